@@ -1,0 +1,1 @@
+"""What the data are: columns as numbers, clusters, groups and their checks."""

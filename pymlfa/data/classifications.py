@@ -1,0 +1,83 @@
+"""Clusters and groups as integer codes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymlfa.data.columns import column, rows_named
+from pymlfa.errors import DataError
+
+
+@dataclass(frozen=True)
+class Classification:
+    """Which unit each row belongs to."""
+
+    name: str
+    codes: NDArray[np.intp]
+    labels: pd.Index
+    """The user's own label for each code."""
+
+    @property
+    def size(self) -> int:
+        return len(self.labels)
+
+    def means(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The mean of the observed values in each unit, or NaN."""
+        seen = ~np.isnan(values)
+        counts = np.bincount(self.codes[seen], minlength=self.size)
+        sums = np.bincount(self.codes[seen], values[seen], minlength=self.size)
+        return np.divide(sums, counts, out=np.full(self.size, np.nan), where=counts > 0)
+
+    def one_value(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        """One of the observed values in each unit, or NaN."""
+        seen = ~np.isnan(values)
+        chosen = np.full(self.size, np.nan)
+        chosen[self.codes[seen]] = values[seen]
+        return chosen
+
+    def varies(self, values: NDArray[np.float64]) -> NDArray[np.bool_]:
+        """Whether each unit holds values that differ by more than rounding."""
+        seen = values[~np.isnan(values)]
+        tolerance = 1e-9 * np.ptp(seen) if seen.size else 0.0
+        differs = np.abs(values - self.one_value(values)[self.codes]) > tolerance
+        return np.bincount(self.codes[differs], minlength=self.size) > 0
+
+
+def read_groups(frame: pd.DataFrame, name: str) -> Classification:
+    """Groups stand in order of first appearance, as in lavaan."""
+    codes, labels = pd.factorize(_complete(frame, name, "group"))
+    if len({str(label) for label in labels}) < len(labels):
+        raise DataError(f"Column {name!r} writes one group label both as text and as a number.")
+    return Classification(name, codes, pd.Index(labels, name=name))
+
+
+def read_clusters(frame: pd.DataFrame, name: str, groups: Classification | None) -> Classification:
+    """Clusters stand in sorted order. A label that recurs in another group is another cluster."""
+    values = _complete(frame, name, "cluster")
+    try:
+        codes, labels = pd.factorize(values, sort=True)
+    except TypeError:
+        codes, labels = pd.factorize(values)
+    if groups is not None:
+        pairs, codes = np.unique(codes * groups.size + groups.codes, return_inverse=True)
+        labels = labels[pairs // groups.size]
+    return Classification(name, codes, pd.Index(labels, name=name))
+
+
+def _complete(frame: pd.DataFrame, name: str, role: str) -> pd.Series:
+    values = column(frame, name)
+    missing = values.isna().to_numpy()
+    if not pd.api.types.is_numeric_dtype(values.dtype):
+        missing = missing | values.isin([x for x in values.unique() if _is_blank(x)]).to_numpy(bool)
+    if missing.any():
+        raise DataError(
+            f"The {role} label {name!r} is missing in {rows_named(frame.index, missing)}. "
+            "Fill it in, or remove those rows yourself."
+        )
+    return values
+
+
+def _is_blank(label: object) -> bool:
+    return isinstance(label, str) and not label.strip()

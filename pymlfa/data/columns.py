@@ -1,0 +1,124 @@
+"""Read single columns of a user's frame, without changing it."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from pandas.api import types
+
+from pymlfa.errors import DataError, UnsupportedError, listing, suggestion
+
+MAX_CATEGORIES = 100
+
+
+def as_frame(data: object) -> pd.DataFrame:
+    """Return a view of the data whose column names are text."""
+    if isinstance(data, Mapping):
+        try:
+            data = pd.DataFrame(dict(data))
+        except ValueError as error:
+            raise DataError(f"The data cannot be read as columns: {error}") from None
+    if not isinstance(data, pd.DataFrame):
+        raise DataError(f"The data must be a pandas DataFrame, not {type(data).__name__}.")
+    if len(data) == 0:
+        raise DataError("The data have no rows.")
+    return data.set_axis([str(name) for name in data.columns], axis="columns")
+
+
+def column(frame: pd.DataFrame, name: str) -> pd.Series:
+    if name not in frame.columns:
+        raise DataError(f"The data have no column {name!r}.{suggestion(name, frame.columns)}")
+    found = frame[name]
+    if isinstance(found, pd.DataFrame):
+        raise DataError(f"The data have {found.shape[1]} columns named {name!r}. Rename them.")
+    return found
+
+
+def rows_named(index: pd.Index, mask: NDArray[np.bool_]) -> str:
+    count = int(mask.sum())
+    shown = listing(index[mask][:5]) + (", ..." if count > 5 else "")
+    return f"{count:,} row{'s' * (count > 1)} (index {shown})"
+
+
+def is_categorical(values: pd.Series) -> bool:
+    """Whether a column holds categories. Numbers stored as text are refused."""
+    dtype = values.dtype
+    if isinstance(dtype, pd.CategoricalDtype) or str(dtype).startswith("dictionary"):
+        return True
+    if types.is_numeric_dtype(dtype) or types.is_bool_dtype(dtype) or values.isna().all():
+        return False
+    content = types.infer_dtype(values, skipna=True)
+    if content in ("integer", "floating", "mixed-integer-float", "decimal", "boolean"):
+        return False
+    if content not in ("string", "mixed", "mixed-integer"):
+        raise DataError(f"Column {values.name!r} holds {content} values. Convert it to numbers.")
+    text = values.dropna().astype(str)
+    numeric = pd.to_numeric(text.str.replace(",", "."), errors="coerce").notna().to_numpy(bool)
+    if numeric.mean() > 0.5:
+        others = text[~numeric].unique()
+        example = f"and also {listing(others, 3)}" if len(others) else f"such as {text.iloc[0]!r}"
+        raise DataError(
+            f"Column {values.name!r} holds numbers stored as text, {example}. Convert it with "
+            "pd.to_numeric, or with .astype('category') if they are labels."
+        )
+    return True
+
+
+def numbers(values: pd.Series) -> NDArray[np.float64]:
+    """The column as floats, with NaN where it is missing."""
+    if types.is_complex_dtype(values.dtype):
+        raise DataError(f"Column {values.name!r} holds complex numbers.")
+    if values.dtype == np.float64:
+        result = values.to_numpy()
+    elif values.isna().all():
+        result = np.full(len(values), np.nan)
+    else:
+        try:
+            result = values.to_numpy(dtype=np.float64, na_value=np.nan)
+        except (TypeError, ValueError):
+            example = values.dropna().iloc[0]
+            raise DataError(
+                f"Column {values.name!r} holds labels such as {example!r}, not numbers. Recode it."
+            ) from None
+    infinite = np.isinf(result)
+    if infinite.any():
+        raise DataError(
+            f"Column {values.name!r} is infinite in {rows_named(values.index, infinite)}. "
+            "Correct those values, or set them to NaN."
+        )
+    return result
+
+
+def categories(values: pd.Series) -> list[str]:
+    """The categories that occur, in declared or sorted order."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        found = [str(x) for x in values.cat.remove_unused_categories().cat.categories]
+    else:
+        found = sorted(str(x) for x in values.dropna().unique())
+    if len(found) > MAX_CATEGORIES:
+        raise DataError(
+            f"Column {values.name!r} has {len(found):,} categories; a predictor may have "
+            f"{MAX_CATEGORIES}. If it labels clusters, pass it as cluster=."
+        )
+    if len(found) < 2:
+        raise DataError(f"Column {values.name!r} is constant. Remove it from the model.")
+    return found
+
+
+def indicator(values: pd.Series, category: str) -> NDArray[np.float64]:
+    """1 where the column has the category, 0 elsewhere, and NaN where it is missing."""
+    codes, found = pd.factorize(values)
+    matches = np.array([*(str(x) == category for x in found), np.nan], dtype=np.float64)
+    return matches[codes]
+
+
+def require_continuous(values: pd.Series, stated_gaussian: Iterable[str]) -> None:
+    """Refuse a response whose dtype asks for a family other than the Gaussian."""
+    if values.name in stated_gaussian:
+        is_categorical(values)
+    elif is_categorical(values) or types.infer_dtype(values, skipna=True) == "boolean":
+        raise UnsupportedError(
+            f"The response {values.name!r} is categorical (dtype {values.dtype}), and only "
+            "continuous responses are supported. To treat it as continuous, convert it to numbers."
+        )

@@ -1,0 +1,63 @@
+"""Rough sample moments, which set default priors and starting values."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymlfa.data.dataset import Dataset
+
+_LEAST_SHARE = 0.02
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Of all groups together."""
+
+    position: dict[str, int]
+    mean: dict[str, float]
+    sd: dict[str, float]
+    covariance: tuple[NDArray[np.float64], ...]
+    """For each level. It need not be positive definite."""
+    noise: tuple[NDArray[np.float64], ...]
+    """For each level: entry (i, j) of `covariance` has about the error sqrt(noise_ii noise_jj)."""
+
+
+def pairwise_covariance(values: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Each entry uses the rows that have both columns, and is 0 if none does."""
+    missing = np.isnan(values)
+    if not missing.any():
+        centred = values - values.mean(axis=0)
+        return centred.T @ centred / len(values)
+    seen = (~missing).astype(np.float64)
+    filled = np.where(missing, 0.0, values)
+    centred = (filled - filled.sum(axis=0) / np.maximum(seen.sum(axis=0), 1)) * seen
+    return centred.T @ centred / np.maximum(seen.T @ seen, 1)
+
+
+def sample_moments(data: Dataset) -> Moments:
+    names = list(data.values)
+    values = np.array([data.values[name] for name in names]).T
+    total = pairwise_covariance(values)
+    means = np.nanmean(values, axis=0) if np.isnan(values).any() else values.mean(axis=0)
+    levels: tuple[NDArray[np.float64], ...] = (total,)
+    noise: tuple[NDArray[np.float64], ...] = (total / np.sqrt(data.size),)
+    if data.clusters is not None:
+        cluster_means = np.array([data.clusters.means(own) for own in values.T]).T
+        within = pairwise_covariance(values - cluster_means[data.clusters.codes])
+        spare = data.size - data.clusters.size
+        within *= data.size / spare
+        of_means = pairwise_covariance(cluster_means)
+        levels = (within, of_means - within * np.mean(1 / np.bincount(data.clusters.codes)))
+        noise = (within / np.sqrt(spare), of_means / np.sqrt(data.clusters.size))
+        for covariance in levels:
+            np.fill_diagonal(
+                covariance, np.maximum(np.diag(covariance), _LEAST_SHARE * np.diag(total))
+            )
+    return Moments(
+        position={name: position for position, name in enumerate(names)},
+        mean=dict(zip(names, means.tolist(), strict=True)),
+        sd=dict(zip(names, np.sqrt(np.diag(total)).tolist(), strict=True)),
+        covariance=levels,
+        noise=noise,
+    )

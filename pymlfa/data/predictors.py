@@ -1,0 +1,93 @@
+"""Model the predictors that cannot be conditioned on: those split over levels or incomplete."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+from pymlfa.data.columns import rows_named
+from pymlfa.data.dataset import Dataset
+from pymlfa.errors import DataError, DataWarning, UnsupportedError, warn
+from pymlfa.spec.table import BlockKey, Row, Table
+
+RULE = "predictor_model"
+
+
+def model_predictors(table: Table, data: Dataset) -> Table:
+    """Give each such predictor a normal regression on its block's other predictors."""
+    rows: list[Row] = []
+    incomplete: dict[str, None] = {}
+    for block, positions in table.blocks.items():
+        rows += [table.rows[position] for position in positions]
+        predictors = table.predictors(block)
+        split = [name for name in predictors if _is_split(table, block, name)]
+        gaps = [name for name in predictors if np.isnan(data.values[name]).any()]
+        modelled = [name for name in predictors if name in split or name in gaps]
+        for name in modelled:
+            _require_plain_column(name, data, name in split)
+        given = [name for name in predictors if name not in modelled]
+        rows += _regressions(table, data, block, modelled, given)
+        incomplete |= dict.fromkeys(gaps)
+    table = table.with_rows(rows)
+    _require_given_factors(table, data)
+    for name in incomplete:
+        warn(
+            f"The predictor {name!r} is missing in "
+            f"{rows_named(data.frame.index, np.isnan(data.values[name]))}. The rows are kept, and "
+            "it is modelled as normal given the other predictors.",
+            DataWarning,
+        )
+    return table
+
+
+def _is_split(table: Table, block: BlockKey, name: str) -> bool:
+    others = [(block[0], level) for level in range(len(table.levels)) if level != block[1]]
+    return any(name in table.variables(b) and not table.is_latent(b, name) for b in others)
+
+
+def _require_plain_column(name: str, data: Dataset, split: bool) -> None:
+    if data.sources[name] == ((name, None),):
+        return
+    if split:
+        raise UnsupportedError(
+            f"{name!r} is a category or a product, and cannot be split into latent within and "
+            "between parts. Name it at one level, or add its cluster mean as a column."
+        )
+    raise DataError(
+        f"The predictor {name!r} is missing in "
+        f"{rows_named(data.frame.index, np.isnan(data.values[name]))}, and a category or a product "
+        "cannot be modelled. Impute it, give the missing values a category of their own, add it "
+        "as a numeric column to have it modelled as normal, or remove those rows yourself."
+    )
+
+
+def _require_given_factors(table: Table, data: Dataset) -> None:
+    """A product of a modelled variable would be held fixed while that variable is simulated."""
+    modelled = {name for block in table.blocks for name in table.responses(block)}
+    for name, source in data.sources.items():
+        for part, _ in source:
+            if len(source) > 1 and part in modelled:
+                raise UnsupportedError(
+                    f"The product {name!r} involves {part!r}, which the model explains or splits "
+                    "over levels. To condition on the product as lavaan does, add it as a column."
+                )
+
+
+def _regressions(
+    table: Table, data: Dataset, block: BlockKey, modelled: list[str], given: list[str]
+) -> list[Row]:
+    def free(lhs: str, op: str, rhs: str) -> Row:
+        row = Row(lhs, op, rhs, *block, rule=RULE)
+        return replace(row, parameter=table.name(row))
+
+    rows = [free(a, "~~", b) for a, b in itertools.combinations_with_replacement(modelled, 2)]
+    means = data.matrix(given, block).mean(axis=0) if modelled else np.empty(0)
+    for name in modelled:
+        slopes = [free(name, "~", other) for other in given]
+        intercept = free(name, "~1", "")
+        if block[1] == 0 and _is_split(table, block, name):
+            # The within part must have mean 0, or it would shift the between intercepts.
+            terms = tuple((table.name(s), -float(m)) for s, m in zip(slopes, means, strict=True))
+            intercept = replace(intercept.fix(0.0, RULE), terms=terms)
+        rows += [*slopes, intercept]
+    return rows

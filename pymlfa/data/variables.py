@@ -1,0 +1,103 @@
+"""Match the table's observed variables to columns, and expand categories into dummies."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+
+import pandas as pd
+
+from pymlfa.data.columns import categories, column, is_categorical
+from pymlfa.data.dataset import Source
+from pymlfa.errors import DataError, ModelError, UnsupportedError, listing, suggestion
+from pymlfa.spec.program import Program
+from pymlfa.spec.roles import find_roles
+from pymlfa.spec.table import Row, Table
+from pymlfa.spec.tokens import located
+
+
+def check_names(program: Program, table: Table, frame: pd.DataFrame) -> None:
+    """Every observed variable is a column, and nothing else is mistaken for one."""
+    factors = {name for _, _, name in table.latents}
+    observed = {
+        name
+        for block in table.blocks
+        for name in table.variables(block)
+        if not table.is_latent(block, name)
+    }
+    terms = [term for section in program.sections for term in section.terms]
+    for term in terms:
+        for name, place in ((term.lhs, term.lhs_place), (term.rhs, term.place)):
+            parts = program.products.get(name, (name,)) if name in observed else ()
+            for part in parts:
+                if len(parts) > 1 and part in factors:
+                    message = "Products of latent variables are not supported."
+                    raise UnsupportedError(located(place, message))
+                if part not in frame.columns:
+                    raise DataError(located(place, _why_unknown(part, factors, frame)))
+    if shadowed := [name for name in find_roles(terms).latent if name in frame.columns]:
+        program.notices.append(
+            f"{listing(shadowed)} names both a factor and a column. Where the factor is defined, "
+            "the column is not used."
+        )
+    if confusable := [label for label in table.labels if label in frame.columns]:
+        program.notices.append(
+            f"The label {listing(confusable)} is also a column. In y ~ a*b, a is a label; for the "
+            "product of two columns write y ~ a:b."
+        )
+
+
+def _why_unknown(name: str, factors: set[str], frame: pd.DataFrame) -> str:
+    if name in factors:
+        return f"The factor {name!r} is not defined in this block. Each block defines its own."
+    hint = suggestion(name, [*frame.columns, *factors])
+    if not hint and any(name in other for other in frame.columns):
+        hint = " Put a name with spaces or symbols in backticks."
+    return f"{name!r} is neither a column nor a factor.{hint}"
+
+
+def expand_predictors(
+    table: Table, program: Program, frame: pd.DataFrame
+) -> tuple[Table, dict[str, Source]]:
+    """Give a categorical predictor a row for each category but the first."""
+    modelled = {name for block in table.blocks for name in table.responses(block)}
+    sources: dict[str, Source] = {name: ((name, None),) for name in _in_order(table, modelled)}
+    expansions: dict[str, list[str]] = {}
+    for name in dict.fromkeys(x for block in table.blocks for x in table.predictors(block)):
+        if name in modelled:
+            continue
+        parts = program.products.get(name, (name,))
+        expansions[name] = []
+        for source in itertools.product(*(_codings(frame, part) for part in parts)):
+            new = ":".join(c if level is None else f"{c}[{level}]" for c, level in source)
+            if sources.setdefault(new, source) != source:
+                raise DataError(f"{new!r} is both a column and a dummy or product. Rename it.")
+            expansions[name].append(new)
+    constrained = {key for row in table.rows for key, _ in row.terms}
+
+    def expand(row: Row) -> Iterator[Row]:
+        names = expansions.get(row.rhs, [row.rhs]) if row.op == "~" else [row.rhs]
+        if len(names) == 1 or table.is_latent(row.block, row.rhs):
+            yield row if table.is_latent(row.block, row.rhs) else replace(row, rhs=names[0])
+            return
+        if row.label or row.terms or row.parameter in constrained:
+            message = (
+                f"{row.rhs!r} stands for {len(names)} dummies, so one label cannot name its "
+                "coefficient. Add the dummies as columns, and label each."
+            )
+            raise ModelError(located(row.place, message))
+        for name in names:
+            yield replace(row, rhs=name, parameter=row.parameter and f"{row.parameter} {name}")
+
+    return table.with_rows(new for row in table.rows for new in expand(row)), sources
+
+
+def _in_order(table: Table, names: set[str]) -> list[str]:
+    every = (name for block in table.blocks for name in table.variables(block))
+    return [name for name in dict.fromkeys(every) if name in names]
+
+
+def _codings(frame: pd.DataFrame, name: str) -> list[tuple[str, str | None]]:
+    values = column(frame, name)
+    if not is_categorical(values):
+        return [(name, None)]
+    return [(name, category) for category in categories(values)[1:]]

@@ -1,0 +1,67 @@
+"""The exceptions and warnings that pymlfa raises."""
+
+import difflib
+import os
+import warnings
+from collections.abc import Iterable
+
+_PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+
+
+class Error(ValueError):
+    """A mistake in a model, in its data or in an argument."""
+
+
+class ModelError(Error):
+    """The model or an option cannot be used as written."""
+
+
+class ModelSyntaxError(ModelError):
+    """The model text cannot be read."""
+
+
+class UnsupportedError(ModelError):
+    """The request is understood, and pymlfa cannot fit it."""
+
+
+class DataError(Error):
+    """The data do not suit the model."""
+
+
+class FitError(Error):
+    """An object or a file is not a usable fit."""
+
+
+class ModelWarning(UserWarning):
+    """The model can be fitted, and may not be what was meant. The base of all warnings here."""
+
+
+class DataWarning(ModelWarning):
+    """Something in the data deserves a look."""
+
+
+class IdentificationWarning(ModelWarning):
+    """The data cannot determine some parameters."""
+
+
+class ConvergenceWarning(ModelWarning):
+    """The draws may not represent the posterior."""
+
+
+def warn(message: str, category: type[ModelWarning] = ModelWarning) -> None:
+    """Warn at the user's own line, however deep the call."""
+    warnings.warn(message, category, stacklevel=2, skip_file_prefixes=(_PACKAGE_FOLDER,))
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Join the first few items for a message."""
+    every = list(items)
+    shown = ", ".join(repr(str(x)) if isinstance(x, str) else str(x) for x in every[:most])
+    return shown if len(every) <= most else f"{shown} and {len(every) - most} more"
+
+
+def suggestion(name: str, candidates: Iterable[str]) -> str:
+    """Return a sentence that offers the nearest candidate, or nothing if none is near."""
+    by_folded = {candidate.casefold(): candidate for candidate in candidates}
+    nearest = difflib.get_close_matches(name.casefold(), by_folded, n=1, cutoff=0.5)
+    return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""

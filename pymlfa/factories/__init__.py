@@ -1,0 +1,1 @@
+"""The front doors. Each writes a parameter table and builds its model."""

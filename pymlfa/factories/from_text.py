@@ -1,0 +1,222 @@
+"""The factories that read lavaan's model syntax."""
+
+from collections.abc import Mapping, Sequence
+
+import pandas as pd
+import pymc as pm
+
+from pymlfa.data.columns import as_frame
+from pymlfa.errors import ModelError, UnsupportedError
+from pymlfa.factories.arguments import FamilyChoice, Names, flag, names, one_column
+from pymlfa.factories.pipeline import assemble
+from pymlfa.spec.defaults import Conventions
+from pymlfa.spec.equalities import read_group_equal
+from pymlfa.spec.parser import parse
+
+
+def sem(
+    syntax: str | Sequence[str],
+    data: pd.DataFrame,
+    *,
+    cluster: Names | None = None,
+    group: str | None = None,
+    family: FamilyChoice = None,
+    offset: str | Mapping[str, str] | None = None,
+    std_lv: bool = False,
+    group_equal: Names = (),
+    group_partial: Names = (),
+    priors: Mapping[str, str] | None = None,
+    marginalize: bool = True,
+) -> pm.Model:
+    """Build a structural equation model from lavaan syntax, with lavaan's defaults.
+
+    Parameters
+    ----------
+    syntax : str or list of str
+        The model. It is parsed, and never evaluated as Python.
+    data : pandas.DataFrame
+        A row for each observation. Incomplete rows are kept, and the frame is not changed.
+    cluster : str, optional
+        The column of cluster labels, for a model with ``level:`` blocks.
+    group : str, optional
+        The column of group labels. Groups stand in order of first appearance.
+    family : str or mapping, optional
+        ``"gaussian"``, for all responses or by column. It confirms that a response with two
+        values is meant to be continuous. Other families are refused.
+    offset : str, optional
+        For count responses. It is refused, since all responses are continuous.
+    std_lv : bool, default False
+        Scale each factor by a (residual) variance of 1, not by a first loading of 1.
+    group_equal : list of str, optional
+        The classes that are equal across groups: ``loadings``, ``intercepts``, ``means``,
+        ``regressions``, ``residuals``, ``residual.covariances``, ``lv.variances``,
+        ``lv.covariances``, or ``all``.
+    group_partial : list of str, optional
+        Parameters that are exempt from `group_equal`, such as ``"x3 ~ 1"``.
+    priors : mapping, optional
+        From a class, a label or a parameter's name to a prior such as ``"normal(0, 1)"``.
+    marginalize : bool, default True
+        Integrate the latent variables out. False samples them, which is much slower.
+
+    Returns
+    -------
+    pymc.Model
+        Pass it to `sample`, or add to it inside ``with model:``.
+
+    Raises
+    ------
+    pymlfa.Error
+        If the text, the data or an argument cannot be used.
+
+    Warns
+    -----
+    IdentificationWarning
+        If the data cannot determine some parameters.
+
+    Examples
+    --------
+    >>> import pymlfa as mlfa
+    >>> model = mlfa.sem(
+    ...     '''
+    ...     visual =~ x1 + x2 + x3
+    ...     textual =~ x4 + x5 + x6
+    ...     textual ~ visual + ageyr
+    ...     ''',
+    ...     mlfa.datasets.holzinger_swineford(),
+    ... )
+    >>> model.coords["regression"]
+    ('textual ~ visual', 'textual ~ ageyr')
+    """
+    return _from_text(
+        "sem", syntax, data, cluster, group, family, offset, std_lv, group_equal, group_partial,
+        priors, marginalize,
+    )  # fmt: skip
+
+
+def cfa(
+    syntax: str | Sequence[str],
+    data: pd.DataFrame,
+    *,
+    cluster: Names | None = None,
+    group: str | None = None,
+    family: FamilyChoice = None,
+    offset: str | Mapping[str, str] | None = None,
+    std_lv: bool = False,
+    group_equal: Names = (),
+    group_partial: Names = (),
+    priors: Mapping[str, str] | None = None,
+    marginalize: bool = True,
+) -> pm.Model:
+    """Build a confirmatory factor model. As in lavaan, it is `sem` under another name.
+
+    Parameters
+    ----------
+    syntax, data
+        The model and its data, as in `sem`.
+    cluster, group, family, offset, std_lv, group_equal, group_partial, priors, marginalize
+        As in `sem`.
+
+    Returns
+    -------
+    pymc.Model
+
+    Examples
+    --------
+    >>> import pymlfa as mlfa
+    >>> pupils = mlfa.datasets.holzinger_swineford()
+    >>> model = mlfa.cfa("visual =~ x1 + x2 + x3", pupils, group="school", group_equal="loadings")
+    >>> model.coords["loading"][:2]
+    ('visual =~ x2 [Pasteur]', 'visual =~ x3 [Pasteur]')
+    """
+    return _from_text(
+        "cfa", syntax, data, cluster, group, family, offset, std_lv, group_equal, group_partial,
+        priors, marginalize,
+    )  # fmt: skip
+
+
+def growth(
+    syntax: str | Sequence[str],
+    data: pd.DataFrame,
+    *,
+    cluster: Names | None = None,
+    group: str | None = None,
+    family: FamilyChoice = None,
+    offset: str | Mapping[str, str] | None = None,
+    std_lv: bool = False,
+    group_equal: Names = (),
+    group_partial: Names = (),
+    priors: Mapping[str, str] | None = None,
+    marginalize: bool = True,
+) -> pm.Model:
+    """Build a latent growth model: `sem` with observed intercepts at 0 and free latent means.
+
+    Parameters
+    ----------
+    syntax, data
+        The model and its data, as in `sem`.
+    cluster, group, family, offset, std_lv, group_equal, group_partial, priors, marginalize
+        As in `sem`.
+
+    Returns
+    -------
+    pymc.Model
+
+    Examples
+    --------
+    >>> import pymlfa as mlfa
+    >>> model = mlfa.growth(
+    ...     ["i =~ 1*t1 + 1*t2 + 1*t3 + 1*t4", "s =~ 0*t1 + 1*t2 + 2*t3 + 3*t4"],
+    ...     mlfa.datasets.simulate_growth(random_seed=1),
+    ... )
+    >>> model.coords["intercept"]
+    ('i ~1', 's ~1')
+    """
+    return _from_text(
+        "growth", syntax, data, cluster, group, family, offset, std_lv, group_equal, group_partial,
+        priors, marginalize,
+    )  # fmt: skip
+
+
+def _from_text(
+    factory: str,
+    syntax: str | Sequence[str],
+    data: pd.DataFrame,
+    cluster: Names | None,
+    group: str | None,
+    family: FamilyChoice,
+    offset: str | Mapping[str, str] | None,
+    std_lv: bool,
+    group_equal: Names,
+    group_partial: Names,
+    priors: Mapping[str, str] | None,
+    marginalize: bool,
+) -> pm.Model:
+    program = parse(syntax)
+    if offset is not None:
+        raise UnsupportedError("offset= belongs to count responses, which are not supported.")
+    equal, partial = names(group_equal, "group_equal"), names(group_partial, "group_partial")
+    if (equal or partial) and group is None:
+        raise ModelError("group_equal and group_partial need group= to name the column of groups.")
+    conventions = Conventions(
+        std_lv=flag(std_lv, "std_lv"),
+        growth=factory == "growth",
+        group_equal=read_group_equal(equal),
+        group_partial=tuple(partial),
+    )
+    return assemble(
+        program,
+        as_frame(data),
+        conventions,
+        cluster=one_column(cluster, "cluster"),
+        group=one_column(group, "group"),
+        family=family,
+        priors=priors,
+        marginalize=marginalize,
+        options={
+            "factory": factory,
+            "syntax": syntax if isinstance(syntax, str) else "\n".join(syntax),
+            "std_lv": conventions.std_lv,
+            "group_equal": equal,
+            "group_partial": partial,
+        },
+    )

@@ -1,0 +1,1 @@
+"""Compiled numerics: arrays in, a value and its gradient out."""

@@ -1,0 +1,100 @@
+"""Correlation matrices with any pattern of zeros, positive definite by construction.
+
+Row i of the Cholesky factor starts as a vector w: a free coordinate for each free correlation,
+and for each zero whatever value keeps it zero. The row is then w tanh|w| / |w|, with sech|w| on
+the diagonal. That is a smooth one-to-one map onto all valid matrices with the pattern.
+"""
+
+import math
+
+from pymlfa.kernels import slots
+from pymlfa.kernels.jit import Ints, Reals, inner
+from pymlfa.kernels.pack import matrix_at, zero_matrix, zero_vector
+
+
+@inner
+def _radial(squared: float) -> tuple[float, float, float]:
+    """Return tanh(r) / r, its derivative over r, and log sech(r), given r squared."""
+    radius = math.sqrt(squared)
+    log_sech = math.log(2.0) - radius - math.log1p(math.exp(-2 * radius))
+    if radius < 1e-3:
+        return 1 - squared / 3, -2 / 3 + 8 * squared / 15, log_sech
+    shrink = math.tanh(radius) / radius
+    return shrink, (math.exp(2 * log_sech) - shrink) / squared, log_sech
+
+
+@inner
+def build_correlations(x: Reals, ints: Ints, out: Reals) -> tuple[float, Reals, Reals]:
+    """Write each correlation to `out`. Return the log Jacobian, the vectors w and the factor."""
+    rows = matrix_at(ints, ints, slots.CHOLESKY_ROWS)
+    entries = matrix_at(ints, ints, slots.CHOLESKY_ENTRIES)
+    width = 0
+    for i in range(len(rows)):
+        width = max(width, rows[i, 0] + 1)
+    vectors, factor = zero_matrix(len(rows), width), zero_matrix(len(rows), width)
+    log_jacobian = 0.0
+    for i in range(len(rows)):
+        squared, free = 0.0, 0
+        for entry in range(rows[i, 1], rows[i, 2]):
+            other, parameter = entries[entry, 0], entries[entry, 1]
+            j = rows[other, 0]
+            if parameter >= 0:
+                vectors[i, j] = x[parameter]
+                log_jacobian += math.log(factor[other, j])
+                free += 1
+            else:
+                for k in range(j):
+                    vectors[i, j] -= vectors[i, k] * factor[other, k] / factor[other, j]
+            squared += vectors[i, j] ** 2
+        shrink, _, log_sech = _radial(squared)
+        for k in range(rows[i, 0]):
+            factor[i, k] = shrink * vectors[i, k]
+        factor[i, rows[i, 0]] = math.exp(log_sech)
+        log_jacobian += (free - 1) * math.log(shrink) + 2 * log_sech
+        for entry in range(rows[i, 1], rows[i, 2]):
+            other, parameter = entries[entry, 0], entries[entry, 1]
+            if parameter >= 0:
+                total = 0.0
+                for k in range(rows[other, 0] + 1):
+                    total += factor[i, k] * factor[other, k]
+                out[parameter] = total
+    return log_jacobian, vectors, factor
+
+
+@inner
+def pull_correlations(ints: Ints, vectors: Reals, factor: Reals, d_out: Reals, d_x: Reals) -> None:
+    """Write to `d_x` the gradient through the correlations, plus that of the log Jacobian."""
+    rows = matrix_at(ints, ints, slots.CHOLESKY_ROWS)
+    entries = matrix_at(ints, ints, slots.CHOLESKY_ENTRIES)
+    d_factor, d_vector = zero_matrix(len(rows), factor.shape[1]), zero_vector(factor.shape[1])
+    for i in range(len(rows) - 1, -1, -1):
+        diagonal, free = rows[i, 0], 0
+        for entry in range(rows[i, 1], rows[i, 2]):
+            other, parameter = entries[entry, 0], entries[entry, 1]
+            if parameter >= 0:
+                j = rows[other, 0]
+                for k in range(j + 1):
+                    d_factor[i, k] += d_out[parameter] * factor[other, k]
+                    d_factor[other, k] += d_out[parameter] * factor[i, k]
+                d_factor[other, j] += 1 / factor[other, j]
+                free += 1
+        squared, along = 0.0, 0.0
+        for k in range(diagonal):
+            squared += vectors[i, k] ** 2
+            along += vectors[i, k] * d_factor[i, k]
+        shrink, d_shrink, _ = _radial(squared)
+        radial = (along + (free - 1) / shrink) * d_shrink
+        radial -= (2 + d_factor[i, diagonal] * factor[i, diagonal]) * shrink
+        for k in range(diagonal):
+            d_vector[k] = shrink * d_factor[i, k] + radial * vectors[i, k]
+        for entry in range(rows[i, 2] - 1, rows[i, 1] - 1, -1):
+            other, parameter = entries[entry, 0], entries[entry, 1]
+            j = rows[other, 0]
+            if parameter >= 0:
+                d_x[parameter] = d_vector[j]
+                continue
+            pulled = d_vector[j] / factor[other, j]
+            for k in range(j):
+                d_vector[k] -= pulled * factor[other, k]
+                d_factor[other, k] -= pulled * vectors[i, k]
+            d_factor[other, j] -= pulled * vectors[i, j]

@@ -1,0 +1,82 @@
+"""Log prior densities up to a constant, and the maps from the real line to their supports."""
+
+import math
+
+from pymlfa.kernels.jit import inner
+
+FAMILY_CODES = (
+    "uniform",
+    "normal",
+    "student_t",
+    "cauchy",
+    "double_exponential",
+    "lognormal",
+    "gamma",
+    "inv_gamma",
+    "exponential",
+    "beta",
+)
+UNIFORM, NORMAL, STUDENT_T, CAUCHY, LAPLACE, LOGNORMAL, GAMMA, INV_GAMMA, EXPONENTIAL, BETA = range(
+    10
+)
+
+IDENTITY, ABOVE, BELOW, INTERVAL, LOGARITHM, CHOLESKY = range(6)
+
+KNEE = 0.1
+"""A one-sided bound uses a softplus, linear beyond this distance. Under a logarithm, a standard
+deviation near zero has a long tail and then a steep wall, which cost three quarters of the ESS."""
+
+
+@inner
+def log_density(family: int, a: float, b: float, c: float, x: float) -> tuple[float, float]:
+    """Return the log density and its derivative."""
+    if family == NORMAL:
+        z = (x - a) / b
+        return -0.5 * z * z, -z / b
+    if family in (STUDENT_T, CAUCHY):
+        df, location, scale = (a, b, c) if family == STUDENT_T else (1.0, a, b)
+        z = (x - location) / scale
+        return -0.5 * (df + 1) * math.log1p(z * z / df), -(df + 1) * z / (scale * (df + z * z))
+    if family == LAPLACE:
+        return -abs(x - a) / b, (-1.0 if x > a else 1.0) / b
+    if family == LOGNORMAL:
+        z = (math.log(x) - a) / b
+        return -0.5 * z * z - math.log(x), -(z / b + 1) / x
+    if family == GAMMA:
+        return (a - 1) * math.log(x) - b * x, (a - 1) / x - b
+    if family == INV_GAMMA:
+        return -(a + 1) * math.log(x) - b / x, (b / x - a - 1) / x
+    if family == EXPONENTIAL:
+        return -a * x, -a
+    if family == BETA and (a != 1 or b != 1):
+        return (a - 1) * math.log(x) + (b - 1) * math.log1p(-x), (a - 1) / x - (b - 1) / (1 - x)
+    return 0.0, 0.0
+
+
+@inner
+def constrain(
+    transform: int, lower: float, upper: float, x: float
+) -> tuple[float, float, float, float]:
+    """Return the value, its derivative, the log Jacobian and the log Jacobian's derivative."""
+    if transform == LOGARITHM:
+        grown = math.exp(x)
+        return lower + grown, grown, x, 1.0
+    if transform not in (ABOVE, BELOW, INTERVAL):
+        return x, 1.0, 0.0, 0.0
+    z = x if transform == INTERVAL else x / KNEE
+    small = math.exp(-abs(z))
+    tail = math.log1p(small)
+    share = (1.0 if z > 0 else small) / (1 + small)
+    if transform == INTERVAL:
+        width = upper - lower
+        return (
+            lower + width * share,
+            width * small / (1 + small) ** 2,
+            -abs(z) - 2 * tail,
+            1 - 2 * share,
+        )
+    distance = KNEE * (max(z, 0.0) + tail)
+    log_jacobian, slope = min(z, 0.0) - tail, (1 - share) / KNEE
+    if transform == ABOVE:
+        return lower + distance, share, log_jacobian, slope
+    return upper - distance, -share, log_jacobian, slope

@@ -1,0 +1,40 @@
+"""How kernels are compiled and cached."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+type Reals = NDArray[np.float64]
+type Ints = NDArray[np.int64]
+
+SOURCE_HASH = hashlib.sha256(
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+).hexdigest()[:12]
+
+# NaN and infinity signal an invalid point, so the flags that assume them away stay off.
+OPTIONS: dict[str, Any] = {
+    "cache": True,
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc", "nsz"},
+}
+
+
+def salted[F: Callable[..., Any]](function: F) -> F:
+    """Tie a function's cache to every kernel's source. numba watches only the function's file."""
+    function.__qualname__ += f"_{SOURCE_HASH}"
+    return function
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that Python may call."""
+    return numba.njit(nogil=True, no_cfunc_wrapper=True, **OPTIONS)(salted(function))
+
+
+def inner(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call, which is quicker."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(salted(function))

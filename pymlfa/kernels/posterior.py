@@ -1,0 +1,76 @@
+"""The entry points of the latent variable model's kernels."""
+
+import functools
+import math
+from typing import Any
+
+import numba
+import numpy as np
+
+from pymlfa.kernels.callbacks import LOG_DENSITY, from_whitened, open_context, to_whitened
+from pymlfa.kernels.gaussian import log_likelihood
+from pymlfa.kernels.intercepts import pull_intercepts, solve_intercepts
+from pymlfa.kernels.jit import OPTIONS, Ints, Reals, kernel, salted
+from pymlfa.kernels.pack import pointer_to, zero_vector
+from pymlfa.kernels.parameters import (
+    RAW,
+    covariances_valid,
+    fill_values,
+    log_prior,
+    pull_parameters,
+)
+
+
+@salted
+def _log_posterior(size: int, position: Any, gradient: Any, value: Any, context: Any) -> int:
+    ints, reals, centre, factor = open_context(context, size)
+    x, d_x = from_whitened(numba.carray(position, size), centre, factor), zero_vector(len(centre))
+    result, tape, vectors, cholesky = log_prior(x, ints, reals)
+    values = fill_values(tape, ints, reals)
+    value[0] = -math.inf
+    if not covariances_valid(values, ints):
+        return 1
+    inverse = solve_intercepts(values, ints, reals)
+    d_values = zero_vector(len(values))
+    result += log_likelihood(values, ints, reals, d_values)
+    pull_intercepts(values, ints, reals, inverse, d_values)
+    pull_parameters(ints, reals, tape, vectors, cholesky, values, d_values, d_x)
+    if not (math.isfinite(result) and to_whitened(d_x, factor, numba.carray(gradient, size))):
+        return 1
+    value[0] = result
+    return 0
+
+
+@functools.cache
+def log_posterior() -> Any:
+    """The log posterior and its gradient as a C function, compiled or loaded on first use."""
+    return numba.cfunc(LOG_DENSITY, **OPTIONS)(_log_posterior)
+
+
+@kernel
+def constrain_draws(draws: Reals, ints: Ints, reals: Reals, raw: Reals, values: Reals) -> None:
+    """Write each draw's raw variables and table values."""
+    for draw in range(len(draws)):
+        tape = log_prior(draws[draw], ints, reals)[1]
+        own = fill_values(tape, ints, reals)
+        solve_intercepts(own, ints, reals)
+        for k in range(raw.shape[1]):
+            raw[draw, k] = tape[RAW, k]
+        for row in range(len(own)):
+            values[draw, row] = own[row]
+
+
+@kernel
+def likelihood_and_gradient(values: Reals, ints: Ints, reals: Reals) -> tuple[float, Reals]:
+    """The likelihood alone, for PyTensor.
+
+    Its arrays may be read-only. Viewing them through their addresses spares the kernels a second
+    compilation for that type.
+    """
+    own = numba.carray(pointer_to(values.ctypes.data), len(values), np.float64)
+    own_ints = numba.carray(pointer_to(ints.ctypes.data), len(ints), np.int64)
+    own_reals = numba.carray(pointer_to(reals.ctypes.data), len(reals), np.float64)
+    gradient = zero_vector(len(values))
+    if not covariances_valid(own, own_ints):
+        return -math.inf, gradient
+    return log_likelihood(own, own_ints, own_reals, gradient), gradient

@@ -1,0 +1,10 @@
+"""The kinds of model, by the name under which a fit records them."""
+
+from collections.abc import Callable
+
+from pymlfa.data.dataset import Dataset
+from pymlfa.models.latent.formulation import LatentModel
+from pymlfa.models.protocol import Formulation
+from pymlfa.spec.table import Table
+
+KINDS: dict[str, Callable[[Table, Dataset], Formulation]] = {LatentModel.kind: LatentModel}

@@ -1,0 +1,1 @@
+"""Linear latent variable models with Gaussian responses, at one or two levels."""

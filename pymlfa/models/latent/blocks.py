@@ -1,0 +1,105 @@
+"""Where the table's rows stand in the matrices of each group and level.
+
+A block is v = A v + G x + e with Cov(e) = Psi. v holds the observed variables, then the latent
+ones; x holds a constant, then the predictors. At the between level, the observed variables start
+with every within-level response, so that both levels index them alike.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.spec.table import BlockKey, Table
+
+
+@dataclass(frozen=True)
+class Block:
+    key: BlockKey
+    observed: list[str]
+    latent: list[str]
+    predictors: list[str]
+    paths: Ints
+    """Table row, i and j for each entry of [A G]."""
+    covariances: Ints
+    """Table row, i and j for each entry of one triangle of Psi."""
+
+    @property
+    def size(self) -> int:
+        return len(self.observed) + len(self.latent)
+
+    @property
+    def width(self) -> int:
+        return self.size + 1 + len(self.predictors)
+
+    @cached_property
+    def position(self) -> dict[str, int]:
+        """The column of [A G] for each name. The constant's name is empty."""
+        return _positions(self.observed, self.latent, self.predictors)
+
+    def psi(self, values: Reals) -> Reals:
+        rows, i, j = self.covariances.T
+        psi = np.zeros((*values.shape[:-1], self.size, self.size))
+        psi[..., i, j] = psi[..., j, i] = values[..., rows]
+        return psi
+
+    def total_effects(self, values: Reals) -> tuple[Reals, Reals]:
+        """Return T = inv(I - A) and T G, for any leading axes of `values`."""
+        rows, i, j = self.paths.T
+        direct = np.zeros((*values.shape[:-1], self.size, self.width))
+        direct[..., i, j] = values[..., rows]
+        total = np.linalg.inv(np.eye(self.size) - direct[..., : self.size])
+        return total, total @ direct[..., self.size :]
+
+
+def _positions(observed: list[str], latent: list[str], predictors: list[str]) -> dict[str, int]:
+    return {name: position for position, name in enumerate([*observed, *latent, "", *predictors])}
+
+
+def build_blocks(table: Table) -> dict[BlockKey, Block]:
+    blocks = {}
+    for key, positions in table.blocks.items():
+        observed = list(dict.fromkeys(table.responses((key[0], 0)) + table.responses(key)))
+        names = observed, table.factors(key), table.predictors(key)
+        at = _positions(*names)
+        rows = [(r, table.rows[r]) for r in positions if not table.rows[r].zero]
+        paths = [(r, at[row.effect], at[row.cause]) for r, row in rows if row.op != "~~"]
+        covariances = [(r, at[row.lhs], at[row.rhs]) for r, row in rows if row.op == "~~"]
+        blocks[key] = Block(key, *names, index_table(paths, 3), index_table(covariances, 3))
+    return blocks
+
+
+def index_table(rows: list, columns: int) -> Ints:
+    """A matrix of integers that keeps its columns when it has no rows."""
+    return np.array(rows, dtype=np.int64).reshape(-1, columns)
+
+
+def fill_rows(table: Table, parameters: dict[str, float]) -> Reals:
+    """The value of every row, given the value of every free parameter."""
+    return np.array(
+        [
+            row.value + sum(weight * parameters[key] for key, weight in row.terms)
+            if row.parameter is None
+            else parameters[row.parameter]
+            for row in table.rows
+        ]
+    )
+
+
+def weights_by_parameter(table: Table) -> list[tuple[int, int, float]]:
+    """Row, parameter and weight for each way in which a row depends on a parameter."""
+    number = {key: position for position, key in enumerate(table.parameters)}
+    return [
+        (position, number[key], weight)
+        for position, row in enumerate(table.rows)
+        for key, weight in (row.terms if row.parameter is None else ((row.parameter, 1.0),))
+    ]
+
+
+def home_row(table: Table, parameter: str) -> int:
+    """The row whose constraints a shared parameter obeys: a variance first, a covariance last."""
+    rows = table.rows
+    return min(
+        table.parameters[parameter], key=lambda r: rows[r].is_covariance - rows[r].is_variance
+    )

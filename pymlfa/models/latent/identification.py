@@ -1,0 +1,186 @@
+"""Check before sampling that the data can determine every parameter.
+
+A model is locally identified where the Jacobian of its observable moments has full rank. The rank
+is the same at almost every point, so one generic point decides.
+"""
+
+import numpy as np
+
+from pymlfa.data.moments import Moments
+from pymlfa.errors import IdentificationWarning, ModelError, listing, warn
+from pymlfa.kernels.jit import Reals
+from pymlfa.models.latent.blocks import Block, fill_rows, home_row, weights_by_parameter
+from pymlfa.models.latent.formulation import LatentModel
+from pymlfa.models.latent.scaling import row_unit
+from pymlfa.models.latent.starts import Guess
+from pymlfa.spec.equalities import connected_sets
+from pymlfa.spec.priors import parse_prior
+from pymlfa.spec.table import Row, Table
+
+_NULL = 1e-12
+# A prior identifies its parameter if 95% of it spans less than this many natural units.
+_INFORMATIVE_WIDTH = 1.5
+
+
+def check_identification(model: LatentModel, moments: Moments, guess: Guess) -> None:
+    table = model.table
+    homes = [table.rows[home_row(table, key)] for key in table.parameters]
+    units = np.array([row_unit(row, guess.sd) for row in homes])
+    values = _generic_point(table, homes, units)
+    _require_density(model, values, moments)
+    direction = np.zeros((len(table.rows), len(homes)))
+    for row, number, weight in weights_by_parameter(table):
+        direction[row, number] = weight * units[number]
+    information = np.zeros((len(homes), len(homes)))
+    for group in range(len(table.groups)):
+        rows, gram = _group_information(model, group, values, moments)
+        own = np.flatnonzero(direction[rows].any(axis=0))
+        part = direction[np.ix_(rows, own)]
+        information[np.ix_(own, own)] += part.T @ gram @ part
+    unknown = [k for k, row in enumerate(homes) if not _prior_identifies(row, units[k])]
+    _report([table.name(homes[k]) for k in unknown], information[np.ix_(unknown, unknown)])
+
+
+def _generic_point(table: Table, homes: list[Row], units: Reals) -> Reals:
+    rng = np.random.default_rng(0)
+    sizes = [0.2 if row.is_covariance else 0.5 if row.op == "~" else 1.0 for row in homes]
+    drawn = units * sizes * rng.uniform(0.4, 1.0, len(homes))
+    return fill_rows(table, dict(zip(table.parameters, drawn, strict=True)))
+
+
+def _prior_identifies(row: Row, unit: float) -> bool:
+    if not row.prior:
+        return False
+    prior = parse_prior(row.prior)
+    low, high = prior.quantiles(0.025, 0.975)
+    if row.is_covariance:
+        return (high - low) * (2 if prior.family == "beta" else 1) < _INFORMATIVE_WIDTH
+    if row.is_variance:
+        power = {"sd": 2.0, "var": 1.0, "prec": -1.0}[prior.suffix]
+        with np.errstate(divide="ignore", over="ignore"):
+            low, high = np.sort(np.maximum([low, high], 0.0) ** power)
+        unit /= 2
+    return high - low < _INFORMATIVE_WIDTH * unit
+
+
+def _require_density(model: LatentModel, values: Reals, moments: Moments) -> None:
+    for key, block in model.blocks.items():
+        names = model.own_responses(key)
+        if not block.observed:
+            raise ModelError(f"Level {model.table.levels[key[1]]!r} has no observed response.")
+        try:
+            total = block.total_effects(values)[0]
+        except np.linalg.LinAlgError:
+            raise ModelError("The fixed paths form a loop that has no solution.") from None
+        sd = np.array([moments.sd[name] for name in names])
+        own = total[len(block.observed) - len(names) : len(block.observed)] / sd[:, None]
+        eigenvalues, vectors = np.linalg.eigh(own @ block.psi(values) @ own.T)
+        flat = np.abs(eigenvalues) <= _NULL * np.abs(eigenvalues).max(initial=0.0)
+        if flat.any():
+            involved = np.flatnonzero((vectors[:, flat] ** 2).sum(axis=1) > 1e-8)
+            raise ModelError(
+                f"The model leaves {listing(names[i] for i in involved)} no variance of their own "
+                f"at level {model.table.levels[key[1]]!r}. Free a variance that is fixed at 0."
+            )
+
+
+def _group_information(
+    model: LatentModel, group: int, values: Reals, moments: Moments
+) -> tuple[list[int], Reals]:
+    """Return a group's table rows, and J'J for them."""
+    blocks = [block for key, block in model.blocks.items() if key[0] == group]
+    rows = [int(r) for block in blocks for r in (*block.paths[:, 0], *block.covariances[:, 0])]
+    gram = np.zeros((len(rows), len(rows)))
+    names = blocks[-1].observed
+    sd = np.array([moments.sd[name] for name in names])
+    seen = ~np.isnan(model.data.matrix(names, (group, 0)))
+    mean_parts, offset = [], 0
+    for block in blocks:
+        count, size = len(block.observed), len(block.paths) + len(block.covariances)
+        total, coefficients = block.total_effects(values)
+        effect = total[:count] / sd[:count, None]
+        own = slice(offset, offset + size)
+        together = _seen_together(model, block, seen[:, :count])
+        gram[own, own] = _covariance_gram(
+            block, effect, effect @ block.psi(values) @ total.T, together
+        )
+        sources = np.concatenate([coefficients, np.eye(coefficients.shape[1])])
+        mean_parts.append((offset, effect[:, block.paths[:, 1]], sources[block.paths[:, 2]]))
+        offset += size
+    predictors = list(dict.fromkeys(name for block in blocks for name in block.predictors))
+    design = model.data.matrix(predictors, (group, 0))
+    scale = np.array([1.0, *(moments.sd[name] for name in predictors)])
+    everywhere = _estimable(design / scale[1:])
+    for i in range(len(names)):
+        jacobian = np.zeros((len(scale), len(rows)))
+        for block, (start, effect, sources) in zip(blocks, mean_parts, strict=True):
+            if i < len(effect):
+                columns = [0, *(1 + predictors.index(name) for name in block.predictors)]
+                jacobian[columns, start : start + len(sources)] = (effect[i, :, None] * sources).T
+        basis = everywhere if seen[:, i].all() else _estimable(design[seen[:, i]] / scale[1:])
+        jacobian = basis @ (jacobian * scale[:, None])
+        gram += jacobian.T @ jacobian
+    return rows, gram
+
+
+def _seen_together(model: LatentModel, block: Block, seen: np.ndarray) -> np.ndarray:
+    if seen.all():
+        return np.ones((seen.shape[1], seen.shape[1]), dtype=bool)
+    counts = seen.astype(np.float64)
+    if block.key[1]:
+        codes = model.data.cluster_codes(block.key[0])
+        counts = np.column_stack([np.bincount(codes, column) for column in counts.T])
+    return counts.T @ counts > 0
+
+
+def _covariance_gram(block: Block, effect: Reals, spread: Reals, together: np.ndarray) -> Reals:
+    """Each row moves the covariance by a b' + b a'."""
+    spread = np.pad(spread, ((0, 0), (0, block.width - block.size)))
+    a = effect[:, [*block.paths[:, 1], *block.covariances[:, 1]]]
+    halves = np.where(block.covariances[:, 1] == block.covariances[:, 2], 0.5, 1.0)
+    b = np.column_stack([spread[:, block.paths[:, 2]], effect[:, block.covariances[:, 2]] * halves])
+    gram = np.zeros((a.shape[1], a.shape[1]))
+    for i in range(len(a)):
+        others = np.flatnonzero(together[i, : i + 1])
+        jacobian = a[i] * b[others] + b[i] * a[others]
+        gram += jacobian.T @ jacobian
+    return gram
+
+
+def _estimable(predictors: Reals) -> Reals:
+    """An orthonormal basis of the coefficients that these rows determine, the constant first."""
+    size = predictors.shape[1]
+    if len(predictors) == 0:
+        return np.zeros((0, size + 1))
+    means = predictors.mean(axis=0)
+    centred = predictors - means
+    eigenvalues, vectors = np.linalg.eigh(centred.T @ centred / len(centred))
+    varying = vectors[:, eigenvalues > _NULL]
+    if varying.shape[1] == size:
+        return np.eye(size + 1)
+    spanning = np.column_stack([np.r_[1.0, means], np.pad(varying, ((1, 0), (0, 0)))])
+    return np.linalg.qr(spanning)[0].T
+
+
+def _report(names: list[str], information: Reals) -> None:
+    norms = np.sqrt(np.diag(information))
+    informed = np.flatnonzero(norms > 1e-9)
+    scaled = information[np.ix_(informed, informed)] / np.outer(norms[informed], norms[informed])
+    eigenvalues, vectors = np.linalg.eigh(scaled)
+    null = vectors[:, eigenvalues < _NULL]
+    linked = np.abs(null @ null.T) > 1e-7
+    sets = connected_sets(len(informed), [np.flatnonzero(row).tolist() for row in linked])
+    findings = [
+        f"The data cannot tell apart {listing((names[informed[k]] for k in members), most=20)}."
+        for members in sets
+        if len(members) > 1
+    ]
+    if alone := [name for name, norm in zip(names, norms, strict=True) if norm <= 1e-9]:
+        findings.append(f"The data say nothing about {listing(alone, most=20)}.")
+    if findings:
+        warn(
+            "The model is not identified. " + " ".join(findings[:10]) + " These estimates rest on "
+            "the prior alone, or on it in part. Fix a parameter, tie it to another, add an "
+            "indicator, or give it an informative prior.",
+            IdentificationWarning,
+        )

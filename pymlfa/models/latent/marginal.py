@@ -1,0 +1,91 @@
+"""The observed variable with the latent variables integrated out."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.op import Op
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+
+from pymlfa.errors import UnsupportedError
+from pymlfa.kernels.jit import SOURCE_HASH, Reals
+from pymlfa.kernels.pack import Pack
+from pymlfa.kernels.posterior import likelihood_and_gradient
+from pymlfa.models.latent.formulation import LatentModel
+from pymlfa.models.latent.packing import pack_model
+from pymlfa.models.latent.parameterization import Parameterization
+
+
+class MarginalLikelihood(Op):
+    """The log-likelihood without its constant, and its gradient, from the table's values."""
+
+    __props__ = ()
+
+    def make_node(self, values: Any, ints: Any, reals: Any) -> Apply:
+        inputs = [pt.as_tensor_variable(x) for x in (values, ints, reals)]
+        return Apply(self, inputs, [pt.dscalar(), inputs[0].type()])
+
+    def perform(self, node: Apply, inputs: list[Any], outputs: list[list[Any]]) -> None:
+        value, gradient = likelihood_and_gradient(*(np.array(x, order="C") for x in inputs))
+        outputs[0][0], outputs[1][0] = np.asarray(value), gradient
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[True, True], [False, False], [False, False]]
+
+    def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
+        if isinstance(cotangents[1].type, DisconnectedType):
+            gradient = cotangents[0] * outputs[1]
+        else:
+            gradient = grad_not_implemented(self, 0, inputs[0], "Use marginalize=False.")
+        return [gradient, DisconnectedType()(), DisconnectedType()()]
+
+
+@register_funcify_default_op_cache_key(MarginalLikelihood)
+def _funcify(op: Op, **_: Any) -> tuple[Any, int]:
+    @numba_njit
+    def marginal_likelihood(values: Reals, ints: Any, reals: Reals) -> tuple[Reals, Reals]:
+        value, gradient = likelihood_and_gradient(values.copy(), ints, reals)
+        return np.asarray(value), gradient
+
+    # PyTensor's cache key does not see the kernels' source.
+    return marginal_likelihood, int(SOURCE_HASH, 16)
+
+
+def add_marginal_responses(
+    model: LatentModel, plan: Parameterization, data: Pack, values: Any
+) -> None:
+    """Add `responses`, a matrix whose NaN cells are integrated out."""
+    observed = model.responses
+
+    def logp(value: Any, values: Any) -> Any:
+        if not isinstance(value, Constant):
+            raise UnsupportedError(
+                "The marginal likelihood needs constant responses. Build a model for the new "
+                "data, or use marginalize=False."
+            )
+        same = np.array_equal(value.data, observed, equal_nan=True)
+        own = data if same else pack_model(model, plan, value.data)
+        cells = sum(
+            np.count_nonzero(~np.isnan(model.select(value.data, key))) for key in model.blocks
+        )
+        return MarginalLikelihood()(values, *own)[0] - cells * np.log(2 * np.pi) / 2
+
+    def random(values: Reals, rng: np.random.Generator, size: Any = None) -> Reals:
+        batch = np.broadcast_shapes(values.shape[:-1], size or ())
+        every = np.broadcast_to(values, (*batch, values.shape[-1])).reshape(-1, values.shape[-1])
+        draws = [model.simulate(plan.blocks, one, rng) for one in every]
+        return np.reshape(draws, (*batch, *observed.shape))
+
+    pm.CustomDist(
+        "responses",
+        values,
+        logp=logp,
+        random=random,
+        signature="(v)->({},{})".format(*observed.shape),
+        # A tensor, because PyMC would sample the NaN cells of an array.
+        observed=pt.as_tensor_variable(observed),
+        dims=("row", "response"),
+    )

@@ -1,0 +1,98 @@
+"""Write a parameterised model and its data into the kernels' two flat arrays."""
+
+import math
+
+import numpy as np
+
+from pymlfa.kernels import densities, parameters, slots
+from pymlfa.kernels.jit import Reals
+from pymlfa.kernels.pack import Pack, pack
+from pymlfa.models.latent.blocks import index_table, weights_by_parameter
+from pymlfa.models.latent.formulation import LatentModel
+from pymlfa.models.latent.parameterization import Parameterization
+from pymlfa.models.latent.statistics import Slots, one_level_slots, two_level_slots
+from pymlfa.models.latent.unknowns import Unknown
+
+_LINKS = {
+    "sd": parameters.SQUARE,
+    "prec": parameters.RECIPROCAL,
+    "correlation": parameters.CORRELATION,
+}
+
+
+def transform_of(unknown: Unknown) -> int:
+    """How the real line maps to the bounds, unless a Cholesky factor builds the parameter."""
+    if math.isfinite(unknown.upper):
+        return densities.INTERVAL if math.isfinite(unknown.lower) else densities.BELOW
+    if math.isinf(unknown.lower):
+        return densities.IDENTITY
+    return densities.LOGARITHM if unknown.quantity in ("var", "prec") else densities.ABOVE
+
+
+def parameter_slots(parameterization: Parameterization, numbers: list[int]) -> Slots:
+    """The priors of the chosen parameters, which must include all the constructed ones."""
+    blocks = parameterization.covariances
+    constructed = set(blocks.constructed)
+    codes, reals = [], []
+    for number in numbers:
+        unknown = parameterization.unknowns[number]
+        codes.append(
+            (
+                densities.FAMILY_CODES.index(unknown.prior.family),
+                densities.CHOLESKY if number in constructed else transform_of(unknown),
+                _LINKS.get(unknown.quantity, parameters.LINEAR),
+                *parameterization.variance_rows(unknown),
+            )
+        )
+        arguments = (*unknown.raw_prior.arguments, 0.0, 0.0)[:3]
+        reals.append((*arguments, unknown.lower, unknown.upper, unknown.origin, unknown.unit))
+    position = {number: k for k, number in enumerate(numbers)}
+    entries = [
+        (other, position.get(number, -1)) for other, number in blocks.cholesky_entries.tolist()
+    ]
+    return {
+        slots.PARAMETER_CODES: index_table(codes, 5),
+        slots.PARAMETER_REALS: np.array(reals, dtype=np.float64),
+        slots.CHOLESKY_ROWS: blocks.cholesky_rows,
+        slots.CHOLESKY_ENTRIES: index_table(entries, 2),
+    }
+
+
+def pack_model(model: LatentModel, parameterization: Parameterization, responses: Reals) -> Pack:
+    """`responses` is laid out like `model.responses`."""
+    table, unknowns = parameterization.table, parameterization.unknowns
+    terms = sorted(
+        weights_by_parameter(table), key=lambda t: unknowns[t[1]].quantity == "correlation"
+    )
+    found = parameter_slots(parameterization, list(range(len(unknowns)))) | {
+        slots.SIZES: np.array([len(table.groups), len(table.levels)]),
+        slots.ROW_CONSTANTS: np.array([0.0 if row.free else row.value for row in table.rows]),
+        slots.TERM_INDEX: index_table([term[:2] for term in terms], 2),
+        slots.TERM_WEIGHTS: np.array([term[2] for term in terms]),
+        slots.CHECKED_BLOCKS: parameterization.covariances.checked_blocks,
+        slots.CHECKED_ENTRIES: parameterization.covariances.checked_entries,
+        slots.ANCHORS: parameterization.anchors[0],
+        slots.ANCHORED_ROWS: parameterization.anchors[1],
+    }
+    for (group, level), block in parameterization.blocks.items():
+        own: Slots = {
+            slots.SHAPE: np.array([len(block.observed), block.size, block.width - block.size]),
+            slots.PATHS: block.paths,
+            slots.COVARIANCES: block.covariances,
+            slots.DESIGN_MEANS: parameterization.design_means[block.key],
+        }
+        if level == 0:
+            own |= _data_slots(model, group, responses)
+        first = slots.FIRST_GROUP + group * slots.PER_GROUP + level * slots.PER_BLOCK
+        found |= {first + slot: array for slot, array in own.items()}
+    return pack(found)
+
+
+def _data_slots(model: LatentModel, group: int, responses: Reals) -> Slots:
+    data, within = model.data, model.blocks[group, 0]
+    rows = model.select(responses, within.key), data.design(within.predictors, within.key)
+    between = model.blocks.get((group, 1))
+    if between is None:
+        return one_level_slots(*rows)
+    clusters = model.select(responses, between.key), data.design(between.predictors, between.key)
+    return two_level_slots(*rows, data.cluster_codes(group), *clusters)

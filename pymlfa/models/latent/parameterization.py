@@ -1,0 +1,179 @@
+"""Everything that lies between the sampled coordinates and the reported table."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pymlfa.data.dataset import Dataset
+from pymlfa.data.moments import Moments
+from pymlfa.errors import ModelError, listing
+from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.models.latent.blocks import Block, build_blocks, fill_rows, index_table
+from pymlfa.models.latent.covariance_blocks import CovarianceBlocks, split_covariances
+from pymlfa.models.latent.metric import Metric, choose_metric
+from pymlfa.models.latent.signs import Flips, find_flips
+from pymlfa.models.latent.starts import Guess, fit_intercepts
+from pymlfa.models.latent.unknowns import Unknown, build_unknowns
+from pymlfa.spec.table import BlockKey, Table
+
+_RAW_NAMES = {
+    "mean": "means",
+    "correlation": "correlations",
+    "sd": "sds",
+    "var": "variances",
+    "prec": "precisions",
+}
+CHOLESKY_VARIABLE = "raw_cholesky"
+
+
+@dataclass(frozen=True)
+class Parameterization:
+    metric: Metric
+    blocks: dict[BlockKey, Block]
+    design_means: dict[BlockKey, Reals]
+    unknowns: list[Unknown]
+    covariances: CovarianceBlocks
+    reported_flips: Flips
+    working_flips: Flips
+    start: Reals
+    """A valid value for every row of the working table."""
+
+    @property
+    def table(self) -> Table:
+        return self.metric.working
+
+    def variance_rows(self, unknown: Unknown) -> tuple[int, int]:
+        """The variances that turn a correlation into its covariance."""
+        row = self.table.rows[unknown.row]
+        if not row.is_covariance:
+            return 0, 0
+        at = self.table.variance_rows
+        return at[(*row.block, row.lhs)], at[(*row.block, row.rhs)]
+
+    @cached_property
+    def anchors(self) -> tuple[Ints, Ints]:
+        """`ANCHORS` and `ANCHORED_ROWS` of `kernels.slots`."""
+        anchors: list[tuple[int, ...]] = []
+        anchored = []
+        for unknown, positions in zip(self.unknowns, self.table.parameters.values(), strict=True):
+            if unknown.quantity != "mean":
+                continue
+            for position in positions:
+                row = self.table.rows[position]
+                variable = self.blocks[row.block].position[row.lhs]
+                anchored.append((position, len(anchors), *row.block, variable))
+            home = self.table.rows[unknown.row]
+            levels = [self.blocks.get((home.group, level)) for level in (0, 1)]
+            at = [
+                b.observed.index(home.lhs) if b and home.lhs in b.observed else -1 for b in levels
+            ]
+            anchors.append((unknown.row, home.group, *at))
+        return index_table(anchors, 4), index_table(anchored, 5)
+
+    @cached_property
+    def raw_variables(self) -> dict[str, list[int]]:
+        """The model's free variables, and the parameters in each. One has one distribution."""
+        constructed = self.covariances.constructed
+        shapes: dict[tuple[str, str, bool, bool], list[int]] = {}
+        for number in sorted(set(range(len(self.unknowns))) - set(constructed)):
+            unknown = self.unknowns[number]
+            name = _RAW_NAMES.get(unknown.quantity, self.table.rows[unknown.row].kind)
+            least, most = unknown.raw_prior.support
+            shape = (name, unknown.prior.family, unknown.lower > least, unknown.upper < most)
+            shapes.setdefault(shape, []).append(number)
+        variables: dict[str, list[int]] = {}
+        for position, (shape, numbers) in enumerate(shapes.items()):
+            earlier = sum(other[0] == shape[0] for other in list(shapes)[:position])
+            variables[f"raw_{shape[0]}" + (f"_{earlier + 1}" if earlier else "")] = numbers
+        return variables | ({CHOLESKY_VARIABLE: constructed} if constructed else {})
+
+    def report(self, values: Reals, reference: Reals) -> Reals:
+        """Turn working values into reported ones, with the signs of a working solution."""
+        reported = self.metric.to_reported(values)[0]
+        signs = self.reported_flips.signs(reported, self.direction(reference))
+        return self.metric.scaling.apply(reported, signs)
+
+    def direction(self, reference: Reals) -> Reals:
+        return self.reported_flips.direction(self.metric.to_reported(reference)[0])
+
+
+def parameterize(table: Table, data: Dataset, moments: Moments, guess: Guess) -> Parameterization:
+    metric = choose_metric(table, guess, moments)
+    working = metric.working
+    blocks = build_blocks(working)
+    unknowns = build_unknowns(working, moments)
+    covariances = split_covariances(blocks, unknowns)
+    start = _valid_start(working, unknowns, covariances, _working_guess(metric, guess))
+    return Parameterization(
+        metric,
+        blocks,
+        {key: data.design(block.predictors, key).mean(axis=0) for key, block in blocks.items()},
+        unknowns,
+        covariances,
+        find_flips(table, metric.scaling, moments),
+        find_flips(working, metric.scaling, moments),
+        fit_intercepts(working, start, data, moments),
+    )
+
+
+def _working_guess(metric: Metric, guess: Guess) -> Reals:
+    with np.errstate(all="ignore"):
+        values = metric.to_working(guess.values)
+    # A start of 0 on a row that sets the working scale leaves nothing to convert.
+    fallback = np.array([1.0 if row.is_variance else 0.5 for row in metric.working.rows])
+    return np.where(np.isfinite(values), values, fallback)
+
+
+def _valid_start(
+    table: Table, unknowns: list[Unknown], covariances: CovarianceBlocks, guess: Reals
+) -> Reals:
+    """Widen the free variances until every fixed covariance fits between them."""
+    parameters = {key: guess[u.row] for key, u in zip(table.parameters, unknowns, strict=True)}
+    for _ in range(40):
+        values = fill_rows(table, parameters)
+        invalid = [table.rows[position] for position in covariances.invalid_rows(values)]
+        if not invalid:
+            return values
+        for key in {row.parameter for row in invalid if row.is_variance and row.parameter}:
+            parameters[key] *= 2
+    names = listing(table.name(row) for row in invalid if row.is_covariance and not row.free)
+    raise ModelError(
+        f"The values fixed for {names} leave no positive definite covariance matrix. For a "
+        "correlation of 1, merge the two variables into one factor."
+    )
+
+
+def describe_priors(parameterization: Parameterization) -> list[tuple[str, str]]:
+    """For each reported row, its prior and the quantity that has it."""
+    metric, table = parameterization.metric, parameterization.table
+    scale_of = {latent: swap for swap in metric.swaps for latent in swap.latents}
+    described = [("", "")] * len(table.rows)
+    for unknown, positions in zip(
+        parameterization.unknowns, table.parameters.values(), strict=True
+    ):
+        row, prior = table.rows[unknown.row], unknown.prior
+        if not row.prior:
+            prior = replace(prior, arguments=_rounded(prior.arguments))
+        subject = f"mean of {row.lhs}" if unknown.quantity == "mean" else unknown.quantity
+        latents = [latent for latent, _ in metric.scaling.powers(unknown.row) if latent in scale_of]
+        conditions = {
+            f"{table.names[swap.working_anchors[0]]} is {swap.working_value:.4g}": None
+            for swap in map(scale_of.__getitem__, latents)
+        }
+        for swap in metric.swaps:
+            if unknown.row in swap.reported_anchors:
+                # The row that is free only in the report shows the prior of its counterpart.
+                positions = swap.working_anchors
+                subject += f" of {table.names[unknown.row]}"
+        if conditions and not row.is_covariance:
+            subject += " when " + " and ".join(conditions)
+        for position in positions:
+            described[position] = str(prior), subject
+    return described
+
+
+def _rounded(arguments: tuple[float, ...]) -> tuple[float, ...]:
+    """Keep four digits of the last argument, which is the scale."""
+    decimals = 3 - int(np.floor(np.log10(arguments[-1])))
+    return tuple(round(argument, decimals) + 0.0 for argument in arguments)

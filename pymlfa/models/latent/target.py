@@ -1,0 +1,98 @@
+"""The marginal posterior as a compiled density, which the sampler runs without PyTensor."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from pymlfa.kernels import densities
+from pymlfa.kernels.callbacks import Density
+from pymlfa.kernels.jit import Reals
+from pymlfa.kernels.pack import Pack
+from pymlfa.kernels.posterior import constrain_draws, log_posterior
+from pymlfa.models.latent.packing import transform_of
+from pymlfa.models.latent.parameterization import Parameterization
+from pymlfa.models.latent.unknowns import Unknown
+from pymlfa.models.named import to_variables
+
+SIGN_REFERENCE = "sign_reference"
+
+
+@dataclass(frozen=True)
+class LatentTarget:
+    parameterization: Parameterization
+    data: Pack
+
+    @cached_property
+    def start(self) -> Reals:
+        plan = self.parameterization
+        start = np.array([_coordinate(u, self._raw_start(u)) for u in plan.unknowns])
+        start[plan.covariances.constructed] = 0.0
+        return start
+
+    def _raw_start(self, unknown: Unknown) -> float:
+        plan = self.parameterization
+        row, value = plan.table.rows[unknown.row], plan.start[unknown.row]
+        if unknown.quantity == "mean":
+            return 0.0
+        if row.is_covariance:
+            value /= np.sqrt(plan.start[list(plan.variance_rows(unknown))].prod())
+        elif row.is_variance:
+            value = max(value, 1e-4 * unknown.unit ** (1 / unknown.power)) ** unknown.power
+        raw = (value - unknown.origin) / unknown.unit
+        if row.prior and row.start is None:
+            low, middle, high = unknown.raw_prior.quantiles(0.001, 0.5, 0.999)
+            raw = raw if low < raw < high else middle
+        return float(raw)
+
+    def density(self) -> Density:
+        self.constrain(self.start)
+        return Density(log_posterior(), self.data, np.zeros(len(self.start)))
+
+    def constrain(self, draws: Reals) -> tuple[Reals, Reals]:
+        """Return the raw variables and the working table's values."""
+        flat = np.array(draws.reshape(-1, draws.shape[-1]), order="C")
+        raw, values = np.empty_like(flat), np.empty((len(flat), len(self.parameterization.start)))
+        constrain_draws(flat, *self.data, raw, values)
+        return raw.reshape(draws.shape), values.reshape(*draws.shape[:-1], -1)
+
+    def variables(self, draws: Reals, mode: Reals) -> dict[str, Reals]:
+        plan = self.parameterization
+        raw, values = self.constrain(draws)
+        reference = self.constrain(mode)[1]
+        named = to_variables(plan.metric.reported, plan.report(values, reference))
+        raw = self._aligned(raw, values, reference)
+        return named | {name: raw[..., numbers] for name, numbers in plan.raw_variables.items()}
+
+    def _aligned(self, raw: Reals, values: Reals, reference: Reals) -> Reals:
+        """Flip the raw variables too, so that ArviZ's diagnostics of them mean something."""
+        plan, flips = self.parameterization, self.parameterization.working_flips
+        signs = flips.signs(values, flips.direction(reference))
+        signs = flips.scaling.apply(np.ones(values.shape[-1]), signs)[
+            ..., [u.row for u in plan.unknowns]
+        ]
+        centre = np.array(
+            [0.5 * (u.quantity == "correlation" and u.origin != 0) for u in plan.unknowns]
+        )
+        centre[plan.covariances.constructed] = 0.0
+        return np.where(signs < 0, 2 * centre - raw, raw)
+
+    def references(self, mode: Reals) -> dict[str, Reals]:
+        direction = self.parameterization.direction(self.constrain(mode)[1])
+        return {SIGN_REFERENCE: direction} if len(direction) else {}
+
+
+def _coordinate(unknown: Unknown, raw: float) -> float:
+    """Invert the kernel's transform, for a value moved inside the bounds if need be."""
+    transform = transform_of(unknown)
+    if transform == densities.IDENTITY:
+        return raw
+    if transform == densities.INTERVAL:
+        share = (raw - unknown.lower) / (unknown.upper - unknown.lower)
+        return float(special.logit(share if 0 < share < 1 else np.clip(share, 0.1, 0.9)))
+    distance = unknown.upper - raw if transform == densities.BELOW else raw - unknown.lower
+    distance = distance if distance > 0 else densities.KNEE
+    if transform == densities.LOGARITHM:
+        return float(np.log(distance))
+    return float(distance + densities.KNEE * np.log(-np.expm1(-distance / densities.KNEE)))

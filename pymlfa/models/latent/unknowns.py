@@ -1,0 +1,140 @@
+"""Each free parameter as a sampled quantity: its prior, its bounds and its units."""
+
+import math
+from dataclasses import dataclass, replace
+
+from pymlfa.data.moments import Moments
+from pymlfa.errors import ModelError, UnsupportedError
+from pymlfa.models.latent.blocks import home_row
+from pymlfa.models.latent.scaling import Node, row_unit
+from pymlfa.models.latent.units import distance_from_zero, variable_units
+from pymlfa.spec.priors import Prior, parse_prior
+from pymlfa.spec.table import Row, Table
+from pymlfa.spec.tokens import located
+
+# The sd of each default prior, in the parameter's natural unit.
+LOADING_SD = 2.5
+SPREAD_SD = 2.5
+PATH_SD = 5.0
+PREDICTOR_SD = 10.0
+MEAN_SD = 5.0
+INTERCEPT_SD = 10.0
+
+_POWERS = {"sd": 0.5, "var": 1.0, "prec": -1.0}
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """The prior is on a `quantity`; what is sampled is `raw = (quantity - origin) / unit`."""
+
+    row: int
+    quantity: str
+    """`value`, `mean`, `correlation`, or a variance's `sd`, `var` or `prec`."""
+    prior: Prior
+    unit: float
+    origin: float = 0.0
+    lower: float = -math.inf
+    upper: float = math.inf
+    """The bounds of `raw`."""
+
+    @property
+    def raw_prior(self) -> Prior:
+        if self.prior.family == "beta":
+            return self.prior
+        return self.prior.in_units(self.unit, self.origin)
+
+    @property
+    def power(self) -> float:
+        """The quantity is the parameter to this power, a correlation aside."""
+        return _POWERS.get(self.quantity, 1.0)
+
+
+def build_unknowns(table: Table, moments: Moments) -> list[Unknown]:
+    units = variable_units(table, moments)
+    as_means = _sampled_as_means(table)
+    distances = [distance_from_zero(table, group, moments) for group in range(len(table.groups))]
+    unknowns = []
+    for key in table.parameters:
+        position = home_row(table, key)
+        row = table.rows[position]
+        if key in as_means:
+            mean, sd = moments.mean[row.lhs], moments.sd[row.lhs]
+            unknowns.append(
+                Unknown(position, "mean", Prior("normal", (mean, MEAN_SD * sd)), sd, mean)
+            )
+        else:
+            unknown = _unbounded(table, position, units, distances[row.group])
+            unknowns.append(_bounded(table, unknown))
+    return unknowns
+
+
+def _sampled_as_means(table: Table) -> set[str]:
+    """The intercepts that nothing else refers to, at most one for each variable in a group."""
+    constrained = {key for row in table.rows for key, _ in row.terms}
+    chosen: dict[tuple[int, str], str] = {}
+    for key, positions in table.parameters.items():
+        rows = [table.rows[position] for position in positions]
+        plain = not rows[0].prior and math.isinf(rows[0].lower) and math.isinf(rows[0].upper)
+        observed = all(row.op == "~1" and not table.is_latent(row.block, row.lhs) for row in rows)
+        if plain and observed and key not in constrained:
+            chosen[rows[0].group, rows[0].lhs] = key
+    return set(chosen.values())
+
+
+def _unbounded(table: Table, position: int, units: dict[Node, float], distance: float) -> Unknown:
+    row = table.rows[position]
+    unit = row_unit(row, units)
+    prior = parse_prior(row.prior) if row.prior else _default_prior(table, row, unit, distance)
+    quantity = "correlation" if row.is_covariance else prior.suffix or "value"
+    if row.is_covariance:
+        stretched = prior.family == "beta"
+        return Unknown(position, quantity, prior, *((2.0, -1.0) if stretched else (1.0, 0.0)))
+    unit = 1.0 if prior.family == "beta" else unit ** _POWERS.get(quantity, 1.0)
+    return Unknown(position, quantity, prior, unit)
+
+
+def _default_prior(table: Table, row: Row, unit: float, distance: float) -> Prior:
+    if row.is_covariance:
+        return Prior("beta", (1.0, 1.0))
+    if row.is_variance:
+        return Prior("normal", (0.0, SPREAD_SD * unit**0.5), "sd")
+    if row.op == "~1":
+        return Prior("normal", (0.0, INTERCEPT_SD * unit * (1 + distance)))
+    if row.op == "=~":
+        return Prior("normal", (0.0, LOADING_SD * unit))
+    conditioned = (*row.block, row.rhs) not in table.variance_rows
+    return Prior("normal", (0.0, (PREDICTOR_SD if conditioned else PATH_SD) * unit))
+
+
+def _bounded(table: Table, unknown: Unknown) -> Unknown:
+    row = table.rows[unknown.row]
+    lower, upper = row.lower, row.upper
+    if row.is_variance:
+        lower, upper = sorted(
+            bound**unknown.power if bound > 0 else 0.0 if unknown.power > 0 else math.inf
+            for bound in (lower, upper)
+        )
+    elif row.is_covariance:
+        lower, upper = (_correlation_bound(table, row, bound) for bound in (lower, upper))
+    least, most = unknown.raw_prior.support
+    lower = max((lower - unknown.origin) / unknown.unit, least)
+    upper = min((upper - unknown.origin) / unknown.unit, most)
+    if lower >= upper:
+        message = f"The prior {unknown.prior} and the bounds of {table.name(row)!r} leave no value."
+        raise ModelError(located(row.place, message))
+    return replace(unknown, lower=lower, upper=upper)
+
+
+def _correlation_bound(table: Table, row: Row, bound: float) -> float:
+    if bound != 0 and math.isfinite(bound):
+        first, second = (
+            table.rows[table.variance_rows[(*row.block, x)]] for x in (row.lhs, row.rhs)
+        )
+        if not (first.fixed and second.fixed):
+            message = (
+                f"A covariance can be bounded only at 0 while its variances are free: "
+                f"{table.name(row)!r}. Give its correlation a prior such as uniform(0.2, 0.8)."
+            )
+            raise UnsupportedError(located(row.place, message))
+        bound /= math.sqrt(first.value * second.value)
+    return min(max(bound, -1.0), 1.0)

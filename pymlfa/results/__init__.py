@@ -1,0 +1,1 @@
+"""What is read from a fit: tables, diagnostics and files."""

@@ -1,0 +1,162 @@
+"""The groups that make a fit describe itself: `model` and `data`."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymlfa.data.classifications import read_clusters, read_groups
+from pymlfa.data.dataset import read_dataset
+from pymlfa.errors import Error, FitError
+from pymlfa.kernels.jit import Reals
+from pymlfa.models.kinds import KINDS
+from pymlfa.models.named import DIMENSIONS, coordinates, rows_by_variable, to_values
+from pymlfa.models.protocol import Blueprint, Formulation
+from pymlfa.results.frames import decode_frame, encode_frame
+from pymlfa.spec.expressions import names, parse_expression
+from pymlfa.spec.program import Definition
+from pymlfa.spec.table import Row, Table
+from pymlfa.version import __version__
+
+FORMAT_VERSION = 1
+FORMAT_ATTRIBUTE = "pymlfa_format"
+
+_PLAIN_FIELDS = (
+    "lhs", "op", "rhs", "group", "level", "label", "value", "lower", "upper", "rule", "written",
+)  # fmt: skip
+
+
+def describe(blueprint: Blueprint) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
+    """Return the groups and the root's attributes."""
+    formulation = blueprint.formulation
+    table, data = formulation.table, formulation.data
+    columns = {name: [getattr(row, name) for row in table.rows] for name in _PLAIN_FIELDS} | {
+        "equals": [row.parameter or "" for row in table.rows],
+        "terms": [json.dumps(row.terms) for row in table.rows],
+        "start": [np.nan if row.start is None else row.start for row in table.rows],
+        "user_prior": [row.prior for row in table.rows],
+        "prior": [prior for prior, _ in blueprint.priors],
+        "prior_on": [subject for _, subject in blueprint.priors],
+    }
+    structure = {
+        "levels": table.levels,
+        "groups": table.groups,
+        "latents": sorted(table.latents),
+        "definitions": [(definition.name, definition.text) for definition in table.definitions],
+    }
+    model = xr.Dataset(
+        {name: ("parameter", np.array(values)) for name, values in columns.items()},
+        coords={"parameter": table.names},
+        attrs={
+            "kind": formulation.kind,
+            "structure": json.dumps(structure),
+            "options": json.dumps({**blueprint.options, "marginalize": blueprint.marginalized}),
+        },
+    )
+    reading = {
+        "sources": data.sources,
+        "cluster": data.clusters and data.clusters.name,
+        "group": data.groups and data.groups.name,
+    }
+    frame = xr.Dataset(
+        {"frame": ("byte", encode_frame(data.frame))}, attrs={"reading": json.dumps(reading)}
+    )
+    return {"model": model, "data": frame}, {
+        FORMAT_ATTRIBUTE: FORMAT_VERSION,
+        "pymlfa_version": __version__,
+    }
+
+
+def check_fit(fit: object, what: str = "This") -> xr.DataTree:
+    if not isinstance(fit, xr.DataTree):
+        raise FitError(
+            f"Expected the fit that pymlfa.sample returns, and got {type(fit).__name__}."
+        )
+    version = fit.attrs.get(FORMAT_ATTRIBUTE)
+    if not isinstance(version, int | np.integer) or not {"posterior", "model", "data"} <= set(
+        fit.children
+    ):
+        raise FitError(
+            f"{what} is not a pymlfa fit: it lacks the parameter table, the data or the draws. "
+            "Fits come from pymlfa.sample; for the output of pm.sample use ArviZ."
+        )
+    if version > FORMAT_VERSION:
+        raise FitError(
+            f"{what} has format {version}, from a later pymlfa; this one reads up to "
+            f"{FORMAT_VERSION}. Upgrade pymlfa."
+        )
+    return fit
+
+
+def read_table(fit: xr.DataTree) -> Table:
+    model = check_fit(fit)["model"]
+    columns = {name: variable.values.tolist() for name, variable in model.data_vars.items()}
+    structure = json.loads(model.attrs["structure"])
+    rows = [
+        Row(
+            **{name: columns[name][k] for name in _PLAIN_FIELDS},
+            parameter=columns["equals"][k] or None,
+            terms=tuple((key, weight) for key, weight in json.loads(columns["terms"][k])),
+            start=None if np.isnan(columns["start"][k]) else columns["start"][k],
+            prior=columns["user_prior"][k],
+        )
+        for k in range(model.sizes["parameter"])
+    ]
+    definitions = [
+        Definition(name, text, parse_expression(text)) for name, text in structure["definitions"]
+    ]
+    for definition in definitions:
+        list(names(definition.expression))  # Refuses any function that is not ours.
+    return Table(
+        tuple(rows),
+        frozenset((group, level, name) for group, level, name in structure["latents"]),
+        tuple(structure["levels"]),
+        tuple(structure["groups"]),
+        tuple(definitions),
+    )
+
+
+def restore(fit: xr.DataTree) -> Formulation:
+    """Rebuild the model's description from the fit alone."""
+    table = read_table(fit)
+    kind = fit["model"].attrs["kind"]
+    if kind not in KINDS:
+        raise FitError(f"This fit holds a {kind!r} model, from a later pymlfa. Upgrade pymlfa.")
+    reading = json.loads(fit["data"].attrs["reading"])
+    frame = decode_frame(fit["data"]["frame"].values)
+    groups = None if reading["group"] is None else read_groups(frame, reading["group"])
+    clusters = (
+        None if reading["cluster"] is None else read_clusters(frame, reading["cluster"], groups)
+    )
+    sources = {name: tuple(map(tuple, parts)) for name, parts in reading["sources"].items()}
+    return KINDS[kind](table, read_dataset(frame, table, sources, clusters, groups))
+
+
+def read_values(fit: xr.DataTree, table: Table) -> Reals:
+    """Chains x draws x table rows."""
+    coords: Mapping[str, list[str]] = coordinates(table)
+    variables = {}
+    for name in rows_by_variable(table):
+        dimension = DIMENSIONS[name]
+        try:
+            draws = fit["posterior"][name].transpose("chain", "draw", dimension)
+            variables[name] = draws.sel({dimension: coords[dimension]}).values
+        except (KeyError, ValueError):
+            raise FitError(
+                f"The fit's posterior lacks {name!r}, or part of it. Keep every variable and the "
+                "chain and draw dimensions when you select from a fit."
+            ) from None
+    return to_values(table, variables)
+
+
+def verify(fit: xr.DataTree, what: str) -> None:
+    """Read every part of a fit once, so that damage shows when it is loaded."""
+    check_fit(fit, what)
+    try:
+        read_values(fit, restore(fit).table)
+    except FitError:
+        raise
+    except (Error, KeyError, IndexError, TypeError, ValueError, OSError) as error:
+        raise FitError(f"{what} is damaged: {error}") from error

@@ -1,0 +1,1 @@
+"""Compile a model, start its chains, run them and judge the result."""

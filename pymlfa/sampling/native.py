@@ -1,0 +1,65 @@
+"""Hand a compiled density to nutpie.
+
+nutpie's public entry calls back into Python for every gradient, which costs more than a small
+model's gradient and makes parallel chains queue for the interpreter. Its class for compiled PyMC
+models takes a C function instead. That class is not public, so its use is confined to this file,
+and the public entry stands in if it changes.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pymlfa.kernels.callbacks import Density, copy_draw
+from pymlfa.kernels.jit import Reals
+
+POSITION = "position"
+
+type InitialPoint = Callable[[int | None], Reals]
+
+
+def as_nutpie_model(density: Density, initial_point: InitialPoint) -> Any:
+    """The draws come back as one variable, `POSITION`."""
+    try:
+        model = through_c(density, initial_point)
+        model._make_model(np.zeros(density.size))
+    except (ImportError, AttributeError, TypeError):
+        return through_python(density, initial_point)
+    return model
+
+
+def through_c(density: Density, initial_point: InitialPoint) -> Any:
+    from nutpie.compile_pymc import CompiledPyMCModel
+
+    shape = (density.size,)
+    return CompiledPyMCModel(
+        dims={},
+        compiled_logp_func=density.function,
+        compiled_expand_func=copy_draw(),
+        initial_point_func=initial_point,
+        shared_data={},
+        shared_var_keys={},
+        user_data=density.context,
+        n_expanded=density.size,
+        shape_info=([POSITION], [slice(0, density.size)], [shape]),
+        logp_func=density,  # Keeps alive the arrays that the context points to.
+        expand_func=None,
+        _n_dim=density.size,
+        _shapes={POSITION: shape},
+        _coords={},
+    )
+
+
+def through_python(density: Density, initial_point: InitialPoint) -> Any:
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    return from_pyfunc(
+        density.size,
+        lambda: density,
+        lambda *seeds: lambda position: {POSITION: np.array(position)},
+        [np.dtype(np.float64)],
+        [(density.size,)],
+        [POSITION],
+        make_initial_point_fn=initial_point,
+    )

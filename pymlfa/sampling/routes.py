@@ -1,0 +1,85 @@
+"""The two ways to sample a model: its own compiled density, or its PyMC graph."""
+
+from typing import Any
+
+import numpy as np
+import nutpie
+import pymc as pm
+import xarray as xr
+
+from pymlfa.models.attachment import added_names
+from pymlfa.models.protocol import Target
+from pymlfa.sampling.chains import Settings, run_chains
+from pymlfa.sampling.mode import Mode
+from pymlfa.sampling.native import POSITION, as_nutpie_model
+from pymlfa.sampling.progress import activity
+
+type Groups = dict[str, xr.Dataset]
+
+
+def sample_kernel(model: pm.Model, target: Target, mode: Mode, settings: Settings) -> Groups:
+    """For a model whose density is as its factory left it. Nothing goes through PyTensor."""
+    groups = run_chains(as_nutpie_model(mode.whitened, mode.initial_point), settings)
+    position = groups["posterior"][POSITION]
+    variables = target.variables(mode.unwhiten(position.values), mode.position)
+    posterior = labelled(model, variables, ("chain", "draw"))
+    posterior = posterior.assign_coords(chain=position["chain"], draw=position["draw"])
+    if added := added_names(model):
+        with activity("Computing the added variables", settings.progressbar):
+            posterior = pm.compute_deterministics(
+                posterior, var_names=added, model=model, merge_dataset=True, progressbar=False
+            )
+    return groups | {"posterior": posterior}
+
+
+def sample_graph(model: pm.Model, target: Target, mode: Mode, settings: Settings) -> Groups:
+    """For explicit latent variables, and for a model that a user has extended."""
+    near_mode = mode.unwhiten(mode.initial_point(settings.seed, dispersion=0.5))
+    values = target.variables(near_mode, mode.position)
+    unset = [v for v in model.free_RVs if model.rvs_to_initial_values[v] is None]
+    starts = {v.name: values[v.name] for v in unset if v.name in values}
+    if model.discrete_value_vars:
+        return _sample_compound(model, starts, settings)
+    with activity("Compiling the PyMC graph", settings.progressbar):
+        compiled = nutpie.compile_pymc_model(
+            model,
+            initial_points=starts,
+            # Jitter of the size that nutpie uses could carry a loading into a false mode.
+            jitter_rvs={variable for variable in model.free_RVs if variable.name not in starts},
+        )
+    return run_chains(compiled, settings)
+
+
+def _sample_compound(model: pm.Model, starts: dict[str, Any], settings: Settings) -> Groups:
+    trace = pm.sample(
+        draws=settings.draws,
+        tune=settings.tune,
+        chains=settings.chains,
+        cores=settings.cores,
+        random_seed=settings.seed,
+        initvals=starts,
+        nuts={"target_accept": settings.target_accept},
+        progressbar=settings.progressbar,
+        quiet=not settings.progressbar,
+        compute_convergence_checks=False,
+        model=model,
+    )
+    return {name: trace[name].to_dataset() for name in ("posterior", "sample_stats")}
+
+
+def labelled(
+    model: pm.Model, arrays: dict[str, np.ndarray], leading: tuple[str, ...] = ()
+) -> xr.Dataset:
+    """Give arrays the dimensions and coordinates that the model has for their names."""
+    variables = {}
+    for name, array in arrays.items():
+        declared = model.named_vars_to_dims.get(name) or [None] * (np.ndim(array) - len(leading))
+        dims = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(declared)]
+        variables[name] = ((*leading, *dims), array)
+    used = {dim for dims, _ in variables.values() for dim in dims}
+    coords = {
+        dim: list(labels)
+        for dim, labels in model.coords.items()
+        if dim in used and labels is not None
+    }
+    return xr.Dataset(variables, coords)

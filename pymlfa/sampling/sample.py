@@ -1,0 +1,151 @@
+"""The `sample` verb."""
+
+import os
+import time
+from typing import Literal
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.backends.arviz import find_constants, find_observations
+from threadpoolctl import threadpool_limits
+
+from pymlfa.errors import ModelError, UnsupportedError
+from pymlfa.models.attachment import added_names, blueprint_of, density_unchanged
+from pymlfa.results.record import describe
+from pymlfa.sampling.chains import Settings
+from pymlfa.sampling.diagnosis import diagnose
+from pymlfa.sampling.mode import find_mode
+from pymlfa.sampling.progress import activity
+from pymlfa.sampling.routes import labelled, sample_graph, sample_kernel
+
+_TUNE_KERNEL = 300
+_TUNE_GRAPH = 1000
+
+
+def sample(
+    model: pm.Model,
+    *,
+    draws: int = 1000,
+    tune: int | None = None,
+    chains: int = 4,
+    cores: int | None = None,
+    random_seed: int | np.random.Generator | None = None,
+    progressbar: bool = True,
+    sampler: Literal["auto", "nuts", "compound"] = "auto",
+    target_accept: float = 0.9,
+) -> xr.DataTree:
+    """Draw from a model's posterior.
+
+    Ctrl-C stops the chains and returns the draws so far, if any chain has finished its warm-up.
+
+    Parameters
+    ----------
+    model : pymc.Model
+        From a factory. Variables and potentials that were added to it are honoured.
+    draws : int, default 1000
+        Draws to keep from each chain.
+    tune : int, optional
+        Warm-up draws for each chain. The default is 300, or 1000 for a model that has explicit
+        latent variables or additions.
+    chains : int, default 4
+    cores : int, optional
+        Chains to run at once. The default is one for each available core.
+    random_seed : int or numpy.random.Generator, optional
+        The same seed gives the same draws on the same machine, whatever `cores` is.
+    progressbar : bool, default True
+    sampler : {"auto", "nuts", "compound"}, default "auto"
+        NUTS, unless a discrete variable was added, which needs a compound of step methods.
+    target_accept : float, default 0.9
+        Raise it towards 1 for smaller steps and fewer divergences.
+
+    Returns
+    -------
+    xarray.DataTree
+        The fit: ArviZ's groups, with the parameter table in ``model`` and the data in ``data``.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If R-hat exceeds 1.01, the effective sample size is under 400, or a draw diverged.
+
+    Examples
+    --------
+    >>> import pymlfa as mlfa
+    >>> model = mlfa.cfa("verbal =~ x4 + x5 + x6", mlfa.datasets.holzinger_swineford())
+    >>> fit = mlfa.sample(model, random_seed=1, progressbar=False)
+    >>> fit["posterior"]["loadings"].dims
+    ('chain', 'draw', 'loading')
+    """
+    blueprint = blueprint_of(model)
+    _check_sampler(model, sampler)
+    by_kernel = blueprint.marginalized and density_unchanged(model)
+    rng = _generator(random_seed)
+    if not isinstance(target_accept, float | np.floating) or not 0 < target_accept < 1:
+        raise ModelError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
+    default_tune = _TUNE_KERNEL if by_kernel else _TUNE_GRAPH
+    settings = Settings(
+        draws=_count(draws, "draws"),
+        tune=_count(default_tune if tune is None else tune, "tune", least=0),
+        chains=_count(chains, "chains"),
+        cores=min(_count(_available_cores() if cores is None else cores, "cores"), chains),
+        target_accept=float(target_accept),
+        seed=int(rng.integers(2**31)),
+        progressbar=bool(progressbar),
+    )
+    description, attributes = describe(blueprint)
+    target = blueprint.target
+    # Chains are the parallelism. BLAS threads would fight them, and make sums depend on `cores`.
+    with threadpool_limits(1, "blas"):
+        with activity("Compiling (slow only once)", settings.progressbar):
+            density = target.density()
+        with activity("Finding the mode", settings.progressbar):
+            mode = find_mode(density, target.start, rng)
+        for name, value in target.references(mode.position).items():
+            model[name].set_value(value)
+        started = time.perf_counter()
+        groups = (sample_kernel if by_kernel else sample_graph)(model, target, mode, settings)
+    groups["sample_stats"].attrs |= {
+        "route": "kernel" if by_kernel else "graph",
+        "sampling_time": time.perf_counter() - started,
+        "tuning_steps": settings.tune,
+    }
+    groups["observed_data"] = labelled(model, find_observations(model))
+    if constants := find_constants(model):
+        groups["constant_data"] = labelled(model, constants)
+    fit = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups, **description})
+    free = {variable.name for variable in model.free_RVs}
+    diagnose(fit, blueprint.formulation, [x for x in added_names(model) if x in free], settings)
+    return fit
+
+
+def _check_sampler(model: pm.Model, sampler: str) -> None:
+    if sampler not in ("auto", "nuts", "compound"):
+        raise ModelError(f"sampler must be 'auto', 'nuts' or 'compound', not {sampler!r}.")
+    discrete = [variable.name for variable in model.discrete_value_vars]
+    if sampler == "nuts" and discrete:
+        raise ModelError(f"NUTS cannot sample the discrete {discrete}. Use sampler='auto'.")
+    if sampler == "compound" and not discrete:
+        raise UnsupportedError(
+            "This model has no compound sampler: all its unknowns are continuous, and NUTS "
+            "samples them together. Use sampler='auto'."
+        )
+
+
+def _count(value: object, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def _generator(seed: int | np.random.Generator | None) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ModelError(
+            f"random_seed must be a whole number of at least 0 or a NumPy Generator, not {seed!r}."
+        ) from None
+
+
+def _available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

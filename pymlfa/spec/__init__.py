@@ -1,0 +1,1 @@
+"""What a model is: its text, its parameter table and its priors."""

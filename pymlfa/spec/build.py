@@ -1,0 +1,149 @@
+"""From a program and its options to the parameter table."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from pymlfa.errors import ModelError, listing, suggestion
+from pymlfa.spec.constraints import apply_constraints
+from pymlfa.spec.defaults import PREDICTOR_MOMENT, Context, Conventions, apply_defaults
+from pymlfa.spec.equalities import automatic_name, find_ties
+from pymlfa.spec.limits import MAX_ROWS, MAX_VARIABLES
+from pymlfa.spec.program import Program, Term
+from pymlfa.spec.roles import Roles, find_roles
+from pymlfa.spec.sections import assign_sections, merge_repeats
+from pymlfa.spec.table import WITHIN, BlockKey, Row, Table
+from pymlfa.spec.tokens import located
+
+
+def build_table(
+    program: Program,
+    conventions: Conventions,
+    groups: Sequence[str] = ("",),
+    levels: Sequence[str] = (WITHIN,),
+) -> Table:
+    """Apply lavaan's rules. Predictors are conditioned on, so they get no rows of their own."""
+    blocks = assign_sections(program, groups, levels)
+    roles = {block: find_roles(terms) for block, terms in blocks.items()}
+    _check_size(blocks, roles)
+    copied = program.sections[0].group is None
+    order = _variable_order(program)
+    rows: list[Row] = []
+    for block, written in blocks.items():
+        group, level = block
+        terms = merge_repeats([_canonical(term, order) for term in written], program.notices)
+        above = [roles[group, higher].observed for higher in range(level + 1, len(levels))]
+        context = Context(
+            block,
+            roles[block],
+            conventions,
+            named_above=frozenset().union(*above),
+            copied_group=copied and group > 0,
+            top_level=not above,
+        )
+        bare = [Row(t.lhs, t.op, t.rhs, *block, written=True, place=t.place) for t in terms]
+        filled = apply_defaults(bare, context)
+        position, count = (group, len(groups)) if copied else (0, 1)
+        rows += [
+            _modify(row, term, position, count, program.notices)
+            for row, term in zip(filled, terms, strict=False)
+        ]
+        rows += filled[len(terms) :]
+    latents = frozenset((*block, name) for block in blocks for name in roles[block].latent)
+    table = Table(tuple(rows), latents, tuple(levels), tuple(groups))
+    _check_references(table, program)
+    if copied and len(groups) > 1 and not conventions.group_equal:
+        _note_single_labels(program)
+    table = apply_constraints(table, program, find_ties(table, conventions))
+    return table.with_rows(
+        row
+        for row in table.rows
+        if row.rule != PREDICTOR_MOMENT and not (row.is_path and row.lhs == row.rhs)
+    )
+
+
+def _check_size(blocks: dict[BlockKey, list[Term]], roles: dict[BlockKey, Roles]) -> None:
+    """Refuse before the rules write a row for every pair of variables."""
+    rows = 0
+    for block, role in roles.items():
+        count = len(role.observed) + len(role.latent)
+        if count > MAX_VARIABLES:
+            raise ModelError(
+                f"The model has {count:,} variables at one level; the limit is {MAX_VARIABLES}."
+            )
+        paired = (role.exogenous_latent, role.final_outcomes, role.predictors)
+        rows += len(blocks[block]) + 2 * count + sum(math.comb(len(x), 2) for x in paired)
+    if rows > MAX_ROWS:
+        raise ModelError(
+            f"The parameter table would have {rows:,} rows; the limit is {MAX_ROWS:,}."
+        )
+
+
+def _variable_order(program: Program) -> dict[str, int]:
+    roles = find_roles([term for section in program.sections for term in section.terms])
+    return {name: position for position, name in enumerate(roles.latent + roles.observed)}
+
+
+def _canonical(term: Term, order: dict[str, int]) -> Term:
+    if term.op == "~~" and order[term.lhs] > order[term.rhs]:
+        return replace(term, lhs=term.rhs, rhs=term.lhs)
+    return term
+
+
+def _modify(row: Row, term: Term, group: int, groups: int, notices: list[str]) -> Row:
+    """Apply what the user wrote, which wins over the defaults."""
+    chosen: dict[str, Any] = {}
+    for kind, values in term.modifiers.items():
+        if len(values) not in (1, groups):
+            message = (
+                f"This {kind} modifier has {len(values)} entries, and applies to {groups} "
+                f"group{'s' * (groups > 1)}."
+            )
+            raise ModelError(located(term.place, message))
+        chosen[kind] = values[group if len(values) > 1 else 0]
+    if "label" in chosen and "equal" in chosen:
+        raise ModelError(located(term.place, "Give this term a label or equal(), not both."))
+    if "fixed" in chosen:
+        value = chosen["fixed"]
+        row = row.release("user") if math.isnan(value) else row.fix(value, "user")
+    start = chosen.get("start", math.nan)
+    if not math.isnan(start):
+        if row.free:
+            row = replace(row, start=start)
+        elif "fixed" not in chosen:
+            message = f"A default fixes this parameter, so it is fixed at its start, {start:g}."
+            notices.append(located(term.place, message + " Write NA* to free it."))
+            row = row.fix(start, row.rule)
+    return replace(
+        row,
+        label=chosen.get("label", chosen.get("equal", "")),
+        lower=chosen.get("lower", -math.inf),
+        upper=chosen.get("upper", math.inf),
+        prior=chosen.get("prior", ""),
+    )
+
+
+def _check_references(table: Table, program: Program) -> None:
+    terms = [term for section in program.sections for term in section.terms]
+    known = {automatic_name(row) for row in table.rows if row.rule != PREDICTOR_MOMENT}
+    known |= {label for term in terms for label in map(str, term.modifiers.get("label", ()))}
+    for term in terms:
+        for name in map(str, term.modifiers.get("equal", ())):
+            if name and name not in known:
+                message = f"equal() names {name!r}, which is not in the model."
+                raise ModelError(located(term.place, message + suggestion(name, known)))
+
+
+def _note_single_labels(program: Program) -> None:
+    single = {
+        term.modifiers["label"][0]: None
+        for section in program.sections
+        for term in section.terms
+        if len(term.modifiers.get("label", ())) == 1
+    }
+    if single:
+        program.notices.append(
+            f"A single label makes a parameter equal in all groups: {listing(single)}. "
+            "Write c(a1, a2)*x for a label per group, or c(a, a)*x to confirm the equality."
+        )

@@ -1,0 +1,158 @@
+"""lavaan's default rules, each a function from one block's rows to its rows."""
+
+import itertools
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from pymlfa.spec.roles import Roles
+from pymlfa.spec.table import BlockKey, Row
+
+PREDICTOR_MOMENT = "predictor_moment"
+"""Marks lavaan's rows for the moments of predictors. They keep `.p1.` labels in step with
+lavaan's, and are dropped once the constraints are read."""
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """The options that, with the text, determine the model."""
+
+    std_lv: bool = False
+    growth: bool = False
+    fix_single_indicators: bool = True
+    correlate_outcomes: bool = True
+    group_equal: frozenset[str] = frozenset()
+    group_partial: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Context:
+    block: BlockKey
+    roles: Roles
+    conventions: Conventions
+    named_above: frozenset[str]
+    """The observed variables of the same group's higher levels."""
+    copied_group: bool
+    """Whether the block repeats the first group's text."""
+    top_level: bool
+
+
+def apply_defaults(rows: list[Row], context: Context) -> list[Row]:
+    for rule in _RULES:
+        rows = rule(rows, context)
+    return rows
+
+
+def _add(
+    rows: list[Row], context: Context, op: str, pairs: Iterable[tuple[str, str]], rule: str
+) -> list[Row]:
+    present = {(row.op, frozenset((row.lhs, row.rhs))) for row in rows}
+    return rows + [
+        Row(lhs, op, rhs, *context.block, rule=rule)
+        for lhs, rhs in pairs
+        if (op, frozenset((lhs, rhs))) not in present
+    ]
+
+
+def add_variances(rows: list[Row], context: Context) -> list[Row]:
+    roles = context.roles
+    names = [name for name in roles.observed if name not in roles.predictors] + roles.latent
+    return _add(rows, context, "~~", zip(names, names, strict=True), "variance")
+
+
+def add_factor_covariances(rows: list[Row], context: Context) -> list[Row]:
+    pairs = itertools.combinations(context.roles.exogenous_latent, 2)
+    return _add(rows, context, "~~", pairs, "factor_covariance")
+
+
+def add_outcome_covariances(rows: list[Row], context: Context) -> list[Row]:
+    if not context.conventions.correlate_outcomes:
+        return rows
+    pairs = itertools.combinations(context.roles.final_outcomes, 2)
+    return _add(rows, context, "~~", pairs, "outcome_covariance")
+
+
+def add_predictor_moments(rows: list[Row], context: Context) -> list[Row]:
+    pairs = itertools.combinations_with_replacement(context.roles.predictors, 2)
+    return _add(rows, context, "~~", pairs, PREDICTOR_MOMENT)
+
+
+def add_intercepts(rows: list[Row], context: Context) -> list[Row]:
+    roles, growth = context.roles, context.conventions.growth
+    names = roles.observed + roles.latent
+    added = _add(rows, context, "~1", ((name, "") for name in names), "intercept")
+
+    def settle(row: Row) -> Row:
+        if row.lhs in roles.predictors:
+            return row.release(PREDICTOR_MOMENT)
+        if row.lhs in roles.latent:
+            return row.release("growth") if growth else row.fix(0.0, "latent_mean")
+        return row.fix(0.0, "growth") if growth else row
+
+    return rows + [settle(row) for row in added[len(rows) :]]
+
+
+def set_factor_scales(rows: list[Row], context: Context) -> list[Row]:
+    if context.conventions.std_lv:
+        latent = context.roles.latent
+        return [r.fix(1.0, "std_lv") if r.is_variance and r.lhs in latent else r for r in rows]
+    markers = {row.lhs: row for row in reversed(rows) if row.op == "=~"}
+    return [row.fix(1.0, "marker") if markers.get(row.lhs) is row else row for row in rows]
+
+
+def fix_single_indicators(rows: list[Row], context: Context) -> list[Row]:
+    if not context.conventions.fix_single_indicators:
+        return rows
+    loadings = [row for row in rows if row.op == "=~"]
+    per_factor = Counter(row.lhs for row in loadings)
+    per_indicator = Counter(row.rhs for row in loadings)
+    single = {
+        row.rhs
+        for row in loadings
+        if per_factor[row.lhs] == 1 and per_indicator[row.rhs] == 1 and row.lhs != row.rhs
+    }
+    return [
+        row.fix(0.0, "single_indicator")
+        if row.is_variance and row.lhs in single and not row.written
+        else row
+        for row in rows
+    ]
+
+
+def fix_within_intercepts(rows: list[Row], context: Context) -> list[Row]:
+    """A variable that is split over levels has its one intercept at the top."""
+    return [
+        row.fix(0.0, "within_intercept")
+        if row.op == "~1" and row.lhs in context.named_above and row.rule != PREDICTOR_MOMENT
+        else row
+        for row in rows
+    ]
+
+
+def free_later_groups(rows: list[Row], context: Context) -> list[Row]:
+    """Free the latent means and variances that equal intercepts and loadings identify."""
+    if not context.copied_group:
+        return rows
+    equal = context.conventions.group_equal
+    means = "intercepts" in equal and "means" not in equal and context.top_level
+    variances = "loadings" in equal and "lv.variances" not in equal
+    return [
+        row.release("group_equal")
+        if not row.written
+        and ((means and row.rule == "latent_mean") or (variances and row.rule == "std_lv"))
+        else row
+        for row in rows
+    ]
+
+
+_RULES: tuple[Callable[[list[Row], Context], list[Row]], ...] = (
+    add_variances,
+    add_factor_covariances,
+    add_outcome_covariances,
+    add_predictor_moments,
+    add_intercepts,
+    set_factor_scales,
+    fix_single_indicators,
+    fix_within_intercepts,
+    free_later_groups,
+)

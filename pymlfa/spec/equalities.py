@@ -1,0 +1,147 @@
+"""Decide which rows are one parameter: labels, `equal()` and `group_equal`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from pymlfa.errors import ModelError, UnsupportedError, listing, suggestion
+from pymlfa.spec.defaults import PREDICTOR_MOMENT, Conventions
+from pymlfa.spec.table import Row, Table
+from pymlfa.spec.tokens import located
+
+GROUP_CLASSES = (
+    "loadings",
+    "intercepts",
+    "means",
+    "regressions",
+    "residuals",
+    "residual.covariances",
+    "lv.variances",
+    "lv.covariances",
+)
+
+
+def read_group_equal(names: Sequence[str]) -> frozenset[str]:
+    classes = {name.replace("_", ".") for name in names}
+    for name in sorted(classes - {*GROUP_CLASSES, "all"}):
+        if name in ("thresholds", "composite.weights"):
+            raise UnsupportedError(f"group_equal={name!r} is not supported: the model has none.")
+        raise ModelError(
+            f"group_equal has no class {name!r}.{suggestion(name, GROUP_CLASSES)} "
+            f"The classes are {listing(GROUP_CLASSES)} and 'all'."
+        )
+    return frozenset(GROUP_CLASSES if "all" in classes else classes)
+
+
+def class_of(table: Table, row: Row) -> str:
+    """The row's class in lavaan's vocabulary."""
+    if row.is_path:
+        return row.kind
+    latent = table.is_latent(row.block, row.lhs)
+    if row.op == "~1":
+        return "means" if latent else "intercepts"
+    if row.is_variance:
+        return "lv.variances" if latent else "residuals"
+    return "lv.covariances" if latent else "residual.covariances"
+
+
+def automatic_name(row: Row) -> str:
+    """lavaan's name for a row, which `equal()` refers to."""
+    group = f".g{row.group + 1}" if row.group else ""
+    level = f".l{row.level + 1}" if row.level else ""
+    return "".join(f"{row.lhs}{row.op}{row.rhs}".split()) + group + level
+
+
+def find_ties(table: Table, conventions: Conventions) -> list[list[int]]:
+    """Return the sets of rows that labels and `group_equal` make equal."""
+    by_name = {automatic_name(row): position for position, row in enumerate(table.rows)}
+    first_group = _rows_equal_over_groups(table, conventions)
+    sets: dict[object, list[int]] = {}
+    for position, row in enumerate(table.rows):
+        key: object = position
+        if row.label:
+            key = row.label
+        elif (row.level, row.key) in first_group:
+            key = (row.level, row.key)
+        sets.setdefault(key, []).append(position)
+    ties = list(sets.values())
+    ties += [[by_name[name], sets[name][0]] for name in table.labels if name in by_name]
+    return [tie for tie in ties if len(tie) > 1]
+
+
+def _rows_equal_over_groups(
+    table: Table, conventions: Conventions
+) -> set[tuple[int, tuple[str, str, str]]]:
+    def spellings(row: Row) -> set[str]:
+        swapped = [f"{row.rhs}~~{row.lhs}"] if row.op == "~~" else []
+        return {"".join(name.split()) for name in ("".join(row.key), *swapped)}
+
+    rows = [row for row in table.rows if row.group == 0 and row.rule != PREDICTOR_MOMENT]
+    partial = {"".join(name.replace("`", "").split()) for name in conventions.group_partial}
+    known = {name for row in rows for name in spellings(row)}
+    for name in sorted(partial - known):
+        raise ModelError(
+            f"group_partial names {name!r}, which is not in the model.{suggestion(name, known)}"
+        )
+    return {
+        (row.level, row.key)
+        for row in rows
+        if class_of(table, row) in conventions.group_equal and not spellings(row) & partial
+    }
+
+
+def merge_ties(table: Table, ties: Sequence[Sequence[int]]) -> Table:
+    """Name the free parameters, and give tied rows one value, one prior and the same bounds."""
+    rows = list(table.rows)
+    for members in connected_sets(len(rows), ties):
+        for position, row in zip(members, _merge(table, members), strict=True):
+            rows[position] = row
+    return table.with_rows(rows)
+
+
+def connected_sets(size: int, links: Sequence[Sequence[int]]) -> list[list[int]]:
+    """Partition `range(size)` so that the members of each link stay together."""
+    parent = list(range(size))
+
+    def root(item: int) -> int:
+        while parent[item] != item:
+            parent[item] = parent[parent[item]]
+            item = parent[item]
+        return item
+
+    for link in links:
+        for item in link[1:]:
+            parent[root(item)] = root(link[0])
+    sets: dict[int, list[int]] = {}
+    for item in range(size):
+        sets.setdefault(root(item), []).append(item)
+    return list(sets.values())
+
+
+def _merge(table: Table, members: list[int]) -> list[Row]:
+    rows = [table.rows[position] for position in members]
+    values = sorted({row.value for row in rows if not row.free})
+    priors = sorted({"".join(row.prior.split()): row.prior for row in rows if row.prior}.values())
+    for what, found in (("fixed values", values), ("priors", priors)):
+        if len(found) > 1:
+            names = listing(table.name(row) for row in rows)
+            message = f"{names} are equal, but have different {what}: {listing(found)}."
+            raise ModelError(located(rows[-1].place, message))
+    lower, upper = max(row.lower for row in rows), min(row.upper for row in rows)
+    if lower > upper or (not lower <= values[0] <= upper if values else lower == upper):
+        fixed = f"is fixed at {values[0]:g}, outside" if values else "has no room between"
+        message = f"{table.name(rows[0])!r} {fixed} its bounds, {lower:g} and {upper:g}."
+        raise ModelError(located(rows[0].place, message))
+    if values:
+        return [row.fix(values[0], "equality") if row.free else row for row in rows]
+    starts = [row.start for row in rows if row.start is not None]
+    return [
+        replace(
+            row,
+            parameter=table.name(rows[0]),
+            lower=lower,
+            upper=upper,
+            prior=priors[0] if priors else "",
+            start=starts[0] if starts else None,
+        )
+        for row in rows
+    ]

@@ -1,0 +1,8 @@
+"""Limits on a model's size, far above real use, so that a runaway input fails at once."""
+
+MAX_TEXT_LENGTH = 200_000
+MAX_NESTING = 30
+MAX_VARIABLES = 500
+MAX_GROUPS = 200
+MAX_ROWS = 50_000
+MAX_FREE_PARAMETERS = 5_000

@@ -1,0 +1,87 @@
+"""What may stand before a term: fixed values, labels, starts, bounds and priors."""
+
+import math
+from typing import Literal
+
+from pymlfa.errors import UnsupportedError
+from pymlfa.spec.expressions import NUMPY_FUNCTIONS, Call, Expression, Leaf, constant
+from pymlfa.spec.tokens import Token
+
+type Kind = Literal["fixed", "label", "equal", "start", "lower", "upper", "prior"]
+type Values = tuple[float, ...] | tuple[str, ...]
+"""One value for all groups, or one for each. A fixed value of NaN frees the parameter."""
+
+_REFUSED = {
+    "rv": "Random coefficients, rv(), are not supported.",
+    "efa": "Exploratory blocks, efa(), are not supported. Give cross-loadings a small-variance "
+    'prior instead, as in prior("normal(0, 0.1)")*x4.',
+}
+
+
+def read_modifier(expression: Expression) -> tuple[Kind, Values]:
+    """Say what one piece before a `*` means."""
+    if not isinstance(expression, Call) or expression.token.text in ("c", *NUMPY_FUNCTIONS):
+        return _bare(_per_group(expression))
+    token = expression.token
+    if token.text in _REFUSED:
+        raise UnsupportedError(token.place.point(_REFUSED[token.text]))
+    items = [item for argument in expression.arguments for item in _per_group(argument)]
+    match token.text:
+        case "fixed":
+            return "fixed", tuple(_fixed_value(item) for item in items)
+        case "start":
+            return "start", tuple(_fixed_value(item) for item in items)
+        case "lower" | "upper":
+            bounds = tuple(constant(item, allow_infinite=True) for item in items)
+            return ("lower", bounds) if token.text == "lower" else ("upper", bounds)
+        case "label":
+            return "label", tuple(_text(item) for item in items)
+        case "equal":
+            return "equal", tuple("".join(_text(item).split()) for item in items)
+        case "prior":
+            return "prior", tuple(_text(item) for item in items)
+    raise token.error(
+        f"Unknown modifier {token.text}(). The modifiers are c, equal, fixed, label, lower, prior, "
+        "start and upper."
+    )
+
+
+def read_start(expression: Expression) -> Values:
+    """Read the piece before a `?`."""
+    return tuple(_fixed_value(item) for item in _per_group(expression))
+
+
+def _per_group(expression: Expression) -> tuple[Expression, ...]:
+    if isinstance(expression, Call) and expression.token.text == "c":
+        return expression.arguments
+    return (expression,)
+
+
+def _bare(items: tuple[Expression, ...]) -> tuple[Kind, Values]:
+    labels = [_is_label(item) for item in items]
+    if all(labels):
+        return "label", tuple(_text(item) for item in items)
+    if any(labels):
+        raise items[0].token.error(
+            "c() mixes labels with values or NA, which versions of lavaan read differently. "
+            "Give them apart, as in c(NA, 1)*x + c(a, b)*x."
+        )
+    return "fixed", tuple(_fixed_value(item) for item in items)
+
+
+def _is_na(token: Token) -> bool:
+    return token.kind == "name" and token.text == "NA"
+
+
+def _is_label(item: Expression) -> bool:
+    return isinstance(item, Leaf) and item.token.kind != "number" and not _is_na(item.token)
+
+
+def _fixed_value(item: Expression) -> float:
+    return math.nan if isinstance(item, Leaf) and _is_na(item.token) else constant(item)
+
+
+def _text(item: Expression) -> str:
+    if not _is_label(item):
+        raise item.token.error("Expected text in quotes.")
+    return item.token.text

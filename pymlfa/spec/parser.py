@@ -1,0 +1,193 @@
+"""Read lavaan's model syntax into a `Program`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from pymlfa.errors import ModelError, ModelSyntaxError, UnsupportedError
+from pymlfa.spec.expressions import Expression, Leaf, read_product, read_sum, render
+from pymlfa.spec.limits import MAX_ROWS
+from pymlfa.spec.modifiers import Kind, Values, read_modifier, read_start
+from pymlfa.spec.program import Constraint, Definition, Program, Section, Term
+from pymlfa.spec.tokens import RELATIONS, Cursor, Token, statements
+
+_COMPARISONS = ("==", "<", ">", "<=", ">=")
+_REFUSED = {
+    "<~": "Composites (<~) are not supported. For a formative factor, regress a latent variable "
+    "on its causes.",
+    "|": "Thresholds (|) are not supported: responses must be continuous.",
+    "~*~": "Scale factors (~*~) are not supported.",
+    "|~": "Instruments (|~) are not supported. Write the instrument's regression and the residual "
+    "covariance.",
+    "%": "Group weights (%) are not supported.",
+    ":~": "Parameters that vary by row (:~) are not supported.",
+}
+
+
+def parse(syntax: str | Sequence[str]) -> Program:
+    """Read model text, or a list of its lines."""
+    if isinstance(syntax, list | tuple) and all(isinstance(line, str) for line in syntax):
+        syntax = "\n".join(syntax)
+    if not isinstance(syntax, str):
+        raise ModelError(
+            f"The model must be text or a list of lines, not {type(syntax).__name__}. "
+            "It comes first, and the data second."
+        )
+    program = Program()
+    for cursor in statements(syntax):
+        _read_statement(cursor, program)
+    if not any(section.terms for section in program.sections):
+        raise ModelSyntaxError("The model is empty: it needs a statement such as 'f =~ x1 + x2'.")
+    return program
+
+
+def _read_statement(cursor: Cursor, program: Program) -> None:
+    if cursor.next.kind == "header":
+        _open_section(cursor.next, program)
+        return
+    operators = (*RELATIONS, *_COMPARISONS, ":=", ":~")
+    operator = next((token for token in cursor.tokens if token.is_symbol(*operators)), None)
+    if operator is None:
+        raise cursor.next.error("This statement has no operator, such as =~, ~, ~~ or :=.")
+    if operator.text in _REFUSED:
+        raise UnsupportedError(operator.place.point(_REFUSED[operator.text]))
+    if operator.text == ":=":
+        _read_definition(cursor, program)
+    elif operator.text in _COMPARISONS:
+        left = read_sum(cursor)
+        cursor.expect(operator.text)
+        program.constraints.append(
+            Constraint(left, operator.text[0], read_sum(cursor), operator.place)
+        )
+    else:
+        _read_relation(cursor, operator.text, program)
+    cursor.expect_end("'+' or the end of the statement")
+
+
+def _open_section(header: Token, program: Program) -> None:
+    kind, value = header.text.split(":", 1)
+    if kind not in ("group", "level"):
+        raise UnsupportedError(
+            header.place.point(f"'{kind}:' blocks are not supported. Use 'group:' or 'level:'.")
+        )
+    if not value:
+        raise header.error(f"'{kind}:' needs a name or a number.")
+    previous = program.sections[-1] if program.sections else Section()
+    if kind == "level":
+        if previous.group is not None and previous.level is None and not previous.terms:
+            program.sections.pop()
+        program.sections.append(Section(previous.group, value, place=header.place))
+    elif previous.group is None and previous.level is not None:
+        raise header.error("Levels go inside groups: write 'group:' first, then its levels.")
+    else:
+        program.sections.append(Section(value, place=header.place))
+
+
+def _read_definition(cursor: Cursor, program: Program) -> None:
+    name = _read_name(cursor, program)
+    cursor.expect(":=")
+    start = cursor.position
+    expression = read_sum(cursor)
+    text = render(cursor.tokens[start : cursor.position])
+    program.definitions.append(Definition(name.text, text, expression))
+
+
+def _read_relation(cursor: Cursor, op: str, program: Program) -> None:
+    left = [_read_left(cursor, program)]
+    while cursor.accept("+"):
+        left.append(_read_left(cursor, program))
+    cursor.expect(op)
+    right = [_read_right(cursor, op, program)]
+    while cursor.accept("+"):
+        right.append(_read_right(cursor, op, program))
+    if cursor.next.is_symbol("-"):
+        raise cursor.next.error("A term cannot be subtracted. For a negative value write + -1*x.")
+    if not program.sections:
+        program.sections.append(Section(place=left[0].place))
+    if len(left) * len(right) + sum(len(s.terms) for s in program.sections) > MAX_ROWS:
+        raise ModelError(left[0].place.point(f"The model passes the limit of {MAX_ROWS:,} rows."))
+    program.sections[-1].terms += [
+        _term(name, op, target, modifiers) for name in left for target, modifiers in right
+    ]
+
+
+def _read_left(cursor: Cursor, program: Program) -> Token:
+    start = cursor.position
+    piece = read_product(cursor, ())
+    if cursor.next.is_symbol("*"):
+        read_modifier(piece)  # Refuses efa() by name.
+        raise piece.token.error("A modifier belongs before a term on the right-hand side.")
+    cursor.position = start
+    return _read_name(cursor, program)
+
+
+def _read_name(cursor: Cursor, program: Program) -> Token:
+    if cursor.next.kind not in ("name", "quoted"):
+        raise cursor.unexpected("a name")
+    return _join_spaced(cursor.take(), cursor, program)
+
+
+def _join_spaced(first: Token, cursor: Cursor, program: Program) -> Token:
+    """Read `my factor` as `myfactor`, as lavaan does."""
+    text = first.text
+    while first.kind == "name" and cursor.next.kind in ("name", "number"):
+        text += cursor.take().text
+    if text != first.text:
+        program.notices.append(
+            first.place.point(f"The spaces in this name are ignored: it is read as {text!r}.")
+        )
+    return replace(first, text=text)
+
+
+def _read_right(cursor: Cursor, op: str, program: Program) -> tuple[Token, dict[Kind, Values]]:
+    modifiers: dict[Kind, Values] = {}
+    while True:
+        piece = read_product(cursor, ("/",))
+        joint = cursor.accept("*", "?")
+        if joint is None:
+            return _read_target(piece, cursor, op, program), modifiers
+        kind: Kind
+        kind, values = ("start", read_start(piece)) if joint.text == "?" else read_modifier(piece)
+        if kind in modifiers:
+            if kind == "fixed":
+                raise piece.token.error("A term takes one value. Put a product in brackets.")
+            program.notices.append(piece.token.place.point(f"This {kind} replaces the first."))
+        modifiers[kind] = values
+
+
+def _read_target(piece: Expression, cursor: Cursor, op: str, program: Program) -> Token:
+    token = piece.token
+    if not isinstance(piece, Leaf) or token.kind == "string":
+        if token.is_symbol("-"):
+            raise token.error("A term cannot be subtracted. For a negative value write -1*x.")
+        raise token.error("Expected the name of a variable. A modifier needs '*' and a name.")
+    if token.kind == "number":
+        return token
+    token = _join_spaced(token, cursor, program)
+    if colon := cursor.accept(":"):
+        other = _read_name(cursor, program)
+        if op != "~" or cursor.next.is_symbol(":"):
+            raise UnsupportedError(
+                colon.place.point("A product joins two predictors in a regression, as in y ~ a:b.")
+            )
+        name = f"{token.text}:{other.text}"
+        program.products[name] = (token.text, other.text)
+        return replace(token, text=name)
+    return token
+
+
+def _term(name: Token, op: str, target: Token, modifiers: dict[Kind, Values]) -> Term:
+    term = Term(name.text, op, target.text, modifiers, name.place, target.place)
+    if target.kind != "number":
+        if name.text == target.text and op != "~~" and modifiers.get("fixed") != (0.0,):
+            role = "an indicator of" if op == "=~" else "regressed on"
+            raise target.error(f"{name.text!r} cannot be {role} itself.")
+        return term
+    number = float(target.text)
+    if op == "~" and number == 1:
+        return replace(term, op="~1", rhs="")
+    if op == "~" and number == 0 and not modifiers:
+        return replace(term, op="~1", rhs="", modifiers={"fixed": (0.0,)})
+    if op == "=~" and number == 0 and not modifiers:
+        # lavaan's spelling of a factor without indicators: it loads on itself with 0.
+        return replace(term, rhs=name.text, modifiers={"fixed": (0.0,)})
+    raise target.error("Expected the name of a variable. To fix a value write it before '*'.")

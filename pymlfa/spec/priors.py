@@ -1,0 +1,127 @@
+"""Read priors written as in blavaan, such as `gamma(1, 0.5)[sd]`."""
+
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import stats
+
+from pymlfa.errors import ModelError, listing, suggestion
+from pymlfa.spec.expressions import Call, constant, parse_expression
+
+
+@dataclass(frozen=True)
+class Family:
+    arguments: tuple[str, ...]
+    powers: tuple[int, ...]
+    """How each argument changes with the units."""
+    scipy: Callable[..., stats.rv_continuous]
+    support: tuple[float, float] = (-math.inf, math.inf)
+
+
+_POSITIVE = (0.0, math.inf)
+_SIGNED_ARGUMENTS = ("mean", "location", "lower", "upper")
+
+FAMILIES = {
+    "normal": Family(("mean", "sd"), (1, 1), stats.norm),
+    "student_t": Family(("df", "location", "scale"), (0, 1, 1), stats.t),
+    "cauchy": Family(("location", "scale"), (1, 1), stats.cauchy),
+    "double_exponential": Family(("location", "scale"), (1, 1), stats.laplace),
+    "uniform": Family(("lower", "upper"), (1, 1), lambda a, b: stats.uniform(a, b - a)),
+    "lognormal": Family(
+        ("mean", "sd"), (0, 0), lambda m, s: stats.lognorm(s, scale=np.exp(m)), _POSITIVE
+    ),
+    "gamma": Family(("shape", "rate"), (0, -1), lambda a, b: stats.gamma(a, 0, 1 / b), _POSITIVE),
+    "inv_gamma": Family(
+        ("shape", "scale"), (0, 1), lambda a, b: stats.invgamma(a, 0, b), _POSITIVE
+    ),
+    "exponential": Family(("rate",), (-1,), lambda rate: stats.expon(0, 1 / rate), _POSITIVE),
+    "beta": Family(("alpha", "beta"), (0, 0), stats.beta, (0.0, 1.0)),
+}
+_JAGS_NAMES = {
+    "dnorm": "normal",
+    "dlnorm": "lognormal",
+    "dunif": "uniform",
+    "dgamma": "gamma",
+    "dexp": "exponential",
+    "dbeta": "beta",
+}
+_SUFFIX = re.compile(r"\[\s*(\w*)\s*\]\s*$")
+
+
+@dataclass(frozen=True)
+class Prior:
+    family: str
+    arguments: tuple[float, ...]
+    suffix: str = ""
+    """For a variance: `sd`, `var` or `prec`, which is also what nothing means."""
+
+    def __str__(self) -> str:
+        arguments = ", ".join(repr(float(x)).removesuffix(".0") for x in self.arguments)
+        return f"{self.family}({arguments})" + (f"[{self.suffix}]" if self.suffix else "")
+
+    @property
+    def support(self) -> tuple[float, float]:
+        if self.family == "uniform":
+            return self.arguments[0], self.arguments[1]
+        return FAMILIES[self.family].support
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether a value and its negative are equally likely."""
+        if self.family == "uniform":
+            return sum(self.arguments) == 0
+        return math.isinf(self.support[0]) and self.arguments[-2] == 0
+
+    def quantiles(self, *probabilities: float) -> list[float]:
+        return [float(x) for x in FAMILIES[self.family].scipy(*self.arguments).ppf(probabilities)]
+
+    def in_units(self, unit: float, origin: float = 0.0) -> "Prior":
+        """The prior of `(x - origin) / unit`. Only a normal prior takes an origin."""
+        arguments = [
+            x / unit**power
+            for x, power in zip(self.arguments, FAMILIES[self.family].powers, strict=True)
+        ]
+        if self.family == "lognormal":
+            arguments[0] -= math.log(unit)
+        if self.family == "normal":
+            arguments[0] = (self.arguments[0] - origin) / unit
+        return replace(self, arguments=tuple(arguments))
+
+
+def parse_prior(text: str) -> Prior:
+    """Read a prior. Stan's names take a standard deviation, JAGS's a precision."""
+    suffix = _SUFFIX.search(text)
+    if suffix and suffix[1] not in ("sd", "var", "prec"):
+        raise ModelError(f"The prior {text!r} must end in [sd], [var] or [prec], or in nothing.")
+    try:
+        call = parse_expression(text[: suffix.start()] if suffix else text)
+        arguments = [constant(x) for x in call.arguments] if isinstance(call, Call) else None
+    except ModelError:
+        arguments = None
+    if arguments is None:
+        raise ModelError(f"The prior {text!r} cannot be read. Write it like 'normal(0, 1)'.")
+    written = call.token.text
+    name = _JAGS_NAMES.get(written, written)
+    if name not in FAMILIES:
+        raise ModelError(
+            f"The prior {text!r} has an unknown distribution.{suggestion(name, FAMILIES)} "
+            f"Choose from {listing(FAMILIES, most=len(FAMILIES))}."
+        )
+    _check_arguments(text, name, arguments)
+    if written in ("dnorm", "dlnorm"):
+        arguments[1] **= -0.5
+    return Prior(name, tuple(arguments), suffix[1] if suffix else "")
+
+
+def _check_arguments(text: str, name: str, arguments: list[float]) -> None:
+    wanted = FAMILIES[name].arguments
+    if len(arguments) != len(wanted):
+        raise ModelError(f"The prior {text!r} needs the arguments ({', '.join(wanted)}).")
+    for argument, value in zip(wanted, arguments, strict=True):
+        if argument not in _SIGNED_ARGUMENTS and value <= 0:
+            raise ModelError(f"In the prior {text!r}, the {argument} must be positive.")
+    if name == "uniform" and arguments[0] >= arguments[1]:
+        raise ModelError(f"In the prior {text!r}, the lower end must come first.")

@@ -1,0 +1,56 @@
+"""What model text says, before any default is applied."""
+
+from dataclasses import dataclass, field
+
+from pymlfa.spec.expressions import Expression
+from pymlfa.spec.modifiers import Kind, Values
+from pymlfa.spec.tokens import Place
+
+
+@dataclass(frozen=True)
+class Term:
+    """One written parameter, such as `f =~ a*x2`."""
+
+    lhs: str
+    op: str
+    rhs: str
+    modifiers: dict[Kind, Values] = field(default_factory=dict)
+    lhs_place: Place | None = None
+    place: Place | None = None
+
+
+@dataclass
+class Section:
+    """The terms under one `group:` and `level:` header. A header that is absent is None."""
+
+    group: str | None = None
+    level: str | None = None
+    terms: list[Term] = field(default_factory=list)
+    place: Place | None = None
+
+
+@dataclass(frozen=True)
+class Constraint:
+    left: Expression
+    op: str
+    right: Expression
+    place: Place
+
+
+@dataclass(frozen=True)
+class Definition:
+    """A derived quantity, `name := expression`."""
+
+    name: str
+    text: str
+    expression: Expression
+
+
+@dataclass
+class Program:
+    sections: list[Section] = field(default_factory=list)
+    constraints: list[Constraint] = field(default_factory=list)
+    definitions: list[Definition] = field(default_factory=list)
+    products: dict[str, tuple[str, str]] = field(default_factory=dict)
+    notices: list[str] = field(default_factory=list)
+    """Warnings, held back so that an error about the same text comes first."""

@@ -1,0 +1,111 @@
+"""Assign the sections of a program to the groups and levels of the data."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from pymlfa.errors import ModelError, UnsupportedError, listing
+from pymlfa.spec.program import Program, Section, Term
+from pymlfa.spec.table import WITHIN, BlockKey
+from pymlfa.spec.tokens import located
+
+
+def assign_sections(
+    program: Program, groups: Sequence[str], levels: Sequence[str]
+) -> dict[BlockKey, list[Term]]:
+    """Return the terms of each group and level. Without `group:` headers, groups share them."""
+    _check_headers(program.sections)
+    group_of = _match_groups(program, groups)
+    level_of = _match_levels(program, levels)
+    blocks: dict[BlockKey, list[Term]] = {
+        (group, level): [] for group in range(len(groups)) for level in range(len(levels))
+    }
+    for section in program.sections:
+        for group in range(len(groups)) if section.group is None else [group_of[section.group]]:
+            blocks[group, level_of[section.level]] += section.terms
+    for (group, level), terms in blocks.items():
+        if not terms:
+            where = f"level {levels[level]!r}" + (f" of group {groups[group]!r}" * bool(group_of))
+            raise ModelError(f"The model says nothing about {where}. Give it a statement.")
+    return blocks
+
+
+def merge_repeats(terms: Sequence[Term], notices: list[str]) -> list[Term]:
+    """Make one term of those that name the same parameter."""
+    merged: dict[tuple[str, str, str], Term] = {}
+    for term in terms:
+        first = merged.setdefault((term.lhs, term.op, term.rhs), term)
+        if first is term:
+            continue
+        for kind in sorted(first.modifiers.keys() & term.modifiers.keys()):
+            if repr(first.modifiers[kind]) != repr(term.modifiers[kind]):
+                notices.append(
+                    located(term.place, f"This {kind} modifier replaces an earlier one.")
+                )
+        merged[term.lhs, term.op, term.rhs] = replace(
+            first, modifiers=first.modifiers | term.modifiers
+        )
+    return list(merged.values())
+
+
+def _check_headers(sections: Sequence[Section]) -> None:
+    for kind in ("group", "level"):
+        bare = [section for section in sections if getattr(section, kind) is None]
+        if bare and len(bare) < len(sections):
+            place = bare[0].terms[0].lhs_place if bare[0].terms else bare[0].place
+            raise ModelError(
+                located(place, f"This statement is under no '{kind}:' header. Move it under one.")
+            )
+
+
+def _match_groups(program: Program, groups: Sequence[str]) -> dict[str, int]:
+    written = list(dict.fromkeys(s.group for s in program.sections if s.group is not None))
+    if not written:
+        return {}
+    if len(written) != len(groups):
+        found = f"the data have {listing(groups)}" if any(groups) else "no group= column is given"
+        raise ModelError(f"The model has blocks for the groups {listing(written)}, but {found}.")
+    if set(written) != set(groups):
+        if any(name in groups and groups.index(name) != i for i, name in enumerate(written)):
+            raise ModelError(
+                f"The 'group:' headers {listing(written)} match only some of the data's groups, "
+                f"{listing(groups)}. Name each block after its group."
+            )
+        return {name: position for position, name in enumerate(written)}
+    if written != list(groups) and all(name.isdigit() for name in written):
+        program.notices.append(
+            f"The 'group:' headers are read as the labels {listing(groups)} of the data, not as "
+            "positions in the order of appearance."
+        )
+    return {name: groups.index(name) for name in written}
+
+
+def _match_levels(program: Program, levels: Sequence[str]) -> dict[str | None, int]:
+    headers = {s.level: s for s in reversed(program.sections) if s.level is not None}
+    written = list(dict.fromkeys(s.level for s in program.sections if s.level is not None))
+    if len(levels) == 1:
+        if written:
+            raise ModelError(
+                located(
+                    headers[written[0]].place,
+                    "The model has 'level:' blocks, so it needs cluster= to name the column of "
+                    "cluster labels.",
+                )
+            )
+        return {None: 0}
+    known = {"1": 0, WITHIN: 0, "2": 1, "between": 1, levels[1].lower(): 1}
+    position: dict[str | None, int] = {n: known[n.lower()] for n in written if n.lower() in known}
+    for name in written:
+        vacant = [level for level in (0, 1) if level not in position.values()]
+        if name in position:
+            continue
+        if not vacant:
+            raise UnsupportedError(
+                located(headers[name].place, "More than two levels are not supported.")
+            )
+        position[name] = vacant[0]
+    if len(set(position.values())) < 2:
+        raise ModelError(
+            f"With cluster={levels[1]!r} the model needs two blocks: 'level: 1' for the rows and "
+            "'level: 2' for the clusters. Or leave cluster= out for a model with one level."
+        )
+    return position

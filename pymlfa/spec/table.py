@@ -1,0 +1,178 @@
+"""The parameter table, which stands between every factory and every model."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+from pymlfa.spec.program import Definition
+from pymlfa.spec.tokens import Place
+
+WITHIN = "within"
+
+type BlockKey = tuple[int, int]
+"""A group and a level, by position. Level 0 is the rows of the data."""
+
+
+@dataclass(frozen=True)
+class Row:
+    """One entry of a model's matrices.
+
+    A row is free if `parameter` is set, and rows with the same `parameter` are equal. Otherwise
+    it is `value` plus a weighted sum of free parameters, `terms`, which is usually empty.
+    """
+
+    lhs: str
+    op: str
+    rhs: str
+    group: int = 0
+    level: int = 0
+    label: str = ""
+    parameter: str | None = ""
+    value: float = 0.0
+    terms: tuple[tuple[str, float], ...] = ()
+    start: float | None = None
+    lower: float = -math.inf
+    upper: float = math.inf
+    prior: str = ""
+    rule: str = "user"
+    """The rule that added the row, or that last fixed or freed it."""
+    written: bool = False
+    place: Place | None = field(default=None, compare=False)
+
+    @property
+    def free(self) -> bool:
+        return self.parameter is not None
+
+    @property
+    def fixed(self) -> bool:
+        return self.parameter is None and not self.terms
+
+    @property
+    def zero(self) -> bool:
+        return self.fixed and self.value == 0
+
+    @property
+    def block(self) -> BlockKey:
+        return self.group, self.level
+
+    @property
+    def key(self) -> tuple[str, str, str]:
+        return self.lhs, self.op, self.rhs
+
+    @property
+    def is_variance(self) -> bool:
+        return self.op == "~~" and self.lhs == self.rhs
+
+    @property
+    def is_covariance(self) -> bool:
+        return self.op == "~~" and self.lhs != self.rhs
+
+    @property
+    def is_path(self) -> bool:
+        return self.op in ("=~", "~")
+
+    @property
+    def cause(self) -> str:
+        """Where a path starts."""
+        return self.lhs if self.op == "=~" else self.rhs
+
+    @property
+    def effect(self) -> str:
+        """Where a path or an intercept ends."""
+        return self.rhs if self.op == "=~" else self.lhs
+
+    @property
+    def kind(self) -> str:
+        """The name of the posterior variable that holds this row."""
+        if self.op == "~~":
+            return "variances" if self.lhs == self.rhs else "covariances"
+        return {"=~": "loadings", "~": "regressions", "~1": "intercepts"}[self.op]
+
+    def fix(self, value: float, rule: str) -> "Row":
+        return replace(self, parameter=None, value=value, rule=rule)
+
+    def release(self, rule: str) -> "Row":
+        return replace(self, parameter="", value=0.0, rule=rule)
+
+
+@dataclass(frozen=True)
+class Table:
+    """A whole model: its rows, and the names of its levels, groups and latent variables."""
+
+    rows: tuple[Row, ...]
+    latents: frozenset[tuple[int, int, str]]
+    """Group, level and name."""
+    levels: tuple[str, ...] = (WITHIN,)
+    groups: tuple[str, ...] = ("",)
+    definitions: tuple[Definition, ...] = ()
+    """Each reads only labels and the definitions before it."""
+
+    def with_rows(self, rows: Iterable[Row]) -> "Table":
+        return replace(self, rows=tuple(rows))
+
+    def is_latent(self, block: BlockKey, name: str) -> bool:
+        return (*block, name) in self.latents
+
+    @cached_property
+    def blocks(self) -> dict[BlockKey, list[int]]:
+        """The positions of each block's rows."""
+        found: dict[BlockKey, list[int]] = {
+            (group, level): []
+            for group in range(len(self.groups))
+            for level in range(len(self.levels))
+        }
+        for position, row in enumerate(self.rows):
+            found[row.block].append(position)
+        return found
+
+    @cached_property
+    def variance_rows(self) -> dict[tuple[int, int, str], int]:
+        """Where each modelled variable's variance stands. A predictor has none."""
+        return {(*row.block, row.lhs): i for i, row in enumerate(self.rows) if row.is_variance}
+
+    @cached_property
+    def parameters(self) -> dict[str, list[int]]:
+        """The positions of each free parameter's rows."""
+        found: dict[str, list[int]] = {}
+        for position, row in enumerate(self.rows):
+            if row.parameter is not None:
+                found.setdefault(row.parameter, []).append(position)
+        return found
+
+    @cached_property
+    def labels(self) -> dict[str, int]:
+        """The first row that carries each label."""
+        return {row.label: i for i, row in reversed(list(enumerate(self.rows))) if row.label}
+
+    def variables(self, block: BlockKey) -> list[str]:
+        rows = [self.rows[position] for position in self.blocks[block]]
+        return list(dict.fromkeys(name for row in rows for name in (row.lhs, row.rhs) if name))
+
+    def responses(self, block: BlockKey) -> list[str]:
+        """The observed variables that the block models."""
+        return [
+            name
+            for name in self.variables(block)
+            if (*block, name) in self.variance_rows and not self.is_latent(block, name)
+        ]
+
+    def factors(self, block: BlockKey) -> list[str]:
+        return [name for name in self.variables(block) if self.is_latent(block, name)]
+
+    def predictors(self, block: BlockKey) -> list[str]:
+        """The observed variables that the block conditions on."""
+        return [name for name in self.variables(block) if (*block, name) not in self.variance_rows]
+
+    def name(self, row: Row) -> str:
+        """A readable name that no other row has."""
+        name = f"{row.lhs} {row.op} {row.rhs}".rstrip()
+        if row.level:
+            name += f" @{self.levels[row.level]}"
+        if len(self.groups) > 1:
+            name += f" [{self.groups[row.group]}]"
+        return name
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [self.name(row) for row in self.rows]

@@ -1,0 +1,69 @@
+"""Refuse tables that describe no distribution, and settle what a zero variance implies."""
+
+import graphlib
+
+from pymlfa.errors import ModelError, listing
+from pymlfa.spec.limits import MAX_FREE_PARAMETERS
+from pymlfa.spec.table import Row, Table
+from pymlfa.spec.tokens import located
+
+
+def validate(table: Table) -> Table:
+    table = _close_zero_variances(table)
+    if not table.parameters:
+        raise ModelError("The model has no free parameter, so there is nothing to estimate.")
+    if len(table.parameters) > MAX_FREE_PARAMETERS:
+        raise ModelError(
+            f"The model has {len(table.parameters):,} free parameters; the limit is "
+            f"{MAX_FREE_PARAMETERS:,}."
+        )
+    paths: dict[tuple[int, int, str, str], Row] = {}
+    for row in table.rows:
+        if row.is_variance and (row.value < 0 or (row.free and row.upper <= 0)):
+            message = f"{table.name(row)!r} is a variance, and cannot be negative."
+            raise ModelError(located(row.place, message))
+        if row.is_path and paths.setdefault((*row.block, row.cause, row.effect), row) is not row:
+            message = (
+                f"The path from {row.cause!r} to {row.effect!r} is written both as a loading and "
+                "as a regression. Keep one."
+            )
+            raise ModelError(located(row.place, message))
+    if len(set(table.names)) < len(table.rows):
+        repeated = {name for name in table.names if table.names.count(name) > 1}
+        raise ModelError(f"Two parameters share the name {listing(repeated)}. Rename a column.")
+    factor_order(table)
+    return table
+
+
+def factor_order(table: Table) -> list[tuple[int, int, str]]:
+    """The latent variables, each after those that are its indicators."""
+    below: dict[tuple[int, int, str], list[tuple[int, int, str]]] = {
+        (*block, name): [] for block in table.blocks for name in table.factors(block)
+    }
+    for row in table.rows:
+        if row.op == "=~" and table.is_latent(row.block, row.rhs):
+            below[(*row.block, row.lhs)].append((*row.block, row.rhs))
+    try:
+        return list(graphlib.TopologicalSorter(below).static_order())
+    except graphlib.CycleError as cycle:
+        circle = listing(name for _, _, name in cycle.args[1][1:])
+        raise ModelError(f"The factors {circle} are indicators of each other.") from None
+
+
+def _close_zero_variances(table: Table) -> Table:
+    """A variable without variance has no covariances."""
+    flat = {key for key, position in table.variance_rows.items() if table.rows[position].zero}
+
+    def close(row: Row) -> Row:
+        names = [name for name in (row.lhs, row.rhs) if (*row.block, name) in flat]
+        if not row.is_covariance or row.zero or not names:
+            return row
+        if row.written:
+            message = (
+                f"{table.name(row)!r} must be 0, because the variance of {names[0]!r} is fixed "
+                "at 0. Remove the covariance or free the variance."
+            )
+            raise ModelError(located(row.place, message))
+        return row.fix(0.0, "zero_variance")
+
+    return table.with_rows(close(row) for row in table.rows)
