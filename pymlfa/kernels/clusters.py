@@ -1,4 +1,4 @@
-"""Integrate the cluster effects out.
+"""Integrate the cluster effects out, `LANES` clusters at a time.
 
 A cluster's rows give its effect u the precision A = sum of n W over its cells, and the score
 b = sum of W r. That is one observation inv(A) b of u with error covariance inv(A); a cluster-level
@@ -7,71 +7,56 @@ is invertible even where the between covariance B is not.
 """
 
 from pymlfa.kernels import slots
+from pymlfa.kernels.batched import invert_each, multiply_each, remaining_variance
 from pymlfa.kernels.jit import Ints, Reals, inner
-from pymlfa.kernels.lanes import (
-    LANES,
-    ONE,
-    SCRATCH_ROWS,
-    add_product,
-    invert_lanes,
-    multiply_lanes,
-    prepare_scratch,
-    set_product,
-    subtract_product,
-)
-from pymlfa.kernels.pack import matrix_at, vector_at, zero_matrix, zero_vector
+from pymlfa.kernels.lanes import LANES, load, splat, store, zero_lanes
+from pymlfa.kernels.pack import matrix_at, vector_at, zero_vector
 
 
 @inner
 def _sum_precisions(
-    ints: Ints, reals: Reals, group: int, first: int, precisions: Reals, work: Reals, out: Reals
+    ints: Ints,
+    reals: Reals,
+    group: int,
+    first: int,
+    precisions: Reals,
+    by_cluster: Reals,
+    packed: Reals,
 ) -> None:
-    """Write the lower triangle of A for one cluster in each lane. Precisions are packed."""
+    """Write the lower triangle of A as a vector, with a cluster in each lane."""
     bounds = vector_at(ints, ints, group + slots.CELL_BOUNDS)
     patterns = vector_at(ints, ints, group + slots.CELL_PATTERNS)
     counts = vector_at(ints, reals, group + slots.CELL_COUNTS)
     for lane in range(LANES):
-        for chunk in range(len(work)):
-            for e in range(LANES):
-                work[chunk, e] = 0.0
-        for cell in range(bounds[first + lane], bounds[first + lane + 1]):
-            for e in range(LANES):
-                out[len(out) - 1, e] = counts[cell]
-            for chunk in range(len(work)):
-                add_product(
-                    work, chunk, precisions, patterns[cell] * len(work) + chunk, out, len(out) - 1
-                )
-        for chunk in range(len(work)):
-            for e in range(LANES):
-                out[chunk * LANES + e, lane] = work[chunk, e]
+        for at in range(0, len(packed), LANES):
+            total = splat(0.0)
+            for cell in range(bounds[first + lane], bounds[first + lane + 1]):
+                total = total + splat(counts[cell]) * load(precisions, patterns[cell], at)
+            store(by_cluster, lane, at, total)
+    for entry in range(len(packed)):
+        for lane in range(LANES):
+            packed[entry, lane] = by_cluster[lane, entry]
 
 
 @inner
 def _spread_variances(
-    ints: Ints, reals: Reals, group: int, first: int, packed: Reals, work: Reals, sums: Reals
+    ints: Ints, reals: Reals, group: int, first: int, packed: Reals, by_cluster: Reals, sums: Reals
 ) -> None:
-    """Add n times each cluster's packed posterior variance to the sum for each of its patterns."""
+    """Add n times each cluster's posterior variance to the sum for each of its patterns."""
     bounds = vector_at(ints, ints, group + slots.CELL_BOUNDS)
     patterns = vector_at(ints, ints, group + slots.CELL_PATTERNS)
     counts = vector_at(ints, reals, group + slots.CELL_COUNTS)
     weights = vector_at(ints, reals, group + slots.CLUSTER_WEIGHTS)
+    for entry in range(len(packed)):
+        for lane in range(LANES):
+            by_cluster[lane, entry] = packed[entry, lane]
     for lane in range(LANES):
-        for chunk in range(len(work)):
-            for e in range(LANES):
-                work[chunk, e] = packed[chunk * LANES + e, lane]
         for cell in range(bounds[first + lane], bounds[first + lane + 1]):
-            for e in range(LANES):
-                packed[len(packed) - 1, e] = counts[cell] * weights[first + lane]
-            for chunk in range(len(work)):
-                add_product(
-                    sums, patterns[cell] * len(work) + chunk, work, chunk, packed, len(packed) - 1
+            count, pattern = splat(counts[cell] * weights[first + lane]), patterns[cell]
+            for at in range(0, len(packed), LANES):
+                store(
+                    sums, pattern, at, load(sums, pattern, at) + count * load(by_cluster, lane, at)
                 )
-
-
-@inner
-def packed_chunks(size: int) -> int:
-    """How many vectors of `LANES` hold the lower triangle of a matrix."""
-    return (size * (size + 1) // 2 + LANES - 1) // LANES
 
 
 @inner
@@ -88,93 +73,68 @@ def integrate_clusters(
 ) -> float:
     """Return the clusters' part of the log-likelihood, given rows centred at their effects.
 
-    `effects` comes in as the scores b and leaves as the posterior means of u. `means` comes in as
-    the prior means and leaves as their gradient. `variance_sums` gains the sum of n Var(u) for
-    each pattern, packed like `precisions`.
+    `precisions` has the lower triangle of W in a row for each pattern, and `variance_sums` gains
+    the sum of n Var(u) in the same form. `effects` comes in as the scores b and leaves as the
+    posterior means of u. `means` comes in as the prior means and leaves as their gradient.
     """
-    weights = vector_at(ints, reals, group + slots.CLUSTER_WEIGHTS)
+    weights = matrix_at(ints, reals, group + slots.CLUSTER_WEIGHTS)
     responses = matrix_at(ints, reals, group + slots.CLUSTER_RESPONSES)
-    seen_by_cluster = matrix_at(ints, reals, group + slots.CLUSTER_SEEN)
-    within, size = effects.shape[1], len(covariance)
-    chunks = packed_chunks(within)
-    work, packed = zero_matrix(chunks, LANES), zero_matrix(chunks * LANES + 1, LANES)
-    noise, joint = zero_matrix(size * size, LANES), zero_matrix(size * size, LANES)
-    between, d_between = zero_matrix(size * size, LANES), zero_matrix(size * size, LANES)
-    seen, unseen = zero_matrix(size, LANES), zero_matrix(size, LANES)
-    score, observed = zero_matrix(size, LANES), zero_matrix(size, LANES)
-    gap, pull, row = zero_matrix(size, LANES), zero_matrix(size, LANES), zero_matrix(size, LANES)
-    scratch, log_det = zero_matrix(SCRATCH_ROWS + size, LANES), zero_vector(LANES)
-    prepare_scratch(scratch)
-    for i in range(size):
-        for j in range(size):
-            for lane in range(LANES):
-                between[i * size + j, lane] = covariance[i, j]
+    seen = matrix_at(ints, reals, group + slots.CLUSTER_SEEN)
+    within, size, width = effects.shape[1], len(covariance), precisions.shape[1]
+    by_cluster, packed = zero_lanes(LANES, width // LANES), zero_lanes(width, 1)
+    noise, joint, d_between = zero_lanes(size, size), zero_lanes(size, size), zero_lanes(size, size)
+    score, observed, gap = zero_lanes(size, 1), zero_lanes(size, 1), zero_lanes(size, 1)
+    pull, work, log_det = zero_lanes(size, 1), zero_lanes(size + 1, 1), zero_vector(LANES)
     log_likelihood = 0.0
     for first in range(0, len(weights), LANES):
         for lane in range(LANES):
             log_det[lane] = 0.0
-            for i in range(size):
-                seen[i, lane] = seen_by_cluster[first + lane, i]
-                unseen[i, lane] = 1 - seen[i, lane]
             for i in range(within):
                 score[i, lane] = effects[first + lane, i]
             for i in range(within, size):
                 observed[i, lane] = responses[first + lane, i - within]
 
-        # A variable that a cluster lacks gets a unit diagonal, which changes nothing else.
-        _sum_precisions(ints, reals, group, first, precisions, work, packed)
-        for i in range(within):
-            for j in range(i + 1):
-                set_product(noise, i * size + j, packed, i * (i + 1) // 2 + j, scratch, ONE)
-            add_product(noise, i * size + i, unseen, i, scratch, ONE)
-        invert_lanes(noise, within, size, scratch, log_det)
-        multiply_lanes(noise, within, size, score, observed)
+        _sum_precisions(ints, reals, group, first, precisions, by_cluster, packed)
         for i in range(size):
-            if i >= within:
-                set_product(noise, i * size + i, unseen, i, scratch, ONE)
+            # A variable that a cluster lacks gets a unit diagonal, which changes nothing else.
+            diagonal = splat(1.0) - load(seen, i, first)
+            if i < within:
+                start = i * (i + 1) // 2
+                for j in range(i):
+                    store(noise, i, j * LANES, load(packed, start + j, 0))
+                diagonal = diagonal + load(packed, start + i, 0)
+            store(noise, i, i * LANES, diagonal)
+        invert_each(noise, within, work, log_det)
+        multiply_each(noise, within, score, observed)
+        for i in range(size):
             for j in range(i + 1):
-                set_product(row, 0, seen, i, seen, j)
-                set_product(joint, i * size + j, between, i * size + j, row, 0)
-                add_product(joint, i * size + j, noise, i * size + j, scratch, ONE)
+                between = splat(covariance[i, j]) * load(seen, i, first) * load(seen, j, first)
+                store(joint, i, j * LANES, between + load(noise, i, j * LANES))
             for lane in range(LANES):
-                gap[i, lane] = seen[i, lane] * (observed[i, lane] - means[first + lane, i])
-        invert_lanes(joint, size, size, scratch, log_det)
-        multiply_lanes(joint, size, size, gap, pull)
+                gap[i, lane] = seen[i, first + lane] * (observed[i, lane] - means[first + lane, i])
+        invert_each(joint, size, work, log_det)
+        multiply_each(joint, size, gap, pull)
 
-        multiply_lanes(noise, size, size, pull, row)
+        multiply_each(noise, size, pull, work)
         for lane in range(LANES):
             quadratic = 0.0
             for i in range(size):
-                quadratic += pull[i, lane] * (gap[i, lane] - row[i, lane])
+                quadratic += pull[i, lane] * (gap[i, lane] - work[i, lane])
                 means[first + lane, i] = pull[i, lane]
             for i in range(within):
-                effects[first + lane, i] = observed[i, lane] - row[i, lane]
-            log_likelihood -= 0.5 * (quadratic + weights[first + lane] * log_det[lane])
+                effects[first + lane, i] = observed[i, lane] - work[i, lane]
+            log_likelihood -= 0.5 * (quadratic + weights[first + lane, 0] * log_det[lane])
         for i in range(size):
-            for lane in range(LANES):
-                row[0, lane] = weights[first + lane] * seen[i, lane]
+            own, weight = load(pull, i, 0), load(weights, first, 0) * load(seen, i, first)
             for j in range(i + 1):
-                add_product(d_between, i * size + j, pull, i, pull, j)
-                subtract_product(d_between, i * size + j, joint, i * size + j, row, 0)
-
-        # Var(u) = inv(A) - inv(A) inv(C) inv(A), a row at a time.
-        for i in range(within):
-            for j in range(within):
-                set_product(row, j, noise, i * size, joint, j)
-            for k in range(1, within):
-                for j in range(within):
-                    add_product(row, j, noise, i * size + k, joint, k * size + j)
-            start = i * (i + 1) // 2
-            for j in range(i + 1):
-                set_product(packed, start + j, noise, i * size + j, scratch, ONE)
-            for k in range(within):
-                for j in range(i + 1):
-                    subtract_product(packed, start + j, row, k, noise, k * size + j)
-        _spread_variances(ints, reals, group, first, packed, work, variance_sums)
+                change = own * load(pull, j, 0) - weight * load(joint, i, j * LANES)
+                store(d_between, i, j * LANES, load(d_between, i, j * LANES) + change)
+        remaining_variance(noise, joint, within, work, packed)
+        _spread_variances(ints, reals, group, first, packed, by_cluster, variance_sums)
 
     for i in range(size):
         for j in range(i + 1):
             for lane in range(LANES):
-                d_covariance[i, j] += 0.5 * d_between[i * size + j, lane]
+                d_covariance[i, j] += 0.5 * d_between[i, j * LANES + lane]
             d_covariance[j, i] = d_covariance[i, j]
     return log_likelihood

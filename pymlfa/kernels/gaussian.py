@@ -7,11 +7,14 @@ the posterior mean and variance of the cluster effects (Fisher's identity).
 
 import math
 
+import numpy as np
+
 from pymlfa.kernels import slots
-from pymlfa.kernels.clusters import integrate_clusters, packed_chunks
+from pymlfa.kernels.clusters import integrate_clusters
 from pymlfa.kernels.jit import Ints, Reals, inner
-from pymlfa.kernels.lanes import LANES
+from pymlfa.kernels.lanes import chunks_for, zero_lanes
 from pymlfa.kernels.linalg import (
+    add_multiple,
     cross_product,
     invert,
     marginal_precision,
@@ -43,7 +46,7 @@ def log_likelihood(values: Reals, ints: Ints, reals: Reals, d_values: Reals) -> 
             for i in range(size):
                 residuals[row, i] = responses[row, i] - residuals[row, i]
         weighted = zero_matrix(len(responses), size)
-        variance_sums = zero_matrix(0, LANES)
+        variance_sums = zero_matrix(0, 0)
         if sizes[1] > 1:
             between, variance_sums = _between(
                 values, ints, reals, group, precision, residuals, weighted, d_values
@@ -78,16 +81,14 @@ def _between(
     roots = vector_at(ints, reals, group + slots.ROW_ROOTS)
     design = matrix_at(ints, reals, group + slots.CLUSTER_DESIGN)
     size = len(precision)
-    chunks = packed_chunks(size)
-    own, precisions = zero_matrix(size, size), zero_matrix(len(bounds) * chunks, LANES)
+    chunks = chunks_for(size * (size + 1) // 2)
+    own, precisions = zero_matrix(size, size), zero_lanes(len(bounds), chunks)
     effects = zero_matrix(len(design), size)
     for pattern in range(len(bounds)):
         marginal_precision(precision, seen[pattern], own)
-        entry = pattern * chunks * LANES
         for i in range(size):
             for j in range(i + 1):
-                precisions[entry // LANES, entry % LANES] = own[i, j]
-                entry += 1
+                precisions[pattern, i * (i + 1) // 2 + j] = own[i, j]
         start, stop = bounds[pattern, 1], bounds[pattern, 2]
         multiply(residuals[start:stop], own, weighted[start:stop])
         for row in range(start, stop):
@@ -101,7 +102,7 @@ def _between(
     joint = len(covariance)
     means, d_covariance = zero_matrix(len(design), joint), zero_matrix(joint, joint)
     multiply_transposed(design, coefficients[:joint], means)
-    variance_sums = zero_matrix(len(precisions), LANES)
+    variance_sums = zero_lanes(len(bounds), chunks)
     result = integrate_clusters(
         ints, reals, group, precisions, effects, means, covariance, variance_sums, d_covariance
     )
@@ -141,21 +142,13 @@ def _within(
         result -= 0.5 * count * (log_det + marginal_precision(precision, seen[pattern], own))
         multiply(residuals[start:stop], own, weighted[start:stop])
         if len(variance_sums):
-            entry = pattern * packed_chunks(size) * LANES
             for i in range(size):
                 for j in range(i + 1):
-                    variance[i, j] = variance[j, i] = variance_sums[entry // LANES, entry % LANES]
-                    entry += 1
+                    variance[i, j] = variance[j, i] = variance_sums[pattern, i * (i + 1) // 2 + j]
             multiply(own, variance, half)
             multiply(half, own, variance)
-        for i in range(size):
-            for j in range(size):
-                d_covariance[i, j] += 0.5 * (variance[i, j] - count * own[i, j])
+            add_multiple(d_covariance, 0, 0.5, variance, 0, variance.size)
+        add_multiple(d_covariance, 0, -0.5 * count, own, 0, own.size)
     cross_product(weighted, weighted, half)
-    for i in range(size):
-        for j in range(size):
-            d_covariance[i, j] += 0.5 * half[i, j]
-    for row in range(len(residuals)):
-        for i in range(size):
-            result -= 0.5 * residuals[row, i] * weighted[row, i]
-    return result
+    add_multiple(d_covariance, 0, 0.5, half, 0, half.size)
+    return result - 0.5 * np.dot(residuals.reshape(residuals.size), weighted.reshape(weighted.size))

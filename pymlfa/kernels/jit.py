@@ -38,3 +38,8 @@ def kernel(function: Callable[..., Any]) -> Any:
 def inner(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call, which is quicker."""
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(salted(function))
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Like `inner`, for a function so small that a call would cost more than its work."""
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, **OPTIONS)(salted(function))

@@ -1,107 +1,107 @@
-"""Arithmetic on `LANES` small matrices at once.
+"""A numba type for `LANES` floats that are computed on at once.
 
-Entry e of all the matrices is row e of an array with `LANES` columns, so each step of a
-factorisation is one vector instruction. LLVM does not find that form by itself in loops this short.
+LLVM does not vectorise loops as short as a factor model's by itself. With this type each step is
+one vector instruction, or a few on a processor with narrower registers.
 """
 
-import math
+import operator
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
+from numba.extending import intrinsic, models, overload, register_model
 
 from pymlfa.kernels.jit import Reals, inner
+from pymlfa.kernels.pack import zero_vector
 
 LANES = 8
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
-def _product_update(combine: str | None) -> Any:
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+_LANES_TYPE = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    offset = builder.add(
+        builder.mul(arguments[1], builder.extract_value(array.shape, 1)), arguments[2]
+    )
+    return builder.bitcast(builder.gep(array.data, [offset]), _VECTOR.as_pointer())
+
+
+@intrinsic
+def load(_: Any, matrix: Any, row: Any, column: Any) -> Any:
+    """Read `LANES` entries of a C-contiguous matrix, from this one on."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=8)
+
+    return _LANES_TYPE(matrix, types.intp, types.intp), emit
+
+
+@intrinsic
+def store(_: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[3], _address(context, builder, signature, arguments), align=8)
+        return context.get_dummy_value()
+
+    return types.none(matrix, types.intp, types.intp, _LANES_TYPE), emit
+
+
+@intrinsic
+def splat(_: Any, value: Any) -> Any:
+    """The same number in every lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        result = ir.Constant(_VECTOR, ir.Undefined)
+        for lane in range(LANES):
+            result = builder.insert_element(result, arguments[0], ir.IntType(32)(lane))
+        return result
+
+    return _LANES_TYPE(types.float64), emit
+
+
+def _define(operation: Callable[..., Any], instruction: str) -> None:
     @intrinsic
-    def update(_: Any, out: Any, i: Any, a: Any, j: Any, b: Any, k: Any) -> Any:
+    def apply(_: Any, left: Any, right: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            vector = ir.VectorType(ir.DoubleType(), LANES)
-            target, left, right = (
-                builder.gep(
-                    builder.bitcast(
-                        context.make_array(signature.args[n])(context, builder, arguments[n]).data,
-                        vector.as_pointer(),
-                    ),
-                    [arguments[n + 1]],
-                )
-                for n in (0, 2, 4)
-            )
-            flags = ("contract",)
-            result = builder.fmul(
-                builder.load(left, align=8), builder.load(right, align=8), flags=flags
-            )
-            if combine:
-                result = getattr(builder, combine)(
-                    builder.load(target, align=8), result, flags=flags
-                )
-            builder.store(result, target, align=8)
-            return context.get_dummy_value()
+            return getattr(builder, instruction)(*arguments, flags=("contract",))
 
-        return types.none(out, types.intp, a, types.intp, b, types.intp), emit
+        return _LANES_TYPE(_LANES_TYPE, _LANES_TYPE), emit
 
-    return update
+    @overload(operation)
+    def for_lanes(left, right):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+        # numba wants this signature to match the lambda's, which cannot be annotated.
+        return (lambda left, right: apply(left, right)) if left == right == _LANES_TYPE else None
 
 
-set_product = _product_update(None)
-"""`set_product(out, i, a, j, b, k)` is `out[i] = a[j] * b[k]`, for C-contiguous arrays."""
-add_product = _product_update("fadd")
-subtract_product = _product_update("fsub")
-
-# Rows of the scratch array, before one row for each variable.
-ONE, MINUS_ONE, _RECIPROCAL, _SCALED, _DETERMINANT, _COLUMN = range(6)
-SCRATCH_ROWS = _COLUMN
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
 
 
 @inner
-def prepare_scratch(scratch: Reals) -> None:
-    for lane in range(LANES):
-        scratch[ONE, lane], scratch[MINUS_ONE, lane] = 1.0, -1.0
+def chunks_for(entries: int) -> int:
+    return (entries + LANES - 1) // LANES
 
 
 @inner
-def invert_lanes(matrix: Reals, size: int, stride: int, scratch: Reals, log_det: Reals) -> None:
-    """Invert symmetric matrices from their lower triangles, and add their log determinants."""
-    for lane in range(LANES):
-        scratch[_DETERMINANT, lane] = 1.0
-    for k in range(size):
-        for i in range(size):
-            source = max(i, k) * stride + min(i, k)
-            set_product(scratch, _COLUMN + i, matrix, source, scratch, ONE)
-        for lane in range(LANES):
-            scratch[_RECIPROCAL, lane] = 1 / scratch[_COLUMN + k, lane]
-        set_product(scratch, _DETERMINANT, scratch, _DETERMINANT, scratch, _COLUMN + k)
-        extreme = False
-        for lane in range(LANES):
-            extreme |= not 1e-100 < scratch[_DETERMINANT, lane] < 1e100
-        # A logarithm is taken only when the running product needs it, or a pivot is not positive.
-        if extreme or k == size - 1:
-            for lane in range(LANES):
-                log_det[lane] += math.log(scratch[_DETERMINANT, lane])
-                scratch[_DETERMINANT, lane] = 1.0
-        for i in range(size):
-            set_product(scratch, _SCALED, scratch, _COLUMN + i, scratch, _RECIPROCAL)
-            for j in range(i + 1):
-                subtract_product(matrix, i * stride + j, scratch, _SCALED, scratch, _COLUMN + j)
-        for i in range(size):
-            target = max(i, k) * stride + min(i, k)
-            set_product(matrix, target, scratch, _COLUMN + i, scratch, _RECIPROCAL)
-        set_product(matrix, k * stride + k, scratch, _RECIPROCAL, scratch, MINUS_ONE)
-    for i in range(size):
-        for j in range(i + 1):
-            set_product(matrix, i * stride + j, matrix, i * stride + j, scratch, MINUS_ONE)
-            set_product(matrix, j * stride + i, matrix, i * stride + j, scratch, ONE)
-
-
-@inner
-def multiply_lanes(matrix: Reals, size: int, stride: int, vector: Reals, out: Reals) -> None:
-    """out = matrix vector, for the leading `size` entries."""
-    for i in range(size):
-        set_product(out, i, matrix, i * stride, vector, 0)
-    for j in range(1, size):
-        for i in range(size):
-            add_product(out, i, matrix, i * stride + j, vector, j)
+def zero_lanes(rows: int, chunks: int) -> Reals:
+    """A matrix with `chunks` vectors in a row, none of which straddles two cache lines."""
+    size = rows * chunks * LANES
+    buffer = zero_vector(size + LANES)
+    start = LANES - buffer.ctypes.data // 8 % LANES
+    return buffer[int(start) : int(start) + size].reshape((rows, chunks * LANES))

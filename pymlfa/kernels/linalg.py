@@ -4,7 +4,18 @@ import math
 
 import numpy as np
 
-from pymlfa.kernels.jit import Reals, inner
+from pymlfa.kernels.jit import Reals, inlined, inner
+from pymlfa.kernels.lanes import LANES, load, splat, store
+
+
+@inlined
+def add_multiple(out: Reals, row: int, weight: float, source: Reals, other: int, size: int) -> None:
+    """out[row] += weight * source[other], for `size` entries, which may run past the row's end."""
+    whole = size - size % LANES
+    for at in range(0, whole, LANES):
+        store(out, row, at, load(out, row, at) + splat(weight) * load(source, other, at))
+    for at in range(whole, size):
+        out[row, at] += weight * source[other, at]
 
 
 @inner
@@ -28,8 +39,7 @@ def invert(matrix: Reals) -> float:
             weight = matrix[i, k]
             if i != k and weight != 0:
                 matrix[i, k] = 0.0
-                for j in range(size):
-                    matrix[i, j] -= weight * matrix[k, j]
+                add_multiple(matrix, i, -weight, matrix, k, size)
     return log_determinant
 
 
@@ -47,13 +57,12 @@ def marginal_precision(precision: Reals, seen: Reals, out: Reals) -> float:
     for k in range(size):
         if seen[k]:
             continue
-        pivot = out[k, k]
-        change += math.log(pivot)
+        reciprocal = 1 / out[k, k]
+        change += math.log(out[k, k])
         for i in range(size):
-            weight = out[i, k] / pivot
+            weight = out[i, k] * reciprocal
             if i != k and weight != 0:
-                for j in range(size):
-                    out[i, j] -= weight * out[k, j]
+                add_multiple(out, i, -weight, out, k, size)
                 out[i, k] = 0.0
         for j in range(size):
             out[k, j] = 0.0

@@ -19,7 +19,8 @@ class Roles:
 
 def find_roles(terms: Sequence[Term]) -> Roles:
     latent = _unique(term.lhs for term in terms if term.op == "=~")
-    indicators = _unique(t.rhs for t in terms if t.op == "=~" and t.lhs != t.rhs)
+    # A phantom counts as its own indicator, as in lavaan, so it gets no automatic covariances.
+    indicators = _unique(term.rhs for term in terms if term.op == "=~")
     outcomes = _unique(term.lhs for term in terms if term.op == "~")
     causes = _unique(term.rhs for term in terms if term.op == "~")
     with_moments = _unique(

@@ -70,7 +70,7 @@ def two_level_slots(
         slots.CLUSTER_WEIGHTS: padded(weights),
         slots.CLUSTER_RESPONSES: padded(cluster_rows[:, :extra]),
         slots.CLUSTER_DESIGN: padded(cluster_rows[:, extra:]),
-        slots.CLUSTER_SEEN: np.column_stack([within_seen, padded(cluster_seen)]),
+        slots.CLUSTER_SEEN: np.column_stack([within_seen, padded(cluster_seen)]).T,
         slots.CELL_BOUNDS: np.searchsorted(cell_clusters, np.arange(size + 1)),
         slots.CELL_PATTERNS: cell_patterns,
         slots.CELL_COUNTS: counts,

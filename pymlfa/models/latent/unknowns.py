@@ -100,7 +100,10 @@ def _default_prior(table: Table, row: Row, unit: float, distance: float) -> Prio
         return Prior("normal", (0.0, SPREAD_SD * unit**0.5), "sd")
     if row.op == "~1":
         return Prior("normal", (0.0, INTERCEPT_SD * unit * (1 + distance)))
-    if row.op == "=~":
+    # On a factor whose residual variance is fixed, a wider prior would expect an R-squared near 1.
+    outcome = table.rows[table.variance_rows[(*row.block, row.effect)]]
+    fixed_scale = table.is_latent(row.block, row.effect) and outcome.fixed and outcome.value > 0
+    if row.op == "=~" or fixed_scale:
         return Prior("normal", (0.0, LOADING_SD * unit))
     conditioned = (*row.block, row.rhs) not in table.variance_rows
     return Prior("normal", (0.0, (PREDICTOR_SD if conditioned else PATH_SD) * unit))

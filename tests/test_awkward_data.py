@@ -1,0 +1,263 @@
+"""Data as people really have them, through both front doors."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pymlfa as mlfa
+from pymlfa.results.record import restore
+from tests.helpers import assert_recovers, estimates, fit, ignoring, posterior_at
+
+ITEMS = ["y1", "y2", "y3"]
+
+
+def by_text(data, items=ITEMS, covariates=("girl",), cluster="school"):
+    listed = " + ".join(f"`{item}`" for item in items)
+    lines = ["level: 1", f"w =~ {listed}", *(f"w ~ `{x}`" for x in covariates)]
+    return mlfa.sem([*lines, "level: 2", f"b =~ {listed}"], data, cluster=cluster)
+
+
+def by_arguments(data, items=ITEMS, covariates=("girl",), cluster="school"):
+    return mlfa.multilevel_factor(
+        data, cluster=cluster, within={"w": items}, between={"b": items}, covariates=covariates
+    )
+
+
+@pytest.fixture(params=[by_text, by_arguments])
+def build(request):
+    return request.param
+
+
+def assert_same_density(first, second, rtol=1e-9):
+    for ours, theirs in zip(posterior_at(first), posterior_at(second), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=rtol, atol=1e-7)
+
+
+def with_holes(data):
+    holes = np.random.default_rng(0).random((len(data), 3)) < 0.1
+    return data.assign(**data[ITEMS].mask(holes))
+
+
+def test_row_order_and_index_do_not_matter(build, schools):
+    schools = with_holes(schools)
+    shuffled = schools.sample(frac=1, random_state=0)
+    shuffled.index = pd.Index(np.arange(len(shuffled)) % 7, name="repeated")
+    assert_same_density(build(schools), build(shuffled))
+    result = fit(build(shuffled))
+    np.testing.assert_array_equal(result["observed_data"]["responses"], shuffled[ITEMS])
+    pd.testing.assert_index_equal(restore(result).data.frame.index, shuffled.index)
+
+
+@pytest.mark.parametrize(
+    "relabel",
+    [
+        lambda s: "école/" + s.astype(str),
+        lambda s: pd.Categorical(s, categories=[999, *range(60, 0, -1)]),
+        lambda s: s + 0.5,
+        lambda s: s.astype("int64[pyarrow]"),
+        lambda s: pd.Timestamp("2020-01-01") + pd.to_timedelta(s, "D"),
+    ],
+    ids=["text", "categories", "floats", "arrow", "dates"],
+)
+def test_cluster_labels_of_any_type_come_back_unchanged(build, schools, relabel, tmp_path):
+    relabelled = schools.assign(school=relabel(schools["school"]))
+    assert_same_density(build(schools), build(relabelled))
+    mlfa.save(fit(build(relabelled)), tmp_path / "fit.nc")
+    data = restore(mlfa.load(tmp_path / "fit.nc")).data
+    pd.testing.assert_series_equal(data.frame["school"], relabelled["school"])
+    assert list(data.clusters.labels[data.clusters.codes]) == list(relabelled["school"])
+
+
+@pytest.mark.parametrize("blank", [None, " "])
+def test_missing_cluster_labels(build, schools, blank):
+    schools["school"] = schools["school"].astype(str)
+    schools.loc[[3, 40], "school"] = blank
+    with pytest.raises(mlfa.DataError, match=r"'school' is missing in 2 rows \(index 3, 40\)"):
+        build(schools)
+
+
+def test_clusters_of_size_one(build, schools):
+    schools.loc[::3, "school"] = 1000 + schools.index[::3]
+    assert estimates(build(schools), standardized=True).loc["w =~ y2", "mean"] > 0.7
+
+
+@pytest.mark.parametrize("labels", [1, np.arange(600)])
+def test_labels_that_make_no_second_level(build, schools, labels):
+    with pytest.raises(mlfa.DataError, match="cannot be told apart"):
+        build(schools.assign(school=labels))
+
+
+def test_rows_without_responses_leave_the_posterior_alone(build, schools):
+    empty = schools.iloc[:40].assign(y1=np.nan, y2=np.nan, y3=np.nan, school=[1, 777] * 20)
+    extended = pd.concat([schools, empty])
+    assert_same_density(build(schools, covariates=()), build(extended, covariates=()))
+    assert fit(build(extended))["observed_data"].sizes["row"] == len(extended)
+
+
+def test_an_incomplete_predictor_is_modelled_without_bias():
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=3000)
+    x = 1 + 0.5 * z + rng.normal(size=3000)
+    y = x - z + rng.normal(size=3000)
+    # Missing by the outcome, so that dropping rows would flatten the slope.
+    data = pd.DataFrame({"y": y, "z": z, "x": np.where(y > 1.5, np.nan, x)})
+    with pytest.warns(mlfa.DataWarning, match="'x' is missing in .* rows are kept"):
+        model = mlfa.sem("y ~ x + z", data)
+    assert_recovers(estimates(model), {"y ~ x": 1, "y ~ z": -1, "y ~1": 0, "x ~ z": 0.5, "x ~1": 1})
+    assert estimates(mlfa.sem("y ~ x + z", data.dropna())).loc["y ~ x", "upper"] < 0.9
+
+
+def test_an_incomplete_predictor_in_two_levels(build, schools):
+    schools.loc[5, "y4"] = np.nan
+    with pytest.warns(mlfa.DataWarning, match=r"'y4' is missing in 1 row \(index 5\)"):
+        table = estimates(build(schools, covariates=["y4"]))
+    assert_recovers(table, {"y4 ~~ y4": schools["y4"].var()})
+
+
+def test_an_incomplete_category_is_an_error_with_options(build, schools):
+    schools["sex"] = schools["girl"].map({0: "boy", 1: "girl"}).mask(schools.index == 9)
+    with pytest.raises(mlfa.DataError, match=r"'sex\[girl\]' is missing in 1 row.*Impute it"):
+        build(schools, covariates=["sex"])
+
+
+def test_categories_become_dummies(pupils):
+    pupils["band"] = pd.Categorical(pupils["agemo"] // 4, categories=[2, 7, 0, 1])
+    table = estimates(mlfa.sem("x4 ~ school + band", pupils))
+    design = np.column_stack(
+        [pupils["school"] == "Pasteur", pupils["band"] == 0, pupils["band"] == 1, np.ones(301)]
+    )
+    rows = table.loc[["x4 ~ school[Pasteur]", "x4 ~ band[0]", "x4 ~ band[1]", "x4 ~1"]]
+    expected = np.linalg.lstsq(design, pupils["x4"])[0]
+    assert (abs(rows["mean"] - expected) < 4 * rows["sd"] / np.sqrt(rows["ess_bulk"])).all()
+    with pytest.raises(mlfa.ModelError, match="2 dummies"):
+        mlfa.sem("x4 ~ b*band", pupils)
+
+
+CLUSTER_VALUE = "level: 1\nw =~ y1 + y2 + y3\nlevel: 2\nb =~ y1 + y2 + y3 + z\nb ~ size"
+
+
+@pytest.mark.parametrize("name", ["z", "size"])
+def test_a_cluster_value_on_some_rows_holds_for_the_cluster(schools, name):
+    schools = schools.assign(z=np.sin(schools["school"]), size=np.cos(schools["school"]))
+    sparse = schools.assign(**{name: schools[name].where(schools.index % 10 == 4)})
+    assert_same_density(*(mlfa.sem(CLUSTER_VALUE, x, cluster="school") for x in (schools, sparse)))
+    sparse.loc[[10, 75], name] = 0.123
+    with pytest.raises(mlfa.DataError, match=f"'{name}' .* inside the clusters 2, 8"):
+        mlfa.sem(CLUSTER_VALUE, sparse, cluster="school")
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (lambda d: np.sin(d["school"]), "'y2' .* constant inside every cluster"),
+        (lambda d: 3.0, "'y2' is constant"),
+        (lambda d: np.nan, "'y2' is empty"),
+        (lambda d: None, "'y2' is empty"),
+        (lambda d: d["y1"], "'y1', 'y2' are identical"),
+        (lambda d: (5 - 2 * d["y1"]).mask(d.index % 2 == 0), "'y1', 'y2' are identical"),
+        (lambda d: d["y1"] + d["y3"], "'y1', 'y2', 'y3' .* determine each other"),
+        (lambda d: d["y1"] + np.sin(d["school"]), "'y1', 'y2' .* determine each other"),
+        (lambda d: d["y2"].mask(d.index == 7, np.inf), r"'y2' is infinite in 1 row \(index 7\)"),
+        (lambda d: d["y2"].round(2).astype(str), "'y2' holds numbers stored as text, such as"),
+        (lambda d: d["y2"].astype(object).mask(d.index == 3, "n/a"), "'y2' .* also 'n/a'"),
+        (lambda d: pd.Timestamp("2020") + pd.to_timedelta(d.index, "D"), "'y2' holds datetime"),
+        (lambda d: d["y2"] > 0, "'y2' is categorical"),
+        (lambda d: pd.cut(d["y2"], 3), "'y2' is categorical"),
+    ],
+)
+def test_an_unusable_column_is_named(build, schools, spoil, words):
+    with pytest.raises(mlfa.Error, match=words):
+        build(schools.assign(y2=spoil(schools)))
+
+
+@pytest.mark.parametrize("codes", [[-999], [99], [-99, -98, 999]])
+def test_a_missing_value_code_is_pointed_out(build, schools, codes):
+    schools.loc[: 3 * len(codes) - 1, "y2"] = codes * 3
+    with pytest.warns(mlfa.DataWarning, match=f"'y2' holds '{codes[0]}'"):
+        build(schools)
+
+
+def test_a_binary_response_gets_a_hint_unless_declared(pupils):
+    with pytest.warns(mlfa.DataWarning, match="'sex' has only the values 1 and 2"):
+        mlfa.sem("sex ~ x1", pupils)
+    mlfa.sem("sex ~ x1", pupils, family="gaussian")
+
+
+@pytest.mark.parametrize("share", [0.0, 1 / 6000, 0.85])
+def test_none_one_or_nearly_all_cells_missing(share):
+    data = mlfa.datasets.simulate_two_level(100, 20, random_seed=0)
+    cells = np.random.default_rng(0).permutation(6000).reshape(2000, 3) < round(6000 * share)
+    table = estimates(by_arguments(data.assign(**data[ITEMS].mask(cells))))
+    assert_recovers(table, {f"w =~ {x}": 0.8 for x in ITEMS} | {f"{x} ~ girl": 0.2 for x in ITEMS})
+
+
+@pytest.mark.parametrize(
+    "names", [["a b", "c.d/e", "naïve 'f\"'"], ["alpha", "chain", "draw"], ["row", "NA", "1st"]]
+)
+def test_any_column_names(build, schools, names, tmp_path):
+    renamed = schools.rename(columns=dict(zip([*ITEMS, "school"], [*names, "my/id"], strict=True)))
+    mlfa.save(fit(build(renamed, names, cluster="my/id")), tmp_path / "fit.nc")
+    table, plain = mlfa.summary(mlfa.load(tmp_path / "fit.nc")), estimates(build(schools))
+    assert list(table["rhs"][:3]) == names
+    np.testing.assert_array_equal(table["mean"], plain["mean"])
+
+
+@pytest.mark.parametrize("backend", ["numpy_nullable", "pyarrow"])
+def test_nullable_and_arrow_dtypes(build, schools, backend):
+    plain = with_holes(schools).assign(y1=lambda d: (3 * d["y1"]).round())
+    typed = plain.assign(girl=plain["girl"] == 1, school="s" + plain["school"].astype(str))
+    typed = typed.convert_dtypes(dtype_backend=backend)
+    assert_same_density(build(plain), build(typed))
+    kept = restore(fit(build(typed))).data.frame
+    pd.testing.assert_frame_equal(kept[ITEMS], typed[ITEMS])
+
+
+def test_a_misspelt_variable_shows_its_line_and_the_nearest_column(pupils):
+    with pytest.raises(
+        mlfa.DataError, match=r"(?s)'ageyear' .* mean 'ageyr'.*line 2:\n    f ~ ageyear"
+    ):
+        mlfa.sem("f =~ x1 + x2 + x3\nf ~ ageyear", pupils)
+
+
+def test_a_misspelt_argument_shows_the_nearest_column(build, schools):
+    with pytest.raises(mlfa.DataError, match="Did you mean 'school'"):
+        build(schools, cluster="School")
+    with pytest.raises(mlfa.DataError, match="Did you mean 'girl'"):
+        build(schools, covariates=["girls"])
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda d: d.to_numpy(), "must be a pandas DataFrame"),
+        (lambda d: d.iloc[:0], "no rows"),
+        (lambda d: pd.concat([d, d["y1"]], axis=1), "2 columns named 'y1'"),
+    ],
+)
+def test_an_unusable_frame(build, schools, change, words):
+    with pytest.raises(mlfa.DataError, match=words):
+        build(change(schools))
+
+
+def test_an_item_that_a_group_never_saw(pupils):
+    pupils.loc[pupils["school"] == "Pasteur", "x7"] = np.nan
+    with pytest.warns(mlfa.IdentificationWarning, match=r"nothing about 'f =~ x7 \[Pasteur\]'"):
+        model = mlfa.cfa("f =~ x4 + x5 + x6 + x7", pupils, group="school")
+    table = estimates(model)
+    assert table.loc["x7 ~1 [Pasteur]", "sd"] > 20 * table.loc["x7 ~1 [Grant-White]", "sd"]
+
+
+def test_clusters_that_cut_across_groups(schools):
+    with pytest.warns(mlfa.DataWarning, match="more than one group"):
+        mlfa.sem("level: 1\ny1 ~ y2\nlevel: 2\ny1 ~ 1", schools, cluster="school", group="girl")
+
+
+def test_the_frame_is_neither_changed_nor_shared(build, schools):
+    schools = with_holes(schools).rename(columns={"y6": 6})
+    before = schools.copy(deep=True)
+    model = build(schools)
+    expected = estimates(model)
+    pd.testing.assert_frame_equal(schools, before)
+    with ignoring():
+        schools.loc[:, "y1"] = 0.0
+    pd.testing.assert_frame_equal(estimates(model), expected)

@@ -1,0 +1,57 @@
+"""Likelihoods, standardised solutions and posteriors against lavaan's maximum likelihood fits."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pymlfa as mlfa
+from pymlfa.models.attachment import blueprint_of
+from pymlfa.models.named import derived_draws
+from tests.helpers import LAVAAN, estimates, log_likelihood
+
+
+def model_and_reference(name):
+    case = LAVAAN["fits"][name]
+    data = mlfa.datasets.holzinger_swineford().assign(**{"class": LAVAAN["class"]})
+    data["w"] = np.cos(data["class"])
+    if case.get("incomplete"):
+        for k in range(1, 10):
+            data.loc[(np.arange(1, 302) * (k + 1) + k) % 17 == 0, f"x{k}"] = np.nan
+    options = {
+        key: case[key] for key in ("std_lv", "group", "group_equal", "cluster") if key in case
+    }
+    model = mlfa.sem(case["syntax"], data, **options)
+    table = blueprint_of(model).formulation.table
+    stored = pd.DataFrame({"block": 1} | case["estimates"])
+    stored.loc[stored["op"] == ":=", "block"] = 0
+    keys = [(*row.key, row.group + row.level + 1) for row in table.rows]
+    keys += [(d.name, ":=", d.text, 0) for d in table.definitions]
+    return model, stored.set_index(["lhs", "op", "rhs", "block"]).loc[keys], len(table.rows)
+
+
+@pytest.mark.parametrize("name", LAVAAN["fits"])
+def test_log_likelihood_at_lavaans_estimates(name):
+    model, stored, rows = model_and_reference(name)
+    expected = LAVAAN["fits"][name]["log_likelihood"]
+    assert log_likelihood(model, stored["est"][:rows]) == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("scope", ["std.all", "std.lv", "std.nox"])
+@pytest.mark.parametrize("name", LAVAAN["fits"])
+def test_standardising_lavaans_estimates(name, scope):
+    model, stored, rows = model_and_reference(name)
+    formulation = blueprint_of(model).formulation
+    values = formulation.standardize(stored["est"].to_numpy(float)[None, :rows], scope)
+    ours = np.r_[values[0], derived_draws(formulation.table, values)[0]]
+    expected = stored[scope].to_numpy(float)
+    defined = np.isfinite(expected)
+    np.testing.assert_allclose(ours[defined], expected[defined], atol=1e-6)
+
+
+@pytest.mark.parametrize("name", LAVAAN["fits"])
+def test_posterior_medians_lie_within_a_standard_error(name):
+    model, stored, _ = model_and_reference(name)
+    table = estimates(model)
+    free = stored["se"].to_numpy() > 0
+    gaps = (table["median"].to_numpy() - stored["est"].to_numpy())[free] / stored["se"][free]
+    assert abs(gaps).max() < 1

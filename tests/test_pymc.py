@@ -1,0 +1,136 @@
+"""A factory's model is a PyMC model. These tests compile graphs, so there are few of them."""
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymlfa as mlfa
+from pymlfa.models.attachment import blueprint_of
+from tests.helpers import THREE_FACTORS, TWO_LEVELS, assert_same_posterior, estimates, fit
+from tests.zoo import ZOO, zoo_data, zoo_model
+
+QUICK = {"compile_kwargs": {"mode": "FAST_COMPILE"}, "random_seed": 0}
+VERBAL = "verbal =~ x4 + x5 + x6"
+
+
+def test_pm_sample_agrees_and_aligns_signs(pupils):
+    syntax = THREE_FACTORS + "visual =~ a*x2; textual =~ b*x5; gap := a - pnorm(b)"
+    model = mlfa.cfa(syntax, pupils, std_lv=True)
+    trace = pm.sample(model=model, chains=4, random_seed=0, progressbar=False, quiet=True)
+    ours = fit(model)
+    theirs = ours.copy()
+    theirs["posterior"] = trace["posterior"]
+    assert_same_posterior(mlfa.summary(theirs), mlfa.summary(ours))
+    assert mlfa.summary(theirs)["r_hat"].max() < 1.01
+    assert float(trace["posterior"]["derived"].mean()) == pytest.approx(
+        mlfa.summary(theirs).loc["gap", "mean"]
+    )
+
+
+def test_predictive_sampling_in_the_default_mode(schools, recwarn):
+    schools.loc[3, "y1"] = np.nan
+    model = mlfa.sem(TWO_LEVELS, schools, cluster="school")
+    prior = pm.sample_prior_predictive(20, model, random_seed=0)
+    assert prior["prior_predictive"]["responses"].dims == ("chain", "draw", "row", "response")
+    assert np.isfinite(prior["prior_predictive"]["responses"]).all()
+    thinned = fit(model).isel(draw=slice(None, None, 20), missing_dims="ignore")
+    trace = pm.sample_posterior_predictive(thinned, model, random_seed=0, progressbar=False)
+    replicas = (
+        trace["posterior_predictive"]["responses"].sel(response="y2").values.reshape(-1, 60, 10)
+    )
+    observed = schools["y2"].to_numpy().reshape(1, 60, 10)
+    for statistic in (lambda y: y.mean(axis=2).var(axis=1), lambda y: y.var(axis=2).mean(axis=1)):
+        assert 0.2 < (statistic(replicas) > statistic(observed)).mean() < 0.8
+    assert [str(warning.message) for warning in recwarn] == []
+
+
+@pytest.mark.parametrize("marginalize", [True, False])
+@pytest.mark.parametrize("name", ["every prior", "one-level variables", "group blocks"])
+def test_prior_predictive_of_both_graphs(name, marginalize):
+    model = zoo_model(name, zoo_data(0), marginalize=marginalize)
+    prior = pm.sample_prior_predictive(3, model, **QUICK)
+    assert np.isfinite(prior["prior"]["loadings"]).all()
+    assert set(prior["prior_predictive"].data_vars) >= {rv.name for rv in model.observed_RVs}
+
+
+@pytest.mark.parametrize("name", ["mimic", "one-level variables", "groups of clusters"])
+def test_replicates_come_from_the_likelihood(name):
+    """Only then does the likelihood's gradient average zero over them."""
+    from pymlfa.kernels.posterior import likelihood_and_gradient
+    from pymlfa.models.latent.packing import pack_model
+
+    blueprint = blueprint_of(zoo_model(name, zoo_data(0, clusters=40)))
+    own, plan = blueprint.formulation, blueprint.target.parameterization
+    values = blueprint.target.constrain(blueprint.target.start + 0.2)[1]
+    rng, scores = np.random.default_rng(0), []
+    for _ in range(300):
+        replica = np.where(
+            np.isnan(own.responses), np.nan, own.replicate(plan.report(values, values), rng)
+        )
+        scores.append(likelihood_and_gradient(values, *pack_model(own, plan, replica))[1])
+    scores = np.array(scores)[:, [not row.zero for row in plan.table.rows]]
+    assert abs(scores.mean(axis=0) / scores.std(axis=0)).max() * np.sqrt(300) < 4
+
+
+def test_added_variables_and_potentials_are_honoured(pupils):
+    model = mlfa.cfa(VERBAL, pupils)
+    with model:
+        shift = pm.Normal("shift", 0, 1)
+        pm.Normal("elsewhere", model["loadings"][0] + shift, 0.01, observed=2.0)
+        pm.Potential("pull", pm.logp(pm.Normal.dist(0.7, 0.005), model["loadings"][1]))
+        pm.Deterministic("twice", 2 * model["loadings"], dims="loading")
+    result = fit(model)
+    posterior = result["posterior"]
+    assert mlfa.summary(result).loc["verbal =~ x6", "mean"] == pytest.approx(0.7, abs=0.01)
+    assert float((posterior["shift"] + posterior["loadings"][..., 0]).mean()) == pytest.approx(
+        2, abs=0.005
+    )
+    np.testing.assert_allclose(posterior["twice"], 2 * posterior["loadings"])
+    assert float(result["observed_data"]["elsewhere"]) == 2
+
+
+def test_an_added_deterministic_keeps_the_fast_route(pupils):
+    model = mlfa.cfa(VERBAL, pupils, std_lv=True)
+    with model:
+        pm.Deterministic("total", model["loadings"].sum())
+    result = fit(model)
+    assert result["sample_stats"].attrs["route"] == "kernel"
+    np.testing.assert_allclose(
+        result["posterior"]["total"], result["posterior"]["loadings"].sum("loading")
+    )
+
+
+def test_an_added_discrete_variable_gets_its_own_step(pupils):
+    model = mlfa.sem("x4 ~ x5", pupils)
+    with model:
+        pm.Bernoulli("coin", 0.25)
+    with pytest.raises(mlfa.ModelError, match="discrete"):
+        fit(model, sampler="nuts")
+    result = fit(model, cores=1, chains=2, draws=2000)
+    assert float(result["posterior"]["coin"].mean()) == pytest.approx(0.25, abs=0.04)
+    assert_same_posterior(mlfa.summary(result), estimates(mlfa.sem("x4 ~ x5", pupils)))
+
+
+def test_explicit_latent_variables_give_the_same_posterior(pupils):
+    pupils.loc[::9, "x5"] = np.nan
+    result = fit(mlfa.cfa(VERBAL, pupils, marginalize=False), draws=2000)
+    table = mlfa.summary(result)
+    assert_same_posterior(table, estimates(mlfa.cfa(VERBAL, pupils)))
+    # The factor is on the marker's scale, like the table.
+    variances = result["posterior"]["factors"].var("row")
+    assert float(variances.mean()) == pytest.approx(table.loc["verbal ~~ verbal", "mean"], rel=0.05)
+    scores = result["posterior"]["factors"].mean(["chain", "draw"])[:, 0]
+    assert np.corrcoef(scores, pupils["x4"])[0, 1] > 0.8
+
+
+def test_a_factory_ignores_an_open_model(pupils):
+    with pm.Model() as outer:
+        mlfa.cfa(VERBAL, pupils)
+    assert not outer.named_vars
+
+
+@pytest.mark.parametrize("name", ZOO)
+def test_pymcs_own_start_is_valid(name):
+    model = zoo_model(name, zoo_data(0))
+    with pm.pytensorf.pytensor.config.change_flags(mode="FAST_COMPILE"):
+        assert np.isfinite(list(model.point_logps().values())).all()
