@@ -9,7 +9,7 @@ demo: $(INSTALLED)
 install: $(INSTALLED)
 
 test: $(INSTALLED)
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
@@ -18,7 +18,7 @@ lint: $(INSTALLED)
 	$(BIN)/lint-imports
 
 validate: $(INSTALLED)
-	$(BIN)/python -m pytest validation
+	$(BIN)/python -m pytest validation -v -s
 
 bench: $(INSTALLED)
 	$(BIN)/python -m benchmarks $(ONLY)

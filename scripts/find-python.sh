@@ -19,9 +19,8 @@ for candidate in python3.12 python3.13 python3.14 python3 python \
     suitable "$candidate" && echo "$candidate" && exit 0
 done
 
-cat >&2 <<MESSAGE
-pymlfa needs Python 3.12 or newer with the venv module, and found none on PATH or in pyenv.
-Install one, for example with 'pyenv install 3.12' or 'apt install python3.12-venv',
-or name it: make PYTHON=/path/to/python3.12
-MESSAGE
+printf '%s\n' >&2 \
+    "pymlfa needs Python 3.12 or newer with the venv module, and found none on PATH or in pyenv." \
+    "Install one, for example with 'pyenv install 3.12' or 'apt install python3.12-venv'," \
+    "or name it: make PYTHON=/path/to/python3.12"
 exit 1

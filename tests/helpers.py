@@ -22,8 +22,8 @@ def fit(model, **options):
     return mlfa.sample(model, **{"random_seed": 0, "progressbar": False} | options)
 
 
-def estimates(model, **options):
-    return mlfa.summary(fit(model), **options)
+def estimates(model, standardized=False, **options):
+    return mlfa.summary(fit(model, **options), standardized=standardized)
 
 
 @contextmanager

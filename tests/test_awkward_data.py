@@ -108,7 +108,7 @@ def test_an_incomplete_predictor_is_modelled_without_bias():
 
 
 def test_an_incomplete_predictor_in_two_levels(build, schools):
-    schools.loc[5, "y4"] = np.nan
+    schools["y4"] = np.sin(schools.index).where(schools.index != 5)
     with pytest.warns(mlfa.DataWarning, match=r"'y4' is missing in 1 row \(index 5\)"):
         table = estimates(build(schools, covariates=["y4"]))
     assert_recovers(table, {"y4 ~~ y4": schools["y4"].var()})

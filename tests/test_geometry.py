@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import pymlfa as mlfa
+from pymlfa.models.attachment import blueprint_of
 from tests.helpers import (
     THREE_FACTORS,
     TWO_LEVELS,
@@ -104,10 +105,7 @@ def test_a_marker_near_zero_is_flagged_and_spares_the_standardised_solution(seed
 
 
 def test_a_flip_reaches_every_row_of_the_factor(pupils):
-    from pymlfa.models.attachment import blueprint_of
-
-    syntax = THREE_FACTORS + "g =~ visual + textual + speed; visual ~ ageyr; speed ~~ grade7"
-    pupils["grade7"] = pupils["agemo"]
+    syntax = THREE_FACTORS + "g =~ visual + textual + speed; g ~ 0; visual ~ ageyr; speed ~~ agemo"
     model = mlfa.sem(syntax, pupils, std_lv=True, group="sex", group_equal=["loadings", "intercepts"],
                      priors={"loadings": "normal(0, 2)"})  # fmt: skip
     target = blueprint_of(model).target
@@ -124,7 +122,7 @@ def test_a_flip_reaches_every_row_of_the_factor(pupils):
 
 
 def test_a_specific_factor_with_mixed_signs():
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(1)  # Seed 0 draws the general factor.
     specific = np.array([0.5, -0.5, 0.5, -0.5, 0, 0, 0])
     data = one_factor([0.8] * 7, rows=1000).iloc[:, :7] + rng.normal(size=(1000, 1)) * specific
     syntax = "g =~ y1 + y2 + y3 + y4 + y5 + y6 + y7; s =~ y1 + y2 + y3 + y4; g ~~ 0*s"

@@ -62,7 +62,7 @@ def test_a_one_item_factor_in_the_named_factory(schools):
     ],
 )
 def test_identified_models_do_not_warn(syntax, pupils, recwarn):
-    mlfa.sem(syntax, pupils.assign(year=pupils["ageyr"] + 1e7, x1=pupils["x1"] * 1e-6))
+    mlfa.sem(syntax, pupils.assign(year=pupils["ageyr"] + 1e7, x4=pupils["x4"] * 1e-6))
     assert not recwarn.list
 
 

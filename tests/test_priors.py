@@ -124,7 +124,9 @@ def test_correlations_have_their_priors_restricted_to_valid_matrices(pupils, pai
     with ignoring(mlfa.IdentificationWarning):
         model = mlfa.sem(names + variances, data, priors=weight and {names[0]: f"beta{weight}"})
     if route == "sampler":
-        draws = fit(model, draws=4000)["posterior"]["covariances"].values[:, ::10]
+        draws = fit(model, draws=4000, target_accept=0.99)["posterior"]["covariances"].values[
+            :, ::10
+        ]
     else:
         prior = pm.sample_prior_predictive(1000, model, var_names=["covariances"], **QUICK)
         draws = prior["prior"]["covariances"].values

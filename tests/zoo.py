@@ -38,6 +38,7 @@ ZOO = {
         'f ~~ prior("beta(3, 2)")*g + prior("normal(0, 0.4)")*h\n'
         'y1 ~~ prior("gamma(2, 1)")*y1; y2 ~~ prior("inv_gamma(2, 1)[var]")*y2\n'
         'y3 ~~ prior("exponential(1)[sd]")*y3; y4 ~~ lower(0.1)*upper(9)*y4\n'
+        'y7 ~~ prior("cauchy(0, 2)[sd]")*y7\n'
         'y5 ~~ prior("normal(0.1, 0.3)")*y6; y6 ~ prior("normal(1, 3)")*lower(-5)*1',
         {},
     ),

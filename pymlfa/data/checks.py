@@ -45,9 +45,9 @@ def check_columns(data: Dataset, table: Table, stated_gaussian: Collection[str])
 
 def _stray_codes(distinct: NDArray[np.float64]) -> list[float]:
     """The few extreme values that a wide gap separates from all the rest."""
-    for low in range(3):
-        for high in range(4):
-            rest = distinct[low : len(distinct) - high]
+    for low in (2, 1, 0):
+        for high in (3, 2, 1, 0):
+            rest = distinct[low : max(len(distinct) - high, 0)]
             if low + high == 0 or len(rest) < 2:
                 continue
             strays = [*distinct[:low], *distinct[len(distinct) - high :]]

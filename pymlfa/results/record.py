@@ -12,7 +12,7 @@ from pymlfa.data.dataset import read_dataset
 from pymlfa.errors import Error, FitError
 from pymlfa.kernels.jit import Reals
 from pymlfa.models.kinds import KINDS
-from pymlfa.models.named import DIMENSIONS, coordinates, rows_by_variable, to_values
+from pymlfa.models.named import DIMENSIONS, coordinates, derived_draws, rows_by_variable, to_values
 from pymlfa.models.protocol import Blueprint, Formulation
 from pymlfa.results.frames import decode_frame, encode_frame
 from pymlfa.spec.expressions import names, parse_expression
@@ -125,7 +125,7 @@ def restore(fit: xr.DataTree) -> Formulation:
     if kind not in KINDS:
         raise FitError(f"This fit holds a {kind!r} model, from a later pymlfa. Upgrade pymlfa.")
     reading = json.loads(fit["data"].attrs["reading"])
-    frame = decode_frame(fit["data"]["frame"].values)
+    frame = decode_frame(fit["data"].dataset["frame"].values)
     groups = None if reading["group"] is None else read_groups(frame, reading["group"])
     clusters = (
         None if reading["cluster"] is None else read_clusters(frame, reading["cluster"], groups)
@@ -155,7 +155,8 @@ def verify(fit: xr.DataTree, what: str) -> None:
     """Read every part of a fit once, so that damage shows when it is loaded."""
     check_fit(fit, what)
     try:
-        read_values(fit, restore(fit).table)
+        table = restore(fit).table
+        derived_draws(table, read_values(fit, table)[:1, :1])
     except FitError:
         raise
     except (Error, KeyError, IndexError, TypeError, ValueError, OSError) as error:

@@ -23,7 +23,7 @@ def diagnose(
     rows = [positions[0] for positions in table.parameters.values()]
     names, parts = [table.names[row] for row in rows], [values[..., rows]]
     for name in added:
-        own = fit["posterior"][name].values.reshape(*values.shape[:2], -1)[
+        own = fit["posterior"].dataset[name].values.reshape(*values.shape[:2], -1)[
             ..., :_MOST_ADDED_ENTRIES
         ]
         names += [name] * own.shape[-1]

@@ -31,7 +31,7 @@ class Mode:
         return self.position + draws @ self.whitened.factor.T
 
     def initial_point(self, seed: int | None, dispersion: float = _OVERDISPERSION) -> Reals:
-        """A whitened point, more dispersed than the posterior so that R-hat can judge the chains."""
+        """A whitened point, more dispersed than the posterior so that R-hat means something."""
         rng = np.random.default_rng(seed)
         size = self.whitened.size
         centres = [np.zeros(size), *self.rivals]

@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 @contextmanager
 def activity(text: str, shown: bool, total: int | None = None) -> Iterator[tqdm]:
-    """Show a line with the elapsed time, or a bar if there is a total. Set its `n` to advance it."""
+    """Show the elapsed time, and a bar if there is a total. Set its `n` to advance it."""
     counted = "{desc}: {percentage:3.0f}%|{bar:20}| {elapsed}<{remaining}{postfix}"
     bar = tqdm(
         desc=text,

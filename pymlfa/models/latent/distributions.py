@@ -50,6 +50,9 @@ def prior_variable(name: str, unknowns: Sequence[Unknown], dimension: str) -> An
         "upper": upper if np.isfinite(first.upper) else None,
     }
     if distribution is not pm.Normal:
+        # PyMC starts at the untruncated centre even when that is a bound, as for a half-Cauchy.
+        inward = {"lower": np.inf, "upper": -np.inf}
+        bounds = {k: b if b is None else np.nextafter(b, inward[k]) for k, b in bounds.items()}
         return pm.Truncated(name, distribution.dist(**arguments), **bounds, dims=dimension)
     if bounds["upper"] is None and not lower.any() and not arguments["mu"].any():
         return pm.HalfNormal(name, arguments["sigma"], dims=dimension)

@@ -1,5 +1,6 @@
 """The observed variable with the latent variables integrated out."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,11 @@ from pymlfa.kernels.posterior import likelihood_and_gradient
 from pymlfa.models.latent.formulation import LatentModel
 from pymlfa.models.latent.packing import pack_model
 from pymlfa.models.latent.parameterization import Parameterization
+
+# Forward sampling of our two custom distributions is NumPy by design, and nothing to warn about.
+warnings.filterwarnings(
+    "ignore", "Numba will use object mode to run CustomDist_(responses|raw_cholesky)_rv"
+)
 
 
 class MarginalLikelihood(Op):

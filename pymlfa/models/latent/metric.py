@@ -131,7 +131,7 @@ def _propose(
 
 
 def _mean_depends_on_scale(table: Table, loading: Row) -> bool:
-    """An indicator with a fixed intercept gets its mean through the loading, which makes a ridge."""
+    """With a fixed intercept, an indicator gets its mean through the loading: a narrow ridge."""
     return not table.is_latent(loading.block, loading.rhs) and any(
         row.op == "~1"
         and row.lhs == loading.rhs

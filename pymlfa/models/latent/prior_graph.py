@@ -55,11 +55,11 @@ def add_priors(model: pm.Model, plan: Parameterization) -> Tensor:
             if (unknowns[term[1]].quantity == "correlation") == correlations
         ]
         if terms:
-            rows, numbers, weights = map(np.array, zip(*terms, strict=True))
+            rows, sources, weights = map(np.array, zip(*terms, strict=True))
             if correlations:
-                first, second = np.array([plan.variance_rows(unknowns[k]) for k in numbers]).T
+                first, second = np.array([plan.variance_rows(unknowns[k]) for k in sources]).T
                 weights = pt.sqrt(values[first] * values[second])
-            values = values[rows].inc(weights * parameters[numbers])
+            values = values[rows].inc(weights * parameters[sources])
     return _solve_intercepts(plan, values)
 
 

@@ -74,7 +74,8 @@ def find_flips(table: Table, scaling: Scaling, moments: Moments) -> Flips:
     for position, row in enumerate(table.rows):
         if row.is_path and not row.zero:
             leaving.setdefault((*row.block, row.cause), []).append(position)
-    members, routes, owners, first_rows = [], [], [], []
+    members: list[Reals] = []
+    routes, owners, first_rows = [], [], []
     for leader, member in _symmetries(table, scaling):
         found = list(islice(_routes(table, leaving, scaling.latents[leader], ()), _MOST_ROUTES))
         if found:

@@ -31,7 +31,7 @@ def standardize(
                 first, second = (
                     np.sqrt(flat[:, table.variance_rows[(*key, name)]])
                     if scope != "std.lv" or table.is_latent(key, name)
-                    else 1.0
+                    else np.ones(len(flat))
                     for name in (row.lhs, row.rhs)
                 )
             with np.errstate(invalid="ignore", divide="ignore"):

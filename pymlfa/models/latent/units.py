@@ -38,9 +38,9 @@ def _unit(
         return min(implied)
     for row in [*paths, variance]:
         for other in map(table.rows.__getitem__, table.parameters.get(row.parameter or "", ())):
-            if other.op == row.op and (twin := (*other.block, other.cause)) in table.latents:
-                if twin in units:
-                    return units[twin]
+            twin = (*other.block, other.cause)
+            if other.op == row.op and twin in table.latents and twin in units:
+                return units[twin]
     if not last_resort:
         return None
     return float(np.exp(np.mean(np.log([unit for _, unit in known])))) if known else 1.0

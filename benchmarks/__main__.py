@@ -1,0 +1,100 @@
+"""Run the benchmarks: all of them, or those named, as in `make bench ONLY="cfa rows"`."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+
+import pandas as pd
+
+from benchmarks.reference_data import why_absent
+
+
+def measure(job: str, repeats: int = 3) -> pd.Series:
+    """The median of each measure over fresh processes, each with its own seed."""
+    runs = []
+    for seed in range(repeats):
+        print(f"  {job} ({seed + 1} of {repeats})", file=sys.stderr, flush=True)
+        command = [sys.executable, "-m", "benchmarks.jobs", job, str(seed)]
+        printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+        runs.append(json.loads(printed.splitlines()[-1]))
+    table = pd.DataFrame(runs)
+    table["ESS/s"] = table["min ESS"] / table["seconds"]
+    table["ESS/s sampling"] = table["min ESS"] / table["sampling"]
+    return table.median().rename(job)
+
+
+def show(title: str, rows: list[pd.Series], *findings: str) -> None:
+    table = pd.DataFrame(rows).to_string(
+        na_rep="", float_format=lambda x: f"{x:.{3 if x < 10 else 0}f}"
+    )
+    print(f"\n{title}\n{table}", *findings, "", sep="\n", flush=True)
+
+
+def against(own: pd.Series, peer: pd.Series, target: int) -> str:
+    whole, sampling = (own[x] / peer[x] for x in ("ESS/s", "ESS/s sampling"))
+    return f"{whole:,.0f} times {peer.name} (target {target}); sampling alone {sampling:,.0f} times"
+
+
+def cfa() -> None:
+    cold = measure("cfa PyMC warm-up", 1)
+    own, peer = measure("cfa pymlfa"), measure("cfa PyMC")
+    compiling = f"PyMC's first compilation took {cold['to first draw']:.0f} s"
+    show("Holzinger-Swineford CFA", [own, peer], against(own, peer, 20), compiling)
+
+
+def model_a() -> None:
+    if reason := why_absent("science_hungary"):
+        print(f"\nModel A is skipped: {reason}.")
+        return
+    measure("model A PyMC warm-up", 1)
+    rows = [measure("model A pymlfa"), measure("model A PyMC")]
+    findings = [against(rows[0], rows[1], 40)]
+    probe = ["Rscript", "-e", "library(rjags)"]
+    if shutil.which("Rscript") and not subprocess.run(probe, capture_output=True).returncode:
+        rows.append(measure("model A JAGS", 1))
+        findings.append(against(rows[0], rows[2], 500))
+    else:
+        findings.append("JAGS is skipped: it needs R with rjags (Debian: r-cran-rjags).")
+    show("Goldstein and Browne's model A", rows, *findings)
+
+
+def rows() -> None:
+    few, many = measure("1,000 rows"), measure("1,000,000 rows")
+    ratio = (many["seconds"] - many["factory"]) / (few["seconds"] - few["factory"])
+    whole = many["seconds"] / few["seconds"]
+    finding = f"sample() takes {ratio:.2f} times as long (target 2); with the factory {whole:.2f}"
+    show("Complete rows in one level", [few, many], finding)
+
+
+def clusters() -> None:
+    few, many = measure("500 clusters", 1), measure("5,000 clusters", 1)
+    ratio = many["seconds"] / few["seconds"]
+    finding = f"{ratio:.1f} times as long (target 12), in {many['peak MB']:.0f} MB (target 2,000)"
+    show("Clusters of 20 with 10 items, 5% missing", [few, many], finding)
+
+
+BENCHMARKS: dict[str, Callable[[], None]] = {f.__name__: f for f in (cfa, model_a, rows, clusters)}
+
+
+def main(names: list[str]) -> None:
+    if unknown := set(names) - set(BENCHMARKS):
+        sys.exit(f"There is no benchmark {sorted(unknown)}. Choose from {list(BENCHMARKS)}.")
+    with tempfile.TemporaryDirectory() as caches:
+        os.environ["NUMBA_CACHE_DIR"] = os.path.join(caches, "numba")
+        os.environ["PYTENSOR_FLAGS"] = f"base_compiledir={os.path.join(caches, 'pytensor')}"
+        cold = measure("1,000 rows", 1).rename("1,000 rows, empty caches")
+        warm = measure("cfa pymlfa").rename("then another model on other data")
+        first, later = cold["seconds"], warm["to first draw"]
+        finding = (
+            f"first fit {first:.1f} s (target 45); then sampling after {later:.2f} s (target 2)"
+        )
+        show("Starting", [cold, warm], finding)
+        for name in names or BENCHMARKS:
+            BENCHMARKS[name]()
+
+
+main(sys.argv[1:])

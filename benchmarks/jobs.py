@@ -1,0 +1,168 @@
+"""One timed fit. Each runs in a process of its own: python -m benchmarks.jobs JOB [SEED]."""
+
+import json
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import nutpie
+import pandas as pd
+import pymc as pm
+
+import pymlfa as mlfa
+from benchmarks import by_hand
+from benchmarks.reference_data import FOLDER, SCIENCE_ITEMS
+from pymlfa.results.mixing import mixing
+
+CHAINS, CORES = 4, 2
+THREE_FACTORS = "visual =~ x1 + x2 + x3; textual =~ x4 + x5 + x6; speed =~ x7 + x8 + x9"
+
+type Measures = dict[str, float]
+
+
+def science() -> pd.DataFrame:
+    return pd.read_csv(FOLDER / "science_hungary.csv")
+
+
+def model_a(data: pd.DataFrame) -> pm.Model:
+    return mlfa.multilevel_factor(
+        data,
+        cluster="school",
+        within={"life": SCIENCE_ITEMS[:4], "physical": SCIENCE_ITEMS[4:]},
+        between={"science": SCIENCE_ITEMS},
+        covariates=["girl"],
+    )
+
+
+def three_factors(data: pd.DataFrame) -> pm.Model:
+    return mlfa.cfa(THREE_FACTORS, data, std_lv=True)
+
+
+def ten_items(data: pd.DataFrame) -> pm.Model:
+    items = [f"y{k}" for k in range(1, 11)]
+    within = {"a": items[:5], "b": items[5:]}
+    if "school" in data:
+        return mlfa.multilevel_factor(data, cluster="school", within=within, between={"g": items})
+    return mlfa.cfa([f"{name} =~ {' + '.join(own)}" for name, own in within.items()], data)
+
+
+def rows(count: int) -> pd.DataFrame:
+    return mlfa.datasets.simulate_two_level(count, 1, 10, random_seed=0).drop(columns="school")
+
+
+def clusters(count: int) -> pd.DataFrame:
+    return mlfa.datasets.simulate_two_level(count, 20, 10, missing=0.05, random_seed=0)
+
+
+class Clock:
+    """Times from its creation, and notes when nutpie is first asked to sample."""
+
+    def __init__(self) -> None:
+        self.started, self.first_draw = time.perf_counter(), 0.0
+        start_sampling = nutpie.sample
+
+        def noting(*args: object, **kwargs: object) -> object:
+            self.first_draw = self.first_draw or self.elapsed()
+            return start_sampling(*args, **kwargs)
+
+        nutpie.sample = noting
+
+    def elapsed(self) -> float:
+        return time.perf_counter() - self.started
+
+
+def quality(draws: np.ndarray) -> Measures:
+    ess, r_hat = mixing(draws)
+    return {"min ESS": float(np.nanmin(ess)), "max R-hat": float(np.nanmax(r_hat))}
+
+
+def from_trace(trace: object, names: list[str], clock: Clock, seconds: float) -> Measures:
+    posterior = trace["posterior"]
+    shape = (posterior.sizes["chain"], posterior.sizes["draw"], -1)
+    draws = np.concatenate([posterior[name].values.reshape(shape) for name in names], axis=-1)
+    return {
+        "seconds": seconds,
+        "to first draw": clock.first_draw,
+        "sampling": seconds - clock.first_draw,
+        **quality(draws),
+        "divergences": int(trace["sample_stats"]["diverging"].sum()),
+        "peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / _RSS_UNITS_PER_MB,
+    }
+
+
+_RSS_UNITS_PER_MB = 1024**2 if sys.platform == "darwin" else 1024
+
+
+def ours(build: Callable[[pd.DataFrame], pm.Model], data: pd.DataFrame, seed: int) -> Measures:
+    clock = Clock()
+    model = build(data)
+    built = clock.elapsed()
+    fit = mlfa.sample(model, chains=CHAINS, cores=CORES, random_seed=seed, progressbar=False)
+    seconds = clock.elapsed()
+    names = [variable.name for variable in model.deterministics]
+    return from_trace(fit, names, clock, seconds) | {"factory": built}
+
+
+def hand_written(build: Callable, data: pd.DataFrame, seed: int, draws: int = 1000) -> Measures:
+    clock = Clock()
+    model, names = build(data)
+    trace = pm.sample(
+        draws,
+        chains=CHAINS,
+        cores=CORES,
+        random_seed=seed,
+        nuts_sampler="nutpie",
+        var_names=names,
+        compute_convergence_checks=False,
+        progressbar=False,
+        quiet=True,
+        model=model,
+    )
+    return from_trace(trace, names, clock, clock.elapsed())
+
+
+def jags() -> Measures:
+    with tempfile.TemporaryDirectory() as folder:
+        output = Path(folder) / "draws.csv"
+        script = Path(__file__).with_name("model_a.R")
+        command = [
+            "Rscript",
+            script,
+            FOLDER / "science_hungary.csv",
+            output,
+            str(CHAINS),
+            str(CORES),
+        ]
+        printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+        draws = pd.read_csv(output).to_numpy()
+    seconds, sampling = map(float, printed.split())
+    return {
+        "seconds": seconds,
+        "sampling": sampling,
+        **quality(draws.reshape(CHAINS, -1, draws.shape[1])),
+    }
+
+
+pupils = mlfa.datasets.holzinger_swineford
+
+JOBS: dict[str, Callable[[int], Measures]] = {
+    "cfa pymlfa": lambda seed: ours(three_factors, pupils(), seed),
+    "cfa PyMC": lambda seed: hand_written(by_hand.three_factors, pupils(), seed),
+    "cfa PyMC warm-up": lambda seed: hand_written(by_hand.three_factors, pupils()[:200], seed, 10),
+    "model A pymlfa": lambda seed: ours(model_a, science(), seed),
+    "model A PyMC": lambda seed: hand_written(by_hand.model_a, science(), seed),
+    "model A PyMC warm-up": lambda seed: hand_written(by_hand.model_a, science()[:500], seed, 10),
+    "model A JAGS": lambda seed: jags(),
+    "1,000 rows": lambda seed: ours(ten_items, rows(1000), seed),
+    "1,000,000 rows": lambda seed: ours(ten_items, rows(1_000_000), seed),
+    "500 clusters": lambda seed: ours(ten_items, clusters(500), seed),
+    "5,000 clusters": lambda seed: ours(ten_items, clusters(5000), seed),
+}
+
+if __name__ == "__main__":
+    print(json.dumps(JOBS[sys.argv[1]](int(sys.argv[2]) if len(sys.argv) > 2 else 0)))

@@ -1,0 +1,15 @@
+"""Published data sets that are not ours to distribute. docs/validation.md lists their sources."""
+
+import os
+from pathlib import Path
+
+_BESIDE_THE_CLONE = Path(__file__).resolve().parents[2] / "shared" / "data"
+FOLDER = Path(os.environ.get("PYMLFA_REFERENCE_DATA", _BESIDE_THE_CLONE))
+
+SCIENCE_ITEMS = ["es_core", "biol_core", "biol_r3", "biol_r4", "phys_core", "phys_r2"]
+
+
+def why_absent(name: str) -> str | None:
+    if (FOLDER / f"{name}.csv").is_file():
+        return None
+    return f"{name}.csv is not in {FOLDER}; set PYMLFA_REFERENCE_DATA to its folder"

@@ -1,0 +1,33 @@
+"""Fit with default settings, and set the result beside published figures."""
+
+import pandas as pd
+
+import pymlfa as mlfa
+
+
+def converged(model):
+    fit = mlfa.sample(model, random_seed=0, progressbar=False)
+    assert mlfa.summary(fit)["r_hat"].max() < 1.01
+    assert not fit["sample_stats"]["diverging"].any()
+    return fit
+
+
+def assert_close(table, published):
+    """`published` maps a name to a figure and its tolerance, or to a figure alone.
+
+    A figure without a printed error gets one posterior sd.
+    """
+    rows = {
+        name: figure if isinstance(figure, tuple) else (figure, table.loc[name, "sd"])
+        for name, figure in published.items()
+    }
+    both = pd.DataFrame(rows, index=["published", "tolerance"]).T
+    both["ours"] = table.loc[both.index, "mean"]
+    both["gap"] = abs(both["ours"] - both["published"]) / both["tolerance"]
+    print(f"\n{both.round(4).to_string()}")
+    assert both["gap"].max() <= 1
+
+
+def printed(figure, error):
+    """A figure as printed, with its standard error plus half its last digit as the tolerance."""
+    return float(figure), error + 0.5 * 10 ** -len(figure.split(".")[1])

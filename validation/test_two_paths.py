@@ -1,0 +1,26 @@
+"""The integrated and the explicit model, sampled in full, at two levels."""
+
+import numpy as np
+
+import pymlfa as mlfa
+from tests.helpers import assert_same_posterior, estimates
+
+
+def test_two_levels_with_missing_responses_at_both():
+    data = mlfa.datasets.simulate_two_level(60, 5, missing=0.1, random_seed=0)
+    # A residual of its own keeps the explicit model clear of the funnel at a variance of zero.
+    noise = np.random.default_rng(1).normal(0, 1, 61)[data["school"]]
+    z = data.groupby("school")["y6"].transform("mean") + noise
+    data["z"] = z.where(data["school"] % 7 > 0)
+    syntax = "level: 1\nf =~ y1 + y2 + y3; f ~ girl\nlevel: 2\nb =~ y1 + y2 + y3 + z"
+    tables = [
+        estimates(
+            mlfa.sem(syntax, data, cluster="school", std_lv=True, marginalize=marginalize),
+            standardized=True,
+            draws=2000,
+            target_accept=0.95,
+        )
+        for marginalize in (True, False)
+    ]
+    assert np.isfinite(tables[1]["mean"]).all()
+    assert_same_posterior(*tables)
