@@ -15,9 +15,21 @@ from pymlfa.errors import (
 )
 from pymlfa.factories.from_text import cfa, growth, sem
 from pymlfa.factories.multilevel_factor import multilevel_factor
+from pymlfa.results.checks import ppc
+from pymlfa.results.effect_sizes import icc, r_squared, reliability
+from pymlfa.results.groups import log_likelihood, posterior_predictive
+from pymlfa.results.hypotheses import hypothesis
+from pymlfa.results.indices import fit_indices, residual_correlations
 from pymlfa.results.parameters import parameters
+from pymlfa.results.plots.estimates import plot_loadings, plot_scores
+from pymlfa.results.plots.misfit import plot_ppc, plot_residuals
+from pymlfa.results.plots.paths import plot_paths
+from pymlfa.results.prediction import predict
+from pymlfa.results.reuse import estimates_from, priors_from
+from pymlfa.results.scores import factor_scores, plausible_values
 from pymlfa.results.storage import load, save
 from pymlfa.results.summary import summary
+from pymlfa.results.variance_components import variance_test
 from pymlfa.sampling.sample import sample
 from pymlfa.version import __version__
 
@@ -35,12 +47,32 @@ __all__ = [
     "__version__",
     "cfa",
     "datasets",
+    "estimates_from",
+    "factor_scores",
+    "fit_indices",
     "growth",
+    "hypothesis",
+    "icc",
     "load",
+    "log_likelihood",
     "multilevel_factor",
     "parameters",
+    "plausible_values",
+    "plot_loadings",
+    "plot_paths",
+    "plot_ppc",
+    "plot_residuals",
+    "plot_scores",
+    "posterior_predictive",
+    "ppc",
+    "predict",
+    "priors_from",
+    "r_squared",
+    "reliability",
+    "residual_correlations",
     "sample",
     "save",
     "sem",
     "summary",
+    "variance_test",
 ]

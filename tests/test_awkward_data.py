@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import pymlfa as mlfa
@@ -170,7 +171,9 @@ def test_an_unusable_column_is_named(build, schools, spoil, words):
         build(schools.assign(y2=spoil(schools)))
 
 
-@pytest.mark.parametrize("codes", [[-999], [99], [-99, -98, 999]])
+@pytest.mark.parametrize(
+    "codes", [[-999], [99], [-99, -98, 999], [-999, -998, -997], [96, 97, 98, 99]]
+)
 def test_a_missing_value_code_is_pointed_out(build, schools, codes):
     schools.loc[: 3 * len(codes) - 1, "y2"] = codes * 3
     with pytest.warns(mlfa.DataWarning, match=f"'y2' holds '{codes[0]}'"):
@@ -231,6 +234,8 @@ def test_a_misspelt_argument_shows_the_nearest_column(build, schools):
     [
         (lambda d: d.to_numpy(), "must be a pandas DataFrame"),
         (lambda d: d.iloc[:0], "no rows"),
+        (lambda d: d.cov(), "covariance matrix"),
+        (lambda d: d.set_index("school"), "reset_index"),
         (lambda d: pd.concat([d, d["y1"]], axis=1), "2 columns named 'y1'"),
     ],
 )
@@ -243,7 +248,8 @@ def test_an_item_that_a_group_never_saw(pupils):
     pupils.loc[pupils["school"] == "Pasteur", "x7"] = np.nan
     with pytest.warns(mlfa.IdentificationWarning, match=r"nothing about 'f =~ x7 \[Pasteur\]'"):
         model = mlfa.cfa("f =~ x4 + x5 + x6 + x7", pupils, group="school")
-    table = estimates(model)
+    with pytest.warns(mlfa.ModelWarning, match=r"priors noticeably shape .*x7 \[Pasteur\]"):
+        table = estimates(model)
     assert table.loc["x7 ~1 [Pasteur]", "sd"] > 20 * table.loc["x7 ~1 [Grant-White]", "sd"]
 
 
@@ -261,3 +267,61 @@ def test_the_frame_is_neither_changed_nor_shared(build, schools):
     with ignoring():
         schools.loc[:, "y1"] = 0.0
     pd.testing.assert_frame_equal(estimates(model), expected)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda d: pd.cut(d["x9"], 2),
+        lambda d: d["sex"].map({1: (1, "a"), 2: (2, "b")}),
+        lambda d: pd.Categorical(d["sex"].map({1: pd.Period("2020"), 2: pd.Period("2021")})),
+        lambda d: pd.Series(
+            pd.arrays.ArrowExtensionArray(pa.array(d["school"].astype("category")))
+        ),
+        lambda d: d["sex"].astype(pd.SparseDtype(int)),
+    ],
+    ids=["intervals", "tuples", "periods", "dictionary", "sparse"],
+)
+def test_labels_that_arrow_cannot_hold_still_load(pupils, make, tmp_path):
+    pupils["label"] = make(pupils)
+    pupils.index = pd.cut(pupils["x8"], 3)
+    mlfa.save(fit(mlfa.sem("x1 ~ x2", pupils, group="label")), tmp_path / "fit.nc")
+    table = mlfa.summary(mlfa.load(tmp_path / "fit.nc"))
+    assert {str(label) for label in table["group"]} == {str(label) for label in pupils["label"]}
+
+
+def test_a_binned_predictor_keeps_its_dummies_in_the_fit(pupils):
+    model = mlfa.sem("x1 ~ band", pupils.assign(band=pd.qcut(pupils["x2"], 3)))
+    assert np.isfinite(estimates(model, standardized=True)["mean"]).all()
+
+
+@pytest.mark.parametrize(
+    ("values", "words"),
+    [
+        (["."] * 6 + ["1", "2", "3"], "stored as text"),
+        (["m", "f", "f "], "only by spaces"),
+        (["m", "f", ""], "blank"),
+    ],
+)
+def test_untidy_text_does_not_become_dummies(pupils, values, words):
+    with pytest.raises(mlfa.DataError, match=words):
+        mlfa.sem("x1 ~ text", pupils.assign(text=np.resize(values, 301)))
+
+
+def test_a_cluster_value_on_some_rows_holds_inside_a_product(schools):
+    schools["w"] = np.sin(schools["school"])
+    sparse = schools.assign(w=schools["w"].where(schools.index % 10 == 0))
+    syntax = "level: 1\ny1 ~ girl + girl:w\nlevel: 2\ny1 ~ w"
+    assert_same_density(*(mlfa.sem(syntax, x, cluster="school") for x in (schools, sparse)))
+
+
+def test_a_centred_variable_has_no_between_part(build, schools):
+    schools["y2"] -= schools.groupby("school")["y2"].transform("mean")
+    with pytest.raises(mlfa.DataError, match="'y2' .* same mean in every cluster"):
+        build(schools)
+
+
+def test_a_tiny_group(pupils):
+    pupils["g"] = pupils.index == 0
+    with pytest.warns(mlfa.DataWarning, match="1 rows in group 'True' for 2 variables"):
+        mlfa.sem("x1 ~ x2", pupils, group="g", group_equal="regressions")

@@ -18,7 +18,9 @@ CODE = {page: re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL) fo
 @pytest.mark.parametrize("page", [page for page in PAGES if CODE[page]], ids=lambda page: page.name)
 def test_code_runs_without_a_warning(page, tmp_path, monkeypatch):
     sample = mlfa.sample
-    monkeypatch.setattr(mlfa, "sample", lambda model, **kw: sample(model, **{"random_seed": 0} | kw))
+    monkeypatch.setattr(
+        mlfa, "sample", lambda model, **kw: sample(model, **{"random_seed": 0} | kw)
+    )
     script = tmp_path / "page.py"
     script.write_text("\n".join(CODE[page]))
     assert "model" in runpy.run_path(str(script))

@@ -100,7 +100,7 @@ def test_a_marker_near_zero_is_flagged_and_spares_the_standardised_solution(seed
     with pytest.warns(mlfa.ModelWarning, match="marker 'f =~ y1' is too weak"):
         result = fit(mlfa.cfa("f =~ y1 + y2 + y3 + y4", data))
     table = mlfa.summary(result, standardized=True)[1:4]
-    assert (abs(abs(table["mean"]) - 0.8) < 4 * table["sd"]).all()
+    assert (abs(table["mean"] - 0.8) < 4 * table["sd"]).all()
     assert (table["sd"] < 0.05).all()
 
 

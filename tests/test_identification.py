@@ -82,3 +82,20 @@ def test_items_never_seen_in_one_row_still_covary_between_clusters(schools):
     schools["y4"] = schools["y4"].where(schools.index % 2 == 1)
     syntax = TWO_LEVELS + "y1 ~~ y4\nlevel: 1\ny1 ~~ y4"
     assert named(syntax, schools, cluster="school") == {"y1 ~~ y4"}
+
+
+def test_a_group_whose_clusters_hold_one_row(schools):
+    schools["half"] = schools["school"] > 30
+    schools["school"] = schools["school"].where(schools["half"], -schools.index)
+    found = named("level: 1\ny1 ~ 1\nlevel: 2\ny1 ~ 1", schools, cluster="school", group="half")
+    assert found == {"y1 ~~ y1 [False]", "y1 ~~ y1 @school [False]"}
+
+
+def test_equal_intercepts_free_the_mean_of_a_factor_that_lives_within(schools):
+    syntax = "level: 1\nf =~ y1 + y2 + y3; g =~ y4 + y5 + y6\nlevel: 2\nb =~ y4 + y5 + y6"
+    schools["half"] = schools["school"] % 2
+    model = mlfa.sem(
+        syntax, schools, cluster="school", group="half", group_equal=["loadings", "intercepts"]
+    )
+    freed = mlfa.parameters(model).query("rule == 'group_equal'")
+    assert list(freed.index) == ["f ~1 [0]", "b ~1 @school [0]"]

@@ -48,6 +48,7 @@ def test_choosing_priors(pupils, priors, name, expected):
         ({"loadings": "normal(0, 1)[sd]"}, "not a variance"),
         ({"residuals": "gamma(1, 1)[std]"}, "must end in"),
         ({"residuals": "uniform(-2, -1)[sd]"}, "leave no value"),
+        ({"loadings": "normal(0, 1)", "lambda": "normal(0, 2)"}, "Keep one"),
         ({"loadings": 3}, "must be text"),
         ("normal(0, 1)", "must be a mapping"),
     ],
@@ -60,10 +61,11 @@ def test_a_mistaken_prior_is_an_error(pupils, priors, words):
 def test_every_free_parameter_lists_a_prior_and_no_other_does(pupils):
     table = mlfa.parameters(mlfa.sem(THREE_FACTORS + "speed ~ visual; speed =~ x4", pupils))
     assert ((table["prior"] != "") == table["free"]).all()
-    assert (
-        table.loc["visual ~~ visual", "prior_on"]
-        == "value of visual =~ x1 when visual ~~ visual is 1"
-    )
+    assert table.loc["visual =~ x2", "prior_on"] == "value when visual ~~ visual is 1"
+    assert list(table.loc["visual ~~ visual", ["prior", "prior_on"]]) == [
+        "normal(0, 2.914)[sd]",
+        "sd",
+    ]
     assert table.loc["x1 ~1", "prior_on"] == "mean of x1"
 
 
@@ -87,7 +89,8 @@ def test_without_data_the_posterior_is_the_stated_prior(pupils, row, prior, expe
     name = f"{row} [2]"
     with ignoring(mlfa.IdentificationWarning):
         model = mlfa.sem("b ~ x2", pupils, group="sex", priors={name: prior})
-    posterior = fit(model, draws=4000)["posterior"]
+    with pytest.warns(mlfa.ModelWarning, match="default priors noticeably shape"):
+        posterior = fit(model, draws=4000)["posterior"]
     kind = {"~1": "intercepts", "~": "regressions", "~~": "variances"}[row.split()[1]]
     draws = posterior[kind].sel({kind[:-1]: name}).values[:, ::10].ravel()
     assert stats.kstest(draws**power, expected.cdf).pvalue > 0.001

@@ -30,6 +30,7 @@ def table_of(syntax, groups=("",), levels=("within",), **conventions):
         ("\ufefff =~ x1\u00a0+ x2\r\ny ~ f\ry ~~ x1 ! note", "f =~ x1 + x2; y ~ f; y ~~ x1"),
         ("f = ~ x1 + x2; x1 ~ ~ x2", "f =~ x1 + x2; x1 ~~ x2"),
         ("f =\u02dc x1 + x2; x1 \u02dc\u02dc x2; y \u02dc f", "f =~ x1 + x2; x1 ~~ x2; y ~ f"),
+        ("f =\u223c x1 + \u22121*x2 + \u201ca\u201d*x3", "f =~ x1 + -1*x2 + a*x3"),
         ("my factor =~ x1 + x2", "myfactor =~ x1 + x2"),
         ("f =~ NA*a*x1 + x2", "f =~ NA*x1 + a*x1 + x2"),
         ("f =~ x1 + 0.5?x2 + 'a'*x3", "f =~ x1 + start(0.5)*x2 + a*x3"),

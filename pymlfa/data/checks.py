@@ -6,13 +6,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymlfa.data.dataset import Dataset
-from pymlfa.data.moments import pairwise_covariance
+from pymlfa.data.moments import pairwise_correlation, pairwise_covariance
 from pymlfa.errors import DataError, DataWarning, listing, warn
 from pymlfa.spec.table import BlockKey, Table
 
-_MISSING_CODES = {
-    sign * (10**k - end) for sign in (-1, 1) for k in range(2, 9) for end in (1, 2, 3)
+_MISSING_CODES = {-7, -8, -9} | {
+    sign * code
+    for sign in (-1, 1)
+    for digits in range(2, 9)
+    for code in (*range(10**digits - 4, 10**digits), int("7" * digits), int("8" * digits))
 }
+_MOST_CODES = 5
 _FEWEST_SHARED_ROWS = 20
 
 
@@ -45,17 +49,17 @@ def check_columns(data: Dataset, table: Table, stated_gaussian: Collection[str])
 
 def _stray_codes(distinct: NDArray[np.float64]) -> list[float]:
     """The few extreme values that a wide gap separates from all the rest."""
-    for low in (2, 1, 0):
-        for high in (3, 2, 1, 0):
+    for low in range(_MOST_CODES, -1, -1):
+        for high in range(_MOST_CODES, -1, -1):
             rest = distinct[low : max(len(distinct) - high, 0)]
             if low + high == 0 or len(rest) < 2:
                 continue
             strays = [*distinct[:low], *distinct[len(distinct) - high :]]
             gaps = [max(rest[0] - x, x - rest[-1]) / (rest[-1] - rest[0]) for x in strays]
-            if all(
-                gap > (1 if x in _MISSING_CODES else 10 if len(rest) > 3 else np.inf)
-                for x, gap in zip(strays, gaps, strict=True)
-            ):
+            # A usual code needs a smaller gap, and any other value a longer scale to stand out from.
+            usual = [x in _MISSING_CODES and (x > 0 or rest[0] >= 0 or x < -9) for x in strays]
+            other = 10 if len(rest) > len(strays) + 2 else np.inf
+            if all(gap > (1 if known else other) for gap, known in zip(gaps, usual, strict=True)):
                 return strays
     return []
 
@@ -78,6 +82,20 @@ def check_clusters(data: Dataset, table: Table) -> None:
             "within-level predictor instead.",
             DataWarning,
         )
+    for group, name in enumerate(table.groups):
+        if len(data.matrix([], (group, 1))) < 2:
+            warn(
+                f"Group {name!r} has one cluster, so its between level rests on the prior.",
+                DataWarning,
+            )
+    for name in dict.fromkeys(x for b in table.blocks if b[1] for x in table.variables(b)):
+        if name in data.values and np.nanstd(clusters.means(data.values[name])) < 1e-9 * np.nanstd(
+            data.values[name]
+        ):
+            raise DataError(
+                f"{name!r} is named at the between level, but has the same mean in every cluster. "
+                "Name it at the within level only, or use its values before centring."
+            )
     within = [block for block in table.blocks if block[1] == 0]
     for name in dict.fromkeys(x for b in within for x in table.responses(b) + table.predictors(b)):
         if not clusters.varies(data.values[name]).any():
@@ -95,6 +113,12 @@ def check_dependence(data: Dataset, table: Table) -> None:
         names = responses + table.predictors(block)
         values = data.matrix(names, block)
         where = f" in group {table.groups[block[0]]!r}" if len(table.groups) > 1 else ""
+        if block[1] == 0 and len(values) <= len(names):
+            warn(
+                f"There are {len(values)} rows{where} for {len(names)} variables, so the estimates "
+                "may rest on the priors, and sampling may fail.",
+                DataWarning,
+            )
         for name, own in zip(responses, values.T, strict=False):
             seen = own[~np.isnan(own)]
             if len(seen) > 2 and seen.min() == seen.max():
@@ -137,13 +161,7 @@ def _dependent_columns(
 
 def _proportional_pair(values: NDArray[np.float64], responses: int) -> list[int]:
     seen = (~np.isnan(values)).astype(np.float64)
-    filled = np.nan_to_num(values)
-    centred = (filled - filled.sum(axis=0) / np.maximum(seen.sum(axis=0), 1)) * seen
-    counts, sums = seen.T @ seen, centred.T @ seen
-    squares = (centred**2).T @ seen
-    spread = squares - sums**2 / np.maximum(counts, 1)
-    cross = centred.T @ centred - sums * sums.T / np.maximum(counts, 1)
-    perfect = (cross**2 >= (1 - 1e-11) * spread * spread.T) & (spread > 1e-9 * squares)
-    perfect &= perfect.T & (counts >= min(_FEWEST_SHARED_ROWS, max(len(values), 8)))
+    perfect = pairwise_correlation(values) ** 2 >= 1 - 1e-11
+    perfect &= seen.T @ seen >= min(_FEWEST_SHARED_ROWS, max(len(values), 8))
     pairs = np.argwhere(np.triu(perfect, 1)[:responses])
     return pairs[0].tolist() if len(pairs) else []

@@ -48,8 +48,6 @@ class Classification:
 def read_groups(frame: pd.DataFrame, name: str) -> Classification:
     """Groups stand in order of first appearance, as in lavaan."""
     codes, labels = pd.factorize(_complete(frame, name, "group"))
-    if len({str(label) for label in labels}) < len(labels):
-        raise DataError(f"Column {name!r} writes one group label both as text and as a number.")
     return Classification(name, codes, pd.Index(labels, name=name))
 
 
@@ -70,13 +68,26 @@ def _complete(frame: pd.DataFrame, name: str, role: str) -> pd.Series:
     values = column(frame, name)
     missing = values.isna().to_numpy()
     if not pd.api.types.is_numeric_dtype(values.dtype):
-        missing = missing | values.isin([x for x in values.unique() if _is_blank(x)]).to_numpy(bool)
+        labels = _distinct(values, role)
+        missing = missing | values.isin([x for x in labels if _is_blank(x)]).to_numpy(bool)
     if missing.any():
         raise DataError(
             f"The {role} label {name!r} is missing in {rows_named(frame.index, missing)}. "
             "Fill it in, or remove those rows yourself."
         )
     return values
+
+
+def _distinct(values: pd.Series, role: str) -> list[object]:
+    try:
+        labels = list(values.dropna().unique())
+    except TypeError:
+        raise DataError(
+            f"Column {values.name!r} holds lists or the like, not {role} labels."
+        ) from None
+    if len({str(label) for label in labels}) < len(labels):
+        raise DataError(f"Column {values.name!r} writes one label both as text and as a number.")
+    return labels
 
 
 def _is_blank(label: object) -> bool:

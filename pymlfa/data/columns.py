@@ -12,7 +12,7 @@ from pymlfa.errors import DataError, UnsupportedError, listing, suggestion
 MAX_CATEGORIES = 100
 
 
-def as_frame(data: object) -> pd.DataFrame:
+def as_frame(data: object, fewest_rows: int = 2) -> pd.DataFrame:
     """Return a view of the data whose column names are text."""
     if isinstance(data, Mapping):
         try:
@@ -21,14 +21,20 @@ def as_frame(data: object) -> pd.DataFrame:
             raise DataError(f"The data cannot be read as columns: {error}") from None
     if not isinstance(data, pd.DataFrame):
         raise DataError(f"The data must be a pandas DataFrame, not {type(data).__name__}.")
-    if len(data) == 0:
-        raise DataError("The data have no rows.")
+    if len(data) < fewest_rows:
+        raise DataError(f"The data have {len(data) or 'no'} row{'s' * (len(data) != 1)}.")
+    if len(data) > 1 and data.index.equals(data.columns) and data.index.inferred_type == "string":
+        raise DataError(
+            "The data look like a covariance matrix. pymlfa needs a row per observation."
+        )
     return data.set_axis([str(name) for name in data.columns], axis="columns")
 
 
 def column(frame: pd.DataFrame, name: str) -> pd.Series:
     if name not in frame.columns:
-        raise DataError(f"The data have no column {name!r}.{suggestion(name, frame.columns)}")
+        in_index = " It is in the index: call reset_index() first." * (name in frame.index.names)
+        hint = in_index or suggestion(name, frame.columns)
+        raise DataError(f"The data have no column {name!r}.{hint}")
     found = frame[name]
     if isinstance(found, pd.DataFrame):
         raise DataError(f"The data have {found.shape[1]} columns named {name!r}. Rename them.")
@@ -53,7 +59,7 @@ def is_categorical(values: pd.Series) -> bool:
         return False
     if content not in ("string", "mixed", "mixed-integer"):
         raise DataError(f"Column {values.name!r} holds {content} values. Convert it to numbers.")
-    text = values.dropna().astype(str)
+    text = values.dropna().astype(str).drop_duplicates()
     numeric = pd.to_numeric(text.str.replace(",", "."), errors="coerce").notna().to_numpy(bool)
     if numeric.mean() > 0.5:
         others = text[~numeric].unique()
@@ -100,6 +106,12 @@ def categories(values: pd.Series) -> list[str]:
         raise DataError(
             f"Column {values.name!r} has {len(found):,} categories; a predictor may have "
             f"{MAX_CATEGORIES}. If it labels clusters, pass it as cluster=."
+        )
+    trimmed = [name.strip() for name in found]
+    if odd := [x for x, y in zip(found, trimmed, strict=True) if not y or trimmed.count(y) > 1][:4]:
+        raise DataError(
+            f"Column {values.name!r} has categories that are blank or differ only by spaces: "
+            f"{listing(odd)}. Strip them, and set blanks to NaN or give them a name."
         )
     if len(found) < 2:
         raise DataError(f"Column {values.name!r} is constant. Remove it from the model.")

@@ -73,9 +73,14 @@ def read_dataset(
 ) -> Dataset:
     within = {name for group in range(len(table.groups)) for name in table.variables((group, 0))}
 
+    above = {name for block in table.blocks if block[1] for name in table.variables(block)}
+    # A cluster's value holds for the cluster inside a product too.
+    of_clusters = {sources[name][0] for name in above - within if len(sources.get(name, ())) == 1}
+
     def read(name: str, category: str | None, for_rows: bool) -> NDArray[np.float64]:
         series = column(frame, name)
         values = numbers(series) if category is None else indicator(series, category)
+        for_rows = for_rows and (name, category) not in of_clusters
         return values if for_rows or clusters is None else _spread(name, values, clusters)
 
     used = [name for source in sources.values() for name, _ in source]

@@ -25,14 +25,27 @@ class Moments:
 
 def pairwise_covariance(values: NDArray[np.float64]) -> NDArray[np.float64]:
     """Each entry uses the rows that have both columns, and is 0 if none does."""
-    missing = np.isnan(values)
-    if not missing.any():
+    if not np.isnan(values).any():
         centred = values - values.mean(axis=0)
         return centred.T @ centred / len(values)
-    seen = (~missing).astype(np.float64)
-    filled = np.where(missing, 0.0, values)
-    centred = (filled - filled.sum(axis=0) / np.maximum(seen.sum(axis=0), 1)) * seen
+    centred, seen = _centred(values)
     return centred.T @ centred / np.maximum(seen.T @ seen, 1)
+
+
+def pairwise_correlation(values: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Each entry uses the rows that have both columns, and is NaN if either is constant there."""
+    centred, seen = _centred(values)
+    counts, sums, squares = np.maximum(seen.T @ seen, 1), centred.T @ seen, (centred**2).T @ seen
+    spread = squares - sums**2 / counts
+    spread = np.where(spread > 1e-9 * squares, spread, np.nan)
+    return (centred.T @ centred - sums * sums.T / counts) / np.sqrt(spread * spread.T)
+
+
+def _centred(values: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Deviations from the means with 0 for the missing, and 1 where a value is seen."""
+    missing = np.isnan(values)
+    seen, filled = (~missing).astype(np.float64), np.where(missing, 0.0, values)
+    return (filled - filled.sum(axis=0) / np.maximum(seen.sum(axis=0), 1)) * seen, seen
 
 
 def sample_moments(data: Dataset) -> Moments:

@@ -8,9 +8,7 @@ import numpy as np
 from pymlfa.data.columns import rows_named
 from pymlfa.data.dataset import Dataset
 from pymlfa.errors import DataError, DataWarning, UnsupportedError, warn
-from pymlfa.spec.table import BlockKey, Row, Table
-
-RULE = "predictor_model"
+from pymlfa.spec.table import PREDICTOR_MODEL, BlockKey, Row, Table
 
 
 def model_predictors(table: Table, data: Dataset) -> Table:
@@ -77,7 +75,7 @@ def _regressions(
     table: Table, data: Dataset, block: BlockKey, modelled: list[str], given: list[str]
 ) -> list[Row]:
     def free(lhs: str, op: str, rhs: str) -> Row:
-        row = Row(lhs, op, rhs, *block, rule=RULE)
+        row = Row(lhs, op, rhs, *block, rule=PREDICTOR_MODEL)
         return replace(row, parameter=table.name(row))
 
     rows = [free(a, "~~", b) for a, b in itertools.combinations_with_replacement(modelled, 2)]
@@ -88,6 +86,6 @@ def _regressions(
         if block[1] == 0 and _is_split(table, block, name):
             # The within part must have mean 0, or it would shift the between intercepts.
             terms = tuple((table.name(s), -float(m)) for s, m in zip(slopes, means, strict=True))
-            intercept = replace(intercept.fix(0.0, RULE), terms=terms)
+            intercept = replace(intercept.fix(0.0, PREDICTOR_MODEL), terms=terms)
         rows += [*slopes, intercept]
     return rows

@@ -18,18 +18,12 @@ from pymlfa.spec.tokens import located
 def check_names(program: Program, table: Table, frame: pd.DataFrame) -> None:
     """Every observed variable is a column, and nothing else is mistaken for one."""
     factors = {name for _, _, name in table.latents}
-    observed = {
-        name
-        for block in table.blocks
-        for name in table.variables(block)
-        if not table.is_latent(block, name)
-    }
     terms = [term for section in program.sections for term in section.terms]
-    for term in terms:
-        for name, place in ((term.lhs, term.lhs_place), (term.rhs, term.place)):
-            parts = program.products.get(name, (name,)) if name in observed else ()
-            for part in parts:
-                if len(parts) > 1 and part in factors:
+    for row in table.rows:
+        for name, place in ((row.lhs, row.lhs_place), (row.rhs, row.place)):
+            observed = row.written and name and not table.is_latent(row.block, name)
+            for part in program.products.get(name, (name,)) if observed else ():
+                if name in program.products and part in factors:
                     message = "Products of latent variables are not supported."
                     raise UnsupportedError(located(place, message))
                 if part not in frame.columns:

@@ -3,9 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from pymlfa.arguments import Seed, count, generator
 from pymlfa.errors import ModelError
-
-type Seed = int | np.random.Generator | None
 
 
 def simulate_two_level(
@@ -43,7 +42,7 @@ def simulate_two_level(
     (300, 8)
     """
     _check(missing, clusters=clusters, cluster_size=cluster_size, items=items)
-    rng = np.random.default_rng(random_seed)
+    rng = generator(random_seed)
     school = np.repeat(np.arange(clusters), cluster_size)
     girl = rng.integers(0, 2, len(school))
     factors = rng.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]], len(school), method="cholesky")
@@ -82,16 +81,15 @@ def simulate_growth(
     ['t1', 't2', 't3']
     """
     _check(missing, persons=persons, waves=waves)
-    rng = np.random.default_rng(random_seed)
+    rng = generator(random_seed)
     lines = rng.multivariate_normal([10, 1], [[1, 0.15], [0.15, 0.25]], persons, method="cholesky")
     scores = lines[:, :1] + lines[:, 1:] * np.arange(waves) + rng.normal(0, 0.7, (persons, waves))
     return pd.DataFrame(_named(scores, "t", missing, rng))
 
 
 def _check(missing: float, **counts: int) -> None:
-    for name, count in counts.items():
-        if not isinstance(count, int | np.integer) or count < 1:
-            raise ModelError(f"{name} must be a positive whole number, not {count!r}.")
+    for name, value in counts.items():
+        count(value, name)
     if not 0 <= missing < 1:
         raise ModelError(f"missing must be at least 0 and below 1, not {missing!r}.")
 

@@ -1,13 +1,11 @@
 """Read the arguments that the factories share."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
-import numpy as np
-
+from pymlfa.arguments import names
 from pymlfa.errors import ModelError, UnsupportedError, listing, suggestion
 from pymlfa.spec.table import WITHIN
 
-type Names = str | Sequence[str]
 type FamilyChoice = str | Mapping[str, str] | None
 
 FAMILIES = (
@@ -19,25 +17,6 @@ FAMILIES = (
     "poisson",
     "negative_binomial",
 )
-
-
-def names(value: object, argument: str) -> list[str]:
-    """One name or several, in their order."""
-    if value is None:
-        return []
-    if isinstance(value, str | int | np.integer):
-        return [str(value)]
-    if isinstance(value, Iterable) and not isinstance(value, Mapping | set | frozenset):
-        items = list(value)
-        if all(isinstance(item, str | int | np.integer) for item in items):
-            return [str(item) for item in items]
-    raise ModelError(f"{argument} must be a name or a list of names, not {type(value).__name__}.")
-
-
-def flag(value: object, argument: str) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise ModelError(f"{argument} must be True or False, not {value!r}.")
-    return bool(value)
 
 
 def one_column(value: object, argument: str) -> str | None:

@@ -5,9 +5,10 @@ from collections.abc import Mapping, Sequence
 import pandas as pd
 import pymc as pm
 
+from pymlfa.arguments import Names, flag, names
 from pymlfa.data.columns import as_frame
 from pymlfa.errors import ModelError, UnsupportedError
-from pymlfa.factories.arguments import FamilyChoice, Names, flag, names, one_column
+from pymlfa.factories.arguments import FamilyChoice, one_column
 from pymlfa.factories.pipeline import assemble
 from pymlfa.spec.defaults import Conventions
 from pymlfa.spec.equalities import read_group_equal
@@ -26,6 +27,7 @@ def sem(
     group_equal: Names = (),
     group_partial: Names = (),
     priors: Mapping[str, str] | None = None,
+    fixed: Mapping[str, float] | None = None,
     marginalize: bool = True,
 ) -> pm.Model:
     """Build a structural equation model from lavaan syntax, with lavaan's defaults.
@@ -55,6 +57,9 @@ def sem(
         Parameters that are exempt from `group_equal`, such as ``"x3 ~ 1"``.
     priors : mapping, optional
         From a class, a label or a parameter's name to a prior such as ``"normal(0, 1)"``.
+    fixed : mapping, optional
+        From a label or a parameter's name to its value, such as `estimates_from` returns. Fixing a
+        factor's loadings frees a variance that `std_lv` had fixed.
     marginalize : bool, default True
         Integrate the latent variables out. False samples them, which is much slower.
 
@@ -89,7 +94,7 @@ def sem(
     """
     return _from_text(
         "sem", syntax, data, cluster, group, family, offset, std_lv, group_equal, group_partial,
-        priors, marginalize,
+        priors, fixed, marginalize,
     )  # fmt: skip
 
 
@@ -105,6 +110,7 @@ def cfa(
     group_equal: Names = (),
     group_partial: Names = (),
     priors: Mapping[str, str] | None = None,
+    fixed: Mapping[str, float] | None = None,
     marginalize: bool = True,
 ) -> pm.Model:
     """Build a confirmatory factor model. As in lavaan, it is `sem` under another name.
@@ -113,7 +119,7 @@ def cfa(
     ----------
     syntax, data
         The model and its data, as in `sem`.
-    cluster, group, family, offset, std_lv, group_equal, group_partial, priors, marginalize
+    cluster, group, family, offset, std_lv, group_equal, group_partial, priors, fixed, marginalize
         As in `sem`.
 
     Returns
@@ -130,7 +136,7 @@ def cfa(
     """
     return _from_text(
         "cfa", syntax, data, cluster, group, family, offset, std_lv, group_equal, group_partial,
-        priors, marginalize,
+        priors, fixed, marginalize,
     )  # fmt: skip
 
 
@@ -146,6 +152,7 @@ def growth(
     group_equal: Names = (),
     group_partial: Names = (),
     priors: Mapping[str, str] | None = None,
+    fixed: Mapping[str, float] | None = None,
     marginalize: bool = True,
 ) -> pm.Model:
     """Build a latent growth model: `sem` with observed intercepts at 0 and free latent means.
@@ -154,7 +161,7 @@ def growth(
     ----------
     syntax, data
         The model and its data, as in `sem`.
-    cluster, group, family, offset, std_lv, group_equal, group_partial, priors, marginalize
+    cluster, group, family, offset, std_lv, group_equal, group_partial, priors, fixed, marginalize
         As in `sem`.
 
     Returns
@@ -173,7 +180,7 @@ def growth(
     """
     return _from_text(
         "growth", syntax, data, cluster, group, family, offset, std_lv, group_equal, group_partial,
-        priors, marginalize,
+        priors, fixed, marginalize,
     )  # fmt: skip
 
 
@@ -189,6 +196,7 @@ def _from_text(
     group_equal: Names,
     group_partial: Names,
     priors: Mapping[str, str] | None,
+    fixed: Mapping[str, float] | None,
     marginalize: bool,
 ) -> pm.Model:
     program = parse(syntax)
@@ -211,6 +219,7 @@ def _from_text(
         group=one_column(group, "group"),
         family=family,
         priors=priors,
+        fixed=fixed,
         marginalize=marginalize,
         options={
             "factory": factory,

@@ -7,10 +7,11 @@ from typing import Literal
 import pandas as pd
 import pymc as pm
 
+from pymlfa.arguments import Names, flag, names
 from pymlfa.data.classifications import Classification, read_clusters
 from pymlfa.data.columns import as_frame, categories, column, indicator, is_categorical, numbers
 from pymlfa.errors import ModelError, listing, suggestion
-from pymlfa.factories.arguments import FamilyChoice, Names, flag, names, one_column
+from pymlfa.factories.arguments import FamilyChoice, one_column
 from pymlfa.factories.pipeline import assemble
 from pymlfa.spec.defaults import Conventions
 from pymlfa.spec.program import Program, Section, Term
@@ -31,6 +32,7 @@ def multilevel_factor(
     correlated: bool = True,
     family: FamilyChoice = None,
     priors: Mapping[str, str] | None = None,
+    fixed: Mapping[str, float] | None = None,
     marginalize: bool = True,
 ) -> pm.Model:
     """Build a factor model with factors of unit variance within and between clusters.
@@ -61,7 +63,7 @@ def multilevel_factor(
         listed. Without it those loadings are 0.
     correlated : bool, default True
         Whether the factors of one level correlate.
-    family, priors, marginalize
+    family, priors, fixed, marginalize
         As in `sem`.
 
     Returns
@@ -119,6 +121,7 @@ def multilevel_factor(
         group=None,
         family=family,
         priors=priors,
+        fixed=fixed,
         marginalize=marginalize,
         options={"factory": "multilevel_factor"},
     )
@@ -177,7 +180,7 @@ def _loadings(factors: dict[str, list[str]], items: list[str], cross: str | None
 
 def _residual_covariances(pairs: Sequence[tuple[str, str]], items: list[str]) -> list[Term]:
     terms = []
-    for pair in pairs:
+    for pair in pairs or ():
         found = names(pair, "Each residual covariance")
         if len(set(found)) != 2 or len(found) != 2 or not set(found) <= set(items):
             raise ModelError(

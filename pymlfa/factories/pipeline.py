@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 import pymc as pm
 
+from pymlfa.arguments import flag
 from pymlfa.data.checks import check_clusters, check_columns, check_dependence
 from pymlfa.data.classifications import read_clusters, read_groups
 from pymlfa.data.columns import column, require_continuous
@@ -13,10 +14,11 @@ from pymlfa.data.dataset import read_dataset
 from pymlfa.data.predictors import model_predictors
 from pymlfa.data.variables import check_names, expand_predictors
 from pymlfa.errors import DataError, ModelError, warn
-from pymlfa.factories.arguments import FamilyChoice, flag, stated_gaussian
+from pymlfa.factories.arguments import FamilyChoice, stated_gaussian
 from pymlfa.models.latent.build import build_model
 from pymlfa.spec.build import build_table
 from pymlfa.spec.defaults import Conventions
+from pymlfa.spec.fixing import fix_values
 from pymlfa.spec.limits import MAX_GROUPS
 from pymlfa.spec.prior_choice import choose_priors
 from pymlfa.spec.program import Program
@@ -33,6 +35,7 @@ def assemble(
     group: str | None,
     family: FamilyChoice,
     priors: Mapping[str, str] | None,
+    fixed: Mapping[str, float] | None,
     marginalize: bool,
     options: Mapping[str, Any],
 ) -> pm.Model:
@@ -61,7 +64,7 @@ def assemble(
     data = read_dataset(frame, table, sources, clusters, groups)
     check_columns(data, table, gaussian)
     check_clusters(data, table)
-    table = validate(model_predictors(table, data))
+    table = validate(fix_values(model_predictors(table, data), fixed))
     check_dependence(data, table)
     table = choose_priors(table, priors, program.notices)
     for notice in dict.fromkeys(program.notices):

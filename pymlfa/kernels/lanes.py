@@ -16,6 +16,10 @@ from pymlfa.kernels.jit import Reals, inner
 from pymlfa.kernels.pack import zero_vector
 
 LANES = 8
+
+type Lanes = Any
+"""The annotation for such a value inside a kernel."""
+
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 

@@ -1,37 +1,117 @@
 """The questions that every kind of model answers. Sampling and results ask nothing else."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, Protocol
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol
 
 import numpy as np
 
 from pymlfa.data.dataset import Dataset
 from pymlfa.kernels.callbacks import Density
-from pymlfa.kernels.jit import Reals
+from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.spec.table import Table
 
 type Scope = Literal["std.all", "std.lv", "std.nox"]
+type EffectSize = Literal["r_squared", "icc", "reliability"]
+type Quantities = dict[tuple[int, int, str], Reals]
+"""Draws of something, by group, level and variable."""
+
+
+class Piece(NamedTuple):
+    """Conditional moments for a few units, as draws x units x columns."""
+
+    units: Ints
+    columns: list[int]
+    """Which of the requested variables these units have."""
+    means: Reals
+    variances: Reals
+
+
+class Benchmark(NamedTuple):
+    """A reference model at its maximum. The log-likelihood is NaN if it has none."""
+
+    log_likelihood: float
+    parameters: int
+
+
+class Comparison(Protocol):
+    """The saturated model, which the chi-square and the residual correlations measure against."""
+
+    saturated: Benchmark
+
+    @property
+    def baseline(self) -> Benchmark: ...
+
+    @property
+    def pairs(self) -> list[tuple[int, int, str, str]]:
+        """The group, the level and the two variables of each correlation."""
+
+    @property
+    def observed_correlations(self) -> Reals: ...
+
+    def implied_correlations(self, values: Reals) -> Reals: ...
+
+    def replicate(
+        self, values: Reals, rng: np.random.Generator, correlations: bool
+    ) -> Iterator[tuple[float, Reals]]:
+        """For each draw, a replicate's chi-square, and its saturated correlations if asked."""
 
 
 class Formulation(Protocol):
     """A model as its table and data define it, so it can be restored from a fit.
 
-    `values` always has one entry for each table row on its last axis.
+    `values` has one entry for each table row on its last axis. It is one draw where a method takes
+    a single random step, and draws x rows elsewhere. A unit is a row at level 0, else a cluster.
     """
 
     kind: ClassVar[str]
+    likelihood: ClassVar[str]
+    """`marginal` over the latent variables, or `conditional` on them."""
     table: Table
     data: Dataset
 
-    def standardize(self, values: Reals, scope: Scope) -> Reals:
-        """Standardise draws of the table's values."""
+    @property
+    def response_names(self) -> list[str]: ...
 
-    def replicate(self, values: Reals, rng: np.random.Generator) -> Reals:
-        """Draw responses for new clusters with the observed sizes and predictors."""
+    @property
+    def responses(self) -> Reals:
+        """Rows x responses, with NaN where nothing is observed."""
+
+    def standardize(self, values: Reals, scope: Scope) -> Reals: ...
 
     def cautions(self, values: Reals) -> list[str]:
         """Say what makes these draws easy to misread."""
+
+    def effect_sizes(self, name: EffectSize, values: Reals) -> Quantities: ...
+
+    def replicate(
+        self, values: Reals, rng: np.random.Generator, same_clusters: bool = False
+    ) -> Reals:
+        """Draw every response for new rows with the observed predictors and cluster sizes."""
+
+    def log_likelihood(self, values: Reals) -> Iterator[tuple[Ints, Reals]]:
+        """Yield a few units of the top level at a time, with their draws x units."""
+
+    def plug_in_log_likelihood(self, values: Reals) -> float:
+        """The log-likelihood at the centre of these draws."""
+
+    def comparison(self, values: Reals) -> Comparison | None:
+        """None for a model that has no saturated counterpart."""
+
+    def latent_names(self, level: int, effects: bool) -> list[str]:
+        """A level's factors, then if asked the responses that have a latent part there."""
+
+    def latent_moments(self, values: Reals, level: int, names: list[str]) -> Iterator[Piece]: ...
+
+    def draw_latents(
+        self, values: Reals, rng: np.random.Generator, level: int, names: list[str]
+    ) -> Reals:
+        """One joint draw given the data, as units x names."""
+
+    def predictive(
+        self, values: Reals, rng: np.random.Generator, names: list[str]
+    ) -> Iterator[tuple[Piece, Reals]]:
+        """Responses given the observed ones, for a few rows at a time: moments, and a draw each."""
 
 
 class Target(Protocol):
@@ -39,6 +119,13 @@ class Target(Protocol):
 
     @property
     def start(self) -> Reals: ...
+
+    @property
+    def mirrors(self) -> list[Reals]:
+        """Signs by which a mode's coordinates may be multiplied to come near another mode."""
+
+    def cautions(self, variables: Mapping[str, Reals]) -> list[str]:
+        """Say where the default priors matter, given draws of the model's variables."""
 
     def density(self) -> Density:
         """Compile or load the density, without whitening."""

@@ -46,7 +46,10 @@ def parameters(model: pm.Model | xr.DataTree) -> pd.DataFrame:
     if isinstance(model, xr.DataTree):
         formulation = restore(model)
         priors = list(
-            zip(*(model["model"].dataset[x].values.tolist() for x in ("prior", "prior_on")), strict=True)
+            zip(
+                *(model["model"].dataset[x].values.tolist() for x in ("prior", "prior_on")),
+                strict=True,
+            )
         )
     else:
         blueprint = blueprint_of(model)

@@ -148,7 +148,10 @@ def read_values(fit: xr.DataTree, table: Table) -> Reals:
                 f"The fit's posterior lacks {name!r}, or part of it. Keep every variable and the "
                 "chain and draw dimensions when you select from a fit."
             ) from None
-    return to_values(table, variables)
+    values = to_values(table, variables)
+    if not values.size:
+        raise FitError("The fit has no draws.")
+    return values
 
 
 def verify(fit: xr.DataTree, what: str) -> None:

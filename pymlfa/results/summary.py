@@ -1,17 +1,16 @@
 """The table of estimates."""
 
-from typing import get_args
-
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymlfa.errors import ModelError
+from pymlfa.arguments import probability
+from pymlfa.kernels.jit import Reals
 from pymlfa.models.named import derived_draws
 from pymlfa.models.protocol import Scope
 from pymlfa.results.mixing import mixing, varying
 from pymlfa.results.parameters import identifying_columns
-from pymlfa.results.record import read_values, restore
+from pymlfa.results.posterior import Posterior
 
 
 def summary(
@@ -47,33 +46,26 @@ def summary(
     >>> print(table.loc["verbal =~ x6", "mean"].round(1))
     0.8
     """
-    if not isinstance(ci_prob, float | np.floating) or not 0 < ci_prob < 1:
-        raise ModelError(f"ci_prob must lie between 0 and 1, as in 0.95, not {ci_prob!r}.")
-    scopes = get_args(Scope.__value__)
-    if standardized not in (False, True, *scopes):
-        raise ModelError(
-            f"standardized must be True, False or one of {scopes}, not {standardized!r}."
-        )
-    formulation = restore(fit)
-    values = read_values(fit, formulation.table)
-    if standardized:
-        values = formulation.standardize(
-            values, standardized if isinstance(standardized, str) else "std.all"
-        )
-    draws = np.concatenate([values, derived_draws(formulation.table, values)], axis=-1)
+    posterior = Posterior.of(fit)
+    values = posterior.scaled(standardized)
+    draws = np.concatenate([values, derived_draws(posterior.table, values)], axis=-1)
+    return identifying_columns(posterior.model).assign(**describe_draws(draws, ci_prob))
+
+
+def describe_draws(draws: Reals, ci_prob: float) -> dict[str, Reals]:
+    """The columns from `mean` to `r_hat`, for chains x draws x quantities."""
+    tail = (1 - probability(ci_prob, "ci_prob")) / 2
     flat = draws.reshape(-1, draws.shape[-1])
     constant = ~varying(draws) & np.isfinite(flat).all(axis=0)
     ess, r_hat = mixing(draws)
     with np.errstate(invalid="ignore"):
-        lower, median, upper = np.quantile(
-            flat, [(1 - ci_prob) / 2, 0.5, (1 + ci_prob) / 2], axis=0
-        )
-        return identifying_columns(formulation).assign(
-            mean=np.where(constant, median, flat.mean(axis=0)),
-            sd=np.where(constant, 0.0, flat.std(axis=0, ddof=min(len(flat) - 1, 1))),
-            median=median,
-            lower=lower,
-            upper=upper,
-            ess_bulk=ess,
-            r_hat=r_hat,
-        )
+        lower, median, upper = np.quantile(flat, [tail, 0.5, 1 - tail], axis=0)
+        return {
+            "mean": np.where(constant, median, flat.mean(axis=0)),
+            "sd": np.where(constant, 0.0, flat.std(axis=0, ddof=min(len(flat) - 1, 1))),
+            "median": median,
+            "lower": lower,
+            "upper": upper,
+            "ess_bulk": ess,
+            "r_hat": r_hat,
+        }

@@ -8,7 +8,7 @@ import nutpie
 import xarray as xr
 
 from pymlfa.errors import ConvergenceWarning, warn
-from pymlfa.sampling.progress import activity
+from pymlfa.progress import activity
 
 _GROUPS = ("posterior", "sample_stats")
 

@@ -5,7 +5,8 @@ import xarray as xr
 
 from pymlfa.errors import ConvergenceWarning, listing, warn
 from pymlfa.kernels.jit import Reals
-from pymlfa.models.protocol import Formulation
+from pymlfa.models.named import derived_draws
+from pymlfa.models.protocol import Blueprint
 from pymlfa.results.mixing import mixing
 from pymlfa.results.record import read_values
 from pymlfa.sampling.chains import Settings
@@ -13,19 +14,20 @@ from pymlfa.sampling.chains import Settings
 HIGHEST_R_HAT = 1.01
 LOWEST_ESS = 400
 _MOST_ADDED_ENTRIES = 1000
+_MOST_ADVISED_DRAWS = 30_000
 
 
-def diagnose(
-    fit: xr.DataTree, formulation: Formulation, added: list[str], settings: Settings
-) -> None:
-    table = formulation.table
+def diagnose(fit: xr.DataTree, blueprint: Blueprint, added: list[str], settings: Settings) -> None:
+    table = blueprint.formulation.table
     values = read_values(fit, table)
     rows = [positions[0] for positions in table.parameters.values()]
     names, parts = [table.names[row] for row in rows], [values[..., rows]]
     for name in added:
-        own = fit["posterior"].dataset[name].values.reshape(*values.shape[:2], -1)[
-            ..., :_MOST_ADDED_ENTRIES
-        ]
+        own = (
+            fit["posterior"]
+            .dataset[name]
+            .values.reshape(*values.shape[:2], -1)[..., :_MOST_ADDED_ENTRIES]
+        )
         names += [name] * own.shape[-1]
         parts.append(own.astype(np.float64))
     ess, r_hat = mixing(np.concatenate(parts, axis=-1))
@@ -34,7 +36,14 @@ def diagnose(
     )
     if problems:
         warn("Do not report these estimates yet.\n- " + "\n- ".join(problems), ConvergenceWarning)
-    for caution in formulation.cautions(values):
+    invalid = ~np.isfinite(derived_draws(table, values))
+    for definition, share in zip(table.definitions, invalid.mean(axis=(0, 1)), strict=True):
+        if share:
+            warn(
+                f"{definition.name} := {definition.text} has no finite value in {share:.1%} of the draws."
+            )
+    variables = {str(name): draws.values for name, draws in fit["posterior"].dataset.items()}
+    for caution in blueprint.formulation.cautions(values) + blueprint.target.cautions(variables):
         warn(caution)
 
 
@@ -56,10 +65,15 @@ def _mixing_problems(names: list[str], ess: Reals, r_hat: Reals, draws: int) -> 
         )
     if (ess < LOWEST_ESS).any():
         needed = int(np.ceil(1.5 * draws * LOWEST_ESS / np.nanmin(ess) / 500)) * 500
+        remedy = (
+            f"Try draws={needed}."
+            if needed <= _MOST_ADVISED_DRAWS
+            else "More draws will hardly help: simplify the model."
+        )
         problems.append(
             f"There are too few independent draws: the effective sample size (ESS) falls to "
             f"{np.nanmin(ess):.0f}, and should reach {LOWEST_ESS}. It is too low for "
-            f"{_worst(names, -ess, -LOWEST_ESS)}. Try draws={needed}."
+            f"{_worst(names, -ess, -LOWEST_ESS)}. {remedy}"
         )
     return problems
 

@@ -1,5 +1,6 @@
 """Find the posterior mode and its curvature, which start the chains and whiten the posterior."""
 
+import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,11 +9,14 @@ from scipy import optimize
 from pymlfa.errors import ModelError
 from pymlfa.kernels.callbacks import Density
 from pymlfa.kernels.jit import Reals
+from pymlfa.models.curvature import whitening
 
 _JITTERS = (0.02, 0.2, 0.2, 0.4)
 # Another mode gets chains of its own if its log density is within this of the best.
 _RIVAL_GAP = 5.0
 _OVERDISPERSION = 1.5
+_CLEARLY_HIGHER = 1.0
+_MOST_PAIRS = 15
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,9 @@ class Mode:
         return centre + step
 
 
-def find_mode(density: Density, start: Reals, rng: np.random.Generator) -> Mode:
+def find_mode(
+    density: Density, start: Reals, mirrors: list[Reals], rng: np.random.Generator
+) -> Mode:
     starts = [start + jitter * rng.standard_normal(len(start)) for jitter in _JITTERS]
     valid = [x for x in starts if np.isfinite(density(x)[0])] or [start]
     if not np.isfinite(density(valid[0])[0]):
@@ -53,6 +59,8 @@ def find_mode(density: Density, start: Reals, rng: np.random.Generator) -> Mode:
             "bounds, or give start() values that make every covariance matrix positive definite."
         )
     ends = sorted((_climb(density, x) for x in valid), key=lambda x: -density(x)[0])
+    if (mirrored := _best_mirror_image(density, ends[0], mirrors)) is not ends[0]:
+        ends = [mirrored]
     best, factor = _polish(density, ends[0])
     gaps = [density(best)[0] - density(x)[0] for x in ends]
     # A gap of zero is the same mode, or its mirror image.
@@ -63,6 +71,23 @@ def find_mode(density: Density, start: Reals, rng: np.random.Generator) -> Mode:
         replace(density, centre=best, factor=factor),
         [np.linalg.solve(factor, x - best) for x in rivals],
     )
+
+
+def _best_mirror_image(density: Density, mode: Reals, mirrors: list[Reals]) -> Reals:
+    """Where a prior or a constraint decides a factor's sign, the start may have the wrong one.
+
+    No sampler crosses between such modes, and R-hat cannot see the other.
+    """
+    pairs = [first * second for first, second in itertools.combinations(mirrors, 2)]
+    for _ in range(len(mirrors)):
+        images = (mode * signs for signs in [*mirrors, *pairs[:_MOST_PAIRS]])
+        ends = (_climb(density, image) for image in images if np.isfinite(density(image)[0]))
+        height = density(mode)[0]
+        higher = next((end for end in ends if density(end)[0] > height + _CLEARLY_HIGHER), None)
+        if higher is None:
+            break
+        mode = higher
+    return mode
 
 
 def _climb(density: Density, start: Reals) -> Reals:
@@ -82,7 +107,7 @@ def _climb(density: Density, start: Reals) -> Reals:
 def _polish(density: Density, x: Reals) -> tuple[Reals, Reals]:
     """Newton steps, which follow the narrow ridges that stall L-BFGS. Return the root too."""
     for _ in range(20):
-        factor = _inverse_root(_curvature(density, x))
+        factor = whitening(density, x)
         height, gradient = density(x)
         step = factor @ (factor.T @ gradient)
         if gradient @ step < 0.05:
@@ -95,23 +120,3 @@ def _polish(density: Density, x: Reals) -> tuple[Reals, Reals]:
         if density(x)[0] - height < 0.01:
             break
     return x, factor
-
-
-def _curvature(density: Density, x: Reals) -> Reals:
-    """The negative Hessian, by differences of the gradient."""
-    step, centre = 1e-5, density(x)[1]
-    columns = np.empty((len(x), len(x)))
-    for k in range(len(x)):
-        ends = [density(x + np.eye(1, len(x), k)[0] * sign * step) for sign in (-1, 1)]
-        below, above = (slope if np.isfinite(value) else centre for value, slope in ends)
-        columns[k] = (below - above) / (step * max(sum(np.isfinite(value) for value, _ in ends), 1))
-    return (columns + columns.T) / 2
-
-
-def _inverse_root(curvature: Reals) -> Reals:
-    """The symmetric root keeps each coordinate close to one parameter, so that the sampler's own
-    diagonal adaptation can mend a parameter whose posterior is not normal."""
-    scale = np.maximum(np.abs(np.diag(curvature)), 1e-12) ** -0.5
-    eigenvalues, vectors = np.linalg.eigh(curvature * np.outer(scale, scale))
-    root = vectors / np.sqrt(np.maximum(np.abs(eigenvalues), 1e-14))
-    return np.ascontiguousarray(scale[:, None] * (root @ vectors.T))

@@ -9,10 +9,10 @@ import xarray as xr
 
 from pymlfa.models.attachment import added_names
 from pymlfa.models.protocol import Target
+from pymlfa.progress import activity
 from pymlfa.sampling.chains import Settings, run_chains
 from pymlfa.sampling.mode import Mode
 from pymlfa.sampling.native import POSITION, as_nutpie_model
-from pymlfa.sampling.progress import activity
 
 type Groups = dict[str, xr.Dataset]
 
@@ -26,9 +26,10 @@ def sample_kernel(model: pm.Model, target: Target, mode: Mode, settings: Setting
     posterior = posterior.assign_coords(chain=position["chain"], draw=position["draw"])
     if added := added_names(model):
         with activity("Computing the added variables", settings.progressbar):
-            posterior = pm.compute_deterministics(
-                posterior, var_names=added, model=model, merge_dataset=True, progressbar=False
+            extra = pm.compute_deterministics(
+                posterior, var_names=added, model=model, progressbar=False
             )
+        posterior = posterior.merge(extra)
     return groups | {"posterior": posterior}
 
 

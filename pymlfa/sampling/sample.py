@@ -4,19 +4,19 @@ import os
 import time
 from typing import Literal
 
-import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.backends.arviz import find_constants, find_observations
 from threadpoolctl import threadpool_limits
 
+from pymlfa.arguments import Seed, count, generator, probability
 from pymlfa.errors import ModelError, UnsupportedError
 from pymlfa.models.attachment import added_names, blueprint_of, density_unchanged
+from pymlfa.progress import activity
 from pymlfa.results.record import describe
 from pymlfa.sampling.chains import Settings
 from pymlfa.sampling.diagnosis import diagnose
 from pymlfa.sampling.mode import find_mode
-from pymlfa.sampling.progress import activity
 from pymlfa.sampling.routes import labelled, sample_graph, sample_kernel
 
 _TUNE_KERNEL = 300
@@ -30,7 +30,7 @@ def sample(
     tune: int | None = None,
     chains: int = 4,
     cores: int | None = None,
-    random_seed: int | np.random.Generator | None = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
     sampler: Literal["auto", "nuts", "compound"] = "auto",
     target_accept: float = 0.9,
@@ -80,16 +80,14 @@ def sample(
     blueprint = blueprint_of(model)
     _check_sampler(model, sampler)
     by_kernel = blueprint.marginalized and density_unchanged(model)
-    rng = _generator(random_seed)
-    if not isinstance(target_accept, float | np.floating) or not 0 < target_accept < 1:
-        raise ModelError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
+    rng = generator(random_seed)
     default_tune = _TUNE_KERNEL if by_kernel else _TUNE_GRAPH
     settings = Settings(
-        draws=_count(draws, "draws"),
-        tune=_count(default_tune if tune is None else tune, "tune", least=0),
-        chains=_count(chains, "chains"),
-        cores=min(_count(_available_cores() if cores is None else cores, "cores"), chains),
-        target_accept=float(target_accept),
+        draws=count(draws, "draws"),
+        tune=count(default_tune if tune is None else tune, "tune", least=0),
+        chains=count(chains, "chains"),
+        cores=min(count(_available_cores() if cores is None else cores, "cores"), chains),
+        target_accept=probability(target_accept, "target_accept"),
         seed=int(rng.integers(2**31)),
         progressbar=bool(progressbar),
     )
@@ -100,7 +98,7 @@ def sample(
         with activity("Compiling (slow only once)", settings.progressbar):
             density = target.density()
         with activity("Finding the mode", settings.progressbar):
-            mode = find_mode(density, target.start, rng)
+            mode = find_mode(density, target.start, target.mirrors, rng)
         for name, value in target.references(mode.position).items():
             model[name].set_value(value)
         started = time.perf_counter()
@@ -115,7 +113,7 @@ def sample(
         groups["constant_data"] = labelled(model, constants)
     fit = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups, **description})
     free = {variable.name for variable in model.free_RVs}
-    diagnose(fit, blueprint.formulation, [x for x in added_names(model) if x in free], settings)
+    diagnose(fit, blueprint, [x for x in added_names(model) if x in free], settings)
     return fit
 
 
@@ -132,20 +130,5 @@ def _check_sampler(model: pm.Model, sampler: str) -> None:
         )
 
 
-def _count(value: object, name: str, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
-
-
-def _generator(seed: int | np.random.Generator | None) -> np.random.Generator:
-    try:
-        return np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise ModelError(
-            f"random_seed must be a whole number of at least 0 or a NumPy Generator, not {seed!r}."
-        ) from None
-
-
 def _available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpucount() or 1

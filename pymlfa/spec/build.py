@@ -33,16 +33,19 @@ def build_table(
     for block, written in blocks.items():
         group, level = block
         terms = merge_repeats([_canonical(term, order) for term in written], program.notices)
-        above = [roles[group, higher].observed for higher in range(level + 1, len(levels))]
+        higher = [(group, above) for above in range(level + 1, len(levels))]
         context = Context(
             block,
             roles[block],
             conventions,
-            named_above=frozenset().union(*above),
+            named_above=frozenset(name for h in higher for name in roles[h].observed),
             copied_group=copied and group > 0,
-            top_level=not above,
+            indicators_above=frozenset(t.rhs for h in higher for t in blocks[h] if t.op == "=~"),
         )
-        bare = [Row(t.lhs, t.op, t.rhs, *block, written=True, place=t.place) for t in terms]
+        bare = [
+            Row(t.lhs, t.op, t.rhs, *block, written=True, place=t.place, lhs_place=t.lhs_place)
+            for t in terms
+        ]
         filled = apply_defaults(bare, context)
         position, count = (group, len(groups)) if copied else (0, 1)
         rows += [
@@ -87,7 +90,7 @@ def _variable_order(program: Program) -> dict[str, int]:
 
 def _canonical(term: Term, order: dict[str, int]) -> Term:
     if term.op == "~~" and order[term.lhs] > order[term.rhs]:
-        return replace(term, lhs=term.rhs, rhs=term.lhs)
+        return replace(term, lhs=term.rhs, rhs=term.lhs, lhs_place=term.place, place=term.lhs_place)
     return term
 
 

@@ -34,7 +34,8 @@ class Context:
     """The observed variables of the same group's higher levels."""
     copied_group: bool
     """Whether the block repeats the first group's text."""
-    top_level: bool
+    indicators_above: frozenset[str]
+    """Those of them that measure a factor there."""
 
 
 def apply_defaults(rows: list[Row], context: Context) -> list[Row]:
@@ -134,12 +135,17 @@ def free_later_groups(rows: list[Row], context: Context) -> list[Row]:
     if not context.copied_group:
         return rows
     equal = context.conventions.group_equal
-    means = "intercepts" in equal and "means" not in equal and context.top_level
+    means = "intercepts" in equal and "means" not in equal
+    # A factor higher up carries the groups' difference in the items that it shares.
+    covered = {row.lhs for row in rows if row.op == "=~" and row.rhs in context.indicators_above}
     variances = "loadings" in equal and "lv.variances" not in equal
     return [
         row.release("group_equal")
         if not row.written
-        and ((means and row.rule == "latent_mean") or (variances and row.rule == "std_lv"))
+        and (
+            (means and row.rule == "latent_mean" and row.lhs not in covered)
+            or (variances and row.rule == "std_lv")
+        )
         else row
         for row in rows
     ]

@@ -48,6 +48,8 @@ _JAGS_NAMES = {
     "dexp": "exponential",
     "dbeta": "beta",
 }
+VARIANCE_POWERS = {"sd": 0.5, "var": 1.0, "prec": -1.0}
+"""The power of a variance that each suffix names."""
 _SUFFIX = re.compile(r"\[\s*(\w*)\s*\]\s*$")
 
 
@@ -77,6 +79,17 @@ class Prior:
 
     def quantiles(self, *probabilities: float) -> list[float]:
         return [float(x) for x in FAMILIES[self.family].scipy(*self.arguments).ppf(probabilities)]
+
+    def rounded(self) -> "Prior":
+        """Four digits of each argument; for a normal's mean, as many decimals as its sd has."""
+        sizes = [self.arguments[-1] if self.family == "normal" else x for x in self.arguments]
+        decimals = [3 - math.floor(math.log10(abs(size))) for size in sizes]
+        return replace(
+            self,
+            arguments=tuple(
+                round(x, d) + 0.0 for x, d in zip(self.arguments, decimals, strict=True)
+            ),
+        )
 
     def in_units(self, unit: float, origin: float = 0.0) -> "Prior":
         """The prior of `(x - origin) / unit`. Only a normal prior takes an origin."""
@@ -108,7 +121,8 @@ def parse_prior(text: str) -> Prior:
     if name not in FAMILIES:
         raise ModelError(
             f"The prior {text!r} has an unknown distribution.{suggestion(name, FAMILIES)} "
-            f"Choose from {listing(FAMILIES, most=len(FAMILIES))}."
+            f"Choose from {listing(FAMILIES, most=len(FAMILIES))}. Each is truncated to its "
+            "parameter's range, so a half-normal is normal(0, 1)[sd]."
         )
     _check_arguments(text, name, arguments)
     if written in ("dnorm", "dlnorm"):

@@ -9,6 +9,8 @@ from pymlfa.spec.program import Definition
 from pymlfa.spec.tokens import Place
 
 WITHIN = "within"
+PREDICTOR_MODEL = "predictor_model"
+"""The rule of the rows that model a predictor, which the user neither wrote nor expects."""
 
 type BlockKey = tuple[int, int]
 """A group and a level, by position. Level 0 is the rows of the data."""
@@ -39,6 +41,7 @@ class Row:
     """The rule that added the row, or that last fixed or freed it."""
     written: bool = False
     place: Place | None = field(default=None, compare=False)
+    lhs_place: Place | None = field(default=None, compare=False)
 
     @property
     def free(self) -> bool:
@@ -145,6 +148,13 @@ class Table:
         """The first row that carries each label."""
         return {row.label: i for i, row in reversed(list(enumerate(self.rows))) if row.label}
 
+    def home_row(self, parameter: str) -> int:
+        """The row that a shared parameter's prior is for: a variance first, a covariance last."""
+        rows = self.rows
+        return min(
+            self.parameters[parameter], key=lambda k: rows[k].is_covariance - rows[k].is_variance
+        )
+
     def variables(self, block: BlockKey) -> list[str]:
         rows = [self.rows[position] for position in self.blocks[block]]
         return list(dict.fromkeys(name for row in rows for name in (row.lhs, row.rhs) if name))
@@ -166,12 +176,13 @@ class Table:
 
     def name(self, row: Row) -> str:
         """A readable name that no other row has."""
-        name = f"{row.lhs} {row.op} {row.rhs}".rstrip()
-        if row.level:
-            name += f" @{self.levels[row.level]}"
-        if len(self.groups) > 1:
-            name += f" [{self.groups[row.group]}]"
-        return name
+        return self.qualified(f"{row.lhs} {row.op} {row.rhs}".rstrip(), row.block)
+
+    def qualified(self, name: str, block: BlockKey) -> str:
+        """Add the level above the first, and the group if there are several."""
+        if block[1]:
+            name += f" @{self.levels[block[1]]}"
+        return name + f" [{self.groups[block[0]]}]" * (len(self.groups) > 1)
 
     @cached_property
     def names(self) -> list[str]:

@@ -13,6 +13,8 @@ type Kind = Literal["name", "quoted", "number", "string", "symbol", "header", "e
 RELATIONS = frozenset({"=~", "~", "~~", "<~", "~*~", "|", "|~", "%"})
 _CONTINUATIONS = RELATIONS | {"+", "-", "*"}
 _EXCERPT_WIDTH = 100
+# Text copied from a PDF or a word processor has these in place of the plain characters.
+_TYPOGRAPHY = str.maketrans("\u02dc\u223c\u2212\u201c\u201d", '~~-""')
 
 _TOKEN = re.compile(
     r"""
@@ -21,8 +23,7 @@ _TOKEN = re.compile(
     | (?P<name>(?:[^\W\d] | \.)[\w.\u0300-\u036f]*)
     | (?P<quoted>`(?:[^`]|``)+`)
     | (?P<string>"[^"]*" | '[^']*')
-    | (?P<symbol>[~\u02dc]\s*\*\s*[~\u02dc] | [=~\u02dc<|:]\s*[~\u02dc] | [:=<>]\s*= | \*\*
-        | [-+*/^()~\u02dc|%<>?:,;])
+    | (?P<symbol>~\s*\*\s*~ | [=~<|:]\s*~ | [:=<>]\s*= | \*\* | [-+*/^()~|%<>?:,;])
     """,
     re.VERBOSE,
 )
@@ -139,10 +140,10 @@ def _begins_statement(previous: Token, token: Token) -> bool:
 def _tokens(text: str) -> Iterator[tuple[Token, Place]]:
     """Yield each token with the place just after it."""
     for number, line in enumerate(re.split(r"\r\n|\r|\n", text), start=1):
-        column, at_start = 0, True
+        column, at_start, plain = 0, True, line.translate(_TYPOGRAPHY)
         while column < len(line):
             place = Place(number, column, line)
-            match = (at_start and _HEADER.match(line, column)) or _TOKEN.match(line, column)
+            match = (at_start and _HEADER.match(line, column)) or _TOKEN.match(plain, column)
             if not match:
                 raise ModelSyntaxError(place.point(_why_unreadable(line[column])))
             column = match.end()
@@ -158,11 +159,11 @@ def _token(match: re.Match[str], place: Place) -> Token:
         return Token("header", f"{match['kind'].lower()}:{value}", place)
     kind, text = cast(Kind, match.lastgroup), match[0]
     if kind == "quoted":
-        text = text[1:-1].replace("``", "`")
+        text = place.source[match.start() + 1 : match.end() - 1].replace("``", "`")
     elif kind == "string":
         text = text[1:-1]
     elif kind == "symbol":
-        text = "".join(text.split()).replace("\u02dc", "~").replace("**", "^")
+        text = "".join(text.split()).replace("**", "^")
     return Token(kind, text, place)
 
 

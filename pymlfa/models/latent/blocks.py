@@ -95,11 +95,3 @@ def weights_by_parameter(table: Table) -> list[tuple[int, int, float]]:
         for position, row in enumerate(table.rows)
         for key, weight in (row.terms if row.parameter is None else ((row.parameter, 1.0),))
     ]
-
-
-def home_row(table: Table, parameter: str) -> int:
-    """The row whose constraints a shared parameter obeys: a variance first, a covariance last."""
-    rows = table.rows
-    return min(
-        table.parameters[parameter], key=lambda r: rows[r].is_covariance - rows[r].is_variance
-    )

@@ -28,7 +28,7 @@ def add_explicit_responses(
         if between := plan.blocks.get((group, 1)):
             variables = _add_level(graph, model, plan, between, values, constants, 0.0)
             count = len(plan.blocks[group, 0].observed)
-            effects = variables[:, :count][model.data.cluster_codes(group)]
+            effects = variables[:, :count][model.cluster_codes[group]]
         _add_level(graph, model, plan, plan.blocks[group, 0], values, constants, effects)
 
 
@@ -50,7 +50,7 @@ def _add_level(
         graph.add_coord(f"{prefix}{name}{suffix}", labels)
         return f"{prefix}{name}{suffix}"
 
-    design = model.data.design(block.predictors, block.key)
+    design = model.designs[block.key]
     units = ("cluster" if level else "row") + suffix
     graph.add_coord(units, length=len(design))
     names = model.own_responses(block.key)

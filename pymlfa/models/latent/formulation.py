@@ -1,91 +1,116 @@
-"""The latent variable model as its table and data define it."""
+"""The latent variable model's answers to the questions of `models.protocol`."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Iterator
 from typing import ClassVar
 
 import numpy as np
 
-from pymlfa.data.dataset import Dataset
-from pymlfa.kernels.jit import Reals
-from pymlfa.models.latent.blocks import Block, build_blocks
+from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.models.latent import effect_sizes
+from pymlfa.models.latent.conditioning import LevelMoments, condition_group, level_moments
+from pymlfa.models.latent.observations import Observations
+from pymlfa.models.latent.saturated import SaturatedComparison
+from pymlfa.models.latent.simulation import draw_block, draw_given_data, draw_new, to_responses
 from pymlfa.models.latent.standardize import standardize, weak_marker_cautions
-from pymlfa.models.protocol import Scope
-from pymlfa.spec.table import BlockKey, Table
+from pymlfa.models.protocol import EffectSize, Piece, Quantities, Scope
 
 
-@dataclass
-class LatentModel:
+class LatentModel(Observations):
     kind: ClassVar[str] = "latent"
-    table: Table
-    data: Dataset
-
-    @cached_property
-    def blocks(self) -> dict[BlockKey, Block]:
-        return build_blocks(self.table)
-
-    @cached_property
-    def response_names(self) -> list[str]:
-        return list(
-            dict.fromkeys(name for block in self.blocks.values() for name in block.observed)
-        )
-
-    def own_responses(self, key: BlockKey) -> list[str]:
-        """The responses that are observed at this level, and at none below it."""
-        observed = self.blocks[key].observed
-        return observed[len(self.blocks[key[0], 0].observed) :] if key[1] else observed
-
-    @cached_property
-    def responses(self) -> Reals:
-        """Rows x responses, with NaN where a cell is missing or its group does not model it."""
-        result = np.array([self.data.values[name] for name in self.response_names]).T
-        for group in range(len(self.table.groups)):
-            modelled = self.blocks[group, len(self.table.levels) - 1].observed
-            for column, name in enumerate(self.response_names):
-                if name not in modelled:
-                    result[self.data.units((group, 0)), column] = np.nan
-        return result
-
-    def select(self, responses: Reals, key: BlockKey) -> Reals:
-        """A block's own units and responses, from a matrix laid out like `responses`."""
-        columns = [self.response_names.index(name) for name in self.own_responses(key)]
-        rows = responses[self.data.units(key)]
-        return rows if columns == list(range(rows.shape[1])) else rows[:, columns]
+    likelihood: ClassVar[str] = "marginal"
 
     def standardize(self, values: Reals, scope: Scope) -> Reals:
-        return standardize(self.table, self.blocks, self.data, values, scope)
+        return standardize(self, values, scope)
 
     def cautions(self, values: Reals) -> list[str]:
         return weak_marker_cautions(self.table, values)
 
-    def replicate(self, values: Reals, rng: np.random.Generator) -> Reals:
-        return self.simulate(self.blocks, values, rng)
+    def effect_sizes(self, name: EffectSize, values: Reals) -> Quantities:
+        return effect_sizes.BY_NAME[name](self, values)
 
-    def simulate(
-        self, blocks: dict[BlockKey, Block], values: Reals, rng: np.random.Generator
+    def comparison(self, values: Reals) -> SaturatedComparison:
+        return SaturatedComparison(self, values)
+
+    def replicate(
+        self, values: Reals, rng: np.random.Generator, same_clusters: bool = False
     ) -> Reals:
-        """Draw a matrix like `responses`. Values that give no valid covariance give NaN."""
-        result = np.full((self.data.size, len(self.response_names)), np.nan)
+        if not same_clusters:
+            return to_responses(self, draw_new(self, self.blocks, values, rng))
+        draw = draw_given_data(self, values, rng)
+        for key, block in self.blocks.items():
+            if key[1] == 0:
+                draw[key] = draw_block(block, self.designs[key], values, rng)
+        return to_responses(self, draw)
+
+    def _moments(self, group: int, values: Reals, *targets: list[int]) -> list[LevelMoments]:
+        wanted = [*targets, [], []]
+        return [
+            level_moments(self.blocks[group, k], values, wanted[k]) for k in range(self.top + 1)
+        ]
+
+    def log_likelihood(self, values: Reals) -> Iterator[tuple[Ints, Reals]]:
         for group in range(len(self.table.groups)):
-            top = blocks[group, len(self.table.levels) - 1]
-            drawn = self._draw(top, values, rng)
-            if top.key[1]:
-                within = self._draw(blocks[group, 0], values, rng)
-                drawn = drawn[self.data.cluster_codes(group)]
-                drawn[:, : within.shape[1]] += within
-            rows = np.arange(self.data.size)[self.data.units((group, 0))]
-            result[np.ix_(rows, [self.response_names.index(name) for name in top.observed])] = drawn
+            for piece in condition_group(self, group, self.responses, self._moments(group, values)):
+                yield self.members[group, self.top][piece.units[self.top]], piece.log_likelihood
+
+    def plug_in_log_likelihood(self, values: Reals) -> float:
+        """At the mean of the implied moments, which no choice of scale or sign affects."""
+        total = 0.0
+        for group in range(len(self.table.groups)):
+            moments = [level.averaged() for level in self._moments(group, values)]
+            pieces = condition_group(self, group, self.responses, moments)
+            total += sum(float(piece.log_likelihood.sum()) for piece in pieces)
+        return total
+
+    def latent_names(self, level: int, effects: bool) -> list[str]:
+        blocks = [block for key, block in self.blocks.items() if key[1] == level]
+        return list(
+            dict.fromkeys(name for block in blocks for name in self._latents(block.key, effects))
+        )
+
+    def _latents(self, key: tuple[int, int], effects: bool) -> list[str]:
+        split = [x for x in self.table.responses(key) if x not in self.own_responses(key)]
+        return self.blocks[key].latent + (split if effects else [])
+
+    def latent_moments(self, values: Reals, level: int, names: list[str]) -> Iterator[Piece]:
+        for group in range(len(self.table.groups)):
+            block = self.blocks[group, level]
+            own = [name for name in names if name in self._latents(block.key, True)]
+            targets = [[block.position[name] for name in own] if k == level else [] for k in (0, 1)]
+            for piece in condition_group(
+                self, group, self.responses, self._moments(group, values, *targets)
+            ):
+                units = self.members[block.key][piece.units[level]]
+                yield Piece(
+                    units, [names.index(x) for x in own], piece.means[level], piece.variances[level]
+                )
+
+    def draw_latents(
+        self, values: Reals, rng: np.random.Generator, level: int, names: list[str]
+    ) -> Reals:
+        draw = draw_given_data(self, values, rng)
+        keys = [key for key in self.blocks if key[1] == level]
+        result = np.full((sum(len(self.members[key]) for key in keys), len(names)), np.nan)
+        for key in keys:
+            for name in set(names) & set(self._latents(key, True)):
+                result[self.members[key], names.index(name)] = draw[key][
+                    :, self.blocks[key].position[name]
+                ]
         return result
 
-    def _draw(self, block: Block, values: Reals, rng: np.random.Generator) -> Reals:
-        total, coefficients = block.total_effects(values)
-        design = self.data.design(block.predictors, block.key)
-        psi = block.psi(values)
-        varying = np.flatnonzero(np.diag(psi))
-        try:
-            factor = total[:, varying] @ np.linalg.cholesky(psi[np.ix_(varying, varying)])
-        except np.linalg.LinAlgError:
-            return np.full((len(design), len(block.observed)), np.nan)
-        noise = rng.standard_normal((len(design), len(varying)))
-        observed = len(block.observed)
-        return design @ coefficients[:observed].T + noise @ factor[:observed].T
+    def predictive(
+        self, values: Reals, rng: np.random.Generator, names: list[str]
+    ) -> Iterator[tuple[Piece, Reals]]:
+        for group in range(len(self.table.groups)):
+            observed, count = (
+                self.blocks[group, self.top].observed,
+                len(self.blocks[group, 0].observed),
+            )
+            own = [name for name in names if name in observed]
+            shares = [observed.index(name) for name in own]
+            moments = self._moments(group, values, [k if k < count else -1 for k in shares])
+            for piece in condition_group(self, group, self.responses, moments, shares):
+                means, variances = piece.means[0], piece.variances[0]
+                rows = self.members[group, 0][piece.units[0]]
+                draws = means + np.sqrt(variances) * rng.standard_normal(means.shape)
+                yield Piece(rows, [names.index(x) for x in own], means, variances), draws

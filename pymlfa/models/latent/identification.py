@@ -5,26 +5,28 @@ is the same at almost every point, so one generic point decides.
 """
 
 import numpy as np
+from scipy import linalg
 
 from pymlfa.data.moments import Moments
 from pymlfa.errors import IdentificationWarning, ModelError, listing, warn
 from pymlfa.kernels.jit import Reals
-from pymlfa.models.latent.blocks import Block, fill_rows, home_row, weights_by_parameter
+from pymlfa.models.latent.blocks import Block, fill_rows, weights_by_parameter
 from pymlfa.models.latent.formulation import LatentModel
 from pymlfa.models.latent.scaling import row_unit
 from pymlfa.models.latent.starts import Guess
 from pymlfa.spec.equalities import connected_sets
-from pymlfa.spec.priors import parse_prior
+from pymlfa.spec.priors import VARIANCE_POWERS, parse_prior
 from pymlfa.spec.table import Row, Table
 
 _NULL = 1e-12
+_FAR_LOADING = 100
 # A prior identifies its parameter if 95% of it spans less than this many natural units.
 _INFORMATIVE_WIDTH = 1.5
 
 
 def check_identification(model: LatentModel, moments: Moments, guess: Guess) -> None:
     table = model.table
-    homes = [table.rows[home_row(table, key)] for key in table.parameters]
+    homes = [table.rows[table.home_row(key)] for key in table.parameters]
     units = np.array([row_unit(row, guess.sd) for row in homes])
     values = _generic_point(table, homes, units)
     _require_density(model, values, moments)
@@ -38,7 +40,9 @@ def check_identification(model: LatentModel, moments: Moments, guess: Guess) -> 
         part = direction[np.ix_(rows, own)]
         information[np.ix_(own, own)] += part.T @ gram @ part
     unknown = [k for k, row in enumerate(homes) if not _prior_identifies(row, units[k])]
-    _report([table.name(homes[k]) for k in unknown], information[np.ix_(unknown, unknown)])
+    far = any(row.op == "=~" and abs(row.value) > _FAR_LOADING for row in table.rows)
+    hint = " Time codes far from 0 can have the same effect: subtract the first from all." * far
+    _report([table.name(homes[k]) for k in unknown], information[np.ix_(unknown, unknown)], hint)
 
 
 def _generic_point(table: Table, homes: list[Row], units: Reals) -> Reals:
@@ -56,7 +60,7 @@ def _prior_identifies(row: Row, unit: float) -> bool:
     if row.is_covariance:
         return (high - low) * (2 if prior.family == "beta" else 1) < _INFORMATIVE_WIDTH
     if row.is_variance:
-        power = {"sd": 2.0, "var": 1.0, "prec": -1.0}[prior.suffix]
+        power = 1 / VARIANCE_POWERS[prior.suffix]
         with np.errstate(divide="ignore", over="ignore"):
             low, high = np.sort(np.maximum([low, high], 0.0) ** power)
         unit /= 2
@@ -93,20 +97,25 @@ def _group_information(
     gram = np.zeros((len(rows), len(rows)))
     names = blocks[-1].observed
     sd = np.array([moments.sd[name] for name in names])
-    seen = ~np.isnan(model.data.matrix(names, (group, 0)))
+    seen = model.observed_cells(group)
+    first, second = np.zeros((2, len(names), len(rows)))
     mean_parts, offset = [], 0
     for block in blocks:
         count, size = len(block.observed), len(block.paths) + len(block.covariances)
         total, coefficients = block.total_effects(values)
         effect = total[:count] / sd[:count, None]
-        own = slice(offset, offset + size)
-        together = _seen_together(model, block, seen[:, :count])
-        gram[own, own] = _covariance_gram(
-            block, effect, effect @ block.psi(values) @ total.T, together
-        )
+        a, b = _covariance_changes(block, effect, effect @ block.psi(values) @ total.T)
+        first[:count, offset : offset + size], second[:count, offset : offset + size] = a, b
         sources = np.concatenate([coefficients, np.eye(coefficients.shape[1])])
         mean_parts.append((offset, effect[:, block.paths[:, 1]], sources[block.paths[:, 2]]))
         offset += size
+    # One row shows the sum of both levels' covariances, and two rows of a cluster the upper one.
+    gram += _covariance_gram(first, second, model.together(group)[0])
+    if model.top:
+        upper = slice(mean_parts[1][0], None)
+        gram[upper, upper] += _covariance_gram(
+            first[:, upper], second[:, upper], _seen_apart(model, group)
+        )
     predictors = list(dict.fromkeys(name for block in blocks for name in block.predictors))
     design = model.data.matrix(predictors, (group, 0))
     scale = np.array([1.0, *(moments.sd[name] for name in predictors)])
@@ -123,22 +132,23 @@ def _group_information(
     return rows, gram
 
 
-def _seen_together(model: LatentModel, block: Block, seen: np.ndarray) -> np.ndarray:
-    if seen.all():
-        return np.ones((seen.shape[1], seen.shape[1]), dtype=bool)
-    counts = seen.astype(np.float64)
-    if block.key[1]:
-        codes = model.data.cluster_codes(block.key[0])
-        counts = np.column_stack([np.bincount(codes, column) for column in counts.T])
-    return counts.T @ counts > 0
+def _seen_apart(model: LatentModel, group: int) -> np.ndarray:
+    """Which pairs of responses are seen in different rows of one cluster."""
+    seen = model.observed_cells(group).astype(np.float64)
+    counts = np.column_stack([np.bincount(model.cluster_codes[group], own) for own in seen.T])
+    return counts.T @ counts > seen.T @ seen
 
 
-def _covariance_gram(block: Block, effect: Reals, spread: Reals, together: np.ndarray) -> Reals:
-    """Each row moves the covariance by a b' + b a'."""
+def _covariance_changes(block: Block, effect: Reals, spread: Reals) -> tuple[Reals, Reals]:
+    """Each row moves the covariance by a b' + b a'. Return a and b, a column for each."""
     spread = np.pad(spread, ((0, 0), (0, block.width - block.size)))
     a = effect[:, [*block.paths[:, 1], *block.covariances[:, 1]]]
     halves = np.where(block.covariances[:, 1] == block.covariances[:, 2], 0.5, 1.0)
     b = np.column_stack([spread[:, block.paths[:, 2]], effect[:, block.covariances[:, 2]] * halves])
+    return a, b
+
+
+def _covariance_gram(a: Reals, b: Reals, together: np.ndarray) -> Reals:
     gram = np.zeros((a.shape[1], a.shape[1]))
     for i in range(len(a)):
         others = np.flatnonzero(together[i, : i + 1])
@@ -162,12 +172,11 @@ def _estimable(predictors: Reals) -> Reals:
     return np.linalg.qr(spanning)[0].T
 
 
-def _report(names: list[str], information: Reals) -> None:
+def _report(names: list[str], information: Reals, hint: str) -> None:
     norms = np.sqrt(np.diag(information))
     informed = np.flatnonzero(norms > 1e-9)
     scaled = information[np.ix_(informed, informed)] / np.outer(norms[informed], norms[informed])
-    eigenvalues, vectors = np.linalg.eigh(scaled)
-    null = vectors[:, eigenvalues < _NULL]
+    null = linalg.eigh(scaled, subset_by_value=(-np.inf, _NULL))[1] if len(scaled) else scaled
     linked = np.abs(null @ null.T) > 1e-7
     sets = connected_sets(len(informed), [np.flatnonzero(row).tolist() for row in linked])
     findings = [
@@ -181,6 +190,6 @@ def _report(names: list[str], information: Reals) -> None:
         warn(
             "The model is not identified. " + " ".join(findings[:10]) + " These estimates rest on "
             "the prior alone, or on it in part. Fix a parameter, tie it to another, add an "
-            "indicator, or give it an informative prior.",
+            "indicator, or give it an informative prior." + hint,
             IdentificationWarning,
         )

@@ -18,6 +18,7 @@ from pymlfa.kernels.posterior import likelihood_and_gradient
 from pymlfa.models.latent.formulation import LatentModel
 from pymlfa.models.latent.packing import pack_model
 from pymlfa.models.latent.parameterization import Parameterization
+from pymlfa.models.latent.simulation import draw_new, to_responses
 
 # Forward sampling of our two custom distributions is NumPy by design, and nothing to warn about.
 warnings.filterwarnings(
@@ -74,15 +75,12 @@ def add_marginal_responses(
             )
         same = np.array_equal(value.data, observed, equal_nan=True)
         own = data if same else pack_model(model, plan, value.data)
-        cells = sum(
-            np.count_nonzero(~np.isnan(model.select(value.data, key))) for key in model.blocks
-        )
-        return MarginalLikelihood()(values, *own)[0] - cells * np.log(2 * np.pi) / 2
+        return MarginalLikelihood()(values, *own)[0] + model.log_constant(value.data)
 
     def random(values: Reals, rng: np.random.Generator, size: Any = None) -> Reals:
         batch = np.broadcast_shapes(values.shape[:-1], size or ())
         every = np.broadcast_to(values, (*batch, values.shape[-1])).reshape(-1, values.shape[-1])
-        draws = [model.simulate(plan.blocks, one, rng) for one in every]
+        draws = [to_responses(model, draw_new(model, plan.blocks, one, rng)) for one in every]
         return np.reshape(draws, (*batch, *observed.shape))
 
     pm.CustomDist(

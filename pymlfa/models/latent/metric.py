@@ -25,8 +25,6 @@ from pymlfa.spec.table import Row, Table
 
 # A marker stays if it is at least this strong, relative to the strongest indicator.
 _STRONG_ENOUGH = 0.7
-# Below this z score a factor may be absent, and then even its best marker makes a funnel.
-_CLEAR_EVIDENCE = 4.0
 
 
 @dataclass(frozen=True)
@@ -117,7 +115,7 @@ def _propose(
     best = max(strength, key=strength.__getitem__, default=anchors[0])
     entering = [rows[r] for r in np.flatnonzero(np.isin(scaling.first, latents))]
     explained = {(*row.block, row.effect) for row in entering if row.is_path and not row.zero}
-    faint = guess.evidence.get(best, 0.0) < _CLEAR_EVIDENCE
+    faint = nodes[0] in guess.faint
     for node, variance in zip(nodes, variances, strict=True):
         if (faint or node not in explained) and not rows[variance].zero:
             if rows[anchors[0]].is_variance:

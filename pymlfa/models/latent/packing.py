@@ -8,9 +8,10 @@ from pymlfa.kernels import densities, parameters, slots
 from pymlfa.kernels.jit import Reals
 from pymlfa.kernels.pack import Pack, pack
 from pymlfa.models.latent.blocks import index_table, weights_by_parameter
-from pymlfa.models.latent.formulation import LatentModel
+from pymlfa.models.latent.data_slots import GroupData, first_slot, structure_slots
+from pymlfa.models.latent.observations import Observations
 from pymlfa.models.latent.parameterization import Parameterization
-from pymlfa.models.latent.statistics import Slots, one_level_slots, two_level_slots
+from pymlfa.models.latent.statistics import Slots
 from pymlfa.models.latent.unknowns import Unknown
 
 _LINKS = {
@@ -58,14 +59,13 @@ def parameter_slots(parameterization: Parameterization, numbers: list[int]) -> S
     }
 
 
-def pack_model(model: LatentModel, parameterization: Parameterization, responses: Reals) -> Pack:
+def pack_model(model: Observations, parameterization: Parameterization, responses: Reals) -> Pack:
     """`responses` is laid out like `model.responses`."""
     table, unknowns = parameterization.table, parameterization.unknowns
     terms = sorted(
         weights_by_parameter(table), key=lambda t: unknowns[t[1]].quantity == "correlation"
     )
     found = parameter_slots(parameterization, list(range(len(unknowns)))) | {
-        slots.SIZES: np.array([len(table.groups), len(table.levels)]),
         slots.ROW_CONSTANTS: np.array([0.0 if row.free else row.value for row in table.rows]),
         slots.TERM_INDEX: index_table([term[:2] for term in terms], 2),
         slots.TERM_WEIGHTS: np.array([term[2] for term in terms]),
@@ -74,25 +74,9 @@ def pack_model(model: LatentModel, parameterization: Parameterization, responses
         slots.ANCHORS: parameterization.anchors[0],
         slots.ANCHORED_ROWS: parameterization.anchors[1],
     }
-    for (group, level), block in parameterization.blocks.items():
-        own: Slots = {
-            slots.SHAPE: np.array([len(block.observed), block.size, block.width - block.size]),
-            slots.PATHS: block.paths,
-            slots.COVARIANCES: block.covariances,
-            slots.DESIGN_MEANS: parameterization.design_means[block.key],
-        }
+    for (group, level), means in parameterization.design_means.items():
+        found[first_slot(group, level) + slots.DESIGN_MEANS] = means
         if level == 0:
-            own |= _data_slots(model, group, responses)
-        first = slots.FIRST_GROUP + group * slots.PER_GROUP + level * slots.PER_BLOCK
-        found |= {first + slot: array for slot, array in own.items()}
-    return pack(found)
-
-
-def _data_slots(model: LatentModel, group: int, responses: Reals) -> Slots:
-    data, within = model.data, model.blocks[group, 0]
-    rows = model.select(responses, within.key), data.design(within.predictors, within.key)
-    between = model.blocks.get((group, 1))
-    if between is None:
-        return one_level_slots(*rows)
-    clusters = model.select(responses, between.key), data.design(between.predictors, between.key)
-    return two_level_slots(*rows, data.cluster_codes(group), *clusters)
+            designs = [design for key, design in model.designs.items() if key[0] == group]
+            found |= GroupData(model, group, responses, designs).slots(responses, group)
+    return pack(structure_slots(parameterization.blocks) | found)

@@ -14,6 +14,7 @@ from pymlfa.models.latent.covariance_blocks import CovarianceBlocks, split_covar
 from pymlfa.models.latent.metric import Metric, choose_metric
 from pymlfa.models.latent.signs import Flips, find_flips
 from pymlfa.models.latent.starts import Guess, fit_intercepts
+from pymlfa.models.latent.units import Units
 from pymlfa.models.latent.unknowns import Unknown, build_unknowns
 from pymlfa.spec.table import BlockKey, Table
 
@@ -102,7 +103,7 @@ def parameterize(table: Table, data: Dataset, moments: Moments, guess: Guess) ->
     metric = choose_metric(table, guess, moments)
     working = metric.working
     blocks = build_blocks(working)
-    unknowns = build_unknowns(working, moments)
+    unknowns = build_unknowns(Units(working, data, moments), guess.faint)
     covariances = split_covariances(blocks, unknowns)
     start = _valid_start(working, unknowns, covariances, _working_guess(metric, guess))
     return Parameterization(
@@ -154,26 +155,28 @@ def describe_priors(parameterization: Parameterization) -> list[tuple[str, str]]
     ):
         row, prior = table.rows[unknown.row], unknown.prior
         if not row.prior:
-            prior = replace(prior, arguments=_rounded(prior.arguments))
+            prior = prior.rounded()
         subject = f"mean of {row.lhs}" if unknown.quantity == "mean" else unknown.quantity
         latents = [latent for latent, _ in metric.scaling.powers(unknown.row) if latent in scale_of]
         conditions = {
             f"{table.names[swap.working_anchors[0]]} is {swap.working_value:.4g}": None
             for swap in map(scale_of.__getitem__, latents)
         }
-        for swap in metric.swaps:
-            if unknown.row in swap.reported_anchors:
-                # The row that is free only in the report shows the prior of its counterpart.
-                positions = swap.working_anchors
-                subject += f" of {table.names[unknown.row]}"
+        swap = next((swap for swap in metric.swaps if unknown.row in swap.reported_anchors), None)
+        if swap is not None:
+            # The row that is free only in the report shows the prior of its counterpart.
+            positions = swap.working_anchors
+            subject += f" of {table.names[unknown.row]}"
+            if table.rows[positions[0]].is_variance and len(conditions) == 1:
+                # The factor's sd is that loading's size, over the marker's fixed value.
+                scaled = unknown.prior.in_units(abs(metric.reported.rows[unknown.row].value))
+                prior, subject, conditions = (
+                    replace(scaled, suffix="sd").rounded(),
+                    "sd",
+                    {},
+                )
         if conditions and not row.is_covariance:
             subject += " when " + " and ".join(conditions)
         for position in positions:
             described[position] = str(prior), subject
     return described
-
-
-def _rounded(arguments: tuple[float, ...]) -> tuple[float, ...]:
-    """Keep four digits of the last argument, which is the scale."""
-    decimals = 3 - int(np.floor(np.log10(arguments[-1])))
-    return tuple(round(argument, decimals) + 0.0 for argument in arguments)

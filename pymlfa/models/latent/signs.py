@@ -15,6 +15,7 @@ from pymlfa.data.moments import Moments
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.models.latent.scaling import Node, Scaling
 from pymlfa.models.latent.starts import expected_near_zero
+from pymlfa.spec.equalities import connected_sets
 from pymlfa.spec.priors import parse_prior
 from pymlfa.spec.table import Row, Table
 
@@ -67,6 +68,15 @@ def sign_matters(row: Row) -> bool:
     if row.is_covariance and prior.family == "beta":
         return prior.arguments[0] != prior.arguments[1]
     return not prior.symmetric
+
+
+def sharing_loadings(table: Table, scaling: Scaling) -> list[list[int]]:
+    """Sets of factors that equal loadings make change sign together."""
+    links = [
+        [int(scaling.divisor[position]) for position in rows if table.rows[position].op == "=~"]
+        for rows in table.parameters.values()
+    ]
+    return connected_sets(scaling.none, links)
 
 
 def find_flips(table: Table, scaling: Scaling, moments: Moments) -> Flips:

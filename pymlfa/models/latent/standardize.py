@@ -2,27 +2,28 @@
 
 import numpy as np
 
-from pymlfa.data.dataset import Dataset
 from pymlfa.kernels.jit import Reals
-from pymlfa.models.latent.blocks import Block
+from pymlfa.models.latent.implied import implied_variances
+from pymlfa.models.latent.observations import Observations
 from pymlfa.models.latent.scaling import Node, build_scaling, ends
 from pymlfa.models.protocol import Scope
-from pymlfa.spec.table import BlockKey, Table
+from pymlfa.spec.table import PREDICTOR_MODEL, Table
 
-_CELLS_PER_CHUNK = 2_000_000
+_DOUBTFUL_SHARE = 0.05
 
 
-def standardize(
-    table: Table, blocks: dict[BlockKey, Block], data: Dataset, values: Reals, scope: Scope
-) -> Reals:
+def standardize(seen: Observations, values: Reals, scope: Scope) -> Reals:
+    table = seen.table
     flat = values.reshape(-1, values.shape[-1])
     result = np.empty_like(flat)
-    for key, block in blocks.items():
-        sd = _implied_sds(block, data, flat)
-        if scope != "std.all":
-            sd[:, block.size + 1 :] = 1.0
-        if scope == "std.lv":
-            sd[:, : len(block.observed)] = 1.0
+    for key, block in seen.blocks.items():
+        sd = np.sqrt(implied_variances(block, seen.predictor_covariance(key), flat))
+        sd[:, block.position[""]] = 1.0
+        rows = [table.rows[position] for position in table.blocks[key]]
+        predictors = block.predictors + [row.lhs for row in rows if row.rule == PREDICTOR_MODEL]
+        raw = {"std.all": [], "std.nox": predictors, "std.lv": predictors + block.observed}[scope]
+        raw = [name for name in raw if not table.is_latent(key, name)]
+        sd[:, [block.position[name] for name in raw]] = 1.0
         for position in table.blocks[key]:
             row = table.rows[position]
             first, second, divisor = (sd[:, block.position[name]] for name in ends(row))
@@ -30,7 +31,7 @@ def standardize(
                 # A covariance becomes the correlation of the two residuals.
                 first, second = (
                     np.sqrt(flat[:, table.variance_rows[(*key, name)]])
-                    if scope != "std.lv" or table.is_latent(key, name)
+                    if name not in raw
                     else np.ones(len(flat))
                     for name in (row.lhs, row.rhs)
                 )
@@ -39,23 +40,6 @@ def standardize(
                     0.0 if row.zero else flat[:, position] * divisor / (first * second)
                 )
     return _orient(table, result).reshape(values.shape)
-
-
-def _implied_sds(block: Block, data: Dataset, values: Reals) -> Reals:
-    """Draws x the columns of [A G], with 1 for the constant."""
-    predictors = data.matrix(block.predictors, block.key)
-    centred = predictors - predictors.mean(axis=0)
-    covariance = centred.T @ centred / len(centred)
-    variances = np.ones((len(values), block.width))
-    variances[:, block.size + 1 :] = np.diag(covariance)
-    step = max(_CELLS_PER_CHUNK // (block.size * block.width), 1)
-    for start in range(0, len(values), step):
-        chunk = values[start : start + step]
-        total, coefficients = block.total_effects(chunk)
-        slopes = coefficients[..., 1:]
-        own = (total @ block.psi(chunk) * total).sum(axis=-1)
-        variances[start : start + step, : block.size] = own + (slopes @ covariance * slopes).sum(-1)
-    return np.sqrt(variances)
 
 
 def _marked_factors(table: Table) -> dict[Node, tuple[int, list[int]]]:
@@ -76,7 +60,8 @@ def _orient(table: Table, standardized: Reals) -> Reals:
     """Where a weak marker's sign is in doubt, follow the other indicators.
 
     The raw loadings are ratios to the marker's, so they all change sign when it does. On the
-    standardised scale the same draw can say so with the marker's loading alone.
+    standardised scale the same draw can say so with the marker's loading alone. If many draws
+    do, the marker decides nothing, and the other loadings are made positive on average.
     """
     scaling, marked = build_scaling(table), _marked_factors(table)
     for latent, node in enumerate(scaling.latents):
@@ -86,6 +71,9 @@ def _orient(table: Table, standardized: Reals) -> Reals:
         loadings = np.nan_to_num(standardized[:, [marker, *others]])
         agreement = loadings @ np.linalg.eigh(loadings.T @ loadings)[1][:, -1]
         flipped = agreement * np.sign(np.median(agreement)) < 0
+        if flipped.mean() > _DOUBTFUL_SHARE:
+            direction = loadings[~flipped, 1:].mean()
+            flipped ^= direction < 0
         signs = np.ones((int(flipped.sum()), scaling.none + 1))
         signs[:, latent] = -1
         standardized[flipped] = scaling.apply(standardized[flipped], signs)

@@ -7,7 +7,7 @@ import numpy as np
 from pymlfa.data.dataset import Dataset
 from pymlfa.data.moments import Moments
 from pymlfa.kernels.jit import Reals
-from pymlfa.models.latent.blocks import build_blocks, fill_rows, home_row, weights_by_parameter
+from pymlfa.models.latent.blocks import build_blocks, fill_rows, weights_by_parameter
 from pymlfa.models.latent.scaling import Node, row_unit
 from pymlfa.spec.priors import parse_prior
 from pymlfa.spec.table import Row, Table
@@ -16,6 +16,8 @@ from pymlfa.spec.validity import factor_order
 # A first principal component overstates loadings by about this much.
 _SHRINKAGE = 0.85
 _WEAKEST = 0.1
+# Below this z score a factor may be absent, and then even its best marker makes a funnel.
+_CLEAR_EVIDENCE = 4.0
 
 
 @dataclass(frozen=True)
@@ -24,8 +26,8 @@ class Guess:
     sd: dict[Node, float]
     strength: dict[int, float]
     """The standardised loading of each `=~` row."""
-    evidence: dict[int, float]
-    """For each such row, the z score of its indicator's covariance with the factor's others."""
+    faint: set[Node]
+    """The factors whose strongest indicator does not clearly covary with their others."""
 
 
 def expected_near_zero(row: Row) -> bool:
@@ -44,12 +46,14 @@ def guess_values(table: Table, moments: Moments) -> Guess:
                 np.eye(1, len(moments.position), at)[0] / sd[(*block, name)]
             )
     strength: dict[int, float] = {}
-    evidence: dict[int, float] = {}
+    faint = set()
     for node in factor_order(table):
         own = _guess_factor(table, node, moments.covariance[node[1]], composites, sd)
         parts = {r: own[r] * composites[(*node[:2], table.rows[r].rhs)] for r in own}
-        whole = sum(parts.values())
-        evidence |= {r: _z_score(parts[r], whole - parts[r], moments, node[1]) for r in own}
+        if own:
+            best = parts[max(own, key=lambda position: abs(own[position]))]
+            if _z_score(best, sum(parts.values()) - best, moments, node[1]) < _CLEAR_EVIDENCE:
+                faint.add(node)
         strength |= own
     explained = dict.fromkeys(sd, 0.0)
     for position, loading in strength.items():
@@ -68,8 +72,8 @@ def guess_values(table: Table, moments: Moments) -> Guess:
             standardised = 0.3  # Zero is a saddle point for a factor without indicators.
         return standardised * row_unit(row, sd)
 
-    parameters = {key: guess(home_row(table, key)) for key in table.parameters}
-    return Guess(fill_rows(table, parameters), sd, strength, evidence)
+    parameters = {key: guess(table.home_row(key)) for key in table.parameters}
+    return Guess(fill_rows(table, parameters), sd, strength, faint)
 
 
 def _z_score(first: Reals, second: Reals, moments: Moments, level: int) -> float:
@@ -114,8 +118,9 @@ def _guess_factor(
         for loading, row in zip(loadings, rows.values(), strict=True)
         if row.fixed
     ]
-    if implied and not (variance.fixed and variance.value):
-        sd[node] = float(min(implied))
+    if implied:
+        # A small fixed variance is usually a residual one, and says nothing of the factor's size.
+        sd[node] = max(float(min(implied)), variance.value**0.5) if variance.value != 1 else 1.0
     composites[node] = loadings @ weights / np.sqrt(loadings @ correlation @ loadings)
     return dict(zip(rows, loadings.tolist(), strict=True))
 

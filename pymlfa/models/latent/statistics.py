@@ -4,80 +4,118 @@ The likelihood is a quadratic form in the data, so any set of rows can be replac
 their QR decomposition. That is done for the rows of each missing-data pattern, and for clusters
 that have the same count in every pattern. Unlike cross-products, R keeps its precision when a
 mean lies far from zero.
+
+The bookkeeping depends only on which cells are seen, so it is done once for all replicates.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
+from scipy.linalg import lapack
 
 from pymlfa.kernels import slots
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.kernels.lanes import LANES
 
 type Slots = dict[int, np.ndarray]
+type Mask = NDArray[np.bool_]
 
 _CHUNK = 4096
 
 
-def one_level_slots(responses: Reals, design: Reals) -> Slots:
-    rows, patterns, seen = _observed_rows(responses, design)
-    roots, root_patterns = _roots_by_pattern(rows, patterns)
-    no_cells = np.empty((0, rows.shape[1])), np.empty(0, dtype=np.int64)
-    return _row_slots(seen, patterns, (roots, root_patterns), no_cells)[0]
+@dataclass(frozen=True)
+class Level:
+    """The units of one level: which responses each has, and its predictors."""
+
+    seen: Mask
+    design: Reals
+
+    def rows(self, responses: Reals) -> Reals:
+        """The responses, with 0 where they are not seen, beside the design."""
+        known = responses if self.seen.all() else np.where(self.seen, responses, 0.0)
+        return np.concatenate([known.T, self.design.T]).T
 
 
-def two_level_slots(
-    responses: Reals, design: Reals, clusters: Ints, cluster_responses: Reals, cluster_design: Reals
-) -> Slots:
+class OneLevelReduction:
+    def __init__(self, level: Level) -> None:
+        self.level = level
+        rows, patterns, seen = _informative_rows(level.seen)
+        self.roots = _PatternRoots(rows, patterns, seen.shape[1] + level.design.shape[1])
+        self.order, self.fixed = _pattern_slots(seen, patterns, self.roots.patterns, patterns[:0])
+
+    def slots(self, responses: Reals) -> Slots:
+        rows = self.roots.reduce(self.level.rows(responses))[self.order]
+        return self.fixed | _row_slots(rows, responses.shape[1])
+
+
+class TwoLevelReduction:
     """A cell holds the rows of one cluster that share one pattern."""
-    rows, patterns, seen = _observed_rows(responses, design)
-    clusters = clusters[~np.isnan(responses).all(axis=1)]
-    cells, cell_of, counts = np.unique(
-        clusters * len(seen) + patterns, return_inverse=True, return_counts=True
-    )
-    means = np.column_stack([np.bincount(cell_of, column) / counts for column in rows.T])
-    shared = counts[cell_of] > 1
-    deviations = _roots_by_pattern((rows - means[cell_of])[shared], patterns[shared])
 
-    cluster_seen = ~np.isnan(cluster_responses)
-    cell_rows = means * np.sqrt(counts)[:, None]
-    cluster_rows = np.column_stack([np.nan_to_num(cluster_responses), cluster_design])
-    cell_clusters, cell_patterns = np.divmod(cells, max(len(seen), 1))
-    weights = _merge_equal_clusters(
-        cell_rows,
-        cluster_rows,
-        cell_clusters,
-        np.column_stack([cell_patterns, counts]),
-        cluster_seen,
-    )
-    kept, kept_cells = weights > 0, weights[cell_clusters] > 0
-    cell_clusters = (np.cumsum(kept) - 1)[cell_clusters[kept_cells]]
-    cell_patterns, counts = cell_patterns[kept_cells], counts[kept_cells].astype(np.float64)
+    def __init__(self, level: Level, above: Level, clusters: Ints) -> None:
+        self.level, self.above = level, above
+        rows, patterns, seen = _informative_rows(level.seen)
+        width = seen.shape[1] + level.design.shape[1]
+        cells, cell_of, counts = np.unique(
+            clusters[rows] * len(seen) + patterns, return_inverse=True, return_counts=True
+        )
+        self.averaging = sparse.csr_array(
+            (1 / counts[cell_of], (cell_of, rows)), (len(cells), len(clusters))
+        )
+        self.root_counts = np.sqrt(counts)[:, None]
+        shared = counts[cell_of] > 1
+        self.shared_rows, self.shared_cells = rows[shared], cell_of[shared]
+        self.roots = _PatternRoots(np.arange(shared.sum()), patterns[shared], width)
 
-    found, order = _row_slots(seen, patterns, deviations, (cell_rows[kept_cells], cell_patterns))
-    size = -(-int(kept.sum()) // LANES) * LANES
-    within_seen = np.zeros((size, responses.shape[1]))
-    np.maximum.at(within_seen, cell_clusters, seen[cell_patterns].astype(np.float64))
-    extra, lead = cluster_responses.shape[1], len(deviations[1])
+        cell_clusters, cell_patterns = np.divmod(cells, max(len(seen), 1))
+        self.merges, weights = _equal_clusters(
+            cell_clusters, np.column_stack([cell_patterns, counts]), width, above
+        )
+        self.kept, self.kept_cells = weights > 0, weights[cell_clusters] > 0
+        cell_clusters = (np.cumsum(self.kept) - 1)[cell_clusters[self.kept_cells]]
+        cell_patterns, counts = cell_patterns[self.kept_cells], counts[self.kept_cells]
 
-    def padded(array: np.ndarray) -> Reals:
-        result = np.zeros((size, *array.shape[1:]))
-        result[: kept.sum()] = array[kept]
-        return result
+        self.order, self.fixed = _pattern_slots(seen, patterns, self.roots.patterns, cell_patterns)
+        self.size, lead = -(-int(self.kept.sum()) // LANES) * LANES, len(self.roots.patterns)
+        within_seen = np.zeros((self.size, seen.shape[1]))
+        np.maximum.at(within_seen, cell_clusters, seen[cell_patterns].astype(np.float64))
+        self.fixed |= {
+            slots.ROW_CLUSTERS: np.pad(cell_clusters, (lead, 0))[self.order],
+            slots.ROW_ROOTS: np.pad(np.sqrt(counts), (lead, 0))[self.order],
+            slots.CLUSTER_WEIGHTS: self._padded(weights),
+            slots.CLUSTER_SEEN: np.column_stack([within_seen, self._padded(above.seen)]).T,
+            slots.CELL_BOUNDS: np.searchsorted(cell_clusters, np.arange(self.size + 1)),
+            slots.CELL_PATTERNS: cell_patterns,
+            slots.CELL_COUNTS: counts.astype(np.float64),
+        }
 
-    return found | {
-        slots.ROW_CLUSTERS: np.pad(cell_clusters, (lead, 0))[order],
-        slots.ROW_ROOTS: np.pad(np.sqrt(counts), (lead, 0))[order],
-        slots.CLUSTER_WEIGHTS: padded(weights),
-        slots.CLUSTER_RESPONSES: padded(cluster_rows[:, :extra]),
-        slots.CLUSTER_DESIGN: padded(cluster_rows[:, extra:]),
-        slots.CLUSTER_SEEN: np.column_stack([within_seen, padded(cluster_seen)]).T,
-        slots.CELL_BOUNDS: np.searchsorted(cell_clusters, np.arange(size + 1)),
-        slots.CELL_PATTERNS: cell_patterns,
-        slots.CELL_COUNTS: counts,
-    }
+    def _padded(self, by_cluster: np.ndarray) -> Reals:
+        kept = by_cluster[self.kept]
+        return np.concatenate([kept, np.zeros((self.size - len(kept), *kept.shape[1:]))])
+
+    def slots(self, responses: Reals, cluster_responses: Reals) -> Slots:
+        rows = np.ascontiguousarray(self.level.rows(responses))
+        means = self.averaging @ rows
+        deviations = self.roots.reduce(rows[self.shared_rows] - means[self.shared_cells])
+        cells, clusters = means * self.root_counts, self.above.rows(cluster_responses)
+        for members, own in self.merges:
+            split = own.shape[1] * cells.shape[1]
+            root = _root(np.column_stack([cells[own].reshape(len(own), split), clusters[members]]))
+            cells[own[: len(root)]] = root[:, :split].reshape(
+                len(root), own.shape[1], cells.shape[1]
+            )
+            clusters[members[: len(root)]] = root[:, split:]
+        rows = np.concatenate([deviations, cells[self.kept_cells]])[self.order]
+        clusters, extra = self._padded(clusters), cluster_responses.shape[1]
+        by_cluster = {
+            slots.CLUSTER_RESPONSES: clusters[:, :extra],
+            slots.CLUSTER_DESIGN: clusters[:, extra:],
+        }
+        return self.fixed | by_cluster | _row_slots(rows, responses.shape[1])
 
 
-def distinct_patterns(seen: NDArray[np.bool_]) -> tuple[NDArray[np.bool_], Ints]:
+def distinct_patterns(seen: Mask) -> tuple[Mask, Ints]:
     """Return the distinct rows, and the position of each row among them."""
     if seen.all():
         return seen[:1], np.zeros(len(seen), dtype=np.int64)
@@ -88,76 +126,69 @@ def distinct_patterns(seen: NDArray[np.bool_]) -> tuple[NDArray[np.bool_], Ints]
     return seen[first], inverse
 
 
-def _observed_rows(responses: Reals, design: Reals) -> tuple[Reals, Ints, NDArray[np.bool_]]:
+def _informative_rows(seen: Mask) -> tuple[Ints, Ints, Mask]:
     """A row without any response adds nothing to the likelihood."""
-    seen = ~np.isnan(responses)
-    rows = np.concatenate([responses.T, design.T]).T
-    if not seen.all():
-        informative = seen.any(axis=1)
-        rows, seen = np.nan_to_num(rows[informative]), seen[informative]
-    distinct, patterns = distinct_patterns(seen)
+    rows = np.flatnonzero(seen.any(axis=1))
+    distinct, patterns = distinct_patterns(seen if len(rows) == len(seen) else seen[rows])
     return rows, patterns, distinct
 
 
 def _root(rows: Reals) -> Reals:
     """Chunks that fit in the cache make a tall decomposition several times as fast."""
     if len(rows) > _CHUNK > 4 * rows.shape[1]:
-        chunks = (rows[start : start + _CHUNK] for start in range(0, len(rows), _CHUNK))
-        rows = np.concatenate([np.linalg.qr(chunk, mode="r") for chunk in chunks])
-    return np.linalg.qr(rows, mode="r")
+        rows = np.concatenate([_root(rows[at : at + _CHUNK]) for at in range(0, len(rows), _CHUNK)])
+    return np.triu(lapack.dgeqrf(rows)[0][: rows.shape[1]])
 
 
-def _roots_by_pattern(rows: Reals, patterns: Ints) -> tuple[Reals, Ints]:
-    counts = np.bincount(patterns)
-    width = rows.shape[1]
-    if len(counts) == 1 and counts[0] > width:
-        return _root(rows), patterns[:width]
-    few = counts[patterns] <= width
-    many = np.flatnonzero(counts > width)
-    order, ends = np.argsort(patterns, kind="stable"), np.cumsum(counts)
-    roots = [_root(rows[order[ends[q] - counts[q] : ends[q]]]) for q in many]
-    return np.concatenate([rows[few], *roots]), np.concatenate([patterns[few], many.repeat(width)])
+class _PatternRoots:
+    """Replaces the rows of each pattern by their root, where that makes fewer."""
+
+    def __init__(self, rows: Ints, patterns: Ints, width: int) -> None:
+        counts = np.bincount(patterns)
+        few, many = counts[patterns] <= width, np.flatnonzero(counts > width)
+        ordered, ends = rows[np.argsort(patterns, kind="stable")], np.cumsum(counts)
+        self.few = rows[few]
+        self.many = [ordered[ends[q] - counts[q] : ends[q]] for q in many]
+        self.patterns = np.concatenate([patterns[few], many.repeat(width)])
+
+    def reduce(self, rows: Reals) -> Reals:
+        roots = [_root(rows if len(own) == len(rows) else rows[own]) for own in self.many]
+        return np.concatenate([rows[self.few], *roots])
 
 
-def _row_slots(
-    seen: NDArray[np.bool_], patterns: Ints, roots: tuple[Reals, Ints], cells: tuple[Reals, Ints]
-) -> tuple[Slots, Ints]:
-    """Sort by pattern, with each pattern's cells last. Return the order too."""
-    keys = np.concatenate([2 * roots[1], 2 * cells[1] + 1])
+def _pattern_slots(
+    seen: Mask, patterns: Ints, of_roots: Ints, of_cells: Ints
+) -> tuple[Ints, Slots]:
+    """The order that sorts roots and cells by pattern, each pattern's cells last."""
+    keys = np.concatenate([2 * of_roots, 2 * of_cells + 1])
     order = np.argsort(keys, kind="stable")
-    rows = np.concatenate([roots[0], cells[0]])[order]
     bounds = np.searchsorted(keys[order], 2 * np.arange(len(seen))[:, None] + np.arange(3))
-    return {
-        slots.RESPONSES: rows[:, : seen.shape[1]],
-        slots.DESIGN: rows[:, seen.shape[1] :],
+    return order, {
         slots.PATTERN_BOUNDS: bounds,
         slots.PATTERN_COUNTS: np.bincount(patterns, minlength=len(seen)).astype(np.float64),
         slots.PATTERN_SEEN: seen.astype(np.float64),
-    }, order
+    }
 
 
-def _merge_equal_clusters(
-    cell_rows: Reals, cluster_rows: Reals, cell_clusters: Ints, cells: Ints, seen: NDArray[np.bool_]
-) -> Reals:
-    """Rewrite the rows in place. Return how many clusters each stands for, which may be none."""
-    bounds = np.searchsorted(cell_clusters, np.arange(len(cluster_rows) + 1))
+def _row_slots(rows: Reals, responses: int) -> Slots:
+    return {slots.RESPONSES: rows[:, :responses], slots.DESIGN: rows[:, responses:]}
+
+
+def _equal_clusters(
+    cell_clusters: Ints, cells: Ints, cell_width: int, level: Level
+) -> tuple[list[tuple[Ints, Ints]], Reals]:
+    """Return the sets worth merging with their cells, and how many clusters each then stands for."""
+    count = len(level.seen)
+    bounds = np.searchsorted(cell_clusters, np.arange(count + 1))
     alike: dict[bytes, list[int]] = {}
-    for cluster in range(len(cluster_rows)):
-        design = cells[bounds[cluster] : bounds[cluster + 1]].tobytes() + seen[cluster].tobytes()
-        alike.setdefault(design, []).append(cluster)
-    weights = np.ones(len(cluster_rows))
+    for cluster in range(count):
+        key = cells[bounds[cluster] : bounds[cluster + 1]].tobytes() + level.seen[cluster].tobytes()
+        alike.setdefault(key, []).append(cluster)
+    merges, weights = [], np.ones(count)
     for members in alike.values():
-        count = bounds[members[0] + 1] - bounds[members[0]]
-        split = count * cell_rows.shape[1]
-        width = split + cluster_rows.shape[1]
-        if len(members) <= width:
-            continue
-        own = bounds[members][:, None] + np.arange(count)
-        stacked = np.column_stack(
-            [cell_rows[own].reshape(len(members), split), cluster_rows[members]]
-        )
-        root = _root(stacked)
-        cell_rows[own[:width]] = root[:, :split].reshape(width, count, cell_rows.shape[1])
-        cluster_rows[members[:width]] = root[:, split:]
-        weights[members[:width]], weights[members[width:]] = len(members) / width, 0.0
-    return weights
+        own = bounds[members[0] + 1] - bounds[members[0]]
+        width = own * cell_width + level.seen.shape[1] + level.design.shape[1]
+        if len(members) > width:
+            merges.append((np.array(members), bounds[members][:, None] + np.arange(own)))
+            weights[members[:width]], weights[members[width:]] = len(members) / width, 0.0
+    return merges, weights

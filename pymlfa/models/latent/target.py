@@ -1,11 +1,13 @@
 """The marginal posterior as a compiled density, which the sampler runs without PyTensor."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
+from pymlfa.errors import listing
 from pymlfa.kernels import densities
 from pymlfa.kernels.callbacks import Density
 from pymlfa.kernels.jit import Reals
@@ -13,10 +15,13 @@ from pymlfa.kernels.pack import Pack
 from pymlfa.kernels.posterior import constrain_draws, log_posterior
 from pymlfa.models.latent.packing import transform_of
 from pymlfa.models.latent.parameterization import Parameterization
+from pymlfa.models.latent.signs import sharing_loadings
 from pymlfa.models.latent.unknowns import Unknown
 from pymlfa.models.named import to_variables
 
 SIGN_REFERENCE = "sign_reference"
+_MOST_PRECISION_SHARE = 0.2
+_MOST_SHIFT_IN_SDS = 0.3
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,27 @@ class LatentTarget:
             low, middle, high = unknown.raw_prior.quantiles(0.001, 0.5, 0.999)
             raw = raw if low < raw < high else middle
         return float(raw)
+
+    @cached_property
+    def mirrors(self) -> list[Reals]:
+        """One for each set of factors whose sign makes a difference to the density."""
+        plan, flips = self.parameterization, self.parameterization.working_flips
+        symmetric = {tuple(member) for member in flips.members}
+        reversible = np.array(
+            [
+                u.lower + u.upper == -2 * u.origin / u.unit or u.lower == -u.upper
+                for u in plan.unknowns
+            ]
+        )
+        mirrors = []
+        for latents in sharing_loadings(plan.table, flips.scaling):
+            member = np.isin(np.arange(flips.scaling.none + 1), latents).astype(np.float64)
+            signs = flips.scaling.apply(np.ones(len(plan.start)), 1 - 2 * member)
+            signs = np.where(reversible, signs[[u.row for u in plan.unknowns]], 1.0)
+            loadings = [plan.table.rows[u.row].op == "=~" for u in plan.unknowns]
+            if tuple(member) not in symmetric and (signs[loadings] < 0).any():
+                mirrors.append(signs)
+        return mirrors
 
     def density(self) -> Density:
         self.constrain(self.start)
@@ -77,6 +103,24 @@ class LatentTarget:
         )
         centre[plan.covariances.constructed] = 0.0
         return np.where(signs < 0, 2 * centre - raw, raw)
+
+    def cautions(self, variables: Mapping[str, Reals]) -> list[str]:
+        """Name the default priors that shape the posterior more than a default should."""
+        plan, names = self.parameterization, []
+        for name, numbers in plan.raw_variables.items():
+            for draws, number in zip(np.moveaxis(variables[name], -1, 0), numbers, strict=True):
+                unknown = plan.unknowns[number]
+                if unknown.prior.family == "normal" and not plan.table.rows[unknown.row].prior:
+                    centre, scale = unknown.raw_prior.arguments
+                    share, distance = draws.std() / scale, abs(draws.mean() - centre) / scale
+                    if share**2 > _MOST_PRECISION_SHARE or share * distance > _MOST_SHIFT_IN_SDS:
+                        names.append(plan.table.names[unknown.row])
+        if not names:
+            return []
+        return [
+            f"The default priors noticeably shape the estimates of {listing(names, most=5)}, about "
+            "which the data say little. Compare with priors of your own; parameters() lists these."
+        ]
 
     def references(self, mode: Reals) -> dict[str, Reals]:
         direction = self.parameterization.direction(self.constrain(mode)[1])

@@ -3,12 +3,10 @@
 import math
 from dataclasses import dataclass, replace
 
-from pymlfa.data.moments import Moments
 from pymlfa.errors import ModelError, UnsupportedError
-from pymlfa.models.latent.blocks import home_row
 from pymlfa.models.latent.scaling import Node, row_unit
-from pymlfa.models.latent.units import distance_from_zero, variable_units
-from pymlfa.spec.priors import Prior, parse_prior
+from pymlfa.models.latent.units import Units
+from pymlfa.spec.priors import VARIANCE_POWERS, Prior, parse_prior
 from pymlfa.spec.table import Row, Table
 from pymlfa.spec.tokens import located
 
@@ -19,8 +17,6 @@ PATH_SD = 5.0
 PREDICTOR_SD = 10.0
 MEAN_SD = 5.0
 INTERCEPT_SD = 10.0
-
-_POWERS = {"sd": 0.5, "var": 1.0, "prec": -1.0}
 
 
 @dataclass(frozen=True)
@@ -46,16 +42,16 @@ class Unknown:
     @property
     def power(self) -> float:
         """The quantity is the parameter to this power, a correlation aside."""
-        return _POWERS.get(self.quantity, 1.0)
+        return VARIANCE_POWERS.get(self.quantity, 1.0)
 
 
-def build_unknowns(table: Table, moments: Moments) -> list[Unknown]:
-    units = variable_units(table, moments)
+def build_unknowns(units: Units, faint: set[Node]) -> list[Unknown]:
+    """`faint` are the factors that the data barely show."""
+    table, moments = units.table, units.moments
     as_means = _sampled_as_means(table)
-    distances = [distance_from_zero(table, group, moments) for group in range(len(table.groups))]
     unknowns = []
     for key in table.parameters:
-        position = home_row(table, key)
+        position = table.home_row(key)
         row = table.rows[position]
         if key in as_means:
             mean, sd = moments.mean[row.lhs], moments.sd[row.lhs]
@@ -63,7 +59,7 @@ def build_unknowns(table: Table, moments: Moments) -> list[Unknown]:
                 Unknown(position, "mean", Prior("normal", (mean, MEAN_SD * sd)), sd, mean)
             )
         else:
-            unknown = _unbounded(table, position, units, distances[row.group])
+            unknown = _unbounded(units, position, faint)
             unknowns.append(_bounded(table, unknown))
     return unknowns
 
@@ -81,32 +77,35 @@ def _sampled_as_means(table: Table) -> set[str]:
     return set(chosen.values())
 
 
-def _unbounded(table: Table, position: int, units: dict[Node, float], distance: float) -> Unknown:
-    row = table.rows[position]
-    unit = row_unit(row, units)
-    prior = parse_prior(row.prior) if row.prior else _default_prior(table, row, unit, distance)
+def _unbounded(units: Units, position: int, faint: set[Node]) -> Unknown:
+    row = units.table.rows[position]
+    unit = row_unit(row, units.of_variables)
+    prior = parse_prior(row.prior) if row.prior else _default_prior(units, row, unit, faint)
     quantity = "correlation" if row.is_covariance else prior.suffix or "value"
     if row.is_covariance:
         stretched = prior.family == "beta"
         return Unknown(position, quantity, prior, *((2.0, -1.0) if stretched else (1.0, 0.0)))
-    unit = 1.0 if prior.family == "beta" else unit ** _POWERS.get(quantity, 1.0)
+    unit = 1.0 if prior.family == "beta" else unit ** VARIANCE_POWERS.get(quantity, 1.0)
     return Unknown(position, quantity, prior, unit)
 
 
-def _default_prior(table: Table, row: Row, unit: float, distance: float) -> Prior:
+def _default_prior(units: Units, row: Row, unit: float, faint: set[Node]) -> Prior:
     if row.is_covariance:
         return Prior("beta", (1.0, 1.0))
     if row.is_variance:
         return Prior("normal", (0.0, SPREAD_SD * unit**0.5), "sd")
     if row.op == "~1":
-        return Prior("normal", (0.0, INTERCEPT_SD * unit * (1 + distance)))
-    # On a factor whose residual variance is fixed, a wider prior would expect an R-squared near 1.
-    outcome = table.rows[table.variance_rows[(*row.block, row.effect)]]
-    fixed_scale = table.is_latent(row.block, row.effect) and outcome.fixed and outcome.value > 0
-    if row.op == "=~" or fixed_scale:
-        return Prior("normal", (0.0, LOADING_SD * unit))
-    conditioned = (*row.block, row.rhs) not in table.variance_rows
-    return Prior("normal", (0.0, (PREDICTOR_SD if conditioned else PATH_SD) * unit))
+        return Prior("normal", (0.0, INTERCEPT_SD * unit * (1 + units.distances[row.group])))
+    table, effect = units.table, (*row.block, row.effect)
+    unit_residual = effect in table.latents and table.rows[table.variance_rows[effect]].value == 1
+    if unit_residual:
+        # A path is then the root of R2 / (1 - R2). For a faint factor a wide prior makes a ridge.
+        width = LOADING_SD if effect in faint else PREDICTOR_SD
+    elif row.op == "=~":
+        width = LOADING_SD
+    else:
+        width = PATH_SD if table.is_latent(row.block, row.cause) else PREDICTOR_SD
+    return Prior("normal", (0.0, width * unit * units.slack(row)))
 
 
 def _bounded(table: Table, unknown: Unknown) -> Unknown:

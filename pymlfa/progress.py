@@ -8,16 +8,17 @@ from typing import Any
 
 from tqdm import tqdm
 
+_COUNTED = "{desc}: {percentage:3.0f}%|{bar:20}| {elapsed}<{remaining}{postfix}"
+
 
 @contextmanager
 def activity(text: str, shown: bool, total: int | None = None) -> Iterator[tqdm]:
     """Show the elapsed time, and a bar if there is a total. Set its `n` to advance it."""
-    counted = "{desc}: {percentage:3.0f}%|{bar:20}| {elapsed}<{remaining}{postfix}"
     bar = tqdm(
         desc=text,
         total=total,
         disable=not shown,
-        bar_format=counted if total else "{desc}: {elapsed}",
+        bar_format=_COUNTED if total else "{desc}: {elapsed}",
     )
     finished = threading.Event()
 
@@ -39,3 +40,18 @@ def _interactive() -> bool:
     """A log file gets few updates; a terminal or a notebook gets many."""
     stream: Any = sys.stderr
     return "ipykernel" in sys.modules or bool(stream and stream.isatty())
+
+
+@contextmanager
+def counting(text: str, shown: bool, total: int) -> Iterator[tqdm]:
+    """A bar for a loop in the main thread, cleared when it ends. Call its `update`."""
+    interval = 0.2 if _interactive() else 5.0
+    with tqdm(
+        desc=text,
+        total=total,
+        disable=not shown,
+        leave=False,
+        mininterval=interval,
+        bar_format=_COUNTED,
+    ) as bar:
+        yield bar

@@ -1,0 +1,68 @@
+"""Check the arguments that factories and verbs share."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from pymlfa.errors import ModelError, listing, suggestion
+
+type Names = str | Sequence[str]
+type Seed = int | np.random.Generator | None
+
+
+def names(value: object, argument: str) -> list[str]:
+    """One name or several, in their order."""
+    if value is None:
+        return []
+    if isinstance(value, str | int | np.integer):
+        return [str(value)]
+    if isinstance(value, Iterable) and not isinstance(value, Mapping | set | frozenset):
+        items = list(value)
+        if all(isinstance(item, str | int | np.integer) for item in items):
+            return [str(item) for item in items]
+    raise ModelError(f"{argument} must be a name or a list of names, not {type(value).__name__}.")
+
+
+def flag(value: object, argument: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ModelError(f"{argument} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def count(value: object, argument: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ModelError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def probability(value: object, argument: str) -> float:
+    if not isinstance(value, float | np.floating) or not 0 < value < 1:
+        raise ModelError(f"{argument} must lie between 0 and 1, as in 0.95, not {value!r}.")
+    return float(value)
+
+
+def positive(value: object, argument: str) -> float:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, int | float | np.number)
+        or not 0 < value < np.inf
+    ):
+        raise ModelError(f"{argument} must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def one_of(value: object, choices: Sequence[str], argument: str) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ModelError(
+            f"{argument} must be one of {listing(choices)}, not {value!r}.{suggestion(str(value), choices)}"
+        )
+    return value
+
+
+def generator(seed: Seed) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ModelError(
+            f"random_seed must be a whole number of at least 0 or a NumPy Generator, not {seed!r}."
+        ) from None

@@ -1,0 +1,75 @@
+"""Read other rows in the way that a model's own were read."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from pymlfa.data.classifications import Classification, read_clusters, read_groups
+from pymlfa.data.columns import as_frame, categories, column, is_categorical, rows_named
+from pymlfa.data.dataset import Dataset, read_dataset
+from pymlfa.errors import DataError, listing
+from pymlfa.spec.table import Table
+
+
+def read_new_rows(
+    data: object, table: Table, fitted: Dataset, hidden: Sequence[str] = ()
+) -> Dataset:
+    """A response whose column is absent, or is among `hidden`, is missing in every row."""
+    frame = as_frame(data, fewest_rows=1)
+    responses = {name for block in table.blocks for name in table.responses(block)}
+    frame = frame.assign(
+        **{name: np.nan for name in responses if name in hidden or name not in frame}
+    )
+    groups = None if fitted.groups is None else _same_groups(frame, fitted.groups)
+    clusters = None
+    if fitted.clusters is not None:
+        if fitted.clusters.name not in frame:
+            raise DataError(
+                f"The data have no column {fitted.clusters.name!r}. Rows with the same label inform "
+                "each other; if the clusters are unknown, give each row a label of its own."
+            )
+        clusters = read_clusters(frame, fitted.clusters.name, groups)
+    for name, is_dummy in {
+        (c, x is not None) for source in fitted.sources.values() for c, x in source
+    }:
+        if is_dummy:
+            _require_known_categories(column(frame, name), fitted.frame[name])
+        elif not isinstance(column(frame, name).dtype, pd.CategoricalDtype):
+            is_categorical(frame[name])  # Refuses numbers stored as text.
+    dataset = read_dataset(frame, table, fitted.sources, clusters, groups)
+    for block in table.blocks:
+        rows = np.zeros(dataset.size, dtype=bool)
+        rows[dataset.units((block[0], 0))] = True
+        for name in table.predictors(block):
+            if (missing := rows & np.isnan(dataset.values[name])).any():
+                raise DataError(
+                    f"The predictor {name!r} is missing in {rows_named(frame.index, missing)}, and the "
+                    "model conditions on it. Fill it in, or remove those rows."
+                )
+    return dataset
+
+
+def _same_groups(frame: pd.DataFrame, fitted: Classification) -> Classification:
+    found = read_groups(frame, fitted.name)
+    known = [str(label) for label in fitted.labels]
+    numbers = fitted.labels.tolist()
+    positions = [
+        known.index(str(x)) if str(x) in known else numbers.index(x) if x in numbers else -1
+        for x in found.labels
+    ]
+    if -1 in positions:
+        unknown = [x for x, position in zip(found.labels, positions, strict=True) if position < 0]
+        raise DataError(
+            f"The model has no group {listing(unknown)}. Its groups are {listing(known)}."
+        )
+    return Classification(fitted.name, np.array(positions)[found.codes], fitted.labels)
+
+
+def _require_known_categories(values: pd.Series, fitted: pd.Series) -> None:
+    known = categories(fitted)
+    if unknown := sorted({str(x) for x in values.dropna().unique()} - set(known)):
+        raise DataError(
+            f"Column {values.name!r} has the categories {listing(unknown)}, which the model has not "
+            f"seen. It knows {listing(known)}."
+        )

@@ -1,0 +1,107 @@
+"""Explained variance, intraclass correlations and composite reliability, in every draw."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pymlfa.kernels.jit import Reals
+from pymlfa.models.latent.blocks import Block
+from pymlfa.models.latent.implied import implied_variances, in_chunks, joint_covariance
+from pymlfa.models.latent.observations import Observations
+from pymlfa.models.latent.starts import expected_near_zero
+from pymlfa.models.protocol import EffectSize, Quantities
+from pymlfa.spec.table import BlockKey, Table
+
+
+def _variances(seen: Observations, key: BlockKey, values: Reals) -> Reals:
+    return implied_variances(seen.blocks[key], seen.predictor_covariance(key), values)
+
+
+def _share(part: Reals, whole: Reals) -> Reals:
+    return np.divide(part, whole, out=np.full(len(whole), np.nan), where=whole > 0)
+
+
+def r_squared(seen: Observations, values: Reals) -> Quantities:
+    table, found = seen.table, {}
+    for key, block in seen.blocks.items():
+        variances = _variances(seen, key, values)
+        rows = [table.rows[position] for position in table.blocks[key]]
+        for name in dict.fromkeys(row.effect for row in rows if row.is_path and not row.zero):
+            residual = values[:, table.variance_rows[(*key, name)]]
+            found[(*key, name)] = 1 - _share(residual, variances[:, block.position[name]])
+    return found
+
+
+def icc(seen: Observations, values: Reals) -> Quantities:
+    """Of the variables at both levels, and of factors whose loadings are the same at both."""
+    table, found = seen.table, {}
+    for group in range(len(table.groups) * seen.top):
+        keys = (group, 0), (group, 1)
+        within, between = (_variances(seen, key, values) for key in keys)
+        pairs = [(x, x) for x in table.responses(keys[0]) if x in table.responses(keys[1])]
+        pairs += [
+            (lower, upper)
+            for lower in table.factors(keys[0])
+            for upper in table.factors(keys[1])
+            if (own := _measurement(table, keys[0], lower))
+            and own == _measurement(table, keys[1], upper)
+        ]
+        for lower, upper in pairs:
+            part = between[:, seen.blocks[keys[1]].position[upper]]
+            found[group, 1, upper] = _share(
+                part, part + within[:, seen.blocks[keys[0]].position[lower]]
+            )
+    return found
+
+
+def _measurement(table: Table, key: BlockKey, factor: str) -> set[object]:
+    """A factor's loadings, if all are on observed variables and so on a common scale."""
+    rows = [table.rows[position] for position in table.blocks[key]]
+    rows = [row for row in rows if row.op == "=~" and row.lhs == factor and not row.zero]
+    if any(table.is_latent(key, row.rhs) for row in rows):
+        return set()
+    return {(row.rhs, row.parameter, row.value, row.terms) for row in rows}
+
+
+def reliability(seen: Observations, values: Reals) -> Quantities:
+    found = {}
+    for key, block in seen.blocks.items():
+        for factor in block.latent:
+            if items := [block.position[name] for name in _items(seen.table, key, factor)]:
+                found[(*key, factor)] = _omega(
+                    block, seen.predictor_covariance(key), values, factor, items
+                )
+    return found
+
+
+def _items(table: Table, key: BlockKey, factor: str) -> list[str]:
+    """The observed variables that measure a factor, through its lower-order factors too."""
+    rows = [table.rows[position] for position in table.blocks[key]]
+    rows = [row for row in rows if row.op == "=~" and row.lhs == factor and not row.zero]
+    names = [row.rhs for row in rows if not expected_near_zero(row)] or [row.rhs for row in rows]
+    nested = (_items(table, key, x) if table.is_latent(key, x) else [x] for x in names)
+    return list(dict.fromkeys(name for own in nested for name in own))
+
+
+def _omega(block: Block, predictors: Reals, values: Reals, factor: str, items: list[int]) -> Reals:
+    """The factor's share of the variance of the items' sum, reverse-keyed items reversed."""
+    at = block.position[factor]
+    loadings = in_chunks(block, values, lambda own: block.total_effects(own)[0][:, items, at])
+    directions = np.nan_to_num(loadings / np.linalg.norm(loadings, axis=1, keepdims=True))
+    keys = np.where(np.linalg.eigh(directions.T @ directions)[1][:, -1] < 0, -1.0, 1.0)
+
+    def variances(own: Reals) -> Reals:
+        covariance = joint_covariance(block, predictors, own)
+        return np.column_stack(
+            [covariance[:, at, at], covariance[:, items][:, :, items] @ keys @ keys]
+        )
+
+    of_factor, of_sum = in_chunks(block, values, variances).T
+    return _share((loadings @ keys) ** 2 * of_factor, of_sum)
+
+
+BY_NAME: dict[EffectSize, Callable[[Observations, Reals], Quantities]] = {
+    "r_squared": r_squared,
+    "icc": icc,
+    "reliability": reliability,
+}

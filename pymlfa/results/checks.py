@@ -1,0 +1,164 @@
+"""Posterior predictive checks."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymlfa.arguments import Names, Seed, names, one_of, probability
+from pymlfa.errors import ModelError, listing
+from pymlfa.kernels.jit import Reals
+from pymlfa.progress import counting
+from pymlfa.results.check_statistics import STATISTICS, GroupChecks
+from pymlfa.results.groups import Clusters, replica, same_clusters
+from pymlfa.results.posterior import Posterior
+
+type Statistic = Names | Callable[[pd.DataFrame], Any] | None
+type Measure = tuple[pd.DataFrame, Callable[[Reals], Reals]]
+"""The identifying columns of some statistics, and how they are computed from the responses."""
+
+
+def ppc(
+    fit: xr.DataTree,
+    statistic: Statistic = None,
+    *,
+    clusters: Clusters = "new",
+    draws: int = 1000,
+    ci_prob: float = 0.95,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> pd.DataFrame:
+    """Compare statistics of the data with those of replicated data, one replicate at a time.
+
+    Parameters
+    ----------
+    fit : xarray.DataTree
+    statistic : str, list of str or callable, optional
+        Any of ``mean``, ``sd``, ``correlation``, ``icc``, ``zeros``, ``categories`` and
+        ``association``; the default is all that apply. Or a function that takes a frame with the
+        model's columns, and returns a number, a Series, a mapping or an array.
+    clusters : {"new", "same"}, default "new"
+        As in `posterior_predictive`.
+    draws : int, default 1000
+        The number of replicates, at most one for each posterior draw.
+    ci_prob : float, default 0.95
+    random_seed : int or numpy.random.Generator, optional
+        Without one, the same fit always gives the same result.
+    progressbar : bool, default True
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each statistic: ``statistic``, ``level``, ``group`` and ``variables``; then
+        ``observed``; the replicates' ``mean``, ``lower`` and ``upper``; and ``p_value``, the share
+        of replicates above the observed value, ties counting half. Near 0 or 1 it shows misfit.
+
+    Examples
+    --------
+    >>> import pymlfa as mlfa
+    >>> pupils = mlfa.datasets.holzinger_swineford()
+    >>> model = mlfa.cfa("visual =~ x1 + x2 + x3; verbal =~ x4 + a*x5 + b*x6", pupils)
+    >>> fit = mlfa.sample(model, random_seed=1, progressbar=False)
+    >>> mlfa.ppc(fit, "sd", progressbar=False).index[0]
+    'sd(x1)'
+    >>> mlfa.ppc(fit, lambda data: data[["x1", "x6"]].skew(), progressbar=False)["p_value"] < 0.01
+    x1    False
+    x6     True
+    Name: p_value, dtype: bool
+    """
+    posterior = Posterior.of(fit)
+    model, same = posterior.model, same_clusters(posterior, clusters)
+    tail = (1 - probability(ci_prob, "ci_prob")) / 2
+    table, measure = (
+        _custom(posterior, statistic) if callable(statistic) else _built_in(posterior, statistic)
+    )
+    observed, chosen = measure(model.responses), posterior.spread(draws)
+    rng, replicated = posterior.stream(random_seed, "ppc"), np.empty((len(chosen), len(observed)))
+    with counting("Replicating", progressbar, len(chosen)) as bar:
+        for own, values in zip(replicated, chosen, strict=True):
+            own[:] = measure(replica(model, values, rng, same))
+            bar.update()
+    # Rounding must not break the tie of a statistic that replication leaves as it is.
+    tied = np.abs(replicated - observed) <= 1e-9 * np.abs(observed)
+    p_value = np.where(tied, 0.5, replicated > observed).mean(axis=0)
+    defined = np.isfinite(observed) & ~np.isnan(replicated).any(axis=0)
+    lower, upper = np.quantile(replicated, [tail, 1 - tail], axis=0)
+    table = table.assign(
+        observed=observed,
+        mean=replicated.mean(axis=0),
+        lower=lower,
+        upper=upper,
+        p_value=np.where(defined, p_value, np.nan),
+    )
+    return table if callable(statistic) else table[np.isfinite(observed)]
+
+
+def _built_in(posterior: Posterior, statistic: Names | None) -> Measure:
+    chosen = [one_of(name, STATISTICS, "statistic") for name in names(statistic, "statistic")]
+    table = posterior.table
+    groups = [
+        GroupChecks(posterior.model, group, chosen or list(STATISTICS))
+        for group in range(len(table.groups))
+    ]
+    records = {
+        table.qualified(f"{check.statistic}({subject})", (group, check.level)): {
+            "statistic": check.statistic,
+            **posterior.place(group, check.level),
+            "variables": subject,
+        }
+        for group, own in enumerate(groups)
+        for check in own.checks
+        for subject in check.subjects
+    }
+    if idle := [
+        name for name in chosen if all(record["statistic"] != name for record in records.values())
+    ]:
+        raise ModelError(
+            f"{listing(idle)} does not apply here: icc needs clusters, correlation two responses, "
+            "zeros a count, and categories and association responses with few distinct values."
+        )
+    frame = pd.DataFrame.from_dict(records, orient="index")
+    return frame, lambda responses: np.concatenate([own.values(responses) for own in groups])
+
+
+def _custom(posterior: Posterior, function: Callable[[pd.DataFrame], Any]) -> Measure:
+    model = posterior.model
+
+    def labelled(responses: Reals) -> pd.Series:
+        frame = model.data.frame.copy(deep=False)
+        for name, column in zip(model.response_names, responses.T, strict=True):
+            # A column can be a predictor in another group, where it keeps its values.
+            frame[name] = np.where(np.isnan(column), model.data.values[name], column)
+        result = function(frame)
+        if isinstance(result, pd.DataFrame):
+            result = result.stack(list(range(result.columns.nlevels)))
+        try:
+            if isinstance(result, pd.Series | Mapping):
+                return pd.Series(result, dtype=np.float64)
+            values = np.asarray(result).astype(np.float64, casting="same_kind").ravel()
+        except (TypeError, ValueError):
+            raise ModelError(
+                f"The statistic must return numbers, not {type(result).__name__}."
+            ) from None
+        return pd.Series(
+            values,
+            [title] if np.ndim(result) == 0 else [f"{title}[{k}]" for k in range(len(values))],
+        )
+
+    title = getattr(function, "__name__", "statistic").replace("<lambda>", "statistic")
+    labels = labelled(model.responses).index
+
+    def measure(responses: Reals) -> Reals:
+        found = labelled(responses)
+        if not found.index.equals(labels):
+            raise ModelError(
+                "The statistic must return the same entries, in the same order, for any data."
+            )
+        return found.to_numpy()
+
+    subjects = [", ".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in labels]
+    return pd.DataFrame(
+        {"statistic": title, "level": "", "group": "", "variables": subjects}, subjects
+    ), measure

@@ -1,0 +1,138 @@
+"""Inference on functions of the parameters."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import stats
+
+from pymlfa.arguments import names
+from pymlfa.errors import ModelError, suggestion
+from pymlfa.kernels.jit import Reals
+from pymlfa.models.named import derive
+from pymlfa.models.protocol import Scope
+from pymlfa.results.mixing import varying
+from pymlfa.results.posterior import Posterior
+from pymlfa.results.summary import describe_draws
+from pymlfa.spec import expressions
+from pymlfa.spec.tokens import Cursor, statements
+
+JOINT = "joint"
+_COMPARISONS = ("==", "<", ">", "<=", ">=")
+
+
+def hypothesis(
+    fit: xr.DataTree,
+    text: str | Sequence[str],
+    *,
+    standardized: bool | Scope = False,
+    ci_prob: float = 0.95,
+) -> pd.DataFrame:
+    """Estimate expressions of the parameters, and test statements about them.
+
+    Parameters
+    ----------
+    fit : xarray.DataTree
+    text : str or list of str
+        Expressions such as ``a*b``, inequalities such as ``a > b`` and equalities such as
+        ``a == b``, parted by newlines or semicolons. A name is a label, a definition, or a
+        parameter's name in backticks.
+    standardized, ci_prob
+        As in `summary`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each statement, with the columns of `summary` from ``mean`` on, for its left side
+        minus its right side. ``probability`` is that of the inequality, or else of a positive
+        value. An equality has a Wald test in ``wald``, ``df`` and ``p_value``, which takes the
+        posterior as normal. With several equalities or several inequalities, a last row ``joint``
+        has the test of all the equalities, and the probability of all the inequalities.
+
+    Examples
+    --------
+    >>> import pymlfa as mlfa
+    >>> pupils = mlfa.datasets.holzinger_swineford()
+    >>> model = mlfa.cfa("visual =~ x1 + x2 + x3; verbal =~ x4 + a*x5 + b*x6", pupils)
+    >>> fit = mlfa.sample(model, random_seed=1, progressbar=False)
+    >>> tests = mlfa.hypothesis(fit, "a > b; a == 1; b == `visual =~ x2`")
+    >>> print(tests.loc["a > b", "probability"].round(1), tests.loc["joint", "df"])
+    1.0 2.0
+    """
+    posterior = Posterior.of(fit)
+    table, values = posterior.table, posterior.scaled(standardized)
+    known = {name: values[..., position] for position, name in enumerate(table.names)}
+    known |= {label: values[..., position] for label, position in table.labels.items()}
+    known |= dict(zip((d.name for d in table.definitions), derive(table, values), strict=True))
+    claims = dict(
+        _read(cursor, known, values.shape[:2])
+        for cursor in statements("\n".join(names(text, "text")))
+    )
+    if not claims:
+        raise ModelError("The hypothesis is empty. Write one such as 'a > b'.")
+    draws = np.stack([difference for _, difference in claims.values()], axis=-1)
+    ops = np.array([op for op, _ in claims.values()])
+    holds = np.stack([_holds(op, difference) for op, difference in claims.values()], axis=-1)
+    result = pd.DataFrame(describe_draws(draws, ci_prob), index=list(claims))
+    result = result.assign(
+        probability=holds.mean(axis=(0, 1)), wald=np.nan, df=np.nan, p_value=np.nan
+    )
+    tested, ordered = ops == "==", ~np.isin(ops, ("", "=="))
+    for position in np.flatnonzero(tested):
+        result.iloc[position, -3:] = _wald(draws[..., [position]])
+    if tested.sum() > 1 or ordered.sum() > 1:
+        joint = JOINT if JOINT not in claims else f"({JOINT})"
+        result.loc[joint] = np.nan
+        if tested.any():
+            result.iloc[-1, -3:] = _wald(draws[..., tested])
+        if ordered.any():
+            result.loc[joint, "probability"] = holds[..., ordered].all(axis=-1).mean()
+    return result
+
+
+def _read(
+    cursor: Cursor, known: dict[str, Any], shape: tuple[int, ...]
+) -> tuple[str, tuple[str, Reals]]:
+    """Return a statement's text, then its comparison and its left side minus its right."""
+    sides = [expressions.read_sum(cursor)]
+    written = expressions.render(cursor.tokens[: cursor.position])
+    if op := cursor.accept(*_COMPARISONS):
+        start = cursor.position
+        sides.append(expressions.read_sum(cursor))
+        written += f" {op.text} {expressions.render(cursor.tokens[start : cursor.position])}"
+    cursor.expect_end("an operator, or one of ==, < and >. A parameter's name goes in backticks")
+    for token in (token for side in sides for token in expressions.names(side)):
+        if token.text not in known and token.text not in expressions.CONSTANTS:
+            message = (
+                f"{token.text!r} is not a label or a parameter.{suggestion(token.text, known)}"
+            )
+            raise ModelError(token.place.point(message))
+    with np.errstate(all="ignore"):
+        left, *right = (expressions.evaluate(side, known) for side in sides)
+        difference = np.broadcast_to(left - sum(right), shape)
+    if invalid := (~np.isfinite(difference)).mean():
+        raise ModelError(
+            sides[0].token.place.point(f"This has no finite value in {invalid:.1%} of the draws.")
+        )
+    return written, (op.text if op else "", difference)
+
+
+def _holds(op: str, difference: Reals) -> np.ndarray:
+    tests = {"<": np.less, "<=": np.less_equal, ">=": np.greater_equal}
+    return tests.get(op, np.greater)(difference, 0)
+
+
+def _wald(draws: Reals) -> tuple[float, float, float]:
+    """Statements that others imply, or that the model fixes, add no degree of freedom."""
+    free = varying(draws)
+    flat = draws.reshape(-1, draws.shape[-1])
+    if not free.any():
+        return np.nan, 0.0, np.nan
+    z = flat[:, free].mean(axis=0) / flat[:, free].std(axis=0, ddof=1)
+    eigenvalues, vectors = np.linalg.eigh(np.atleast_2d(np.corrcoef(flat[:, free].T)))
+    kept, parts = eigenvalues > 1e-10, z @ vectors
+    contradictory = (np.abs(parts[~kept]) > 1e-4).any() or flat[0, ~free].any()
+    wald = np.inf if contradictory else float((parts[kept] ** 2 / eigenvalues[kept]).sum())
+    return wald, float(kept.sum()), float(stats.chi2.sf(wald, kept.sum()))

@@ -1,0 +1,200 @@
+"""Indices of overall fit, and the correlations that the model misses."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymlfa.arguments import Seed, count, probability
+from pymlfa.errors import FitError, UnsupportedError, warn
+from pymlfa.kernels.jit import Reals
+from pymlfa.models.protocol import Comparison
+from pymlfa.progress import counting
+from pymlfa.results.criteria import Criteria, information_criteria
+from pymlfa.results.posterior import Posterior, evenly
+
+_HIGHEST_PARETO_K = 0.7
+_MOST_FAILED_SHARE = 0.05
+_NO_MAXIMUM = (
+    "The saturated model has no maximum likelihood fit, as happens with few complete rows or few "
+    "clusters for the number of variables"
+)
+
+
+def fit_indices(
+    fit: xr.DataTree, *, draws: int = 500, random_seed: Seed = None, progressbar: bool = True
+) -> pd.Series:
+    """Measure how well a model fits, and how well it would predict.
+
+    Parameters
+    ----------
+    fit : xarray.DataTree
+    draws : int, default 500
+        The number of replicates behind ``ppp``, whose Monte Carlo error is then at most 0.022.
+        Everything else uses all the draws.
+    random_seed : int or numpy.random.Generator, optional
+        Without one, the same fit always gives the same result.
+    progressbar : bool, default True
+
+    Returns
+    -------
+    pandas.Series
+        Those that apply of:
+
+        - ``ppp``: the posterior predictive p-value of the chi-square. Under 0.05 shows misfit.
+        - ``dic``, ``waic``, ``looic``: on the deviance scale, so lower is better; and their
+          effective numbers of parameters ``p_dic``, ``p_waic`` and ``p_loo``.
+        - ``brmsea``, ``bcfi``, ``btli``: posterior means, read like RMSEA, CFI and TLI. A model
+          with no degrees of freedom has none.
+
+    Examples
+    --------
+    >>> import pymlfa as mlfa
+    >>> pupils = mlfa.datasets.holzinger_swineford()
+    >>> model = mlfa.cfa("visual =~ x1 + x2 + x3; verbal =~ x4 + a*x5 + b*x6", pupils)
+    >>> fit = mlfa.sample(model, random_seed=1, progressbar=False)
+    >>> indices = mlfa.fit_indices(fit, progressbar=False)
+    >>> print(indices[["bcfi", "p_dic"]].round().tolist())
+    [1.0, 19.0]
+    """
+    posterior = Posterior.of(fit)
+    chosen = evenly(len(posterior.values), count(draws, "draws"))
+    rng = posterior.stream(random_seed, "fit_indices")
+    criteria = information_criteria(posterior, progressbar)
+    if unreliable := int((criteria.pareto_k > _HIGHEST_PARETO_K).sum()):
+        warn(
+            f"looic and waic are unreliable: Pareto k exceeds {_HIGHEST_PARETO_K} for {unreliable} of "
+            f"{len(criteria.pareto_k):,} units, each of which moves the posterior a lot. Prefer dic."
+        )
+    indices = criteria.indices
+    comparison = posterior.model.comparison(posterior.values[chosen])
+    if comparison is not None and np.isnan(comparison.saturated.log_likelihood):
+        warn(f"{_NO_MAXIMUM}, so ppp, brmsea, bcfi and btli are left out.")
+    elif comparison is not None:
+        chi_squares = 2 * (comparison.saturated.log_likelihood - criteria.log_likelihood)
+        replicated = _replicates(comparison, posterior.values[chosen], rng, False, progressbar)[0]
+        found = ~np.isnan(replicated)
+        if found.any():
+            indices = {"ppp": float((replicated > chi_squares[chosen])[found].mean())} | indices
+        indices |= _approximate_fit(posterior, comparison, criteria, chi_squares)
+    result = pd.Series(indices, name="fit_indices", dtype=np.float64)
+    result.attrs["likelihood"] = posterior.model.likelihood
+    return result
+
+
+def _replicates(
+    comparison: Comparison,
+    values: Reals,
+    rng: np.random.Generator,
+    correlations: bool,
+    progressbar: bool,
+) -> tuple[Reals, Reals]:
+    found = []
+    with counting("Replicating", progressbar, len(values)) as bar:
+        for result in comparison.replicate(values, rng, correlations):
+            found.append(result)
+            bar.update()
+    chi_squares, others = (np.array(part) for part in zip(*found, strict=True))
+    if (failed := np.isnan(chi_squares).mean()) > _MOST_FAILED_SHARE:
+        warn(f"{_NO_MAXIMUM}, in {failed:.0%} of the replicates. P-values rest on the others.")
+    return chi_squares, others
+
+
+def _approximate_fit(
+    posterior: Posterior, comparison: Comparison, criteria: Criteria, chi_squares: Reals
+) -> dict[str, float]:
+    """Garnier-Villarreal and Jorgensen (2020), with the baseline at its maximum."""
+    table, moments, baseline = posterior.table, comparison.saturated.parameters, comparison.baseline
+    # Leaving out whole clusters is too unstable to count parameters by.
+    effective = criteria.indices["p_loo" if len(table.levels) == 1 else "p_dic"]
+    freedom = moments - effective
+    restricted = len(table.parameters) < moments or any(row.prior for row in table.rows)
+    if not restricted or freedom <= 0.1:
+        return {}
+    rows = int((~np.isnan(posterior.model.responses).all(axis=1)).sum())
+    excess = np.maximum(chi_squares - moments, 0.0)
+    indices = {"brmsea": float(np.sqrt(excess * len(table.groups) / (freedom * rows)).mean())}
+    worst = 2 * (comparison.saturated.log_likelihood - baseline.log_likelihood)
+    worst_freedom = moments - baseline.parameters
+    if worst > worst_freedom > 0:
+        ratio = worst / worst_freedom
+        indices["bcfi"] = float(np.maximum(1 - excess / (worst - worst_freedom), 0.0).mean())
+        indices["btli"] = float((ratio - (chi_squares.mean() - effective) / freedom) / (ratio - 1))
+    return indices
+
+
+def residual_correlations(
+    fit: xr.DataTree,
+    *,
+    draws: int = 500,
+    ci_prob: float = 0.95,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> pd.DataFrame:
+    """List the correlations that the model reproduces worst, at each level.
+
+    Parameters
+    ----------
+    fit : xarray.DataTree
+    draws : int, default 500
+        The number of posterior draws to use, each with one replicate.
+    ci_prob : float, default 0.95
+    random_seed : int or numpy.random.Generator, optional
+        Without one, the same fit always gives the same result.
+    progressbar : bool, default True
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each pair of responses, and for each response with each predictor, the largest
+        ``z`` first. ``observed`` is the saturated model's maximum likelihood estimate, ``implied``
+        the model's posterior mean, and ``residual`` their difference. Replicated data leave
+        residuals between ``lower`` and ``upper``. ``z`` is the residual in their sds, and
+        ``p_value`` the share of them that exceed it.
+
+    Examples
+    --------
+    >>> import pymlfa as mlfa
+    >>> pupils = mlfa.datasets.holzinger_swineford()
+    >>> model = mlfa.cfa("visual =~ x1 + x2 + x3; verbal =~ x4 + a*x5 + b*x6", pupils)
+    >>> fit = mlfa.sample(model, random_seed=1, progressbar=False)
+    >>> worst = mlfa.residual_correlations(fit, progressbar=False).iloc[0]
+    >>> worst["lhs"], worst["rhs"]
+    ('x3', 'x5')
+    """
+    posterior, tail = Posterior.of(fit), (1 - probability(ci_prob, "ci_prob")) / 2
+    values = posterior.spread(count(draws, "draws", least=2))
+    comparison = posterior.model.comparison(values)
+    if comparison is None or not comparison.pairs:
+        raise UnsupportedError(
+            "This model has no correlations to compare with a saturated model's."
+        )
+    rng = posterior.stream(random_seed, "residual_correlations")
+    if np.isnan(comparison.saturated.log_likelihood):
+        raise FitError(f"{_NO_MAXIMUM}. Use ppc(fit, 'correlation') instead.")
+    chi_squares, replicated = _replicates(comparison, values, rng, True, progressbar)
+    found = ~np.isnan(chi_squares)
+    if found.sum() < 2:
+        raise FitError(f"{_NO_MAXIMUM}. Use ppc(fit, 'correlation') instead.")
+    observed, implied = comparison.observed_correlations, comparison.implied_correlations(values)
+    residual, by_chance = observed - implied.mean(axis=0), (replicated - implied)[found]
+    lower, upper = np.quantile(by_chance, [tail, 1 - tail], axis=0)
+    spread = by_chance.std(axis=0, ddof=1)
+    table = pd.DataFrame(
+        [
+            posterior.place(group, level) | {"lhs": a, "rhs": b}
+            for group, level, a, b in comparison.pairs
+        ],
+        [
+            posterior.table.qualified(f"{a} ~~ {b}", (group, level))
+            for group, level, a, b in comparison.pairs
+        ],
+    ).assign(
+        observed=observed,
+        implied=implied.mean(axis=0),
+        residual=residual,
+        lower=lower,
+        upper=upper,
+        z=(residual - by_chance.mean(axis=0)) / np.where(spread > 0, spread, np.inf),
+        p_value=(replicated[found] > observed).mean(axis=0),
+    )
+    return table.sort_values("z", key=np.abs, ascending=False, kind="stable")

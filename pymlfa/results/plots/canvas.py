@@ -1,0 +1,66 @@
+"""What the plots share: colours, panels, and room for long names."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# From Okabe and Ito's palette, which readers with colour blindness can tell apart.
+MAIN, ALERT, FAINT = "#0072B2", "#D55E00", "#999999"
+COLOURS = (MAIN, "#E69F00", "#009E73", "#CC79A7", "#56B4E9", ALERT)
+
+CHARACTER_WIDTH = 0.075
+"""In inches, at the size of tick labels."""
+_LONGEST = 44
+
+
+def shortened(name: object, longest: int = _LONGEST) -> str:
+    """Cut from the middle, since long item names tend to differ at their ends."""
+    text = str(name)
+    if len(text) > longest:
+        text = text[: longest // 2] + "\u2026" + text[-(longest // 2 - 1) :]
+    # Matplotlib would read text between dollar signs as mathematics.
+    return text.replace("$", r"\$")
+
+
+def label_width(labels: Sequence[object]) -> float:
+    return CHARACTER_WIDTH * max((len(shortened(label)) for label in labels), default=0)
+
+
+def panels(
+    count: int, size: tuple[float, float], columns: int | None = None, **grid: object
+) -> tuple["Figure", list["Axes"]]:
+    """A figure of `size` inches, with that many panels. pyplot loads only when a plot is made."""
+    from matplotlib import pyplot
+
+    columns = columns or count
+    figure, axes = pyplot.subplots(
+        -(-count // columns),
+        columns,
+        figsize=size,
+        layout="constrained",
+        squeeze=False,
+        gridspec_kw=grid,
+    )
+    for spare in axes.flat[count:]:
+        spare.remove()
+    for own in axes.flat[:count]:
+        own.spines[["top", "right"]].set_visible(False)
+        own.tick_params(labelsize=9)
+    return figure, list(axes.flat[:count])
+
+
+def name_rows(axes: "Axes", labels: Sequence[object]) -> None:
+    """Label positions 0, 1, ... from the top down."""
+    axes.set_yticks(np.arange(len(labels)), [shortened(label) for label in labels])
+    axes.set_ylim(len(labels) - 0.4, -0.6)
+
+
+def title_of(rows: pd.DataFrame) -> str:
+    level, group = rows["level"].iloc[0], rows["group"].iloc[0]
+    return ", ".join(shortened(part, 30) for part in (level, group) if str(part))

@@ -1,0 +1,102 @@
+"""A fit opened for a verb: its model, its draws, and its own random stream."""
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, get_args
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymlfa.arguments import Seed, count, generator, one_of
+from pymlfa.data.new_rows import read_new_rows
+from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.models.kinds import KINDS
+from pymlfa.models.protocol import Formulation, Scope
+from pymlfa.results.record import read_values, restore
+from pymlfa.spec.table import Table
+
+type Level = str | int
+
+
+@dataclass(frozen=True)
+class Posterior:
+    model: Formulation
+    by_chain: Reals
+    """Chains x draws x table rows."""
+
+    @classmethod
+    def of(cls, fit: xr.DataTree) -> "Posterior":
+        model = restore(fit)
+        return cls(model, read_values(fit, model.table))
+
+    @property
+    def table(self) -> Table:
+        return self.model.table
+
+    @property
+    def values(self) -> Reals:
+        return self.by_chain.reshape(-1, self.by_chain.shape[-1])
+
+    def spread(self, number: int, argument: str = "draws") -> Reals:
+        """That many draws, as far apart as can be. All of them if there are fewer."""
+        return self.values[evenly(len(self.values), count(number, argument))]
+
+    def scaled(self, standardized: bool | Scope) -> Reals:
+        if isinstance(standardized, bool | np.bool_):
+            return (
+                self.model.standardize(self.by_chain, "std.all") if standardized else self.by_chain
+            )
+        one_of(standardized, get_args(Scope.__value__), "standardized, if not True or False,")
+        return self.model.standardize(self.by_chain, standardized)
+
+    def stream(self, seed: Seed, verb: str) -> np.random.Generator:
+        """Numbers that neither the sampler nor another verb uses, even under the same seed.
+
+        Without a seed they come from the draws, so the same fit always gives the same answer.
+        """
+        if seed is None:
+            seed = zlib.crc32(np.ascontiguousarray(self.values[[0, -1]]).tobytes())
+        return np.random.default_rng(
+            [int(generator(seed).integers(2**63)), zlib.crc32(verb.encode())]
+        )
+
+    def on(self, data: pd.DataFrame | None, hidden: Sequence[str] = ()) -> "Posterior":
+        """The same draws with other rows."""
+        if data is None:
+            return self
+        rows = read_new_rows(data, self.table, self.model.data, hidden)
+        return replace(self, model=KINDS[self.model.kind](self.table, rows))
+
+    def level(self, level: Level) -> int:
+        levels = self.table.levels
+        known = {str(k + 1): k for k in range(len(levels))} | (
+            {"between": 1} if len(levels) == 2 else {}
+        )
+        if str(level) in known and level not in levels:
+            return known[str(level)]
+        return levels.index(one_of(level, levels, "level"))
+
+    def index(self, level: int) -> pd.Index:
+        """The user's own labels for a level's units."""
+        data = self.model.data
+        if level == 0 or data.clusters is None:
+            return data.frame.index
+        if data.groups is None or not data.clusters.labels.has_duplicates:
+            return data.clusters.labels
+        groups = data.groups.labels[data.groups.codes[data.first_rows]]
+        return pd.MultiIndex.from_arrays([groups, data.clusters.labels])
+
+    def place(self, group: int, level: int) -> dict[str, Any]:
+        """The `level` and `group` columns of a result."""
+        groups = self.model.data.groups
+        return {
+            "level": self.table.levels[level],
+            "group": "" if groups is None else groups.labels[group],
+        }
+
+
+def evenly(size: int, number: int) -> Ints:
+    number = min(size, number)
+    return (2 * np.arange(number) + 1) * size // (2 * number)

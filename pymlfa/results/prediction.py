@@ -1,0 +1,84 @@
+"""Unobserved responses, given the observed ones."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymlfa.arguments import Names, Seed, names, one_of, probability
+from pymlfa.errors import ModelError
+from pymlfa.progress import counting
+from pymlfa.results.posterior import Posterior
+
+_SUFFIXES = ("", "_sd", "_lower", "_upper")
+
+
+def predict(
+    fit: xr.DataTree,
+    data: pd.DataFrame,
+    *,
+    variables: Names | None = None,
+    ci_prob: float = 0.95,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> pd.DataFrame:
+    """Predict the responses that `data` lacks, from those that it has.
+
+    Parameters
+    ----------
+    fit : xarray.DataTree
+    data : pandas.DataFrame
+        The model's predictors and labels, and any of its responses. Only these rows inform their
+        clusters: to use what is known of a fitted cluster, include its rows.
+    variables : list of str, optional
+        The responses to predict. Their values in `data` are not used. By default, every response
+        that is absent or incomplete is predicted where it is missing.
+    ci_prob : float, default 0.95
+        The probability of the equal-tailed prediction interval.
+    random_seed : int or numpy.random.Generator, optional
+        Without one, the same fit always gives the same result.
+    progressbar : bool, default True
+
+    Returns
+    -------
+    pandas.DataFrame
+        Indexed like `data`, with ``<name>``, ``<name>_sd``, ``<name>_lower`` and ``<name>_upper``
+        for each predicted response. An observed cell keeps its value, with an sd of 0.
+
+    Examples
+    --------
+    >>> import pymlfa as mlfa
+    >>> pupils = mlfa.datasets.holzinger_swineford()
+    >>> model = mlfa.cfa("visual =~ x1 + x2 + x3; verbal =~ x4 + a*x5 + b*x6", pupils)
+    >>> fit = mlfa.sample(model, random_seed=1, progressbar=False)
+    >>> list(mlfa.predict(fit, pupils.drop(columns="x6"), progressbar=False))
+    ['x6', 'x6_sd', 'x6_lower', 'x6_upper']
+    """
+    fitted, tail = Posterior.of(fit), (1 - probability(ci_prob, "ci_prob")) / 2
+    every = fitted.model.response_names
+    wanted = [
+        one_of(name, every, "Each of variables")
+        for name in dict.fromkeys(names(variables, "variables"))
+    ]
+    if data is None:
+        raise ModelError("predict needs data: a frame with the rows to predict for.")
+    posterior = fitted.on(data, hidden=wanted)
+    model = posterior.model
+    wanted = wanted or [name for name in every if np.isnan(model.data.values[name]).any()]
+    if not wanted:
+        raise ModelError("The data lack no response. Name those to predict with variables=.")
+    result = np.full((model.data.size, len(wanted), len(_SUFFIXES)), np.nan)
+    rng = posterior.stream(random_seed, "predict")
+    with counting("Predicting", progressbar, model.data.size) as bar:
+        for piece, draws in model.predictive(posterior.values, rng, wanted):
+            sd = np.sqrt(piece.means.var(axis=0) + piece.variances.mean(axis=0))
+            found = [piece.means.mean(axis=0), sd, *np.quantile(draws, [tail, 1 - tail], axis=0)]
+            result[np.ix_(piece.units, np.array(piece.columns, dtype=int))] = np.stack(
+                found, axis=-1
+            )
+            bar.update(len(piece.units))
+    for column, name in enumerate(wanted):
+        known = model.data.values[name]
+        seen = ~np.isnan(known)
+        result[seen, column] = known[seen, None] * [1, 0, 1, 1] + 0.0
+    columns = [name + suffix for name in wanted for suffix in _SUFFIXES]
+    return pd.DataFrame(result.reshape(len(result), -1), index=posterior.index(0), columns=columns)

@@ -1,0 +1,172 @@
+"""The latent variables, given the data."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymlfa.arguments import Seed, count, flag
+from pymlfa.errors import DataWarning, ModelError, listing, warn
+from pymlfa.kernels.jit import Reals
+from pymlfa.progress import counting
+from pymlfa.results.posterior import Level, Posterior
+
+_DRAWS_PER_PASS = 256
+
+
+def factor_scores(
+    fit: xr.DataTree,
+    *,
+    level: Level = "within",
+    data: pd.DataFrame | None = None,
+    effects: bool = False,
+    progressbar: bool = True,
+) -> pd.DataFrame:
+    """Estimate each row's or cluster's factors from whatever is observed of it.
+
+    The means and sds are exact given each draw, and include the parameters' uncertainty. Means are
+    shrunken, so for further analyses use `plausible_values`.
+
+    Parameters
+    ----------
+    fit : xarray.DataTree
+    level : str, default "within"
+        ``"within"`` for the rows, or the cluster column's name.
+    data : pandas.DataFrame, optional
+        Other rows to score, with the model's columns. Only these rows inform their clusters.
+    effects : bool, default False
+        Add each split response's own part at this level, such as a cluster's latent mean.
+    progressbar : bool, default True
+
+    Returns
+    -------
+    pandas.DataFrame
+        A column of posterior means for each factor, then ``<factor>_sd`` for each. It is indexed
+        like the rows, or by cluster label. A factor that a unit's group lacks is NaN.
+
+    Examples
+    --------
+    >>> import pymlfa as mlfa
+    >>> items = ["y1", "y2", "y3"]
+    >>> model = mlfa.multilevel_factor(
+    ...     mlfa.datasets.simulate_two_level(random_seed=1),
+    ...     cluster="school", within={"verbal": items}, between={"general": items},
+    ... )
+    >>> fit = mlfa.sample(model, random_seed=1, progressbar=False)
+    >>> scores = mlfa.factor_scores(fit, level="school", progressbar=False)
+    >>> list(scores), scores.index.name, len(scores)
+    (['general', 'general_sd'], 'school', 100)
+    """
+    posterior, number, names = _open(fit, level, data, effects)
+    index, values = posterior.index(number), posterior.values
+    if clash := [f"{name}_sd" for name in names if f"{name}_sd" in names]:
+        raise ModelError(f"The factor {listing(clash)} has the name of another's sd. Rename it.")
+    moments = RunningMoments(len(index), len(names))
+    with counting("Scoring", progressbar, len(values) * len(index)) as bar:
+        for start in range(0, len(values), _DRAWS_PER_PASS):
+            for piece in posterior.model.latent_moments(
+                values[start : start + _DRAWS_PER_PASS], number, names
+            ):
+                moments.add(
+                    np.ix_(piece.units, np.array(piece.columns, dtype=int)),
+                    piece.means,
+                    piece.variances,
+                )
+                bar.update(len(piece.means) * len(piece.units))
+    columns = [*names, *(f"{name}_sd" for name in names)]
+    return pd.DataFrame(np.column_stack(moments.result()), index=index, columns=columns)
+
+
+def plausible_values(
+    fit: xr.DataTree,
+    m: int,
+    *,
+    level: Level = "within",
+    data: pd.DataFrame | None = None,
+    effects: bool = False,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> xr.DataArray:
+    """Draw the latent variables `m` times from their posterior.
+
+    Each set is one joint draw, under its own posterior draw of the parameters. With the same seed,
+    the sets of different levels belong together. Analyse each set, and pool by Rubin's rules.
+
+    Parameters
+    ----------
+    fit : xarray.DataTree
+    m : int
+        The number of sets, at most the number of posterior draws.
+    level, data, effects
+        As in `factor_scores`.
+    random_seed : int or numpy.random.Generator, optional
+        Without one, the same fit always gives the same result.
+    progressbar : bool, default True
+
+    Returns
+    -------
+    xarray.DataArray
+        With the dimensions ``draw``, ``row`` or ``cluster``, and ``factor``.
+
+    Examples
+    --------
+    >>> import pymlfa as mlfa
+    >>> pupils = mlfa.datasets.holzinger_swineford()
+    >>> model = mlfa.cfa("visual =~ x1 + x2 + x3; verbal =~ x4 + a*x5 + b*x6", pupils)
+    >>> fit = mlfa.sample(model, random_seed=1, progressbar=False)
+    >>> mlfa.plausible_values(fit, 5, progressbar=False).sizes
+    Frozen({'draw': 5, 'row': 301, 'factor': 2})
+    """
+    posterior, number, names = _open(fit, level, data, effects)
+    if count(m, "m") > len(posterior.values):
+        raise ModelError(
+            f"m is {m}, and the fit has {len(posterior.values)} draws. Sample more draws."
+        )
+    rng, index = posterior.stream(random_seed, "plausible_values"), posterior.index(number)
+    draws = np.empty((m, len(index), len(names)))
+    with counting("Drawing", progressbar, m) as bar:
+        for own, values in zip(draws, posterior.spread(m), strict=True):
+            own[:] = posterior.model.draw_latents(values, rng, number, names)
+            bar.update()
+    units = "cluster" if number else "row"
+    coords = {"draw": np.arange(m), units: index.to_flat_index().rename(units), "factor": names}
+    return xr.DataArray(draws, coords, dims=list(coords), name="plausible_values")
+
+
+def _open(
+    fit: xr.DataTree, level: Level, data: pd.DataFrame | None, effects: bool
+) -> tuple[Posterior, int, list[str]]:
+    posterior = Posterior.of(fit).on(data)
+    number = posterior.level(level)
+    names = posterior.model.latent_names(number, flag(effects, "effects"))
+    if not names:
+        hint = " For the responses' own parts pass effects=True." * bool(
+            posterior.model.latent_names(number, True)
+        )
+        raise ModelError(
+            f"The model has no factor at level {posterior.table.levels[number]!r}.{hint}"
+        )
+    if data is not None and (
+        absent := [x for x in posterior.model.response_names if x not in map(str, data)]
+    ):
+        warn(f"The data have no column {listing(absent)}, which counts as missing.", DataWarning)
+    return posterior, number, names
+
+
+class RunningMoments:
+    """The mean and sd of a mixture of distributions, from batches of their means and variances."""
+
+    def __init__(self, units: int, columns: int) -> None:
+        self.counts, self.means, self.squares = np.zeros((3, units, columns))
+
+    def add(self, where: tuple[np.ndarray, ...], means: Reals, variances: Reals) -> None:
+        """Chan's update, which keeps its precision when a mean lies far from zero."""
+        added, earlier = len(means), self.counts[where]
+        gap = means.mean(axis=0) - self.means[where]
+        self.squares[where] += added * (means.var(axis=0) + variances.mean(axis=0))
+        self.squares[where] += gap**2 * earlier * added / (earlier + added)
+        self.means[where] += gap * added / (earlier + added)
+        self.counts[where] += added
+
+    def result(self) -> tuple[Reals, Reals]:
+        counts = np.where(self.counts > 0, self.counts, np.nan)
+        return self.means + 0 * counts, np.sqrt(self.squares / counts)

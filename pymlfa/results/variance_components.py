@@ -1,0 +1,157 @@
+"""The Bayes factor of Asparouhov and Muthen (2012, section 4.1) for a variance near zero."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import stats
+
+from pymlfa.arguments import Names, names, positive, probability
+from pymlfa.errors import ModelError
+from pymlfa.kernels.jit import Reals
+from pymlfa.results.mixing import mixing
+from pymlfa.results.posterior import Posterior
+from pymlfa.spec.priors import FAMILIES, VARIANCE_POWERS, parse_prior
+from pymlfa.spec.selection import select_rows
+from pymlfa.spec.table import Row
+
+# The paper's prior is inverse-gamma(1, 0.005) for its threshold of 0.001.
+_PRIOR_SCALE_PER_THRESHOLD = 5.0
+_SUBSTANTIAL = 3.0
+_FEW_DRAWS = 20
+
+
+def variance_test(
+    fit: xr.DataTree,
+    parameters: Names | None = None,
+    *,
+    threshold: float = 0.001,
+    ci_prob: float = 0.95,
+) -> pd.DataFrame:
+    """Weigh the evidence that each variance component is practically zero.
+
+    The Bayes factor is the posterior over the prior probability that the variance is under
+    `threshold`, with an inverse-gamma(1, 5 * `threshold`) prior on it. The draws are reweighted
+    from the fit's own prior to that one, so no second fit is needed.
+
+    Parameters
+    ----------
+    fit : xarray.DataTree
+    parameters : list of str, optional
+        Labels, names or classes of variances. The default is every free variance above the first
+        level, or in a model with one level every free variance.
+    threshold : float, default 0.001
+        In the variable's units, squared. The default suits variables with an sd near 1.
+    ci_prob : float, default 0.95
+        The probability of the interval for Monte Carlo error.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each variance: its ``level``, ``group`` and ``variable``; its posterior ``mean``;
+        ``draws_below`` the threshold; the ``bayes_factor`` for zero, whose Monte Carlo error runs
+        from ``lower`` to ``upper``; the ``evidence``, which is ``zero`` or ``not zero`` if all of
+        that interval is above 3 or below 1/3, else ``undecided``; and a ``note``.
+
+    Examples
+    --------
+    >>> import pymlfa as mlfa
+    >>> items = ["y1", "y2", "y3"]
+    >>> model = mlfa.multilevel_factor(
+    ...     mlfa.datasets.simulate_two_level(random_seed=1),
+    ...     cluster="school", within={"verbal": items}, between={"general": items},
+    ... )
+    >>> fit = mlfa.sample(model, random_seed=1, progressbar=False)
+    >>> list(mlfa.variance_test(fit).index)
+    ['y1 ~~ y1 @school', 'y2 ~~ y2 @school', 'y3 ~~ y3 @school']
+    """
+    posterior, threshold = Posterior.of(fit), positive(threshold, "threshold")
+    table, tail = posterior.table, (1 - probability(ci_prob, "ci_prob")) / 2
+    keys = names(parameters, "parameters")
+    chosen = [position for key in keys for position in select_rows(table, key, "In parameters,")[1]]
+    top = len(table.levels) > 1
+    chosen = chosen if keys else [k for k, row in enumerate(table.rows) if row.level or not top]
+    chosen = [k for k in dict.fromkeys(chosen) if table.rows[k].is_variance and table.rows[k].free]
+    if not chosen:
+        raise ModelError(
+            "There is no free variance to test" + (" among those named." if keys else ".")
+        )
+    stored, records = fit["model"].dataset, []
+    for position in chosen:
+        row, draws = table.rows[position], posterior.by_chain[..., position]
+        prior, subject = (str(stored[name].values[position]) for name in ("prior", "prior_on"))
+        record = posterior.place(*row.block) | {"variable": row.lhs, "mean": draws.mean()}
+        record["draws_below"] = int((draws < threshold).sum())
+        records.append(record | _test(row, draws, prior, subject, threshold, tail))
+    columns = [*list(records[0])[:5], "bayes_factor", "lower", "upper", "evidence", "note"]
+    return pd.DataFrame(records, [table.names[position] for position in chosen], columns)
+
+
+def _test(
+    row: Row, draws: Reals, prior: str, subject: str, threshold: float, tail: float
+) -> dict[str, Any]:
+    if subject not in VARIANCE_POWERS:
+        note = "Its default prior is on another scale. Give this variance a prior, and refit."
+        return {"evidence": "undecided", "note": note}
+    density, cdf = _on_variance(prior, row)
+    if cdf(threshold) - cdf(threshold / 5) < 1e-6 or np.isfinite(row.upper):
+        note = "Its prior or bounds exclude values that the test needs. Refit without them."
+        return {"evidence": "undecided", "note": note}
+    paper = stats.invgamma(1, scale=_PRIOR_SCALE_PER_THRESHOLD * threshold)
+    flat, chance = draws.ravel(), paper.cdf(threshold)
+    weights, below = paper.pdf(flat) / density(flat), flat < threshold
+    if _effective(weights) < _FEW_DRAWS:
+        note = "Few draws lie where the test's prior does. Choose a threshold to suit the units."
+        return {"evidence": "undecided", "note": note}
+    efficiency = min(np.nan_to_num(mixing(draws[..., None])[0][0], nan=1.0) / flat.size, 1.0)
+    share = weights[below].sum() / weights.sum()
+    events = _effective(weights[below]) * efficiency
+    if events >= 1:
+        # The count's Poisson interval, widened to the draws that the weights are worth.
+        lower, upper = (
+            stats.gamma.ppf([tail, 1 - tail], [events, events + 1]) * share / events / chance
+        )
+    else:
+        # Too few draws to count. The likelihood near zero is at most its mean up to the next draw.
+        edge = flat[~below].min()
+        most = stats.gamma.ppf(1 - tail, below.sum() * efficiency + 1) / (flat.size * efficiency)
+        lower, upper = 0.0, max(most / cdf(edge) / weights.mean(), share / chance)
+    upper = min(upper, 1 / chance)
+    evidence = (
+        "zero" if lower > _SUBSTANTIAL else "not zero" if upper < 1 / _SUBSTANTIAL else "undecided"
+    )
+    note = f"{below.sum()} draws fell below the threshold: trust the interval, not the estimate."
+    return {
+        "bayes_factor": share / chance,
+        "lower": lower,
+        "upper": upper,
+        "evidence": evidence,
+        "note": note if events < _FEW_DRAWS else "",
+    }
+
+
+def _effective(weights: Reals) -> float:
+    largest = weights.max(initial=0.0)
+    return (
+        float((weights / largest).sum() ** 2 / ((weights / largest) ** 2).sum()) if largest else 0.0
+    )
+
+
+def _on_variance(text: str, row: Row) -> tuple[Callable[[Reals], Reals], Callable[[float], float]]:
+    """The density and the distribution function of the variance, under a prior on a power of it."""
+    prior = parse_prior(text)
+    power, own = VARIANCE_POWERS[prior.suffix], FAMILIES[prior.family].scipy(*prior.arguments)
+
+    def mass_below(variance: float) -> float:
+        return float(
+            own.cdf(variance**power) if power > 0 else own.sf(1 / variance) if variance else 0.0
+        )
+
+    floor = mass_below(max(row.lower, 0.0))
+    total = mass_below(row.upper) - floor
+    return (
+        lambda v: own.pdf(v**power) * abs(power) * v ** (power - 1) / total,
+        lambda v: max(mass_below(v) - floor, 0.0) / total,
+    )

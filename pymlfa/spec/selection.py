@@ -1,0 +1,56 @@
+"""Find the rows that a label, a name or a class of parameters stands for."""
+
+from dataclasses import replace
+
+from pymlfa.errors import ModelError, listing, suggestion
+from pymlfa.spec.equalities import class_of
+from pymlfa.spec.table import PREDICTOR_MODEL, Table
+
+_VARIANCES = ("residuals", "lv.variances")
+_COVARIANCES = ("residual.covariances", "lv.covariances")
+
+CLASSES: dict[str, tuple[str, ...]] = {
+    "loadings": ("loadings",),
+    "regressions": ("regressions",),
+    "intercepts": ("intercepts",),
+    "means": ("means",),
+    "variances": _VARIANCES,
+    "covariances": _COVARIANCES,
+    **{name: (name,) for name in _VARIANCES + _COVARIANCES},
+}
+_BLAVAAN_CLASSES = {
+    "lambda": "loadings",
+    "beta": "regressions",
+    "nu": "intercepts",
+    "alpha": "means",
+    "theta": "residuals",
+    "psi": "lv.variances",
+    "rho": "covariances",
+}
+
+
+NAMED = 5
+"""The rank of a label or a full name. A higher rank is a more specific key."""
+
+
+def select_rows(table: Table, key: str, subject: str) -> tuple[int, list[int]]:
+    """Return the key's rank and its rows. `subject` opens the error, as in "The prior for"."""
+    rows = list(enumerate(table.rows))
+    if key in table.labels:
+        return NAMED, [position for position, row in rows if row.label == key]
+    compact = "".join(key.split())
+    # A name without its group stands for the row in every group.
+    for rank, namer in ((NAMED, table), (NAMED - 1, replace(table, groups=("",)))):
+        if named := [
+            position for position, row in rows if "".join(namer.name(row).split()) == compact
+        ]:
+            return rank, named
+    classes = CLASSES.get(_BLAVAAN_CLASSES.get(key, key.replace("_", ".")))
+    if classes is None:
+        hint = suggestion(key, [*CLASSES, *table.labels, *table.names])
+        raise ModelError(
+            f"{subject} {key!r} matches nothing.{hint} Use a label, a parameter's name or one of "
+            f"{listing(CLASSES, most=len(CLASSES))}."
+        )
+    own = [position for position, row in rows if row.rule != PREDICTOR_MODEL]
+    return 3 - len(classes), [k for k in own if class_of(table, table.rows[k]) in classes]
