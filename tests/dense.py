@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import linalg, stats
 
 
 def _moments(rows, data):
@@ -36,31 +36,62 @@ def _made(name, data):
     return (data[column].astype(str) == category).astype(float)
 
 
-def dense_log_likelihood(table, data, cluster=None, group=None):
-    """`table` is `parameters(model)` with every `value` filled in."""
+def _units(table, data, cluster, group):
+    """For each row or cluster: the mean and covariance of all its variables, and their values.
+
+    A variable is (name, row), with the row "between" for a cluster's own. A response that is split
+    over the levels is the sum of its parts.
+    """
     data = data.reset_index(drop=True)
-    total = 0.0
     for label, rows in table[table["op"] != ":="].groupby("group"):
         own = data if group is None else data[data[group] == label]
-        mean, within = _moments(rows[rows["level"] == "within"], own)
-        between = pd.DataFrame()
+        means, within = _moments(rows[rows["level"] == "within"], own)
+        shifts, between = means[[]], pd.DataFrame()
         if cluster is not None:
-            shift, between = _moments(rows[rows["level"] == cluster], own)
-            mean = mean.add(shift, fill_value=0.0)
-        names = [name for name in mean.columns if name in data]
-        by_row = np.array([name in within for name in names])
-        within, between = (
-            x.reindex(index=names, columns=names, fill_value=0.0).to_numpy()
-            for x in (within, between)
-        )
-        for _, unit in own.groupby(own.index if cluster is None else cluster):
-            values = unit[names].to_numpy(float, copy=True)
-            # A cluster-level response counts once.
-            values[:, ~by_row] = np.nan
-            values[0, ~by_row] = unit[names].max().to_numpy(float)[~by_row]
-            size, seen = len(unit), np.isfinite(values).ravel()
-            covariance = np.kron(np.eye(size), within) + np.kron(np.ones((size, size)), between)
-            if seen.any():
-                gap = (values - mean.loc[unit.index, names].to_numpy()).ravel()[seen]
-                total += stats.multivariate_normal(cov=covariance[np.ix_(seen, seen)]).logpdf(gap)
-    return total
+            shifts, between = _moments(rows[rows["level"] == cluster], own)
+        for key, unit in own.groupby(own.index if cluster is None else cluster):
+            parts = [(x, row) for row in unit.index for x in within] + [
+                (x, "between") for x in between
+            ]
+            mean = np.r_[
+                means.loc[unit.index].to_numpy().ravel(), shifts.loc[unit.index[0]].to_numpy()
+            ]
+            covariance = linalg.block_diag(*[within] * len(unit), between.to_numpy(float))
+            adding, values = np.eye(len(parts)), np.full(len(parts), np.nan)
+            for k, (name, row) in enumerate(parts):
+                if name in data and row != "between":
+                    values[k] = unit.loc[row, name]
+                    if name in between:
+                        adding[k, parts.index((name, "between"))] = 1
+                elif name in data and name not in within:
+                    values[k] = unit[name].max()
+            yield key, parts, adding @ mean, adding @ covariance @ adding.T, values
+
+
+def dense_pointwise(table, data, cluster=None, group=None):
+    """`table` is `parameters(model)` with every `value` filled in."""
+    found = {}
+    for key, _, mean, covariance, values in _units(table, data, cluster, group):
+        seen, found[key] = np.isfinite(values), 0.0
+        if seen.any():
+            found[key] = stats.multivariate_normal(mean[seen], covariance[seen][:, seen]).logpdf(
+                values[seen]
+            )
+    return pd.Series(found).sort_index()
+
+
+def dense_log_likelihood(table, data, cluster=None, group=None):
+    return dense_pointwise(table, data, cluster, group).sum()
+
+
+def dense_conditional(table, data, cluster=None, group=None):
+    """The mean and variance of every variable given the data, by (name, level, row or cluster)."""
+    found = {}
+    for key, parts, mean, covariance, values in _units(table, data, cluster, group):
+        seen = np.isfinite(values)
+        gain = np.linalg.solve(covariance[seen][:, seen], covariance[seen]).T
+        means = mean + gain @ (values - mean)[seen]
+        variances = np.diag(covariance - gain @ covariance[seen])
+        for (name, row), *moments in zip(parts, means, variances, strict=True):
+            found[(name, 1, key) if row == "between" else (name, 0, row)] = moments
+    return found

@@ -317,7 +317,7 @@ def test_a_cluster_value_on_some_rows_holds_inside_a_product(schools):
 
 def test_a_centred_variable_has_no_between_part(build, schools):
     schools["y2"] -= schools.groupby("school")["y2"].transform("mean")
-    with pytest.raises(mlfa.DataError, match="'y2' .* same mean in every cluster"):
+    with pytest.raises(mlfa.DataError, match=r"'y2' .* same mean in every cluster"):
         build(schools)
 
 

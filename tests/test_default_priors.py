@@ -81,3 +81,37 @@ def test_reversing_an_item_changes_nothing_where_a_constraint_sets_the_sign(pupi
 def test_a_default_prior_that_matters_is_named(pupils):
     with pytest.warns(mlfa.ModelWarning, match="default priors noticeably shape .*'x1 ~ x2'"):
         fit(mlfa.sem("x1 ~ x2; x1 ~~ 1e6*x1", pupils))
+
+
+def test_many_items_and_few_clusters_inflate_a_factor_far_less_than_under_wide_priors():
+    rng = np.random.default_rng(0)
+    school, factor = np.arange(300) // 10, rng.normal(size=30)
+    factor = (factor - factor.mean()) / factor.std(ddof=1)
+    scores = rng.normal(size=(300, 16)) + (factor[:, None] + rng.normal(0, 0.3, (30, 16)))[school]
+    items = [f"y{k}" for k in range(16)]
+    data = pd.DataFrame(scores, columns=items).assign(school=school)
+    default, wide = (
+        estimates(
+            mlfa.multilevel_factor(
+                data, cluster="school", within={}, between={"b": items}, priors=x
+            )
+        )
+        .query("op == '=~'")["mean"]
+        .mean()
+        for x in (None, {"loadings": "normal(0, 10)"})
+    )
+    assert abs(default - 1) < (wide - 1) / 3
+
+
+def test_a_latent_basis_may_run_far_beyond_its_markers():
+    data = mlfa.datasets.simulate_growth(1000, waves=8, random_seed=0)
+    waves = [f"t{k + 1}" for k in range(8)]
+    syntax = [
+        "i =~ " + " + ".join(f"1*{t}" for t in waves),
+        "s =~ 0*t1 + 1*t2 + " + " + ".join(waves[2:]),
+    ]
+    default, flat = (
+        estimates(mlfa.growth(syntax, data, priors=x))
+        for x in (None, {"loadings": "normal(0, 1000)"})
+    )
+    assert_near(default, {"s =~ t8": flat.loc["s =~ t8", "median"]}, sds=0.1)

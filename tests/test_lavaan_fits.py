@@ -7,7 +7,7 @@ import pytest
 import pymlfa as mlfa
 from pymlfa.models.attachment import blueprint_of
 from pymlfa.models.named import derived_draws
-from tests.helpers import LAVAAN, estimates, log_likelihood
+from tests.helpers import LAVAAN, estimates, fit, log_likelihood
 
 
 def model_and_reference(name):
@@ -55,3 +55,50 @@ def test_posterior_medians_lie_within_a_standard_error(name):
     free = stored["se"].to_numpy() > 0
     gaps = (table["median"].to_numpy() - stored["est"].to_numpy())[free] / stored["se"][free]
     assert abs(gaps).max() < 1
+
+
+@pytest.mark.parametrize("name", LAVAAN["fits"])
+def test_saturated_and_baseline_models(name):
+    model, stored, rows = model_and_reference(name)
+    formulation, measures = blueprint_of(model).formulation, LAVAAN["fits"][name]["measures"]
+    comparison = formulation.comparison(stored["est"].to_numpy(float)[None, :rows])
+    saturated, baseline = comparison.saturated, comparison.baseline
+    assert saturated.parameters - len(formulation.table.parameters) == measures["df"]
+    assert saturated.parameters - baseline.parameters == measures["baseline.df"]
+    # In two levels lavaan's EM stops short of a singular between covariance, and so of the maximum.
+    short = 1.0 if "cluster" in LAVAAN["fits"][name] else 1e-3
+    assert -1e-3 < saturated.log_likelihood - measures["unrestricted.logl"] < short
+    expected = measures["unrestricted.logl"] - measures["baseline.chisq"] / 2
+    assert baseline.log_likelihood == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize("name", LAVAAN["fits"])
+def test_r_squared_at_lavaans_estimates(name):
+    model, stored, rows = model_and_reference(name)
+    values = stored["est"].to_numpy(float)[None, :rows]
+    ours = blueprint_of(model).formulation.effect_sizes("r_squared", values)
+    expected = sorted(LAVAAN["fits"][name]["r_squared"].values())
+    np.testing.assert_allclose(sorted(float(x[0]) for x in ours.values()), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "name", [name for name, case in LAVAAN["fits"].items() if "residuals" in case]
+)
+def test_residual_correlations_at_lavaans_estimates(name):
+    model, stored, rows = model_and_reference(name)
+    values = stored["est"].to_numpy(float)[None, :rows]
+    comparison = blueprint_of(model).formulation.comparison(values)
+    ours = comparison.observed_correlations - comparison.implied_correlations(values)[0]
+    expected = {(a, b): value for a, b, value in LAVAAN["fits"][name]["residuals"]}
+    np.testing.assert_allclose(ours, [expected[pair[2:]] for pair in comparison.pairs], atol=1e-4)
+
+
+@pytest.mark.parametrize("name", [name for name in LAVAAN["fits"] if name != "paths"])
+def test_indices_are_near_their_classical_counterparts(name):
+    """With flat priors and a few hundred rows, DIC is AIC and the indices are lavaan's."""
+    ours = mlfa.fit_indices(fit(model_and_reference(name)[0]), draws=20, progressbar=False)
+    theirs = LAVAAN["fits"][name]["measures"]
+    assert ours["dic"] == pytest.approx(theirs["aic"], abs=3)
+    assert ours["bcfi"] == pytest.approx(theirs["cfi"], abs=0.01)
+    assert ours["brmsea"] == pytest.approx(theirs["rmsea"], abs=0.015)
+    assert ours["btli"] == pytest.approx(theirs["tli"], abs=0.03)

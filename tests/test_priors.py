@@ -63,7 +63,7 @@ def test_every_free_parameter_lists_a_prior_and_no_other_does(pupils):
     assert ((table["prior"] != "") == table["free"]).all()
     assert table.loc["visual =~ x2", "prior_on"] == "value when visual ~~ visual is 1"
     assert list(table.loc["visual ~~ visual", ["prior", "prior_on"]]) == [
-        "normal(0, 2.914)[sd]",
+        "normal(0, 1.457)[sd]",
         "sd",
     ]
     assert table.loc["x1 ~1", "prior_on"] == "mean of x1"

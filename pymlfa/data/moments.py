@@ -19,8 +19,10 @@ class Moments:
     sd: dict[str, float]
     covariance: tuple[NDArray[np.float64], ...]
     """For each level. It need not be positive definite."""
-    noise: tuple[NDArray[np.float64], ...]
-    """For each level: entry (i, j) of `covariance` has about the error sqrt(noise_ii noise_jj)."""
+    of_units: tuple[NDArray[np.float64], ...]
+    """For each level, the covariance of what its units show: deviations, or cluster means."""
+    counts: tuple[int, ...]
+    """The number of independent units at each level."""
 
 
 def pairwise_covariance(values: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -54,7 +56,7 @@ def sample_moments(data: Dataset) -> Moments:
     total = pairwise_covariance(values)
     means = np.nanmean(values, axis=0) if np.isnan(values).any() else values.mean(axis=0)
     levels: tuple[NDArray[np.float64], ...] = (total,)
-    noise: tuple[NDArray[np.float64], ...] = (total / np.sqrt(data.size),)
+    of_units, counts = levels, [data.size]
     if data.clusters is not None:
         cluster_means = np.array([data.clusters.means(own) for own in values.T]).T
         within = pairwise_covariance(values - cluster_means[data.clusters.codes])
@@ -62,7 +64,7 @@ def sample_moments(data: Dataset) -> Moments:
         within *= data.size / spare
         of_means = pairwise_covariance(cluster_means)
         levels = (within, of_means - within * np.mean(1 / np.bincount(data.clusters.codes)))
-        noise = (within / np.sqrt(spare), of_means / np.sqrt(data.clusters.size))
+        of_units, counts = (within, of_means), [spare, data.clusters.size]
         for covariance in levels:
             np.fill_diagonal(
                 covariance, np.maximum(np.diag(covariance), _LEAST_SHARE * np.diag(total))
@@ -72,5 +74,6 @@ def sample_moments(data: Dataset) -> Moments:
         mean=dict(zip(names, means.tolist(), strict=True)),
         sd=dict(zip(names, np.sqrt(np.diag(total)).tolist(), strict=True)),
         covariance=levels,
-        noise=noise,
+        of_units=of_units,
+        counts=tuple(counts),
     )

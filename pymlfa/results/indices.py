@@ -195,6 +195,6 @@ def residual_correlations(
         lower=lower,
         upper=upper,
         z=(residual - by_chance.mean(axis=0)) / np.where(spread > 0, spread, np.inf),
-        p_value=(replicated[found] > observed).mean(axis=0),
+        p_value=(by_chance > residual).mean(axis=0),
     )
     return table.sort_values("z", key=np.abs, ascending=False, kind="stable")

@@ -40,7 +40,7 @@ def parameters(model: pm.Model | xr.DataTree) -> pd.DataFrame:
     >>> model = mlfa.cfa("verbal =~ x4 + x5 + x6", mlfa.datasets.holzinger_swineford(), std_lv=True)
     >>> mlfa.parameters(model).loc[["verbal =~ x4", "verbal ~~ verbal"], ["free", "prior", "rule"]]
                        free             prior    rule
-    verbal =~ x4       True  normal(0, 2.905)    user
+    verbal =~ x4       True  normal(0, 1.453)    user
     verbal ~~ verbal  False                    std_lv
     """
     if isinstance(model, xr.DataTree):

@@ -17,6 +17,8 @@ _RIVAL_GAP = 5.0
 _OVERDISPERSION = 1.5
 _CLEARLY_HIGHER = 1.0
 _MOST_PAIRS = 15
+_MOST_WHITENINGS = 15
+_SETTLED = 0.05
 
 
 @dataclass(frozen=True)
@@ -105,18 +107,15 @@ def _climb(density: Density, start: Reals) -> Reals:
 
 
 def _polish(density: Density, x: Reals) -> tuple[Reals, Reals]:
-    """Newton steps, which follow the narrow ridges that stall L-BFGS. Return the root too."""
-    for _ in range(20):
+    """Climb on in whitened coordinates, where a narrow ridge is round. Return the whitening too."""
+    for _ in range(_MOST_WHITENINGS):
         factor = whitening(density, x)
-        height, gradient = density(x)
-        step = factor @ (factor.T @ gradient)
-        if gradient @ step < 0.05:
+        whitened, origin = replace(density, centre=x, factor=factor), np.zeros(len(x))
+        height, gradient = whitened(origin)
+        if gradient @ gradient < _SETTLED:
             break
-        trials = (x + step * 0.5**k for k in range(30))
-        better = next((trial for trial in trials if density(trial)[0] > height), None)
-        if better is None:
+        step = _climb(whitened, origin)
+        if not whitened(step)[0] > height + _SETTLED:
             break
-        x = better
-        if density(x)[0] - height < 0.01:
-            break
+        x = x + factor @ step
     return x, factor

@@ -182,7 +182,7 @@ class Table:
         """Add the level above the first, and the group if there are several."""
         if block[1]:
             name += f" @{self.levels[block[1]]}"
-        return name + f" [{self.groups[block[0]]}]" * (len(self.groups) > 1)
+        return f"{name} [{self.groups[block[0]]}]" if len(self.groups) > 1 else name
 
     @cached_property
     def names(self) -> list[str]:

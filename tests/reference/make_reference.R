@@ -121,11 +121,17 @@ for (name in names(fits)) {
   estimates <- parameterEstimates(fit, standardized = TRUE)
   columns <- c("lhs", "op", "rhs", "block", "est", "se", "std.lv", "std.all", "std.nox")
   fits[[name]]$estimates <- as.list(estimates[intersect(columns, names(estimates))])
+  measures <- c("unrestricted.logl", "df", "baseline.chisq", "baseline.df", "cfi", "tli", "rmsea", "aic")
+  fits[[name]]$measures <- as.list(fitMeasures(fit, measures))
+  fits[[name]]$r_squared <- as.list(unlist(lavInspect(fit, "rsquare")))
+  if (is.null(x[["group"]]) && is.null(x$cluster)) {
+    fits[[name]]$residuals <- as.data.frame(as.table(unclass(resid(fit, type = "cor.bollen")$cov)))
+  }
   fits[[name]]$log_likelihood <- as.numeric(logLik(fit))
 }
 
 one_per_line <- function(cases) {
-  lines <- sapply(cases, toJSON, auto_unbox = TRUE, digits = 10, na = "null")
+  lines <- sapply(cases, toJSON, dataframe = "values", auto_unbox = TRUE, digits = 10, na = "null")
   paste0("{\n", paste0('"', names(cases), '": ', lines, collapse = ",\n"), "\n}")
 }
 writeLines(paste0('{"tables": ', one_per_line(tables), ',\n"fits": ', one_per_line(fits),

@@ -23,9 +23,6 @@ from pymlfa.models.latent.starts import Guess
 from pymlfa.spec.equalities import connected_sets
 from pymlfa.spec.table import Row, Table
 
-# A marker stays if it is at least this strong, relative to the strongest indicator.
-_STRONG_ENOUGH = 0.7
-
 
 @dataclass(frozen=True)
 class Swap:
@@ -111,8 +108,8 @@ def _propose(
     ):
         return None
     own = [r for r in loadings if (*rows[r].block, rows[r].lhs) == nodes[0]]
-    strength = {r: abs(guess.strength.get(r, 0.0)) for r in own}
-    best = max(strength, key=strength.__getitem__, default=anchors[0])
+    # The first strong indicator, so that std_lv and a good marker give the same working table.
+    best = next((r for r in own if r in guess.strong), anchors[0])
     entering = [rows[r] for r in np.flatnonzero(np.isin(scaling.first, latents))]
     explained = {(*row.block, row.effect) for row in entering if row.is_path and not row.zero}
     faint = nodes[0] in guess.faint
@@ -121,7 +118,7 @@ def _propose(
             if rows[anchors[0]].is_variance:
                 return None
             return Swap(latents, anchors, table.parameters[rows[variance].parameter or ""], 1.0)
-    if not rows[best].free or strength.get(anchors[0], 0.0) >= _STRONG_ENOUGH * strength[best]:
+    if not rows[best].free or anchors[0] in guess.strong:
         return None
     marker = rows[best]
     value = 1.0 if table.is_latent(marker.block, marker.rhs) else moments.sd[marker.rhs]

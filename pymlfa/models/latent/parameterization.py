@@ -103,7 +103,7 @@ def parameterize(table: Table, data: Dataset, moments: Moments, guess: Guess) ->
     metric = choose_metric(table, guess, moments)
     working = metric.working
     blocks = build_blocks(working)
-    unknowns = build_unknowns(Units(working, data, moments), guess.faint)
+    unknowns = build_unknowns(Units(working, data, moments), guess)
     covariances = split_covariances(blocks, unknowns)
     start = _valid_start(working, unknowns, covariances, _working_guess(metric, guess))
     return Parameterization(

@@ -16,6 +16,7 @@ from pymlfa.spec.validity import factor_order
 # A first principal component overstates loadings by about this much.
 _SHRINKAGE = 0.85
 _WEAKEST = 0.1
+_STRONG_SHARE = 0.7
 # Below this z score a factor may be absent, and then even its best marker makes a funnel.
 _CLEAR_EVIDENCE = 4.0
 
@@ -24,8 +25,8 @@ _CLEAR_EVIDENCE = 4.0
 class Guess:
     values: Reals
     sd: dict[Node, float]
-    strength: dict[int, float]
-    """The standardised loading of each `=~` row."""
+    strong: set[int]
+    """The rows whose loading is nearly their factor's largest, and would make a good marker."""
     faint: set[Node]
     """The factors whose strongest indicator does not clearly covary with their others."""
 
@@ -46,12 +47,17 @@ def guess_values(table: Table, moments: Moments) -> Guess:
                 np.eye(1, len(moments.position), at)[0] / sd[(*block, name)]
             )
     strength: dict[int, float] = {}
+    strong: set[int] = set()
     faint = set()
     for node in factor_order(table):
         own = _guess_factor(table, node, moments.covariance[node[1]], composites, sd)
         parts = {r: own[r] * composites[(*node[:2], table.rows[r].rhs)] for r in own}
         if own:
             best = parts[max(own, key=lambda position: abs(own[position]))]
+            largest = max(map(abs, own.values()))
+            strong |= {
+                position for position in own if abs(own[position]) >= _STRONG_SHARE * largest
+            }
             if _z_score(best, sum(parts.values()) - best, moments, node[1]) < _CLEAR_EVIDENCE:
                 faint.add(node)
         strength |= own
@@ -73,11 +79,11 @@ def guess_values(table: Table, moments: Moments) -> Guess:
         return standardised * row_unit(row, sd)
 
     parameters = {key: guess(table.home_row(key)) for key in table.parameters}
-    return Guess(fill_rows(table, parameters), sd, strength, faint)
+    return Guess(fill_rows(table, parameters), sd, strong, faint)
 
 
 def _z_score(first: Reals, second: Reals, moments: Moments, level: int) -> float:
-    noise = moments.noise[level]
+    noise = moments.of_units[level] / moments.counts[level] ** 0.5
     variance = (first @ noise @ first) * (second @ noise @ second)
     return (
         float(first @ moments.covariance[level] @ second / variance**0.5) if variance > 0 else 0.0

@@ -49,7 +49,7 @@ class Units:
                 entering.setdefault((*row.block, row.effect), []).append(row)
         return leaving, entering
 
-    def _fixed_sd(self, node: Node) -> float:
+    def fixed_sd(self, node: Node) -> float:
         variance = self.table.rows[self.table.variance_rows[node]]
         return variance.value**0.5 if variance.fixed else 0.0
 
@@ -57,15 +57,15 @@ class Units:
         table, paths = self.table, self._paths[0].get(node, [])
         known = [(row, units[end]) for row in paths if (end := (*row.block, row.effect)) in units]
         if implied := [unit / abs(row.value) for row, unit in known if row.fixed]:
-            return max(min(implied), self._joint_unit(node, units), self._fixed_sd(node))
+            return max(min(implied), self._joint_unit(node, units), self.fixed_sd(node))
         for row in [*paths, table.rows[table.variance_rows[node]]]:
             for other in map(table.rows.__getitem__, table.parameters.get(row.parameter or "", ())):
                 twin = (*other.block, other.cause)
                 if other.op == row.op and twin in table.latents and twin in units:
-                    return max(units[twin], self._fixed_sd(node))
+                    return max(units[twin], self.fixed_sd(node))
         shared = any(len(table.parameters.get(row.parameter or "", ())) > 1 for row in paths)
-        if self._fixed_sd(node) and (attempt or not shared):
-            return self._fixed_sd(node)
+        if self.fixed_sd(node) and (attempt or not shared):
+            return self.fixed_sd(node)
         if attempt < 3:
             return 0.0
         return float(np.exp(np.mean(np.log([unit for _, unit in known])))) if known else 1.0
@@ -92,11 +92,16 @@ class Units:
         scaled = np.array(matrix) / np.where(norms > 0, norms, 1.0)
         return float(np.abs(np.linalg.pinv(scaled, rcond=1e-13)[0]).sum() / norms[0])
 
+    def may_cancel(self, factor: Node) -> bool:
+        """Whether the factor's unit allows for that, so that it may be far smaller."""
+        fixed = any(row.fixed for row in self._paths[0].get(factor, ()))
+        return fixed and self._joint_unit(factor, self.of_variables) > 0
+
     def slack(self, row: Row) -> float:
         """How many times smaller a path's cause may be than its unit, given the other causes."""
         cause = (*row.block, row.cause)
         if cause in self.table.latents:
-            return self.of_variables[cause] / (self._fixed_sd(cause) or self.of_variables[cause])
+            return self.of_variables[cause] / (self.fixed_sd(cause) or self.of_variables[cause])
         others = self._paths[1][(*row.block, row.effect)]
         names = tuple(r.cause for r in others if not self.table.is_latent(r.block, r.cause))
         if names not in self._inflations:

@@ -4,19 +4,13 @@ import math
 from dataclasses import dataclass, replace
 
 from pymlfa.errors import ModelError, UnsupportedError
-from pymlfa.models.latent.scaling import Node, row_unit
+from pymlfa.models.latent.default_priors import MEAN_SD, default_prior
+from pymlfa.models.latent.scaling import row_unit
+from pymlfa.models.latent.starts import Guess
 from pymlfa.models.latent.units import Units
 from pymlfa.spec.priors import VARIANCE_POWERS, Prior, parse_prior
 from pymlfa.spec.table import Row, Table
 from pymlfa.spec.tokens import located
-
-# The sd of each default prior, in the parameter's natural unit.
-LOADING_SD = 2.5
-SPREAD_SD = 2.5
-PATH_SD = 5.0
-PREDICTOR_SD = 10.0
-MEAN_SD = 5.0
-INTERCEPT_SD = 10.0
 
 
 @dataclass(frozen=True)
@@ -45,8 +39,7 @@ class Unknown:
         return VARIANCE_POWERS.get(self.quantity, 1.0)
 
 
-def build_unknowns(units: Units, faint: set[Node]) -> list[Unknown]:
-    """`faint` are the factors that the data barely show."""
+def build_unknowns(units: Units, guess: Guess) -> list[Unknown]:
     table, moments = units.table, units.moments
     as_means = _sampled_as_means(table)
     unknowns = []
@@ -59,7 +52,7 @@ def build_unknowns(units: Units, faint: set[Node]) -> list[Unknown]:
                 Unknown(position, "mean", Prior("normal", (mean, MEAN_SD * sd)), sd, mean)
             )
         else:
-            unknown = _unbounded(units, position, faint)
+            unknown = _unbounded(units, position, guess)
             unknowns.append(_bounded(table, unknown))
     return unknowns
 
@@ -77,35 +70,16 @@ def _sampled_as_means(table: Table) -> set[str]:
     return set(chosen.values())
 
 
-def _unbounded(units: Units, position: int, faint: set[Node]) -> Unknown:
+def _unbounded(units: Units, position: int, guess: Guess) -> Unknown:
     row = units.table.rows[position]
     unit = row_unit(row, units.of_variables)
-    prior = parse_prior(row.prior) if row.prior else _default_prior(units, row, unit, faint)
+    prior = parse_prior(row.prior) if row.prior else default_prior(units, row, guess)
     quantity = "correlation" if row.is_covariance else prior.suffix or "value"
     if row.is_covariance:
         stretched = prior.family == "beta"
         return Unknown(position, quantity, prior, *((2.0, -1.0) if stretched else (1.0, 0.0)))
     unit = 1.0 if prior.family == "beta" else unit ** VARIANCE_POWERS.get(quantity, 1.0)
     return Unknown(position, quantity, prior, unit)
-
-
-def _default_prior(units: Units, row: Row, unit: float, faint: set[Node]) -> Prior:
-    if row.is_covariance:
-        return Prior("beta", (1.0, 1.0))
-    if row.is_variance:
-        return Prior("normal", (0.0, SPREAD_SD * unit**0.5), "sd")
-    if row.op == "~1":
-        return Prior("normal", (0.0, INTERCEPT_SD * unit * (1 + units.distances[row.group])))
-    table, effect = units.table, (*row.block, row.effect)
-    unit_residual = effect in table.latents and table.rows[table.variance_rows[effect]].value == 1
-    if unit_residual:
-        # A path is then the root of R2 / (1 - R2). For a faint factor a wide prior makes a ridge.
-        width = LOADING_SD if effect in faint else PREDICTOR_SD
-    elif row.op == "=~":
-        width = LOADING_SD
-    else:
-        width = PATH_SD if table.is_latent(row.block, row.cause) else PREDICTOR_SD
-    return Prior("normal", (0.0, width * unit * units.slack(row)))
 
 
 def _bounded(table: Table, unknown: Unknown) -> Unknown:

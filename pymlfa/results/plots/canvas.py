@@ -23,7 +23,12 @@ def shortened(name: object, longest: int = _LONGEST) -> str:
     """Cut from the middle, since long item names tend to differ at their ends."""
     text = str(name)
     if len(text) > longest:
-        text = text[: longest // 2] + "\u2026" + text[-(longest // 2 - 1) :]
+        # Each name of a pair keeps its own ends.
+        parts = text.split(", ") if text.count(", ") == 1 else [text]
+        half = longest // len(parts) // 2
+        text = ", ".join(
+            x if len(x) <= 2 * half else x[:half] + "\u2026" + x[1 - half :] for x in parts
+        )
     # Matplotlib would read text between dollar signs as mathematics.
     return text.replace("$", r"\$")
 

@@ -1,0 +1,53 @@
+"""The default prior of each kind of row. The constants are sds, in the row's natural unit."""
+
+from pymlfa.models.latent.scaling import row_unit
+from pymlfa.models.latent.starts import Guess
+from pymlfa.models.latent.units import Units
+from pymlfa.spec.priors import Prior
+from pymlfa.spec.table import Row
+
+SPREAD_SD = 2.5
+MEAN_SD = 5.0
+PATH_SD = 5.0
+WIDE_SD = 10.0
+FAINT_PATH_SD = 2.5
+
+# Wide priors on p loadings favour a large common size, and inflate the variance of a factor seen
+# in n units by about n / (n - p). These remove most of that bias, and no loading can much exceed them.
+STANDARD_LOADING_SD = 1.25
+RELATIVE_LOADING_SD = 1.5
+
+
+def default_prior(units: Units, row: Row, guess: Guess) -> Prior:
+    unit = row_unit(row, units.of_variables)
+    if row.is_covariance:
+        return Prior("beta", (1.0, 1.0))
+    if row.is_variance:
+        return Prior("normal", (0.0, SPREAD_SD * unit**0.5), "sd")
+    if row.op == "~1":
+        return Prior("normal", (0.0, WIDE_SD * unit * (1 + units.distances[row.group])))
+    return Prior("normal", (0.0, _path_width(units, row, guess) * unit * units.slack(row)))
+
+
+def _path_width(units: Units, row: Row, guess: Guess) -> float:
+    table, cause, effect = units.table, (*row.block, row.cause), (*row.block, row.effect)
+    if effect in table.latents and units.fixed_sd(effect) == 1:
+        # A path is then the root of R2 / (1 - R2). For a faint factor a wide prior makes a ridge.
+        return FAINT_PATH_SD if effect in guess.faint else WIDE_SD
+    if cause not in table.latents:
+        return WIDE_SD
+    if units.may_cancel(cause):
+        return 2 * WIDE_SD
+    if row.op == "~" or effect in table.latents:
+        return PATH_SD
+    if units.fixed_sd(cause) == units.of_variables[cause]:
+        at, moments = units.moments.position[row.rhs], units.moments
+        return (
+            STANDARD_LOADING_SD * moments.of_units[row.level][at, at] ** 0.5 / moments.sd[row.rhs]
+        )
+    markers = [
+        k
+        for k in table.blocks[row.block]
+        if table.rows[k].key[:2] == row.key[:2] and table.rows[k].value
+    ]
+    return RELATIVE_LOADING_SD if len(markers) == 1 and markers[0] in guess.strong else PATH_SD

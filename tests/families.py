@@ -1,0 +1,70 @@
+"""One well-specified model of each family. Every verb is tested on all of them."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+import pymlfa as mlfa
+from tests.helpers import fit
+
+
+@dataclass(frozen=True)
+class Family:
+    data: Callable[[], pd.DataFrame]
+    build: Callable
+    response: str
+    """A response that the others predict."""
+    levels: tuple[str, ...] = ("within",)
+
+
+def pupils():
+    data = mlfa.datasets.simulate_two_level(200, 1, missing=0.05, random_seed=0)
+    data.iloc[5, 2:] = np.nan
+    data["sex"] = data["girl"].map({0: "boy", 1: "girl"})
+    return data.set_axis([f"p{k % 150}" for k in range(200)])
+
+
+def schools():
+    data = mlfa.datasets.simulate_two_level(80, 6, missing=0.05, random_seed=0)
+    noise = np.random.default_rng(1).normal(0, 0.3, 81)[data["school"]]
+    others = mlfa.datasets.simulate_two_level(80, 6, random_seed=0)
+    data["z"] = (others.groupby("school")["y6"].transform("mean") + noise).where(
+        data["school"] % 9 > 0
+    )
+    return data.assign(school="s" + data["school"].astype(str)).sample(frac=1, random_state=0)
+
+
+TWO = "f =~ y1 + y2 + y3; g =~ y4 + y5 + y6"
+LINE = "i =~ 1*t1 + 1*t2 + 1*t3 + 1*t4; s =~ 0*t1 + 1*t2 + 2*t3 + 3*t4"
+ITEMS = ["y1", "y2", "y3"]
+
+FAMILIES = {
+    "sem": Family(pupils, lambda d: mlfa.sem(TWO + "; g ~ f; f ~ sex", d), "y2"),
+    "groups": Family(pupils, lambda d: mlfa.cfa(TWO, d, group="sex", group_equal="loadings"), "y2"),
+    "growth": Family(
+        lambda: mlfa.datasets.simulate_growth(200, missing=0.1, random_seed=0),
+        lambda d: mlfa.growth(LINE, d),
+        "t3",
+    ),
+    "multilevel_factor": Family(
+        schools,
+        lambda d: mlfa.multilevel_factor(
+            d,
+            cluster="school",
+            within={"w": ITEMS},
+            between={"b": [*ITEMS, "z"]},
+            covariates="girl",
+        ),
+        "y2",
+        ("within", "school"),
+    ),
+}
+
+
+@functools.cache
+def fit_of(name):
+    family = FAMILIES[name]
+    return fit(family.build(family.data()))

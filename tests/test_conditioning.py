@@ -1,0 +1,81 @@
+"""Pointwise likelihoods, scores and predictions against dense Gaussian conditioning."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+
+import pymlfa as mlfa
+from pymlfa.models.attachment import blueprint_of
+from pymlfa.models.latent import conditioning
+from tests.dense import dense_conditional, dense_pointwise
+from tests.test_densities import designs, random_point, reported_values
+from tests.zoo import ZOO, zoo_data, zoo_model
+
+
+def prepared(name, design):
+    """Nine draws fill one batch of lanes and start another. The last is the one compared."""
+    data = zoo_data(**design)
+    model = zoo_model(name, data)
+    blueprint, options = blueprint_of(model), ZOO[name][1]
+    points = [random_point(blueprint.target, design["seed"] + k) for k in range(9)]
+    values = np.array([reported_values(blueprint.target, x) for x in points])
+    dense = (
+        mlfa.parameters(model).assign(value=values[-1]),
+        data,
+        options.get("cluster"),
+        options.get("group"),
+    )
+    return blueprint.formulation, values, dense
+
+
+def assert_pieces(pieces, names, expected):
+    compared = 0
+    for piece in pieces:
+        for k, column in enumerate(piece.columns):
+            wanted = np.array([expected(names[column], unit) for unit in piece.units]).T
+            found = [piece.means[-1, :, k], piece.variances[-1, :, k]]
+            np.testing.assert_allclose(found, wanted, rtol=1e-7, atol=1e-8)
+            compared += 1
+    assert compared or not names
+
+
+@pytest.mark.parametrize("name", ZOO)
+@settings(max_examples=2)
+@given(design=designs.filter(lambda design: design["missing"] > 0.1 and design["clusters"] < 50))
+def test_every_unit_matches_the_dense_model(name, design):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(conditioning, "_CELLS_PER_PIECE", 2000)
+        model, values, dense = prepared(name, design)
+        expected = dense_pointwise(*dense)
+        found = np.full(len(expected), np.nan)
+        for units, pointwise in model.log_likelihood(values):
+            found[units] = pointwise[-1]
+        np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-9)
+        assert model.plug_in_log_likelihood(values[-1:]) == pytest.approx(expected.sum())
+
+        moments = dense_conditional(*dense)
+        for level in range(len(model.table.levels)):
+            names = model.latent_names(level, effects=level > 0)
+            pieces = model.latent_moments(values, level, names)
+            assert_pieces(pieces, names, lambda x, unit, level=level: moments[x, level, unit])
+
+        def response(x, row):
+            return moments.get((x, 0, row)) or moments[x, 1, model.data.clusters.codes[row]]
+
+        pieces = model.predictive(values, np.random.default_rng(0), model.response_names)
+        assert_pieces((piece for piece, _ in pieces), model.response_names, response)
+
+
+@pytest.mark.parametrize("name", ["mimic", "one-level variables", "groups of clusters"])
+def test_joint_draws_have_the_conditional_moments(name):
+    model, values, dense = prepared(name, {"seed": 0, "missing": 0.3})
+    moments, rng = dense_conditional(*dense), np.random.default_rng(0)
+    for level in range(len(model.table.levels)):
+        names = model.latent_names(level, effects=level > 0)
+        draws = np.array([model.draw_latents(values[-1], rng, level, names) for _ in range(400)])
+        means, variances = np.array(
+            [[moments[x, level, k] for k in range(draws.shape[1])] for x in names]
+        ).T
+        z = (draws - means) / np.sqrt(variances)
+        assert abs(z.mean(axis=0)).max() * np.sqrt(400) < 4.5
+        assert abs((z**2).mean(axis=0) - 1).max() * np.sqrt(400 / 2) < 4.5
