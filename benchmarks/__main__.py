@@ -22,8 +22,9 @@ def measure(job: str, repeats: int = 3) -> pd.Series:
         printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
         runs.append(json.loads(printed.splitlines()[-1]))
     table = pd.DataFrame(runs)
-    table["ESS/s"] = table["min ESS"] / table["seconds"]
-    table["ESS/s sampling"] = table["min ESS"] / table["sampling"]
+    if "min ESS" in table:
+        table["ESS/s"] = table["min ESS"] / table["seconds"]
+        table["ESS/s sampling"] = table["min ESS"] / table["sampling"]
     return table.median().rename(job)
 
 
@@ -77,7 +78,20 @@ def clusters() -> None:
     show("Clusters of 20 with 10 items, 5% missing", [few, many], finding)
 
 
-BENCHMARKS: dict[str, Callable[[], None]] = {f.__name__: f for f in (cfa, model_a, rows, clusters)}
+def checks() -> None:
+    results = [measure("checks of 1,000 rows", 1).rename("1,000 rows, compiling the verbs")]
+    results += [measure("checks of 1,000 rows", 1), measure("checks of 50,000 rows", 1)]
+    finding = why_absent("science_hungary")
+    if finding is None:
+        results.append(measure("checks of model A"))
+        ratio = results[-1]["fit_indices"] / results[-1]["fit"]
+        finding = f"fit_indices takes {ratio:.2f} of the time of model A's fit (target 1)"
+    show("Seconds for a fit and its checks", results, finding)
+
+
+BENCHMARKS: dict[str, Callable[[], None]] = {
+    f.__name__: f for f in (cfa, model_a, rows, clusters, checks)
+}
 
 
 def main(names: list[str]) -> None:

@@ -20,6 +20,7 @@ from benchmarks.reference_data import FOLDER, SCIENCE_ITEMS
 from pymlfa.results.mixing import mixing
 
 CHAINS, CORES = 4, 2
+VERBS = ["fit_indices", "factor_scores", "ppc"]
 THREE_FACTORS = "visual =~ x1 + x2 + x3; textual =~ x4 + x5 + x6; speed =~ x7 + x8 + x9"
 
 type Measures = dict[str, float]
@@ -91,11 +92,13 @@ def from_trace(trace: object, names: list[str], clock: Clock, seconds: float) ->
         "sampling": seconds - clock.first_draw,
         **quality(draws),
         "divergences": int(trace["sample_stats"]["diverging"].sum()),
-        "peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / _RSS_UNITS_PER_MB,
+        "peak MB": peak_megabytes(),
     }
 
 
-_RSS_UNITS_PER_MB = 1024**2 if sys.platform == "darwin" else 1024
+def peak_megabytes() -> float:
+    units = 1024**2 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / units
 
 
 def ours(build: Callable[[pd.DataFrame], pm.Model], data: pd.DataFrame, seed: int) -> Measures:
@@ -106,6 +109,20 @@ def ours(build: Callable[[pd.DataFrame], pm.Model], data: pd.DataFrame, seed: in
     seconds = clock.elapsed()
     names = [variable.name for variable in model.deterministics]
     return from_trace(fit, names, clock, seconds) | {"factory": built}
+
+
+def checked(
+    build: Callable[[pd.DataFrame], pm.Model], data: pd.DataFrame, seed: int, verbs: list[str]
+) -> Measures:
+    """A fit, then the seconds that each verb takes on it."""
+    clock = Clock()
+    fit = mlfa.sample(build(data), chains=CHAINS, cores=CORES, random_seed=seed, progressbar=False)
+    measures = {"fit": clock.elapsed()}
+    for verb in verbs:
+        started = clock.elapsed()
+        getattr(mlfa, verb)(fit, progressbar=False)
+        measures[verb] = clock.elapsed() - started
+    return measures | {"peak MB": peak_megabytes()}
 
 
 def hand_written(build: Callable, data: pd.DataFrame, seed: int, draws: int = 1000) -> Measures:
@@ -158,6 +175,9 @@ JOBS: dict[str, Callable[[int], Measures]] = {
     "model A PyMC": lambda seed: hand_written(by_hand.model_a, science(), seed),
     "model A PyMC warm-up": lambda seed: hand_written(by_hand.model_a, science()[:500], seed, 10),
     "model A JAGS": lambda seed: jags(),
+    "checks of model A": lambda seed: checked(model_a, science(), seed, VERBS),
+    "checks of 1,000 rows": lambda seed: checked(ten_items, rows(1000), seed, VERBS),
+    "checks of 50,000 rows": lambda seed: checked(ten_items, rows(50_000), seed, VERBS),
     "1,000 rows": lambda seed: ours(ten_items, rows(1000), seed),
     "1,000,000 rows": lambda seed: ours(ten_items, rows(1_000_000), seed),
     "500 clusters": lambda seed: ours(ten_items, clusters(500), seed),

@@ -53,9 +53,8 @@ def positive(value: object, argument: str) -> float:
 
 def one_of(value: object, choices: Sequence[str], argument: str) -> str:
     if not isinstance(value, str) or value not in choices:
-        raise ModelError(
-            f"{argument} must be one of {listing(choices)}, not {value!r}.{suggestion(str(value), choices)}"
-        )
+        hint = suggestion(str(value), choices)
+        raise ModelError(f"{argument} must be one of {listing(choices)}, not {value!r}.{hint}")
     return value
 
 

@@ -50,9 +50,12 @@ def test_units_and_origins_change_nothing_but_units(pupils, options):
 def test_units_and_origins_in_two_levels(schools):
     syntax = "level: 1\nf =~ y1 + y2 + y3; f ~ girl + y4\nlevel: 2\nb =~ y1 + y2 + y3; b ~ y4"
     moved = schools.assign(
-        y1=schools["y1"] * 1e-3, y2=schools["y2"] * 1e5, y3=schools["y3"] + 1e7,
-        y4=schools["y4"] - 1e4, girl=schools["girl"] + 2000,
-    )  # fmt: skip
+        y1=schools["y1"] * 1e-3,
+        y2=schools["y2"] * 1e5,
+        y3=schools["y3"] + 1e7,
+        y4=schools["y4"] - 1e4,
+        girl=schools["girl"] + 2000,
+    )
     tables = (
         estimates(mlfa.sem(syntax, x, cluster="school"), standardized=True)
         for x in (schools, moved)
@@ -106,8 +109,14 @@ def test_a_marker_near_zero_is_flagged_and_spares_the_standardised_solution(seed
 
 def test_a_flip_reaches_every_row_of_the_factor(pupils):
     syntax = THREE_FACTORS + "g =~ visual + textual + speed; g ~ 0; visual ~ ageyr; speed ~~ agemo"
-    model = mlfa.sem(syntax, pupils, std_lv=True, group="sex", group_equal=["loadings", "intercepts"],
-                     priors={"loadings": "normal(0, 2)"})  # fmt: skip
+    model = mlfa.sem(
+        syntax,
+        pupils,
+        std_lv=True,
+        group="sex",
+        group_equal=["loadings", "intercepts"],
+        priors={"loadings": "normal(0, 2)"},
+    )
     target = blueprint_of(model).target
     plan, density = target.parameterization, target.density()
     flips = plan.working_flips

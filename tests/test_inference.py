@@ -43,9 +43,15 @@ def test_the_wald_test_is_that_of_least_squares(regression, pupils):
 
 @pytest.mark.parametrize(
     ("text", "words"),
-    [("aa > b", "Did you mean 'a'"), ("a = b", "no operator"), ("x4 ~ x1", "backticks"), ("", "empty"),
-     ("sqrt(b)", "no finite value"), ("open('x')", "not supported")],
-)  # fmt: skip
+    [
+        ("aa > b", "Did you mean 'a'"),
+        ("a = b", "no operator"),
+        ("x4 ~ x1", "backticks"),
+        ("", "empty"),
+        ("sqrt(b)", "no finite value"),
+        ("open('x')", "not supported"),
+    ],
+)
 def test_a_mistaken_hypothesis(regression, text, words):
     with pytest.raises(mlfa.Error, match=words):
         mlfa.hypothesis(regression, text)
@@ -148,9 +154,15 @@ def test_fixed_loadings_keep_the_factor_when_covariates_join(pupils):
 
 @pytest.mark.parametrize(
     ("fixed", "words"),
-    [({"f =~ x9": 1}, "matches nothing"), ({"f =~ x4": 0.9}, "cannot be fixed at 0.9"), ({"a": -1}, "a bound"),
-     ({"a": "1"}, "names to numbers"), ({"regressions": 0}, "matches no parameter"), ([1], "must be a mapping")],
-)  # fmt: skip
+    [
+        ({"f =~ x9": 1}, "matches nothing"),
+        ({"f =~ x4": 0.9}, "cannot be fixed at 0.9"),
+        ({"a": -1}, "a bound"),
+        ({"a": "1"}, "names to numbers"),
+        ({"regressions": 0}, "matches no parameter"),
+        ([1], "must be a mapping"),
+    ],
+)
 def test_mistaken_fixed_values(pupils, fixed, words):
     with pytest.raises(mlfa.ModelError, match=words):
         mlfa.cfa("f =~ x4 + a*lower(0)*x5 + x6", pupils, fixed=fixed)

@@ -1,5 +1,6 @@
 """Four factor models, three of them also multilevel regressions, against lme4 and lavaan."""
 
+import pandas as pd
 import pytest
 
 import pymlfa as mlfa
@@ -58,3 +59,18 @@ def test_model(name):
     fit = converged(mlfa.cfa(syntax, mlfa.datasets.holzinger_swineford(), std_lv=True))
     assert_close(mlfa.summary(fit), raw)
     assert_close(mlfa.summary(fit, standardized=True), standardized)
+
+
+def test_fit_indices_against_blavaan():
+    """blavaan 0.4-7 leaves the nine means out of this model, which lowers each criterion by 18."""
+    data, syntax = mlfa.datasets.holzinger_swineford(), MODELS["free loadings"][0]
+    held = {f"{item} ~1": data[item].mean() for item in ITEMS}
+    free, fixed = (
+        mlfa.fit_indices(converged(mlfa.cfa(syntax, data, fixed=x)), progressbar=False)
+        for x in (None, held)
+    )
+    print(f"\n{pd.DataFrame({'default': free, 'means held': fixed}).round(3)}")
+    assert [fixed["dic"], fixed["looic"]] == pytest.approx([7517, 7521], abs=3)
+    assert [free["dic"], free["looic"]] == pytest.approx([7517 + 18, 7521 + 18], abs=3)
+    assert free["brmsea"] == pytest.approx(0.098, abs=0.003)
+    assert free["ppp"] < 0.01

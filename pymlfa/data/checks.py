@@ -56,7 +56,7 @@ def _stray_codes(distinct: NDArray[np.float64]) -> list[float]:
                 continue
             strays = [*distinct[:low], *distinct[len(distinct) - high :]]
             gaps = [max(rest[0] - x, x - rest[-1]) / (rest[-1] - rest[0]) for x in strays]
-            # A usual code needs a smaller gap, and any other value a longer scale to stand out from.
+            # A usual code needs less of a gap. Any other value needs a scale to stand out from.
             usual = [x in _MISSING_CODES and (x > 0 or rest[0] >= 0 or x < -9) for x in strays]
             other = 10 if len(rest) > len(strays) + 2 else np.inf
             if all(gap > (1 if known else other) for gap, known in zip(gaps, usual, strict=True)):

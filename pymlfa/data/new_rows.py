@@ -26,8 +26,8 @@ def read_new_rows(
     if fitted.clusters is not None:
         if fitted.clusters.name not in frame:
             raise DataError(
-                f"The data have no column {fitted.clusters.name!r}. Rows with the same label inform "
-                "each other; if the clusters are unknown, give each row a label of its own."
+                f"The data have no column {fitted.clusters.name!r}. Rows with the same label "
+                "inform each other; if the clusters are unknown, give each a label of its own."
             )
         clusters = read_clusters(frame, fitted.clusters.name, groups)
     for name, is_dummy in {
@@ -44,8 +44,8 @@ def read_new_rows(
         for name in table.predictors(block):
             if (missing := rows & np.isnan(dataset.values[name])).any():
                 raise DataError(
-                    f"The predictor {name!r} is missing in {rows_named(frame.index, missing)}, and the "
-                    "model conditions on it. Fill it in, or remove those rows."
+                    f"The predictor {name!r} is missing in {rows_named(frame.index, missing)}, "
+                    "and the model conditions on it. Fill it in, or remove those rows."
                 )
     return dataset
 
@@ -70,6 +70,6 @@ def _require_known_categories(values: pd.Series, fitted: pd.Series) -> None:
     known = categories(fitted)
     if unknown := sorted({str(x) for x in values.dropna().unique()} - set(known)):
         raise DataError(
-            f"Column {values.name!r} has the categories {listing(unknown)}, which the model has not "
-            f"seen. It knows {listing(known)}."
+            f"Column {values.name!r} has the categories {listing(unknown)}, which the model "
+            f"has not seen. It knows {listing(known)}."
         )

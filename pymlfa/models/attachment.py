@@ -40,8 +40,8 @@ def _attachment(model: pm.Model) -> Attachment:
     attachment = getattr(model, _ATTRIBUTE, None) if isinstance(model, pm.Model) else None
     if attachment is None:
         raise ModelError(
-            f"This {type(model).__name__} is not the model from a pymlfa factory such as sem(). For "
-            "any other model, or one made by copy(), pm.do or pm.observe, use pm.sample."
+            f"This {type(model).__name__} is not the model from a pymlfa factory such as sem(). "
+            "For any other model, or one made by copy(), pm.do or pm.observe, use pm.sample."
         )
     return attachment
 

@@ -138,7 +138,7 @@ def _middle_cut(values: Reals, cuts: Reals) -> float:
     return float(min(cuts, key=lambda cut: abs((seen > cut).mean() - 0.5)))
 
 
-def _ratio(top: Reals, bottom: Reals) -> Reals:
+def _ratio(top: Reals, bottom: Reals | Ints) -> Reals:
     return top / np.where(bottom > 0, bottom, np.nan)
 
 

@@ -42,7 +42,7 @@ def information_criteria(posterior: Posterior, progressbar: bool) -> Criteria:
                 left_out[units[varies]] = special.logsumexp(weights + own[varies], axis=1)
             bar.update(len(units))
     p_dic = 2 * (model.plug_in_log_likelihood(values) - total.mean())
-    indices = {
+    indices: dict[str, float] = {
         "dic": p_dic - 2 * total.mean(),
         "p_dic": p_dic,
         "waic": -2 * (density - variance).sum(),

@@ -62,8 +62,9 @@ def fit_indices(
     criteria = information_criteria(posterior, progressbar)
     if unreliable := int((criteria.pareto_k > _HIGHEST_PARETO_K).sum()):
         warn(
-            f"looic and waic are unreliable: Pareto k exceeds {_HIGHEST_PARETO_K} for {unreliable} of "
-            f"{len(criteria.pareto_k):,} units, each of which moves the posterior a lot. Prefer dic."
+            f"looic and waic are unreliable: Pareto k exceeds {_HIGHEST_PARETO_K} for "
+            f"{unreliable} of {len(criteria.pareto_k):,} units, each of which moves the posterior "
+            "a lot. Compare with dic."
         )
     indices = criteria.indices
     comparison = posterior.model.comparison(posterior.values[chosen])

@@ -40,7 +40,7 @@ def diagnose(fit: xr.DataTree, blueprint: Blueprint, added: list[str], settings:
     for definition, share in zip(table.definitions, invalid.mean(axis=(0, 1)), strict=True):
         if share:
             warn(
-                f"{definition.name} := {definition.text} has no finite value in {share:.1%} of the draws."
+                f"The definition {definition.name!r} has no finite value in {share:.1%} of the draws."
             )
     variables = {str(name): draws.values for name, draws in fit["posterior"].dataset.items()}
     for caution in blueprint.formulation.cautions(values) + blueprint.target.cautions(variables):

@@ -159,7 +159,7 @@ def _read_target(piece: Expression, cursor: Cursor, op: str, program: Program) -
     if not isinstance(piece, Leaf) or token.kind == "string":
         if token.is_symbol("-"):
             raise token.error(
-                "A term cannot be subtracted. Write -1*x for a negative value, or y ~ 0 for no intercept."
+                "A term cannot be subtracted. Write -1*x for a value, or y ~ 0 for no intercept."
             )
         raise token.error("Expected the name of a variable. A modifier needs '*' and a name.")
     if token.kind == "number":

@@ -13,7 +13,7 @@ WIDE_SD = 10.0
 FAINT_PATH_SD = 2.5
 
 # Wide priors on p loadings favour a large common size, and inflate the variance of a factor seen
-# in n units by about n / (n - p). These remove most of that bias, and no loading can much exceed them.
+# in n units by about n / (n - p). These remove most of that bias. Few loadings exceed them.
 STANDARD_LOADING_SD = 1.25
 RELATIVE_LOADING_SD = 1.5
 

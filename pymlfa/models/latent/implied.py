@@ -17,7 +17,7 @@ def conditional_moments(block: Block, values: Reals) -> tuple[Reals, Reals]:
 
 
 def joint_covariance(block: Block, predictors: Reals, values: Reals) -> Reals:
-    """Of all the columns of [A G], given the predictors' covariance. The constant's entries are 0."""
+    """Of all the columns of [A G], given the predictors' covariance. The constant has 0."""
     coefficients, covariance = conditional_moments(block, values)
     identity = np.eye(coefficients.shape[-1])
     slopes = np.concatenate(

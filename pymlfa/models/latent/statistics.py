@@ -177,7 +177,7 @@ def _row_slots(rows: Reals, responses: int) -> Slots:
 def _equal_clusters(
     cell_clusters: Ints, cells: Ints, cell_width: int, level: Level
 ) -> tuple[list[tuple[Ints, Ints]], Reals]:
-    """Return the sets worth merging with their cells, and how many clusters each then stands for."""
+    """Return the sets worth merging with their cells, and each cluster's weight afterwards."""
     count = len(level.seen)
     bounds = np.searchsorted(cell_clusters, np.arange(count + 1))
     alike: dict[bytes, list[int]] = {}

@@ -110,8 +110,8 @@ class Unrestricted:
             matrices.append(np.linalg.cholesky(moments[1].covariance + ridges))
         for level, sources in enumerate(zip(matrices, coefficients, strict=True)):
             for is_coefficient, source in enumerate(sources):
-                own = np.flatnonzero((self.entries[:, :2] == (level, is_coefficient)).all(axis=1))
-                values[:, own] = source[:, self.entries[own, 2], self.entries[own, 3]]
+                at = np.flatnonzero((self.entries[:, :2] == (level, is_coefficient)).all(axis=1))
+                values[:, at] = source[:, self.entries[at, 2], self.entries[at, 3]]
         return values
 
     def _variances(self, moments: list[LevelMoments]) -> Reals:
@@ -126,7 +126,7 @@ class Unrestricted:
         return pack(self.structure | self.data.slots(responses, as_group=0))
 
     def fit_observed(self, moments: list[LevelMoments]) -> tuple[float, Reals]:
-        """Return the maximum without its constant, and the values. Later fits reuse the curvature."""
+        """Return the maximum without its constant, and its values. Keep the curvature."""
         data, values = self.packed(self.seen.responses), self.values_at(moments)[0]
         sd = np.sqrt(self._variances(moments)[0])
         spreads = [np.r_[1, design[:, 1:].std(axis=0)] for design in self.data.designs]

@@ -163,7 +163,7 @@ def plot_scores(
             scores[own].to_numpy()[order],
             multiple * scores[f"{own}_sd"].to_numpy()[order],
         )
-        colours = np.where(np.abs(means - means.mean()) > reach, ALERT, MAIN)
+        colours = np.where(np.abs(means - means.mean()) > reach, ALERT, MAIN).tolist()
         ranks = np.arange(1, len(order) + 1)
         panel.axhline(means.mean(), color=FAINT, linewidth=0.8)
         panel.vlines(

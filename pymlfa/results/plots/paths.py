@@ -124,6 +124,7 @@ class _Diagram:
 
     def draw(self, panel: "Axes") -> None:
         from matplotlib import patches
+        from matplotlib.path import Path
 
         for name in self.positions:
             centre, half = self._centre(name), self.half[name]
@@ -153,7 +154,7 @@ class _Diagram:
         for row, median, clear in self.estimates:
             start, control, end = self._curve(row)
             colour = FAINT if not clear else ALERT if row.is_covariance else MAIN
-            path = patches.Path([start, control, end], [1, 3, 3])
+            path = Path([start, control, end], [Path.MOVETO, Path.CURVE3, Path.CURVE3])
             heads = "<|-|>" if row.is_covariance else "-|>"
             line = "-" if clear else "--"
             panel.add_patch(
