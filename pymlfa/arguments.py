@@ -20,7 +20,7 @@ def names(value: object, argument: str) -> list[str]:
         items = list(value)
         if all(isinstance(item, str | int | np.integer) for item in items):
             return [str(item) for item in items]
-    raise ModelError(f"{argument} must be a name or a list of names, not {type(value).__name__}.")
+    raise ModelError(f"{argument} must be a name or a list of names, not {value!r:.60}.")
 
 
 def flag(value: object, argument: str) -> bool:

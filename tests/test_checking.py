@@ -204,3 +204,26 @@ def test_a_mistake_names_its_cause(name, call, words):
     result = fit_of(name)
     with pytest.raises(mlfa.Error, match=words):
         call(result, Posterior.of(result).model.data.frame)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "rmsea"),
+    [
+        (lambda d: d.assign(**d[["x4", "x5", "x6"]] ** 2), 0.070),
+        (lambda d: d.assign(x4=d["x4"].mask(d.index == 5, 9)), 0.087),
+    ],
+    ids=["skew", "outlier"],
+)
+def test_brmsea_stays_near_lavaans_rmsea_when_the_data_are_not_normal(pupils, spoil, rmsea):
+    result = fit(mlfa.cfa("v =~ x1 + x2 + x3; t =~ x4 + x5 + x6", spoil(pupils)))
+    with ignoring():
+        assert mlfa.fit_indices(result, draws=1, **QUIET)["brmsea"] == pytest.approx(
+            rmsea, abs=0.015
+        )
+
+
+def test_predicting_from_misnamed_columns_warns(three_factor_fit, pupils):
+    with pytest.warns(mlfa.DataWarning, match="no column 'x1'"):
+        mlfa.predict(
+            three_factor_fit, pupils[:2].rename(columns=str.upper), variables="x4", **QUIET
+        )

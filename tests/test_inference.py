@@ -46,6 +46,7 @@ def test_the_wald_test_is_that_of_least_squares(regression, pupils):
     [
         ("aa > b", "Did you mean 'a'"),
         ("a = b", "no operator"),
+        ("a != b", "'!=' is no operator"),
         ("x4 ~ x1", "backticks"),
         ("", "empty"),
         ("sqrt(b)", "no finite value"),
@@ -89,7 +90,7 @@ def test_no_draw_below_the_threshold_gives_a_bound_and_a_note():
     assert (row["draws_below"], row["bayes_factor"], row["evidence"]) == (0, 0, "not zero")
     assert row["upper"] > 0
     assert "trust the interval" in row["note"]
-    assert "suit the units" in mlfa.variance_test(result, threshold=100).iloc[0]["note"]
+    assert mlfa.variance_test(result, threshold=100).iloc[0]["evidence"] == "undecided"
 
 
 def test_effect_sizes_recover_the_simulators():
@@ -166,3 +167,31 @@ def test_fixed_loadings_keep_the_factor_when_covariates_join(pupils):
 def test_mistaken_fixed_values(pupils, fixed, words):
     with pytest.raises(mlfa.ModelError, match=words):
         mlfa.cfa("f =~ x4 + a*lower(0)*x5 + x6", pupils, fixed=fixed)
+
+
+def test_plain_variances_are_not_zero_and_small_units_get_a_note(three_factor_fit, pupils):
+    found = mlfa.variance_test(three_factor_fit, ["x2 ~~ x2", "textual ~~ textual"])
+    assert list(found["evidence"]) == ["not zero", "not zero"]
+    small = mlfa.variance_test(fit(mlfa.cfa("f =~ x4 + x5 + x6", pupils.filter(like="x") / 50)))
+    assert small["note"].str.contains("not practically zero").all()
+
+
+def test_the_upper_bound_holds_when_few_draws_fall_below():
+    data = cluster_effects(0.09, 10)
+    result = fit(mlfa.sem(INTERCEPTS, data, cluster="c"), draws=50_000)
+    expected = mlfa.variance_test(result, threshold=0.004).iloc[0]
+    assert expected["draws_below"] > 100
+    blocks = (
+        result.isel(draw=slice(k, k + 500), missing_dims="ignore") for k in range(0, 15_000, 500)
+    )
+    uppers = np.array(
+        [mlfa.variance_test(block, threshold=0.004)["upper"].iloc[0] for block in blocks]
+    )
+    assert (uppers < expected["bayes_factor"]).mean() <= 0.1
+
+
+def test_a_parameters_name_may_be_spelt_freely(three_factor_fit):
+    found = mlfa.hypothesis(
+        three_factor_fit, "`speed~~visual` - `visual ~~ speed`; `x1~1` - `x1 ~1`"
+    )
+    assert list(found["upper"]) == [0, 0]

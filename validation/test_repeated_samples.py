@@ -49,9 +49,8 @@ def test_the_p_value_under_the_true_model_and_without_the_between_factor():
             )
             for between, count in ((True, 40), (False, 10))
         )
-    print(
-        f"\ntrue: mean {true.mean():.2f}, {true.min():.2f} to {true.max():.2f}; wrong: at most {wrong.max():.3f}"
-    )
+    print(f"\ntrue: mean {true.mean():.2f}, {true.min():.2f} to {true.max():.2f}")
+    print(f"wrong: at most {wrong.max():.3f}")
     assert true.mean() == pytest.approx(0.5, abs=3 * true.std() / np.sqrt(len(true)))
     assert ((true < 0.05) | (true > 0.95)).mean() <= 0.1
     assert wrong.max() < 0.05

@@ -8,14 +8,19 @@ from tests.helpers import assert_same_posterior, estimates
 
 def test_two_levels_with_missing_responses_at_both():
     data = mlfa.datasets.simulate_two_level(60, 5, missing=0.1, random_seed=0)
-    # A residual of its own keeps the explicit model clear of the funnel at a variance of zero.
     noise = np.random.default_rng(1).normal(0, 1, 61)[data["school"]]
     z = data.groupby("school")["y6"].transform("mean") + noise
     data["z"] = z.where(data["school"] % 7 > 0)
     syntax = "level: 1\nf =~ y1 + y2 + y3; f ~ girl\nlevel: 2\nb =~ y1 + y2 + y3 + z"
+    # The explicit model has a funnel where a residual variance is zero. This prior keeps z off it.
+    options = {
+        "cluster": "school",
+        "std_lv": True,
+        "priors": {"z ~~ z @school": "gamma(20, 20)[sd]"},
+    }
     tables = [
         estimates(
-            mlfa.sem(syntax, data, cluster="school", std_lv=True, marginalize=marginalize),
+            mlfa.sem(syntax, data, **options, marginalize=marginalize),
             standardized=True,
             draws=2000,
             target_accept=0.95,

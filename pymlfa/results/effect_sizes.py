@@ -47,8 +47,9 @@ def r_squared(fit: xr.DataTree, *, ci_prob: float = 0.95) -> pd.DataFrame:
 def icc(fit: xr.DataTree, *, ci_prob: float = 0.95) -> pd.DataFrame:
     """Estimate the share of each variable's variance that lies between clusters.
 
-    The variances are model-implied, and include what predictors explain. A factor is listed, under
-    its between-level name, if its loadings are the same at both levels.
+    The variances are model-implied, and include what predictors explain at the level where they
+    are named: a within-level predictor counts as within, even if its cluster means differ. A factor
+    is listed, under its between-level name, if its loadings are the same at both levels.
 
     Parameters
     ----------
@@ -81,7 +82,8 @@ def reliability(fit: xr.DataTree, *, ci_prob: float = 0.95) -> pd.DataFrame:
 
     It is the factor's share of the model-implied variance of its items' sum, with reverse-keyed
     items reversed. Cross-loadings under a prior centred on 0 do not add items to the sum. For a
-    higher-order or general factor it is hierarchical omega.
+    higher-order or general factor it is hierarchical omega. For a growth factor it describes the
+    sum of the waves, and is not the reliability of an estimated intercept or slope.
 
     Parameters
     ----------

@@ -1,6 +1,7 @@
 """Inference on functions of the parameters."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -63,7 +64,12 @@ def hypothesis(
     """
     posterior = Posterior.of(fit)
     table, values = posterior.table, posterior.scaled(standardized)
-    known = {name: values[..., position] for position, name in enumerate(table.names)}
+    known = {}
+    for position, row in enumerate(table.rows):
+        swapped = [replace(row, lhs=row.rhs, rhs=row.lhs)] if row.is_covariance else []
+        for name in map(table.name, [*swapped, row]):
+            known[name.replace(f" {row.op} ", row.op).replace(" ~1", "~1")] = values[..., position]
+            known[name] = values[..., position]
     known |= {label: values[..., position] for label, position in table.labels.items()}
     known |= dict(zip((d.name for d in table.definitions), derive(table, values), strict=True))
     claims = dict(
@@ -125,7 +131,7 @@ def _holds(op: str, difference: Reals) -> np.ndarray:
 
 
 def _wald(draws: Reals) -> tuple[float, float, float]:
-    """Statements that others imply, or that the model fixes, add no degree of freedom."""
+    """Statements that others imply linearly, or that the model fixes, add no degree of freedom."""
     free = varying(draws)
     flat = draws.reshape(-1, draws.shape[-1])
     if not free.any():

@@ -14,6 +14,7 @@ from pymlfa.results.posterior import Posterior, evenly
 
 _HIGHEST_PARETO_K = 0.7
 _MOST_FAILED_SHARE = 0.05
+_MOST_FREEDOM_LOST = 0.1
 _NO_MAXIMUM = (
     "The saturated model has no maximum likelihood fit, as happens with few complete rows or few "
     "clusters for the number of variables"
@@ -105,11 +106,17 @@ def _approximate_fit(
 ) -> dict[str, float]:
     """Garnier-Villarreal and Jorgensen (2020), with the baseline at its maximum."""
     table, moments, baseline = posterior.table, comparison.saturated.parameters, comparison.baseline
-    # Leaving out whole clusters is too unstable to count parameters by.
-    effective = criteria.indices["p_loo" if len(table.levels) == 1 else "p_dic"]
+    p_dic, p_loo = criteria.indices["p_dic"], criteria.indices["p_loo"]
+    # blavaan counts by p_loo, which an outlier or a skewed item can inflate until nothing is left.
+    # Leaving out whole clusters is too unstable to count by at all.
+    most = p_dic + _MOST_FREEDOM_LOST * (moments - p_dic)
+    effective = min(p_loo, most) if len(table.levels) == 1 else p_dic
     freedom = moments - effective
-    restricted = len(table.parameters) < moments or any(row.prior for row in table.rows)
-    if not restricted or freedom <= 0.1:
+    if len(table.parameters) >= moments and not any(row.prior for row in table.rows):
+        return {}
+    if freedom <= 0.1:
+        if len(table.parameters) < moments:
+            warn("No effective degrees of freedom remain, so brmsea, bcfi and btli are left out.")
         return {}
     rows = int((~np.isnan(posterior.model.responses).all(axis=1)).sum())
     excess = np.maximum(chi_squares - moments, 0.0)
@@ -150,7 +157,8 @@ def residual_correlations(
         ``z`` first. ``observed`` is the saturated model's maximum likelihood estimate, ``implied``
         the model's posterior mean, and ``residual`` their difference. Replicated data leave
         residuals between ``lower`` and ``upper``. ``z`` is the residual in their sds, and
-        ``p_value`` the share of them that exceed it.
+        ``p_value`` the share of them that exceed it. The model is not refitted to the replicates,
+        so all of these understate a misfit, like lavaan's normalised residuals.
 
     Examples
     --------

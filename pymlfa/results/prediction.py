@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from pymlfa.arguments import Names, Seed, names, one_of, probability
-from pymlfa.errors import ModelError
+from pymlfa.errors import DataWarning, ModelError, listing, warn
 from pymlfa.progress import counting
 from pymlfa.results.posterior import Posterior
 
@@ -63,6 +63,8 @@ def predict(
         raise ModelError("predict needs data: a frame with the rows to predict for.")
     posterior = fitted.on(data, hidden=wanted)
     model = posterior.model
+    if wanted and (absent := [x for x in every if x not in wanted and x not in map(str, data)]):
+        warn(f"The data have no column {listing(absent)}, which counts as missing.", DataWarning)
     wanted = wanted or [name for name in every if np.isnan(model.data.values[name]).any()]
     if not wanted:
         raise ModelError("The data lack no response. Name those to predict with variables=.")

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from pymlfa.arguments import Names, names, positive
-from pymlfa.errors import ModelError
+from pymlfa.errors import FitError, ModelError
 from pymlfa.kernels.jit import Reals
 from pymlfa.results.posterior import Level, Posterior
 from pymlfa.spec.priors import Prior
@@ -24,6 +24,7 @@ def priors_from(
     Each prior has its parameter's posterior mean, and `widen` times its sd: a normal, an inverse
     gamma for a variance, or a beta for a correlation. This is the two-stage estimation of
     Asparouhov and Muthen (2012, section 2.1), which they advise for levels with few clusters only.
+    The new model must scale its factors in the same way.
 
     Parameters
     ----------
@@ -56,6 +57,8 @@ def priors_from(
     """
     posterior, widen = Posterior.of(fit), positive(widen, "widen")
     table, values = posterior.table, posterior.values
+    if len(values) < 2:
+        raise FitError("A prior needs the posterior's spread, and the fit has one draw.")
     priors = {}
     for position in _chosen(posterior, parameters, level):
         home = table.home_row(table.rows[position].parameter or "")
@@ -75,7 +78,7 @@ def estimates_from(
     """Return posterior means, for a factory's ``fixed=``.
 
     Fixing loadings at those of a standard model keeps a factor's meaning when covariates are added
-    (Goldstein et al., REALCOM manual, chapter 2). The new fit ignores their uncertainty.
+    (Goldstein et al., 2008, chapter 2). The new fit ignores their uncertainty.
 
     Parameters
     ----------

@@ -34,7 +34,7 @@ def factor_scores(
     data : pandas.DataFrame, optional
         Other rows to score, with the model's columns. Only these rows inform their clusters.
     effects : bool, default False
-        Add each split response's own part at this level, such as a cluster's latent mean.
+        At a cluster level, add each response's latent cluster mean.
     progressbar : bool, default True
 
     Returns

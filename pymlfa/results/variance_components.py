@@ -21,6 +21,8 @@ from pymlfa.spec.table import Row
 _PRIOR_SCALE_PER_THRESHOLD = 5.0
 _SUBSTANTIAL = 3.0
 _FEW_DRAWS = 20
+_LARGEST_SHARE = 0.01
+_FAR_IN_SDS = 6.0
 
 
 def variance_test(
@@ -85,8 +87,24 @@ def variance_test(
         record = posterior.place(*row.block) | {"variable": row.lhs, "mean": draws.mean()}
         record["draws_below"] = int((draws < threshold).sum())
         records.append(record | _test(row, draws, prior, subject, threshold, tail))
+        if threshold > _LARGEST_SHARE * (scale := _scale(posterior, row)):
+            records[-1]["note"] = (
+                f"The threshold is {threshold / scale:.0%} of the variable's variance, which is not "
+                f"practically zero. Try threshold={scale / 1000:.1g}."
+            )
     columns = [*list(records[0])[:5], "bayes_factor", "lower", "upper", "evidence", "note"]
     return pd.DataFrame(records, [table.names[position] for position in chosen], columns)
+
+
+def _scale(posterior: Posterior, row: Row) -> float:
+    """The sample variance of the variable, or for a factor of its marker in the factor's units."""
+    table, name, factor = posterior.table, row.lhs, 1.0
+    while table.is_latent(row.block, name):
+        own = (r for r in table.rows if r.block == row.block and r.key[:2] == (name, "=~"))
+        if (marker := next((r for r in own if r.value), None)) is None:
+            return np.inf
+        name, factor = marker.rhs, factor * marker.value
+    return float(np.nanvar(posterior.model.data.values[name])) / factor**2
 
 
 def _test(
@@ -96,7 +114,8 @@ def _test(
         note = "Its default prior is on another scale. Give this variance a prior, and refit."
         return {"evidence": "undecided", "note": note}
     density, cdf = _on_variance(prior, row)
-    if cdf(threshold) - cdf(threshold / 5) < 1e-6 or np.isfinite(row.upper):
+    excluded = cdf(threshold) - cdf(threshold / 5) < 1e-6 and (row.prior or row.lower > 0)
+    if excluded or np.isfinite(row.upper):
         note = "Its prior or bounds exclude values that the test needs. Refit without them."
         return {"evidence": "undecided", "note": note}
     paper = stats.invgamma(1, scale=_PRIOR_SCALE_PER_THRESHOLD * threshold)
@@ -108,21 +127,29 @@ def _test(
     efficiency = min(np.nan_to_num(mixing(draws[..., None])[0][0], nan=1.0) / flat.size, 1.0)
     share = weights[below].sum() / weights.sum()
     events = _effective(weights[below]) * efficiency
+    lower, upper = 0.0, share / chance
     if events >= 1:
         # The count's Poisson interval, widened to the draws that the weights are worth.
         lower, upper = (
             stats.gamma.ppf([tail, 1 - tail], [events, events + 1]) * share / events / chance
         )
-    else:
-        # Too few draws to count. The likelihood near zero is at most its mean up to the next draw.
-        edge = flat[~below].min()
-        most = stats.gamma.ppf(1 - tail, below.sum() * efficiency + 1) / (flat.size * efficiency)
-        lower, upper = 0.0, max(most / cdf(edge) / weights.mean(), share / chance)
+    if events < _FEW_DRAWS and not below.all():
+        # The few draws may all have missed the weight, which lies just under the threshold. The
+        # likelihood there is about its mean from that stretch up to the next draw.
+        near = int((below & (flat > threshold / 2)).sum())
+        most = stats.gamma.ppf(1 - tail, near * efficiency + 1) / (flat.size * efficiency)
+        likelihood = most / (cdf(flat[~below].min()) - cdf(threshold / 2))
+        if flat.mean() - threshold > _FAR_IN_SDS * flat.std():
+            # Towards zero a variance's likelihood falls faster than a normal curve.
+            curve = stats.norm.pdf(threshold, flat.mean(), flat.std()) / density(flat.mean())
+            likelihood = min(likelihood, curve)
+        upper = max(upper, likelihood / weights.mean())
     upper = min(upper, 1 / chance)
     evidence = (
         "zero" if lower > _SUBSTANTIAL else "not zero" if upper < 1 / _SUBSTANTIAL else "undecided"
     )
     note = f"{below.sum()} draws fell below the threshold: trust the interval, not the estimate."
+    note += " More draws would narrow it." * (evidence == "undecided")
     return {
         "bayes_factor": share / chance,
         "lower": lower,
@@ -139,7 +166,7 @@ def _effective(weights: Reals) -> float:
     )
 
 
-def _on_variance(text: str, row: Row) -> tuple[Callable[[Reals], Reals], Callable[[float], float]]:
+def _on_variance(text: str, row: Row) -> tuple[Callable[[Any], Any], Callable[[float], float]]:
     """The density and the distribution function of the variance, under a prior on a power of it."""
     prior = parse_prior(text)
     power, own = VARIANCE_POWERS[prior.suffix], FAMILIES[prior.family].scipy(*prior.arguments)

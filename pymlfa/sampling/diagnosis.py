@@ -39,9 +39,7 @@ def diagnose(fit: xr.DataTree, blueprint: Blueprint, added: list[str], settings:
     invalid = ~np.isfinite(derived_draws(table, values))
     for definition, share in zip(table.definitions, invalid.mean(axis=(0, 1)), strict=True):
         if share:
-            warn(
-                f"The definition {definition.name!r} has no finite value in {share:.1%} of the draws."
-            )
+            warn(f"{definition.name!r} has no finite value in {share:.1%} of the draws.")
     variables = {str(name): draws.values for name, draws in fit["posterior"].dataset.items()}
     for caution in blueprint.formulation.cautions(values) + blueprint.target.cautions(variables):
         warn(caution)

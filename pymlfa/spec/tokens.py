@@ -144,6 +144,10 @@ def _tokens(text: str) -> Iterator[tuple[Token, Place]]:
         while column < len(line):
             place = Place(number, column, line)
             match = (at_start and _HEADER.match(line, column)) or _TOKEN.match(plain, column)
+            if not at_start and re.match(r"!=(?!=)", line[column : column + 3]):
+                raise ModelSyntaxError(
+                    place.point("'!=' is no operator, and '!' starts a comment.")
+                )
             if not match:
                 raise ModelSyntaxError(place.point(_why_unreadable(line[column])))
             column = match.end()

@@ -113,7 +113,7 @@ def plot_scores(
     """Plot a caterpillar of the clusters' scores, in rank order.
 
     An interval is the posterior mean plus and minus a multiple of the sd. Those that exclude the
-    average score are coloured.
+    average score are coloured. The clusters of all groups are ranked together.
 
     Parameters
     ----------

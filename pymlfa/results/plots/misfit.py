@@ -36,7 +36,7 @@ def plot_ppc(
     Parameters
     ----------
     fit : xarray.DataTree or pandas.DataFrame
-        A fit, or rows of the table that `ppc` returned.
+        A fit, or at least one row of the table that `ppc` returned.
     statistic : str, list of str or callable, optional
         As in `ppc`.
     most : int, default 15
@@ -178,5 +178,5 @@ def _in_model_order(rows: pd.DataFrame) -> list[str]:
 
 def _table(table: pd.DataFrame, verb: str, column: str) -> pd.DataFrame:
     if table.empty or not {column, "level", "group", "observed", "lower", "upper"} <= set(table):
-        raise ModelError(f"Expected a fit, or rows of the table that {verb} returns.")
+        raise ModelError(f"Expected a fit, or at least one row of the table that {verb} returns.")
     return table
