@@ -89,8 +89,8 @@ def variance_test(
         records.append(record | _test(row, draws, prior, subject, threshold, tail))
         if threshold > _LARGEST_SHARE * (scale := _scale(posterior, row)):
             records[-1]["note"] = (
-                f"The threshold is {threshold / scale:.0%} of the variable's variance, which is not "
-                f"practically zero. Try threshold={scale / 1000:.1g}."
+                f"The threshold is {threshold / scale:.0%} of the variable's variance, which is "
+                f"not practically zero. Try threshold={scale / 1000:.1g}."
             )
     columns = [*list(records[0])[:5], "bayes_factor", "lower", "upper", "evidence", "note"]
     return pd.DataFrame(records, [table.names[position] for position in chosen], columns)
