@@ -86,7 +86,7 @@ def hypothesis(
         probability=holds.mean(axis=(0, 1)), wald=np.nan, df=np.nan, p_value=np.nan
     )
     tested, ordered = ops == "==", ~np.isin(ops, ("", "=="))
-    for position in np.flatnonzero(tested):
+    for position in np.flatnonzero(tested).tolist():
         result.iloc[position, -3:] = _wald(draws[..., [position]])
     if tested.sum() > 1 or ordered.sum() > 1:
         joint = JOINT if JOINT not in claims else f"({JOINT})"
