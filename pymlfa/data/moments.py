@@ -56,15 +56,20 @@ def sample_moments(data: Dataset) -> Moments:
     total = pairwise_covariance(values)
     means = np.nanmean(values, axis=0) if np.isnan(values).any() else values.mean(axis=0)
     levels: tuple[NDArray[np.float64], ...] = (total,)
-    of_units, counts = levels, [data.size]
+    seen = ~np.isnan(values)
+    # Only observed values count, so that empty rows change no prior.
+    of_units, counts = levels, [int(seen.sum(axis=0).max())]
     if data.clusters is not None:
         cluster_means = np.array([data.clusters.means(own) for own in values.T]).T
+        sizes = np.array([np.bincount(data.clusters.codes, own) for own in seen.T])
+        cells, clusters = sizes.sum(axis=1), (sizes > 0).sum(axis=1)
+        spare = np.maximum(cells - clusters, 1)
         within = pairwise_covariance(values - cluster_means[data.clusters.codes])
-        spare = data.size - data.clusters.size
-        within *= data.size / spare
+        within *= np.sqrt(np.outer(cells / spare, cells / spare))
         of_means = pairwise_covariance(cluster_means)
-        levels = (within, of_means - within * np.mean(1 / np.bincount(data.clusters.codes)))
-        of_units, counts = (within, of_means), [spare, data.clusters.size]
+        shares = np.sqrt(((sizes > 0) / np.maximum(sizes, 1)).sum(axis=1) / clusters)
+        levels = (within, of_means - within * np.outer(shares, shares))
+        of_units, counts = (within, of_means), [int(spare.max()), int(clusters.max())]
         for covariance in levels:
             np.fill_diagonal(
                 covariance, np.maximum(np.diag(covariance), _LEAST_SHARE * np.diag(total))

@@ -53,7 +53,10 @@ def prior_variable(name: str, unknowns: Sequence[Unknown], dimension: str) -> An
         # PyMC starts at the untruncated centre even when that is a bound, as for a half-Cauchy.
         inward = {"lower": np.inf, "upper": -np.inf}
         bounds = {k: b if b is None else np.nextafter(b, inward[k]) for k, b in bounds.items()}
-        return pm.Truncated(name, distribution.dist(**arguments), **bounds, dims=dimension)
+        # Between two bounds, its fallback is half their distance, which may lie outside them.
+        start = (lower + upper) / 2 if np.isfinite([first.lower, first.upper]).all() else None
+        untruncated = distribution.dist(**arguments)
+        return pm.Truncated(name, untruncated, **bounds, dims=dimension, initval=start)
     if bounds["upper"] is None and not lower.any() and not arguments["mu"].any():
         return pm.HalfNormal(name, arguments["sigma"], dims=dimension)
     return pm.TruncatedNormal(name, **arguments, **bounds, dims=dimension)
