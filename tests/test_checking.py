@@ -57,7 +57,7 @@ def test_an_omitted_between_factor():
         for x in ({"b": ITEMS}, None)
     )
     assert_preferred(true, wrong)
-    residuals = mlfa.residual_correlations(wrong, draws=100, **QUIET)
+    residuals = mlfa.residual_correlations(wrong, **QUIET)
     assert residuals.query("level == 'school'")["p_value"].max() < 0.05
     checks = mlfa.ppc(wrong, "correlation", draws=100, **QUIET)
     assert checks.query("level == 'school'")["p_value"].max() < 0.05
