@@ -41,6 +41,11 @@ def probability(value: object, argument: str) -> float:
     return float(value)
 
 
+def tail_probability(ci_prob: object) -> float:
+    """What an equal-tailed interval leaves on each side."""
+    return (1 - probability(ci_prob, "ci_prob")) / 2
+
+
 def positive(value: object, argument: str) -> float:
     if (
         isinstance(value, bool)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymlfa.arguments import Names, Seed, names, one_of, probability
+from pymlfa.arguments import Names, Seed, names, one_of, tail_probability
 from pymlfa.errors import ModelError, listing
 from pymlfa.kernels.jit import Reals
 from pymlfa.progress import counting
@@ -70,7 +70,7 @@ def ppc(
     """
     posterior = Posterior.of(fit)
     model, same = posterior.model, same_clusters(posterior, clusters)
-    tail = (1 - probability(ci_prob, "ci_prob")) / 2
+    tail = tail_probability(ci_prob)
     table, measure = (
         _custom(posterior, statistic) if callable(statistic) else _built_in(posterior, statistic)
     )

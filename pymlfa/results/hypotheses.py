@@ -18,10 +18,9 @@ from pymlfa.results.mixing import varying
 from pymlfa.results.posterior import Posterior
 from pymlfa.results.summary import describe_draws
 from pymlfa.spec import expressions
-from pymlfa.spec.tokens import Cursor, statements
+from pymlfa.spec.tokens import COMPARISONS, Cursor, statements
 
 JOINT = "joint"
-_COMPARISONS = ("==", "<", ">", "<=", ">=")
 
 
 def hypothesis(
@@ -104,7 +103,7 @@ def _read(
     """Return a statement's text, then its comparison and its left side minus its right."""
     sides = [expressions.read_sum(cursor)]
     written = expressions.render(cursor.tokens[: cursor.position])
-    if op := cursor.accept(*_COMPARISONS):
+    if op := cursor.accept(*COMPARISONS):
         start = cursor.position
         sides.append(expressions.read_sum(cursor))
         written += f" {op.text} {expressions.render(cursor.tokens[start : cursor.position])}"

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymlfa.arguments import Seed, count, probability
+from pymlfa.arguments import Seed, count, tail_probability
 from pymlfa.errors import FitError, UnsupportedError, warn
 from pymlfa.kernels.jit import Reals
 from pymlfa.models.protocol import Comparison
@@ -170,7 +170,7 @@ def residual_correlations(
     >>> worst["lhs"], worst["rhs"]
     ('x3', 'x5')
     """
-    posterior, tail = Posterior.of(fit), (1 - probability(ci_prob, "ci_prob")) / 2
+    posterior, tail = Posterior.of(fit), tail_probability(ci_prob)
     values = posterior.spread(count(draws, "draws", least=2))
     comparison = posterior.model.comparison(values)
     if comparison is None or not comparison.pairs:

@@ -11,6 +11,7 @@ import xarray as xr
 
 from pymlfa.arguments import Seed, count, generator, one_of
 from pymlfa.data.new_rows import read_new_rows
+from pymlfa.errors import DataWarning, listing, warn
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.models.kinds import KINDS
 from pymlfa.models.protocol import Formulation, Scope
@@ -39,9 +40,9 @@ class Posterior:
     def values(self) -> Reals:
         return self.by_chain.reshape(-1, self.by_chain.shape[-1])
 
-    def spread(self, number: int, argument: str = "draws") -> Reals:
+    def spread(self, number: int) -> Reals:
         """That many draws, as far apart as can be. All of them if there are fewer."""
-        return self.values[evenly(len(self.values), count(number, argument))]
+        return self.values[evenly(len(self.values), count(number, "draws"))]
 
     def scaled(self, standardized: bool | Scope) -> Reals:
         if isinstance(standardized, bool | np.bool_):
@@ -100,3 +101,8 @@ class Posterior:
 def evenly(size: int, number: int) -> Ints:
     number = min(size, number)
     return (2 * np.arange(number) + 1) * size // (2 * number)
+
+
+def warn_of_absent(responses: list[str], data: pd.DataFrame) -> None:
+    if absent := [name for name in responses if name not in map(str, data)]:
+        warn(f"The data have no column {listing(absent)}, which counts as missing.", DataWarning)

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymlfa.arguments import Names, Seed, names, one_of, probability
-from pymlfa.errors import DataWarning, ModelError, listing, warn
+from pymlfa.arguments import Names, Seed, names, one_of, tail_probability
+from pymlfa.errors import ModelError
 from pymlfa.progress import counting
-from pymlfa.results.posterior import Posterior
+from pymlfa.results.posterior import Posterior, warn_of_absent
 
 _SUFFIXES = ("", "_sd", "_lower", "_upper")
 
@@ -53,7 +53,7 @@ def predict(
     >>> list(mlfa.predict(fit, pupils.drop(columns="x6"), progressbar=False))
     ['x6', 'x6_sd', 'x6_lower', 'x6_upper']
     """
-    fitted, tail = Posterior.of(fit), (1 - probability(ci_prob, "ci_prob")) / 2
+    fitted, tail = Posterior.of(fit), tail_probability(ci_prob)
     every = fitted.model.response_names
     wanted = [
         one_of(name, every, "Each of variables")
@@ -63,8 +63,8 @@ def predict(
         raise ModelError("predict needs data: a frame with the rows to predict for.")
     posterior = fitted.on(data, hidden=wanted)
     model = posterior.model
-    if wanted and (absent := [x for x in every if x not in wanted and x not in map(str, data)]):
-        warn(f"The data have no column {listing(absent)}, which counts as missing.", DataWarning)
+    if wanted:
+        warn_of_absent([name for name in every if name not in wanted], data)
     wanted = wanted or [name for name in every if np.isnan(model.data.values[name]).any()]
     if not wanted:
         raise ModelError("The data lack no response. Name those to predict with variables=.")

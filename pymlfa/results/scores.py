@@ -5,10 +5,10 @@ import pandas as pd
 import xarray as xr
 
 from pymlfa.arguments import Seed, count, flag
-from pymlfa.errors import DataWarning, ModelError, listing, warn
+from pymlfa.errors import ModelError, listing
 from pymlfa.kernels.jit import Reals
 from pymlfa.progress import counting
-from pymlfa.results.posterior import Level, Posterior
+from pymlfa.results.posterior import Level, Posterior, warn_of_absent
 
 _DRAWS_PER_PASS = 256
 
@@ -145,10 +145,8 @@ def _open(
         raise ModelError(
             f"The model has no factor at level {posterior.table.levels[number]!r}.{hint}"
         )
-    if data is not None and (
-        absent := [x for x in posterior.model.response_names if x not in map(str, data)]
-    ):
-        warn(f"The data have no column {listing(absent)}, which counts as missing.", DataWarning)
+    if data is not None:
+        warn_of_absent(posterior.model.response_names, data)
     return posterior, number, names
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymlfa.arguments import probability
+from pymlfa.arguments import tail_probability
 from pymlfa.kernels.jit import Reals
 from pymlfa.models.named import derived_draws
 from pymlfa.models.protocol import Scope
@@ -54,7 +54,7 @@ def summary(
 
 def describe_draws(draws: Reals, ci_prob: float) -> dict[str, Reals]:
     """The columns from `mean` to `r_hat`, for chains x draws x quantities."""
-    tail = (1 - probability(ci_prob, "ci_prob")) / 2
+    tail = tail_probability(ci_prob)
     flat = draws.reshape(-1, draws.shape[-1])
     constant = ~varying(draws) & np.isfinite(flat).all(axis=0)
     ess, r_hat = mixing(draws)

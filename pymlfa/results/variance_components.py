@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from pymlfa.arguments import Names, names, positive, probability
+from pymlfa.arguments import Names, names, positive, tail_probability
 from pymlfa.errors import ModelError
 from pymlfa.kernels.jit import Reals
 from pymlfa.results.mixing import mixing
@@ -70,7 +70,7 @@ def variance_test(
     ['y1 ~~ y1 @school', 'y2 ~~ y2 @school', 'y3 ~~ y3 @school']
     """
     posterior, threshold = Posterior.of(fit), positive(threshold, "threshold")
-    table, tail = posterior.table, (1 - probability(ci_prob, "ci_prob")) / 2
+    table, tail = posterior.table, tail_probability(ci_prob)
     keys = names(parameters, "parameters")
     chosen = [position for key in keys for position in select_rows(table, key, "In parameters,")[1]]
     top = len(table.levels) > 1

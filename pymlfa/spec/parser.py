@@ -8,9 +8,8 @@ from pymlfa.spec.expressions import Expression, Leaf, read_product, read_sum, re
 from pymlfa.spec.limits import MAX_ROWS
 from pymlfa.spec.modifiers import Kind, Values, read_modifier, read_start
 from pymlfa.spec.program import Constraint, Definition, Program, Section, Term
-from pymlfa.spec.tokens import RELATIONS, Cursor, Token, statements
+from pymlfa.spec.tokens import COMPARISONS, RELATIONS, Cursor, Token, statements
 
-_COMPARISONS = ("==", "<", ">", "<=", ">=")
 _REFUSED = {
     "<~": "Composites (<~) are not supported. For a formative factor, regress a latent variable "
     "on its causes.",
@@ -44,7 +43,7 @@ def _read_statement(cursor: Cursor, program: Program) -> None:
     if cursor.next.kind == "header":
         _open_section(cursor.next, program)
         return
-    operators = (*RELATIONS, *_COMPARISONS, ":=", ":~")
+    operators = (*RELATIONS, *COMPARISONS, ":=", ":~")
     operator = next((token for token in cursor.tokens if token.is_symbol(*operators)), None)
     if operator is None:
         raise cursor.next.error("This statement has no operator, such as =~, ~, ~~ or :=.")
@@ -52,7 +51,7 @@ def _read_statement(cursor: Cursor, program: Program) -> None:
         raise UnsupportedError(operator.place.point(_REFUSED[operator.text]))
     if operator.text == ":=":
         _read_definition(cursor, program)
-    elif operator.text in _COMPARISONS:
+    elif operator.text in COMPARISONS:
         left = read_sum(cursor)
         cursor.expect(operator.text)
         program.constraints.append(

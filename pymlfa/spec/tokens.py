@@ -11,6 +11,7 @@ from pymlfa.spec.limits import MAX_NESTING, MAX_TEXT_LENGTH
 type Kind = Literal["name", "quoted", "number", "string", "symbol", "header", "end"]
 
 RELATIONS = frozenset({"=~", "~", "~~", "<~", "~*~", "|", "|~", "%"})
+COMPARISONS = ("==", "<", ">", "<=", ">=")
 _CONTINUATIONS = RELATIONS | {"+", "-", "*"}
 _EXCERPT_WIDTH = 100
 # Text copied from a PDF or a word processor has these in place of the plain characters.

@@ -74,6 +74,14 @@ def level_moments(block: Block, values: Reals, targets: list[int]) -> LevelMomen
     )
 
 
+def group_moments(
+    seen: Observations, group: int, values: Reals, *targets: list[int]
+) -> list[LevelMoments]:
+    """`targets` go level by level from the rows, and the levels left out have none."""
+    wanted = [*targets, [], []]
+    return [level_moments(seen.blocks[group, k], values, wanted[k]) for k in range(seen.top + 1)]
+
+
 def condition_group(
     seen: Observations,
     group: int,

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.models.latent import effect_sizes
-from pymlfa.models.latent.conditioning import LevelMoments, condition_group, level_moments
+from pymlfa.models.latent.conditioning import condition_group, group_moments
 from pymlfa.models.latent.observations import Observations
 from pymlfa.models.latent.saturated import SaturatedComparison
 from pymlfa.models.latent.simulation import draw_block, draw_given_data, draw_new, to_responses
@@ -42,22 +42,18 @@ class LatentModel(Observations):
                 draw[key] = draw_block(block, self.designs[key], values, rng)
         return to_responses(self, draw)
 
-    def _moments(self, group: int, values: Reals, *targets: list[int]) -> list[LevelMoments]:
-        wanted = [*targets, [], []]
-        return [
-            level_moments(self.blocks[group, k], values, wanted[k]) for k in range(self.top + 1)
-        ]
-
     def log_likelihood(self, values: Reals) -> Iterator[tuple[Ints, Reals]]:
         for group in range(len(self.table.groups)):
-            for piece in condition_group(self, group, self.responses, self._moments(group, values)):
+            for piece in condition_group(
+                self, group, self.responses, group_moments(self, group, values)
+            ):
                 yield self.members[group, self.top][piece.units[self.top]], piece.log_likelihood
 
     def plug_in_log_likelihood(self, values: Reals) -> float:
         """At the mean of the implied moments, which no choice of scale or sign affects."""
         total = 0.0
         for group in range(len(self.table.groups)):
-            moments = [level.averaged() for level in self._moments(group, values)]
+            moments = [level.averaged() for level in group_moments(self, group, values)]
             pieces = condition_group(self, group, self.responses, moments)
             total += sum(float(piece.log_likelihood.sum()) for piece in pieces)
         return total
@@ -78,7 +74,7 @@ class LatentModel(Observations):
             own = [name for name in names if name in self._latents(block.key, True)]
             targets = [[block.position[name] for name in own] if k == level else [] for k in (0, 1)]
             for piece in condition_group(
-                self, group, self.responses, self._moments(group, values, *targets)
+                self, group, self.responses, group_moments(self, group, values, *targets)
             ):
                 units = self.members[block.key][piece.units[level]]
                 yield Piece(
@@ -108,7 +104,7 @@ class LatentModel(Observations):
             )
             own = [name for name in names if name in observed]
             shares = [observed.index(name) for name in own]
-            moments = self._moments(group, values, [k if k < count else -1 for k in shares])
+            moments = group_moments(self, group, values, [k if k < count else -1 for k in shares])
             for piece in condition_group(self, group, self.responses, moments, shares):
                 means, variances = piece.means[0], piece.variances[0]
                 rows = self.members[group, 0][piece.units[0]]

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymlfa.kernels.jit import Reals
 from pymlfa.models.latent.blocks import Block, index_table
-from pymlfa.models.latent.conditioning import LevelMoments, level_moments
+from pymlfa.models.latent.conditioning import group_moments
 from pymlfa.models.latent.implied import in_chunks, joint_covariance
 from pymlfa.models.latent.observations import Observations
 from pymlfa.models.latent.simulation import draw_new, to_responses
@@ -24,16 +24,11 @@ class SaturatedComparison:
     def __init__(self, seen: Observations, values: Reals) -> None:
         self.seen, self.groups = seen, range(len(seen.table.groups))
         self.centres = [
-            [m.averaged() for m in self._moments(group, values)] for group in self.groups
+            [m.averaged() for m in group_moments(self.seen, group, values)] for group in self.groups
         ]
         self.models = [Unrestricted(seen, group, saturated=True) for group in self.groups]
         self.fits = [m.fit_observed(c) for m, c in zip(self.models, self.centres, strict=True)]
         self.saturated = self._benchmark(self.models, [height for height, _ in self.fits])
-
-    def _moments(self, group: int, values: Reals) -> list[LevelMoments]:
-        return [
-            level_moments(self.seen.blocks[group, k], values, []) for k in range(self.seen.top + 1)
-        ]
 
     def _benchmark(self, models: list[Unrestricted], heights: list[float]) -> Benchmark:
         constant = self.seen.log_constant(self.seen.responses)
@@ -94,7 +89,7 @@ class SaturatedComparison:
     ) -> Iterator[tuple[float, Reals]]:
         points = []
         for group, model in enumerate(self.models):
-            moments = self._moments(group, values)
+            moments = group_moments(self.seen, group, values)
             points.append((model.values_at(moments, _EXACT), model.values_at(moments)))
         for draw, own in enumerate(values):
             responses = to_responses(self.seen, draw_new(self.seen, self.seen.blocks, own, rng))
