@@ -15,6 +15,7 @@ from pymlfa.errors import (
 )
 from pymlfa.factories.from_text import cfa, growth, sem
 from pymlfa.factories.multilevel_factor import multilevel_factor
+from pymlfa.factories.poisson_cfa import poisson_cfa
 from pymlfa.results.checks import ppc
 from pymlfa.results.effect_sizes import icc, r_squared, reliability
 from pymlfa.results.groups import log_likelihood, posterior_predictive
@@ -63,6 +64,7 @@ __all__ = [
     "plot_ppc",
     "plot_residuals",
     "plot_scores",
+    "poisson_cfa",
     "posterior_predictive",
     "ppc",
     "predict",

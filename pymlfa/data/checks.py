@@ -32,17 +32,25 @@ def check_columns(data: Dataset, table: Table, stated_gaussian: Collection[str])
             )
         if not 1e-50 < distinct[-1] - distinct[0] < 1e50:
             raise DataError(f"The values of {name!r} are too large or too small. Rescale them.")
-        if len(data.sources[name]) == 1 and (codes := _stray_codes(distinct)):
+        codes = _stray_codes(distinct) if len(data.sources[name]) == 1 else []
+        if name in table.discrete and not table.discrete[name].categories:
+            # Counts have long tails of their own.
+            codes = [code for code in codes if code in _MISSING_CODES and code > 900]
+        if codes:
             warn(
                 f"Column {name!r} holds {listing(f'{code:g}' for code in codes)}, far from its "
                 "other values. If that is a code for missing, replace it with NaN.",
                 DataWarning,
             )
-        if name in responses and name not in stated_gaussian and len(distinct) == 2:
+        if (
+            name in responses
+            and name not in {*stated_gaussian, *table.discrete}
+            and len(distinct) == 2
+        ):
             warn(
                 f"The response {name!r} has only the values {distinct[0]:g} and {distinct[1]:g}, "
                 "and is modelled as continuous, not as Bernoulli. Pass family='gaussian' to "
-                "confirm that.",
+                "confirm that, or family='bernoulli'.",
                 DataWarning,
             )
 
@@ -64,53 +72,14 @@ def _stray_codes(distinct: NDArray[np.float64]) -> list[float]:
     return []
 
 
-def check_clusters(data: Dataset, table: Table) -> None:
-    clusters = data.clusters
-    if clusters is None:
-        return
-    if clusters.size < 2 or clusters.size == data.size:
-        found = "the same in every row" if clusters.size < 2 else "different in every row"
-        raise DataError(
-            f"The cluster label {clusters.name!r} is {found}, so the two levels cannot be told "
-            "apart. Check the column, or fit one level."
-        )
-    if clusters.labels.has_duplicates:
-        shared = clusters.labels[clusters.labels.duplicated()].unique()
-        warn(
-            f"The clusters {listing(shared)} occur in more than one group, and count as a "
-            "separate cluster in each. If the groups cut across the clusters, use the group as a "
-            "within-level predictor instead.",
-            DataWarning,
-        )
-    for group, name in enumerate(table.groups):
-        if len(data.matrix([], (group, 1))) < 2:
-            warn(
-                f"Group {name!r} has one cluster, so its between level rests on the prior.",
-                DataWarning,
-            )
-    for name in dict.fromkeys(x for b in table.blocks if b[1] for x in table.variables(b)):
-        if name in data.values and np.nanstd(clusters.means(data.values[name])) < 1e-9 * np.nanstd(
-            data.values[name]
-        ):
-            raise DataError(
-                f"{name!r} is named at the between level, but has the same mean in every cluster. "
-                "Name it at the within level only, or use its values before centring."
-            )
-    within = [block for block in table.blocks if block[1] == 0]
-    for name in dict.fromkeys(x for b in within for x in table.responses(b) + table.predictors(b)):
-        if not clusters.varies(data.values[name]).any():
-            raise DataError(
-                f"{name!r} is named at the within level, but is constant inside every cluster of "
-                f"{clusters.name!r}. Name it at the between level only."
-            )
-
-
 def check_dependence(data: Dataset, table: Table) -> None:
     """A response that is constant in a group, or that others determine, has no density."""
     for block in table.blocks:
-        within = table.responses((block[0], 0)) if block[1] else []
-        responses = [name for name in table.responses(block) if name not in within]
+        own_level = (x for x in table.responses(block) if table.home_level(block[0], x) == block[1])
+        responses = [name for name in own_level if name not in table.discrete]
         names = responses + table.predictors(block)
+        if not names:
+            continue
         values = data.matrix(names, block)
         where = f" in group {table.groups[block[0]]!r}" if len(table.groups) > 1 else ""
         if block[1] == 0 and len(values) <= len(names):
@@ -131,7 +100,7 @@ def check_dependence(data: Dataset, table: Table) -> None:
 
 
 def _clusters_of(data: Dataset, table: Table, block: BlockKey) -> NDArray[np.intp] | None:
-    return data.cluster_codes(block[0]) if block[1] < len(table.levels) - 1 else None
+    return data.cluster_codes((block[0], 1)) if block[1] == 0 and data.clusters else None
 
 
 def _dependent_columns(

@@ -1,6 +1,7 @@
 """Clusters and groups as integer codes."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,14 @@ class Classification:
     def size(self) -> int:
         return len(self.labels)
 
+    @cached_property
+    def first_rows(self) -> NDArray[np.intp]:
+        return np.unique(self.codes, return_index=True)[1]
+
+    def nested_in(self, other: "Classification") -> bool:
+        """Whether each of these units lies inside one of the other's."""
+        return bool((other.codes[self.first_rows][self.codes] == other.codes).all())
+
     def means(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
         """The mean of the observed values in each unit, or NaN."""
         seen = ~np.isnan(values)
@@ -43,6 +52,12 @@ class Classification:
         tolerance = 1e-9 * np.ptp(seen) if seen.size else 0.0
         differs = np.abs(values - self.one_value(values)[self.codes]) > tolerance
         return np.bincount(self.codes[differs], minlength=self.size) > 0
+
+
+def storable_labels(index: pd.Index) -> np.ndarray:
+    """Numbers as they are, and anything else as text, for a coordinate that netCDF can hold."""
+    labels = np.asarray(index.to_flat_index())
+    return labels if labels.dtype.kind in "iuf" else np.array([str(label) for label in labels])
 
 
 def read_groups(frame: pd.DataFrame, name: str) -> Classification:

@@ -1,13 +1,13 @@
 """Read single columns of a user's frame, without changing it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from pandas.api import types
 
-from pymlfa.errors import DataError, UnsupportedError, listing, suggestion
+from pymlfa.errors import DataError, listing, suggestion
 
 MAX_CATEGORIES = 100
 
@@ -123,14 +123,3 @@ def indicator(values: pd.Series, category: str) -> NDArray[np.float64]:
     codes, found = pd.factorize(values)
     matches = np.array([*(str(x) == category for x in found), np.nan], dtype=np.float64)
     return matches[codes]
-
-
-def require_continuous(values: pd.Series, stated_gaussian: Iterable[str]) -> None:
-    """Refuse a response whose dtype asks for a family other than the Gaussian."""
-    if values.name in stated_gaussian:
-        is_categorical(values)
-    elif is_categorical(values) or types.infer_dtype(values, skipna=True) == "boolean":
-        raise UnsupportedError(
-            f"The response {values.name!r} is categorical (dtype {values.dtype}), and only "
-            "continuous responses are supported. To treat it as continuous, convert it to numbers."
-        )

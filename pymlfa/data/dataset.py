@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ from numpy.typing import NDArray
 
 from pymlfa.data.classifications import Classification
 from pymlfa.data.columns import column, indicator, numbers
+from pymlfa.data.discrete import check_exposure, exposure_column, read_discrete, read_exposure
 from pymlfa.errors import DataError, listing
 from pymlfa.spec.table import BlockKey, Table
 
@@ -24,8 +24,11 @@ class Dataset:
     sources: Mapping[str, Source]
     values: Mapping[str, NDArray[np.float64]]
     """Each variable by row. A cluster's value stands in all its rows."""
-    clusters: Classification | None
+    clusters: tuple[Classification, ...]
+    """One for each level above the rows."""
     groups: Classification | None
+    exposures: Mapping[str, NDArray[np.float64]]
+    """By row, the trials of each binomial response and the exposure of each count."""
 
     @property
     def size(self) -> int:
@@ -35,19 +38,18 @@ class Dataset:
         """One row for each unit of a group and level."""
         group, level = block
         if level:
-            rows = self.first_rows
+            rows = self.clusters[level - 1].first_rows
             return rows if self.groups is None else rows[self.groups.codes[rows] == group]
         return slice(None) if self.groups is None else np.flatnonzero(self.groups.codes == group)
 
-    @cached_property
-    def first_rows(self) -> NDArray[np.intp]:
-        assert self.clusters is not None
-        return np.unique(self.clusters.codes, return_index=True)[1]
-
-    def cluster_codes(self, group: int) -> NDArray[np.intp]:
+    def cluster_codes(self, block: BlockKey) -> NDArray[np.intp]:
         """For each row of a group, its cluster's position among that group's clusters."""
-        assert self.clusters is not None
-        return np.unique(self.clusters.codes[self.units((group, 0))], return_inverse=True)[1]
+        codes = self.clusters[block[1] - 1].codes[self.units((block[0], 0))]
+        return np.unique(codes, return_inverse=True)[1]
+
+    def exposure(self, name: str) -> NDArray[np.float64]:
+        """1 for a response that has none."""
+        return self.exposures.get(name, np.broadcast_to(1.0, self.size))
 
     def matrix(self, names: Sequence[str], block: BlockKey) -> NDArray[np.float64]:
         """A column for each name and a row for each unit."""
@@ -68,32 +70,43 @@ def read_dataset(
     frame: pd.DataFrame,
     table: Table,
     sources: Mapping[str, Source],
-    clusters: Classification | None,
+    clusters: Sequence[Classification],
     groups: Classification | None,
 ) -> Dataset:
-    within = {name for group in range(len(table.groups)) for name in table.variables((group, 0))}
-
-    above = {name for block in table.blocks if block[1] for name in table.variables(block)}
+    lowest: dict[str, int] = {}
+    for block in sorted(table.blocks, key=lambda block: -block[1]):
+        lowest |= {x: block[1] for x in table.variables(block) if not table.is_latent(block, x)}
     # A cluster's value holds for the cluster inside a product too.
-    of_clusters = {sources[name][0] for name in above - within if len(sources.get(name, ())) == 1}
+    plain = {source[0]: lowest[name] for name, source in sources.items() if len(source) == 1}
 
-    def read(name: str, category: str | None, for_rows: bool) -> NDArray[np.float64]:
+    def at_level(name: str, values: NDArray[np.float64], level: int) -> NDArray[np.float64]:
+        return _spread(name, values, clusters[level - 1]) if level else values
+
+    def read(name: str, category: str | None, level: int) -> NDArray[np.float64]:
         series = column(frame, name)
-        values = numbers(series) if category is None else indicator(series, category)
-        for_rows = for_rows and (name, category) not in of_clusters
-        return values if for_rows or clusters is None else _spread(name, values, clusters)
+        if category is None and name in table.discrete:
+            values = read_discrete(series, table.discrete[name])
+        else:
+            values = numbers(series) if category is None else indicator(series, category)
+        return at_level(name, values, level or plain.get((name, category), 0))
 
     used = [name for source in sources.values() for name, _ in source]
-    used += [c.name for c in (clusters, groups) if c is not None]
+    used += [c.name for c in (*clusters, groups) if c is not None]
+    used += [x for own in table.discrete.values() if (x := exposure_column(own))]
     for name in used:
         column(frame, name)
     frame = frame[list(dict.fromkeys(used))].copy()
-    values = {}
+    values, exposures = {}, {}
     for name, (first, *others) in sources.items():
-        values[name] = read(*first, name in within)
+        values[name] = read(*first, lowest[name])
         for other in others:
-            values[name] = values[name] * read(*other, name in within)
-    return Dataset(frame, sources, values, clusters, groups)
+            values[name] = values[name] * read(*other, lowest[name])
+    for name, own in table.discrete.items():
+        if not own.categories:
+            given = at_level(exposure_column(own), read_exposure(frame, own), lowest[name])
+            check_exposure(name, own, values[name], given, frame.index)
+            exposures[name] = given
+    return Dataset(frame, sources, values, tuple(clusters), groups, exposures)
 
 
 def _spread(

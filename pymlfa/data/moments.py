@@ -1,10 +1,12 @@
 """Rough sample moments, which set default priors and starting values."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pymlfa.data.classifications import Classification
 from pymlfa.data.dataset import Dataset
 
 _LEAST_SHARE = 0.02
@@ -55,21 +57,11 @@ def sample_moments(data: Dataset) -> Moments:
     values = np.array([data.values[name] for name in names]).T
     total = pairwise_covariance(values)
     means = np.nanmean(values, axis=0) if np.isnan(values).any() else values.mean(axis=0)
-    levels: tuple[NDArray[np.float64], ...] = (total,)
     seen = ~np.isnan(values)
     # Only observed values count, so that empty rows change no prior.
-    of_units, counts = levels, [int(seen.sum(axis=0).max())]
-    if data.clusters is not None:
-        cluster_means = np.array([data.clusters.means(own) for own in values.T]).T
-        sizes = np.array([np.bincount(data.clusters.codes, own) for own in seen.T])
-        cells, clusters = sizes.sum(axis=1), (sizes > 0).sum(axis=1)
-        spare = np.maximum(cells - clusters, 1)
-        within = pairwise_covariance(values - cluster_means[data.clusters.codes])
-        within *= np.sqrt(np.outer(cells / spare, cells / spare))
-        of_means = pairwise_covariance(cluster_means)
-        shares = np.sqrt(((sizes > 0) / np.maximum(sizes, 1)).sum(axis=1) / clusters)
-        levels = (within, of_means - within * np.outer(shares, shares))
-        of_units, counts = (within, of_means), [int(spare.max()), int(clusters.max())]
+    levels, of_units, counts = [total], [total], [int(seen.sum(axis=0).max())]
+    if data.clusters:
+        levels, of_units, counts = _by_level(data.clusters, values, seen)
         for covariance in levels:
             np.fill_diagonal(
                 covariance, np.maximum(np.diag(covariance), _LEAST_SHARE * np.diag(total))
@@ -78,7 +70,31 @@ def sample_moments(data: Dataset) -> Moments:
         position={name: position for position, name in enumerate(names)},
         mean=dict(zip(names, means.tolist(), strict=True)),
         sd=dict(zip(names, np.sqrt(np.diag(total)).tolist(), strict=True)),
-        covariance=levels,
-        of_units=of_units,
+        covariance=tuple(levels),
+        of_units=tuple(of_units),
         counts=tuple(counts),
     )
+
+
+def _by_level(
+    classifications: Sequence[Classification], values: NDArray[np.float64], seen: NDArray[np.bool_]
+) -> tuple[list[NDArray[np.float64]], list[NDArray[np.float64]], list[int]]:
+    """Sweep out each classification's means, the coarsest first."""
+
+    def unit_means(clusters: Classification, columns: NDArray[np.float64]) -> NDArray[np.float64]:
+        return np.array([clusters.means(own) for own in columns.T]).T
+
+    swept, rest = {}, values
+    for clusters in sorted(classifications, key=lambda clusters: clusters.size):
+        swept[clusters.name] = unit_means(clusters, rest)
+        rest = rest - swept[clusters.name][clusters.codes]
+    sizes = [np.array([np.bincount(c.codes, own) for own in seen.T]) for c in classifications]
+    cells, present = seen.sum(axis=0), [(own > 0).sum(axis=1) for own in sizes]
+    spare = np.maximum(cells - np.max(present, axis=0), 1)
+    within = pairwise_covariance(rest) * np.sqrt(np.outer(cells / spare, cells / spare))
+    levels, of_units = [within], [within]
+    for clusters, own, count in zip(classifications, sizes, present, strict=True):
+        shares = np.sqrt(((own > 0) / np.maximum(own, 1)).sum(axis=1) / count)
+        levels.append(pairwise_covariance(swept[clusters.name]) - within * np.outer(shares, shares))
+        of_units.append(pairwise_covariance(unit_means(clusters, values)))
+    return levels, of_units, [int(count.max()) for count in (spare, *present)]

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymlfa.data.classifications import Classification, read_clusters, read_groups
+from pymlfa.data.cluster_checks import check_nesting
 from pymlfa.data.columns import as_frame, categories, column, is_categorical, rows_named
 from pymlfa.data.dataset import Dataset, read_dataset
 from pymlfa.errors import DataError, listing
@@ -22,22 +23,22 @@ def read_new_rows(
         **{name: np.nan for name in responses if name in hidden or name not in frame}
     )
     groups = None if fitted.groups is None else _same_groups(frame, fitted.groups)
-    clusters = None
-    if fitted.clusters is not None:
-        if fitted.clusters.name not in frame:
+    for name in table.levels[1:]:
+        if name not in frame:
             raise DataError(
-                f"The data have no column {fitted.clusters.name!r}. Rows with the same label "
+                f"The data have no column {name!r}. Rows with the same label "
                 "inform each other; if the clusters are unknown, give each a label of its own."
             )
-        clusters = read_clusters(frame, fitted.clusters.name, groups)
+    clusters = [read_clusters(frame, name, groups) for name in table.levels[1:]]
     for name, is_dummy in {
         (c, x is not None) for source in fitted.sources.values() for c, x in source
     }:
         if is_dummy:
             _require_known_categories(column(frame, name), fitted.frame[name])
-        elif not isinstance(column(frame, name).dtype, pd.CategoricalDtype):
+        elif name not in table.discrete and column(frame, name).dtype != "category":
             is_categorical(frame[name])  # Refuses numbers stored as text.
     dataset = read_dataset(frame, table, fitted.sources, clusters, groups)
+    check_nesting(dataset, table)
     for block in table.blocks:
         rows = np.zeros(dataset.size, dtype=bool)
         rows[dataset.units((block[0], 0))] = True

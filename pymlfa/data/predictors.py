@@ -17,7 +17,7 @@ def model_predictors(table: Table, data: Dataset) -> Table:
     incomplete: dict[str, None] = {}
     for block, positions in table.blocks.items():
         rows += [table.rows[position] for position in positions]
-        predictors = table.predictors(block)
+        predictors = [name for name in table.predictors(block) if name not in table.discrete]
         split = [name for name in predictors if _is_split(table, block, name)]
         gaps = [name for name in predictors if np.isnan(data.values[name]).any()]
         modelled = [name for name in predictors if name in split or name in gaps]
@@ -38,8 +38,9 @@ def model_predictors(table: Table, data: Dataset) -> Table:
     return table
 
 
-def _is_split(table: Table, block: BlockKey, name: str) -> bool:
-    others = [(block[0], level) for level in range(len(table.levels)) if level != block[1]]
+def _is_split(table: Table, block: BlockKey, name: str, above: bool = False) -> bool:
+    levels = range(block[1] * above, len(table.levels))
+    others = [(block[0], level) for level in levels if level != block[1]]
     return any(name in table.variables(b) and not table.is_latent(b, name) for b in others)
 
 
@@ -83,8 +84,8 @@ def _regressions(
     for name in modelled:
         slopes = [free(name, "~", other) for other in given]
         intercept = free(name, "~1", "")
-        if block[1] == 0 and _is_split(table, block, name):
-            # The within part must have mean 0, or it would shift the between intercepts.
+        if _is_split(table, block, name, above=True):
+            # The lower part must have mean 0, or it would shift the intercepts above it.
             terms = tuple((table.name(s), -float(m)) for s, m in zip(slopes, means, strict=True))
             intercept = replace(intercept.fix(0.0, PREDICTOR_MODEL), terms=terms)
         rows += [*slopes, intercept]

@@ -20,8 +20,8 @@ def check_names(program: Program, table: Table, frame: pd.DataFrame) -> None:
     factors = {name for _, _, name in table.latents}
     terms = [term for section in program.sections for term in section.terms]
     for row in table.rows:
-        for name, place in ((row.lhs, row.lhs_place), (row.rhs, row.place)):
-            observed = row.written and name and not table.is_latent(row.block, name)
+        for name, place in zip(row.variables, (row.lhs_place, row.place), strict=False):
+            observed = row.written and not table.is_latent(row.block, name)
             for part in program.products.get(name, (name,)) if observed else ():
                 if name in program.products and part in factors:
                     message = "Products of latent variables are not supported."
@@ -66,14 +66,13 @@ def expand_predictors(
             if sources.setdefault(new, source) != source:
                 raise DataError(f"{new!r} is both a column and a dummy or product. Rename it.")
             expansions[name].append(new)
-    constrained = {key for row in table.rows for key, _ in row.terms}
 
     def expand(row: Row) -> Iterator[Row]:
         names = expansions.get(row.rhs, [row.rhs]) if row.op == "~" else [row.rhs]
         if len(names) == 1 or table.is_latent(row.block, row.rhs):
             yield row if table.is_latent(row.block, row.rhs) else replace(row, rhs=names[0])
             return
-        if row.label or row.terms or row.parameter in constrained:
+        if row.label or row.terms or row.parameter in table.constrained:
             message = (
                 f"{row.rhs!r} stands for {len(names)} dummies, so one label cannot name its "
                 "coefficient. Add the dummies as columns, and label each."

@@ -1,22 +1,18 @@
 """Read the arguments that the factories share."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Mapping
 
-from pymlfa.arguments import names
-from pymlfa.errors import ModelError, UnsupportedError, listing, suggestion
+import pandas as pd
+
+from pymlfa.arguments import Names, names
+from pymlfa.data.classifications import Classification, read_clusters
+from pymlfa.errors import ModelError, UnsupportedError, listing
+from pymlfa.spec.limits import MAX_LEVELS
+from pymlfa.spec.program import Term
 from pymlfa.spec.table import WITHIN
 
-type FamilyChoice = str | Mapping[str, str] | None
-
-FAMILIES = (
-    "gaussian",
-    "bernoulli",
-    "binomial",
-    "ordinal",
-    "nominal",
-    "poisson",
-    "negative_binomial",
-)
+type Factors = Mapping[str, Names]
 
 
 def one_column(value: object, argument: str) -> str | None:
@@ -24,27 +20,70 @@ def one_column(value: object, argument: str) -> str | None:
     if len(found) > 1:
         raise UnsupportedError(
             f"{argument} takes the name of one column, and got {listing(found, 3)}."
-            + " Crossed and three-level models are not supported." * (argument == "cluster")
         )
-    if argument == "cluster" and found == [WITHIN]:
-        raise ModelError(f"{WITHIN!r} names the level of the rows. Rename the cluster column.")
     return found[0] if found else None
 
 
-def stated_gaussian(family: FamilyChoice, responses: Sequence[str]) -> set[str]:
-    """The responses that the user declares continuous."""
-    if family is None:
-        return set()
-    chosen = family if isinstance(family, Mapping) else dict.fromkeys(responses, family)
-    for name, own in chosen.items():
-        if str(name) not in responses:
+def read_levels(
+    frame: pd.DataFrame, cluster: object, groups: Classification | None
+) -> list[Classification]:
+    """In the user's order, except that a nested classification comes before those around it."""
+    columns = names(cluster, "cluster")
+    if WITHIN in columns:
+        raise ModelError(f"{WITHIN!r} names the level of the rows. Rename the cluster column.")
+    if len(set(columns)) < len(columns) or len(columns) > MAX_LEVELS:
+        raise ModelError(
+            f"cluster must list different columns, at most {MAX_LEVELS}, and has {listing(columns)}."
+        )
+    waiting, ordered = [read_clusters(frame, name, groups) for name in columns], []
+    while waiting:
+        inside = ([x.size > own.size and x.nested_in(own) for x in waiting] for own in waiting)
+        ordered.append(waiting.pop(next(k for k, own in enumerate(inside) if not any(own))))
+    return ordered
+
+
+def read_factors(mapping: object, argument: str) -> dict[str, list[str]]:
+    if mapping is None:
+        return {}
+    if not isinstance(mapping, Mapping):
+        raise ModelError(f"{argument} must map each factor's name to a list of columns.")
+    found = {str(name): names(own, f"{argument}[{name!r}]") for name, own in mapping.items()}
+    for name, own in found.items():
+        if not name or not own or len(set(own)) < len(own):
             raise ModelError(
-                f"family names {name!r}, which is not a response.{suggestion(str(name), responses)}"
+                f"{argument}[{name!r}] needs a name, and columns that are each listed once."
             )
-        if own not in FAMILIES:
-            raise ModelError(f"There is no family {own!r}.{suggestion(str(own), FAMILIES)}")
-        if own != "gaussian":
-            raise UnsupportedError(
-                f"The {own} family is not supported: responses must be gaussian."
+    return found
+
+
+def items_of(factors: dict[str, list[str]]) -> list[str]:
+    return list(dict.fromkeys(itertools.chain(*factors.values())))
+
+
+def factor_terms(factors: dict[str, list[str]], cross: str | None, correlated: bool) -> list[Term]:
+    """The loadings, then the factors' covariances. `cross` is a prior for the unlisted loadings."""
+    if cross is not None and not isinstance(cross, str):
+        raise ModelError("cross_loadings must be a prior such as 'normal(0, 0.1)'.")
+    terms = []
+    for factor, own in factors.items():
+        terms += [Term(factor, "=~", item) for item in own]
+        if cross is not None:
+            terms += [
+                Term(factor, "=~", x, {"prior": (cross,)})
+                for x in items_of(factors)
+                if x not in own
+            ]
+    pairs = itertools.combinations(factors, 2)
+    return terms + [Term(a, "~~", b, {} if correlated else {"fixed": (0.0,)}) for a, b in pairs]
+
+
+def covariance_terms(pairs: object, items: list[str]) -> list[Term]:
+    terms = []
+    for pair in pairs if isinstance(pairs, list | tuple) else [pairs] * (pairs is not None):
+        found = names(pair, "Each residual covariance")
+        if len(set(found)) != 2 or len(found) != 2 or not set(found) <= set(items):
+            raise ModelError(
+                f"residual_covariances must list pairs of within-level items, and has {pair!r}."
             )
-    return {str(name) for name in chosen}
+        terms.append(Term(found[0], "~~", found[1]))
+    return terms

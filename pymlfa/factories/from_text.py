@@ -7,9 +7,10 @@ import pymc as pm
 
 from pymlfa.arguments import Names, flag, names
 from pymlfa.data.columns import as_frame
-from pymlfa.errors import ModelError, UnsupportedError
-from pymlfa.factories.arguments import FamilyChoice, one_column
+from pymlfa.errors import ModelError
+from pymlfa.factories.arguments import one_column
 from pymlfa.factories.pipeline import assemble
+from pymlfa.factories.responses import PerResponse, ResponseOptions
 from pymlfa.spec.defaults import Conventions
 from pymlfa.spec.equalities import read_group_equal
 from pymlfa.spec.parser import parse
@@ -21,8 +22,11 @@ def sem(
     *,
     cluster: Names | None = None,
     group: str | None = None,
-    family: FamilyChoice = None,
-    offset: str | Mapping[str, str] | None = None,
+    family: PerResponse[str] = None,
+    link: PerResponse[str] = None,
+    offset: PerResponse[str] = None,
+    trials: PerResponse[str | int] = None,
+    truncation: PerResponse[int] = None,
     std_lv: bool = False,
     group_equal: Names = (),
     group_partial: Names = (),
@@ -38,21 +42,28 @@ def sem(
         The model. It is parsed, and never evaluated as Python.
     data : pandas.DataFrame
         A row for each observation. Incomplete rows are kept, and the frame is not changed.
-    cluster : str, optional
-        The column of cluster labels, for a model with ``level:`` blocks.
+    cluster : str or list of str, optional
+        The columns of cluster labels, nested or crossed, for a model with ``level:`` blocks.
     group : str, optional
         The column of group labels. Groups stand in order of first appearance.
     family : str or mapping, optional
-        ``"gaussian"``, for all responses or by column. It confirms that a response with two
-        values is meant to be continuous. Other families are refused.
-    offset : str, optional
-        For count responses. It is refused, since all responses are continuous.
+        ``gaussian``, ``bernoulli``, ``binomial``, ``ordinal``, ``poisson`` or
+        ``negative_binomial``, for all responses or by column. Without it numbers are Gaussian,
+        booleans and two categories Bernoulli, and ordered categories ordinal.
+    link : str or mapping, optional
+        ``probit``, the default, or ``logit``, for binary, binomial and ordinal responses.
+    offset : str or mapping, optional
+        The column of exposures, for all counts or by count. Its logarithm is taken here.
+    trials : int, str or mapping, optional
+        The number of trials of binomial responses, or its column.
+    truncation : int or mapping, optional
+        The largest value that a count can take.
     std_lv : bool, default False
         Scale each factor by a (residual) variance of 1, not by a first loading of 1.
     group_equal : list of str, optional
-        The classes that are equal across groups: ``loadings``, ``intercepts``, ``means``,
-        ``regressions``, ``residuals``, ``residual.covariances``, ``lv.variances``,
-        ``lv.covariances``, or ``all``.
+        The classes that are equal across groups: ``loadings``, ``intercepts``, ``thresholds``,
+        ``means``, ``regressions``, ``residuals``, ``residual.covariances``, ``dispersions``,
+        ``lv.variances``, ``lv.covariances``, or ``all``.
     group_partial : list of str, optional
         Parameters that are exempt from `group_equal`, such as ``"x3 ~ 1"``.
     priors : mapping, optional
@@ -61,7 +72,8 @@ def sem(
         From a label or a parameter's name to its value, such as `estimates_from` returns. Fixing a
         factor's loadings frees a variance that `std_lv` had fixed.
     marginalize : bool, default True
-        Integrate the latent variables out. False samples them, which is much slower.
+        Use the tuned likelihood, which integrates out what it can. False samples every latent
+        variable in plain PyMC, which is much slower.
 
     Returns
     -------
@@ -92,8 +104,9 @@ def sem(
     >>> model.coords["regression"]
     ('textual ~ visual', 'textual ~ ageyr')
     """
+    responses = ResponseOptions(family, link, offset, trials, truncation)
     return _from_text(
-        "sem", syntax, data, cluster, group, family, offset, std_lv, group_equal, group_partial,
+        "sem", syntax, data, cluster, group, responses, std_lv, group_equal, group_partial,
         priors, fixed, marginalize,
     )  # fmt: skip
 
@@ -104,8 +117,11 @@ def cfa(
     *,
     cluster: Names | None = None,
     group: str | None = None,
-    family: FamilyChoice = None,
-    offset: str | Mapping[str, str] | None = None,
+    family: PerResponse[str] = None,
+    link: PerResponse[str] = None,
+    offset: PerResponse[str] = None,
+    trials: PerResponse[str | int] = None,
+    truncation: PerResponse[int] = None,
     std_lv: bool = False,
     group_equal: Names = (),
     group_partial: Names = (),
@@ -119,7 +135,9 @@ def cfa(
     ----------
     syntax, data
         The model and its data, as in `sem`.
-    cluster, group, family, offset, std_lv, group_equal, group_partial, priors, fixed, marginalize
+    cluster, group, family, link, offset, trials, truncation
+        As in `sem`.
+    std_lv, group_equal, group_partial, priors, fixed, marginalize
         As in `sem`.
 
     Returns
@@ -134,8 +152,9 @@ def cfa(
     >>> model.coords["loading"][:2]
     ('visual =~ x2 [Pasteur]', 'visual =~ x3 [Pasteur]')
     """
+    responses = ResponseOptions(family, link, offset, trials, truncation)
     return _from_text(
-        "cfa", syntax, data, cluster, group, family, offset, std_lv, group_equal, group_partial,
+        "cfa", syntax, data, cluster, group, responses, std_lv, group_equal, group_partial,
         priors, fixed, marginalize,
     )  # fmt: skip
 
@@ -146,8 +165,11 @@ def growth(
     *,
     cluster: Names | None = None,
     group: str | None = None,
-    family: FamilyChoice = None,
-    offset: str | Mapping[str, str] | None = None,
+    family: PerResponse[str] = None,
+    link: PerResponse[str] = None,
+    offset: PerResponse[str] = None,
+    trials: PerResponse[str | int] = None,
+    truncation: PerResponse[int] = None,
     std_lv: bool = False,
     group_equal: Names = (),
     group_partial: Names = (),
@@ -161,7 +183,9 @@ def growth(
     ----------
     syntax, data
         The model and its data, as in `sem`.
-    cluster, group, family, offset, std_lv, group_equal, group_partial, priors, fixed, marginalize
+    cluster, group, family, link, offset, trials, truncation
+        As in `sem`.
+    std_lv, group_equal, group_partial, priors, fixed, marginalize
         As in `sem`.
 
     Returns
@@ -178,8 +202,9 @@ def growth(
     >>> model.coords["intercept"]
     ('i ~1', 's ~1')
     """
+    responses = ResponseOptions(family, link, offset, trials, truncation)
     return _from_text(
-        "growth", syntax, data, cluster, group, family, offset, std_lv, group_equal, group_partial,
+        "growth", syntax, data, cluster, group, responses, std_lv, group_equal, group_partial,
         priors, fixed, marginalize,
     )  # fmt: skip
 
@@ -190,8 +215,7 @@ def _from_text(
     data: pd.DataFrame,
     cluster: Names | None,
     group: str | None,
-    family: FamilyChoice,
-    offset: str | Mapping[str, str] | None,
+    responses: ResponseOptions,
     std_lv: bool,
     group_equal: Names,
     group_partial: Names,
@@ -200,8 +224,6 @@ def _from_text(
     marginalize: bool,
 ) -> pm.Model:
     program = parse(syntax)
-    if offset is not None:
-        raise UnsupportedError("offset= belongs to count responses, which are not supported.")
     equal, partial = names(group_equal, "group_equal"), names(group_partial, "group_partial")
     if (equal or partial) and group is None:
         raise ModelError("group_equal and group_partial need group= to name the column of groups.")
@@ -215,9 +237,9 @@ def _from_text(
         program,
         as_frame(data),
         conventions,
-        cluster=one_column(cluster, "cluster"),
+        cluster=cluster,
         group=one_column(group, "group"),
-        family=family,
+        responses=responses,
         priors=priors,
         fixed=fixed,
         marginalize=marginalize,

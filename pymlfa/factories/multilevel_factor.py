@@ -4,19 +4,29 @@ import itertools
 from collections.abc import Mapping, Sequence
 from typing import Literal
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymlfa.arguments import Names, flag, names
-from pymlfa.data.classifications import Classification, read_clusters
-from pymlfa.data.columns import as_frame, categories, column, indicator, is_categorical, numbers
+from pymlfa.arguments import Names, flag, names, one_of
+from pymlfa.data.classifications import Classification
+from pymlfa.data.columns import as_frame, column, is_categorical, numbers
 from pymlfa.errors import ModelError, listing, suggestion
-from pymlfa.factories.arguments import FamilyChoice, one_column
+from pymlfa.factories.arguments import (
+    Factors,
+    covariance_terms,
+    factor_terms,
+    items_of,
+    read_factors,
+    read_levels,
+)
 from pymlfa.factories.pipeline import assemble
+from pymlfa.factories.responses import PerResponse, ResponseOptions
 from pymlfa.spec.defaults import Conventions
 from pymlfa.spec.program import Program, Section, Term
+from pymlfa.spec.table import WITHIN
 
-type Factors = Mapping[str, Names]
+type Between = Factors | Literal["saturated"] | None
 
 
 def multilevel_factor(
@@ -24,33 +34,39 @@ def multilevel_factor(
     *,
     cluster: Names,
     within: Factors,
-    between: Factors | Literal["saturated"] | None = None,
+    between: Between | Mapping[str, Between] = None,
     covariates: Names = (),
     factor_covariates: Factors | None = None,
     residual_covariances: Sequence[tuple[str, str]] = (),
     cross_loadings: str | None = None,
     correlated: bool = True,
-    family: FamilyChoice = None,
+    family: PerResponse[str] = None,
+    link: PerResponse[str] = None,
+    offset: PerResponse[str] = None,
+    trials: PerResponse[str | int] = None,
+    truncation: PerResponse[int] = None,
     priors: Mapping[str, str] | None = None,
     fixed: Mapping[str, float] | None = None,
     marginalize: bool = True,
 ) -> pm.Model:
     """Build a factor model with factors of unit variance within and between clusters.
 
-    Each item has an intercept and a residual variance at both levels. An item that is constant
-    inside every cluster, and loads only on between factors, lives at the between level alone.
+    Each item has an intercept and a residual variance at every level; a discrete item has its
+    family's at the lowest. An item that is constant inside every cluster, and loads only on between
+    factors, lives at the between level alone.
 
     Parameters
     ----------
     data : pandas.DataFrame
         A row for each observation. Incomplete rows are kept, and the frame is not changed.
-    cluster : str
-        The column of cluster labels.
+    cluster : str or list of str
+        The columns of cluster labels, nested or crossed.
     within : mapping
         From each within-level factor's name to its items.
     between : mapping or "saturated", optional
         The same for the clusters. Without it the items' cluster effects are independent;
-        ``"saturated"`` lets them all covary.
+        ``"saturated"`` lets them all covary. With several cluster columns it holds for each, or
+        maps each column to its own.
     covariates : list of str, optional
         Columns that predict every item. One that is constant inside every cluster acts at the
         between level.
@@ -63,7 +79,7 @@ def multilevel_factor(
         listed. Without it those loadings are 0.
     correlated : bool, default True
         Whether the factors of one level correlate.
-    family, priors, fixed, marginalize
+    family, link, offset, trials, truncation, priors, fixed, marginalize
         As in `sem`.
 
     Returns
@@ -83,43 +99,48 @@ def multilevel_factor(
     >>> model.coords["covariance"]
     ('verbal ~~ numerical',)
     """
-    frame, cluster_name = as_frame(data), one_column(cluster, "cluster")
-    if cluster_name is None:
+    frame = as_frame(data)
+    clusters = read_levels(frame, cluster, None)
+    if not clusters:
         raise ModelError("cluster must name a column. For one level use cfa().")
-    clusters = read_clusters(frame, cluster_name, None)
-    saturated = isinstance(between, str) and between == "saturated"
-    factors = [_factors(within, "within"), _factors(None if saturated else between, "between")]
-    listed = [list(dict.fromkeys(itertools.chain(*level.values()))) for level in factors]
-    every = list(dict.fromkeys(listed[0] + listed[1]))
+    chosen = [within, *_by_level(between, [own.name for own in clusters])]
+    saturated = [
+        k > 0 and isinstance(own, str) and own == "saturated" for k, own in enumerate(chosen)
+    ]
+    factors = [
+        read_factors(None if saturated[k] else own, "between" if k else "within")
+        for k, own in enumerate(chosen)
+    ]
+    every = list(dict.fromkeys(item for level in factors for item in items_of(level)))
     if not every:
         raise ModelError("within and between name no items.")
-    items = [[x for x in every if x in listed[0] or _varies(frame, x, clusters)], every]
     predictors = names(covariates, "covariates")
-    explained = _factors(factor_covariates, "factor_covariates")
+    explained = read_factors(factor_covariates, "factor_covariates")
     _check_roles(factors, every, predictors, explained)
+    homes = {x: 0 if x in items_of(factors[0]) else _home(frame, x, clusters) for x in every}
 
-    terms: list[list[Term]] = [[], []]
-    for level, own in enumerate(terms):
-        own += _loadings(factors[level], listed[level], cross_loadings)
-        own += [Term(item, "~~", item) for item in items[level]]
-        own += [Term(f, "~", x) for f in factors[level] for x in explained.get(f, ())]
-        own += [
-            Term(a, "~~", b, {} if flag(correlated, "correlated") else {"fixed": (0.0,)})
-            for a, b in itertools.combinations(factors[level], 2)
+    sections = []
+    for level, name in enumerate([WITHIN, *(own.name for own in clusters)]):
+        items = [x for x in every if _reaches(clusters, homes[x], level)]
+        terms = factor_terms(factors[level], cross_loadings, flag(correlated, "correlated"))
+        pairs = len(factors[level]) * (len(factors[level]) - 1) // 2
+        terms[len(terms) - pairs : len(terms) - pairs] = [
+            *(Term(item, "~~", item, implied=homes[item] == level) for item in items),
+            *(Term(f, "~", x) for f in factors[level] for x in explained.get(f, ())),
         ]
-    for predictor in predictors:
-        level = 0 if _varies(frame, predictor, clusters) else 1
-        terms[level] += [Term(item, "~", predictor) for item in items[level]]
-    terms[0] += _residual_covariances(residual_covariances, items[0])
-    if saturated:
-        terms[1] += [Term(a, "~~", b) for a, b in itertools.combinations(every, 2)]
+        terms += [
+            Term(y, "~", x) for x in predictors if _home(frame, x, clusters) == level for y in items
+        ]
+        terms += covariance_terms(residual_covariances, items) if level == 0 else []
+        terms += [Term(a, "~~", b) for a, b in itertools.combinations(items * saturated[level], 2)]
+        sections.append(Section(level=name, terms=terms))
     return assemble(
-        Program([Section(level="1", terms=terms[0]), Section(level="2", terms=terms[1])]),
+        Program(sections),
         frame,
         Conventions(std_lv=True, fix_single_indicators=False, correlate_outcomes=False),
-        cluster=cluster_name,
+        cluster=cluster,
         group=None,
-        family=family,
+        responses=ResponseOptions(family, link, offset, trials, truncation),
         priors=priors,
         fixed=fixed,
         marginalize=marginalize,
@@ -127,18 +148,20 @@ def multilevel_factor(
     )
 
 
-def _factors(mapping: object, argument: str) -> dict[str, list[str]]:
-    if mapping is None:
-        return {}
-    if not isinstance(mapping, Mapping):
-        raise ModelError(f"{argument} must map each factor's name to a list of columns.")
-    found = {str(name): names(own, f"{argument}[{name!r}]") for name, own in mapping.items()}
-    for name, own in found.items():
-        if not name or not own or len(set(own)) < len(own):
-            raise ModelError(
-                f"{argument}[{name!r}] needs a name, and columns that are each listed once."
-            )
-    return found
+def _by_level(between: object, columns: list[str]) -> list[object]:
+    def is_model(value: object) -> bool:
+        return (
+            value is None
+            or isinstance(value, Mapping)
+            or (isinstance(value, str) and value == "saturated")
+        )
+
+    if not (isinstance(between, Mapping) and between and all(map(is_model, between.values()))):
+        return [between] * len(columns)
+    return [
+        {one_of(k, columns, "Each key of between"): v for k, v in between.items()}.get(x)
+        for x in columns
+    ]
 
 
 def _check_roles(
@@ -147,7 +170,7 @@ def _check_roles(
     predictors: list[str],
     explained: dict[str, list[str]],
 ) -> None:
-    known = [*factors[0], *factors[1]]
+    known = [name for level in factors for name in level]
     for name in explained:
         if name not in known:
             raise ModelError(
@@ -160,31 +183,15 @@ def _check_roles(
         )
 
 
-def _varies(frame: pd.DataFrame, name: str, clusters: Classification) -> bool:
+def _home(frame: pd.DataFrame, name: str, clusters: list[Classification]) -> int:
+    """The coarsest level inside whose clusters a column is constant, or 0."""
     values = column(frame, name)
-    if not is_categorical(values):
-        return bool(clusters.varies(numbers(values)).any())
-    return any(clusters.varies(indicator(values, own)).any() for own in categories(values))
+    codes = np.where(values.isna(), np.nan, pd.factorize(values)[0])
+    own = codes if is_categorical(values) else numbers(values)
+    constant = [level for level, x in enumerate(clusters, start=1) if not x.varies(own).any()]
+    return min(constant, key=lambda level: clusters[level - 1].size, default=0)
 
 
-def _loadings(factors: dict[str, list[str]], items: list[str], cross: str | None) -> list[Term]:
-    if cross is not None and not isinstance(cross, str):
-        raise ModelError("cross_loadings must be a prior such as 'normal(0, 0.1)'.")
-    terms = []
-    for factor, own in factors.items():
-        terms += [Term(factor, "=~", item) for item in own]
-        if cross is not None:
-            terms += [Term(factor, "=~", x, {"prior": (cross,)}) for x in items if x not in own]
-    return terms
-
-
-def _residual_covariances(pairs: Sequence[tuple[str, str]], items: list[str]) -> list[Term]:
-    terms = []
-    for pair in pairs or ():
-        found = names(pair, "Each residual covariance")
-        if len(set(found)) != 2 or len(found) != 2 or not set(found) <= set(items):
-            raise ModelError(
-                f"residual_covariances must list pairs of within-level items, and has {pair!r}."
-            )
-        terms.append(Term(found[0], "~~", found[1]))
-    return terms
+def _reaches(clusters: list[Classification], home: int, level: int) -> bool:
+    """Whether an item that is observed at one level has a part at another."""
+    return home == 0 or (level > 0 and clusters[home - 1].nested_in(clusters[level - 1]))

@@ -1,28 +1,34 @@
 """The steps from a program and a frame to a model, shared by the latent variable factories."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 import pymc as pm
 
-from pymlfa.arguments import flag
-from pymlfa.data.checks import check_clusters, check_columns, check_dependence
-from pymlfa.data.classifications import read_clusters, read_groups
-from pymlfa.data.columns import column, require_continuous
+from pymlfa.arguments import Names, flag, names
+from pymlfa.data.checks import check_columns, check_dependence
+from pymlfa.data.classifications import Classification, read_groups
+from pymlfa.data.cluster_checks import check_clusters
 from pymlfa.data.dataset import read_dataset
+from pymlfa.data.discrete import read_discrete
 from pymlfa.data.predictors import model_predictors
 from pymlfa.data.variables import check_names, expand_predictors
-from pymlfa.errors import DataError, ModelError, warn
-from pymlfa.factories.arguments import FamilyChoice, stated_gaussian
-from pymlfa.models.latent.build import build_model
+from pymlfa.errors import DataError, ModelError, listing, warn
+from pymlfa.factories.arguments import read_levels
+from pymlfa.factories.responses import ResponseOptions, describe_responses
+from pymlfa.models.generalized import build as generalized
+from pymlfa.models.latent import build as gaussian
 from pymlfa.spec.build import build_table
 from pymlfa.spec.defaults import Conventions
 from pymlfa.spec.fixing import fix_values
 from pymlfa.spec.limits import MAX_GROUPS
-from pymlfa.spec.prior_choice import choose_priors
-from pymlfa.spec.program import Program
-from pymlfa.spec.table import WITHIN
+from pymlfa.spec.prior_choice import choose_priors, pool_loadings
+from pymlfa.spec.program import Program, Section, Term
+from pymlfa.spec.responses import Discrete
+from pymlfa.spec.roles import find_roles
+from pymlfa.spec.sections import assign_sections
+from pymlfa.spec.table import THRESHOLD, WITHIN, BlockKey
 from pymlfa.spec.validity import validate
 
 
@@ -31,9 +37,9 @@ def assemble(
     frame: pd.DataFrame,
     conventions: Conventions,
     *,
-    cluster: str | None,
+    cluster: Names | None,
     group: str | None,
-    family: FamilyChoice,
+    responses: ResponseOptions,
     priors: Mapping[str, str] | None,
     fixed: Mapping[str, float] | None,
     marginalize: bool,
@@ -46,27 +52,69 @@ def assemble(
             f"{group!r} has {groups.size:,} groups; the limit is {MAX_GROUPS}. For that many, "
             "use cluster= and a two-level model."
         )
-    clusters = None if cluster is None else read_clusters(frame, cluster, groups)
-    table = build_table(
-        program,
-        conventions,
-        groups=("",) if groups is None else [str(label) for label in groups.labels],
-        levels=(WITHIN,) if cluster is None else (WITHIN, cluster),
-    )
+    clusters = read_levels(frame, cluster, groups)
+    labels = ("",) if groups is None else [str(label) for label in groups.labels]
+    levels = [WITHIN, *(own.name for own in clusters)]
+    _check_numbered_levels(program, names(cluster, "cluster"), levels[1:])
+    blocks = assign_sections(program, labels, levels)
+    modelled = _responses(blocks, [*levels[1:], group])
+    if unknown := [name for name in modelled if name not in frame]:
+        # The table's own check points at the line, and suggests a column.
+        check_names(program, build_table(program, conventions, labels, levels), frame)
+        raise DataError(f"The data have no column {listing(unknown)}.")
+    cut = {term.lhs for terms in blocks.values() for term in terms if term.op == THRESHOLD}
+    discrete, stated_gaussian = describe_responses(frame, modelled, cut, responses)
+    _imply_rows(program, blocks, frame, discrete, clusters)
+    table = build_table(program, conventions, labels, levels, discrete)
     check_names(program, table, frame)
-    responses = list(dict.fromkeys(x for block in table.blocks for x in table.responses(block)))
-    gaussian = stated_gaussian(family, responses)
-    for name in responses:
-        if name in (cluster, group):
-            raise ModelError(f"{name!r} labels the clusters or groups, and cannot be a response.")
-        require_continuous(column(frame, name), gaussian)
     table, sources = expand_predictors(table, program, frame)
     data = read_dataset(frame, table, sources, clusters, groups)
-    check_columns(data, table, gaussian)
+    check_columns(data, table, stated_gaussian)
     check_clusters(data, table)
     table = validate(fix_values(model_predictors(table, data), fixed))
     check_dependence(data, table)
-    table = choose_priors(table, priors, program.notices)
+    table = choose_priors(
+        pool_loadings(table) if conventions.pooled_loadings else table, priors, program.notices
+    )
     for notice in dict.fromkeys(program.notices):
         warn(notice)
-    return build_model(table, data, marginalize, options)
+    kind = generalized if discrete or len(clusters) > 1 else gaussian
+    return kind.build_model(table, data, marginalize, options)
+
+
+def _check_numbered_levels(program: Program, given: list[str], ordered: list[str]) -> None:
+    """Mplus lists the highest level first, so a number could mean either column."""
+    numbered = [
+        x.level for x in program.sections if x.level and x.level.isdigit() and x.level not in given
+    ]
+    if given != ordered and set(numbered) - {"1"}:
+        raise ModelError(
+            f"cluster lists {listing(given)}, but from the lowest level up they are {listing(ordered)}, "
+            f"so the levels' numbers are ambiguous. Name each level, as in 'level: {ordered[0]}'."
+        )
+
+
+def _responses(blocks: dict[BlockKey, list[Term]], labels: Sequence[str | None]) -> list[str]:
+    roles = [find_roles(terms) for terms in blocks.values()]
+    found = list(dict.fromkeys(x for own in roles for x in own.observed if x not in own.predictors))
+    for name in set(found) & set(labels):
+        raise ModelError(f"{name!r} labels the clusters or groups, and cannot be a response.")
+    return found
+
+
+def _imply_rows(
+    program: Program,
+    blocks: dict[BlockKey, list[Term]],
+    frame: pd.DataFrame,
+    discrete: Mapping[str, Discrete],
+    clusters: Sequence[Classification],
+) -> None:
+    """Discrete responses have their own chance in each row, so a model need not mention the rows."""
+    if any(terms for block, terms in blocks.items() if block[1] == 0):
+        return
+    values = {name: read_discrete(frame[name], own) for name, own in discrete.items()}
+    varying = [name for name in discrete if all(own.varies(values[name]).any() for own in clusters)]
+    for group in dict.fromkeys(section.group for section in program.sections):
+        program.sections.append(
+            Section(group, WITHIN, [Term(x, "~~", x, implied=True) for x in varying])
+        )

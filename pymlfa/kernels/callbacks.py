@@ -1,8 +1,8 @@
 """The C interface between a sampler and a log density.
 
-A density receives whitened coordinates z, and evaluates its model at x = centre + factor z. Its
-context is six integers: the address and length of `ints` and of `reals`, then the addresses of
-the centre and the factor. A factor's address of 0 stands for the identity.
+A density receives whitened coordinates z, and evaluates its model at x = centre + F S z. F is a
+dense factor on the leading coordinates. S = I + B' diag(s) B stretches a few directions, the rows
+of B. The context holds the address and the sizes of each array.
 """
 
 import ctypes
@@ -31,23 +31,36 @@ class Density:
     function: Any
     data: Pack
     centre: Reals
-    factor: Reals | None = None
+    latents: int = 0
+    """How many of the coordinates, the last ones, belong to latent variables."""
+    row_latents: int = 0
+    """How many of those, again the last, belong to single rows."""
+    factor: Reals = field(default_factory=lambda: np.zeros((0, 0)))
+    basis: Reals = field(default_factory=lambda: np.zeros((0, 0)))
+    stretches: Reals = field(default_factory=lambda: np.zeros(0))
     context: Ints = field(init=False)
 
     def __post_init__(self) -> None:
-        ints, reals = self.data
-        assert self.centre.flags.c_contiguous
-        assert self.factor is None or self.factor.flags.c_contiguous
-        addresses = [ints.ctypes.data, len(ints), reals.ctypes.data, len(reals)]
-        addresses += [
-            self.centre.ctypes.data,
-            0 if self.factor is None else self.factor.ctypes.data,
-        ]
-        object.__setattr__(self, "context", np.array(addresses, dtype=np.int64))
+        arrays = (*self.data, self.centre, self.factor, self.basis, self.stretches)
+        assert all(array.flags.c_contiguous for array in arrays)
+        fields = [(array.ctypes.data, len(array), array.shape[-1]) for array in arrays]
+        object.__setattr__(self, "context", np.array(fields, dtype=np.int64))
 
     @property
     def size(self) -> int:
         return len(self.centre)
+
+    def unwhiten(self, position: Reals) -> Reals:
+        step, reach, dense = position.copy(), self.basis.shape[1], len(self.factor)
+        step[:reach] += (self.stretches * (self.basis @ step[:reach])) @ self.basis
+        step[:dense] = self.factor @ step[:dense]
+        return self.centre + step
+
+    def whiten(self, x: Reals) -> Reals:
+        step, reach, dense = x - self.centre, self.basis.shape[1], len(self.factor)
+        step[:dense] = np.linalg.solve(self.factor, step[:dense])
+        step[:reach] += ((1 / (1 + self.stretches) - 1) * (self.basis @ step[:reach])) @ self.basis
+        return step
 
     def __call__(self, position: Reals) -> tuple[float, Reals]:
         size = self.size
@@ -60,35 +73,55 @@ class Density:
 
 
 @inner
-def open_context(context: Any, size: int) -> tuple[Ints, Reals, Reals, Reals]:
-    fields = numba.carray(context, 6, np.int64)
+def open_context(context: Any) -> tuple[Ints, Reals, Reals, Reals, Reals, Reals]:
+    fields = numba.carray(context, (6, 3), np.int64)
     return (
-        numba.carray(pointer_to(fields[0]), fields[1], np.int64),
-        numba.carray(pointer_to(fields[2]), fields[3], np.float64),
-        numba.carray(pointer_to(fields[4]), size, np.float64),
-        numba.carray(pointer_to(fields[5]), (size if fields[5] else 0, size), np.float64),
+        numba.carray(pointer_to(fields[0, 0]), fields[0, 1], np.int64),
+        numba.carray(pointer_to(fields[1, 0]), fields[1, 1], np.float64),
+        numba.carray(pointer_to(fields[2, 0]), fields[2, 1], np.float64),
+        numba.carray(pointer_to(fields[3, 0]), (fields[3, 1], fields[3, 2]), np.float64),
+        numba.carray(pointer_to(fields[4, 0]), (fields[4, 1], fields[4, 2]), np.float64),
+        numba.carray(pointer_to(fields[5, 0]), fields[5, 1], np.float64),
     )
+
+
+@inner
+def stretched(vector: Reals, basis: Reals, stretches: Reals) -> Reals:
+    """S times a vector. S is symmetric, so this serves a gradient too."""
+    result = zero_vector(len(vector))
+    for j in range(len(vector)):
+        result[j] = vector[j]
+    for i in range(len(basis)):
+        along = 0.0
+        for j in range(basis.shape[1]):
+            along += basis[i, j] * vector[j]
+        along *= stretches[i]
+        for j in range(basis.shape[1]):
+            result[j] += along * basis[i, j]
+    return result
 
 
 @inner
 def from_whitened(position: Reals, centre: Reals, factor: Reals) -> Reals:
     x = zero_vector(len(centre))
-    for i in range(len(x)):
-        step = 0.0 if len(factor) else position[i]
+    for i in range(len(factor)):
+        step = 0.0
         for j in range(len(factor)):
             step += factor[i, j] * position[j]
         x[i] = centre[i] + step
+    for i in range(len(factor), len(x)):
+        x[i] = centre[i] + position[i]
     return x
 
 
 @inner
 def to_whitened(d_x: Reals, factor: Reals, gradient: Reals) -> bool:
-    """Write the gradient by the whitened coordinates, and say whether it is finite."""
+    """Write the gradient through the factor, and say whether it is finite."""
     for j in range(len(d_x)):
-        gradient[j] = 0.0 if len(factor) else d_x[j]
+        gradient[j] = 0.0 if j < len(factor) else d_x[j]
     for i in range(len(factor)):
         weight = d_x[i]
-        for j in range(len(d_x)):
+        for j in range(len(factor)):
             gradient[j] += weight * factor[i, j]
     total = 0.0
     for j in range(len(d_x)):
@@ -97,14 +130,16 @@ def to_whitened(d_x: Reals, factor: Reals, gradient: Reals) -> bool:
 
 
 @salted
-def _copy_draw(size: int, _: int, position: Any, out: Any, context: Any) -> int:
-    for i in range(size):
-        out[i] = position[i]
+def _store_draw(size: int, kept: int, position: Any, out: Any, context: Any) -> int:
+    _, _, centre, factor, basis, stretches = open_context(context)
+    x = from_whitened(stretched(numba.carray(position, size), basis, stretches), centre, factor)
+    for i in range(kept):
+        out[i] = x[i]
     return 0
 
 
 @functools.cache
-def copy_draw() -> Any:
-    """The C function with which the sampler stores a draw as it is."""
+def store_draw() -> Any:
+    """The C function with which the sampler stores a draw's leading coordinates, unwhitened."""
     signature = types.int64(types.int64, types.int64, _DOUBLES, _DOUBLES, types.voidptr)
-    return numba.cfunc(signature, **OPTIONS)(_copy_draw)
+    return numba.cfunc(signature, **OPTIONS)(_store_draw)

@@ -31,7 +31,7 @@ def log_likelihood(values: Reals, ints: Ints, reals: Reals, d_values: Reals) -> 
     sizes = vector_at(ints, ints, slots.SIZES)
     result = 0.0
     for number in range(sizes[0]):
-        group = block_slot(number, 0)
+        group = block_slot(sizes[1], number, 0)
         total, coefficients = total_effects(values, ints, group)
         spread, precision = implied_covariance(values, ints, group, total)
         log_det = invert(precision)

@@ -34,7 +34,7 @@ def solve_intercepts(values: Reals, ints: Ints, reals: Reals) -> Reals:
         values[rows[r, 0]] = 0.0
     for group in range(sizes[0] if count else 0):
         for level in range(sizes[1]):
-            block = block_slot(group, level)
+            block = block_slot(sizes[1], group, level)
             total, coefficients = total_effects(values, ints, block)
             means = _block_means(coefficients, vector_at(ints, reals, block + slots.DESIGN_MEANS))
             for a in range(count):
@@ -68,7 +68,7 @@ def pull_intercepts(
             d_means[a] += inverse[rows[r, 1], a] * d_values[rows[r, 0]]
     for group in range(sizes[0] if count else 0):
         for level in range(sizes[1]):
-            block = block_slot(group, level)
+            block = block_slot(sizes[1], group, level)
             total, coefficients = total_effects(values, ints, block)
             design_means = vector_at(ints, reals, block + slots.DESIGN_MEANS)
             means, size = _block_means(coefficients, design_means), len(total)

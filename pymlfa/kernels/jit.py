@@ -1,5 +1,6 @@
 """How kernels are compiled and cached."""
 
+import functools
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
@@ -12,9 +13,7 @@ from numpy.typing import NDArray
 type Reals = NDArray[np.float64]
 type Ints = NDArray[np.int64]
 
-SOURCE_HASH = hashlib.sha256(
-    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-).hexdigest()[:12]
+_FOLDER = Path(__file__).parent
 
 # NaN and infinity signal an invalid point, so the flags that assume them away stay off.
 OPTIONS: dict[str, Any] = {
@@ -24,9 +23,17 @@ OPTIONS: dict[str, Any] = {
 }
 
 
+@functools.cache
+def source_hash(module: str) -> str:
+    """Of every kernel that a module may call: those in its own folder, and in this one."""
+    folders = {_FOLDER, _FOLDER.joinpath(*module.split(".")[2:-1])}
+    paths = sorted(path for folder in folders for path in folder.glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:12]
+
+
 def salted[F: Callable[..., Any]](function: F) -> F:
-    """Tie a function's cache to every kernel's source. numba watches only the function's file."""
-    function.__qualname__ += f"_{SOURCE_HASH}"
+    """Tie a function's cache to the kernels' source. numba watches only the function's file."""
+    function.__qualname__ += f"_{source_hash(function.__module__)}"
     return function
 
 

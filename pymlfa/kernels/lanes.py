@@ -20,7 +20,7 @@ LANES = 8
 type Lanes = Any
 """The annotation for such a value inside a kernel."""
 
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
 class _LanesType(types.Type):
@@ -28,13 +28,13 @@ class _LanesType(types.Type):
         super().__init__(name="Lanes")
 
 
-_LANES_TYPE = _LanesType()
+LANES_TYPE = _LanesType()
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+        super().__init__(manager, numba_type, VECTOR)
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -42,7 +42,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     offset = builder.add(
         builder.mul(arguments[1], builder.extract_value(array.shape, 1)), arguments[2]
     )
-    return builder.bitcast(builder.gep(array.data, [offset]), _VECTOR.as_pointer())
+    return builder.bitcast(builder.gep(array.data, [offset]), VECTOR.as_pointer())
 
 
 @intrinsic
@@ -52,7 +52,7 @@ def load(_: Any, matrix: Any, row: Any, column: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=8)
 
-    return _LANES_TYPE(matrix, types.intp, types.intp), emit
+    return LANES_TYPE(matrix, types.intp, types.intp), emit
 
 
 @intrinsic
@@ -61,7 +61,14 @@ def store(_: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
         builder.store(arguments[3], _address(context, builder, signature, arguments), align=8)
         return context.get_dummy_value()
 
-    return types.none(matrix, types.intp, types.intp, _LANES_TYPE), emit
+    return types.none(matrix, types.intp, types.intp, LANES_TYPE), emit
+
+
+def emit_splat(builder: Any, value: Any) -> Any:
+    result = ir.Constant(VECTOR, ir.Undefined)
+    for lane in range(LANES):
+        result = builder.insert_element(result, value, ir.IntType(32)(lane))
+    return result
 
 
 @intrinsic
@@ -69,12 +76,9 @@ def splat(_: Any, value: Any) -> Any:
     """The same number in every lane."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        result = ir.Constant(_VECTOR, ir.Undefined)
-        for lane in range(LANES):
-            result = builder.insert_element(result, arguments[0], ir.IntType(32)(lane))
-        return result
+        return emit_splat(builder, arguments[0])
 
-    return _LANES_TYPE(types.float64), emit
+    return LANES_TYPE(types.float64), emit
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:
@@ -83,12 +87,12 @@ def _define(operation: Callable[..., Any], instruction: str) -> None:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             return getattr(builder, instruction)(*arguments, flags=("contract",))
 
-        return _LANES_TYPE(_LANES_TYPE, _LANES_TYPE), emit
+        return LANES_TYPE(LANES_TYPE, LANES_TYPE), emit
 
     @overload(operation)
     def for_lanes(left, right):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
         # numba wants this signature to match the lambda's, which cannot be annotated.
-        return (lambda left, right: apply(left, right)) if left == right == _LANES_TYPE else None
+        return (lambda left, right: apply(left, right)) if left == right == LANES_TYPE else None
 
 
 _define(operator.add, "fadd")

@@ -7,6 +7,7 @@ with a directory that gives the start, rows and columns of each numbered slot.
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numba
 import numpy as np
 from numba import types
 from numba.extending import intrinsic
@@ -85,6 +86,12 @@ def pointer_to(_: Any, address: Any) -> Any:
         return builder.inttoptr(arguments[0], context.get_value_type(types.voidptr))
 
     return types.voidptr(address), emit
+
+
+@inner
+def writable(vector: np.ndarray) -> np.ndarray:
+    """PyTensor's arrays may be read-only. This view spares the kernels a compilation for those."""
+    return numba.carray(pointer_to(vector.ctypes.data), len(vector), vector.dtype)
 
 
 @inner

@@ -38,6 +38,15 @@ def log_prior(x: Reals, ints: Ints, reals: Reals) -> tuple[float, Reals, Reals, 
         )
         tape[_D_PRIOR, k] = d_density / unit
         result += density + log_jacobian
+    for k in range(len(x)):
+        scale = codes[k, 5]
+        if scale >= 0:
+            # A hierarchical prior: normal, with another parameter as its sd.
+            sd = tape[_QUANTITY, scale]
+            z = tape[_QUANTITY, k] / sd
+            result -= math.log(sd) + 0.5 * z * z
+            tape[_D_PRIOR, k] -= z / sd
+            tape[_D_PRIOR, scale] += (z * z - 1) / sd
     return result, tape, vectors, factor
 
 

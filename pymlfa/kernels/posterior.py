@@ -5,13 +5,12 @@ import math
 from typing import Any
 
 import numba
-import numpy as np
 
 from pymlfa.kernels.callbacks import LOG_DENSITY, from_whitened, open_context, to_whitened
 from pymlfa.kernels.gaussian import log_likelihood
 from pymlfa.kernels.intercepts import pull_intercepts, solve_intercepts
 from pymlfa.kernels.jit import OPTIONS, Ints, Reals, kernel, salted
-from pymlfa.kernels.pack import pointer_to, zero_vector
+from pymlfa.kernels.pack import writable, zero_vector
 from pymlfa.kernels.parameters import (
     RAW,
     covariances_valid,
@@ -23,7 +22,7 @@ from pymlfa.kernels.parameters import (
 
 @salted
 def _log_posterior(size: int, position: Any, gradient: Any, value: Any, context: Any) -> int:
-    ints, reals, centre, factor = open_context(context, size)
+    ints, reals, centre, factor, _, _ = open_context(context)
     x, d_x = from_whitened(numba.carray(position, size), centre, factor), zero_vector(len(centre))
     result, tape, vectors, cholesky = log_prior(x, ints, reals)
     values = fill_values(tape, ints, reals)
@@ -62,14 +61,8 @@ def constrain_draws(draws: Reals, ints: Ints, reals: Reals, raw: Reals, values: 
 
 @kernel
 def likelihood_and_gradient(values: Reals, ints: Ints, reals: Reals) -> tuple[float, Reals]:
-    """The likelihood alone, for PyTensor.
-
-    Its arrays may be read-only. Viewing them through their addresses spares the kernels a second
-    compilation for that type.
-    """
-    own = numba.carray(pointer_to(values.ctypes.data), len(values), np.float64)
-    own_ints = numba.carray(pointer_to(ints.ctypes.data), len(ints), np.int64)
-    own_reals = numba.carray(pointer_to(reals.ctypes.data), len(reals), np.float64)
+    """The likelihood alone, for PyTensor."""
+    own, own_ints, own_reals = writable(values), writable(ints), writable(reals)
     gradient = zero_vector(len(values))
     if not covariances_valid(own, own_ints):
         return -math.inf, gradient

@@ -1,13 +1,13 @@
 """What each slot of a latent variable model's pack holds.
 
-The slots of the parameters come first, then `PER_GROUP` slots for each group. A group's slots
-start with `PER_BLOCK` for each of two levels.
+The slots of the parameters come first. Each group then has `PER_GROUP` slots for its data, and
+`PER_BLOCK` for each level. The data's slots are counted back from the group's first block.
 """
 
 SIZES = 0  # groups, levels
 
 # Free parameters, a row each.
-PARAMETER_CODES = 1  # family, transform, link, and a covariance's two variance rows
+PARAMETER_CODES = 1  # family, transform, link, a covariance's variance rows, the prior's scale
 PARAMETER_REALS = 2  # three prior arguments, lower, upper, origin, unit
 
 # Table rows: a constant plus weighted parameters.
@@ -37,18 +37,18 @@ DESIGN_MEANS = 3
 PER_BLOCK = 4
 
 # A group's data, as rows that have the data's own cross-products.
-RESPONSES = 8
-DESIGN = 9
-PATTERN_BOUNDS = 10  # where each pattern's rows start, then its cell rows, then where they end
-PATTERN_COUNTS = 11
-PATTERN_SEEN = 12
-ROW_CLUSTERS = 13
-ROW_ROOTS = 14  # the square root of a cell's size
-CLUSTER_WEIGHTS = 15
-CLUSTER_DESIGN = 16
-CLUSTER_RESPONSES = 17
-CLUSTER_SEEN = 18  # variables x clusters
-CELL_BOUNDS = 19
-CELL_PATTERNS = 20
-CELL_COUNTS = 21
-PER_GROUP = 22
+RESPONSES = -1
+DESIGN = -2
+PATTERN_BOUNDS = -3  # where each pattern's rows start, then its cell rows, then where they end
+PATTERN_COUNTS = -4
+PATTERN_SEEN = -5
+ROW_CLUSTERS = -6
+ROW_ROOTS = -7  # the square root of a cell's size
+CLUSTER_WEIGHTS = -8
+CLUSTER_DESIGN = -9
+CLUSTER_RESPONSES = -10
+CLUSTER_SEEN = -11  # variables x clusters
+CELL_BOUNDS = -12
+CELL_PATTERNS = -13
+CELL_COUNTS = -14
+PER_GROUP = 14

@@ -11,8 +11,9 @@ from pymlfa.kernels.pack import matrix_at, vector_at, zero_matrix
 
 
 @inner
-def block_slot(group: int, level: int) -> int:
-    return slots.FIRST_GROUP + group * slots.PER_GROUP + level * slots.PER_BLOCK
+def block_slot(levels: int, group: int, level: int) -> int:
+    blocks = group * levels + level
+    return slots.FIRST_GROUP + (group + 1) * slots.PER_GROUP + blocks * slots.PER_BLOCK
 
 
 @inner

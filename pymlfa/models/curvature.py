@@ -1,13 +1,97 @@
-"""The curvature of a log density, and the whitening that it gives."""
+"""Climb a log density, and whiten it by its curvature."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
+from scipy import linalg, optimize
 
+from pymlfa.kernels.callbacks import Density
 from pymlfa.kernels.jit import Reals
 
+type Differentiable = Callable[[Reals], tuple[float, Reals]]
 
-def whitening(density: Callable[[Reals], tuple[float, Reals]], x: Reals) -> Reals:
+_MOST_STRETCHES = 64
+_KRYLOV_BLOCKS = 4
+_MOST_KRYLOV_NUMBERS = 10_000_000
+# A direction is left alone if its curvature is within this factor of 1.
+_TOLERATED = 1.6
+
+
+def climb(density: Differentiable, start: Reals) -> Reals:
+    height, gradient = density(start)
+    # Scaled so that the first step is modest whatever the sample size.
+    scale = max(float(np.abs(gradient).max()), 1.0)
+
+    def loss(x: Reals) -> tuple[float, Reals]:
+        value, slope = density(x)
+        # A finite penalty makes the line search step back, where infinity would end it.
+        return ((height - value) / scale, -slope / scale) if np.isfinite(value) else (1.0, 0 * x)
+
+    options = {"maxiter": 500, "gtol": 0.02 / scale, "ftol": 1e-4 / scale, "maxcor": 20}
+    return optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x
+
+
+def climb_whitened(whitened: Density, start: Reals) -> Reals:
+    """Climb in a density's whitened coordinates, from and to a point in its plain ones."""
+    moved = replace(whitened, centre=start)
+    return moved.unwhiten(climb(moved, np.zeros(len(start))))
+
+
+def whiten(density: Density, x: Reals, stretch: bool = True) -> Density:
+    """Centre a plain density at `x`, and make it roughly standard normal there.
+
+    The parameters get a dense factor. Latent coordinates are nearly standard as they are, but for
+    a few ridges that the clusters form with each other and with the parameters.
+    """
+    count, reach = density.size - density.latents, density.size - density.row_latents
+    factor = whitening(_leading(density, x), x[:count])
+    whitened = replace(density, centre=x, factor=factor)
+    if reach == count or not stretch:
+        return whitened
+    starts = np.eye(count, reach)
+    basis, stretches = stretching(_leading(whitened, 0 * x), np.zeros(reach), starts)
+    return replace(whitened, basis=basis, stretches=stretches)
+
+
+def _leading(density: Differentiable, x: Reals) -> Differentiable:
+    """As a function of the first coordinates, with the others held at `x`."""
+
+    def partly(first: Reals) -> tuple[float, Reals]:
+        value, gradient = density(np.concatenate([first, x[len(first) :]]))
+        return value, gradient[: len(first)]
+
+    return partly
+
+
+def stretching(density: Differentiable, x: Reals, starts: Reals) -> tuple[Reals, Reals]:
+    """Find the directions whose curvature is far from 1, in the Krylov space of `starts`.
+
+    Return them as rows, and how much longer each must be made.
+    """
+    step, slope = 1e-4, density(x)[1]
+    most = max(_MOST_KRYLOV_NUMBERS // len(x), 1)
+    basis, images, block = np.zeros((0, len(x))), np.zeros((0, len(x))), starts
+    for _ in range(_KRYLOV_BLOCKS):
+        for _ in range(2):
+            block = block - block @ basis.T @ basis
+        _, sizes, directions = linalg.svd(block, full_matrices=False, lapack_driver="gesvd")
+        block = directions[sizes > 0.02][: most - len(basis)]
+        if not len(block):
+            break
+        basis = np.concatenate([basis, block])
+        block = np.nan_to_num([(slope - density(x + step * v)[1]) / step for v in block])
+        images = np.concatenate([images, block])
+    projected = basis @ images.T
+    curvatures, vectors = np.linalg.eigh((projected + projected.T) / 2)
+    logs = np.log(np.maximum(np.abs(curvatures), 1e-6))
+    chosen = np.argsort(-np.abs(logs))[
+        : min((np.abs(logs) > np.log(_TOLERATED)).sum(), _MOST_STRETCHES)
+    ]
+    return np.ascontiguousarray(vectors[:, chosen].T @ basis), np.exp(-logs[chosen] / 2) - 1
+
+
+def whitening(density: Differentiable, x: Reals) -> Reals:
     """A root of the inverse curvature, for coordinates whose natural size is about 1.
 
     The root is symmetric, which keeps each whitened coordinate close to one parameter. A sampler's
@@ -20,7 +104,7 @@ def whitening(density: Callable[[Reals], tuple[float, Reals]], x: Reals) -> Real
     return np.ascontiguousarray(scale[:, None] * (root @ vectors.T))
 
 
-def _negative_hessian(density: Callable[[Reals], tuple[float, Reals]], x: Reals) -> Reals:
+def _negative_hessian(density: Differentiable, x: Reals) -> Reals:
     """By differences of the gradient, one-sided at the edge of the support."""
     step, centre = 1e-5, density(x)[1]
     columns = np.empty((len(x), len(x)))

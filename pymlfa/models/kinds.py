@@ -3,8 +3,11 @@
 from collections.abc import Callable
 
 from pymlfa.data.dataset import Dataset
+from pymlfa.models.generalized.formulation import GeneralizedModel
 from pymlfa.models.latent.formulation import LatentModel
 from pymlfa.models.protocol import Formulation
 from pymlfa.spec.table import Table
 
-KINDS: dict[str, Callable[[Table, Dataset], Formulation]] = {LatentModel.kind: LatentModel}
+KINDS: dict[str, Callable[[Table, Dataset], Formulation]] = {
+    model.kind: model for model in (LatentModel, GeneralizedModel)
+}

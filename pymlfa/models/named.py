@@ -14,8 +14,11 @@ DIMENSIONS = {
     "loadings": "loading",
     "regressions": "regression",
     "intercepts": "intercept",
+    "thresholds": "threshold",
     "variances": "variance",
     "covariances": "covariance",
+    "dispersions": "dispersion",
+    "prior_scales": "prior_scale",
     DERIVED: "definition",
 }
 

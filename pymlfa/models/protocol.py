@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, NamedTuple, Protocol
 
 import numpy as np
+import xarray as xr
 
 from pymlfa.data.dataset import Dataset
 from pymlfa.kernels.callbacks import Density
@@ -15,6 +16,9 @@ type Scope = Literal["std.all", "std.lv", "std.nox"]
 type EffectSize = Literal["r_squared", "icc", "reliability"]
 type Quantities = dict[tuple[int, int, str], Reals]
 """Draws of something, by group, level and variable."""
+
+HIGHEST_QUADRATURE_ERROR = 0.05
+"""The sd over the posterior of the log-likelihood's error. It bounds the bias, in posterior sds."""
 
 
 class Piece(NamedTuple):
@@ -62,13 +66,25 @@ class Formulation(Protocol):
 
     `values` has one entry for each table row on its last axis. It is one draw where a method takes
     a single random step, and draws x rows elsewhere. A unit is a row at level 0, else a cluster.
+
+    The methods that condition on the data also accept the columns of `stored_effects` after the
+    table's, and draw those effects themselves where they are left out.
     """
 
     kind: ClassVar[str]
-    likelihood: ClassVar[str]
-    """`marginal` over the latent variables, or `conditional` on them."""
     table: Table
     data: Dataset
+
+    @property
+    def likelihood(self) -> str:
+        """`marginal` over the latent variables, or `conditional` on those of the clusters."""
+
+    @property
+    def pointwise_level(self) -> int:
+        """The level whose units have a log-likelihood each."""
+
+    def stored_effects(self, posterior: xr.Dataset) -> Reals | None:
+        """The draws of latent variables that a fit has kept, as draws x numbers."""
 
     @property
     def response_names(self) -> list[str]: ...
@@ -90,7 +106,7 @@ class Formulation(Protocol):
         """Draw every response for new rows with the observed predictors and cluster sizes."""
 
     def log_likelihood(self, values: Reals) -> Iterator[tuple[Ints, Reals]]:
-        """Yield a few units of the top level at a time, with their draws x units."""
+        """Yield a few units of `pointwise_level` at a time, with their draws x units."""
 
     def plug_in_log_likelihood(self, values: Reals) -> float:
         """The log-likelihood at the centre of these draws."""
@@ -115,7 +131,20 @@ class Formulation(Protocol):
 
 
 class Target(Protocol):
-    """The posterior of the structural parameters as a compiled density over real coordinates."""
+    """The posterior as a compiled density over real coordinates, the parameters first."""
+
+    def prepared(self, by_kernel: bool) -> "Target":
+        """Compile or load the density, and suit it to the data. The other methods need that."""
+
+    @property
+    def kept(self) -> int:
+        """How many leading coordinates of a draw are worth storing."""
+
+    def effects(self, draws: Reals) -> xr.Dataset:
+        """The latent variables in chains x draws x kept coordinates."""
+
+    def review(self, variables: Mapping[str, Reals]) -> tuple[dict[str, Any], "Target | None"]:
+        """Say how the likelihood was computed. Offer a finer target if these draws need one."""
 
     @property
     def start(self) -> Reals: ...
@@ -128,7 +157,7 @@ class Target(Protocol):
         """Say where the default priors matter, given draws of the model's variables."""
 
     def density(self) -> Density:
-        """Compile or load the density, without whitening."""
+        """Without whitening."""
 
     def variables(self, draws: Reals, mode: Reals) -> dict[str, Reals]:
         """Turn coordinates into the model's free and named variables, signs aligned to the mode."""

@@ -1,7 +1,7 @@
 """The statistics that `ppc` compares by default. They describe the data, and know no model."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy import sparse
 from pymlfa.data.moments import pairwise_correlation
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.models.protocol import Formulation
+from pymlfa.spec.responses import Discrete
 
 STATISTICS = ("mean", "sd", "correlation", "icc", "zeros", "categories", "association")
 
@@ -19,71 +20,29 @@ _MOST_CATEGORIES = 12
 
 @dataclass(frozen=True)
 class Check:
-    """Several values of one statistic. `compute` takes a level's units x responses."""
+    """Several values of one statistic. `compute` takes each level's units x responses."""
 
     statistic: str
     level: int
-    subjects: list[str]
-    compute: Callable[[Reals], Reals]
+    subjects: list[tuple[str, ...]]
+    compute: Callable[[list[Reals]], Reals]
 
 
-class GroupChecks:
-    def __init__(self, model: Formulation, group: int, statistics: list[str]) -> None:
-        table, data = model.table, model.data
-        self.rows = data.units((group, 0))
-        within = table.responses((group, 0))
-        self.codes = data.cluster_codes(group) if data.clusters else None
-        self.names = [within]
-        if self.codes is not None:
-            self.names.append(list(dict.fromkeys(within + table.responses((group, 1)))))
-            self.summing = sparse.csr_array(
-                (np.ones(len(self.codes)), (self.codes, np.arange(len(self.codes))))
-            )
-        self.columns = [model.response_names.index(name) for name in self.names[-1]]
-        observed = self._levels(model.responses)
-        self.checks = [
-            check
-            for level in range(len(self.names))
-            for check in self._checks(level, observed)
-            if check.statistic in statistics and check.subjects
-        ]
+class _Clusters:
+    def __init__(self, codes: Ints) -> None:
+        self.codes = codes
+        self.summing = sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
 
-    def _levels(self, responses: Reals) -> list[Reals]:
-        """The rows' own responses, and in two levels the cluster means of all."""
-        rows = responses[self.rows][:, self.columns]
-        if self.codes is None:
-            return [rows]
-        return [rows[:, : len(self.names[0])], self._cluster_means(rows)[0]]
-
-    def _cluster_means(self, rows: Reals) -> tuple[Reals, Reals]:
+    def means(self, rows: Reals) -> tuple[Reals, Reals]:
+        """With the counts."""
         seen = ~np.isnan(rows)
         counts = self.summing @ seen.astype(np.float64)
         return _ratio(self.summing @ np.where(seen, rows, 0.0), counts), counts
 
-    def values(self, responses: Reals) -> Reals:
-        levels = self._levels(responses)
-        return np.concatenate([[], *(check.compute(levels[check.level]) for check in self.checks)])
-
-    def _checks(self, level: int, observed: list[Reals]) -> Iterator[Check]:
-        every = self.names[level]
-        # Means and frequencies belong to the level at which a response is observed.
-        own = list(range(len(self.names[0]) * level, len(every)))
-        yield Check("mean", level, [every[k] for k in own], lambda y: _mean(y[:, own]))
-        yield Check("sd", level, every, _sd)
-        i, j = np.triu_indices(len(every), 1)
-        pairs = [f"{every[a]}, {every[b]}" for a, b in zip(i, j, strict=True)]
-        centre = self._deviations if level == 0 and self.codes is not None else np.asarray
-        yield Check("correlation", level, pairs, lambda y: pairwise_correlation(centre(y))[i, j])
-        if level == 0 and self.codes is not None:
-            yield Check("icc", 0, every, self._icc)
-        yield from _frequency_checks(level, {k: every[k] for k in own}, observed[level])
-
-    def _deviations(self, rows: Reals) -> Reals:
-        return rows - self._cluster_means(rows)[0][self.codes]
-
-    def _icc(self, rows: Reals) -> Reals:
+    def icc(self, levels: list[Reals]) -> Reals:
         """The one-way analysis of variance estimator, for clusters of unequal size."""
-        means, counts = self._cluster_means(rows)
+        rows = levels[0]
+        means, counts = self.means(rows)
         total, clusters = counts.sum(axis=0), (counts > 0).sum(axis=0)
         within = _ratio(np.nansum((rows - means[self.codes]) ** 2, axis=0), total - clusters)
         between = _ratio(np.nansum(counts * (means - _mean(rows)) ** 2, axis=0), clusters - 1)
@@ -91,37 +50,111 @@ class GroupChecks:
         return _ratio(between - within, between + (size - 1) * within)
 
 
-def _frequency_checks(level: int, names: dict[int, str], observed: Reals) -> Iterator[Check]:
+class GroupChecks:
+    def __init__(self, model: Formulation, group: int, statistics: list[str]) -> None:
+        self.table, self.group, levels = model.table, group, range(len(model.table.levels))
+        self.rows = model.data.units((group, 0))
+        self.clusters = [
+            _Clusters(model.data.cluster_codes((group, level))) for level in levels[1:]
+        ]
+        within = self.table.responses((group, 0))
+        self.names = [
+            list(dict.fromkeys(within + self.table.responses((group, k)))) for k in levels
+        ]
+        self.columns = [[model.response_names.index(name) for name in own] for own in self.names]
+        observed = self._levels(model.responses)
+        self.checks = [
+            check
+            for level in levels
+            for check in self._checks(level, observed)
+            if check.statistic in statistics and check.subjects
+        ]
+
+    def _levels(self, responses: Reals) -> list[Reals]:
+        """The rows' own responses, then each level's cluster means."""
+        own = [responses[self.rows][:, columns] for columns in self.columns]
+        return [own[0], *(x.means(rows)[0] for x, rows in zip(self.clusters, own[1:], strict=True))]
+
+    def values(self, responses: Reals) -> Reals:
+        levels = self._levels(responses)
+        return np.concatenate([[], *(check.compute(levels) for check in self.checks)])
+
+    def _checks(self, level: int, observed: list[Reals]) -> Iterator[Check]:
+        every = self.names[level]
+        singly = [(name,) for name in every]
+        # Means and frequencies belong to the level at which a response is observed.
+        own = [
+            k for k, name in enumerate(every) if self.table.home_level(self.group, name) == level
+        ]
+        yield Check("mean", level, [singly[k] for k in own], lambda y: _mean(y[level][:, own]))
+        yield Check("sd", level, singly, lambda y: _sd(y[level]))
+        i, j = np.triu_indices(len(every), 1)
+        centre = np.asarray if level else self._deviations
+        pairs = list(itertools.combinations(every, 2))
+        yield Check(
+            "correlation", level, pairs, lambda y: pairwise_correlation(centre(y[level]))[i, j]
+        )
+        # With one classification, its level needs no mention.
+        if level == 0 and len(self.clusters) == 1:
+            yield Check("icc", 0, singly, self.clusters[0].icc)
+        elif level and len(self.clusters) > 1:
+            yield Check("icc", level, singly[: len(self.names[0])], self.clusters[level - 1].icc)
+        yield from _frequency_checks(
+            level, {k: every[k] for k in own}, observed[level], self.table.discrete
+        )
+
+    def _deviations(self, rows: Reals) -> Reals:
+        for clusters in self.clusters:
+            rows = rows - clusters.means(rows)[0][clusters.codes]
+        return rows
+
+
+def _frequency_checks(
+    level: int, names: dict[int, str], observed: Reals, discrete: Mapping[str, Discrete]
+) -> Iterator[Check]:
     """A replicated value counts as the observed category that it is nearest to."""
     distinct = {k: np.unique(observed[~np.isnan(observed[:, k]), k]) for k in names}
+    declared = {
+        k: discrete[names[k]] for k, x in distinct.items() if names[k] in discrete and len(x)
+    }
+    categorical = {k: own for k, own in declared.items() if own.categories}
     counts = [
         k
         for k, x in distinct.items()
-        if len(x) > _MOST_CATEGORIES and x[0] == 0 and not (x % 1).any()
+        if k not in categorical
+        and (k in declared or (len(x) > _MOST_CATEGORIES and x[0] == 0 and not (x % 1).any()))
     ]
     yield Check(
         "zeros",
         level,
-        [names[k] for k in counts],
-        lambda y: _share(y[:, counts], y[:, counts] < 0.5),
+        [(names[k],) for k in counts],
+        lambda y: _share(y[level][:, counts], y[level][:, counts] < 0.5),
     )
     few = {
-        k: x for k, x in distinct.items() if 1 < len(x) <= min(_MOST_CATEGORIES, len(observed) / 3)
+        k: np.array(categorical[k].codes) if k in categorical else x
+        for k, x in distinct.items()
+        if k in categorical or 1 < len(x) <= min(_MOST_CATEGORIES, len(observed) / 3)
+    }
+    labels = {
+        k: categorical[k].categories if k in categorical else [f"{x:g}" for x in few[k]]
+        for k in few
     }
     edges = {k: np.r_[-np.inf, (x[1:] + x[:-1]) / 2, np.inf] for k, x in few.items()}
 
-    def frequencies(y: Reals) -> Reals:
+    def frequencies(levels: list[Reals]) -> Reals:
+        y = levels[level]
         tallies = [np.histogram(y[~np.isnan(y[:, k]), k], edges[k])[0] for k in few]
         return np.concatenate([tally / tally.sum() for tally in tallies])
 
     yield Check(
-        "categories", level, [f"{names[k]} = {x:g}" for k in few for x in few[k]], frequencies
+        "categories", level, [(f"{names[k]} = {x}",) for k in few for x in labels[k]], frequencies
     )
     items: Ints = np.array(list(few), dtype=np.int64)
     cuts = np.array([_middle_cut(observed[:, k], edges[k][1:-1]) for k in few])
     i, j = np.triu_indices(len(items), 1)
 
-    def log_odds_ratios(y: Reals) -> Reals:
+    def log_odds_ratios(levels: list[Reals]) -> Reals:
+        y = levels[level]
         high, low = (
             (y[:, items] > cuts).astype(np.float64),
             (y[:, items] <= cuts).astype(np.float64),
@@ -129,7 +162,7 @@ def _frequency_checks(level: int, names: dict[int, str], observed: Reals) -> Ite
         both, neither, mixed = high.T @ high + 0.5, low.T @ low + 0.5, high.T @ low + 0.5
         return np.log(both * neither / (mixed * mixed.T))[i, j]
 
-    pairs = [f"{names[a]}, {names[b]}" for a, b in itertools.combinations(few, 2)]
+    pairs = [(names[a], names[b]) for a, b in itertools.combinations(few, 2)]
     yield Check("association", level, pairs, log_odds_ratios)
 
 

@@ -38,7 +38,8 @@ def ppc(
     statistic : str, list of str or callable, optional
         Any of ``mean``, ``sd``, ``correlation``, ``icc``, ``zeros``, ``categories`` and
         ``association``; the default is all that apply. Or a function that takes a frame with the
-        model's columns, and returns a number, a Series, a mapping or an array.
+        model's columns, and returns a number, a Series, a mapping or an array. Categories
+        come to it as their numbers, or else as positions from 0.
     clusters : {"new", "same"}, default "new"
         As in `posterior_predictive`.
     draws : int, default 1000
@@ -110,7 +111,7 @@ def _built_in(posterior: Posterior, statistic: Names | None) -> Measure:
         }
         for group, own in enumerate(groups)
         for check in own.checks
-        for subject in check.subjects
+        for subject in map(", ".join, check.subjects)
     }
     if idle := [
         name for name in chosen if all(record["statistic"] != name for record in records.values())

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from pymlfa.arguments import Seed, count, one_of
+from pymlfa.data.classifications import storable_labels
 from pymlfa.errors import ModelError
 from pymlfa.kernels.jit import Reals
 from pymlfa.models.protocol import Formulation
@@ -65,9 +66,8 @@ def posterior_predictive(
     replicas = np.empty((chains, len(chosen), *model.responses.shape))
     with counting("Replicating", progressbar, chains * len(chosen)) as bar:
         for chain, draw in np.ndindex(chains, len(chosen)):
-            replicas[chain, draw] = replica(
-                model, posterior.by_chain[chain, chosen[draw]], rng, same
-            )
+            state = posterior.states[chain * length + chosen[draw]]
+            replicas[chain, draw] = replica(model, state, rng, same)
             bar.update()
     coords = {"response": model.response_names}
     drawn = {
@@ -105,9 +105,11 @@ def replica(model: Formulation, values: Reals, rng: np.random.Generator, same: b
 def log_likelihood(fit: xr.DataTree, *, progressbar: bool = True) -> xr.DataTree:
     """Add the pointwise log-likelihood, so that ``az.loo`` and ``az.compare`` work.
 
-    It is marginal over the latent variables: by row in one level, and by cluster in two. A unit
-    with no observed response is left out, since it has nothing to predict. Compare only models of
-    the same responses and units. `fit_indices` gives LOO without keeping draws x units numbers.
+    It is marginal over the latent variables: by row in one level, and by cluster in two Gaussian
+    levels. With clusters and discrete responses, or with several classifications, it is by row and
+    conditional on the clusters' effects, and leaves out cluster-level responses. A unit with no
+    observed response is left out, since it has nothing to predict. Compare only models of the same
+    responses and units. `fit_indices` gives LOO without keeping draws x units numbers.
 
     Parameters
     ----------
@@ -134,15 +136,12 @@ def log_likelihood(fit: xr.DataTree, *, progressbar: bool = True) -> xr.DataTree
     column = np.cumsum(kept) - 1
     values = np.empty((len(posterior.values), int(kept.sum())))
     with counting("Log-likelihood", progressbar, len(kept)) as bar:
-        for units, own in model.log_likelihood(posterior.values):
+        for units, own in model.log_likelihood(posterior.states):
             values[:, column[units[kept[units]]]] = own[:, kept[units]]
             bar.update(len(units))
     unit, labels = "row", np.flatnonzero(kept)
-    if model.data.clusters is not None:
-        unit, labels = "cluster", np.asarray(posterior.index(1).to_flat_index()[kept])
-        labels = (
-            labels if labels.dtype.kind in "iuf" else np.array([str(label) for label in labels])
-        )
+    if model.pointwise_level:
+        unit, labels = "cluster", storable_labels(posterior.index(model.pointwise_level))[kept]
     result = fit.copy()
     result["log_likelihood"] = xr.DataTree(
         xr.Dataset(
@@ -160,6 +159,10 @@ def log_likelihood(fit: xr.DataTree, *, progressbar: bool = True) -> xr.DataTree
 
 
 def informative_units(model: Formulation) -> np.ndarray:
-    """Which units of the top level have an observed response."""
-    rows, clusters = ~np.isnan(model.responses).all(axis=1), model.data.clusters
-    return rows if clusters is None else np.bincount(clusters.codes, rows, clusters.size) > 0
+    """Which units of the pointwise likelihood have an observed response that it covers."""
+    seen, table = ~np.isnan(model.responses), model.table
+    if model.pointwise_level:
+        clusters = model.data.clusters[model.pointwise_level - 1]
+        return np.bincount(clusters.codes, seen.any(axis=1), clusters.size) > 0
+    of_rows = {name for group in range(len(table.groups)) for name in table.responses((group, 0))}
+    return seen[:, [name in of_rows for name in model.response_names]].any(axis=1)

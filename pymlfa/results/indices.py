@@ -11,6 +11,7 @@ from pymlfa.models.protocol import Comparison
 from pymlfa.progress import counting
 from pymlfa.results.criteria import Criteria, information_criteria
 from pymlfa.results.posterior import Posterior, evenly
+from pymlfa.results.replicated_moments import ReplicatedMoments, predictive_p_value
 
 _HIGHEST_PARETO_K = 0.7
 _MOST_FAILED_SHARE = 0.05
@@ -42,10 +43,13 @@ def fit_indices(
         Those that apply of:
 
         - ``ppp``: the posterior predictive p-value of the chi-square. Under 0.05 shows misfit.
+          With discrete responses or several classifications it is the chi-square of the observed
+          means, sds and correlations.
         - ``dic``, ``waic``, ``looic``: on the deviance scale, so lower is better; and their
           effective numbers of parameters ``p_dic``, ``p_waic`` and ``p_loo``.
         - ``brmsea``, ``bcfi``, ``btli``: posterior means, read like RMSEA, CFI and TLI. A model
-          with no degrees of freedom has none.
+          with no degrees of freedom has none, nor has one with discrete responses or several
+          classifications.
 
     Examples
     --------
@@ -69,9 +73,12 @@ def fit_indices(
         )
     indices = criteria.indices
     comparison = posterior.model.comparison(posterior.values[chosen])
-    if comparison is not None and np.isnan(comparison.saturated.log_likelihood):
+    if comparison is None:
+        ppp = predictive_p_value(posterior, posterior.values[chosen], rng, progressbar)
+        indices = {"ppp": ppp} | indices
+    elif np.isnan(comparison.saturated.log_likelihood):
         warn(f"{_NO_MAXIMUM}, so ppp, brmsea, bcfi and btli are left out.")
-    elif comparison is not None:
+    else:
         chi_squares = 2 * (comparison.saturated.log_likelihood - criteria.log_likelihood)
         replicated = _replicates(comparison, posterior.values[chosen], rng, False, progressbar)[0]
         found = ~np.isnan(replicated)
@@ -160,6 +167,10 @@ def residual_correlations(
         ``p_value`` the share of them that exceed it. The model is not refitted to the replicates,
         so all of these understate a misfit, like lavaan's normalised residuals.
 
+        With discrete responses or several classifications, the correlations are those of the
+        responses as `ppc` computes them, with counts as log(1 + count), and ``implied`` is the
+        replicates' mean.
+
     Examples
     --------
     >>> import pymlfa as mlfa
@@ -172,34 +183,27 @@ def residual_correlations(
     """
     posterior, tail = Posterior.of(fit), tail_probability(ci_prob)
     values = posterior.spread(count(draws, "draws", least=2))
-    comparison = posterior.model.comparison(values)
-    if comparison is None or not comparison.pairs:
-        raise UnsupportedError(
-            "This model has no correlations to compare with a saturated model's."
+    comparison, rng = (
+        posterior.model.comparison(values),
+        posterior.stream(random_seed, "residual_correlations"),
+    )
+    if comparison is None:
+        pairs, observed, implied, by_chance = _against_replicates(
+            posterior, values, rng, progressbar
         )
-    rng = posterior.stream(random_seed, "residual_correlations")
-    if np.isnan(comparison.saturated.log_likelihood):
-        raise FitError(f"{_NO_MAXIMUM}. Use ppc(fit, 'correlation') instead.")
-    chi_squares, replicated = _replicates(comparison, values, rng, True, progressbar)
-    found = ~np.isnan(chi_squares)
-    if found.sum() < 2:
-        raise FitError(f"{_NO_MAXIMUM}. Use ppc(fit, 'correlation') instead.")
-    observed, implied = comparison.observed_correlations, comparison.implied_correlations(values)
-    residual, by_chance = observed - implied.mean(axis=0), (replicated - implied)[found]
+    else:
+        pairs, observed, implied, by_chance = _against_saturated(
+            comparison, values, rng, progressbar
+        )
+    residual = observed - implied
     lower, upper = np.quantile(by_chance, [tail, 1 - tail], axis=0)
     spread = by_chance.std(axis=0, ddof=1)
     table = pd.DataFrame(
-        [
-            posterior.place(group, level) | {"lhs": a, "rhs": b}
-            for group, level, a, b in comparison.pairs
-        ],
-        [
-            posterior.table.qualified(f"{a} ~~ {b}", (group, level))
-            for group, level, a, b in comparison.pairs
-        ],
+        [posterior.place(group, level) | {"lhs": a, "rhs": b} for group, level, a, b in pairs],
+        [posterior.table.qualified(f"{a} ~~ {b}", (group, level)) for group, level, a, b in pairs],
     ).assign(
         observed=observed,
-        implied=implied.mean(axis=0),
+        implied=implied,
         residual=residual,
         lower=lower,
         upper=upper,
@@ -207,3 +211,43 @@ def residual_correlations(
         p_value=(by_chance > residual).mean(axis=0),
     )
     return table.sort_values("z", key=np.abs, ascending=False, kind="stable")
+
+
+type Residuals = tuple[list[tuple[int, int, str, str]], Reals, Reals, Reals]
+"""The pairs, their observed and implied correlations, and the residuals of replicates."""
+
+
+def _require_pairs(count: int) -> None:
+    if not count:
+        raise UnsupportedError(
+            "This model has no correlations to compare with a saturated model's."
+        )
+
+
+def _against_saturated(
+    comparison: Comparison, values: Reals, rng: np.random.Generator, progressbar: bool
+) -> Residuals:
+    _require_pairs(len(comparison.pairs))
+    if np.isnan(comparison.saturated.log_likelihood):
+        raise FitError(f"{_NO_MAXIMUM}. Use ppc(fit, 'correlation') instead.")
+    chi_squares, replicated = _replicates(comparison, values, rng, True, progressbar)
+    found = ~np.isnan(chi_squares)
+    if found.sum() < 2:
+        raise FitError(f"{_NO_MAXIMUM}. Use ppc(fit, 'correlation') instead.")
+    implied = comparison.implied_correlations(values)
+    return (
+        comparison.pairs,
+        comparison.observed_correlations,
+        implied.mean(axis=0),
+        (replicated - implied)[found],
+    )
+
+
+def _against_replicates(
+    posterior: Posterior, values: Reals, rng: np.random.Generator, progressbar: bool
+) -> Residuals:
+    moments = ReplicatedMoments(posterior, ["correlation"])
+    _require_pairs(len(moments.observed))
+    first, second = moments.replicate(values, 2, rng, progressbar)
+    pairs = [(group, level, own[0], own[1]) for group, level, own in moments.subjects]
+    return pairs, moments.observed, (first + second).mean(axis=0) / 2, (first - second) / np.sqrt(2)

@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, get_args
 
 import numpy as np
@@ -26,11 +27,13 @@ class Posterior:
     model: Formulation
     by_chain: Reals
     """Chains x draws x table rows."""
+    stored: xr.Dataset | None = None
+    """The fit's posterior group, while the model still has the fit's own data."""
 
     @classmethod
     def of(cls, fit: xr.DataTree) -> "Posterior":
         model = restore(fit)
-        return cls(model, read_values(fit, model.table))
+        return cls(model, read_values(fit, model.table), fit["posterior"].to_dataset())
 
     @property
     def table(self) -> Table:
@@ -40,9 +43,15 @@ class Posterior:
     def values(self) -> Reals:
         return self.by_chain.reshape(-1, self.by_chain.shape[-1])
 
+    @cached_property
+    def states(self) -> Reals:
+        """The values, followed by any latent variables that the fit has kept with them."""
+        effects = None if self.stored is None else self.model.stored_effects(self.stored)
+        return self.values if effects is None else np.concatenate([self.values, effects], axis=1)
+
     def spread(self, number: int) -> Reals:
-        """That many draws, as far apart as can be. All of them if there are fewer."""
-        return self.values[evenly(len(self.values), count(number, "draws"))]
+        """That many states, as far apart as can be. All of them if there are fewer."""
+        return self.states[evenly(len(self.values), count(number, "draws"))]
 
     def scaled(self, standardized: bool | Scope) -> Reals:
         if isinstance(standardized, bool | np.bool_):
@@ -68,7 +77,7 @@ class Posterior:
         if data is None:
             return self
         rows = read_new_rows(data, self.table, self.model.data, hidden)
-        return replace(self, model=KINDS[self.model.kind](self.table, rows))
+        return replace(self, model=KINDS[self.model.kind](self.table, rows), stored=None)
 
     def level(self, level: Level) -> int:
         levels = self.table.levels
@@ -82,12 +91,13 @@ class Posterior:
     def index(self, level: int) -> pd.Index:
         """The user's own labels for a level's units."""
         data = self.model.data
-        if level == 0 or data.clusters is None:
+        if level == 0:
             return data.frame.index
-        if data.groups is None or not data.clusters.labels.has_duplicates:
-            return data.clusters.labels
-        groups = data.groups.labels[data.groups.codes[data.first_rows]]
-        return pd.MultiIndex.from_arrays([groups, data.clusters.labels])
+        clusters = data.clusters[level - 1]
+        if data.groups is None or not clusters.labels.has_duplicates:
+            return clusters.labels
+        groups = data.groups.labels[data.groups.codes[clusters.first_rows]]
+        return pd.MultiIndex.from_arrays([groups, clusters.labels])
 
     def place(self, group: int, level: int) -> dict[str, Any]:
         """The `level` and `group` columns of a result."""

@@ -42,7 +42,9 @@ def predict(
     -------
     pandas.DataFrame
         Indexed like `data`, with ``<name>``, ``<name>_sd``, ``<name>_lower`` and ``<name>_upper``
-        for each predicted response. An observed cell keeps its value, with an sd of 0.
+        for each predicted response. An observed cell keeps its value, with an sd of 0. A
+        categorical response counts by its numbers, or else by position from 0, and also gets
+        ``<name>[<category>]``, the chance of each category.
 
     Examples
     --------
@@ -69,11 +71,20 @@ def predict(
     if not wanted:
         raise ModelError("The data lack no response. Name those to predict with variables=.")
     result = np.full((model.data.size, len(wanted), len(_SUFFIXES)), np.nan)
+    discrete = {name: own for name, own in model.table.discrete.items() if name in wanted}
+    chances = {
+        x: {code: np.full(model.data.size, np.nan) for code in discrete[x].codes} for x in discrete
+    }
     rng = posterior.stream(random_seed, "predict")
     with counting("Predicting", progressbar, model.data.size) as bar:
         for piece, draws in model.predictive(posterior.values, rng, wanted):
             sd = np.sqrt(piece.means.var(axis=0) + piece.variances.mean(axis=0))
-            found = [piece.means.mean(axis=0), sd, *np.quantile(draws, [tail, 1 - tail], axis=0)]
+            # An interval of a discrete response ends at values that it can take.
+            ends = np.quantile(draws, [tail, 1 - tail], axis=0, method="inverted_cdf")
+            found = [piece.means.mean(axis=0), sd, *ends]
+            for column, own in zip(piece.columns, np.moveaxis(draws, -1, 0), strict=True):
+                for code, chance in chances.get(wanted[column], {}).items():
+                    chance[piece.units] = (own == code).mean(axis=0)
             result[np.ix_(piece.units, np.array(piece.columns, dtype=int))] = np.stack(
                 found, axis=-1
             )
@@ -82,5 +93,10 @@ def predict(
         known = model.data.values[name]
         seen = ~np.isnan(known)
         result[seen, column] = known[seen, None] * [1, 0, 1, 1] + 0.0
+        for code, chance in chances.get(name, {}).items():
+            chance[seen] = known[seen] == code
     columns = [name + suffix for name in wanted for suffix in _SUFFIXES]
-    return pd.DataFrame(result.reshape(len(result), -1), index=posterior.index(0), columns=columns)
+    columns += [f"{name}[{label}]" for name, own in discrete.items() for label in own.categories]
+    every_chance = [chance for own in chances.values() for chance in own.values()]
+    table = np.column_stack([result.reshape(len(result), -1), *every_chance])
+    return pd.DataFrame(table, index=posterior.index(0), columns=columns)

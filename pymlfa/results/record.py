@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,11 @@ from pymlfa.models.protocol import Blueprint, Formulation
 from pymlfa.results.frames import decode_frame, encode_frame
 from pymlfa.spec.expressions import names, parse_expression
 from pymlfa.spec.program import Definition
+from pymlfa.spec.responses import Discrete
 from pymlfa.spec.table import Row, Table
 from pymlfa.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FORMAT_ATTRIBUTE = "pymlfa_format"
 
 _PLAIN_FIELDS = (
@@ -36,6 +38,7 @@ def describe(blueprint: Blueprint) -> tuple[dict[str, xr.Dataset], dict[str, Any
         "equals": [row.parameter or "" for row in table.rows],
         "terms": [json.dumps(row.terms) for row in table.rows],
         "start": [np.nan if row.start is None else row.start for row in table.rows],
+        "prior_scale": [row.prior_scale for row in table.rows],
         "user_prior": [row.prior for row in table.rows],
         "prior": [prior for prior, _ in blueprint.priors],
         "prior_on": [subject for _, subject in blueprint.priors],
@@ -45,6 +48,7 @@ def describe(blueprint: Blueprint) -> tuple[dict[str, xr.Dataset], dict[str, Any
         "groups": table.groups,
         "latents": sorted(table.latents),
         "definitions": [(definition.name, definition.text) for definition in table.definitions],
+        "discrete": {name: asdict(response) for name, response in table.discrete.items()},
     }
     model = xr.Dataset(
         {name: ("parameter", np.array(values)) for name, values in columns.items()},
@@ -57,7 +61,6 @@ def describe(blueprint: Blueprint) -> tuple[dict[str, xr.Dataset], dict[str, Any
     )
     reading = {
         "sources": data.sources,
-        "cluster": data.clusters and data.clusters.name,
         "group": data.groups and data.groups.name,
     }
     frame = xr.Dataset(
@@ -94,6 +97,12 @@ def read_table(fit: xr.DataTree) -> Table:
     model = check_fit(fit)["model"]
     columns = {name: variable.values.tolist() for name, variable in model.data_vars.items()}
     structure = json.loads(model.attrs["structure"])
+    # Format 1 had neither hierarchical priors nor discrete responses.
+    scales = columns.get("prior_scale", [""] * model.sizes["parameter"])
+    discrete = {
+        name: Discrete(**fields | {key: tuple(fields[key]) for key in ("categories", "codes")})
+        for name, fields in structure.get("discrete", {}).items()
+    }
     rows = [
         Row(
             **{name: columns[name][k] for name in _PLAIN_FIELDS},
@@ -101,6 +110,7 @@ def read_table(fit: xr.DataTree) -> Table:
             terms=tuple((key, weight) for key, weight in json.loads(columns["terms"][k])),
             start=None if np.isnan(columns["start"][k]) else columns["start"][k],
             prior=columns["user_prior"][k],
+            prior_scale=scales[k],
         )
         for k in range(model.sizes["parameter"])
     ]
@@ -115,6 +125,7 @@ def read_table(fit: xr.DataTree) -> Table:
         tuple(structure["levels"]),
         tuple(structure["groups"]),
         tuple(definitions),
+        discrete,
     )
 
 
@@ -127,9 +138,7 @@ def restore(fit: xr.DataTree) -> Formulation:
     reading = json.loads(fit["data"].attrs["reading"])
     frame = decode_frame(fit["data"].dataset["frame"].values)
     groups = None if reading["group"] is None else read_groups(frame, reading["group"])
-    clusters = (
-        None if reading["cluster"] is None else read_clusters(frame, reading["cluster"], groups)
-    )
+    clusters = [read_clusters(frame, name, groups) for name in table.levels[1:]]
     sources = {name: tuple(map(tuple, parts)) for name, parts in reading["sources"].items()}
     return KINDS[kind](table, read_dataset(frame, table, sources, clusters, groups))
 

@@ -6,7 +6,7 @@ import xarray as xr
 from pymlfa.errors import ConvergenceWarning, listing, warn
 from pymlfa.kernels.jit import Reals
 from pymlfa.models.named import derived_draws
-from pymlfa.models.protocol import Blueprint
+from pymlfa.models.protocol import HIGHEST_QUADRATURE_ERROR, Blueprint
 from pymlfa.results.mixing import mixing
 from pymlfa.results.record import read_values
 from pymlfa.sampling.chains import Settings
@@ -34,6 +34,11 @@ def diagnose(fit: xr.DataTree, blueprint: Blueprint, added: list[str], settings:
     problems = _mixing_problems(names, ess, r_hat, values.shape[1]) + _sampler_problems(
         fit, settings
     )
+    if (error := fit["sample_stats"].attrs.get("quadrature_error", 0.0)) > HIGHEST_QUADRATURE_ERROR:
+        problems.append(
+            f"The quadrature is too coarse: it may move estimates by {error:.2g} posterior standard "
+            "deviations. Build the model with marginalize=False."
+        )
     if problems:
         warn("Do not report these estimates yet.\n- " + "\n- ".join(problems), ConvergenceWarning)
     invalid = ~np.isfinite(derived_draws(table, values))

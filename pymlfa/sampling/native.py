@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pymlfa.kernels.callbacks import Density, copy_draw
+from pymlfa.kernels.callbacks import Density, store_draw
 from pymlfa.kernels.jit import Reals
 
 POSITION = "position"
@@ -19,30 +19,30 @@ POSITION = "position"
 type InitialPoint = Callable[[int | None], Reals]
 
 
-def as_nutpie_model(density: Density, initial_point: InitialPoint) -> Any:
-    """The draws come back as one variable, `POSITION`."""
+def as_nutpie_model(density: Density, initial_point: InitialPoint, kept: int) -> Any:
+    """The draws come back as one variable, `POSITION`: the first `kept` plain coordinates."""
     try:
-        model = through_c(density, initial_point)
+        model = through_c(density, initial_point, kept)
         model._make_model(np.zeros(density.size))
     except (ImportError, AttributeError, TypeError):
-        return through_python(density, initial_point)
+        return through_python(density, initial_point, kept)
     return model
 
 
-def through_c(density: Density, initial_point: InitialPoint) -> Any:
+def through_c(density: Density, initial_point: InitialPoint, kept: int) -> Any:
     from nutpie.compile_pymc import CompiledPyMCModel
 
-    shape = (density.size,)
+    shape = (kept,)
     return CompiledPyMCModel(
         dims={},
         compiled_logp_func=density.function,
-        compiled_expand_func=copy_draw(),
+        compiled_expand_func=store_draw(),
         initial_point_func=initial_point,
         shared_data={},
         shared_var_keys={},
         user_data=density.context,
-        n_expanded=density.size,
-        shape_info=([POSITION], [slice(0, density.size)], [shape]),
+        n_expanded=kept,
+        shape_info=([POSITION], [slice(0, kept)], [shape]),
         logp_func=density,  # Keeps alive the arrays that the context points to.
         expand_func=None,
         _n_dim=density.size,
@@ -51,15 +51,15 @@ def through_c(density: Density, initial_point: InitialPoint) -> Any:
     )
 
 
-def through_python(density: Density, initial_point: InitialPoint) -> Any:
+def through_python(density: Density, initial_point: InitialPoint, kept: int) -> Any:
     from nutpie.compiled_pyfunc import from_pyfunc
 
     return from_pyfunc(
         density.size,
         lambda: density,
-        lambda *seeds: lambda position: {POSITION: np.array(position)},
+        lambda *seeds: lambda position: {POSITION: density.unwhiten(np.array(position))[:kept]},
         [np.dtype(np.float64)],
-        [(density.size,)],
+        [(kept,)],
         [POSITION],
         make_initial_point_fn=initial_point,
     )

@@ -19,10 +19,10 @@ type Groups = dict[str, xr.Dataset]
 
 def sample_kernel(model: pm.Model, target: Target, mode: Mode, settings: Settings) -> Groups:
     """For a model whose density is as its factory left it. Nothing goes through PyTensor."""
-    groups = run_chains(as_nutpie_model(mode.whitened, mode.initial_point), settings)
+    groups = run_chains(as_nutpie_model(mode.whitened, mode.initial_point, target.kept), settings)
     position = groups["posterior"][POSITION]
-    variables = target.variables(mode.unwhiten(position.values), mode.position)
-    posterior = labelled(model, variables, ("chain", "draw"))
+    variables = target.variables(position.values, mode.position)
+    posterior = labelled(model, variables, ("chain", "draw")).merge(target.effects(position.values))
     posterior = posterior.assign_coords(chain=position["chain"], draw=position["draw"])
     if added := added_names(model):
         with activity("Computing the added variables", settings.progressbar):
@@ -35,7 +35,7 @@ def sample_kernel(model: pm.Model, target: Target, mode: Mode, settings: Setting
 
 def sample_graph(model: pm.Model, target: Target, mode: Mode, settings: Settings) -> Groups:
     """For explicit latent variables, and for a model that a user has extended."""
-    near_mode = mode.unwhiten(mode.initial_point(settings.seed, dispersion=0.5))
+    near_mode = mode.whitened.unwhiten(mode.initial_point(settings.seed, dispersion=0.5))
     values = target.variables(near_mode, mode.position)
     unset = [v for v in model.free_RVs if model.rvs_to_initial_values[v] is None]
     starts = {v.name: values[v.name] for v in unset if v.name in values}

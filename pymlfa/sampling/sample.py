@@ -4,6 +4,7 @@ import os
 import time
 from typing import Literal
 
+import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.backends.arviz import find_constants, find_observations
@@ -12,15 +13,17 @@ from threadpoolctl import threadpool_limits
 from pymlfa.arguments import Seed, count, generator, probability
 from pymlfa.errors import ModelError, UnsupportedError
 from pymlfa.models.attachment import added_names, blueprint_of, density_unchanged
+from pymlfa.models.protocol import Target
 from pymlfa.progress import activity
 from pymlfa.results.record import describe
 from pymlfa.sampling.chains import Settings
 from pymlfa.sampling.diagnosis import diagnose
 from pymlfa.sampling.mode import find_mode
-from pymlfa.sampling.routes import labelled, sample_graph, sample_kernel
+from pymlfa.sampling.routes import Groups, labelled, sample_graph, sample_kernel
 
 _TUNE_KERNEL = 300
 _TUNE_GRAPH = 1000
+_EXPLICIT = {"likelihood_path": "explicit"}
 
 
 def sample(
@@ -63,6 +66,7 @@ def sample(
     -------
     xarray.DataTree
         The fit: ArviZ's groups, with the parameter table in ``model`` and the data in ``data``.
+        The attributes of ``sample_stats`` say how the likelihood was computed.
 
     Warns
     -----
@@ -92,22 +96,18 @@ def sample(
         progressbar=bool(progressbar),
     )
     description, attributes = describe(blueprint)
-    target = blueprint.target
     # Chains are the parallelism. BLAS threads would fight them, and make sums depend on `cores`.
     with threadpool_limits(1, "blas"):
         with activity("Compiling (slow only once)", settings.progressbar):
-            density = target.density()
-        with activity("Finding the mode", settings.progressbar):
-            mode = find_mode(density, target.start, target.mirrors, rng)
-        for name, value in target.references(mode.position).items():
-            model[name].set_value(value)
-        started = time.perf_counter()
-        groups = (sample_kernel if by_kernel else sample_graph)(model, target, mode, settings)
-    groups["sample_stats"].attrs |= {
-        "route": "kernel" if by_kernel else "graph",
-        "sampling_time": time.perf_counter() - started,
-        "tuning_steps": settings.tune,
-    }
+            target = blueprint.target.prepared(by_kernel)
+        while True:
+            groups = _run(model, target, by_kernel, settings, rng)
+            drawn = {str(name): own.values for name, own in groups["posterior"].items()}
+            record, finer = target.review(drawn) if blueprint.marginalized else (_EXPLICIT, None)
+            if finer is None or not by_kernel or _interrupted(groups, settings):
+                break
+            target = finer
+    groups["sample_stats"].attrs |= record
     groups["observed_data"] = labelled(model, find_observations(model))
     if constants := find_constants(model):
         groups["constant_data"] = labelled(model, constants)
@@ -115,6 +115,28 @@ def sample(
     free = {variable.name for variable in model.free_RVs}
     diagnose(fit, blueprint, [x for x in added_names(model) if x in free], settings)
     return fit
+
+
+def _run(
+    model: pm.Model, target: Target, by_kernel: bool, settings: Settings, rng: np.random.Generator
+) -> Groups:
+    with activity("Finding the mode", settings.progressbar):
+        mode = find_mode(target.density(), target.start, target.mirrors, rng)
+    for name, value in target.references(mode.position).items():
+        model[name].set_value(value)
+    started = time.perf_counter()
+    groups = (sample_kernel if by_kernel else sample_graph)(model, target, mode, settings)
+    groups["sample_stats"].attrs |= {
+        "route": "kernel" if by_kernel else "graph",
+        "sampling_time": time.perf_counter() - started,
+        "tuning_steps": settings.tune,
+    }
+    return groups
+
+
+def _interrupted(groups: Groups, settings: Settings) -> bool:
+    sizes = groups["posterior"].sizes
+    return (sizes["chain"], sizes["draw"]) != (settings.chains, settings.draws)
 
 
 def _check_sampler(model: pm.Model, sampler: str) -> None:

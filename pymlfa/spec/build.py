@@ -1,20 +1,40 @@
 """From a program and its options to the parameter table."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from pymlfa.errors import ModelError, listing, suggestion
+from pymlfa.spec import defaults
+from pymlfa.spec import discrete as discrete_rules
 from pymlfa.spec.constraints import apply_constraints
-from pymlfa.spec.defaults import PREDICTOR_MOMENT, Context, Conventions, apply_defaults
+from pymlfa.spec.defaults import PREDICTOR_MOMENT, Context, Conventions
 from pymlfa.spec.equalities import automatic_name, find_ties
 from pymlfa.spec.limits import MAX_ROWS, MAX_VARIABLES
 from pymlfa.spec.program import Program, Term
+from pymlfa.spec.responses import Discrete
 from pymlfa.spec.roles import Roles, find_roles
 from pymlfa.spec.sections import assign_sections, merge_repeats
-from pymlfa.spec.table import WITHIN, BlockKey, Row, Table
+from pymlfa.spec.table import THRESHOLD, WITHIN, BlockKey, Row, Table
 from pymlfa.spec.tokens import located
+
+_RULES = (
+    discrete_rules.add_thresholds,
+    defaults.add_variances,
+    defaults.add_factor_covariances,
+    defaults.add_outcome_covariances,
+    defaults.add_predictor_moments,
+    discrete_rules.add_scale_factors,
+    defaults.add_intercepts,
+    discrete_rules.add_dispersions,
+    defaults.set_factor_scales,
+    defaults.fix_single_indicators,
+    defaults.fix_within_intercepts,
+    discrete_rules.fix_categorical_intercepts,
+    discrete_rules.fix_link_variances,
+    defaults.free_later_groups,
+)
 
 
 def build_table(
@@ -22,9 +42,14 @@ def build_table(
     conventions: Conventions,
     groups: Sequence[str] = ("",),
     levels: Sequence[str] = (WITHIN,),
+    discrete: Mapping[str, Discrete] | None = None,
 ) -> Table:
     """Apply lavaan's rules. Predictors are conditioned on, so they get no rows of their own."""
-    blocks = assign_sections(program, groups, levels)
+    discrete = discrete or {}
+    blocks = discrete_rules.gather_thresholds(assign_sections(program, groups, levels), discrete)
+    _require_statements(blocks, groups, levels)
+    every = [term for terms in blocks.values() for term in terms]
+    held = frozenset(term.lhs for term in every if term.op == THRESHOLD and term.modifiers)
     roles = {block: find_roles(terms) for block, terms in blocks.items()}
     _check_size(blocks, roles)
     copied = program.sections[0].group is None
@@ -41,12 +66,24 @@ def build_table(
             named_above=frozenset(name for h in higher for name in roles[h].observed),
             copied_group=copied and group > 0,
             indicators_above=frozenset(t.rhs for h in higher for t in blocks[h] if t.op == "=~"),
+            named_below=frozenset(x for k in range(level) for x in roles[group, k].observed),
+            discrete=discrete,
+            held_thresholds=held,
         )
-        bare = [
-            Row(t.lhs, t.op, t.rhs, *block, written=True, place=t.place, lhs_place=t.lhs_place)
+        filled = [
+            Row(
+                t.lhs,
+                t.op,
+                t.rhs,
+                *block,
+                written=not t.implied,
+                place=t.place,
+                lhs_place=t.lhs_place,
+            )
             for t in terms
         ]
-        filled = apply_defaults(bare, context)
+        for rule in _RULES:
+            filled = rule(filled, context)
         position, count = (group, len(groups)) if copied else (0, 1)
         rows += [
             _modify(row, term, position, count, program.notices)
@@ -54,16 +91,30 @@ def build_table(
         ]
         rows += filled[len(terms) :]
     latents = frozenset((*block, name) for block in blocks for name in roles[block].latent)
-    table = Table(tuple(rows), latents, tuple(levels), tuple(groups))
+    table = Table(tuple(rows), latents, tuple(levels), tuple(groups), discrete=discrete)
     _check_references(table, program)
     if copied and len(groups) > 1 and not conventions.group_equal:
         _note_single_labels(program)
     table = apply_constraints(table, program, find_ties(table, conventions))
     return table.with_rows(
         row
-        for row in table.rows
+        for row in discrete_rules.name_thresholds(table).rows
         if row.rule != PREDICTOR_MOMENT and not (row.is_path and row.lhs == row.rhs)
     )
+
+
+def _require_statements(
+    blocks: dict[BlockKey, list[Term]], groups: Sequence[str], levels: Sequence[str]
+) -> None:
+    for (group, level), terms in blocks.items():
+        if not terms:
+            where = f"level {levels[level]!r}" + f" of group {groups[group]!r}" * (len(groups) > 1)
+            raise ModelError(
+                f"The model says nothing about {where}. With cluster= it needs a block for the "
+                "rows, 'level: 1', and one for each cluster column, as in 'level: 2'."
+                if len(levels) > 1
+                else f"The model says nothing about {where}. Give it a statement."
+            )
 
 
 def _check_size(blocks: dict[BlockKey, list[Term]], roles: dict[BlockKey, Roles]) -> None:

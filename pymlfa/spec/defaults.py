@@ -2,9 +2,10 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
+from pymlfa.spec.responses import Discrete
 from pymlfa.spec.roles import Roles
 from pymlfa.spec.table import BlockKey, Row
 
@@ -21,6 +22,7 @@ class Conventions:
     growth: bool = False
     fix_single_indicators: bool = True
     correlate_outcomes: bool = True
+    pooled_loadings: bool = False
     group_equal: frozenset[str] = frozenset()
     group_partial: tuple[str, ...] = ()
 
@@ -36,15 +38,13 @@ class Context:
     """Whether the block repeats the first group's text."""
     indicators_above: frozenset[str]
     """Those of them that measure a factor there."""
+    named_below: frozenset[str]
+    discrete: Mapping[str, Discrete]
+    held_thresholds: frozenset[str]
+    """The responses with a threshold that the text fixes or labels."""
 
 
-def apply_defaults(rows: list[Row], context: Context) -> list[Row]:
-    for rule in _RULES:
-        rows = rule(rows, context)
-    return rows
-
-
-def _add(
+def add_rows(
     rows: list[Row], context: Context, op: str, pairs: Iterable[tuple[str, str]], rule: str
 ) -> list[Row]:
     present = {(row.op, frozenset((row.lhs, row.rhs))) for row in rows}
@@ -58,30 +58,30 @@ def _add(
 def add_variances(rows: list[Row], context: Context) -> list[Row]:
     roles = context.roles
     names = [name for name in roles.observed if name not in roles.predictors] + roles.latent
-    return _add(rows, context, "~~", zip(names, names, strict=True), "variance")
+    return add_rows(rows, context, "~~", zip(names, names, strict=True), "variance")
 
 
 def add_factor_covariances(rows: list[Row], context: Context) -> list[Row]:
     pairs = itertools.combinations(context.roles.exogenous_latent, 2)
-    return _add(rows, context, "~~", pairs, "factor_covariance")
+    return add_rows(rows, context, "~~", pairs, "factor_covariance")
 
 
 def add_outcome_covariances(rows: list[Row], context: Context) -> list[Row]:
     if not context.conventions.correlate_outcomes:
         return rows
     pairs = itertools.combinations(context.roles.final_outcomes, 2)
-    return _add(rows, context, "~~", pairs, "outcome_covariance")
+    return add_rows(rows, context, "~~", pairs, "outcome_covariance")
 
 
 def add_predictor_moments(rows: list[Row], context: Context) -> list[Row]:
     pairs = itertools.combinations_with_replacement(context.roles.predictors, 2)
-    return _add(rows, context, "~~", pairs, PREDICTOR_MOMENT)
+    return add_rows(rows, context, "~~", pairs, PREDICTOR_MOMENT)
 
 
 def add_intercepts(rows: list[Row], context: Context) -> list[Row]:
     roles, growth = context.roles, context.conventions.growth
     names = roles.observed + roles.latent
-    added = _add(rows, context, "~1", ((name, "") for name in names), "intercept")
+    added = add_rows(rows, context, "~1", ((name, "") for name in names), "intercept")
 
     def settle(row: Row) -> Row:
         if row.lhs in roles.predictors:
@@ -149,16 +149,3 @@ def free_later_groups(rows: list[Row], context: Context) -> list[Row]:
         else row
         for row in rows
     ]
-
-
-_RULES: tuple[Callable[[list[Row], Context], list[Row]], ...] = (
-    add_variances,
-    add_factor_covariances,
-    add_outcome_covariances,
-    add_predictor_moments,
-    add_intercepts,
-    set_factor_scales,
-    fix_single_indicators,
-    fix_within_intercepts,
-    free_later_groups,
-)

@@ -11,6 +11,8 @@ from pymlfa.spec.tokens import located
 GROUP_CLASSES = (
     "loadings",
     "intercepts",
+    "thresholds",
+    "dispersions",
     "means",
     "regressions",
     "residuals",
@@ -23,7 +25,7 @@ GROUP_CLASSES = (
 def read_group_equal(names: Sequence[str]) -> frozenset[str]:
     classes = {name.replace("_", ".") for name in names}
     for name in sorted(classes - {*GROUP_CLASSES, "all"}):
-        if name in ("thresholds", "composite.weights"):
+        if name == "composite.weights":
             raise UnsupportedError(f"group_equal={name!r} is not supported: the model has none.")
         raise ModelError(
             f"group_equal has no class {name!r}.{suggestion(name, GROUP_CLASSES)} "
@@ -34,7 +36,7 @@ def read_group_equal(names: Sequence[str]) -> frozenset[str]:
 
 def class_of(table: Table, row: Row) -> str:
     """The row's class in lavaan's vocabulary."""
-    if row.is_path:
+    if row.op not in ("~1", "~~"):
         return row.kind
     latent = table.is_latent(row.block, row.lhs)
     if row.op == "~1":
@@ -73,7 +75,8 @@ def _rows_equal_over_groups(
 ) -> set[tuple[int, tuple[str, str, str]]]:
     def spellings(row: Row) -> set[str]:
         swapped = [f"{row.rhs}~~{row.lhs}"] if row.op == "~~" else []
-        return {"".join(name.split()) for name in ("".join(row.key), *swapped)}
+        names = ["".join(same.key) for same in table.spellings(row)]
+        return {"".join(name.split()) for name in (*names, *swapped)}
 
     rows = [row for row in table.rows if row.group == 0 and row.rule != PREDICTOR_MOMENT]
     partial = {"".join(name.replace("`", "").split()) for name in conventions.group_partial}

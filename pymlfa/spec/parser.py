@@ -13,8 +13,8 @@ from pymlfa.spec.tokens import COMPARISONS, RELATIONS, Cursor, Token, statements
 _REFUSED = {
     "<~": "Composites (<~) are not supported. For a formative factor, regress a latent variable "
     "on its causes.",
-    "|": "Thresholds (|) are not supported: responses must be continuous.",
-    "~*~": "Scale factors (~*~) are not supported.",
+    "~*~": "Scale factors (~*~) are not supported: categorical items have the theta "
+    "parameterisation. Free or fix the residual variance instead, as in u ~~ NA*u.",
     "|~": "Instruments (|~) are not supported. Write the instrument's regression and the residual "
     "covariance.",
     "%": "Group weights (%) are not supported.",
@@ -179,7 +179,7 @@ def _read_target(piece: Expression, cursor: Cursor, op: str, program: Program) -
 def _term(name: Token, op: str, target: Token, modifiers: dict[Kind, Values]) -> Term:
     term = Term(name.text, op, target.text, modifiers, name.place, target.place)
     if target.kind != "number":
-        if name.text == target.text and op != "~~" and modifiers.get("fixed") != (0.0,):
+        if name.text == target.text and op not in ("~~", "|") and modifiers.get("fixed") != (0.0,):
             role = "an indicator of" if op == "=~" else "regressed on"
             raise target.error(f"{name.text!r} cannot be {role} itself.")
         return term

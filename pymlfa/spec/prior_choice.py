@@ -6,8 +6,21 @@ from dataclasses import replace
 from pymlfa.errors import ModelError
 from pymlfa.spec.priors import parse_prior
 from pymlfa.spec.selection import select_rows
-from pymlfa.spec.table import Row, Table
+from pymlfa.spec.table import PRIOR_SCALE, Row, Table
 from pymlfa.spec.tokens import located
+
+
+def pool_loadings(table: Table) -> Table:
+    """Give the rows' free loadings that have no prior a normal one, whose sd is a parameter."""
+    scale = Row("loadings", PRIOR_SCALE, "", rule="hierarchical")
+    name = table.name(scale)
+    rows = [
+        replace(row, prior_scale=name)
+        if row.op == "=~" and row.free and not row.level and not row.prior
+        else row
+        for row in table.rows
+    ]
+    return table.with_rows([*rows, replace(scale, parameter=name)])
 
 
 def choose_priors(table: Table, priors: Mapping[str, str] | None, notices: list[str]) -> Table:
@@ -58,4 +71,4 @@ def _with_prior(table: Table, row: Row, text: str) -> Row:
     elif prior.suffix:
         message = f"{table.name(row)!r} is not a variance, so its prior takes no [{prior.suffix}]."
         raise ModelError(located(row.place, message))
-    return replace(row, prior=str(prior))
+    return replace(row, prior=str(prior), prior_scale="")

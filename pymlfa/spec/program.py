@@ -17,6 +17,8 @@ class Term:
     modifiers: dict[Kind, Values] = field(default_factory=dict)
     lhs_place: Place | None = None
     place: Place | None = None
+    implied: bool = False
+    """Whether it only puts its variable in the block, and leaves the rest to the defaults."""
 
 
 @dataclass

@@ -26,7 +26,7 @@ def find_roles(terms: Sequence[Term]) -> Roles:
     with_moments = _unique(
         [term.lhs for term in terms if term.op == "~~"]
         + [term.rhs for term in terms if term.op == "~~"]
-        + [term.lhs for term in terms if term.op == "~1"]
+        + [term.lhs for term in terms if term.op in ("~1", "|")]
     )
     observed = _without(_unique(indicators + outcomes + causes + with_moments), latent)
     regressed = [name for name in latent if name in set(outcomes)] + _without(outcomes, latent)

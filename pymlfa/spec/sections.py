@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from pymlfa.errors import ModelError, UnsupportedError, listing
+from pymlfa.errors import ModelError, listing, suggestion
 from pymlfa.spec.program import Program, Section, Term
-from pymlfa.spec.table import WITHIN, BlockKey
+from pymlfa.spec.table import BlockKey
 from pymlfa.spec.tokens import located
 
 
@@ -22,10 +22,6 @@ def assign_sections(
     for section in program.sections:
         for group in range(len(groups)) if section.group is None else [group_of[section.group]]:
             blocks[group, level_of[section.level]] += section.terms
-    for (group, level), terms in blocks.items():
-        if not terms:
-            where = f"level {levels[level]!r}" + (f" of group {groups[group]!r}" * bool(group_of))
-            raise ModelError(f"The model says nothing about {where}. Give it a statement.")
     return blocks
 
 
@@ -42,7 +38,9 @@ def merge_repeats(terms: Sequence[Term], notices: list[str]) -> list[Term]:
                     located(term.place, f"This {kind} modifier replaces an earlier one.")
                 )
         merged[term.lhs, term.op, term.rhs] = replace(
-            first, modifiers=first.modifiers | term.modifiers
+            first,
+            modifiers=first.modifiers | term.modifiers,
+            implied=first.implied and term.implied,
         )
     return list(merged.values())
 
@@ -92,20 +90,28 @@ def _match_levels(program: Program, levels: Sequence[str]) -> dict[str | None, i
                 )
             )
         return {None: 0}
-    known = {"1": 0, WITHIN: 0, "2": 1, "between": 1, levels[1].lower(): 1}
-    position: dict[str | None, int] = {n: known[n.lower()] for n in written if n.lower() in known}
+    if not written:
+        raise ModelError(
+            f"With cluster={listing(levels[1:])} the model needs blocks: 'level: 1' for the rows "
+            f"and 'level: {levels[1]}' for the clusters. Or leave cluster= out for one level."
+        )
+    known = {str(number + 1): number for number in range(len(levels))}
+    known |= {"between": 1} if len(levels) == 2 else {}
+    known |= {name.lower(): number for number, name in enumerate(levels)}
+    position: dict[str | None, int] = {
+        name: levels.index(name) if name in levels else known[name.lower()]
+        for name in written
+        if name.lower() in known
+    }
     for name in written:
-        vacant = [level for level in (0, 1) if level not in position.values()]
+        vacant = [level for level in range(len(levels)) if level not in position.values()]
         if name in position:
             continue
-        if not vacant:
-            raise UnsupportedError(
-                located(headers[name].place, "More than two levels are not supported.")
+        if not vacant or len(levels) > 2:
+            message = (
+                f"There is no level {name!r}.{suggestion(name, levels)} The levels are "
+                f"{listing(levels)}; each further one needs its column in the list cluster=."
             )
+            raise ModelError(located(headers[name].place, message))
         position[name] = vacant[0]
-    if len(set(position.values())) < 2:
-        raise ModelError(
-            f"With cluster={levels[1]!r} the model needs two blocks: 'level: 1' for the rows and "
-            "'level: 2' for the clusters. Or leave cluster= out for a model with one level."
-        )
     return position

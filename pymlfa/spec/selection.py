@@ -13,6 +13,8 @@ CLASSES: dict[str, tuple[str, ...]] = {
     "loadings": ("loadings",),
     "regressions": ("regressions",),
     "intercepts": ("intercepts",),
+    "thresholds": ("thresholds",),
+    "dispersions": ("dispersions",),
     "means": ("means",),
     "variances": _VARIANCES,
     "covariances": _COVARIANCES,
@@ -22,6 +24,7 @@ _BLAVAAN_CLASSES = {
     "lambda": "loadings",
     "beta": "regressions",
     "nu": "intercepts",
+    "tau": "thresholds",
     "alpha": "means",
     "theta": "residuals",
     "psi": "lv.variances",
@@ -42,7 +45,9 @@ def select_rows(table: Table, key: str, subject: str) -> tuple[int, list[int]]:
     # A name without its group stands for the row in every group.
     for rank, namer in ((NAMED, table), (NAMED - 1, replace(table, groups=("",)))):
         if named := [
-            position for position, row in rows if "".join(namer.name(row).split()) == compact
+            position
+            for position, row in rows
+            if any("".join(namer.name(same).split()) == compact for same in table.spellings(row))
         ]:
             return rank, named
     classes = CLASSES.get(_BLAVAAN_CLASSES.get(key, key.replace("_", ".")))

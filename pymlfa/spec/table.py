@@ -1,16 +1,29 @@
 """The parameter table, which stands between every factory and every model."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from pymlfa.spec.program import Definition
+from pymlfa.spec.responses import Discrete
 from pymlfa.spec.tokens import Place
 
 WITHIN = "within"
 PREDICTOR_MODEL = "predictor_model"
 """The rule of the rows that model a predictor, which the user neither wrote nor expects."""
+THRESHOLD = "|"
+DISPERSION = "~disp"
+PRIOR_SCALE = "~sd"
+"""The row of a hierarchical prior's standard deviation. Its `lhs` is no variable."""
+_KINDS = {
+    "=~": "loadings",
+    "~": "regressions",
+    "~1": "intercepts",
+    THRESHOLD: "thresholds",
+    DISPERSION: "dispersions",
+    PRIOR_SCALE: "prior_scales",
+}
 
 type BlockKey = tuple[int, int]
 """A group and a level, by position. Level 0 is the rows of the data."""
@@ -37,6 +50,8 @@ class Row:
     lower: float = -math.inf
     upper: float = math.inf
     prior: str = ""
+    prior_scale: str = ""
+    """The parameter that is the sd of this row's prior, a normal about 0."""
     rule: str = "user"
     """The rule that added the row, or that last fixed or freed it."""
     written: bool = False
@@ -78,7 +93,7 @@ class Row:
     @property
     def cause(self) -> str:
         """Where a path starts."""
-        return self.lhs if self.op == "=~" else self.rhs
+        return self.lhs if self.op == "=~" else "" if self.op == THRESHOLD else self.rhs
 
     @property
     def effect(self) -> str:
@@ -90,7 +105,13 @@ class Row:
         """The name of the posterior variable that holds this row."""
         if self.op == "~~":
             return "variances" if self.lhs == self.rhs else "covariances"
-        return {"=~": "loadings", "~": "regressions", "~1": "intercepts"}[self.op]
+        return _KINDS[self.op]
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        if self.op == PRIOR_SCALE:
+            return ()
+        return (self.lhs, self.rhs) if self.rhs and self.op != THRESHOLD else (self.lhs,)
 
     def fix(self, value: float, rule: str) -> "Row":
         return replace(self, parameter=None, value=value, rule=rule)
@@ -110,6 +131,8 @@ class Table:
     groups: tuple[str, ...] = ("",)
     definitions: tuple[Definition, ...] = ()
     """Each reads only labels and the definitions before it."""
+    discrete: Mapping[str, Discrete] = field(default_factory=dict)
+    """The responses that are not Gaussian."""
 
     def with_rows(self, rows: Iterable[Row]) -> "Table":
         return replace(self, rows=tuple(rows))
@@ -135,6 +158,19 @@ class Table:
         return {(*row.block, row.lhs): i for i, row in enumerate(self.rows) if row.is_variance}
 
     @cached_property
+    def intercept_rows(self) -> dict[tuple[int, int, str], int]:
+        return {(*row.block, row.lhs): i for i, row in enumerate(self.rows) if row.op == "~1"}
+
+    @cached_property
+    def dispersion_rows(self) -> dict[tuple[int, str], int]:
+        return {(row.group, row.lhs): i for i, row in enumerate(self.rows) if row.op == DISPERSION}
+
+    @cached_property
+    def constrained(self) -> set[str]:
+        """The parameters that other rows are sums of."""
+        return {key for row in self.rows for key, _ in row.terms}
+
+    @cached_property
     def parameters(self) -> dict[str, list[int]]:
         """The positions of each free parameter's rows."""
         found: dict[str, list[int]] = {}
@@ -157,7 +193,32 @@ class Table:
 
     def variables(self, block: BlockKey) -> list[str]:
         rows = [self.rows[position] for position in self.blocks[block]]
-        return list(dict.fromkeys(name for row in rows for name in (row.lhs, row.rhs) if name))
+        return list(dict.fromkeys(name for row in rows for name in row.variables))
+
+    def home_level(self, group: int, name: str) -> int | None:
+        """The level at which a response is observed: the first that models it."""
+        nodes = ((group, level, name) for level in range(len(self.levels)))
+        return next(
+            (x[1] for x in nodes if x in self.variance_rows and x not in self.latents), None
+        )
+
+    @cached_property
+    def thresholds(self) -> dict[tuple[int, str], list[int]]:
+        """For each group and categorical response, where its thresholds stand, in their order."""
+        found: dict[tuple[int, str], dict[str, int]] = {}
+        for position, row in enumerate(self.rows):
+            if row.op == THRESHOLD:
+                found.setdefault((row.group, row.lhs), {})[row.rhs] = position
+        return {
+            key: [own[name] for name in self.discrete[key[1]].thresholds.values()]
+            for key, own in found.items()
+        }
+
+    def spellings(self, row: Row) -> list[Row]:
+        """The row, and for a threshold the same row under its other name."""
+        names = self.discrete[row.lhs].thresholds if row.lhs in self.discrete else {}
+        pair = next((x for x in names.items() if row.op == THRESHOLD and row.rhs in x), (row.rhs,))
+        return [row if rhs == row.rhs else replace(row, rhs=rhs) for rhs in pair]
 
     def responses(self, block: BlockKey) -> list[str]:
         """The observed variables that the block models."""

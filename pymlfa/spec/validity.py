@@ -3,6 +3,7 @@
 import graphlib
 
 from pymlfa.errors import ModelError, listing
+from pymlfa.spec.discrete import check_discrete
 from pymlfa.spec.limits import MAX_FREE_PARAMETERS
 from pymlfa.spec.table import Row, Table
 from pymlfa.spec.tokens import located
@@ -32,6 +33,7 @@ def validate(table: Table) -> Table:
         repeated = {name for name in table.names if table.names.count(name) > 1}
         raise ModelError(f"Two parameters share the name {listing(repeated)}. Rename a column.")
     factor_order(table)
+    check_discrete(table)
     return table
 
 

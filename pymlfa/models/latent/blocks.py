@@ -64,7 +64,9 @@ def build_blocks(table: Table) -> dict[BlockKey, Block]:
         names = observed, table.factors(key), table.predictors(key)
         at = _positions(*names)
         rows = [(r, table.rows[r]) for r in positions if not table.rows[r].zero]
-        paths = [(r, at[row.effect], at[row.cause]) for r, row in rows if row.op != "~~"]
+        paths = [
+            (r, at[row.effect], at[row.cause]) for r, row in rows if row.is_path or row.op == "~1"
+        ]
         covariances = [(r, at[row.lhs], at[row.rhs]) for r, row in rows if row.op == "~~"]
         blocks[key] = Block(key, *names, index_table(paths, 3), index_table(covariances, 3))
     return blocks

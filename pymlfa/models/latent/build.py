@@ -11,6 +11,7 @@ from pymlfa.models.attachment import attach
 from pymlfa.models.latent.explicit import add_explicit_responses
 from pymlfa.models.latent.formulation import LatentModel
 from pymlfa.models.latent.identification import check_identification
+from pymlfa.models.latent.location import Location
 from pymlfa.models.latent.marginal import add_marginal_responses
 from pymlfa.models.latent.packing import pack_model
 from pymlfa.models.latent.parameterization import describe_priors, parameterize
@@ -28,7 +29,7 @@ def build_model(
     moments = sample_moments(data)
     guess = guess_values(table, moments)
     check_identification(model, moments, guess)
-    plan = parameterize(table, data, moments, guess)
+    plan = parameterize(Location(table, table), data, moments, guess)
     target = LatentTarget(plan, pack_model(model, plan, model.responses))
     # model=None keeps it from nesting inside a model whose context happens to be open.
     with pm.Model(model=None) as graph:

@@ -147,7 +147,7 @@ def _pieces(seen: Observations, group: int, size: int) -> Iterator[tuple[Ints, I
             rows = np.arange(start, min(start + size, count))
             yield rows, rows[:0], np.array([0, len(rows)])
         return
-    codes = seen.cluster_codes[group]
+    codes = seen.cluster_codes[group, 1]
     order, edges = np.argsort(codes, kind="stable"), np.r_[0, np.cumsum(np.bincount(codes))]
     first = 0
     while edges[first] < count:

@@ -4,14 +4,13 @@ import numpy as np
 
 from pymlfa.kernels import slots
 from pymlfa.kernels.jit import Reals
+from pymlfa.kernels.structure import block_slot
 from pymlfa.models.latent.blocks import Block, index_table
 from pymlfa.models.latent.observations import Observations
 from pymlfa.models.latent.statistics import Level, OneLevelReduction, Slots, TwoLevelReduction
 from pymlfa.spec.table import BlockKey
 
-
-def first_slot(group: int, level: int = 0) -> int:
-    return slots.FIRST_GROUP + group * slots.PER_GROUP + level * slots.PER_BLOCK
+first_slot = block_slot.py_func
 
 
 def structure_slots(blocks: dict[BlockKey, Block]) -> Slots:
@@ -20,7 +19,7 @@ def structure_slots(blocks: dict[BlockKey, Block]) -> Slots:
         slots.CHECKED_BLOCKS: index_table([], 3),
     }
     for key, block in blocks.items():
-        first = first_slot(*key)
+        first = first_slot(max(blocks)[1] + 1, *key)
         found |= {
             first + slots.SHAPE: np.array(
                 [len(block.observed), block.size, block.width - block.size]
@@ -44,11 +43,13 @@ class GroupData:
             for key, d in zip(self.keys, designs, strict=True)
         ]
         self.reduction = (
-            TwoLevelReduction(levels[0], levels[1], seen.cluster_codes[group])
+            TwoLevelReduction(levels[0], levels[1], seen.cluster_codes[group, 1])
             if seen.top
             else OneLevelReduction(levels[0])
         )
 
     def slots(self, responses: Reals, as_group: int) -> Slots:
         own = self.reduction.slots(*(self.seen.select(responses, key) for key in self.keys))
-        return {first_slot(as_group) + slot: array for slot, array in own.items()}
+        return {
+            first_slot(len(self.keys), as_group, 0) + slot: array for slot, array in own.items()
+        }

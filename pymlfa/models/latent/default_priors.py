@@ -1,16 +1,20 @@
 """The default prior of each kind of row. The constants are sds, in the row's natural unit."""
 
+from pymlfa.models.latent.location import is_gap
 from pymlfa.models.latent.scaling import row_unit
 from pymlfa.models.latent.starts import Guess
 from pymlfa.models.latent.units import Units
 from pymlfa.spec.priors import Prior
-from pymlfa.spec.table import Row
+from pymlfa.spec.table import DISPERSION, PRIOR_SCALE, Row
 
 SPREAD_SD = 2.5
 MEAN_SD = 5.0
 PATH_SD = 5.0
 WIDE_SD = 10.0
 FAINT_PATH_SD = 2.5
+GAP_SD = 1.25
+DISPERSION_SD = 2.5
+PRIOR_SCALE_SD = 1.0
 
 # Wide priors on p loadings favour a large common size, and inflate the variance of a factor seen
 # in n units by about n / (n - p). These remove most of that bias. Few loadings exceed them.
@@ -24,7 +28,11 @@ def default_prior(units: Units, row: Row, guess: Guess) -> Prior:
         return Prior("beta", (1.0, 1.0))
     if row.is_variance:
         return Prior("normal", (0.0, SPREAD_SD * unit**0.5), "sd")
-    if row.op == "~1":
+    if row.op in (DISPERSION, PRIOR_SCALE):
+        return Prior("normal", (0.0, DISPERSION_SD if row.op == DISPERSION else PRIOR_SCALE_SD))
+    if is_gap(row):
+        return Prior("normal", (0.0, GAP_SD * unit))
+    if not row.is_path:
         return Prior("normal", (0.0, WIDE_SD * unit * (1 + units.distances[row.group])))
     return Prior("normal", (0.0, _path_width(units, row, guess) * unit * units.slack(row)))
 

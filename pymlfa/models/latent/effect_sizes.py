@@ -6,15 +6,11 @@ import numpy as np
 
 from pymlfa.kernels.jit import Reals
 from pymlfa.models.latent.blocks import Block
-from pymlfa.models.latent.implied import implied_variances, in_chunks, joint_covariance
+from pymlfa.models.latent.implied import in_chunks, joint_covariance
 from pymlfa.models.latent.observations import Observations
 from pymlfa.models.latent.starts import expected_near_zero
 from pymlfa.models.protocol import EffectSize, Quantities
 from pymlfa.spec.table import BlockKey, Table
-
-
-def _variances(seen: Observations, key: BlockKey, values: Reals) -> Reals:
-    return implied_variances(seen.blocks[key], seen.predictor_covariance(key), values)
 
 
 def _share(part: Reals, whole: Reals) -> Reals:
@@ -24,34 +20,35 @@ def _share(part: Reals, whole: Reals) -> Reals:
 def r_squared(seen: Observations, values: Reals) -> Quantities:
     table, found = seen.table, {}
     for key, block in seen.blocks.items():
-        variances = _variances(seen, key, values)
+        variances, chance = seen.variances(key, values), seen.count_variances(key, values)
         rows = [table.rows[position] for position in table.blocks[key]]
         for name in dict.fromkeys(row.effect for row in rows if row.is_path and not row.zero):
-            residual = values[:, table.variance_rows[(*key, name)]]
+            residual = (
+                values[:, table.variance_rows[(*key, name)]] + chance[:, block.position[name]]
+            )
             found[(*key, name)] = 1 - _share(residual, variances[:, block.position[name]])
     return found
 
 
 def icc(seen: Observations, values: Reals) -> Quantities:
-    """Of the variables at both levels, and of factors whose loadings are the same at both."""
-    table, found = seen.table, {}
-    for group in range(len(table.groups) * seen.top):
-        keys = (group, 0), (group, 1)
-        within, between = (_variances(seen, key, values) for key in keys)
-        pairs = [(x, x) for x in table.responses(keys[0]) if x in table.responses(keys[1])]
-        pairs += [
-            (lower, upper)
-            for lower in table.factors(keys[0])
-            for upper in table.factors(keys[1])
-            if (own := _measurement(table, keys[0], lower))
-            and own == _measurement(table, keys[1], upper)
-        ]
-        for lower, upper in pairs:
-            part = between[:, seen.blocks[keys[1]].position[upper]]
-            found[group, 1, upper] = _share(
-                part, part + within[:, seen.blocks[keys[0]].position[lower]]
+    """Of the variables at several levels, and of factors whose loadings are the same at them."""
+    table = seen.table
+    found: Quantities = {}
+    parts: dict[object, list[tuple[BlockKey, str, Reals]]] = {}
+    for key, block in seen.blocks.items():
+        variances = seen.variances(key, values)
+        kinds: dict[str, object] = {name: name for name in table.responses(key)}
+        kinds |= {x: frozenset(own) for x in block.latent if (own := _measurement(table, key, x))}
+        for name, kind in kinds.items():
+            parts.setdefault((key[0], kind), []).append(
+                (key, name, variances[:, block.position[name]])
             )
-    return found
+    for alike in parts.values():
+        total = sum((part for _, _, part in alike), np.zeros(len(values)))
+        found |= {
+            (*key, name): _share(part, total) for key, name, part in alike if key > alike[0][0]
+        }
+    return dict(sorted(found.items(), key=lambda item: item[0][:2]))
 
 
 def _measurement(table: Table, key: BlockKey, factor: str) -> set[object]:
@@ -68,9 +65,7 @@ def reliability(seen: Observations, values: Reals) -> Quantities:
     for key, block in seen.blocks.items():
         for factor in block.latent:
             if items := [block.position[name] for name in _items(seen.table, key, factor)]:
-                found[(*key, factor)] = _omega(
-                    block, seen.predictor_covariance(key), values, factor, items
-                )
+                found[(*key, factor)] = _omega(seen, block, values, factor, items)
     return found
 
 
@@ -83,9 +78,9 @@ def _items(table: Table, key: BlockKey, factor: str) -> list[str]:
     return list(dict.fromkeys(name for own in nested for name in own))
 
 
-def _omega(block: Block, predictors: Reals, values: Reals, factor: str, items: list[int]) -> Reals:
+def _omega(seen: Observations, block: Block, values: Reals, factor: str, items: list[int]) -> Reals:
     """The factor's share of the variance of the items' sum, reverse-keyed items reversed."""
-    at = block.position[factor]
+    at, predictors = block.position[factor], seen.predictor_covariance(block.key)
     loadings = in_chunks(block, values, lambda own: block.total_effects(own)[0][:, items, at])
     directions = np.nan_to_num(loadings / np.linalg.norm(loadings, axis=1, keepdims=True))
     keys = np.where(np.linalg.eigh(directions.T @ directions)[1][:, -1] < 0, -1.0, 1.0)
@@ -97,7 +92,8 @@ def _omega(block: Block, predictors: Reals, values: Reals, factor: str, items: l
         )
 
     of_factor, of_sum = in_chunks(block, values, variances).T
-    return _share((loadings @ keys) ** 2 * of_factor, of_sum)
+    chance = seen.count_variances(block.key, values)[:, items].sum(axis=1)
+    return _share((loadings @ keys) ** 2 * of_factor, of_sum + chance)
 
 
 BY_NAME: dict[EffectSize, Callable[[Observations, Reals], Quantities]] = {

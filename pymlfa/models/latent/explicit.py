@@ -6,7 +6,6 @@ responses are normal.
 """
 
 import warnings
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -16,8 +15,29 @@ from pymc.exceptions import ImputationWarning
 from pymlfa.kernels.jit import Reals
 from pymlfa.models.latent.blocks import Block
 from pymlfa.models.latent.formulation import LatentModel
+from pymlfa.models.latent.observations import Observations
 from pymlfa.models.latent.parameterization import Parameterization
 from pymlfa.models.latent.prior_graph import Tensor, total_effects
+from pymlfa.spec.table import BlockKey
+
+
+class Naming:
+    """The names of one block's variables and dimensions."""
+
+    def __init__(self, graph: pm.Model, seen: Observations, key: BlockKey) -> None:
+        group, level = key
+        units = "row" if not level else "cluster" if seen.top == 1 else f"level{level + 1}"
+        self.graph, self.prefix = graph, f"{units}_" if level else ""
+        self.suffix = f"_g{group + 1}" if len(seen.table.groups) > 1 else ""
+        self.units = units + self.suffix
+        graph.add_coord(self.units, length=len(seen.members[key]))
+
+    def of(self, name: str) -> str:
+        return f"{self.prefix}{name}{self.suffix}"
+
+    def dimension(self, name: str, labels: list[str]) -> str:
+        self.graph.add_coord(self.of(name), labels)
+        return self.of(name)
 
 
 def add_explicit_responses(
@@ -28,7 +48,7 @@ def add_explicit_responses(
         if between := plan.blocks.get((group, 1)):
             variables = _add_level(graph, model, plan, between, values, constants, 0.0)
             count = len(plan.blocks[group, 0].observed)
-            effects = variables[:, :count][model.cluster_codes[group]]
+            effects = variables[:, :count][model.cluster_codes[group, 1]]
         _add_level(graph, model, plan, plan.blocks[group, 0], values, constants, effects)
 
 
@@ -42,53 +62,54 @@ def _add_level(
     effects: Tensor,
 ) -> Tensor:
     """Add one block's variables, and return all of v for each of its units."""
-    group, level = block.key
-    prefix = "cluster_" if level else ""
-    suffix = f"_g{group + 1}" if len(model.table.groups) > 1 else ""
-
-    def dimension(name: str, labels: Any) -> str:
-        graph.add_coord(f"{prefix}{name}{suffix}", labels)
-        return f"{prefix}{name}{suffix}"
-
-    design = model.designs[block.key]
-    units = ("cluster" if level else "row") + suffix
-    graph.add_coord(units, length=len(design))
+    naming, design = Naming(graph, model, block.key), model.designs[block.key]
     names = model.own_responses(block.key)
     own = np.arange(len(block.observed) - len(names), len(block.observed))
     sampled, implied = _split_residuals(block, own, plan.start)
     order = np.array([*sampled, *implied], dtype=np.int64)
 
     total, coefficients = total_effects(block, values)
-    rows, i, j = block.covariances.T
-    psi = pt.zeros((block.size, block.size))[i, j].set(values[rows])[j, i].set(values[rows])
+    psi = symbolic_psi(block, values)
     variables = design @ coefficients.T
     if len(order):
         root = total[:, order] @ pt.linalg.cholesky(psi[order][:, order])
     if sampled:
         labels = [[*block.observed, *block.latent][k] for k in sampled]
         innovations = pm.Normal(
-            f"{prefix}innovations{suffix}", dims=(units, dimension("innovation", labels))
+            naming.of("innovations"), dims=(naming.units, naming.dimension("innovation", labels))
         )
         variables += innovations @ root[:, : len(sampled)].T
     if names:
         mean, remaining = variables[:, own] + effects, root[:, len(sampled) :]
         independent = _independent(block, own, implied)
         observed = model.select(model.responses, block.key)
-        dims = (units, dimension("response", names))
-        name = f"{prefix}responses{suffix}"
-        responses = _observe(name, mean, remaining[own], independent, observed, dims)
+        dims = (naming.units, naming.dimension("response", names))
+        name = naming.of("responses")
+        responses = observe(name, mean, remaining[own], independent, observed, dims)
         if not independent:
             variables += (remaining @ pt.linalg.solve(remaining[own], (responses - mean).T)).T
+    add_factors(naming, plan, block, variables, constants)
+    return variables
+
+
+def symbolic_psi(block: Block, values: Tensor) -> Tensor:
+    rows, i, j = block.covariances.T
+    return pt.zeros((block.size, block.size))[i, j].set(values[rows])[j, i].set(values[rows])
+
+
+def add_factors(
+    naming: Naming, plan: Parameterization, block: Block, variables: Tensor, constants: Tensor
+) -> None:
+    """On the reported scale."""
     if block.latent:
         scale = constants[
             [plan.metric.scaling.latents.index((*block.key, x)) for x in block.latent]
         ]
         pm.Deterministic(
-            f"{prefix}factors{suffix}",
+            naming.of("factors"),
             variables[:, len(block.observed) :] * scale,
-            dims=(units, dimension("factor", block.latent)),
+            dims=(naming.units, naming.dimension("factor", block.latent)),
         )
-    return variables
 
 
 def _split_residuals(block: Block, own: np.ndarray, start: Reals) -> tuple[list[int], list[int]]:
@@ -123,7 +144,7 @@ def _independent(block: Block, own: np.ndarray, implied: list[int]) -> bool:
     )
 
 
-def _observe(
+def observe(
     name: str, mean: Tensor, root: Tensor, independent: bool, observed: Reals, dims: tuple[str, str]
 ) -> Tensor:
     seen = ~np.isnan(observed)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import ClassVar
 
 import numpy as np
+import xarray as xr
 
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.models.latent import effect_sizes
@@ -17,7 +18,17 @@ from pymlfa.models.protocol import EffectSize, Piece, Quantities, Scope
 
 class LatentModel(Observations):
     kind: ClassVar[str] = "latent"
-    likelihood: ClassVar[str] = "marginal"
+
+    @property
+    def likelihood(self) -> str:
+        return "marginal"
+
+    @property
+    def pointwise_level(self) -> int:
+        return self.top
+
+    def stored_effects(self, posterior: xr.Dataset) -> Reals | None:
+        return None
 
     def standardize(self, values: Reals, scope: Scope) -> Reals:
         return standardize(self, values, scope)
@@ -28,7 +39,7 @@ class LatentModel(Observations):
     def effect_sizes(self, name: EffectSize, values: Reals) -> Quantities:
         return effect_sizes.BY_NAME[name](self, values)
 
-    def comparison(self, values: Reals) -> SaturatedComparison:
+    def comparison(self, values: Reals) -> SaturatedComparison | None:
         return SaturatedComparison(self, values)
 
     def replicate(
@@ -61,17 +72,19 @@ class LatentModel(Observations):
     def latent_names(self, level: int, effects: bool) -> list[str]:
         blocks = [block for key, block in self.blocks.items() if key[1] == level]
         return list(
-            dict.fromkeys(name for block in blocks for name in self._latents(block.key, effects))
+            dict.fromkeys(
+                name for block in blocks for name in self.block_latents(block.key, effects)
+            )
         )
 
-    def _latents(self, key: tuple[int, int], effects: bool) -> list[str]:
+    def block_latents(self, key: tuple[int, int], effects: bool) -> list[str]:
         split = [x for x in self.table.responses(key) if x not in self.own_responses(key)]
         return self.blocks[key].latent + (split if effects else [])
 
     def latent_moments(self, values: Reals, level: int, names: list[str]) -> Iterator[Piece]:
         for group in range(len(self.table.groups)):
             block = self.blocks[group, level]
-            own = [name for name in names if name in self._latents(block.key, True)]
+            own = [name for name in names if name in self.block_latents(block.key, True)]
             targets = [[block.position[name] for name in own] if k == level else [] for k in (0, 1)]
             for piece in condition_group(
                 self, group, self.responses, group_moments(self, group, values, *targets)
@@ -88,7 +101,7 @@ class LatentModel(Observations):
         keys = [key for key in self.blocks if key[1] == level]
         result = np.full((sum(len(self.members[key]) for key in keys), len(names)), np.nan)
         for key in keys:
-            for name in set(names) & set(self._latents(key, True)):
+            for name in set(names) & set(self.block_latents(key, True)):
                 result[self.members[key], names.index(name)] = draw[key][
                     :, self.blocks[key].position[name]
                 ]

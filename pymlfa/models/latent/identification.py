@@ -12,13 +12,14 @@ from pymlfa.errors import IdentificationWarning, ModelError, listing, warn
 from pymlfa.kernels.jit import Reals
 from pymlfa.models.latent.blocks import Block, fill_rows, weights_by_parameter
 from pymlfa.models.latent.formulation import LatentModel
-from pymlfa.models.latent.scaling import row_unit
+from pymlfa.models.latent.scaling import ends, row_unit
 from pymlfa.models.latent.starts import Guess
 from pymlfa.spec.equalities import connected_sets
 from pymlfa.spec.priors import VARIANCE_POWERS, parse_prior
-from pymlfa.spec.table import Row, Table
+from pymlfa.spec.table import DISPERSION, PRIOR_SCALE, THRESHOLD, BlockKey, Row, Table
 
 _NULL = 1e-12
+_UNPLACED = (THRESHOLD, DISPERSION, PRIOR_SCALE)
 _FAR_LOADING = 100
 # A prior identifies its parameter if 95% of it spans less than this many natural units.
 _INFORMATIVE_WIDTH = 1.5
@@ -28,7 +29,7 @@ def check_identification(model: LatentModel, moments: Moments, guess: Guess) -> 
     table = model.table
     homes = [table.rows[table.home_row(key)] for key in table.parameters]
     units = np.array([row_unit(row, guess.sd) for row in homes])
-    values = _generic_point(table, homes, units)
+    values = generic_values(table, guess)
     _require_density(model, values, moments)
     direction = np.zeros((len(table.rows), len(homes)))
     for row, number, weight in weights_by_parameter(table):
@@ -45,8 +46,13 @@ def check_identification(model: LatentModel, moments: Moments, guess: Guess) -> 
     _report([table.name(homes[k]) for k in unknown], information[np.ix_(unknown, unknown)], hint)
 
 
-def _generic_point(table: Table, homes: list[Row], units: Reals) -> Reals:
-    rng = np.random.default_rng(0)
+def generic_values(table: Table, guess: Guess) -> Reals:
+    """Of the natural size, and with no coincidence among them."""
+    rng, homes = (
+        np.random.default_rng(0),
+        [table.rows[table.home_row(key)] for key in table.parameters],
+    )
+    units = np.array([row_unit(row, guess.sd) for row in homes])
     sizes = [0.2 if row.is_covariance else 0.5 if row.op == "~" else 1.0 for row in homes]
     drawn = units * sizes * rng.uniform(0.4, 1.0, len(homes))
     return fill_rows(table, dict(zip(table.parameters, drawn, strict=True)))
@@ -69,7 +75,8 @@ def _prior_identifies(row: Row, unit: float) -> bool:
 
 def _require_density(model: LatentModel, values: Reals, moments: Moments) -> None:
     for key, block in model.blocks.items():
-        names = model.own_responses(key)
+        # A discrete response has chance of its own.
+        names = [name for name in model.own_responses(key) if name not in model.table.discrete]
         if not block.observed:
             raise ModelError(f"Level {model.table.levels[key[1]]!r} has no observed response.")
         try:
@@ -77,7 +84,7 @@ def _require_density(model: LatentModel, values: Reals, moments: Moments) -> Non
         except np.linalg.LinAlgError:
             raise ModelError("The fixed paths form a loop that has no solution.") from None
         sd = np.array([moments.sd[name] for name in names])
-        own = total[len(block.observed) - len(names) : len(block.observed)] / sd[:, None]
+        own = total[[block.position[name] for name in names]] / sd[:, None]
         eigenvalues, vectors = np.linalg.eigh(own @ block.psi(values) @ own.T)
         flat = np.abs(eigenvalues) <= _NULL * np.abs(eigenvalues).max(initial=0.0)
         if flat.any():
@@ -94,28 +101,35 @@ def _group_information(
     """Return a group's table rows, and J'J for them."""
     blocks = [block for key, block in model.blocks.items() if key[0] == group]
     rows = [int(r) for block in blocks for r in (*block.paths[:, 0], *block.covariances[:, 0])]
+    table = model.table
+    others = [k for k, row in enumerate(table.rows) if row.group == group and row.op in _UNPLACED]
+    rows += others
     gram = np.zeros((len(rows), len(rows)))
-    names = blocks[-1].observed
+    names = model.group_responses(group)
     sd = np.array([moments.sd[name] for name in names])
     seen = model.observed_cells(group)
     first, second = np.zeros((2, len(names), len(rows)))
     mean_parts, offset = [], 0
     for block in blocks:
-        count, size = len(block.observed), len(block.paths) + len(block.covariances)
+        own = slice(offset, offset + len(block.paths) + len(block.covariances))
         total, coefficients = block.total_effects(values)
-        effect = total[:count] / sd[:count, None]
-        a, b = _covariance_changes(block, effect, effect @ block.psi(values) @ total.T)
-        first[:count, offset : offset + size], second[:count, offset : offset + size] = a, b
+        effect = np.zeros((len(names), block.size))
+        effect[[names.index(name) for name in block.observed]] = total[: len(block.observed)]
+        effect /= sd[:, None]
+        spread = effect @ block.psi(values) @ total.T
+        first[:, own], second[:, own] = _covariance_changes(block, effect, spread)
         sources = np.concatenate([coefficients, np.eye(coefficients.shape[1])])
         mean_parts.append((offset, effect[:, block.paths[:, 1]], sources[block.paths[:, 2]]))
-        offset += size
-    # One row shows the sum of both levels' covariances, and two rows of a cluster the upper one.
+        offset = own.stop
+        # Two rows of a cluster show its level's covariance, and one row the sum of all levels'.
+        if block.key[1]:
+            apart = _seen_apart(model, block.key)
+            gram[own, own] += _covariance_gram(first[:, own], second[:, own], apart)
     gram += _covariance_gram(first, second, model.together(group)[0])
-    if model.top:
-        upper = slice(mean_parts[1][0], None)
-        gram[upper, upper] += _covariance_gram(
-            first[:, upper], second[:, upper], _seen_apart(model, group)
-        )
+    for position in others:
+        row = table.rows[position]
+        if row.op != THRESHOLD and (not row.variables or seen[:, names.index(row.lhs)].any()):
+            gram[rows.index(position), rows.index(position)] += 1.0
     predictors = list(dict.fromkeys(name for block in blocks for name in block.predictors))
     design = model.data.matrix(predictors, (group, 0))
     scale = np.array([1.0, *(moments.sd[name] for name in predictors)])
@@ -123,19 +137,39 @@ def _group_information(
     for i in range(len(names)):
         jacobian = np.zeros((len(scale), len(rows)))
         for block, (start, effect, sources) in zip(blocks, mean_parts, strict=True):
-            if i < len(effect):
-                columns = [0, *(1 + predictors.index(name) for name in block.predictors)]
-                jacobian[columns, start : start + len(sources)] = (effect[i, :, None] * sources).T
+            columns = [0, *(1 + predictors.index(name) for name in block.predictors)]
+            jacobian[columns, start : start + len(sources)] = (effect[i, :, None] * sources).T
         basis = everywhere if seen[:, i].all() else _estimable(design[seen[:, i]] / scale[1:])
-        jacobian = basis @ (jacobian * scale[:, None])
-        gram += jacobian.T @ jacobian
-    return rows, gram
+        # Categories show the mean's distance from each threshold.
+        for threshold in table.thresholds.get((group, names[i]), [None]):
+            distance = jacobian * scale[:, None]
+            if threshold is not None:
+                distance[0, rows.index(threshold)] = -1 / sd[i]
+            distance = basis @ distance
+            used = np.flatnonzero(distance.any(axis=0))
+            gram[np.ix_(used, used)] += distance[:, used].T @ distance[:, used]
+    return rows, _without_link_scales(table, rows, values, gram)
 
 
-def _seen_apart(model: LatentModel, group: int) -> np.ndarray:
+def _without_link_scales(table: Table, rows: list[int], values: Reals, gram: Reals) -> Reals:
+    """The data cannot see a latent response being multiplied by a constant."""
+    names = [name for name, response in table.discrete.items() if response.noise]
+    directions = np.zeros((len(rows), len(names)))
+    for at, position in enumerate(rows):
+        row = table.rows[position]
+        for name, power in zip(ends(row), (1, 1, -1), strict=True):
+            if name in names and not table.is_latent(row.block, name):
+                directions[at, names.index(name)] += power * values[position]
+    mixed = gram @ directions
+    rest = gram - mixed @ np.linalg.pinv(directions.T @ mixed, hermitian=True) @ mixed.T
+    gone = np.diag(rest) <= 1e-11 * np.diag(gram)
+    return rest * np.outer(~gone, ~gone)
+
+
+def _seen_apart(model: LatentModel, key: BlockKey) -> np.ndarray:
     """Which pairs of responses are seen in different rows of one cluster."""
-    seen = model.observed_cells(group).astype(np.float64)
-    counts = np.column_stack([np.bincount(model.cluster_codes[group], own) for own in seen.T])
+    seen = model.observed_cells(key[0]).astype(np.float64)
+    counts = np.column_stack([np.bincount(model.cluster_codes[key], own) for own in seen.T])
     return counts.T @ counts > seen.T @ seen
 
 

@@ -1,6 +1,7 @@
 """The observed variable with the latent variables integrated out."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from pymlfa.errors import UnsupportedError
-from pymlfa.kernels.jit import SOURCE_HASH, Reals
+from pymlfa.kernels.jit import Reals, source_hash
 from pymlfa.kernels.pack import Pack
 from pymlfa.kernels.posterior import likelihood_and_gradient
 from pymlfa.models.latent.formulation import LatentModel
@@ -26,28 +27,35 @@ warnings.filterwarnings(
 )
 
 
-class MarginalLikelihood(Op):
-    """The log-likelihood without its constant, and its gradient, from the table's values."""
+class KernelOp(Op):
+    """A log density from some vectors and a pack. Its gradients by the vectors are outputs too."""
 
     __props__ = ()
 
-    def make_node(self, values: Any, ints: Any, reals: Any) -> Apply:
-        inputs = [pt.as_tensor_variable(x) for x in (values, ints, reals)]
-        return Apply(self, inputs, [pt.dscalar(), inputs[0].type()])
+    def make_node(self, *given: Any) -> Apply:
+        inputs = [pt.as_tensor_variable(x) for x in given]
+        return Apply(self, inputs, [pt.dscalar(), *(x.type() for x in inputs[:-2])])
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[k < len(node.inputs) - 2] * len(node.outputs) for k in range(len(node.inputs))]
+
+    def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
+        if all(isinstance(own.type, DisconnectedType) for own in cotangents[1:]):
+            gradients = [cotangents[0] * own for own in outputs[1:]]
+        else:
+            remedy = "Use marginalize=False."
+            gradients = [
+                grad_not_implemented(self, k, x, remedy) for k, x in enumerate(inputs[:-2])
+            ]
+        return [*gradients, DisconnectedType()(), DisconnectedType()()]
+
+
+class MarginalLikelihood(KernelOp):
+    """The log-likelihood without its constant, from the table's values."""
 
     def perform(self, node: Apply, inputs: list[Any], outputs: list[list[Any]]) -> None:
         value, gradient = likelihood_and_gradient(*(np.array(x, order="C") for x in inputs))
         outputs[0][0], outputs[1][0] = np.asarray(value), gradient
-
-    def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[True, True], [False, False], [False, False]]
-
-    def pullback(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
-        if isinstance(cotangents[1].type, DisconnectedType):
-            gradient = cotangents[0] * outputs[1]
-        else:
-            gradient = grad_not_implemented(self, 0, inputs[0], "Use marginalize=False.")
-        return [gradient, DisconnectedType()(), DisconnectedType()()]
 
 
 @register_funcify_default_op_cache_key(MarginalLikelihood)
@@ -58,7 +66,7 @@ def _funcify(op: Op, **_: Any) -> tuple[Any, int]:
         return np.asarray(value), gradient
 
     # PyTensor's cache key does not see the kernels' source.
-    return marginal_likelihood, int(SOURCE_HASH, 16)
+    return marginal_likelihood, int(source_hash(likelihood_and_gradient.__module__), 16)
 
 
 def add_marginal_responses(
@@ -77,18 +85,32 @@ def add_marginal_responses(
         own = data if same else pack_model(model, plan, value.data)
         return MarginalLikelihood()(values, *own)[0] + model.log_constant(value.data)
 
-    def random(values: Reals, rng: np.random.Generator, size: Any = None) -> Reals:
+    def draw(working: Reals, rng: np.random.Generator) -> Reals:
+        return to_responses(model, draw_new(model, plan.blocks, working, rng))
+
+    observe_responses(observed, [values], logp, draw)
+
+
+def observe_responses(
+    observed: Reals,
+    vectors: list[Any],
+    logp: Callable[..., Any],
+    draw: Callable[[Reals, np.random.Generator], Reals],
+) -> None:
+    """`logp` takes all the vectors, and `draw` the first."""
+
+    def random(values: Reals, *_: Reals, rng: np.random.Generator, size: Any = None) -> Reals:
         batch = np.broadcast_shapes(values.shape[:-1], size or ())
         every = np.broadcast_to(values, (*batch, values.shape[-1])).reshape(-1, values.shape[-1])
-        draws = [to_responses(model, draw_new(model, plan.blocks, one, rng)) for one in every]
-        return np.reshape(draws, (*batch, *observed.shape))
+        return np.reshape([draw(one, rng) for one in every], (*batch, *observed.shape))
 
+    inputs = ",".join(f"(v{k})" for k in range(len(vectors)))
     pm.CustomDist(
         "responses",
-        values,
+        *vectors,
         logp=logp,
         random=random,
-        signature="(v)->({},{})".format(*observed.shape),
+        signature="{}->({},{})".format(inputs, *observed.shape),
         # A tensor, because PyMC would sample the NaN cells of an array.
         observed=pt.as_tensor_variable(observed),
         dims=("row", "response"),

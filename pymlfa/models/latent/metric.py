@@ -131,7 +131,7 @@ def _mean_depends_on_scale(table: Table, loading: Row) -> bool:
         row.op == "~1"
         and row.lhs == loading.rhs
         and not row.free
-        and row.rule != "within_intercept"
+        and row.rule not in ("within_intercept", "threshold")
         for row in map(table.rows.__getitem__, table.blocks[loading.block])
     )
 
@@ -148,11 +148,10 @@ def _blocked(table: Table, scaling: Scaling, swaps: list[Swap]) -> set[int]:
         return frozenset(item for item in total.items() if item[1])
 
     freed = {position for swap in swaps for position in swap.reported_anchors}
-    constrained = {key for row in table.rows for key, _ in row.terms}
     offending: set[tuple[int, int]] = set()
     for position, row in enumerate(table.rows):
         if row.free:
-            if row.parameter in constrained or _refers_to_scale(row):
+            if row.parameter in table.constrained or _refers_to_scale(row):
                 offending |= powers(position)
         elif not row.zero and position not in freed:
             offending |= powers(position)
@@ -166,4 +165,4 @@ def _refers_to_scale(row: Row) -> bool:
     if row.is_covariance:
         return sign_matters(row) or np.isfinite(row.upper)
     lowest = 0.0 if row.is_variance else -np.inf
-    return bool(row.prior) or row.lower > lowest or row.upper < np.inf
+    return bool(row.prior or row.prior_scale) or row.lower > lowest or row.upper < np.inf

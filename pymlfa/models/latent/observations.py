@@ -8,6 +8,7 @@ import numpy as np
 from pymlfa.data.dataset import Dataset
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.models.latent.blocks import Block, build_blocks
+from pymlfa.models.latent.implied import implied_variances
 from pymlfa.spec.table import BlockKey, Table
 
 
@@ -32,17 +33,27 @@ class Observations:
 
     def own_responses(self, key: BlockKey) -> list[str]:
         """The responses that are observed at this level, and at none below it."""
-        observed = self.blocks[key].observed
-        return observed[len(self.blocks[key[0], 0].observed) :] if key[1] else observed
+        return self._own_responses[key]
+
+    @cached_property
+    def _own_responses(self) -> dict[BlockKey, list[str]]:
+        return {
+            key: [name for name in block.observed if self.table.home_level(key[0], name) == key[1]]
+            for key, block in self.blocks.items()
+        }
+
+    def group_responses(self, group: int) -> list[str]:
+        return [
+            name for level in range(self.top + 1) for name in self.own_responses((group, level))
+        ]
 
     @cached_property
     def responses(self) -> Reals:
         """Rows x responses, with NaN where a cell is missing or its group does not model it."""
         result = np.array([self.data.values[name] for name in self.response_names]).T
         for group in range(len(self.table.groups)):
-            for column, name in enumerate(self.response_names):
-                if name not in self.blocks[group, self.top].observed:
-                    result[self.data.units((group, 0)), column] = np.nan
+            for name in set(self.response_names) - set(self.group_responses(group)):
+                result[self.data.units((group, 0)), self.response_names.index(name)] = np.nan
         return result
 
     def columns(self, names: list[str]) -> list[int]:
@@ -65,28 +76,42 @@ class Observations:
     @cached_property
     def members(self) -> dict[BlockKey, Ints]:
         """Each block's units, as positions among all the rows or all the clusters."""
-        rows, clusters = np.arange(self.data.size), self.data.clusters
-        return {
-            key: clusters.codes[self.data.units(key)]
-            if key[1] and clusters
-            else rows[self.data.units(key)]
-            for key in self.blocks
-        }
+        codes = [np.arange(self.data.size), *(clusters.codes for clusters in self.data.clusters)]
+        return {key: codes[key[1]][self.data.units(key)] for key in self.blocks}
 
     @cached_property
-    def cluster_codes(self) -> list[Ints]:
-        """For each group's rows, the position of their cluster within the group."""
-        return [
-            self.data.cluster_codes(group) for group in range(len(self.table.groups) * self.top)
-        ]
+    def cluster_codes(self) -> dict[BlockKey, Ints]:
+        """For each level above the first, the position of each row's cluster within its group."""
+        return {key: self.data.cluster_codes(key) for key in self.blocks if key[1]}
+
+    def count_variances(self, key: BlockKey, values: Reals) -> Reals:
+        """What chance adds to each count on the log scale, as draws x the columns of [A G].
+
+        It is log(1 + 1 / mean + dispersion) (Nakagawa, Johnson and Schielzeth, 2017).
+        """
+        block = self.blocks[key]
+        found = np.zeros((len(values), block.width))
+        for name in self.own_responses(key):
+            if name in self.table.discrete and not self.table.discrete[name].noise:
+                counts = self.data.values[name][self.data.units(key)]
+                chance = np.count_nonzero(~np.isnan(counts)) / max(np.nansum(counts), 0.5)
+                row = self.table.dispersion_rows.get((key[0], name))
+                extra = 0.0 if row is None else values[:, row]
+                found[:, block.position[name]] = np.log1p(chance + extra)
+        return found
+
+    def variances(self, key: BlockKey, values: Reals) -> Reals:
+        """Model-implied, as draws x the columns of [A G]."""
+        implied = implied_variances(self.blocks[key], self.predictor_covariance(key), values)
+        return implied + self.count_variances(key, values)
 
     def predictor_covariance(self, key: BlockKey) -> Reals:
         centred = self.designs[key][:, 1:] - self.designs[key][:, 1:].mean(axis=0)
         return centred.T @ centred / len(centred)
 
     def observed_cells(self, group: int) -> np.ndarray:
-        """Which cells a group has, by row and by the responses of its top block."""
-        columns = self.columns(self.blocks[group, self.top].observed)
+        """Which cells a group has, by row and by its own responses."""
+        columns = self.columns(self.group_responses(group))
         return ~np.isnan(self.responses[self.data.units((group, 0))])[:, columns]
 
     def together(self, group: int) -> list[np.ndarray]:
@@ -95,7 +120,7 @@ class Observations:
         if seen.all():
             return [np.ones((seen.shape[1], seen.shape[1]), dtype=bool)] * (self.top + 1)
         counts = [seen.astype(np.float64)]
-        if self.top:
-            codes = self.cluster_codes[group]
+        for level in range(1, self.top + 1):
+            codes = self.cluster_codes[group, level]
             counts.append(np.column_stack([np.bincount(codes, column) for column in counts[0].T]))
         return [own.T @ own > 0 for own in counts]

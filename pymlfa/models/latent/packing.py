@@ -37,12 +37,14 @@ def parameter_slots(parameterization: Parameterization, numbers: list[int]) -> S
     codes, reals = [], []
     for number in numbers:
         unknown = parameterization.unknowns[number]
+        scale = parameterization.prior_scales.get(number, -1)
         codes.append(
             (
-                densities.FAMILY_CODES.index(unknown.prior.family),
+                densities.FAMILY_CODES.index(unknown.prior.family if scale < 0 else "uniform"),
                 densities.CHOLESKY if number in constructed else transform_of(unknown),
                 _LINKS.get(unknown.quantity, parameters.LINEAR),
                 *parameterization.variance_rows(unknown),
+                scale,
             )
         )
         arguments = (*unknown.raw_prior.arguments, 0.0, 0.0)[:3]
@@ -52,15 +54,15 @@ def parameter_slots(parameterization: Parameterization, numbers: list[int]) -> S
         (other, position.get(number, -1)) for other, number in blocks.cholesky_entries.tolist()
     ]
     return {
-        slots.PARAMETER_CODES: index_table(codes, 5),
+        slots.PARAMETER_CODES: index_table(codes, 6),
         slots.PARAMETER_REALS: np.array(reals, dtype=np.float64),
         slots.CHOLESKY_ROWS: blocks.cholesky_rows,
         slots.CHOLESKY_ENTRIES: index_table(entries, 2),
     }
 
 
-def pack_model(model: Observations, parameterization: Parameterization, responses: Reals) -> Pack:
-    """`responses` is laid out like `model.responses`."""
+def prior_slots(parameterization: Parameterization) -> Slots:
+    """Everything that leads from the coordinates to the table's values, but the blocks."""
     table, unknowns = parameterization.table, parameterization.unknowns
     terms = sorted(
         weights_by_parameter(table), key=lambda t: unknowns[t[1]].quantity == "correlation"
@@ -74,9 +76,15 @@ def pack_model(model: Observations, parameterization: Parameterization, response
         slots.ANCHORS: parameterization.anchors[0],
         slots.ANCHORED_ROWS: parameterization.anchors[1],
     }
-    for (group, level), means in parameterization.design_means.items():
-        found[first_slot(group, level) + slots.DESIGN_MEANS] = means
-        if level == 0:
-            designs = [design for key, design in model.designs.items() if key[0] == group]
-            found |= GroupData(model, group, responses, designs).slots(responses, group)
-    return pack(structure_slots(parameterization.blocks) | found)
+    for key, means in parameterization.design_means.items():
+        found[first_slot(len(table.levels), *key) + slots.DESIGN_MEANS] = means
+    return found
+
+
+def pack_model(model: Observations, parameterization: Parameterization, responses: Reals) -> Pack:
+    """`responses` is laid out like `model.responses`."""
+    found = structure_slots(parameterization.blocks) | prior_slots(parameterization)
+    for group in range(len(model.table.groups)):
+        designs = [design for key, design in model.designs.items() if key[0] == group]
+        found |= GroupData(model, group, responses, designs).slots(responses, group)
+    return pack(found)

@@ -11,6 +11,7 @@ from pymlfa.errors import ModelError, listing
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.models.latent.blocks import Block, build_blocks, fill_rows, index_table
 from pymlfa.models.latent.covariance_blocks import CovarianceBlocks, split_covariances
+from pymlfa.models.latent.location import Location
 from pymlfa.models.latent.metric import Metric, choose_metric
 from pymlfa.models.latent.signs import Flips, find_flips
 from pymlfa.models.latent.starts import Guess, fit_intercepts
@@ -30,7 +31,9 @@ CHOLESKY_VARIABLE = "raw_cholesky"
 
 @dataclass(frozen=True)
 class Parameterization:
+    location: Location
     metric: Metric
+    """Its reported table is the location's working one."""
     blocks: dict[BlockKey, Block]
     design_means: dict[BlockKey, Reals]
     unknowns: list[Unknown]
@@ -65,41 +68,50 @@ class Parameterization:
                 variable = self.blocks[row.block].position[row.lhs]
                 anchored.append((position, len(anchors), *row.block, variable))
             home = self.table.rows[unknown.row]
-            levels = [self.blocks.get((home.group, level)) for level in (0, 1)]
-            at = [
-                b.observed.index(home.lhs) if b and home.lhs in b.observed else -1 for b in levels
-            ]
+            levels = [block for key, block in self.blocks.items() if key[0] == home.group]
+            at = [b.observed.index(home.lhs) if home.lhs in b.observed else -1 for b in levels]
             anchors.append((unknown.row, home.group, *at))
-        return index_table(anchors, 4), index_table(anchored, 5)
+        return index_table(anchors, 2 + len(self.table.levels)), index_table(anchored, 5)
+
+    @cached_property
+    def prior_scales(self) -> dict[int, int]:
+        """For each parameter with a hierarchical prior, the parameter that is that prior's sd."""
+        keys, rows = list(self.table.parameters), [self.table.rows[u.row] for u in self.unknowns]
+        return {k: keys.index(row.prior_scale) for k, row in enumerate(rows) if row.prior_scale}
 
     @cached_property
     def raw_variables(self) -> dict[str, list[int]]:
         """The model's free variables, and the parameters in each. One has one distribution."""
         constructed = self.covariances.constructed
-        shapes: dict[tuple[str, str, bool, bool], list[int]] = {}
-        for number in sorted(set(range(len(self.unknowns))) - set(constructed)):
+        shapes: dict[tuple[str, str, bool, bool, int | None], list[int]] = {}
+        others = set(range(len(self.unknowns))) - set(constructed)
+        # A hierarchical prior comes after its sd.
+        for number in sorted(others, key=lambda k: (k in self.prior_scales, k)):
             unknown = self.unknowns[number]
             name = _RAW_NAMES.get(unknown.quantity, self.table.rows[unknown.row].kind)
             least, most = unknown.raw_prior.support
             shape = (name, unknown.prior.family, unknown.lower > least, unknown.upper < most)
-            shapes.setdefault(shape, []).append(number)
+            shapes.setdefault((*shape, self.prior_scales.get(number)), []).append(number)
         variables: dict[str, list[int]] = {}
-        for position, (shape, numbers) in enumerate(shapes.items()):
-            earlier = sum(other[0] == shape[0] for other in list(shapes)[:position])
-            variables[f"raw_{shape[0]}" + (f"_{earlier + 1}" if earlier else "")] = numbers
+        for position, ((name, *_), numbers) in enumerate(shapes.items()):
+            earlier = sum(other[0] == name for other in list(shapes)[:position])
+            variables[f"raw_{name}" + (f"_{earlier + 1}" if earlier else "")] = numbers
         return variables | ({CHOLESKY_VARIABLE: constructed} if constructed else {})
 
     def report(self, values: Reals, reference: Reals) -> Reals:
         """Turn working values into reported ones, with the signs of a working solution."""
         reported = self.metric.to_reported(values)[0]
         signs = self.reported_flips.signs(reported, self.direction(reference))
-        return self.metric.scaling.apply(reported, signs)
+        return self.location.restore(self.metric.scaling.apply(reported, signs))
 
     def direction(self, reference: Reals) -> Reals:
         return self.reported_flips.direction(self.metric.to_reported(reference)[0])
 
 
-def parameterize(table: Table, data: Dataset, moments: Moments, guess: Guess) -> Parameterization:
+def parameterize(
+    location: Location, data: Dataset, moments: Moments, guess: Guess
+) -> Parameterization:
+    table = location.working
     metric = choose_metric(table, guess, moments)
     working = metric.working
     blocks = build_blocks(working)
@@ -107,6 +119,7 @@ def parameterize(table: Table, data: Dataset, moments: Moments, guess: Guess) ->
     covariances = split_covariances(blocks, unknowns)
     start = _valid_start(working, unknowns, covariances, _working_guess(metric, guess))
     return Parameterization(
+        location,
         metric,
         blocks,
         {key: data.design(block.predictors, key).mean(axis=0) for key, block in blocks.items()},
@@ -178,5 +191,6 @@ def describe_priors(parameterization: Parameterization) -> list[tuple[str, str]]
         if conditions and not row.is_covariance:
             subject += " when " + " and ".join(conditions)
         for position in positions:
-            described[position] = str(prior), subject
-    return described
+            text = f"normal(0, {row.prior_scale})" if row.prior_scale else str(prior)
+            described[position] = text, subject
+    return parameterization.location.describe(described)

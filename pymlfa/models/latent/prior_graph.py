@@ -35,14 +35,19 @@ _FUNCTIONS: dict[str, Callable[..., Tensor]] = {
 
 def add_priors(model: pm.Model, plan: Parameterization) -> Tensor:
     """Add the free variables, and return the value of every row of the working table."""
-    unknowns, parts, order = plan.unknowns, [], []
+    unknowns, parts = plan.unknowns, []
+    order: list[int] = []
     for name, numbers in plan.raw_variables.items():
         own = [unknowns[number] for number in numbers]
         model.add_coord(f"{name}_dim", [plan.table.names[unknown.row] for unknown in own])
         if name == CHOLESKY_VARIABLE:
             parts.append(constructed_correlations(plan, name, f"{name}_dim"))
         else:
-            raw = prior_variable(name, own, f"{name}_dim")
+            if (scale := plan.prior_scales.get(numbers[0])) is None:
+                raw = prior_variable(name, own, f"{name}_dim")
+            else:
+                sd = pt.concatenate(parts)[order.index(scale)]
+                raw = pm.Normal(name, 0, sd / np.array([u.unit for u in own]), dims=f"{name}_dim")
             part = np.array([u.origin for u in own]) + np.array([u.unit for u in own]) * raw
             parts.append(part if own[0].power == 1 else part ** (1 / own[0].power))
         order += numbers
@@ -107,11 +112,12 @@ def add_named_variables(model: pm.Model, plan: Parameterization, values: Tensor)
 
     Return the constants that put each latent variable on that scale.
     """
-    table, flips = plan.metric.reported, plan.reported_flips
+    table, flips = plan.location.reported, plan.reported_flips
     values, constants = plan.metric.to_reported(values, pt)
     if len(flips.routes):
         signs = flips.signs(values, pm.Data(SIGN_REFERENCE, plan.direction(plan.start)), pt)
         values, constants = flips.scaling.apply(values, signs), constants * signs
+    values = plan.location.restore(values)
     model.add_coords(coordinates(table))
     for name, rows in rows_by_variable(table).items():
         pm.Deterministic(name, values[rows], dims=DIMENSIONS[name])

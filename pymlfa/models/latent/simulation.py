@@ -32,15 +32,20 @@ def draw_new(
 
 def to_responses(seen: Observations, draw: Draw) -> Reals:
     """Add the levels up to a matrix like `seen.responses`."""
-    result = np.full((seen.data.size, len(seen.response_names)), np.nan)
+    several = len(seen.table.groups) > 1
+    result = np.full((seen.data.size * several, len(seen.response_names)), np.nan)
     for group in range(len(seen.table.groups)):
-        names = seen.blocks[group, seen.top].observed
-        own = draw[group, seen.top][:, : len(names)]
-        if seen.top:
-            count = len(seen.blocks[group, 0].observed)
-            own = own[seen.cluster_codes[group]]
-            own[:, :count] += draw[group, 0][:, :count]
-        if len(seen.table.groups) == 1:
+        names, count = seen.group_responses(group), len(seen.blocks[group, 0].observed)
+        own = np.zeros((len(draw[group, 0]), len(names)))
+        own[:, :count] = draw[group, 0][:, :count]
+        for level in range(1, seen.top + 1):
+            observed = seen.blocks[group, level].observed
+            by_cluster = np.zeros((len(draw[group, level]), len(names)))
+            by_cluster[:, [names.index(x) for x in observed]] = draw[group, level][
+                :, : len(observed)
+            ]
+            own += by_cluster[seen.cluster_codes[group, level]]
+        if not several:
             return own
         result[np.ix_(seen.members[group, 0], seen.columns(names))] = own
     return result

@@ -3,11 +3,10 @@
 import numpy as np
 
 from pymlfa.kernels.jit import Reals
-from pymlfa.models.latent.implied import implied_variances
 from pymlfa.models.latent.observations import Observations
 from pymlfa.models.latent.scaling import Node, build_scaling, ends
 from pymlfa.models.protocol import Scope
-from pymlfa.spec.table import PREDICTOR_MODEL, Table
+from pymlfa.spec.table import PREDICTOR_MODEL, THRESHOLD, Table
 
 _DOUBTFUL_SHARE = 0.05
 
@@ -16,8 +15,11 @@ def standardize(seen: Observations, values: Reals, scope: Scope) -> Reals:
     table = seen.table
     flat = values.reshape(-1, values.shape[-1])
     result = np.empty_like(flat)
+    totals: dict[tuple[int, str], Reals] = {}
     for key, block in seen.blocks.items():
-        sd = np.sqrt(implied_variances(block, seen.predictor_covariance(key), flat))
+        sd = np.sqrt(seen.variances(key, flat))
+        for name in set(block.observed) & set(table.discrete):
+            totals[key[0], name] = totals.get((key[0], name), 0) + sd[:, block.position[name]] ** 2
         sd[:, block.position[""]] = 1.0
         rows = [table.rows[position] for position in table.blocks[key]]
         predictors = block.predictors + [row.lhs for row in rows if row.rule == PREDICTOR_MODEL]
@@ -27,6 +29,9 @@ def standardize(seen: Observations, values: Reals, scope: Scope) -> Reals:
         for position in table.blocks[key]:
             row = table.rows[position]
             first, second, divisor = (sd[:, block.position[name]] for name in ends(row))
+            if row.op == THRESHOLD and scope != "std.lv":
+                # A threshold cuts the sum of all levels, and stands at the last of them.
+                first = np.sqrt(totals[row.group, row.lhs])
             if row.is_covariance:
                 # A covariance becomes the correlation of the two residuals.
                 first, second = (

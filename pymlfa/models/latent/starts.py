@@ -10,7 +10,7 @@ from pymlfa.kernels.jit import Reals
 from pymlfa.models.latent.blocks import build_blocks, fill_rows, weights_by_parameter
 from pymlfa.models.latent.scaling import Node, row_unit
 from pymlfa.spec.priors import parse_prior
-from pymlfa.spec.table import Row, Table
+from pymlfa.spec.table import DISPERSION, PRIOR_SCALE, Row, Table
 from pymlfa.spec.validity import factor_order
 
 # A first principal component overstates loadings by about this much.
@@ -74,6 +74,8 @@ def guess_values(table: Table, moments: Moments) -> Guess:
         standardised = strength.get(position, 0.0)
         if row.is_variance:
             standardised = max(1 - explained[(*row.block, row.lhs)], 0.2)
+        elif row.op in (DISPERSION, PRIOR_SCALE):
+            standardised = 0.5
         elif row.op == "~" and (*row.block, row.rhs) in table.latents - measured:
             standardised = 0.3  # Zero is a saddle point for a factor without indicators.
         return standardised * row_unit(row, sd)

@@ -42,7 +42,7 @@ class OneLevelReduction:
     def __init__(self, level: Level) -> None:
         self.level = level
         rows, patterns, seen = _informative_rows(level.seen)
-        self.roots = _PatternRoots(rows, patterns, seen.shape[1] + level.design.shape[1])
+        self.roots = PatternRoots(rows, patterns, seen.shape[1] + level.design.shape[1])
         self.order, self.fixed = _pattern_slots(seen, patterns, self.roots.patterns, patterns[:0])
 
     def slots(self, responses: Reals) -> Slots:
@@ -66,7 +66,7 @@ class TwoLevelReduction:
         self.root_counts = np.sqrt(counts)[:, None]
         shared = counts[cell_of] > 1
         self.shared_rows, self.shared_cells = rows[shared], cell_of[shared]
-        self.roots = _PatternRoots(np.arange(shared.sum()), patterns[shared], width)
+        self.roots = PatternRoots(np.arange(shared.sum()), patterns[shared], width)
 
         cell_clusters, cell_patterns = np.divmod(cells, max(len(seen), 1))
         self.merges, weights = _equal_clusters(
@@ -140,7 +140,7 @@ def _root(rows: Reals) -> Reals:
     return np.triu(lapack.dgeqrf(rows)[0][: rows.shape[1]])
 
 
-class _PatternRoots:
+class PatternRoots:
     """Replaces the rows of each pattern by their root, where that makes fewer."""
 
     def __init__(self, rows: Ints, patterns: Ints, width: int) -> None:

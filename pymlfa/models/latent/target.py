@@ -3,8 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import xarray as xr
 from scipy import special
 
 from pymlfa.errors import listing
@@ -72,8 +74,22 @@ class LatentTarget:
                 mirrors.append(signs)
         return mirrors
 
-    def density(self) -> Density:
+    def prepared(self, by_kernel: bool) -> "LatentTarget":
         self.constrain(self.start)
+        self.density()
+        return self
+
+    @property
+    def kept(self) -> int:
+        return len(self.start)
+
+    def effects(self, draws: Reals) -> xr.Dataset:
+        return xr.Dataset()
+
+    def review(self, variables: Mapping[str, Reals]) -> tuple[dict[str, Any], None]:
+        return {"likelihood_path": "statistics"}, None
+
+    def density(self) -> Density:
         return Density(log_posterior(), self.data, np.zeros(len(self.start)))
 
     def constrain(self, draws: Reals) -> tuple[Reals, Reals]:
@@ -87,7 +103,7 @@ class LatentTarget:
         plan = self.parameterization
         raw, values = self.constrain(draws)
         reference = self.constrain(mode)[1]
-        named = to_variables(plan.metric.reported, plan.report(values, reference))
+        named = to_variables(plan.location.reported, plan.report(values, reference))
         raw = self._aligned(raw, values, reference)
         return named | {name: raw[..., numbers] for name, numbers in plan.raw_variables.items()}
 
@@ -110,11 +126,12 @@ class LatentTarget:
         for name, numbers in plan.raw_variables.items():
             for draws, number in zip(np.moveaxis(variables[name], -1, 0), numbers, strict=True):
                 unknown = plan.unknowns[number]
-                if unknown.prior.family == "normal" and not plan.table.rows[unknown.row].prior:
+                row = plan.table.rows[unknown.row]
+                if unknown.prior.family == "normal" and not (row.prior or row.prior_scale):
                     centre, scale = unknown.raw_prior.arguments
                     share, distance = draws.std() / scale, abs(draws.mean() - centre) / scale
                     if share**2 > _MOST_PRECISION_SHARE or share * distance > _MOST_SHIFT_IN_SDS:
-                        names.append(plan.table.names[unknown.row])
+                        names.append(plan.location.name(unknown.row))
         if not names:
             return []
         return [

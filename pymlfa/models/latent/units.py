@@ -124,8 +124,8 @@ class Units:
         table, moments = self.table, self.moments
         distances = [0.0] * len(table.groups)
         for row in table.rows:
-            for name in (row.lhs, row.rhs):
-                if name and not table.is_latent(row.block, name):
+            for name in row.variables:
+                if not table.is_latent(row.block, name):
                     slack = (
                         self.slack(row)
                         if row.op == "~" and not row.zero and name == row.rhs

@@ -9,7 +9,7 @@ from pymlfa.models.latent.scaling import row_unit
 from pymlfa.models.latent.starts import Guess
 from pymlfa.models.latent.units import Units
 from pymlfa.spec.priors import VARIANCE_POWERS, Prior, parse_prior
-from pymlfa.spec.table import Row, Table
+from pymlfa.spec.table import DISPERSION, PRIOR_SCALE, Row, Table
 from pymlfa.spec.tokens import located
 
 
@@ -59,13 +59,12 @@ def build_unknowns(units: Units, guess: Guess) -> list[Unknown]:
 
 def _sampled_as_means(table: Table) -> set[str]:
     """The intercepts that nothing else refers to, at most one for each variable in a group."""
-    constrained = {key for row in table.rows for key, _ in row.terms}
     chosen: dict[tuple[int, str], str] = {}
     for key, positions in table.parameters.items():
         rows = [table.rows[position] for position in positions]
         plain = not rows[0].prior and math.isinf(rows[0].lower) and math.isinf(rows[0].upper)
         observed = all(row.op == "~1" and not table.is_latent(row.block, row.lhs) for row in rows)
-        if plain and observed and key not in constrained:
+        if plain and observed and key not in table.constrained:
             chosen[rows[0].group, rows[0].lhs] = key
     return set(chosen.values())
 
@@ -90,6 +89,8 @@ def _bounded(table: Table, unknown: Unknown) -> Unknown:
             bound**unknown.power if bound > 0 else 0.0 if unknown.power > 0 else math.inf
             for bound in (lower, upper)
         )
+    elif row.op in (DISPERSION, PRIOR_SCALE):
+        lower = max(lower, 0.0)
     elif row.is_covariance:
         lower, upper = (_correlation_bound(table, row, bound) for bound in (lower, upper))
     least, most = unknown.raw_prior.support

@@ -169,7 +169,7 @@ class Unrestricted:
         )
         by_row = [
             self.data.designs[0],
-            *(d[seen.cluster_codes[group]] for d in self.data.designs[1:]),
+            *(d[seen.cluster_codes[group, 1]] for d in self.data.designs[1:]),
         ]
         for i, observed in enumerate(seen.observed_cells(group).T):
             own = self.entries[(self.entries[:, 1:3] == (1, i)).all(axis=1)]

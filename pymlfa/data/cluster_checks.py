@@ -1,0 +1,107 @@
+"""Find what is wrong or suspicious in the clusters, and in the levels at which variables vary."""
+
+import itertools
+
+import numpy as np
+
+from pymlfa.data.classifications import Classification
+from pymlfa.data.dataset import Dataset
+from pymlfa.errors import DataError, DataWarning, listing, warn
+from pymlfa.spec.table import Table
+
+
+def check_clusters(data: Dataset, table: Table) -> None:
+    for level, clusters in enumerate(data.clusters, start=1):
+        _check_labels(data, table, level, clusters)
+        _check_variation(data, table, level, clusters)
+    for inner, outer in itertools.permutations(data.clusters, 2):
+        if inner.nested_in(outer) and inner.size == outer.size:
+            raise DataError(
+                f"{inner.name!r} and {outer.name!r} label the same clusters, so their levels "
+                "cannot be told apart. Keep one."
+            )
+        if _restarts_inside(inner, outer):
+            warn(
+                f"The labels of {inner.name!r} recur in every {outer.name!r}, so the two are read "
+                f"as crossed. If each {outer.name!r} has its own, make the labels unique: "
+                f"data[{inner.name!r}] = data.groupby([{outer.name!r}, {inner.name!r}]).ngroup().",
+                DataWarning,
+            )
+    check_nesting(data, table)
+
+
+def _check_labels(data: Dataset, table: Table, level: int, clusters: Classification) -> None:
+    if clusters.size < 2 or clusters.size == data.size:
+        found = "the same in every row" if clusters.size < 2 else "different in every row"
+        raise DataError(
+            f"The cluster label {clusters.name!r} is {found}, so the two levels cannot be told "
+            "apart. Check the column, or leave that level out."
+        )
+    if clusters.labels.has_duplicates:
+        shared = clusters.labels[clusters.labels.duplicated()].unique()
+        warn(
+            f"The clusters {listing(shared)} occur in more than one group, and count as a "
+            "separate cluster in each. If the groups cut across the clusters, use the group as a "
+            "within-level predictor instead.",
+            DataWarning,
+        )
+    for group, name in enumerate(table.groups):
+        if len(data.matrix([], (group, level))) < 2:
+            warn(
+                f"Group {name!r} has one cluster, so its between level rests on the prior.",
+                DataWarning,
+            )
+
+
+def _observed(table: Table, level: int) -> list[str]:
+    blocks = [block for block in table.blocks if block[1] == level]
+    return list(dict.fromkeys(x for b in blocks for x in table.responses(b) + table.predictors(b)))
+
+
+def _check_variation(data: Dataset, table: Table, level: int, clusters: Classification) -> None:
+    for name in _observed(table, level):
+        values = data.values[name]
+        if np.nanstd(clusters.means(values)) < 1e-9 * np.nanstd(values):
+            raise DataError(
+                f"{name!r} is named at the level of {clusters.name!r}, but has the same mean in "
+                "every cluster. Name it at the within level only, or use its values before centring."
+            )
+    inner = [k for k, own in enumerate(data.clusters, 1) if k != level and own.nested_in(clusters)]
+    for lower in (0, *inner):
+        for name in _observed(table, lower):
+            # Where each cluster of a crossed level is measured once, the rows may still differ.
+            if not clusters.varies(data.values[name]).any() and (
+                len(data.clusters) == 1 or _repeats(clusters, data.values[name])
+            ):
+                raise DataError(
+                    f"{name!r} is named at the {table.levels[lower]} level, but is constant inside "
+                    f"every cluster of {clusters.name!r}. Name it at that between level only."
+                )
+
+
+def _repeats(clusters: Classification, values: np.ndarray) -> bool:
+    return bool(np.bincount(clusters.codes, ~np.isnan(values)).max() > 1)
+
+
+def check_nesting(data: Dataset, table: Table) -> None:
+    """A response that is observed once for each cluster can have parts only at enclosing levels."""
+    for group, level in table.blocks:
+        for name in table.responses((group, level)):
+            home = table.home_level(group, name) or 0
+            if 0 < home < level and not data.clusters[home - 1].nested_in(data.clusters[level - 1]):
+                raise DataError(
+                    f"{name!r} has one value for each {table.levels[home]!r}, so it can have no part "
+                    f"at {table.levels[level]!r}, which cuts across those clusters. Name it at one "
+                    "of the two, or at the within level too."
+                )
+
+
+def _restarts_inside(inner: Classification, outer: Classification) -> bool:
+    """Whether the labels look like classes 1, 2, 3 in each school: few, and from the first on."""
+    if inner.size >= outer.size:
+        return False
+    cells = np.unique(outer.codes * inner.size + inner.codes)
+    owners, labels = np.divmod(cells, inner.size)
+    in_sequence = labels == np.arange(len(cells)) - np.searchsorted(owners, owners)
+    # With one row in a cell there is no nested level to mistake it for.
+    return bool(in_sequence.mean() > 0.8 and outer.size < len(cells) <= len(inner.codes) / 1.5)

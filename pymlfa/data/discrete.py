@@ -1,0 +1,161 @@
+"""Read discrete responses as numbers, and refuse values outside their support."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from pandas.api import types
+
+from pymlfa.data.columns import (
+    MAX_CATEGORIES,
+    categories,
+    column,
+    is_categorical,
+    numbers,
+    rows_named,
+)
+from pymlfa.errors import DataError, DataWarning, listing, warn
+from pymlfa.spec.responses import Discrete
+
+_LARGEST_COUNT = 1e9
+
+type Categories = tuple[tuple[str, ...], tuple[float, ...]]
+"""The labels, and the number that stands for each."""
+
+
+def _is_boolean(values: pd.Series) -> bool:
+    return bool(types.infer_dtype(values, skipna=True) == "boolean")
+
+
+def family_of_dtype(values: pd.Series) -> str:
+    if _is_boolean(values):
+        return "bernoulli"
+    if not is_categorical(values):
+        return "gaussian"
+    values = _as_pandas(values)
+    if isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered:
+        return "ordinal" if len(values.cat.categories) > 2 else "bernoulli"
+    return "bernoulli" if values.nunique() <= 2 else "nominal"
+
+
+def _as_pandas(values: pd.Series) -> pd.Series:
+    """Arrow's dictionaries keep their order as categories."""
+    if not str(values.dtype).startswith("dictionary"):
+        return values
+    return values.array.__arrow_array__().to_pandas().set_axis(values.index).rename(values.name)
+
+
+def _label(value: object) -> str:
+    whole = isinstance(value, float | np.floating) and float(value).is_integer()
+    return str(int(value)) if whole else str(value)  # type: ignore[call-overload]
+
+
+def _refuse(values: pd.Series, outside: NDArray[np.bool_], expected: str) -> None:
+    if outside.any():
+        found = ", ".join(map(_label, values[outside].unique()[:3]))
+        raise DataError(
+            f"Column {values.name!r} must hold {expected}, and has {found} in "
+            f"{rows_named(values.index, outside)}. Correct those values, or set them to NaN."
+        )
+
+
+def find_categories(values: pd.Series, binary: bool) -> Categories:
+    """In declared order, or else sorted. An ordered category counts even if nobody chose it."""
+    values = _as_pandas(values)
+    if values.isna().all():
+        raise DataError(f"Column {values.name!r} is empty. Remove it from the model.")
+    if _is_boolean(values):
+        return ("False", "True"), (0.0, 1.0)
+    found = _labelled(values, binary) if is_categorical(values) else _numbered(values, binary)
+    if not 2 <= len(found[0]) <= MAX_CATEGORIES:
+        raise DataError(
+            f"Column {values.name!r} is constant. Remove it from the model."
+            if len(found[0]) < 2
+            else f"Column {values.name!r} has {len(found[0]):,} categories; the limit is "
+            f"{MAX_CATEGORIES}. Model it as gaussian, or as a count."
+        )
+    return found
+
+
+def _numbered(values: pd.Series, binary: bool) -> Categories:
+    own = numbers(values)
+    _refuse(values, own % 1 > 0, "whole numbers, or be an ordered pandas Categorical")
+    codes = np.unique(own[~np.isnan(own)])
+    if binary and codes.tolist() not in ([1.0, 2.0], [-1.0, 1.0]):
+        allowed = (1, 2) if 0 not in codes and 2 in codes else (0, 1)
+        _refuse(values, ~np.isnan(own) & ~np.isin(own, allowed), "only {} and {}".format(*allowed))
+    return tuple(map(_label, codes)), tuple(codes.tolist())
+
+
+def _labelled(values: pd.Series, binary: bool) -> Categories:
+    found: list[object] = list(categories(values))
+    ordered = False
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        ordered = bool(values.cat.ordered)
+        declared = values if ordered and not binary else values.cat.remove_unused_categories()
+        found = declared.cat.categories.tolist()
+    if binary:
+        commonest = values.value_counts().index[:2]
+        _refuse(values, (values.notna() & ~values.isin(commonest)).to_numpy(bool), "two categories")
+    numeric = all(types.is_number(x) for x in found) and found == sorted(found)  # type: ignore[type-var]
+    if len(found) > 2 and not ordered and not numeric:
+        warn(
+            f"The categories of {values.name!r} have no declared order, and are taken as "
+            f"{listing(found)}. Give them one with pd.Categorical(..., ordered=True).",
+            DataWarning,
+        )
+    codes = found if numeric else range(len(found))
+    return tuple(map(_label, found)), tuple(np.array(codes, dtype=np.float64).tolist())
+
+
+def read_discrete(values: pd.Series, response: Discrete) -> NDArray[np.float64]:
+    """The counts, or the numbers that stand for the categories, with NaN where missing."""
+    if not response.categories:
+        is_categorical(values)  # Refuses numbers stored as text.
+        own = numbers(values)
+        highest = _LARGEST_COUNT if response.truncation is None else response.truncation
+        outside = (own < 0) | (own % 1 > 0) | (own > highest)
+        limit = "" if response.truncation is None else f" up to {highest:,}"
+        _refuse(values, outside, f"counts, which are whole numbers from 0{limit}")
+        return own
+    known = dict(zip(response.categories, response.codes, strict=True))
+    if response.categories in (("False", "True"), ("0", "1")):
+        known = {"False": 0.0, "True": 1.0, "0": 0.0, "1": 1.0}
+    positions, found = pd.factorize(_as_pandas(values))
+    result = np.array([*(known.get(_label(x), np.inf) for x in found), np.nan])[positions]
+    _refuse(values, np.isinf(result), f"the categories {listing(response.categories)}")
+    return result
+
+
+def exposure_column(response: Discrete) -> str:
+    return response.trials if isinstance(response.trials, str) else response.offset or ""
+
+
+def read_exposure(frame: pd.DataFrame, response: Discrete) -> NDArray[np.float64]:
+    name = exposure_column(response)
+    if not name:
+        return np.full(len(frame), float(response.trials or 1))
+    values = column(frame, name)
+    is_categorical(values)
+    own = numbers(values)
+    if response.offset:
+        _refuse(values, own <= 0, "exposures, which are positive and not logarithms")
+    else:
+        _refuse(values, (own < 0) | (own % 1 > 0), "numbers of trials, which are whole")
+    return own
+
+
+def check_exposure(
+    name: str,
+    response: Discrete,
+    values: NDArray[np.float64],
+    exposure: NDArray[np.float64],
+    index: pd.Index,
+) -> None:
+    if (missing := np.isnan(exposure) & ~np.isnan(values)).any():
+        raise DataError(
+            f"Column {exposure_column(response)!r} is missing in {rows_named(index, missing)}, "
+            f"where {name!r} is observed. Fill it in, or set {name!r} to NaN there."
+        )
+    if response.trials is not None:
+        limit = f"at most as many successes as trials ({response.trials!r})"
+        _refuse(pd.Series(values, index, name=name), values > exposure, limit)

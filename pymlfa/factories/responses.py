@@ -1,0 +1,115 @@
+"""Decide each response's family from the arguments, the model text and its dtype."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from pymlfa.arguments import count, one_of
+from pymlfa.data.columns import column, is_categorical
+from pymlfa.data.discrete import family_of_dtype
+from pymlfa.errors import ModelError, UnsupportedError, listing, suggestion
+from pymlfa.models.families import FAMILIES
+from pymlfa.spec.responses import Discrete
+
+type PerResponse[T] = T | Mapping[str, T] | None
+"""One value for every response that it suits, or a value for each of some."""
+
+GAUSSIAN = "gaussian"
+_NAMES = (GAUSSIAN, *FAMILIES, "nominal")
+_SUITS = {
+    "link": "binary, binomial and ordinal",
+    "offset": "count",
+    "truncation": "count",
+    "trials": "binomial",
+}
+
+
+@dataclass(frozen=True)
+class ResponseOptions:
+    family: PerResponse[str] = None
+    link: PerResponse[str] = None
+    offset: PerResponse[str] = None
+    trials: PerResponse[str | int] = None
+    truncation: PerResponse[int] = None
+
+    def by_response(
+        self, option: str, responses: Sequence[str], suited: Sequence[str]
+    ) -> dict[str, Any]:
+        given = getattr(self, option)
+        if given is None:
+            return {}
+        chosen = {str(k): v for k, v in given.items()} if isinstance(given, Mapping) else None
+        for name in chosen or ():
+            if name not in responses:
+                raise ModelError(
+                    f"{option} names {name!r}, which is not a response.{suggestion(name, responses)}"
+                )
+        if (unsuited := [name for name in chosen or () if name not in suited]) or not suited:
+            found = f"{listing(unsuited)} is none" if unsuited else "the model has none"
+            raise ModelError(
+                f"{option}= belongs to {_SUITS[option]} responses, and {found}. See family=."
+            )
+        return dict.fromkeys(suited, given) if chosen is None else chosen
+
+
+def describe_responses(
+    frame: pd.DataFrame,
+    responses: Sequence[str],
+    with_thresholds: Collection[str],
+    options: ResponseOptions,
+) -> tuple[dict[str, Discrete], set[str]]:
+    """Return the discrete responses, and those that the user declares Gaussian."""
+    stated = options.by_response("family", responses, responses)
+    families = {
+        x: _family(column(frame, x), stated.get(x), x in with_thresholds) for x in responses
+    }
+    records = {name: FAMILIES[family] for name, family in families.items() if family != GAUSSIAN}
+    link = options.by_response(
+        "link", responses, [x for x, own in records.items() if len(own.links) > 1]
+    )
+    offset, trials, truncation = (
+        options.by_response(
+            option, responses, [x for x, own in records.items() if option in own.options]
+        )
+        for option in ("offset", "trials", "truncation")
+    )
+    discrete = {}
+    for name, record in records.items():
+        if "trials" in record.options and name not in trials:
+            raise ModelError(
+                f"The binomial response {name!r} needs trials=: a number, or a column."
+            )
+        if not isinstance(offset.get(name, ""), str):
+            raise ModelError(f"offset must name a column of exposures, not {offset[name]!r:.60}.")
+        own = trials.get(name)
+        discrete[name] = Discrete(
+            families[name],
+            one_of(link.get(name, record.links[0]), record.links, "link"),
+            *record.support(frame[name]),
+            trials=own if own is None or isinstance(own, str) else count(own, "trials"),
+            offset=offset.get(name),
+            truncation=count(truncation[name], "truncation") if name in truncation else None,
+        )
+    return discrete, {name for name, family in stated.items() if family == GAUSSIAN}
+
+
+def _family(values: pd.Series, stated: object, with_thresholds: bool) -> str:
+    is_categorical(values)  # Refuses numbers stored as text.
+    family = stated or ("ordinal" if with_thresholds else family_of_dtype(values))
+    if not isinstance(family, str) or family not in _NAMES:
+        raise ModelError(
+            f"There is no family {family!r}.{suggestion(str(family), _NAMES)} Choose from {listing(_NAMES[:-1])}."
+        )
+    if family == "nominal":
+        raise UnsupportedError(
+            f"The response {values.name!r} has unordered categories, and factor models of nominal "
+            "responses are not supported. If they have an order, declare it with "
+            "pd.Categorical(..., categories=[...], ordered=True)."
+        )
+    if with_thresholds and family not in ("bernoulli", "ordinal"):
+        raise ModelError(
+            f"The model gives {values.name!r} thresholds, and family makes it {family}."
+        )
+    return family

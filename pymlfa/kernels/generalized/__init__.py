@@ -1,0 +1,1 @@
+"""The kernels of models with discrete responses, or with more than one classification."""

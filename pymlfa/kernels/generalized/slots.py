@@ -1,0 +1,59 @@
+"""What the generalised model adds to the pack of `kernels.slots`.
+
+Each group has a `PLAN` that points to its own slots and to those of its segments. A segment is a
+few units of one level that lack the same Gaussian responses. Its matrices have a column for each
+unit, padded to a whole number of vectors.
+
+A segment's variables are its observed Gaussian responses, then its targets: the discrete
+responses' linear predictors, and the effects that it passes to finer levels.
+"""
+
+PLAN = -1  # counted back from the group's first block; its entries follow
+FIRST_SLOT, FIRST_SEGMENT, SEGMENT_COUNT, RESPONSE_COUNT, DESIGN_WIDTH, CLUSTER_COUNT = range(6)
+FIRST_CLUSTER, WIDEST_BLOCK = 6, 7
+
+# From a group's first slot.
+ITEMS = 0  # a row for each discrete response, with the columns below
+ITEM_NOISE = 1  # the variance of the link's standard distribution
+CUTS = 2  # in the order of evaluation: position, table row, the position that it adds to or -1
+CUT_WEIGHTS = 3  # by position: the share in the item's centre, or the threshold where infinite
+LEVELS = 4  # then PER_LEVEL slots for each level
+
+RESPONSE, LEVEL, VARIABLE, FAMILY, LIMIT, FIRST_CUT, END_CUT, THIRD_ROW, THIRD_KIND = range(9)
+NO_THIRD, OWN_NOISE, SHARED_NOISE, DISPERSION = range(4)
+
+PLACES = 0  # a response's position in the block, and among the group's responses
+COLUMNS = 1  # where the block's design stands in the group's
+BASIS = 2  # variables whose covariance is invertible, if some noise is shared
+PER_LEVEL = 3
+
+# From a segment's first slot.
+HEADER = 0
+SEGMENT_LEVEL, GAUSSIANS, UNITS, ROWS, FIRST_LATENT, FIRST_PROBE = range(6)
+
+PIVOTS = 1  # the observed Gaussian responses, then the variables that are integrated or sampled
+VARIABLES = 2  # position in the block, and among the responses or one past them
+RESPONSES = 3
+DESIGN = 4
+LINKS = 5  # a unit, and a coarser cluster that holds some of its rows
+SHARES = 6  # the share of the unit's rows in it
+MEMBERS = 7  # each unit's own row among the clusters; empty for the rows of the data
+PRECISION = 8  # of the pseudo-observations: targets squared, or a diagonal
+SCORE = 9  # their precision times their value
+
+CELL_RUNS = 10  # target, item, first cell, end of cells
+CELL_UNITS = 11
+CELL_DATA = 12  # the category's position or the count, and the trials or the log exposure
+
+# With quadrature a unit is a set of rows with equal linear predictors, and a cell is a value that
+# some of them have on some item. A run then holds one unit's cells of one item. An empty run
+# comes last.
+NODES = 13  # the log weight, then each coordinate
+UNIT_BOUNDS = 14  # each unit's first run, and its first response pattern
+PATTERN_BOUNDS = 15
+PATTERN_CELLS = 16  # counted from the unit's first cell
+PATTERN_WEIGHTS = 17
+PER_SEGMENT = 18
+
+# The rows of the array with which the pseudo-observations are measured.
+NUDGE, TOTAL, SLOPE, CURVE, PROBE_ROWS = range(5)

@@ -1,0 +1,1 @@
+"""The latent variable model with discrete responses, or with more than one classification."""

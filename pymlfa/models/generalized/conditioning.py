@@ -1,0 +1,111 @@
+"""The latent variables and the likelihood of each row, given the clusters' effects."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymlfa.kernels.generalized.conditional import condition_rows
+from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.kernels.lanes import LANES
+from pymlfa.models.generalized.grids import adaptive_rule
+from pymlfa.models.generalized.layout import Arrangement, Layout
+from pymlfa.models.generalized.segments import LevelData
+
+_ROWS_PER_GRID_PIECE = 1000
+# The most that a grid may change the log-likelihood of all rows, at any checked draw.
+_HIGHEST_ERROR = 0.05
+
+
+@dataclass(frozen=True)
+class RowPiece:
+    group: int
+    rows: Ints
+    """Positions among all the rows."""
+    log_likelihood: Reals
+    """Draws x rows, without the constants."""
+    means: Reals
+    variances: Reals
+    """Draws x rows x the group's wanted variables."""
+
+
+def adequate_layout(arrangement: Arrangement, values: Reals) -> Layout:
+    """With the coarsest grid that suits these draws, if one is worthwhile."""
+    rng = np.random.default_rng(0)
+    for rung in range(arrangement.rungs):
+        if not arrangement.worthwhile(rung):
+            break
+        layout = arrangement.layout(rung)
+        errors = layout.grid_error([(own, rng.standard_normal(layout.latents)) for own in values])
+        if np.abs(errors).max() < _HIGHEST_ERROR:
+            return layout
+    return arrangement.layout(None)
+
+
+class RowConditioner:
+    """`wanted` holds variables for each group. A factor comes without its mean.
+
+    With `drawing`, each mean is a draw, jointly for all wanted variables, and the variances are 0.
+    """
+
+    def __init__(
+        self, arrangement: Arrangement, rung: int | None, wanted: list[list[int]], drawing: bool
+    ) -> None:
+        self.structures, self.wanted, self.drawing = arrangement.structures, wanted, drawing
+        levels = [
+            LevelData(x, 0, own, drawing) for x, own in zip(self.structures, wanted, strict=True)
+        ]
+        rung = None if drawing else rung
+        segments = [
+            list(own.by_unit() if rung is None else own.by_pattern(_ROWS_PER_GRID_PIECE))
+            for own in levels
+        ]
+        self.layout = Layout(arrangement, segments, rung)
+
+    def pieces(
+        self, values: Reals, effects: np.ndarray, rng: np.random.Generator
+    ) -> Iterator[RowPiece]:
+        values, ends = (
+            np.array(values, order="C"),
+            np.cumsum([0, *(x.first_clusters[-1] for x in self.structures)]),
+        )
+        by_group = [
+            np.ascontiguousarray(effects[..., ends[k] : ends[k + 1]], dtype=np.float32)
+            for k in range(len(self.structures))
+        ]
+        for placed in self.layout.placed:
+            segment, structure = placed.segment, self.structures[placed.group]
+            wanted, count = len(self.wanted[placed.group]), segment.latents
+            rule = np.zeros((0, 0)) if self.drawing else adaptive_rule(count)
+            signs = np.ones((count, -(-segment.units // LANES) * LANES))
+            if count > 3:
+                # Reflections spare the rows a common error from the quasi-random nodes.
+                signs *= np.random.default_rng(placed.slot).choice([-1.0, 1.0], signs.shape)
+            out = np.empty((len(values), 1 + 2 * wanted, len(segment.unit_of)))
+            condition_rows(
+                values, by_group[placed.group], *self.layout.data, structure.block_slot, placed.slot,
+                rule, signs, segment.unit_of, rng, out,
+            )  # fmt: skip
+            out = out[:, :, segment.records].mT
+            rows = structure.rows[segment.members]
+            yield RowPiece(
+                placed.group, rows, out[..., 0], out[..., 1 : 1 + wanted], out[..., 1 + wanted :]
+            )
+
+
+def given_effects(
+    covariances: Reals, named: list[int], targets: list[int], effects: Reals
+) -> tuple[Reals, Reals]:
+    """The targets' deviations given the named responses' effects, which are draws x named x units.
+
+    Return the means, draws x units x targets, and their covariance in each draw.
+    """
+    known = covariances[:, named][:, :, named]
+    sd = np.sqrt(np.maximum(np.einsum("dii->di", known), 0.0))
+    scale = np.divide(1.0, sd, out=np.zeros_like(sd), where=sd > 0)[:, None]
+    inverse = (
+        np.linalg.pinv(known * scale * scale.mT, rcond=1e-10, hermitian=True) * scale * scale.mT
+    )
+    cross = covariances[:, targets][:, :, named]
+    weights = cross @ inverse
+    return (weights @ effects).mT, covariances[:, targets][:, :, targets] - weights @ cross.mT

@@ -1,0 +1,145 @@
+"""The clusters' effects: how a fit stores them, and how they are drawn where it does not.
+
+An effect is a cluster's part of a response, less what the predictors imply. Arrays hold them as
+responses x clusters, with the clusters by group and then by level.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from pymlfa.data.classifications import storable_labels
+from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.models.curvature import climb, stretching
+from pymlfa.models.generalized.layout import Layout
+from pymlfa.models.generalized.surrogate import refresh
+from pymlfa.models.latent.observations import Observations
+from pymlfa.spec.table import BlockKey
+
+_ROUNDS = 3
+_KRYLOV_STARTS = 24
+_WARM_UP = 30
+_TRAJECTORIES = 3
+_TARGET_ACCEPTANCE = 0.9
+
+
+def cluster_columns(seen: Observations) -> dict[BlockKey, Ints]:
+    sizes = {key: len(members) for key, members in seen.members.items() if key[1]}
+    ends = np.cumsum([0, *sizes.values()])
+    return {key: np.arange(ends[k], ends[k + 1]) for k, key in enumerate(sizes)}
+
+
+def _levels(seen: Observations) -> Iterator[tuple[str, list[str], Ints]]:
+    """Each level's prefix, its responses, and the column of each of its clusters."""
+    columns = cluster_columns(seen)
+    for level, clusters in enumerate(seen.data.clusters, start=1):
+        keys, found = (
+            [key for key in columns if key[1] == level],
+            np.empty(clusters.size, dtype=int),
+        )
+        for key in keys:
+            found[seen.members[key]] = columns[key]
+        names = dict.fromkeys(name for key in keys for name in seen.table.responses(key))
+        yield f"level{level + 1}", list(names), found
+
+
+def effects_dataset(seen: Observations, effects: Reals) -> xr.Dataset:
+    found = xr.Dataset()
+    for (prefix, names, columns), clusters in zip(_levels(seen), seen.data.clusters, strict=True):
+        dims = ("chain", "draw", f"{prefix}_response", f"{prefix}_cluster")
+        own = effects[:, :, np.array(seen.columns(names))[:, None], columns]
+        coords = {dims[2]: names, dims[3]: storable_labels(clusters.labels)}
+        found[f"{prefix}_effects"] = xr.DataArray(own, coords, dims)
+    return found
+
+
+def read_effects(seen: Observations, posterior: xr.Dataset) -> Reals | None:
+    """Draws x responses x clusters, or None unless the posterior holds them all."""
+    levels, sizes = list(_levels(seen)), posterior.sizes
+    for (prefix, names, _), clusters in zip(levels, seen.data.clusters, strict=True):
+        coords = {
+            f"{prefix}_response": names,
+            f"{prefix}_cluster": storable_labels(clusters.labels),
+        }
+        if f"{prefix}_effects" not in posterior or not all(
+            np.array_equal(np.asarray(posterior.get(dim, ())), labels)
+            for dim, labels in coords.items()
+        ):
+            return None
+    clusters_in_all = sum(len(columns) for _, _, columns in levels)
+    found = np.zeros((sizes["chain"] * sizes["draw"], len(seen.response_names), clusters_in_all))
+    for prefix, names, columns in levels:
+        own = posterior[f"{prefix}_effects"].transpose("chain", "draw", f"{prefix}_response", ...)
+        rows = np.array(seen.columns(names))[:, None]
+        found[:, rows, columns] = own.values.reshape(len(found), len(names), -1)
+    return found
+
+
+class EffectSampler:
+    """Hamiltonian Monte Carlo on the latent coordinates, under one draw of the parameters.
+
+    Those coordinates are nearly standard normal whatever the parameters, and a trajectory of a
+    quarter period leaves its start behind. So a few trajectories for each draw are enough.
+    """
+
+    def __init__(self, layout: Layout, values: Reals, sds: Reals, rng: np.random.Generator) -> None:
+        self.layout, self.values, self.reach = layout, values, layout.cluster_latents
+        self.basis, self.stretches = np.zeros((0, self.reach)), np.zeros(0)
+        self.position = origin = np.zeros(layout.latents)
+        self.step = min(0.6, 1.2 * max(layout.latents, 1) ** -0.25)
+        if not self.reach:
+            return
+        refresh(layout, values, origin, sds, settled=False)
+        for _ in range(_ROUNDS):
+            refresh(layout, values, climb(self._density, origin), sds, settled=True)
+
+        def of_clusters(first: Reals) -> tuple[float, Reals]:
+            value, gradient = self._density(np.concatenate([first, origin[self.reach :]]))
+            return value, gradient[: self.reach]
+
+        starts = rng.standard_normal((min(_KRYLOV_STARTS, self.reach), self.reach))
+        self.basis, self.stretches = stretching(of_clusters, origin[: self.reach], starts)
+        self.position = rng.standard_normal(layout.latents)
+        for trial in range(_WARM_UP):
+            self.step *= np.exp((self._move(rng, 1) - _TARGET_ACCEPTANCE) * 4 / (trial + 4))
+
+    def _stretched(self, vector: Reals) -> Reals:
+        result = vector.copy()
+        result[: self.reach] += self.stretches * (self.basis @ vector[: self.reach]) @ self.basis
+        return result
+
+    def _density(self, position: Reals) -> tuple[float, Reals]:
+        value, gradient = self.layout.log_joint(self.values, self._stretched(position))
+        return value, self._stretched(gradient)
+
+    def _move(self, rng: np.random.Generator, trajectories: int) -> float:
+        """Return the mean chance of acceptance."""
+        (height, slope), accepted = self._density(self.position), 0.0
+        for _ in range(trajectories):
+            steps = min(int(np.ceil(np.pi / 2 / self.step)), 200)
+            step = min(np.pi / 2 / steps, self.step) * rng.uniform(0.8, 1.2)
+            momentum, position, gradient = rng.standard_normal(len(slope)), self.position, slope
+            energy = momentum @ momentum / 2 - height
+            with np.errstate(all="ignore"):
+                for _ in range(steps):
+                    momentum += step / 2 * gradient
+                    position = position + step * momentum
+                    value, gradient = self._density(position)
+                    momentum += step / 2 * gradient
+                chance = np.nan_to_num(
+                    np.exp(np.minimum(energy + value - momentum @ momentum / 2, 0))
+                )
+            if rng.random() < chance:
+                self.position, height, slope = position, value, gradient
+            accepted += chance / trajectories
+        return accepted
+
+    def draw(self, values: Reals, rng: np.random.Generator) -> Reals:
+        self.values = values
+        # Under parameters far from those of the expansion the steps may be too long.
+        step = self.step
+        while self.reach and self._move(rng, _TRAJECTORIES) < 0.2 and self.step > step / 10:
+            self.step /= 2
+        self.step = step
+        return self.layout.effects(values, self._stretched(self.position))

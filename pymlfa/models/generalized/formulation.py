@@ -1,0 +1,201 @@
+"""The generalised model's answers to the questions of `models.protocol`."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+import xarray as xr
+
+from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.models.families import FAMILIES, simulate
+from pymlfa.models.generalized.conditioning import given_effects
+from pymlfa.models.generalized.effects import cluster_columns, read_effects
+from pymlfa.models.generalized.engine import Engine
+from pymlfa.models.generalized.simulation import draw_responses
+from pymlfa.models.latent.formulation import LatentModel
+from pymlfa.models.protocol import Piece
+
+_CELLS_PER_PIECE = 2_000_000
+
+
+class GeneralizedModel(LatentModel):
+    kind: ClassVar[str] = "generalized"
+
+    @property
+    def likelihood(self) -> str:
+        return "conditional" if self.top else "marginal"
+
+    @property
+    def pointwise_level(self) -> int:
+        return 0
+
+    def stored_effects(self, posterior: xr.Dataset) -> Reals | None:
+        found = read_effects(self, posterior) if self.top else None
+        return None if found is None else found.reshape(len(found), -1)
+
+    def comparison(self, values: Reals) -> None:
+        return None
+
+    def constants(self, level: int) -> Reals:
+        """By row, what the kernels leave out of the log density of a level's own responses."""
+        found = np.zeros(self.data.size)
+        for group in range(len(self.table.groups)):
+            rows = self.data.units((group, level))
+            for name in self.own_responses((group, level)):
+                values = self.data.values[name][rows]
+                own = 0 * values - np.log(2 * np.pi) / 2
+                if name in self.table.discrete:
+                    family = FAMILIES[self.table.discrete[name].family]
+                    own = family.constant(values, self.data.exposure(name)[rows])
+                found[rows] += np.nan_to_num(own)
+        return found
+
+    @cached_property
+    def _engine(self) -> list[Engine]:
+        return []
+
+    def _ready(self, values: Reals) -> Engine:
+        """The first draws that a verb brings decide the grid and the expansion."""
+        if not self._engine:
+            self._engine.append(Engine(self, np.atleast_2d(values)[:, : len(self.table.rows)]))
+        return self._engine[0]
+
+    def _split(
+        self, draws: Reals, rng: np.random.Generator | None = None
+    ) -> tuple[Reals, np.ndarray]:
+        """The table's values, and the effects as draws x responses x clusters."""
+        width, engine = len(self.table.rows), self._ready(draws)
+        values = np.ascontiguousarray(draws[:, :width])
+        if draws.shape[1] > width or not self.top:
+            return values, draws[:, width:].reshape(len(draws), len(self.response_names), -1)
+        return values, engine.draw_effects(values, rng)
+
+    def replicate(
+        self, values: Reals, rng: np.random.Generator, same_clusters: bool = False
+    ) -> Reals:
+        if not same_clusters:
+            return draw_responses(self, values[: len(self.table.rows)], rng, None)
+        own, effects = self._split(values[None], rng)
+        return draw_responses(self, own[0], rng, effects[0])
+
+    def log_likelihood(self, values: Reals) -> Iterator[tuple[Ints, Reals]]:
+        own, effects = self._split(values)
+        engine, constants = self._ready(own), self.constants(0)
+        engine.mean_effects = effects.mean(axis=0, keepdims=True, dtype=np.float64)
+        for piece in engine.rows([], False).pieces(own, effects, engine.rng):
+            yield piece.rows, piece.log_likelihood + constants[piece.rows]
+
+    def plug_in_log_likelihood(self, values: Reals) -> float:
+        """At the means of the parameters and of the effects that `log_likelihood` last used."""
+        engine = self._ready(values)
+        if engine.mean_effects is None:
+            engine.mean_effects = self._split(values)[1].mean(axis=0, keepdims=True)
+        centre = values[:, : len(self.table.rows)].mean(axis=0, keepdims=True)
+        pieces = engine.rows([], False).pieces(centre, engine.mean_effects, engine.rng)
+        return float(sum(piece.log_likelihood.sum() for piece in pieces) + self.constants(0).sum())
+
+    def _named(self, key: tuple[int, int], names: list[str]) -> list[str]:
+        return [name for name in names if name in self.block_latents(key, True)]
+
+    def _prior_means(self, key: tuple[int, int], values: Reals, names: list[str]) -> Reals:
+        """Draws x the design's columns x names."""
+        block = self.blocks[key]
+        return block.total_effects(values)[1][:, [block.position[name] for name in names]].mT
+
+    def _row_latents(
+        self, values: Reals, effects: np.ndarray, names: list[str], rng: np.random.Generator | None
+    ) -> Iterator[Piece]:
+        engine, groups = self._ready(values), range(len(self.table.groups))
+        own = [self._named((group, 0), names) for group in groups]
+        coefficients = [self._prior_means((group, 0), values, own[group]) for group in groups]
+        for piece in engine.rows(own, rng is not None).pieces(values, effects, rng or engine.rng):
+            rows = np.searchsorted(self.members[piece.group, 0], piece.rows)
+            means = piece.means + self.designs[piece.group, 0][rows] @ coefficients[piece.group]
+            yield Piece(
+                piece.rows, [names.index(x) for x in own[piece.group]], means, piece.variances
+            )
+
+    def _cluster_latents(
+        self, values: Reals, effects: np.ndarray, level: int, names: list[str]
+    ) -> Iterator[tuple[Piece, Reals]]:
+        """With each piece, the covariance of its variables in each draw."""
+        engine = self._ready(values)
+        for key, columns in cluster_columns(self).items():
+            if key[1] != level:
+                continue
+            block, own, responses = (
+                self.blocks[key],
+                self._named(key, names),
+                self.table.responses(key),
+            )
+            covariances = np.array([engine.covariance(draw, key) for draw in values])
+            known = effects[:, np.array(self.columns(responses))[:, None], columns]
+            named, targets = ([block.position[name] for name in x] for x in (responses, own))
+            means, spread = given_effects(covariances, named, targets, known)
+            means += self.designs[key] @ self._prior_means(key, values, own)
+            variances = np.maximum(np.einsum("dii->di", spread), 0.0)[:, None] + 0 * means
+            yield Piece(self.members[key], [names.index(x) for x in own], means, variances), spread
+
+    def latent_moments(self, values: Reals, level: int, names: list[str]) -> Iterator[Piece]:
+        own, effects = self._split(values)
+        if level == 0:
+            return self._row_latents(own, effects, names, None)
+        return (piece for piece, _ in self._cluster_latents(own, effects, level, names))
+
+    def draw_latents(
+        self, values: Reals, rng: np.random.Generator, level: int, names: list[str]
+    ) -> Reals:
+        # Streams of their own keep the effects the same whichever level is asked for.
+        shared, *by_level = rng.spawn(self.top + 2)
+        own, effects = self._split(values[None], shared)
+        size = self.data.clusters[level - 1].size if level else self.data.size
+        result, rng = np.full((size, len(names)), np.nan), by_level[level]
+        for piece in self._row_latents(own, effects, names, rng) if level == 0 else ():
+            result[np.ix_(piece.units, np.array(piece.columns, dtype=int))] = piece.means[0]
+        for piece, spread in self._cluster_latents(own, effects, level, names) if level else ():
+            sizes, axes = np.linalg.eigh(spread[0])
+            noise = rng.standard_normal(piece.means[0].shape) * np.sqrt(np.maximum(sizes, 0.0))
+            result[np.ix_(piece.units, np.array(piece.columns, dtype=int))] = (
+                piece.means[0] + noise @ axes.T
+            )
+        return result
+
+    def predictive(
+        self, values: Reals, rng: np.random.Generator, names: list[str]
+    ) -> Iterator[tuple[Piece, Reals]]:
+        values, effects = self._split(values, rng)
+        engine, groups = self._ready(values), range(len(self.table.groups))
+        own = [
+            [name for name in names if name in self.own_responses((group, 0))] for group in groups
+        ]
+        moments = [
+            [np.array(x) for x in zip(*(engine.moments(v, g) for v in values), strict=True)]
+            for g in groups
+        ]
+
+        def finished(group: int, rows: Ints, wanted: list[str], eta: Reals) -> tuple[Piece, Reals]:
+            draws = eta.copy()
+            for column, name in enumerate(wanted):
+                if name in self.table.discrete:
+                    given = engine.given(group, name, moments[group], eta[..., column], rows)
+                    draws[..., column] = simulate(self.table.discrete[name], given, rng)
+            return Piece(rows, [names.index(x) for x in wanted], draws, 0 * draws), draws
+
+        for piece in engine.rows(own, True).pieces(values, effects, rng) if any(own) else ():
+            yield finished(piece.group, piece.rows, own[piece.group], piece.means)
+        columns = cluster_columns(self)
+        for group, structure in enumerate(engine.structures):
+            upper = [x for x in names if x in self.group_responses(group) and x not in own[group]]
+            at, step = (
+                np.array(self.columns(upper), dtype=int),
+                max(_CELLS_PER_PIECE // len(values), 1),
+            )
+            for start in range(0, len(structure.rows) if upper else 0, step):
+                rows = slice(start, start + step)
+                eta = moments[group][0][:, at] @ structure.design[rows].T
+                for level in range(1, self.top + 1):
+                    eta += effects[
+                        :, at[:, None], columns[group, level][structure.codes[level][rows]]
+                    ]
+                yield finished(group, structure.rows[rows], upper, eta.mT)

@@ -1,0 +1,221 @@
+"""All groups' segments in one pack, with the choice of how the rows' factors are treated."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymlfa.kernels import slots as common
+from pymlfa.kernels.generalized import slots
+from pymlfa.kernels.generalized.posterior import log_joint
+from pymlfa.kernels.jit import Reals
+from pymlfa.kernels.pack import Pack, pack
+from pymlfa.models.generalized.grids import LADDERS, grid
+from pymlfa.models.generalized.segments import LevelData, Segment
+from pymlfa.models.generalized.structure import GroupStructure
+from pymlfa.models.latent.blocks import Block
+from pymlfa.models.latent.data_slots import structure_slots
+from pymlfa.models.latent.location import Location
+from pymlfa.models.latent.observations import Observations
+from pymlfa.models.latent.statistics import Slots
+from pymlfa.spec.table import BlockKey
+
+FIRST_RUNG = 1
+_NOTHING = np.zeros((0, 0))
+
+# Rough nanoseconds per gradient: on a grid for each node, else for each sampled cell and row.
+_TABLE_CELL, _PATTERN_CELL, _PATTERN = 3.0, 0.12, 0.7
+_SAMPLED_CELL, _SAMPLED_ROW = 7.0, 40.0
+# With sampled factors NUTS needs about this many times the gradients for the same ESS.
+_SAMPLING_PENALTY = 8.0
+# Larger counts pin a row's factors down too sharply for a fixed grid.
+_LARGEST_COUNT = 60
+
+
+class Arrangement:
+    """The segments of every group. The rows have two forms where a grid may serve."""
+
+    def __init__(self, structures: list[GroupStructure], base: Slots) -> None:
+        self.structures, self.base = structures, base
+        self.row_data = [LevelData(own, 0, None) for own in structures]
+
+    @cached_property
+    def clusters(self) -> list[list[Segment]]:
+        return [
+            [
+                segment
+                for level in own.order[:-1]
+                for segment in LevelData(own, level, None).by_unit()
+            ]
+            for own in self.structures
+        ]
+
+    @cached_property
+    def sampled_rows(self) -> list[list[Segment]]:
+        return [list(x.by_unit() if x.spans.discrete else x.by_statistics()) for x in self.row_data]
+
+    @cached_property
+    def grid_rows(self) -> list[list[Segment]]:
+        return [list(own.by_pattern()) for own in self.row_data]
+
+    @cached_property
+    def dimensions(self) -> list[int]:
+        """Of each group's grid. Empty if some group can have none."""
+        found = []
+        for own in self.row_data:
+            large = (np.nan_to_num(own.discrete) > _LARGEST_COUNT).any(axis=0)
+            counts = np.array(
+                [x in own.structure.seen.data.exposures for x in own.spans.block.observed]
+            )
+            if own.spans.gaussian or (large & counts).any():
+                return []
+            found.append(len(own.variables(np.zeros(0, dtype=bool))[2]))
+        return found if set(found) <= set(LADDERS) else []
+
+    @property
+    def rungs(self) -> int:
+        return min((len(LADDERS[count]) for count in self.dimensions), default=0)
+
+    def worthwhile(self, rung: int) -> bool:
+        """Whether this grid beats sampling. The last one serves only to check the others."""
+        if rung >= self.rungs - 1:
+            return False
+        on_grid = sum(
+            grid(segment.latents, rung).shape[1]
+            * (
+                _TABLE_CELL * len(segment.arrays[slots.CELL_DATA])
+                + _PATTERN_CELL * len(segment.arrays[slots.PATTERN_CELLS])
+                + _PATTERN * len(segment.unit_of)
+            )
+            for segments in self.grid_rows
+            for segment in segments
+        )
+        sampled = sum(
+            _SAMPLED_CELL * np.count_nonzero(~np.isnan(own.discrete))
+            + _SAMPLED_ROW * len(own.units) * k
+            for own, k in zip(self.row_data, self.dimensions, strict=True)
+        )
+        return bool(on_grid < _SAMPLING_PENALTY * sampled)
+
+    def first_layout(self) -> "Layout":
+        return self.layout(FIRST_RUNG if self.worthwhile(FIRST_RUNG) else None)
+
+    def layout(self, rung: int | None, like: "Layout | None" = None) -> "Layout":
+        """With a grid, or for None without. The clusters' pseudo-observations follow `like`."""
+        rows = self.sampled_rows if rung is None else self.grid_rows
+        found = Layout(self, [a + b for a, b in zip(self.clusters, rows, strict=True)], rung)
+        for own, other in zip(found.of_clusters, like.of_clusters, strict=True) if like else ():
+            for slot in (slots.PRECISION, slots.SCORE):
+                found.matrix(own, slot)[:] = like.matrix(other, slot)  # type: ignore[union-attr]
+        return found
+
+
+def arrange(
+    seen: Observations,
+    blocks: dict[BlockKey, Block],
+    location: Location,
+    values: Reals,
+    priors: Slots,
+) -> Arrangement:
+    """`values` are generic ones for the table that the blocks and the location's gaps describe."""
+    structures = [
+        GroupStructure(
+            seen, group, [b for key, b in blocks.items() if key[0] == group], location, values
+        )
+        for group in range(len(seen.table.groups))
+    ]
+    return Arrangement(structures, structure_slots(blocks) | priors)
+
+
+@dataclass(frozen=True)
+class Placed:
+    segment: Segment
+    group: int
+    slot: int
+    coordinates: slice
+    probes: slice
+
+
+class Layout:
+    def __init__(
+        self, arrangement: Arrangement, segments: list[list[Segment]], rung: int | None
+    ) -> None:
+        self.arrangement, self.rung = arrangement, rung
+        structures, found = arrangement.structures, dict(arrangement.base)
+        free = structures[-1].block_slot + len(structures[-1].blocks) * common.PER_BLOCK
+        self.cluster_latents = sum(x.coordinates for own in segments for x in own if x.level)
+        ends, self.probes, self.clusters = [self.cluster_latents, 0], 0, 0
+        self.placed: list[Placed] = []
+        for structure, own in zip(structures, segments, strict=True):
+            first, free = free, free + slots.LEVELS + len(structure.blocks) * slots.PER_LEVEL
+            found |= structure.slots(first)
+            found[structure.block_slot + slots.PLAN] = np.array(
+                [
+                    first, free, len(own), len(structure.seen.response_names), structure.design.shape[1],
+                    structure.first_clusters[-1], self.clusters, max(b.size for b in structure.blocks),
+                ]
+            )  # fmt: skip
+            self.clusters += int(structure.first_clusters[-1])
+            for segment in own:
+                kind, start = int(segment.level > 0), self.probes
+                coordinates = slice(ends[kind], ends[kind] + segment.coordinates)
+                ends[kind] = coordinates.stop
+                self.probes += 0 if segment.on_grid else segment.targets * segment.units
+                self.placed.append(
+                    Placed(segment, structure.group, free, coordinates, slice(start, self.probes))
+                )
+                found |= {free + slot: array for slot, array in segment.arrays.items()}
+                found[free + slots.HEADER] = np.array(
+                    [
+                        segment.level,
+                        segment.given,
+                        segment.units,
+                        segment.rows,
+                        coordinates.start,
+                        start,
+                    ]
+                )
+                if segment.on_grid and rung is not None:
+                    found[free + slots.NODES] = grid(segment.latents, rung)
+                free += slots.PER_SEGMENT
+        self.latents = ends[0]
+        self.data: Pack = pack(found | {free: np.zeros(0)})
+
+    @property
+    def of_clusters(self) -> Iterator[Placed]:
+        return (own for own in self.placed if own.segment.level)
+
+    @property
+    def nodes(self) -> int:
+        """Of the largest grid."""
+        dimensions = max(self.arrangement.dimensions)
+        return int((grid(dimensions, self.rung or 0)[0] > -1e300).sum())
+
+    def matrix(self, placed: Placed, slot: int) -> Reals:
+        """A view of one of a segment's real matrices in the pack."""
+        start, rows, columns = self.data.ints[3 * (placed.slot + slot) :][:3]
+        return self.data.reals[start : start + rows * columns].reshape(rows, columns)
+
+    def log_joint(
+        self, values: Reals, latents: Reals, probe: Reals = _NOTHING
+    ) -> tuple[float, Reals]:
+        """The value without its constant, and its gradient by the latent coordinates."""
+        d_values, d_latents = np.zeros(len(values)), np.zeros(len(latents))
+        return log_joint(
+            values, latents, *self.data, d_values, d_latents, probe, _NOTHING
+        ), d_latents
+
+    def effects(self, values: Reals, latents: Reals) -> Reals:
+        """Responses x clusters: each cluster's deviation from what its predictors imply."""
+        found = np.zeros((len(self.arrangement.structures[0].seen.response_names), self.clusters))
+        log_joint(values, latents, *self.data, np.zeros(0), np.zeros(0), _NOTHING, found)
+        return found
+
+    def grid_error(self, points: list[tuple[Reals, Reals]]) -> Reals:
+        """How much the next finer grid changes the log density at each of these points."""
+        assert self.rung is not None
+        finer = self.arrangement.layout(self.rung + 1, like=self)
+        return np.array(
+            [finer.log_joint(*point)[0] - self.log_joint(*point)[0] for point in points]
+        )

@@ -1,0 +1,257 @@
+"""Cut one level's units into the segments that the kernels work through."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pymlfa.kernels.generalized import slots
+from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.kernels.lanes import LANES
+from pymlfa.models.generalized.structure import GroupStructure
+from pymlfa.models.latent.blocks import index_table
+from pymlfa.models.latent.statistics import PatternRoots, Slots, distinct_patterns
+
+# An odd number of vectors, so that a matrix's rows do not compete for the same cache sets.
+_MOST_UNITS = 31 * LANES
+
+
+@dataclass(frozen=True)
+class Segment:
+    level: int
+    given: int
+    """The number of observed Gaussian responses."""
+    targets: int
+    latents: int
+    """For each unit."""
+    units: int
+    rows: int
+    """How many Gaussian densities it stands for."""
+    arrays: Slots
+    members: Ints
+    """The level's units that it covers, where they are not merged."""
+    records: Ints
+    """For each of those, its column among the segment's results."""
+    unit_of: Ints
+    """Each such column's unit."""
+
+    @property
+    def on_grid(self) -> bool:
+        return slots.UNIT_BOUNDS in self.arrays
+
+    @property
+    def coordinates(self) -> int:
+        return 0 if self.on_grid else self.latents * self.units
+
+
+class LevelData:
+    """`wanted` variables become further targets. They add pivots only if `complete` is set."""
+
+    def __init__(
+        self,
+        structure: GroupStructure,
+        level: int,
+        wanted: list[int] | None,
+        complete: bool = False,
+    ) -> None:
+        self.structure, self.level, self.spans = structure, level, structure.spans[level]
+        self.wanted, self.complete = wanted or [], complete
+        self.gaussian = structure.values(level, self.spans.gaussian)
+        self.discrete = structure.values(level, self.spans.discrete)
+        self.exposures = structure.exposures(level)
+        codes = structure.codes[level]
+        weights = 1 / np.bincount(codes)[codes]
+        averaging = sparse.csr_array((weights, (codes, np.arange(len(codes)))))
+        self.design = averaging @ structure.design
+        self.links = averaging @ self._memberships()
+        self.units = np.arange(structure.sizes[level])
+        if level == 0 and wanted is None:
+            self.units = np.flatnonzero(~np.isnan(np.c_[self.gaussian, self.discrete]).all(axis=1))
+
+    def _memberships(self) -> sparse.csr_array:
+        """Rows x the group's clusters, for the levels that are coarser than this one."""
+        own, rows = self.structure, len(self.structure.rows)
+        columns = [own.first_clusters[k] + own.codes[k] for k in own.coarser(self.level)]
+        where = np.tile(np.arange(rows), len(columns)), np.array(columns, dtype=int).ravel()
+        return sparse.csr_array((np.ones(len(where[0])), where), (rows, own.first_clusters[-1]))
+
+    def _patterns(self) -> Iterator[tuple[Ints, np.ndarray]]:
+        """The units that have each set of Gaussian responses, sorted by their clusters."""
+        units = self.units
+        if self.level == 0:
+            units = units[np.lexsort([codes[units] for codes in self.structure.codes])]
+        if len(units):
+            masks, pattern = distinct_patterns(~np.isnan(self.gaussian[units]))
+            order = np.argsort(pattern, kind="stable")
+            yield from zip(
+                np.split(units[order], np.cumsum(np.bincount(pattern))[:-1]), masks, strict=True
+            )
+
+    def variables(self, mask: np.ndarray) -> tuple[list[int], list[int], list[int]]:
+        """For units with these Gaussian responses: those, the targets, and the pivots."""
+        given = [k for k, seen in zip(self.spans.gaussian, mask, strict=True) if seen]
+        targets = list(self.spans.discrete)
+        if self.level:
+            block = self.spans.block
+            named = (
+                block.position[name] for name in self.structure.seen.table.responses(block.key)
+            )
+            targets += [k for k in named if k not in given and k not in targets]
+        return (
+            given,
+            targets + self.wanted,
+            self.spans.pivots(given, targets + self.wanted * self.complete),
+        )
+
+    def _segment(
+        self,
+        variables: tuple[list[int], list[int], list[int]],
+        matrix: Reals,
+        links: sparse.csr_array,
+        rows: int,
+        members: Ints,
+        cells: Slots,
+        records: tuple[Ints, Ints] | None = None,
+    ) -> Segment:
+        """`matrix` has the Gaussian responses beside the design, a row for each unit."""
+        (given, targets, pivots), own, links = variables, self.structure, links.tocoo()
+        padded = np.pad(matrix, ((0, -len(matrix) % LANES), (0, 0))).T
+        places = [(k, own.response(self.level, k)) for k in given + targets]
+        latents = len(pivots) - len(given)
+        width = padded.shape[1] if latents and records is None else 0
+        arrays = {
+            slots.PIVOTS: np.array(pivots, dtype=np.int64),
+            slots.VARIABLES: index_table(places, 2),
+            slots.RESPONSES: padded[: len(given)],
+            slots.DESIGN: padded[len(given) :],
+            slots.LINKS: np.column_stack([links.row, links.col]),
+            slots.SHARES: links.data,
+            slots.MEMBERS: own.first_clusters[self.level]
+            + members[: len(members) * bool(self.level)],
+            slots.PRECISION: np.zeros((len(targets) ** (2 if self.level else 1), width)),
+            slots.SCORE: np.zeros((len(targets), width)),
+        }
+        every = np.arange(len(members))
+        return Segment(
+            self.level, len(given), len(targets), latents, len(matrix), rows, arrays | cells,
+            members, *(records or (every, every)),
+        )  # fmt: skip
+
+    def _item_numbers(self, columns: Ints) -> Ints:
+        return columns + sum(level < self.level for level, _ in self.structure.items)
+
+    def by_unit(self) -> Iterator[Segment]:
+        for units, mask in self._patterns():
+            variables = self.variables(mask)
+            for own in np.split(units, range(_MOST_UNITS, len(units), _MOST_UNITS)):
+                values = self.discrete[own]
+                items, places = np.nonzero(~np.isnan(values.T))
+                present, starts, counts = np.unique(items, return_index=True, return_counts=True)
+                cells = {
+                    slots.CELL_RUNS: np.c_[
+                        present, self._item_numbers(present), starts, starts + counts
+                    ],
+                    slots.CELL_UNITS: places,
+                    slots.CELL_DATA: np.c_[
+                        values[places, items], self.exposures[own[places], items]
+                    ],
+                }
+                matrix = np.c_[self.gaussian[own][:, mask], self.design[own]]
+                yield self._segment(variables, matrix, self.links[own], len(own), own, cells)
+
+    def by_statistics(self) -> Iterator[Segment]:
+        """For Gaussian rows: the mean of those that share all clusters, and a root of the rest."""
+        for units, mask in self._patterns():
+            _, first, cell_of, counts = np.unique(
+                _row_keys(
+                    np.array(self.structure.codes[1:], dtype=int)
+                    .reshape(-1, len(self.gaussian))
+                    .T[units]
+                ),
+                return_index=True,
+                return_inverse=True,
+                return_counts=True,
+            )
+            matrix = np.c_[self.gaussian[units][:, mask], self.design[units]]
+            means = (
+                sparse.csr_array((1 / counts[cell_of], (cell_of, np.arange(len(units))))) @ matrix
+            )
+            shared = np.flatnonzero(counts[cell_of] > 1)
+            roots = PatternRoots(shared, 0 * shared, matrix.shape[1]).reduce(
+                matrix - means[cell_of]
+            )
+            matrix = np.concatenate([means * np.sqrt(counts)[:, None], roots])
+            links = sparse.diags_array(np.sqrt(counts)) @ self.links[units[first]]
+            links.resize(len(matrix), links.shape[1])
+            for start in range(0, len(matrix), _MOST_UNITS):
+                own, rows = slice(start, start + _MOST_UNITS), len(units) * (start == 0)
+                yield self._segment(
+                    self.variables(mask), matrix[own], links[own], rows, units[:0], {}
+                )
+
+    def by_pattern(self, most_rows: int | None = None) -> Iterator[Segment]:
+        """For discrete rows on a grid."""
+        for units, mask in self._patterns():
+            step = most_rows or len(units)
+            for own in np.split(units, range(step, len(units), step)):
+                keys = np.column_stack(
+                    [self.design[own], *(x[own] for x in self.structure.codes[1:])]
+                )
+                _, first, unit_of = np.unique(
+                    _row_keys(keys), return_index=True, return_inverse=True
+                )
+                cells, records = self._tables(own, unit_of)
+                first = own[first]
+                yield self._segment(
+                    self.variables(mask),
+                    self.design[first],
+                    self.links[first],
+                    0,
+                    own,
+                    cells,
+                    records,
+                )
+
+    def _tables(self, rows: Ints, unit_of: Ints) -> tuple[Slots, tuple[Ints, Ints]]:
+        """Return the slots, each row's pattern, and each pattern's unit."""
+        items, units = self.discrete.shape[1], int(unit_of.max()) + 1
+        kinds, data = np.full((len(rows), items), -1, dtype=np.int32), []
+        for item in range(items):
+            seen = ~np.isnan(self.discrete[rows, item])
+            both = self.discrete[rows[seen], item] + 1j * self.exposures[rows[seen], item]
+            distinct, kinds[seen, item] = np.unique(both, return_inverse=True)
+            data.append(distinct)
+        _, first, pattern_of, weights = np.unique(
+            _row_keys(np.c_[unit_of, kinds].astype(">i4")),
+            return_index=True,
+            return_inverse=True,
+            return_counts=True,
+        )
+        owners, kinds, offsets = unit_of[first], kinds[first], np.cumsum([0, *map(len, data)])
+        patterns, columns = np.nonzero(kinds >= 0)
+        width = max(offsets[-1], 1)
+        keys = owners[patterns] * width + offsets[columns] + kinds[patterns, columns]
+        keys, cell_of = np.unique(keys, return_inverse=True)
+        cell_units, cell_kinds = np.divmod(keys, width)
+        cell_items = np.searchsorted(offsets, cell_kinds, side="right") - 1
+        starts = np.flatnonzero(np.diff(cell_units * items + cell_items, prepend=-1))
+        bounds, targets = np.r_[starts, len(keys), len(keys)], np.r_[cell_items[starts], 0]
+        values, edges = np.concatenate(data)[cell_kinds], np.arange(units + 1)
+        return {
+            slots.CELL_RUNS: np.c_[targets, self._item_numbers(targets), bounds[:-1], bounds[1:]],
+            slots.CELL_DATA: np.c_[values.real, values.imag],
+            slots.UNIT_BOUNDS: np.c_[
+                np.searchsorted(cell_units[starts], edges), np.searchsorted(owners, edges)
+            ],
+            slots.PATTERN_BOUNDS: np.searchsorted(patterns, np.arange(len(first) + 1)),
+            slots.PATTERN_CELLS: cell_of - np.searchsorted(cell_units, edges)[owners[patterns]],
+            slots.PATTERN_WEIGHTS: weights.astype(np.float64),
+        }, (pattern_of, owners)
+
+
+def _row_keys(matrix: np.ndarray) -> np.ndarray:
+    """Each row as one value, which sorts by its bytes."""
+    if not matrix.shape[1]:
+        return np.zeros(len(matrix))
+    return np.ascontiguousarray(matrix).view(f"V{matrix.itemsize * matrix.shape[1]}")[:, 0]

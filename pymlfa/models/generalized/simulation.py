@@ -1,0 +1,57 @@
+"""Draw new responses from the generalised model."""
+
+import numpy as np
+
+from pymlfa.kernels.jit import Reals
+from pymlfa.models.families import Given, simulate
+from pymlfa.models.generalized.effects import cluster_columns
+from pymlfa.models.latent.observations import Observations
+from pymlfa.models.latent.simulation import draw_new, to_responses
+
+
+def draw_responses(
+    seen: Observations, values: Reals, rng: np.random.Generator, effects: np.ndarray | None
+) -> Reals:
+    """In new clusters, or in those with these effects, which keep their own responses."""
+    table, data = seen.table, seen.data
+    own = [(key, x) for key in seen.blocks for x in seen.own_responses(key) if x in table.discrete]
+    # A latent normal's noise is drawn with the other residuals, with which it may covary.
+    noisy = {
+        (key, name): table.variance_rows[(*key, name)]
+        for key, name in own
+        if table.discrete[name].noise and not table.discrete[name].latent_normal
+    }
+    normal = values.copy()
+    normal[list(noisy.values())] = 0.0
+    draw = draw_new(seen, seen.blocks, normal, rng)
+    for key, columns in cluster_columns(seen).items() if effects is not None else ():
+        block = seen.blocks[key]
+        draw[key] = seen.designs[key] @ block.total_effects(values)[1].T
+        draw[key][:, : len(block.observed)] += effects[
+            np.ix_(seen.columns(block.observed), columns)
+        ].T  # type: ignore[index]
+    result = to_responses(seen, draw)
+    for key, name in own:
+        response, units, column = (
+            table.discrete[name],
+            data.units(key),
+            seen.response_names.index(name),
+        )
+        spread = 0.0
+        if (key, name) in noisy:
+            spread = np.sqrt(values[noisy[key, name]] / response.noise)
+        elif response.dispersed:
+            spread = values[table.dispersion_rows[key[0], name]]
+        cuts = values[table.thresholds.get((key[0], name), [])]
+        drawn = simulate(
+            response, Given(result[units, column], cuts, spread, data.exposure(name)[units]), rng
+        )
+        result[seen.members[key[0], 0], column] = (
+            drawn[seen.cluster_codes[key]] if key[1] else drawn
+        )
+    for key in seen.blocks if effects is not None else ():
+        kept = np.ix_(
+            seen.members[key[0], 0], np.array(seen.columns(seen.own_responses(key)), dtype=int)
+        )
+        result[kept] = seen.responses[kept] if key[1] else result[kept]
+    return result

@@ -1,0 +1,113 @@
+"""Measure the pseudo-observations about which the latent variables are sampled.
+
+They are the second-order expansion of each unit's log-likelihood at the current point, with the
+finer levels following along. They affect how fast the sampler mixes, never what it converges to.
+"""
+
+import numpy as np
+
+from pymlfa.kernels.generalized import slots
+from pymlfa.kernels.jit import Reals
+from pymlfa.models.generalized.layout import Layout, Placed
+
+_MOST_NEWTON_STEPS = 40
+_LONGEST_STEP = 2.0
+_SETTLED = 0.01
+# Crossed clusters inform each other, so only a share of them is nudged at a time.
+_COLOURS = 12
+_NUDGE = 1e-4
+
+
+def refresh(layout: Layout, values: Reals, latents: Reals, sds: Reals, settled: bool) -> Reals:
+    """Expand at this point, and return the coordinates of the expansion's mode, which are 0.
+
+    `sds` has the rough size of each response. Unless the clusters are `settled` near their modes,
+    a Newton step could overshoot, so they stay where they are.
+    """
+    latents, probe = latents.copy(), np.zeros((slots.PROBE_ROWS, layout.probes))
+    _refresh_rows(layout, values, latents, probe)
+    structures = layout.arrangement.structures
+    for rank in range(len(structures[0].order) - 2, -1, -1):
+        chosen = [
+            own
+            for own in layout.of_clusters
+            if own.segment.level == structures[own.group].order[rank]
+        ]
+        _refresh_clusters(layout, chosen, values, latents, probe, sds, settled)
+    return 0 * latents
+
+
+def _read(probe: Reals, row: int, placed: Placed) -> Reals:
+    """A view, as targets x units."""
+    return probe[row, placed.probes].reshape(placed.segment.targets, placed.segment.units)
+
+
+def _write(layout: Layout, placed: Placed, precision: Reals, score: Reals) -> None:
+    for slot, array in ((slots.PRECISION, precision), (slots.SCORE, score)):
+        if placed.segment.coordinates and np.isfinite(precision).all() and np.isfinite(score).all():
+            layout.matrix(placed, slot)[:, : placed.segment.units] = array
+
+
+def _refresh_rows(layout: Layout, values: Reals, latents: Reals, probe: Reals) -> None:
+    rows = [own for own in layout.placed if not own.segment.level and own.segment.coordinates]
+    moved = np.inf
+    for step in range(_MOST_NEWTON_STEPS if rows else 0):
+        before = probe[slots.TOTAL].copy()
+        layout.log_joint(values, latents, probe)
+        moved = np.abs(probe[slots.TOTAL] - before).max() if step else moved
+        last = not moved > _SETTLED or step == _MOST_NEWTON_STEPS - 1
+        for placed in rows:
+            total, slope, curve = (
+                _read(probe, k, placed) for k in (slots.TOTAL, slots.SLOPE, slots.CURVE)
+            )
+            if not last:
+                # More curvature shortens a step and leaves the mode where it is.
+                curve = np.maximum(curve, np.abs(slope) / _LONGEST_STEP)
+            _write(layout, placed, curve, slope + curve * total)
+        latents[layout.cluster_latents :] = 0.0
+        if last:
+            break
+
+
+def _refresh_clusters(
+    layout: Layout,
+    chosen: list[Placed],
+    values: Reals,
+    latents: Reals,
+    probe: Reals,
+    sds: Reals,
+    settled: bool,
+) -> None:
+    layout.log_joint(values, latents, probe)
+    base, rng = probe.copy(), np.random.default_rng(0)
+    colours = _COLOURS if any(_is_crossed(layout, own) for own in chosen) else 1
+    paints = [rng.permutation(own.segment.units) % colours for own in chosen]
+    precisions = [np.zeros((x.segment.units, x.segment.targets, x.segment.targets)) for x in chosen]
+    scales = [sds[x.segment.arrays[slots.VARIABLES][x.segment.given :, 1]] for x in chosen]
+    for target, colour in np.ndindex(max(own.segment.targets for own in chosen), colours):
+        active = [k for k, own in enumerate(chosen) if target < own.segment.targets]
+        for k in active:
+            signs = rng.choice([-1.0, 1.0], len(paints[k])) * (paints[k] == colour)
+            _read(probe, slots.NUDGE, chosen[k])[target] = _NUDGE * scales[k][target] * signs
+        layout.log_joint(values, latents, probe)
+        for k in active:
+            nudges, nudged = _read(probe, slots.NUDGE, chosen[k])[target], paints[k] == colour
+            change = _read(base, slots.SLOPE, chosen[k]) - _read(probe, slots.SLOPE, chosen[k])
+            precisions[k][nudged, target] = (change[:, nudged] / nudges[nudged]).T
+            nudges[:] = 0.0
+    for placed, measured, scale in zip(chosen, precisions, scales, strict=True):
+        units = np.outer(scale, scale)
+        sizes, axes = np.linalg.eigh(np.nan_to_num(measured + measured.mT) * units / 2)
+        precision = (axes * np.maximum(sizes, 0.0)[:, None]) @ axes.mT / units
+        score = np.einsum("uij,ju->iu", precision, _read(base, slots.TOTAL, placed))
+        score += settled * _read(base, slots.SLOPE, placed)
+        _write(layout, placed, precision.reshape(len(precision), -1).T, score)
+        latents[placed.coordinates] = 0.0
+
+
+def _is_crossed(layout: Layout, placed: Placed) -> bool:
+    """Whether some finer cluster is spread over several of this level's."""
+    structure, level = layout.arrangement.structures[placed.group], placed.segment.level
+    clusters = structure.seen.data.clusters
+    finer = structure.order[structure.order.index(level) + 1 : -1]
+    return not all(clusters[k - 1].nested_in(clusters[level - 1]) for k in finer)

@@ -1,0 +1,180 @@
+"""The posterior of the parameters and of the latent variables that are not integrated out."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymlfa.errors import ModelError
+from pymlfa.kernels.callbacks import Density
+from pymlfa.kernels.generalized.posterior import log_posterior
+from pymlfa.kernels.jit import Reals
+from pymlfa.models.curvature import climb_whitened, whiten
+from pymlfa.models.generalized.effects import effects_dataset
+from pymlfa.models.generalized.layout import Layout
+from pymlfa.models.generalized.surrogate import refresh
+from pymlfa.models.latent.target import LatentTarget
+from pymlfa.models.named import to_values
+from pymlfa.models.protocol import HIGHEST_QUADRATURE_ERROR
+
+_MOST_ROUNDS = 8
+_SETTLED_SDS = 0.5
+_CHECKED_POINTS = 12
+_REVIEWED_DRAWS = 60
+# Before sampling, the grid is held to a stricter bound, over a wider spread than the posterior's.
+_MARGIN, _OVERDISPERSION = 5.0, 1.5
+# Beyond this many cluster effects in a draw, the verbs draw them when they need them.
+MOST_STORED_EFFECTS = 6000
+
+LATENTS = "latent_coordinates"
+
+
+@dataclass(frozen=True)
+class GeneralizedTarget:
+    parameters: LatentTarget
+    """What concerns the parameters alone."""
+    layout: Layout
+    sds: Reals
+    """The rough size of each response."""
+    mode: Reals | None = None
+    """Known once the layout's pseudo-observations suit it."""
+
+    @property
+    def count(self) -> int:
+        return len(self.parameters.start)
+
+    @property
+    def start(self) -> Reals:
+        plain = np.pad(self.parameters.start, (0, self.layout.latents))
+        return plain if self.mode is None else self.mode
+
+    @property
+    def mirrors(self) -> list[Reals]:
+        latents = np.ones(self.layout.latents)
+        return [np.concatenate([signs, latents]) for signs in self.parameters.mirrors]
+
+    @property
+    def _stores_effects(self) -> bool:
+        return 0 < len(self.sds) * self.layout.clusters <= MOST_STORED_EFFECTS
+
+    @property
+    def kept(self) -> int:
+        return self.count + self.layout.cluster_latents * self._stores_effects
+
+    def density(self) -> Density:
+        latents, of_clusters = self.layout.latents, self.layout.cluster_latents
+        origin = np.zeros(self.count + latents)
+        return Density(log_posterior(), self.layout.data, origin, latents, latents - of_clusters)
+
+    def values(self, x: Reals) -> Reals:
+        return self.parameters.constrain(x[..., : self.count])[1]
+
+    def variables(self, draws: Reals, mode: Reals) -> dict[str, Reals]:
+        return self.parameters.variables(draws[..., : self.count], mode[: self.count])
+
+    def references(self, mode: Reals) -> dict[str, Reals]:
+        return self.parameters.references(mode[: self.count])
+
+    def cautions(self, variables: Mapping[str, Reals]) -> list[str]:
+        return self.parameters.cautions(variables)
+
+    def effects(self, draws: Reals) -> xr.Dataset:
+        if not self._stores_effects:
+            return xr.Dataset()
+        values = self.values(draws)
+        found = np.empty((*draws.shape[:2], len(self.sds), self.layout.clusters))
+        for at in np.ndindex(draws.shape[:2]):
+            found[at] = self.layout.effects(values[at], np.array(draws[at][self.count :]))
+        return effects_dataset(self.layout.arrangement.structures[0].seen, found)
+
+    def prepared(self, by_kernel: bool) -> "GeneralizedTarget":
+        return self._with_adequate_grid(fall_back=True) if by_kernel else self.for_graph
+
+    @cached_property
+    def for_graph(self) -> "GeneralizedTarget":
+        """A graph has its latent coordinates from the start, so it cannot give up its grid."""
+        return self._with_adequate_grid(fall_back=False)
+
+    def _with_adequate_grid(self, fall_back: bool) -> "GeneralizedTarget":
+        target, whitened = self._tuned(self.layout.rung)
+        while (rung := target.layout.rung) is not None:
+            rng = np.random.default_rng(0)
+            steps = rng.standard_normal((_CHECKED_POINTS, whitened.size))
+            steps[:, : self.count] *= _OVERDISPERSION
+            points = [(target.values(x), x[self.count :]) for x in map(whitened.unwhiten, steps)]
+            found = target._adequate_rung(points, 0, fall_back)
+            if found is not None and found <= rung:
+                return replace(
+                    target, layout=target.layout.arrangement.layout(found, target.layout)
+                )
+            target, whitened = (self if found is None else target)._tuned(found)
+        return target
+
+    def _adequate_rung(
+        self, points: list[tuple[Reals, Reals]], lowest: int, fall_back: bool
+    ) -> int | None:
+        arrangement = self.layout.arrangement
+        for rung in range(lowest, arrangement.rungs - 1):
+            if fall_back and not arrangement.worthwhile(rung):
+                break
+            errors = arrangement.layout(rung, self.layout).grid_error(points)
+            if _spread(errors) <= HIGHEST_QUADRATURE_ERROR / _MARGIN:
+                return rung
+        return None if fall_back else arrangement.rungs - 2
+
+    def _tuned(self, rung: int | None) -> tuple["GeneralizedTarget", Density]:
+        """Climb and expand in turn. The latent variables' Jacobian makes the mode Laplace's."""
+        layout = self.layout.arrangement.layout(rung)
+        target, x = (
+            replace(self, layout=layout),
+            np.pad(self.start[: self.count], (0, layout.latents)),
+        )
+        density, count = target.density(), self.count
+        if not np.isfinite(density(x)[0]):
+            raise ModelError(
+                "The posterior density is zero at the starting values. Check the fixed values and "
+                "bounds, or give start() values that put each item's thresholds in order."
+            )
+        x[count:] = refresh(layout, target.values(x), x[count:], self.sds, settled=False)
+        for _ in range(_MOST_ROUNDS):
+            whitened = whiten(density, x, stretch=False)
+            x = climb_whitened(whitened, x)
+            moved = np.abs(whitened.whiten(x)[:count]).max()
+            x[count:] = refresh(layout, target.values(x), x[count:], self.sds, settled=True)
+            if moved < _SETTLED_SDS:
+                break
+        return replace(target, mode=x), replace(whitened, centre=x)
+
+    def review(
+        self, variables: Mapping[str, Reals]
+    ) -> tuple[dict[str, Any], "GeneralizedTarget | None"]:
+        layout, plan = self.layout, self.parameters.parameterization
+        if layout.rung is None:
+            sampled = any(own.spans.discrete for own in layout.arrangement.row_data)
+            return {"likelihood_path": "sampled" if sampled else "cells"}, None
+        reported = to_values(plan.location.reported, variables)
+        reported = reported.reshape(-1, reported.shape[-1])
+        rng = np.random.default_rng(0)
+        chosen = reported[:: max(len(reported) // _REVIEWED_DRAWS, 1)]
+        points = [
+            (own, rng.standard_normal(layout.latents))
+            for own in np.array(plan.metric.to_working(plan.location.to_working(chosen)), order="C")
+        ]
+        error = _spread(layout.grid_error(points))
+        record = {
+            "likelihood_path": "quadrature",
+            "quadrature_nodes": layout.nodes,
+            "quadrature_error": error,
+        }
+        if error <= HIGHEST_QUADRATURE_ERROR:
+            return record, None
+        return record, self._tuned(self._adequate_rung(points, layout.rung + 1, fall_back=True))[0]
+
+
+def _spread(errors: Reals) -> float:
+    """Of the points that have a density. A constant error does not change the posterior."""
+    finite = errors[np.isfinite(errors)]
+    return float(finite.std()) if len(finite) else 0.0
