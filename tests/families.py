@@ -18,6 +18,7 @@ class Family:
     response: str
     """A response that the others predict."""
     levels: tuple[str, ...] = ("within",)
+    likelihood: str = "marginal"
 
 
 def pupils():
@@ -37,6 +38,37 @@ def schools():
     return data.assign(school="s" + data["school"].astype(str)).sample(frac=1, random_state=0)
 
 
+def answers():
+    data = mlfa.datasets.simulate_ordinal(400, 1, 5, missing=0.05, random_seed=0)
+    data["u1"] = (data["u1"] > 3).astype("boolean").mask(data["u1"].isna())
+    data["u2"] = data["u2"].cat.rename_categories(
+        ["never", "rarely", "sometimes", "often", "always"]
+    )
+    return data.assign(u3=data["u3"].astype(float)).set_axis([f"p{k % 150}" for k in range(400)])
+
+
+def classrooms():
+    data = mlfa.datasets.simulate_ordinal(50, 12, 4, missing=0.05, random_seed=0)
+    data["u2"] = data["u2"].astype(float)
+    return data.assign(school="s" + data["school"].astype(str)).sample(frac=1, random_state=0)
+
+
+def incidents():
+    data = mlfa.datasets.simulate_crossed_counts(random_seed=0)
+    return data.assign(
+        school="s" + data["school"].astype(str), y3=data["y3"].where(data.index % 7 > 0)
+    )
+
+
+def ratings():
+    data = mlfa.datasets.simulate_crossed(25, random_seed=0).sample(frac=0.7, random_state=0)
+    return data.assign(
+        target="s" + data["target"].astype(str), y3=data["y3"].where(data.index % 7 > 0)
+    )
+
+
+FIVE = ["y1", "y2", "y3", "y4", "y5"]
+FOUR = ["u1", "u2", "u3", "u4"]
 TWO = "f =~ y1 + y2 + y3; g =~ y4 + y5 + y6"
 LINE = "i =~ 1*t1 + 1*t2 + 1*t3 + 1*t4; s =~ 0*t1 + 1*t2 + 2*t3 + 3*t4"
 ITEMS = ["y1", "y2", "y3"]
@@ -60,6 +92,38 @@ FAMILIES = {
         ),
         "y2",
         ("within", "school"),
+    ),
+    "ordinal": Family(
+        answers,
+        lambda d: mlfa.cfa("f =~ u4 + u1 + u2 + u3 + u5", d, family={"u3": "ordinal"}),
+        "u3",
+    ),
+    "two-level ordinal": Family(
+        classrooms,
+        lambda d: mlfa.multilevel_factor(
+            d, cluster="school", within={"w": FOUR}, between={"b": FOUR}, family="ordinal"
+        ),
+        "u2",
+        ("within", "school"),
+        "conditional",
+    ),
+    "poisson_cfa": Family(
+        incidents,
+        lambda d: mlfa.poisson_cfa(
+            d, factors={"f": FIVE}, cluster=["neighbourhood", "school"], hierarchical=True
+        ),
+        "y2",
+        ("within", "neighbourhood", "school"),
+        "conditional",
+    ),
+    "crossed": Family(
+        ratings,
+        lambda d: mlfa.multilevel_factor(
+            d, cluster=["rater", "target"], within={"w": FIVE}, between={"b": FIVE}
+        ),
+        "y2",
+        ("within", "rater", "target"),
+        "conditional",
     ),
 }
 

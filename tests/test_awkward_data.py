@@ -66,7 +66,7 @@ def test_cluster_labels_of_any_type_come_back_unchanged(build, schools, relabel,
     mlfa.save(fit(build(relabelled)), tmp_path / "fit.nc")
     data = restore(mlfa.load(tmp_path / "fit.nc")).data
     pd.testing.assert_series_equal(data.frame["school"], relabelled["school"])
-    assert list(data.clusters.labels[data.clusters.codes]) == list(relabelled["school"])
+    assert list(data.clusters[0].labels[data.clusters[0].codes]) == list(relabelled["school"])
 
 
 @pytest.mark.parametrize("blank", [None, " "])
@@ -162,8 +162,7 @@ def test_a_cluster_value_on_some_rows_holds_for_the_cluster(schools, name):
         (lambda d: d["y2"].round(2).astype(str), "'y2' holds numbers stored as text, such as"),
         (lambda d: d["y2"].astype(object).mask(d.index == 3, "n/a"), "'y2' .* also 'n/a'"),
         (lambda d: pd.Timestamp("2020") + pd.to_timedelta(d.index, "D"), "'y2' holds datetime"),
-        (lambda d: d["y2"] > 0, "'y2' is categorical"),
-        (lambda d: pd.cut(d["y2"], 3), "'y2' is categorical"),
+        (lambda d: pd.cut(d["y2"], 3, labels=list("abc"), ordered=False), "'y2' has unordered"),
     ],
 )
 def test_an_unusable_column_is_named(build, schools, spoil, words):

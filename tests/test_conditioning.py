@@ -60,7 +60,7 @@ def test_every_unit_matches_the_dense_model(name, design):
             assert_pieces(pieces, names, lambda x, unit, level=level: moments[x, level, unit])
 
         def response(x, row):
-            return moments.get((x, 0, row)) or moments[x, 1, model.data.clusters.codes[row]]
+            return moments.get((x, 0, row)) or moments[x, 1, model.data.clusters[0].codes[row]]
 
         pieces = model.predictive(values, np.random.default_rng(0), model.response_names)
         assert_pieces((piece for piece, _ in pieces), model.response_names, response)

@@ -10,11 +10,9 @@ from hypothesis import strategies as st
 import pymlfa as mlfa
 from pymlfa.models.attachment import blueprint_of
 from tests.dense import dense_log_likelihood
+from tests.graphs import PYTHON_MODE, compiled, pymc_point
 from tests.helpers import log_likelihood
 from tests.zoo import ZOO, zoo_data, zoo_model
-
-# PyTensor's Python mode compiles nothing, which keeps these comparisons quick.
-PYTHON_MODE = "FAST_COMPILE"
 
 designs = st.fixed_dictionaries(
     {
@@ -71,25 +69,6 @@ def test_gradient_matches_finite_differences(name, design):
     steps = 1e-6 * np.eye(len(x))
     numeric = np.array([density(x + h)[0] - density(x - h)[0] for h in steps]) / 2e-6
     np.testing.assert_allclose(density(x)[1], numeric, rtol=1e-5, atol=1e-6 * abs(numeric).max())
-
-
-def pymc_point(model, variables):
-    """The model's value variables, given the values of its free ones."""
-    point = {}
-    for rv in model.free_RVs:
-        if rv.name in variables:
-            transform, value = model.rvs_to_transforms[rv], variables[rv.name]
-            if transform is not None:
-                value = transform.forward(value, *rv.owner.inputs).eval(mode=PYTHON_MODE)
-            point[model.rvs_to_values[rv].name] = value
-    return point
-
-
-def compiled(model, outputs):
-    function = pytensor.function(
-        model.value_vars, outputs, mode=PYTHON_MODE, on_unused_input="ignore"
-    )
-    return lambda point: function(*(point[value.name] for value in model.value_vars))
 
 
 @pytest.mark.parametrize("name", ZOO)

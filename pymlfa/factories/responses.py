@@ -44,7 +44,8 @@ class ResponseOptions:
         for name in chosen or ():
             if name not in responses:
                 raise ModelError(
-                    f"{option} names {name!r}, which is not a response.{suggestion(name, responses)}"
+                    f"{option} names {name!r}, which is not a response.{suggestion(name, responses)} "
+                    "A predictor becomes one when its variance is written, as in x ~~ x."
                 )
         if (unsuited := [name for name in chosen or () if name not in suited]) or not suited:
             found = f"{listing(unsuited)} is none" if unsuited else "the model has none"

@@ -162,7 +162,7 @@ def _on_grid(rows: Rows, out: Reals) -> None:
     by_pattern = zero_matrix(out.shape[1], 1 + k + k * k if wanted else 1)
     integrate(
         ints, reals, segment, items, moments[2], moments[3], root, base,
-        root, base, moments[2], moments[3], by_pattern,
+        (moments[2], moments[3], root, base), by_pattern,
     )  # fmt: skip
     for pattern in range(out.shape[1]):
         out[0, pattern] = by_pattern[pattern, 0]

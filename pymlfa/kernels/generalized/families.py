@@ -120,6 +120,36 @@ def _interval(
     return log_p, -(d_a + d_b) * rate, curve * rate * rate, d_a * rate, d_b * rate, d_rate
 
 
+def _probit_edge(eta: Traced, cut: Traced, rate: Traced) -> Terms:
+    """The smaller tail at a threshold, and the density there."""
+    x = abs(cut - eta) * rate
+    density = exp(-0.5 * x * x - _LOG_ROOT)
+    return density * mills(x), density
+
+
+def _logit_edge(eta: Traced, cut: Traced, rate: Traced) -> Terms:
+    small = exp(-abs(cut - eta) * rate)
+    larger = 1.0 / (1.0 + small)
+    return small * larger, small * larger * larger
+
+
+def _between_edges(eta: Traced, low: Traced, high: Traced, rate: Traced, *edges: Traced) -> Terms:
+    """Like `_interval` without the curvature, from two edges whose tails do not underflow."""
+    low_tail, low_density, high_tail, high_density = edges
+    mass = where(
+        high < eta, high_tail - low_tail, where(low > eta, low_tail, 1.0 - low_tail) - high_tail
+    )
+    reciprocal = 1.0 / mass
+    d_a, d_b = -low_density * reciprocal, high_density * reciprocal
+    return (
+        log(mass),
+        -(d_a + d_b) * rate,
+        d_a * rate,
+        d_b * rate,
+        d_a * (low - eta) + d_b * (high - eta),
+    )
+
+
 def _poisson(eta: Traced, count: Traced, log_exposure: Traced, _: Traced) -> Terms:
     log_mean = eta + log_exposure
     mean = exp(minimum(log_mean, _HIGHEST_LOG_MEAN))
@@ -179,6 +209,11 @@ _interval_probit, _interval_logit = (
     traced(partial(_interval, between), 6) for between in (_probit_between, _logit_between)
 )
 _poisson_terms, _negative_binomial_terms = traced(_poisson, 6), traced(_negative_binomial, 6)
+probit_edge, logit_edge, between_edges = (
+    traced(_probit_edge, 2),
+    traced(_logit_edge, 2),
+    traced(_between_edges, 5),
+)
 _ratio_terms, _rising_terms = traced(_log_ratio, 3), traced(_rising, 2)
 
 

@@ -182,7 +182,7 @@ def run_segment(
     if len(vector_at(ints, ints, segment + slots.NODES)):
         log_density = integrate(
             ints, reals, segment, items, moments[2], moments[3], latent_root, eta,
-            d_latent_root, slope, gradient[2], gradient[3], zero_matrix(0, 0),
+            (gradient[2], gradient[3], d_latent_root, slope), zero_matrix(0, 0),
         )  # fmt: skip
     elif p or descending:
         log_p = zero_lanes(1, chunks)

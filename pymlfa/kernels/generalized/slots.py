@@ -49,11 +49,12 @@ CELL_DATA = 12  # the category's position or the count, and the trials or the lo
 # some of them have on some item. A run then holds one unit's cells of one item. An empty run
 # comes last.
 NODES = 13  # the log weight, then each coordinate
-UNIT_BOUNDS = 14  # each unit's first run, and its first response pattern
-PATTERN_BOUNDS = 15
-PATTERN_CELLS = 16  # counted from the unit's first cell
-PATTERN_WEIGHTS = 17
-PER_SEGMENT = 18
+UNIT_BOUNDS = 14  # each unit's first run, first response pattern and first bundle
+BUNDLES = 15  # two rows of the unit's table, which holds its cells and then its bundles
+PATTERN_BOUNDS = 16
+PATTERN_ENTRIES = 17  # the rows of the table whose sum is the pattern's log density
+PATTERN_WEIGHTS = 18
+PER_SEGMENT = 19
 
 # The rows of the array with which the pseudo-observations are measured.
 NUDGE, TOTAL, SLOPE, CURVE, PROBE_ROWS = range(5)

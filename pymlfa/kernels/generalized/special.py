@@ -7,6 +7,7 @@ import functools
 import math
 import operator
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -21,14 +22,12 @@ _MILLS_DEGREE = 21
 
 
 def _polynomial(x: Traced, coefficients: Sequence[float]) -> Traced:
-    """From the constant up. The even and the odd terms form two chains that run side by side."""
-    square, chains = x * x, []
-    for *rest, second, last in (coefficients[::2], coefficients[1::2]):
-        total = square * last + second
-        for coefficient in reversed(rest):
-            total = total * square + coefficient
-        chains.append(total)
-    return chains[1] * x + chains[0]
+    """From the constant up, by Estrin's scheme, whose steps can run side by side."""
+    terms: list[Any] = list(coefficients)
+    while len(terms) > 1:
+        pairs = [x * high + low for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return terms[0]
 
 
 def exp(x: Traced) -> Traced:
@@ -60,7 +59,7 @@ def log1p(x: Traced) -> Traced:
 
 @functools.cache
 def _mills_coefficients() -> list[float]:
-    def scaled(t: np.ndarray) -> np.ndarray:
+    def scaled(t: Any) -> Any:
         x = _MILLS_SHIFT * (1 + t) / (1 - t)
         return (x + _MILLS_SHIFT) * math.sqrt(math.pi / 2) * special.erfcx(x / math.sqrt(2))
 

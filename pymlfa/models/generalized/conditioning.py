@@ -13,8 +13,8 @@ from pymlfa.models.generalized.layout import Arrangement, Layout
 from pymlfa.models.generalized.segments import LevelData
 
 _ROWS_PER_GRID_PIECE = 1000
-# The most that a grid may change the log-likelihood of all rows, at any checked draw.
-_HIGHEST_ERROR = 0.05
+# The most that a grid may change the log-likelihood at a checked draw: in all, and per row.
+_HIGHEST_ERROR, _HIGHEST_ROW_ERROR = 0.05, 1e-5
 
 
 @dataclass(frozen=True)
@@ -31,13 +31,13 @@ class RowPiece:
 
 def adequate_layout(arrangement: Arrangement, values: Reals) -> Layout:
     """With the coarsest grid that suits these draws, if one is worthwhile."""
-    rng = np.random.default_rng(0)
+    rng, rows = np.random.default_rng(0), sum(len(own.rows) for own in arrangement.structures)
     for rung in range(arrangement.rungs):
         if not arrangement.worthwhile(rung):
             break
         layout = arrangement.layout(rung)
         errors = layout.grid_error([(own, rng.standard_normal(layout.latents)) for own in values])
-        if np.abs(errors).max() < _HIGHEST_ERROR:
+        if np.abs(errors).max() < min(_HIGHEST_ERROR, _HIGHEST_ROW_ERROR * rows):
             return layout
     return arrangement.layout(None)
 

@@ -61,15 +61,17 @@ class GeneralizedModel(LatentModel):
             self._engine.append(Engine(self, np.atleast_2d(values)[:, : len(self.table.rows)]))
         return self._engine[0]
 
+    def effects(self, draws: Reals, rng: np.random.Generator | None = None) -> np.ndarray:
+        """Draws x responses x clusters: those that come with the draws, or else new ones."""
+        width, engine = len(self.table.rows), self._ready(draws)
+        if draws.shape[1] > width or not self.top:
+            return draws[:, width:].reshape(len(draws), len(self.response_names), -1)
+        return engine.draw_effects(np.array(draws, order="C"), rng)
+
     def _split(
         self, draws: Reals, rng: np.random.Generator | None = None
     ) -> tuple[Reals, np.ndarray]:
-        """The table's values, and the effects as draws x responses x clusters."""
-        width, engine = len(self.table.rows), self._ready(draws)
-        values = np.ascontiguousarray(draws[:, :width])
-        if draws.shape[1] > width or not self.top:
-            return values, draws[:, width:].reshape(len(draws), len(self.response_names), -1)
-        return values, engine.draw_effects(values, rng)
+        return np.array(draws[:, : len(self.table.rows)], order="C"), self.effects(draws, rng)
 
     def replicate(
         self, values: Reals, rng: np.random.Generator, same_clusters: bool = False
@@ -90,7 +92,7 @@ class GeneralizedModel(LatentModel):
         """At the means of the parameters and of the effects that `log_likelihood` last used."""
         engine = self._ready(values)
         if engine.mean_effects is None:
-            engine.mean_effects = self._split(values)[1].mean(axis=0, keepdims=True)
+            engine.mean_effects = self.effects(values).mean(axis=0, keepdims=True)
         centre = values[:, : len(self.table.rows)].mean(axis=0, keepdims=True)
         pieces = engine.rows([], False).pieces(centre, engine.mean_effects, engine.rng)
         return float(sum(piece.log_likelihood.sum() for piece in pieces) + self.constants(0).sum())

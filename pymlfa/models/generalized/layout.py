@@ -21,11 +21,11 @@ from pymlfa.models.latent.observations import Observations
 from pymlfa.models.latent.statistics import Slots
 from pymlfa.spec.table import BlockKey
 
-FIRST_RUNG = 1
+FIRST_RUNG = 2
 _NOTHING = np.zeros((0, 0))
 
 # Rough nanoseconds per gradient: on a grid for each node, else for each sampled cell and row.
-_TABLE_CELL, _PATTERN_CELL, _PATTERN = 3.0, 0.12, 0.7
+_TABLE_CELL, _PATTERN_CELL, _PATTERN = 2.5, 0.2, 0.7
 _SAMPLED_CELL, _SAMPLED_ROW = 7.0, 40.0
 # With sampled factors NUTS needs about this many times the gradients for the same ESS.
 _SAMPLING_PENALTY = 8.0
@@ -85,7 +85,7 @@ class Arrangement:
             grid(segment.latents, rung).shape[1]
             * (
                 _TABLE_CELL * len(segment.arrays[slots.CELL_DATA])
-                + _PATTERN_CELL * len(segment.arrays[slots.PATTERN_CELLS])
+                + _PATTERN_CELL * len(segment.arrays[slots.PATTERN_ENTRIES])
                 + _PATTERN * len(segment.unit_of)
             )
             for segments in self.grid_rows

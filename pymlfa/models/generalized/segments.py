@@ -9,6 +9,7 @@ from scipy import sparse
 from pymlfa.kernels.generalized import slots
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.kernels.lanes import LANES
+from pymlfa.models.generalized.patterns import row_keys, tabulate
 from pymlfa.models.generalized.structure import GroupStructure
 from pymlfa.models.latent.blocks import index_table
 from pymlfa.models.latent.statistics import PatternRoots, Slots, distinct_patterns
@@ -164,7 +165,7 @@ class LevelData:
         """For Gaussian rows: the mean of those that share all clusters, and a root of the rest."""
         for units, mask in self._patterns():
             _, first, cell_of, counts = np.unique(
-                _row_keys(
+                row_keys(
                     np.array(self.structure.codes[1:], dtype=int)
                     .reshape(-1, len(self.gaussian))
                     .T[units]
@@ -199,9 +200,9 @@ class LevelData:
                     [self.design[own], *(x[own] for x in self.structure.codes[1:])]
                 )
                 _, first, unit_of = np.unique(
-                    _row_keys(keys), return_index=True, return_inverse=True
+                    row_keys(keys), return_index=True, return_inverse=True
                 )
-                cells, records = self._tables(own, unit_of)
+                cells, records = tabulate(self.discrete[own], self.exposures[own], unit_of)
                 first = own[first]
                 yield self._segment(
                     self.variables(mask),
@@ -212,46 +213,3 @@ class LevelData:
                     cells,
                     records,
                 )
-
-    def _tables(self, rows: Ints, unit_of: Ints) -> tuple[Slots, tuple[Ints, Ints]]:
-        """Return the slots, each row's pattern, and each pattern's unit."""
-        items, units = self.discrete.shape[1], int(unit_of.max()) + 1
-        kinds, data = np.full((len(rows), items), -1, dtype=np.int32), []
-        for item in range(items):
-            seen = ~np.isnan(self.discrete[rows, item])
-            both = self.discrete[rows[seen], item] + 1j * self.exposures[rows[seen], item]
-            distinct, kinds[seen, item] = np.unique(both, return_inverse=True)
-            data.append(distinct)
-        _, first, pattern_of, weights = np.unique(
-            _row_keys(np.c_[unit_of, kinds].astype(">i4")),
-            return_index=True,
-            return_inverse=True,
-            return_counts=True,
-        )
-        owners, kinds, offsets = unit_of[first], kinds[first], np.cumsum([0, *map(len, data)])
-        patterns, columns = np.nonzero(kinds >= 0)
-        width = max(offsets[-1], 1)
-        keys = owners[patterns] * width + offsets[columns] + kinds[patterns, columns]
-        keys, cell_of = np.unique(keys, return_inverse=True)
-        cell_units, cell_kinds = np.divmod(keys, width)
-        cell_items = np.searchsorted(offsets, cell_kinds, side="right") - 1
-        starts = np.flatnonzero(np.diff(cell_units * items + cell_items, prepend=-1))
-        bounds, targets = np.r_[starts, len(keys), len(keys)], np.r_[cell_items[starts], 0]
-        values, edges = np.concatenate(data)[cell_kinds], np.arange(units + 1)
-        return {
-            slots.CELL_RUNS: np.c_[targets, self._item_numbers(targets), bounds[:-1], bounds[1:]],
-            slots.CELL_DATA: np.c_[values.real, values.imag],
-            slots.UNIT_BOUNDS: np.c_[
-                np.searchsorted(cell_units[starts], edges), np.searchsorted(owners, edges)
-            ],
-            slots.PATTERN_BOUNDS: np.searchsorted(patterns, np.arange(len(first) + 1)),
-            slots.PATTERN_CELLS: cell_of - np.searchsorted(cell_units, edges)[owners[patterns]],
-            slots.PATTERN_WEIGHTS: weights.astype(np.float64),
-        }, (pattern_of, owners)
-
-
-def _row_keys(matrix: np.ndarray) -> np.ndarray:
-    """Each row as one value, which sorts by its bytes."""
-    if not matrix.shape[1]:
-        return np.zeros(len(matrix))
-    return np.ascontiguousarray(matrix).view(f"V{matrix.itemsize * matrix.shape[1]}")[:, 0]

@@ -1,0 +1,117 @@
+"""Each family's compiled density and its simulator against SciPy, into the far tails."""
+
+import numba
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from pymlfa.kernels.generalized import families as kernel
+from pymlfa.models.families import FAMILIES, Given, simulate
+from pymlfa.spec.responses import Discrete
+from tests.stacked import cell_log_density
+
+CUTS = np.array([-1.0, -0.999, 2.0])
+FOUR = (("a", "b", "c", "d"), (1.0, 2.0, 4.0, 5.0))
+CASES = {
+    **{
+        f"binary {x}": (Discrete("bernoulli", x, ("0", "1"), (0.0, 1.0)), [0, 1])
+        for x in ("probit", "logit")
+    },
+    **{f"ordinal {x}": (Discrete("ordinal", x, *FOUR), FOUR[1]) for x in ("probit", "logit")},
+    **{
+        f"binomial {x}": (Discrete("binomial", x, trials=7), [0, 3, 7]) for x in ("probit", "logit")
+    },
+    **{x: (Discrete(x, "log"), [0, 1, 9, 5000]) for x in ("poisson", "negative_binomial")},
+    **{
+        f"{x} up to {most}": (Discrete(x, "log", truncation=most), [0, 1, most])
+        for x in ("poisson", "negative_binomial")
+        for most in (4, 3000)
+    },
+}
+
+
+@numba.njit
+def _evaluate(family, limit, work):
+    kernel.evaluate(family, limit, work, 0, work.shape[1])
+
+
+def numbers(response, value, spread):
+    """The kernel's three, the exposure and the thresholds."""
+    cuts = CUTS[: max(len(response.codes) - 1, 0)]
+    if response.categories:
+        ends = np.r_[-kernel.FAR, cuts, kernel.FAR][response.codes.index(value) :][:2]
+        return np.r_[ends, 1 / spread], 1.0, cuts
+    if response.trials:
+        return np.r_[value, response.trials, 1 / spread], response.trials, cuts
+    return np.r_[value, np.log(1.5), spread], 1.5, cuts
+
+
+def terms(response, eta, three):
+    work = np.zeros((kernel.WORK_ROWS, len(eta)))
+    work[kernel.ETA], work[kernel.FIRST : kernel.LOG_P] = eta, three[:, None]
+    _evaluate(FAMILIES[response.family].kernels[response.link], response.truncation or 0, work)
+    return work
+
+
+@pytest.mark.parametrize("spread", [1e-4, 0.7, 30.0])
+@pytest.mark.parametrize("name", CASES)
+def test_density_and_gradients(name, spread):
+    response, values = CASES[name]
+    spread = max(spread, 0.3) if response.noise else spread
+    eta = np.linspace(-12, 12, 64) * (4 if response.noise else 1)
+    for value in values:
+        three, exposure, cuts = numbers(response, value, spread)
+        work = terms(response, eta, three)
+        found = work[kernel.LOG_P] + FAMILIES[response.family].constant(np.float64(value), exposure)
+        expected = cell_log_density(response, value, eta, exposure, cuts, spread)
+        np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-9)
+        size = 1 + np.abs(work[kernel.LOG_P])
+        ahead, behind = (terms(response, eta + step, three) for step in (1e-5, -1e-5))
+        slopes = (ahead - behind) / 2e-5
+        assert (
+            abs(slopes[kernel.LOG_P] - work[kernel.SLOPE]) < 1e-6 * (size + abs(work[kernel.SLOPE]))
+        ).all()
+        if not (response.truncation and response.dispersed):
+            assert (
+                abs(slopes[kernel.SLOPE] + work[kernel.CURVE]) < 1e-4 * (size + work[kernel.CURVE])
+            ).all()
+        for k in (0, 1, 2) if response.categories else (2,):
+            step = 1e-4 * three[2] * np.eye(3)[2] if k == 2 else 1e-7 * np.eye(3)[k]
+            ahead, behind = (terms(response, eta, three + x)[kernel.LOG_P] for x in (step, -step))
+            gradient = work[kernel.D_FIRST + k]
+            error = abs((ahead - behind) / 2 - gradient * step[k])
+            assert (error < 1e-5 * abs(gradient * step[k]) + 1e-11 * (size + value)).all()
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_extreme_predictors_stay_finite(name):
+    response, values = CASES[name]
+    eta = np.array([-1e6, -5e3, -800, -50, 50, 800, 5e3, 1e6])
+    for value in values:
+        assert np.isfinite(terms(response, eta, numbers(response, value, 0.8)[0])).all()
+
+
+@pytest.mark.parametrize("eta", [-0.4, 2.2])
+@pytest.mark.parametrize("name", CASES)
+def test_simulation_follows_the_density(name, eta):
+    response, size = CASES[name][0], 40_000
+    _, exposure, cuts = numbers(response, CASES[name][1][0], 0.8)
+    given = Given(np.full(size, eta), cuts, 0.8, np.full(size, exposure))
+    drawn = simulate(response, given, np.random.default_rng(0))
+    support = response.codes or range(min(response.trials or response.truncation or 200, 200) + 1)
+    expected = size * np.exp(
+        [cell_log_density(response, x, eta, exposure, cuts, 0.8) for x in support]
+    )
+    counts = np.array([(drawn == x).sum() for x in support])
+    assert counts.sum() == size
+    common = expected > 5
+    assert (
+        stats.chi2.sf(((counts - expected)[common] ** 2 / expected[common]).sum(), common.sum())
+        > 1e-4
+    )
+
+
+def test_probit_is_accurate_to_the_last_digits():
+    response, eta = CASES["binary probit"][0], np.linspace(-40, 8, 4000)
+    found = terms(response, eta, np.array([0.0, kernel.FAR, 1.0]))[kernel.LOG_P]
+    np.testing.assert_allclose(found, special.log_ndtr(eta), rtol=1e-13, atol=1e-13)

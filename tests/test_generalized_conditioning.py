@@ -1,0 +1,190 @@
+"""Scores, draws, predictions and pointwise likelihoods against the dense model, at fixed values."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from pymlfa.models.attachment import blueprint_of
+from pymlfa.models.generalized.effects import cluster_columns
+from tests.generalized_zoo import ZOO, random_point, zoo_data, zoo_model
+from tests.stacked import cell_log_density, stack
+
+DRAWS = 1500
+ONE_LEVEL = ["binary", "two ordinal factors", "counts", "count residuals", "mixed", "groups"]
+SEVERAL = [
+    "two levels",
+    "cluster responses",
+    "two levels in groups",
+    "three Gaussian levels",
+    "crossed Gaussian",
+    "three classifications",
+]
+
+
+class Case:
+    def __init__(self, name, rows=20):
+        self.data = zoo_data(7, rows=rows)
+        model = zoo_model(name, self.data)
+        self.own, self.table = blueprint_of(model).formulation, random_point(model, 1)[1]
+        self.values, self.group = self.table["value"].to_numpy(), ZOO[name][1].get("group")
+
+    def dense(self, data=None):
+        return stack(
+            self.table, self.data if data is None else data, self.own.table.discrete, self.group
+        )
+
+    def moments(self):
+        """By part: the mean, the variance, and the mean's Monte Carlo error."""
+        reference = self.dense()
+        draws, weights, _ = reference.importance(30_000)
+        means = weights @ draws
+        variances = weights @ (draws - means) ** 2
+        errors = np.sqrt(weights**2 @ (draws - means) ** 2)
+        return dict(zip(reference.parts, zip(means, variances, errors, strict=True), strict=True))
+
+    def expected(self, moments, level, names):
+        units = self.own.data.clusters[level - 1].labels if level else range(len(self.data))
+        name = self.own.table.levels[level]
+        return np.array([[moments[x, name, unit] for x in names] for unit in units]).transpose(
+            2, 0, 1
+        )
+
+
+def assert_close(draws, spread, expected):
+    """Draws of means, the mean of their variances, and the reference."""
+    means, variances, errors = expected
+    error = np.hypot(errors, 1.3 * draws.std(axis=0) / len(draws) ** 0.5)
+    assert (abs(draws.mean(axis=0) - means) <= 4.5 * error + 2e-3 * variances**0.5 + 1e-9).all()
+    ratios = ((draws.var(axis=0) + spread) / variances)[variances > 1e-9]
+    assert ratios.mean() == pytest.approx(1, abs=0.05)
+    assert abs(ratios - 1).max() < 0.25
+
+
+@pytest.mark.parametrize("name", ONE_LEVEL + SEVERAL)
+def test_scores_and_draws_have_the_conditional_moments(name):
+    case, rng = Case(name), np.random.default_rng(0)
+    moments, own = case.moments(), case.own
+    values = np.tile(case.values, (DRAWS, 1))
+    states = np.column_stack([values, own.effects(values).reshape(DRAWS, -1)])
+    for level in range(own.top + 1):
+        if not (names := own.latent_names(level, effects=True)):
+            continue
+        expected = case.expected(moments, level, names)
+        means, variances = np.zeros((2, DRAWS, *expected[0].shape))
+        for piece in own.latent_moments(states, level, names):
+            means[:, piece.units], variances[:, piece.units] = piece.means, piece.variances
+        assert_close(means, variances.mean(axis=0), expected)
+        assert_close(
+            np.array([own.draw_latents(x, rng, level, names) for x in states]), 0.0, expected
+        )
+
+
+@pytest.mark.parametrize("name", ONE_LEVEL)
+def test_pointwise_likelihood_is_marginal(name):
+    case = Case(name)
+    found = np.zeros(len(case.data))
+    for rows, values in case.own.log_likelihood(case.values[None]):
+        found[rows] = values[0]
+    for row in range(0, 20, 4):
+        _, weights, expected = case.dense(case.data[row : row + 1]).importance()
+        error = np.sqrt((weights**2).sum() - 1 / len(weights))
+        assert abs(found[row] - expected) < 4 * error + 0.01
+
+
+@pytest.mark.parametrize("name", ["two levels", "crossed Gaussian", "three classifications"])
+def test_pointwise_likelihood_is_conditional_on_the_effects(name):
+    """A row alone, with its clusters' parts moved into its intercepts, has the same likelihood."""
+    case = Case(name)
+    own, effects = case.own, case.own.effects(case.values[None])
+    found = np.zeros(len(case.data))
+    for rows, values in own.log_likelihood(np.r_[case.values, effects.ravel()][None]):
+        found[rows] = values[0]
+    for row in range(0, 20, 5):
+        table = case.table.copy()
+        for key, columns in cluster_columns(own).items():
+            here, cluster = (
+                table["level"] == own.table.levels[key[1]],
+                columns[own.cluster_codes[key][row]],
+            )
+            parts = (
+                own.designs[key][own.cluster_codes[key][row]]
+                @ own.blocks[key].total_effects(case.values)[1].T
+            )
+            table.loc[here & (table["op"] != "|"), "value"] = 0.0
+            for name in own.table.responses(key):
+                part = (
+                    parts[own.blocks[key].position[name]]
+                    + effects[0, own.response_names.index(name), cluster]
+                )
+                table.loc[here & (table["op"] == "~1") & (table["lhs"] == name), "value"] = part
+        alone = case.data[row : row + 1].assign(us=np.nan)
+        _, weights, expected = stack(table, alone, own.table.discrete).importance()
+        assert (
+            abs(found[row] - expected)
+            < 4 * np.sqrt(abs((weights**2).sum() - 1 / len(weights))) + 1e-4
+        )
+
+
+@pytest.mark.parametrize(
+    ("name", "response"),
+    [
+        ("two ordinal factors", "o1"),
+        ("counts", "n1"),
+        ("mixed", "y4"),
+        ("cluster responses", "us"),
+        ("three Gaussian levels", "yr"),
+    ],
+)
+def test_predictions_follow_the_conditional_distribution(name, response):
+    case = Case(name)
+    own, row = case.own, int(np.flatnonzero(case.data[response].isna())[0])
+    drawn = np.zeros((4000, len(case.data)))
+    for piece, draws in own.predictive(
+        np.tile(case.values, (4000, 1)), np.random.default_rng(0), [response]
+    ):
+        drawn[:, piece.units] = draws[..., 0]
+    reference = case.dense()
+    parts, weights, _ = reference.importance(30_000)
+    units = [
+        (response, x, row if x == "within" else case.data.loc[row, x]) for x in own.table.levels
+    ]
+    eta = parts[:, [reference.parts.index(x) for x in units if x in reference.parts]].sum(axis=1)
+    discrete = own.table.discrete.get(response)
+    for value in np.quantile(drawn[:, row], [0.2, 0.5, 0.8], method="lower"):
+        chance, found = eta <= value, (drawn[:, row] <= value).mean()
+        if discrete:
+            like = next(cell for cell in reference.cells if cell[0] is discrete)
+            exposure = own.data.exposure(response)[row]
+            chance = np.exp(cell_log_density(discrete, value, eta, exposure, *like[3:]))
+            found = (drawn[:, row] == value).mean()
+        assert found == pytest.approx(
+            weights @ chance, abs=4 * 0.5 * (1 / 4000 + (weights**2).sum()) ** 0.5
+        )
+
+
+@pytest.mark.parametrize(
+    "name", ["counts", "count residuals", "cluster responses", "three classifications"]
+)
+def test_replicates_have_the_models_distribution(name):
+    case, rng = Case(name), np.random.default_rng(0)
+    own = case.own
+    replicas = np.array([own.replicate(case.values, rng)[3] for _ in range(2000)])
+    gaussian = [x for x in own.response_names if x not in own.table.discrete]
+    row = case.data[3:4].assign(
+        **{
+            x: own.table.discrete[x].codes[0] if own.table.discrete[x].codes else 0
+            for x in own.table.discrete
+        }
+    )
+    reference = case.dense(row.assign(**dict.fromkeys(gaussian, np.nan)))
+    chances = np.exp(reference.cell_terms(rng.normal(size=(50_000, reference.root.shape[1]))))
+    names = [
+        next(x for x, own in own.table.discrete.items() if own is cell[0])
+        for cell in reference.cells
+    ]
+    lowest = replicas[:, own.columns(names)] == row[names].to_numpy(float)
+    expected = chances.T @ chances / len(chances)
+    np.fill_diagonal(expected, chances.mean(axis=0))
+    counts = lowest.T.astype(int) @ lowest
+    assert stats.binom.cdf(counts, 2000, expected).min() > 1e-5
+    assert stats.binom.sf(counts - 1, 2000, expected).min() > 1e-5
