@@ -120,6 +120,6 @@ def random_point(model, seed):
         target.start + np.pad(0.15 * rng.normal(size=target.count), (0, density.latents))
         for _ in range(100)
     )
-    x = next(x for x in points if np.isfinite(density(x)[0]))[: target.count]
+    x = next(x for x in points if np.isfinite(density.averaged(x)[0]))[: target.count]
     values = target.parameters.parameterization.report(target.values(x), target.values(x))
     return x, mlfa.parameters(model).assign(value=values)

@@ -11,6 +11,7 @@ from scipy import optimize, special, stats
 
 import pymlfa as mlfa
 from pymlfa.models.attachment import blueprint_of
+from pymlfa.models.generalized.engine import Engine
 from pymlfa.models.generalized.surrogate import refresh
 from pymlfa.models.generalized.target import LATENTS
 from tests.generalized_zoo import SHARED_NOISE, ZOO, random_point, zoo_data, zoo_model
@@ -93,6 +94,21 @@ def test_statistics_of_large_cells_match_the_dense_model(name):
     assert laplace(*kernel_joint(model, x)) == pytest.approx(
         dense(model, name, table, data).gaussian, abs=1e-5
     )
+
+
+@pytest.mark.parametrize("name", [*ZOO, *SHARED_NOISE])
+def test_the_reported_table_is_the_sampled_model(name):
+    model = zoo_model(name, zoo_data(1))
+    x, table = random_point(model, 0)
+    blueprint, values = blueprint_of(model), table["value"].to_numpy(copy=True)
+    working = blueprint.target.layout.arrangement.layout(None)
+    reported = Engine(blueprint.formulation, values[None]).arrangement.layout(None)
+    found = laplace(lambda w: reported.log_joint(values, w), reported.latents)
+    expected = laplace(lambda w: working.log_joint(blueprint.target.values(x), w), working.latents)
+    assert found == pytest.approx(expected, abs=1e-4)
+    plan = blueprint.target.parameters.parameterization
+    again = plan.location.restore(plan.location.to_working(values))
+    np.testing.assert_allclose(again, values, atol=1e-12)
 
 
 def integrated_rows(reference):

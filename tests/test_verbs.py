@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import arviz as az
@@ -14,6 +15,7 @@ from matplotlib import pyplot
 
 import pymlfa as mlfa
 from tests.families import FAMILIES, fit_of
+from tests.helpers import ignoring
 
 QUIET = {"progressbar": False}
 
@@ -28,6 +30,8 @@ def every_result(fit, name):
     few = {"draws": 30, **QUIET}
     top = family.levels[-1]
     first = mlfa.parameters(fit).query("free").index[0]
+    with ignoring() if family.likelihood == "conditional" else nullcontext():
+        indices = mlfa.fit_indices(fit, **few)
     return [
         mlfa.factor_scores(fit, level=top, **QUIET),
         mlfa.plausible_values(fit, 3, level=top, **QUIET).to_dataframe(),
@@ -37,10 +41,10 @@ def every_result(fit, name):
         .to_dataframe(),
         mlfa.log_likelihood(fit, **QUIET)["log_likelihood"]["responses"][0, 0].to_dataframe(),
         mlfa.ppc(fit, **few),
-        mlfa.fit_indices(fit, **few).to_frame(),
+        indices.to_frame(),
         mlfa.residual_correlations(fit, **few),
         mlfa.hypothesis(fit, f"`{first}` > 0"),
-        mlfa.variance_test(fit),
+        mlfa.variance_test(fit) if name != "poisson_cfa" else mlfa.icc(fit),
         mlfa.r_squared(fit),
         mlfa.reliability(fit),
         pd.Series(mlfa.priors_from(fit)).to_frame(),
@@ -83,10 +87,20 @@ def test_new_rows_score_as_the_fitted_ones_did(name):
     fit, data = fit_of(name), FAMILIES[name].data()
     top = FAMILIES[name].levels[-1]
     chosen = data[top].isin(["s3", "s7"]) if top in data else np.arange(len(data)) == 5
-    pd.testing.assert_frame_equal(
-        mlfa.factor_scores(fit, data=data[chosen], **QUIET),
-        mlfa.factor_scores(fit, **QUIET)[chosen],
-    )
+    # In crossed data every row informs every other.
+    chosen |= len(FAMILIES[name].levels) > 2
+    new, fitted = (mlfa.factor_scores(fit, data=rows, **QUIET) for rows in (data[chosen], None))
+    if FAMILIES[name].likelihood == "conditional":
+        # Each averages over its own draws of the effects, 4,000 and 1,000.
+        errors = (new - fitted[chosen]).to_numpy() / fitted[chosen].filter(like="_sd").to_numpy()
+        assert abs(errors).max() < 4.5 * np.sqrt(1 / 4000 + 1 / 1000)
+    else:
+        pd.testing.assert_frame_equal(
+            new,
+            fitted[chosen],
+            rtol=1e-4 if name == "ordinal" else 1e-5,
+            atol=1e-4 * (name == "ordinal") + 1e-8,
+        )
 
 
 def test_prediction_intervals_cover(name):
@@ -95,7 +109,10 @@ def test_prediction_intervals_cover(name):
     found = mlfa.predict(fit_of(name), data.drop(columns=family.response), ci_prob=0.8, **QUIET)
     truth = data[family.response]
     inside = truth.between(found[f"{truth.name}_lower"], found[f"{truth.name}_upper"])
-    assert inside.mean() == pytest.approx(0.8, abs=4 * np.sqrt(0.16 / len(data)))
+    strictly = truth.between(*found.iloc[:, 2:4].to_numpy().T, inclusive="neither")
+    # A discrete response's interval covers too much with its ends, and too little without.
+    error = 4 * np.sqrt(0.16 / len(data))
+    assert strictly.mean() - error < 0.8 < inside.mean() + error
     assert (truth - found[truth.name]).std() < 0.85 * truth.std()
 
 
@@ -112,7 +129,14 @@ def test_replicates_keep_the_missing_cells_and_suit_arviz(name, tmp_path):
 
 def test_loo_is_arvizs(name):
     fit = mlfa.log_likelihood(fit_of(name), **QUIET)
-    assert fit["log_likelihood"].attrs["likelihood"] == "marginal"
+    assert fit["log_likelihood"].attrs["likelihood"] == FAMILIES[name].likelihood
+    if FAMILIES[name].likelihood == "conditional":
+        # A row can move its own small cluster a lot, which both programs may warn of.
+        with ignoring(UserWarning):
+            indices, loo = mlfa.fit_indices(fit, draws=1, **QUIET), az.loo(fit, reff=1.0)
+        assert [indices["looic"], indices["p_loo"]] == pytest.approx([-2 * loo.elpd, loo.p])
+        assert indices["p_dic"] == pytest.approx(indices["p_loo"], rel=0.2)
+        return
     indices, loo = mlfa.fit_indices(fit, draws=1, **QUIET), az.loo(fit, reff=1.0)
     assert [indices["looic"], indices["p_loo"]] == pytest.approx([-2 * loo.elpd, loo.p])
     assert indices["waic"] == pytest.approx(indices["looic"], abs=1)

@@ -8,7 +8,7 @@ of B. The context holds the address and the sizes of each array.
 import ctypes
 import functools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numba
@@ -32,9 +32,9 @@ class Density:
     data: Pack
     centre: Reals
     latents: int = 0
-    """How many of the coordinates, the last ones, belong to latent variables."""
-    row_latents: int = 0
-    """How many of those, again the last, belong to single rows."""
+    """How many coordinates after the parameters belong to the clusters' latent variables."""
+    typical: Reals = field(default_factory=lambda: np.zeros((1, 0)))
+    """A few standard normal draws of the last coordinates, those of the rows' latent variables."""
     factor: Reals = field(default_factory=lambda: np.zeros((0, 0)))
     basis: Reals = field(default_factory=lambda: np.zeros((0, 0)))
     stretches: Reals = field(default_factory=lambda: np.zeros(0))
@@ -50,14 +50,32 @@ class Density:
     def size(self) -> int:
         return len(self.centre)
 
+    @property
+    def reach(self) -> int:
+        """The number of coordinates before the rows'."""
+        return self.size - self.typical.shape[1]
+
+    def averaged(self, position: Reals) -> tuple[float, Reals]:
+        """The mean over the typical draws, as a function of the other coordinates.
+
+        It is a variational bound, so unlike the joint density it has no spurious peaks.
+        """
+        values, gradients = zip(
+            *(self(np.concatenate([position, x])) for x in self.typical), strict=True
+        )
+        return sum(values) / len(values), sum(x[: len(position)] for x in gradients) / len(values)  # type: ignore[return-value]
+
+    def at(self, centre: Reals) -> "Density":
+        return replace(self, centre=np.pad(centre, (0, self.size - len(centre))))
+
     def unwhiten(self, position: Reals) -> Reals:
         step, reach, dense = position.copy(), self.basis.shape[1], len(self.factor)
         step[:reach] += (self.stretches * (self.basis @ step[:reach])) @ self.basis
         step[:dense] = self.factor @ step[:dense]
-        return self.centre + step
+        return self.centre[: len(step)] + step
 
     def whiten(self, x: Reals) -> Reals:
-        step, reach, dense = x - self.centre, self.basis.shape[1], len(self.factor)
+        step, reach, dense = x - self.centre[: len(x)], self.basis.shape[1], len(self.factor)
         step[:dense] = np.linalg.solve(self.factor, step[:dense])
         step[:reach] += ((1 / (1 + self.stretches) - 1) * (self.basis @ step[:reach])) @ self.basis
         return step

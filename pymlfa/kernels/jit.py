@@ -47,6 +47,12 @@ def inner(function: Callable[..., Any]) -> Any:
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(salted(function))
 
 
+def leaf(function: Callable[..., Any]) -> Any:
+    """Like `inner`, for a function that allocates nothing, and so need not count references."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return numba.njit(**options, **OPTIONS)(salted(function))
+
+
 def inlined(function: Callable[..., Any]) -> Any:
     """Like `inner`, for a function so small that a call would cost more than its work."""
     return numba.njit(no_cpython_wrapper=True, forceinline=True, **OPTIONS)(salted(function))

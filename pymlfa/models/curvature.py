@@ -34,8 +34,8 @@ def climb(density: Differentiable, start: Reals) -> Reals:
 
 def climb_whitened(whitened: Density, start: Reals) -> Reals:
     """Climb in a density's whitened coordinates, from and to a point in its plain ones."""
-    moved = replace(whitened, centre=start)
-    return moved.unwhiten(climb(moved, np.zeros(len(start))))
+    moved = whitened.at(start)
+    return moved.unwhiten(climb(moved.averaged, np.zeros(len(start))))
 
 
 def whiten(density: Density, x: Reals, stretch: bool = True) -> Density:
@@ -44,24 +44,17 @@ def whiten(density: Density, x: Reals, stretch: bool = True) -> Density:
     The parameters get a dense factor. Latent coordinates are nearly standard as they are, but for
     a few ridges that the clusters form with each other and with the parameters.
     """
-    count, reach = density.size - density.latents, density.size - density.row_latents
-    factor = whitening(_leading(density, x), x[:count])
-    whitened = replace(density, centre=x, factor=factor)
-    if reach == count or not stretch:
+    count = len(x) - density.latents
+
+    def of_parameters(first: Reals) -> tuple[float, Reals]:
+        value, gradient = density.averaged(np.concatenate([first, x[count:]]))
+        return value, gradient[:count]
+
+    whitened = replace(density.at(x), factor=whitening(of_parameters, x[:count]))
+    if not (density.latents and stretch):
         return whitened
-    starts = np.eye(count, reach)
-    basis, stretches = stretching(_leading(whitened, 0 * x), np.zeros(reach), starts)
+    basis, stretches = stretching(whitened.averaged, 0 * x, np.eye(count, len(x)))
     return replace(whitened, basis=basis, stretches=stretches)
-
-
-def _leading(density: Differentiable, x: Reals) -> Differentiable:
-    """As a function of the first coordinates, with the others held at `x`."""
-
-    def partly(first: Reals) -> tuple[float, Reals]:
-        value, gradient = density(np.concatenate([first, x[len(first) :]]))
-        return value, gradient[: len(first)]
-
-    return partly
 
 
 def stretching(density: Differentiable, x: Reals, starts: Reals) -> tuple[Reals, Reals]:

@@ -24,7 +24,7 @@ class Criteria:
 
 
 def information_criteria(posterior: Posterior, progressbar: bool) -> Criteria:
-    model, values = posterior.model, posterior.states
+    model, values = posterior.model, posterior.affordable
     if len(values) < _FEWEST_DRAWS:
         raise FitError(f"Fit indices need {_FEWEST_DRAWS} draws, and the fit has {len(values)}.")
     kept, total = informative_units(model), np.zeros(len(values))

@@ -19,6 +19,8 @@ from pymlfa.models.protocol import Formulation, Scope
 from pymlfa.results.record import read_values, restore
 from pymlfa.spec.table import Table
 
+_MOST_DRAWN = 1000
+
 type Level = str | int
 
 
@@ -48,6 +50,12 @@ class Posterior:
         """The values, followed by any latent variables that the fit has kept with them."""
         effects = None if self.stored is None else self.model.stored_effects(self.stored)
         return self.values if effects is None else np.concatenate([self.values, effects], axis=1)
+
+    @property
+    def affordable(self) -> Reals:
+        """All states, or fewer where the model must draw its clusters' effects for each."""
+        drawing = self.model.likelihood == "conditional" and self.states.shape == self.values.shape
+        return self.spread(_MOST_DRAWN) if drawing else self.states
 
     def spread(self, number: int) -> Reals:
         """That many states, as far apart as can be. All of them if there are fewer."""

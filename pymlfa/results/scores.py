@@ -57,7 +57,7 @@ def factor_scores(
     (['general', 'general_sd'], 'school', 100)
     """
     posterior, number, names = _open(fit, level, data, effects)
-    index, values = posterior.index(number), posterior.states
+    index, values = posterior.index(number), posterior.affordable
     if clash := [f"{name}_sd" for name in names if f"{name}_sd" in names]:
         raise ModelError(f"The factor {listing(clash)} has the name of another's sd. Rename it.")
     moments = RunningMoments(len(index), len(names))

@@ -34,39 +34,41 @@ class Mode:
     def initial_point(self, seed: int | None, dispersion: float = _OVERDISPERSION) -> Reals:
         """A whitened point, more dispersed than the posterior so that R-hat means something."""
         rng = np.random.default_rng(seed)
-        size = self.whitened.size
+        whitened, size = self.whitened, self.whitened.reach
         centres = [np.zeros(size), *self.rivals]
         centre, step = centres[rng.integers(len(centres))], rng.standard_normal(size)
-        step[: size - self.whitened.latents] *= dispersion
-        lowest = self.whitened(centre)[0] - step @ step - 5
+        step[: size - whitened.latents] *= dispersion
+        lowest = whitened.averaged(centre)[0] - step @ step - 5
         for _ in range(40):
-            if self.whitened(centre + step)[0] > lowest:
+            if whitened.averaged(centre + step)[0] > lowest:
                 break
             step /= 2
-        return centre + step
+        return np.concatenate([centre + step, rng.standard_normal(whitened.size - size)])
 
 
 def find_mode(
     density: Density, start: Reals, mirrors: list[Reals], rng: np.random.Generator
 ) -> Mode:
-    count = density.size - density.latents
+    count = len(start) - density.latents
     starts = [
         start + np.pad(jitter * rng.standard_normal(count), (0, density.latents))
         for jitter in _JITTERS
     ]
-    valid = [x for x in starts if np.isfinite(density(x)[0])] or [start]
-    if not np.isfinite(density(valid[0])[0]):
+    valid = [x for x in starts if np.isfinite(density.averaged(x)[0])] or [start]
+    if not np.isfinite(density.averaged(valid[0])[0]):
         raise ModelError(
             "The posterior density is zero at the starting values. Check the fixed values and "
             "bounds, or give start() values that make every covariance matrix positive definite."
         )
     # Beside latent coordinates of size 1, the parameters' narrow posterior would stall the search.
-    scaled = whiten(density, start, stretch=False) if density.latents else density
-    ends = sorted((climb_whitened(scaled, x) for x in valid), key=lambda x: -density(x)[0])
+    scaled = whiten(density, start, stretch=False) if count < density.size else density
+    ends = sorted((climb_whitened(scaled, x) for x in valid), key=lambda x: -density.averaged(x)[0])
     if (mirrored := _best_mirror_image(density, scaled, ends[0], mirrors)) is not ends[0]:
         ends = [mirrored]
     whitened = _polish(density, ends[0])
-    gaps = [density(whitened.centre)[0] - density(x)[0] for x in ends]
+    gaps = [
+        density.averaged(whitened.centre[: len(start)])[0] - density.averaged(x)[0] for x in ends
+    ]
     # A gap of zero is the same mode, or its mirror image.
     rivals = [
         x for x, gap in zip(ends[1:], gaps[1:], strict=True) if gaps[0] + 0.05 < gap < _RIVAL_GAP
@@ -84,9 +86,15 @@ def _best_mirror_image(
     pairs = [first * second for first, second in itertools.combinations(mirrors, 2)]
     for _ in range(len(mirrors)):
         images = (mode * signs for signs in [*mirrors, *pairs[:_MOST_PAIRS]])
-        ends = (climb_whitened(scaled, image) for image in images if np.isfinite(density(image)[0]))
-        height = density(mode)[0]
-        higher = next((end for end in ends if density(end)[0] > height + _CLEARLY_HIGHER), None)
+        ends = (
+            climb_whitened(scaled, image)
+            for image in images
+            if np.isfinite(density.averaged(image)[0])
+        )
+        height = density.averaged(mode)[0]
+        higher = next(
+            (end for end in ends if density.averaged(end)[0] > height + _CLEARLY_HIGHER), None
+        )
         if higher is None:
             break
         mode = higher
@@ -97,10 +105,10 @@ def _polish(density: Density, x: Reals) -> Density:
     """Climb on in whitened coordinates, where a narrow ridge is round."""
     for _ in range(_MOST_WHITENINGS):
         whitened = whiten(density, x)
-        height, gradient = whitened(0 * x)
+        height, gradient = whitened.averaged(0 * x)
         if gradient @ gradient < _SETTLED:
             break
         x = climb_whitened(whitened, x)
-        if not density(x)[0] > height + _SETTLED:
+        if not density.averaged(x)[0] > height + _SETTLED:
             break
     return whitened

@@ -4,26 +4,36 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import pymlfa as mlfa
 from pymlfa.results.record import FORMAT_VERSION
 
 SYNTAX = """
     level: 1
-      f =~ y1 + c(a, a)*y2 + prior("normal(1, 1)")*y3
-      f ~ c(s1, s2)*sex + y4
-    level: 2
-      g =~ y1 + c(a, a)*y2 + y3
-      g ~ y4
+      f =~ y1 + c(a, a)*y2 + prior("normal(1, 1)")*y3 + grade
+      f ~ c(s1, s2)*sex
+    level: school
+      g =~ y1 + c(a, a)*y2 + y3 + grade
+    level: neighbourhood
+      y1 ~~ y1
     gap := s1 - s2
 """
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", mlfa.ModelWarning)
-    data = mlfa.datasets.simulate_two_level(40, 4, missing=0.05, random_seed=0)
-    data["sex"] = data["girl"].map({0: "boy", 1: "girl"})
-    data["region"] = np.where(data["school"] > 20, "north", "south")
-    model = mlfa.sem(SYNTAX, data, cluster="school", group="region")
+    data = mlfa.datasets.simulate_crossed_counts(160, 12, 5, random_seed=0)
+    data["grade"] = pd.cut(data["y5"], [-1, 1, 4, 99], labels=["low", "middle", "high"])
+    data["sex"], data["days"] = np.where(data["y4"] % 2, "girl", "boy"), 1 + data.index % 3
+    data["region"] = np.where(data["school"] > 6, "north", "south")
+    model = mlfa.sem(
+        SYNTAX,
+        data,
+        cluster=["school", "neighbourhood"],
+        group="region",
+        family={"y1": "poisson", "y2": "negative_binomial"},
+        offset="days",
+    )
     fit = mlfa.sample(model, draws=10, chains=2, random_seed=0)
     path = Path(__file__).with_name(f"format_{FORMAT_VERSION}.nc")
     mlfa.save(fit, path)

@@ -3,12 +3,12 @@
 import numpy as np
 
 from pymlfa.kernels.generalized import families, slots
-from pymlfa.kernels.jit import Ints, Reals, inner
+from pymlfa.kernels.jit import Ints, Reals, leaf
 from pymlfa.kernels.lanes import LANES, splat, store
 from pymlfa.kernels.pack import matrix_at, vector_at
 
 
-@inner
+@leaf
 def add_cells(
     ints: Ints,
     reals: Reals,

@@ -16,7 +16,7 @@ from pymlfa.kernels.generalized.quadrature import integrate
 from pymlfa.kernels.generalized.segments import level_covariance, open_segment
 from pymlfa.kernels.generalized.special import exp_each, log_each, max_each
 from pymlfa.kernels.generalized.transport import factorize, new_tape, place
-from pymlfa.kernels.jit import Ints, Reals, inner, kernel
+from pymlfa.kernels.jit import Ints, Reals, inner, kernel, leaf
 from pymlfa.kernels.lanes import LANES, load, splat, store, zero_lanes
 from pymlfa.kernels.pack import matrix_at, vector_at, zero_matrix, zero_vector
 
@@ -29,7 +29,7 @@ type Rows = tuple[Ints, Reals, int, Ints, Moments, Reals, Reals, Reals]
 """The pack, the segment, the items, the moments, R', the base, and scratch space."""
 
 
-@inner
+@leaf
 def _clear(matrix: Reals) -> None:
     for i in range(len(matrix)):
         for at in range(0, matrix.shape[1], LANES):

@@ -24,7 +24,7 @@ from pymlfa.kernels.generalized.special import (
     mills,
 )
 from pymlfa.kernels.generalized.tracing import Operand, Traced, maximum, minimum, traced, where
-from pymlfa.kernels.jit import Reals, inner
+from pymlfa.kernels.jit import Reals, leaf
 from pymlfa.kernels.lanes import LANES, Lanes, load, splat, store
 
 (
@@ -217,7 +217,7 @@ probit_edge, logit_edge, between_edges = (
 _ratio_terms, _rising_terms = traced(_log_ratio, 3), traced(_rising, 2)
 
 
-@inner
+@leaf
 def _truncated(
     eta: Lanes, count: Lanes, log_exposure: Lanes, dispersion: Lanes, limit: int, poisson: bool
 ) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]:
@@ -251,7 +251,7 @@ def _truncated(
     )
 
 
-@inner
+@leaf
 def evaluate(family: int, limit: int, work: Reals, start: int, stop: int) -> None:
     """Fill the result rows of `work` from its first four. A `limit` of 0 means no truncation."""
     for at in range(start, stop, LANES):

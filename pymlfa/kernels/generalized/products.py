@@ -1,18 +1,18 @@
 """Products of a small matrix with matrices that have a column for each unit."""
 
 from pymlfa.kernels.generalized.special import lane_sum
-from pymlfa.kernels.jit import Reals, inner
+from pymlfa.kernels.jit import Reals, leaf
 from pymlfa.kernels.lanes import LANES, load, splat, store
 
 
-@inner
+@leaf
 def add_row(out: Reals, row: int, weight: float, source: Reals, other: int) -> None:
     """out[row] += weight * source[other]"""
     for at in range(0, out.shape[1] if weight != 0 else 0, LANES):
         store(out, row, at, load(out, row, at) + splat(weight) * load(source, other, at))
 
 
-@inner
+@leaf
 def row_dot(first: Reals, row: int, second: Reals, other: int) -> float:
     total = splat(0.0)
     for at in range(0, first.shape[1], LANES):
@@ -20,7 +20,7 @@ def row_dot(first: Reals, row: int, second: Reals, other: int) -> float:
     return lane_sum(total)
 
 
-@inner
+@leaf
 def add_combinations(out: Reals, weights: Reals, source: Reals) -> None:
     """out += weights' source"""
     for i in range(len(out)):
@@ -28,7 +28,7 @@ def add_combinations(out: Reals, weights: Reals, source: Reals) -> None:
             add_row(out, i, weights[j, i], source, j)
 
 
-@inner
+@leaf
 def pull_combinations(
     d_out: Reals, weights: Reals, source: Reals, d_weights: Reals, d_source: Reals
 ) -> None:

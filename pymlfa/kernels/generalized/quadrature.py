@@ -10,7 +10,7 @@ import numpy as np
 from pymlfa.kernels.generalized import families, slots
 from pymlfa.kernels.generalized.special import exp_each, lane_max, lane_sum, log_each, max_each
 from pymlfa.kernels.generalized.tables import fill_table, pull_table
-from pymlfa.kernels.jit import Ints, Reals, inner
+from pymlfa.kernels.jit import Ints, Reals, inner, leaf
 from pymlfa.kernels.lanes import LANES, load, splat, store, zero_lanes
 from pymlfa.kernels.pack import matrix_at, vector_at
 
@@ -91,7 +91,7 @@ def integrate(
     return log_likelihood
 
 
-@inner
+@leaf
 def _sum_patterns(
     ints: Ints,
     reals: Reals,
@@ -163,7 +163,7 @@ def _sum_patterns(
     return log_likelihood
 
 
-@inner
+@leaf
 def _node_moments(
     nodes: Reals, densities: Reals, row: int, scale: float, out: Reals, pattern: int
 ) -> None:

@@ -5,7 +5,7 @@ Its columns give every variable as a sum of independent standard normals, one fo
 
 import math
 
-from pymlfa.kernels.jit import Ints, Reals, inner
+from pymlfa.kernels.jit import Ints, Reals, inner, leaf
 from pymlfa.kernels.pack import zero_matrix
 
 
@@ -28,7 +28,7 @@ def pivoted_root(covariance: Reals, pivots: Ints) -> Reals:
     return root
 
 
-@inner
+@leaf
 def pull_root(root: Reals, pivots: Ints, d_root: Reals, d_covariance: Reals) -> None:
     """Add the gradient to the pivots' rows of `d_covariance`. `d_root` is used up."""
     size = root.shape[1]

@@ -20,7 +20,7 @@ from pymlfa.kernels.generalized.products import (
 from pymlfa.kernels.generalized.quadrature import integrate
 from pymlfa.kernels.generalized.roots import pivoted_root, pull_root
 from pymlfa.kernels.generalized.transport import factorize, new_tape, place, pull_transport
-from pymlfa.kernels.jit import Ints, Reals, inner
+from pymlfa.kernels.jit import Ints, Reals, inner, leaf
 from pymlfa.kernels.lanes import LANES, load, splat, store, zero_lanes
 from pymlfa.kernels.pack import matrix_at, vector_at, zero_matrix
 
@@ -76,7 +76,7 @@ def open_segment(
     return whole, root, offsets, parts, normals
 
 
-@inner
+@leaf
 def _pull_opening(
     ints: Ints,
     reals: Reals,

@@ -6,7 +6,7 @@ a row for each cell: the number of data rows that the posterior puts at each nod
 
 from pymlfa.kernels.generalized import families, slots
 from pymlfa.kernels.generalized.special import lane_sum
-from pymlfa.kernels.jit import Ints, Reals, inner
+from pymlfa.kernels.jit import Ints, Reals, leaf
 from pymlfa.kernels.lanes import LANES, load, splat, store
 
 # No node lies further out, and no normal tail underflows nearer in.
@@ -16,7 +16,7 @@ type Grid = tuple[Ints, Reals, Reals, Ints, Reals, Reals, Reals, Reals]
 """The runs, their cells' data, the nodes, the items, the cuts, the thirds, R' and the base."""
 
 
-@inner
+@leaf
 def fill_table(
     grid: Grid, unit: int, first_run: int, end_run: int, work: Reals, edges: Reals
 ) -> None:
@@ -61,7 +61,7 @@ def fill_table(
         families.evaluate(family, items[item, slots.LIMIT], work, columns[0], columns[1])
 
 
-@inner
+@leaf
 def _neighbours(
     data: Reals,
     start: int,
@@ -102,7 +102,7 @@ def _neighbours(
         held, column = lower + 1, column + width
 
 
-@inner
+@leaf
 def pull_table(
     grid: Grid,
     unit: int,

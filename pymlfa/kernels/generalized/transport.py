@@ -12,7 +12,7 @@ n = inv(C) R's, then s, then AR.
 """
 
 from pymlfa.kernels.generalized.special import lane_sum, log_each, sqrt_each
-from pymlfa.kernels.jit import Reals, inlined, inner
+from pymlfa.kernels.jit import Reals, inlined, inner, leaf
 from pymlfa.kernels.lanes import LANES, Lanes, load, splat, store, zero_lanes
 
 
@@ -32,7 +32,7 @@ def new_tape(root: Reals, padded: int) -> Reals:
     return zero_lanes(padded // LANES, (k + 1) * (k + p) + 1)
 
 
-@inner
+@leaf
 def _solve_lower(tape: Reals, batch: int, k: int, vector: Reals, row: int, first: int) -> None:
     """Multiply `k` entries of a row by inv(C), in place."""
     for i in range(k):
@@ -42,7 +42,7 @@ def _solve_lower(tape: Reals, batch: int, k: int, vector: Reals, row: int, first
         _put(vector, row, first + i, total * _get(tape, batch, i * k + i))
 
 
-@inner
+@leaf
 def _solve_upper(tape: Reals, batch: int, k: int, vector: Reals, row: int) -> None:
     """Multiply a row by inv(C'), in place."""
     for i in range(k - 1, -1, -1):
@@ -52,7 +52,7 @@ def _solve_upper(tape: Reals, batch: int, k: int, vector: Reals, row: int) -> No
         _put(vector, row, i, total * _get(tape, batch, i * k + i))
 
 
-@inner
+@leaf
 def factorize(
     root: Reals, precision: Reals, score: Reals, base: Reals, tape: Reals, log_scale: Reals
 ) -> None:
@@ -98,7 +98,7 @@ def factorize(
         store(log_scale, 0, at, log_total)
 
 
-@inner
+@leaf
 def place(tape: Reals, w: Reals, z: Reals) -> None:
     k = len(w)
     for batch in range(len(tape)):

@@ -5,6 +5,7 @@ responses x clusters, with the clusters by group and then by level.
 """
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -86,20 +87,16 @@ class EffectSampler:
     def __init__(self, layout: Layout, values: Reals, sds: Reals, rng: np.random.Generator) -> None:
         self.layout, self.values, self.reach = layout, values, layout.cluster_latents
         self.basis, self.stretches = np.zeros((0, self.reach)), np.zeros(0)
-        self.position = origin = np.zeros(layout.latents)
+        self.position, origin = np.zeros(layout.latents), np.zeros(self.reach)
         self.step = min(0.6, 1.2 * max(layout.latents, 1) ** -0.25)
         if not self.reach:
             return
+        averaged = partial(layout.averaged, values)
         refresh(layout, values, origin, sds, settled=False)
         for _ in range(_ROUNDS):
-            refresh(layout, values, climb(self._density, origin), sds, settled=True)
-
-        def of_clusters(first: Reals) -> tuple[float, Reals]:
-            value, gradient = self._density(np.concatenate([first, origin[self.reach :]]))
-            return value, gradient[: self.reach]
-
+            refresh(layout, values, climb(averaged, origin), sds, settled=True)
         starts = rng.standard_normal((min(_KRYLOV_STARTS, self.reach), self.reach))
-        self.basis, self.stretches = stretching(of_clusters, origin[: self.reach], starts)
+        self.basis, self.stretches = stretching(averaged, origin, starts)
         self.position = rng.standard_normal(layout.latents)
         for trial in range(_WARM_UP):
             self.step *= np.exp((self._move(rng, 1) - _TARGET_ACCEPTANCE) * 4 / (trial + 4))

@@ -22,13 +22,14 @@ from pymlfa.models.latent.statistics import Slots
 from pymlfa.spec.table import BlockKey
 
 FIRST_RUNG = 2
+_AVERAGED_ROWS = 1500
 _NOTHING = np.zeros((0, 0))
 
-# Rough nanoseconds per gradient: on a grid for each node, else for each sampled cell and row.
+# Rough nanoseconds per gradient: on a grid for each node, then for a unit's item, a cell and a factor.
 _TABLE_CELL, _PATTERN_CELL, _PATTERN = 2.5, 0.2, 0.7
-_SAMPLED_CELL, _SAMPLED_ROW = 7.0, 40.0
+_RUN, _SAMPLED_CELL, _SAMPLED_ROW = 40.0, 7.0, 20.0
 # With sampled factors NUTS needs about this many times the gradients for the same ESS.
-_SAMPLING_PENALTY = 8.0
+_SAMPLING_PENALTY = 5.0
 # Larger counts pin a row's factors down too sharply for a fixed grid.
 _LARGEST_COUNT = 60
 
@@ -88,6 +89,7 @@ class Arrangement:
                 + _PATTERN_CELL * len(segment.arrays[slots.PATTERN_ENTRIES])
                 + _PATTERN * len(segment.unit_of)
             )
+            + _RUN * len(segment.arrays[slots.CELL_RUNS])
             for segments in self.grid_rows
             for segment in segments
         )
@@ -205,6 +207,24 @@ class Layout:
         return log_joint(
             values, latents, *self.data, d_values, d_latents, probe, _NOTHING
         ), d_latents
+
+    @cached_property
+    def typical(self) -> Reals:
+        """Pairs of opposite draws of the rows' coordinates, enough for a steady average."""
+        size = self.latents - self.cluster_latents
+        if not size:
+            return np.zeros((1, 0))
+        rows = sum(len(own.units) for own in self.arrangement.row_data)
+        half = np.random.default_rng(0).standard_normal(
+            (int(np.clip(_AVERAGED_ROWS // rows, 1, 8)), size)
+        )
+        return np.concatenate([half, -half])
+
+    def averaged(self, values: Reals, of_clusters: Reals) -> tuple[float, Reals]:
+        """`log_joint` over the typical draws, as a function of the clusters' coordinates."""
+        found = [self.log_joint(values, np.concatenate([of_clusters, x])) for x in self.typical]
+        heights, gradients = zip(*found, strict=True)
+        return float(np.mean(heights)), np.mean(gradients, axis=0)[: len(of_clusters)]
 
     def effects(self, values: Reals, latents: Reals) -> Reals:
         """Responses x clusters: each cluster's deviation from what its predictors imply."""

@@ -1,7 +1,8 @@
 """Measure the pseudo-observations about which the latent variables are sampled.
 
-They are the second-order expansion of each unit's log-likelihood at the current point, with the
-finer levels following along. They affect how fast the sampler mixes, never what it converges to.
+For a cluster they are the second-order expansion of its log-likelihood at the current point, with
+the finer levels following along. A row says too little for that, so its expansion is averaged over
+its own approximate posterior. They affect how fast the sampler mixes, never what it converges to.
 """
 
 import numpy as np
@@ -11,20 +12,24 @@ from pymlfa.kernels.jit import Reals
 from pymlfa.models.generalized.layout import Layout, Placed
 
 _MOST_NEWTON_STEPS = 40
-_LONGEST_STEP = 2.0
-_SETTLED = 0.01
+_LONGEST_STEP, _STEEP, _WIDEST = 2.0, 3.0, 3.0
+_SETTLED = 0.02
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 # Crossed clusters inform each other, so only a share of them is nudged at a time.
 _COLOURS = 12
 _NUDGE = 1e-4
 
 
 def refresh(layout: Layout, values: Reals, latents: Reals, sds: Reals, settled: bool) -> Reals:
-    """Expand at this point, and return the coordinates of the expansion's mode, which are 0.
+    """Expand at the clusters' coordinates, and return those of the expansion's mode, which are 0.
 
     `sds` has the rough size of each response. Unless the clusters are `settled` near their modes,
     a Newton step could overshoot, so they stay where they are.
     """
-    latents, probe = latents.copy(), np.zeros((slots.PROBE_ROWS, layout.probes))
+    latents, probe = (
+        latents[: layout.cluster_latents].copy(),
+        np.zeros((slots.PROBE_ROWS, layout.probes)),
+    )
     _refresh_rows(layout, values, latents, probe)
     structures = layout.arrangement.structures
     for rank in range(len(structures[0].order) - 2, -1, -1):
@@ -48,25 +53,56 @@ def _write(layout: Layout, placed: Placed, precision: Reals, score: Reals) -> No
             layout.matrix(placed, slot)[:, : placed.segment.units] = array
 
 
-def _refresh_rows(layout: Layout, values: Reals, latents: Reals, probe: Reals) -> None:
+def _refresh_rows(layout: Layout, values: Reals, of_clusters: Reals, probe: Reals) -> None:
     rows = [own for own in layout.placed if not own.segment.level and own.segment.coordinates]
-    moved = np.inf
+    centre, before = np.pad(of_clusters, (0, layout.latents - len(of_clusters))), np.inf
     for step in range(_MOST_NEWTON_STEPS if rows else 0):
-        before = probe[slots.TOTAL].copy()
-        layout.log_joint(values, latents, probe)
-        moved = np.abs(probe[slots.TOTAL] - before).max() if step else moved
-        last = not moved > _SETTLED or step == _MOST_NEWTON_STEPS - 1
+        layout.log_joint(values, centre, probe)
+        means = probe[slots.TOTAL].copy()
+        sds, expected = _target_sds(layout, rows, values, centre, means), np.zeros(probe.shape)
+        last = (
+            not np.abs([means, sds] - np.asarray(before)).max() > _SETTLED
+            or step == _MOST_NEWTON_STEPS - 1
+        )
+        before = np.array([means, sds])  # type: ignore[assignment]
+        for node, weight in zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True):
+            probe[slots.NUDGE] = node * sds
+            layout.log_joint(values, centre, probe)
+            expected += weight * probe
+        probe[slots.NUDGE] = 0.0
         for placed in rows:
             total, slope, curve = (
-                _read(probe, k, placed) for k in (slots.TOTAL, slots.SLOPE, slots.CURVE)
+                _read(expected, k, placed) for k in (slots.TOTAL, slots.SLOPE, slots.CURVE)
             )
             if not last:
                 # More curvature shortens a step and leaves the mode where it is.
-                curve = np.maximum(curve, np.abs(slope) / _LONGEST_STEP)
+                curve = np.maximum(curve, np.abs(slope) / _LONGEST_STEP * (abs(slope) > _STEEP))
             _write(layout, placed, curve, slope + curve * total)
-        latents[layout.cluster_latents :] = 0.0
         if last:
             break
+
+
+def _target_sds(
+    layout: Layout, rows: list[Placed], values: Reals, centre: Reals, means: Reals
+) -> Reals:
+    """Of the rows' targets under the current approximation, laid out like the probe."""
+    probe, squares = np.zeros((slots.PROBE_ROWS, layout.probes)), np.zeros(layout.probes)
+    for latent in range(max(own.segment.latents for own in rows)):
+        moved = centre.copy()
+        for own in rows:
+            moved[own.coordinates][latent * own.segment.units :][: own.segment.units] = 1.0
+        layout.log_joint(values, moved, probe)
+        squares += (probe[slots.TOTAL] - means) ** 2
+    return np.minimum(np.sqrt(squares), _WIDEST)
+
+
+def _measure(layout: Layout, values: Reals, of_clusters: Reals, probe: Reals) -> None:
+    """Fill the probe with the mean over the rows' typical draws."""
+    total = np.zeros(probe.shape)
+    for rows in layout.typical:
+        layout.log_joint(values, np.concatenate([of_clusters, rows]), probe)
+        total += probe
+    probe[slots.TOTAL :] = total[slots.TOTAL :] / len(layout.typical)
 
 
 def _refresh_clusters(
@@ -78,7 +114,7 @@ def _refresh_clusters(
     sds: Reals,
     settled: bool,
 ) -> None:
-    layout.log_joint(values, latents, probe)
+    _measure(layout, values, latents, probe)
     base, rng = probe.copy(), np.random.default_rng(0)
     colours = _COLOURS if any(_is_crossed(layout, own) for own in chosen) else 1
     paints = [rng.permutation(own.segment.units) % colours for own in chosen]
@@ -89,7 +125,7 @@ def _refresh_clusters(
         for k in active:
             signs = rng.choice([-1.0, 1.0], len(paints[k])) * (paints[k] == colour)
             _read(probe, slots.NUDGE, chosen[k])[target] = _NUDGE * scales[k][target] * signs
-        layout.log_joint(values, latents, probe)
+        _measure(layout, values, latents, probe)
         for k in active:
             nudges, nudged = _read(probe, slots.NUDGE, chosen[k])[target], paints[k] == colour
             change = _read(base, slots.SLOPE, chosen[k]) - _read(probe, slots.SLOPE, chosen[k])

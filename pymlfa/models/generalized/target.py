@@ -48,12 +48,12 @@ class GeneralizedTarget:
 
     @property
     def start(self) -> Reals:
-        plain = np.pad(self.parameters.start, (0, self.layout.latents))
+        plain = np.pad(self.parameters.start, (0, self.layout.cluster_latents))
         return plain if self.mode is None else self.mode
 
     @property
     def mirrors(self) -> list[Reals]:
-        latents = np.ones(self.layout.latents)
+        latents = np.ones(self.layout.cluster_latents)
         return [np.concatenate([signs, latents]) for signs in self.parameters.mirrors]
 
     @property
@@ -65,9 +65,8 @@ class GeneralizedTarget:
         return self.count + self.layout.cluster_latents * self._stores_effects
 
     def density(self) -> Density:
-        latents, of_clusters = self.layout.latents, self.layout.cluster_latents
-        origin = np.zeros(self.count + latents)
-        return Density(log_posterior(), self.layout.data, origin, latents, latents - of_clusters)
+        layout, origin = self.layout, np.zeros(self.count + self.layout.latents)
+        return Density(log_posterior(), layout.data, origin, layout.cluster_latents, layout.typical)
 
     def values(self, x: Reals) -> Reals:
         return self.parameters.constrain(x[..., : self.count])[1]
@@ -126,14 +125,14 @@ class GeneralizedTarget:
         return None if fall_back else arrangement.rungs - 2
 
     def _tuned(self, rung: int | None) -> tuple["GeneralizedTarget", Density]:
-        """Climb and expand in turn. The latent variables' Jacobian makes the mode Laplace's."""
+        """Climb and expand in turn. The clusters' Jacobian makes the mode Laplace's."""
         layout = self.layout.arrangement.layout(rung)
         target, x = (
             replace(self, layout=layout),
-            np.pad(self.start[: self.count], (0, layout.latents)),
+            np.pad(self.start[: self.count], (0, layout.cluster_latents)),
         )
         density, count = target.density(), self.count
-        if not np.isfinite(density(x)[0]):
+        if not np.isfinite(density.averaged(x)[0]):
             raise ModelError(
                 "The posterior density is zero at the starting values. Check the fixed values and "
                 "bounds, or give start() values that put each item's thresholds in order."
@@ -146,7 +145,7 @@ class GeneralizedTarget:
             x[count:] = refresh(layout, target.values(x), x[count:], self.sds, settled=True)
             if moved < _SETTLED_SDS:
                 break
-        return replace(target, mode=x), replace(whitened, centre=x)
+        return replace(target, mode=x), whitened.at(x)
 
     def review(
         self, variables: Mapping[str, Reals]
