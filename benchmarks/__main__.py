@@ -1,5 +1,6 @@
 """Run the benchmarks: all of them, or those named, as in `make bench ONLY="cfa rows"`."""
 
+import functools
 import json
 import os
 import shutil
@@ -40,6 +41,13 @@ def against(own: pd.Series, peer: pd.Series, target: int) -> str:
     return f"{whole:,.0f} times {peer.name} (target {target}); sampling alone {sampling:,.0f} times"
 
 
+def r_has(package: str) -> bool:
+    probe = ["Rscript", "-e", f"library({package})"]
+    return (
+        bool(shutil.which("Rscript")) and not subprocess.run(probe, capture_output=True).returncode
+    )
+
+
 def cfa() -> None:
     cold = measure("cfa PyMC warm-up", 1)
     own, peer = measure("cfa pymlfa"), measure("cfa PyMC")
@@ -54,13 +62,54 @@ def model_a() -> None:
     measure("model A PyMC warm-up", 1)
     rows = [measure("model A pymlfa"), measure("model A PyMC")]
     findings = [against(rows[0], rows[1], 40)]
-    probe = ["Rscript", "-e", "library(rjags)"]
-    if shutil.which("Rscript") and not subprocess.run(probe, capture_output=True).returncode:
+    if r_has("rjags"):
         rows.append(measure("model A JAGS", 1))
         findings.append(against(rows[0], rows[2], 500))
     else:
         findings.append("JAGS is skipped: it needs R with rjags (Debian: r-cran-rjags).")
     show("Goldstein and Browne's model A", rows, *findings)
+
+
+@functools.cache
+def first_discrete_fit() -> None:
+    cold = measure("500 ordinal rows", 1)
+    show("The first discrete model, which compiles its own kernels", [cold])
+
+
+def beside_pymc(name: str, target: int, peer_repeats: int) -> tuple[list[pd.Series], list[str]]:
+    first_discrete_fit()
+    measure(f"{name} PyMC warm-up", 1)
+    own, peer = measure(f"{name} pymlfa"), measure(f"{name} PyMC", peer_repeats)
+    return [own, peer], [against(own, peer, target)]
+
+
+def counts() -> None:
+    if reason := why_absent("poisson_cfa_simulated"):
+        print(f"\nThe count CFA is skipped: {reason}.")
+        return
+    rows, findings = beside_pymc("counts", 3, peer_repeats=3)
+    if r_has("rstan"):
+        rows.append(measure("counts Stan", 1))
+        findings.append(against(rows[0], rows[2], 15))
+    else:
+        findings.append("Stan is skipped: it needs R with rstan (Debian: r-cran-rstan).")
+    show("Count CFA", rows, *findings)
+
+
+def ordinal() -> None:
+    rows, findings = beside_pymc("ordinal", 10, peer_repeats=1)
+    show("Two ordinal levels: 100 clusters of 50, 10 items", rows, *findings)
+
+
+def crossed() -> None:
+    rows, findings = beside_pymc("crossed", 10, peer_repeats=1)
+    show("Crossed factor analysis with M = 50", rows, *findings)
+
+
+def ordinal_rows() -> None:
+    first_discrete_fit()
+    many = measure("100,000 ordinal rows", 1)
+    show("One factor of 20 ordinal items", [many], f"{many['peak MB']:.0f} MB (target 2,000)")
 
 
 def rows() -> None:
@@ -90,7 +139,8 @@ def checks() -> None:
 
 
 BENCHMARKS: dict[str, Callable[[], None]] = {
-    f.__name__: f for f in (cfa, model_a, rows, clusters, checks)
+    f.__name__: f
+    for f in (cfa, model_a, counts, ordinal, crossed, ordinal_rows, rows, clusters, checks)
 }
 
 

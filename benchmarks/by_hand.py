@@ -9,7 +9,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from benchmarks.reference_data import SCIENCE_ITEMS
+from benchmarks.reference_data import COUNT_FACTORS, SCIENCE_ITEMS
 
 
 def three_factors(data: pd.DataFrame) -> tuple[pm.Model, list[str]]:
@@ -46,3 +46,63 @@ def model_a(data: pd.DataFrame) -> tuple[pm.Model, list[str]]:
         mean += within[item] * factors[item // 4, pupil]
         pm.Normal("y", mean, within_sds[item], observed=scores.to_numpy()[pupil, item])
     return model, ["means", "girl", "within", "between", "sds", "between_sds", "correlation"]
+
+
+def counts(data: pd.DataFrame) -> tuple[pm.Model, list[str]]:
+    places = [(list(data).index(x), k) for k, own in enumerate(COUNT_FACTORS.values()) for x in own]
+    item, factor = np.transpose(places)
+    with pm.Model() as model:
+        intercepts = pm.Normal("intercepts", 0, 2.5, shape=9)
+        loadings = pt.zeros((3, 9))[factor, item].set(
+            pm.HalfNormal("loadings", 1.5, shape=len(item))
+        )
+        root = pm.LKJCorr("root", n=3, eta=1)
+        pm.Deterministic("correlations", (root @ root.T)[np.tril_indices(3, -1)])
+        log_rates = intercepts + pm.Normal("z", shape=(len(data), 3)) @ (root.T @ loadings)
+        pm.Poisson("y", pt.exp(log_rates), observed=data.to_numpy())
+    return model, ["intercepts", "loadings", "correlations"]
+
+
+def ordinal(data: pd.DataFrame) -> tuple[pm.Model, list[str]]:
+    """Only each answer's own two thresholds are evaluated, which beats pm.OrderedProbit."""
+    answers = np.column_stack([data[name].cat.codes for name in data if name != "school"])
+    (school, labels), items = pd.factorize(data["school"]), answers.shape[1]
+    with pm.Model() as model:
+        cuts = pm.Normal(
+            "cuts", 0, 5, shape=(items, 4), transform=pm.distributions.transforms.ordered,
+            initval=np.tile([-1.5, -0.5, 0.5, 1.5], (items, 1)),
+        )  # fmt: skip
+        within, between, sds = (
+            pm.HalfNormal(x, 2.5, shape=items) for x in ("within", "between", "sds")
+        )
+        schools = pm.Normal("v", shape=(len(labels), 1)) * between
+        schools += pm.Normal("u", shape=(len(labels), items)) * sds
+        eta = schools[school] + pm.Normal("z", shape=(len(data), 1)) * within
+        edges = pt.concatenate(
+            [np.full((items, 1), -40.0), cuts, np.full((items, 1), 40.0)], axis=1
+        ).ravel()
+        lower = 6 * np.arange(items) + answers
+        # Answers above the middle are reflected, so that the difference keeps its precision.
+        sign = np.where(answers > 2, -1.0, 1.0)
+        below, above = (pt.erfc(sign * (eta - edges[at]) / np.sqrt(2)) for at in (lower, lower + 1))
+        pm.Potential("y", pt.log(sign * (above - below)).sum())
+    return model, ["cuts", "within", "between", "sds"]
+
+
+def crossed(data: pd.DataFrame) -> tuple[pm.Model, list[str]]:
+    y = data.filter(regex=r"^y").to_numpy()
+    scale = 2.5 * y.std(axis=0)
+    with pm.Model() as model:
+        loadings, sds = (pm.HalfNormal(name, scale, shape=(3, 5)) for name in ("loadings", "sds"))
+        mean = (
+            pm.Normal("means", y.mean(axis=0), 2 * scale)
+            + pm.Normal("z", shape=(len(y), 1)) * loadings[0]
+        )
+        for level, name in enumerate(["rater", "target"], start=1):
+            codes, labels = pd.factorize(data[name])
+            effects = pm.Normal(f"{name}_factor", shape=(len(labels), 1)) * loadings[level]
+            mean += (effects + pm.Normal(f"{name}_items", shape=(len(labels), 5)) * sds[level])[
+                codes
+            ]
+        pm.Normal("y", mean, sds[0], observed=y)
+    return model, ["means", "loadings", "sds"]

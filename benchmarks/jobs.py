@@ -16,7 +16,7 @@ import pymc as pm
 
 import pymlfa as mlfa
 from benchmarks import by_hand
-from benchmarks.reference_data import FOLDER, SCIENCE_ITEMS
+from benchmarks.reference_data import COUNT_FACTORS, FOLDER, SCIENCE_ITEMS
 from pymlfa.results.mixing import mixing
 
 CHAINS, CORES = 4, 2
@@ -58,6 +58,32 @@ def rows(count: int) -> pd.DataFrame:
 
 def clusters(count: int) -> pd.DataFrame:
     return mlfa.datasets.simulate_two_level(count, 20, 10, missing=0.05, random_seed=0)
+
+
+def counts() -> pd.DataFrame:
+    return pd.read_csv(FOLDER / "poisson_cfa_simulated.csv")
+
+
+def count_cfa(data: pd.DataFrame) -> pm.Model:
+    return mlfa.poisson_cfa(data, factors=COUNT_FACTORS, hierarchical=True)
+
+
+def answers(schools: int = 100, size: int = 50, items: int = 10) -> pd.DataFrame:
+    return mlfa.datasets.simulate_ordinal(schools, size, items, random_seed=0)
+
+
+def ratings(size: int = 50) -> pd.DataFrame:
+    return mlfa.datasets.simulate_crossed(size, random_seed=0)
+
+
+def factor_at_each_level(data: pd.DataFrame) -> pm.Model:
+    labels = [name for name in data if not name[-1].isdigit()]
+    factor = {"f": [name for name in data if name not in labels]}
+    return mlfa.multilevel_factor(data, cluster=labels, within=factor, between=factor)
+
+
+def one_factor(data: pd.DataFrame) -> pm.Model:
+    return mlfa.cfa("f =~ " + " + ".join(data.columns[1:]), data)
 
 
 class Clock:
@@ -125,11 +151,14 @@ def checked(
     return measures | {"peak MB": peak_megabytes()}
 
 
-def hand_written(build: Callable, data: pd.DataFrame, seed: int, draws: int = 1000) -> Measures:
+def hand_written(
+    build: Callable, data: pd.DataFrame, seed: int, draws: int = 1000, tune: int | None = None
+) -> Measures:
     clock = Clock()
     model, names = build(data)
     trace = pm.sample(
         draws,
+        tune=tune,
         chains=CHAINS,
         cores=CORES,
         random_seed=seed,
@@ -143,21 +172,14 @@ def hand_written(build: Callable, data: pd.DataFrame, seed: int, draws: int = 10
     return from_trace(trace, names, clock, clock.elapsed())
 
 
-def jags() -> Measures:
+def in_r(script: str, data: str, seed: int) -> Measures:
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder) / "draws.csv"
-        script = Path(__file__).with_name("model_a.R")
-        command = [
-            "Rscript",
-            script,
-            FOLDER / "science_hungary.csv",
-            output,
-            str(CHAINS),
-            str(CORES),
-        ]
+        paths = [Path(__file__).with_name(script), FOLDER / f"{data}.csv", output]
+        command = ["Rscript", *paths, *map(str, (CHAINS, CORES, seed))]
         printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
         draws = pd.read_csv(output).to_numpy()
-    seconds, sampling = map(float, printed.split())
+    seconds, sampling = map(float, printed.split()[-2:])
     return {
         "seconds": seconds,
         "sampling": sampling,
@@ -174,7 +196,21 @@ JOBS: dict[str, Callable[[int], Measures]] = {
     "model A pymlfa": lambda seed: ours(model_a, science(), seed),
     "model A PyMC": lambda seed: hand_written(by_hand.model_a, science(), seed),
     "model A PyMC warm-up": lambda seed: hand_written(by_hand.model_a, science()[:500], seed, 10),
-    "model A JAGS": lambda seed: jags(),
+    "model A JAGS": lambda seed: in_r("model_a.R", "science_hungary", seed),
+    "counts pymlfa": lambda seed: ours(count_cfa, counts(), seed),
+    "counts PyMC": lambda seed: hand_written(by_hand.counts, counts(), seed),
+    "counts PyMC warm-up": lambda seed: hand_written(by_hand.counts, counts()[:200], seed, 10, 10),
+    "counts Stan": lambda seed: in_r("count_cfa.R", "poisson_cfa_simulated", seed),
+    "ordinal pymlfa": lambda seed: ours(factor_at_each_level, answers(), seed),
+    "ordinal PyMC": lambda seed: hand_written(by_hand.ordinal, answers(), seed),
+    "ordinal PyMC warm-up": lambda seed: hand_written(
+        by_hand.ordinal, answers(20, 10), seed, 10, 10
+    ),
+    "crossed pymlfa": lambda seed: ours(factor_at_each_level, ratings(), seed),
+    "crossed PyMC": lambda seed: hand_written(by_hand.crossed, ratings(), seed),
+    "crossed PyMC warm-up": lambda seed: hand_written(by_hand.crossed, ratings(10), seed, 10, 10),
+    "500 ordinal rows": lambda seed: ours(one_factor, answers(500, 1, 20), seed),
+    "100,000 ordinal rows": lambda seed: ours(one_factor, answers(100_000, 1, 20), seed),
     "checks of model A": lambda seed: checked(model_a, science(), seed, VERBS),
     "checks of 1,000 rows": lambda seed: checked(ten_items, rows(1000), seed, VERBS),
     "checks of 50,000 rows": lambda seed: checked(ten_items, rows(50_000), seed, VERBS),

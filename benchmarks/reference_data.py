@@ -7,6 +7,11 @@ _BESIDE_THE_CLONE = Path(__file__).resolve().parents[2] / "shared" / "data"
 FOLDER = Path(os.environ.get("PYMLFA_REFERENCE_DATA", _BESIDE_THE_CLONE))
 
 SCIENCE_ITEMS = ["es_core", "biol_core", "biol_r3", "biol_r4", "phys_core", "phys_r2"]
+COUNT_FACTORS = {
+    "a": ["y1", "y2", "y3", "y6"],
+    "b": ["y4", "y5", "y6", "y3"],
+    "c": ["y7", "y8", "y9"],
+}
 
 
 def why_absent(name: str) -> str | None:

@@ -23,7 +23,11 @@ ZOO = {
     "two ordinal factors": ("f =~ o1 + o2 + u1; g =~ o3 + u2 + u3; f ~ sex", {"link": "logit"}),
     "counts": (
         "f =~ c1 + c2 + n1 + n2 + b1 + b2",
-        {"offset": {"c1": "time", "n1": "time"}, "trials": {"b1": "tries", "b2": 9}, "link": {"b2": "logit"}},
+        {
+            "offset": {"c1": "time", "n1": "time"},
+            "trials": {"b1": "tries", "b2": 9},
+            "link": {"b2": "logit"},
+        },
     ),
     "truncated": ("f =~ c1 + n1 + o1", {"truncation": 12, "offset": {"n1": "time"}}),
     "count residuals": ("f =~ c1 + c2 + n1; c1 ~~ c2 + y1; f ~ x", {}),
@@ -35,11 +39,19 @@ ZOO = {
     ),
     "groups": (
         "f =~ o1 + o2 + u1 + n1",
-        {"group": "side", "group_equal": ["loadings", "thresholds", "dispersions"], "group_partial": ["o2|t2"]},
+        {
+            "group": "side",
+            "group_equal": ["loadings", "thresholds", "dispersions"],
+            "group_partial": ["o2|t2"],
+        },
     ),
-    "two levels": ("level: 1\nf =~ u1 + o1 + o2\nf ~ sex\nlevel: 2\ng =~ u1 + o1 + o2\ng ~ w", _TWO),
+    "two levels": (
+        "level: 1\nf =~ u1 + o1 + o2\nf ~ sex\nlevel: 2\ng =~ u1 + o1 + o2\ng ~ w",
+        _TWO,
+    ),
     "cluster responses": (
-        "level: 1\nf =~ y1 + c1 + u1\nlevel: 2\ng =~ y1 + c1 + ys + us + cs\nc1 ~~ 0*c1", _TWO,
+        "level: 1\nf =~ y1 + c1 + u1\nlevel: 2\ng =~ y1 + c1 + ys + us + cs\nc1 ~~ 0*c1",
+        _TWO,
     ),
     "two levels in groups": (
         "level: 1\nf =~ o1 + a*o2\nlevel: 2\ng =~ o1 + a*o2\no1 ~~ 0*o1\no2 ~~ 0*o2",
@@ -56,13 +68,15 @@ ZOO = {
         _CROSSED,
     ),
     "crossed binary paths": (
-        "level: school\nu1 ~ b*u2\nu2 ~~ u2\nlevel: area\nu1 ~ b*u2\nu2 ~~ u2", _CROSSED,
+        "level: school\nu1 ~ b*u2\nu2 ~~ u2\nlevel: area\nu1 ~ b*u2\nu2 ~~ u2",
+        _CROSSED,
     ),
     "three classifications": (
-        "level: 1\nf =~ c1 + o1\nlevel: area\nc1 ~~ o1\nlevel: school\ng =~ c1 + us\nlevel: room\no1 ~~ o1",
+        "level: 1\nf =~ c1 + o1\nlevel: area\nc1 ~~ o1\nlevel: school\ng =~ c1 + us\nlevel: "
+        "room\no1 ~~ o1",
         {"cluster": ["school", "area", "room"]},
     ),
-}  # fmt: skip
+}
 SHARED_NOISE = {
     "probit covariance": ("f =~ u1 + o1 + u2 + y1; u1 ~~ o1; u2 ~~ y1", {}),
     "probit mediator": ("o1 ~ x; u1 ~ o1 + x; y1 ~ u1; f =~ u2 + 1*u3; f ~ o1", {}),

@@ -161,7 +161,11 @@ def test_unidentified_models_are_named(syntax, options, words):
         ("f =~ o1 + o2 + o3; o1 | a*t1 + a*t2", ORDINAL, "must each lie above"),
         ("f =~ c1 + c2; c1 | t1", {"family": "poisson"}, "family makes it poisson"),
         ("f =~ o1 + o2 + o3; o1 ~~ 0*o1", ORDINAL, "cannot have a variance of 0"),
-        ("f =~ o1 + o2 + o3; o1 ~~ o2", {**ORDINAL, "link": "logit"}, "no normal residual to covary"),
+        (
+            "f =~ o1 + o2 + o3; o1 ~~ o2",
+            {**ORDINAL, "link": "logit"},
+            "no normal residual to covary",
+        ),
         ("c1 ~ x; y1 ~ c1", {"family": {"c1": "poisson"}}, "copy the column"),
         ("u1 ~ x; c1 ~ u1", {"family": {"c1": "poisson", "u1": "bernoulli"}}, "'c1' follows from"),
         ("u1 ~ u2", {"family": {"u2": "bernoulli"}}, "not a response.*variance is written"),
@@ -176,11 +180,23 @@ def test_unidentified_models_are_named(syntax, options, words):
         ("f =~ o1 + oo2; o1 | t1", ORDINAL, r"(?s)'oo2' is neither.*'o2'.*line 1"),
         ("level: 1\ny1~~y1\nlevel: 2\ny1~~y1", CROSSED, "nothing about level 'area'"),
         ("level: 1\ny1~~y1\nlevel: scool\ny1~~y1", CROSSED, "no level 'scool'.*'school'"),
-        ("level: 1\ny1~~y1\nlevel: 2\ny1~~y1\nlevel: 3\ny1~~y1", {"cluster": ["school", "room"]}, "ambiguous"),
-        ("level: 1\ny1~~y1\nlevel: 2\nys~~y1\nlevel: 3\nys~~y1", CROSSED, "'ys' has one value for each 'school'"),
-        ("level: 1\ny1~~y1\nlevel: room\nys~~y1\nlevel: school\nys~~y1", {"cluster": ["room", "school"]}, "'ys' is named at the room level"),
+        (
+            "level: 1\ny1~~y1\nlevel: 2\ny1~~y1\nlevel: 3\ny1~~y1",
+            {"cluster": ["school", "room"]},
+            "ambiguous",
+        ),
+        (
+            "level: 1\ny1~~y1\nlevel: 2\nys~~y1\nlevel: 3\nys~~y1",
+            CROSSED,
+            "'ys' has one value for each 'school'",
+        ),
+        (
+            "level: 1\ny1~~y1\nlevel: room\nys~~y1\nlevel: school\nys~~y1",
+            {"cluster": ["room", "school"]},
+            "'ys' is named at the room level",
+        ),
     ],
-)  # fmt: skip
+)
 def test_a_mistake_names_its_cause(syntax, options, words):
     with pytest.raises(mlfa.Error, match=words), ignoring():
         table(syntax, **options)

@@ -167,7 +167,7 @@ def test_quadrature_within_clusters_matches_importance_sampling():
 def test_shared_noise_matches_normal_rectangles(name):
     data = zoo_data(4, rows=24)
     model = zoo_model(name, data)
-    x, table = random_point(model, 0)
+    table = random_point(model, 0)[1]
     covariances = table.query("op == '~~' and lhs != rhs and free").index
     table.loc[covariances, "value"] = 0.5
     own, reference = (

@@ -1,6 +1,7 @@
 """Fit with default settings, and set the result beside published figures."""
 
 import pandas as pd
+from scipy import stats
 
 import pymlfa as mlfa
 
@@ -31,3 +32,14 @@ def assert_close(table, published):
 def printed(figure, error):
     """A figure as printed, with its standard error plus half its last digit as the tolerance."""
     return float(figure), error + 0.5 * 10 ** -len(figure.split(".")[1])
+
+
+def assert_recovered(table, truth):
+    """No true value is further off than the worst of so many is by chance one time in a hundred."""
+    truth = pd.Series(truth)
+    rows = table.loc[truth.index, ["mean", "sd", "lower", "upper"]].assign(truth=truth)
+    rows["z"] = (rows["mean"] - truth) / rows["sd"]
+    covered = truth.between(rows["lower"], rows["upper"]).sum()
+    print(f"\n{rows.round(3).to_string()}")
+    print(f"{covered} of {len(rows)} covered; largest z {rows['z'].abs().max():.2f}")
+    assert rows["z"].abs().max() < stats.norm.isf(0.005 / len(rows))

@@ -64,7 +64,8 @@ def _check_variation(data: Dataset, table: Table, level: int, clusters: Classifi
         if np.nanstd(clusters.means(values)) < 1e-9 * np.nanstd(values):
             raise DataError(
                 f"{name!r} is named at the level of {clusters.name!r}, but has the same mean in "
-                "every cluster. Name it at the within level only, or use its values before centring."
+                "every cluster. Name it at the within level only, or use its values before "
+                "centring."
             )
     inner = [k for k, own in enumerate(data.clusters, 1) if k != level and own.nested_in(clusters)]
     for lower in (0, *inner):
@@ -90,7 +91,8 @@ def check_nesting(data: Dataset, table: Table) -> None:
             home = table.home_level(group, name) or 0
             if 0 < home < level and not data.clusters[home - 1].nested_in(data.clusters[level - 1]):
                 raise DataError(
-                    f"{name!r} has one value for each {table.levels[home]!r}, so it can have no part "
+                    f"{name!r} has one value for each {table.levels[home]!r}, so it can have no "
+                    "part "
                     f"at {table.levels[level]!r}, which cuts across those clusters. Name it at one "
                     "of the two, or at the within level too."
                 )

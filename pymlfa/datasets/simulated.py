@@ -98,7 +98,7 @@ def simulate_ordinal(
     """Simulate five-point items in schools, with one factor within schools and one between.
 
     On the probit scale the items load 1 within schools. Between schools they load 0.5, with
-    residual variance 0.04. Both factors have variance 1, and the thresholds are -2, -0.7, 0.7 and 2.
+    residual variance 0.04. The factors have variance 1. The thresholds are -2, -0.7, 0.7 and 2.
 
     Parameters
     ----------

@@ -33,7 +33,8 @@ def read_levels(
         raise ModelError(f"{WITHIN!r} names the level of the rows. Rename the cluster column.")
     if len(set(columns)) < len(columns) or len(columns) > MAX_LEVELS:
         raise ModelError(
-            f"cluster must list different columns, at most {MAX_LEVELS}, and has {listing(columns)}."
+            f"cluster must list different columns, at most {MAX_LEVELS}, and has "
+            f"{listing(columns)}."
         )
     waiting, ordered = [read_clusters(frame, name, groups) for name in columns], []
     while waiting:

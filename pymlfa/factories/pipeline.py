@@ -89,7 +89,8 @@ def _check_numbered_levels(program: Program, given: list[str], ordered: list[str
     ]
     if given != ordered and set(numbered) - {"1"}:
         raise ModelError(
-            f"cluster lists {listing(given)}, but from the lowest level up they are {listing(ordered)}, "
+            f"cluster lists {listing(given)}, but from the lowest level up they are "
+            f"{listing(ordered)}, "
             f"so the levels' numbers are ambiguous. Name each level, as in 'level: {ordered[0]}'."
         )
 
@@ -109,7 +110,7 @@ def _imply_rows(
     discrete: Mapping[str, Discrete],
     clusters: Sequence[Classification],
 ) -> None:
-    """Discrete responses have their own chance in each row, so a model need not mention the rows."""
+    """Discrete responses have their own chance in each row, so a model may leave the rows out."""
     if any(terms for block, terms in blocks.items() if block[1] == 0):
         return
     values = {name: read_discrete(frame[name], own) for name, own in discrete.items()}

@@ -44,7 +44,8 @@ class ResponseOptions:
         for name in chosen or ():
             if name not in responses:
                 raise ModelError(
-                    f"{option} names {name!r}, which is not a response.{suggestion(name, responses)} "
+                    f"{option} names {name!r}, which is not a "
+                    f"response.{suggestion(name, responses)} "
                     "A predictor becomes one when its variance is written, as in x ~~ x."
                 )
         if (unsuited := [name for name in chosen or () if name not in suited]) or not suited:
@@ -101,7 +102,8 @@ def _family(values: pd.Series, stated: object, with_thresholds: bool) -> str:
     family = stated or ("ordinal" if with_thresholds else family_of_dtype(values))
     if not isinstance(family, str) or family not in _NAMES:
         raise ModelError(
-            f"There is no family {family!r}.{suggestion(str(family), _NAMES)} Choose from {listing(_NAMES[:-1])}."
+            f"There is no family {family!r}.{suggestion(str(family), _NAMES)} Choose from "
+            f"{listing(_NAMES[:-1])}."
         )
     if family == "nominal":
         raise UnsupportedError(

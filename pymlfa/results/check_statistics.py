@@ -1,7 +1,7 @@
 """The statistics that `ppc` compares by default. They describe the data, and know no model."""
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,7 +24,7 @@ class Check:
 
     statistic: str
     level: int
-    subjects: list[tuple[str, ...]]
+    subjects: Sequence[tuple[str, ...]]
     compute: Callable[[list[Reals]], Reals]
 
 

@@ -1,4 +1,4 @@
-"""Compare the data's means, sds and correlations with replicates' where no saturated model serves."""
+"""Compare means, sds and correlations with those of replicates, for want of a saturated model."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ _MOST_CORRELATED = 1500
 
 
 class ReplicatedMoments:
-    """A count enters as log(1 + count), since a few large ones would otherwise decide everything."""
+    """A count enters as log(1 + count), or a few large ones would decide everything."""
 
     def __init__(self, posterior: Posterior, statistics: list[str]) -> None:
         self.model, groups = posterior.model, range(len(posterior.table.groups))

@@ -36,7 +36,8 @@ def diagnose(fit: xr.DataTree, blueprint: Blueprint, added: list[str], settings:
     )
     if (error := fit["sample_stats"].attrs.get("quadrature_error", 0.0)) > HIGHEST_QUADRATURE_ERROR:
         problems.append(
-            f"The quadrature is too coarse: it may move estimates by {error:.2g} posterior standard "
+            f"The quadrature is too coarse: it may move estimates by {error:.2g} posterior "
+            "standard "
             "deviations. Build the model with marginalize=False."
         )
     if problems:

@@ -45,7 +45,7 @@ def adequate_layout(arrangement: Arrangement, values: Reals) -> Layout:
 class RowConditioner:
     """`wanted` holds variables for each group. A factor comes without its mean.
 
-    With `drawing`, each mean is a draw, jointly for all wanted variables, and the variances are 0.
+    With `drawing`, the means are one joint draw, and the variances are 0.
     """
 
     def __init__(

@@ -60,7 +60,7 @@ def read_effects(seen: Observations, posterior: xr.Dataset) -> Reals | None:
     levels, sizes = list(_levels(seen)), posterior.sizes
     for (prefix, names, _), clusters in zip(levels, seen.data.clusters, strict=True):
         coords = {
-            f"{prefix}_response": names,
+            f"{prefix}_response": np.array(names),
             f"{prefix}_cluster": storable_labels(clusters.labels),
         }
         if f"{prefix}_effects" not in posterior or not all(
@@ -124,8 +124,8 @@ class EffectSampler:
                     position = position + step * momentum
                     value, gradient = self._density(position)
                     momentum += step / 2 * gradient
-                chance = np.nan_to_num(
-                    np.exp(np.minimum(energy + value - momentum @ momentum / 2, 0))
+                chance = float(
+                    np.nan_to_num(np.exp(np.minimum(energy + value - momentum @ momentum / 2, 0)))
                 )
             if rng.random() < chance:
                 self.position, height, slope = position, value, gradient

@@ -11,9 +11,19 @@ from pymlfa.kernels.jit import Reals
 from pymlfa.kernels.lanes import LANES
 
 LADDERS = {
-    1: ((16, 5.0), (24, 5.5), (32, 6.0), (48, 6.5), (64, 7.0), (96, 7.5), (144, 8.0), (224, 8.5), (352, 9.0)),
+    1: (
+        (16, 5.0),
+        (24, 5.5),
+        (32, 6.0),
+        (48, 6.5),
+        (64, 7.0),
+        (96, 7.5),
+        (144, 8.0),
+        (224, 8.5),
+        (352, 9.0),
+    ),
     2: ((12, 4.6), (16, 4.9), (22, 5.2), (30, 5.6), (40, 6.0), (56, 6.5), (80, 7.0)),
-}  # fmt: skip
+}
 """By dimension, ever finer grids: the nodes along an axis, and how far they reach."""
 
 _HERMITE_NODES = {0: 1, 1: 21, 2: 9, 3: 5}

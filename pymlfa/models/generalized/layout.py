@@ -25,7 +25,7 @@ FIRST_RUNG = 2
 _AVERAGED_ROWS = 1500
 _NOTHING = np.zeros((0, 0))
 
-# Rough nanoseconds per gradient: on a grid for each node, then for a unit's item, a cell and a factor.
+# Rough nanoseconds per gradient: on a grid by node, then by a unit's item, by cell and by factor.
 _TABLE_CELL, _PATTERN_CELL, _PATTERN = 2.5, 0.2, 0.7
 _RUN, _SAMPLED_CELL, _SAMPLED_ROW = 40.0, 7.0, 20.0
 # With sampled factors NUTS needs about this many times the gradients for the same ESS.
@@ -152,12 +152,9 @@ class Layout:
         for structure, own in zip(structures, segments, strict=True):
             first, free = free, free + slots.LEVELS + len(structure.blocks) * slots.PER_LEVEL
             found |= structure.slots(first)
-            found[structure.block_slot + slots.PLAN] = np.array(
-                [
-                    first, free, len(own), len(structure.seen.response_names), structure.design.shape[1],
-                    structure.first_clusters[-1], self.clusters, max(b.size for b in structure.blocks),
-                ]
-            )  # fmt: skip
+            found[structure.block_slot + slots.PLAN] = structure.plan(
+                first, free, len(own), self.clusters
+            )
             self.clusters += int(structure.first_clusters[-1])
             for segment in own:
                 kind, start = int(segment.level > 0), self.probes

@@ -109,6 +109,16 @@ class GroupStructure:
             cuts = end
         return index_table(found, 9)
 
+    def plan(self, first_slot: int, first_segment: int, segments: int, first_cluster: int) -> Ints:
+        found = np.zeros(slots.WIDEST_BLOCK + 1, dtype=np.int64)
+        found[slots.FIRST_SLOT], found[slots.FIRST_SEGMENT] = first_slot, first_segment
+        found[slots.SEGMENT_COUNT], found[slots.FIRST_CLUSTER] = segments, first_cluster
+        found[slots.RESPONSE_COUNT] = len(self.seen.response_names)
+        found[slots.DESIGN_WIDTH] = self.design.shape[1]
+        found[slots.CLUSTER_COUNT] = self.first_clusters[-1]
+        found[slots.WIDEST_BLOCK] = max(block.size for block in self.blocks)
+        return found
+
     def slots(self, first: int) -> Slots:
         """The group's own, counted from `first`, and its blocks' shapes."""
         types = [self.seen.table.discrete[self.name(*item)] for item in self.items]
