@@ -34,7 +34,8 @@ ZOO = {
     "mixed": ("f =~ y1 + u1 + c1; g =~ y2 + o1 + y3; h =~ 1*f + 1*g; g ~ y4; y4 ~ x; u1 ~ y1", {}),
     "no factor": ("u1 + o1 + c1 ~ x + sex; u1 ~~ 0*o1", {}),
     "held thresholds": (
-        'f =~ o1 + o2 + o3; o1 | -1*t1 + 1*t3; o1 ~~ NA*o1; o2 | a*t1 + prior("normal(1, 1)")*t3; o3 | a*t1',
+        "f =~ o1 + o2 + o3; o1 | -1*t1 + 1*t3; o1 ~~ NA*o1;"
+        'o2 | a*t1 + prior("normal(1, 1)")*t3; o3 | a*t1',
         {},
     ),
     "groups": (

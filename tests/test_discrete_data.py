@@ -140,11 +140,69 @@ def test_a_reversed_marker_keeps_its_sign(answers):
 
 def test_a_covariate_far_from_zero(answers):
     year = 2000 + np.random.default_rng(0).normal(size=len(answers)) + answers["u1"].cat.codes / 3
-    near, far = (
-        estimates(mlfa.sem(f"{FOUR}; f ~ x", answers.assign(x=x)), True)
-        for x in (year - 2000, year)
+    fits = [fit(mlfa.sem(f"{FOUR}; f ~ x", answers.assign(x=x))) for x in (year - 2000, year)]
+    assert_same_posterior(
+        *(mlfa.summary(own, standardized=True).query("op != '|'") for own in fits)
     )
-    assert_same_posterior(near.query("op != '|'"), far.query("op != '|'"))
+    for own in fits:
+        indices = mlfa.fit_indices(own, draws=1, **QUIET)
+        assert indices["p_dic"] == pytest.approx(21, abs=1.5)
+        assert indices["dic"] == pytest.approx(indices["looic"], abs=2)
+
+
+def test_a_hierarchical_prior_on_a_faint_factor_has_no_funnel():
+    rng = np.random.default_rng(2)
+    data = pd.DataFrame(
+        rng.poisson(np.exp(0.2 * rng.normal(size=(200, 1)) + np.zeros(5))), columns=FIVE
+    )
+    table = estimates(mlfa.poisson_cfa(data, factors={"f": FIVE}, hierarchical=True))
+    assert_recovers(table, {f"f =~ {y}": 0.2 for y in FIVE} | {"loadings ~sd": 0.2})
+
+
+def test_new_rows_may_lack_a_group_or_an_exposure(answers):
+    data = answers.assign(half=answers["school"] % 2, tries=4, u4=answers["u4"].cat.codes)
+    syntax = f"level: 1\n{FOUR}\nlevel: 2\nu1 ~~ u1"
+    model = mlfa.cfa(
+        syntax,
+        data,
+        cluster="school",
+        group="half",
+        group_equal="loadings",
+        family={"u4": "binomial"},
+        trials="tries",
+    )
+    with ignoring():
+        result = fit(model, draws=50)
+    assert np.isfinite(mlfa.factor_scores(result, data=data[20:21], **QUIET)).all(axis=None)
+    with pytest.warns(mlfa.DataWarning, match="'tries' is missing in 1 row.*no prediction"):
+        found = mlfa.predict(result, data[:1].drop(columns=["tries", "u4", "u1"]), **QUIET)
+    assert found[["u1", "u4"]].notna().to_numpy().tolist() == [[True, False]]
+
+
+@pytest.mark.parametrize("copy", [lambda u: u, lambda u: u.cat.reorder_categories([5, 4, 3, 2, 1])])
+def test_a_copied_item_is_named(answers, copy):
+    with pytest.raises(mlfa.DataError, match="'u1', 'u2' are identical"):
+        mlfa.cfa(FOUR, answers.assign(u2=copy(answers["u1"])))
+
+
+def test_fixed_thresholds_set_the_units():
+    rng = np.random.default_rng(0)
+    x, cuts = rng.normal(size=500), [8000, 9000, 10000, 11000, 12000]
+    data = pd.DataFrame(
+        {"x": x, "o": np.searchsorted(cuts, 10000 + 900 * x + rng.normal(0, 1500, 500))}
+    )
+    fixed = {f"o | t{k + 1}": cut for k, cut in enumerate(cuts)}
+    table = estimates(mlfa.sem("o ~ x + 1; o ~~ o", data, family="ordinal", fixed=fixed))
+    assert_recovers(table, {"o ~ x": 900, "o ~1": 10000, "o ~~ o": 1500**2})
+
+
+def test_reliability_counts_the_trials():
+    rng = np.random.default_rng(0)
+    factor = rng.normal(size=(400, 1))
+    data = pd.DataFrame(rng.binomial(50, special.expit(0.6 * factor), (400, 2)), columns=FIVE[:2])
+    result = fit(mlfa.cfa("f =~ y1 + y2", data, family="binomial", trials=50, link="logit"))
+    expected = np.corrcoef(data.sum(axis=1), factor[:, 0])[0, 1] ** 2
+    assert mlfa.reliability(result)["mean"].item() == pytest.approx(expected, abs=0.04)
 
 
 def test_labels_that_restart_in_each_school_get_a_notice(answers):
@@ -299,7 +357,7 @@ def test_effects_are_drawn_again_where_a_fit_has_none(counts, monkeypatch):
 
 def test_the_checks_see_overdispersion_and_a_missing_factor():
     rng = np.random.default_rng(0)
-    rates = np.exp(1 + 0.6 * rng.normal(size=(400, 2)).repeat(2, axis=1))
+    rates = np.exp(1 + rng.normal(size=(400, 2)).repeat(2, axis=1))
     result = fit(
         mlfa.poisson_cfa(
             pd.DataFrame(rng.poisson(rates), columns=FIVE[:4]),
@@ -317,9 +375,11 @@ def test_the_checks_see_overdispersion_and_a_missing_factor():
 
 def test_predictions_give_each_categorys_chance(answers):
     data = answers.assign(u1=answers["u1"].cat.rename_categories(list("abcde")))
-    found = mlfa.predict(
-        fit(mlfa.cfa(FOUR, data)), data.assign(u1=data["u1"].mask(data.index > 0)), **QUIET
-    )
+    result = fit(mlfa.cfa(FOUR, data))
+    share = mlfa.ppc(result, lambda d: (d["u1"] == "b").mean(), draws=100, **QUIET).iloc[0]
+    assert share["lower"] < share["observed"] == (data["u1"] == "b").mean() < share["upper"]
+    assert mlfa.hypothesis(result, "`u1 | t2` > `u1 | a|b`")["probability"].item() == 1
+    found = mlfa.predict(result, data.assign(u1=data["u1"].mask(data.index > 0)), **QUIET)
     chances = found.filter(like="u1[")
     assert chances.sum(axis=1).to_numpy() == pytest.approx(1)
     assert chances.loc[0, f"u1[{data['u1'][0]}]"] == 1

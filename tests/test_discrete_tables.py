@@ -159,6 +159,7 @@ def test_unidentified_models_are_named(syntax, options, words):
         ("f =~ o1 + o2 + o3; o1 | t4", ORDINAL, "thresholds of 'o1' are 't1', 't2', 't3'"),
         ("f =~ o1 + o2 + o3; o1 | 1*t1 + 0*t2", ORDINAL, "must each lie above"),
         ("f =~ o1 + o2 + o3; o1 | a*t1 + a*t2", ORDINAL, "must each lie above"),
+        ("f =~ o1 + o2 + o3; f | t1", ORDINAL, "'f' is a factor"),
         ("f =~ c1 + c2; c1 | t1", {"family": "poisson"}, "family makes it poisson"),
         ("f =~ o1 + o2 + o3; o1 ~~ 0*o1", ORDINAL, "cannot have a variance of 0"),
         (

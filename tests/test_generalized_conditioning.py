@@ -1,9 +1,11 @@
 """Scores, draws, predictions and pointwise likelihoods against the dense model, at fixed values."""
 
 import numpy as np
+import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 
+import pymlfa as mlfa
 from pymlfa.models.attachment import blueprint_of
 from pymlfa.models.generalized.effects import cluster_columns
 from tests.generalized_zoo import ZOO, random_point, zoo_data, zoo_model
@@ -83,8 +85,8 @@ def test_scores_and_draws_have_the_conditional_moments(name):
 def test_pointwise_likelihood_is_marginal(name):
     case = Case(name)
     found = np.zeros(len(case.data))
-    for rows, values in case.own.log_likelihood(case.values[None]):
-        found[rows] = values[0]
+    for rows, values in case.own.log_likelihood(np.tile(case.values, (20, 1))):
+        found[rows] = values.mean(axis=0)
     for row in range(0, 20, 4):
         _, weights, expected = case.dense(case.data[row : row + 1]).importance()
         error = np.sqrt((weights**2).sum() - 1 / len(weights))
@@ -97,8 +99,8 @@ def test_pointwise_likelihood_is_conditional_on_the_effects(name):
     case = Case(name)
     own, effects = case.own, case.own.effects(case.values[None])
     found = np.zeros(len(case.data))
-    for rows, values in own.log_likelihood(np.r_[case.values, effects.ravel()][None]):
-        found[rows] = values[0]
+    for rows, values in own.log_likelihood(np.tile(np.r_[case.values, effects.ravel()], (400, 1))):
+        found[rows] = values.mean(axis=0)
     for row in range(0, 20, 5):
         table = case.table.copy()
         for key, columns in cluster_columns(own).items():
@@ -188,3 +190,26 @@ def test_replicates_have_the_models_distribution(name):
     counts = lowest.T.astype(int) @ lowest
     assert stats.binom.cdf(counts, 2000, expected).min() > 1e-5
     assert stats.binom.sf(counts - 1, 2000, expected).min() > 1e-5
+
+
+@pytest.mark.parametrize(("factors", "loading"), [(3, 2.0), (5, 1.33), (8, 1.33)])
+def test_many_factors_of_binary_items_are_integrated_without_bias(factors, loading):
+    """Independent factors have exact integrals in one dimension, and very skewed posteriors."""
+    rng, names = np.random.default_rng(0), np.arange(4 * factors).reshape(factors, 4)
+    answers = loading * rng.normal(size=(500, factors, 1)) + rng.normal(size=(500, factors, 4)) > 0
+    syntax = [
+        f"f{k} =~ " + " + ".join(f"{loading}*u{x}" for x in own) for k, own in enumerate(names)
+    ]
+    data = pd.DataFrame(answers.reshape(500, -1)).add_prefix("u")
+    model = mlfa.cfa(syntax, data, std_lv=True)
+    own, table = blueprint_of(model).formulation, mlfa.parameters(model)
+    values = np.tile(table["value"].fillna(0.0), (40, 1))
+    z = np.arange(-8, 8, 0.05)
+    joint = special.log_ndtr(np.where(answers, 1, -1)[..., None] * loading * z).sum(axis=2)
+    joint += special.log_softmax(-(z**2) / 2)
+    totals = sum(piece.sum(axis=1) for _, piece in own.log_likelihood(values))
+    assert totals.mean() == pytest.approx(special.logsumexp(joint, axis=-1).sum(), abs=0.3)
+    assert totals.std() < 0.5
+    for piece in own.latent_moments(values, 0, own.latent_names(0, False)):
+        expected = special.softmax(joint[piece.units], axis=-1) @ z
+        assert piece.means.mean(axis=0) == pytest.approx(expected, abs=0.02)

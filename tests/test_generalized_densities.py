@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pymc as pm
 import pytensor
 import pytest
 from hypothesis import given, settings
@@ -187,8 +188,8 @@ def test_shared_noise_matches_normal_rectangles(name):
             reference.adding[cells] @ reference.mean, root @ root.T, abseps=1e-7, seed=0
         )
         expected += np.log(normal.cdf(np.array(ends)[:, 1], lower_limit=np.array(ends)[:, 0]))
-    found = sum(piece.sum() for _, piece in own.log_likelihood(table["value"].to_numpy()[None]))
-    assert found == pytest.approx(expected, abs=0.05)
+    found = sum(piece.sum() for _, piece in own.log_likelihood(np.tile(table["value"], (100, 1))))
+    assert found / 100 == pytest.approx(expected, abs=0.02)
 
 
 @pytest.mark.parametrize("name", [*ZOO, *SHARED_NOISE])
@@ -272,3 +273,19 @@ def test_kernel_and_pymc_graph_are_the_same_posterior(name):
         raw = [target.parameters.constrain(x[:count] + step)[0] for step in (1e-6, -1e-6)]
         gaps.append(expected - np.log(abs(raw[0] - raw[1]) / 2e-6).sum() - found)
     assert np.ptp(gaps) < 1e-5
+
+
+def test_the_hierarchical_prior_is_normal_about_zero():
+    model = hierarchical(zoo_data(6))
+    prior = pm.draw(
+        [model["loadings"][:3], model["prior_scales"]], 2000, random_seed=0, mode="FAST_COMPILE"
+    )
+    assert stats.kstest(abs(prior[0] / prior[1]).ravel(), "halfnorm").pvalue > 1e-3
+    assert stats.kstest(prior[1].ravel(), "halfnorm").pvalue > 1e-3
+    target = blueprint_of(model).target
+    density = target.density()
+    x = np.pad(random_point(model, 0)[0], (0, target.layout.latents))
+    numeric = (
+        np.array([density(x + h)[0] - density(x - h)[0] for h in 1e-6 * np.eye(len(x))]) / 2e-6
+    )
+    np.testing.assert_allclose(density(x)[1], numeric, rtol=1e-5, atol=1e-5)

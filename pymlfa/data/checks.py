@@ -74,6 +74,7 @@ def _stray_codes(distinct: NDArray[np.float64]) -> list[float]:
 
 def check_dependence(data: Dataset, table: Table) -> None:
     """A response that is constant in a group, or that others determine, has no density."""
+    _check_discrete_copies(data, table)
     for block in table.blocks:
         own_level = (x for x in table.responses(block) if table.home_level(block[0], x) == block[1])
         responses = [name for name in own_level if name not in table.discrete]
@@ -96,6 +97,28 @@ def check_dependence(data: Dataset, table: Table) -> None:
             raise DataError(
                 f"The columns {listing(names[i] for i in found)} are identical or determine each "
                 f"other exactly{where}. Remove one of them from the model."
+            )
+
+
+def _check_discrete_copies(data: Dataset, table: Table) -> None:
+    """Discrete items can agree by chance in a few shared rows, so a copy must share nearly all."""
+    for level in range(len(table.levels)):
+        names = [x for x in table.discrete if table.home_level(0, x) == level]
+        rows = data.clusters[level - 1].first_rows if level else slice(None)
+        if len(names) < 2:
+            continue
+        values = np.column_stack([data.values[name][rows] for name in names])
+        seen = (~np.isnan(values)).astype(np.float64)
+        shared = seen.T @ seen
+        enough = shared >= np.maximum(
+            0.9 * np.maximum.outer(*[np.diag(shared)] * 2), 2 * _FEWEST_SHARED_ROWS
+        )
+        for pair in np.argwhere(
+            np.triu(enough & (pairwise_correlation(values) ** 2 >= 1 - 1e-11), 1)
+        ):
+            raise DataError(
+                f"The columns {listing(names[k] for k in pair)} are identical or determine each "
+                "other exactly. Remove one of them from the model."
             )
 
 

@@ -126,6 +126,16 @@ def read_discrete(values: pd.Series, response: Discrete) -> NDArray[np.float64]:
     return result
 
 
+def as_labels(codes: NDArray[np.float64], response: Discrete | None, original: pd.Series) -> object:
+    """Undo `read_discrete` for a column of text. Numbers and booleans stay floats."""
+    if response is None or not response.categories or _is_boolean(original):
+        return codes
+    if response.categories == tuple(map(_label, response.codes)):
+        return codes
+    positions = np.where(np.isnan(codes), -1, np.searchsorted(response.codes, codes))
+    return pd.Categorical.from_codes(positions, response.categories, ordered=True)
+
+
 def exposure_column(response: Discrete) -> str:
     return response.trials if isinstance(response.trials, str) else response.offset or ""
 

@@ -9,6 +9,7 @@ from pymlfa.data.classifications import Classification, read_clusters, read_grou
 from pymlfa.data.cluster_checks import check_nesting
 from pymlfa.data.columns import as_frame, categories, column, is_categorical, rows_named
 from pymlfa.data.dataset import Dataset, read_dataset
+from pymlfa.data.discrete import exposure_column
 from pymlfa.errors import DataError, listing
 from pymlfa.spec.table import Table
 
@@ -22,6 +23,10 @@ def read_new_rows(
     frame = frame.assign(
         **{name: np.nan for name in responses if name in hidden or name not in frame}
     )
+    # A response that is nowhere observed needs no trials or exposure.
+    needed = {exposure_column(own) for x, own in table.discrete.items() if frame[x].notna().any()}
+    spare = {exposure_column(own) for own in table.discrete.values()} - needed - {"", *frame}
+    frame = frame.assign(**dict.fromkeys(spare - set(fitted.sources), np.nan))
     groups = None if fitted.groups is None else _same_groups(frame, fitted.groups)
     for name in table.levels[1:]:
         if name not in frame:

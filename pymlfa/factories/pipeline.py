@@ -65,7 +65,9 @@ def assemble(
     cut = {term.lhs for terms in blocks.values() for term in terms if term.op == THRESHOLD}
     discrete, stated_gaussian = describe_responses(frame, modelled, cut, responses)
     _imply_rows(program, blocks, frame, discrete, clusters)
-    table = build_table(program, conventions, labels, levels, discrete)
+    table = build_table(
+        program, conventions, labels, levels, discrete, fixed if isinstance(fixed, Mapping) else ()
+    )
     check_names(program, table, frame)
     table, sources = expand_predictors(table, program, frame)
     data = read_dataset(frame, table, sources, clusters, groups)

@@ -12,6 +12,10 @@ from pymlfa.kernels.pack import matrix_at, vector_at, zero_matrix, zero_vector
 LINEAR, SQUARE, RECIPROCAL, CORRELATION = range(4)
 """Links: how the quantity that has the prior gives the parameter."""
 
+POOLING_KNEE = 0.2
+"""Under a hierarchical prior with sd s, the quantity has the sd h = hypot(s, this), and the
+parameter is s / h times it. That is centred for a large s and non-centred for a small one."""
+
 # Rows of the array that the forward pass leaves for the backward pass.
 RAW, _QUANTITY, _SLOPE, _D_PRIOR, _D_JACOBIAN, _TAPE_ROWS = range(6)
 
@@ -41,12 +45,11 @@ def log_prior(x: Reals, ints: Ints, reals: Reals) -> tuple[float, Reals, Reals, 
     for k in range(len(x)):
         scale = codes[k, 5]
         if scale >= 0:
-            # A hierarchical prior: normal, with another parameter as its sd.
             sd = tape[_QUANTITY, scale]
-            z = tape[_QUANTITY, k] / sd
-            result -= math.log(sd) + 0.5 * z * z
-            tape[_D_PRIOR, k] -= z / sd
-            tape[_D_PRIOR, scale] += (z * z - 1) / sd
+            variance, own = sd * sd + POOLING_KNEE**2, tape[_QUANTITY, k]
+            result -= 0.5 * (math.log(variance) + own * own / variance)
+            tape[_D_PRIOR, k] -= own / variance
+            tape[_D_PRIOR, scale] += (own * own / variance - 1) * sd / variance
     return result, tape, vectors, factor
 
 
@@ -69,6 +72,9 @@ def fill_values(tape: Reals, ints: Ints, reals: Reals) -> Reals:
             value = 1 / value
         elif link == CORRELATION:
             value *= math.sqrt(values[codes[k, 3]] * values[codes[k, 4]])
+        elif codes[k, 5] >= 0:
+            sd = tape[_QUANTITY, codes[k, 5]]
+            value *= sd / math.hypot(sd, POOLING_KNEE)
         values[terms[term, 0]] += weights[term] * value
     return values
 
@@ -102,6 +108,11 @@ def pull_parameters(
             pulled *= math.sqrt(values[first] * values[second])
             d_values[first] += 0.5 * pulled * quantity / values[first]
             d_values[second] += 0.5 * pulled * quantity / values[second]
+        elif codes[k, 5] >= 0:
+            sd = tape[_QUANTITY, codes[k, 5]]
+            wider = math.hypot(sd, POOLING_KNEE)
+            d_quantity[codes[k, 5]] += pulled * quantity * POOLING_KNEE**2 / wider**3
+            pulled *= sd / wider
         d_quantity[k] += pulled
     for k in range(len(d_x)):
         d_x[k] = d_quantity[k] * tape[_SLOPE, k] + tape[_D_JACOBIAN, k]

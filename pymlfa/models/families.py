@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 from pymlfa.data.discrete import Categories, find_categories
 from pymlfa.kernels.generalized import families as kernel
@@ -46,6 +46,8 @@ class Family:
     distribution: Callable[[Discrete, Given], tuple[Any, dict[str, Any]]]
     """The same density as a PyMC class and its arguments. A category counts by its position."""
     simulate: Callable[[Discrete, Given, np.random.Generator], Reals]
+    moments: Callable[[Discrete, Given], tuple[Reals, Reals] | None]
+    """The mean and the variance, if they have a closed form."""
     scores: Callable[[Discrete, Reals, Reals], Reals]
     """The values on the linear predictor's scale. Their moments set the default priors."""
 
@@ -138,8 +140,8 @@ def _simulate_categories(response: Discrete, given: Given, rng: np.random.Genera
 
 
 def _simulate_successes(response: Discrete, given: Given, rng: np.random.Generator) -> Reals:
-    inverse = special.ndtr if response.link == "probit" else special.expit
-    return rng.binomial(given.exposure.astype(np.int64), inverse(given.eta / given.spread)) * 1.0
+    chance = _inverse_link(response, given.eta / given.spread)
+    return np.asarray(rng.binomial(given.exposure.astype(np.int64), chance), dtype=np.float64)
 
 
 def _simulate_counts(response: Discrete, given: Given, rng: np.random.Generator) -> Reals:
@@ -162,6 +164,45 @@ def _simulate_counts(response: Discrete, given: Given, rng: np.random.Generator)
     return counts
 
 
+def _inverse_link(response: Discrete, x: Reals) -> Reals:
+    return special.ndtr(x) if response.link == "probit" else special.expit(x)
+
+
+def category_chances(response: Discrete, given: Given) -> Reals:
+    gaps = (given.thresholds - given.eta[..., None]) / np.expand_dims(given.spread, -1)
+    return np.diff(_inverse_link(response, gaps), prepend=0.0, append=1.0)
+
+
+def _categorical_moments(response: Discrete, given: Given) -> tuple[Reals, Reals]:
+    chances, codes = category_chances(response, given), np.array(response.codes)
+    return chances @ codes, np.maximum(chances @ codes**2 - (chances @ codes) ** 2, 0.0)
+
+
+def _binomial_moments(response: Discrete, given: Given) -> tuple[Reals, Reals]:
+    chance = _inverse_link(response, given.eta / given.spread)
+    return given.exposure * chance, given.exposure * chance * (1 - chance)
+
+
+def _count_moments(response: Discrete, given: Given) -> tuple[Reals, Reals] | None:
+    mean = np.exp(np.minimum(given.eta + np.log(given.exposure), _LARGEST_LOG_MEAN))
+    return None if response.truncation else (mean, mean + given.spread * mean**2)
+
+
+def count_information(response: Discrete, counts: Reals) -> float:
+    """What a typical count says about its log rate: the variance of a Poisson with their mean."""
+    mean = max(float(np.nansum(counts)), 0.5) / max(int((~np.isnan(counts)).sum()), 1)
+    if response.truncation is None:
+        return mean
+    support = np.arange(response.truncation + 1)
+
+    def chances(log_rate: float) -> Reals:
+        return special.softmax(support * log_rate - special.gammaln(support + 1))
+
+    mean = min(mean, response.truncation - 1e-3)
+    log_rate = optimize.brentq(lambda x: chances(x) @ support - mean, -50, 50)
+    return float(chances(log_rate) @ (support - mean) ** 2)
+
+
 def _log_choices(successes: Reals, trials: Reals) -> Reals:
     return -special.betaln(successes + 1, trials - successes + 1) - np.log1p(trials)
 
@@ -177,6 +218,7 @@ def _categorical(binary: bool) -> Family:
         constant=lambda values, _: 0 * values,
         distribution=_categorical_distribution,
         simulate=_simulate_categories,
+        moments=_categorical_moments,
         scores=_categorical_scores,
     )
 
@@ -190,6 +232,7 @@ def _count(code: int) -> Family:
         constant=lambda values, _: -special.gammaln(values + 1),
         distribution=_count_distribution,
         simulate=_simulate_counts,
+        moments=_count_moments,
         scores=_count_scores,
     )
 
@@ -204,6 +247,7 @@ FAMILIES = {
         constant=_log_choices,
         distribution=_binomial_distribution,
         simulate=_simulate_successes,
+        moments=_binomial_moments,
         scores=_binomial_scores,
     ),
     "ordinal": _categorical(binary=False),

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any, ClassVar, Literal, NamedTuple, Protocol
 
 import numpy as np
@@ -29,6 +30,8 @@ class Piece(NamedTuple):
     """Which of the requested variables these units have."""
     means: Reals
     variances: Reals
+    chances: Mapping[str, Reals] = MappingProxyType({})
+    """For a categorical response, units x categories."""
 
 
 class Benchmark(NamedTuple):

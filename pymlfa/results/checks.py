@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymlfa.arguments import Names, Seed, names, one_of, tail_probability
+from pymlfa.data.discrete import as_labels
 from pymlfa.errors import ModelError, listing
 from pymlfa.kernels.jit import Reals
 from pymlfa.progress import counting
@@ -38,8 +39,8 @@ def ppc(
     statistic : str, list of str or callable, optional
         Any of ``mean``, ``sd``, ``correlation``, ``icc``, ``zeros``, ``categories`` and
         ``association``; the default is all that apply. Or a function that takes a frame with the
-        model's columns, and returns a number, a Series, a mapping or an array. Categories
-        come to it as their numbers, or else as positions from 0.
+        model's columns, and returns a number, a Series, a mapping or an array. Text
+        labels come to it as ordered categories, and all other responses as floats.
     clusters : {"new", "same"}, default "new"
         As in `posterior_predictive`.
     draws : int, default 1000
@@ -131,7 +132,8 @@ def _custom(posterior: Posterior, function: Callable[[pd.DataFrame], Any]) -> Me
         frame = model.data.frame.copy(deep=False)
         for name, column in zip(model.response_names, responses.T, strict=True):
             # A column can be a predictor in another group, where it keeps its values.
-            frame[name] = np.where(np.isnan(column), model.data.values[name], column)
+            own = np.where(np.isnan(column), model.data.values[name], column)
+            frame[name] = as_labels(own, model.table.discrete.get(name), model.data.frame[name])
         result = function(frame)
         if isinstance(result, pd.DataFrame):
             result = result.stack(list(range(result.columns.nlevels)))

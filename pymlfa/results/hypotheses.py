@@ -66,7 +66,7 @@ def hypothesis(
     known = {}
     for position, row in enumerate(table.rows):
         swapped = [replace(row, lhs=row.rhs, rhs=row.lhs)] if row.is_covariance else []
-        for name in map(table.name, [*swapped, row]):
+        for name in map(table.name, [*swapped, *table.spellings(row)]):
             known[name.replace(f" {row.op} ", row.op).replace(" ~1", "~1")] = values[..., position]
             known[name] = values[..., position]
     known |= {label: values[..., position] for label, position in table.labels.items()}

@@ -5,7 +5,9 @@ import pandas as pd
 import xarray as xr
 
 from pymlfa.arguments import Names, Seed, names, one_of, tail_probability
-from pymlfa.errors import ModelError
+from pymlfa.data.columns import rows_named
+from pymlfa.data.discrete import exposure_column
+from pymlfa.errors import DataWarning, ModelError, warn
 from pymlfa.progress import counting
 from pymlfa.results.posterior import Posterior, warn_of_absent
 
@@ -72,9 +74,15 @@ def predict(
         raise ModelError("The data lack no response. Name those to predict with variables=.")
     result = np.full((model.data.size, len(wanted), len(_SUFFIXES)), np.nan)
     discrete = {name: own for name, own in model.table.discrete.items() if name in wanted}
-    chances = {
-        x: {code: np.full(model.data.size, np.nan) for code in discrete[x].codes} for x in discrete
-    }
+    chances = {x: np.full((model.data.size, len(own.codes)), np.nan) for x, own in discrete.items()}
+    for name, own in discrete.items():
+        if (unknown := np.isnan(model.data.exposure(name))).any():
+            warn(
+                f"Column {exposure_column(own)!r} is missing in "
+                f"{rows_named(posterior.index(0), unknown)}, "
+                f"so {name!r} has no prediction there.",
+                DataWarning,
+            )
     rng = posterior.stream(random_seed, "predict")
     with counting("Predicting", progressbar, model.data.size) as bar:
         for piece, draws in model.predictive(posterior.affordable, rng, wanted):
@@ -82,9 +90,8 @@ def predict(
             # An interval of a discrete response ends at values that it can take.
             ends = np.quantile(draws, [tail, 1 - tail], axis=0, method="inverted_cdf")
             found = [piece.means.mean(axis=0), sd, *ends]
-            for column, own in zip(piece.columns, np.moveaxis(draws, -1, 0), strict=True):
-                for code, chance in chances.get(wanted[column], {}).items():
-                    chance[piece.units] = (own == code).mean(axis=0)
+            for name, chance in piece.chances.items():
+                chances[name][piece.units] = chance
             result[np.ix_(piece.units, np.array(piece.columns, dtype=int))] = np.stack(
                 found, axis=-1
             )
@@ -93,10 +100,9 @@ def predict(
         known = model.data.values[name]
         seen = ~np.isnan(known)
         result[seen, column] = known[seen, None] * [1, 0, 1, 1] + 0.0
-        for code, chance in chances.get(name, {}).items():
-            chance[seen] = known[seen] == code
+        if name in chances:
+            chances[name][seen] = known[seen, None] == np.array(discrete[name].codes)
     columns = [name + suffix for name in wanted for suffix in _SUFFIXES]
     columns += [f"{name}[{label}]" for name, own in discrete.items() for label in own.categories]
-    every_chance = [chance for own in chances.values() for chance in own.values()]
-    table = np.column_stack([result.reshape(len(result), -1), *every_chance])
+    table = np.column_stack([result.reshape(len(result), -1), *chances.values()])
     return pd.DataFrame(table, index=posterior.index(0), columns=columns)

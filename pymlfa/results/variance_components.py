@@ -78,7 +78,10 @@ def variance_test(
     chosen = [k for k in dict.fromkeys(chosen) if table.rows[k].is_variance and table.rows[k].free]
     if not chosen:
         raise ModelError(
-            "There is no free variance to test" + (" among those named." if keys else ".")
+            "There is no free variance to test"
+            + (" among those named." if keys else ".")
+            + " A factor's variance is free under a marker, and each item's with "
+            "cluster_effects='independent'."
         )
     stored, records = fit["model"].dataset, []
     for position in chosen:

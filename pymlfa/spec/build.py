@@ -1,7 +1,7 @@
 """From a program and its options to the parameter table."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -43,13 +43,18 @@ def build_table(
     groups: Sequence[str] = ("",),
     levels: Sequence[str] = (WITHIN,),
     discrete: Mapping[str, Discrete] | None = None,
+    fixed: Iterable[str] = (),
 ) -> Table:
-    """Apply lavaan's rules. Predictors are conditioned on, so they get no rows of their own."""
+    """Apply lavaan's rules. Predictors are conditioned on, so they get no rows of their own.
+
+    `fixed` names the parameters that will be fixed afterwards.
+    """
     discrete = discrete or {}
     blocks = discrete_rules.gather_thresholds(assign_sections(program, groups, levels), discrete)
     _require_statements(blocks, groups, levels)
     every = [term for terms in blocks.values() for term in terms]
     held = frozenset(term.lhs for term in every if term.op == THRESHOLD and term.modifiers)
+    held |= {str(name).split(THRESHOLD)[0].strip() for name in fixed if THRESHOLD in str(name)}
     roles = {block: find_roles(terms) for block, terms in blocks.items()}
     _check_size(blocks, roles)
     copied = program.sections[0].group is None

@@ -29,6 +29,9 @@ def gather_thresholds(
             if term.op != THRESHOLD:
                 moved[block].append(term)
                 continue
+            if any(other.op == "=~" and other.lhs == term.lhs for other in terms):
+                message = f"{term.lhs!r} is a factor. Only an observed item has thresholds."
+                raise ModelError(located(term.lhs_place, message))
             known = discrete[term.lhs].thresholds if term.lhs in discrete else {term.rhs: ""}
             if term.rhs not in known:
                 message = f"The thresholds of {term.lhs!r} are {listing(known)}."

@@ -40,8 +40,10 @@ def build_model(
         for name, response in table.discrete.items()
         if response.categories
     }
+    scales = {name: _stated_scale(table, name, own) for name, own in cuts.items()}
+    cuts = {name: scales[name] * own for name, own in cuts.items()}
     location = relocate(table, cuts)
-    scores = _on_latent_scale(data, location, cuts)
+    scores = _on_latent_scale(data, location, cuts, scales)
     moments = sample_moments(scores)
     guess = guess_values(location.working, moments)
     plan = parameterize(location, scores, moments, guess)
@@ -68,14 +70,31 @@ def build_model(
     return attach(graph, Blueprint(model, target, marginalize, describe_priors(plan), options))
 
 
-def _on_latent_scale(data: Dataset, location: Location, cuts: Mapping[str, Reals]) -> Dataset:
+def _stated_scale(table: Table, name: str, cuts: Reals) -> float:
+    """An item's scale over the usual one, from its fixed variance or two fixed thresholds."""
+    group = next(group for group, item in table.thresholds if item == name)
+    variance = table.rows[table.variance_rows[group, table.home_level(group, name) or 0, name]]
+    if variance.fixed:
+        return float(np.sqrt(variance.value / table.discrete[name].noise))
+    rows = [table.rows[position] for position in table.thresholds[group, name]]
+    fixed = [k for k, row in enumerate(rows) if row.fixed]
+    return (
+        float(np.ptp([rows[k].value for k in fixed]) / np.ptp(cuts[fixed]))
+        if len(fixed) > 1
+        else 1.0
+    )
+
+
+def _on_latent_scale(
+    data: Dataset, location: Location, cuts: Mapping[str, Reals], scales: Mapping[str, float]
+) -> Dataset:
     """Replace each discrete response by rough values of what the table describes."""
     table, values = location.reported, dict(data.values)
     for name, response in table.discrete.items():
         values[name] = FAMILIES[response.family].scores(response, values[name], data.exposure(name))
         item = next((item for item in table.thresholds if item[1] == name), None)
         if item is not None:
-            ladder = table.thresholds[item]
+            ladder, values[name] = table.thresholds[item], values[name] * scales[name]
             # The thresholds start at the cuts, unless one is fixed.
             fixed = [k for k, row in enumerate(ladder) if location.working.rows[row].fixed][:1]
             values[name] += sum(

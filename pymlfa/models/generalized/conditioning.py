@@ -5,16 +5,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymlfa.errors import warn
 from pymlfa.kernels.generalized.conditional import condition_rows
 from pymlfa.kernels.jit import Ints, Reals
-from pymlfa.kernels.lanes import LANES
-from pymlfa.models.generalized.grids import adaptive_rule
+from pymlfa.models.generalized.grids import lattice, lattice_width
 from pymlfa.models.generalized.layout import Arrangement, Layout
 from pymlfa.models.generalized.segments import LevelData
 
 _ROWS_PER_GRID_PIECE = 1000
 # The most that a grid may change the log-likelihood at a checked draw: in all, and per row.
 _HIGHEST_ERROR, _HIGHEST_ROW_ERROR = 0.05, 1e-5
+# The same for the variance of a lattice's estimate.
+_HIGHEST_VARIANCE, _HIGHEST_ROW_VARIANCE = 0.1, 1e-4
+_LATTICE_NODES = (16, 32, 64, 128, 256, 512, 1024, 2048)
+_PILOT_DRAWS = 6
 
 
 @dataclass(frozen=True)
@@ -60,15 +64,45 @@ class RowConditioner:
             list(own.by_unit() if rung is None else own.by_pattern(_ROWS_PER_GRID_PIECE))
             for own in levels
         ]
-        self.layout = Layout(arrangement, segments, rung)
+        self.layout, self.nodes = Layout(arrangement, segments, rung), 0
 
     def pieces(
-        self, values: Reals, effects: np.ndarray, rng: np.random.Generator
+        self,
+        values: Reals,
+        effects: np.ndarray,
+        rng: np.random.Generator,
+        coefficients: list[Reals] | None = None,
     ) -> Iterator[RowPiece]:
-        values, ends = (
-            np.array(values, order="C"),
-            np.cumsum([0, *(x.first_clusters[-1] for x in self.structures)]),
-        )
+        """`coefficients` holds each group's, in place of those that the values imply."""
+        values = np.array(values, order="C")
+        if not self.nodes and not self.drawing:
+            self._choose_nodes(values[:_PILOT_DRAWS], effects[:_PILOT_DRAWS])
+        return self._pieces(values, effects, rng, coefficients)
+
+    def _choose_nodes(self, values: Reals, effects: np.ndarray) -> None:
+        """Double the lattice until two random shifts agree. The bias is half their variance."""
+        rng, rows = np.random.default_rng(0), sum(len(own.rows) for own in self.structures)
+        for nodes in _LATTICE_NODES:
+            self.nodes = nodes
+            pairs = zip(*(self._pieces(values, effects, rng, None) for _ in range(2)), strict=True)
+            gaps = (first.log_likelihood - second.log_likelihood for first, second in pairs)
+            variance = sum(np.nansum(own**2) for own in gaps) / 2 / len(values)
+            if variance <= min(_HIGHEST_VARIANCE, _HIGHEST_ROW_VARIANCE * rows):
+                return
+        if variance > 10 * _HIGHEST_VARIANCE:
+            warn(
+                "The rows have too many latent variables to integrate precisely. The information "
+                f"criteria may be too high by about {variance:.0f}."
+            )
+
+    def _pieces(
+        self,
+        values: Reals,
+        effects: np.ndarray,
+        rng: np.random.Generator,
+        coefficients: list[Reals] | None,
+    ) -> Iterator[RowPiece]:
+        ends = np.cumsum([0, *(own.first_clusters[-1] for own in self.structures)])
         by_group = [
             np.ascontiguousarray(effects[..., ends[k] : ends[k + 1]], dtype=np.float32)
             for k in range(len(self.structures))
@@ -76,15 +110,12 @@ class RowConditioner:
         for placed in self.layout.placed:
             segment, structure = placed.segment, self.structures[placed.group]
             wanted, count = len(self.wanted[placed.group]), segment.latents
-            rule = np.zeros((0, 0)) if self.drawing else adaptive_rule(count)
-            signs = np.ones((count, -(-segment.units // LANES) * LANES))
-            if count > 3:
-                # Reflections spare the rows a common error from the quasi-random nodes.
-                signs *= np.random.default_rng(placed.slot).choice([-1.0, 1.0], signs.shape)
+            nodes = np.zeros((0, count)) if self.drawing else lattice(count, self.nodes)
+            own = coefficients[placed.group] if coefficients else np.zeros((0, 0))
             out = np.empty((len(values), 1 + 2 * wanted, len(segment.unit_of)))
             condition_rows(
-                values, by_group[placed.group], *self.layout.data, structure.block_slot, placed.slot,
-                rule, signs, segment.unit_of, rng, out,
+                values, by_group[placed.group], *self.layout.data, structure.block_slot,
+                placed.slot, own, nodes, lattice_width(count), segment.unit_of, rng, out,
             )  # fmt: skip
             out = out[:, :, segment.records].mT
             rows = structure.rows[segment.members]

@@ -8,14 +8,17 @@ import numpy as np
 import xarray as xr
 
 from pymlfa.kernels.jit import Ints, Reals
-from pymlfa.models.families import FAMILIES, simulate
+from pymlfa.models.families import FAMILIES, category_chances, simulate
 from pymlfa.models.generalized.conditioning import given_effects
 from pymlfa.models.generalized.effects import cluster_columns, read_effects
 from pymlfa.models.generalized.engine import Engine
 from pymlfa.models.generalized.simulation import draw_responses
 from pymlfa.models.latent.formulation import LatentModel
+from pymlfa.models.latent.standardize import with_unit_factors
 from pymlfa.models.protocol import Piece
 
+# A lattice is shifted at random, so a single point is integrated this many times.
+_REPEATS = 32
 _CELLS_PER_PIECE = 2_000_000
 
 
@@ -89,13 +92,23 @@ class GeneralizedModel(LatentModel):
             yield piece.rows, piece.log_likelihood + constants[piece.rows]
 
     def plug_in_log_likelihood(self, values: Reals) -> float:
-        """At the means of the parameters and of the effects that `log_likelihood` last used."""
-        engine = self._ready(values)
+        """At the means of the responses' coefficients, of the effects that `log_likelihood` last
+        used, and of the other parameters with unit factors. No origin, scale or sign affects it."""
+        engine, groups = self._ready(values), range(len(self.table.groups))
         if engine.mean_effects is None:
             engine.mean_effects = self.effects(values).mean(axis=0, keepdims=True)
-        centre = values[:, : len(self.table.rows)].mean(axis=0, keepdims=True)
-        pieces = engine.rows([], False).pieces(centre, engine.mean_effects, engine.rng)
-        return float(sum(piece.log_likelihood.sum() for piece in pieces) + self.constants(0).sum())
+        values = np.array(values[:, : len(self.table.rows)], order="C")
+        coefficients = [
+            np.mean([engine.moments(x, group)[0] for x in values], axis=0) for group in groups
+        ]
+        centres = (
+            with_unit_factors(self, values).mean(axis=0, keepdims=True).repeat(_REPEATS, axis=0)
+        )
+        effects = np.broadcast_to(engine.mean_effects, (_REPEATS, *engine.mean_effects.shape[1:]))
+        pieces = engine.rows([], False).pieces(centres, effects, engine.rng, coefficients)
+        return float(
+            sum(x.log_likelihood.sum() for x in pieces) / _REPEATS + self.constants(0).sum()
+        )
 
     def _named(self, key: tuple[int, int], names: list[str]) -> list[str]:
         return [name for name in names if name in self.block_latents(key, True)]
@@ -177,12 +190,16 @@ class GeneralizedModel(LatentModel):
         ]
 
         def finished(group: int, rows: Ints, wanted: list[str], eta: Reals) -> tuple[Piece, Reals]:
-            draws = eta.copy()
+            draws, means, variances, chances = eta.copy(), eta.copy(), 0 * eta, {}
             for column, name in enumerate(wanted):
-                if name in self.table.discrete:
+                if response := self.table.discrete.get(name):
                     given = engine.given(group, name, moments[group], eta[..., column], rows)
-                    draws[..., column] = simulate(self.table.discrete[name], given, rng)
-            return Piece(rows, [names.index(x) for x in wanted], draws, 0 * draws), draws
+                    draws[..., column] = simulate(response, given, rng)
+                    found = FAMILIES[response.family].moments(response, given)
+                    means[..., column], variances[..., column] = found or (draws[..., column], 0.0)
+                    if response.categories:
+                        chances[name] = category_chances(response, given).mean(axis=0)
+            return Piece(rows, [names.index(x) for x in wanted], means, variances, chances), draws
 
         for piece in engine.rows(own, True).pieces(values, effects, rng) if any(own) else ():
             yield finished(piece.group, piece.rows, own[piece.group], piece.means)

@@ -5,7 +5,6 @@ import itertools
 
 import numpy as np
 from scipy import special
-from scipy.stats import qmc
 
 from pymlfa.kernels.jit import Reals
 from pymlfa.kernels.lanes import LANES
@@ -25,9 +24,6 @@ LADDERS = {
     2: ((12, 4.6), (16, 4.9), (22, 5.2), (30, 5.6), (40, 6.0), (56, 6.5), (80, 7.0)),
 }
 """By dimension, ever finer grids: the nodes along an axis, and how far they reach."""
-
-_HERMITE_NODES = {0: 1, 1: 21, 2: 9, 3: 5}
-_SOBOL_NODES = 256
 
 
 @functools.cache
@@ -49,20 +45,19 @@ def grid(dimensions: int, rung: int) -> Reals:
 
 
 @functools.cache
-def adaptive_rule(dimensions: int) -> Reals:
-    """For an integrand that is nearly a standard normal's density without its constant.
+def lattice(dimensions: int, nodes: int) -> Reals:
+    """A rank-1 lattice in the unit cube, built component by component (Sloan and Reztsov, 2002)."""
+    if not dimensions:
+        return np.zeros((1, 0))
+    points = np.arange(nodes)[:, None] * np.arange(1, nodes // 2, 2) % nodes / nodes
+    errors = 1 + 6 * min(1, 3 / dimensions) * (points**2 - points + 1 / 6)
+    chosen, product = [0], errors[:, 0]
+    for _ in range(dimensions - 1):
+        chosen.append(int((product @ errors).argmin()))
+        product = product * errors[:, chosen[-1]]
+    return np.ascontiguousarray(points[:, chosen])
 
-    Each row is a node's log weight, then its coordinates. Up to three dimensions they are
-    Gauss-Hermite's; beyond, quasi-random draws from a slightly wider normal.
-    """
-    if dimensions in _HERMITE_NODES:
-        axis, weights = special.roots_hermitenorm(_HERMITE_NODES[dimensions])
-        indices = np.array(list(itertools.product(range(len(axis)), repeat=dimensions)), dtype=int)
-        nodes, log_weights = axis[indices], np.log(weights[indices]).sum(axis=1)
-    else:
-        half = special.ndtri(qmc.Sobol(dimensions, rng=0).random(_SOBOL_NODES // 2))
-        width = 1 + 0.6 / dimensions
-        nodes = width * np.concatenate([half, -half])
-        log_weights = -(nodes**2).sum(axis=1) * (1 - width**-2) / 2
-    log_weights = special.log_softmax(log_weights) + (nodes**2).sum(axis=1) / 2
-    return np.column_stack([log_weights, nodes])
+
+def lattice_width(dimensions: int) -> float:
+    """Of the logistic onto which it is mapped. In few dimensions smoothness beats a close fit."""
+    return float(np.interp(dimensions, [1, 3, 5, 8, 15], [1.0, 0.92, 0.72, 0.6, 0.56]))

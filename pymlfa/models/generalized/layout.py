@@ -213,7 +213,7 @@ class Layout:
             return np.zeros((1, 0))
         rows = sum(len(own.units) for own in self.arrangement.row_data)
         half = np.random.default_rng(0).standard_normal(
-            (int(np.clip(_AVERAGED_ROWS // rows, 1, 8)), size)
+            (int(np.clip(_AVERAGED_ROWS // max(rows, 1), 1, 8)), size)
         )
         return np.concatenate([half, -half])
 

@@ -63,7 +63,9 @@ class LevelData:
         self.exposures = structure.exposures(level)
         codes = structure.codes[level]
         weights = 1 / np.bincount(codes)[codes]
-        averaging = sparse.csr_array((weights, (codes, np.arange(len(codes)))))
+        averaging = sparse.csr_array(
+            (weights, (codes, np.arange(len(codes)))), (structure.sizes[level], len(codes))
+        )
         self.design = averaging @ structure.design
         self.links = averaging @ self._memberships()
         self.units = np.arange(structure.sizes[level])

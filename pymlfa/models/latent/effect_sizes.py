@@ -93,6 +93,16 @@ def _omega(seen: Observations, block: Block, values: Reals, factor: str, items: 
 
     of_factor, of_sum = in_chunks(block, values, variances).T
     chance = seen.count_variances(block.key, values)[:, items].sum(axis=1)
+    for name in seen.own_responses(block.key):
+        if (
+            block.position[name] in items
+            and name in seen.table.discrete
+            and seen.table.discrete[name].trials
+        ):
+            # The link's variance is that of one trial, and the score is the mean of all.
+            trials = seen.data.exposure(name)[seen.data.units(block.key)]
+            noise = values[:, seen.table.variance_rows[(*block.key, name)]]
+            chance -= noise * (1 - np.mean(1 / trials[trials > 0]))
     return _share((loadings @ keys) ** 2 * of_factor, of_sum + chance)
 
 

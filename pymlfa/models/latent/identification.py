@@ -43,6 +43,14 @@ def check_identification(model: LatentModel, moments: Moments, guess: Guess) -> 
     unknown = [k for k, row in enumerate(homes) if not _prior_identifies(row, units[k])]
     far = any(row.op == "=~" and abs(row.value) > _FAR_LOADING for row in table.rows)
     hint = " Time codes far from 0 can have the same effect: subtract the first from all." * far
+    if table.thresholds:
+        hint += (
+            " To compare categorical items over groups or time, make their thresholds equal, by "
+            "group_equal or by labels, and fix the first factor mean at 0."
+        ) * any(
+            row.op == "~1" and row.free and table.is_latent(row.block, row.lhs)
+            for row in table.rows
+        )
     _report([table.name(homes[k]) for k in unknown], information[np.ix_(unknown, unknown)], hint)
 
 
@@ -148,12 +156,18 @@ def _group_information(
             distance = basis @ distance
             used = np.flatnonzero(distance.any(axis=0))
             gram[np.ix_(used, used)] += distance[:, used].T @ distance[:, used]
-    return rows, _without_link_scales(table, rows, values, gram)
+    return rows, _without_link_scales(model, rows, values, gram)
 
 
-def _without_link_scales(table: Table, rows: list[int], values: Reals, gram: Reals) -> Reals:
-    """The data cannot see a latent response being multiplied by a constant."""
-    names = [name for name, response in table.discrete.items() if response.noise]
+def _without_link_scales(model: LatentModel, rows: list[int], values: Reals, gram: Reals) -> Reals:
+    """The data cannot see a latent response being multiplied by a constant.
+
+    Several trials do tell its variance from the link's.
+    """
+    table, data = model.table, model.data
+    names = [
+        x for x, own in table.discrete.items() if own.noise and not (data.exposure(x) > 1).any()
+    ]
     directions = np.zeros((len(rows), len(names)))
     for at, position in enumerate(rows):
         row = table.rows[position]

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymlfa.data.dataset import Dataset
 from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.models.families import count_information
 from pymlfa.models.latent.blocks import Block, build_blocks
 from pymlfa.models.latent.implied import implied_variances
 from pymlfa.spec.table import BlockKey, Table
@@ -94,7 +95,7 @@ class Observations:
         for name in self.own_responses(key):
             if name in self.table.discrete and not self.table.discrete[name].noise:
                 counts = self.data.values[name][self.data.units(key)]
-                chance = np.count_nonzero(~np.isnan(counts)) / max(np.nansum(counts), 0.5)
+                chance = 1 / count_information(self.table.discrete[name], counts)
                 row = self.table.dispersion_rows.get((key[0], name))
                 extra = 0.0 if row is None else values[:, row]
                 found[:, block.position[name]] = np.log1p(chance + extra)

@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymlfa.kernels.parameters import POOLING_KNEE
 from pymlfa.models.latent.blocks import Block, weights_by_parameter
 from pymlfa.models.latent.cholesky_graph import constructed_correlations
 from pymlfa.models.latent.distributions import prior_variable
@@ -47,7 +48,8 @@ def add_priors(model: pm.Model, plan: Parameterization) -> Tensor:
                 raw = prior_variable(name, own, f"{name}_dim")
             else:
                 sd = pt.concatenate(parts)[order.index(scale)]
-                raw = pm.Normal(name, 0, sd / np.array([u.unit for u in own]), dims=f"{name}_dim")
+                wider, units = pt.sqrt(sd**2 + POOLING_KNEE**2), np.array([u.unit for u in own])
+                raw = pm.Normal(name, 0, wider / units, dims=f"{name}_dim") * sd / wider
             part = np.array([u.origin for u in own]) + np.array([u.unit for u in own]) * raw
             parts.append(part if own[0].power == 1 else part ** (1 / own[0].power))
         order += numbers

@@ -15,11 +15,11 @@ def standardize(seen: Observations, values: Reals, scope: Scope) -> Reals:
     table = seen.table
     flat = values.reshape(-1, values.shape[-1])
     result = np.empty_like(flat)
-    totals: dict[tuple[int, str], Reals] = {}
+    parts: dict[tuple[int, str], dict[int, Reals]] = {}
     for key, block in seen.blocks.items():
         sd = np.sqrt(seen.variances(key, flat))
-        for name in set(block.observed) & set(table.discrete):
-            totals[key[0], name] = totals.get((key[0], name), 0) + sd[:, block.position[name]] ** 2
+        for name in block.observed:
+            parts.setdefault((key[0], name), {})[key[1]] = sd[:, block.position[name]] ** 2
         sd[:, block.position[""]] = 1.0
         rows = [table.rows[position] for position in table.blocks[key]]
         predictors = block.predictors + [row.lhs for row in rows if row.rule == PREDICTOR_MODEL]
@@ -29,9 +29,11 @@ def standardize(seen: Observations, values: Reals, scope: Scope) -> Reals:
         for position in table.blocks[key]:
             row = table.rows[position]
             first, second, divisor = (sd[:, block.position[name]] for name in ends(row))
-            if row.op == THRESHOLD and scope != "std.lv":
-                # A threshold cuts the sum of all levels, and stands at the last of them.
-                first = np.sqrt(totals[row.group, row.lhs])
+            if row.op in (THRESHOLD, "~1") and row.lhs in block.observed and row.lhs not in raw:
+                # Both stand at the last level. A threshold cuts the sum of all levels' parts, and
+                # an intercept is the mean of all the clusters'.
+                lowest = 0 if row.op == THRESHOLD else min(key[1], 1)
+                first = np.sqrt(sum(x for k, x in parts[key[0], row.lhs].items() if k >= lowest))
             if row.is_covariance:
                 # A covariance becomes the correlation of the two residuals.
                 first, second = (
@@ -45,6 +47,18 @@ def standardize(seen: Observations, values: Reals, scope: Scope) -> Reals:
                     0.0 if row.zero else flat[:, position] * divisor / (first * second)
                 )
     return _orient(table, result).reshape(values.shape)
+
+
+def with_unit_factors(seen: Observations, values: Reals) -> Reals:
+    """The same models, draws x rows, with every factor's variance at 1 and its sign aligned."""
+    scaling = build_scaling(seen.table)
+    variances = {key: seen.variances(key, values) for key in seen.blocks}
+    sds = np.ones((len(values), scaling.none + 1))
+    for column, (group, level, name) in enumerate(scaling.latents):
+        sds[:, column] = np.sqrt(
+            variances[group, level][:, seen.blocks[group, level].position[name]]
+        )
+    return _orient(seen.table, scaling.apply(values, 1 / np.where(sds > 0, sds, 1.0)))
 
 
 def _marked_factors(table: Table) -> dict[Node, tuple[int, list[int]]]:
