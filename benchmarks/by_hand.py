@@ -73,7 +73,8 @@ def ordinal(data: pd.DataFrame) -> tuple[pm.Model, list[str]]:
             initval=np.tile([-1.5, -0.5, 0.5, 1.5], (items, 1)),
         )  # fmt: skip
         within, between, sds = (
-            pm.HalfNormal(x, 2.5, shape=items) for x in ("within", "between", "sds")
+            pm.HalfNormal(x, 2.5, shape=items, initval=np.full(items, 0.5))
+            for x in ("within", "between", "sds")
         )
         schools = pm.Normal("v", shape=(len(labels), 1)) * between
         schools += pm.Normal("u", shape=(len(labels), items)) * sds
@@ -82,9 +83,10 @@ def ordinal(data: pd.DataFrame) -> tuple[pm.Model, list[str]]:
             [np.full((items, 1), -40.0), cuts, np.full((items, 1), 40.0)], axis=1
         ).ravel()
         lower = 6 * np.arange(items) + answers
-        # Answers above the middle are reflected, so that the difference keeps its precision.
-        sign = np.where(answers > 2, -1.0, 1.0)
-        below, above = (pt.erfc(sign * (eta - edges[at]) / np.sqrt(2)) for at in (lower, lower + 1))
+        low, high = edges[lower] - eta, edges[lower + 1] - eta
+        # Reflected into the lower tail, where the difference keeps its precision.
+        sign = pt.switch(low + high > 0, -1.0, 1.0)
+        below, above = (pt.erfc(-sign * end / np.sqrt(2)) for end in (low, high))
         pm.Potential("y", pt.log(sign * (above - below)).sum())
     return model, ["cuts", "within", "between", "sds"]
 

@@ -202,7 +202,7 @@ JOBS: dict[str, Callable[[int], Measures]] = {
     "counts PyMC warm-up": lambda seed: hand_written(by_hand.counts, counts()[:200], seed, 10, 10),
     "counts Stan": lambda seed: in_r("count_cfa.R", "poisson_cfa_simulated", seed),
     "ordinal pymlfa": lambda seed: ours(factor_at_each_level, answers(), seed),
-    "ordinal PyMC": lambda seed: hand_written(by_hand.ordinal, answers(), seed),
+    "ordinal PyMC": lambda seed: hand_written(by_hand.ordinal, answers(), seed, 500),
     "ordinal PyMC warm-up": lambda seed: hand_written(
         by_hand.ordinal, answers(20, 10), seed, 10, 10
     ),

@@ -189,7 +189,9 @@ def test_a_binary_response_gets_a_hint_unless_declared(pupils):
 def test_none_one_or_nearly_all_cells_missing(share):
     data = mlfa.datasets.simulate_two_level(100, 20, random_seed=0)
     cells = np.random.default_rng(0).permutation(6000).reshape(2000, 3) < round(6000 * share)
-    table = estimates(by_arguments(data.assign(**data[ITEMS].mask(cells))))
+    # With so few cells, about one seed in fourteen has a divergence at the default step size.
+    steps = {"target_accept": 0.99} if share > 0.5 else {}
+    table = estimates(by_arguments(data.assign(**data[ITEMS].mask(cells))), **steps)
     assert_recovers(table, {f"w =~ {x}": 0.8 for x in ITEMS} | {f"{x} ~ girl": 0.2 for x in ITEMS})
 
 

@@ -2,12 +2,10 @@
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import pytest
 from scipy import optimize, special, stats
 
 import pymlfa as mlfa
-from pymlfa.models.attachment import blueprint_of
 from pymlfa.models.generalized import target
 from tests.helpers import assert_recovers, assert_same_posterior, estimates, fit, ignoring
 
@@ -386,29 +384,3 @@ def test_predictions_give_each_categorys_chance(answers):
     assert chances.mean().to_numpy() == pytest.approx(
         data["u1"].value_counts(normalize=True, sort=False), abs=0.02
     )
-
-
-@pytest.mark.parametrize("marginalize", [True, False])
-def test_pymcs_own_functions_work(counts, marginalize):
-    data = counts.assign(y5=pd.cut(counts["y5"], [-1, 1, 3, 99]))
-    model = mlfa.multilevel_factor(
-        data,
-        cluster="school",
-        within={"f": FIVE[2:]},
-        family={"y3": "poisson"},
-        marginalize=marginalize,
-    )
-    prior = pm.sample_prior_predictive(5, model=model, random_seed=0)["prior_predictive"]
-    assert all(np.isfinite(own).all() for own in prior.data_vars.values())
-    with model:
-        pm.Normal("extra", model["loadings"][0], 1.0)
-    with ignoring(mlfa.ConvergenceWarning):
-        result = fit(model, draws=400, tune=400)
-    assert blueprint_of(model).marginalized == marginalize
-    plain = mlfa.multilevel_factor(
-        data, cluster="school", within={"f": FIVE[2:]}, family={"y3": "poisson"}
-    )
-    with ignoring(mlfa.ConvergenceWarning):
-        expected = estimates(plain)
-    assert_same_posterior(mlfa.summary(result), expected)
-    assert len(mlfa.factor_scores(result.isel(draw=slice(20)), **QUIET)) == len(data)

@@ -6,6 +6,7 @@ import pytest
 
 import pymlfa as mlfa
 from pymlfa.models.attachment import blueprint_of
+from tests import generalized_zoo
 from tests.helpers import THREE_FACTORS, TWO_LEVELS, assert_same_posterior, estimates, fit
 from tests.zoo import ZOO, zoo_data, zoo_model
 
@@ -134,3 +135,29 @@ def test_pymcs_own_start_is_valid(name):
     model = zoo_model(name, zoo_data(0))
     with pm.pytensorf.pytensor.config.change_flags(mode="FAST_COMPILE"):
         assert np.isfinite(list(model.point_logps().values())).all()
+
+
+def test_pymc_samples_and_replicates_a_model_with_sampled_latent_variables():
+    data = mlfa.datasets.simulate_crossed_counts(200, 25, 20, random_seed=0)
+    data["y3"] = (data["y3"] > 1).astype("boolean").mask(data.index < 5)
+    family = {"y1": "poisson", "y2": "poisson", "y4": "poisson"}
+    syntax = "level: 1\nf =~ y1 + y2 + y3 + y4\nlevel: 2\ny1 ~~ y1"
+    model = mlfa.cfa(syntax, data, cluster="school", family=family, std_lv=True)
+    trace = pm.sample(model=model, chains=4, random_seed=0, progressbar=False, quiet=True)
+    ours = fit(model)
+    theirs = ours.copy()
+    theirs["posterior"] = trace["posterior"]
+    assert_same_posterior(mlfa.summary(theirs), mlfa.summary(ours))
+    thinned = ours.isel(draw=slice(None, None, 40), missing_dims="ignore")
+    replicas = pm.sample_posterior_predictive(thinned, model, progressbar=False, **QUICK)
+    binary = replicas["posterior_predictive"]["responses"].sel(response="y3")
+    assert set(np.unique(binary)) == {0, 1}
+    assert float(binary.mean()) == pytest.approx(data["y3"].mean(), abs=0.03)
+
+
+@pytest.mark.parametrize("marginalize", [True, False])
+@pytest.mark.parametrize("name", ["counts", "groups", "three classifications", "probit mediator"])
+def test_prior_predictive_of_discrete_models(name, marginalize):
+    model = generalized_zoo.zoo_model(name, generalized_zoo.zoo_data(0), marginalize=marginalize)
+    prior = pm.sample_prior_predictive(3, model, **QUICK)["prior_predictive"]
+    assert all(np.isfinite(prior[rv.name]).all() for rv in model.observed_RVs)

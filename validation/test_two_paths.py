@@ -1,9 +1,10 @@
-"""The integrated and the explicit model, sampled in full, at two levels."""
+"""The integrated and the explicit model, sampled in full."""
 
 import numpy as np
+import pandas as pd
 
 import pymlfa as mlfa
-from tests.helpers import assert_same_posterior, estimates
+from tests.helpers import assert_same_posterior, estimates, fit
 
 
 def test_two_levels_with_missing_responses_at_both():
@@ -29,3 +30,30 @@ def test_two_levels_with_missing_responses_at_both():
     ]
     assert np.isfinite(tables[1]["mean"]).all()
     assert_same_posterior(*tables)
+
+
+def test_mixed_families_in_crossed_clusters():
+    data = mlfa.datasets.simulate_crossed_counts(random_seed=0)
+    data["y5"] = pd.cut(data["y5"], [-1, 1, 3, 99])
+    syntax = """
+        level: 1
+          f =~ y1 + y2 + y3 + y5
+        level: school
+          g =~ y1 + y2 + y3 + y5
+        level: neighbourhood
+          y1 ~~ y1
+    """
+    family = {"y1": "poisson", "y2": "negative_binomial"}
+    options = {"cluster": ["school", "neighbourhood"], "family": family, "std_lv": True}
+    fits = [
+        fit(
+            mlfa.sem(syntax, data, **options, marginalize=marginalize),
+            draws=2000,
+            target_accept=0.95,
+        )
+        for marginalize in (True, False)
+    ]
+    assert_same_posterior(*map(mlfa.summary, fits))
+    scores = mlfa.factor_scores(fits[0], level="school", progressbar=False)
+    sampled = fits[1]["posterior"]["level2_factors"].mean(["chain", "draw"]).values[:, 0]
+    assert (abs(scores["g"] - sampled) / scores["g_sd"]).max() < 0.1

@@ -28,8 +28,8 @@ _NOTHING = np.zeros((0, 0))
 # Rough nanoseconds per gradient: on a grid by node, then by a unit's item, by cell and by factor.
 _TABLE_CELL, _PATTERN_CELL, _PATTERN = 2.5, 0.2, 0.7
 _RUN, _SAMPLED_CELL, _SAMPLED_ROW = 40.0, 7.0, 20.0
-# With sampled factors NUTS needs about this many times the gradients for the same ESS.
-_SAMPLING_PENALTY = 5.0
+# With n sampled factors NUTS needs about this times n^(1/4) times the gradients for the same ESS.
+_SAMPLING_PENALTY = 0.7
 # Larger counts pin a row's factors down too sharply for a fixed grid.
 _LARGEST_COUNT = 60
 
@@ -65,11 +65,7 @@ class Arrangement:
         """Of each group's grid. Empty if some group can have none."""
         found = []
         for own in self.row_data:
-            large = (np.nan_to_num(own.discrete) > _LARGEST_COUNT).any(axis=0)
-            counts = np.array(
-                [x in own.structure.seen.data.exposures for x in own.spans.block.observed]
-            )
-            if own.spans.gaussian or (large & counts).any():
+            if own.spans.gaussian or (own.discrete > _LARGEST_COUNT).any():
                 return []
             found.append(len(own.variables(np.zeros(0, dtype=bool))[2]))
         return found if set(found) <= set(LADDERS) else []
@@ -93,12 +89,10 @@ class Arrangement:
             for segments in self.grid_rows
             for segment in segments
         )
-        sampled = sum(
-            _SAMPLED_CELL * np.count_nonzero(~np.isnan(own.discrete))
-            + _SAMPLED_ROW * len(own.units) * k
-            for own, k in zip(self.row_data, self.dimensions, strict=True)
-        )
-        return bool(on_grid < _SAMPLING_PENALTY * sampled)
+        factors = sum(len(x.units) * k for x, k in zip(self.row_data, self.dimensions, strict=True))
+        cells = sum(np.count_nonzero(~np.isnan(own.discrete)) for own in self.row_data)
+        sampled = _SAMPLED_CELL * cells + _SAMPLED_ROW * factors
+        return bool(on_grid < _SAMPLING_PENALTY * factors**0.25 * sampled)
 
     def first_layout(self) -> "Layout":
         return self.layout(FIRST_RUNG if self.worthwhile(FIRST_RUNG) else None)

@@ -45,7 +45,10 @@ def add_kernel_responses(model: GeneralizedModel, target: GeneralizedTarget, val
     the joint one. Forward sampling ignores them, and draws new latent variables.
     """
     plan, size = target.parameters.parameterization, target.layout.latents
-    latents = pm.Normal(LATENTS, shape=size) if size else pt.zeros(0)
+    latents = pt.zeros(0)
+    if size:
+        pm.modelcontext(None).add_coord(f"{LATENTS}_dim", length=size)
+        latents = pm.Normal(LATENTS, dims=f"{LATENTS}_dim")
 
     def logp(value: Any, values: Any, latents: Any) -> Any:
         if not isinstance(value, Constant) or not np.array_equal(

@@ -26,10 +26,8 @@ def refresh(layout: Layout, values: Reals, latents: Reals, sds: Reals, settled: 
     `sds` has the rough size of each response. Unless the clusters are `settled` near their modes,
     a Newton step could overshoot, so they stay where they are.
     """
-    latents, probe = (
-        latents[: layout.cluster_latents].copy(),
-        np.zeros((slots.PROBE_ROWS, layout.probes)),
-    )
+    latents = latents[: layout.cluster_latents].copy()
+    probe = np.zeros((slots.PROBE_ROWS, layout.probes))
     _refresh_rows(layout, values, latents, probe)
     structures = layout.arrangement.structures
     for rank in range(len(structures[0].order) - 2, -1, -1):
@@ -55,16 +53,14 @@ def _write(layout: Layout, placed: Placed, precision: Reals, score: Reals) -> No
 
 def _refresh_rows(layout: Layout, values: Reals, of_clusters: Reals, probe: Reals) -> None:
     rows = [own for own in layout.placed if not own.segment.level and own.segment.coordinates]
-    centre, before = np.pad(of_clusters, (0, layout.latents - len(of_clusters))), np.inf
+    centre = np.pad(of_clusters, (0, layout.latents - len(of_clusters)))
+    before = np.full((2, layout.probes), np.inf)
     for step in range(_MOST_NEWTON_STEPS if rows else 0):
         layout.log_joint(values, centre, probe)
         means = probe[slots.TOTAL].copy()
         sds, expected = _target_sds(layout, rows, values, centre, means), np.zeros(probe.shape)
-        last = (
-            not np.abs([means, sds] - np.asarray(before)).max() > _SETTLED
-            or step == _MOST_NEWTON_STEPS - 1
-        )
-        before = np.array([means, sds])  # type: ignore[assignment]
+        moved, before = np.abs(before - [means, sds]).max(), np.array([means, sds])
+        last = not moved > _SETTLED or step == _MOST_NEWTON_STEPS - 1
         for node, weight in zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True):
             probe[slots.NUDGE] = node * sds
             layout.log_joint(values, centre, probe)
