@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from pymlfa.arguments import Names, names
+from pymlfa.arguments import Names, flag, names
 from pymlfa.data.classifications import Classification, read_clusters
 from pymlfa.errors import ModelError, UnsupportedError, listing
 from pymlfa.spec.limits import MAX_LEVELS
@@ -61,8 +61,8 @@ def items_of(factors: dict[str, list[str]]) -> list[str]:
     return list(dict.fromkeys(itertools.chain(*factors.values())))
 
 
-def factor_terms(factors: dict[str, list[str]], cross: str | None, correlated: bool) -> list[Term]:
-    """The loadings, then the factors' covariances. `cross` is a prior for the unlisted loadings."""
+def loading_terms(factors: dict[str, list[str]], cross: str | None) -> list[Term]:
+    """`cross` is a prior for the unlisted loadings."""
     if cross is not None and not isinstance(cross, str):
         raise ModelError("cross_loadings must be a prior such as 'normal(0, 0.1)'.")
     terms = []
@@ -74,8 +74,12 @@ def factor_terms(factors: dict[str, list[str]], cross: str | None, correlated: b
                 for x in items_of(factors)
                 if x not in own
             ]
-    pairs = itertools.combinations(factors, 2)
-    return terms + [Term(a, "~~", b, {} if correlated else {"fixed": (0.0,)}) for a, b in pairs]
+    return terms
+
+
+def correlation_terms(factors: dict[str, list[str]], correlated: object) -> list[Term]:
+    free, pairs = flag(correlated, "correlated"), itertools.combinations(factors, 2)
+    return [Term(a, "~~", b, {} if free else {"fixed": (0.0,)}) for a, b in pairs]
 
 
 def covariance_terms(pairs: object, items: list[str]) -> list[Term]:

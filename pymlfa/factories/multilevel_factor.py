@@ -1,4 +1,4 @@
-"""The two-level factor model of Goldstein and Browne (2002)."""
+"""The multilevel factor model of Goldstein and Browne (2002)."""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -8,15 +8,16 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymlfa.arguments import Names, flag, names, one_of
+from pymlfa.arguments import Names, names, one_of
 from pymlfa.data.classifications import Classification
 from pymlfa.data.columns import as_frame, column, is_categorical, numbers
 from pymlfa.errors import ModelError, listing, suggestion
 from pymlfa.factories.arguments import (
     Factors,
+    correlation_terms,
     covariance_terms,
-    factor_terms,
     items_of,
+    loading_terms,
     read_factors,
     read_levels,
 )
@@ -122,12 +123,10 @@ def multilevel_factor(
     sections = []
     for level, name in enumerate([WITHIN, *(own.name for own in clusters)]):
         items = [x for x in every if _reaches(clusters, homes[x], level)]
-        terms = factor_terms(factors[level], cross_loadings, flag(correlated, "correlated"))
-        pairs = len(factors[level]) * (len(factors[level]) - 1) // 2
-        terms[len(terms) - pairs : len(terms) - pairs] = [
-            *(Term(item, "~~", item, implied=homes[item] == level) for item in items),
-            *(Term(f, "~", x) for f in factors[level] for x in explained.get(f, ())),
-        ]
+        terms = loading_terms(factors[level], cross_loadings)
+        terms += [Term(item, "~~", item, implied=homes[item] == level) for item in items]
+        terms += [Term(f, "~", x) for f in factors[level] for x in explained.get(f, ())]
+        terms += correlation_terms(factors[level], correlated)
         terms += [
             Term(y, "~", x) for x in predictors if _home(frame, x, clusters) == level for y in items
         ]

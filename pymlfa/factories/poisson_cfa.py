@@ -12,9 +12,10 @@ from pymlfa.data.columns import as_frame
 from pymlfa.errors import ModelError, listing
 from pymlfa.factories.arguments import (
     Factors,
+    correlation_terms,
     covariance_terms,
-    factor_terms,
     items_of,
+    loading_terms,
     read_factors,
 )
 from pymlfa.factories.pipeline import assemble
@@ -107,7 +108,7 @@ def poisson_cfa(
     if flag(saturated, "saturated"):
         terms = [Term(a, "~~", b) for a, b in itertools.combinations_with_replacement(items, 2)]
     else:
-        terms = factor_terms(measured, cross_loadings, flag(correlated, "correlated"))
+        terms = loading_terms(measured, cross_loadings) + correlation_terms(measured, correlated)
         chosen = items * residuals if isinstance(residuals, bool) else names(residuals, "residuals")
         terms += [Term(one_of(item, items, "Each of residuals"), "~~", item) for item in chosen]
         terms += covariance_terms(residual_covariances, items)

@@ -42,8 +42,9 @@ class Engine:
         values, names = self.checked[len(self.checked) // 2], self.model.response_names
         variances = np.zeros(len(names) + 1)
         for key, block in self.model.blocks.items():
-            own = self.model.variances(key, values[None])[0, : len(block.observed)]
-            variances[self.model.columns(block.observed)] += np.nan_to_num(own)
+            if len(self.model.members[key]):
+                own = self.model.variances(key, values[None])[0, : len(block.observed)]
+                variances[self.model.columns(block.observed)] += own
         sds = np.sqrt(np.where(variances > 0, variances, 1.0))
         return EffectSampler(self.layout, values, sds, self.rng)
 

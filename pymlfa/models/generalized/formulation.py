@@ -1,7 +1,6 @@
 """The generalised model's answers to the questions of `models.protocol`."""
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -24,6 +23,7 @@ _CELLS_PER_PIECE = 2_000_000
 
 class GeneralizedModel(LatentModel):
     kind: ClassVar[str] = "generalized"
+    _engine: Engine | None = None
 
     @property
     def likelihood(self) -> str:
@@ -54,15 +54,11 @@ class GeneralizedModel(LatentModel):
                 found[rows] += np.nan_to_num(own)
         return found
 
-    @cached_property
-    def _engine(self) -> list[Engine]:
-        return []
-
     def _ready(self, values: Reals) -> Engine:
         """The first draws that a verb brings decide the grid and the expansion."""
-        if not self._engine:
-            self._engine.append(Engine(self, np.atleast_2d(values)[:, : len(self.table.rows)]))
-        return self._engine[0]
+        if self._engine is None:
+            self._engine = Engine(self, values[:, : len(self.table.rows)])
+        return self._engine
 
     def effects(self, draws: Reals, rng: np.random.Generator | None = None) -> np.ndarray:
         """Draws x responses x clusters: those that come with the draws, or else new ones."""
@@ -139,11 +135,8 @@ class GeneralizedModel(LatentModel):
         for key, columns in cluster_columns(self).items():
             if key[1] != level:
                 continue
-            block, own, responses = (
-                self.blocks[key],
-                self._named(key, names),
-                self.table.responses(key),
-            )
+            block, own = self.blocks[key], self._named(key, names)
+            responses = self.table.responses(key)
             covariances = np.array([engine.covariance(draw, key) for draw in values])
             known = effects[:, np.array(self.columns(responses))[:, None], columns]
             named, targets = ([block.position[name] for name in x] for x in (responses, own))
@@ -206,10 +199,8 @@ class GeneralizedModel(LatentModel):
         columns = cluster_columns(self)
         for group, structure in enumerate(engine.structures):
             upper = [x for x in names if x in self.group_responses(group) and x not in own[group]]
-            at, step = (
-                np.array(self.columns(upper), dtype=int),
-                max(_CELLS_PER_PIECE // len(values), 1),
-            )
+            at = np.array(self.columns(upper), dtype=int)
+            step = max(_CELLS_PER_PIECE // len(values), 1)
             for start in range(0, len(structure.rows) if upper else 0, step):
                 rows = slice(start, start + step)
                 eta = moments[group][0][:, at] @ structure.design[rows].T
