@@ -30,7 +30,8 @@ def test_code_runs_without_a_warning(page, tmp_path, monkeypatch):
 def test_links(page):
     for target, anchor in re.findall(r"\]\(([\w/-]+\.md)#?([\w-]*)\)", page.read_text()):
         headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
-        assert anchor in ["", *(heading.lower().replace(" ", "-") for heading in headings)]
+        slugs = [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+        assert anchor in ["", *slugs]
 
 
 def test_the_demo_prints_its_table(capsys):
