@@ -48,6 +48,20 @@ def r_has(package: str) -> bool:
     )
 
 
+def add_r_peer(
+    rows: list[pd.Series], findings: list[str], job: str, package: str, target: int
+) -> None:
+    """The first row is our own."""
+    if r_has(package):
+        rows.append(measure(job, 1))
+        findings.append(against(rows[0], rows[-1], target))
+    else:
+        program = job.split()[-1]
+        findings.append(
+            f"{program} is skipped: it needs R with {package} (Debian: r-cran-{package})."
+        )
+
+
 def cfa() -> None:
     cold = measure("cfa PyMC warm-up", 1)
     own, peer = measure("cfa pymlfa"), measure("cfa PyMC")
@@ -62,11 +76,7 @@ def model_a() -> None:
     measure("model A PyMC warm-up", 1)
     rows = [measure("model A pymlfa"), measure("model A PyMC")]
     findings = [against(rows[0], rows[1], 40)]
-    if r_has("rjags"):
-        rows.append(measure("model A JAGS", 1))
-        findings.append(against(rows[0], rows[2], 500))
-    else:
-        findings.append("JAGS is skipped: it needs R with rjags (Debian: r-cran-rjags).")
+    add_r_peer(rows, findings, "model A JAGS", "rjags", 500)
     show("Goldstein and Browne's model A", rows, *findings)
 
 
@@ -88,11 +98,7 @@ def counts() -> None:
         print(f"\nThe count CFA is skipped: {reason}.")
         return
     rows, findings = beside_pymc("counts", 3, peer_repeats=3)
-    if r_has("rstan"):
-        rows.append(measure("counts Stan", 1))
-        findings.append(against(rows[0], rows[2], 15))
-    else:
-        findings.append("Stan is skipped: it needs R with rstan (Debian: r-cran-rstan).")
+    add_r_peer(rows, findings, "counts Stan", "rstan", 15)
     show("Count CFA", rows, *findings)
 
 

@@ -105,9 +105,7 @@ def multilevel_factor(
     if not clusters:
         raise ModelError("cluster must name a column. For one level use cfa().")
     chosen = [within, *_by_level(between, [own.name for own in clusters])]
-    saturated = [
-        k > 0 and isinstance(own, str) and own == "saturated" for k, own in enumerate(chosen)
-    ]
+    saturated = [False, *map(_is_saturated, chosen[1:])]
     factors = [
         read_factors(None if saturated[k] else own, "between" if k else "within")
         for k, own in enumerate(chosen)
@@ -118,7 +116,8 @@ def multilevel_factor(
     predictors = names(covariates, "covariates")
     explained = read_factors(factor_covariates, "factor_covariates")
     _check_roles(factors, every, predictors, explained)
-    homes = {x: 0 if x in items_of(factors[0]) else _home(frame, x, clusters) for x in every}
+    homes = dict.fromkeys(items_of(factors[0]), 0)
+    homes |= {x: _home(frame, x, clusters) for x in every + predictors if x not in homes}
 
     sections = []
     for level, name in enumerate([WITHIN, *(own.name for own in clusters)]):
@@ -127,9 +126,7 @@ def multilevel_factor(
         terms += [Term(item, "~~", item, implied=homes[item] == level) for item in items]
         terms += [Term(f, "~", x) for f in factors[level] for x in explained.get(f, ())]
         terms += correlation_terms(factors[level], correlated)
-        terms += [
-            Term(y, "~", x) for x in predictors if _home(frame, x, clusters) == level for y in items
-        ]
+        terms += [Term(y, "~", x) for x in predictors if homes[x] == level for y in items]
         terms += covariance_terms(residual_covariances, items) if level == 0 else []
         terms += [Term(a, "~~", b) for a, b in itertools.combinations(items * saturated[level], 2)]
         sections.append(Section(level=name, terms=terms))
@@ -147,20 +144,18 @@ def multilevel_factor(
     )
 
 
+def _is_saturated(value: object) -> bool:
+    return isinstance(value, str) and value == "saturated"
+
+
 def _by_level(between: object, columns: list[str]) -> list[object]:
     def is_model(value: object) -> bool:
-        return (
-            value is None
-            or isinstance(value, Mapping)
-            or (isinstance(value, str) and value == "saturated")
-        )
+        return value is None or isinstance(value, Mapping) or _is_saturated(value)
 
     if not (isinstance(between, Mapping) and between and all(map(is_model, between.values()))):
         return [between] * len(columns)
-    return [
-        {one_of(k, columns, "Each key of between"): v for k, v in between.items()}.get(x)
-        for x in columns
-    ]
+    models = {one_of(key, columns, "Each key of between"): own for key, own in between.items()}
+    return [models.get(name) for name in columns]
 
 
 def _check_roles(

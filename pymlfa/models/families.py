@@ -144,11 +144,15 @@ def _simulate_successes(response: Discrete, given: Given, rng: np.random.Generat
     return np.asarray(rng.binomial(given.exposure.astype(np.int64), chance), dtype=np.float64)
 
 
+def _count_mean(given: Given) -> Reals:
+    return np.exp(np.minimum(given.eta + np.log(given.exposure), _LARGEST_LOG_MEAN))
+
+
 def _simulate_counts(response: Discrete, given: Given, rng: np.random.Generator) -> Reals:
-    mean = np.exp(np.minimum(given.eta + np.log(given.exposure), _LARGEST_LOG_MEAN))
+    mean = _count_mean(given)
     dispersion = np.broadcast_to(given.spread * response.dispersed, mean.shape)
     rate = mean * rng.gamma(1 / dispersion, dispersion) if response.dispersed else mean
-    counts = rng.poisson(np.minimum(rate, np.exp(_LARGEST_LOG_MEAN))) * 1.0
+    counts = rng.poisson(np.minimum(rate, np.exp(_LARGEST_LOG_MEAN))).astype(np.float64)
     if response.truncation is not None:
         # Those over the limit are drawn again from the truncated distribution, by Gumbel's trick.
         over = counts > response.truncation
@@ -184,7 +188,7 @@ def _binomial_moments(response: Discrete, given: Given) -> tuple[Reals, Reals]:
 
 
 def _count_moments(response: Discrete, given: Given) -> tuple[Reals, Reals] | None:
-    mean = np.exp(np.minimum(given.eta + np.log(given.exposure), _LARGEST_LOG_MEAN))
+    mean = _count_mean(given)
     return None if response.truncation else (mean, mean + given.spread * mean**2)
 
 

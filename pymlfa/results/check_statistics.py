@@ -72,7 +72,8 @@ class GroupChecks:
 
     def _levels(self, responses: Reals) -> list[Reals]:
         """The rows' own responses, then each level's cluster means."""
-        own = [responses[self.rows][:, columns] for columns in self.columns]
+        of_group = responses[self.rows]
+        own = [of_group[:, columns] for columns in self.columns]
         return [own[0], *(x.means(rows)[0] for x, rows in zip(self.clusters, own[1:], strict=True))]
 
     def values(self, responses: Reals) -> Reals:

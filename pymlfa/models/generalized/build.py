@@ -19,7 +19,6 @@ from pymlfa.models.generalized.formulation import GeneralizedModel
 from pymlfa.models.generalized.layout import arrange
 from pymlfa.models.generalized.marginal import add_kernel_responses
 from pymlfa.models.generalized.target import GeneralizedTarget
-from pymlfa.models.latent.data_slots import structure_slots
 from pymlfa.models.latent.identification import check_identification, generic_values
 from pymlfa.models.latent.location import Location, relocate
 from pymlfa.models.latent.packing import prior_slots
@@ -47,13 +46,12 @@ def build_model(
     moments = sample_moments(scores)
     guess = guess_values(location.working, moments)
     plan = parameterize(location, scores, moments, guess)
-    priors = prior_slots(plan)
     generic = plan.metric.to_working(generic_values(location.working, guess))
-    arrangement = arrange(model, plan.blocks, location, generic, priors)
+    arrangement = arrange(model, plan.blocks, location, generic, prior_slots(plan))
     check_identification(model, moments, guess)
     _note_empty_categories(table, data)
     target = GeneralizedTarget(
-        LatentTarget(plan, pack(structure_slots(plan.blocks) | priors)),
+        LatentTarget(plan, pack(arrangement.base)),
         arrangement.first_layout(),
         np.array([moments.sd[name] for name in model.response_names]),
     )
@@ -110,11 +108,7 @@ def _note_empty_categories(table: Table, data: Dataset) -> None:
         response = table.discrete[name]
         counts = category_counts(response, data.values[name][data.units((group, 0))])
         for index, position in enumerate(ladder if counts.any() else ()):
-            if (
-                counts[: index + 1].any()
-                and counts[index + 1 :].any()
-                and counts[index : index + 2].all()
-            ):
+            if counts[index : index + 2].all():
                 informed.add(table.rows[position].parameter)
             elif table.rows[position].free:
                 empty[position] = not (counts[: index + 1].any() and counts[index + 1 :].any())

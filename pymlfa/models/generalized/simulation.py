@@ -24,7 +24,8 @@ def draw_responses(
     normal = values.copy()
     normal[list(noisy.values())] = 0.0
     draw = draw_new(seen, seen.blocks, normal, rng)
-    for key, columns in cluster_columns(seen).items() if effects is not None else ():
+    known = {} if effects is None else cluster_columns(seen)
+    for key, columns in known.items():
         block = seen.blocks[key]
         draw[key] = seen.designs[key] @ block.total_effects(values)[1].T
         draw[key][:, : len(block.observed)] += effects[
@@ -49,9 +50,9 @@ def draw_responses(
         result[seen.members[key[0], 0], column] = (
             drawn[seen.cluster_codes[key]] if key[1] else drawn
         )
-    for key in seen.blocks if effects is not None else ():
+    for key in known:
         kept = np.ix_(
             seen.members[key[0], 0], np.array(seen.columns(seen.own_responses(key)), dtype=int)
         )
-        result[kept] = seen.responses[kept] if key[1] else result[kept]
+        result[kept] = seen.responses[kept]
     return result
