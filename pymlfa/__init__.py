@@ -14,6 +14,8 @@ from pymlfa.errors import (
     UnsupportedError,
 )
 from pymlfa.factories.from_text import cfa, growth, sem
+from pymlfa.factories.idfa import idfa
+from pymlfa.factories.irt import random_item_irt, random_loading_irt
 from pymlfa.factories.multilevel_factor import multilevel_factor
 from pymlfa.factories.poisson_cfa import poisson_cfa
 from pymlfa.results.checks import ppc
@@ -54,6 +56,7 @@ __all__ = [
     "growth",
     "hypothesis",
     "icc",
+    "idfa",
     "load",
     "log_likelihood",
     "multilevel_factor",
@@ -70,6 +73,8 @@ __all__ = [
     "predict",
     "priors_from",
     "r_squared",
+    "random_item_irt",
+    "random_loading_irt",
     "reliability",
     "residual_correlations",
     "sample",

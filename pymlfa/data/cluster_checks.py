@@ -9,6 +9,8 @@ from pymlfa.data.dataset import Dataset
 from pymlfa.errors import DataError, DataWarning, listing, warn
 from pymlfa.spec.table import Table
 
+_FEWEST_CLUSTERS = 10
+
 
 def check_clusters(data: Dataset, table: Table) -> None:
     for level, clusters in enumerate(data.clusters, start=1):
@@ -53,6 +55,37 @@ def _check_labels(data: Dataset, table: Table, level: int, clusters: Classificat
             )
 
 
+def check_cluster_numbers(data: Dataset, table: Table) -> None:
+    """The limits are those that Asparouhov and Muthen (2012, section 3.5) found."""
+    for block in dict.fromkeys(node[:2] for node in table.coefficients):
+        count = len(data.matrix([], block))
+        effects = [x for x in table.factors(block) if (*block, x) in table.coefficients]
+        effects += table.responses(block)
+        own = [
+            row
+            for positions in table.parameters.values()
+            if all(table.rows[k].block == block for k in positions)
+            and not (row := table.rows[positions[0]]).prior
+        ]
+        where = table.qualified(table.levels[block[1]], (block[0], 0))
+        if count <= len(effects) and any(row.is_covariance or row.op == "=~" for row in own):
+            warn(
+                f"{where!r} has {count} clusters for {len(effects)} random effects, too few to "
+                "estimate how they covary. Let the effects be independent, or give their factor's "
+                "loadings small-variance priors such as normal(1, 0.3) with its variance free "
+                "(Asparouhov and Muthen, 2012, section 3.5).",
+                DataWarning,
+            )
+        elif count < _FEWEST_CLUSTERS and any(row.is_variance for row in own):
+            warn(
+                f"{where!r} has only {count} clusters, so the variances of its random effects "
+                "depend on their priors. Give them informative ones, which priors_from() can take "
+                "from a first fit, or let fewer coefficients vary (Asparouhov and Muthen, 2012, "
+                "section 3.5).",
+                DataWarning,
+            )
+
+
 def _observed(table: Table, level: int) -> list[str]:
     blocks = [block for block in table.blocks if block[1] == level]
     return list(dict.fromkeys(x for b in blocks for x in table.responses(b) + table.predictors(b)))
@@ -68,8 +101,14 @@ def _check_variation(data: Dataset, table: Table, level: int, clusters: Classifi
                 "centring."
             )
     inner = [k for k, own in enumerate(data.clusters, 1) if k != level and own.nested_in(clusters)]
+    # Time is constant in a wave, and can still have a slope for each person.
+    slopes = [row for row in table.rows if row.random and not row.product]
+    exempt = {row.cause for row in slopes} - {
+        row.cause for row in slopes if level in table.random_levels(row)
+    }
+    exempt -= {name for block in table.blocks for name in table.responses(block)}
     for lower in (0, *inner):
-        for name in _observed(table, lower):
+        for name in (x for x in _observed(table, lower) if x not in exempt):
             # Where each cluster of a crossed level is measured once, the rows may still differ.
             if not clusters.varies(data.values[name]).any() and (
                 len(data.clusters) == 1 or _repeats(clusters, data.values[name])

@@ -76,6 +76,7 @@ def read_dataset(
     lowest: dict[str, int] = {}
     for block in sorted(table.blocks, key=lambda block: -block[1]):
         lowest |= {x: block[1] for x in table.variables(block) if not table.is_latent(block, x)}
+    lowest = dict.fromkeys(table.moderators, 0) | lowest
     # A cluster's value holds for the cluster inside a product too.
     plain = {source[0]: lowest[name] for name, source in sources.items() if len(source) == 1}
 

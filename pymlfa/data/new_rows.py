@@ -10,6 +10,7 @@ from pymlfa.data.cluster_checks import check_nesting
 from pymlfa.data.columns import as_frame, categories, column, is_categorical, rows_named
 from pymlfa.data.dataset import Dataset, read_dataset
 from pymlfa.data.discrete import exposure_column
+from pymlfa.data.predictors import require_moderators
 from pymlfa.errors import DataError, listing
 from pymlfa.spec.table import Table
 
@@ -44,6 +45,7 @@ def read_new_rows(
             is_categorical(frame[name])  # Refuses numbers stored as text.
     dataset = read_dataset(frame, table, fitted.sources, clusters, groups)
     check_nesting(dataset, table)
+    require_moderators(table, dataset)
     for block in table.blocks:
         rows = np.zeros(dataset.size, dtype=bool)
         rows[dataset.units((block[0], 0))] = True

@@ -15,6 +15,7 @@ def model_predictors(table: Table, data: Dataset) -> Table:
     """Give each such predictor a normal regression on its block's other predictors."""
     rows: list[Row] = []
     incomplete: dict[str, None] = {}
+    require_moderators(table, data)
     for block, positions in table.blocks.items():
         rows += [table.rows[position] for position in positions]
         predictors = [name for name in table.predictors(block) if name not in table.discrete]
@@ -36,6 +37,16 @@ def model_predictors(table: Table, data: Dataset) -> Table:
             DataWarning,
         )
     return table
+
+
+def require_moderators(table: Table, data: Dataset) -> None:
+    for name in table.moderators:
+        if (missing := np.isnan(data.values[name])).any():
+            raise DataError(
+                f"{name!r} multiplies a factor, and is missing in "
+                f"{rows_named(data.frame.index, missing)}. Such a covariate cannot be modelled. "
+                "Impute it, or remove those rows yourself."
+            )
 
 
 def _is_split(table: Table, block: BlockKey, name: str, above: bool = False) -> bool:
@@ -63,6 +74,11 @@ def _require_plain_column(name: str, data: Dataset, split: bool) -> None:
 def _require_given_factors(table: Table, data: Dataset) -> None:
     """A product of a modelled variable would be held fixed while that variable is simulated."""
     modelled = {name for block in table.blocks for name in table.responses(block)}
+    for name in modelled.intersection(table.moderators):
+        raise UnsupportedError(
+            f"{name!r} multiplies a factor, and the model also explains it or splits it over "
+            "levels. To condition on its observed values, copy the column."
+        )
     for name, source in data.sources.items():
         for part, _ in source:
             if len(source) > 1 and part in modelled:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pymlfa.data.columns import categories, column, is_categorical
 from pymlfa.data.dataset import Source
-from pymlfa.errors import DataError, ModelError, UnsupportedError, listing, suggestion
+from pymlfa.errors import DataError, ModelError, listing, suggestion
 from pymlfa.spec.program import Program
 from pymlfa.spec.roles import find_roles
 from pymlfa.spec.table import Row, Table
@@ -20,14 +20,17 @@ def check_names(program: Program, table: Table, frame: pd.DataFrame) -> None:
     factors = {name for _, _, name in table.latents}
     terms = [term for section in program.sections for term in section.terms]
     for row in table.rows:
-        for name, place in zip(row.variables, (row.lhs_place, row.place), strict=False):
+        places = (row.lhs_place, row.place, row.place)
+        for name, place in zip((*row.variables, *row.product[1:]), places, strict=False):
             observed = row.written and not table.is_latent(row.block, name)
             for part in program.products.get(name, (name,)) if observed else ():
-                if name in program.products and part in factors:
-                    message = "Products of latent variables are not supported."
-                    raise UnsupportedError(located(place, message))
-                if part not in frame.columns:
+                if part not in frame.columns or (name in program.products and part in factors):
                     raise DataError(located(place, _why_unknown(part, factors, frame)))
+    for name in (x for block in table.blocks for x in table.carried(block) if x in frame.columns):
+        raise ModelError(
+            f"{name!r} is a column, and also a random coefficient or the factor that one "
+            "multiplies. Rename one of them."
+        )
     if shadowed := [name for name in find_roles(terms).latent if name in frame.columns]:
         program.notices.append(
             f"{listing(shadowed)} names both a factor and a column. Where the factor is defined, "
@@ -56,7 +59,8 @@ def expand_predictors(
     modelled = {name for block in table.blocks for name in table.responses(block)}
     sources: dict[str, Source] = {name: ((name, None),) for name in _in_order(table, modelled)}
     expansions: dict[str, list[str]] = {}
-    for name in dict.fromkeys(x for block in table.blocks for x in table.predictors(block)):
+    predictors = [name for block in table.blocks for name in table.predictors(block)]
+    for name in dict.fromkeys(predictors + table.moderators):
         if name in modelled:
             continue
         parts = program.products.get(name, (name,))
@@ -68,20 +72,33 @@ def expand_predictors(
             expansions[name].append(new)
 
     def expand(row: Row) -> Iterator[Row]:
-        names = expansions.get(row.rhs, [row.rhs]) if row.op == "~" else [row.rhs]
-        if len(names) == 1 or table.is_latent(row.block, row.rhs):
-            yield row if table.is_latent(row.block, row.rhs) else replace(row, rhs=names[0])
-            return
-        if row.label or row.terms or row.parameter in table.constrained:
+        given = row.moderator or row.rhs
+        names = expansions.get(given, [given])
+        if row.op != "~" or table.is_latent(row.block, given):
+            yield row
+        elif len(names) == 1:
+            yield _renamed(row, names[0])
+        elif row.label or row.random or row.terms or row.parameter in table.constrained:
+            what = "rv()" if row.random else "label"
             message = (
-                f"{row.rhs!r} stands for {len(names)} dummies, so one label cannot name its "
-                "coefficient. Add the dummies as columns, and label each."
+                f"{given!r} stands for {len(names)} dummies, so one {what} cannot name its "
+                f"coefficient. Add the dummies as columns, and give each its own {what}."
             )
             raise ModelError(located(row.place, message))
-        for name in names:
-            yield replace(row, rhs=name, parameter=row.parameter and f"{row.parameter} {name}")
+        else:
+            for name in names:
+                key = row.parameter and f"{row.parameter} {name}"
+                yield replace(_renamed(row, name), parameter=key)
 
     return table.with_rows(new for row in table.rows for new in expand(row)), sources
+
+
+def _renamed(row: Row, predictor: str) -> Row:
+    if not row.product:
+        return replace(row, rhs=predictor)
+    product = (row.cause, predictor)
+    as_written = product if row.rhs == ":".join(row.product) else product[::-1]
+    return replace(row, rhs=":".join(as_written), product=product)
 
 
 def _in_order(table: Table, names: set[str]) -> list[str]:

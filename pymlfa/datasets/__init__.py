@@ -1,6 +1,15 @@
 """One real data set, and simulators whose true values are stated."""
 
 from pymlfa.datasets.bundled import holzinger_swineford
+from pymlfa.datasets.random_loadings import (
+    COUNTRY_ITEMS,
+    MOOD_ITEMS,
+    WAVE_ITEMS,
+    simulate_countries,
+    simulate_moods,
+    simulate_random_items,
+    simulate_waves,
+)
 from pymlfa.datasets.simulated import (
     simulate_crossed,
     simulate_crossed_counts,
@@ -10,10 +19,17 @@ from pymlfa.datasets.simulated import (
 )
 
 __all__ = [
+    "COUNTRY_ITEMS",
+    "MOOD_ITEMS",
+    "WAVE_ITEMS",
     "holzinger_swineford",
+    "simulate_countries",
     "simulate_crossed",
     "simulate_crossed_counts",
     "simulate_growth",
+    "simulate_moods",
     "simulate_ordinal",
+    "simulate_random_items",
     "simulate_two_level",
+    "simulate_waves",
 ]

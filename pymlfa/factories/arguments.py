@@ -24,6 +24,20 @@ def one_column(value: object, argument: str) -> str | None:
     return found[0] if found else None
 
 
+def required_column(value: object, argument: str) -> str:
+    found = one_column(value, argument)
+    if found is None:
+        raise ModelError(f"{argument} must name a column.")
+    return found
+
+
+def read_items(items: object) -> list[str]:
+    found = names(items, "items")
+    if len(found) < 2 or len(set(found)) < len(found):
+        raise ModelError(f"items must list at least two columns, each once, and has {found}.")
+    return found
+
+
 def read_levels(
     frame: pd.DataFrame, cluster: object, groups: Classification | None
 ) -> list[Classification]:

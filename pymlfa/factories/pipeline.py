@@ -9,7 +9,7 @@ import pymc as pm
 from pymlfa.arguments import Names, flag, names
 from pymlfa.data.checks import check_columns, check_dependence
 from pymlfa.data.classifications import Classification, read_groups
-from pymlfa.data.cluster_checks import check_clusters
+from pymlfa.data.cluster_checks import check_cluster_numbers, check_clusters
 from pymlfa.data.dataset import read_dataset
 from pymlfa.data.discrete import read_discrete
 from pymlfa.data.predictors import model_predictors
@@ -19,7 +19,7 @@ from pymlfa.factories.arguments import read_levels
 from pymlfa.factories.responses import ResponseOptions, describe_responses
 from pymlfa.models.generalized import build as generalized
 from pymlfa.models.latent import build as gaussian
-from pymlfa.spec.build import build_table
+from pymlfa.spec.build import build_table, read_blocks
 from pymlfa.spec.defaults import Conventions
 from pymlfa.spec.fixing import fix_values
 from pymlfa.spec.limits import MAX_GROUPS
@@ -27,7 +27,6 @@ from pymlfa.spec.prior_choice import choose_priors, pool_loadings
 from pymlfa.spec.program import Program, Section, Term
 from pymlfa.spec.responses import Discrete
 from pymlfa.spec.roles import find_roles
-from pymlfa.spec.sections import assign_sections
 from pymlfa.spec.table import THRESHOLD, WITHIN, BlockKey
 from pymlfa.spec.validity import validate
 
@@ -56,7 +55,7 @@ def assemble(
     labels = ("",) if groups is None else [str(label) for label in groups.labels]
     levels = [WITHIN, *(own.name for own in clusters)]
     _check_numbered_levels(program, names(cluster, "cluster"), levels[1:])
-    blocks = assign_sections(program, labels, levels)
+    blocks = read_blocks(program, labels, levels)
     modelled = _responses(blocks, [*levels[1:], group])
     if unknown := [name for name in modelled if name not in frame]:
         # The table's own check points at the line, and suggests a column.
@@ -78,9 +77,10 @@ def assemble(
     table = choose_priors(
         pool_loadings(table) if conventions.pooled_loadings else table, priors, program.notices
     )
+    check_cluster_numbers(data, table)
     for notice in dict.fromkeys(program.notices):
         warn(notice)
-    kind = generalized if discrete or len(clusters) > 1 else gaussian
+    kind = generalized if discrete or len(clusters) > 1 or table.varying else gaussian
     return kind.build_model(table, data, marginalize, options)
 
 

@@ -8,6 +8,7 @@ of B. The context holds the address and the sizes of each array.
 import ctypes
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -24,6 +25,17 @@ LOG_DENSITY = types.int64(types.int64, _DOUBLES, _DOUBLES, _DOUBLES, types.voidp
 _CALL_BY_ADDRESS = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, *[ctypes.c_void_p] * 4)
 
 
+def average(
+    density: Callable[[Reals], tuple[float, Reals]], size: int, position: Reals, draws: Reals
+) -> tuple[float, Reals]:
+    """Over draws that are added to the last coordinates, as a function of the first."""
+    points = np.zeros((len(draws), size))
+    points[:, : len(position)] = position
+    points[:, size - draws.shape[1] :] += draws
+    values, gradients = zip(*map(density, points), strict=True)
+    return sum(values) / len(values), np.mean(gradients, axis=0)[: len(position)]
+
+
 @dataclass(frozen=True)
 class Density:
     """A compiled log density bound to its data. It keeps alive what the context points to."""
@@ -34,7 +46,7 @@ class Density:
     latents: int = 0
     """How many coordinates after the parameters belong to the clusters' latent variables."""
     typical: Reals = field(default_factory=lambda: np.zeros((1, 0)))
-    """A few standard normal draws of the last coordinates, those of the rows' latent variables."""
+    """A few standard normal draws of all latent coordinates, with 0 for those not averaged over."""
     factor: Reals = field(default_factory=lambda: np.zeros((0, 0)))
     basis: Reals = field(default_factory=lambda: np.zeros((0, 0)))
     stretches: Reals = field(default_factory=lambda: np.zeros(0))
@@ -53,17 +65,14 @@ class Density:
     @property
     def reach(self) -> int:
         """The number of coordinates before the rows'."""
-        return self.size - self.typical.shape[1]
+        return self.size - self.typical.shape[1] + self.latents
 
     def averaged(self, position: Reals) -> tuple[float, Reals]:
         """The mean over the typical draws, as a function of the other coordinates.
 
         It is a variational bound, so unlike the joint density it has no spurious peaks.
         """
-        values, gradients = zip(
-            *(self(np.concatenate([position, x])) for x in self.typical), strict=True
-        )
-        return sum(values) / len(values), sum(x[: len(position)] for x in gradients) / len(values)  # type: ignore[return-value]
+        return average(self, self.size, position, self.typical)
 
     def at(self, centre: Reals) -> "Density":
         return replace(self, centre=np.pad(centre, (0, self.size - len(centre))))

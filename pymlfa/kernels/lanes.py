@@ -8,12 +8,12 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
 from pymlfa.kernels.jit import Reals, inner
-from pymlfa.kernels.pack import zero_vector
 
 LANES = 8
 
@@ -107,9 +107,17 @@ def chunks_for(entries: int) -> int:
 
 
 @inner
-def zero_lanes(rows: int, chunks: int) -> Reals:
+def empty_lanes(rows: int, chunks: int) -> Reals:
     """A matrix with `chunks` vectors in a row, none of which straddles two cache lines."""
     size = rows * chunks * LANES
-    buffer = zero_vector(size + LANES)
+    buffer = np.empty(size + LANES)
     start = LANES - buffer.ctypes.data // 8 % LANES
     return buffer[int(start) : int(start) + size].reshape((rows, chunks * LANES))
+
+
+@inner
+def zero_lanes(rows: int, chunks: int) -> Reals:
+    matrix = empty_lanes(rows, chunks)
+    for at in range(0, matrix.size, LANES):
+        store(matrix, 0, at, splat(0.0))
+    return matrix

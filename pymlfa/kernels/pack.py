@@ -26,7 +26,12 @@ def pack(slots: Mapping[int, np.ndarray]) -> Pack:
     directory = np.zeros((max(slots) + 1, 3), dtype=np.int64)
     parts: tuple[list[np.ndarray], list[np.ndarray]] = ([directory.reshape(-1)], [np.empty(0)])
     used = [directory.size, 0]
+    stored: dict[int, int] = {}
     for slot, array in slots.items():
+        # An array that fills several slots is stored once.
+        if (first := stored.setdefault(id(array), slot)) != slot:
+            directory[slot] = directory[first]
+            continue
         is_real = int(array.dtype.kind == "f")
         directory[slot] = used[is_real], len(array), array.shape[1] if array.ndim > 1 else 1
         parts[is_real].append(array.reshape(-1))

@@ -6,8 +6,9 @@ from pymlfa.data.dataset import Dataset
 from pymlfa.models.generalized.formulation import GeneralizedModel
 from pymlfa.models.latent.formulation import LatentModel
 from pymlfa.models.protocol import Formulation
+from pymlfa.models.varying.formulation import VaryingModel
 from pymlfa.spec.table import Table
 
 KINDS: dict[str, Callable[[Table, Dataset], Formulation]] = {
-    model.kind: model for model in (LatentModel, GeneralizedModel)
+    model.kind: model for model in (LatentModel, GeneralizedModel, VaryingModel)
 }

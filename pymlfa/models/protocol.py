@@ -143,8 +143,8 @@ class Target(Protocol):
     def kept(self) -> int:
         """How many leading coordinates of a draw are worth storing."""
 
-    def effects(self, draws: Reals) -> xr.Dataset:
-        """The latent variables in chains x draws x kept coordinates."""
+    def effects(self, draws: Reals, mode: Reals, rng: np.random.Generator) -> xr.Dataset:
+        """The latent variables in chains x draws x kept coordinates, signs aligned to the mode."""
 
     def review(self, variables: Mapping[str, Reals]) -> tuple[dict[str, Any], "Target | None"]:
         """Say how the likelihood was computed. Offer a finer target if these draws need one."""

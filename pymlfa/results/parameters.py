@@ -32,6 +32,7 @@ def parameters(model: pm.Model | xr.DataTree) -> pd.DataFrame:
         - ``equals``: the earlier row, or the sum of rows, that this one equals;
         - ``lower``, ``upper``: its bounds;
         - ``prior``, ``prior_on``: the distribution, and the quantity that has it;
+        - ``random``: the name in ``rv()``, where the row is a random coefficient's mean;
         - ``rule``: ``user``, or the default rule that added, fixed or freed the row.
 
     Examples
@@ -73,6 +74,7 @@ def parameters(model: pm.Model | xr.DataTree) -> pd.DataFrame:
         upper=column([row.upper for row in table.rows], np.inf),
         prior=column([prior for prior, _ in priors], ""),
         prior_on=column([subject for _, subject in priors], ""),
+        random=column([row.random for row in table.rows], ""),
         rule=column([row.rule for row in table.rows], "user"),
     )
 

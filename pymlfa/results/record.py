@@ -22,7 +22,7 @@ from pymlfa.spec.responses import Discrete
 from pymlfa.spec.table import Row, Table
 from pymlfa.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FORMAT_ATTRIBUTE = "pymlfa_format"
 
 _PLAIN_FIELDS = (
@@ -39,6 +39,8 @@ def describe(blueprint: Blueprint) -> tuple[dict[str, xr.Dataset], dict[str, Any
         "terms": [json.dumps(row.terms) for row in table.rows],
         "start": [np.nan if row.start is None else row.start for row in table.rows],
         "prior_scale": [row.prior_scale for row in table.rows],
+        "random": [row.random for row in table.rows],
+        "product": [json.dumps(row.product) for row in table.rows],
         "user_prior": [row.prior for row in table.rows],
         "prior": [prior for prior, _ in blueprint.priors],
         "prior_on": [subject for _, subject in blueprint.priors],
@@ -97,8 +99,9 @@ def read_table(fit: xr.DataTree) -> Table:
     model = check_fit(fit)["model"]
     columns = {name: variable.values.tolist() for name, variable in model.data_vars.items()}
     structure = json.loads(model.attrs["structure"])
-    # Format 1 had neither hierarchical priors nor discrete responses.
-    scales = columns.get("prior_scale", [""] * model.sizes["parameter"])
+    # Format 1 had no hierarchical priors or discrete responses, and format 2 no varying paths.
+    added = {"prior_scale": "", "random": "", "product": "[]"}
+    columns = {name: [blank] * model.sizes["parameter"] for name, blank in added.items()} | columns
     discrete = {
         name: Discrete(**fields | {key: tuple(fields[key]) for key in ("categories", "codes")})
         for name, fields in structure.get("discrete", {}).items()
@@ -110,7 +113,9 @@ def read_table(fit: xr.DataTree) -> Table:
             terms=tuple((key, weight) for key, weight in json.loads(columns["terms"][k])),
             start=None if np.isnan(columns["start"][k]) else columns["start"][k],
             prior=columns["user_prior"][k],
-            prior_scale=scales[k],
+            prior_scale=columns["prior_scale"][k],
+            random=columns["random"][k],
+            product=tuple(json.loads(columns["product"][k])),
         )
         for k in range(model.sizes["parameter"])
     ]

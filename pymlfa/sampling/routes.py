@@ -22,7 +22,8 @@ def sample_kernel(model: pm.Model, target: Target, mode: Mode, settings: Setting
     groups = run_chains(as_nutpie_model(mode.whitened, mode.initial_point, target.kept), settings)
     position = groups["posterior"][POSITION]
     variables = target.variables(position.values, mode.position)
-    posterior = labelled(model, variables, ("chain", "draw")).merge(target.effects(position.values))
+    effects = target.effects(position.values, mode.position, np.random.default_rng(settings.seed))
+    posterior = labelled(model, variables, ("chain", "draw")).merge(effects)
     posterior = posterior.assign_coords(chain=position["chain"], draw=position["draw"])
     if added := added_names(model):
         with activity("Computing the added variables", settings.progressbar):

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from pymlfa.errors import ModelError, listing, suggestion
-from pymlfa.spec import defaults
+from pymlfa.spec import defaults, varying
 from pymlfa.spec import discrete as discrete_rules
 from pymlfa.spec.constraints import apply_constraints
 from pymlfa.spec.defaults import PREDICTOR_MOMENT, Context, Conventions
@@ -50,7 +50,7 @@ def build_table(
     `fixed` names the parameters that will be fixed afterwards.
     """
     discrete = discrete or {}
-    blocks = discrete_rules.gather_thresholds(assign_sections(program, groups, levels), discrete)
+    blocks = discrete_rules.gather_thresholds(read_blocks(program, groups, levels), discrete)
     _require_statements(blocks, groups, levels)
     every = [term for terms in blocks.values() for term in terms]
     held = frozenset(term.lhs for term in every if term.op == THRESHOLD and term.modifiers)
@@ -58,7 +58,7 @@ def build_table(
     roles = {block: find_roles(terms) for block, terms in blocks.items()}
     _check_size(blocks, roles)
     copied = program.sections[0].group is None
-    order = _variable_order(program)
+    order = _variable_order(program, roles)
     rows: list[Row] = []
     for block, written in blocks.items():
         group, level = block
@@ -74,6 +74,7 @@ def build_table(
             named_below=frozenset(x for k in range(level) for x in roles[group, k].observed),
             discrete=discrete,
             held_thresholds=held,
+            coefficients=varying.coefficients_with_mean(blocks, block, conventions.growth),
         )
         filled = [
             Row(
@@ -82,6 +83,8 @@ def build_table(
                 t.rhs,
                 *block,
                 written=not t.implied,
+                random=t.random,
+                product=t.product,
                 place=t.place,
                 lhs_place=t.lhs_place,
             )
@@ -100,12 +103,20 @@ def build_table(
     _check_references(table, program)
     if copied and len(groups) > 1 and not conventions.group_equal:
         _note_single_labels(program)
-    table = apply_constraints(table, program, find_ties(table, conventions))
+    ties = find_ties(table, conventions) + varying.tie_means(table)
+    table = varying.scale_by_variance(apply_constraints(table, program, ties), blocks)
     return table.with_rows(
         row
         for row in discrete_rules.name_thresholds(table).rows
         if row.rule != PREDICTOR_MOMENT and not (row.is_path and row.lhs == row.rhs)
     )
+
+
+def read_blocks(
+    program: Program, groups: Sequence[str], levels: Sequence[str]
+) -> dict[BlockKey, list[Term]]:
+    blocks = varying.declare_coefficients(assign_sections(program, groups, levels), levels)
+    return varying.mark_products(blocks, program.products)
 
 
 def _require_statements(
@@ -139,9 +150,10 @@ def _check_size(blocks: dict[BlockKey, list[Term]], roles: dict[BlockKey, Roles]
         )
 
 
-def _variable_order(program: Program) -> dict[str, int]:
+def _variable_order(program: Program, by_block: dict[BlockKey, Roles]) -> dict[str, int]:
     roles = find_roles([term for section in program.sections for term in section.terms])
-    return {name: position for position, name in enumerate(roles.latent + roles.observed)}
+    latent = [*roles.latent, *(name for own in by_block.values() for name in own.latent)]
+    return {name: k for k, name in enumerate(dict.fromkeys(latent + roles.observed))}
 
 
 def _canonical(term: Term, order: dict[str, int]) -> Term:

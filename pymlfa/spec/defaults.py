@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pymlfa.spec.responses import Discrete
 from pymlfa.spec.roles import Roles
 from pymlfa.spec.table import BlockKey, Row
+from pymlfa.spec.varying import RANDOM_MEAN
 
 PREDICTOR_MOMENT = "predictor_moment"
 """Marks lavaan's rows for the moments of predictors. They keep `.p1.` labels in step with
@@ -42,6 +43,8 @@ class Context:
     discrete: Mapping[str, Discrete]
     held_thresholds: frozenset[str]
     """The responses with a threshold that the text fixes or labels."""
+    coefficients: Mapping[str, bool]
+    """The latent variables that are random coefficients, and whether each has its mean here."""
 
 
 def add_rows(
@@ -86,6 +89,9 @@ def add_intercepts(rows: list[Row], context: Context) -> list[Row]:
     def settle(row: Row) -> Row:
         if row.lhs in roles.predictors:
             return row.release(PREDICTOR_MOMENT)
+        if row.lhs in context.coefficients:
+            free = context.coefficients[row.lhs]
+            return row.release(RANDOM_MEAN) if free else row.fix(0.0, RANDOM_MEAN)
         if row.lhs in roles.latent:
             return row.release("growth") if growth else row.fix(0.0, "latent_mean")
         return row.fix(0.0, "growth") if growth else row
@@ -94,11 +100,15 @@ def add_intercepts(rows: list[Row], context: Context) -> list[Row]:
 
 
 def set_factor_scales(rows: list[Row], context: Context) -> list[Row]:
+    """A random coefficient has its row's scale, and cannot be a marker."""
+    latent = [name for name in context.roles.latent if name not in context.coefficients]
     if context.conventions.std_lv:
-        latent = context.roles.latent
         return [r.fix(1.0, "std_lv") if r.is_variance and r.lhs in latent else r for r in rows]
-    markers = {row.lhs: row for row in reversed(rows) if row.op == "=~"}
-    return [row.fix(1.0, "marker") if markers.get(row.lhs) is row else row for row in rows]
+    markers = {row.lhs: row for row in reversed(rows) if row.op == "=~" and row.lhs in latent}
+    return [
+        row.fix(1.0, "marker") if markers.get(row.lhs) is row and not row.random else row
+        for row in rows
+    ]
 
 
 def fix_single_indicators(rows: list[Row], context: Context) -> list[Row]:

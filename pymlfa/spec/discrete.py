@@ -152,7 +152,7 @@ def _fault(table: Table, row: Row, own: dict[str, Discrete]) -> str:
         return "a dispersion must be positive. For none use the poisson family."
     if row.is_variance and row.zero and own[row.lhs].noise:
         return "the link's own residual cannot have a variance of 0."
-    if row.zero:
+    if row.absent:
         return ""
     if row.is_covariance and any(x.noise and not x.latent_normal for x in own.values()):
         return (

@@ -8,6 +8,7 @@ from numbers import Real
 from pymlfa.errors import ModelError
 from pymlfa.spec.selection import select_rows
 from pymlfa.spec.table import Row, Table
+from pymlfa.spec.varying import RANDOM_SCALE
 
 RULE = "fixed"
 
@@ -39,7 +40,8 @@ def fix_values(table: Table, fixed: Mapping[str, float] | None) -> Table:
     def settle(position: int, row: Row) -> Row:
         if row.parameter in values:
             return row.fix(values[row.parameter], RULE)
-        if row.rule == "std_lv" and (*row.block, row.lhs) in scaled and position not in named:
+        unit = row.rule in ("std_lv", RANDOM_SCALE)
+        if unit and (*row.block, row.lhs) in scaled and position not in named:
             return replace(row.release(RULE), parameter=table.name(row))
         known = sum(weight * values[key] for key, weight in row.terms if key in values)
         terms = tuple(term for term in row.terms if term[0] not in values)

@@ -1,4 +1,4 @@
-"""What may stand before a term: fixed values, labels, starts, bounds and priors."""
+"""What may stand before a term: fixed values, labels, starts, bounds, priors and rv()."""
 
 import math
 from typing import Literal
@@ -7,12 +7,11 @@ from pymlfa.errors import UnsupportedError
 from pymlfa.spec.expressions import NUMPY_FUNCTIONS, Call, Expression, Leaf, constant
 from pymlfa.spec.tokens import Token
 
-type Kind = Literal["fixed", "label", "equal", "start", "lower", "upper", "prior"]
+type Kind = Literal["fixed", "label", "equal", "start", "lower", "upper", "prior", "rv"]
 type Values = tuple[float, ...] | tuple[str, ...]
 """One value for all groups, or one for each. A fixed value of NaN frees the parameter."""
 
 _REFUSED = {
-    "rv": "Random coefficients, rv(), are not supported.",
     "efa": "Exploratory blocks, efa(), are not supported. Give cross-loadings a small-variance "
     'prior instead, as in prior("normal(0, 0.1)")*x4.',
 }
@@ -40,9 +39,13 @@ def read_modifier(expression: Expression) -> tuple[Kind, Values]:
             return "equal", tuple("".join(_text(item).split()) for item in items)
         case "prior":
             return "prior", tuple(_text(item) for item in items)
+        case "rv":
+            if len(items) > 1 or not _text(items[0]):
+                raise token.error('rv() takes one name, as in rv("s").')
+            return "rv", (_text(items[0]),)
     raise token.error(
         f"Unknown modifier {token.text}(). The modifiers are c, equal, fixed, label, lower, prior, "
-        "start and upper."
+        "rv, start and upper."
     )
 
 

@@ -9,6 +9,8 @@ from pymlfa.spec.selection import select_rows
 from pymlfa.spec.table import PRIOR_SCALE, Row, Table
 from pymlfa.spec.tokens import located
 
+_CLASS = 2
+
 
 def pool_loadings(table: Table) -> Table:
     """Give the rows' free loadings that have no prior a normal one, whose sd is a parameter."""
@@ -36,7 +38,13 @@ def choose_priors(table: Table, priors: Mapping[str, str] | None, notices: list[
         rows = [table.rows[position] for position in positions]
         if not any(row.free for row in rows):
             raise ModelError(f"The prior for {key!r} matches no free parameter. Remove it.")
-        ranked += [(rank, row.parameter, text) for row in rows]
+        # A random coefficient's mean is of its path's class, and not one of the factor means.
+        means = {row.parameter for row in table.rows if row.random and row.is_path}
+        ranked += [
+            (rank, row.parameter, text)
+            for row in rows
+            if rank > _CLASS or row.op != "~1" or row.parameter not in means
+        ]
     best: dict[str | None, tuple[int, str]] = {}
     for rank, parameter, text in sorted(ranked, key=lambda entry: -entry[0]):
         highest, winner = best.setdefault(parameter, (rank, text))

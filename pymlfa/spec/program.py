@@ -19,6 +19,16 @@ class Term:
     place: Place | None = None
     implied: bool = False
     """Whether it only puts its variable in the block, and leaves the rest to the defaults."""
+    product: tuple[str, ...] = ()
+    """The factor and the covariate, where `rhs` is their product."""
+
+    @property
+    def random(self) -> str:
+        return str(self.modifiers.get("rv", ("",))[0])
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.lhs, self.rhs, *self.rhs.split(":")
 
 
 @dataclass

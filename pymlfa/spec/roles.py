@@ -22,7 +22,7 @@ def find_roles(terms: Sequence[Term]) -> Roles:
     # A phantom counts as its own indicator, as in lavaan, so it gets no automatic covariances.
     indicators = _unique(term.rhs for term in terms if term.op == "=~")
     outcomes = _unique(term.lhs for term in terms if term.op == "~")
-    causes = _unique(term.rhs for term in terms if term.op == "~")
+    causes = _unique((*term.product, term.rhs)[0] for term in terms if term.op == "~")
     with_moments = _unique(
         [term.lhs for term in terms if term.op == "~~"]
         + [term.rhs for term in terms if term.op == "~~"]

@@ -55,6 +55,10 @@ class Row:
     rule: str = "user"
     """The rule that added the row, or that last fixed or freed it."""
     written: bool = False
+    random: str = ""
+    """The latent variable of the clusters that is this coefficient. The row repeats its mean."""
+    product: tuple[str, ...] = ()
+    """The factor and the covariate, where `rhs` is their product."""
     place: Place | None = field(default=None, compare=False)
     lhs_place: Place | None = field(default=None, compare=False)
 
@@ -69,6 +73,19 @@ class Row:
     @property
     def zero(self) -> bool:
         return self.fixed and self.value == 0
+
+    @property
+    def varies(self) -> bool:
+        """Whether the path differs between rows of the data."""
+        return bool(self.random or (self.product and not self.zero))
+
+    @property
+    def absent(self) -> bool:
+        return self.zero and not self.random
+
+    @property
+    def moderator(self) -> str:
+        return self.product[1] if self.product else ""
 
     @property
     def block(self) -> BlockKey:
@@ -93,6 +110,8 @@ class Row:
     @property
     def cause(self) -> str:
         """Where a path starts."""
+        if self.product:
+            return self.product[0]
         return self.lhs if self.op == "=~" else "" if self.op == THRESHOLD else self.rhs
 
     @property
@@ -111,6 +130,8 @@ class Row:
     def variables(self) -> tuple[str, ...]:
         if self.op == PRIOR_SCALE:
             return ()
+        if self.product:
+            return self.lhs, self.cause
         return (self.lhs, self.rhs) if self.rhs and self.op != THRESHOLD else (self.lhs,)
 
     def fix(self, value: float, rule: str) -> "Row":
@@ -184,11 +205,48 @@ class Table:
         """The first row that carries each label."""
         return {row.label: i for i, row in reversed(list(enumerate(self.rows))) if row.label}
 
+    @cached_property
+    def varying(self) -> list[int]:
+        return [position for position, row in enumerate(self.rows) if row.varies]
+
+    @cached_property
+    def moderators(self) -> list[str]:
+        """The covariates that multiply a factor."""
+        return list(dict.fromkeys(row.moderator for row in self.rows if row.product))
+
+    def random_levels(self, row: Row) -> list[int]:
+        """The levels that a row's coefficient varies over."""
+        others = (level for level in range(1, len(self.levels)) if level != row.level)
+        return [level for level in others if self.is_latent((row.group, level), row.random)]
+
+    @cached_property
+    def coefficients(self) -> dict[tuple[int, int, str], Row]:
+        """The latent variables that are random coefficients, each with its first row."""
+        found: dict[tuple[int, int, str], Row] = {}
+        for row in self.rows:
+            for level in self.random_levels(row) if row.random else ():
+                found.setdefault((row.group, level, row.random), row)
+        return found
+
+    @cached_property
+    def pinned(self) -> set[tuple[int, int, str]]:
+        """The random coefficients, and the factors at the ends of varying paths."""
+        rows = (self.rows[position] for position in self.varying)
+        ends = {(*row.block, name) for row in rows for name in row.variables}
+        return (ends & self.latents) | set(self.coefficients)
+
+    def carried(self, block: BlockKey) -> list[str]:
+        """The latent variables of a cluster level that reach the rows through a varying path."""
+        rows = (self.rows[position] for position in self.varying)
+        causes = {row.cause for row in rows if row.level and row.block == block}
+        return [x for x in self.factors(block) if x in causes or (*block, x) in self.coefficients]
+
     def home_row(self, parameter: str) -> int:
         """The row that a shared parameter's prior is for: a variance first, a covariance last."""
         rows = self.rows
         return min(
-            self.parameters[parameter], key=lambda k: rows[k].is_covariance - rows[k].is_variance
+            self.parameters[parameter],
+            key=lambda k: (rows[k].is_covariance - rows[k].is_variance, not rows[k].random),
         )
 
     def variables(self, block: BlockKey) -> list[str]:

@@ -7,6 +7,7 @@ from pymlfa.spec.discrete import check_discrete
 from pymlfa.spec.limits import MAX_FREE_PARAMETERS
 from pymlfa.spec.table import Row, Table
 from pymlfa.spec.tokens import located
+from pymlfa.spec.varying import check_varying
 
 
 def validate(table: Table) -> Table:
@@ -18,33 +19,35 @@ def validate(table: Table) -> Table:
             f"The model has {len(table.parameters):,} free parameters; the limit is "
             f"{MAX_FREE_PARAMETERS:,}."
         )
-    paths: dict[tuple[int, int, str, str], Row] = {}
+    paths: dict[tuple[int, int, str, str, str], Row] = {}
     for row in table.rows:
         if row.is_variance and (row.value < 0 or (row.free and row.upper <= 0)):
             message = f"{table.name(row)!r} is a variance, and cannot be negative."
             raise ModelError(located(row.place, message))
-        if row.is_path and paths.setdefault((*row.block, row.cause, row.effect), row) is not row:
-            message = (
-                f"The path from {row.cause!r} to {row.effect!r} is written both as a loading and "
-                "as a regression. Keep one."
-            )
+        path = (*row.block, row.cause, row.effect, row.moderator)
+        if row.is_path and paths.setdefault(path, row) is not row:
+            twice = "twice" if row.product else "both as a loading and as a regression"
+            message = f"The path from {row.cause!r} to {row.effect!r} is written {twice}. Keep one."
             raise ModelError(located(row.place, message))
     if len(set(table.names)) < len(table.rows):
         repeated = {name for name in table.names if table.names.count(name) > 1}
         raise ModelError(f"Two parameters share the name {listing(repeated)}. Rename a column.")
     factor_order(table)
+    check_varying(table)
     check_discrete(table)
     return table
 
 
 def factor_order(table: Table) -> list[tuple[int, int, str]]:
-    """The latent variables, each after those that are its indicators."""
+    """The latent variables, each after its indicators, and a coefficient after its path's ends."""
     below: dict[tuple[int, int, str], list[tuple[int, int, str]]] = {
         (*block, name): [] for block in table.blocks for name in table.factors(block)
     }
     for row in table.rows:
         if row.op == "=~" and table.is_latent(row.block, row.rhs):
             below[(*row.block, row.lhs)].append((*row.block, row.rhs))
+    for node, row in table.coefficients.items():
+        below[node] += [x for name in row.variables if (x := (*row.block, name)) in table.latents]
     try:
         return list(graphlib.TopologicalSorter(below).static_order())
     except graphlib.CycleError as cycle:

@@ -35,6 +35,22 @@ def zero_moments(ints: Ints, block: int) -> Moments:
 
 
 @inner
+def level_covariance(covariances: Reals, level: int) -> Reals:
+    widest = covariances.shape[1]
+    return covariances[level * widest : (level + 1) * widest]
+
+
+@inner
+def _held(values: Reals, ints: Ints, reals: Reals, first: int) -> Reals:
+    """The rows' tape has the varying paths. Here they only help to centre the clusters."""
+    rows = vector_at(ints, ints, first + slots.HELD_ROWS)
+    fixed, held = vector_at(ints, reals, first + slots.HELD_VALUES), values.copy()
+    for k in range(len(rows)):
+        held[rows[k]] = fixed[k]
+    return held
+
+
+@inner
 def _basis_precision(covariance: Reals, basis: Ints) -> Reals:
     """Laid out like the covariance, with zeros outside the basis."""
     inverse = zero_matrix(len(basis), len(basis))
@@ -62,6 +78,7 @@ def group_moments(values: Reals, ints: Ints, reals: Reals, block: int) -> Moment
         vector_at(ints, ints, block + slots.PLAN)[slots.FIRST_SLOT],
         covariances.shape[1],
     )
+    values = _held(values, ints, reals, first)
     items = matrix_at(ints, ints, first + slots.ITEMS)
     standard = vector_at(ints, reals, first + slots.ITEM_NOISE)
     for level in range(len(covariances) // widest):
@@ -125,7 +142,8 @@ def pull_group(
     """Add to `d_values` the gradient through `group_moments`."""
     d_coefficients, d_covariances, d_cuts, d_thirds = gradient
     first = vector_at(ints, ints, block + slots.PLAN)[slots.FIRST_SLOT]
-    widest = d_covariances.shape[1]
+    widest, values = d_covariances.shape[1], _held(values, ints, reals, first)
+    held, before = vector_at(ints, ints, first + slots.HELD_ROWS), d_values.copy()
     items = matrix_at(ints, ints, first + slots.ITEMS)
     standard = vector_at(ints, reals, first + slots.ITEM_NOISE)
     sources = matrix_at(ints, ints, first + slots.CUTS)
@@ -182,3 +200,5 @@ def pull_group(
                             )
                             d_covariance[a, b] += weight * both
         pull_moments(ints, own, total, direct, spread, d_direct, d_covariance, d_values)
+    for k in range(len(held)):
+        d_values[held[k]] = before[held[k]]

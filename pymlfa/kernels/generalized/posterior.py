@@ -19,13 +19,64 @@ from pymlfa.kernels.callbacks import (
     to_whitened,
 )
 from pymlfa.kernels.generalized import slots
-from pymlfa.kernels.generalized.moments import group_moments, pull_group, zero_moments
-from pymlfa.kernels.generalized.segments import run_segment
+from pymlfa.kernels.generalized.mirrors import choose_images, sum_images
+from pymlfa.kernels.generalized.moments import Moments, group_moments, pull_group, zero_moments
+from pymlfa.kernels.generalized.segments import ascend, descend
+from pymlfa.kernels.generalized.tape import pull_tape, run_tape
+from pymlfa.kernels.generalized.targets import place_targets, weigh_targets
 from pymlfa.kernels.intercepts import pull_intercepts, solve_intercepts
-from pymlfa.kernels.jit import OPTIONS, Ints, Reals, kernel, salted
+from pymlfa.kernels.jit import OPTIONS, Ints, Reals, inner, kernel, salted
+from pymlfa.kernels.lanes import LANES, zero_lanes
 from pymlfa.kernels.pack import matrix_at, vector_at, writable, zero_matrix, zero_vector
 from pymlfa.kernels.parameters import covariances_valid, fill_values, log_prior, pull_parameters
 from pymlfa.kernels.structure import block_slot
+
+
+@inner
+def _varying_rows(
+    ints: Ints,
+    reals: Reals,
+    segment: int,
+    items: Ints,
+    moments: Moments,
+    values: Reals,
+    latents: Reals,
+    effects: Reals,
+    probe: Reals,
+    gradient: Moments,
+    d_values: Reals,
+    d_latents: Reals,
+    d_effects: Reals,
+) -> float:
+    header = vector_at(ints, ints, segment + slots.HEADER)
+    registers, outputs = run_tape(ints, reals, segment, values, moments[3], effects)
+    pulls = zero_lanes(len(outputs), outputs.shape[1] // LANES)
+    end = 1 + (len(outputs) - 1) // (1 + header[slots.LATENTS])
+    eta, root = outputs[1:end], outputs[end:]
+    placement = place_targets(ints, reals, segment, root, eta, latents, probe)
+    result = weigh_targets(
+        ints, reals, segment, items, moments, root, eta, placement, probe,
+        gradient, d_latents, pulls[end:], pulls[1:end],
+    )  # fmt: skip
+    for unit in range(header[slots.UNITS]):
+        result += outputs[0, unit]
+        pulls[0, unit] = 1.0
+    pull_tape(ints, reals, segment, registers, pulls, d_values, gradient[3], d_effects)
+    return result
+
+
+@inner
+def _report_effects(
+    ints: Ints, reals: Reals, plan: Ints, moments: Moments, effects: Reals, out: Reals
+) -> None:
+    first = plan[slots.FIRST_CLUSTER]
+    for number in range(plan[slots.CLUSTER_SEGMENTS]):
+        segment = plan[slots.FIRST_SEGMENT] + number * slots.PER_SEGMENT
+        if len(vector_at(ints, ints, segment + slots.MIRRORED)):
+            choose_images(ints, reals, segment, moments, effects, out[len(out) - 1][first:])
+    for effect in range(len(out) - 1):
+        for cluster in range(effects.shape[1]):
+            out[effect, first + cluster] = effects[effect, cluster]
 
 
 @kernel
@@ -41,7 +92,8 @@ def log_joint(
 ) -> float:
     """Return the log density of the data and the latent coordinates, and add its gradients.
 
-    `probe` may be empty. If `every_effect` is not, fill it as responses x clusters, and stop there.
+    `probe` may be empty. If `every_effect` is not, fill it as effects x clusters, and stop there.
+    Its further last row has a uniform number for each cluster, which chooses the mirror image.
     """
     sizes, result = vector_at(ints, ints, common.SIZES), 0.0
     if not covariances_valid(values, ints):
@@ -53,23 +105,33 @@ def log_joint(
         moments, gradient = group_moments(values, ints, reals, block), zero_moments(ints, block)
         effects = zero_matrix(len(moments[0]), plan[slots.CLUSTER_COUNT])
         d_effects = zero_matrix(len(moments[0]), plan[slots.CLUSTER_COUNT])
-        count = plan[slots.SEGMENT_COUNT]
         # The segments stand from the coarsest level to the rows: down through them, then back up.
-        for step in range(count if len(every_effect) else 2 * count):
-            descending = step < count
-            number = step if descending else 2 * count - 1 - step
-            segment = plan[slots.FIRST_SEGMENT] + number * slots.PER_SEGMENT
-            if not descending or len(vector_at(ints, ints, segment + slots.MEMBERS)):
-                result += run_segment(
-                    ints, reals, segment, items, moments, latents, effects, probe,
-                    gradient, d_latents, d_effects, descending,
+        first, step = plan[slots.FIRST_SEGMENT], slots.PER_SEGMENT
+        descents = [
+            descend(ints, reals, first + number * step, moments, latents, effects, probe)
+            for number in range(plan[slots.CLUSTER_SEGMENTS])
+        ]
+        if len(every_effect):
+            _report_effects(ints, reals, plan, moments, effects, every_effect)
+            continue
+        for number in range(plan[slots.SEGMENT_COUNT] - 1, -1, -1):
+            segment = first + number * step
+            if len(vector_at(ints, ints, segment + slots.OUTPUTS)):
+                result += _varying_rows(
+                    ints, reals, segment, items, moments, values, latents, effects, probe,
+                    gradient, d_values, d_latents, d_effects,
                 )  # fmt: skip
-        for response in range(len(every_effect)):
-            for cluster in range(effects.shape[1]):
-                at = plan[slots.FIRST_CLUSTER] + cluster
-                every_effect[response, at] = effects[response, cluster]
-        if not len(every_effect):
-            pull_group(values, ints, reals, block, moments[3], gradient, d_values)
+                continue
+            if len(vector_at(ints, ints, segment + slots.MIRRORED)):
+                result += sum_images(ints, reals, segment, moments, effects, gradient, d_effects)
+            if number < len(descents):
+                descent = descents[number]
+            else:
+                descent = descend(ints, reals, segment, moments, latents, effects, probe)
+            result += ascend(
+                ints, reals, segment, items, moments, descent, probe, gradient, d_latents, d_effects
+            )
+        pull_group(values, ints, reals, block, moments[3], gradient, d_values)
     return result if math.isfinite(result) else -math.inf
 
 

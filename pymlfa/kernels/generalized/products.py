@@ -1,8 +1,11 @@
-"""Products of a small matrix with matrices that have a column for each unit."""
+"""Products of small matrices with matrices that have a column for each unit.
+
+`weights` has a row for each entry, and a column for each unit or one vector that serves all.
+"""
 
 from pymlfa.kernels.generalized.special import lane_sum
-from pymlfa.kernels.jit import Reals, leaf
-from pymlfa.kernels.lanes import LANES, load, splat, store
+from pymlfa.kernels.jit import Reals, inner, leaf
+from pymlfa.kernels.lanes import LANES, empty_lanes, load, splat, store
 
 
 @leaf
@@ -20,12 +23,31 @@ def row_dot(first: Reals, row: int, second: Reals, other: int) -> float:
     return lane_sum(total)
 
 
+@inner
+def as_weights(matrix: Reals) -> Reals:
+    rows, columns = matrix.shape
+    weights = empty_lanes(rows * columns, 1)
+    for j in range(rows):
+        for i in range(columns):
+            store(weights, j * columns + i, 0, splat(matrix[j, i]))
+    return weights
+
+
+@leaf
+def _add_weighted(out: Reals, row: int, weights: Reals, entry: int, source: Reals, j: int) -> None:
+    if weights.shape[1] < out.shape[1]:
+        add_row(out, row, weights[entry, 0], source, j)
+        return
+    for at in range(0, out.shape[1], LANES):
+        store(out, row, at, load(out, row, at) + load(weights, entry, at) * load(source, j, at))
+
+
 @leaf
 def add_combinations(out: Reals, weights: Reals, source: Reals) -> None:
     """out += weights' source"""
     for i in range(len(out)):
         for j in range(len(source)):
-            add_row(out, i, weights[j, i], source, j)
+            _add_weighted(out, i, weights, j * len(out) + i, source, j)
 
 
 @leaf
@@ -34,5 +56,11 @@ def pull_combinations(
 ) -> None:
     for i in range(len(d_out)):
         for j in range(len(source)):
-            d_weights[j, i] += row_dot(d_out, i, source, j)
-            add_row(d_source, j, weights[j, i], d_out, i)
+            entry = j * len(d_out) + i
+            if weights.shape[1] < d_out.shape[1]:
+                d_weights[entry, 0] += row_dot(d_out, i, source, j)
+            else:
+                for at in range(0, d_out.shape[1], LANES):
+                    product = load(d_out, i, at) * load(source, j, at)
+                    store(d_weights, entry, at, load(d_weights, entry, at) + product)
+            _add_weighted(d_source, j, weights, entry, d_out, i)

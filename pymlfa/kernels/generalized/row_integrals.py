@@ -30,6 +30,12 @@ type Rows = tuple[Ints, Reals, int, Ints, Moments, Reals, Reals, Reals]
 
 
 @leaf
+def _sizes(rows: Rows) -> tuple[int, int]:
+    """The numbers of latent variables and of targets."""
+    return len(rows[5]) // max(len(rows[6]), 1), len(rows[6])
+
+
+@leaf
 def _clear(matrix: Reals) -> None:
     for i in range(len(matrix)):
         for at in range(0, matrix.shape[1], LANES):
@@ -62,8 +68,8 @@ def _log_density(
 def find_modes(rows: Rows, z: Reals, log_scale: Reals) -> Reals:
     """Move z to the modes, and return the tape of the Laplace approximation there."""
     root, base = rows[5], rows[6]
-    (k, p), padded = root.shape, base.shape[1]
-    chunks, tape = padded // LANES, new_tape(root, padded)
+    (k, p), padded = _sizes(rows), base.shape[1]
+    chunks, tape = padded // LANES, new_tape(k, p, padded // LANES)
     eta, slope, curve = zero_lanes(p, chunks), zero_lanes(p, chunks), zero_lanes(p, chunks)
     step, origin, longest = zero_lanes(k, chunks), zero_lanes(k, chunks), zero_lanes(1, chunks)
     for _ in range(_MOST_NEWTON_STEPS if k else 0):
@@ -120,7 +126,7 @@ _node_each = traced(_node, 2)
 @inner
 def _drops(rows: Rows, tape: Reals) -> Reals:
     """How far the log density falls at `_PROBE` along each axis: the rows go up, down, up, ..."""
-    (k, p), chunks = rows[5].shape, len(tape)
+    (k, p), chunks = _sizes(rows), len(tape)
     w, z, eta = zero_lanes(k, chunks), zero_lanes(k, chunks), zero_lanes(p, chunks)
     log_p, drops, nothing = zero_lanes(1, chunks), zero_lanes(2 * k, chunks), zero_lanes(0, chunks)
     for probe in range(-1, 2 * k):
@@ -142,7 +148,7 @@ def on_lattice(
 
     Each row shifts the lattice at random, so that no error is common to rows or to draws.
     """
-    (k, p), padded, wanted = rows[5].shape, out.shape[1], len(out) // 2
+    (k, p), padded, wanted = _sizes(rows), out.shape[1], len(out) // 2
     chunks, drops = padded // LANES, _drops(rows, tape)
     w, z, eta = zero_lanes(k, chunks), zero_lanes(k, chunks), zero_lanes(p, chunks)
     log_p, highest, nothing = zero_lanes(1, chunks), zero_lanes(1, chunks), zero_lanes(0, chunks)
@@ -185,7 +191,7 @@ def on_lattice(
 def by_metropolis(rows: Rows, tape: Reals, rng: np.random.Generator, out: Reals) -> None:
     """Like `on_lattice` for one draw. Proposals are from the approximation, in turn independent,
     twice as wide, and correlated with the current point."""
-    (k, p), padded, wanted = rows[5].shape, out.shape[1], len(out) // 2
+    (k, p), padded, wanted = _sizes(rows), out.shape[1], len(out) // 2
     chunks = padded // LANES
     w, trial, z = zero_lanes(k, chunks), zero_lanes(k, chunks), zero_lanes(k, chunks)
     eta, log_p, nothing = zero_lanes(p, chunks), zero_lanes(1, chunks), zero_lanes(0, chunks)
@@ -212,21 +218,22 @@ def by_metropolis(rows: Rows, tape: Reals, rng: np.random.Generator, out: Reals)
 
 
 @inner
-def on_the_grid(rows: Rows, out: Reals) -> None:
+def on_the_grid(rows: Rows, unit_of: Ints, out: Reals) -> None:
     """Like `on_lattice`, with a column for each pattern."""
     ints, reals, segment, items, moments, root, base, _ = rows
-    (k, p), wanted = root.shape, len(out) // 2
+    (k, p), wanted = _sizes(rows), len(out) // 2
     by_pattern = zero_matrix(out.shape[1], 1 + k + k * k if wanted else 1)
     integrate(
         ints, reals, segment, items, moments[2], moments[3], root, base,
         (moments[2], moments[3], root, base), by_pattern,
     )  # fmt: skip
     for pattern in range(out.shape[1]):
-        out[0, pattern] = by_pattern[pattern, 0]
+        out[0, pattern], own = by_pattern[pattern, 0], unit_of[pattern] % root.shape[1]
         for t in range(wanted):
             for c in range(k):
-                loading = root[c, p - wanted + t]
+                loading = root[(c + 1) * p - wanted + t, own]
                 out[1 + t, pattern] += loading * by_pattern[pattern, 1 + c]
                 for d in range(k):
                     product = by_pattern[pattern, 1 + (d + 1) * k + c]
-                    out[1 + wanted + t, pattern] += loading * root[d, p - wanted + t] * product
+                    other = root[(d + 1) * p - wanted + t, own]
+                    out[1 + wanted + t, pattern] += loading * other * product

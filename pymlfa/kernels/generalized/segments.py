@@ -8,27 +8,19 @@ import math
 
 import numpy as np
 
-from pymlfa.kernels.generalized import families, slots
-from pymlfa.kernels.generalized.cells import add_cells
-from pymlfa.kernels.generalized.moments import Moments
-from pymlfa.kernels.generalized.products import (
-    add_combinations,
-    add_row,
-    pull_combinations,
-    row_dot,
-)
-from pymlfa.kernels.generalized.quadrature import integrate
+from pymlfa.kernels.generalized import slots
+from pymlfa.kernels.generalized.moments import Moments, level_covariance
+from pymlfa.kernels.generalized.products import add_row, as_weights, row_dot
 from pymlfa.kernels.generalized.roots import pivoted_root, pull_root
-from pymlfa.kernels.generalized.transport import factorize, new_tape, place, pull_transport
+from pymlfa.kernels.generalized.special import lane_sum
+from pymlfa.kernels.generalized.targets import Placement, place_targets, weigh_targets
 from pymlfa.kernels.jit import Ints, Reals, inner, leaf
 from pymlfa.kernels.lanes import LANES, load, splat, store, zero_lanes
 from pymlfa.kernels.pack import matrix_at, vector_at, zero_matrix
 
-
-@inner
-def level_covariance(covariances: Reals, level: int) -> Reals:
-    widest = covariances.shape[1]
-    return covariances[level * widest : (level + 1) * widest]
+type Descent = tuple[Reals, Reals, Reals, Reals, Reals, Placement]
+"""The whole root, its columns for the variables, the Gaussian normals, R', the targets, and how
+they were placed."""
 
 
 @inner
@@ -116,109 +108,74 @@ def _pull_opening(
 
 
 @inner
-def _latent_step(
-    ints: Ints,
-    reals: Reals,
-    segment: int,
-    root: Reals,
-    eta: Reals,
-    parts: Reals,
-    latents: Reals,
-    probe: Reals,
-    log_p: Reals,
-) -> tuple[Reals, Reals, Reals]:
-    """Add the latent variables to the targets' totals and parts. Return the tape, w and z."""
-    header = vector_at(ints, ints, segment + slots.HEADER)
-    units, padded, k = header[slots.UNITS], eta.shape[1], len(root)
-    tape = new_tape(root, padded if k else 0)
-    w, z = zero_lanes(k, padded // LANES), zero_lanes(k, padded // LANES)
-    for c in range(k):
-        own = latents[header[slots.FIRST_LATENT] + c * units :]
-        for unit in range(units):
-            w[c, unit] = own[unit]
-    precision = matrix_at(ints, reals, segment + slots.PRECISION)
-    factorize(root, precision, matrix_at(ints, reals, segment + slots.SCORE), eta, tape, log_p)
-    place(tape, w, z)
-    add_combinations(eta, root, z)
-    add_combinations(parts, root, z)
-    for i in range(len(eta) if probe.shape[1] else 0):
-        for unit in range(units):
-            nudge = probe[slots.NUDGE, header[slots.FIRST_PROBE] + i * units + unit]
-            eta[i, unit] += nudge
-            parts[i, unit] += nudge
-    return tape, w, z
+def target_root(root: Reals, gaussians: int) -> Reals:
+    """R': the latent variables' rows and the targets' columns."""
+    part = zero_matrix(len(root) - gaussians, root.shape[1] - gaussians)
+    for c in range(len(part)):
+        for i in range(part.shape[1]):
+            part[c, i] = root[gaussians + c, gaussians + i]
+    return part
 
 
 @inner
-def run_segment(
+def descend(
+    ints: Ints,
+    reals: Reals,
+    segment: int,
+    moments: Moments,
+    latents: Reals,
+    effects: Reals,
+    probe: Reals,
+) -> Descent:
+    """Place the latent variables, and write the clusters' effects."""
+    header = vector_at(ints, ints, segment + slots.HEADER)
+    variables = matrix_at(ints, ints, segment + slots.VARIABLES)
+    members = vector_at(ints, ints, segment + slots.MEMBERS)
+    whole, root, totals, parts, normals = open_segment(ints, reals, segment, moments, effects)
+    g = len(normals)
+    weights, eta = target_root(root, g), totals[g:]
+    if not header[slots.FULL_RANK]:
+        weights = as_weights(weights)
+    for i in range(len(eta)):
+        add_row(eta, i, 1.0 if g else 0.0, parts, g + i)
+    placement = place_targets(ints, reals, segment, weights, eta, latents, probe)
+    for i in range(len(variables) if len(members) else 0):
+        if i >= g:
+            add_row(parts, i, 1.0, placement[4], i - g)
+        for unit in range(len(members)):
+            effects[variables[i, 1], members[unit]] = parts[i, unit]
+    return whole, root, normals, weights, eta, placement
+
+
+@inner
+def ascend(
     ints: Ints,
     reals: Reals,
     segment: int,
     items: Ints,
     moments: Moments,
-    latents: Reals,
-    effects: Reals,
+    descent: Descent,
     probe: Reals,
     gradient: Moments,
     d_latents: Reals,
     d_effects: Reals,
-    descending: bool,
 ) -> float:
-    """On the way down, write the units' effects. On the way up, return the log density and add
-    its gradients, given those by the units' effects."""
+    """Return the log density and add its gradients, given those by the clusters' effects."""
     header = vector_at(ints, ints, segment + slots.HEADER)
     variables = matrix_at(ints, ints, segment + slots.VARIABLES)
     members = vector_at(ints, ints, segment + slots.MEMBERS)
-    whole, root, totals, parts, normals = open_segment(ints, reals, segment, moments, effects)
-    g, units, size = len(normals), header[slots.UNITS], len(variables)
-    k, p, chunks = len(root) - g, size - g, totals.shape[1] // LANES
-    latent_root, d_latent_root, eta = zero_matrix(k, p), zero_matrix(k, p), totals[g:]
+    whole, root, normals, weights, eta, placement = descent
+    g, size = len(normals), len(variables)
+    k, p, chunks = len(root) - g, size - g, eta.shape[1] // LANES
+    d_offsets, d_weights = zero_lanes(size, chunks), zero_matrix(len(weights), weights.shape[1])
+    slope = d_offsets[g:]
     for i in range(p):
-        add_row(eta, i, 1.0 if g else 0.0, parts, g + i)
-        for c in range(k):
-            latent_root[c, i] = root[g + c, g + i]
-    d_offsets = zero_lanes(size, chunks)
-    slope, log_density = d_offsets[g:], 0.0
-    if len(vector_at(ints, ints, segment + slots.NODES)):
-        log_density = integrate(
-            ints, reals, segment, items, moments[2], moments[3], latent_root, eta,
-            (gradient[2], gradient[3], d_latent_root, slope), zero_matrix(0, 0),
-        )  # fmt: skip
-    elif p or descending:
-        log_p = zero_lanes(1, chunks)
-        tape, w, z = _latent_step(
-            ints, reals, segment, latent_root, eta, parts[g:], latents, probe, log_p
-        )
-        if descending:
-            for i in range(size):
-                for unit in range(units):
-                    effects[variables[i, 1], members[unit]] = parts[i, unit]
-            return 0.0
-        work = zero_lanes(families.WORK_ROWS, chunks)
-        curve = zero_lanes(p if probe.shape[1] else 0, chunks)
-        add_cells(
-            ints, reals, segment, items, moments[2], moments[3], eta, work,
-            log_p, slope, curve, gradient[2], gradient[3],
-        )  # fmt: skip
-        for i in range(p):
-            for unit in range(len(members)):
-                slope[i, unit] += d_effects[variables[g + i, 1], members[unit]]
-            for unit in range(units if len(curve) else 0):
-                at = header[slots.FIRST_PROBE] + i * units + unit
-                probe[slots.TOTAL, at], probe[slots.SLOPE, at] = eta[i, unit], slope[i, unit]
-                probe[slots.CURVE, at] = curve[i, unit]
-        d_z = zero_lanes(k, chunks)
-        pull_combinations(slope, latent_root, z, d_latent_root, d_z)
-        for c in range(k):
-            add_row(d_z, c, -1.0, z, c)
-            log_density -= 0.5 * row_dot(z, c, z, c)
-        pull_transport(latent_root, tape, w, d_z, d_latent_root, slope)
-        for unit in range(units):
-            log_density += log_p[0, unit]
-        for c in range(k):
-            own = d_latents[header[slots.FIRST_LATENT] + c * units :]
-            for unit in range(units):
-                own[unit] = d_z[c, unit]
+        for unit in range(len(members)):
+            slope[i, unit] = d_effects[variables[g + i, 1], members[unit]]
+    log_density = weigh_targets(
+        ints, reals, segment, items, moments, weights, eta, placement, probe,
+        gradient, d_latents, d_weights, slope,
+    )  # fmt: skip
 
     d_parts, d_root = zero_lanes(size if g else 0, chunks), zero_matrix(g + k, size)
     for i in range(p):
@@ -228,7 +185,13 @@ def run_segment(
         for unit in range(len(members)):
             slope[i, unit] -= d_effects[variables[g + i, 1], members[unit]]
         for c in range(k):
-            d_root[g + c, g + i] = d_latent_root[c, i]
+            plain = header[slots.FULL_RANK]
+            d_root[g + c, g + i] = (
+                d_weights[c, i] if plain else lane_sum(load(d_weights, c * p + i, 0))
+            )
+    for i in range(g):
+        for unit in range(len(members)):
+            d_offsets[i, unit] -= d_effects[variables[i, 1], members[unit]]
     log_density += _pull_opening(
         ints, reals, segment, root, normals, d_parts, d_offsets, d_root, gradient[0], d_effects
     )

@@ -5,19 +5,22 @@ few units of one level that lack the same Gaussian responses. Its matrices have 
 unit, padded to a whole number of vectors.
 
 A segment's variables are its observed Gaussian responses, then its targets: the discrete
-responses' linear predictors, and the effects that it passes to finer levels.
+responses' linear predictors, and the effects that it passes to finer levels. An
+effect belongs to a response, or to a latent variable that a varying path carries to the rows.
 """
 
 PLAN = -1  # counted back from the group's first block; its entries follow
 FIRST_SLOT, FIRST_SEGMENT, SEGMENT_COUNT, RESPONSE_COUNT, DESIGN_WIDTH, CLUSTER_COUNT = range(6)
-FIRST_CLUSTER, WIDEST_BLOCK = 6, 7
+FIRST_CLUSTER, CLUSTER_SEGMENTS, WIDEST_BLOCK = 6, 7, 8
 
 # From a group's first slot.
 ITEMS = 0  # a row for each discrete response, with the columns below
 ITEM_NOISE = 1  # the variance of the link's standard distribution
 CUTS = 2  # in the order of evaluation: position, table row, the position that it adds to or -1
 CUT_WEIGHTS = 3  # by position: the share in the item's centre, or the threshold where infinite
-LEVELS = 4  # then PER_LEVEL slots for each level
+HELD_ROWS = 4  # the varying paths, which the moments take at fixed values
+HELD_VALUES = 5
+LEVELS = 6  # then PER_LEVEL slots for each level
 
 RESPONSE, LEVEL, VARIABLE, FAMILY, LIMIT, FIRST_CUT, END_CUT, THIRD_ROW, THIRD_KIND = range(9)
 NO_THIRD, OWN_NOISE, SHARED_NOISE, DISPERSION = range(4)
@@ -30,6 +33,7 @@ PER_LEVEL = 3
 # From a segment's first slot.
 HEADER = 0
 SEGMENT_LEVEL, GAUSSIANS, UNITS, ROWS, FIRST_LATENT, FIRST_PROBE = range(6)
+LATENTS, FULL_RANK, MIRRORS = 6, 7, 8
 
 PIVOTS = 1  # the observed Gaussian responses, then the variables that are integrated or sampled
 VARIABLES = 2  # position in the block, and among the responses or one past them
@@ -38,7 +42,7 @@ DESIGN = 4
 LINKS = 5  # a unit, and a coarser cluster that holds some of its rows
 SHARES = 6  # the share of the unit's rows in it
 MEMBERS = 7  # each unit's own row among the clusters; empty for the rows of the data
-PRECISION = 8  # of the pseudo-observations: targets squared, or a diagonal
+PRECISION = 8  # of the pseudo-observations: targets squared, a diagonal, or packed triangles
 SCORE = 9  # their precision times their value
 
 CELL_RUNS = 10  # target, item, first cell, end of cells
@@ -54,7 +58,20 @@ BUNDLES = 15  # two rows of the unit's table, which holds its cells and then its
 PATTERN_BOUNDS = 16
 PATTERN_ENTRIES = 17  # the rows of the table whose sum is the pattern's log density
 PATTERN_WEIGHTS = 18
-PER_SEGMENT = 19
+
+MIRRORED = 19  # independent effects: position in the block, among the effects, mirrors as bits
+LEANINGS = 20  # the weights of each cluster's coefficients in the log odds of h
+
+# Rows with varying paths have a tape in place of pivots and links, and its data as their design.
+# Its outputs are the Gaussian responses' log density, the base, R', and the wanted variances.
+STEPS = 21
+REGISTERS = 22  # the number of shared ones, and of all
+INPUTS = 23  # kind, position
+CONSTANTS = 24
+GATHERS = 25  # effect, row of CLUSTERS
+CLUSTERS = 26  # levels x units
+OUTPUTS = 27  # a register, or -1 for 0
+PER_SEGMENT = 28
 
 # The rows of the array with which the pseudo-observations are measured.
 NUDGE, TOTAL, SLOPE, CURVE, PROBE_ROWS = range(5)

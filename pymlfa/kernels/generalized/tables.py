@@ -22,7 +22,7 @@ def fill_table(
 ) -> None:
     """`edges` is scratch space of three rows, as wide as the grid."""
     runs, data, nodes, items, cuts, thirds, root, base = grid
-    width, origin = nodes.shape[1], runs[first_run, 2]
+    width, origin, own = nodes.shape[1], runs[first_run, 2], unit % root.shape[1]
     for run in range(first_run, end_run):
         target, item, start, stop = runs[run, 0], runs[run, 1], runs[run, 2], runs[run, 3]
         family, first_cut, end_cut = (
@@ -31,12 +31,12 @@ def fill_table(
             items[item, slots.END_CUT],
         )
         reach = abs(base[target, unit])
-        for c in range(len(root)):
-            reach += abs(root[c, target]) * _FARTHEST_NODE
+        for c in range(len(nodes) - 1):
+            reach += abs(root[c * len(base) + target, own]) * _FARTHEST_NODE
         for at in range(0, width, LANES):
             eta = splat(base[target, unit])
-            for c in range(len(root)):
-                eta = eta + splat(root[c, target]) * load(nodes, c + 1, at)
+            for c in range(len(nodes) - 1):
+                eta = eta + splat(root[c * len(base) + target, own]) * load(nodes, c + 1, at)
             store(edges, 0, at, eta)
         if end_cut > first_cut:
             reach += max(abs(cuts[first_cut + 1]), abs(cuts[end_cut - 2]))
@@ -115,7 +115,8 @@ def pull_table(
     """Add to the gradients by the cuts, the thirds, R' and the base."""
     runs, data, nodes, items, _, _, root, _ = grid
     d_cuts, d_thirds, d_root, d_base = gradients
-    k, width, origin = len(root), nodes.shape[1], runs[first_run, 2]
+    k, width, origin = len(nodes) - 1, nodes.shape[1], runs[first_run, 2]
+    own = unit % root.shape[1]
     for run in range(first_run, end_run):
         target, item = runs[run, 0], runs[run, 1]
         first_cut = items[item, slots.FIRST_CUT]
@@ -135,6 +136,6 @@ def pull_table(
                 d_cuts[first_cut + int(data[cell, 0]) + 1] += lane_sum(d_second)
         d_base[target, unit] += lane_sum(d_eta)
         d_thirds[item] += lane_sum(d_third)
-        d_root[0, target] += lane_sum(along)
+        d_root[target, own] += lane_sum(along)
         if k > 1:
-            d_root[1, target] += lane_sum(across)
+            d_root[len(d_base) + target, own] += lane_sum(across)

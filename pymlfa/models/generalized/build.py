@@ -1,4 +1,4 @@
-"""From a table with discrete responses or several classifications to a PyMC model."""
+"""Build a model with discrete responses, several classifications or varying paths."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -27,13 +27,14 @@ from pymlfa.models.latent.prior_graph import add_named_variables, add_priors
 from pymlfa.models.latent.starts import guess_values
 from pymlfa.models.latent.target import LatentTarget
 from pymlfa.models.protocol import Blueprint
+from pymlfa.models.varying.formulation import VaryingModel
 from pymlfa.spec.table import Table
 
 
 def build_model(
     table: Table, data: Dataset, marginalize: bool, options: Mapping[str, Any]
 ) -> pm.Model:
-    model = GeneralizedModel(table, data)
+    model = (VaryingModel if table.varying else GeneralizedModel)(table, data)
     cuts = {
         name: latent_sd(response) * standard_cuts(response, data.values[name])
         for name, response in table.discrete.items()
@@ -47,13 +48,15 @@ def build_model(
     guess = guess_values(location.working, moments)
     plan = parameterize(location, scores, moments, guess)
     generic = plan.metric.to_working(generic_values(location.working, guess))
+    generic[table.varying] = plan.start[table.varying]
     arrangement = arrange(model, plan.blocks, location, generic, prior_slots(plan))
     check_identification(model, moments, guess)
     _note_empty_categories(table, data)
+    sds = {node[2]: sd for node, sd in guess.sd.items() if node[1]} | moments.sd
     target = GeneralizedTarget(
         LatentTarget(plan, pack(arrangement.base)),
         arrangement.first_layout(),
-        np.array([moments.sd[name] for name in model.response_names]),
+        np.array([sds[name] for name in model.effect_names]),
     )
     with pm.Model(model=None) as graph:
         values = add_priors(graph, plan)

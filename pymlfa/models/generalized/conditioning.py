@@ -10,7 +10,7 @@ from pymlfa.kernels.generalized.conditional import condition_rows
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.models.generalized.grids import lattice, lattice_width
 from pymlfa.models.generalized.layout import Arrangement, Layout
-from pymlfa.models.generalized.segments import LevelData
+from pymlfa.models.varying.row_segments import row_data
 
 _ROWS_PER_GRID_PIECE = 1000
 # The most that a grid may change the log-likelihood at a checked draw: in all, and per row.
@@ -47,7 +47,7 @@ def adequate_layout(arrangement: Arrangement, values: Reals) -> Layout:
 
 
 class RowConditioner:
-    """`wanted` holds variables for each group. A factor comes without its mean.
+    """`wanted` holds variables for each group. Unless paths vary, a factor lacks its mean.
 
     With `drawing`, the means are one joint draw, and the variances are 0.
     """
@@ -56,9 +56,7 @@ class RowConditioner:
         self, arrangement: Arrangement, rung: int | None, wanted: list[list[int]], drawing: bool
     ) -> None:
         self.structures, self.wanted, self.drawing = arrangement.structures, wanted, drawing
-        levels = [
-            LevelData(x, 0, own, drawing) for x, own in zip(self.structures, wanted, strict=True)
-        ]
+        levels = [row_data(x, own, drawing) for x, own in zip(self.structures, wanted, strict=True)]
         rung = None if drawing else rung
         segments = [
             list(own.by_unit() if rung is None else own.by_pattern(_ROWS_PER_GRID_PIECE))

@@ -1,7 +1,7 @@
 """The clusters' effects: how a fit stores them, and how they are drawn where it does not.
 
-An effect is a cluster's part of a response, less what the predictors imply. Arrays hold them as
-responses x clusters, with the clusters by group and then by level.
+An effect is a cluster's part of a response, or its value of a carried variable, less what the
+predictors imply. Arrays hold them as effects x clusters, with the clusters by group and then level.
 """
 
 from collections.abc import Iterator
@@ -32,7 +32,7 @@ def cluster_columns(seen: Observations) -> dict[BlockKey, Ints]:
 
 
 def _levels(seen: Observations) -> Iterator[tuple[str, list[str], Ints]]:
-    """Each level's prefix, its responses, and the column of each of its clusters."""
+    """Each level's prefix, its effects, and the column of each of its clusters."""
     columns = cluster_columns(seen)
     for level, clusters in enumerate(seen.data.clusters, start=1):
         keys, found = (
@@ -41,7 +41,7 @@ def _levels(seen: Observations) -> Iterator[tuple[str, list[str], Ints]]:
         )
         for key in keys:
             found[seen.members[key]] = columns[key]
-        names = dict.fromkeys(name for key in keys for name in seen.table.responses(key))
+        names = dict.fromkeys(name for key in keys for name in seen.effects_of(key))
         yield f"level{level + 1}", list(names), found
 
 
@@ -56,7 +56,7 @@ def effects_dataset(seen: Observations, effects: Reals) -> xr.Dataset:
 
 
 def read_effects(seen: Observations, posterior: xr.Dataset) -> Reals | None:
-    """Draws x responses x clusters, or None unless the posterior holds them all."""
+    """Draws x effects x clusters, or None unless the posterior holds them all."""
     levels, sizes = list(_levels(seen)), posterior.sizes
     for (prefix, names, _), clusters in zip(levels, seen.data.clusters, strict=True):
         coords = {
@@ -69,7 +69,7 @@ def read_effects(seen: Observations, posterior: xr.Dataset) -> Reals | None:
         ):
             return None
     clusters_in_all = sum(len(columns) for _, _, columns in levels)
-    found = np.zeros((sizes["chain"] * sizes["draw"], len(seen.response_names), clusters_in_all))
+    found = np.zeros((sizes["chain"] * sizes["draw"], len(seen.effect_names), clusters_in_all))
     for prefix, names, columns in levels:
         own = posterior[f"{prefix}_effects"].transpose("chain", "draw", f"{prefix}_response", ...)
         rows = np.array(seen.columns(names))[:, None]
@@ -139,4 +139,4 @@ class EffectSampler:
         while self.reach and self._move(rng, _TRAJECTORIES) < 0.2 and self.step > step / 10:
             self.step /= 2
         self.step = step
-        return self.layout.effects(values, self._stretched(self.position))
+        return self.layout.effects(values, self._stretched(self.position), rng)

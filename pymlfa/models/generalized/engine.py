@@ -39,17 +39,17 @@ class Engine:
 
     @cached_property
     def _sampler(self) -> EffectSampler:
-        values, names = self.checked[len(self.checked) // 2], self.model.response_names
+        values, names = self.checked[len(self.checked) // 2], self.model.effect_names
         variances = np.zeros(len(names) + 1)
         for key, block in self.model.blocks.items():
             if len(self.model.members[key]):
-                own = self.model.variances(key, values[None])[0, : len(block.observed)]
-                variances[self.model.columns(block.observed)] += own
+                own, named = self.model.variances(key, values[None])[0], self.model.effects_of(key)
+                variances[self.model.columns(named)] += own[[block.position[x] for x in named]]
         sds = np.sqrt(np.where(variances > 0, variances, 1.0))
         return EffectSampler(self.layout, values, sds, self.rng)
 
     def draw_effects(self, values: Reals, rng: np.random.Generator | None) -> np.ndarray:
-        shape = (len(values), len(self.model.response_names), self._bare.clusters)
+        shape = (len(values), len(self.model.effect_names), self._bare.clusters)
         found = np.empty(shape, dtype=np.float32 if len(values) > 1000 else np.float64)
         for own, draw in zip(found, values, strict=True):
             own[:] = self._sampler.draw(draw, rng or self.rng)

@@ -16,6 +16,8 @@ from pymlfa.models.generalized.structure import GroupStructure
 from pymlfa.models.latent.explicit import Naming, add_factors, observe, symbolic_psi
 from pymlfa.models.latent.parameterization import Parameterization
 from pymlfa.models.latent.prior_graph import Tensor, total_effects
+from pymlfa.models.varying.equations import steady_mask
+from pymlfa.models.varying.explicit import add_varying_rows
 
 
 def add_explicit_group(
@@ -28,14 +30,32 @@ def add_explicit_group(
     seen = structure.seen
     # By row, what the levels so far add to each response.
     above = pt.zeros((len(structure.rows), len(seen.response_names)))
+    parts: dict[int, Tensor] = {}
+    steady = values * steady_mask(seen.table) if seen.table.varying else values
     for level in structure.order:
         block = structure.blocks[level]
         first_rows = np.unique(structure.codes[level], return_index=True)[1]
         columns = seen.columns(block.observed)
         naming = Naming(graph, seen, block.key)
-        variables = _add_level(structure, level, naming, values, above[first_rows][:, columns])
+        if seen.table.varying and not level:
+            variables = _add_varying_rows(structure, naming, values, parts)
+        else:
+            variables = _add_level(structure, level, naming, steady, above[first_rows][:, columns])
+        parts[level] = variables
         add_factors(naming, plan, block, variables, constants)
         above = above[:, columns].inc(variables[structure.codes[level], : len(columns)])
+
+
+def _add_varying_rows(
+    structure: GroupStructure, naming: Naming, values: Tensor, parts: dict[int, Tensor]
+) -> Tensor:
+    block = structure.blocks[0]
+    # The noise does not depend on the varying paths, so any values serve for them.
+    total = total_effects(block, values[structure.held].set(structure.generic[structure.held]))[0]
+    noise = _link_noise(structure, 0, values, total @ symbolic_psi(block, values) @ total.T)
+    variables, above = add_varying_rows(structure, naming, values, noise, parts)
+    _observe_discrete(structure, 0, naming, values, variables[:, : above.shape[1]] + above, noise)
+    return variables
 
 
 def _add_level(

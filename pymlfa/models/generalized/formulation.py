@@ -15,6 +15,7 @@ from pymlfa.models.generalized.simulation import draw_responses
 from pymlfa.models.latent.formulation import LatentModel
 from pymlfa.models.latent.standardize import with_unit_factors
 from pymlfa.models.protocol import Piece
+from pymlfa.models.varying.equations import steady_mask
 
 # A lattice is shifted at random, so a single point is integrated this many times.
 _REPEATS = 32
@@ -61,10 +62,10 @@ class GeneralizedModel(LatentModel):
         return self._engine
 
     def effects(self, draws: Reals, rng: np.random.Generator | None = None) -> np.ndarray:
-        """Draws x responses x clusters: those that come with the draws, or else new ones."""
+        """Draws x effects x clusters: those that come with the draws, or else new ones."""
         width, engine = len(self.table.rows), self._ready(draws)
         if draws.shape[1] > width or not self.top:
-            return draws[:, width:].reshape(len(draws), len(self.response_names), -1)
+            return draws[:, width:].reshape(len(draws), len(self.effect_names), -1)
         return engine.draw_effects(np.array(draws, order="C"), rng)
 
     def _split(
@@ -83,28 +84,34 @@ class GeneralizedModel(LatentModel):
     def log_likelihood(self, values: Reals) -> Iterator[tuple[Ints, Reals]]:
         own, effects = self._split(values)
         engine, constants = self._ready(own), self.constants(0)
-        engine.mean_effects = effects.mean(axis=0, keepdims=True, dtype=np.float64)
+        engine.mean_effects = self._mean_effects(own, effects)
         for piece in engine.rows([], False).pieces(own, effects, engine.rng):
             yield piece.rows, piece.log_likelihood + constants[piece.rows]
 
     def plug_in_log_likelihood(self, values: Reals) -> float:
         """At the means of the responses' coefficients, of the effects that `log_likelihood` last
         used, and of the other parameters with unit factors. No origin, scale or sign affects it."""
-        engine, groups = self._ready(values), range(len(self.table.groups))
+        engine = self._ready(values)
         if engine.mean_effects is None:
-            engine.mean_effects = self.effects(values).mean(axis=0, keepdims=True)
-        values = np.array(values[:, : len(self.table.rows)], order="C")
-        coefficients = [
-            np.mean([engine.moments(x, group)[0] for x in values], axis=0) for group in groups
-        ]
-        centres = (
-            with_unit_factors(self, values).mean(axis=0, keepdims=True).repeat(_REPEATS, axis=0)
-        )
+            engine.mean_effects = self._mean_effects(*self._split(values))
+        centre, coefficients = self._centre(np.array(values[:, : len(self.table.rows)], order="C"))
+        centres = centre.repeat(_REPEATS, axis=0)
         effects = np.broadcast_to(engine.mean_effects, (_REPEATS, *engine.mean_effects.shape[1:]))
         pieces = engine.rows([], False).pieces(centres, effects, engine.rng, coefficients)
         return float(
             sum(x.log_likelihood.sum() for x in pieces) / _REPEATS + self.constants(0).sum()
         )
+
+    def _mean_effects(self, values: Reals, effects: np.ndarray) -> Reals:
+        return effects.mean(axis=0, keepdims=True, dtype=np.float64)
+
+    def _centre(self, values: Reals) -> tuple[Reals, list[Reals] | None]:
+        """The mean of the draws, and each group's mean coefficients."""
+        engine, groups = self._ready(values), range(len(self.table.groups))
+        coefficients = [
+            np.mean([engine.moments(x, group)[0] for x in values], axis=0) for group in groups
+        ]
+        return with_unit_factors(self, values).mean(axis=0, keepdims=True), coefficients
 
     def _named(self, key: tuple[int, int], names: list[str]) -> list[str]:
         return [name for name in names if name in self.block_latents(key, True)]
@@ -112,14 +119,19 @@ class GeneralizedModel(LatentModel):
     def _prior_means(self, key: tuple[int, int], values: Reals, names: list[str]) -> Reals:
         """Draws x the design's columns x names."""
         block = self.blocks[key]
-        return block.total_effects(values)[1][:, [block.position[name] for name in names]].mT
+        coefficients = block.total_effects(values * steady_mask(self.table))[1]
+        return coefficients[:, [block.position[name] for name in names]].mT
+
+    def _left_out_means(self, key: tuple[int, int], values: Reals, names: list[str]) -> Reals:
+        """The part of the rows' factors that the kernel does not give."""
+        return self._prior_means(key, values, names)
 
     def _row_latents(
         self, values: Reals, effects: np.ndarray, names: list[str], rng: np.random.Generator | None
     ) -> Iterator[Piece]:
         engine, groups = self._ready(values), range(len(self.table.groups))
         own = [self._named((group, 0), names) for group in groups]
-        coefficients = [self._prior_means((group, 0), values, own[group]) for group in groups]
+        coefficients = [self._left_out_means((group, 0), values, own[group]) for group in groups]
         for piece in engine.rows(own, rng is not None).pieces(values, effects, rng or engine.rng):
             rows = np.searchsorted(self.members[piece.group, 0], piece.rows)
             means = piece.means + self.designs[piece.group, 0][rows] @ coefficients[piece.group]
@@ -136,7 +148,7 @@ class GeneralizedModel(LatentModel):
             if key[1] != level:
                 continue
             block, own = self.blocks[key], self._named(key, names)
-            responses = self.table.responses(key)
+            responses = self.effects_of(key)
             covariances = np.array([engine.covariance(draw, key) for draw in values])
             known = effects[:, np.array(self.columns(responses))[:, None], columns]
             named, targets = ([block.position[name] for name in x] for x in (responses, own))

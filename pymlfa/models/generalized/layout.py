@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from pymlfa.kernels import slots as common
+from pymlfa.kernels.callbacks import average
 from pymlfa.kernels.generalized import slots
 from pymlfa.kernels.generalized.posterior import log_joint
 from pymlfa.kernels.jit import Reals
@@ -14,11 +15,13 @@ from pymlfa.kernels.pack import Pack, pack
 from pymlfa.models.generalized.grids import LADDERS, grid
 from pymlfa.models.generalized.segments import LevelData, Segment
 from pymlfa.models.generalized.structure import GroupStructure
-from pymlfa.models.latent.blocks import Block
+from pymlfa.models.latent.blocks import Block, index_table
 from pymlfa.models.latent.data_slots import structure_slots
 from pymlfa.models.latent.location import Location
 from pymlfa.models.latent.observations import Observations
 from pymlfa.models.latent.statistics import Slots
+from pymlfa.models.varying.mirrors import mirror_count
+from pymlfa.models.varying.row_segments import row_data
 from pymlfa.spec.table import BlockKey
 
 FIRST_RUNG = 2
@@ -39,7 +42,7 @@ class Arrangement:
 
     def __init__(self, structures: list[GroupStructure], base: Slots) -> None:
         self.structures, self.base = structures, base
-        self.row_data = [LevelData(own, 0, None) for own in structures]
+        self.row_data = [row_data(own) for own in structures]
 
     @cached_property
     def clusters(self) -> list[list[Segment]]:
@@ -102,7 +105,7 @@ class Arrangement:
         rows = self.sampled_rows if rung is None else self.grid_rows
         found = Layout(self, [a + b for a, b in zip(self.clusters, rows, strict=True)], rung)
         for own, other in zip(found.of_clusters, like.of_clusters, strict=True) if like else ():
-            for slot in (slots.PRECISION, slots.SCORE):
+            for slot in (slots.PRECISION, slots.SCORE, slots.LEANINGS):
                 found.matrix(own, slot)[:] = like.matrix(other, slot)  # type: ignore[union-attr]
         return found
 
@@ -147,7 +150,7 @@ class Layout:
             first, free = free, free + slots.LEVELS + len(structure.blocks) * slots.PER_LEVEL
             found |= structure.slots(first)
             found[structure.block_slot + slots.PLAN] = structure.plan(
-                first, free, len(own), self.clusters
+                first, free, [segment.level for segment in own], self.clusters
             )
             self.clusters += int(structure.first_clusters[-1])
             for segment in own:
@@ -167,6 +170,9 @@ class Layout:
                         segment.rows,
                         coordinates.start,
                         start,
+                        segment.latents,
+                        segment.full_rank,
+                        mirror_count(segment.arrays.get(slots.MIRRORED, index_table([], 3))),
                     ]
                 )
                 if segment.on_grid and rung is not None:
@@ -174,6 +180,10 @@ class Layout:
                 free += slots.PER_SEGMENT
         self.latents = ends[0]
         self.data: Pack = pack(found | {free: np.zeros(0)})
+
+    @property
+    def seen(self) -> Observations:
+        return self.arrangement.structures[0].seen
 
     @property
     def of_clusters(self) -> Iterator[Placed]:
@@ -201,27 +211,33 @@ class Layout:
 
     @cached_property
     def typical(self) -> Reals:
-        """Pairs of opposite draws of the rows' coordinates, enough for a steady average."""
-        size = self.latents - self.cluster_latents
-        if not size:
-            return np.zeros((1, 0))
+        """Pairs of opposite draws of the coordinates, enough for a steady average.
+
+        The clusters' are 0 unless paths vary. Products of their effects have spurious peaks too.
+        """
+        fixed = 0 if self.seen.table.varying else self.cluster_latents
+        if self.latents == fixed:
+            return np.zeros((1, self.latents))
         rows = sum(len(own.units) for own in self.arrangement.row_data)
-        half = np.random.default_rng(0).standard_normal(
-            (int(np.clip(_AVERAGED_ROWS // max(rows, 1), 1, 8)), size)
-        )
-        return np.concatenate([half, -half])
+        units = rows if self.latents > self.cluster_latents else self.cluster_latents
+        pairs = int(np.clip(_AVERAGED_ROWS // max(units, 1), 1, 8))
+        half = np.random.default_rng(0).standard_normal((pairs, self.latents - fixed))
+        return np.pad(np.concatenate([half, -half]), ((0, 0), (fixed, 0)))
 
     def averaged(self, values: Reals, of_clusters: Reals) -> tuple[float, Reals]:
         """`log_joint` over the typical draws, as a function of the clusters' coordinates."""
-        found = [self.log_joint(values, np.concatenate([of_clusters, x])) for x in self.typical]
-        heights, gradients = zip(*found, strict=True)
-        return float(np.mean(heights)), np.mean(gradients, axis=0)[: len(of_clusters)]
+        return average(partial(self.log_joint, values), self.latents, of_clusters, self.typical)
 
-    def effects(self, values: Reals, latents: Reals) -> Reals:
-        """Responses x clusters: each cluster's deviation from what its predictors imply."""
-        found = np.zeros((len(self.arrangement.structures[0].seen.response_names), self.clusters))
+    def effects(self, values: Reals, latents: Reals, rng: np.random.Generator | None) -> Reals:
+        """Effects x clusters: each cluster's deviation from what its predictors imply.
+
+        `rng` chooses among each cluster's mirror images. Without it, the signs are as sampled.
+        """
+        found = np.zeros((len(self.seen.effect_names) + 1, self.clusters))
+        if rng is not None and self.seen.table.varying:
+            found[-1] = rng.random(self.clusters)
         log_joint(values, latents, *self.data, np.zeros(0), np.zeros(0), _NOTHING, found)
-        return found
+        return found[:-1]
 
     def grid_error(self, points: list[tuple[Reals, Reals]]) -> Reals:
         """How much the next finer grid changes the log density at each of these points."""

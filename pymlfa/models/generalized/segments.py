@@ -1,5 +1,6 @@
 """Cut one level's units into the segments that the kernels work through."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -13,9 +14,11 @@ from pymlfa.models.generalized.patterns import row_keys, tabulate
 from pymlfa.models.generalized.structure import GroupStructure
 from pymlfa.models.latent.blocks import index_table
 from pymlfa.models.latent.statistics import PatternRoots, Slots, distinct_patterns
+from pymlfa.models.varying.mirrors import mirrored_variables
 
 # An odd number of vectors, so that a matrix's rows do not compete for the same cache sets.
 _MOST_UNITS = 31 * LANES
+_FEWEST_FOR_FULL_RANK = 4
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,8 @@ class Segment:
     """For each of those, its column among the segment's results."""
     unit_of: Ints
     """Each such column's unit."""
+    full_rank: bool
+    """Whether the kernels take it by `full_rank`."""
 
     @property
     def on_grid(self) -> bool:
@@ -48,6 +53,8 @@ class Segment:
 
 class LevelData:
     """`wanted` variables become further targets. They add pivots only if `complete` is set."""
+
+    most_units = _MOST_UNITS
 
     def __init__(
         self,
@@ -97,9 +104,7 @@ class LevelData:
         targets = list(self.spans.discrete)
         if self.level:
             block = self.spans.block
-            named = (
-                block.position[name] for name in self.structure.seen.table.responses(block.key)
-            )
+            named = (block.position[name] for name in self.structure.seen.effects_of(block.key))
             targets += [k for k in named if k not in given and k not in targets]
         return (
             given,
@@ -110,36 +115,46 @@ class LevelData:
     def _segment(
         self,
         variables: tuple[list[int], list[int], list[int]],
-        matrix: Reals,
-        links: sparse.csr_array,
+        opening: Slots,
+        units: int,
         rows: int,
         members: Ints,
         cells: Slots,
         records: tuple[Ints, Ints] | None = None,
     ) -> Segment:
-        """`matrix` has the Gaussian responses beside the design, a row for each unit."""
-        (given, targets, pivots), own, links = variables, self.structure, links.tocoo()
-        padded = np.pad(matrix, ((0, -len(matrix) % LANES), (0, 0))).T
+        (given, targets, pivots), own = variables, self.structure
         places = [(k, own.response(self.level, k)) for k in given + targets]
         latents = len(pivots) - len(given)
-        width = padded.shape[1] if latents and records is None else 0
+        width = units + -units % LANES if latents and records is None else 0
+        full_rank = bool(self.level) and set(pivots[len(given) :]) == set(targets)
+        full_rank &= len(targets) >= _FEWEST_FOR_FULL_RANK
+        shape = len(targets) ** (2 if self.level else 1), width
+        if full_rank:
+            shape = width // LANES, math.comb(len(targets) + 1, 2) * LANES
         arrays = {
             slots.PIVOTS: np.array(pivots, dtype=np.int64),
             slots.VARIABLES: index_table(places, 2),
-            slots.RESPONSES: padded[: len(given)],
-            slots.DESIGN: padded[len(given) :],
-            slots.LINKS: np.column_stack([links.row, links.col]),
-            slots.SHARES: links.data,
             slots.MEMBERS: own.first_clusters[self.level]
             + members[: len(members) * bool(self.level)],
-            slots.PRECISION: np.zeros((len(targets) ** (2 if self.level else 1), width)),
+            slots.PRECISION: np.zeros(shape),
             slots.SCORE: np.zeros((len(targets), width)),
         }
+        if self.level and len(mirrored := mirrored_variables(own, self.level, given + targets)):
+            arrays |= {slots.MIRRORED: mirrored, slots.LEANINGS: np.zeros((len(mirrored), units))}
         every = np.arange(len(members))
         return Segment(
-            self.level, len(given), len(targets), latents, len(matrix), rows, arrays | cells,
-            members, *(records or (every, every)),
+            self.level, len(given), len(targets), latents, units, rows, arrays | opening | cells,
+            members, *(records or (every, every)), full_rank,
         )  # fmt: skip
+
+    def _opening(self, mask: np.ndarray, units: Ints) -> Slots:
+        """What gives these units their means and their Gaussian responses."""
+        matrix = np.c_[self.gaussian[units][:, mask], self.design[units]]
+        return _linear_opening(matrix, int(mask.sum()), self.links[units])
+
+    def _unit_keys(self, units: Ints) -> Reals:
+        """What decides a row's linear predictors."""
+        return np.column_stack([self.design[units], *(x[units] for x in self.structure.codes[1:])])
 
     def _item_numbers(self, columns: Ints) -> Ints:
         return columns + sum(level < self.level for level, _ in self.structure.items)
@@ -147,7 +162,7 @@ class LevelData:
     def by_unit(self) -> Iterator[Segment]:
         for units, mask in self._patterns():
             variables = self.variables(mask)
-            for own in np.split(units, range(_MOST_UNITS, len(units), _MOST_UNITS)):
+            for own in np.split(units, range(self.most_units, len(units), self.most_units)):
                 values = self.discrete[own]
                 items, places = np.nonzero(~np.isnan(values.T))
                 present, starts, counts = np.unique(items, return_index=True, return_counts=True)
@@ -160,8 +175,8 @@ class LevelData:
                         values[places, items], self.exposures[own[places], items]
                     ],
                 }
-                matrix = np.c_[self.gaussian[own][:, mask], self.design[own]]
-                yield self._segment(variables, matrix, self.links[own], len(own), own, cells)
+                opening = self._opening(mask, own)
+                yield self._segment(variables, opening, len(own), len(own), own, cells)
 
     def by_statistics(self) -> Iterator[Segment]:
         """For Gaussian rows: the mean of those that share all clusters, and a root of the rest."""
@@ -189,8 +204,9 @@ class LevelData:
             links.resize(len(matrix), links.shape[1])
             for start in range(0, len(matrix), _MOST_UNITS):
                 own, rows = slice(start, start + _MOST_UNITS), len(units) * (start == 0)
+                opening = _linear_opening(matrix[own], int(mask.sum()), links[own])
                 yield self._segment(
-                    self.variables(mask), matrix[own], links[own], rows, units[:0], {}
+                    self.variables(mask), opening, len(matrix[own]), rows, units[:0], {}
                 )
 
     def by_pattern(self, most_rows: int | None = None) -> Iterator[Segment]:
@@ -198,20 +214,21 @@ class LevelData:
         for units, mask in self._patterns():
             step = most_rows or len(units)
             for own in np.split(units, range(step, len(units), step)):
-                keys = np.column_stack(
-                    [self.design[own], *(x[own] for x in self.structure.codes[1:])]
-                )
-                _, first, unit_of = np.unique(
-                    row_keys(keys), return_index=True, return_inverse=True
-                )
+                keys = row_keys(self._unit_keys(own))
+                _, first, unit_of = np.unique(keys, return_index=True, return_inverse=True)
                 cells, records = tabulate(self.discrete[own], self.exposures[own], unit_of)
-                first = own[first]
+                opening = self._opening(mask, own[first])
                 yield self._segment(
-                    self.variables(mask),
-                    self.design[first],
-                    self.links[first],
-                    0,
-                    own,
-                    cells,
-                    records,
+                    self.variables(mask), opening, len(first), 0, own, cells, records
                 )
+
+
+def _linear_opening(matrix: Reals, given: int, links: sparse.csr_array) -> Slots:
+    """`matrix` has that many Gaussian responses beside the design, a row for each unit."""
+    padded, entries = np.pad(matrix, ((0, -len(matrix) % LANES), (0, 0))).T, links.tocoo()
+    return {
+        slots.RESPONSES: padded[:given],
+        slots.DESIGN: padded[given:],
+        slots.LINKS: np.column_stack([entries.row, entries.col]),
+        slots.SHARES: entries.data,
+    }

@@ -7,6 +7,8 @@ from pymlfa.models.families import Given, simulate
 from pymlfa.models.generalized.effects import cluster_columns
 from pymlfa.models.latent.observations import Observations
 from pymlfa.models.latent.simulation import draw_new, to_responses
+from pymlfa.models.varying.equations import steady_mask
+from pymlfa.models.varying.simulation import draw_rows
 
 
 def draw_responses(
@@ -23,14 +25,18 @@ def draw_responses(
     }
     normal = values.copy()
     normal[list(noisy.values())] = 0.0
-    draw = draw_new(seen, seen.blocks, normal, rng)
+    steady = steady_mask(table)
+    blocks = {key: block for key, block in seen.blocks.items() if key[1] or not table.varying}
+    draw = draw_new(seen, blocks, normal * steady, rng)
     known = {} if effects is None else cluster_columns(seen)
     for key, columns in known.items():
         block = seen.blocks[key]
-        draw[key] = seen.designs[key] @ block.total_effects(values)[1].T
-        draw[key][:, : len(block.observed)] += effects[
-            np.ix_(seen.columns(block.observed), columns)
-        ].T  # type: ignore[index]
+        draw[key] = seen.designs[key] @ block.total_effects(values * steady)[1].T
+        names = seen.effects_of(key)
+        own_effects = effects[np.ix_(seen.columns(names), columns)]  # type: ignore[index]
+        draw[key][:, [block.position[name] for name in names]] += own_effects.T
+    for group in range(len(table.groups) if table.varying else 0):
+        draw[group, 0] = draw_rows(seen, group, normal, draw, rng)
     result = to_responses(seen, draw)
     for key, name in own:
         response, units, column = (

@@ -1,5 +1,6 @@
 """One group's model as the kernels read it: its levels, its discrete items and their thresholds."""
 
+from collections import Counter
 from functools import cached_property
 
 import numpy as np
@@ -16,16 +17,28 @@ from pymlfa.models.latent.data_slots import first_slot
 from pymlfa.models.latent.location import Location
 from pymlfa.models.latent.observations import Observations
 from pymlfa.models.latent.statistics import Slots
+from pymlfa.models.varying.equations import steady_mask
+
+_ANY_PATH = 0.7
 
 
 class GroupStructure:
-    """`blocks` go by level, and `values` are any generic ones for their table."""
+    """`blocks` go by level, and `values` are any generic ones for their table.
+
+    Their entries for the rows' varying paths should be near the coefficients' means.
+    """
 
     def __init__(
         self, seen: Observations, group: int, blocks: list[Block], location: Location, values: Reals
     ) -> None:
         self.seen, self.group, self.blocks, self.location = seen, group, blocks, location
-        self.spans = [Spans(seen, block, values) for block in blocks]
+        self.held = np.array(
+            [k for k in seen.table.varying if seen.table.rows[k].group == group], dtype=int
+        )
+        self.generic = values.copy()
+        self.generic[self.held] = np.where(values[self.held] == 0, _ANY_PATH, values[self.held])
+        self.generic *= steady_mask(seen.table)
+        self.spans = [Spans(seen, block.completed, self.generic) for block in blocks]
         self.items = [(level, k) for level, own in enumerate(self.spans) for k in own.discrete]
         """The level and the position there of each discrete response."""
         self.rows = seen.members[group, 0]
@@ -46,9 +59,15 @@ class GroupStructure:
         return [*self.blocks[level].observed, *self.blocks[level].latent][variable]
 
     def response(self, level: int, variable: int) -> int:
-        """The position among all responses, or one past them for a factor."""
-        names, observed = self.seen.response_names, self.blocks[level].observed
-        return names.index(observed[variable]) if variable < len(observed) else len(names)
+        """The position among all effects, or one past them for a factor that has none."""
+        names, name = self.seen.effect_names, self.name(level, variable)
+        known = variable < len(self.blocks[level].observed) or variable in self.carried[level]
+        return names.index(name) if known else len(names)
+
+    @cached_property
+    def carried(self) -> list[list[int]]:
+        """By level, the latent variables that reach the rows through a varying path."""
+        return [[b.position[x] for x in self.seen.table.carried(b.key)] for b in self.blocks]
 
     def coarser(self, level: int) -> list[int]:
         return self.order[: self.order.index(level)]
@@ -109,11 +128,15 @@ class GroupStructure:
             cuts = end
         return index_table(found, 9)
 
-    def plan(self, first_slot: int, first_segment: int, segments: int, first_cluster: int) -> Ints:
+    def plan(
+        self, first_slot: int, first_segment: int, levels: list[int], first_cluster: int
+    ) -> Ints:
+        """`levels` has each segment's."""
         found = np.zeros(slots.WIDEST_BLOCK + 1, dtype=np.int64)
         found[slots.FIRST_SLOT], found[slots.FIRST_SEGMENT] = first_slot, first_segment
-        found[slots.SEGMENT_COUNT], found[slots.FIRST_CLUSTER] = segments, first_cluster
-        found[slots.RESPONSE_COUNT] = len(self.seen.response_names)
+        found[slots.SEGMENT_COUNT], found[slots.FIRST_CLUSTER] = len(levels), first_cluster
+        found[slots.CLUSTER_SEGMENTS] = np.count_nonzero(levels)
+        found[slots.RESPONSE_COUNT] = len(self.seen.effect_names)
         found[slots.DESIGN_WIDTH] = self.design.shape[1]
         found[slots.CLUSTER_COUNT] = self.first_clusters[-1]
         found[slots.WIDEST_BLOCK] = max(block.size for block in self.blocks)
@@ -125,12 +148,15 @@ class GroupStructure:
         found = {
             first + slots.ITEMS: self.item_table,
             first + slots.ITEM_NOISE: np.array([response.noise for response in types], dtype=float),
+            first + slots.HELD_ROWS: self.held,
+            first + slots.HELD_VALUES: self.generic[self.held],
         }
-        found[first + slots.CUTS], found[first + slots.CUT_WEIGHTS] = self._cuts()
+        found[first + slots.CUTS], found[first + slots.CUT_WEIGHTS] = self._cuts
         columns = np.cumsum([1, *(len(block.predictors) for block in self.blocks)])
         for level, (block, spans) in enumerate(zip(self.blocks, self.spans, strict=True)):
             own = first + slots.LEVELS + level * slots.PER_LEVEL
-            places = [(k, self.response(level, k)) for k in range(len(block.observed))]
+            with_effects = [*range(len(block.observed)), *self.carried[level]]
+            places = [(k, self.response(level, k)) for k in with_effects]
             found |= {
                 own + slots.PLACES: index_table(places, 2),
                 own + slots.COLUMNS: np.r_[0, columns[level] : columns[level + 1]],
@@ -142,6 +168,15 @@ class GroupStructure:
             }
         return found
 
+    def centre_shares(self, name: str) -> dict[int, float]:
+        """The table's rows whose weighted sum the kernels subtract from an item and its cuts."""
+        (sources, weights), shares = self._cuts, Counter[int]()
+        place = dict(sources[:, [1, 0]].tolist())
+        for threshold in self.seen.table.thresholds.get((self.group, name), ()):
+            shares.update(dict.fromkeys(self.location.chain(threshold), weights[place[threshold]]))
+        return {row: float(share) for row, share in shares.items()}
+
+    @cached_property
     def _cuts(self) -> tuple[Ints, Reals]:
         table, sources = self.seen.table, []
         weights = np.zeros(self.item_table[:, slots.END_CUT].max(initial=0))

@@ -8,8 +8,11 @@ its own approximate posterior. They affect how fast the sampler mixes, never wha
 import numpy as np
 
 from pymlfa.kernels.generalized import slots
+from pymlfa.kernels.generalized.moments import group_moments
 from pymlfa.kernels.jit import Reals
+from pymlfa.kernels.lanes import LANES
 from pymlfa.models.generalized.layout import Layout, Placed
+from pymlfa.models.varying.mirrors import mirror_count
 
 _MOST_NEWTON_STEPS = 40
 _LONGEST_STEP, _STEEP, _WIDEST = 2.0, 3.0, 3.0
@@ -23,7 +26,7 @@ _NUDGE = 1e-4
 def refresh(layout: Layout, values: Reals, latents: Reals, sds: Reals, settled: bool) -> Reals:
     """Expand at the clusters' coordinates, and return those of the expansion's mode, which are 0.
 
-    `sds` has the rough size of each response. Unless the clusters are `settled` near their modes,
+    `sds` has the rough size of each effect. Unless the clusters are `settled` near their modes,
     a Newton step could overshoot, so they stay where they are.
     """
     latents = latents[: layout.cluster_latents].copy()
@@ -46,9 +49,33 @@ def _read(probe: Reals, row: int, placed: Placed) -> Reals:
 
 
 def _write(layout: Layout, placed: Placed, precision: Reals, score: Reals) -> None:
-    for slot, array in ((slots.PRECISION, precision), (slots.SCORE, score)):
-        if placed.segment.coordinates and np.isfinite(precision).all() and np.isfinite(score).all():
-            layout.matrix(placed, slot)[:, : placed.segment.units] = array
+    segment, stored = placed.segment, layout.matrix(placed, slots.PRECISION)
+    if not (segment.coordinates and np.isfinite(precision).all() and np.isfinite(score).all()):
+        return
+    layout.matrix(placed, slots.SCORE)[:, : segment.units] = score
+    if not segment.full_rank:
+        stored[:, : segment.units] = precision
+        return
+    lower = precision[np.tri(segment.targets, dtype=bool).ravel()]
+    padded = np.pad(lower, ((0, 0), (0, -segment.units % LANES)))
+    stored[:] = padded.reshape(len(lower), -1, LANES).swapaxes(0, 1).reshape(stored.shape)
+
+
+def _lean(layout: Layout, placed: Placed, values: Reals, precision: Reals, totals: Reals) -> None:
+    """Give h the odds of each cluster's normal approximation against that of its mirror image."""
+    segment, structure = placed.segment, layout.arrangement.structures[placed.group]
+    mirrored, targets = (
+        segment.arrays[slots.MIRRORED],
+        segment.arrays[slots.VARIABLES][segment.given :, 0],
+    )
+    covariances = group_moments(values, *layout.data, structure.block_slot)[1]
+    prior = covariances[segment.level * covariances.shape[1] :][np.ix_(targets, targets)]
+    posterior = np.linalg.solve(np.eye(len(prior)) + prior @ precision, prior[None])
+    for mirror in range(mirror_count(mirrored)):
+        own = np.flatnonzero(mirrored[:, 2] == 1 << mirror)
+        at = [targets.tolist().index(variable) for variable in mirrored[own, 0]]
+        weights = np.linalg.solve(posterior[:, at][:, :, at], totals[at].T[..., None])[..., 0]
+        layout.matrix(placed, slots.LEANINGS)[own] = 2 * np.nan_to_num(weights.T)
 
 
 def _refresh_rows(layout: Layout, values: Reals, of_clusters: Reals, probe: Reals) -> None:
@@ -92,13 +119,13 @@ def _target_sds(
     return np.minimum(np.sqrt(squares), _WIDEST)
 
 
-def _measure(layout: Layout, values: Reals, of_clusters: Reals, probe: Reals) -> None:
-    """Fill the probe with the mean over the rows' typical draws."""
+def _measure(layout: Layout, values: Reals, points: Reals, probe: Reals) -> None:
+    """Fill the probe with its mean over the points."""
     total = np.zeros(probe.shape)
-    for rows in layout.typical:
-        layout.log_joint(values, np.concatenate([of_clusters, rows]), probe)
+    for point in points:
+        layout.log_joint(values, point, probe)
         total += probe
-    probe[slots.TOTAL :] = total[slots.TOTAL :] / len(layout.typical)
+    probe[slots.TOTAL :] = total[slots.TOTAL :] / len(points)
 
 
 def _refresh_clusters(
@@ -110,7 +137,10 @@ def _refresh_clusters(
     sds: Reals,
     settled: bool,
 ) -> None:
-    _measure(layout, values, latents, probe)
+    points = layout.typical.copy()
+    # Before any expansion, a cluster's draws would be as wide as its prior.
+    points[:, : len(latents)] = latents + settled * points[:, : len(latents)]
+    _measure(layout, values, points, probe)
     base, rng = probe.copy(), np.random.default_rng(0)
     colours = _COLOURS if any(_is_crossed(layout, own) for own in chosen) else 1
     paints = [rng.permutation(own.segment.units) % colours for own in chosen]
@@ -121,7 +151,7 @@ def _refresh_clusters(
         for k in active:
             signs = rng.choice([-1.0, 1.0], len(paints[k])) * (paints[k] == colour)
             _read(probe, slots.NUDGE, chosen[k])[target] = _NUDGE * scales[k][target] * signs
-        _measure(layout, values, latents, probe)
+        _measure(layout, values, points, probe)
         for k in active:
             nudges, nudged = _read(probe, slots.NUDGE, chosen[k])[target], paints[k] == colour
             change = _read(base, slots.SLOPE, chosen[k]) - _read(probe, slots.SLOPE, chosen[k])
@@ -134,6 +164,8 @@ def _refresh_clusters(
         score = np.einsum("uij,ju->iu", precision, _read(base, slots.TOTAL, placed))
         score += settled * _read(base, slots.SLOPE, placed)
         _write(layout, placed, precision.reshape(len(precision), -1).T, score)
+        if settled and slots.MIRRORED in placed.segment.arrays:
+            _lean(layout, placed, values, precision, _read(base, slots.TOTAL, placed))
         latents[placed.coordinates] = 0.0
 
 

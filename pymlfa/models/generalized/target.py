@@ -13,7 +13,7 @@ from pymlfa.kernels.callbacks import Density
 from pymlfa.kernels.generalized.posterior import log_posterior
 from pymlfa.kernels.jit import Reals
 from pymlfa.models.curvature import climb_whitened, whiten
-from pymlfa.models.generalized.effects import effects_dataset
+from pymlfa.models.generalized.effects import cluster_columns, effects_dataset
 from pymlfa.models.generalized.layout import Layout
 from pymlfa.models.generalized.surrogate import refresh
 from pymlfa.models.latent.target import LatentTarget
@@ -26,7 +26,8 @@ _CHECKED_POINTS = 12
 _REVIEWED_DRAWS = 60
 # Before sampling, the grid is held to a stricter bound, over a wider spread than the posterior's.
 _MARGIN, _OVERDISPERSION = 5.0, 1.5
-# Beyond this many cluster effects in a draw, the verbs draw them when they need them.
+# Beyond this many cluster effects in a draw, the verbs draw them when they need them. Random
+# coefficients are slower to draw and more often wanted, so they get twice the room.
 MOST_STORED_EFFECTS = 6000
 
 LATENTS = "latent_coordinates"
@@ -38,7 +39,7 @@ class GeneralizedTarget:
     """What concerns the parameters alone."""
     layout: Layout
     sds: Reals
-    """The rough size of each response."""
+    """The rough size of each effect."""
     mode: Reals | None = None
     """Known once the layout's pseudo-observations suit it."""
 
@@ -58,7 +59,8 @@ class GeneralizedTarget:
 
     @property
     def _stores_effects(self) -> bool:
-        return 0 < len(self.sds) * self.layout.clusters <= MOST_STORED_EFFECTS
+        most = MOST_STORED_EFFECTS * (2 if self.layout.seen.table.varying else 1)
+        return 0 < len(self.sds) * self.layout.clusters <= most
 
     @property
     def kept(self) -> int:
@@ -80,14 +82,19 @@ class GeneralizedTarget:
     def cautions(self, variables: Mapping[str, Reals]) -> list[str]:
         return self.parameters.cautions(variables)
 
-    def effects(self, draws: Reals) -> xr.Dataset:
+    def effects(self, draws: Reals, mode: Reals, rng: np.random.Generator) -> xr.Dataset:
         if not self._stores_effects:
             return xr.Dataset()
-        values = self.values(draws)
+        values, plan, seen = self.values(draws), self.parameters.parameterization, self.layout.seen
         found = np.empty((*draws.shape[:2], len(self.sds), self.layout.clusters))
         for at in np.ndindex(draws.shape[:2]):
-            found[at] = self.layout.effects(values[at], np.array(draws[at][self.count :]))
-        return effects_dataset(self.layout.arrangement.structures[0].seen, found)
+            found[at] = self.layout.effects(values[at], np.array(draws[at][self.count :]), rng)
+        signs = plan.signs(values, self.values(mode))
+        for key, columns in cluster_columns(seen).items():
+            for name in seen.table.carried(key):
+                latent = plan.metric.scaling.latents.index((*key, name))
+                found[:, :, seen.effect_names.index(name), columns] *= signs[..., latent, None]
+        return effects_dataset(seen, found)
 
     def prepared(self, by_kernel: bool) -> "GeneralizedTarget":
         return self._with_adequate_grid(fall_back=True) if by_kernel else self.for_graph

@@ -5,7 +5,7 @@ ones; x holds a constant, then the predictors. At the between level, the observe
 with every within-level response, so that both levels index them alike.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -24,6 +24,13 @@ class Block:
     """Table row, i and j for each entry of [A G]."""
     covariances: Ints
     """Table row, i and j for each entry of one triangle of Psi."""
+    varying: Ints
+    """Like `paths`, for the varying ones that it lacks: products, and those with a mean of 0."""
+
+    @property
+    def completed(self) -> "Block":
+        """With every path, as one row of the data has them."""
+        return replace(self, paths=np.r_[self.paths, self.varying], varying=self.varying[:0])
 
     @property
     def size(self) -> int:
@@ -48,7 +55,7 @@ class Block:
         """Return T = inv(I - A) and T G, for any leading axes of `values`."""
         rows, i, j = self.paths.T
         direct = np.zeros((*values.shape[:-1], self.size, self.width))
-        direct[..., i, j] = values[..., rows]
+        np.add.at(direct, (..., i, j), values[..., rows])  # type: ignore[arg-type]
         total = np.linalg.inv(np.eye(self.size) - direct[..., : self.size])
         return total, total @ direct[..., self.size :]
 
@@ -63,12 +70,14 @@ def build_blocks(table: Table) -> dict[BlockKey, Block]:
         observed = list(dict.fromkeys(table.responses((key[0], 0)) + table.responses(key)))
         names = observed, table.factors(key), table.predictors(key)
         at = _positions(*names)
-        rows = [(r, table.rows[r]) for r in positions if not table.rows[r].zero]
-        paths = [
-            (r, at[row.effect], at[row.cause]) for r, row in rows if row.is_path or row.op == "~1"
-        ]
+        rows = [(r, table.rows[r]) for r in positions if not table.rows[r].absent]
+        paths: tuple[list, list] = ([], [])
+        for r, row in rows:
+            if row.is_path or row.op == "~1":
+                paths[bool(row.product) or row.zero].append((r, at[row.effect], at[row.cause]))
         covariances = [(r, at[row.lhs], at[row.rhs]) for r, row in rows if row.op == "~~"]
-        blocks[key] = Block(key, *names, index_table(paths, 3), index_table(covariances, 3))
+        entries = (index_table(own, 3) for own in (paths[0], covariances, paths[1]))
+        blocks[key] = Block(key, *names, *entries)
     return blocks
 
 

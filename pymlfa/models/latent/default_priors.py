@@ -27,7 +27,7 @@ def default_prior(units: Units, row: Row, guess: Guess) -> Prior:
     if row.is_covariance:
         return Prior("beta", (1.0, 1.0))
     if row.is_variance:
-        return Prior("normal", (0.0, SPREAD_SD * unit**0.5), "sd")
+        return Prior("normal", (0.0, SPREAD_SD * unit**0.5 * units.reach(row)), "sd")
     if row.op in (DISPERSION, PRIOR_SCALE):
         return Prior("normal", (0.0, DISPERSION_SD if row.op == DISPERSION else PRIOR_SCALE_SD))
     if is_gap(row):
@@ -39,6 +39,8 @@ def default_prior(units: Units, row: Row, guess: Guess) -> Prior:
 
 def _path_width(units: Units, row: Row, guess: Guess) -> float:
     table, cause, effect = units.table, (*row.block, row.cause), (*row.block, row.effect)
+    if effect in table.coefficients and row.op == "=~":
+        return STANDARD_LOADING_SD
     if effect in table.latents and units.fixed_sd(effect) == 1:
         # A path is then the root of R2 / (1 - R2). For a faint factor a wide prior makes a ridge.
         return FAINT_PATH_SD if effect in guess.faint else WIDE_SD

@@ -65,7 +65,7 @@ def _add_level(
     naming, design = Naming(graph, model, block.key), model.designs[block.key]
     names = model.own_responses(block.key)
     own = np.arange(len(block.observed) - len(names), len(block.observed))
-    sampled, implied = _split_residuals(block, own, plan.start)
+    sampled, implied = split_residuals(block, own, plan.start)
     order = np.array([*sampled, *implied], dtype=np.int64)
 
     total, coefficients = total_effects(block, values)
@@ -81,7 +81,7 @@ def _add_level(
         variables += innovations @ root[:, : len(sampled)].T
     if names:
         mean, remaining = variables[:, own] + effects, root[:, len(sampled) :]
-        independent = _independent(block, own, implied)
+        independent = independent_responses(block, own, implied)
         observed = model.select(model.responses, block.key)
         dims = (naming.units, naming.dimension("response", names))
         name = naming.of("responses")
@@ -112,7 +112,7 @@ def add_factors(
         )
 
 
-def _split_residuals(block: Block, own: np.ndarray, start: Reals) -> tuple[list[int], list[int]]:
+def split_residuals(block: Block, own: np.ndarray, start: Reals) -> tuple[list[int], list[int]]:
     """Return the residuals to sample, and those that the responses then determine.
 
     A response without a residual of its own, such as a single indicator, determines its factor's.
@@ -135,7 +135,7 @@ def _equilibrated(matrix: Reals) -> Reals:
     return matrix
 
 
-def _independent(block: Block, own: np.ndarray, implied: list[int]) -> bool:
+def independent_responses(block: Block, own: np.ndarray, implied: list[int]) -> bool:
     """Whether the responses are independent given the sampled residuals."""
     _, i, j = block.covariances.T
     covary = (i != j) & (np.isin(i, own) | np.isin(j, own))
@@ -155,4 +155,4 @@ def observe(
         return pm.Normal(name, mean[i, j], pt.diagonal(root)[j], observed=observed[i, j])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ImputationWarning)
-        return pm.MvNormal(name, mean, cov=root @ root.T, observed=observed, dims=dims)
+        return pm.MvNormal(name, mean, cov=root @ root.mT, observed=observed, dims=dims)

@@ -4,6 +4,8 @@ A model is locally identified where the Jacobian of its observable moments has f
 is the same at almost every point, so one generic point decides.
 """
 
+import itertools
+
 import numpy as np
 from scipy import linalg
 
@@ -30,15 +32,18 @@ def check_identification(model: LatentModel, moments: Moments, guess: Guess) -> 
     homes = [table.rows[table.home_row(key)] for key in table.parameters]
     units = np.array([row_unit(row, guess.sd) for row in homes])
     values = generic_values(table, guess)
-    _require_density(model, values, moments)
+    for position in (k for k in table.varying if table.rows[k].zero):
+        values[position] = row_unit(table.rows[position], guess.sd) * (1 + np.sin(position) / 3)
+    settings = _covariate_settings(table, moments)
+    _require_density(model, values * settings[0], moments)
     direction = np.zeros((len(table.rows), len(homes)))
     for row, number, weight in weights_by_parameter(table):
         direction[row, number] = weight * units[number]
     information = np.zeros((len(homes), len(homes)))
-    for group in range(len(table.groups)):
-        rows, gram = _group_information(model, group, values, moments)
+    for group, setting in itertools.product(range(len(table.groups)), settings):
+        rows, gram = _group_information(model, group, values * setting, moments, guess)
         own = np.flatnonzero(direction[rows].any(axis=0))
-        part = direction[np.ix_(rows, own)]
+        part = direction[np.ix_(rows, own)] * setting[rows, None]
         information[np.ix_(own, own)] += part.T @ gram @ part
     unknown = [k for k, row in enumerate(homes) if not _prior_identifies(row, units[k])]
     far = any(row.op == "=~" and abs(row.value) > _FAR_LOADING for row in table.rows)
@@ -52,6 +57,16 @@ def check_identification(model: LatentModel, moments: Moments, guess: Guess) -> 
             for row in table.rows
         )
     _report([table.name(homes[k]) for k in unknown], information[np.ix_(unknown, unknown)], hint)
+
+
+def _covariate_settings(table: Table, moments: Moments) -> Reals:
+    """What multiplies each row, at a few values of the covariates in products."""
+    rng = np.random.default_rng(0)
+    settings = np.ones((1 + 2 * len(table.moderators), len(table.rows)))
+    for name in table.moderators:
+        rows = [k for k, row in enumerate(table.rows) if row.moderator == name]
+        settings[:, rows] = moments.sd[name] * rng.normal(size=(len(settings), 1))
+    return settings
 
 
 def generic_values(table: Table, guess: Guess) -> Reals:
@@ -88,7 +103,7 @@ def _require_density(model: LatentModel, values: Reals, moments: Moments) -> Non
         if not block.observed:
             raise ModelError(f"Level {model.table.levels[key[1]]!r} has no observed response.")
         try:
-            total = block.total_effects(values)[0]
+            total = block.completed.total_effects(values)[0]
         except np.linalg.LinAlgError:
             raise ModelError("The fixed paths form a loop that has no solution.") from None
         sd = np.array([moments.sd[name] for name in names])
@@ -104,10 +119,10 @@ def _require_density(model: LatentModel, values: Reals, moments: Moments) -> Non
 
 
 def _group_information(
-    model: LatentModel, group: int, values: Reals, moments: Moments
+    model: LatentModel, group: int, values: Reals, moments: Moments, guess: Guess
 ) -> tuple[list[int], Reals]:
     """Return a group's table rows, and J'J for them."""
-    blocks = [block for key, block in model.blocks.items() if key[0] == group]
+    blocks = [block.completed for key, block in model.blocks.items() if key[0] == group]
     rows = [int(r) for block in blocks for r in (*block.paths[:, 0], *block.covariances[:, 0])]
     table = model.table
     others = [k for k, row in enumerate(table.rows) if row.group == group and row.op in _UNPLACED]
@@ -123,16 +138,22 @@ def _group_information(
         total, coefficients = block.total_effects(values)
         effect = np.zeros((len(names), block.size))
         effect[[names.index(name) for name in block.observed]] = total[: len(block.observed)]
+        passed = _through_intercepts(table, blocks[0], block, values) @ total
+        effect[: len(blocks[0].observed)] += passed[: len(blocks[0].observed)]
         effect /= sd[:, None]
-        spread = effect @ block.psi(values) @ total.T
-        first[:, own], second[:, own] = _covariance_changes(block, effect, spread)
+        moved, psi = np.zeros(second.shape), block.psi(values)
+        first[:, own], moved[:, own] = _covariance_changes(block, effect, effect @ psi @ total.T)
+        of_rows = np.pad(effect @ psi @ passed.T, ((0, 0), (0, blocks[0].width - blocks[0].size)))
+        moved[:, : len(blocks[0].paths)] += of_rows[:, blocks[0].paths[:, 2]]
+        second += moved
         sources = np.concatenate([coefficients, np.eye(coefficients.shape[1])])
         mean_parts.append((offset, effect[:, block.paths[:, 1]], sources[block.paths[:, 2]]))
         offset = own.stop
         # Two rows of a cluster show its level's covariance, and one row the sum of all levels'.
         if block.key[1]:
-            apart = _seen_apart(model, block.key)
-            gram[own, own] += _covariance_gram(first[:, own], second[:, own], apart)
+            apart, used = _seen_apart(model, block.key), np.flatnonzero(moved.any(axis=0))
+            gram[np.ix_(used, used)] += _covariance_gram(first[:, used], moved[:, used], apart)
+            gram[own, own] += _coefficient_gram(table, block, values, effect, guess)
     gram += _covariance_gram(first, second, model.together(group)[0])
     for position in others:
         row = table.rows[position]
@@ -157,6 +178,35 @@ def _group_information(
             used = np.flatnonzero(distance.any(axis=0))
             gram[np.ix_(used, used)] += distance[:, used].T @ distance[:, used]
     return rows, _without_link_scales(model, rows, values, gram)
+
+
+def _through_intercepts(table: Table, within: Block, block: Block, values: Reals) -> Reals:
+    """How a level's random factor intercepts move the rows' variables."""
+    entering = np.zeros((within.size, block.size))
+    for row in (table.rows[position] for position in table.varying):
+        if row.op == "~1" and row.block == within.key and block.key[1] in table.random_levels(row):
+            entering[within.position[row.lhs], block.position[row.random]] = 1.0
+    return within.total_effects(values)[0] @ entering if entering.any() else entering
+
+
+def _coefficient_gram(
+    table: Table, block: Block, values: Reals, effect: Reals, guess: Guess
+) -> Reals:
+    """Take a level's random paths as if they were observed, which can only overstate what the
+    data say. A free mean is left to the row that repeats it, where it shares a factor's scale."""
+    paths = {x: row for x, row in table.coefficients.items() if x[:2] == block.key and row.is_path}
+    total, coefficients = block.total_effects(values)
+    seen = np.reshape([total[block.position[x[2]]] / guess.sd[x] for x in paths], (-1, block.size))
+    effect = np.concatenate([effect, seen])
+    changes = _covariance_changes(block, effect, effect @ block.psi(values) @ total.T)
+    pairs = np.arange(len(effect))[:, None] + np.zeros(len(effect)) >= len(effect) - len(seen)
+    gram, count = _covariance_gram(*changes, pairs), len(block.paths)
+    scales = [1.0, *(guess.sd[(*block.key, name)] for name in block.predictors)]
+    sources = (np.concatenate([coefficients, np.eye(len(scales))]) * scales)[block.paths[:, 2]]
+    for own, row in zip(seen, paths.values(), strict=True):
+        jacobian = (own[block.paths[:, 1], None] * sources)[:, int(row.free) :]
+        gram[:count, :count] += jacobian @ jacobian.T
+    return gram
 
 
 def _without_link_scales(model: LatentModel, rows: list[int], values: Reals, gram: Reals) -> Reals:

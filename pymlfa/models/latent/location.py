@@ -185,7 +185,7 @@ def _movable_intercepts(table: Table, members: list[Item], centre: int) -> list[
     )
     shared = len({ladder[centre].parameter for ladder in ladders}) == 1
     # An intercept would carry on along the paths that leave its variable.
-    causes = {(*row.block, row.cause) for row in table.rows if row.is_path and not row.zero}
+    causes = {(*row.block, row.cause) for row in table.rows if row.is_path and not row.absent}
     final = not any((*row.block, row.lhs) in causes for row in rows)
     return found if own and shared and final and any(row.zero for row in rows) else []
 

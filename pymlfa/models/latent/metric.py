@@ -5,8 +5,8 @@ variance makes a ridge when the factor is well explained. So a factor that is ex
 and clearly measured is sampled with a strong indicator as its marker, and any other with variance
 1. The likelihood is the same; the default priors belong to this working table.
 
-A factor keeps the user's scale whenever a prior, a
-bound or a constraint refers to that scale.
+A factor keeps the user's scale whenever a prior, a bound, a constraint or a varying path refers to
+that scale.
 """
 
 from collections import Counter
@@ -65,7 +65,9 @@ class Metric:
 def choose_metric(table: Table, guess: Guess, moments: Moments) -> Metric:
     scaling = build_scaling(table)
     proposals = (
-        _propose(table, scaling, s, guess, moments) for s in _shared_scales(table, scaling)
+        _propose(table, scaling, latents, guess, moments)
+        for latents in _shared_scales(table, scaling)
+        if not any(scaling.latents[latent] in table.pinned for latent in latents)
     )
     swaps = [swap for swap in proposals if swap is not None]
     while blocked := _blocked(table, scaling, swaps):

@@ -9,7 +9,7 @@ from pymlfa.data.dataset import Dataset
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.models.families import count_information
 from pymlfa.models.latent.blocks import Block, build_blocks
-from pymlfa.models.latent.implied import implied_variances
+from pymlfa.models.latent.implied import implied_variances, in_chunks, joint_covariance
 from pymlfa.spec.table import BlockKey, Table
 
 
@@ -31,6 +31,15 @@ class Observations:
         return list(
             dict.fromkeys(name for block in self.blocks.values() for name in block.observed)
         )
+
+    @cached_property
+    def effect_names(self) -> list[str]:
+        """What a cluster can pass to its rows: its part of a response, or a carried variable."""
+        carried = (name for key in self.blocks if key[1] for name in self.table.carried(key))
+        return self.response_names + list(dict.fromkeys(carried))
+
+    def effects_of(self, key: BlockKey) -> list[str]:
+        return self.table.responses(key) + self.table.carried(key)
 
     def own_responses(self, key: BlockKey) -> list[str]:
         """The responses that are observed at this level, and at none below it."""
@@ -58,7 +67,7 @@ class Observations:
         return result
 
     def columns(self, names: list[str]) -> list[int]:
-        return [self.response_names.index(name) for name in names]
+        return [self.effect_names.index(name) for name in names]
 
     def select(self, responses: Reals, key: BlockKey) -> Reals:
         """A block's own units and responses, from a matrix laid out like `responses`."""
@@ -105,6 +114,28 @@ class Observations:
         """Model-implied, as draws x the columns of [A G]."""
         implied = implied_variances(self.blocks[key], self.predictor_covariance(key), values)
         return implied + self.count_variances(key, values)
+
+    def shares(self, key: BlockKey, values: Reals) -> dict[str, Reals]:
+        """The level's share in the variance of each response that it reaches, and each factor."""
+        variances, block = self.variances(key, values), self.blocks[key]
+        return {
+            x: variances[:, block.position[x]] for x in self.table.responses(key) + block.latent
+        }
+
+    def composite(
+        self, key: BlockKey, values: Reals, factor: str, keys: dict[str, float]
+    ) -> tuple[Reals, Reals]:
+        """The variance of a signed sum of items, and the part of it that a factor explains."""
+        block, signs = self.blocks[key], np.array(list(keys.values()))
+        at, items = block.position[factor], [block.position[name] for name in keys]
+
+        def both(own: Reals) -> Reals:
+            covariance = joint_covariance(block, self.predictor_covariance(key), own)
+            explained = (block.total_effects(own)[0][:, items, at] @ signs) ** 2
+            whole = covariance[:, items][:, :, items] @ signs @ signs
+            return np.column_stack([whole, explained * covariance[:, at, at]])
+
+        return tuple(in_chunks(block, values, both).T)
 
     def predictor_covariance(self, key: BlockKey) -> Reals:
         centred = self.designs[key][:, 1:] - self.designs[key][:, 1:].mean(axis=0)

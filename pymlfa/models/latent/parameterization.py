@@ -100,9 +100,13 @@ class Parameterization:
 
     def report(self, values: Reals, reference: Reals) -> Reals:
         """Turn working values into reported ones, with the signs of a working solution."""
-        reported = self.metric.to_reported(values)[0]
-        signs = self.reported_flips.signs(reported, self.direction(reference))
+        reported, signs = self.metric.to_reported(values)[0], self.signs(values, reference)
         return self.location.restore(self.metric.scaling.apply(reported, signs))
+
+    def signs(self, values: Reals, reference: Reals) -> Reals:
+        """That align each latent variable in the report, then a 1."""
+        reported = self.metric.to_reported(values)[0]
+        return self.reported_flips.signs(reported, self.direction(reference))
 
     def direction(self, reference: Reals) -> Reals:
         return self.reported_flips.direction(self.metric.to_reported(reference)[0])

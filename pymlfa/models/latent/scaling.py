@@ -60,4 +60,4 @@ def build_scaling(table: Table) -> Scaling:
 def row_unit(row: Row, units: dict[Node, float]) -> float:
     """The natural size of a row, given the size of each variable."""
     first, second, divisor = (units[(*row.block, name)] if name else 1.0 for name in ends(row))
-    return first * second / divisor
+    return first * second / divisor / (units[(*row.block, row.moderator)] if row.product else 1.0)

@@ -38,6 +38,9 @@ class Flips:
     weights: Reals
     """Routes x flips: the inverse variance of the route's last variable, for its own flip."""
     first_rows: list[int]
+    by_sum: bool
+    """Whether a factor points the way of its loadings' sum, and not of the first. That is the rule
+    of Asparouhov and Muthen (2012, section 3.4) for random loadings."""
 
     def _products(self, values: Any, xp: Any) -> Any:
         product: Any = 1.0
@@ -46,9 +49,10 @@ class Flips:
         return product
 
     def direction(self, values: Reals) -> Reals:
-        """The route products of a solution, turned so that each first loading is positive."""
-        for member, first in zip(self.members, self.first_rows, strict=True):
-            if values[first] < 0:
+        """The route products of a solution, with each factor turned to point upwards."""
+        for flip, (member, first) in enumerate(zip(self.members, self.first_rows, strict=True)):
+            total = self._products(values, np) @ np.sqrt(self.weights[:, flip])
+            if (total if self.by_sum else values[first]) < 0:
                 values = self.scaling.apply(values, 1 - 2 * member)
         return self._products(values, np) * np.ones(len(self.routes))
 
@@ -97,8 +101,12 @@ def find_flips(table: Table, scaling: Scaling, moments: Moments) -> Flips:
     weights = np.zeros((len(routes), len(members)))
     for number, (route, owner) in enumerate(zip(routes, owners, strict=True)):
         steps[number, : len(route)] = route
-        weights[number, owner] = moments.sd[table.rows[route[-1]].effect] ** -2
-    return Flips(scaling, np.reshape(members, (-1, scaling.none + 1)), steps, weights, first_rows)
+        last = table.rows[route[-1]]
+        slope = table.coefficients.get((*last.block, last.effect))
+        unit = moments.sd[last.effect if slope is None else slope.effect]
+        weights[number, owner] = (moments.sd.get(slope.cause if slope else "", 1.0) / unit) ** 2
+    flipped = np.reshape(members, (-1, scaling.none + 1))
+    return Flips(scaling, flipped, steps, weights, first_rows, by_sum=bool(table.coefficients))
 
 
 def _routes(
@@ -106,6 +114,13 @@ def _routes(
 ) -> Iterator[tuple[int, ...]]:
     if node not in table.latents:
         yield so_far
+        return
+    if row := table.coefficients.get(node):
+        # A coefficient changes sign with the factors at its path's ends, as their routes do.
+        ends = [end for name in row.variables if (end := (*row.block, name)) in table.latents]
+        onward = [next(_routes(table, leaving, end, ()), None) for end in ends]
+        if so_far and all(onward):
+            yield sum((route or () for route in onward), so_far)
         return
     paths = leaving.get(node, [])
     paths = [r for r in paths if table.rows[r].op == "=~"] or paths
@@ -116,7 +131,7 @@ def _routes(
 
 
 def _symmetries(table: Table, scaling: Scaling) -> list[tuple[int, Reals]]:
-    """Solve, modulo 2, for the sets of factors that can change sign together."""
+    """The sets of factors that can change sign together."""
 
     def parity(position: int) -> int:
         bits = 0
@@ -132,6 +147,20 @@ def _symmetries(table: Table, scaling: Scaling) -> list[tuple[int, Reals]]:
         conditions += [parity(position) ^ parity(number[key]) for key, _ in row.terms]
         if sign_matters(row) if row.free else row.value != 0:
             conditions.append(parity(position))
+        for level in table.random_levels(row) if row.random else ():
+            own = scaling.latents.index((row.group, level, row.random))
+            conditions.append(parity(position) ^ 1 << own)
+    return [
+        (members[0], np.isin(np.arange(scaling.none + 1), members).astype(np.float64))
+        for members in parity_solutions(conditions, scaling.none)
+    ]
+
+
+def parity_solutions(conditions: list[int], size: int) -> list[list[int]]:
+    """A basis of the sets that share an even number of members with each condition's bits.
+
+    Each set's first member is in no other, and is as early as can be.
+    """
     reduced: dict[int, int] = {}
     for bits in conditions:
         for pivot, other in reduced.items():
@@ -140,10 +169,8 @@ def _symmetries(table: Table, scaling: Scaling) -> list[tuple[int, Reals]]:
             pivot = bits.bit_length() - 1
             reduced = {p: other ^ bits * (other >> pivot & 1) for p, other in reduced.items()}
             reduced[pivot] = bits
-    symmetries = []
-    for leader in range(scaling.none):
-        if leader not in reduced:
-            member = np.zeros(scaling.none + 1)
-            member[[leader, *(p for p, bits in reduced.items() if bits >> leader & 1)]] = 1
-            symmetries.append((leader, member))
-    return symmetries
+    return [
+        [leader, *(pivot for pivot, bits in reduced.items() if bits >> leader & 1)]
+        for leader in range(size)
+        if leader not in reduced
+    ]

@@ -17,9 +17,11 @@ def standardize(seen: Observations, values: Reals, scope: Scope) -> Reals:
     result = np.empty_like(flat)
     parts: dict[tuple[int, str], dict[int, Reals]] = {}
     for key, block in seen.blocks.items():
+        for name, share in seen.shares(key, flat).items():
+            if name in block.observed:
+                parts.setdefault((key[0], name), {})[key[1]] = share
+    for key, block in seen.blocks.items():
         sd = np.sqrt(seen.variances(key, flat))
-        for name in block.observed:
-            parts.setdefault((key[0], name), {})[key[1]] = sd[:, block.position[name]] ** 2
         sd[:, block.position[""]] = 1.0
         rows = [table.rows[position] for position in table.blocks[key]]
         predictors = block.predictors + [row.lhs for row in rows if row.rule == PREDICTOR_MODEL]
@@ -29,6 +31,8 @@ def standardize(seen: Observations, values: Reals, scope: Scope) -> Reals:
         for position in table.blocks[key]:
             row = table.rows[position]
             first, second, divisor = (sd[:, block.position[name]] for name in ends(row))
+            if row.product and scope == "std.all":
+                divisor = divisor * seen.data.matrix([row.moderator], (key[0], 0)).std()
             if row.op in (THRESHOLD, "~1") and row.lhs in block.observed and row.lhs not in raw:
                 # Both stand at the last level. A threshold cuts the sum of all levels' parts, and
                 # an intercept is the mean of all the clusters'.
@@ -70,7 +74,7 @@ def _marked_factors(table: Table) -> dict[Node, tuple[int, list[int]]]:
     found = {}
     for node, rows in loadings.items():
         markers = [position for position in rows if table.rows[position].fixed]
-        if len(markers) == 1 < len(rows):
+        if len(markers) == 1 < len(rows) and node not in table.pinned:
             found[node] = markers[0], [position for position in rows if position != markers[0]]
     return found
 

@@ -16,6 +16,7 @@ from pymlfa.spec.validity import factor_order
 # A first principal component overstates loadings by about this much.
 _SHRINKAGE = 0.85
 _WEAKEST = 0.1
+_COEFFICIENT_SPREAD = 0.3
 _STRONG_SHARE = 0.7
 # Below this z score a factor may be absent, and then even its best marker makes a funnel.
 _CLEAR_EVIDENCE = 4.0
@@ -46,11 +47,16 @@ def guess_values(table: Table, moments: Moments) -> Guess:
             composites[(*block, name)] = (
                 np.eye(1, len(moments.position), at)[0] / sd[(*block, name)]
             )
+        sd = {(*block, name): moments.sd[name] for name in table.moderators} | sd
     strength: dict[int, float] = {}
     strong: set[int] = set()
     faint = set()
     for node in factor_order(table):
         own = _guess_factor(table, node, moments.covariance[node[1]], composites, sd)
+        if coefficient := table.coefficients.get(node):
+            sd[node] = (
+                _COEFFICIENT_SPREAD * row_unit(coefficient, sd) * _nearness(coefficient, moments)
+            )
         parts = {r: own[r] * composites[(*node[:2], table.rows[r].rhs)] for r in own}
         if own:
             best = parts[max(own, key=lambda position: abs(own[position]))]
@@ -66,6 +72,7 @@ def guess_values(table: Table, moments: Moments) -> Guess:
         row = table.rows[position]
         explained[(*row.block, row.rhs)] += loading**2
     measured = {(*table.rows[position].block, table.rows[position].lhs) for position in strength}
+    unmeasured = table.latents - measured - set(table.coefficients)
 
     def guess(position: int) -> float:
         row = table.rows[position]
@@ -76,12 +83,19 @@ def guess_values(table: Table, moments: Moments) -> Guess:
             standardised = max(1 - explained[(*row.block, row.lhs)], 0.2)
         elif row.op in (DISPERSION, PRIOR_SCALE):
             standardised = 0.5
-        elif row.op == "~" and (*row.block, row.rhs) in table.latents - measured:
-            standardised = 0.3  # Zero is a saddle point for a factor without indicators.
+        elif row.op == "~" and (*row.block, row.cause) in unmeasured:
+            # Zero is a saddle point for a factor without indicators.
+            standardised = 0.3 * _nearness(row, moments)
         return standardised * row_unit(row, sd)
 
     parameters = {key: guess(table.home_row(key)) for key in table.parameters}
     return Guess(fill_rows(table, parameters), sd, strong, faint)
+
+
+def _nearness(row: Row, moments: Moments) -> float:
+    """Below 1 where a varying path multiplies a covariate that lies far from 0."""
+    names = (name for name in (row.cause, row.moderator) if name in moments.sd and row.varies)
+    return float(np.prod([1 / np.hypot(1, moments.mean[x] / moments.sd[x]) for x in names]))
 
 
 def _z_score(first: Reals, second: Reals, moments: Moments, level: int) -> float:
@@ -118,6 +132,8 @@ def _guess_factor(
     eigenvalues, vectors = np.linalg.eigh(correlation)
     loadings = _SHRINKAGE * np.sqrt(eigenvalues[-1]) * vectors[:, -1]
     loadings = np.where(loadings < 0, -1, 1) * np.maximum(np.abs(loadings), _WEAKEST)
+    # The sample moments say nothing about a random coefficient.
+    loadings[[(*block, row.rhs) in table.coefficients for row in rows.values()]] = 0.5
     # Fixed values and one-sided bounds decide the sign; without them the first loading does.
     wanted = np.array([_required_sign(row) for row in rows.values()])
     loadings *= np.sign(wanted @ loadings) or np.sign(loadings[0])

@@ -70,7 +70,8 @@ class LatentTarget:
             signs = flips.scaling.apply(np.ones(len(plan.start)), 1 - 2 * member)
             signs = np.where(reversible, signs[[u.row for u in plan.unknowns]], 1.0)
             loadings = [plan.table.rows[u.row].op == "=~" for u in plan.unknowns]
-            if tuple(member) not in symmetric and (signs[loadings] < 0).any():
+            pinned = any(flips.scaling.latents[k] in plan.table.pinned for k in latents)
+            if tuple(member) not in symmetric and (signs[loadings] < 0).any() and not pinned:
                 mirrors.append(signs)
         return mirrors
 
@@ -83,7 +84,7 @@ class LatentTarget:
     def kept(self) -> int:
         return len(self.start)
 
-    def effects(self, draws: Reals) -> xr.Dataset:
+    def effects(self, draws: Reals, mode: Reals, rng: np.random.Generator) -> xr.Dataset:
         return xr.Dataset()
 
     def review(self, variables: Mapping[str, Reals]) -> tuple[dict[str, Any], None]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from pymlfa.data.dataset import Dataset
 from pymlfa.data.moments import Moments, pairwise_covariance
-from pymlfa.models.latent.scaling import Node
+from pymlfa.models.latent.scaling import Node, row_unit
 from pymlfa.spec.table import Row, Table
 from pymlfa.spec.validity import factor_order
 
@@ -29,7 +29,7 @@ class Units:
         units = {
             (*block, name): self.moments.sd[name]
             for block in table.blocks
-            for name in table.responses(block) + table.predictors(block)
+            for name in table.responses(block) + table.predictors(block) + table.moderators
         }
         # Later passes reach the factors that take their scale from another factor.
         for attempt in range(4):
@@ -44,7 +44,7 @@ class Units:
         leaving: dict[Node, list[Row]] = {}
         entering: dict[Node, list[Row]] = {}
         for row in self.table.rows:
-            if row.is_path and not row.zero:
+            if row.is_path and not row.absent:
                 leaving.setdefault((*row.block, row.cause), []).append(row)
                 entering.setdefault((*row.block, row.effect), []).append(row)
         return leaving, entering
@@ -55,8 +55,19 @@ class Units:
 
     def _factor_unit(self, node: Node, units: dict[Node, float], attempt: int) -> float:
         table, paths = self.table, self._paths[0].get(node, [])
-        known = [(row, units[end]) for row in paths if (end := (*row.block, row.effect)) in units]
-        if implied := [unit / abs(row.value) for row, unit in known if row.fixed]:
+        if row := table.coefficients.get(node):
+            ready = all((*row.block, name) in units for name in row.variables)
+            return (
+                max(row_unit(row, units) * self.slack(row, units), self.fixed_sd(node))
+                if ready
+                else 0.0
+            )
+        known = [
+            (row, units[end] / units.get((*row.block, row.moderator), 1.0))
+            for row in paths
+            if (end := (*row.block, row.effect)) in units
+        ]
+        if implied := [unit / abs(row.value) for row, unit in known if row.fixed and row.value]:
             return max(min(implied), self._joint_unit(node, units), self.fixed_sd(node))
         for row in [*paths, table.rows[table.variance_rows[node]]]:
             for other in map(table.rows.__getitem__, table.parameters.get(row.parameter or "", ())):
@@ -94,14 +105,17 @@ class Units:
 
     def may_cancel(self, factor: Node) -> bool:
         """Whether the factor's unit allows for that, so that it may be far smaller."""
-        fixed = any(row.fixed for row in self._paths[0].get(factor, ()))
+        fixed = any(row.fixed and row.value for row in self._paths[0].get(factor, ()))
         return fixed and self._joint_unit(factor, self.of_variables) > 0
 
-    def slack(self, row: Row) -> float:
+    def slack(self, row: Row, units: dict[Node, float] | None = None) -> float:
         """How many times smaller a path's cause may be than its unit, given the other causes."""
         cause = (*row.block, row.cause)
+        if not row.is_path:
+            return 1.0
         if cause in self.table.latents:
-            return self.of_variables[cause] / (self.fixed_sd(cause) or self.of_variables[cause])
+            unit = (units or self.of_variables)[cause]
+            return unit / (self.fixed_sd(cause) or unit)
         others = self._paths[1][(*row.block, row.effect)]
         names = tuple(r.cause for r in others if not self.table.is_latent(r.block, r.cause))
         if names not in self._inflations:
@@ -118,13 +132,36 @@ class Units:
         precision = np.linalg.pinv(pairwise_covariance(values / sd), rcond=1e-13, hermitian=True)
         return np.sqrt(np.maximum(np.diag(precision), 1.0)).tolist()
 
+    def reach(self, row: Row) -> float:
+        """How many units a cluster's intercept may differ by, since it is taken where the
+        covariates of the random slopes are 0."""
+        rows = (
+            self.table.rows[k] for k in self.table.varying if self.table.rows[k].group == row.group
+        )
+        names = [x for own in rows for x in (own.cause, own.moderator) if x in self.moments.sd]
+        far = (abs(self.moments.mean[name]) / self.moments.sd[name] for name in names)
+        coefficient = self.table.coefficients.get((*row.block, row.lhs))
+        intercept = coefficient is None or coefficient.op == "~1"
+        return max([1.0, *far]) if row.level and intercept else 1.0
+
+    def hidden_shift(self, row: Row) -> float:
+        """A sampled mean leaves out what covariates add through varying paths."""
+        table, moments = self.table, self.moments
+        rows = (own for own in table.rows if own.group == row.group and own.op == "~")
+        names = [
+            own.moderator or own.cause
+            for own in rows
+            if own.product or (own.level and (*own.block, own.effect) in table.pinned)
+        ]
+        return max([1.0, *(abs(moments.mean[x]) / moments.sd[x] for x in names if x in moments.sd)])
+
     @cached_property
     def distances(self) -> list[float]:
         """For each group, how many units a free intercept may have to make up for."""
         table, moments = self.table, self.moments
         distances = [0.0] * len(table.groups)
         for row in table.rows:
-            for name in row.variables:
+            for name in (*row.variables, *row.product[1:]):
                 if not table.is_latent(row.block, name):
                     slack = (
                         self.slack(row)

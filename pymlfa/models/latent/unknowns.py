@@ -48,9 +48,8 @@ def build_unknowns(units: Units, guess: Guess) -> list[Unknown]:
         row = table.rows[position]
         if key in as_means:
             mean, sd = moments.mean[row.lhs], moments.sd[row.lhs]
-            unknowns.append(
-                Unknown(position, "mean", Prior("normal", (mean, MEAN_SD * sd)), sd, mean)
-            )
+            prior = Prior("normal", (mean, MEAN_SD * sd * units.hidden_shift(row)))
+            unknowns.append(Unknown(position, "mean", prior, sd, mean))
         else:
             unknown = _unbounded(units, position, guess)
             unknowns.append(_bounded(table, unknown))

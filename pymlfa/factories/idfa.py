@@ -1,0 +1,113 @@
+"""Individual differences factor analysis."""
+
+import math
+from collections.abc import Mapping
+
+import pandas as pd
+import pymc as pm
+
+from pymlfa.arguments import Names, names
+from pymlfa.data.columns import as_frame, column
+from pymlfa.errors import ModelError, listing
+from pymlfa.factories.arguments import read_items, required_column
+from pymlfa.factories.pipeline import assemble
+from pymlfa.factories.responses import PerResponse, ResponseOptions
+from pymlfa.spec.defaults import Conventions
+from pymlfa.spec.expressions import parse_expression
+from pymlfa.spec.program import Definition, Program, Section, Term
+from pymlfa.spec.table import WITHIN
+
+_FACTOR, _MEAN, _SCALE = "factor", "factor_mean", "factor_scale"
+
+
+def idfa(
+    data: pd.DataFrame,
+    *,
+    items: Names,
+    person: str,
+    covariates: Names = (),
+    family: PerResponse[str] = None,
+    link: PerResponse[str] = None,
+    priors: Mapping[str, str] | None = None,
+    fixed: Mapping[str, float] | None = None,
+    marginalize: bool = True,
+) -> pm.Model:
+    """Build a one-factor model of repeated measures, in which each person has their own loadings.
+
+    A person's loadings are the mean loadings times their ``factor_scale``, plus a deviation for
+    each item. They also have their own ``factor_mean`` and item intercepts (Asparouhov and Muthen,
+    2012, equations 32 to 35). The definition ``scale_share[<item>]`` is the share of a loading's
+    variance that the scale explains, given the covariates. `factor_scores` gives the persons'
+    scores.
+
+    Parameters
+    ----------
+    data : pandas.DataFrame
+        A row for each occasion. Incomplete rows are kept, and the frame is not changed.
+    items : list of str
+    person : str
+        The column of person labels.
+    covariates : list of str, optional
+        Properties of the persons, which predict both the factor's mean and its scale. The mean
+        loadings and the intercepts are those of a person whose covariates are 0.
+    family, link, priors, fixed, marginalize
+        As in `sem`.
+
+    Returns
+    -------
+    pymc.Model
+
+    Examples
+    --------
+    >>> import pymlfa as mlfa
+    >>> moods = mlfa.datasets.simulate_moods(30, 20, items=4, random_seed=1)
+    >>> items = ["y1", "y2", "y3", "y4"]
+    >>> model = mlfa.idfa(moods, items=items, person="person", covariates="borderline")
+    >>> model.coords["regression"]
+    ('factor_mean ~ borderline @person', 'factor_scale ~ borderline @person')
+    """
+    frame, person = as_frame(data), required_column(person, "person")
+    listed, predictors = read_items(items), list(dict.fromkeys(names(covariates, "covariates")))
+    if both := [name for name in predictors if name in (*listed, person)]:
+        raise ModelError(f"{listing(both)} cannot be a covariate and also an item or the person.")
+    for name in (*listed, *predictors):
+        column(frame, name)
+    within = [Term(_FACTOR, "=~", x, {"rv": (f"loading[{x}]",)}) for x in listed]
+    within += [
+        Term(_FACTOR, "~~", _FACTOR, {"fixed": (1.0,)}),
+        Term(_FACTOR, "~1", "", {"rv": (_MEAN,)}),
+    ]
+    between = [
+        Term(_MEAN, "~~", _MEAN),
+        Term(_SCALE, "~~", _SCALE, {"label": ("scale_variance",), "start": (0.1,)}),
+        Term(_SCALE, "~1", "", {"fixed": (1.0,)}),
+        *(Term(name, "~", x) for name in (_MEAN, _SCALE) for x in predictors),
+    ]
+    for x in listed:
+        own = f"loading[{x}]"
+        between += [
+            Term(_SCALE, "=~", own, {"fixed": (math.nan,), "label": (f"lambda[{x}]",)}),
+            Term(own, "~~", own, {"label": (f"w[{x}]",)}),
+            Term(own, "~1", "", {"fixed": (0.0,)}),
+        ]
+    between += [Term(x, "~~", x) for x in listed]
+    sections = [Section(level=WITHIN, terms=within), Section(level=person, terms=between)]
+    return assemble(
+        Program(sections, definitions=[_scale_share(x) for x in listed]),
+        frame,
+        Conventions(fix_single_indicators=False, correlate_outcomes=False),
+        cluster=person,
+        group=None,
+        responses=ResponseOptions(family, link),
+        priors=priors,
+        fixed=fixed,
+        marginalize=marginalize,
+        options={"factory": "idfa"},
+    )
+
+
+def _scale_share(item: str) -> Definition:
+    quoted = item.replace("`", "``")
+    explained = f"`lambda[{quoted}]`^2*scale_variance"
+    text = f"{explained}/({explained}+`w[{quoted}]`)"
+    return Definition(f"scale_share[{item}]", text, parse_expression(text))

@@ -1,0 +1,1 @@
+"""Paths that differ between rows: random coefficients, and factors times covariates."""

@@ -1,0 +1,79 @@
+"""One group's equations, for any kind of number: arrays, tensors, polynomials or traced symbols."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymlfa.kernels.jit import Reals
+from pymlfa.spec.table import Table
+from pymlfa.spec.varying import causal_order
+
+type Number = Any
+type Paths = list[tuple[str, str, Number]]
+"""Each cause, effect and coefficient, in causal order. An intercept's cause is empty."""
+
+
+def propagate(paths: Paths, start: Mapping[str, Number]) -> dict[str, Number]:
+    """From residuals, predictors and the constant to every variable. What is left out is 0."""
+    found = dict(start)
+    for cause, effect, coefficient in paths:
+        if cause in found:
+            part = coefficient * found[cause]
+            found[effect] = found[effect] + part if effect in found else part
+    return found
+
+
+def steady_mask(table: Table) -> Reals:
+    """0 for the varying paths of the cluster levels, which act on the rows alone; else 1."""
+    return np.array([not (row.varies and row.level) for row in table.rows], dtype=np.float64)
+
+
+@dataclass
+class Equations:
+    table: Table
+    group: int
+    value: Callable[[int], Number]
+    """Of a row of the table."""
+    covariate: Callable[[str], Number]
+    of_cluster: Callable[[int, str], Number]
+    """A variable at a cluster level, in the row's cluster."""
+
+    def _coefficient(self, position: int) -> Number:
+        row = self.table.rows[position]
+        if row.random:
+            own = sum(self.of_cluster(k, row.random) for k in self.table.random_levels(row))
+        else:
+            own = self.value(position)
+        return own * self.covariate(row.moderator) if row.product else own
+
+    def paths(self, level: int, varying: bool = False) -> Paths:
+        """All those of the rows. Of a cluster level, either the steady or the varying ones."""
+        rows = {k: self.table.rows[k] for k in causal_order(self.table, (self.group, level))}
+        return [
+            (row.cause, row.effect, self._coefficient(position))
+            for position, row in rows.items()
+            if not level or row.varies == varying
+        ]
+
+    @cached_property
+    def _crossings(self) -> list[tuple[int, Paths]]:
+        return [(k, self.paths(k, varying=True)) for k in range(1, len(self.table.levels))]
+
+    def crossing(self, response: str) -> Number:
+        """What the cluster levels' varying paths add to a response."""
+        return sum(
+            coefficient * self.of_cluster(level, cause)
+            for level, paths in self._crossings
+            for cause, effect, coefficient in paths
+            if effect == response
+        )
+
+    def from_clusters(self, response: str) -> Number:
+        """All that the cluster levels add to a response."""
+        levels = range(1, len(self.table.levels))
+        named = [k for k in levels if (self.group, k, response) in self.table.variance_rows]
+        own = [k for k in named if not self.table.is_latent((self.group, k), response)]
+        return sum(self.of_cluster(level, response) for level in own) + self.crossing(response)

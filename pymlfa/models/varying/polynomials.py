@@ -1,0 +1,69 @@
+"""Polynomials in normal variables with mean 0, and their exact expectations."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import Any
+
+type Atom = tuple[int, int]
+"""A level, and a position in its covariance matrix. Levels are independent."""
+type Monomial = tuple[Atom, ...]
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    terms: dict[Monomial, Any]
+    """A coefficient is a number, or an array with one for each draw."""
+
+    __array_ufunc__ = None
+
+    def __add__(self, other: Any) -> "Polynomial":
+        terms = dict(self.terms)
+        for monomial, value in lifted(other).terms.items():
+            terms[monomial] = terms.get(monomial, 0.0) + value
+        return Polynomial(terms)
+
+    def __mul__(self, other: Any) -> "Polynomial":
+        terms: dict[Monomial, Any] = {}
+        for first, a in self.terms.items():
+            for second, b in lifted(other).terms.items():
+                monomial = tuple(sorted(first + second))
+                terms[monomial] = terms.get(monomial, 0.0) + a * b
+        return Polynomial(terms)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+
+def lifted(value: Any) -> Polynomial:
+    return value if isinstance(value, Polynomial) else Polynomial({(): value})
+
+
+class Expectations:
+    def __init__(self, covariance: Callable[[Atom, Atom], Any]) -> None:
+        self.covariance = covariance
+        self._known: dict[Monomial, Any] = {(): 1.0}
+
+    def _moment(self, monomial: Monomial) -> Any:
+        """Isserlis's theorem."""
+        if monomial not in self._known:
+            first, rest = monomial[0], monomial[1:]
+            self._known[monomial] = sum(
+                self.covariance(first, other) * self._moment(rest[:k] + rest[k + 1 :])
+                for k, other in enumerate(rest)
+                if other[0] == first[0] and len(rest) % 2
+            )
+        return self._known[monomial]
+
+    def given(self, value: Any, levels: Collection[int]) -> Polynomial:
+        """The expectation over all other levels."""
+        terms: dict[Monomial, Any] = {}
+        for monomial, weight in lifted(value).terms.items():
+            kept = tuple(atom for atom in monomial if atom[0] in levels)
+            others = tuple(atom for atom in monomial if atom[0] not in levels)
+            if len(others) % 2 == 0:
+                terms[kept] = terms.get(kept, 0.0) + weight * self._moment(others)
+        return Polynomial(terms)
+
+    def variance(self, value: Any) -> Any:
+        centred = Polynomial({x: weight for x, weight in lifted(value).terms.items() if x})
+        mean, square = (self.given(x, ()).terms.get((), 0.0) for x in (centred, centred * centred))
+        return square - mean * mean

@@ -1,0 +1,246 @@
+"""Varying paths against a dense model of each row, finite differences, and the explicit graph."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytensor
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import special, stats
+
+from pymlfa.kernels.generalized import slots
+from pymlfa.models.attachment import blueprint_of
+from pymlfa.models.generalized.effects import cluster_columns
+from pymlfa.models.generalized.engine import Engine
+from pymlfa.models.generalized.surrogate import refresh
+from tests.generalized_zoo import random_point, zoo_data
+from tests.graphs import compiled, pymc_point
+from tests.test_generalized_densities import designs, laplace
+from tests.varying_zoo import (
+    PROBIT_COVARIANCE,
+    VARYING,
+    cluster_prior,
+    dense_rows,
+    level_moments,
+    varying_model,
+)
+
+ON_A_GRID = ["items", "two factors", "covariates of items", "crossed"]
+
+
+def as_frames(own, effects):
+    """From the kernels' effects x clusters to each level's clusters x variables."""
+    frames = {}
+    for key, columns in cluster_columns(own).items():
+        names, labels = own.effects_of(key), own.data.clusters[key[1] - 1].labels
+        frame = pd.DataFrame(
+            effects[own.columns(names)][:, columns].T, labels[own.members[key]], names
+        )
+        level = own.table.levels[key[1]]
+        frames[level] = pd.concat([frames.get(level), frame])
+    return frames
+
+
+def reported(name, data, seed, rung=None):
+    """A random table, its formulation and layout, and coordinates for the clusters."""
+    model = varying_model(VARYING[name], data)
+    table, blueprint = random_point(model, seed)[1], blueprint_of(model)
+    values = table["value"].to_numpy(copy=True)
+    layout = Engine(blueprint.formulation, values[None]).arrangement.layout(rung)
+    refresh(layout, values, np.zeros(layout.latents), blueprint.target.sds, settled=False)
+    position = 0.7 * np.random.default_rng(seed).normal(size=layout.cluster_latents)
+    return table, blueprint.formulation, layout, position
+
+
+def kernel_and_clusters(name, data, seed, rung=None):
+    """The kernel's density of the clusters' effects and the data, less the dense prior of those."""
+    table, own, layout, position = reported(name, data, seed, rung)
+    values, group = table["value"].to_numpy(copy=True), VARYING[name][1].get("group")
+
+    def of_rows(w):
+        value, gradient = layout.log_joint(values, np.r_[position, w])
+        return value, gradient[len(position) :]
+
+    found = (
+        laplace(of_rows, layout.latents - len(position)) - layout.latents * np.log(2 * np.pi) / 2
+    )
+    found += sum(own.constants(level).sum() for level in range(own.top + 1))
+    effects = layout.effects(values, position, None)
+    steps = [layout.effects(values, position + h, None) - effects for h in np.eye(len(position))]
+    steps = np.reshape(steps, (len(position), effects.size))
+    found -= np.linalg.slogdet(steps @ steps.T)[1] / 2
+    frames = as_frames(own, effects)
+    found -= cluster_prior(table, data, frames, VARYING[name][2], group)
+    return found, dense_rows(table, data, own.table.discrete, frames, group)
+
+
+@pytest.mark.parametrize("name", VARYING)
+@settings(max_examples=2)
+@given(design=designs)
+def test_joint_density_matches_the_dense_rows(name, design):
+    found, rows = kernel_and_clusters(name, zoo_data(**design), design["seed"])
+    assert found == pytest.approx(sum(row.laplace() for row in rows), abs=1e-4)
+
+
+@pytest.mark.parametrize("name", ["slopes", "loadings", "variances"])
+def test_statistics_of_large_cells_match_the_dense_rows(name):
+    found, rows = kernel_and_clusters(name, zoo_data(1, rows=110, missing=0.05), 0)
+    assert found == pytest.approx(sum(row.gaussian for row in rows), abs=1e-6)
+
+
+@pytest.mark.parametrize("name", ON_A_GRID)
+def test_quadrature_matches_a_plain_sum(name):
+    found, rows = kernel_and_clusters(name, zoo_data(2, rows=24), 0, rung=6)
+    assert found == pytest.approx(sum(row.moments()[0] for row in rows), abs=1e-5)
+
+
+@pytest.mark.parametrize("name", [*VARYING, "probit covariance"])
+@settings(max_examples=2)
+@given(design=designs)
+def test_gradient_matches_finite_differences(name, design):
+    model = varying_model(VARYING.get(name, PROBIT_COVARIANCE), zoo_data(**design))
+    target, rng = blueprint_of(model).target, np.random.default_rng(design["seed"])
+    for rung in [None, 0][: 1 + (name in ON_A_GRID)]:
+        own = replace(target, layout=target.layout.arrangement.layout(rung))
+        x = np.r_[random_point(model, design["seed"])[0], rng.normal(size=own.layout.latents)]
+        for settled in (False, True):
+            refresh(own.layout, own.values(x), 0 * x[own.count :], own.sds, settled)
+        density = own.density().at(x)
+        numeric = np.array([density(h)[0] - density(-h)[0] for h in 1e-6 * np.eye(len(x))]) / 2e-6
+        np.testing.assert_allclose(
+            density(0 * x)[1], numeric, rtol=1e-5, atol=1e-6 * abs(numeric).max()
+        )
+
+
+@pytest.mark.parametrize("name", VARYING)
+def test_the_reported_table_is_the_sampled_model(name):
+    """Without pseudo-observations a coordinate is a standard normal, whose sign may differ."""
+    model = varying_model(VARYING[name], zoo_data(1))
+    (x, table), blueprint = random_point(model, 0), blueprint_of(model)
+    values = table["value"].to_numpy(copy=True)
+    working = blueprint.target.layout.arrangement.layout(None)
+    layout = Engine(blueprint.formulation, values[None]).arrangement.layout(None)
+    expected, slope = working.log_joint(blueprint.target.values(x), np.zeros(working.latents))
+    found, other = layout.log_joint(values, np.zeros(layout.latents))
+    assert found == pytest.approx(expected, abs=1e-7)
+    np.testing.assert_allclose(abs(other), abs(slope), atol=1e-7)
+
+
+@pytest.mark.parametrize("name", [x for x in VARYING if x != "groups"])
+def test_the_explicit_model_matches_the_dense_rows(name):
+    data = zoo_data(5, rows=16)
+    if name == "slopes":
+        data["ys"] = data["ys"].fillna(0.3)
+    model = varying_model(VARYING[name], data, marginalize=False)
+    (x, table), blueprint = random_point(model, 0), blueprint_of(model)
+    own, rng, frames = blueprint.formulation, np.random.default_rng(0), {}
+    point, expected = pymc_point(model, blueprint.target.variables(x, x)), 0.0
+    for number, level in enumerate(own.table.levels[1:], start=1):
+        prefix = "cluster" if own.top == 1 else f"level{number + 1}"
+        labels, named = list(model.coords[f"{prefix}_innovation"]), own.effects_of((0, number))
+        clusters, (means, covariance) = sorted(set(data[level])), level_moments(table, level, data)
+        z = point[f"{prefix}_innovations"] = 0.7 * rng.normal(size=(len(clusters), len(labels)))
+        root = np.linalg.solve(
+            np.linalg.cholesky(covariance.loc[labels, labels]), covariance.loc[labels]
+        )
+        frames[level] = pd.DataFrame(z @ root, clusters, covariance.columns)[named]
+        if "ys" in named:
+            errors = (data["ys"] - means["ys"]).groupby(data[level]).first() - frames[level]["ys"]
+            rest = covariance.loc["ys", "ys"] - (root[:, covariance.columns.get_loc("ys")] ** 2).sum()
+            expected += stats.norm.logpdf(errors, 0, rest**0.5).sum()
+    latent = [rv for rv in model.free_RVs if model.rvs_to_values[rv].name not in point]
+    values = [model.rvs_to_values[rv] for rv in latent]
+    shapes = [rv.shape.eval(mode="FAST_COMPILE") for rv in latent]
+    ends = np.cumsum([0, *(np.prod(shape) for shape in shapes)], dtype=int)
+    logp = model.logp(vars=[*latent, *model.observed_RVs])
+    evaluate = compiled(model, [logp, *pytensor.grad(logp, values)])
+
+    def density(z):
+        parts = zip(values, np.split(z, ends[1:-1]), shapes, strict=False)
+        value, *gradients = evaluate(point | {v.name: part.reshape(s) for v, part, s in parts})
+        return value, np.concatenate([[], *(gradient.ravel() for gradient in gradients)])
+
+    expected += sum(row.laplace() for row in dense_rows(table, data, own.table.discrete, frames))
+    assert laplace(density, ends[-1]) == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("name", VARYING)
+def test_row_likelihoods_and_scores_match_the_dense_rows(name):
+    data = zoo_data(3, rows=24)
+    table, own, layout, position = reported(name, data, 0)
+    values = table["value"].to_numpy(copy=True)
+    effects = layout.effects(values, position, None)
+    states, factors = np.tile(np.r_[values, effects.ravel()], (40, 1)), own.latent_names(0, False)
+    found, moments = np.zeros(len(data)), np.zeros((2, len(data), len(factors)))
+    for rows, piece in own.log_likelihood(states):
+        found[rows] = piece.mean(axis=0)
+    for piece in own.latent_moments(states, 0, factors):
+        moments[:, piece.units] = piece.means.mean(axis=0), piece.variances.mean(axis=0)
+    group = VARYING[name][1].get("group")
+    for at, row in enumerate(
+        dense_rows(table, data, own.table.discrete, as_frames(own, effects), group)
+    ):
+        expected, means, sds = row.moments()
+        columns = [row.parts.index(factor) for factor in factors]
+        assert found[at] == pytest.approx(expected, abs=0.01)
+        assert (abs(moments[0, at] - means[columns]) <= 0.02 * sds[columns] + 1e-5).all()
+        np.testing.assert_allclose(np.sqrt(moments[1, at]), sds[columns], rtol=0.02, atol=1e-4)
+
+
+def test_a_probit_covariance_matches_normal_rectangles():
+    data = zoo_data(4, rows=24)
+    model = varying_model(PROBIT_COVARIANCE, data)
+    table, own = random_point(model, 0)[1], blueprint_of(model).formulation
+    table.loc["u1 ~~ o1", "value"] = 0.5
+    effects = np.random.default_rng(0).normal(0, 0.5, (len(own.effect_names), 6))
+    expected = 0.0
+    for row in dense_rows(
+        table, data, own.table.discrete, as_frames(own, effects), keep_noise=True
+    ):
+        ends = np.array(
+            [np.r_[-np.inf, c[3], np.inf][c[0].codes.index(c[1]) :][:2] for c in row.cells]
+        )
+        root = row.adding @ row.root
+        normal = stats.multivariate_normal(
+            row.adding @ row.mean, root @ root.T, abseps=1e-7, seed=0
+        )
+        expected += np.log(normal.cdf(ends[:, 1], lower_limit=ends[:, 0]))
+    states = np.tile(np.r_[table["value"], effects.ravel()], (100, 1))
+    found = sum(piece.sum() for _, piece in own.log_likelihood(states))
+    assert found / 100 == pytest.approx(expected, abs=0.02)
+
+
+@settings(max_examples=5)
+@given(mean=st.floats(0.1, 1.5), leaning=st.floats(-6, 6))
+def test_summing_over_mirror_images_changes_neither_the_likelihood_nor_the_signs(mean, leaning):
+    data = pd.DataFrame({"school": [1, 1, 1, 2, 2], "y1": [0.3, -1.2, 0.8, 2.0, -0.9]})
+    model = varying_model(
+        ('level: 1\ne =~ rv("s")*y1\nlevel: 2\ns ~~ s', {"cluster": "school"}, {}), data
+    )
+    table, own = random_point(model, 0)[1], blueprint_of(model).formulation
+    table.loc[["e =~ y1", "s ~1 @school", "s ~~ s @school", "y1 ~1"], "value"] = (
+        mean,
+        mean,
+        0.64,
+        0.0,
+    )
+    values = table["value"].to_numpy(copy=True)
+    layout = Engine(own, values[None]).arrangement.layout(None)
+    layout.matrix(layout.placed[0], slots.LEANINGS)[:] = leaning
+    w = np.arange(-7, 7, 0.02) + 0.003
+    s = mean + 0.8 * w
+    joint = stats.norm.logpdf(w) + stats.norm.logpdf(
+        data["y1"].to_numpy()[:3, None], 0, abs(s)
+    ).sum(axis=0)
+    heights = np.array([layout.log_joint(values, np.array([x, 0.5]))[0] for x in w])
+    other = mean + 0.4
+    rest = stats.norm.logpdf([2.0, -0.9], 0, other).sum() - np.logaddexp(0, -leaning * other)
+    rest += special.logsumexp(stats.norm.logpdf((np.array([other, -other]) - mean) / 0.8))
+    found = special.logsumexp(heights) - 7 * np.log(2 * np.pi) / 2 - rest
+    assert found == pytest.approx(special.logsumexp(joint), abs=1e-4)
+    rng = np.random.default_rng(0)
+    drawn = rng.choice(w, 3000, p=special.softmax(heights))
+    negative = [mean + layout.effects(values, np.array([x, 0.5]), rng)[1, 0] < 0 for x in drawn]
+    assert stats.binomtest(sum(negative), 3000, special.softmax(joint)[s < 0].sum()).pvalue > 1e-3
