@@ -86,10 +86,12 @@ def first_discrete_fit() -> None:
     show("The first discrete model, which compiles its own kernels", [cold])
 
 
-def beside_pymc(name: str, target: int, peer_repeats: int) -> tuple[list[pd.Series], list[str]]:
+def beside_pymc(
+    name: str, target: int, peer_repeats: int, repeats: int = 3
+) -> tuple[list[pd.Series], list[str]]:
     first_discrete_fit()
     measure(f"{name} PyMC warm-up", 1)
-    own, peer = measure(f"{name} pymlfa"), measure(f"{name} PyMC", peer_repeats)
+    own, peer = measure(f"{name} pymlfa", repeats), measure(f"{name} PyMC", peer_repeats)
     return [own, peer], [against(own, peer, target)]
 
 
@@ -110,6 +112,29 @@ def ordinal() -> None:
 def crossed() -> None:
     rows, findings = beside_pymc("crossed", 10, peer_repeats=1)
     show("Crossed factor analysis with M = 50", rows, *findings)
+
+
+def countries() -> None:
+    rows, findings = beside_pymc("countries", 20, peer_repeats=1, repeats=1)
+    show("Random-loading IRT: 9,796 pupils in 40 countries, 8 items", rows, *findings)
+
+
+def moods() -> None:
+    rows, findings = beside_pymc("moods", 30, peer_repeats=1, repeats=1)
+    rows.append(measure("ten times the occasions", 1))
+    ratio = rows[-1]["sampling"] / rows[0]["sampling"]
+    findings.append(f"ten times the occasions take {ratio:.2f} times as long to sample")
+    show("IDFA: 84 persons, 76 to 186 occasions, 21 items", rows, *findings)
+
+
+def surveys() -> None:
+    first_discrete_fit()
+    for name in ("iccs2016", "affect_wright2017"):
+        if reason := why_absent(name):
+            print(f"\n{name} is skipped: {reason}.")
+            continue
+        own = measure(name, 1)
+        show("Random loadings on real data", [own], f"{own['peak MB']:.0f} MB (target 2,000)")
 
 
 def ordinal_rows() -> None:
@@ -146,7 +171,20 @@ def checks() -> None:
 
 BENCHMARKS: dict[str, Callable[[], None]] = {
     f.__name__: f
-    for f in (cfa, model_a, counts, ordinal, crossed, ordinal_rows, rows, clusters, checks)
+    for f in (
+        cfa,
+        model_a,
+        counts,
+        ordinal,
+        crossed,
+        countries,
+        moods,
+        surveys,
+        ordinal_rows,
+        rows,
+        clusters,
+        checks,
+    )
 }
 
 

@@ -108,3 +108,50 @@ def crossed(data: pd.DataFrame) -> tuple[pm.Model, list[str]]:
             ]
         pm.Normal("y", mean, sds[0], observed=y)
     return model, ["means", "loadings", "sds"]
+
+
+def countries(data: pd.DataFrame) -> tuple[pm.Model, list[str]]:
+    """M2. The answers' signs make the likelihood one call of erfc, which beats pm.Bernoulli."""
+    signs = 2.0 * data.drop(columns="country").to_numpy() - 1
+    (country, labels), items = pd.factorize(data["country"]), signs.shape[1]
+    with pm.Model() as model:
+        slopes, slope_sds, difficulty_sds = (
+            pm.HalfNormal(name, 2.5, shape=items, initval=np.full(items, 0.5))
+            for name in ("slopes", "slope_sds", "difficulty_sds")
+        )
+        difficulties = pm.Normal("difficulties", 0, 5, shape=items)
+        means = pm.HalfNormal("ability_sd", 2.5, initval=0.5) * pm.Normal("v", shape=len(labels))
+        a = slopes + slope_sds * pm.Normal("a", shape=(len(labels), items))
+        b = difficulties + difficulty_sds * pm.Normal("b", shape=(len(labels), items))
+        ability = means[country] + pm.Normal("z", shape=len(data))
+        eta = a[country] * ability[:, None] - b[country]
+        pm.Potential("y", pt.log(pt.erfc(-signs * eta / np.sqrt(2))).sum())
+    return model, ["slopes", "slope_sds", "difficulties", "difficulty_sds", "ability_sd"]
+
+
+def moods(data: pd.DataFrame) -> tuple[pm.Model, list[str]]:
+    y, (person, labels) = data.filter(regex=r"^y").to_numpy(), pd.factorize(data["person"])
+    covariate, scale = data.groupby(person)["borderline"].first().to_numpy(), y.std(axis=0)
+    with pm.Model() as model:
+        means = pm.Normal("means", y.mean(axis=0), 5 * scale)
+        loadings, sds, intercept_sds, loading_sds = (
+            pm.HalfNormal(name, 2.5 * scale, initval=0.4 * scale)
+            for name in ("loadings", "sds", "intercept_sds", "loading_sds")
+        )
+        slopes = pm.Normal("slopes", 0, 5, shape=(2, 1))
+        factor_sds = pm.HalfNormal("factor_sds", 2.5, shape=(2, 1), initval=np.full((2, 1), 0.3))
+        persons = slopes * covariate + factor_sds * pm.Normal("v", shape=(2, len(labels)))
+        shape = len(labels), y.shape[1]
+        own = loadings * (1 + persons[1])[:, None] + loading_sds * pm.Normal("e", shape=shape)
+        intercepts = means + intercept_sds * pm.Normal("u", shape=shape)
+        factor = persons[0][person] + pm.Normal("z", shape=len(data))
+        pm.Normal("y", intercepts[person] + own[person] * factor[:, None], sds, observed=y)
+    return model, [
+        "means",
+        "loadings",
+        "sds",
+        "intercept_sds",
+        "loading_sds",
+        "slopes",
+        "factor_sds",
+    ]

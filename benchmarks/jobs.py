@@ -86,6 +86,28 @@ def one_factor(data: pd.DataFrame) -> pm.Model:
     return mlfa.cfa("f =~ " + " + ".join(data.columns[1:]), data)
 
 
+def countries(pupils: int = 9796) -> pd.DataFrame:
+    return mlfa.datasets.simulate_countries(pupils, random_seed=0)
+
+
+def items_by_country(data: pd.DataFrame) -> pm.Model:
+    return mlfa.random_loading_irt(
+        data, items=data.filter(regex="^(?!country|female)").columns, cluster="country"
+    )
+
+
+def moods(times: int = 1, persons: int = 84) -> pd.DataFrame:
+    return mlfa.datasets.simulate_moods(persons, (76 * times, 186 * times), random_seed=0)
+
+
+def mood_factor(data: pd.DataFrame) -> pm.Model:
+    return mlfa.idfa(data, items=data.columns[2:], person="person", covariates="borderline")
+
+
+def affect_factor(data: pd.DataFrame) -> pm.Model:
+    return mlfa.idfa(data, items=data.loc[:, "Afraid":"Lonely"].columns, person="person")
+
+
 class Clock:
     """Times from its creation, and notes when nutpie is first asked to sample."""
 
@@ -209,6 +231,19 @@ JOBS: dict[str, Callable[[int], Measures]] = {
     "crossed pymlfa": lambda seed: ours(factor_at_each_level, ratings(), seed),
     "crossed PyMC": lambda seed: hand_written(by_hand.crossed, ratings(), seed),
     "crossed PyMC warm-up": lambda seed: hand_written(by_hand.crossed, ratings(10), seed, 10, 10),
+    "countries pymlfa": lambda seed: ours(items_by_country, countries(), seed),
+    "countries PyMC": lambda seed: hand_written(by_hand.countries, countries(), seed, 500),
+    "countries PyMC warm-up": lambda seed: hand_written(
+        by_hand.countries, countries(400), seed, 10, 10
+    ),
+    "moods pymlfa": lambda seed: ours(mood_factor, moods(), seed),
+    "moods PyMC": lambda seed: hand_written(by_hand.moods, moods(), seed, 500),
+    "moods PyMC warm-up": lambda seed: hand_written(by_hand.moods, moods(1, 4), seed, 10, 10),
+    "ten times the occasions": lambda seed: ours(mood_factor, moods(10), seed),
+    "iccs2016": lambda seed: ours(items_by_country, pd.read_csv(FOLDER / "iccs2016.csv"), seed),
+    "affect_wright2017": lambda seed: ours(
+        affect_factor, pd.read_csv(FOLDER / "affect_wright2017.csv"), seed
+    ),
     "500 ordinal rows": lambda seed: ours(one_factor, answers(500, 1, 20), seed),
     "100,000 ordinal rows": lambda seed: ours(one_factor, answers(100_000, 1, 20), seed),
     "checks of model A": lambda seed: checked(model_a, science(), seed, VERBS),

@@ -19,11 +19,13 @@ from pymlfa.factories.irt import random_item_irt, random_loading_irt
 from pymlfa.factories.multilevel_factor import multilevel_factor
 from pymlfa.factories.poisson_cfa import poisson_cfa
 from pymlfa.results.checks import ppc
+from pymlfa.results.clusters import cluster_differences, cluster_parameters, cluster_ranks
 from pymlfa.results.effect_sizes import icc, r_squared, reliability
 from pymlfa.results.groups import log_likelihood, posterior_predictive
 from pymlfa.results.hypotheses import hypothesis
 from pymlfa.results.indices import fit_indices, residual_correlations
 from pymlfa.results.parameters import parameters
+from pymlfa.results.plots.clusters import plot_item_curves, plot_loading_spread, plot_ranks
 from pymlfa.results.plots.estimates import plot_loadings, plot_scores
 from pymlfa.results.plots.misfit import plot_ppc, plot_residuals
 from pymlfa.results.plots.paths import plot_paths
@@ -49,6 +51,9 @@ __all__ = [
     "UnsupportedError",
     "__version__",
     "cfa",
+    "cluster_differences",
+    "cluster_parameters",
+    "cluster_ranks",
     "datasets",
     "estimates_from",
     "factor_scores",
@@ -62,9 +67,12 @@ __all__ = [
     "multilevel_factor",
     "parameters",
     "plausible_values",
+    "plot_item_curves",
+    "plot_loading_spread",
     "plot_loadings",
     "plot_paths",
     "plot_ppc",
+    "plot_ranks",
     "plot_residuals",
     "plot_scores",
     "poisson_cfa",

@@ -67,6 +67,21 @@ def ratings():
     )
 
 
+def countries():
+    data = mlfa.datasets.simulate_countries(1600, 16, items=5, random_seed=0)
+    return data.assign(
+        country="s" + data["country"].astype(str), u3=data["u3"].where(data.index % 7 > 0)
+    )
+
+
+def moods():
+    data = mlfa.datasets.simulate_moods(24, (20, 40), items=4, random_seed=0)
+    data = data.assign(
+        person="s" + data["person"].astype(str), y1=data["y1"].where(data.index % 7 > 0)
+    )
+    return data.sample(frac=1, random_state=0)
+
+
 FIVE = ["y1", "y2", "y3", "y4", "y5"]
 FOUR = ["u1", "u2", "u3", "u4"]
 TWO = "f =~ y1 + y2 + y3; g =~ y4 + y5 + y6"
@@ -123,6 +138,20 @@ FAMILIES = {
         ),
         "y2",
         ("within", "rater", "target"),
+        "conditional",
+    ),
+    "random_loading_irt": Family(
+        countries,
+        lambda d: mlfa.random_loading_irt(d, items=[*FOUR, "u5"], cluster="country"),
+        "u2",
+        ("within", "country"),
+        "conditional",
+    ),
+    "idfa": Family(
+        moods,
+        lambda d: mlfa.idfa(d, items=FIVE[:4], person="person", covariates="borderline"),
+        "y3",
+        ("within", "person"),
         "conditional",
     ),
 }

@@ -148,7 +148,9 @@ def test_the_explicit_model_matches_the_dense_rows(name):
         frames[level] = pd.DataFrame(z @ root, clusters, covariance.columns)[named]
         if "ys" in named:
             errors = (data["ys"] - means["ys"]).groupby(data[level]).first() - frames[level]["ys"]
-            rest = covariance.loc["ys", "ys"] - (root[:, covariance.columns.get_loc("ys")] ** 2).sum()
+            rest = (
+                covariance.loc["ys", "ys"] - (root[:, covariance.columns.get_loc("ys")] ** 2).sum()
+            )
             expected += stats.norm.logpdf(errors, 0, rest**0.5).sum()
     latent = [rv for rv in model.free_RVs if model.rvs_to_values[rv].name not in point]
     values = [model.rvs_to_values[rv] for rv in latent]

@@ -111,8 +111,8 @@ def random_loading_irt(
     if dependent:
         between += [Term(_MEAN, "=~", f"discrimination[{x}]") for x in listed]
     if means:
-        variance = _fixed(1.0) if ability_loadings == "free" else {"start": (0.25,)}
-        between.append(Term(_MEAN, "~~", _MEAN, variance))
+        free = ability_loadings == "free"
+        between.append(Term(_MEAN, "~~", _MEAN, _fixed(1.0) if free else {"start": (0.25,)}))
     residual = {} if flag(random_difficulties, "random_difficulties") else _fixed(0.0)
     between += [Term(x, "~~", x, residual) for x in listed]
     if not (means or random or random_difficulties or ability_variances):

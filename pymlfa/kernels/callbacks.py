@@ -72,7 +72,18 @@ class Density:
 
         It is a variational bound, so unlike the joint density it has no spurious peaks.
         """
-        return average(self, self.size, position, self.typical)
+        return average(self, self.size, position, self._whitened_typical)
+
+    @functools.cached_property
+    def _whitened_typical(self) -> Reals:
+        """The stretch must not change what is averaged over."""
+        steps = np.pad(self.typical, ((0, 0), (self.size - self.typical.shape[1], 0)))
+        return np.array([self._unstretched(step) for step in steps])
+
+    def _unstretched(self, step: Reals) -> Reals:
+        reach = self.basis.shape[1]
+        step[:reach] += ((1 / (1 + self.stretches) - 1) * (self.basis @ step[:reach])) @ self.basis
+        return step
 
     def at(self, centre: Reals) -> "Density":
         return replace(self, centre=np.pad(centre, (0, self.size - len(centre))))
@@ -84,10 +95,9 @@ class Density:
         return self.centre[: len(step)] + step
 
     def whiten(self, x: Reals) -> Reals:
-        step, reach, dense = x - self.centre[: len(x)], self.basis.shape[1], len(self.factor)
+        step, dense = x - self.centre[: len(x)], len(self.factor)
         step[:dense] = np.linalg.solve(self.factor, step[:dense])
-        step[:reach] += ((1 / (1 + self.stretches) - 1) * (self.basis @ step[:reach])) @ self.basis
-        return step
+        return self._unstretched(step)
 
     def __call__(self, position: Reals) -> tuple[float, Reals]:
         size = self.size

@@ -127,6 +127,11 @@ class Formulation(Protocol):
     ) -> Reals:
         """One joint draw given the data, as units x names."""
 
+    def draw_many(
+        self, values: Reals, rng: np.random.Generator, level: int, names: list[str]
+    ) -> Iterator[Reals]:
+        """One such draw of a cluster level for each of these, a few draws at a time."""
+
     def predictive(
         self, values: Reals, rng: np.random.Generator, names: list[str]
     ) -> Iterator[tuple[Piece, Reals]]:

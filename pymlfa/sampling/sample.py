@@ -2,6 +2,7 @@
 
 import os
 import time
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -23,6 +24,7 @@ from pymlfa.sampling.routes import Groups, labelled, sample_graph, sample_kernel
 
 _TUNE_KERNEL = 300
 _TUNE_GRAPH = 1000
+_ACCEPT, _ACCEPT_OF_MANY, _MANY_COORDINATES = 0.9, 0.8, 2000
 _EXPLICIT = {"likelihood_path": "explicit"}
 
 
@@ -36,7 +38,7 @@ def sample(
     random_seed: Seed = None,
     progressbar: bool = True,
     sampler: Literal["auto", "nuts", "compound"] = "auto",
-    target_accept: float = 0.9,
+    target_accept: float | None = None,
 ) -> xr.DataTree:
     """Draw from a model's posterior.
 
@@ -59,8 +61,9 @@ def sample(
     progressbar : bool, default True
     sampler : {"auto", "nuts", "compound"}, default "auto"
         NUTS, unless a discrete variable was added, which needs a compound of step methods.
-    target_accept : float, default 0.9
-        Raise it towards 1 for smaller steps and fewer divergences.
+    target_accept : float, optional
+        Raise it towards 1 for smaller steps and fewer divergences. The default is 0.9, or 0.8 where
+        thousands of standardised latent variables keep the steps small anyway.
 
     Returns
     -------
@@ -91,7 +94,9 @@ def sample(
         tune=count(default_tune if tune is None else tune, "tune", least=0),
         chains=count(chains, "chains"),
         cores=min(count(_available_cores() if cores is None else cores, "cores"), chains),
-        target_accept=probability(target_accept, "target_accept"),
+        target_accept=probability(
+            _ACCEPT if target_accept is None else target_accept, "target_accept"
+        ),
         seed=int(rng.integers(2**31)),
         progressbar=bool(progressbar),
     )
@@ -101,6 +106,8 @@ def sample(
         with activity("Compiling (slow only once)", settings.progressbar):
             target = blueprint.target.prepared(by_kernel)
         while True:
+            if target_accept is None and by_kernel and target.density().size > _MANY_COORDINATES:
+                settings = replace(settings, target_accept=_ACCEPT_OF_MANY)
             groups = _run(model, target, by_kernel, settings, rng)
             drawn = {str(name): own.values for name, own in groups["posterior"].items()}
             record, finer = target.review(drawn) if blueprint.marginalized else (_EXPLICIT, None)

@@ -4,8 +4,21 @@ import numpy as np
 
 from pymlfa.kernels.generalized import families, slots
 from pymlfa.kernels.jit import Ints, Reals, leaf
-from pymlfa.kernels.lanes import LANES, splat, store
+from pymlfa.kernels.lanes import LANES, load, splat, store
 from pymlfa.kernels.pack import matrix_at, vector_at
+
+_BINARY_EDGES = 3
+
+
+@leaf
+def _add_results(
+    out: Reals, row: int, units: np.ndarray, whole: int, work: Reals, result: int
+) -> None:
+    if len(out):
+        for at in range(0, whole, LANES):
+            store(out, row, at, load(out, row, at) + load(work, result, at))
+        for cell in range(whole, len(units)):
+            out[row, units[cell]] += work[result, cell]
 
 
 @leaf
@@ -32,12 +45,16 @@ def add_cells(
         target, item, start = runs[run, 0], runs[run, 1], runs[run, 2]
         units = every_unit[start : runs[run, 3]].view(np.uint64)
         count, first_cut = len(units), items[item, slots.FIRST_CUT]
-        categorical = items[item, slots.END_CUT] > first_cut
+        edges = items[item, slots.END_CUT] - first_cut
+        # The first units, if all have the response, are read and written a vector at a time.
+        whole = count - count % LANES if units[count - 1] == count - 1 else 0
         for at in range(0, count, LANES):
             store(work, families.THIRD, at, splat(thirds[item]))
-        for cell in range(count):
+        for at in range(0, whole, LANES):
+            store(work, families.ETA, at, load(eta, target, at))
+        for cell in range(whole, count):
             work[families.ETA, cell] = eta[target, units[cell]]
-        if categorical:
+        if edges:
             for cell in range(count):
                 cut = first_cut + int(data[start + cell, 0])
                 work[families.FIRST, cell], work[families.SECOND, cell] = cuts[cut], cuts[cut + 1]
@@ -50,18 +67,16 @@ def add_cells(
             for row in range(families.THIRD):
                 work[row, cell] = work[row, 0]
         families.evaluate(items[item, slots.FAMILY], items[item, slots.LIMIT], work, 0, count)
-        for cell in range(count):
-            log_p[0, units[cell]] += work[families.LOG_P, cell]
-        for cell in range(count if len(slope) else 0):
-            slope[target, units[cell]] += work[families.SLOPE, cell]
-        for cell in range(count if len(curve) else 0):
-            curve[target, units[cell]] += work[families.CURVE, cell]
+        _add_results(log_p, 0, units, whole, work, families.LOG_P)
+        _add_results(slope, target, units, whole, work, families.SLOPE)
+        _add_results(curve, target, units, whole, work, families.CURVE)
         if len(d_thirds):
             total = 0.0
             for cell in range(count):
                 total += work[families.D_THIRD, cell]
             d_thirds[item] += total
-            for cell in range(count if categorical else 0):
+            # A binary item's one threshold is its centre, and so is always at 0.
+            for cell in range(count if edges > _BINARY_EDGES else 0):
                 cut = first_cut + int(data[start + cell, 0])
                 d_cuts[cut] += work[families.D_FIRST, cell]
                 d_cuts[cut + 1] += work[families.D_SECOND, cell]

@@ -108,7 +108,7 @@ def log_joint(
         # The segments stand from the coarsest level to the rows: down through them, then back up.
         first, step = plan[slots.FIRST_SEGMENT], slots.PER_SEGMENT
         descents = [
-            descend(ints, reals, first + number * step, moments, latents, effects, probe)
+            descend(ints, reals, first + number * step, moments, values, latents, effects, probe)
             for number in range(plan[slots.CLUSTER_SEGMENTS])
         ]
         if len(every_effect):
@@ -127,9 +127,19 @@ def log_joint(
             if number < len(descents):
                 descent = descents[number]
             else:
-                descent = descend(ints, reals, segment, moments, latents, effects, probe)
+                descent = descend(ints, reals, segment, moments, values, latents, effects, probe)
             result += ascend(
-                ints, reals, segment, items, moments, descent, probe, gradient, d_latents, d_effects
+                ints,
+                reals,
+                segment,
+                items,
+                moments,
+                descent,
+                probe,
+                gradient,
+                d_values,
+                d_latents,
+                d_effects,
             )
         pull_group(values, ints, reals, block, moments[3], gradient, d_values)
     return result if math.isfinite(result) else -math.inf

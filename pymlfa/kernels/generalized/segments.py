@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from pymlfa.kernels.generalized import slots
+from pymlfa.kernels.generalized.gains import find_gains, pull_gains
 from pymlfa.kernels.generalized.moments import Moments, level_covariance
 from pymlfa.kernels.generalized.products import add_row, as_weights, row_dot
 from pymlfa.kernels.generalized.roots import pivoted_root, pull_root
@@ -16,11 +17,11 @@ from pymlfa.kernels.generalized.special import lane_sum
 from pymlfa.kernels.generalized.targets import Placement, place_targets, weigh_targets
 from pymlfa.kernels.jit import Ints, Reals, inner, leaf
 from pymlfa.kernels.lanes import LANES, load, splat, store, zero_lanes
-from pymlfa.kernels.pack import matrix_at, vector_at, zero_matrix
+from pymlfa.kernels.pack import matrix_at, vector_at, zero_matrix, zero_vector
 
-type Descent = tuple[Reals, Reals, Reals, Reals, Reals, Placement]
-"""The whole root, its columns for the variables, the Gaussian normals, R', the targets, and how
-they were placed."""
+type Descent = tuple[Reals, Reals, Reals, Reals, Reals, Reals, Placement]
+"""The whole root, its columns for the variables, the Gaussian normals, the gains, R' and the
+targets times those, and how they were placed."""
 
 
 @inner
@@ -123,6 +124,7 @@ def descend(
     reals: Reals,
     segment: int,
     moments: Moments,
+    values: Reals,
     latents: Reals,
     effects: Reals,
     probe: Reals,
@@ -134,17 +136,22 @@ def descend(
     whole, root, totals, parts, normals = open_segment(ints, reals, segment, moments, effects)
     g = len(normals)
     weights, eta = target_root(root, g), totals[g:]
-    if not header[slots.FULL_RANK]:
-        weights = as_weights(weights)
+    gains = find_gains(ints, reals, segment, values, moments[0], effects, len(eta))
     for i in range(len(eta)):
         add_row(eta, i, 1.0 if g else 0.0, parts, g + i)
+        if gains[0, i]:
+            add_row(eta, i, gains[0, i] - 1, eta, i)
+            for c in range(len(weights)):
+                weights[c, i] *= gains[0, i]
+    if not header[slots.FULL_RANK]:
+        weights = as_weights(weights)
     placement = place_targets(ints, reals, segment, weights, eta, latents, probe)
     for i in range(len(variables) if len(members) else 0):
         if i >= g:
-            add_row(parts, i, 1.0, placement[4], i - g)
+            add_row(parts, i, 1 / (gains[0, i - g] or 1.0), placement[4], i - g)
         for unit in range(len(members)):
             effects[variables[i, 1], members[unit]] = parts[i, unit]
-    return whole, root, normals, weights, eta, placement
+    return whole, root, normals, gains, weights, eta, placement
 
 
 @inner
@@ -157,6 +164,7 @@ def ascend(
     descent: Descent,
     probe: Reals,
     gradient: Moments,
+    d_values: Reals,
     d_latents: Reals,
     d_effects: Reals,
 ) -> float:
@@ -164,14 +172,16 @@ def ascend(
     header = vector_at(ints, ints, segment + slots.HEADER)
     variables = matrix_at(ints, ints, segment + slots.VARIABLES)
     members = vector_at(ints, ints, segment + slots.MEMBERS)
-    whole, root, normals, weights, eta, placement = descent
+    whole, root, normals, gains, weights, eta, placement = descent
     g, size = len(normals), len(variables)
     k, p, chunks = len(root) - g, size - g, eta.shape[1] // LANES
     d_offsets, d_weights = zero_lanes(size, chunks), zero_matrix(len(weights), weights.shape[1])
-    slope = d_offsets[g:]
+    slope, d_logs = d_offsets[g:], zero_vector(p)
     for i in range(p):
+        scale = 1 / (gains[0, i] or 1.0)
         for unit in range(len(members)):
-            slope[i, unit] = d_effects[variables[g + i, 1], members[unit]]
+            slope[i, unit] = scale * d_effects[variables[g + i, 1], members[unit]]
+        d_logs[i] = -row_dot(slope, i, eta, i) if gains[0, i] else 0.0
     log_density = weigh_targets(
         ints, reals, segment, items, moments, weights, eta, placement, probe,
         gradient, d_latents, d_weights, slope,
@@ -179,6 +189,10 @@ def ascend(
 
     d_parts, d_root = zero_lanes(size if g else 0, chunks), zero_matrix(g + k, size)
     for i in range(p):
+        gain = gains[0, i] or 1.0
+        if gains[0, i]:
+            d_logs[i] += row_dot(slope, i, eta, i) - row_dot(slope, i, placement[4], i)
+            add_row(slope, i, gain - 1, slope, i)
         if g:
             add_row(d_parts, g + i, 1.0, slope, i)
         # The finer levels see a cluster's effect without its offset.
@@ -186,9 +200,10 @@ def ascend(
             slope[i, unit] -= d_effects[variables[g + i, 1], members[unit]]
         for c in range(k):
             plain = header[slots.FULL_RANK]
-            d_root[g + c, g + i] = (
-                d_weights[c, i] if plain else lane_sum(load(d_weights, c * p + i, 0))
-            )
+            pulled = d_weights[c, i] if plain else lane_sum(load(d_weights, c * p + i, 0))
+            d_root[g + c, g + i] = gain * pulled
+            d_logs[i] += gain * pulled * root[g + c, g + i]
+    pull_gains(ints, reals, segment, gains, d_logs, d_values, gradient[0], d_effects)
     for i in range(g):
         for unit in range(len(members)):
             d_offsets[i, unit] -= d_effects[variables[i, 1], members[unit]]

@@ -61,17 +61,19 @@ PATTERN_WEIGHTS = 18
 
 MIRRORED = 19  # independent effects: position in the block, among the effects, mirrors as bits
 LEANINGS = 20  # the weights of each cluster's coefficients in the log odds of h
+GAIN_TERMS = 21
+GAIN_WEIGHTS = 22
 
 # Rows with varying paths have a tape in place of pivots and links, and its data as their design.
 # Its outputs are the Gaussian responses' log density, the base, R', and the wanted variances.
-STEPS = 21
-REGISTERS = 22  # the number of shared ones, and of all
-INPUTS = 23  # kind, position
-CONSTANTS = 24
-GATHERS = 25  # effect, row of CLUSTERS
-CLUSTERS = 26  # levels x units
-OUTPUTS = 27  # a register, or -1 for 0
-PER_SEGMENT = 28
+STEPS = 23
+REGISTERS = 24  # the number of shared ones, and of all
+INPUTS = 25  # kind, position, an effect's row of CLUSTERS
+CONSTANTS = 26
+GATHERS = 27  # effect, row of CLUSTERS
+CLUSTERS = 28  # levels x units
+OUTPUTS = 29  # a register, or -1 for 0
+PER_SEGMENT = 30
 
 # The rows of the array with which the pseudo-observations are measured.
 NUDGE, TOTAL, SLOPE, CURVE, PROBE_ROWS = range(5)

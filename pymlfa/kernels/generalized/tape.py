@@ -18,7 +18,7 @@ from pymlfa.kernels.pack import matrix_at, vector_at
 
 PRODUCT, FURTHER_PRODUCT, RECIPROCAL, ROOT, LOGARITHM = range(5)
 """A step is its kind, its result, two operands and a sign."""
-CONSTANT, VALUE, THIRD = range(3)
+CONSTANT, VALUE, THIRD, SHARED_EFFECT = range(4)
 """Where a shared input comes from."""
 
 
@@ -96,7 +96,10 @@ def run_tape(
     registers = empty_lanes(sizes[1], width // LANES)
     for k in range(len(inputs)):
         kind, at = inputs[k, 0], inputs[k, 1]
-        value = values[at] if kind == VALUE else thirds[at] if kind == THIRD else constants[at]
+        if kind == SHARED_EFFECT:
+            value = effects[at, clusters[inputs[k, 2], 0]]
+        else:
+            value = values[at] if kind == VALUE else thirds[at] if kind == THIRD else constants[at]
         store(registers, k, 0, splat(value))
     for k in range(len(data)):
         for at in range(0, width, LANES):
@@ -146,6 +149,8 @@ def pull_tape(
             d_values[inputs[k, 1]] += lane_sum(load(pulls, k, 0))
         elif inputs[k, 0] == THIRD:
             d_thirds[inputs[k, 1]] += lane_sum(load(pulls, k, 0))
+        elif inputs[k, 0] == SHARED_EFFECT:
+            d_effects[inputs[k, 1], clusters[inputs[k, 2], 0]] += lane_sum(load(pulls, k, 0))
     for k in range(len(gathers)):
         effect, level = gathers[k, 0], gathers[k, 1]
         for unit in range(width):

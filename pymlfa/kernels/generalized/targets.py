@@ -17,7 +17,7 @@ from pymlfa.kernels.generalized.products import (
 from pymlfa.kernels.generalized.quadrature import integrate
 from pymlfa.kernels.generalized.transport import factorize, new_tape, place, pull_transport
 from pymlfa.kernels.jit import Ints, Reals, inner
-from pymlfa.kernels.lanes import LANES, zero_lanes
+from pymlfa.kernels.lanes import LANES, empty_lanes, zero_lanes
 from pymlfa.kernels.pack import matrix_at, vector_at
 
 type Placement = tuple[Reals, Reals, Reals, Reals, Reals, Reals]
@@ -97,7 +97,7 @@ def weigh_targets(
             ints, reals, segment, items, moments[2], moments[3], root, eta,
             (gradient[2], gradient[3], d_root, slope), probe[:0],
         )  # fmt: skip
-    work = zero_lanes(families.WORK_ROWS, chunks)
+    work = empty_lanes(families.WORK_ROWS, chunks)
     curve = zero_lanes(p if probe.shape[1] else 0, chunks)
     add_cells(
         ints, reals, segment, items, moments[2], moments[3], eta, work,

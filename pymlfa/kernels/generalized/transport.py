@@ -13,7 +13,7 @@ diagonal inverted, then n = inv(C) R's, then s, then AR.
 
 from pymlfa.kernels.generalized.special import log_each, sqrt_each
 from pymlfa.kernels.jit import Reals, inlined, inner, leaf
-from pymlfa.kernels.lanes import LANES, Lanes, load, splat, store, zero_lanes
+from pymlfa.kernels.lanes import LANES, Lanes, empty_lanes, load, splat, store, zero_lanes
 
 
 @inlined
@@ -28,7 +28,7 @@ def put(tape: Reals, row: int, entry: int, value: Lanes) -> None:
 
 @inner
 def new_tape(k: int, p: int, chunks: int) -> Reals:
-    return zero_lanes(chunks, (k + 1) * (k + p) + 1)
+    return empty_lanes(chunks, (k + 1) * (k + p) + 1)
 
 
 @leaf

@@ -19,6 +19,7 @@ from pymlfa.models.varying.equations import steady_mask
 
 # A lattice is shifted at random, so a single point is integrated this many times.
 _REPEATS = 32
+_DRAWS_PER_PIECE = 50
 _CELLS_PER_PIECE = 2_000_000
 
 
@@ -169,16 +170,36 @@ class GeneralizedModel(LatentModel):
         # Streams of their own keep the effects the same whichever level is asked for.
         shared, *by_level = rng.spawn(self.top + 2)
         own, effects = self._split(values[None], shared)
-        size = self.data.clusters[level - 1].size if level else self.data.size
-        result, rng = np.full((size, len(names)), np.nan), by_level[level]
-        for piece in self._row_latents(own, effects, names, rng) if level == 0 else ():
+        if level:
+            return self._draw_clusters(own, effects, by_level[level], level, names)[0]
+        result = np.full((self.data.size, len(names)), np.nan)
+        for piece in self._row_latents(own, effects, names, by_level[0]):
             result[np.ix_(piece.units, np.array(piece.columns, dtype=int))] = piece.means[0]
-        for piece, spread in self._cluster_latents(own, effects, level, names) if level else ():
-            sizes, axes = np.linalg.eigh(spread[0])
-            noise = rng.standard_normal(piece.means[0].shape) * np.sqrt(np.maximum(sizes, 0.0))
-            result[np.ix_(piece.units, np.array(piece.columns, dtype=int))] = (
-                piece.means[0] + noise @ axes.T
+        return result
+
+    def draw_many(
+        self, values: Reals, rng: np.random.Generator, level: int, names: list[str]
+    ) -> Iterator[Reals]:
+        self._ready(values)
+        for own in np.split(values, range(_DRAWS_PER_PIECE, len(values), _DRAWS_PER_PIECE)):
+            yield self._draw_clusters(*self._split(own, rng), rng, level, names)
+
+    def _draw_clusters(
+        self,
+        values: Reals,
+        effects: np.ndarray,
+        rng: np.random.Generator,
+        level: int,
+        names: list[str],
+    ) -> Reals:
+        result = np.full((len(values), self.data.clusters[level - 1].size, len(names)), np.nan)
+        for piece, spread in self._cluster_latents(values, effects, level, names):
+            sizes, axes = np.linalg.eigh(spread)
+            noise = (
+                rng.standard_normal(piece.means.shape) * np.sqrt(np.maximum(sizes, 0.0))[:, None]
             )
+            at = np.ix_(piece.units, np.array(piece.columns, dtype=int))
+            result[:, at[0], at[1]] = piece.means + noise @ axes.mT
         return result
 
     def predictive(

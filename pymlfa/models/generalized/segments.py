@@ -14,6 +14,7 @@ from pymlfa.models.generalized.patterns import row_keys, tabulate
 from pymlfa.models.generalized.structure import GroupStructure
 from pymlfa.models.latent.blocks import index_table
 from pymlfa.models.latent.statistics import PatternRoots, Slots, distinct_patterns
+from pymlfa.models.varying.gains import gain_slots
 from pymlfa.models.varying.mirrors import mirrored_variables
 
 # An odd number of vectors, so that a matrix's rows do not compete for the same cache sets.
@@ -53,8 +54,6 @@ class Segment:
 
 class LevelData:
     """`wanted` variables become further targets. They add pivots only if `complete` is set."""
-
-    most_units = _MOST_UNITS
 
     def __init__(
         self,
@@ -141,6 +140,8 @@ class LevelData:
         }
         if self.level and len(mirrored := mirrored_variables(own, self.level, given + targets)):
             arrays |= {slots.MIRRORED: mirrored, slots.LEANINGS: np.zeros((len(mirrored), units))}
+        if own.carried[self.level]:
+            arrays |= gain_slots(own, self.level, targets)
         every = np.arange(len(members))
         return Segment(
             self.level, len(given), len(targets), latents, units, rows, arrays | opening | cells,
@@ -159,10 +160,13 @@ class LevelData:
     def _item_numbers(self, columns: Ints) -> Ints:
         return columns + sum(level < self.level for level, _ in self.structure.items)
 
+    def _pieces(self, units: Ints) -> list[Ints]:
+        return np.split(units, range(_MOST_UNITS, len(units), _MOST_UNITS))
+
     def by_unit(self) -> Iterator[Segment]:
         for units, mask in self._patterns():
             variables = self.variables(mask)
-            for own in np.split(units, range(self.most_units, len(units), self.most_units)):
+            for own in self._pieces(units):
                 values = self.discrete[own]
                 items, places = np.nonzero(~np.isnan(values.T))
                 present, starts, counts = np.unique(items, return_index=True, return_counts=True)

@@ -35,9 +35,10 @@ class GroupStructure:
         self.held = np.array(
             [k for k in seen.table.varying if seen.table.rows[k].group == group], dtype=int
         )
-        self.generic = values.copy()
-        self.generic[self.held] = np.where(values[self.held] == 0, _ANY_PATH, values[self.held])
-        self.generic *= steady_mask(seen.table)
+        self.typical = values.copy()
+        self.typical[self.held] = np.where(values[self.held] == 0, _ANY_PATH, values[self.held])
+        self.generic = self.typical * steady_mask(seen.table)
+        """As the levels' moments take them."""
         self.spans = [Spans(seen, block.completed, self.generic) for block in blocks]
         self.items = [(level, k) for level, own in enumerate(self.spans) for k in own.discrete]
         """The level and the position there of each discrete response."""

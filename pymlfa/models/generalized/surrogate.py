@@ -142,7 +142,8 @@ def _refresh_clusters(
     points[:, : len(latents)] = latents + settled * points[:, : len(latents)]
     _measure(layout, values, points, probe)
     base, rng = probe.copy(), np.random.default_rng(0)
-    colours = _COLOURS if any(_is_crossed(layout, own) for own in chosen) else 1
+    crossed = [own.segment.units for own in chosen if _is_crossed(layout, own)]
+    colours = min(_COLOURS, max(crossed, default=1))
     paints = [rng.permutation(own.segment.units) % colours for own in chosen]
     precisions = [np.zeros((x.segment.units, x.segment.targets, x.segment.targets)) for x in chosen]
     scales = [sds[x.segment.arrays[slots.VARIABLES][x.segment.given :, 1]] for x in chosen]

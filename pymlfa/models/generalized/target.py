@@ -21,7 +21,7 @@ from pymlfa.models.named import to_values
 from pymlfa.models.protocol import HIGHEST_QUADRATURE_ERROR
 
 _MOST_ROUNDS = 8
-_SETTLED_SDS = 0.5
+_SETTLED_SDS, _NEAR_SDS = 0.5, 3.0
 _CHECKED_POINTS = 12
 _REVIEWED_DRAWS = 60
 # Before sampling, the grid is held to a stricter bound, over a wider spread than the posterior's.
@@ -145,8 +145,10 @@ class GeneralizedTarget:
                 "bounds, or give start() values that put each item's thresholds in order."
             )
         x[count:] = refresh(layout, target.values(x), x[count:], self.sds, settled=False)
+        whitened, moved = density, np.inf
         for _ in range(_MOST_ROUNDS):
-            whitened = whiten(density, x, stretch=False)
+            # The curvature is dear, and changes little over a few sds.
+            whitened = whitened.at(x) if moved < _NEAR_SDS else whiten(density, x, stretch=False)
             x = climb_whitened(whitened, x)
             moved = np.abs(whitened.whiten(x)[:count]).max()
             x[count:] = refresh(layout, target.values(x), x[count:], self.sds, settled=True)

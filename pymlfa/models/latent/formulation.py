@@ -107,6 +107,11 @@ class LatentModel(Observations):
                 ]
         return result
 
+    def draw_many(
+        self, values: Reals, rng: np.random.Generator, level: int, names: list[str]
+    ) -> Iterator[Reals]:
+        return (self.draw_latents(own, rng, level, names)[None] for own in values)
+
     def predictive(
         self, values: Reals, rng: np.random.Generator, names: list[str]
     ) -> Iterator[tuple[Piece, Reals]]:

@@ -41,7 +41,7 @@ class Equations:
     of_cluster: Callable[[int, str], Number]
     """A variable at a cluster level, in the row's cluster."""
 
-    def _coefficient(self, position: int) -> Number:
+    def coefficient(self, position: int) -> Number:
         row = self.table.rows[position]
         if row.random:
             own = sum(self.of_cluster(k, row.random) for k in self.table.random_levels(row))
@@ -53,7 +53,7 @@ class Equations:
         """All those of the rows. Of a cluster level, either the steady or the varying ones."""
         rows = {k: self.table.rows[k] for k in causal_order(self.table, (self.group, level))}
         return [
-            (row.cause, row.effect, self._coefficient(position))
+            (row.cause, row.effect, self.coefficient(position))
             for position, row in rows.items()
             if not level or row.varies == varying
         ]

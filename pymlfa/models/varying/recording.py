@@ -78,7 +78,10 @@ class Recorder:
 
     def constant(self, number: float) -> Symbol:
         position = self._constants.setdefault(float(number), len(self._constants))
-        return self.node(INPUT, tape.CONSTANT, position)
+        return self.input(tape.CONSTANT, position)
+
+    def input(self, kind: int, position: int, level: int = 0) -> Symbol:
+        return self.node(INPUT, kind, position, level)
 
     def data(self, key: Hashable) -> Symbol:
         return self.node(DATA, key)
@@ -152,7 +155,7 @@ class Recorder:
         arrays = {
             slots.STEPS: index_table(steps, 5),
             slots.REGISTERS: np.array([len(shared), len(register)]),
-            slots.INPUTS: index_table([self.nodes[x][1:] for x in by_kind[INPUT]], 2),
+            slots.INPUTS: index_table([self.nodes[x][1:] for x in by_kind[INPUT]], 3),
             slots.CONSTANTS: np.array(list(self._constants)),
             slots.GATHERS: index_table([self.nodes[x][1:] for x in by_kind[EFFECT]], 2),
             slots.OUTPUTS: np.array([register.get(node, -1) for node in results]),

@@ -5,14 +5,14 @@ Gaussian responses one at a time. With q such residuals a response costs q^2, wh
 of the others. Rows with equal coefficients share the gains, and enter as the R of their QR.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 
 from pymlfa.kernels.generalized import slots, tape
 from pymlfa.models.generalized.structure import GroupStructure
 from pymlfa.models.varying.equations import Equations, propagate
-from pymlfa.models.varying.recording import EFFECT, INPUT, Operand, Recorder, Recording
+from pymlfa.models.varying.recording import EFFECT, Operand, Recorder, Recording
 
 type Vector = dict[str, Operand]
 """By shared residual. What is left out is 0."""
@@ -46,7 +46,10 @@ class _State:
 
 
 class RowAlgebra:
-    def __init__(self, structure: GroupStructure) -> None:
+    """For rows that all lie in one cluster at each of the levels in `alike`."""
+
+    def __init__(self, structure: GroupStructure, alike: Collection[int] = ()) -> None:
+        self.alike = alike
         self.structure, self.table, self.block = (
             structure,
             structure.location.working,
@@ -78,7 +81,7 @@ class RowAlgebra:
 
     def _value(self, position: int) -> Operand:
         row = self.table.rows[position]
-        return 0.0 if row.zero else self.recorder.node(INPUT, tape.VALUE, position)
+        return 0.0 if row.zero else self.recorder.input(tape.VALUE, position)
 
     def _covariate(self, name: str) -> Operand:
         return self.recorder.data((COVARIATE, name))
@@ -92,6 +95,8 @@ class RowAlgebra:
         if name in block.predictors:
             return mean
         effect = self.structure.response(level, block.position[name])
+        if level in self.alike:
+            return mean + self.recorder.input(tape.SHARED_EFFECT, effect, level - 1)
         return mean + self.recorder.node(EFFECT, effect, level - 1)
 
     def _without_noise(self, variable: int, row: int) -> Operand:
@@ -103,7 +108,7 @@ class RowAlgebra:
         kind = structure.item_table[item, slots.THIRD_KIND]
         if kind != slots.SHARED_NOISE:
             return 0.0 if kind == slots.OWN_NOISE else self._value(row)
-        scale = self.recorder.apply(tape.RECIPROCAL, self.recorder.node(INPUT, tape.THIRD, item))
+        scale = self.recorder.apply(tape.RECIPROCAL, self.recorder.input(tape.THIRD, item))
         return self._value(row) - scale * scale
 
     def _mean(self, name: str, of_rows: Mapping[str, Operand]) -> Operand:
@@ -134,7 +139,8 @@ class RowAlgebra:
         data[0] |= {"": 1.0} if rows == 1 else {}
         inputs = ({x: value for x, value in own.items() if x not in given} for own in data)
         means = [propagate(self.paths, own) for own in inputs]
-        state, deviance = _State(dict(self.psi), [{} for _ in data]), 0.0
+        state = _State(dict(self.psi), [{} for _ in data])
+        deviance: Operand = 0.0
         for name in given:
             seen = self.recorder.data((SEEN, name)) if gaps else 1.0
             errors = [

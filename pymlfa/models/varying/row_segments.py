@@ -1,7 +1,7 @@
 """Cut rows whose paths vary into segments, each with a tape and the data that it reads."""
 
 from collections.abc import Callable, Hashable, Iterator
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from pymlfa.models.varying.row_algebra import COUNT, COVARIATE, SEEN, RowAlgebra
 
 # A segment's registers and their gradients should stay in the processor's cache.
 _MOST_NUMBERS = 24_000
+_LARGE_CLUSTER = 100
 _CELL_SIZES = np.unique([size << shift for size in (1, 3) for shift in range(40)])
 
 
@@ -31,17 +32,15 @@ def row_data(
 class VaryingRows(LevelData):
     """A Gaussian response with noise of its own may be missing in some of a segment's units."""
 
-    most_units = 15 * LANES
-
     def __init__(self, structure: GroupStructure, *others: Any) -> None:
         super().__init__(structure, *others)
-        self.algebra, self._recording = RowAlgebra(structure), cache(self._record)
+        self._algebra, self._recording = cache(partial(RowAlgebra, structure)), cache(self._record)
         self.names = [structure.name(0, k) for k in self.spans.gaussian]
-        self.noisy = np.array([name in self.algebra.own for name in self.names], dtype=bool)
+        self.noisy = np.array([name in self._algebra(()).own for name in self.names], dtype=bool)
         self.missing = np.isnan(self.gaussian)
 
     def _patterns(self) -> Iterator[tuple[Ints, np.ndarray]]:
-        keys = [codes[self.units] for codes in self.structure.codes]
+        keys = [self.structure.codes[level][self.units] for level in self.structure.order[::-1]]
         units = self.units[np.lexsort([*keys, self.missing[self.units].any(axis=1)])]
         if len(units):
             masks, pattern = distinct_patterns(~self.missing[units] | self.noisy)
@@ -62,16 +61,28 @@ class VaryingRows(LevelData):
         moderators = [self._column(name, units) for name in self.structure.seen.table.moderators]
         return np.column_stack([super()._unit_keys(units), *moderators])
 
-    def _record(self, seen: tuple[bool, ...], gaps: bool, rows: int) -> Recording:
+    def _record(
+        self, seen: tuple[bool, ...], gaps: bool, rows: int, alike: tuple[int, ...]
+    ) -> Recording:
         mask = np.array(seen, dtype=bool)
         given, targets, pivots = self.variables(mask)
         gaussians = np.array(self.spans.gaussian, dtype=int)[mask].tolist()
-        return self.algebra.record(
+        return self._algebra(alike).record(
             gaussians, gaps, rows, targets, pivots[len(given) :], len(self.wanted)
         )
 
     def _recording_for(self, mask: np.ndarray, units: Ints, rows: int) -> Recording:
-        return self._recording(tuple(mask), bool(self.missing[units][:, mask].any()), rows)
+        codes = self.structure.codes
+        alike = [k for k in range(1, len(codes) * (rows == 1)) if not np.ptp(codes[k][units])]
+        gaps = bool(self.missing[units][:, mask].any())
+        return self._recording(tuple(mask), gaps, rows, tuple(alike))
+
+    def _pieces(self, units: Ints) -> list[Ints]:
+        """Inside one large cluster, its coefficients are computed once for all rows."""
+        codes = self.structure.codes[self.structure.order[0]][units]
+        runs = np.split(units, np.flatnonzero(np.diff(codes)) + 1)
+        large = len(units) >= _LARGE_CLUSTER * len(runs)
+        return [piece for run in (runs if large else [units]) for piece in super()._pieces(run)]
 
     def _arrays(
         self, recording: Recording, units: Ints, counts: Ints, column: Callable[[str, int], Reals]
@@ -87,8 +98,8 @@ class VaryingRows(LevelData):
 
         own, padding = self.structure, ((0, 0), (0, -len(units) % LANES))
         keys: list[Hashable] = recording.data
-        clusters = [own.first_clusters[k] + own.codes[k][units] for k in range(1, len(own.codes))]
-        clusters = np.reshape(np.array(clusters, dtype=np.int64), (-1, len(units)))
+        codes = [own.first_clusters[k] + own.codes[k][units] for k in range(1, len(own.codes))]
+        clusters = np.reshape(np.array(codes, dtype=np.int64), (-1, len(units)))
         distinct = np.unique(clusters)
         # The spare lanes repeat a unit, so that nothing in them is infinite.
         return recording.arrays | {
@@ -131,7 +142,8 @@ class VaryingRows(LevelData):
         _, cell_of, counts = np.unique(row_keys(keys), return_inverse=True, return_counts=True)
         units, starts = units[np.argsort(cell_of, kind="stable")], np.cumsum(counts) - counts
         matrix = np.column_stack([self._column(name, units) for name in names])
-        sizes, roots = _CELL_SIZES[np.searchsorted(_CELL_SIZES, counts)], {}
+        sizes = _CELL_SIZES[np.searchsorted(_CELL_SIZES, counts)]
+        roots: dict[int, Reals] = {}
         for size in np.unique(sizes):
             cells, steps = np.flatnonzero(sizes == size), np.arange(size)
             rows = np.minimum(starts[cells, None] + steps, len(units) - 1)

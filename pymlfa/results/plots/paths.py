@@ -36,7 +36,8 @@ def plot_paths(
 
     Factors are ellipses, and observed variables boxes. Curved arrows with two heads are
     covariances. An arrow is dashed and grey if its interval includes zero. Variances and intercepts
-    are left out, as are cross-loadings under a prior whose interval includes zero.
+    are left out, as are cross-loadings under a prior whose interval includes zero. A dot marks a
+    random path, whose mean is shown.
 
     Parameters
     ----------
@@ -69,7 +70,7 @@ def plot_paths(
     every = [
         (row, float(median), bool(own))
         for row, median, own in zip(table.rows, estimates["median"], clear, strict=False)
-        if (row.is_path or row.is_covariance) and not row.zero and row.rule != PREDICTOR_MODEL
+        if (row.is_path or row.is_covariance) and not row.absent and row.rule != PREDICTOR_MODEL
         if own or not (row.op == "=~" and row.prior)
     ]
     diagrams = [_Diagram(table, (number, level), every) for level in range(len(table.levels))]
@@ -176,6 +177,8 @@ class _Diagram:
             labels.append(next((spot for spot in spots if self._is_free(spot, labels)), spots[0]))
             box = {"facecolor": "white", "edgecolor": "none", "pad": 0.6}
             text = f"{median:.2f}" if 0.005 <= abs(median) < 1000 else f"{median:.1g}"
+            text += f" \u00d7 {shortened(row.moderator, 12)}" * bool(row.product)
+            text = "\u25cf " * bool(row.random) + text
             panel.text(
                 labels[-1][0],
                 labels[-1][1],

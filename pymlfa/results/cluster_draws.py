@@ -1,0 +1,129 @@
+"""Joint draws of a cluster level's latent variables, and the parameters that they give each."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymlfa.arguments import Seed, count, one_of
+from pymlfa.errors import ModelError, listing
+from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.models.varying.equations import Equations, propagate
+from pymlfa.progress import counting
+from pymlfa.results.posterior import Level, Posterior
+from pymlfa.spec.table import THRESHOLD, Row
+
+
+@dataclass(frozen=True)
+class ClusterDraws:
+    posterior: Posterior
+    level: int
+    values: Reals
+    """Draws x table rows."""
+    latents: dict[str, Reals]
+    """Draws x clusters for each latent variable, and for each response's part at this level."""
+
+    @classmethod
+    def of(
+        cls, fit: xr.DataTree, level: Level | None, draws: int, seed: Seed, progressbar: bool
+    ) -> "ClusterDraws":
+        posterior = Posterior.of(fit)
+        levels = posterior.table.levels
+        if level is None and len(levels) > 2:
+            raise ModelError(f"Say which clusters with level=, one of {listing(levels[1:])}.")
+        number = len(levels) - 1 if level is None else posterior.level(level)
+        if not number:
+            raise ModelError("This needs a level of clusters. For the rows use factor_scores.")
+        states, names = (
+            posterior.spread(count(draws, "draws", 2)),
+            posterior.model.latent_names(number, True),
+        )
+        rng, found = posterior.stream(seed, "cluster_draws"), []
+        with counting("Drawing", progressbar, len(states)) as bar:
+            for own in posterior.model.draw_many(states, rng, number, names):
+                found.append(own)
+                bar.update(len(own))
+        latents = dict(zip(names, np.moveaxis(np.concatenate(found), -1, 0), strict=True))
+        return cls(posterior, number, states[:, : len(posterior.table.rows)], latents)
+
+    @cached_property
+    def index(self) -> pd.Index:
+        return self.posterior.index(self.level)
+
+    def chosen(self, variable: str | None) -> tuple[str, Reals]:
+        """By default the first latent variable that is no random path."""
+        table = self.posterior.table
+        paths = {node[2] for node, row in table.coefficients.items() if row.is_path}
+        names = sorted(self.latents, key=lambda name: name in paths or not self._is_factor(name))
+        name = names[0] if variable is None else one_of(variable, names, "variable")
+        return name, self.latents[name]
+
+    def _is_factor(self, name: str) -> bool:
+        return any(node[1:] == (self.level, name) for node in self.posterior.table.latents)
+
+    def members(self, group: int) -> Ints:
+        data = self.posterior.model.data
+        return data.clusters[self.level - 1].codes[data.units((group, self.level))]
+
+    def at(self, group: int, level: int, name: str) -> Reals:
+        """A variable in this level's clusters, and at any other level its mean."""
+        data, key = self.posterior.model.data, (group, level)
+        if level == self.level:
+            known = self.latents[name][:, self.members(group)] if name in self.latents else None
+            return data.values[name][data.units(key)] if known is None else known
+        means = {x: np.nanmean(data.matrix([x], key)) for x in self.posterior.table.predictors(key)}
+        found = propagate(self.equations(group).paths(level), means | {"": 1.0})
+        return found.get(name, 0.0) + np.zeros((len(self.values), 1))
+
+    def equations(self, group: int) -> Equations:
+        """With the covariates of products at 1, and draws x clusters as the numbers."""
+        return Equations(
+            self.posterior.table,
+            group,
+            lambda position: self.values[:, position, None],
+            lambda _: 1.0,
+            lambda level, name: self.at(group, level, name),
+        )
+
+    def coefficient(self, position: int) -> Reals:
+        """A path or a factor's intercept."""
+        return self.equations(self.posterior.table.rows[position].group).coefficient(position)
+
+    def intercept_row(self, group: int, name: str) -> int:
+        """A response has its intercept at the last level that names it."""
+        rows = self.posterior.table.intercept_rows
+        return rows[max(node for node in rows if (node[0], node[2]) == (group, name))]
+
+    def location(self, position: int) -> Reals:
+        """A response's intercept or threshold, moved by the residual of its part at this level."""
+        table, row = self.posterior.table, self.posterior.table.rows[position]
+        shift = np.zeros(1)
+        if row.lhs in self.latents and (row.group, self.level, row.lhs) in table.variance_rows:
+            paths = self.equations(row.group).paths(self.level)
+            shift = self.at(row.group, self.level, row.lhs) - sum(
+                weight * (self.at(row.group, self.level, cause) if cause else 1.0)
+                for cause, effect, weight in paths
+                if effect == row.lhs
+            )
+        return self.values[:, position, None] + (-shift if row.op == THRESHOLD else shift)
+
+    def parameters(self, group: int) -> dict[str, tuple[Row, Reals]]:
+        """What differs between the clusters, each with the row that has its mean."""
+        table, key = self.posterior.table, (group, self.level)
+        found = {}
+        for name in table.factors(key):
+            row = table.coefficients.get((*key, name))
+            if row is None:
+                found[name] = Row(name, "", ""), self.at(*key, name)
+            else:
+                found[name] = row, self.coefficient(table.rows.index(row))
+        for name in (x for x in table.responses(key) if x in self.latents):
+            if not table.rows[table.variance_rows[(*key, name)]].zero:
+                for position in table.thresholds.get(
+                    (group, name), [self.intercept_row(group, name)]
+                ):
+                    row = table.rows[position]
+                    found[" ".join(row.key).rstrip()] = row, self.location(position)
+        return found

@@ -1,0 +1,257 @@
+"""How loadings and items differ between clusters, and the clusters' league table."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from pymlfa.arguments import Names, names, one_of, probability, tail_probability
+from pymlfa.errors import ModelError, listing
+from pymlfa.kernels.jit import Reals
+from pymlfa.models.families import FAMILIES, Given
+from pymlfa.results.cluster_draws import ClusterDraws
+from pymlfa.results.clusters import rank_table
+from pymlfa.results.plots.canvas import (
+    ALERT,
+    COLOURS,
+    FAINT,
+    MAIN,
+    label_width,
+    name_rows,
+    panels,
+    shortened,
+)
+from pymlfa.results.posterior import Level
+from pymlfa.results.record import read_table
+from pymlfa.spec.table import Row
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_CURVE_DRAWS, _DRAWS = 200, 1000
+_MOST_COLUMNS, _MOST_LABELS = 4, 80
+_POINTS = 41
+
+
+def plot_item_curves(
+    fit: xr.DataTree,
+    items: Names | None = None,
+    *,
+    level: Level | None = None,
+    highlight: Sequence[Hashable] = (),
+    progressbar: bool = True,
+) -> "Figure":
+    """Plot each item's expected answer against its factor, with a curve for each cluster.
+
+    A curve is the posterior mean under the `cluster_parameters`, with predictors and other factors
+    at 0. Where the clusters are the items, as in `random_item_irt`, each curve is an item.
+
+    Parameters
+    ----------
+    fit : xarray.DataTree
+    items : list of str, optional
+        The default is every item whose loading, intercept or thresholds differ.
+    level : str, optional
+        The cluster column's name. The default is the level of the first random loading.
+    highlight : list, optional
+        The labels of a few clusters to colour and name.
+    progressbar : bool, default True
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import pymlfa as mlfa
+    >>> items = ["y1", "y2", "y3"]
+    >>> model = mlfa.multilevel_factor(
+    ...     mlfa.datasets.simulate_two_level(random_seed=1),
+    ...     cluster="school", within={"verbal": items}, between={"general": items},
+    ... )
+    >>> fit = mlfa.sample(model, random_seed=1, progressbar=False)
+    >>> [panel.get_title() for panel in mlfa.plot_item_curves(fit, progressbar=False).axes]
+    ['y1', 'y2', 'y3']
+    """
+    clusters = ClusterDraws.of(fit, _of_loadings(fit, level), _CURVE_DRAWS, None, progressbar)
+    loadings, labels = _item_loadings(clusters), clusters.index.to_flat_index().tolist()
+    every = list(dict.fromkeys(item for _, item in loadings))
+    shown = [one_of(name, every, "Each of items") for name in names(items, "items")] or every
+    chosen = list(highlight) if isinstance(highlight, list | tuple) else [highlight]
+    if unknown := [label for label in chosen if label not in labels]:
+        raise ModelError(f"There is no cluster {listing(unknown)}. They are {listing(labels)}.")
+    columns = min(len(shown), _MOST_COLUMNS)
+    size = max(2.9 * columns, 5.0), 2.5 * -(-len(shown) // columns) + 0.6
+    figure, axes = panels(len(shown), size, columns)
+    marks = {}
+    for (group, item), position in ((key, x) for key, x in loadings.items() if key[1] in shown):
+        panel, members = axes[shown.index(item)], clusters.members(group)
+        factor, curves = _curves(clusters, position)
+        panel.plot(factor, curves.T, color=FAINT, linewidth=0.7, alpha=min(0.7, 25 / len(curves)))
+        for member, curve in zip(members, curves, strict=True):
+            if labels[member] in chosen:
+                colour = COLOURS[chosen.index(labels[member]) % len(COLOURS)]
+                marks[shortened(labels[member])] = panel.plot(factor, curve, color=colour)[0]
+        panel.set_title(shortened(item, 30), fontsize=10)
+        panel.set_xlabel(shortened(clusters.posterior.table.rows[position].lhs, 30), fontsize=9)
+    figure.supylabel("Expected answer", fontsize=10)
+    if marks:
+        figure.legend(marks.values(), marks, loc="outside upper center", ncols=6, frameon=False)
+    return figure
+
+
+def _of_loadings(fit: xr.DataTree, level: Level | None) -> Level | None:
+    table = read_table(fit)
+    random = (node for node, row in table.coefficients.items() if row.op == "=~")
+    return next((table.levels[node[1]] for node in random), None) if level is None else level
+
+
+def _item_loadings(clusters: ClusterDraws) -> dict[tuple[int, str], int]:
+    """For each group and item that differs between the clusters, its first loading elsewhere."""
+    table, found = clusters.posterior.table, {}  # type: ignore[var-annotated]
+    for position, row in sorted(enumerate(table.rows), key=lambda pair: pair[1].level):
+        if row.op != "=~" or row.absent or row.level == clusters.level:
+            continue
+        differs = (row.group, clusters.level, row.rhs) in table.variance_rows
+        differs |= clusters.level in table.random_levels(row)
+        if differs and table.home_level(row.group, row.rhs) == 0:
+            found.setdefault((row.group, row.rhs), position)
+    if not found:
+        raise ModelError("No item of a factor differs between these clusters.")
+    return found
+
+
+def _curves(clusters: ClusterDraws, position: int) -> tuple[Reals, Reals]:
+    """Values of a loading's factor, and clusters x the item's expectation at them."""
+    table, values = clusters.posterior.table, clusters.values
+    row, shape = (
+        table.rows[position],
+        (len(values), len(clusters.members(table.rows[position].group))),
+    )
+    variance = values[:, table.variance_rows[(*row.block, row.lhs)]].mean()
+    factor = np.linspace(-3, 3, _POINTS) * max(variance, 1.0 * (variance < 1e-12)) ** 0.5
+    intercept = clusters.location(clusters.intercept_row(row.group, row.rhs))
+    eta = intercept[..., None] + clusters.coefficient(position)[..., None] * factor
+    eta = np.broadcast_to(eta, (*shape, _POINTS))
+    return factor, np.array([_expected(clusters, row, own) for own in eta.swapaxes(0, 1)])
+
+
+def _expected(clusters: ClusterDraws, loading: Row, eta: Reals) -> Reals:
+    """The mean over draws. A count is for an exposure of 1, and a binomial for one trial."""
+    table, values, item = clusters.posterior.table, clusters.values, (loading.group, loading.rhs)
+    if (response := table.discrete.get(loading.rhs)) is None:
+        return eta.mean(axis=0)
+    noise = values[:, table.variance_rows[loading.group, 0, loading.rhs], None]
+    scale = np.sqrt(noise / response.noise) if response.noise else 0.0
+    given = Given(eta, values[:, None, table.thresholds.get(item, [])], scale, 1.0)
+    moments = FAMILIES[response.family].moments(replace(response, truncation=None), given)
+    assert moments is not None
+    return moments[0].mean(axis=0)
+
+
+def plot_loading_spread(
+    fit: xr.DataTree, *, level: Level | None = None, prob: float = 0.95, progressbar: bool = True
+) -> "Figure":
+    """Plot how far each random loading or slope varies between the clusters.
+
+    A dot is one cluster's posterior mean. Dots are shrunken, so they understate the spread. The bar
+    holds `prob` of the clusters' true values, averaged over the posterior, with a mark at the mean.
+
+    Parameters
+    ----------
+    fit : xarray.DataTree
+    level : str, optional
+        The cluster column's name. The default is the level of the first random loading.
+    prob : float, default 0.95
+    progressbar : bool, default True
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import pymlfa as mlfa
+    >>> moods = mlfa.datasets.simulate_moods(20, 40, items=4, random_seed=1)
+    >>> model = mlfa.idfa(moods, items=["y1", "y2", "y3", "y4"], person="person")
+    >>> fit = mlfa.sample(model, random_seed=1, progressbar=False)
+    >>> mlfa.plot_loading_spread(fit, progressbar=False).axes[0].get_yticklabels()[0].get_text()
+    'factor =~ y1'
+    """
+    tail = (1 - probability(prob, "prob")) / 2
+    clusters = ClusterDraws.of(fit, _of_loadings(fit, level), _DRAWS, None, progressbar)
+    table = clusters.posterior.table
+    paths = {
+        table.names[position]: clusters.coefficient(position)
+        for position, row in enumerate(table.rows)
+        if row.is_path and row.random and clusters.level in table.random_levels(row)
+    }
+    if not paths:
+        raise ModelError("No loading or slope is random over these clusters. See rv() in sem.")
+    figure, (panel,) = panels(1, (label_width(list(paths)) + 5.5, 1.2 + 0.32 * len(paths)))
+    panel.axvline(0, color=FAINT, linewidth=0.8)
+    for at, own in enumerate(paths.values()):
+        panel.hlines(at, *np.quantile(own, [tail, 1 - tail]), color=MAIN, linewidth=9, alpha=0.25)
+        offsets = 0.18 * np.sin(2.4 * np.arange(own.shape[1]))
+        panel.scatter(own.mean(axis=0), at + offsets, s=min(9, 600 / own.shape[1] + 1), color=MAIN)
+        panel.vlines(own.mean(), at - 0.35, at + 0.35, color=ALERT)
+    name_rows(panel, list(paths))
+    panel.set_xlabel(
+        f"By {shortened(table.levels[clusters.level])}, and the range of {100 * prob:g}%"
+    )
+    return figure
+
+
+def plot_ranks(
+    fit: xr.DataTree,
+    variable: str | None = None,
+    *,
+    level: Level | None = None,
+    ci_prob: float = 0.95,
+    progressbar: bool = True,
+) -> "Figure":
+    """Plot a league table: each cluster's value and its rank, both with intervals.
+
+    Parameters
+    ----------
+    fit : xarray.DataTree
+    variable, level, ci_prob, progressbar
+        As in `cluster_ranks`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import pymlfa as mlfa
+    >>> items = ["y1", "y2", "y3"]
+    >>> model = mlfa.multilevel_factor(
+    ...     mlfa.datasets.simulate_two_level(random_seed=1),
+    ...     cluster="school", within={"verbal": items}, between={"general": items},
+    ... )
+    >>> fit = mlfa.sample(model, random_seed=1, progressbar=False)
+    >>> mlfa.plot_ranks(fit, progressbar=False).axes[0].get_xlabel()
+    'general, 95% interval'
+    """
+    tail = tail_probability(ci_prob)
+    clusters = ClusterDraws.of(fit, level, _DRAWS, None, progressbar)
+    table = rank_table(clusters, variable, tail)
+    labels = table.index.to_flat_index().tolist() if len(table) <= _MOST_LABELS else []
+    figure, axes = panels(2, (label_width(labels) + 8, 1.1 + 0.17 * min(len(table), _MOST_LABELS)))
+    at, interval = np.arange(len(table)), f"{100 * ci_prob:g}% interval"
+    columns = ("mean", "lower", "upper"), ("rank", "rank_lower", "rank_upper")
+    titles = shortened(table.attrs["variable"]), "Rank"
+    for panel, (centre, lower, upper), title in zip(axes, columns, titles, strict=True):
+        panel.hlines(at, table[lower], table[upper], color=MAIN, linewidth=min(1.5, 150 / len(at)))
+        panel.scatter(table[centre], at, s=min(14, 1200 / len(at) + 1), color=MAIN, zorder=3)
+        name_rows(panel, labels)
+        panel.set(xlabel=f"{title}, {interval}", ylim=(len(at) - 0.4, -0.6))
+        panel.grid(axis="y", color="0.93")
+        panel.set_axisbelow(True)
+    axes[0].axvline(table["mean"].mean(), color=FAINT, linewidth=0.8)
+    axes[0].set_ylabel(shortened(clusters.posterior.table.levels[clusters.level]))
+    axes[1].tick_params(labelleft=False)
+    return figure

@@ -1,0 +1,222 @@
+"""What is reported of models with varying paths: variances, signs, and each cluster's own."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from matplotlib import pyplot
+from scipy import special
+
+import pymlfa as mlfa
+from pymlfa.models.attachment import blueprint_of
+from tests.families import FAMILIES, fit_of
+from tests.generalized_zoo import random_point
+from tests.helpers import assert_recovers, assert_same_posterior, estimates, fit, ignoring
+
+QUIET = {"progressbar": False}
+RATINGS = ["y1", "y2", "y3"]
+SYNTAX = """
+    level: 1
+      f =~ rv("a")*y1 + rv("b")*y2 + y3
+      f ~ rv("m")*1 + rv("s")*x
+      y3 ~ f:z
+    level: 2
+      a ~~ m + y1
+      y2 ~~ y2
+"""
+
+
+def large_design(clusters=3000, size=30):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(clusters * size, 5)), columns=[*RATINGS, "x", "z"])
+    return data.assign(x=data["x"] + 1.5, school=data.index // size)
+
+
+def test_replicates_have_the_variances_that_are_reported():
+    """Two routes that share only the equations: simulation, and exact moments of polynomials."""
+    data = large_design()
+    model = mlfa.sem(SYNTAX, data, cluster="school")
+    own, table = blueprint_of(model).formulation, random_point(model, 0)[1]
+    table.loc[table["op"].isin(["=~", "~"]) | table["equals"].astype(bool), "value"] = 0.6
+    table.loc[(table["lhs"] == table["rhs"]) & table["free"], "value"] = 0.3
+    table.loc[["a ~~ m @school", "a ~~ y1 @school"], "value"] = 0.15
+    values, rng = table["value"].to_numpy(copy=True), np.random.default_rng(1)
+    within, between = np.zeros((2, 8, 4))
+    for k in range(8):
+        drawn = pd.DataFrame(own.replicate(values, rng), columns=own.response_names)[RATINGS]
+        groups = drawn.assign(total=drawn.sum(axis=1)).groupby(data["school"])
+        within[k] = groups.var().mean()
+        between[k] = groups.mean().var() - within[k] / 30
+    for level, found in enumerate((within, between)):
+        shares = own.shares((0, level), values[None])
+        expected = [shares[name][0] for name in RATINGS]
+        assert (
+            abs(found.mean(axis=0)[:3] - expected) < 5 * found.std(axis=0, ddof=1)[:3] / 8**0.5
+        ).all()
+        np.testing.assert_allclose(found.mean(axis=0)[:3], expected, rtol=0.06)
+    whole = own.composite((0, 0), values[None], "f", dict.fromkeys(RATINGS, 1.0))
+    assert whole[0][0] == pytest.approx(within.mean(axis=0)[3], rel=0.03)
+    assert whole[0][0] - whole[1][0] == pytest.approx(0.9)
+    # Var(f) inside a cluster is 1 + E(s^2) Var(x), and y1 has E(a^2) times that.
+    variance = 1 + (0.36 + 0.3) * data["x"].var(ddof=0)
+    standardized = own.standardize(values[None], "std.all")[0, table.index.get_loc("f =~ y1")]
+    assert standardized == pytest.approx(0.6 * (variance / (0.66 * variance + 0.3)) ** 0.5)
+
+
+def test_units_and_the_order_of_rows_change_nothing():
+    data = large_design(12, 6)
+    other = data.assign(
+        y1=1e5 * data["y1"] + 1e7, y3=1e-3 * data["y3"], x=50 * data["x"], z=data["z"] / 70
+    )
+    found = []
+    for own in (data, other.sample(frac=1, random_state=0)):
+        model = mlfa.sem(SYNTAX, own, cluster="school")
+        target, x = blueprint_of(model).target, random_point(model, 0)
+        values = x[1]["value"].to_numpy(copy=True)
+        standardized = blueprint_of(model).formulation.standardize(values[None], "std.all")[0]
+        gradient = target.density()(np.pad(x[0], (0, target.layout.latents)))[1]
+        found.append((standardized[x[1]["op"] != "~1"], gradient))
+    for first, second in zip(*found, strict=True):
+        np.testing.assert_allclose(first, second, rtol=1e-5, atol=1e-6)
+
+
+@pytest.fixture(scope="module")
+def reversed_item():
+    """The first loading is negative, and with this variance some clusters' signs are in doubt."""
+    rng = np.random.default_rng(0)
+    school, loadings = np.repeat(np.arange(40), 15), rng.normal([-0.8, 1, 1], 0.7, (40, 3))
+    scores = rng.normal(loadings[school] * rng.normal(size=(600, 1)), 0.7)
+    data = pd.DataFrame(scores, columns=RATINGS).assign(school=school)
+    syntax = 'level: 1\nf =~ rv("a")*y1 + rv("b")*y2 + rv("c")*y3\nlevel: 2\na ~~ a'
+    return fit(mlfa.sem(syntax, data, cluster="school")), loadings
+
+
+def test_the_sum_of_the_loadings_sets_the_sign(reversed_item):
+    fitted, loadings = reversed_item
+    truth = {"f =~ y1": -0.8, "f =~ y2": 1, "a ~~ a @school": 0.49, "y3 ~~ y3": 0.49}
+    assert_recovers(mlfa.summary(fitted), truth)
+    own = mlfa.cluster_parameters(fitted, **QUIET)
+    assert list(own.loc[0, "rhs"]) == RATINGS
+    assert (
+        (own["lower"] < loadings.ravel()).mean() > 0.92 < (own["upper"] > loadings.ravel()).mean()
+    )
+
+
+def test_a_doubtful_cluster_shows_both_signs_at_the_priors_odds(reversed_item):
+    posterior = reversed_item[0]["posterior"]
+    means, variances = posterior["loadings"].values, posterior["variances"].values[..., -3:]
+    drawn = means[..., None] + posterior["level2_effects"].values
+    odds = 2 * np.einsum("cdi,cdij->cdj", means / variances, drawn)
+    expected = special.expit(-abs(odds)).mean(axis=(0, 1))
+    assert expected.max() > 0.1
+    assert (
+        abs((odds < 0).mean(axis=(0, 1)) - expected) < 4.5 * np.sqrt(expected / 4000) + 1e-3
+    ).all()
+
+
+def test_a_random_slope_matches_the_explicit_model():
+    rng, school = np.random.default_rng(0), np.repeat(np.arange(15), 6)
+    x = rng.normal(size=90)
+    y = rng.normal(rng.normal(size=15)[school] + rng.normal(0.5, 0.7, 15)[school] * x)
+    data = pd.DataFrame({"y": y, "x": x, "school": school})
+    syntax = 'level: 1\ny ~ rv("s")*x\nlevel: 2\ny ~~ s'
+    models = [mlfa.sem(syntax, data, cluster="school", marginalize=flag) for flag in (True, False)]
+    assert_same_posterior(*(estimates(model, target_accept=0.95) for model in models))
+
+
+def test_ranks_and_differences_follow_from_the_same_draws():
+    fitted = fit_of("random_loading_irt")
+    ranks, pairs, own = (
+        verb(fitted, draws=300, **QUIET)
+        for verb in (mlfa.cluster_ranks, mlfa.cluster_differences, mlfa.cluster_parameters)
+    )
+    assert ranks.attrs["variable"] == "mean_ability"
+    assert ranks["rank"].is_monotonic_increasing
+    assert ranks["p_highest"].sum() == pytest.approx(1)
+    beaten = (1 - pairs["p_higher"]).groupby("first").sum()
+    np.testing.assert_allclose(ranks["rank"], 1 + beaten[ranks.index])
+    ability = own.xs("mean_ability", level="parameter")["mean"]
+    assert pairs.loc[("s3", "s7"), "mean"] == pytest.approx(ability["s3"] - ability["s7"])
+    data = FAMILIES["random_loading_irt"].data()
+    passed = data.drop(columns="country").mean(axis=1).groupby(data["country"]).mean()
+    assert passed.corr(ability) > 0.9
+
+
+def test_a_clusters_item_parameters_give_its_pass_rates():
+    own, data = (
+        mlfa.cluster_parameters(fit_of("random_loading_irt"), **QUIET),
+        FAMILIES["random_loading_irt"].data(),
+    )
+    means = own["mean"].unstack()
+    slope = means["discrimination[u2]"]
+    expected = special.ndtr(
+        (slope * means["mean_ability"] - means["u2 | 0|1"]) / np.hypot(1, slope)
+    )
+    groups = data.groupby("country")["u2"]
+    assert (abs(groups.mean() - expected) < 2 * groups.sem()).all()
+
+
+def test_the_scales_share_is_the_papers():
+    fitted = fit_of("idfa")
+    table, posterior = mlfa.summary(fitted), fitted["posterior"].to_dataset()
+    variances = posterior["variances"]
+    explained = posterior["loadings"].sel(loading="factor =~ y2") ** 2 * variances.sel(
+        variance="factor_scale ~~ factor_scale @person"
+    )
+    share = explained / (explained + variances.sel(variance="loading[y2] ~~ loading[y2] @person"))
+    for own in (table, mlfa.summary(fitted, standardized=True)):
+        assert own.loc["scale_share[y2]", "mean"] == pytest.approx(float(share.mean()))
+
+
+def test_random_items_from_incomplete_answers(tmp_path):
+    rng = np.random.default_rng(0)
+    slopes, difficulties, abilities = (
+        rng.normal(1, 0.3, 15),
+        rng.normal(size=15),
+        rng.normal(size=90),
+    )
+    person, item = np.nonzero(rng.random((90, 15)) < 0.7)
+    right = rng.normal(slopes[item] * abilities[person]) > difficulties[item]
+    data = pd.DataFrame({"who": person, "what": [f"q{k:02}" for k in item], "right": right})
+    fitted = fit(mlfa.random_item_irt(data, response="right", person="who", item="what"))
+    assert_recovers(mlfa.summary(fitted), {"ability =~ right @who": 1, "right ~~ right @what": 1})
+    items = mlfa.cluster_parameters(fitted, level="what", **QUIET).swaplevel()
+    persons = mlfa.factor_scores(fitted, level="who", **QUIET)
+    for table, truth in [
+        (items.loc["discrimination"], slopes),
+        (items.loc["right | False|True"], difficulties),
+        (persons.set_axis(["mean", "sd"], axis=1), abilities),
+    ]:
+        assert (abs(table["mean"] - truth) / table["sd"]).max() < 4
+    assert len(mlfa.plot_item_curves(fitted, **QUIET).axes[0].lines) == 15
+    assert mlfa.ppc(fitted, draws=100, **QUIET)["p_value"].between(0.01, 0.99).all()
+    assert 0 < mlfa.icc(fitted)["mean"].sum() < 1
+    with pytest.raises(mlfa.ModelError, match="Say which clusters"):
+        mlfa.cluster_ranks(fitted)
+
+
+@pytest.mark.parametrize("name", ["random_loading_irt", "idfa"])
+@pytest.mark.parametrize("plot", ["plot_item_curves", "plot_loading_spread", "plot_ranks"])
+def test_plots_render(name, plot, tmp_path):
+    getattr(mlfa, plot)(fit_of(name), **QUIET).savefig(tmp_path / "plot.png", dpi=40)
+    assert pyplot.imread(tmp_path / "plot.png").std() > 0.02
+
+
+def test_cluster_verbs_say_what_they_need(three_factor_fit):
+    with pytest.raises(mlfa.ModelError, match="level of clusters"):
+        mlfa.cluster_parameters(three_factor_fit)
+    fitted = fit_of("idfa")
+    with pytest.raises(mlfa.ModelError, match="Did you mean 'factor_scale'"):
+        mlfa.cluster_ranks(fitted, "scale", draws=2, **QUIET)
+    with pytest.raises(mlfa.ModelError, match="no cluster 'nobody'"):
+        mlfa.plot_item_curves(fitted, highlight=["nobody"], **QUIET)
+
+
+def test_forward_sampling_in_pymc():
+    data = FAMILIES["idfa"].data()
+    with ignoring(UserWarning):
+        drawn = pm.draw(
+            FAMILIES["idfa"].build(data)["responses"], 2, random_seed=0, mode="FAST_COMPILE"
+        )
+    assert drawn.shape == (2, len(data), 4)
+    assert np.isfinite(drawn).all()
