@@ -3,7 +3,6 @@
 import functools
 import json
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -11,7 +10,7 @@ from collections.abc import Callable
 
 import pandas as pd
 
-from benchmarks.reference_data import why_absent
+from benchmarks.reference_data import r_has, why_absent
 
 
 def measure(job: str, repeats: int = 3) -> pd.Series:
@@ -39,13 +38,6 @@ def show(title: str, rows: list[pd.Series], *findings: str) -> None:
 def against(own: pd.Series, peer: pd.Series, target: int) -> str:
     whole, sampling = (own[x] / peer[x] for x in ("ESS/s", "ESS/s sampling"))
     return f"{whole:,.0f} times {peer.name} (target {target}); sampling alone {sampling:,.0f} times"
-
-
-def r_has(package: str) -> bool:
-    probe = ["Rscript", "-e", f"library({package})"]
-    return (
-        bool(shutil.which("Rscript")) and not subprocess.run(probe, capture_output=True).returncode
-    )
 
 
 def add_r_peer(

@@ -1,6 +1,8 @@
-"""Published data sets that are not ours to distribute. docs/validation.md lists their sources."""
+"""Published data sets and R peers, which may be absent. docs/validation.md lists their sources."""
 
 import os
+import shutil
+import subprocess
 from pathlib import Path
 
 _BESIDE_THE_CLONE = Path(__file__).resolve().parents[2] / "shared" / "data"
@@ -18,3 +20,10 @@ def why_absent(name: str) -> str | None:
     if (FOLDER / f"{name}.csv").is_file():
         return None
     return f"{name}.csv is not in {FOLDER}; set PYMLFA_REFERENCE_DATA to its folder"
+
+
+def r_has(package: str) -> bool:
+    probe = ["Rscript", "-e", f"library({package})"]
+    return (
+        bool(shutil.which("Rscript")) and not subprocess.run(probe, capture_output=True).returncode
+    )

@@ -11,7 +11,7 @@ import pymlfa as mlfa
 from pymlfa.models.attachment import blueprint_of
 from tests.families import FAMILIES, fit_of
 from tests.generalized_zoo import random_point
-from tests.helpers import assert_recovers, assert_same_posterior, estimates, fit, ignoring
+from tests.helpers import assert_recovers, fit, ignoring
 
 QUIET = {"progressbar": False}
 RATINGS = ["y1", "y2", "y3"]
@@ -82,9 +82,10 @@ def test_units_and_the_order_of_rows_change_nothing():
 
 @pytest.fixture(scope="module")
 def reversed_item():
-    """The first loading is negative, and with this variance some clusters' signs are in doubt."""
+    """The first loading is negative, and one cluster's lie across the mean: its sign is unsure."""
     rng = np.random.default_rng(0)
     school, loadings = np.repeat(np.arange(40), 15), rng.normal([-0.8, 1, 1], 0.7, (40, 3))
+    loadings[0] = [0.0, 1.0, -1.0]
     scores = rng.normal(loadings[school] * rng.normal(size=(600, 1)), 0.7)
     data = pd.DataFrame(scores, columns=RATINGS).assign(school=school)
     syntax = 'level: 1\nf =~ rv("a")*y1 + rv("b")*y2 + rv("c")*y3\nlevel: 2\na ~~ a'
@@ -112,16 +113,6 @@ def test_a_doubtful_cluster_shows_both_signs_at_the_priors_odds(reversed_item):
     assert (
         abs((odds < 0).mean(axis=(0, 1)) - expected) < 4.5 * np.sqrt(expected / 4000) + 1e-3
     ).all()
-
-
-def test_a_random_slope_matches_the_explicit_model():
-    rng, school = np.random.default_rng(0), np.repeat(np.arange(15), 6)
-    x = rng.normal(size=90)
-    y = rng.normal(rng.normal(size=15)[school] + rng.normal(0.5, 0.7, 15)[school] * x)
-    data = pd.DataFrame({"y": y, "x": x, "school": school})
-    syntax = 'level: 1\ny ~ rv("s")*x\nlevel: 2\ny ~~ s'
-    models = [mlfa.sem(syntax, data, cluster="school", marginalize=flag) for flag in (True, False)]
-    assert_same_posterior(*(estimates(model, target_accept=0.95) for model in models))
 
 
 def test_ranks_and_differences_follow_from_the_same_draws():

@@ -1,7 +1,9 @@
+import subprocess
+
 import pandas as pd
 import pytest
 
-from benchmarks.reference_data import FOLDER, why_absent
+from benchmarks.reference_data import FOLDER, r_has, why_absent
 
 
 @pytest.fixture
@@ -12,3 +14,16 @@ def reference():
         return pd.read_csv(FOLDER / f"{name}.csv")
 
     return read
+
+
+@pytest.fixture
+def run_r(tmp_path):
+    """Run a script in the test's own folder."""
+
+    def run(package, script):
+        if not r_has(package):
+            pytest.skip(f"R with {package} is not installed (Debian: r-cran-{package})")
+        command = ["Rscript", "-e", f"suppressMessages(library({package}))\n{script}"]
+        subprocess.run(command, cwd=tmp_path, check=True, stdout=subprocess.DEVNULL)
+
+    return run

@@ -73,6 +73,16 @@ def test_the_explicit_model_agrees():
     assert_same_posterior(*(estimates(model, draws=1500) for model in models))
 
 
+def test_a_random_slope_matches_the_explicit_model():
+    rng, school = np.random.default_rng(0), np.repeat(np.arange(15), 6)
+    x = rng.normal(size=90)
+    y = rng.normal(rng.normal(size=15)[school] + rng.normal(0.5, 0.7, 15)[school] * x)
+    data = pd.DataFrame({"y": y, "x": x, "school": school})
+    syntax = 'level: 1\ny ~ rv("s")*x\nlevel: 2\ny ~~ s'
+    models = [mlfa.sem(syntax, data, cluster="school", marginalize=flag) for flag in (True, False)]
+    assert_same_posterior(*(estimates(model, target_accept=0.95) for model in models))
+
+
 def test_items_across_countries():
     items, data = COUNTRY_ITEMS, mlfa.datasets.simulate_countries(random_seed=0)
     model = mlfa.random_loading_irt(

@@ -1,11 +1,7 @@
 """Factor scores against lavPredict, on lavaan's Demo.twolevel. This needs R with lavaan."""
 
-import shutil
-import subprocess
-
 import numpy as np
 import pandas as pd
-import pytest
 
 import pymlfa as mlfa
 from validation.compare import converged
@@ -14,19 +10,15 @@ SYNTAX = (
     "level: 1\nfw =~ y1 + y2 + y3\nfw ~ x1 + x2 + x3\nlevel: 2\nfb =~ y1 + y2 + y3\nfb ~ w1 + w2"
 )
 SCRIPT = """
-library(lavaan)
 fit <- sem(readLines("model.txt"), Demo.twolevel, cluster = "cluster")
 write.csv(Demo.twolevel, "data.csv", row.names = FALSE)
 for (level in 1:2) write.csv(lavPredict(fit, level = level), paste0(level, ".csv"))
 """
 
 
-def test_scores_at_both_levels(tmp_path):
-    probe = ["Rscript", "-e", "library(lavaan)"]
-    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
-        pytest.skip("R with lavaan is not installed (Debian: r-cran-lavaan)")
+def test_scores_at_both_levels(tmp_path, run_r):
     (tmp_path / "model.txt").write_text(SYNTAX + "\n")
-    subprocess.run(["Rscript", "-e", SCRIPT], cwd=tmp_path, check=True, capture_output=True)
+    run_r("lavaan", SCRIPT)
     fit = converged(mlfa.sem(SYNTAX, pd.read_csv(tmp_path / "data.csv"), cluster="cluster"))
     for number, (level, factor) in enumerate([("within", "fw"), ("cluster", "fb")], start=1):
         ours = mlfa.factor_scores(fit, level=level, progressbar=False)[factor]

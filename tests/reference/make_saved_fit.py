@@ -12,9 +12,11 @@ from pymlfa.results.record import FORMAT_VERSION
 SYNTAX = """
     level: 1
       f =~ y1 + c(a, a)*y2 + prior("normal(1, 1)")*y3 + grade
-      f ~ c(s1, s2)*sex
+      f ~ c(s1, s2)*sex + rv("slope")*days
+      y3 ~ f:days
     level: school
       g =~ y1 + c(a, a)*y2 + y3 + grade
+      slope ~~ g
     level: neighbourhood
       y1 ~~ y1
     gap := s1 - s2
