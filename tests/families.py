@@ -19,6 +19,8 @@ class Family:
     """A response that the others predict."""
     levels: tuple[str, ...] = ("within",)
     likelihood: str = "marginal"
+    unexplained: float = 0.85
+    """The most of that response's sd that predictions may leave. A binary item keeps more."""
 
 
 def pupils():
@@ -146,6 +148,7 @@ FAMILIES = {
         "u2",
         ("within", "country"),
         "conditional",
+        0.95,
     ),
     "idfa": Family(
         moods,

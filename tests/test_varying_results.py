@@ -9,9 +9,9 @@ from scipy import special
 
 import pymlfa as mlfa
 from pymlfa.models.attachment import blueprint_of
-from tests.families import FAMILIES, fit_of
+from tests.families import FAMILIES, FIVE, fit_of
 from tests.generalized_zoo import random_point
-from tests.helpers import assert_recovers, fit, ignoring
+from tests.helpers import assert_recovers, estimates, fit, ignoring
 
 QUIET = {"progressbar": False}
 RATINGS = ["y1", "y2", "y3"]
@@ -159,6 +159,24 @@ def test_the_scales_share_is_the_papers():
         assert own.loc["scale_share[y2]", "mean"] == pytest.approx(float(share.mean()))
 
 
+@pytest.mark.parametrize("seed", [3, 4, 5])
+def test_a_category_keeps_a_positive_scale(seed):
+    """Without a bound, some chain reverses the category in each of these data sets."""
+    data = mlfa.datasets.simulate_moods(30, 30, items=4, random_seed=seed)
+    with ignoring():
+        table = estimates(mlfa.idfa(data, items=FIVE[:4], person="person", covariates="borderline"))
+    assert table.query("rhs == 'borderline'")["r_hat"].max() < 1.01
+    assert_recovers(table, {"factor_scale ~ borderline @person": 0.087})
+
+
+def test_the_factories_name_what_clashes_or_varies():
+    data = FAMILIES["idfa"].data()
+    with pytest.raises(mlfa.DataError, match="constant within each person"):
+        mlfa.idfa(data, items=RATINGS, person="person", covariates="y4")
+    with pytest.raises(mlfa.ModelError, match="name of a factor"):
+        mlfa.idfa(data.rename(columns={"y1": "factor"}), items=["factor", "y2"], person="person")
+
+
 def test_random_items_from_incomplete_answers(tmp_path):
     rng = np.random.default_rng(0)
     slopes, difficulties, abilities = (
@@ -181,6 +199,12 @@ def test_random_items_from_incomplete_answers(tmp_path):
         assert (abs(table["mean"] - truth) / table["sd"]).max() < 4
     assert len(mlfa.plot_item_curves(fitted, **QUIET).axes[0].lines) == 15
     assert mlfa.ppc(fitted, draws=100, **QUIET)["p_value"].between(0.01, 0.99).all()
+    hardest = mlfa.cluster_ranks(fitted, "right | False|True", level="what", **QUIET)
+    assert hardest.index[0] == f"q{difficulties.argmax():02}"
+    with pytest.raises(mlfa.ModelError, match="Say what to compare"):
+        mlfa.cluster_ranks(fitted, level="what", draws=2, **QUIET)
+    with pytest.raises(mlfa.ModelError, match="column of its own"):
+        mlfa.reliability(fitted)
     assert 0 < mlfa.icc(fitted)["mean"].sum() < 1
     with pytest.raises(mlfa.ModelError, match="Say which clusters"):
         mlfa.cluster_ranks(fitted)
@@ -200,7 +224,7 @@ def test_cluster_verbs_say_what_they_need(three_factor_fit):
     with pytest.raises(mlfa.ModelError, match="Did you mean 'factor_scale'"):
         mlfa.cluster_ranks(fitted, "scale", draws=2, **QUIET)
     with pytest.raises(mlfa.ModelError, match="no cluster 'nobody'"):
-        mlfa.plot_item_curves(fitted, highlight=["nobody"], **QUIET)
+        mlfa.plot_item_curves(fitted, highlight=pd.Index(["s3", "nobody"]), **QUIET)
 
 
 def test_forward_sampling_in_pymc():

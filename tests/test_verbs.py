@@ -113,7 +113,7 @@ def test_prediction_intervals_cover(name):
     # A discrete response's interval covers too much with its ends, and too little without.
     error = 4 * np.sqrt(0.16 / len(data))
     assert strictly.mean() - error < 0.8 < inside.mean() + error
-    assert (truth - found[truth.name]).std() < 0.85 * truth.std()
+    assert (truth - found[truth.name]).std() < family.unexplained * truth.std()
 
 
 def test_replicates_keep_the_missing_cells_and_suit_arviz(name, tmp_path):

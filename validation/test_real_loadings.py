@@ -5,6 +5,7 @@ import pandas as pd
 import pymlfa as mlfa
 from validation.compare import assert_close, converged
 
+MEAN_LOADINGS = "op == '=~' and level == 'within'"
 SLEEP = """
 fit <- lmer(Reaction ~ Days + (Days | Subject), sleepstudy)
 write.csv(sleepstudy, "data.csv", row.names = FALSE)

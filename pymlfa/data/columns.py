@@ -96,6 +96,14 @@ def numbers(values: pd.Series) -> NDArray[np.float64]:
     return result
 
 
+def comparable(values: pd.Series) -> NDArray[np.float64]:
+    """The numbers, or a code for each category, with NaN where missing."""
+    if not is_categorical(values):
+        return numbers(values)
+    codes = pd.factorize(values)[0]
+    return np.where(codes < 0, np.nan, codes)
+
+
 def categories(values: pd.Series) -> list[str]:
     """The categories that occur, in declared or sorted order."""
     if isinstance(values.dtype, pd.CategoricalDtype):

@@ -1,7 +1,7 @@
 """Read the arguments that the factories share."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import pandas as pd
 
@@ -36,6 +36,13 @@ def read_items(items: object) -> list[str]:
     if len(found) < 2 or len(set(found)) < len(found):
         raise ModelError(f"items must list at least two columns, each once, and has {found}.")
     return found
+
+
+def refuse_reserved(columns: Iterable[str], reserved: Collection[str]) -> None:
+    if taken := [name for name in columns if name in reserved]:
+        raise ModelError(
+            f"{listing(taken)} is the name of a factor in this model. Rename the column."
+        )
 
 
 def read_levels(

@@ -3,17 +3,20 @@
 import math
 from collections.abc import Mapping
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 
 from pymlfa.arguments import Names, names
-from pymlfa.data.columns import as_frame, column
-from pymlfa.errors import ModelError, listing
-from pymlfa.factories.arguments import read_items, required_column
+from pymlfa.data.classifications import read_clusters
+from pymlfa.data.columns import as_frame, column, comparable, is_categorical, numbers
+from pymlfa.errors import DataError, ModelError, listing
+from pymlfa.factories.arguments import read_items, refuse_reserved, required_column
 from pymlfa.factories.pipeline import assemble
 from pymlfa.factories.responses import PerResponse, ResponseOptions
 from pymlfa.spec.defaults import Conventions
 from pymlfa.spec.expressions import parse_expression
+from pymlfa.spec.modifiers import Kind, Values
 from pymlfa.spec.program import Definition, Program, Section, Term
 from pymlfa.spec.table import WITHIN
 
@@ -72,6 +75,8 @@ def idfa(
         raise ModelError(f"{listing(both)} cannot be a covariate and also an item or the person.")
     for name in (*listed, *predictors):
         column(frame, name)
+    refuse_reserved([*listed, *predictors], (_FACTOR, _MEAN, _SCALE))
+    _require_constant(frame, predictors, person)
     within = [Term(_FACTOR, "=~", x, {"rv": (f"loading[{x}]",)}) for x in listed]
     within += [
         Term(_FACTOR, "~~", _FACTOR, {"fixed": (1.0,)}),
@@ -81,7 +86,8 @@ def idfa(
         Term(_MEAN, "~~", _MEAN),
         Term(_SCALE, "~~", _SCALE, {"label": ("scale_variance",), "start": (0.1,)}),
         Term(_SCALE, "~1", "", {"fixed": (1.0,)}),
-        *(Term(name, "~", x) for name in (_MEAN, _SCALE) for x in predictors),
+        *(Term(_MEAN, "~", x) for x in predictors),
+        *(Term(_SCALE, "~", x, _positive_scale(frame[x])) for x in predictors),
     ]
     for x in listed:
         own = f"loading[{x}]"
@@ -104,6 +110,27 @@ def idfa(
         marginalize=marginalize,
         options={"factory": "idfa"},
     )
+
+
+def _require_constant(frame: pd.DataFrame, covariates: list[str], person: str) -> None:
+    persons = read_clusters(frame, person, None)
+    for name in covariates:
+        if (varies := persons.varies(comparable(frame[name]))).any():
+            raise DataError(
+                f"A covariate must be constant within each person, and {name!r} varies in "
+                f"{listing(persons.labels[varies])}. Use its mean for each person, or write the "
+                "model with sem()."
+            )
+
+
+def _positive_scale(covariate: pd.Series) -> dict[Kind, Values]:
+    """Bounds for a category's effect. Its persons fit equally well with the scale and the factor
+    both reversed, and that would be a second mode."""
+    values = np.ones(1) if is_categorical(covariate) else np.unique(numbers(covariate.dropna()))
+    if not 0 < len(values) <= 2:
+        return {}
+    bounds: dict[Kind, Values] = {"lower": (-1 / values[-1],)} if values[-1] > 0 else {}
+    return bounds | ({"upper": (-1 / values[0],)} if values[0] < 0 else {})
 
 
 def _scale_share(item: str) -> Definition:

@@ -10,7 +10,7 @@ import pymc as pm
 from pymlfa.arguments import Names, flag, one_of
 from pymlfa.data.columns import as_frame, column, is_categorical
 from pymlfa.errors import ModelError
-from pymlfa.factories.arguments import read_items, required_column
+from pymlfa.factories.arguments import read_items, refuse_reserved, required_column
 from pymlfa.factories.pipeline import assemble
 from pymlfa.factories.responses import PerResponse, ResponseOptions
 from pymlfa.spec.defaults import Conventions
@@ -90,6 +90,7 @@ def random_loading_irt(
     """
     frame, cluster = as_frame(data), required_column(cluster, "cluster")
     listed, means = read_items(items), flag(ability_means, "ability_means")
+    refuse_reserved(listed, (_ABILITY, _MEAN))
     one_of(ability_loadings, ("cluster", "average", "free"), "ability_loadings")
     random = flag(random_discriminations, "random_discriminations")
     dependent = flag(discriminations_on_ability, "discriminations_on_ability")
@@ -189,6 +190,7 @@ def random_item_irt(
     """
     frame, response = as_frame(data), required_column(response, "response")
     person, item = required_column(person, "person"), required_column(item, "item")
+    refuse_reserved([response], (_ABILITY,))
     random = _random("discrimination", flag(random_discriminations, "random_discriminations"))
     of_persons = [
         Term(_ABILITY, "=~", response, _free() | random),

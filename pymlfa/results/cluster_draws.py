@@ -53,12 +53,23 @@ class ClusterDraws:
         return self.posterior.index(self.level)
 
     def chosen(self, variable: str | None) -> tuple[str, Reals]:
-        """By default the first latent variable that is no random path."""
-        table = self.posterior.table
+        """A latent variable, or one of `parameters`. By default a factor that is no coefficient."""
+        table, found = self.posterior.table, dict(self.latents)
+        for group in range(len(table.groups)):
+            for name, (_, own) in self.parameters(group).items():
+                if name not in self.latents:
+                    empty = np.full((len(self.values), len(self.index)), np.nan)
+                    found.setdefault(name, empty)[:, self.members(group)] = own
         paths = {node[2] for node, row in table.coefficients.items() if row.is_path}
-        names = sorted(self.latents, key=lambda name: name in paths or not self._is_factor(name))
-        name = names[0] if variable is None else one_of(variable, names, "variable")
-        return name, self.latents[name]
+        if variable is None:
+            factors = [x for x in self.latents if self._is_factor(x) and x not in paths]
+            if not factors and len(self.latents) > 1:
+                raise ModelError(
+                    "These clusters have no factor or factor mean. Say what to compare them on "
+                    f"with variable=, one of {listing(found, most=20)}."
+                )
+            variable = [*factors, *self.latents][0]
+        return one_of(variable, list(found), "variable"), found[variable]
 
     def _is_factor(self, name: str) -> bool:
         return any(node[1:] == (self.level, name) for node in self.posterior.table.latents)

@@ -87,14 +87,14 @@ def cluster_ranks(
     random_seed: Seed = None,
     progressbar: bool = True,
 ) -> pd.DataFrame:
-    """Rank the clusters on a latent variable in each posterior draw, for a league table.
+    """Rank the clusters on a parameter in each posterior draw, for a league table.
 
     Parameters
     ----------
     fit : xarray.DataTree
     variable : str, optional
-        A latent variable of the level, or a response for its part there. The default is the first
-        factor or random factor mean, such as ``mean_ability``.
+        A name from `cluster_parameters`, such as the difficulty ``u1 | 0|1``, or a response for its
+        part at this level. The default is the first factor or factor mean, as ``mean_ability``.
     level, ci_prob, draws, random_seed, progressbar
         As in `cluster_parameters`.
 

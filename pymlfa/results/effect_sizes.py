@@ -12,7 +12,7 @@ from pymlfa.results.summary import describe_draws
 _NEEDS = {
     "r_squared": "a variable that another explains",
     "icc": "a variable that is named at two levels",
-    "reliability": "a factor with observed indicators",
+    "reliability": "a factor with observed indicators, each in a column of its own",
 }
 
 

@@ -62,7 +62,9 @@ def reliability(seen: Observations, values: Reals) -> Quantities:
     found = {}
     for key, block in seen.blocks.items():
         for factor in block.latent:
-            if items := [block.position[name] for name in _items(seen.table, key, factor)]:
+            items = [block.position[name] for name in _items(seen.table, key, factor)]
+            # A lone column with a random loading holds many items, and has no sum to judge.
+            if items and not (len(items) == 1 and (*key, factor) in seen.table.pinned):
                 found[(*key, factor)] = _omega(seen, block, values, factor, items)
     return found
 

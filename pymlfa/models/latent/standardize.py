@@ -37,7 +37,11 @@ def standardize(seen: Observations, values: Reals, scope: Scope) -> Reals:
                 # Both stand at the last level. A threshold cuts the sum of all levels' parts, and
                 # an intercept is the mean of all the clusters'.
                 lowest = 0 if row.op == THRESHOLD else min(key[1], 1)
-                first = np.sqrt(sum(x for k, x in parts[key[0], row.lhs].items() if k >= lowest))
+                own = parts[key[0], row.lhs]
+                last = all(
+                    (key[0], k, row.lhs) not in table.variance_rows for k in own if k > key[1]
+                )
+                first = np.sqrt(sum(own[k] for k in own if k >= lowest)) if last else first
             if row.is_covariance:
                 # A covariance becomes the correlation of the two residuals.
                 first, second = (

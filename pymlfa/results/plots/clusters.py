@@ -1,6 +1,6 @@
 """How loadings and items differ between clusters, and the clusters' league table."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -79,7 +79,8 @@ def plot_item_curves(
     loadings, labels = _item_loadings(clusters), clusters.index.to_flat_index().tolist()
     every = list(dict.fromkeys(item for _, item in loadings))
     shown = [one_of(name, every, "Each of items") for name in names(items, "items")] or every
-    chosen = list(highlight) if isinstance(highlight, list | tuple) else [highlight]
+    several = isinstance(highlight, Iterable) and not isinstance(highlight, str)
+    chosen = list(highlight) if several else [highlight]
     if unknown := [label for label in chosen if label not in labels]:
         raise ModelError(f"There is no cluster {listing(unknown)}. They are {listing(labels)}.")
     columns = min(len(shown), _MOST_COLUMNS)
@@ -130,7 +131,10 @@ def _curves(clusters: ClusterDraws, position: int) -> tuple[Reals, Reals]:
         table.rows[position],
         (len(values), len(clusters.members(table.rows[position].group))),
     )
-    variance = values[:, table.variance_rows[(*row.block, row.lhs)]].mean()
+    model = clusters.posterior.model
+    variance = model.variances(row.block, values)[
+        :, model.blocks[row.block].position[row.lhs]
+    ].mean()
     factor = np.linspace(-3, 3, _POINTS) * max(variance, 1.0 * (variance < 1e-12)) ** 0.5
     intercept = clusters.location(clusters.intercept_row(row.group, row.rhs))
     eta = intercept[..., None] + clusters.coefficient(position)[..., None] * factor
@@ -174,8 +178,8 @@ def plot_loading_spread(
     Examples
     --------
     >>> import pymlfa as mlfa
-    >>> moods = mlfa.datasets.simulate_moods(20, 40, items=4, random_seed=1)
-    >>> model = mlfa.idfa(moods, items=["y1", "y2", "y3", "y4"], person="person")
+    >>> moods = mlfa.datasets.simulate_moods(40, 60, items=6, random_seed=1)
+    >>> model = mlfa.idfa(moods, items=moods.columns[2:], person="person")
     >>> fit = mlfa.sample(model, random_seed=1, progressbar=False)
     >>> mlfa.plot_loading_spread(fit, progressbar=False).axes[0].get_yticklabels()[0].get_text()
     'factor =~ y1'
