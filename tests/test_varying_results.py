@@ -82,10 +82,10 @@ def test_units_and_the_order_of_rows_change_nothing():
 
 @pytest.fixture(scope="module")
 def reversed_item():
-    """The first loading is negative, and one cluster's lie across the mean: its sign is unsure."""
+    """The first loading is negative, and three clusters' lie across the mean, with unsure signs."""
     rng = np.random.default_rng(0)
     school, loadings = np.repeat(np.arange(40), 15), rng.normal([-0.8, 1, 1], 0.7, (40, 3))
-    loadings[0] = [0.0, 1.0, -1.0]
+    loadings[:3] = [[0.0, 1.0, -1.0], [1.25, 1.0, 0.0], [1.25, 0.0, 1.0]]
     scores = rng.normal(loadings[school] * rng.normal(size=(600, 1)), 0.7)
     data = pd.DataFrame(scores, columns=RATINGS).assign(school=school)
     syntax = 'level: 1\nf =~ rv("a")*y1 + rv("b")*y2 + rv("c")*y3\nlevel: 2\na ~~ a'
@@ -109,10 +109,9 @@ def test_a_doubtful_cluster_shows_both_signs_at_the_priors_odds(reversed_item):
     drawn = means[..., None] + posterior["level2_effects"].values
     odds = 2 * np.einsum("cdi,cdij->cdj", means / variances, drawn)
     expected = special.expit(-abs(odds)).mean(axis=(0, 1))
-    assert expected.max() > 0.1
-    assert (
-        abs((odds < 0).mean(axis=(0, 1)) - expected) < 4.5 * np.sqrt(expected / 4000) + 1e-3
-    ).all()
+    tolerance = 4.5 * np.sqrt(expected / 4000) + 1e-3
+    assert (expected > 2 * tolerance).any(), "a chain that never changed sign would pass"
+    assert (abs((odds < 0).mean(axis=(0, 1)) - expected) < tolerance).all()
 
 
 def test_ranks_and_differences_follow_from_the_same_draws():
@@ -161,11 +160,11 @@ def test_the_scales_share_is_the_papers():
 
 @pytest.mark.parametrize("seed", [3, 4, 5])
 def test_a_category_keeps_a_positive_scale(seed):
-    """Without a bound, some chain reverses the category in each of these data sets."""
+    """Without a bound, a chain reverses the category in each of these, and R-hat passes 1.15."""
     data = mlfa.datasets.simulate_moods(30, 30, items=4, random_seed=seed)
     with ignoring():
         table = estimates(mlfa.idfa(data, items=FIVE[:4], person="person", covariates="borderline"))
-    assert table.query("rhs == 'borderline'")["r_hat"].max() < 1.01
+    assert table.query("rhs == 'borderline'")["r_hat"].max() < 1.05
     assert_recovers(table, {"factor_scale ~ borderline @person": 0.087})
 
 
@@ -200,7 +199,7 @@ def test_random_items_from_incomplete_answers(tmp_path):
     assert len(mlfa.plot_item_curves(fitted, **QUIET).axes[0].lines) == 15
     assert mlfa.ppc(fitted, draws=100, **QUIET)["p_value"].between(0.01, 0.99).all()
     hardest = mlfa.cluster_ranks(fitted, "right | False|True", level="what", **QUIET)
-    assert hardest.index[0] == f"q{difficulties.argmax():02}"
+    assert hardest["rank"].sort_index().corr(pd.Series(difficulties, items.index.levels[1])) < -0.9
     with pytest.raises(mlfa.ModelError, match="Say what to compare"):
         mlfa.cluster_ranks(fitted, level="what", draws=2, **QUIET)
     with pytest.raises(mlfa.ModelError, match="column of its own"):

@@ -35,10 +35,18 @@ def printed(figure, error):
 
 
 def assert_recovered(table, truth):
-    """No true value is further off than the worst of so many is by chance one time in a hundred."""
+    """No true value is further off than the worst of so many is by chance one time in a hundred.
+
+    A variance's posterior is skewed, so its z is on the scale of the sd, by the nearer half-width.
+    """
     truth = pd.Series(truth)
     rows = table.loc[truth.index, ["mean", "sd", "lower", "upper"]].assign(truth=truth)
     rows["z"] = (rows["mean"] - truth) / rows["sd"]
+    variances = truth.index.isin(table.query("op == '~~' and lhs == rhs").index)
+    roots = table.loc[truth.index[variances], ["lower", "median", "upper"]] ** 0.5
+    gap = roots["median"] - truth[variances] ** 0.5
+    half = (roots["median"] - roots["lower"]).where(gap > 0, roots["upper"] - roots["median"])
+    rows.loc[variances, "z"] = gap / half * stats.norm.isf(0.025)
     covered = truth.between(rows["lower"], rows["upper"]).sum()
     print(f"\n{rows.round(3).to_string()}")
     print(f"{covered} of {len(rows)} covered; largest z {rows['z'].abs().max():.2f}")
