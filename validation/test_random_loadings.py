@@ -135,7 +135,10 @@ def test_pupils_crossed_with_waves():
     items, data = WAVE_ITEMS, mlfa.datasets.simulate_waves(random_seed=0)
     own = [f"{x} ~~ {x}" for x in items.index]
     lines = ["level: 1", *(f'f =~ rv("l_{x}")*{x}' for x in items.index)]
-    lines += ['f ~ rv("alpha")*1 + rv("beta")*time; g =~ 0.7*rv("gamma")*f; f ~~ 0.51*f']
+    lines += [
+        'f ~ rv("alpha")*1 + rv("beta")*time; g =~ 0.7*rv("gamma")*f',
+        "f ~~ 0.51*f; g ~~ 1*g",
+    ]
     lines += ["level: pupil", "alpha ~~ alpha; beta ~ 0", *own]
     lines += ["level: wave", "gamma ~~ gamma", *own, *(f"l_{x} ~~ l_{x}" for x in items.index)]
     with pytest.warns(mlfa.DataWarning, match="only 8 clusters"):

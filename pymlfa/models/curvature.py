@@ -57,6 +57,20 @@ def whiten(density: Density, x: Reals, stretch: bool = True) -> Density:
     return replace(whitened, basis=basis, stretches=stretches)
 
 
+def bent_length(whitened: Density) -> float:
+    """How many times longer than 1 the longest ridge is that products of effects bend.
+
+    It shows on its crest, where the clusters' coordinates are 0, and not at typical draws.
+    """
+    crest = whitened.typical.copy()
+    crest[:, : whitened.latents] = 0.0
+    if np.array_equal(crest, whitened.typical):
+        return 1.0
+    starts = np.eye(whitened.reach - whitened.latents, whitened.reach)
+    on_crest = replace(whitened, typical=crest if crest.any() else crest[:1])
+    return 1 + stretching(on_crest.averaged, 0 * starts[0], starts)[1].max(initial=0.0)
+
+
 def stretching(density: Differentiable, x: Reals, starts: Reals) -> tuple[Reals, Reals]:
     """Find the directions whose curvature is far from 1, in the Krylov space of `starts`.
 

@@ -24,8 +24,8 @@ class Settings:
     progressbar: bool
 
 
-def run_chains(compiled: Any, settings: Settings) -> dict[str, xr.Dataset]:
-    """Return the groups `posterior` and `sample_stats`."""
+def run_chains(compiled: Any, settings: Settings, doublings: int = 0) -> dict[str, xr.Dataset]:
+    """Return the groups `posterior` and `sample_stats`. A trajectory doubles so many more times."""
     total = settings.chains * (settings.tune + settings.draws)
     with activity(f"Sampling {settings.chains} chains", settings.progressbar, total) as bar:
 
@@ -42,6 +42,7 @@ def run_chains(compiled: Any, settings: Settings) -> dict[str, xr.Dataset]:
             cores=settings.cores,
             seed=settings.seed,
             target_accept=settings.target_accept,
+            extra_doublings=doublings,
             save_warmup=False,
             blocking=False,
             progress_bar=False,

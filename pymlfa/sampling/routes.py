@@ -8,18 +8,24 @@ import pymc as pm
 import xarray as xr
 
 from pymlfa.models.attachment import added_names
+from pymlfa.models.curvature import bent_length
 from pymlfa.models.protocol import Target
 from pymlfa.progress import activity
 from pymlfa.sampling.chains import Settings, run_chains
 from pymlfa.sampling.mode import Mode
 from pymlfa.sampling.native import POSITION, as_nutpie_model
 
+_MOST_EXTRA_DOUBLINGS = 2
+
 type Groups = dict[str, xr.Dataset]
 
 
 def sample_kernel(model: pm.Model, target: Target, mode: Mode, settings: Settings) -> Groups:
     """For a model whose density is as its factory left it. Nothing goes through PyTensor."""
-    groups = run_chains(as_nutpie_model(mode.whitened, mode.initial_point, target.kept), settings)
+    # No linear map straightens a bent ridge, and a U-turn in the other directions comes too soon.
+    doublings = min(int(np.log2(bent_length(mode.whitened))), _MOST_EXTRA_DOUBLINGS)
+    compiled = as_nutpie_model(mode.whitened, mode.initial_point, target.kept)
+    groups = run_chains(compiled, settings, doublings)
     position = groups["posterior"][POSITION]
     variables = target.variables(position.values, mode.position)
     effects = target.effects(position.values, mode.position, np.random.default_rng(settings.seed))
