@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 
+import pymlfa as mlfa
 from pymlfa.kernels.generalized import slots
 from pymlfa.models.attachment import blueprint_of
 from pymlfa.models.generalized.effects import cluster_columns
@@ -17,6 +18,7 @@ from pymlfa.models.generalized.engine import Engine
 from pymlfa.models.generalized.surrogate import refresh
 from tests.generalized_zoo import random_point, zoo_data
 from tests.graphs import compiled, pymc_point
+from tests.helpers import ignoring
 from tests.test_generalized_densities import designs, laplace
 from tests.varying_zoo import (
     PROBIT_COVARIANCE,
@@ -246,3 +248,30 @@ def test_summing_over_mirror_images_changes_neither_the_likelihood_nor_the_signs
     drawn = rng.choice(w, 3000, p=special.softmax(heights))
     negative = [mean + layout.effects(values, np.array([x, 0.5]), rng)[1, 0] < 0 for x in drawn]
     assert stats.binomtest(sum(negative), 3000, special.softmax(joint)[s < 0].sum()).pvalue > 1e-3
+
+
+def test_a_shear_changes_the_coordinates_and_not_the_density():
+    """With a Jacobian of 1, the same effects have the same density with it and without."""
+    data = mlfa.datasets.simulate_moods(5, 6, items=6, random_seed=0)
+    with ignoring():
+        model = mlfa.idfa(data, items=data.columns[2:], person="person")
+    target, rng = blueprint_of(model).target, np.random.default_rng(0)
+    layout, x = (
+        target.layout,
+        np.r_[target.start[: target.count], rng.normal(size=target.layout.latents)],
+    )
+    values, w = target.values(x), x[target.count :]
+    refresh(layout, values, 0 * w, target.sds, settled=False)
+    points = layout.matrix(layout.placed[0], slots.SHEAR_POINTS)
+    plain = layout.effects(values, 0 * w, None)
+    steps = np.array([(layout.effects(values, h, None) - plain).ravel() for h in np.eye(len(w))])
+    points[:] = rng.uniform(0.2, 1, points.shape)
+    density = target.density().at(x)
+    value, gradient = density(0 * x)
+    direction = rng.normal(size=len(x))
+    ends = [density(sign * 1e-6 * direction)[0] for sign in (1, -1)]
+    assert (ends[0] - ends[1]) / 2e-6 == pytest.approx(gradient @ direction, rel=1e-5)
+    same = np.linalg.lstsq(steps.T, (layout.effects(values, w, None) - plain).ravel())[0]
+    points[:] = 0.0
+    assert abs(same - w).max() > 0.1
+    assert density(np.r_[np.zeros(target.count), same - w])[0] == pytest.approx(value, abs=1e-6)

@@ -14,7 +14,9 @@ import math
 from collections.abc import Callable
 from functools import partial
 
-from pymlfa.kernels.generalized.special import (
+from pymlfa.kernels.jit import Reals, leaf
+from pymlfa.kernels.lanes import LANES, Lanes, load, splat, store
+from pymlfa.kernels.special import (
     exp,
     if_less,
     lane_max,
@@ -23,9 +25,7 @@ from pymlfa.kernels.generalized.special import (
     log_each,
     mills,
 )
-from pymlfa.kernels.generalized.tracing import Operand, Traced, maximum, minimum, traced, where
-from pymlfa.kernels.jit import Reals, leaf
-from pymlfa.kernels.lanes import LANES, Lanes, load, splat, store
+from pymlfa.kernels.tracing import Operand, Traced, maximum, minimum, traced, where
 
 (
     BINARY_PROBIT,

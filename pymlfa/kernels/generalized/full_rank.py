@@ -8,12 +8,13 @@ inverted, then n = inv(C) s as one more row. The pseudo-observations' A is packe
 """
 
 from pymlfa.kernels.generalized.products import add_row, row_dot
-from pymlfa.kernels.generalized.special import lane_sum, log_each, sqrt_each
+from pymlfa.kernels.generalized.shears import Shears, pull_shear
 from pymlfa.kernels.generalized.transport import get, put
 from pymlfa.kernels.jit import Reals, inlined, inner, leaf
 from pymlfa.kernels.lanes import LANES, Lanes, empty_lanes, load, splat, store, zero_lanes
 from pymlfa.kernels.linalg import cross_product, invert, multiply, multiply_transposed
 from pymlfa.kernels.pack import zero_matrix
+from pymlfa.kernels.special import lane_sum, log_each, sqrt_each
 
 
 @inlined
@@ -130,18 +131,21 @@ def pull_full_rank(
     tape: Reals,
     inverse: Reals,
     deviations: Reals,
+    sheared: Reals,
+    shears: Shears,
     d_w: Reals,
     d_root: Reals,
     slope: Reals,
 ) -> float:
-    """Return the deviations' log prior, without its determinant. Write the gradients by w and by
-    the root, and turn `slope` into the gradient by the base."""
+    """Return the sheared deviations' log prior, without its determinant. Write the gradients by w
+    and by the root, and turn `slope` into the gradient by the base."""
     p, chunks = len(root), len(tape)
     d_s, work, sums = zero_lanes(p, chunks), empty_lanes(1, p * p + p), zero_lanes(p, p)
-    multiply(inverse, deviations, d_s)
+    multiply(inverse, sheared, d_s)
     log_prior = 0.0
     for i in range(p):
-        log_prior -= 0.5 * row_dot(deviations, i, d_s, i)
+        log_prior -= 0.5 * row_dot(sheared, i, d_s, i)
+    pull_shear(shears, d_s)
     for batch in range(chunks):
         at = batch * LANES
         for i in range(p):
@@ -154,11 +158,11 @@ def pull_full_rank(
         _solve_upper(tape, batch, d_s)
         _pull_cholesky(tape, batch, deviations, d_w, d_s, work, sums)
     for i in range(p):
-        add_row(d_s, i, 1.0, deviations, i)
+        add_row(d_s, i, 1.0, sheared, i)
     multiply(inverse, d_s, slope)
     # Twice the gradient by the covariance is Q times this times Q, less Q for each unit.
     middle, right = zero_matrix(p, p), zero_matrix(p, p)
-    multiply_transposed(deviations, deviations, middle)
+    multiply_transposed(sheared, sheared, middle)
     for j in range(p):
         for i in range(j, p):
             middle[i, j] = middle[j, i] = middle[i, j] - 2 * lane_sum(get(sums, j, i))

@@ -3,9 +3,9 @@
 `weights` has a row for each entry, and a column for each unit or one vector that serves all.
 """
 
-from pymlfa.kernels.generalized.special import lane_sum
 from pymlfa.kernels.jit import Reals, inner, leaf
 from pymlfa.kernels.lanes import LANES, empty_lanes, load, splat, store
+from pymlfa.kernels.special import lane_sum
 
 
 @leaf

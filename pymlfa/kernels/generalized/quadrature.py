@@ -8,11 +8,11 @@ node, and as many for the gradient.
 import numpy as np
 
 from pymlfa.kernels.generalized import families, slots
-from pymlfa.kernels.generalized.special import exp_each, lane_max, lane_sum, log_each, max_each
 from pymlfa.kernels.generalized.tables import fill_table, pull_table
 from pymlfa.kernels.jit import Ints, Reals, inner, leaf
 from pymlfa.kernels.lanes import LANES, load, splat, store, zero_lanes
 from pymlfa.kernels.pack import matrix_at, vector_at
+from pymlfa.kernels.special import exp_each, lane_max, lane_sum, log_each, max_each
 
 
 @inner

@@ -12,12 +12,12 @@ from pymlfa.kernels.generalized.cells import add_cells
 from pymlfa.kernels.generalized.moments import Moments
 from pymlfa.kernels.generalized.products import add_combinations, add_row
 from pymlfa.kernels.generalized.quadrature import integrate
-from pymlfa.kernels.generalized.special import exp_each, log, log_each, max_each
-from pymlfa.kernels.generalized.tracing import Traced, maximum, minimum, traced, where
 from pymlfa.kernels.generalized.transport import factorize, new_tape, place
 from pymlfa.kernels.jit import Ints, Reals, inner, leaf
 from pymlfa.kernels.lanes import LANES, load, splat, store, zero_lanes
 from pymlfa.kernels.pack import zero_matrix, zero_vector
+from pymlfa.kernels.special import exp_each, log, log_each, max_each
+from pymlfa.kernels.tracing import Traced, maximum, minimum, traced, where
 
 _MOST_NEWTON_STEPS = 400
 _LONGEST_STEP = 2.0

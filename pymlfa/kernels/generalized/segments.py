@@ -13,11 +13,11 @@ from pymlfa.kernels.generalized.gains import find_gains, pull_gains
 from pymlfa.kernels.generalized.moments import Moments, level_covariance
 from pymlfa.kernels.generalized.products import add_row, as_weights, row_dot
 from pymlfa.kernels.generalized.roots import pivoted_root, pull_root
-from pymlfa.kernels.generalized.special import lane_sum
 from pymlfa.kernels.generalized.targets import Placement, place_targets, weigh_targets
 from pymlfa.kernels.jit import Ints, Reals, inner, leaf
 from pymlfa.kernels.lanes import LANES, load, splat, store, zero_lanes
 from pymlfa.kernels.pack import matrix_at, vector_at, zero_matrix, zero_vector
+from pymlfa.kernels.special import lane_sum
 
 type Descent = tuple[Reals, Reals, Reals, Reals, Reals, Reals, Placement]
 """The whole root, its columns for the variables, the Gaussian normals, the gains, R' and the

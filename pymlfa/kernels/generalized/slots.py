@@ -73,7 +73,10 @@ CONSTANTS = 26
 GATHERS = 27  # effect, row of CLUSTERS
 CLUSTERS = 28  # levels x units
 OUTPUTS = 29  # a register, or -1 for 0
-PER_SEGMENT = 30
+
+SHEARS = 30
+SHEAR_POINTS = 31
+PER_SEGMENT = 32
 
 # The rows of the array with which the pseudo-observations are measured.
 NUDGE, TOTAL, SLOPE, CURVE, PROBE_ROWS = range(5)

@@ -5,9 +5,9 @@ a row for each cell: the number of data rows that the posterior puts at each nod
 """
 
 from pymlfa.kernels.generalized import families, slots
-from pymlfa.kernels.generalized.special import lane_sum
 from pymlfa.kernels.jit import Ints, Reals, leaf
 from pymlfa.kernels.lanes import LANES, load, splat, store
+from pymlfa.kernels.special import lane_sum
 
 # No node lies further out, and no normal tail underflows nearer in.
 _FARTHEST_NODE, _FARTHEST_CUT = 9.0, 30.0

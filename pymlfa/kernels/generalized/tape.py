@@ -11,10 +11,10 @@ shared, and its second only if the result is.
 import numpy as np
 
 from pymlfa.kernels.generalized import slots
-from pymlfa.kernels.generalized.special import lane_sum, log_each, sqrt_each
 from pymlfa.kernels.jit import Ints, Reals, inlined, inner, leaf
 from pymlfa.kernels.lanes import LANES, Lanes, empty_lanes, load, splat, store
 from pymlfa.kernels.pack import matrix_at, vector_at
+from pymlfa.kernels.special import lane_sum, log_each, sqrt_each
 
 PRODUCT, FURTHER_PRODUCT, RECIPROCAL, ROOT, LOGARITHM = range(5)
 """A step is its kind, its result, two operands and a sign."""

@@ -15,6 +15,7 @@ from pymlfa.kernels.generalized.products import (
     row_dot,
 )
 from pymlfa.kernels.generalized.quadrature import integrate
+from pymlfa.kernels.generalized.shears import Shears, pull_shear, shear
 from pymlfa.kernels.generalized.transport import factorize, new_tape, place, pull_transport
 from pymlfa.kernels.jit import Ints, Reals, inner
 from pymlfa.kernels.lanes import LANES, empty_lanes, zero_lanes
@@ -22,6 +23,12 @@ from pymlfa.kernels.pack import matrix_at, vector_at
 
 type Placement = tuple[Reals, Reals, Reals, Reals, Reals, Reals]
 """The transport's tape, w, z, each unit's log Jacobian, how far the targets moved, and Q."""
+
+
+@inner
+def _shears(ints: Ints, reals: Reals, segment: int, totals: Reals) -> Shears:
+    targets = matrix_at(ints, ints, segment + slots.SHEARS)
+    return targets, matrix_at(ints, reals, segment + slots.SHEAR_POINTS), totals
 
 
 @inner
@@ -59,6 +66,8 @@ def place_targets(
         for unit in range(units if probe.shape[1] else 0):
             shift[i, unit] += probe[slots.NUDGE, header[slots.FIRST_PROBE] + i * units + unit]
         add_row(eta, i, 1.0, shift, i)
+    shear(_shears(ints, reals, segment, eta), shift)
+    shear(_shears(ints, reals, segment, eta), eta)
     return tape, w, z, log_p, shift, inverse
 
 
@@ -83,7 +92,7 @@ def weigh_targets(
     `slope` comes with the finer levels' gradient by the targets, and leaves as that by the base.
     """
     header = vector_at(ints, ints, segment + slots.HEADER)
-    tape, w, z, log_p, _, inverse = placement
+    tape, w, z, log_p, shift, inverse = placement
     units, k, p, chunks = (
         header[slots.UNITS],
         header[slots.LATENTS],
@@ -103,6 +112,8 @@ def weigh_targets(
         ints, reals, segment, items, moments[2], moments[3], eta, work,
         log_p, slope, curve, gradient[2], gradient[3],
     )  # fmt: skip
+    shears = _shears(ints, reals, segment, eta)
+    pull_shear(shears, slope)
     for i in range(len(curve)):
         for unit in range(units):
             at = header[slots.FIRST_PROBE] + i * units + unit
@@ -110,7 +121,7 @@ def weigh_targets(
             probe[slots.CURVE, at] = curve[i, unit]
     d_z, log_density = zero_lanes(k, chunks), 0.0
     if header[slots.FULL_RANK]:
-        log_density = pull_full_rank(root, tape, inverse, z, d_z, d_root, slope)
+        log_density = pull_full_rank(root, tape, inverse, z, shift, shears, d_z, d_root, slope)
     else:
         pull_combinations(slope, root, z, d_root, d_z)
         for c in range(k):

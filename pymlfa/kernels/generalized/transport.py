@@ -11,9 +11,9 @@ parameters are: a unit with much data is centred, one with little is not, and no
 diagonal inverted, then n = inv(C) R's, then s, then AR.
 """
 
-from pymlfa.kernels.generalized.special import log_each, sqrt_each
 from pymlfa.kernels.jit import Reals, inlined, inner, leaf
 from pymlfa.kernels.lanes import LANES, Lanes, empty_lanes, load, splat, store, zero_lanes
+from pymlfa.kernels.special import log_each, sqrt_each
 
 
 @inlined

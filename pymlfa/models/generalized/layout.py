@@ -105,7 +105,7 @@ class Arrangement:
         rows = self.sampled_rows if rung is None else self.grid_rows
         found = Layout(self, [a + b for a, b in zip(self.clusters, rows, strict=True)], rung)
         for own, other in zip(found.of_clusters, like.of_clusters, strict=True) if like else ():
-            for slot in (slots.PRECISION, slots.SCORE, slots.LEANINGS):
+            for slot in (slots.PRECISION, slots.SCORE, slots.LEANINGS, slots.SHEAR_POINTS):
                 found.matrix(own, slot)[:] = like.matrix(other, slot)  # type: ignore[union-attr]
         return found
 

@@ -16,6 +16,7 @@ from pymlfa.models.latent.blocks import index_table
 from pymlfa.models.latent.statistics import PatternRoots, Slots, distinct_patterns
 from pymlfa.models.varying.gains import gain_slots
 from pymlfa.models.varying.mirrors import mirrored_variables
+from pymlfa.models.varying.shears import shear_slots
 
 # An odd number of vectors, so that a matrix's rows do not compete for the same cache sets.
 _MOST_UNITS = 31 * LANES
@@ -142,6 +143,8 @@ class LevelData:
             arrays |= {slots.MIRRORED: mirrored, slots.LEANINGS: np.zeros((len(mirrored), units))}
         if own.carried[self.level]:
             arrays |= gain_slots(own, self.level, targets)
+            if full_rank:
+                arrays |= shear_slots(own, self.level, targets, arrays[slots.GAIN_TERMS], units)
         every = np.arange(len(members))
         return Segment(
             self.level, len(given), len(targets), latents, units, rows, arrays | opening | cells,

@@ -13,6 +13,7 @@ from pymlfa.kernels.jit import Reals
 from pymlfa.kernels.lanes import LANES
 from pymlfa.models.generalized.layout import Layout, Placed
 from pymlfa.models.varying.mirrors import mirror_count
+from pymlfa.models.varying.shears import shear_points
 
 _MOST_NEWTON_STEPS = 40
 _LONGEST_STEP, _STEEP, _WIDEST = 2.0, 3.0, 3.0
@@ -61,15 +62,31 @@ def _write(layout: Layout, placed: Placed, precision: Reals, score: Reals) -> No
     stored[:] = padded.reshape(len(lower), -1, LANES).swapaxes(0, 1).reshape(stored.shape)
 
 
+def _prior(layout: Layout, placed: Placed, values: Reals) -> Reals:
+    """The covariance of a segment's targets."""
+    segment, structure = placed.segment, layout.arrangement.structures[placed.group]
+    targets = segment.arrays[slots.VARIABLES][segment.given :, 0]
+    covariances = group_moments(values, *layout.data, structure.block_slot)[1]
+    return covariances[segment.level * covariances.shape[1] :][np.ix_(targets, targets)]
+
+
+def _shear(layout: Layout, placed: Placed, values: Reals, totals: Reals) -> None:
+    """Centre the shears at these totals, and weigh them by the last expansion."""
+    segment, stored = placed.segment, layout.matrix(placed, slots.PRECISION)
+    lower = stored.reshape(len(stored), -1, LANES).swapaxes(0, 1).reshape(-1, len(stored) * LANES)
+    diagonal = lower[np.cumsum(np.arange(1, segment.targets + 1)) - 1, : segment.units]
+    layout.matrix(placed, slots.SHEAR_POINTS)[:] = shear_points(
+        segment.arrays[slots.SHEARS], totals, diagonal, _prior(layout, placed, values)
+    )
+
+
 def _lean(layout: Layout, placed: Placed, values: Reals, precision: Reals, totals: Reals) -> None:
     """Give h the odds of each cluster's normal approximation against that of its mirror image."""
-    segment, structure = placed.segment, layout.arrangement.structures[placed.group]
+    segment, prior = placed.segment, _prior(layout, placed, values)
     mirrored, targets = (
         segment.arrays[slots.MIRRORED],
         segment.arrays[slots.VARIABLES][segment.given :, 0],
     )
-    covariances = group_moments(values, *layout.data, structure.block_slot)[1]
-    prior = covariances[segment.level * covariances.shape[1] :][np.ix_(targets, targets)]
     posterior = np.linalg.solve(np.eye(len(prior)) + prior @ precision, prior[None])
     for mirror in range(mirror_count(mirrored)):
         own = np.flatnonzero(mirrored[:, 2] == 1 << mirror)
@@ -141,6 +158,10 @@ def _refresh_clusters(
     # Before any expansion, a cluster's draws would be as wide as its prior.
     points[:, : len(latents)] = latents + settled * points[:, : len(latents)]
     _measure(layout, values, points, probe)
+    if sheared := [own for own in chosen if settled and slots.SHEARS in own.segment.arrays]:
+        for placed in sheared:
+            _shear(layout, placed, values, _read(probe, slots.TOTAL, placed))
+        _measure(layout, values, points, probe)
     base, rng = probe.copy(), np.random.default_rng(0)
     crossed = [own.segment.units for own in chosen if _is_crossed(layout, own)]
     colours = min(_COLOURS, max(crossed, default=1))

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pymlfa.kernels.generalized.tracing import Traced, maximum, minimum, reduction, traced, where
+from pymlfa.kernels.tracing import Traced, maximum, minimum, reduction, traced, where
 
 _LOG_TWO_HIGH, _LOG_TWO_LOW = 0.693147180369123816490, 1.90821492927058770002e-10
 # Adding this leaves the nearest whole number in a float's last bits.
