@@ -129,6 +129,30 @@ def surveys() -> None:
         show("Random loadings on real data", [own], f"{own['peak MB']:.0f} MB (target 2,000)")
 
 
+@functools.cache
+def first_mixed_fit() -> None:
+    cold = measure("1,000 mixed rows", 1)
+    show("The first mixed-response model, which compiles its own kernels", [cold])
+
+
+def mixed() -> None:
+    if reason := why_absent("jsp_missing"):
+        print(f"\nThe comparison with jomo is skipped: {reason}.")
+        return
+    first_mixed_fit()
+    rows, findings = [measure("jsp pymlfa")], []
+    add_r_peer(rows, findings, "jsp jomo", "jomo", 30)
+    show("Junior School Project: five mixed responses", rows, *findings)
+
+
+def imputation() -> None:
+    first_mixed_fit()
+    few, many = measure("20,000 mixed rows", 1), measure("200,000 mixed rows", 1)
+    ratio = many["seconds"] / few["seconds"]
+    finding = f"{ratio:.1f} times as long (target 12), in {many['peak MB']:.0f} MB (target 4,000)"
+    show("20 imputations of 14 mixed variables", [few, many], finding)
+
+
 def ordinal_rows() -> None:
     first_discrete_fit()
     many = measure("100,000 ordinal rows", 1)
@@ -172,6 +196,8 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
         countries,
         moods,
         surveys,
+        mixed,
+        imputation,
         ordinal_rows,
         rows,
         clusters,

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -13,9 +14,11 @@ import numpy as np
 import nutpie
 import pandas as pd
 import pymc as pm
+from pymc.sampling import mcmc
 
 import pymlfa as mlfa
 from benchmarks import by_hand
+from benchmarks.mixed_data import mixed_survey
 from benchmarks.reference_data import COUNT_FACTORS, FOLDER, SCIENCE_ITEMS
 from pymlfa.results.mixing import mixing
 
@@ -108,18 +111,26 @@ def affect_factor(data: pd.DataFrame) -> pm.Model:
     return mlfa.idfa(data, items=data.loc[:, "Afraid":"Lonely"].columns, person="person")
 
 
+def junior_schools(data: pd.DataFrame) -> pm.Model:
+    responses = ["english", "ravens", "fluent", "behaviour", "sex"]
+    return mlfa.mixed_response(
+        data, responses=responses, cluster="school", family={"fluent": "nominal"}
+    )
+
+
 class Clock:
-    """Times from its creation, and notes when nutpie is first asked to sample."""
+    """Times from its creation, and notes when the chains are first asked to start."""
 
     def __init__(self) -> None:
         self.started, self.first_draw = time.perf_counter(), 0.0
-        start_sampling = nutpie.sample
+        nutpie.sample, mcmc.init_traces = map(self.noting, (nutpie.sample, mcmc.init_traces))
 
-        def noting(*args: object, **kwargs: object) -> object:
+    def noting(self, start: Callable) -> Callable:
+        def noted(*args: object, **kwargs: object) -> object:
             self.first_draw = self.first_draw or self.elapsed()
-            return start_sampling(*args, **kwargs)
+            return start(*args, **kwargs)
 
-        nutpie.sample = noting
+        return noted
 
     def elapsed(self) -> float:
         return time.perf_counter() - self.started
@@ -139,14 +150,14 @@ def from_trace(trace: object, names: list[str], clock: Clock, seconds: float) ->
         "to first draw": clock.first_draw,
         "sampling": seconds - clock.first_draw,
         **quality(draws),
-        "divergences": int(trace["sample_stats"]["diverging"].sum()),
+        "divergences": int(trace["sample_stats"].get("diverging", np.zeros(1)).sum()),
         "peak MB": peak_megabytes(),
     }
 
 
-def peak_megabytes() -> float:
+def peak_megabytes(who: int = resource.RUSAGE_SELF) -> float:
     units = 1024**2 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / units
+    return resource.getrusage(who).ru_maxrss / units
 
 
 def ours(build: Callable[[pd.DataFrame], pm.Model], data: pd.DataFrame, seed: int) -> Measures:
@@ -171,6 +182,26 @@ def checked(
         getattr(mlfa, verb)(fit, progressbar=False)
         measures[verb] = clock.elapsed() - started
     return measures | {"peak MB": peak_megabytes()}
+
+
+def imputed(rows: int, seed: int) -> Measures:
+    """From the factory call until 20 completed frames have been made."""
+    data, clock = mixed_survey(rows), Clock()
+    model = mlfa.mixed_response(data, cluster="school")
+    options = {"chains": CHAINS, "cores": CORES, "random_seed": seed, "progressbar": False}
+    with warnings.catch_warnings():
+        # Enough for imputing, which warns for itself, and too few for reporting the estimates.
+        warnings.simplefilter("ignore", mlfa.ConvergenceWarning)
+        fit = mlfa.sample(model, draws=250, tune=100, **options)
+    fitted = clock.elapsed()
+    assert not any(x.isna().any(axis=None) for x in mlfa.impute(fit, 20, progressbar=False))
+    measures = from_trace(fit, [own.name for own in model.deterministics], clock, clock.elapsed())
+    chain = peak_megabytes(resource.RUSAGE_CHILDREN)
+    return measures | {
+        "impute": measures["seconds"] - fitted,
+        "sweeps": float(fit["sample_stats"]["sweeps"].mean()),
+        "peak MB": measures["peak MB"] + CORES * chain,
+    }
 
 
 def hand_written(
@@ -244,6 +275,11 @@ JOBS: dict[str, Callable[[int], Measures]] = {
     "affect_wright2017": lambda seed: ours(
         affect_factor, pd.read_csv(FOLDER / "affect_wright2017.csv"), seed
     ),
+    "jsp pymlfa": lambda seed: ours(junior_schools, pd.read_csv(FOLDER / "jsp_missing.csv"), seed),
+    "jsp jomo": lambda seed: in_r("jomo.R", "jsp_missing", seed),
+    "1,000 mixed rows": lambda seed: imputed(1000, seed),
+    "20,000 mixed rows": lambda seed: imputed(20_000, seed),
+    "200,000 mixed rows": lambda seed: imputed(200_000, seed),
     "500 ordinal rows": lambda seed: ours(one_factor, answers(500, 1, 20), seed),
     "100,000 ordinal rows": lambda seed: ours(one_factor, answers(100_000, 1, 20), seed),
     "checks of model A": lambda seed: checked(model_a, science(), seed, VERBS),

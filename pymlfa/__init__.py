@@ -6,6 +6,7 @@ from pymlfa.errors import (
     DataError,
     DataWarning,
     Error,
+    ExportError,
     FitError,
     IdentificationWarning,
     ModelError,
@@ -16,8 +17,13 @@ from pymlfa.errors import (
 from pymlfa.factories.from_text import cfa, growth, sem
 from pymlfa.factories.idfa import idfa
 from pymlfa.factories.irt import random_item_irt, random_loading_irt
+from pymlfa.factories.mixed_response import mixed_response
 from pymlfa.factories.multilevel_factor import multilevel_factor
 from pymlfa.factories.poisson_cfa import poisson_cfa
+from pymlfa.imputation.completed import Imputations
+from pymlfa.imputation.impute import impute
+from pymlfa.imputation.plots import plot_imputed, plot_missing
+from pymlfa.imputation.pooling import imputations_needed, pool, pool_test
 from pymlfa.results.checks import ppc
 from pymlfa.results.clusters import cluster_differences, cluster_parameters, cluster_ranks
 from pymlfa.results.effect_sizes import icc, r_squared, reliability
@@ -43,8 +49,10 @@ __all__ = [
     "DataError",
     "DataWarning",
     "Error",
+    "ExportError",
     "FitError",
     "IdentificationWarning",
+    "Imputations",
     "ModelError",
     "ModelSyntaxError",
     "ModelWarning",
@@ -62,20 +70,27 @@ __all__ = [
     "hypothesis",
     "icc",
     "idfa",
+    "imputations_needed",
+    "impute",
     "load",
     "log_likelihood",
+    "mixed_response",
     "multilevel_factor",
     "parameters",
     "plausible_values",
+    "plot_imputed",
     "plot_item_curves",
     "plot_loading_spread",
     "plot_loadings",
+    "plot_missing",
     "plot_paths",
     "plot_ppc",
     "plot_ranks",
     "plot_residuals",
     "plot_scores",
     "poisson_cfa",
+    "pool",
+    "pool_test",
     "posterior_predictive",
     "ppc",
     "predict",

@@ -32,6 +32,10 @@ class FitError(Error):
     """An object or a file is not a usable fit."""
 
 
+class ExportError(Error):
+    """Imputations cannot be written where or how they were asked for."""
+
+
 class ModelWarning(UserWarning):
     """The model can be fitted, and may not be what was meant. The base of all warnings here."""
 

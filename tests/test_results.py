@@ -15,7 +15,7 @@ from pymlfa.results.record import FORMAT_VERSION, restore
 from tests.helpers import fit
 
 COLUMNS = "level group lhs op rhs label free mean sd median lower upper ess_bulk r_hat"
-SAVED = sorted((Path(__file__).parent / "reference").glob("format_*.nc"))
+SAVED = sorted((Path(__file__).parent / "reference").glob("*format_*.nc"))
 
 
 @pytest.fixture(scope="module")
@@ -158,7 +158,7 @@ def test_text_in_a_file_is_not_evaluated(rich_fit, tmp_path, monkeypatch, text):
 
 
 def test_every_format_has_a_stored_fit():
-    assert [path.stem for path in SAVED] == [f"format_{k + 1}" for k in range(FORMAT_VERSION)]
+    assert {path.stem for path in SAVED} >= {f"format_{k + 1}" for k in range(FORMAT_VERSION)}
 
 
 @pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)

@@ -77,7 +77,7 @@ def check_dependence(data: Dataset, table: Table) -> None:
     _check_discrete_copies(data, table)
     for block in table.blocks:
         own_level = (x for x in table.responses(block) if table.home_level(block[0], x) == block[1])
-        responses = [name for name in own_level if name not in table.discrete]
+        responses = [name for name in own_level if table.is_gaussian(name)]
         names = responses + table.predictors(block)
         if not names:
             continue
@@ -103,11 +103,12 @@ def check_dependence(data: Dataset, table: Table) -> None:
 def _check_discrete_copies(data: Dataset, table: Table) -> None:
     """Discrete items can agree by chance in a few shared rows, so a copy must share nearly all."""
     for level in range(len(table.levels)):
-        names = [x for x in table.discrete if table.home_level(0, x) == level]
+        every = [*table.discrete, *table.variables_of(table.nominal)]
+        names = table.columns_of(x for x in every if table.home_level(0, x) == level)
         rows = data.clusters[level - 1].first_rows if level else slice(None)
         if len(names) < 2:
             continue
-        values = np.column_stack([data.values[name][rows] for name in names])
+        values = np.column_stack([table.column_codes(data.values, x)[rows] for x in names])
         seen = (~np.isnan(values)).astype(np.float64)
         shared = seen.T @ seen
         enough = shared >= np.maximum(

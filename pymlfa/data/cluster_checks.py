@@ -14,7 +14,7 @@ _FEWEST_CLUSTERS = 10
 
 def check_clusters(data: Dataset, table: Table) -> None:
     for level, clusters in enumerate(data.clusters, start=1):
-        _check_labels(data, table, level, clusters)
+        check_labels(data, table, level, clusters)
         _check_variation(data, table, level, clusters)
     for inner, outer in itertools.permutations(data.clusters, 2):
         if inner.nested_in(outer) and inner.size == outer.size:
@@ -32,7 +32,7 @@ def check_clusters(data: Dataset, table: Table) -> None:
     check_nesting(data, table)
 
 
-def _check_labels(data: Dataset, table: Table, level: int, clusters: Classification) -> None:
+def check_labels(data: Dataset, table: Table, level: int, clusters: Classification) -> None:
     if clusters.size < 2 or clusters.size == data.size:
         found = "the same in every row" if clusters.size < 2 else "different in every row"
         raise DataError(

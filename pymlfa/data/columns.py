@@ -10,6 +10,8 @@ from pandas.api import types
 from pymlfa.errors import DataError, listing, suggestion
 
 MAX_CATEGORIES = 100
+LABELS = "labels"
+"""The attribute of a frame that maps its names back to the numbers that the user had."""
 
 
 def as_frame(data: object, fewest_rows: int = 2) -> pd.DataFrame:
@@ -27,7 +29,10 @@ def as_frame(data: object, fewest_rows: int = 2) -> pd.DataFrame:
         raise DataError(
             "The data look like a covariance matrix. pymlfa needs a row per observation."
         )
-    return data.set_axis([str(name) for name in data.columns], axis="columns")
+    frame = data.set_axis([str(name) for name in data.columns], axis="columns")
+    numbered = [name for name in data.columns.tolist() if isinstance(name, int | float)]
+    frame.attrs = {LABELS: {str(name): name for name in numbered}} if numbered else {}
+    return frame
 
 
 def column(frame: pd.DataFrame, name: str) -> pd.Series:

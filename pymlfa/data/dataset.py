@@ -29,6 +29,8 @@ class Dataset:
     groups: Classification | None
     exposures: Mapping[str, NDArray[np.float64]]
     """By row, the trials of each binomial response and the exposure of each count."""
+    whole: pd.DataFrame
+    """All the user's columns, which imputed data sets carry along."""
 
     @property
     def size(self) -> int:
@@ -87,6 +89,10 @@ def read_dataset(
         series = column(frame, name)
         if category is None and name in table.discrete:
             values = read_discrete(series, table.discrete[name])
+        elif name in table.nominal:
+            own = table.nominal[name]
+            codes = at_level(name, read_discrete(series, own), level)
+            return 0 * codes + (codes == own.codes[own.categories.index(category or "")])
         else:
             values = numbers(series) if category is None else indicator(series, category)
         return at_level(name, values, level or plain.get((name, category), 0))
@@ -96,7 +102,8 @@ def read_dataset(
     used += [x for own in table.discrete.values() if (x := exposure_column(own))]
     for name in used:
         column(frame, name)
-    frame = frame[list(dict.fromkeys(used))].copy()
+    whole, frame = frame, frame[list(dict.fromkeys(used))].copy()
+    whole = whole.copy(deep=False)
     values, exposures = {}, {}
     for name, (first, *others) in sources.items():
         values[name] = read(*first, lowest[name])
@@ -107,7 +114,7 @@ def read_dataset(
             given = at_level(exposure_column(own), read_exposure(frame, own), lowest[name])
             check_exposure(name, own, values[name], given, frame.index)
             exposures[name] = given
-    return Dataset(frame, sources, values, tuple(clusters), groups, exposures)
+    return Dataset(frame, sources, values, tuple(clusters), groups, exposures, whole)
 
 
 def _spread(

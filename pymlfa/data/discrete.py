@@ -17,6 +17,7 @@ from pymlfa.errors import DataError, DataWarning, listing, warn
 from pymlfa.spec.responses import Discrete
 
 _LARGEST_COUNT = 1e9
+_YES_OR_NO = (("False", "True"), ("0", "1"))
 
 type Categories = tuple[tuple[str, ...], tuple[float, ...]]
 """The labels, and the number that stands for each."""
@@ -56,6 +57,14 @@ def _refuse(values: pd.Series, outside: NDArray[np.bool_], expected: str) -> Non
             f"Column {values.name!r} must hold {expected}, and has {found} in "
             f"{rows_named(values.index, outside)}. Correct those values, or set them to NaN."
         )
+
+
+def find_unordered(values: pd.Series) -> Categories:
+    """The categories that occur, in declared order or else sorted."""
+    values = _as_pandas(values)
+    if is_categorical(values):
+        values = values.astype("category").cat.remove_unused_categories().cat.as_ordered()
+    return find_categories(values, binary=False)
 
 
 def find_categories(values: pd.Series, binary: bool) -> Categories:
@@ -118,7 +127,7 @@ def read_discrete(values: pd.Series, response: Discrete) -> NDArray[np.float64]:
         _refuse(values, outside, f"counts, which are whole numbers from 0{limit}")
         return own
     known = dict(zip(response.categories, response.codes, strict=True))
-    if response.categories in (("False", "True"), ("0", "1")):
+    if response.categories in _YES_OR_NO:
         known = {"False": 0.0, "True": 1.0, "0": 0.0, "1": 1.0}
     positions, found = pd.factorize(_as_pandas(values))
     result = np.array([*(known.get(_label(x), np.inf) for x in found), np.nan])[positions]
@@ -134,6 +143,17 @@ def as_labels(codes: NDArray[np.float64], response: Discrete | None, original: p
         return codes
     positions = np.where(np.isnan(codes), -1, np.searchsorted(response.codes, codes))
     return pd.Categorical.from_codes(positions, response.categories, ordered=True)
+
+
+def category_positions(values: pd.Series, response: Discrete) -> dict[int, object]:
+    """The user's own value for each category that a column shows or declares."""
+    values = _as_pandas(values)
+    declared = isinstance(values.dtype, pd.CategoricalDtype)
+    found = values.cat.categories if declared else values.dropna().unique()
+    at = {label: position for position, label in enumerate(response.categories)}
+    if response.categories in _YES_OR_NO:
+        at = {label: position for own in _YES_OR_NO for position, label in enumerate(own)}
+    return {at[_label(value)]: value for value in found if _label(value) in at}
 
 
 def exposure_column(response: Discrete) -> str:

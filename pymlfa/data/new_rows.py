@@ -20,7 +20,7 @@ def read_new_rows(
 ) -> Dataset:
     """A response whose column is absent, or is among `hidden`, is missing in every row."""
     frame = as_frame(data, fewest_rows=1)
-    responses = {name for block in table.blocks for name in table.responses(block)}
+    responses = table.columns_of(x for block in table.blocks for x in table.responses(block))
     frame = frame.assign(
         **{name: np.nan for name in responses if name in hidden or name not in frame}
     )
@@ -39,6 +39,8 @@ def read_new_rows(
     for name, is_dummy in {
         (c, x is not None) for source in fitted.sources.values() for c, x in source
     }:
+        if name in table.nominal:
+            continue
         if is_dummy:
             _require_known_categories(column(frame, name), fitted.frame[name])
         elif name not in table.discrete and column(frame, name).dtype != "category":

@@ -1,6 +1,7 @@
 """One real data set, and simulators whose true values are stated."""
 
 from pymlfa.datasets.bundled import holzinger_swineford
+from pymlfa.datasets.mixed_responses import simulate_class_sizes, simulate_heights
 from pymlfa.datasets.random_loadings import (
     COUNTRY_ITEMS,
     MOOD_ITEMS,
@@ -23,10 +24,12 @@ __all__ = [
     "MOOD_ITEMS",
     "WAVE_ITEMS",
     "holzinger_swineford",
+    "simulate_class_sizes",
     "simulate_countries",
     "simulate_crossed",
     "simulate_crossed_counts",
     "simulate_growth",
+    "simulate_heights",
     "simulate_moods",
     "simulate_ordinal",
     "simulate_random_items",

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Any, ClassVar, Literal, NamedTuple, Protocol
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import xarray as xr
@@ -32,6 +32,15 @@ class Piece(NamedTuple):
     variances: Reals
     chances: Mapping[str, Reals] = MappingProxyType({})
     """For a categorical response, units x categories."""
+
+
+class Completion(NamedTuple):
+    """One joint draw of all that is not observed."""
+
+    responses: Reals
+    """Rows x responses. Only the missing cells are to be read."""
+    latents: list[Reals]
+    """For each level, units x the variables asked for."""
 
 
 class Benchmark(NamedTuple):
@@ -101,6 +110,9 @@ class Formulation(Protocol):
     def cautions(self, values: Reals) -> list[str]:
         """Say what makes these draws easy to misread."""
 
+    def variance_of(self, variable: tuple[int, int, str], values: Reals) -> Reals:
+        """As the model implies it, for a group, a level and a name."""
+
     def effect_sizes(self, name: EffectSize, values: Reals) -> Quantities: ...
 
     def replicate(
@@ -131,6 +143,11 @@ class Formulation(Protocol):
         self, values: Reals, rng: np.random.Generator, level: int, names: list[str]
     ) -> Iterator[Reals]:
         """One such draw of a cluster level for each of these, a few draws at a time."""
+
+    def complete(
+        self, values: Reals, rng: np.random.Generator, latents: list[list[str]]
+    ) -> Iterator[Completion]:
+        """One for each draw, independent of each other given those. `latents` go by level."""
 
     def predictive(
         self, values: Reals, rng: np.random.Generator, names: list[str]
@@ -174,12 +191,38 @@ class Target(Protocol):
         """Values for the model's data variables that make its own alignment follow the mode."""
 
 
+@runtime_checkable
+class CompoundTarget(Protocol):
+    """The posterior as PyMC step methods, which update a point of their own."""
+
+    @property
+    def cells(self) -> int:
+        """The number of latent values that a sweep visits."""
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The entries of a point whose mixing matters."""
+
+    @property
+    def kept(self) -> tuple[str, ...]:
+        """Those that are worth storing."""
+
+    def start(self, rng: np.random.Generator) -> dict[str, Reals]:
+        """Another one on each call."""
+
+    def steps(self, model: Any) -> list[Any]:
+        """For a PyMC model with a variable for each entry of a point."""
+
+    def variables(self, draws: Mapping[str, Reals]) -> tuple[dict[str, Reals], xr.Dataset]:
+        """From chains x draws of the kept entries: the named variables, and any latent ones."""
+
+
 @dataclass(frozen=True)
 class Blueprint:
     """What a factory knows about the model that it returns."""
 
     formulation: Formulation
-    target: Target
+    target: Target | CompoundTarget
     marginalized: bool
     """Whether the target is the whole of the model, as the factory left it."""
     priors: list[tuple[str, str]]

@@ -126,14 +126,18 @@ def _built_in(posterior: Posterior, statistic: Names | None) -> Measure:
 
 
 def _custom(posterior: Posterior, function: Callable[[pd.DataFrame], Any]) -> Measure:
-    model = posterior.model
+    model, table = posterior.model, posterior.table
 
     def labelled(responses: Reals) -> pd.Series:
-        frame = model.data.frame.copy(deep=False)
+        frame, drawn = model.data.frame.copy(deep=False), {}
         for name, column in zip(model.response_names, responses.T, strict=True):
             # A column can be a predictor in another group, where it keeps its values.
             own = np.where(np.isnan(column), model.data.values[name], column)
-            frame[name] = as_labels(own, model.table.discrete.get(name), model.data.frame[name])
+            drawn[name] = own
+        for name in table.columns_of(drawn):
+            own = table.column_codes(drawn, name)
+            response = table.discrete.get(name) or table.nominal.get(name)
+            frame[name] = as_labels(own, response, model.data.frame[name])
         result = function(frame)
         if isinstance(result, pd.DataFrame):
             result = result.stack(list(range(result.columns.nlevels)))

@@ -1,15 +1,71 @@
 """Keep a frame inside a fit with its dtypes and index, as an Arrow stream."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import xarray as xr
 from numpy.typing import NDArray
+
+from pymlfa.data.columns import LABELS
+
+# Arrow gives each of these back as another.
+_TEXT_DTYPES = {
+    "object": np.dtype(object),
+    "python": pd.StringDtype("python"),
+    "arrow": pd.ArrowDtype(pa.string()),
+    "large arrow": pd.ArrowDtype(pa.large_string()),
+}
+
+
+def store_frames(used: pd.DataFrame, whole: pd.DataFrame) -> xr.Dataset:
+    """The columns that a model uses, and apart from them the others, which few verbs read."""
+    spare = [k for k, name in enumerate(whole.columns) if name not in used.columns]
+    others = whole.iloc[:, spare].set_axis(map(str, spare), axis="columns").reset_index(drop=True)
+    layout = {
+        "names": list(whole.columns),
+        "labels": whole.attrs.get(LABELS, {}),
+        "text_dtypes": [
+            (k, name)
+            for k, dtype in enumerate(whole.dtypes)
+            for name, own in _TEXT_DTYPES.items()
+            if type(dtype) is type(own) and dtype == own
+        ],
+        "as_text": [name for name, values in whole.items() if not _is_storable(values)]
+        + ["index"] * (not all(map(_is_storable, _levels(whole.index)))),
+    }
+    streams = {
+        "frame": ("byte", encode_frame(used)),
+        "others": ("other_byte", encode_frame(others)),
+    }
+    return xr.Dataset(streams, attrs={"layout": json.dumps(layout)})
+
+
+def restore_whole(stored: xr.Dataset) -> tuple[pd.DataFrame, list[str]]:
+    """Return the user's frame, with text as its names, and what in it had to be kept as text."""
+    used = decode_frame(stored["frame"].values)
+    if "others" not in stored:
+        return used, []
+    layout, others = json.loads(stored.attrs["layout"]), decode_frame(stored["others"].values)
+    columns = {
+        k: others[str(k)].set_axis(used.index) if str(k) in others else used[name]
+        for k, name in enumerate(layout["names"])
+    }
+    columns |= {k: columns[k].astype(_TEXT_DTYPES[name]) for k, name in layout["text_dtypes"]}
+    whole = pd.DataFrame(columns, copy=False).set_axis(layout["names"], axis="columns")
+    whole.attrs = {LABELS: layout["labels"]} if layout["labels"] else {}
+    return whole, layout["as_text"]
+
+
+def _levels(index: pd.Index) -> list[pd.Index]:
+    return [index.get_level_values(k) for k in range(index.nlevels)]
 
 
 def encode_frame(frame: pd.DataFrame) -> NDArray[np.uint8]:
     index = frame.index
     if not isinstance(index, pd.RangeIndex):
-        levels = [_storable(index.get_level_values(k)) for k in range(index.nlevels)]
+        levels = [_storable(level) for level in _levels(index)]
         index = (
             pd.MultiIndex.from_arrays(levels)
             if len(levels) > 1
@@ -45,7 +101,7 @@ def _storable(values: pd.Series | pd.Index) -> pd.Series:
     series = pd.Series(values.array, dtype=values.dtype, copy=False)
     if isinstance(series.dtype, pd.SparseDtype):
         series = series.sparse.to_dense()
-    if (isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf") or _survives(series):
+    if _is_storable(series):
         return series
     if isinstance(series.dtype, pd.CategoricalDtype):
         return series.cat.rename_categories([str(label) for label in series.cat.categories])
@@ -53,7 +109,12 @@ def _storable(values: pd.Series | pd.Index) -> pd.Series:
     return text.astype("category") if str(series.dtype).startswith("dictionary") else text
 
 
-def _survives(series: pd.Series) -> bool:
+def _is_storable(values: pd.Series | pd.Index) -> bool:
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
+        return True
+    if isinstance(values.dtype, pd.SparseDtype):
+        return True
+    series = pd.Series(values.array, dtype=values.dtype, copy=False)
     try:
         back = decode_frame(_encode(series.to_frame("values")))["values"]
         return bool(back.equals(series) or back.astype(object).equals(series.astype(object)))

@@ -10,6 +10,7 @@ from pymlfa.data.discrete import exposure_column
 from pymlfa.errors import DataWarning, ModelError, warn
 from pymlfa.progress import counting
 from pymlfa.results.posterior import Posterior, warn_of_absent
+from pymlfa.spec.responses import Discrete
 
 _SUFFIXES = ("", "_sd", "_lower", "_upper")
 
@@ -46,7 +47,8 @@ def predict(
         Indexed like `data`, with ``<name>``, ``<name>_sd``, ``<name>_lower`` and ``<name>_upper``
         for each predicted response. An observed cell keeps its value, with an sd of 0. A
         categorical response counts by its numbers, or else by position from 0, and also gets
-        ``<name>[<category>]``, the chance of each category.
+        ``<name>[<category>]``, the chance of each category. A nominal one has only those, and the
+        likeliest category as ``<name>``.
 
     Examples
     --------
@@ -58,7 +60,8 @@ def predict(
     ['x6', 'x6_sd', 'x6_lower', 'x6_upper']
     """
     fitted, tail = Posterior.of(fit), tail_probability(ci_prob)
-    every = fitted.model.response_names
+    table = fitted.table
+    every = table.columns_of(fitted.model.response_names)
     wanted = [
         one_of(name, every, "Each of variables")
         for name in dict.fromkeys(names(variables, "variables"))
@@ -69,7 +72,8 @@ def predict(
     model = posterior.model
     if wanted:
         warn_of_absent([name for name in every if name not in wanted], data)
-    wanted = wanted or [name for name in every if np.isnan(model.data.values[name]).any()]
+    incomplete = [x for x in model.response_names if np.isnan(model.data.values[x]).any()]
+    wanted = table.variables_of(wanted) or incomplete
     if not wanted:
         raise ModelError("The data lack no response. Name those to predict with variables=.")
     result = np.full((model.data.size, len(wanted), len(_SUFFIXES)), np.nan)
@@ -104,5 +108,18 @@ def predict(
             chances[name][seen] = known[seen, None] == np.array(discrete[name].codes)
     columns = [name + suffix for name in wanted for suffix in _SUFFIXES]
     columns += [f"{name}[{label}]" for name, own in discrete.items() for label in own.categories]
-    table = np.column_stack([result.reshape(len(result), -1), *chances.values()])
-    return pd.DataFrame(table, index=posterior.index(0), columns=columns)
+    numbers = np.column_stack([result.reshape(len(result), -1), *chances.values()])
+    frame = pd.DataFrame(numbers, index=posterior.index(0), columns=columns)
+    for name in (name for name in table.columns_of(wanted) if name in table.nominal):
+        frame = _with_nominal(frame, name, table.nominal[name])
+    return frame
+
+
+def _with_nominal(frame: pd.DataFrame, name: str, response: Discrete) -> pd.DataFrame:
+    """The mean of an indicant's dummy is its category's chance, and the rest says nothing more."""
+    indicants = list(response.indicants(name))
+    chances = frame[indicants].to_numpy()
+    chances = np.c_[chances, np.maximum(1 - chances.sum(axis=1), 0.0)]
+    found = {name: pd.Categorical.from_codes(chances.argmax(axis=1), response.categories)}
+    found |= {f"{name}[{x}]": own for x, own in zip(response.categories, chances.T, strict=True)}
+    return frame.drop(columns=[x + end for x in indicants for end in _SUFFIXES]).assign(**found)

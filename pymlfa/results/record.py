@@ -15,7 +15,7 @@ from pymlfa.kernels.jit import Reals
 from pymlfa.models.kinds import KINDS
 from pymlfa.models.named import DIMENSIONS, coordinates, derived_draws, rows_by_variable, to_values
 from pymlfa.models.protocol import Blueprint, Formulation
-from pymlfa.results.frames import decode_frame, encode_frame
+from pymlfa.results.frames import decode_frame, store_frames
 from pymlfa.spec.expressions import names, parse_expression
 from pymlfa.spec.program import Definition
 from pymlfa.spec.responses import Discrete
@@ -51,6 +51,7 @@ def describe(blueprint: Blueprint) -> tuple[dict[str, xr.Dataset], dict[str, Any
         "latents": sorted(table.latents),
         "definitions": [(definition.name, definition.text) for definition in table.definitions],
         "discrete": {name: asdict(response) for name, response in table.discrete.items()},
+        "nominal": {name: asdict(response) for name, response in table.nominal.items()},
     }
     model = xr.Dataset(
         {name: ("parameter", np.array(values)) for name, values in columns.items()},
@@ -65,9 +66,7 @@ def describe(blueprint: Blueprint) -> tuple[dict[str, xr.Dataset], dict[str, Any
         "sources": data.sources,
         "group": data.groups and data.groups.name,
     }
-    frame = xr.Dataset(
-        {"frame": ("byte", encode_frame(data.frame))}, attrs={"reading": json.dumps(reading)}
-    )
+    frame = store_frames(data.frame, data.whole).assign_attrs(reading=json.dumps(reading))
     return {"model": model, "data": frame}, {
         FORMAT_ATTRIBUTE: FORMAT_VERSION,
         "pymlfa_version": __version__,
@@ -102,10 +101,13 @@ def read_table(fit: xr.DataTree) -> Table:
     # Format 1 had no hierarchical priors or discrete responses, and format 2 no varying paths.
     added = {"prior_scale": "", "random": "", "product": "[]"}
     columns = {name: [blank] * model.sizes["parameter"] for name, blank in added.items()} | columns
-    discrete = {
-        name: Discrete(**fields | {key: tuple(fields[key]) for key in ("categories", "codes")})
-        for name, fields in structure.get("discrete", {}).items()
-    }
+    discrete, nominal = (
+        {
+            name: Discrete(**fields | {key: tuple(fields[key]) for key in ("categories", "codes")})
+            for name, fields in structure.get(kind, {}).items()
+        }
+        for kind in ("discrete", "nominal")
+    )
     rows = [
         Row(
             **{name: columns[name][k] for name in _PLAIN_FIELDS},
@@ -131,6 +133,7 @@ def read_table(fit: xr.DataTree) -> Table:
         tuple(structure["groups"]),
         tuple(definitions),
         discrete,
+        nominal,
     )
 
 

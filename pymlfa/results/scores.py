@@ -146,7 +146,7 @@ def _open(
             f"The model has no factor at level {posterior.table.levels[number]!r}.{hint}"
         )
     if data is not None:
-        warn_of_absent(posterior.model.response_names, data)
+        warn_of_absent(posterior.table.columns_of(posterior.model.response_names), data)
     return posterior, number, names
 
 

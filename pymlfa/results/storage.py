@@ -1,22 +1,18 @@
 """Fits as netCDF files."""
 
 import os
-import shutil
-import uuid
-from pathlib import Path
 
 import xarray as xr
 
 from pymlfa.errors import FitError
+from pymlfa.files import PathLike, as_path, as_target, staging
 from pymlfa.results.record import check_fit, verify
-
-type PathLike = str | os.PathLike[str]
 
 
 def save(fit: xr.DataTree, path: PathLike) -> None:
     """Write a fit to a netCDF file, whole or not at all.
 
-    The file holds the draws, the parameter table, and the columns of the data that the model uses.
+    The file holds the draws, the parameter table, and every column of the data.
 
     Parameters
     ----------
@@ -35,20 +31,9 @@ def save(fit: xr.DataTree, path: PathLike) -> None:
     ...     mlfa.save(fit, pathlib.Path(folder) / "fit.nc")
     """
     check_fit(fit)
-    target = _as_path(path).resolve()
-    if target.is_dir() or not target.parent.is_dir():
-        reason = "it is a folder" if target.is_dir() else "its folder does not exist"
-        raise FitError(f"The fit cannot be saved as {os.fspath(path)!r}: {reason}.")
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        fit.to_netcdf(partial, engine="h5netcdf")
-        with partial.open("r+b") as file:
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, partial)
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
+    target = as_target(path, "The fit", FitError)
+    with staging(target.parent) as folder:
+        fit.to_netcdf(folder / target.name, engine="h5netcdf")
 
 
 def load(path: PathLike) -> xr.DataTree:
@@ -75,7 +60,7 @@ def load(path: PathLike) -> xr.DataTree:
     >>> mlfa.summary(again).equals(mlfa.summary(fit))
     True
     """
-    source, name = _as_path(path), repr(os.fspath(path))
+    source, name = as_path(path, FitError), repr(os.fspath(path))
     if not source.is_file():
         raise FitError(f"There is no file {name}.")
     try:
@@ -87,9 +72,3 @@ def load(path: PathLike) -> xr.DataTree:
         raise FitError(f"{name} is not a netCDF file of a fit, or it is damaged.") from error
     verify(fit, name)
     return fit
-
-
-def _as_path(path: PathLike) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise FitError(f"The path must be text or a Path, not {type(path).__name__}.")
-    return Path(path).expanduser()

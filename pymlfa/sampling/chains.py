@@ -57,13 +57,17 @@ def run_chains(compiled: Any, settings: Settings, doublings: int = 0) -> dict[st
         else:
             bar.n = total
             return {name: trace[name].to_dataset() for name in _GROUPS}
-    sizes = groups["posterior"].sizes
+    warn_interrupted(groups["posterior"], settings)
+    return groups
+
+
+def warn_interrupted(posterior: xr.Dataset, settings: Settings) -> None:
+    sizes = posterior.sizes
     warn(
         f"Sampling was interrupted. The fit holds {sizes['chain']} of {settings.chains} chains, "
         f"with {sizes['draw']:,} of {settings.draws:,} draws each.",
         ConvergenceWarning,
     )
-    return groups
 
 
 def _finished_part(sampler: Any) -> dict[str, xr.Dataset] | None:

@@ -6,7 +6,7 @@ import xarray as xr
 from pymlfa.errors import ConvergenceWarning, listing, warn
 from pymlfa.kernels.jit import Reals
 from pymlfa.models.named import derived_draws
-from pymlfa.models.protocol import HIGHEST_QUADRATURE_ERROR, Blueprint
+from pymlfa.models.protocol import HIGHEST_QUADRATURE_ERROR, Blueprint, CompoundTarget
 from pymlfa.results.mixing import mixing
 from pymlfa.results.record import read_values
 from pymlfa.sampling.chains import Settings
@@ -47,7 +47,10 @@ def diagnose(fit: xr.DataTree, blueprint: Blueprint, added: list[str], settings:
         if share:
             warn(f"{definition.name!r} has no finite value in {share:.1%} of the draws.")
     variables = {str(name): draws.values for name, draws in fit["posterior"].dataset.items()}
-    for caution in blueprint.formulation.cautions(values) + blueprint.target.cautions(variables):
+    of_priors = (
+        [] if isinstance(target := blueprint.target, CompoundTarget) else target.cautions(variables)
+    )
+    for caution in blueprint.formulation.cautions(values) + of_priors:
         warn(caution)
 
 

@@ -15,15 +15,16 @@ from pymlfa.sampling.chains import Settings, run_chains
 from pymlfa.sampling.mode import Mode
 from pymlfa.sampling.native import POSITION, as_nutpie_model
 
-_MOST_EXTRA_DOUBLINGS = 2
+MANY_COORDINATES = 2000
+"""Beyond this many, steps are small and trajectories long whatever the posterior's shape."""
 
 type Groups = dict[str, xr.Dataset]
 
 
 def sample_kernel(model: pm.Model, target: Target, mode: Mode, settings: Settings) -> Groups:
     """For a model whose density is as its factory left it. Nothing goes through PyTensor."""
-    # No linear map straightens a bent ridge, and a U-turn in the other directions comes too soon.
-    doublings = min(int(np.log2(bent_length(mode.whitened))), _MOST_EXTRA_DOUBLINGS)
+    # Along a bent ridge, a U-turn in the other directions comes too soon.
+    doublings = int(mode.whitened.size <= MANY_COORDINATES and bent_length(mode.whitened) > 2)
     compiled = as_nutpie_model(mode.whitened, mode.initial_point, target.kept)
     groups = run_chains(compiled, settings, doublings)
     position = groups["posterior"][POSITION]
@@ -46,6 +47,10 @@ def sample_graph(model: pm.Model, target: Target, mode: Mode, settings: Settings
     values = target.variables(near_mode, mode.position)
     unset = [v for v in model.free_RVs if model.rvs_to_initial_values[v] is None]
     starts = {v.name: values[v.name] for v in unset if v.name in values}
+    return sample_from(model, starts, settings)
+
+
+def sample_from(model: pm.Model, starts: dict[str, Any], settings: Settings) -> Groups:
     if model.discrete_value_vars:
         return _sample_compound(model, starts, settings)
     with activity("Compiling the PyMC graph", settings.progressbar):

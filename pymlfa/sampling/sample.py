@@ -14,17 +14,25 @@ from threadpoolctl import threadpool_limits
 from pymlfa.arguments import Seed, count, generator, probability
 from pymlfa.errors import ModelError, UnsupportedError
 from pymlfa.models.attachment import added_names, blueprint_of, density_unchanged
-from pymlfa.models.protocol import Target
+from pymlfa.models.protocol import CompoundTarget, Target
 from pymlfa.progress import activity
 from pymlfa.results.record import describe
 from pymlfa.sampling.chains import Settings
+from pymlfa.sampling.compound import sample_steps
 from pymlfa.sampling.diagnosis import diagnose
 from pymlfa.sampling.mode import find_mode
-from pymlfa.sampling.routes import Groups, labelled, sample_graph, sample_kernel
+from pymlfa.sampling.routes import (
+    MANY_COORDINATES,
+    Groups,
+    labelled,
+    sample_from,
+    sample_graph,
+    sample_kernel,
+)
 
 _TUNE_KERNEL = 300
 _TUNE_GRAPH = 1000
-_ACCEPT, _ACCEPT_OF_MANY, _MANY_COORDINATES = 0.9, 0.8, 2000
+_ACCEPT, _ACCEPT_OF_MANY = 0.9, 0.8
 _EXPLICIT = {"likelihood_path": "explicit"}
 
 
@@ -60,7 +68,8 @@ def sample(
         The same seed gives the same draws on the same machine, whatever `cores` is.
     progressbar : bool, default True
     sampler : {"auto", "nuts", "compound"}, default "auto"
-        NUTS, unless a discrete variable was added, which needs a compound of step methods.
+        ``"auto"`` is a compound of Gibbs steps for `mixed_response`, and otherwise NUTS, unless a
+        discrete variable was added.
     target_accept : float, optional
         Raise it towards 1 for smaller steps and fewer divergences. The default is 0.9, or 0.8 where
         thousands of standardised latent variables keep the steps small anyway.
@@ -85,8 +94,9 @@ def sample(
     ('chain', 'draw', 'loading')
     """
     blueprint = blueprint_of(model)
-    _check_sampler(model, sampler)
-    by_kernel = blueprint.marginalized and density_unchanged(model)
+    target, by_kernel = blueprint.target, blueprint.marginalized and density_unchanged(model)
+    _check_sampler(model, sampler, by_kernel and isinstance(target, CompoundTarget))
+    by_kernel &= sampler != "nuts" or not isinstance(target, CompoundTarget)
     rng = generator(random_seed)
     default_tune = _TUNE_KERNEL if by_kernel else _TUNE_GRAPH
     settings = Settings(
@@ -103,18 +113,21 @@ def sample(
     description, attributes = describe(blueprint)
     # Chains are the parallelism. BLAS threads would fight them, and make sums depend on `cores`.
     with threadpool_limits(1, "blas"):
-        with activity("Compiling (slow only once)", settings.progressbar):
-            target = blueprint.target.prepared(by_kernel)
-        while True:
-            if target_accept is None and by_kernel and target.density().size > _MANY_COORDINATES:
+        if isinstance(target, CompoundTarget):
+            started = time.perf_counter()
+            groups = (
+                sample_steps(model, target, settings, rng)
+                if by_kernel
+                else sample_from(model, {}, settings)
+            )
+            _record(groups, "compound" if by_kernel else "graph", started, settings)
+            groups["sample_stats"].attrs |= _EXPLICIT
+        else:
+            with activity("Compiling (slow only once)", settings.progressbar):
+                target = target.prepared(by_kernel)
+            if target_accept is None and by_kernel and target.density().size > MANY_COORDINATES:
                 settings = replace(settings, target_accept=_ACCEPT_OF_MANY)
-            groups = _run(model, target, by_kernel, settings, rng)
-            drawn = {str(name): own.values for name, own in groups["posterior"].items()}
-            record, finer = target.review(drawn) if blueprint.marginalized else (_EXPLICIT, None)
-            if finer is None or not by_kernel or _interrupted(groups, settings):
-                break
-            target = finer
-    groups["sample_stats"].attrs |= record
+            groups = _refined(model, target, blueprint.marginalized, by_kernel, settings, rng)
     groups["observed_data"] = labelled(model, find_observations(model))
     if constants := find_constants(model):
         groups["constant_data"] = labelled(model, constants)
@@ -122,6 +135,25 @@ def sample(
     free = {variable.name for variable in model.free_RVs}
     diagnose(fit, blueprint, [x for x in added_names(model) if x in free], settings)
     return fit
+
+
+def _refined(
+    model: pm.Model,
+    target: Target,
+    marginalized: bool,
+    by_kernel: bool,
+    settings: Settings,
+    rng: np.random.Generator,
+) -> Groups:
+    """Sample, and again if the draws show that the likelihood needs to be computed more finely."""
+    while True:
+        groups = _run(model, target, by_kernel, settings, rng)
+        drawn = {str(name): own.values for name, own in groups["posterior"].items()}
+        record, finer = target.review(drawn) if marginalized else (_EXPLICIT, None)
+        if finer is None or not by_kernel or _interrupted(groups, settings):
+            groups["sample_stats"].attrs |= record
+            return groups
+        target = finer
 
 
 def _run(
@@ -133,12 +165,16 @@ def _run(
         model[name].set_value(value)
     started = time.perf_counter()
     groups = (sample_kernel if by_kernel else sample_graph)(model, target, mode, settings)
+    _record(groups, "kernel" if by_kernel else "graph", started, settings)
+    return groups
+
+
+def _record(groups: Groups, route: str, started: float, settings: Settings) -> None:
     groups["sample_stats"].attrs |= {
-        "route": "kernel" if by_kernel else "graph",
+        "route": route,
         "sampling_time": time.perf_counter() - started,
         "tuning_steps": settings.tune,
     }
-    return groups
 
 
 def _interrupted(groups: Groups, settings: Settings) -> bool:
@@ -146,16 +182,17 @@ def _interrupted(groups: Groups, settings: Settings) -> bool:
     return (sizes["chain"], sizes["draw"]) != (settings.chains, settings.draws)
 
 
-def _check_sampler(model: pm.Model, sampler: str) -> None:
+def _check_sampler(model: pm.Model, sampler: str, has_steps: bool) -> None:
     if sampler not in ("auto", "nuts", "compound"):
         raise ModelError(f"sampler must be 'auto', 'nuts' or 'compound', not {sampler!r}.")
     discrete = [variable.name for variable in model.discrete_value_vars]
     if sampler == "nuts" and discrete:
         raise ModelError(f"NUTS cannot sample the discrete {discrete}. Use sampler='auto'.")
-    if sampler == "compound" and not discrete:
+    if sampler == "compound" and not (discrete or has_steps):
         raise UnsupportedError(
             "This model has no compound sampler: all its unknowns are continuous, and NUTS "
-            "samples them together. Use sampler='auto'."
+            "samples them together. mixed_response has one, unless the model is extended or has "
+            "marginalize=False. Use sampler='auto'."
         )
 
 

@@ -41,3 +41,7 @@ class Discrete:
         """From lavaan's name for each threshold to its name here."""
         pairs = enumerate(pairwise(self.categories), start=1)
         return {f"t{number}": f"{below}|{above}" for number, (below, above) in pairs}
+
+    def indicants(self, name: str) -> dict[str, str]:
+        """A nominal response's latent normals, each with its category. The last has none."""
+        return {f"{name}[{category}]": category for category in self.categories[:-1]}

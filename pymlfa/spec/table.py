@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 from pymlfa.spec.program import Definition
 from pymlfa.spec.responses import Discrete
@@ -154,9 +155,35 @@ class Table:
     """Each reads only labels and the definitions before it."""
     discrete: Mapping[str, Discrete] = field(default_factory=dict)
     """The responses that are not Gaussian."""
+    nominal: Mapping[str, Discrete] = field(default_factory=dict)
+    """The columns of unordered categories. The rows name their indicants, and not them."""
 
     def with_rows(self, rows: Iterable[Row]) -> "Table":
         return replace(self, rows=tuple(rows))
+
+    def variables_of(self, columns: Iterable[str]) -> list[str]:
+        """With each nominal column's indicants in its place."""
+        own = (self.nominal[x].indicants(x) if x in self.nominal else [x] for x in columns)
+        return [name for names in own for name in names]
+
+    def columns_of(self, variables: Iterable[str]) -> list[str]:
+        """With each nominal column in place of its indicants."""
+        return list(dict.fromkeys(self._indicants.get(name, name) for name in variables))
+
+    @cached_property
+    def _indicants(self) -> dict[str, str]:
+        return {name: x for x, own in self.nominal.items() for name in own.indicants(x)}
+
+    def column_codes(self, values: Mapping[str, Any], column: str) -> Any:
+        """From the values of variables. A nominal column gets the numbers of its categories."""
+        if column not in self.nominal:
+            return values[column]
+        *codes, last = self.nominal[column].codes
+        dummies = (values[name] for name in self.variables_of([column]))
+        return last + sum((code - last) * own for code, own in zip(codes, dummies, strict=True))
+
+    def is_gaussian(self, response: str) -> bool:
+        return response not in self.discrete and response not in self._indicants
 
     def is_latent(self, block: BlockKey, name: str) -> bool:
         return (*block, name) in self.latents

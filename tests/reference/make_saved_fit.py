@@ -1,4 +1,4 @@
-"""Save a small fit in the current format. Run it once, when the format's version is raised."""
+"""Save small fits in the current format. Run it once, when the format's version is raised."""
 
 import warnings
 from pathlib import Path
@@ -12,8 +12,8 @@ from pymlfa.results.record import FORMAT_VERSION
 SYNTAX = """
     level: 1
       f =~ y1 + c(a, a)*y2 + prior("normal(1, 1)")*y3 + grade
-      f ~ c(s1, s2)*sex + rv("slope")*days
-      y3 ~ f:days
+      f ~ c(s1, s2)*sex + rv("slope")*age
+      y3 ~ f:age
     level: school
       g =~ y1 + c(a, a)*y2 + y3 + grade
       slope ~~ g
@@ -22,12 +22,21 @@ SYNTAX = """
     gap := s1 - s2
 """
 
+
+def keep(model, name):
+    fit = mlfa.sample(model, draws=10, chains=2, random_seed=0)
+    path = Path(__file__).with_name(f"{name}.nc")
+    mlfa.save(fit, path)
+    mlfa.summary(fit, standardized=True)[["free", "mean", "sd"]].to_csv(path.with_suffix(".csv"))
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", mlfa.ModelWarning)
     data = mlfa.datasets.simulate_crossed_counts(160, 12, 5, random_seed=0)
     data["grade"] = pd.cut(data["y5"], [-1, 1, 4, 99], labels=["low", "middle", "high"])
     data["sex"], data["days"] = np.where(data["y4"] % 2, "girl", "boy"), 1 + data.index % 3
     data["region"] = np.where(data["school"] > 6, "north", "south")
+    data["age"] = data.index % 7 - 3
     model = mlfa.sem(
         SYNTAX,
         data,
@@ -36,7 +45,9 @@ if __name__ == "__main__":
         family={"y1": "poisson", "y2": "negative_binomial"},
         offset="days",
     )
-    fit = mlfa.sample(model, draws=10, chains=2, random_seed=0)
-    path = Path(__file__).with_name(f"format_{FORMAT_VERSION}.nc")
-    mlfa.save(fit, path)
-    mlfa.summary(fit, standardized=True)[["free", "mean", "sd"]].to_csv(path.with_suffix(".csv"))
+    keep(model, f"format_{FORMAT_VERSION}")
+    data = data[["school", "region", "sex", "grade", "y1", "y2", "days"]].assign(note="kept")
+    data["y1"], data["days"] = data["y1"].where(data.index % 5 > 0), data["days"].astype("category")
+    responses = ["region", "grade", "y1", "days"]
+    model = mlfa.mixed_response(data, responses=responses, cluster="school", random={"y1": "y2"})
+    keep(model, f"mixed_format_{FORMAT_VERSION}")

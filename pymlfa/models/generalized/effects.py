@@ -18,6 +18,8 @@ from pymlfa.models.generalized.surrogate import refresh
 from pymlfa.models.latent.observations import Observations
 from pymlfa.spec.table import BlockKey
 
+MOST_STORED_EFFECTS = 6000
+"""Beyond this many in a draw, the verbs draw the effects when they need them."""
 _ROUNDS = 3
 _KRYLOV_STARTS = 24
 _WARM_UP = 30

@@ -8,13 +8,13 @@ import xarray as xr
 
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.models.families import FAMILIES, category_chances, simulate
-from pymlfa.models.generalized.conditioning import given_effects
+from pymlfa.models.generalized.conditioning import RowPiece, given_effects
 from pymlfa.models.generalized.effects import cluster_columns, read_effects
 from pymlfa.models.generalized.engine import Engine
 from pymlfa.models.generalized.simulation import draw_responses
 from pymlfa.models.latent.formulation import LatentModel
 from pymlfa.models.latent.standardize import with_unit_factors
-from pymlfa.models.protocol import Piece
+from pymlfa.models.protocol import Completion, Piece
 from pymlfa.models.varying.equations import steady_mask
 
 # A lattice is shifted at random, so a single point is integrated this many times.
@@ -127,15 +127,18 @@ class GeneralizedModel(LatentModel):
         """The part of the rows' factors that the kernel does not give."""
         return self._prior_means(key, values, names)
 
+    def _left_out(self, piece: RowPiece, values: Reals, names: list[str]) -> Reals:
+        key = (piece.group, 0)
+        rows = np.searchsorted(self.members[key], piece.rows)
+        return self.designs[key][rows] @ self._left_out_means(key, values, names)
+
     def _row_latents(
         self, values: Reals, effects: np.ndarray, names: list[str], rng: np.random.Generator | None
     ) -> Iterator[Piece]:
         engine, groups = self._ready(values), range(len(self.table.groups))
         own = [self._named((group, 0), names) for group in groups]
-        coefficients = [self._left_out_means((group, 0), values, own[group]) for group in groups]
         for piece in engine.rows(own, rng is not None).pieces(values, effects, rng or engine.rng):
-            rows = np.searchsorted(self.members[piece.group, 0], piece.rows)
-            means = piece.means + self.designs[piece.group, 0][rows] @ coefficients[piece.group]
+            means = piece.means + self._left_out(piece, values, own[piece.group])
             yield Piece(
                 piece.rows, [names.index(x) for x in own[piece.group]], means, piece.variances
             )
@@ -202,10 +205,36 @@ class GeneralizedModel(LatentModel):
             result[:, at[0], at[1]] = piece.means + noise @ axes.mT
         return result
 
+    def complete(
+        self, values: Reals, rng: np.random.Generator, latents: list[list[str]]
+    ) -> Iterator[Completion]:
+        self._ready(values)
+        count = len(self.response_names)
+        for state in values:
+            own, effects = self._split(state[None], rng)
+            cells = np.full((self.data.size, count + len(latents[0])), np.nan)
+            for piece, draws in self._predict(own, effects, rng, self.response_names, latents[0]):
+                cells[np.ix_(piece.units, np.array(piece.columns, dtype=int))] = draws[0]
+            above = [
+                self._draw_clusters(own, effects, rng, level, names)[0]
+                for level, names in enumerate(latents[1:], start=1)
+            ]
+            yield Completion(cells[:, :count], [cells[:, count:], *above])
+
     def predictive(
         self, values: Reals, rng: np.random.Generator, names: list[str]
     ) -> Iterator[tuple[Piece, Reals]]:
-        values, effects = self._split(values, rng)
+        return self._predict(*self._split(values, rng), rng, names, [])
+
+    def _predict(
+        self,
+        values: Reals,
+        effects: np.ndarray,
+        rng: np.random.Generator,
+        names: list[str],
+        factors: list[str],
+    ) -> Iterator[tuple[Piece, Reals]]:
+        """The rows' `factors` are drawn with the responses, and their columns follow those."""
         engine, groups = self._ready(values), range(len(self.table.groups))
         own = [
             [name for name in names if name in self.own_responses((group, 0))] for group in groups
@@ -225,10 +254,16 @@ class GeneralizedModel(LatentModel):
                     means[..., column], variances[..., column] = found or (draws[..., column], 0.0)
                     if response.categories:
                         chances[name] = category_chances(response, given).mean(axis=0)
-            return Piece(rows, [names.index(x) for x in wanted], means, variances, chances), draws
+            return Piece(
+                rows, [(names + factors).index(x) for x in wanted], means, variances, chances
+            ), draws
 
-        for piece in engine.rows(own, True).pieces(values, effects, rng) if any(own) else ():
-            yield finished(piece.group, piece.rows, own[piece.group], piece.means)
+        named = [self._named((group, 0), factors) for group in groups]
+        joint = [first + second for first, second in zip(own, named, strict=True)]
+        for piece in engine.rows(joint, True).pieces(values, effects, rng) if any(joint) else ():
+            if latent := named[piece.group]:
+                piece.means[..., -len(latent) :] += self._left_out(piece, values, latent)
+            yield finished(piece.group, piece.rows, joint[piece.group], piece.means)
         columns = cluster_columns(self)
         for group, structure in enumerate(engine.structures):
             upper = [x for x in names if x in self.group_responses(group) and x not in own[group]]

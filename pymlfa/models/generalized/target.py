@@ -13,7 +13,7 @@ from pymlfa.kernels.callbacks import Density
 from pymlfa.kernels.generalized.posterior import log_posterior
 from pymlfa.kernels.jit import Reals
 from pymlfa.models.curvature import climb_whitened, whiten
-from pymlfa.models.generalized.effects import cluster_columns, effects_dataset
+from pymlfa.models.generalized.effects import MOST_STORED_EFFECTS, cluster_columns, effects_dataset
 from pymlfa.models.generalized.layout import Layout
 from pymlfa.models.generalized.surrogate import refresh
 from pymlfa.models.latent.target import LatentTarget
@@ -26,9 +26,6 @@ _CHECKED_POINTS = 12
 _REVIEWED_DRAWS = 60
 # Before sampling, the grid is held to a stricter bound, over a wider spread than the posterior's.
 _MARGIN, _OVERDISPERSION = 5.0, 1.5
-# Beyond this many cluster effects in a draw, the verbs draw them when they need them. Random
-# coefficients are slower to draw and more often wanted, so they get twice the room.
-MOST_STORED_EFFECTS = 6000
 
 LATENTS = "latent_coordinates"
 

@@ -11,9 +11,15 @@ from pymlfa.models.latent import effect_sizes
 from pymlfa.models.latent.conditioning import condition_group, group_moments
 from pymlfa.models.latent.observations import Observations
 from pymlfa.models.latent.saturated import SaturatedComparison
-from pymlfa.models.latent.simulation import draw_block, draw_given_data, draw_new, to_responses
+from pymlfa.models.latent.simulation import (
+    Draw,
+    draw_block,
+    draw_given_data,
+    draw_new,
+    to_responses,
+)
 from pymlfa.models.latent.standardize import standardize, weak_marker_cautions
-from pymlfa.models.protocol import EffectSize, Piece, Quantities, Scope
+from pymlfa.models.protocol import Completion, EffectSize, Piece, Quantities, Scope
 
 
 class LatentModel(Observations):
@@ -35,6 +41,10 @@ class LatentModel(Observations):
 
     def cautions(self, values: Reals) -> list[str]:
         return weak_marker_cautions(self.table, values)
+
+    def variance_of(self, variable: tuple[int, int, str], values: Reals) -> Reals:
+        key = variable[:2]
+        return self.variances(key, values)[:, self.blocks[key].position[variable[2]]]
 
     def effect_sizes(self, name: EffectSize, values: Reals) -> Quantities:
         return effect_sizes.BY_NAME[name](self, values)
@@ -97,7 +107,9 @@ class LatentModel(Observations):
     def draw_latents(
         self, values: Reals, rng: np.random.Generator, level: int, names: list[str]
     ) -> Reals:
-        draw = draw_given_data(self, values, rng)
+        return self._latents_of(draw_given_data(self, values, rng), level, names)
+
+    def _latents_of(self, draw: Draw, level: int, names: list[str]) -> Reals:
         keys = [key for key in self.blocks if key[1] == level]
         result = np.full((sum(len(self.members[key]) for key in keys), len(names)), np.nan)
         for key in keys:
@@ -111,6 +123,14 @@ class LatentModel(Observations):
         self, values: Reals, rng: np.random.Generator, level: int, names: list[str]
     ) -> Iterator[Reals]:
         return (self.draw_latents(own, rng, level, names)[None] for own in values)
+
+    def complete(
+        self, values: Reals, rng: np.random.Generator, latents: list[list[str]]
+    ) -> Iterator[Completion]:
+        for own in values:
+            draw = draw_given_data(self, own, rng)
+            drawn = [self._latents_of(draw, level, names) for level, names in enumerate(latents)]
+            yield Completion(to_responses(self, draw), drawn)
 
     def predictive(
         self, values: Reals, rng: np.random.Generator, names: list[str]

@@ -4,17 +4,19 @@ A cluster level has the variance of a variable's mean given that level. The rows
 which is the average variance inside a cluster. Covariates count as normal, with their own moments.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from pymlfa.data.moments import pairwise_covariance
 from pymlfa.kernels.jit import Reals
-from pymlfa.models.latent.implied import joint_covariance
+from pymlfa.models.latent.formulation import LatentModel
+from pymlfa.models.latent.implied import in_chunks, joint_covariance
 from pymlfa.models.latent.observations import Observations
 from pymlfa.models.varying.equations import Equations, propagate, steady_mask
 from pymlfa.models.varying.polynomials import Expectations, Polynomial
+from pymlfa.spec.table import BlockKey
 
 _COVARIATES = -1
 
@@ -74,3 +76,47 @@ class Decomposition:
         reached = propagate(self.paths, {factor: self.variables[factor]})
         part = sum(key * reached.get(name, 0.0) for name, key in keys.items())
         return self.at_level(total, 0), self.at_level(part, 0)
+
+
+class VaryingVariances(LatentModel):
+    """The variances behind standardised results and effect sizes, from that split."""
+
+    def _decomposed(
+        self, group: int, values: Reals, compute: Callable[[Decomposition], list]
+    ) -> Reals:
+        """Draws x the quantities that `compute` lists."""
+
+        def of_chunk(own: Reals) -> Reals:
+            found = compute(Decomposition(self, group, own))
+            return np.column_stack([np.broadcast_to(x, len(own)) for x in found])
+
+        return in_chunks(max(self.blocks.values(), key=lambda block: block.width), values, of_chunk)
+
+    def _at_level(self, key: BlockKey, values: Reals, names: list[str]) -> Reals:
+        return self._decomposed(
+            key[0], values, lambda own: [own.at_level(own.variables[x], key[1]) for x in names]
+        )
+
+    def variances(self, key: BlockKey, values: Reals) -> Reals:
+        found, block = super().variances(key, values), self.blocks[key]
+        if self.table.varying and not key[1]:
+            names, chance = [*block.observed, *block.latent], self.count_variances(key, values)
+            found[:, : block.size] = self._at_level(key, values, names) + chance[:, : block.size]
+        return found
+
+    def shares(self, key: BlockKey, values: Reals) -> dict[str, Reals]:
+        """A level also has a share in the rows' variables through its coefficients."""
+        found, within = super().shares(key, values), self.blocks[key[0], 0]
+        if not (self.table.varying and key[1]):
+            return found
+        names = within.observed + [x for x in within.latent if x not in found]
+        shares = dict(zip(names, self._at_level(key, values, names).T, strict=True))
+        return found | {name: own for name, own in shares.items() if name in found or own.any()}
+
+    def composite(
+        self, key: BlockKey, values: Reals, factor: str, keys: dict[str, float]
+    ) -> tuple[Reals, Reals]:
+        if key[1]:
+            return super().composite(key, values, factor, keys)
+        found = self._decomposed(key[0], values, lambda own: list(own.composite(factor, keys)))
+        return found[:, 0], found[:, 1]

@@ -131,10 +131,7 @@ def _curves(clusters: ClusterDraws, position: int) -> tuple[Reals, Reals]:
         table.rows[position],
         (len(values), len(clusters.members(table.rows[position].group))),
     )
-    model = clusters.posterior.model
-    variance = model.variances(row.block, values)[
-        :, model.blocks[row.block].position[row.lhs]
-    ].mean()
+    variance = clusters.posterior.model.variance_of((*row.block, row.lhs), values).mean()
     factor = np.linspace(-3, 3, _POINTS) * max(variance, 1.0 * (variance < 1e-12)) ** 0.5
     intercept = clusters.location(clusters.intercept_row(row.group, row.rhs))
     eta = intercept[..., None] + clusters.coefficient(position)[..., None] * factor

@@ -1,0 +1,63 @@
+"""Tell the columns that an imputation model should carry along, and not model."""
+
+import re
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from pymlfa.data.classifications import Classification
+from pymlfa.data.columns import MAX_CATEGORIES
+
+_NAMED_AS_ID = re.compile(r"(?i:(^|[\W_])(id|identifier|uuid)([\W_]|$)|^unnamed: 0$)|[a-z]I[Dd]$")
+_DATE = re.compile(r"\s*(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/. ])\w{1,9}\3(\d\d){1,2})([ T].*)?")
+_MODELLED_CONTENT = {
+    "string", "mixed", "mixed-integer", "integer", "floating", "mixed-integer-float", "decimal",
+    "boolean", "categorical", "complex", "empty",
+}  # fmt: skip
+_FEWEST_LABELS = 20
+# A column such as party_id, with no more values than this, holds categories.
+_MOST_CODES = 12
+# Whole numbers that all differ are labels if chance would have given this many ties.
+_EXPECTED_TIES = 7
+
+
+def why_carried(values: pd.Series, clusters: Classification | None) -> str | None:
+    """What a column looks like, if it is no measurement."""
+    seen = values.dropna()
+    if str(values.dtype).startswith("dictionary"):
+        seen = seen.astype(object)
+    content = types.infer_dtype(seen)
+    if seen.empty or content == "boolean" or getattr(values.dtype, "ordered", False):
+        return None
+    if content not in _MODELLED_CONTENT and not types.is_numeric_dtype(values.dtype):
+        return "dates or times" if re.search("date|time|period", content) else f"{content} values"
+    try:
+        codes, distinct = pd.factorize(values.astype(seen.dtype))
+    except TypeError:
+        return "lists or the like"
+    units = len(seen)
+    if clusters is not None and not clusters.varies(np.where(codes < 0, np.nan, codes)).any():
+        units = len(np.unique(clusters.codes[codes >= 0]))
+    named = bool(_NAMED_AS_ID.search(str(values.name))) and len(distinct) > _MOST_CODES
+    if content in ("string", "mixed", "mixed-integer", "categorical"):
+        return "an identifier" if named else _of_labels(pd.Series(map(str, distinct)), units)
+    numbers = np.asarray(distinct, dtype=np.float64 if content != "complex" else complex).real
+    if not np.isfinite(numbers).all() or (numbers % 1).any():
+        return None
+    by_design = len(distinct) == units and units**2 > 2 * _EXPECTED_TIES * np.ptp(numbers) > 0
+    return "an identifier" if named or by_design else None
+
+
+def _of_labels(labels: pd.Series, units: int) -> str | None:
+    if labels.map(lambda text: bool(_DATE.fullmatch(text))).all():
+        return "dates or times"
+    if len(labels) == units >= _FEWEST_LABELS // 2 and labels.str.fullmatch(r"[^\s.,]+").all():
+        return "an identifier"
+    # Numbers stored as text are a mistake, which has its own message.
+    if pd.to_numeric(labels.str.replace(",", "."), errors="coerce").notna().mean() > 0.5:
+        return None
+    many = len(labels) > MAX_CATEGORIES or len(labels) > max(
+        units / 4, min(_FEWEST_LABELS, units - 1)
+    )
+    return "free text" if many else None

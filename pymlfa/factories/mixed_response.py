@@ -1,0 +1,203 @@
+"""The joint model of mixed responses, for multiple imputation and for prediction across levels."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pymlfa.arguments import Names, flag, one_of
+from pymlfa.data.checks import check_columns, check_dependence
+from pymlfa.data.cluster_checks import check_labels
+from pymlfa.data.columns import as_frame, is_categorical, numbers
+from pymlfa.data.dataset import read_dataset
+from pymlfa.data.discrete import family_of_dtype, find_categories, find_unordered
+from pymlfa.data.variables import expand_predictors
+from pymlfa.errors import DataError, DataWarning, UnsupportedError, listing, warn
+from pymlfa.factories.arguments import one_column, read_levels
+from pymlfa.factories.mixed_roles import Roles, read_roles
+from pymlfa.factories.responses import GAUSSIAN, PerResponse, ResponseOptions
+from pymlfa.models.families import FAMILIES
+from pymlfa.models.mixed.build import build_model
+from pymlfa.spec.build import build_table
+from pymlfa.spec.defaults import Conventions
+from pymlfa.spec.limits import MAX_FREE_PARAMETERS
+from pymlfa.spec.prior_choice import choose_priors
+from pymlfa.spec.program import Program, Section, Term
+from pymlfa.spec.responses import Discrete
+from pymlfa.spec.table import WITHIN, Table
+from pymlfa.spec.validity import validate
+
+_FAMILIES = (GAUSSIAN, "bernoulli", "ordinal", "nominal")
+_MOST_CODES = 7
+
+
+def mixed_response(
+    data: pd.DataFrame,
+    *,
+    responses: Names | None = None,
+    cluster: str | None = None,
+    predictors: Names | Mapping[str, Names] = (),
+    random: Names | Mapping[str, Names] = (),
+    family: PerResponse[str] = None,
+    levels: Mapping[str, str | int] | None = None,
+    priors: Mapping[str, str] | None = None,
+    marginalize: bool = True,
+) -> pm.Model:
+    """Build a joint model of continuous, binary, ordinal and nominal responses at two levels.
+
+    Every response is a normal variable, or is cut from latent ones. They all covary within the
+    clusters. Between them, the random intercepts and slopes covary with each other and with the
+    cluster-level responses (Goldstein et al., 2008, chapter 3). Sample it, and call `impute` or
+    `predict`.
+
+    Parameters
+    ----------
+    data : pandas.DataFrame
+        A row for each observation. Incomplete rows are kept, and the frame is not changed.
+    responses : list of str, optional
+        By default every other column, except those that look like identifiers, dates or free text.
+    cluster : str, optional
+        The column of cluster labels.
+    predictors : list of str, or mapping, optional
+        Complete columns to condition on. In a list, each predicts every response that it can: one
+        that varies by row cannot predict a cluster-level response. A mapping gives a list for a
+        response, or for all the responses of a level, ``"within"`` or the cluster column.
+    random : list of str, or mapping, optional
+        The predictors whose slopes vary over clusters, for every row-level response or for each.
+        Intercepts always vary.
+    family : str or mapping, optional
+        ``"gaussian"``, ``"bernoulli"``, ``"ordinal"`` or ``"nominal"``. By default the dtype
+        decides, and numbers with only two values are Bernoulli.
+    levels : mapping, optional
+        From a column to ``"within"`` or the cluster column. By default a column that is constant
+        inside every cluster belongs to the clusters. Stating it makes a conflict an error.
+    priors : mapping, optional
+        From a parameter's name or class to a distribution, as in `sem`.
+    marginalize : bool, default True
+        With False, `sample` runs NUTS on the PyMC graph, and not the far quicker Gibbs steps.
+
+    Returns
+    -------
+    pymc.Model
+
+    Examples
+    --------
+    >>> import pymlfa as mlfa
+    >>> pupils = mlfa.datasets.simulate_class_sizes(missing=0.2, random_seed=1)
+    >>> model = mlfa.mixed_response(pupils, cluster="classroom")
+    >>> mlfa.parameters(model).query("lhs == rhs == 'class_size'").index[0]
+    'class_size ~~ class_size @classroom'
+    """
+    frame, marginalize = as_frame(data), flag(marginalize, "marginalize")
+    clusters = read_levels(frame, one_column(cluster, "cluster"), None)
+    stated = [str(name) for name in family] if isinstance(family, Mapping) else []
+    roles = read_roles(
+        frame, next(iter(clusters), None), responses, predictors, random, levels, stated
+    )
+    described = _describe(frame, list(roles.predictors), family)
+    nominal = {name: own for name, own in described.items() if own.family == "nominal"}
+    discrete = {name: own for name, own in described.items() if name not in nominal}
+    indicants = {name: own.indicants(name) for name, own in nominal.items()}
+    names = [WITHIN, *(own.name for own in clusters)]
+    program = _program(frame, roles, indicants, names)
+    table = build_table(program, Conventions(), levels=names, discrete=discrete)
+    table, sources = expand_predictors(replace(table, nominal=nominal), program, frame)
+    sources |= {x: ((y, label),) for y, own in indicants.items() for x, label in own.items()}
+    dataset = read_dataset(frame, table, sources, clusters, None)
+    check_columns(dataset, table, list(sources))
+    for own in clusters:
+        check_labels(dataset, table, 1, own)
+        _note_few_clusters(table, own.name, own.size)
+    check_dependence(dataset, validate(table))
+    table = choose_priors(table, priors, [])
+    return build_model(table, dataset, marginalize, {"factory": "mixed_response"})
+
+
+def _describe(
+    frame: pd.DataFrame, responses: list[str], family: PerResponse[str]
+) -> dict[str, Discrete]:
+    """The responses that are not Gaussian."""
+    stated, found = ResponseOptions(family).by_response("family", responses, responses), {}
+    coded: list[str] = []
+    for name in responses:
+        values = frame[name]
+        own = stated.get(name) or family_of_dtype(values)
+        if isinstance(own, str) and own in FAMILIES and own not in _FAMILIES:
+            raise UnsupportedError(
+                f"mixed_response has no {own} family. Model {name!r} as ordinal, or as gaussian "
+                "with bounds= and rounding= in impute."
+            )
+        if name not in stated and not is_categorical(values) and _two_whole_numbers(values):
+            own = "bernoulli"
+        if one_of(own, _FAMILIES, "family") == "nominal":
+            support = find_unordered(values)
+        elif own != GAUSSIAN:
+            support = find_categories(values, own == "bernoulli" and not _two_whole_numbers(values))
+        else:
+            coded += [name] * (name not in stated and _looks_coded(values))
+            continue
+        found[name] = Discrete(own if len(support[0]) > 2 else "bernoulli", "probit", *support)
+    if coded:
+        warn(
+            f"{listing(coded)} holds a few whole numbers, and is modelled and imputed as "
+            "continuous. If they are codes, give family= 'ordinal' or 'nominal' for it, and if "
+            "not, 'gaussian'.",
+            DataWarning,
+        )
+    return found
+
+
+def _looks_coded(values: pd.Series) -> bool:
+    own = numbers(values)
+    few = 2 < values.nunique() <= min(_MOST_CODES, values.count() / 3)
+    return bool(few and np.isnan(own).any() and not np.nansum(own % 1))
+
+
+def _two_whole_numbers(values: pd.Series) -> bool:
+    if is_categorical(values) or values.nunique() != 2:
+        return False
+    return not np.nansum(numbers(values) % 1)
+
+
+def _program(
+    frame: pd.DataFrame, roles: Roles, indicants: dict[str, dict[str, str]], levels: list[str]
+) -> Program:
+    variables = {name: list(indicants.get(name, [name])) for name in roles.predictors}
+    source = {x: name for name, own in variables.items() for x in own}
+    of_rows, of_clusters = ([x for y in roles.responses(k) for x in variables[y]] for k in (0, 1))
+    slopes = {(y, x): f"slope[{y}:{x}]" for y in of_rows for x in roles.random[source[y]]}
+    made = [*slopes.values(), *(x for own in indicants.values() for x in own)]
+    if taken := [name for name in made if name in frame.columns]:
+        raise DataError(f"{listing(taken)} is a column, and a part of the model. Rename it.")
+    columns = [of_rows, [*of_rows, *slopes.values(), *of_clusters]][: len(levels)]
+    if sum(len(own) ** 2 for own in columns) > 2 * MAX_FREE_PARAMETERS:
+        raise DataError(
+            f"The responses make {len(columns[-1]):,} normal variables, whose covariances pass the "
+            f"limit of {MAX_FREE_PARAMETERS:,} parameters. Choose fewer with responses=, or merge "
+            "categories, each of which has its own."
+        )
+    sections = [Section(level=name if len(levels) > 1 else None) for name in levels]
+    for name, predictors in roles.predictors.items():
+        for y, x in itertools.product(variables[name], predictors):
+            modifiers = {"rv": (slopes[y, x],)} if (y, x) in slopes else {}
+            sections[roles.levels[x]].terms.append(Term(y, "~", x, modifiers))  # type: ignore[arg-type]
+    for level, (section, own) in enumerate(zip(sections, columns, strict=True)):
+        for a, b in itertools.combinations_with_replacement(own, 2):
+            name = source.get(a, "")
+            siblings = name in indicants and name == source.get(b) and roles.levels[name] == level
+            section.terms.append(Term(a, "~~", b, {"fixed": (float(a == b),)} if siblings else {}))
+    return Program(sections)
+
+
+def _note_few_clusters(table: Table, name: str, count: int) -> None:
+    size = sum(row.is_variance and row.level == 1 for row in table.rows)
+    if count <= size:
+        warn(
+            f"{name!r} has {count} clusters for {size} random effects and cluster-level responses, "
+            "too few to estimate how they covary, so imputations lean on the priors. Choose fewer "
+            f"responses, or make {name!r} a categorical predictor in place of the cluster.",
+            DataWarning,
+        )

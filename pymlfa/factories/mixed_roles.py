@@ -1,0 +1,209 @@
+"""Read what `mixed_response` is to model: the responses, their levels and their predictors."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pymlfa.arguments import names
+from pymlfa.data.classifications import Classification
+from pymlfa.data.columns import column, comparable, is_categorical, rows_named
+from pymlfa.data.passengers import why_carried
+from pymlfa.errors import DataError, DataWarning, ModelError, listing, suggestion, warn
+from pymlfa.spec.table import WITHIN
+
+# A column that varies inside no more than this share of the clusters may hold slips.
+_FEW_EXCEPTIONS = 0.05
+_FEWEST_REPEATS = 3
+
+
+@dataclass(frozen=True)
+class Roles:
+    levels: dict[str, int]
+    """Of each response and predictor: 0 for the rows, 1 for the clusters."""
+    predictors: dict[str, list[str]]
+    """For each response."""
+    random: dict[str, list[str]]
+
+    def responses(self, level: int) -> list[str]:
+        return [name for name in self.predictors if self.levels[name] == level]
+
+
+def read_roles(
+    frame: pd.DataFrame,
+    clusters: Classification | None,
+    responses: object,
+    predictors: object,
+    random: object,
+    levels: object,
+    stated: list[str],
+) -> Roles:
+    """`stated` are columns that other arguments name as responses."""
+    given = list(dict.fromkeys(_all_names(predictors, "predictors") + _all_names(random, "random")))
+    labels = [] if clusters is None else [clusters.name]
+    if responses is None:
+        chosen = _other_columns(frame, clusters, given + labels, stated)
+    else:
+        chosen = list(dict.fromkeys(names(responses, "responses")))
+    if not chosen:
+        raise ModelError("No column is left to be a response.")
+    if both := [x for x in chosen if x in given + labels] + [x for x in given if x in labels]:
+        raise ModelError(
+            f"{listing(both)} can be only one of a response, a predictor and the cluster label."
+        )
+    found = _levels(frame, clusters, chosen, given, levels)
+    for name in given:
+        _require_complete(frame[name], clusters if found[name] else None)
+    if not (of_rows := [name for name in chosen if not found[name]]):
+        raise DataError(
+            f"Every response is constant inside the clusters of {labels[0]!r}. Keep one row for "
+            "each cluster, and leave cluster= out."
+        )
+    slopes = _by_response(random, "random", of_rows, found, labels)
+    if wrong := [x for x in _all_names(random, "random") if found[x] or clusters is None]:
+        raise ModelError(
+            f"A random slope needs cluster=, and a predictor that varies inside the clusters. "
+            f"{listing(wrong)} cannot have one."
+        )
+    for name in _all_names(random, "random"):
+        if is_categorical(frame[name]) and frame[name].nunique() > 2:
+            raise ModelError(
+                f"{name!r} has several categories. For random slopes, add its dummies as columns."
+            )
+    fixed = _by_response(predictors, "predictors", chosen, found, labels)
+    return Roles(
+        found, {x: list(dict.fromkeys(fixed[x] + slopes.get(x, []))) for x in chosen}, slopes
+    )
+
+
+def _all_names(given: object, argument: str) -> list[str]:
+    lists = given.values() if isinstance(given, Mapping) else [given]
+    return [name for own in lists for name in names(own, argument)]
+
+
+def _other_columns(
+    frame: pd.DataFrame, clusters: Classification | None, taken: list[str], stated: list[str]
+) -> list[str]:
+    rest = [name for name in frame.columns if name not in taken]
+    reasons = {x: why_carried(column(frame, x), clusters) for x in rest if x not in stated}
+    carried = [
+        f"{name!r} ({reason}{', left incomplete' * frame[name].hasnans})"
+        for name, reason in reasons.items()
+        if reason
+    ]
+    if carried:
+        warn(
+            f"Carried along untouched, and not modelled: {', '.join(carried)}. To choose "
+            "otherwise, or to silence this, list the columns to model in responses=.",
+            DataWarning,
+        )
+    return [name for name in rest if not reasons.get(name)]
+
+
+def _levels(
+    frame: pd.DataFrame,
+    clusters: Classification | None,
+    responses: list[str],
+    predictors: list[str],
+    levels: object,
+) -> dict[str, int]:
+    every = responses + predictors
+    values = {name: comparable(column(frame, name)) for name in every}
+    if levels is not None and (clusters is None or not isinstance(levels, Mapping)):
+        raise ModelError("levels needs cluster=, and maps columns to 'within' or that column.")
+    if clusters is None:
+        return dict.fromkeys(every, 0)
+    stated = {str(name): _level(level, clusters.name) for name, level in dict(levels or {}).items()}
+    for name in set(stated) - set(every):
+        raise ModelError(
+            f"levels names {name!r}, which the model does not use.{suggestion(name, every)}"
+        )
+    return {
+        name: _read_level(name, own, clusters, stated.get(name), name in responses)
+        for name, own in values.items()
+    }
+
+
+def _read_level(
+    name: str, values: np.ndarray, clusters: Classification, stated: int | None, response: bool
+) -> int:
+    varies, counts = clusters.varies(values), np.bincount(clusters.codes, ~np.isnan(values))
+    exceptions, repeated = listing(clusters.labels[varies]), (counts > 1).sum()
+    ambiguous = not varies.any() and repeated < _FEWEST_REPEATS
+    ambiguous &= ((counts > 0) & (counts < np.bincount(clusters.codes))).any()
+    if stated == 1 and varies.any():
+        raise DataError(
+            f"{name!r} is stated to be of the {clusters.name!r} level, but takes different values "
+            f"inside the clusters {exceptions}. Correct them."
+        )
+    if stated == 0 and not (varies.any() or ambiguous):
+        raise DataError(
+            f"{name!r} is stated to be of the within level, but is constant inside every cluster "
+            f"of {clusters.name!r}. Leave its level to be read from the data."
+        )
+    if stated is not None:
+        return stated
+    if ambiguous:
+        warn(
+            f"{name!r} is hardly ever observed twice in a cluster, and is taken as one value for "
+            f"all its rows. Confirm that with levels={{{name!r}: {clusters.name!r}}}, or if it "
+            "differs by row, say 'within'.",
+            DataWarning,
+        )
+    slips = response and 0 < varies.sum() <= _FEW_EXCEPTIONS * repeated
+    if slips and np.nanstd(clusters.one_value(values)[~varies]) > 0:
+        warn(
+            f"{name!r} is constant inside every cluster but {exceptions}, and so is modelled as "
+            "varying by row. If it belongs to the clusters, correct those values. If not, say "
+            f"levels={{{name!r}: 'within'}}.",
+            DataWarning,
+        )
+    return int(not varies.any())
+
+
+def _level(level: object, cluster: str) -> int:
+    known = {"1": 0, "2": 1, "between": 1, WITHIN: 0, cluster: 1}
+    if str(level) not in known:
+        raise ModelError(f"A level is {WITHIN!r} or {cluster!r}, or 1 or 2, not {level!r}.")
+    return known[str(level)]
+
+
+def _require_complete(values: pd.Series, clusters: Classification | None) -> None:
+    own = comparable(values)
+    missing = np.isnan(own if clusters is None else clusters.one_value(own)[clusters.codes])
+    if missing.any():
+        raise DataError(
+            f"The predictor {values.name!r} is missing in {rows_named(values.index, missing)}, and "
+            "the model conditions on it. Make it a response, so that it is imputed too, or fill "
+            "it in, or remove those rows yourself."
+        )
+
+
+def _by_response(
+    given: object, argument: str, responses: list[str], levels: dict[str, int], labels: list[str]
+) -> dict[str, list[str]]:
+    """A plain list gives each response those that vary no faster than it does."""
+    if not isinstance(given, Mapping):
+        listed = list(dict.fromkeys(names(given, argument)))
+        return {y: [x for x in listed if levels[x] >= levels[y]] for y in responses}
+    of_level = {
+        x: k for x, k in {"1": 0, "2": 1, "between": 1, WITHIN: 0}.items() if k <= len(labels)
+    }
+    of_level |= dict.fromkeys(labels, 1)
+    found: dict[str, list[str]] = {name: [] for name in responses}
+    for key, own in ((str(key), names(own, argument)) for key, own in given.items()):
+        chosen = [key] if key in found else [y for y in responses if levels[y] == of_level.get(key)]
+        if not chosen:
+            raise ModelError(
+                f"{argument} names {key!r}, which is neither a response that can have them nor "
+                f"the level of one.{suggestion(key, [*responses, WITHIN, *labels])}"
+            )
+        for name in chosen:
+            if faster := [x for x in own if levels[x] < levels[name]]:
+                raise ModelError(
+                    f"{name!r} has one value for each cluster, so {listing(faster)}, which varies "
+                    "inside them, cannot predict it. Add its cluster mean as a column."
+                )
+            found[name] = list(dict.fromkeys(found[name] + own))
+    return found

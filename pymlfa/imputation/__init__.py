@@ -1,0 +1,1 @@
+"""Completed data sets, their export, and the pooling of their analyses."""

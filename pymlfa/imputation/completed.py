@@ -1,0 +1,152 @@
+"""The completed data sets, kept as the original and its imputed cells."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import overload
+
+import numpy as np
+import pandas as pd
+
+from pymlfa.data.columns import LABELS
+from pymlfa.errors import DataError
+from pymlfa.files import PathLike
+from pymlfa.imputation.columns import Imputed
+from pymlfa.imputation.export import Format, export
+from pymlfa.imputation.stack import Stack
+from pymlfa.kernels.jit import Reals
+
+
+class Imputations(Sequence[pd.DataFrame]):
+    """The completed frames that `impute` returns. Each is made anew when it is asked for.
+
+    Examples
+    --------
+    >>> import pymlfa as mlfa
+    >>> scores = mlfa.datasets.simulate_growth(100, missing=0.1, random_seed=1)
+    >>> fit = mlfa.sample(mlfa.mixed_response(scores), random_seed=1, progressbar=False)
+    >>> imputations = mlfa.impute(fit, 5, progressbar=False)
+    >>> len(imputations), imputations[0].shape == imputations.original.shape
+    (5, True)
+    """
+
+    def __init__(
+        self,
+        count: int,
+        original: pd.DataFrame,
+        known: pd.DataFrame,
+        cells: Mapping[str, Imputed],
+        latents: Mapping[str, Reals],
+        categorical: Sequence[str],
+    ) -> None:
+        """`known` is the original with each cluster's values in all its rows."""
+        self._count, self._original, self._known = count, original, known
+        self._latents, self._categorical, self.cells = latents, categorical, cells
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __repr__(self) -> str:
+        cells = sum(len(own.rows) for own in self.cells.values())
+        cells += (self._known.count() - self._original.count().to_numpy()).sum()
+        rows, columns = self._original.shape
+        return (
+            f"<{self._count} imputations of {cells:,} cells in {rows:,} rows and {columns} "
+            f"columns{''.join(f', with {name}' for name in self._latents)}>"
+        )
+
+    @overload
+    def __getitem__(self, position: int) -> pd.DataFrame: ...
+
+    @overload
+    def __getitem__(self, position: slice) -> list[pd.DataFrame]: ...
+
+    def __getitem__(self, position: int | slice) -> pd.DataFrame | list[pd.DataFrame]:
+        chosen = range(self._count)[position]
+        if isinstance(chosen, range):
+            return [self[k] for k in chosen]
+        return self._labelled(self._block(chosen + 1))
+
+    def __iter__(self) -> Iterator[pd.DataFrame]:
+        return (self[k] for k in range(self._count))
+
+    @property
+    def original(self) -> pd.DataFrame:
+        """The incomplete data."""
+        return self._labelled(self._original.copy())
+
+    def _labelled(self, frame: pd.DataFrame) -> pd.DataFrame:
+        labels, frame.attrs = self._original.attrs.get(LABELS), {}
+        return frame.rename(columns=labels) if labels else frame
+
+    def _block(self, number: int) -> pd.DataFrame:
+        """Block 0 is the original, where the plausible values are missing."""
+        frame = (self._known if number else self._original).copy()
+        for name, own in self.cells.items() if number else ():
+            frame[name] = own.fill(frame[name], number - 1).array
+            if self._known[name].dtype == object:
+                frame[name] = frame[name].astype(object)
+        for name, values in self._latents.items():
+            frame[name] = values[number - 1] if number else np.nan
+        return frame
+
+    @property
+    def _stack(self) -> Stack:
+        return Stack(self._block, self._count, self._categorical)
+
+    def to_long(self) -> pd.DataFrame:
+        """Stack the original and the completed frames, as mice does.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``.imp`` is 0 for the original, and ``.id`` numbers the rows of a block from 1. An index
+            that is more than the rows' positions becomes a column.
+
+        Examples
+        --------
+        >>> import pymlfa as mlfa
+        >>> scores = mlfa.datasets.simulate_growth(100, missing=0.1, random_seed=1)
+        >>> fit = mlfa.sample(mlfa.mixed_response(scores), random_seed=1, progressbar=False)
+        >>> long = mlfa.impute(fit, 5, progressbar=False).to_long()
+        >>> list(long.columns[:2]), len(long)
+        (['.imp', '.id'], 600)
+        """
+        if {".imp", ".id"} & set(self._original.columns):
+            raise DataError("The data have a column '.imp' or '.id' of their own. Rename it.")
+        return self._labelled(self._stack.long(".imp", ".id"))
+
+    def export(
+        self,
+        path: PathLike,
+        format: Format | None = None,
+        *,
+        overwrite: bool = False,
+        spreadsheet: bool = False,
+    ) -> dict[str, str]:
+        """Write the imputations for another program, whole or not at all.
+
+        Parameters
+        ----------
+        path : str or path
+            For Mplus it names the list file, and the other files are written beside it.
+        format : {"csv", "stata", "spss", "mplus", "netcdf"}, optional
+            By default from the suffix: ``.csv``, ``.dta``, ``.sav``, ``.dat`` or ``.nc``.
+        overwrite : bool, default False
+        spreadsheet : bool, default False
+            In a CSV file, put an apostrophe before text that a spreadsheet would run as a formula.
+
+        Returns
+        -------
+        dict
+            The new name of each column that the format made it rename. A warning lists them too.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> import pymlfa as mlfa
+        >>> scores = mlfa.datasets.simulate_growth(100, missing=0.1, random_seed=1)
+        >>> fit = mlfa.sample(mlfa.mixed_response(scores), random_seed=1, progressbar=False)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     mlfa.impute(fit, 5, progressbar=False).export(pathlib.Path(folder) / "scores.dta")
+        {}
+        """
+        return export(self._stack, path, format, overwrite, spreadsheet)

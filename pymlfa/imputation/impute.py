@@ -1,0 +1,257 @@
+"""The `impute` verb."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymlfa.arguments import Seed, count, flag, one_of, positive
+from pymlfa.data.columns import as_frame, rows_named
+from pymlfa.data.dataset import Dataset
+from pymlfa.errors import ConvergenceWarning, DataWarning, ModelError, listing, warn
+from pymlfa.imputation.columns import Imputed, Limits, as_values, replace_cells
+from pymlfa.imputation.completed import Imputations
+from pymlfa.imputation.stack import unused
+from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.models.protocol import Formulation
+from pymlfa.progress import counting
+from pymlfa.results.frames import restore_whole
+from pymlfa.results.mixing import mixing
+from pymlfa.results.posterior import Posterior
+from pymlfa.spec.table import Table
+
+# Draws this many autocorrelation times apart correlate about 0.05.
+_SPACING = 1.5
+
+type Bounds = Mapping[str, Sequence[float | None] | str] | str
+
+
+def impute(
+    fit: xr.DataTree,
+    m: int = 20,
+    *,
+    bounds: Bounds | None = None,
+    rounding: Mapping[str, float] | None = None,
+    plausible_values: bool = False,
+    data: pd.DataFrame | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+) -> Imputations:
+    """Complete the data `m` times, each under its own posterior draw.
+
+    Observed cells, dtypes, categories, the index and all other columns stay as they were. So a
+    column of integers gets whole numbers. A cluster-level response gets one value for each cluster.
+
+    Parameters
+    ----------
+    fit : xarray.DataTree
+        Of `mixed_response`, or of any latent variable model.
+    m : int, default 20
+    bounds : mapping or "observed", optional
+        From a continuous or count response to ``(lower, upper)``, where either may be None, or to
+        ``"observed"`` for its observed range. A value beyond a bound is moved to it.
+    rounding : mapping, optional
+        From such a response to a step: 1 for whole numbers, 0.5 for halves.
+    plausible_values : bool, default False
+        Add a column for each factor, drawn jointly with the missing cells.
+    data : pandas.DataFrame, optional
+        Rows to complete in place of the fit's own. Only these rows inform their clusters.
+    random_seed : int or numpy.random.Generator, optional
+        Without one, the same fit always gives the same result.
+    progressbar : bool, default True
+
+    Returns
+    -------
+    Imputations
+        A sequence of `m` frames, with ``to_long`` and ``export``.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the fit has too few independent draws for `m`.
+
+    Examples
+    --------
+    >>> import pymlfa as mlfa
+    >>> scores = mlfa.datasets.simulate_growth(100, missing=0.1, random_seed=1)
+    >>> fit = mlfa.sample(mlfa.mixed_response(scores), random_seed=1, progressbar=False)
+    >>> completed = mlfa.impute(fit, 5, bounds="observed", progressbar=False)
+    >>> [int(frame.isna().sum().sum()) for frame in completed]
+    [0, 0, 0, 0, 0]
+    """
+    fitted = Posterior.of(fit)
+    _check_spacing(fitted, count(m, "m"))
+    posterior, own = fitted.on(data), fitted.model.data
+    model, table = posterior.model, posterior.table
+    responses = table.columns_of(model.response_names)
+    limits = _read_limits(bounds, rounding, table, own, responses)
+    latents = _latent_names(model, flag(plausible_values, "plausible_values"))
+    original = _stored_frame(fit) if data is None else _given_frame(data, own.frame, responses)
+    known, sources = _spread_over_clusters(original, model)
+    gaps = {name: np.flatnonzero(known[name].isna()) for name in responses}
+    gaps = {name: rows for name, rows in gaps.items() if len(rows)}
+    drawn, scores = _draw(
+        posterior, m, {x: sources[x][gaps[x]] for x in gaps}, latents, random_seed, progressbar
+    )
+    cells = {}
+    for name, rows in gaps.items():
+        possible = ~np.isnan(drawn[name]).any(axis=0)
+        _note_left_missing(name, known.index, rows[~possible])
+        response = table.discrete.get(name) or table.nominal.get(name)
+        values = drawn.pop(name)[:, possible]
+        found = as_values(
+            values, known[name], own.frame[name], response, limits.get(name, Limits())
+        )
+        cells[name] = Imputed(rows[possible], *found, np.unique(sources[name]))
+    taken, columns = list(original.columns), {}
+    for (level, name), values in scores.items():
+        taken.append(unused(f"{name}_{table.levels[level]}" if name in taken else name, taken))
+        columns[taken[-1]] = values
+    dummies = [x for source in own.sources.values() for x, label in source if label is not None]
+    return Imputations(m, original, known, cells, columns, [*table.discrete, *dummies])
+
+
+def _check_spacing(posterior: Posterior, m: int) -> None:
+    chains, draws = posterior.by_chain.shape[:2]
+    if m > chains * draws:
+        raise ModelError(f"m is {m}, and the fit has {chains * draws} draws. Sample more draws.")
+    rows = [positions[0] for positions in posterior.table.parameters.values()]
+    ess = mixing(posterior.by_chain[..., rows])[0]
+    least = 0.0 if np.isnan(ess).all() else float(np.nanmin(ess))
+    if m > chains and least < _SPACING * m:
+        needed = int(np.ceil(2 * draws * _SPACING * m / max(least, chains) / 100)) * 100
+        warn(
+            f"The fit's draws are worth {least:.0f} independent ones, too few for {m} independent "
+            f"imputations, so pooled intervals may be too narrow. Sample with draws={needed}.",
+            ConvergenceWarning,
+        )
+
+
+def _read_limits(
+    bounds: Bounds | None,
+    rounding: Mapping[str, float] | None,
+    table: Table,
+    data: Dataset,
+    responses: list[str],
+) -> dict[str, Limits]:
+    cut = {*table.nominal, *(name for name, own in table.discrete.items() if own.categories)}
+    numeric = [name for name in responses if name not in cut]
+    bounds = dict.fromkeys(numeric, bounds) if isinstance(bounds, str) else bounds
+    given = []
+    for argument, own in (("bounds", bounds), ("rounding", rounding)):
+        if not isinstance(own, Mapping | None):
+            raise ModelError(f"{argument} must be a mapping from columns, not {own!r:.60}.")
+        given.append({str(name): value for name, value in (own or {}).items()})
+        for name in given[-1]:
+            if name in cut:
+                raise ModelError(f"{name!r} is imputed in its categories, and needs no {argument}.")
+            one_of(name, numeric, f"Each key of {argument}")
+    found = {}
+    for name in given[0] | given[1]:
+        step = positive(given[1][name], f"rounding[{name!r}]") if name in given[1] else 0.0
+        found[name] = Limits(*_ends(name, given[0].get(name, (None, None)), data), step)
+        if not found[name].lower <= found[name].apply(np.zeros(1))[0] <= found[name].upper:
+            raise ModelError(f"No multiple of {step:g} lies within the bounds of {name!r}.")
+    return found
+
+
+def _ends(name: str, given: Any, data: Dataset) -> tuple[float, float]:
+    if isinstance(given, str) and given == "observed":
+        return float(np.nanmin(data.values[name])), float(np.nanmax(data.values[name]))
+    try:
+        lower, upper = [] if isinstance(given, str) else given
+        ends = -np.inf if lower is None else float(lower), np.inf if upper is None else float(upper)
+    except (TypeError, ValueError):
+        ends = np.nan, np.nan
+    if not ends[0] < ends[1]:
+        raise ModelError(
+            f"The bounds of {name!r} must be 'observed' or (lower, upper), not {given!r:.60}."
+        )
+    return ends
+
+
+def _latent_names(model: Formulation, wanted: bool) -> list[list[str]]:
+    levels = range(len(model.table.levels))
+    found = [model.latent_names(level, False) if wanted else [] for level in levels]
+    if wanted and not any(found):
+        raise ModelError("The model has no factor, so there are no plausible values to add.")
+    return found
+
+
+def _stored_frame(fit: xr.DataTree) -> pd.DataFrame:
+    stored = fit["data"].to_dataset()
+    whole, as_text = restore_whole(stored)
+    if "others" not in stored:
+        warn("This fit keeps only its model's columns. For all, pass data=.", DataWarning)
+    if as_text:
+        warn(
+            f"A fit keeps {listing(as_text)} as text. To get the same objects back, pass the "
+            "frame again as data=.",
+            DataWarning,
+        )
+    return whole
+
+
+def _given_frame(data: pd.DataFrame, fitted: pd.DataFrame, responses: list[str]) -> pd.DataFrame:
+    """A response that is absent or empty takes the fitted column's dtype."""
+    frame = as_frame(data, fewest_rows=1)
+    for name in responses:
+        if name not in frame or frame[name].isna().all():
+            frame[name] = fitted[name].iloc[:0].reindex(range(len(frame))).set_axis(frame.index)
+    return frame
+
+
+def _spread_over_clusters(
+    frame: pd.DataFrame, model: Formulation
+) -> tuple[pd.DataFrame, dict[str, Ints]]:
+    """Give a cluster's known values to all its rows. Return for each column each row's stand-in."""
+    table, data, known = model.table, model.data, frame.copy(deep=False)
+    levels: dict[str, int] = {}
+    for block in sorted(table.blocks, key=lambda block: -block[1]):
+        observed = table.responses(block) + table.predictors(block)
+        levels |= {name: block[1] for x in observed for name, _ in data.sources[x]}
+    sources = dict.fromkeys(levels, np.arange(data.size))
+    for name in (name for name, level in levels.items() if level):
+        clusters, seen = data.clusters[levels[name] - 1], frame[name].notna().to_numpy()
+        chosen = clusters.first_rows.copy()
+        chosen[clusters.codes[seen]] = np.flatnonzero(seen)
+        sources[name] = chosen[clusters.codes]
+        rows = np.flatnonzero(~seen)
+        known[name] = replace_cells(frame[name], rows, frame[name].take(sources[name][rows]))
+    return known, sources
+
+
+def _draw(
+    posterior: Posterior,
+    m: int,
+    rows: Mapping[str, Ints],
+    latents: list[list[str]],
+    seed: Seed,
+    progressbar: bool,
+) -> tuple[dict[str, Reals], dict[tuple[int, str], Reals]]:
+    """Imputations x rows, for the chosen rows of each column and for all rows of each factor."""
+    model, table = posterior.model, posterior.table
+    drawn = {name: np.empty((m, len(own))) for name, own in rows.items()}
+    scores = {(k, x): np.empty((m, model.data.size)) for k, own in enumerate(latents) for x in own}
+    owners = [np.arange(model.data.size), *(clusters.codes for clusters in model.data.clusters)]
+    completions = model.complete(posterior.spread(m), posterior.stream(seed, "impute"), latents)
+    with counting("Imputing", progressbar, m) as bar:
+        for number, completion in enumerate(completions):
+            values = dict(zip(model.response_names, completion.responses.T, strict=True))
+            for name, own in rows.items():
+                drawn[name][number] = table.column_codes(values, name)[own]
+            for (level, name), out in scores.items():
+                out[number] = completion.latents[level][owners[level], latents[level].index(name)]
+            bar.update()
+    return drawn, scores
+
+
+def _note_left_missing(name: str, index: pd.Index, rows: Ints) -> None:
+    if len(rows):
+        warn(
+            f"{name!r} stays missing in {rows_named(index, np.isin(np.arange(len(index)), rows))}, "
+            "where its group does not model it, or its exposure or number of trials is missing.",
+            DataWarning,
+        )

@@ -1,0 +1,150 @@
+"""Where the data are missing, and what was imputed there."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymlfa.arguments import Names, count, names, one_of
+from pymlfa.data.columns import as_frame, numbers
+from pymlfa.errors import ModelError
+from pymlfa.imputation.columns import Imputed
+from pymlfa.imputation.completed import Imputations
+from pymlfa.results.frames import restore_whole
+from pymlfa.results.plots.canvas import ALERT, MAIN, label_width, name_rows, panels, shortened
+from pymlfa.results.record import check_fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_COLUMNS = 4
+_MOST_CURVES = 20
+_FEWEST_FOR_A_CURVE = 15
+
+
+def plot_missing(data: pd.DataFrame | xr.DataTree | Imputations, *, patterns: int = 25) -> "Figure":
+    """Plot the commonest patterns of missing cells, with their numbers of rows.
+
+    Parameters
+    ----------
+    data : pandas.DataFrame, xarray.DataTree or Imputations
+        The incomplete frame, or a fit or imputations of it.
+    patterns : int, default 25
+        The most to show.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import pymlfa as mlfa
+    >>> pupils = mlfa.datasets.simulate_class_sizes(missing=0.2, random_seed=1)
+    >>> mlfa.plot_missing(pupils).axes[0].get_title(loc="left")
+    '8 patterns in 930 rows; missing cells in orange'
+    """
+    if isinstance(data, xr.DataTree):
+        data = restore_whole(check_fit(data)["data"].to_dataset())[0]
+    missing = as_frame(data.original if isinstance(data, Imputations) else data, 1).isna()
+    missing = missing.iloc[:, np.argsort(missing.mean().to_numpy(), kind="stable")]
+    found, counts = np.unique(missing.to_numpy(), axis=0, return_counts=True)
+    shown = np.argsort(-counts, kind="stable")[: count(patterns, "patterns")]
+    labels = [f"{shortened(name, 30)} ({number:,})" for name, number in missing.sum().items()]
+    size = label_width(labels) + max(0.3 * len(shown), 4) + 0.5, 1.5 + 0.26 * len(labels)
+    figure, (panel,) = panels(1, size)
+    variable, pattern = np.indices(found[shown].T.shape).reshape(2, -1)
+    colours = np.where(found[shown].T.ravel(), ALERT, "#D5E6F0")
+    panel.bar(pattern, 0.86, 0.86, variable - 0.43, color=colours)
+    name_rows(panel, labels)
+    panel.set_xticks(range(len(shown)), [f"{n:,}" for n in counts[shown]], rotation=90)
+    panel.set(xlim=(-0.6, len(shown) - 0.4), xlabel="Rows with the pattern")
+    part = f"{len(shown)} of " * (len(shown) < len(counts))
+    title = f"{part}{len(counts):,} pattern{'s' * (len(counts) > 1)} in {len(missing):,} rows"
+    panel.set_title(f"{title}; missing cells in orange", loc="left", fontsize=10)
+    return figure
+
+
+def plot_imputed(imputations: Imputations, variables: Names | None = None) -> "Figure":
+    """Plot each column's imputed values beside its observed ones.
+
+    They need not agree: they differ wherever the other columns predict what is missing. Look for
+    values that are impossible, or a shape that the model cannot follow.
+
+    Parameters
+    ----------
+    imputations : Imputations
+    variables : list of str, optional
+        The default is every column with imputed cells. One of the clusters counts once for each.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import pymlfa as mlfa
+    >>> scores = mlfa.datasets.simulate_growth(100, missing=0.1, random_seed=1)
+    >>> fit = mlfa.sample(mlfa.mixed_response(scores), random_seed=1, progressbar=False)
+    >>> len(mlfa.plot_imputed(mlfa.impute(fit, 5, progressbar=False), ["t3", "t4"]).axes)
+    2
+    """
+    if not isinstance(imputations, Imputations):
+        raise ModelError(f"Expected what impute returns, and got {type(imputations).__name__}.")
+    every = [name for name, own in imputations.cells.items() if len(own.rows)]
+    if not every:
+        raise ModelError("No cell was imputed.")
+    shown = [one_of(x, every, "Each of variables") for x in names(variables, "variables")] or every
+    original, columns = as_frame(imputations.original, 1), min(len(shown), _MOST_COLUMNS)
+    size = max(3.0 * columns, 4.5), 2.4 * -(-len(shown) // columns) + 0.5
+    figure, axes = panels(len(shown), size, columns)
+    for panel, name in zip(axes, shown, strict=True):
+        own = imputations.cells[name]
+        observed = original[name].take(own.units).dropna()
+        drawn = own.values[:_MOST_CURVES, np.isin(own.rows, own.units)]
+        (_histograms if own.choices is None else _shares)(panel, observed, drawn, own)
+        panel.set_title(f"{shortened(name, 24)} ({drawn.shape[1]:,} imputed)", fontsize=10)
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False
+    )
+    return figure
+
+
+def _histograms(panel: "Axes", observed: pd.Series, drawn: np.ndarray, _: Imputed) -> None:
+    seen = numbers(observed)
+    bins = int(np.clip(drawn.shape[1] ** 0.5, 6, 30))
+    edges = np.histogram_bin_edges(np.r_[seen, drawn.ravel()], bins)
+    if len(seen) and not (seen % 1).any():
+        # Each bin then holds as many whole numbers as the next.
+        width = np.ceil(edges[1] - edges[0])
+        edges = np.arange(np.floor(edges[0]) - 0.5, edges[-1] + width, width)
+    panel.hist(
+        seen, edges.tolist(), density=len(seen) > 0, color=MAIN, alpha=0.35, label="observed"
+    )
+    if drawn.shape[1] < _FEWEST_FOR_A_CURVE:
+        panel.plot(drawn.ravel(), 0 * drawn.ravel(), "|", color=ALERT, ms=16, label="imputed")
+    for number, values in enumerate(drawn if drawn.shape[1] >= _FEWEST_FOR_A_CURVE else ()):
+        density = np.histogram(values, edges, density=True)[0]
+        label = None if number else "each imputation"
+        panel.plot(
+            (edges[1:] + edges[:-1]) / 2, density, color=ALERT, lw=0.7, alpha=0.5, label=label
+        )
+    panel.set(yticks=[], ylabel="Density")
+
+
+def _shares(panel: "Axes", observed: pd.Series, drawn: np.ndarray, own: Imputed) -> None:
+    assert own.choices is not None
+    choices, at = own.choices.tolist(), np.arange(len(own.choices))
+    seen = observed.astype(object).value_counts(normalize=True).to_dict()
+    panel.bar(at, [seen.get(x, 0.0) for x in choices], color=MAIN, alpha=0.35, label="observed")
+    for number, values in enumerate(drawn):
+        shares = np.bincount(values, minlength=len(at)) / len(values)
+        offset, label = (
+            0.5 * ((number + 0.5) / len(drawn) - 0.5),
+            None if number else "each imputation",
+        )
+        panel.scatter(at + offset, shares, s=7, color=ALERT, alpha=0.7, label=label)
+    labels = [shortened(f"{x:g}" if isinstance(x, float) else x, 14) for x in choices]
+    panel.set_xticks(at, labels, rotation=90 * (sum(map(len, labels)) > 24))
+    panel.set_ylabel("Share")

@@ -1,0 +1,219 @@
+"""Rubin's rules, the D1 test, and how many imputations they need."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from pymlfa.arguments import Names, names, positive, probability, tail_probability
+from pymlfa.errors import ModelError, listing, suggestion
+from pymlfa.imputation.analyses import Analyses, read_analyses
+from pymlfa.kernels.jit import Reals
+
+
+def pool(
+    results: Iterable[Any], *, df: float | Mapping[str, float] | None = None, ci_prob: float = 0.95
+) -> pd.DataFrame:
+    """Combine one analysis of each imputation by Rubin's rules.
+
+    Parameters
+    ----------
+    results : list
+        Fitted statsmodels models, or pairs of estimates and their covariance matrix. A vector of
+        variances will do for the matrix. Of a ``MixedLM`` the fixed effects are pooled.
+    df : float or mapping, optional
+        The degrees of freedom of the analysis without missing data, for all terms or for some. The
+        default is the models' own, and infinite for pairs. For a cluster-level predictor
+        give the number of clusters less the number of such terms.
+    ci_prob : float, default 0.95
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each term: ``estimate``, ``se``, ``df`` (Barnard and Rubin, 1999), ``lower``,
+        ``upper``, ``p_value``, and ``fmi``, the fraction of missing information. For a ``MixedLM``,
+        ``attrs["variance_components"]`` has the mean of each variance and covariance.
+
+    Examples
+    --------
+    >>> import pymlfa as mlfa
+    >>> pairs = [({"slope": estimate}, [0.04]) for estimate in (0.9, 1.0, 1.1)]
+    >>> mlfa.pool(pairs).round(2)
+           estimate    se    df  lower  upper  p_value   fmi
+    term
+    slope       1.0  0.23  32.0   0.53   1.47      0.0  0.29
+    """
+    analyses, tail = read_analyses(results), tail_probability(ci_prob)
+    m, estimate = len(analyses.estimates), analyses.estimates.mean(axis=0)
+    added = (1 + 1 / m) * analyses.estimates.var(axis=0, ddof=1)
+    total = np.diag(analyses.covariances.mean(axis=0)) + added
+    share = np.divide(added, total, out=np.zeros(len(total)), where=total > 0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        freedom = _combined((m - 1) / share**2, _complete_df(analyses, df), share)
+        se = np.sqrt(total)
+        half, p_value = stats.t.isf(tail, freedom) * se, 2 * stats.t.sf(abs(estimate) / se, freedom)
+    table = pd.DataFrame({"estimate": estimate, "se": se, "df": freedom}, analyses.terms).assign(
+        lower=estimate - half,
+        upper=estimate + half,
+        p_value=p_value,
+        fmi=share + (1 - share) * 2 / (freedom + 3),
+    )
+    table.attrs["m"] = m
+    if analyses.components is not None:
+        table.attrs["variance_components"] = analyses.components.to_dict()
+    return table
+
+
+def _combined(of_imputations: Any, complete: Any, share: Any) -> Any:
+    """Barnard and Rubin's, in a form that holds where either is infinite."""
+    observed = (1 - share) * (complete - 2 + 6 / (complete + 3))
+    return 1 / (1 / of_imputations + 1 / np.where(np.isinf(complete), np.inf, observed))
+
+
+def _degrees(value: object) -> float:
+    return math.inf if isinstance(value, float) and value == math.inf else positive(value, "df")
+
+
+def _complete_df(analyses: Analyses, df: float | Mapping[str, float] | None) -> Reals:
+    whole = analyses.residual_df if df is None or isinstance(df, Mapping) else _degrees(df)
+    found = np.full(len(analyses.terms), whole)
+    for key, value in df.items() if isinstance(df, Mapping) else ():
+        found[_positions(analyses, str(key))] = _degrees(value)
+    return found
+
+
+def _positions(analyses: Analyses, key: str) -> list[int]:
+    """A term, or all the dummies of a categorical predictor."""
+    terms = [str(term) for term in analyses.terms]
+    found = [k for k, term in enumerate(terms) if term == key] or [
+        k
+        for k, term in enumerate(terms)
+        if term.startswith((f"{key}[", f"C({key})[", f"C({key},")) and "]:" not in term
+    ]
+    if not found:
+        raise ModelError(
+            f"There is no term {key!r}.{suggestion(key, terms)} The terms are {listing(terms)}."
+        )
+    return found
+
+
+def pool_test(
+    results: Iterable[Any], terms: Names | pd.DataFrame, *, df: float | None = None
+) -> pd.Series:
+    """Test that several parameters are all 0, by the pooled Wald test D1 (Li et al., 1991).
+
+    Parameters
+    ----------
+    results : list
+        As in `pool`, with whole covariance matrices.
+    terms : list of str, or pandas.DataFrame
+        The terms, where a categorical predictor's name stands for all its dummies. Or contrasts: a
+        row of weights for each, with terms as the columns.
+    df : float, optional
+        As in `pool`. If it is finite, the denominator's degrees of freedom are Reiter's (2007).
+
+    Returns
+    -------
+    pandas.Series
+        ``statistic``, an F with ``df1`` and ``df2``; ``p_value``; and ``riv``, the average relative
+        increase in variance that the missing data cause.
+
+    Examples
+    --------
+    >>> import pymlfa as mlfa
+    >>> covariance = [[0.04, 0.01], [0.01, 0.04]]
+    >>> pairs = [({"a": a, "b": b}, covariance) for a, b in [(0.5, 0.1), (0.6, 0.2), (0.4, 0.3)]]
+    >>> mlfa.pool_test(pairs, ["a", "b"])[["statistic", "df1"]].round(2).tolist()
+    [2.29, 2.0]
+    """
+    analyses = read_analyses(results)
+    weights, complete = (
+        _contrasts(analyses, terms),
+        analyses.residual_df if df is None else _degrees(df),
+    )
+    used = np.flatnonzero(weights.any(axis=0))
+    estimates, weights = analyses.estimates @ weights.T, weights[:, used]
+    within = weights @ analyses.covariances.mean(axis=0)[np.ix_(used, used)] @ weights.T
+    if np.isnan(within).any():
+        raise ModelError("The test needs whole covariance matrices, and not only variances.")
+    (m, k), sd = estimates.shape, np.sqrt(np.diag(within))
+    if not sd.all() or np.linalg.matrix_rank(within / np.outer(sd, sd)) < k:
+        raise ModelError("The tested terms determine each other. Leave out the redundant ones.")
+    between, mean = np.atleast_2d(np.cov(estimates.T)), estimates.mean(axis=0)
+    increase = (1 + 1 / m) * np.trace(np.linalg.solve(within, between)) / k
+    statistic = mean @ np.linalg.solve(within, mean) / (k * (1 + increase))
+    freedom = _denominator_df(k, m, increase, complete)
+    chance = stats.f.sf(statistic, k, freedom) if freedom < 1e9 else stats.chi2.sf(k * statistic, k)
+    found = {"statistic": statistic, "df1": k, "df2": freedom, "p_value": chance, "riv": increase}
+    return pd.Series(found, name="D1")
+
+
+def _contrasts(analyses: Analyses, terms: Names | pd.DataFrame) -> Reals:
+    identity = np.eye(len(analyses.terms))
+    if isinstance(terms, pd.DataFrame):
+        chosen = [_positions(analyses, str(name)) for name in terms.columns]
+        if max(map(len, chosen), default=0) != 1 or terms.empty:
+            raise ModelError("Contrasts need rows, and a single term as each column.")
+        return terms.fillna(0).to_numpy(np.float64) @ identity[[own[0] for own in chosen]]
+    rows = dict.fromkeys(k for key in names(terms, "terms") for k in _positions(analyses, key))
+    if not rows:
+        raise ModelError("terms must name at least one term to test.")
+    return identity[list(rows)]
+
+
+def _denominator_df(k: int, m: int, increase: np.float64, complete: float) -> float:
+    t = k * (m - 1)
+    with np.errstate(divide="ignore"):
+        large = (
+            4 + (t - 4) * (1 + (1 - 2 / t) / increase) ** 2
+            if t > 4
+            else t * (1 + 1 / k) * (1 + 1 / increase) ** 2 / 2
+        )
+        a, adjusted = increase * t / max(t - 2, 1), complete - 2 + 6 / (complete + 3)
+        first, second = adjusted - 2 * (1 + a), adjusted - 4 * (1 + a)
+        if t <= 4 or second <= 0 or math.isinf(complete):
+            # Reiter's expansion does not hold here.
+            return float(_combined(large, complete, increase / (1 + increase)))
+    series = (
+        first / ((1 + a) ** 2 * second)
+        + (8 * first / second + 4) / ((1 + a) * second)
+        + 4 / (first * second)
+        + (16 * first / second + 8) / second**2
+    )
+    return float(4 + 1 / (1 / second + a**2 * series / (t - 4)))
+
+
+def imputations_needed(pooled: pd.DataFrame, *, cv: float = 0.05) -> pd.Series:
+    """Advise how many imputations make each standard error replicable (von Hippel, 2020).
+
+    It is 1 + (fmi / cv)^2 / 2, at the upper end of a 95% interval for the fraction of missing
+    information. So a pilot with few imputations errs on the safe side.
+
+    Parameters
+    ----------
+    pooled : pandas.DataFrame
+        From `pool`.
+    cv : float, default 0.05
+        By what share of itself a standard error may vary, as an sd, if the data were imputed again.
+
+    Returns
+    -------
+    pandas.Series
+        For each term. Use the largest among those that matter.
+
+    Examples
+    --------
+    >>> import pymlfa as mlfa
+    >>> pairs = [({"slope": estimate}, [0.04]) for estimate in (0.9, 1.0, 1.1) * 7]
+    >>> mlfa.imputations_needed(mlfa.pool(pairs)).tolist()
+    [14]
+    """
+    if not isinstance(pooled, pd.DataFrame) or "m" not in pooled.attrs or "fmi" not in pooled:
+        raise ModelError("imputations_needed takes the table that pool returns.")
+    margin = stats.norm.isf(0.025) * math.sqrt(2 / pooled.attrs["m"])
+    highest = special.expit(special.logit(pooled["fmi"]) + margin)
+    needed = np.maximum(np.ceil(1 + (highest / probability(cv, "cv")) ** 2 / 2), 2)
+    return needed.astype(int).rename("m")

@@ -1,0 +1,82 @@
+"""The log-likelihood of each row, given its cluster's effects."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.stats import qmc
+
+from pymlfa.errors import warn
+from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.kernels.mixed import likelihood as kernel
+from pymlfa.kernels.mixed.records import MISSING
+from pymlfa.models.mixed.layout import Layout
+
+_POINTS = (8, 16, 32, 64, 128, 256, 512, 1024)
+# The most variance that the integration may have: in all, and for each row.
+_HIGHEST_VARIANCE, _HIGHEST_ROW_VARIANCE = 0.5, 5e-4
+_PILOT_DRAWS = 4
+
+
+class RowLikelihood:
+    """The rows are sorted by the order of their columns, so that they share Cholesky factors."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, rows = layout, layout.levels[0]
+        codes = rows.codes.astype(np.int64)
+        kinds, ranks = np.full(codes.shape, kernel.NUMBER), np.zeros(codes.shape)
+        for column, first, _, _ in rows.ordinals.tolist():
+            kinds[column], ranks[column] = first + codes[column], 1 + column
+        for first, count in rows.nominals.tolist():
+            chosen, own = codes[first] == np.arange(count)[:, None], slice(first, first + count)
+            others = np.where(codes[first] == count, kernel.BELOW_ZERO, kernel.BELOW_CHOSEN)
+            kinds[own], ranks[own] = np.where(chosen, kernel.CHOSEN, others), 1 + first - chosen / 2
+        ranks[codes == MISSING] = np.inf
+        counts = np.array([(ranks == 0).sum(axis=0), np.isfinite(ranks).sum(axis=0)])
+        orders = np.argsort(ranks, axis=0, kind="stable")
+        kinds = np.take_along_axis(kinds, orders, axis=0)
+        orders[np.arange(len(orders))[:, None] >= counts[1]] = -1
+        self.sorted = np.lexsort(orders)
+        self.arrays = [np.ascontiguousarray(own.T[self.sorted]) for own in (orders, kinds, counts)]
+        self.dimensions = max(int((counts[1] - counts[0]).max()), 1)
+        self.numbers = np.nan_to_num(layout.numbers[0])
+
+    @property
+    def rows(self) -> Ints:
+        return self.layout.units[0][self.sorted]
+
+    def compute(
+        self, values: Reals, effects: np.ndarray, points: int, rng: np.random.Generator
+    ) -> Reals:
+        """Draws x rows, from draws x the clusters' columns x this layout's clusters."""
+        nodes = np.ascontiguousarray(qmc.Sobol(self.dimensions, scramble=False).random(points).T)
+        found = np.empty((len(values), len(self.sorted)))
+        for out, own, own_effects in zip(found, values, effects, strict=True):
+            coefficients, cuts, within, _ = self.layout.structure.parameters(own)
+            means = self.layout.means(0, coefficients, own_effects) - self.numbers
+            shifts = rng.random((len(out), self.dimensions))
+            means = np.take(means, self.sorted, axis=1)
+            kernel.row_likelihoods(*self.arrays, means, within, cuts, nodes, shifts, out)
+        return found
+
+    def enough_points(self, values: Reals, effects: np.ndarray, rng: np.random.Generator) -> int:
+        """Double them until two random shifts agree. The bias is half their variance."""
+        pilot, rows = (values[:_PILOT_DRAWS], effects[:_PILOT_DRAWS]), self.layout.data.size
+        for points in _POINTS:
+            gaps = self.compute(*pilot, points, rng) - self.compute(*pilot, points, rng)
+            variance = (gaps**2).mean() / 2
+            if variance <= min(_HIGHEST_ROW_VARIANCE, max(_HIGHEST_VARIANCE / rows, 1e-5)):
+                return points
+        if variance * rows > 1:
+            warn(
+                "The rows have too many categorical responses to integrate precisely. The "
+                f"information criteria may be too high by about {variance * rows:.0f}."
+            )
+        return _POINTS[-1]
+
+
+def pieces(layout: Layout, size: int) -> Iterator[Layout]:
+    """Of about so many rows. A cluster is never divided."""
+    rows, edges = layout.units[0], layout.bounds if layout.top else np.arange(layout.bounds[1] + 1)
+    ends = np.unique(edges[np.searchsorted(edges, np.arange(size, len(rows), size))])
+    for own in np.split(rows, ends[ends < len(rows)]):
+        yield Layout(layout.structure, own)

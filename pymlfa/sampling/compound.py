@@ -1,0 +1,146 @@
+"""Run a model's own step methods inside `pm.sample`."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import xarray as xr
+from pymc.step_methods import CompoundStep
+from pytensor.graph import ancestors, vectorize_graph
+
+from pymlfa.errors import UnsupportedError, listing
+from pymlfa.kernels.jit import Reals
+from pymlfa.models.attachment import added_names
+from pymlfa.models.named import DIMENSIONS
+from pymlfa.models.protocol import CompoundTarget
+from pymlfa.progress import activity
+from pymlfa.results.mixing import mixing
+from pymlfa.sampling.chains import Settings, warn_interrupted
+from pymlfa.sampling.routes import Groups, labelled
+
+type Point = dict[str, Reals]
+
+_WARM_UP_SWEEPS = 4
+_ESS_PER_DRAW = 0.35
+_MOST_SWEEPS = 50
+# Beyond this many cells in a draw, a longer run is the user's to ask for.
+_MOST_CELLS = 15_000_000
+
+
+class Sweeps(CompoundStep):
+    """Repeats its steps for each draw, as often as the chain's own warm-up shows to be needed."""
+
+    def __init__(self, methods: list[Any], watched: tuple[str, ...], most: int) -> None:
+        super().__init__(methods)
+        self.watched, self.most = watched, most
+        self.stats_dtypes = [{"sweeps": np.int64}] + [{}] * (len(methods) - 1)
+        self.sweeps, self.tune = _WARM_UP_SWEEPS, True
+        self.history: list[Reals] = []
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        super().setup_chain(rng, tune, draws)
+        self.sweeps, self.tune, self.history = _WARM_UP_SWEEPS, True, []
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        # The steps work in place, and PyMC may still be reading the last draw.
+        point = {name: np.array(value, order="C") for name, value in point.items()}
+        for _ in range(self.sweeps):
+            point, stats = super().step(point)
+        if self.tune:
+            self.history.append(np.concatenate([point[x].ravel() for x in self.watched]))
+        return point, [{"sweeps": self.sweeps}, *stats[1:]]
+
+    def stop_tuning(self) -> None:
+        super().stop_tuning()
+        settled, self.tune, self.history = self.history[len(self.history) // 5 :], False, []
+        if len(settled) >= 20:
+            ess = np.nanmin(mixing(np.array(settled)[None])[0])
+            needed = _ESS_PER_DRAW * _WARM_UP_SWEEPS * len(settled) / ess
+            self.sweeps = int(np.clip(np.ceil(needed), 1, self.most))
+
+
+def sample_steps(
+    model: pm.Model, target: CompoundTarget, settings: Settings, rng: np.random.Generator
+) -> Groups:
+    _check_added(model)
+    starts = [target.start(rng) for _ in range(settings.chains)]
+    # The steps hold every conditional distribution, so this model only names what they update.
+    with pm.Model(model=None) as state:
+        for name, value in starts[0].items():
+            pm.Flat(name, shape=value.shape)
+    watched, kept = ([x for x in own if x in starts[0]] for own in (target.parameters, target.kept))
+    most = int(np.clip(_MOST_CELLS // target.cells, _WARM_UP_SWEEPS, _MOST_SWEEPS))
+    step = Sweeps(target.steps(state), tuple(watched), most)
+    with activity("Compiling (slow only once)", settings.progressbar):
+        step.step(starts[0])
+    trace = _run(state, step, starts, kept, settings)
+    drawn, stats = (
+        trace[name].to_dataset().assign_coords(chain=range(trace[name].sizes["chain"]))
+        for name in ("posterior", "sample_stats")
+    )
+    if (drawn.sizes["chain"], drawn.sizes["draw"]) != (settings.chains, settings.draws):
+        warn_interrupted(drawn, settings)
+    variables, effects = target.variables({name: drawn[name].values for name in kept})
+    if added := added_names(model):
+        with activity("Computing the added variables", settings.progressbar):
+            given = {model[name]: pt.as_tensor(own) for name, own in variables.items()}
+            found = pytensor.function([], vectorize_graph([model[x] for x in added], given))()
+        leading = drawn.sizes["chain"], drawn.sizes["draw"]
+        for name, own in zip(added, found, strict=True):
+            variables[name] = own + np.zeros((*leading, *[1] * model[name].ndim), own.dtype)
+    posterior = labelled(model, variables, ("chain", "draw")).merge(effects)
+    posterior = posterior.assign_coords(chain=drawn["chain"], draw=drawn["draw"])
+    # These steps cannot diverge. The variable is there for code that reads any fit.
+    found = {"sweeps": stats["sweeps"], "diverging": xr.zeros_like(stats["sweeps"], dtype=bool)}
+    return {"posterior": posterior, "sample_stats": xr.Dataset(found)}
+
+
+def _run(
+    state: pm.Model, step: Sweeps, starts: list[Point], kept: list[str], settings: Settings
+) -> xr.DataTree:
+    length, finished = settings.tune + settings.draws, np.zeros(settings.chains, dtype=int)
+
+    def advance(draw: Any, **_: Any) -> None:
+        # On one core PyMC takes Ctrl-C to mean the next chain.
+        if settings.cores == 1 and (finished[: draw.chain] < length).any():
+            raise KeyboardInterrupt
+        finished[draw.chain] += 1
+        bar.n += 1
+
+    title, total = f"Sampling {settings.chains} chains", settings.chains * length
+    with (
+        activity(title, settings.progressbar, total) as bar,
+        pytensor.config.change_flags(mode="FAST_COMPILE"),
+    ):
+        try:
+            return pm.sample(
+                draws=settings.draws,
+                tune=settings.tune,
+                chains=settings.chains,
+                cores=settings.cores,
+                step=step,
+                initvals=starts,
+                random_seed=settings.seed,
+                var_names=kept,
+                callback=advance,
+                quiet=True,
+                compute_convergence_checks=False,
+                model=state,
+            )
+        except ValueError as error:
+            if "Not enough samples" in str(error):
+                raise KeyboardInterrupt from None
+            raise
+
+
+def _check_added(model: pm.Model) -> None:
+    """The steps draw the named variables, and not the graph's own coordinates."""
+    named = [own for own in model.deterministics if own.name in DIMENSIONS]
+    used = set(ancestors([model[name] for name in added_names(model)], blockers=named))
+    if others := [own.name for own in model.basic_RVs if own in used]:
+        raise UnsupportedError(
+            f"An added variable uses {listing(others)}, which the compound sampler does not draw. "
+            f"Build it on {listing(own.name for own in named)}, or pass sampler='nuts'."
+        )

@@ -1,0 +1,131 @@
+"""Geweke's (2004) joint-distribution test of the mixed-response sampler.
+
+Parameters come from the priors that `parameters` states, by SciPy, and data from those. Sweeps and
+new data then alternate. If every step is right, the parameters keep their prior distribution. The
+replicates are independent, so each statistic's change has an honest standard error.
+"""
+
+import numpy as np
+import pymc as pm
+from scipy import stats
+
+import pymlfa as mlfa
+from pymlfa.kernels.mixed.records import FAR, MISSING
+from pymlfa.models.attachment import blueprint_of
+from pymlfa.models.mixed.steps import as_point, as_state
+from pymlfa.spec.priors import FAMILIES, VARIANCE_POWERS, parse_prior
+
+
+def _truncated(text, low, high, size, rng):
+    prior = parse_prior(text)
+    own = FAMILIES[prior.family].scipy(*prior.arguments)
+    return own.ppf(rng.uniform(own.cdf(low), own.cdf(high), size))
+
+
+def _covariance(model, rows, count, rng):
+    """Independent priors, restricted to positive definite matrices by rejection."""
+    listed, size = mlfa.parameters(model), len(rows)
+    kept = np.zeros((0, size, size))
+    while len(kept) < count:
+        matrices = np.tile(np.eye(size), (20_000, 1, 1))
+        for i, j in zip(*np.tril_indices(size, -1), strict=True):
+            if text := listed["prior"].iloc[rows[i, j]]:
+                beta = text.startswith("beta")
+                drawn = _truncated(text, -1, 1, len(matrices), rng)
+                matrices[:, i, j] = matrices[:, j, i] = 2 * drawn - 1 if beta else drawn
+        kept = np.r_[kept, matrices[(np.linalg.eigvalsh(matrices) > 0).all(axis=1)]]
+    sds = np.ones((count, size))
+    for i, (text, on) in enumerate(listed[["prior", "prior_on"]].to_numpy()[np.diag(rows)]):
+        if text:
+            sds[:, i] = _truncated(text, 0, np.inf, count, rng) ** (0.5 / VARIANCE_POWERS[on])
+    return kept[:count] * sds[:, :, None] * sds[:, None]
+
+
+def _locations(model, structure, fixed, count, rng):
+    listed, table = mlfa.parameters(model), structure.seen.table
+    draw = {
+        k: lambda low=-np.inf, text=text: _truncated(text, low, np.inf, count, rng)
+        for k, text in enumerate(listed["prior"])
+    }
+    coefficients = np.zeros((count, len(structure.coefficients)))
+    cuts = np.tile(np.where(structure.cut_rows == -1, -FAR, FAR), (count, 1))
+    for k, own in enumerate(structure.coefficients):
+        if table.rows[own.row].free:
+            coefficients[:, k] = draw[own.row]()
+    for (_, name), ladder in table.thresholds.items():
+        first, on = structure.first_cuts[name] + 1, listed["prior_on"].iloc[ladder].tolist()
+        at = fixed[name] - first
+        if on == ["value"] * len(ladder):
+            # These tests give such thresholds one prior, so that sorting restricts them to order.
+            own = np.sort([draw[row]() for row in ladder], axis=0)
+            coefficients[:, structure.intercepts[name]] = -own[at]
+        else:
+            assert on[at].startswith("mean of")
+            coefficients[:, structure.intercepts[name]] = draw[ladder[at]]()
+            gaps = [draw[row](0.0) for k, row in enumerate(ladder) if k != at]
+            own = np.cumsum([np.zeros(count), *gaps], axis=0)
+        cuts[:, first : first + len(ladder)] = (own - own[at]).T
+    return coefficients, cuts
+
+
+def _observe(layout, state):
+    """Put this state's categories in the observed cells. The residuals carry the numbers."""
+    for k, level in enumerate(layout.levels):
+        values = layout.means(k, state.coefficients, state.effects) + state[4 + k]
+        codes = np.zeros_like(level.codes)
+        for column, first, count, _ in level.ordinals:
+            codes[column] = (values[column] > state.cuts[first + 1 : first + count, None]).sum(0)
+        for first, count in level.nominals:
+            own = np.r_[values[first : first + count], np.zeros((1, values.shape[1]))]
+            codes[first : first + count] = own.argmax(axis=0)
+        np.copyto(level.codes, codes, where=level.codes != MISSING)
+    return layout.responses(state)
+
+
+def _statistics(structure, state):
+    values = structure.values(*state[:4])
+    rows = [positions[0] for positions in structure.seen.table.parameters.values()]
+    found = [values[rows]]
+    for covariance, residuals in ((state.within, state.residuals), (state.between, state.effects)):
+        if covariance.size:
+            sd, white = np.sqrt(np.diag(covariance)), np.linalg.cholesky(covariance)
+            white = np.linalg.solve(white, residuals)
+            found += [(covariance / np.outer(sd, sd))[np.tril_indices(len(sd), -1)]]
+            found += [white.mean(axis=1), (white**2).mean(axis=1)]
+    return np.concatenate(found)
+
+
+def largest_z(model, replicates, rounds, broken=lambda step: None):
+    """Return the statistics' largest z, and what it passes by chance 1 time in 1000."""
+    target, rng = blueprint_of(model).target, np.random.default_rng(0)
+    problem, structure = target.problem, target.problem.layout.structure
+    with pm.Model() as names:
+        for name, value in target.start(rng).items():
+            pm.Flat(name, shape=value.shape)
+    steps = target.steps(names)
+    for step, own in zip(steps, rng.spawn(len(steps)), strict=True):
+        step.setup_chain(own, 0, 1)
+        broken(step)
+    priors = [
+        *_locations(model, structure, problem.layout.fixed, replicates, rng),
+        *(_covariance(model, rows, replicates, rng) for rows in structure.covariance_rows),
+    ]
+    before, after, seen = [], [], ~np.isnan(structure.seen.responses[problem.layout.units[0]])
+    for parameters in zip(*priors, strict=True):
+        state = problem.layout.simulated([own.copy() for own in parameters], rng)
+        before.append(_statistics(structure, state))
+        for number in range(rounds):
+            if number:
+                state = problem.layout.simulated(state[:4], rng, state.effects)
+            observed, point = _observe(problem.layout, state), as_point(state)
+            for step in steps * 2:
+                point, _ = step.step(point)
+            state = as_state(point)
+            # No step may change what was observed.
+            assert abs(problem.layout.responses(state) - observed)[seen].max() < 1e-6
+        after.append(_statistics(structure, state))
+    both = np.array(before + after)
+    scores = stats.norm.ppf(stats.rankdata(both, axis=0) / (len(both) + 1))[:, both.std(axis=0) > 0]
+    first, second = np.split(np.c_[scores, scores**2], 2)
+    z = (second - first).mean(axis=0) / stats.sem(second - first)
+    return abs(z).max(), stats.norm.isf(0.0005 / len(z))
