@@ -250,8 +250,9 @@ def test_summing_over_mirror_images_changes_neither_the_likelihood_nor_the_signs
     assert stats.binomtest(sum(negative), 3000, special.softmax(joint)[s < 0].sum()).pvalue > 1e-3
 
 
-def test_a_shear_changes_the_coordinates_and_not_the_density():
+def test_a_shear_changes_the_coordinates_and_not_the_density(monkeypatch):
     """With a Jacobian of 1, the same effects have the same density with it and without."""
+    monkeypatch.setattr("pymlfa.models.varying.shears.FEWEST_ROWS", 0)
     data = mlfa.datasets.simulate_moods(5, 6, items=6, random_seed=0)
     with ignoring():
         model = mlfa.idfa(data, items=data.columns[2:], person="person")

@@ -255,7 +255,7 @@ def test_bad_irt_options(countries, options, message):
 
 @pytest.mark.parametrize(
     ("covariate", "message"),
-    [("x", "different values inside"), ("y1", "also an item"), ("z", "no column")],
+    [("x", "constant within each person"), ("y1", "also an item"), ("z", "no column")],
 )
 def test_bad_idfa_covariates(moods, covariate, message):
     with pytest.raises(mlfa.Error, match=message):

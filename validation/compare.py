@@ -34,15 +34,16 @@ def printed(figure, error):
     return float(figure), error + 0.5 * 10 ** -len(figure.split(".")[1])
 
 
-def assert_recovered(table, truth):
+def assert_recovered(table, truth, few_units=False):
     """No true value is further off than the worst of so many is by chance one time in a hundred.
 
-    A variance's posterior is skewed, so its z is on the scale of the sd, by the nearer half-width.
+    With `few_units` a variance's posterior is skewed, so its z is on the scale of the sd, by the
+    nearer half-width.
     """
     truth = pd.Series(truth)
     rows = table.loc[truth.index, ["mean", "sd", "lower", "upper"]].assign(truth=truth)
     rows["z"] = (rows["mean"] - truth) / rows["sd"]
-    variances = truth.index.isin(table.query("op == '~~' and lhs == rhs").index)
+    variances = truth.index.isin(table.query("op == '~~' and lhs == rhs").index) & few_units
     roots = table.loc[truth.index[variances], ["lower", "median", "upper"]] ** 0.5
     gap = roots["median"] - truth[variances] ** 0.5
     half = (roots["median"] - roots["lower"]).where(gap > 0, roots["upper"] - roots["median"])

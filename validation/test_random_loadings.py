@@ -103,7 +103,7 @@ def test_items_across_countries():
         | named("{0} ~~ {0} @country", items["difficulty_sd"] ** 2)
         | named("{0} ~~ {0} @country", {"mean_ability": 0.497**2, "ability_spread": 0.063**2})
     )
-    assert_recovered(mlfa.summary(converged(model)), truth)
+    assert_recovered(mlfa.summary(converged(model)), truth, few_units=True)
 
 
 def test_random_items():
@@ -153,4 +153,4 @@ def test_pupils_crossed_with_waves():
         | {"gamma ~~ gamma @wave": 1.44}
     )
     assert len(truth) == 48
-    assert_recovered(mlfa.summary(converged(model)), truth)
+    assert_recovered(mlfa.summary(converged(model)), truth, few_units=True)

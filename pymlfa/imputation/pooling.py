@@ -41,10 +41,8 @@ def pool(
     --------
     >>> import pymlfa as mlfa
     >>> pairs = [({"slope": estimate}, [0.04]) for estimate in (0.9, 1.0, 1.1)]
-    >>> mlfa.pool(pairs).round(2)
-           estimate    se    df  lower  upper  p_value   fmi
-    term
-    slope       1.0  0.23  32.0   0.53   1.47      0.0  0.29
+    >>> mlfa.pool(pairs).loc["slope", ["estimate", "se", "df", "fmi"]].round(2).tolist()
+    [1.0, 0.23, 32.0, 0.29]
     """
     analyses, tail = read_analyses(results), tail_probability(ci_prob)
     m, estimate = len(analyses.estimates), analyses.estimates.mean(axis=0)

@@ -12,12 +12,16 @@ from pymlfa.models.latent.statistics import Slots
 
 # Where the prior holds an effect, a shear would bend what was straight.
 _LEAST_DATA_SHARE = 0.9
+# In smaller clusters the ridge is nearly straight, and a variance may come near 0 and diverge.
+FEWEST_ROWS = 400
 
 
 def shear_slots(
     structure: GroupStructure, level: int, targets: Sequence[int], gains: Ints, units: int
 ) -> Slots:
     """A target with a gain is not the variable itself, and is left out."""
+    if np.median(np.bincount(structure.codes[level])) < FEWEST_ROWS:
+        return {}
     table, gained = structure.location.working, set(gains[:, 0].tolist())
     at = {structure.name(level, x): k for k, x in enumerate(targets) if k not in gained}
     rows = [table.rows[position] for position in table.blocks[structure.group, 0]]
