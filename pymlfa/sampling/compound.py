@@ -16,7 +16,7 @@ from pymlfa.models.attachment import added_names
 from pymlfa.models.named import DIMENSIONS
 from pymlfa.models.protocol import CompoundTarget
 from pymlfa.progress import activity
-from pymlfa.results.mixing import mixing
+from pymlfa.results.mixing import mixing, varying
 from pymlfa.sampling.chains import Settings, warn_interrupted
 from pymlfa.sampling.routes import Groups, labelled
 
@@ -56,9 +56,19 @@ class Sweeps(CompoundStep):
         super().stop_tuning()
         settled, self.tune, self.history = self.history[len(self.history) // 5 :], False, []
         if len(settled) >= 20:
-            ess = np.nanmin(mixing(np.array(settled)[None])[0])
-            needed = _ESS_PER_DRAW * _WARM_UP_SWEEPS * len(settled) / ess
+            needed = _ESS_PER_DRAW * _WARM_UP_SWEEPS / _least_efficiency(np.array(settled))
             self.sweeps = int(np.clip(np.ceil(needed), 1, self.most))
+
+
+def _least_efficiency(draws: Reals) -> float:
+    """The ESS for each draw. The least of many short estimates is too low, and one from the first
+    autocorrelation alone is too high, so this lies between them."""
+    own = draws[:, varying(draws[None])]
+    own = (own - own.mean(axis=0)) / own.std(axis=0)
+    highest = np.clip((own[1:] * own[:-1]).mean(axis=0).max(), 0.0, 0.999)
+    return float(
+        np.sqrt(np.nanmin(mixing(own[None])[0]) / len(own) * (1 - highest) / (1 + highest))
+    )
 
 
 def sample_steps(
