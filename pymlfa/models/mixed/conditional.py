@@ -1,6 +1,7 @@
 """Draw the latent variables and missing cells given the data, under fixed parameters."""
 
 import copy
+import statistics
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -30,7 +31,19 @@ class Mirrored:
         return -self.rng.standard_normal(size)
 
 
-def forgetting_time(layout: Layout, values: Reals, rng: np.random.Generator) -> int:
+def forgetting_time(layout: Layout, draws: Reals, rng: np.random.Generator) -> int:
+    """The median under a few draws. One with a nearly singular covariance can take far longer."""
+    sweeps = statistics.median_low(_meeting_time(layout, values, rng) for values in draws)
+    if sweeps == _MOST_SWEEPS:
+        warn(
+            "The latent variables mix so slowly that successive draws of them are not independent. "
+            "Look for categorical responses that nearly determine each other, and drop one.",
+            ConvergenceWarning,
+        )
+    return sweeps
+
+
+def _meeting_time(layout: Layout, values: Reals, rng: np.random.Generator) -> int:
     """The sweeps until two chains with the same random numbers meet in every cell."""
     parameters = layout.structure.parameters(values)
     states = [layout.state(parameters, layout.simulated(parameters, rng)) for _ in range(2)]
@@ -44,11 +57,6 @@ def forgetting_time(layout: Layout, values: Reals, rng: np.random.Generator) -> 
             for (covariance, own), (_, other) in levels
         ):
             return sweeps
-    warn(
-        "The latent variables mix so slowly that successive draws of them are not independent. "
-        "Look for categorical responses that nearly determine each other, and drop one.",
-        ConvergenceWarning,
-    )
     return _MOST_SWEEPS
 
 

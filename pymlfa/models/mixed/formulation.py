@@ -57,10 +57,10 @@ class MixedModel(VaryingVariances):
         return states[:, : len(self.table.rows)]
 
     def _forgetting_time(self, states: Reals) -> int:
-        """The longest under a few of the first draws that a verb brings."""
+        """Measured under the first draws that a verb brings."""
         if not self._sweeps:
             few = self._values(states)[:: -(-len(states) // 3)]
-            self._sweeps = max(forgetting_time(self.layout, own, self._rng) for own in few)
+            self._sweeps = forgetting_time(self.layout, few, self._rng)
         return self._sweeps
 
     def _effects(self, states: Reals, rng: np.random.Generator) -> np.ndarray:
