@@ -268,7 +268,7 @@ JOBS: dict[str, Callable[[int], Measures]] = {
         by_hand.countries, countries(400), seed, 10, 10
     ),
     "moods pymlfa": lambda seed: ours(mood_factor, moods(), seed),
-    "moods PyMC": lambda seed: hand_written(by_hand.moods, moods(), seed, 300),
+    "moods PyMC": lambda seed: hand_written(by_hand.moods, moods(), seed),
     "moods PyMC warm-up": lambda seed: hand_written(by_hand.moods, moods(1, 4), seed, 10, 10),
     "ten times the occasions": lambda seed: ours(mood_factor, moods(10), seed),
     "iccs2016": lambda seed: ours(items_by_country, pd.read_csv(FOLDER / "iccs2016.csv"), seed),

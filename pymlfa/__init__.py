@@ -17,6 +17,7 @@ from pymlfa.errors import (
 from pymlfa.factories.from_text import cfa, growth, sem
 from pymlfa.factories.idfa import idfa
 from pymlfa.factories.irt import random_item_irt, random_loading_irt
+from pymlfa.factories.measurement.factory import measurement_error
 from pymlfa.factories.mixed_response import mixed_response
 from pymlfa.factories.multilevel_factor import multilevel_factor
 from pymlfa.factories.poisson_cfa import poisson_cfa
@@ -24,7 +25,9 @@ from pymlfa.imputation.completed import Imputations
 from pymlfa.imputation.impute import impute
 from pymlfa.imputation.plots import plot_imputed, plot_missing
 from pymlfa.imputation.pooling import imputations_needed, pool, pool_test
+from pymlfa.results.categories import category_probabilities
 from pymlfa.results.checks import ppc
+from pymlfa.results.cluster_means import cluster_mean_reliability
 from pymlfa.results.clusters import cluster_differences, cluster_parameters, cluster_ranks
 from pymlfa.results.effect_sizes import icc, r_squared, reliability
 from pymlfa.results.groups import log_likelihood, posterior_predictive
@@ -58,8 +61,10 @@ __all__ = [
     "ModelWarning",
     "UnsupportedError",
     "__version__",
+    "category_probabilities",
     "cfa",
     "cluster_differences",
+    "cluster_mean_reliability",
     "cluster_parameters",
     "cluster_ranks",
     "datasets",
@@ -74,6 +79,7 @@ __all__ = [
     "impute",
     "load",
     "log_likelihood",
+    "measurement_error",
     "mixed_response",
     "multilevel_factor",
     "parameters",

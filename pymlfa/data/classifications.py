@@ -19,6 +19,12 @@ class Classification:
     codes: NDArray[np.intp]
     labels: pd.Index
     """The user's own label for each code."""
+    parts: tuple[str, ...] = ()
+    """The columns whose combinations are the units, if there are several."""
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.parts or (self.name,)
 
     @property
     def size(self) -> int:
@@ -67,16 +73,26 @@ def read_groups(frame: pd.DataFrame, name: str) -> Classification:
 
 
 def read_clusters(frame: pd.DataFrame, name: str, groups: Classification | None) -> Classification:
-    """Clusters stand in sorted order. A label that recurs in another group is another cluster."""
-    values = _complete(frame, name, "cluster")
-    try:
-        codes, labels = pd.factorize(values, sort=True)
-    except TypeError:
-        codes, labels = pd.factorize(values)
+    """Clusters stand in sorted order. A label that recurs in another group is another cluster.
+
+    A name such as `school:classroom` that is no column stands for the combinations of those.
+    """
+    parts = () if name in frame or ":" not in name else tuple(name.split(":"))
+    if parts:
+        every = [read_clusters(frame, part, None) for part in parts]
+        cells, codes = np.unique([own.codes for own in every], axis=1, return_inverse=True)
+        texts = (own.labels[at].map(str) for own, at in zip(every, cells, strict=True))
+        labels = pd.Index(map(":".join, zip(*texts, strict=True)))
+    else:
+        values = _complete(frame, name, "cluster")
+        try:
+            codes, labels = pd.factorize(values, sort=True)
+        except TypeError:
+            codes, labels = pd.factorize(values)
     if groups is not None:
         pairs, codes = np.unique(codes * groups.size + groups.codes, return_inverse=True)
         labels = labels[pairs // groups.size]
-    return Classification(name, codes, pd.Index(labels, name=name))
+    return Classification(name, codes, pd.Index(labels, name=name), parts)
 
 
 def _complete(frame: pd.DataFrame, name: str, role: str) -> pd.Series:

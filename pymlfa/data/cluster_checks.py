@@ -13,9 +13,15 @@ _FEWEST_CLUSTERS = 10
 
 
 def check_clusters(data: Dataset, table: Table) -> None:
+    check_classifications(data, table)
+    for level, clusters in enumerate(data.clusters, start=1):
+        _check_variation(data, table, level, clusters)
+    check_nesting(data, table)
+
+
+def check_classifications(data: Dataset, table: Table) -> None:
     for level, clusters in enumerate(data.clusters, start=1):
         check_labels(data, table, level, clusters)
-        _check_variation(data, table, level, clusters)
     for inner, outer in itertools.permutations(data.clusters, 2):
         if inner.nested_in(outer) and inner.size == outer.size:
             raise DataError(
@@ -29,7 +35,6 @@ def check_clusters(data: Dataset, table: Table) -> None:
                 f"data[{inner.name!r}] = data.groupby([{outer.name!r}, {inner.name!r}]).ngroup().",
                 DataWarning,
             )
-    check_nesting(data, table)
 
 
 def check_labels(data: Dataset, table: Table, level: int, clusters: Classification) -> None:

@@ -75,6 +75,8 @@ def read_dataset(
     clusters: Sequence[Classification],
     groups: Classification | None,
 ) -> Dataset:
+    of_errors = table.regression.error_columns if table.regression else []
+    table = table.of_columns
     lowest: dict[str, int] = {}
     for block in sorted(table.blocks, key=lambda block: -block[1]):
         lowest |= {x: block[1] for x in table.variables(block) if not table.is_latent(block, x)}
@@ -83,7 +85,7 @@ def read_dataset(
     plain = {source[0]: lowest[name] for name, source in sources.items() if len(source) == 1}
 
     def at_level(name: str, values: NDArray[np.float64], level: int) -> NDArray[np.float64]:
-        return _spread(name, values, clusters[level - 1]) if level else values
+        return spread(name, values, clusters[level - 1]) if level else values
 
     def read(name: str, category: str | None, level: int) -> NDArray[np.float64]:
         series = column(frame, name)
@@ -98,7 +100,7 @@ def read_dataset(
         return at_level(name, values, level or plain.get((name, category), 0))
 
     used = [name for source in sources.values() for name, _ in source]
-    used += [c.name for c in (*clusters, groups) if c is not None]
+    used += [x for c in (*clusters, groups) if c is not None for x in c.columns] + of_errors
     used += [x for own in table.discrete.values() if (x := exposure_column(own))]
     for name in used:
         column(frame, name)
@@ -117,9 +119,7 @@ def read_dataset(
     return Dataset(frame, sources, values, tuple(clusters), groups, exposures, whole)
 
 
-def _spread(
-    name: str, values: NDArray[np.float64], clusters: Classification
-) -> NDArray[np.float64]:
+def spread(name: str, values: NDArray[np.float64], clusters: Classification) -> NDArray[np.float64]:
     conflicts = clusters.varies(values)
     if conflicts.any():
         raise DataError(

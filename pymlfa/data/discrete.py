@@ -32,27 +32,27 @@ def family_of_dtype(values: pd.Series) -> str:
         return "bernoulli"
     if not is_categorical(values):
         return "gaussian"
-    values = _as_pandas(values)
+    values = as_pandas(values)
     if isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered:
         return "ordinal" if len(values.cat.categories) > 2 else "bernoulli"
     return "bernoulli" if values.nunique() <= 2 else "nominal"
 
 
-def _as_pandas(values: pd.Series) -> pd.Series:
+def as_pandas(values: pd.Series) -> pd.Series:
     """Arrow's dictionaries keep their order as categories."""
     if not str(values.dtype).startswith("dictionary"):
         return values
     return values.array.__arrow_array__().to_pandas().set_axis(values.index).rename(values.name)
 
 
-def _label(value: object) -> str:
+def category_label(value: object) -> str:
     whole = isinstance(value, float | np.floating) and float(value).is_integer()
     return str(int(value)) if whole else str(value)  # type: ignore[call-overload]
 
 
 def _refuse(values: pd.Series, outside: NDArray[np.bool_], expected: str) -> None:
     if outside.any():
-        found = ", ".join(map(_label, values[outside].unique()[:3]))
+        found = ", ".join(map(category_label, values[outside].unique()[:3]))
         raise DataError(
             f"Column {values.name!r} must hold {expected}, and has {found} in "
             f"{rows_named(values.index, outside)}. Correct those values, or set them to NaN."
@@ -61,7 +61,7 @@ def _refuse(values: pd.Series, outside: NDArray[np.bool_], expected: str) -> Non
 
 def find_unordered(values: pd.Series) -> Categories:
     """The categories that occur, in declared order or else sorted."""
-    values = _as_pandas(values)
+    values = as_pandas(values)
     if is_categorical(values):
         values = values.astype("category").cat.remove_unused_categories().cat.as_ordered()
     return find_categories(values, binary=False)
@@ -69,7 +69,7 @@ def find_unordered(values: pd.Series) -> Categories:
 
 def find_categories(values: pd.Series, binary: bool) -> Categories:
     """In declared order, or else sorted. An ordered category counts even if nobody chose it."""
-    values = _as_pandas(values)
+    values = as_pandas(values)
     if values.isna().all():
         raise DataError(f"Column {values.name!r} is empty. Remove it from the model.")
     if _is_boolean(values):
@@ -92,7 +92,7 @@ def _numbered(values: pd.Series, binary: bool) -> Categories:
     if binary and codes.tolist() not in ([1.0, 2.0], [-1.0, 1.0]):
         allowed = (1, 2) if 0 not in codes and 2 in codes else (0, 1)
         _refuse(values, ~np.isnan(own) & ~np.isin(own, allowed), "only {} and {}".format(*allowed))
-    return tuple(map(_label, codes)), tuple(codes.tolist())
+    return tuple(map(category_label, codes)), tuple(codes.tolist())
 
 
 def _labelled(values: pd.Series, binary: bool) -> Categories:
@@ -113,7 +113,7 @@ def _labelled(values: pd.Series, binary: bool) -> Categories:
             DataWarning,
         )
     codes = found if numeric else range(len(found))
-    return tuple(map(_label, found)), tuple(np.array(codes, dtype=np.float64).tolist())
+    return tuple(map(category_label, found)), tuple(np.array(codes, dtype=np.float64).tolist())
 
 
 def read_discrete(values: pd.Series, response: Discrete) -> NDArray[np.float64]:
@@ -129,8 +129,8 @@ def read_discrete(values: pd.Series, response: Discrete) -> NDArray[np.float64]:
     known = dict(zip(response.categories, response.codes, strict=True))
     if response.categories in _YES_OR_NO:
         known = {"False": 0.0, "True": 1.0, "0": 0.0, "1": 1.0}
-    positions, found = pd.factorize(_as_pandas(values))
-    result = np.array([*(known.get(_label(x), np.inf) for x in found), np.nan])[positions]
+    positions, found = pd.factorize(as_pandas(values))
+    result = np.array([*(known.get(category_label(x), np.inf) for x in found), np.nan])[positions]
     _refuse(values, np.isinf(result), f"the categories {listing(response.categories)}")
     return result
 
@@ -139,7 +139,7 @@ def as_labels(codes: NDArray[np.float64], response: Discrete | None, original: p
     """Undo `read_discrete` for a column of text. Numbers and booleans stay floats."""
     if response is None or not response.categories or _is_boolean(original):
         return codes
-    if response.categories == tuple(map(_label, response.codes)):
+    if response.categories == tuple(map(category_label, response.codes)):
         return codes
     positions = np.where(np.isnan(codes), -1, np.searchsorted(response.codes, codes))
     return pd.Categorical.from_codes(positions, response.categories, ordered=True)
@@ -147,13 +147,13 @@ def as_labels(codes: NDArray[np.float64], response: Discrete | None, original: p
 
 def category_positions(values: pd.Series, response: Discrete) -> dict[int, object]:
     """The user's own value for each category that a column shows or declares."""
-    values = _as_pandas(values)
+    values = as_pandas(values)
     declared = isinstance(values.dtype, pd.CategoricalDtype)
     found = values.cat.categories if declared else values.dropna().unique()
     at = {label: position for position, label in enumerate(response.categories)}
     if response.categories in _YES_OR_NO:
         at = {label: position for own in _YES_OR_NO for position, label in enumerate(own)}
-    return {at[_label(value)]: value for value in found if _label(value) in at}
+    return {at[category_label(value)]: value for value in found if category_label(value) in at}
 
 
 def exposure_column(response: Discrete) -> str:

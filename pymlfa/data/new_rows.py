@@ -19,7 +19,7 @@ def read_new_rows(
     data: object, table: Table, fitted: Dataset, hidden: Sequence[str] = ()
 ) -> Dataset:
     """A response whose column is absent, or is among `hidden`, is missing in every row."""
-    frame = as_frame(data, fewest_rows=1)
+    frame, whole, table = as_frame(data, fewest_rows=1), table, table.of_columns
     responses = table.columns_of(x for block in table.blocks for x in table.responses(block))
     frame = frame.assign(
         **{name: np.nan for name in responses if name in hidden or name not in frame}
@@ -28,8 +28,12 @@ def read_new_rows(
     needed = {exposure_column(own) for x, own in table.discrete.items() if frame[x].notna().any()}
     spare = {exposure_column(own) for own in table.discrete.values()} - needed - {"", *frame}
     frame = frame.assign(**dict.fromkeys(spare - set(fitted.sources), np.nan))
+    if whole.regression:
+        frame = frame.assign(
+            **{x: np.nan for x in whole.regression.error_columns if x not in frame}
+        )
     groups = None if fitted.groups is None else _same_groups(frame, fitted.groups)
-    for name in table.levels[1:]:
+    for name in (name for own in fitted.clusters for name in own.columns):
         if name not in frame:
             raise DataError(
                 f"The data have no column {name!r}. Rows with the same label "
@@ -45,7 +49,7 @@ def read_new_rows(
             _require_known_categories(column(frame, name), fitted.frame[name])
         elif name not in table.discrete and column(frame, name).dtype != "category":
             is_categorical(frame[name])  # Refuses numbers stored as text.
-    dataset = read_dataset(frame, table, fitted.sources, clusters, groups)
+    dataset = read_dataset(frame, whole, fitted.sources, clusters, groups)
     check_nesting(dataset, table)
     require_moderators(table, dataset)
     for block in table.blocks:

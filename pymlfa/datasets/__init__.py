@@ -2,6 +2,7 @@
 
 from pymlfa.datasets.bundled import holzinger_swineford
 from pymlfa.datasets.mixed_responses import simulate_class_sizes, simulate_heights
+from pymlfa.datasets.pretests import simulate_pretests
 from pymlfa.datasets.random_loadings import (
     COUNTRY_ITEMS,
     MOOD_ITEMS,
@@ -32,6 +33,7 @@ __all__ = [
     "simulate_heights",
     "simulate_moods",
     "simulate_ordinal",
+    "simulate_pretests",
     "simulate_random_items",
     "simulate_two_level",
     "simulate_waves",

@@ -49,6 +49,24 @@ class Imputed:
         return replace_cells(column, self.rows, self.choices.take(own))
 
 
+@dataclass(frozen=True)
+class Added:
+    """A column that only the imputations have."""
+
+    values: np.ndarray
+    """Imputations x rows, like `Imputed.values`."""
+    choices: pd.Series | None = None
+
+    def column(self, block: int) -> object:
+        """It is missing in block 0."""
+        own = self.values[block - 1]
+        if self.choices is None:
+            return own if block else np.nan
+        return (
+            self.choices.take(own) if block else self.choices[:0].reindex(range(len(own)))
+        ).array
+
+
 def replace_cells(column: pd.Series, rows: Ints, values: pd.Series) -> pd.Series:
     """By taking, which unlike assignment works for every dtype."""
     source = np.arange(len(column))

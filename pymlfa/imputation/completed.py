@@ -3,16 +3,14 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import overload
 
-import numpy as np
 import pandas as pd
 
 from pymlfa.data.columns import LABELS
 from pymlfa.errors import DataError
 from pymlfa.files import PathLike
-from pymlfa.imputation.columns import Imputed
+from pymlfa.imputation.columns import Added, Imputed
 from pymlfa.imputation.export import Format, export
 from pymlfa.imputation.stack import Stack
-from pymlfa.kernels.jit import Reals
 
 
 class Imputations(Sequence[pd.DataFrame]):
@@ -34,7 +32,7 @@ class Imputations(Sequence[pd.DataFrame]):
         original: pd.DataFrame,
         known: pd.DataFrame,
         cells: Mapping[str, Imputed],
-        latents: Mapping[str, Reals],
+        latents: Mapping[str, Added],
         categorical: Sequence[str],
     ) -> None:
         """`known` is the original with each cluster's values in all its rows."""
@@ -84,8 +82,8 @@ class Imputations(Sequence[pd.DataFrame]):
             frame[name] = own.fill(frame[name], number - 1).array
             if self._known[name].dtype == object:
                 frame[name] = frame[name].astype(object)
-        for name, values in self._latents.items():
-            frame[name] = values[number - 1] if number else np.nan
+        for name, added in self._latents.items():
+            frame[name] = added.column(number)
         return frame
 
     @property

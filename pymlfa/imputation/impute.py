@@ -11,7 +11,7 @@ from pymlfa.arguments import Seed, count, flag, one_of, positive
 from pymlfa.data.columns import as_frame, rows_named
 from pymlfa.data.dataset import Dataset
 from pymlfa.errors import ConvergenceWarning, DataWarning, ModelError, listing, warn
-from pymlfa.imputation.columns import Imputed, Limits, as_values, replace_cells
+from pymlfa.imputation.columns import Added, Imputed, Limits, as_values, replace_cells
 from pymlfa.imputation.completed import Imputations
 from pymlfa.imputation.stack import unused
 from pymlfa.kernels.jit import Ints, Reals
@@ -47,7 +47,8 @@ def impute(
     Parameters
     ----------
     fit : xarray.DataTree
-        Of `mixed_response`, or of any latent variable model.
+        Of any factory. For `measurement_error` the imputations are compatible with its regression,
+        and a variable with errors gets its true values in a new column, ``<name>_true``.
     m : int, default 20
     bounds : mapping or "observed", optional
         From a continuous or count response to ``(lower, upper)``, where either may be None, or to
@@ -87,7 +88,12 @@ def impute(
     model, table = posterior.model, posterior.table
     responses = table.columns_of(model.response_names)
     limits = _read_limits(bounds, rounding, table, own, responses)
-    latents = _latent_names(model, flag(plausible_values, "plausible_values"))
+    factors = _factor_names(model, flag(plausible_values, "plausible_values"))
+    truths = {name: true for name, true in model.true_values.items() if true.hidden}
+    latents = [
+        [*names, *(x for true in truths.values() if true.level == level for x in true.latents)]
+        for level, names in enumerate(factors)
+    ]
     original = _stored_frame(fit) if data is None else _given_frame(data, own.frame, responses)
     known, sources = _spread_over_clusters(original, model)
     gaps = {name: np.flatnonzero(known[name].isna()) for name in responses}
@@ -99,17 +105,27 @@ def impute(
     for name, rows in gaps.items():
         possible = ~np.isnan(drawn[name]).any(axis=0)
         _note_left_missing(name, known.index, rows[~possible])
-        response = table.discrete.get(name) or table.nominal.get(name)
+        response = table.described(name)
         values = drawn.pop(name)[:, possible]
         found = as_values(
             values, known[name], own.frame[name], response, limits.get(name, Limits())
         )
         cells[name] = Imputed(rows[possible], *found, np.unique(sources[name]))
     taken, columns = list(original.columns), {}
+    dummies = [x for source in own.sources.values() for x, label in source if label is not None]
+    for name, true in truths.items():
+        taken.append(unused(name, taken))
+        parts = [scores.pop((true.level, x)) for x in true.latents]
+        if (described := table.described(true.variable)) is None:
+            columns[taken[-1]] = Added(parts[0])
+            continue
+        codes = np.array(described.codes)[np.argmax(parts, axis=0)]
+        like = known[true.variable], own.frame[true.variable]
+        columns[taken[-1]] = Added(*as_values(codes, *like, described, Limits()))
+        dummies.append(taken[-1])
     for (level, name), values in scores.items():
         taken.append(unused(f"{name}_{table.levels[level]}" if name in taken else name, taken))
-        columns[taken[-1]] = values
-    dummies = [x for source in own.sources.values() for x, label in source if label is not None]
+        columns[taken[-1]] = Added(values)
     return Imputations(m, original, known, cells, columns, [*table.discrete, *dummies])
 
 
@@ -172,10 +188,13 @@ def _ends(name: str, given: Any, data: Dataset) -> tuple[float, float]:
     return ends
 
 
-def _latent_names(model: Formulation, wanted: bool) -> list[list[str]]:
-    levels = range(len(model.table.levels))
-    found = [model.latent_names(level, False) if wanted else [] for level in levels]
-    if wanted and not any(found):
+def _factor_names(model: Formulation, wanted: bool) -> list[list[str]]:
+    truths = {name for true in model.true_values.values() for name in true.latents}
+    found = [
+        [name for name in model.latent_names(level, False) if wanted and name not in truths]
+        for level in range(len(model.table.levels))
+    ]
+    if wanted and not any(found) and not truths:
         raise ModelError("The model has no factor, so there are no plausible values to add.")
     return found
 
@@ -207,7 +226,7 @@ def _spread_over_clusters(
     frame: pd.DataFrame, model: Formulation
 ) -> tuple[pd.DataFrame, dict[str, Ints]]:
     """Give a cluster's known values to all its rows. Return for each column each row's stand-in."""
-    table, data, known = model.table, model.data, frame.copy(deep=False)
+    table, data, known = model.table.of_columns, model.data, frame.copy(deep=False)
     levels: dict[str, int] = {}
     for block in sorted(table.blocks, key=lambda block: -block[1]):
         observed = table.responses(block) + table.predictors(block)

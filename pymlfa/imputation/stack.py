@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from pymlfa.data.discrete import as_pandas
+
 _LARGEST_EXACT = 2**53
 _LARGEST_CODE = 2**31 - 100
 
@@ -104,8 +106,7 @@ def as_text(values: pd.Series) -> pd.Series:
 
 def as_codes(values: pd.Series) -> tuple[pd.Series, dict[int, str]]:
     """Categories count from 0 in their order, unless they are whole numbers in order themselves."""
-    if str(values.dtype).startswith("dictionary"):
-        values = values.array.__arrow_array__().to_pandas().set_axis(values.index)
+    values = as_pandas(values)
     if not isinstance(values.dtype, pd.CategoricalDtype):
         values = as_text(values).where(values.notna()).astype("category")
     labels = values.cat.categories

@@ -166,6 +166,21 @@ def to_whitened(d_x: Reals, factor: Reals, gradient: Reals) -> bool:
     return math.isfinite(total)
 
 
+@inner
+def report_density(result: float, d_x: Reals, context: Any, gradient: Reals, value: Any) -> int:
+    """Hand a density and its gradient by the plain coordinates to the sampler."""
+    _, _, _, factor, basis, stretches = open_context(context)
+    whitened = zero_vector(len(d_x))
+    value[0] = -math.inf
+    if not (to_whitened(d_x, factor, whitened) and math.isfinite(result)):
+        return 1
+    d_position = stretched(whitened, basis, stretches)
+    for k in range(len(gradient)):
+        gradient[k] = d_position[k]
+    value[0] = result
+    return 0
+
+
 @salted
 def _store_draw(size: int, kept: int, position: Any, out: Any, context: Any) -> int:
     _, _, centre, factor, basis, stretches = open_context(context)

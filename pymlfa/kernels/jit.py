@@ -14,6 +14,7 @@ type Reals = NDArray[np.float64]
 type Ints = NDArray[np.int64]
 
 _FOLDER = Path(__file__).parent
+_BUILDS_ON = {"measurement": "generalized"}
 
 # NaN and infinity signal an invalid point, so the flags that assume them away stay off.
 OPTIONS: dict[str, Any] = {
@@ -25,8 +26,9 @@ OPTIONS: dict[str, Any] = {
 
 @functools.cache
 def source_hash(module: str) -> str:
-    """Of every kernel that a module may call: those in its own folder, and in this one."""
-    folders = {_FOLDER, _FOLDER.joinpath(*module.split(".")[2:-1])}
+    """Of every kernel that a module may call: in its folder, one that it builds on, and this."""
+    own = _FOLDER.joinpath(*module.split(".")[2:-1])
+    folders = {_FOLDER, own, _FOLDER / _BUILDS_ON.get(own.name, "")}
     paths = sorted(path for folder in folders for path in folder.glob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:12]
 

@@ -16,6 +16,8 @@ _KRYLOV_BLOCKS = 4
 _MOST_KRYLOV_NUMBERS = 10_000_000
 # A direction is left alone if its curvature is within this factor of 1.
 _TOLERATED = 1.6
+_MOST_ROUNDS = 8
+_SETTLED_SDS, _NEAR_SDS = 0.5, 3.0
 
 
 def climb(density: Differentiable, start: Reals) -> Reals:
@@ -55,6 +57,23 @@ def whiten(density: Density, x: Reals, stretch: bool = True) -> Density:
         return whitened
     basis, stretches = stretching(whitened.averaged, 0 * x, np.eye(count, len(x)))
     return replace(whitened, basis=basis, stretches=stretches)
+
+
+def settle(density: Density, x: Reals, expand: Callable[[Reals], Reals]) -> Density:
+    """Climb and expand in turn, and return the density whitened at its mode.
+
+    `expand` suits the latent coordinates to a point, and returns that point's new ones.
+    """
+    whitened, moved, count = density, np.inf, len(x) - density.latents
+    for _ in range(_MOST_ROUNDS):
+        # The curvature is dear, and changes little over a few sds.
+        whitened = whitened.at(x) if moved < _NEAR_SDS else whiten(density, x, stretch=False)
+        x = climb_whitened(whitened, x)
+        moved = np.abs(whitened.whiten(x)[:count]).max()
+        x[count:] = expand(x)
+        if moved < _SETTLED_SDS:
+            break
+    return whitened.at(x)
 
 
 def bent_length(whitened: Density) -> float:

@@ -5,11 +5,13 @@ from collections.abc import Callable
 from pymlfa.data.dataset import Dataset
 from pymlfa.models.generalized.formulation import GeneralizedModel
 from pymlfa.models.latent.formulation import LatentModel
+from pymlfa.models.measurement.formulation import MeasurementModel
 from pymlfa.models.mixed.formulation import MixedModel
 from pymlfa.models.protocol import Formulation
 from pymlfa.models.varying.formulation import VaryingModel
 from pymlfa.spec.table import Table
 
 KINDS: dict[str, Callable[[Table, Dataset], Formulation]] = {
-    model.kind: model for model in (LatentModel, GeneralizedModel, VaryingModel, MixedModel)
+    model.kind: model
+    for model in (LatentModel, GeneralizedModel, VaryingModel, MixedModel, MeasurementModel)
 }

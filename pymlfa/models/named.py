@@ -19,6 +19,8 @@ DIMENSIONS = {
     "covariances": "covariance",
     "dispersions": "dispersion",
     "prior_scales": "prior_scale",
+    "reliabilities": "reliability",
+    "misclassifications": "misclassification",
     DERIVED: "definition",
 }
 

@@ -43,6 +43,17 @@ class Completion(NamedTuple):
     """For each level, units x the variables asked for."""
 
 
+class TrueValue(NamedTuple):
+    """Of a variable that is measured with error, or of a categorical predictor with gaps."""
+
+    level: int
+    variable: str
+    latents: tuple[str, ...]
+    """Its name among the latent variables, or that of each category's dummy."""
+    hidden: bool
+    """Whether it may differ from an observed value."""
+
+
 class Benchmark(NamedTuple):
     """A reference model at its maximum. The log-likelihood is NaN if it has none."""
 
@@ -104,6 +115,10 @@ class Formulation(Protocol):
     @property
     def responses(self) -> Reals:
         """Rows x responses, with NaN where nothing is observed."""
+
+    @property
+    def true_values(self) -> Mapping[str, TrueValue]:
+        """By the name of the column that imputations give each."""
 
     def standardize(self, values: Reals, scope: Scope) -> Reals: ...
 

@@ -52,7 +52,8 @@ class _Clusters:
 
 class GroupChecks:
     def __init__(self, model: Formulation, group: int, statistics: list[str]) -> None:
-        self.table, self.group, levels = model.table, group, range(len(model.table.levels))
+        self.table, self.group = model.table.of_columns, group
+        levels = range(len(self.table.levels))
         self.rows = model.data.units((group, 0))
         self.clusters = [
             _Clusters(model.data.cluster_codes((group, level))) for level in levels[1:]

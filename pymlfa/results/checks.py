@@ -136,8 +136,7 @@ def _custom(posterior: Posterior, function: Callable[[pd.DataFrame], Any]) -> Me
             drawn[name] = own
         for name in table.columns_of(drawn):
             own = table.column_codes(drawn, name)
-            response = table.discrete.get(name) or table.nominal.get(name)
-            frame[name] = as_labels(own, response, model.data.frame[name])
+            frame[name] = as_labels(own, table.described(name), model.data.frame[name])
         result = function(frame)
         if isinstance(result, pd.DataFrame):
             result = result.stack(list(range(result.columns.nlevels)))

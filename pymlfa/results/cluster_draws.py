@@ -84,7 +84,8 @@ class ClusterDraws:
         if level == self.level:
             known = self.latents[name][:, self.members(group)] if name in self.latents else None
             return data.values[name][data.units(key)] if known is None else known
-        means = {x: np.nanmean(data.matrix([x], key)) for x in self.posterior.table.predictors(key)}
+        given = self.posterior.table.of_columns.predictors(key)
+        means = {x: np.nanmean(data.matrix([x], key)) for x in given}
         found = propagate(self.equations(group).paths(level), means | {"": 1.0})
         return found.get(name, 0.0) + np.zeros((len(self.values), 1))
 

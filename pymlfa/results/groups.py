@@ -107,9 +107,10 @@ def log_likelihood(fit: xr.DataTree, *, progressbar: bool = True) -> xr.DataTree
 
     It is marginal over the latent variables: by row in one level, and by cluster in two Gaussian
     levels. With clusters and discrete responses, or with several classifications, it is by row and
-    conditional on the clusters' effects, and leaves out cluster-level responses. A unit with no
-    observed response is left out, since it has nothing to predict. Compare only models of the same
-    responses and units. `fit_indices` gives LOO without keeping draws x units numbers.
+    conditional on the clusters' effects, and leaves out cluster-level responses. For
+    `measurement_error` it is of each row's response, given its measurements and those effects. A
+    unit with no observed response is left out, since it has nothing to predict. Compare only models
+    of the same responses and units. `fit_indices` gives LOO without keeping draws x units numbers.
 
     Parameters
     ----------
@@ -165,4 +166,6 @@ def informative_units(model: Formulation) -> np.ndarray:
         clusters = model.data.clusters[model.pointwise_level - 1]
         return np.bincount(clusters.codes, seen.any(axis=1), clusters.size) > 0
     of_rows = {name for group in range(len(table.groups)) for name in table.responses((group, 0))}
+    if table.regression:
+        of_rows = set(table.regression.response.columns)
     return seen[:, [name in of_rows for name in model.response_names]].any(axis=1)

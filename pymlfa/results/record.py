@@ -18,6 +18,7 @@ from pymlfa.models.protocol import Blueprint, Formulation
 from pymlfa.results.frames import decode_frame, store_frames
 from pymlfa.spec.expressions import names, parse_expression
 from pymlfa.spec.program import Definition
+from pymlfa.spec.regression import Regression
 from pymlfa.spec.responses import Discrete
 from pymlfa.spec.table import Row, Table
 from pymlfa.version import __version__
@@ -52,6 +53,7 @@ def describe(blueprint: Blueprint) -> tuple[dict[str, xr.Dataset], dict[str, Any
         "definitions": [(definition.name, definition.text) for definition in table.definitions],
         "discrete": {name: asdict(response) for name, response in table.discrete.items()},
         "nominal": {name: asdict(response) for name, response in table.nominal.items()},
+        "regression": table.regression and asdict(table.regression),
     }
     model = xr.Dataset(
         {name: ("parameter", np.array(values)) for name, values in columns.items()},
@@ -102,10 +104,7 @@ def read_table(fit: xr.DataTree) -> Table:
     added = {"prior_scale": "", "random": "", "product": "[]"}
     columns = {name: [blank] * model.sizes["parameter"] for name, blank in added.items()} | columns
     discrete, nominal = (
-        {
-            name: Discrete(**fields | {key: tuple(fields[key]) for key in ("categories", "codes")})
-            for name, fields in structure.get(kind, {}).items()
-        }
+        {name: Discrete.from_json(fields) for name, fields in structure.get(kind, {}).items()}
         for kind in ("discrete", "nominal")
     )
     rows = [
@@ -134,6 +133,7 @@ def read_table(fit: xr.DataTree) -> Table:
         tuple(definitions),
         discrete,
         nominal,
+        Regression.from_json(own) if (own := structure.get("regression")) else None,
     )
 
 

@@ -8,6 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from pymlfa.models.attachment import added_names
+from pymlfa.models.category_step import category_steps
 from pymlfa.models.curvature import bent_length
 from pymlfa.models.protocol import Target
 from pymlfa.progress import activity
@@ -71,6 +72,7 @@ def _sample_compound(model: pm.Model, starts: dict[str, Any], settings: Settings
         cores=settings.cores,
         random_seed=settings.seed,
         initvals=starts,
+        step=category_steps(model) or None,
         nuts={"target_accept": settings.target_accept},
         progressbar=settings.progressbar,
         quiet=not settings.progressbar,

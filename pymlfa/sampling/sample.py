@@ -68,8 +68,8 @@ def sample(
         The same seed gives the same draws on the same machine, whatever `cores` is.
     progressbar : bool, default True
     sampler : {"auto", "nuts", "compound"}, default "auto"
-        ``"auto"`` is a compound of Gibbs steps for `mixed_response`, and otherwise NUTS, unless a
-        discrete variable was added.
+        ``"auto"`` is a compound of Gibbs steps for `mixed_response`, and otherwise NUTS. A model
+        with discrete variables gets NUTS and a step for each of those.
     target_accept : float, optional
         Raise it towards 1 for smaller steps and fewer divergences. The default is 0.9, or 0.8 where
         thousands of standardised latent variables keep the steps small anyway.
@@ -125,9 +125,15 @@ def sample(
         else:
             with activity("Compiling (slow only once)", settings.progressbar):
                 target = target.prepared(by_kernel)
-            if target_accept is None and by_kernel and target.density().size > MANY_COORDINATES:
-                settings = replace(settings, target_accept=_ACCEPT_OF_MANY)
-            groups = _refined(model, target, blueprint.marginalized, by_kernel, settings, rng)
+            groups = _refined(
+                model,
+                target,
+                blueprint.marginalized,
+                by_kernel,
+                settings,
+                target_accept is None,
+                rng,
+            )
     groups["observed_data"] = labelled(model, find_observations(model))
     if constants := find_constants(model):
         groups["constant_data"] = labelled(model, constants)
@@ -143,10 +149,13 @@ def _refined(
     marginalized: bool,
     by_kernel: bool,
     settings: Settings,
+    default_accept: bool,
     rng: np.random.Generator,
 ) -> Groups:
     """Sample, and again if the draws show that the likelihood needs to be computed more finely."""
     while True:
+        if default_accept and by_kernel and target.density().size > MANY_COORDINATES:
+            settings = replace(settings, target_accept=_ACCEPT_OF_MANY)
         groups = _run(model, target, by_kernel, settings, rng)
         drawn = {str(name): own.values for name, own in groups["posterior"].items()}
         record, finer = target.review(drawn) if marginalized else (_EXPLICIT, None)
@@ -192,6 +201,7 @@ def _check_sampler(model: pm.Model, sampler: str, has_steps: bool) -> None:
         raise UnsupportedError(
             "This model has no compound sampler: all its unknowns are continuous, and NUTS "
             "samples them together. mixed_response has one, unless the model is extended or has "
+            "marginalize=False. measurement_error has one for its categories with "
             "marginalize=False. Use sampler='auto'."
         )
 

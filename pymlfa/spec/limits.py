@@ -7,3 +7,5 @@ MAX_GROUPS = 200
 MAX_LEVELS = 10
 MAX_ROWS = 50_000
 MAX_FREE_PARAMETERS = 5_000
+MAX_STATES = 256
+"""The combinations of true categories that one unit may have."""

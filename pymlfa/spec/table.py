@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from pymlfa.spec.program import Definition
+from pymlfa.spec.regression import Regression
 from pymlfa.spec.responses import Discrete
 from pymlfa.spec.tokens import Place
 
@@ -17,6 +18,10 @@ THRESHOLD = "|"
 DISPERSION = "~disp"
 PRIOR_SCALE = "~sd"
 """The row of a hierarchical prior's standard deviation. Its `lhs` is no variable."""
+RELIABILITY = "~reliability"
+MISCLASSIFICATION = "~observed"
+"""Its `rhs` reads `observed|true`, and the rows of a column stand in the order of its matrix."""
+UNITLESS = (DISPERSION, PRIOR_SCALE, RELIABILITY, MISCLASSIFICATION)
 _KINDS = {
     "=~": "loadings",
     "~": "regressions",
@@ -24,6 +29,8 @@ _KINDS = {
     THRESHOLD: "thresholds",
     DISPERSION: "dispersions",
     PRIOR_SCALE: "prior_scales",
+    RELIABILITY: "reliabilities",
+    MISCLASSIFICATION: "misclassifications",
 }
 
 type BlockKey = tuple[int, int]
@@ -129,7 +136,7 @@ class Row:
 
     @property
     def variables(self) -> tuple[str, ...]:
-        if self.op == PRIOR_SCALE:
+        if self.op in (PRIOR_SCALE, RELIABILITY, MISCLASSIFICATION):
             return ()
         if self.product:
             return self.lhs, self.cause
@@ -157,9 +164,28 @@ class Table:
     """The responses that are not Gaussian."""
     nominal: Mapping[str, Discrete] = field(default_factory=dict)
     """The columns of unordered categories. The rows name their indicants, and not them."""
+    regression: Regression | None = None
+    """Where the rows are of true values and their products, how those relate to the columns."""
 
     def with_rows(self, rows: Iterable[Row]) -> "Table":
         return replace(self, rows=tuple(rows))
+
+    @cached_property
+    def of_columns(self) -> "Table":
+        """A table whose observed variables are the data's: those it models, and the given ones."""
+        if (own := self.regression) is None:
+            return self
+        rows = [
+            Row(name, "~~", name, level=variable.level)
+            for variable in own.measured
+            for name in self.variables_of(variable.columns)
+        ]
+        rows += [Row(rows[0].lhs, "~", name, level=level) for name, level in own.given.items()]
+        return replace(self, rows=tuple(rows), latents=frozenset(), regression=None)
+
+    def described(self, column: str) -> Discrete | None:
+        """None for a Gaussian column."""
+        return self.discrete.get(column) or self.nominal.get(column)
 
     def variables_of(self, columns: Iterable[str]) -> list[str]:
         """With each nominal column's indicants in its place."""

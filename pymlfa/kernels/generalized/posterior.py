@@ -15,8 +15,8 @@ from pymlfa.kernels.callbacks import (
     LOG_DENSITY,
     from_whitened,
     open_context,
+    report_density,
     stretched,
-    to_whitened,
 )
 from pymlfa.kernels.generalized import slots
 from pymlfa.kernels.generalized.mirrors import choose_images, sum_images
@@ -173,14 +173,7 @@ def _log_posterior(size: int, position: Any, gradient: Any, value: Any, context:
     result += log_joint(values, x[count:], ints, reals, d_values, d_x[count:], nothing, nothing)
     pull_intercepts(values, ints, reals, inverse, d_values)
     pull_parameters(ints, reals, tape, vectors, cholesky, values, d_values, d_x[:count])
-    value[0] = -math.inf
-    if not (to_whitened(d_x, factor, x) and math.isfinite(result)):
-        return 1
-    d_position = stretched(x, basis, stretches)
-    for k in range(size):
-        gradient[k] = d_position[k]
-    value[0] = result
-    return 0
+    return report_density(result, d_x, context, numba.carray(gradient, size), value)
 
 
 @functools.cache

@@ -14,9 +14,9 @@ from pymlfa.kernels.generalized import slots
 from pymlfa.kernels.jit import Ints, Reals, inlined, inner, leaf
 from pymlfa.kernels.lanes import LANES, Lanes, empty_lanes, load, splat, store
 from pymlfa.kernels.pack import matrix_at, vector_at
-from pymlfa.kernels.special import lane_sum, log_each, sqrt_each
+from pymlfa.kernels.special import exp_each, lane_sum, log_each, sqrt_each
 
-PRODUCT, FURTHER_PRODUCT, RECIPROCAL, ROOT, LOGARITHM = range(5)
+PRODUCT, FURTHER_PRODUCT, RECIPROCAL, ROOT, LOGARITHM, EXPONENTIAL = range(6)
 """A step is its kind, its result, two operands and a sign."""
 CONSTANT, VALUE, THIRD, SHARED_EFFECT = range(4)
 """Where a shared input comes from."""
@@ -46,6 +46,8 @@ def _forward(steps: Ints, shared: int, registers: Reals) -> None:
                 x = load(registers, a, at)
                 if kind == RECIPROCAL:
                     store(registers, out, at, splat(1.0) / x)
+                elif kind == EXPONENTIAL:
+                    store(registers, out, at, exp_each(x))
                 else:
                     store(registers, out, at, sqrt_each(x) if kind == ROOT else log_each(x))
 
@@ -61,6 +63,8 @@ def _backward(steps: Ints, shared: int, gathered: int, registers: Reals, pulls: 
                 result = load(registers, out, at)
                 if kind == RECIPROCAL:
                     slope = splat(-1.0) * result * result
+                elif kind == EXPONENTIAL:
+                    slope = result
                 else:
                     slope = splat(1.0) / (
                         result + result if kind == ROOT else load(registers, a, at)

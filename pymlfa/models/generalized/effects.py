@@ -12,19 +12,16 @@ import xarray as xr
 
 from pymlfa.data.classifications import storable_labels
 from pymlfa.kernels.jit import Ints, Reals
-from pymlfa.models.curvature import climb, stretching
+from pymlfa.models.curvature import climb
 from pymlfa.models.generalized.layout import Layout
 from pymlfa.models.generalized.surrogate import refresh
 from pymlfa.models.latent.observations import Observations
+from pymlfa.models.walk import Walk
 from pymlfa.spec.table import BlockKey
 
 MOST_STORED_EFFECTS = 6000
 """Beyond this many in a draw, the verbs draw the effects when they need them."""
 _ROUNDS = 3
-_KRYLOV_STARTS = 24
-_WARM_UP = 30
-_TRAJECTORIES = 3
-_TARGET_ACCEPTANCE = 0.9
 
 
 def cluster_columns(seen: Observations) -> dict[BlockKey, Ints]:
@@ -80,65 +77,14 @@ def read_effects(seen: Observations, posterior: xr.Dataset) -> Reals | None:
 
 
 class EffectSampler:
-    """Hamiltonian Monte Carlo on the latent coordinates, under one draw of the parameters.
-
-    Those coordinates are nearly standard normal whatever the parameters, and a trajectory of a
-    quarter period leaves its start behind. So a few trajectories for each draw are enough.
-    """
-
     def __init__(self, layout: Layout, values: Reals, sds: Reals, rng: np.random.Generator) -> None:
-        self.layout, self.values, self.reach = layout, values, layout.cluster_latents
-        self.basis, self.stretches = np.zeros((0, self.reach)), np.zeros(0)
-        self.position, origin = np.zeros(layout.latents), np.zeros(self.reach)
-        self.step = min(0.6, 1.2 * max(layout.latents, 1) ** -0.25)
-        if not self.reach:
-            return
+        self.layout, origin = layout, np.zeros(layout.cluster_latents)
         averaged = partial(layout.averaged, values)
-        refresh(layout, values, origin, sds, settled=False)
-        for _ in range(_ROUNDS):
-            refresh(layout, values, climb(averaged, origin), sds, settled=True)
-        starts = rng.standard_normal((min(_KRYLOV_STARTS, self.reach), self.reach))
-        self.basis, self.stretches = stretching(averaged, origin, starts)
-        self.position = rng.standard_normal(layout.latents)
-        for trial in range(_WARM_UP):
-            self.step *= np.exp((self._move(rng, 1) - _TARGET_ACCEPTANCE) * 4 / (trial + 4))
-
-    def _stretched(self, vector: Reals) -> Reals:
-        result = vector.copy()
-        result[: self.reach] += self.stretches * (self.basis @ vector[: self.reach]) @ self.basis
-        return result
-
-    def _density(self, position: Reals) -> tuple[float, Reals]:
-        value, gradient = self.layout.log_joint(self.values, self._stretched(position))
-        return value, self._stretched(gradient)
-
-    def _move(self, rng: np.random.Generator, trajectories: int) -> float:
-        """Return the mean chance of acceptance."""
-        (height, slope), accepted = self._density(self.position), 0.0
-        for _ in range(trajectories):
-            steps = min(int(np.ceil(np.pi / 2 / self.step)), 200)
-            step = min(np.pi / 2 / steps, self.step) * rng.uniform(0.8, 1.2)
-            momentum, position, gradient = rng.standard_normal(len(slope)), self.position, slope
-            energy = momentum @ momentum / 2 - height
-            with np.errstate(all="ignore"):
-                for _ in range(steps):
-                    momentum += step / 2 * gradient
-                    position = position + step * momentum
-                    value, gradient = self._density(position)
-                    momentum += step / 2 * gradient
-                chance = float(
-                    np.nan_to_num(np.exp(np.minimum(energy + value - momentum @ momentum / 2, 0)))
-                )
-            if rng.random() < chance:
-                self.position, height, slope = position, value, gradient
-            accepted += chance / trajectories
-        return accepted
+        if len(origin):
+            refresh(layout, values, origin, sds, settled=False)
+            for _ in range(_ROUNDS):
+                refresh(layout, values, climb(averaged, origin), sds, settled=True)
+        self.walk = Walk(layout.log_joint, averaged, layout.latents, len(origin), values, rng)
 
     def draw(self, values: Reals, rng: np.random.Generator) -> Reals:
-        self.values = values
-        # Under parameters far from those of the expansion the steps may be too long.
-        step = self.step
-        while self.reach and self._move(rng, _TRAJECTORIES) < 0.2 and self.step > step / 10:
-            self.step /= 2
-        self.step = step
-        return self.layout.effects(values, self._stretched(self.position), rng)
+        return self.layout.effects(values, self.walk.advance(values, rng), rng)

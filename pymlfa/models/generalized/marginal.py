@@ -1,5 +1,6 @@
 """The generalised model's observed variable, on the compiled kernel."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -39,30 +40,41 @@ def _funcify(op: Op, **_: Any) -> tuple[Any, int]:
 
 
 def add_kernel_responses(model: GeneralizedModel, target: GeneralizedTarget, values: Any) -> None:
-    """Add the latent coordinates, and `responses`, whose NaN cells are integrated out.
+    plan = target.parameters.parameterization
+
+    def joint(values: Any, latents: Any) -> Any:
+        constant = sum(model.constants(level).sum() for level in range(model.top + 1))
+        return JointDensity()(values, latents, *target.for_graph.layout.data)[0] + constant
+
+    def draw(working: Reals, rng: np.random.Generator) -> Reals:
+        return model.replicate(plan.location.restore(plan.metric.to_reported(working)[0]), rng)
+
+    observe_jointly(model.responses, values, target.layout.latents, joint, draw)
+
+
+def observe_jointly(
+    responses: Reals,
+    values: Any,
+    size: int,
+    joint: Callable[[Any, Any], Any],
+    draw: Callable[[Reals, np.random.Generator], Reals],
+) -> None:
+    """Add so many latent coordinates, and `responses`, whose NaN cells are integrated out.
 
     The coordinates are standard normal a priori, and the responses' density makes up the rest of
-    the joint one. Forward sampling ignores them, and draws new latent variables.
+    the `joint` one. Forward sampling ignores them, and draws new latent variables.
     """
-    plan, size = target.parameters.parameterization, target.layout.latents
     latents = pt.zeros(0)
     if size:
         pm.modelcontext(None).add_coord(f"{LATENTS}_dim", length=size)
         latents = pm.Normal(LATENTS, dims=f"{LATENTS}_dim")
 
     def logp(value: Any, values: Any, latents: Any) -> Any:
-        if not isinstance(value, Constant) or not np.array_equal(
-            value.data, model.responses, equal_nan=True
-        ):
+        if not isinstance(value, Constant) or not np.array_equal(value.data, responses, True):
             raise UnsupportedError(
                 "The compiled likelihood holds the responses that the model was built with. Build "
                 "a model for the new data, or use marginalize=False."
             )
-        constant = sum(model.constants(level).sum() for level in range(model.top + 1))
-        joint = JointDensity()(values, latents, *target.for_graph.layout.data)[0]
-        return joint + pt.sqr(latents).sum() / 2 + constant
+        return joint(values, latents) + pt.sqr(latents).sum() / 2
 
-    def draw(working: Reals, rng: np.random.Generator) -> Reals:
-        return model.replicate(plan.location.restore(plan.metric.to_reported(working)[0]), rng)
-
-    observe_responses(model.responses, [values, latents], logp, draw)
+    observe_responses(responses, [values, latents], logp, draw)

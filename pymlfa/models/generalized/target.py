@@ -12,7 +12,7 @@ from pymlfa.errors import ModelError
 from pymlfa.kernels.callbacks import Density
 from pymlfa.kernels.generalized.posterior import log_posterior
 from pymlfa.kernels.jit import Reals
-from pymlfa.models.curvature import climb_whitened, whiten
+from pymlfa.models.curvature import settle
 from pymlfa.models.generalized.effects import MOST_STORED_EFFECTS, cluster_columns, effects_dataset
 from pymlfa.models.generalized.layout import Layout
 from pymlfa.models.generalized.surrogate import refresh
@@ -20,8 +20,6 @@ from pymlfa.models.latent.target import LatentTarget
 from pymlfa.models.named import to_values
 from pymlfa.models.protocol import HIGHEST_QUADRATURE_ERROR
 
-_MOST_ROUNDS = 8
-_SETTLED_SDS, _NEAR_SDS = 0.5, 3.0
 _CHECKED_POINTS = 12
 _REVIEWED_DRAWS = 60
 # Before sampling, the grid is held to a stricter bound, over a wider spread than the posterior's.
@@ -124,12 +122,12 @@ class GeneralizedTarget:
             if fall_back and not arrangement.worthwhile(rung):
                 break
             errors = arrangement.layout(rung, self.layout).grid_error(points)
-            if _spread(errors) <= HIGHEST_QUADRATURE_ERROR / _MARGIN:
+            if error_spread(errors) <= HIGHEST_QUADRATURE_ERROR / _MARGIN:
                 return rung
         return None if fall_back else arrangement.rungs - 2
 
     def _tuned(self, rung: int | None) -> tuple["GeneralizedTarget", Density]:
-        """Climb and expand in turn. The clusters' Jacobian makes the mode Laplace's."""
+        """The clusters' Jacobian makes the mode Laplace's."""
         layout = self.layout.arrangement.layout(rung)
         target, x = (
             replace(self, layout=layout),
@@ -142,16 +140,10 @@ class GeneralizedTarget:
                 "bounds, or give start() values that put each item's thresholds in order."
             )
         x[count:] = refresh(layout, target.values(x), x[count:], self.sds, settled=False)
-        whitened, moved = density, np.inf
-        for _ in range(_MOST_ROUNDS):
-            # The curvature is dear, and changes little over a few sds.
-            whitened = whitened.at(x) if moved < _NEAR_SDS else whiten(density, x, stretch=False)
-            x = climb_whitened(whitened, x)
-            moved = np.abs(whitened.whiten(x)[:count]).max()
-            x[count:] = refresh(layout, target.values(x), x[count:], self.sds, settled=True)
-            if moved < _SETTLED_SDS:
-                break
-        return replace(target, mode=x), whitened.at(x)
+        whitened = settle(
+            density, x, lambda x: refresh(layout, target.values(x), x[count:], self.sds, True)
+        )
+        return replace(target, mode=whitened.centre[: len(x)]), whitened
 
     def review(
         self, variables: Mapping[str, Reals]
@@ -168,7 +160,7 @@ class GeneralizedTarget:
             (own, rng.standard_normal(layout.latents))
             for own in np.array(plan.metric.to_working(plan.location.to_working(chosen)), order="C")
         ]
-        error = _spread(layout.grid_error(points))
+        error = error_spread(layout.grid_error(points))
         record = {
             "likelihood_path": "quadrature",
             "quadrature_nodes": layout.nodes,
@@ -179,7 +171,7 @@ class GeneralizedTarget:
         return record, self._tuned(self._adequate_rung(points, layout.rung + 1, fall_back=True))[0]
 
 
-def _spread(errors: Reals) -> float:
+def error_spread(errors: Reals) -> float:
     """Of the points that have a density. A constant error does not change the posterior."""
     finite = errors[np.isfinite(errors)]
     return float(finite.std()) if len(finite) else 0.0

@@ -1,5 +1,6 @@
 """A table's data, arranged by its blocks."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +11,7 @@ from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.models.families import count_information
 from pymlfa.models.latent.blocks import Block, build_blocks
 from pymlfa.models.latent.implied import implied_variances, in_chunks, joint_covariance
+from pymlfa.models.protocol import TrueValue
 from pymlfa.spec.table import BlockKey, Table
 
 
@@ -25,6 +27,10 @@ class Observations:
     @property
     def top(self) -> int:
         return len(self.table.levels) - 1
+
+    @property
+    def true_values(self) -> Mapping[str, TrueValue]:
+        return {}
 
     @cached_property
     def response_names(self) -> list[str]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymlfa.kernels.jit import Ints
-from pymlfa.spec.table import DISPERSION, PRIOR_SCALE, Row, Table
+from pymlfa.spec.table import UNITLESS, Row, Table
 from pymlfa.spec.validity import factor_order
 
 type Node = tuple[int, int, str]
@@ -43,7 +43,7 @@ class Scaling:
 
 def ends(row: Row) -> tuple[str, str, str]:
     """The variables whose units multiply a row, and the one whose unit divides it."""
-    if row.op in (DISPERSION, PRIOR_SCALE):
+    if row.op in UNITLESS:
         return "", "", ""
     return (row.lhs, row.rhs, "") if row.op == "~~" else (row.effect, "", row.cause)
 

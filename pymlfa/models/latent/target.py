@@ -20,6 +20,7 @@ from pymlfa.models.latent.parameterization import Parameterization
 from pymlfa.models.latent.signs import sharing_loadings
 from pymlfa.models.latent.unknowns import Unknown
 from pymlfa.models.named import to_variables
+from pymlfa.spec.table import PREDICTOR_MODEL
 
 SIGN_REFERENCE = "sign_reference"
 _MOST_PRECISION_SHARE = 0.2
@@ -121,14 +122,17 @@ class LatentTarget:
         centre[plan.covariances.constructed] = 0.0
         return np.where(signs < 0, 2 * centre - raw, raw)
 
-    def cautions(self, variables: Mapping[str, Reals]) -> list[str]:
+    def cautions(self, variables: Mapping[str, Reals], asked_only: bool = False) -> list[str]:
         """Name the default priors that shape the posterior more than a default should."""
         plan, names = self.parameterization, []
         for name, numbers in plan.raw_variables.items():
             for draws, number in zip(np.moveaxis(variables[name], -1, 0), numbers, strict=True):
                 unknown = plan.unknowns[number]
                 row = plan.table.rows[unknown.row]
-                if unknown.prior.family == "normal" and not (row.prior or row.prior_scale):
+                skipped = (
+                    row.prior or row.prior_scale or (asked_only and row.rule == PREDICTOR_MODEL)
+                )
+                if unknown.prior.family == "normal" and not skipped:
                     centre, scale = unknown.raw_prior.arguments
                     share, distance = draws.std() / scale, abs(draws.mean() - centre) / scale
                     if share**2 > _MOST_PRECISION_SHARE or share * distance > _MOST_SHIFT_IN_SDS:

@@ -20,6 +20,12 @@ type Term = tuple[int, int, int]
 
 INPUT, DATA, EFFECT, _SUM, _PRODUCT = "input", "data", "effect", "sum", "product"
 ONES = "ones"
+_PLAIN = {
+    tape.RECIPROCAL: np.reciprocal,
+    tape.ROOT: np.sqrt,
+    tape.LOGARITHM: np.log,
+    tape.EXPONENTIAL: np.exp,
+}
 
 
 @dataclass(frozen=True)
@@ -89,8 +95,7 @@ class Recorder:
     def apply(self, function: int, operand: Operand) -> Operand:
         """One of the tape's functions of a single argument."""
         if not isinstance(operand, Symbol):
-            plain = {tape.RECIPROCAL: np.reciprocal, tape.ROOT: np.sqrt, tape.LOGARITHM: np.log}
-            return float(plain[function](float(operand)))
+            return float(_PLAIN[function](float(operand)))
         own = operand if operand.sign > 0 else self.node(_SUM, (operand.node, -1), of=(operand,))
         return self.node(function, own.node, of=(own,))
 

@@ -95,8 +95,9 @@ class _Diagram:
         loadings, regressions = (
             [(r.cause, r.effect) for r in rows if r.op == op] for op in ("=~", "~")
         )
+        asked = table.with_rows(row for row in table.rows if row.rule != PREDICTOR_MODEL)
         self.positions: Positions = arrange(
-            table.variables(block), self.latent, loadings, regressions
+            asked.variables(block), self.latent, loadings, regressions
         )
         self.half = {
             x: (label_width([x]) + 0.2) / 2 * (1.25 if x in self.latent else 1) + 0.06

@@ -1,0 +1,48 @@
+"""Read from the data whether a column belongs to the rows or to their clusters."""
+
+import numpy as np
+
+from pymlfa.data.classifications import Classification
+from pymlfa.errors import DataError, DataWarning, listing, warn
+
+# A column that varies inside no more than this share of the clusters may hold slips.
+_FEW_EXCEPTIONS = 0.05
+_FEWEST_REPEATS = 3
+
+
+def read_level(
+    name: str, values: np.ndarray, clusters: Classification, stated: int | None, response: bool
+) -> int:
+    """1 for the clusters. Only a modelled `response` is warned about for a few exceptions."""
+    varies, counts = clusters.varies(values), np.bincount(clusters.codes, ~np.isnan(values))
+    exceptions, repeated = listing(clusters.labels[varies]), (counts > 1).sum()
+    ambiguous = not varies.any() and repeated < _FEWEST_REPEATS
+    ambiguous &= ((counts > 0) & (counts < np.bincount(clusters.codes))).any()
+    if stated == 1 and varies.any():
+        raise DataError(
+            f"{name!r} is stated to be of the {clusters.name!r} level, but takes different values "
+            f"inside the clusters {exceptions}. Correct them."
+        )
+    if stated == 0 and not (varies.any() or ambiguous):
+        raise DataError(
+            f"{name!r} is stated to be of the within level, but is constant inside every cluster "
+            f"of {clusters.name!r}. Leave its level to be read from the data."
+        )
+    if stated is not None:
+        return stated
+    if ambiguous:
+        warn(
+            f"{name!r} is hardly ever observed twice in a cluster, and is taken as one value for "
+            f"all its rows. Confirm that with levels={{{name!r}: {clusters.name!r}}}, or if it "
+            "differs by row, say 'within'.",
+            DataWarning,
+        )
+    slips = response and 0 < varies.sum() <= _FEW_EXCEPTIONS * repeated
+    if slips and np.nanstd(clusters.one_value(values)[~varies]) > 0:
+        warn(
+            f"{name!r} is constant inside every cluster but {exceptions}, and so is modelled as "
+            "varying by row. If it belongs to the clusters, correct those values. If not, say "
+            f"levels={{{name!r}: 'within'}}.",
+            DataWarning,
+        )
+    return int(not varies.any())

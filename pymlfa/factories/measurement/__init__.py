@@ -1,0 +1,1 @@
+"""The `measurement_error` factory, and the reading of its arguments."""

@@ -1,0 +1,204 @@
+"""Read how large the continuous errors are said to be."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymlfa.data.columns import column
+from pymlfa.errors import ModelError, UnsupportedError, listing, suggestion
+from pymlfa.models.measurement.errors import EVERY_GROUP
+from pymlfa.spec.priors import parse_prior
+from pymlfa.spec.regression import BY_UNIT, CORRELATION, FROM_RELIABILITY, KNOWN
+from pymlfa.spec.responses import Discrete
+
+
+class Stated(NamedTuple):
+    first: str
+    second: str
+    group: int
+    kind: str
+    value: float | str
+    """Text is a column, or a reliability's prior."""
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+
+
+def require_known(name: str, known: Sequence[str], argument: str) -> None:
+    if name not in known:
+        raise ModelError(
+            f"{argument} names {name!r}, which the formula does not use.{suggestion(name, known)}"
+        )
+
+
+def as_mapping(given: object, argument: str, example: str) -> dict[Any, Any]:
+    if given is not None and not isinstance(given, Mapping | pd.Series):
+        raise ModelError(f"{argument} must be a mapping such as {example}, not {given!r:.60}.")
+    return {} if given is None else dict(given)
+
+
+def check_chance_prior(text: str, subject: str) -> None:
+    prior = parse_prior(text)
+    low, middle, high = prior.quantiles(0.25, 0.5, 0.75)
+    if not 0 < middle < 1 or high - low > 1:
+        raise ModelError(
+            f"The prior {text!r} for {subject} must lie mostly between 0 and 1, as "
+            "beta(80, 20) does."
+        )
+
+
+@dataclass(frozen=True)
+class ErrorReader:
+    frame: pd.DataFrame
+    variables: list[str]
+    """The response first."""
+    groups: Discrete | None
+
+    def read(self, reliability: object, error_cov: object, error_corr: object) -> list[Stated]:
+        reliabilities = as_mapping(reliability, "reliability", "{'x': 0.8}")
+        found = [
+            Stated(name, name, group, FROM_RELIABILITY, self._reliability(name, own))
+            for name, _, group, own in self._entries(reliabilities, "reliability")
+        ]
+        found += [self._covariance(*entry) for entry in self._entries(error_cov, "error_cov")]
+        sized = list(dict.fromkeys(own.first for own in found if own.first == own.second))
+        found += self._correlations(error_corr, sized)
+        self._check_together(found, sized)
+        if self.groups and all(own.group == EVERY_GROUP for own in found):
+            raise ModelError(
+                "error_by has no effect until a value differs by its categories, as in "
+                f"reliability={{'x': {dict.fromkeys(self.groups.categories[:3], 0.8)}}}."
+            )
+        return found
+
+    def _by_group(self, given: object, argument: str) -> list[tuple[int, Any]]:
+        if not isinstance(given, Mapping | pd.Series):
+            return [(EVERY_GROUP, given)]
+        if self.groups is None:
+            raise ModelError(
+                f"{argument} gives values by category. Name their column with error_by=."
+            )
+        labels, own = self.groups.categories, dict(given)
+        by_label = {
+            f"{x:g}" if is_number(x) and str(x) not in labels else str(x): own[x] for x in own
+        }
+        if set(by_label) != set(labels):
+            raise ModelError(
+                f"{argument} needs a value for each of the categories {listing(labels)} of "
+                f"error_by, and has {listing(by_label)}."
+            )
+        return [(group, by_label[label]) for group, label in enumerate(labels)]
+
+    def _entries(self, given: object, argument: str) -> Iterator[tuple[str, str, int, Any]]:
+        if not isinstance(given, pd.DataFrame):
+            example = "{'x': 0.1, ('x', 'z'): 0.05}, or a DataFrame labelled by column"
+            given = as_mapping(given, argument, example)
+        if isinstance(given, pd.DataFrame) or (
+            given and all(isinstance(x, pd.DataFrame) for x in given.values())
+        ):
+            found = [
+                (key, group, value)
+                for group, matrix in self._by_group(given, argument)
+                for key, value in _triangle(matrix, argument).items()
+            ]
+        else:
+            found = [(key, *own) for key in given for own in self._by_group(given[key], argument)]
+        for key, group, value in found:
+            pair = [str(x) for x in (key if isinstance(key, tuple) else (key, key))]
+            if len(pair) != 2 or (argument == "reliability" and pair[0] != pair[1]):
+                raise ModelError(f"{argument} cannot have the key {key!r}.")
+            for name in pair:
+                require_known(name, self.variables, argument)
+            yield pair[0], pair[1], group, value
+
+    def _reliability(self, name: str, given: object) -> float | str:
+        if isinstance(given, str) and "(" in given:
+            check_chance_prior(given, f"the reliability of {name!r}")
+            return given
+        if not is_number(given) or not 0 < given <= 1:  # type: ignore[operator]
+            raise ModelError(
+                f"The reliability of {name!r} must lie in (0, 1], above 0 and at most 1, or be a "
+                f"prior such as 'beta(80, 20)', and is {given!r:.60}."
+            )
+        return float(given)  # type: ignore[arg-type]
+
+    def _covariance(self, first: str, second: str, group: int, given: Any) -> Stated:
+        if isinstance(given, str):
+            column(self.frame, given)
+            return Stated(first, second, group, BY_UNIT, given)
+        if not is_number(given) or not math.isfinite(given) or (first == second and given < 0):
+            subject = f"variance of {first!r} must be a number from 0 up"
+            subject = (
+                subject
+                if first == second
+                else f"covariance of {first!r} and {second!r} must be a number"
+            )
+            raise ModelError(f"The error {subject}, or a column's name, and is {given!r:.60}.")
+        return Stated(first, second, group, KNOWN, float(given))
+
+    def _correlations(self, given: Any, sized: list[str]) -> list[Stated]:
+        by_group = isinstance(given, Mapping) and self.groups and given
+        if is_number(given) or (
+            by_group and all(is_number(given[x]) and not isinstance(x, tuple) for x in given)
+        ):
+            pairs = list(itertools.combinations([x for x in sized if x != self.variables[0]], 2))
+            if not pairs and given:
+                raise ModelError(
+                    "error_corr needs two predictors with a reliability or an error variance."
+                )
+            given = dict.fromkeys(pairs, given)
+        found = []
+        for first, second, group, own in self._entries(given, "error_corr"):
+            if first == second and own == 1:
+                continue
+            if first == second or not is_number(own) or not -1 < own < 1:
+                raise ModelError(
+                    "error_corr gives a pair of predictors a correlation between -1 and 1, and "
+                    f"has {own!r:.60} for {listing(dict.fromkeys((first, second)))}."
+                )
+            found.append(Stated(first, second, group, CORRELATION, float(own)))
+        return found
+
+    def _check_together(self, found: list[Stated], sized: list[str]) -> None:
+        uncertain = {
+            x.first for x in found if x.kind == FROM_RELIABILITY and isinstance(x.value, str)
+        }
+        for a, b in itertools.combinations(found, 2):
+            if {*a[:2]} == {*b[:2]} and (a.group == b.group or EVERY_GROUP in (a.group, b.group)):
+                raise ModelError(
+                    f"The error of {listing(dict.fromkeys(a[:2]))} is stated twice among "
+                    "reliability, error_cov and error_corr. Keep one."
+                )
+        for own in (own for own in found if own.first != own.second and own.value):
+            if lacking := [name for name in own[:2] if name not in sized]:
+                raise ModelError(
+                    f"The errors of {listing(own[:2])} covary, so {lacking[0]!r} needs a "
+                    "reliability or an error variance."
+                )
+            if self.variables[0] in own[:2]:
+                raise UnsupportedError("The response's error cannot correlate with a predictor's.")
+            if own.kind != CORRELATION and uncertain.intersection(own[:2]):
+                raise UnsupportedError(
+                    f"With a prior on a reliability, link the errors of {listing(own[:2])} by "
+                    "error_corr, and not by a covariance."
+                )
+
+
+def _triangle(matrix: pd.DataFrame, argument: str) -> dict[tuple[str, str], Any]:
+    if not matrix.columns.is_unique or sorted(map(str, matrix.index)) != sorted(map(str, matrix)):
+        raise ModelError(f"{argument} must have the same column names on its rows and columns.")
+    matrix = matrix.rename(index=str, columns=str)
+    pairs = list(itertools.combinations_with_replacement(matrix.columns, 2))
+    for a, b in pairs:
+        both = matrix.at[a, b], matrix.at[b, a]
+        if all(map(is_number, both)) and not math.isclose(*both, rel_tol=1e-6) and a != b:
+            raise ModelError(
+                f"{argument} is not symmetric: {a!r} and {b!r} have {both[0]} and {both[1]}."
+            )
+    return {pair: matrix.at[pair] for pair in pairs}

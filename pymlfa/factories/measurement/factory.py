@@ -1,0 +1,228 @@
+"""Multilevel regression on the true values of predictors that are measured with error."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import pandas as pd
+import pymc as pm
+
+from pymlfa.arguments import flag, one_of
+from pymlfa.data.checks import check_columns, check_dependence
+from pymlfa.data.cluster_checks import check_classifications
+from pymlfa.data.columns import as_frame, column, is_categorical
+from pymlfa.data.discrete import family_of_dtype
+from pymlfa.errors import DataError, ModelError, UnsupportedError, listing
+from pymlfa.factories.arguments import one_column, read_levels
+from pymlfa.factories.measurement.categorical import Matrix, describe_categories, read_matrix
+from pymlfa.factories.measurement.continuous import ErrorReader, as_mapping, require_known
+from pymlfa.factories.measurement.predictors import (
+    check_columns_exist,
+    read_replicates,
+    read_stated_levels,
+)
+from pymlfa.factories.measurement.tables import Request
+from pymlfa.factories.responses import GAUSSIAN, ResponseOptions, describe_responses
+from pymlfa.models.measurement.build import build_model
+from pymlfa.spec.formula import Formula, parse_formula
+from pymlfa.spec.prior_choice import choose_priors
+from pymlfa.spec.responses import Discrete
+
+_FAMILIES = (GAUSSIAN, "bernoulli", "binomial", "poisson", "negative_binomial")
+
+
+class _Unstated(str):
+    """A default that yields to the response's dtype."""
+
+
+_GAUSSIAN_OR_BY_DTYPE = _Unstated(GAUSSIAN)
+
+
+def measurement_error(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    reliability: Mapping[str, Any] | None = None,
+    error_cov: Mapping[Any, Any] | pd.DataFrame | None = None,
+    error_corr: float | Mapping[Any, Any] | pd.DataFrame | None = None,
+    misclassification: Mapping[str, Any] | None = None,
+    family: str | None = _GAUSSIAN_OR_BY_DTYPE,
+    link: str | None = None,
+    offset: str | None = None,
+    trials: str | int | None = None,
+    error_by: str | None = None,
+    replicates: Mapping[str, Sequence[str]] | None = None,
+    drift: bool = True,
+    validation: Mapping[str, Any] | None = None,
+    true_values: Literal["conditional", "independent"] = "conditional",
+    levels: Mapping[str, str] | None = None,
+    priors: Mapping[str, str] | None = None,
+    marginalize: bool = True,
+) -> pm.Model:
+    """Build a multilevel regression on predictors that are noisy, misclassified or missing.
+
+    The coefficients are those of the true values (Goldstein et al., 2008, chapter 1). A gap in a
+    predictor is a measurement that says nothing, so no row is dropped.
+
+    Parameters
+    ----------
+    formula : str
+        As in lme4, such as ``"y ~ x * z + (1 + x | school)"``.
+    data : pandas.DataFrame
+    reliability : mapping, optional
+        From a predictor or the response to the share of its observed variance that is true: a
+        number in (0, 1], or a prior such as ``"beta(80, 20)"``.
+    error_cov : mapping or DataFrame, optional
+        From a column to its error variance, and from a pair to their errors' covariance. Each is
+        a number, or the name of a column that has one for each row. A DataFrame is the matrix.
+    error_corr : float, mapping or DataFrame, optional
+        The errors' correlation, for all pairs of predictors or for each.
+    misclassification : mapping, optional
+        From a categorical predictor to a matrix whose rows are the true categories and whose
+        columns are the observed ones, in sorted or declared order. For two categories,
+        ``{"sensitivity": 0.4, "specificity": 0.98}`` will do, and either may be a prior.
+    family : str, default "gaussian"
+        Or ``"bernoulli"``, ``"binomial"``, ``"poisson"`` or ``"negative_binomial"``. Left out, it
+        is Bernoulli for booleans and for two labels.
+    link, offset, trials : optional
+        As in `sem`. The link of a binary response is probit unless it is ``"logit"``.
+    error_by : str, optional
+        A column of observed categories. Any value in `reliability`, `error_cov` and `error_corr`
+        may then be a mapping from those.
+    replicates : mapping, optional
+        From a name in the formula to the columns that measure it. They give its error variance.
+    drift : bool, default True
+        Let each later replicate differ from the first by a constant.
+    validation : mapping, optional
+        Like `misclassification`, with the counts of a validation study in place of chances. The
+        matrix is then as uncertain as those counts leave it.
+    true_values : {"conditional", "independent"}, default "conditional"
+        Whether the true values depend on the other predictors and the clusters. The manual takes
+        them as independent, which biases the coefficients where they are not.
+    levels : mapping, optional
+        From a predictor to ``"within"`` or a cluster column. By default one that is constant inside
+        every cluster is measured once for each.
+    priors : mapping, optional
+        From a parameter's name or class to a distribution, as in `sem`.
+    marginalize : bool, default True
+        With False the true values are variables of the model. `sample` then draws the categories
+        by a Gibbs step, and the rest by NUTS.
+
+    Returns
+    -------
+    pymc.Model
+
+    Raises
+    ------
+    ModelError
+        If no true values could have these errors. It gives the range that would be possible.
+
+    Examples
+    --------
+    >>> import pymlfa as mlfa
+    >>> model = mlfa.measurement_error(
+    ...     "posttest ~ maths + free_meals + (1 | classroom)",
+    ...     mlfa.datasets.simulate_pretests(600, 30, random_seed=1),
+    ...     reliability={"maths": 0.9},
+    ...     misclassification={"free_meals": [[0.98, 0.02], [0.6, 0.4]]},
+    ... )
+    >>> list(mlfa.parameters(model).index[:3])
+    ['posttest ~1', 'posttest ~ maths', 'posttest ~ free_meals']
+    """
+    parsed, frame = parse_formula(formula), as_frame(data)
+    variables = [parsed.response, *parsed.predictors]
+    labels = list(dict.fromkeys(name for own in parsed.groups for name in own.cluster))
+    if parsed.response in variables[1:] + labels:
+        raise ModelError(f"The response {parsed.response!r} is on both sides of the formula.")
+    repeated = read_replicates(frame, replicates, variables)
+    check_columns_exist(frame, formula, [x for x in variables if x not in repeated] + labels)
+    clusters = read_levels(
+        frame, list(dict.fromkeys(":".join(x.cluster) for x in parsed.groups)), None
+    )
+    by = one_column(error_by, "error_by") or ""
+    matrices = _read_matrices(frame, variables, misclassification, validation)
+    groups = (
+        matrices[by][0]
+        if by in matrices
+        else describe_categories(column(frame, by))
+        if by
+        else None
+    )
+    table, dataset = Request(
+        frame,
+        parsed,
+        clusters,
+        _read_family(frame, parsed, repeated, ResponseOptions(family, link, offset, trials)),
+        ErrorReader(frame, variables, groups).read(reliability, error_cov, error_corr),
+        matrices,
+        repeated,
+        flag(drift, "drift"),
+        by,
+        groups,
+        read_stated_levels(levels, parsed.predictors, clusters),
+        one_of(true_values, ("conditional", "independent"), "true_values") == "conditional",
+    ).build()
+    confirmed = [
+        x
+        for x in dataset.values
+        if x != parsed.response or not (family is None or isinstance(family, _Unstated))
+    ]
+    check_columns(dataset, table.of_columns, confirmed)
+    check_classifications(dataset, table.of_columns)
+    for own in clusters:
+        if not any(
+            own.varies(dataset.values[x]).any()
+            for x in repeated.get(parsed.response, [parsed.response])
+        ):
+            raise DataError(
+                f"The response {parsed.response!r} is constant inside every {own.name!r}. Keep one "
+                "row for each cluster, and leave that random part out."
+            )
+    check_dependence(dataset, table.of_columns)
+    table, options = (
+        choose_priors(table, priors, []),
+        {"factory": "measurement_error", "formula": formula},
+    )
+    return build_model(table, dataset, flag(marginalize, "marginalize"), options)
+
+
+def _read_matrices(
+    frame: pd.DataFrame, variables: list[str], chances: object, counts: object
+) -> dict[str, tuple[Discrete, Matrix]]:
+    found = {}
+    for argument, given in (("misclassification", chances), ("validation", counts)):
+        for key, own in as_mapping(given, argument, "{'x': [[0.9, 0.1], [0.2, 0.8]]}").items():
+            require_known(name := str(key), variables, argument)
+            if name == variables[0]:
+                raise UnsupportedError(
+                    f"Only predictors can be misclassified, and {name!r} is the response."
+                )
+            if name in found:
+                raise ModelError(f"{name!r} is in both misclassification and validation. Keep one.")
+            found[name] = read_matrix(column(frame, name), own, argument == "validation")
+    return found
+
+
+def _read_family(
+    frame: pd.DataFrame,
+    formula: Formula,
+    replicates: Mapping[str, Sequence[str]],
+    options: ResponseOptions,
+) -> Discrete | None:
+    name, family = formula.response, options.family
+    values = frame[replicates.get(name, [name])[0]]
+    if isinstance(family, Mapping):
+        family = options.by_response("family", [name], [name]).get(name)
+    if family is None or isinstance(family, _Unstated):
+        family = family_of_dtype(values)
+    if family in ("ordinal", "nominal"):
+        raise UnsupportedError(
+            f"measurement_error has no {family} family for {name!r}. Choose from "
+            f"{listing(_FAMILIES)}."
+        )
+    if one_of(family, _FAMILIES, "family") == GAUSSIAN and is_categorical(values):
+        raise DataError(f"The response {name!r} holds categories. For two, use family='bernoulli'.")
+    exposures = [*formula.exposures, *[options.offset] * (options.offset is not None)]
+    if len(exposures) > 1:
+        raise ModelError("The model has two offsets. Multiply their exposures into one column.")
+    options = ResponseOptions(family, options.link, next(iter(exposures), None), options.trials)
+    return describe_responses(frame.assign(**{name: values}), [name], (), options)[0].get(name)

@@ -1,0 +1,87 @@
+"""Decide which predictors have unknown true values, and at which level."""
+
+from collections.abc import Collection, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from pymlfa.arguments import names
+from pymlfa.data.classifications import Classification
+from pymlfa.data.columns import column, comparable
+from pymlfa.data.levels import read_level
+from pymlfa.errors import DataError, ModelError, listing, suggestion
+from pymlfa.factories.measurement.continuous import as_mapping, require_known
+from pymlfa.spec.table import WITHIN
+
+
+def read_replicates(
+    frame: pd.DataFrame, given: object, variables: list[str]
+) -> dict[str, tuple[str, ...]]:
+    found = {}
+    for key, listed in as_mapping(given, "replicates", "{'x': ['x1', 'x2']}").items():
+        require_known(name := str(key), variables, "replicates")
+        own = names(listed, f"replicates[{name!r}]")
+        if len(own) < 2 or (name in frame and name != own[0]):
+            raise ModelError(
+                f"replicates[{name!r}] must list at least two columns, and {name!r} must be the "
+                "first of them or a new name."
+            )
+        for other in own:
+            column(frame, other)
+        found[name] = tuple(own)
+    every = [x for name in variables for x in found.get(name, (name,))]
+    if repeated := [name for name in dict.fromkeys(every) if every.count(name) > 1]:
+        raise ModelError(f"{listing(repeated)} is a replicate, and is used again. Use it once.")
+    return found
+
+
+def check_columns_exist(frame: pd.DataFrame, text: str, wanted: Collection[str]) -> None:
+    for name in wanted:
+        if name not in frame and name not in frame.index.names:
+            raise DataError(
+                f"The formula {text!r:.200} names {name!r}, which is not a column."
+                f"{suggestion(name, frame.columns)}"
+            )
+        column(frame, name)
+
+
+def read_stated_levels(
+    given: object, predictors: list[str], clusters: Sequence[Classification]
+) -> dict[str, int]:
+    known, found = [WITHIN, *(own.name for own in clusters)], {}
+    for name, level in as_mapping(given, "levels", "{'x': 'school'}").items():
+        require_known(str(name), predictors, "levels")
+        if level not in known:
+            raise ModelError(f"A level is one of {listing(known)}, not {level!r}.")
+        found[str(name)] = known.index(level)
+    return found
+
+
+def find_level(
+    frame: pd.DataFrame,
+    columns: Sequence[str],
+    clusters: Sequence[Classification],
+    stated: int | None,
+) -> int:
+    """The coarsest at which every one of a variable's columns has one value for each cluster."""
+    values: Mapping[str, np.ndarray] = {name: comparable(frame[name]) for name in columns}
+    for name, own in values.items():
+        if np.isnan(own).all():
+            raise DataError(f"Column {name!r} is empty. Remove it from the model.")
+    for level in range(len(clusters), 0, -1):
+        if stated in (None, 0, level):
+            own = None if stated is None else int(stated > 0)
+            fullest = sorted(values, key=lambda name: np.isnan(values[name]).sum())
+            others_vary = any(clusters[level - 1].varies(values[x]).any() for x in fullest[1:])
+            if not (others_vary and not stated) and all(
+                read_level(
+                    name,
+                    values[name],
+                    clusters[level - 1],
+                    own if name == fullest[0] or own else 1,
+                    True,
+                )
+                for name in fullest
+            ):
+                return level
+    return 0

@@ -1,0 +1,85 @@
+"""Expand a formula's terms into the columns of a design, as R does."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from pymlfa.data.columns import categories, is_categorical
+from pymlfa.errors import DataError, ModelError, UnsupportedError
+from pymlfa.spec.formula import CATEGORICAL, Factor, Term
+from pymlfa.spec.regression import Atom
+from pymlfa.spec.responses import Discrete
+
+type Piece = tuple[str, tuple[Atom, ...]]
+"""A name, and the factors whose product it is."""
+
+
+@dataclass
+class Design:
+    frame: pd.DataFrame
+    uncertain: Mapping[str, Discrete | None]
+    """With the categories of those that have some."""
+    terms: dict[str, tuple[Atom, ...]] = field(default_factory=dict)
+    error_free: dict[str, None] = field(default_factory=dict)
+    """The error-free terms, and the error-free parts of the others."""
+
+    def expand(self, terms: Sequence[Term]) -> list[str]:
+        """A factor has a dummy for every category, unless the term without it came before."""
+        found, earlier = [], [frozenset(term) for term in terms if not term]
+        for term in terms:
+            codings = []
+            for factor in term:
+                rest = frozenset(term) - {factor}
+                covered = any(rest <= own if rest else not own for own in earlier)
+                codings.append(self._codings(factor, every=not covered))
+                if not rest and len(codings[-1]) > 1:
+                    earlier.append(rest)
+            earlier.append(frozenset(term))
+            for pieces in itertools.product(*codings):
+                found.append(self.add(pieces))
+                given = [x for x in pieces if not any(a.variable in self.uncertain for a in x[1])]
+                self.error_free |= {self.add(given): None} if given else {}
+        return found
+
+    def add(self, pieces: Sequence[Piece]) -> str:
+        name, atoms = ":".join(x for x, _ in pieces), tuple(a for _, own in pieces for a in own)
+        same = (
+            x for x, own in self.terms.items() if sorted(map(str, own)) == sorted(map(str, atoms))
+        )
+        if len(pieces) > 1 and (found := next(same, None)):
+            return found
+        if name and self.terms.setdefault(name, atoms) != atoms:
+            raise DataError(f"{name!r} is both a column and a dummy or product. Rename it.")
+        return name
+
+    def main_effects(self, name: str) -> Iterator[str]:
+        """Of an uncertain predictor."""
+        return (self.add([piece]) for piece in self._codings(Factor(name, (name,)), every=False))
+
+    def _labels(self, name: str, asked: bool) -> Sequence[str]:
+        """None for a number. Two numbers or booleans keep their values, misclassified or not."""
+        if name in self.uncertain and (described := self.uncertain[name]) is None:
+            return ()
+        labelled = asked or is_categorical(self.frame[name])
+        if name in self.uncertain and described:
+            return described.categories if labelled or len(described.categories) > 2 else ()
+        return categories(self.frame[name]) if labelled else ()
+
+    def _codings(self, factor: Factor, every: bool) -> list[Piece]:
+        name, function = factor.columns[0], factor.function
+        if function == CATEGORICAL or factor.columns == (factor.name,):
+            if labels := self._labels(name, function == CATEGORICAL):
+                atoms = [Atom(name, label) for label in labels[not every :]]
+                return [(atom.source, (atom,)) for atom in atoms]
+            if function:
+                raise ModelError(f"{name!r} has a continuous error, so it cannot be categorical.")
+        elif labelled := [x for x in factor.columns if self._labels(x, False)]:
+            raise DataError(f"{factor.name} needs numbers, and {labelled[0]!r} holds categories.")
+        if function and name in self.uncertain:
+            raise UnsupportedError(
+                f"{name!r} has errors or gaps, so it cannot stand in {factor.name}. Add that as a "
+                "column, and state any error on its scale."
+            )
+        return [(factor.name, tuple(Atom(x, None, function) for x in factor.columns))]

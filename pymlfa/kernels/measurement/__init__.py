@@ -1,0 +1,1 @@
+"""The density of a regression on true values."""

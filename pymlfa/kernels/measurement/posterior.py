@@ -1,0 +1,75 @@
+"""The entry points of the measurement model's density.
+
+Its coordinates are the parameters, then the clusters', then those of any sampled true values.
+"""
+
+import functools
+import math
+from typing import Any
+
+import numba
+
+from pymlfa.kernels import slots as common
+from pymlfa.kernels.callbacks import (
+    LOG_DENSITY,
+    from_whitened,
+    open_context,
+    report_density,
+    stretched,
+)
+from pymlfa.kernels.intercepts import pull_intercepts, solve_intercepts
+from pymlfa.kernels.jit import OPTIONS, Ints, Reals, inner, kernel, salted
+from pymlfa.kernels.measurement import slots
+from pymlfa.kernels.measurement.joint import log_joint, own_slot
+from pymlfa.kernels.pack import vector_at, writable, zero_matrix, zero_vector
+from pymlfa.kernels.parameters import covariances_valid, fill_values, log_prior, pull_parameters
+
+
+@inner
+def _of_latents(
+    values: Reals, latents: Reals, ints: Ints, reals: Reals, d_values: Reals, d_latents: Reals
+) -> float:
+    if not covariances_valid(values, ints):
+        return -math.inf
+    plan = vector_at(ints, ints, own_slot(ints, slots.PLAN))
+    flat, d_flat = zero_matrix(1, plan[slots.FLAT_SIZE]), zero_matrix(1, plan[slots.FLAT_SIZE])
+    for k in range(len(latents)):
+        flat[0, k] = latents[k]
+    # Not literals, for which the kernel would be compiled again.
+    first, apart = 0 * len(flat), not len(flat)
+    result = log_joint(values, flat, ints, reals, first, apart, d_values, d_flat)[0]
+    for k in range(len(latents)):
+        d_latents[k] = d_flat[0, k]
+    return result if math.isfinite(result) else -math.inf
+
+
+@kernel
+def joint_and_gradients(
+    values: Reals, latents: Reals, ints: Ints, reals: Reals
+) -> tuple[float, Reals, Reals]:
+    d_values, d_latents = zero_vector(len(values)), zero_vector(len(latents))
+    result = _of_latents(
+        writable(values), writable(latents), writable(ints), writable(reals), d_values, d_latents
+    )
+    return result, d_values, d_latents
+
+
+@salted
+def _log_posterior(size: int, position: Any, gradient: Any, value: Any, context: Any) -> int:
+    ints, reals, centre, factor, basis, stretches = open_context(context)
+    x = from_whitened(stretched(numba.carray(position, size), basis, stretches), centre, factor)
+    count = len(vector_at(ints, ints, common.PARAMETER_CODES))
+    result, tape, vectors, cholesky = log_prior(x[:count], ints, reals)
+    values = fill_values(tape, ints, reals)
+    inverse = solve_intercepts(values, ints, reals)
+    d_values, d_x = zero_vector(len(values)), zero_vector(len(x))
+    result += _of_latents(values, x[count:], ints, reals, d_values, d_x[count:])
+    pull_intercepts(values, ints, reals, inverse, d_values)
+    pull_parameters(ints, reals, tape, vectors, cholesky, values, d_values, d_x[:count])
+    return report_density(result, d_x, context, numba.carray(gradient, size), value)
+
+
+@functools.cache
+def log_posterior() -> Any:
+    """The log posterior and its gradient as a C function, compiled or loaded on first use."""
+    return numba.cfunc(LOG_DENSITY, **OPTIONS)(_log_posterior)

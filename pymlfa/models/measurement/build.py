@@ -1,0 +1,110 @@
+"""From a regression's table and its data to a PyMC model."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from scipy import special
+
+from pymlfa.data.dataset import Dataset
+from pymlfa.data.moments import sample_moments
+from pymlfa.kernels.jit import Reals
+from pymlfa.models.attachment import attach
+from pymlfa.models.families import FAMILIES
+from pymlfa.models.latent.packing import prior_slots
+from pymlfa.models.latent.parameterization import Parameterization, describe_priors, parameterize
+from pymlfa.models.latent.prior_graph import add_named_variables, add_priors
+from pymlfa.models.latent.starts import guess_values
+from pymlfa.models.latent.target import LatentTarget
+from pymlfa.models.measurement.explicit import add_explicit_responses
+from pymlfa.models.measurement.feasibility import check_assumptions
+from pymlfa.models.measurement.formulation import MeasurementModel
+from pymlfa.models.measurement.layout import Layout
+from pymlfa.models.measurement.marginal import add_marginal_responses
+from pymlfa.models.measurement.rough import Rough, filled
+from pymlfa.models.measurement.shares import Shares
+from pymlfa.models.measurement.support import check_support
+from pymlfa.models.measurement.target import FEWEST_NODES, MeasurementTarget
+from pymlfa.models.protocol import Blueprint
+from pymlfa.spec.priors import Prior
+from pymlfa.spec.regression import error_name
+from pymlfa.spec.table import Table
+
+# The sd that the default priors take a true category's log odds to have.
+_LOGIT_SD = 0.8
+# Of a slope, for one sd of its term. Misclassified data cannot rule out separation, and this does.
+_LOGIT_SLOPE_SD = 1.25
+
+
+def build_model(
+    table: Table, data: Dataset, marginalize: bool, options: Mapping[str, Any]
+) -> pm.Model:
+    model = MeasurementModel(table, data)
+    rough = Rough(model)
+    check_support(rough)
+    check_assumptions(rough)
+    plan = _plan(rough)
+    layout = Layout(model, FEWEST_NODES, prior_slots(plan))
+    target = MeasurementTarget(LatentTarget(plan, layout.data), layout)
+    with pm.Model(model=None) as graph:
+        values = add_priors(graph, plan)
+        add_named_variables(graph, plan, values)
+        if marginalize:
+            graph.add_coord("row", length=data.size)
+            graph.add_coord("response", model.response_names)
+            add_marginal_responses(model, target, values)
+        else:
+            add_explicit_responses(model, plan.location.restore(values))
+    return attach(graph, Blueprint(model, target, marginalize, describe_priors(plan), options))
+
+
+def _plan(rough: Rough) -> Parameterization:
+    """The priors of a path model, in which each term is a variable."""
+    table = rough.structure.table
+    scores = replace(rough.structure.data, values=_scores(rough))
+    moments = sample_moments(scores)
+    plan = parameterize(Shares(table, table), scores, moments, guess_values(table, moments))
+    logits = {
+        x for name in rough.structure.regression.uncertain for x in rough.structure.logits(name)
+    }
+    unknowns = list(plan.unknowns)
+    for k, row in enumerate(table.rows[unknown.row] for unknown in plan.unknowns):
+        if row.op == "~" and row.lhs in logits and not row.prior:
+            prior = Prior("normal", (0.0, _LOGIT_SLOPE_SD / moments.sd[row.rhs]))
+            unknowns[k] = replace(unknowns[k], prior=prior)
+    return replace(plan, unknowns=unknowns)
+
+
+def _scores(rough: Rough) -> dict[str, Reals]:
+    """Rough values of each of the table's variables, whose moments set the default priors."""
+    structure = rough.structure
+    response, data = structure.response, structure.data
+    found = {name: own for name, own in rough.terms.items() if name}
+    found[response.name] = rough.measurement(response)
+    if family := structure.family:
+        scores = FAMILIES[family.family].scores
+        found[response.name] = scores(family, found[response.name], data.exposure(response.name))
+    for name in structure.regression.uncertain:
+        if not (dummies := [filled(rough.observed[x]) for x in structure.dummies(name)]):
+            found[name] = filled(rough.observed[name])
+            continue
+        shares = np.array([own.mean() for own in dummies]) + 0.5 / data.size
+        for k, lhs in enumerate(structure.logits(name), start=1):
+            own = dummies[k] if dummies[k].std() else max(dummies, key=np.std)
+            found[lhs] = (
+                special.logit(shares[k] / (shares[k] + shares[0]))
+                + _LOGIT_SD * (own - own.mean()) / own.std()
+            )
+    for own in structure.regression.measured:
+        if len(own.columns) > 1:
+            centred = found[own.name] - np.nanmean(found[own.name])
+            found[error_name(own.name)] = centred
+            # A drift is a slope on a dummy, and so has the measurement's units.
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(own.columns) - 1, data.size))
+            found |= {
+                x: (y - y.mean()) / (y.std() or 1.0)
+                for x, y in zip(own.columns[1:], signs, strict=True)
+            }
+    return found

@@ -1,0 +1,211 @@
+"""Refuse continuous errors that no true values could have, and say which would be possible."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from pymlfa.data.columns import rows_named
+from pymlfa.errors import DataWarning, ModelError, listing, warn
+from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.models.measurement.arrays import Arrays
+from pymlfa.models.measurement.rough import Rough
+from pymlfa.spec.priors import parse_prior
+from pymlfa.spec.regression import Measured
+from pymlfa.spec.table import RELIABILITY
+
+# An uncertain reliability is impossible only if this quantile of its prior is.
+_FAVOURABLE = 0.999
+_FEWEST_SPARE_UNITS = 5
+_SAMPLING_SDS = 3.0
+
+
+@dataclass(frozen=True)
+class _Sample:
+    """The units that show every one of some variables."""
+
+    names: list[str]
+    rows: Ints
+    values: Reals
+    errors: Reals
+    """Their mean covariance."""
+
+    @property
+    def observed(self) -> Reals:
+        return np.atleast_2d(np.cov(self.values.T))
+
+
+def check_assumptions(rough: Rough) -> None:
+    structure = rough.structure
+    for level in range(structure.top + 1):
+        predictors = structure.continuous(level)
+        response = [structure.response] * (not level and structure.family is None)
+        if not (erring := [x for x in predictors + response if x.name in structure.errors.erring]):
+            continue
+        _check_error_matrices(rough, erring)
+        for chosen in itertools.chain(*(itertools.combinations(erring, k) for k in (1, 2))):
+            if (chosen[0] in predictors) == (chosen[-1] in predictors):
+                _check_margins(_sample(rough, list(chosen)))
+        if mine := [own for own in erring if own in predictors]:
+            # These two are the true values' own model, and the rest may be sampling error.
+            given = list(structure.slopes[mine[0].name])
+            _check_jointly(
+                rough,
+                _sample(rough, mine),
+                [x for x in given if not structure.atoms(x)[0]],
+                "",
+                strict=True,
+            )
+            if (
+                not level
+                and structure.top
+                and len(structure.random[1])
+                and mine[0].name in structure.random[1]
+            ):
+                _check_jointly(rough, _sample(rough, mine), given, "cluster", strict=False)
+        if response:
+            unknown = {own.name for own in predictors}
+            slopes = structure.slopes[structure.response.name]
+            given = [x for x in slopes if not unknown & {a.variable for a in structure.atoms(x)[0]}]
+            _check_jointly(
+                rough,
+                _sample(rough, predictors + response),
+                given,
+                "cluster" * bool(structure.top),
+                strict=False,
+            )
+
+
+def _error_matrices(rough: Rough, variables: list[Measured], rows: Ints) -> Reals:
+    """Rows x variables x variables, at the most favourable values. An estimated one counts as 0."""
+    structure, values = rough.structure, np.zeros((1, len(rough.structure.table.rows)))
+    for position, row in enumerate(structure.table.rows):
+        if row.op == RELIABILITY and row.free:
+            values[0, position] = np.clip(
+                parse_prior(row.prior).quantiles(_FAVOURABLE)[0], 0, 1 - 1e-9
+            )
+    groups = structure.errors.groups(variables[0].level)[rows]
+    found = np.zeros((len(rows), len(variables), len(variables)))
+    for group in np.unique(groups).tolist():
+        equations = Arrays(structure, values, rows[groups == group])
+        for (i, a), (j, b) in itertools.product(enumerate(variables), repeat=2):
+            found[groups == group, i, j] = np.ravel(equations.error(a.name, b.name, group))
+    return found
+
+
+def _check_error_matrices(rough: Rough, variables: list[Measured]) -> None:
+    structure, names = rough.structure, [own.name for own in variables]
+    matrices = _error_matrices(rough, variables, structure.codes(0))
+    seen = np.array([structure.errors.seen(own) for own in variables]).T
+    matrices *= seen[:, None] & seen[:, :, None]
+    sd = np.sqrt(np.einsum("rii->ri", matrices))
+    scale = np.where(sd > 0, sd, 1e-100)
+    correlations = matrices / scale[:, None] / scale[:, :, None]
+    np.einsum("rii->ri", correlations)[:] = 1.0
+    if not (invalid := np.linalg.eigvalsh(correlations)[:, 0] < 1e-9).any():
+        return
+    own, first = np.abs(correlations[invalid][0] - np.eye(len(names))), sd[invalid][0]
+    i, j = np.unravel_index(own.argmax(), own.shape)
+    where = "" if invalid.all() else f" in {rows_named(structure.data.frame.index, invalid)}"
+    if own[i, j] > 1 - 1e-9:
+        raise ModelError(
+            f"The errors of {names[i]!r} and {names[j]!r} cannot covary so much{where}. With their "
+            f"variances, the covariance must lie between {-first[i] * first[j]:.3g} and "
+            f"{first[i] * first[j]:.3g}."
+        )
+    raise ModelError(
+        f"No errors of {listing(names)} can have those correlations together{where}. A common one "
+        f"must lie between {-1 / (len(names) - 1):.3g} and 1."
+    )
+
+
+def _sample(rough: Rough, variables: list[Measured]) -> _Sample:
+    structure = rough.structure
+    values = np.array([rough.measurement(own) for own in variables]).T
+    rows = structure.first_rows(variables[0].level)
+    rows = rows[~np.isnan(values[rows]).any(axis=1)]
+    counts = np.array(
+        [sum(~np.isnan(structure.data.values[x][rows]) for x in own.columns) for own in variables]
+    ).T
+    errors = _error_matrices(rough, variables, rows) / counts[:, None]
+    return _Sample(
+        [own.name for own in variables], rows, values[rows], errors.sum(axis=0) / max(len(rows), 1)
+    )
+
+
+def _check_margins(sample: _Sample) -> None:
+    """One variable, or two, for which the limits are equation 5 of Goldstein et al. (2008)."""
+    if len(sample.rows) < len(sample.names) + _FEWEST_SPARE_UNITS:
+        return
+    observed, errors = sample.observed, sample.errors
+    true = np.diag(observed - errors)
+    if len(true) == 1 and true[0] <= 0:
+        raise ModelError(
+            f"The error variance of {sample.names[0]!r} is {errors[0, 0]:.3g}, which leaves its "
+            f"true values none. It must lie between 0 and the observed variance, "
+            f"{observed[0, 0]:.3g}."
+        )
+    if len(true) == 1 or true.min() <= 0 or not (scale := math.sqrt(np.diag(errors).prod())):
+        return
+    low, high = (observed[0, 1] + np.array([-1, 1]) * math.sqrt(true.prod())) / scale
+    if not low < errors[0, 1] / scale < high:
+        correlation = observed[0, 1] / math.sqrt(np.diag(observed).prod())
+        implied = (observed[0, 1] - errors[0, 1]) / math.sqrt(true.prod())
+        raise ModelError(
+            f"{listing(sample.names)} correlate {correlation:.2f}, so with these errors their true "
+            f"values would correlate {implied:.2f}. The errors' correlation is "
+            f"{errors[0, 1] / scale:.3g}, and must lie between {max(low, -1):.2f} and "
+            f"{min(high, 1):.2f}: set error_corr=. {_remedy(sample, _excess(errors, observed))}"
+        )
+
+
+def _excess(errors: Reals, observed: Reals) -> float:
+    """By what factor the errors are too large, if it is above 1."""
+    sd = np.sqrt(np.diag(observed + errors))
+    scale, ridge = np.outer(sd, sd), 1e-12 * np.eye(len(sd))
+    return float(linalg.eigh(errors / scale, observed / scale + ridge, eigvals_only=True)[-1])
+
+
+def _remedy(sample: _Sample, excess: float) -> str:
+    errors, observed = np.diag(sample.errors), np.diag(sample.observed)
+    limits = [
+        f"{name!r} a reliability between {1 - error / excess / total:.2f} and 1 (an error variance "
+        f"under {error / excess:.3g})"
+        for name, error, total in zip(sample.names, errors, observed, strict=True)
+        if error
+    ]
+    return f"Smaller errors in the same proportions would do: give {', and '.join(limits)}."
+
+
+def _check_jointly(
+    rough: Rough, sample: _Sample, terms: list[str], inside: str, strict: bool
+) -> None:
+    """The errors must fit into what the terms and the clusters leave of the measurements."""
+    structure, terms = rough.structure, [term for term in terms if term]
+    both = np.column_stack([sample.values, *(rough.terms[x][sample.rows] for x in terms)])
+    codes = structure.codes(1)[sample.rows] if inside else 0 * sample.rows
+    codes = np.unique(codes, return_inverse=True)[1]
+    if (spare := len(codes) - codes.max(initial=0) - 1 - len(terms)) < len(
+        sample.names
+    ) + _FEWEST_SPARE_UNITS:
+        return
+    sizes = both.std(axis=0)
+    both -= np.array([np.bincount(codes, own) / np.bincount(codes) for own in both.T]).T[codes]
+    values, design = np.split(both, [len(sample.names)], axis=1)
+    design /= np.where(sizes > 0, sizes, 1.0)[len(sample.names) :]
+    left = values - design @ np.linalg.lstsq(design, values, rcond=1e-9)[0]
+    if (excess := _excess(sample.errors, left.T @ left / spare)) < 1:
+        return
+    given = " and ".join([listing(terms)] * bool(terms) + ["the clusters"] * bool(inside))
+    message = (
+        f"The stated errors are larger than the data allow: {f'given {given}, ' * bool(given)}"
+        f"they leave the true values of {listing(sample.names)} no valid covariance. "
+        f"{_remedy(sample, excess)}"
+    )
+    if strict or excess > 1 + _SAMPLING_SDS * math.sqrt(2 / spare):
+        raise ModelError(message)
+    warn(
+        f"{message} The excess may be sampling error, and a variance will lie near 0.", DataWarning
+    )

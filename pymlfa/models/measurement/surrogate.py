@@ -1,0 +1,96 @@
+"""Expand what its rows say about each cluster's effects, by differences of the gradient."""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from pymlfa.kernels.jit import Reals
+from pymlfa.models.measurement.layout import Layout
+from pymlfa.models.measurement.rough import Rough
+from pymlfa.models.measurement.tracing import GAIN, OF_CLUSTER, PRECISION, SCORE, Gather
+
+_STEP = 1e-4
+_NEWTON_ROUNDS = 8
+# Both are in the size of an equation's residuals. From below, the step for a count overshoots.
+_LONGEST_MOVE, _SETTLED = 1.5, 0.02
+
+
+def expand(layout: Layout, values: Reals) -> Reals:
+    """About the effects' mode under these working values. Return its coordinates, which are 0."""
+    sizes = {
+        key: _effect_size(layout.rough, key, values)
+        for level in layout.levels
+        for key in _keys(layout, level)
+    }
+    origin, scales = np.zeros(layout.cluster_latents), np.ones(layout.size)
+    for key, size in sizes.items():
+        scales[layout.places[key]] = size
+    flat = layout.place(values, origin)[0]
+    for _ in range(_NEWTON_ROUNDS if sizes else 0):
+        for level in reversed(layout.levels):
+            _expand_level(layout, level, values, flat, sizes, gains=False)
+        move = np.nan_to_num((layout.place(values, origin)[0] - flat) / scales)
+        flat += scales * np.clip(move, -_LONGEST_MOVE, _LONGEST_MOVE)
+        if np.abs(move).max() < _SETTLED:
+            break
+    for level in reversed(layout.levels):
+        _expand_level(layout, level, values, flat, sizes, gains=True)
+    return origin
+
+
+def _keys(layout: Layout, level: int) -> list[Gather]:
+    return [(OF_CLUSTER, level, name) for name in layout.structure.normals(level)]
+
+
+def _effect_size(rough: Rough, key: Gather, values: Reals) -> float:
+    lhs, term = rough.structure.random[key[1]].get(key[2], (key[2], ""))
+    return rough.size(lhs, values) / rough.spread(term, centred=False)
+
+
+def _driver_size(rough: Rough, position: int, values: Reals) -> float:
+    table = rough.structure.table
+    row = table.rows[position]
+    if row.op in ("~", "~1"):
+        return rough.size(row.lhs, values) / rough.spread(row.rhs)
+    if row.op == "~~":
+        return float(np.sqrt(values[[table.variance_rows[0, 0, x] for x in row.key[::2]]].prod()))
+    return float(min(values[position], row.upper - values[position]))
+
+
+def _expand_level(
+    layout: Layout, level: int, values: Reals, flat: Reals, sizes: dict[Gather, float], gains: bool
+) -> None:
+    keys, rough = _keys(layout, level), layout.rough
+    places, scale = np.array([layout.places[x] for x in keys]), np.array([sizes[x] for x in keys])
+    slope = layout.slopes(values, flat, level)[places]
+
+    def by_effect(key: Gather) -> Reals:
+        moved, step = flat.copy(), _STEP * sizes[key]
+        moved[layout.places[key]] += step
+        return (layout.slopes(values, moved, level)[places] - slope) / step
+
+    # A mixture's curvature may be negative, and then says nothing.
+    scaled = np.nan_to_num(-np.array([by_effect(key) for key in keys]).T * np.outer(scale, scale))
+    curvatures, axes = np.linalg.eigh((scaled + scaled.mT) / 2)
+    precision = axes * np.maximum(curvatures, 0.0)[:, None] @ axes.mT / np.outer(scale, scale)
+    score = slope + np.einsum("cij,jc->ic", precision, flat[places])
+    found = []
+    for driver in rough.drivers:
+        gain = 0 * slope
+        if gains and (step := _STEP * _driver_size(rough, driver.position, values)) > 0:
+            moved = values.copy()
+            moved[list(driver.direction)] += step * np.array(list(driver.direction.values()))
+            gain = (layout.slopes(moved, flat, level)[places] - slope) / step
+        found.append((gain, values[list(driver.weights)] @ list(driver.weights.values())))
+    rows = layout.structure.first_rows(level)[layout.copies[level].clusters]
+    for key in layout.parents(level):
+        found.append(
+            (by_effect(key), flat[layout.places[key][layout.structure.codes(key[1])[rows]]])
+        )
+    score -= sum(gain * at for gain, at in found)
+    numbers: dict[Hashable, Reals] = {}
+    for i in range(len(keys)):
+        numbers |= {(SCORE, i): score[i]} | {(GAIN, i, k): x[0][i] for k, x in enumerate(found)}
+        numbers |= {(PRECISION, i, j): precision[:, i, j] for j in range(i + 1)}
+    valid = np.isfinite(list(numbers.values())).all(axis=0)
+    layout.write_surrogate(level, {key: np.where(valid, own, 0.0) for key, own in numbers.items()})

@@ -1,0 +1,134 @@
+"""The posterior of the parameters and of the clusters' effects, as a compiled density."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymlfa.errors import ModelError
+from pymlfa.kernels.callbacks import Density
+from pymlfa.kernels.jit import Reals
+from pymlfa.kernels.measurement.posterior import log_posterior
+from pymlfa.models.curvature import settle
+from pymlfa.models.generalized.effects import MOST_STORED_EFFECTS, effects_dataset
+from pymlfa.models.generalized.target import error_spread
+from pymlfa.models.latent.packing import prior_slots
+from pymlfa.models.latent.target import LatentTarget
+from pymlfa.models.measurement.layout import Layout
+from pymlfa.models.measurement.surrogate import expand
+from pymlfa.models.named import to_values
+from pymlfa.models.protocol import HIGHEST_QUADRATURE_ERROR
+
+FEWEST_NODES, _MOST_NODES = 5, 80
+_CHECKED_POINTS = 20
+# Before sampling, the quadrature is held to a stricter bound, over a wider spread.
+_MARGIN, _OVERDISPERSION = 5.0, 1.5
+
+
+@dataclass(frozen=True)
+class MeasurementTarget:
+    parameters: LatentTarget
+    layout: Layout
+    mode: Reals | None = None
+    """Known once the layout's surrogates suit it."""
+
+    @property
+    def count(self) -> int:
+        return len(self.parameters.start)
+
+    @property
+    def start(self) -> Reals:
+        plain = np.pad(self.parameters.start, (0, self.layout.cluster_latents))
+        return plain if self.mode is None else self.mode
+
+    @property
+    def mirrors(self) -> list[Reals]:
+        return []
+
+    @property
+    def kept(self) -> int:
+        layout = self.layout
+        if layout.size - layout.latents > MOST_STORED_EFFECTS:
+            return self.count
+        # The chances of a cluster's states depend on its rows' coordinates too.
+        return self.count + (layout.latents if layout.mixed else layout.cluster_latents)
+
+    def density(self) -> Density:
+        layout, origin = self.layout, np.zeros(self.count + self.layout.latents)
+        return Density(log_posterior(), layout.data, origin, layout.cluster_latents, layout.typical)
+
+    def values(self, x: Reals) -> Reals:
+        return self.parameters.constrain(x[..., : self.count])[1]
+
+    def variables(self, draws: Reals, mode: Reals) -> dict[str, Reals]:
+        return self.parameters.variables(draws[..., : self.count], mode[: self.count])
+
+    def references(self, mode: Reals) -> dict[str, Reals]:
+        return {}
+
+    def cautions(self, variables: Mapping[str, Reals]) -> list[str]:
+        return self.parameters.cautions(variables, asked_only=True)
+
+    def effects(self, draws: Reals, mode: Reals, rng: np.random.Generator) -> xr.Dataset:
+        if self.kept == self.count:
+            return xr.Dataset()
+        flat = draws.reshape(-1, draws.shape[-1])
+        pairs = zip(self.values(flat), flat[:, self.count :], strict=True)
+        found = np.array([self.layout.effects(values, own, rng) for values, own in pairs])
+        shape = (*draws.shape[:2], *found.shape[1:])
+        return effects_dataset(self.layout.structure, found.reshape(shape))
+
+    def prepared(self, by_kernel: bool) -> "MeasurementTarget":
+        return self.tuned
+
+    @cached_property
+    def tuned(self) -> "MeasurementTarget":
+        layout, density, x = self.layout, self.density(), self.start.copy()
+        if not np.isfinite(density.averaged(x)[0]):
+            raise ModelError(
+                "The posterior density is zero at the starting values. Check the priors."
+            )
+        expand(layout, self.values(x))
+        whitened = settle(density, x, lambda x: expand(layout, self.values(x)))
+        target = replace(self, mode=whitened.centre[: len(x)])
+        if not layout.integrated:
+            return target
+        steps = np.random.default_rng(0).standard_normal((_CHECKED_POINTS, self.count))
+        points = np.array([whitened.unwhiten(_OVERDISPERSION * step) for step in steps])
+        finer = target._checked(self.values(points), HIGHEST_QUADRATURE_ERROR / _MARGIN)[1]
+        return finer.tuned if finer else target
+
+    def _checked(self, points: Reals, most: float) -> tuple[float, "MeasurementTarget | None"]:
+        """The quadrature's error at these values. If it is too large, also a finer target."""
+        layout, rng = self.layout, np.random.default_rng(0)
+        priors = prior_slots(self.parameters.parameterization)
+        finer = layout.with_nodes(2 * layout.nodes, priors)
+        errors = []
+        for values in points:
+            latents = rng.standard_normal(layout.latents)
+            errors.append(
+                finer.log_joint(values, latents)[0] - layout.log_joint(values, latents)[0]
+            )
+        error = error_spread(np.array(errors))
+        refine = error > most and layout.nodes < _MOST_NODES
+        return error, replace(self, layout=finer) if refine else None
+
+    def review(
+        self, variables: Mapping[str, Reals]
+    ) -> tuple[dict[str, Any], "MeasurementTarget | None"]:
+        layout, shares = self.layout, self.parameters.parameterization.location
+        path = "sampled" if layout.latents > layout.cluster_latents else "exact"
+        if not layout.integrated:
+            return {"likelihood_path": path}, None
+        values = to_values(shares.reported, variables).reshape(-1, len(shares.reported.rows))
+        points = shares.to_working(values[:: max(len(values) // (3 * _CHECKED_POINTS), 1)])
+        error, finer = self._checked(points, HIGHEST_QUADRATURE_ERROR)
+        record = {
+            "likelihood_path": "quadrature" if path == "exact" else path,
+            "quadrature_nodes": layout.nodes,
+            "quadrature_error": error,
+        }
+        return record, finer and finer.tuned

@@ -1,0 +1,71 @@
+"""The posterior probabilities of true categories."""
+
+import pandas as pd
+import xarray as xr
+
+from pymlfa.arguments import one_of
+from pymlfa.errors import ModelError, listing
+from pymlfa.results.posterior import Posterior
+from pymlfa.results.scores import factor_scores
+
+
+def category_probabilities(
+    fit: xr.DataTree,
+    column: str | None = None,
+    *,
+    data: pd.DataFrame | None = None,
+    progressbar: bool = True,
+) -> pd.DataFrame:
+    """Give each row's probability of each true category of a misclassified or incomplete predictor.
+
+    They use the row's observed category, its other predictors, its response and its cluster.
+
+    Parameters
+    ----------
+    fit : xarray.DataTree
+        Of `measurement_error`.
+    column : str, optional
+        It may be left out if the model has one such predictor.
+    data : pandas.DataFrame, optional
+        Other rows, as in `factor_scores`.
+    progressbar : bool, default True
+
+    Returns
+    -------
+    pandas.DataFrame
+        Indexed like the rows, with a column for each category. The rows of a cluster share the
+        probabilities of a cluster-level predictor.
+
+    Examples
+    --------
+    >>> import pymlfa as mlfa
+    >>> model = mlfa.measurement_error(
+    ...     "posttest ~ free_meals",
+    ...     mlfa.datasets.simulate_pretests(600, 30, random_seed=1),
+    ...     misclassification={"free_meals": [[0.98, 0.02], [0.6, 0.4]]},
+    ... )
+    >>> fit = mlfa.sample(model, random_seed=1, progressbar=False)
+    >>> list(mlfa.category_probabilities(fit, progressbar=False))
+    ['0', '1']
+    """
+    posterior = Posterior.of(fit).on(data)
+    model, table = posterior.model, posterior.table
+    found = {
+        x.variable: (x, own)
+        for x in model.true_values.values()
+        if (own := table.described(x.variable))
+    }
+    if not found:
+        raise ModelError("The model has no misclassified or incomplete categorical predictor.")
+    if column is None and len(found) > 1:
+        raise ModelError(f"Say which predictor with column=, one of {listing(found)}.")
+    true, described = found[
+        one_of(str(next(iter(found)) if column is None else column), list(found), "column")
+    ]
+    scores = factor_scores(fit, level=table.levels[true.level], data=data, progressbar=progressbar)
+    chances = scores[list(true.latents)].to_numpy()
+    if true.level:
+        chances = chances[model.data.clusters[true.level - 1].codes]
+    return pd.DataFrame(
+        chances, posterior.index(0), pd.Index(described.categories, name=true.variable)
+    )

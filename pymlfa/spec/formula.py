@@ -1,0 +1,236 @@
+"""Read an lme4 formula into terms. formulae parses it, and nothing in it is evaluated."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from formulae import expr
+from formulae.parser import ParseError, Parser
+from formulae.scanner import ScanError, Scanner
+
+from pymlfa.errors import ModelSyntaxError, UnsupportedError, listing
+from pymlfa.spec.regression import FUNCTIONS
+
+CATEGORICAL = "C"
+_AS_CATEGORIES = (CATEGORICAL, "factor", "as.factor")
+_HIGHEST_POWER = 6
+_MOST_TERMS = 1000
+_EXAMPLE = "'y ~ x + z + (1 + x | school)'"
+
+
+class Factor(NamedTuple):
+    """A column, a function of one, or a product inside I()."""
+
+    name: str
+    columns: tuple[str, ...]
+    function: str = ""
+
+
+type Term = tuple[Factor, ...]
+"""The intercept has no factors."""
+
+
+class Group(NamedTuple):
+    cluster: tuple[str, ...]
+    terms: list[Term]
+    correlated: bool
+
+
+@dataclass
+class Formula:
+    response: str
+    terms: list[Term] = field(default_factory=list)
+    groups: list[Group] = field(default_factory=list)
+    exposures: list[str] = field(default_factory=list)
+
+    @property
+    def factors(self) -> list[Factor]:
+        terms = itertools.chain(self.terms, *(group.terms for group in self.groups))
+        return list(dict.fromkeys(itertools.chain(*terms)))
+
+    @property
+    def predictors(self) -> list[str]:
+        return list(dict.fromkeys(name for factor in self.factors for name in factor.columns))
+
+
+class _Scanner(Scanner):
+    """With R's ^ and lme4's ||."""
+
+    def scan_token(self) -> None:
+        for symbol, kind in (("^", "STAR_STAR"), ("||", "PIPE")):
+            if self.code.startswith(symbol, self.current):
+                self.current += len(symbol)
+                return self.add_token(kind)
+        return super().scan_token()
+
+
+def parse_formula(text: object) -> Formula:
+    if not isinstance(text, str) or not text.strip():
+        raise ModelSyntaxError(
+            f"The formula comes first, and must be text such as {_EXAMPLE}, not "
+            f"{'empty text' if isinstance(text, str) else type(text).__name__}."
+        )
+    try:
+        tree = _parse(text)
+        if _operator(tree) != "TILDE":
+            raise ModelSyntaxError(f"The formula needs a response and a ~, as in {_EXAMPLE}.")
+        formula = Formula(_column(tree.left, "The response"))
+        formula.terms = _terms(tree.right, [()], formula)
+    except RecursionError:
+        raise ModelSyntaxError("The formula is too long, or too deeply nested.") from None
+    return formula
+
+
+def _parse(text: str) -> Any:
+    if text.count("`") % 2:
+        raise ModelSyntaxError(f"A backtick is not closed in {text!r}.")
+    try:
+        parser = Parser(_Scanner(text).scan(add_intercept=False))
+        tree = parser.parse()
+        if parser.at_end():
+            return tree
+        cause = f"Something is missing before {parser.peek().lexeme!r}"
+    except (ScanError, ParseError) as error:
+        cause = str(error).replace("Don't know how to parse ''", "It ends too soon").rstrip(".")
+    raise ModelSyntaxError(
+        f"The formula {text!r:.200} cannot be read. {cause}. Write it like {_EXAMPLE}, with "
+        "backticks around a name that has spaces or symbols."
+    )
+
+
+def _operator(node: Any) -> str:
+    return node.operator.kind if isinstance(node, expr.Binary | expr.Unary) else ""
+
+
+def _bare(node: Any) -> Any:
+    return _bare(node.expression) if isinstance(node, expr.Grouping) else node
+
+
+def _signed(node: Any) -> Iterator[tuple[bool, Any]]:
+    """The parts of a sum, and whether each is added."""
+    if _operator(node) not in ("PLUS", "MINUS"):
+        yield True, _bare(node)
+        return
+    if isinstance(node, expr.Binary):
+        yield from _signed(node.left)
+    for added, part in _signed(node.right):
+        yield added == (_operator(node) == "PLUS"), part
+
+
+def _terms(node: Any, terms: list[Term], formula: Formula | None = None) -> list[Term]:
+    """Lower orders come first, as in R. Only the `formula`'s own sum has groups and offsets."""
+    for added, part in _signed(node):
+        if formula and added and _operator(part) == "PIPE":
+            formula.groups += _groups(part)
+        elif formula and added and _callee(part) == "offset":
+            formula.exposures.append(_exposure(part))
+        else:
+            if isinstance(part, expr.Literal) and part.value in (0, 1):
+                added, own = added == bool(part.value), [()]
+            else:
+                own = _expand(part)
+            gone = [] if added else list(map(frozenset, own))
+            terms = _distinct([x for x in terms + own if frozenset(x) not in gone])
+    return sorted(terms, key=len)
+
+
+def _distinct(terms: list[Term]) -> list[Term]:
+    found: dict[frozenset[Factor], Term] = {}
+    for term in terms:
+        found.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
+    if len(found) > _MOST_TERMS:
+        raise UnsupportedError(f"The formula expands to more than {_MOST_TERMS:,} terms.")
+    return list(found.values())
+
+
+def _expand(node: Any) -> list[Term]:
+    node = _bare(node)
+    kind = _operator(node)
+    if kind in ("PLUS", "MINUS"):
+        return _terms(node, [])
+    if kind == "PIPE":
+        raise ModelSyntaxError(f"A random part must be added as a term, as in {_EXAMPLE}.")
+    if kind not in ("COLON", "STAR", "SLASH", "STAR_STAR"):
+        return [(_factor(node),)]
+    left = _expand(node.left)
+    if kind == "STAR_STAR":
+        found = left
+        for _ in range(_power(node) - 1):
+            found = _distinct(found + [a + b for a in found for b in left])
+        if found == left and _power(node) > 1:
+            raise ModelSyntaxError("In a formula x^2 means x. For a square write I(x^2).")
+        return found
+    right = _expand(node.right)
+    if kind == "SLASH":
+        return _distinct(left + [(*itertools.chain(*left), *b) for b in right])
+    return _distinct((left + right) * (kind == "STAR") + [a + b for a in left for b in right])
+
+
+def _power(node: Any) -> int:
+    power = getattr(node.right, "value", None)
+    if not isinstance(power, int) or not 1 <= power <= _HIGHEST_POWER:
+        raise UnsupportedError(f"A power must be a whole number from 1 to {_HIGHEST_POWER}.")
+    return power
+
+
+def _callee(node: Any) -> str:
+    named = isinstance(node, expr.Call) and isinstance(node.callee, expr.Variable)
+    return node.callee.name.lexeme.removeprefix("np.") if named and len(node.args) == 1 else ""
+
+
+def _column(node: Any, subject: str) -> str:
+    node = _bare(node)
+    if isinstance(node, expr.QuotedName):
+        return node.expression.lexeme[1:-1]
+    if isinstance(node, expr.Variable) and node.level is None:
+        return node.name.lexeme
+    raise UnsupportedError(f"{subject} must be the name of one column. Add it to the data.")
+
+
+def _factor(node: Any) -> Factor:
+    function = _callee(node)
+    if function == "I":
+        text, columns = _product(node.args[0])
+        return Factor(f"I({text})", columns)
+    if function in (*FUNCTIONS, *_AS_CATEGORIES):
+        name = _column(node.args[0], f"The argument of {function}()")
+        if function in _AS_CATEGORIES:
+            return Factor(name, (name,), CATEGORICAL)
+        return Factor(f"{function}({name})", (name,), function)
+    if isinstance(node, expr.Call):
+        raise UnsupportedError(
+            f"A formula has the functions {listing(['I', 'C', 'offset', *FUNCTIONS], 20)}, each "
+            "with one argument. Add anything else to the data as a column."
+        )
+    name = _column(node, "A predictor")
+    return Factor(name, (name,))
+
+
+def _product(node: Any) -> tuple[str, tuple[str, ...]]:
+    if _operator(node) not in ("STAR", "STAR_STAR"):
+        name = _column(node, "I() holds products and whole powers, and each part")
+        return name, (name,)
+    text, columns = _product(node.left)
+    if _operator(node) == "STAR_STAR":
+        return f"{text}{node.operator.lexeme}{_power(node)}", columns * _power(node)
+    other, more = _product(node.right)
+    return f"{text}*{other}", columns + more
+
+
+def _exposure(node: Any) -> str:
+    if _callee(node.args[0]) != "log":
+        raise UnsupportedError("Write an offset as offset(log(exposure)), or pass offset=.")
+    return _column(node.args[0].args[0], "An exposure")
+
+
+def _groups(node: Any) -> list[Group]:
+    terms, clusters = _terms(_bare(node.left), [()]), _expand(node.right)
+    plain = all(x.columns == (x.name,) for cluster in clusters for x in cluster)
+    if not (terms and plain and all(clusters)):
+        raise ModelSyntaxError(
+            "A random part needs terms before its bar and cluster columns after it, as in "
+            "(1 + x | school) or (1 | school/classroom)."
+        )
+    correlated = node.operator.lexeme == "|"
+    return [Group(tuple(x.name for x in cluster), terms, correlated) for cluster in clusters]

@@ -1,0 +1,260 @@
+"""The kernel, the explicit graph and the verbs' algebra, each against brute force."""
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from pymlfa.models.attachment import blueprint_of
+from pymlfa.models.latent.packing import prior_slots
+from pymlfa.models.measurement.conditional import pieces
+from pymlfa.models.measurement.discrete import Cells
+from pymlfa.models.measurement.layout import Layout
+from pymlfa.models.measurement.surrogate import expand
+from pymlfa.models.measurement.tracing import COORDINATE, OF_CLUSTER
+from tests.graphs import compiled, pymc_point
+from tests.measurement_zoo import CASES, LABELS, Dense, model_of, normal, survey
+
+LOG_ROOT = np.log(2 * np.pi) / 2
+
+
+@pytest.fixture(params=CASES)
+def name(request):
+    return request.param
+
+
+@functools.cache
+def point(name):
+    """Some coordinates away from the start, their working values, and the dense model there."""
+    blueprint = blueprint_of(model_of(name))
+    target, table = blueprint.target, blueprint.formulation.table
+    x = target.parameters.start + np.random.default_rng(0).normal(0, 0.15, target.count)
+    values = target.values(x)
+    reported = target.parameters.parameterization.location.restore(values)
+    return x, values, Dense(CASES[name], dict(zip(table.names, reported, strict=True)))
+
+
+def split(model, level, own):
+    """A cluster's effects by name, as the dense model takes its true values and its effects."""
+    label = model.table.levels[level]
+    truths = {x.name: own[x.name] for x in model.continuous(level)}
+    for name in model.categorical(level):
+        truths[name] = LABELS[name][int(np.argmax([own[x] for x in model.dummies(name)]))]
+    return truths, {(label, x): own[x] for x in model.random[level]}
+
+
+def cluster_density(dense, model, level, row, own):
+    truths, effects = split(model, level, own)
+    at = f" @{model.table.levels[level]}"
+    prior = normal(list(effects.values()), dense.covariance(model.random[level], at))
+    return prior + dense.predictors(list(truths), row, dict(row) | truths, {}, at)
+
+
+def row_density(dense, model, row, by_level):
+    parts = [split(model, level, own) for level, own in by_level.items()]
+    truths, effects = ({k: v for own in parts for k, v in own[i].items()} for i in (0, 1))
+    return dense.grid(row, truths, effects)
+
+
+def kernel_value(model, layout, values, latents):
+    constant = np.nansum(Cells(model).constants(model.codes(0))) if model.family else 0.0
+    return layout.log_joint(values, latents)[0] + constant - len(latents) * LOG_ROOT
+
+
+def test_the_kernel_is_the_dense_density_times_the_jacobian(name):
+    model, (_, values, dense) = blueprint_of(model_of(name)).formulation, point(name)
+    layout, rows = Layout(model, 40), [row for _, row in dense.data.iterrows()]
+    # Any surrogate is exact, so this one is from other values.
+    expand(layout, blueprint_of(model_of(name)).target.values(0.5 * point(name)[0]))
+    z = np.random.default_rng(1).normal(size=layout.latents)
+    flat = layout.place(values, z)[0]
+
+    def effects(level, copy):
+        return {
+            x: flat[layout.places[OF_CLUSTER, level, x][copy]] for x in model.effects_of((0, level))
+        }
+
+    def of_rows(chosen, copy=None):
+        total = 0.0
+        for k in chosen:
+            at = {j: copy if j == layout.mixed else model.codes(j)[k] for j in layout.levels}
+            own = {level: effects(level, at[level]) for level in at}
+            total += special.logsumexp(row_density(dense, model, rows[k], own)[2])
+        return total
+
+    expected = 0.0 if layout.mixed else of_rows(range(len(rows)))
+    for level in layout.levels:
+        names, clusters = model.normals(level), layout.copies[level].clusters
+        slopes = np.empty((len(clusters), len(names), len(names)))
+        for k, own in enumerate(names):
+            moved = z.copy()
+            moved[layout.places[COORDINATE, level, own]] += 1.0
+            change = layout.place(values, moved)[0] - flat
+            slopes[..., k] = np.transpose(
+                [change[layout.places[OF_CLUSTER, level, x]] for x in names]
+            )
+        logs = np.empty(len(clusters))
+        for copy, cluster in enumerate(clusters):
+            row = rows[model.first_rows(level)[cluster]]
+            logs[copy] = cluster_density(dense, model, level, row, effects(level, copy))
+            for k in np.flatnonzero(~slopes[copy].any(axis=1)):
+                # A value that is known leaves its coordinate standard normal.
+                slopes[copy, k, k] = 1.0
+                logs[copy] += stats.norm.logpdf(
+                    z[layout.places[COORDINATE, level, names[k]][cluster]]
+                )
+            if level == layout.mixed:
+                logs[copy] += of_rows(np.flatnonzero(model.codes(level) == cluster), copy)
+        logs += np.linalg.slogdet(slopes)[1]
+        expected += sum(special.logsumexp(logs[clusters == k]) for k in set(clusters))
+    found = base = kernel_value(model, layout, values, z)
+    for k in range(layout.cluster_latents, layout.latents):
+        # The sampled true values are independent of each other, so each integrates on its own.
+        grid = [
+            kernel_value(model, layout, values, np.where(np.arange(len(z)) == k, x, z))
+            for x in np.arange(-8, 8, 0.1)
+        ]
+        found += special.logsumexp(grid) + np.log(0.1) - base
+    assert found == pytest.approx(expected, abs=1e-6)
+
+
+def test_the_gradient_is_the_slope(name):
+    target = blueprint_of(model_of(name)).target.prepared(True)
+    if target.layout.integrated:
+        # The gradient is a quadrature of its own, and agrees as far as both are accurate.
+        priors = prior_slots(target.parameters.parameterization)
+        target = replace(target, layout=target.layout.with_nodes(40, priors))
+    density, rng = target.density(), np.random.default_rng(2)
+    x = np.r_[point(name)[0], rng.normal(size=target.layout.latents)]
+    for direction in rng.normal(size=(5, len(x))):
+        slope = (density(x + 1e-6 * direction)[0] - density(x - 1e-6 * direction)[0]) / 2e-6
+        assert density(x)[1] @ direction == pytest.approx(slope, rel=1e-5, abs=1e-4)
+
+
+def test_the_graph_is_the_kernel(name):
+    graph = model_of(name)
+    target, rng, gaps = blueprint_of(graph).target.tuned, np.random.default_rng(3), []
+    logp = compiled(
+        graph,
+        graph.logp(
+            graph.observed_RVs + [x for x in graph.free_RVs if x.name == "latent_coordinates"]
+        ),
+    )
+    for x in (point(name)[0], 0.9 * point(name)[0]):
+        z = rng.normal(size=target.layout.latents)
+        at = pymc_point(graph, target.variables(x, x) | {"latent_coordinates": z})
+        model = blueprint_of(graph).formulation
+        gaps.append(logp(at) - kernel_value(model, target.layout, target.values(x), z))
+    assert gaps == pytest.approx([0, 0], abs=1e-7)
+
+
+def some_effects(model, rng):
+    found = {}
+    for level in range(1, model.top + 1):
+        count = len(model.first_rows(level))
+        found |= {(level, x): rng.normal(0, 0.4, (1, count)) for x in model.normals(level)}
+        for name in model.categorical(level):
+            chosen = rng.integers(len(LABELS[name]), size=(1, count))
+            found |= {(level, x): 1.0 * (chosen == k) for k, x in enumerate(model.dummies(name))}
+    return found
+
+
+def test_rows_are_conditioned_as_on_a_grid(name):
+    model, dense, rng = (
+        blueprint_of(model_of(name)).formulation,
+        point(name)[2],
+        np.random.default_rng(4),
+    )
+    effects, values, draws = some_effects(model, rng), np.array([list(dense.v.values())]), 2000
+    many = {key: own.repeat(draws, axis=0) for key, own in effects.items()}
+    drawn, errors = {}, []
+    for piece in pieces(model, values.repeat(draws, axis=0), many, rng):
+        own = piece.draw(rng)
+        drawn |= {row: {x: own[x][:, k] for x in own} for k, row in enumerate(piece.rows)}
+    for piece in pieces(model, values, effects):
+        for k, row in enumerate(piece.rows):
+            by_level = {level: {} for level in range(1, model.top + 1)}
+            for (level, x), own in effects.items():
+                by_level[level][x] = own[0, model.codes(level)[row]]
+            truths, before, after = row_density(dense, model, dense.data.iloc[row], by_level)
+            expected = special.logsumexp(after) - special.logsumexp(before)
+            assert piece.log_likelihood()[0, k] == pytest.approx(expected, abs=1e-4)
+            numbers = {x: own for x, own in truths.items() if x not in LABELS}
+            numbers |= {
+                f"{x}[{label}]": 1.0 * (own == label)
+                for x, own in truths.items()
+                for label in LABELS.get(x, ())
+            }
+            for x, own in numbers.items():
+                mean = special.softmax(after) @ own
+                variance = special.softmax(after) @ (own - mean) ** 2
+                found = [part[0, k] for part in piece.moments(x, rng)]
+                assert found == pytest.approx([mean, variance], abs=2e-4)
+                if variance > 0.01:
+                    fourth = special.softmax(after) @ (own - mean) ** 4
+                    errors.append((drawn[row][x].mean() - mean) / np.sqrt(variance / draws))
+                    errors.append(
+                        (((drawn[row][x] - mean) ** 2).mean() - variance)
+                        / np.sqrt((fourth - variance**2 + 1e-9) / draws)
+                    )
+    if CASES[name].numbers or CASES[name].categories:
+        assert np.abs(errors).max() < 4.5
+        assert np.std(errors) == pytest.approx(1, abs=4.5 / np.sqrt(len(errors)))
+
+
+def test_the_explicit_graph_is_the_complete_data_density(name):
+    graph, (x, _, dense), case = model_of(name, False), point(name), CASES[name]
+    blueprint, rng = blueprint_of(graph), np.random.default_rng(5)
+    model, given = blueprint.formulation, blueprint.target.variables(x, x)
+    latent = [own for own in graph.free_RVs if own.name not in given]
+    for own in latent:
+        start = graph.rvs_to_initial_values[own]
+        size = len(graph.coords[f"{own.name}_unit"])
+        given[own.name] = start if own.dtype == "int64" else rng.normal(size=size)
+        if own.dtype == "int64":
+            missing = np.isnan(model.observed_positions(own.name[5:]))[own.tag.rows]
+            wrong = missing | ((own.name[5:] in model.matrices) & (start == 1))
+            given[own.name] = np.where(wrong, rng.integers(own.tag.categories, size=size), start)
+    found = compiled(graph, graph.logp(latent + graph.observed_RVs))(pymc_point(graph, given))
+
+    def true(name, unit, row):
+        own = dict(
+            zip(
+                graph.coords.get(f"true_{name}_unit", ()),
+                given.get(f"true_{name}", ()),
+                strict=True,
+            )
+        )
+        return LABELS[name][own[unit]] if name in LABELS else own.get(unit, row[name])
+
+    expected, rows, effects = 0.0, [row for _, row in survey().iterrows()], {}
+    for level, label in list(enumerate(model.table.levels))[1:]:
+        standard = np.array(
+            [
+                given[x.name]
+                for x in latent
+                if x.name.startswith("standard") and x.name.endswith(f"_{label}")
+            ]
+        )
+        root = np.linalg.cholesky(dense.covariance(model.random[level], f" @{label}"))
+        effects |= {
+            (label, x): own[model.codes(level)]
+            for x, own in zip(model.random[level], root @ standard, strict=True)
+        }
+        expected += stats.norm.logpdf(standard).sum()
+    for k, row in enumerate(rows):
+        known = dict(row) | {x: true(x, row["g"], row) for x in case.of_clusters}
+        if case.of_clusters and k == row["g"]:
+            expected += dense.predictors(case.of_clusters, row, known, {}, " @g")
+        known |= {x: true(x, k, row) for x in case.categories + case.numbers}
+        own, y = {key: u[k] for key, u in effects.items()}, case.response
+        expected += dense.predictors(case.categories + case.numbers, row, known, own)
+        if k in graph.coords.get(f"true_{y}_unit", ()):
+            known[y] = true(y, k, row)
+            expected += normal([known[y] - dense.linear(y, known, own)], dense.covariance([y]))
+            expected += dense.measurements([y], row, known)
+        else:
+            expected += dense.response(row, known, own)
+    assert found == pytest.approx(expected, abs=1e-7)
