@@ -153,6 +153,20 @@ def imputation() -> None:
     show("20 imputations of 14 mixed variables", [few, many], finding)
 
 
+def pretests() -> None:
+    cold = measure("1,000 pretests", 1)
+    show("The first measurement-error model, which compiles its own kernels", [cold])
+    measure("pretests PyMC warm-up", 1)
+    rows = [measure("pretests pymlfa"), measure("pretests PyMC", 1)]
+    findings = [against(rows[0], rows[1], 10)]
+    add_r_peer(rows, findings, "pretests JAGS", "rjags", 20)
+    for job in ("ten times the classes", "ten times the class size"):
+        rows.append(measure(job, 1))
+        ratio = rows[-1]["seconds"] / rows[0]["seconds"]
+        findings.append(f"{job}: {ratio:.1f} times as long (target 12)")
+    show("Measurement error and misclassification: 4,625 pupils in 248 classes", rows, *findings)
+
+
 def ordinal_rows() -> None:
     first_discrete_fit()
     many = measure("100,000 ordinal rows", 1)
@@ -198,6 +212,7 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
         surveys,
         mixed,
         imputation,
+        pretests,
         ordinal_rows,
         rows,
         clusters,

@@ -155,3 +155,37 @@ def moods(data: pd.DataFrame) -> tuple[pm.Model, list[str]]:
         "slopes",
         "factor_sds",
     ]
+
+
+def pretests(data: pd.DataFrame) -> tuple[pm.Model, list[str]]:
+    """True free meals are summed out, so that nutpie can sample it. The true pretests are centred,
+    which suits a reliability of 0.9."""
+    tests, room = data[["maths", "literacy"]].to_numpy(), pd.factorize(data["classroom"])[0]
+    size, rooms = (data["class_size"] - data["class_size"].mean()).to_numpy(), room.max() + 1
+    shown = np.log([[0.98, 0.02], [0.6, 0.4]])[:, data["free_meals"]]
+    with pm.Model() as model:
+        b, g = pm.Normal("b", 0, 5, shape=5), pm.Normal("g", 0, 5, shape=(3, 2))
+        odds, sds = pm.Normal("odds", 0, 1.5, shape=2), pm.HalfNormal("sds", 2.5, shape=2)
+        within, between = (
+            pm.LKJCholeskyCov(name, n=n, eta=1, sd_dist=pm.HalfNormal.dist(2.5))[0]
+            for name, n in (("within", 2), ("between", 3))
+        )
+        u = sds[1] * pm.Normal("u", shape=rooms)[room]
+        v = (pm.Normal("v", shape=(rooms, 3)) @ between.T)[room]
+        true = pm.Flat("true", shape=tests.shape, initval=tests)
+        pm.Normal("tests", true, np.sqrt(0.1 * tests.var(axis=0)), observed=tests)
+        logit, states = odds[0] + odds[1] * size + v[:, 0], []
+        gaps, mean = true - g[0] - size[:, None] * g[1] - v[:, 1:], b[0] + b[1] * size + u
+        for meals in (0, 1):
+            first, second = gaps[:, 0] - meals * g[2, 0], gaps[:, 1] - meals * g[2, 1]
+            first_sd, slope = within[0, 0], within[1, 0] / within[0, 0]
+            fitted = mean + b[2] * true[:, 0] + b[3] * true[:, 1] + meals * b[4]
+            states.append(
+                shown[meals]
+                + meals * logit
+                + pm.logp(pm.Normal.dist(0, first_sd), first)
+                + pm.logp(pm.Normal.dist(slope * first, within[1, 1]), second)
+                + pm.logp(pm.Normal.dist(fitted, sds[0]), data["posttest"].to_numpy())
+            )
+        pm.Potential("pupils", (pt.logaddexp(*states) - pt.softplus(logit)).sum())
+    return model, ["b", "g", "odds", "sds", "within", "between"]

@@ -118,6 +118,19 @@ def junior_schools(data: pd.DataFrame) -> pm.Model:
     )
 
 
+def pretests(pupils: int = 4625, classes: int = 248) -> pd.DataFrame:
+    return mlfa.datasets.simulate_pretests(pupils, classes, random_seed=0)
+
+
+def class_size_study(data: pd.DataFrame) -> pm.Model:
+    return mlfa.measurement_error(
+        "posttest ~ class_size + maths + literacy + free_meals + (1 | classroom)",
+        data,
+        reliability={"maths": 0.9, "literacy": 0.9},
+        misclassification={"free_meals": [[0.98, 0.02], [0.6, 0.4]]},
+    )
+
+
 class Clock:
     """Times from its creation, and notes when the chains are first asked to start."""
 
@@ -225,10 +238,14 @@ def hand_written(
     return from_trace(trace, names, clock, clock.elapsed())
 
 
-def in_r(script: str, data: str, seed: int) -> Measures:
+def in_r(script: str, data: str | pd.DataFrame, seed: int) -> Measures:
+    """`data` may name a file of the reference data."""
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder) / "draws.csv"
-        paths = [Path(__file__).with_name(script), FOLDER / f"{data}.csv", output]
+        source = FOLDER / f"{data}.csv" if isinstance(data, str) else Path(folder) / "data.csv"
+        if not isinstance(data, str):
+            data.to_csv(source, index=False)
+        paths = [Path(__file__).with_name(script), source, output]
         command = ["Rscript", *paths, *map(str, (CHAINS, CORES, seed))]
         printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
         draws = pd.read_csv(output).to_numpy()
@@ -277,6 +294,15 @@ JOBS: dict[str, Callable[[int], Measures]] = {
     ),
     "jsp pymlfa": lambda seed: ours(junior_schools, pd.read_csv(FOLDER / "jsp_missing.csv"), seed),
     "jsp jomo": lambda seed: in_r("jomo.R", "jsp_missing", seed),
+    "pretests pymlfa": lambda seed: ours(class_size_study, pretests(), seed),
+    "pretests PyMC": lambda seed: hand_written(by_hand.pretests, pretests(), seed),
+    "pretests PyMC warm-up": lambda seed: hand_written(
+        by_hand.pretests, pretests(400, 20), seed, 10, 10
+    ),
+    "pretests JAGS": lambda seed: in_r("pretests.R", pretests(), seed),
+    "1,000 pretests": lambda seed: ours(class_size_study, pretests(1000, 50), seed),
+    "ten times the classes": lambda seed: ours(class_size_study, pretests(46_250, 2480), seed),
+    "ten times the class size": lambda seed: ours(class_size_study, pretests(46_250), seed),
     "1,000 mixed rows": lambda seed: imputed(1000, seed),
     "20,000 mixed rows": lambda seed: imputed(20_000, seed),
     "200,000 mixed rows": lambda seed: imputed(200_000, seed),

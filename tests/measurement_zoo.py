@@ -32,6 +32,9 @@ def survey(rows=48, clusters=12, seed=0):
     def gaps(values, every):
         return pd.Series(values).where(rng.permutation(rows) % every > 0)
 
+    def shown(true, matrix):
+        return (rng.random((len(true), 1)) > np.cumsum(matrix, axis=1)[true]).sum(axis=1)
+
     data = pd.DataFrame({"g": g, "h": g // 3, "j": rng.integers(5, size=rows), "z": z})
     return data.assign(
         y=noisy(eta, 1.0),
@@ -43,11 +46,11 @@ def survey(rows=48, clusters=12, seed=0):
         x_gaps=gaps(noisy(x), 5),
         t=gaps(noisy(t), 7),
         v=rng.choice([0.0, 0.1, 0.3], rows),
-        c=gaps(c, 8),
-        k=gaps(np.array(LABELS["k"])[k], 9),
+        c=gaps(shown(c, BINARY), 8),
+        k=gaps(np.array(LABELS["k"])[shown(k, THREE)], 9),
         sex=np.array(LABELS["sex"])[rng.integers(2, size=rows)],
         w=np.where(g == 3, np.nan, w + rng.normal(0, 0.4, clusters)[g]),
-        d=pd.Series(np.array(LABELS["d"])[d]).where(g != 5),
+        d=pd.Series(np.array(LABELS["d"])[shown(d[:clusters], BINARY)[g]]).where(g != 5),
         passed=1 * (noisy(eta, 1.0) > 0.5),
         count=rng.poisson(np.exp(eta)),
         wins=rng.binomial(6, special.expit(eta)),

@@ -53,9 +53,12 @@ class ClusterDraws:
         return self.posterior.index(self.level)
 
     def chosen(self, variable: str | None) -> tuple[str, Reals]:
-        """A latent variable, or one of `parameters`. By default a factor that is no coefficient."""
+        """A latent variable, or one of `parameters`. By default a factor that is no coefficient,
+        or a regression's random intercept."""
         table, found = self.posterior.table, dict(self.latents)
-        for group in range(len(table.groups)):
+        if table.regression and variable is None and table.regression.response.name in found:
+            variable = table.regression.response.name
+        for group in range(len(table.groups)) if variable not in found else ():
             for name, (_, own) in self.parameters(group).items():
                 if name not in self.latents:
                     empty = np.full((len(self.values), len(self.index)), np.nan)

@@ -15,7 +15,7 @@ from pymlfa.results.mixing import mixing
 from pymlfa.results.posterior import Posterior
 from pymlfa.spec.priors import FAMILIES, VARIANCE_POWERS, parse_prior
 from pymlfa.spec.selection import select_rows
-from pymlfa.spec.table import Row
+from pymlfa.spec.table import PREDICTOR_MODEL, Row
 
 # The paper's prior is inverse-gamma(1, 0.005) for its threshold of 0.001.
 _PRIOR_SCALE_PER_THRESHOLD = 5.0
@@ -75,6 +75,8 @@ def variance_test(
     chosen = [position for key in keys for position in select_rows(table, key, "In parameters,")[1]]
     top = len(table.levels) > 1
     chosen = chosen if keys else [k for k, row in enumerate(table.rows) if row.level or not top]
+    if table.regression and not keys:
+        chosen = [k for k in chosen if table.rows[k].rule != PREDICTOR_MODEL]
     chosen = [k for k in dict.fromkeys(chosen) if table.rows[k].is_variance and table.rows[k].free]
     if not chosen:
         raise ModelError(
@@ -107,7 +109,8 @@ def _scale(posterior: Posterior, row: Row) -> float:
         if (marker := next((r for r in own if r.value), None)) is None:
             return np.inf
         name, factor = marker.rhs, factor * marker.value
-    return float(np.nanvar(posterior.model.data.values[name])) / factor**2
+    values = posterior.model.data.values
+    return float(np.nanvar(values[name])) / factor**2 if name in values else np.inf
 
 
 def _test(

@@ -9,15 +9,17 @@ import pymc as pm
 from scipy import special
 
 from pymlfa.data.dataset import Dataset
-from pymlfa.data.moments import sample_moments
+from pymlfa.data.moments import Moments, sample_moments
 from pymlfa.kernels.jit import Reals
 from pymlfa.models.attachment import attach
 from pymlfa.models.families import FAMILIES
+from pymlfa.models.latent.default_priors import WIDE_SD
 from pymlfa.models.latent.packing import prior_slots
 from pymlfa.models.latent.parameterization import Parameterization, describe_priors, parameterize
 from pymlfa.models.latent.prior_graph import add_named_variables, add_priors
 from pymlfa.models.latent.starts import guess_values
 from pymlfa.models.latent.target import LatentTarget
+from pymlfa.models.latent.unknowns import Unknown
 from pymlfa.models.measurement.explicit import add_explicit_responses
 from pymlfa.models.measurement.feasibility import check_assumptions
 from pymlfa.models.measurement.formulation import MeasurementModel
@@ -25,6 +27,7 @@ from pymlfa.models.measurement.layout import Layout
 from pymlfa.models.measurement.marginal import add_marginal_responses
 from pymlfa.models.measurement.rough import Rough, filled
 from pymlfa.models.measurement.shares import Shares
+from pymlfa.models.measurement.structure import Structure
 from pymlfa.models.measurement.support import check_support
 from pymlfa.models.measurement.target import FEWEST_NODES, MeasurementTarget
 from pymlfa.models.protocol import Blueprint
@@ -34,8 +37,9 @@ from pymlfa.spec.table import Table
 
 # The sd that the default priors take a true category's log odds to have.
 _LOGIT_SD = 0.8
-# Of a slope, for one sd of its term. Misclassified data cannot rule out separation, and this does.
-_LOGIT_SLOPE_SD = 1.25
+_LOGIT_MEAN_SD = 1.5
+# Both are for one sd of the term.
+_LOGIT_SLOPE_SD, _MISCLASSIFIED_PATH_SD = 1.0, 2.0
 
 
 def build_model(
@@ -66,15 +70,22 @@ def _plan(rough: Rough) -> Parameterization:
     scores = replace(rough.structure.data, values=_scores(rough))
     moments = sample_moments(scores)
     plan = parameterize(Shares(table, table), scores, moments, guess_values(table, moments))
-    logits = {
-        x for name in rough.structure.regression.uncertain for x in rough.structure.logits(name)
-    }
-    unknowns = list(plan.unknowns)
-    for k, row in enumerate(table.rows[unknown.row] for unknown in plan.unknowns):
-        if row.op == "~" and row.lhs in logits and not row.prior:
-            prior = Prior("normal", (0.0, _LOGIT_SLOPE_SD / moments.sd[row.rhs]))
-            unknowns[k] = replace(unknowns[k], prior=prior)
+    unknowns = [_narrowed(rough.structure, moments, unknown) for unknown in plan.unknowns]
     return replace(plan, unknowns=unknowns)
+
+
+def _narrowed(structure: Structure, moments: Moments, unknown: Unknown) -> Unknown:
+    """Misclassified data seldom rule out that a true category is empty, and its effects are then
+    free. Wide priors would give that region most of the posterior."""
+    row = structure.table.rows[unknown.row]
+    if row.prior or row.op not in ("~", "~1"):
+        return unknown
+    centre, sd = unknown.prior.arguments
+    if any(row.lhs in structure.logits(name) for name in structure.regression.uncertain):
+        sd = _LOGIT_SLOPE_SD / moments.sd[row.rhs] if row.rhs else _LOGIT_MEAN_SD
+    elif any(atom.variable in structure.matrices for atom in structure.atoms(row.rhs)[0]):
+        sd *= _MISCLASSIFIED_PATH_SD / WIDE_SD
+    return replace(unknown, prior=Prior("normal", (centre, sd)))
 
 
 def _scores(rough: Rough) -> dict[str, Reals]:

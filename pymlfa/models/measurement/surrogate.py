@@ -10,9 +10,29 @@ from pymlfa.models.measurement.rough import Rough
 from pymlfa.models.measurement.tracing import GAIN, OF_CLUSTER, PRECISION, SCORE, Gather
 
 _STEP = 1e-4
-_NEWTON_ROUNDS = 8
-# Both are in the size of an equation's residuals. From below, the step for a count overshoots.
-_LONGEST_MOVE, _SETTLED = 1.5, 0.02
+_NEWTON_ROUNDS = 25
+# Both are in the size of an equation's residuals.
+_LONGEST_MOVE, _SETTLED = 1.0, 0.01
+
+
+class _Moves:
+    """Newton's steps overshoot for counts and mixtures, so a cluster's shrink when they turn."""
+
+    def __init__(self, layout: Layout, level: int, sizes: dict[Gather, float]) -> None:
+        keys = _keys(layout, level)
+        self.places = np.array([layout.places[key] for key in keys])
+        self.scale = np.array([[sizes[key]] for key in keys])
+        self.last, self.limits = np.zeros(self.places.shape), _LONGEST_MOVE
+
+    def advance(self, flat: Reals, wanted: Reals) -> float:
+        """Return the longest move."""
+        move = np.nan_to_num((wanted - flat)[self.places] / self.scale)
+        turned = (move * self.last).sum(axis=0) < 0
+        self.limits = np.where(turned, abs(self.last).max(axis=0) / 2, self.limits)
+        self.last = move / np.maximum(abs(move).max(axis=0) / self.limits, 1.0)
+        self.limits = np.minimum(np.where(turned, 1.0, 1.5) * self.limits, _LONGEST_MOVE)
+        flat[self.places] += self.scale * self.last
+        return float(abs(self.last).max())
 
 
 def expand(layout: Layout, values: Reals) -> Reals:
@@ -22,16 +42,13 @@ def expand(layout: Layout, values: Reals) -> Reals:
         for level in layout.levels
         for key in _keys(layout, level)
     }
-    origin, scales = np.zeros(layout.cluster_latents), np.ones(layout.size)
-    for key, size in sizes.items():
-        scales[layout.places[key]] = size
-    flat = layout.place(values, origin)[0]
-    for _ in range(_NEWTON_ROUNDS if sizes else 0):
+    origin = np.zeros(layout.cluster_latents)
+    flat, moves = layout.place(values, origin)[0], [_Moves(layout, k, sizes) for k in layout.levels]
+    for _ in range(_NEWTON_ROUNDS):
         for level in reversed(layout.levels):
             _expand_level(layout, level, values, flat, sizes, gains=False)
-        move = np.nan_to_num((layout.place(values, origin)[0] - flat) / scales)
-        flat += scales * np.clip(move, -_LONGEST_MOVE, _LONGEST_MOVE)
-        if np.abs(move).max() < _SETTLED:
+        wanted = layout.place(values, origin)[0]
+        if max((own.advance(flat, wanted) for own in moves), default=0.0) < _SETTLED:
             break
     for level in reversed(layout.levels):
         _expand_level(layout, level, values, flat, sizes, gains=True)
