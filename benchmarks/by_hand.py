@@ -161,7 +161,7 @@ def pretests(data: pd.DataFrame) -> tuple[pm.Model, list[str]]:
     """True free meals are summed out, so that nutpie can sample it. The true pretests are centred,
     which suits a reliability of 0.9."""
     tests, room = data[["maths", "literacy"]].to_numpy(), pd.factorize(data["classroom"])[0]
-    size, rooms = (data["class_size"] - data["class_size"].mean()).to_numpy(), room.max() + 1
+    size, rooms = (data["class_size"] - data["class_size"].mean()).to_numpy(), int(room.max()) + 1
     shown = np.log([[0.98, 0.02], [0.6, 0.4]])[:, data["free_meals"]]
     with pm.Model() as model:
         b, g = pm.Normal("b", 0, 5, shape=5), pm.Normal("g", 0, 5, shape=(3, 2))

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from pymlfa.kernels.measurement.posterior import joint_and_gradients
 from pymlfa.models.attachment import blueprint_of
 from pymlfa.models.latent.packing import prior_slots
 from pymlfa.models.measurement.conditional import pieces
@@ -14,6 +15,7 @@ from pymlfa.models.measurement.discrete import Cells
 from pymlfa.models.measurement.layout import Layout
 from pymlfa.models.measurement.surrogate import expand
 from pymlfa.models.measurement.tracing import COORDINATE, OF_CLUSTER
+from pymlfa.models.walk import Walk
 from tests.graphs import compiled, pymc_point
 from tests.measurement_zoo import CASES, LABELS, Dense, model_of, normal, survey
 
@@ -258,3 +260,24 @@ def test_the_explicit_graph_is_the_complete_data_density(name):
         else:
             expected += dense.response(row, known, own)
     assert found == pytest.approx(expected, abs=1e-7)
+
+
+def test_replicates_follow_the_kernels_density(name):
+    """Under the values that made them, the gradient by the parameters has mean 0."""
+    model, (_, values, dense) = blueprint_of(model_of(name)).formulation, point(name)
+    rng, scores = np.random.default_rng(6), []
+    free = [k for k, row in enumerate(model.table.rows) if row.free]
+    for _ in range(40):
+        drawn = model.replicate(np.array(list(dense.v.values())), rng)
+        drawn = np.where(np.isnan(model.responses), np.nan, drawn)
+        columns = model.data.values | dict(zip(model.response_names, drawn.T, strict=True))
+        layout = Layout(type(model)(model.table, replace(model.data, values=columns)), 12)
+        expand(layout, values)
+        density = functools.partial(layout.log_joint, values)
+        walk = Walk(layout.log_joint, density, layout.latents, layout.latents, values, rng)
+        own = [
+            joint_and_gradients(values, walk.advance(values, rng), *layout.data) for _ in range(5)
+        ]
+        scores.append(np.mean([x[1][free] for x in own], axis=0))
+    z = np.mean(scores, axis=0) / stats.sem(scores, axis=0)
+    assert abs(z).max() < stats.t.isf(1e-5, len(scores) - 1)

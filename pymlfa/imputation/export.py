@@ -69,7 +69,7 @@ def _distinct(names: list[str], reserved: list[str]) -> list[str]:
 def _texts(values: pd.Series) -> list[str]:
     if types.is_numeric_dtype(values.dtype) or types.is_datetime64_any_dtype(values.dtype):
         return []
-    return [value for value in values.dropna().astype(object) if isinstance(value, str)]
+    return [value for value in values.dropna().astype(object).tolist() if isinstance(value, str)]
 
 
 def _write_csv(stack: Stack, path: Path, quoted: bool = False) -> list[str]:
@@ -78,7 +78,11 @@ def _write_csv(stack: Stack, path: Path, quoted: bool = False) -> list[str]:
         return f"'{value}" if risky else value
 
     names = [str(safe(name)) for name in _distinct(stack.names, [".imp", ".id"])]
-    texts = [(name, {name, *_texts(values)}) for name, values in stack.block(1).items()]
+    texts = [(name, {name}) for name in stack.names]
+    # A true category that no row shows may come up in any one imputation.
+    for number in range(1, stack.imputations + 1):
+        for (_, own), (_, values) in zip(texts, stack.block(number).items(), strict=True):
+            own.update(_texts(values))
     risky = [
         k for k, (_, own) in enumerate(texts) if any(x.startswith(_FORMULA_STARTS) for x in own)
     ]

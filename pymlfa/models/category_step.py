@@ -56,7 +56,7 @@ class CategoryStep(BlockedStep):
             for k in range(self.count)
         ]
         drawn = np.argmax(logs + self.rng.gumbel(size=np.shape(logs)), axis=0)
-        return point | {name: drawn.astype(point[name].dtype)}, []
+        return point | {name: drawn.astype(point[name].dtype)}, [{}]
 
 
 def category_steps(model: pm.Model) -> list[CategoryStep]:

@@ -126,11 +126,11 @@ def _terms(node: Any, terms: list[Term], formula: Formula | None = None) -> list
         elif formula and added and _callee(part) == "offset":
             formula.exposures.append(_exposure(part))
         else:
-            if isinstance(part, expr.Literal) and part.value in (0, 1):
-                added, own = added == bool(part.value), [()]
-            else:
-                own = _expand(part)
-            gone = [] if added else list(map(frozenset, own))
+            intercept = isinstance(part, expr.Literal) and part.value in (0, 1)
+            own: list[Term] = [()] if intercept else _expand(part)
+            # Adding 0 removes the intercept.
+            kept = added != (intercept and not part.value)
+            gone = [frozenset(term) for term in own if not kept]
             terms = _distinct([x for x in terms + own if frozenset(x) not in gone])
     return sorted(terms, key=len)
 

@@ -20,6 +20,7 @@ FUNCTIONS = {
 KNOWN, BY_UNIT, CORRELATION, FROM_RELIABILITY, ESTIMATED = (
     "known", "by_unit", "correlation", "reliability", "estimated",
 )  # fmt: skip
+EVERY_GROUP = -1
 
 
 class Atom(NamedTuple):

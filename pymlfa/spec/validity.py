@@ -12,13 +12,6 @@ from pymlfa.spec.varying import check_varying
 
 def validate(table: Table) -> Table:
     table = _close_zero_variances(table)
-    if not table.parameters:
-        raise ModelError("The model has no free parameter, so there is nothing to estimate.")
-    if len(table.parameters) > MAX_FREE_PARAMETERS:
-        raise ModelError(
-            f"The model has {len(table.parameters):,} free parameters; the limit is "
-            f"{MAX_FREE_PARAMETERS:,}."
-        )
     paths: dict[tuple[int, int, str, str, str], Row] = {}
     for row in table.rows:
         if row.is_variance and (row.value < 0 or (row.free and row.upper <= 0)):
@@ -29,13 +22,24 @@ def validate(table: Table) -> Table:
             twice = "twice" if row.product else "both as a loading and as a regression"
             message = f"The path from {row.cause!r} to {row.effect!r} is written {twice}. Keep one."
             raise ModelError(located(row.place, message))
-    if len(set(table.names)) < len(table.rows):
-        repeated = {name for name in table.names if table.names.count(name) > 1}
-        raise ModelError(f"Two parameters share the name {listing(repeated)}. Rename a column.")
+    check_names_and_size(table)
     factor_order(table)
     check_varying(table)
     check_discrete(table)
     return table
+
+
+def check_names_and_size(table: Table) -> None:
+    if not table.parameters:
+        raise ModelError("The model has no free parameter, so there is nothing to estimate.")
+    if len(table.parameters) > MAX_FREE_PARAMETERS:
+        raise ModelError(
+            f"The model has {len(table.parameters):,} free parameters; the limit is "
+            f"{MAX_FREE_PARAMETERS:,}."
+        )
+    if len(set(table.names)) < len(table.rows):
+        repeated = {name for name in table.names if table.names.count(name) > 1}
+        raise ModelError(f"Two parameters share the name {listing(repeated)}. Rename a column.")
 
 
 def factor_order(table: Table) -> list[tuple[int, int, str]]:

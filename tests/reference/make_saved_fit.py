@@ -1,4 +1,7 @@
-"""Save small fits in the current format. Run it once, when the format's version is raised."""
+"""Save small fits in the current format. Run it once, when the format's version is raised:
+
+python -m tests.reference.make_saved_fit
+"""
 
 import warnings
 from pathlib import Path
@@ -8,6 +11,7 @@ import pandas as pd
 
 import pymlfa as mlfa
 from pymlfa.results.record import FORMAT_VERSION
+from tests.measurement_zoo import model_of
 
 SYNTAX = """
     level: 1
@@ -51,3 +55,4 @@ if __name__ == "__main__":
     responses = ["region", "grade", "y1", "days"]
     model = mlfa.mixed_response(data, responses=responses, cluster="school", random={"y1": "y2"})
     keep(model, f"mixed_format_{FORMAT_VERSION}")
+    keep(model_of("correlated"), f"measurement_format_{FORMAT_VERSION}")

@@ -116,7 +116,7 @@ def _from_counts(name: str, labels: tuple[str, ...], counts: Reals) -> Matrix:
         raise ModelError(
             f"validation[{name!r}] has nobody whose true category is {labels[empty.argmax()]!r}."
         )
-    matrix = Matrix([[] for _ in labels])  # type: ignore[misc]
+    matrix = Matrix([[] for _ in labels])
     for true, own in enumerate(counts + 1):
         own = own[matrix.order(true)]
         matrix.rows[true] = [

@@ -11,9 +11,15 @@ import pandas as pd
 
 from pymlfa.data.columns import column
 from pymlfa.errors import ModelError, UnsupportedError, listing, suggestion
-from pymlfa.models.measurement.errors import EVERY_GROUP
 from pymlfa.spec.priors import parse_prior
-from pymlfa.spec.regression import BY_UNIT, CORRELATION, FROM_RELIABILITY, KNOWN
+from pymlfa.spec.regression import (
+    BY_UNIT,
+    CORRELATION,
+    EVERY_GROUP,
+    FROM_RELIABILITY,
+    KNOWN,
+    ErrorPart,
+)
 from pymlfa.spec.responses import Discrete
 
 
@@ -24,6 +30,17 @@ class Stated(NamedTuple):
     kind: str
     value: float | str
     """Text is a column, or a reliability's prior."""
+
+    @property
+    def perfect(self) -> bool:
+        return self.value == float(self.kind == FROM_RELIABILITY)
+
+    @property
+    def part(self) -> ErrorPart:
+        """A reliability's still lacks its row and the observed variance."""
+        if isinstance(self.value, str):
+            return ErrorPart(*self[:4], source=self.value)
+        return ErrorPart(*self[:4], number=self.value)
 
 
 def is_number(value: object) -> bool:

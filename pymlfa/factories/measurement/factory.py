@@ -10,6 +10,7 @@ from pymlfa.arguments import flag, one_of
 from pymlfa.data.checks import check_columns, check_dependence
 from pymlfa.data.cluster_checks import check_classifications
 from pymlfa.data.columns import as_frame, column, is_categorical
+from pymlfa.data.dataset import Dataset
 from pymlfa.data.discrete import family_of_dtype
 from pymlfa.errors import DataError, ModelError, UnsupportedError, listing
 from pymlfa.factories.arguments import one_column, read_levels
@@ -20,12 +21,14 @@ from pymlfa.factories.measurement.predictors import (
     read_replicates,
     read_stated_levels,
 )
-from pymlfa.factories.measurement.tables import Request
+from pymlfa.factories.measurement.request import Request
+from pymlfa.factories.measurement.tables import write_table
 from pymlfa.factories.responses import GAUSSIAN, ResponseOptions, describe_responses
 from pymlfa.models.measurement.build import build_model
 from pymlfa.spec.formula import Formula, parse_formula
 from pymlfa.spec.prior_choice import choose_priors
 from pymlfa.spec.responses import Discrete
+from pymlfa.spec.table import Table
 
 _FAMILIES = (GAUSSIAN, "bernoulli", "binomial", "poisson", "negative_binomial")
 
@@ -140,14 +143,9 @@ def measurement_error(
     )
     by = one_column(error_by, "error_by") or ""
     matrices = _read_matrices(frame, variables, misclassification, validation)
-    groups = (
-        matrices[by][0]
-        if by in matrices
-        else describe_categories(column(frame, by))
-        if by
-        else None
-    )
-    table, dataset = Request(
+    groups = describe_categories(column(frame, by)) if by and by not in matrices else None
+    groups = matrices[by][0] if by in matrices else groups
+    request = Request(
         frame,
         parsed,
         clusters,
@@ -160,29 +158,29 @@ def measurement_error(
         groups,
         read_stated_levels(levels, parsed.predictors, clusters),
         one_of(true_values, ("conditional", "independent"), "true_values") == "conditional",
-    ).build()
-    confirmed = [
-        x
-        for x in dataset.values
-        if x != parsed.response or not (family is None or isinstance(family, _Unstated))
-    ]
-    check_columns(dataset, table.of_columns, confirmed)
-    check_classifications(dataset, table.of_columns)
-    for own in clusters:
-        if not any(
-            own.varies(dataset.values[x]).any()
-            for x in repeated.get(parsed.response, [parsed.response])
-        ):
-            raise DataError(
-                f"The response {parsed.response!r} is constant inside every {own.name!r}. Keep one "
-                "row for each cluster, and leave that random part out."
-            )
-    check_dependence(dataset, table.of_columns)
-    table, options = (
-        choose_priors(table, priors, []),
-        {"factory": "measurement_error", "formula": formula},
     )
+    table, dataset = write_table(request)
+    _check_data(request, table.of_columns, dataset, _is_stated(family))
+    options = {"factory": "measurement_error", "formula": formula}
+    table = choose_priors(table, priors, [])
     return build_model(table, dataset, flag(marginalize, "marginalize"), options)
+
+
+def _is_stated(family: object) -> bool:
+    return family is not None and not isinstance(family, _Unstated)
+
+
+def _check_data(request: Request, table: Table, data: Dataset, stated_family: bool) -> None:
+    response = request.formula.response
+    check_columns(data, table, [x for x in data.values if x != response or stated_family])
+    check_classifications(data, table)
+    for own in request.clusters:
+        if not any(own.varies(data.values[x]).any() for x in request.columns(response)):
+            raise DataError(
+                f"The response {response!r} is constant inside every {own.name!r}. Keep one row "
+                "for each cluster, and leave that random part out."
+            )
+    check_dependence(data, table)
 
 
 def _read_matrices(
@@ -212,7 +210,7 @@ def _read_family(
     values = frame[replicates.get(name, [name])[0]]
     if isinstance(family, Mapping):
         family = options.by_response("family", [name], [name]).get(name)
-    if family is None or isinstance(family, _Unstated):
+    if not _is_stated(family):
         family = family_of_dtype(values)
     if family in ("ordinal", "nominal"):
         raise UnsupportedError(

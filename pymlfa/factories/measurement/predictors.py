@@ -65,23 +65,15 @@ def find_level(
 ) -> int:
     """The coarsest at which every one of a variable's columns has one value for each cluster."""
     values: Mapping[str, np.ndarray] = {name: comparable(frame[name]) for name in columns}
-    for name, own in values.items():
-        if np.isnan(own).all():
+    for name in values:
+        if np.isnan(values[name]).all():
             raise DataError(f"Column {name!r} is empty. Remove it from the model.")
-    for level in range(len(clusters), 0, -1):
-        if stated in (None, 0, level):
-            own = None if stated is None else int(stated > 0)
-            fullest = sorted(values, key=lambda name: np.isnan(values[name]).sum())
-            others_vary = any(clusters[level - 1].varies(values[x]).any() for x in fullest[1:])
-            if not (others_vary and not stated) and all(
-                read_level(
-                    name,
-                    values[name],
-                    clusters[level - 1],
-                    own if name == fullest[0] or own else 1,
-                    True,
-                )
-                for name in fullest
-            ):
-                return level
+    # The fullest column speaks for its replicates, unless one of those varies.
+    first, *others = sorted(values, key=lambda name: np.isnan(values[name]).sum())
+    for level, own in reversed(list(enumerate(clusters, start=1))):
+        if stated == level:
+            return level * min(read_level(x, values[x], own, 1, False) for x in values)
+        undecided = not stated and not any(own.varies(values[x]).any() for x in others)
+        if undecided and read_level(first, values[first], own, stated, True):
+            return level
     return 0

@@ -41,7 +41,8 @@ class Rows:
         self, *key: str, rule: str = PREDICTOR_MODEL, at: float | None = None, **fields: Any
     ) -> str:
         """Free, unless it is fixed `at` a value. Return its name."""
-        row = Row(*key, rule=rule, written=rule == "user", **fields)  # type: ignore[arg-type]
+        lhs, op, rhs = key
+        row = Row(lhs, op, rhs, rule=rule, written=rule == "user", **fields)
         name = self.empty.name(row)
         self.rows.append(replace(row, parameter=name) if at is None else row.fix(at, rule))
         return name
@@ -61,7 +62,9 @@ class Rows:
             slope = slope_name(name, term) if term in varying else ""
             self.add(name, "~", term, rule="user", at=None if term in fixed else 0.0, random=slope)
         family = self.empty.discrete.get(name)
-        self.add(name, "~~", name, rule=FORMULA, at=family and float(family.link == "probit"))
+        self.add(
+            name, "~~", name, rule=FORMULA, at=float(family.link == "probit") if family else None
+        )
         if family and family.dispersed:
             self.add(name, DISPERSION, "", rule=FORMULA)
         taken: set[tuple[int, str]] = set()

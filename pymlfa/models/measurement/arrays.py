@@ -32,7 +32,7 @@ class Arrays(Equations):
     def free_value(self, position: int) -> Number:
         return self.values[:, position, None]
 
-    def column(self, values: Reals) -> Number:
+    def column(self, values: np.ndarray) -> Number:
         return values[self.rows]
 
     def effect(self, level: int, name: str) -> Number:

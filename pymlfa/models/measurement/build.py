@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from scipy import special
 
 from pymlfa.data.dataset import Dataset
 from pymlfa.data.moments import Moments, sample_moments
@@ -98,24 +97,27 @@ def _scores(rough: Rough) -> dict[str, Reals]:
         scores = FAMILIES[family.family].scores
         found[response.name] = scores(family, found[response.name], data.exposure(response.name))
     for name in structure.regression.uncertain:
-        if not (dummies := [filled(rough.observed[x]) for x in structure.dummies(name)]):
-            found[name] = filled(rough.observed[name])
-            continue
-        shares = np.array([own.mean() for own in dummies]) + 0.5 / data.size
-        for k, lhs in enumerate(structure.logits(name), start=1):
-            own = dummies[k] if dummies[k].std() else max(dummies, key=np.std)
-            found[lhs] = (
-                special.logit(shares[k] / (shares[k] + shares[0]))
-                + _LOGIT_SD * (own - own.mean()) / own.std()
+        found |= _logit_scores(rough, name) or {name: filled(rough.observed[name])}
+    rng = np.random.default_rng(0)
+    for variable in structure.regression.measured:
+        if len(variable.columns) > 1:
+            found[error_name(variable.name)] = found[variable.name] - np.nanmean(
+                found[variable.name]
             )
-    for own in structure.regression.measured:
-        if len(own.columns) > 1:
-            centred = found[own.name] - np.nanmean(found[own.name])
-            found[error_name(own.name)] = centred
-            # A drift is a slope on a dummy, and so has the measurement's units.
-            signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(own.columns) - 1, data.size))
-            found |= {
-                x: (y - y.mean()) / (y.std() or 1.0)
-                for x, y in zip(own.columns[1:], signs, strict=True)
-            }
+            # A drift is a slope on something of sd 1, and so has the measurement's units.
+            found |= {x: _standard(rng.standard_normal(data.size)) for x in variable.columns[1:]}
     return found
+
+
+def _logit_scores(rough: Rough, name: str) -> dict[str, Reals]:
+    structure = rough.structure
+    dummies = [filled(rough.observed[x]) for x in structure.dummies(name)]
+    logs = np.log([own.mean() + 0.5 / len(own) for own in dummies])
+    return {
+        lhs: logs[k] - logs[0] + _LOGIT_SD * _standard(max(dummies, key=np.std))
+        for k, lhs in enumerate(structure.logits(name), start=1)
+    }
+
+
+def _standard(values: Reals) -> Reals:
+    return (values - values.mean()) / values.std()

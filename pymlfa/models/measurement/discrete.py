@@ -51,9 +51,8 @@ class Cells:
         """The first two that the kernel reads."""
         values, exposure = self._observed(rows)
         if self.family.categories:
-            return np.where(
-                values > self.family.codes[0], [[0], [kernel.FAR]], [[-kernel.FAR], [0]]
-            )
+            ends = np.array([[-kernel.FAR, 0.0], [0.0, kernel.FAR]])
+            return ends[:, 1 * (values > self.family.codes[0])]
         return np.array([values, exposure if self.family.trials else np.log(exposure)])
 
     def constants(self, rows: Ints) -> Reals:

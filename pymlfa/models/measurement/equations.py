@@ -4,7 +4,8 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 
-from pymlfa.kernels.jit import Reals
+import numpy as np
+
 from pymlfa.models.measurement.normal import Normal, Number, is_zero, plus, times
 from pymlfa.models.measurement.structure import Structure
 from pymlfa.spec.regression import (
@@ -28,7 +29,7 @@ class Equations(ABC):
     def free_value(self, position: int) -> Number: ...
 
     @abstractmethod
-    def column(self, values: Reals) -> Number:
+    def column(self, values: np.ndarray) -> Number:
         """The units' entries of an array by row, which lives as long as the structure."""
 
     @abstractmethod
@@ -81,7 +82,9 @@ class Equations(ABC):
     ) -> tuple[Number, dict[str, Number]]:
         """An equation's linear predictor, as a base and a weight on each `unknown` true value."""
         structure = self.structure
-        steady, changing, weights = [], [], dict.fromkeys(unknown, 0.0)
+        steady: list[Number] = []
+        changing: list[Number] = []
+        weights = dict.fromkeys(unknown, 0.0)
         for term, position in structure.slopes[lhs].items():
             effects = [
                 self.effect(level, name)

@@ -12,10 +12,8 @@ from pymlfa.data.discrete import read_discrete
 from pymlfa.errors import DataError
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.models.families import positions
-from pymlfa.spec.regression import BY_UNIT, KNOWN, ErrorPart, Measured, Regression
+from pymlfa.spec.regression import BY_UNIT, EVERY_GROUP, KNOWN, ErrorPart, Measured, Regression
 from pymlfa.spec.table import Table
-
-EVERY_GROUP = -1
 
 
 @dataclass

@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.kernels.jit import Ints
 from pymlfa.models.category_step import mark_categories, mark_rows
 from pymlfa.models.families import FAMILIES, positions
 from pymlfa.models.measurement.discrete import Cells
@@ -33,7 +33,7 @@ class Tensors(Equations):
     def free_value(self, position: int) -> Number:
         return self.values[position]
 
-    def column(self, values: Reals) -> Number:
+    def column(self, values: np.ndarray) -> Number:
         return values[self.rows]
 
     def effect(self, level: int, name: str) -> Number:
@@ -68,7 +68,8 @@ def add_explicit_responses(structure: Structure, values: Any) -> None:
     """`values` are as reported."""
     equations = Tensors(structure, values, structure.top)
     for level in range(structure.top, -1, -1):
-        equations, truths = replace(equations, level=level), {}  # type: ignore[var-annotated]
+        equations = replace(equations, level=level)
+        truths: dict[str, Any] = {}
         for name in structure.categorical(level):
             truths |= _add_categories(equations, name, truths)
         joint, variables = equations.true_values(level, truths), structure.continuous(level)

@@ -49,33 +49,23 @@ def check_assumptions(rough: Rough) -> None:
             if (chosen[0] in predictors) == (chosen[-1] in predictors):
                 _check_margins(_sample(rough, list(chosen)))
         if mine := [own for own in erring if own in predictors]:
-            # These two are the true values' own model, and the rest may be sampling error.
-            given = list(structure.slopes[mine[0].name])
-            _check_jointly(
-                rough,
-                _sample(rough, mine),
-                [x for x in given if not structure.atoms(x)[0]],
-                "",
-                strict=True,
-            )
-            if (
-                not level
-                and structure.top
-                and len(structure.random[1])
-                and mine[0].name in structure.random[1]
-            ):
-                _check_jointly(rough, _sample(rough, mine), given, "cluster", strict=False)
+            _check_given_others(rough, mine)
         if response:
             unknown = {own.name for own in predictors}
             slopes = structure.slopes[structure.response.name]
             given = [x for x in slopes if not unknown & {a.variable for a in structure.atoms(x)[0]}]
-            _check_jointly(
-                rough,
-                _sample(rough, predictors + response),
-                given,
-                "cluster" * bool(structure.top),
-                strict=False,
-            )
+            sample = _sample(rough, predictors + response)
+            _check_jointly(rough, sample, given, clustered=bool(structure.top), strict=False)
+
+
+def _check_given_others(rough: Rough, variables: list[Measured]) -> None:
+    """Given what their own equations hold."""
+    structure, sample = rough.structure, _sample(rough, variables)
+    terms = list(structure.slopes[variables[0].name])
+    error_free = [term for term in terms if not structure.atoms(term)[0]]
+    _check_jointly(rough, sample, error_free, clustered=False, strict=True)
+    if any(variables[0].name in own for own in structure.random):
+        _check_jointly(rough, sample, terms, clustered=True, strict=False)
 
 
 def _error_matrices(rough: Rough, variables: list[Measured], rows: Ints) -> Reals:
@@ -180,12 +170,15 @@ def _remedy(sample: _Sample, excess: float) -> str:
 
 
 def _check_jointly(
-    rough: Rough, sample: _Sample, terms: list[str], inside: str, strict: bool
+    rough: Rough, sample: _Sample, terms: list[str], clustered: bool, strict: bool
 ) -> None:
-    """The errors must fit into what the terms and the clusters leave of the measurements."""
+    """The errors must fit into what the terms and the clusters leave of the measurements.
+
+    Unless the check is `strict`, an excess that sampling error could explain is only a warning.
+    """
     structure, terms = rough.structure, [term for term in terms if term]
     both = np.column_stack([sample.values, *(rough.terms[x][sample.rows] for x in terms)])
-    codes = structure.codes(1)[sample.rows] if inside else 0 * sample.rows
+    codes = structure.codes(1)[sample.rows] if clustered else 0 * sample.rows
     codes = np.unique(codes, return_inverse=True)[1]
     if (spare := len(codes) - codes.max(initial=0) - 1 - len(terms)) < len(
         sample.names
@@ -198,7 +191,7 @@ def _check_jointly(
     left = values - design @ np.linalg.lstsq(design, values, rcond=1e-9)[0]
     if (excess := _excess(sample.errors, left.T @ left / spare)) < 1:
         return
-    given = " and ".join([listing(terms)] * bool(terms) + ["the clusters"] * bool(inside))
+    given = " and ".join([listing(terms)] * bool(terms) + ["the clusters"] * clustered)
     message = (
         f"The stated errors are larger than the data allow: {f'given {given}, ' * bool(given)}"
         f"they leave the true values of {listing(sample.names)} no valid covariance. "

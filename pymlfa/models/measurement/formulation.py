@@ -133,7 +133,7 @@ class MeasurementModel(Structure):
     def _cluster_measurements(
         self, values: Reals, effects: Effects, rng: np.random.Generator, afresh: bool
     ) -> Effects:
-        found = {}
+        found: Effects = {}
         for level in range(1, self.top + 1):
             truths = {name: own for (at, name), own in effects.items() if at == level}
             equations = Arrays(self, values, self.first_rows(level))

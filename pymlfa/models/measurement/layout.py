@@ -128,7 +128,8 @@ class Layout:
 
     def _add_clusters(self, level: int) -> None:
         structure, copies = self.structure, self.copies[level]
-        drivers = [*(own.weights for own in self.rough.drivers), *self.parents(level)]
+        drivers: list[Mapping[int, float] | Gather] = [own.weights for own in self.rough.drivers]
+        drivers += self.parents(level)
         for pattern, state, own in copies.kinds:
             tape = trace_clusters(structure, level, pattern, state, drivers)
             self._add(tape, level, structure.first_rows(level)[copies.clusters[own]], own)

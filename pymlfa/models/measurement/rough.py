@@ -42,7 +42,8 @@ class Rough:
     @cached_property
     def observed(self) -> dict[str, Reals]:
         """Each uncertain predictor's measurement, or its observed dummies, with the gaps left."""
-        structure, found = self.structure, {}
+        structure = self.structure
+        found: dict[str, Reals] = {}
         for name, variable in structure.regression.uncertain.items():
             if dummies := structure.dummies(name):
                 own = structure.observed_positions(name)

@@ -31,7 +31,8 @@ def draw_truths(
     equations: Arrays, level: int, rng: np.random.Generator, standard: Standard
 ) -> dict[str, Reals]:
     """The predictors of a level's units, and for clusters their random effects too."""
-    structure, shape, truths = equations.structure, equations.shape, {}  # type: ignore[var-annotated]
+    structure, shape = equations.structure, equations.shape
+    truths: dict[str, Reals] = {}
     for name in structure.categorical(level):
         chosen = choose(list(map(np.exp, equations.log_chances(name, truths))), shape, rng)
         truths |= {x: 1.0 * (chosen == k) for k, x in enumerate(structure.dummies(name))}
@@ -63,7 +64,8 @@ def draw_measurements(
 ) -> dict[str, Reals]:
     """Each of a level's responses. Unless `afresh`, they go with the observed ones."""
     structure, shape = equations.structure, equations.shape
-    table, errors, found = structure.table, structure.errors, {}
+    table, errors = structure.table, structure.errors
+    found: dict[str, Reals] = {}
     groups = equations.column(errors.groups(level))
     for name, described in structure.categorical(level).items():
         chosen = choose(observed_chances(equations, name, truths), shape, rng)

@@ -23,7 +23,8 @@ class State:
 def measured_state(
     equations: Equations, level: int, pattern: Pattern, state: tuple[int, ...]
 ) -> State:
-    structure, dummies, parts = equations.structure, {}, []
+    structure, parts = equations.structure, []
+    dummies: dict[str, float] = {}
     for name, true, observed in zip(
         structure.categorical(level), state, pattern.categories, strict=True
     ):

@@ -1,5 +1,7 @@
 """Refuse a regression that the data cannot determine, or that is too large to sum over."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from pymlfa.errors import DataError, UnsupportedError, listing
@@ -42,10 +44,10 @@ def check_support(rough: Rough) -> None:
         )
 
 
-def _check_states(categorical: object, count: int) -> None:
+def _check_states(categorical: Iterable[str], count: int) -> None:
     if count > MAX_STATES:
         raise UnsupportedError(
-            f"One unit's true categories of {listing(categorical)} have {count:,} possible "  # type: ignore[arg-type]
+            f"One unit's true categories of {listing(categorical)} have {count:,} possible "
             f"combinations; the limit is {MAX_STATES}. Merge categories, or impute some of these "
             "columns first with mixed_response."
         )

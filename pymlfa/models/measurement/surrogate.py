@@ -22,7 +22,8 @@ class _Moves:
         keys = _keys(layout, level)
         self.places = np.array([layout.places[key] for key in keys])
         self.scale = np.array([[sizes[key]] for key in keys])
-        self.last, self.limits = np.zeros(self.places.shape), _LONGEST_MOVE
+        self.last = np.zeros(self.places.shape)
+        self.limits = np.full(self.places.shape[1], _LONGEST_MOVE)
 
     def advance(self, flat: Reals, wanted: Reals) -> float:
         """Return the longest move."""

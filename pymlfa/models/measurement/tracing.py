@@ -3,6 +3,8 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from pymlfa.kernels.generalized import tape
 from pymlfa.kernels.jit import Reals
 from pymlfa.models.measurement.equations import Equations
@@ -45,7 +47,7 @@ class Traced(Equations):
     def free_value(self, position: int) -> Number:
         return self.chances[position] if position in self.chances else self.working(position)
 
-    def column(self, values: Reals) -> Number:
+    def column(self, values: np.ndarray) -> Number:
         self.columns[id(values)] = values
         return self.recorder.data(id(values))
 

@@ -117,7 +117,8 @@ class Variances:
         return {(0, 0, name): 1 - self.residual(name) / self.own(name)} if explained else {}
 
     def icc(self) -> Quantities:
-        structure, found = self.structure, {}
+        structure = self.structure
+        found: Quantities = {}
         for name in (own.name for own in [structure.response, *structure.continuous(0)]):
             between = self.between(name)
             whole = self.own(name) + sum(between.values())

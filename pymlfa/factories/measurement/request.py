@@ -1,0 +1,109 @@
+"""The factory's arguments, each read on its own, and what they make of the predictors."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from pymlfa.data.classifications import Classification
+from pymlfa.data.columns import comparable, is_categorical
+from pymlfa.data.discrete import family_of_dtype
+from pymlfa.errors import ModelError, UnsupportedError, listing
+from pymlfa.factories.measurement.categorical import Matrix, describe_categories
+from pymlfa.factories.measurement.continuous import Stated
+from pymlfa.factories.measurement.predictors import find_level
+from pymlfa.spec.formula import CATEGORICAL, Formula
+from pymlfa.spec.regression import Measured
+from pymlfa.spec.responses import Discrete
+
+
+@dataclass
+class Request:
+    frame: pd.DataFrame
+    formula: Formula
+    clusters: Sequence[Classification]
+    family: Discrete | None
+    errors: Sequence[Stated]
+    matrices: Mapping[str, tuple[Discrete, Matrix]]
+    replicates: Mapping[str, tuple[str, ...]]
+    drift: bool
+    error_by: str
+    error_groups: Discrete | None
+    levels: Mapping[str, int]
+    conditional: bool
+
+    def __post_init__(self) -> None:
+        for name in self.erring:
+            self._check_continuous(name)
+        for own in (x for x in self.errors if x.value and x.first != x.second):
+            self._check_pair(own.first, own.second)
+
+    def columns(self, name: str) -> tuple[str, ...]:
+        return self.replicates.get(name, (name,))
+
+    @cached_property
+    def erring(self) -> list[str]:
+        """The variables with a continuous error."""
+        noisy = (x.first for x in self.errors if x.first == x.second and not x.perfect)
+        return list(dict.fromkeys([*noisy, *self.replicates]))
+
+    @cached_property
+    def predictor_levels(self) -> dict[str, int]:
+        """A complete, error-free predictor is read by row, wherever it varies."""
+        found = dict.fromkeys(self.formula.predictors, 0)
+        for name in found:
+            if self._is_measured(name) or name in self.levels or self.frame[name].hasnans:
+                columns, stated = self.columns(name), self.levels.get(name)
+                found[name] = find_level(self.frame, columns, self.clusters, stated)
+        return found
+
+    def _is_measured(self, name: str) -> bool:
+        return name in self.erring or name in self.matrices
+
+    def _has_gaps(self, name: str, level: int) -> bool:
+        own = comparable(self.frame[name])
+        return bool(np.isnan(self.clusters[level - 1].one_value(own) if level else own).any())
+
+    @cached_property
+    def uncertain(self) -> dict[str, Measured]:
+        return {
+            name: Measured(name, level, self.columns(name))
+            for name, level in self.predictor_levels.items()
+            if self._is_measured(name) or self._has_gaps(name, level)
+        }
+
+    @cached_property
+    def categories(self) -> dict[str, Discrete | None]:
+        """Of each uncertain predictor. Numbers with gaps and two values are categories too."""
+        asked = {x.name for x in self.formula.factors if x.function == CATEGORICAL}
+        found: dict[str, Discrete | None] = dict.fromkeys(self.uncertain)
+        for name in (name for name in found if name not in self.erring):
+            own = self.frame[name]
+            if name in self.matrices:
+                found[name] = self.matrices[name][0]
+            elif is_categorical(own) or own.nunique() == 2 or name in asked:
+                found[name] = describe_categories(own)
+        return found
+
+    def _check_continuous(self, name: str) -> None:
+        if name == self.formula.response and self.family:
+            raise UnsupportedError(
+                f"Only a Gaussian response can have an error, and {name!r} is {self.family.family}."
+            )
+        for own in self.columns(name):
+            if name in self.matrices or family_of_dtype(self.frame[own]) != "gaussian":
+                raise ModelError(
+                    f"{own!r} holds categories, which have no reliability, error variance or "
+                    "replicates. Give it a matrix in misclassification= alone."
+                )
+
+    def _check_pair(self, *pair: str) -> None:
+        if set(pair) & set(self.replicates):
+            raise UnsupportedError("The errors of replicates cannot correlate with other errors.")
+        if len({self.predictor_levels[name] for name in pair}) > 1 and set(pair) <= {*self.erring}:
+            raise ModelError(
+                f"{listing(pair)} belong to different levels, so their errors cannot correlate. "
+                "Name the pairs that do, as in error_corr={('x', 'z'): 0.5}."
+            )

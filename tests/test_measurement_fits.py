@@ -1,0 +1,281 @@
+"""Fits of measurement-error models, and what the verbs make of them."""
+
+import functools
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import statsmodels.formula.api as smf
+from scipy import stats
+
+import pymlfa as mlfa
+from pymlfa.models.category_step import category_steps
+from tests.helpers import assert_recovers, assert_same_posterior, estimates, fit, ignoring
+from tests.measurement_zoo import BINARY, CASES, model_of, survey
+
+QUIET = {"progressbar": False}
+MEALS = [[0.95, 0.05], [0.3, 0.7]]
+SLOPES = {"class_size": -0.068, "maths": 0.378, "literacy": 0.408, "free_meals": -0.8}
+FORMULA = "posttest ~ class_size + maths + literacy + free_meals + (1 | classroom)"
+
+
+def pupils(size=1500, classes=75):
+    data = mlfa.datasets.simulate_pretests(
+        size, classes, misclassification=MEALS, coefficients=[-0.229, *SLOPES.values()],
+        true_values=True, random_seed=0,
+    )  # fmt: skip
+    lost = np.random.default_rng(0).random((3, size)) < 0.1
+    data["free_meals"] = data["free_meals"].astype("boolean").mask(lost[0])
+    data["maths"], data["posttest"] = data["maths"].mask(lost[1]), data["posttest"].mask(lost[2])
+    data["class_size"] = data["class_size"].mask(data["classroom"] % 10 == 0)
+    data = data.sample(frac=1, random_state=0)
+    return data.filter(regex="(?<!_true)$"), data.filter(like="_true")
+
+
+def study(data, **options):
+    reliability = {"maths": 0.9, "literacy": 0.9}
+    return mlfa.measurement_error(
+        FORMULA, data, reliability=reliability, misclassification={"free_meals": MEALS}, **options
+    )
+
+
+@functools.cache
+def study_fit():
+    return fit(study(pupils()[0]))
+
+
+def test_the_generating_values_come_back():
+    truth = {f"posttest ~ {name}": slope for name, slope in SLOPES.items()}
+    truth |= {"posttest ~~ posttest": 0.351, "posttest ~~ posttest @classroom": 0.26}
+    assert_recovers(mlfa.summary(study_fit()), truth)
+    complete = pupils()[0].astype(float).dropna()
+    naive = smf.mixedlm(FORMULA.rsplit("+", 1)[0], complete, groups="classroom").fit()
+    assert naive.params["free_meals"] + 0.8 > 4 * naive.bse["free_meals"]
+
+
+def test_a_slope_is_the_naive_one_over_the_reliability():
+    data = survey(5000, 50)
+    naive = smf.ols("y ~ x", data).fit()
+    table = estimates(mlfa.measurement_error("y ~ x", data, reliability={"x": 0.7, "y": 0.9}))
+    slope, residual = table.loc["y ~ x"], table.loc["y ~~ y"]
+    assert abs(slope["mean"] - naive.params["x"] / 0.7) < 0.1 * slope["sd"]
+    explained = data["x"].cov(data["y"]) ** 2 / (0.7 * data["x"].var())
+    assert abs(residual["mean"] - (0.9 * data["y"].var() - explained)) < 0.1 * residual["sd"]
+
+
+def test_without_error_it_is_a_mixed_model():
+    data = survey(1200, 100)
+    found = fit(mlfa.measurement_error("y ~ x + z + (1 | g)", data))
+    table, other = mlfa.summary(found), smf.mixedlm("y ~ x + z", data, groups="g").fit()
+    expected = [*other.fe_params, other.scale, other.cov_re.iloc[0, 0]]
+    assert (abs(table["mean"] - expected) / table["sd"]).max() < 0.3
+    assert table["sd"][:3].tolist() == pytest.approx(other.bse_fe.tolist(), rel=0.06)
+    effects = mlfa.factor_scores(found, level="g", effects=True, **QUIET)["y"]
+    assert effects.tolist() == pytest.approx(
+        [x.iloc[0] for x in other.random_effects.values()], abs=0.03
+    )
+    assert mlfa.cluster_ranks(found, **QUIET).index[0] in effects.nlargest(2).index
+    explained = np.var(other.predict(data))
+    standardized = mlfa.summary(found, standardized=True).loc["y ~ x", "mean"]
+    within = explained + other.scale
+    assert standardized == pytest.approx(
+        other.params["x"] * data["x"].std() / within**0.5, abs=0.005
+    )
+    assert mlfa.r_squared(found).loc["y", "mean"] == pytest.approx(explained / within, abs=0.005)
+    assert mlfa.icc(found).loc["y @g", "mean"] == pytest.approx(
+        expected[-1] / (expected[-1] + within), abs=0.01
+    )
+
+
+def test_the_independent_version_is_biased_where_predictors_correlate():
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=4000)
+    x = 0.8 * z + rng.normal(0, 0.6, 4000)
+    data = pd.DataFrame({"z": z, "x": rng.normal(x, 0.5), "y": rng.normal(x)})
+    own, manual = (
+        estimates(mlfa.measurement_error("y ~ x + z", data, error_cov={"x": 0.25}, true_values=x))
+        for x in ("conditional", "independent")
+    )
+    assert_recovers(own, {"y ~ x": 1.0, "y ~ z": 0.0})
+    assert manual.loc["y ~ z", "mean"] > 4 * manual.loc["y ~ z", "sd"]
+
+
+def test_a_prior_on_the_reliability_widens_the_slope_as_division_would():
+    data = survey(3000, 50)
+    naive, prior = smf.ols("y ~ x", data).fit(), stats.beta(40, 10)
+    table = estimates(mlfa.measurement_error("y ~ x", data, reliability={"x": "beta(40, 10)"}))
+    rng = np.random.default_rng(0)
+    divided = rng.normal(naive.params["x"], naive.bse["x"], 50_000) / prior.rvs(50_000, rng)
+    assert table.loc["x ~reliability", "sd"] == pytest.approx(prior.std(), rel=0.1)
+    assert table.loc["y ~ x", "sd"] == pytest.approx(divided.std(), rel=0.15)
+
+
+def test_validation_counts_give_a_dirichlet_prior():
+    drawn = pm.draw(model_of("validated three")["misclassifications"], 4000, random_seed=0)
+    counts = np.array(CASES["validated three"].options["validation"]["k"])
+    for own, row in zip(drawn.reshape(-1, 3, 3).swapaxes(0, 1), counts + 1, strict=True):
+        assert own.sum(axis=1) == pytest.approx(1)
+        for chances, count in zip(own.T, row, strict=True):
+            assert stats.kstest(chances, stats.beta(count, row.sum() - count).cdf).pvalue > 1e-4
+
+
+def test_units_change_nothing_but_the_units():
+    data, formula = survey(400, 40), "y ~ x * z + (1 | g)"
+    scaled = data.assign(y=1e5 * data["y"] + 1e7, x=1e-3 * data["x"], z=1e4 * data["z"])
+    tables = [
+        estimates(mlfa.measurement_error(formula, own, reliability={"x": 0.8}), standardized=True)
+        for own in (data, scaled)
+    ]
+    assert_same_posterior(
+        *(table.query("op == '~' or level == 'within' and op == '~~'") for table in tables)
+    )
+
+
+def test_the_compound_sampler_agrees():
+    data = survey(150, 15)
+    options = {"error_cov": {"x": 0.25}, "misclassification": {"c": [[0.97, 0.03], [0.1, 0.9]]}}
+    summed, explicit = (
+        mlfa.measurement_error("y ~ x + c", data, marginalize=own, **options)
+        for own in (True, False)
+    )
+    found = fit(explicit, sampler="compound")
+    assert found["posterior"]["true_c"].shape == (4, 1000, 150)
+    assert_same_posterior(estimates(summed), mlfa.summary(found))
+    chances = mlfa.category_probabilities(found, **QUIET)["1"]
+    assert found["posterior"]["true_c"].mean(["chain", "draw"]).values == pytest.approx(
+        chances, abs=0.05
+    )
+    with pytest.raises(mlfa.UnsupportedError, match="marginalize=False"):
+        fit(summed, sampler="compound")
+
+
+def test_an_addition_that_uses_the_categories_is_left_to_pymc():
+    model = mlfa.measurement_error("y ~ c + k", survey(), marginalize=False)
+    with model:
+        pm.Potential("few", -model["true_c"].sum())
+    assert [step.vars[0].name for step in category_steps(model)] == ["true_k"]
+
+
+def test_pymc_runs_the_model():
+    model = mlfa.measurement_error("y ~ x + c + (1 | g)", survey(), misclassification={"c": BINARY})
+    options = {"model": model, "random_seed": 0}
+    trace = pm.sample(
+        20, tune=20, chains=1, quiet=True, compute_convergence_checks=False, **options
+    )
+    later = pm.sample_posterior_predictive(trace, progressbar=False, **options)[
+        "posterior_predictive"
+    ]
+    assert set(np.unique(later["responses"].sel(response="c"))) == {0, 1}
+    assert np.isfinite(
+        pm.sample_prior_predictive(5, **options)["prior_predictive"]["responses"]
+    ).all()
+
+
+def test_probabilities_and_scores_are_calibrated():
+    data, truth = pupils()
+    chances = mlfa.category_probabilities(study_fit(), **QUIET)
+    assert list(chances) == ["False", "True"]
+    assert chances.index.equals(data.index)
+    own, true = chances["True"], truth["free_meals_true"]
+    for _, rows in own.groupby(pd.qcut(own, 5), observed=True):
+        # The rows share the parameters' uncertainty, which about doubles the binomial error.
+        assert abs((true[rows.index] - rows).sum()) < 4 * np.sqrt(2 * (rows * (1 - rows)).sum())
+    scores = mlfa.factor_scores(study_fit(), **QUIET)
+    z = (truth["maths_true"] - scores["maths_true"]) / scores["maths_true_sd"]
+    assert z.std() == pytest.approx(1, abs=4 / np.sqrt(2 * len(z)))
+    assert mlfa.reliability(study_fit()).loc["maths", "mean"] == pytest.approx(0.9, abs=0.005)
+
+
+def test_imputations_are_compatible_with_the_regression(tmp_path):
+    data = pupils()[0]
+    completed = mlfa.impute(study_fit(), 30, **QUIET)
+    first = completed[0]
+    assert list(first) == [*data, "maths_true", "literacy_true", "free_meals_true"]
+    assert first["free_meals_true"].dtype == "boolean"
+    assert not first.isna().any(axis=None)
+    assert first.groupby("classroom")["class_size"].nunique().max() == 1
+    pd.testing.assert_frame_equal(first[data.columns].where(data.notna()), data)
+    terms = ["class_size", "maths_true", "literacy_true", "free_meals_true"]
+    fits = [
+        smf.mixedlm("posttest ~ " + " + ".join(terms), x.astype(float), groups="classroom").fit()
+        for x in completed
+    ]
+    pooled, table = mlfa.pool(fits).loc[terms], mlfa.summary(study_fit()).iloc[1:5]
+    assert abs((pooled["estimate"].to_numpy() - table["mean"]) / table["sd"]).max() < 0.6
+    assert pooled["se"].tolist() == pytest.approx(table["sd"].tolist(), rel=0.3)
+    errors = [(x["maths"] - x["maths_true"])[data["maths"].isna()].var() for x in completed]
+    assert np.mean(errors) == pytest.approx(0.1 * data["maths"].var(), rel=0.1)
+    completed.export(tmp_path / "pupils.dta")
+    assert len(pd.read_stata(tmp_path / "pupils.dta")) == 31 * len(data)
+
+
+def test_drawn_effects_agree_with_stored_ones():
+    data = survey(240, 24)
+    found = fit(mlfa.measurement_error("y ~ d + w + (1 + z | g)", data, error_cov={"w": 0.15}))
+    stored, drawn = (
+        mlfa.factor_scores(found, level="g", effects=True, data=x, **QUIET) for x in (None, data)
+    )
+    sds = stored.filter(like="_sd").to_numpy()
+    gaps = abs(drawn - stored).to_numpy()[:, : sds.shape[1]]
+    assert (gaps <= 4.5 * sds * np.sqrt(1 / 4000 + 1 / 1000) + 1e-12).all()
+    chances = mlfa.category_probabilities(found, **QUIET)["yes"]
+    assert chances[data["d"].notna()].equals(1.0 * (data["d"].dropna() == "yes"))
+    assert chances[data["d"].isna()].between(0.001, 0.999).all()
+
+
+@pytest.mark.parametrize(
+    "name", ["correlated", "replicates", "of clusters", "logit", "negative binomial"]
+)
+def test_every_verb_survives_saving(name, tmp_path):
+    case, data = CASES[name], survey(360, 36)
+    found = fit(mlfa.measurement_error(case.formula, data, **case.options))
+    mlfa.save(found, tmp_path / "fit.nc")
+    few = {"draws": 100, **QUIET}
+
+    def results(own):
+        own = own.isel(draw=slice(100))
+        with ignoring():
+            indices = mlfa.fit_indices(own, **few)
+        return [
+            mlfa.summary(own, standardized=True),
+            mlfa.ppc(own, **few),
+            mlfa.predict(own, data, variables=case.response, ci_prob=0.8, **QUIET),
+            mlfa.factor_scores(own, **QUIET),
+            mlfa.plausible_values(own, 2, **QUIET).to_dataframe(),
+            mlfa.impute(own, 2, **QUIET).to_long(),
+            mlfa.residual_correlations(own, **few),
+            mlfa.hypothesis(own, f"`{case.response} ~1` > 0"),
+            mlfa.reliability(own),
+            mlfa.r_squared(own),
+            indices.to_frame(),
+        ]
+
+    here = results(found)
+    for first, second in zip(here, results(mlfa.load(tmp_path / "fit.nc")), strict=True):
+        pd.testing.assert_frame_equal(first, second)
+    shown, ends = (
+        data[case.response].dropna(),
+        here[2].loc[data[case.response].notna()].iloc[:, 2:4].to_numpy().T,
+    )
+    error = 4 * np.sqrt(0.16 / len(shown))
+    assert (
+        shown.between(*ends, inclusive="neither").mean() - error
+        < 0.8
+        < shown.between(*ends).mean() + error
+    )
+    again = mlfa.measurement_error(
+        case.formula, data, priors=mlfa.priors_from(found), **case.options
+    )
+    assert mlfa.parameters(again).index.equals(here[0].index)
+    assert mlfa.plot_paths(found).axes
+    assert mlfa.plot_scores(found.isel(draw=slice(20)), level="within", **QUIET).axes
+
+
+def test_the_default_checks_pass_a_true_model():
+    for clusters in ("new", "same"):
+        checks = mlfa.ppc(study_fit(), clusters=clusters, draws=400, **QUIET)
+        assert checks["p_value"].between(0.002, 0.998).all()
+    assert list(mlfa.variance_test(study_fit()).index) == ["posttest ~~ posttest @classroom"]
+    pointwise = mlfa.log_likelihood(study_fit().isel(draw=slice(20)), **QUIET)["log_likelihood"]
+    assert pointwise.sizes["row"] == pupils()[0]["posttest"].count()
