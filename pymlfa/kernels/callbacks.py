@@ -16,7 +16,7 @@ import numba
 import numpy as np
 from numba import types
 
-from pymlfa.kernels.jit import OPTIONS, Ints, Reals, inner, salted
+from pymlfa.kernels.jit import Ints, Reals, c_function, inner, salted
 from pymlfa.kernels.pack import Pack, pointer_to, zero_vector
 
 _DOUBLES = types.CPointer(types.float64)
@@ -194,4 +194,4 @@ def _store_draw(size: int, kept: int, position: Any, out: Any, context: Any) -> 
 def store_draw() -> Any:
     """The C function with which the sampler stores a draw's leading coordinates, unwhitened."""
     signature = types.int64(types.int64, types.int64, _DOUBLES, _DOUBLES, types.voidptr)
-    return numba.cfunc(signature, **OPTIONS)(_store_draw)
+    return c_function(signature, _store_draw)

@@ -10,6 +10,8 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from pymlfa.kernels.linkage import SelfContained
+
 type Reals = NDArray[np.float64]
 type Ints = NDArray[np.int64]
 
@@ -41,7 +43,13 @@ def salted[F: Callable[..., Any]](function: F) -> F:
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python may call."""
-    return numba.njit(nogil=True, no_cfunc_wrapper=True, **OPTIONS)(salted(function))
+    options = {"nogil": True, "no_cfunc_wrapper": True, "pipeline_class": SelfContained}
+    return numba.njit(**options, **OPTIONS)(salted(function))
+
+
+def c_function(signature: Any, function: Callable[..., Any]) -> Any:
+    """Compile a salted function, at once, for a sampler to call by its address."""
+    return numba.cfunc(signature, pipeline_class=SelfContained, **OPTIONS)(function)
 
 
 def inner(function: Callable[..., Any]) -> Any:

@@ -9,7 +9,7 @@ import numba
 from pymlfa.kernels.callbacks import LOG_DENSITY, from_whitened, open_context, to_whitened
 from pymlfa.kernels.gaussian import log_likelihood
 from pymlfa.kernels.intercepts import pull_intercepts, solve_intercepts
-from pymlfa.kernels.jit import OPTIONS, Ints, Reals, kernel, salted
+from pymlfa.kernels.jit import Ints, Reals, c_function, kernel, salted
 from pymlfa.kernels.pack import writable, zero_vector
 from pymlfa.kernels.parameters import (
     RAW,
@@ -43,7 +43,7 @@ def _log_posterior(size: int, position: Any, gradient: Any, value: Any, context:
 @functools.cache
 def log_posterior() -> Any:
     """The log posterior and its gradient as a C function, compiled or loaded on first use."""
-    return numba.cfunc(LOG_DENSITY, **OPTIONS)(_log_posterior)
+    return c_function(LOG_DENSITY, _log_posterior)
 
 
 @kernel

@@ -25,7 +25,7 @@ from pymlfa.kernels.generalized.segments import ascend, descend
 from pymlfa.kernels.generalized.tape import pull_tape, run_tape
 from pymlfa.kernels.generalized.targets import place_targets, weigh_targets
 from pymlfa.kernels.intercepts import pull_intercepts, solve_intercepts
-from pymlfa.kernels.jit import OPTIONS, Ints, Reals, inner, kernel, salted
+from pymlfa.kernels.jit import Ints, Reals, c_function, inner, kernel, salted
 from pymlfa.kernels.lanes import LANES, zero_lanes
 from pymlfa.kernels.pack import matrix_at, vector_at, writable, zero_matrix, zero_vector
 from pymlfa.kernels.parameters import covariances_valid, fill_values, log_prior, pull_parameters
@@ -179,4 +179,4 @@ def _log_posterior(size: int, position: Any, gradient: Any, value: Any, context:
 @functools.cache
 def log_posterior() -> Any:
     """The log posterior and its gradient as a C function, compiled or loaded on first use."""
-    return numba.cfunc(LOG_DENSITY, **OPTIONS)(_log_posterior)
+    return c_function(LOG_DENSITY, _log_posterior)

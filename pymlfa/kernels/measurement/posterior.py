@@ -18,7 +18,7 @@ from pymlfa.kernels.callbacks import (
     stretched,
 )
 from pymlfa.kernels.intercepts import pull_intercepts, solve_intercepts
-from pymlfa.kernels.jit import OPTIONS, Ints, Reals, inner, kernel, salted
+from pymlfa.kernels.jit import Ints, Reals, c_function, inner, kernel, salted
 from pymlfa.kernels.measurement import slots
 from pymlfa.kernels.measurement.joint import log_joint, own_slot
 from pymlfa.kernels.pack import vector_at, writable, zero_matrix, zero_vector
@@ -72,4 +72,4 @@ def _log_posterior(size: int, position: Any, gradient: Any, value: Any, context:
 @functools.cache
 def log_posterior() -> Any:
     """The log posterior and its gradient as a C function, compiled or loaded on first use."""
-    return numba.cfunc(LOG_DENSITY, **OPTIONS)(_log_posterior)
+    return c_function(LOG_DENSITY, _log_posterior)
