@@ -14,7 +14,13 @@ from tests.helpers import ignoring
 
 BINARY = [[0.9, 0.1], [0.25, 0.75]]
 THREE = [[0.8, 0.2, 0.0], [0.1, 0.7, 0.2], [0.05, 0.15, 0.8]]
-LABELS = {"c": [0, 1], "k": ["a", "b", "c"], "d": ["no", "yes"], "sex": ["boy", "girl"]}
+LABELS = {
+    "c": [0, 1],
+    "k": ["a", "b", "c"],
+    "d": ["no", "yes"],
+    "e": [0, 1],
+    "sex": ["boy", "girl"],
+}
 
 
 def survey(rows=48, clusters=12, seed=0):
@@ -55,6 +61,8 @@ def survey(rows=48, clusters=12, seed=0):
         count=rng.poisson(np.exp(eta)),
         wins=rng.binomial(6, special.expit(eta)),
         hours=rng.uniform(0.5, 2, rows),
+        e=g // 3 % 2,
+        r=np.where(g // 3 == 1, np.nan, rng.normal(size=clusters)[g // 3]),
     )
 
 
@@ -158,6 +166,15 @@ CASES = {
         "y ~ 0 + x + c + z + (1 | g)", X | C | {"true_values": "independent"}, ("x",), ("c",), known
     ),
     "square": Case("y_gaps ~ x * t + I(x^2)", X, ("x", "t"), errors=known),
+    "products with gaps": Case(
+        "y_gaps ~ x + t * sex + I(t^2) + c:z + (1 | g)", X, ("x", "t"), ("c",), known
+    ),
+    "of nested clusters": Case(
+        "y ~ w + e + r + (1 | g) + (1 | h)",
+        {"error_cov": {"w": 0.15}, "misclassification": {"e": BINARY}},
+        errors=known,
+        of_clusters=("e", "r", "w"),
+    ),
     "probit": Case(
         "passed ~ x + c + (1 + x | g)", X | C | {"family": "bernoulli"}, ("x",), ("c",), known
     ),
@@ -199,8 +216,8 @@ class Dense:
     data: pd.DataFrame = field(default_factory=survey)
 
     def term(self, name, known):
-        if name == "I(x^2)":
-            return known["x"] ** 2
+        if name.startswith("I("):
+            return known[name[2]] ** 2
         if name.startswith("mean("):
             return self.data.loc[self.data["g"] == known["g"], name[5:-1]].mean()
         column, _, label = name.rstrip("]").partition("[")

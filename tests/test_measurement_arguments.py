@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import pymlfa as mlfa
+from pymlfa.data.moments import likeliest_covariance
 from tests.helpers import ignoring, posterior_at
 from tests.measurement_zoo import BINARY, THREE, survey
 
@@ -111,6 +112,48 @@ def test_errors_must_fit_beside_the_other_predictors_the_clusters_and_the_respon
         )
 
 
+def test_selection_on_a_measurement_is_no_contradiction():
+    data = mlfa.simulate("t =~ 1*x; x ~~ 0.43*x; y + z ~ 0.5*t", 2000, random_seed=0)
+    for name in ("y", "z"):
+        selected = data.assign(**{name: data[name].where(data["x"] > 0.5)})
+        assert (
+            "y ~ x"
+            in mlfa.measurement_error("y ~ x + z", selected, reliability={"x": 0.7}).coords[
+                "regression"
+            ]
+        )
+    found = likeliest_covariance(selected[["x", "z"]].to_numpy())
+    slope = selected.dropna().cov().loc["z", "x"] / selected.dropna()["x"].var()
+    assert found[0] == pytest.approx(data["x"].var(ddof=0) * np.array([1, slope]), rel=5e-3)
+
+
+def test_a_gap_leaves_the_other_predictors_equations_as_they_were(data):
+    data = data.assign(a=data["passed"], q=data["h"] ** 2, v=np.sin(data["g"]))
+    gaps = {
+        x: data[x].where(data["h"] > 0 if x == "q" else data.index > 0) for x in ("a", "z", "q")
+    }
+    formula = "y ~ x + a * sex + z + I(z^2) + z:a + v + q + (1 | g) + (1 | h)"
+    whole, holed = (
+        mlfa.parameters(mlfa.measurement_error(formula, own, error_cov={"x": 0.2, "v": 0.05}))
+        for own in (data, data.assign(**gaps))
+    )
+    assert {*holed.query("lhs == 'x'").index} >= {
+        *whole.query("lhs == rhs == 'x' or lhs == 'x' and op == '~'").index
+    }
+    assert {"v ~ q @g", "v ~~ v @h"} <= {*whole.index} & {*holed.index}
+
+
+def test_a_cluster_mean_beside_its_members_is_refused(data):
+    data["mean"] = data.groupby("g")["x"].transform("mean").round(3)
+    options = {"data": data.assign(own=data["x"] - data["mean"]), "reliability": {"mean": 0.8}}
+    with pytest.raises(mlfa.UnsupportedError, match="'mean' is the cluster mean of 'x'"):
+        mlfa.measurement_error("y ~ x + mean + (1 | g)", **options)
+    assert (
+        "y ~ mean"
+        in mlfa.measurement_error("y ~ own + mean + (1 | g)", **options).coords["regression"]
+    )
+
+
 def two(**options):
     return {"reliability": {"x": 0.8, "t": 0.8}} | options
 
@@ -129,7 +172,12 @@ def two(**options):
         ({"reliability": {"x": 0.8}, "error_by": "sex"}, "no effect"),
         ({"reliability": {"x": {0: 0.8, 1: 0.9}}, "error_by": "c"}, "'c' says how large"),
         ({"error_cov": {"x": -1}}, "from 0 up"),
-        ({"error_cov": {"x": 9}}, r"between 0 and the observed variance, 1\.\d"),
+        ({"error_cov": {"x": 9}}, r"is 9, .* between 0 and 1\.\d"),
+        (
+            {"error_cov": {"x": 9}, "replicates": {"x": ["x", "x2"]}},
+            r"is 9, .* between 0 and 2\.\d",
+        ),
+        ({"error_cov": {"x": {"boy": 0.01, "girl": 2.6}}, "error_by": "sex"}, "category 'girl'"),
         ({"error_cov": {"x": "z"}}, r"negative in \d+ rows"),
         ({"error_cov": {"x": "x2"}}, r"missing in 80 rows"),
         ({"error_cov": np.eye(2)}, "labelled by column"),

@@ -47,17 +47,22 @@ def split(model, level, own):
     return truths, {(label, x): own[x] for x in model.random[level]}
 
 
-def cluster_density(dense, model, level, row, own):
-    truths, effects = split(model, level, own)
+def merged(model, by_level):
+    parts = [split(model, level, own) for level, own in by_level.items()]
+    return ({k: v for own in parts for k, v in own[i].items()} for i in (0, 1))
+
+
+def cluster_density(dense, model, level, row, by_level):
+    """`by_level` has the effects of this level, and of those around it."""
+    own, effects = split(model, level, by_level[level])
     at = f" @{model.table.levels[level]}"
+    truths, every = merged(model, by_level)
     prior = normal(list(effects.values()), dense.covariance(model.random[level], at))
-    return prior + dense.predictors(list(truths), row, dict(row) | truths, {}, at)
+    return prior + dense.predictors(list(own), row, dict(row) | truths, every, at)
 
 
 def row_density(dense, model, row, by_level):
-    parts = [split(model, level, own) for level, own in by_level.items()]
-    truths, effects = ({k: v for own in parts for k, v in own[i].items()} for i in (0, 1))
-    return dense.grid(row, truths, effects)
+    return dense.grid(row, *merged(model, by_level))
 
 
 def kernel_value(model, layout, values, latents):
@@ -73,23 +78,26 @@ def test_the_kernel_is_the_dense_density_times_the_jacobian(name):
     z = np.random.default_rng(1).normal(size=layout.latents)
     flat = layout.place(values, z)[0]
 
-    def effects(level, copy):
+    def effects(levels, row, owner):
         return {
-            x: flat[layout.places[OF_CLUSTER, level, x][copy]] for x in model.effects_of((0, level))
+            k: {
+                x: flat[layout.positions((OF_CLUSTER, k, x), row, owner)]
+                for x in model.effects_of((0, k))
+            }
+            for k in levels
         }
 
-    def of_rows(chosen, copy=None):
-        total = 0.0
-        for k in chosen:
-            at = {j: copy if j == layout.mixed else model.codes(j)[k] for j in layout.levels}
-            own = {level: effects(level, at[level]) for level in at}
-            total += special.logsumexp(row_density(dense, model, rows[k], own)[2])
-        return total
-
-    expected = 0.0 if layout.mixed else of_rows(range(len(rows)))
+    # The last entry takes what no cluster's state affects.
+    totals = np.zeros(layout.bounds[-1] + 1)
+    for k, row in enumerate(rows):
+        cluster = model.codes(layout.mixed)[k]
+        for owner in range(*layout.bounds[cluster : cluster + 2]) if layout.mixed else [-1]:
+            totals[owner] += special.logsumexp(
+                row_density(dense, model, row, effects(layout.levels, k, owner))[2]
+            )
     for level in layout.levels:
-        names, clusters = model.normals(level), layout.copies[level].clusters
-        slopes = np.empty((len(clusters), len(names), len(names)))
+        names, copies = model.normals(level), layout.copies[level]
+        slopes = np.empty((len(copies.clusters), len(names), len(names)))
         for k, own in enumerate(names):
             moved = z.copy()
             moved[layout.places[COORDINATE, level, own]] += 1.0
@@ -97,20 +105,18 @@ def test_the_kernel_is_the_dense_density_times_the_jacobian(name):
             slopes[..., k] = np.transpose(
                 [change[layout.places[OF_CLUSTER, level, x]] for x in names]
             )
-        logs = np.empty(len(clusters))
-        for copy, cluster in enumerate(clusters):
-            row = rows[model.first_rows(level)[cluster]]
-            logs[copy] = cluster_density(dense, model, level, row, effects(level, copy))
-            for k in np.flatnonzero(~slopes[copy].any(axis=1)):
+        for slope, cluster, owner in zip(slopes, copies.clusters, copies.owners, strict=True):
+            row, owner = model.first_rows(level)[cluster], owner if layout.owned(level) else -1
+            around = effects([level, *model.enclosing(level)], row, owner)
+            totals[owner] += cluster_density(dense, model, level, rows[row], around)
+            for k in np.flatnonzero(~slope.any(axis=1)):
                 # A value that is known leaves its coordinate standard normal.
-                slopes[copy, k, k] = 1.0
-                logs[copy] += stats.norm.logpdf(
+                slope[k, k] = 1.0
+                totals[owner] += stats.norm.logpdf(
                     z[layout.places[COORDINATE, level, names[k]][cluster]]
                 )
-            if level == layout.mixed:
-                logs[copy] += of_rows(np.flatnonzero(model.codes(level) == cluster), copy)
-        logs += np.linalg.slogdet(slopes)[1]
-        expected += sum(special.logsumexp(logs[clusters == k]) for k in set(clusters))
+            totals[owner] += np.linalg.slogdet(slope)[1]
+    expected = totals[-1] + sum(map(special.logsumexp, np.split(totals, layout.bounds[1:])[:-1]))
     found = base = kernel_value(model, layout, values, z)
     for k in range(layout.cluster_latents, layout.latents):
         # The sampled true values are independent of each other, so each integrates on its own.
@@ -247,11 +253,14 @@ def test_the_explicit_graph_is_the_complete_data_density(name):
         }
         expected += stats.norm.logpdf(standard).sum()
     for k, row in enumerate(rows):
-        known = dict(row) | {x: true(x, row["g"], row) for x in case.of_clusters}
-        if case.of_clusters and k == row["g"]:
-            expected += dense.predictors(case.of_clusters, row, known, {}, " @g")
-        known |= {x: true(x, k, row) for x in case.categories + case.numbers}
+        at = {x: "h" if x in "er" else "g" for x in case.of_clusters}
+        known = dict(row) | {x: true(x, row[label], row) for x, label in at.items()}
         own, y = {key: u[k] for key, u in effects.items()}, case.response
+        for label in set(at.values()):
+            if k == survey()[label].tolist().index(row[label]):
+                names = [x for x in at if at[x] == label]
+                expected += dense.predictors(names, row, known, own, f" @{label}")
+        known |= {x: true(x, k, row) for x in case.categories + case.numbers}
         expected += dense.predictors(case.categories + case.numbers, row, known, own)
         if k in graph.coords.get(f"true_{y}_unit", ()):
             known[y] = true(y, k, row)

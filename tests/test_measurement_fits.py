@@ -88,6 +88,37 @@ def test_without_error_it_is_a_mixed_model():
     )
 
 
+def test_effect_sizes_are_those_of_the_same_model_in_sem():
+    syntax = "level: 1\ny ~ {}*x\nlevel: 2\ny ~ {}*w; y ~~ {}*y"
+    data = mlfa.simulate(
+        syntax.format(0.5, 1, 0.3), cluster={"g": 100}, cluster_size=8, random_seed=0
+    )
+    own, other = (
+        fit(mlfa.measurement_error("y ~ x + w + (1 | g)", data)),
+        fit(mlfa.sem(syntax.format("NA", "NA", "NA"), data, cluster="g")),
+    )
+    for verb in (mlfa.icc, mlfa.r_squared):
+        assert_same_posterior(verb(own), verb(other))
+    tables = [mlfa.summary(x, standardized=True).query("op != '~1'") for x in (own, other)]
+    assert_same_posterior(
+        *(
+            x.set_index(x["rhs"] + x.groupby("rhs").cumcount().astype(str)).sort_index()
+            for x in tables
+        )
+    )
+
+
+def test_a_classs_true_value_depends_on_its_school():
+    rng, (school, room) = np.random.default_rng(0), np.arange(2000) // [[20], [4]]
+    w = rng.normal(size=100)[school]
+    v = 0.6 * w + rng.normal(0, 0.6, 100)[school] + rng.normal(0, 0.5, 500)[room]
+    y = rng.normal(v + rng.normal(0, 0.3, 100)[school] + rng.normal(0, 0.3, 500)[room], 0.5)
+    data = pd.DataFrame({"s": school, "c": room, "y": y, "w": np.where(school, w, np.nan)})
+    data["v"] = v + rng.normal(0, 0.5, 500)[room]
+    model = mlfa.measurement_error("y ~ v + w + (1 | s / c)", data, error_cov={"v": 0.25})
+    assert_recovers(estimates(model), {"y ~ v": 1.0, "y ~ w": 0.0, "v ~~ v @s": 0.36})
+
+
 def test_the_independent_version_is_biased_where_predictors_correlate():
     rng = np.random.default_rng(0)
     z = rng.normal(size=4000)

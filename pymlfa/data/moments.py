@@ -10,6 +10,7 @@ from pymlfa.data.classifications import Classification
 from pymlfa.data.dataset import Dataset
 
 _LEAST_SHARE = 0.02
+_MOST_EM_STEPS = 200
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,27 @@ def pairwise_correlation(values: NDArray[np.float64]) -> NDArray[np.float64]:
     spread = squares - sums**2 / counts
     spread = np.where(spread > 1e-9 * squares, spread, np.nan)
     return (centred.T @ centred - sums * sums.T / counts) / np.sqrt(spread * spread.T)
+
+
+def likeliest_covariance(values: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Of normal columns that are missing at random, by EM."""
+    sd = np.sqrt(np.diag(pairwise_covariance(values)))
+    centred, seen = _centred(values / np.where(sd > 0, sd, 1.0))
+    both = np.column_stack([np.ones(len(values)), centred])
+    patterns, codes = np.unique(seen > 0, axis=0, return_inverse=True)
+    products = [(own := both[codes == k]).T @ own for k in range(len(patterns))]
+    moments = np.eye(both.shape[1])
+    for _ in range(_MOST_EM_STEPS):
+        before, moments = moments, 0 * moments
+        for pattern, product in zip(patterns, products, strict=True):
+            known = np.r_[True, pattern]
+            weights = np.zeros(before.shape)
+            weights[:, known] = before[:, known] @ np.linalg.pinv(before[known][:, known], 1e-12)
+            moments += weights @ product @ weights.T + product[0, 0] * (before - weights @ before)
+        moments /= len(values)
+        if np.abs(moments - before).max() < 1e-5:
+            break
+    return (moments[1:, 1:] - np.outer(moments[0, 1:], moments[0, 1:])) * np.outer(sd, sd)
 
 
 def _centred(values: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

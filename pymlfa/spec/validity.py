@@ -11,6 +11,12 @@ from pymlfa.spec.varying import check_varying
 
 
 def validate(table: Table) -> Table:
+    table = check_distribution(table)
+    check_names_and_size(table)
+    return table
+
+
+def check_distribution(table: Table) -> Table:
     table = _close_zero_variances(table)
     paths: dict[tuple[int, int, str, str, str], Row] = {}
     for row in table.rows:
@@ -22,7 +28,6 @@ def validate(table: Table) -> Table:
             twice = "twice" if row.product else "both as a loading and as a regression"
             message = f"The path from {row.cause!r} to {row.effect!r} is written {twice}. Keep one."
             raise ModelError(located(row.place, message))
-    check_names_and_size(table)
     factor_order(table)
     check_varying(table)
     check_discrete(table)

@@ -10,7 +10,7 @@ import pandas as pd
 from pymlfa.data.classifications import Classification
 from pymlfa.data.columns import comparable, is_categorical
 from pymlfa.data.discrete import family_of_dtype
-from pymlfa.errors import ModelError, UnsupportedError, listing
+from pymlfa.errors import DataWarning, ModelError, UnsupportedError, listing, warn
 from pymlfa.factories.measurement.categorical import Matrix, describe_categories
 from pymlfa.factories.measurement.continuous import Stated
 from pymlfa.factories.measurement.predictors import find_level
@@ -68,10 +68,12 @@ class Request:
 
     @cached_property
     def uncertain(self) -> dict[str, Measured]:
+        """Those that only have gaps come first, so that the others depend on them."""
+        levels = self.predictor_levels
         return {
-            name: Measured(name, level, self.columns(name))
-            for name, level in self.predictor_levels.items()
-            if self._is_measured(name) or self._has_gaps(name, level)
+            name: Measured(name, levels[name], self.columns(name))
+            for name in sorted(levels, key=self._is_measured)
+            if self._is_measured(name) or self._has_gaps(name, levels[name])
         }
 
     @cached_property
@@ -93,6 +95,12 @@ class Request:
                 f"Only a Gaussian response can have an error, and {name!r} is {self.family.family}."
             )
         for own in self.columns(name):
+            if self.frame[own].nunique() == 2 and family_of_dtype(self.frame[own]) == "gaussian":
+                warn(
+                    f"{own!r} has two values, and its error is taken as continuous. For categories "
+                    "use misclassification=.",
+                    DataWarning,
+                )
             if name in self.matrices or family_of_dtype(self.frame[own]) != "gaussian":
                 raise ModelError(
                     f"{own!r} holds categories, which have no reliability, error variance or "

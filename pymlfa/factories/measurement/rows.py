@@ -1,15 +1,14 @@
 """Write the rows of the regression, of the true values' own model, and of the errors."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pymlfa.errors import ModelError
 from pymlfa.factories.measurement.categorical import Matrix
 from pymlfa.spec.priors import parse_prior
-from pymlfa.spec.regression import Measured, error_name, logit_name, slope_name
-from pymlfa.spec.responses import Discrete
+from pymlfa.spec.regression import Measured, error_name, slope_name
 from pymlfa.spec.table import (
     DISPERSION,
     MISCLASSIFICATION,
@@ -47,8 +46,8 @@ class Rows:
         self.rows.append(replace(row, parameter=name) if at is None else row.fix(at, rule))
         return name
 
-    def _covariances(
-        self, names: Sequence[str], level: int, rule: str, correlated: bool = True
+    def add_covariances(
+        self, names: Sequence[str], level: int, rule: str = PREDICTOR_MODEL, correlated: bool = True
     ) -> None:
         for name in names:
             self.add(name, "~~", name, level=level, rule=rule)
@@ -77,41 +76,19 @@ class Rows:
             taken |= {(level, term) for term in terms}
             self.latents |= {(0, level, slope_name(name, term)) for term in terms if term}
             effects = [slope_name(name, term) if term else name for term in terms]
-            self._covariances(effects, level, "user", correlated)
+            self.add_covariances(effects, level, "user", correlated)
 
-    def add_true_values(
-        self,
-        variables: Sequence[Measured],
-        given: Sequence[str],
-        dummies: Mapping[str, list[str]],
-        levels: Sequence[int],
+    def add_equations(
+        self, names: Sequence[str], terms: Sequence[str], level: int, noisy: bool
     ) -> None:
-        """For the predictors of one level: the categories in turn, then the numbers together.
-
-        `dummies` are the terms that later ones depend on, and `levels` those of random intercepts.
-        """
-        level, given, equations = variables[0].level, list(given), []
-        described: dict[str, Discrete | None] = {
-            x.name: self.empty.described(x.name) for x in variables
-        }
-        numeric = [name for name, own in described.items() if own is None]
-
-        def regress(lhs: str) -> None:
-            equations.append(lhs)
-            self.add(lhs, "~1", "", level=level)
-            for term in given:
-                self.add(lhs, "~", term, level=level)
-
-        for name, own in described.items():
-            for category in own.categories[1:] if own else ():
-                regress(lhs := logit_name(name, category))
-                self.add(lhs, "~~", lhs, level=level, at=0.0)
-            given += dummies.get(name, []) if own else []
-        for name in numeric:
-            regress(name)
-        self._covariances(numeric, level, PREDICTOR_MODEL)
-        for other in levels:
-            self._covariances(equations, other, PREDICTOR_MODEL)
+        """Of some true numbers, which are `noisy`, or of a predictor's log odds."""
+        for name in names:
+            self.add(name, "~1", "", level=level)
+            for term in terms:
+                self.add(name, "~", term, level=level)
+            if not noisy:
+                self.add(name, "~~", name, level=level, at=0.0)
+        self.add_covariances(names if noisy else [], level)
 
     def _chance(self, *key: str, level: int, given: float | str) -> str:
         if not isinstance(given, str):

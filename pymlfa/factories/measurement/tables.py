@@ -2,16 +2,15 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from pymlfa.data.dataset import Dataset, Source, read_dataset
 from pymlfa.errors import ModelError
 from pymlfa.factories.measurement.error_rows import add_errors
 from pymlfa.factories.measurement.request import Request
 from pymlfa.factories.measurement.rows import Rows
 from pymlfa.factories.measurement.terms import Design
+from pymlfa.factories.measurement.true_values import TrueValues
+from pymlfa.models.measurement.rough import Rough
 from pymlfa.models.measurement.structure import Structure
-from pymlfa.models.measurement.support import dependent
 from pymlfa.spec.regression import Measured, Regression
 from pymlfa.spec.table import WITHIN, Table
 from pymlfa.spec.validity import check_names_and_size
@@ -45,7 +44,7 @@ def write_table(request: Request) -> tuple[Table, Dataset]:
     data = read_dataset(request.frame, table, sources, request.clusters, None)
     # The remaining rows depend on the data.
     seen = Structure(table, data)
-    _add_true_values(request, rows, design, seen)
+    TrueValues(request, rows, design, Rough(seen)).add()
     regression = replace(regression, errors=tuple(add_errors(request, rows, seen)))
     table = replace(rows.table, regression=regression)
     check_names_and_size(table)
@@ -67,28 +66,3 @@ def _measured_sources(table: Table, regression: Regression) -> dict[str, Source]
         labels = table.nominal[name].indicants(name) if name in table.nominal else {name: None}
         sources |= {variable: ((name, label),) for variable, label in labels.items()}
     return sources
-
-
-def _add_true_values(request: Request, rows: Rows, design: Design, seen: Structure) -> None:
-    uncertain, conditional = request.uncertain, request.conditional
-    effects = {name: list(design.main_effects(name)) for name in uncertain if conditional}
-    above = [term for name, own in effects.items() if uncertain[name].level for term in own]
-    for level in range(seen.top + 1):
-        if variables := [own for own in uncertain.values() if own.level == level]:
-            given = _given_terms(design, seen, level) if conditional else []
-            random = range(1, seen.top + 1) if conditional and not level else ()
-            rows.add_true_values(variables, given + above * (not level), effects, random)
-
-
-def _given_terms(design: Design, seen: Structure, level: int) -> list[str]:
-    """The error-free terms that add something. For clusters, their means there."""
-    kept: list[str] = []
-    columns, rows = [np.ones(len(seen.first_rows(level)))], seen.first_rows(level)
-    for term in list(design.error_free):
-        atoms = design.terms[term]
-        plain, own = seen.product((atoms, 0)), seen.product((atoms, level))[rows]
-        if own.std() > 1e-9 * plain.std() and not dependent([*columns, own], True):
-            columns.append(own)
-            varies = level and seen.data.clusters[level - 1].varies(plain).any()
-            kept.append(design.add([(f"mean({term})", atoms)]) if varies else term)
-    return kept

@@ -1,7 +1,7 @@
 """Expand a formula's terms into the columns of a design, as R does."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import pandas as pd
@@ -22,8 +22,7 @@ class Design:
     uncertain: Mapping[str, Discrete | None]
     """With the categories of those that have some."""
     terms: dict[str, tuple[Atom, ...]] = field(default_factory=dict)
-    error_free: dict[str, None] = field(default_factory=dict)
-    """The error-free terms, and the error-free parts of the others."""
+    _products: list[Sequence[Piece]] = field(default_factory=list)
 
     def expand(self, terms: Sequence[Term]) -> list[str]:
         """A factor has a dummy for every category, unless the term without it came before."""
@@ -39,8 +38,7 @@ class Design:
             earlier.append(frozenset(term))
             for pieces in itertools.product(*codings):
                 found.append(self.add(pieces))
-                given = [x for x in pieces if not any(a.variable in self.uncertain for a in x[1])]
-                self.error_free |= {self.add(given): None} if given else {}
+                self._products.append(pieces)
         return found
 
     def add(self, pieces: Sequence[Piece]) -> str:
@@ -54,9 +52,18 @@ class Design:
             raise DataError(f"{name!r} is both a column and a dummy or product. Rename it.")
         return name
 
-    def main_effects(self, name: str) -> Iterator[str]:
+    def main_effects(self, name: str) -> list[str]:
         """Of an uncertain predictor."""
-        return (self.add([piece]) for piece in self._codings(Factor(name, (name,)), every=False))
+        return [self.add([x]) for x in self._codings(Factor(name, (name,)), every=False)]
+
+    def parts(self, known: Collection[str]) -> list[str]:
+        """What is left of each term without the uncertain predictors that are not `known`."""
+        unknown = set(self.uncertain) - set(known)
+        left = (
+            [piece for piece in pieces if unknown.isdisjoint(x.variable for x in piece[1])]
+            for pieces in self._products
+        )
+        return [self.add(pieces) for pieces in left if pieces]
 
     def _labels(self, name: str, asked: bool) -> Sequence[str]:
         """None for a number. Two numbers or booleans keep their values, misclassified or not."""

@@ -5,7 +5,7 @@ A segment is a few units of one level that show the same things, with a tape in 
 clusters' effects. The clusters' segments come first, from the coarsest level on.
 
 A cluster whose true categories are unknown stands once for each state that they may have, and so do
-its rows. Each such copy is an owner.
+the clusters and the rows inside it. Each of its own copies is an owner.
 """
 
 # Counted back from the first block.

@@ -27,7 +27,7 @@ def pieces(
 ) -> Iterator["RowPosterior"]:
     """A few rows at a time. `rng` shifts any grid, so that draws do not repeat its points."""
     for pattern, rows in structure.patterns(0):
-        dimensions = len(structure.sampled(pattern))
+        dimensions = sum(map(len, structure.sampled(pattern)))
         width = len(structure.states(0, pattern)) * GRID_POINTS[dimensions] ** dimensions
         step = max(_NUMBERS_PER_PIECE // (width * len(values)), 1)
         for own in np.split(rows, range(step, len(rows), step)):
@@ -45,7 +45,10 @@ class RowPosterior:
     ) -> None:
         self.equations, self.pattern, self.rows = equations, pattern, equations.rows
         structure = self.structure = equations.structure
-        self.name, sampled = structure.response.name, structure.sampled(pattern)
+        self.name, sampled = (
+            structure.response.name,
+            [*itertools.chain(*structure.sampled(pattern))],
+        )
         self.answered = not pattern.seen.isdisjoint(structure.response.columns)
         answered = pattern._replace(seen=frozenset(structure.response.columns))
         points, spacing = np.linspace(
@@ -59,11 +62,12 @@ class RowPosterior:
             for name, own in zip(sampled, nodes.T, strict=True)
         }
         self.states = [
-            measured_state(equations, 0, pattern, own) for own in structure.states(0, pattern)
+            measured_state(equations, 0, pattern, own, grid.__getitem__)
+            for own in structure.states(0, pattern)
         ]
-        # Without its response a row needs no grid, and a response that is not linear has no joint.
-        for state in self.states if self.answered or not structure.sampled(answered) else ():
-            add_response(equations, state, sampled, grid.__getitem__)
+        # A missing response that is not linear in the true values stays out of the joint.
+        for state in self.states if self.answered or not structure.sampled(answered)[1] else ():
+            add_response(equations, state, pattern, grid.__getitem__)
         self.before = self._stack([state.weight for state in self.states])
         self.fit, self.slope, self.bend = self._observe_response()
 

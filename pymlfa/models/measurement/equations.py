@@ -112,17 +112,20 @@ class Equations(ABC):
         total = self.log(plus(1.0, *map(self.exp, logits)))
         return [-total, *(logit - total for logit in logits)]
 
-    def true_values(self, level: int, truths: Truths) -> Normal:
-        """A level's continuous ones, given its categories."""
-        names = [own.name for own in self.structure.continuous(level)]
-        return self._normal(level, {name: self.linear(name, truths) for name in names})
+    def add_true_values(
+        self, joint: Normal, variables: Sequence[Measured], truths: Truths
+    ) -> Normal:
+        """One of `Structure.in_turn`'s blocks. Earlier ones are in the joint or among `truths`."""
+        unknown, given = list(joint.means), {**truths, **joint.known}
+        for own in variables:
+            joint.add(own.name, *self.split(own.name, given, unknown))
+        for a, b in itertools.combinations_with_replacement(variables, 2):
+            joint.widen(a.name, b.name, self.covariance(a.level, a.name, b.name))
+        return joint
 
     def random_effects(self, level: int) -> Normal:
-        return self._normal(level, dict.fromkeys(self.structure.random[level], 0.0))
-
-    def _normal(self, level: int, means: dict[str, Number]) -> Normal:
-        joint = Normal(self, means)
-        for a, b in itertools.combinations_with_replacement(means, 2):
+        joint = Normal(self, dict.fromkeys(self.structure.random[level], 0.0))
+        for a, b in itertools.combinations_with_replacement(joint.means, 2):
             joint.widen(a, b, self.covariance(level, a, b))
         return joint
 

@@ -72,9 +72,10 @@ def add_explicit_responses(structure: Structure, values: Any) -> None:
         truths: dict[str, Any] = {}
         for name in structure.categorical(level):
             truths |= _add_categories(equations, name, truths)
-        joint, variables = equations.true_values(level, truths), structure.continuous(level)
-        for own in variables:
-            truths[own.name] = _add_true_value(equations, own, joint)
+        variables = structure.continuous(level)
+        for block in structure.in_turn(level):
+            joint = equations.add_true_values(Normal(equations), block, truths)
+            truths |= {own.name: _add_true_value(equations, own, joint) for own in block}
         if level:
             every, effects = np.ones(len(equations.rows), bool), equations.random_effects(level)
             for name in list(effects.means):
@@ -87,8 +88,7 @@ def add_explicit_responses(structure: Structure, values: Any) -> None:
             _observe_discrete(equations, equations.linear(structure.response.name, truths))
         else:
             name, variables = structure.response.name, [*variables, structure.response]
-            joint = Normal(equations, {name: equations.linear(name, truths)})
-            joint.widen(name, name, equations.covariance(0, name, name))
+            joint = equations.add_true_values(Normal(equations), [structure.response], truths)
             truths[name] = _add_true_value(equations, structure.response, joint)
         _observe_with_error(equations, variables, truths)
 

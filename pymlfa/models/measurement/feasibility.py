@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from pymlfa.data.columns import rows_named
+from pymlfa.data.moments import likeliest_covariance, pairwise_covariance
 from pymlfa.errors import DataWarning, ModelError, listing, warn
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.models.measurement.arrays import Arrays
@@ -20,21 +21,28 @@ from pymlfa.spec.table import RELIABILITY
 _FAVOURABLE = 0.999
 _FEWEST_SPARE_UNITS = 5
 _SAMPLING_SDS = 3.0
+_NEARLY_ALL = 0.8
 
 
 @dataclass(frozen=True)
 class _Sample:
-    """The units that show every one of some variables."""
+    """The units of a level, with NaN where they do not show a variable."""
 
     names: list[str]
     rows: Ints
     values: Reals
     errors: Reals
-    """Their mean covariance."""
+    """Their mean covariance, for the means of any replicates."""
+    stated: Reals
+    """For one measurement of each: the error variance, and the observed variance."""
+
+    @property
+    def complete(self) -> int:
+        return int((~np.isnan(self.values).any(axis=1)).sum())
 
     @property
     def observed(self) -> Reals:
-        return np.atleast_2d(np.cov(self.values.T))
+        return likeliest_covariance(self.values) * self.complete / (self.complete - 1)
 
 
 def check_assumptions(rough: Rough) -> None:
@@ -48,6 +56,10 @@ def check_assumptions(rough: Rough) -> None:
         for chosen in itertools.chain(*(itertools.combinations(erring, k) for k in (1, 2))):
             if (chosen[0] in predictors) == (chosen[-1] in predictors):
                 _check_margins(_sample(rough, list(chosen)))
+        for own in structure.errors.grouped(level):
+            assert structure.regression.error_groups is not None
+            for group, label in enumerate(structure.regression.error_groups.categories):
+                _check_category(_sample(rough, [own], group), label)
         if mine := [own for own in erring if own in predictors]:
             _check_given_others(rough, mine)
         if response:
@@ -111,33 +123,54 @@ def _check_error_matrices(rough: Rough, variables: list[Measured]) -> None:
     )
 
 
-def _sample(rough: Rough, variables: list[Measured]) -> _Sample:
-    structure = rough.structure
-    values = np.array([rough.measurement(own) for own in variables]).T
-    rows = structure.first_rows(variables[0].level)
-    rows = rows[~np.isnan(values[rows]).any(axis=1)]
-    counts = np.array(
-        [sum(~np.isnan(structure.data.values[x][rows]) for x in own.columns) for own in variables]
-    ).T
-    errors = _error_matrices(rough, variables, rows) / counts[:, None]
-    return _Sample(
-        [own.name for own in variables], rows, values[rows], errors.sum(axis=0) / max(len(rows), 1)
+def _sample(rough: Rough, variables: list[Measured], group: int | None = None) -> _Sample:
+    structure, level = rough.structure, variables[0].level
+    values, rows = (
+        np.array([rough.measurement(own) for own in variables]).T,
+        structure.first_rows(level),
     )
+    chosen = group is None or structure.errors.groups(level)[rows] == group
+    rows = rows[~np.isnan(values[rows]).all(axis=1) & chosen]
+    columns = [np.array([structure.data.values[x][rows] for x in own.columns]) for own in variables]
+    counts = np.array([(~np.isnan(own)).sum(axis=0) for own in columns]).T
+    both = (counts[:, None] > 0) & (counts[:, :, None] > 0)
+    single, pairs = _error_matrices(rough, variables, rows) * both, np.maximum(both.sum(axis=0), 1)
+    errors = (single / np.maximum(counts, 1)[:, None]).sum(axis=0) / pairs
+    seen = [own[~np.isnan(own)] for own in columns]
+    stated = [
+        np.diag(single.sum(axis=0) / pairs),
+        [x.var(ddof=1) if len(x) > 1 else 1 for x in seen],
+    ]
+    return _Sample([own.name for own in variables], rows, values[rows], errors, np.array(stated))
+
+
+def _check_category(sample: _Sample, label: str) -> None:
+    if sample.complete > _FEWEST_SPARE_UNITS:
+        (error,), (observed,) = sample.errors[0], sample.observed[0]
+        if error > observed * (1 + _SAMPLING_SDS * math.sqrt(2 / sample.complete)):
+            raise ModelError(
+                f"The error variance of {sample.names[0]!r} in the category {label!r} must lie "
+                f"between 0 and {sample.stated[0, 0] * observed / error:.3g}, which would leave "
+                "its true values none."
+            )
 
 
 def _check_margins(sample: _Sample) -> None:
     """One variable, or two, for which the limits are equation 5 of Goldstein et al. (2008)."""
-    if len(sample.rows) < len(sample.names) + _FEWEST_SPARE_UNITS:
+    if sample.complete < len(sample.names) + _FEWEST_SPARE_UNITS:
         return
     observed, errors = sample.observed, sample.errors
     true = np.diag(observed - errors)
     if len(true) == 1 and true[0] <= 0:
         raise ModelError(
-            f"The error variance of {sample.names[0]!r} is {errors[0, 0]:.3g}, which leaves its "
-            f"true values none. It must lie between 0 and the observed variance, "
-            f"{observed[0, 0]:.3g}."
+            f"The error variance of {sample.names[0]!r} is {sample.stated[0, 0]:.3g}, which leaves "
+            "its true values none. It must lie between 0 and "
+            f"{sample.stated[0, 0] * observed[0, 0] / errors[0, 0]:.3g}."
         )
-    if len(true) == 1 or true.min() <= 0 or not (scale := math.sqrt(np.diag(errors).prod())):
+    # Where one of a pair is often missing, their covariance is too uncertain for a strict limit.
+    if len(true) == 1 or sample.complete < len(sample.rows) * _NEARLY_ALL:
+        return
+    if true.min() <= 0 or not (scale := math.sqrt(np.diag(errors).prod())):
         return
     low, high = (observed[0, 1] + np.array([-1, 1]) * math.sqrt(true.prod())) / scale
     if not low < errors[0, 1] / scale < high:
@@ -159,7 +192,7 @@ def _excess(errors: Reals, observed: Reals) -> float:
 
 
 def _remedy(sample: _Sample, excess: float) -> str:
-    errors, observed = np.diag(sample.errors), np.diag(sample.observed)
+    errors, observed = sample.stated
     limits = [
         f"{name!r} a reliability between {1 - error / excess / total:.2f} and 1 (an error variance "
         f"under {error / excess:.3g})"
@@ -176,20 +209,29 @@ def _check_jointly(
 
     Unless the check is `strict`, an excess that sampling error could explain is only a warning.
     """
-    structure, terms = rough.structure, [term for term in terms if term]
-    both = np.column_stack([sample.values, *(rough.terms[x][sample.rows] for x in terms)])
-    codes = structure.codes(1)[sample.rows] if clustered else 0 * sample.rows
-    codes = np.unique(codes, return_inverse=True)[1]
-    if (spare := len(codes) - codes.max(initial=0) - 1 - len(terms)) < len(
-        sample.names
-    ) + _FEWEST_SPARE_UNITS:
+    structure, terms, size = rough.structure, [term for term in terms if term], len(sample.names)
+    level = structure.equation_levels[sample.names[0]]
+    both = np.column_stack(
+        [sample.values, *(rough.term(x, level, True)[sample.rows] for x in terms)]
+    )
+    whole = ~np.isnan(both).any(axis=1)
+    spare, sizes = (
+        whole.sum() - 1 - len(terms),
+        np.sqrt(np.nan_to_num(np.diag(pairwise_covariance(both)))),
+    )
+    # Selected rows would bias the clusters' means, so with gaps the check is the weaker one.
+    if clustered := clustered and bool(whole.all()):
+        codes = np.unique(
+            structure.codes(structure.enclosing(level)[0])[sample.rows], return_inverse=True
+        )[1]
+        both -= np.array([np.bincount(codes, own) / np.bincount(codes) for own in both.T]).T[codes]
+        spare -= codes.max()
+    if spare < size + _FEWEST_SPARE_UNITS:
         return
-    sizes = both.std(axis=0)
-    both -= np.array([np.bincount(codes, own) / np.bincount(codes) for own in both.T]).T[codes]
-    values, design = np.split(both, [len(sample.names)], axis=1)
-    design /= np.where(sizes > 0, sizes, 1.0)[len(sample.names) :]
-    left = values - design @ np.linalg.lstsq(design, values, rcond=1e-9)[0]
-    if (excess := _excess(sample.errors, left.T @ left / spare)) < 1:
+    both[:, size:] /= np.where(sizes > 0, sizes, 1.0)[size:]
+    joint = likeliest_covariance(both) * whole.sum() / spare
+    slopes = joint[:size, size:] @ np.linalg.pinv(joint[size:, size:] + 1e-12 * np.eye(len(terms)))
+    if (excess := _excess(sample.errors, joint[:size, :size] - slopes @ joint[size:, :size])) < 1:
         return
     given = " and ".join([listing(terms)] * bool(terms) + ["the clusters"] * clustered)
     message = (
@@ -197,7 +239,9 @@ def _check_jointly(
         f"they leave the true values of {listing(sample.names)} no valid covariance. "
         f"{_remedy(sample, excess)}"
     )
-    if strict or excess > 1 + _SAMPLING_SDS * math.sqrt(2 / spare):
+    if (strict and whole.mean() >= _NEARLY_ALL) or excess > 1 + _SAMPLING_SDS * math.sqrt(
+        2 / spare
+    ):
         raise ModelError(message)
     warn(
         f"{message} The excess may be sampling error, and a variance will lie near 0.", DataWarning

@@ -54,8 +54,8 @@ class MeasurementModel(Structure):
         return self._variances(values).standardized(scope).reshape(values.shape)
 
     def variance_of(self, variable: tuple[int, int, str], values: Reals) -> Reals:
-        if self.equation_levels.get(variable[2]) == variable[1]:
-            return self._variances(values).own(variable[2])
+        if variable[2] in self.equation_levels:
+            return self._variances(values).shares(variable[2])[variable[1]]
         return values[:, self.table.variance_rows[variable]]
 
     def effect_sizes(self, name: EffectSize, values: Reals) -> Quantities:
@@ -152,8 +152,8 @@ class MeasurementModel(Structure):
             found = {name: self.data.values[name][None] for name in self.response_names}
         else:
             values, effects = values[None, : len(self.table.rows)], {}
-            for level in range(1, self.top + 1):
-                equations = Arrays(self, values, self.first_rows(level))
+            for level in range(self.top, 0, -1):
+                equations = Arrays(self, values, self.first_rows(level), effects)
                 drawn = draw_truths(equations, level, rng, rng.standard_normal)
                 effects |= {(level, name): own for name, own in drawn.items()}
             found = self._by_row(

@@ -1,5 +1,6 @@
 """Arrange the tapes and their data in the kernel's pack."""
 
+import itertools
 from collections.abc import Hashable, Mapping
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -36,9 +37,10 @@ _AVERAGED_COORDINATES = 200
 
 
 class Copies(NamedTuple):
-    """A level's clusters, each once for every state that it may have."""
+    """A level's clusters, each once for every state that it, or the one around it, may have."""
 
     clusters: Ints
+    owners: Ints
     kinds: list[tuple[Pattern, tuple[int, ...], Ints]]
     """The copies of each pattern and state."""
 
@@ -50,7 +52,9 @@ class Layout:
         self.structure, self.rough = structure, Rough(structure)
         self.levels = range(structure.top, 0, -1)
         self.mixed = next((level for level in self.levels if structure.categorical(level)), 0)
-        self.copies = {level: self._copies(level) for level in self.levels}
+        self.copies: dict[int, Copies] = {}
+        for level in self.levels:
+            self.copies[level] = self._copies(level)
         self.row_patterns = structure.patterns(0)
         self._number_the_flat_vector()
         self._base = first_slot(structure.top + 1, 0, 0)
@@ -64,9 +68,7 @@ class Layout:
             self.ends[level] = self.segments
         self.integrated = False
         self._add_rows()
-        owners = self.copies[self.mixed].clusters if self.mixed else np.zeros(0, dtype=int)
-        self.bounds = np.searchsorted(owners, np.arange(owners.max(initial=-1) + 2))
-        plan = [self._first, self.ends.get(1, 0), self.segments, self.size, len(owners)]
+        plan = [self._first, self.ends.get(1, 0), self.segments, self.size, self.bounds[-1]]
         self._slots[self._base + slots.PLAN] = np.array(plan)
         self._slots[self._base + slots.OWNER_BOUNDS] = self.bounds
         self._slots[self._base + slots.NODES] = hermite_rule(nodes)
@@ -80,19 +82,50 @@ class Layout:
             finer.write_surrogate(level, numbers)
         return finer
 
+    def owned(self, level: int) -> bool:
+        """Whether a level's units stand once for each state of the mixed level's clusters."""
+        return bool(self.mixed) and self.mixed in (level, *self.structure.enclosing(level))
+
+    @cached_property
+    def bounds(self) -> Ints:
+        """Where the owners of each of the mixed level's clusters start, then where they end."""
+        clusters = self.copies[self.mixed].clusters if self.mixed else np.zeros(0, dtype=int)
+        return np.searchsorted(clusters, np.arange(clusters.max(initial=-1) + 2))
+
+    def _repeated(self, level: int, units: Ints) -> tuple[Ints, Ints]:
+        """Units below the mixed level, each once for every owner, and those owners."""
+        if not self.owned(level):
+            return units, 0 * units
+        around = self.structure.codes(self.mixed)[self.structure.first_rows(level)[units]]
+        first, counts = self.bounds[around], np.diff(self.bounds)[around]
+        starts = np.repeat(first - np.cumsum(counts) + counts, counts)
+        return np.repeat(units, counts), starts + np.arange(len(starts))
+
     def _copies(self, level: int) -> Copies:
-        structure = self.structure
-        kinds = [
-            (pattern, state, units)
-            for pattern, units in structure.patterns(level)
-            for state in structure.states(level, pattern)
-        ]
-        clusters = np.concatenate([units for _, _, units in kinds])
-        ranks = np.argsort(np.argsort(clusters, kind="stable"))
-        parts = np.split(ranks, np.cumsum([len(units) for _, _, units in kinds])[:-1])
-        return Copies(
-            np.sort(clusters), [(*x[:2], own) for x, own in zip(kinds, parts, strict=True)]
-        )
+        structure, kinds, parts = self.structure, [], []
+        for pattern, units in structure.patterns(level):
+            for state in structure.states(level, pattern):
+                kinds.append((pattern, state))
+                parts.append(
+                    (units, units) if level == self.mixed else self._repeated(level, units)
+                )
+        clusters, owners = map(np.concatenate, zip(*parts, strict=True))
+        order = np.argsort(clusters, kind="stable")
+        ranks = np.split(np.argsort(order), np.cumsum([len(own) for own, _ in parts])[:-1])
+        owners = np.arange(len(order)) if level == self.mixed else owners[order]
+        return Copies(clusters[order], owners, [(*x, y) for x, y in zip(kinds, ranks, strict=True)])
+
+    @cached_property
+    def _first_copies(self) -> dict[int, Ints]:
+        return {k: np.unique(own.clusters, return_index=True)[1] for k, own in self.copies.items()}
+
+    def positions(self, key: Gather, rows: Ints, owners: Ints) -> Ints:
+        """In the flat vector, for the units that have these rows and owners."""
+        at = self.structure.codes(key[1])[rows]
+        if key[0] == OF_CLUSTER and self.owned(key[1]):
+            state = owners - self.bounds[self.structure.codes(self.mixed)[rows]]
+            at = self._first_copies[key[1]][at] + state
+        return self.places[key][at]
 
     def _number_the_flat_vector(self) -> None:
         """`places` go by unit for a coordinate, and by copy for an effect."""
@@ -108,7 +141,7 @@ class Layout:
                 self.places[COORDINATE, level, name] = take(len(structure.first_rows(level)))
         self.cluster_latents = self.size
         for pattern, rows in self.row_patterns:
-            for name in structure.sampled(pattern):
+            for name in itertools.chain(*structure.sampled(pattern)):
                 own = self.places.setdefault((COORDINATE, 0, name), 0 * structure.codes(0))
                 own[rows] = take(len(rows))
         self.latents = self.size
@@ -118,49 +151,35 @@ class Layout:
 
     def parents(self, level: int) -> list[Gather]:
         """The effects of the enclosing clusters, which a level's own must make way for."""
-        clusters = self.structure.data.clusters
-        return [
-            (OF_CLUSTER, other, name)
-            for other in self.levels
-            if level < other != self.mixed and clusters[level - 1].nested_in(clusters[other - 1])
-            for name in self.structure.normals(other)
-        ]
+        structure = self.structure
+        around = structure.enclosing(level)
+        return [(OF_CLUSTER, other, name) for other in around for name in structure.normals(other)]
 
     def _add_clusters(self, level: int) -> None:
         structure, copies = self.structure, self.copies[level]
-        drivers: list[Mapping[int, float] | Gather] = [own.weights for own in self.rough.drivers]
+        drivers: list[Mapping[int, float] | Gather] = [x.weights for x in self.rough.drivers(level)]
         drivers += self.parents(level)
         for pattern, state, own in copies.kinds:
             tape = trace_clusters(structure, level, pattern, state, drivers)
-            self._add(tape, level, structure.first_rows(level)[copies.clusters[own]], own)
+            rows = structure.first_rows(level)[copies.clusters[own]]
+            self._add(tape, level, np.array([rows, copies.owners[own], own]))
 
     def _add_rows(self) -> None:
-        structure = self.structure
         for pattern, rows in self.row_patterns:
-            tape, owners = trace_rows(structure, pattern), rows
-            if self.mixed:
-                clusters, own = self.copies[self.mixed].clusters, structure.codes(self.mixed)[rows]
-                first, counts = np.searchsorted(clusters, own), np.bincount(clusters)[own]
-                rows = np.repeat(rows, counts)
-                owners = np.repeat(first - np.cumsum(counts) + counts, counts) + np.arange(
-                    len(rows)
-                )
-            self.integrated |= tape.integrated and not Cells(structure).closed
-            self._add(tape, 0, rows, owners)
+            tape, (rows, owners) = trace_rows(self.structure, pattern), self._repeated(0, rows)
+            self.integrated |= tape.integrated and not Cells(self.structure).closed
+            self._add(tape, 0, np.array([rows, owners, rows]))
 
-    def _add(self, tape: Tape, level: int, every_row: Ints, every_copy: Ints) -> None:
+    def _add(self, tape: Tape, level: int, units: Ints) -> None:
+        """`units` has each one's row, owner and copy."""
         structure, keys = self.structure, tape.recording.data
         discrete = len(tape.recording.arrays[tapes.OUTPUTS]) > tape.states and not level
         cells = Cells(structure) if discrete else None
-        for start in range(0, len(every_row), _UNITS_PER_SEGMENT):
-            count = min(len(every_row) - start, _UNITS_PER_SEGMENT)
-            units = start + np.minimum(np.arange(-(-count // LANES) * LANES), count - 1)
-            rows, copies = every_row[units], every_copy[units]
-
-            def places(key: Gather, rows: Ints = rows, copies: Ints = copies) -> Ints:
-                by_copy = key[0] == OF_CLUSTER and key[1] in (self.mixed, level)
-                return self.places[key][copies if by_copy else structure.codes(key[1])[rows]]
-
+        for start in range(0, units.shape[1], _UNITS_PER_SEGMENT):
+            count = min(units.shape[1] - start, _UNITS_PER_SEGMENT)
+            padded = start + np.minimum(np.arange(-(-count // LANES) * LANES), count - 1)
+            rows, owners, copies = units[:, padded]
+            places = partial(self.positions, rows=rows, owners=owners)
             design = np.array([np.full(len(rows), float(key == ONES)) for key in keys])
             for own, key in zip(design, keys, strict=True):
                 own += tape.columns[key][rows] if key in tape.columns else 0.0
@@ -171,8 +190,8 @@ class Layout:
                 tapes.CLUSTERS: np.array([places(key) for key in tape.gathers], dtype=np.int64),
             }
             first = self._first + self.segments * tapes.PER_SEGMENT
-            if self.mixed and level in (0, self.mixed):
-                found[slots.OWNERS] = copies[:count]
+            if self.owned(level):
+                found[slots.OWNERS] = owners[:count]
             if cells:
                 found[slots.CELLS] = cells.numbers(rows)
             if level:
@@ -218,7 +237,7 @@ class Layout:
 
     def slopes(self, values: Reals, flat: Reals, level: int) -> Reals:
         """The gradient by a level's effects of all below it, as the finer clusters follow them."""
-        both, apart = np.stack([flat, 0 * flat]), level == self.mixed
+        both, apart = np.stack([flat, 0 * flat]), self.owned(level)
         log_joint(values, both[:1], *self.data, self.ends[level], apart, 0 * values, both[1:])
         return both[1]
 
@@ -230,13 +249,14 @@ class Layout:
         """Effects x clusters, with a state drawn for each cluster."""
         structure, (flat, chances) = self.structure, self.place(values, latents)
         found = np.zeros((len(structure.effect_names), sum(map(len, self._columns.values()))))
+        # Each cluster's chances sum to 1.
+        passed = np.arange(len(self.bounds) - 1) + rng.random(len(self.bounds) - 1)
+        chosen = np.searchsorted(np.cumsum(chances), passed)
+        chosen = np.clip(chosen, self.bounds[:-1], self.bounds[1:] - 1)
         for key, columns in self._columns.items():
-            chosen = np.arange(len(columns))
-            if key[1] == self.mixed:
-                # Each cluster's chances sum to 1.
-                chosen = np.searchsorted(np.cumsum(chances), chosen + rng.random(len(chosen)))
-                chosen = np.clip(chosen, self.bounds[:-1], self.bounds[1:] - 1)
+            rows = structure.first_rows(key[1])
+            owners = chosen[structure.codes(self.mixed)[rows]] if self.mixed else rows
             for name in structure.effects_of(key):
-                own = flat[self.places[OF_CLUSTER, key[1], name][chosen]]
+                own = flat[self.positions((OF_CLUSTER, key[1], name), rows, owners)]
                 found[structure.effect_names.index(name), columns] = own
         return found

@@ -53,20 +53,25 @@ class Rough:
         return found
 
     @cached_property
-    def terms(self) -> dict[str, Reals]:
-        structure, truths = self.structure, {x: filled(own) for x, own in self.observed.items()}
+    def _filled(self) -> dict[str, Reals]:
+        return {name: filled(own) for name, own in self.observed.items()}
+
+    def term(self, name: str, level: int, gaps: bool = False) -> Reals:
+        structure = self.structure
         equations = Arrays(structure, np.zeros((1, 0)), structure.codes(0))
-        return {
-            term: equations.term(term, level, truths) + np.zeros(structure.data.size)
-            for lhs, level in structure.equation_levels.items()
-            for term in structure.slopes[lhs]
-        }
+        own = equations.term(name, level, self.observed if gaps else self._filled)
+        return own + np.zeros(structure.data.size)
 
     @cached_property
-    def drivers(self) -> list[Driver]:
+    def terms(self) -> dict[str, Reals]:
+        slopes, levels = self.structure.slopes, self.structure.equation_levels
+        return {x: self.term(x, level) for lhs, level in levels.items() for x in slopes[lhs]}
+
+    def drivers(self, level: int) -> list[Driver]:
+        """Those of the levels below."""
         structure, found = self.structure, {}
         for position, row in enumerate(structure.table.rows):
-            if row.free and not row.level:
+            if row.free and row.level < level:
                 found[position] = Driver(position, {position: 1.0}, {position: 1.0})
         for lhs in structure.equation_levels:
             intercept = found.get(structure.slopes[lhs][""])

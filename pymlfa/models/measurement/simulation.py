@@ -36,7 +36,9 @@ def draw_truths(
     for name in structure.categorical(level):
         chosen = choose(list(map(np.exp, equations.log_chances(name, truths))), shape, rng)
         truths |= {x: 1.0 * (chosen == k) for k, x in enumerate(structure.dummies(name))}
-    truths |= draw_all(equations.true_values(level, truths), shape, standard)
+    for block in structure.in_turn(level):
+        joint = equations.add_true_values(Normal(equations), block, truths)
+        truths |= draw_all(joint, shape, standard)
     return truths | draw_all(equations.random_effects(level), shape, standard)
 
 

@@ -10,6 +10,8 @@ from pymlfa.models.measurement.normal import Normal, Number, plus
 from pymlfa.models.measurement.structure import Pattern
 from pymlfa.spec.regression import Measured
 
+type Standard = Callable[[str], Number]
+
 
 @dataclass
 class State:
@@ -19,9 +21,15 @@ class State:
     joint: Normal
     """The continuous true values, given those."""
 
+    def place(self, sampled: Sequence[str], standard: Standard) -> None:
+        """By standard normal coordinates, which join the weight."""
+        for name in sampled:
+            self.joint.draw(name, standard(name))
+            self.weight = plus(self.weight, -0.5 * (standard(name) * standard(name)))
+
 
 def measured_state(
-    equations: Equations, level: int, pattern: Pattern, state: tuple[int, ...]
+    equations: Equations, level: int, pattern: Pattern, state: tuple[int, ...], standard: Standard
 ) -> State:
     structure, parts = equations.structure, []
     dummies: dict[str, float] = {}
@@ -32,9 +40,12 @@ def measured_state(
         dummies |= {x: float(k == true) for k, x in enumerate(structure.dummies(name))}
         if observed >= 0 and name in structure.matrices:
             parts.append(equations.log(equations.value(structure.matrices[name][true, observed])))
-    joint = equations.true_values(level, dummies)
-    parts.append(measure(equations, joint, structure.continuous(level), pattern))
-    return State(dummies, plus(*parts), joint)
+    found, early = State(dummies, plus(*parts), Normal(equations)), structure.sampled(pattern)[0]
+    for block, sampled in zip(structure.in_turn(level), ([] if level else early, []), strict=True):
+        equations.add_true_values(found.joint, block, dummies)
+        found.weight = plus(found.weight, measure(equations, found.joint, block, pattern))
+        found.place(sampled, standard)
+    return found
 
 
 def measure(
@@ -65,17 +76,10 @@ def measure(
     return plus(*parts, *(joint.fix(variable, mean) for variable, mean in means.items()))
 
 
-def add_response(
-    equations: Equations, state: State, sampled: Sequence[str], standard: Callable[[str], Number]
-) -> None:
-    """Add a Gaussian response's true value to the joint, or else its linear predictor.
-
-    The `sampled` true values are placed by standard normal coordinates, which join the weight.
-    """
+def add_response(equations: Equations, state: State, pattern: Pattern, standard: Standard) -> None:
+    """Add a Gaussian response's true value to the joint, or else its linear predictor."""
     joint, name = state.joint, equations.structure.response.name
-    for own in sampled:
-        joint.draw(own, standard(own))
-        state.weight = plus(state.weight, -0.5 * (standard(own) * standard(own)))
+    state.place(equations.structure.sampled(pattern)[1], standard)
     joint.add(name, *equations.split(name, state.dummies | joint.known, list(joint.means)))
     if equations.structure.family is None:
         joint.widen(name, name, equations.covariance(0, name, name))

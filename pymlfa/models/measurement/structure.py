@@ -65,6 +65,16 @@ class Structure(Observations):
         own = (x for x in self.regression.uncertain.values() if x.level == level)
         return [x for x in own if self.table.described(x.name) is None]
 
+    def in_turn(self, level: int) -> tuple[list[Measured], list[Measured]]:
+        """The continuous predictors that only have gaps, and those with errors, which follow."""
+        every, erring = self.continuous(level), self.errors.erring
+        return [x for x in every if x.name not in erring], [x for x in every if x.name in erring]
+
+    def enclosing(self, level: int) -> list[int]:
+        """The levels in whose clusters a level's units lie."""
+        clusters, later = self.data.clusters, range(level + 1, self.top + 1)
+        return [k for k in later if not level or clusters[level - 1].nested_in(clusters[k - 1])]
+
     def categorical(self, level: int) -> dict[str, Discrete]:
         own = (x.name for x in self.regression.uncertain.values() if x.level == level)
         return {name: found for name in own if (found := self.table.described(name))}
@@ -118,7 +128,7 @@ class Structure(Observations):
         slopes = {row.random: (row.lhs, row.rhs) for row in self.table.rows if row.random}
         found: list[dict[str, tuple[str, str]]] = [{} for _ in self.table.levels]
         for _, level, name in self.table.variance_rows:
-            if level and not self.equation_levels.get(name):
+            if level and (name in slopes or self.equation_levels.get(name, level) < level):
                 found[level][name] = slopes.get(name, (name, ""))
         return found
 
@@ -210,16 +220,23 @@ class Structure(Observations):
                 choices.append([observed] if observed >= 0 else list(every))
         return list(itertools.product(*choices))
 
-    def sampled(self, pattern: Pattern) -> list[str]:
-        """The true values that must be given, for the response to be linear in the others."""
+    def sampled(self, pattern: Pattern) -> tuple[list[str], list[str]]:
+        """The true values that must be given for the rest to be linear: those that the predictors
+        with errors need, and those that the response needs beside."""
         unknown = {own.name for own in self.continuous(0)} - pattern.exact
+        early = self._cover([own.name for own in self.in_turn(0)[1]], unknown)
+        answered = pattern.seen.intersection(self.response.columns)
+        return early, self._cover([self.response.name], unknown - set(early)) if answered else []
+
+    def _cover(self, equations: list[str], unknown: set[str]) -> list[str]:
         products = [
             [atom.variable for atom in self.atoms(term)[0] if atom.variable in unknown]
-            for term in self.slopes[self.response.name]
+            for lhs in equations
+            for term in self.slopes[lhs]
         ]
         chosen: list[str] = []
         while products := [own for own in products if len(own) > 1]:
             every = list(itertools.chain(*products))
             chosen.append(max(every, key=every.count))
             products = [[name for name in own if name != chosen[-1]] for own in products]
-        return chosen if pattern.seen.intersection(self.response.columns) else []
+        return chosen

@@ -24,7 +24,9 @@ def check_support(rough: Rough) -> None:
     for level in range(structure.top + 1):
         for pattern, _ in structure.patterns(level):
             _check_states(structure.categorical(level), len(structure.states(level, pattern)))
-            if not level and len(sampled := structure.sampled(pattern)) >= len(GRID_POINTS):
+            if not level and len(
+                sampled := [x for own in structure.sampled(pattern) for x in own]
+            ) >= len(GRID_POINTS):
                 raise UnsupportedError(
                     f"The formula multiplies or squares the true values of {listing(sampled)} and "
                     f"more. At most {len(GRID_POINTS) - 1} can be sampled for that: drop some "

@@ -71,7 +71,9 @@ def _driver_size(rough: Rough, position: int, values: Reals) -> float:
     if row.op in ("~", "~1"):
         return rough.size(row.lhs, values) / rough.spread(row.rhs)
     if row.op == "~~":
-        return float(np.sqrt(values[[table.variance_rows[0, 0, x] for x in row.key[::2]]].prod()))
+        return float(
+            np.sqrt(values[[table.variance_rows[0, row.level, x] for x in row.key[::2]]].prod())
+        )
     return float(min(values[position], row.upper - values[position]))
 
 
@@ -93,18 +95,17 @@ def _expand_level(
     precision = axes * np.maximum(curvatures, 0.0)[:, None] @ axes.mT / np.outer(scale, scale)
     score = slope + np.einsum("cij,jc->ic", precision, flat[places])
     found = []
-    for driver in rough.drivers:
+    for driver in rough.drivers(level):
         gain = 0 * slope
         if gains and (step := _STEP * _driver_size(rough, driver.position, values)) > 0:
             moved = values.copy()
             moved[list(driver.direction)] += step * np.array(list(driver.direction.values()))
             gain = (layout.slopes(moved, flat, level)[places] - slope) / step
         found.append((gain, values[list(driver.weights)] @ list(driver.weights.values())))
-    rows = layout.structure.first_rows(level)[layout.copies[level].clusters]
+    copies = layout.copies[level]
+    rows = layout.structure.first_rows(level)[copies.clusters]
     for key in layout.parents(level):
-        found.append(
-            (by_effect(key), flat[layout.places[key][layout.structure.codes(key[1])[rows]]])
-        )
+        found.append((by_effect(key), flat[layout.positions(key, rows, copies.owners)]))
     score -= sum(gain * at for gain, at in found)
     numbers: dict[Hashable, Reals] = {}
     for i in range(len(keys)):

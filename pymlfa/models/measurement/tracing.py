@@ -54,6 +54,9 @@ class Traced(Equations):
     def gather(self, *key: Hashable) -> Number:
         return self.recorder.node(EFFECT, 0, self.gathers.setdefault(key, len(self.gathers)))  # type: ignore[arg-type]
 
+    def standard(self, name: str) -> Number:
+        return self.gather(COORDINATE, 0, name)
+
     def effect(self, level: int, name: str) -> Number:
         return self.gather(OF_CLUSTER, level, name)
 
@@ -78,12 +81,11 @@ def trace_rows(structure: Structure, pattern: Pattern) -> Tape:
     equations, outputs, integrated = Traced(structure), [], False
     response, family, states = structure.response, structure.family, structure.states(0, pattern)
     for own in states:
-        state = measured_state(equations, 0, pattern, own)
+        state = measured_state(equations, 0, pattern, own, equations.standard)
         if pattern.seen.isdisjoint(response.columns):
             outputs.append(state.weight)
             continue
-        sampled = structure.sampled(pattern)
-        add_response(equations, state, sampled, lambda x: equations.gather(COORDINATE, 0, x))
+        add_response(equations, state, pattern, equations.standard)
         if family is None:
             outputs.append(plus(state.weight, measure(equations, state.joint, [response], pattern)))
             continue
@@ -108,7 +110,7 @@ def trace_clusters(
     """
     equations, names = Traced(structure), structure.normals(level)
     found, effects = (
-        measured_state(equations, level, pattern, state),
+        measured_state(equations, level, pattern, state, equations.standard),
         equations.random_effects(level),
     )
     joint, every, data = found.joint, range(len(names)), equations.recorder.data

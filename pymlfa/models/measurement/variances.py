@@ -98,31 +98,53 @@ class Variances:
         chance = 1 / count_information(family, structure.data.values[lhs])
         return np.log1p(chance + self.values[:, row] * family.dispersed)
 
-    def own(self, lhs: str) -> Reals:
-        """At the variable's own level: all but its random intercepts."""
-        slopes = self.structure.slopes[lhs]
-        weights, spread = self.values[:, list(slopes.values())], self._at(list(slopes))[1]
-        explained = (weights[:, None] @ spread @ weights[..., None])[:, 0, 0]
-        varying = sum(self._random(lhs, k)[1] for k in range(1, self.structure.top + 1))
-        return explained + varying + self.residual(lhs)
+    def term_level(self, term: str, lhs: str) -> int:
+        """The coarsest at which it is constant, from the equation's own up."""
+        structure, own = self.structure, self.structure.equation_levels[lhs]
+        uncertain, given = structure.atoms(term)
+        levels = {structure.regression.uncertain[atom.variable].level for atom in uncertain}
+        for level in reversed(structure.enclosing(own) if term else []):
+            constant = (
+                not structure.data.clusters[level - 1].varies(structure.product((given, own))).any()
+            )
+            if constant and levels <= {level, *structure.enclosing(level)}:
+                return level
+        return own
 
-    def between(self, lhs: str) -> dict[int, Reals]:
-        random = enumerate(self.structure.random)
-        levels = [k for k, own in random if any(name == lhs for name, _ in own.values())]
-        return {level: self._random(lhs, level)[0] for level in levels}
+    def _explained(self, lhs: str) -> dict[int, Reals]:
+        """By the terms of each level."""
+        slopes, found = self.structure.slopes[lhs], {}
+        levels = {term: self.term_level(term, lhs) for term in slopes if term}
+        for level in sorted(set(levels.values())):
+            terms = [term for term in levels if levels[term] == level]
+            weights, spread = self.values[:, [slopes[x] for x in terms]], self._at(terms)[1]
+            found[level] = (weights[:, None] @ spread @ weights[..., None])[:, 0, 0]
+        return found
+
+    def shares(self, lhs: str) -> dict[int, Reals]:
+        """Of each level. What random slopes add about their means belongs to the variable's own."""
+        structure, own = self.structure, self.structure.equation_levels[lhs]
+        found = {own: self.residual(lhs)}
+        parts = list(self._explained(lhs).items())
+        for level, effects in enumerate(structure.random):
+            if any(name == lhs for name, _ in effects.values()):
+                parts += zip((level, own), self._random(lhs, level), strict=True)
+        for level, part in parts:
+            found[level] = found.get(level, 0.0) + part
+        return found
 
     def r_squared(self) -> Quantities:
         name = self.structure.response.name
-        explained = len(self.structure.slopes[name]) > 1
-        return {(0, 0, name): 1 - self.residual(name) / self.own(name)} if explained else {}
+        shares = self.shares(name)
+        left = {k: self._random(name, k)[0] if k else self.residual(name) for k in shares}
+        return {(0, k, name): 1 - left[k] / shares[k] for k in self._explained(name)}
 
     def icc(self) -> Quantities:
         structure = self.structure
         found: Quantities = {}
         for name in (own.name for own in [structure.response, *structure.continuous(0)]):
-            between = self.between(name)
-            whole = self.own(name) + sum(between.values())
-            found |= {(0, level, name): own / whole for level, own in between.items()}
+            shares = self.shares(name)
+            found |= {(0, k, name): own / sum(shares.values()) for k, own in shares.items() if k}
         return found
 
     def reliability(self) -> Quantities:
@@ -138,7 +160,7 @@ class Variances:
                 equations = Arrays(structure, self.values, rows[groups == group])
                 own = np.atleast_2d(equations.error(name, name, group)).mean(axis=1)
                 error = error + own * (groups == group).mean()
-            true = self.own(name) + sum(self.between(name).values())
+            true = sum(self.shares(name).values())
             found[0, variable.level, name] = true / (true + error)
         return found
 
@@ -148,21 +170,24 @@ class Variances:
         sds: dict[tuple[int, str], Reals | float] = {}
         for (_, level, name), position in table.variance_rows.items():
             if name in structure.random[level] and (
-                scope != "std.lv" or table.is_latent((0, level), name)
+                scope != "std.lv" or (0, level, name) in table.latents
             ):
                 sds[level, name] = np.sqrt(self.values[:, position])
-        if scope != "std.lv":
-            for own in structure.regression.measured:
-                if own == structure.response or not structure.dummies(own.name):
-                    sds[own.level, own.name] = np.sqrt(self.own(own.name))
-                    sds[own.level, error_name(own.name)] = float(np.nanstd(rough.measurement(own)))
+        for own in structure.regression.measured if scope != "std.lv" else ():
+            if own == structure.response or not structure.dummies(own.name):
+                sds |= {(k, own.name): np.sqrt(x) for k, x in self.shares(own.name).items()}
+                sds[own.level, error_name(own.name)] = float(np.nanstd(rough.measurement(own)))
         found = self.values.copy()
         for position, row in enumerate(table.rows):
-            if row.op in ("~", "~1", "~~"):
-                found[:, position] /= sds.get((row.level, row.lhs), 1.0)
-            if row.op == "~~":
-                found[:, position] /= sds.get((row.level, row.rhs), 1.0)
-            scaled = scope == "std.all" or (scope == "std.nox" and structure.atoms(row.rhs)[0])
-            if row.op == "~" and row.lhs in structure.equation_levels and scaled:
+            slope, level = row.op == "~" and row.lhs in structure.equation_levels, row.level
+            if slope and (
+                scope == "std.all" or (scope == "std.nox" and structure.atoms(row.rhs)[0])
+            ):
                 found[:, position] *= np.sqrt(self.of_term(row.rhs))
+            if slope and (level, row.lhs) in sds:
+                level = self.term_level(row.rhs, row.lhs)
+            if row.op in ("~", "~1", "~~"):
+                found[:, position] /= sds.get((level, row.lhs), 1.0)
+            if row.op == "~~":
+                found[:, position] /= sds.get((level, row.rhs), 1.0)
         return found
