@@ -1,7 +1,7 @@
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: demo install test lint validate bench
+.PHONY: demo install test lint validate studies bench
 
 demo: $(INSTALLED)
 	@$(BIN)/python examples/demo.py
@@ -18,7 +18,10 @@ lint: $(INSTALLED)
 	$(BIN)/lint-imports
 
 validate: $(INSTALLED)
-	$(BIN)/python -m pytest validation -v -s
+	$(BIN)/python -m pytest validation --ignore validation/studies -v -s
+
+studies: $(INSTALLED)
+	$(BIN)/python -m pytest validation/studies -v -s
 
 bench: $(INSTALLED)
 	$(BIN)/python -m benchmarks $(ONLY)

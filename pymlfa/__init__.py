@@ -12,6 +12,8 @@ from pymlfa.errors import (
     ModelError,
     ModelSyntaxError,
     ModelWarning,
+    StudyError,
+    StudyWarning,
     UnsupportedError,
 )
 from pymlfa.factories.from_text import cfa, growth, sem
@@ -45,6 +47,11 @@ from pymlfa.results.storage import load, save
 from pymlfa.results.summary import summary
 from pymlfa.results.variance_components import variance_test
 from pymlfa.sampling.sample import sample
+from pymlfa.studies.calibration import calibration
+from pymlfa.studies.plots import plot_sensitivity, plot_study
+from pymlfa.studies.recovery import simulation_study
+from pymlfa.studies.sensitivity import sensitivity
+from pymlfa.studies.simulate import simulate
 from pymlfa.version import __version__
 
 __all__ = [
@@ -59,8 +66,11 @@ __all__ = [
     "ModelError",
     "ModelSyntaxError",
     "ModelWarning",
+    "StudyError",
+    "StudyWarning",
     "UnsupportedError",
     "__version__",
+    "calibration",
     "category_probabilities",
     "cfa",
     "cluster_differences",
@@ -94,6 +104,8 @@ __all__ = [
     "plot_ranks",
     "plot_residuals",
     "plot_scores",
+    "plot_sensitivity",
+    "plot_study",
     "poisson_cfa",
     "pool",
     "pool_test",
@@ -109,6 +121,9 @@ __all__ = [
     "sample",
     "save",
     "sem",
+    "sensitivity",
+    "simulate",
+    "simulation_study",
     "summary",
     "variance_test",
 ]

@@ -3,9 +3,12 @@
 import difflib
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+_COLLECTED: ContextVar[list[Warning] | None] = ContextVar("collected", default=None)
 
 
 class Error(ValueError):
@@ -36,6 +39,10 @@ class ExportError(Error):
     """Imputations cannot be written where or how they were asked for."""
 
 
+class StudyError(Error):
+    """A study cannot go on, or its checkpoint does not suit it."""
+
+
 class ModelWarning(UserWarning):
     """The model can be fitted, and may not be what was meant. The base of all warnings here."""
 
@@ -52,9 +59,31 @@ class ConvergenceWarning(ModelWarning):
     """The draws may not represent the posterior."""
 
 
+class InterruptedWarning(ConvergenceWarning):
+    """Ctrl-C cut a fit short."""
+
+
+class StudyWarning(ModelWarning):
+    """Some of a study's fits failed or gave warnings."""
+
+
 def warn(message: str, category: type[ModelWarning] = ModelWarning) -> None:
     """Warn at the user's own line, however deep the call."""
-    warnings.warn(message, category, stacklevel=2, skip_file_prefixes=(_PACKAGE_FOLDER,))
+    if (collected := _COLLECTED.get()) is not None:
+        collected.append(category(message))
+    else:
+        warnings.warn(message, category, stacklevel=2, skip_file_prefixes=(_PACKAGE_FOLDER,))
+
+
+@contextmanager
+def collecting() -> Iterator[list[Warning]]:
+    """Keep this thread's warnings in a list. `warnings.catch_warnings` is not safe in threads."""
+    collected: list[Warning] = []
+    token = _COLLECTED.set(collected)
+    try:
+        yield collected
+    finally:
+        _COLLECTED.reset(token)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -10,7 +10,7 @@ from pymlfa.arguments import Names, flag, names
 from pymlfa.data.checks import check_columns, check_dependence
 from pymlfa.data.classifications import Classification, read_groups
 from pymlfa.data.cluster_checks import check_cluster_numbers, check_clusters
-from pymlfa.data.dataset import read_dataset
+from pymlfa.data.dataset import Dataset, read_dataset
 from pymlfa.data.discrete import read_discrete
 from pymlfa.data.predictors import model_predictors
 from pymlfa.data.variables import check_names, expand_predictors
@@ -27,7 +27,7 @@ from pymlfa.spec.prior_choice import choose_priors, pool_loadings
 from pymlfa.spec.program import Program, Section, Term
 from pymlfa.spec.responses import Discrete
 from pymlfa.spec.roles import find_roles
-from pymlfa.spec.table import THRESHOLD, WITHIN, BlockKey
+from pymlfa.spec.table import THRESHOLD, WITHIN, BlockKey, Table
 from pymlfa.spec.validity import validate
 
 
@@ -45,6 +45,33 @@ def assemble(
     options: Mapping[str, Any],
 ) -> pm.Model:
     marginalize = flag(marginalize, "marginalize")
+    table, data, stated_gaussian = read_model(
+        program, frame, conventions, cluster, group, responses, fixed
+    )
+    check_columns(data, table, stated_gaussian)
+    check_clusters(data, table)
+    table = validate(fix_values(model_predictors(table, data), fixed))
+    check_dependence(data, table)
+    table = choose_priors(
+        pool_loadings(table) if conventions.pooled_loadings else table, priors, program.notices
+    )
+    check_cluster_numbers(data, table)
+    for notice in dict.fromkeys(program.notices):
+        warn(notice)
+    kind = generalized if table.discrete or len(data.clusters) > 1 or table.varying else gaussian
+    return kind.build_model(table, data, marginalize, options)
+
+
+def read_model(
+    program: Program,
+    frame: pd.DataFrame,
+    conventions: Conventions,
+    cluster: Names | None,
+    group: str | None,
+    responses: ResponseOptions,
+    fixed: Mapping[str, float] | None,
+) -> tuple[Table, Dataset, set[str]]:
+    """Return the table and its data, both unchecked, and the responses stated to be Gaussian."""
     groups = None if group is None else read_groups(frame, group)
     if groups is not None and groups.size > MAX_GROUPS:
         raise DataError(
@@ -69,19 +96,7 @@ def assemble(
     )
     check_names(program, table, frame)
     table, sources = expand_predictors(table, program, frame)
-    data = read_dataset(frame, table, sources, clusters, groups)
-    check_columns(data, table, stated_gaussian)
-    check_clusters(data, table)
-    table = validate(fix_values(model_predictors(table, data), fixed))
-    check_dependence(data, table)
-    table = choose_priors(
-        pool_loadings(table) if conventions.pooled_loadings else table, priors, program.notices
-    )
-    check_cluster_numbers(data, table)
-    for notice in dict.fromkeys(program.notices):
-        warn(notice)
-    kind = generalized if discrete or len(clusters) > 1 or table.varying else gaussian
-    return kind.build_model(table, data, marginalize, options)
+    return table, read_dataset(frame, table, sources, clusters, groups), stated_gaussian
 
 
 def _check_numbered_levels(program: Program, given: list[str], ordered: list[str]) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import nutpie
 import xarray as xr
 
-from pymlfa.errors import ConvergenceWarning, warn
+from pymlfa.errors import InterruptedWarning, warn
 from pymlfa.progress import activity
 
 _GROUPS = ("posterior", "sample_stats")
@@ -66,7 +66,7 @@ def warn_interrupted(posterior: xr.Dataset, settings: Settings) -> None:
     warn(
         f"Sampling was interrupted. The fit holds {sizes['chain']} of {settings.chains} chains, "
         f"with {sizes['draw']:,} of {settings.draws:,} draws each.",
-        ConvergenceWarning,
+        InterruptedWarning,
     )
 
 

@@ -1,5 +1,6 @@
 """Run a model's own step methods inside `pm.sample`."""
 
+import threading
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,8 @@ _ESS_PER_DRAW = 0.35
 _MOST_SWEEPS = 50
 # Beyond this many cells in a draw, a longer run is the user's to ask for.
 _MOST_CELLS = 15_000_000
+# PyTensor's flags belong to the whole process.
+_FLAGS_IN_USE = threading.Lock()
 
 
 class Sweeps(CompoundStep):
@@ -122,6 +125,7 @@ def _run(
     title, total = f"Sampling {settings.chains} chains", settings.chains * length
     with (
         activity(title, settings.progressbar, total) as bar,
+        _FLAGS_IN_USE,
         pytensor.config.change_flags(mode="FAST_COMPILE"),
     ):
         try:

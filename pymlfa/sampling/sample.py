@@ -9,7 +9,6 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.backends.arviz import find_constants, find_observations
-from threadpoolctl import threadpool_limits
 
 from pymlfa.arguments import Seed, count, generator, probability
 from pymlfa.errors import ModelError, UnsupportedError
@@ -17,6 +16,7 @@ from pymlfa.models.attachment import added_names, blueprint_of, density_unchange
 from pymlfa.models.protocol import CompoundTarget, Target
 from pymlfa.progress import activity
 from pymlfa.results.record import describe
+from pymlfa.sampling.blas import one_blas_thread
 from pymlfa.sampling.chains import Settings
 from pymlfa.sampling.compound import sample_steps
 from pymlfa.sampling.diagnosis import diagnose
@@ -111,8 +111,7 @@ def sample(
         progressbar=bool(progressbar),
     )
     description, attributes = describe(blueprint)
-    # Chains are the parallelism. BLAS threads would fight them, and make sums depend on `cores`.
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread():
         if isinstance(target, CompoundTarget):
             started = time.perf_counter()
             groups = (

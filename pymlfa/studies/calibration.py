@@ -1,0 +1,216 @@
+"""Simulation-based calibration (Talts et al., 2018)."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from scipy import stats
+
+from pymlfa.arguments import Seed, count
+from pymlfa.data.columns import as_frame
+from pymlfa.errors import ModelError, StudyError, collecting, listing
+from pymlfa.files import PathLike
+from pymlfa.imputation.columns import Imputed, Limits, as_values
+from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.models.attachment import blueprint_of
+from pymlfa.models.latent.blocks import build_blocks
+from pymlfa.models.named import rows_by_variable, to_values
+from pymlfa.models.protocol import Formulation
+from pymlfa.results.groups import replica
+from pymlfa.results.posterior import Posterior, evenly
+from pymlfa.studies.running import UNCONVERGED, Runner, check_callable, notes_of, stream
+
+LOG_LIKELIHOOD = "log-likelihood"
+_RANKED_DRAWS = 99
+_PRIOR_DRAWS = 200
+_NULL_SAMPLES = 20_000
+
+
+@dataclass(frozen=True)
+class _Replication:
+    number: int
+    build: Callable[[pd.DataFrame], pm.Model]
+    analyse: Callable[[pd.DataFrame], pm.Model]
+    data: pd.DataFrame
+
+    def model(self, seed: int) -> tuple[pm.Model, dict[str, float]]:
+        with collecting():
+            source = self.build(self.data)
+        blueprint, rng = blueprint_of(source), stream(seed, self.number, 0)
+        own, table = blueprint.formulation, blueprint.formulation.table
+        values, responses = _draw_from_prior(source, rng)
+        model = self.analyse(_with_responses(self.data, own, responses))
+        other = blueprint_of(model)
+        priors = dict(zip(other.formulation.table.names, other.priors, strict=True))
+        if set(table.names) - set(priors) and self.analyse is self.build:
+            raise ModelError("These data give the model other parameters. Declare the categories.")
+        pairs = zip(table.names, blueprint.priors, strict=True)
+        if changed := [name for name, prior in pairs if priors.get(name, prior) != prior]:
+            raise StudyError(
+                f"The priors of {listing(changed, 4)} change with the data, as the defaults do. "
+                "Calibration needs fixed ones: state them with priors=."
+            )
+        return model, dict(zip(table.names, values, strict=True))
+
+    def sampler_seed(self, seed: int) -> np.random.Generator:
+        return stream(seed, self.number, 1)
+
+    def result(self, fit: xr.DataTree, truth: dict[str, float]) -> dict[str, list[float]]:
+        """Each quantity's rank, its true value and its posterior variance."""
+        posterior = Posterior.of(fit)
+        table, model = posterior.table, posterior.model
+        if len(posterior.values) < _RANKED_DRAWS:
+            raise StudyError(f"Calibration needs {_RANKED_DRAWS} draws in each fit.")
+        draws = posterior.values[evenly(len(posterior.values), _RANKED_DRAWS)]
+        rows = [own[0] for own in table.parameters.values() if table.names[own[0]] in truth]
+        found = {table.names[k]: np.r_[truth[table.names[k]], draws[:, k]] for k in rows}
+        if model.likelihood == "marginal" and set(table.names) <= set(truth):
+            # A posterior that ignored the data would pass on the parameters alone.
+            both = np.r_[[[truth[name] for name in table.names]], draws]
+            found[LOG_LIKELIHOOD] = sum(own.sum(axis=1) for _, own in model.log_likelihood(both))
+        return {
+            x: [int((own[1:] < own[0]).sum()), own[0], own[1:].var()] for x, own in found.items()
+        }
+
+
+def _draw_from_prior(model: pm.Model, rng: np.random.Generator) -> tuple[Reals, Reals]:
+    """Values that the prior gives density 0, such as thresholds out of order, are drawn again."""
+    own = blueprint_of(model).formulation
+    names = list(rows_by_variable(own.table))
+    draw = pm.compile(
+        [], [model[x] for x in names], random_seed=int(rng.integers(2**63)), mode="FAST_COMPILE"
+    )
+    for _ in range(_PRIOR_DRAWS):
+        values = to_values(own.table, dict(zip(names, draw(), strict=True)))
+        ordered = all((np.diff(values[rows]) > 0).all() for rows in own.table.thresholds.values())
+        if ordered and _positive_definite(own, values):
+            return values, replica(own, values, rng, False)
+    raise StudyError(
+        "The priors almost never give ordered thresholds and valid covariances. Narrow them."
+    )
+
+
+def _positive_definite(model: Formulation, values: Reals) -> bool:
+    matrices = (block.psi(values) for block in build_blocks(model.table).values())
+    return all(
+        np.linalg.eigvalsh(own).min(initial=0.0) > -1e-12 * abs(own).max(initial=1.0)
+        for own in matrices
+    )
+
+
+def _with_responses(data: pd.DataFrame, model: Formulation, responses: Reals) -> pd.DataFrame:
+    frame, table = data.copy(), model.table
+    drawn = dict(zip(model.response_names, responses.T, strict=True))
+    for name in table.columns_of(drawn):
+        codes, described = table.column_codes(drawn, name), table.described(name)
+        if described is None or not described.categories:
+            frame[name] = np.where(np.isnan(codes), frame[name].astype(float), codes)
+            continue
+        rows = np.flatnonzero(~np.isnan(codes))
+        cells = as_values(codes[None, rows], frame[name], frame[name], described, Limits())
+        frame[name] = Imputed(rows, *cells, rows).fill(frame[name], 0).array
+    return frame
+
+
+def calibration(
+    build: Callable[[pd.DataFrame], pm.Model],
+    data: pd.DataFrame,
+    *,
+    replications: int,
+    analyse: Callable[[pd.DataFrame], pm.Model] | None = None,
+    executor: Executor | None = None,
+    checkpoint: PathLike | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+    **sample_kwargs: Any,
+) -> pd.DataFrame:
+    """Test that a model's posterior is computed rightly.
+
+    Each replication draws the parameters from their priors and new responses from the model, fits
+    those, and ranks each true value among 99 posterior draws. Right ranks are uniform.
+
+    Parameters
+    ----------
+    build : callable
+        Takes a frame, and returns a factory's model. Its priors must all be stated, since the
+        defaults change with the data.
+    data : pandas.DataFrame
+        It gives the design, the predictors, the categories and the missing cells.
+    replications : int
+    analyse : callable, optional
+        Another model to fit in place of `build`'s, to see what a wrong one does.
+    executor, checkpoint, random_seed, progressbar, **sample_kwargs
+        As in `simulation_study`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each free parameter, and where it is marginal one for the log-likelihood.
+        ``p_value`` tests uniformity, and ``p_adjusted`` allows for the number of rows by
+        Bonferroni's rule. ``mean_rank`` should be near 0.5. ``contraction`` is the share of the
+        prior variance that the data remove, without which the test has no power. The counts are
+        those of `simulation_study`.
+
+    Examples
+    --------
+    >>> import pymlfa as mlfa
+    >>> priors = {"y ~ x": "normal(0, 1)", "y ~1": "normal(0, 1)", "y ~~ y": "gamma(8, 8)[sd]"}
+    >>> table = mlfa.calibration(
+    ...     lambda data: mlfa.sem("y ~ x", data, priors=priors),
+    ...     mlfa.simulate("y ~ 0.5*x", 50, random_seed=1),
+    ...     replications=5, random_seed=1, progressbar=False,
+    ... )
+    >>> list(table.index)
+    ['y ~ x', 'y ~~ y', 'y ~1', 'log-likelihood']
+    """
+    check_callable(build=build, analyse=analyse or build)
+    runner = Runner("replication", executor, checkpoint, random_seed, progressbar, sample_kwargs)
+    frame, numbers = as_frame(data), range(count(replications, "replications"))
+    tasks = {str(k): _Replication(k, build, analyse or build, frame) for k in numbers}
+    records = runner.run(tasks, {"study": "calibration"})
+    results = [own["result"] for own in records if own["result"]]
+    names = [name for name in results[0] if all(name in own for own in results)]
+    ranks, truths, variances = np.array([[own[x] for x in names] for own in results]).T
+    p_value = uniformity(ranks.astype(np.int64), _RANKED_DRAWS + 1)
+    with np.errstate(all="ignore"):
+        contraction = 1 - variances.mean(axis=1) / truths.var(axis=1)
+    found = pd.DataFrame(
+        {
+            "mean_rank": ranks.mean(axis=1) / _RANKED_DRAWS,
+            "p_value": p_value,
+            "p_adjusted": np.minimum(p_value * len(names), 1.0),
+            "contraction": np.where(np.array(names) == LOG_LIKELIHOOD, np.nan, contraction),
+            "replications": len(results),
+            "unconverged": sum(own["status"] == UNCONVERGED for own in records),
+            "failed": len(records) - len(results),
+        },
+        names,
+    )
+    found.attrs = {"notes": notes_of(records)}
+    return found
+
+
+def uniformity(ranks: Ints, bins: int) -> Reals:
+    """A p-value for each row of ranks from 0 up to `bins` - 1.
+
+    The statistic is the smallest binomial tail that the empirical distribution function reaches
+    anywhere (Säilynoja, Bürkner and Vehtari, 2022), and its null distribution is simulated.
+    """
+    size, edges = ranks.shape[1], np.arange(1, bins)
+    below = stats.binom(size, edges / bins)
+    counts = np.arange(size + 1)[:, None]
+    tails = np.minimum(below.cdf(counts), below.sf(counts - 1))
+
+    def smallest(tallies: Ints) -> Reals:
+        return tails[np.cumsum(tallies, axis=1)[:, :-1], edges - 1].min(axis=1)
+
+    null = np.random.default_rng(0).multinomial(size, np.full(bins, 1 / bins), _NULL_SAMPLES)
+    observed = smallest(np.array([np.bincount(own, minlength=bins) for own in ranks]))
+    beaten = np.searchsorted(np.sort(smallest(null)), observed * (1 + 1e-9), side="right")
+    # Beyond the simulation's reach, the union bound over the edges is smaller.
+    return np.minimum((beaten + 1) / (_NULL_SAMPLES + 1), 2 * len(edges) * observed)

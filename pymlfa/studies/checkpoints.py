@@ -1,0 +1,79 @@
+"""A file of finished fits: a line of JSON that describes the study, then one for each fit."""
+
+import json
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from pymlfa.errors import StudyError, listing
+from pymlfa.files import PathLike, as_target, staging
+
+type Record = dict[str, Any]
+
+_FORMAT = "pymlfa_checkpoint"
+_FIELDS = {"key", "status", "notes", "result"}
+
+
+def as_text(record: Mapping[str, Any]) -> str:
+    return json.dumps(record, default=lambda x: x.item() if hasattr(x, "item") else str(x))
+
+
+class Checkpoint:
+    """Only the process that runs the study writes to it. Without a path it keeps nothing."""
+
+    def __init__(self, path: PathLike | None, header: Record, seeded: bool) -> None:
+        """Unless the study is `seeded`, it takes its seed from the file."""
+        self.header: Record = json.loads(as_text({_FORMAT: 1} | header))
+        self.records: dict[str, Record] = {}
+        self.path = None if path is None else as_target(path, "The checkpoint", StudyError)
+        if self.path is None:
+            return
+        text = self.path.read_bytes() if self.path.exists() else b""
+        if text.strip():
+            self._read(text, seeded)
+        # Writing it anew drops a line that a kill cut short.
+        with staging(self.path.parent) as folder:
+            lines = (f"{as_text(own)}\n" for own in (self.header, *self.records.values()))
+            (folder / self.path.name).write_text("".join(lines), encoding="utf-8")
+
+    def _read(self, text: bytes, seeded: bool) -> None:
+        decoded = text.decode(json.detect_encoding(text), errors="replace")
+        first, *lines = [line for line in decoded.splitlines() if line.strip()] or [""]
+        header = _parse(first)
+        if header.get(_FORMAT) != 1:
+            raise StudyError(
+                f"{self.path} is not a checkpoint of this pymlfa. Choose another path."
+            )
+        self.header |= {} if seeded else {"random_seed": header.get("random_seed")}
+        if changed := [x for x in self.header | header if self.header.get(x) != header.get(x)]:
+            raise self.mismatch(listing(changed))
+        for number, record in enumerate(map(_parse, lines), start=2):
+            if set(record) >= _FIELDS:
+                self.records[record["key"]] = record
+            elif number <= len(lines):
+                raise StudyError(
+                    f"Line {number} of {self.path} is damaged. Delete that line, and its fit will "
+                    "be run again."
+                )
+
+    def mismatch(self, what: str) -> StudyError:
+        return StudyError(
+            f"{self.path} belongs to a study with other {what}. Restore them, or choose another "
+            "path."
+        )
+
+    def add(self, record: Record) -> None:
+        self.records[record["key"]] = record
+        if self.path is not None:
+            with self.path.open("a", encoding="utf-8") as file:
+                file.write(f"{as_text(record)}\n")
+                file.flush()
+                os.fsync(file.fileno())
+
+
+def _parse(line: str) -> Record:
+    try:
+        found = json.loads(line)
+    except (ValueError, RecursionError):
+        return {}
+    return found if isinstance(found, dict) else {}

@@ -1,0 +1,258 @@
+"""The `simulate` verb."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymlfa.arguments import Names, Seed, generator, one_of
+from pymlfa.data.classifications import Classification, read_groups
+from pymlfa.data.cluster_checks import check_nesting
+from pymlfa.data.columns import rows_named
+from pymlfa.data.dataset import Dataset
+from pymlfa.data.predictors import model_predictors
+from pymlfa.errors import DataError, ModelError, collecting, listing, warn
+from pymlfa.factories.arguments import read_levels
+from pymlfa.factories.pipeline import read_model
+from pymlfa.factories.responses import PerResponse, ResponseOptions
+from pymlfa.kernels.jit import Reals
+from pymlfa.models.generalized.simulation import draw_responses
+from pymlfa.models.latent.blocks import fill_rows
+from pymlfa.models.latent.observations import Observations
+from pymlfa.spec.build import read_blocks
+from pymlfa.spec.defaults import Conventions
+from pymlfa.spec.fixing import fix_values
+from pymlfa.spec.parser import parse
+from pymlfa.spec.program import Program, Term
+from pymlfa.spec.responses import Discrete
+from pymlfa.spec.roles import find_roles
+from pymlfa.spec.table import DISPERSION, THRESHOLD, WITHIN, BlockKey, Table
+from pymlfa.spec.tokens import located
+from pymlfa.spec.validity import check_distribution
+from pymlfa.studies.designs import lay_out
+
+type Chance = float | Callable[[pd.DataFrame], Any]
+
+
+def simulate(
+    syntax: str | Sequence[str],
+    n: int | Sequence[int] | None = None,
+    *,
+    cluster: Mapping[str, int] | Names | None = None,
+    cluster_size: int | Sequence[int] | None = None,
+    nested: bool = False,
+    group: Mapping[str, Sequence[Any]] | str | None = None,
+    data: pd.DataFrame | None = None,
+    family: PerResponse[str] = None,
+    link: PerResponse[str] = None,
+    offset: PerResponse[str] = None,
+    trials: PerResponse[str | int] = None,
+    truncation: PerResponse[int] = None,
+    values: Mapping[str, float] | None = None,
+    missing: Chance | Mapping[str, Chance] = 0.0,
+    random_seed: Seed = None,
+) -> pd.DataFrame:
+    """Draw data from model text that gives its parameters' values.
+
+    A parameter that the text leaves out is 1 if it is a variance or a marker, and otherwise 0. A
+    predictor that `data` does not supply is standard normal, at the level that names it.
+
+    Parameters
+    ----------
+    syntax : str or list of str
+        As in `sem`, with a value on every written term, as in ``f =~ 0.8*y1``.
+    n : int or list of int, optional
+        The number of rows in a model with one level, for each group.
+    cluster : mapping, or str or list of str, optional
+        From each cluster column to its number of clusters. Several are fully crossed. With `data`,
+        the names of its cluster columns.
+    cluster_size : int or list of int, optional
+        The rows in every cluster, or in each. For crossed clusters it counts by cell, and is 1 by
+        default.
+    nested : bool, default False
+        Nest each cluster column in the next. Its number is then that in each enclosing cluster.
+    group : mapping or str, optional
+        From a column to the groups' labels. With `data`, the name of its group column.
+    data : pandas.DataFrame, optional
+        Any design, in place of `n` or `cluster_size`: labels, predictors, trials and exposures.
+    family, link, offset, trials, truncation
+        As in `sem`. A response with written thresholds is binary or ordinal.
+    values : mapping, optional
+        More values, by label, name or class as in `sem`'s ``fixed``. A negative binomial's
+        dispersion has no place in the text, and needs ``{"y ~disp": 0.5}``.
+    missing : float, callable or mapping, default 0
+        The chance that a response is missing. A function takes the complete frame and returns each
+        row's chance. A mapping gives either by column. A cluster's value goes missing as a whole.
+    random_seed : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    pandas.DataFrame
+        The design, then the responses. Binary ones are booleans, and ordinal ones are ordered
+        categories from 1.
+
+    Examples
+    --------
+    >>> import pymlfa as mlfa
+    >>> pupils = mlfa.simulate(
+    ...     '''
+    ...     level: 1
+    ...       f =~ 0.8*y1 + 0.7*y2 + 0.6*y3
+    ...     level: 2
+    ...       y1 ~~ 0.2*y1; y2 ~~ 0.2*y2; y3 ~~ 0.2*y3
+    ...     ''',
+    ...     cluster={"school": 40}, cluster_size=25, random_seed=1,
+    ... )
+    >>> list(pupils), len(pupils)
+    (['school', 'y1', 'y2', 'y3'], 1000)
+    """
+    rng, program = generator(random_seed), parse(syntax)
+    design, labels, by = lay_out(n, cluster, cluster_size, nested, group, data)
+    groups = None if by is None else read_groups(design, by)
+    clusters = read_levels(design, labels, groups)
+    blocks = read_blocks(
+        program,
+        ("",) if groups is None else [str(label) for label in groups.labels],
+        [WITHIN, *(own.name for own in clusters)],
+    )
+    options = ResponseOptions(family, link, offset, trials, truncation)
+    frame, levels = _with_variables(design, program, blocks, clusters, options, rng)
+    # What a fit would warn of concerns the placeholders.
+    with collecting():
+        table, dataset, _ = read_model(program, frame, Conventions(), labels, by, options, values)
+        table = check_distribution(fix_values(model_predictors(table, dataset), values))
+    check_nesting(dataset, table)
+    seen = Observations(table, dataset)
+    if given := [name for name in seen.response_names if name in design]:
+        raise DataError(
+            f"The model draws {listing(given)}, as a response or as a predictor that is incomplete "
+            "or split over levels. Leave it out of data=."
+        )
+    for name, own in zip(seen.response_names, _draw(seen, _values(table), rng).T, strict=True):
+        frame[name] = _as_column(own, table.discrete.get(name), frame.index)
+    for notice in dict.fromkeys(program.notices):
+        warn(notice)
+    chances = (
+        missing if isinstance(missing, Mapping) else dict.fromkeys(seen.response_names, missing)
+    )
+    lost = {x: _lost(frame, dataset, str(x), levels, own, rng) for x, own in chances.items()}
+    return frame.assign(**{x: _masked(frame[x], own) for x, own in lost.items() if own.any()})
+
+
+def _with_variables(
+    design: pd.DataFrame,
+    program: Program,
+    blocks: dict[BlockKey, list[Term]],
+    clusters: list[Classification],
+    options: ResponseOptions,
+    rng: np.random.Generator,
+) -> tuple[pd.DataFrame, dict[str, int]]:
+    """Add the predictors, and placeholders of the responses' types. Return each one's level."""
+    frame, levels, responses = design.copy(), {}, {}  # type: ignore[var-annotated]
+    for (_, level), terms in sorted(blocks.items(), key=lambda item: item[0][1]):
+        roles = find_roles(terms)
+        responses |= dict.fromkeys(x for x in roles.observed if x not in roles.predictors)
+        written = (x for name in roles.observed for x in program.products.get(name, (name,)))
+        for name in (*written, *(term.product[1] for term in terms if term.product)):
+            levels.setdefault(name, level)
+    every = [term for terms in blocks.values() for term in terms]
+    families = options.by_response("family", list(responses), list(responses))
+    rowless = not any(terms for block, terms in blocks.items() if not block[1])
+    for name in (name for name in levels if name not in design):
+        cuts = {term.rhs for term in every if term.op == THRESHOLD and term.lhs == name}
+        family = families.get(name, "ordinal" if cuts else "gaussian")
+        levels[name] *= not (rowless and family != "gaussian")
+        codes = clusters[levels[name] - 1].codes if levels[name] else np.arange(len(frame))
+        if family == "gaussian":
+            frame[name] = rng.standard_normal(codes.max() + 1)[codes]
+        elif family == "ordinal" and len(cuts) > 1:
+            frame[name] = pd.Categorical(1 + codes % 2, range(1, len(cuts) + 2), ordered=True)
+        elif family == "ordinal" and not cuts:
+            raise ModelError(f"Write the thresholds of {name!r}, as in {name} | -1*t1 + 1*t2.")
+        else:
+            varying = codes % 2 * (family != "binomial" or rowless)
+            frame[name] = varying.astype(bool if family in ("ordinal", "bernoulli") else float)
+    return frame, levels
+
+
+def _values(table: Table) -> Reals:
+    found = {}
+    for key, positions in table.parameters.items():
+        rows = [table.rows[position] for position in positions]
+        unstated = [row for row in rows if row.written or row.op == DISPERSION]
+        if unstated and rows[0].start is None:
+            message = (
+                f"{table.name(unstated[0])!r} has no value. Write one before it, as in 0.5*x, "
+                "or give it in values=."
+            )
+            raise ModelError(located(unstated[0].place, message))
+        found[key] = float(rows[0].is_variance) if rows[0].start is None else rows[0].start
+    values = fill_rows(table, found)
+    # Values from start() and from defaults have not been checked yet.
+    check_distribution(
+        table.with_rows(x.fix(y, x.rule) for x, y in zip(table.rows, values, strict=True))
+    )
+    return values
+
+
+def _draw(seen: Observations, values: Reals, rng: np.random.Generator) -> Reals:
+    for key, block in seen.blocks.items():
+        psi = block.psi(values)
+        varying = np.ix_(*[np.diag(psi) > 0] * 2)
+        if psi[varying].size and np.linalg.eigvalsh(psi[varying])[0] <= 0:
+            raise ModelError(
+                f"The variances and covariances at level {seen.table.levels[key[1]]!r} are not "
+                "positive definite. Make the covariances smaller."
+            )
+    for name, own in seen.data.exposures.items():
+        if np.isnan(own).any():
+            rows = rows_named(seen.data.frame.index, np.isnan(own))
+            raise DataError(f"The exposure or the trials of {name!r} are missing in {rows}.")
+    try:
+        return draw_responses(seen, values, rng, None)
+    except np.linalg.LinAlgError:
+        raise ModelError("A feedback loop with these values has no solution.") from None
+
+
+def _as_column(values: Reals, response: Discrete | None, index: pd.Index) -> pd.Series:
+    """A group that does not model a response leaves it missing."""
+    lost, own = np.isnan(values), pd.Series(np.nan_to_num(values), index)
+    if response and len(response.codes) > 2:
+        own = (
+            own.astype(int)
+            .clip(1)
+            .astype(pd.CategoricalDtype(range(1, len(response.codes) + 1), ordered=True))
+        )
+    elif response:
+        own = own.astype(bool if response.categories else np.int64)
+    return _masked(own, lost) if lost.any() else own
+
+
+def _masked(values: pd.Series, lost: np.ndarray) -> pd.Series:
+    return (values.astype("boolean") if values.dtype == bool else values).mask(lost)
+
+
+def _lost(
+    frame: pd.DataFrame,
+    data: Dataset,
+    name: str,
+    levels: Mapping[str, int],
+    chance: Chance,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    level = levels[one_of(name, list(levels), "Each key of missing")]
+    given = chance(frame.copy()) if callable(chance) else chance
+    try:
+        own = np.broadcast_to(np.asarray(given, dtype=np.float64), len(frame))
+    except (TypeError, ValueError):
+        own = np.full(1, np.nan)
+    if not ((own >= 0) & (own <= 1)).all():
+        raise ModelError(
+            f"The chance that {name!r} is missing must lie between 0 and 1: one number, or one "
+            "for each row."
+        )
+    if not level:
+        return rng.random(len(own)) < own
+    clusters = data.clusters[level - 1]
+    return (rng.random(clusters.size) < clusters.means(own))[clusters.codes]

@@ -1,0 +1,131 @@
+"""A small model with stated priors for each family and each way of computing the likelihood."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import pandas as pd
+
+import pymlfa as mlfa
+from pymlfa.spec.table import DISPERSION, THRESHOLD
+from tests.helpers import ignoring
+from tests.measurement_zoo import BINARY, survey
+
+THREE = ["y1", "y2", "y3"]
+FACTOR = "f =~ 1*y1 + 1*y2 + 1*y3"
+
+
+@dataclass(frozen=True)
+class Calibrated:
+    data: Callable
+    factory: Callable
+    """Of the data and the priors."""
+    path: str
+
+    def builder(self):
+        with ignoring():
+            table = mlfa.parameters(self.factory(self.data(), None))
+        # An equal row takes its prior from the first, and a chance comes with its own.
+        chosen = table[table["free"] & (table["equals"] == "") & ~table["op"].isin(["~observed"])]
+        priors = {name: prior_of(row, table) for name, row in chosen.iterrows()}
+        return lambda data: self.factory(data, priors)
+
+
+def prior_of(row, table):
+    if row["op"] == THRESHOLD:
+        own = table[(table["op"] == THRESHOLD) & (table["lhs"] == row["lhs"])]["rhs"].tolist()
+        return f"normal({own.index(row['rhs']) - (len(own) - 1) / 2}, 0.4)"
+    if row["op"] == "~~":
+        mean = 0.9 if row["level"] == "within" else 0.5
+        return f"gamma(10, {10 / mean})[sd]" if row["lhs"] == row["rhs"] else "beta(5, 5)"
+    return {"=~": "normal(0.8, 0.2)", DISPERSION: "gamma(5, 10)"}.get(row["op"], "normal(0, 0.5)")
+
+
+def drawn(syntax, n=None, **options):
+    return lambda: mlfa.simulate(syntax, n, random_seed=0, **options)
+
+
+def sem(syntax, **options):
+    return lambda data, priors: mlfa.sem(syntax, data, std_lv=True, priors=priors, **options)
+
+
+def regression(formula, **options):
+    return lambda data, priors: mlfa.measurement_error(formula, data, priors=priors, **options)
+
+
+def levels(*blocks):
+    return [f"level: {number}\n{block}" for number, block in enumerate(blocks, start=1)]
+
+
+def mixed():
+    data = survey(100, 20)[["g", "y_gaps", "c", "k", "w"]]
+    return data.assign(k=pd.Categorical(data["k"], ordered=True))
+
+
+ONE = "f =~ y1 + y2 + y3"
+SCHOOLS = {"cluster": {"g": 20}, "cluster_size": 6}
+X = {"error_cov": {"x": 0.25}}
+C = {"misclassification": {"c": BINARY}}
+CALIBRATED = {
+    "sem": Calibrated(
+        drawn(f"{FACTOR}; f ~ 1*x", 80, missing=0.1), sem(f"{ONE}; f ~ x"), "statistics"
+    ),
+    "two levels": Calibrated(
+        drawn(levels(FACTOR, FACTOR), missing=0.1, **SCHOOLS),
+        sem(levels(ONE, ONE), cluster="g"),
+        "statistics",
+    ),
+    "crossed": Calibrated(
+        drawn(levels(FACTOR, FACTOR, FACTOR), cluster={"g": 10, "h": 10}),
+        sem(levels(ONE, ONE, "y1 ~~ y1"), cluster=["g", "h"]),
+        "cells",
+    ),
+    "ordinal": Calibrated(
+        drawn(f"{FACTOR}; y1 + y2 | -0.5*t1 + 0.5*t2; y3 | 0*t1", 150), sem(ONE), "quadrature"
+    ),
+    "counts": Calibrated(
+        drawn(FACTOR, 80, family="poisson"),
+        sem(ONE, family={"y1": "poisson", "y2": "poisson", "y3": "negative_binomial"}),
+        "quadrature",
+    ),
+    "sampled factors": Calibrated(
+        drawn(FACTOR + " + 1*y4", 60, family="poisson"),
+        sem(f"{ONE} + y4; y1 ~~ y1; y2 ~~ y2; y3 ~~ y3; y4 ~~ y4", family="poisson"),
+        "sampled",
+    ),
+    "random_loading_irt": Calibrated(
+        drawn(levels(FACTOR, FACTOR), cluster={"g": 12}, cluster_size=25, family="bernoulli"),
+        lambda data, priors: mlfa.random_loading_irt(data, items=THREE, cluster="g", priors=priors),
+        "quadrature",
+    ),
+    "random_item_irt": Calibrated(
+        lambda: mlfa.datasets.simulate_random_items(25, 8, random_seed=0),
+        lambda data, priors: mlfa.random_item_irt(
+            data, response="correct", person="person", item="item", priors=priors
+        ),
+        "sampled",
+    ),
+    "idfa": Calibrated(
+        drawn(levels(FACTOR, FACTOR), cluster={"g": 12}, cluster_size=15),
+        lambda data, priors: mlfa.idfa(data, items=THREE, person="g", priors=priors),
+        "cells",
+    ),
+    "mixed_response": Calibrated(
+        mixed,
+        lambda data, priors: mlfa.mixed_response(data, cluster="g", priors=priors),
+        "explicit",
+    ),
+    "measurement_error": Calibrated(
+        lambda: survey(100, 20),
+        regression("y ~ x + c + (1 | g)", validation={"c": [[90, 10], [20, 80]]}, **X),
+        "exact",
+    ),
+    "errors of clusters": Calibrated(
+        lambda: survey(120, 30),
+        regression("y ~ w + d + (1 | g)", error_cov={"w": 0.1}, misclassification={"d": BINARY}),
+        "exact",
+    ),
+    "errors with counts": Calibrated(
+        lambda: survey(80), regression("count ~ x + c", family="poisson", **X, **C), "quadrature"
+    ),
+    "squared errors": Calibrated(lambda: survey(80), regression("y ~ x + I(x^2)", **X), "sampled"),
+}

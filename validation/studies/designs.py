@@ -1,0 +1,121 @@
+"""The simulation studies of Asparouhov and Muthen (2012), with the figures that they print."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import pymlfa as mlfa
+
+FIVE = [f"y{k}" for k in range(1, 6)]
+
+
+@dataclass(frozen=True)
+class Design:
+    generate: Callable
+    build: Callable
+    published: dict
+    """Each parameter's true value, absolute bias and coverage."""
+
+    @property
+    def truth(self):
+        return {name: figures[0] for name, figures in self.published.items()}
+
+
+def each(pattern, items=FIVE):
+    return [pattern.format(item) for item in items]
+
+
+def table_1(size):
+    levels = {"within": (1.5, 1.2), "j": (0.8, 0.5), "k": (1.0, 1.5)}
+    lines = []
+    for level, (loading, variance) in levels.items():
+        lines += [f"level: {level}", *each(f"f =~ {loading}*{{0}}; {{0}} ~~ {variance}*{{0}}")]
+    lines += each("{} ~ 2.2*1")
+    names = [f"{name}{at}" for at in ("", " @j", " @k") for name in ("f =~ y1", "y1 ~~ y1")]
+    truths = [*(value for own in levels.values() for value in own), 2.2]
+    bias, coverage = {
+        10: ([0.07, 0.05, 0.21, 0.24, 0.45, 0.75, 0.01], [0.92, 0.96, 0.97, 0.99, 0.99, 1, 0.99]),
+        30: ([0.01, 0.0, 0.1, 0.04, 0.03, 0.15, 0.01], [0.95, 0.95, 0.93, 0.92, 0.99, 0.97, 0.97]),
+    }[size]
+    return Design(
+        lambda rng: mlfa.simulate(lines, cluster={"j": size, "k": size}, random_seed=rng),
+        lambda data: mlfa.multilevel_factor(
+            data, cluster=["j", "k"], within={"f": FIVE}, between={"f": FIVE}
+        ),
+        dict(zip([*names, "y1 ~1 @k"], zip(truths, bias, coverage, strict=True), strict=True)),
+    )
+
+
+def table_3():
+    lines, paths = [], "y1 ~ {}*y3 + {}*y4; y2 ~ {}*y3 + {}*y4"
+    for level, (first, second, both) in {"j": (0.5, 0.8, 0.4), "k": (1.5, 0.9, 0.7)}.items():
+        lines += [f"level: {level}", paths.format(0.3, -0.3, 0.5, -0.5)]
+        for a, b in (("y1", "y2"), ("y3", "y4")):
+            lines += [f"{a} ~~ {first}*{a} + {both}*{b}", f"{b} ~~ {second}*{b}"]
+    lines += ["y1 + y3 | 0.2*t1", "y2 + y4 | -0.5*t1"]
+    free = paths.format("b1", "b2", "b3", "b4") + "; y1 ~~ y2; y3 ~~ y4"
+    return Design(
+        lambda rng: mlfa.simulate(lines, cluster={"j": 30, "k": 30}, random_seed=rng),
+        lambda data: mlfa.sem(["level: j", free, "level: k", free], data, cluster=["j", "k"]),
+        {
+            "b1": (0.3, 0.0, 0.97),
+            "y1 ~~ y1 @j": (0.5, 0.01, 0.98),
+            "y1 ~~ y2 @j": (0.4, 0.05, 0.97),
+            "y1 | False|True @k": (0.2, 0.0, 0.9),
+        },
+    )
+
+
+def random_loadings(items):
+    return ["level: 1", *each('f =~ rv("s{0}")*{0}', items), "level: 2"]
+
+
+def table_4():
+    start = random_loadings(FIVE)
+    lines = start + each("{0} ~~ 0.6*{0}; s{0} ~ 1*1; s{0} ~~ 0.2*s{0}")
+    free = start + each("{0} ~~ {0}")
+    return Design(
+        lambda rng: mlfa.simulate(lines, cluster={"j": 100}, cluster_size=10, random_seed=rng),
+        lambda data: mlfa.sem(free, data, cluster="j"),
+        {
+            "y1 ~~ y1": (1.0, 0.0, 0.97),
+            "y1 ~1 @j": (0.0, 0.01, 0.95),
+            "f =~ y1": (1.0, 0.01, 0.96),
+            "y1 ~~ y1 @j": (0.6, 0.02, 0.89),
+            "sy1 ~~ sy1 @j": (0.2, 0.02, 0.91),
+        },
+    )
+
+
+def table_11():
+    start = ["level: 1", 'e =~ rv("s")*y', "level: 2"]
+    lines = [*start, "y ~~ 1.6*y; s ~ 2*1; s ~~ 0.5*s"]
+    free = [*start, "y ~~ y; s ~ a*1; s ~~ v*s", "theta := a^2 + v"]
+    return Design(
+        lambda rng: mlfa.simulate(lines, cluster={"j": 100}, cluster_size=10, random_seed=rng),
+        lambda data: mlfa.sem(free, data, cluster="j"),
+        {"y ~1 @j": (0.0, 0.01, 0.91), "theta": (4.5, 0.04, 0.9), "y ~~ y @j": (1.6, 0.11, 0.88)},
+    )
+
+
+def table_9():
+    """Section 3.5: one factor over 20 random effects, in 10 clusters of 100. It prints no bias."""
+    items = [f"y{k}" for k in range(1, 11)]
+    start = random_loadings(items)
+    lines = start + each(
+        "g =~ 0.6*{0} + 0.3*s{0}; {0} ~~ 0.6*{0}; s{0} ~ 1*1; s{0} ~~ 0.3*s{0}", items
+    )
+    free = start + each("g =~ {0} + s{0}", items)
+    return Design(
+        lambda rng: mlfa.simulate(lines, cluster={"j": 10}, cluster_size=100, random_seed=rng),
+        lambda data: mlfa.sem(free, data, cluster="j", std_lv=True),
+        {"y1 ~~ y1": (1.0,), "f =~ y1": (1.0,), "sy1 ~~ sy1 @j": (0.3,)},
+    )
+
+
+DESIGNS = {
+    "table 1, M = 10": table_1(10),
+    "table 1, M = 30": table_1(30),
+    "table 3": table_3(),
+    "table 4": table_4(),
+    "table 11": table_11(),
+}

@@ -1,0 +1,47 @@
+"""Simulation-based calibration of each family and each likelihood path."""
+
+import pytest
+
+import pymlfa as mlfa
+from tests.helpers import fit, ignoring
+from validation.studies.calibrated import CALIBRATED
+
+# With one test for each model, a false alarm anywhere has a chance of 1 in 20.
+LEVEL = 0.05 / len(CALIBRATED)
+SHORT = {"replications": 100, "chains": 1, "draws": 500, "tune": 200}
+
+
+@pytest.mark.parametrize("name", CALIBRATED)
+def test_ranks_are_uniform(name, running):
+    case = CALIBRATED[name]
+    build, data = case.builder(), case.data()
+    with ignoring():
+        assert (
+            fit(build(data), draws=10, chains=1)["sample_stats"].attrs["likelihood_path"]
+            == case.path
+        )
+        table = mlfa.calibration(build, data, **SHORT, **running)
+    worst = table.loc[table["p_value"].idxmin()]
+    print(
+        f"\n{name}: {len(table)} quantities, least adjusted p {worst['p_adjusted']:.3f} "
+        f"({worst.name}), median contraction {table['contraction'].median():.2f}, "
+        f"{worst['failed']:.0f} failed"
+    )
+    assert worst["p_adjusted"] > LEVEL
+
+
+def test_a_wrong_likelihood_fails(running):
+    """The data have an error variance of 0.25, and the fitted model takes it as 0.1."""
+    case = CALIBRATED["squared errors"]
+    priors = dict.fromkeys(("y ~1", "y ~ x", "x ~1"), "normal(0, 0.5)")
+    priors |= dict.fromkeys(["y ~~ y", "x ~~ x"], "gamma(10, 12)[sd]")
+
+    def model(variance):
+        return lambda data: mlfa.measurement_error(
+            "y ~ x", data, error_cov={"x": variance}, priors=priors
+        )
+
+    with ignoring():
+        table = mlfa.calibration(model(0.25), case.data(), analyse=model(0.1), **SHORT, **running)
+    print(f"\nleast adjusted p {table['p_adjusted'].min():.2g}")
+    assert table["p_adjusted"].min() < LEVEL
