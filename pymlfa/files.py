@@ -1,4 +1,4 @@
-"""Write files whole or not at all."""
+"""Find the files to read, and write files whole or not at all."""
 
 import os
 import shutil
@@ -7,15 +7,35 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from pymlfa.errors import Error
+from pymlfa.errors import Error, suggestion
 
 type PathLike = str | os.PathLike[str]
+
+# A frame's attributes that carry what SPSS and Stata know of its columns from `read` to `export`.
+CODES = "value_codes"
+DESCRIPTIONS = "variable_labels"
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def for_spreadsheets(cell: object) -> object:
+    """An apostrophe keeps a spreadsheet from running text as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(FORMULA_STARTS) else cell
 
 
 def as_path(path: PathLike, error: type[Error]) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise error(f"The path must be text or a Path, not {type(path).__name__}.")
     return Path(path).expanduser()
+
+
+def as_source(path: PathLike, error: type[Error]) -> Path:
+    source, name = as_path(path, error), repr(os.fspath(path))
+    if os.path.isdir(source):
+        raise error(f"{name} is a folder, not a file.")
+    if not os.path.exists(source):
+        beside = os.listdir(source.parent) if os.access(f"{source.parent}/.", os.R_OK) else []
+        raise error(f"There is no file {name}.{suggestion(source.name, beside)}")
+    return source
 
 
 def as_target(path: PathLike, what: str, error: type[Error]) -> Path:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from pandas.api import types
 
 from pymlfa.errors import DataError, listing, suggestion
+from pymlfa.files import CODES, DESCRIPTIONS
 
 MAX_CATEGORIES = 100
 LABELS = "labels"
@@ -32,7 +33,18 @@ def as_frame(data: object, fewest_rows: int = 2) -> pd.DataFrame:
     frame = data.set_axis([str(name) for name in data.columns], axis="columns")
     numbered = [name for name in data.columns.tolist() if isinstance(name, int | float)]
     frame.attrs = {LABELS: {str(name): name for name in numbered}} if numbered else {}
+    frame.attrs |= {
+        key: own for key in (CODES, DESCRIPTIONS) if _is_plain(own := data.attrs.get(key))
+    }
     return frame
+
+
+def _is_plain(attribute: object) -> bool:
+    """Whether a fit can store it."""
+    return isinstance(attribute, dict) and all(
+        isinstance(key, str) and (isinstance(own, str | int) or _is_plain(own))
+        for key, own in attribute.items()
+    )
 
 
 def column(frame: pd.DataFrame, name: str) -> pd.Series:

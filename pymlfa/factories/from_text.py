@@ -1,6 +1,6 @@
 """The factories that read lavaan's model syntax."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import pandas as pd
 import pymc as pm
@@ -13,11 +13,11 @@ from pymlfa.factories.pipeline import assemble
 from pymlfa.factories.responses import PerResponse, ResponseOptions
 from pymlfa.spec.defaults import Conventions
 from pymlfa.spec.equalities import read_group_equal
-from pymlfa.spec.parser import parse
+from pymlfa.spec.parser import Syntax, model_text, parse
 
 
 def sem(
-    syntax: str | Sequence[str],
+    syntax: Syntax,
     data: pd.DataFrame,
     *,
     cluster: Names | None = None,
@@ -38,7 +38,7 @@ def sem(
 
     Parameters
     ----------
-    syntax : str or list of str
+    syntax : str, list of str or pathlib.Path
         The model. It is parsed, and never evaluated as Python.
     data : pandas.DataFrame
         A row for each observation. Incomplete rows are kept, and the frame is not changed.
@@ -112,7 +112,7 @@ def sem(
 
 
 def cfa(
-    syntax: str | Sequence[str],
+    syntax: Syntax,
     data: pd.DataFrame,
     *,
     cluster: Names | None = None,
@@ -160,7 +160,7 @@ def cfa(
 
 
 def growth(
-    syntax: str | Sequence[str],
+    syntax: Syntax,
     data: pd.DataFrame,
     *,
     cluster: Names | None = None,
@@ -211,7 +211,7 @@ def growth(
 
 def _from_text(
     factory: str,
-    syntax: str | Sequence[str],
+    syntax: Syntax,
     data: pd.DataFrame,
     cluster: Names | None,
     group: str | None,
@@ -223,7 +223,8 @@ def _from_text(
     fixed: Mapping[str, float] | None,
     marginalize: bool,
 ) -> pm.Model:
-    program = parse(syntax)
+    text = model_text(syntax)
+    program = parse(text)
     equal, partial = names(group_equal, "group_equal"), names(group_partial, "group_partial")
     if (equal or partial) and group is None:
         raise ModelError("group_equal and group_partial need group= to name the column of groups.")
@@ -245,7 +246,7 @@ def _from_text(
         marginalize=marginalize,
         options={
             "factory": factory,
-            "syntax": syntax if isinstance(syntax, str) else "\n".join(syntax),
+            "syntax": text,
             "std_lv": conventions.std_lv,
             "group_equal": equal,
             "group_partial": partial,

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pymlfa.data.columns import LABELS
 from pymlfa.errors import DataError
-from pymlfa.files import PathLike
+from pymlfa.files import CODES, DESCRIPTIONS, PathLike
 from pymlfa.imputation.columns import Added, Imputed
 from pymlfa.imputation.export import Format, export
 from pymlfa.imputation.stack import Stack
@@ -88,7 +88,8 @@ class Imputations(Sequence[pd.DataFrame]):
 
     @property
     def _stack(self) -> Stack:
-        return Stack(self._block, self._count, self._categorical)
+        codes, descriptions = (self._original.attrs.get(key, {}) for key in (CODES, DESCRIPTIONS))
+        return Stack(self._block, self._count, self._categorical, codes, descriptions)
 
     def to_long(self) -> pd.DataFrame:
         """Stack the original and the completed frames, as mice does.

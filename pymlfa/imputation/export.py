@@ -12,14 +12,13 @@ from pandas.api import types
 
 from pymlfa.arguments import flag, one_of
 from pymlfa.errors import DataWarning, ExportError, ModelError, listing, warn
-from pymlfa.files import PathLike, as_target, staging
+from pymlfa.files import FORMULA_STARTS, PathLike, as_target, for_spreadsheets, staging
 from pymlfa.imputation import mplus
 from pymlfa.imputation.stack import Stack, as_text, coded, legal_names, unused
 
 type Format = Literal["csv", "stata", "spss", "mplus", "netcdf"]
 
 _SUFFIXES = {".csv": "csv", ".dta": "stata", ".sav": "spss", ".dat": "mplus", ".nc": "netcdf"}
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _STATA_WORDS = """
     aggregate array boolean break byte case catch class colvector complex const continue default
     delegate delete do double else eltypedef end enum explicit export external float for friend
@@ -33,6 +32,21 @@ _LONGEST_STATA_LABEL, _LONGEST_SPSS_LABEL = 80, 120
 def export(
     stack: Stack, path: PathLike, format: Format | None, overwrite: bool, spreadsheet: bool
 ) -> dict[str, str]:
+    target, chosen = destination(path, format, stack.imputations, overwrite, spreadsheet)
+    with staging(target.parent) as folder:
+        write = _write_for_spreadsheets if spreadsheet else _WRITERS[chosen]
+        names = write(stack, folder / target.name)
+    renamed = {old: new for old, new in zip(stack.names, names, strict=True) if old != new}
+    if renamed:
+        pairs = ", ".join(f"{old!r} is {new!r}" for old, new in renamed.items())
+        warn(f"In {target.name!r} some columns needed other names: {pairs}.", DataWarning)
+    return renamed
+
+
+def destination(
+    path: PathLike, format: Format | None, imputations: int, overwrite: bool, spreadsheet: bool
+) -> tuple[Path, str]:
+    """The path and the format, if they can be written."""
     target = as_target(path, "The imputations", ExportError)
     if format is None and target.suffix.lower() not in _SUFFIXES:
         raise ExportError(
@@ -42,21 +56,14 @@ def export(
     chosen = one_of(format or _SUFFIXES[target.suffix.lower()], list(_WRITERS), "format")
     if flag(spreadsheet, "spreadsheet") and chosen != "csv":
         raise ModelError("spreadsheet=True is for the csv format. The others keep text as text.")
-    every = mplus.paths(target, stack.imputations) if chosen == "mplus" else [target]
+    every = mplus.paths(target, imputations) if chosen == "mplus" else [target]
     existing = [own for own in every if own.exists()]
     if existing and (not flag(overwrite, "overwrite") or any(own.is_dir() for own in existing)):
         raise ExportError(
             f"{listing(own.name for own in existing)} exists already. Choose another name, or to "
             "replace files pass overwrite=True."
         )
-    with staging(target.parent) as folder:
-        write = _write_for_spreadsheets if spreadsheet else _WRITERS[chosen]
-        names = write(stack, folder / target.name)
-    renamed = {old: new for old, new in zip(stack.names, names, strict=True) if old != new}
-    if renamed:
-        pairs = ", ".join(f"{old!r} is {new!r}" for old, new in renamed.items())
-        warn(f"In {target.name!r} some columns needed other names: {pairs}.", DataWarning)
-    return renamed
+    return target, chosen
 
 
 def _distinct(names: list[str], reserved: list[str]) -> list[str]:
@@ -73,10 +80,7 @@ def _texts(values: pd.Series) -> list[str]:
 
 
 def _write_csv(stack: Stack, path: Path, quoted: bool = False) -> list[str]:
-    def safe(value: object) -> object:
-        risky = quoted and isinstance(value, str) and value.startswith(_FORMULA_STARTS)
-        return f"'{value}" if risky else value
-
+    safe = for_spreadsheets if quoted else str
     names = [str(safe(name)) for name in _distinct(stack.names, [".imp", ".id"])]
     texts = [(name, {name}) for name in stack.names]
     # A true category that no row shows may come up in any one imputation.
@@ -84,7 +88,7 @@ def _write_csv(stack: Stack, path: Path, quoted: bool = False) -> list[str]:
         for (_, own), (_, values) in zip(texts, stack.block(number).items(), strict=True):
             own.update(_texts(values))
     risky = [
-        k for k, (_, own) in enumerate(texts) if any(x.startswith(_FORMULA_STARTS) for x in own)
+        k for k, (_, own) in enumerate(texts) if any(x.startswith(FORMULA_STARTS) for x in own)
     ]
     if risky and not quoted:
         warn(
@@ -115,8 +119,12 @@ def _labelled(
     columns = {name: long.iloc[:, k].astype(np.int32) for k, name in enumerate(counters)}
     labels = {}
     for position, (old, new) in enumerate(zip(stack.names, names, strict=True), len(counters)):
-        columns[new], labels[new] = coded(long.iloc[:, position], old in stack.categorical)
+        columns[new], labels[new] = stack.coded(old, long.iloc[:, position])
     return pd.DataFrame(columns, copy=False), {name: own for name, own in labels.items() if own}
+
+
+def _descriptions(stack: Stack) -> list[str]:
+    return [str(stack.descriptions.get(x, x))[:_LONGEST_STATA_LABEL] for x in stack.names]
 
 
 def _write_stata(stack: Stack, path: Path) -> list[str]:
@@ -127,9 +135,7 @@ def _write_stata(stack: Stack, path: Path) -> list[str]:
         version=118,
         write_index=False,
         data_label="mi import flong, m(imp) id(id)",
-        variable_labels={
-            x: y[:_LONGEST_STATA_LABEL] for x, y in zip(names, stack.names, strict=True)
-        },
+        variable_labels=dict(zip(names, _descriptions(stack), strict=True)),
         value_labels=labels,
     )
     return names
@@ -154,7 +160,7 @@ def _write_spss(stack: Stack, path: Path) -> list[str]:
     pyreadstat.write_sav(
         frame,
         path,
-        column_labels=["Imputation number", *(name[:_LONGEST_STATA_LABEL] for name in stack.names)],
+        column_labels=["Imputation number", *_descriptions(stack)],
         variable_value_labels=labels,
         variable_measure=measures,
     )

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymlfa.errors import ExportError
-from pymlfa.imputation.stack import Stack, as_codes, coded, legal_names
+from pymlfa.imputation.stack import Stack, as_codes, legal_names
 
 _WORDS = "all are at by ind is mod on pon pwith via with xwith"
 _LONGEST_NAME = 8
@@ -29,7 +29,7 @@ def write(stack: Stack, path: Path) -> list[str]:
     names, long = legal_names(stack.names, _LONGEST_NAME, _WORDS.split()), stack.long()
     columns, lines = {}, []
     for name, (old, values) in zip(names, long.items(), strict=True):
-        columns[name], labels = coded(values, old in stack.categorical)
+        columns[name], labels = stack.coded(old, values)
         if columns[name].dtype != np.float64:
             columns[name], labels = as_codes(values)
         lines += [f"{name}: {_quoted(old)}", *(f"  {k} = {_quoted(x)}" for k, x in labels.items())]

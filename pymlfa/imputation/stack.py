@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -23,6 +23,18 @@ class Stack:
     imputations: int
     categorical: Sequence[str]
     """The columns that the model reads as categories, whatever their dtype."""
+    codes: Mapping[str, Mapping[str, int]]
+    """Of the categories of the columns that came from SPSS or Stata."""
+    descriptions: Mapping[str, str]
+
+    def coded(self, name: str, values: pd.Series) -> tuple[pd.Series, dict[int, str]]:
+        """A category keeps the code that it was read with, on which the user's own scripts rely."""
+        numbers, labels = coded(values, name in self.categorical)
+        stated = self.codes.get(name, {})
+        if not labels or not all(label in stated for label in labels.values()):
+            return numbers, labels
+        recoded = numbers.map({code: stated[label] for code, label in labels.items()})
+        return recoded.astype(np.float64), {stated[label]: label for label in labels.values()}
 
     def block(self, number: int) -> pd.DataFrame:
         """With the index as columns, unless it only counts the rows."""

@@ -26,6 +26,7 @@ def store_frames(used: pd.DataFrame, whole: pd.DataFrame) -> xr.Dataset:
     layout = {
         "names": list(whole.columns),
         "labels": whole.attrs.get(LABELS, {}),
+        "attrs": {key: own for key, own in whole.attrs.items() if key != LABELS},
         "text_dtypes": [
             (k, name)
             for k, dtype in enumerate(whole.dtypes)
@@ -55,6 +56,7 @@ def restore_whole(stored: xr.Dataset) -> tuple[pd.DataFrame, list[str]]:
     columns |= {k: columns[k].astype(_TEXT_DTYPES[name]) for k, name in layout["text_dtypes"]}
     whole = pd.DataFrame(columns, copy=False).set_axis(layout["names"], axis="columns")
     whole.attrs = {LABELS: layout["labels"]} if layout["labels"] else {}
+    whole.attrs |= layout.get("attrs", {})
     return whole, layout["as_text"]
 
 

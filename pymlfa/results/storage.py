@@ -5,7 +5,7 @@ import os
 import xarray as xr
 
 from pymlfa.errors import FitError
-from pymlfa.files import PathLike, as_path, as_target, staging
+from pymlfa.files import PathLike, as_source, as_target, staging
 from pymlfa.results.record import check_fit, verify
 
 
@@ -60,9 +60,7 @@ def load(path: PathLike) -> xr.DataTree:
     >>> mlfa.summary(again).equals(mlfa.summary(fit))
     True
     """
-    source, name = as_path(path, FitError), repr(os.fspath(path))
-    if not source.is_file():
-        raise FitError(f"There is no file {name}.")
+    source, name = as_source(path, FitError), repr(os.fspath(path))
     try:
         with xr.open_datatree(source, engine="h5netcdf") as opened:
             fit = opened.load()

@@ -1,14 +1,19 @@
 """Read lavaan's model syntax into a `Program`."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 
+from pymlfa.decoding import decode
 from pymlfa.errors import ModelError, ModelSyntaxError, UnsupportedError
+from pymlfa.files import as_source
 from pymlfa.spec.expressions import Expression, Leaf, read_product, read_sum, render
 from pymlfa.spec.limits import MAX_ROWS
 from pymlfa.spec.modifiers import Kind, Values, read_modifier, read_start
 from pymlfa.spec.program import Constraint, Definition, Program, Section, Term
 from pymlfa.spec.tokens import COMPARISONS, RELATIONS, Cursor, Token, statements
+
+type Syntax = str | Sequence[str] | os.PathLike[str]
 
 _REFUSED = {
     "<~": "Composites (<~) are not supported. For a formative factor, regress a latent variable "
@@ -22,17 +27,24 @@ _REFUSED = {
 }
 
 
-def parse(syntax: str | Sequence[str]) -> Program:
-    """Read model text, or a list of its lines."""
+def model_text(syntax: Syntax) -> str:
+    """From the text, a list of its lines, or the file that a `Path` names."""
+    if isinstance(syntax, os.PathLike):
+        source = as_source(syntax, ModelError)
+        syntax = decode(source.read_bytes(), repr(source.name), ModelError, "Save it as UTF-8.")
     if isinstance(syntax, list | tuple) and all(isinstance(line, str) for line in syntax):
         syntax = "\n".join(syntax)
     if not isinstance(syntax, str):
         raise ModelError(
-            f"The model must be text or a list of lines, not {type(syntax).__name__}. "
+            f"The model must be text, a list of lines or a Path, not {type(syntax).__name__}. "
             "It comes first, and the data second."
         )
+    return syntax
+
+
+def parse(syntax: Syntax) -> Program:
     program = Program()
-    for cursor in statements(syntax):
+    for cursor in statements(model_text(syntax)):
         _read_statement(cursor, program)
     if not any(section.terms for section in program.sections):
         raise ModelSyntaxError("The model is empty: it needs a statement such as 'f =~ x1 + x2'.")

@@ -23,7 +23,7 @@ from pymlfa.models.latent.observations import Observations
 from pymlfa.spec.build import read_blocks
 from pymlfa.spec.defaults import Conventions
 from pymlfa.spec.fixing import fix_values
-from pymlfa.spec.parser import parse
+from pymlfa.spec.parser import Syntax, parse
 from pymlfa.spec.program import Program, Term
 from pymlfa.spec.responses import Discrete
 from pymlfa.spec.roles import find_roles
@@ -36,7 +36,7 @@ type Chance = float | Callable[[pd.DataFrame], Any]
 
 
 def simulate(
-    syntax: str | Sequence[str],
+    syntax: Syntax,
     n: int | Sequence[int] | None = None,
     *,
     cluster: Mapping[str, int] | Names | None = None,
@@ -60,7 +60,7 @@ def simulate(
 
     Parameters
     ----------
-    syntax : str or list of str
+    syntax : str, list of str or pathlib.Path
         As in `sem`, with a value on every written term, as in ``f =~ 0.8*y1``.
     n : int or list of int, optional
         The number of rows in a model with one level, for each group.

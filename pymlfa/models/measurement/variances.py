@@ -161,7 +161,7 @@ class Variances:
                 own = np.atleast_2d(equations.error(name, name, group)).mean(axis=1)
                 error = error + own * (groups == group).mean()
             true = sum(self.shares(name).values())
-            found[0, variable.level, name] = true / (true + error)
+            found[0, variable.level, name] = np.asarray(true / (true + error))
         return found
 
     def standardized(self, scope: Scope) -> Reals:

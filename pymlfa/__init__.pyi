@@ -1,0 +1,131 @@
+# The public names. Type checkers read this file, and so does the lazy import.
+
+from . import datasets
+from .errors import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    Error,
+    ExportError,
+    FitError,
+    IdentificationWarning,
+    ModelError,
+    ModelSyntaxError,
+    ModelWarning,
+    StudyError,
+    StudyWarning,
+    UnsupportedError,
+)
+from .factories.from_text import cfa, growth, sem
+from .factories.idfa import idfa
+from .factories.irt import random_item_irt, random_loading_irt
+from .factories.measurement.factory import measurement_error
+from .factories.mixed_response import mixed_response
+from .factories.multilevel_factor import multilevel_factor
+from .factories.poisson_cfa import poisson_cfa
+from .imputation.completed import Imputations
+from .imputation.impute import impute
+from .imputation.plots import plot_imputed, plot_missing
+from .imputation.pooling import imputations_needed, pool, pool_test
+from .reading.read import read
+from .results.categories import category_probabilities
+from .results.checks import ppc
+from .results.cluster_means import cluster_mean_reliability
+from .results.clusters import cluster_differences, cluster_parameters, cluster_ranks
+from .results.effect_sizes import icc, r_squared, reliability
+from .results.groups import log_likelihood, posterior_predictive
+from .results.hypotheses import hypothesis
+from .results.indices import fit_indices, residual_correlations
+from .results.parameters import parameters
+from .results.plots.clusters import plot_item_curves, plot_loading_spread, plot_ranks
+from .results.plots.estimates import plot_loadings, plot_scores
+from .results.plots.misfit import plot_ppc, plot_residuals
+from .results.plots.paths import plot_paths
+from .results.prediction import predict
+from .results.reuse import estimates_from, priors_from
+from .results.scores import factor_scores, plausible_values
+from .results.storage import load, save
+from .results.summary import summary
+from .results.variance_components import variance_test
+from .sampling.sample import sample
+from .studies.calibration import calibration
+from .studies.plots import plot_sensitivity, plot_study
+from .studies.recovery import simulation_study
+from .studies.sensitivity import sensitivity
+from .studies.simulate import simulate
+from .version import __version__
+
+__all__ = [
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "Error",
+    "ExportError",
+    "FitError",
+    "IdentificationWarning",
+    "Imputations",
+    "ModelError",
+    "ModelSyntaxError",
+    "ModelWarning",
+    "StudyError",
+    "StudyWarning",
+    "UnsupportedError",
+    "__version__",
+    "calibration",
+    "category_probabilities",
+    "cfa",
+    "cluster_differences",
+    "cluster_mean_reliability",
+    "cluster_parameters",
+    "cluster_ranks",
+    "datasets",
+    "estimates_from",
+    "factor_scores",
+    "fit_indices",
+    "growth",
+    "hypothesis",
+    "icc",
+    "idfa",
+    "imputations_needed",
+    "impute",
+    "load",
+    "log_likelihood",
+    "measurement_error",
+    "mixed_response",
+    "multilevel_factor",
+    "parameters",
+    "plausible_values",
+    "plot_imputed",
+    "plot_item_curves",
+    "plot_loading_spread",
+    "plot_loadings",
+    "plot_missing",
+    "plot_paths",
+    "plot_ppc",
+    "plot_ranks",
+    "plot_residuals",
+    "plot_scores",
+    "plot_sensitivity",
+    "plot_study",
+    "poisson_cfa",
+    "pool",
+    "pool_test",
+    "posterior_predictive",
+    "ppc",
+    "predict",
+    "priors_from",
+    "r_squared",
+    "random_item_irt",
+    "random_loading_irt",
+    "read",
+    "reliability",
+    "residual_correlations",
+    "sample",
+    "save",
+    "sem",
+    "sensitivity",
+    "simulate",
+    "simulation_study",
+    "summary",
+    "variance_test",
+]

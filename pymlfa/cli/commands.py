@@ -1,0 +1,171 @@
+"""What each command does. An output that cannot be written is refused before the long part."""
+
+import os
+import re
+from argparse import Namespace
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import pymlfa as mlfa
+from pymlfa.arguments import count, positive
+from pymlfa.errors import ExportError, ModelError, suggestion
+from pymlfa.files import as_target, for_spreadsheets, staging
+
+_PRINTED = ["mean", "sd", "lower", "upper", "ess_bulk", "r_hat"]
+_SAMPLING = ("draws", "tune", "chains", "cores", "target_accept", "random_seed")
+
+
+def fit(options: Namespace) -> None:
+    targets = [_output(name, options) for name in options.output]
+    for target in targets:
+        if target.suffix.lower() not in (".csv", ".nc"):
+            raise ExportError(
+                f"{target.name!r} must end in .csv for the table, or .nc for the fit."
+            )
+    data, trials = _read(options), options.trials
+    model = (mlfa.growth if options.growth else mlfa.sem)(
+        _syntax(options.model),
+        data,
+        cluster=_names(options.cluster, data) or None,
+        group=options.group,
+        family=_family(options.family, data),
+        link=options.link,
+        offset=options.offset,
+        trials=int(trials) if trials and trials.isdecimal() and trials not in data else trials,
+        std_lv=options.std_lv,
+        group_equal=_names(options.group_equal),
+        group_partial=options.group_partial,
+        priors=dict(_pair(own, "--priors") for own in options.priors) or None,
+    )
+    result = _sample(model, options)
+    table = mlfa.summary(result, standardized=options.standardized)
+    for target in targets:
+        if target.suffix.lower() == ".nc":
+            mlfa.save(result, target)
+        else:
+            _write_table(table, target)
+    formats = dict.fromkeys(_PRINTED, _figure) | {"ess_bulk": "{:.0f}".format}
+    print(table[_PRINTED].to_string(formatters=formats, na_rep=""))
+    if options.fit_indices:
+        seed, shown = options.random_seed, not options.quiet
+        indices = mlfa.fit_indices(result, random_seed=seed, progressbar=shown)
+        print(f"\n{indices.to_string(float_format=_figure)}")
+
+
+def impute(options: Namespace) -> None:
+    from pymlfa.imputation.export import destination
+
+    _output(options.output, options)
+    writing = {"overwrite": options.overwrite, "spreadsheet": options.spreadsheet}
+    destination(options.output, None, count(options.m, "-m"), **writing)
+    data = _read(options)
+    rounding = {
+        name: positive(_number(float, step, "--rounding"), "A step in --rounding")
+        for names, step in (_pair(own, "--rounding") for own in options.rounding)
+        for name in _names([names], data)
+    }
+    for name in (name for name in rounding if name not in data):
+        raise ModelError(f"--rounding names no column in {name!r}.{suggestion(name, data)}")
+    model = mlfa.mixed_response(
+        data,
+        responses=_names(options.responses, data) or None,
+        cluster=options.cluster,
+        predictors=_names(options.predictors, data),
+        random=_names(options.random, data),
+        family=_family(options.family, data),
+    )
+    imputations = mlfa.impute(
+        _sample(model, options),
+        options.m,
+        bounds=options.bounds,
+        rounding=rounding or None,
+        random_seed=options.random_seed,
+        progressbar=not options.quiet,
+    )
+    imputations.export(options.output, **writing)
+    print(f"Wrote {repr(imputations).strip('<>')} to {options.output}")
+
+
+def _syntax(given: str) -> str | Path:
+    """A path may have a tilde too, at its start or in a short name such as MODEL~1.TXT."""
+    is_text = re.search(r"(?<=.)~(?!\d+[./\\][A-Za-z])", given) and not os.path.exists(given)
+    return given if is_text else Path(given)
+
+
+def _output(name: str, options: Namespace) -> Path:
+    target = as_target(name, "The output", ExportError)
+    inputs = [own for own in (options.data, getattr(options, "model", "")) if os.path.exists(own)]
+    if target.exists() and any(target.samefile(own) for own in inputs):
+        raise ExportError(f"{name!r} is an input. Choose another name for the output.")
+    if target.exists() and not options.overwrite:
+        raise ExportError(f"{name!r} exists already. Choose another name, or pass --overwrite.")
+    if not os.access(target.parent, os.W_OK):
+        raise ExportError(f"The folder of {name!r} is read-only.")
+    return target
+
+
+def _read(options: Namespace) -> pd.DataFrame:
+    missing: dict[Any, list[str]] = {}
+    for given in options.missing:
+        columns, _, code = given.rpartition("=")
+        for name in _names([columns]) or [None]:
+            missing.setdefault(name, []).append(code)
+    return mlfa.read(
+        options.data,
+        missing=missing,
+        names=_names(options.names),
+        skip=[_number(int, own, "--skip") for own in _names(options.skip)],
+        text=_names(options.text),
+        labels=not options.no_labels,
+        **{
+            x: getattr(options, x)
+            for x in ("header", "sep", "decimal", "encoding", "fill", "sheet")
+        },
+    )
+
+
+def _sample(model: Any, options: Namespace) -> Any:
+    settings = {name: getattr(options, name) for name in _SAMPLING}
+    return mlfa.sample(model, progressbar=not options.quiet, **settings)
+
+
+def _names(given: list[str], columns: Collection[str] = ()) -> list[Any]:
+    """Commas separate names, unless the whole is a column."""
+    lists = ([own] if own in columns else own.split(",") for own in given)
+    return [name.strip() for own in lists for name in own if name.strip()]
+
+
+def _pair(given: str, flag: str) -> tuple[str, str]:
+    """Split at the last =, since a parameter's name may hold =~."""
+    name, _, value = given.rpartition("=")
+    if not name.strip() or not value.strip() or value.startswith("~"):
+        raise ModelError(f"{flag} takes a name, = and a value, not {given!r}.")
+    return name.strip(), value.strip()
+
+
+def _family(given: list[str], data: pd.DataFrame) -> str | dict[str, str] | None:
+    if len(given) == 1 and "=" not in given[0]:
+        return given[0]
+    pairs = (_pair(own, "Each of several --family") for own in given)
+    return {name: family for names, family in pairs for name in _names([names], data)} or None
+
+
+def _number[T](kind: Callable[[str], T], text: str, flag: str) -> T:
+    try:
+        return kind(text)
+    except ValueError:
+        raise ModelError(f"{flag} needs a number, not {text!r}.") from None
+
+
+def _figure(value: float) -> str:
+    return f"{value:.3f}" if abs(value) >= 0.005 or not value else f"{value:.2g}"
+
+
+def _write_table(table: pd.DataFrame, target: Path) -> None:
+    """Without the column of operators, since a spreadsheet takes =~ for a formula."""
+    kept = table.drop(columns="op").rename_axis("parameter").reset_index().map(for_spreadsheets)
+    with staging(target.parent) as folder:
+        kept.to_csv(folder / target.name, index=False)

@@ -1,0 +1,121 @@
+"""The commands' arguments. Each flag is named after the Python argument that it sets."""
+
+import argparse
+from typing import NoReturn
+
+from pymlfa.version import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"pymlfa: error: {message}. See {self.prog} --help.\n")
+
+
+def parser() -> argparse.ArgumentParser:
+    # An abbreviation would stop working when a later release adds a similar flag.
+    top = _Parser(
+        prog="pymlfa",
+        description="Bayesian factor analysis, structural equation models and multiple imputation.",
+        allow_abbrev=False,
+    )
+    top.add_argument("--version", action="version", version=f"pymlfa {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, add, purpose, example in (
+        ("fit", _add_fit, "fit a model in lavaan's syntax", "model.txt pupils.sav -o table.csv"),
+        ("impute", _add_impute, "impute missing values", "pupils.dta --cluster school -o imp.dta"),
+    ):
+        command = commands.add_parser(
+            name,
+            help=purpose,
+            description=f"{purpose[0].upper()}{purpose[1:]}.",
+            epilog=f"example: pymlfa {name} {example}",
+            allow_abbrev=False,
+        )
+        add(command)
+        command.add_argument("--overwrite", action="store_true", help="replace existing files")
+        _add_sampling(command.add_argument_group("sampling"))
+        _add_reading(command.add_argument_group("reading the data, where a message asks for it"))
+    return top
+
+
+def _add_list(group: argparse._ActionsContainer, flag: str, metavar: str, help: str) -> None:
+    group.add_argument(flag, action="append", default=[], metavar=metavar, help=help)
+
+
+def _add_data(command: argparse.ArgumentParser, families: str) -> None:
+    command.add_argument("data", metavar="DATA", help="a text, Excel, SPSS or Stata file")
+    _add_list(command, "--family", "[COLUMNS=]NAME", f"{families}; may be repeated")
+
+
+def _add_fit(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("model", metavar="MODEL", help="a file of model text, or the text itself in quotes")
+    _add_data(command, "gaussian, bernoulli, binomial, ordinal, poisson or negative_binomial")
+    _add_list(command, "--cluster", "COLUMNS", "the cluster labels; commas separate several")
+    add("--group", metavar="COLUMN", help="fit the model in each group")
+    _add_list(command, "--group-equal", "CLASSES", "equal across groups, as in loadings,intercepts")
+    _add_list(command, "--group-partial", "PARAMETER", "an exception to that; may be repeated")
+    add("--link", choices=["probit", "logit"], help="of binary and ordinal responses")
+    add("--offset", metavar="COLUMN", help="the exposure of counts")
+    add("--trials", metavar="COLUMN", help="the trials of binomial responses, or their number")
+    add("--growth", action="store_true", help="use the defaults of a growth model")
+    add("--std-lv", action="store_true", help="give factors variance 1 in place of markers")
+    _add_list(command, "--priors", "NAME=PRIOR", "as in 'loadings=normal(0, 1)'; may be repeated")
+    add("--standardized", action="store_true", help="report the standardised solution")
+    add("--fit-indices", action="store_true", help="also print the p-value, DIC, LOOIC and others")
+    add(
+        "-o",
+        "--output",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="write the table (.csv) or the whole fit (.nc); may be repeated",
+    )
+
+
+def _add_impute(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    _add_data(command, "gaussian, bernoulli, ordinal or nominal")
+    add("--cluster", metavar="COLUMN", help="the cluster labels")
+    add("-m", type=int, default=20, help="the number of imputations (default 20)")
+    add(
+        "-o",
+        "--output",
+        required=True,
+        metavar="FILE",
+        help=".csv for R's mice, .dta for Stata, .sav for SPSS, .dat for Mplus, or .nc",
+    )
+    _add_list(command, "--responses", "COLUMNS", "to model, separated by commas (default: all)")
+    _add_list(command, "--predictors", "COLUMNS", "complete columns to condition on")
+    _add_list(command, "--random", "COLUMNS", "predictors whose slopes vary over clusters")
+    add("--bounds", choices=["observed"], help="keep imputed numbers in their observed range")
+    _add_list(command, "--rounding", "COLUMNS=STEP", "round imputed numbers; may be repeated")
+    add("--spreadsheet", action="store_true", help="make a .csv file safe to open in Excel")
+
+
+def _add_sampling(group: argparse._ArgumentGroup) -> None:
+    add = group.add_argument
+    add("--draws", type=int, default=1000, metavar="N", help="in each chain (default 1000)")
+    add("--tune", type=int, metavar="N", help="warm-up draws in each chain")
+    add("--chains", type=int, default=4, metavar="N", help="default 4")
+    add("--cores", type=int, metavar="N", help="chains to run at once")
+    add("--target-accept", type=float, metavar="P", help="raise it against divergences")
+    add(
+        "--seed", "--random-seed", dest="random_seed", type=int, metavar="N", help="to repeat a run"
+    )
+    add("-q", "--quiet", action="store_true", help="show no progress")
+
+
+def _add_reading(group: argparse._ArgumentGroup) -> None:
+    add = group.add_argument
+    _add_list(group, "--missing", "[COLUMNS=]CODE", "a code such as -999; may be repeated")
+    _add_list(group, "--names", "COLUMNS", "for a file without a header")
+    add("--header", type=int, metavar="LINE", help="the header's line, or 0 for none")
+    _add_list(group, "--skip", "LINES", "numbers of lines to leave out")
+    add("--sep", metavar="CHARACTER", help="the separator, or tab, or space")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", metavar="NAME", help="such as cp1252")
+    add("--fill", action="store_true", help="complete short and empty rows")
+    _add_list(group, "--text", "COLUMNS", "to keep as they are written")
+    add("--sheet", metavar="NAME", help="of a workbook")
+    add("--no-labels", action="store_true", help="keep the numbers behind value labels")

@@ -1,0 +1,58 @@
+"""Run a command, and turn its errors and warnings into messages for a terminal."""
+
+import io
+import os
+import re
+import sys
+import warnings
+from collections.abc import Collection, Sequence
+
+from pymlfa.cli.options import parser
+from pymlfa.errors import Error, InterruptedWarning, ModelWarning
+
+_INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Return the exit status."""
+    options = parser().parse_args(argv)
+
+    def say(kind: str, message: object) -> None:
+        print(f"pymlfa: {kind}: {with_flags(str(message), vars(options))}", file=sys.stderr)
+
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A console's code page may lack a letter of a column's name.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", ModelWarning)
+            warnings.simplefilter("error", InterruptedWarning)
+            warnings.showwarning = lambda message, *_, **__: say("warning", message)
+            from pymlfa.cli import commands
+
+            getattr(commands, options.command)(options)
+            sys.stdout.flush()
+    except (KeyboardInterrupt, InterruptedWarning):
+        say("error", "Interrupted.")
+        return _INTERRUPTED
+    except BrokenPipeError:
+        # The reader, such as head, has what it wanted. Python would complain on closing.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (Error, OSError) as error:
+        say("error", error)
+        return 1
+    return 0
+
+
+def with_flags(message: str, options: Collection[str]) -> str:
+    """The package's messages name Python arguments, such as sheet= or std_lv=True."""
+
+    def as_flag(found: re.Match[str]) -> str:
+        if found[1] not in options:
+            return found[0]
+        value = found[2] or ""
+        return f"--{found[1].replace('_', '-')}" + f" {value}" * (value not in ("", "True"))
+
+    return re.sub(
+        r"""(?<![\w'"`-])([a-z_]+)=(?![~=])(True|\d[\d.]*\d|\d|'[^']*')?""", as_flag, message
+    )

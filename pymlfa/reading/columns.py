@@ -1,0 +1,157 @@
+"""Give each column of cells its type."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from pymlfa.errors import DataError, DataWarning, listing, warn
+from pymlfa.reading.header import Grid
+from pymlfa.reading.numbers import (
+    MARKS,
+    MISSING_NUMBER,
+    MISSING_TEXT,
+    is_number,
+    matches,
+    plain,
+    to_floats,
+)
+from pymlfa.reading.options import Options
+
+# REALCOM and MLwiN write -9.999e+29, and single precision blurs its last digits.
+_REALCOM_MISSING = -9.999e29
+_LARGEST_EXACT = 2**53
+_TRUTHS = {"true": True, "false": False}
+
+
+class Typed(str):
+    """A cell that its file stored as a number, so that its decimal mark is not in doubt."""
+
+    __slots__ = ()
+
+
+@dataclass(frozen=True)
+class _Column:
+    name: str
+    every: np.ndarray
+    lines: list[int]
+    options: Options
+
+    @cached_property
+    def cells(self) -> pd.Series:
+        return pd.Series(self.every, dtype="str")
+
+    @cached_property
+    def typed(self) -> np.ndarray:
+        return np.fromiter((type(cell) is Typed for cell in self.every), bool, len(self.every))
+
+    @cached_property
+    def shown(self) -> pd.Series:
+        return ~self.cells.isin([*MISSING_NUMBER, *self.options.codes(self.name)])
+
+    @cached_property
+    def readable(self) -> dict[str, pd.Series]:
+        return {mark: matches(self.cells, mark) | self.typed | ~self.shown for mark in MARKS}
+
+    @cached_property
+    def marks(self) -> list[str]:
+        """The decimal marks under which the whole column is numbers."""
+        return [mark for mark in MARKS if self.readable[mark].all()]
+
+    def place(self, mask: pd.Series) -> str:
+        first = int(np.argmax(mask))
+        return f"{self.cells[first]!r:.40} in line {self.lines[first]} of {self.options.file}"
+
+
+def to_frame(grid: Grid, options: Options, sep: str | None) -> pd.DataFrame:
+    names = [name or _unused(f"v{k + 1}", grid.names) for k, name in enumerate(grid.names)]
+    options.check_columns(names)
+    columns = [_Column(x, grid.cells[:, k], grid.lines, options) for k, x in enumerate(names)]
+    evident = {own.marks[0] for own in columns if len(own.marks) == 1}
+    frame = pd.DataFrame({own.name: _values(own, evident, sep) for own in columns})
+    labels = frame.iloc[:, 0]
+    if grid.names[0] or len(names) == 1 or not labels.is_unique or labels.dtype.kind == "f":
+        return frame
+    # R and pandas write their row labels under no name.
+    counting = labels.tolist() in (list(range(x, len(frame) + x)) for x in (0, 1))
+    return frame.iloc[:, 1:].set_axis(frame.index if counting else pd.Index(labels.array))
+
+
+def _unused(name: str, taken: list[str]) -> str:
+    return _unused(f"{name}_", taken) if name in taken else name
+
+
+def _values(column: _Column, evident: set[str], sep: str | None) -> pd.Series:
+    cells, options = column.cells, column.options
+    codes = options.codes(column.name)
+    if column.name in options.text:
+        return cells.mask(cells.isin(["", *codes]))
+    if column.marks and not _holds_identifiers(cells[column.shown & ~column.typed]):
+        mark = _mark(column, evident, sep)
+        if mark in column.marks:
+            written = to_floats(cells, mark).mask(column.typed, to_floats(cells, "."))
+            return tidy_numbers(written.where(column.shown), codes, mark)
+    if column.shown.any() and cells[column.shown].str.lower().isin(list(_TRUTHS)).all():
+        truths = cells.str.lower().map(_TRUTHS)
+        return truths.astype(bool if column.shown.all() else "boolean")
+    _warn_of_doubtful_text(column)
+    return cells.mask(cells.isin([*MISSING_TEXT, *codes]))
+
+
+def tidy_numbers(values: pd.Series, codes: list[str], mark: str = ".") -> pd.Series:
+    """Apply the missing codes. Complete whole numbers become integers, whatever the format."""
+    stated = pd.Series(codes, dtype="str")
+    numbers = to_floats(stated, ".").fillna(to_floats(stated, mark)).dropna().to_numpy()
+    # A file in single precision holds the code 99.9 only nearly.
+    lost = values.isin([*numbers, *numbers.astype(np.float32).tolist()])
+    values = values.mask(lost | np.isclose(values, _REALCOM_MISSING, rtol=1e-6))
+    whole = ((values % 1 == 0) & (values.abs() <= _LARGEST_EXACT)).all()
+    return values.astype(np.int64) if whole else values
+
+
+def _holds_identifiers(cells: pd.Series) -> bool:
+    """As numbers they would lose leading zeros or last digits, and might merge."""
+    if not cells.str.fullmatch("[0-9]+").all():
+        return False
+    return bool(cells.str.fullmatch("0[0-9]+|[0-9]{16,}").any())
+
+
+def _mark(column: _Column, evident: set[str], sep: str | None) -> str:
+    """1,234 and 1.234 can be read both ways. The file's other numbers decide, if they agree."""
+    if column.options.decimal or len(column.marks) == 1:
+        return column.options.decimal or column.marks[0]
+    cells = column.cells.where(column.shown & ~column.typed, "")
+    doubtful = plain(cells, ".") != plain(cells, ",")
+    if not doubtful.any():
+        return "."
+    commas = cells.str.contains(",", regex=False)
+    if evident == {"."} or not (commas.any() or "," in evident or sep == ";"):
+        return "."
+    if evident == {","} and not (cells.str.contains(".", regex=False).any() and sep == ","):
+        return ","
+    raise DataError(
+        f"{column.place(doubtful)} may have three decimals or count thousands. State the decimal "
+        "mark, as decimal=',' or decimal='.'."
+    )
+
+
+def _warn_of_doubtful_text(column: _Column) -> None:
+    cells, name = column.cells, column.name
+    labels = cells[column.shown]
+    if (cells == "NA").any() and labels.str.fullmatch("[A-Z]{2}").all() and labels.nunique() > 4:
+        warn(
+            f"{column.place(cells == 'NA')} was read as missing, and {name!r} holds codes like "
+            "it. If it is one, such as Namibia's, name the column in text=.",
+            DataWarning,
+        )
+    stated = column.options.decimal
+    mark = stated or max(MARKS, key=lambda mark: column.readable[mark].sum())
+    wrong = ~column.readable[mark]
+    if wrong.any() and is_number(labels).mean() > 0.5:
+        warn(
+            f"Column {name!r} was read as text, because of {column.place(wrong)}. Give codes such "
+            f"as {listing(cells[wrong].unique(), 3):.80} in missing=, correct them, or name the "
+            "column in text=.",
+            DataWarning,
+        )
