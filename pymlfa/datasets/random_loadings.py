@@ -1,4 +1,8 @@
-"""Data simulated from the estimates that Asparouhov and Muthen (2012) publish."""
+"""Data simulated from the estimates that Asparouhov and Muthen (2012) publish.
+
+These follow the paper's equations and do not call `simulate`. They check the model language's
+random loadings, so they must not share its reading of them.
+"""
 
 import numpy as np
 import pandas as pd

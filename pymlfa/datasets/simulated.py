@@ -1,10 +1,13 @@
 """Simulated data for examples, tests and benchmarks."""
 
+import math
+
 import numpy as np
 import pandas as pd
 
 from pymlfa.arguments import Seed, count, generator
 from pymlfa.errors import ModelError
+from pymlfa.studies.simulate import simulate
 
 
 def simulate_two_level(
@@ -41,16 +44,17 @@ def simulate_two_level(
     >>> mlfa.datasets.simulate_two_level(clusters=30, cluster_size=10, random_seed=1).shape
     (300, 8)
     """
-    _check(missing, clusters=clusters, cluster_size=cluster_size, items=items)
-    rng = generator(random_seed)
-    school = np.repeat(np.arange(clusters), cluster_size)
-    girl = rng.integers(0, 2, len(school))
-    factors = rng.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]], len(school), method="cholesky")
-    within = 0.8 * factors[:, (2 * np.arange(items)) // items]
-    within += rng.normal(0, 0.6, within.shape)
-    between = 0.5 * rng.normal(size=(clusters, 1)) + rng.normal(0, 0.2, (clusters, items))
-    scores = _named(within + between[school] + 0.2 * girl[:, None], "y", missing, rng)
-    return pd.DataFrame({"school": school + 1, "girl": girl, **scores})
+    names, rng = _items("y", items, missing), generator(random_seed)
+    design = _schools(clusters, cluster_size)
+    design["girl"] = rng.integers(0, 2, len(design))
+    within = [
+        f"f{2 * k // items} =~ 0.8*{x}; {x} ~ 0.2*girl; {x} ~~ 0.36*{x}"
+        for k, x in enumerate(names)
+    ]
+    within += ["f0 ~~ 0.5*f1"] * (items > 1)
+    return simulate(
+        _two_levels(within, names), data=design, cluster="school", missing=missing, random_seed=rng
+    )
 
 
 def simulate_growth(
@@ -80,11 +84,10 @@ def simulate_growth(
     >>> list(mlfa.datasets.simulate_growth(waves=3, random_seed=1))
     ['t1', 't2', 't3']
     """
-    _check(missing, persons=persons, waves=waves)
-    rng = generator(random_seed)
-    lines = rng.multivariate_normal([10, 1], [[1, 0.15], [0.15, 0.25]], persons, method="cholesky")
-    scores = lines[:, :1] + lines[:, 1:] * np.arange(waves) + rng.normal(0, 0.7, (persons, waves))
-    return pd.DataFrame(_named(scores, "t", missing, rng))
+    names = _items("t", waves, missing, "waves")
+    lines = [f"i =~ 1*{x}; s =~ {time}*{x}; {x} ~~ 0.49*{x}" for time, x in enumerate(names)]
+    lines += ["i ~ 10*1; s ~ 1*1; s ~~ 0.25*s + 0.15*i"]
+    return simulate(lines, count(persons, "persons"), missing=missing, random_seed=random_seed)
 
 
 def simulate_ordinal(
@@ -119,21 +122,15 @@ def simulate_ordinal(
     >>> mlfa.datasets.simulate_ordinal(random_seed=1)["u1"].cat.categories.tolist()
     [1, 2, 3, 4, 5]
     """
-    _check(missing, clusters=clusters, cluster_size=cluster_size, items=items)
-    rng = generator(random_seed)
-    school = np.repeat(np.arange(clusters), cluster_size)
-    between = 0.5 * rng.normal(size=(clusters, 1)) + rng.normal(0, 0.2, (clusters, items))
-    latent = (
-        between[school] + rng.normal(size=(len(school), 1)) + rng.normal(size=(len(school), items))
+    names, design = _items("u", items, missing), _schools(clusters, cluster_size)
+    within = [f"f =~ 1*{x}; {x} | -2*t1 + -0.7*t2 + 0.7*t3 + 2*t4" for x in names]
+    return simulate(
+        _two_levels(within, names),
+        data=design,
+        cluster="school",
+        missing=missing,
+        random_seed=random_seed,
     )
-    answers = _named(np.searchsorted([-2, -0.7, 0.7, 2], latent), "u", missing, rng)
-    ordered = {
-        name: pd.Categorical.from_codes(
-            np.nan_to_num(own, nan=-1).astype(int), range(1, 6), ordered=True
-        )
-        for name, own in answers.items()
-    }
-    return pd.DataFrame({"school": school + 1, **ordered})
 
 
 def simulate_crossed(clusters: int = 30, *, random_seed: Seed = None) -> pd.DataFrame:
@@ -160,20 +157,13 @@ def simulate_crossed(clusters: int = 30, *, random_seed: Seed = None) -> pd.Data
     >>> mlfa.datasets.simulate_crossed(10, random_seed=1).shape
     (100, 7)
     """
-    rng = generator(random_seed)
     rater, target = np.divmod(np.arange(count(clusters, "clusters") ** 2), clusters)
-
-    def level(units: int, loading: float, variance: float) -> np.ndarray:
-        return loading * rng.normal(size=(units, 1)) + rng.normal(0, variance**0.5, (units, 5))
-
-    scores = (
-        level(len(rater), 1.5, 1.2)
-        + level(clusters, 0.8, 0.5)[rater]
-        + level(clusters, 1, 1.5)[target]
-    )
-    return pd.DataFrame(
-        {"rater": rater + 1, "target": target + 1, **_named(2.2 + scores, "y", 0, rng)}
-    )
+    names, lines = _items("y", 5), []
+    for level, loading, variance in (("within", 1.5, 1.2), ("rater", 0.8, 0.5), ("target", 1, 1.5)):
+        lines += [f"level: {level}", *(f"f =~ {loading}*{x}; {x} ~~ {variance}*{x}" for x in names)]
+    lines += [f"{x} ~ 2.2*1" for x in names]
+    design = pd.DataFrame({"rater": rater + 1, "target": target + 1})
+    return simulate(lines, data=design, cluster=list(design), random_seed=random_seed)
 
 
 def simulate_crossed_counts(
@@ -201,25 +191,30 @@ def simulate_crossed_counts(
     >>> mlfa.datasets.simulate_crossed_counts(random_seed=1).shape
     (300, 7)
     """
-    _check(0, pupils=pupils, schools=schools, neighbourhoods=neighbourhoods)
-    rng = generator(random_seed)
-    school, home = np.arange(pupils) % schools, rng.permutation(pupils) % neighbourhoods
-    common = rng.normal(0, 0.5, schools)[school] + rng.normal(0, 0.4, neighbourhoods)[home]
-    own = rng.normal(size=(pupils, 1)) * [0.8, 0.7, 0.6, 0.5, 0.4]
-    counts = rng.poisson(np.exp(own + common[:, None]) * [1, 1.5, 2, 2.5, 3])
-    columns = {f"y{number}": column for number, column in enumerate(counts.T, start=1)}
-    return pd.DataFrame({"school": school + 1, "neighbourhood": home + 1, **columns})
+    rng, names, rows = generator(random_seed), _items("y", 5), np.arange(count(pupils, "pupils"))
+    design = pd.DataFrame(
+        {
+            "school": 1 + rows % count(schools, "schools"),
+            "neighbourhood": 1 + rng.permutation(rows) % count(neighbourhoods, "neighbourhoods"),
+        }
+    )
+    lines = ["level: within", *(f"f =~ {0.8 - k / 10:.1f}*{x}" for k, x in enumerate(names))]
+    for level, loading in (("school", 0.5), ("neighbourhood", 0.4)):
+        lines += [f"level: {level}", *(f"f =~ {loading}*{x}; {x} ~~ 0*{x}" for x in names)]
+    lines += [f"{x} ~ {math.log(1 + k / 2)}*1" for k, x in enumerate(names)]
+    return simulate(lines, data=design, cluster=list(design), family="poisson", random_seed=rng)
 
 
-def _check(missing: float, **counts: int) -> None:
-    for name, value in counts.items():
-        count(value, name)
+def _items(prefix: str, items: int, missing: float = 0.0, argument: str = "items") -> list[str]:
     if not 0 <= missing < 1:
         raise ModelError(f"missing must be at least 0 and below 1, not {missing!r}.")
+    return [f"{prefix}{k + 1}" for k in range(count(items, argument))]
 
 
-def _named(
-    scores: np.ndarray, prefix: str, missing: float, rng: np.random.Generator
-) -> dict[str, np.ndarray]:
-    scores = np.where(rng.random(scores.shape) < missing, np.nan, scores)
-    return {f"{prefix}{number}": column for number, column in enumerate(scores.T, start=1)}
+def _schools(clusters: int, size: int) -> pd.DataFrame:
+    labels = 1 + np.arange(count(clusters, "clusters"))
+    return pd.DataFrame({"school": np.repeat(labels, count(size, "cluster_size"))})
+
+
+def _two_levels(within: list[str], names: list[str]) -> list[str]:
+    return ["level: 1", *within, "level: 2", *(f"g =~ 0.5*{x}; {x} ~~ 0.04*{x}" for x in names)]
