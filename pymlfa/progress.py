@@ -18,6 +18,7 @@ def activity(text: str, shown: bool, total: int | None = None) -> Iterator[tqdm]
         desc=text,
         total=total,
         disable=not shown,
+        file=_stream(),
         bar_format=_COUNTED if total else "{desc}: {elapsed}",
     )
     finished = threading.Event()
@@ -36,10 +37,19 @@ def activity(text: str, shown: bool, total: int | None = None) -> Iterator[tqdm]
         bar.close()
 
 
+def _stream() -> Any:
+    """A notebook shows standard error in red, as if something had gone wrong."""
+    return sys.stdout if _in_notebook() else sys.stderr
+
+
+def _in_notebook() -> bool:
+    return type(sys.stdout).__module__.startswith("ipykernel")
+
+
 def _interactive() -> bool:
     """A log file gets few updates; a terminal or a notebook gets many."""
     stream: Any = sys.stderr
-    return "ipykernel" in sys.modules or bool(stream and stream.isatty())
+    return _in_notebook() or bool(stream and stream.isatty())
 
 
 @contextmanager
@@ -50,6 +60,7 @@ def counting(text: str, shown: bool, total: int) -> Iterator[tqdm]:
         desc=text,
         total=total,
         disable=not shown,
+        file=_stream(),
         leave=False,
         mininterval=interval,
         bar_format=_COUNTED,

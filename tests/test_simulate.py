@@ -128,3 +128,9 @@ def test_a_design_of_ones_own():
 def test_mistakes(syntax, options, message):
     with pytest.raises(mlfa.Error, match=message):
         simulate(syntax, **options)
+
+
+def test_binary_responses_need_no_block_for_the_rows_of_a_crossed_design():
+    lines = "level: j; u ~~ 1*u; level: k; u ~~ 2*u; u | 1*t1"
+    data = mlfa.simulate(lines, cluster={"j": 300, "k": 300}, random_seed=0)
+    assert data["u"].mean() == pytest.approx(0.3085, abs=0.06)

@@ -10,6 +10,13 @@ _FEW_EXCEPTIONS = 0.05
 _FEWEST_REPEATS = 3
 
 
+def has_slips(values: np.ndarray, clusters: Classification) -> bool:
+    """Whether a column would belong to the clusters but for a few of them."""
+    varies, counts = clusters.varies(values), np.bincount(clusters.codes, ~np.isnan(values))
+    few = 0 < varies.sum() <= _FEW_EXCEPTIONS * (counts > 1).sum()
+    return bool(few and np.nanstd(clusters.one_value(values)[~varies]) > 0)
+
+
 def read_level(
     name: str, values: np.ndarray, clusters: Classification, stated: int | None, response: bool
 ) -> int:
@@ -37,8 +44,7 @@ def read_level(
             "differs by row, say 'within'.",
             DataWarning,
         )
-    slips = response and 0 < varies.sum() <= _FEW_EXCEPTIONS * repeated
-    if slips and np.nanstd(clusters.one_value(values)[~varies]) > 0:
+    if response and has_slips(values, clusters):
         warn(
             f"{name!r} is constant inside every cluster but {exceptions}, and so is modelled as "
             "varying by row. If it belongs to the clusters, correct those values. If not, say "

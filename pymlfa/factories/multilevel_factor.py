@@ -10,8 +10,9 @@ import pymc as pm
 
 from pymlfa.arguments import Names, names, one_of
 from pymlfa.data.classifications import Classification
-from pymlfa.data.columns import as_frame, column, is_categorical, numbers
-from pymlfa.errors import ModelError, listing, suggestion
+from pymlfa.data.columns import as_frame, column, comparable
+from pymlfa.data.levels import has_slips
+from pymlfa.errors import DataError, ModelError, listing, suggestion
 from pymlfa.factories.arguments import (
     Factors,
     correlation_terms,
@@ -117,6 +118,7 @@ def multilevel_factor(
     explained = read_factors(factor_covariates, "factor_covariates")
     _check_roles(factors, every, predictors, explained)
     homes = dict.fromkeys(items_of(factors[0]), 0)
+    _refuse_slips(frame, [x for x in every if x not in homes], clusters)
     homes |= {x: _home(frame, x, clusters) for x in every + predictors if x not in homes}
 
     sections = []
@@ -177,11 +179,24 @@ def _check_roles(
         )
 
 
+def _refuse_slips(frame: pd.DataFrame, items: list[str], clusters: list[Classification]) -> None:
+    """Of the items that no within factor has, which may be the clusters' own."""
+    for name, own in itertools.product(items, clusters):
+        if has_slips(values := _values(frame, name), own):
+            raise DataError(
+                f"{name!r} is constant inside every {own.name!r} but the clusters "
+                f"{listing(own.labels[own.varies(values)])}. Correct those values, or if it does "
+                "vary by row, write the model with sem()."
+            )
+
+
+def _values(frame: pd.DataFrame, name: str) -> np.ndarray:
+    return comparable(column(frame, name))
+
+
 def _home(frame: pd.DataFrame, name: str, clusters: list[Classification]) -> int:
     """The coarsest level inside whose clusters a column is constant, or 0."""
-    values = column(frame, name)
-    codes = np.where(values.isna(), np.nan, pd.factorize(values)[0])
-    own = codes if is_categorical(values) else numbers(values)
+    own = _values(frame, name)
     constant = [level for level, x in enumerate(clusters, start=1) if not x.varies(own).any()]
     return min(constant, key=lambda level: clusters[level - 1].size, default=0)
 

@@ -164,14 +164,16 @@ def _with_variables(
         family = families.get(name, "ordinal" if cuts else "gaussian")
         levels[name] *= not (rowless and family != "gaussian")
         codes = clusters[levels[name] - 1].codes if levels[name] else np.arange(len(frame))
+        # Shuffled, since alternating values would be constant inside a crossed cluster.
+        either = np.random.default_rng(0).permutation(codes.max() + 1)[codes] % 2
         if family == "gaussian":
             frame[name] = rng.standard_normal(codes.max() + 1)[codes]
         elif family == "ordinal" and len(cuts) > 1:
-            frame[name] = pd.Categorical(1 + codes % 2, range(1, len(cuts) + 2), ordered=True)
+            frame[name] = pd.Categorical(1 + either, range(1, len(cuts) + 2), ordered=True)
         elif family == "ordinal" and not cuts:
             raise ModelError(f"Write the thresholds of {name!r}, as in {name} | -1*t1 + 1*t2.")
         else:
-            varying = codes % 2 * (family != "binomial" or rowless)
+            varying = either * (family != "binomial" or rowless)
             frame[name] = varying.astype(bool if family in ("ordinal", "bernoulli") else float)
     return frame, levels
 

@@ -1,4 +1,4 @@
-"""Bias and coverage over 100 replications, beside Asparouhov and Muthen's (2012)."""
+"""Bias and coverage of 100 fits with default settings, beside Asparouhov and Muthen's (2012)."""
 
 import pandas as pd
 import pytest
@@ -13,12 +13,12 @@ SHOWN = ["truth", "bias", "bias_mcse", "coverage", "replications", "unconverged"
 
 @pytest.mark.parametrize("name", DESIGNS)
 def test_bias_and_coverage(name, running):
-    """Of the median, as in Mplus. Each of the two criteria has a 1% chance of a false alarm."""
+    """Of the median, as in Mplus. Each criterion has a 1% chance of a false alarm."""
     design = DESIGNS[name]
     with ignoring():
         study = mlfa.simulation_study(
             design.generate, design.build, truth=design.truth, replications=100,
-            estimate="median", chains=2, draws=500, **running,
+            estimate="median", **running,
         )  # fmt: skip
     theirs = pd.DataFrame(design.published, ["truth", "their bias", "their coverage"]).T
     print(f"\n{study[SHOWN].join(theirs.iloc[:, 1:]).round(3).to_string()}")
@@ -31,7 +31,7 @@ def test_bias_and_coverage(name, running):
 
 
 def test_convergence_with_fewer_clusters_than_random_effects(running):
-    """With default settings. They report that none of theirs converged."""
+    """They report that none of theirs converged."""
     design = table_9()
     with ignoring():
         study = mlfa.simulation_study(

@@ -1,0 +1,141 @@
+"""Every factory behind one signature, with data that suit it, for the awkward inputs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+import pymlfa as mlfa
+
+
+@dataclass(frozen=True)
+class Names:
+    items: tuple[str, ...] = ("y1", "y2", "y3", "y4")
+    predictor: str = "x"
+    """Of the rows."""
+    trait: str = "w"
+    """Of the clusters."""
+    cluster: str | tuple[str, ...] = "g"
+
+    @property
+    def clusters(self):
+        return [self.cluster] if isinstance(self.cluster, str) else list(self.cluster)
+
+
+@dataclass(frozen=True)
+class Door:
+    factory: Callable
+    kind: str = "gaussian"
+    """Of the items."""
+    takes: str = ""
+    """Which of: text, predictor, trait, clusters, ordinal, counts."""
+    responses: int = 4
+
+    def build(self, data, names=None, **options):
+        return self.factory(data, names or Names(), **options)
+
+    def data(self, clusters=30, size=12, between=0.5, kind=None):
+        rng, g = np.random.default_rng(0), np.repeat(np.arange(clusters), size)
+        x, w = rng.normal(size=len(g)), rng.normal(size=clusters)[g]
+        effects = between * (rng.normal(size=(clusters, 1)) + rng.normal(size=(clusters, 4)))
+        factor = rng.normal(size=(len(g), 1)) + 0.3 * x[:, None]
+        if self.responses == 1 and self.kind == "binary":
+            effects, factor = 2 * effects, rng.normal(size=(size, 1))[np.arange(len(g)) % size]
+        eta = factor + effects[g]
+        y = eta + rng.normal(size=eta.shape)
+        values = {
+            "gaussian": y,
+            "binary": 1.0 * (y > 0),
+            "ordinal": np.array([1.0, 2, 4])[np.digitize(y, [-0.6, 0.6])],
+            "counts": rng.poisson(np.exp(1 + eta / 2)).astype(float),
+        }[kind or self.kind]
+        design = {"g": g + 1, "h": np.arange(len(g)) % size, "x": x, "w": w}
+        return pd.DataFrame(design | dict(zip(Names.items, values.T, strict=True)))
+
+
+def summed(names):
+    return " + ".join(f"`{name}`" for name in names)
+
+
+def by_text(factory):
+    def build(data, names, marker="", **options):
+        first, *others = names.items
+        lines = ["level: 1", f"f =~ {marker}{summed(names.items)}", f"f ~ `{names.predictor}`"]
+        for k in range(len(names.clusters)):
+            lines += [f"level: {k + 2}", *(f"`{x}` ~~ `{x}`" for x in (first, *others))]
+        lines += [f"`{first}` ~ `{names.trait}`"]
+        return factory(lines, data, cluster=names.clusters, **options)
+
+    return build
+
+
+def growth(data, names, **options):
+    level = " + ".join(f"1*`{x}`" for x in names.items)
+    lines = ["level: 1", f"i =~ {level}", "i ~ 0", f"i ~ `{names.predictor}`"]
+    for k in range(len(names.clusters)):
+        lines += [f"level: {k + 2}", f"j{k} =~ {level}"]
+    lines += [f"j{k} ~ `{names.trait}`"]
+    return mlfa.growth(lines, data, cluster=names.clusters, **options)
+
+
+def multilevel_factor(data, names, **options):
+    within, covariates = {"f": names.items}, [names.predictor, names.trait]
+    return mlfa.multilevel_factor(
+        data, cluster=names.clusters, within=within, covariates=covariates, **options
+    )
+
+
+def measurement_error(data, names, **options):
+    y, erring, *others = names.items
+    terms = summed([erring, *others, names.predictor, names.trait])
+    formula = f"`{y}` ~ {terms}" + "".join(f" + (1 | `{x}`)" for x in names.clusters)
+    return mlfa.measurement_error(formula, data, reliability={erring: 0.9}, **options)
+
+
+def mixed_response(data, names, **options):
+    responses = [*names.items, names.trait]
+    return mlfa.mixed_response(
+        data, responses=responses, cluster=names.cluster, predictors=names.predictor, **options
+    )
+
+
+GENERAL = "predictor trait clusters ordinal counts"
+DOORS = {
+    "sem": Door(by_text(mlfa.sem), takes=f"text {GENERAL}"),
+    "cfa": Door(by_text(mlfa.cfa), takes=f"text {GENERAL}"),
+    "growth": Door(growth, takes=f"text {GENERAL}"),
+    "multilevel_factor": Door(multilevel_factor, takes=GENERAL),
+    "poisson_cfa": Door(
+        lambda d, n, **o: mlfa.poisson_cfa(d, factors={"f": n.items}, cluster=n.clusters, **o),
+        "counts",
+        "clusters counts",
+    ),
+    "random_loading_irt": Door(
+        lambda d, n, **o: mlfa.random_loading_irt(d, items=n.items, cluster=n.cluster, **o),
+        "binary",
+        "ordinal",
+    ),
+    "random_item_irt": Door(
+        lambda d, n, **o: mlfa.random_item_irt(
+            d, response=n.items[0], person=n.cluster, item="h", **o
+        ),
+        "binary",
+        "ordinal",
+        responses=1,
+    ),
+    "idfa": Door(
+        lambda d, n, **o: mlfa.idfa(d, items=n.items, person=n.cluster, covariates=n.trait, **o),
+        takes="trait ordinal",
+    ),
+    "measurement_error": Door(measurement_error, takes="predictor trait clusters counts"),
+    "mixed_response": Door(mixed_response, takes="predictor trait ordinal"),
+}
+
+
+def taking(feature):
+    return [name for name, door in DOORS.items() if feature in door.takes.split()]
+
+
+def renamed(**changes):
+    return replace(Names(), **changes)
