@@ -1,7 +1,9 @@
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: demo install test lint validate studies bench
+NOTEBOOKS := $(filter-out examples/demo.py,$(wildcard examples/*.py))
+
+.PHONY: always demo install test lint docs examples package validate studies bench
 
 demo: $(INSTALLED)
 	@$(BIN)/python examples/demo.py
@@ -16,6 +18,20 @@ lint: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(INSTALLED)
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
+
+examples: $(patsubst examples/%.py,build/examples/%.ipynb,$(NOTEBOOKS))
+
+build/examples/%.ipynb: examples/%.py $(INSTALLED) always
+	@mkdir -p $(@D)
+	PATH="$(CURDIR)/$(BIN):$$PATH" jupytext --quiet --execute --to ipynb --output $@ $<
+
+always:
+
+package: $(INSTALLED)
+	sh scripts/check-package.sh
 
 validate: $(INSTALLED)
 	$(BIN)/python -m pytest validation --ignore validation/studies -v -s

@@ -199,6 +199,12 @@ def checks() -> None:
     show("Seconds for a fit and its checks", results, finding)
 
 
+def workers() -> None:
+    one, two = measure("one worker", 1), measure("two workers", 1)
+    finding = f"two are {one['seconds'] / two['seconds']:.2f} times as fast (target 1.7)"
+    show("A simulation study of 40 replications", [one, two], finding)
+
+
 BENCHMARKS: dict[str, Callable[[], None]] = {
     f.__name__: f
     for f in (
@@ -217,6 +223,7 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
         rows,
         clusters,
         checks,
+        workers,
     )
 }
 

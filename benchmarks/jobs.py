@@ -8,12 +8,15 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
 import nutpie
 import pandas as pd
 import pymc as pm
+from numba.core import event
 from pymc.sampling import mcmc
 
 import pymlfa as mlfa
@@ -25,6 +28,10 @@ from pymlfa.results.mixing import mixing
 CHAINS, CORES = 4, 2
 VERBS = ["fit_indices", "factor_scores", "ppc"]
 THREE_FACTORS = "visual =~ x1 + x2 + x3; textual =~ x4 + x5 + x6; speed =~ x7 + x8 + x9"
+
+# Importing is no part of anyone's time, and pymlfa puts it off until a name is used.
+for name in mlfa.__all__:
+    getattr(mlfa, name)
 
 type Measures = dict[str, float]
 
@@ -217,6 +224,42 @@ def imputed(rows: int, seed: int) -> Measures:
     }
 
 
+def studied(workers: int, seed: int, replications: int = 40) -> Measures:
+    """With the workers' start, and with the first replication, which runs alone."""
+    with tempfile.TemporaryDirectory() as folder:
+        log = Path(folder) / "compiled"
+        log.touch()
+        started = time.perf_counter()
+        with ProcessPoolExecutor(workers, get_context("spawn"), note_compiling, (log,)) as pool:
+            mlfa.simulation_study(
+                lambda rng: mlfa.datasets.simulate_two_level(
+                    100, 20, 10, missing=0.05, random_seed=rng
+                ),
+                ten_items,
+                truth={"a =~ y1": 0.8},
+                replications=replications,
+                executor=pool,
+                random_seed=seed,
+                progressbar=False,
+            )
+            seconds = time.perf_counter() - started
+        return {"seconds": seconds, "functions compiled": log.stat().st_size}
+
+
+def note_compiling(log: Path) -> None:
+    """Add a byte to the log whenever this process compiles a function."""
+
+    class Listener(event.Listener):
+        def on_start(self, _: object) -> None:
+            with log.open("a") as file:
+                file.write(".")
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    event.register("numba:compile", Listener())
+
+
 def hand_written(
     build: Callable, data: pd.DataFrame, seed: int, draws: int = 1000, tune: int | None = None
 ) -> Measures:
@@ -311,6 +354,8 @@ JOBS: dict[str, Callable[[int], Measures]] = {
     "checks of model A": lambda seed: checked(model_a, science(), seed, VERBS),
     "checks of 1,000 rows": lambda seed: checked(ten_items, rows(1000), seed, VERBS),
     "checks of 50,000 rows": lambda seed: checked(ten_items, rows(50_000), seed, VERBS),
+    "one worker": lambda seed: studied(1, seed),
+    "two workers": lambda seed: studied(2, seed),
     "1,000 rows": lambda seed: ours(ten_items, rows(1000), seed),
     "1,000,000 rows": lambda seed: ours(ten_items, rows(1_000_000), seed),
     "500 clusters": lambda seed: ours(ten_items, clusters(500), seed),

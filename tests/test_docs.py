@@ -1,7 +1,9 @@
 """The manual's code runs, and its links lead somewhere."""
 
+import inspect
 import re
 import runpy
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import pymlfa as mlfa
+from pymlfa.cli.options import parser
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -21,6 +24,7 @@ def test_code_runs_without_a_warning(page, tmp_path, monkeypatch):
     monkeypatch.setattr(
         mlfa, "sample", lambda model, **kw: sample(model, **{"random_seed": 0} | kw)
     )
+    monkeypatch.chdir(tmp_path)
     script = tmp_path / "page.py"
     script.write_text("\n".join(CODE[page]))
     assert "model" in runpy.run_path(str(script))
@@ -32,6 +36,16 @@ def test_links(page):
         headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
         slugs = [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
         assert anchor in ["", *slugs]
+
+
+def test_the_shell_examples_are_commands():
+    commands = [x for page in PAGES for x in re.findall(r"^pymlfa (.*-.*)", page.read_text(), re.M)]
+    assert {parser().parse_args(shlex.split(x)).command for x in commands} == {"fit", "impute"}
+
+
+def test_every_public_function_has_an_example():
+    public = [getattr(own, name) for own in (mlfa, mlfa.datasets) for name in own.__all__]
+    assert not [x for x in public if inspect.isfunction(x) and ">>>" not in x.__doc__]
 
 
 def test_the_demo_prints_its_table(capsys):

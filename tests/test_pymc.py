@@ -7,6 +7,7 @@ import pytest
 import pymlfa as mlfa
 from pymlfa.models.attachment import blueprint_of
 from tests import generalized_zoo
+from tests.doors import DOORS
 from tests.helpers import THREE_FACTORS, TWO_LEVELS, assert_same_posterior, estimates, fit
 from tests.zoo import ZOO, zoo_data, zoo_model
 
@@ -161,3 +162,23 @@ def test_prior_predictive_of_discrete_models(name, marginalize):
     model = generalized_zoo.zoo_model(name, generalized_zoo.zoo_data(0), marginalize=marginalize)
     prior = pm.sample_prior_predictive(3, model, **QUICK)["prior_predictive"]
     assert all(np.isfinite(prior[rv.name]).all() for rv in model.observed_RVs)
+
+
+@pytest.mark.parametrize("marginalize", [True, False])
+@pytest.mark.parametrize("name", DOORS)
+def test_every_factory_s_model_draws_and_has_a_graph(name, marginalize):
+    model = DOORS[name].build(DOORS[name].data(), marginalize=marginalize)
+    observed = {own.name for own in model.observed_RVs}
+    assert observed
+    assert set(pm.sample_prior_predictive(2, model, **QUICK)["prior_predictive"]) >= observed
+    source = pm.model_to_graphviz(model).source
+    assert all(own in source for own in observed)
+
+
+def test_pm_sample_runs_on_a_mixed_response_model():
+    data = DOORS["sem"].data()[["y1", "y2"]].assign(y2=lambda d: d["y2"] > 0)
+    model = mlfa.mixed_response(data)
+    trace = pm.sample(model=model, chains=2, random_seed=0, progressbar=False, quiet=True)
+    for name, ours in fit(model)["posterior"].items():
+        gap = trace["posterior"][name].mean(("chain", "draw")) - ours.mean(("chain", "draw"))
+        assert (abs(gap) <= 0.2 * ours.std(("chain", "draw"))).all()

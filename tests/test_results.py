@@ -164,5 +164,8 @@ def test_every_format_has_a_stored_fit():
 @pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
 def test_stored_fits_still_open(path):
     expected = pd.read_csv(path.with_suffix(".csv"), index_col=0)
-    table = mlfa.summary(mlfa.load(path), standardized=True)
+    stored = mlfa.load(path)
+    table = mlfa.summary(stored, standardized=True)
     pd.testing.assert_frame_equal(table[expected.columns], expected, rtol=1e-6)
+    replicated = mlfa.posterior_predictive(stored, draws=2, progressbar=False)
+    assert np.isfinite(replicated["posterior_predictive"]["responses"]).any()

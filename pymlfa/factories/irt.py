@@ -62,7 +62,7 @@ def random_loading_irt(
     discriminations_on_ability : bool, default False
         Let each discrimination depend on the cluster's mean ability (M4 to M6).
     ability_variances : bool, default False
-        Give each cluster its own variance of ability, 0.51 + ``ability_spread``^2, where that
+        Give each cluster its own variance of ability, ``0.51 + ability_spread^2``, where that
         random loading has mean 0.7 (M5 and M6).
     random_discriminations, random_difficulties : bool, default True
         False makes those parameters the same in all clusters.

@@ -104,6 +104,9 @@ class Prior:
         return replace(self, arguments=tuple(arguments))
 
 
+FLAT_CORRELATIONS = (Prior("beta", (1.0, 1.0)), Prior("uniform", (-1.0, 1.0)))
+
+
 def parse_prior(text: str) -> Prior:
     """Read a prior. Stan's names take a standard deviation, JAGS's a precision."""
     suffix = _SUFFIX.search(text)

@@ -1,4 +1,4 @@
-"""Save small fits in the current format. Run it once, when the format's version is raised:
+"""Save small fits in the current format. Run it when that is raised, or a family is added:
 
 python -m tests.reference.make_saved_fit
 """
@@ -11,8 +11,17 @@ import pandas as pd
 
 import pymlfa as mlfa
 from pymlfa.results.record import FORMAT_VERSION
+from tests.doors import DOORS
 from tests.measurement_zoo import model_of
 
+FACTORIES = [
+    "growth",
+    "multilevel_factor",
+    "poisson_cfa",
+    "random_loading_irt",
+    "random_item_irt",
+    "idfa",
+]
 SYNTAX = """
     level: 1
       f =~ y1 + c(a, a)*y2 + prior("normal(1, 1)")*y3 + grade
@@ -28,8 +37,11 @@ SYNTAX = """
 
 
 def keep(model, name):
-    fit = mlfa.sample(model, draws=10, chains=2, random_seed=0)
+    """A stored fit is never written again: later versions must open it as it is."""
     path = Path(__file__).with_name(f"{name}.nc")
+    if path.exists():
+        return
+    fit = mlfa.sample(model, draws=10, chains=2, random_seed=0)
     mlfa.save(fit, path)
     mlfa.summary(fit, standardized=True)[["free", "mean", "sd"]].to_csv(path.with_suffix(".csv"))
 
@@ -56,3 +68,5 @@ if __name__ == "__main__":
     model = mlfa.mixed_response(data, responses=responses, cluster="school", random={"y1": "y2"})
     keep(model, f"mixed_format_{FORMAT_VERSION}")
     keep(model_of("correlated"), f"measurement_format_{FORMAT_VERSION}")
+    for name in FACTORIES:
+        keep(DOORS[name].build(DOORS[name].data(12, 10)), f"{name}_format_{FORMAT_VERSION}")

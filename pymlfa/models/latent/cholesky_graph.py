@@ -18,17 +18,18 @@ from pymlfa.models.latent.covariance_blocks import CovarianceBlocks
 from pymlfa.models.latent.distributions import unbounded_prior
 from pymlfa.models.latent.packing import parameter_slots
 from pymlfa.models.latent.parameterization import Parameterization
-from pymlfa.spec.priors import Prior
+from pymlfa.spec.priors import FLAT_CORRELATIONS
 
 _SWEEPS = 50
-_FLAT = (Prior("beta", (1.0, 1.0)), Prior("uniform", (-1.0, 1.0)))
 
 
 def constructed_correlations(plan: Parameterization, name: str, dimension: str) -> Any:
     """Add the variable, and return its correlations."""
     blocks, numbers = plan.covariances, plan.covariances.constructed
     unknowns = [plan.unknowns[number] for number in numbers]
-    informative = [k for k, unknown in enumerate(unknowns) if unknown.prior not in _FLAT]
+    informative = [
+        k for k, unknown in enumerate(unknowns) if unknown.prior not in FLAT_CORRELATIONS
+    ]
     priors = pack(parameter_slots(plan, numbers))
 
     def logp(value: Any) -> Any:

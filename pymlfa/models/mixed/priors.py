@@ -7,10 +7,8 @@ from pymlfa.kernels.mixed.records import Priors
 from pymlfa.models.latent.blocks import index_table
 from pymlfa.models.latent.parameterization import Parameterization
 from pymlfa.models.mixed.structure import Structure
-from pymlfa.spec.priors import Prior
+from pymlfa.spec.priors import FLAT_CORRELATIONS
 from pymlfa.spec.table import THRESHOLD
-
-_FLAT = (Prior("beta", (1.0, 1.0)), Prior("uniform", (-1.0, 1.0)))
 
 
 def sampled_as_means(plan: Parameterization) -> set[str]:
@@ -41,7 +39,7 @@ def kernel_priors(structure: Structure, plan: Parameterization) -> Priors:
             locations.append((entry, structure.intercepts[row.lhs], -1, cuts[own.row], -1))
         elif row.op != "~~":
             locations.append((entry, coefficients[own.row], 1, -1, -1))
-        elif row.is_variance or own.prior not in _FLAT:
+        elif row.is_variance or own.prior not in FLAT_CORRELATIONS:
             of_row[own.row] = entry
     within, between = (of_row[rows] for rows in structure.covariance_rows)
     return Priors(np.array(entries, dtype=np.float64), index_table(locations, 5), within, between)
