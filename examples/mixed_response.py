@@ -24,7 +24,7 @@ figure = mlfa.plot_missing(candidates)
 
 # %%
 model = mlfa.mixed_response(candidates, cluster="school", predictors="gender")
-imputations = mlfa.impute(mlfa.sample(model, random_seed=1), 20)
+imputations = mlfa.impute(mlfa.sample(model, random_seed=1), 20, random_seed=1)
 imputations
 
 # %% [markdown]

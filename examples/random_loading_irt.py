@@ -28,8 +28,8 @@ mlfa.summary(fit).query("op == '=~' or op == '~~' and free")[["mean", "lower", "
 # %% [markdown]
 # ## Check
 #
-# One factor is a simplification. The three reasons of health and rape go together more closely than
-# it allows, as the points outside the replicates show.
+# One factor is a simplification. The answers on a defect, health and rape go together more closely
+# than it allows, as the points outside the replicates show.
 
 # %%
 figure = mlfa.plot_ppc(fit, "association")

@@ -38,7 +38,7 @@ study.T.round(3)
 # %% [markdown]
 # ## Check
 #
-# Bias should be within about two of its Monte Carlo errors of 0, and coverage of 95%.
+# Bias should be near 0 and coverage near 95%, each within about two Monte Carlo errors.
 
 # %%
 figure = mlfa.plot_study(study)

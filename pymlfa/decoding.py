@@ -1,7 +1,6 @@
 """Text from the bytes of a file, whatever program saved it."""
 
 import codecs
-import itertools
 import re
 
 import charset_normalizer
@@ -97,12 +96,14 @@ def _code_page(content: bytes, name: str, error: type[Error], remedy: str) -> st
 
 
 def _oddities(words: str) -> int:
-    """A few Latin words tell the detector little. Misread, they hold symbols and stray capitals."""
-    return sum(
-        not (own.isascii() or own in _PUNCTUATION)
-        and (not own.isalpha() or (own.isupper() and before.islower()))
-        for before, own in itertools.pairwise(f" {words}")
-    )
+    """A few Latin words tell the detector little. Misread, they hold stray symbols and capitals."""
+    found = 0
+    for before, own, after in zip(f" {words}", words, f"{words[1:]} ", strict=False):
+        if own.isalpha():
+            found += not own.isascii() and own.isupper() and before.islower()
+        else:
+            found += not own.isascii() and own not in _PUNCTUATION and after.isalpha()
+    return found
 
 
 def _decodes(content: bytes, encoding: str) -> bool:

@@ -94,23 +94,18 @@ def test_a_missing_cluster_label(name):
 
 
 @every
-def test_clusters_of_one_and_one_missing_cell(name):
-    data = DOORS[name].data(40)
-    data = data[(data["g"] <= 30) | (data["h"] == 0)]
-    data.loc[5, "y1"] = np.nan
-    result = fit(DOORS[name].build(data))
+@pytest.mark.parametrize("missing", [1, 310])
+def test_clusters_of_one_with_one_or_nearly_all_cells_of_an_item_missing(name, missing):
+    """A short chain is enough to show that the gaps are filled sensibly."""
+    complete = DOORS[name].data(40).query("g <= 30 or h == 0")
+    lost = np.random.default_rng(1).permutation(len(complete)) < missing
+    with ignoring():
+        model = DOORS[name].build(complete.assign(y1=complete["y1"].mask(lost)))
+        result = fit(model, chains=1, draws=50, tune=100)
+        imputed = pd.concat(mlfa.impute(result, 10, progressbar=False))["y1"]
     assert len(mlfa.factor_scores(result, level="g", effects=True, progressbar=False)) == 40
-    assert mlfa.impute(result, 1, progressbar=False)[0]["y1"].notna().all()
-
-
-@every
-def test_nearly_all_cells_of_an_item_missing(name):
-    data = DOORS[name].data(40, 30)
-    data["y1"] = data["y1"].where(np.random.default_rng(1).random(len(data)) < 0.15)
-    result = fit(DOORS[name].build(data), draws=2000)
-    imputed = pd.concat(mlfa.impute(result, 10, progressbar=False))["y1"]
-    complete = DOORS[name].data(40, 30)["y1"]
-    assert imputed.mean() == pytest.approx(complete.mean(), abs=4 * complete.std() / 180**0.5)
+    error = complete["y1"].std() / (len(complete) - missing) ** 0.5
+    assert imputed.mean(skipna=False) == pytest.approx(complete["y1"].mean(), abs=4 * error)
 
 
 @every

@@ -61,7 +61,7 @@ def test_model_text_warnings_and_indices(capsys):
 def test_impute(capsys):
     data = mlfa.datasets.simulate_two_level(30, 8, 2, missing=0.1, random_seed=0)
     data.fillna(-999).to_stata("gaps.dta", write_index=False)
-    command = "impute gaps.dta --cluster school --missing -999 -m 3 -o imputed.dta --seed 0 -q"
+    command = "impute gaps.dta --cluster school --missing -999,-99 -m 3 -o imputed.dta --seed 0 -q"
     assert main(command.split()) == 0
     assert "3 imputations" in capsys.readouterr().out
     model = mlfa.mixed_response(data, cluster="school")
@@ -90,6 +90,10 @@ def test_impute(capsys):
         ("impute pupils.csv -o out.xls", "format of 'out.xls'"),
         ("impute pupils.csv -o out.dta -m 0", "-m must be"),
         ("impute pupils.csv -o out.dta --rounding x11=1", "Did you mean 'x1'"),
+        ("impute pupils.csv -o out.dta --rounding school=1", "columns of numbers"),
+        ("impute pupils.csv -o out.dta -m 5000", "Raise --draws"),
+        ("fit pupils.csv model.txt", "no operator"),
+        ("fit model.txt pupils.csv --seed -1", "--random-seed must be"),
         ("", "required: COMMAND"),
     ],
 )
@@ -106,6 +110,7 @@ def test_a_mistake_is_one_message_before_any_sampling(command, words, capsys, tm
 
 def test_messages_name_flags():
     message = "Pass std_lv=True, sheet= or decimal=','; not f=~x, 'sheet=1' or data=."
+    assert with_flags("Pass family={'a': 'ordinal'}.", ["family"]) == "Pass --family a=ordinal."
     assert with_flags(message, ["std_lv", "sheet", "decimal", "f"]) == (
         "Pass --std-lv, --sheet or --decimal ','; not f=~x, 'sheet=1' or data=."
     )

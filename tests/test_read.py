@@ -71,7 +71,14 @@ SAVED = {
     "dots": FILLED.replace("NA", "."),
     "minus sign": CLEAN.replace("-", "\u2212"),
     "pandas": FRAME.to_csv(),
-    "R": FILLED.replace("\n", "\n{},", 4).format(1, 2, 3, 4).replace(",", " "),
+    "R": FILLED.replace("\n", "\n{},", 4)
+    .format(1, 2, 3, 4)
+    .replace(",", " ")
+    .replace("school", '"school"'),
+    "Qualtrics": CLEAN.replace(
+        "\n", "\nWhere?,Who?,Mark,Age\n" + ",".join(['"{""ImportId"":""Q""}"'] * 4) + "\n", 1
+    ),
+    "title and spaced commas": "Spring test scores here\n" + CLEAN.replace(",", ", "),
     "gzip": gzip.compress(CLEAN.encode()),
 }
 
@@ -91,7 +98,8 @@ def test_what_pandas_writes_comes_back_exactly(tmp_path_factory, numbers, text, 
     path = tmp_path_factory.mktemp("read") / "data.txt"
     frame = pd.DataFrame({"x": [0.5, *numbers], "note": f"a{text}b", "n": 7})
     frame.to_csv(path, sep=marks[0], decimal=marks[1], index=False)
-    assert_same(mlfa.read(path), frame)
+    with ignoring():
+        assert_same(mlfa.read(path), frame)
 
 
 @pytest.mark.parametrize(
@@ -148,8 +156,35 @@ def test_text_stays_text(read):
         ("a,b\n1,2\n3,4,5\n5,6\n", "Line 3 .* 3 cells.*skip=", {"skip": 3}, [1, 5]),
         ('a,b\n1,"x\n3,4\n', "quoted cell in line 2", {"skip": 2}, [3]),
         ("a,b\nAge,Score\n1,2\n3,4\n", "Lines 1 and 2 .*header=", {"header": 1, "skip": 2}, [1, 3]),
-        ("a,b,c,d\ncm,kg,,\n1,2,x,y\n3,4,x,y\n", "Line 2 .* units.*skip=", {"skip": 2}, [1, 3]),
+        ("a,b,c,d\ncm,kg,,\n1,2,x,y\n3,4,x,y\n", "Lines 1 and 2 .*skip=", {"skip": 2}, [1, 3]),
         ("b,a\nx,1\ny,2\nTotal,3\n", "Line 4 .*'Total'.*skip=", {"skip": 4}, [1, 2]),
+        ("a,b,,c\n,x,y,z\n1,2,3,4\n2,3,4,5\n", "Lines 1 and 2", {"header": 1, "skip": 2}, [1, 2]),
+        (
+            "a,b,,,\n,w,x,y,z\n1,2,3,4,5\n2,3,4,5,6\n",
+            "Lines 1 and 2",
+            {"header": 1, "skip": 2},
+            [1, 2],
+        ),
+        ("a,b,c\n\n,cm,kg\n1,2,3\n2,3,4\n", "Lines 1 and 3", {"skip": 3}, [1, 2]),
+        (
+            "b,a\nAnn,\nBob,ill\nCy,3\nDi,5\n",
+            "'ill'.*missing=",
+            {"missing": {"a": "ill"}},
+            [None, None, 3, 5],
+        ),
+        ('a,b\n"1,2",0.5\n2,1.5\n', "read as text.*text=", {"text": "a"}, ["1,2", "2"]),
+        ('a,b\n"1,2",1\n2,2\n', "decimal comma.*decimal=", {"decimal": ","}, [1.2, 2]),
+        ('a,b\n"1,234","1,2"\n', "'1,234'.*decimal=", {"text": "b", "decimal": "."}, [1234]),
+        ("a,b\n1.1,1\n1.10,2\n", "'1.10'.*text=", {"text": "a"}, ["1.1", "1.10"]),
+        ("a,b\n,\n1,1\n,\n", "no value in any cell", {"fill": True}, [None, 1, None]),
+        ("a\n1\n\n3\n", "no value in any cell", {"fill": True}, [1, None, 3]),
+        ('a\tb\tc\n1\t"\t2\n2\t"\t3\n3\tx\t4\n', "hold whole rows", {"skip": [2, 3]}, [3]),
+        (
+            "b c\nAnn Lee 3\nBob Ray 4\n",
+            "one cell more",
+            {"header": 0, "skip": 1, "names": list("bca")},
+            [3, 4],
+        ),
         ("a,a\n1,2\n", "several columns named 'a'.*names=", {"names": ["a", "b"]}, [1]),
         ("a,b\n1,2\n,\n3,4\n", "no value in any cell.*: 3.*fill=", {"fill": True}, [1, None, 3]),
         (
@@ -209,7 +244,7 @@ def test_workbooks(tmp_path, monkeypatch):
     path, book = tmp_path / "data.xlsx", openpyxl.Workbook()
     book.active.append(["About these data"])
     sheet = book.create_sheet("pupils")
-    for row in [["Spring tests"], [], *(line.split(";") for line in SEMICOLONS.splitlines())]:
+    for row in [["Spring tests"], [], *(line.split(",") for line in CLEAN.splitlines())]:
         sheet.append([None, *row])
     sheet["D7"], sheet["D5"], sheet["E4"] = 1200.125, "NA", 11
     book.save(path)
@@ -295,3 +330,32 @@ def test_model_files(tmp_path, pupils, encoding, end):
     with ignoring(mlfa.DataWarning):
         tables = [mlfa.parameters(mlfa.sem(x, pupils)) for x in (tmp_path / "model.txt", lines)]
     assert_same(*tables)
+
+
+@pytest.mark.parametrize(
+    "first", ["* * *", "NA NA NA", "1 NA NA", "1 ill 3", "1 - -", ". . 2", "x . ."]
+)
+def test_a_first_row_with_few_numbers_is_data(read, first):
+    with ignoring():
+        assert len(read(f"{first}\n1 2 3\n4 5 6\n7 8 9\n", names=list("abc"))) == 4
+
+
+@pytest.mark.parametrize(
+    ("content", "columns", "rows"),
+    [
+        ("school\nNorth High\nSouth High\nEast High\n", ["school"], 3),
+        ("Spring tests\nid,full name\n1,Ann Lee\n2,Bob Ray\n", ["id", "full name"], 2),
+        ("Made by,Ann,\n,,\nsex,area,agree\nm,N,yes\nf,S,no\n", ["sex", "area", "agree"], 2),
+        ("# of kids,sex\none,m\ntwo,f\n", ["# of kids", "sex"], 2),
+        ("country,2019,2020\nUK,5.1,6\nFR,2,3\n", ["country", "2019", "2020"], 2),
+        (",0,1\n0,0.5,1.5\n1,2.5,3.5\n", ["0", "1"], 2),
+        ('"id" "note"\n"1" 1 "say \\"hi\\""\n"2" 2 "b"\n', ["id", "note"], 2),
+        ('"id"\t"x"\n"1"\t1\t1.5\n"2"\t2\t\n', ["id", "x"], 2),
+        ("x\n1,5\n2,25\n", ["x"], 2),
+        ("id,Income (£),m³\n1,5,2\n".encode("cp1252"), ["id", "Income (£)", "m³"], 1),
+    ],
+)
+def test_the_header_is_found(read, content, columns, rows):
+    with ignoring():
+        found = read(content)
+    assert (list(found), len(found)) == (columns, rows)

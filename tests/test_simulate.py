@@ -109,6 +109,10 @@ def test_a_design_of_ones_own():
     [
         ("f =~ y1 + y2", {"n": 9}, "'f =~ y2' has no value"),
         ("y ~ 1*x", {}, "how many rows"),
+        ("y ~ 1*x", {"n": 9, "group": {"g": 2}}, "different labels"),
+        ("y ~ 1*x", {"cluster": {"g": 2}, "cluster_size": [0, 0]}, "number of rows"),
+        ("y ~ 2*`x[b]`", {"data": pd.DataFrame({"x": list("abc")})}, "each dummy's slope"),
+        ("y ~ a*x + b*z; a + b == 1", {"n": 9, "values": {"a": 0.3, "b": 0.1}}, "constraint"),
         ("y ~ 1*x", {"n": 9, "cluster": {"g": 3}}, "in one way"),
         ("y ~ 1*x", {"cluster": "g"}, "number of clusters"),
         ("y ~ 1*x", {"cluster": {"g": 3}}, "cluster_size="),
@@ -134,3 +138,33 @@ def test_binary_responses_need_no_block_for_the_rows_of_a_crossed_design():
     lines = "level: j; u ~~ 1*u; level: k; u ~~ 2*u; u | 1*t1"
     data = mlfa.simulate(lines, cluster={"j": 300, "k": 300}, random_seed=0)
     assert data["u"].mean() == pytest.approx(0.3085, abs=0.06)
+
+
+def test_values_reach_markers_and_constrained_rows():
+    data = simulate(
+        "f =~ y1 + y2; y3 ~ a*x + b*z; a + b == 1; f ~~ 0*y3",
+        40_000,
+        values={"loadings": 0.5, "f =~ y2": 2, "a": 0.3, "b": 0.7},
+    )
+    found = data.cov()
+    assert [found.y1.y1, found.y1.y2, found.y3.x, found.y3.z] == pytest.approx(
+        [1.25, 1, 0.3, 0.7], abs=0.05
+    )
+
+
+def test_a_product_across_levels():
+    lines = "level: 1; y ~ 0*x + 0.7*x:z; level: 2; y ~ 0.3*z"
+    data = simulate(lines, cluster={"j": 2000}, cluster_size=10)
+    assert (data.groupby("j")["z"].nunique() == 1).all()
+    assert np.polyfit(data["x"] * data["z"], data["y"], 1)[0] == pytest.approx(0.7, abs=0.05)
+
+
+def test_a_response_of_one_group_predicts_in_another():
+    lines = "group: a; x ~ 5*1; y ~ 1*x; group: b; y ~ 2*x"
+    data = simulate(lines, 5000, group={"g": ["a", "b"]}).query("g == 'b'")
+    assert np.polyfit(data["x"], data["y"], 1)[0] == pytest.approx(2, abs=0.05)
+
+
+def test_a_misspelt_predictor_is_pointed_out():
+    with pytest.warns(mlfa.ModelWarning, match="Did you mean 'age'"):
+        simulate("y ~ 2*agee", data=pd.DataFrame({"age": [1, 2, 3]}))

@@ -139,6 +139,17 @@ def test_a_checkpoint_is_of_one_study(tmp_path):
         ({"draws": 500}, "other 'sampler settings'"),
         ({"truth": {"b": 0.5}}, "other 'names in truth'"),
         ({"generate": lambda rng: generate(rng)[1:]}, "other data, priors or models"),
+        *(
+            (
+                {"build": lambda data, text=text: mlfa.sem(text, data)},
+                "other data, priors or models",
+            )
+            for text in (
+                "y ~ b*x; twice := b^2",
+                "y ~ b*x; twice := 2*b; b > 0",
+                "y ~ x; y ~ b*1; twice := 2*b",
+            )
+        ),
     ]:
         with pytest.raises(mlfa.StudyError, match=message):
             study(**{"random_seed": None} | options | other)
@@ -171,6 +182,7 @@ def test_failures_are_counted_and_reported():
         ({"truth": {"bb": 1}}, "Did you mean 'b'"),
         ({"truth": {}}, "at least one"),
         ({"truth": {"b": "high"}}, "names to numbers"),
+        ({"standardized": "all"}, "^standardized"),
         ({"replications": 0}, "at least 1"),
         ({"drawz": 9}, "Did you mean 'draws'"),
         ({"draws": 0}, "Every replication failed.*draws must be"),
@@ -204,6 +216,8 @@ def test_sensitivity_stacks_the_summaries(tmp_path):
     ):
         table, again = (mlfa.sensitivity(model, grid, **options) for _ in range(2))
     assert_same(table, again)
+    with pytest.raises(mlfa.StudyError, match="other data, priors or models"):
+        mlfa.sensitivity(model, grid | {"of_y": {"none": 1, "some": 0.95}}, **options)
     slopes = table.loc["y ~ x"]
     assert slopes[["r", "of_y"]].to_numpy().tolist() == [
         [r, x] for r in (0.8, 1) for x in grid["of_y"]
@@ -244,3 +258,20 @@ def test_calibration_passes_the_right_likelihood_and_fails_a_wrong_one():
     assert table.loc["y ~ x", "contraction"] == pytest.approx(1 - 1 / 60, abs=0.02)
     with pytest.raises(mlfa.StudyError, match="change with the data"):
         mlfa.calibration(build, data, **options)
+
+
+def test_calibration_with_a_factor_of_either_sign():
+    priors = {"loadings": "normal(0, 1)", "intercepts": "normal(0, 1)"}
+    priors["residuals"] = "gamma(10, 20)[sd]"
+    data = mlfa.simulate("f =~ 1*a + 1*b + 1*c + 1*d", 100, random_seed=0)
+    with ignoring():
+        table = mlfa.calibration(
+            lambda own: mlfa.sem("f =~ a + b + c + d", own, std_lv=True, priors=priors),
+            data, replications=30, chains=1, draws=300, random_seed=0, progressbar=False,
+        )  # fmt: skip
+    assert table["p_adjusted"].min() > 0.01
+
+
+def test_a_generator_that_ignores_its_argument():
+    with pytest.warns(mlfa.StudyWarning, match="same data"):
+        study(lambda rng: generate(0), replications=2)

@@ -13,6 +13,7 @@ import pymlfa as mlfa
 from pymlfa.arguments import count, positive
 from pymlfa.errors import ExportError, ModelError, suggestion
 from pymlfa.files import as_target, for_spreadsheets, staging
+from pymlfa.spec.parser import model_text, parse
 
 _PRINTED = ["mean", "sd", "lower", "upper", "ess_bulk", "r_hat"]
 _SAMPLING = ("draws", "tune", "chains", "cores", "target_accept", "random_seed")
@@ -25,9 +26,12 @@ def fit(options: Namespace) -> None:
             raise ExportError(
                 f"{target.name!r} must end in .csv for the table, or .nc for the fit."
             )
+    syntax = model_text(_syntax(options.model))
+    # Before the data, so that swapped arguments are blamed on the model.
+    parse(syntax)
     data, trials = _read(options), options.trials
     model = (mlfa.growth if options.growth else mlfa.sem)(
-        _syntax(options.model),
+        syntax,
         data,
         cluster=_names(options.cluster, data) or None,
         group=options.group,
@@ -61,14 +65,19 @@ def impute(options: Namespace) -> None:
     _output(options.output, options)
     writing = {"overwrite": options.overwrite, "spreadsheet": options.spreadsheet}
     destination(options.output, None, count(options.m, "-m"), **writing)
+    if options.m > count(options.draws, "--draws") * count(options.chains, "--chains"):
+        raise ModelError("Each imputation needs a draw of its own. Raise --draws, or lower -m.")
     data = _read(options)
     rounding = {
         name: positive(_number(float, step, "--rounding"), "A step in --rounding")
         for names, step in (_pair(own, "--rounding") for own in options.rounding)
         for name in _names([names], data)
     }
-    for name in (name for name in rounding if name not in data):
-        raise ModelError(f"--rounding names no column in {name!r}.{suggestion(name, data)}")
+    numeric = data.select_dtypes("number").columns
+    for name in (name for name in rounding if name not in numeric):
+        raise ModelError(
+            f"--rounding needs columns of numbers, not {name!r}.{suggestion(name, numeric)}"
+        )
     model = mlfa.mixed_response(
         data,
         responses=_names(options.responses, data) or None,
@@ -91,7 +100,7 @@ def impute(options: Namespace) -> None:
 
 def _syntax(given: str) -> str | Path:
     """A path may have a tilde too, at its start or in a short name such as MODEL~1.TXT."""
-    is_text = re.search(r"(?<=.)~(?!\d+[./\\][A-Za-z])", given) and not os.path.exists(given)
+    is_text = re.search(r"(?<=.)~(?!\d+[./\\][A-Za-z])|;", given) and not os.path.exists(given)
     return given if is_text else Path(given)
 
 
@@ -112,7 +121,7 @@ def _read(options: Namespace) -> pd.DataFrame:
     for given in options.missing:
         columns, _, code = given.rpartition("=")
         for name in _names([columns]) or [None]:
-            missing.setdefault(name, []).append(code)
+            missing.setdefault(name, []).extend(code.split(","))
     return mlfa.read(
         options.data,
         missing=missing,
@@ -139,9 +148,9 @@ def _names(given: list[str], columns: Collection[str] = ()) -> list[Any]:
 
 
 def _pair(given: str, flag: str) -> tuple[str, str]:
-    """Split at the last =, since a parameter's name may hold =~."""
-    name, _, value = given.rpartition("=")
-    if not name.strip() or not value.strip() or value.startswith("~"):
+    """Split at the first = that is not part of =~."""
+    name, value = [*re.split("=(?!~)", given, maxsplit=1), ""][:2]
+    if not name.strip() or not value.strip():
         raise ModelError(f"{flag} takes a name, = and a value, not {given!r}.")
     return name.strip(), value.strip()
 

@@ -108,7 +108,7 @@ def _add_sampling(group: argparse._ArgumentGroup) -> None:
 
 def _add_reading(group: argparse._ArgumentGroup) -> None:
     add = group.add_argument
-    _add_list(group, "--missing", "[COLUMNS=]CODE", "a code such as -999; may be repeated")
+    _add_list(group, "--missing", "[COLUMNS=]CODES", "such as -999 or age=98,99; may be repeated")
     _add_list(group, "--names", "COLUMNS", "for a file without a header")
     add("--header", type=int, metavar="LINE", help="the header's line, or 0 for none")
     _add_list(group, "--skip", "LINES", "numbers of lines to leave out")

@@ -11,11 +11,15 @@ from pymlfa.cli.options import parser
 from pymlfa.errors import Error, InterruptedWarning, ModelWarning
 
 _INTERRUPTED = 130
+_ARGUMENT = re.compile(
+    r"""(?<![\w'"`-])(?P<name>[a-z]+_[a-z]+(?= (?:must|and|need))|[a-z_]+(?==(?![~=])))=?"""
+    r"""(?:\{'(?P<key>[^']*)': '(?P<entry>[^']*)'\}|(?P<value>True|\d[\d.]*\d|\d|'[^']*'))?"""
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Return the exit status."""
-    options = parser().parse_args(argv)
+    options = parser().parse_args(_with_codes_attached(sys.argv[1:] if argv is None else argv))
 
     def say(kind: str, message: object) -> None:
         print(f"pymlfa: {kind}: {with_flags(str(message), vars(options))}", file=sys.stderr)
@@ -44,15 +48,24 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _with_codes_attached(arguments: Sequence[str]) -> list[str]:
+    """argparse would take -999,-99 for a flag."""
+    found: list[str] = []
+    for own in arguments:
+        if found[-1:] == ["--missing"] and re.match(r"-[\d.]", own):
+            found[-1] += f"={own}"
+        else:
+            found.append(own)
+    return found
+
+
 def with_flags(message: str, options: Collection[str]) -> str:
     """The package's messages name Python arguments, such as sheet= or std_lv=True."""
 
     def as_flag(found: re.Match[str]) -> str:
-        if found[1] not in options:
+        if found["name"] not in options:
             return found[0]
-        value = found[2] or ""
-        return f"--{found[1].replace('_', '-')}" + f" {value}" * (value not in ("", "True"))
+        value = f"{found['key']}={found['entry']}" if found["key"] else found["value"] or ""
+        return f"--{found['name'].replace('_', '-')}" + f" {value}" * (value not in ("", "True"))
 
-    return re.sub(
-        r"""(?<![\w'"`-])([a-z_]+)=(?![~=])(True|\d[\d.]*\d|\d|'[^']*')?""", as_flag, message
-    )
+    return _ARGUMENT.sub(as_flag, message).replace(" (index ", " (counting from 0: ")

@@ -39,7 +39,8 @@ def check_columns(data: Dataset, table: Table, stated_gaussian: Collection[str])
         if codes:
             warn(
                 f"Column {name!r} holds {listing(f'{code:g}' for code in codes)}, far from its "
-                "other values. If that is a code for missing, replace it with NaN.",
+                "other values. If that is a code for missing, replace it with NaN, or read the "
+                "file with missing=.",
                 DataWarning,
             )
         if (
@@ -49,8 +50,8 @@ def check_columns(data: Dataset, table: Table, stated_gaussian: Collection[str])
         ):
             warn(
                 f"The response {name!r} has only the values {distinct[0]:g} and {distinct[1]:g}, "
-                "and is modelled as continuous, not as Bernoulli. Pass family='gaussian' to "
-                "confirm that, or family='bernoulli'.",
+                "and is modelled as continuous, not as Bernoulli. Pass "
+                f"family={{{name!r}: 'gaussian'}} to confirm that, or 'bernoulli' in its place.",
                 DataWarning,
             )
 

@@ -108,7 +108,8 @@ def _family(values: pd.Series, stated: object, with_thresholds: bool) -> str:
     if family == "nominal":
         raise UnsupportedError(
             f"The response {values.name!r} has unordered categories, and factor models of nominal "
-            "responses are not supported. If they have an order, declare it with "
+            "responses are not supported. If they have an order, pass "
+            f"family={{{values.name!r}: 'ordinal'}}, or declare it with "
             "pd.Categorical(..., categories=[...], ordered=True)."
         )
     if with_thresholds and family not in ("bernoulli", "ordinal"):

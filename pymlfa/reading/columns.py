@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from pymlfa.errors import DataError, DataWarning, listing, warn
-from pymlfa.reading.header import Grid
 from pymlfa.reading.numbers import (
     MARKS,
     MISSING_NUMBER,
@@ -18,6 +17,7 @@ from pymlfa.reading.numbers import (
     to_floats,
 )
 from pymlfa.reading.options import Options
+from pymlfa.reading.table import Grid
 
 # REALCOM and MLwiN write -9.999e+29, and single precision blurs its last digits.
 _REALCOM_MISSING = -9.999e29
@@ -90,6 +90,7 @@ def _values(column: _Column, evident: set[str], sep: str | None) -> pd.Series:
     if column.marks and not _holds_identifiers(cells[column.shown & ~column.typed]):
         mark = _mark(column, evident, sep)
         if mark in column.marks:
+            _warn_of_doubtful_numbers(column, mark, sep)
             written = to_floats(cells, mark).mask(column.typed, to_floats(cells, "."))
             return tidy_numbers(written.where(column.shown), codes, mark)
     if column.shown.any() and cells[column.shown].str.lower().isin(list(_TRUTHS)).all():
@@ -112,28 +113,51 @@ def tidy_numbers(values: pd.Series, codes: list[str], mark: str = ".") -> pd.Ser
 
 def _holds_identifiers(cells: pd.Series) -> bool:
     """As numbers they would lose leading zeros or last digits, and might merge."""
-    if not cells.str.fullmatch("[0-9]+").all():
+    if not cells.str.fullmatch("-?[0-9]+").all():
         return False
     return bool(cells.str.fullmatch("0[0-9]+|[0-9]{16,}").any())
 
 
 def _mark(column: _Column, evident: set[str], sep: str | None) -> str:
     """1,234 and 1.234 can be read both ways. The file's other numbers decide, if they agree."""
-    if column.options.decimal or len(column.marks) == 1:
-        return column.options.decimal or column.marks[0]
+    if column.options.decimal:
+        return column.options.decimal
+    if len(column.marks) == 1:
+        # Beside decimal points, 1,2 is likelier a list of ticked boxes.
+        return "." if "." in evident else ","
     cells = column.cells.where(column.shown & ~column.typed, "")
     doubtful = plain(cells, ".") != plain(cells, ",")
     if not doubtful.any():
         return "."
     commas = cells.str.contains(",", regex=False)
-    if evident == {"."} or not (commas.any() or "," in evident or sep == ";"):
+    if (evident == {"."} or not commas.any()) and "," not in evident and sep != ";":
         return "."
-    if evident == {","} and not (cells.str.contains(".", regex=False).any() and sep == ","):
+    if evident == {"."} and not commas.any():
+        return "."
+    if evident == {","} and sep != ",":
         return ","
     raise DataError(
         f"{column.place(doubtful)} may have three decimals or count thousands. State the decimal "
         "mark, as decimal=',' or decimal='.'."
     )
+
+
+def _warn_of_doubtful_numbers(column: _Column, mark: str, sep: str | None) -> None:
+    cells = column.cells.where(column.shown & ~column.typed, "")
+    listed = cells.str.contains(",", regex=False)
+    if mark == "," and sep in (",", None) and listed.any() and not column.options.decimal:
+        warn(
+            f"{column.place(listed)} was read with a decimal comma. Confirm that with decimal=',', "
+            f"or if it lists answers, name {column.name!r} in text=.",
+            DataWarning,
+        )
+    padded = cells.str.fullmatch(r"[0-9]+[.,][0-9]*[1-9]0+")
+    if (merged := padded & cells.str.rstrip("0").isin(cells[~padded].unique())).any():
+        warn(
+            f"{column.place(merged)} also stands without its last zeros, and both were read as "
+            f"one number. If they are labels, name {column.name!r} in text=.",
+            DataWarning,
+        )
 
 
 def _warn_of_doubtful_text(column: _Column) -> None:
@@ -145,13 +169,13 @@ def _warn_of_doubtful_text(column: _Column) -> None:
             "it. If it is one, such as Namibia's, name the column in text=.",
             DataWarning,
         )
-    stated = column.options.decimal
-    mark = stated or max(MARKS, key=lambda mark: column.readable[mark].sum())
+    mark = column.options.decimal or max(MARKS, key=lambda mark: column.readable[mark].sum())
+    mark = "." if column.marks == [","] else mark
     wrong = ~column.readable[mark]
     if wrong.any() and is_number(labels).mean() > 0.5:
         warn(
             f"Column {name!r} was read as text, because of {column.place(wrong)}. Give codes such "
-            f"as {listing(cells[wrong].unique(), 3):.80} in missing=, correct them, or name the "
-            "column in text=.",
+            f"as {listing(cells[wrong].unique(), 3):.80} in missing=, correct them, "
+            "state decimal=, or name the column in text=.",
             DataWarning,
         )

@@ -5,17 +5,20 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import islice
 
-from pymlfa.errors import DataError, ModelError
+from pymlfa.errors import DataError, DataWarning, ModelError, warn
+from pymlfa.reading.numbers import is_number
 from pymlfa.reading.options import Options
 
 type Row = tuple[int, list[str]]
 """A line's number, and its cells."""
 
 WHITESPACE = " "
-# In a tie the earlier wins: commas and spaces also stand inside numbers and text.
-_SEPARATORS = ["\t", ";", "|", ",", WHITESPACE]
+# In a tie the earlier wins: commas also stand inside numbers and text.
+_SEPARATORS = ["\t", ";", "|", ","]
+_MOST_TITLES = 3
 _NAMED = {"tab": "\t", "\\t": "\t", "space": WHITESPACE, "whitespace": WHITESPACE}
 _SAMPLE_ROWS = 500
 _SAMPLE_CHARACTERS = 2_000_000
@@ -28,17 +31,20 @@ def split(text: str, sep: str | None, options: Options) -> tuple[list[Row], str]
     sep = _separator(text, options) if sep is None else _NAMED.get(sep, sep)
     if not isinstance(sep, str) or len(sep) != 1 or sep in '"\n\r':
         raise ModelError(f"sep must be one character, 'tab' or 'space', not {sep!r}.")
-    return list(_rows(text, sep, options)), sep
+    try:
+        rows = list(_rows(text, sep, options))
+    except DataError:
+        # R's write.table escapes a quotation mark with a backslash.
+        rows = list(_rows(text.replace('\\"', '""'), sep, options))
+    _note_swallowed_rows(rows, text, sep, options.file)
+    return rows, sep
 
 
 def _rows(text: str, sep: str, options: Options) -> Iterator[Row]:
-    skipped = set(options.skip)
-    if sep == WHITESPACE:
-        text = text.replace("\t", " ")
-    # The parser allows no padding after a closing quote.
-    text = re.sub(rf'(?<=") +(?={re.escape(sep)}|\n)', "", text) if _padded(text, sep) else text
+    skipped, spaced = set(options.skip), sep == WHITESPACE
+    text = text.replace("\t", " ") if spaced else _without_padding_after_quotes(text, sep)
     lines = (
-        "\n" if number in skipped else line.strip(" \n") + "\n" if sep == WHITESPACE else line
+        "\n" if number in skipped else line.strip(" \n") + "\n" if spaced else line
         for number, line in enumerate(io.StringIO(text), start=1)
     )
     reader, number = csv.reader(lines, delimiter=sep, skipinitialspace=True, strict=True), 1
@@ -48,37 +54,63 @@ def _rows(text: str, sep: str, options: Options) -> Iterator[Row]:
             number = reader.line_num + 1
     except csv.Error:
         raise DataError(
-            f"A quoted cell in line {number} of {options.file} does not end where the cell does. "
-            'Write a quotation mark inside it as "", or leave the line out with skip=.'
+            f"A quoted cell in line {number} of {options.file} does not end where the cell does, "
+            f"or has over {csv.field_size_limit():,} characters. Write a quotation mark inside it "
+            'as "", or leave the line out with skip=.'
         ) from None
 
 
-def _padded(text: str, sep: str) -> bool:
-    """Whether spaces follow a closing quote, which is one with an even number up to it."""
-    outside = text[:_SAMPLE_CHARACTERS].split('"')[2::2] if sep != WHITESPACE else []
-    return any(re.match(rf" +({re.escape(sep)}|\n)", part) for part in outside)
+def _without_padding_after_quotes(text: str, sep: str) -> str:
+    """The parser allows none. A closing quote has an even number of quotes up to it."""
+    if '" ' not in text:
+        return text
+    parts, padding = text.split('"'), re.compile(rf"^ +(?={re.escape(sep)}|\n)")
+    parts[2::2] = (padding.sub("", part) for part in parts[2::2])
+    return '"'.join(parts)
+
+
+def _note_swallowed_rows(rows: list[Row], text: str, sep: str, file: str) -> None:
+    """Two stray quotation marks make one cell of all that lies between them."""
+    long = [row for row in rows if any("\n" in cell for cell in row[1])] if '"' in text else []
+    lines = text.split("\n") if long and sep != WHITESPACE else []
+    for line, cells in long if lines else ():
+        if all(own.count(sep) == len(cells) - 1 > 0 for own in lines[line - 1 : line + 1]):
+            warn(
+                f"A quoted cell that begins in line {line} of {file} runs over several lines, and "
+                "seems to hold whole rows. If it does, remove the stray quotation marks.",
+                DataWarning,
+            )
+            return
 
 
 def _separator(text: str, options: Options) -> str:
     """The one that gives most lines the same number of cells."""
     sample = text[:_SAMPLE_CHARACTERS]
-    scores = dict.fromkeys(_SEPARATORS, 0)
-    for sep in (sep for sep in _SEPARATORS if sep in sample):
-        widths: Counter[int] = Counter()
-        try:
-            for number, cells in islice(_rows(sample, sep, options), _SAMPLE_ROWS):
-                widths[len(cells)] += any(cells) and number >= (options.header or 0)
-        except DataError:
-            pass
-        width, lines = max(widths.items(), key=lambda x: x[::-1], default=(1, 0))
-        # Text may well have a space in every line, so spaces must do better than the others.
-        scores[sep] = lines * (width > 1)
-    best = max(scores, key=lambda sep: scores[sep])
-    lines = [line.strip() for line in sample.split("\n", _SAMPLE_ROWS)[:-1] if line.strip()]
-    if best == "," and "," not in "".join(lines[:1]) and _one_column_of_decimals(lines[1:]):
-        return "\t"
+    counts = {sep: _regular_lines(sample, sep, options) for sep in (*_SEPARATORS, WHITESPACE)}
+    scores = {sep: regular for sep, (regular, _) in counts.items()}
+    best = max(_SEPARATORS, key=lambda sep: scores[sep] / counts[sep][1])
+    spaces = scores[WHITESPACE]
+    first, *lines = [
+        x.strip() for x in sample.split("\n", _SAMPLE_ROWS)[:_SAMPLE_ROWS] if x.strip()
+    ] or [""]
+    if best == "," and not any(re.search(r"(?<!\d),|,(?!\d)", x) for x in (first, *lines)):
+        # Every comma may be a decimal one.
+        if spaces >= max(scores[","] - 1, 1):
+            return WHITESPACE
+        if "," not in first and all(line.count(",") < 2 for line in lines):
+            return "\t"
+    # Text and titles have spaces too, so those must do clearly better.
+    one_column_of_text = len(first.split()) == 1 and not is_number(" ".join(lines).split()).any()
+    if spaces > min(scores[best] + _MOST_TITLES, 2 * scores[best]) and not one_column_of_text:
+        return WHITESPACE
     return best if scores[best] else "\t" if "\t" in sample else ","
 
 
-def _one_column_of_decimals(lines: list[str]) -> bool:
-    return all(re.fullmatch(r"[-+]?\d+(,\d+)?|NA|\.", line) for line in lines)
+def _regular_lines(sample: str, sep: str, options: Options) -> tuple[int, int]:
+    """How many rows have the usual number of cells, if that is several, and of how many."""
+    widths: Counter[int] = Counter()
+    with suppress(DataError):
+        for number, cells in islice(_rows(sample, sep, options), _SAMPLE_ROWS):
+            widths[len(cells)] += any(cells) and number >= (options.header or 0)
+    width, lines = max(widths.items(), key=lambda own: own[::-1], default=(1, 0))
+    return lines * (width > 1), max(widths.total(), 2)

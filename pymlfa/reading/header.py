@@ -1,8 +1,6 @@
-"""Find the table among a file's rows: its header, its body, and what lies around them."""
+"""Decide which line is the header. Only what is clearly a title is passed over in silence."""
 
-import re
 from collections import Counter
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,56 +10,13 @@ from pymlfa.reading.numbers import MISSING_NUMBER, is_number
 from pymlfa.reading.options import Options
 
 _SAMPLE_ROWS = 200
-_TOTAL = re.compile(
-    r"(grand )?(totals?|totale|totaal|sum|summe|gesamt|mean|average):?", re.IGNORECASE
-)
+_YEARS = range(1800, 2200)
 
 
-@dataclass(frozen=True)
-class Grid:
-    names: list[str]
-    """Blank where the header is."""
-    lines: list[int]
-    cells: np.ndarray
-
-
-def find_table(rows: list[Row], options: Options) -> Grid:
-    filled = [row for row in rows if any(row[1]) and row[0] not in options.skip]
-    if not filled:
-        raise DataError(f"{options.file} is empty.")
-    header, start = (
-        _stated(filled, options) if options.header is not None else _top(filled, options)
-    )
-    body = _without_notes(filled[start:], options)
-    if not body:
-        raise DataError(f"{options.file} has a header and no data.")
-    _note_totals(body, options)
-    widths = Counter(len(cells) for _, cells in body)
-    width = max(widths, key=lambda own: (widths[own], own))
-    if header is not None:
-        # R's write.table leaves the row labels without a heading.
-        labelled = widths == {len(header) + 1: len(body)} and all(x[0] and x[-1] for _, x in body)
-        labelled = labelled and len({cells[0] for _, cells in body}) == len(body)
-        header = [""] * labelled + header
-        width = max(_reach(header), min(width, len(header)))
-    body = _with_empty_rows(rows, body, width, options)
-    cells = np.array([_fitted(row, width, options) for row in body], dtype=object)
-    names = [""] * width if header is None else (header + [""] * width)[:width]
-    used = np.array([bool(name) for name in names]) | (cells != "").any(axis=0)
-    if options.names and len(options.names) == width:
-        used[:] = True
-    elif header is None:
-        # Without names a column is known by its place, so an empty one keeps its own.
-        used[: np.flatnonzero(used)[-1]] = True
-    names = _named([x for x, own in zip(names, used, strict=True) if own], header is None, options)
-    return Grid(names, [line for line, _ in body], cells[:, used])
-
-
-def _reach(cells: list[str]) -> int:
-    return max((k + 1 for k, cell in enumerate(cells) if cell), default=0)
-
-
-def _stated(rows: list[Row], options: Options) -> tuple[list[str] | None, int]:
+def find_header(rows: list[Row], options: Options) -> tuple[list[str] | None, int]:
+    """Return the header if there is one, and the position of the first row of data."""
+    if options.header is None:
+        return _Top(rows[:_SAMPLE_ROWS], options).read()
     if not options.header:
         return None, 0
     for position, (line, cells) in enumerate(rows):
@@ -70,145 +25,127 @@ def _stated(rows: list[Row], options: Options) -> tuple[list[str] | None, int]:
     raise DataError(f"Line {options.header} of {options.file} is empty, so it is not the header.")
 
 
-def _top(rows: list[Row], options: Options) -> tuple[list[str] | None, int]:
-    """The header if there is one, and where the data begin. What lies above is a title."""
-    sample = rows[:_SAMPLE_ROWS]
-    sizes = Counter(len(cells) for _, cells in sample)
-    width = max(sizes, key=lambda own: (sizes[own], own))
-    cells = np.array([(own + [""] * width)[:width] for _, own in sample], dtype=object)
-    numbers = is_number(cells.ravel()).to_numpy().reshape(cells.shape)
-    words = ~numbers & ~np.isin(cells, [*MISSING_NUMBER, *options.codes("")])
-    used, lower = (cells != "").any(axis=0), slice(len(cells) // 2, None)
-    numeric = numbers[lower].sum(axis=0) > words[lower].sum(axis=0)
-    counts = np.array([sum(map(bool, own)) for _, own in sample])
-    whole = np.array([len(own) >= width - (width > 2) for _, own in sample])
-    # A data row has numbers where the others do, and no words there.
-    data = whole & (numbers & numeric).any(axis=1) & ~(words & numeric).any(axis=1)
-    full = whole & ((counts > used.sum() / 2) | (cells[:, 0] == "") & (used.sum() <= 2))
-    full &= np.array([not own[0].startswith("#") or " " not in own[0] for _, own in sample])
-    heads = np.flatnonzero(full & ~data)
-    first = np.flatnonzero(data & (counts > 2 * (used.sum() > 3)) | data & full)
-    heads = heads[heads < first[0]] if len(first) else heads[:1]
-    if not len(heads):
-        start = int(np.argmax(data)) if data.any() else 0
-        if start and not options.names:
-            raise DataError(
-                f"Line {sample[start - 1][0]} of {options.file} has too few cells for a header: "
-                f"{listing(filter(None, sample[start - 1][1]), 4)}. Give header= its number, or if "
-                "it is a title give names=."
-            )
-        return None, start
-    if options.names and not numeric.any():
-        return None, int(heads[0])
-    # Words above numbers make a header. A row that also has numbers is data with a stray word.
-    worded = [k for k in heads if not (numbers[k] & numeric).any()] or [heads[0]]
-    head = worded[0]
-    for later in worded[1:]:
-        if (words[later] & numeric).sum() < max(numeric.sum() / 2, 1):
-            break
-        if counts[later] <= counts[head] and sample[later][0] == sample[head][0] + 1:
-            raise DataError(
-                f"Lines {sample[head][0]} and {sample[later][0]} of {options.file} both look like "
-                "a header. Give header= the number of the right one, and skip= those of any lines "
-                "between it and the data."
-            )
-        head = later
-    below = min(head + 1, len(sample) - 1)
-    if below > head and not numbers[below].any() and (words[below] & numeric).sum() > 1:
-        raise DataError(
-            f"Line {sample[below][0]} of {options.file} has words where the data have numbers, as "
-            "a row of units does. Leave it out with skip=, or give its codes in missing=."
-        )
-    if numbers[head].any() and not options.names and sum(words[head] & numeric) <= 1:
-        warn(
-            f"Line {sample[head][0]} of {options.file} was read as the header, though it holds "
-            "numbers. If it is data, give header=0.",
-            DataWarning,
-        )
-    return sample[head][1], int(head) + 1
+def usual_width(rows: list[Row]) -> int:
+    widths = Counter(len(cells) for _, cells in rows)
+    return max(widths, key=lambda own: (widths[own], own))
 
 
-def _without_notes(body: list[Row], options: Options) -> list[Row]:
-    """Lines of one text cell that follow the data after a gap are footnotes."""
-    end = len(body)
-    while end > 1 and sum(map(bool, body[end - 1][1])) == 1 and body[end - 1][1][0]:
-        end -= 1
-    if end == len(body) or _reach(body[0][1]) < 2 or body[end][0] == body[end - 1][0] + 1:
-        return body
-    if is_number(cells[0] for _, cells in body[end:]).any():
-        return body
-    warn(
-        f"The text from line {body[end][0]} of {options.file} on was read as a footnote, and left "
-        f"out: {body[end][1][0]!r:.60}. Naming those lines in skip= ends this warning.",
-        DataWarning,
-    )
-    return body[:end]
+def reach(cells: list[str]) -> int:
+    """The number of cells up to the last that is filled."""
+    return max((k + 1 for k, cell in enumerate(cells) if cell), default=0)
 
 
-def _note_totals(body: list[Row], options: Options) -> None:
-    """A label that comes more often is a category."""
-    line, cells = body[-1]
-    label = next(filter(None, cells))
-    if _TOTAL.fullmatch(label) and not any(label in own for _, own in body[-_SAMPLE_ROWS:-1]):
-        warn(
-            f"Line {line} of {options.file} begins with {label!r}, and was read as data. If it "
-            "sums up the others, leave it out with skip=.",
-            DataWarning,
-        )
+class _Top:
+    """The first rows. A header is known by its words above columns of numbers."""
 
+    def __init__(self, rows: list[Row], options: Options) -> None:
+        self.rows, self.options, self.width = rows, options, usual_width(rows)
+        padded = [(own + [""] * self.width)[: self.width] for _, own in rows]
+        self.cells = cells = np.array(padded, dtype=object)
+        codes = [code for own in options.missing.values() for code in own]
+        numbers = is_number(cells.ravel()).to_numpy().reshape(cells.shape)
+        words = ~numbers & ~np.isin(cells, [*MISSING_NUMBER, *codes])
+        lower = slice(len(rows) // 2, None)
+        self.numeric = numbers[lower].sum(axis=0) > words[lower].sum(axis=0)
+        self.numbers, self.words = ((own & self.numeric).sum(axis=1) for own in (numbers, words))
+        self.filled = [sum(map(bool, own)) for _, own in rows]
+        self.used = int((cells != "").any(axis=0).sum())
 
-def _with_empty_rows(rows: list[Row], body: list[Row], width: int, options: Options) -> list[Row]:
-    """A line of separators may be a spreadsheet's empty row, or a case with every value missing."""
-    empty = [
-        (line, cells)
-        for line, cells in rows
-        if body[0][0] < line < body[-1][0]
-        and len(cells) >= width
-        and not any(cells)
-        and line not in options.skip
-    ]
-    if options.fill:
-        return sorted(body + empty)
-    if empty:
-        warn(
-            f"Lines with no value in any cell were left out of {options.file}: "
-            f"{listing(line for line, _ in empty)}. To keep them as missing, give fill=True.",
-            DataWarning,
-        )
-    return body
+    def read(self) -> tuple[list[str] | None, int]:
+        first = next((k for k in range(len(self.rows)) if not self._is_title(k)), 0)
+        if not self._is_header(first):
+            return None, self._first_data(first)
+        self._refuse_second_header(first)
+        return self.rows[first][1], first + 1
 
+    def _place(self, k: int) -> str:
+        return f"Line {self.rows[k][0]} of {self.options.file}"
 
-def _fitted(row: Row, width: int, options: Options) -> list[str]:
-    line, cells = row
-    if len(cells) == width:
-        return cells
-    if any(cells[width:]) or (len(cells) < width and not options.fill):
-        short = "give fill=True if only empty cells are lacking at its end, " * (len(cells) < width)
-        raise DataError(
-            f"Line {line} of {options.file} has {len(cells)} cells where {width} are expected: "
-            f"{listing(cells, 4):.80}. Correct it, {short}leave it out with skip=, or state sep= "
-            "and header=."
-        )
-    return (cells + [""] * width)[:width]
+    def _only_words(self, k: int) -> bool:
+        return not self.numbers[k] and 2 * self.words[k] >= self.numeric.sum()
 
+    def _is_title(self, k: int) -> bool:
+        """It fills little of the table's width, or less than a line of words that follows it."""
+        line, cells = self.rows[k]
+        if k + 1 == len(self.rows) or (not cells[0] and self.filled[k] == self.used - 1):
+            return False
+        if len(cells) < self.width - (self.width > 2) or self.filled[k] <= self.used / 2:
+            return True
+        if not self._only_words(k + 1) or reach(cells) > self.filled[k] + (not cells[0]):
+            return False
+        # R leaves its row labels without a heading, so a header may be one short too.
+        after_gap, more = self.rows[k + 1][0] > line + 1, self.filled[k + 1] - self.filled[k]
+        if self.numeric.any():
+            return more > 0 or (after_gap and more == 0)
+        return after_gap and more > 0 and len(cells) == self.width
 
-def _named(names: list[str], headerless: bool, options: Options) -> list[str]:
-    if options.names and len(options.names) != len(names):
-        raise DataError(
-            f"names= has {len(options.names)} names, and {options.file} has {len(names)} columns."
-        )
-    if headerless and not options.names:
-        names = [f"v{k + 1}" for k in range(len(names))]
-        if options.header is None:
+    def _is_header(self, k: int) -> bool:
+        own, names = [cell for cell in self.rows[k][1] if cell], self.options.names
+        if names and [x.casefold() for x in own] == [x.casefold() for x in names]:
+            return True
+        if not self.numeric.any():
+            repeated = (self.cells[k + 1 :] == self.cells[k]).any()
+            if names and not repeated:
+                warn(
+                    f"{self._place(k)} was read as data. If it is a header, give header= too.",
+                    DataWarning,
+                )
+            return not names
+        one_short = len(self.rows[k][1]) == self.width - 1 and not is_number(own).any()
+        if self._counts_columns(k) or (one_short and not names):
+            return True
+        if names:
+            return bool(self.words[k] == self.numeric.sum() and all(x != x.swapcase() for x in own))
+        if self.words[k] and self.numbers[k] >= self.words[k]:
             warn(
-                f"{options.file} has no header, so its columns are v1, v2 and so on. Name them "
-                "with names=, or if its first line is a header after all give header=1.",
+                f"{self._place(k)} was read as the header, though it holds numbers. If it is "
+                "data, give header=0.",
                 DataWarning,
             )
-    names = options.names or names
-    if twice := [name for name, times in Counter(names).items() if name and times > 1]:
-        raise DataError(
-            f"{options.file} has several columns named {listing(twice)}. Rename them, or name "
-            "every column with names=."
+        return bool(self.words[k])
+
+    def _counts_columns(self, k: int) -> bool:
+        """Years above other numbers, or the names that pandas gives to an array's columns."""
+        top, below = self.cells[k, 1:].tolist(), set(self.cells[k + 1 :, 1:].ravel())
+        if len(top) < 2 or len(self.rows) < k + 2 or is_number(self.cells[k, :1]).any():
+            return False
+        years = set(map(str, _YEARS))
+        counted = not self.cells[k, 0] and top == list(map(str, range(len(top))))
+        return counted or (set(top) <= years and len(set(top)) == len(top) and not below & years)
+
+    def _first_data(self, first: int) -> int:
+        """Without a header, a line that looked like a title may be a row with few values."""
+        titles = [k for k in range(first) if self.words[k] or self._is_short_text(k)]
+        if not titles:
+            return 0
+        shown = listing(filter(None, self.rows[titles[-1]][1]), 4)
+        if not self.options.names or titles != list(range(len(titles))):
+            raise DataError(
+                f"{self._place(titles[-1])} has too few cells for a header: {shown:.80}. If it is "
+                "one, give header= its number. If it is a title, leave it out with skip=, and if "
+                "it is data, give header=0."
+            )
+        warn(
+            f"{self._place(titles[-1])} was read as a title, and left out with any above it: "
+            f"{shown:.80}. If it is data, give header=0, and if not, name it in skip=.",
+            DataWarning,
         )
-    return names
+        return len(titles)
+
+    def _is_short_text(self, k: int) -> bool:
+        return len(self.rows[k][1]) < self.width and not self.numbers[k]
+
+    def _refuse_second_header(self, k: int) -> None:
+        """Such as units, questions, or the upper half of merged headings."""
+        close_above = k and self.rows[k - 1][0] + 1 == self.rows[k][0] and self.filled[k - 1] > 1
+        if close_above and ((self.cells[k - 1] != "") & (self.cells[k] == "")).any():
+            self._refuse_both(k - 1)
+        if k + 1 < len(self.rows) and self._only_words(k + 1) and self.words[k + 1] > 1:
+            self._refuse_both(k)
+
+    def _refuse_both(self, k: int) -> None:
+        raise DataError(
+            f"Lines {self.rows[k][0]} and {self.rows[k + 1][0]} of {self.options.file} both look "
+            "like a header. Give header= the number of the right one, and skip= those of any "
+            "lines between it and the data. If the second is data, give its words in missing=."
+        )

@@ -6,7 +6,7 @@ import pandas as pd
 
 MARKS = (".", ",")
 MISSING_TEXT = frozenset(["", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "<NA>"])
-MISSING_NUMBER = MISSING_TEXT | {"*", "na", "null", "None", "#NULL!", "#DIV/0!", "#VALUE!"}
+MISSING_NUMBER = MISSING_TEXT | {"*", "na", "null", "#NULL!", "#DIV/0!", "#VALUE!"}
 """More spellings, which could be real labels in a column of text."""
 
 _SPACES = " '\u2019\u00a0\u202f"

@@ -14,11 +14,11 @@ from pymlfa.errors import DataError, ModelError
 from pymlfa.files import PathLike, as_source
 from pymlfa.reading.columns import to_frame
 from pymlfa.reading.delimited import split
-from pymlfa.reading.header import find_table
 from pymlfa.reading.labelled import read_labelled
 from pymlfa.reading.numbers import MARKS
 from pymlfa.reading.options import Missing, Options, line_numbers, missing_codes
 from pymlfa.reading.spreadsheets import read_sheet
+from pymlfa.reading.table import find_table
 
 _STARTS = {
     b"PK\x03\x04": "Excel",
@@ -63,7 +63,7 @@ def read(
         Codes for a missing value, or by column. Empty cells, ``NA``, ``.``, REALCOM's
         ``-9.999e+29`` and the values that the file declares are missing already.
     names : list of str, optional
-        The columns' names, for a file without a header or in place of its own.
+        The columns' names, for a file without a header. To replace one, give `header` too.
     header : int, optional
         The header's line, counting from 1, or 0 if there is none.
     skip : int or list of int, optional
@@ -122,14 +122,14 @@ def read(
     if format in ("SPSS", "Stata"):
         return read_labelled(source, format, encoding, labels, options)
     if format == "Excel":
-        rows = read_sheet(content, sheet, options.file)
+        rows, quoted = read_sheet(content, sheet, options.file), False
     else:
         remedy = "State encoding=, or save it as UTF-8."
         decoded = decode(
             _unzipped(content, options.file), options.file, DataError, remedy, encoding
         )
-        rows, sep = split(decoded, sep, options)
-    return to_frame(find_table(rows, options), options, sep)
+        (rows, sep), quoted = split(decoded, sep, options), decoded.startswith('"')
+    return to_frame(find_table(rows, options, quoted), options, sep)
 
 
 def _format(path: Path, content: bytes) -> str:

@@ -36,13 +36,17 @@ def read_sheet(content: bytes, sheet: str | None, file: str) -> list[Row]:
         raise DataError(
             f"{file} has no sheet {sheet!r}, only {listing(names)}.{suggestion(str(sheet), names)}"
         )
-    # A cover or a page of notes has one column.
-    tables = [name for name, own in sheets.items() if min(own.shape) > 1]
+    tables = [name for name, own in sheets.items() if _is_table(own)]
     tables = tables or [name for name, own in sheets.items() if own.size] or list(sheets)[:1]
     if len(tables) > 1:
         raise DataError(f"{file} has tables in the sheets {listing(tables)}. Choose with sheet=.")
     rows = sheets[tables[0]].to_numpy().tolist()
     return [(line, list(map(_as_cell, cells))) for line, cells in enumerate(rows, start=1)]
+
+
+def _is_table(sheet: pd.DataFrame) -> bool:
+    """A cover or a page of notes has one column of text."""
+    return min(sheet.shape) > 1 or sum(isinstance(x, Real) for x in sheet.to_numpy().ravel()) > 1
 
 
 def _as_cell(value: object) -> str:

@@ -62,12 +62,8 @@ class Posterior:
         return self.states[evenly(len(self.values), count(number, "draws"))]
 
     def scaled(self, standardized: bool | Scope) -> Reals:
-        if isinstance(standardized, bool | np.bool_):
-            return (
-                self.model.standardize(self.by_chain, "std.all") if standardized else self.by_chain
-            )
-        one_of(standardized, get_args(Scope.__value__), "standardized, if not True or False,")
-        return self.model.standardize(self.by_chain, standardized)
+        scope = read_scope(standardized)
+        return self.by_chain if scope is None else self.model.standardize(self.by_chain, scope)
 
     def stream(self, seed: Seed, verb: str) -> np.random.Generator:
         """Numbers that neither the sampler nor another verb uses, even under the same seed.
@@ -114,6 +110,13 @@ class Posterior:
             "level": self.table.levels[level],
             "group": "" if groups is None else groups.labels[group],
         }
+
+
+def read_scope(standardized: bool | Scope) -> Scope | None:
+    if isinstance(standardized, bool | np.bool_):
+        return "std.all" if standardized else None
+    one_of(standardized, get_args(Scope.__value__), "standardized, if not True or False,")
+    return standardized
 
 
 def evenly(size: int, number: int) -> Ints:

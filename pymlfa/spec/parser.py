@@ -1,6 +1,7 @@
 """Read lavaan's model syntax into a `Program`."""
 
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -15,6 +16,7 @@ from pymlfa.spec.tokens import COMPARISONS, RELATIONS, Cursor, Token, statements
 
 type Syntax = str | Sequence[str] | os.PathLike[str]
 
+_FILE_NAME = re.compile(r"\.(txt|lav|lavaan|model|inp)$")
 _REFUSED = {
     "<~": "Composites (<~) are not supported. For a formative factor, regress a latent variable "
     "on its causes.",
@@ -58,7 +60,10 @@ def _read_statement(cursor: Cursor, program: Program) -> None:
     operators = (*RELATIONS, *COMPARISONS, ":=", ":~")
     operator = next((token for token in cursor.tokens if token.is_symbol(*operators)), None)
     if operator is None:
-        raise cursor.next.error("This statement has no operator, such as =~, ~, ~~ or :=.")
+        hint = " To name a file, pass a pathlib.Path." * bool(
+            _FILE_NAME.search(cursor.tokens[-1].text)
+        )
+        raise cursor.next.error(f"This statement has no operator, such as =~, ~, ~~ or :=.{hint}")
     if operator.text in _REFUSED:
         raise UnsupportedError(operator.place.point(_REFUSED[operator.text]))
     if operator.text == ":=":

@@ -19,6 +19,8 @@ from pymlfa.imputation.columns import Imputed, Limits, as_values
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.models.attachment import blueprint_of
 from pymlfa.models.latent.blocks import build_blocks
+from pymlfa.models.latent.scaling import build_scaling
+from pymlfa.models.latent.signs import rows_of_either_sign
 from pymlfa.models.named import rows_by_variable, to_values
 from pymlfa.models.protocol import Formulation
 from pymlfa.results.groups import replica
@@ -41,21 +43,21 @@ class _Replication:
     def model(self, seed: int) -> tuple[pm.Model, dict[str, float]]:
         with collecting():
             source = self.build(self.data)
-        blueprint, rng = blueprint_of(source), stream(seed, self.number, 0)
-        own, table = blueprint.formulation, blueprint.formulation.table
+            before = _priors(source if self.analyse is self.build else self.analyse(self.data))
+        own, rng = blueprint_of(source).formulation, stream(seed, self.number, 0)
+        if not set(before) & set(own.table.names):
+            raise StudyError("The models of build and analyse have no parameter in common.")
         values, responses = _draw_from_prior(source, rng)
         model = self.analyse(_with_responses(self.data, own, responses))
-        other = blueprint_of(model)
-        priors = dict(zip(other.formulation.table.names, other.priors, strict=True))
-        if set(table.names) - set(priors) and self.analyse is self.build:
+        priors = _priors(model)
+        if set(before) - set(priors):
             raise ModelError("These data give the model other parameters. Declare the categories.")
-        pairs = zip(table.names, blueprint.priors, strict=True)
-        if changed := [name for name, prior in pairs if priors.get(name, prior) != prior]:
+        if changed := [name for name, prior in before.items() if priors[name] != prior]:
             raise StudyError(
                 f"The priors of {listing(changed, 4)} change with the data, as the defaults do. "
                 "Calibration needs fixed ones: state them with priors=."
             )
-        return model, dict(zip(table.names, values, strict=True))
+        return model, dict(zip(own.table.names, values, strict=True))
 
     def sampler_seed(self, seed: int) -> np.random.Generator:
         return stream(seed, self.number, 1)
@@ -69,6 +71,11 @@ class _Replication:
         draws = posterior.values[evenly(len(posterior.values), _RANKED_DRAWS)]
         rows = [own[0] for own in table.parameters.values() if table.names[own[0]] in truth]
         found = {table.names[k]: np.r_[truth[table.names[k]], draws[:, k]] for k in rows}
+        # The fit has aligned the factors' signs, and the prior has not.
+        for position in np.intersect1d(
+            rows, np.flatnonzero(rows_of_either_sign(table, build_scaling(table)))
+        ):
+            found[table.names[position]] = abs(found[table.names[position]])
         if model.likelihood == "marginal" and set(table.names) <= set(truth):
             # A posterior that ignored the data would pass on the parameters alone.
             both = np.r_[[[truth[name] for name in table.names]], draws]
@@ -76,6 +83,11 @@ class _Replication:
         return {
             x: [int((own[1:] < own[0]).sum()), own[0], own[1:].var()] for x, own in found.items()
         }
+
+
+def _priors(model: pm.Model) -> dict[str, Any]:
+    blueprint = blueprint_of(model)
+    return dict(zip(blueprint.formulation.table.names, blueprint.priors, strict=True))
 
 
 def _draw_from_prior(model: pm.Model, rng: np.random.Generator) -> tuple[Reals, Reals]:
@@ -132,7 +144,8 @@ def calibration(
     """Test that a model's posterior is computed rightly.
 
     Each replication draws the parameters from their priors and new responses from the model, fits
-    those, and ranks each true value among 99 posterior draws. Right ranks are uniform.
+    those, and ranks each true value among 99 posterior draws. Right ranks are uniform. A
+    parameter whose sign is arbitrary is ranked by its absolute value.
 
     Parameters
     ----------

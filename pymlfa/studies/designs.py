@@ -40,9 +40,11 @@ def lay_out(
     if not group:
         return frame if cluster else _rows(n), list(map(str, cluster or ())), None
     (name, labels), *others = group.items()
-    if others or isinstance(labels, str) or len(set(labels)) < max(len(labels), 2):
-        raise ModelError("group must map one column to two or more different labels.")
-    sizes = n if isinstance(n, list | tuple) else [n] * len(labels)
+    if others or np.ndim(labels) != 1 or len(set(labels)) < max(len(labels), 2):
+        raise ModelError(
+            "group must map one column to two or more different labels, as in {'sex': [1, 2]}."
+        )
+    sizes = np.asarray(n).tolist() if np.ndim(n) else [n] * len(labels)
     if len(sizes) != len(labels):
         raise ModelError(f"n must be one number, or one for each of the groups {listing(labels)}.")
     # Each group has clusters of its own.
@@ -70,6 +72,7 @@ def _clustered(cluster: Mapping[Any, Any], size: Any, nested: bool) -> pd.DataFr
     else:
         sizes = [count(1 if size is None else size, "cluster_size")]
     rows = np.repeat(cells, sizes)
+    count(len(rows), "The number of rows", least=2)
     # The first column changes fastest, and so is the lowest level.
     codes = (rows // math.prod(counts[:k]) for k in range(len(counts)))
     labels = [own if nested else own % most for own, most in zip(codes, counts, strict=True)]

@@ -12,14 +12,22 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymlfa.arguments import Seed, count, flag, one_of, probability
-from pymlfa.errors import ModelError, StudyError, suggestion
+from pymlfa.arguments import Seed, count, flag, one_of
+from pymlfa.errors import ModelError, StudyError, StudyWarning, suggestion, warn
 from pymlfa.files import PathLike
 from pymlfa.models.attachment import blueprint_of
 from pymlfa.models.protocol import Scope
 from pymlfa.results.summary import summary
 from pymlfa.studies.checkpoints import Record
-from pymlfa.studies.running import FAILED, UNCONVERGED, Runner, check_callable, notes_of, stream
+from pymlfa.studies.running import (
+    FAILED,
+    UNCONVERGED,
+    Runner,
+    check_callable,
+    notes_of,
+    stream,
+    summary_options,
+)
 
 _KEPT = ["mean", "sd", "median", "lower", "upper", "ess_bulk", "r_hat"]
 
@@ -120,7 +128,7 @@ def simulation_study(
     check_callable(generate=generate, build=build)
     values = _read_truth(truth)
     one_of(estimate, ("mean", "median"), "estimate")
-    summarizing = {"standardized": standardized, "ci_prob": probability(ci_prob, "ci_prob")}
+    summarizing = summary_options(standardized, ci_prob)
     runner = Runner("replication", executor, checkpoint, random_seed, progressbar, sample_kwargs)
     names, by_replication = list(values.index), flag(by_replication, "by_replication")
     tasks = {
@@ -130,6 +138,12 @@ def simulation_study(
     records = runner.run(
         tasks, {"study": "simulation_study", "names in truth": names} | summarizing
     )
+    models = [own["model"] for own in records if own["result"]]
+    if len(models) > 1 and len(set(models)) == 1:
+        warn(
+            "Every replication has the same data. generate must draw from its argument.",
+            StudyWarning,
+        )
     each = _by_replication(records, values)
     found = each if by_replication else _totals(each, values, estimate)
     found.attrs = {"notes": notes_of(records), "ci_prob": ci_prob}
@@ -167,6 +181,7 @@ def _totals(each: pd.DataFrame, truth: pd.Series, estimate: str) -> pd.DataFrame
     )
     size, errors = len(points), points - truth.to_numpy()
     coverage = ((lower <= truth.to_numpy()) & (truth.to_numpy() <= upper)).mean(axis=0)
+    coverage[np.isnan(lower + upper).any(axis=0)] = np.nan
     rmse = np.sqrt((errors**2).mean(axis=0))
 
     def sd(own: np.ndarray) -> np.ndarray:

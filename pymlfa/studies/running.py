@@ -15,7 +15,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymlfa.arguments import Seed, flag, generator
+from pymlfa.arguments import Seed, flag, generator, probability
 from pymlfa.errors import (
     ConvergenceWarning,
     InterruptedWarning,
@@ -29,7 +29,9 @@ from pymlfa.errors import (
 )
 from pymlfa.files import PathLike
 from pymlfa.models.attachment import blueprint_of
+from pymlfa.models.protocol import Scope
 from pymlfa.progress import activity
+from pymlfa.results.posterior import read_scope
 from pymlfa.sampling.blas import one_blas_thread
 from pymlfa.sampling.sample import sample
 from pymlfa.studies.checkpoints import Checkpoint, Record, as_text
@@ -97,12 +99,15 @@ def _fingerprint(model: pm.Model) -> str:
     """Of the table, the priors and the data, rounded so that another machine agrees."""
     blueprint = blueprint_of(model)
     own = blueprint.formulation
-    numbers = [row.value for row in own.table.rows] + [
-        np.nansum(x**2) for x in own.data.values.values()
-    ]
-    numbers += [part.number for part in own.table.regression.errors] if own.table.regression else []
-    parts = own.table.names, blueprint.priors, [f"{x:.6g}" for x in numbers]
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+    table, data = own.table, own.data
+    rows = [(x.label, x.parameter, x.random, [key for key, _ in x.terms]) for x in table.rows]
+    numbers = [y for x in table.rows for y in (x.value, x.lower, x.upper, *dict(x.terms).values())]
+    # Weighted by position, so that the rows' pairing counts too.
+    columns = (*data.values.values(), *data.exposures.values(), *(x.codes for x in data.clusters))
+    numbers += [np.nansum(x * (x + np.arange(len(x)) % 7)) for x in columns]
+    numbers += [part.number for part in table.regression.errors] if table.regression else []
+    parts = table.names, rows, [x.text for x in table.definitions], table.discrete, blueprint.priors
+    return hashlib.sha256(repr((parts, [f"{x:.6g}" for x in numbers])).encode()).hexdigest()[:16]
 
 
 @dataclass(frozen=True)
@@ -128,8 +133,11 @@ class Runner:
         for name in (name for name in self.options if name not in known):
             raise ModelError(f"{name!r} is no argument here or of sample.{suggestion(name, known)}")
 
-    def run(self, tasks: Mapping[str, Task], header: Record) -> list[Record]:
-        """A record for each task, in their order. `header` is what else the results depend on."""
+    def run(self, tasks: Mapping[str, Task], header: Record, rebuilt: int = 1) -> list[Record]:
+        """A record for each task, in their order. `header` is what else the results depend on.
+
+        So many of a checkpoint's models are `rebuilt`, to see that they are the same.
+        """
         settings = {name: own for name, own in self.options.items() if name != "cores"}
         header = header | {"sampler settings": settings}
         header["random_seed"] = int(generator(self.random_seed).integers(2**63))
@@ -139,14 +147,14 @@ class Runner:
         jobs = {
             key: _Job(key, own, kept.header["random_seed"], options) for key, own in tasks.items()
         }
-        _check_same_model(kept, jobs)
-        found = {key: kept.records[key] for key in jobs if key in kept.records}
+        # A failure is run again, since its cause may have passed.
+        found = {x: own for x, own in kept.records.items() if x in jobs and own["status"] != FAILED}
+        _check_same_models(kept, [jobs[key] for key in found][:rebuilt])
         with activity(f"Fitting {len(jobs):,} {self.noun}s", self.progressbar, len(jobs)) as bar:
             bar.n = bar.initial = len(found)
-            for record, finished in self._records([jobs[x] for x in jobs if x not in found]):
+            for record in self._records([jobs[x] for x in jobs if x not in found]):
                 found[record["key"]], bar.n = record, bar.n + 1
-                if finished:
-                    kept.add(record)
+                kept.add(record)
                 statuses = Counter(own["status"] for own in found.values())
                 trouble = (f"{statuses[x]} {x}" for x in (FAILED, UNCONVERGED) if statuses[x])
                 bar.set_postfix_str(", ".join(trouble), refresh=False)
@@ -154,19 +162,17 @@ class Runner:
         self._report(records)
         return records
 
-    def _records(self, jobs: list[_Job]) -> Iterator[tuple[Record, bool]]:
-        """With False for one that the executor lost, which a resumed study runs again."""
+    def _records(self, jobs: list[_Job]) -> Iterator[Record]:
         if self.executor is None:
-            yield from ((job(), True) for job in jobs)
+            yield from (job() for job in jobs)
             return
         for alone, job in enumerate(jobs[:_MOST_ALONE], start=1):
-            record, finished = next(self._on_executor([job]))
-            yield record, finished
+            yield (record := next(self._on_executor([job])))
             if record["status"] != FAILED or alone == _MOST_ALONE:
                 yield from self._on_executor(jobs[alone:])
                 return
 
-    def _on_executor(self, jobs: Sequence[_Job]) -> Iterator[tuple[Record, bool]]:
+    def _on_executor(self, jobs: Sequence[_Job]) -> Iterator[Record]:
         assert self.executor is not None
         futures: dict[Future[Record], str] = {}
         try:
@@ -174,14 +180,14 @@ class Runner:
                 try:
                     futures[self.executor.submit(_Job.__call__, job)] = job.key
                 except RuntimeError as error:
-                    yield _lost(job.key, error), False
+                    yield _lost(job.key, error)
             for future in as_completed(futures):
                 try:
-                    record = future.result(), True
+                    record = future.result()
                 except StudyError:
                     raise
                 except Exception as error:
-                    record = _lost(futures[future], error), False
+                    record = _lost(futures[future], error)
                 yield record
         finally:
             for future in futures:
@@ -211,17 +217,18 @@ def _lost(key: str, error: Exception) -> Record:
     return {"key": key, "status": FAILED, "notes": [note], "result": None}
 
 
-def _check_same_model(kept: Checkpoint, jobs: Mapping[str, _Job]) -> None:
-    """Functions cannot be compared, so one finished model is built again. A failure is run again
-    if nothing has succeeded, since its cause may have been mended."""
-    built = next((x for x in kept.records.values() if x["key"] in jobs and x["result"]), None)
-    if built is None:
-        kept.records = {key: own for key, own in kept.records.items() if key not in jobs}
-        return
+def _check_same_models(kept: Checkpoint, jobs: list[_Job]) -> None:
+    """Functions cannot be compared, so their models are built again."""
     with collecting(), one_blas_thread():
-        job = jobs[built["key"]]
-        if _fingerprint(job.task.model(job.seed)[0]) != built.get("model"):
-            raise kept.mismatch("data, priors or models")
+        for job in jobs:
+            if _fingerprint(job.task.model(job.seed)[0]) != kept.records[job.key].get("model"):
+                raise kept.mismatch("data, priors or models")
+
+
+def summary_options(standardized: bool | Scope, ci_prob: float) -> dict[str, Any]:
+    """Checked before the first fit, and not after every one."""
+    read_scope(standardized)
+    return {"standardized": standardized, "ci_prob": probability(ci_prob, "ci_prob")}
 
 
 def notes_of(records: Sequence[Record]) -> dict[str, list[str]]:

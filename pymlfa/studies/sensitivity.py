@@ -11,12 +11,19 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymlfa.arguments import Seed, probability
+from pymlfa.arguments import Seed
 from pymlfa.errors import ModelError, listing
 from pymlfa.files import PathLike
 from pymlfa.models.protocol import Scope
 from pymlfa.results.summary import summary
-from pymlfa.studies.running import CONVERGED, Runner, check_callable, notes_of, stream
+from pymlfa.studies.running import (
+    CONVERGED,
+    Runner,
+    check_callable,
+    notes_of,
+    stream,
+    summary_options,
+)
 
 _TAKEN = "level group lhs op rhs label free mean sd median lower upper ess_bulk r_hat converged"
 
@@ -83,7 +90,7 @@ def sensitivity(
     """
     check_callable(build=build)
     axes = _read_grid(grid)
-    summarizing = {"standardized": standardized, "ci_prob": probability(ci_prob, "ci_prob")}
+    summarizing = summary_options(standardized, ci_prob)
     runner = Runner("grid point", executor, checkpoint, random_seed, progressbar, sample_kwargs)
     tasks, labels = {}, []
     for point in itertools.product(*axes.values()):
@@ -91,7 +98,7 @@ def sensitivity(
         values = {name: value for name, (_, value) in zip(axes, point, strict=True)}
         key = ", ".join(f"{name}={label}" for name, label in labels[-1].items())
         tasks[key] = _Point(build, values, summarizing)
-    records = runner.run(tasks, {"study": "sensitivity"} | summarizing)
+    records = runner.run(tasks, {"study": "sensitivity"} | summarizing, rebuilt=len(tasks))
     parts = []
     for own, record in zip(labels, records, strict=True):
         if record["result"]:
@@ -123,5 +130,7 @@ def _read_grid(grid: object) -> dict[str, list[tuple[Any, Any]]]:
         )
         found[name] = list(pairs)
         if len({str(label) for label, _ in found[name]}) < max(len(found[name]), 1):
-            raise ModelError(f"grid[{name!r}] must list different values, and is {given!r:.60}.")
+            raise ModelError(
+                f"grid[{name!r}] must be a list of different values, and is {given!r:.60}."
+            )
     return found

@@ -12,25 +12,22 @@ from pymlfa.data.cluster_checks import check_nesting
 from pymlfa.data.columns import rows_named
 from pymlfa.data.dataset import Dataset
 from pymlfa.data.predictors import model_predictors
-from pymlfa.errors import DataError, ModelError, collecting, listing, warn
+from pymlfa.errors import DataError, ModelError, collecting, listing, suggestion, warn
 from pymlfa.factories.arguments import read_levels
 from pymlfa.factories.pipeline import read_model
 from pymlfa.factories.responses import PerResponse, ResponseOptions
 from pymlfa.kernels.jit import Reals
 from pymlfa.models.generalized.simulation import draw_responses
-from pymlfa.models.latent.blocks import fill_rows
 from pymlfa.models.latent.observations import Observations
 from pymlfa.spec.build import read_blocks
 from pymlfa.spec.defaults import Conventions
-from pymlfa.spec.fixing import fix_values
 from pymlfa.spec.parser import Syntax, parse
 from pymlfa.spec.program import Program, Term
 from pymlfa.spec.responses import Discrete
 from pymlfa.spec.roles import find_roles
-from pymlfa.spec.table import DISPERSION, THRESHOLD, WITHIN, BlockKey, Table
-from pymlfa.spec.tokens import located
-from pymlfa.spec.validity import check_distribution
+from pymlfa.spec.table import THRESHOLD, WITHIN, BlockKey
 from pymlfa.studies.designs import lay_out
+from pymlfa.studies.population import true_values
 
 type Chance = float | Callable[[pd.DataFrame], Any]
 
@@ -55,8 +52,8 @@ def simulate(
 ) -> pd.DataFrame:
     """Draw data from model text that gives its parameters' values.
 
-    A parameter that the text leaves out is 1 if it is a variance or a marker, and otherwise 0. A
-    predictor that `data` does not supply is standard normal, at the level that names it.
+    A parameter that the text leaves out is 1 if it is a marker or a free variance, and otherwise 0.
+    A predictor that `data` does not supply is standard normal, at the level that names it.
 
     Parameters
     ----------
@@ -71,7 +68,8 @@ def simulate(
         The rows in every cluster, or in each. For crossed clusters it counts by cell, and is 1 by
         default.
     nested : bool, default False
-        Nest each cluster column in the next. Its number is then that in each enclosing cluster.
+        Nest each cluster column in the next: ``{"classroom": 3, "school": 10}`` gives ten schools
+        of three classrooms.
     group : mapping or str, optional
         From a column to the groups' labels. With `data`, the name of its group column.
     data : pandas.DataFrame, optional
@@ -121,7 +119,7 @@ def simulate(
     # What a fit would warn of concerns the placeholders.
     with collecting():
         table, dataset, _ = read_model(program, frame, Conventions(), labels, by, options, values)
-        table = check_distribution(fix_values(model_predictors(table, dataset), values))
+        table, truth = true_values(model_predictors(table, dataset), values)
     check_nesting(dataset, table)
     seen = Observations(table, dataset)
     if given := [name for name in seen.response_names if name in design]:
@@ -129,7 +127,11 @@ def simulate(
             f"The model draws {listing(given)}, as a response or as a predictor that is incomplete "
             "or split over levels. Leave it out of data=."
         )
-    for name, own in zip(seen.response_names, _draw(seen, _values(table), rng).T, strict=True):
+    causes = {name for block in table.blocks for name in table.predictors(block)}
+    for name, own in zip(seen.response_names, _draw(seen, truth, rng).T, strict=True):
+        if name in causes and name not in table.discrete:
+            # A group that conditions on it keeps the values that it was given.
+            own = np.where(np.isnan(own), frame[name], own)
         frame[name] = _as_column(own, table.discrete.get(name), frame.index)
     for notice in dict.fromkeys(program.notices):
         warn(notice)
@@ -149,13 +151,23 @@ def _with_variables(
     rng: np.random.Generator,
 ) -> tuple[pd.DataFrame, dict[str, int]]:
     """Add the predictors, and placeholders of the responses' types. Return each one's level."""
-    frame, levels, responses = design.copy(), {}, {}  # type: ignore[var-annotated]
+    frame = design.copy()
+    levels: dict[str, int] = {}
+    in_products: dict[str, int] = {}
+    responses: dict[str, None] = {}
     for (_, level), terms in sorted(blocks.items(), key=lambda item: item[0][1]):
         roles = find_roles(terms)
         responses |= dict.fromkeys(x for x in roles.observed if x not in roles.predictors)
-        written = (x for name in roles.observed for x in program.products.get(name, (name,)))
-        for name in (*written, *(term.product[1] for term in terms if term.product)):
+        for name in (name for name in roles.observed if name not in program.products):
             levels.setdefault(name, level)
+        parts = (x for name in roles.observed for x in program.products.get(name, ()))
+        for name in (*parts, *(term.product[1] for term in terms if term.product)):
+            in_products.setdefault(name, level)
+    # A product across levels is written for the rows.
+    levels |= {name: level for name, level in in_products.items() if name not in levels}
+    _check_new_predictors(
+        [x for x in levels if x not in responses], design, [*levels, *(x.name for x in clusters)]
+    )
     every = [term for terms in blocks.values() for term in terms]
     families = options.by_response("family", list(responses), list(responses))
     rowless = not any(terms for block, terms in blocks.items() if not block[1])
@@ -178,24 +190,16 @@ def _with_variables(
     return frame, levels
 
 
-def _values(table: Table) -> Reals:
-    found = {}
-    for key, positions in table.parameters.items():
-        rows = [table.rows[position] for position in positions]
-        unstated = [row for row in rows if row.written or row.op == DISPERSION]
-        if unstated and rows[0].start is None:
-            message = (
-                f"{table.name(unstated[0])!r} has no value. Write one before it, as in 0.5*x, "
-                "or give it in values=."
+def _check_new_predictors(predictors: list[str], design: pd.DataFrame, used: list[str]) -> None:
+    """One that the design lacks is drawn, which would hide a slip in its name."""
+    for name in (name for name in predictors if name not in design):
+        if (column := name.partition("[")[0]) in design:
+            raise ModelError(
+                f"Write the predictor as {column!r}, and give each dummy's slope as in "
+                f"values={{'y ~ {name}': 0.5}}."
             )
-            raise ModelError(located(unstated[0].place, message))
-        found[key] = float(rows[0].is_variance) if rows[0].start is None else rows[0].start
-    values = fill_rows(table, found)
-    # Values from start() and from defaults have not been checked yet.
-    check_distribution(
-        table.with_rows(x.fix(y, x.rule) for x, y in zip(table.rows, values, strict=True))
-    )
-    return values
+        if hint := suggestion(name, (own for own in design.columns if own not in used)):
+            warn(f"data= has no column {name!r}, so it is drawn as a standard normal.{hint}")
 
 
 def _draw(seen: Observations, values: Reals, rng: np.random.Generator) -> Reals:
@@ -243,7 +247,7 @@ def _lost(
     chance: Chance,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    level = levels[one_of(name, list(levels), "Each key of missing")]
+    level = levels.get(one_of(name, list(frame.columns), "Each key of missing"), 0)
     given = chance(frame.copy()) if callable(chance) else chance
     try:
         own = np.broadcast_to(np.asarray(given, dtype=np.float64), len(frame))

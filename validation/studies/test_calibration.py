@@ -28,6 +28,9 @@ def test_ranks_are_uniform(name, running):
         f"{worst['failed']:.0f} failed"
     )
     assert worst["p_adjusted"] > LEVEL
+    # Refusing data that contradict a stated error selects on the data alone, so ranks stay uniform.
+    errors = [x for notes in table.attrs["notes"].values() for x in notes if "Error: " in x]
+    assert all("leaves its true values none" in own for own in errors)
 
 
 def test_a_wrong_likelihood_fails(running):

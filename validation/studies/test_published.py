@@ -38,4 +38,5 @@ def test_convergence_with_fewer_clusters_than_random_effects(running):
             design.generate, design.build, truth=design.truth, replications=100, **running
         )
     print(f"\n{study[SHOWN].round(3).to_string()}")
+    assert not study["failed"].any()
     assert study["unconverged"].iloc[0] < study["replications"].iloc[0]

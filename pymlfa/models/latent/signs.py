@@ -109,6 +109,13 @@ def find_flips(table: Table, scaling: Scaling, moments: Moments) -> Flips:
     return Flips(scaling, flipped, steps, weights, first_rows, by_sum=bool(table.coefficients))
 
 
+def rows_of_either_sign(table: Table, scaling: Scaling) -> Any:
+    """A mask of the rows that some flip changes."""
+    ones = np.ones(len(table.rows))
+    flipped = [scaling.apply(ones, 1 - 2 * member) < 0 for _, member in _symmetries(table, scaling)]
+    return np.any([ones < 0, *flipped], axis=0)
+
+
 def _routes(
     table: Table, leaving: dict[Node, list[int]], node: Node, so_far: tuple[int, ...]
 ) -> Iterator[tuple[int, ...]]:

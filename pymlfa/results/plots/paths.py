@@ -79,10 +79,8 @@ def plot_paths(
     for level, (panel, diagram) in enumerate(zip(axes, diagrams, strict=True)):
         diagram.draw(panel)
         panel.set(xlim=(0, diagram.width), ylim=(height, 0))
-        panel.set_title(
-            ", ".join(shortened(x) for x in (table.levels[level], table.groups[number]) if x),
-            fontsize=11,
-        )
+        names = table.levels[level] * (len(diagrams) > 1), table.groups[number]
+        panel.set_title(", ".join(shortened(x) for x in names if x), fontsize=11)
         panel.set_axis_off()
     return figure
 

@@ -1,0 +1,161 @@
+"""Make a file's rows a rectangle of cells with names."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymlfa.errors import DataError, DataWarning, listing, warn
+from pymlfa.reading.delimited import Row
+from pymlfa.reading.header import find_header, reach, usual_width
+from pymlfa.reading.numbers import is_number
+from pymlfa.reading.options import Options
+
+_SAMPLE_ROWS = 200
+_TOTAL = re.compile(
+    r"(grand )?(totals?|totale|totaal|sum|summe|gesamt|mean|average):?", re.IGNORECASE
+)
+
+
+@dataclass(frozen=True)
+class Grid:
+    names: list[str]
+    """Blank where the header is."""
+    lines: list[int]
+    cells: np.ndarray
+
+
+def find_table(rows: list[Row], options: Options, quoted: bool) -> Grid:
+    """`quoted` is whether the file begins with a quotation mark."""
+    filled = [row for row in rows if any(row[1]) and row[0] not in options.skip]
+    if not filled:
+        raise DataError(f"{options.file} is empty.")
+    filled = _without_qualtrics_rows(filled)
+    header, start = find_header(filled, options)
+    body = _without_notes(filled[start:], options)
+    if not body:
+        raise DataError(f"{options.file} has a header and no data.")
+    _note_totals(body, options)
+    width = usual_width(body)
+    if header is not None:
+        header = [""] * _lacks_label_heading(header, body, quoted, options.file) + header
+        width = max(reach(header), min(width, len(header)))
+    below = filled[start - 1][0] if start else 0
+    body = _with_empty_rows([row for row in rows if row[0] > below], body, width, options)
+    cells = np.array([_fitted(row, width, options) for row in body], dtype=object)
+    names = [""] * width if header is None else (header + [""] * width)[:width]
+    used = np.array([bool(name) for name in names]) | (cells != "").any(axis=0)
+    if options.names and len(options.names) == width:
+        used[:] = True
+    elif header is None:
+        # Without names a column is known by its place, so an empty one keeps its own.
+        used[: np.flatnonzero(used)[-1]] = True
+    names = _named([x for x, own in zip(names, used, strict=True) if own], header is None, options)
+    return Grid(names, [line for line, _ in body], cells[:, used])
+
+
+def _without_qualtrics_rows(rows: list[Row]) -> list[Row]:
+    """Below the names it writes the questions, and then its own identifiers."""
+    if len(rows) > 2 and all(cell.startswith('{"ImportId"') for cell in rows[2][1]):
+        return [rows[0], *rows[3:]]
+    return rows
+
+
+def _lacks_label_heading(header: list[str], body: list[Row], quoted: bool, file: str) -> bool:
+    """R's write.table gives its row labels none, and by default quotes the other headings."""
+    if any(len(cells) != len(header) + 1 or not cells[0] for _, cells in body):
+        return False
+    if len({cells[0] for _, cells in body}) < len(body) or not any(x[-1] for _, x in body):
+        return False
+    if not quoted:
+        warn(
+            f"Each row of {file} has one cell more than the header, so the first was read as a row "
+            "label, as R writes them. If a name is lacking, correct the header, or state sep=.",
+            DataWarning,
+        )
+    return True
+
+
+def _without_notes(body: list[Row], options: Options) -> list[Row]:
+    """Lines of one text cell that follow the data after a gap are footnotes."""
+    end = len(body)
+    while end > 1 and sum(map(bool, body[end - 1][1])) == 1 and body[end - 1][1][0]:
+        end -= 1
+    if end == len(body) or reach(body[0][1]) < 2 or body[end][0] == body[end - 1][0] + 1:
+        return body
+    if is_number(cells[0] for _, cells in body[end:]).any():
+        return body
+    warn(
+        f"The text from line {body[end][0]} of {options.file} on was read as a footnote, and left "
+        f"out: {body[end][1][0]!r:.60}. Naming those lines in skip= ends this warning.",
+        DataWarning,
+    )
+    return body[:end]
+
+
+def _note_totals(body: list[Row], options: Options) -> None:
+    """A label that comes more often is a category."""
+    line, cells = body[-1]
+    label = next(filter(None, cells))
+    if _TOTAL.fullmatch(label) and not any(label in own for _, own in body[-_SAMPLE_ROWS:-1]):
+        warn(
+            f"Line {line} of {options.file} begins with {label!r}, and was read as data. If it "
+            "sums up the others, leave it out with skip=.",
+            DataWarning,
+        )
+
+
+def _with_empty_rows(rows: list[Row], body: list[Row], width: int, options: Options) -> list[Row]:
+    """A line of separators may be a spreadsheet's empty row, or a case with every value missing."""
+    empty = [
+        (line, cells)
+        for line, cells in rows
+        if max(len(cells), 1) >= width and not any(cells) and line not in options.skip
+    ]
+    if options.fill:
+        return sorted(body + empty)
+    # Spreadsheets often end with some.
+    if empty := [row for row in empty if row[0] < body[-1][0]]:
+        warn(
+            f"Lines with no value in any cell were left out of {options.file}: "
+            f"{listing(line for line, _ in empty)}. To keep them as missing, give fill=True.",
+            DataWarning,
+        )
+    return body
+
+
+def _fitted(row: Row, width: int, options: Options) -> list[str]:
+    line, cells = row
+    if len(cells) == width:
+        return cells
+    if any(cells[width:]) or (len(cells) < width and not options.fill):
+        short = "give fill=True if only empty cells are lacking at its end, " * (len(cells) < width)
+        raise DataError(
+            f"Line {line} of {options.file} has {len(cells)} cells where {width} are expected: "
+            f"{listing(cells, 4):.80}. Correct it, {short}leave it out with skip=, or state sep= "
+            "and header=."
+        )
+    return (cells + [""] * width)[:width]
+
+
+def _named(names: list[str], headerless: bool, options: Options) -> list[str]:
+    if options.names and len(options.names) != len(names):
+        raise DataError(
+            f"names= has {len(options.names)} names, and {options.file} has {len(names)} columns."
+        )
+    if headerless and not options.names:
+        names = [f"v{k + 1}" for k in range(len(names))]
+        if options.header is None:
+            warn(
+                f"{options.file} has no header, so its columns are v1, v2 and so on. Name them "
+                "with names=, or if its first line is a header after all give header=1.",
+                DataWarning,
+            )
+    names = options.names or names
+    if twice := [name for name, times in Counter(names).items() if name and times > 1]:
+        raise DataError(
+            f"{options.file} has several columns named {listing(twice)}. Rename them, or name "
+            "every column with names=."
+        )
+    return names

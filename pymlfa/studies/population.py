@@ -1,0 +1,67 @@
+"""The true value of every parameter, from the model text and from `values=`."""
+
+import math
+from collections.abc import Mapping
+from numbers import Real
+
+from pymlfa.errors import ModelError
+from pymlfa.kernels.jit import Reals
+from pymlfa.models.latent.blocks import fill_rows
+from pymlfa.spec.selection import NAMED, select_rows
+from pymlfa.spec.table import DISPERSION, Table
+from pymlfa.spec.tokens import located
+from pymlfa.spec.validity import check_distribution
+
+_MARKER = "marker"
+
+
+def true_values(table: Table, values: Mapping[str, float] | None) -> tuple[Table, Reals]:
+    """Return the table with any markers moved, and a value for each of its rows."""
+    stated = {k: row.start for k, row in enumerate(table.rows) if row.start is not None}
+    stated |= _given(table, values)
+    table = table.with_rows(
+        row.fix(stated[k], _MARKER) if row.fixed and row.rule == _MARKER and k in stated else row
+        for k, row in enumerate(table.rows)
+    )
+    free = {key: _value(table, rows, stated) for key, rows in table.parameters.items()}
+    found = fill_rows(table, free)
+    for position, value in stated.items():
+        row = table.rows[position]
+        if not (
+            math.isclose(found[position], value, abs_tol=1e-9) and row.lower <= value <= row.upper
+        ):
+            raise ModelError(
+                f"{table.name(row)!r} cannot be {value:g}: a fixed value, a bound or a constraint "
+                "rules that out."
+            )
+    check_distribution(
+        table.with_rows(x.fix(y, x.rule) for x, y in zip(table.rows, found, strict=True))
+    )
+    return table, found
+
+
+def _given(table: Table, values: Mapping[str, float] | None) -> dict[int, float]:
+    """The more specific key wins. A class leaves alone what is fixed, but for markers."""
+    if not isinstance(values, Mapping | None):
+        raise ModelError("values must be a mapping, such as {'f =~ x2': 0.8}.")
+    ranked = []
+    for key, value in (values or {}).items():
+        if not isinstance(key, str) or not isinstance(value, Real) or not math.isfinite(value):
+            raise ModelError(f"values must map names to numbers, and has {key!r}: {value!r}.")
+        rank, positions = select_rows(table, key, "In values,")
+        open_rows = [k for k in positions if table.rows[k].free or table.rows[k].rule == _MARKER]
+        if not (positions := positions if rank >= NAMED - 1 else open_rows):
+            raise ModelError(f"In values, {key!r} matches no parameter without a value. Remove it.")
+        ranked += [(rank, position, float(value)) for position in positions]
+    return {position: value for _, position, value in sorted(ranked)}
+
+
+def _value(table: Table, positions: list[int], stated: dict[int, float]) -> float:
+    for position in (own for own in positions if own in stated):
+        return stated[position]
+    for row in (table.rows[position] for position in positions):
+        if row.written or row.op == DISPERSION:
+            before = "Write one before it, as in 0.5*x, or give" if row.written else "Give"
+            message = f"{table.name(row)!r} has no value. {before} it in values=."
+            raise ModelError(located(row.place, message))
+    return float(table.rows[positions[0]].is_variance)
