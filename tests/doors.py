@@ -31,11 +31,14 @@ class Door:
     takes: str = ""
     """Which of: text, predictor, trait, clusters, ordinal, counts."""
     responses: int = 4
+    size: int = 12
+    """Of a cluster."""
 
     def build(self, data, names=None, **options):
         return self.factory(data, names or Names(), **options)
 
-    def data(self, clusters=30, size=12, between=0.5, kind=None):
+    def data(self, clusters=30, between=0.5, kind=None):
+        size = self.size
         rng, g = np.random.default_rng(0), np.repeat(np.arange(clusters), size)
         x, w = rng.normal(size=len(g)), rng.normal(size=clusters)[g]
         effects = between * (rng.normal(size=(clusters, 1)) + rng.normal(size=(clusters, 4)))
@@ -115,6 +118,8 @@ DOORS = {
         lambda d, n, **o: mlfa.random_loading_irt(d, items=n.items, cluster=n.cluster, **o),
         "binary",
         "ordinal",
+        # Binary answers say little about a cluster's own discriminations.
+        size=60,
     ),
     "random_item_irt": Door(
         lambda d, n, **o: mlfa.random_item_irt(
@@ -128,7 +133,9 @@ DOORS = {
         lambda d, n, **o: mlfa.idfa(d, items=n.items, person=n.cluster, covariates=n.trait, **o),
         takes="trait ordinal",
     ),
-    "measurement_error": Door(measurement_error, takes="predictor trait clusters counts"),
+    "measurement_error": Door(
+        measurement_error, takes="predictor trait clusters counts", responses=2
+    ),
     "mixed_response": Door(mixed_response, takes="predictor trait ordinal"),
 }
 

@@ -39,7 +39,7 @@ def test_disguised_data_give_the_same_posterior_and_come_back_as_they_were(name)
     """Rows, index, labels, names, dtypes, units, a sparse cluster value and empty rows at once."""
     door = DOORS[name]
     data, used = door.data(), ITEMS[: door.responses]
-    empty = data.iloc[:3].assign(**dict.fromkeys(ITEMS, np.nan))
+    empty = data.iloc[:3].assign(**dict.fromkeys(used, np.nan))
     data = pd.concat([data.assign(w=data["w"].where(data["h"] % 2 == 0)), empty])
     if door.kind == "gaussian":
         # Growth compares the waves, so they keep one unit.
@@ -94,10 +94,11 @@ def test_a_missing_cluster_label(name):
 
 
 @every
-@pytest.mark.parametrize("missing", [1, 310])
-def test_clusters_of_one_with_one_or_nearly_all_cells_of_an_item_missing(name, missing):
+@pytest.mark.parametrize("share", [0, 0.85])
+def test_clusters_of_one_with_one_or_nearly_all_cells_of_an_item_missing(name, share):
     """A short chain is enough to show that the gaps are filled sensibly."""
     complete = DOORS[name].data(40).query("g <= 30 or h == 0")
+    missing = max(round(share * len(complete)), 1)
     lost = np.random.default_rng(1).permutation(len(complete)) < missing
     with ignoring():
         model = DOORS[name].build(complete.assign(y1=complete["y1"].mask(lost)))
@@ -113,7 +114,7 @@ def test_no_variance_between_thirty_clusters(name):
     """A divergence would warn."""
     table = estimates(DOORS[name].build(DOORS[name].data(between=0.0)))
     variances = table.query("level == 'g' and op == '~~' and lhs == rhs and lhs in @ITEMS")
-    effects = table.query("level == 'g' and op == '=~' and free")
+    effects = table.query("level == 'g' and op == '=~' and rhs in @ITEMS")
     assert len(variances) + len(effects) > 0
     assert (variances["median"] < 0.15).all()
     assert (effects["median"].abs() < 0.3).all()
@@ -134,7 +135,7 @@ def test_a_missing_predictor_is_modelled_or_refused_with_options(name):
 @only(*taking("trait"))
 def test_conflicting_values_of_a_cluster(name):
     data = DOORS[name].data()
-    data.loc[13, "w"] = 0.123
+    data.loc[DOORS[name].size, "w"] = 0.123
     stated = {"levels": {"w": "g"}} if name in ("measurement_error", "mixed_response") else {}
     if name == "multilevel_factor":
         stated = {"between": {"b": [*ITEMS, "z"]}}

@@ -198,7 +198,7 @@ def test_a_failure_leaves_the_folder_as_it_was(imputations, tmp_path, monkeypatc
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
-        ("x.txt", {}, "Give format="),
+        ("x.txt", {}, "give format="),
         ("x.csv", {"format": "sas"}, "format must be one of"),
         ("no/x.csv", {}, "folder does not exist"),
         ("x.dta", {"spreadsheet": True}, "for the csv format"),

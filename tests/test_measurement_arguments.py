@@ -231,7 +231,7 @@ def test_a_discrete_response_has_no_error(data):
 
 def test_the_dtype_decides_an_unstated_family(data):
     assert not mlfa.parameters(mlfa.measurement_error("d ~ x", data)).loc["d ~~ d", "free"]
-    with pytest.warns(mlfa.DataWarning, match="family='bernoulli'"):
+    with pytest.warns(mlfa.DataWarning, match=r"family=.*'bernoulli'"):
         mlfa.measurement_error("passed ~ x", data)
     stated = mlfa.measurement_error("passed ~ x", data, family="gaussian")
     assert mlfa.parameters(stated).loc["passed ~~ passed", "free"]

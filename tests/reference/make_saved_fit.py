@@ -69,4 +69,4 @@ if __name__ == "__main__":
     keep(model, f"mixed_format_{FORMAT_VERSION}")
     keep(model_of("correlated"), f"measurement_format_{FORMAT_VERSION}")
     for name in FACTORIES:
-        keep(DOORS[name].build(DOORS[name].data(12, 10)), f"{name}_format_{FORMAT_VERSION}")
+        keep(DOORS[name].build(DOORS[name].data(12)), f"{name}_format_{FORMAT_VERSION}")
