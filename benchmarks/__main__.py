@@ -202,7 +202,7 @@ def checks() -> None:
 def workers() -> None:
     one, two = measure("one worker", 1), measure("two workers", 1)
     finding = f"two are {one['seconds'] / two['seconds']:.2f} times as fast (target 1.7)"
-    show("A simulation study of 40 replications", [one, two], finding)
+    show("A simulation study of 100 replications", [one, two], finding)
 
 
 BENCHMARKS: dict[str, Callable[[], None]] = {

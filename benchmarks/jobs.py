@@ -224,7 +224,7 @@ def imputed(rows: int, seed: int) -> Measures:
     }
 
 
-def studied(workers: int, seed: int, replications: int = 40) -> Measures:
+def studied(workers: int, seed: int, replications: int = 100) -> Measures:
     """With the workers' start, and with the first replication, which runs alone."""
     with tempfile.TemporaryDirectory() as folder:
         log = Path(folder) / "compiled"
@@ -232,9 +232,7 @@ def studied(workers: int, seed: int, replications: int = 40) -> Measures:
         started = time.perf_counter()
         with ProcessPoolExecutor(workers, get_context("spawn"), note_compiling, (log,)) as pool:
             mlfa.simulation_study(
-                lambda rng: mlfa.datasets.simulate_two_level(
-                    100, 20, 10, missing=0.05, random_seed=rng
-                ),
+                lambda rng: mlfa.datasets.simulate_two_level(100, 20, 10, random_seed=rng),
                 ten_items,
                 truth={"a =~ y1": 0.8},
                 replications=replications,

@@ -39,7 +39,9 @@ def test_links(page):
 
 
 def test_the_shell_examples_are_commands():
-    commands = [x for page in PAGES for x in re.findall(r"^pymlfa (\w+ .* -.*)", page.read_text(), re.M)]
+    commands = [
+        x for page in PAGES for x in re.findall(r"^pymlfa (\w+ .* -.*)", page.read_text(), re.M)
+    ]
     assert {parser().parse_args(shlex.split(x)).command for x in commands} == {"fit", "impute"}
 
 
