@@ -16,7 +16,7 @@ type Design = tuple[pd.DataFrame, list[str], str | None]
 
 
 def lay_out(
-    n: object, cluster: Any, cluster_size: Any, nested: object, group: Any, data: object
+    n: Any, cluster: Any, cluster_size: Any, nested: object, group: Any, data: object
 ) -> Design:
     if data is not None:
         counted = isinstance(cluster, Mapping) or isinstance(group, Mapping)

@@ -44,7 +44,7 @@ def _given(table: Table, values: Mapping[str, float] | None) -> dict[int, float]
     """The more specific key wins. A class leaves alone what is fixed, but for markers."""
     if not isinstance(values, Mapping | None):
         raise ModelError("values must be a mapping, such as {'f =~ x2': 0.8}.")
-    ranked = []
+    ranked: list[tuple[int, int, float]] = []
     for key, value in (values or {}).items():
         if not isinstance(key, str) or not isinstance(value, Real) or not math.isfinite(value):
             raise ModelError(f"values must map names to numbers, and has {key!r}: {value!r}.")

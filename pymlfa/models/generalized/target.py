@@ -24,6 +24,8 @@ _CHECKED_POINTS = 12
 _REVIEWED_DRAWS = 60
 # Before sampling, the grid is held to a stricter bound, over a wider spread than the posterior's.
 _MARGIN, _OVERDISPERSION = 5.0, 1.5
+# The posterior's own draws need less, and items that strain a grid mix badly without one.
+_MARGIN_AT_DRAWS = 2.0
 
 LATENTS = "latent_coordinates"
 
@@ -106,7 +108,7 @@ class GeneralizedTarget:
             steps = rng.standard_normal((_CHECKED_POINTS, whitened.size))
             steps[:, : self.count] *= _OVERDISPERSION
             points = [(target.values(x), x[self.count :]) for x in map(whitened.unwhiten, steps)]
-            found = target._adequate_rung(points, 0, fall_back)
+            found = target._adequate_rung(points, 0, _MARGIN, fall_back)
             if found is not None and found <= rung:
                 return replace(
                     target, layout=target.layout.arrangement.layout(found, target.layout)
@@ -115,14 +117,14 @@ class GeneralizedTarget:
         return target
 
     def _adequate_rung(
-        self, points: list[tuple[Reals, Reals]], lowest: int, fall_back: bool
+        self, points: list[tuple[Reals, Reals]], lowest: int, margin: float, fall_back: bool
     ) -> int | None:
         arrangement = self.layout.arrangement
         for rung in range(lowest, arrangement.rungs - 1):
             if fall_back and not arrangement.worthwhile(rung):
                 break
             errors = arrangement.layout(rung, self.layout).grid_error(points)
-            if error_spread(errors) <= HIGHEST_QUADRATURE_ERROR / _MARGIN:
+            if error_spread(errors) <= HIGHEST_QUADRATURE_ERROR / margin:
                 return rung
         return None if fall_back else arrangement.rungs - 2
 
@@ -168,7 +170,8 @@ class GeneralizedTarget:
         }
         if error <= HIGHEST_QUADRATURE_ERROR:
             return record, None
-        return record, self._tuned(self._adequate_rung(points, layout.rung + 1, fall_back=True))[0]
+        rung = self._adequate_rung(points, layout.rung + 1, _MARGIN_AT_DRAWS, fall_back=True)
+        return record, self._tuned(rung)[0]
 
 
 def error_spread(errors: Reals) -> float:
