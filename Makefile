@@ -34,10 +34,10 @@ package: $(INSTALLED)
 	sh scripts/check-package.sh
 
 validate: $(INSTALLED)
-	$(BIN)/python -m pytest validation --ignore validation/studies -v -s
+	$(BIN)/python -m pytest validation --ignore validation/studies -v -s -k "$(ONLY)"
 
 studies: $(INSTALLED)
-	$(BIN)/python -m pytest validation/studies -v -s
+	$(BIN)/python -m pytest validation/studies -v -s -k "$(ONLY)"
 
 bench: $(INSTALLED)
 	$(BIN)/python -m benchmarks $(ONLY)

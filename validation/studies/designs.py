@@ -113,9 +113,9 @@ def table_9():
 
 
 DESIGNS = {
-    "table 1, M = 10": table_1(10),
-    "table 1, M = 30": table_1(30),
-    "table 3": table_3(),
-    "table 4": table_4(),
-    "table 11": table_11(),
+    "table_1_of_10": table_1(10),
+    "table_1_of_30": table_1(30),
+    "table_3": table_3(),
+    "table_4": table_4(),
+    "table_11": table_11(),
 }
