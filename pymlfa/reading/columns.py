@@ -129,10 +129,11 @@ def _mark(column: _Column, evident: set[str], sep: str | None) -> str:
     doubtful = plain(cells, ".") != plain(cells, ",")
     if not doubtful.any():
         return "."
-    commas = cells.str.contains(",", regex=False)
-    if (evident == {"."} or not commas.any()) and "," not in evident and sep != ";":
+    commas = cells.str.contains(",", regex=False).any()
+    # Semicolons suggest decimal commas, so points elsewhere do not settle a comma there.
+    if evident == {"."} and not (commas and sep == ";"):
         return "."
-    if evident == {"."} and not commas.any():
+    if not evident and not commas and sep != ";":
         return "."
     if evident == {","} and sep != ",":
         return ","

@@ -5,7 +5,6 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import suppress
 from itertools import islice
 
 from pymlfa.errors import DataError, DataWarning, ModelError, warn
@@ -71,9 +70,10 @@ def _without_padding_after_quotes(text: str, sep: str) -> str:
 
 def _note_swallowed_rows(rows: list[Row], text: str, sep: str, file: str) -> None:
     """Two stray quotation marks make one cell of all that lies between them."""
-    long = [row for row in rows if any("\n" in cell for cell in row[1])] if '"' in text else []
-    lines = text.split("\n") if long and sep != WHITESPACE else []
-    for line, cells in long if lines else ():
+    if sep == WHITESPACE or '"' not in text:
+        return
+    lines = text.split("\n")
+    for line, cells in (row for row in rows if any("\n" in cell for cell in row[1])):
         if all(own.count(sep) == len(cells) - 1 > 0 for own in lines[line - 1 : line + 1]):
             warn(
                 f"A quoted cell that begins in line {line} of {file} runs over several lines, and "
@@ -109,8 +109,10 @@ def _separator(text: str, options: Options) -> str:
 def _regular_lines(sample: str, sep: str, options: Options) -> tuple[int, int]:
     """How many rows have the usual number of cells, if that is several, and of how many."""
     widths: Counter[int] = Counter()
-    with suppress(DataError):
+    try:
         for number, cells in islice(_rows(sample, sep, options), _SAMPLE_ROWS):
             widths[len(cells)] += any(cells) and number >= (options.header or 0)
+    except DataError:
+        widths[0] += 1
     width, lines = max(widths.items(), key=lambda own: own[::-1], default=(1, 0))
     return lines * (width > 1), max(widths.total(), 2)
