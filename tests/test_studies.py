@@ -17,7 +17,9 @@ from numba.core import event
 
 import pymlfa as mlfa
 from pymlfa.studies.calibration import uniformity
-from tests.helpers import ignoring
+from pymlfa.studies.running import stream
+from tests.helpers import assert_recovers, estimates, ignoring
+from validation.studies.designs import table_4
 
 ROOT = Path(__file__).parents[1]
 SPAWN = multiprocessing.get_context("spawn")
@@ -275,3 +277,11 @@ def test_calibration_with_a_factor_of_either_sign():
 def test_a_generator_that_ignores_its_argument():
     with pytest.warns(mlfa.StudyWarning, match="same data"):
         study(lambda rng: generate(0), replications=2)
+
+
+def test_a_replication_whose_first_climb_overshoots_to_a_variance_of_zero():
+    design = table_4()
+    model = design.build(design.generate(stream(5874934615388537135, 11, 0)))
+    with ignoring(mlfa.ConvergenceWarning):
+        table = estimates(model, chains=1, draws=100)
+    assert_recovers(table, {"y2 ~~ y2 @j": 0.6})

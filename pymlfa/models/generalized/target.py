@@ -26,6 +26,7 @@ _REVIEWED_DRAWS = 60
 _MARGIN, _OVERDISPERSION = 5.0, 1.5
 # The posterior's own draws need less, and items that strain a grid mix badly without one.
 _MARGIN_AT_DRAWS = 2.0
+_VANISHED = 1e-14
 
 LATENTS = "latent_coordinates"
 
@@ -142,10 +143,21 @@ class GeneralizedTarget:
                 "bounds, or give start() values that put each item's thresholds in order."
             )
         x[count:] = refresh(layout, target.values(x), x[count:], self.sds, settled=False)
-        whitened = settle(
-            density, x, lambda x: refresh(layout, target.values(x), x[count:], self.sds, True)
-        )
+
+        def expand(x: Reals) -> Reals:
+            self._restore_vanished_variances(x)
+            return refresh(layout, target.values(x), x[count:], self.sds, settled=True)
+
+        whitened = settle(density, x, expand)
         return replace(target, mode=whitened.centre[: len(x)]), whitened
+
+    def _restore_vanished_variances(self, x: Reals) -> None:
+        """A climb can overshoot to a variance so small that rounding makes a false peak."""
+        plan, start = self.parameters.parameterization, self.parameters.start
+        now, first = self.values(x), self.values(start)
+        for k, own in enumerate(plan.unknowns):
+            if plan.table.rows[own.row].is_variance and now[own.row] < _VANISHED * first[own.row]:
+                x[k] = start[k]
 
     def review(
         self, variables: Mapping[str, Reals]
