@@ -1,5 +1,7 @@
 """Bias and coverage of 100 fits with default settings, beside Asparouhov and Muthen's (2012)."""
 
+import re
+
 import pandas as pd
 import pytest
 from scipy import stats
@@ -40,3 +42,6 @@ def test_convergence_with_fewer_clusters_than_random_effects(running):
     print(f"\n{study[SHOWN].round(3).to_string()}")
     assert not study["failed"].any()
     assert study["unconverged"].iloc[0] < study["replications"].iloc[0]
+    notes = "".join(note for own in study.attrs["notes"].values() for note in own)
+    r_hats = [float(own) for own in re.findall(r"R-hat reaches ([\d.]*\d)", notes)]
+    print({f"R-hat under {x}": 100 - sum(own >= x for own in r_hats) for x in (1.01, 1.1)})
