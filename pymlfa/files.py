@@ -1,9 +1,9 @@
-"""Find the files to read, and write files whole or not at all."""
+"""What reading and writing share. A file is written whole or not at all."""
 
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -15,6 +15,14 @@ type PathLike = str | os.PathLike[str]
 CODES = "value_codes"
 DESCRIPTIONS = "variable_labels"
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+LARGEST_EXACT = 2**53
+"""Of the whole numbers that a file's floats hold."""
+
+
+def unused(name: str, taken: Collection[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name
 
 
 def for_spreadsheets(cell: object) -> object:

@@ -113,8 +113,11 @@ def test_clusters_of_one_with_one_or_nearly_all_cells_of_an_item_missing(name, s
 def test_no_variance_between_thirty_clusters(name):
     """A divergence would warn."""
     table = estimates(DOORS[name].build(DOORS[name].data(between=0.0)))
-    variances = table.query("level == 'g' and op == '~~' and lhs == rhs and lhs in @ITEMS")
-    effects = table.query("level == 'g' and op == '=~' and rhs in @ITEMS")
+    free, responses = table.query("level == 'g' and free"), [*ITEMS, "j0"]
+    variances = free[
+        (free["op"] == "~~") & (free["lhs"] == free["rhs"]) & free["lhs"].isin(responses)
+    ]
+    effects = free.query("op == '=~' and rhs in @ITEMS")
     assert len(variances) + len(effects) > 0
     assert (variances["median"] < 0.15).all()
     assert (effects["median"].abs() < 0.3).all()

@@ -285,3 +285,11 @@ def test_a_replication_whose_first_climb_overshoots_to_a_variance_of_zero():
     with ignoring(mlfa.ConvergenceWarning):
         table = estimates(model, chains=1, draws=100)
     assert_recovers(table, {"y2 ~~ y2 @j": 0.6})
+
+
+def test_resuming_another_version_s_study_warns(tmp_path):
+    path = tmp_path / "study.jsonl"
+    first = study(checkpoint=path, replications=2)
+    path.write_text(path.read_text().replace(f'"{mlfa.__version__}"', '"0.0.0"'))
+    with pytest.warns(mlfa.StudyWarning, match="made by pymlfa '0.0.0'"):
+        pd.testing.assert_frame_equal(study(checkpoint=path, replications=2), first)

@@ -12,9 +12,9 @@ from pandas.api import types
 
 from pymlfa.arguments import flag, one_of
 from pymlfa.errors import DataWarning, ExportError, ModelError, listing, warn
-from pymlfa.files import FORMULA_STARTS, PathLike, as_target, for_spreadsheets, staging
+from pymlfa.files import FORMULA_STARTS, PathLike, as_target, for_spreadsheets, staging, unused
 from pymlfa.imputation import mplus
-from pymlfa.imputation.stack import Stack, as_text, coded, legal_names, unused
+from pymlfa.imputation.stack import Stack, as_text, coded, legal_names
 
 type Format = Literal["csv", "stata", "spss", "mplus", "netcdf"]
 

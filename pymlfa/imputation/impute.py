@@ -11,9 +11,9 @@ from pymlfa.arguments import Seed, count, flag, one_of, positive
 from pymlfa.data.columns import as_frame, rows_named
 from pymlfa.data.dataset import Dataset
 from pymlfa.errors import ConvergenceWarning, DataWarning, ModelError, listing, warn
+from pymlfa.files import unused
 from pymlfa.imputation.columns import Added, Imputed, Limits, as_values, replace_cells
 from pymlfa.imputation.completed import Imputations
-from pymlfa.imputation.stack import unused
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.models.protocol import Formulation
 from pymlfa.progress import counting

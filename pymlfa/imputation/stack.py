@@ -11,8 +11,8 @@ import pandas as pd
 from pandas.api import types
 
 from pymlfa.data.discrete import as_pandas
+from pymlfa.files import LARGEST_EXACT, unused
 
-_LARGEST_EXACT = 2**53
 _LARGEST_CODE = 2**31 - 100
 
 
@@ -66,12 +66,6 @@ class Stack:
         return pd.concat(self.numbered(*counters), ignore_index=True)
 
 
-def unused(name: str, taken: Collection[str]) -> str:
-    while name in taken:
-        name += "_"
-    return name
-
-
 def legal_names(names: Iterable[str], longest: int, reserved: Collection[str]) -> list[str]:
     """Letters, digits and underscores, from a letter on, and distinct in any case."""
 
@@ -99,7 +93,7 @@ def coded(values: pd.Series, categorical: bool) -> tuple[pd.Series, dict[int, st
     if content == "boolean":
         return as_floats(values), {0: "False", 1: "True"}
     if content in ("integer", "floating", "mixed-integer-float", "decimal", "empty"):
-        if content != "integer" or not (values.abs() > _LARGEST_EXACT).any():
+        if content != "integer" or not (values.abs() > LARGEST_EXACT).any():
             return as_floats(values), {}
     elif categorical or content == "categorical" or str(values.dtype).startswith("dictionary"):
         return as_codes(values)

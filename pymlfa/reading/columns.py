@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymlfa.errors import DataError, DataWarning, listing, warn
+from pymlfa.files import LARGEST_EXACT, unused
 from pymlfa.reading.numbers import (
     MARKS,
     MISSING_NUMBER,
@@ -21,7 +22,6 @@ from pymlfa.reading.table import Grid
 
 # REALCOM and MLwiN write -9.999e+29, and single precision blurs its last digits.
 _REALCOM_MISSING = -9.999e29
-_LARGEST_EXACT = 2**53
 _TRUTHS = {"true": True, "false": False}
 
 
@@ -65,7 +65,7 @@ class _Column:
 
 
 def to_frame(grid: Grid, options: Options, sep: str | None) -> pd.DataFrame:
-    names = [name or _unused(f"v{k + 1}", grid.names) for k, name in enumerate(grid.names)]
+    names = [name or unused(f"v{k + 1}", grid.names) for k, name in enumerate(grid.names)]
     options.check_columns(names)
     columns = [_Column(x, grid.cells[:, k], grid.lines, options) for k, x in enumerate(names)]
     evident = {own.marks[0] for own in columns if len(own.marks) == 1}
@@ -78,10 +78,6 @@ def to_frame(grid: Grid, options: Options, sep: str | None) -> pd.DataFrame:
     return frame.iloc[:, 1:].set_axis(frame.index if counting else pd.Index(labels.array))
 
 
-def _unused(name: str, taken: list[str]) -> str:
-    return _unused(f"{name}_", taken) if name in taken else name
-
-
 def _values(column: _Column, evident: set[str], sep: str | None) -> pd.Series:
     cells, options = column.cells, column.options
     codes = options.codes(column.name)
@@ -91,8 +87,10 @@ def _values(column: _Column, evident: set[str], sep: str | None) -> pd.Series:
         mark = _mark(column, evident, sep)
         if mark in column.marks:
             _warn_of_doubtful_numbers(column, mark, sep)
-            written = to_floats(cells, mark).mask(column.typed, to_floats(cells, "."))
-            return tidy_numbers(written.where(column.shown), codes, mark)
+            written = plain(cells.where(column.shown & ~column.typed), mark).astype("float64")
+            if (typed := column.typed & column.shown).any():
+                written = written.mask(typed, to_floats(cells, "."))
+            return tidy_numbers(written, codes, mark)
     if column.shown.any() and cells[column.shown].str.lower().isin(list(_TRUTHS)).all():
         truths = cells.str.lower().map(_TRUTHS)
         return truths.astype(bool if column.shown.all() else "boolean")
@@ -107,7 +105,7 @@ def tidy_numbers(values: pd.Series, codes: list[str], mark: str = ".") -> pd.Ser
     # A file in single precision holds the code 99.9 only nearly.
     lost = values.isin([*numbers, *numbers.astype(np.float32).tolist()])
     values = values.mask(lost | np.isclose(values, _REALCOM_MISSING, rtol=1e-6))
-    whole = ((values % 1 == 0) & (values.abs() <= _LARGEST_EXACT)).all()
+    whole = ((values % 1 == 0) & (values.abs() <= LARGEST_EXACT)).all()
     return values.astype(np.int64) if whole else values
 
 

@@ -35,6 +35,7 @@ from pymlfa.results.posterior import read_scope
 from pymlfa.sampling.blas import one_blas_thread
 from pymlfa.sampling.sample import sample
 from pymlfa.studies.checkpoints import Checkpoint, Record, as_text
+from pymlfa.version import __version__
 
 CONVERGED, UNCONVERGED, FAILED = "converged", "unconverged", "failed"
 # Fits run one at a time until one has filled the compile cache, or this many have failed.
@@ -68,7 +69,7 @@ class _Job:
         return _unpack, (cloudpickle.dumps((self.key, self.task, self.seed, self.options)),)
 
     def __call__(self) -> Record:
-        record: Record = {"key": self.key, "status": FAILED, "result": None}
+        record: Record = {"key": self.key, "status": FAILED, "result": None, "version": __version__}
         with collecting() as notes, one_blas_thread():
             try:
                 model, given = self.task.model(self.seed)
@@ -150,6 +151,12 @@ class Runner:
         # A failure is run again, since its cause may have passed.
         found = {x: own for x, own in kept.records.items() if x in jobs and own["status"] != FAILED}
         _check_same_models(kept, [jobs[key] for key in found][:rebuilt])
+        if others := {own.get("version") for own in found.values()} - {__version__}:
+            warn(
+                f"{kept.path} holds fits made by pymlfa {listing(sorted(map(str, others)))}, and "
+                f"this is {__version__}. They are kept. To repeat them, choose another path.",
+                StudyWarning,
+            )
         with activity(f"Fitting {len(jobs):,} {self.noun}s", self.progressbar, len(jobs)) as bar:
             bar.n = bar.initial = len(found)
             for record in self._records([jobs[x] for x in jobs if x not in found]):

@@ -63,6 +63,8 @@ def mixed():
 
 ONE = "f =~ y1 + y2 + y3"
 SCHOOLS = {"cluster": {"g": 20}, "cluster_size": 6}
+LOGITS = {"family": {"y1": "ordinal", "y2": "bernoulli", "y3": "binomial"}, "link": "logit"}
+TRUNCATED = {"family": "poisson", "truncation": 6}
 X = {"error_cov": {"x": 0.25}}
 C = {"misclassification": {"c": BINARY}}
 CALIBRATED = {
@@ -87,6 +89,13 @@ CALIBRATED = {
         sem(ONE, family={"y1": "poisson", "y2": "poisson", "y3": "negative_binomial"}),
         "quadrature",
     ),
+    "logits": Calibrated(
+        drawn(f"{FACTOR}; y1 | -0.5*t1 + 0.5*t2", 120, trials={"y3": 5}, **LOGITS),
+        sem(ONE, trials={"y3": 5}, **LOGITS),
+        "quadrature",
+    ),
+    "truncated": Calibrated(drawn(FACTOR, 60, **TRUNCATED), sem(ONE, **TRUNCATED), "quadrature"),
+    "explicit": Calibrated(drawn(FACTOR, 50), sem(ONE, marginalize=False), "explicit"),
     "sampled factors": Calibrated(
         drawn(FACTOR + " + 1*y4", 60, family="poisson"),
         sem(f"{ONE} + y4; y1 ~~ y1; y2 ~~ y2; y3 ~~ y3; y4 ~~ y4", family="poisson"),
@@ -112,6 +121,13 @@ CALIBRATED = {
     "mixed_response": Calibrated(
         mixed,
         lambda data, priors: mlfa.mixed_response(data, cluster="g", priors=priors),
+        "explicit",
+    ),
+    "nominal": Calibrated(
+        lambda: survey(100, 20)[["g", "y_gaps", "k"]],
+        lambda data, priors: mlfa.mixed_response(
+            data, cluster="g", family={"k": "nominal"}, priors=priors
+        ),
         "explicit",
     ),
     "measurement_error": Calibrated(

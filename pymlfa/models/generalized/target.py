@@ -12,8 +12,13 @@ from pymlfa.errors import ModelError
 from pymlfa.kernels.callbacks import Density
 from pymlfa.kernels.generalized.posterior import log_posterior
 from pymlfa.kernels.jit import Reals
-from pymlfa.models.curvature import settle
 from pymlfa.models.generalized.effects import MOST_STORED_EFFECTS, cluster_columns, effects_dataset
+from pymlfa.models.generalized.joint import (
+    CHECK_MARGIN,
+    CHECK_OVERDISPERSION,
+    JointTarget,
+    error_spread,
+)
 from pymlfa.models.generalized.layout import Layout
 from pymlfa.models.generalized.surrogate import refresh
 from pymlfa.models.latent.target import LatentTarget
@@ -22,17 +27,14 @@ from pymlfa.models.protocol import HIGHEST_QUADRATURE_ERROR
 
 _CHECKED_POINTS = 12
 _REVIEWED_DRAWS = 60
-# Before sampling, the grid is held to a stricter bound, over a wider spread than the posterior's.
-_MARGIN, _OVERDISPERSION = 5.0, 1.5
 # The posterior's own draws need less, and items that strain a grid mix badly without one.
 _MARGIN_AT_DRAWS = 2.0
-_VANISHED = 1e-14
 
 LATENTS = "latent_coordinates"
 
 
 @dataclass(frozen=True)
-class GeneralizedTarget:
+class GeneralizedTarget(JointTarget):
     parameters: LatentTarget
     """What concerns the parameters alone."""
     layout: Layout
@@ -40,15 +42,6 @@ class GeneralizedTarget:
     """The rough size of each effect."""
     mode: Reals | None = None
     """Known once the layout's pseudo-observations suit it."""
-
-    @property
-    def count(self) -> int:
-        return len(self.parameters.start)
-
-    @property
-    def start(self) -> Reals:
-        plain = np.pad(self.parameters.start, (0, self.layout.cluster_latents))
-        return plain if self.mode is None else self.mode
 
     @property
     def mirrors(self) -> list[Reals]:
@@ -65,14 +58,7 @@ class GeneralizedTarget:
         return self.count + self.layout.cluster_latents * self._stores_effects
 
     def density(self) -> Density:
-        layout, origin = self.layout, np.zeros(self.count + self.layout.latents)
-        return Density(log_posterior(), layout.data, origin, layout.cluster_latents, layout.typical)
-
-    def values(self, x: Reals) -> Reals:
-        return self.parameters.constrain(x[..., : self.count])[1]
-
-    def variables(self, draws: Reals, mode: Reals) -> dict[str, Reals]:
-        return self.parameters.variables(draws[..., : self.count], mode[: self.count])
+        return self._bound(log_posterior())
 
     def references(self, mode: Reals) -> dict[str, Reals]:
         return self.parameters.references(mode[: self.count])
@@ -107,9 +93,9 @@ class GeneralizedTarget:
         while (rung := target.layout.rung) is not None:
             rng = np.random.default_rng(0)
             steps = rng.standard_normal((_CHECKED_POINTS, whitened.size))
-            steps[:, : self.count] *= _OVERDISPERSION
+            steps[:, : self.count] *= CHECK_OVERDISPERSION
             points = [(target.values(x), x[self.count :]) for x in map(whitened.unwhiten, steps)]
-            found = target._adequate_rung(points, 0, _MARGIN, fall_back)
+            found = target._adequate_rung(points, 0, CHECK_MARGIN, fall_back)
             if found is not None and found <= rung:
                 return replace(
                     target, layout=target.layout.arrangement.layout(found, target.layout)
@@ -145,19 +131,10 @@ class GeneralizedTarget:
         x[count:] = refresh(layout, target.values(x), x[count:], self.sds, settled=False)
 
         def expand(x: Reals) -> Reals:
-            self._restore_vanished_variances(x)
             return refresh(layout, target.values(x), x[count:], self.sds, settled=True)
 
-        whitened = settle(density, x, expand)
+        whitened = self._settled(density, x, expand)
         return replace(target, mode=whitened.centre[: len(x)]), whitened
-
-    def _restore_vanished_variances(self, x: Reals) -> None:
-        """A climb can overshoot to a variance so small that rounding makes a false peak."""
-        plan, start = self.parameters.parameterization, self.parameters.start
-        now, first = self.values(x), self.values(start)
-        for k, own in enumerate(plan.unknowns):
-            if plan.table.rows[own.row].is_variance and now[own.row] < _VANISHED * first[own.row]:
-                x[k] = start[k]
 
     def review(
         self, variables: Mapping[str, Reals]
@@ -184,9 +161,3 @@ class GeneralizedTarget:
             return record, None
         rung = self._adequate_rung(points, layout.rung + 1, _MARGIN_AT_DRAWS, fall_back=True)
         return record, self._tuned(rung)[0]
-
-
-def error_spread(errors: Reals) -> float:
-    """Of the points that have a density. A constant error does not change the posterior."""
-    finite = errors[np.isfinite(errors)]
-    return float(finite.std()) if len(finite) else 0.0

@@ -12,9 +12,13 @@ from pymlfa.errors import ModelError
 from pymlfa.kernels.callbacks import Density
 from pymlfa.kernels.jit import Reals
 from pymlfa.kernels.measurement.posterior import log_posterior
-from pymlfa.models.curvature import settle
 from pymlfa.models.generalized.effects import MOST_STORED_EFFECTS, effects_dataset
-from pymlfa.models.generalized.target import error_spread
+from pymlfa.models.generalized.joint import (
+    CHECK_MARGIN,
+    CHECK_OVERDISPERSION,
+    JointTarget,
+    error_spread,
+)
 from pymlfa.models.latent.packing import prior_slots
 from pymlfa.models.latent.target import LatentTarget
 from pymlfa.models.measurement.layout import Layout
@@ -24,25 +28,14 @@ from pymlfa.models.protocol import HIGHEST_QUADRATURE_ERROR
 
 FEWEST_NODES, _MOST_NODES = 5, 80
 _CHECKED_POINTS = 20
-# Before sampling, the quadrature is held to a stricter bound, over a wider spread.
-_MARGIN, _OVERDISPERSION = 5.0, 1.5
 
 
 @dataclass(frozen=True)
-class MeasurementTarget:
+class MeasurementTarget(JointTarget):
     parameters: LatentTarget
     layout: Layout
     mode: Reals | None = None
     """Known once the layout's surrogates suit it."""
-
-    @property
-    def count(self) -> int:
-        return len(self.parameters.start)
-
-    @property
-    def start(self) -> Reals:
-        plain = np.pad(self.parameters.start, (0, self.layout.cluster_latents))
-        return plain if self.mode is None else self.mode
 
     @property
     def mirrors(self) -> list[Reals]:
@@ -57,14 +50,7 @@ class MeasurementTarget:
         return self.count + (layout.latents if layout.mixed else layout.cluster_latents)
 
     def density(self) -> Density:
-        layout, origin = self.layout, np.zeros(self.count + self.layout.latents)
-        return Density(log_posterior(), layout.data, origin, layout.cluster_latents, layout.typical)
-
-    def values(self, x: Reals) -> Reals:
-        return self.parameters.constrain(x[..., : self.count])[1]
-
-    def variables(self, draws: Reals, mode: Reals) -> dict[str, Reals]:
-        return self.parameters.variables(draws[..., : self.count], mode[: self.count])
+        return self._bound(log_posterior())
 
     def references(self, mode: Reals) -> dict[str, Reals]:
         return {}
@@ -92,13 +78,13 @@ class MeasurementTarget:
                 "The posterior density is zero at the starting values. Check the priors."
             )
         expand(layout, self.values(x))
-        whitened = settle(density, x, lambda x: expand(layout, self.values(x)))
+        whitened = self._settled(density, x, lambda x: expand(layout, self.values(x)))
         target = replace(self, mode=whitened.centre[: len(x)])
         if not layout.integrated:
             return target
         steps = np.random.default_rng(0).standard_normal((_CHECKED_POINTS, self.count))
-        points = np.array([whitened.unwhiten(_OVERDISPERSION * step) for step in steps])
-        finer = target._checked(self.values(points), HIGHEST_QUADRATURE_ERROR / _MARGIN)[1]
+        points = np.array([whitened.unwhiten(CHECK_OVERDISPERSION * step) for step in steps])
+        finer = target._checked(self.values(points), HIGHEST_QUADRATURE_ERROR / CHECK_MARGIN)[1]
         return finer.tuned if finer else target
 
     def _checked(self, points: Reals, most: float) -> tuple[float, "MeasurementTarget | None"]:
