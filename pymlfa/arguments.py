@@ -63,6 +63,18 @@ def one_of(value: object, choices: Sequence[str], argument: str) -> str:
     return value
 
 
+def level_numbers(levels: Sequence[str]) -> dict[str, int]:
+    """Each way to say a level: its name, its number from 1, or "between" for the second of two."""
+    known = {str(k + 1): k for k in range(len(levels))}
+    known |= {"between": 1} if len(levels) == 2 else {}
+    return known | {name: k for k, name in enumerate(levels)}
+
+
+def level_number(level: object, levels: Sequence[str]) -> int:
+    known = level_numbers(levels)
+    return known[str(level) if str(level) in known else one_of(level, levels, "level")]
+
+
 def generator(seed: Seed) -> np.random.Generator:
     try:
         return np.random.default_rng(seed)

@@ -43,11 +43,15 @@ class StudyError(Error):
     """A study cannot go on, or its checkpoint does not suit it."""
 
 
-class ModelWarning(UserWarning):
-    """The model can be fitted, and may not be what was meant. The base of all warnings here."""
+class PymlfaWarning(UserWarning):
+    """The base of all warnings here."""
 
 
-class DataWarning(ModelWarning):
+class ModelWarning(PymlfaWarning):
+    """The model can be fitted, and may not be what was meant, or a result needs care."""
+
+
+class DataWarning(PymlfaWarning):
     """Something in the data deserves a look."""
 
 
@@ -55,7 +59,7 @@ class IdentificationWarning(ModelWarning):
     """The data cannot determine some parameters."""
 
 
-class ConvergenceWarning(ModelWarning):
+class ConvergenceWarning(PymlfaWarning):
     """The draws may not represent the posterior."""
 
 
@@ -63,11 +67,11 @@ class InterruptedWarning(ConvergenceWarning):
     """Ctrl-C cut a fit short."""
 
 
-class StudyWarning(ModelWarning):
+class StudyWarning(PymlfaWarning):
     """Some of a study's fits failed or gave warnings."""
 
 
-def warn(message: str, category: type[ModelWarning] = ModelWarning) -> None:
+def warn(message: str, category: type[PymlfaWarning] = ModelWarning) -> None:
     """Warn at the user's own line, however deep the call."""
     if (collected := _COLLECTED.get()) is not None:
         collected.append(category(message))

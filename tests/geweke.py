@@ -10,7 +10,8 @@ import pymc as pm
 from scipy import stats
 
 import pymlfa as mlfa
-from pymlfa.kernels.mixed.records import FAR, MISSING
+from pymlfa.kernels.mixed.records import MISSING
+from pymlfa.kernels.special import FAR
 from pymlfa.models.attachment import blueprint_of
 from pymlfa.models.mixed.steps import as_point, as_state
 from pymlfa.spec.priors import FAMILIES, VARIANCE_POWERS, parse_prior

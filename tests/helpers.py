@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import pymlfa as mlfa
-from pymlfa.kernels.posterior import likelihood_and_gradient
+from pymlfa.kernels.latent.posterior import likelihood_and_gradient
 from pymlfa.models.attachment import blueprint_of
 
 THREE_FACTORS = "visual =~ x1 + x2 + x3\ntextual =~ x4 + x5 + x6\nspeed =~ x7 + x8 + x9\n"
@@ -27,7 +27,7 @@ def estimates(model, standardized=False, **options):
 
 
 @contextmanager
-def ignoring(category=mlfa.ModelWarning):
+def ignoring(category=mlfa.PymlfaWarning):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", category)
         yield

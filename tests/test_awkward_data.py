@@ -326,3 +326,24 @@ def test_a_tiny_group(pupils):
     pupils["g"] = pupils.index == 0
     with pytest.warns(mlfa.DataWarning, match="1 rows in group 'True' for 2 variables"):
         mlfa.sem("x1 ~ x2", pupils, group="g", group_equal="regressions")
+
+
+@pytest.mark.parametrize(("labels", "headers"), [((1.0, 2.0), "12"), (("a", "b"), "AB")])
+def test_group_headers_match_labels_before_positions(pupils, labels, headers):
+    data = pupils.assign(half=np.where(pupils.index < 150, labels[1], labels[0]))
+    text = "group: {}; x1 ~ 0*x2; group: {}; x1 ~ x2".format(*headers)
+    slopes = mlfa.parameters(mlfa.sem(text, data, group="half")).query("op == '~'")
+    assert [str(x) for x in slopes.loc[~slopes["free"], "group"]] == [str(labels[0])]
+
+
+def test_a_category_that_fills_whole_clusters(build, schools):
+    arm = np.where(schools.index % 2, "a", "b")
+    data = schools.assign(arm=np.where(pd.factorize(schools["school"])[0] % 3, arm, "control"))
+    assert "arm[control]" in set(mlfa.parameters(build(data, covariates=["arm"]))["rhs"])
+
+
+def test_an_ordered_arrow_predictor_keeps_its_reference(pupils):
+    kind = pd.Categorical.from_codes(pupils.index % 3, ["low", "mid", "high"], ordered=True)
+    data = pupils.assign(c=pd.arrays.ArrowExtensionArray(pa.array(kind)))
+    slopes = mlfa.parameters(mlfa.sem("x1 ~ c", data)).query("op == '~'")
+    assert slopes["rhs"].tolist() == ["c[mid]", "c[high]"]

@@ -11,6 +11,7 @@ from tests.doors import DOORS, Names, renamed, taking
 from tests.helpers import assert_same_posterior, estimates, fit, ignoring
 
 ITEMS = list(Names.items)
+LOADED = ("sem", "cfa", "multilevel_factor", "poisson_cfa", "random_loading_irt", "idfa")
 every = pytest.mark.parametrize("name", DOORS)
 
 
@@ -26,6 +27,12 @@ def family(name, kind):
 @functools.cache
 def plain(name):
     return estimates(DOORS[name].build(DOORS[name].data()), standardized=True)
+
+
+def briefly(model):
+    """For what does not depend on convergence."""
+    with ignoring():
+        return fit(model, chains=1, draws=50, tune=100)
 
 
 def assert_same_slopes(first, second):
@@ -46,6 +53,8 @@ def test_disguised_data_give_the_same_posterior_and_come_back_as_they_were(name)
         units = [1e5] * 4 if name == "growth" else [1e-3, 1e5, 1, 1]
         data[ITEMS] = (data[ITEMS] + (0 if name == "growth" else 1e4)) * units
     dtypes = {"gaussian": "Float64", "binary": "boolean", "counts": "Int64"}
+    if door.responses == 1:
+        dtypes["binary"] = "bool[pyarrow]"
     data = data.astype({"y1": dtypes[door.kind], "y2": "float64[pyarrow]"})
     labels = "école/" + data["g"].astype(str)
     data["g"] = pd.Categorical(labels, ["unused", *labels.unique()])
@@ -77,6 +86,45 @@ def test_labels_as_floats_or_text_give_the_same_model(name, relabel):
     door, data = DOORS[name], DOORS[name].data()
     tables = [mlfa.parameters(door.build(x)) for x in (data, data.assign(g=relabel(data["g"])))]
     pd.testing.assert_frame_equal(*tables)
+    labels = relabel(data["g"])
+    scores = mlfa.factor_scores(
+        briefly(door.build(data.assign(g=labels))), level="g", effects=True, progressbar=False
+    )
+    assert scores.index.dtype == labels.dtype
+    assert set(scores.index) == set(labels)
+
+
+@every
+def test_a_label_with_a_stray_space(name):
+    data = DOORS[name].data()
+    labels = "s" + data["g"].astype(str)
+    with pytest.raises(mlfa.DataError, match="differ only by spaces: 's1 ', 's1'"):
+        DOORS[name].build(data.assign(g=labels.mask(data.index == 0, "s1 ")))
+
+
+@only(*(name for name in DOORS if name not in [*taking("text"), "measurement_error"]))
+def test_a_name_with_a_line_break(name):
+    data = DOORS[name].data().rename(columns={"y1": "two\nlines"})
+    model = DOORS[name].build(data, renamed(items=("two\nlines", *ITEMS[1:])))
+    assert "two\nlines" in set(mlfa.parameters(model)["lhs"])
+
+
+def test_the_labels_of_random_items():
+    data, options = DOORS["random_item_irt"].data(), {"response": "y1", "person": "g"}
+    for labels in (data["h"] + 0.5, pd.Categorical("q" + data["h"].astype(str))):
+        model = mlfa.random_item_irt(data.assign(**{"a/b c": labels}), item="a/b c", **options)
+        scores = mlfa.factor_scores(briefly(model), level="a/b c", effects=True, progressbar=False)
+        assert set(scores.index) == set(labels)
+    with pytest.raises(mlfa.DataError, match="'h' is missing in 1 row"):
+        mlfa.random_item_irt(data.assign(h=data["h"].mask(data.index == 3)), item="h", **options)
+
+
+@only("random_loading_irt", "random_item_irt")
+@pytest.mark.parametrize("codes", [(0, 2), (4, 5)])
+def test_an_item_that_shows_two_of_its_scores(name, codes):
+    data = DOORS[name].data()
+    table = mlfa.parameters(DOORS[name].build(data.assign(y1=np.where(data["y1"], *codes[::-1]))))
+    assert table.query("op == '|' and lhs == 'y1'")["rhs"].tolist() == ["{}|{}".format(*codes)]
 
 
 @only(*taking("clusters"))
@@ -102,7 +150,7 @@ def test_clusters_of_one_with_one_or_nearly_all_cells_of_an_item_missing(name, s
     lost = np.random.default_rng(1).permutation(len(complete)) < missing
     with ignoring():
         model = DOORS[name].build(complete.assign(y1=complete["y1"].mask(lost)))
-        result = fit(model, chains=1, draws=50, tune=100)
+        result = briefly(model)
         imputed = pd.concat(mlfa.impute(result, 10, progressbar=False))["y1"]
     assert len(mlfa.factor_scores(result, level="g", effects=True, progressbar=False)) == 40
     error = complete["y1"].std() / (len(complete) - missing) ** 0.5
@@ -133,6 +181,14 @@ def test_a_missing_predictor_is_modelled_or_refused_with_options(name):
         return
     with ignoring(mlfa.DataWarning):
         assert "x ~~ x" in mlfa.parameters(DOORS[name].build(data)).index
+
+
+@only(*taking("trait"))
+def test_a_cluster_without_its_predictor_is_modelled(name):
+    data = DOORS[name].data()
+    with ignoring(mlfa.DataWarning):
+        model = DOORS[name].build(data.assign(w=data["w"].mask(data["g"] == 2)))
+    assert "w ~~ w @g" in mlfa.parameters(model).index
 
 
 @only(*taking("trait"))
@@ -175,7 +231,7 @@ def test_an_unusable_column_is_named(name, flaw):
         door.build(data.assign(y1=spoil(data)), **options)
 
 
-@only("sem", "cfa", "multilevel_factor", "poisson_cfa", "random_loading_irt", "idfa")
+@only(*LOADED)
 def test_a_reverse_coded_first_item(name):
     door, data = DOORS[name], DOORS[name].data()
     rng = np.random.default_rng(1)
@@ -186,11 +242,50 @@ def test_a_reverse_coded_first_item(name):
     assert signs in ([1, -1, -1, -1], [-1, 1, 1, 1])
 
 
+def test_a_reverse_coded_random_item():
+    data = DOORS["random_item_irt"].data(200)
+    data["y1"] = data["y1"].mask(data["h"] == 0, 1 - data["y1"])
+    result = fit(DOORS["random_item_irt"].build(data))
+    slopes = mlfa.cluster_parameters(result, level="h", progressbar=False)["mean"].unstack()
+    assert np.sign(slopes["discrimination"]).tolist() == [-1] + [1] * 11
+
+
 @only("sem", "cfa")
 def test_a_marker_fixed_at_minus_one(name):
     table = estimates(DOORS[name].build(DOORS[name].data(), marker="-1*"), standardized=True)
     expected = plain(name).query("op == '=~'")["mean"]
     assert table.query("op == '=~'")["mean"].tolist() == pytest.approx(-expected, abs=0.01)
+
+
+@only("multilevel_factor", "poisson_cfa", "random_loading_irt", "random_item_irt", "idfa")
+def test_a_first_loading_fixed_at_minus_one(name):
+    rows = plain(name).query("op == '=~'")
+    own = rows.index[rows["level"] == rows["level"].iloc[0]]
+    table = estimates(DOORS[name].build(DOORS[name].data(), fixed={own[0]: -1}))
+    assert table.loc[own[0], "mean"] == -1
+    assert (table.loc[own, "upper"] < 0).all()
+
+
+@only(*LOADED)
+def test_a_weak_first_item(name):
+    door, data = DOORS[name], DOORS[name].data()
+    # Most of its answers are other rows'.
+    rng = np.random.default_rng(1)
+    other = data.groupby("g")["y1"].transform(rng.permutation)
+    weak = data["y1"].where(rng.random(len(data)) < 0.4, other)
+    table = estimates(door.build(data.assign(y1=weak)), standardized=True)
+    first, *others = table.query("op == '=~' and level == 'within'")["mean"]
+    assert 0 < first < min(others)
+
+
+@pytest.mark.parametrize(("marker", "sign", "noise"), [(1, -1, 0), (-1, 1, 0), (1, 1, 3)])
+def test_growth_with_a_reversed_negative_or_weak_marker(marker, sign, noise):
+    data = DOORS["growth"].data()
+    data["y1"] = sign * data["y1"] + noise * np.random.default_rng(1).normal(size=len(data))
+    # With fixed intercepts the marker sets the sampled scale too, so a weak one makes a funnel.
+    careful = {"target_accept": 0.99, "draws": 3000} if noise else {}
+    table = estimates(mlfa.growth(f"i =~ {marker}*y1 + y2 + y3 + y4; i ~ 0", data), **careful)
+    assert (marker * sign * table.query("op == '=~'")["mean"][1:] > 0).all()
 
 
 @only(*taking("ordinal"))
@@ -208,6 +303,27 @@ def test_thresholds_carry_the_user_s_categories(name):
         declared = pd.Categorical(words, ["low", "mid", "high", "top"], ordered=True)
         with pytest.warns(mlfa.ModelWarning, match=r"mid\|high.*prior"):
             assert thresholds(data.assign(y1=declared)) == ["low|mid", "mid|high", "high|top"]
+    with ignoring():
+        result = briefly(door.build(data.assign(y1=declared), **family(name, "ordinal")))
+    assert (mlfa.summary(result).query("op == '|' and lhs == 'y1'")["mean"].diff()[1:] > 0).all()
+
+
+def test_a_predictor_s_labels_with_gaps_and_a_category_that_nobody_chose():
+    data = DOORS["measurement_error"].data()
+    labels = pd.Series(np.where(data["x"] > 0, "top", "low")).mask(data.index % 9 == 0)
+    data["c"] = pd.Categorical(labels, ["low", "mid", "top"])
+    result = fit(mlfa.measurement_error("y1 ~ c + (1 | g)", data))
+    chances = mlfa.category_probabilities(result, progressbar=False)
+    assert list(chances) == ["low", "top"]
+    assert chances["top"][labels.isna()].between(0.01, 0.99).all()
+
+
+def test_a_sensitivity_says_which_label_it_takes_as_positive():
+    data = DOORS["measurement_error"].data()
+    data["c"] = np.where(data["x"] > 0, "case", "control")
+    rates = {"c": {"sensitivity": 0.8, "specificity": 0.95}}
+    with pytest.warns(mlfa.DataWarning, match="'control' sorts last"):
+        mlfa.measurement_error("y1 ~ c", data, misclassification=rates)
 
 
 @only("sem", "cfa", "growth")
@@ -215,10 +331,23 @@ def test_what_one_group_never_saw(name):
     data = DOORS[name].data(kind="ordinal").assign(half=lambda d: d["g"] % 2)
     options = {"group": "half", **family(name, "ordinal")}
     with ignoring(), pytest.warns(mlfa.ModelWarning, match=r"'y1 \| 1\|2 @g \[1\]'.*prior"):
-        DOORS[name].build(data[(data["y1"] != 2) | (data["half"] == 0)], **options)
+        empty = DOORS[name].build(data[(data["y1"] != 2) | (data["half"] == 0)], **options)
     data = DOORS[name].data().assign(half=data["half"])
     with pytest.warns(mlfa.IdentificationWarning, match=r"nothing about .*y4.*\[1\]"):
-        DOORS[name].build(data.assign(y4=data["y4"].where(data["half"] == 0)), group="half")
+        unseen = DOORS[name].build(
+            data.assign(y4=data["y4"].where(data["half"] == 0)), group="half"
+        )
+    for model in (empty, unseen):
+        assert np.isfinite(mlfa.summary(briefly(model))["mean"]).all()
+
+
+@pytest.mark.parametrize("value", [-1, 1.5])
+def test_impossible_counts_without_an_offset(value):
+    data = DOORS["idfa"].data(kind="counts")
+    with pytest.raises(mlfa.DataError, match=r"1 row \(index 7\)"):
+        DOORS["idfa"].build(
+            data.assign(y1=data["y1"].mask(data.index == 7, value)), family="poisson"
+        )
 
 
 @only(*taking("counts"))
@@ -247,8 +376,15 @@ def test_an_unidentified_model_names_the_parameters(name):
         data["x"] = 2 * data["w"]
     else:
         data[ITEMS] = data[ITEMS].where(data.index.to_numpy()[:, None] % 4 == np.arange(4))
-    with pytest.raises((mlfa.IdentificationWarning, mlfa.Error), match=r"y1|'w'"):
+    expected = mlfa.Error if name == "measurement_error" else mlfa.IdentificationWarning
+    with pytest.raises(expected, match=r"y1|'w'"):
         DOORS[name].build(data, **options)
+
+
+def test_random_items_that_each_person_answers_once():
+    data = DOORS["random_item_irt"].data(120).query("g % 12 == h")
+    with pytest.raises((mlfa.IdentificationWarning, mlfa.DataError), match="'g'"):
+        DOORS["random_item_irt"].build(data)
 
 
 @pytest.mark.parametrize(
@@ -269,8 +405,14 @@ def test_one_variable_at_each_level(build):
     assert estimates(build(data)).loc["y1 ~~ y1", "mean"] == pytest.approx(within, rel=0.02)
 
 
-@only("sem", "cfa", "multilevel_factor", "random_loading_irt", "idfa")
+@only(*LOADED, "growth", "random_item_irt")
 def test_a_variance_between_clusters_fixed_at_zero(name):
-    door = DOORS[name]
-    table = estimates(door.build(door.data(between=0.0), fixed={"y2 ~~ y2 @g": 0}))
-    assert table.loc["y2 ~~ y2 @g", ["mean", "sd"]].tolist() == [0, 0]
+    door, row = DOORS[name], "y1 ~~ y1 @h" if name == "random_item_irt" else "y2 ~~ y2 @g"
+    options = {"cluster_effects": "independent"} if name == "poisson_cfa" else {}
+    data = door.data(between=0.0)
+    if name == "random_item_irt":
+        # Items of one difficulty.
+        rng = np.random.default_rng(1)
+        data["y1"] = rng.normal(size=31)[data["g"]] + rng.normal(size=len(data)) > 0
+    table = estimates(door.build(data, fixed={row: 0}, **options))
+    assert table.loc[row, ["mean", "sd"]].tolist() == [0, 0]

@@ -195,7 +195,7 @@ def test_an_observed_cell_is_predicted_as_itself(three_factor_fit, pupils):
         ("sem", lambda f, d: mlfa.ppc(f, lambda x: x["y1"].value_counts()), "same entries"),
         ("sem", lambda f, d: mlfa.posterior_predictive(f, clusters="same"), "one level"),
         ("sem", lambda f, d: mlfa.icc(f), "named at two levels"),
-        ("sem", lambda f, d: mlfa.plot_scores(f, "h"), "factor must be one of"),
+        ("sem", lambda f, d: mlfa.plot_scores(f, "h"), "variable must be one of"),
         ("sem", lambda f, d: mlfa.plot_ppc(d), "Expected a fit"),
         ("groups", lambda f, d: mlfa.plot_paths(f, group="other"), "group must be one of"),
     ],
@@ -227,3 +227,24 @@ def test_predicting_from_misnamed_columns_warns(three_factor_fit, pupils):
         mlfa.predict(
             three_factor_fit, pupils[:2].rename(columns=str.upper), variables="x4", **QUIET
         )
+
+
+def test_a_rare_item_has_its_correlations_checked():
+    """Some replicates have no positive answer."""
+    data = mlfa.simulate("f =~ 1*y1 + 1*y2 + 1*y3", 200, random_seed=0)
+    data["rare"] = data.index < 4
+    with ignoring():
+        result = fit(mlfa.cfa("f =~ y1 + y2 + y3 + rare", data))
+    table = mlfa.ppc(result, "correlation", **QUIET)
+    assert len(table) == 6
+    assert table.notna().all(axis=None)
+    assert table["p_value"].between(0.01, 0.99).all()
+    with pytest.raises(mlfa.ModelError, match="plotted as it is"):
+        mlfa.plot_ppc(table, "sd")
+
+
+def test_close_values_are_distinct_categories(pupils):
+    data = pupils.assign(x1=1e7 + pupils["x1"].round().clip(3, 6))
+    with ignoring():
+        table = mlfa.ppc(fit(mlfa.sem("x1 ~ x2", data)), "categories", draws=20, **QUIET)
+    assert table["variables"].tolist() == [f"x1 = 1000000{k}" for k in range(3, 7)]

@@ -186,3 +186,26 @@ def test_latent_cluster_means_remove_the_bias_of_observed_ones():
     truth = {"y ~ x": -1, "y ~ c": 0.3, "y ~ x @school": 2, "x ~1 @school": 5, "y ~1 @school": -10}
     assert_recovers(table, truth)
     assert table.loc["y ~ x @school", "sd"] < 0.5
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "visual ~~ 0.8*textual + 0.8*speed",
+        "visual ~~ p*textual + q*speed; p > 0.75; q > 0.75",
+        'visual ~~ prior("uniform(0.8, 0.95)")*textual + prior("uniform(0.8, 0.95)")*speed',
+        "visual ~~ start(-0.7)*r*textual + r*speed; textual ~~ r*speed",
+        "x1 ~~ a*x1 + 0.8*x2; a < 0.2",
+        "x1 ~~ 500*x2",
+    ],
+)
+def test_constrained_covariances_start_at_a_valid_point(pupils, lines):
+    with ignoring():
+        target = blueprint_of(mlfa.cfa(THREE_FACTORS + lines, pupils, std_lv=True)).target
+    assert np.isfinite(target.density()(target.start)[0])
+
+
+def test_bounds_that_leave_no_covariance_matrix_are_refused(pupils):
+    lines = "visual ~~ p*textual + q*speed; textual ~~ r*speed; p > 0.8; q > 0.8; r < 0"
+    with pytest.raises(mlfa.ModelError, match=r"'visual ~~ textual'.*no positive definite"):
+        mlfa.cfa(THREE_FACTORS + lines, pupils, std_lv=True)

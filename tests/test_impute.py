@@ -243,3 +243,23 @@ def test_a_binary_predictor_of_a_factor_model_keeps_its_two_values():
         fitted = fit(mlfa.sem("f =~ y1 + y2 + y3; f ~ girl", data))
     with pytest.warns(mlfa.DataWarning, match="'girl' has two values"):
         assert set(mlfa.impute(fitted, **QUIET).to_long()["girl"].dropna()) == {0, 1}
+
+
+def test_new_rows_get_their_own_noise_and_the_user_s_kinds_of_value(pupils):
+    data = pupils[["x1", "x4"]].assign(points=(10 * pupils["x5"]).round().astype(int))
+    data["days"] = np.arange(len(data)) % 3 + 1
+    result = quick(data, family={"days": "nominal"})
+    with ignoring():
+        first, second = (
+            mlfa.impute(result, 1, data=rows.drop(columns=["x1", "points"]), **QUIET)[0]
+            for rows in (data[:150], data[150:300])
+        )
+    assert abs(np.corrcoef(first["x1"], second["x1"])[0, 1]) < 4 / 150**0.5
+    assert (first["points"] % 1 == 0).all()
+    assert mlfa.predict(result, data[:9], variables="days", **QUIET)["days"].isin([1, 2, 3]).all()
+
+
+def test_predictions_cannot_share_a_name(pupils):
+    data = pupils[["x1", "x4"]].assign(x4_sd=pupils["x5"])
+    with pytest.raises(mlfa.ModelError, match="'x4_sd' would also name"):
+        mlfa.predict(quick(data), data, variables=["x4", "x4_sd"], **QUIET)

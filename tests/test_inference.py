@@ -80,15 +80,15 @@ def test_the_bayes_factor_is_the_papers_whatever_the_fits_prior(variance, size, 
     expected = np.interp(0.001, grid, mass / mass[-1]) / paper.cdf(0.001)
     model = mlfa.sem(INTERCEPTS, data, cluster="c", priors=prior and {"residuals": prior})
     row = mlfa.variance_test(fit(model, draws=5000, target_accept=0.99), ci_prob=0.999).iloc[0]
-    assert row["lower"] <= expected <= row["upper"]
-    assert row["upper"] - row["lower"] < max(2 * expected, 1)
+    assert row["bayes_factor_lower"] <= expected <= row["bayes_factor_upper"]
+    assert row["bayes_factor_upper"] - row["bayes_factor_lower"] < max(2 * expected, 1)
 
 
 def test_no_draw_below_the_threshold_gives_a_bound_and_a_note():
     result = fit(mlfa.sem(INTERCEPTS, cluster_effects(0.3, 10), cluster="c"))
     row = mlfa.variance_test(result).iloc[0]
     assert (row["draws_below"], row["bayes_factor"], row["evidence"]) == (0, 0, "not zero")
-    assert row["upper"] > 0
+    assert row["bayes_factor_upper"] > 0
     assert "trust the interval" in row["note"]
     assert mlfa.variance_test(result, threshold=100).iloc[0]["evidence"] == "undecided"
 
@@ -185,7 +185,10 @@ def test_the_upper_bound_holds_when_few_draws_fall_below():
         result.isel(draw=slice(k, k + 500), missing_dims="ignore") for k in range(0, 15_000, 500)
     )
     uppers = np.array(
-        [mlfa.variance_test(block, threshold=0.004)["upper"].iloc[0] for block in blocks]
+        [
+            mlfa.variance_test(block, threshold=0.004)["bayes_factor_upper"].iloc[0]
+            for block in blocks
+        ]
     )
     assert (uppers < expected["bayes_factor"]).mean() <= 0.1
 
@@ -195,3 +198,26 @@ def test_a_parameters_name_may_be_spelt_freely(three_factor_fit):
         three_factor_fit, "`speed~~visual` - `visual ~~ speed`; `x1~1` - `x1 ~1`"
     )
     assert list(found["upper"]) == [0, 0]
+
+
+def test_what_the_model_fixes_adds_no_degree_of_freedom(pupils):
+    result = fit(mlfa.sem("x4 ~ a*x1 + b*x2 + c*x7; a + b + c == 0.7", pupils))
+    claims = "a == 0.3; b == 0.1"
+    joint = [mlfa.hypothesis(result, claims + x).loc["joint"] for x in ("", "; a + b + c == 0.7")]
+    assert [own["df"] for own in joint] == [2, 2]
+    assert joint[0]["wald"] == pytest.approx(joint[1]["wald"])
+
+
+def test_a_released_variance_stays_equal_over_groups(pupils):
+    equal = ["loadings", "lv.variances"]
+    options = {"group": "sex", "std_lv": True, "group_equal": equal, "fixed": {"f =~ x5": 0.8}}
+    variances = estimates(mlfa.cfa("f =~ x4 + x5 + x6", pupils, **options)).query(
+        "lhs == 'f' and op == '~~'"
+    )
+    assert variances["free"].tolist() == [True, True]
+    assert variances["mean"].nunique() == 1
+
+
+def test_a_covariance_is_named_in_either_order_and_with_backticks(pupils):
+    table = mlfa.parameters(mlfa.sem("x1 ~~ x2", pupils, fixed={"`x2` ~~ x1": 0.1}))
+    assert not table.loc["x1 ~~ x2", "free"]

@@ -173,7 +173,7 @@ def test_the_compound_sampler_agrees():
     found = fit(explicit, sampler="compound")
     assert found["posterior"]["true_c"].shape == (4, 1000, 150)
     assert_same_posterior(estimates(summed), mlfa.summary(found))
-    chances = mlfa.category_probabilities(found, **QUIET)["1"]
+    chances = mlfa.category_probabilities(found, **QUIET)[1]
     assert found["posterior"]["true_c"].mean(["chain", "draw"]).values == pytest.approx(
         chances, abs=0.05
     )
@@ -206,9 +206,9 @@ def test_pymc_runs_the_model():
 def test_probabilities_and_scores_are_calibrated():
     data, truth = pupils()
     chances = mlfa.category_probabilities(study_fit(), **QUIET)
-    assert list(chances) == ["False", "True"]
+    assert list(chances) == [False, True]
     assert chances.index.equals(data.index)
-    own, true = chances["True"], truth["free_meals_true"]
+    own, true = chances[True], truth["free_meals_true"]
     for _, rows in own.groupby(pd.qcut(own, 5), observed=True):
         # The rows share the parameters' uncertainty, which about doubles the binomial error.
         assert abs((true[rows.index] - rows).sum()) < 4 * np.sqrt(2 * (rows * (1 - rows)).sum())

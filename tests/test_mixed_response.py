@@ -88,7 +88,7 @@ def test_identifiers_dates_and_text_are_carried_with_a_notice():
         ({}, {"random": "girl", "cluster": None, "responses": "score"}, "needs cluster="),
         ({}, {"levels": {"score": "school"}}, "different values inside the clusters"),
         ({}, {"levels": {"budget": 1}}, "constant inside every cluster"),
-        ({}, {"levels": {"budget": 3}}, "A level is"),
+        ({}, {"levels": {"budget": 3}}, "level must be one of"),
         ({}, {"family": {"age": "poisson"}}, "no poisson family"),
         ({}, {"family": {"age": "normal"}}, "family must be one of"),
         ({}, {"cluster": ["school", "girl"]}, "one column"),
@@ -257,7 +257,12 @@ def test_the_other_verbs_work_after_loading(tmp_path):
     scores = mlfa.factor_scores(short, level="school", effects=True, **QUIET)
     assert scores["score"].corr(means) > 0.9
     assert mlfa.cluster_ranks(short, "score", **QUIET)["rank"].corr(means) < -0.85
-    assert mlfa.variance_test(fitted, threshold=0.1).loc["score ~~ score @school", "upper"] < 1
+    assert (
+        mlfa.variance_test(fitted, threshold=0.1).loc[
+            "score ~~ score @school", "bayes_factor_upper"
+        ]
+        < 1
+    )
     assert mlfa.hypothesis(fitted, "`score ~~ grade` > 0").iloc[0]["mean"] > 0
     same = mlfa.posterior_predictive(short, clusters="same", draws=2, **QUIET)
     budgets = [

@@ -12,7 +12,7 @@ from scipy import special, stats
 
 import pymlfa as mlfa
 from pymlfa.kernels.mixed import truncated
-from pymlfa.kernels.mixed.records import FAR
+from pymlfa.kernels.special import FAR
 from pymlfa.models.mixed import steps
 from tests.geweke import largest_z
 from tests.helpers import assert_same_posterior, estimates, fit, ignoring

@@ -57,7 +57,7 @@ def test_prior_predictive_of_both_graphs(name, marginalize):
 @pytest.mark.parametrize("name", ["mimic", "one-level variables", "groups of clusters"])
 def test_replicates_come_from_the_likelihood(name):
     """Only then does the likelihood's gradient average zero over them."""
-    from pymlfa.kernels.posterior import likelihood_and_gradient
+    from pymlfa.kernels.latent.posterior import likelihood_and_gradient
     from pymlfa.models.latent.packing import pack_model
 
     blueprint = blueprint_of(zoo_model(name, zoo_data(0, clusters=40)))
@@ -182,3 +182,22 @@ def test_pm_sample_runs_on_a_mixed_response_model():
     for name, ours in fit(model)["posterior"].items():
         gap = trace["posterior"][name].mean(("chain", "draw")) - ours.mean(("chain", "draw"))
         assert (abs(gap) <= 0.2 * ours.std(("chain", "draw"))).all()
+
+
+def test_an_added_deterministic_beside_sampled_latent_variables():
+    model = DOORS["poisson_cfa"].build(DOORS["poisson_cfa"].data())
+    with model:
+        pm.Deterministic("total", model["loadings"].sum())
+        pm.Deterministic("raw", 2 * model["raw_loadings"])
+    posterior = fit(model)["posterior"]
+    np.testing.assert_allclose(posterior["total"], posterior["loadings"].sum("loading"))
+    np.testing.assert_allclose(posterior["raw"], 2 * posterior["raw_loadings"])
+    with model:
+        pm.Deterministic("lost", model["latent_coordinates"].sum())
+    with pytest.raises(mlfa.UnsupportedError, match="uses 'latent_coordinates'"):
+        fit(model)
+
+
+def test_do_takes_a_prior_between_two_bounds(pupils):
+    model = mlfa.cfa('f =~ x4 + prior("cauchy(0, 1)")*a*x5 + x6; a > 0; a < 3', pupils)
+    assert "raw_sds" not in [own.name for own in pm.do(model, {"raw_sds": np.ones(3)}).free_RVs]

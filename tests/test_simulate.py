@@ -168,3 +168,17 @@ def test_a_response_of_one_group_predicts_in_another():
 def test_a_misspelt_predictor_is_pointed_out():
     with pytest.warns(mlfa.ModelWarning, match="Did you mean 'age'"):
         simulate("y ~ 2*agee", data=pd.DataFrame({"age": [1, 2, 3]}))
+
+
+def test_chances_of_missingness_go_by_their_index():
+    data = simulate("y ~ 1*x", 50, missing={"y": lambda d: 1.0 * (d["x"] > 0).sort_values()})
+    assert data["y"].isna().equals(data["x"] > 0)
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [{"misclassification": [[98, 2], [60, 40]]}, {"variances": (-1, 1)}, {"coefficients": [1]}],
+)
+def test_impossible_pretests_are_refused(wrong):
+    with pytest.raises(mlfa.ModelError, match=next(iter(wrong))):
+        mlfa.datasets.simulate_pretests(**wrong)

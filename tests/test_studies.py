@@ -141,6 +141,11 @@ def test_a_checkpoint_is_of_one_study(tmp_path):
         ({"draws": 500}, "other 'sampler settings'"),
         ({"truth": {"b": 0.5}}, "other 'names in truth'"),
         ({"generate": lambda rng: generate(rng)[1:]}, "other data, priors or models"),
+        ({"generate": lambda rng: generate(rng)[::-1]}, "other data, priors or models"),
+        (
+            {"build": lambda data: mlfa.sem("y ~ b*x; twice := 2*b", data, marginalize=False)},
+            "other data, priors or models",
+        ),
         *(
             (
                 {"build": lambda data, text=text: mlfa.sem(text, data)},
@@ -254,7 +259,7 @@ def test_calibration_passes_the_right_likelihood_and_fails_a_wrong_one():
     with ignoring():
         table = mlfa.calibration(right, data, **options)
         thrice = mlfa.calibration(
-            right, data, analyse=lambda x: right(pd.concat([x] * 3)), **options
+            right, data, analyze=lambda x: right(pd.concat([x] * 3)), **options
         )
     assert thrice["p_adjusted"].min() < 0.01 < table["p_adjusted"].min()
     assert table.loc["y ~ x", "contraction"] == pytest.approx(1 - 1 / 60, abs=0.02)

@@ -123,7 +123,7 @@ def test_ranks_and_differences_follow_from_the_same_draws():
     assert ranks.attrs["variable"] == "mean_ability"
     assert ranks["rank"].is_monotonic_increasing
     assert ranks["p_highest"].sum() == pytest.approx(1)
-    beaten = (1 - pairs["p_higher"]).groupby("first").sum()
+    beaten = (1 - pairs["probability"]).groupby("first").sum()
     np.testing.assert_allclose(ranks["rank"], 1 + beaten[ranks.index])
     ability = own.xs("mean_ability", level="parameter")["mean"]
     assert pairs.loc[("s3", "s7"), "mean"] == pytest.approx(ability["s3"] - ability["s7"])

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import pymlfa as mlfa
-from pymlfa.datasets import COUNTRY_ITEMS, MOOD_ITEMS, WAVE_ITEMS
+from pymlfa.datasets.random_loadings import COUNTRY_ITEMS, MOOD_ITEMS, WAVE_ITEMS
 from tests.helpers import assert_same_posterior, estimates
 from validation.compare import assert_recovered, converged
 

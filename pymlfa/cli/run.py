@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Collection, Sequence
 
 from pymlfa.cli.options import parser
-from pymlfa.errors import Error, InterruptedWarning, ModelWarning
+from pymlfa.errors import Error, InterruptedWarning, PymlfaWarning
 
 _INTERRUPTED = 130
 _ARGUMENT = re.compile(
@@ -29,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("default", ModelWarning)
+            warnings.simplefilter("default", PymlfaWarning)
             warnings.simplefilter("error", InterruptedWarning)
             warnings.showwarning = lambda message, *_, **__: say("warning", message)
             from pymlfa.cli import commands

@@ -1,5 +1,6 @@
 """Clusters and groups as integer codes."""
 
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymlfa.data.columns import column, rows_named
-from pymlfa.errors import DataError
+from pymlfa.errors import DataError, listing
 
 
 @dataclass(frozen=True)
@@ -118,6 +119,12 @@ def _distinct(values: pd.Series, role: str) -> list[object]:
         ) from None
     if len({str(label) for label in labels}) < len(labels):
         raise DataError(f"Column {values.name!r} writes one label both as text and as a number.")
+    trimmed = Counter(str(label).strip() for label in labels if not _is_blank(label))
+    if odd := [label for label in labels if trimmed[str(label).strip()] > 1]:
+        raise DataError(
+            f"Column {values.name!r} has {role} labels that differ only by spaces: "
+            f"{listing(odd, 4)}. Strip them."
+        )
     return labels
 
 

@@ -115,13 +115,20 @@ def _check_variation(data: Dataset, table: Table, level: int, clusters: Classifi
     for lower in (0, *inner):
         for name in (x for x in _observed(table, lower) if x not in exempt):
             # Where each cluster of a crossed level is measured once, the rows may still differ.
-            if not clusters.varies(data.values[name]).any() and (
+            if not _varies(data, clusters, name) and (
                 len(data.clusters) == 1 or _repeats(clusters, data.values[name])
             ):
                 raise DataError(
                     f"{name!r} is named at the {table.levels[lower]} level, but is constant inside "
                     f"every cluster of {clusters.name!r}. Name it at that between level only."
                 )
+
+
+def _varies(data: Dataset, clusters: Classification, name: str) -> bool:
+    """A column with several categories varies if any of its dummies does."""
+    columns = {x: [column for column, _ in source] for x, source in data.sources.items()}
+    siblings = (x for x, own in columns.items() if own == columns[name])
+    return any(clusters.varies(data.values[x]).any() for x in siblings)
 
 
 def _repeats(clusters: Classification, values: np.ndarray) -> bool:

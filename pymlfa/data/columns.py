@@ -77,7 +77,7 @@ def is_categorical(values: pd.Series) -> bool:
     if content not in ("string", "mixed", "mixed-integer"):
         raise DataError(f"Column {values.name!r} holds {content} values. Convert it to numbers.")
     text = values.dropna().astype(str).drop_duplicates()
-    numeric = pd.to_numeric(text.str.replace(",", "."), errors="coerce").notna().to_numpy(bool)
+    numeric = look_numeric(text)
     if numeric.mean() > 0.5:
         others = text[~numeric].unique()
         example = f"and also {listing(others, 3)}" if len(others) else f"such as {text.iloc[0]!r}"
@@ -121,8 +121,20 @@ def comparable(values: pd.Series) -> NDArray[np.float64]:
     return np.where(codes < 0, np.nan, codes)
 
 
+def as_pandas(values: pd.Series) -> pd.Series:
+    """Arrow's dictionaries keep their order as categories."""
+    if not str(values.dtype).startswith("dictionary"):
+        return values
+    return values.array.__arrow_array__().to_pandas().set_axis(values.index).rename(values.name)
+
+
+def look_numeric(text: pd.Series) -> NDArray[np.bool_]:
+    return pd.to_numeric(text.str.replace(",", "."), errors="coerce").notna().to_numpy(bool)
+
+
 def categories(values: pd.Series) -> list[str]:
     """The categories that occur, in declared or sorted order."""
+    values = as_pandas(values)
     if isinstance(values.dtype, pd.CategoricalDtype):
         found = [str(x) for x in values.cat.remove_unused_categories().cat.categories]
     else:

@@ -1,5 +1,6 @@
 """The data of one model, as numbers."""
 
+import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -35,6 +36,16 @@ class Dataset:
     @property
     def size(self) -> int:
         return len(self.frame)
+
+    @property
+    def checksum(self) -> int:
+        """Of the numbers and the labels' codes, in single precision so that machines agree."""
+        labelled = (own.codes for own in (*self.clusters, self.groups) if own is not None)
+        found = 0
+        for own in (*self.values.values(), *self.exposures.values(), *labelled):
+            single = np.where(np.isnan(own), np.inf, own).astype("<f4")
+            found = zlib.crc32(single.tobytes(), found)
+        return found
 
     def units(self, block: BlockKey) -> NDArray[np.intp] | slice:
         """One row for each unit of a group and level."""

@@ -7,6 +7,7 @@ from pandas.api import types
 
 from pymlfa.data.columns import (
     MAX_CATEGORIES,
+    as_pandas,
     categories,
     column,
     is_categorical,
@@ -16,6 +17,7 @@ from pymlfa.data.columns import (
 from pymlfa.errors import DataError, DataWarning, listing, warn
 from pymlfa.spec.responses import Discrete
 
+BINARY_CODES = ([0, 1], [1, 2], [-1, 1])
 _LARGEST_COUNT = 1e9
 _YES_OR_NO = (("False", "True"), ("0", "1"))
 
@@ -36,13 +38,6 @@ def family_of_dtype(values: pd.Series) -> str:
     if isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered:
         return "ordinal" if len(values.cat.categories) > 2 else "bernoulli"
     return "bernoulli" if values.nunique() <= 2 else "nominal"
-
-
-def as_pandas(values: pd.Series) -> pd.Series:
-    """Arrow's dictionaries keep their order as categories."""
-    if not str(values.dtype).startswith("dictionary"):
-        return values
-    return values.array.__arrow_array__().to_pandas().set_axis(values.index).rename(values.name)
 
 
 def category_label(value: object) -> str:
@@ -89,7 +84,7 @@ def _numbered(values: pd.Series, binary: bool) -> Categories:
     own = numbers(values)
     _refuse(values, own % 1 > 0, "whole numbers, or be an ordered pandas Categorical")
     codes = np.unique(own[~np.isnan(own)])
-    if binary and codes.tolist() not in ([1.0, 2.0], [-1.0, 1.0]):
+    if binary and codes.tolist() not in BINARY_CODES:
         allowed = (1, 2) if 0 not in codes and 2 in codes else (0, 1)
         _refuse(values, ~np.isnan(own) & ~np.isin(own, allowed), "only {} and {}".format(*allowed))
     return tuple(map(category_label, codes)), tuple(codes.tolist())
@@ -154,6 +149,12 @@ def category_positions(values: pd.Series, response: Discrete) -> dict[int, objec
     if response.categories in _YES_OR_NO:
         at = {label: position for own in _YES_OR_NO for position, label in enumerate(own)}
     return {at[category_label(value)]: value for value in found if category_label(value) in at}
+
+
+def own_categories(values: pd.Series, response: Discrete) -> list[object]:
+    """In the model's order, as the user's own values and not their text."""
+    shown = category_positions(values, response)
+    return [shown.get(position, label) for position, label in enumerate(response.categories)]
 
 
 def exposure_column(response: Discrete) -> str:

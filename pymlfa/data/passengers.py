@@ -7,7 +7,7 @@ import pandas as pd
 from pandas.api import types
 
 from pymlfa.data.classifications import Classification
-from pymlfa.data.columns import MAX_CATEGORIES
+from pymlfa.data.columns import MAX_CATEGORIES, look_numeric
 
 _NAMED_AS_ID = re.compile(r"(?i:(^|[\W_])(id|identifier|uuid)([\W_]|$)|^unnamed: 0$)|[a-z]I[Dd]$")
 _DATE = re.compile(r"\s*(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/. ])\w{1,9}\3(\d\d){1,2})([ T].*)?")
@@ -55,7 +55,7 @@ def _of_labels(labels: pd.Series, units: int) -> str | None:
     if len(labels) == units >= _FEWEST_LABELS // 2 and labels.str.fullmatch(r"[^\s.,]+").all():
         return "an identifier"
     # Numbers stored as text are a mistake, which has its own message.
-    if pd.to_numeric(labels.str.replace(",", "."), errors="coerce").notna().mean() > 0.5:
+    if look_numeric(labels).mean() > 0.5:
         return None
     many = len(labels) > MAX_CATEGORIES or len(labels) > max(
         units / 4, min(_FEWEST_LABELS, units - 1)

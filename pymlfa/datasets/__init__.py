@@ -4,9 +4,6 @@ from pymlfa.datasets.bundled import holzinger_swineford
 from pymlfa.datasets.mixed_responses import simulate_class_sizes, simulate_heights
 from pymlfa.datasets.pretests import simulate_pretests
 from pymlfa.datasets.random_loadings import (
-    COUNTRY_ITEMS,
-    MOOD_ITEMS,
-    WAVE_ITEMS,
     simulate_countries,
     simulate_moods,
     simulate_random_items,
@@ -21,9 +18,6 @@ from pymlfa.datasets.simulated import (
 )
 
 __all__ = [
-    "COUNTRY_ITEMS",
-    "MOOD_ITEMS",
-    "WAVE_ITEMS",
     "holzinger_swineford",
     "simulate_class_sizes",
     "simulate_countries",

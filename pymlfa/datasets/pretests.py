@@ -72,6 +72,15 @@ def simulate_pretests(
     room = np.arange(count(pupils, "pupils", classes)) * classes // pupils
     if not (0 < reliability <= 1 and 0 < response_reliability <= 1 and -1 < error_corr < 1):
         raise ModelError("A reliability must lie in (0, 1], and error_corr between -1 and 1.")
+    if (
+        np.shape(coefficients) != (5,)
+        or np.shape(variances) != (2,)
+        or np.asarray(variances).min() < 0
+    ):
+        raise ModelError("coefficients must be five numbers, and variances two of at least 0.")
+    matrix = np.asarray(misclassification, dtype=np.float64)
+    if matrix.shape != (2, 2) or (matrix < 0).any() or not np.allclose(matrix.sum(axis=1), 1):
+        raise ModelError("misclassification must be two rows of two chances, each summing to 1.")
     explained = _MEALS_GAP**2 * _MEALS_VARIANCE
     shared = (_CORRELATION - error_corr * (1 - reliability)) / reliability - explained
     if abs(shared) >= 1 - explained:
@@ -100,7 +109,7 @@ def simulate_pretests(
             "class_size": size,
             "maths": shown[:, 0],
             "literacy": shown[:, 1],
-            "free_meals": 1 * (rng.random(pupils) < np.asarray(misclassification)[meals, 1]),
+            "free_meals": 1 * (rng.random(pupils) < matrix[meals, 1]),
         }
         | (
             {f"{x}_true": own for x, own in truths.items()}

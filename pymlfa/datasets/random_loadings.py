@@ -75,8 +75,8 @@ def simulate_countries(
     """Simulate binary test items whose parameters differ by country.
 
     It is model M6 of Asparouhov and Muthen (2012), with the PISA estimates of their Tables 13 and
-    14, which ``datasets.COUNTRY_ITEMS`` holds. Mean ability has sd 0.497 over countries, and the
-    term that changes the variance of ability has sd 0.063.
+    14. Mean ability has sd 0.497 over countries, and the term that changes the variance
+    of ability has sd 0.063.
 
     Parameters
     ----------
@@ -154,10 +154,9 @@ def simulate_moods(
 ) -> pd.DataFrame:
     """Simulate repeated mood ratings whose loadings differ by person.
 
-    It is the individual differences factor analysis in Table 20 of Asparouhov and Muthen (2012),
-    which ``datasets.MOOD_ITEMS`` holds. 46 in 84 persons have borderline personality disorder,
-    which adds 0.613 to the factor's mean and 0.087 to its scale. Those two have residual variances
-    0.462 and 0.268.
+    It is the individual differences factor analysis in Table 20 of Asparouhov and Muthen (2012).
+    46 in 84 persons have borderline personality disorder, which adds 0.613 to the factor's mean and
+    0.087 to its scale. Those two have residual variances 0.462 and 0.268.
 
     Parameters
     ----------
@@ -200,9 +199,9 @@ def simulate_waves(
 ) -> pd.DataFrame:
     """Simulate binary ratings of pupils in waves, whose loadings and thresholds differ.
 
-    It is equations 47 to 51 of Asparouhov and Muthen (2012) with their Table 21, which
-    ``datasets.WAVE_ITEMS`` holds. The pupils' intercepts and slopes have mean 0 and variances 1.98
-    and 0.10. The term that changes the factor's variance by wave has variance 1.44.
+    It is equations 47 to 51 of Asparouhov and Muthen (2012) with their Table 21. The pupils'
+    intercepts and slopes have mean 0 and variances 1.98 and 0.10. The term that changes the
+    factor's variance by wave has variance 1.44.
 
     Parameters
     ----------

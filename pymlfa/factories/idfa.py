@@ -92,8 +92,10 @@ def idfa(
     for x in listed:
         own = f"loading[{x}]"
         between += [
-            Term(_SCALE, "=~", own, {"fixed": (math.nan,), "label": (f"lambda[{x}]",)}),
-            Term(own, "~~", own, {"label": (f"w[{x}]",)}),
+            Term(
+                _SCALE, "=~", own, {"fixed": (math.nan,), "label": (f"lambda[{_on_one_line(x)}]",)}
+            ),
+            Term(own, "~~", own, {"label": (f"w[{_on_one_line(x)}]",)}),
             Term(own, "~1", "", {"fixed": (0.0,)}),
         ]
     between += [Term(x, "~~", x) for x in listed]
@@ -133,8 +135,13 @@ def _positive_scale(covariate: pd.Series) -> dict[Kind, Values]:
     return bounds | ({"upper": (-1 / values[0],)} if values[0] < 0 else {})
 
 
+def _on_one_line(item: str) -> str:
+    """A spreadsheet's wrapped heading holds a line break, which no label can."""
+    return " ".join(item.splitlines())
+
+
 def _scale_share(item: str) -> Definition:
-    quoted = item.replace("`", "``")
+    quoted = _on_one_line(item).replace("`", "``")
     explained = f"`lambda[{quoted}]`^2*scale_variance"
     text = f"{explained}/({explained}+`w[{quoted}]`)"
     return Definition(f"scale_share[{item}]", text, parse_expression(text))

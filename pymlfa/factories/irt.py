@@ -9,6 +9,7 @@ import pymc as pm
 
 from pymlfa.arguments import Names, flag, one_of
 from pymlfa.data.columns import as_frame, column, is_categorical
+from pymlfa.data.discrete import BINARY_CODES
 from pymlfa.errors import ModelError
 from pymlfa.factories.arguments import read_items, refuse_reserved, required_column
 from pymlfa.factories.pipeline import assemble
@@ -219,7 +220,11 @@ def random_item_irt(
 def _families(frame: pd.DataFrame, items: Sequence[str]) -> dict[str, str]:
     """For the numeric items. The others' dtypes say what they are."""
     numeric = [name for name in items if not is_categorical(column(frame, name))]
-    return {name: "ordinal" if frame[name].nunique() > 2 else "bernoulli" for name in numeric}
+    shown = {name: set(frame[name].dropna().unique()) for name in numeric}
+    return {
+        name: "bernoulli" if any(own <= set(codes) for codes in BINARY_CODES) else "ordinal"
+        for name, own in shown.items()
+    }
 
 
 def _fixed(value: float) -> dict[Kind, Values]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pymlfa.arguments import names
+from pymlfa.arguments import level_number, level_numbers, names
 from pymlfa.data.classifications import Classification
 from pymlfa.data.columns import column, comparable, is_categorical, rows_named
 from pymlfa.data.levels import read_level
@@ -111,7 +111,10 @@ def _levels(
         raise ModelError("levels needs cluster=, and maps columns to 'within' or that column.")
     if clusters is None:
         return dict.fromkeys(every, 0)
-    stated = {str(name): _level(level, clusters.name) for name, level in dict(levels or {}).items()}
+    stated = {
+        str(name): level_number(level, [WITHIN, clusters.name])
+        for name, level in dict(levels or {}).items()
+    }
     for name in set(stated) - set(every):
         raise ModelError(
             f"levels names {name!r}, which the model does not use.{suggestion(name, every)}"
@@ -120,13 +123,6 @@ def _levels(
         name: read_level(name, own, clusters, stated.get(name), name in responses)
         for name, own in values.items()
     }
-
-
-def _level(level: object, cluster: str) -> int:
-    known = {"1": 0, "2": 1, "between": 1, WITHIN: 0, cluster: 1}
-    if str(level) not in known:
-        raise ModelError(f"A level is {WITHIN!r} or {cluster!r}, or 1 or 2, not {level!r}.")
-    return known[str(level)]
 
 
 def _require_complete(values: pd.Series, clusters: Classification | None) -> None:
@@ -147,10 +143,7 @@ def _by_response(
     if not isinstance(given, Mapping):
         listed = list(dict.fromkeys(names(given, argument)))
         return {y: [x for x in listed if levels[x] >= levels[y]] for y in responses}
-    of_level = {
-        x: k for x, k in {"1": 0, "2": 1, "between": 1, WITHIN: 0}.items() if k <= len(labels)
-    }
-    of_level |= dict.fromkeys(labels, 1)
+    of_level = level_numbers([WITHIN, *labels])
     found: dict[str, list[str]] = {name: [] for name in responses}
     for key, own in ((str(key), names(own, argument)) for key, own in given.items()):
         chosen = [key] if key in found else [y for y in responses if levels[y] == of_level.get(key)]

@@ -37,13 +37,13 @@ class Imputations(Sequence[pd.DataFrame]):
     ) -> None:
         """`known` is the original with each cluster's values in all its rows."""
         self._count, self._original, self._known = count, original, known
-        self._latents, self._categorical, self.cells = latents, categorical, cells
+        self._latents, self._categorical, self._cells = latents, categorical, cells
 
     def __len__(self) -> int:
         return self._count
 
     def __repr__(self) -> str:
-        cells = sum(len(own.rows) for own in self.cells.values())
+        cells = sum(len(own.rows) for own in self._cells.values())
         cells += (self._known.count() - self._original.count().to_numpy()).sum()
         rows, columns = self._original.shape
         return (
@@ -78,7 +78,7 @@ class Imputations(Sequence[pd.DataFrame]):
     def _block(self, number: int) -> pd.DataFrame:
         """Block 0 is the original, where the plausible values are missing."""
         frame = (self._known if number else self._original).copy()
-        for name, own in self.cells.items() if number else ():
+        for name, own in self._cells.items() if number else ():
             frame[name] = own.fill(frame[name], number - 1).array
             if self._known[name].dtype == object:
                 frame[name] = frame[name].astype(object)

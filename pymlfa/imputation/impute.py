@@ -218,7 +218,10 @@ def _given_frame(data: pd.DataFrame, fitted: pd.DataFrame, responses: list[str])
     frame = as_frame(data, fewest_rows=1)
     for name in responses:
         if name not in frame or frame[name].isna().all():
-            frame[name] = fitted[name].iloc[:0].reindex(range(len(frame))).set_axis(frame.index)
+            empty = fitted[name].iloc[:0]
+            # NumPy's integers have no missing value, and as floats they would not stay whole.
+            empty = empty.convert_dtypes() if empty.dtype.kind in "iu" else empty
+            frame[name] = empty.reindex(range(len(frame))).set_axis(frame.index)
     return frame
 
 

@@ -92,7 +92,7 @@ def plot_imputed(imputations: Imputations, variables: Names | None = None) -> "F
     """
     if not isinstance(imputations, Imputations):
         raise ModelError(f"Expected what impute returns, and got {type(imputations).__name__}.")
-    every = [name for name, own in imputations.cells.items() if len(own.rows)]
+    every = [name for name, own in imputations._cells.items() if len(own.rows)]
     if not every:
         raise ModelError("No cell was imputed.")
     shown = [one_of(x, every, "Each of variables") for x in names(variables, "variables")] or every
@@ -100,7 +100,7 @@ def plot_imputed(imputations: Imputations, variables: Names | None = None) -> "F
     size = max(3.0 * columns, 4.5), 2.4 * -(-len(shown) // columns) + 0.5
     figure, axes = panels(len(shown), size, columns)
     for panel, name in zip(axes, shown, strict=True):
-        own = imputations.cells[name]
+        own = imputations._cells[name]
         observed = original[name].take(own.units).dropna()
         drawn = own.values[:_MOST_CURVES, np.isin(own.rows, own.units)]
         (_histograms if own.choices is None else _shares)(panel, observed, drawn, own)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from pymlfa.data.discrete import as_pandas
+from pymlfa.data.columns import as_pandas
 from pymlfa.files import LARGEST_EXACT, unused
 
 _LARGEST_CODE = 2**31 - 100

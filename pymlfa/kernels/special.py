@@ -14,6 +14,10 @@ from scipy import special
 
 from pymlfa.kernels.tracing import Traced, maximum, minimum, reduction, traced, where
 
+FAR = 1e100
+"""Stands for an infinite threshold."""
+LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
 _LOG_TWO_HIGH, _LOG_TWO_LOW = 0.693147180369123816490, 1.90821492927058770002e-10
 # Adding this leaves the nearest whole number in a float's last bits.
 _ROUNDER = 1.5 * 2.0**52

@@ -183,8 +183,10 @@ class Target(Protocol):
     def effects(self, draws: Reals, mode: Reals, rng: np.random.Generator) -> xr.Dataset:
         """The latent variables in chains x draws x kept coordinates, signs aligned to the mode."""
 
-    def review(self, variables: Mapping[str, Reals]) -> tuple[dict[str, Any], "Target | None"]:
-        """Say how the likelihood was computed. Offer a finer target if these draws need one."""
+    def review(
+        self, variables: Mapping[str, Reals], refine: bool
+    ) -> tuple[dict[str, Any], "Target | None"]:
+        """Say how the likelihood was computed. To `refine`, offer any finer target needed."""
 
     @property
     def start(self) -> Reals: ...

@@ -4,6 +4,7 @@ import pandas as pd
 import xarray as xr
 
 from pymlfa.arguments import one_of
+from pymlfa.data.discrete import own_categories
 from pymlfa.errors import ModelError, listing
 from pymlfa.results.posterior import Posterior
 from pymlfa.results.scores import factor_scores
@@ -11,7 +12,7 @@ from pymlfa.results.scores import factor_scores
 
 def category_probabilities(
     fit: xr.DataTree,
-    column: str | None = None,
+    variable: str | None = None,
     *,
     data: pd.DataFrame | None = None,
     progressbar: bool = True,
@@ -24,7 +25,7 @@ def category_probabilities(
     ----------
     fit : xarray.DataTree
         Of `measurement_error`.
-    column : str, optional
+    variable : str, optional
         It may be left out if the model has one such predictor.
     data : pandas.DataFrame, optional
         Other rows, as in `factor_scores`.
@@ -46,9 +47,10 @@ def category_probabilities(
     ... )
     >>> fit = mlfa.sample(model, random_seed=1, progressbar=False)
     >>> list(mlfa.category_probabilities(fit, progressbar=False))
-    ['0', '1']
+    [0, 1]
     """
-    posterior = Posterior.of(fit).on(data)
+    fitted = Posterior.of(fit)
+    posterior = fitted.on(data)
     model, table = posterior.model, posterior.table
     found = {
         x.variable: (x, own)
@@ -57,15 +59,14 @@ def category_probabilities(
     }
     if not found:
         raise ModelError("The model has no misclassified or incomplete categorical predictor.")
-    if column is None and len(found) > 1:
-        raise ModelError(f"Say which predictor with column=, one of {listing(found)}.")
+    if variable is None and len(found) > 1:
+        raise ModelError(f"Say which predictor with variable=, one of {listing(found)}.")
     true, described = found[
-        one_of(str(next(iter(found)) if column is None else column), list(found), "column")
+        one_of(str(next(iter(found)) if variable is None else variable), list(found), "variable")
     ]
     scores = factor_scores(fit, level=table.levels[true.level], data=data, progressbar=progressbar)
     chances = scores[list(true.latents)].to_numpy()
     if true.level:
         chances = chances[model.data.clusters[true.level - 1].codes]
-    return pd.DataFrame(
-        chances, posterior.index(0), pd.Index(described.categories, name=true.variable)
-    )
+    categories = own_categories(fitted.model.data.frame[true.variable], described)
+    return pd.DataFrame(chances, posterior.index(0), pd.Index(categories, name=true.variable))

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from pymlfa.data.discrete import category_label
 from pymlfa.data.moments import pairwise_correlation
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.models.protocol import Formulation
@@ -138,7 +139,7 @@ def _frequency_checks(
         if k in categorical or 1 < len(x) <= min(_MOST_CATEGORIES, len(observed) / 3)
     }
     labels = {
-        k: categorical[k].categories if k in categorical else [f"{x:g}" for x in few[k]]
+        k: categorical[k].categories if k in categorical else list(map(category_label, few[k]))
         for k in few
     }
     edges = {k: np.r_[-np.inf, (x[1:] + x[:-1]) / 2, np.inf] for k, x in few.items()}

@@ -56,6 +56,7 @@ def ppc(
         A row for each statistic: ``statistic``, ``level``, ``group`` and ``variables``; then
         ``observed``; the replicates' ``mean``, ``lower`` and ``upper``; and ``p_value``, the share
         of replicates above the observed value, ties counting half. Near 0 or 1 it shows misfit.
+        A replicate in which a statistic is undefined does not count for it.
 
     Examples
     --------
@@ -84,15 +85,15 @@ def ppc(
             bar.update()
     # Rounding must not break the tie of a statistic that replication leaves as it is.
     tied = np.abs(replicated - observed) <= 1e-9 * np.abs(observed)
-    p_value = np.where(tied, 0.5, replicated > observed).mean(axis=0)
-    defined = np.isfinite(observed) & ~np.isnan(replicated).any(axis=0)
-    lower, upper = np.quantile(replicated, [tail, 1 - tail], axis=0)
+    # A replicate may leave a statistic undefined, as a constant item does its correlations.
+    higher = np.where(np.isnan(replicated), np.nan, np.where(tied, 0.5, replicated > observed))
+    found = pd.DataFrame(replicated)
     table = table.assign(
         observed=observed,
-        mean=replicated.mean(axis=0),
-        lower=lower,
-        upper=upper,
-        p_value=np.where(defined, p_value, np.nan),
+        mean=found.mean().to_numpy(),
+        lower=found.quantile(tail).to_numpy(),
+        upper=found.quantile(1 - tail).to_numpy(),
+        p_value=pd.DataFrame(higher).mean().where(np.isfinite(observed)).to_numpy(),
     )
     return table if callable(statistic) else table[np.isfinite(observed)]
 

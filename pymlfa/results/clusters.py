@@ -160,7 +160,7 @@ def cluster_differences(
     -------
     pandas.DataFrame
         Indexed by ``first`` and ``second``, in both orders. The ``mean``, ``sd``, ``median``,
-        ``lower`` and ``upper`` of the first less the second, and ``p_higher``, the probability that
+        ``lower`` and ``upper`` of the first less the second, and the ``probability`` that
         it is positive.
 
     Examples
@@ -186,7 +186,7 @@ def cluster_differences(
             "Subtract the plausible_values() of those that you want to compare."
         )
     gaps = (own[:, [k]] - np.delete(own, k, axis=1) for k in range(len(labels)))
-    parts = [pd.DataFrame(_describe(x, tail) | {"p_higher": (x > 0).mean(axis=0)}) for x in gaps]
+    parts = [pd.DataFrame(_describe(x, tail) | {"probability": (x > 0).mean(axis=0)}) for x in gaps]
     first, second = np.nonzero(~np.eye(len(labels), dtype=bool))
     flat = labels.to_flat_index()
     index = pd.MultiIndex.from_arrays([flat[first], flat[second]], names=["first", "second"])

@@ -121,7 +121,8 @@ def log_likelihood(fit: xr.DataTree, *, progressbar: bool = True) -> xr.DataTree
     -------
     xarray.DataTree
         A copy of the fit with ``log_likelihood``. The group's ``likelihood`` attribute says whether
-        it is ``marginal`` or ``conditional``.
+        it is ``marginal`` or ``conditional``. As in ``observed_data``, ``row`` counts positions
+        from 0, whatever the frame's index.
 
     Examples
     --------

@@ -1,7 +1,6 @@
 """Inference on functions of the parameters."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +20,7 @@ from pymlfa.spec import expressions
 from pymlfa.spec.tokens import COMPARISONS, Cursor, statements
 
 JOINT = "joint"
+_ROUNDING = 1e-12
 
 
 def hypothesis(
@@ -65,8 +65,7 @@ def hypothesis(
     table, values = posterior.table, posterior.scaled(standardized)
     known = {}
     for position, row in enumerate(table.rows):
-        swapped = [replace(row, lhs=row.rhs, rhs=row.lhs)] if row.is_covariance else []
-        for name in map(table.name, [*swapped, *table.spellings(row)]):
+        for name in map(table.name, table.spellings(row)):
             known[name.replace(f" {row.op} ", row.op).replace(" ~1", "~1")] = values[..., position]
             known[name] = values[..., position]
     known |= {label: values[..., position] for label, position in table.labels.items()}
@@ -121,7 +120,9 @@ def _read(
         raise ModelError(
             sides[0].token.place.point(f"This has no finite value in {invalid:.1%} of the draws.")
         )
-    return written, (op.text if op else "", difference)
+    # Sides that the model makes equal still differ by rounding.
+    rounding = _ROUNDING * (np.abs(left) + np.abs(sum(right)))
+    return written, (op.text if op else "", np.where(abs(difference) <= rounding, 0.0, difference))
 
 
 def _holds(op: str, difference: Reals) -> np.ndarray:

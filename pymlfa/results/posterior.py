@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymlfa.arguments import Seed, count, generator, one_of
+from pymlfa.arguments import Seed, count, generator, level_number, one_of
 from pymlfa.data.new_rows import read_new_rows
 from pymlfa.errors import DataWarning, listing, warn
 from pymlfa.kernels.jit import Ints, Reals
@@ -31,6 +31,8 @@ class Posterior:
     """Chains x draws x table rows."""
     stored: xr.Dataset | None = None
     """The fit's posterior group, while the model still has the fit's own data."""
+    salt: int = 0
+    """It differs between data sets, so that batches of rows do not share their random numbers."""
 
     @classmethod
     def of(cls, fit: xr.DataTree) -> "Posterior":
@@ -71,7 +73,7 @@ class Posterior:
         Without a seed they come from the draws, so the same fit always gives the same answer.
         """
         if seed is None:
-            seed = zlib.crc32(np.ascontiguousarray(self.values[[0, -1]]).tobytes())
+            seed = zlib.crc32(np.ascontiguousarray(self.values[[0, -1]]).tobytes()) ^ self.salt
         return np.random.default_rng(
             [int(generator(seed).integers(2**63)), zlib.crc32(verb.encode())]
         )
@@ -81,16 +83,11 @@ class Posterior:
         if data is None:
             return self
         rows = read_new_rows(data, self.table, self.model.data, hidden)
-        return replace(self, model=KINDS[self.model.kind](self.table, rows), stored=None)
+        salt = self.salt ^ self.model.data.checksum ^ rows.checksum
+        return replace(self, model=KINDS[self.model.kind](self.table, rows), stored=None, salt=salt)
 
     def level(self, level: Level) -> int:
-        levels = self.table.levels
-        known = {str(k + 1): k for k in range(len(levels))} | (
-            {"between": 1} if len(levels) == 2 else {}
-        )
-        if str(level) in known and level not in levels:
-            return known[str(level)]
-        return levels.index(one_of(level, levels, "level"))
+        return level_number(level, self.table.levels)
 
     def index(self, level: int) -> pd.Index:
         """The user's own labels for a level's units."""

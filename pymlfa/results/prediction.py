@@ -6,8 +6,8 @@ import xarray as xr
 
 from pymlfa.arguments import Names, Seed, names, one_of, tail_probability
 from pymlfa.data.columns import rows_named
-from pymlfa.data.discrete import exposure_column
-from pymlfa.errors import DataWarning, ModelError, warn
+from pymlfa.data.discrete import exposure_column, own_categories
+from pymlfa.errors import DataWarning, ModelError, listing, warn
 from pymlfa.progress import counting
 from pymlfa.results.posterior import Posterior, warn_of_absent
 from pymlfa.spec.responses import Discrete
@@ -76,6 +76,11 @@ def predict(
     wanted = table.variables_of(wanted) or incomplete
     if not wanted:
         raise ModelError("The data lack no response. Name those to predict with variables=.")
+    if clash := [x + end for x in wanted for end in _SUFFIXES[1:] if x + end in wanted]:
+        raise ModelError(
+            f"{listing(clash)} would also name a column of another response's prediction. Predict "
+            "the two apart, with variables=."
+        )
     result = np.full((model.data.size, len(wanted), len(_SUFFIXES)), np.nan)
     discrete = {name: own for name, own in model.table.discrete.items() if name in wanted}
     chances = {x: np.full((model.data.size, len(own.codes)), np.nan) for x, own in discrete.items()}
@@ -111,15 +116,16 @@ def predict(
     numbers = np.column_stack([result.reshape(len(result), -1), *chances.values()])
     frame = pd.DataFrame(numbers, index=posterior.index(0), columns=columns)
     for name in (name for name in table.columns_of(wanted) if name in table.nominal):
-        frame = _with_nominal(frame, name, table.nominal[name])
+        frame = _with_nominal(frame, fitted.model.data.frame[name], table.nominal[name])
     return frame
 
 
-def _with_nominal(frame: pd.DataFrame, name: str, response: Discrete) -> pd.DataFrame:
+def _with_nominal(frame: pd.DataFrame, fitted: pd.Series, response: Discrete) -> pd.DataFrame:
     """The mean of an indicant's dummy is its category's chance, and the rest says nothing more."""
+    name, categories = str(fitted.name), own_categories(fitted, response)
     indicants = list(response.indicants(name))
     chances = frame[indicants].to_numpy()
     chances = np.c_[chances, np.maximum(1 - chances.sum(axis=1), 0.0)]
-    found = {name: pd.Categorical.from_codes(chances.argmax(axis=1), response.categories)}
+    found = {name: pd.Categorical.from_codes(chances.argmax(axis=1), categories)}
     found |= {f"{name}[{x}]": own for x, own in zip(response.categories, chances.T, strict=True)}
     return frame.drop(columns=[x + end for x in indicants for end in _SUFFIXES]).assign(**found)

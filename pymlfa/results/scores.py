@@ -105,7 +105,8 @@ def plausible_values(
     Returns
     -------
     xarray.DataArray
-        With the dimensions ``draw``, ``row`` or ``cluster``, and ``factor``.
+        With the dimensions ``draw``, ``row`` or ``cluster``, and ``factor``. Rows are labelled by
+        the frame's index.
 
     Examples
     --------

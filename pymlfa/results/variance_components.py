@@ -54,8 +54,9 @@ def variance_test(
     pandas.DataFrame
         A row for each variance: its ``level``, ``group`` and ``variable``; its posterior ``mean``;
         ``draws_below`` the threshold; the ``bayes_factor`` for zero, whose Monte Carlo error runs
-        from ``lower`` to ``upper``; the ``evidence``, which is ``zero`` or ``not zero`` if all of
-        that interval is above 3 or below 1/3, else ``undecided``; and a ``note``.
+        from ``bayes_factor_lower`` to ``bayes_factor_upper``; the ``evidence``, which is ``zero``
+        or ``not zero`` if all of that interval is above 3 or below 1/3, else ``undecided``; and a
+        ``note``.
 
     Examples
     --------
@@ -97,7 +98,14 @@ def variance_test(
                 f"The threshold is {threshold / scale:.0%} of the variable's variance, which is "
                 f"not practically zero. Try threshold={scale / 1000:.1g}."
             )
-    columns = [*list(records[0])[:5], "bayes_factor", "lower", "upper", "evidence", "note"]
+    columns = [
+        *list(records[0])[:5],
+        "bayes_factor",
+        "bayes_factor_lower",
+        "bayes_factor_upper",
+        "evidence",
+        "note",
+    ]
     return pd.DataFrame(records, [table.names[position] for position in chosen], columns)
 
 
@@ -158,8 +166,8 @@ def _test(
     note += " More draws would narrow it." * (evidence == "undecided")
     return {
         "bayes_factor": share / chance,
-        "lower": lower,
-        "upper": upper,
+        "bayes_factor_lower": lower,
+        "bayes_factor_upper": upper,
         "evidence": evidence,
         "note": note if events < _FEW_DRAWS else "",
     }

@@ -61,6 +61,10 @@ def run_chains(compiled: Any, settings: Settings, doublings: int = 0) -> dict[st
     return groups
 
 
+def interrupted(posterior: xr.Dataset, settings: Settings) -> bool:
+    return (posterior.sizes["chain"], posterior.sizes["draw"]) != (settings.chains, settings.draws)
+
+
 def warn_interrupted(posterior: xr.Dataset, settings: Settings) -> None:
     sizes = posterior.sizes
     warn(

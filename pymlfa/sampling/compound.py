@@ -6,19 +6,15 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
-import pytensor.tensor as pt
 import xarray as xr
 from pymc.step_methods import CompoundStep
-from pytensor.graph import ancestors, vectorize_graph
 
-from pymlfa.errors import UnsupportedError, listing
 from pymlfa.kernels.jit import Reals
-from pymlfa.models.attachment import added_names
-from pymlfa.models.named import DIMENSIONS
 from pymlfa.models.protocol import CompoundTarget
 from pymlfa.progress import activity
 from pymlfa.results.mixing import mixing, varying
-from pymlfa.sampling.chains import Settings, warn_interrupted
+from pymlfa.sampling.added import check_added, with_added
+from pymlfa.sampling.chains import Settings, interrupted, warn_interrupted
 from pymlfa.sampling.routes import Groups, labelled
 
 type Point = dict[str, Reals]
@@ -77,7 +73,7 @@ def _least_efficiency(draws: Reals) -> float:
 def sample_steps(
     model: pm.Model, target: CompoundTarget, settings: Settings, rng: np.random.Generator
 ) -> Groups:
-    _check_added(model)
+    check_added(model, (), "pass sampler='nuts'")
     starts = [target.start(rng) for _ in range(settings.chains)]
     # The steps hold every conditional distribution, so this model only names what they update.
     with pm.Model(model=None) as state:
@@ -93,16 +89,10 @@ def sample_steps(
         trace[name].to_dataset().assign_coords(chain=range(trace[name].sizes["chain"]))
         for name in ("posterior", "sample_stats")
     )
-    if (drawn.sizes["chain"], drawn.sizes["draw"]) != (settings.chains, settings.draws):
+    if interrupted(drawn, settings):
         warn_interrupted(drawn, settings)
     variables, effects = target.variables({name: drawn[name].values for name in kept})
-    if added := added_names(model):
-        with activity("Computing the added variables", settings.progressbar):
-            given = {model[name]: pt.as_tensor(own) for name, own in variables.items()}
-            found = pytensor.function([], vectorize_graph([model[x] for x in added], given))()
-        leading = drawn.sizes["chain"], drawn.sizes["draw"]
-        for name, own in zip(added, found, strict=True):
-            variables[name] = own + np.zeros((*leading, *[1] * model[name].ndim), own.dtype)
+    variables = with_added(model, variables, settings.progressbar)
     posterior = labelled(model, variables, ("chain", "draw")).merge(effects)
     posterior = posterior.assign_coords(chain=drawn["chain"], draw=drawn["draw"])
     # These steps cannot diverge. The variable is there for code that reads any fit.
@@ -147,14 +137,3 @@ def _run(
             if "Not enough samples" in str(error):
                 raise KeyboardInterrupt from None
             raise
-
-
-def _check_added(model: pm.Model) -> None:
-    """The steps draw the named variables, and not the graph's own coordinates."""
-    named = [own for own in model.deterministics if own.name in DIMENSIONS]
-    used = set(ancestors([model[name] for name in added_names(model)], blockers=named))
-    if others := [own.name for own in model.basic_RVs if own in used]:
-        raise UnsupportedError(
-            f"An added variable uses {listing(others)}, which the compound sampler does not draw. "
-            f"Build it on {listing(own.name for own in named)}, or pass sampler='nuts'."
-        )

@@ -7,12 +7,12 @@ import nutpie
 import pymc as pm
 import xarray as xr
 
-from pymlfa.models.attachment import added_names
 from pymlfa.models.category_step import category_steps
 from pymlfa.models.curvature import bent_length
 from pymlfa.models.protocol import Target
 from pymlfa.progress import activity
-from pymlfa.sampling.chains import Settings, run_chains
+from pymlfa.sampling.added import check_added, with_added
+from pymlfa.sampling.chains import Settings, interrupted, run_chains, warn_interrupted
 from pymlfa.sampling.mode import Mode
 from pymlfa.sampling.native import POSITION, as_nutpie_model
 
@@ -24,21 +24,18 @@ type Groups = dict[str, xr.Dataset]
 
 def sample_kernel(model: pm.Model, target: Target, mode: Mode, settings: Settings) -> Groups:
     """For a model whose density is as its factory left it. Nothing goes through PyTensor."""
+    kept = target.variables(mode.position, mode.position)
+    check_added(model, kept, "use marginalize=False")
     # Along a bent ridge, a U-turn in the other directions comes too soon.
     doublings = int(mode.whitened.size <= MANY_COORDINATES and bent_length(mode.whitened) > 2)
     compiled = as_nutpie_model(mode.whitened, mode.initial_point, target.kept)
     groups = run_chains(compiled, settings, doublings)
     position = groups["posterior"][POSITION]
     variables = target.variables(position.values, mode.position)
+    variables = with_added(model, variables, settings.progressbar)
     effects = target.effects(position.values, mode.position, np.random.default_rng(settings.seed))
     posterior = labelled(model, variables, ("chain", "draw")).merge(effects)
     posterior = posterior.assign_coords(chain=position["chain"], draw=position["draw"])
-    if added := added_names(model):
-        with activity("Computing the added variables", settings.progressbar):
-            extra = pm.compute_deterministics(
-                posterior, var_names=added, model=model, progressbar=False
-            )
-        posterior = posterior.merge(extra)
     return groups | {"posterior": posterior}
 
 
@@ -79,7 +76,10 @@ def _sample_compound(model: pm.Model, starts: dict[str, Any], settings: Settings
         compute_convergence_checks=False,
         model=model,
     )
-    return {name: trace[name].to_dataset() for name in ("posterior", "sample_stats")}
+    groups = {name: trace[name].to_dataset() for name in ("posterior", "sample_stats")}
+    if interrupted(groups["posterior"], settings):
+        warn_interrupted(groups["posterior"], settings)
+    return groups
 
 
 def labelled(

@@ -17,7 +17,7 @@ from pymlfa.models.protocol import CompoundTarget, Target
 from pymlfa.progress import activity
 from pymlfa.results.record import describe
 from pymlfa.sampling.blas import one_blas_thread
-from pymlfa.sampling.chains import Settings
+from pymlfa.sampling.chains import Settings, interrupted
 from pymlfa.sampling.compound import sample_steps
 from pymlfa.sampling.diagnosis import diagnose
 from pymlfa.sampling.mode import find_mode
@@ -157,8 +157,9 @@ def _refined(
             settings = replace(settings, target_accept=_ACCEPT_OF_MANY)
         groups = _run(model, target, by_kernel, settings, rng)
         drawn = {str(name): own.values for name, own in groups["posterior"].items()}
-        record, finer = target.review(drawn) if marginalized else (_EXPLICIT, None)
-        if finer is None or not by_kernel or _interrupted(groups, settings):
+        refine = by_kernel and not interrupted(groups["posterior"], settings)
+        record, finer = target.review(drawn, refine) if marginalized else (_EXPLICIT, None)
+        if finer is None:
             groups["sample_stats"].attrs |= record
             return groups
         target = finer
@@ -183,11 +184,6 @@ def _record(groups: Groups, route: str, started: float, settings: Settings) -> N
         "sampling_time": time.perf_counter() - started,
         "tuning_steps": settings.tune,
     }
-
-
-def _interrupted(groups: Groups, settings: Settings) -> bool:
-    sizes = groups["posterior"].sizes
-    return (sizes["chain"], sizes["draw"]) != (settings.chains, settings.draws)
 
 
 def _check_sampler(model: pm.Model, sampler: str, has_steps: bool) -> None:

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from scipy.cluster.hierarchy import DisjointSet
+
 from pymlfa.errors import ModelError, UnsupportedError, listing, suggestion
 from pymlfa.spec.defaults import PREDICTOR_MOMENT, Conventions
 from pymlfa.spec.table import Row, Table
@@ -46,6 +48,11 @@ def class_of(table: Table, row: Row) -> str:
     return "lv.covariances" if latent else "residual.covariances"
 
 
+def compact(name: str) -> str:
+    """A parameter's name, as it is compared: without spaces or backticks."""
+    return "".join(name.replace("`", "").split())
+
+
 def automatic_name(row: Row) -> str:
     """lavaan's name for a row, which `equal()` refers to."""
     group = f".g{row.group + 1}" if row.group else ""
@@ -74,12 +81,10 @@ def _rows_equal_over_groups(
     table: Table, conventions: Conventions
 ) -> set[tuple[int, tuple[str, str, str]]]:
     def spellings(row: Row) -> set[str]:
-        swapped = [f"{row.rhs}~~{row.lhs}"] if row.op == "~~" else []
-        names = ["".join(same.key) for same in table.spellings(row)]
-        return {"".join(name.split()) for name in (*names, *swapped)}
+        return {compact("".join(same.key)) for same in table.spellings(row)}
 
     rows = [row for row in table.rows if row.group == 0 and row.rule != PREDICTOR_MOMENT]
-    partial = {"".join(name.replace("`", "").split()) for name in conventions.group_partial}
+    partial = set(map(compact, conventions.group_partial))
     known = {name for row in rows for name in spellings(row)}
     for name in sorted(partial - known):
         raise ModelError(
@@ -103,21 +108,11 @@ def merge_ties(table: Table, ties: Sequence[Sequence[int]]) -> Table:
 
 def connected_sets(size: int, links: Sequence[Sequence[int]]) -> list[list[int]]:
     """Partition `range(size)` so that the members of each link stay together."""
-    parent = list(range(size))
-
-    def root(item: int) -> int:
-        while parent[item] != item:
-            parent[item] = parent[parent[item]]
-            item = parent[item]
-        return item
-
+    sets = DisjointSet(range(size))
     for link in links:
         for item in link[1:]:
-            parent[root(item)] = root(link[0])
-    sets: dict[int, list[int]] = {}
-    for item in range(size):
-        sets.setdefault(root(item), []).append(item)
-    return list(sets.values())
+            sets.merge(int(link[0]), int(item))
+    return [sorted(own) for own in sets.subsets()]
 
 
 def _merge(table: Table, members: list[int]) -> list[Row]:

@@ -6,6 +6,8 @@ from dataclasses import replace
 from numbers import Real
 
 from pymlfa.errors import ModelError
+from pymlfa.spec.defaults import Conventions
+from pymlfa.spec.equalities import find_ties
 from pymlfa.spec.selection import select_rows
 from pymlfa.spec.table import Row, Table
 from pymlfa.spec.varying import RANDOM_SCALE
@@ -13,7 +15,7 @@ from pymlfa.spec.varying import RANDOM_SCALE
 RULE = "fixed"
 
 
-def fix_values(table: Table, fixed: Mapping[str, float] | None) -> Table:
+def fix_values(table: Table, fixed: Mapping[str, float] | None, conventions: Conventions) -> Table:
     """Fix the named parameters, and free the unit variances that fixed loadings make needless."""
     if fixed is not None and not isinstance(fixed, Mapping):
         raise ModelError("fixed must be a mapping, such as {'f =~ x2': 0.8}.")
@@ -37,12 +39,16 @@ def fix_values(table: Table, fixed: Mapping[str, float] | None) -> Table:
         (*row.block, row.lhs) for row in table.rows if row.op == "=~" and values.get(row.parameter)
     }
 
+    tied = {position: tie[0] for tie in find_ties(table, conventions) for position in tie}
+    released: dict[int, str] = {}
+
     def settle(position: int, row: Row) -> Row:
         if row.parameter in values:
             return row.fix(values[row.parameter], RULE)
         unit = row.rule in ("std_lv", RANDOM_SCALE)
         if unit and (*row.block, row.lhs) in scaled and position not in named:
-            return replace(row.release(RULE), parameter=table.name(row))
+            parameter = released.setdefault(tied.get(position, position), table.name(row))
+            return replace(row.release(RULE), parameter=parameter)
         known = sum(weight * values[key] for key, weight in row.terms if key in values)
         terms = tuple(term for term in row.terms if term[0] not in values)
         return replace(row, value=row.value + known, terms=terms) if row.terms else row

@@ -125,6 +125,8 @@ def _terms(node: Any, terms: list[Term], formula: Formula | None = None) -> list
             formula.groups += _groups(part)
         elif formula and added and _callee(part) == "offset":
             formula.exposures.append(_exposure(part))
+        elif added and _removes_intercept(part):
+            terms = _distinct([term for term in terms + _expand(part) if term])
         else:
             intercept = isinstance(part, expr.Literal) and part.value in (0, 1)
             own: list[Term] = [()] if intercept else _expand(part)
@@ -133,6 +135,11 @@ def _terms(node: Any, terms: list[Term], formula: Formula | None = None) -> list
             gone = [frozenset(term) for term in own if not kept]
             terms = _distinct([x for x in terms + own if frozenset(x) not in gone])
     return sorted(terms, key=len)
+
+
+def _removes_intercept(node: Any) -> bool:
+    """Of a bracketed sum. As in R, its 0 or -1 holds outside the brackets too."""
+    return _operator(node) in ("PLUS", "MINUS") and () not in _terms(node, [()])
 
 
 def _distinct(terms: list[Term]) -> list[Term]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from pymlfa.arguments import level_numbers
 from pymlfa.errors import ModelError, listing, suggestion
 from pymlfa.spec.program import Program, Section, Term
 from pymlfa.spec.table import BlockKey
@@ -63,7 +64,10 @@ def _match_groups(program: Program, groups: Sequence[str]) -> dict[str, int]:
         found = f"the data have {listing(groups)}" if any(groups) else "no group= column is given"
         raise ModelError(f"The model has blocks for the groups {listing(written)}, but {found}.")
     if set(written) != set(groups):
-        if any(name in groups and groups.index(name) != i for i, name in enumerate(written)):
+        loosely = {_loose(name): position for position, name in enumerate(groups)}
+        if len(loosely) == len(groups) and set(map(_loose, written)) == set(loosely):
+            return {name: loosely[_loose(name)] for name in written}
+        if any(loosely.get(_loose(name), k) != k for k, name in enumerate(written)):
             raise ModelError(
                 f"The 'group:' headers {listing(written)} match only some of the data's groups, "
                 f"{listing(groups)}. Name each block after its group."
@@ -75,6 +79,11 @@ def _match_groups(program: Program, groups: Sequence[str]) -> dict[str, int]:
             "positions in the order of appearance."
         )
     return {name: groups.index(name) for name in written}
+
+
+def _loose(label: str) -> str:
+    """A header that differs from a label only so is not meant as a position."""
+    return label.casefold().removesuffix(".0")
 
 
 def _match_levels(program: Program, levels: Sequence[str]) -> dict[str | None, int]:
@@ -95,9 +104,7 @@ def _match_levels(program: Program, levels: Sequence[str]) -> dict[str | None, i
             f"With cluster={listing(levels[1:])} the model needs blocks: 'level: 1' for the rows "
             f"and 'level: {levels[1]}' for the clusters. Or leave cluster= out for one level."
         )
-    known = {str(number + 1): number for number in range(len(levels))}
-    known |= {"between": 1} if len(levels) == 2 else {}
-    known |= {name.lower(): number for number, name in enumerate(levels)}
+    known = level_numbers([name.lower() for name in levels])
     position: dict[str | None, int] = {
         name: levels.index(name) if name in levels else known[name.lower()]
         for name in written

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from pymlfa.errors import ModelError, listing, suggestion
-from pymlfa.spec.equalities import class_of
+from pymlfa.spec.equalities import class_of, compact
 from pymlfa.spec.table import PREDICTOR_MODEL, Table
 
 _VARIANCES = ("residuals", "lv.variances")
@@ -41,13 +41,12 @@ def select_rows(table: Table, key: str, subject: str) -> tuple[int, list[int]]:
     rows = list(enumerate(table.rows))
     if key in table.labels:
         return NAMED, [position for position, row in rows if row.label == key]
-    compact = "".join(key.split())
     # A name without its group stands for the row in every group.
     for rank, namer in ((NAMED, table), (NAMED - 1, replace(table, groups=("",)))):
         if named := [
             position
             for position, row in rows
-            if any("".join(namer.name(same).split()) == compact for same in table.spellings(row))
+            if any(compact(namer.name(same)) == compact(key) for same in table.spellings(row))
         ]:
             return rank, named
     classes = CLASSES.get(_BLAVAAN_CLASSES.get(key, key.replace("_", ".")))

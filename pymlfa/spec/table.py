@@ -326,7 +326,9 @@ class Table:
         }
 
     def spellings(self, row: Row) -> list[Row]:
-        """The row, and for a threshold the same row under its other name."""
+        """The row, and for a covariance or a threshold the same row under its other name."""
+        if row.is_covariance:
+            return [row, replace(row, lhs=row.rhs, rhs=row.lhs)]
         names = self.discrete[row.lhs].thresholds if row.lhs in self.discrete else {}
         pair = next((x for x in names.items() if row.op == THRESHOLD and row.rhs in x), (row.rhs,))
         return [row if rhs == row.rhs else replace(row, rhs=rhs) for rhs in pair]

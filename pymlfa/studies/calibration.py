@@ -37,18 +37,18 @@ _NULL_SAMPLES = 20_000
 class _Replication:
     number: int
     build: Callable[[pd.DataFrame], pm.Model]
-    analyse: Callable[[pd.DataFrame], pm.Model]
+    analyze: Callable[[pd.DataFrame], pm.Model]
     data: pd.DataFrame
 
     def model(self, seed: int) -> tuple[pm.Model, dict[str, float]]:
         with collecting():
             source = self.build(self.data)
-            before = _priors(source if self.analyse is self.build else self.analyse(self.data))
+            before = _priors(source if self.analyze is self.build else self.analyze(self.data))
         own, rng = blueprint_of(source).formulation, stream(seed, self.number, 0)
         if not set(before) & set(own.table.names):
-            raise StudyError("The models of build and analyse have no parameter in common.")
+            raise StudyError("The models of build and analyze have no parameter in common.")
         values, responses = _draw_from_prior(source, rng)
-        model = self.analyse(_with_responses(self.data, own, responses))
+        model = self.analyze(_with_responses(self.data, own, responses))
         priors = _priors(model)
         if set(before) - set(priors):
             raise ModelError("These data give the model other parameters. Declare the categories.")
@@ -134,7 +134,7 @@ def calibration(
     data: pd.DataFrame,
     *,
     replications: int,
-    analyse: Callable[[pd.DataFrame], pm.Model] | None = None,
+    analyze: Callable[[pd.DataFrame], pm.Model] | None = None,
     executor: Executor | None = None,
     checkpoint: PathLike | None = None,
     random_seed: Seed = None,
@@ -155,7 +155,7 @@ def calibration(
     data : pandas.DataFrame
         It gives the design, the predictors, the categories and the missing cells.
     replications : int
-    analyse : callable, optional
+    analyze : callable, optional
         Another model to fit in place of `build`'s, to see what a wrong one does.
     executor, checkpoint, random_seed, progressbar, **sample_kwargs
         As in `simulation_study`.
@@ -181,10 +181,10 @@ def calibration(
     >>> list(table.index)
     ['y ~ x', 'y ~~ y', 'y ~1', 'log-likelihood']
     """
-    check_callable(build=build, analyse=analyse or build)
+    check_callable(build=build, analyze=analyze or build)
     runner = Runner("replication", executor, checkpoint, random_seed, progressbar, sample_kwargs)
     frame, numbers = as_frame(data), range(count(replications, "replications"))
-    tasks = {str(k): _Replication(k, build, analyse or build, frame) for k in numbers}
+    tasks = {str(k): _Replication(k, build, analyze or build, frame) for k in numbers}
     records = runner.run(tasks, {"study": "calibration"})
     results = [own["result"] for own in records if own["result"]]
     names = [name for name in results[0] if all(name in own for own in results)]

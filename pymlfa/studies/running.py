@@ -97,18 +97,17 @@ def _describe(error: BaseException) -> str:
 
 
 def _fingerprint(model: pm.Model) -> str:
-    """Of the table, the priors and the data, rounded so that another machine agrees."""
+    """Of the table, priors, data and added names, rounded so that another machine agrees."""
     blueprint = blueprint_of(model)
     own = blueprint.formulation
     table, data = own.table, own.data
     rows = [(x.label, x.parameter, x.random, [key for key, _ in x.terms]) for x in table.rows]
     numbers = [y for x in table.rows for y in (x.value, x.lower, x.upper, *dict(x.terms).values())]
-    # Weighted by position, so that the rows' pairing counts too.
-    columns = (*data.values.values(), *data.exposures.values(), *(x.codes for x in data.clusters))
-    numbers += [np.nansum(x * (x + np.arange(len(x)) % 7)) for x in columns]
     numbers += [part.number for part in table.regression.errors] if table.regression else []
     parts = table.names, rows, [x.text for x in table.definitions], table.discrete, blueprint.priors
-    return hashlib.sha256(repr((parts, [f"{x:.6g}" for x in numbers])).encode()).hexdigest()[:16]
+    rounded = [f"{x:.6g}" for x in numbers]
+    whole = parts, rounded, data.checksum, blueprint.marginalized, sorted(model.named_vars)
+    return hashlib.sha256(repr(whole).encode()).hexdigest()[:16]
 
 
 @dataclass(frozen=True)

@@ -250,6 +250,12 @@ def _lost(
     level = levels.get(one_of(name, list(frame.columns), "Each key of missing"), 0)
     given = chance(frame.copy()) if callable(chance) else chance
     try:
+        if (
+            callable(chance)
+            and isinstance(given, pd.Series)
+            and not given.index.equals(frame.index)
+        ):
+            given = given.reindex(frame.index)
         own = np.broadcast_to(np.asarray(given, dtype=np.float64), len(frame))
     except (TypeError, ValueError):
         own = np.full(1, np.nan)

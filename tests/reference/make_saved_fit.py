@@ -47,7 +47,7 @@ def keep(model, name):
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", mlfa.ModelWarning)
+    warnings.simplefilter("ignore", mlfa.PymlfaWarning)
     data = mlfa.datasets.simulate_crossed_counts(160, 12, 5, random_seed=0)
     data["grade"] = pd.cut(data["y5"], [-1, 1, 4, 99], labels=["low", "middle", "high"])
     data["sex"], data["days"] = np.where(data["y4"] % 2, "girl", "boy"), 1 + data.index % 3

@@ -45,6 +45,6 @@ def test_a_wrong_likelihood_fails(running):
         )
 
     with ignoring():
-        table = mlfa.calibration(model(0.25), case.data(), analyse=model(0.1), **SHORT, **running)
+        table = mlfa.calibration(model(0.25), case.data(), analyze=model(0.1), **SHORT, **running)
     print(f"\nleast adjusted p {table['p_adjusted'].min():.2g}")
     assert table["p_adjusted"].min() < LEVEL

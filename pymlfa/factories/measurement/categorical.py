@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api import types
 
 from pymlfa.data.discrete import category_label, find_categories, find_unordered
 from pymlfa.errors import DataWarning, ModelError, listing, warn
@@ -15,6 +16,7 @@ from pymlfa.spec.priors import FAMILIES, Prior, parse_prior
 from pymlfa.spec.responses import Discrete
 
 _PRIOR_DRAWS = 2000
+_POSITIVE = ("yes", "y", "true", "positive", "pos", "present")
 _RATES = ("specificity", "sensitivity")
 
 
@@ -58,7 +60,14 @@ def read_matrix(values: pd.Series, given: Any, counts: bool) -> tuple[Discrete, 
     name, argument = values.name, "validation" if counts else "misclassification"
     if isinstance(given, Mapping) and not counts:
         described = describe_categories(values)
-        return described, _from_rates(str(name), described, given)
+        rates, positive = _from_rates(str(name), described, given), described.categories[-1]
+        if types.infer_dtype(values) == "string" and positive.casefold() not in _POSITIVE:
+            warn(
+                f"{positive!r} sorts last in {name!r}, so the sensitivity is taken as its own. To "
+                "choose, declare the order with pd.Categorical, the positive category second.",
+                DataWarning,
+            )
+        return described, rates
     try:
         matrix = np.array(given, dtype=np.float64)
     except (TypeError, ValueError):

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymlfa.data.columns import column
+from pymlfa.data.discrete import category_label
 from pymlfa.errors import ModelError, UnsupportedError, listing, suggestion
 from pymlfa.spec.priors import parse_prior
 from pymlfa.spec.regression import (
@@ -103,7 +104,8 @@ class ErrorReader:
             )
         labels, own = self.groups.categories, dict(given)
         by_label = {
-            f"{x:g}" if is_number(x) and str(x) not in labels else str(x): own[x] for x in own
+            category_label(x) if is_number(x) and str(x) not in labels else str(x): own[x]
+            for x in own
         }
         if set(by_label) != set(labels):
             raise ModelError(

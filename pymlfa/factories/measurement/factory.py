@@ -82,7 +82,8 @@ def measurement_error(
     misclassification : mapping, optional
         From a categorical predictor to a matrix whose rows are the true categories and whose
         columns are the observed ones, in sorted or declared order. For two categories,
-        ``{"sensitivity": 0.4, "specificity": 0.98}`` will do, and either may be a prior.
+        ``{"sensitivity": 0.4, "specificity": 0.98}`` will do, and either may be a prior. The
+        second category is the positive one.
     family : str, default "gaussian"
         Or ``"bernoulli"``, ``"binomial"``, ``"poisson"`` or ``"negative_binomial"``. Left out, it
         is Bernoulli for booleans and for two labels.

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from pymlfa.arguments import names
+from pymlfa.arguments import level_number, names
 from pymlfa.data.classifications import Classification
 from pymlfa.data.columns import column, comparable
 from pymlfa.data.levels import read_level
@@ -51,9 +51,7 @@ def read_stated_levels(
     known, found = [WITHIN, *(own.name for own in clusters)], {}
     for name, level in as_mapping(given, "levels", "{'x': 'school'}").items():
         require_known(str(name), predictors, "levels")
-        if level not in known:
-            raise ModelError(f"A level is one of {listing(known)}, not {level!r}.")
-        found[str(name)] = known.index(level)
+        found[str(name)] = level_number(level, known)
     return found
 
 

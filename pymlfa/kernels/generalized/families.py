@@ -10,13 +10,14 @@ constant, its slope, a curvature that is never negative, and the gradient by the
 | count | count | log exposure | dispersion |
 """
 
-import math
 from collections.abc import Callable
 from functools import partial
 
 from pymlfa.kernels.jit import Reals, leaf
 from pymlfa.kernels.lanes import LANES, Lanes, load, splat, store
 from pymlfa.kernels.special import (
+    FAR,
+    LOG_ROOT_TWO_PI,
     exp,
     if_less,
     lane_max,
@@ -41,10 +42,7 @@ from pymlfa.kernels.tracing import Operand, Traced, maximum, minimum, traced, wh
 ETA, FIRST, SECOND, THIRD, LOG_P, SLOPE, CURVE, D_FIRST, D_SECOND, D_THIRD, WORK_ROWS = range(11)
 """The rows of the matrix that `evaluate` works on."""
 
-FAR = 1e100
-"""Stands for an infinite threshold."""
 
-_LOG_ROOT = 0.5 * math.log(2 * math.pi)
 # Above this log mean the density falls in a straight line, and so never overflows.
 _HIGHEST_LOG_MEAN = 200.0
 _STIRLING_SHIFT = 8
@@ -55,7 +53,7 @@ type Tail = Callable[[Traced], tuple[Traced, Traced, Traced]]
 
 def _probit(x: Traced) -> tuple[Traced, Traced, Traced]:
     """The log of the distribution function, its slope and its curvature."""
-    log_density, ratio = -0.5 * x * x - _LOG_ROOT, mills(abs(x))
+    log_density, ratio = -0.5 * x * x - LOG_ROOT_TWO_PI, mills(abs(x))
     density = exp(log_density)
     mass = where(x < 0.0, ratio, 1.0 - density * ratio)
     slope = where(x < 0.0, 1.0, density) / mass
@@ -90,7 +88,7 @@ def _probit_between(a: Traced, b: Traced) -> tuple[Traced, Traced, Traced, Trace
     # Reflected so that the interval leans into the lower tail, where no difference cancels.
     reflect = a + b > 0.0
     outer, near = where(reflect, -b, a), where(reflect, -a, b)
-    log_density = -0.5 * near * near - _LOG_ROOT
+    log_density = -0.5 * near * near - LOG_ROOT_TWO_PI
     density, ratio = exp(log_density), exp(0.5 * (near - outer) * (near + outer))
     own, other = mills(abs(near)), ratio * mills(abs(outer))
     mass = where(near < 0.0, own - other, 1.0 - density * (own + other))
@@ -123,7 +121,7 @@ def _interval(
 def _probit_edge(eta: Traced, cut: Traced, rate: Traced) -> Terms:
     """The smaller tail at a threshold, and the density there."""
     x = abs(cut - eta) * rate
-    density = exp(-0.5 * x * x - _LOG_ROOT)
+    density = exp(-0.5 * x * x - LOG_ROOT_TWO_PI)
     return density * mills(x), density
 
 

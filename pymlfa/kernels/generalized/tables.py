@@ -7,7 +7,7 @@ a row for each cell: the number of data rows that the posterior puts at each nod
 from pymlfa.kernels.generalized import families, slots
 from pymlfa.kernels.jit import Ints, Reals, leaf
 from pymlfa.kernels.lanes import LANES, load, splat, store
-from pymlfa.kernels.special import lane_sum
+from pymlfa.kernels.special import FAR, lane_sum
 
 # No node lies further out, and no normal tail underflows nearer in.
 _FARTHEST_NODE, _FARTHEST_CUT = 9.0, 30.0
@@ -81,7 +81,7 @@ def _neighbours(
         for cut in range(lower + (held == lower), lower + 2):
             for at in range(0, width, LANES):
                 eta = load(edges, 0, at)
-                if abs(cuts[cut]) == families.FAR:
+                if abs(cuts[cut]) == FAR:
                     tail = density = splat(0.0)
                 elif probit:
                     tail, density = families.probit_edge(eta, cuts[cut], rate)

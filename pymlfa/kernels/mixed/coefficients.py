@@ -13,9 +13,10 @@ from pymlfa.kernels.densities import NORMAL
 from pymlfa.kernels.jit import Reals, inner, kernel, leaf
 from pymlfa.kernels.linalg import multiply
 from pymlfa.kernels.mixed import priors as prior
-from pymlfa.kernels.mixed.dense import dot, factor, inverse, solve_lower, solve_upper, zeros
+from pymlfa.kernels.mixed.dense import dot, factor, inverse, solve_lower, solve_upper
 from pymlfa.kernels.mixed.records import Clusters, Level, Priors, Shift, State, Sums
 from pymlfa.kernels.mixed.sums import fill_score, move_mean
+from pymlfa.kernels.pack import zero_matrix
 
 _SLICE_WIDTH = 8.0
 
@@ -26,7 +27,7 @@ def _likelihood(
 ) -> tuple[Reals, Reals]:
     """The precision and the score of the step, from the rows and from the clusters' columns."""
     size, within, between = len(shift.order), inverse(state.within), inverse(state.between)
-    precision, score = zeros(size, size), np.zeros(size)
+    precision, score = zero_matrix(size, size), np.zeros(size)
     own = np.empty(len(clusters.bounds) - 1)
     for f, column, row in rows.terms:
         fill_score(clusters, sums, within, column, row, own)
@@ -36,7 +37,7 @@ def _likelihood(
             precision[f, g] = within[column, other] * shift.gram[f, g]
     if not len(shift.pairs):
         return precision, score
-    pulls = zeros(len(between), len(own))
+    pulls = zero_matrix(len(between), len(own))
     multiply(between, state.effects, pulls)
     for a, (column, row) in enumerate(rows.effects):
         fill_score(clusters, sums, within, column, row, own)
@@ -84,7 +85,7 @@ def _draw(
             value = prior.location_value(location, state.coefficients, state.cuts)
             precision[f, f] += 1 / sd**2
             score[f] += location[2] * (mean - value) / sd**2
-    root, steps, found = zeros(size, size), np.empty(size), np.zeros(size)
+    root, steps, found = zero_matrix(size, size), np.empty(size), np.zeros(size)
     factor(precision, order, root)
     for i in range(size):
         steps[i] = score[order[i]]

@@ -11,11 +11,12 @@ import numpy as np
 from pymlfa.kernels.jit import Ints, Reals, inner, kernel
 from pymlfa.kernels.lanes import LANES, load, splat, store
 from pymlfa.kernels.mixed import latents
-from pymlfa.kernels.mixed.dense import add_scaled, clear, dot, inverse, zeros
+from pymlfa.kernels.mixed.dense import add_scaled, clear, dot, inverse
 from pymlfa.kernels.mixed.priors import location_value, log_prior, log_variance_prior
 from pymlfa.kernels.mixed.records import Level, Lopsided, Priors, State
 from pymlfa.kernels.mixed.rows import factor_last, priors_in_order, siblings
 from pymlfa.kernels.mixed.truncated import HIGH, LOW, SHARE, log_mass
+from pymlfa.kernels.pack import zero_matrix
 
 _ROUNDS, _MOST_ROUNDS = 2, 4
 # About what one row of a rare category tells of its cluster's intercept.
@@ -189,7 +190,7 @@ def move_lopsided(
 ) -> None:
     """A column's random intercept has the same position among the clusters' columns."""
     size, zero = len(rows.owners), np.int64(0)
-    work = zeros(latents.WORK_ROWS, size + -size % LANES)
+    work = zero_matrix(latents.WORK_ROWS, size + -size % LANES)
     for k, column in enumerate(lopsided.columns):
         precision = inverse(state.within)
         latents.fill_bounds(rows, state, precision, state.residuals, column, zero, size, work)

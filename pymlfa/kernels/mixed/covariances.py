@@ -7,7 +7,7 @@ import numpy as np
 
 from pymlfa.kernels.jit import Ints, Reals, inner, kernel, leaf
 from pymlfa.kernels.linalg import multiply_transposed
-from pymlfa.kernels.mixed.dense import add_scaled, clear, dot, inverse, zeros
+from pymlfa.kernels.mixed.dense import add_scaled, clear, dot, inverse
 from pymlfa.kernels.mixed.priors import log_prior, log_variance_prior, slice_sampler
 from pymlfa.kernels.mixed.records import Clusters, Level, Priors, State, Sums
 from pymlfa.kernels.mixed.rows import (
@@ -20,6 +20,7 @@ from pymlfa.kernels.mixed.rows import (
     write_row,
 )
 from pymlfa.kernels.mixed.sums import fill_score, move_mean
+from pymlfa.kernels.pack import zero_matrix
 
 
 @leaf
@@ -64,7 +65,7 @@ def _stretch(
     """Change each free variance, and hold the other variables' regressions on it. Row by row,
     highly correlated variables could change their variances only in small steps."""
     size, free = len(covariance), 0
-    rest, contrasts = covariance.copy(), zeros(size, size)
+    rest, contrasts = covariance.copy(), zero_matrix(size, size)
     for k in range(size):
         contrasts[k, k] = 1.0
     for k in range(size):
@@ -101,7 +102,7 @@ def draw_covariance(
     rng: np.random.Generator,
 ) -> None:
     (size, units), last = residuals.shape, len(residuals) - 1
-    products = zeros(size, size)
+    products = zero_matrix(size, size)
     multiply_transposed(residuals, residuals, products)
     for column in range(size):
         first, pinned = siblings(level, column)
@@ -129,7 +130,7 @@ def expand_effects(
     """Update each random effect's row with its standardised values held, so that the effects move
     with it. That frees a variance near 0 and a correlation near 1."""
     (size, count), within = state.effects.shape, inverse(state.within)
-    weighted, products, own = zeros(size, count), zeros(size, size), np.empty(count)
+    weighted, products, own = zero_matrix(size, count), zero_matrix(size, size), np.empty(count)
     # A literal would make numba compile the functions that take it again.
     zero: Any = np.int64(0)
     for a, (column, d) in enumerate(rows.effects):

@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from pymlfa.kernels.jit import Ints, Reals, inner, leaf
 from pymlfa.kernels.linalg import invert
 
@@ -62,8 +60,3 @@ def inverse(covariance: Reals) -> Reals:
     found = covariance.copy()
     invert(found)
     return found
-
-
-@inner
-def zeros(rows: int, columns: int) -> Reals:
-    return np.zeros((rows, columns))

@@ -2,9 +2,10 @@
 
 from pymlfa.kernels.jit import Reals, kernel, leaf
 from pymlfa.kernels.lanes import LANES, load, splat, store
-from pymlfa.kernels.mixed.dense import add_scaled, inverse, zeros
+from pymlfa.kernels.mixed.dense import add_scaled, inverse
 from pymlfa.kernels.mixed.records import MISSING, Clusters, Level, State, Sums
 from pymlfa.kernels.mixed.sums import fill_score, move_mean
+from pymlfa.kernels.pack import zero_matrix
 from pymlfa.kernels.special import sqrt_each
 
 
@@ -56,7 +57,11 @@ def draw_effects(
     """`normals` is columns x padded clusters."""
     within, between = inverse(state.within), inverse(state.between)
     (width, padded), count = normals.shape, state.effects.shape[1]
-    steps, free, root = zeros(width, padded), zeros(width, padded), zeros(width, width * LANES)
+    steps, free, root = (
+        zero_matrix(width, padded),
+        zero_matrix(width, padded),
+        zero_matrix(width, width * LANES),
+    )
     for a in range(width):
         own = steps[a, :count]
         if a < len(rows.effects):

@@ -16,10 +16,11 @@ from pymlfa.kernels.mixed.dense import (
     inverse,
     solve_lower,
     solve_upper,
-    zeros,
 )
-from pymlfa.kernels.mixed.records import FAR, MISSING, Gaps, Level, State
+from pymlfa.kernels.mixed.records import MISSING, Gaps, Level, State
 from pymlfa.kernels.mixed.truncated import HIGH, LOW, SHARE, quantiles
+from pymlfa.kernels.pack import zero_matrix
+from pymlfa.kernels.special import FAR
 
 TILE = 256
 """So many units of every column stay in the nearest cache."""
@@ -138,7 +139,7 @@ def draw_truncated(
     level: Level, state: State, covariance: Reals, residuals: Reals, columns: Ints, shares: Reals
 ) -> None:
     """Each of these columns given all the others. `shares` are uniform, a row for each."""
-    precision, work, units = inverse(covariance), zeros(WORK_ROWS, TILE), residuals.shape[1]
+    precision, work, units = inverse(covariance), zero_matrix(WORK_ROWS, TILE), residuals.shape[1]
     for start in range(0, units, TILE):
         size = min(TILE, units - start)
         for k, column in enumerate(columns):
@@ -154,7 +155,7 @@ def draw_truncated(
 def fill_gaps(gaps: Gaps, covariance: Reals, residuals: Reals, normals: Reals) -> None:
     """All the missing cells of a row together. `normals` has one for each."""
     precision, width = inverse(covariance), len(covariance)
-    root, step, own = zeros(width, width), np.empty(width), np.empty(width)
+    root, step, own = zero_matrix(width, width), np.empty(width), np.empty(width)
     used, last = 0, -1
     for k in range(len(gaps.rows)):
         row, pattern = np.uint64(gaps.rows[k]), gaps.patterns[k]

@@ -10,16 +10,15 @@ import numpy as np
 
 from pymlfa.kernels.jit import Ints, Reals, inner, kernel
 from pymlfa.kernels.lanes import LANES, load, splat, store
-from pymlfa.kernels.mixed.dense import clear, factor, solve_lower, zeros
-from pymlfa.kernels.mixed.records import FAR
+from pymlfa.kernels.mixed.dense import clear, factor, solve_lower
 from pymlfa.kernels.mixed.truncated import HIGH, LOW, SHARE, WORK_ROWS, log_mass, quantiles
-from pymlfa.kernels.special import exp_each, lane_max, lane_sum
+from pymlfa.kernels.pack import zero_matrix
+from pymlfa.kernels.special import FAR, LOG_ROOT_TWO_PI, exp_each, lane_max, lane_sum
 
 NUMBER, CHOSEN, BELOW_CHOSEN, BELOW_ZERO = -1, -2, -3, -4
 """What is known of a column. From 0 up, it is the cut below its category."""
 
 _TOTAL, _CHOSEN_VALUE, _COLUMNS = range(WORK_ROWS, WORK_ROWS + 3)
-_LOG_ROOT = 0.5 * math.log(2 * math.pi)
 
 
 @inner
@@ -74,7 +73,11 @@ def row_likelihoods(
     """For each row, `orders` lists its observed columns, and `counts` has its numbers of Gaussian
     and of observed columns. `means` is less the observed numbers. `nodes` fill the unit cube."""
     width, points = len(covariance), nodes.shape[1]
-    root, centres, work = zeros(width, width), np.empty(width), zeros(_COLUMNS + width, points)
+    root, centres, work = (
+        zero_matrix(width, width),
+        np.empty(width),
+        zero_matrix(_COLUMNS + width, points),
+    )
     constant = 0.0
     for row in range(len(orders)):
         (first, size), order = counts[row], orders[row]
@@ -83,7 +86,7 @@ def row_likelihoods(
             fresh |= order[i] != orders[row - 1, i]
         if fresh:
             factor(covariance, order[:size], root)
-            constant = -first * _LOG_ROOT
+            constant = -first * LOG_ROOT_TWO_PI
             for i in range(first):
                 constant -= math.log(root[i, i])
         for i in range(size):

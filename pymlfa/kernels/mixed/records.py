@@ -12,8 +12,6 @@ from numpy.typing import NDArray
 from pymlfa.kernels.jit import Ints, Reals
 
 MISSING = 255
-FAR = 1e100
-"""Stands for an infinite threshold."""
 
 
 class Level(NamedTuple):

@@ -13,9 +13,10 @@ import numpy as np
 
 from pymlfa.kernels.jit import Ints, Reals, inner, leaf
 from pymlfa.kernels.linalg import multiply, multiply_transposed
-from pymlfa.kernels.mixed.dense import add_scaled, dot, factor, zeros
+from pymlfa.kernels.mixed.dense import add_scaled, dot, factor
 from pymlfa.kernels.mixed.priors import log_prior, log_variance_prior, slice_sampler
 from pymlfa.kernels.mixed.records import Level
+from pymlfa.kernels.pack import zero_matrix
 
 _WIDTH_IN_SDS = 8.0
 _WIDEST_LOG_SCALE = 4.0
@@ -50,7 +51,7 @@ def factor_last(covariance: Reals, column: int, first: int) -> tuple[Ints, Reals
     The order starts at `first`, so that zero covariances with a column's siblings are zeros here.
     """
     size = len(covariance)
-    order, root, basis = np.empty(size, np.int64), zeros(size, size), zeros(size, size)
+    order, root, basis = np.empty(size, np.int64), zero_matrix(size, size), zero_matrix(size, size)
     for k in range(size - 1):
         order[k] = (first + k + (first + k >= column)) % size
     order[size - 1] = column
@@ -64,7 +65,7 @@ def factor_last(covariance: Reals, column: int, first: int) -> tuple[Ints, Reals
 
 @inner
 def whitened(basis: Reals, products: Reals) -> Reals:
-    half, found = zeros(len(basis), len(basis)), zeros(len(basis), len(basis))
+    half, found = zero_matrix(len(basis), len(basis)), zero_matrix(len(basis), len(basis))
     multiply(basis, products, half)
     multiply_transposed(half, basis, found)
     return found

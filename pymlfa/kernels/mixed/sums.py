@@ -3,14 +3,15 @@
 import numpy as np
 
 from pymlfa.kernels.jit import Reals, inner, kernel, leaf
-from pymlfa.kernels.mixed.dense import add_scaled, clear, zeros
+from pymlfa.kernels.mixed.dense import add_scaled, clear
 from pymlfa.kernels.mixed.records import Clusters, Level, Sums
+from pymlfa.kernels.pack import zero_matrix
 
 
 @inner
 def _entered(level: Level) -> Reals:
     """1 for each design row and column that a coefficient or an effect joins."""
-    found = zeros(len(level.design), len(level.codes))
+    found = zero_matrix(len(level.design), len(level.codes))
     for term in level.terms:
         found[term[2], term[1]] = 1.0
     for effect in level.effects:

@@ -10,10 +10,11 @@ import math
 import numpy as np
 
 from pymlfa.kernels.jit import Reals, inner, kernel, leaf
-from pymlfa.kernels.mixed.dense import inverse, zeros
+from pymlfa.kernels.mixed.dense import inverse
 from pymlfa.kernels.mixed.latents import TILE, fill_means, fill_pull
 from pymlfa.kernels.mixed.priors import location_value, log_prior
 from pymlfa.kernels.mixed.records import MISSING, Level, Priors, State
+from pymlfa.kernels.pack import zero_matrix
 
 _ROUNDS = 6
 _COUNT, _PLACE, _SQUARE, _PULL, _PLACED_PULL = range(5)
@@ -25,7 +26,11 @@ def _tally(
 ) -> Reals:
     """Write each unit's place, 0 at its lower threshold and 1 at its upper. Sum by category."""
     column, first, categories, _ = level.ordinals[item]
-    sums, work, lines = zeros(MISSING + 1, 5), zeros(2, TILE), zeros(MISSING + 1, 2)
+    sums, work, lines = (
+        zero_matrix(MISSING + 1, 5),
+        zero_matrix(2, TILE),
+        zero_matrix(MISSING + 1, 2),
+    )
     lines[0, 0] = 1.0
     for code in range(1, categories - 1):
         lines[code, 1] = 1 / (state.cuts[first + code + 1] - state.cuts[first + code])
@@ -112,7 +117,7 @@ def move_thresholds(
             continue
         sums = _tally(level, state, precision, residuals, item, places)
         cuts = _walk(level, state, item, sums, precision[column, column], priors, rng)
-        lines = zeros(MISSING + 1, 2)
+        lines = zero_matrix(MISSING + 1, 2)
         for code in range(categories):
             lines[code, 0] = cuts[first + code] - state.cuts[first + code]
             lines[code, 1] = cuts[first + code + 1] - state.cuts[first + code + 1] - lines[code, 0]

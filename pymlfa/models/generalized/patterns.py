@@ -4,18 +4,11 @@ import numpy as np
 
 from pymlfa.kernels.generalized import slots
 from pymlfa.kernels.jit import Ints, Reals
-from pymlfa.models.latent.statistics import Slots
+from pymlfa.models.latent.statistics import Slots, row_keys
 
 # A bundle pays if this many patterns use it on average, and while the table fits in the cache.
 _LEAST_USES = 4
 _MOST_BUNDLES = 160
-
-
-def row_keys(matrix: np.ndarray) -> np.ndarray:
-    """Each row as one value, which sorts by its bytes."""
-    if not matrix.shape[1]:
-        return np.zeros(len(matrix))
-    return np.ascontiguousarray(matrix).view(f"V{matrix.itemsize * matrix.shape[1]}")[:, 0]
 
 
 def tabulate(values: Reals, exposures: Reals, unit_of: Ints) -> tuple[Slots, tuple[Ints, Ints]]:

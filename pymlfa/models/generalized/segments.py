@@ -10,10 +10,10 @@ from scipy import sparse
 from pymlfa.kernels.generalized import slots
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.kernels.lanes import LANES
-from pymlfa.models.generalized.patterns import row_keys, tabulate
+from pymlfa.models.generalized.patterns import tabulate
 from pymlfa.models.generalized.structure import GroupStructure
 from pymlfa.models.latent.blocks import index_table
-from pymlfa.models.latent.statistics import PatternRoots, Slots, distinct_patterns
+from pymlfa.models.latent.statistics import PatternRoots, Slots, distinct_patterns, row_keys
 from pymlfa.models.varying.gains import gain_slots
 from pymlfa.models.varying.mirrors import mirrored_variables
 from pymlfa.models.varying.shears import shear_slots

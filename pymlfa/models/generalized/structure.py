@@ -8,8 +8,8 @@ from scipy import stats
 
 from pymlfa.kernels import slots as common
 from pymlfa.kernels.generalized import slots
-from pymlfa.kernels.generalized.families import FAR
 from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.kernels.special import FAR
 from pymlfa.models.families import FAMILIES, category_counts, positions
 from pymlfa.models.generalized.spans import Spans
 from pymlfa.models.latent.blocks import Block, index_table

@@ -137,7 +137,7 @@ class GeneralizedTarget(JointTarget):
         return replace(target, mode=whitened.centre[: len(x)]), whitened
 
     def review(
-        self, variables: Mapping[str, Reals]
+        self, variables: Mapping[str, Reals], refine: bool
     ) -> tuple[dict[str, Any], "GeneralizedTarget | None"]:
         layout, plan = self.layout, self.parameters.parameterization
         if layout.rung is None:
@@ -157,7 +157,7 @@ class GeneralizedTarget(JointTarget):
             "quadrature_nodes": layout.nodes,
             "quadrature_error": error,
         }
-        if error <= HIGHEST_QUADRATURE_ERROR:
+        if error <= HIGHEST_QUADRATURE_ERROR or not refine:
             return record, None
         rung = self._adequate_rung(points, layout.rung + 1, _MARGIN_AT_DRAWS, fall_back=True)
         return record, self._tuned(rung)[0]

@@ -1,1 +1,1 @@
-"""Linear latent variable models with Gaussian responses, at one or two levels."""
+"""The parameters and priors that all kinds share, and the Gaussian model at one or two levels."""

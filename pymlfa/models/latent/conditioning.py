@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymlfa.kernels.conditional import condition
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.kernels.lanes import LANES
+from pymlfa.kernels.latent.conditional import condition
 from pymlfa.models.latent.blocks import Block
 from pymlfa.models.latent.implied import conditional_moments, in_chunks
 from pymlfa.models.latent.observations import Observations

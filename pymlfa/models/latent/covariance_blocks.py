@@ -1,6 +1,7 @@
 """Split each Psi into connected blocks, and decide how each is kept positive definite."""
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,16 +32,18 @@ class CovarianceBlocks:
         """The parameters that come from a Cholesky factor, in its order."""
         return [int(number) for number in self.cholesky_entries[:, 1] if number >= 0]
 
-    def invalid_rows(self, values: Reals) -> list[int]:
-        """The rows of the first checked block that is not positive definite."""
+    def spectra(self, values: Reals) -> Iterator[tuple[Ints, Reals]]:
+        """Each checked block's rows, and the eigenvalues of its correlations."""
         for size, start, stop in self.checked_blocks:
             rows, i, j = self.checked_entries[start:stop].T
             matrix = np.zeros((size, size))
             matrix[i, j] = matrix[j, i] = values[rows]
             sd = np.sqrt(np.diag(matrix))
-            if np.linalg.eigvalsh(matrix / np.outer(sd, sd))[0] <= 1e-12:
-                return rows.tolist()
-        return []
+            yield rows, np.linalg.eigvalsh(matrix / np.outer(sd, sd))
+
+    def invalid_rows(self, values: Reals) -> list[int]:
+        """The rows of the first checked block that is not positive definite."""
+        return next((rows.tolist() for rows, own in self.spectra(values) if own[0] <= 1e-12), [])
 
 
 def split_covariances(blocks: dict[BlockKey, Block], unknowns: list[Unknown]) -> CovarianceBlocks:

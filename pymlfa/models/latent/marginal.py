@@ -14,8 +14,8 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_defa
 
 from pymlfa.errors import UnsupportedError
 from pymlfa.kernels.jit import Reals, source_hash
+from pymlfa.kernels.latent.posterior import likelihood_and_gradient
 from pymlfa.kernels.pack import Pack
-from pymlfa.kernels.posterior import likelihood_and_gradient
 from pymlfa.models.latent.formulation import LatentModel
 from pymlfa.models.latent.packing import pack_model
 from pymlfa.models.latent.parameterization import Parameterization

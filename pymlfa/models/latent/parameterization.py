@@ -7,9 +7,8 @@ import numpy as np
 
 from pymlfa.data.dataset import Dataset
 from pymlfa.data.moments import Moments
-from pymlfa.errors import ModelError, listing
 from pymlfa.kernels.jit import Ints, Reals
-from pymlfa.models.latent.blocks import Block, build_blocks, fill_rows, index_table
+from pymlfa.models.latent.blocks import Block, build_blocks, index_table
 from pymlfa.models.latent.covariance_blocks import CovarianceBlocks, split_covariances
 from pymlfa.models.latent.location import Location
 from pymlfa.models.latent.metric import Metric, choose_metric
@@ -17,6 +16,7 @@ from pymlfa.models.latent.signs import Flips, find_flips
 from pymlfa.models.latent.starts import Guess, fit_intercepts
 from pymlfa.models.latent.units import Units
 from pymlfa.models.latent.unknowns import Unknown, build_unknowns
+from pymlfa.models.latent.valid_start import valid_start
 from pymlfa.spec.table import BlockKey, Table
 
 _RAW_NAMES = {
@@ -121,7 +121,7 @@ def parameterize(
     blocks = build_blocks(working)
     unknowns = build_unknowns(Units(working, data, moments), guess)
     covariances = split_covariances(blocks, unknowns)
-    start = _valid_start(working, unknowns, covariances, _working_guess(metric, guess))
+    start = valid_start(working, unknowns, covariances, _working_guess(metric, guess))
     return Parameterization(
         location,
         metric,
@@ -141,25 +141,6 @@ def _working_guess(metric: Metric, guess: Guess) -> Reals:
     # A start of 0 on a row that sets the working scale leaves nothing to convert.
     fallback = np.array([1.0 if row.is_variance else 0.5 for row in metric.working.rows])
     return np.where(np.isfinite(values), values, fallback)
-
-
-def _valid_start(
-    table: Table, unknowns: list[Unknown], covariances: CovarianceBlocks, guess: Reals
-) -> Reals:
-    """Widen the free variances until every fixed covariance fits between them."""
-    parameters = {key: guess[u.row] for key, u in zip(table.parameters, unknowns, strict=True)}
-    for _ in range(40):
-        values = fill_rows(table, parameters)
-        invalid = [table.rows[position] for position in covariances.invalid_rows(values)]
-        if not invalid:
-            return values
-        for key in {row.parameter for row in invalid if row.is_variance and row.parameter}:
-            parameters[key] *= 2
-    names = listing(table.name(row) for row in invalid if row.is_covariance and not row.free)
-    raise ModelError(
-        f"The values fixed for {names} leave no positive definite covariance matrix. For a "
-        "correlation of 1, merge the two variables into one factor."
-    )
 
 
 def describe_priors(parameterization: Parameterization) -> list[tuple[str, str]]:

@@ -115,14 +115,19 @@ class TwoLevelReduction:
         return self.fixed | by_cluster | _row_slots(rows, responses.shape[1])
 
 
+def row_keys(matrix: np.ndarray) -> np.ndarray:
+    """Each row as one value, which sorts by its bytes."""
+    if not matrix.shape[1]:
+        return np.zeros(len(matrix))
+    return np.ascontiguousarray(matrix).view(f"V{matrix.itemsize * matrix.shape[1]}")[:, 0]
+
+
 def distinct_patterns(seen: Mask) -> tuple[Mask, Ints]:
     """Return the distinct rows, and the position of each row among them."""
     if seen.all():
         return seen[:1], np.zeros(len(seen), dtype=np.int64)
-    bits = np.ascontiguousarray(np.packbits(seen, axis=1))
-    _, first, inverse = np.unique(
-        bits.view(f"V{bits.shape[1]}")[:, 0], return_index=True, return_inverse=True
-    )
+    keys = row_keys(np.packbits(seen, axis=1))
+    _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
     return seen[first], inverse
 
 

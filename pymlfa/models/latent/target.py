@@ -13,8 +13,8 @@ from pymlfa.errors import listing
 from pymlfa.kernels import densities
 from pymlfa.kernels.callbacks import Density
 from pymlfa.kernels.jit import Reals
+from pymlfa.kernels.latent.posterior import constrain_draws, log_posterior
 from pymlfa.kernels.pack import Pack
-from pymlfa.kernels.posterior import constrain_draws, log_posterior
 from pymlfa.models.latent.packing import transform_of
 from pymlfa.models.latent.parameterization import Parameterization
 from pymlfa.models.latent.signs import sharing_loadings
@@ -88,7 +88,7 @@ class LatentTarget:
     def effects(self, draws: Reals, mode: Reals, rng: np.random.Generator) -> xr.Dataset:
         return xr.Dataset()
 
-    def review(self, variables: Mapping[str, Reals]) -> tuple[dict[str, Any], None]:
+    def review(self, variables: Mapping[str, Reals], refine: bool) -> tuple[dict[str, Any], None]:
         return {"likelihood_path": "statistics"}, None
 
     def density(self) -> Density:

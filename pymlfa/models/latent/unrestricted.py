@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from pymlfa.kernels.jit import Reals
-from pymlfa.kernels.maximum import maximize
+from pymlfa.kernels.latent.maximum import maximize
+from pymlfa.kernels.latent.posterior import likelihood_and_gradient
 from pymlfa.kernels.pack import Pack, pack
-from pymlfa.kernels.posterior import likelihood_and_gradient
 from pymlfa.models.curvature import whitening
 from pymlfa.models.latent.blocks import Block, index_table
 from pymlfa.models.latent.conditioning import LevelMoments

@@ -9,6 +9,7 @@ from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.kernels.lanes import LANES
 from pymlfa.kernels.measurement import slots
 from pymlfa.kernels.measurement.responses import integrate_each
+from pymlfa.kernels.special import FAR
 from pymlfa.models.families import FAMILIES, Given
 from pymlfa.models.measurement.equations import Equations
 from pymlfa.models.measurement.normal import Number
@@ -51,7 +52,7 @@ class Cells:
         """The first two that the kernel reads."""
         values, exposure = self._observed(rows)
         if self.family.categories:
-            ends = np.array([[-kernel.FAR, 0.0], [0.0, kernel.FAR]])
+            ends = np.array([[-FAR, 0.0], [0.0, FAR]])
             return ends[:, 1 * (values > self.family.codes[0])]
         return np.array([values, exposure if self.family.trials else np.log(exposure)])
 

@@ -29,7 +29,7 @@ from pymlfa.models.measurement.tracing import (
     trace_clusters,
     trace_rows,
 )
-from pymlfa.models.varying.recording import ONES
+from pymlfa.models.recording import ONES
 
 # A segment's registers should stay in the cache.
 _UNITS_PER_SEGMENT = 256

@@ -103,7 +103,7 @@ class MeasurementTarget(JointTarget):
         return error, replace(self, layout=finer) if refine else None
 
     def review(
-        self, variables: Mapping[str, Reals]
+        self, variables: Mapping[str, Reals], refine: bool
     ) -> tuple[dict[str, Any], "MeasurementTarget | None"]:
         layout, shares = self.layout, self.parameters.parameterization.location
         path = "sampled" if layout.latents > layout.cluster_latents else "exact"
@@ -117,4 +117,4 @@ class MeasurementTarget(JointTarget):
             "quadrature_nodes": layout.nodes,
             "quadrature_error": error,
         }
-        return record, finer and finer.tuned
+        return record, finer.tuned if finer and refine else None

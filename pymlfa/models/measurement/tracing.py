@@ -12,7 +12,7 @@ from pymlfa.models.measurement.normal import Number, cholesky, is_zero, plus, ti
 from pymlfa.models.measurement.shares import Shares
 from pymlfa.models.measurement.states import add_response, measure, measured_state
 from pymlfa.models.measurement.structure import Pattern, Structure
-from pymlfa.models.varying.recording import EFFECT, Recorder, Recording
+from pymlfa.models.recording import EFFECT, Recorder, Recording
 
 COORDINATE, OF_CLUSTER = "coordinate", "of_cluster"
 SCORE, PRECISION, GAIN = "score", "precision", "gain"

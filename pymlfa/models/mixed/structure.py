@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymlfa.kernels.jit import Ints, Reals
-from pymlfa.kernels.mixed.records import FAR
+from pymlfa.kernels.special import FAR
 from pymlfa.models.latent.blocks import index_table
 from pymlfa.models.latent.observations import Observations
 

@@ -11,7 +11,8 @@ import xarray as xr
 
 from pymlfa.data.moments import Moments
 from pymlfa.kernels.jit import Reals
-from pymlfa.kernels.mixed.records import FAR, State
+from pymlfa.kernels.mixed.records import State
+from pymlfa.kernels.special import FAR
 from pymlfa.models.families import standard_cuts
 from pymlfa.models.generalized.effects import MOST_STORED_EFFECTS, effects_dataset
 from pymlfa.models.latent.parameterization import Parameterization

@@ -11,8 +11,8 @@ from functools import cache
 
 from pymlfa.kernels.generalized import slots, tape
 from pymlfa.models.generalized.structure import GroupStructure
+from pymlfa.models.recording import EFFECT, Operand, Recorder, Recording
 from pymlfa.models.varying.equations import Equations, propagate
-from pymlfa.models.varying.recording import EFFECT, Operand, Recorder, Recording
 
 type Vector = dict[str, Operand]
 """By shared residual. What is left out is 0."""

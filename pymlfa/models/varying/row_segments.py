@@ -9,11 +9,10 @@ import numpy as np
 from pymlfa.kernels.generalized import slots
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.kernels.lanes import LANES
-from pymlfa.models.generalized.patterns import row_keys
 from pymlfa.models.generalized.segments import LevelData, Segment
 from pymlfa.models.generalized.structure import GroupStructure
-from pymlfa.models.latent.statistics import Slots, distinct_patterns
-from pymlfa.models.varying.recording import ONES, Recording
+from pymlfa.models.latent.statistics import Slots, distinct_patterns, row_keys
+from pymlfa.models.recording import ONES, Recording
 from pymlfa.models.varying.row_algebra import COUNT, COVARIATE, SEEN, RowAlgebra
 
 # A segment's registers and their gradients should stay in the processor's cache.

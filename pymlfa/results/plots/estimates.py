@@ -104,7 +104,7 @@ def plot_loadings(
 
 def plot_scores(
     fit: xr.DataTree,
-    factor: str | None = None,
+    variable: str | None = None,
     *,
     level: Level | None = None,
     ci_prob: float = 0.95,
@@ -118,7 +118,7 @@ def plot_scores(
     Parameters
     ----------
     fit : xarray.DataTree
-    factor : str, optional
+    variable : str, optional
         A factor, or a response for its own cluster effects. The default is a panel for each
         factor, or for each response if the level has no factor.
     level : str, optional
@@ -146,7 +146,7 @@ def plot_scores(
     multiple = stats.norm.ppf((1 + probability(ci_prob, "ci_prob")) / 2)
     number = len(posterior.table.levels) - 1 if level is None else posterior.level(level)
     factors, every = (posterior.model.latent_names(number, effects) for effects in (False, True))
-    shown = factors or every if factor is None else [one_of(factor, every, "factor")]
+    shown = factors or every if variable is None else [one_of(variable, every, "variable")]
     name = posterior.table.levels[number]
     scores = factor_scores(
         fit, level=name, effects=not set(shown) <= set(factors), progressbar=progressbar

@@ -57,6 +57,8 @@ def plot_ppc(
     >>> [panel.get_title() for panel in mlfa.plot_ppc(fit, progressbar=False).axes]
     ['mean', 'sd', 'correlation']
     """
+    if isinstance(fit, pd.DataFrame) and (statistic is not None or options):
+        raise ModelError("A table is plotted as it is. Choose its rows, or pass the fit itself.")
     table = (
         _table(fit, "ppc", "statistic")
         if isinstance(fit, pd.DataFrame)

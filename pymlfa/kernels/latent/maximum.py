@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from pymlfa.kernels.callbacks import from_whitened, to_whitened
-from pymlfa.kernels.gaussian import log_likelihood
 from pymlfa.kernels.jit import Ints, Reals, inner, kernel
+from pymlfa.kernels.latent.gaussian import log_likelihood
 from pymlfa.kernels.pack import zero_matrix, zero_vector
 
 _MEMORY = 12

@@ -10,9 +10,9 @@ import math
 import numpy as np
 
 from pymlfa.kernels import slots
-from pymlfa.kernels.clusters import integrate_clusters
 from pymlfa.kernels.jit import Ints, Reals, inner
 from pymlfa.kernels.lanes import chunks_for, zero_lanes
+from pymlfa.kernels.latent.clusters import integrate_clusters
 from pymlfa.kernels.linalg import (
     add_multiple,
     cross_product,

@@ -7,9 +7,9 @@ from typing import Any
 import numba
 
 from pymlfa.kernels.callbacks import LOG_DENSITY, from_whitened, open_context, to_whitened
-from pymlfa.kernels.gaussian import log_likelihood
 from pymlfa.kernels.intercepts import pull_intercepts, solve_intercepts
 from pymlfa.kernels.jit import Ints, Reals, c_function, kernel, salted
+from pymlfa.kernels.latent.gaussian import log_likelihood
 from pymlfa.kernels.pack import writable, zero_vector
 from pymlfa.kernels.parameters import (
     RAW,

@@ -1,0 +1,1 @@
+"""The kernels of the Gaussian model at one or two levels."""

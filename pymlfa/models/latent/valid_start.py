@@ -1,0 +1,77 @@
+"""Move a guess to where the bounds hold and every covariance matrix is positive definite."""
+
+import numpy as np
+from scipy import optimize
+
+from pymlfa.errors import ModelError, listing
+from pymlfa.kernels.jit import Reals
+from pymlfa.models.latent.blocks import fill_rows
+from pymlfa.models.latent.covariance_blocks import CovarianceBlocks
+from pymlfa.models.latent.unknowns import Unknown
+from pymlfa.spec.table import Table
+
+_WANTED_EIGENVALUE = 0.05
+# The share of a range that a start keeps from each of its ends.
+_INSET = 1e-3
+_WIDEST_LOG_RATIO = 30.0
+
+
+def valid_start(
+    table: Table, unknowns: list[Unknown], covariances: CovarianceBlocks, guess: Reals
+) -> Reals:
+    """The search is over the log variances and the correlations of the checked blocks."""
+    parameters = {key: guess[u.row] for key, u in zip(table.parameters, unknowns, strict=True)}
+    values, checked = fill_rows(table, parameters), covariances.checked_entries[:, 0]
+    involved = {table.rows[k].parameter for k in checked}
+    involved |= {key for k in checked for key, _ in table.rows[k].terms}
+    moved = {
+        key: own
+        for key, own in zip(table.parameters, unknowns, strict=True)
+        if key in involved and table.rows[own.row].op == "~~"
+    }
+    variances = np.array([table.rows[own.row].is_variance for own in moved.values()], dtype=bool)
+
+    def scales(values: Reals) -> Reals:
+        rows = (table.rows[own.row] for own in moved.values())
+        pairs = ([table.variance_rows[(*x.block, y)] for y in (x.lhs, x.rhs)] for x in rows)
+        return np.array([np.sqrt(values[pair].prod()) for pair in pairs])
+
+    def filled(point: Reals) -> Reals:
+        found = np.where(variances, np.exp(point), 0.0)
+        sizes = scales(fill_rows(table, parameters | dict(zip(moved, found, strict=True))))
+        found = np.where(variances, found, point * sizes)
+        return fill_rows(table, parameters | dict(zip(moved, found, strict=True)))
+
+    def shortfall(point: Reals) -> float:
+        lacking = (_WANTED_EIGENVALUE - own for _, own in covariances.spectra(filled(point)))
+        return float(np.sqrt(sum((np.maximum(own, 0.0) ** 2).sum() for own in lacking)))
+
+    if moved:
+        sizes = np.maximum(scales(values), np.finfo(float).tiny)
+        point = np.where(variances, np.log(sizes), values[[u.row for u in moved.values()]] / sizes)
+        bounds = np.array([_range(table, own) for own in moved.values()])
+        inside = np.clip(point, *bounds.T)
+        if covariances.invalid_rows(values) or (inside != point).any():
+            options = {"ftol": 1e-14, "gtol": 1e-10}
+            values = filled(optimize.minimize(shortfall, inside, bounds=bounds, options=options).x)
+    if invalid := [table.rows[position] for position in covariances.invalid_rows(values)]:
+        rows = [row for row in invalid if row.is_covariance]
+        names = listing(map(table.name, [row for row in rows if not row.free] or rows))
+        raise ModelError(
+            f"The values fixed or bounded for {names} leave no positive definite covariance "
+            "matrix. For a correlation of 1, merge the two variables into one factor."
+        )
+    return values
+
+
+def _range(table: Table, unknown: Unknown) -> Reals:
+    """Of a log variance or a correlation: inside its bounds, and the bulk of a stated prior."""
+    row, ends = table.rows[unknown.row], np.array([unknown.lower, unknown.upper])
+    if row.prior and row.start is None:
+        ends = np.clip(unknown.raw_prior.quantiles(0.001, 0.999), *ends)
+    ends = unknown.origin + unknown.unit * ends
+    if row.is_variance:
+        with np.errstate(divide="ignore"):
+            logs = np.clip(np.log(ends / unknown.unit), -_WIDEST_LOG_RATIO, _WIDEST_LOG_RATIO)
+        ends = np.sort((logs + np.log(unknown.unit)) / unknown.power)
+    return ends + _INSET * min(ends[1] - ends[0], 2.0) * np.array([1, -1])
