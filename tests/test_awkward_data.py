@@ -1,5 +1,7 @@
 """Data as people really have them, through both front doors."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -328,11 +330,14 @@ def test_a_tiny_group(pupils):
         mlfa.sem("x1 ~ x2", pupils, group="g", group_equal="regressions")
 
 
-@pytest.mark.parametrize(("labels", "headers"), [((1.0, 2.0), "12"), (("a", "b"), "AB")])
+@pytest.mark.parametrize(("labels", "headers"), [((1.0, 2.0), "12"), (("a ", "b "), "AB")])
 def test_group_headers_match_labels_before_positions(pupils, labels, headers):
     data = pupils.assign(half=np.where(pupils.index < 150, labels[1], labels[0]))
     text = "group: {}; x1 ~ 0*x2; group: {}; x1 ~ x2".format(*headers)
-    slopes = mlfa.parameters(mlfa.sem(text, data, group="half")).query("op == '~'")
+    with (
+        pytest.warns(mlfa.ModelWarning, match="as the labels") if "1" in headers else nullcontext()
+    ):
+        slopes = mlfa.parameters(mlfa.sem(text, data, group="half")).query("op == '~'")
     assert [str(x) for x in slopes.loc[~slopes["free"], "group"]] == [str(labels[0])]
 
 

@@ -26,6 +26,7 @@ def table_of(formula, **options):
         ("-1 + x", "x"),
         ("x - 1", "x"),
         ("(0 + x)", "x"),
+        ("(0 + x) * z", "x z x:z"),
         ("z + (x - 1)", "z x"),
         ("0 + (x + z)", "x z"),
         ("k", "1 k[b] k[c]"),

@@ -197,12 +197,14 @@ def test_latent_cluster_means_remove_the_bias_of_observed_ones():
         "visual ~~ start(-0.7)*r*textual + r*speed; textual ~~ r*speed",
         "x1 ~~ a*x1 + 0.8*x2; a < 0.2",
         "x1 ~~ 500*x2",
+        "x1 ~~ start(0)*x1 + 0.3*x2",
     ],
 )
 def test_constrained_covariances_start_at_a_valid_point(pupils, lines):
     with ignoring():
         target = blueprint_of(mlfa.cfa(THREE_FACTORS + lines, pupils, std_lv=True)).target
     assert np.isfinite(target.density()(target.start)[0])
+    assert target.parameterization.start.max() < (5000 if "500" in lines else 20)
 
 
 def test_bounds_that_leave_no_covariance_matrix_are_refused(pupils):

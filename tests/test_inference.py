@@ -218,6 +218,15 @@ def test_a_released_variance_stays_equal_over_groups(pupils):
     assert variances["mean"].nunique() == 1
 
 
+@pytest.mark.parametrize("tie", ["f ~~ v*f; h ~~ v*h", "f ~~ v*f; h ~~ w*h; v == w"])
+def test_equal_variances_are_released_together_or_not_at_all(pupils, tie):
+    text = f"f =~ x1 + x2 + x3; h =~ x4 + x5 + x6; {tie}"
+    for fixed in ({"f =~ x1": 0.8}, {"f =~ x1": 0.8, "h =~ x4": 0.8}):
+        rows = estimates(mlfa.cfa(text, pupils, std_lv=True, fixed=fixed)).loc[["f ~~ f", "h ~~ h"]]
+        assert rows["free"].tolist() == [len(fixed) == 2] * 2
+        assert rows["mean"].nunique() == 1
+
+
 def test_a_covariance_is_named_in_either_order_and_with_backticks(pupils):
     table = mlfa.parameters(mlfa.sem("x1 ~~ x2", pupils, fixed={"`x2` ~~ x1": 0.1}))
     assert not table.loc["x1 ~~ x2", "free"]

@@ -43,7 +43,9 @@ class Dataset:
         labelled = (own.codes for own in (*self.clusters, self.groups) if own is not None)
         found = 0
         for own in (*self.values.values(), *self.exposures.values(), *labelled):
-            single = np.where(np.isnan(own), np.inf, own).astype("<f4")
+            # About a centre, since a large offset would leave too few digits.
+            centre = np.fmax.reduce(own)
+            single = np.nan_to_num(np.r_[centre, own - centre], nan=np.inf).astype("<f4")
             found = zlib.crc32(single.tobytes(), found)
         return found
 

@@ -50,7 +50,7 @@ def assemble(
     )
     check_columns(data, table, stated_gaussian)
     check_clusters(data, table)
-    table = validate(fix_values(model_predictors(table, data), fixed, conventions))
+    table = validate(fix_values(model_predictors(table, data), fixed))
     check_dependence(data, table)
     table = choose_priors(
         pool_loadings(table) if conventions.pooled_loadings else table, priors, program.notices

@@ -86,14 +86,15 @@ def ppc(
     # Rounding must not break the tie of a statistic that replication leaves as it is.
     tied = np.abs(replicated - observed) <= 1e-9 * np.abs(observed)
     # A replicate may leave a statistic undefined, as a constant item does its correlations.
-    higher = np.where(np.isnan(replicated), np.nan, np.where(tied, 0.5, replicated > observed))
-    found = pd.DataFrame(replicated)
+    found = pd.DataFrame(replicated, copy=False)
+    higher = (~tied & (replicated > observed)).sum(axis=0) + tied.sum(axis=0) / 2
+    lower, upper = found.quantile([tail, 1 - tail]).to_numpy()
     table = table.assign(
         observed=observed,
         mean=found.mean().to_numpy(),
-        lower=found.quantile(tail).to_numpy(),
-        upper=found.quantile(1 - tail).to_numpy(),
-        p_value=pd.DataFrame(higher).mean().where(np.isfinite(observed)).to_numpy(),
+        lower=lower,
+        upper=upper,
+        p_value=(higher / found.count()).where(np.isfinite(observed)).to_numpy(),
     )
     return table if callable(statistic) else table[np.isfinite(observed)]
 

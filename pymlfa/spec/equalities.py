@@ -130,7 +130,8 @@ def _merge(table: Table, members: list[int]) -> list[Row]:
         message = f"{table.name(rows[0])!r} {fixed} its bounds, {lower:g} and {upper:g}."
         raise ModelError(located(rows[0].place, message))
     if values:
-        return [row.fix(values[0], "equality") if row.free else row for row in rows]
+        rows = [row.fix(values[0], "equality") if row.free else row for row in rows]
+        return [replace(row, tie=members[0]) for row in rows] if len(rows) > 1 else rows
     starts = [row.start for row in rows if row.start is not None]
     return [
         replace(

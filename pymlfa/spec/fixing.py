@@ -6,8 +6,6 @@ from dataclasses import replace
 from numbers import Real
 
 from pymlfa.errors import ModelError
-from pymlfa.spec.defaults import Conventions
-from pymlfa.spec.equalities import find_ties
 from pymlfa.spec.selection import select_rows
 from pymlfa.spec.table import Row, Table
 from pymlfa.spec.varying import RANDOM_SCALE
@@ -15,7 +13,7 @@ from pymlfa.spec.varying import RANDOM_SCALE
 RULE = "fixed"
 
 
-def fix_values(table: Table, fixed: Mapping[str, float] | None, conventions: Conventions) -> Table:
+def fix_values(table: Table, fixed: Mapping[str, float] | None) -> Table:
     """Fix the named parameters, and free the unit variances that fixed loadings make needless."""
     if fixed is not None and not isinstance(fixed, Mapping):
         raise ModelError("fixed must be a mapping, such as {'f =~ x2': 0.8}.")
@@ -39,15 +37,21 @@ def fix_values(table: Table, fixed: Mapping[str, float] | None, conventions: Con
         (*row.block, row.lhs) for row in table.rows if row.op == "=~" and values.get(row.parameter)
     }
 
-    tied = {position: tie[0] for tie in find_ties(table, conventions) for position in tie}
-    released: dict[int, str] = {}
+    needless = {
+        position
+        for position, row in enumerate(table.rows)
+        if row.rule in ("std_lv", RANDOM_SCALE) and (*row.block, row.lhs) in scaled
+    } - named
+    # Equal variances are released together, or not at all.
+    held = {row.tie for k, row in enumerate(table.rows) if k not in needless} - {None}
+    shared: dict[int, str] = {}
 
     def settle(position: int, row: Row) -> Row:
         if row.parameter in values:
             return row.fix(values[row.parameter], RULE)
-        unit = row.rule in ("std_lv", RANDOM_SCALE)
-        if unit and (*row.block, row.lhs) in scaled and position not in named:
-            parameter = released.setdefault(tied.get(position, position), table.name(row))
+        if position in needless and row.tie not in held:
+            name = table.name(row)
+            parameter = name if row.tie is None else shared.setdefault(row.tie, name)
             return replace(row.release(RULE), parameter=parameter)
         known = sum(weight * values[key] for key, weight in row.terms if key in values)
         terms = tuple(term for term in row.terms if term[0] not in values)

@@ -138,7 +138,9 @@ def _terms(node: Any, terms: list[Term], formula: Formula | None = None) -> list
 
 
 def _removes_intercept(node: Any) -> bool:
-    """Of a bracketed sum. As in R, its 0 or -1 holds outside the brackets too."""
+    """As in R, a 0 or -1 in brackets holds outside them too."""
+    if _operator(node) in ("COLON", "STAR", "SLASH", "STAR_STAR"):
+        return any(_removes_intercept(_bare(side)) for side in (node.left, node.right))
     return _operator(node) in ("PLUS", "MINUS") and () not in _terms(node, [()])
 
 

@@ -63,27 +63,29 @@ def _match_groups(program: Program, groups: Sequence[str]) -> dict[str, int]:
     if len(written) != len(groups):
         found = f"the data have {listing(groups)}" if any(groups) else "no group= column is given"
         raise ModelError(f"The model has blocks for the groups {listing(written)}, but {found}.")
+    matched = {name: position for position, name in enumerate(groups)}
     if set(written) != set(groups):
-        loosely = {_loose(name): position for position, name in enumerate(groups)}
-        if len(loosely) == len(groups) and set(map(_loose, written)) == set(loosely):
-            return {name: loosely[_loose(name)] for name in written}
-        if any(loosely.get(_loose(name), k) != k for k, name in enumerate(written)):
+        loosely = {_loose(name): position for name, position in matched.items()}
+        matched = {name: loosely[_loose(name)] for name in written if _loose(name) in loosely}
+    if len(set(matched.values())) < len(groups):
+        if any(matched.get(name, position) != position for position, name in enumerate(written)):
             raise ModelError(
                 f"The 'group:' headers {listing(written)} match only some of the data's groups, "
                 f"{listing(groups)}. Name each block after its group."
             )
         return {name: position for position, name in enumerate(written)}
-    if written != list(groups) and all(name.isdigit() for name in written):
+    order = [matched[name] for name in written]
+    if order != sorted(order) and all(name.isdigit() for name in written):
         program.notices.append(
             f"The 'group:' headers are read as the labels {listing(groups)} of the data, not as "
             "positions in the order of appearance."
         )
-    return {name: groups.index(name) for name in written}
+    return matched
 
 
 def _loose(label: str) -> str:
     """A header that differs from a label only so is not meant as a position."""
-    return label.casefold().removesuffix(".0")
+    return label.strip().casefold().removesuffix(".0")
 
 
 def _match_levels(program: Program, levels: Sequence[str]) -> dict[str | None, int]:

@@ -67,6 +67,8 @@ class Row:
     """The latent variable of the clusters that is this coefficient. The row repeats its mean."""
     product: tuple[str, ...] = ()
     """The factor and the covariate, where `rhs` is their product."""
+    tie: int | None = field(default=None, compare=False)
+    """While a table is built: shared by the fixed rows that were also made equal."""
     place: Place | None = field(default=None, compare=False)
     lhs_place: Place | None = field(default=None, compare=False)
 

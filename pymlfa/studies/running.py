@@ -149,13 +149,13 @@ class Runner:
         }
         # A failure is run again, since its cause may have passed.
         found = {x: own for x, own in kept.records.items() if x in jobs and own["status"] != FAILED}
-        _check_same_models(kept, [jobs[key] for key in found][:rebuilt])
         if others := {own.get("version") for own in found.values()} - {__version__}:
             warn(
                 f"{kept.path} holds fits made by pymlfa {listing(sorted(map(str, others)))}, and "
-                f"this is {__version__}. They are kept. To repeat them, choose another path.",
+                f"this is {__version__}. To repeat them with this one, choose another path.",
                 StudyWarning,
             )
+        _check_same_models(kept, [jobs[key] for key in found][:rebuilt])
         with activity(f"Fitting {len(jobs):,} {self.noun}s", self.progressbar, len(jobs)) as bar:
             bar.n = bar.initial = len(found)
             for record in self._records([jobs[x] for x in jobs if x not in found]):

@@ -1,5 +1,7 @@
 """Move a guess to where the bounds hold and every covariance matrix is positive definite."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import optimize
 
@@ -14,6 +16,7 @@ _WANTED_EIGENVALUE = 0.05
 # The share of a range that a start keeps from each of its ends.
 _INSET = 1e-3
 _WIDEST_LOG_RATIO = 30.0
+_MOST_BOXES = 60
 
 
 def valid_start(
@@ -21,14 +24,17 @@ def valid_start(
 ) -> Reals:
     """The search is over the log variances and the correlations of the checked blocks."""
     parameters = {key: guess[u.row] for key, u in zip(table.parameters, unknowns, strict=True)}
-    values, checked = fill_rows(table, parameters), covariances.checked_entries[:, 0]
-    involved = {table.rows[k].parameter for k in checked}
-    involved |= {key for k in checked for key, _ in table.rows[k].terms}
+    involved = {table.rows[k].parameter for k in covariances.checked_entries[:, 0]}
     moved = {
         key: own
         for key, own in zip(table.parameters, unknowns, strict=True)
         if key in involved and table.rows[own.row].op == "~~"
     }
+    for key, own in moved.items():
+        # No covariance fits beside a variance that starts at 0.
+        if table.rows[own.row].is_variance and parameters[key] <= 0:
+            parameters[key] = own.unit ** (1 / own.power)
+    values = fill_rows(table, parameters)
     variances = np.array([table.rows[own.row].is_variance for own in moved.values()], dtype=bool)
 
     def scales(values: Reals) -> Reals:
@@ -52,16 +58,26 @@ def valid_start(
         bounds = np.array([_range(table, own) for own in moved.values()])
         inside = np.clip(point, *bounds.T)
         if covariances.invalid_rows(values) or (inside != point).any():
-            options = {"ftol": 1e-14, "gtol": 1e-10}
-            values = filled(optimize.minimize(shortfall, inside, bounds=bounds, options=options).x)
+            values = filled(_descend(shortfall, inside, bounds))
     if invalid := [table.rows[position] for position in covariances.invalid_rows(values)]:
         rows = [row for row in invalid if row.is_covariance]
         names = listing(map(table.name, [row for row in rows if not row.free] or rows))
         raise ModelError(
-            f"The values fixed or bounded for {names} leave no positive definite covariance "
-            "matrix. For a correlation of 1, merge the two variables into one factor."
+            f"The fixed values, bounds and priors around {names} leave no positive definite "
+            "covariance matrix. For a correlation of 1, merge the two variables into one factor."
         )
     return values
+
+
+def _descend(loss: Callable[[Reals], float], point: Reals, bounds: Reals) -> Reals:
+    """In small boxes: any huge variances have no loss, and a long step would stay among them."""
+    for _ in range(_MOST_BOXES):
+        near = np.clip(point[:, None] + [-1.0, 1.0], bounds[:, :1], bounds[:, 1:])
+        found = optimize.minimize(loss, point, bounds=near, options={"ftol": 1e-14, "gtol": 1e-10})
+        point = found.x
+        if not found.fun or not found.nit:
+            break
+    return point
 
 
 def _range(table: Table, unknown: Unknown) -> Reals:
