@@ -122,7 +122,7 @@ def test_doubtful_data_get_a_notice(data):
         ({}, data["school"].str.len() < 3, "10 clusters for 1[01] random effects"),
     ]:
         extra = {"more": np.random.default_rng(0).normal(size=len(data))}
-        with pytest.warns(mlfa.ModelWarning, match=message):
+        with pytest.warns(mlfa.PymlfaWarning, match=message):
             mlfa.mixed_response(data.assign(**change, **extra)[rows], cluster="school")
 
 
