@@ -39,7 +39,7 @@ figure = mlfa.plot_imputed(imputations)
 # %% [markdown]
 # ## Answer
 #
-# Yes, by about 8 marks. `fmi` shows that about a tenth of the information on that was missing.
+# Yes, by about 8 marks. `fmi` shows that about a sixth of the information on that was missing.
 
 # %%
 formula = "course ~ written + gender"

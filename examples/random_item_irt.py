@@ -26,14 +26,15 @@ mlfa.summary(fit).query("free")[["mean", "lower", "upper"]].round(2)
 # %% [markdown]
 # ## Check
 #
-# Do the items need their own discriminations? The model with the lower LOOIC predicts better.
+# Do the items need their own discriminations? The model with the lower DIC predicts better. A
+# warning advises it over LOOIC here, because a few answers are very surprising.
 
 # %%
 rasch = mlfa.random_item_irt(
     answers, response="r2", person="id", item="item", random_discriminations=False
 )
 fits = {"own": fit, "common": mlfa.sample(rasch, random_seed=1)}
-{name: round(float(mlfa.fit_indices(own)["looic"])) for name, own in fits.items()}
+{name: round(float(mlfa.fit_indices(own)["dic"])) for name, own in fits.items()}
 
 # %% [markdown]
 # ## Answer
