@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import pymlfa as mlfa
-from tests.helpers import assert_same_posterior, estimates, fit
+from tests.helpers import assert_same_posterior, estimates, fit, ignoring
 
 
 def test_two_levels_with_missing_responses_at_both():
@@ -45,14 +45,16 @@ def test_mixed_families_in_crossed_clusters():
     """
     family = {"y1": "poisson", "y2": "negative_binomial"}
     options = {"cluster": ["school", "neighbourhood"], "family": family, "std_lv": True}
-    fits = [
-        fit(
-            mlfa.sem(syntax, data, **options, marginalize=marginalize),
-            draws=2000,
-            target_accept=0.95,
-        )
-        for marginalize in (True, False)
-    ]
+    # The default priors shape two loadings, alike on both paths. Both must still converge.
+    with ignoring(mlfa.ModelWarning):
+        fits = [
+            fit(
+                mlfa.sem(syntax, data, **options, marginalize=marginalize),
+                draws=2000,
+                target_accept=0.95,
+            )
+            for marginalize in (True, False)
+        ]
     assert_same_posterior(*map(mlfa.summary, fits))
     scores = mlfa.factor_scores(fits[0], level="school", progressbar=False)
     sampled = fits[1]["posterior"]["level2_factors"].mean(["chain", "draw"]).values[:, 0]
