@@ -95,7 +95,6 @@ CALIBRATED = {
         "quadrature",
     ),
     "truncated": Calibrated(drawn(FACTOR, 60, **TRUNCATED), sem(ONE, **TRUNCATED), "quadrature"),
-    "explicit": Calibrated(drawn(FACTOR, 50), sem(ONE, marginalize=False), "explicit"),
     "sampled factors": Calibrated(
         drawn(FACTOR + " + 1*y4", 60, family="poisson"),
         sem(f"{ONE} + y4; y1 ~~ y1; y2 ~~ y2; y3 ~~ y3; y4 ~~ y4", family="poisson"),
