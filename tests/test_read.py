@@ -79,7 +79,7 @@ SAVED = {
         "\n", "\nWhere?,Who?,Mark,Age\n" + ",".join(['"{""ImportId"":""Q""}"'] * 4) + "\n", 1
     ),
     "title and spaced commas": "Spring test scores here\n" + CLEAN.replace(",", ", "),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
 }
 
 
@@ -217,7 +217,7 @@ def test_what_is_ambiguous_names_the_option_that_settles_it(read, content, words
         (bytes(range(256)), {}, "not text|not utf-8"),
         (b"PK\x03\x04broken", {}, "not a workbook"),
         (b"$FL2 broken", {}, "cannot be read as SPSS"),
-        (gzip.compress(b"a,b\n1,2")[:-9], {}, "damaged gzip"),
+        (gzip.compress(b"a,b\n1,2", mtime=0)[:-9], {}, "damaged gzip"),
         (CLEAN.encode("cp1252"), {"encoding": "utf-8"}, "Line 2 .* not utf-8"),
         (CLEAN, {"encoding": "klingon"}, "no encoding"),
         (CLEAN, {"sheet": "a"}, "does not apply"),
