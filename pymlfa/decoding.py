@@ -55,7 +55,7 @@ def _evident(content: bytes) -> str | None:
         return "utf-16-le" if odd > even else "utf-16-be"
     # Code pages almost never form UTF-8 by chance, so a file that mostly does is damaged UTF-8.
     text = content.decode("utf-8", errors="replace")
-    wrong = text.count("\ufffd")
+    wrong = text.count("\ufffd") - content.count("\ufffd".encode())
     right = len(text) - len(text.encode("ascii", errors="ignore")) - wrong
     return "utf-8" if right >= 3 * wrong or b"\0" in start else None
 

@@ -1,5 +1,6 @@
 """The command line gives what the functions give, and a mistake gives one message."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -9,11 +10,12 @@ import pandas as pd
 import pytest
 
 import pymlfa as mlfa
-from pymlfa.cli import main
+from pymlfa.cli import commands, main
 from pymlfa.cli.run import with_flags
 from tests.helpers import estimates, fit
 
 MODEL = "verbal =~ x4 + x5 + x6"
+IMPUTE = "impute pupils.csv -o out.dta --responses x1,x2,school"
 
 
 @pytest.fixture(autouse=True)
@@ -89,8 +91,14 @@ def test_impute(capsys):
         ("impute pupils.csv -o model.txt", "exists already"),
         ("impute pupils.csv -o out.xls", "format of 'out.xls'"),
         ("impute pupils.csv -o out.dta -m 0", "-m must be"),
-        ("impute pupils.csv -o out.dta --rounding x11=1", "Did you mean 'x1'"),
-        ("impute pupils.csv -o out.dta --rounding school=1", "columns of numbers"),
+        (f"{IMPUTE} --rounding x11=1", "Did you mean 'x1'"),
+        (f"{IMPUTE} --rounding school=1", "imputed in its categories"),
+        (f"{IMPUTE} --rounding x3=1", "Each key of rounding"),
+        (f"{IMPUTE} --rounding x1=0", "rounding['x1'] must be"),
+        (f"{IMPUTE} --missing -99,0", "Write -99.0 for one"),
+        (f"{IMPUTE} --missing 9,99 --decimal ,", "Write 9.99 for one"),
+        (f"{IMPUTE} -o out.sav", "-o can be given only once"),
+        (f"{IMPUTE} --cluster school --cluster grade", "--cluster can be given only once"),
         ("impute pupils.csv -o out.dta -m 5000", "Raise --draws"),
         ("fit pupils.csv model.txt", "no operator"),
         ("fit model.txt pupils.csv --seed -1", "--random-seed must be"),
@@ -106,6 +114,45 @@ def test_a_mistake_is_one_message_before_any_sampling(command, words, capsys, tm
     assert printed.err.count("pymlfa: ") == 1
     assert not printed.out
     assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_an_input_is_not_replaced_by_a_file_beside_the_output(capsys):
+    Path("pupils.csv").rename("wave_1.dat")
+    assert main(["impute", "wave_1.dat", "-o", "wave.dat", "--overwrite"]) == 1
+    assert "wave_1.dat' is an input" in capsys.readouterr().err
+
+
+def test_a_refused_column_names_the_flag_that_gets_round_it(pupils, capsys):
+    stored = pupils[["x1", "x2"]].assign(cons=1, u=np.resize([1, 2, 3], len(pupils)))
+    stored.to_stata("in.dta", write_index=False, value_labels={"u": {1: "a", 2: "b", 3: "c"}})
+    assert main(["impute", "in.dta", "-o", "out.dta"]) == 1
+    assert "list the others in --responses" in capsys.readouterr().err
+    assert main(["fit", "f =~ x1 + x2 + u", "in.dta", "--family", "gaussian"]) == 1
+    assert "--no-labels" in capsys.readouterr().err
+
+
+def test_stata_dates_keep_their_unit(pupils):
+    born = pd.date_range("2010-01-01", periods=len(pupils)).to_series(pupils.index)
+    stored = pupils[["x1", "x2"]].assign(born=born.shift(), seen=born + pd.Timedelta(hours=9))
+    stored.to_stata("in.dta", write_index=False, convert_dates={"born": "td", "seen": "tc"})
+    command = "impute in.dta --responses x1,x2 -m 2 -o out.dta -q"
+    assert main(command.split()) == 0
+    before, after = (pd.read_stata(name, convert_dates=False) for name in ("in.dta", "out.dta"))
+    pd.testing.assert_frame_equal(after[list(before)][: len(before)], before)
+
+
+def test_a_closed_pipe_is_forgiven_only_once_the_work_is_done(monkeypatch):
+    def broken(*_):
+        raise BrokenPipeError
+
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w") as closed, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", closed)
+        assert main(["fit", "model.txt", "pupils.csv", "-o", "table.csv", "-q"]) == 0
+    assert Path("table.csv").exists()
+    monkeypatch.setattr(commands, "_sample", broken)
+    assert main(["fit", "model.txt", "pupils.csv"]) == 1
 
 
 def test_messages_name_flags():

@@ -66,6 +66,7 @@ SAVED = {
     "empty columns": CLEAN.replace("\n", ",,\n"),
     "margin": "".join(f",{line}\n" for line in CLEAN.splitlines()),
     "padded": CLEAN.replace(",", " ,  ").replace("\n", "\xa0\n"),
+    "padded with tabs": CLEAN.replace(",", ",\t"),
     "padded quotes": CLEAN.replace("Bern,", ' "Bern" ,'),
     "NA": FILLED,
     "dots": FILLED.replace("NA", "."),
@@ -126,6 +127,33 @@ def test_missing_codes(read):
     assert read(coded, missing={"b": 9}).isna().sum().tolist() == [0, 1, 0]
 
 
+def test_a_code_takes_its_twin_in_single_precision_only_where_the_file_is_single(read, tmp_path):
+    incomes = [100_000_000, 99_999_999, 5]
+    content = "".join(f"{own}\n" for own in ["income", *incomes])
+    assert read(content, missing=99_999_999)["income"].isna().tolist() == [False, True, False]
+    stored = pd.DataFrame({"short_": np.float32(incomes), "long_": np.float64(incomes)})
+    stored.to_stata(tmp_path / "data.dta", write_index=False)
+    assert mlfa.read(tmp_path / "data.dta", missing=99_999_999).count().tolist() == [1, 2]
+
+
+def test_a_text_column_does_not_decide_the_decimal_mark(read):
+    found = read("ticks\theight\n1,2\t1.752\n3\t1.803\n", text="ticks")
+    assert found["height"].tolist() == [1.752, 1.803]
+    assert read("item;x\n1.1;1,5\n1.10;2,5\n", text="item")["x"].tolist() == [1.5, 2.5]
+
+
+def test_utf_8_may_hold_the_replacement_character(read):
+    assert read("town,n\nZ\ufffdrich,1\nGenève,2\n")["town"].tolist() == ["Z\ufffdrich", "Genève"]
+
+
+def test_a_word_in_missing_is_a_label_and_a_number_a_code(tmp_path):
+    labels = {"x": {1: "0", 2: "1", 3: "2", 9: "Refused"}}
+    stored = pd.DataFrame({"x": [1.0, 2, 3, 9]})
+    pyreadstat.write_sav(stored, tmp_path / "data.sav", variable_value_labels=labels)
+    found = mlfa.read(tmp_path / "data.sav", missing=["Refused", 2])
+    assert_same(found, pd.DataFrame({"x": pd.Categorical(["0", None, "2", None])}))
+
+
 def test_realcom_files(read):
     content = "1\t0.5\t-9.999e+29\r\n1\t-9.9990000e+029\t3\r\n2\t1.0000000e+000\t4\r\n"
     expected = pd.DataFrame({"v1": [1, 1, 2], "v2": [0.5, np.nan, 1], "v3": [np.nan, 3, 4]})
@@ -158,6 +186,9 @@ def test_text_stays_text(read):
         ("a,b\nAge,Score\n1,2\n3,4\n", "Lines 1 and 2 .*header=", {"header": 1, "skip": 2}, [1, 3]),
         ("a,b,c,d\ncm,kg,,\n1,2,x,y\n3,4,x,y\n", "Lines 1 and 2 .*skip=", {"skip": 2}, [1, 3]),
         ("b,a\nx,1\ny,2\nTotal,3\n", "Line 4 .*'Total'.*skip=", {"skip": 4}, [1, 2]),
+        ("b,a\nx,1\ny,3\nMean,2\nSD,1\n", "Line 4 .*'Mean'.*skip=", {"skip": [4, 5]}, [1, 3]),
+        ("b,a\nx,1\ny,2\nSource: us,\n", "Line 4 .*footnote.*skip=", {"skip": 4}, [1, 2]),
+        ("a,b\n\ncm,kg\n1,2\n3,4\n", "Line 1 .*title.*header=", {"header": 1, "skip": 3}, [1, 3]),
         ("a,b,,c\n,x,y,z\n1,2,3,4\n2,3,4,5\n", "Lines 1 and 2", {"header": 1, "skip": 2}, [1, 2]),
         (
             "a,b,,,\n,w,x,y,z\n1,2,3,4,5\n2,3,4,5,6\n",
@@ -293,6 +324,20 @@ def test_stata_files(tmp_path, version):
     sex = pd.Categorical(["boy", "girl", "girl", "boy"], ["girl", "boy"])
     encoding = "latin1" if version == 117 else None
     assert_same(mlfa.read(tmp_path / "data.dta", encoding=encoding), FRAME.assign(sex=sex))
+
+
+def test_stata_codes_without_a_gap_give_the_order(tmp_path, pupils):
+    def model(last):
+        stored = pupils[["x1", "x2"]].assign(u=np.resize([1, 2, last], len(pupils)))
+        labels = {"u": {1: "never", 2: "at times", last: "always"}}
+        stored.to_stata(tmp_path / "data.dta", write_index=False, value_labels=labels)
+        return mlfa.cfa(
+            "f =~ x1 + x2 + u", mlfa.read(tmp_path / "data.dta"), family={"u": "ordinal"}
+        )
+
+    assert "u | at times|always" in mlfa.parameters(model(3)).index
+    with pytest.warns(mlfa.DataWarning, match="no declared order"):
+        model(9)
 
 
 def test_stata_s_lettered_missing_values(tmp_path):

@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 from argparse import Namespace
 from collections.abc import Callable, Collection
 from pathlib import Path
@@ -10,8 +11,8 @@ from typing import Any
 import pandas as pd
 
 import pymlfa as mlfa
-from pymlfa.arguments import count, positive
-from pymlfa.errors import ExportError, ModelError, suggestion
+from pymlfa.arguments import count
+from pymlfa.errors import DataError, ExportError, ModelError
 from pymlfa.files import as_target, for_spreadsheets, staging
 from pymlfa.spec.parser import model_text, parse
 
@@ -52,40 +53,34 @@ def fit(options: Namespace) -> None:
         else:
             _write_table(table, target)
     formats = dict.fromkeys(_PRINTED, _figure) | {"ess_bulk": "{:.0f}".format}
-    print(table[_PRINTED].to_string(formatters=formats, na_rep=""))
+    _show(table[_PRINTED].to_string(formatters=formats, na_rep=""))
     if options.fit_indices:
         seed, shown = options.random_seed, not options.quiet
         indices = mlfa.fit_indices(result, random_seed=seed, progressbar=shown)
-        print(f"\n{indices.to_string(float_format=_figure)}")
+        _show(f"\n{indices.to_string(float_format=_figure)}")
 
 
 def impute(options: Namespace) -> None:
+    from pymlfa.imputation import mplus
     from pymlfa.imputation.export import destination
+    from pymlfa.imputation.limits import read_limits
+    from pymlfa.models.attachment import blueprint_of
 
     _output(options.output, options)
     writing = {"overwrite": options.overwrite, "spreadsheet": options.spreadsheet}
-    destination(options.output, None, count(options.m, "-m"), **writing)
+    target, format = destination(options.output, None, count(options.m, "-m"), **writing)
+    for beside in mplus.paths(target, options.m) if format == "mplus" else ():
+        _output(str(beside), options)
     if options.m > count(options.draws, "--draws") * count(options.chains, "--chains"):
         raise ModelError("Each imputation needs a draw of its own. Raise --draws, or lower -m.")
     data = _read(options)
     rounding = {
-        name: positive(_number(float, step, "--rounding"), "A step in --rounding")
+        name: _number(float, step, "--rounding")
         for names, step in (_pair(own, "--rounding") for own in options.rounding)
         for name in _names([names], data)
     }
-    numeric = data.select_dtypes("number").columns
-    for name in (name for name in rounding if name not in numeric):
-        raise ModelError(
-            f"--rounding needs columns of numbers, not {name!r}.{suggestion(name, numeric)}"
-        )
-    model = mlfa.mixed_response(
-        data,
-        responses=_names(options.responses, data) or None,
-        cluster=options.cluster,
-        predictors=_names(options.predictors, data),
-        random=_names(options.random, data),
-        family=_family(options.family, data),
-    )
+    model = _imputation_model(data, options)
+    read_limits(options.bounds, rounding, blueprint_of(model).formulation)
     imputations = mlfa.impute(
         _sample(model, options),
         options.m,
@@ -95,7 +90,31 @@ def impute(options: Namespace) -> None:
         progressbar=not options.quiet,
     )
     imputations.export(options.output, **writing)
-    print(f"Wrote {repr(imputations).strip('<>')} to {options.output}")
+    _show(f"Wrote {repr(imputations).strip('<>')} to {options.output}")
+
+
+def _imputation_model(data: pd.DataFrame, options: Namespace) -> Any:
+    try:
+        return mlfa.mixed_response(
+            data,
+            responses=_names(options.responses, data) or None,
+            cluster=options.cluster,
+            predictors=_names(options.predictors, data),
+            random=_names(options.random, data),
+            family=_family(options.family, data),
+        )
+    except DataError as error:
+        if options.responses or not str(error).startswith("Column "):
+            raise
+        raise DataError(f"{error} To carry it along, list the others in responses=.") from None
+
+
+def _show(text: str) -> None:
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:
+        # The reader, such as head, has what it wanted. Python would complain on closing.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _syntax(given: str) -> str | Path:
@@ -121,7 +140,7 @@ def _read(options: Namespace) -> pd.DataFrame:
     for given in options.missing:
         columns, _, code = given.rpartition("=")
         for name in _names([columns]) or [None]:
-            missing.setdefault(name, []).extend(code.split(","))
+            missing.setdefault(name, []).extend(_codes(code, options.decimal))
     return mlfa.read(
         options.data,
         missing=missing,
@@ -134,6 +153,17 @@ def _read(options: Namespace) -> pd.DataFrame:
             for x in ("header", "sep", "decimal", "encoding", "fill", "sheet")
         },
     )
+
+
+def _codes(given: str, decimal: str | None) -> list[str]:
+    """98,99 lists two codes, but -99,0 may be one that was copied from a file."""
+    pair = re.fullmatch(r"(-?\d+),(\d+)", given)
+    if pair and (decimal == "," or not 0 <= int(pair[1]) < int(pair[2])):
+        raise ModelError(
+            f"--missing {given} may be one code or two. Write {pair[1]}.{pair[2]} for one, or "
+            "repeat --missing for each."
+        )
+    return given.split(",")
 
 
 def _sample(model: Any, options: Namespace) -> Any:

@@ -1,7 +1,7 @@
 """The commands' arguments. Each flag is named after the Python argument that it sets."""
 
 import argparse
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from pymlfa.version import __version__
 
@@ -9,6 +9,15 @@ from pymlfa.version import __version__
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"pymlfa: error: {message}. See {self.prog} --help.\n")
+
+
+class _Once(argparse.Action):
+    """For a flag that `fit` lets repeat, so that a user may expect every value to count."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: str | None = None) -> None:
+        if getattr(namespace, self.dest) is not None:
+            parser.error(f"{flag} can be given only once here")
+        setattr(namespace, self.dest, values)
 
 
 def parser() -> argparse.ArgumentParser:
@@ -76,11 +85,12 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
 def _add_impute(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     _add_data(command, "gaussian, bernoulli, ordinal or nominal")
-    add("--cluster", metavar="COLUMN", help="the cluster labels")
+    add("--cluster", action=_Once, metavar="COLUMN", help="the cluster labels")
     add("-m", type=int, default=20, help="the number of imputations (default 20)")
     add(
         "-o",
         "--output",
+        action=_Once,
         required=True,
         metavar="FILE",
         help=".csv for R's mice, .dta for Stata, .sav for SPSS, .dat for Mplus, or .nc",

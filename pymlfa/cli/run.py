@@ -1,7 +1,6 @@
 """Run a command, and turn its errors and warnings into messages for a terminal."""
 
 import io
-import os
 import re
 import sys
 import warnings
@@ -35,13 +34,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             from pymlfa.cli import commands
 
             getattr(commands, options.command)(options)
-            sys.stdout.flush()
     except (KeyboardInterrupt, InterruptedWarning):
         say("error", "Interrupted.")
         return _INTERRUPTED
-    except BrokenPipeError:
-        # The reader, such as head, has what it wanted. Python would complain on closing.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (Error, OSError) as error:
         say("error", error)
         return 1
@@ -68,4 +63,5 @@ def with_flags(message: str, options: Collection[str]) -> str:
         value = f"{found['key']}={found['entry']}" if found["key"] else found["value"] or ""
         return f"--{found['name'].replace('_', '-')}" + f" {value}" * (value not in ("", "True"))
 
+    message = message.replace("labels=False", "--no-labels")
     return _ARGUMENT.sub(as_flag, message).replace(" (index ", " (counting from 0: ")

@@ -1,6 +1,5 @@
 """Clusters and groups as integer codes."""
 
-from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymlfa.data.columns import column, rows_named
+from pymlfa.data.columns import column, differing_by_spaces, rows_named
 from pymlfa.errors import DataError, listing
 
 
@@ -119,8 +118,7 @@ def _distinct(values: pd.Series, role: str) -> list[object]:
         ) from None
     if len({str(label) for label in labels}) < len(labels):
         raise DataError(f"Column {values.name!r} writes one label both as text and as a number.")
-    trimmed = Counter(str(label).strip() for label in labels if not _is_blank(label))
-    if odd := [label for label in labels if trimmed[str(label).strip()] > 1]:
+    if odd := differing_by_spaces(labels):
         raise DataError(
             f"Column {values.name!r} has {role} labels that differ only by spaces: "
             f"{listing(odd, 4)}. Strip them."

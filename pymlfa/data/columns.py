@@ -1,5 +1,6 @@
 """Read single columns of a user's frame, without changing it."""
 
+from collections import Counter
 from collections.abc import Mapping
 
 import numpy as np
@@ -58,6 +59,11 @@ def column(frame: pd.DataFrame, name: str) -> pd.Series:
     return found
 
 
+def file_codes(values: pd.Series) -> dict[str, int]:
+    """The code of each label, if the column was read from SPSS or Stata."""
+    return dict(values.attrs.get(CODES, {}).get(values.name, {}))
+
+
 def rows_named(index: pd.Index, mask: NDArray[np.bool_]) -> str:
     count = int(mask.sum())
     shown = listing(index[mask][:5]) + (", ..." if count > 5 else "")
@@ -101,8 +107,10 @@ def numbers(values: pd.Series) -> NDArray[np.float64]:
             result = values.to_numpy(dtype=np.float64, na_value=np.nan)
         except (TypeError, ValueError):
             example = values.dropna().iloc[0]
+            reread = ", or read its file with labels=False" * bool(file_codes(values))
             raise DataError(
-                f"Column {values.name!r} holds labels such as {example!r}, not numbers. Recode it."
+                f"Column {values.name!r} holds labels such as {example!r}, not numbers. "
+                f"Recode it{reread}."
             ) from None
     infinite = np.isinf(result)
     if infinite.any():
@@ -132,6 +140,13 @@ def look_numeric(text: pd.Series) -> NDArray[np.bool_]:
     return pd.to_numeric(text.str.replace(",", "."), errors="coerce").notna().to_numpy(bool)
 
 
+def differing_by_spaces[T](labels: list[T]) -> list[T]:
+    """The labels that would equal another if both were stripped. Blanks are left out."""
+    trimmed = [str(label).strip() for label in labels]
+    counts = Counter(filter(None, trimmed))
+    return [label for label, own in zip(labels, trimmed, strict=True) if counts[own] > 1]
+
+
 def categories(values: pd.Series) -> list[str]:
     """The categories that occur, in declared or sorted order."""
     values = as_pandas(values)
@@ -144,11 +159,10 @@ def categories(values: pd.Series) -> list[str]:
             f"Column {values.name!r} has {len(found):,} categories; a predictor may have "
             f"{MAX_CATEGORIES}. If it labels clusters, pass it as cluster=."
         )
-    trimmed = [name.strip() for name in found]
-    if odd := [x for x, y in zip(found, trimmed, strict=True) if not y or trimmed.count(y) > 1][:4]:
+    if odd := [name for name in found if not name.strip()] + differing_by_spaces(found):
         raise DataError(
             f"Column {values.name!r} has categories that are blank or differ only by spaces: "
-            f"{listing(odd)}. Strip them, and set blanks to NaN or give them a name."
+            f"{listing(odd, 4)}. Strip them, and set blanks to NaN or give them a name."
         )
     if len(found) < 2:
         raise DataError(f"Column {values.name!r} is constant. Remove it from the model.")

@@ -10,6 +10,7 @@ from pymlfa.data.columns import (
     as_pandas,
     categories,
     column,
+    file_codes,
     is_categorical,
     numbers,
     rows_named,
@@ -101,7 +102,7 @@ def _labelled(values: pd.Series, binary: bool) -> Categories:
         commonest = values.value_counts().index[:2]
         _refuse(values, (values.notna() & ~values.isin(commonest)).to_numpy(bool), "two categories")
     numeric = all(types.is_number(x) for x in found) and found == sorted(found)  # type: ignore[type-var]
-    if len(found) > 2 and not ordered and not numeric:
+    if len(found) > 2 and not (ordered or numeric or _counted_in_file(values, found)):
         warn(
             f"The categories of {values.name!r} have no declared order, and are taken as "
             f"{listing(found)}. Give them one with pd.Categorical(..., ordered=True).",
@@ -109,6 +110,12 @@ def _labelled(values: pd.Series, binary: bool) -> Categories:
         )
     codes = found if numeric else range(len(found))
     return tuple(map(category_label, found)), tuple(np.array(codes, dtype=np.float64).tolist())
+
+
+def _counted_in_file(values: pd.Series, labels: list[object]) -> bool:
+    """Stata marks no order, but codes without a gap give one. After a gap may come "refused"."""
+    stated = file_codes(values)
+    return bool((np.diff([stated.get(str(label), np.nan) for label in labels]) == 1).all())
 
 
 def read_discrete(values: pd.Series, response: Discrete) -> NDArray[np.float64]:

@@ -10,24 +10,9 @@ from pandas.api import types
 from pymlfa.data.columns import is_categorical, numbers
 from pymlfa.data.discrete import category_positions, family_of_dtype
 from pymlfa.errors import DataError, DataWarning, listing, warn
+from pymlfa.imputation.limits import Limits
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.spec.responses import Discrete
-
-
-@dataclass(frozen=True)
-class Limits:
-    lower: float = -np.inf
-    upper: float = np.inf
-    step: float = 0.0
-    """Values are multiples of it, unless it is 0."""
-
-    def apply(self, values: Reals) -> Reals:
-        if not self.step:
-            return np.clip(values, self.lower, self.upper)
-        # Rounding first keeps 0.3 / 0.1 from counting as less than 3.
-        least, most = np.round(np.array([self.lower, self.upper]) / self.step, 9)
-        multiples = np.clip(np.round(values / self.step), np.ceil(least), np.floor(most))
-        return np.round(multiples * self.step, 12 - int(np.log10(self.step))) + 0.0
 
 
 @dataclass(frozen=True)

@@ -130,8 +130,11 @@ def _descriptions(stack: Stack) -> list[str]:
 def _write_stata(stack: Stack, path: Path) -> list[str]:
     names = legal_names(stack.names, 32, _STATA_WORDS.split())
     frame, labels = _labelled(stack, ["imp", "id"], names)
+    # Stata counts dates in days and times in milliseconds, and scripts subtract them.
+    times = frame.select_dtypes("datetime").items()
     frame.to_stata(
         path,
+        convert_dates={name: "td" for name, own in times if own.dt.normalize().equals(own)},
         version=118,
         write_index=False,
         data_label="mi import flong, m(imp) id(id)",

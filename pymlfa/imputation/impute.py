@@ -1,31 +1,27 @@
 """The `impute` verb."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymlfa.arguments import Seed, count, flag, one_of, positive
+from pymlfa.arguments import Seed, count, flag
 from pymlfa.data.columns import as_frame, rows_named
-from pymlfa.data.dataset import Dataset
 from pymlfa.errors import ConvergenceWarning, DataWarning, ModelError, listing, warn
 from pymlfa.files import unused
-from pymlfa.imputation.columns import Added, Imputed, Limits, as_values, replace_cells
+from pymlfa.imputation.columns import Added, Imputed, as_values, replace_cells
 from pymlfa.imputation.completed import Imputations
+from pymlfa.imputation.limits import Bounds, Limits, read_limits
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.models.protocol import Formulation
 from pymlfa.progress import counting
 from pymlfa.results.frames import restore_whole
 from pymlfa.results.mixing import mixing
 from pymlfa.results.posterior import Posterior
-from pymlfa.spec.table import Table
 
 # Draws this many autocorrelation times apart correlate about 0.05.
 _SPACING = 1.5
-
-type Bounds = Mapping[str, Sequence[float | None] | str] | str
 
 
 def impute(
@@ -87,7 +83,7 @@ def impute(
     posterior, own = fitted.on(data), fitted.model.data
     model, table = posterior.model, posterior.table
     responses = table.columns_of(model.response_names)
-    limits = _read_limits(bounds, rounding, table, own, responses)
+    limits = read_limits(bounds, rounding, fitted.model)
     factors = _factor_names(model, flag(plausible_values, "plausible_values"))
     truths = {name: true for name, true in model.true_values.items() if true.hidden}
     latents = [
@@ -143,49 +139,6 @@ def _check_spacing(posterior: Posterior, m: int) -> None:
             f"imputations, so pooled intervals may be too narrow. Sample with draws={needed}.",
             ConvergenceWarning,
         )
-
-
-def _read_limits(
-    bounds: Bounds | None,
-    rounding: Mapping[str, float] | None,
-    table: Table,
-    data: Dataset,
-    responses: list[str],
-) -> dict[str, Limits]:
-    cut = {*table.nominal, *(name for name, own in table.discrete.items() if own.categories)}
-    numeric = [name for name in responses if name not in cut]
-    bounds = dict.fromkeys(numeric, bounds) if isinstance(bounds, str) else bounds
-    given = []
-    for argument, own in (("bounds", bounds), ("rounding", rounding)):
-        if not isinstance(own, Mapping | None):
-            raise ModelError(f"{argument} must be a mapping from columns, not {own!r:.60}.")
-        given.append({str(name): value for name, value in (own or {}).items()})
-        for name in given[-1]:
-            if name in cut:
-                raise ModelError(f"{name!r} is imputed in its categories, and needs no {argument}.")
-            one_of(name, numeric, f"Each key of {argument}")
-    found = {}
-    for name in given[0] | given[1]:
-        step = positive(given[1][name], f"rounding[{name!r}]") if name in given[1] else 0.0
-        found[name] = Limits(*_ends(name, given[0].get(name, (None, None)), data), step)
-        if not found[name].lower <= found[name].apply(np.zeros(1))[0] <= found[name].upper:
-            raise ModelError(f"No multiple of {step:g} lies within the bounds of {name!r}.")
-    return found
-
-
-def _ends(name: str, given: Any, data: Dataset) -> tuple[float, float]:
-    if isinstance(given, str) and given == "observed":
-        return float(np.nanmin(data.values[name])), float(np.nanmax(data.values[name]))
-    try:
-        lower, upper = [] if isinstance(given, str) else given
-        ends = -np.inf if lower is None else float(lower), np.inf if upper is None else float(upper)
-    except (TypeError, ValueError):
-        ends = np.nan, np.nan
-    if not ends[0] < ends[1]:
-        raise ModelError(
-            f"The bounds of {name!r} must be 'observed' or (lower, upper), not {given!r:.60}."
-        )
-    return ends
 
 
 def _factor_names(model: Formulation, wanted: bool) -> list[list[str]]:

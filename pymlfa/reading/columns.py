@@ -68,7 +68,7 @@ def to_frame(grid: Grid, options: Options, sep: str | None) -> pd.DataFrame:
     names = [name or unused(f"v{k + 1}", grid.names) for k, name in enumerate(grid.names)]
     options.check_columns(names)
     columns = [_Column(x, grid.cells[:, k], grid.lines, options) for k, x in enumerate(names)]
-    evident = {own.marks[0] for own in columns if len(own.marks) == 1}
+    evident = {x.marks[0] for x in columns if x.name not in options.text and len(x.marks) == 1}
     frame = pd.DataFrame({own.name: _values(own, evident, sep) for own in columns})
     labels = frame.iloc[:, 0]
     if grid.names[0] or len(names) == 1 or not labels.is_unique or labels.dtype.kind == "f":
@@ -98,12 +98,16 @@ def _values(column: _Column, evident: set[str], sep: str | None) -> pd.Series:
     return cells.mask(cells.isin([*MISSING_TEXT, *codes]))
 
 
-def tidy_numbers(values: pd.Series, codes: list[str], mark: str = ".") -> pd.Series:
+def tidy_numbers(
+    values: pd.Series, codes: list[str], mark: str = ".", single: bool = False
+) -> pd.Series:
     """Apply the missing codes. Complete whole numbers become integers, whatever the format."""
     stated = pd.Series(codes, dtype="str")
     numbers = to_floats(stated, ".").fillna(to_floats(stated, mark)).dropna().to_numpy()
-    # A file in single precision holds the code 99.9 only nearly.
-    lost = values.isin([*numbers, *numbers.astype(np.float32).tolist()])
+    # What was ever in `single` precision holds the code 99.9 only nearly, and 99999999 as 1e8.
+    # Only that last is also a value that data may have, so it counts where the file is single.
+    blurred = numbers if single else numbers[numbers % 1 > 0]
+    lost = values.isin([*numbers, *blurred.astype(np.float32).tolist()])
     values = values.mask(lost | np.isclose(values, _REALCOM_MISSING, rtol=1e-6))
     whole = ((values % 1 == 0) & (values.abs() <= LARGEST_EXACT)).all()
     return values.astype(np.int64) if whole else values

@@ -89,6 +89,10 @@ def _separator(text: str, options: Options) -> str:
     counts = {sep: _regular_lines(sample, sep, options) for sep in (*_SEPARATORS, WHITESPACE)}
     scores = {sep: regular for sep, (regular, _) in counts.items()}
     best = max(_SEPARATORS, key=lambda sep: scores[sep] / counts[sep][1])
+    if best == "\t":
+        # Tabs that always follow a comma or a semicolon only pad the cells.
+        padded = (x for x in ",;" if scores[x] and not re.search(f"(?<![{x}\t])\t", sample))
+        best = next(padded, best)
     spaces = scores[WHITESPACE]
     first, *lines = [
         x.strip() for x in sample.split("\n", _SAMPLE_ROWS)[:_SAMPLE_ROWS] if x.strip()

@@ -56,6 +56,7 @@ class _Top:
         if not self._is_header(first):
             return None, self._first_data(first)
         self._refuse_second_header(first)
+        self._note_doubtful_title(first)
         return self.rows[first][1], first + 1
 
     def _place(self, k: int) -> str:
@@ -134,6 +135,16 @@ class _Top:
 
     def _is_short_text(self, k: int) -> bool:
         return len(self.rows[k][1]) < self.width and not self.numbers[k]
+
+    def _note_doubtful_title(self, k: int) -> None:
+        """A title that its commas make as wide as the table has spaces. Names seldom do."""
+        above = self.rows[k - 1][1]
+        if k and self.filled[k - 1] == self.filled[k] > 1 and not any(" " in x for x in above):
+            warn(
+                f"{self._place(k - 1)} was read as a title, and left out: {listing(above, 4):.80}. "
+                "If it is the header, give header= its number, and if not, name it in skip=.",
+                DataWarning,
+            )
 
     def _refuse_second_header(self, k: int) -> None:
         """Such as units, questions, or the upper half of merged headings."""

@@ -12,6 +12,7 @@ from pandas.api import types
 from pymlfa.errors import DataError, DataWarning, listing, warn
 from pymlfa.files import CODES, DESCRIPTIONS
 from pymlfa.reading.columns import tidy_numbers
+from pymlfa.reading.numbers import is_number
 from pymlfa.reading.options import Options
 
 
@@ -31,9 +32,14 @@ def read_labelled(
     options.check_columns(list(raw.columns))
     columns, codes, partial = {}, {}, []
     for name, stored in raw.items():
-        declared, stated = meta.missing_ranges.get(name, []), options.codes(name)
-        values = columns[name] = _without_missing(stored, declared, stated)
-        own = _labels(meta.variable_value_labels.get(name, {}), values, declared, stated)
+        declared, given = (
+            meta.missing_ranges.get(name, []),
+            meta.variable_value_labels.get(name, {}),
+        )
+        stated = _with_labelled_codes(options.codes(name), given)
+        single = meta.readstat_variable_types[name] == "float"
+        values = columns[name] = _without_missing(stored, declared, stated, single)
+        own = _labels(given, values, declared, stated)
         if not labels or not own:
             continue
         if not values.dropna().isin(list(own)).all():
@@ -55,8 +61,14 @@ def read_labelled(
     return frame
 
 
+def _with_labelled_codes(stated: list[str], labels: dict[Any, str]) -> list[str]:
+    """A word in `missing` may be a label. A number is always a code."""
+    words = {own for own, number in zip(stated, is_number(stated), strict=True) if not number}
+    return stated + [str(code).strip() for code, own in labels.items() if own.strip() in words]
+
+
 def _without_missing(
-    values: pd.Series, declared: list[dict[str, Any]], stated: list[str]
+    values: pd.Series, declared: list[dict[str, Any]], stated: list[str], single: bool = False
 ) -> pd.Series:
     content = types.infer_dtype(values, skipna=True)
     if content == "string":
@@ -69,7 +81,7 @@ def _without_missing(
     numbers = values.astype(np.float64)
     for own in declared:
         numbers = numbers.mask(numbers.between(own["lo"], own["hi"]))
-    return tidy_numbers(numbers, stated)
+    return tidy_numbers(numbers, stated, single=single)
 
 
 def _labels(

@@ -13,6 +13,7 @@ from pymlfa.reading.numbers import is_number
 from pymlfa.reading.options import Options
 
 _SAMPLE_ROWS = 200
+_CLOSING_ROWS = 6
 _TOTAL = re.compile(
     r"(grand )?(totals?|totale|totaal|sum|summe|gesamt|mean|average):?", re.IGNORECASE
 )
@@ -37,6 +38,7 @@ def find_table(rows: list[Row], options: Options, quoted: bool) -> Grid:
     if not body:
         raise DataError(f"{options.file} has a header and no data.")
     _note_totals(body, options)
+    _note_close_footnote(body, options)
     width = usual_width(body)
     if header is not None:
         header = [""] * _lacks_label_heading(header, body, quoted, options.file) + header
@@ -96,12 +98,26 @@ def _without_notes(body: list[Row], options: Options) -> list[Row]:
 
 def _note_totals(body: list[Row], options: Options) -> None:
     """A label that comes more often is a category."""
-    line, cells = body[-1]
-    label = next(filter(None, cells))
-    if _TOTAL.fullmatch(label) and not any(label in own for _, own in body[-_SAMPLE_ROWS:-1]):
+    for line, cells in body[-_CLOSING_ROWS:]:
+        label = next(filter(None, cells))
+        if _TOTAL.fullmatch(label) and sum(label in own for _, own in body[-_SAMPLE_ROWS:]) == 1:
+            warn(
+                f"Line {line} of {options.file} begins with {label!r}, and was read as data. If "
+                "it sums up the others, leave it and any like it out with skip=.",
+                DataWarning,
+            )
+            return
+
+
+def _note_close_footnote(body: list[Row], options: Options) -> None:
+    """Without a gap it may be a case that has only its label, so it stays."""
+    *above, (line, cells) = body[-_SAMPLE_ROWS:]
+    if reach(cells) > 1 or not any(reach(own) > 1 for _, own in above):
+        return
+    if len(cells[0].split()) > max(1, *(len(own[0].split()) for _, own in above)):
         warn(
-            f"Line {line} of {options.file} begins with {label!r}, and was read as data. If it "
-            "sums up the others, leave it out with skip=.",
+            f"Line {line} of {options.file} has only {cells[0]!r:.60}, and was read as data. If "
+            "it is a footnote, leave it out with skip=.",
             DataWarning,
         )
 
