@@ -51,6 +51,9 @@ def read_new_rows(
             is_categorical(frame[name])  # Refuses numbers stored as text.
     dataset = read_dataset(frame, whole, fitted.sources, clusters, groups)
     check_nesting(dataset, table)
+    if whole.regression:
+        levels = {own.level for own in whole.regression.uncertain.values() if own.level}
+        _require_same_nesting(levels, fitted.clusters, clusters)
     require_moderators(table, dataset)
     for block in table.blocks:
         rows = np.zeros(dataset.size, dtype=bool)
@@ -62,6 +65,19 @@ def read_new_rows(
                     "and the model conditions on it. Fill it in, or remove those rows."
                 )
     return dataset
+
+
+def _require_same_nesting(
+    levels: set[int], fitted: Sequence[Classification], new: Sequence[Classification]
+) -> None:
+    """A cluster's true values are modelled on the clusters that enclose it."""
+    for inner in (level - 1 for level in sorted(levels)):
+        for outer in range(inner + 1, len(new)):
+            if fitted[inner].nested_in(fitted[outer]) and not new[inner].nested_in(new[outer]):
+                raise DataError(
+                    f"In the fit each {new[inner].name!r} lies in one {new[outer].name!r}, and in "
+                    "these data some lie in several. Correct those labels."
+                )
 
 
 def _same_groups(frame: pd.DataFrame, fitted: Classification) -> Classification:

@@ -9,3 +9,5 @@ MAX_ROWS = 50_000
 MAX_FREE_PARAMETERS = 5_000
 MAX_STATES = 256
 """The combinations of true categories that one unit may have."""
+MAX_SAMPLED = 3
+"""The true values of one row that are sampled, since a formula multiplies them."""

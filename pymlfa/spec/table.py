@@ -207,8 +207,10 @@ class Table:
         if column not in self.nominal:
             return values[column]
         *codes, last = self.nominal[column].codes
-        dummies = (values[name] for name in self.variables_of([column]))
-        return last + sum((code - last) * own for code, own in zip(codes, dummies, strict=True))
+        dummies = [values[name] for name in self.variables_of([column])]
+        # Differences of codes would round, and then match no category.
+        others = sum(code * own for code, own in zip(codes, dummies, strict=True))
+        return others + last * (1 - sum(dummies))
 
     def is_gaussian(self, response: str) -> bool:
         return response not in self.discrete and response not in self._indicants
@@ -232,6 +234,10 @@ class Table:
     def variance_rows(self) -> dict[tuple[int, int, str], int]:
         """Where each modelled variable's variance stands. A predictor has none."""
         return {(*row.block, row.lhs): i for i, row in enumerate(self.rows) if row.is_variance}
+
+    def variance_pair(self, row: Row) -> list[int]:
+        """Where the two variances stand that turn a correlation into this covariance."""
+        return [self.variance_rows[(*row.block, name)] for name in (row.lhs, row.rhs)]
 
     @cached_property
     def intercept_rows(self) -> dict[tuple[int, int, str], int]:

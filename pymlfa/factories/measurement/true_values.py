@@ -69,10 +69,16 @@ class TrueValues:
                     DataWarning,
                 )
             elif level and seen.data.clusters[level - 1].varies(plain).any():
-                kept.append(design.add([(f"mean({term})", design.terms[term])]))
+                kept.append(design.add([(self._mean_name(term, level), design.terms[term])]))
             else:
                 kept.append(term)
         return kept
+
+    def _mean_name(self, term: str, level: int) -> str:
+        """A term is known by its name, so means over different clusters need different ones."""
+        if {own.level for own in self.request.uncertain.values()} <= {0, level}:
+            return f"mean({term})"
+        return f"mean({term} by {self.rough.structure.table.levels[level]})"
 
     def _refuse_mean_of_members(self, name: str, level: int) -> None:
         """Its error is then the mean of their deviations, and not independent of them."""

@@ -7,16 +7,21 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from pymlfa.kernels.jit import Reals
+from pymlfa.errors import warn
+from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.models.measurement.arrays import Arrays, Effects
 from pymlfa.models.measurement.discrete import Cells
 from pymlfa.models.measurement.normal import Normal, Number, is_zero
 from pymlfa.models.measurement.simulation import draw_all, draw_response
 from pymlfa.models.measurement.states import State, add_response, measure, measured_state
 from pymlfa.models.measurement.structure import Pattern, Structure
+from pymlfa.models.measurement.support import check_pattern
 
-GRID_POINTS = (1, 41, 27, 17)
-"""For each true value that cannot be integrated exactly, by the number of those."""
+_GRID_POINTS = (1, 41, 27, 17)
+"""At first, for each true value that cannot be integrated exactly, by the number of those."""
+_MOST_NODES = 5000
+# With points this many posterior sds apart, a sum is within 1.5% of a normal integral.
+_WIDEST_SPACING = 2.0
 _GRID_REACH = 5.5
 _HERMITE_NODES = 20
 _NUMBERS_PER_PIECE = 200_000
@@ -26,12 +31,31 @@ def pieces(
     structure: Structure, values: Reals, effects: Effects, rng: np.random.Generator | None = None
 ) -> Iterator["RowPosterior"]:
     """A few rows at a time. `rng` shifts any grid, so that draws do not repeat its points."""
-    for pattern, rows in structure.patterns(0):
-        dimensions = sum(map(len, structure.sampled(pattern)))
-        width = len(structure.states(0, pattern)) * GRID_POINTS[dimensions] ** dimensions
+
+    def on_grid(pattern: Pattern, rows: Ints, points: int, axes: int) -> Iterator[RowPosterior]:
+        width = len(structure.states(0, pattern)) * points**axes
         step = max(_NUMBERS_PER_PIECE // (width * len(values)), 1)
-        for own in np.split(rows, range(step, len(rows), step)):
-            yield RowPosterior(Arrays(structure, values, own, effects), pattern, rng)
+        for start in range(0, len(rows), step):
+            own, finer = rows[start : start + step], 2 * points - 1
+            piece = RowPosterior(Arrays(structure, values, own, effects), pattern, points, rng)
+            coarse = piece.spacing_in_sds() > _WIDEST_SPACING
+            if not coarse.any():
+                yield piece
+            elif finer**axes <= _MOST_NODES:
+                yield from on_grid(pattern, own[~coarse], points, axes)
+                yield from on_grid(pattern, own[coarse], finer, axes)
+            else:
+                warn(
+                    "The data fix some rows' multiplied true values more finely than the grid that "
+                    "this result uses, so it is rough for those rows. The fit itself is not "
+                    "affected. With marginalize=False it holds draws of the true values."
+                )
+                yield piece
+
+    for pattern, rows in structure.patterns(0):
+        check_pattern(structure, 0, pattern)
+        axes = sum(map(len, structure.sampled(pattern)))
+        yield from on_grid(pattern, rows, _GRID_POINTS[axes], axes)
 
 
 class RowPosterior:
@@ -41,7 +65,7 @@ class RowPosterior:
     """
 
     def __init__(
-        self, equations: Arrays, pattern: Pattern, rng: np.random.Generator | None
+        self, equations: Arrays, pattern: Pattern, points: int, rng: np.random.Generator | None
     ) -> None:
         self.equations, self.pattern, self.rows = equations, pattern, equations.rows
         structure = self.structure = equations.structure
@@ -51,10 +75,9 @@ class RowPosterior:
         )
         self.answered = not pattern.seen.isdisjoint(structure.response.columns)
         answered = pattern._replace(seen=frozenset(structure.response.columns))
-        points, spacing = np.linspace(
-            -_GRID_REACH, _GRID_REACH, GRID_POINTS[len(sampled)], retstep=True
-        )
-        nodes = np.array(list(itertools.product(points, repeat=len(sampled))))
+        self.points, self.axes = points, len(sampled)
+        axis, spacing = np.linspace(-_GRID_REACH, _GRID_REACH, points, retstep=True)
+        nodes = np.array(list(itertools.product(axis, repeat=self.axes)))
         self.shape = (len(nodes), *equations.shape)
         grid = {
             name: own[:, None, None]
@@ -70,6 +93,22 @@ class RowPosterior:
             add_response(equations, state, pattern, grid.__getitem__)
         self.before = self._stack([state.weight for state in self.states])
         self.fit, self.slope, self.bend = self._observe_response()
+
+    def spacing_in_sds(self) -> Reals:
+        """For each row, from the log density's second differences at its heaviest node."""
+        bends = np.zeros(self.equations.shape)
+        if self.axes:
+            logs = self.before + self.fit
+            peak = logs.argmax(axis=0)[None]
+            for stride in self.points ** np.arange(self.axes):
+                at = peak // stride % self.points
+                centre = peak + stride * (np.clip(at, 1, self.points - 2) - at)
+                low, middle, high = (
+                    np.take_along_axis(logs, centre + k * stride, axis=0)[0] for k in (-1, 0, 1)
+                )
+                with np.errstate(invalid="ignore"):
+                    bends = np.fmax(bends, 2 * middle - low - high)
+        return np.sqrt(bends.mean(axis=0))
 
     def _stack(self, parts: list[Number]) -> Reals:
         return np.concatenate([np.broadcast_to(own, self.shape) for own in parts])

@@ -108,9 +108,10 @@ class Equations(ABC):
 
     def log_chances(self, name: str, truths: Truths) -> list[Number]:
         """Of each true category."""
-        logits = [self.linear(lhs, truths) for lhs in self.structure.logits(name)]
-        total = self.log(plus(1.0, *map(self.exp, logits)))
-        return [-total, *(logit - total for logit in logits)]
+        odds = [self.exp(self.linear(lhs, truths)) for lhs in self.structure.logits(name)]
+        total = self.log(plus(1.0, *odds))
+        # The kernels' exp levels off, and the log odds themselves would then give chances above 1.
+        return [-total, *(self.log(own) - total for own in odds)]
 
     def add_true_values(
         self, joint: Normal, variables: Sequence[Measured], truths: Truths
@@ -140,8 +141,10 @@ class Equations(ABC):
         if part.kind in (KNOWN, BY_UNIT):
             return part.number if part.kind == KNOWN else self.column(errors.column(part))
         if part.kind == CORRELATION:
-            both = times(self.error(first, first, group), self.error(second, second, group))
-            return 0.0 if is_zero(both) else times(part.number, self.sqrt(both))
+            # The root of a product has no gradient where a row's own variance is 0.
+            a, b = (self.error(name, name, group) for name in (first, second))
+            zero = is_zero(a) or is_zero(b)
+            return 0.0 if zero else times(part.number, times(self.sqrt(a), self.sqrt(b)))
         own = self.value(errors.row(part))
         return own if part.kind == ESTIMATED else (1.0 - own) * part.number
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from pymlfa.data.columns import is_categorical, numbers, rows_named
 from pymlfa.data.dataset import Dataset, spread
 from pymlfa.data.discrete import read_discrete
-from pymlfa.errors import DataError
+from pymlfa.errors import DataError, DataWarning, warn
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.models.families import positions
 from pymlfa.spec.regression import BY_UNIT, EVERY_GROUP, KNOWN, ErrorPart, Measured, Regression
@@ -83,17 +83,38 @@ class Errors:
         return [own for own in map(self._variables.__getitem__, names) if own.level == level]
 
     @cached_property
-    def _groups(self) -> list[Ints]:
+    def _stated_groups(self) -> list[Reals]:
         name, described = self.regression.error_by, self.regression.error_groups
-        found = [np.zeros(self.data.size, dtype=np.int64)] * len(self.table.levels)
+        found = [np.zeros(self.data.size)] * len(self.table.levels)
         for level in range(len(found)):
             if described and (users := self.grouped(level)):
                 own = positions(described, read_discrete(self.data.frame[name], described))
-                found[level] = np.nan_to_num(self._complete(name, own, users, False)).astype(int)
+                found[level] = self._complete(name, own, users, False)
         return found
+
+    @cached_property
+    def _groups(self) -> list[Ints]:
+        return [np.nan_to_num(own).astype(np.int64) for own in self._stated_groups]
 
     def groups(self, level: int) -> Ints:
         return self._groups[level]
+
+    def warn_of_unstated(self, columns: list[str]) -> None:
+        """Before these measurements are predicted."""
+        for own in (x for x in self.regression.measured if not set(x.columns).isdisjoint(columns)):
+            for part in (x for x in self.regression.errors if x[:2] == (own.name, own.name)):
+                if part.kind == BY_UNIT and self.data.frame[part.source].isna().all():
+                    warn(
+                        f"The data have no values of {part.source!r}, so {own.name!r} is predicted "
+                        "without its measurement error. Give that column to include it.",
+                        DataWarning,
+                    )
+            if own in self.grouped(own.level) and np.isnan(self._stated_groups[own.level]).any():
+                warn(
+                    f"Where {self.regression.error_by!r} is missing, {own.name!r} is predicted "
+                    "with the measurement error of its first category. Fill it in to choose.",
+                    DataWarning,
+                )
 
     def noisy(self, variable: Measured) -> NDArray[np.bool_]:
         """Where its error variance is not 0."""

@@ -231,6 +231,7 @@ class MeasurementModel(Structure):
     def predictive(
         self, values: Reals, rng: np.random.Generator, names: list[str]
     ) -> Iterator[tuple[Piece, Reals]]:
+        self.errors.warn_of_unstated(names)
         values, effects = self._open(values, rng)
         above = self._cluster_measurements(values, effects, rng, False)
         for piece in pieces(self, values, effects, rng):

@@ -1,14 +1,12 @@
 """Refuse a regression that the data cannot determine, or that is too large to sum over."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from pymlfa.errors import DataError, UnsupportedError, listing
 from pymlfa.kernels.jit import Reals
-from pymlfa.models.measurement.conditional import GRID_POINTS
 from pymlfa.models.measurement.rough import Rough
-from pymlfa.spec.limits import MAX_STATES
+from pymlfa.models.measurement.structure import Pattern, Structure
+from pymlfa.spec.limits import MAX_SAMPLED, MAX_STATES
 
 
 def check_support(rough: Rough) -> None:
@@ -23,15 +21,7 @@ def check_support(rough: Rough) -> None:
         )
     for level in range(structure.top + 1):
         for pattern, _ in structure.patterns(level):
-            _check_states(structure.categorical(level), len(structure.states(level, pattern)))
-            if not level and len(
-                sampled := [x for own in structure.sampled(pattern) for x in own]
-            ) >= len(GRID_POINTS):
-                raise UnsupportedError(
-                    f"The formula multiplies or squares the true values of {listing(sampled)} and "
-                    f"more. At most {len(GRID_POINTS) - 1} can be sampled for that: drop some "
-                    "products."
-                )
+            check_pattern(structure, level, pattern)
     slopes = structure.slopes[structure.response.name]
     terms = [term for term, position in slopes.items() if structure.table.rows[position].free]
     answered = structure.errors.seen(structure.response)
@@ -46,8 +36,16 @@ def check_support(rough: Rough) -> None:
         )
 
 
-def _check_states(categorical: Iterable[str], count: int) -> None:
-    if count > MAX_STATES:
+def check_pattern(structure: Structure, level: int, pattern: Pattern) -> None:
+    """New rows may lack more than any that were fitted."""
+    sampled = [] if level else [name for own in structure.sampled(pattern) for name in own]
+    if len(sampled) > MAX_SAMPLED:
+        raise UnsupportedError(
+            f"The formula multiplies or squares the true values of {listing(sampled)} and more. "
+            f"At most {MAX_SAMPLED} can be sampled for that: drop some products."
+        )
+    categorical = structure.categorical(level)
+    if (count := len(structure.states(level, pattern))) > MAX_STATES:
         raise UnsupportedError(
             f"One unit's true categories of {listing(categorical)} have {count:,} possible "
             f"combinations; the limit is {MAX_STATES}. Merge categories, or impute some of these "

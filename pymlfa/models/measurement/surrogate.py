@@ -71,9 +71,7 @@ def _driver_size(rough: Rough, position: int, values: Reals) -> float:
     if row.op in ("~", "~1"):
         return rough.size(row.lhs, values) / rough.spread(row.rhs)
     if row.op == "~~":
-        return float(
-            np.sqrt(values[[table.variance_rows[0, row.level, x] for x in row.key[::2]]].prod())
-        )
+        return float(np.sqrt(values[table.variance_pair(row)].prod()))
     return float(min(values[position], row.upper - values[position]))
 
 

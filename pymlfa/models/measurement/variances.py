@@ -113,13 +113,20 @@ class Variances:
 
     def _explained(self, lhs: str) -> dict[int, Reals]:
         """By the terms of each level."""
-        slopes, found = self.structure.slopes[lhs], {}
-        levels = {term: self.term_level(term, lhs) for term in slopes if term}
-        for level in sorted(set(levels.values())):
-            terms = [term for term in levels if levels[term] == level]
-            weights, spread = self.values[:, [slopes[x] for x in terms]], self._at(terms)[1]
-            found[level] = (weights[:, None] @ spread @ weights[..., None])[:, 0, 0]
-        return found
+        levels = {term: self.term_level(term, lhs) for term in self.structure.slopes[lhs] if term}
+        return {
+            level: self._of_sum(lhs, [term for term in levels if levels[term] == level])
+            for level in sorted(set(levels.values()))
+        }
+
+    def _of_sum(self, lhs: str, terms: list[str]) -> Reals:
+        weights = self.values[:, [self.structure.slopes[lhs][term] for term in terms]]
+        return (weights[:, None] @ self._at(terms)[1] @ weights[..., None])[:, 0, 0]
+
+    def total(self, lhs: str) -> Reals:
+        """The levels' shares, and the covariances between their terms."""
+        together = self._of_sum(lhs, list(self.structure.slopes[lhs]))
+        return together - sum(self._explained(lhs).values()) + sum(self.shares(lhs).values())
 
     def shares(self, lhs: str) -> dict[int, Reals]:
         """Of each level. What random slopes add about their means belongs to the variable's own."""
@@ -160,7 +167,7 @@ class Variances:
                 equations = Arrays(structure, self.values, rows[groups == group])
                 own = np.atleast_2d(equations.error(name, name, group)).mean(axis=1)
                 error = error + own * (groups == group).mean()
-            true = sum(self.shares(name).values())
+            true = self.total(name)
             found[0, variable.level, name] = np.asarray(true / (true + error))
         return found
 
