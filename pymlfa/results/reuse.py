@@ -64,10 +64,7 @@ def priors_from(
         home = table.home_row(table.rows[position].parameter or "")
         row, draws = table.rows[home], values[:, home]
         if row.is_covariance:
-            first, second = (
-                values[:, table.variance_rows[(*row.block, x)]] for x in (row.lhs, row.rhs)
-            )
-            draws = draws / np.sqrt(first * second)
+            draws = draws / np.sqrt(values[:, table.variance_pair(row)].prod(axis=1))
         priors[table.names[home]] = str(_matching(row, draws, widen))
     return priors
 

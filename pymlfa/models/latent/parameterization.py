@@ -47,13 +47,10 @@ class Parameterization:
     def table(self) -> Table:
         return self.metric.working
 
-    def variance_rows(self, unknown: Unknown) -> tuple[int, int]:
-        """The variances that turn a correlation into its covariance."""
+    def variance_rows(self, unknown: Unknown) -> list[int]:
+        """Those of a covariance. Any other unknown gets two that are never read."""
         row = self.table.rows[unknown.row]
-        if not row.is_covariance:
-            return 0, 0
-        at = self.table.variance_rows
-        return at[(*row.block, row.lhs)], at[(*row.block, row.rhs)]
+        return self.table.variance_pair(row) if row.is_covariance else [0, 0]
 
     @cached_property
     def anchors(self) -> tuple[Ints, Ints]:

@@ -45,13 +45,13 @@ class LatentTarget:
         if unknown.quantity == "mean":
             return 0.0
         if row.is_covariance:
-            value /= np.sqrt(plan.start[list(plan.variance_rows(unknown))].prod())
+            value /= np.sqrt(plan.start[plan.variance_rows(unknown)].prod())
         elif row.is_variance:
             value = max(value, 1e-4 * unknown.unit ** (1 / unknown.power)) ** unknown.power
         raw = (value - unknown.origin) / unknown.unit
         if row.prior and row.start is None:
-            low, middle, high = unknown.raw_prior.quantiles(0.001, 0.5, 0.999)
-            raw = raw if low < raw < high else middle
+            low, high = unknown.bulk
+            raw = raw if low < raw < high else unknown.raw_prior.quantiles(0.5)[0]
         return float(raw)
 
     @cached_property

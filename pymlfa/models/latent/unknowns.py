@@ -34,6 +34,11 @@ class Unknown:
         return self.prior.in_units(self.unit, self.origin)
 
     @property
+    def bulk(self) -> list[float]:
+        """The range of `raw` in which a chain may start under a stated prior."""
+        return self.raw_prior.quantiles(0.001, 0.999)
+
+    @property
     def power(self) -> float:
         """The quantity is the parameter to this power, a correlation aside."""
         return VARIANCE_POWERS.get(self.quantity, 1.0)
@@ -103,9 +108,7 @@ def _bounded(table: Table, unknown: Unknown) -> Unknown:
 
 def _correlation_bound(table: Table, row: Row, bound: float) -> float:
     if bound != 0 and math.isfinite(bound):
-        first, second = (
-            table.rows[table.variance_rows[(*row.block, x)]] for x in (row.lhs, row.rhs)
-        )
+        first, second = (table.rows[k] for k in table.variance_pair(row))
         if not (first.fixed and second.fixed):
             message = (
                 f"A covariance can be bounded only at 0 while its variances are free: "

@@ -38,8 +38,7 @@ def valid_start(
     variances = np.array([table.rows[own.row].is_variance for own in moved.values()], dtype=bool)
 
     def scales(values: Reals) -> Reals:
-        rows = (table.rows[own.row] for own in moved.values())
-        pairs = ([table.variance_rows[(*x.block, y)] for y in (x.lhs, x.rhs)] for x in rows)
+        pairs = (table.variance_pair(table.rows[own.row]) for own in moved.values())
         return np.array([np.sqrt(values[pair].prod()) for pair in pairs])
 
     def filled(point: Reals) -> Reals:
@@ -84,7 +83,7 @@ def _range(table: Table, unknown: Unknown) -> Reals:
     """Of a log variance or a correlation: inside its bounds, and the bulk of a stated prior."""
     row, ends = table.rows[unknown.row], np.array([unknown.lower, unknown.upper])
     if row.prior and row.start is None:
-        ends = np.clip(unknown.raw_prior.quantiles(0.001, 0.999), *ends)
+        ends = np.clip(unknown.bulk, *ends)
     ends = unknown.origin + unknown.unit * ends
     if row.is_variance:
         with np.errstate(divide="ignore"):
