@@ -248,3 +248,13 @@ def test_close_values_are_distinct_categories(pupils):
     with ignoring():
         table = mlfa.ppc(fit(mlfa.sem("x1 ~ x2", data)), "categories", draws=20, **QUIET)
     assert table["variables"].tolist() == [f"x1 = 1000000{k}" for k in range(3, 7)]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_statistic_that_is_often_infinite_has_an_interval(three_factor_fit, pupils, sign):
+    def capped(data):
+        return sign * (np.inf if data["x1"].mean() > pupils["x1"].mean() + 0.02 else 1.0)
+
+    checks = mlfa.ppc(three_factor_fit, capped, draws=200, **QUIET).iloc[0]
+    assert [checks["lower"], checks["upper"]] == sorted([sign, sign * np.inf])
+    assert 0.5 < (checks["p_value"] if sign > 0 else 1 - checks["p_value"]) < 0.8

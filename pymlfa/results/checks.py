@@ -84,11 +84,11 @@ def ppc(
             own[:] = measure(replica(model, values, rng, same))
             bar.update()
     # Rounding must not break the tie of a statistic that replication leaves as it is.
-    tied = np.abs(replicated - observed) <= 1e-9 * np.abs(observed)
+    tied = np.isclose(replicated, observed, rtol=1e-9, atol=0.0)
     # A replicate may leave a statistic undefined, as a constant item does its correlations.
     found = pd.DataFrame(replicated, copy=False)
     higher = (~tied & (replicated > observed)).sum(axis=0) + tied.sum(axis=0) / 2
-    lower, upper = found.quantile([tail, 1 - tail]).to_numpy()
+    lower, upper = _interval(found, tail)
     table = table.assign(
         observed=observed,
         mean=found.mean().to_numpy(),
@@ -97,6 +97,17 @@ def ppc(
         p_value=(higher / found.count()).where(np.isfinite(observed)).to_numpy(),
     )
     return table if callable(statistic) else table[np.isfinite(observed)]
+
+
+def _interval(found: pd.DataFrame, tail: float) -> Reals:
+    """Next to an infinite replicate nothing can be interpolated, so the outer one is taken."""
+    with np.errstate(invalid="ignore"):
+        interpolated = found.quantile([tail, 1 - tail]).to_numpy()
+    outer = [
+        found.quantile(tail, interpolation="lower"),
+        found.quantile(1 - tail, interpolation="higher"),
+    ]
+    return np.where(np.isnan(interpolated), outer, interpolated)
 
 
 def _built_in(posterior: Posterior, statistic: Names | None) -> Measure:
