@@ -1,6 +1,7 @@
 """Fits of measurement-error models, and what the verbs make of them."""
 
 import functools
+import itertools
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import pymlfa as mlfa
-from pymlfa.models.category_step import category_steps
+from pymlfa.models.category_step import CategoryStep, category_steps
 from tests.helpers import assert_recovers, assert_same_posterior, estimates, fit, ignoring
 from tests.measurement_zoo import BINARY, CASES, model_of, survey
 
@@ -186,6 +187,24 @@ def test_an_addition_that_uses_the_categories_is_left_to_pymc():
     with model:
         pm.Potential("few", -model["true_c"].sum())
     assert [step.vars[0].name for step in category_steps(model)] == ["true_k"]
+
+
+def test_ctrl_c_while_pymc_samples_the_categories(monkeypatch):
+    model = mlfa.measurement_error("y ~ c", survey(), marginalize=False)
+    step, calls = CategoryStep.step, itertools.count(1)
+
+    def pressed(self, point):
+        if next(calls) % 100 == 0:
+            raise KeyboardInterrupt
+        return step(self, point)
+
+    monkeypatch.setattr(CategoryStep, "step", pressed)
+    with pytest.warns(mlfa.ConvergenceWarning) as caught:
+        result = fit(model, tune=50, chains=1)
+    assert any("49 of 1,000 draws" in str(own.message) for own in caught)
+    assert result["posterior"].sizes["draw"] == 49
+    with pytest.raises(KeyboardInterrupt):
+        fit(model, tune=200, chains=1)
 
 
 def test_pymc_runs_the_model():

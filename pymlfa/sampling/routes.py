@@ -62,20 +62,26 @@ def sample_from(model: pm.Model, starts: dict[str, Any], settings: Settings) -> 
 
 
 def _sample_compound(model: pm.Model, starts: dict[str, Any], settings: Settings) -> Groups:
-    trace = pm.sample(
-        draws=settings.draws,
-        tune=settings.tune,
-        chains=settings.chains,
-        cores=settings.cores,
-        random_seed=settings.seed,
-        initvals=starts,
-        step=category_steps(model) or None,
-        nuts={"target_accept": settings.target_accept},
-        progressbar=settings.progressbar,
-        quiet=not settings.progressbar,
-        compute_convergence_checks=False,
-        model=model,
-    )
+    try:
+        trace = pm.sample(
+            draws=settings.draws,
+            tune=settings.tune,
+            chains=settings.chains,
+            cores=settings.cores,
+            random_seed=settings.seed,
+            initvals=starts,
+            step=category_steps(model) or None,
+            nuts={"target_accept": settings.target_accept},
+            progressbar=settings.progressbar,
+            quiet=not settings.progressbar,
+            compute_convergence_checks=False,
+            model=model,
+        )
+    except ValueError as error:
+        # PyMC swallows Ctrl-C, and says this if no chain had finished warming up.
+        if str(error).startswith("Not enough samples"):
+            raise KeyboardInterrupt from None
+        raise
     groups = {name: trace[name].to_dataset() for name in ("posterior", "sample_stats")}
     if interrupted(groups["posterior"], settings):
         warn_interrupted(groups["posterior"], settings)
