@@ -15,7 +15,8 @@ from pymlfa.arguments import Seed, count
 from pymlfa.data.columns import as_frame
 from pymlfa.errors import ModelError, StudyError, collecting, listing
 from pymlfa.files import PathLike
-from pymlfa.imputation.columns import Imputed, Limits, as_values
+from pymlfa.imputation.columns import Imputed, as_values
+from pymlfa.imputation.limits import Limits
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.models.attachment import blueprint_of
 from pymlfa.models.latent.blocks import build_blocks
