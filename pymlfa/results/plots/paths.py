@@ -85,6 +85,13 @@ def plot_paths(
     return figure
 
 
+def _rounded(estimate: float) -> str:
+    """Two decimals, unless they would be too long for an arrow or would show only zeros."""
+    if abs(estimate) >= 1000:
+        return f"{estimate:.3g}"
+    return f"{estimate:.2f}" if abs(estimate) >= 0.005 else f"{estimate:.1g}"
+
+
 class _Diagram:
     def __init__(self, table: Table, block: BlockKey, every: list[Estimate]) -> None:
         self.estimates = [estimate for estimate in every if estimate[0].block == block]
@@ -175,7 +182,7 @@ class _Diagram:
             spots = [(1 - t) ** 2 * start + 2 * t * (1 - t) * control + t**2 * end for t in shares]
             labels.append(next((spot for spot in spots if self._is_free(spot, labels)), spots[0]))
             box = {"facecolor": "white", "edgecolor": "none", "pad": 0.6}
-            text = f"{median:.2f}" if 0.005 <= abs(median) < 1000 else f"{median:.1g}"
+            text = _rounded(median)
             text += f" \u00d7 {shortened(row.moderator, 12)}" * bool(row.product)
             text = "\u25cf " * bool(row.random) + text
             panel.text(
