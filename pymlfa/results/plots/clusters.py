@@ -115,7 +115,8 @@ def _item_loadings(clusters: ClusterDraws) -> dict[tuple[int, str], int]:
     for position, row in sorted(enumerate(table.rows), key=lambda pair: pair[1].level):
         if row.op != "=~" or row.absent or row.level == clusters.level:
             continue
-        differs = (row.group, clusters.level, row.rhs) in table.variance_rows
+        variance = table.variance_rows.get((row.group, clusters.level, row.rhs))
+        differs = variance is not None and not table.rows[variance].zero
         differs |= clusters.level in table.random_levels(row)
         if differs and table.home_level(row.group, row.rhs) == 0:
             found.setdefault((row.group, row.rhs), position)
