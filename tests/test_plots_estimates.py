@@ -27,8 +27,6 @@ from tests.figures import (
     thinned_fit,
 )
 
-WITHOUT_FACTORS = {"mixed_response", "measurement_error"}
-
 
 def assert_shows_loadings(figure, table):
     table = table[table["op"] == "=~"]
@@ -56,7 +54,7 @@ def assert_shows_loadings(figure, table):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_plot_loadings_of_each_family(family):
     fit = thinned_fit(family)
-    if family in WITHOUT_FACTORS:
+    if not FAMILIES[family].factors:
         with pytest.raises(mlfa.ModelError, match="no loadings to plot"):
             mlfa.plot_loadings(fit)
         return
@@ -102,7 +100,7 @@ def test_plot_scores_of_each_family(family):
         scores = mlfa.factor_scores(fit, level=level, **QUIET)
     except mlfa.ModelError:
         # A level with no factor and no random slope shows the responses' own random effects.
-        assert family in WITHOUT_FACTORS
+        assert not FAMILIES[family].factors
         scores = mlfa.factor_scores(fit, level=level, effects=True, **QUIET)
     variables = [name for name in scores if f"{name}_sd" in scores]
     unit = "Row" if level == "within" else level
