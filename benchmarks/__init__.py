@@ -1,1 +1,1 @@
-"""Speed and memory, beside the peers. Run `make bench`, with nothing else running."""
+"""Speed and memory beside the peers: `make bench` and `make bench-long`, on an idle machine."""

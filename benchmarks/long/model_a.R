@@ -32,9 +32,9 @@ text <- "model {
 
 started <- Sys.time()
 scores <- as.matrix(data[c("es_core", "biol_core", "biol_r3", "biol_r4", "phys_core", "phys_r2")])
-seen <- which(!is.na(scores), arr.ind = TRUE)
+observed <- which(!is.na(scores), arr.ind = TRUE)
 school <- as.integer(factor(data$school))
-inputs <- list(y = scores[seen], pupil = seen[, 1], item = seen[, 2], cells = nrow(seen),
+inputs <- list(y = scores[observed], pupil = observed[, 1], item = observed[, 2], cells = nrow(observed),
                girl = data$girl, school = school, schools = max(school), pupils = nrow(data),
                factor = c(1, 1, 1, 1, 2, 2))
 

@@ -24,5 +24,5 @@ def mixed_survey(rows: int) -> pd.DataFrame:
     winner = np.argmax(np.c_[z[:, 11:13], np.zeros(rows)], axis=1)
     data = pd.DataFrame(columns | {"n": pd.Categorical.from_codes(winner, list("abc"))})
     schools = pd.DataFrame({"w": above[:, 13], "v": 1.0 * (above[:, 14] > 0)})
-    data, schools = (own.mask(rng.random(own.shape) < _MISSING) for own in (data, schools))
+    data, schools = (frame.mask(rng.random(frame.shape) < _MISSING) for frame in (data, schools))
     return data.assign(school=school).join(schools, on="school")

@@ -8,9 +8,9 @@ responses <- data[c("english", "ravens", "fluent", "behaviour", "sex")]
 started <- Sys.time()
 run <- function(chain) {
   set.seed(100 * as.integer(arguments[5]) + chain)
-  found <- jomo.MCMCchain(responses, clus = data$school, nburn = 11000, output = 0)
+  samples <- jomo.MCMCchain(responses, clus = data$school, nburn = 11000, output = 0)
   flat <- function(draws) t(matrix(draws, ncol = dim(draws)[3]))[-(1:1000), ]
-  cbind(flat(found$collectbeta), flat(found$collectomega), flat(found$collectcovu))
+  cbind(flat(samples$collectbeta), flat(samples$collectomega), flat(samples$collectcovu))
 }
 chains <- parallel::mclapply(seq_len(as.integer(arguments[3])), run, mc.cores = as.integer(arguments[4]))
 seconds <- as.numeric(Sys.time() - started, units = "secs")

@@ -49,7 +49,9 @@ def model_a(data: pd.DataFrame) -> tuple[pm.Model, list[str]]:
 
 
 def counts(data: pd.DataFrame) -> tuple[pm.Model, list[str]]:
-    places = [(list(data).index(x), k) for k, own in enumerate(COUNT_FACTORS.values()) for x in own]
+    places = [
+        (list(data).index(x), k) for k, items in enumerate(COUNT_FACTORS.values()) for x in items
+    ]
     item, factor = np.transpose(places)
     with pm.Model() as model:
         intercepts = pm.Normal("intercepts", 0, 2.5, shape=9)
@@ -142,10 +144,14 @@ def moods(data: pd.DataFrame) -> tuple[pm.Model, list[str]]:
         factor_sds = pm.HalfNormal("factor_sds", 2.5, shape=(2, 1), initval=np.full((2, 1), 0.3))
         persons = slopes * covariate + factor_sds * pm.Normal("v", shape=(2, len(labels)))
         shape = len(labels), y.shape[1]
-        own = loadings * (1 + persons[1])[:, None] + loading_sds * pm.Normal("e", shape=shape)
+        person_loadings = loadings * (1 + persons[1])[:, None] + loading_sds * pm.Normal(
+            "e", shape=shape
+        )
         intercepts = means + intercept_sds * pm.Normal("u", shape=shape)
         factor = persons[0][person] + pm.Normal("z", shape=len(data))
-        pm.Normal("y", intercepts[person] + own[person] * factor[:, None], sds, observed=y)
+        pm.Normal(
+            "y", intercepts[person] + person_loadings[person] * factor[:, None], sds, observed=y
+        )
     return model, [
         "means",
         "loadings",

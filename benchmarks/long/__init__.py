@@ -1,0 +1,1 @@
+"""The benchmarks that take hours: other samplers, cold starts and the largest sizes."""
