@@ -1,4 +1,7 @@
-"""Fit with default settings, and set the result beside published figures."""
+"""Fit with default settings, and set the result beside published figures or known values."""
+
+import re
+import warnings
 
 import pandas as pd
 from scipy import stats
@@ -6,17 +9,32 @@ from scipy import stats
 import pymlfa as mlfa
 
 
-def converged(model):
-    fit = mlfa.sample(model, random_seed=0, progressbar=False)
-    assert mlfa.summary(fit)["r_hat"].max() < 1.01
+def sample(model, **options):
+    """`mlfa.sample` with a seed and without a progress bar."""
+    return mlfa.sample(model, **{"random_seed": 0, "progressbar": False} | options)
+
+
+def converged(model, **options):
+    """A fit that meets pymlfa's own rule: R-hat under 1.01, an ESS of 400 and no divergence."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", mlfa.ConvergenceWarning)
+        fit = sample(model, **options)
+    # Checked again here, so that a lost warning is noticed. A chain that never moved gives NaN.
+    table = mlfa.summary(fit).query("free or sd > 0")
+    assert (table["r_hat"] < 1.01).all()
     assert not fit["sample_stats"]["diverging"].any()
     return fit
+
+
+def estimates(model, standardized=False, **options):
+    return mlfa.summary(converged(model, **options), standardized=standardized)
 
 
 def assert_close(table, published):
     """`published` maps a name to a figure and its tolerance, or to a figure alone.
 
-    A figure without a printed error gets one posterior sd.
+    A figure without a printed error gets one posterior sd. A posterior as wide as its prior would
+    then agree with anything, so most figures must also lie over two tolerances from 0.
     """
     rows = {
         name: figure if isinstance(figure, tuple) else (figure, table.loc[name, "sd"])
@@ -26,7 +44,9 @@ def assert_close(table, published):
     both["ours"] = table.loc[both.index, "mean"]
     both["gap"] = abs(both["ours"] - both["published"]) / both["tolerance"]
     print(f"\n{both.round(4).to_string()}")
-    assert both["gap"].max() <= 1
+    print(f"largest gap {both['gap'].max():.2f} in {len(both)}")
+    assert (both["gap"] <= 1).all()
+    assert (abs(both["published"]) / both["tolerance"]).median() > 2, "the tolerances are too wide"
 
 
 def printed(figure, error):
@@ -34,21 +54,43 @@ def printed(figure, error):
     return float(figure), error + 0.5 * 10 ** -len(figure.split(".")[1])
 
 
-def assert_recovered(table, truth, few_units=False):
+def variance_names(table):
+    return table.query("op == '~~' and lhs == rhs").index
+
+
+def z_scores(table, truth, few_units=False):
+    """The distance of each posterior mean from its true value, in posterior sds.
+
+    With `few_units` a variance's posterior is skewed. Its z is then that of the median on the scale
+    of the sd, by the half of the 95% interval on the true value's side.
+    """
+    z = (table.loc[truth.index, "mean"] - truth) / table.loc[truth.index, "sd"]
+    if few_units:
+        variances = truth.index.intersection(variance_names(table))
+        roots = table.loc[variances, ["lower", "median", "upper"]] ** 0.5
+        gap = roots["median"] - truth[variances] ** 0.5
+        half = (roots["median"] - roots["lower"]).where(gap > 0, roots["upper"] - roots["median"])
+        z[variances] = gap / half * stats.norm.isf(0.025)
+    return z
+
+
+def assert_recovered(table, truth, few_units=False, undetectable=()):
     """No true value is further off than the worst of so many is by chance one time in a hundred.
 
-    With `few_units` a variance's posterior is skewed, so its z is on the scale of the sd, by the
-    nearer half-width.
+    As a negative control, the same criterion must fail when the true variances of any one kind are
+    replaced by 0. A kind is a name without its items' numbers, such as `y ~~ y @school`. Those that
+    the design has too few units to tell from 0 must be listed as `undetectable`.
     """
-    truth = pd.Series(truth)
-    rows = table.loc[truth.index, ["mean", "sd", "lower", "upper"]].assign(truth=truth)
-    rows["z"] = (rows["mean"] - truth) / rows["sd"]
-    variances = truth.index.isin(table.query("op == '~~' and lhs == rhs").index) & few_units
-    roots = table.loc[truth.index[variances], ["lower", "median", "upper"]] ** 0.5
-    gap = roots["median"] - truth[variances] ** 0.5
-    half = (roots["median"] - roots["lower"]).where(gap > 0, roots["upper"] - roots["median"])
-    rows.loc[variances, "z"] = gap / half * stats.norm.isf(0.025)
+    truth = pd.Series(truth, dtype=float)
+    bound = stats.norm.isf(0.005 / len(truth))
+    rows = table.loc[truth.index, ["mean", "sd", "lower", "upper"]]
+    rows = rows.assign(truth=truth, z=z_scores(table, truth, few_units))
     covered = truth.between(rows["lower"], rows["upper"]).sum()
     print(f"\n{rows.round(3).to_string()}")
-    print(f"{covered} of {len(rows)} covered; largest z {rows['z'].abs().max():.2f}")
-    assert rows["z"].abs().max() < stats.norm.isf(0.005 / len(rows))
+    print(f"{covered} of {len(rows)} covered; largest z {rows['z'].abs().max():.2f} < {bound:.2f}")
+    assert (rows["z"].abs() < bound).all()
+
+    zeros = pd.Series(0.0, truth.index.intersection(variance_names(table)))
+    by_kind = z_scores(table, zeros, few_units).groupby(lambda name: re.sub(r"\d", "", name)).max()
+    print(f"largest z with the true variances at 0: {by_kind.round(1).to_dict()}")
+    assert (by_kind.drop(list(undetectable)) > bound).all(), "variances of 0 would pass as well"

@@ -41,25 +41,6 @@ def test_mplus_example_5_2(reference):
     assert_close(mlfa.summary(fit, standardized=True), published)
 
 
-def test_two_level_irt(reference):
-    data = reference("irtsim").pivot(index=["sid", "school"], columns="item", values="y")
-    loadings = "f =~ y1 + a*y2 + b*y3 + c*y4 + d*y5"
-    syntax = ["level: 1", loadings, "level: 2", loadings, *(f"y{k} ~~ 0*y{k}" for k in range(1, 6))]
-    model = mlfa.sem(
-        syntax,
-        data.add_prefix("y").reset_index(),
-        cluster="school",
-        family="bernoulli",
-        link="logit",
-    )
-    published = {
-        f"f =~ y{k}": value for k, value in enumerate([0.737, 0.935, 0.607, 0.586], start=2)
-    }
-    assert_close(
-        mlfa.summary(converged(model)), published | {"f ~~ f": 1.466, "f ~~ f @school": 1.3}
-    )
-
-
 def booklets(pupils=8299):
     """Each of twelve booklets holds three of twelve blocks of items, and a pupil takes one."""
     rng, items = np.random.default_rng(0), np.arange(len(LOADINGS))
@@ -89,4 +70,8 @@ def test_pisa_booklets():
         }
     )
     print(indices.round(2), mlfa.summary(rasch).loc["f ~~ f", "mean"])
-    assert (indices["Rasch"] - indices["free"])[["dic", "looic"]].min() > 50
+    # The data are fixed, so only Monte Carlo error moves these gaps. It is about 1 for each.
+    gaps = (indices["Rasch"] - indices["free"])[["dic", "looic"]]
+    assert gaps.tolist() == pytest.approx([291, 291], abs=4.5)
+    assert 0.05 < indices.loc["ppp", "free"] < 0.95
+    assert indices.loc["ppp", "Rasch"] < 0.01

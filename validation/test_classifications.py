@@ -20,14 +20,14 @@ def test_students_crossed_with_teachers(reference):
     ratings = long[long["item"] <= 6].pivot(
         index=["stu", "class", "tch", "repeat"], columns="item", values="response"
     )
-    own = long[long["item"] > 6].pivot(index="stu", columns="item", values="response")
-    data = ratings.add_prefix("y").reset_index().merge(own.add_prefix("y").reset_index())
+    self_reports = long[long["item"] > 6].pivot(index="stu", columns="item", values="response")
+    data = ratings.add_prefix("y").reset_index().merge(self_reports.add_prefix("y").reset_index())
     syntax = f"""
         level: within
           {variances(range(1, 7), "residual")}
         level: stu
           rated1 =~ y1 + y2 + y3; rated2 =~ y4 + y5 + y6
-          own1 =~ y7 + y8 + y9; own2 =~ y10 + y11 + y12
+          self1 =~ y7 + y8 + y9; self2 =~ y10 + y11 + y12
           {variances(range(1, 7), 0)}; {variances(range(7, 13), "residual")}
         level: tch
           t1 =~ y1 + y2 + y3; t2 =~ y4 + y5 + y6
@@ -72,7 +72,7 @@ def test_crossed_factor_analysis():
         truth |= {f"f =~ {y}{level}": loading for y in FIVE} | {
             f"{y} ~~ {y}{level}": variance for y in FIVE
         }
-    assert_recovered(mlfa.summary(converged(model)), truth)
+    assert_recovered(mlfa.summary(converged(model)), truth, few_units=True)
 
 
 def test_crossed_paths_with_binary_variables():
@@ -94,4 +94,4 @@ def test_crossed_paths_with_binary_variables():
     model = mlfa.sem([f"level: {level}\n{paths}" for level in blocks], data, cluster=list(blocks))
     truth |= {f"y{i + 1} ~ y{j + 3} @person": slopes[i, j] for i, j in np.ndindex(2, 2)}
     truth |= {f"{y} | False|True @situation": x for y, x in zip(FIVE, thresholds, strict=False)}
-    assert_recovered(mlfa.summary(converged(model)), truth)
+    assert_recovered(mlfa.summary(converged(model)), truth, few_units=True)

@@ -34,14 +34,16 @@ def test_ignoring_crossed_clusters_overstates_the_loadings():
             rows = mlfa.summary(converged(model)).loc[[f"f =~ {item}" for item in items]]
             covered = (rows["lower"] < truth) & (truth < rows["upper"])
             records.append((name, (rows["mean"] - truth).mean(), covered.mean()))
-    found = (
+    results = (
         pd.DataFrame(records, columns=["clusters", "bias", "coverage"])
         .groupby("clusters")
         .agg(["mean", "sem"])
     )
-    print(f"\n{found.round(3)}")
-    bias, coverage = found["bias"], found["coverage"]
+    print(f"\n{results.round(3)}")
+    bias, coverage = results["bias"], results["coverage"]
     assert bias.loc["ignored", "mean"] > 10 * bias.loc["ignored", "sem"]
+    # With a bias of several posterior sds, hardly an interval can cover.
+    assert coverage.loc["ignored", "mean"] < 0.1
     assert abs(bias.loc["modelled", "mean"]) < 3 * bias.loc["modelled", "sem"]
     assert coverage.loc["modelled", "mean"] > 0.95 - 3 * coverage.loc["modelled", "sem"]
 

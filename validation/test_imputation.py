@@ -9,10 +9,10 @@ from scipy import stats
 import pymlfa as mlfa
 from benchmarks.reference_data import SCIENCE_ITEMS
 from tests.geweke import largest_z
-from tests.helpers import assert_same_posterior, estimates, ignoring
-from tests.survey import survey, survey_fit
+from tests.helpers import assert_same_posterior, ignoring
+from tests.survey import survey
 from tests.test_mixed_sampler import CASES, tiny_model
-from validation.compare import assert_close, assert_recovered, converged, printed
+from validation.compare import assert_close, assert_recovered, converged, printed, sample
 
 QUIET = {"progressbar": False}
 GROWTH = {"cluster": "child", "predictors": ["age", "age2", "age3"], "random": "age"}
@@ -124,10 +124,10 @@ def test_science_attainment_gives_table_4(reference):
         published[f"{item} ~1 @school"] = printed(*TABLE_4["means"][k])
         published[f"{item} ~ girl"] = printed(*TABLE_4["girl"][k])
     between = {}
-    for level, found in (("", published), (" @school", between)):
+    for level, figures in (("", published), (" @school", between)):
         for i, j, figure in zip(*np.tril_indices(6), TABLE_4[level].split(), strict=True):
             name = pair(table, SCIENCE_ITEMS[i], SCIENCE_ITEMS[j], level)
-            found[name] = printed(figure, table.loc[name, "sd"])
+            figures[name] = printed(figure, table.loc[name, "sd"])
     assert_close(table, published)
     assert_close(table, between)
 
@@ -146,16 +146,14 @@ def test_the_growth_model_is_recovered_and_its_predictions_cover():
     for seed in range(1, 41):
         model = mlfa.mixed_response(mlfa.datasets.simulate_heights(random_seed=seed), **GROWTH)
         with ignoring(mlfa.ConvergenceWarning):
-            fit = mlfa.sample(
-                model, draws=250, tune=100, chains=2, cores=1, random_seed=seed, **QUIET
-            )
+            fit = sample(model, draws=250, tune=100, chains=2, cores=1, random_seed=seed)
         # New children, some with a single measurement.
         new = mlfa.datasets.simulate_heights(100, random_seed=100 + seed).sample(
             frac=0.6, random_state=seed
         )
-        found = mlfa.predict(fit, new, variables="adult_height", **QUIET)
+        predicted = mlfa.predict(fit, new, variables="adult_height", **QUIET)
         inside = new["adult_height"].between(
-            found["adult_height_lower"], found["adult_height_upper"]
+            predicted["adult_height_lower"], predicted["adult_height_upper"]
         )
         covered.append(inside.groupby(new["child"]).first().mean())
     print(f"95% intervals cover {np.mean(covered):.3f} (standard error {stats.sem(covered):.3f})")
@@ -181,7 +179,10 @@ write.csv(mitml::testConstraints(models[[1]]$analyses, constraints = terms, df.c
 
 
 def test_mice_reads_the_export_and_pools_alike(tmp_path, run_r):
-    imputations = mlfa.impute(survey_fit(), 12, **QUIET)
+    # The pooling rules must agree on any imputations, so a short chain will do.
+    with ignoring():
+        fit = sample(mlfa.mixed_response(survey(), cluster="school"), chains=2, draws=100, tune=50)
+        imputations = mlfa.impute(fit, 12, **QUIET)
     imputations.export(tmp_path / "imputed.csv")
     run_r("mitml", "")
     run_r("mice", MICE)
@@ -190,10 +191,11 @@ def test_mice_reads_the_export_and_pools_alike(tmp_path, run_r):
     logistic = [smf.logit("meals ~ score", frame).fit(disp=0) for frame in frames]
     ours = mlfa.pool(linear).iloc[[0, 3, 1, 2, 4]], mlfa.pool(logistic)
     ours += (mlfa.pool_test(linear, "language").to_frame().T,)
-    for name, table in zip(["1", "2", "test"], ours, strict=True):
+    tolerances = {"1": 1e-9, "2": 1e-9, "test": 5e-7}
+    for (name, tolerance), table in zip(tolerances.items(), ours, strict=True):
         theirs = pd.read_csv(tmp_path / f"{name}.csv").to_numpy()
         print(f"\nlargest relative gap {np.nanmax(abs(table.to_numpy() / theirs - 1)):.1e}")
-        np.testing.assert_allclose(table, theirs, rtol=5e-7, atol=1e-14)
+        np.testing.assert_allclose(table, theirs, rtol=tolerance, atol=1e-14, equal_nan=False)
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -208,6 +210,6 @@ def test_the_steps_agree_with_nuts_on_the_graph():
     options = {"responses": ["score", "grade", "language", "sector"], "cluster": "school"}
     model = mlfa.mixed_response(data, predictors="girl", **options)
     with ignoring():
-        tables = [estimates(model, sampler=name) for name in ("compound", "nuts")]
+        tables = [mlfa.summary(sample(model, sampler=name)) for name in ("compound", "nuts")]
     assert max(table["r_hat"].max() for table in tables) < 1.01
     assert_same_posterior(*tables)

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import pymlfa as mlfa
-from tests.helpers import assert_same_posterior, estimates
-from validation.compare import assert_close, assert_recovered, converged
+from tests.helpers import assert_same_posterior
+from validation.compare import assert_close, assert_recovered, converged, estimates, z_scores
 
 FORMULA = "posttest ~ class_size + maths + literacy + free_meals + (1 | classroom)"
 NAMES = [
@@ -25,6 +25,14 @@ TABLE_6 = [
     (0.9, 0.0, MEALS, 1.0, [-0.229, -0.068, 0.378, 0.408, -0.058, 0.260, 0.351]),
     (0.9, 0.0, MEALS, 0.9, [-0.232, -0.067, 0.374, 0.402, -0.045, 0.257, 0.320]),
 ]
+# Table 6's slope of free meals is about one standard error from 0, so it is recovered whether or
+# not misclassification is modelled. These values of `simulate_pretests` are not: 25% of the pupils
+# truly have free meals where 11.5% are seen to, and their true pretests are half a true sd lower.
+TRUE_MEALS = {
+    "logit(free_meals[1]) ~1": -1.244,
+    "maths ~ free_meals": -0.5 * 0.9**0.5,
+    "literacy ~ free_meals": -0.5 * 0.9**0.5,
+}
 
 
 def study(column, pupils=4625, classes=248, **options):
@@ -61,16 +69,35 @@ def test_each_setting_of_table_6_gives_back_its_coefficients(column):
     data, model = study(column)
     truth = pd.Series(TABLE_6[column][-1], NAMES)
     truth["sum"] = truth.iloc[2:4].sum()
-    assert_recovered(with_sum(converged(model)), truth)
+    misclassified = TABLE_6[column][2] is MEALS
+    assert_recovered(
+        with_sum(converged(model)), dict(truth) | (TRUE_MEALS if misclassified else {})
+    )
     if column:
-        naive = with_sum(converged(mlfa.measurement_error(FORMULA, data))).loc[truth.index]
-        z = (naive["mean"] - truth) / naive["sd"]
-        print(f"naive z: {z.round(1).to_dict()}")
-        assert z["sum"] < -2.58
+        naive = z_scores(with_sum(converged(mlfa.measurement_error(FORMULA, data))), truth)
+        print(f"naive z: {naive.round(1).to_dict()}")
+        assert naive["sum"] < -2.58
+
+
+def test_a_large_effect_of_free_meals_needs_the_misclassification():
+    """Table 6's fourth column, but with a slope of -1, which misclassification shrinks by 30%."""
+    truth = pd.Series(TABLE_6[3][-1], NAMES)
+    truth["posttest ~ free_meals"] = -1.0
+    data = mlfa.datasets.simulate_pretests(
+        2000, 100, coefficients=truth.iloc[:5], variances=truth.iloc[5:], random_seed=0
+    )
+    options = {"reliability": {"maths": 0.9, "literacy": 0.9}}
+    model = mlfa.measurement_error(
+        FORMULA, data, misclassification={"free_meals": MEALS}, **options
+    )
+    assert_recovered(estimates(model), truth)
+    naive = z_scores(estimates(mlfa.measurement_error(FORMULA, data, **options)), truth)
+    print(f"z without misclassification: {naive.round(1).to_dict()}")
+    assert naive["posttest ~ free_meals"] > 2.58
 
 
 def test_the_compound_sampler_agrees_on_the_class_size_design():
-    summed, explicit = (study(4, 930, 50, marginalize=own)[1] for own in (True, False))
+    summed, explicit = (study(4, 930, 50, marginalize=flag)[1] for flag in (True, False))
     assert_same_posterior(estimates(summed), estimates(explicit, draws=3000, sampler="compound"))
 
 

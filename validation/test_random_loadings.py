@@ -6,8 +6,8 @@ import pytest
 
 import pymlfa as mlfa
 from pymlfa.datasets.random_loadings import COUNTRY_ITEMS, MOOD_ITEMS, WAVE_ITEMS
-from tests.helpers import assert_same_posterior, estimates
-from validation.compare import assert_recovered, converged
+from tests.helpers import assert_same_posterior
+from validation.compare import assert_recovered, converged, estimates
 
 FIVE = [f"y{k}" for k in range(1, 6)]
 
@@ -107,11 +107,12 @@ def test_items_across_countries():
 
 
 def test_random_items():
-    data = mlfa.datasets.simulate_random_items(random_seed=0)
+    """Table 16's values, but with 100 items: the paper's ten cannot tell either variance from 0."""
+    data = mlfa.datasets.simulate_random_items(persons=200, items=100, random_seed=0)
     model = mlfa.random_item_irt(data, response="correct", person="person", item="item")
     truth = {"ability =~ correct @person": 0.752, "correct | 0|1 @item": 0.118}
     truth |= named("{0} ~~ {0} @item", {"discrimination": 0.05, "correct": 1.03})
-    assert_recovered(mlfa.summary(converged(model)), truth)
+    assert_recovered(estimates(model), truth, few_units=True)
 
 
 def test_individual_differences():
@@ -133,14 +134,19 @@ def test_individual_differences():
 
 def test_pupils_crossed_with_waves():
     items, data = WAVE_ITEMS, mlfa.datasets.simulate_waves(random_seed=0)
-    own = [f"{x} ~~ {x}" for x in items.index]
+    item_effects = [f"{x} ~~ {x}" for x in items.index]
     lines = ["level: 1", *(f'f =~ rv("l_{x}")*{x}' for x in items.index)]
     lines += [
         'f ~ rv("alpha")*1 + rv("beta")*time; g =~ 0.7*rv("gamma")*f',
         "f ~~ 0.51*f; g ~~ 1*g",
     ]
-    lines += ["level: pupil", "alpha ~~ alpha; beta ~ 0", *own]
-    lines += ["level: wave", "gamma ~~ gamma", *own, *(f"l_{x} ~~ l_{x}" for x in items.index)]
+    lines += ["level: pupil", "alpha ~~ alpha; beta ~ 0", *item_effects]
+    lines += [
+        "level: wave",
+        "gamma ~~ gamma",
+        *item_effects,
+        *(f"l_{x} ~~ l_{x}" for x in items.index),
+    ]
     with pytest.warns(mlfa.DataWarning, match="only 8 clusters"):
         model = mlfa.sem(lines, data, cluster=["pupil", "wave"], family="bernoulli")
     truth = (

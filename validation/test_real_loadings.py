@@ -5,7 +5,6 @@ import pandas as pd
 import pymlfa as mlfa
 from validation.compare import assert_close, converged
 
-MEAN_LOADINGS = "op == '=~' and level == 'within'"
 SLEEP = """
 fit <- lmer(Reaction ~ Days + (Days | Subject), sleepstudy)
 write.csv(sleepstudy, "data.csv", row.names = FALSE)
@@ -25,6 +24,12 @@ def show_mixing(fit):
     table = mlfa.summary(fit)
     print(f"\nR-hat {table['r_hat'].max():.4f}, least ESS {table['ess_bulk'].min():.0f}")
     return table
+
+
+def assert_positive_mean_loadings(fit, items):
+    loadings = show_mixing(fit).query("op == '=~' and level == 'within'")
+    assert len(loadings) == items
+    assert (loadings["lower"] > 0).all()
 
 
 def test_a_random_slope_agrees_with_lmer(tmp_path, run_r):
@@ -55,21 +60,17 @@ def test_verbal_aggression_with_random_items(tmp_path, run_r):
     persons = mlfa.factor_scores(fit, level="id", progressbar=False)["ability"]
     for name, ours in {"items": -items["r2 | N|Y"], "persons": persons}.items():
         agreement = ours.corr(pd.read_csv(tmp_path / f"{name}.csv", index_col=0).iloc[:, 0])
-        print(f"{name}: correlation {agreement:.4f}")
-        assert agreement > 0.98
+        print(f"{name}: correlation {agreement:.5f}")
+        assert agreement > 0.998
 
 
 def test_citizenship_norms_converge(reference):
     data = reference("iccs2016")
     model = mlfa.random_loading_irt(data, items=data.columns[2:], cluster="country")
-    assert (
-        show_mixing(converged(model)).query("op == '=~' and level == 'within'")["lower"] > 0
-    ).all()
+    assert_positive_mean_loadings(converged(model), items=12)
 
 
 def test_negative_affect_converges(reference):
     data = reference("affect_wright2017")
     model = mlfa.idfa(data, items=data.loc[:, "Afraid":"Lonely"].columns, person="person")
-    assert (
-        show_mixing(converged(model)).query("op == '=~' and level == 'within'")["lower"] > 0
-    ).all()
+    assert_positive_mean_loadings(converged(model), items=21)

@@ -1,10 +1,12 @@
 """How estimates and p-values behave over many simulated data sets."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import pymlfa as mlfa
-from tests.helpers import fit, ignoring
+from tests.helpers import ignoring
+from validation.compare import sample
 
 
 def two_level_fit(clusters, items, seed, missing=0.0, between=True, priors=None):
@@ -19,21 +21,30 @@ def two_level_fit(clusters, items, seed, missing=0.0, between=True, priors=None)
     )
     # Two short chains are enough for a mean and an interval that are then averaged.
     with ignoring():
-        return fit(model, chains=2, draws=400, random_seed=seed)
+        return sample(model, chains=2, draws=400, random_seed=seed)
+
+
+def bias_and_coverage(items, priors):
+    """Of the between loadings, which are all 0.5, with a row for each of 50 data sets."""
+    rows = []
+    for seed in range(50):
+        table = mlfa.summary(two_level_fit(30, items, seed, priors=priors))
+        loadings = table.query("lhs == 'g' and op == '=~'")
+        covered = (loadings["lower"] < 0.5) & (loadings["upper"] > 0.5)
+        rows.append({"bias": loadings["mean"].mean() / 0.5 - 1, "coverage": covered.mean()})
+    results = pd.DataFrame(rows)
+    print(f"\n{items} items, priors {priors}\n{results.agg(['mean', 'sem']).round(3)}")
+    return results
 
 
 @pytest.mark.parametrize("items", [6, 12])
 def test_between_loadings_with_30_clusters(items):
-    found = {}
-    for name, priors in (("default", None), ("wide", {"loadings": "normal(0, 10)"})):
-        tables = [mlfa.summary(two_level_fit(30, items, seed, priors=priors)) for seed in range(50)]
-        rows = [table.query("lhs == 'g' and op == '=~'") for table in tables]
-        bias = np.mean([own["mean"].mean() / 0.5 - 1 for own in rows])
-        coverage = np.mean([((own["lower"] < 0.5) & (own["upper"] > 0.5)).mean() for own in rows])
-        found[name] = bias, coverage
-        print(f"\n{items} items, {name} priors: bias {bias:+.0%}, coverage {coverage:.0%}", end="")
-    assert abs(found["default"][0]) < found["wide"][0] / 2
-    assert found["default"][1] > found["wide"][1]
+    """Each criterion allows three standard errors. Wide priors are the negative control."""
+    default = bias_and_coverage(items, None)
+    assert abs(default["bias"].mean()) < 3 * default["bias"].sem()
+    assert default["coverage"].mean() > 0.95 - 3 * default["coverage"].sem()
+    wide = bias_and_coverage(items, {"loadings": "normal(0, 10)"})
+    assert wide["bias"].mean() > 3 * wide["bias"].sem()
 
 
 def test_the_p_value_under_the_true_model_and_without_the_between_factor():
@@ -53,4 +64,4 @@ def test_the_p_value_under_the_true_model_and_without_the_between_factor():
     print(f"wrong: at most {wrong.max():.3f}")
     assert true.mean() == pytest.approx(0.5, abs=3 * true.std() / np.sqrt(len(true)))
     assert ((true < 0.05) | (true > 0.95)).mean() <= 0.1
-    assert wrong.max() < 0.05
+    assert wrong.max() < 0.01

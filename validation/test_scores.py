@@ -21,7 +21,11 @@ def test_scores_at_both_levels(tmp_path, run_r):
     run_r("lavaan", SCRIPT)
     fit = converged(mlfa.sem(SYNTAX, pd.read_csv(tmp_path / "data.csv"), cluster="cluster"))
     for number, (level, factor) in enumerate([("within", "fw"), ("cluster", "fb")], start=1):
-        ours = mlfa.factor_scores(fit, level=level, progressbar=False)[factor]
-        agreement = np.corrcoef(ours, pd.read_csv(tmp_path / f"{number}.csv")[factor])[0, 1]
-        print(f"\n{factor}: correlation {agreement:.5f}")
-        assert agreement > 0.99
+        scores = mlfa.factor_scores(fit, level=level, progressbar=False)
+        theirs = pd.read_csv(tmp_path / f"{number}.csv")[factor].to_numpy()
+        correlation = np.corrcoef(scores[factor], theirs)[0, 1]
+        # A correlation is blind to the scores' origin and scale, which the gap is not.
+        gap = (abs(scores[factor] - theirs) / scores[f"{factor}_sd"]).max(skipna=False)
+        print(f"\n{factor}: correlation {correlation:.6f}, largest gap {gap:.3f} posterior sds")
+        assert correlation > 0.9999
+        assert gap < 0.2

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 import pymlfa as mlfa
-from tests.helpers import assert_same_posterior, estimates, fit, ignoring
+from tests.helpers import assert_same_posterior, ignoring
+from validation.compare import converged, estimates
 
 
 def test_two_levels_with_missing_responses_at_both():
@@ -48,7 +49,7 @@ def test_mixed_families_in_crossed_clusters():
     # The default priors shape two loadings, alike on both paths. Both must still converge.
     with ignoring(mlfa.ModelWarning):
         fits = [
-            fit(
+            converged(
                 mlfa.sem(syntax, data, **options, marginalize=marginalize),
                 draws=2000,
                 target_accept=0.95,

@@ -24,7 +24,7 @@ class Calibrated:
     def builder(self):
         with ignoring():
             table = mlfa.parameters(self.factory(self.data(), None))
-        # An equal row takes its prior from the first, and a chance comes with its own.
+        # An equal row takes its prior from the first, and a probability comes with its own.
         chosen = table[table["free"] & (table["equals"] == "") & ~table["op"].isin(["~observed"])]
         priors = {name: prior_of(row, table) for name, row in chosen.iterrows()}
         return lambda data: self.factory(data, priors)
@@ -32,8 +32,8 @@ class Calibrated:
 
 def prior_of(row, table):
     if row["op"] == THRESHOLD:
-        own = table[(table["op"] == THRESHOLD) & (table["lhs"] == row["lhs"])]["rhs"].tolist()
-        return f"normal({own.index(row['rhs']) - (len(own) - 1) / 2}, 0.4)"
+        ladder = table[(table["op"] == THRESHOLD) & (table["lhs"] == row["lhs"])]["rhs"].tolist()
+        return f"normal({ladder.index(row['rhs']) - (len(ladder) - 1) / 2}, 0.4)"
     if row["op"] == "~~":
         mean = 0.9 if row["level"] == "within" else 0.5
         return f"gamma(10, {10 / mean})[sd]" if row["lhs"] == row["rhs"] else "beta(5, 5)"

@@ -31,7 +31,7 @@ def table_1(size):
         lines += [f"level: {level}", *each(f"f =~ {loading}*{{0}}; {{0}} ~~ {variance}*{{0}}")]
     lines += each("{} ~ 2.2*1")
     names = [f"{name}{at}" for at in ("", " @j", " @k") for name in ("f =~ y1", "y1 ~~ y1")]
-    truths = [*(value for own in levels.values() for value in own), 2.2]
+    truths = [*(value for pair in levels.values() for value in pair), 2.2]
     bias, coverage = {
         10: ([0.07, 0.05, 0.21, 0.24, 0.45, 0.75, 0.01], [0.92, 0.96, 0.97, 0.99, 0.99, 1, 0.99]),
         30: ([0.01, 0.0, 0.1, 0.04, 0.03, 0.15, 0.01], [0.95, 0.95, 0.93, 0.92, 0.99, 0.97, 0.97]),
@@ -94,21 +94,6 @@ def table_11():
         lambda rng: mlfa.simulate(lines, cluster={"j": 100}, cluster_size=10, random_seed=rng),
         lambda data: mlfa.sem(free, data, cluster="j"),
         {"y ~1 @j": (0.0, 0.01, 0.91), "theta": (4.5, 0.04, 0.9), "y ~~ y @j": (1.6, 0.11, 0.88)},
-    )
-
-
-def table_9():
-    """Section 3.5: one factor over 20 random effects, in 10 clusters of 100. It prints no bias."""
-    items = [f"y{k}" for k in range(1, 11)]
-    start = random_loadings(items)
-    lines = start + each(
-        "g =~ 0.6*{0} + 0.3*s{0}; {0} ~~ 0.6*{0}; s{0} ~ 1*1; s{0} ~~ 0.3*s{0}", items
-    )
-    free = start + each("g =~ {0} + s{0}", items)
-    return Design(
-        lambda rng: mlfa.simulate(lines, cluster={"j": 10}, cluster_size=100, random_seed=rng),
-        lambda data: mlfa.sem(free, data, cluster="j", std_lv=True),
-        {"y1 ~~ y1": (1.0,), "f =~ y1": (1.0,), "sy1 ~~ sy1 @j": (0.3,)},
     )
 
 

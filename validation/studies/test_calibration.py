@@ -3,11 +3,17 @@
 import pytest
 
 import pymlfa as mlfa
-from tests.helpers import fit, ignoring
+from tests.helpers import ignoring
+from validation.compare import sample
 from validation.studies.calibrated import CALIBRATED
 
 # With one test for each model, a false alarm anywhere has a chance of 1 in 20.
 LEVEL = 0.05 / len(CALIBRATED)
+# A sampler that ignored the data would give uniform ranks too. Its contraction would be 0, with a
+# standard error of 0.14 for one quantity and under 0.09 for the median of four.
+LEAST_CONTRACTION = 0.2
+# More would leave the test with too few replications for its stated power.
+MOST_REFUSED = 5
 SHORT = {"replications": 100, "chains": 1, "draws": 500, "tune": 200}
 
 
@@ -16,10 +22,8 @@ def test_ranks_are_uniform(name, running):
     case = CALIBRATED[name]
     build, data = case.builder(), case.data()
     with ignoring():
-        assert (
-            fit(build(data), draws=10, chains=1)["sample_stats"].attrs["likelihood_path"]
-            == case.path
-        )
+        trial = sample(build(data), draws=10, chains=1)
+        assert trial["sample_stats"].attrs["likelihood_path"] == case.path
         table = mlfa.calibration(build, data, **SHORT, **running)
     worst = table.loc[table["p_value"].idxmin()]
     print(
@@ -27,10 +31,13 @@ def test_ranks_are_uniform(name, running):
         f"({worst.name}), median contraction {table['contraction'].median():.2f}, "
         f"{worst['failed']:.0f} failed"
     )
-    assert worst["p_adjusted"] > LEVEL
+    assert (table["p_adjusted"] > LEVEL).all()
+    assert table["contraction"].median() > LEAST_CONTRACTION
     # Refusing data that contradict a stated error selects on the data alone, so ranks stay uniform.
-    errors = [x for notes in table.attrs["notes"].values() for x in notes if "Error: " in x]
-    assert all("leaves its true values none" in own for own in errors)
+    first_notes = [notes[0] for notes in table.attrs["notes"].values()]
+    refused = sum("leaves its true values none" in note for note in first_notes)
+    assert worst["failed"] == refused
+    assert refused <= MOST_REFUSED
 
 
 def test_a_wrong_likelihood_fails(running):

@@ -41,13 +41,15 @@ def test_pooled_intervals_cover_where_listwise_deletion_does_not():
             )
         results = {"imputed": list(map(analysis, mlfa.impute(fit, 10, **QUIET)))}
         results["listwise"] = [analysis(data.dropna())] * 2
-        for method, own in results.items():
-            table = mlfa.pool(own, df=dict.fromkeys(truth.index[:2], own[0].model.n_groups - 2))
-            found = {
+        for method, analyses in results.items():
+            table = mlfa.pool(
+                analyses, df=dict.fromkeys(truth.index[:2], analyses[0].model.n_groups - 2)
+            )
+            outcome = {
                 "error": table["estimate"] - truth,
                 "covered": truth.between(table["lower"], table["upper"]),
             }
-            rows.append(pd.DataFrame(found).assign(method=method))
+            rows.append(pd.DataFrame(outcome).assign(method=method))
     groups = pd.concat(rows).rename_axis("term").groupby(["method", "term"])
     table = groups["error"].agg(["mean", "sem", "std"]).assign(coverage=groups["covered"].mean())
     print(f"\n{table.round(4).to_string()}")
