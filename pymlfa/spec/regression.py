@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -82,18 +82,6 @@ class Regression:
         """The columns that say how large the errors are."""
         by_unit = [part.source for part in self.errors if part.kind == BY_UNIT]
         return list(dict.fromkeys(by_unit + [self.error_by] * bool(self.error_by)))
-
-    @classmethod
-    def from_json(cls, fields: Mapping[str, Any]) -> "Regression":
-        groups = fields["error_groups"]
-        return cls(
-            tuple(Measured(name, level, tuple(own)) for name, level, own in fields["measured"]),
-            {name: tuple(Atom(*x) for x in atoms) for name, atoms in fields["terms"].items()},
-            fields["given"],
-            tuple(ErrorPart(*part) for part in fields["errors"]),
-            fields["error_by"],
-            groups and Discrete.from_json(groups),
-        )
 
 
 def logit_name(variable: str, category: str) -> str:

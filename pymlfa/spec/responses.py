@@ -1,10 +1,8 @@
 """What the table says about a response that is not Gaussian."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 _LINK_VARIANCES = {"probit": 1.0, "logit": math.pi**2 / 3, "log": 0.0}
 
@@ -23,10 +21,6 @@ class Discrete:
     offset: str | None = None
     """The column of exposures."""
     truncation: int | None = None
-
-    @classmethod
-    def from_json(cls, fields: Mapping[str, Any]) -> "Discrete":
-        return cls(**{**fields, **{key: tuple(fields[key]) for key in ("categories", "codes")}})
 
     @property
     def noise(self) -> float:

@@ -64,7 +64,7 @@ class _Replication:
         return stream(seed, self.number, 1)
 
     def result(self, fit: xr.DataTree, truth: dict[str, float]) -> dict[str, list[float]]:
-        """Each quantity's rank, its true value and its posterior variance."""
+        """Each quantity's rank, true value and posterior variance. Checkpoints keep this order."""
         posterior = Posterior.of(fit)
         table, model = posterior.table, posterior.model
         if len(posterior.values) < _RANKED_DRAWS:

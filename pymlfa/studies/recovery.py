@@ -29,6 +29,7 @@ from pymlfa.studies.running import (
     summary_options,
 )
 
+# Checkpoints store these columns of the summary by position, so their order must not change.
 _KEPT = ["mean", "sd", "median", "lower", "upper", "ess_bulk", "r_hat"]
 
 

@@ -1,6 +1,5 @@
 """Run many independent fits on any executor, and account for every one of them."""
 
-import hashlib
 import inspect
 import json
 import traceback
@@ -28,15 +27,16 @@ from pymlfa.errors import (
     warn,
 )
 from pymlfa.files import PathLike
-from pymlfa.models.attachment import blueprint_of
 from pymlfa.models.protocol import Scope
 from pymlfa.progress import activity
 from pymlfa.results.posterior import read_scope
 from pymlfa.sampling.blas import one_blas_thread
 from pymlfa.sampling.sample import sample
 from pymlfa.studies.checkpoints import Checkpoint, Record, as_text
+from pymlfa.studies.fingerprint import fingerprint
 from pymlfa.version import __version__
 
+# Checkpoints store these words.
 CONVERGED, UNCONVERGED, FAILED = "converged", "unconverged", "failed"
 # Fits run one at a time until one has filled the compile cache, or this many have failed.
 _MOST_ALONE = 3
@@ -73,7 +73,7 @@ class _Job:
         with collecting() as notes, one_blas_thread():
             try:
                 model, given = self.task.model(self.seed)
-                record["model"], rng = _fingerprint(model), self.task.sampler_seed(self.seed)
+                record["model"], rng = fingerprint(model), self.task.sampler_seed(self.seed)
                 fit = sample(model, random_seed=rng, progressbar=False, **self.options)
                 if any(isinstance(note, InterruptedWarning) for note in notes):
                     raise KeyboardInterrupt
@@ -94,20 +94,6 @@ def _unpack(packed: bytes) -> _Job:
 
 def _describe(error: BaseException) -> str:
     return traceback.format_exception_only(error)[-1].strip()
-
-
-def _fingerprint(model: pm.Model) -> str:
-    """Of the table, priors, data and added names, rounded so that another machine agrees."""
-    blueprint = blueprint_of(model)
-    own = blueprint.formulation
-    table, data = own.table, own.data
-    rows = [(x.label, x.parameter, x.random, [key for key, _ in x.terms]) for x in table.rows]
-    numbers = [y for x in table.rows for y in (x.value, x.lower, x.upper, *dict(x.terms).values())]
-    numbers += [part.number for part in table.regression.errors] if table.regression else []
-    parts = table.names, rows, [x.text for x in table.definitions], table.discrete, blueprint.priors
-    rounded = [f"{x:.6g}" for x in numbers]
-    whole = parts, rounded, data.checksum, blueprint.marginalized, sorted(model.named_vars)
-    return hashlib.sha256(repr(whole).encode()).hexdigest()[:16]
 
 
 @dataclass(frozen=True)
@@ -227,7 +213,7 @@ def _check_same_models(kept: Checkpoint, jobs: list[_Job]) -> None:
     """Functions cannot be compared, so their models are built again."""
     with collecting(), one_blas_thread():
         for job in jobs:
-            if _fingerprint(job.task.model(job.seed)[0]) != kept.records[job.key].get("model"):
+            if fingerprint(job.task.model(job.seed)[0]) != kept.records[job.key].get("model"):
                 raise kept.mismatch("data, priors or models")
 
 

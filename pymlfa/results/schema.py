@@ -1,0 +1,236 @@
+"""The saved format of a parameter table, and of how the data were read.
+
+Every name and position in a saved fit is spelled out here, once for writing and once for reading,
+and none is taken from a class. So a class or a field may be renamed without changing a file. To
+store anything else, raise `FORMAT_VERSION`, and keep reading what earlier formats wrote.
+
+Operators, rules, families and links are stored under the names that the user sees.
+"""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from pymlfa.data.dataset import Dataset, Source
+from pymlfa.spec.expressions import names, parse_expression
+from pymlfa.spec.program import Definition
+from pymlfa.spec.regression import (
+    BY_UNIT,
+    CORRELATION,
+    ESTIMATED,
+    EVERY_GROUP,
+    FROM_RELIABILITY,
+    KNOWN,
+    Atom,
+    ErrorPart,
+    Measured,
+    Regression,
+)
+from pymlfa.spec.responses import Discrete
+from pymlfa.spec.table import Row, Table
+
+FORMAT_VERSION = 3
+FORMAT_ATTRIBUTE = "pymlfa_format"
+
+type Stored = Mapping[str, Any]
+
+# Format 1 had no hierarchical priors, and format 2 no varying paths.
+_DEFAULTS_OF_LATER_COLUMNS = {"prior_scale": "", "random": "", "product": "[]"}
+_ERROR_KINDS = {
+    "known": KNOWN,
+    "by_unit": BY_UNIT,
+    "correlation": CORRELATION,
+    "reliability": FROM_RELIABILITY,
+    "estimated": ESTIMATED,
+}
+_STORED_ERROR_KINDS = {kind: stored for stored, kind in _ERROR_KINDS.items()}
+_STORED_EVERY_GROUP = -1
+
+
+def encode_columns(table: Table, priors: Sequence[tuple[str, str]]) -> dict[str, list[Any]]:
+    """Return the variables of the `model` group. `priors` has each row's prior and its subject."""
+    rows = [
+        _encode_row(row) | {"prior": prior, "prior_on": subject}
+        for row, (prior, subject) in zip(table.rows, priors, strict=True)
+    ]
+    return {name: [row[name] for row in rows] for name in rows[0]}
+
+
+def encode_structure(table: Table) -> str:
+    """Return all that the table holds beside its rows, as JSON."""
+    return json.dumps(
+        {
+            "levels": list(table.levels),
+            "groups": list(table.groups),
+            "latents": sorted([group, level, name] for group, level, name in table.latents),
+            "definitions": [[definition.name, definition.text] for definition in table.definitions],
+            "discrete": {name: _encode_response(x) for name, x in table.discrete.items()},
+            "nominal": {name: _encode_response(x) for name, x in table.nominal.items()},
+            "regression": table.regression and _encode_regression(table.regression),
+        }
+    )
+
+
+def decode_table(columns: Mapping[str, list[Any]], structure: str) -> Table:
+    """Invert `encode_columns` and `encode_structure`, for any format up to the current one."""
+    stored = json.loads(structure)
+    rows = (dict(zip(columns, cells, strict=True)) for cells in zip(*columns.values(), strict=True))
+    regression = stored.get("regression")
+    return Table(
+        rows=tuple(_decode_row(_DEFAULTS_OF_LATER_COLUMNS | row) for row in rows),
+        latents=frozenset((group, level, name) for group, level, name in stored["latents"]),
+        levels=tuple(stored["levels"]),
+        groups=tuple(stored["groups"]),
+        definitions=tuple(_decode_definition(name, text) for name, text in stored["definitions"]),
+        discrete={name: _decode_response(x) for name, x in stored.get("discrete", {}).items()},
+        nominal={name: _decode_response(x) for name, x in stored.get("nominal", {}).items()},
+        regression=_decode_regression(regression) if regression else None,
+    )
+
+
+def encode_reading(data: Dataset) -> str:
+    """Return the columns that make each variable, and the column of the groups, as JSON."""
+    sources = {
+        name: [[column, category] for column, category in source]
+        for name, source in data.sources.items()
+    }
+    return json.dumps({"sources": sources, "group": data.groups and data.groups.name})
+
+
+def decode_reading(reading: str) -> tuple[dict[str, Source], str | None]:
+    """Invert `encode_reading`."""
+    stored = json.loads(reading)
+    sources = {
+        name: tuple((column, category) for column, category in source)
+        for name, source in stored["sources"].items()
+    }
+    return sources, stored["group"]
+
+
+def _encode_row(row: Row) -> dict[str, Any]:
+    return {
+        "lhs": row.lhs,
+        "op": row.op,
+        "rhs": row.rhs,
+        "group": row.group,
+        "level": row.level,
+        "label": row.label,
+        "value": row.value,
+        "lower": row.lower,
+        "upper": row.upper,
+        "rule": row.rule,
+        "written": row.written,
+        "equals": row.parameter or "",
+        "terms": json.dumps([[parameter, weight] for parameter, weight in row.terms]),
+        "start": math.nan if row.start is None else row.start,
+        "prior_scale": row.prior_scale,
+        "random": row.random,
+        "product": json.dumps(list(row.product)),
+        "user_prior": row.prior,
+    }
+
+
+def _decode_row(stored: Stored) -> Row:
+    return Row(
+        lhs=stored["lhs"],
+        op=stored["op"],
+        rhs=stored["rhs"],
+        group=stored["group"],
+        level=stored["level"],
+        label=stored["label"],
+        value=stored["value"],
+        lower=stored["lower"],
+        upper=stored["upper"],
+        rule=stored["rule"],
+        written=stored["written"],
+        parameter=stored["equals"] or None,
+        terms=tuple((parameter, weight) for parameter, weight in json.loads(stored["terms"])),
+        start=None if math.isnan(stored["start"]) else stored["start"],
+        prior_scale=stored["prior_scale"],
+        random=stored["random"],
+        product=tuple(json.loads(stored["product"])),
+        prior=stored["user_prior"],
+    )
+
+
+def _decode_definition(name: str, text: str) -> Definition:
+    expression = parse_expression(text)
+    list(names(expression))  # Refuses any function that is not ours.
+    return Definition(name=name, text=text, expression=expression)
+
+
+def _encode_response(response: Discrete) -> dict[str, Any]:
+    return {
+        "family": response.family,
+        "link": response.link,
+        "categories": list(response.categories),
+        "codes": list(response.codes),
+        "trials": response.trials,
+        "offset": response.offset,
+        "truncation": response.truncation,
+    }
+
+
+def _decode_response(stored: Stored) -> Discrete:
+    return Discrete(
+        family=stored["family"],
+        link=stored["link"],
+        categories=tuple(stored["categories"]),
+        codes=tuple(stored["codes"]),
+        trials=stored["trials"],
+        offset=stored["offset"],
+        truncation=stored["truncation"],
+    )
+
+
+def _encode_regression(regression: Regression) -> dict[str, Any]:
+    return {
+        "measured": [[x.name, x.level, list(x.columns)] for x in regression.measured],
+        "terms": {
+            term: [[atom.variable, atom.category, atom.function] for atom in atoms]
+            for term, atoms in regression.terms.items()
+        },
+        "given": dict(regression.given),
+        "errors": [_encode_error(part) for part in regression.errors],
+        "error_by": regression.error_by,
+        "error_groups": regression.error_groups and _encode_response(regression.error_groups),
+    }
+
+
+def _decode_regression(stored: Stored) -> Regression:
+    return Regression(
+        measured=tuple(
+            Measured(name=name, level=level, columns=tuple(columns))
+            for name, level, columns in stored["measured"]
+        ),
+        terms={
+            term: tuple(
+                Atom(variable=variable, category=category, function=function)
+                for variable, category, function in atoms
+            )
+            for term, atoms in stored["terms"].items()
+        },
+        given=stored["given"],
+        errors=tuple(_decode_error(part) for part in stored["errors"]),
+        error_by=stored["error_by"],
+        error_groups=stored["error_groups"] and _decode_response(stored["error_groups"]),
+    )
+
+
+def _encode_error(part: ErrorPart) -> list[Any]:
+    group = _STORED_EVERY_GROUP if part.group == EVERY_GROUP else part.group
+    kind = _STORED_ERROR_KINDS[part.kind]
+    return [part.first, part.second, group, kind, part.number, part.source]
+
+
+def _decode_error(stored: Sequence[Any]) -> ErrorPart:
+    first, second, group, kind, number, source = stored
+    return ErrorPart(
+        first=first,
+        second=second,
+        group=EVERY_GROUP if group == _STORED_EVERY_GROUP else group,
+        kind=_ERROR_KINDS[kind],
+        number=number,
+        source=source,
+    )
