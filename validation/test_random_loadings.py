@@ -103,7 +103,9 @@ def test_items_across_countries():
         | named("{0} ~~ {0} @country", items["difficulty_sd"] ** 2)
         | named("{0} ~~ {0} @country", {"mean_ability": 0.497**2, "ability_spread": 0.063**2})
     )
-    assert_recovered(mlfa.summary(converged(model)), truth, few_units=True)
+    # The paper's values for these are too small for its 40 countries.
+    small = [f"{x} ~~ {x} @country" for x in ("discrimination[u]", "ability_spread")]
+    assert_recovered(estimates(model), truth, few_units=True, undetectable=small)
 
 
 def test_random_items():
@@ -159,4 +161,6 @@ def test_pupils_crossed_with_waves():
         | {"gamma ~~ gamma @wave": 1.44}
     )
     assert len(truth) == 48
-    assert_recovered(mlfa.summary(converged(model)), truth, few_units=True)
+    # Eight waves are too few to promise anything about a variance over them.
+    of_waves = [f"{x} ~~ {x} @wave" for x in ("u", "l_u", "gamma")]
+    assert_recovered(estimates(model), truth, few_units=True, undetectable=of_waves)

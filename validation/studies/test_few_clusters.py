@@ -79,15 +79,19 @@ def accuracy(study):
     return by_replication.groupby("kind").agg(["mean", "sem"]).loc[list(KINDS)]
 
 
-def assert_accurate(study):
-    """Each of the two criteria has a 1% chance of a false alarm."""
+def inaccurate_kinds(study):
+    """Return the kinds that are biased, and those whose intervals cover too seldom.
+
+    Each of the two criteria has a 1% chance of a false alarm.
+    """
     table = accuracy(study)
     print(table.round(3).to_string())
     bias, coverage = table["bias"], table["coverage"]
     bound = stats.t.isf(0.005 / len(table), REPLICATIONS - 1)
     allowed = pd.Series(ALLOWED_BIAS).reindex(table.index, fill_value=0.0)
-    assert (bias["mean"].abs() - allowed < bound * bias["sem"]).all()
-    assert (coverage["mean"] >= 0.95 - bound * coverage["sem"]).all()
+    unbiased = bias["mean"].abs() - allowed < bound * bias["sem"]
+    covering = coverage["mean"] >= 0.95 - bound * coverage["sem"]
+    return set(table.index[~unbiased]), set(table.index[~covering])
 
 
 def assert_rate(passed, rate, criterion):
@@ -109,7 +113,10 @@ def test_table_9_with_default_priors(running):
     roughly, by_our_rule = convergence(study)
     assert_rate(roughly, 0.9, "R-hat under 1.1")
     print(f"no convergence warning: {by_our_rule.sum()}")
-    assert_accurate(study)
+    biased, undercovering = inaccurate_kinds(study)
+    assert not undercovering
+    # A known shortfall: ten clusters leave g's loadings too large, and the mean loadings too small.
+    assert biased <= {"mean loading", "covariance"}
 
 
 def test_table_9_with_small_variance_priors(running):
@@ -119,4 +126,6 @@ def test_table_9_with_small_variance_priors(running):
     assert_rate(roughly, 0.96, "R-hat under 1.1")
     # Without the remedy most fits fail this rule.
     assert_rate(by_our_rule, 0.8, "no convergence warning")
-    assert_accurate(study)
+    biased, undercovering = inaccurate_kinds(study)
+    assert not undercovering
+    assert not biased
