@@ -1,17 +1,28 @@
 BIN := .venv/bin
 INSTALLED := .venv/installed
+# It lies in numba's cache, so that deleting the one deletes the other.
+COMPILED := pymlfa/kernels/__pycache__/compiled
 
 NOTEBOOKS := $(filter-out examples/demo.py,$(wildcard examples/*.py))
+KERNELS := $(wildcard pymlfa/kernels/*.py pymlfa/kernels/*/*.py)
+PYTEST := PYMLFA_TEST_SEED=$(SEED) $(BIN)/python -m pytest -k "$(ONLY)"
+ON_ALL_CORES := -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: always demo install test lint docs examples package validate studies bench
+.PHONY: always demo install kernels test coverage lint docs examples package
+.PHONY: validate studies bench bench-long
 
 demo: $(INSTALLED)
 	@$(BIN)/python examples/demo.py
 
 install: $(INSTALLED)
 
-test: $(INSTALLED)
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+kernels: $(COMPILED)
+
+test: $(COMPILED)
+	$(PYTEST) $(ON_ALL_CORES)
+
+coverage: $(COMPILED)
+	$(PYTEST) $(ON_ALL_CORES) --cov --cov-report term:skip-covered --cov-report html:build/coverage
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
@@ -33,16 +44,23 @@ always:
 package: $(INSTALLED)
 	sh scripts/check-package.sh
 
-validate: $(INSTALLED)
-	$(BIN)/python -m pytest validation --ignore validation/studies -v -s -k "$(ONLY)"
+validate: $(COMPILED)
+	$(PYTEST) tests validation --ignore validation/studies -m long -v -s
 
-studies: $(INSTALLED)
-	$(BIN)/python -m pytest validation/studies -v -s -k "$(ONLY)"
+studies: $(COMPILED)
+	$(PYTEST) validation/studies -m long -v -s
 
 bench: $(INSTALLED)
 	$(BIN)/python -m benchmarks $(ONLY)
 
+bench-long: $(INSTALLED)
+	$(BIN)/python -m benchmarks.long $(ONLY)
+
 $(INSTALLED): pyproject.toml
 	@test -x $(BIN)/pip || { python="$$(sh scripts/find-python.sh)" && "$$python" -m venv .venv; }
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	@touch $@
+
+$(COMPILED): $(KERNELS) $(INSTALLED)
+	$(BIN)/python -m tests.compile_kernels
 	@touch $@

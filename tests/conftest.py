@@ -1,8 +1,11 @@
+import pytensor
 import pytest
 from hypothesis import settings
 
 import pymlfa as mlfa
-from tests.helpers import THREE_FACTORS, fit
+from tests.fitting import fit
+from tests.helpers import THREE_FACTORS
+from tests.sharing import shared
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -18,6 +21,19 @@ def schools():
     return mlfa.datasets.simulate_two_level(clusters=60, cluster_size=10, random_seed=0)
 
 
-@pytest.fixture(scope="session")
+@shared
+def _three_factor_fit():
+    model = mlfa.cfa(THREE_FACTORS, mlfa.datasets.holzinger_swineford())
+    return fit(model, chains=4, draws=1000)
+
+
+@pytest.fixture
 def three_factor_fit():
-    return fit(mlfa.cfa(THREE_FACTORS, mlfa.datasets.holzinger_swineford()))
+    return _three_factor_fit()
+
+
+@pytest.fixture
+def python_mode():
+    """Evaluate PyMC's graphs in Python. Compiling one takes from ten seconds to two minutes."""
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        yield

@@ -7,25 +7,26 @@ from scipy import linalg, stats
 
 def _moments(rows, data):
     """Means for each row of `data`, and the covariance, of one level's modelled variables."""
-    names = list(rows.loc[(rows["op"] == "~~") & (rows["lhs"] == rows["rhs"]), "lhs"])
-    paths = pd.DataFrame(0.0, index=names, columns=names)
-    psi = paths.copy()
-    shifts = pd.DataFrame(0.0, index=data.index, columns=names)
-    for lhs, op, rhs, value in rows[["lhs", "op", "rhs", "value"]].itertuples(index=False):
+    entries = list(zip(*(rows[column] for column in ("lhs", "op", "rhs", "value")), strict=True))
+    names = [lhs for lhs, op, rhs, _ in entries if op == "~~" and lhs == rhs]
+    at = {name: k for k, name in enumerate(names)}
+    paths, psi = np.zeros((2, len(names), len(names)))
+    shifts = np.zeros((len(data), len(names)))
+    for lhs, op, rhs, value in entries:
         if op == "~~":
-            psi.loc[lhs, rhs] = psi.loc[rhs, lhs] = value
+            psi[at[lhs], at[rhs]] = psi[at[rhs], at[lhs]] = value
         elif op == "=~":
-            paths.loc[rhs, lhs] = value
+            paths[at[rhs], at[lhs]] = value
         elif op == "~1":
-            shifts[lhs] += value
+            shifts[:, at[lhs]] += value
         elif rhs in names:
-            paths.loc[lhs, rhs] = value
+            paths[at[lhs], at[rhs]] = value
         else:
-            shifts[lhs] += value * (data[rhs] if rhs in data else _made(rhs, data))
-    total = np.linalg.inv(np.eye(len(names)) - paths.to_numpy())
+            shifts[:, at[lhs]] += value * np.asarray(data[rhs] if rhs in data else _made(rhs, data))
+    total = np.linalg.inv(np.eye(len(names)) - paths)
     return (
-        pd.DataFrame(shifts.to_numpy() @ total.T, data.index, names),
-        pd.DataFrame(total @ psi.to_numpy() @ total.T, names, names),
+        pd.DataFrame(shifts @ total.T, data.index, names),
+        pd.DataFrame(total @ psi @ total.T, names, names),
     )
 
 
@@ -49,22 +50,25 @@ def _units(table, data, cluster, group):
         shifts, between = means[[]], pd.DataFrame()
         if cluster is not None:
             shifts, between = _moments(rows[rows["level"] == cluster], own)
-        for key, unit in own.groupby(own.index if cluster is None else cluster):
-            parts = [(x, row) for row in unit.index for x in within] + [
-                (x, "between") for x in between
-            ]
-            mean = np.r_[
-                means.loc[unit.index].to_numpy().ravel(), shifts.loc[unit.index[0]].to_numpy()
-            ]
-            covariance = linalg.block_diag(*[within] * len(unit), between.to_numpy(float))
+        within_names, between_names = list(within), list(between)
+        means, shifts, within, between = (
+            x.to_numpy(float) for x in (means, shifts, within, between)
+        )
+        labels = own.index.to_numpy()
+        columns = {x: own[x].to_numpy(float) for x in within_names + between_names if x in data}
+        for key, members in own.groupby(labels if cluster is None else cluster).indices.items():
+            parts = [(x, row) for row in labels[members] for x in within_names]
+            parts += [(x, "between") for x in between_names]
+            mean = np.r_[means[members].ravel(), shifts[members[0]]]
+            covariance = linalg.block_diag(np.kron(np.eye(len(members)), within), between)
             adding, values = np.eye(len(parts)), np.full(len(parts), np.nan)
             for k, (name, row) in enumerate(parts):
-                if name in data and row != "between":
-                    values[k] = unit.loc[row, name]
-                    if name in between:
+                if name in columns and row != "between":
+                    values[k] = columns[name][members[k // len(within_names)]]
+                    if name in between_names:
                         adding[k, parts.index((name, "between"))] = 1
-                elif name in data and name not in within:
-                    values[k] = unit[name].max()
+                elif name in columns and name not in within_names:
+                    values[k] = np.fmax.reduce(columns[name][members])
             yield key, parts, adding @ mean, adding @ covariance @ adding.T, values
 
 
@@ -74,8 +78,8 @@ def dense_pointwise(table, data, cluster=None, group=None):
     for key, _, mean, covariance, values in _units(table, data, cluster, group):
         seen, found[key] = np.isfinite(values), 0.0
         if seen.any():
-            found[key] = stats.multivariate_normal(mean[seen], covariance[seen][:, seen]).logpdf(
-                values[seen]
+            found[key] = stats.multivariate_normal.logpdf(
+                values[seen], mean[seen], covariance[seen][:, seen]
             )
     return pd.Series(found).sort_index()
 
@@ -95,3 +99,11 @@ def dense_conditional(table, data, cluster=None, group=None):
         for (name, row), *moments in zip(parts, means, variances, strict=True):
             found[(name, 1, key) if row == "between" else (name, 0, row)] = moments
     return found
+
+
+def dense_covariances(table, data, cluster=None, group=None):
+    """Yield each row or cluster, its variables, and their covariance matrix given the data."""
+    for key, parts, _, covariance, values in _units(table, data, cluster, group):
+        seen = np.isfinite(values)
+        gain = np.linalg.solve(covariance[seen][:, seen], covariance[seen]).T
+        yield key, parts, covariance - gain @ covariance[seen]

@@ -1,6 +1,5 @@
-"""One well-specified model of each family. Every verb is tested on all of them."""
+"""One well-specified model of each family, on which the functions on a fit are all tested."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,7 +7,10 @@ import numpy as np
 import pandas as pd
 
 import pymlfa as mlfa
-from tests.helpers import fit
+from tests.fitting import fit
+from tests.helpers import ignoring
+from tests.sharing import shared
+from tests.survey import survey
 
 
 @dataclass(frozen=True)
@@ -18,9 +20,12 @@ class Family:
     response: str
     """A response that the others predict."""
     levels: tuple[str, ...] = ("within",)
+    """Those that have latent variables."""
     likelihood: str = "marginal"
     unexplained: float = 0.85
     """The most of that response's sd that predictions may leave. A binary item keeps more."""
+    factors: bool = True
+    """Without any, the latent variables are the clusters' effects and the true values."""
 
 
 def pupils():
@@ -84,6 +89,20 @@ def moods():
     return data.sample(frac=1, random_state=0)
 
 
+def pretests():
+    data = mlfa.datasets.simulate_pretests(360, 30, misclassification=MEALS, random_seed=0)
+    return data.assign(
+        classroom="s" + data["classroom"].astype(str), maths=data["maths"].where(data.index % 7 > 0)
+    ).sample(frac=1, random_state=0)
+
+
+def imputation_model(data):
+    # The survey has an identifier, dates and remarks, which get a notice.
+    with ignoring(mlfa.DataWarning):
+        return mlfa.mixed_response(data, cluster="school")
+
+
+MEALS = [[0.95, 0.05], [0.3, 0.7]]
 FIVE = ["y1", "y2", "y3", "y4", "y5"]
 FOUR = ["u1", "u2", "u3", "u4"]
 TWO = "f =~ y1 + y2 + y3; g =~ y4 + y5 + y6"
@@ -157,10 +176,30 @@ FAMILIES = {
         ("within", "person"),
         "conditional",
     ),
+    "mixed_response": Family(
+        survey, imputation_model, "score", ("school",), "conditional", factors=False
+    ),
+    "measurement_error": Family(
+        pretests,
+        lambda d: mlfa.measurement_error(
+            "posttest ~ class_size + maths + literacy + free_meals + (1 | classroom)",
+            d,
+            reliability={"maths": 0.9},
+            misclassification={"free_meals": MEALS},
+        ),
+        "posttest",
+        ("within", "classroom"),
+        "conditional",
+        factors=False,
+    ),
 }
 
 
-@functools.cache
+@shared
 def fit_of(name):
     family = FAMILIES[name]
     return fit(family.build(family.data()))
+
+
+def survey_fit():
+    return fit_of("mixed_response")

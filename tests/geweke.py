@@ -15,6 +15,7 @@ from pymlfa.kernels.special import FAR
 from pymlfa.models.attachment import blueprint_of
 from pymlfa.models.mixed.steps import as_point, as_state
 from pymlfa.spec.priors import FAMILIES, VARIANCE_POWERS, parse_prior
+from tests.fitting import SEED
 
 
 def _truncated(text, low, high, size, rng):
@@ -98,7 +99,7 @@ def _statistics(structure, state):
 
 def largest_z(model, replicates, rounds, broken=lambda step: None):
     """Return the statistics' largest z, and what it passes by chance 1 time in 1000."""
-    target, rng = blueprint_of(model).target, np.random.default_rng(0)
+    target, rng = blueprint_of(model).target, np.random.default_rng(SEED)
     problem, structure = target.problem, target.problem.layout.structure
     with pm.Model() as names:
         for name, value in target.start(rng).items():

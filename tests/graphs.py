@@ -1,9 +1,56 @@
-"""Evaluate a PyMC graph at given values."""
+"""Evaluate a PyMC graph at given values, without compiling it."""
 
+import numpy as np
+import pymc as pm
 import pytensor
+from pymc.logprob.basic import transformed_conditional_logp
+from pytensor.compile import SharedVariable
+from pytensor.compile.mode import Mode
+from pytensor.graph.rewriting.basic import SequentialGraphRewriter
+from pytensor.graph.traversal import toposort
 
-# PyTensor's Python mode compiles nothing, which keeps these comparisons quick.
-PYTHON_MODE = "FAST_COMPILE"
+# For the graphs that PyMC compiles itself. Rewriting one takes longer than a few evaluations.
+PYTHON_MODE = Mode(linker="py", optimizer="merge")
+
+
+def _perform(nodes, known):
+    """Add the nodes' outputs to the `known` values, by each operation's Python implementation."""
+
+    def value_of(variable):
+        if variable in known:
+            return known[variable]
+        return variable.get_value() if isinstance(variable, SharedVariable) else variable.data
+
+    # An operation with a graph inside it compiles that in the default mode.
+    with pytensor.config.change_flags(mode="FAST_COMPILE"), np.errstate(all="ignore"):
+        for node in nodes:
+            results = [[None] for _ in node.outputs]
+            node.op.perform(node, [value_of(x) for x in node.inputs], results)
+            known.update(zip(node.outputs, (result for (result,) in results), strict=True))
+    return value_of
+
+
+def evaluator(outputs, varying=(), fixed=None):
+    """Return a function from values of the `varying` inputs to those of the outputs.
+
+    Whatever depends on the `fixed` inputs alone is computed once.
+    """
+    known = {x: np.asarray(value, x.dtype) for x, value in (fixed or {}).items()}
+    changing, once, each_time = set(varying), [], []
+    for node in toposort(outputs):
+        if changing.isdisjoint(node.inputs):
+            once.append(node)
+        else:
+            changing.update(node.outputs)
+            each_time.append(node)
+    _perform(once, known)
+
+    def evaluate(*values):
+        given = {x: np.asarray(value, x.dtype) for x, value in zip(varying, values, strict=True)}
+        value_of = _perform(each_time, known | given)
+        return [value_of(output) for output in outputs]
+
+    return evaluate
 
 
 def pymc_point(model, variables):
@@ -13,13 +60,67 @@ def pymc_point(model, variables):
         if rv.name in variables:
             transform, value = model.rvs_to_transforms[rv], variables[rv.name]
             if transform is not None:
-                value = transform.forward(value, *rv.owner.inputs).eval(mode=PYTHON_MODE)
+                (value,) = evaluator([transform.forward(value, *rv.owner.inputs)])()
             point[model.rvs_to_values[rv].name] = value
     return point
 
 
-def compiled(model, outputs):
-    function = pytensor.function(
-        model.value_vars, outputs, mode=PYTHON_MODE, on_unused_input="ignore"
+def log_density(model, variables=None, jacobian=True):
+    """`model.logp`, less its slow search for derived distributions, which no factory writes."""
+    terms = transformed_conditional_logp(
+        model.basic_RVs if variables is None else variables,
+        rvs_to_values=model.rvs_to_values,
+        rvs_to_transforms=model.rvs_to_transforms,
+        jacobian=jacobian,
+        ir_rewriter=SequentialGraphRewriter(),
     )
-    return lambda point: function(*(point[value.name] for value in model.value_vars))
+    if variables is None and model.potentials:
+        terms += model.replace_rvs_by_values(model.potentials)
+    return sum(term.sum() for term in terms)
+
+
+def compiled(model, outputs):
+    """Return a function from a point of the model to an output, or to a list of them."""
+    several = isinstance(outputs, list)
+    evaluate = evaluator(outputs if several else [outputs], model.value_vars)
+
+    def at(point):
+        values = evaluate(*(point[value.name] for value in model.value_vars))
+        return values if several else values[0]
+
+    return at
+
+
+def density_of_latents(model, point, priors=False):
+    """The log density and gradient as a function of all that `point` leaves out, and its length.
+
+    The parameters in `point` contribute their `priors` only if asked.
+    """
+    latents = [rv for rv in model.free_RVs if model.rvs_to_values[rv].name not in point]
+    values = [model.rvs_to_values[rv] for rv in latents]
+    shapes = [rv.shape.eval(mode="FAST_COMPILE") for rv in latents]
+    ends = np.cumsum([0, *(np.prod(shape) for shape in shapes)], dtype=int)
+    logp = log_density(model, None if priors else [*latents, *model.observed_RVs])
+    fixed = {value: point[value.name] for value in model.value_vars if value.name in point}
+    evaluate = evaluator([logp, *pytensor.grad(logp, values)], values, fixed)
+
+    def density(z):
+        parts = zip(np.split(z, ends[1:-1]), shapes, strict=False)
+        value, *gradients = evaluate(*(part.reshape(shape) for part, shape in parts))
+        return value, np.concatenate([[], *(gradient.ravel() for gradient in gradients)])
+
+    return density, ends[-1]
+
+
+def pymc_draws(model, draws=3):
+    """A few short trajectories of PyMC's own NUTS, which are slow in Python mode."""
+    return pm.sample(
+        draws,
+        tune=3,
+        chains=1,
+        step=pm.NUTS(max_treedepth=2, early_max_treedepth=2, model=model),
+        model=model,
+        random_seed=0,
+        quiet=True,
+        compute_convergence_checks=False,
+    )

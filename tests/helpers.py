@@ -7,6 +7,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
+from scipy import stats
 
 import pymlfa as mlfa
 from pymlfa.kernels.latent.posterior import likelihood_and_gradient
@@ -17,13 +19,10 @@ TWO_LEVELS = "level: 1\nfw =~ y1 + y2 + y3\nlevel: 2\nfb =~ y1 + y2 + y3\n"
 LAVAAN = json.loads((Path(__file__).parent / "reference" / "lavaan.json").read_text())
 
 
-def fit(model, **options):
-    """A convergence warning is an error in these tests, so an unconverged fit fails."""
-    return mlfa.sample(model, **{"random_seed": 0, "progressbar": False} | options)
-
-
-def estimates(model, standardized=False, **options):
-    return mlfa.summary(fit(model, **options), standardized=standardized)
+def long_except(cases, *quick):
+    """Parameters of a long statistical comparison. All but the `quick` wait for `make validate`."""
+    assert set(quick) <= set(cases)
+    return [case if case in quick else pytest.param(case, marks=pytest.mark.long) for case in cases]
 
 
 @contextmanager
@@ -33,24 +32,47 @@ def ignoring(category=mlfa.PymlfaWarning):
         yield
 
 
+def chance_limit(count):
+    """What the largest of so many absolute z-scores passes in one run of 10,000."""
+    return stats.norm.isf(1e-4 / (2 * count))
+
+
+def assert_within_chance(z):
+    """No z-score is NaN, or larger than Monte Carlo error would make it."""
+    z = np.asarray(z, dtype=float)
+    assert np.abs(z).max() < chance_limit(z.size)
+
+
 def assert_same_posterior(first, second):
-    """Means and sds agree within 4.5 Monte Carlo errors, row by row."""
+    """Means and interval widths agree within Monte Carlo error, row by row."""
     assert list(first.index) == list(second.index)
-    varying = first["sd"] > 0
-    assert varying.any()
+    varying = first["sd"] != 0
     first, second = first[varying], second[varying]
     error = np.hypot(*(table["sd"] / np.sqrt(table["ess_bulk"]) for table in (first, second)))
-    assert (abs(first["mean"] - second["mean"]) / error).max() < 4.5
     widths = [(table["upper"] - table["lower"]) / 3.92 for table in (first, second)]
     # A 95% interval's width, in these units, has about twice the error of the mean.
-    assert (abs(widths[0] - widths[1]) / (2 * error)).max() < 4.5
+    assert_within_chance(
+        [(first["mean"] - second["mean"]) / error, (widths[0] - widths[1]) / (2 * error)]
+    )
 
 
-def assert_recovers(table, truth):
-    """Each true value lies within 4 posterior sds of its estimate."""
+def assert_recovers(table, truth, null=0.0):
+    """Each true value lies within 4 posterior sds of its estimate.
+
+    Any posterior that is wide enough would pass that, so some row must also rule out `null`.
+    """
     truth = pd.Series(truth)
     rows = table.loc[truth.index]
-    assert (abs(rows["mean"] - truth) / rows["sd"]).max() < 4
+    assert (abs(rows["mean"] - truth) / rows["sd"]).max(skipna=False) < 4
+    assert (abs(truth - null) / rows["sd"]).max() > 4
+
+
+def assert_passes_checks(checks):
+    """`ppc` finds no misfit. A few hundred replicates cannot resolve the smallest p-values."""
+    observed, centre = checks["observed"], checks["mean"]
+    end = checks["upper"].where(observed > centre, checks["lower"])
+    assert (abs(observed - centre) <= 4 / 1.96 * abs(end - centre) + 1e-9).all()
+    assert checks["p_value"].between(0.01, 0.99).mean() >= 0.9
 
 
 def log_likelihood(model, values):
@@ -66,6 +88,7 @@ def log_likelihood(model, values):
 def posterior_at(model, shift=0.1):
     """The log posterior and its gradient at a point that depends on the model's size alone."""
     target = blueprint_of(model).target
-    return target.density()(
-        np.full(len(target.start), 0.5) + shift * np.sin(range(len(target.start)))
-    )
+    value, gradient = target.density()(0.5 + shift * np.sin(range(len(target.start))))
+    # Any two models would agree at an invalid point.
+    assert np.isfinite(value)
+    return value, gradient

@@ -215,11 +215,15 @@ class Dense:
     v: dict
     data: pd.DataFrame = field(default_factory=survey)
 
+    @functools.cached_property
+    def rows(self):
+        return self.data.to_dict("records")
+
     def term(self, name, known):
         if name.startswith("I("):
             return known[name[2]] ** 2
         if name.startswith("mean("):
-            return self.data.loc[self.data["g"] == known["g"], name[5:-1]].mean()
+            return self.data[name[5:-1]].to_numpy()[self.data["g"].to_numpy() == known["g"]].mean()
         column, _, label = name.rstrip("]").partition("[")
         return 1.0 * (known[column] == label) if label else known[column]
 
@@ -270,7 +274,7 @@ class Dense:
         for name in (name for name in names if name in LABELS):
             labels, true = LABELS[name], known[name]
             logits = [self.linear(f"logit({name}[{x}])", known, effects, at) for x in labels[1:]]
-            total += special.log_softmax([0.0, *logits])[labels.index(true)]
+            total += [0.0, *logits][labels.index(true)] - np.logaddexp.reduce([0.0, *logits])
             if pd.notna(row[name]):
                 shown = labels[labels.index(row[name])]
                 chance = self.v.get(f"{name} ~observed {shown}|{true}{at}", float(shown == true))
@@ -302,7 +306,7 @@ class Dense:
 
     def grid(self, row, of_cluster, effects):
         """Every true value on a grid: each one's values, and the log masses before and after y."""
-        case, points = self.case, np.linspace(-9, 9, 181)
+        case, points = self.case, np.linspace(-9, 9, 91)
         unknown = [name for name in case.numbers if not self.is_exact(name, row)]
         axes = dict(zip(unknown, np.meshgrid(*[points] * len(unknown)), strict=True))
         found = []
@@ -323,6 +327,7 @@ class Dense:
 def normal(gaps, covariance):
     if not len(gaps):
         return 0.0
-    return stats.multivariate_normal.logpdf(
-        np.stack(np.broadcast_arrays(*gaps), axis=-1), cov=covariance
-    )
+    # SciPy's multivariate normal spends far longer checking its arguments than computing this.
+    gaps = np.stack(np.broadcast_arrays(*gaps), axis=-1)
+    squares = (gaps @ np.linalg.inv(covariance) * gaps).sum(axis=-1)
+    return -(squares + np.linalg.slogdet(2 * np.pi * np.array(covariance))[1]) / 2

@@ -10,24 +10,27 @@ from tests.dense import _moments
 
 
 def cell_log_density(response, value, eta, exposure, cuts, spread):
-    link = stats.norm if response.link == "probit" else stats.logistic
+    log_cdf = special.log_ndtr if response.link == "probit" else special.log_expit
     if response.categories:
-        at = response.codes.index(value)
-        low, high = ((np.r_[-np.inf, cuts, np.inf][k] - eta) / spread for k in (at, at + 1))
+        at, edges = response.codes.index(value), [-np.inf, *cuts, np.inf]
+        low, high = ((edges[k] - eta) / spread for k in (at, at + 1))
         low, high = np.where(low + high > 0, (-high, -low), (low, high))
-        return link.logcdf(high) + np.log(-np.expm1(link.logcdf(low) - link.logcdf(high)))
+        return log_cdf(high) + np.log(-np.expm1(log_cdf(low) - log_cdf(high)))
     if response.family == "binomial":
         failures = exposure - value
-        chances = value * link.logcdf(eta / spread) + failures * link.logsf(eta / spread)
+        chances = value * log_cdf(eta / spread) + failures * log_cdf(-eta / spread)
         return chances + np.log(special.comb(exposure, value))
     mean = exposure * np.exp(np.asarray(eta)[..., None])
-    counts = stats.poisson(mean)
-    if response.family == "negative_binomial":
-        counts = stats.nbinom(1 / spread, 1 / (1 + spread * mean))
+    counts = value if response.truncation is None else np.arange(response.truncation + 1)
+    if response.family == "poisson":
+        log_masses = stats.poisson.logpmf(counts, mean)
+    elif response.family == "negative_binomial":
+        log_masses = stats.nbinom.logpmf(counts, 1 / spread, 1 / (1 + spread * mean))
+    else:
+        raise NotImplementedError(f"There is no reference density for {response.family}.")
     if response.truncation is None:
-        return counts.logpmf(value)[..., 0]
-    every = counts.logpmf(np.arange(response.truncation + 1))
-    return special.log_softmax(every, axis=-1)[..., int(value)]
+        return log_masses[..., 0]
+    return special.log_softmax(log_masses, axis=-1)[..., int(value)]
 
 
 @dataclass
@@ -105,33 +108,35 @@ def stack(table, data, discrete, group=None, keep_noise=False):
                 spreads[name], response = None, discrete.get(name)
                 at = variances.index[variances["lhs"] == name][0]
                 if response and response.link != "log":
-                    link = stats.norm if response.link == "probit" else stats.logistic
-                    spreads[name] = np.sqrt(rows.loc[at, "value"] / link.var())
+                    link_variance = 1.0 if response.link == "probit" else np.pi**2 / 3
+                    spreads[name] = np.sqrt(rows.loc[at, "value"] / link_variance)
                     rows.loc[at, "value"] *= keep_noise
                 elif response:
                     spreads[name] = of_group.query("op == '~disp' and lhs == @name")["value"].sum()
             shifts, covariance = _moments(rows, own)
             units = pd.Series(own.index, own.index) if level == "within" else own[level]
-            for unit, members in own.groupby(units):
+            thresholds = of_group[of_group["op"] == "|"].sort_values("rhs")
+            cuts = {x: thresholds["value"][thresholds["lhs"] == x].to_numpy() for x in homes}
+            observed = {name: own[name].notna().to_numpy() for name in homes}
+            for unit, members in own.groupby(units).indices.items():
                 parts += [(name, level, unit) for name in covariance]
-                means += list(shifts.loc[members.index[0]])
+                means += list(shifts.to_numpy()[members[0]])
                 blocks.append(covariance.to_numpy())
                 for name in homes:
-                    seen = members.dropna(subset=name)
+                    seen = members[observed[name][members]]
                     if len(seen):
-                        cuts = of_group.query("op == '|' and lhs == @name").sort_values("rhs")
-                        cuts = cuts["value"].to_numpy()
-                        cells[name, seen.index[0]] = cuts, spreads[name]
+                        cells[name, own.index[seen[0]]] = cuts[name], spreads[name]
     position = {part: k for k, part in enumerate(parts)}
     adding = np.zeros((len(cells), len(parts)))
+    levels, records = list(table["level"].unique()), data.to_dict("records")
     for k, (name, row) in enumerate(cells):
-        for level in table["level"].unique():
-            part = (name, level, row if level == "within" else data.loc[row, level])
+        for level in levels:
+            part = (name, level, row if level == "within" else records[row][level])
             if part in position:
                 adding[k, position[part]] = 1
     mean, covariance = np.array(means), linalg.block_diag(*blocks)
     normal = np.array([name not in discrete for name, _ in cells])
-    values = np.array([float(data.loc[row, name]) for name, row in cells])
+    values = np.array([float(records[row][name]) for name, row in cells])
     given, gaussian = adding[normal], 0.0
     if normal.any():
         marginal = given @ covariance @ given.T
@@ -144,7 +149,7 @@ def stack(table, data, discrete, group=None, keep_noise=False):
     for ((name, row), rest), value in zip(cells.items(), values, strict=True):
         if name in discrete:
             exposure = discrete[name].trials or discrete[name].offset or 1
-            exposure = data.loc[row, exposure] if isinstance(exposure, str) else exposure
+            exposure = records[row][exposure] if isinstance(exposure, str) else exposure
             described.append((discrete[name], value, exposure, *rest))
     root = axes[:, sizes > 1e-11] * np.sqrt(sizes[sizes > 1e-11])
     return Stacked(parts, mean, root, gaussian, adding[~normal], described)

@@ -1,12 +1,7 @@
 """An incomplete frame with every kind of column, drawn from the mixed-response model."""
 
-import functools
-
 import numpy as np
 import pandas as pd
-
-import pymlfa as mlfa
-from tests.helpers import fit, ignoring
 
 
 def complete_survey(schools=40, size=12):
@@ -45,9 +40,3 @@ def survey():
     # A school's budget stands on only some of its rows.
     data["budget"] = data["budget"].mask((number % 5 == 0) | (rng.random(len(data)) < 0.3))
     return data.assign(sector=data["sector"].mask(number % 7 == 0))
-
-
-@functools.cache
-def survey_fit():
-    with ignoring(mlfa.DataWarning):
-        return fit(mlfa.mixed_response(survey(), cluster="school"))

@@ -9,7 +9,8 @@ import pytest
 
 import pymlfa as mlfa
 from pymlfa.results.record import restore
-from tests.helpers import assert_recovers, estimates, fit, ignoring, posterior_at
+from tests.fitting import estimates, reloaded, rough_fit
+from tests.helpers import assert_recovers, posterior_at
 
 ITEMS = ["y1", "y2", "y3"]
 
@@ -46,7 +47,7 @@ def test_row_order_and_index_do_not_matter(build, schools):
     shuffled = schools.sample(frac=1, random_state=0)
     shuffled.index = pd.Index(np.arange(len(shuffled)) % 7, name="repeated")
     assert_same_density(build(schools), build(shuffled))
-    result = fit(build(shuffled))
+    result = rough_fit(build(shuffled))
     np.testing.assert_array_equal(result["observed_data"]["responses"], shuffled[ITEMS])
     pd.testing.assert_index_equal(restore(result).data.frame.index, shuffled.index)
 
@@ -62,11 +63,11 @@ def test_row_order_and_index_do_not_matter(build, schools):
     ],
     ids=["text", "categories", "floats", "arrow", "dates"],
 )
-def test_cluster_labels_of_any_type_come_back_unchanged(build, schools, relabel, tmp_path):
+def test_cluster_labels_of_any_type_come_back_unchanged(schools, relabel, tmp_path):
     relabelled = schools.assign(school=relabel(schools["school"]))
-    assert_same_density(build(schools), build(relabelled))
-    mlfa.save(fit(build(relabelled)), tmp_path / "fit.nc")
-    data = restore(mlfa.load(tmp_path / "fit.nc")).data
+    for build in (by_text, by_arguments):
+        assert_same_density(build(schools), build(relabelled))
+    data = restore(reloaded(rough_fit(by_text(relabelled)), tmp_path)).data
     pd.testing.assert_series_equal(data.frame["school"], relabelled["school"])
     assert list(data.clusters[0].labels[data.clusters[0].codes]) == list(relabelled["school"])
 
@@ -94,7 +95,7 @@ def test_rows_without_responses_leave_the_posterior_alone(build, schools):
     empty = schools.iloc[:40].assign(y1=np.nan, y2=np.nan, y3=np.nan, school=[1, 777] * 20)
     extended = pd.concat([schools, empty])
     assert_same_density(build(schools, covariates=()), build(extended, covariates=()))
-    assert fit(build(extended))["observed_data"].sizes["row"] == len(extended)
+    assert rough_fit(build(extended))["observed_data"].sizes["row"] == len(extended)
 
 
 def test_an_incomplete_predictor_is_modelled_without_bias():
@@ -191,21 +192,23 @@ def test_a_binary_response_gets_a_hint_unless_declared(pupils):
 def test_none_one_or_nearly_all_cells_missing(share):
     data = mlfa.datasets.simulate_two_level(100, 20, random_seed=0)
     cells = np.random.default_rng(0).permutation(6000).reshape(2000, 3) < round(6000 * share)
-    # With so few cells, about one seed in fourteen has a divergence at the default step size.
-    steps = {"target_accept": 0.99} if share > 0.5 else {}
-    table = estimates(by_arguments(data.assign(**data[ITEMS].mask(cells))), **steps)
+    table = estimates(by_arguments(data.assign(**data[ITEMS].mask(cells))))
     assert_recovers(table, {f"w =~ {x}": 0.8 for x in ITEMS} | {f"{x} ~ girl": 0.2 for x in ITEMS})
 
 
 @pytest.mark.parametrize(
     "names", [["a b", "c.d/e", "naïve 'f\"'"], ["alpha", "chain", "draw"], ["row", "NA", "1st"]]
 )
-def test_any_column_names(build, schools, names, tmp_path):
+def test_any_column_names(schools, names, tmp_path):
     renamed = schools.rename(columns=dict(zip([*ITEMS, "school"], [*names, "my/id"], strict=True)))
-    mlfa.save(fit(build(renamed, names, cluster="my/id")), tmp_path / "fit.nc")
-    table, plain = mlfa.summary(mlfa.load(tmp_path / "fit.nc")), estimates(build(schools))
+    for build in (by_text, by_arguments):
+        model = build(renamed, names, cluster="my/id")
+        assert_same_density(model, build(schools))
+        assert list(mlfa.parameters(model)["rhs"][:3]) == names
+    result = rough_fit(model)
+    table = mlfa.summary(reloaded(result, tmp_path))
     assert list(table["rhs"][:3]) == names
-    np.testing.assert_array_equal(table["mean"], plain["mean"])
+    pd.testing.assert_frame_equal(table, mlfa.summary(result))
 
 
 @pytest.mark.parametrize("backend", ["numpy_nullable", "pyarrow"])
@@ -214,7 +217,7 @@ def test_nullable_and_arrow_dtypes(build, schools, backend):
     typed = plain.assign(girl=plain["girl"] == 1, school="s" + plain["school"].astype(str))
     typed = typed.convert_dtypes(dtype_backend=backend)
     assert_same_density(build(plain), build(typed))
-    kept = restore(fit(build(typed))).data.frame
+    kept = restore(rough_fit(build(typed))).data.frame
     pd.testing.assert_frame_equal(kept[ITEMS], typed[ITEMS])
 
 
@@ -265,11 +268,12 @@ def test_the_frame_is_neither_changed_nor_shared(build, schools):
     schools = with_holes(schools).rename(columns={"y6": 6})
     before = schools.copy(deep=True)
     model = build(schools)
-    expected = estimates(model)
+    expected = rough_fit(model)
     pd.testing.assert_frame_equal(schools, before)
-    with ignoring():
-        schools.loc[:, "y1"] = 0.0
-    pd.testing.assert_frame_equal(estimates(model), expected)
+    schools.loc[:, "y1"] = 0.0
+    later = rough_fit(model)
+    assert later["posterior"].equals(expected["posterior"])
+    pd.testing.assert_series_equal(restore(later).data.frame["y1"], before["y1"])
 
 
 @pytest.mark.parametrize(
@@ -288,14 +292,16 @@ def test_the_frame_is_neither_changed_nor_shared(build, schools):
 def test_labels_that_arrow_cannot_hold_still_load(pupils, make, tmp_path):
     pupils["label"] = make(pupils)
     pupils.index = pd.cut(pupils["x8"], 3)
-    mlfa.save(fit(mlfa.sem("x1 ~ x2", pupils, group="label")), tmp_path / "fit.nc")
-    table = mlfa.summary(mlfa.load(tmp_path / "fit.nc"))
+    table = mlfa.summary(reloaded(rough_fit(mlfa.sem("x1 ~ x2", pupils, group="label")), tmp_path))
     assert {str(label) for label in table["group"]} == {str(label) for label in pupils["label"]}
 
 
 def test_a_binned_predictor_keeps_its_dummies_in_the_fit(pupils):
     model = mlfa.sem("x1 ~ band", pupils.assign(band=pd.qcut(pupils["x2"], 3)))
-    assert np.isfinite(estimates(model, standardized=True)["mean"]).all()
+    table = mlfa.summary(rough_fit(model), standardized=True)
+    upper_bands = pd.qcut(pupils["x2"], 3).cat.categories[1:]
+    assert list(table.query("op == '~'")["rhs"]) == [f"band[{band}]" for band in upper_bands]
+    assert np.isfinite(table["mean"]).all()
 
 
 @pytest.mark.parametrize(

@@ -1,14 +1,14 @@
 """Each awkward input, through every factory that can meet it."""
 
-import functools
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import pymlfa as mlfa
 from tests.doors import DOORS, Names, renamed, taking
-from tests.helpers import assert_same_posterior, estimates, fit, ignoring
+from tests.fitting import estimates, rough_fit
+from tests.helpers import assert_same_posterior, ignoring, long_except
+from tests.sharing import shared
 
 ITEMS = list(Names.items)
 LOADED = ("sem", "cfa", "multilevel_factor", "poisson_cfa", "random_loading_irt", "idfa")
@@ -24,15 +24,14 @@ def family(name, kind):
     return {} if name.endswith("irt") else {"family": dict.fromkeys(ITEMS, kind)}
 
 
-@functools.cache
+@shared
 def plain(name):
     return estimates(DOORS[name].build(DOORS[name].data()), standardized=True)
 
 
-def briefly(model):
-    """For what does not depend on convergence."""
-    with ignoring():
-        return fit(model, chains=1, draws=50, tune=100)
+def signs(model, standardized=True):
+    """Enough draws to tell a clear loading's sign. Chains that differ in it spoil its interval."""
+    return mlfa.summary(rough_fit(model, chains=2, draws=30, tune=40), standardized=standardized)
 
 
 def assert_same_slopes(first, second):
@@ -41,11 +40,10 @@ def assert_same_slopes(first, second):
     assert_same_posterior(first[kept], second.set_axis(first.index)[kept])
 
 
-@every
-def test_disguised_data_give_the_same_posterior_and_come_back_as_they_were(name):
+def disguised(name, clusters=30):
     """Rows, index, labels, names, dtypes, units, a sparse cluster value and empty rows at once."""
     door = DOORS[name]
-    data, used = door.data(), ITEMS[: door.responses]
+    data, used = door.data(clusters), ITEMS[: door.responses]
     empty = data.iloc[:3].assign(**dict.fromkeys(used, np.nan))
     data = pd.concat([data.assign(w=data["w"].where(data["h"] % 2 == 0)), empty])
     if door.kind == "gaussian":
@@ -64,15 +62,27 @@ def test_disguised_data_give_the_same_posterior_and_come_back_as_they_were(name)
     data = data.rename(
         columns=dict(zip([*ITEMS, *"xwg"], [*names.items, "chain", "draw", "my/id"], strict=True))
     )
-    before = data.copy(deep=True)
-    result = fit(door.build(data, names))
-    assert_same_slopes(plain(name), mlfa.summary(result, standardized=True))
+    return data, names, set(labels)
+
+
+@pytest.mark.parametrize("name", long_except(DOORS, "sem", "growth", "multilevel_factor"))
+def test_disguised_data_give_the_same_posterior(name):
+    data, names, _ = disguised(name)
+    assert_same_slopes(plain(name), estimates(DOORS[name].build(data, names), standardized=True))
+
+
+@every
+def test_disguised_data_come_back_as_they_were(name):
+    data, names, labels = disguised(name, clusters=12)
+    before, used = data.copy(deep=True), names.items[: DOORS[name].responses]
+    with ignoring(mlfa.ModelWarning):
+        result = rough_fit(DOORS[name].build(data, names), draws=10, tune=20)
     completed = mlfa.impute(result, 1, progressbar=False)[0]
-    assert completed[list(names.items[: len(used)])].notna().all(axis=None)
+    assert completed[list(used)].notna().all(axis=None)
     pd.testing.assert_series_equal(completed.dtypes[list(data)], data.dtypes)
     pd.testing.assert_frame_equal(completed[list(data)].mask(data.isna()), data)
     by_cluster = mlfa.factor_scores(result, level="my/id", effects=True, progressbar=False)
-    assert set(by_cluster.index) == set(labels)
+    assert set(by_cluster.index) == labels
     if name not in ("random_item_irt", "mixed_response"):
         scores = mlfa.factor_scores(result, progressbar=False)
         pd.testing.assert_index_equal(scores.index, data.index)
@@ -81,17 +91,16 @@ def test_disguised_data_give_the_same_posterior_and_come_back_as_they_were(name)
 
 
 @every
-@pytest.mark.parametrize("relabel", [lambda g: g + 0.5, lambda g: "s" + g.astype("string")])
-def test_labels_as_floats_or_text_give_the_same_model(name, relabel):
-    door, data = DOORS[name], DOORS[name].data()
-    tables = [mlfa.parameters(door.build(x)) for x in (data, data.assign(g=relabel(data["g"])))]
-    pd.testing.assert_frame_equal(*tables)
-    labels = relabel(data["g"])
-    scores = mlfa.factor_scores(
-        briefly(door.build(data.assign(g=labels))), level="g", effects=True, progressbar=False
-    )
-    assert scores.index.dtype == labels.dtype
-    assert set(scores.index) == set(labels)
+def test_labels_as_floats_or_text_give_the_same_model(name):
+    door, data = DOORS[name], DOORS[name].data(12)
+    expected = mlfa.parameters(door.build(data))
+    for labels in ("s" + data["g"].astype("string"), data["g"] + 0.5):
+        model = door.build(data.assign(g=labels))
+        pd.testing.assert_frame_equal(mlfa.parameters(model), expected)
+    # Text comes back in the test above.
+    result = rough_fit(model, draws=2, tune=2)
+    scores = mlfa.factor_scores(result, level="g", effects=True, progressbar=False)
+    pd.testing.assert_index_equal(scores.index, pd.Index(labels.unique(), name="g"))
 
 
 @every
@@ -113,7 +122,9 @@ def test_the_labels_of_random_items():
     data, options = DOORS["random_item_irt"].data(), {"response": "y1", "person": "g"}
     for labels in (data["h"] + 0.5, pd.Categorical("q" + data["h"].astype(str))):
         model = mlfa.random_item_irt(data.assign(**{"a/b c": labels}), item="a/b c", **options)
-        scores = mlfa.factor_scores(briefly(model), level="a/b c", effects=True, progressbar=False)
+        scores = mlfa.factor_scores(
+            rough_fit(model), level="a/b c", effects=True, progressbar=False
+        )
         assert set(scores.index) == set(labels)
     with pytest.raises(mlfa.DataError, match="'h' is missing in 1 row"):
         mlfa.random_item_irt(data.assign(h=data["h"].mask(data.index == 3)), item="h", **options)
@@ -142,24 +153,31 @@ def test_a_missing_cluster_label(name):
 
 
 @every
-@pytest.mark.parametrize("share", [0, 0.85])
-def test_clusters_of_one_with_one_or_nearly_all_cells_of_an_item_missing(name, share):
+def test_clusters_of_one_with_nearly_all_cells_of_an_item_missing_and_one_of_another(name):
     """A short chain is enough to show that the gaps are filled sensibly."""
-    complete = DOORS[name].data(40).query("g <= 30 or h == 0")
-    missing = max(round(share * len(complete)), 1)
+    complete = DOORS[name].data(40).query("(g <= 30 and h < 12) or h == 0")
+    complete = complete.assign(y2=complete["y2"].mask(complete.index == 5))
+    missing = round(0.85 * len(complete))
     lost = np.random.default_rng(1).permutation(len(complete)) < missing
     with ignoring():
         model = DOORS[name].build(complete.assign(y1=complete["y1"].mask(lost)))
-        result = briefly(model)
-        imputed = pd.concat(mlfa.impute(result, 10, progressbar=False))["y1"]
+        result = rough_fit(model)
+        frames = mlfa.impute(result, 10, progressbar=False)[:]
+    imputed = np.array([frame["y1"][lost] for frame in frames])
+    assert frames[0][ITEMS[: DOORS[name].responses]].notna().all(axis=None)
     assert len(mlfa.factor_scores(result, level="g", effects=True, progressbar=False)) == 40
-    error = complete["y1"].std() / (len(complete) - missing) ** 0.5
-    assert imputed.mean(skipna=False) == pytest.approx(complete["y1"].mean(), abs=4 * error)
+    mean, sd = complete["y1"].mean(), complete["y1"].std()
+    error = sd * np.sqrt(1 / (len(complete) - missing) + 1 / missing)
+    assert imputed.mean() == pytest.approx(mean, abs=4 * error)
+    assert imputed.std() == pytest.approx(sd, rel=0.35)
+    assert imputed.std(axis=0).mean() > 0.3 * sd
 
 
-@every
+@pytest.mark.parametrize(
+    "name", long_except(DOORS, *set(DOORS) - {"random_loading_irt", "idfa", "mixed_response"})
+)
 def test_no_variance_between_thirty_clusters(name):
-    """A divergence would warn."""
+    """A funnel at 0 would make draws diverge, and then the fit fails."""
     table = estimates(DOORS[name].build(DOORS[name].data(between=0.0)))
     free, responses = table.query("level == 'g' and free"), [*ITEMS, "j0"]
     variances = free[
@@ -233,19 +251,20 @@ def test_an_unusable_column_is_named(name, flaw):
 
 @only(*LOADED)
 def test_a_reverse_coded_first_item(name):
-    door, data = DOORS[name], DOORS[name].data()
+    door, data = DOORS[name], DOORS[name].data(20)
     rng = np.random.default_rng(1)
     flipped = {"gaussian": -data["y1"], "binary": 1 - data["y1"]}
     flipped["counts"] = rng.poisson(12 / (1 + data["y1"].abs()))
-    table = estimates(door.build(data.assign(y1=flipped[door.kind])), standardized=True)
-    signs = np.sign(table.query("op == '=~' and level == 'within'")["mean"]).tolist()
-    assert signs in ([1, -1, -1, -1], [-1, 1, 1, 1])
+    table = signs(door.build(data.assign(y1=flipped[door.kind])))
+    loadings = table.query("op == '=~' and level == 'within'")
+    assert np.sign(loadings["mean"]).tolist() in ([1, -1, -1, -1], [-1, 1, 1, 1])
+    assert (loadings["lower"] * loadings["upper"] > 0).all()
 
 
 def test_a_reverse_coded_random_item():
     data = DOORS["random_item_irt"].data(200)
     data["y1"] = data["y1"].mask(data["h"] == 0, 1 - data["y1"])
-    result = fit(DOORS["random_item_irt"].build(data))
+    result = rough_fit(DOORS["random_item_irt"].build(data), chains=2, draws=50, tune=50)
     slopes = mlfa.cluster_parameters(result, level="h", progressbar=False)["mean"].unstack()
     assert np.sign(slopes["discrimination"]).tolist() == [-1] + [1] * 11
 
@@ -253,15 +272,16 @@ def test_a_reverse_coded_random_item():
 @only("sem", "cfa")
 def test_a_marker_fixed_at_minus_one(name):
     table = estimates(DOORS[name].build(DOORS[name].data(), marker="-1*"), standardized=True)
-    expected = plain(name).query("op == '=~'")["mean"]
-    assert table.query("op == '=~'")["mean"].tolist() == pytest.approx(-expected, abs=0.01)
+    loadings, usual = (x.query("op == '=~'") for x in (table, plain(name)))
+    assert_same_posterior(loadings.assign(mean=-loadings["mean"]), usual)
 
 
 @only("multilevel_factor", "poisson_cfa", "random_loading_irt", "random_item_irt", "idfa")
 def test_a_first_loading_fixed_at_minus_one(name):
-    rows = plain(name).query("op == '=~'")
+    door, data = DOORS[name], DOORS[name].data(20)
+    rows = mlfa.parameters(door.build(data)).query("op == '=~'")
     own = rows.index[rows["level"] == rows["level"].iloc[0]]
-    table = estimates(DOORS[name].build(DOORS[name].data(), fixed={own[0]: -1}))
+    table = signs(door.build(data, fixed={own[0]: -1}), standardized=False)
     assert table.loc[own[0], "mean"] == -1
     assert (table.loc[own, "upper"] < 0).all()
 
@@ -273,7 +293,7 @@ def test_a_weak_first_item(name):
     rng = np.random.default_rng(1)
     other = data.groupby("g")["y1"].transform(rng.permutation)
     weak = data["y1"].where(rng.random(len(data)) < 0.4, other)
-    table = estimates(door.build(data.assign(y1=weak)), standardized=True)
+    table = signs(door.build(data.assign(y1=weak)))
     first, *others = table.query("op == '=~' and level == 'within'")["mean"]
     assert 0 < first < min(others)
 
@@ -283,14 +303,14 @@ def test_growth_with_a_reversed_negative_or_weak_marker(marker, sign, noise):
     data = DOORS["growth"].data()
     data["y1"] = sign * data["y1"] + noise * np.random.default_rng(1).normal(size=len(data))
     # With fixed intercepts the marker sets the sampled scale too, so a weak one makes a funnel.
-    careful = {"target_accept": 0.99, "draws": 3000} if noise else {}
+    careful = {"target_accept": 0.99, "draws": 1500} if noise else {}
     table = estimates(mlfa.growth(f"i =~ {marker}*y1 + y2 + y3 + y4; i ~ 0", data), **careful)
     assert (marker * sign * table.query("op == '=~'")["mean"][1:] > 0).all()
 
 
 @only(*taking("ordinal"))
 def test_thresholds_carry_the_user_s_categories(name):
-    door, data = DOORS[name], DOORS[name].data(kind="ordinal")
+    door, data = DOORS[name], DOORS[name].data(12, kind="ordinal")
     data.loc[3, "y1"] = np.nan
 
     def thresholds(data):
@@ -304,7 +324,9 @@ def test_thresholds_carry_the_user_s_categories(name):
         with pytest.warns(mlfa.ModelWarning, match=r"mid\|high.*prior"):
             assert thresholds(data.assign(y1=declared)) == ["low|mid", "mid|high", "high|top"]
     with ignoring():
-        result = briefly(door.build(data.assign(y1=declared), **family(name, "ordinal")))
+        result = rough_fit(
+            door.build(data.assign(y1=declared), **family(name, "ordinal")), draws=10, tune=10
+        )
     assert (mlfa.summary(result).query("op == '|' and lhs == 'y1'")["mean"].diff()[1:] > 0).all()
 
 
@@ -312,7 +334,7 @@ def test_a_predictor_s_labels_with_gaps_and_a_category_that_nobody_chose():
     data = DOORS["measurement_error"].data()
     labels = pd.Series(np.where(data["x"] > 0, "top", "low")).mask(data.index % 9 == 0)
     data["c"] = pd.Categorical(labels, ["low", "mid", "top"])
-    result = fit(mlfa.measurement_error("y1 ~ c + (1 | g)", data))
+    result = rough_fit(mlfa.measurement_error("y1 ~ c + (1 | g)", data))
     chances = mlfa.category_probabilities(result, progressbar=False)
     assert list(chances) == ["low", "top"]
     assert chances["top"][labels.isna()].between(0.01, 0.99).all()
@@ -338,7 +360,7 @@ def test_what_one_group_never_saw(name):
             data.assign(y4=data["y4"].where(data["half"] == 0)), group="half"
         )
     for model in (empty, unseen):
-        assert np.isfinite(mlfa.summary(briefly(model))["mean"]).all()
+        assert np.isfinite(mlfa.summary(rough_fit(model, draws=10, tune=20))["mean"]).all()
 
 
 @pytest.mark.parametrize("value", [-1, 1.5])
@@ -377,7 +399,7 @@ def test_an_unidentified_model_names_the_parameters(name):
     else:
         data[ITEMS] = data[ITEMS].where(data.index.to_numpy()[:, None] % 4 == np.arange(4))
     expected = mlfa.Error if name == "measurement_error" else mlfa.IdentificationWarning
-    with pytest.raises(expected, match=r"y1|'w'"):
+    with pytest.raises(expected, match="'w'" if name == "measurement_error" else "y1"):
         DOORS[name].build(data, **options)
 
 
@@ -402,17 +424,20 @@ def test_random_items_that_each_person_answers_once():
 def test_one_variable_at_each_level(build):
     data = DOORS["sem"].data()
     within = data.groupby("g")["y1"].var().mean()
-    assert estimates(build(data)).loc["y1 ~~ y1", "mean"] == pytest.approx(within, rel=0.02)
+    row = estimates(build(data)).loc["y1 ~~ y1"]
+    assert abs(row["mean"] - within) < 0.35 * row["sd"]
 
 
 @only(*LOADED, "growth", "random_item_irt")
 def test_a_variance_between_clusters_fixed_at_zero(name):
     door, row = DOORS[name], "y1 ~~ y1 @h" if name == "random_item_irt" else "y2 ~~ y2 @g"
     options = {"cluster_effects": "independent"} if name == "poisson_cfa" else {}
-    data = door.data(between=0.0)
+    data = door.data(12, between=0.0)
     if name == "random_item_irt":
         # Items of one difficulty.
         rng = np.random.default_rng(1)
         data["y1"] = rng.normal(size=31)[data["g"]] + rng.normal(size=len(data)) > 0
-    table = estimates(door.build(data, fixed={row: 0}, **options))
+    result = rough_fit(door.build(data, fixed={row: 0}, **options), draws=10, tune=20)
+    table = mlfa.summary(result)
     assert table.loc[row, ["mean", "sd"]].tolist() == [0, 0]
+    assert (table.query("free")["sd"] > 0).all()

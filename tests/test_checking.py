@@ -9,7 +9,8 @@ from scipy import stats
 import pymlfa as mlfa
 from pymlfa.results.posterior import Posterior
 from tests.families import fit_of
-from tests.helpers import fit, ignoring
+from tests.fitting import fit, rough_fit
+from tests.helpers import ignoring
 
 QUIET = {"progressbar": False}
 TWO = "f =~ y1 + y2 + y3; g =~ y4 + y5 + y6"
@@ -18,13 +19,13 @@ WITHIN = {"f": ITEMS[:3], "g": ITEMS[3:]}
 
 
 def assert_preferred(true, wrong):
-    assert 0.05 < mlfa.fit_indices(true, draws=200, **QUIET)["ppp"] < 0.95
-    assert mlfa.fit_indices(wrong, draws=200, **QUIET)["ppp"] < 0.05
-    fits = {"wrong": wrong, "true": true}
-    assert (
-        az.compare({key: mlfa.log_likelihood(x, **QUIET) for key, x in fits.items()}).index[0]
-        == "true"
-    )
+    # With few draws Pareto's k is noisy, and may pass its limit.
+    with ignoring(UserWarning):
+        assert 0.05 < mlfa.fit_indices(true, draws=100, **QUIET)["ppp"] < 0.95
+        assert mlfa.fit_indices(wrong, draws=40, **QUIET)["ppp"] < 0.05
+        fits = {"wrong": wrong, "true": true}
+        ranking = az.compare({key: mlfa.log_likelihood(x, **QUIET) for key, x in fits.items()})
+    assert ranking.index[0] == "true"
 
 
 def test_an_omitted_cross_loading():
@@ -42,7 +43,7 @@ def test_residuals_point_to_an_omitted_covariance():
     data = mlfa.datasets.simulate_two_level(100, 8, missing=0.05, random_seed=0)
     data[["y1", "y6"]] += np.random.default_rng(1).normal(0, 0.5, (800, 1))
     model = mlfa.multilevel_factor(data, cluster="school", within=WITHIN, between={"b": ITEMS})
-    worst = mlfa.residual_correlations(fit(model), draws=100, **QUIET).iloc[0]
+    worst = mlfa.residual_correlations(fit(model), draws=50, **QUIET).iloc[0]
     assert (worst.name, worst["p_value"]) == ("y1 ~~ y6", 0)
 
 
@@ -57,7 +58,7 @@ def test_an_omitted_between_factor():
         for x in ({"b": ITEMS}, None)
     )
     assert_preferred(true, wrong)
-    residuals = mlfa.residual_correlations(wrong, **QUIET)
+    residuals = mlfa.residual_correlations(wrong, draws=50, **QUIET)
     assert residuals.query("level == 'school'")["p_value"].max() < 0.05
     checks = mlfa.ppc(wrong, "correlation", draws=100, **QUIET)
     assert checks.query("level == 'school'")["p_value"].max() < 0.05
@@ -71,7 +72,8 @@ def test_a_replicates_chi_square_has_the_saturated_models_degrees_of_freedom(nam
     found = [x for x, _ in comparison.replicate(values, np.random.default_rng(0), False)]
     # Samples this small inflate a likelihood ratio by a few percent, and a boundary deflates it.
     assert np.mean(found) == pytest.approx(comparison.saturated.parameters, rel=0.1)
-    assert np.std(found) == pytest.approx(np.sqrt(2 * comparison.saturated.parameters), rel=0.2)
+    # An sd from 300 replicates has an error of 4.5%.
+    assert np.std(found) == pytest.approx(np.sqrt(2 * comparison.saturated.parameters), rel=0.25)
 
 
 def test_a_saturated_model_has_no_approximate_fit(pupils):
@@ -82,7 +84,8 @@ def test_a_saturated_model_has_no_approximate_fit(pupils):
 
 def test_without_a_saturated_maximum_the_indices_say_so(pupils):
     with ignoring():
-        result = fit(mlfa.cfa("f =~ " + " + ".join(f"1*x{k}" for k in range(1, 10)), pupils[:7]))
+        model = mlfa.cfa("f =~ " + " + ".join(f"1*x{k}" for k in range(1, 10)), pupils[:7])
+    result = rough_fit(model, draws=400)
     with pytest.warns(mlfa.ModelWarning) as caught:
         indices = mlfa.fit_indices(result, **QUIET)
     assert "ppp" not in indices
@@ -234,7 +237,7 @@ def test_a_rare_item_has_its_correlations_checked():
     data = mlfa.simulate("f =~ 1*y1 + 1*y2 + 1*y3", 200, random_seed=0)
     data["rare"] = data.index < 4
     with ignoring():
-        result = fit(mlfa.cfa("f =~ y1 + y2 + y3 + rare", data))
+        result = rough_fit(mlfa.cfa("f =~ y1 + y2 + y3 + rare", data), draws=300)
     table = mlfa.ppc(result, "correlation", **QUIET)
     assert len(table) == 6
     assert table.notna().all(axis=None)
@@ -246,7 +249,7 @@ def test_a_rare_item_has_its_correlations_checked():
 def test_close_values_are_distinct_categories(pupils):
     data = pupils.assign(x1=1e7 + pupils["x1"].round().clip(3, 6))
     with ignoring():
-        table = mlfa.ppc(fit(mlfa.sem("x1 ~ x2", data)), "categories", draws=20, **QUIET)
+        table = mlfa.ppc(rough_fit(mlfa.sem("x1 ~ x2", data)), "categories", draws=20, **QUIET)
     assert table["variables"].tolist() == [f"x1 = 1000000{k}" for k in range(3, 7)]
 
 
@@ -255,6 +258,6 @@ def test_a_statistic_that_is_often_infinite_has_an_interval(three_factor_fit, pu
     def capped(data):
         return sign * (np.inf if data["x1"].mean() > pupils["x1"].mean() + 0.02 else 1.0)
 
-    checks = mlfa.ppc(three_factor_fit, capped, draws=200, **QUIET).iloc[0]
+    checks = mlfa.ppc(three_factor_fit, capped, draws=400, **QUIET).iloc[0]
     assert [checks["lower"], checks["upper"]] == sorted([sign, sign * np.inf])
     assert 0.5 < (checks["p_value"] if sign > 0 else 1 - checks["p_value"]) < 0.8

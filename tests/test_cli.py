@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +13,12 @@ import pytest
 import pymlfa as mlfa
 from pymlfa.cli import commands, main
 from pymlfa.cli.run import with_flags
-from tests.helpers import estimates, fit
+from tests.fitting import SEED, rough_fit
+from tests.helpers import ignoring
 
 MODEL = "verbal =~ x4 + x5 + x6"
+BRIEFLY = f"--chains 1 --draws 40 --tune 60 --seed {SEED}"
+"""The settings of `rough_fit`."""
 IMPUTE = "impute pupils.csv -o out.dta --responses x1,x2,school"
 
 
@@ -40,14 +44,17 @@ def test_help_imports_nothing_heavy(command):
 
 
 def test_fit(pupils, capsys):
-    flags = "--group school --group-equal loadings,intercepts --standardized --seed 0 -q"
+    flags = "--group school --group-equal loadings,intercepts --standardized -q " + BRIEFLY
     outputs = ["-o", "table.csv", "-o", "fit.nc", "--priors", "loadings=normal(1, 1)"]
     assert main(["fit", "model.txt", "pupils.csv", *flags.split(), *outputs]) == 0
     options = {"group_equal": ["loadings", "intercepts"], "priors": {"loadings": "normal(1, 1)"}}
-    expected = estimates(mlfa.sem(MODEL, pupils, group="school", **options), standardized=True)
+    result = rough_fit(mlfa.sem(MODEL, pupils, group="school", **options))
+    expected = mlfa.summary(result, standardized=True)
     printed = capsys.readouterr()
     assert f"{expected['mean'].iloc[1]:.3f}" in printed.out.splitlines()[2]
-    assert not printed.err
+    # So few draws earn a warning, and -q silences all else.
+    assert printed.err.startswith("pymlfa: warning: Do not report")
+    assert "Sampling" not in printed.err
     table = pd.read_csv("table.csv", index_col="parameter")
     assert table["mean"].to_dict() == pytest.approx(expected["mean"].to_dict())
     pd.testing.assert_frame_equal(mlfa.summary(mlfa.load("fit.nc"), standardized=True), expected)
@@ -63,11 +70,12 @@ def test_model_text_warnings_and_indices(capsys):
 def test_impute(capsys):
     data = mlfa.datasets.simulate_two_level(30, 8, 2, missing=0.1, random_seed=0)
     data.fillna(-999).to_stata("gaps.dta", write_index=False)
-    command = "impute gaps.dta --cluster school --missing -999,-99 -m 3 -o imputed.dta --seed 0 -q"
-    assert main(command.split()) == 0
+    command = "impute gaps.dta --cluster school --missing -999,-99 -m 3 -o imputed.dta -q"
+    assert main(f"{command} {BRIEFLY}".split()) == 0
     assert "3 imputations" in capsys.readouterr().out
     model = mlfa.mixed_response(data, cluster="school")
-    expected = mlfa.impute(fit(model), 3, random_seed=0, progressbar=False).to_long()
+    with ignoring(mlfa.ConvergenceWarning):
+        expected = mlfa.impute(rough_fit(model), 3, random_seed=SEED, progressbar=False).to_long()
     np.testing.assert_array_equal(pd.read_stata("imputed.dta"), expected)
 
 
@@ -135,7 +143,7 @@ def test_stata_dates_keep_their_unit(pupils):
     born = pd.date_range("2010-01-01", periods=len(pupils)).to_series(pupils.index)
     stored = pupils[["x1", "x2"]].assign(born=born.shift(), seen=born + pd.Timedelta(hours=9))
     stored.to_stata("in.dta", write_index=False, convert_dates={"born": "td", "seen": "tc"})
-    command = "impute in.dta --responses x1,x2 -m 2 -o out.dta -q"
+    command = f"impute in.dta --responses x1,x2 -m 2 -o out.dta -q {BRIEFLY}"
     assert main(command.split()) == 0
     before, after = (pd.read_stata(name, convert_dates=False) for name in ("in.dta", "out.dta"))
     pd.testing.assert_frame_equal(after[list(before)][: len(before)], before)
@@ -153,6 +161,17 @@ def test_a_closed_pipe_is_forgiven_only_once_the_work_is_done(monkeypatch):
     assert Path("table.csv").exists()
     monkeypatch.setattr(commands, "_sample", broken)
     assert main(["fit", "model.txt", "pupils.csv"]) == 1
+
+
+def test_a_fit_that_ctrl_c_cut_short_is_not_written(monkeypatch, capsys):
+    def interrupted(model, **_):
+        warnings.warn("Sampling was interrupted.", mlfa.InterruptedWarning, stacklevel=2)
+        return rough_fit(model)
+
+    monkeypatch.setattr(mlfa, "sample", interrupted)
+    assert main(["fit", "model.txt", "pupils.csv", "-o", "table.csv"]) == 130
+    assert capsys.readouterr().err == "pymlfa: error: Interrupted.\n"
+    assert not Path("table.csv").exists()
 
 
 def test_messages_name_flags():

@@ -7,7 +7,8 @@ from hypothesis import given, settings
 import pymlfa as mlfa
 from pymlfa.models.attachment import blueprint_of
 from pymlfa.models.latent import conditioning
-from tests.dense import dense_conditional, dense_pointwise
+from tests.dense import dense_conditional, dense_covariances, dense_pointwise
+from tests.helpers import assert_within_chance, chance_limit, long_except
 from tests.test_densities import designs, random_point, reported_values
 from tests.zoo import ZOO, zoo_data, zoo_model
 
@@ -29,14 +30,15 @@ def prepared(name, design):
 
 
 def assert_pieces(pieces, names, expected):
-    compared = 0
+    """Return the names and units that were compared."""
+    compared = set()
     for piece in pieces:
         for k, column in enumerate(piece.columns):
             wanted = np.array([expected(names[column], unit) for unit in piece.units]).T
             found = [piece.means[-1, :, k], piece.variances[-1, :, k]]
             np.testing.assert_allclose(found, wanted, rtol=1e-7, atol=1e-8)
-            compared += 1
-    assert compared or not names
+            compared |= {(names[column], unit) for unit in piece.units}
+    return compared
 
 
 @pytest.mark.parametrize("name", ZOO)
@@ -57,7 +59,13 @@ def test_every_unit_matches_the_dense_model(name, design):
         for level in range(len(model.table.levels)):
             names = model.latent_names(level, effects=level > 0)
             pieces = model.latent_moments(values, level, names)
-            assert_pieces(pieces, names, lambda x, unit, level=level: moments[x, level, unit])
+            compared = assert_pieces(
+                pieces, names, lambda x, unit, level=level: moments[x, level, unit]
+            )
+            # What is no column of the data is a factor.
+            assert compared >= {
+                (x, unit) for x, at, unit in moments if at == level and x not in dense[1]
+            }
 
         def response(x, row):
             return moments.get((x, 0, row)) or moments[x, 1, model.data.clusters[0].codes[row]]
@@ -66,7 +74,12 @@ def test_every_unit_matches_the_dense_model(name, design):
         assert_pieces((piece for piece, _ in pieces), model.response_names, response)
 
 
-@pytest.mark.parametrize("name", ["mimic", "one-level variables", "groups of clusters"])
+@pytest.mark.parametrize(
+    "name",
+    long_except(
+        ["mimic", "one-level variables", "groups of clusters"], "mimic", "one-level variables"
+    ),
+)
 def test_joint_draws_have_the_conditional_moments(name):
     model, values, dense = prepared(name, {"seed": 0, "missing": 0.3})
     moments, rng = dense_conditional(*dense), np.random.default_rng(0)
@@ -79,3 +92,26 @@ def test_joint_draws_have_the_conditional_moments(name):
         z = (draws - means) / np.sqrt(variances)
         assert abs(z.mean(axis=0)).max() * np.sqrt(400) < 4.5
         assert abs((z**2).mean(axis=0) - 1).max() * np.sqrt(400 / 2) < 4.5
+
+
+def test_one_draw_of_the_rows_and_the_clusters_has_their_conditional_covariance():
+    """Independent draws from each margin would pass the test above."""
+    model, values, dense = prepared("two levels", {"seed": 0, "missing": 0.3})
+    # One seed for both levels, as `plausible_values` promises.
+    factors = [
+        np.array([
+            model.draw_latents(values[-1], np.random.default_rng(seed), level, [name])[:, 0]
+            for seed in range(400)
+        ])
+        for level, name in enumerate("fb")
+    ]  # fmt: skip
+    expected, drawn = [], []
+    for cluster, parts, covariance in dense_covariances(*dense):
+        above = parts.index(("b", "between"))
+        for k, (name, row) in enumerate(parts):
+            if name == "f":
+                variances = covariance[k, k] * covariance[above, above]
+                expected.append(covariance[k, above] / np.sqrt(variances))
+                drawn.append(np.corrcoef(factors[0][:, row], factors[1][:, cluster])[0, 1])
+    assert_within_chance((np.arctanh(drawn) - np.arctanh(expected)) * np.sqrt(400))
+    assert np.max(np.abs(expected)) * np.sqrt(400) > chance_limit(len(expected))

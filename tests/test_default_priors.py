@@ -5,14 +5,16 @@ import pandas as pd
 import pytest
 
 import pymlfa as mlfa
-from tests.helpers import assert_same_posterior, estimates, fit
+from tests.fitting import estimates, fit
+from tests.helpers import assert_same_posterior
 
 TWO = "v =~ x1 + x2 + x3; t =~ x4 + x5 + x6\n"
 
 
 def assert_near(table, expected, sds=0.5):
     rows = table.loc[list(expected)]
-    assert (abs(rows["median"] - pd.Series(expected)) / rows["sd"]).max() < sds
+    gaps = abs(rows["median"] - pd.Series(expected)) / rows["sd"]
+    assert gaps.max(skipna=False) < sds
 
 
 @pytest.mark.parametrize("first", [12, 70])
@@ -44,7 +46,9 @@ def test_a_polynomial_in_calendar_years():
     rng = np.random.default_rng(0)
     x = rng.uniform(1990, 2020, 300)
     y = -0.01 * (x - 2005) ** 2 + rng.normal(size=300)
-    table = estimates(mlfa.sem("y ~ x + square", pd.DataFrame({"x": x, "square": x**2, "y": y})))
+    data = pd.DataFrame({"x": x, "square": x**2, "y": y})
+    # A median's error is 1.25 sds over the root of the ESS, so 0.1 needs thousands of draws.
+    table = estimates(mlfa.sem("y ~ x + square", data), draws=2500)
     assert_near(table, {"y ~ square": np.polyfit(x - 2005, y, 2)[0]}, sds=0.1)
 
 
@@ -83,6 +87,7 @@ def test_a_default_prior_that_matters_is_named(pupils):
         fit(mlfa.sem("x1 ~ x2; x1 ~~ 1e6*x1", pupils))
 
 
+@pytest.mark.long
 def test_many_items_and_few_clusters_inflate_a_factor_far_less_than_under_wide_priors():
     rng = np.random.default_rng(0)
     school, factor = np.arange(300) // 10, rng.normal(size=30)
@@ -103,6 +108,7 @@ def test_many_items_and_few_clusters_inflate_a_factor_far_less_than_under_wide_p
     assert abs(default - 1) < (wide - 1) / 3
 
 
+@pytest.mark.long
 def test_a_latent_basis_may_run_far_beyond_its_markers():
     data = mlfa.datasets.simulate_growth(1000, waves=8, random_seed=0)
     waves = [f"t{k + 1}" for k in range(8)]
@@ -111,7 +117,7 @@ def test_a_latent_basis_may_run_far_beyond_its_markers():
         "s =~ 0*t1 + 1*t2 + " + " + ".join(waves[2:]),
     ]
     default, flat = (
-        estimates(mlfa.growth(syntax, data, priors=x))
+        estimates(mlfa.growth(syntax, data, priors=x), draws=5000)
         for x in (None, {"loadings": "normal(0, 1000)"})
     )
     assert_near(default, {"s =~ t8": flat.loc["s =~ t8", "median"]}, sds=0.1)

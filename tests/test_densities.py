@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import pymlfa as mlfa
 from pymlfa.models.attachment import blueprint_of
 from tests.dense import dense_log_likelihood
-from tests.graphs import PYTHON_MODE, compiled, pymc_point
+from tests.graphs import compiled, density_of_latents, log_density, pymc_point
 from tests.helpers import log_likelihood
 from tests.zoo import ZOO, zoo_data, zoo_model
 
@@ -48,9 +48,15 @@ def assert_matches_dense(model, data, options, seed):
 @pytest.mark.parametrize("name", ZOO)
 @settings(max_examples=4)
 @given(design=designs)
-def test_likelihood_matches_dense_density(name, design):
+def test_likelihood_matches_dense_density_and_gradient_finite_differences(name, design):
     data = zoo_data(**design)
-    assert_matches_dense(zoo_model(name, data), data, ZOO[name][1], design["seed"])
+    model = zoo_model(name, data)
+    assert_matches_dense(model, data, ZOO[name][1], design["seed"])
+    target = blueprint_of(model).target
+    density, x = target.density(), random_point(target, design["seed"])
+    steps = 1e-6 * np.eye(len(x))
+    numeric = np.array([density(x + h)[0] - density(x - h)[0] for h in steps]) / 2e-6
+    np.testing.assert_allclose(density(x)[1], numeric, rtol=1e-5, atol=1e-6 * abs(numeric).max())
 
 
 @pytest.mark.parametrize("name", ["two levels", "one-level variables", "saturated between"])
@@ -61,22 +67,11 @@ def test_merged_clusters_match_dense_density(name, missing):
 
 
 @pytest.mark.parametrize("name", ZOO)
-@settings(max_examples=4)
-@given(design=designs)
-def test_gradient_matches_finite_differences(name, design):
-    target = blueprint_of(zoo_model(name, zoo_data(**design))).target
-    density, x = target.density(), random_point(target, design["seed"])
-    steps = 1e-6 * np.eye(len(x))
-    numeric = np.array([density(x + h)[0] - density(x - h)[0] for h in steps]) / 2e-6
-    np.testing.assert_allclose(density(x)[1], numeric, rtol=1e-5, atol=1e-6 * abs(numeric).max())
-
-
-@pytest.mark.parametrize("name", ZOO)
 def test_kernel_and_pymc_graph_are_the_same_posterior(name):
     model = zoo_model(name, zoo_data(2))
     target = blueprint_of(model).target
     named = model.replace_rvs_by_values(model.deterministics)
-    evaluate = compiled(model, [model.logp(jacobian=False), *named])
+    evaluate = compiled(model, [log_density(model, jacobian=False), *named])
     gaps = []
     for seed in range(3):
         x = random_point(target, seed)
@@ -97,25 +92,11 @@ def test_explicit_model_integrates_to_the_marginal_one(name, missing):
     marginal, explicit = (zoo_model(name, data, marginalize=flag) for flag in (True, False))
     target = blueprint_of(marginal).target
     point = pymc_point(marginal, target.variables(random_point(target, 0), target.start))
-    expected = compiled(marginal, marginal.logp())(point)
+    expected = compiled(marginal, log_density(marginal))(point)
 
-    latent = [rv for rv in explicit.free_RVs if explicit.rvs_to_values[rv].name not in point]
-    shapes = [rv.shape.eval(mode=PYTHON_MODE) for rv in latent]
-    sizes = [int(np.prod(shape)) for shape in shapes]
-    logp = explicit.logp()
-    values = [explicit.rvs_to_values[rv] for rv in latent]
-    evaluate = compiled(explicit, [logp, *pytensor.grad(logp, values)])
-
-    def at(z):
-        parts = np.split(z, np.cumsum(sizes)[:-1])
-        own = {v.name: x.reshape(s) for v, x, s in zip(values, parts, shapes, strict=False)}
-        value, *gradients = evaluate(point | own)
-        return value, np.concatenate([[], *(gradient.ravel() for gradient in gradients)])
-
-    value, slope = at(np.zeros(sum(sizes)))
-    precision = np.array([slope - at(z)[1] for z in np.eye(sum(sizes))]).reshape(
-        len(slope), len(slope)
-    )
+    density, size = density_of_latents(explicit, point, priors=True)
+    value, slope = density(np.zeros(size))
+    precision = np.reshape([slope - density(z)[1] for z in np.eye(size)], (size, size))
     value += slope @ np.linalg.solve(precision, slope) / 2
     value -= np.linalg.slogdet(precision / (2 * np.pi))[1] / 2
     assert value == pytest.approx(expected, rel=1e-8)

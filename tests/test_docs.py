@@ -6,36 +6,62 @@ import runpy
 import shlex
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
 
 import pymlfa as mlfa
 from pymlfa.cli.options import parser
+from tests.fitting import replace_sample, rough_fit, sample
+from tests.helpers import ignoring
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 CODE = {page: re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL) for page in PAGES}
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if CODE[page]], ids=lambda page: page.name)
-def test_code_runs_without_a_warning(page, tmp_path, monkeypatch):
-    sample = mlfa.sample
-    monkeypatch.setattr(
-        mlfa, "sample", lambda model, **kw: sample(model, **{"random_seed": 0} | kw)
-    )
-    monkeypatch.chdir(tmp_path)
-    script = tmp_path / "page.py"
-    script.write_text("\n".join(CODE[page]))
+WITH_CODE = pytest.mark.parametrize("page", [x for x in PAGES if CODE[x]], ids=lambda x: x.name)
+
+
+def run(page, folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    script = folder / "page.py"
+    script.write_text("\n".join(CODE[page]), encoding="utf-8")
     assert "model" in runpy.run_path(str(script))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links(page):
-    for target, anchor in re.findall(r"\]\(([\w/-]+\.md)#?([\w-]*)\)", page.read_text()):
-        headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
-        slugs = [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
-        assert anchor in ["", *slugs]
+@WITH_CODE
+def test_code_runs(page, tmp_path, monkeypatch):
+    replace_sample(monkeypatch)
+    monkeypatch.setattr("pymlfa.studies.running.sample", rough_fit)
+    # Few draws can earn the warnings of a study, of `impute` and of LOO.
+    with ignoring(mlfa.ConvergenceWarning), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "looic and waic are unreliable")
+        run(page, tmp_path, monkeypatch)
+
+
+@pytest.mark.long
+@WITH_CODE
+def test_code_runs_at_full_length_without_a_warning(page, tmp_path, monkeypatch):
+    monkeypatch.setattr(mlfa, "sample", sample)
+    run(page, tmp_path, monkeypatch)
+
+
+def test_links():
+    links = [
+        (page, *link)
+        for page in [*PAGES, ROOT / "CONTRIBUTING.md"]
+        for link in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text())
+    ]
+    assert len(links) > len(PAGES)
+    for page, target, anchor in links:
+        path = page.parent / target if target else page
+        assert path.is_file(), (page.name, target)
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            slugs = [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings]
+            assert anchor in slugs, (page.name, target, anchor)
 
 
 def test_the_shell_examples_are_commands():
@@ -50,9 +76,11 @@ def test_every_public_function_has_an_example():
     assert not [x for x in public if inspect.isfunction(x) and ">>>" not in x.__doc__]
 
 
-def test_the_demo_prints_its_table(capsys):
+def test_the_demo_prints_its_table(capsys, monkeypatch):
+    replace_sample(monkeypatch)
     runpy.run_path(str(ROOT / "examples" / "demo.py"))
-    assert re.search(r"textual =~ x4 +0\.85", capsys.readouterr().out)
+    loading = re.search(r"textual =~ x4 +(\S+)", capsys.readouterr().out)[1]
+    assert float(loading) == pytest.approx(0.85, abs=0.02)
 
 
 @pytest.mark.parametrize("installed", [True, False])

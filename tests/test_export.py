@@ -9,8 +9,9 @@ import pytest
 import xarray as xr
 
 import pymlfa as mlfa
+from tests.families import survey_fit
 from tests.helpers import ignoring
-from tests.survey import survey, survey_fit
+from tests.survey import survey
 
 NUMBERS, LABELS = (
     ["score", "age", "girl", "budget", "pupil_id"],

@@ -11,23 +11,28 @@ from pymlfa.spec.responses import Discrete
 from tests.stacked import cell_log_density
 
 CUTS = np.array([-1.0, -0.999, 2.0])
-FOUR = (("a", "b", "c", "d"), (1.0, 2.0, 4.0, 5.0))
-CASES = {
-    **{
-        f"binary {x}": (Discrete("bernoulli", x, ("0", "1"), (0.0, 1.0)), [0, 1])
-        for x in ("probit", "logit")
-    },
-    **{f"ordinal {x}": (Discrete("ordinal", x, *FOUR), FOUR[1]) for x in ("probit", "logit")},
-    **{
-        f"binomial {x}": (Discrete("binomial", x, trials=7), [0, 3, 7]) for x in ("probit", "logit")
-    },
-    **{x: (Discrete(x, "log"), [0, 1, 9, 5000]) for x in ("poisson", "negative_binomial")},
-    **{
-        f"{x} up to {most}": (Discrete(x, "log", truncation=most), [0, 1, most])
-        for x in ("poisson", "negative_binomial")
-        for most in (4, 3000)
-    },
+CODES = (1.0, 2.0, 4.0, 5.0)
+EXAMPLES = {
+    "bernoulli": ({"categories": ("0", "1"), "codes": (0.0, 1.0)}, [0, 1]),
+    "ordinal": ({"categories": tuple("abcd"), "codes": CODES}, CODES),
+    "binomial": ({"trials": 7}, [0, 3, 7]),
+    "poisson": ({}, [0, 1, 9, 5000]),
+    "negative_binomial": ({}, [0, 1, 9, 5000]),
 }
+"""For each family, what describes a response and some of its values."""
+
+
+def every_case():
+    """A family without an example is a KeyError here."""
+    for name, family in FAMILIES.items():
+        description, values = EXAMPLES[name]
+        for link in family.links:
+            yield f"{name} {link}", (Discrete(name, link, **description), values)
+            for most in (4, 3000) if "truncation" in family.options else ():
+                yield f"{name} up to {most}", (Discrete(name, link, truncation=most), [0, 1, most])
+
+
+CASES = dict(every_case())
 
 
 @numba.njit
@@ -93,7 +98,7 @@ def test_extreme_predictors_stay_finite(name):
 
 @pytest.mark.parametrize("eta", [-0.4, 2.2])
 @pytest.mark.parametrize("name", CASES)
-def test_simulation_follows_the_density(name, eta):
+def test_simulation_and_moments_follow_the_density(name, eta):
     response, size = CASES[name][0], 40_000
     _, exposure, cuts = numbers(response, CASES[name][1][0], 0.8)
     given = Given(np.full(size, eta), cuts, 0.8, np.full(size, exposure))
@@ -104,6 +109,12 @@ def test_simulation_follows_the_density(name, eta):
     )
     counts = np.array([(drawn == x).sum() for x in support])
     assert counts.sum() == size
+    if moments := FAMILIES[response.family].moments(
+        response, given._replace(spread=0.8 * (response.family != "poisson"))
+    ):
+        mean = np.average(support, weights=expected)
+        variance = np.average((np.array(support) - mean) ** 2, weights=expected)
+        assert [moments[0][0], moments[1][0]] == pytest.approx([mean, variance], rel=1e-4)
     common = expected > 5
     assert (
         stats.chi2.sf(((counts - expected)[common] ** 2 / expected[common]).sum(), common.sum())
@@ -112,6 +123,6 @@ def test_simulation_follows_the_density(name, eta):
 
 
 def test_probit_is_accurate_to_the_last_digits():
-    response, eta = CASES["binary probit"][0], np.linspace(-40, 8, 4000)
+    response, eta = CASES["bernoulli probit"][0], np.linspace(-40, 8, 4000)
     found = terms(response, eta, np.array([0.0, kernel.FAR, 1.0]))[kernel.LOG_P]
     np.testing.assert_allclose(found, special.log_ndtr(eta), rtol=1e-13, atol=1e-13)

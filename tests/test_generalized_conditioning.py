@@ -9,18 +9,11 @@ import pymlfa as mlfa
 from pymlfa.models.attachment import blueprint_of
 from pymlfa.models.generalized.effects import cluster_columns
 from tests.generalized_zoo import ZOO, random_point, zoo_data, zoo_model
+from tests.helpers import long_except
 from tests.stacked import cell_log_density, stack
 
 DRAWS = 1500
-ONE_LEVEL = ["binary", "two ordinal factors", "counts", "count residuals", "mixed", "groups"]
-SEVERAL = [
-    "two levels",
-    "cluster responses",
-    "two levels in groups",
-    "three Gaussian levels",
-    "crossed Gaussian",
-    "three classifications",
-]
+ONE_LEVEL = [name for name, (_, options) in ZOO.items() if "cluster" not in options]
 
 
 class Case:
@@ -62,7 +55,9 @@ def assert_close(draws, spread, expected):
     assert abs(ratios - 1).max() < 0.25
 
 
-@pytest.mark.parametrize("name", ONE_LEVEL + SEVERAL)
+@pytest.mark.parametrize(
+    "name", long_except(ZOO, "two ordinal factors", "count residuals", "two levels")
+)
 def test_scores_and_draws_have_the_conditional_moments(name):
     case, rng = Case(name), np.random.default_rng(0)
     moments, own = case.moments(), case.own
@@ -81,7 +76,7 @@ def test_scores_and_draws_have_the_conditional_moments(name):
         )
 
 
-@pytest.mark.parametrize("name", ONE_LEVEL)
+@pytest.mark.parametrize("name", [name for name in ONE_LEVEL if name != "no factor"])
 def test_pointwise_likelihood_is_marginal(name):
     case = Case(name)
     found = np.zeros(len(case.data))
@@ -137,16 +132,17 @@ def test_pointwise_likelihood_is_conditional_on_the_effects(name):
         ("three Gaussian levels", "yr"),
     ],
 )
-def test_predictions_follow_the_conditional_distribution(name, response):
+@pytest.mark.parametrize("count", long_except([600, 4000], 600))
+def test_predictions_follow_the_conditional_distribution(name, response, count):
     case = Case(name)
     own, row = case.own, int(np.flatnonzero(case.data[response].isna())[0])
-    drawn = np.zeros((4000, len(case.data)))
+    drawn = np.zeros((count, len(case.data)))
     for piece, draws in own.predictive(
-        np.tile(case.values, (4000, 1)), np.random.default_rng(0), [response]
+        np.tile(case.values, (count, 1)), np.random.default_rng(0), [response]
     ):
         drawn[:, piece.units] = draws[..., 0]
     reference = case.dense()
-    parts, weights, _ = reference.importance(30_000)
+    parts, weights, _ = reference.importance(8 * count)
     units = [
         (response, x, row if x == "within" else case.data.loc[row, x]) for x in own.table.levels
     ]
@@ -160,17 +156,18 @@ def test_predictions_follow_the_conditional_distribution(name, response):
             chance = np.exp(cell_log_density(discrete, value, eta, exposure, *like[3:]))
             found = (drawn[:, row] == value).mean()
         assert found == pytest.approx(
-            weights @ chance, abs=4 * 0.5 * (1 / 4000 + (weights**2).sum()) ** 0.5
+            weights @ chance, abs=4 * 0.5 * (1 / count + (weights**2).sum()) ** 0.5
         )
 
 
 @pytest.mark.parametrize(
     "name", ["counts", "count residuals", "cluster responses", "three classifications"]
 )
-def test_replicates_have_the_models_distribution(name):
+@pytest.mark.parametrize("count", long_except([400, 2000], 400))
+def test_replicates_have_the_models_distribution(name, count):
     case, rng = Case(name), np.random.default_rng(0)
     own = case.own
-    replicas = np.array([own.replicate(case.values, rng)[3] for _ in range(2000)])
+    replicas = np.array([own.replicate(case.values, rng)[3] for _ in range(count)])
     gaussian = [x for x in own.response_names if x not in own.table.discrete]
     row = case.data[3:4].assign(
         **{
@@ -179,7 +176,7 @@ def test_replicates_have_the_models_distribution(name):
         }
     )
     reference = case.dense(row.assign(**dict.fromkeys(gaussian, np.nan)))
-    chances = np.exp(reference.cell_terms(rng.normal(size=(50_000, reference.root.shape[1]))))
+    chances = np.exp(reference.cell_terms(rng.normal(size=(25 * count, reference.root.shape[1]))))
     names = [
         next(x for x, own in own.table.discrete.items() if own is cell[0])
         for cell in reference.cells
@@ -188,11 +185,13 @@ def test_replicates_have_the_models_distribution(name):
     expected = chances.T @ chances / len(chances)
     np.fill_diagonal(expected, chances.mean(axis=0))
     counts = lowest.T.astype(int) @ lowest
-    assert stats.binom.cdf(counts, 2000, expected).min() > 1e-5
-    assert stats.binom.sf(counts - 1, 2000, expected).min() > 1e-5
+    assert stats.binom.cdf(counts, count, expected).min() > 1e-5
+    assert stats.binom.sf(counts - 1, count, expected).min() > 1e-5
 
 
-@pytest.mark.parametrize(("factors", "loading"), [(3, 2.0), (5, 1.33), (8, 1.33)])
+@pytest.mark.parametrize(
+    ("factors", "loading"), [(3, 2.0), (5, 1.33), pytest.param(8, 1.33, marks=pytest.mark.long)]
+)
 def test_many_factors_of_binary_items_are_integrated_without_bias(factors, loading):
     """Independent factors have exact integrals in one dimension, and very skewed posteriors."""
     rng, names = np.random.default_rng(0), np.arange(4 * factors).reshape(factors, 4)

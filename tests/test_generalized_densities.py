@@ -16,7 +16,7 @@ from pymlfa.models.generalized.engine import Engine
 from pymlfa.models.generalized.surrogate import refresh
 from pymlfa.models.generalized.target import LATENTS
 from tests.generalized_zoo import SHARED_NOISE, ZOO, random_point, zoo_data, zoo_model
-from tests.graphs import compiled, pymc_point
+from tests.graphs import compiled, density_of_latents, log_density, pymc_point
 from tests.stacked import stack
 
 designs = st.fixed_dictionaries(
@@ -39,16 +39,18 @@ ON_A_GRID = [
 
 def laplace(density, size):
     """The log integral of a density by Laplace's method, which no linear map changes."""
-    x = np.zeros(size)
+    mode = np.zeros(size)
     if size:
-        x = optimize.minimize(
-            lambda x: tuple(-v for v in density(x)), x, jac=True, method="L-BFGS-B"
+        mode = optimize.minimize(
+            lambda x: tuple(-v for v in density(x)),
+            mode,
+            jac=True,
+            method="L-BFGS-B",
+            options={"ftol": 0, "gtol": 1e-6, "maxcor": 40},
         ).x
-    for _ in range(2):
-        value, slope = density(x)
-        changes = [density(x - h)[1] - density(x + h)[1] for h in 1e-4 * np.eye(size)]
-        precision = np.reshape(changes, (size, size)) / 2e-4
-        x = x + np.linalg.solve(precision, slope)
+    value, slope = density(mode)
+    changes = [slope - density(mode + h)[1] for h in 1e-6 * np.eye(size)]
+    precision = np.reshape(changes, (size, size)) / 1e-6
     return value + (size * np.log(2 * np.pi) - np.linalg.slogdet(precision)[1]) / 2
 
 
@@ -223,22 +225,8 @@ def test_explicit_model_integrates_to_the_same_posterior(name):
     target = blueprint_of(tuned).target
     x = random_point(tuned, 0)[0]
     point = pymc_point(explicit, target.variables(x, x))
-    latent = [rv for rv in explicit.free_RVs if explicit.rvs_to_values[rv].name not in point]
-    values = [explicit.rvs_to_values[rv] for rv in latent]
-    shapes = [rv.shape.eval(mode="FAST_COMPILE") for rv in latent]
-    ends = np.cumsum([0, *(np.prod(shape) for shape in shapes)], dtype=int)
-    logp = explicit.logp(vars=[*latent, *explicit.observed_RVs])
-    evaluate = compiled(explicit, [logp, *pytensor.grad(logp, values)])
-
-    def density(z):
-        own = {
-            v.name: z[a:b].reshape(s)
-            for v, a, b, s in zip(values, ends, ends[1:], shapes, strict=False)
-        }
-        value, *gradients = evaluate(point | own)
-        return value, np.concatenate([[], *(gradient.ravel() for gradient in gradients)])
-
-    assert laplace(density, ends[-1]) == pytest.approx(laplace(*kernel_joint(tuned, x)), abs=1e-4)
+    expected = laplace(*kernel_joint(tuned, x))
+    assert laplace(*density_of_latents(explicit, point)) == pytest.approx(expected, abs=1e-4)
 
 
 def hierarchical(data):
@@ -247,16 +235,12 @@ def hierarchical(data):
     )
 
 
-@pytest.mark.parametrize(
-    "name", ["groups", "held thresholds", "mixed", "three classifications", "hierarchical"]
-)
-def test_kernel_and_pymc_graph_are_the_same_posterior(name):
-    data = zoo_data(6, rows=60)
-    model = hierarchical(data) if name == "hierarchical" else zoo_model(name, data)
+def assert_graph_is_kernel(model):
+    """Their posteriors differ by a constant, and they report the same values."""
     target = blueprint_of(model).target.for_graph
     named = model.replace_rvs_by_values(model.deterministics)
     latents = [model.rvs_to_values[model[LATENTS]]] if LATENTS in model else []
-    logp = model.logp(jacobian=False)
+    logp = log_density(model, jacobian=False)
     evaluate = compiled(model, [logp, *named, *pytensor.grad(logp, latents)])
     gaps, count, rng = [], target.count, np.random.default_rng(0)
     for seed in range(3):
@@ -273,6 +257,15 @@ def test_kernel_and_pymc_graph_are_the_same_posterior(name):
         raw = [target.parameters.constrain(x[:count] + step)[0] for step in (1e-6, -1e-6)]
         gaps.append(expected - np.log(abs(raw[0] - raw[1]) / 2e-6).sum() - found)
     assert np.ptp(gaps) < 1e-5
+
+
+@pytest.mark.parametrize(
+    "name", ["groups", "held thresholds", "mixed", "three classifications", "hierarchical"]
+)
+def test_kernel_and_pymc_graph_are_the_same_posterior(name):
+    data = zoo_data(6, rows=60)
+    model = hierarchical(data) if name == "hierarchical" else zoo_model(name, data)
+    assert_graph_is_kernel(model)
 
 
 def test_the_hierarchical_prior_is_normal_about_zero():

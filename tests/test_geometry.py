@@ -6,14 +6,14 @@ import pytest
 
 import pymlfa as mlfa
 from pymlfa.models.attachment import blueprint_of
+from tests.fitting import estimates, fit
 from tests.helpers import (
     THREE_FACTORS,
     TWO_LEVELS,
     assert_recovers,
     assert_same_posterior,
-    estimates,
-    fit,
     ignoring,
+    long_except,
 )
 
 
@@ -140,7 +140,7 @@ def test_a_specific_factor_with_mixed_signs():
     assert table.loc["s =~ y1", "lower"] > 0
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", long_except(range(3), 0))
 @pytest.mark.parametrize(
     ("between", "syntax"),
     [
@@ -153,16 +153,14 @@ def test_a_specific_factor_with_mixed_signs():
 )
 def test_between_variances_at_zero_with_30_clusters(between, syntax, seed):
     model = mlfa.sem(syntax, one_factor([0.8] * 3, 300, between, seed=seed), cluster="school")
-    with ignoring():
-        result = fit(model)
-    table = mlfa.summary(result)
-    assert not result["sample_stats"]["diverging"].any()
-    assert table["r_hat"].max() < 1.01
+    with ignoring(mlfa.ModelWarning):
+        table = estimates(model)
     assert table.loc["y2 ~~ y2 @school", "median"] < 0.1
 
 
 def test_one_variable_at_each_level_is_a_random_intercept(schools):
-    table = estimates(mlfa.sem("level: 1\ny1 ~ 1\nlevel: 2\ny1 ~ 1", schools, cluster="school"))
+    model = mlfa.sem("level: 1\ny1 ~ 1\nlevel: 2\ny1 ~ 1", schools, cluster="school")
+    table = estimates(model, draws=2000)
     by_school = schools.groupby("school")["y1"]
     within = by_school.var().mean()
     anova = {"y1 ~~ y1": within, "y1 ~~ y1 @school": by_school.mean().var() - within / 10}

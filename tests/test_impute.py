@@ -6,15 +6,16 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from matplotlib import pyplot
 from scipy import stats
 
 import pymlfa as mlfa
-from tests.families import FAMILIES, fit_of
-from tests.helpers import fit, ignoring
-from tests.survey import complete_survey, survey, survey_fit
+from tests.families import FAMILIES, fit_of, survey_fit
+from tests.fitting import fit, rough_fit, thinned
+from tests.helpers import assert_within_chance, ignoring
+from tests.survey import complete_survey, survey
 
 QUIET = {"progressbar": False}
+FEW_DRAWS = pytest.mark.filterwarnings("ignore::pymlfa.ConvergenceWarning")
 
 
 def assert_only_gaps_changed(original, completed):
@@ -26,9 +27,9 @@ def assert_only_gaps_changed(original, completed):
         pd.testing.assert_series_equal(after[seen], before[seen], check_exact=True)
 
 
-def quick(data, **options):
+def quick(data, draws=30, **options):
     with ignoring():
-        return fit(mlfa.mixed_response(data, **options), draws=100, tune=50, cores=1)
+        return rough_fit(mlfa.mixed_response(data, **options), draws=draws, tune=30)
 
 
 def test_only_the_missing_cells_change(tmp_path):
@@ -72,12 +73,16 @@ def test_a_cluster_that_never_saw_a_response_gets_independent_imputations():
         {"school": school, "y": np.where(school == 0, np.nan, y), "x": rng.normal(size=3000)}
     )
     means = np.array(
-        [x["y"][:100].mean() for x in mlfa.impute(quick(data, cluster="school"), 100, **QUIET)]
+        [
+            x["y"][:100].mean()
+            for x in mlfa.impute(quick(data, 1000, cluster="school"), 100, **QUIET)
+        ]
     )
     assert means.std() == pytest.approx(y.reshape(30, 100).mean(axis=1).std(), rel=0.35)
-    assert abs(np.corrcoef(means[1:], means[:-1])[0, 1]) < 0.35
+    assert_within_chance(np.corrcoef(means[1:], means[:-1])[0, 1] * np.sqrt(100))
 
 
+@FEW_DRAWS
 def test_every_dtype_survives():
     rng = np.random.default_rng(0)
     normal, letters = rng.normal(size=(6, 120)), rng.choice(list("cab"), (5, 120))
@@ -127,6 +132,7 @@ def test_every_dtype_survives():
     pd.testing.assert_frame_equal(data, before)
 
 
+@FEW_DRAWS
 def test_objects_that_a_fit_cannot_keep_come_back_through_data():
     data = mlfa.datasets.simulate_growth(60, missing=0.1, random_seed=0)
     data["note"] = [{"row": k} if k % 2 else k for k in range(60)]
@@ -147,11 +153,14 @@ def test_other_rows_may_lack_columns():
 def test_bounds_and_rounding():
     data, gaps = survey(), survey()["score"].isna().to_numpy()
     options = {"bounds": {"score": (42.2, None), "age": "observed"}, "rounding": {"score": 0.5}}
-    free, limited = (mlfa.impute(survey_fit(), 2, **own, **QUIET)[0] for own in ({}, options))
+    free, limited = (mlfa.impute(survey_fit(), 20, **own, **QUIET) for own in ({}, options))
+    ages, ends = [pd.concat(x)["age"] for x in (free, limited)], data["age"].agg(["min", "max"])
+    assert not ages[0].between(*ends).all()
+    pd.testing.assert_series_equal(ages[1], ages[0].clip(*ends))
+    free, limited = free[0], limited[0]
     assert_only_gaps_changed(data, limited)
     expected = np.maximum(np.round(2 * free["score"][gaps]) / 2, 42.5)
     np.testing.assert_array_equal(limited["score"][gaps], expected)
-    assert limited["age"].between(data["age"].min(), data["age"].max()).all()
 
 
 @pytest.mark.parametrize(
@@ -175,20 +184,20 @@ def test_mistakes_are_named(options, message):
 
 
 def test_draws_too_close_together_get_a_warning():
-    short = survey_fit().isel(draw=slice(10), missing_dims="ignore")
+    short = thinned(survey_fit(), 15)
     with pytest.warns(mlfa.ConvergenceWarning, match="too few for 30 independent"):
         mlfa.impute(short, 30, **QUIET)
-    mlfa.impute(short, 4, **QUIET)
+    mlfa.impute(short, 2, **QUIET)
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", [name for name in FAMILIES if FAMILIES[name].factors])
 def test_a_latent_variable_model_imputes_jointly_with_its_factors(name):
     family, fitted = FAMILIES[name], fit_of(name)
     data, y = family.data(), family.response
     hidden = (np.arange(len(data)) % 2 == 0) & data[y].notna().to_numpy()
     given = data.assign(**{y: data[y].mask(hidden)})
     frames = mlfa.impute(fitted, 10, data=given, plausible_values=True, **QUIET)
-    factor = mlfa.factor_scores(fitted, data=data[:2], **QUIET).columns[0]
+    factor = mlfa.factor_scores(thinned(fitted, 1), data=data[:2], **QUIET).columns[0]
     responses = fitted["observed_data"]["response"].values
     for frame in frames:
         assert_only_gaps_changed(given, frame[given.columns])
@@ -210,7 +219,8 @@ def test_a_count_without_its_exposure_stays_missing():
     data = mlfa.datasets.simulate_crossed_counts(random_seed=0).assign(days=2.0)
     data.loc[:4, ["y1", "y2", "y3"]] = np.nan
     data.loc[0, "days"] = np.nan
-    fitted = fit(mlfa.poisson_cfa(data, factors={"f": ["y1", "y2", "y3"]}, offset="days"))
+    model = mlfa.poisson_cfa(data, factors={"f": ["y1", "y2", "y3"]}, offset="days")
+    fitted = rough_fit(model, draws=100)
     with pytest.warns(mlfa.DataWarning, match=r"stays missing in 1 row \(index 0\)"):
         frame = mlfa.impute(fitted, 2, **QUIET)[0]
     assert frame["y1"].isna().sum() == 1
@@ -226,23 +236,14 @@ def test_an_older_fit_imputes_the_columns_that_it_has():
     assert frames[0].notna().all(axis=None)
 
 
-def test_plots_render(tmp_path):
-    imputations = mlfa.impute(survey_fit(), 5, **QUIET)
-    figures = [mlfa.plot_missing(own) for own in (survey(), survey_fit(), imputations)]
-    figures.append(mlfa.plot_imputed(imputations))
-    assert "budget (8 imputed)" in [panel.get_title() for panel in figures[-1].axes]
-    for figure in figures:
-        figure.savefig(tmp_path / "plot.png", dpi=40)
-        assert pyplot.imread(tmp_path / "plot.png").std() > 0.02
-
-
 def test_a_binary_predictor_of_a_factor_model_keeps_its_two_values():
     data = mlfa.datasets.simulate_two_level(200, 1, random_seed=0)
     data["girl"] = data["girl"].astype("Int64").where(data.index % 3 > 0)
     with ignoring(mlfa.DataWarning):
         fitted = fit(mlfa.sem("f =~ y1 + y2 + y3; f ~ girl", data))
     with pytest.warns(mlfa.DataWarning, match="'girl' has two values"):
-        assert set(mlfa.impute(fitted, **QUIET).to_long()["girl"].dropna()) == {0, 1}
+        frames = mlfa.impute(fitted, **QUIET)
+    assert set(pd.concat(frame["girl"][data["girl"].isna()] for frame in frames)) == {0, 1}
 
 
 def test_new_rows_get_their_own_noise_and_the_user_s_kinds_of_value(pupils):

@@ -7,16 +7,16 @@ from scipy import integrate, stats
 
 import pymlfa as mlfa
 from pymlfa.spec.priors import FAMILIES, parse_prior
-from tests.helpers import THREE_FACTORS, assert_recovers, estimates, fit
+from tests.fitting import estimates, fit, rough_fit
+from tests.helpers import THREE_FACTORS, assert_recovers, long_except
 
 INTERCEPTS = "level: 1\ny ~~ 1*y\nlevel: 2\ny ~ 0"
 
 
 @pytest.fixture(scope="module")
 def regression():
-    return fit(
-        mlfa.sem("x4 ~ a*x1 + b*x2 + c*x7; gap := a - b", mlfa.datasets.holzinger_swineford())
-    )
+    pupils = mlfa.datasets.holzinger_swineford()
+    return fit(mlfa.sem("x4 ~ a*x1 + b*x2 + c*x7; gap := a - b", pupils), draws=4000)
 
 
 def test_probabilities_and_intervals_come_from_the_draws(regression):
@@ -35,7 +35,7 @@ def test_the_wald_test_is_that_of_least_squares(regression, pupils):
     covariance = contrasts @ np.linalg.inv(design.T @ design) @ contrasts.T * squares / 297
     expected = contrasts @ slopes @ np.linalg.solve(covariance, contrasts @ slopes)
     joint = mlfa.hypothesis(regression, "a == b; b == c; a == c").loc["joint"]
-    # A covariance from 4,000 draws is good to about 3%.
+    # A covariance from 8,000 draws is good to about 2.5%.
     assert (joint["wald"], joint["df"]) == (pytest.approx(expected, rel=0.12), 2)
     assert joint["p_value"] == pytest.approx(stats.chi2.sf(joint["wald"], 2))
     assert mlfa.hypothesis(regression, "a == 0; a == 1").loc["joint", "p_value"] == 0
@@ -66,7 +66,9 @@ def cluster_effects(variance, size):
     )
 
 
-@pytest.mark.parametrize("prior", [None, "inv_gamma(1, 0.005)[var]", "gamma(0.5, 0.001)"])
+@pytest.mark.parametrize(
+    "prior", long_except([None, "inv_gamma(1, 0.005)[var]", "gamma(0.5, 0.001)"], None)
+)
 @pytest.mark.parametrize(("variance", "size"), [(0.0, 200), (0.004, 200), (0.0, 10)])
 def test_the_bayes_factor_is_the_papers_whatever_the_fits_prior(variance, size, prior):
     """With one unknown, the posterior under the paper's prior is a one-dimensional integral."""
@@ -79,13 +81,16 @@ def test_the_bayes_factor_is_the_papers_whatever_the_fits_prior(variance, size, 
     mass = integrate.cumulative_trapezoid(density * paper.pdf(grid), grid, initial=0)
     expected = np.interp(0.001, grid, mass / mass[-1]) / paper.cdf(0.001)
     model = mlfa.sem(INTERCEPTS, data, cluster="c", priors=prior and {"residuals": prior})
-    row = mlfa.variance_test(fit(model, draws=5000, target_accept=0.99), ci_prob=0.999).iloc[0]
+    row = mlfa.variance_test(
+        fit(model, chains=4, draws=5000, target_accept=0.99), ci_prob=0.999
+    ).iloc[0]
     assert row["bayes_factor_lower"] <= expected <= row["bayes_factor_upper"]
     assert row["bayes_factor_upper"] - row["bayes_factor_lower"] < max(2 * expected, 1)
+    assert row["bayes_factor_lower"] <= row["bayes_factor"] <= row["bayes_factor_upper"]
 
 
 def test_no_draw_below_the_threshold_gives_a_bound_and_a_note():
-    result = fit(mlfa.sem(INTERCEPTS, cluster_effects(0.3, 10), cluster="c"))
+    result = fit(mlfa.sem(INTERCEPTS, cluster_effects(0.3, 10), cluster="c"), chains=4, draws=1500)
     row = mlfa.variance_test(result).iloc[0]
     assert (row["draws_below"], row["bayes_factor"], row["evidence"]) == (0, 0, "not zero")
     assert row["bayes_factor_upper"] > 0
@@ -135,9 +140,9 @@ def test_priors_from_a_fit_have_its_moments(three_factor_fit):
 
 def test_a_second_stage_narrows_intervals_as_stated(three_factor_fit, pupils):
     first = mlfa.summary(three_factor_fit).query("op == '~1' and free")
-    for widen, expected in ((1, 0.5**0.5), (3, 0.9**0.5)):
+    for widen, expected in ((1, 0.5**0.5), (1.5, (2.25 / 3.25) ** 0.5)):
         priors = mlfa.priors_from(three_factor_fit, ["x1 ~1"], widen=widen)
-        second = estimates(mlfa.cfa(THREE_FACTORS, pupils, priors=priors))
+        second = estimates(mlfa.cfa(THREE_FACTORS, pupils, priors=priors), draws=2000)
         assert second.loc["x1 ~1", "sd"] / first.loc["x1 ~1", "sd"] == pytest.approx(
             expected, abs=0.06
         )
@@ -150,6 +155,7 @@ def test_fixed_loadings_keep_the_factor_when_covariates_join(pupils):
     table = estimates(model)
     assert table.loc["f =~ x5 [2]", "mean"] == loadings["f =~ x5"]
     assert table.loc["f ~~ f [1]", "free"]
+    assert table.loc["f ~~ f [1]", "sd"] > 0
     assert_recovers(table, {"f ~~ f [1]": 1 - 0.4**2})
 
 
@@ -176,9 +182,10 @@ def test_plain_variances_are_not_zero_and_small_units_get_a_note(three_factor_fi
     assert small["note"].str.contains("not practically zero").all()
 
 
+@pytest.mark.long
 def test_the_upper_bound_holds_when_few_draws_fall_below():
     data = cluster_effects(0.09, 10)
-    result = fit(mlfa.sem(INTERCEPTS, data, cluster="c"), draws=50_000)
+    result = fit(mlfa.sem(INTERCEPTS, data, cluster="c"), chains=4, draws=50_000)
     expected = mlfa.variance_test(result, threshold=0.004).iloc[0]
     assert expected["draws_below"] > 100
     blocks = (
@@ -201,7 +208,7 @@ def test_a_parameters_name_may_be_spelt_freely(three_factor_fit):
 
 
 def test_what_the_model_fixes_adds_no_degree_of_freedom(pupils):
-    result = fit(mlfa.sem("x4 ~ a*x1 + b*x2 + c*x7; a + b + c == 0.7", pupils))
+    result = rough_fit(mlfa.sem("x4 ~ a*x1 + b*x2 + c*x7; a + b + c == 0.7", pupils))
     claims = "a == 0.3; b == 0.1"
     joint = [mlfa.hypothesis(result, claims + x).loc["joint"] for x in ("", "; a + b + c == 0.7")]
     assert [own["df"] for own in joint] == [2, 2]

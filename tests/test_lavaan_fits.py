@@ -7,7 +7,9 @@ import pytest
 import pymlfa as mlfa
 from pymlfa.models.attachment import blueprint_of
 from pymlfa.models.named import derived_draws
-from tests.helpers import LAVAAN, estimates, fit, log_likelihood
+from tests.fitting import fit
+from tests.helpers import LAVAAN, log_likelihood
+from tests.sharing import shared
 
 
 def model_and_reference(name):
@@ -27,6 +29,11 @@ def model_and_reference(name):
     keys = [(*row.key, row.group + row.level + 1) for row in table.rows]
     keys += [(d.name, ":=", d.text, 0) for d in table.definitions]
     return model, stored.set_index(["lhs", "op", "rhs", "block"]).loc[keys], len(table.rows)
+
+
+@shared
+def fit_of(name):
+    return fit(model_and_reference(name)[0], draws=800)
 
 
 @pytest.mark.parametrize("name", LAVAAN["fits"])
@@ -50,8 +57,7 @@ def test_standardising_lavaans_estimates(name, scope):
 
 @pytest.mark.parametrize("name", LAVAAN["fits"])
 def test_posterior_medians_lie_within_a_standard_error(name):
-    model, stored, _ = model_and_reference(name)
-    table = estimates(model)
+    stored, table = model_and_reference(name)[1], mlfa.summary(fit_of(name))
     free = stored["se"].to_numpy() > 0
     gaps = (table["median"].to_numpy() - stored["est"].to_numpy())[free] / stored["se"][free]
     assert abs(gaps).max() < 1
@@ -76,9 +82,12 @@ def test_saturated_and_baseline_models(name):
 def test_r_squared_at_lavaans_estimates(name):
     model, stored, rows = model_and_reference(name)
     values = stored["est"].to_numpy(float)[None, :rows]
-    ours = blueprint_of(model).formulation.effect_sizes("r_squared", values)
-    expected = sorted(LAVAAN["fits"][name]["r_squared"].values())
-    np.testing.assert_allclose(sorted(float(x[0]) for x in ours.values()), expected, atol=1e-6)
+    formulation = blueprint_of(model).formulation
+    table, ours = formulation.table, {}
+    for (group, level, variable), share in formulation.effect_sizes("r_squared", values).items():
+        block = table.levels[level] if len(table.levels) > 1 else table.groups[group]
+        ours[f"{block}.{variable}".lstrip(".")] = share[0]
+    assert ours == pytest.approx(LAVAAN["fits"][name]["r_squared"], abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -90,13 +99,17 @@ def test_residual_correlations_at_lavaans_estimates(name):
     comparison = blueprint_of(model).formulation.comparison(values)
     ours = comparison.observed_correlations - comparison.implied_correlations(values)[0]
     expected = {(a, b): value for a, b, value in LAVAAN["fits"][name]["residuals"]}
+    # The model takes its predictors as given, so their correlation has no residual.
+    assert {frozenset(pair[2:]) for pair in comparison.pairs} == {
+        frozenset(pair) for pair in expected if pair[0] != pair[1] and set(pair) != {"ageyr", "sex"}
+    }
     np.testing.assert_allclose(ours, [expected[pair[2:]] for pair in comparison.pairs], atol=1e-4)
 
 
 @pytest.mark.parametrize("name", [name for name in LAVAAN["fits"] if name != "paths"])
 def test_indices_are_near_their_classical_counterparts(name):
     """With flat priors and a few hundred rows, DIC is AIC and the indices are lavaan's."""
-    ours = mlfa.fit_indices(fit(model_and_reference(name)[0]), draws=20, progressbar=False)
+    ours = mlfa.fit_indices(fit_of(name), draws=1, progressbar=False)
     theirs = LAVAAN["fits"][name]["measures"]
     assert ours["dic"] == pytest.approx(theirs["aic"], abs=3)
     assert ours["bcfi"] == pytest.approx(theirs["cfi"], abs=0.01)

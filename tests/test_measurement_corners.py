@@ -2,21 +2,18 @@
 
 import numpy as np
 import pandas as pd
+import pytensor
 import pytest
 from scipy import special, stats
 
 import pymlfa as mlfa
 from pymlfa.models.attachment import blueprint_of
 from pymlfa.models.measurement.layout import Layout
-from tests.helpers import fit, ignoring
+from tests.fitting import rough_fit
+from tests.graphs import compiled, log_density
 
 QUIET = {"progressbar": False}
 BINARY = [[0.9, 0.1], [0.2, 0.8]]
-
-
-def quick_fit(model):
-    with ignoring():
-        return fit(model, draws=100, chains=1)
 
 
 def values_of(formulation, given):
@@ -51,10 +48,10 @@ def test_a_mean_at_two_cluster_levels_has_each_levels_variance():
     )
     model = blueprint_of(graph).formulation
     (slope,) = (x for x in model.table.names if x.startswith("v ~ mean(z"))
-    values = values_of(model, {slope: 1.0, "v ~~ v @c": 0.09, "v ~~ v @s": 0.01})
-    true = mean.var() + 0.1
+    values = values_of(model, {slope: 1.0, "v ~~ v @c": 0.5, "v ~~ v @s": 0.3})
+    true = mean.var() + 0.8
     found = model.effect_sizes("reliability", values[None])[0, 1, "v"]
-    assert found[0] == pytest.approx(true / (true + 0.25), abs=0.02)
+    assert found[0] == pytest.approx(true / (true + 0.25), abs=0.002)
 
 
 def test_reliability_counts_the_covariance_of_terms_at_two_levels():
@@ -75,7 +72,7 @@ def test_fractional_categories_are_imputed_as_themselves():
     rng, position = np.random.default_rng(0), np.arange(150) % 3
     dose = pd.Series(np.array([0.1, 0.3, 1.0])[position])
     data = pd.DataFrame({"dose": dose.mask(dose.index < 9), "y": rng.normal(position, 0.05)})
-    result = quick_fit(mlfa.measurement_error("y ~ C(dose)", data))
+    result = rough_fit(mlfa.measurement_error("y ~ C(dose)", data))
     assert mlfa.impute(result, 1, **QUIET)[0]["dose"].tolist() == dose.tolist()
 
 
@@ -115,7 +112,7 @@ def test_predict_does_not_silently_drop_the_responses_error(options):
     z, v = rng.normal(size=600), np.array([0.01, 2.0])[kind]
     data = pd.DataFrame({"z": z, "v": v, "kind": np.array(["a", "b"])[kind]})
     data["y"] = rng.normal(z, np.sqrt(0.25 + v))
-    result = quick_fit(mlfa.measurement_error("y ~ z", data, **options))
+    result = rough_fit(mlfa.measurement_error("y ~ z", data, **options), draws=400)
     with pytest.warns(mlfa.DataWarning, match="'y' is predicted with.* measurement error"):
         mlfa.predict(result, data[["z"]].head(2), **QUIET)
     found = mlfa.predict(result, data.drop(columns="y").head(2), **QUIET)
@@ -127,7 +124,7 @@ def test_new_rows_must_keep_the_fitted_nesting():
     e = school % 2
     w = 2 * e + rng.normal(size=90)[room]
     data = pd.DataFrame({"s": school, "c": room, "e": e, "w": w, "y": rng.normal(w + e)})
-    result = quick_fit(
+    result = rough_fit(
         mlfa.measurement_error(
             "y ~ w + e + (1 | c) + (1 | s)",
             data,
@@ -160,7 +157,7 @@ def test_new_rows_meet_the_limit_on_sampled_values():
     for k, name in enumerate(names):
         data.loc[k, name] = np.nan
     formula = "y ~ " + " + ".join(f"{x} + I({x}^2)" for x in names)
-    result = quick_fit(mlfa.measurement_error(formula, data))
+    result = rough_fit(mlfa.measurement_error(formula, data))
     with pytest.raises(mlfa.UnsupportedError, match="At most 3"):
         mlfa.impute(result, 1, data=data.head(2).assign(**dict.fromkeys(names, np.nan)), **QUIET)
 
@@ -177,4 +174,7 @@ def test_the_explicit_gradient_is_finite_with_exact_rows():
         error_corr=0.3,
         marginalize=False,
     )
-    assert np.isfinite(graph.compile_dlogp()(graph.initial_point())).all()
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        start = graph.initial_point()
+    gradients = compiled(graph, pytensor.grad(log_density(graph), graph.value_vars))(start)
+    assert all(np.isfinite(gradient).all() for gradient in gradients)

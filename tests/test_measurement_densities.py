@@ -16,8 +16,9 @@ from pymlfa.models.measurement.layout import Layout
 from pymlfa.models.measurement.surrogate import expand
 from pymlfa.models.measurement.tracing import COORDINATE, OF_CLUSTER
 from pymlfa.models.walk import Walk
-from tests.graphs import compiled, pymc_point
-from tests.measurement_zoo import CASES, LABELS, Dense, model_of, normal, survey
+from tests.graphs import compiled, log_density, pymc_point
+from tests.helpers import long_except
+from tests.measurement_zoo import CASES, LABELS, Dense, model_of, normal
 
 LOG_ROOT = np.log(2 * np.pi) / 2
 
@@ -72,7 +73,7 @@ def kernel_value(model, layout, values, latents):
 
 def test_the_kernel_is_the_dense_density_times_the_jacobian(name):
     model, (_, values, dense) = blueprint_of(model_of(name)).formulation, point(name)
-    layout, rows = Layout(model, 40), [row for _, row in dense.data.iterrows()]
+    layout, rows = Layout(model, 40), dense.rows
     # Any surrogate is exact, so this one is from other values.
     expand(layout, blueprint_of(model_of(name)).target.values(0.5 * point(name)[0]))
     z = np.random.default_rng(1).normal(size=layout.latents)
@@ -146,8 +147,9 @@ def test_the_graph_is_the_kernel(name):
     target, rng, gaps = blueprint_of(graph).target.tuned, np.random.default_rng(3), []
     logp = compiled(
         graph,
-        graph.logp(
-            graph.observed_RVs + [x for x in graph.free_RVs if x.name == "latent_coordinates"]
+        log_density(
+            graph,
+            graph.observed_RVs + [x for x in graph.free_RVs if x.name == "latent_coordinates"],
         ),
     )
     for x in (point(name)[0], 0.9 * point(name)[0]):
@@ -156,6 +158,22 @@ def test_the_graph_is_the_kernel(name):
         model = blueprint_of(graph).formulation
         gaps.append(logp(at) - kernel_value(model, target.layout, target.values(x), z))
     assert gaps == pytest.approx([0, 0], abs=1e-7)
+
+
+@pytest.mark.parametrize("name", ["correlated", "replicates", "validated three", "of clusters"])
+def test_the_graph_and_the_kernel_have_the_same_priors(name):
+    graph = model_of(name)
+    target, rng, gaps = blueprint_of(graph).target.tuned, np.random.default_rng(3), []
+    logp, count = compiled(graph, log_density(graph, jacobian=False)), target.count
+    for _ in range(3):
+        x = np.r_[
+            point(name)[0] + rng.normal(0, 0.05, count), rng.normal(size=target.layout.latents)
+        ]
+        at = pymc_point(graph, target.variables(x, x) | {"latent_coordinates": x[count:]})
+        raw = [target.parameters.constrain(x[:count] + step)[0] for step in (1e-6, -1e-6)]
+        log_jacobian = np.log(abs(raw[0] - raw[1]) / 2e-6).sum()
+        gaps.append(target.density()(x)[0] - log_jacobian - logp(at))
+    assert np.ptp(gaps) < 1e-5
 
 
 def some_effects(model, rng):
@@ -186,7 +204,7 @@ def test_rows_are_conditioned_as_on_a_grid(name):
             by_level = {level: {} for level in range(1, model.top + 1)}
             for (level, x), own in effects.items():
                 by_level[level][x] = own[0, model.codes(level)[row]]
-            truths, before, after = row_density(dense, model, dense.data.iloc[row], by_level)
+            truths, before, after = row_density(dense, model, dense.rows[row], by_level)
             expected = special.logsumexp(after) - special.logsumexp(before)
             assert piece.log_likelihood()[0, k] == pytest.approx(expected, abs=1e-4)
             numbers = {x: own for x, own in truths.items() if x not in LABELS}
@@ -195,13 +213,14 @@ def test_rows_are_conditioned_as_on_a_grid(name):
                 for x, own in truths.items()
                 for label in LABELS.get(x, ())
             }
+            weights = special.softmax(after)
             for x, own in numbers.items():
-                mean = special.softmax(after) @ own
-                variance = special.softmax(after) @ (own - mean) ** 2
+                mean = weights @ own
+                variance = weights @ (own - mean) ** 2
                 found = [part[0, k] for part in piece.moments(x, rng)]
                 assert found == pytest.approx([mean, variance], abs=2e-4)
                 if variance > 0.01:
-                    fourth = special.softmax(after) @ (own - mean) ** 4
+                    fourth = weights @ (own - mean) ** 4
                     errors.append((drawn[row][x].mean() - mean) / np.sqrt(variance / draws))
                     errors.append(
                         (((drawn[row][x] - mean) ** 2).mean() - variance)
@@ -225,7 +244,9 @@ def test_the_explicit_graph_is_the_complete_data_density(name):
             missing = np.isnan(model.observed_positions(own.name[5:]))[own.tag.rows]
             wrong = missing | ((own.name[5:] in model.matrices) & (start == 1))
             given[own.name] = np.where(wrong, rng.integers(own.tag.categories, size=size), start)
-    found = compiled(graph, graph.logp(latent + graph.observed_RVs))(pymc_point(graph, given))
+    found = compiled(graph, log_density(graph, latent + graph.observed_RVs))(
+        pymc_point(graph, given)
+    )
 
     def true(name, unit, row):
         own = dict(
@@ -237,7 +258,7 @@ def test_the_explicit_graph_is_the_complete_data_density(name):
         )
         return LABELS[name][own[unit]] if name in LABELS else own.get(unit, row[name])
 
-    expected, rows, effects = 0.0, [row for _, row in survey().iterrows()], {}
+    expected, rows, effects = 0.0, dense.rows, {}
     for level, label in list(enumerate(model.table.levels))[1:]:
         standard = np.array(
             [
@@ -257,7 +278,7 @@ def test_the_explicit_graph_is_the_complete_data_density(name):
         known = dict(row) | {x: true(x, row[label], row) for x, label in at.items()}
         own, y = {key: u[k] for key, u in effects.items()}, case.response
         for label in set(at.values()):
-            if k == survey()[label].tolist().index(row[label]):
+            if k == dense.data[label].tolist().index(row[label]):
                 names = [x for x in at if at[x] == label]
                 expected += dense.predictors(names, row, known, own, f" @{label}")
         known |= {x: true(x, k, row) for x in case.categories + case.numbers}
@@ -271,6 +292,9 @@ def test_the_explicit_graph_is_the_complete_data_density(name):
     assert found == pytest.approx(expected, abs=1e-7)
 
 
+@pytest.mark.parametrize(
+    "name", long_except(CASES, "replicates", "validated three", "independent", "negative binomial")
+)
 def test_replicates_follow_the_kernels_density(name):
     """Under the values that made them, the gradient by the parameters has mean 0."""
     model, (_, values, dense) = blueprint_of(model_of(name)).formulation, point(name)

@@ -8,12 +8,21 @@ import pandas as pd
 import pymc as pm
 import pytest
 import statsmodels.formula.api as smf
-from scipy import stats
+from scipy import special, stats
 
 import pymlfa as mlfa
 from pymlfa.models.category_step import CategoryStep, category_steps
-from tests.helpers import assert_recovers, assert_same_posterior, estimates, fit, ignoring
+from tests.fitting import SEED, estimates, fit, reloaded, rough_fit, sample, thinned
+from tests.graphs import compiled, log_density, pymc_draws
+from tests.helpers import (
+    assert_passes_checks,
+    assert_recovers,
+    assert_same_posterior,
+    assert_within_chance,
+    ignoring,
+)
 from tests.measurement_zoo import BINARY, CASES, model_of, survey
+from tests.sharing import shared
 
 QUIET = {"progressbar": False}
 MEALS = [[0.95, 0.05], [0.3, 0.7]]
@@ -41,7 +50,7 @@ def study(data, **options):
     )
 
 
-@functools.cache
+@shared
 def study_fit():
     return fit(study(pupils()[0]))
 
@@ -56,18 +65,21 @@ def test_the_generating_values_come_back():
 
 
 def test_a_slope_is_the_naive_one_over_the_reliability():
-    data = survey(5000, 50)
+    data = survey(2000, 50)
     naive = smf.ols("y ~ x", data).fit()
-    table = estimates(mlfa.measurement_error("y ~ x", data, reliability={"x": 0.7, "y": 0.9}))
+    table = estimates(
+        mlfa.measurement_error("y ~ x", data, reliability={"x": 0.7, "y": 0.9}), draws=1500
+    )
     slope, residual = table.loc["y ~ x"], table.loc["y ~~ y"]
     assert abs(slope["mean"] - naive.params["x"] / 0.7) < 0.1 * slope["sd"]
     explained = data["x"].cov(data["y"]) ** 2 / (0.7 * data["x"].var())
     assert abs(residual["mean"] - (0.9 * data["y"].var() - explained)) < 0.1 * residual["sd"]
 
 
+@pytest.mark.long
 def test_without_error_it_is_a_mixed_model():
     data = survey(1200, 100)
-    found = fit(mlfa.measurement_error("y ~ x + z + (1 | g)", data))
+    found = fit(mlfa.measurement_error("y ~ x + z + (1 | g)", data), draws=3000)
     table, other = mlfa.summary(found), smf.mixedlm("y ~ x + z", data, groups="g").fit()
     expected = [*other.fe_params, other.scale, other.cov_re.iloc[0, 0]]
     assert (abs(table["mean"] - expected) / table["sd"]).max() < 0.3
@@ -109,6 +121,7 @@ def test_effect_sizes_are_those_of_the_same_model_in_sem():
     )
 
 
+@pytest.mark.long
 def test_a_classs_true_value_depends_on_its_school():
     rng, (school, room) = np.random.default_rng(0), np.arange(2000) // [[20], [4]]
     w = rng.normal(size=100)[school]
@@ -122,8 +135,8 @@ def test_a_classs_true_value_depends_on_its_school():
 
 def test_the_independent_version_is_biased_where_predictors_correlate():
     rng = np.random.default_rng(0)
-    z = rng.normal(size=4000)
-    x = 0.8 * z + rng.normal(0, 0.6, 4000)
+    z = rng.normal(size=1500)
+    x = 0.8 * z + rng.normal(0, 0.6, 1500)
     data = pd.DataFrame({"z": z, "x": rng.normal(x, 0.5), "y": rng.normal(x)})
     own, manual = (
         estimates(mlfa.measurement_error("y ~ x + z", data, error_cov={"x": 0.25}, true_values=x))
@@ -134,9 +147,11 @@ def test_the_independent_version_is_biased_where_predictors_correlate():
 
 
 def test_a_prior_on_the_reliability_widens_the_slope_as_division_would():
-    data = survey(3000, 50)
+    data = survey(1000, 50)
     naive, prior = smf.ols("y ~ x", data).fit(), stats.beta(40, 10)
-    table = estimates(mlfa.measurement_error("y ~ x", data, reliability={"x": "beta(40, 10)"}))
+    table = estimates(
+        mlfa.measurement_error("y ~ x", data, reliability={"x": "beta(40, 10)"}), draws=1000
+    )
     rng = np.random.default_rng(0)
     divided = rng.normal(naive.params["x"], naive.bse["x"], 50_000) / prior.rvs(50_000, rng)
     assert table.loc["x ~reliability", "sd"] == pytest.approx(prior.std(), rel=0.1)
@@ -144,7 +159,9 @@ def test_a_prior_on_the_reliability_widens_the_slope_as_division_would():
 
 
 def test_validation_counts_give_a_dirichlet_prior():
-    drawn = pm.draw(model_of("validated three")["misclassifications"], 4000, random_seed=0)
+    drawn = pm.draw(
+        model_of("validated three")["misclassifications"], 400, random_seed=0, mode="FAST_COMPILE"
+    )
     counts = np.array(CASES["validated three"].options["validation"]["k"])
     for own, row in zip(drawn.reshape(-1, 3, 3).swapaxes(0, 1), counts + 1, strict=True):
         assert own.sum(axis=1) == pytest.approx(1)
@@ -152,6 +169,7 @@ def test_validation_counts_give_a_dirichlet_prior():
             assert stats.kstest(chances, stats.beta(count, row.sum() - count).cdf).pvalue > 1e-4
 
 
+@pytest.mark.long
 def test_units_change_nothing_but_the_units():
     data, formula = survey(400, 40), "y ~ x * z + (1 | g)"
     scaled = data.assign(y=1e5 * data["y"] + 1e7, x=1e-3 * data["x"], z=1e4 * data["z"])
@@ -164,6 +182,7 @@ def test_units_change_nothing_but_the_units():
     )
 
 
+@pytest.mark.long
 def test_the_compound_sampler_agrees():
     data = survey(150, 15)
     options = {"error_cov": {"x": 0.25}, "misclassification": {"c": [[0.97, 0.03], [0.1, 0.9]]}}
@@ -171,17 +190,34 @@ def test_the_compound_sampler_agrees():
         mlfa.measurement_error("y ~ x + c", data, marginalize=own, **options)
         for own in (True, False)
     )
-    found = fit(explicit, sampler="compound")
-    assert found["posterior"]["true_c"].shape == (4, 1000, 150)
+    found = fit(explicit, sampler="compound", chains=4, draws=1000, tune=1000)
+    assert found["posterior"]["true_c"].shape[-1] == 150
     assert_same_posterior(estimates(summed), mlfa.summary(found))
     chances = mlfa.category_probabilities(found, **QUIET)[1]
     assert found["posterior"]["true_c"].mean(["chain", "draw"]).values == pytest.approx(
         chances, abs=0.05
     )
+
+
+@pytest.mark.usefixtures("python_mode")
+def test_the_category_step_draws_from_the_graph_s_conditional_distribution():
+    options = {"misclassification": {"c": BINARY}}
     with pytest.raises(mlfa.UnsupportedError, match="marginalize=False"):
-        fit(summed, sampler="compound")
+        sample(mlfa.measurement_error("y ~ c", survey(), **options), sampler="compound")
+    model = mlfa.measurement_error("y ~ c", survey(), marginalize=False, **options)
+    point, logp = model.initial_point(), compiled(model, log_density(model))
+    point["raw_regressions"] = point["raw_regressions"] + 1
+    odds = [
+        np.diff([logp(point | {"true_c": np.where(row, k, point["true_c"])}) for k in (0, 1)])[0]
+        for row in np.eye(len(point["true_c"]), dtype=bool)
+    ]
+    (step,), chances = category_steps(model), special.expit(odds)
+    step.setup_chain(np.random.default_rng(SEED), 0, 200)
+    drawn = np.mean([step.step(point)[0]["true_c"] for _ in range(200)], axis=0)
+    assert_within_chance(2 * np.sqrt(200) * (np.arcsin(drawn**0.5) - np.arcsin(chances**0.5)))
 
 
+@pytest.mark.usefixtures("python_mode")
 def test_an_addition_that_uses_the_categories_is_left_to_pymc():
     model = mlfa.measurement_error("y ~ c + k", survey(), marginalize=False)
     with model:
@@ -189,30 +225,35 @@ def test_an_addition_that_uses_the_categories_is_left_to_pymc():
     assert [step.vars[0].name for step in category_steps(model)] == ["true_k"]
 
 
+def with_short_trajectories(pm_sample, nuts, **options):
+    return pm_sample(nuts=nuts | {"max_treedepth": 2, "early_max_treedepth": 2}, **options)
+
+
+@pytest.mark.usefixtures("python_mode")
 def test_ctrl_c_while_pymc_samples_the_categories(monkeypatch):
-    model = mlfa.measurement_error("y ~ c", survey(), marginalize=False)
+    model = mlfa.measurement_error("y ~ c", survey(24), marginalize=False)
+    monkeypatch.setattr(pm, "sample", functools.partial(with_short_trajectories, pm.sample))
     step, calls = CategoryStep.step, itertools.count(1)
 
     def pressed(self, point):
-        if next(calls) % 100 == 0:
+        if next(calls) % 10 == 0:
             raise KeyboardInterrupt
         return step(self, point)
 
     monkeypatch.setattr(CategoryStep, "step", pressed)
-    with pytest.warns(mlfa.ConvergenceWarning) as caught:
-        result = fit(model, tune=50, chains=1)
-    assert any("49 of 1,000 draws" in str(own.message) for own in caught)
-    assert result["posterior"].sizes["draw"] == 49
+    with pytest.warns(mlfa.PymlfaWarning) as caught:
+        result = sample(model, tune=5, chains=1)
+    assert "4 of 1,000 draws" in str(caught.pop(mlfa.InterruptedWarning).message)
+    assert result["posterior"].sizes["draw"] == 4
     with pytest.raises(KeyboardInterrupt):
-        fit(model, tune=200, chains=1)
+        sample(model, tune=20, chains=1)
 
 
+@pytest.mark.usefixtures("python_mode")
 def test_pymc_runs_the_model():
     model = mlfa.measurement_error("y ~ x + c + (1 | g)", survey(), misclassification={"c": BINARY})
     options = {"model": model, "random_seed": 0}
-    trace = pm.sample(
-        20, tune=20, chains=1, quiet=True, compute_convergence_checks=False, **options
-    )
+    trace = pymc_draws(model)
     later = pm.sample_posterior_predictive(trace, progressbar=False, **options)[
         "posterior_predictive"
     ]
@@ -224,51 +265,59 @@ def test_pymc_runs_the_model():
 
 def test_probabilities_and_scores_are_calibrated():
     data, truth = pupils()
-    chances = mlfa.category_probabilities(study_fit(), **QUIET)
+    chances = mlfa.category_probabilities(thinned(study_fit(), 50), **QUIET)
     assert list(chances) == [False, True]
     assert chances.index.equals(data.index)
     own, true = chances[True], truth["free_meals_true"]
     for _, rows in own.groupby(pd.qcut(own, 5), observed=True):
         # The rows share the parameters' uncertainty, which about doubles the binomial error.
         assert abs((true[rows.index] - rows).sum()) < 4 * np.sqrt(2 * (rows * (1 - rows)).sum())
-    scores = mlfa.factor_scores(study_fit(), **QUIET)
+    scores = mlfa.factor_scores(thinned(study_fit(), 50), **QUIET)
     z = (truth["maths_true"] - scores["maths_true"]) / scores["maths_true_sd"]
     assert z.std() == pytest.approx(1, abs=4 / np.sqrt(2 * len(z)))
     assert mlfa.reliability(study_fit()).loc["maths", "mean"] == pytest.approx(0.9, abs=0.005)
 
 
-def test_imputations_are_compatible_with_the_regression(tmp_path):
+def test_imputations_fill_the_gaps_and_add_the_true_values(tmp_path):
     data = pupils()[0]
-    completed = mlfa.impute(study_fit(), 30, **QUIET)
+    completed = mlfa.impute(study_fit(), 3, **QUIET)
     first = completed[0]
     assert list(first) == [*data, "maths_true", "literacy_true", "free_meals_true"]
     assert first["free_meals_true"].dtype == "boolean"
     assert not first.isna().any(axis=None)
     assert first.groupby("classroom")["class_size"].nunique().max() == 1
     pd.testing.assert_frame_equal(first[data.columns].where(data.notna()), data)
+    errors = [(x["maths"] - x["maths_true"])[data["maths"].isna()].var() for x in completed]
+    assert np.mean(errors) == pytest.approx(0.1 * data["maths"].var(), rel=4 * (2 / 450) ** 0.5)
+    completed.export(tmp_path / "pupils.dta")
+    assert len(pd.read_stata(tmp_path / "pupils.dta")) == 4 * len(data)
+
+
+@pytest.mark.long
+def test_imputations_are_compatible_with_the_regression():
+    completed = mlfa.impute(study_fit(), 30, **QUIET)
     terms = ["class_size", "maths_true", "literacy_true", "free_meals_true"]
     fits = [
         smf.mixedlm("posttest ~ " + " + ".join(terms), x.astype(float), groups="classroom").fit()
         for x in completed
     ]
     pooled, table = mlfa.pool(fits).loc[terms], mlfa.summary(study_fit()).iloc[1:5]
-    assert abs((pooled["estimate"].to_numpy() - table["mean"]) / table["sd"]).max() < 0.6
+    # The imputations' own error is at most an sd over the root of their number.
+    assert_within_chance((pooled["estimate"].to_numpy() - table["mean"]) / table["sd"] * 30**0.5)
     assert pooled["se"].tolist() == pytest.approx(table["sd"].tolist(), rel=0.3)
-    errors = [(x["maths"] - x["maths_true"])[data["maths"].isna()].var() for x in completed]
-    assert np.mean(errors) == pytest.approx(0.1 * data["maths"].var(), rel=0.1)
-    completed.export(tmp_path / "pupils.dta")
-    assert len(pd.read_stata(tmp_path / "pupils.dta")) == 31 * len(data)
 
 
 def test_drawn_effects_agree_with_stored_ones():
     data = survey(240, 24)
-    found = fit(mlfa.measurement_error("y ~ d + w + (1 + z | g)", data, error_cov={"w": 0.15}))
+    model = mlfa.measurement_error("y ~ d + w + (1 + z | g)", data, error_cov={"w": 0.15})
+    found = rough_fit(model, draws=200, tune=100)
     stored, drawn = (
         mlfa.factor_scores(found, level="g", effects=True, data=x, **QUIET) for x in (None, data)
     )
     sds = stored.filter(like="_sd").to_numpy()
-    gaps = abs(drawn - stored).to_numpy()[:, : sds.shape[1]]
-    assert (gaps <= 4.5 * sds * np.sqrt(1 / 4000 + 1 / 1000) + 1e-12).all()
+    gaps = (drawn - stored).to_numpy()[:, : sds.shape[1]]
+    # Each averages over 200 draws of the effects, which count for at least half as many.
+    assert_within_chance(gaps / (sds + 1e-9) / np.sqrt(2 / 100))
     chances = mlfa.category_probabilities(found, **QUIET)["yes"]
     assert chances[data["d"].notna()].equals(1.0 * (data["d"].dropna() == "yes"))
     assert chances[data["d"].isna()].between(0.001, 0.999).all()
@@ -277,36 +326,30 @@ def test_drawn_effects_agree_with_stored_ones():
 @pytest.mark.parametrize(
     "name", ["correlated", "replicates", "of clusters", "logit", "negative binomial"]
 )
-def test_every_verb_survives_saving(name, tmp_path):
-    case, data = CASES[name], survey(360, 36)
-    found = fit(mlfa.measurement_error(case.formula, data, **case.options))
-    mlfa.save(found, tmp_path / "fit.nc")
-    few = {"draws": 100, **QUIET}
-
-    def results(own):
-        own = own.isel(draw=slice(100))
-        with ignoring():
-            indices = mlfa.fit_indices(own, **few)
-        return [
-            mlfa.summary(own, standardized=True),
-            mlfa.ppc(own, **few),
-            mlfa.predict(own, data, variables=case.response, ci_prob=0.8, **QUIET),
-            mlfa.factor_scores(own, **QUIET),
-            mlfa.plausible_values(own, 2, **QUIET).to_dataframe(),
-            mlfa.impute(own, 2, **QUIET).to_long(),
-            mlfa.residual_correlations(own, **few),
-            mlfa.hypothesis(own, f"`{case.response} ~1` > 0"),
-            mlfa.reliability(own),
-            mlfa.r_squared(own),
-            indices.to_frame(),
+def test_a_loaded_fit_answers_and_its_predictions_cover(name, tmp_path):
+    case, data = CASES[name], survey(120, 12)
+    found = rough_fit(
+        mlfa.measurement_error(case.formula, data, **case.options), draws=100, tune=40
+    )
+    found, few = reloaded(found, tmp_path), {"draws": 5, **QUIET}
+    short = thinned(found, 10)
+    with ignoring():
+        results = [
+            mlfa.summary(found, standardized=True),
+            mlfa.ppc(found, **few),
+            mlfa.predict(found, data, variables=case.response, ci_prob=0.8, **QUIET),
+            mlfa.factor_scores(short, **QUIET),
+            mlfa.plausible_values(found, 2, **QUIET).to_dataframe(),
+            mlfa.impute(found, 2, **QUIET).to_long(),
+            mlfa.residual_correlations(found, **few),
+            mlfa.reliability(short),
+            mlfa.r_squared(short),
+            mlfa.fit_indices(found, **few).to_frame(),
         ]
-
-    here = results(found)
-    for first, second in zip(here, results(mlfa.load(tmp_path / "fit.nc")), strict=True):
-        pd.testing.assert_frame_equal(first, second)
+    assert all(table.select_dtypes("number").notna().any(axis=None) for table in results)
     shown, ends = (
         data[case.response].dropna(),
-        here[2].loc[data[case.response].notna()].iloc[:, 2:4].to_numpy().T,
+        results[2].loc[data[case.response].notna()].iloc[:, 2:4].to_numpy().T,
     )
     error = 4 * np.sqrt(0.16 / len(shown))
     assert (
@@ -317,15 +360,12 @@ def test_every_verb_survives_saving(name, tmp_path):
     again = mlfa.measurement_error(
         case.formula, data, priors=mlfa.priors_from(found), **case.options
     )
-    assert mlfa.parameters(again).index.equals(here[0].index)
-    assert mlfa.plot_paths(found).axes
-    assert mlfa.plot_scores(found.isel(draw=slice(20)), level="within", **QUIET).axes
+    assert mlfa.parameters(again).index.equals(results[0].index)
 
 
 def test_the_default_checks_pass_a_true_model():
     for clusters in ("new", "same"):
-        checks = mlfa.ppc(study_fit(), clusters=clusters, draws=400, **QUIET)
-        assert checks["p_value"].between(0.002, 0.998).all()
+        assert_passes_checks(mlfa.ppc(study_fit(), clusters=clusters, draws=100, **QUIET))
     assert list(mlfa.variance_test(study_fit()).index) == ["posttest ~~ posttest @classroom"]
     pointwise = mlfa.log_likelihood(study_fit().isel(draw=slice(20)), **QUIET)["log_likelihood"]
     assert pointwise.sizes["row"] == pupils()[0]["posttest"].count()

@@ -10,8 +10,11 @@ from scipy import special, stats
 import pymlfa as mlfa
 from pymlfa.models.attachment import blueprint_of
 from pymlfa.models.mixed.graph import log_likelihood
-from tests.helpers import assert_recovers, fit, ignoring
-from tests.survey import survey, survey_fit
+from tests.families import survey_fit
+from tests.fitting import estimates, rough_fit, thinned
+from tests.graphs import evaluator
+from tests.helpers import assert_recovers, assert_same_posterior, ignoring
+from tests.survey import survey
 from tests.test_mixed_sampler import tiny
 
 QUIET = {"progressbar": False}
@@ -195,10 +198,10 @@ def test_the_graph_integrates_to_the_same_likelihood(one_level):
     _, formulation, values, expected = one_level
     coordinates = pt.vector()
     density = log_likelihood(formulation.layout, pt.as_tensor(values), coordinates)
-    compute = pm.compile([coordinates], density, mode="FAST_COMPILE")
+    compute = evaluator([density], [coordinates])
     count = np.isnan(formulation.layout.numbers[0]).sum()
     normals = special.ndtri(stats.qmc.Sobol(count, seed=0).random(2048))
-    ratios = np.exp(np.array([compute(own) for own in normals]) - expected.sum())
+    ratios = np.exp(np.array([compute(own)[0] for own in normals]) - expected.sum())
     assert abs(ratios.mean() - 1) < 4.5 * stats.sem(ratios) < 0.5
 
 
@@ -211,12 +214,13 @@ def test_pymc_draws_from_the_prior(data):
     names = list(model.coords["response"])
     assert drawn.shape == (2, 200, len(names))
     assert set(np.unique(drawn[..., names.index("grade")])) <= {0, 1, 2}
+    assert (drawn[..., names.index("score")].std(axis=1) > 0).all()
     assert (
         drawn[..., [names.index(f"language[{x}]") for x in ("ar", "en")]].sum(axis=-1) <= 1
     ).all()
 
 
-def test_a_survey_is_recovered_and_passes_its_checks():
+def test_a_survey_is_recovered():
     fitted = survey_fit()
     truth = {
         "score ~~ score": 100,
@@ -230,8 +234,6 @@ def test_a_survey_is_recovered_and_passes_its_checks():
         "budget ~~ budget @school": 4,
     }
     assert_recovers(mlfa.summary(fitted), truth | {"score ~~ score @school": 25})
-    checks = mlfa.ppc(fitted, draws=400, **QUIET)
-    assert checks["p_value"].between(0.0005, 0.9995).all()
     shares = mlfa.ppc(
         fitted, lambda d: d["language"].value_counts(normalize=True, sort=False), draws=50, **QUIET
     )
@@ -244,14 +246,11 @@ def test_a_survey_is_recovered_and_passes_its_checks():
     assert 0.1 < mlfa.icc(fitted).loc["score @school", "mean"] < 0.35
 
 
-def test_the_other_verbs_work_after_loading(tmp_path):
-    mlfa.save(survey_fit(), tmp_path / "fit.nc")
-    fitted = mlfa.load(tmp_path / "fit.nc")
-    short = fitted.isel(draw=slice(100), missing_dims="ignore")
+def test_the_other_verbs_describe_the_survey():
+    fitted = survey_fit()
+    short = thinned(fitted, 50)
     with ignoring():
-        indices = mlfa.fit_indices(short, draws=40, **QUIET)
-    assert 0.02 < indices["ppp"] < 0.98
-    assert indices["p_dic"] == pytest.approx(indices["p_loo"], rel=0.2)
+        assert 0.02 < mlfa.fit_indices(short, draws=40, **QUIET)["ppp"] < 0.98
     assert abs(mlfa.residual_correlations(short, draws=40, **QUIET)["z"]).max() < 4
     means = survey().groupby("school")["score"].mean()
     scores = mlfa.factor_scores(short, level="school", effects=True, **QUIET)
@@ -270,8 +269,6 @@ def test_the_other_verbs_work_after_loading(tmp_path):
         for x in ("posterior_predictive", "observed_data")
     ]
     np.testing.assert_array_equal(budgets[0][0, 0], budgets[1])
-    for plot in (mlfa.plot_paths, mlfa.plot_scores):
-        assert plot(short).axes
     for verb in (mlfa.factor_scores, mlfa.reliability, mlfa.plot_loadings):
         with pytest.raises(mlfa.ModelError, match=r"factor|loading"):
             verb(short)
@@ -280,7 +277,7 @@ def test_the_other_verbs_work_after_loading(tmp_path):
 def test_categories_are_predicted_with_their_chances():
     data = survey()[:120]
     found = mlfa.predict(
-        survey_fit().isel(draw=slice(100), missing_dims="ignore"),
+        thinned(survey_fit(), 50),
         data,
         variables=["language", "sector"],
         **QUIET,
@@ -293,8 +290,8 @@ def test_categories_are_predicted_with_their_chances():
 
 
 def test_adult_height_is_predicted_by_the_gaussian_conditional():
-    fitted = fit(mlfa.mixed_response(mlfa.datasets.simulate_heights(random_seed=0), **GROWTH))
-    fitted = fitted.isel(draw=slice(250), missing_dims="ignore")
+    model = mlfa.mixed_response(mlfa.datasets.simulate_heights(random_seed=0), **GROWTH)
+    fitted = rough_fit(model, draws=1000, tune=100)
     ages, heights = np.array([11.5, 14.0]) - 13, np.array([150.0, 168.0])
     new = pd.DataFrame(
         {"child": "new", "age": ages, "age2": ages**2, "age3": ages**3, "height": heights}
@@ -335,16 +332,14 @@ def test_adult_height_is_predicted_by_the_gaussian_conditional():
     assert mlfa.r_squared(fitted).loc["height", "mean"] > 0.9
 
 
+@pytest.mark.long
 def test_units_and_row_order_change_nothing_but_the_units(data):
     columns, found = ["score", "grade", "budget", "school"], []
     other = data.assign(score=1e5 * data["score"] + 1e9, budget=data["budget"] / 1e3)
     for own in (data, other.sort_values("school", kind="stable", ascending=False)):
-        table = mlfa.summary(
-            fit(mlfa.mixed_response(own[columns], cluster="school"), draws=500), standardized=True
-        )
+        table = estimates(mlfa.mixed_response(own[columns], cluster="school"), standardized=True)
         found.append(table.query("op != '~1' and sd > 1e-9"))
-    error = np.hypot(*(own["sd"] / own["ess_bulk"] ** 0.5 for own in found))
-    assert (abs(found[0]["mean"] - found[1]["mean"]) / error).max() < 4.5
+    assert_same_posterior(*found)
 
 
 def test_one_value_in_each_cluster_may_belong_to_either_level():

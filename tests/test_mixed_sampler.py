@@ -14,8 +14,9 @@ import pymlfa as mlfa
 from pymlfa.kernels.mixed import truncated
 from pymlfa.kernels.special import FAR
 from pymlfa.models.mixed import steps
+from tests.fitting import estimates, rough_fit, sample
 from tests.geweke import largest_z
-from tests.helpers import assert_same_posterior, estimates, fit, ignoring
+from tests.helpers import assert_same_posterior, ignoring
 
 INTERVALS = [
     (-FAR, FAR), (-FAR, 0.3), (-2.0, FAR), (-0.5, 2.0), (-3.0, 0.2), (1.0, 1.001), (6.0, FAR),
@@ -108,31 +109,38 @@ class _Narrow:
         self.rng = rng
 
     def random(self, size):
-        return special.ndtr(0.7 * self.rng.standard_normal(size))
+        return special.ndtr(0.4 * self.rng.standard_normal(size))
 
     def standard_normal(self, size):
-        return 0.7 * self.rng.standard_normal(size)
+        return 0.4 * self.rng.standard_normal(size)
 
 
 def _with_narrow_noise(step):
     step.rng = _Narrow(step.rng)
 
 
-@pytest.mark.parametrize(
-    ("kind", "damage", "case"),
-    [
-        (steps.TruncatedNormalStep, _with_narrow_noise, "mild priors"),
-        (steps.MaximumIndicantStep, _with_narrow_noise, "mild priors"),
-        (steps.MissingCellStep, _with_narrow_noise, "mild priors"),
-        (steps.ThresholdStep, _without_priors, "priors of one's own"),
-        (steps.CollapsedStep, _without_priors, "priors of one's own"),
-        (steps.MeanStep, _without_priors, "priors of one's own"),
-        (steps.CovarianceStep, _without_priors, "priors of one's own"),
-    ],
-    ids=lambda value: getattr(value, "name", ""),
-)
-def test_a_broken_step_fails_that_test(kind, damage, case):
+DAMAGE = {
+    steps.TruncatedNormalStep: (_with_narrow_noise, "mild priors"),
+    steps.MaximumIndicantStep: (_with_narrow_noise, "mild priors"),
+    steps.MissingCellStep: (_with_narrow_noise, "mild priors"),
+    steps.ThresholdStep: (_without_priors, "priors of one's own"),
+    steps.CollapsedStep: (_without_priors, "priors of one's own"),
+    steps.MeanStep: (_without_priors, "priors of one's own"),
+    steps.CovarianceStep: (_without_priors, "priors of one's own"),
+}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("kind", steps.GibbsStep.__subclasses__(), ids=lambda kind: kind.name)
+def test_a_broken_step_fails_that_test(kind):
+    damage, case = DAMAGE[kind]
     z, bound = largest_z(tiny_model(case), 1000, 2, lambda x: isinstance(x, kind) and damage(x))
+    print("ZZ", kind.name, z, bound)
+    assert z > bound
+
+
+def test_a_badly_broken_step_fails_even_a_short_run_of_it():
+    z, bound = largest_z(tiny_model("priors of one's own"), 150, 2, _without_priors)
     assert z > bound
 
 
@@ -141,6 +149,7 @@ def pupils():
     return mlfa.datasets.simulate_class_sizes(300, 30, missing=0.2, random_seed=0)
 
 
+@pytest.mark.long
 def test_gaussian_responses_agree_with_the_marginal_model(pupils):
     """The same table, sampled by NUTS with every latent variable integrated out."""
     options = {"responses": ["posttest", "pretest", "class_size"], "predictors": "girl"}
@@ -156,25 +165,25 @@ def test_gaussian_responses_agree_with_the_marginal_model(pupils):
 
 
 def test_it_runs_inside_pm_sample_with_step_methods(pupils, monkeypatch):
-    calls, sample = [], pm.sample
-    monkeypatch.setattr(pm, "sample", lambda **kw: calls.append(kw["step"]) or sample(**kw))
+    calls, run = [], pm.sample
+    monkeypatch.setattr(pm, "sample", lambda **kw: calls.append(kw["step"]) or run(**kw))
     model = mlfa.mixed_response(pupils, cluster="classroom")
-    with ignoring():
-        fits = [
-            fit(model, draws=30, tune=30, cores=cores, sampler=name)
-            for cores, name in [(1, "auto"), (2, "compound")]
-        ]
+    fits = [
+        rough_fit(model, chains=4, draws=30, tune=30, cores=cores, sampler=name)
+        for cores, name in [(1, "auto"), (2, "compound")]
+    ]
     assert isinstance(calls[0], CompoundStep)
     assert all(isinstance(step, BlockedStep) for step in calls[0].methods)
     assert fits[0]["posterior"].identical(fits[1]["posterior"])
     assert len(np.unique(fits[0]["posterior"]["variances"][:, -1, 0])) == 4
 
 
+@pytest.mark.usefixtures("python_mode")
 def test_added_deterministics_keep_the_steps_and_added_potentials_do_not(pupils):
     model = mlfa.mixed_response(pupils, responses=["posttest", "pretest"])
     with model:
         pm.Deterministic("total", model["variances"].sum())
-    fitted = fit(model)
+    fitted = rough_fit(model)
     assert fitted["sample_stats"].attrs["route"] == "compound"
     np.testing.assert_allclose(
         fitted["posterior"]["total"], fitted["posterior"]["variances"].sum("variance")
@@ -195,7 +204,7 @@ def test_a_predictor_far_beyond_the_rest_leaves_everything_finite():
     data = pd.DataFrame({"x": x, "u": np.r_[rng.normal(x[:-1]) > 0, False], "y": rng.normal(x)})
     with ignoring():
         model = mlfa.mixed_response(data, predictors="x", priors={"u ~ x": "normal(1, 0.001)"})
-        table = estimates(model)
+        table = mlfa.summary(rough_fit(model))
     assert np.isfinite(table["mean"]).all()
     assert table.loc["u ~ x", "mean"] == pytest.approx(1, abs=0.01)
 
@@ -213,8 +222,8 @@ def test_ctrl_c_keeps_the_draws_so_far(pupils, monkeypatch, sweeps):
     model = mlfa.mixed_response(pupils, responses=["posttest", "pretest"])
     if sweeps == 10:
         with pytest.raises(KeyboardInterrupt):
-            fit(model, tune=10, cores=1)
+            sample(model, tune=10)
         return
     with pytest.warns(mlfa.ConvergenceWarning) as caught:
-        assert dict(fit(model, tune=10, cores=1)["sample_stats"].sizes) == {"chain": 1, "draw": 39}
-    assert "interrupted" in str(caught[0].message)
+        assert dict(sample(model, tune=10)["sample_stats"].sizes) == {"chain": 1, "draw": 39}
+    assert caught[0].category is mlfa.InterruptedWarning

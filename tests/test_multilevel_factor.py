@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 import pymlfa as mlfa
-from tests.helpers import assert_recovers, assert_same_posterior, estimates
+from tests.fitting import estimates
+from tests.helpers import assert_recovers, assert_same_posterior
 
 ITEMS = [f"y{k}" for k in range(1, 7)]
 WITHIN = {"a": ITEMS[:3], "b": ITEMS[3:]}

@@ -3,10 +3,13 @@
 import numpy as np
 import pymc as pm
 import pytest
+from arviz_stats.base import array_stats
 from scipy import stats
 
 import pymlfa as mlfa
-from tests.helpers import THREE_FACTORS, estimates, fit, ignoring
+from pymlfa.spec.priors import _JAGS_NAMES, FAMILIES, parse_prior
+from tests.fitting import estimates, fit
+from tests.helpers import THREE_FACTORS, assert_within_chance, ignoring
 
 # PyTensor's Python mode compiles nothing.
 QUICK = {"compile_kwargs": {"mode": "FAST_COMPILE"}, "random_seed": 0}
@@ -69,31 +72,66 @@ def test_every_free_parameter_lists_a_prior_and_no_other_does(pupils):
     assert table.loc["x1 ~1", "prior_on"] == "mean of x1"
 
 
-@pytest.mark.parametrize(
-    ("row", "prior", "expected", "power"),
-    [
-        ("b ~1", "normal(30, 2)", stats.norm(30, 2), 1),
-        ("b ~ x2", "student_t(5, 1, 3)", stats.t(5, 1, 3), 1),
-        ("b ~ x2", "double_exponential(1, 3)", stats.laplace(1, 3), 1),
-        ("b ~ x2", "lognormal(1, 0.5)", stats.lognorm(0.5, scale=np.e), 1),
-        ("b ~ x2", "uniform(-1, 4)", stats.uniform(-1, 5), 1),
-        ("b ~ x2", "beta(2, 5)", stats.beta(2, 5), 1),
-        ("b ~~ b", "normal(0, 3)[sd]", stats.halfnorm(0, 3), 0.5),
-        ("b ~~ b", "gamma(3, 20)", stats.gamma(3, scale=1 / 20), -1),
-        ("b ~~ b", "inv_gamma(4, 30)[var]", stats.invgamma(4, scale=30), 1),
-        ("b ~~ b", "exponential(0.2)[sd]", stats.expon(scale=5), 0.5),
+# NUTS wanders far in a Cauchy's tails, so bounds cut them off.
+CAUCHY = 1 + 3 * stats.make_distribution(stats.cauchy)()
+STATED = {
+    "normal": [
+        ("b ~1", "(30, 2)", stats.norm(30, 2), 1),
+        ("b ~~ b", "(0, 3)[sd]", stats.halfnorm(0, 3), 0.5),
     ],
+    "student_t": [("b ~ x2", "(5, 1, 3)", stats.t(5, 1, 3), 1)],
+    "cauchy": [("b ~ x2", "(1, 3)", stats.truncate(CAUCHY, -20, 20), 1)],
+    "double_exponential": [("b ~ x2", "(1, 3)", stats.laplace(1, 3), 1)],
+    "lognormal": [("b ~ x2", "(1, 0.5)", stats.lognorm(0.5, scale=np.e), 1)],
+    "uniform": [("b ~ x2", "(-1, 4)", stats.uniform(-1, 5), 1)],
+    "beta": [("b ~ x2", "(2, 5)", stats.beta(2, 5), 1)],
+    "gamma": [("b ~~ b", "(3, 20)", stats.gamma(3, scale=1 / 20), -1)],
+    "inv_gamma": [("b ~~ b", "(4, 30)[var]", stats.invgamma(4, scale=30), 1)],
+    "exponential": [("b ~~ b", "(0.2)[sd]", stats.expon(scale=5), 0.5)],
+}
+"""For each family of priors: a row, the arguments, and the distribution of the row to a power."""
+
+
+def assert_distributed_as(draws, cdf):
+    """Chains x draws have the right share below each of seven quantiles, by its own ESS."""
+    shares = np.array([0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95])
+    below = cdf(draws) < shares[:, None, None]
+    ess = array_stats.ess(below.astype(float), method="mean")
+    assert ess.min() > 100
+    assert_within_chance((below.mean(axis=(1, 2)) - shares) / np.sqrt(shares * (1 - shares) / ess))
+
+
+@pytest.mark.parametrize(
+    ("family", "case"), [(family, case) for family in FAMILIES for case in STATED[family]]
 )
-def test_without_data_the_posterior_is_the_stated_prior(pupils, row, prior, expected, power):
+def test_without_data_the_posterior_is_the_stated_prior(pupils, family, case):
+    row, arguments, expected, power = case
     pupils["b"] = (7 * pupils["x1"]).where(pupils["sex"] == 1)
     name = f"{row} [2]"
     with ignoring(mlfa.IdentificationWarning):
-        model = mlfa.sem("b ~ x2", pupils, group="sex", priors={name: prior})
+        bounds = "lower(-20)*upper(20)*" * (family == "cauchy")
+        model = mlfa.sem(f"b ~ {bounds}x2", pupils, group="sex", priors={name: family + arguments})
     with pytest.warns(mlfa.ModelWarning, match="default priors noticeably shape"):
-        posterior = fit(model, draws=4000)["posterior"]
+        posterior = fit(model, draws=1500)["posterior"]
     kind = {"~1": "intercepts", "~": "regressions", "~~": "variances"}[row.split()[1]]
-    draws = posterior[kind].sel({kind[:-1]: name}).values[:, ::10].ravel()
-    assert stats.kstest(draws**power, expected.cdf).pvalue > 0.001
+    draws = posterior[kind].sel({kind[:-1]: name}).values
+    assert_distributed_as(draws**power, expected.cdf)
+
+
+JAGS = {
+    "dnorm": ("(1, 4)", "normal(1, 0.5)"),
+    "dlnorm": ("(1, 4)", "lognormal(1, 0.5)"),
+    "dunif": ("(1, 4)", "uniform(1, 4)"),
+    "dgamma": ("(1, 4)", "gamma(1, 4)"),
+    "dexp": ("(4)", "exponential(4)"),
+    "dbeta": ("(1, 4)", "beta(1, 4)"),
+}
+
+
+@pytest.mark.parametrize("name", _JAGS_NAMES)
+def test_jags_s_names_take_jags_s_arguments(name):
+    arguments, expected = JAGS[name]
+    assert str(parse_prior(name + arguments)) == expected
 
 
 def uniform_matrices(pairs, size, weight=None):
@@ -127,22 +165,21 @@ def test_correlations_have_their_priors_restricted_to_valid_matrices(pupils, pai
     with ignoring(mlfa.IdentificationWarning):
         model = mlfa.sem(names + variances, data, priors=weight and {names[0]: f"beta{weight}"})
     if route == "sampler":
-        draws = fit(model, draws=4000, target_accept=0.99)["posterior"]["covariances"].values[
-            :, ::10
-        ]
+        group = fit(model, draws=1000, target_accept=0.99)["posterior"]
     else:
-        prior = pm.sample_prior_predictive(1000, model, var_names=["covariances"], **QUICK)
-        draws = prior["prior"]["covariances"].values
-    for ours, theirs in zip(
-        draws.reshape(-1, len(pairs)).T, uniform_matrices(pairs, 4, weight).T, strict=True
-    ):
-        assert stats.ks_2samp(ours, theirs).pvalue > 0.001 / len(pairs)
+        group = pm.sample_prior_predictive(500, model, var_names=["covariances"], **QUICK)["prior"]
+    expected = uniform_matrices(pairs, 4, weight)
+    for k in range(len(pairs)):
+        cdf = stats.ecdf(expected[:, k]).cdf.evaluate
+        assert_distributed_as(group["covariances"].values[..., k], cdf)
 
 
 def test_a_conjugate_posterior_is_exact(pupils):
     """A normal mean with known variance."""
     data = pupils[:20]
-    row = estimates(mlfa.sem('x1 ~ prior("normal(3, 0.3)")*1; x1 ~~ 2*x1', data)).loc["x1 ~1"]
+    row = estimates(mlfa.sem('x1 ~ prior("normal(3, 0.3)")*1; x1 ~~ 2*x1', data), draws=2000).loc[
+        "x1 ~1"
+    ]
     precision = 1 / 0.09 + 20 / 2
     mean, error = (3 / 0.09 + data["x1"].sum() / 2) / precision, row["sd"] / row["ess_bulk"] ** 0.5
     assert row["mean"] == pytest.approx(mean, abs=4 * error)

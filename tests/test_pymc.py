@@ -1,4 +1,4 @@
-"""A factory's model is a PyMC model. These tests compile graphs, so there are few of them."""
+"""A factory's model is a PyMC model. Compiling a graph is slow, so most run in Python mode."""
 
 import numpy as np
 import pymc as pm
@@ -8,35 +8,39 @@ import pymlfa as mlfa
 from pymlfa.models.attachment import blueprint_of
 from tests import generalized_zoo
 from tests.doors import DOORS
-from tests.helpers import THREE_FACTORS, TWO_LEVELS, assert_same_posterior, estimates, fit
+from tests.fitting import SEED, convergence_problems, estimates, fit, rough_fit, sample
+from tests.graphs import PYTHON_MODE, compiled, pymc_draws
+from tests.helpers import THREE_FACTORS, TWO_LEVELS, assert_same_posterior, ignoring, long_except
 from tests.zoo import ZOO, zoo_data, zoo_model
 
-QUICK = {"compile_kwargs": {"mode": "FAST_COMPILE"}, "random_seed": 0}
+QUICK = {"compile_kwargs": {"mode": PYTHON_MODE}, "random_seed": 0}
 VERBAL = "verbal =~ x4 + x5 + x6"
 
 
+@pytest.mark.long
 def test_pm_sample_agrees_and_aligns_signs(pupils):
     syntax = THREE_FACTORS + "visual =~ a*x2; textual =~ b*x5; gap := a - pnorm(b)"
     model = mlfa.cfa(syntax, pupils, std_lv=True)
-    trace = pm.sample(model=model, chains=4, random_seed=0, progressbar=False, quiet=True)
+    trace = pm.sample(model=model, chains=4, random_seed=SEED, progressbar=False, quiet=True)
     ours = fit(model)
     theirs = ours.copy()
     theirs["posterior"] = trace["posterior"]
     assert_same_posterior(mlfa.summary(theirs), mlfa.summary(ours))
-    assert mlfa.summary(theirs)["r_hat"].max() < 1.01
+    assert not convergence_problems(theirs)
     assert float(trace["posterior"]["derived"].mean()) == pytest.approx(
         mlfa.summary(theirs).loc["gap", "mean"]
     )
 
 
-def test_predictive_sampling_in_the_default_mode(schools):
+@pytest.mark.usefixtures("python_mode")
+def test_predictive_sampling(schools):
     schools.loc[3, "y1"] = np.nan
     model = mlfa.sem(TWO_LEVELS, schools, cluster="school")
     prior = pm.sample_prior_predictive(20, model, random_seed=0)
     assert prior["prior_predictive"]["responses"].dims == ("chain", "draw", "row", "response")
     assert np.isfinite(prior["prior_predictive"]["responses"]).all()
-    thinned = fit(model).isel(draw=slice(None, None, 20), missing_dims="ignore")
-    trace = pm.sample_posterior_predictive(thinned, model, random_seed=0, progressbar=False)
+    some = fit(model).isel(draw=slice(None, None, 4), missing_dims="ignore")
+    trace = pm.sample_posterior_predictive(some, model, random_seed=0, progressbar=False)
     replicas = (
         trace["posterior_predictive"]["responses"].sel(response="y2").values.reshape(-1, 60, 10)
     )
@@ -54,7 +58,10 @@ def test_prior_predictive_of_both_graphs(name, marginalize):
     assert set(prior["prior_predictive"].data_vars) >= {rv.name for rv in model.observed_RVs}
 
 
-@pytest.mark.parametrize("name", ["mimic", "one-level variables", "groups of clusters"])
+@pytest.mark.parametrize(
+    "name",
+    long_except(["mimic", "one-level variables", "groups of clusters"], "one-level variables"),
+)
 def test_replicates_come_from_the_likelihood(name):
     """Only then does the likelihood's gradient average zero over them."""
     from pymlfa.kernels.latent.posterior import likelihood_and_gradient
@@ -80,7 +87,7 @@ def test_added_variables_and_potentials_are_honoured(pupils):
         pm.Normal("elsewhere", model["loadings"][0] + shift, 0.01, observed=2.0)
         pm.Potential("pull", pm.logp(pm.Normal.dist(0.7, 0.005), model["loadings"][1]))
         pm.Deterministic("twice", 2 * model["loadings"], dims="loading")
-    result = fit(model)
+    result = rough_fit(model, chains=2, draws=400, tune=400)
     posterior = result["posterior"]
     assert mlfa.summary(result).loc["verbal =~ x6", "mean"] == pytest.approx(0.7, abs=0.01)
     assert float((posterior["shift"] + posterior["loadings"][..., 0]).mean()) == pytest.approx(
@@ -90,32 +97,33 @@ def test_added_variables_and_potentials_are_honoured(pupils):
     assert float(result["observed_data"]["elsewhere"]) == 2
 
 
+@pytest.mark.usefixtures("python_mode")
 def test_an_added_deterministic_keeps_the_fast_route(pupils):
     model = mlfa.cfa(VERBAL, pupils, std_lv=True)
     with model:
         pm.Deterministic("total", model["loadings"].sum())
-    result = fit(model)
+    result = rough_fit(model)
     assert result["sample_stats"].attrs["route"] == "kernel"
     np.testing.assert_allclose(
         result["posterior"]["total"], result["posterior"]["loadings"].sum("loading")
     )
 
 
+@pytest.mark.long
 def test_an_added_discrete_variable_gets_its_own_step(pupils):
     model = mlfa.sem("x4 ~ x5", pupils)
     with model:
         pm.Bernoulli("coin", 0.25)
-    with pytest.raises(mlfa.ModelError, match="discrete"):
-        fit(model, sampler="nuts")
-    result = fit(model, cores=1, chains=2, draws=2000)
+    result = fit(model, draws=2000, tune=1000)
     assert float(result["posterior"]["coin"].mean()) == pytest.approx(0.25, abs=0.04)
     assert_same_posterior(mlfa.summary(result), estimates(mlfa.sem("x4 ~ x5", pupils)))
 
 
+@pytest.mark.long
 def test_explicit_latent_variables_give_the_same_posterior(pupils):
     pupils = pupils[::3].copy()
     pupils.loc[::9, "x5"] = np.nan
-    result = fit(mlfa.cfa(VERBAL, pupils, marginalize=False), draws=2000)
+    result = fit(mlfa.cfa(VERBAL, pupils, marginalize=False), chains=4, draws=2000, tune=1000)
     table = mlfa.summary(result)
     assert_same_posterior(table, estimates(mlfa.cfa(VERBAL, pupils)))
     # The factor is on the marker's scale, like the table.
@@ -125,32 +133,57 @@ def test_explicit_latent_variables_give_the_same_posterior(pupils):
     assert np.corrcoef(scores, pupils["x4"])[0, 1] > 0.8
 
 
+def test_nuts_refuses_an_added_discrete_variable(pupils):
+    model = mlfa.sem("x4 ~ x5", pupils)
+    with model:
+        pm.Bernoulli("coin", 0.25)
+    with pytest.raises(mlfa.ModelError, match="discrete"):
+        sample(model, sampler="nuts")
+
+
+@pytest.mark.usefixtures("python_mode")
+@pytest.mark.parametrize("name", ["sem", "poisson_cfa", "mixed_response"])
+def test_pm_sample_gives_the_variables_that_sample_gives(name):
+    data = DOORS[name].data(8)[::3]
+    with ignoring():
+        model = (
+            mlfa.mixed_response(data[["y1", "y2"]].assign(y2=data["y2"] > 0))
+            if name == "mixed_response"
+            else DOORS[name].build(data)
+        )
+    theirs, ours = pymc_draws(model)["posterior"], rough_fit(model, draws=3, tune=3)["posterior"]
+    for variable in model.deterministics:
+        assert theirs[variable.name].shape == ours[variable.name].shape
+        assert np.isfinite(theirs[variable.name]).all()
+
+
 def test_a_factory_ignores_an_open_model(pupils):
     with pm.Model() as outer:
         mlfa.cfa(VERBAL, pupils)
     assert not outer.named_vars
 
 
+@pytest.mark.usefixtures("python_mode")
 @pytest.mark.parametrize("name", ZOO)
 def test_pymcs_own_start_is_valid(name):
     model = zoo_model(name, zoo_data(0))
-    with pm.pytensorf.pytensor.config.change_flags(mode="FAST_COMPILE"):
-        assert np.isfinite(list(model.point_logps().values())).all()
+    assert np.isfinite(compiled(model, model.logp())(model.initial_point()))
 
 
+@pytest.mark.long
 def test_pymc_samples_and_replicates_a_model_with_sampled_latent_variables():
     data = mlfa.datasets.simulate_crossed_counts(200, 25, 20, random_seed=0)
     data["y3"] = (data["y3"] > 1).astype("boolean").mask(data.index < 5)
     family = {"y1": "poisson", "y2": "poisson", "y4": "poisson"}
     syntax = "level: 1\nf =~ y1 + y2 + y3 + y4\nlevel: 2\ny1 ~~ y1"
     model = mlfa.cfa(syntax, data, cluster="school", family=family, std_lv=True)
-    trace = pm.sample(model=model, chains=4, random_seed=0, progressbar=False, quiet=True)
+    trace = pm.sample(model=model, chains=4, random_seed=SEED, progressbar=False, quiet=True)
     ours = fit(model)
     theirs = ours.copy()
     theirs["posterior"] = trace["posterior"]
     assert_same_posterior(mlfa.summary(theirs), mlfa.summary(ours))
-    thinned = ours.isel(draw=slice(None, None, 40), missing_dims="ignore")
-    replicas = pm.sample_posterior_predictive(thinned, model, progressbar=False, **QUICK)
+    some = ours.isel(draw=slice(None, None, 40), missing_dims="ignore")
+    replicas = pm.sample_posterior_predictive(some, model, progressbar=False, **QUICK)
     binary = replicas["posterior_predictive"]["responses"].sel(response="y3")
     assert set(np.unique(binary)) == {0, 1}
     assert float(binary.mean()) == pytest.approx(data["y3"].mean(), abs=0.03)
@@ -161,13 +194,15 @@ def test_pymc_samples_and_replicates_a_model_with_sampled_latent_variables():
 def test_prior_predictive_of_discrete_models(name, marginalize):
     model = generalized_zoo.zoo_model(name, generalized_zoo.zoo_data(0), marginalize=marginalize)
     prior = pm.sample_prior_predictive(3, model, **QUICK)["prior_predictive"]
-    assert all(np.isfinite(prior[rv.name]).all() for rv in model.observed_RVs)
+    for rv in model.observed_RVs:
+        assert np.isfinite(prior[rv.name]).all()
+        assert prior[rv.name].std() > 0
 
 
 @pytest.mark.parametrize("marginalize", [True, False])
 @pytest.mark.parametrize("name", DOORS)
 def test_every_factory_s_model_draws_and_has_a_graph(name, marginalize):
-    model = DOORS[name].build(DOORS[name].data(), marginalize=marginalize)
+    model = DOORS[name].build(DOORS[name].data(12), marginalize=marginalize)
     observed = {own.name for own in model.observed_RVs}
     assert observed
     assert set(pm.sample_prior_predictive(2, model, **QUICK)["prior_predictive"]) >= observed
@@ -175,21 +210,23 @@ def test_every_factory_s_model_draws_and_has_a_graph(name, marginalize):
     assert all(own in source for own in observed)
 
 
-def test_pm_sample_runs_on_a_mixed_response_model():
+@pytest.mark.long
+def test_pm_sample_agrees_on_a_mixed_response_model():
     data = DOORS["sem"].data()[["y1", "y2"]].assign(y2=lambda d: d["y2"] > 0)
     model = mlfa.mixed_response(data)
     trace = pm.sample(model=model, chains=2, random_seed=0, progressbar=False, quiet=True)
-    for name, ours in fit(model)["posterior"].items():
+    for name, ours in fit(model, draws=2000)["posterior"].items():
         gap = trace["posterior"][name].mean(("chain", "draw")) - ours.mean(("chain", "draw"))
         assert (abs(gap) <= 0.2 * ours.std(("chain", "draw"))).all()
 
 
+@pytest.mark.usefixtures("python_mode")
 def test_an_added_deterministic_beside_sampled_latent_variables():
     model = DOORS["poisson_cfa"].build(DOORS["poisson_cfa"].data())
     with model:
         pm.Deterministic("total", model["loadings"].sum())
         pm.Deterministic("raw", 2 * model["raw_loadings"])
-    posterior = fit(model)["posterior"]
+    posterior = rough_fit(model, draws=5, tune=5)["posterior"]
     np.testing.assert_allclose(posterior["total"], posterior["loadings"].sum("loading"))
     np.testing.assert_allclose(posterior["raw"], 2 * posterior["raw_loadings"])
     with model:

@@ -12,7 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pymlfa as mlfa
-from tests.helpers import fit, ignoring
+from tests.fitting import rough_fit
+from tests.helpers import ignoring
 
 CLEAN = "school,pupil,score,age\nZürich,1,1.5,11\nBern,2,,12\nBern,3,-0.25,11\n,4,1200.125,13\n"
 FRAME = pd.DataFrame(
@@ -358,7 +359,8 @@ def test_codes_and_descriptions_come_back_in_an_export(tmp_path):
     pyreadstat.write_sav(
         stored, tmp_path / "in.sav", column_labels=["Score", "Sex"], variable_value_labels=labels
     )
-    mlfa.save(fit(mlfa.mixed_response(mlfa.read(tmp_path / "in.sav"))), tmp_path / "fit.nc")
+    model = mlfa.mixed_response(mlfa.read(tmp_path / "in.sav"))
+    mlfa.save(rough_fit(model, draws=100), tmp_path / "fit.nc")
     imputations = mlfa.impute(mlfa.load(tmp_path / "fit.nc"), 2, progressbar=False)
     imputations.export(tmp_path / "out.dta")
     written, meta = pyreadstat.read_dta(tmp_path / "out.dta")

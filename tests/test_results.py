@@ -1,8 +1,6 @@
 """Summaries and files."""
 
 import json
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -12,14 +10,17 @@ import xarray as xr
 
 import pymlfa as mlfa
 from pymlfa.results.record import FORMAT_VERSION, restore
-from tests.helpers import fit
+from tests.fitting import rough_fit
+from tests.pins.results import stored_fit
+from tests.processes import in_new_process
+from tests.sharing import shared
 
 COLUMNS = "level group lhs op rhs label free mean sd median lower upper ess_bulk r_hat"
 SAVED = sorted((Path(__file__).parent / "reference").glob("*format_*.nc"))
 
 
-@pytest.fixture(scope="module")
-def rich_fit():
+@shared
+def _rich_fit():
     data = mlfa.datasets.simulate_two_level(80, 10, missing=0.05, random_seed=0)
     data = data.assign(
         sex=data["girl"].map({0: "boy", 1: "girl"}), region=np.where(data["school"] > 40, 2.5, 1.5)
@@ -32,7 +33,12 @@ def rich_fit():
           g =~ y1 + c(a, a)*y2 + y3
         gap := s1 - s2
     """
-    return fit(mlfa.sem(syntax, data, cluster="school", group="region"))
+    return rough_fit(mlfa.sem(syntax, data, cluster="school", group="region"), chains=2)
+
+
+@pytest.fixture
+def rich_fit():
+    return _rich_fit()
 
 
 def test_summary_has_the_promised_shape(rich_fit):
@@ -58,9 +64,9 @@ def test_intervals_are_equal_tailed(three_factor_fit):
 
 
 def test_a_thinned_fit_is_still_a_fit(three_factor_fit):
-    thinned = three_factor_fit.isel(draw=slice(100), missing_dims="ignore")
+    part = three_factor_fit.isel(draw=slice(100), missing_dims="ignore")
     expected = three_factor_fit["posterior"]["loadings"][:, :100, 0].mean()
-    assert mlfa.summary(thinned).loc["visual =~ x2", "mean"] == pytest.approx(float(expected))
+    assert mlfa.summary(part).loc["visual =~ x2", "mean"] == pytest.approx(float(expected))
 
 
 @pytest.mark.parametrize("options", [{"ci_prob": 95}, {"ci_prob": 0.0}, {"standardized": "all"}])
@@ -85,20 +91,22 @@ def test_a_saved_fit_comes_back_whole(rich_fit, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["fit.nc"]
 
 
+def summary_of_a_file(path):
+    return mlfa.summary(mlfa.load(path), standardized=True)
+
+
 def test_a_new_process_gives_the_same_summary(rich_fit, tmp_path):
     mlfa.save(rich_fit, tmp_path / "fit.nc")
-    code = (
-        "import pymlfa as m; print(m.summary(m.load('fit.nc'), standardized=True).to_csv(), end='')"
+    pd.testing.assert_frame_equal(
+        in_new_process(summary_of_a_file, tmp_path / "fit.nc"),
+        mlfa.summary(rich_fit, standardized=True),
+        check_exact=True,
     )
-    done = subprocess.run(
-        [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, check=True
-    )
-    assert done.stdout == mlfa.summary(rich_fit, standardized=True).to_csv()
 
 
 def test_labels_of_mixed_types_are_kept_as_text(pupils):
     pupils.index = pd.Index([1, "b", *range(299)])
-    assert list(restore(fit(mlfa.sem("x1 ~ x2", pupils))).data.frame.index[:2]) == ["1", "b"]
+    assert list(restore(rough_fit(mlfa.sem("x1 ~ x2", pupils))).data.frame.index[:2]) == ["1", "b"]
 
 
 def test_a_failed_save_leaves_the_old_file(three_factor_fit, tmp_path):
@@ -164,8 +172,11 @@ def test_every_format_has_a_stored_fit():
 @pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
 def test_stored_fits_still_open(path):
     expected = pd.read_csv(path.with_suffix(".csv"), index_col=0)
-    stored = mlfa.load(path)
+    stored = stored_fit(path.stem)
     table = mlfa.summary(stored, standardized=True)
     pd.testing.assert_frame_equal(table[expected.columns], expected, rtol=1e-6)
     replicated = mlfa.posterior_predictive(stored, draws=2, progressbar=False)
-    assert np.isfinite(replicated["posterior_predictive"]["responses"]).any()
+    replicas, observed = (
+        replicated[group]["responses"] for group in ("posterior_predictive", "observed_data")
+    )
+    assert (np.isfinite(replicas) == observed.notnull()).all()

@@ -1,5 +1,7 @@
 import _thread
+import signal
 import threading
+from unittest.mock import Mock
 
 import arviz as az
 import numpy as np
@@ -9,7 +11,8 @@ import xarray as xr
 
 import pymlfa as mlfa
 from pymlfa.sampling import native
-from tests.helpers import THREE_FACTORS, assert_same_posterior, fit, ignoring
+from tests.fitting import HIGHEST_R_HAT, SEED, convergence_problems, fit, rough_fit, sample
+from tests.helpers import THREE_FACTORS, assert_same_posterior, ignoring
 
 
 @pytest.fixture
@@ -17,10 +20,20 @@ def model(pupils):
     return mlfa.cfa(THREE_FACTORS, pupils)
 
 
-def test_a_seed_repeats_exactly_on_any_number_of_cores(model, three_factor_fit):
-    for options in ({"cores": 1}, {"cores": 4}, {"random_seed": np.random.default_rng(0)}):
-        xr.testing.assert_equal(fit(model, **options)["posterior"], three_factor_fit["posterior"])
-    assert not fit(model, random_seed=1)["posterior"].equals(three_factor_fit["posterior"])
+def test_a_seed_repeats_exactly_on_any_number_of_cores(model):
+    def draws(**options):
+        return rough_fit(model, chains=4, **options)["posterior"]
+
+    expected = draws(cores=1)
+    for options in ({"cores": 4}, {"cores": None}, {"random_seed": np.random.default_rng(SEED)}):
+        xr.testing.assert_equal(draws(**options), expected)
+    assert not draws(random_seed=SEED + 1).equals(expected)
+
+
+def test_the_default_is_four_chains_of_a_thousand(pupils):
+    with ignoring(mlfa.ConvergenceWarning):
+        result = sample(mlfa.sem("x1 ~ x2", pupils))
+    assert result["posterior"]["regressions"].shape[:2] == (4, 1000)
 
 
 def test_chains_differ(three_factor_fit):
@@ -33,13 +46,13 @@ def test_arviz_reads_the_fit(three_factor_fit):
     assert list(theirs.index) == [f"loadings[{name}]" for name in ours.index]
     for column in ("mean", "sd", "ess_bulk", "r_hat"):
         np.testing.assert_allclose(ours[column], theirs[column].astype(float))
-    assert az.summary(three_factor_fit)["r_hat"].astype(float).max() <= 1.01
+    assert az.summary(three_factor_fit)["r_hat"].astype(float).max() <= HIGHEST_R_HAT
 
 
 def test_progress_covers_compiling_and_can_be_silenced(model, capfd):
-    fit(model)
+    rough_fit(model)
     assert capfd.readouterr() == ("", "")
-    fit(model, progressbar=True)
+    rough_fit(model, chains=4, progressbar=True)
     shown = capfd.readouterr().err
     assert shown.index("Compiling") < shown.index("Sampling 4 chains: 100%")
 
@@ -47,12 +60,14 @@ def test_progress_covers_compiling_and_can_be_silenced(model, capfd):
 def test_nutpie_takes_the_c_function(model, monkeypatch):
     """If this fails, nutpie's internals have changed and sampling has become slower."""
     monkeypatch.delattr(native, "through_python")
-    assert fit(model)["sample_stats"].attrs["route"] == "kernel"
+    assert rough_fit(model)["sample_stats"].attrs["route"] == "kernel"
 
 
 def test_the_public_entry_of_nutpie_stands_in(model, three_factor_fit, monkeypatch):
     monkeypatch.delattr(nutpie.compile_pymc, "CompiledPyMCModel")
+    monkeypatch.setattr(native, "through_python", spy := Mock(wraps=native.through_python))
     assert_same_posterior(mlfa.summary(fit(model)), mlfa.summary(three_factor_fit))
+    assert spy.called
 
 
 @pytest.fixture
@@ -71,14 +86,18 @@ def press_ctrl_c(monkeypatch):
             nutpie, "sample", lambda *a, **k: start(*a, **k | {"progress_callback": watch})
         )
 
-    return arm
+    # A shell starts its background jobs with SIGINT ignored, and Python then leaves it so.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield arm
+    signal.signal(signal.SIGINT, inherited)
 
 
 def test_ctrl_c_keeps_the_draws_so_far(model, three_factor_fit, press_ctrl_c):
-    press_ctrl_c(after=5000)
-    with pytest.warns(mlfa.ConvergenceWarning, match="interrupted.* of 4 chains"):
-        result = fit(model, draws=1_000_000, cores=2)
-    assert 2000 < result["posterior"].sizes["draw"] < 1_000_000
+    press_ctrl_c(after=1500)
+    with pytest.warns(mlfa.ConvergenceWarning) as caught:
+        result = sample(model, draws=100_000, cores=2)
+    assert "of 4 chains" in str(caught.pop(mlfa.InterruptedWarning).message)
+    assert 500 < result["posterior"].sizes["draw"] < 100_000
     assert np.isfinite(result["posterior"]["loadings"]).all()
     assert result["sample_stats"]["diverging"].dtype == bool
     assert_same_posterior(mlfa.summary(result), mlfa.summary(three_factor_fit))
@@ -87,7 +106,7 @@ def test_ctrl_c_keeps_the_draws_so_far(model, three_factor_fit, press_ctrl_c):
 def test_ctrl_c_during_warm_up_has_nothing_to_keep(model, press_ctrl_c):
     press_ctrl_c(after=10)
     with pytest.raises(KeyboardInterrupt):
-        fit(model, tune=1_000_000)
+        sample(model, tune=100_000)
 
 
 @pytest.mark.parametrize(
@@ -95,12 +114,12 @@ def test_ctrl_c_during_warm_up_has_nothing_to_keep(model, press_ctrl_c):
     [
         ({"draws": 30}, r"(?s)chains disagree: R-hat .* Try draws=120.*effective sample size"),
         ({"draws": 2}, "too short to judge"),
-        ({"target_accept": 0.05}, r"were divergences.*target_accept=0.99"),
+        ({"target_accept": 0.05, "draws": 200}, r"were divergences.*target_accept=0.99"),
     ],
 )
 def test_trouble_is_said_in_plain_words(model, options, words):
     with pytest.warns(mlfa.ConvergenceWarning, match=words):
-        fit(model, **options)
+        sample(model, **options)
 
 
 @pytest.mark.parametrize(
@@ -108,7 +127,7 @@ def test_trouble_is_said_in_plain_words(model, options, words):
 )
 def test_smallest_runs(model, options, shape):
     with ignoring(mlfa.ConvergenceWarning):
-        result = fit(model, **options)
+        result = sample(model, **options)
     assert result["posterior"]["loadings"].shape[:2] == shape
     assert np.isfinite(mlfa.summary(result, standardized=True)["mean"]).all()
 
@@ -120,7 +139,17 @@ def test_smallest_runs(model, options, shape):
 )  # fmt: skip
 def test_a_mistaken_argument_is_named(model, options):
     with pytest.raises(mlfa.Error, match=next(iter(options))):
-        fit(model, **options)
+        sample(model, **options)
+
+
+def test_the_tests_own_limits_refuse_chains_that_disagree_or_diverge(model, three_factor_fit):
+    assert not convergence_problems(three_factor_fit)
+    apart = three_factor_fit.copy(deep=True)
+    loadings = apart["posterior"]["loadings"].values
+    loadings[0] += loadings.std(axis=(0, 1))
+    assert "R-hat" in convergence_problems(apart)[0]
+    with pytest.raises(AssertionError, match="diverged"):
+        fit(model, target_accept=0.05)
 
 
 def test_only_a_factorys_model_is_sampled(three_factor_fit):

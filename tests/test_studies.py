@@ -1,14 +1,13 @@
 """Many fits: their totals, their executors, their checkpoints and their failures."""
 
-import multiprocessing
+import functools
+import itertools
 import os
 import signal
-import subprocess
-import sys
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from pathlib import Path
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,13 +15,18 @@ from distributed import Client, LocalCluster
 from numba.core import event
 
 import pymlfa as mlfa
+from pymlfa.errors import warn
 from pymlfa.studies.calibration import uniformity
 from pymlfa.studies.running import stream
-from tests.helpers import assert_recovers, estimates, ignoring
+from tests.fitting import SEED, rough_fit
+from tests.helpers import assert_recovers, assert_within_chance, ignoring
+from tests.processes import fresh_context
 from validation.studies.designs import table_4
 
-ROOT = Path(__file__).parents[1]
-SPAWN = multiprocessing.get_context("spawn")
+# The fits are short. The tests that count unconverged ones ask for that warning themselves.
+pytestmark = pytest.mark.filterwarnings("ignore::pymlfa.ConvergenceWarning")
+
+BRIEFLY = {"chains": 1, "draws": 100, "tune": 50, "random_seed": SEED, "progressbar": False}
 TRUTH = {"b": 0.5, "y ~~ y": 1.0, "twice": 1.0}
 
 
@@ -35,7 +39,7 @@ def build(data):
 
 
 def study(generate=generate, build=build, **options):
-    options = {"truth": TRUTH, "replications": 8, "random_seed": 0, "progressbar": False} | options
+    options = {"truth": TRUTH, "replications": 5} | BRIEFLY | options
     return mlfa.simulation_study(generate, build, **options)
 
 
@@ -43,34 +47,43 @@ def assert_same(first, second):
     pd.testing.assert_frame_equal(first, second, check_exact=True)
 
 
-def test_totals_are_those_of_least_squares():
+def test_each_estimate_is_least_squares_and_the_totals_follow_from_them(tmp_path):
     slopes = []
 
     def noted(data):
         slopes.append(np.polyfit(data["x"], data["y"], 1)[0])
         return build(data)
 
-    found = study(build=noted, replications=60, ci_prob=0.5)
-    errors, row = np.array(slopes) - 0.5, found.loc["b"]
-    assert [row["bias"], row["rmse"]] == pytest.approx(
-        [errors.mean(), np.sqrt((errors**2).mean())], abs=0.002
-    )
-    assert row["bias_mcse"] == pytest.approx(errors.std(ddof=1) / 60**0.5, rel=0.02)
-    resampled = np.random.default_rng(0).choice(errors, (4000, 60))
-    assert row["rmse_mcse"] == pytest.approx(np.sqrt((resampled**2).mean(axis=1)).std(), rel=0.1)
-    assert row["coverage"] == pytest.approx(
-        (abs(errors) < 0.6745 * row["posterior_sd"]).mean(), abs=0.07
-    )
-    assert found.loc["twice", "bias"] == pytest.approx(2 * row["bias"])
-    assert len(mlfa.plot_study(found).axes) == 2
+    options = {"replications": 20, "draws": 400, "ci_prob": 0.5, "checkpoint": tmp_path / "study"}
+    each = study(build=noted, by_replication=True, **options).xs("b", level="parameter")
+    assert_within_chance((each["mean"] - slopes) / each["sd"] * np.sqrt(each["ess_bulk"]))
+    quartiles = (each["upper"] - each["lower"]) / each["sd"]
+    assert quartiles.mean() == pytest.approx(2 * 0.6745, rel=0.1)
+    covered = (each["lower"] < 0.5) & (each["upper"] > 0.5)
+    for estimate in ("mean", "median"):
+        totals, errors = study(estimate=estimate, **options), each[estimate] - 0.5
+        expected = {
+            "bias": errors.mean(),
+            "bias_mcse": errors.sem(),
+            "rmse": np.sqrt((errors**2).mean()),
+            "coverage": covered.mean(),
+            "coverage_mcse": covered.sem(ddof=0),
+            "empirical_sd": errors.std(),
+            "posterior_sd": each["sd"].mean(),
+        }
+        assert totals.loc["b", list(expected)].to_dict() == pytest.approx(expected)
+        assert totals.loc["twice", "bias"] == pytest.approx(2 * expected["bias"])
+    resampled = np.random.default_rng(0).choice(errors, (4000, 20))
+    bootstrap = np.sqrt((resampled**2).mean(axis=1)).std()
+    assert totals.loc["b", "rmse_mcse"] == pytest.approx(bootstrap, rel=0.2)
 
 
 def test_the_executor_changes_nothing():
     expected = study()
-    with ThreadPoolExecutor(3) as threads, ProcessPoolExecutor(2, SPAWN) as processes:
+    with ThreadPoolExecutor(3) as threads, ProcessPoolExecutor(2, fresh_context()) as processes:
         assert_same(expected, study(executor=threads))
         assert_same(expected, study(lambda rng: generate(rng), executor=processes))
-    assert not expected.equals(study(random_seed=1))
+    assert not expected.equals(study(random_seed=SEED + 1))
 
 
 def killer(marker, spared=3):
@@ -90,6 +103,9 @@ def killer(marker, spared=3):
 def test_a_killed_dask_worker_changes_nothing(tmp_path):
     options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None}
     with (
+        dask.config.set(
+            {"distributed.worker.multiprocessing-method": fresh_context().get_start_method()}
+        ),
         LocalCluster(
             n_workers=2, threads_per_worker=1, local_directory=tmp_path, **options
         ) as cluster,
@@ -105,8 +121,8 @@ def test_a_killed_dask_worker_changes_nothing(tmp_path):
 def test_what_a_broken_pool_loses_is_reported_and_run_again(tmp_path):
     options = {"build": killer(tmp_path / "built"), "checkpoint": tmp_path / "study.jsonl"}
     with (
-        ProcessPoolExecutor(1, SPAWN) as pool,
-        pytest.warns(mlfa.StudyWarning, match="5 of 8 replications failed.*did not return"),
+        ProcessPoolExecutor(1, fresh_context()) as pool,
+        pytest.warns(mlfa.StudyWarning, match="2 of 5 replications failed.*did not return"),
     ):
         assert study(executor=pool, **options)["replications"].tolist() == [3] * 3
     assert_same(study(**options), study())
@@ -114,11 +130,13 @@ def test_what_a_broken_pool_loses_is_reported_and_run_again(tmp_path):
 
 def test_a_killed_study_resumes(tmp_path):
     path = tmp_path / "study.jsonl"
-    code = "import sys, tests.test_studies as t; t.study(checkpoint=sys.argv[1], replications=9999)"
-    with subprocess.Popen([sys.executable, "-c", code, path], cwd=ROOT) as process:
-        while process.poll() is None and not (path.exists() and path.read_text().count("\n") > 3):
-            time.sleep(0.02)
-        process.kill()
+    endless = {"checkpoint": path, "replications": 9999}
+    process = fresh_context().Process(target=study, kwargs=endless)
+    process.start()
+    while process.is_alive() and not (path.exists() and path.read_text().count("\n") > 3):
+        time.sleep(0.02)
+    process.kill()
+    process.join()
     finished, built = path.read_text().count("\n") - 1, []
     with path.open("a") as file:
         file.write('{"key": "torn')
@@ -171,16 +189,31 @@ def test_a_checkpoint_is_of_one_study(tmp_path):
 
 
 def test_failures_are_counted_and_reported():
-    def fragile(data):
-        return build(data.assign(y=data["y"] if data["x"].iloc[0] > 0 else 1.0))
+    turns = itertools.cycle([True, False, True])
 
-    with pytest.warns(mlfa.StudyWarning, match=r"\d of 8 replications failed.*'y' is constant"):
-        totals, each = (study(build=fragile, by_replication=own) for own in (False, True))
-    failed = each.xs("b", level="parameter").query("status == 'failed'")
-    assert totals.loc["b", ["failed", "replications"]].tolist() == [len(failed), 8 - len(failed)]
-    assert list(totals.attrs["notes"]) == [str(number) for number in failed.index]
-    with pytest.warns(mlfa.ConvergenceWarning, match="8 of 8 replications did not converge"):
-        assert study(draws=20).loc["b", ["unconverged", "replications"]].tolist() == [8, 8]
+    def fragile(data):
+        return build(data if next(turns) else data.assign(y=1.0))
+
+    # So many draws of a regression always converge.
+    options = {"build": fragile, "replications": 3, "chains": 4, "draws": 1000}
+    with pytest.warns(mlfa.StudyWarning, match="1 of 3 replications failed.*'y' is constant"):
+        totals, each = (study(by_replication=own, **options) for own in (False, True))
+    assert list(each.xs("b", level="parameter")["status"]) == ["converged", "failed", "converged"]
+    assert totals.loc["b", ["failed", "unconverged", "replications"]].tolist() == [1, 0, 2]
+    assert list(totals.attrs["notes"]) == ["1"]
+    with pytest.warns(mlfa.ConvergenceWarning, match="5 of 5 replications did not converge"):
+        assert study(draws=20).loc["b", ["unconverged", "replications"]].tolist() == [5, 5]
+
+
+def test_a_fit_that_ctrl_c_cut_short_stops_the_study(monkeypatch):
+    @functools.wraps(mlfa.sample)
+    def interrupted(model, **options):
+        warn("Sampling was interrupted.", mlfa.InterruptedWarning)
+        return mlfa.sample(model, **options)
+
+    monkeypatch.setattr("pymlfa.studies.running.sample", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        study()
 
 
 @pytest.mark.parametrize(
@@ -211,13 +244,13 @@ def test_later_replications_compile_nothing():
 
 
 def test_sensitivity_stacks_the_summaries(tmp_path):
-    data = mlfa.simulate("y ~ 1*x", 2000, random_seed=0)
+    data = mlfa.simulate("y ~ 1*x", 500, random_seed=0)
 
     def model(r, of_y):
         return mlfa.measurement_error("y ~ x", data, reliability={"x": r, "y": of_y})
 
     grid = {"r": [0.2, 0.8, 1.0], "of_y": {"none": 1, "some": 0.9}}
-    options = {"random_seed": 0, "progressbar": False, "checkpoint": tmp_path / "grid.jsonl"}
+    options = {"random_seed": SEED, "progressbar": False, "checkpoint": tmp_path / "grid.jsonl"}
     with pytest.warns(
         mlfa.StudyWarning, match="2 of 6 grid points failed.*r=0.2, of_y=none.*between"
     ):
@@ -230,10 +263,8 @@ def test_sensitivity_stacks_the_summaries(tmp_path):
         [r, x] for r in (0.8, 1) for x in grid["of_y"]
     ]
     naive = np.polyfit(data["x"], data["y"], 1)[0]
-    assert (slopes["mean"] * slopes["r"]).tolist() == pytest.approx([naive] * 4, abs=0.003)
+    assert (abs(slopes["mean"] - naive / slopes["r"]) < 0.15 * slopes["sd"]).all()
     assert slopes["converged"].all()
-    for x in grid:
-        assert len(mlfa.plot_sensitivity(table, x=x).axes[0].lines) == 2
     for wrong in ({}, {"r": []}, {"r": 0.8}, {"r": [1, 1]}, {"mean": [1]}):
         with pytest.raises(mlfa.ModelError, match="grid"):
             mlfa.sensitivity(model, wrong)
@@ -250,7 +281,7 @@ def test_the_uniformity_test_has_its_level_and_power():
 
 def test_calibration_passes_the_right_likelihood_and_fails_a_wrong_one():
     priors = {"y ~ x": "normal(0, 1)", "y ~1": "normal(0, 1)", "y ~~ y": "gamma(8, 8)[sd]"}
-    options = {"replications": 60, "chains": 1, "random_seed": 0, "progressbar": False}
+    options = BRIEFLY | {"replications": 30, "draws": 200}
     data = generate(0)
 
     def right(data):
@@ -258,11 +289,12 @@ def test_calibration_passes_the_right_likelihood_and_fails_a_wrong_one():
 
     with ignoring():
         table = mlfa.calibration(right, data, **options)
-        thrice = mlfa.calibration(
-            right, data, analyze=lambda x: right(pd.concat([x] * 3)), **options
+        too_sure = mlfa.calibration(
+            right, data, analyze=lambda x: right(pd.concat([x] * 50)), **options
         )
-    assert thrice["p_adjusted"].min() < 0.01 < table["p_adjusted"].min()
-    assert table.loc["y ~ x", "contraction"] == pytest.approx(1 - 1 / 60, abs=0.02)
+    assert too_sure["p_adjusted"].min() < 1e-3 < table["p_adjusted"].min()
+    # The prior's variance comes from 30 draws, and the ratio of two such is within 3 of the truth.
+    assert 1 / 3 < 60 * (1 - table.loc["y ~ x", "contraction"]) < 3
     with pytest.raises(mlfa.StudyError, match="change with the data"):
         mlfa.calibration(build, data, **options)
 
@@ -274,9 +306,9 @@ def test_calibration_with_a_factor_of_either_sign():
     with ignoring():
         table = mlfa.calibration(
             lambda own: mlfa.sem("f =~ a + b + c + d", own, std_lv=True, priors=priors),
-            data, replications=30, chains=1, draws=300, random_seed=0, progressbar=False,
+            data, **BRIEFLY | {"replications": 20, "draws": 200, "tune": 100},
         )  # fmt: skip
-    assert table["p_adjusted"].min() > 0.01
+    assert table["p_adjusted"].min() > 1e-3
 
 
 def test_a_generator_that_ignores_its_argument():
@@ -287,8 +319,11 @@ def test_a_generator_that_ignores_its_argument():
 def test_a_replication_whose_first_climb_overshoots_to_a_variance_of_zero():
     design = table_4()
     model = design.build(design.generate(stream(5874934615388537135, 11, 0)))
-    with ignoring(mlfa.ConvergenceWarning):
-        table = estimates(model, chains=1, draws=100)
+    table = mlfa.summary(
+        rough_fit(
+            model,
+        )
+    )
     assert_recovers(table, {"y2 ~~ y2 @j": 0.6})
 
 

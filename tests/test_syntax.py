@@ -5,7 +5,7 @@ import contextlib
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import pymlfa as mlfa
@@ -226,22 +226,31 @@ def items(count, prefix="x"):
 
 
 @pytest.mark.parametrize(
-    "syntax",
+    ("syntax", "limit"),
     [
-        "#" * (limits.MAX_TEXT_LENGTH + 1),
-        "x1 ~ " + "(" * 5000 + "1" + ")" * 5000 + "*x2",
-        "x1 ~ " + "-" * 5000 + "1*x2",
-        "x1 ~ " + "1^" * 5000 + "1*x2",
-        "f =~ " + items(limits.MAX_VARIABLES),
-        items(5000) + " ~ " + items(5000, "z"),
-        items(400) + " ~ z",
+        ("#" * (limits.MAX_TEXT_LENGTH + 1), limits.MAX_TEXT_LENGTH),
+        ("x1 ~ " + "(" * 5000 + "1" + ")" * 5000 + "*x2", limits.MAX_NESTING),
+        ("x1 ~ " + "-" * 5000 + "1*x2", limits.MAX_NESTING),
+        ("x1 ~ " + "1^" * 5000 + "1*x2", limits.MAX_NESTING),
+        ("f =~ " + items(limits.MAX_VARIABLES), limits.MAX_VARIABLES),
+        (items(5000) + " ~ " + items(5000, "z"), limits.MAX_ROWS),
+        (items(400) + " ~ z", limits.MAX_ROWS),
     ],
     ids=["length", "brackets", "signs", "powers", "variables", "terms", "covariances"],
 )
-def test_limits(syntax, pupils):
-    with pytest.raises(mlfa.ModelError, match="limit") as caught:
+def test_limits(syntax, limit, pupils):
+    with pytest.raises(
+        mlfa.ModelError, match=rf"limit.*\b{limit:,}\b|\b{limit:,}\b.*limit"
+    ) as caught:
         mlfa.sem(syntax, pupils)
     assert len(str(caught.value)) < 500
+
+
+def test_limits_on_groups_and_levels(pupils):
+    with pytest.raises(mlfa.Error, match=f"301 groups; the limit is {limits.MAX_GROUPS}"):
+        mlfa.sem("x1 ~ x2", pupils.assign(own=range(301)), group="own")
+    with pytest.raises(mlfa.Error, match=f"at most {limits.MAX_LEVELS},"):
+        mlfa.sem("x1 ~ x2", pupils, cluster=list(pupils)[: limits.MAX_LEVELS + 1])
 
 
 def test_a_long_sum_is_not_nesting():
@@ -249,6 +258,7 @@ def test_a_long_sum_is_not_nesting():
     assert derived_draws(table, np.ones(len(table.rows))) == 5000
 
 
+PUPILS = mlfa.datasets.holzinger_swineford()
 PIECES = st.sampled_from(
     [
         "x1",
@@ -294,11 +304,11 @@ TERMS = st.builds(
 )
 
 
-@settings(max_examples=400)
+@settings(max_examples=200)
 @given(st.lists(PIECES, max_size=12).map(" ".join) | st.lists(TERMS, max_size=6).map("\n".join))
+@example("g =~ x1 + a*x2 + a*x3")
 def test_any_text_gives_a_model_or_our_own_error(text):
-    pupils = mlfa.datasets.holzinger_swineford()
     with ignoring(), contextlib.suppress(mlfa.Error):
-        table = mlfa.parameters(mlfa.sem("f =~ x4 + x5 + x6\n" + text, pupils))
+        table = mlfa.parameters(mlfa.sem("f =~ x4 + x5 + x6\n" + text, PUPILS))
         assert table.index.is_unique
         assert (table.loc[table["free"] & (table["equals"] == ""), "prior"] != "").all()

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import pytensor
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -17,9 +16,9 @@ from pymlfa.models.generalized.effects import cluster_columns
 from pymlfa.models.generalized.engine import Engine
 from pymlfa.models.generalized.surrogate import refresh
 from tests.generalized_zoo import random_point, zoo_data
-from tests.graphs import compiled, pymc_point
+from tests.graphs import density_of_latents, pymc_point
 from tests.helpers import ignoring
-from tests.test_generalized_densities import designs, laplace
+from tests.test_generalized_densities import assert_graph_is_kernel, designs, laplace
 from tests.varying_zoo import (
     PROBIT_COVARIANCE,
     VARYING,
@@ -154,20 +153,13 @@ def test_the_explicit_model_matches_the_dense_rows(name):
                 covariance.loc["ys", "ys"] - (root[:, covariance.columns.get_loc("ys")] ** 2).sum()
             )
             expected += stats.norm.logpdf(errors, 0, rest**0.5).sum()
-    latent = [rv for rv in model.free_RVs if model.rvs_to_values[rv].name not in point]
-    values = [model.rvs_to_values[rv] for rv in latent]
-    shapes = [rv.shape.eval(mode="FAST_COMPILE") for rv in latent]
-    ends = np.cumsum([0, *(np.prod(shape) for shape in shapes)], dtype=int)
-    logp = model.logp(vars=[*latent, *model.observed_RVs])
-    evaluate = compiled(model, [logp, *pytensor.grad(logp, values)])
-
-    def density(z):
-        parts = zip(values, np.split(z, ends[1:-1]), shapes, strict=False)
-        value, *gradients = evaluate(point | {v.name: part.reshape(s) for v, part, s in parts})
-        return value, np.concatenate([[], *(gradient.ravel() for gradient in gradients)])
-
     expected += sum(row.laplace() for row in dense_rows(table, data, own.table.discrete, frames))
-    assert laplace(density, ends[-1]) == pytest.approx(expected, abs=1e-4)
+    assert laplace(*density_of_latents(model, point)) == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("name", ["slopes", "items"])
+def test_kernel_and_pymc_graph_are_the_same_posterior(name):
+    assert_graph_is_kernel(varying_model(VARYING[name], zoo_data(6, rows=60)))
 
 
 @pytest.mark.parametrize("name", VARYING)

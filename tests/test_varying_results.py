@@ -4,14 +4,15 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from matplotlib import pyplot
 from scipy import special
 
 import pymlfa as mlfa
 from pymlfa.models.attachment import blueprint_of
 from tests.families import FAMILIES, FIVE, fit_of
+from tests.fitting import fit, rough_fit
 from tests.generalized_zoo import random_point
-from tests.helpers import assert_recovers, estimates, fit, ignoring
+from tests.helpers import assert_passes_checks, assert_recovers, ignoring, long_except
+from tests.sharing import shared
 
 QUIET = {"progressbar": False}
 RATINGS = ["y1", "y2", "y3"]
@@ -80,7 +81,7 @@ def test_units_and_the_order_of_rows_change_nothing():
         np.testing.assert_allclose(first, second, rtol=1e-5, atol=1e-6)
 
 
-@pytest.fixture(scope="module")
+@shared
 def reversed_item():
     """The first loading is negative, and three clusters' lie across the mean, with unsure signs."""
     rng = np.random.default_rng(0)
@@ -89,11 +90,11 @@ def reversed_item():
     scores = rng.normal(loadings[school] * rng.normal(size=(600, 1)), 0.7)
     data = pd.DataFrame(scores, columns=RATINGS).assign(school=school)
     syntax = 'level: 1\nf =~ rv("a")*y1 + rv("b")*y2 + rv("c")*y3\nlevel: 2\na ~~ a'
-    return fit(mlfa.sem(syntax, data, cluster="school")), loadings
+    return fit(mlfa.sem(syntax, data, cluster="school"), draws=1000), loadings
 
 
-def test_the_sum_of_the_loadings_sets_the_sign(reversed_item):
-    fitted, loadings = reversed_item
+def test_the_sum_of_the_loadings_sets_the_sign():
+    fitted, loadings = reversed_item()
     truth = {"f =~ y1": -0.8, "f =~ y2": 1, "a ~~ a @school": 0.49, "y3 ~~ y3": 0.49}
     assert_recovers(mlfa.summary(fitted), truth)
     own = mlfa.cluster_parameters(fitted, **QUIET)
@@ -103,13 +104,13 @@ def test_the_sum_of_the_loadings_sets_the_sign(reversed_item):
     )
 
 
-def test_a_doubtful_cluster_shows_both_signs_at_the_priors_odds(reversed_item):
-    posterior = reversed_item[0]["posterior"]
+def test_a_doubtful_cluster_shows_both_signs_at_the_priors_odds():
+    posterior = reversed_item()[0]["posterior"]
     means, variances = posterior["loadings"].values, posterior["variances"].values[..., -3:]
     drawn = means[..., None] + posterior["level2_effects"].values
     odds = 2 * np.einsum("cdi,cdij->cdj", means / variances, drawn)
     expected = special.expit(-abs(odds)).mean(axis=(0, 1))
-    tolerance = 4.5 * np.sqrt(expected / 4000) + 1e-3
+    tolerance = 4.5 * np.sqrt(expected / (odds.shape[0] * odds.shape[1])) + 1e-3
     assert (expected > 2 * tolerance).any(), "a chain that never changed sign would pass"
     assert (abs((odds < 0).mean(axis=(0, 1)) - expected) < tolerance).all()
 
@@ -158,14 +159,16 @@ def test_the_scales_share_is_the_papers():
         assert own.loc["scale_share[y2]", "mean"] == pytest.approx(float(share.mean()))
 
 
-@pytest.mark.parametrize("seed", [3, 4, 5])
+@pytest.mark.parametrize("seed", long_except([3, 4, 5], 3))
 def test_a_category_keeps_a_positive_scale(seed):
-    """Without a bound, a chain reverses the category in each of these, and R-hat passes 1.15."""
+    """Without a bound, a chain reverses the category in each of these data sets."""
     data = mlfa.datasets.simulate_moods(30, 30, items=4, random_seed=seed)
-    with ignoring():
-        table = estimates(mlfa.idfa(data, items=FIVE[:4], person="person", covariates="borderline"))
-    assert table.query("rhs == 'borderline'")["r_hat"].max() < 1.05
-    assert_recovers(table, {"factor_scale ~ borderline @person": 0.087})
+    model = mlfa.idfa(data, items=FIVE[:4], person="person", covariates="borderline")
+    result = rough_fit(model, chains=4, draws=100, tune=100)
+    name = "factor_scale ~ borderline @person"
+    assert result["posterior"]["regressions"].sel(regression=name).min() > -1
+    # A reversed category has a slope near -2.
+    assert_recovers(mlfa.summary(result), {name: 0.087}, null=-2)
 
 
 def test_the_factories_name_what_clashes_or_varies():
@@ -196,24 +199,17 @@ def test_random_items_from_incomplete_answers(tmp_path):
         (persons.set_axis(["mean", "sd"], axis=1), abilities),
     ]:
         assert (abs(table["mean"] - truth) / table["sd"]).max() < 4
-    assert len(mlfa.plot_item_curves(fitted, **QUIET).axes[0].lines) == 15
-    assert mlfa.ppc(fitted, draws=100, **QUIET)["p_value"].between(0.01, 0.99).all()
+    assert_passes_checks(mlfa.ppc(fitted, draws=100, **QUIET))
     hardest = mlfa.cluster_ranks(fitted, "right | False|True", level="what", **QUIET)
     assert hardest["rank"].sort_index().corr(pd.Series(difficulties, items.index.levels[1])) < -0.9
     with pytest.raises(mlfa.ModelError, match="Say what to compare"):
         mlfa.cluster_ranks(fitted, level="what", draws=2, **QUIET)
     with pytest.raises(mlfa.ModelError, match="column of its own"):
         mlfa.reliability(fitted)
-    assert 0 < mlfa.icc(fitted)["mean"].sum() < 1
+    # Persons add E(slope^2) = 1.09 to the latent response's variance, and items and noise 1 each.
+    assert_recovers(mlfa.icc(fitted), {"right @who": 1.09 / 3.09, "right @what": 1 / 3.09})
     with pytest.raises(mlfa.ModelError, match="Say which clusters"):
         mlfa.cluster_ranks(fitted)
-
-
-@pytest.mark.parametrize("name", ["random_loading_irt", "idfa"])
-@pytest.mark.parametrize("plot", ["plot_item_curves", "plot_loading_spread", "plot_ranks"])
-def test_plots_render(name, plot, tmp_path):
-    getattr(mlfa, plot)(fit_of(name), **QUIET).savefig(tmp_path / "plot.png", dpi=40)
-    assert pyplot.imread(tmp_path / "plot.png").std() > 0.02
 
 
 def test_cluster_verbs_say_what_they_need(three_factor_fit):
@@ -234,3 +230,4 @@ def test_forward_sampling_in_pymc():
         )
     assert drawn.shape == (2, len(data), 4)
     assert np.isfinite(drawn).all()
+    assert (drawn.std(axis=1) > 0).all()

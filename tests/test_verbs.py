@@ -1,23 +1,37 @@
-"""What every verb promises, for every family."""
+"""What every function on a fit promises, for every family."""
 
-import pickle
-import subprocess
-import sys
-from contextlib import nullcontext
-from pathlib import Path
+import inspect
 
 import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from matplotlib import pyplot
 
 import pymlfa as mlfa
+from pymlfa.results.posterior import Posterior
 from tests.families import FAMILIES, fit_of
-from tests.helpers import ignoring
+from tests.fitting import thinned
+from tests.helpers import assert_passes_checks, assert_within_chance, ignoring
+from tests.processes import in_new_process
 
 QUIET = {"progressbar": False}
+ON_A_FIT = [
+    name
+    for name in mlfa.__all__
+    if inspect.isfunction(function := getattr(mlfa, name))
+    and next(iter(inspect.signature(function).parameters)) == "fit"
+    and not name.startswith("plot_")
+    and name != "save"
+]
+NEED_CLUSTERS = {"icc", "cluster_parameters", "cluster_ranks", "cluster_differences"}
+# A function that has no meaning for a model must say so, and every other must give a result.
+REFUSED = {
+    "sem": NEED_CLUSTERS,
+    "groups": NEED_CLUSTERS,
+    "growth": NEED_CLUSTERS,
+    "ordinal": NEED_CLUSTERS,
+}
 
 
 @pytest.fixture(params=FAMILIES)
@@ -25,79 +39,127 @@ def name(request):
     return request.param
 
 
+def latent(name, level):
+    """The arguments that choose a level's latent variables."""
+    return {"level": level, "effects": level != "within" and not FAMILIES[name].factors, **QUIET}
+
+
+def as_frame(result, function):
+    if isinstance(result, xr.DataTree):
+        return result[function]["responses"].to_dataframe().dropna()
+    if isinstance(result, xr.DataArray):
+        return result.to_dataframe()
+    if isinstance(result, mlfa.Imputations):
+        return result.to_long()
+    return result if isinstance(result, pd.DataFrame) else pd.Series(result).to_frame()
+
+
 def every_result(fit, name):
-    family = FAMILIES[name]
-    few = {"draws": 30, **QUIET}
-    top = family.levels[-1]
-    first = mlfa.parameters(fit).query("free").index[0]
-    with ignoring() if family.likelihood == "conditional" else nullcontext():
-        indices = mlfa.fit_indices(fit, **few)
-    return [
-        mlfa.factor_scores(fit, level=top, **QUIET),
-        mlfa.plausible_values(fit, 3, level=top, **QUIET).to_dataframe(),
-        mlfa.predict(fit, family.data()[:20], variables=family.response, **QUIET),
-        mlfa.posterior_predictive(fit, draws=2, **QUIET)["posterior_predictive"]
-        .to_dataset()
-        .to_dataframe(),
-        mlfa.log_likelihood(fit, **QUIET)["log_likelihood"]["responses"][0, 0].to_dataframe(),
-        mlfa.ppc(fit, **few),
-        indices.to_frame(),
-        mlfa.residual_correlations(fit, **few),
-        mlfa.hypothesis(fit, f"`{first}` > 0"),
-        mlfa.variance_test(fit) if name != "poisson_cfa" else mlfa.icc(fit),
-        mlfa.r_squared(fit),
-        mlfa.reliability(fit),
-        pd.Series(mlfa.priors_from(fit)).to_frame(),
-    ]
+    """By function, its result as a frame, or the message with which it refuses."""
+    family, few = FAMILIES[name], {"draws": 6}
+    top, first = family.levels[-1], mlfa.parameters(fit).query("free").index[0]
+    clusters = {"level": top} if top != "within" else {}
+    arguments = {
+        "cluster_differences": clusters | few,
+        "cluster_parameters": clusters | few,
+        "cluster_ranks": clusters | few,
+        "estimates_from": {"parameters": first},
+        "factor_scores": latent(name, top),
+        "fit_indices": few,
+        "hypothesis": {"text": f"`{first}` > 0"},
+        "impute": {"m": 2},
+        "plausible_values": {"m": 3, **latent(name, top)},
+        "posterior_predictive": {"draws": 2},
+        "ppc": few,
+        "predict": {"data": family.data()[:20], "variables": family.response},
+        "residual_correlations": few,
+        "summary": {"standardized": True},
+    }
+    results = {}
+    for function in ON_A_FIT:
+        call = getattr(mlfa, function)
+        quiet = QUIET if "progressbar" in inspect.signature(call).parameters else {}
+        try:
+            with ignoring():
+                result = call(fit, **arguments.get(function, {}) | quiet)
+            results[function] = as_frame(result, function)
+        except mlfa.Error as error:
+            results[function] = str(error)
+    return results
 
 
-def test_a_fit_loaded_in_a_new_process_gives_the_same_answers(name, tmp_path):
-    fit = fit_of(name)
+def every_result_of_a_file(path, name):
+    return every_result(mlfa.load(path), name)
+
+
+def assert_plausible(tables):
+    """Equal tables prove little if both are empty or NaN."""
+    assert all(len(table) for table in tables.values())
+    for function, table in tables.items():
+        if function not in ("impute", "parameters"):
+            numbers = table.select_dtypes("number").filter(regex="^(?!ess_bulk|r_hat|bayes_f)")
+            assert numbers.notna().all(axis=None), function
+    for function in {"r_squared", "reliability", "icc"} & set(tables):
+        assert tables[function]["mean"].between(0, 1).all()
+        assert tables[function]["sd"].max() > 0
+    residuals = tables["residual_correlations"]
+    np.testing.assert_allclose(residuals["residual"], residuals["observed"] - residuals["implied"])
+
+
+def test_every_function_answers_and_alike_after_loading_in_a_new_process(name, tmp_path):
+    # Fit indices need 100 draws.
+    fit = thinned(fit_of(name), 100 // fit_of(name)["posterior"].sizes["chain"])
     before = fit.copy(deep=True)
     mlfa.save(fit, tmp_path / "fit.nc")
-    code = (
-        "import pickle, sys, pymlfa; from tests.test_verbs import every_result; "
-        "sys.stdout.buffer.write(pickle.dumps(every_result(pymlfa.load(sys.argv[1]), sys.argv[2])))"
-    )
-    command = [sys.executable, "-c", code, tmp_path / "fit.nc", name]
-    done = subprocess.run(
-        command, cwd=Path(__file__).parents[1], stdout=subprocess.PIPE, check=True
-    )
-    for here, there in zip(every_result(fit, name), pickle.loads(done.stdout), strict=True):
-        pd.testing.assert_frame_equal(here, there, check_exact=True)
+    here = every_result(fit, name)
+    there = in_new_process(every_result_of_a_file, tmp_path / "fit.nc", name)
+    refusals = {function: x for function, x in here.items() if isinstance(x, str)}
+    assert set(refusals) == REFUSED.get(name, set()), refusals
+    tables = {function: x for function, x in here.items() if function not in refusals}
+    assert_plausible(tables)
+    assert {function: there[function] for function in refusals} == refusals
+    for function, table in tables.items():
+        pd.testing.assert_frame_equal(table, there[function], check_exact=True)
     xr.testing.assert_identical(fit, before)
 
 
 def test_scores_are_indexed_like_the_data_and_agree_with_plausible_values(name):
-    fit, data = fit_of(name), FAMILIES[name].data()
+    fit, data = thinned(fit_of(name), 30), FAMILIES[name].data()
+    count = 30 * fit["posterior"].sizes["chain"]
     for level in FAMILIES[name].levels:
-        scores = mlfa.factor_scores(fit, level=level, **QUIET)
+        scores = mlfa.factor_scores(fit, **latent(name, level))
         assert list(scores.index) == list(
             data.index if level == "within" else sorted(set(data[level]))
         )
-        draws = mlfa.plausible_values(fit, 300, level=level, **QUIET)
+        draws = mlfa.plausible_values(fit, count, **latent(name, level))
         factors = list(draws["factor"].values)
         assert list(scores) == factors + [f"{factor}_sd" for factor in factors]
-        z = (draws.values - scores[factors].to_numpy()) / scores.filter(like="_sd").to_numpy()
-        assert abs(z.mean(axis=0)).max() * np.sqrt(300) < 4.5
-        assert z.var() == pytest.approx(1, abs=0.05)
+        sds = scores.filter(like="_sd").to_numpy()
+        unknown = sds > 1e-6
+        z = (draws.values - scores[factors].to_numpy())[:, unknown] / sds[unknown]
+        assert_within_chance(z.mean(axis=0) * np.sqrt(count))
+        assert_within_chance(((z**2).mean() - 1) / ((z**2).mean(axis=1).std() / np.sqrt(count)))
 
 
 def test_new_rows_score_as_the_fitted_ones_did(name):
-    fit, data = fit_of(name), FAMILIES[name].data()
-    top = FAMILIES[name].levels[-1]
+    family, fit = FAMILIES[name], thinned(fit_of(name), 30)
+    data, level, top = family.data(), family.levels[0], family.levels[-1]
     chosen = data[top].isin(["s3", "s7"]) if top in data else np.arange(len(data)) == 5
     # In crossed data every row informs every other.
-    chosen |= len(FAMILIES[name].levels) > 2
-    new, fitted = (mlfa.factor_scores(fit, data=rows, **QUIET) for rows in (data[chosen], None))
-    if FAMILIES[name].likelihood == "conditional":
-        # Each averages over its own draws of the effects, 4,000 and 1,000.
-        errors = (new - fitted[chosen]).to_numpy() / fitted[chosen].filter(like="_sd").to_numpy()
-        assert abs(errors).max() < 4.5 * np.sqrt(1 / 4000 + 1 / 1000)
+    chosen |= len(family.levels) > 2
+    new, fitted = (
+        mlfa.factor_scores(fit, data=rows, **latent(name, level)) for rows in (data[chosen], None)
+    )
+    fitted = fitted[chosen] if level == "within" else fitted.loc[["s3", "s7"]]
+    if family.likelihood == "conditional":
+        # Each averages over its own draws of the effects, which count for at least half as many.
+        sds = fitted.filter(like="_sd").to_numpy()
+        gaps = (new - fitted).to_numpy()[:, : sds.shape[1]]
+        assert_within_chance(gaps / (sds + 1e-9) / np.sqrt(2 / 30))
     else:
         pd.testing.assert_frame_equal(
             new,
-            fitted[chosen],
+            fitted,
             rtol=1e-4 if name == "ordinal" else 1e-5,
             atol=1e-4 * (name == "ordinal") + 1e-8,
         )
@@ -106,7 +168,13 @@ def test_new_rows_score_as_the_fitted_ones_did(name):
 def test_prediction_intervals_cover(name):
     family = FAMILIES[name]
     data = family.data().dropna(subset=family.response)
-    found = mlfa.predict(fit_of(name), data.drop(columns=family.response), ci_prob=0.8, **QUIET)
+    found = mlfa.predict(
+        thinned(fit_of(name), 60),
+        data.drop(columns=family.response),
+        variables=family.response,
+        ci_prob=0.8,
+        **QUIET,
+    )
     truth = data[family.response]
     inside = truth.between(found[f"{truth.name}_lower"], found[f"{truth.name}_upper"])
     strictly = truth.between(*found.iloc[:, 2:4].to_numpy().T, inclusive="neither")
@@ -116,53 +184,57 @@ def test_prediction_intervals_cover(name):
     assert (truth - found[truth.name]).std() < family.unexplained * truth.std()
 
 
-def test_replicates_keep_the_missing_cells_and_suit_arviz(name, tmp_path):
-    fit = mlfa.posterior_predictive(fit_of(name), draws=10, **QUIET)
+def test_replicates_are_new_data_with_the_same_cells_missing(name):
+    fit = mlfa.posterior_predictive(fit_of(name), draws=2, **QUIET)
     replicas, observed = fit["posterior_predictive"]["responses"], fit["observed_data"]["responses"]
     assert replicas.dims == ("chain", "draw", *observed.dims)
     assert (replicas.isnull() == observed.isnull()).all()
-    mlfa.save(mlfa.log_likelihood(fit, **QUIET), tmp_path / "fit.nc")
-    assert {"posterior_predictive", "log_likelihood"} <= set(
-        mlfa.load(tmp_path / "fit.nc").children
-    )
+    for other in (observed, replicas[0, 1]):
+        assert (abs(replicas[0, 0] - other) > 0).any("row").all()
+
+
+def test_added_groups_are_saved(tmp_path):
+    fit = mlfa.posterior_predictive(thinned(fit_of("multilevel_factor"), 5), **QUIET)
+    fit = mlfa.log_likelihood(fit, **QUIET)
+    mlfa.save(fit, tmp_path / "fit.nc")
+    loaded = mlfa.load(tmp_path / "fit.nc")
+    for group in ("posterior_predictive", "log_likelihood"):
+        xr.testing.assert_equal(loaded[group]["responses"], fit[group]["responses"])
 
 
 def test_loo_is_arvizs(name):
-    fit = mlfa.log_likelihood(fit_of(name), **QUIET)
+    marginal = FAMILIES[name].likelihood == "marginal"
+    fit = mlfa.log_likelihood(thinned(fit_of(name), 400 if marginal else 50), **QUIET)
     assert fit["log_likelihood"].attrs["likelihood"] == FAMILIES[name].likelihood
-    if FAMILIES[name].likelihood == "conditional":
-        # A row can move its own small cluster a lot, which both programs may warn of.
-        with ignoring(UserWarning):
-            indices, loo = mlfa.fit_indices(fit, draws=1, **QUIET), az.loo(fit, reff=1.0)
-        assert [indices["looic"], indices["p_loo"]] == pytest.approx([-2 * loo.elpd, loo.p])
-        assert indices["p_dic"] == pytest.approx(indices["p_loo"], rel=0.2)
-        return
-    indices, loo = mlfa.fit_indices(fit, draws=1, **QUIET), az.loo(fit, reff=1.0)
+    # A unit can move the posterior a lot, which both programs may warn of.
+    with ignoring(UserWarning):
+        indices, loo = mlfa.fit_indices(fit, draws=1, **QUIET), az.loo(fit, reff=1.0)
     assert [indices["looic"], indices["p_loo"]] == pytest.approx([-2 * loo.elpd, loo.p])
-    assert indices["waic"] == pytest.approx(indices["looic"], abs=1)
-    assert indices["p_dic"] == pytest.approx(
-        mlfa.parameters(fit).query("free and equals == ''").shape[0], rel=0.2
-    )
+    if marginal:
+        assert indices["waic"] == pytest.approx(indices["looic"], abs=1)
+    parameters = len(mlfa.parameters(fit).query("free and equals == ''"))
+    assert indices["p_dic"] == pytest.approx(parameters if marginal else indices["p_loo"], rel=0.2)
 
 
 def test_the_default_checks_pass_a_true_model(name):
-    checks = mlfa.ppc(fit_of(name), draws=400, **QUIET)
+    checks = mlfa.ppc(fit_of(name), draws=100, **QUIET)
     assert checks.index.is_unique
-    assert checks["p_value"].between(0.002, 0.998).all()
+    assert FAMILIES[name].response in set(checks.query("statistic == 'mean'")["variables"])
+    assert_passes_checks(checks)
 
 
-def test_seeds_and_streams(name):
-    fit = fit_of(name)
-    first, again, other = (mlfa.plausible_values(fit, 2, random_seed=s, **QUIET) for s in (0, 0, 1))
-    assert first.equals(again)
-    assert not first.equals(other)
+def test_a_seed_repeats(name):
+    def drawn(seed):
+        options = {"random_seed": seed, **QUIET}
+        if "within" in FAMILIES[name].levels:
+            return mlfa.plausible_values(fit_of(name), 2, **options)
+        # The clusters' effects are stored with the draws, so no seed changes those.
+        return mlfa.impute(fit_of(name), 2, **options).to_long()
+
+    assert drawn(0).equals(drawn(0))
+    assert not drawn(0).equals(drawn(1))
 
 
-@pytest.mark.parametrize(
-    "plot", ["plot_loadings", "plot_scores", "plot_ppc", "plot_residuals", "plot_paths"]
-)
-def test_plots_render(name, plot, tmp_path):
-    options = {"draws": 20, **QUIET} if plot in ("plot_ppc", "plot_residuals") else {}
-    figure = getattr(mlfa, plot)(fit_of(name), **options)
-    figure.savefig(tmp_path / "plot.png", dpi=40)
-    assert pyplot.imread(tmp_path / "plot.png").std() > 0.02
+def test_two_functions_share_no_random_numbers_under_one_seed():
+    posterior = Posterior.of(fit_of("sem"))
+    assert posterior.stream(0, "impute").random() != posterior.stream(0, "ppc").random()

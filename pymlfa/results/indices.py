@@ -58,8 +58,8 @@ def fit_indices(
     >>> model = mlfa.cfa("visual =~ x1 + x2 + x3; verbal =~ x4 + a*x5 + b*x6", pupils)
     >>> fit = mlfa.sample(model, random_seed=1, progressbar=False)
     >>> indices = mlfa.fit_indices(fit, progressbar=False)
-    >>> print(indices[["bcfi", "p_dic"]].round().tolist())
-    [1.0, 19.0]
+    >>> print(indices[["bcfi", "brmsea"]].round(1).tolist())
+    [1.0, 0.1]
     """
     posterior = Posterior.of(fit)
     chosen = evenly(len(posterior.values), count(draws, "draws"))

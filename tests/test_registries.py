@@ -1,0 +1,35 @@
+"""The tests' own lists of models leave out nothing that pymlfa registers."""
+
+import pymlfa as mlfa
+from pymlfa.models.attachment import blueprint_of
+from pymlfa.models.families import FAMILIES as RESPONSE_FAMILIES
+from pymlfa.models.kinds import KINDS
+from pymlfa.spec.priors import FAMILIES as PRIOR_FAMILIES
+from pymlfa.spec.priors import parse_prior
+from tests import generalized_zoo, zoo
+from tests.doors import DOORS
+from tests.families import FAMILIES, fit_of
+
+
+def test_every_factory_meets_the_awkward_inputs():
+    modules = {name: getattr(getattr(mlfa, name), "__module__", "") for name in mlfa.__all__}
+    assert set(DOORS) == {name for name in modules if modules[name].startswith("pymlfa.factories")}
+
+
+def test_every_kind_of_model_meets_the_functions_on_a_fit():
+    assert {fit_of(name)["model"].attrs["kind"] for name in FAMILIES} == set(KINDS)
+
+
+def test_every_family_of_priors_meets_the_density_tests():
+    table = mlfa.parameters(zoo.zoo_model("every prior", zoo.zoo_data(0)))
+    assert {parse_prior(text).family for text in table["prior"] if text} == set(PRIOR_FAMILIES)
+
+
+def test_every_response_family_and_link_meets_the_density_tests():
+    data, tested = generalized_zoo.zoo_data(0), set()
+    for name in generalized_zoo.ZOO:
+        table = blueprint_of(generalized_zoo.zoo_model(name, data)).formulation.table
+        tested |= {(response.family, response.link) for response in table.discrete.values()}
+    assert tested == {
+        (name, link) for name, family in RESPONSE_FAMILIES.items() for link in family.links
+    }
