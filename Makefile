@@ -8,6 +8,9 @@ KERNELS := $(wildcard pymlfa/kernels/*.py pymlfa/kernels/*/*.py)
 PYTEST := PYMLFA_TEST_SEED=$(SEED) $(BIN)/python -m pytest -k "$(ONLY)"
 ON_ALL_CORES := -n auto --maxprocesses 4 --dist worksteal
 
+# Without cached bytecode, each worker compiles the source and rewrites every test's assertions.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: always demo install kernels test coverage lint docs examples package
 .PHONY: validate studies bench bench-long
 

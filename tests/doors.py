@@ -138,6 +138,8 @@ DOORS = {
     ),
     "mixed_response": Door(mixed_response, takes="predictor trait ordinal"),
 }
+DISTINCT = [name for name in DOORS if name != "cfa"]
+"""For the costly tests. `cfa` builds the same model as `sem`, as `test_registries.py` checks."""
 
 
 def taking(feature):

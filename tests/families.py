@@ -193,6 +193,7 @@ FAMILIES = {
         factors=False,
     ),
 }
+ONE_OF_EACH_KIND = ["groups", "two-level ordinal", "idfa", "mixed_response", "measurement_error"]
 
 
 @shared

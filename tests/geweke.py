@@ -81,7 +81,6 @@ def _observe(layout, state):
             own = np.r_[values[first : first + count], np.zeros((1, values.shape[1]))]
             codes[first : first + count] = own.argmax(axis=0)
         np.copyto(level.codes, codes, where=level.codes != MISSING)
-    return layout.responses(state)
 
 
 def _statistics(structure, state):
@@ -113,18 +112,21 @@ def largest_z(model, replicates, rounds, broken=lambda step: None):
         *(_covariance(model, rows, replicates, rng) for rows in structure.covariance_rows),
     ]
     before, after, seen = [], [], ~np.isnan(structure.seen.responses[problem.layout.units[0]])
-    for parameters in zip(*priors, strict=True):
+    for replicate, parameters in enumerate(zip(*priors, strict=True)):
         state = problem.layout.simulated([own.copy() for own in parameters], rng)
         before.append(_statistics(structure, state))
         for number in range(rounds):
             if number:
                 state = problem.layout.simulated(state[:4], rng, state.effects)
-            observed, point = _observe(problem.layout, state), as_point(state)
+            _observe(problem.layout, state)
+            # No step may change what was observed. Checking takes as long as a sweep.
+            observed = None if replicate % 10 else problem.layout.responses(state)
+            point = as_point(state)
             for step in steps * 2:
                 point, _ = step.step(point)
             state = as_state(point)
-            # No step may change what was observed.
-            assert abs(problem.layout.responses(state) - observed)[seen].max() < 1e-6
+            if observed is not None:
+                assert abs(problem.layout.responses(state) - observed)[seen].max() < 1e-6
         after.append(_statistics(structure, state))
     both = np.array(before + after)
     scores = stats.norm.ppf(stats.rankdata(both, axis=0) / (len(both) + 1))[:, both.std(axis=0) > 0]

@@ -5,29 +5,26 @@ import pymc as pm
 import pytensor
 from pymc.logprob.basic import transformed_conditional_logp
 from pytensor.compile import SharedVariable
-from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Constant
 from pytensor.graph.rewriting.basic import SequentialGraphRewriter
-from pytensor.graph.traversal import toposort
-
-# For the graphs that PyMC compiles itself. Rewriting one takes longer than a few evaluations.
-PYTHON_MODE = Mode(linker="py", optimizer="merge")
+from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.tensor.elemwise import Elemwise
 
 
 def _perform(nodes, known):
     """Add the nodes' outputs to the `known` values, by each operation's Python implementation."""
-
-    def value_of(variable):
-        if variable in known:
-            return known[variable]
-        return variable.get_value() if isinstance(variable, SharedVariable) else variable.data
-
     # An operation with a graph inside it compiles that in the default mode.
     with pytensor.config.change_flags(mode="FAST_COMPILE"), np.errstate(all="ignore"):
         for node in nodes:
+            op, inputs = node.op, [known[x] for x in node.inputs]
+            if isinstance(op, Elemwise) and op.nfunc and op.nfunc_spec[1:] == (len(inputs), 1):
+                # Most nodes are one NumPy function, which is far quicker than `perform`'s checks.
+                known[node.outputs[0]] = np.asarray(op.nfunc(*inputs), node.outputs[0].dtype)
+                continue
             results = [[None] for _ in node.outputs]
-            node.op.perform(node, [value_of(x) for x in node.inputs], results)
+            op.perform(node, inputs, results)
             known.update(zip(node.outputs, (result for (result,) in results), strict=True))
-    return value_of
+    return known
 
 
 def evaluator(outputs, varying=(), fixed=None):
@@ -36,6 +33,9 @@ def evaluator(outputs, varying=(), fixed=None):
     Whatever depends on the `fixed` inputs alone is computed once.
     """
     known = {x: np.asarray(value, x.dtype) for x, value in (fixed or {}).items()}
+    for leaf in graph_inputs(outputs):
+        if isinstance(leaf, Constant | SharedVariable):
+            known[leaf] = leaf.data if isinstance(leaf, Constant) else leaf.get_value()
     changing, once, each_time = set(varying), [], []
     for node in toposort(outputs):
         if changing.isdisjoint(node.inputs):
@@ -47,8 +47,8 @@ def evaluator(outputs, varying=(), fixed=None):
 
     def evaluate(*values):
         given = {x: np.asarray(value, x.dtype) for x, value in zip(varying, values, strict=True)}
-        value_of = _perform(each_time, known | given)
-        return [value_of(output) for output in outputs]
+        computed = _perform(each_time, known | given)
+        return [computed[output] for output in outputs]
 
     return evaluate
 

@@ -4,12 +4,14 @@ import functools
 import hashlib
 import os
 import pickle
+import time
 from pathlib import Path
-
-from filelock import FileLock
 
 FOLDER_VARIABLE = "PYMLFA_TEST_SHARED_FOLDER"
 """The environment variable in which the root conftest names this run's temporary folder."""
+
+# After so many seconds, the worker that began a result is taken to have crashed.
+_LONGEST_WAIT = 300
 
 
 def computed_once(key, compute):
@@ -17,10 +19,23 @@ def computed_once(key, compute):
     if FOLDER_VARIABLE not in os.environ:
         return compute()
     path = Path(os.environ[FOLDER_VARIABLE], hashlib.sha256(key.encode()).hexdigest())
-    with FileLock(path.with_suffix(".lock")):
-        if not path.exists():
-            path.write_bytes(pickle.dumps(compute()))
-        return pickle.loads(path.read_bytes())
+    # The filelock package would do, but its audit hook slows everything else in the process.
+    claim, deadline = path.with_suffix(".claimed"), time.monotonic() + _LONGEST_WAIT
+    while not path.exists():
+        try:
+            claim.touch(exist_ok=False)
+        except FileExistsError:
+            if time.monotonic() > deadline:
+                return compute()
+            time.sleep(0.05)
+            continue
+        try:
+            claim.write_bytes(pickle.dumps(compute()))
+            claim.replace(path)
+        except BaseException:
+            claim.unlink()
+            raise
+    return pickle.loads(path.read_bytes())
 
 
 def shared(function):

@@ -63,11 +63,12 @@ def test_row_order_and_index_do_not_matter(build, schools):
     ],
     ids=["text", "categories", "floats", "arrow", "dates"],
 )
-def test_cluster_labels_of_any_type_come_back_unchanged(schools, relabel, tmp_path):
+def test_cluster_labels_of_any_type_come_back_unchanged(schools, relabel):
     relabelled = schools.assign(school=relabel(schools["school"]))
     for build in (by_text, by_arguments):
         assert_same_density(build(schools), build(relabelled))
-    data = restore(reloaded(rough_fit(by_text(relabelled)), tmp_path)).data
+    # A fit holds its data as the bytes that a file would.
+    data = restore(rough_fit(by_text(relabelled))).data
     pd.testing.assert_series_equal(data.frame["school"], relabelled["school"])
     assert list(data.clusters[0].labels[data.clusters[0].codes]) == list(relabelled["school"])
 

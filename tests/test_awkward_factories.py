@@ -5,14 +5,15 @@ import pandas as pd
 import pytest
 
 import pymlfa as mlfa
-from tests.doors import DOORS, Names, renamed, taking
+from tests.doors import DISTINCT, DOORS, Names, renamed, taking
 from tests.fitting import estimates, rough_fit
 from tests.helpers import assert_same_posterior, ignoring, long_except
 from tests.sharing import shared
 
 ITEMS = list(Names.items)
-LOADED = ("sem", "cfa", "multilevel_factor", "poisson_cfa", "random_loading_irt", "idfa")
+LOADED = ("sem", "multilevel_factor", "poisson_cfa", "random_loading_irt", "idfa")
 every = pytest.mark.parametrize("name", DOORS)
+distinct = pytest.mark.parametrize("name", DISTINCT)
 
 
 def only(*names):
@@ -65,13 +66,13 @@ def disguised(name, clusters=30):
     return data, names, set(labels)
 
 
-@pytest.mark.parametrize("name", long_except(DOORS, "sem", "growth", "multilevel_factor"))
+@pytest.mark.parametrize("name", long_except(DISTINCT, "sem", "growth", "multilevel_factor"))
 def test_disguised_data_give_the_same_posterior(name):
     data, names, _ = disguised(name)
     assert_same_slopes(plain(name), estimates(DOORS[name].build(data, names), standardized=True))
 
 
-@every
+@distinct
 def test_disguised_data_come_back_as_they_were(name):
     data, names, labels = disguised(name, clusters=12)
     before, used = data.copy(deep=True), names.items[: DOORS[name].responses]
@@ -90,7 +91,7 @@ def test_disguised_data_come_back_as_they_were(name):
     pd.testing.assert_frame_equal(data, before)
 
 
-@every
+@distinct
 def test_labels_as_floats_or_text_give_the_same_model(name):
     door, data = DOORS[name], DOORS[name].data(12)
     expected = mlfa.parameters(door.build(data))
@@ -123,7 +124,7 @@ def test_the_labels_of_random_items():
     for labels in (data["h"] + 0.5, pd.Categorical("q" + data["h"].astype(str))):
         model = mlfa.random_item_irt(data.assign(**{"a/b c": labels}), item="a/b c", **options)
         scores = mlfa.factor_scores(
-            rough_fit(model), level="a/b c", effects=True, progressbar=False
+            rough_fit(model, draws=2, tune=2), level="a/b c", effects=True, progressbar=False
         )
         assert set(scores.index) == set(labels)
     with pytest.raises(mlfa.DataError, match="'h' is missing in 1 row"):
@@ -152,7 +153,7 @@ def test_a_missing_cluster_label(name):
         DOORS[name].build(data.assign(g=data["g"].mask(data.index.isin([3, 40]))))
 
 
-@every
+@distinct
 def test_clusters_of_one_with_nearly_all_cells_of_an_item_missing_and_one_of_another(name):
     """A short chain is enough to show that the gaps are filled sensibly."""
     complete = DOORS[name].data(40).query("(g <= 30 and h < 12) or h == 0")
@@ -174,7 +175,7 @@ def test_clusters_of_one_with_nearly_all_cells_of_an_item_missing_and_one_of_ano
 
 
 @pytest.mark.parametrize(
-    "name", long_except(DOORS, *set(DOORS) - {"random_loading_irt", "idfa", "mixed_response"})
+    "name", long_except(DISTINCT, *set(DISTINCT) - {"random_loading_irt", "idfa", "mixed_response"})
 )
 def test_no_variance_between_thirty_clusters(name):
     """A funnel at 0 would make draws diverge, and then the fit fails."""
@@ -269,8 +270,8 @@ def test_a_reverse_coded_random_item():
     assert np.sign(slopes["discrimination"]).tolist() == [-1] + [1] * 11
 
 
-@only("sem", "cfa")
-def test_a_marker_fixed_at_minus_one(name):
+def test_a_marker_fixed_at_minus_one():
+    name = "sem"
     table = estimates(DOORS[name].build(DOORS[name].data(), marker="-1*"), standardized=True)
     loadings, usual = (x.query("op == '=~'") for x in (table, plain(name)))
     assert_same_posterior(loadings.assign(mean=-loadings["mean"]), usual)
@@ -308,7 +309,7 @@ def test_growth_with_a_reversed_negative_or_weak_marker(marker, sign, noise):
     assert (marker * sign * table.query("op == '=~'")["mean"][1:] > 0).all()
 
 
-@only(*taking("ordinal"))
+@only(*(name for name in taking("ordinal") if name in DISTINCT))
 def test_thresholds_carry_the_user_s_categories(name):
     door, data = DOORS[name], DOORS[name].data(12, kind="ordinal")
     data.loc[3, "y1"] = np.nan
@@ -324,9 +325,8 @@ def test_thresholds_carry_the_user_s_categories(name):
         with pytest.warns(mlfa.ModelWarning, match=r"mid\|high.*prior"):
             assert thresholds(data.assign(y1=declared)) == ["low|mid", "mid|high", "high|top"]
     with ignoring():
-        result = rough_fit(
-            door.build(data.assign(y1=declared), **family(name, "ordinal")), draws=10, tune=10
-        )
+        model = door.build(data.assign(y1=declared), **family(name, "ordinal"))
+    result = rough_fit(model, draws=5, tune=5)
     assert (mlfa.summary(result).query("op == '|' and lhs == 'y1'")["mean"].diff()[1:] > 0).all()
 
 
@@ -348,13 +348,13 @@ def test_a_sensitivity_says_which_label_it_takes_as_positive():
         mlfa.measurement_error("y1 ~ c", data, misclassification=rates)
 
 
-@only("sem", "cfa", "growth")
+@only("sem", "growth")
 def test_what_one_group_never_saw(name):
-    data = DOORS[name].data(kind="ordinal").assign(half=lambda d: d["g"] % 2)
+    data = DOORS[name].data(16, kind="ordinal").assign(half=lambda d: d["g"] % 2)
     options = {"group": "half", **family(name, "ordinal")}
     with ignoring(), pytest.warns(mlfa.ModelWarning, match=r"'y1 \| 1\|2 @g \[1\]'.*prior"):
         empty = DOORS[name].build(data[(data["y1"] != 2) | (data["half"] == 0)], **options)
-    data = DOORS[name].data().assign(half=data["half"])
+    data = DOORS[name].data(16).assign(half=data["half"])
     with pytest.warns(mlfa.IdentificationWarning, match=r"nothing about .*y4.*\[1\]"):
         unseen = DOORS[name].build(
             data.assign(y4=data["y4"].where(data["half"] == 0)), group="half"

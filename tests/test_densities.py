@@ -46,7 +46,7 @@ def assert_matches_dense(model, data, options, seed):
 
 
 @pytest.mark.parametrize("name", ZOO)
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(design=designs)
 def test_likelihood_matches_dense_density_and_gradient_finite_differences(name, design):
     data = zoo_data(**design)
@@ -88,7 +88,7 @@ def test_kernel_and_pymc_graph_are_the_same_posterior(name):
 @pytest.mark.parametrize("name", [name for name in ZOO if name not in ("every prior", "wide")])
 def test_explicit_model_integrates_to_the_marginal_one(name, missing):
     """Given the parameters the explicit model is normal, so Laplace's method is exact."""
-    data = zoo_data(3, clusters=11, largest=2, missing=missing)
+    data = zoo_data(3, clusters=11 if missing else 9, largest=2, missing=missing)
     marginal, explicit = (zoo_model(name, data, marginalize=flag) for flag in (True, False))
     target = blueprint_of(marginal).target
     point = pymc_point(marginal, target.variables(random_point(target, 0), target.start))

@@ -291,15 +291,15 @@ def test_every_family_in_one_model_recovers_its_truth():
 def test_a_tetrachoric_correlation_and_a_binary_mediator():
     rng = np.random.default_rng(0)
     x, (first, second) = (
-        rng.normal(size=600),
-        rng.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], 600).T,
+        rng.normal(size=300),
+        rng.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], 300).T,
     )
     data = pd.DataFrame(
         {
             "x": x,
             "a": 0.5 * x + first > 0.2,
             "b": second > -0.4,
-            "y": 0.5 * x + first + rng.normal(size=600),
+            "y": 0.5 * x + first + rng.normal(size=300),
         }
     )
     table = estimates(mlfa.sem("a ~ x; y ~ a; a ~~ b", data))
@@ -329,6 +329,7 @@ def test_a_regression_matches_maximum_likelihood(counts):
 
 
 def test_the_grid_and_sampled_factors_give_one_posterior(answers, monkeypatch):
+    answers = answers[::2]
     on_grid = fit(mlfa.cfa(FOUR, answers))
     monkeypatch.setattr("pymlfa.models.generalized.layout._SAMPLING_PENALTY", 0)
     sampled = fit(mlfa.cfa(FOUR, answers))

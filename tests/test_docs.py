@@ -76,6 +76,10 @@ def test_every_public_function_has_an_example():
     assert not [x for x in public if inspect.isfunction(x) and ">>>" not in x.__doc__]
 
 
+def test_the_citation_names_this_version():
+    assert f"\nversion: {mlfa.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+
+
 def test_the_demo_prints_its_table(capsys, monkeypatch):
     replace_sample(monkeypatch)
     runpy.run_path(str(ROOT / "examples" / "demo.py"))

@@ -55,9 +55,7 @@ def assert_close(draws, spread, expected):
     assert abs(ratios - 1).max() < 0.25
 
 
-@pytest.mark.parametrize(
-    "name", long_except(ZOO, "two ordinal factors", "count residuals", "two levels")
-)
+@pytest.mark.parametrize("name", long_except(ZOO, "count residuals", "two levels"))
 def test_scores_and_draws_have_the_conditional_moments(name):
     case, rng = Case(name), np.random.default_rng(0)
     moments, own = case.moments(), case.own

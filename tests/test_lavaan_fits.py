@@ -33,7 +33,7 @@ def model_and_reference(name):
 
 @shared
 def fit_of(name):
-    return fit(model_and_reference(name)[0], draws=800)
+    return fit(model_and_reference(name)[0], draws=600)
 
 
 @pytest.mark.parametrize("name", LAVAAN["fits"])

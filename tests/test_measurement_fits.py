@@ -12,7 +12,7 @@ from scipy import special, stats
 
 import pymlfa as mlfa
 from pymlfa.models.category_step import CategoryStep, category_steps
-from tests.fitting import SEED, estimates, fit, reloaded, rough_fit, sample, thinned
+from tests.fitting import SEED, estimates, fit, rough_fit, sample, thinned
 from tests.graphs import compiled, log_density, pymc_draws
 from tests.helpers import (
     assert_passes_checks,
@@ -326,13 +326,12 @@ def test_drawn_effects_agree_with_stored_ones():
 @pytest.mark.parametrize(
     "name", ["correlated", "replicates", "of clusters", "logit", "negative binomial"]
 )
-def test_a_loaded_fit_answers_and_its_predictions_cover(name, tmp_path):
+def test_other_designs_answer_and_their_predictions_cover(name):
     case, data = CASES[name], survey(120, 12)
     found = rough_fit(
         mlfa.measurement_error(case.formula, data, **case.options), draws=100, tune=40
     )
-    found, few = reloaded(found, tmp_path), {"draws": 5, **QUIET}
-    short = thinned(found, 10)
+    short, few = thinned(found, 10), {"draws": 5, **QUIET}
     with ignoring():
         results = [
             mlfa.summary(found, standardized=True),

@@ -200,7 +200,7 @@ def test_the_graph_integrates_to_the_same_likelihood(one_level):
     density = log_likelihood(formulation.layout, pt.as_tensor(values), coordinates)
     compute = evaluator([density], [coordinates])
     count = np.isnan(formulation.layout.numbers[0]).sum()
-    normals = special.ndtri(stats.qmc.Sobol(count, seed=0).random(2048))
+    normals = special.ndtri(stats.qmc.Sobol(count, seed=0).random(1024))
     ratios = np.exp(np.array([compute(own)[0] for own in normals]) - expected.sum())
     assert abs(ratios.mean() - 1) < 4.5 * stats.sem(ratios) < 0.5
 

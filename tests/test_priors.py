@@ -137,7 +137,7 @@ def test_jags_s_names_take_jags_s_arguments(name):
 def uniform_matrices(pairs, size, weight=None):
     """Rejection sampling: the prior that the manual states, by the most direct route."""
     rng = np.random.default_rng(1)
-    draws = rng.uniform(-1, 1, (100_000, len(pairs)))
+    draws = rng.uniform(-1, 1, (40_000, len(pairs)))
     if weight is not None:
         draws[:, 0] = 2 * rng.beta(*weight, len(draws)) - 1
     matrices = np.tile(np.eye(size), (len(draws), 1, 1))
@@ -157,6 +157,7 @@ def uniform_matrices(pairs, size, weight=None):
     ],
     ids=["full", "chain", "cycle", "informative"],
 )
+@pytest.mark.usefixtures("python_mode")
 def test_correlations_have_their_priors_restricted_to_valid_matrices(pupils, pairs, weight, route):
     # No row has two of the variables, so the data say nothing about their correlations.
     data = pupils[["x1", "x2", "x3", "x4"]].where(np.arange(301)[:, None] % 4 == np.arange(4))

@@ -7,13 +7,13 @@ import pytest
 import pymlfa as mlfa
 from pymlfa.models.attachment import blueprint_of
 from tests import generalized_zoo
-from tests.doors import DOORS
+from tests.doors import DISTINCT, DOORS
 from tests.fitting import SEED, convergence_problems, estimates, fit, rough_fit, sample
-from tests.graphs import PYTHON_MODE, compiled, pymc_draws
+from tests.graphs import compiled, log_density, pymc_draws
 from tests.helpers import THREE_FACTORS, TWO_LEVELS, assert_same_posterior, ignoring, long_except
 from tests.zoo import ZOO, zoo_data, zoo_model
 
-QUICK = {"compile_kwargs": {"mode": PYTHON_MODE}, "random_seed": 0}
+QUICK = {"compile_kwargs": {"mode": "FAST_COMPILE"}, "random_seed": 0}
 VERBAL = "verbal =~ x4 + x5 + x6"
 
 
@@ -51,6 +51,7 @@ def test_predictive_sampling(schools):
 
 @pytest.mark.parametrize("marginalize", [True, False])
 @pytest.mark.parametrize("name", ["every prior", "one-level variables", "group blocks"])
+@pytest.mark.usefixtures("python_mode")
 def test_prior_predictive_of_both_graphs(name, marginalize):
     model = zoo_model(name, zoo_data(0), marginalize=marginalize)
     prior = pm.sample_prior_predictive(3, model, **QUICK)
@@ -167,7 +168,7 @@ def test_a_factory_ignores_an_open_model(pupils):
 @pytest.mark.parametrize("name", ZOO)
 def test_pymcs_own_start_is_valid(name):
     model = zoo_model(name, zoo_data(0))
-    assert np.isfinite(compiled(model, model.logp())(model.initial_point()))
+    assert np.isfinite(compiled(model, log_density(model))(model.initial_point()))
 
 
 @pytest.mark.long
@@ -191,6 +192,7 @@ def test_pymc_samples_and_replicates_a_model_with_sampled_latent_variables():
 
 @pytest.mark.parametrize("marginalize", [True, False])
 @pytest.mark.parametrize("name", ["counts", "groups", "three classifications", "probit mediator"])
+@pytest.mark.usefixtures("python_mode")
 def test_prior_predictive_of_discrete_models(name, marginalize):
     model = generalized_zoo.zoo_model(name, generalized_zoo.zoo_data(0), marginalize=marginalize)
     prior = pm.sample_prior_predictive(3, model, **QUICK)["prior_predictive"]
@@ -200,7 +202,8 @@ def test_prior_predictive_of_discrete_models(name, marginalize):
 
 
 @pytest.mark.parametrize("marginalize", [True, False])
-@pytest.mark.parametrize("name", DOORS)
+@pytest.mark.parametrize("name", DISTINCT)
+@pytest.mark.usefixtures("python_mode")
 def test_every_factory_s_model_draws_and_has_a_graph(name, marginalize):
     model = DOORS[name].build(DOORS[name].data(12), marginalize=marginalize)
     observed = {own.name for own in model.observed_RVs}

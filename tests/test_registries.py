@@ -1,5 +1,7 @@
 """The tests' own lists of models leave out nothing that pymlfa registers."""
 
+import pandas as pd
+
 import pymlfa as mlfa
 from pymlfa.models.attachment import blueprint_of
 from pymlfa.models.families import FAMILIES as RESPONSE_FAMILIES
@@ -8,7 +10,8 @@ from pymlfa.spec.priors import FAMILIES as PRIOR_FAMILIES
 from pymlfa.spec.priors import parse_prior
 from tests import generalized_zoo, zoo
 from tests.doors import DOORS
-from tests.families import FAMILIES, fit_of
+from tests.families import ONE_OF_EACH_KIND, fit_of
+from tests.pins.models import built_model
 
 
 def test_every_factory_meets_the_awkward_inputs():
@@ -16,8 +19,13 @@ def test_every_factory_meets_the_awkward_inputs():
     assert set(DOORS) == {name for name in modules if modules[name].startswith("pymlfa.factories")}
 
 
+def test_cfa_builds_what_sem_builds():
+    tables = (mlfa.parameters(DOORS[name].build(DOORS[name].data())) for name in ("cfa", "sem"))
+    pd.testing.assert_frame_equal(*tables)
+
+
 def test_every_kind_of_model_meets_the_functions_on_a_fit():
-    assert {fit_of(name)["model"].attrs["kind"] for name in FAMILIES} == set(KINDS)
+    assert {fit_of(name)["model"].attrs["kind"] for name in ONE_OF_EACH_KIND} == set(KINDS)
 
 
 def test_every_family_of_priors_meets_the_density_tests():
@@ -26,9 +34,9 @@ def test_every_family_of_priors_meets_the_density_tests():
 
 
 def test_every_response_family_and_link_meets_the_density_tests():
-    data, tested = generalized_zoo.zoo_data(0), set()
+    tested = set()
     for name in generalized_zoo.ZOO:
-        table = blueprint_of(generalized_zoo.zoo_model(name, data)).formulation.table
+        table = blueprint_of(built_model(f"generalized: {name}")).formulation.table
         tested |= {(response.family, response.link) for response in table.discrete.values()}
     assert tested == {
         (name, link) for name, family in RESPONSE_FAMILIES.items() for link in family.links

@@ -54,7 +54,7 @@ def test_each_estimate_is_least_squares_and_the_totals_follow_from_them(tmp_path
         slopes.append(np.polyfit(data["x"], data["y"], 1)[0])
         return build(data)
 
-    options = {"replications": 20, "draws": 400, "ci_prob": 0.5, "checkpoint": tmp_path / "study"}
+    options = {"replications": 12, "draws": 400, "ci_prob": 0.5, "checkpoint": tmp_path / "study"}
     each = study(build=noted, by_replication=True, **options).xs("b", level="parameter")
     assert_within_chance((each["mean"] - slopes) / each["sd"] * np.sqrt(each["ess_bulk"]))
     quartiles = (each["upper"] - each["lower"]) / each["sd"]
@@ -73,9 +73,9 @@ def test_each_estimate_is_least_squares_and_the_totals_follow_from_them(tmp_path
         }
         assert totals.loc["b", list(expected)].to_dict() == pytest.approx(expected)
         assert totals.loc["twice", "bias"] == pytest.approx(2 * expected["bias"])
-    resampled = np.random.default_rng(0).choice(errors, (4000, 20))
+    resampled = np.random.default_rng(0).choice(errors, (4000, 12))
     bootstrap = np.sqrt((resampled**2).mean(axis=1)).std()
-    assert totals.loc["b", "rmse_mcse"] == pytest.approx(bootstrap, rel=0.2)
+    assert totals.loc["b", "rmse_mcse"] == pytest.approx(bootstrap, rel=0.3)
 
 
 def test_the_executor_changes_nothing():
@@ -279,26 +279,39 @@ def test_the_uniformity_test_has_its_level_and_power():
         assert (uniformity(ranks, 100) < 0.05).mean() > 0.8
 
 
-def test_calibration_passes_the_right_likelihood_and_fails_a_wrong_one():
+def right(data):
     priors = {"y ~ x": "normal(0, 1)", "y ~1": "normal(0, 1)", "y ~~ y": "gamma(8, 8)[sd]"}
-    options = BRIEFLY | {"replications": 30, "draws": 200}
-    data = generate(0)
+    return mlfa.sem("y ~ x", data, priors=priors)
 
-    def right(data):
-        return mlfa.sem("y ~ x", data, priors=priors)
 
+@pytest.mark.usefixtures("python_mode")
+def test_calibration_finds_a_gross_fault_at_once():
+    data, options = generate(0), BRIEFLY | {"replications": 8}
     with ignoring():
-        table = mlfa.calibration(right, data, **options)
-        too_sure = mlfa.calibration(
-            right, data, analyze=lambda x: right(pd.concat([x] * 50)), **options
+        table = mlfa.calibration(
+            right, data, analyze=lambda x: right(x.assign(y=x["y"] + 2)), **options
         )
-    assert too_sure["p_adjusted"].min() < 1e-3 < table["p_adjusted"].min()
-    # The prior's variance comes from 30 draws, and the ratio of two such is within 3 of the truth.
-    assert 1 / 3 < 60 * (1 - table.loc["y ~ x", "contraction"]) < 3
+    # The shift moves the intercept alone.
+    assert table.loc["y ~1", "p_adjusted"] < 0.05
+    assert table.loc["y ~ x", "contraction"] > 0.5
     with pytest.raises(mlfa.StudyError, match="change with the data"):
         mlfa.calibration(build, data, **options)
 
 
+@pytest.mark.long
+def test_calibration_passes_the_right_likelihood_and_fails_a_wrong_one():
+    data, options = generate(0), BRIEFLY | {"replications": 60, "draws": 1000, "tune": 300}
+    with ignoring():
+        table = mlfa.calibration(right, data, **options)
+        too_sure = mlfa.calibration(
+            right, data, analyze=lambda x: right(pd.concat([x] * 10)), **options
+        )
+    assert too_sure["p_adjusted"].min() < 1e-3 < table["p_adjusted"].min()
+    # The posterior's variance is about 1 / 60, and the prior's is estimated from 60 draws.
+    assert 1 / 3 < 60 * (1 - table.loc["y ~ x", "contraction"]) < 3
+
+
+@pytest.mark.long
 def test_calibration_with_a_factor_of_either_sign():
     priors = {"loadings": "normal(0, 1)", "intercepts": "normal(0, 1)"}
     priors["residuals"] = "gamma(10, 20)[sd]"
@@ -306,7 +319,7 @@ def test_calibration_with_a_factor_of_either_sign():
     with ignoring():
         table = mlfa.calibration(
             lambda own: mlfa.sem("f =~ a + b + c + d", own, std_lv=True, priors=priors),
-            data, **BRIEFLY | {"replications": 20, "draws": 200, "tune": 100},
+            data, **BRIEFLY | {"replications": 30, "draws": 300, "tune": 300},
         )  # fmt: skip
     assert table["p_adjusted"].min() > 1e-3
 

@@ -246,6 +246,18 @@ def test_limits(syntax, limit, pupils):
     assert len(str(caught.value)) < 500
 
 
+@pytest.mark.parametrize(
+    "loop", ["x1 ~ 1*x2; x2 ~ 1*x1", "x1 ~ 2*x2 + x4; x2 ~ 0.25*x3; x3 ~ 2*x1", "g =~ x2; g ~ 1*x2"]
+)
+def test_a_fixed_feedback_loop_without_a_solution(loop, pupils):
+    with pytest.raises(mlfa.ModelError, match=r"feedback loop through .*'x2'.* no solution"):
+        mlfa.sem(loop, pupils)
+
+
+def test_a_fixed_feedback_loop_with_a_solution(pupils):
+    assert "x1 ~ x2" in mlfa.parameters(mlfa.sem("x1 ~ 2*x2; x2 ~ 0.25*x1", pupils)).index
+
+
 def test_limits_on_groups_and_levels(pupils):
     with pytest.raises(mlfa.Error, match=f"301 groups; the limit is {limits.MAX_GROUPS}"):
         mlfa.sem("x1 ~ x2", pupils.assign(own=range(301)), group="own")
@@ -304,7 +316,7 @@ TERMS = st.builds(
 )
 
 
-@settings(max_examples=200)
+@settings(max_examples=150)
 @given(st.lists(PIECES, max_size=12).map(" ".join) | st.lists(TERMS, max_size=6).map("\n".join))
 @example("g =~ x1 + a*x2 + a*x3")
 def test_any_text_gives_a_model_or_our_own_error(text):

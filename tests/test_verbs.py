@@ -10,10 +10,11 @@ import xarray as xr
 
 import pymlfa as mlfa
 from pymlfa.results.posterior import Posterior
-from tests.families import FAMILIES, fit_of
+from tests.families import FAMILIES, ONE_OF_EACH_KIND, fit_of
 from tests.fitting import thinned
 from tests.helpers import assert_passes_checks, assert_within_chance, ignoring
 from tests.processes import in_new_process
+from tests.sharing import shared
 
 QUIET = {"progressbar": False}
 ON_A_FIT = [
@@ -24,14 +25,22 @@ ON_A_FIT = [
     and not name.startswith("plot_")
     and name != "save"
 ]
-NEED_CLUSTERS = {"icc", "cluster_parameters", "cluster_ranks", "cluster_differences"}
-# A function that has no meaning for a model must say so, and every other must give a result.
-REFUSED = {
-    "sem": NEED_CLUSTERS,
-    "groups": NEED_CLUSTERS,
-    "growth": NEED_CLUSTERS,
-    "ordinal": NEED_CLUSTERS,
-}
+# A constant has no ESS or R-hat, and an inequality no Wald test.
+MAY_BE_NAN = ["ess_bulk", "r_hat", "wald", "df", "p_value"]
+BETWEEN_CLUSTERS = {"cluster_ranks", "cluster_differences"}
+
+
+def refused(name):
+    """The functions that have no meaning for a family, and must say so."""
+    functions = set() if name == "measurement_error" else {"category_probabilities"}
+    if FAMILIES[name].levels == ("within",):
+        functions |= {"icc", "cluster_parameters", *BETWEEN_CLUSTERS}
+    if name == "poisson_cfa":
+        functions |= {"variance_test"}
+    if name == "mixed_response":
+        # Nothing is explained, and a comparison must be told which of the responses to compare.
+        functions |= {"r_squared", "reliability", *BETWEEN_CLUSTERS}
+    return functions
 
 
 @pytest.fixture(params=FAMILIES)
@@ -88,17 +97,31 @@ def every_result(fit, name):
     return results
 
 
-def every_result_of_a_file(path, name):
+def fewest_draws(name):
+    """Fit indices need 100."""
+    return thinned(fit_of(name), 100 // fit_of(name)["posterior"].sizes["chain"])
+
+
+@shared
+def results_of(name):
+    fit = fewest_draws(name)
+    before = fit.copy(deep=True)
+    results = every_result(fit, name)
+    xr.testing.assert_identical(fit, before)
+    return results
+
+
+def results_of_a_file(path, name):
     return every_result(mlfa.load(path), name)
 
 
-def assert_plausible(tables):
-    """Equal tables prove little if both are empty or NaN."""
-    assert all(len(table) for table in tables.values())
+def test_every_function_answers_or_says_why_not(name):
+    tables = {x: result for x, result in results_of(name).items() if not isinstance(result, str)}
+    assert set(ON_A_FIT) - set(tables) == refused(name)
     for function, table in tables.items():
-        if function not in ("impute", "parameters"):
-            numbers = table.select_dtypes("number").filter(regex="^(?!ess_bulk|r_hat|bayes_f)")
-            assert numbers.notna().all(axis=None), function
+        assert len(table), function
+        numbers = table.select_dtypes("number").drop(columns=MAY_BE_NAN, errors="ignore")
+        assert function == "impute" or numbers.notna().all(axis=None), function
     for function in {"r_squared", "reliability", "icc"} & set(tables):
         assert tables[function]["mean"].between(0, 1).all()
         assert tables[function]["sd"].max() > 0
@@ -106,21 +129,15 @@ def assert_plausible(tables):
     np.testing.assert_allclose(residuals["residual"], residuals["observed"] - residuals["implied"])
 
 
-def test_every_function_answers_and_alike_after_loading_in_a_new_process(name, tmp_path):
-    # Fit indices need 100 draws.
-    fit = thinned(fit_of(name), 100 // fit_of(name)["posterior"].sizes["chain"])
-    before = fit.copy(deep=True)
-    mlfa.save(fit, tmp_path / "fit.nc")
-    here = every_result(fit, name)
-    there = in_new_process(every_result_of_a_file, tmp_path / "fit.nc", name)
-    refusals = {function: x for function, x in here.items() if isinstance(x, str)}
-    assert set(refusals) == REFUSED.get(name, set()), refusals
-    tables = {function: x for function, x in here.items() if function not in refusals}
-    assert_plausible(tables)
-    assert {function: there[function] for function in refusals} == refusals
-    for function, table in tables.items():
-        pd.testing.assert_frame_equal(table, there[function], check_exact=True)
-    xr.testing.assert_identical(fit, before)
+@pytest.mark.parametrize("name", ONE_OF_EACH_KIND)
+def test_a_fit_loaded_in_a_new_process_gives_the_same_answers(name, tmp_path):
+    mlfa.save(fewest_draws(name), tmp_path / "fit.nc")
+    there = in_new_process(results_of_a_file, tmp_path / "fit.nc", name)
+    for function, here in results_of(name).items():
+        if isinstance(here, str):
+            assert there[function] == here
+        else:
+            pd.testing.assert_frame_equal(there[function], here, check_exact=True)
 
 
 def test_scores_are_indexed_like_the_data_and_agree_with_plausible_values(name):
@@ -157,12 +174,8 @@ def test_new_rows_score_as_the_fitted_ones_did(name):
         gaps = (new - fitted).to_numpy()[:, : sds.shape[1]]
         assert_within_chance(gaps / (sds + 1e-9) / np.sqrt(2 / 30))
     else:
-        pd.testing.assert_frame_equal(
-            new,
-            fitted,
-            rtol=1e-4 if name == "ordinal" else 1e-5,
-            atol=1e-4 * (name == "ordinal") + 1e-8,
-        )
+        # The ordinal model chooses its grid from the rows at hand, so they agree as two grids do.
+        pd.testing.assert_frame_equal(new, fitted, atol=1e-3 if name == "ordinal" else 1e-8)
 
 
 def test_prediction_intervals_cover(name):

@@ -2,6 +2,9 @@
 
 import graphlib
 
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
 from pymlfa.errors import ModelError, listing
 from pymlfa.spec.discrete import check_discrete
 from pymlfa.spec.limits import MAX_FREE_PARAMETERS
@@ -29,6 +32,7 @@ def check_distribution(table: Table) -> Table:
             message = f"The path from {row.cause!r} to {row.effect!r} is written {twice}. Keep one."
             raise ModelError(located(row.place, message))
     factor_order(table)
+    _check_fixed_loops(table)
     check_varying(table)
     check_discrete(table)
     return table
@@ -62,6 +66,29 @@ def factor_order(table: Table) -> list[tuple[int, int, str]]:
     except graphlib.CycleError as cycle:
         circle = listing(name for _, _, name in cycle.args[1][1:])
         raise ModelError(f"The factors {circle} are indicators of each other.") from None
+
+
+def _check_fixed_loops(table: Table) -> None:
+    """Refuse a feedback loop of fixed paths A for which I - A has no inverse."""
+    for positions in table.blocks.values():
+        rows = (table.rows[position] for position in positions)
+        paths = [row for row in rows if row.is_path and not (row.zero or row.varies)]
+        effects = list(dict.fromkeys(row.effect for row in paths))
+        direct = np.zeros((len(effects), len(effects)))
+        for row in (row for row in paths if row.cause in effects):
+            # A free path has no value yet, and leaves its loop to the sampler.
+            value = row.value if row.fixed else np.nan
+            direct[effects.index(row.effect), effects.index(row.cause)] = value
+        if not direct.any():
+            continue
+        _, loops = connected_components(direct != 0, connection="strong")
+        for members in (np.flatnonzero(loops == loop) for loop in np.unique(loops)):
+            system = np.eye(len(members)) - direct[np.ix_(members, members)]
+            if np.isfinite(system).all() and abs(np.linalg.det(system)) < 1e-12:
+                raise ModelError(
+                    f"The feedback loop through {listing(effects[k] for k in members)} has no "
+                    "solution with these fixed paths. Free one of them, or change its value."
+                )
 
 
 def _close_zero_variances(table: Table) -> Table:
