@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 
 import pymlfa as mlfa
+from pymlfa.results.mixing import mixing
 from pymlfa.sampling import native
 from tests.fitting import HIGHEST_R_HAT, SEED, convergence_problems, fit, rough_fit, sample
 from tests.helpers import THREE_FACTORS, assert_same_posterior, ignoring
@@ -47,6 +48,18 @@ def test_arviz_reads_the_fit(three_factor_fit):
     for column in ("mean", "sd", "ess_bulk", "r_hat"):
         np.testing.assert_allclose(ours[column], theirs[column].astype(float))
     assert az.summary(three_factor_fit)["r_hat"].astype(float).max() <= HIGHEST_R_HAT
+
+
+@pytest.mark.parametrize("shape", [(4, 100), (2, 31), (1, 42), (1, 51)])
+def test_ess_and_r_hat_are_arvizs_for_odd_lengths_ties_and_one_chain(shape):
+    walks = np.random.default_rng(0).normal(size=(*shape, 3)).cumsum(axis=1)
+    walks[..., 1] = walks[..., 1].round()
+    ess, r_hat = mixing(walks)
+    for k, chains in enumerate(np.moveaxis(walks, -1, 0)):
+        assert ess[k] == pytest.approx(az.ess(chains), rel=1e-12)
+        if len(chains) == 1:
+            chains = chains[0, : shape[1] // 2 * 2].reshape(2, -1)
+        assert r_hat[k] == pytest.approx(az.rhat(chains), rel=1e-12)
 
 
 def test_progress_covers_compiling_and_can_be_silenced(model, capfd):

@@ -1,7 +1,11 @@
-"""Rank-normalised R-hat and effective sample size (Vehtari et al., 2021), from ArviZ."""
+"""Rank-normalised R-hat and effective sample size (Vehtari et al., 2021).
+
+They equal ArviZ's, which ranks one quantity at a time and so takes twice as long on short chains.
+"""
 
 import numpy as np
 from arviz_stats.base import array_stats
+from scipy import special, stats
 
 from pymlfa.kernels.jit import Reals
 
@@ -20,11 +24,36 @@ def mixing(draws: Reals) -> tuple[Reals, Reals]:
     ess, r_hat = np.full((2, draws.shape[-1]), np.nan)
     chosen = varying(draws)
     if chosen.any() and draws.shape[1] >= 4:
-        own = np.ascontiguousarray(np.moveaxis(draws[..., chosen], -1, 0))
-        ess[chosen] = array_stats.ess(own, method="bulk")
+        chains = np.ascontiguousarray(np.moveaxis(draws[..., chosen], -1, 0))
+        scores = _normal_scores(_with_equal_halves(chains))
+        ess[chosen] = array_stats.ess(scores, method="mean")
         half = draws.shape[1] // 2
         if len(draws) > 1:
-            r_hat[chosen] = array_stats.rhat(own)
+            r_hat[chosen] = _r_hat(chains, scores)
         elif half >= 4:
-            r_hat[chosen] = array_stats.rhat(own[:, 0, : 2 * half].reshape(-1, 2, half))
+            halves = chains[:, 0, : 2 * half].reshape(-1, 2, half)
+            r_hat[chosen] = _r_hat(halves, _normal_scores(_with_equal_halves(halves)))
     return ess, r_hat
+
+
+def _with_equal_halves(chains: Reals) -> Reals:
+    """Drop the middle draw of quantities x chains x an odd number of draws."""
+    length = chains.shape[-1]
+    return np.delete(chains, length // 2, axis=-1) if length % 2 else chains
+
+
+def _normal_scores(chains: Reals) -> Reals:
+    """Replace each quantity's draws by Blom's normal scores of their ranks over all chains."""
+    ranks = stats.rankdata(chains.reshape(len(chains), -1), axis=1)
+    return special.ndtri((ranks - 3 / 8) / (ranks.shape[1] + 1 / 4)).reshape(chains.shape)
+
+
+def _r_hat(chains: Reals, scores: Reals) -> Reals:
+    """The larger split R-hat: of the normal scores, or of the distances from the median."""
+    chains = _with_equal_halves(chains)
+    distances = abs(chains - np.median(chains, axis=(1, 2), keepdims=True))
+    of_centre, of_tails = (
+        array_stats.rhat(x, method="split") for x in (scores, _normal_scores(distances))
+    )
+    # A quantity with two values can have equal distances, whose R-hat is NaN.
+    return np.fmax(of_centre, of_tails)
