@@ -4,6 +4,7 @@ import gc
 import os
 import sys
 import tempfile
+from functools import partial
 
 import pytest
 
@@ -55,8 +56,8 @@ def _share_fits_between_docstrings(request):
 
     lines = [example.source for example in request.node.dtest.examples]
     sampling = [number for number, line in enumerate(lines) if "mlfa.sample(" in line]
-    if len(sampling) == 1:
-        opening = "".join(x for x in lines[: sampling[0] + 1] if not x.startswith("import"))
-        replace_sample(
-            request.getfixturevalue("monkeypatch"), lambda run: computed_once(opening, run)
-        )
+    opening = "".join(
+        x for x in lines[: max(sampling, default=0) + 1] if not x.startswith("import")
+    )
+    keep = partial(computed_once, opening) if len(sampling) == 1 else lambda run: run()
+    replace_sample(request.getfixturevalue("monkeypatch"), keep)

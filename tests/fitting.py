@@ -5,6 +5,7 @@ One seed gives other draws on other hardware, so no test may rest on its draws b
 
 import os
 import warnings
+from functools import partial, wraps
 
 import pymlfa as mlfa
 from pymlfa.models.protocol import HIGHEST_QUADRATURE_ERROR
@@ -94,6 +95,14 @@ def replace_sample(monkeypatch, keep=lambda run: run()):
         return keep(lambda: rough_fit(model, **options))
 
     monkeypatch.setattr(mlfa, "sample", short_fit)
+    monkeypatch.setattr(
+        "pymlfa.studies.running.sample",
+        wraps(_sample)(partial(sample, chains=1, draws=200, tune=50)),
+    )
+    # So few draws can earn the warnings of a study, of `impute` and of LOO. pytest restores these
+    # filters after each test.
+    warnings.simplefilter("ignore", mlfa.ConvergenceWarning)
+    warnings.filterwarnings("ignore", "looic and waic are unreliable")
 
 
 def reloaded(result, folder):

@@ -10,6 +10,8 @@ from pytensor.graph.rewriting.basic import SequentialGraphRewriter
 from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.tensor.elemwise import Elemwise
 
+from tests.fitting import SEED
+
 
 def _perform(nodes, known):
     """Add the nodes' outputs to the `known` values, by each operation's Python implementation."""
@@ -120,7 +122,7 @@ def pymc_draws(model, draws=3):
         chains=1,
         step=pm.NUTS(max_treedepth=2, early_max_treedepth=2, model=model),
         model=model,
-        random_seed=0,
+        random_seed=SEED,
         quiet=True,
         compute_convergence_checks=False,
     )

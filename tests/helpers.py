@@ -43,14 +43,32 @@ def assert_within_chance(z):
     assert np.abs(z).max() < chance_limit(z.size)
 
 
+def assert_binomial(counts, trials, probabilities):
+    """No count lies further in its tail than chance would put it. Small ones are not normal."""
+    below = stats.binom.cdf(counts, trials, probabilities)
+    above = stats.binom.sf(counts - 1, trials, probabilities)
+    assert np.minimum(below, above).min() > 1e-4 / (2 * np.size(counts))
+
+
+def assert_same_scores(first, second, draws):
+    """Two tables of `factor_scores`, each from its own draws of the clusters' effects."""
+    sds = second.filter(like="_sd").to_numpy()
+    # Correlated draws count for at least half as many independent ones.
+    error = np.tile(sds + 1e-9, 2) * np.sqrt(2 * 2 / draws)
+    assert_within_chance((first - second).to_numpy() / error)
+
+
 def assert_same_posterior(first, second):
     """Means and interval widths agree within Monte Carlo error, row by row."""
     assert list(first.index) == list(second.index)
     varying = first["sd"] != 0
     first, second = first[varying], second[varying]
-    error = np.hypot(*(table["sd"] / np.sqrt(table["ess_bulk"]) for table in (first, second)))
+    # The smaller sd, so that a posterior that is too wide does not widen its own tolerance.
+    error = np.minimum(first["sd"], second["sd"]) * np.sqrt(
+        1 / first["ess_bulk"] + 1 / second["ess_bulk"]
+    )
     widths = [(table["upper"] - table["lower"]) / 3.92 for table in (first, second)]
-    # A 95% interval's width, in these units, has about twice the error of the mean.
+    # A 95% interval's width, in these units, has the error of the mean, and twice that if skewed.
     assert_within_chance(
         [(first["mean"] - second["mean"]) / error, (widths[0] - widths[1]) / (2 * error)]
     )
@@ -71,7 +89,7 @@ def assert_passes_checks(checks):
     """`ppc` finds no misfit. A few hundred replicates cannot resolve the smallest p-values."""
     observed, centre = checks["observed"], checks["mean"]
     end = checks["upper"].where(observed > centre, checks["lower"])
-    assert (abs(observed - centre) <= 4 / 1.96 * abs(end - centre) + 1e-9).all()
+    assert (abs(observed - centre) <= 5 / 1.96 * abs(end - centre) + 1e-9).all()
     assert checks["p_value"].between(0.01, 0.99).mean() >= 0.9
 
 

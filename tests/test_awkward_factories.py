@@ -6,7 +6,7 @@ import pytest
 
 import pymlfa as mlfa
 from tests.doors import DISTINCT, DOORS, Names, renamed, taking
-from tests.fitting import estimates, rough_fit
+from tests.fitting import estimates, fit, rough_fit
 from tests.helpers import assert_same_posterior, ignoring, long_except
 from tests.sharing import shared
 
@@ -30,9 +30,12 @@ def plain(name):
     return estimates(DOORS[name].build(DOORS[name].data()), standardized=True)
 
 
-def signs(model, standardized=True):
-    """Enough draws to tell a clear loading's sign. Chains that differ in it spoil its interval."""
-    return mlfa.summary(rough_fit(model, chains=2, draws=30, tune=40), standardized=standardized)
+@pytest.fixture(params=long_except(["roughly", "converged"], "roughly"))
+def fitted(request):
+    """A few draws tell a clear loading's sign. A full run shows that the chains also converge."""
+    if request.param == "converged":
+        return fit
+    return lambda model: rough_fit(model, chains=2, draws=30, tune=40)
 
 
 def assert_same_slopes(first, second):
@@ -251,21 +254,21 @@ def test_an_unusable_column_is_named(name, flaw):
 
 
 @only(*LOADED)
-def test_a_reverse_coded_first_item(name):
+def test_a_reverse_coded_first_item(name, fitted):
     door, data = DOORS[name], DOORS[name].data(20)
     rng = np.random.default_rng(1)
     flipped = {"gaussian": -data["y1"], "binary": 1 - data["y1"]}
     flipped["counts"] = rng.poisson(12 / (1 + data["y1"].abs()))
-    table = signs(door.build(data.assign(y1=flipped[door.kind])))
+    table = mlfa.summary(fitted(door.build(data.assign(y1=flipped[door.kind]))), standardized=True)
     loadings = table.query("op == '=~' and level == 'within'")
     assert np.sign(loadings["mean"]).tolist() in ([1, -1, -1, -1], [-1, 1, 1, 1])
     assert (loadings["lower"] * loadings["upper"] > 0).all()
 
 
-def test_a_reverse_coded_random_item():
+def test_a_reverse_coded_random_item(fitted):
     data = DOORS["random_item_irt"].data(200)
     data["y1"] = data["y1"].mask(data["h"] == 0, 1 - data["y1"])
-    result = rough_fit(DOORS["random_item_irt"].build(data), chains=2, draws=50, tune=50)
+    result = fitted(DOORS["random_item_irt"].build(data))
     slopes = mlfa.cluster_parameters(result, level="h", progressbar=False)["mean"].unstack()
     assert np.sign(slopes["discrimination"]).tolist() == [-1] + [1] * 11
 
@@ -278,23 +281,23 @@ def test_a_marker_fixed_at_minus_one():
 
 
 @only("multilevel_factor", "poisson_cfa", "random_loading_irt", "random_item_irt", "idfa")
-def test_a_first_loading_fixed_at_minus_one(name):
+def test_a_first_loading_fixed_at_minus_one(name, fitted):
     door, data = DOORS[name], DOORS[name].data(20)
     rows = mlfa.parameters(door.build(data)).query("op == '=~'")
     own = rows.index[rows["level"] == rows["level"].iloc[0]]
-    table = signs(door.build(data, fixed={own[0]: -1}), standardized=False)
+    table = mlfa.summary(fitted(door.build(data, fixed={own[0]: -1})))
     assert table.loc[own[0], "mean"] == -1
     assert (table.loc[own, "upper"] < 0).all()
 
 
 @only(*LOADED)
-def test_a_weak_first_item(name):
+def test_a_weak_first_item(name, fitted):
     door, data = DOORS[name], DOORS[name].data()
     # Most of its answers are other rows'.
     rng = np.random.default_rng(1)
     other = data.groupby("g")["y1"].transform(rng.permutation)
     weak = data["y1"].where(rng.random(len(data)) < 0.4, other)
-    table = signs(door.build(data.assign(y1=weak)))
+    table = mlfa.summary(fitted(door.build(data.assign(y1=weak))), standardized=True)
     first, *others = table.query("op == '=~' and level == 'within'")["mean"]
     assert 0 < first < min(others)
 
@@ -429,15 +432,14 @@ def test_one_variable_at_each_level(build):
 
 
 @only(*LOADED, "growth", "random_item_irt")
-def test_a_variance_between_clusters_fixed_at_zero(name):
+def test_a_variance_between_clusters_fixed_at_zero(name, fitted):
     door, row = DOORS[name], "y1 ~~ y1 @h" if name == "random_item_irt" else "y2 ~~ y2 @g"
     options = {"cluster_effects": "independent"} if name == "poisson_cfa" else {}
-    data = door.data(12, between=0.0)
+    data = door.data(20, between=0.0)
     if name == "random_item_irt":
         # Items of one difficulty.
         rng = np.random.default_rng(1)
         data["y1"] = rng.normal(size=31)[data["g"]] + rng.normal(size=len(data)) > 0
-    result = rough_fit(door.build(data, fixed={row: 0}, **options), draws=10, tune=20)
-    table = mlfa.summary(result)
+    table = mlfa.summary(fitted(door.build(data, fixed={row: 0}, **options)))
     assert table.loc[row, ["mean", "sd"]].tolist() == [0, 0]
     assert (table.query("free")["sd"] > 0).all()

@@ -9,7 +9,13 @@ import pymlfa as mlfa
 from pymlfa.models.families import FAMILIES
 from pymlfa.models.generalized import target
 from tests.fitting import estimates, fit, rough_fit, thinned
-from tests.helpers import assert_recovers, assert_same_posterior, assert_within_chance, ignoring
+from tests.helpers import (
+    assert_recovers,
+    assert_same_posterior,
+    assert_same_scores,
+    ignoring,
+    long_except,
+)
 
 QUIET = {"progressbar": False}
 FOUR = "f =~ u1 + u2 + u3 + u4"
@@ -364,20 +370,18 @@ def test_a_grid_that_proves_too_coarse_is_replaced(long_test, monkeypatch):
     assert record["quadrature_error"] <= 0.05
 
 
-def test_effects_are_drawn_again_where_a_fit_has_none(counts, monkeypatch):
+@pytest.mark.parametrize("draws", long_except([50, 1000], 50))
+def test_effects_are_drawn_again_where_a_fit_has_none(counts, monkeypatch, draws):
     def build():
         return mlfa.poisson_cfa(counts, factors={"f": FIVE}, cluster=["school", "neighbourhood"])
 
-    stored = rough_fit(build(), draws=100, tune=60)
-    assert stored["posterior"]["level3_effects"].shape == (1, 100, 5, 30)
+    stored = rough_fit(build(), draws=draws)
+    assert stored["posterior"]["level3_effects"].shape == (1, draws, 5, 30)
     monkeypatch.setattr(target, "MOST_STORED_EFFECTS", 0)
-    bare = rough_fit(build(), draws=100, tune=60)
+    bare = rough_fit(build(), draws=draws)
     assert "level3_effects" not in bare["posterior"]
-    first, second = (
-        mlfa.factor_scores(x, level="school", **QUIET).to_numpy() for x in (stored, bare)
-    )
-    # Each averages over 100 draws of the effects, which count for at least half as many.
-    assert_within_chance((first - second) / first[:, 1:] / np.sqrt(2 / 50))
+    scores = [mlfa.factor_scores(x, level="school", **QUIET) for x in (stored, bare)]
+    assert_same_scores(*scores, draws)
 
 
 def test_the_checks_see_overdispersion_and_a_missing_factor():
@@ -390,7 +394,9 @@ def test_the_checks_see_overdispersion_and_a_missing_factor():
             priors={"loadings": "normal(0.4, 0.01)"},
         )
     )
-    assert mlfa.fit_indices(thinned(result, 100), draws=100, **QUIET)["ppp"] < 0.01
+    # Under so wrong a model LOO may be unreliable, and warn.
+    with ignoring(mlfa.ModelWarning):
+        assert mlfa.fit_indices(thinned(result, 100), draws=100, **QUIET)["ppp"] < 0.01
     assert set(mlfa.residual_correlations(result, draws=200, **QUIET).query("z > 0").index) == {
         "y1 ~~ y2",
         "y3 ~~ y4",

@@ -6,15 +6,13 @@ import runpy
 import shlex
 import subprocess
 import sys
-import warnings
 from pathlib import Path
 
 import pytest
 
 import pymlfa as mlfa
 from pymlfa.cli.options import parser
-from tests.fitting import replace_sample, rough_fit, sample
-from tests.helpers import ignoring
+from tests.fitting import replace_sample, sample
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -34,11 +32,7 @@ def run(page, folder, monkeypatch):
 @WITH_CODE
 def test_code_runs(page, tmp_path, monkeypatch):
     replace_sample(monkeypatch)
-    monkeypatch.setattr("pymlfa.studies.running.sample", rough_fit)
-    # Few draws can earn the warnings of a study, of `impute` and of LOO.
-    with ignoring(mlfa.ConvergenceWarning), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "looic and waic are unreliable")
-        run(page, tmp_path, monkeypatch)
+    run(page, tmp_path, monkeypatch)
 
 
 @pytest.mark.long

@@ -187,7 +187,7 @@ def test_draws_too_close_together_get_a_warning():
     short = thinned(survey_fit(), 15)
     with pytest.warns(mlfa.ConvergenceWarning, match="too few for 30 independent"):
         mlfa.impute(short, 30, **QUIET)
-    mlfa.impute(short, 2, **QUIET)
+    mlfa.impute(survey_fit(), 30, **QUIET)
 
 
 @pytest.mark.parametrize("name", [name for name in FAMILIES if FAMILIES[name].factors])

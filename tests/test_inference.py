@@ -144,7 +144,7 @@ def test_a_second_stage_narrows_intervals_as_stated(three_factor_fit, pupils):
         priors = mlfa.priors_from(three_factor_fit, ["x1 ~1"], widen=widen)
         second = estimates(mlfa.cfa(THREE_FACTORS, pupils, priors=priors), draws=2000)
         assert second.loc["x1 ~1", "sd"] / first.loc["x1 ~1", "sd"] == pytest.approx(
-            expected, abs=0.06
+            expected, rel=0.1
         )
 
 

@@ -111,7 +111,9 @@ def test_indices_are_near_their_classical_counterparts(name):
     """With flat priors and a few hundred rows, DIC is AIC and the indices are lavaan's."""
     ours = mlfa.fit_indices(fit_of(name), draws=1, progressbar=False)
     theirs = LAVAAN["fits"][name]["measures"]
-    assert ours["dic"] == pytest.approx(theirs["aic"], abs=3)
+    # DIC has twice the mean of the deviance, whose variance is 2 p and whose ESS is about 400.
+    error = 2 * np.sqrt(2 * ours["p_dic"] / 400)
+    assert ours["dic"] == pytest.approx(theirs["aic"], abs=2 + 4 * error)
     assert ours["bcfi"] == pytest.approx(theirs["cfi"], abs=0.01)
     assert ours["brmsea"] == pytest.approx(theirs["rmsea"], abs=0.015)
     assert ours["btli"] == pytest.approx(theirs["tli"], abs=0.03)

@@ -15,11 +15,14 @@ from pymlfa.models.category_step import CategoryStep, category_steps
 from tests.fitting import SEED, estimates, fit, rough_fit, sample, thinned
 from tests.graphs import compiled, log_density, pymc_draws
 from tests.helpers import (
+    assert_binomial,
     assert_passes_checks,
     assert_recovers,
     assert_same_posterior,
+    assert_same_scores,
     assert_within_chance,
     ignoring,
+    long_except,
 )
 from tests.measurement_zoo import BINARY, CASES, model_of, survey
 from tests.sharing import shared
@@ -65,10 +68,10 @@ def test_the_generating_values_come_back():
 
 
 def test_a_slope_is_the_naive_one_over_the_reliability():
-    data = survey(2000, 50)
+    data = survey(5000, 50)
     naive = smf.ols("y ~ x", data).fit()
     table = estimates(
-        mlfa.measurement_error("y ~ x", data, reliability={"x": 0.7, "y": 0.9}), draws=1500
+        mlfa.measurement_error("y ~ x", data, reliability={"x": 0.7, "y": 0.9}), draws=2000
     )
     slope, residual = table.loc["y ~ x"], table.loc["y ~~ y"]
     assert abs(slope["mean"] - naive.params["x"] / 0.7) < 0.1 * slope["sd"]
@@ -150,7 +153,7 @@ def test_a_prior_on_the_reliability_widens_the_slope_as_division_would():
     data = survey(1000, 50)
     naive, prior = smf.ols("y ~ x", data).fit(), stats.beta(40, 10)
     table = estimates(
-        mlfa.measurement_error("y ~ x", data, reliability={"x": "beta(40, 10)"}), draws=1000
+        mlfa.measurement_error("y ~ x", data, reliability={"x": "beta(40, 10)"}), draws=2000
     )
     rng = np.random.default_rng(0)
     divided = rng.normal(naive.params["x"], naive.bse["x"], 50_000) / prior.rvs(50_000, rng)
@@ -213,8 +216,8 @@ def test_the_category_step_draws_from_the_graph_s_conditional_distribution():
     ]
     (step,), chances = category_steps(model), special.expit(odds)
     step.setup_chain(np.random.default_rng(SEED), 0, 200)
-    drawn = np.mean([step.step(point)[0]["true_c"] for _ in range(200)], axis=0)
-    assert_within_chance(2 * np.sqrt(200) * (np.arcsin(drawn**0.5) - np.arcsin(chances**0.5)))
+    counts = np.sum([step.step(point)[0]["true_c"] for _ in range(200)], axis=0)
+    assert_binomial(counts, 200, chances)
 
 
 @pytest.mark.usefixtures("python_mode")
@@ -307,17 +310,15 @@ def test_imputations_are_compatible_with_the_regression():
     assert pooled["se"].tolist() == pytest.approx(table["sd"].tolist(), rel=0.3)
 
 
-def test_drawn_effects_agree_with_stored_ones():
+@pytest.mark.parametrize("draws", long_except([100, 1000], 100))
+def test_drawn_effects_agree_with_stored_ones(draws):
     data = survey(240, 24)
     model = mlfa.measurement_error("y ~ d + w + (1 + z | g)", data, error_cov={"w": 0.15})
-    found = rough_fit(model, draws=200, tune=100)
+    found = rough_fit(model, draws=draws)
     stored, drawn = (
         mlfa.factor_scores(found, level="g", effects=True, data=x, **QUIET) for x in (None, data)
     )
-    sds = stored.filter(like="_sd").to_numpy()
-    gaps = (drawn - stored).to_numpy()[:, : sds.shape[1]]
-    # Each averages over 200 draws of the effects, which count for at least half as many.
-    assert_within_chance(gaps / (sds + 1e-9) / np.sqrt(2 / 100))
+    assert_same_scores(drawn, stored, draws)
     chances = mlfa.category_probabilities(found, **QUIET)["yes"]
     assert chances[data["d"].notna()].equals(1.0 * (data["d"].dropna() == "yes"))
     assert chances[data["d"].isna()].between(0.001, 0.999).all()
@@ -345,7 +346,8 @@ def test_other_designs_answer_and_their_predictions_cover(name):
             mlfa.r_squared(short),
             mlfa.fit_indices(found, **few).to_frame(),
         ]
-    assert all(table.select_dtypes("number").notna().any(axis=None) for table in results)
+    for table in results:
+        assert table.select_dtypes("number").notna().mean(axis=None) > 0.75
     shown, ends = (
         data[case.response].dropna(),
         results[2].loc[data[case.response].notna()].iloc[:, 2:4].to_numpy().T,

@@ -109,10 +109,10 @@ class _Narrow:
         self.rng = rng
 
     def random(self, size):
-        return special.ndtr(0.4 * self.rng.standard_normal(size))
+        return special.ndtr(0.5 * self.rng.standard_normal(size))
 
     def standard_normal(self, size):
-        return 0.4 * self.rng.standard_normal(size)
+        return 0.5 * self.rng.standard_normal(size)
 
 
 def _with_narrow_noise(step):

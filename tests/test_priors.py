@@ -137,7 +137,7 @@ def test_jags_s_names_take_jags_s_arguments(name):
 def uniform_matrices(pairs, size, weight=None):
     """Rejection sampling: the prior that the manual states, by the most direct route."""
     rng = np.random.default_rng(1)
-    draws = rng.uniform(-1, 1, (40_000, len(pairs)))
+    draws = rng.uniform(-1, 1, (100_000, len(pairs)))
     if weight is not None:
         draws[:, 0] = 2 * rng.beta(*weight, len(draws)) - 1
     matrices = np.tile(np.eye(size), (len(draws), 1, 1))

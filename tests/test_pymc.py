@@ -3,9 +3,12 @@
 import numpy as np
 import pymc as pm
 import pytest
+from pytensor.graph.traversal import toposort
+from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
 
 import pymlfa as mlfa
 from pymlfa.models.attachment import blueprint_of
+from pymlfa.models.latent.marginal import KernelOp
 from tests import generalized_zoo
 from tests.doors import DISTINCT, DOORS
 from tests.fitting import SEED, convergence_problems, estimates, fit, rough_fit, sample
@@ -158,6 +161,20 @@ def test_pm_sample_gives_the_variables_that_sample_gives(name):
         assert np.isfinite(theirs[variable.name]).all()
 
 
+@pytest.mark.usefixtures("python_mode")
+@pytest.mark.parametrize("name", ["sem", "poisson_cfa", "measurement_error"])
+def test_a_kernel_s_operation_has_the_same_values_for_numba_as_for_python(name):
+    model = DOORS[name].build(DOORS[name].data(12))
+    logp = log_density(model, model.observed_RVs)
+    (node,) = (x for x in toposort([logp]) if isinstance(x.op, KernelOp))
+    values = compiled(model, [*node.inputs, *node.outputs])(model.initial_point())
+    inputs, outputs = values[: len(node.inputs)], values[len(node.inputs) :]
+    # Compiling the wrapper would link the whole kernel again, so it runs as Python.
+    wrapper, _ = numba_funcify_and_cache_key(node.op, node=node)
+    for ours, expected in zip(wrapper.py_func(*inputs), outputs, strict=True):
+        np.testing.assert_array_equal(ours, expected)
+
+
 def test_a_factory_ignores_an_open_model(pupils):
     with pm.Model() as outer:
         mlfa.cfa(VERBAL, pupils)
@@ -217,7 +234,7 @@ def test_every_factory_s_model_draws_and_has_a_graph(name, marginalize):
 def test_pm_sample_agrees_on_a_mixed_response_model():
     data = DOORS["sem"].data()[["y1", "y2"]].assign(y2=lambda d: d["y2"] > 0)
     model = mlfa.mixed_response(data)
-    trace = pm.sample(model=model, chains=2, random_seed=0, progressbar=False, quiet=True)
+    trace = pm.sample(model=model, chains=2, random_seed=SEED, progressbar=False, quiet=True)
     for name, ours in fit(model, draws=2000)["posterior"].items():
         gap = trace["posterior"][name].mean(("chain", "draw")) - ours.mean(("chain", "draw"))
         assert (abs(gap) <= 0.2 * ours.std(("chain", "draw"))).all()

@@ -12,7 +12,13 @@ import pymlfa as mlfa
 from pymlfa.results.posterior import Posterior
 from tests.families import FAMILIES, ONE_OF_EACH_KIND, fit_of
 from tests.fitting import thinned
-from tests.helpers import assert_passes_checks, assert_within_chance, ignoring
+from tests.helpers import (
+    assert_passes_checks,
+    assert_same_scores,
+    assert_within_chance,
+    ignoring,
+    long_except,
+)
 from tests.processes import in_new_process
 from tests.sharing import shared
 
@@ -152,14 +158,16 @@ def test_scores_are_indexed_like_the_data_and_agree_with_plausible_values(name):
         factors = list(draws["factor"].values)
         assert list(scores) == factors + [f"{factor}_sd" for factor in factors]
         sds = scores.filter(like="_sd").to_numpy()
-        unknown = sds > 1e-6
+        # A few draws of a true category's dummy are far from normal.
+        unknown = (sds > 1e-6) & ["[" not in factor or level != "within" for factor in factors]
         z = (draws.values - scores[factors].to_numpy())[:, unknown] / sds[unknown]
         assert_within_chance(z.mean(axis=0) * np.sqrt(count))
         assert_within_chance(((z**2).mean() - 1) / ((z**2).mean(axis=1).std() / np.sqrt(count)))
 
 
-def test_new_rows_score_as_the_fitted_ones_did(name):
-    family, fit = FAMILIES[name], thinned(fit_of(name), 30)
+@pytest.mark.parametrize("draws", long_except([30, 400], 30))
+def test_new_rows_score_as_the_fitted_ones_did(name, draws):
+    family, fit = FAMILIES[name], thinned(fit_of(name), draws)
     data, level, top = family.data(), family.levels[0], family.levels[-1]
     chosen = data[top].isin(["s3", "s7"]) if top in data else np.arange(len(data)) == 5
     # In crossed data every row informs every other.
@@ -169,10 +177,7 @@ def test_new_rows_score_as_the_fitted_ones_did(name):
     )
     fitted = fitted[chosen] if level == "within" else fitted.loc[["s3", "s7"]]
     if family.likelihood == "conditional":
-        # Each averages over its own draws of the effects, which count for at least half as many.
-        sds = fitted.filter(like="_sd").to_numpy()
-        gaps = (new - fitted).to_numpy()[:, : sds.shape[1]]
-        assert_within_chance(gaps / (sds + 1e-9) / np.sqrt(2 / 30))
+        assert_same_scores(new, fitted, 2 * draws)
     else:
         # The ordinal model chooses its grid from the rows at hand, so they agree as two grids do.
         pd.testing.assert_frame_equal(new, fitted, atol=1e-3 if name == "ordinal" else 1e-8)
@@ -204,6 +209,19 @@ def test_replicates_are_new_data_with_the_same_cells_missing(name):
     assert (replicas.isnull() == observed.isnull()).all()
     for other in (observed, replicas[0, 1]):
         assert (abs(replicas[0, 0] - other) > 0).any("row").all()
+
+
+@pytest.mark.parametrize("name", [x for x in FAMILIES if FAMILIES[x].levels != ("within",)])
+def test_replicates_in_the_same_clusters_follow_their_observed_means(name):
+    family, data = FAMILIES[name], FAMILIES[name].data()
+    clusters, squared_gaps = data[family.levels[-1]].to_numpy(), {}
+    observed = data[family.response].astype(float).groupby(clusters).mean()
+    for kept in ("new", "same"):
+        fit = mlfa.posterior_predictive(fit_of(name), clusters=kept, draws=10, **QUIET)
+        replicas = fit["posterior_predictive"]["responses"].sel(response=family.response)
+        means = replicas.mean(["chain", "draw"]).to_series().groupby(clusters).mean()
+        squared_gaps[kept] = ((means - observed) ** 2).mean()
+    assert squared_gaps["same"] < 0.6 * squared_gaps["new"]
 
 
 def test_added_groups_are_saved(tmp_path):
