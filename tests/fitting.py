@@ -40,7 +40,9 @@ def fit(model, **options):
     The test fails if the full run has not converged. Other warnings reach the test as usual.
     """
     short = {"chains": 2, "draws": 400, "tune": 150} | options
+    # Another seed too, since the same one would start a stuck chain at the same point.
     full = options | {"chains": 4, "draws": max(1000, 2 * short["draws"])}
+    full["random_seed"] = options.get("random_seed", SEED) + 1000
     for settings in (short, full):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", mlfa.PymlfaWarning)
@@ -79,7 +81,7 @@ def thinned(result, draws):
     return result.isel(draw=slice(draws), missing_dims="ignore")
 
 
-def replace_sample(monkeypatch, keep=lambda run: run()):
+def replace_sample(monkeypatch, keep=lambda run: run(), chains=4):
     """Make the fits of a documented example short, and give them the run's seed.
 
     `keep` is given the function that samples, and may return an earlier result instead.
@@ -87,7 +89,7 @@ def replace_sample(monkeypatch, keep=lambda run: run()):
 
     def short_fit(model, random_seed=0, **options):
         options = {
-            "chains": 4,
+            "chains": chains,
             "draws": 50,
             "tune": 50,
             "random_seed": SEED + random_seed,

@@ -10,7 +10,7 @@ import pymlfa as mlfa
 from pymlfa.results.posterior import Posterior
 from tests.families import fit_of
 from tests.fitting import fit, rough_fit
-from tests.helpers import ignoring
+from tests.helpers import ignoring, long_except
 
 QUIET = {"progressbar": False}
 TWO = "f =~ y1 + y2 + y3; g =~ y4 + y5 + y6"
@@ -28,6 +28,7 @@ def assert_preferred(true, wrong):
     assert ranking.index[0] == "true"
 
 
+@pytest.mark.long
 def test_an_omitted_cross_loading():
     rng = np.random.default_rng(0)
     factors = rng.multivariate_normal([0, 0], [[1, 0.3], [0.3, 1]], 500)
@@ -64,7 +65,9 @@ def test_an_omitted_between_factor():
     assert checks.query("level == 'school'")["p_value"].max() < 0.05
 
 
-@pytest.mark.parametrize("name", ["sem", "groups", "multilevel_factor"])
+@pytest.mark.parametrize(
+    "name", long_except(["sem", "groups", "multilevel_factor"], "multilevel_factor")
+)
 def test_a_replicates_chi_square_has_the_saturated_models_degrees_of_freedom(name):
     posterior = Posterior.of(fit_of(name))
     values = posterior.spread(300)

@@ -334,8 +334,8 @@ def test_a_regression_matches_maximum_likelihood(counts):
     assert table["sd"].to_numpy() == pytest.approx(errors, rel=0.06)
 
 
+@pytest.mark.long
 def test_the_grid_and_sampled_factors_give_one_posterior(answers, monkeypatch):
-    answers = answers[::2]
     on_grid = fit(mlfa.cfa(FOUR, answers))
     monkeypatch.setattr("pymlfa.models.generalized.layout._SAMPLING_PENALTY", 0)
     sampled = fit(mlfa.cfa(FOUR, answers))

@@ -31,7 +31,7 @@ def run(page, folder, monkeypatch):
 
 @WITH_CODE
 def test_code_runs(page, tmp_path, monkeypatch):
-    replace_sample(monkeypatch)
+    replace_sample(monkeypatch, chains=2)
     run(page, tmp_path, monkeypatch)
 
 

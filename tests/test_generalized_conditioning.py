@@ -55,7 +55,7 @@ def assert_close(draws, spread, expected):
     assert abs(ratios - 1).max() < 0.25
 
 
-@pytest.mark.parametrize("name", long_except(ZOO, "count residuals", "two levels"))
+@pytest.mark.parametrize("name", long_except(ZOO, "count residuals", "crossed binary paths"))
 def test_scores_and_draws_have_the_conditional_moments(name):
     case, rng = Case(name), np.random.default_rng(0)
     moments, own = case.moments(), case.own
@@ -188,7 +188,8 @@ def test_replicates_have_the_models_distribution(name, count):
 
 
 @pytest.mark.parametrize(
-    ("factors", "loading"), [(3, 2.0), (5, 1.33), pytest.param(8, 1.33, marks=pytest.mark.long)]
+    ("factors", "loading"),
+    [(3, 2.0), *(pytest.param(k, 1.33, marks=pytest.mark.long) for k in (5, 8))],
 )
 def test_many_factors_of_binary_items_are_integrated_without_bias(factors, loading):
     """Independent factors have exact integrals in one dimension, and very skewed posteriors."""

@@ -30,7 +30,12 @@ def without_intercepts(table):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"std_lv": True}, {"group": "sex", "group_equal": ["loadings", "intercepts"]}]
+    "options",
+    [
+        {},
+        pytest.param({"std_lv": True}, marks=pytest.mark.long),
+        {"group": "sex", "group_equal": ["loadings", "intercepts"]},
+    ],
 )
 def test_units_and_origins_change_nothing_but_units(pupils, options):
     syntax = THREE_FACTORS + "textual ~ visual + ageyr; speed ~ x4"

@@ -11,10 +11,11 @@ from scipy import stats
 import pymlfa as mlfa
 from tests.families import FAMILIES, fit_of, survey_fit
 from tests.fitting import fit, rough_fit, thinned
-from tests.helpers import assert_within_chance, ignoring
+from tests.helpers import assert_within_chance, ignoring, long_except
 from tests.survey import complete_survey, survey
 
 QUIET = {"progressbar": False}
+WITH_FACTORS = [name for name in FAMILIES if FAMILIES[name].factors]
 FEW_DRAWS = pytest.mark.filterwarnings("ignore::pymlfa.ConvergenceWarning")
 
 
@@ -190,7 +191,12 @@ def test_draws_too_close_together_get_a_warning():
     mlfa.impute(survey_fit(), 30, **QUIET)
 
 
-@pytest.mark.parametrize("name", [name for name in FAMILIES if FAMILIES[name].factors])
+@pytest.mark.parametrize(
+    "name",
+    long_except(
+        WITH_FACTORS, "groups", "multilevel_factor", "ordinal", "two-level ordinal", "idfa"
+    ),
+)
 def test_a_latent_variable_model_imputes_jointly_with_its_factors(name):
     family, fitted = FAMILIES[name], fit_of(name)
     data, y = family.data(), family.response

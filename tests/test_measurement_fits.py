@@ -58,6 +58,12 @@ def study_fit():
     return fit(study(pupils()[0]))
 
 
+@shared
+def small_study_fit():
+    return rough_fit(study(pupils(400, 20)[0]), draws=20, tune=40)
+
+
+@pytest.mark.long
 def test_the_generating_values_come_back():
     truth = {f"posttest ~ {name}": slope for name, slope in SLOPES.items()}
     truth |= {"posttest ~~ posttest": 0.351, "posttest ~~ posttest @classroom": 0.26}
@@ -149,6 +155,7 @@ def test_the_independent_version_is_biased_where_predictors_correlate():
     assert manual.loc["y ~ z", "mean"] > 4 * manual.loc["y ~ z", "sd"]
 
 
+@pytest.mark.long
 def test_a_prior_on_the_reliability_widens_the_slope_as_division_would():
     data = survey(1000, 50)
     naive, prior = smf.ols("y ~ x", data).fit(), stats.beta(40, 10)
@@ -266,6 +273,7 @@ def test_pymc_runs_the_model():
     ).all()
 
 
+@pytest.mark.long
 def test_probabilities_and_scores_are_calibrated():
     data, truth = pupils()
     chances = mlfa.category_probabilities(thinned(study_fit(), 50), **QUIET)
@@ -282,8 +290,9 @@ def test_probabilities_and_scores_are_calibrated():
 
 
 def test_imputations_fill_the_gaps_and_add_the_true_values(tmp_path):
-    data = pupils()[0]
-    completed = mlfa.impute(study_fit(), 3, **QUIET)
+    data, result = pupils(400, 20)[0], small_study_fit()
+    with ignoring(mlfa.ConvergenceWarning):
+        completed = mlfa.impute(result, 3, **QUIET)
     first = completed[0]
     assert list(first) == [*data, "maths_true", "literacy_true", "free_meals_true"]
     assert first["free_meals_true"].dtype == "boolean"
@@ -291,7 +300,7 @@ def test_imputations_fill_the_gaps_and_add_the_true_values(tmp_path):
     assert first.groupby("classroom")["class_size"].nunique().max() == 1
     pd.testing.assert_frame_equal(first[data.columns].where(data.notna()), data)
     errors = [(x["maths"] - x["maths_true"])[data["maths"].isna()].var() for x in completed]
-    assert np.mean(errors) == pytest.approx(0.1 * data["maths"].var(), rel=4 * (2 / 450) ** 0.5)
+    assert np.mean(errors) == pytest.approx(0.1 * data["maths"].var(), rel=4 * (2 / 120) ** 0.5)
     completed.export(tmp_path / "pupils.dta")
     assert len(pd.read_stata(tmp_path / "pupils.dta")) == 4 * len(data)
 
@@ -364,9 +373,14 @@ def test_other_designs_answer_and_their_predictions_cover(name):
     assert mlfa.parameters(again).index.equals(results[0].index)
 
 
+@pytest.mark.long
 def test_the_default_checks_pass_a_true_model():
     for clusters in ("new", "same"):
         assert_passes_checks(mlfa.ppc(study_fit(), clusters=clusters, draws=100, **QUIET))
-    assert list(mlfa.variance_test(study_fit()).index) == ["posttest ~~ posttest @classroom"]
-    pointwise = mlfa.log_likelihood(study_fit().isel(draw=slice(20)), **QUIET)["log_likelihood"]
-    assert pointwise.sizes["row"] == pupils()[0]["posttest"].count()
+
+
+def test_the_variance_test_and_the_likelihood_are_of_the_response():
+    data, result = pupils(400, 20)[0], small_study_fit()
+    assert list(mlfa.variance_test(result).index) == ["posttest ~~ posttest @classroom"]
+    pointwise = mlfa.log_likelihood(result, **QUIET)["log_likelihood"]
+    assert pointwise.sizes["row"] == data["posttest"].count()

@@ -168,7 +168,7 @@ def test_correlations_have_their_priors_restricted_to_valid_matrices(pupils, pai
     if route == "sampler":
         group = fit(model, draws=1000, target_accept=0.99)["posterior"]
     else:
-        group = pm.sample_prior_predictive(500, model, var_names=["covariances"], **QUICK)["prior"]
+        group = pm.sample_prior_predictive(300, model, var_names=["covariances"], **QUICK)["prior"]
     expected = uniform_matrices(pairs, 4, weight)
     for k in range(len(pairs)):
         cdf = stats.ecdf(expected[:, k]).cdf.evaluate

@@ -131,7 +131,8 @@ def test_ctrl_c_during_warm_up_has_nothing_to_keep(model, press_ctrl_c):
     ],
 )
 def test_trouble_is_said_in_plain_words(model, options, words):
-    with pytest.warns(mlfa.ConvergenceWarning, match=words):
+    # Draws so poor can earn other warnings too.
+    with ignoring(mlfa.ModelWarning), pytest.warns(mlfa.ConvergenceWarning, match=words):
         sample(model, **options)
 
 

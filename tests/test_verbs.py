@@ -31,8 +31,12 @@ ON_A_FIT = [
     and not name.startswith("plot_")
     and name != "save"
 ]
-# A constant has no ESS or R-hat, and an inequality no Wald test.
+# A constant has no ESS or R-hat, an inequality no Wald test, and few draws no Bayes factor.
 MAY_BE_NAN = ["ess_bulk", "r_hat", "wald", "df", "p_value"]
+MAY_BE_NAN += ["bayes_factor", "bayes_factor_lower", "bayes_factor_upper"]
+BY_KIND = pytest.mark.parametrize(
+    "name", long_except(FAMILIES, *ONE_OF_EACH_KIND, "multilevel_factor", "ordinal")
+)
 BETWEEN_CLUSTERS = {"cluster_ranks", "cluster_differences"}
 
 
@@ -183,6 +187,7 @@ def test_new_rows_score_as_the_fitted_ones_did(name, draws):
         pd.testing.assert_frame_equal(new, fitted, atol=1e-3 if name == "ordinal" else 1e-8)
 
 
+@BY_KIND
 def test_prediction_intervals_cover(name):
     family = FAMILIES[name]
     data = family.data().dropna(subset=family.response)
@@ -233,6 +238,7 @@ def test_added_groups_are_saved(tmp_path):
         xr.testing.assert_equal(loaded[group]["responses"], fit[group]["responses"])
 
 
+@BY_KIND
 def test_loo_is_arvizs(name):
     marginal = FAMILIES[name].likelihood == "marginal"
     fit = mlfa.log_likelihood(thinned(fit_of(name), 400 if marginal else 50), **QUIET)
@@ -247,6 +253,7 @@ def test_loo_is_arvizs(name):
     assert indices["p_dic"] == pytest.approx(parameters if marginal else indices["p_loo"], rel=0.2)
 
 
+@BY_KIND
 def test_the_default_checks_pass_a_true_model(name):
     checks = mlfa.ppc(fit_of(name), draws=100, **QUIET)
     assert checks.index.is_unique
