@@ -6,6 +6,7 @@ import pytest
 
 import pymlfa as mlfa
 from pymlfa.models.attachment import blueprint_of
+from pymlfa.models.curvature import whitening
 from tests.fitting import estimates, fit
 from tests.helpers import (
     THREE_FACTORS,
@@ -214,3 +215,13 @@ def test_bounds_that_leave_no_covariance_matrix_are_refused(pupils):
     lines = "visual ~~ p*textual + q*speed; textual ~~ r*speed; p > 0.8; q > 0.8; r < 0"
     with pytest.raises(mlfa.ModelError, match=r"'visual ~~ textual'.*no positive definite"):
         mlfa.cfa(THREE_FACTORS + lines, pupils, std_lv=True)
+
+
+def test_a_direction_without_curvature_keeps_its_natural_size():
+    """Stretched without limit, it would leave the other parameters no step to take."""
+
+    def normal_and_double_exponential(x):
+        return -2 * x[0] ** 2 - abs(x[1]), np.array([-4 * x[0], -np.sign(x[1])])
+
+    root = whitening(normal_and_double_exponential, np.array([0.0, 0.01]))
+    np.testing.assert_allclose(root, np.diag([0.5, 1.0]), atol=1e-9)

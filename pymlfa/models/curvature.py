@@ -17,6 +17,8 @@ _MOST_KRYLOV_NUMBERS = 10_000_000
 # A direction is left alone if its curvature is within this factor of 1.
 _TOLERATED = 1.6
 _MOST_ROUNDS = 8
+# Differences of a constant gradient stay under this, for all their rounding.
+_NO_CURVATURE = 1e-9
 _SETTLED_SDS, _NEAR_SDS = 0.5, 3.0
 
 
@@ -124,7 +126,10 @@ def whitening(density: Differentiable, x: Reals) -> Reals:
     diagonal adaptation can then mend a parameter whose posterior is not normal.
     """
     curvature = _negative_hessian(density, x)
-    scale = np.maximum(np.abs(np.diag(curvature)), 1e-12) ** -0.5
+    # Beside its peak a double exponential prior has no curvature, so the natural size stands in.
+    flat = np.flatnonzero(np.abs(np.diag(curvature)) < _NO_CURVATURE)
+    curvature[flat, flat] = 1.0
+    scale = np.abs(np.diag(curvature)) ** -0.5
     eigenvalues, vectors = np.linalg.eigh(curvature * np.outer(scale, scale))
     root = vectors / np.sqrt(np.maximum(np.abs(eigenvalues), 1e-14))
     return np.ascontiguousarray(scale[:, None] * (root @ vectors.T))
