@@ -101,7 +101,8 @@ def test_labels_as_floats_or_text_give_the_same_model(name):
     for labels in ("s" + data["g"].astype("string"), data["g"] + 0.5):
         model = door.build(data.assign(g=labels))
         pd.testing.assert_frame_equal(mlfa.parameters(model), expected)
-    # Text comes back in the test above.
+    if name in ("growth", "multilevel_factor", "random_loading_irt"):
+        return  # The others bring each engine's labels back, and text does in the test above.
     result = rough_fit(model, draws=2, tune=2)
     scores = mlfa.factor_scores(result, level="g", effects=True, progressbar=False)
     pd.testing.assert_index_equal(scores.index, pd.Index(labels.unique(), name="g"))

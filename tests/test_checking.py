@@ -22,13 +22,12 @@ def assert_preferred(true, wrong):
     # With few draws Pareto's k is noisy, and may pass its limit.
     with ignoring(UserWarning):
         assert 0.05 < mlfa.fit_indices(true, draws=100, **QUIET)["ppp"] < 0.95
-        assert mlfa.fit_indices(wrong, draws=40, **QUIET)["ppp"] < 0.05
+        assert mlfa.fit_indices(wrong, draws=60, **QUIET)["ppp"] < 0.05
         fits = {"wrong": wrong, "true": true}
         ranking = az.compare({key: mlfa.log_likelihood(x, **QUIET) for key, x in fits.items()})
     assert ranking.index[0] == "true"
 
 
-@pytest.mark.long
 def test_an_omitted_cross_loading():
     rng = np.random.default_rng(0)
     factors = rng.multivariate_normal([0, 0], [[1, 0.3], [0.3, 1]], 500)
@@ -48,6 +47,7 @@ def test_residuals_point_to_an_omitted_covariance():
     assert (worst.name, worst["p_value"]) == ("y1 ~~ y6", 0)
 
 
+@pytest.mark.long
 def test_an_omitted_between_factor():
     data = mlfa.datasets.simulate_two_level(100, 8, missing=0.05, random_seed=0)
     true, wrong = (
@@ -59,9 +59,9 @@ def test_an_omitted_between_factor():
         for x in ({"b": ITEMS}, None)
     )
     assert_preferred(true, wrong)
-    residuals = mlfa.residual_correlations(wrong, draws=50, **QUIET)
+    residuals = mlfa.residual_correlations(wrong, draws=800, **QUIET)
     assert residuals.query("level == 'school'")["p_value"].max() < 0.05
-    checks = mlfa.ppc(wrong, "correlation", draws=100, **QUIET)
+    checks = mlfa.ppc(wrong, "correlation", draws=800, **QUIET)
     assert checks.query("level == 'school'")["p_value"].max() < 0.05
 
 

@@ -135,7 +135,6 @@ DAMAGE = {
 def test_a_broken_step_fails_that_test(kind):
     damage, case = DAMAGE[kind]
     z, bound = largest_z(tiny_model(case), 1000, 2, lambda x: isinstance(x, kind) and damage(x))
-    print("ZZ", kind.name, z, bound)
     assert z > bound
 
 

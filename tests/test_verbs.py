@@ -216,7 +216,15 @@ def test_replicates_are_new_data_with_the_same_cells_missing(name):
         assert (abs(replicas[0, 0] - other) > 0).any("row").all()
 
 
-@pytest.mark.parametrize("name", [x for x in FAMILIES if FAMILIES[x].levels != ("within",)])
+@pytest.mark.parametrize(
+    "name",
+    long_except(
+        [x for x in FAMILIES if FAMILIES[x].levels != ("within",)],
+        "two-level ordinal",
+        "idfa",
+        "measurement_error",
+    ),
+)
 def test_replicates_in_the_same_clusters_follow_their_observed_means(name):
     family, data = FAMILIES[name], FAMILIES[name].data()
     clusters, squared_gaps = data[family.levels[-1]].to_numpy(), {}

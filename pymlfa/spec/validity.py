@@ -87,7 +87,7 @@ def _check_fixed_loops(table: Table) -> None:
             if np.isfinite(system).all() and abs(np.linalg.det(system)) < 1e-12:
                 raise ModelError(
                     f"The feedback loop through {listing(effects[k] for k in members)} has no "
-                    "solution with these fixed paths. Free one of them, or change its value."
+                    "solution with these values of its paths. Change one of them."
                 )
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
 
 from pymlfa.errors import ModelError
@@ -34,9 +35,8 @@ def true_values(table: Table, values: Mapping[str, float] | None) -> tuple[Table
                 f"{table.name(row)!r} cannot be {value:g}: a fixed value, a bound or a constraint "
                 "rules that out."
             )
-    check_distribution(
-        table.with_rows(x.fix(y, x.rule) for x, y in zip(table.rows, found, strict=True))
-    )
+    rows = zip(table.rows, found, strict=True)
+    check_distribution(table.with_rows(replace(x.fix(y, x.rule), terms=()) for x, y in rows))
     return table, found
 
 

@@ -215,10 +215,7 @@ def _draw(seen: Observations, values: Reals, rng: np.random.Generator) -> Reals:
         if np.isnan(own).any():
             rows = rows_named(seen.data.frame.index, np.isnan(own))
             raise DataError(f"The exposure or the trials of {name!r} are missing in {rows}.")
-    try:
-        return draw_responses(seen, values, rng, None)
-    except np.linalg.LinAlgError:
-        raise ModelError("A feedback loop with these values has no solution.") from None
+    return draw_responses(seen, values, rng, None)
 
 
 def _as_column(values: Reals, response: Discrete | None, index: pd.Index) -> pd.Series:
