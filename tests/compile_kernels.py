@@ -26,7 +26,7 @@ def use_kernels(engine):
         model = mlfa.mixed_response(data.assign(rare=data["score"] > 75), cluster="school")
     else:
         model = DOORS[engine].build(DOORS[engine].data(12))
-    fit = rough_fit(model, draws=8, tune=8)
+    fit = rough_fit(model, draws=100, tune=20)
     mlfa.fit_indices(fit, draws=2, **QUIET)
     mlfa.impute(fit, 1, **QUIET)
     if engine != "mixed_response":
