@@ -8,7 +8,7 @@ import pymlfa as mlfa
 from pymlfa.models.attachment import blueprint_of
 from pymlfa.models.named import derived_draws
 from tests.fitting import fit
-from tests.helpers import LAVAAN, log_likelihood
+from tests.helpers import LAVAAN, ignoring, log_likelihood
 from tests.sharing import shared
 
 
@@ -109,11 +109,14 @@ def test_residual_correlations_at_lavaans_estimates(name):
 @pytest.mark.parametrize("name", [name for name in LAVAAN["fits"] if name != "paths"])
 def test_indices_are_near_their_classical_counterparts(name):
     """With flat priors and a few hundred rows, DIC is AIC and the indices are lavaan's."""
-    ours = mlfa.fit_indices(fit_of(name), draws=1, progressbar=False)
+    # Pareto's k is noisy and may warn of LOO, which is not compared here.
+    with ignoring(mlfa.ModelWarning):
+        ours = mlfa.fit_indices(fit_of(name), draws=1, progressbar=False)
     theirs = LAVAAN["fits"][name]["measures"]
     # DIC has twice the mean of the deviance, whose variance is 2 p and whose ESS is about 400.
     error = 2 * np.sqrt(2 * ours["p_dic"] / 400)
     assert ours["dic"] == pytest.approx(theirs["aic"], abs=2 + 4 * error)
     assert ours["bcfi"] == pytest.approx(theirs["cfi"], abs=0.01)
-    assert ours["brmsea"] == pytest.approx(theirs["rmsea"], abs=0.015)
+    # Where RMSEA is cut off at 0, BRMSEA lies up to 0.015 above it, with an error of 0.001.
+    assert ours["brmsea"] == pytest.approx(theirs["rmsea"], abs=0.015 + 4 * 0.001)
     assert ours["btli"] == pytest.approx(theirs["tli"], abs=0.03)
