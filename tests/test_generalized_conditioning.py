@@ -13,7 +13,8 @@ from tests.helpers import long_except
 from tests.stacked import cell_log_density, stack
 
 DRAWS = 1500
-ONE_LEVEL = [name for name, (_, options) in ZOO.items() if "cluster" not in options]
+WITH_LATENTS = [name for name in ZOO if name != "no factor"]
+ONE_LEVEL = [name for name in WITH_LATENTS if "cluster" not in ZOO[name][1]]
 
 
 class Case:
@@ -55,7 +56,9 @@ def assert_close(draws, spread, expected):
     assert abs(ratios - 1).max() < 0.25
 
 
-@pytest.mark.parametrize("name", long_except(ZOO, "count residuals", "crossed binary paths"))
+@pytest.mark.parametrize(
+    "name", long_except(WITH_LATENTS, "count residuals", "crossed binary paths")
+)
 def test_scores_and_draws_have_the_conditional_moments(name):
     case, rng = Case(name), np.random.default_rng(0)
     moments, own = case.moments(), case.own
@@ -74,7 +77,7 @@ def test_scores_and_draws_have_the_conditional_moments(name):
         )
 
 
-@pytest.mark.parametrize("name", [name for name in ONE_LEVEL if name != "no factor"])
+@pytest.mark.parametrize("name", ONE_LEVEL)
 def test_pointwise_likelihood_is_marginal(name):
     case = Case(name)
     found = np.zeros(len(case.data))
