@@ -14,7 +14,7 @@ QUIET = {"progressbar": False}
 def use_kernels(engine):
     """Fit a tiny model of this engine, and ask of it what reaches its other kernels."""
     import pymlfa as mlfa
-    from tests.doors import DOORS
+    from tests.factories import DOORS
     from tests.fitting import rough_fit
     from tests.graphs import compiled, log_density
     from tests.survey import survey

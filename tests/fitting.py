@@ -8,7 +8,7 @@ import warnings
 from functools import partial, wraps
 
 import pymlfa as mlfa
-from pymlfa.models.protocol import HIGHEST_QUADRATURE_ERROR
+from pymlfa.engines.base import HIGHEST_QUADRATURE_ERROR
 
 SEED = int(os.environ.get("PYMLFA_TEST_SEED") or 0)
 

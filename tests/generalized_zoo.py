@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import pymlfa as mlfa
-from pymlfa.models.attachment import blueprint_of
+from pymlfa.engines.attachment import blueprint_of
 from tests.helpers import ignoring
 
 _KINDS = {

@@ -10,10 +10,10 @@ import pymc as pm
 from scipy import stats
 
 import pymlfa as mlfa
-from pymlfa.kernels.mixed.records import MISSING
-from pymlfa.kernels.special import FAR
-from pymlfa.models.attachment import blueprint_of
-from pymlfa.models.mixed.steps import as_point, as_state
+from pymlfa.engines.attachment import blueprint_of
+from pymlfa.engines.gibbs.steps import as_point, as_state
+from pymlfa.kernels.gibbs.records import MISSING
+from pymlfa.kernels.simd.special import FAR
 from pymlfa.spec.priors import FAMILIES, VARIANCE_POWERS, parse_prior
 from tests.fitting import SEED
 

@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from pymlfa.models.latent.blocks import fill_rows
-from pymlfa.models.named import DIMENSIONS, coordinates, to_variables
+from pymlfa.structure.blocks import fill_rows
+from pymlfa.structure.posterior_variables import DIMENSIONS, coordinates, to_variables
 from tests.pins import internals
 
 

@@ -11,8 +11,8 @@ import pytest
 from scipy import stats
 
 import pymlfa as mlfa
-from pymlfa.kernels.latent.posterior import likelihood_and_gradient
-from pymlfa.models.attachment import blueprint_of
+from pymlfa.engines.attachment import blueprint_of
+from pymlfa.kernels.gaussian.posterior import likelihood_and_gradient
 
 THREE_FACTORS = "visual =~ x1 + x2 + x3\ntextual =~ x4 + x5 + x6\nspeed =~ x7 + x8 + x9\n"
 TWO_LEVELS = "level: 1\nfw =~ y1 + y2 + y3\nlevel: 2\nfb =~ y1 + y2 + y3\n"

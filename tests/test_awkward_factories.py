@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import pymlfa as mlfa
-from tests.doors import DISTINCT, DOORS, Names, renamed, taking
+from tests.factories import DISTINCT, DOORS, Names, renamed, taking
 from tests.fitting import estimates, fit, rough_fit
 from tests.helpers import assert_same_posterior, ignoring, long_except
 from tests.sharing import shared

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import pymlfa as mlfa
-from pymlfa.models.attachment import blueprint_of
+from pymlfa.engines.attachment import blueprint_of
 from tests.fitting import fit, sample
 from tests.helpers import ignoring
 

@@ -6,10 +6,10 @@ import pytest
 
 import pymlfa as mlfa
 from pymlfa.cli import commands, main
+from pymlfa.engines.attachment import blueprint_of
 from pymlfa.errors import collecting
 from pymlfa.imputation.columns import Imputed
 from pymlfa.imputation.impute import _check_ranges
-from pymlfa.models.attachment import blueprint_of
 from tests.test_export_rules import with_columns
 
 

@@ -156,7 +156,7 @@ def test_mistaken_arguments():
 
 
 def test_an_imprecise_integral_gets_a_warning(monkeypatch):
-    monkeypatch.setattr("pymlfa.models.importance_sampling._ACCEPTED_VARIANCE", {2: np.inf})
+    monkeypatch.setattr("pymlfa.engines.importance_sampling._ACCEPTED_VARIANCE", {2: np.inf})
     with pytest.warns(mlfa.ModelWarning, match="too many effects to integrate precisely"):
         mlfa.log_likelihood(thinned(fit_of("idfa"), 16), likelihood="marginal", **QUIET)
 

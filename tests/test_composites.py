@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import pymlfa as mlfa
+from pymlfa.engines.attachment import blueprint_of
 from pymlfa.errors import collecting
-from pymlfa.models.attachment import blueprint_of
 from tests.fitting import estimates, reloaded, rough_fit
 from tests.helpers import assert_recovers, log_likelihood
 from tests.test_lavaan_options import LAVAAN, PUPILS, build

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 
 import pymlfa as mlfa
-from pymlfa.models.attachment import blueprint_of
-from pymlfa.models.latent import conditioning
+from pymlfa.engines.attachment import blueprint_of
+from pymlfa.engines.gaussian import conditioning
 from tests.dense import dense_conditional, dense_covariances, dense_pointwise
 from tests.helpers import assert_within_chance, chance_limit, long_except
 from tests.test_densities import designs, random_point, reported_values

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pymlfa as mlfa
-from pymlfa.models.attachment import blueprint_of
+from pymlfa.engines.attachment import blueprint_of
 from tests.dense import dense_log_likelihood
 from tests.graphs import compiled, density_of_latents, log_density, pymc_point
 from tests.helpers import log_likelihood

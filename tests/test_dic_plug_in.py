@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import pymlfa as mlfa
-from pymlfa.models.attachment import blueprint_of
+from pymlfa.engines.attachment import blueprint_of
 from tests.fitting import rough_fit
 from tests.generalized_zoo import random_point, zoo_data
 from tests.helpers import ignoring

@@ -6,8 +6,8 @@ import pytest
 from scipy import optimize, special, stats
 
 import pymlfa as mlfa
-from pymlfa.models.families import FAMILIES
-from pymlfa.models.generalized import target
+from pymlfa.engines.gllamm import target
+from pymlfa.families.discrete import FAMILIES
 from tests.fitting import estimates, fit, rough_fit, thinned
 from tests.helpers import (
     assert_recovers,
@@ -337,7 +337,7 @@ def test_a_regression_matches_maximum_likelihood(counts):
 @pytest.mark.long
 def test_the_grid_and_sampled_factors_give_one_posterior(answers, monkeypatch):
     on_grid = fit(mlfa.cfa(FOUR, answers))
-    monkeypatch.setattr("pymlfa.models.generalized.layout._SAMPLING_PENALTY", 0)
+    monkeypatch.setattr("pymlfa.engines.gllamm.layout._SAMPLING_PENALTY", 0)
     sampled = fit(mlfa.cfa(FOUR, answers))
     assert [x["sample_stats"].attrs["likelihood_path"] for x in (on_grid, sampled)] == [
         "quadrature",

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pymlfa.kernels.generalized import families as kernel
-from pymlfa.models.families import FAMILIES, Given, simulate
+from pymlfa.families.discrete import FAMILIES, Given, simulate
+from pymlfa.kernels.responses import densities as kernel
 from pymlfa.spec.responses import Discrete
 from tests.stacked import cell_log_density
 

@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 
 import pymlfa as mlfa
-from pymlfa.models.attachment import blueprint_of
-from pymlfa.models.latent.cautions import unstable_loop_cautions
-from pymlfa.models.named import to_values
+from pymlfa.engines.attachment import blueprint_of
 from pymlfa.sampling.loop_modes import search_loops
 from pymlfa.sampling.mode import find_mode
+from pymlfa.structure.cautions import unstable_loop_cautions
+from pymlfa.structure.posterior_variables import to_values
 from tests.fitting import SEED, fit, sample
 from tests.helpers import ignoring, long_except
 

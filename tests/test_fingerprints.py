@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 import pymlfa as mlfa
-from pymlfa.models.latent import unknowns
+from pymlfa.parameterization import unknowns
 from pymlfa.studies.fingerprint import error_fingerprint, fingerprint, has_fingerprint
-from tests.doors import DOORS
+from tests.factories import DOORS
 from tests.fitting import SEED
 from tests.helpers import ignoring
 from tests.pins.studies import NoFits

@@ -6,8 +6,8 @@ import pytest
 from scipy import special
 
 import pymlfa as mlfa
-from pymlfa.models.attachment import blueprint_of
-from pymlfa.models.generalized.effects import cluster_columns
+from pymlfa.engines.attachment import blueprint_of
+from pymlfa.engines.gllamm.effects import cluster_columns
 from tests.generalized_zoo import ZOO, random_point, zoo_data, zoo_model
 from tests.helpers import assert_binomial, long_except
 from tests.stacked import cell_log_density, stack

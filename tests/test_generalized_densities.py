@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
 import pymlfa as mlfa
-from pymlfa.models.attachment import blueprint_of
-from pymlfa.models.generalized.engine import Engine
-from pymlfa.models.generalized.surrogate import refresh
-from pymlfa.models.generalized.target import LATENTS
+from pymlfa.engines.attachment import blueprint_of
+from pymlfa.engines.gllamm.engine import Engine
+from pymlfa.engines.gllamm.surrogate import refresh
+from pymlfa.engines.gllamm.target import LATENTS
 from tests.generalized_zoo import SHARED_NOISE, ZOO, random_point, zoo_data, zoo_model
 from tests.graphs import PYTHON_MODE, compiled, density_of_latents, log_density, pymc_point
 from tests.stacked import stack

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import pymlfa as mlfa
-from pymlfa.models.attachment import blueprint_of
-from pymlfa.models.curvature import whitening
+from pymlfa.engines.attachment import blueprint_of
+from pymlfa.numerics.whitening import whitening
 from tests.fitting import estimates, fit
 from tests.helpers import (
     THREE_FACTORS,

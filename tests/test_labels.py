@@ -10,10 +10,10 @@ import pymlfa as mlfa
 from pymlfa.cli import main
 from pymlfa.data import columns
 from pymlfa.data.labels import warn_of_similar_labels
+from pymlfa.engines.attachment import blueprint_of
 from pymlfa.errors import collecting
-from pymlfa.models.attachment import blueprint_of
 from pymlfa.results.posterior import Posterior
-from tests.doors import DOORS
+from tests.factories import DOORS
 from tests.fitting import SEED, rough_fit
 from tests.helpers import ignoring
 

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import pymlfa as mlfa
-from pymlfa.models.attachment import blueprint_of
-from pymlfa.models.named import derived_draws
+from pymlfa.engines.attachment import blueprint_of
+from pymlfa.structure.posterior_variables import derived_draws
 from tests.fitting import fit
 from tests.helpers import LAVAAN, ignoring, log_likelihood
 from tests.sharing import shared

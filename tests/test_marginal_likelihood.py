@@ -6,11 +6,11 @@ import pytest
 from scipy import special, stats
 
 import pymlfa as mlfa
-from pymlfa.models.attachment import blueprint_of
-from pymlfa.models.importance_sampling import ImportanceSampler
-from pymlfa.models.kinds import KINDS
-from pymlfa.models.measurement.discrete import Cells
-from pymlfa.models.mixed.likelihood import UnitLikelihood
+from pymlfa.engines.attachment import blueprint_of
+from pymlfa.engines.gibbs.likelihood import UnitLikelihood
+from pymlfa.engines.importance_sampling import ImportanceSampler
+from pymlfa.engines.kinds import KINDS
+from pymlfa.engines.measurement.discrete import Cells
 from pymlfa.results.pointwise import outermost_level, pointwise
 from pymlfa.results.posterior import Posterior
 from tests import measurement_zoo
@@ -107,7 +107,7 @@ def test_large_random_intercepts_of_few_binary_rows_match_a_plain_sum():
 )
 def test_the_clusters_of_varying_paths_add_up_to_the_sampled_density(name, monkeypatch):
     """That density matches a dense one, mirror images included."""
-    monkeypatch.setattr("pymlfa.models.generalized.cluster_density._CENTRING_STEPS", 0)
+    monkeypatch.setattr("pymlfa.engines.gllamm.cluster_density._CENTRING_STEPS", 0)
     model, rng = varying_model(VARYING[name], zoo_data(3)), np.random.default_rng(0)
     values = random_point(model, 0)[1]["value"].to_numpy(copy=True)
     formulation = blueprint_of(model).formulation

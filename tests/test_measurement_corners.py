@@ -7,8 +7,8 @@ import pytest
 from scipy import special, stats
 
 import pymlfa as mlfa
-from pymlfa.models.attachment import blueprint_of
-from pymlfa.models.measurement.layout import Layout
+from pymlfa.engines.attachment import blueprint_of
+from pymlfa.engines.measurement.layout import Layout
 from tests.fitting import rough_fit
 from tests.graphs import PYTHON_MODE, compiled, log_density
 

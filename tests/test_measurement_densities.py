@@ -7,15 +7,15 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from pymlfa.engines.attachment import blueprint_of
+from pymlfa.engines.measurement.conditional import pieces
+from pymlfa.engines.measurement.discrete import Cells
+from pymlfa.engines.measurement.layout import Layout
+from pymlfa.engines.measurement.surrogate import expand
+from pymlfa.engines.measurement.tracing import COORDINATE, OF_CLUSTER
 from pymlfa.kernels.measurement.posterior import joint_and_gradients
-from pymlfa.models.attachment import blueprint_of
-from pymlfa.models.latent.packing import prior_slots
-from pymlfa.models.measurement.conditional import pieces
-from pymlfa.models.measurement.discrete import Cells
-from pymlfa.models.measurement.layout import Layout
-from pymlfa.models.measurement.surrogate import expand
-from pymlfa.models.measurement.tracing import COORDINATE, OF_CLUSTER
-from pymlfa.models.walk import Walk
+from pymlfa.numerics.conditional_hmc import Walk
+from pymlfa.parameterization.packing import prior_slots
 from tests.graphs import compiled, log_density, pymc_point
 from tests.helpers import long_except
 from tests.measurement_zoo import CASES, LABELS, Dense, model_of, normal

@@ -11,7 +11,7 @@ import statsmodels.formula.api as smf
 from scipy import special, stats
 
 import pymlfa as mlfa
-from pymlfa.models.category_step import CategoryStep, category_steps
+from pymlfa.pymc_hooks.category_step import CategoryStep, category_steps
 from tests.fitting import SEED, estimates, fit, rough_fit, sample, thinned
 from tests.graphs import PYTHON_MODE, compiled, log_density, pymc_draws
 from tests.helpers import (

@@ -8,8 +8,8 @@ import pytest
 from scipy import special, stats
 
 import pymlfa as mlfa
-from pymlfa.models.attachment import blueprint_of
-from pymlfa.models.mixed.graph import log_likelihood
+from pymlfa.engines.attachment import blueprint_of
+from pymlfa.engines.gibbs.graph import log_likelihood
 from tests.families import survey_fit
 from tests.fitting import estimates, rough_fit, thinned
 from tests.graphs import PYTHON_MODE, evaluator

@@ -11,9 +11,9 @@ from pymc.step_methods import BlockedStep, CompoundStep
 from scipy import special, stats
 
 import pymlfa as mlfa
-from pymlfa.kernels.mixed import truncated
-from pymlfa.kernels.special import FAR
-from pymlfa.models.mixed import steps
+from pymlfa.engines.gibbs import steps
+from pymlfa.kernels.gibbs import truncated
+from pymlfa.kernels.simd.special import FAR
 from tests.fitting import estimates, rough_fit, sample
 from tests.geweke import largest_z
 from tests.helpers import assert_same_posterior, ignoring

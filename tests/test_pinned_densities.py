@@ -6,7 +6,7 @@ import pymc as pm
 import pytest
 
 import pymlfa as mlfa
-from tests.doors import DOORS
+from tests.factories import DOORS
 from tests.pins.models import MODELS, built_model, densities_at
 from tests.pins.store import assert_unchanged, pin_of, read_pins
 

@@ -7,10 +7,10 @@ from pytensor.graph.traversal import toposort
 from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
 
 import pymlfa as mlfa
-from pymlfa.models.attachment import blueprint_of
-from pymlfa.models.latent.marginal import KernelOp
+from pymlfa.engines.attachment import blueprint_of
+from pymlfa.engines.gaussian.marginal import KernelOp
 from tests import generalized_zoo
-from tests.doors import DISTINCT, DOORS
+from tests.factories import DISTINCT, DOORS
 from tests.fitting import SEED, convergence_problems, estimates, fit, rough_fit, sample
 from tests.graphs import PYTHON_MODE, compiled, log_density, pymc_draws
 from tests.helpers import THREE_FACTORS, TWO_LEVELS, assert_same_posterior, ignoring, long_except
@@ -68,8 +68,8 @@ def test_prior_predictive_of_both_graphs(name, marginalize):
 )
 def test_replicates_come_from_the_likelihood(name):
     """Only then does the likelihood's gradient average zero over them."""
-    from pymlfa.kernels.latent.posterior import likelihood_and_gradient
-    from pymlfa.models.latent.packing import pack_model
+    from pymlfa.engines.gaussian.data_slots import pack_model
+    from pymlfa.kernels.gaussian.posterior import likelihood_and_gradient
 
     blueprint = blueprint_of(zoo_model(name, zoo_data(0, clusters=40)))
     own, plan = blueprint.formulation, blueprint.target.parameterization

@@ -3,13 +3,13 @@
 import pandas as pd
 
 import pymlfa as mlfa
-from pymlfa.models.attachment import blueprint_of
-from pymlfa.models.families import FAMILIES as RESPONSE_FAMILIES
-from pymlfa.models.kinds import KINDS
+from pymlfa.engines.attachment import blueprint_of
+from pymlfa.engines.kinds import KINDS
+from pymlfa.families.discrete import FAMILIES as RESPONSE_FAMILIES
 from pymlfa.spec.priors import FAMILIES as PRIOR_FAMILIES
 from pymlfa.spec.priors import parse_prior
 from tests import generalized_zoo, zoo
-from tests.doors import DOORS
+from tests.factories import DOORS
 from tests.families import ONE_OF_EACH_KIND, fit_of
 from tests.pins.models import built_model
 

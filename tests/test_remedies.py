@@ -11,8 +11,8 @@ import pytest
 import pymlfa as mlfa
 from pymlfa.cli import commands, main
 from pymlfa.cli.messages import with_flags
+from pymlfa.engines.attachment import blueprint_of
 from pymlfa.errors import collecting
-from pymlfa.models.attachment import blueprint_of
 
 
 def _pupils():

@@ -8,7 +8,7 @@ import xarray as xr
 
 import pymlfa as mlfa
 from tests import measurement_zoo
-from tests.doors import DOORS
+from tests.factories import DOORS
 from tests.helpers import ignoring
 from tests.pins import internals
 from tests.pins.digest import digest

@@ -9,11 +9,11 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import pymlfa as mlfa
-from pymlfa.models.named import derived_draws
 from pymlfa.spec import limits
 from pymlfa.spec.build import build_table
 from pymlfa.spec.defaults import Conventions
 from pymlfa.spec.parser import parse
+from pymlfa.structure.posterior_variables import derived_draws
 from tests.helpers import THREE_FACTORS, ignoring
 
 

@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import pymlfa as mlfa
-from pymlfa.kernels.generalized import slots
-from pymlfa.models.attachment import blueprint_of
-from pymlfa.models.generalized.effects import cluster_columns
-from pymlfa.models.generalized.engine import Engine
-from pymlfa.models.generalized.surrogate import refresh
+from pymlfa.engines.attachment import blueprint_of
+from pymlfa.engines.gllamm.effects import cluster_columns
+from pymlfa.engines.gllamm.engine import Engine
+from pymlfa.engines.gllamm.surrogate import refresh
+from pymlfa.kernels.gllamm import slots
 from tests.generalized_zoo import random_point, zoo_data
 from tests.graphs import density_of_latents, pymc_point
 from tests.helpers import ignoring
@@ -244,7 +244,7 @@ def test_summing_over_mirror_images_changes_neither_the_likelihood_nor_the_signs
 
 def test_a_shear_changes_the_coordinates_and_not_the_density(monkeypatch):
     """With a Jacobian of 1, the same effects have the same density with it and without."""
-    monkeypatch.setattr("pymlfa.models.varying.shears.FEWEST_ROWS", 0)
+    monkeypatch.setattr("pymlfa.engines.gllamm.ridge_reparameterization.FEWEST_ROWS", 0)
     data = mlfa.datasets.simulate_moods(5, 6, items=6, random_seed=0)
     with ignoring():
         model = mlfa.idfa(data, items=data.columns[2:], person="person")

@@ -7,7 +7,7 @@ import pytest
 from scipy import special
 
 import pymlfa as mlfa
-from pymlfa.models.attachment import blueprint_of
+from pymlfa.engines.attachment import blueprint_of
 from tests.families import FAMILIES, FIVE, fit_of
 from tests.fitting import fit, rough_fit
 from tests.generalized_zoo import random_point

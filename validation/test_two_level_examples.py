@@ -4,7 +4,7 @@ import pytest
 from scipy import optimize
 
 import pymlfa as mlfa
-from pymlfa.models.attachment import blueprint_of
+from pymlfa.engines.attachment import blueprint_of
 from tests.helpers import log_likelihood
 from validation.compare import assert_close, converged
 

@@ -74,10 +74,10 @@ def fit(options: Namespace) -> None:
 
 
 def impute(options: Namespace) -> None:
+    from pymlfa.engines.attachment import blueprint_of
     from pymlfa.imputation import mice, mplus
     from pymlfa.imputation.export import destination
     from pymlfa.imputation.limits import read_limits
-    from pymlfa.models.attachment import blueprint_of
 
     _output(options.output, options)
     writing = {"overwrite": options.overwrite, "spreadsheet": options.spreadsheet}

@@ -16,12 +16,12 @@ from pymlfa.data.dataset import read_dataset
 from pymlfa.data.dependence import check_dependence
 from pymlfa.data.discrete import family_of_dtype, find_categories, find_unordered
 from pymlfa.data.variables import expand_predictors
+from pymlfa.engines.gibbs.build import build_model
 from pymlfa.errors import DataError, DataWarning, UnsupportedError, listing, warn
 from pymlfa.factories.arguments import one_column, read_levels
 from pymlfa.factories.mixed_roles import Roles, offering_to_carry, read_roles
 from pymlfa.factories.responses import GAUSSIAN, PerResponse, ResponseOptions
-from pymlfa.models.families import FAMILIES
-from pymlfa.models.mixed.build import build_model
+from pymlfa.families.discrete import FAMILIES
 from pymlfa.spec.build import build_table
 from pymlfa.spec.defaults import Conventions
 from pymlfa.spec.limits import MAX_FREE_PARAMETERS

@@ -11,7 +11,7 @@ from pymlfa.arguments import level_number, level_numbers, names
 from pymlfa.data.classifications import Classification
 from pymlfa.data.columns import column, comparable, is_categorical, rows_named
 from pymlfa.data.levels import read_level
-from pymlfa.data.passengers import why_carried
+from pymlfa.data.unmodelled_columns import why_carried
 from pymlfa.errors import DataError, DataWarning, ModelError, listing, suggestion, warn
 from pymlfa.spec.table import WITHIN
 

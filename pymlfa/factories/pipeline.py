@@ -15,11 +15,11 @@ from pymlfa.data.dependence import check_dependence
 from pymlfa.data.discrete import read_discrete
 from pymlfa.data.predictors import model_predictors
 from pymlfa.data.variables import check_names, expand_predictors
+from pymlfa.engines.gaussian import build as gaussian
+from pymlfa.engines.gllamm import build as generalized
 from pymlfa.errors import DataError, ModelError, listing, warn
 from pymlfa.factories.arguments import note_no_effect, read_levels
 from pymlfa.factories.responses import ResponseOptions, describe_responses
-from pymlfa.models.generalized import build as generalized
-from pymlfa.models.latent import build as gaussian
 from pymlfa.spec.build import build_table, read_blocks
 from pymlfa.spec.defaults import Conventions
 from pymlfa.spec.differences import note_differences

@@ -12,7 +12,7 @@ from pymlfa.data.columns import column, file_codes, is_categorical
 from pymlfa.data.discrete import family_of_dtype, how_to_order
 from pymlfa.data.labels import warn_of_similar_labels
 from pymlfa.errors import ModelError, UnsupportedError, advice, listing, suggestion, warn
-from pymlfa.models.families import FAMILIES
+from pymlfa.families.discrete import FAMILIES
 from pymlfa.spec.responses import Discrete
 
 type PerResponse[T] = T | Mapping[str, T] | None

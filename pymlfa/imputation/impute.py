@@ -8,6 +8,7 @@ import xarray as xr
 
 from pymlfa.arguments import Seed, count, flag
 from pymlfa.data.columns import as_frame, rows_named
+from pymlfa.engines.base import Formulation
 from pymlfa.errors import ConvergenceWarning, DataWarning, ModelError, listing, warn
 from pymlfa.files import unused
 from pymlfa.imputation.columns import Added, Imputed, as_values, replace_cells
@@ -15,7 +16,6 @@ from pymlfa.imputation.completed import Imputations
 from pymlfa.imputation.limits import Bounds, Limits, read_limits
 from pymlfa.imputation.plausibility import warn_of_overlapping_dummies, warn_of_range
 from pymlfa.kernels.jit import Ints, Reals
-from pymlfa.models.protocol import Formulation
 from pymlfa.progress import counting
 from pymlfa.results.frames import restore_whole
 from pymlfa.results.mixing import mixing

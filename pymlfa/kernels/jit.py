@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -17,8 +18,8 @@ from pymlfa.kernels.linkage import SelfContained
 type Reals = NDArray[np.float64]
 type Ints = NDArray[np.int64]
 
-_FOLDER = Path(__file__).parent
-_BUILDS_ON = {"measurement": "generalized"}
+_PACKAGE = Path(__file__).parents[1]
+_IMPORT = re.compile(r"^from (pymlfa[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 
 # NaN and infinity signal an invalid point, so the flags that assume them away stay off.
 OPTIONS: dict[str, Any] = {
@@ -29,11 +30,31 @@ OPTIONS: dict[str, Any] = {
 
 @functools.cache
 def source_hash(module: str) -> str:
-    """Of every kernel that a module may call: in its folder, one that it builds on, and this."""
-    own = _FOLDER.joinpath(*module.split(".")[2:-1])
-    folders = {_FOLDER, own, _FOLDER / _BUILDS_ON.get(own.name, "")}
-    paths = sorted(path for folder in folders for path in folder.glob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:12]
+    """Hash the source of a module and of all that it imports from pymlfa, directly or not."""
+    reached, waiting = set(), [module]
+    while waiting:
+        if (name := waiting.pop()) not in reached:
+            reached.add(name)
+            waiting += _imports(name)
+    return hashlib.sha256("".join(map(_source, sorted(reached))).encode()).hexdigest()[:12]
+
+
+@functools.cache
+def _source(module: str) -> str:
+    """Return the text of one of pymlfa's modules, or nothing if the name is not a module's."""
+    path = _PACKAGE.joinpath(*module.split(".")[1:]).with_suffix(".py")
+    return path.read_text(encoding="utf-8") if path.is_file() else ""
+
+
+@functools.cache
+def _imports(module: str) -> list[str]:
+    """List the names that a module imports from pymlfa, each as if it were a module itself."""
+    return [
+        imported
+        for origin, names in _IMPORT.findall(_source(module))
+        for imported in (origin, *(f"{origin}.{name}" for name in re.findall(r"\w+", names)))
+        if imported != "pymlfa.errors"  # No kernel calls it, and its messages change often.
+    ]
 
 
 def salted[F: Callable[..., Any]](function: F) -> F:

@@ -108,3 +108,11 @@ def zero_vector(size: int) -> Reals:
 @inner
 def zero_matrix(rows: int, columns: int) -> Reals:
     return np.zeros((rows, columns))
+
+
+type Slots = dict[int, np.ndarray]
+
+
+def index_table(rows: list, columns: int) -> Ints:
+    """A matrix of integers that keeps its columns when it has no rows."""
+    return np.array(rows, dtype=np.int64).reshape(-1, columns)

@@ -9,8 +9,8 @@ from scipy import sparse
 
 from pymlfa.data.discrete import category_label
 from pymlfa.data.moments import pairwise_correlation
+from pymlfa.engines.base import Formulation
 from pymlfa.kernels.jit import Ints, Reals
-from pymlfa.models.protocol import Formulation
 from pymlfa.spec.responses import Discrete
 
 STATISTICS = ("mean", "sd", "correlation", "icc", "zeros", "categories", "association")

@@ -10,10 +10,10 @@ import xarray as xr
 from pymlfa.arguments import Seed, count, one_of
 from pymlfa.errors import ModelError, listing
 from pymlfa.kernels.jit import Ints, Reals
-from pymlfa.models.varying.equations import Equations, propagate
 from pymlfa.progress import counting
 from pymlfa.results.posterior import Level, Posterior
 from pymlfa.spec.table import THRESHOLD, Row
+from pymlfa.structure.equations import Equations, propagate
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ import numpy as np
 from arviz_stats.base import array_stats
 from scipy import special
 
+from pymlfa.engines.importance_sampling import add_by_cluster
 from pymlfa.errors import FitError
 from pymlfa.kernels.jit import Ints, Reals
-from pymlfa.models.importance_sampling import add_by_cluster
 from pymlfa.results.pointwise import Likelihood, Pointwise
 
 _FEWEST_DRAWS = 100

@@ -8,9 +8,9 @@ import xarray as xr
 
 from pymlfa.arguments import flag, one_of
 from pymlfa.errors import ModelError
-from pymlfa.models.protocol import EffectSize, Quantities, ScoreScale
 from pymlfa.results.posterior import Posterior
 from pymlfa.results.summary import describe_draws
+from pymlfa.structure.quantities import EffectSize, Quantities, ScoreScale
 
 _NEEDS = {
     "r_squared": "a variable that another explains",

@@ -7,9 +7,9 @@ import xarray as xr
 
 from pymlfa.arguments import Seed, count, flag, one_of
 from pymlfa.data.classifications import storable_labels
+from pymlfa.engines.base import Formulation
 from pymlfa.errors import ModelError
 from pymlfa.kernels.jit import Reals
-from pymlfa.models.protocol import Formulation
 from pymlfa.progress import counting
 from pymlfa.results.loo_pit import by_response
 from pymlfa.results.pointwise import Likelihood, pointwise

@@ -12,13 +12,13 @@ from scipy import stats
 from pymlfa.arguments import names
 from pymlfa.errors import ModelError, suggestion
 from pymlfa.kernels.jit import Reals
-from pymlfa.models.named import derive
-from pymlfa.models.protocol import Scope
 from pymlfa.results.mixing import varying
 from pymlfa.results.posterior import Posterior, read_scope
 from pymlfa.results.summary import describe_draws
 from pymlfa.spec import expressions
 from pymlfa.spec.tokens import COMPARISONS, Cursor, statements
+from pymlfa.structure.posterior_variables import derive
+from pymlfa.structure.quantities import Scope
 
 JOINT = "joint"
 _ROUNDING = 1e-12

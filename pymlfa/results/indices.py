@@ -5,9 +5,9 @@ import pandas as pd
 import xarray as xr
 
 from pymlfa.arguments import Seed, count, tail_probability
+from pymlfa.engines.base import Comparison
 from pymlfa.errors import FitError, UnsupportedError, warn
 from pymlfa.kernels.jit import Reals
-from pymlfa.models.protocol import Comparison
 from pymlfa.progress import counting
 from pymlfa.results.criteria import Criteria, information_criteria
 from pymlfa.results.pointwise import Likelihood, comparable_likelihood, pointwise

@@ -8,8 +8,8 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymlfa.models.attachment import blueprint_of
-from pymlfa.models.protocol import Formulation
+from pymlfa.engines.attachment import blueprint_of
+from pymlfa.engines.base import Formulation
 from pymlfa.results.record import restore
 from pymlfa.spec.table import Row
 

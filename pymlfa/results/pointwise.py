@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymlfa.arguments import one_of
+from pymlfa.engines.importance_sampling import ImportanceSampler, adequate_sampler
+from pymlfa.engines.kinds import with_cluster_effects
 from pymlfa.errors import UnsupportedError, listing, warn
 from pymlfa.kernels.jit import Ints, Reals
-from pymlfa.models.importance_sampling import ImportanceSampler, adequate_sampler
-from pymlfa.models.kinds import with_cluster_effects
 from pymlfa.progress import counting
 from pymlfa.results.posterior import Posterior, evenly
 

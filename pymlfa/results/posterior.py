@@ -13,13 +13,14 @@ import xarray as xr
 from pymlfa.arguments import Seed, count, generator, level_number, one_of
 from pymlfa.data.columns import as_frame
 from pymlfa.data.new_rows import read_new_rows
+from pymlfa.engines.base import Formulation
+from pymlfa.engines.kinds import KINDS
 from pymlfa.errors import DataWarning, listing, warn
 from pymlfa.kernels.jit import Ints, Reals
-from pymlfa.models.kinds import KINDS
-from pymlfa.models.protocol import Formulation, Scope
-from pymlfa.models.standardized.expressions import StandardizedExpressions
 from pymlfa.results.record import read_values, restore
 from pymlfa.spec.table import Table
+from pymlfa.structure.quantities import Scope
+from pymlfa.structure.standardized.expressions import StandardizedExpressions
 
 _MOST_DRAWN = 1000
 

@@ -9,11 +9,10 @@ import xarray as xr
 
 from pymlfa.data.classifications import read_clusters, read_groups
 from pymlfa.data.dataset import read_dataset
+from pymlfa.engines.base import Blueprint, Formulation
+from pymlfa.engines.kinds import KINDS
 from pymlfa.errors import Error, FitError
 from pymlfa.kernels.jit import Reals
-from pymlfa.models.kinds import KINDS
-from pymlfa.models.named import DIMENSIONS, coordinates, derived_draws, rows_by_variable, to_values
-from pymlfa.models.protocol import Blueprint, Formulation
 from pymlfa.results.frames import decode_frame, store_frames
 from pymlfa.results.schema import (
     FORMAT_ATTRIBUTE,
@@ -25,6 +24,13 @@ from pymlfa.results.schema import (
     encode_structure,
 )
 from pymlfa.spec.table import Table
+from pymlfa.structure.posterior_variables import (
+    DIMENSIONS,
+    coordinates,
+    derived_draws,
+    rows_by_variable,
+    to_values,
+)
 from pymlfa.version import __version__
 
 

@@ -6,11 +6,11 @@ import xarray as xr
 
 from pymlfa.arguments import tail_probability
 from pymlfa.kernels.jit import Reals
-from pymlfa.models.named import derived_draws
-from pymlfa.models.protocol import Scope
 from pymlfa.results.mixing import mixing, varying
 from pymlfa.results.parameters import identifying_columns
 from pymlfa.results.posterior import Posterior, read_scope
+from pymlfa.structure.posterior_variables import derived_draws
+from pymlfa.structure.quantities import Scope
 
 
 def summary(

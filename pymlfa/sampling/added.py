@@ -8,11 +8,11 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph import ancestors, vectorize_graph
 
+from pymlfa.engines.attachment import added_names
 from pymlfa.errors import UnsupportedError, listing
 from pymlfa.kernels.jit import Reals
-from pymlfa.models.attachment import added_names
-from pymlfa.models.named import DIMENSIONS
 from pymlfa.progress import activity
+from pymlfa.structure.posterior_variables import DIMENSIONS
 
 
 def check_added(model: pm.Model, raw: Collection[str], remedy: str) -> None:

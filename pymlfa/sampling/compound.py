@@ -9,8 +9,8 @@ import pytensor
 import xarray as xr
 from pymc.step_methods import CompoundStep
 
+from pymlfa.engines.base import CompoundTarget
 from pymlfa.kernels.jit import Reals
-from pymlfa.models.protocol import CompoundTarget
 from pymlfa.progress import activity
 from pymlfa.results.mixing import mixing, varying
 from pymlfa.sampling.added import check_added, with_added

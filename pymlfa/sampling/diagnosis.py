@@ -3,13 +3,13 @@
 import numpy as np
 import xarray as xr
 
+from pymlfa.engines.base import HIGHEST_QUADRATURE_ERROR, Blueprint, CompoundTarget
 from pymlfa.errors import ConvergenceWarning, listing, warn
 from pymlfa.kernels.jit import Reals
-from pymlfa.models.named import derived_draws
-from pymlfa.models.protocol import HIGHEST_QUADRATURE_ERROR, Blueprint, CompoundTarget
 from pymlfa.results.mixing import mixing
 from pymlfa.results.record import read_values
 from pymlfa.sampling.chains import Settings
+from pymlfa.structure.posterior_variables import derived_draws
 
 HIGHEST_R_HAT = 1.01
 LOWEST_ESS = 400

@@ -17,14 +17,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymlfa.engines.base import Target
 from pymlfa.errors import listing
 from pymlfa.kernels.jit import Reals
-from pymlfa.models.curvature import climb_holding
-from pymlfa.models.named import to_values
-from pymlfa.models.protocol import LoopCoordinates, Target
+from pymlfa.numerics.whitening import climb_holding
+from pymlfa.parameterization.target import LoopCoordinates
 from pymlfa.sampling.mode import CLEARLY_HIGHER, RIVAL_GAP, Mode, polish
 from pymlfa.spec.loops import Loop
 from pymlfa.spec.table import Table
+from pymlfa.structure.posterior_variables import to_values
 
 _STARTS_PER_PATH = 2
 """On each side. Longer loops have more regions in which the paths' product exceeds 1."""

@@ -8,7 +8,7 @@ import numpy as np
 from pymlfa.errors import ModelError
 from pymlfa.kernels.callbacks import Density
 from pymlfa.kernels.jit import Reals
-from pymlfa.models.curvature import climb_whitened, whiten
+from pymlfa.numerics.whitening import climb_whitened, whiten
 
 _JITTERS = (0.02, 0.2, 0.2, 0.4)
 # Another mode gets chains of its own if its log density is within this of the best.

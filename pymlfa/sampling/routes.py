@@ -7,10 +7,10 @@ import nutpie
 import pymc as pm
 import xarray as xr
 
-from pymlfa.models.category_step import category_steps
-from pymlfa.models.curvature import bent_length
-from pymlfa.models.protocol import Target
+from pymlfa.engines.base import Target
+from pymlfa.numerics.whitening import bent_length
 from pymlfa.progress import activity
+from pymlfa.pymc_hooks.category_step import category_steps
 from pymlfa.sampling.added import check_added, with_added
 from pymlfa.sampling.chains import Settings, run_chains
 from pymlfa.sampling.mode import Mode

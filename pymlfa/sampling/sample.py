@@ -11,9 +11,9 @@ import xarray as xr
 from pymc.backends.arviz import find_constants, find_observations
 
 from pymlfa.arguments import Seed, count, generator, probability
+from pymlfa.engines.attachment import added_names, blueprint_of, density_unchanged
+from pymlfa.engines.base import CompoundTarget, Target
 from pymlfa.errors import ConvergenceWarning, ModelError, UnsupportedError, warn
-from pymlfa.models.attachment import added_names, blueprint_of, density_unchanged
-from pymlfa.models.protocol import CompoundTarget, Target
 from pymlfa.progress import activity
 from pymlfa.results.record import describe
 from pymlfa.sampling.blas import one_blas_thread

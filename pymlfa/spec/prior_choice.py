@@ -85,3 +85,8 @@ def _with_prior(table: Table, row: Row, text: str) -> Row:
         message = f"{table.name(row)!r} is not a variance, so its prior takes no [{prior.suffix}]."
         raise ModelError(located(row.place, message))
     return replace(row, prior=str(prior), prior_scale="")
+
+
+def expected_near_zero(row: Row) -> bool:
+    """Whether the user's own prior centres a path on zero, as for a cross-loading."""
+    return bool(row.prior) and parse_prior(row.prior).symmetric

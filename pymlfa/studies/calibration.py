@@ -13,19 +13,19 @@ from scipy import stats
 
 from pymlfa.arguments import Seed, count
 from pymlfa.data.columns import as_frame
+from pymlfa.engines.attachment import blueprint_of
+from pymlfa.engines.base import Formulation
 from pymlfa.errors import ModelError, StudyError, collecting, listing
 from pymlfa.files import PathLike
 from pymlfa.imputation.columns import Imputed, as_values
 from pymlfa.imputation.limits import Limits
 from pymlfa.kernels.jit import Ints, Reals
-from pymlfa.models.attachment import blueprint_of
-from pymlfa.models.latent.blocks import build_blocks
-from pymlfa.models.latent.scaling import build_scaling
-from pymlfa.models.latent.signs import rows_of_either_sign
-from pymlfa.models.named import rows_by_variable, to_values
-from pymlfa.models.protocol import Formulation
+from pymlfa.parameterization.signs import rows_of_either_sign
 from pymlfa.results.groups import replica
 from pymlfa.results.posterior import Posterior, evenly
+from pymlfa.structure.blocks import build_blocks
+from pymlfa.structure.posterior_variables import rows_by_variable, to_values
+from pymlfa.structure.scaling import build_scaling
 from pymlfa.studies.running import UNCONVERGED, Runner, check_callable, notes_of, stream
 
 LOG_LIKELIHOOD = "log-likelihood"

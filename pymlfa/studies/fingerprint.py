@@ -13,7 +13,7 @@ import pymc as pm
 
 from pymlfa.data.columns import numbers
 from pymlfa.data.discrete import read_discrete
-from pymlfa.models.attachment import blueprint_of
+from pymlfa.engines.attachment import blueprint_of
 from pymlfa.spec.regression import BY_UNIT
 from pymlfa.spec.responses import Discrete
 from pymlfa.spec.table import Table

@@ -7,11 +7,11 @@ from numbers import Real
 
 from pymlfa.errors import ModelError
 from pymlfa.kernels.jit import Reals
-from pymlfa.models.latent.blocks import fill_rows
 from pymlfa.spec.selection import NAMED, select_rows
 from pymlfa.spec.table import DISPERSION, MARKER, Table
 from pymlfa.spec.tokens import located
 from pymlfa.spec.validity import check_distribution
+from pymlfa.structure.blocks import fill_rows
 
 
 def true_values(table: Table, values: Mapping[str, float] | None) -> tuple[Table, Reals]:

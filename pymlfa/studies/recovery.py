@@ -13,11 +13,11 @@ import pymc as pm
 import xarray as xr
 
 from pymlfa.arguments import Seed, count, flag, one_of
+from pymlfa.engines.attachment import blueprint_of
 from pymlfa.errors import ModelError, StudyError, StudyWarning, suggestion, warn
 from pymlfa.files import PathLike
-from pymlfa.models.attachment import blueprint_of
-from pymlfa.models.protocol import Scope
 from pymlfa.results.summary import summary
+from pymlfa.structure.quantities import Scope
 from pymlfa.studies.checkpoints import Record
 from pymlfa.studies.running import (
     FAILED,

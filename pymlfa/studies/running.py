@@ -15,6 +15,7 @@ import pymc as pm
 import xarray as xr
 
 from pymlfa.arguments import Seed, flag, generator, probability
+from pymlfa.engines.attachment import blueprint_of
 from pymlfa.errors import (
     ConvergenceWarning,
     InterruptedWarning,
@@ -27,12 +28,11 @@ from pymlfa.errors import (
     warn,
 )
 from pymlfa.files import PathLike
-from pymlfa.models.attachment import blueprint_of
-from pymlfa.models.protocol import Scope
 from pymlfa.progress import activity
 from pymlfa.results.posterior import read_scope
 from pymlfa.sampling.blas import one_blas_thread
 from pymlfa.sampling.sample import sample
+from pymlfa.structure.quantities import Scope
 from pymlfa.studies.checkpoints import Checkpoint, Record, as_text
 from pymlfa.studies.fingerprint import error_fingerprint, fingerprint, has_fingerprint
 from pymlfa.version import __version__

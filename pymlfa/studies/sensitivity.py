@@ -14,8 +14,8 @@ import xarray as xr
 from pymlfa.arguments import Seed
 from pymlfa.errors import ModelError, listing
 from pymlfa.files import PathLike
-from pymlfa.models.protocol import Scope
 from pymlfa.results.summary import summary
+from pymlfa.structure.quantities import Scope
 from pymlfa.studies.running import (
     CONVERGED,
     Runner,

@@ -12,13 +12,12 @@ from pymlfa.data.cluster_checks import check_nesting
 from pymlfa.data.columns import rows_named
 from pymlfa.data.dataset import Dataset
 from pymlfa.data.predictors import model_predictors
+from pymlfa.engines.gllamm.simulation import draw_responses
 from pymlfa.errors import DataError, ModelError, collecting, listing, suggestion, warn
 from pymlfa.factories.arguments import read_levels
 from pymlfa.factories.pipeline import read_model
 from pymlfa.factories.responses import PerResponse, ResponseOptions
 from pymlfa.kernels.jit import Reals
-from pymlfa.models.generalized.simulation import draw_responses
-from pymlfa.models.latent.observations import Observations
 from pymlfa.spec.build import read_blocks
 from pymlfa.spec.defaults import Conventions
 from pymlfa.spec.parser import Syntax, parse
@@ -26,6 +25,7 @@ from pymlfa.spec.program import Program, Term
 from pymlfa.spec.responses import Discrete
 from pymlfa.spec.roles import find_roles
 from pymlfa.spec.table import THRESHOLD, WITHIN, BlockKey
+from pymlfa.structure.observations import Observations
 from pymlfa.studies.designs import lay_out
 from pymlfa.studies.population import true_values
 

@@ -7,14 +7,14 @@ import numpy as np
 import xarray as xr
 
 from pymlfa.cli.options import parser
-from pymlfa.models import attachment
-from pymlfa.models.attachment import blueprint_of
-from pymlfa.models.generalized.layout import FIRST_RUNG
-from pymlfa.models.generalized.target import GeneralizedTarget
-from pymlfa.models.latent.packing import prior_slots
-from pymlfa.models.measurement.layout import Layout
-from pymlfa.models.measurement.target import FEWEST_NODES, MeasurementTarget
-from pymlfa.models.protocol import CompoundTarget
+from pymlfa.engines import attachment
+from pymlfa.engines.attachment import blueprint_of
+from pymlfa.engines.base import CompoundTarget
+from pymlfa.engines.gllamm.layout import FIRST_RUNG
+from pymlfa.engines.gllamm.target import GeneralizedTarget
+from pymlfa.engines.measurement.layout import Layout
+from pymlfa.engines.measurement.target import FEWEST_NODES, MeasurementTarget
+from pymlfa.parameterization.packing import prior_slots
 from pymlfa.results.frames import restore_whole
 from pymlfa.results.record import describe, read_table
 from pymlfa.studies.fingerprint import fingerprint

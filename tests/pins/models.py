@@ -8,7 +8,7 @@ import pytensor
 from pytensor.compile.mode import Mode
 
 from tests import generalized_zoo, measurement_zoo, test_mixed_sampler, varying_zoo, zoo
-from tests.doors import DOORS
+from tests.factories import DOORS
 from tests.helpers import ignoring
 from tests.pins import internals
 from tests.pins.digest import checksum, digest_text, digest_values

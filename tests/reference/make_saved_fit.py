@@ -11,7 +11,7 @@ import pandas as pd
 
 import pymlfa as mlfa
 from pymlfa.results.record import FORMAT_VERSION
-from tests.doors import DOORS
+from tests.factories import DOORS
 from tests.measurement_zoo import model_of
 
 FACTORIES = [

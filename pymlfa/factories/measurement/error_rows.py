@@ -3,14 +3,14 @@
 import numpy as np
 
 from pymlfa.data.columns import numbers, rows_named
+from pymlfa.engines.measurement.structure import Structure
 from pymlfa.errors import DataError, ModelError
 from pymlfa.factories.measurement.categorical import check_prevalence
 from pymlfa.factories.measurement.continuous import Stated
 from pymlfa.factories.measurement.replicate_scales import check_replicate_scales
 from pymlfa.factories.measurement.request import Request
 from pymlfa.factories.measurement.rows import Rows
-from pymlfa.models.families import category_counts
-from pymlfa.models.measurement.structure import Structure
+from pymlfa.families.discrete import category_counts
 from pymlfa.spec.regression import (
     BY_UNIT,
     ESTIMATED,

@@ -3,14 +3,14 @@
 from dataclasses import replace
 
 from pymlfa.data.dataset import Dataset, Source, read_dataset
+from pymlfa.engines.measurement.plug_in_estimates import Rough
+from pymlfa.engines.measurement.structure import Structure
 from pymlfa.errors import ModelError
 from pymlfa.factories.measurement.error_rows import add_errors
 from pymlfa.factories.measurement.request import Request
 from pymlfa.factories.measurement.rows import Rows
 from pymlfa.factories.measurement.terms import Design
 from pymlfa.factories.measurement.true_values import TrueValues
-from pymlfa.models.measurement.rough import Rough
-from pymlfa.models.measurement.structure import Structure
 from pymlfa.spec.regression import Measured, Regression
 from pymlfa.spec.table import WITHIN, Table
 from pymlfa.spec.validity import check_names_and_size

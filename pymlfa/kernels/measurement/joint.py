@@ -3,15 +3,15 @@
 import math
 
 from pymlfa.kernels import slots as common
-from pymlfa.kernels.generalized.slots import PER_SEGMENT
-from pymlfa.kernels.generalized.tape import pull_tape, run_tape
+from pymlfa.kernels.autodiff.tape import pull_tape, run_tape
 from pymlfa.kernels.jit import Ints, Reals, inner, kernel, leaf
-from pymlfa.kernels.lanes import LANES, empty_lanes, load, splat, store
 from pymlfa.kernels.measurement import slots
 from pymlfa.kernels.measurement.responses import integrate
+from pymlfa.kernels.measurement.slots import PER_SEGMENT
 from pymlfa.kernels.pack import matrix_at, vector_at, zero_vector
-from pymlfa.kernels.special import exp_each, log_each, max_each
-from pymlfa.kernels.structure import block_slot
+from pymlfa.kernels.parameters.moments import block_slot
+from pymlfa.kernels.simd.special import exp_each, log_each, max_each
+from pymlfa.kernels.simd.vectors import LANES, empty_lanes, load, splat, store
 
 _TOTAL, _SHARE, _SUMMARY_ROWS = range(3)
 
@@ -46,7 +46,7 @@ def _sum_states(states: int, outputs: Reals, summary: Reals, pulls: Reals) -> No
 
 @inner
 def _add_responses(ints: Ints, reals: Reals, segment: int, outputs: Reals, pulls: Reals) -> None:
-    header, nodes = vector_at(ints, ints, segment), own_slot(ints, slots.NODES)
+    header, nodes = vector_at(ints, ints, segment + slots.HEADER), own_slot(ints, slots.NODES)
     cells = matrix_at(ints, reals, segment + slots.CELLS)
     rule = matrix_at(ints, reals, nodes)[: 2 * header[slots.INTEGRATED]]
     for row in range(0, len(outputs), slots.PER_STATE):
@@ -71,7 +71,7 @@ def _play(
 
     With an empty `d_values`, add theirs to `owned`. Otherwise that holds the owners' weights.
     """
-    header, nothing = vector_at(ints, ints, segment), values[:0]
+    header, nothing = vector_at(ints, ints, segment + slots.HEADER), values[:0]
     owners, units = vector_at(ints, ints, segment + slots.OWNERS), header[slots.UNITS]
     targets = matrix_at(ints, ints, segment + slots.TARGETS)
     registers, outputs = run_tape(ints, reals, segment, values, nothing, flat)

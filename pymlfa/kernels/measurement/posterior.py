@@ -17,12 +17,17 @@ from pymlfa.kernels.callbacks import (
     report_density,
     stretched,
 )
-from pymlfa.kernels.intercepts import pull_intercepts, solve_intercepts
 from pymlfa.kernels.jit import Ints, Reals, c_function, inner, kernel, salted
 from pymlfa.kernels.measurement import slots
 from pymlfa.kernels.measurement.joint import log_joint, own_slot
 from pymlfa.kernels.pack import vector_at, writable, zero_matrix, zero_vector
-from pymlfa.kernels.parameters import covariances_valid, fill_values, log_prior, pull_parameters
+from pymlfa.kernels.parameters.intercepts import pull_intercepts, solve_intercepts
+from pymlfa.kernels.parameters.transform import (
+    covariances_valid,
+    fill_values,
+    log_prior,
+    pull_parameters,
+)
 
 
 @inner

@@ -4,12 +4,12 @@ A binary probit has a closed form. The others take adaptive Gauss-Hermite quadra
 dimension however many true values make up the predictor.
 """
 
-from pymlfa.kernels.generalized import families
-from pymlfa.kernels.generalized.families import CURVE, D_THIRD, ETA, LOG_P, SLOPE, evaluate
 from pymlfa.kernels.jit import Reals, inner, kernel, leaf
-from pymlfa.kernels.lanes import LANES, empty_lanes, load, splat, store
 from pymlfa.kernels.measurement.slots import MEAN, THIRD, VARIANCE, WEIGHT
-from pymlfa.kernels.special import exp_each, lane_max, log_each, max_each, sqrt_each
+from pymlfa.kernels.responses import densities as families
+from pymlfa.kernels.responses.densities import CURVE, D_THIRD, ETA, LOG_P, SLOPE, evaluate
+from pymlfa.kernels.simd.special import exp_each, lane_max, log_each, max_each, sqrt_each
+from pymlfa.kernels.simd.vectors import LANES, empty_lanes, load, splat, store
 
 _SD, _MODE, _WIDTH, _PEAK, _ROWS = range(families.WORK_ROWS, families.WORK_ROWS + 5)
 _LEAST_VARIANCE = 1e-12

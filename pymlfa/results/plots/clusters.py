@@ -9,8 +9,8 @@ import xarray as xr
 
 from pymlfa.arguments import Names, names, one_of, probability, tail_probability
 from pymlfa.errors import ModelError, listing
+from pymlfa.families.discrete import FAMILIES, Given
 from pymlfa.kernels.jit import Reals
-from pymlfa.models.families import FAMILIES, Given
 from pymlfa.results.cluster_draws import ClusterDraws
 from pymlfa.results.clusters import rank_table
 from pymlfa.results.plots.canvas import (

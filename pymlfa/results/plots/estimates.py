@@ -8,7 +8,6 @@ from scipy import stats
 
 from pymlfa.arguments import one_of, probability
 from pymlfa.errors import ModelError
-from pymlfa.models.protocol import Scope
 from pymlfa.results.plots.canvas import (
     ALERT,
     COLOURS,
@@ -22,6 +21,7 @@ from pymlfa.results.plots.canvas import (
 from pymlfa.results.posterior import Level, Posterior
 from pymlfa.results.scores import factor_scores
 from pymlfa.results.summary import summarize_rows
+from pymlfa.structure.quantities import Scope
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

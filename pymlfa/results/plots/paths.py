@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 
 from pymlfa.arguments import one_of
-from pymlfa.models.protocol import Scope
 from pymlfa.results.plots.canvas import ALERT, FAINT, MAIN, label_width, panels, shortened
 from pymlfa.results.plots.layout import Positions, arrange
 from pymlfa.results.record import read_table
 from pymlfa.results.summary import summarize_rows
 from pymlfa.spec.table import PREDICTOR_MODEL, BlockKey, Row, Table
+from pymlfa.structure.quantities import Scope
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,0 +1,1 @@
+"""The ways to compute a model's posterior, and to condition on its data."""

@@ -1,0 +1,64 @@
+"""Keep a blueprint with its PyMC model, and notice what a user has added since."""
+
+from dataclasses import dataclass
+
+import pymc as pm
+
+from pymlfa.engines.base import Blueprint
+from pymlfa.errors import ModelError
+from pymlfa.pymc_hooks.refusals import refuse_misleading_calls
+
+_ATTRIBUTE = "_pymlfa"
+
+
+@dataclass(frozen=True)
+class Attachment:
+    blueprint: Blueprint
+    density_parts: tuple[object, ...]
+    names: frozenset[str]
+
+
+def _density_parts(model: pm.Model) -> tuple[object, ...]:
+    """Everything that decides what is sampled, and from where."""
+    variables = [*model.free_RVs, *model.observed_RVs]
+    return (
+        *variables,
+        *model.potentials,
+        *(model.rvs_to_values.get(variable) for variable in variables),
+        *(model.rvs_to_transforms.get(variable) for variable in variables),
+        *(model.rvs_to_initial_values.get(variable) for variable in model.free_RVs),
+    )
+
+
+def attach(model: pm.Model, blueprint: Blueprint) -> pm.Model:
+    setattr(
+        model, _ATTRIBUTE, Attachment(blueprint, _density_parts(model), frozenset(model.named_vars))
+    )
+    joint = blueprint.marginalized or blueprint.formulation.kind == "mixed"
+    refuse_misleading_calls(model, joint, bool(blueprint.formulation.table.regression))
+    return model
+
+
+def _attachment(model: pm.Model) -> Attachment:
+    attachment = getattr(model, _ATTRIBUTE, None) if isinstance(model, pm.Model) else None
+    if attachment is None:
+        raise ModelError(
+            f"This {type(model).__name__} is not the model from a pymlfa factory such as sem(). "
+            "For any other model, or one made by copy(), pm.do or pm.observe, use pm.sample."
+        )
+    return attachment
+
+
+def blueprint_of(model: pm.Model) -> Blueprint:
+    return _attachment(model).blueprint
+
+
+def density_unchanged(model: pm.Model) -> bool:
+    before, now = _attachment(model).density_parts, _density_parts(model)
+    return len(before) == len(now) and all(a is b for a, b in zip(before, now, strict=True))
+
+
+def added_names(model: pm.Model) -> list[str]:
+    """The user's own unobserved and deterministic variables."""
+    own = _attachment(model).names
+    return [v.name for v in (*model.free_RVs, *model.deterministics) if v.name not in own]

@@ -1,0 +1,1 @@
+"""One or two Gaussian levels, in closed form on sufficient statistics."""

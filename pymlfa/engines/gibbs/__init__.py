@@ -1,0 +1,1 @@
+"""A compound sampler for saturated models of mixed responses (Goldstein et al., 2009)."""

@@ -1,0 +1,92 @@
+"""The mixed-response posterior as step methods over the sampler's own state."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymlfa.data.moments import Moments
+from pymlfa.engines.gibbs.formulation import MixedModel
+from pymlfa.engines.gibbs.imbalanced import find_lopsided
+from pymlfa.engines.gibbs.layout import Layout
+from pymlfa.engines.gibbs.priors import fixed_cuts, kernel_priors, sampled_as_means
+from pymlfa.engines.gibbs.shifts import build_shifts
+from pymlfa.engines.gibbs.steps import Point, Problem, as_point, build_steps
+from pymlfa.engines.gibbs.structure import Structure
+from pymlfa.engines.gllamm.effects import MOST_STORED_EFFECTS, effects_dataset
+from pymlfa.families.discrete import standard_cuts
+from pymlfa.kernels.gibbs.records import State
+from pymlfa.kernels.jit import Reals
+from pymlfa.kernels.simd.special import FAR
+from pymlfa.parameterization.transformation import Parameterization
+from pymlfa.structure.posterior_variables import to_variables
+
+_PARAMETERS = State._fields[:4]
+_DISPERSION = 0.3
+
+
+@dataclass(frozen=True)
+class MixedTarget:
+    model: MixedModel
+    plan: Parameterization
+    moments: Moments
+
+    @cached_property
+    def problem(self) -> Problem:
+        structure = Structure(self.model, sampled_as_means(self.plan))
+        layout = Layout(structure, fixed=fixed_cuts(structure, self.plan))
+        priors = kernel_priors(structure, self.plan)
+        return Problem(layout, priors, build_shifts(layout, priors), find_lopsided(layout))
+
+    @property
+    def cells(self) -> int:
+        return self.problem.layout.levels[0].codes.size
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return _PARAMETERS
+
+    @property
+    def kept(self) -> tuple[str, ...]:
+        few = self.problem.layout.levels[1].codes.size <= MOST_STORED_EFFECTS
+        return _PARAMETERS + ("effects",) * few
+
+    def start(self, rng: np.random.Generator) -> Point:
+        """Without correlations or slopes, and with means and variances dispersed."""
+        layout, table, data = self.problem.layout, self.model.table, self.model.data
+        structure = layout.structure
+        coefficients = np.zeros(len(structure.coefficients))
+        cuts = np.where(structure.cut_rows == -1, -FAR, FAR)
+        for name, at in structure.intercepts.items():
+            mean, sd = 0.0, 1.0
+            if table.is_gaussian(name):
+                mean, sd = self.moments.mean[name], self.moments.sd[name]
+            elif name in table.discrete:
+                own = standard_cuts(table.discrete[name], data.values[name])
+                first = structure.first_cuts[name] + 1
+                mean = -own[layout.fixed[name] - first]
+                cuts[first : first + len(own)] = own + mean
+            coefficients[at] = mean + _DISPERSION * sd * rng.standard_normal()
+        covariances = []
+        for rows in map(np.diag, structure.covariance_rows):
+            free = np.array([table.rows[row].free for row in rows], dtype=bool)
+            spread = np.exp(2 * _DISPERSION * rng.standard_normal(len(rows)) * free)
+            covariances.append(np.diag(self.plan.start[rows] * spread))
+        return as_point(layout.state((coefficients, cuts, covariances[0], covariances[1])))
+
+    def steps(self, model: pm.Model) -> list[Any]:
+        return build_steps(self.problem, model)
+
+    def variables(self, draws: Mapping[str, Reals]) -> tuple[dict[str, Reals], xr.Dataset]:
+        structure, leading = self.problem.layout.structure, draws["within"].shape[:2]
+        absent = {"cuts": np.zeros((*leading, 0)), "between": np.zeros((*leading, 0, 0))}
+        values = structure.values(*((absent | dict(draws))[name] for name in _PARAMETERS))
+        effects = xr.Dataset()
+        if "effects" in draws:
+            order = [structure.columns[1].index(name) for name in self.model.effect_names]
+            effects = effects_dataset(self.model, draws["effects"][:, :, order].astype(np.float32))
+        return to_variables(self.model.table, values), effects

@@ -1,0 +1,1 @@
+"""Generalised linear latent and mixed models (Skrondal and Rabe-Hesketh, 2004)."""

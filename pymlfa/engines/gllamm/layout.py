@@ -1,0 +1,247 @@
+"""All groups' segments in one pack, with the choice of how the rows' factors are treated."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from pymlfa.engines.gllamm.row_segments import row_data
+from pymlfa.engines.gllamm.segments import LevelData, Segment
+from pymlfa.engines.gllamm.sign_flips import mirror_count
+from pymlfa.engines.gllamm.structure import GroupStructure
+from pymlfa.kernels import slots as common
+from pymlfa.kernels.callbacks import average
+from pymlfa.kernels.gllamm import slots
+from pymlfa.kernels.gllamm.posterior import log_joint
+from pymlfa.kernels.jit import Reals
+from pymlfa.kernels.pack import Pack, Slots, index_table, pack
+from pymlfa.numerics.quadrature_rules import LADDERS, grid
+from pymlfa.parameterization.packing import structure_slots
+from pymlfa.parameterization.thresholds import Location
+from pymlfa.spec.table import BlockKey
+from pymlfa.structure.blocks import Block
+from pymlfa.structure.observations import Observations
+
+FIRST_RUNG = 2
+_AVERAGED_ROWS = 1500
+_NOTHING = np.zeros((0, 0))
+
+# Rough nanoseconds per gradient: on a grid by node, then by a unit's item, by cell and by factor.
+_TABLE_CELL, _PATTERN_CELL, _PATTERN = 2.5, 0.2, 0.7
+_RUN, _SAMPLED_CELL, _SAMPLED_ROW = 40.0, 7.0, 20.0
+# With n sampled factors NUTS needs about this times n^(1/4) times the gradients for the same ESS.
+_SAMPLING_PENALTY = 0.7
+# Larger counts pin a row's factors down too sharply for a fixed grid.
+_LARGEST_COUNT = 60
+
+
+class Arrangement:
+    """The segments of every group. The rows have two forms where a grid may serve."""
+
+    def __init__(self, structures: list[GroupStructure], base: Slots) -> None:
+        self.structures, self.base = structures, base
+        self.row_data = [row_data(own) for own in structures]
+
+    @cached_property
+    def clusters(self) -> list[list[Segment]]:
+        return [
+            [
+                segment
+                for level in own.order[:-1]
+                for segment in LevelData(own, level, None).by_unit()
+            ]
+            for own in self.structures
+        ]
+
+    @cached_property
+    def sampled_rows(self) -> list[list[Segment]]:
+        return [list(x.by_unit() if x.spans.discrete else x.by_statistics()) for x in self.row_data]
+
+    @cached_property
+    def grid_rows(self) -> list[list[Segment]]:
+        return [list(own.by_pattern()) for own in self.row_data]
+
+    @cached_property
+    def dimensions(self) -> list[int]:
+        """Of each group's grid. Empty if some group can have none."""
+        found = []
+        for own in self.row_data:
+            if own.spans.gaussian or (own.discrete > _LARGEST_COUNT).any():
+                return []
+            found.append(len(own.variables(np.zeros(0, dtype=bool))[2]))
+        return found if set(found) <= set(LADDERS) else []
+
+    @property
+    def rungs(self) -> int:
+        return min((len(LADDERS[count]) for count in self.dimensions), default=0)
+
+    def worthwhile(self, rung: int) -> bool:
+        """Whether this grid beats sampling. The last one serves only to check the others."""
+        if rung >= self.rungs - 1:
+            return False
+        on_grid = sum(
+            grid(segment.latents, rung).shape[1]
+            * (
+                _TABLE_CELL * len(segment.arrays[slots.CELL_DATA])
+                + _PATTERN_CELL * len(segment.arrays[slots.PATTERN_ENTRIES])
+                + _PATTERN * len(segment.unit_of)
+            )
+            + _RUN * len(segment.arrays[slots.CELL_RUNS])
+            for segments in self.grid_rows
+            for segment in segments
+        )
+        factors = sum(len(x.units) * k for x, k in zip(self.row_data, self.dimensions, strict=True))
+        cells = sum(np.count_nonzero(~np.isnan(own.discrete)) for own in self.row_data)
+        sampled = _SAMPLED_CELL * cells + _SAMPLED_ROW * factors
+        return bool(on_grid < _SAMPLING_PENALTY * factors**0.25 * sampled)
+
+    def first_layout(self) -> "Layout":
+        return self.layout(FIRST_RUNG if self.worthwhile(FIRST_RUNG) else None)
+
+    def layout(self, rung: int | None, like: "Layout | None" = None) -> "Layout":
+        """With a grid, or for None without. The clusters' pseudo-observations follow `like`."""
+        rows = self.sampled_rows if rung is None else self.grid_rows
+        found = Layout(self, [a + b for a, b in zip(self.clusters, rows, strict=True)], rung)
+        for own, other in zip(found.of_clusters, like.of_clusters, strict=True) if like else ():
+            for slot in (slots.PRECISION, slots.SCORE, slots.LEANINGS, slots.SHEAR_POINTS):
+                found.matrix(own, slot)[:] = like.matrix(other, slot)  # type: ignore[union-attr]
+        return found
+
+
+def arrange(
+    seen: Observations,
+    blocks: dict[BlockKey, Block],
+    location: Location,
+    values: Reals,
+    priors: Slots,
+) -> Arrangement:
+    """`values` are generic ones for the table that the blocks and the location's gaps describe."""
+    structures = [
+        GroupStructure(
+            seen, group, [b for key, b in blocks.items() if key[0] == group], location, values
+        )
+        for group in range(len(seen.table.groups))
+    ]
+    return Arrangement(structures, structure_slots(blocks) | priors)
+
+
+@dataclass(frozen=True)
+class Placed:
+    segment: Segment
+    group: int
+    slot: int
+    coordinates: slice
+    probes: slice
+
+
+class Layout:
+    def __init__(
+        self, arrangement: Arrangement, segments: list[list[Segment]], rung: int | None
+    ) -> None:
+        self.arrangement, self.rung = arrangement, rung
+        structures, found = arrangement.structures, dict(arrangement.base)
+        free = structures[-1].block_slot + len(structures[-1].blocks) * common.PER_BLOCK
+        self.cluster_latents = sum(x.coordinates for own in segments for x in own if x.level)
+        ends, self.probes, self.clusters = [self.cluster_latents, 0], 0, 0
+        self.placed: list[Placed] = []
+        for structure, own in zip(structures, segments, strict=True):
+            first, free = free, free + slots.LEVELS + len(structure.blocks) * slots.PER_LEVEL
+            found |= structure.slots(first)
+            found[structure.block_slot + slots.PLAN] = structure.plan(
+                first, free, [segment.level for segment in own], self.clusters
+            )
+            self.clusters += int(structure.first_clusters[-1])
+            for segment in own:
+                kind, start = int(segment.level > 0), self.probes
+                coordinates = slice(ends[kind], ends[kind] + segment.coordinates)
+                ends[kind] = coordinates.stop
+                self.probes += 0 if segment.on_grid else segment.targets * segment.units
+                self.placed.append(
+                    Placed(segment, structure.group, free, coordinates, slice(start, self.probes))
+                )
+                found |= {free + slot: array for slot, array in segment.arrays.items()}
+                found[free + slots.HEADER] = np.array(
+                    [
+                        segment.level,
+                        segment.given,
+                        segment.units,
+                        segment.rows,
+                        coordinates.start,
+                        start,
+                        segment.latents,
+                        segment.full_rank,
+                        mirror_count(segment.arrays.get(slots.MIRRORED, index_table([], 3))),
+                    ]
+                )
+                if segment.on_grid and rung is not None:
+                    found[free + slots.NODES] = grid(segment.latents, rung)
+                free += slots.PER_SEGMENT
+        self.latents = ends[0]
+        self.data: Pack = pack(found | {free: np.zeros(0)})
+
+    @property
+    def seen(self) -> Observations:
+        return self.arrangement.structures[0].seen
+
+    @property
+    def of_clusters(self) -> Iterator[Placed]:
+        return (own for own in self.placed if own.segment.level)
+
+    @property
+    def nodes(self) -> int:
+        """Of the largest grid."""
+        dimensions = max(self.arrangement.dimensions)
+        return int((grid(dimensions, self.rung or 0)[0] > -1e300).sum())
+
+    def matrix(self, placed: Placed, slot: int) -> Reals:
+        """A view of one of a segment's real matrices in the pack."""
+        start, rows, columns = self.data.ints[3 * (placed.slot + slot) :][:3]
+        return self.data.reals[start : start + rows * columns].reshape(rows, columns)
+
+    def log_joint(
+        self, values: Reals, latents: Reals, probe: Reals = _NOTHING
+    ) -> tuple[float, Reals]:
+        """The value without its constant, and its gradient by the latent coordinates."""
+        d_values, d_latents = np.zeros(len(values)), np.zeros(len(latents))
+        return log_joint(
+            values, latents, *self.data, d_values, d_latents, probe, _NOTHING
+        ), d_latents
+
+    @cached_property
+    def typical(self) -> Reals:
+        """Pairs of opposite draws of the coordinates, enough for a steady average.
+
+        The clusters' are 0 unless paths vary. Products of their effects have spurious peaks too.
+        """
+        fixed = 0 if self.seen.table.varying else self.cluster_latents
+        if self.latents == fixed:
+            return np.zeros((1, self.latents))
+        rows = sum(len(own.units) for own in self.arrangement.row_data)
+        units = rows if self.latents > self.cluster_latents else self.cluster_latents
+        pairs = int(np.clip(_AVERAGED_ROWS // max(units, 1), 1, 8))
+        half = np.random.default_rng(0).standard_normal((pairs, self.latents - fixed))
+        return np.pad(np.concatenate([half, -half]), ((0, 0), (fixed, 0)))
+
+    def averaged(self, values: Reals, of_clusters: Reals) -> tuple[float, Reals]:
+        """`log_joint` over the typical draws, as a function of the clusters' coordinates."""
+        return average(partial(self.log_joint, values), self.latents, of_clusters, self.typical)
+
+    def effects(self, values: Reals, latents: Reals, rng: np.random.Generator | None) -> Reals:
+        """Effects x clusters: each cluster's deviation from what its predictors imply.
+
+        `rng` chooses among each cluster's mirror images. Without it, the signs are as sampled.
+        """
+        found = np.zeros((len(self.seen.effect_names) + 1, self.clusters))
+        if rng is not None and self.seen.table.varying:
+            found[-1] = rng.random(self.clusters)
+        log_joint(values, latents, *self.data, np.zeros(0), np.zeros(0), _NOTHING, found)
+        return found[:-1]
+
+    def grid_error(self, points: list[tuple[Reals, Reals]]) -> Reals:
+        """How much the next finer grid changes the log density at each of these points."""
+        assert self.rung is not None
+        finer = self.arrangement.layout(self.rung + 1, like=self)
+        return np.array(
+            [finer.log_joint(*point)[0] - self.log_joint(*point)[0] for point in points]
+        )

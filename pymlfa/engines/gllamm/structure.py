@@ -1,0 +1,201 @@
+"""One group's model as the kernels read it: its levels, its discrete items and their thresholds."""
+
+from collections import Counter
+from functools import cached_property
+
+import numpy as np
+from scipy import stats
+
+from pymlfa.engines.gllamm.latent_basis import Spans
+from pymlfa.families.discrete import FAMILIES, category_counts, positions
+from pymlfa.kernels import slots as common
+from pymlfa.kernels.gllamm import slots
+from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.kernels.pack import Slots, index_table
+from pymlfa.kernels.simd.special import FAR
+from pymlfa.parameterization.packing import first_slot
+from pymlfa.parameterization.thresholds import Location
+from pymlfa.structure.blocks import Block
+from pymlfa.structure.equations import steady_mask
+from pymlfa.structure.observations import Observations
+
+_ANY_PATH = 0.7
+
+
+class GroupStructure:
+    """`blocks` go by level, and `values` are any generic ones for their table.
+
+    Their entries for the rows' varying paths should be near the coefficients' means.
+    """
+
+    def __init__(
+        self, seen: Observations, group: int, blocks: list[Block], location: Location, values: Reals
+    ) -> None:
+        self.seen, self.group, self.blocks, self.location = seen, group, blocks, location
+        self.held = np.array(
+            [k for k in seen.table.varying if seen.table.rows[k].group == group], dtype=int
+        )
+        self.typical = values.copy()
+        self.typical[self.held] = np.where(values[self.held] == 0, _ANY_PATH, values[self.held])
+        self.generic = self.typical * steady_mask(seen.table)
+        """As the levels' moments take them."""
+        self.spans = [Spans(seen, block.completed, self.generic) for block in blocks]
+        self.items = [(level, k) for level, own in enumerate(self.spans) for k in own.discrete]
+        """The level and the position there of each discrete response."""
+        self.rows = seen.members[group, 0]
+        self.codes = [np.arange(len(self.rows))]
+        """By level, each row's unit."""
+        self.codes += [seen.cluster_codes[block.key] for block in blocks[1:]]
+        self.sizes = [len(seen.members[block.key]) for block in blocks]
+        self.first_clusters = np.cumsum([0, 0, *self.sizes[1:]])
+        """Where each level's clusters start among the group's, and then where they end."""
+        self.order = [*sorted(range(1, len(blocks)), key=lambda k: (self.sizes[k], -k)), 0]
+        """The levels from the coarsest to the rows."""
+
+    @property
+    def block_slot(self) -> int:
+        return int(first_slot(len(self.blocks), self.group, 0))
+
+    def name(self, level: int, variable: int) -> str:
+        return [*self.blocks[level].observed, *self.blocks[level].latent][variable]
+
+    def response(self, level: int, variable: int) -> int:
+        """The position among all effects, or one past them for a factor that has none."""
+        names, name = self.seen.effect_names, self.name(level, variable)
+        known = variable < len(self.blocks[level].observed) or variable in self.carried[level]
+        return names.index(name) if known else len(names)
+
+    @cached_property
+    def carried(self) -> list[list[int]]:
+        """By level, the latent variables that reach the rows through a varying path."""
+        return [[b.position[x] for x in self.seen.table.carried(b.key)] for b in self.blocks]
+
+    def coarser(self, level: int) -> list[int]:
+        return self.order[: self.order.index(level)]
+
+    @cached_property
+    def design(self) -> Reals:
+        """By row: a constant, then the predictors of every level."""
+        names = [name for block in self.blocks for name in block.predictors]
+        return self.seen.data.design(names, (self.group, 0))
+
+    def values(self, level: int, variables: list[int]) -> Reals:
+        """Units x these own responses, with a category as its position."""
+        names, discrete = [self.name(level, k) for k in variables], self.seen.table.discrete
+        found = self.seen.data.matrix(names, (self.group, level))
+        for column, name in enumerate(names):
+            if name in discrete:
+                found[:, column] = positions(discrete[name], found[:, column])
+        return found
+
+    def exposures(self, level: int) -> Reals:
+        """Units x the level's discrete responses: the trials, or the log exposure."""
+        data, variables = self.seen.data, self.spans[level].discrete
+        found = np.zeros((self.sizes[level], len(variables)), order="F")
+        for column, name in enumerate(self.name(level, k) for k in variables):
+            if name in data.exposures:
+                own = data.exposures[name][data.units((self.group, level))]
+                found[:, column] = own if self.seen.table.discrete[name].noise else np.log(own)
+        return found
+
+    @cached_property
+    def item_table(self) -> Ints:
+        table, found, cuts = self.seen.table, [], 0
+        for level, variable in self.items:
+            name = self.name(level, variable)
+            response = table.discrete[name]
+            kind, row = slots.NO_THIRD, 0
+            if response.noise:
+                kind = (
+                    slots.SHARED_NOISE if variable in self.spans[level].shared else slots.OWN_NOISE
+                )
+                row = table.variance_rows[self.group, level, name]
+            elif response.dispersed:
+                kind, row = slots.DISPERSION, table.dispersion_rows[self.group, name]
+            family = FAMILIES["bernoulli" if len(response.categories) == 2 else response.family]
+            end = cuts + len(response.categories) + bool(response.categories)
+            place = self.response(level, variable), level, variable
+            found.append(
+                (
+                    *place,
+                    family.kernels[response.link],
+                    response.truncation or 0,
+                    cuts,
+                    end,
+                    row,
+                    kind,
+                )
+            )
+            cuts = end
+        return index_table(found, 9)
+
+    def plan(
+        self, first_slot: int, first_segment: int, levels: list[int], first_cluster: int
+    ) -> Ints:
+        """`levels` has each segment's."""
+        found = np.zeros(slots.WIDEST_BLOCK + 1, dtype=np.int64)
+        found[slots.FIRST_SLOT], found[slots.FIRST_SEGMENT] = first_slot, first_segment
+        found[slots.SEGMENT_COUNT], found[slots.FIRST_CLUSTER] = len(levels), first_cluster
+        found[slots.CLUSTER_SEGMENTS] = np.count_nonzero(levels)
+        found[slots.RESPONSE_COUNT] = len(self.seen.effect_names)
+        found[slots.DESIGN_WIDTH] = self.design.shape[1]
+        found[slots.CLUSTER_COUNT] = self.first_clusters[-1]
+        found[slots.WIDEST_BLOCK] = max(block.size for block in self.blocks)
+        return found
+
+    def slots(self, first: int) -> Slots:
+        """The group's own, counted from `first`, and its blocks' shapes."""
+        types = [self.seen.table.discrete[self.name(*item)] for item in self.items]
+        found = {
+            first + slots.ITEMS: self.item_table,
+            first + slots.ITEM_NOISE: np.array([response.noise for response in types], dtype=float),
+            first + slots.HELD_ROWS: self.held,
+            first + slots.HELD_VALUES: self.generic[self.held],
+        }
+        found[first + slots.CUTS], found[first + slots.CUT_WEIGHTS] = self._cuts
+        columns = np.cumsum([1, *(len(block.predictors) for block in self.blocks)])
+        for level, (block, spans) in enumerate(zip(self.blocks, self.spans, strict=True)):
+            own = first + slots.LEVELS + level * slots.PER_LEVEL
+            with_effects = [*range(len(block.observed)), *self.carried[level]]
+            places = [(k, self.response(level, k)) for k in with_effects]
+            found |= {
+                own + slots.PLACES: index_table(places, 2),
+                own + slots.COLUMNS: np.r_[0, columns[level] : columns[level + 1]],
+                own + slots.BASIS: np.array(spans.basis if spans.shared else [], dtype=np.int64),
+                # These kernels need the moments of the factors too.
+                self.block_slot + level * common.PER_BLOCK + common.SHAPE: np.array(
+                    [block.size, block.size, block.width - block.size]
+                ),
+            }
+        return found
+
+    def centre_shares(self, name: str) -> dict[int, float]:
+        """The table's rows whose weighted sum the kernels subtract from an item and its cuts."""
+        (sources, weights), shares = self._cuts, Counter[int]()
+        place = dict(sources[:, [1, 0]].tolist())
+        for threshold in self.seen.table.thresholds.get((self.group, name), ()):
+            shares.update(dict.fromkeys(self.location.chain(threshold), weights[place[threshold]]))
+        return {row: float(share) for row, share in shares.items()}
+
+    @cached_property
+    def _cuts(self) -> tuple[Ints, Reals]:
+        table, sources = self.seen.table, []
+        weights = np.zeros(self.item_table[:, slots.END_CUT].max(initial=0))
+        for item, (start, end) in zip(
+            self.items, self.item_table[:, slots.FIRST_CUT : slots.END_CUT + 1], strict=True
+        ):
+            if start == end:
+                continue
+            name = self.name(*item)
+            place = {row: start + 1 + k for k, row in enumerate(table.thresholds[self.group, name])}
+            sources += [
+                (place[row], row, place.get(self.location.inner.get(row, -1), -1))
+                for row in sorted(place, key=lambda row: len(self.location.chain(row)))
+            ]
+            # The centre follows the thresholds that the data lie near.
+            counts = category_counts(table.discrete[name], self.seen.data.values[name][self.rows])
+            near = (
+                stats.norm.pdf(stats.norm.ppf(np.cumsum(counts)[:-1] / max(counts.sum(), 1))) + 1e-9
+            )
+            weights[start:end] = -FAR, *(near / near.sum()), FAR
+        return index_table(sources, 3), weights

@@ -1,0 +1,178 @@
+"""The posterior of the parameters and of the latent variables that are not integrated out."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymlfa.engines.base import HIGHEST_QUADRATURE_ERROR
+from pymlfa.engines.gllamm.effects import MOST_STORED_EFFECTS, cluster_columns, effects_dataset
+from pymlfa.engines.gllamm.layout import Layout
+from pymlfa.engines.gllamm.surrogate import refresh
+from pymlfa.engines.joint_target import (
+    CHECK_MARGIN,
+    CHECK_OVERDISPERSION,
+    JointTarget,
+    error_spread,
+)
+from pymlfa.errors import ModelError
+from pymlfa.kernels.callbacks import Density
+from pymlfa.kernels.gllamm.posterior import log_posterior
+from pymlfa.kernels.jit import Reals
+from pymlfa.numerics.whitening import climb_holding, whiten
+from pymlfa.parameterization.target import LatentTarget, LoopCoordinates
+from pymlfa.structure.posterior_variables import to_values
+
+_CHECKED_POINTS = 12
+_REVIEWED_DRAWS = 60
+_ROUNDS_WITH_LOOPS_HELD = 2
+# The posterior's own draws need less, and items that strain a grid mix badly without one.
+_MARGIN_AT_DRAWS = 2.0
+
+LATENTS = "latent_coordinates"
+
+
+@dataclass(frozen=True)
+class GeneralizedTarget(JointTarget):
+    parameters: LatentTarget
+    """What concerns the parameters alone."""
+    layout: Layout
+    sds: Reals
+    """The rough size of each effect."""
+    mode: Reals | None = None
+    """Known once the layout's pseudo-observations suit it."""
+
+    @property
+    def mirrors(self) -> list[Reals]:
+        latents = np.ones(self.layout.cluster_latents)
+        return [np.concatenate([signs, latents]) for signs in self.parameters.mirrors]
+
+    @property
+    def loops(self) -> list[LoopCoordinates]:
+        return self.parameters.loops
+
+    def suited_to(self, x: Reals) -> tuple["GeneralizedTarget", Reals]:
+        target = replace(self, mode=x)._tuned(self.layout.rung)[0]
+        return target, target.start
+
+    @property
+    def _stores_effects(self) -> bool:
+        most = MOST_STORED_EFFECTS * (2 if self.layout.seen.table.varying else 1)
+        return 0 < len(self.sds) * self.layout.clusters <= most
+
+    @property
+    def kept(self) -> int:
+        return self.count + self.layout.cluster_latents * self._stores_effects
+
+    def density(self) -> Density:
+        return self._bound(log_posterior())
+
+    def references(self, mode: Reals) -> dict[str, Reals]:
+        return self.parameters.references(mode[: self.count])
+
+    def cautions(self, variables: Mapping[str, Reals]) -> list[str]:
+        return self.parameters.cautions(variables)
+
+    def effects(self, draws: Reals, mode: Reals, rng: np.random.Generator) -> xr.Dataset:
+        if not self._stores_effects:
+            return xr.Dataset()
+        values, plan, seen = self.values(draws), self.parameters.parameterization, self.layout.seen
+        found = np.empty((*draws.shape[:2], len(self.sds), self.layout.clusters))
+        for at in np.ndindex(draws.shape[:2]):
+            found[at] = self.layout.effects(values[at], np.array(draws[at][self.count :]), rng)
+        signs = plan.signs(values, self.values(mode))
+        for key, columns in cluster_columns(seen).items():
+            for name in seen.table.carried(key):
+                latent = plan.metric.scaling.latents.index((*key, name))
+                found[:, :, seen.effect_names.index(name), columns] *= signs[..., latent, None]
+        return effects_dataset(seen, found)
+
+    def prepared(self, by_kernel: bool) -> "GeneralizedTarget":
+        return self._with_adequate_grid(fall_back=True) if by_kernel else self.for_graph
+
+    @cached_property
+    def for_graph(self) -> "GeneralizedTarget":
+        """A graph has its latent coordinates from the start, so it cannot give up its grid."""
+        return self._with_adequate_grid(fall_back=False)
+
+    def _with_adequate_grid(self, fall_back: bool) -> "GeneralizedTarget":
+        target, whitened = self._tuned(self.layout.rung)
+        while (rung := target.layout.rung) is not None:
+            rng = np.random.default_rng(0)
+            steps = rng.standard_normal((_CHECKED_POINTS, whitened.size))
+            steps[:, : self.count] *= CHECK_OVERDISPERSION
+            points = [(target.values(x), x[self.count :]) for x in map(whitened.unwhiten, steps)]
+            found = target._adequate_rung(points, 0, CHECK_MARGIN, fall_back)
+            if found is not None and found <= rung:
+                return replace(
+                    target, layout=target.layout.arrangement.layout(found, target.layout)
+                )
+            target, whitened = (self if found is None else target)._tuned(found)
+        return target
+
+    def _adequate_rung(
+        self, points: list[tuple[Reals, Reals]], lowest: int, margin: float, fall_back: bool
+    ) -> int | None:
+        arrangement = self.layout.arrangement
+        for rung in range(lowest, arrangement.rungs - 1):
+            if fall_back and not arrangement.worthwhile(rung):
+                break
+            errors = arrangement.layout(rung, self.layout).grid_error(points)
+            if error_spread(errors) <= HIGHEST_QUADRATURE_ERROR / margin:
+                return rung
+        return None if fall_back else arrangement.rungs - 2
+
+    def _tuned(self, rung: int | None) -> tuple["GeneralizedTarget", Density]:
+        """The clusters' Jacobian makes the mode Laplace's."""
+        layout = self.layout.arrangement.layout(rung)
+        target, x = (
+            replace(self, layout=layout),
+            np.pad(self.start[: self.count], (0, layout.cluster_latents)),
+        )
+        density, count = target.density(), self.count
+        if not np.isfinite(density.averaged(x)[0]):
+            raise ModelError(
+                "The posterior density is zero at the starting values. Check the fixed values and "
+                "bounds, or give start() values that put each item's thresholds in order."
+            )
+        x[count:] = refresh(layout, target.values(x), x[count:], self.sds, settled=False)
+
+        def expand(x: Reals) -> Reals:
+            return refresh(layout, target.values(x), x[count:], self.sds, settled=True)
+
+        # A poor expansion has false peaks, and a free loop would run off to one and not return.
+        looped = [number for loop in self.loops for number in loop.paths]
+        for _ in range(_ROUNDS_WITH_LOOPS_HELD if looped and layout.latents else 0):
+            x = climb_holding(whiten(density, x, stretch=False), x, looped)
+            x[count:] = expand(x)
+        whitened = self._settled(density, x, expand)
+        return replace(target, mode=whitened.centre[: len(x)]), whitened
+
+    def review(
+        self, variables: Mapping[str, Reals], refine: bool
+    ) -> tuple[dict[str, Any], "GeneralizedTarget | None"]:
+        layout, plan = self.layout, self.parameters.parameterization
+        if layout.rung is None:
+            sampled = any(own.spans.discrete for own in layout.arrangement.row_data)
+            return {"likelihood_path": "sampled" if sampled else "cells"}, None
+        reported = to_values(plan.location.reported, variables)
+        reported = reported.reshape(-1, reported.shape[-1])
+        rng = np.random.default_rng(0)
+        chosen = reported[:: max(len(reported) // _REVIEWED_DRAWS, 1)]
+        points = [
+            (own, rng.standard_normal(layout.latents))
+            for own in np.array(plan.metric.to_working(plan.location.to_working(chosen)), order="C")
+        ]
+        error = error_spread(layout.grid_error(points))
+        record = {
+            "likelihood_path": "quadrature",
+            "quadrature_nodes": layout.nodes,
+            "quadrature_error": error,
+        }
+        if error <= HIGHEST_QUADRATURE_ERROR or not refine:
+            return record, None
+        rung = self._adequate_rung(points, layout.rung + 1, _MARGIN_AT_DRAWS, fall_back=True)
+        return record, self._tuned(rung)[0]

@@ -1,0 +1,123 @@
+"""From a regression's table and its data to a PyMC model."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymlfa.data.dataset import Dataset
+from pymlfa.data.moments import Moments, sample_moments
+from pymlfa.engines.attachment import attach
+from pymlfa.engines.base import Blueprint
+from pymlfa.engines.measurement.explicit import add_explicit_responses
+from pymlfa.engines.measurement.feasibility import check_assumptions
+from pymlfa.engines.measurement.formulation import MeasurementModel
+from pymlfa.engines.measurement.layout import Layout
+from pymlfa.engines.measurement.marginal import add_marginal_responses
+from pymlfa.engines.measurement.plug_in_estimates import Rough, filled
+from pymlfa.engines.measurement.structure import Structure
+from pymlfa.engines.measurement.support import check_support
+from pymlfa.engines.measurement.target import FEWEST_NODES, MeasurementTarget
+from pymlfa.families.discrete import FAMILIES
+from pymlfa.kernels.jit import Reals
+from pymlfa.parameterization.default_priors import WIDE_SD
+from pymlfa.parameterization.packing import prior_slots
+from pymlfa.parameterization.prior_graph import add_named_variables, add_priors
+from pymlfa.parameterization.starts import guess_values
+from pymlfa.parameterization.stick_breaking import Shares
+from pymlfa.parameterization.target import LatentTarget
+from pymlfa.parameterization.transformation import Parameterization, describe_priors, parameterize
+from pymlfa.parameterization.unknowns import Unknown
+from pymlfa.spec.priors import Prior
+from pymlfa.spec.regression import error_name
+from pymlfa.spec.table import Table
+
+# The sd that the default priors take a true category's log odds to have.
+_LOGIT_SD = 0.8
+_LOGIT_MEAN_SD = 1.5
+# Both are for one sd of the term.
+_LOGIT_SLOPE_SD, _MISCLASSIFIED_PATH_SD = 1.0, 2.0
+
+
+def build_model(
+    table: Table, data: Dataset, marginalize: bool, options: Mapping[str, Any]
+) -> pm.Model:
+    model = MeasurementModel(table, data)
+    rough = Rough(model)
+    check_support(rough)
+    check_assumptions(rough)
+    plan = _plan(rough)
+    layout = Layout(model, FEWEST_NODES, prior_slots(plan))
+    target = MeasurementTarget(LatentTarget(plan, layout.data), layout)
+    with pm.Model(model=None) as graph:
+        values = add_priors(graph, plan)
+        add_named_variables(graph, plan, values)
+        if marginalize:
+            graph.add_coord("row", length=data.size)
+            graph.add_coord("response", model.response_names)
+            add_marginal_responses(model, target, values)
+        else:
+            add_explicit_responses(model, plan.location.restore(values))
+    return attach(graph, Blueprint(model, target, marginalize, describe_priors(plan), options))
+
+
+def _plan(rough: Rough) -> Parameterization:
+    """The priors of a path model, in which each term is a variable."""
+    table = rough.structure.table
+    scores = replace(rough.structure.data, values=_scores(rough))
+    moments = sample_moments(scores)
+    plan = parameterize(Shares(table, table), scores, moments, guess_values(table, moments))
+    unknowns = [_narrowed(rough.structure, moments, unknown) for unknown in plan.unknowns]
+    return replace(plan, unknowns=unknowns)
+
+
+def _narrowed(structure: Structure, moments: Moments, unknown: Unknown) -> Unknown:
+    """Misclassified data seldom rule out that a true category is empty, and its effects are then
+    free. Wide priors would give that region most of the posterior."""
+    row = structure.table.rows[unknown.row]
+    if row.prior or row.op not in ("~", "~1"):
+        return unknown
+    centre, sd = unknown.prior.arguments
+    if any(row.lhs in structure.logits(name) for name in structure.regression.uncertain):
+        sd = _LOGIT_SLOPE_SD / moments.sd[row.rhs] if row.rhs else _LOGIT_MEAN_SD
+    elif any(atom.variable in structure.matrices for atom in structure.atoms(row.rhs)[0]):
+        sd *= _MISCLASSIFIED_PATH_SD / WIDE_SD
+    return replace(unknown, prior=Prior("normal", (centre, sd)))
+
+
+def _scores(rough: Rough) -> dict[str, Reals]:
+    """Rough values of each of the table's variables, whose moments set the default priors."""
+    structure = rough.structure
+    response, data = structure.response, structure.data
+    found = {name: own for name, own in rough.terms.items() if name}
+    found[response.name] = rough.measurement(response)
+    if family := structure.family:
+        scores = FAMILIES[family.family].scores
+        found[response.name] = scores(family, found[response.name], data.exposure(response.name))
+    for name in structure.regression.uncertain:
+        found |= _logit_scores(rough, name) or {name: filled(rough.observed[name])}
+    rng = np.random.default_rng(0)
+    for variable in structure.regression.measured:
+        if len(variable.columns) > 1:
+            found[error_name(variable.name)] = found[variable.name] - np.nanmean(
+                found[variable.name]
+            )
+            # A drift is a slope on something of sd 1, and so has the measurement's units.
+            found |= {x: _standard(rng.standard_normal(data.size)) for x in variable.columns[1:]}
+    return found
+
+
+def _logit_scores(rough: Rough, name: str) -> dict[str, Reals]:
+    structure = rough.structure
+    dummies = [filled(rough.observed[x]) for x in structure.dummies(name)]
+    logs = np.log([own.mean() + 0.5 / len(own) for own in dummies])
+    return {
+        lhs: logs[k] - logs[0] + _LOGIT_SD * _standard(max(dummies, key=np.std))
+        for k, lhs in enumerate(structure.logits(name), start=1)
+    }
+
+
+def _standard(values: Reals) -> Reals:
+    return (values - values.mean()) / values.std()

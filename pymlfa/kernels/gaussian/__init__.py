@@ -1,0 +1,1 @@
+"""The closed-form likelihood of one or two Gaussian levels."""

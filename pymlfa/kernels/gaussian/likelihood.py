@@ -1,0 +1,159 @@
+"""The log-likelihood of one or two Gaussian levels, with all latent variables integrated out.
+
+The value leaves out the constant, -log(2 pi) / 2 for each observed cell. W is the inverse of the
+within covariance for one pattern of missing cells, padded with zeros. The gradient follows from
+the posterior mean and variance of the cluster effects (Fisher's identity).
+"""
+
+import math
+
+import numpy as np
+
+from pymlfa.kernels import slots
+from pymlfa.kernels.gaussian.clusters import integrate_clusters
+from pymlfa.kernels.jit import Ints, Reals, inner
+from pymlfa.kernels.linalg.dense import (
+    add_multiple,
+    cross_product,
+    invert,
+    marginal_precision,
+    multiply,
+    multiply_transposed,
+)
+from pymlfa.kernels.pack import matrix_at, vector_at, zero_matrix
+from pymlfa.kernels.parameters.moments import (
+    block_slot,
+    implied_covariance,
+    pull_moments,
+    total_effects,
+)
+from pymlfa.kernels.simd.vectors import chunks_for, zero_lanes
+
+
+@inner
+def log_likelihood(values: Reals, ints: Ints, reals: Reals, d_values: Reals) -> float:
+    """Return the log-likelihood at the table's values, and add its gradient to `d_values`."""
+    sizes = vector_at(ints, ints, slots.SIZES)
+    result = 0.0
+    for number in range(sizes[0]):
+        group = block_slot(sizes[1], number, 0)
+        total, coefficients = total_effects(values, ints, group)
+        spread, precision = implied_covariance(values, ints, group, total)
+        log_det = invert(precision)
+        if not math.isfinite(log_det):
+            return -math.inf
+        size = len(precision)
+        responses = matrix_at(ints, reals, group + slots.RESPONSES)
+        design = matrix_at(ints, reals, group + slots.DESIGN)
+        residuals = zero_matrix(len(responses), size)
+        multiply_transposed(design, coefficients[:size], residuals)
+        for row in range(len(responses)):
+            for i in range(size):
+                residuals[row, i] = responses[row, i] - residuals[row, i]
+        weighted = zero_matrix(len(responses), size)
+        variance_sums = zero_matrix(0, 0)
+        if sizes[1] > 1:
+            between, variance_sums = _between(
+                values, ints, reals, group, precision, residuals, weighted, d_values
+            )
+            result += between
+        d_covariance, d_coefficients = zero_matrix(size, size), zero_matrix(size, design.shape[1])
+        result += _within(
+            ints, reals, group, precision, log_det, residuals, variance_sums, weighted, d_covariance
+        )
+        cross_product(weighted, design, d_coefficients)
+        pull_moments(
+            ints, group, total, coefficients, spread, d_coefficients, d_covariance, d_values
+        )
+    return result if math.isfinite(result) else -math.inf
+
+
+@inner
+def _between(
+    values: Reals,
+    ints: Ints,
+    reals: Reals,
+    group: int,
+    precision: Reals,
+    residuals: Reals,
+    weighted: Reals,
+    d_values: Reals,
+) -> tuple[float, Reals]:
+    """Centre `residuals` at the cluster effects. Return their term, and their summed variances."""
+    bounds = matrix_at(ints, ints, group + slots.PATTERN_BOUNDS)
+    seen = matrix_at(ints, reals, group + slots.PATTERN_SEEN)
+    cluster_of = vector_at(ints, ints, group + slots.ROW_CLUSTERS)
+    roots = vector_at(ints, reals, group + slots.ROW_ROOTS)
+    design = matrix_at(ints, reals, group + slots.CLUSTER_DESIGN)
+    size = len(precision)
+    chunks = chunks_for(size * (size + 1) // 2)
+    own, precisions = zero_matrix(size, size), zero_lanes(len(bounds), chunks)
+    effects = zero_matrix(len(design), size)
+    for pattern in range(len(bounds)):
+        marginal_precision(precision, seen[pattern], own)
+        for i in range(size):
+            for j in range(i + 1):
+                precisions[pattern, i * (i + 1) // 2 + j] = own[i, j]
+        start, stop = bounds[pattern, 1], bounds[pattern, 2]
+        multiply(residuals[start:stop], own, weighted[start:stop])
+        for row in range(start, stop):
+            cluster, root = cluster_of[row], roots[row]
+            for i in range(size):
+                effects[cluster, i] += root * weighted[row, i]
+
+    block = group + slots.PER_BLOCK
+    total, coefficients = total_effects(values, ints, block)
+    spread, covariance = implied_covariance(values, ints, block, total)
+    joint = len(covariance)
+    means, d_covariance = zero_matrix(len(design), joint), zero_matrix(joint, joint)
+    multiply_transposed(design, coefficients[:joint], means)
+    variance_sums = zero_lanes(len(bounds), chunks)
+    result = integrate_clusters(
+        ints, reals, group, precisions, effects, means, covariance, variance_sums, d_covariance
+    )
+    d_coefficients = zero_matrix(joint, design.shape[1])
+    cross_product(means, design, d_coefficients)
+    pull_moments(ints, block, total, coefficients, spread, d_coefficients, d_covariance, d_values)
+
+    for pattern in range(len(bounds)):
+        for row in range(bounds[pattern, 1], bounds[pattern, 2]):
+            cluster, root = cluster_of[row], roots[row]
+            for i in range(size):
+                residuals[row, i] -= root * effects[cluster, i]
+    return result, variance_sums
+
+
+@inner
+def _within(
+    ints: Ints,
+    reals: Reals,
+    group: int,
+    precision: Reals,
+    log_det: float,
+    residuals: Reals,
+    variance_sums: Reals,
+    weighted: Reals,
+    d_covariance: Reals,
+) -> float:
+    """Return the rows' term. Write W r to `weighted`, and the covariance's gradient."""
+    bounds = matrix_at(ints, ints, group + slots.PATTERN_BOUNDS)
+    counts = vector_at(ints, reals, group + slots.PATTERN_COUNTS)
+    seen = matrix_at(ints, reals, group + slots.PATTERN_SEEN)
+    size = len(precision)
+    own, variance, half = zero_matrix(size, size), zero_matrix(size, size), zero_matrix(size, size)
+    result = 0.0
+    for pattern in range(len(bounds)):
+        count, start, stop = counts[pattern], bounds[pattern, 0], bounds[pattern, 2]
+        result -= 0.5 * count * (log_det + marginal_precision(precision, seen[pattern], own))
+        multiply(residuals[start:stop], own, weighted[start:stop])
+        if len(variance_sums):
+            for i in range(size):
+                for j in range(i + 1):
+                    variance[i, j] = variance[j, i] = variance_sums[pattern, i * (i + 1) // 2 + j]
+            multiply(own, variance, half)
+            multiply(half, own, variance)
+            add_multiple(d_covariance, 0, 0.5, variance, 0, variance.size)
+        add_multiple(d_covariance, 0, -0.5 * count, own, 0, own.size)
+    cross_product(weighted, weighted, half)
+    add_multiple(d_covariance, 0, 0.5, half, 0, half.size)
+    return result - 0.5 * np.dot(residuals.reshape(residuals.size), weighted.reshape(weighted.size))

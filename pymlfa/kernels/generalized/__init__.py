@@ -1,1 +1,0 @@
-"""The kernels of models with discrete responses, or with more than one classification."""

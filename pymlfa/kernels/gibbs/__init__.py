@@ -1,0 +1,1 @@
+"""The Gibbs and Metropolis steps of the mixed-response model."""

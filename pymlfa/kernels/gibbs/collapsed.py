@@ -1,0 +1,209 @@
+"""Metropolis steps for a lopsided categorical column, with its latent normals integrated out.
+
+The rows of a common category say little, but their latent normals hold the parameters in place as
+firmly as observed numbers would. So does a cluster whose rows all fall in one category.
+"""
+
+import math
+
+import numpy as np
+
+from pymlfa.kernels.gibbs import latents
+from pymlfa.kernels.gibbs.dense import add_scaled, clear, dot, inverse
+from pymlfa.kernels.gibbs.priors import location_value, log_prior, log_variance_prior
+from pymlfa.kernels.gibbs.records import Level, Lopsided, Priors, State
+from pymlfa.kernels.gibbs.rows import factor_last, priors_in_order, siblings
+from pymlfa.kernels.gibbs.truncated import HIGH, LOW, SHARE, log_mass
+from pymlfa.kernels.jit import Ints, Reals, inner, kernel
+from pymlfa.kernels.pack import zero_matrix
+from pymlfa.kernels.simd.vectors import LANES, load, splat, store
+
+_ROUNDS, _MOST_ROUNDS = 2, 4
+# About what one row of a rare category tells of its cluster's intercept.
+_INFORMATION = 0.1
+
+
+@inner
+def _fit(work: Reals, bounds: Ints, shifts: Reals, rate: float) -> Reals:
+    """Each cluster's log-likelihood, with its mean shifted."""
+    found, own = np.zeros(len(shifts)), work[SHARE]
+    for j in range(len(shifts)):
+        for i in range(np.uint64(bounds[j]), np.uint64(bounds[j + 1])):
+            own[i] = shifts[j] * rate
+    for at in range(0, len(own), LANES):
+        shift = load(work, SHARE, at)
+        store(work, SHARE, at, log_mass(load(work, LOW, at) - shift, load(work, HIGH, at) - shift))
+    for j in range(len(shifts)):
+        for i in range(np.uint64(bounds[j]), np.uint64(bounds[j + 1])):
+            found[j] += own[i]
+    return found
+
+
+@inner
+def _move_clusters(
+    state: State,
+    column: int,
+    work: Reals,
+    bounds: Ints,
+    rate: float,
+    shifts: Reals,
+    rng: np.random.Generator,
+) -> Reals:
+    """A Metropolis step for each. Return their log-likelihoods."""
+    precision, fits = inverse(state.between)[column], _fit(work, bounds, shifts, rate)
+    steps, proposed = np.empty(len(shifts)), np.empty(len(shifts))
+    for _ in range(_ROUNDS):
+        for j in range(len(shifts)):
+            information = precision[column] + _INFORMATION * (bounds[j + 1] - bounds[j])
+            steps[j] = 2 * rng.standard_normal() / math.sqrt(information)
+            proposed[j] = shifts[j] + steps[j]
+        others = _fit(work, bounds, proposed, rate)
+        for j in range(len(shifts)):
+            pull = 0.5 * precision[column] * steps[j]
+            for other in range(len(precision)):
+                pull += precision[other] * state.effects[other, j]
+            if others[j] - fits[j] - steps[j] * pull > math.log(1 - rng.random()):
+                state.effects[column, j] += steps[j]
+                shifts[j], fits[j] = proposed[j], others[j]
+    return fits
+
+
+@inner
+def _log_priors(
+    state: State, column: int, intercept: int, priors: Priors, scale: float, step: float
+) -> float:
+    variance = state.between[column, column] * scale**2
+    total = log_variance_prior(priors.entries, priors.between[column, column], variance)
+    for location in priors.locations:
+        if location[1] == intercept:
+            value = location_value(location, state.coefficients, state.cuts) + location[2] * step
+            total += log_prior(priors.entries, location[0], value)
+    return total
+
+
+@inner
+def _move_scale(
+    state: State,
+    column: int,
+    intercept: int,
+    priors: Priors,
+    work: Reals,
+    bounds: Ints,
+    rate: float,
+    shifts: Reals,
+    fit: float,
+    rng: np.random.Generator,
+) -> None:
+    """Scale the effects, and the intercept with them so that the overall share stays."""
+    effects, proposed = state.effects[column], np.empty(len(shifts))
+    for _ in range(_ROUNDS):
+        scale = math.exp(math.exp(1.5 * rng.random()) * rng.standard_normal() / len(shifts) ** 0.5)
+        variance = state.between[column, column]
+        stretch = math.sqrt((1 + scale**2 * variance) / (1 + variance))
+        step = state.coefficients[intercept] * (stretch - 1)
+        for j in range(len(shifts)):
+            proposed[j] = shifts[j] + step + (scale - 1) * effects[j]
+        other = _fit(work, bounds, proposed, rate).sum()
+        gain = other - fit + math.log(stretch)
+        gain += _log_priors(state, column, intercept, priors, scale, step)
+        if gain - _log_priors(state, column, intercept, priors, 1.0, 0.0) > math.log(
+            1 - rng.random()
+        ):
+            state.coefficients[intercept], fit = state.coefficients[intercept] + step, other
+            for j in range(len(shifts)):
+                effects[j], shifts[j] = scale * effects[j], proposed[j]
+            for k in range(len(state.between)):
+                state.between[column, k] *= scale
+                state.between[k, column] *= scale
+
+
+@inner
+def _fit_rows(work: Reals, size: int, ratio: float) -> float:
+    """With each row's mean shifted by its `SHARE`, and the sd divided by `ratio`."""
+    for at in range(0, size, LANES):
+        low, high = load(work, LOW, at), load(work, HIGH, at)
+        shift, scale = load(work, SHARE, at), splat(ratio)
+        store(work, SHARE, at, log_mass((low - shift) * scale, (high - shift) * scale))
+    return work[SHARE, :size].sum()
+
+
+@inner
+def _log_correlation_priors(root: Reals, row: Reals, priors: Ints, entries: Reals) -> float:
+    total = 0.0
+    for k in range(len(root) - 1):
+        if priors[k] >= 0:
+            correlation = dot(root[k], row) / math.sqrt(dot(root[k], root[k]))
+            total += log_prior(entries, priors[k], correlation)
+    return total
+
+
+@inner
+def _move_correlations(
+    rows: Level,
+    state: State,
+    column: int,
+    information: float,
+    priors: Priors,
+    work: Reals,
+    rng: np.random.Generator,
+) -> None:
+    """A random walk of the column's regression on the others, whitened."""
+    (first, pinned), size = siblings(rows, column), len(rows.owners)
+    order, root, basis = factor_last(state.within, column, first)
+    last, own_priors = len(order) - 1, priors_in_order(priors.within, order)
+    start, shifts, weights = root[last].copy(), work[SHARE, :size], np.empty(len(order))
+    clear(shifts)
+    current = _fit_rows(work, size, 1.0)
+    current += _log_correlation_priors(root, start, own_priors, priors.entries)
+    for _ in range(min(last - pinned, _MOST_ROUNDS)):
+        row = root[last].copy()
+        scale = math.exp(1 - 1.2 * rng.random()) / math.sqrt(information * (last - pinned))
+        for k in range(pinned, last):
+            row[k] += scale * rng.standard_normal()
+        row[last] = math.sqrt(1 - dot(row[:last], row))
+        if not row[last] > 0:
+            continue
+        clear(weights)
+        clear(shifts)
+        for k in range(pinned, last):
+            add_scaled(weights, (row[k] - start[k]) / start[last], basis[k])
+        for other in order[:last]:
+            add_scaled(shifts, weights[other], state.residuals[other])
+        density = _fit_rows(work, size, start[last] / row[last])
+        density += _log_correlation_priors(root, row, own_priors, priors.entries)
+        if density - current > math.log(1 - rng.random()):
+            current = density
+            for k in range(last + 1):
+                root[last, k] = row[k]
+    for k in range(pinned, last):
+        state.within[column, order[k]] = state.within[order[k], column] = dot(root[k], root[last])
+
+
+@kernel
+def move_lopsided(
+    rows: Level,
+    bounds: Ints,
+    state: State,
+    lopsided: Lopsided,
+    priors: Priors,
+    rng: np.random.Generator,
+) -> None:
+    """A column's random intercept has the same position among the clusters' columns."""
+    size, zero = len(rows.owners), np.int64(0)
+    work = zero_matrix(latents.WORK_ROWS, size + -size % LANES)
+    for k, column in enumerate(lopsided.columns):
+        precision = inverse(state.within)
+        latents.fill_bounds(rows, state, precision, state.residuals, column, zero, size, work)
+        _move_correlations(rows, state, column, lopsided.information[k], priors, work, rng)
+        precision = inverse(state.within)
+        latents.fill_bounds(rows, state, precision, state.residuals, column, zero, size, work)
+        shifts, rate = np.zeros(len(bounds) - 1), math.sqrt(precision[column, column])
+        if len(rows.effects):
+            fit = _move_clusters(state, column, work, bounds, rate, shifts, rng).sum()
+            intercept = lopsided.intercepts[k]
+            _move_scale(state, column, intercept, priors, work, bounds, rate, shifts, fit, rng)
+        for i in range(size):
+            work[LOW, i] -= shifts[rows.owners[i]] * rate
+            work[HIGH, i] -= shifts[rows.owners[i]] * rate
+            work[SHARE, i] = rng.random()
+        latents.redraw(work, 1 / rate, state.residuals[column])

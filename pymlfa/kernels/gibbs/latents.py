@@ -1,0 +1,172 @@
+"""Draw the latent normals of categorical responses, and the missing cells.
+
+The caller brings the random numbers, so that two chains can share or mirror them.
+"""
+
+import math
+
+import numpy as np
+
+from pymlfa.kernels.gibbs import truncated
+from pymlfa.kernels.gibbs.dense import add_scaled, clear, factor, inverse, solve_lower, solve_upper
+from pymlfa.kernels.gibbs.records import MISSING, Gaps, Level, State
+from pymlfa.kernels.gibbs.truncated import HIGH, LOW, SHARE, quantiles
+from pymlfa.kernels.jit import Ints, Reals, kernel, leaf
+from pymlfa.kernels.pack import zero_matrix
+from pymlfa.kernels.simd.special import FAR
+
+TILE = 256
+"""So many units of every column stay in the nearest cache."""
+
+_CENTRE = truncated.WORK_ROWS
+WORK_ROWS = _CENTRE + 1
+
+
+@leaf
+def fill_means(level: Level, state: State, column: int, start: int, out: Reals) -> None:
+    clear(out)
+    for term in level.terms:
+        if term[1] == column:
+            add_scaled(out, state.coefficients[term[0]], level.design[term[2], start:])
+    for effect in range(len(level.effects)):
+        if level.effects[effect, 0] == column:
+            design, owners = level.design[level.effects[effect, 1], start:], level.owners[start:]
+            for i in range(len(out)):
+                out[i] += design[i] * state.effects[effect, np.uint64(owners[i])]
+
+
+@leaf
+def fill_pull(precision: Reals, residuals: Reals, column: int, start: int, out: Reals) -> None:
+    """Minus the slope of each unit's log density along a column."""
+    clear(out)
+    for other in range(len(precision)):
+        add_scaled(out, precision[column, other], residuals[other, start:])
+
+
+@leaf
+def _bound_ordinal(
+    level: Level, cuts: Reals, item: int, start: int, size: int, work: Reals
+) -> None:
+    column, first, categories, _ = level.ordinals[item]
+    codes, own, low, high = level.codes[column, start:], cuts[first:], work[LOW], work[HIGH]
+    for i in range(size):
+        seen = codes[i] != MISSING
+        low[i] = own[np.uint64(codes[i] * seen)]
+        high[i] = own[np.uint64(min(codes[i] + 1, categories))]
+
+
+@leaf
+def _bound_indicant(
+    level: Level,
+    state: State,
+    residuals: Reals,
+    item: int,
+    column: int,
+    start: int,
+    size: int,
+    work: Reals,
+) -> None:
+    """The chosen category's is the largest of them and 0."""
+    first, count = level.nominals[item]
+    codes, low, high, other = (
+        level.codes[first, start:],
+        work[LOW],
+        work[HIGH],
+        work[_CENTRE, :size],
+    )
+    clear(low[:size])
+    clear(high[:size])
+    for k in range(count):
+        if first + k != column:
+            fill_means(level, state, first + k, start, other)
+            add_scaled(other, 1.0, residuals[first + k, start:])
+            for i in range(size):
+                low[i] = max(low[i], other[i])
+                high[i] = other[i] if codes[i] == k else high[i]
+    for i in range(size):
+        chosen = codes[i] == column - first
+        low[i] = low[i] if chosen else -FAR
+        high[i] = FAR if chosen | (codes[i] == MISSING) else high[i]
+
+
+@leaf
+def fill_bounds(
+    level: Level,
+    state: State,
+    precision: Reals,
+    residuals: Reals,
+    column: int,
+    start: int,
+    size: int,
+    work: Reals,
+) -> None:
+    """Write where a categorical column may lie, in sds from its mean given the other columns."""
+    for item in range(len(level.ordinals)):
+        if level.ordinals[item, 0] == column:
+            _bound_ordinal(level, state.cuts, item, start, size, work)
+    for item in range(len(level.nominals)):
+        if 0 <= column - level.nominals[item, 0] < level.nominals[item, 1]:
+            _bound_indicant(level, state, residuals, item, column, start, size, work)
+    centres, means, own = work[_CENTRE, :size], work[SHARE, :size], residuals[column, start:]
+    fill_means(level, state, column, start, means)
+    fill_pull(precision, residuals, column, start, centres)
+    variance, rate = 1 / precision[column, column], math.sqrt(precision[column, column])
+    for i in range(size):
+        centres[i] = own[i] - centres[i] * variance
+    for ends in (work[LOW], work[HIGH]):
+        for i in range(size):
+            ends[i] = (ends[i] - means[i] - centres[i]) * rate
+
+
+@leaf
+def redraw(work: Reals, sd: float, out: Reals) -> None:
+    """After `fill_bounds`, from the uniforms in `SHARE`."""
+    quantiles(work, len(out))
+    centres, drawn = work[_CENTRE], work[SHARE]
+    for i in range(len(out)):
+        out[i] = centres[i] + sd * drawn[i]
+
+
+@kernel
+def draw_truncated(
+    level: Level, state: State, covariance: Reals, residuals: Reals, columns: Ints, shares: Reals
+) -> None:
+    """Each of these columns given all the others. `shares` are uniform, a row for each."""
+    precision, work, units = inverse(covariance), zero_matrix(WORK_ROWS, TILE), residuals.shape[1]
+    for start in range(0, units, TILE):
+        size = min(TILE, units - start)
+        for k, column in enumerate(columns):
+            fill_bounds(level, state, precision, residuals, column, start, size, work)
+            own, out = shares[k, start:], work[SHARE]
+            for i in range(size):
+                out[i] = own[i]
+            sd = 1 / math.sqrt(precision[column, column])
+            redraw(work, sd, residuals[column, start : start + size])
+
+
+@kernel
+def fill_gaps(gaps: Gaps, covariance: Reals, residuals: Reals, normals: Reals) -> None:
+    """All the missing cells of a row together. `normals` has one for each."""
+    precision, width = inverse(covariance), len(covariance)
+    root, step, own = zero_matrix(width, width), np.empty(width), np.empty(width)
+    used, last = 0, -1
+    for k in range(len(gaps.rows)):
+        row, pattern = np.uint64(gaps.rows[k]), gaps.patterns[k]
+        count = gaps.columns[pattern, 0]
+        if pattern != last:
+            factor(precision, gaps.columns[pattern, 1 : count + 1], root)
+            last = pattern
+        for j in range(width):
+            own[j] = residuals[j, row]
+        for i in range(count):
+            column, total = np.uint64(gaps.columns[pattern, i + 1]), 0.0
+            for j in range(width):
+                total -= precision[column, j] * own[j]
+            step[i] = total
+        solve_lower(root, step, count)
+        for i in range(count):
+            step[i] += normals[used + i]
+        solve_upper(root, step, count)
+        for i in range(count):
+            residuals[gaps.columns[pattern, i + 1], row] += step[i]
+        used += count

@@ -1,0 +1,128 @@
+"""Metropolis steps for thresholds, which carry the latent normals with them.
+
+Given those normals a threshold can hardly move. So each keeps its relative place in its category,
+or its distance from the outermost threshold. The log-likelihood is then a quadratic in the
+thresholds plus a Jacobian, and any number of proposals cost one pass over the rows.
+"""
+
+import math
+
+import numpy as np
+
+from pymlfa.kernels.gibbs.dense import inverse
+from pymlfa.kernels.gibbs.latents import TILE, fill_means, fill_pull
+from pymlfa.kernels.gibbs.priors import location_value, log_prior
+from pymlfa.kernels.gibbs.records import MISSING, Level, Priors, State
+from pymlfa.kernels.jit import Reals, inner, kernel, leaf
+from pymlfa.kernels.pack import zero_matrix
+
+_ROUNDS = 6
+_COUNT, _PLACE, _SQUARE, _PULL, _PLACED_PULL = range(5)
+
+
+@inner
+def _tally(
+    level: Level, state: State, precision: Reals, residuals: Reals, item: int, places: Reals
+) -> Reals:
+    """Write each unit's place, 0 at its lower threshold and 1 at its upper. Sum by category."""
+    column, first, categories, _ = level.ordinals[item]
+    sums, work, lines = (
+        zero_matrix(MISSING + 1, 5),
+        zero_matrix(2, TILE),
+        zero_matrix(MISSING + 1, 2),
+    )
+    lines[0, 0] = 1.0
+    for code in range(1, categories - 1):
+        lines[code, 1] = 1 / (state.cuts[first + code + 1] - state.cuts[first + code])
+        lines[code, 0] = -state.cuts[first + code] * lines[code, 1]
+    for start in range(0, len(places), TILE):
+        size = min(TILE, len(places) - start)
+        means, pulls = work[0, :size], work[1, :size]
+        fill_means(level, state, column, start, means)
+        fill_pull(precision, residuals, column, start, pulls)
+        codes, own, out = level.codes[column, start:], residuals[column, start:], places[start:]
+        for i in range(size):
+            code = codes[i]
+            out[i] = place = lines[code, 0] + lines[code, 1] * (means[i] + own[i])
+            sums[code, _COUNT] += 1.0
+            sums[code, _PLACE] += place
+            sums[code, _SQUARE] += place * place
+            sums[code, _PULL] += pulls[i]
+            sums[code, _PLACED_PULL] += place * pulls[i]
+    return sums[:categories]
+
+
+@leaf
+def _log_density(
+    cuts: Reals, state: State, first: int, sums: Reals, weight: float, priors: Priors
+) -> float:
+    """Of `cuts`, where `state` has those that the sums were taken under."""
+    total = 0.0
+    for code in range(len(sums)):
+        at = first + code
+        shift = cuts[at] - state.cuts[at]
+        spread = cuts[at + 1] - state.cuts[at + 1] - shift
+        total -= shift * sums[code, _PULL] + spread * sums[code, _PLACED_PULL]
+        squares = shift * (shift * sums[code, _COUNT] + 2 * spread * sums[code, _PLACE])
+        total -= 0.5 * weight * (squares + spread * spread * sums[code, _SQUARE])
+        if 0 < code < len(sums) - 1:
+            # The 1 is for proposing on the log of the gap.
+            total += (sums[code, _COUNT] + 1) * math.log(cuts[at + 1] - cuts[at])
+    for location in priors.locations:
+        if first < location[3] < first + len(sums):
+            value = location_value(location, state.coefficients, cuts)
+            total += log_prior(priors.entries, location[0], value)
+    return total
+
+
+@inner
+def _walk(
+    level: Level,
+    state: State,
+    item: int,
+    sums: Reals,
+    weight: float,
+    priors: Priors,
+    rng: np.random.Generator,
+) -> Reals:
+    """Stretch one gap at a time, away from the fixed cut. Mixed step sizes need no tuning."""
+    _, first, categories, fixed = level.ordinals[item]
+    cuts = state.cuts.copy()
+    current = _log_density(cuts, state, first, sums, weight, priors)
+    for _ in range(_ROUNDS):
+        for code in range(1, categories - 1):
+            at, proposed = first + code, cuts.copy()
+            scale = math.exp(1.2 - 2.5 * rng.random()) / math.sqrt(sums[code, _COUNT] + 1)
+            growth = (cuts[at + 1] - cuts[at]) * math.expm1(scale * rng.standard_normal())
+            for other in range(first + 1, first + categories):
+                proposed[other] += growth * (int(other > at) - int(fixed > at))
+            density = _log_density(proposed, state, first, sums, weight, priors)
+            if density - current > math.log(1 - rng.random()):
+                cuts, current = proposed, density
+    return cuts
+
+
+@kernel
+def move_thresholds(
+    level: Level,
+    state: State,
+    covariance: Reals,
+    residuals: Reals,
+    priors: Priors,
+    rng: np.random.Generator,
+) -> None:
+    precision, places = inverse(covariance), np.empty(residuals.shape[1])
+    for item, (column, first, categories, _) in enumerate(level.ordinals):
+        if categories < 3:
+            continue
+        sums = _tally(level, state, precision, residuals, item, places)
+        cuts = _walk(level, state, item, sums, precision[column, column], priors, rng)
+        lines = zero_matrix(MISSING + 1, 2)
+        for code in range(categories):
+            lines[code, 0] = cuts[first + code] - state.cuts[first + code]
+            lines[code, 1] = cuts[first + code + 1] - state.cuts[first + code + 1] - lines[code, 0]
+        codes, own = level.codes[column], residuals[column]
+        for i in range(len(own)):
+            own[i] += lines[codes[i], 0] + lines[codes[i], 1] * places[i]
+        for at in range(first + 1, first + categories):
+            state.cuts[at] = cuts[at]

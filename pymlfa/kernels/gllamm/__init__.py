@@ -1,0 +1,1 @@
+"""The density of a generalised linear latent and mixed model."""

@@ -1,0 +1,204 @@
+"""From the table's values to what a group's segments need, and back for the gradient.
+
+That is each response's coefficients on the design of all levels, each level's covariance without
+the links' own noise, the thresholds about their centre, and each item's third number.
+"""
+
+import math
+
+from pymlfa.kernels import slots as common
+from pymlfa.kernels.gllamm import slots
+from pymlfa.kernels.jit import Ints, Reals, inner, kernel
+from pymlfa.kernels.linalg.dense import invert
+from pymlfa.kernels.pack import matrix_at, vector_at, zero_matrix, zero_vector
+from pymlfa.kernels.parameters.moments import implied_covariance, pull_moments, total_effects
+
+type Moments = tuple[Reals, Reals, Reals, Reals]
+"""The coefficients, the levels' covariances one below the other, the cuts and the thirds."""
+
+# Where probit responses covary given everything else, only part of their variance is independent
+# noise. Taking this share of 1 / (sum of |precision| in a row) leaves a positive definite rest.
+NOISE_SHARE = 0.9
+NOISE_SMOOTHING = 1e-3
+
+
+@inner
+def zero_moments(ints: Ints, block: int) -> Moments:
+    plan = vector_at(ints, ints, block + slots.PLAN)
+    first, widest = plan[slots.FIRST_SLOT], plan[slots.WIDEST_BLOCK]
+    return (
+        zero_matrix(plan[slots.RESPONSE_COUNT] + 1, plan[slots.DESIGN_WIDTH]),
+        zero_matrix(vector_at(ints, ints, common.SIZES)[1] * widest, widest),
+        zero_vector(len(vector_at(ints, ints, first + slots.CUT_WEIGHTS))),
+        zero_vector(len(vector_at(ints, ints, first + slots.ITEMS))),
+    )
+
+
+@inner
+def level_covariance(covariances: Reals, level: int) -> Reals:
+    widest = covariances.shape[1]
+    return covariances[level * widest : (level + 1) * widest]
+
+
+@inner
+def _held(values: Reals, ints: Ints, reals: Reals, first: int) -> Reals:
+    """The rows' tape has the varying paths. Here they only help to centre the clusters."""
+    rows = vector_at(ints, ints, first + slots.HELD_ROWS)
+    fixed, held = vector_at(ints, reals, first + slots.HELD_VALUES), values.copy()
+    for k in range(len(rows)):
+        held[rows[k]] = fixed[k]
+    return held
+
+
+@inner
+def _basis_precision(covariance: Reals, basis: Ints) -> Reals:
+    """Laid out like the covariance, with zeros outside the basis."""
+    inverse = zero_matrix(len(basis), len(basis))
+    precision = zero_matrix(len(covariance), len(covariance))
+    for i in range(len(basis)):
+        for j in range(len(basis)):
+            inverse[i, j] = covariance[basis[i], basis[j]]
+    invert(inverse)
+    for i in range(len(basis)):
+        for j in range(len(basis)):
+            precision[basis[i], basis[j]] = inverse[i, j]
+    return precision
+
+
+@inner
+def _shares_noise(items: Ints, item: int, level: int) -> bool:
+    return items[item, slots.LEVEL] == level and items[item, slots.THIRD_KIND] == slots.SHARED_NOISE
+
+
+@kernel
+def group_moments(values: Reals, ints: Ints, reals: Reals, block: int) -> Moments:
+    """`block` is the group's first. Thresholds out of order give NaN coefficients."""
+    coefficients, covariances, cuts, thirds = zero_moments(ints, block)
+    first, widest = (
+        vector_at(ints, ints, block + slots.PLAN)[slots.FIRST_SLOT],
+        covariances.shape[1],
+    )
+    values = _held(values, ints, reals, first)
+    items = matrix_at(ints, ints, first + slots.ITEMS)
+    standard = vector_at(ints, reals, first + slots.ITEM_NOISE)
+    for level in range(len(covariances) // widest):
+        own, slot = block + level * common.PER_BLOCK, first + slots.LEVELS + level * slots.PER_LEVEL
+        total, direct = total_effects(values, ints, own)
+        covariance = implied_covariance(values, ints, own, total)[1]
+        places = matrix_at(ints, ints, slot + slots.PLACES)
+        columns = vector_at(ints, ints, slot + slots.COLUMNS)
+        for i in range(len(places)):
+            for j in range(len(columns)):
+                coefficients[places[i, 1], columns[j]] += direct[places[i, 0], j]
+        precision = _basis_precision(covariance, vector_at(ints, ints, slot + slots.BASIS))
+        for item in range(len(items)):
+            if items[item, slots.LEVEL] != level or items[item, slots.THIRD_KIND] == slots.NO_THIRD:
+                continue
+            i, noise = items[item, slots.VARIABLE], values[items[item, slots.THIRD_ROW]]
+            if items[item, slots.THIRD_KIND] == slots.DISPERSION:
+                thirds[item] = noise
+                continue
+            if _shares_noise(items, item, level):
+                size = 0.0
+                for other in range(len(items)):
+                    if _shares_noise(items, other, level):
+                        size += math.sqrt(
+                            precision[i, items[other, slots.VARIABLE]] ** 2 + NOISE_SMOOTHING
+                        )
+                noise = NOISE_SHARE / size
+            covariance[i, i] -= noise
+            thirds[item] = math.sqrt(standard[item] / noise)
+        for i in range(len(covariance)):
+            for j in range(len(covariance)):
+                covariances[level * widest + i, j] = covariance[i, j]
+
+    sources = matrix_at(ints, ints, first + slots.CUTS)
+    weights = vector_at(ints, reals, first + slots.CUT_WEIGHTS)
+    for cut in range(len(cuts)):
+        cuts[cut] = weights[cut]
+    for k in range(len(sources)):
+        earlier = cuts[sources[k, 2]] if sources[k, 2] >= 0 else 0.0
+        cuts[sources[k, 0]] = values[sources[k, 1]] + earlier
+    for item in range(len(items)):
+        start, stop, centre = items[item, slots.FIRST_CUT] + 1, items[item, slots.END_CUT] - 1, 0.0
+        for cut in range(start, stop):
+            centre += weights[cut] * cuts[cut] if cuts[cut] >= cuts[cut - 1] else math.nan
+        for cut in range(start, stop):
+            cuts[cut] -= centre
+        coefficients[items[item, slots.RESPONSE], 0] -= centre
+    return coefficients, covariances, cuts, thirds
+
+
+@inner
+def pull_group(
+    values: Reals,
+    ints: Ints,
+    reals: Reals,
+    block: int,
+    thirds: Reals,
+    gradient: Moments,
+    d_values: Reals,
+) -> None:
+    """Add to `d_values` the gradient through `group_moments`."""
+    d_coefficients, d_covariances, d_cuts, d_thirds = gradient
+    first = vector_at(ints, ints, block + slots.PLAN)[slots.FIRST_SLOT]
+    widest, values = d_covariances.shape[1], _held(values, ints, reals, first)
+    held, before = vector_at(ints, ints, first + slots.HELD_ROWS), d_values.copy()
+    items = matrix_at(ints, ints, first + slots.ITEMS)
+    standard = vector_at(ints, reals, first + slots.ITEM_NOISE)
+    sources = matrix_at(ints, ints, first + slots.CUTS)
+    weights = vector_at(ints, reals, first + slots.CUT_WEIGHTS)
+    for item in range(len(items)):
+        start, stop = items[item, slots.FIRST_CUT] + 1, items[item, slots.END_CUT] - 1
+        d_centre = -d_coefficients[items[item, slots.RESPONSE], 0]
+        for cut in range(start, stop):
+            d_centre -= d_cuts[cut]
+        for cut in range(start, stop):
+            d_cuts[cut] += weights[cut] * d_centre
+    for k in range(len(sources) - 1, -1, -1):
+        d_values[sources[k, 1]] += d_cuts[sources[k, 0]]
+        if sources[k, 2] >= 0:
+            d_cuts[sources[k, 2]] += d_cuts[sources[k, 0]]
+
+    for level in range(len(d_covariances) // widest):
+        own, slot = block + level * common.PER_BLOCK, first + slots.LEVELS + level * slots.PER_LEVEL
+        total, direct = total_effects(values, ints, own)
+        spread, covariance = implied_covariance(values, ints, own, total)
+        size, top = len(total), level * widest
+        d_direct, d_covariance = zero_matrix(size, direct.shape[1]), zero_matrix(size, size)
+        places = matrix_at(ints, ints, slot + slots.PLACES)
+        columns = vector_at(ints, ints, slot + slots.COLUMNS)
+        for i in range(len(places)):
+            for j in range(len(columns)):
+                d_direct[places[i, 0], j] = d_coefficients[places[i, 1], columns[j]]
+        for i in range(size):
+            for j in range(size):
+                d_covariance[i, j] = 0.5 * (d_covariances[top + i, j] + d_covariances[top + j, i])
+        precision = _basis_precision(covariance, vector_at(ints, ints, slot + slots.BASIS))
+        for item in range(len(items)):
+            if items[item, slots.LEVEL] != level or items[item, slots.THIRD_KIND] == slots.NO_THIRD:
+                continue
+            i, row = items[item, slots.VARIABLE], items[item, slots.THIRD_ROW]
+            if items[item, slots.THIRD_KIND] == slots.DISPERSION:
+                d_values[row] += d_thirds[item]
+                continue
+            noise = standard[item] / thirds[item] ** 2
+            d_noise = -d_covariances[top + i, i] - 0.5 * d_thirds[item] * thirds[item] / noise
+            if not _shares_noise(items, item, level):
+                d_values[row] += d_noise
+                continue
+            for other in range(len(items)):
+                if _shares_noise(items, other, level):
+                    j = items[other, slots.VARIABLE]
+                    weight = 0.5 * d_noise * noise * noise / NOISE_SHARE * precision[i, j]
+                    weight /= math.sqrt(precision[i, j] ** 2 + NOISE_SMOOTHING)
+                    for a in range(size):
+                        for b in range(size):
+                            both = (
+                                precision[a, i] * precision[j, b]
+                                + precision[a, j] * precision[i, b]
+                            )
+                            d_covariance[a, b] += weight * both
+        pull_moments(ints, own, total, direct, spread, d_direct, d_covariance, d_values)
+    for k in range(len(held)):
+        d_values[held[k]] = before[held[k]]

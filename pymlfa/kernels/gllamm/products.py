@@ -1,0 +1,66 @@
+"""Products of small matrices with matrices that have a column for each unit.
+
+`weights` has a row for each entry, and a column for each unit or one vector that serves all.
+"""
+
+from pymlfa.kernels.jit import Reals, inner, leaf
+from pymlfa.kernels.simd.special import lane_sum
+from pymlfa.kernels.simd.vectors import LANES, empty_lanes, load, splat, store
+
+
+@leaf
+def add_row(out: Reals, row: int, weight: float, source: Reals, other: int) -> None:
+    """out[row] += weight * source[other]"""
+    for at in range(0, out.shape[1] if weight != 0 else 0, LANES):
+        store(out, row, at, load(out, row, at) + splat(weight) * load(source, other, at))
+
+
+@leaf
+def row_dot(first: Reals, row: int, second: Reals, other: int) -> float:
+    total = splat(0.0)
+    for at in range(0, first.shape[1], LANES):
+        total = total + load(first, row, at) * load(second, other, at)
+    return lane_sum(total)
+
+
+@inner
+def as_weights(matrix: Reals) -> Reals:
+    rows, columns = matrix.shape
+    weights = empty_lanes(rows * columns, 1)
+    for j in range(rows):
+        for i in range(columns):
+            store(weights, j * columns + i, 0, splat(matrix[j, i]))
+    return weights
+
+
+@leaf
+def _add_weighted(out: Reals, row: int, weights: Reals, entry: int, source: Reals, j: int) -> None:
+    if weights.shape[1] < out.shape[1]:
+        add_row(out, row, weights[entry, 0], source, j)
+        return
+    for at in range(0, out.shape[1], LANES):
+        store(out, row, at, load(out, row, at) + load(weights, entry, at) * load(source, j, at))
+
+
+@leaf
+def add_combinations(out: Reals, weights: Reals, source: Reals) -> None:
+    """out += weights' source"""
+    for i in range(len(out)):
+        for j in range(len(source)):
+            _add_weighted(out, i, weights, j * len(out) + i, source, j)
+
+
+@leaf
+def pull_combinations(
+    d_out: Reals, weights: Reals, source: Reals, d_weights: Reals, d_source: Reals
+) -> None:
+    for i in range(len(d_out)):
+        for j in range(len(source)):
+            entry = j * len(d_out) + i
+            if weights.shape[1] < d_out.shape[1]:
+                d_weights[entry, 0] += row_dot(d_out, i, source, j)
+            else:
+                for at in range(0, d_out.shape[1], LANES):
+                    product = load(d_out, i, at) * load(source, j, at)
+                    store(d_weights, entry, at, load(d_weights, entry, at) + product)
+            _add_weighted(d_source, j, weights, entry, d_out, i)

@@ -1,0 +1,239 @@
+"""Integrate over, or draw, the latent variables of a few rows under one draw of the parameters.
+
+A segment with a grid is integrated on it. Any other gets a lattice rule that is centred, scaled
+and skewed about each row's own mode, which is found by Newton's method.
+"""
+
+import math
+
+import numpy as np
+
+from pymlfa.kernels.gllamm.cells import add_cells
+from pymlfa.kernels.gllamm.moments import Moments
+from pymlfa.kernels.gllamm.partial_noncentering import factorize, new_tape, place
+from pymlfa.kernels.gllamm.products import add_combinations, add_row
+from pymlfa.kernels.gllamm.quadrature import integrate
+from pymlfa.kernels.jit import Ints, Reals, inner, leaf
+from pymlfa.kernels.pack import zero_matrix, zero_vector
+from pymlfa.kernels.simd.special import exp_each, log, log_each, max_each
+from pymlfa.kernels.simd.tracing import Traced, maximum, minimum, traced, where
+from pymlfa.kernels.simd.vectors import LANES, load, splat, store, zero_lanes
+
+_MOST_NEWTON_STEPS = 400
+_LONGEST_STEP = 2.0
+_SETTLED = 0.02
+_METROPOLIS_STEPS = 24
+_PROBE = 2.0
+
+type Rows = tuple[Ints, Reals, int, Ints, Moments, Reals, Reals, Reals]
+"""The pack, the segment, the items, the moments, R', the base, and scratch space."""
+
+
+@leaf
+def _sizes(rows: Rows) -> tuple[int, int]:
+    """The numbers of latent variables and of targets."""
+    return len(rows[5]) // max(len(rows[6]), 1), len(rows[6])
+
+
+@leaf
+def _clear(matrix: Reals) -> None:
+    for i in range(len(matrix)):
+        for at in range(0, matrix.shape[1], LANES):
+            store(matrix, i, at, splat(0.0))
+
+
+@inner
+def _log_density(
+    rows: Rows, z: Reals, eta: Reals, log_p: Reals, slope: Reals, curve: Reals
+) -> None:
+    """Write the targets at z, each row's log density, and the outputs that are not empty."""
+    ints, reals, segment, items, moments, root, base, work = rows
+    for matrix in (eta, log_p, slope, curve):
+        _clear(matrix)
+    for i in range(len(eta)):
+        add_row(eta, i, 1.0, base, i)
+    add_combinations(eta, root, z)
+    nothing = moments[3][:0]
+    add_cells(
+        ints, reals, segment, items, moments[2], moments[3], eta, work,
+        log_p, slope, curve, nothing, nothing,
+    )  # fmt: skip
+    for c in range(len(z)):
+        for at in range(0, z.shape[1], LANES):
+            own = load(z, c, at)
+            store(log_p, 0, at, load(log_p, 0, at) - splat(0.5) * own * own)
+
+
+@inner
+def find_modes(rows: Rows, z: Reals, log_scale: Reals) -> Reals:
+    """Move z to the modes, and return the tape of the Laplace approximation there."""
+    root, base = rows[5], rows[6]
+    (k, p), padded = _sizes(rows), base.shape[1]
+    chunks, tape = padded // LANES, new_tape(k, p, padded // LANES)
+    eta, slope, curve = zero_lanes(p, chunks), zero_lanes(p, chunks), zero_lanes(p, chunks)
+    step, origin, longest = zero_lanes(k, chunks), zero_lanes(k, chunks), zero_lanes(1, chunks)
+    for _ in range(_MOST_NEWTON_STEPS if k else 0):
+        _log_density(rows, z, eta, longest, slope, curve)
+        for i in range(p):
+            for at in range(0, padded, LANES):
+                store(slope, i, at, load(slope, i, at) + load(curve, i, at) * load(eta, i, at))
+        factorize(root, curve, slope, base, tape, log_scale)
+        place(tape, origin, step)
+        _clear(eta)
+        for c in range(k):
+            add_row(step, c, -1.0, z, c)
+        add_combinations(eta, root, step)
+        unsettled = False
+        for unit in range(padded):
+            length, gain = 0.0, 0.0
+            for i in range(p):
+                if curve[i, unit] > 0:
+                    length = max(length, abs(eta[i, unit]))
+                    gain += curve[i, unit] * eta[i, unit] ** 2
+            # A full step from far below a large count would overshoot by hundreds.
+            for c in range(k):
+                z[c, unit] += step[c, unit] * _LONGEST_STEP / max(length, _LONGEST_STEP)
+            unsettled |= gain > _SETTLED**2 or length > _SETTLED
+        if not unsettled:
+            break
+    return tape
+
+
+def _reach(drop: Traced) -> Traced:
+    """The sd of a normal that falls as far over `_PROBE`, within reason."""
+    return minimum(maximum(_PROBE / (2.0 * maximum(drop, 1e-3)).call("sqrt"), 0.1), 10.0)
+
+
+def _node(
+    share: Traced, width: Traced, drop_above: Traced, drop_below: Traced
+) -> tuple[Traced, Traced]:
+    """Map a point of the circle to a skewed logistic. Return it, and the Jacobian over sqrt(2 pi).
+
+    The tails are heavier than any posterior's, so the integrand fades smoothly at both ends.
+    """
+    u = minimum(maximum(where(share < 1.0, share, share - 1.0), 1e-12), 1 - 1e-12)
+    above, below = _reach(drop_above), _reach(drop_below)
+    middle, x = 0.5 * (above + below), width * log(u / (1.0 - u))
+    skew = 0.5 * (above - below) * (_PROBE / (math.hypot(_PROBE, 1) - 1))
+    skew, root = minimum(maximum(skew, -0.8 * middle), 0.8 * middle), (x * x + 1.0).call("sqrt")
+    jacobian = (middle + skew * x / root) * width / (u * (1.0 - u) * math.sqrt(2 * math.pi))
+    return middle * x + skew * (root - 1.0), jacobian
+
+
+_node_each = traced(_node, 2)
+
+
+@inner
+def _drops(rows: Rows, tape: Reals) -> Reals:
+    """How far the log density falls at `_PROBE` along each axis: the rows go up, down, up, ..."""
+    (k, p), chunks = _sizes(rows), len(tape)
+    w, z, eta = zero_lanes(k, chunks), zero_lanes(k, chunks), zero_lanes(p, chunks)
+    log_p, drops, nothing = zero_lanes(1, chunks), zero_lanes(2 * k, chunks), zero_lanes(0, chunks)
+    for probe in range(-1, 2 * k):
+        _clear(w)
+        for at in range(0, chunks * LANES if probe >= 0 else 0, LANES):
+            store(w, probe // 2, at, splat(-_PROBE if probe % 2 else _PROBE))
+        place(tape, w, z)
+        _log_density(rows, z, eta, log_p, nothing, nothing)
+        for row in range(max(probe, 0), probe + 1 if probe >= 0 else 2 * k):
+            add_row(drops, row, -1.0 if probe >= 0 else 1.0, log_p, 0)
+    return drops
+
+
+@inner
+def on_lattice(
+    rows: Rows, tape: Reals, lattice: Reals, width: float, rng: np.random.Generator, out: Reals
+) -> None:
+    """Write the log integral, then the means and mean squares of the last targets.
+
+    Each row shifts the lattice at random, so that no error is common to rows or to draws.
+    """
+    (k, p), padded, wanted = _sizes(rows), out.shape[1], len(out) // 2
+    chunks, drops = padded // LANES, _drops(rows, tape)
+    w, z, eta = zero_lanes(k, chunks), zero_lanes(k, chunks), zero_lanes(p, chunks)
+    log_p, highest, nothing = zero_lanes(1, chunks), zero_lanes(1, chunks), zero_lanes(0, chunks)
+    shifts, weights = zero_lanes(k, chunks), zero_lanes(1, chunks)
+    for c in range(k):
+        for unit in range(padded):
+            shifts[c, unit] = rng.random()
+    for node in range(len(lattice)):
+        for at in range(0, padded, LANES):
+            weight = splat(1 / len(lattice))
+            for c in range(k):
+                share = load(shifts, c, at) + splat(lattice[node, c])
+                own, jacobian = _node_each(
+                    share, width, load(drops, 2 * c, at), load(drops, 2 * c + 1, at)
+                )
+                store(w, c, at, own)
+                weight = weight * jacobian
+            store(weights, 0, at, log_each(weight))
+        place(tape, w, z)
+        _log_density(rows, z, eta, log_p, nothing, nothing)
+        for at in range(0, padded, LANES):
+            own = load(log_p, 0, at) + load(weights, 0, at)
+            before = load(highest, 0, at) if node else own
+            top = max_each(own, before)
+            weight, rescale = exp_each(own - top), exp_each(before - top)
+            store(highest, 0, at, top)
+            store(out, 0, at, load(out, 0, at) * rescale + weight)
+            for t in range(wanted):
+                value = load(eta, p - wanted + t, at) - load(rows[6], p - wanted + t, at)
+                store(out, 1 + t, at, load(out, 1 + t, at) * rescale + weight * value)
+                earlier = load(out, 1 + wanted + t, at) * rescale
+                store(out, 1 + wanted + t, at, earlier + weight * value * value)
+    for at in range(0, padded, LANES):
+        for t in range(1, len(out)):
+            store(out, t, at, load(out, t, at) / load(out, 0, at))
+        store(out, 0, at, log_each(load(out, 0, at)) + load(highest, 0, at))
+
+
+@inner
+def by_metropolis(rows: Rows, tape: Reals, rng: np.random.Generator, out: Reals) -> None:
+    """Like `on_lattice` for one draw. Proposals are from the approximation, in turn independent,
+    twice as wide, and correlated with the current point."""
+    (k, p), padded, wanted = _sizes(rows), out.shape[1], len(out) // 2
+    chunks = padded // LANES
+    w, trial, z = zero_lanes(k, chunks), zero_lanes(k, chunks), zero_lanes(k, chunks)
+    eta, log_p, nothing = zero_lanes(p, chunks), zero_lanes(1, chunks), zero_lanes(0, chunks)
+    current = zero_vector(padded)
+    for step in range(_METROPOLIS_STEPS if k else 1):
+        kept, width = 0.8 if step % 3 == 2 else 0.0, 1 + 1 / max(k, 1) if step % 3 == 1 else 1.0
+        for c in range(k):
+            for unit in range(padded):
+                fresh = width * math.sqrt(1 - kept * kept) * rng.standard_normal()
+                trial[c, unit] = kept * w[c, unit] + fresh
+        place(tape, trial, z)
+        _log_density(rows, z, eta, log_p, nothing, nothing)
+        for unit in range(padded):
+            ratio = log_p[0, unit] - current[unit]
+            for c in range(k):
+                ratio += 0.5 * (trial[c, unit] ** 2 - w[c, unit] ** 2) / width**2
+            if step == 0 or ratio > -rng.standard_exponential():
+                current[unit] = log_p[0, unit]
+                for c in range(k):
+                    w[c, unit] = trial[c, unit]
+                for t in range(wanted):
+                    out[1 + t, unit] = eta[p - wanted + t, unit] - rows[6][p - wanted + t, unit]
+                    out[1 + wanted + t, unit] = out[1 + t, unit] ** 2
+
+
+@inner
+def on_the_grid(rows: Rows, unit_of: Ints, out: Reals) -> None:
+    """Like `on_lattice`, with a column for each pattern."""
+    ints, reals, segment, items, moments, root, base, _ = rows
+    (k, p), wanted = _sizes(rows), len(out) // 2
+    by_pattern = zero_matrix(out.shape[1], 1 + k + k * k if wanted else 1)
+    integrate(
+        ints, reals, segment, items, moments[2], moments[3], root, base,
+        (moments[2], moments[3], root, base), by_pattern,
+    )  # fmt: skip
+    for pattern in range(out.shape[1]):
+        out[0, pattern], own = by_pattern[pattern, 0], unit_of[pattern] % root.shape[1]
+        for t in range(wanted):
+            for c in range(k):
+                loading = root[(c + 1) * p - wanted + t, own]
+                out[1 + t, pattern] += loading * by_pattern[pattern, 1 + c]
+                for d in range(k):
+                    product = by_pattern[pattern, 1 + (d + 1) * k + c]
+                    other = root[(d + 1) * p - wanted + t, own]
+                    out[1 + wanted + t, pattern] += loading * other * product

@@ -1,0 +1,75 @@
+"""What the generalised model adds to the pack of `kernels.slots`.
+
+Each group has a `PLAN` that points to its own slots and to those of its segments. A segment is a
+few units of one level that lack the same Gaussian responses. Its matrices have a column for each
+unit, padded to a whole number of vectors.
+
+A segment's variables are its observed Gaussian responses, then its targets: the discrete
+responses' linear predictors, and the effects that it passes to finer levels. An
+effect belongs to a response, or to a latent variable that a varying path carries to the rows.
+"""
+
+PLAN = -1  # counted back from the group's first block; its entries follow
+FIRST_SLOT, FIRST_SEGMENT, SEGMENT_COUNT, RESPONSE_COUNT, DESIGN_WIDTH, CLUSTER_COUNT = range(6)
+FIRST_CLUSTER, CLUSTER_SEGMENTS, WIDEST_BLOCK = 6, 7, 8
+
+# From a group's first slot.
+ITEMS = 0  # a row for each discrete response, with the columns below
+ITEM_NOISE = 1  # the variance of the link's standard distribution
+CUTS = 2  # in the order of evaluation: position, table row, the position that it adds to or -1
+CUT_WEIGHTS = 3  # by position: the share in the item's centre, or the threshold where infinite
+HELD_ROWS = 4  # the varying paths, which the moments take at fixed values
+HELD_VALUES = 5
+LEVELS = 6  # then PER_LEVEL slots for each level
+
+RESPONSE, LEVEL, VARIABLE, FAMILY, LIMIT, FIRST_CUT, END_CUT, THIRD_ROW, THIRD_KIND = range(9)
+NO_THIRD, OWN_NOISE, SHARED_NOISE, DISPERSION = range(4)
+
+PLACES = 0  # a response's position in the block, and among the group's responses
+COLUMNS = 1  # where the block's design stands in the group's
+BASIS = 2  # variables whose covariance is invertible, if some noise is shared
+PER_LEVEL = 3
+
+# From a segment's first slot. Those under 8 are a tape's, as in `kernels.autodiff.slots`.
+HEADER = 8
+SEGMENT_LEVEL, GAUSSIANS, UNITS, ROWS, FIRST_LATENT, FIRST_PROBE = range(6)
+LATENTS, FULL_RANK, MIRRORS = 6, 7, 8
+
+PIVOTS = 9  # the observed Gaussian responses, then the variables that are integrated or sampled
+VARIABLES = 10  # position in the block, and among the responses or one past them
+RESPONSES = 11
+DESIGN = 0  # a tape's DATA
+LINKS = 12  # a unit, and a coarser cluster that holds some of its rows
+SHARES = 13  # the share of the unit's rows in it
+MEMBERS = 14  # each unit's own row among the clusters; empty for the rows of the data
+PRECISION = 15  # of the pseudo-observations: targets squared, a diagonal, or packed triangles
+SCORE = 16  # their precision times their value
+
+CELL_RUNS = 17  # target, item, first cell, end of cells
+CELL_UNITS = 18
+CELL_DATA = 19  # the category's position or the count, and the trials or the log exposure
+
+# With quadrature a unit is a set of rows with equal linear predictors, and a cell is a value that
+# some of them have on some item. A run then holds one unit's cells of one item. An empty run
+# comes last.
+NODES = 20  # the log weight, then each coordinate
+UNIT_BOUNDS = 21  # each unit's first run, first response pattern and first bundle
+BUNDLES = 22  # two rows of the unit's table, which holds its cells and then its bundles
+PATTERN_BOUNDS = 23
+PATTERN_ENTRIES = 24  # the rows of the table whose sum is the pattern's log density
+PATTERN_WEIGHTS = 25
+
+MIRRORED = 26  # independent effects: position in the block, among the effects, mirrors as bits
+LEANINGS = 27  # the weights of each cluster's coefficients in the log odds of h
+GAIN_TERMS = 28
+GAIN_WEIGHTS = 29
+
+# Rows with varying paths have a tape in place of pivots and links, and its data as their design.
+# Its outputs are the Gaussian responses' log density, the base, R', and the wanted variances.
+
+SHEARS = 30
+SHEAR_POINTS = 31
+PER_SEGMENT = 32
+
+# The rows of the array with which the pseudo-observations are measured.
+NUDGE, TOTAL, SLOPE, CURVE, PROBE_ROWS = range(5)

@@ -1,1 +1,0 @@
-"""The kernels of the Gaussian model at one or two levels."""

@@ -1,0 +1,1 @@
+"""From unconstrained coordinates to the prior density and the model's matrices."""

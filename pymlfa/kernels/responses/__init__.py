@@ -1,0 +1,1 @@
+"""The log density of one response given its linear predictor."""

@@ -1,0 +1,1 @@
+"""Arithmetic on several numbers at once, in the processor's vector registers."""

@@ -1,1 +1,0 @@
-"""From a table and data to a PyMC model, and from its draws back to data."""

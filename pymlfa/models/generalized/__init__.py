@@ -1,1 +1,0 @@
-"""The latent variable model with discrete responses, or with more than one classification."""

@@ -1,1 +1,0 @@
-"""The units of standardised parameters, and of expressions in them."""

@@ -1,1 +1,0 @@
-"""Paths that differ between rows: random coefficients, and factors times covariates."""

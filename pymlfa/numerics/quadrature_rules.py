@@ -1,0 +1,63 @@
+"""Rules for integrating over standard normal factors."""
+
+import functools
+import itertools
+
+import numpy as np
+from scipy import special
+
+from pymlfa.kernels.jit import Reals
+from pymlfa.kernels.simd.vectors import LANES
+
+LADDERS = {
+    1: (
+        (16, 5.0),
+        (24, 5.5),
+        (32, 6.0),
+        (48, 6.5),
+        (64, 7.0),
+        (96, 7.5),
+        (144, 8.0),
+        (224, 8.5),
+        (352, 9.0),
+    ),
+    2: ((12, 4.6), (16, 4.9), (22, 5.2), (30, 5.6), (40, 6.0), (56, 6.5), (80, 7.0)),
+}
+"""By dimension, ever finer grids: the nodes along an axis, and how far they reach."""
+
+
+@functools.cache
+def grid(dimensions: int, rung: int) -> Reals:
+    """A row of log weights, then a row for each coordinate.
+
+    The nodes are evenly spaced, in two dimensions over a disc. That converges as fast as
+    Gauss-Hermite's, which spends most of its nodes where no posterior reaches.
+    """
+    count, reach = LADDERS[dimensions][rung]
+    axis = np.linspace(-reach, reach, count)
+    nodes = np.array(list(itertools.product(axis, repeat=dimensions)))
+    squares = (nodes**2).sum(axis=1)
+    inside = np.flatnonzero(squares <= (1.01 * reach) ** 2)
+    rule = np.zeros((dimensions + 1, -(-len(inside) // LANES) * LANES))
+    rule[0] = -1e300
+    rule[:, : len(inside)] = [special.log_softmax(-squares[inside] / 2), *nodes[inside].T]
+    return rule
+
+
+@functools.cache
+def lattice(dimensions: int, nodes: int) -> Reals:
+    """A rank-1 lattice in the unit cube, built component by component (Sloan and Reztsov, 2002)."""
+    if not dimensions:
+        return np.zeros((1, 0))
+    points = np.arange(nodes)[:, None] * np.arange(1, nodes // 2, 2) % nodes / nodes
+    errors = 1 + 6 * min(1, 3 / dimensions) * (points**2 - points + 1 / 6)
+    chosen, product = [0], errors[:, 0]
+    for _ in range(dimensions - 1):
+        chosen.append(int((product @ errors).argmin()))
+        product = product * errors[:, chosen[-1]]
+    return np.ascontiguousarray(points[:, chosen])
+
+
+def lattice_width(dimensions: int) -> float:
+    """Of the logistic onto which it is mapped. In few dimensions smoothness beats a close fit."""
+    return float(np.interp(dimensions, [1, 3, 5, 8, 15], [1.0, 0.92, 0.72, 0.6, 0.56]))

@@ -1,0 +1,1 @@
+"""Between the parameter table and the unconstrained vector that is sampled."""

@@ -1,0 +1,117 @@
+"""Split each Psi into connected blocks, and decide how each is kept positive definite."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.kernels.pack import index_table
+from pymlfa.parameterization.unknowns import Unknown
+from pymlfa.spec.equalities import connected_sets
+from pymlfa.spec.table import BlockKey
+from pymlfa.structure.blocks import Block
+
+
+@dataclass(frozen=True)
+class CovarianceBlocks:
+    """The arrays are those of the same name in `kernels.slots`.
+
+    Two variables with a free correlation need nothing: it lies between -1 and 1. Larger blocks of
+    free correlations are built from a Cholesky factor. A block with a fixed, shared or bounded
+    covariance has no such construction, and has density 0 where it is not positive definite.
+    """
+
+    cholesky_rows: Ints
+    cholesky_entries: Ints
+    checked_blocks: Ints
+    checked_entries: Ints
+
+    @property
+    def constructed(self) -> list[int]:
+        """The parameters that come from a Cholesky factor, in its order."""
+        return [int(number) for number in self.cholesky_entries[:, 1] if number >= 0]
+
+    def spectra(self, values: Reals) -> Iterator[tuple[Ints, Reals]]:
+        """Each checked block's rows, and the eigenvalues of its correlations."""
+        for size, start, stop in self.checked_blocks:
+            rows, i, j = self.checked_entries[start:stop].T
+            matrix = np.zeros((size, size))
+            matrix[i, j] = matrix[j, i] = values[rows]
+            sd = np.sqrt(np.diag(matrix))
+            yield rows, np.linalg.eigvalsh(matrix / np.outer(sd, sd))
+
+    def invalid_rows(self, values: Reals) -> list[int]:
+        """The rows of the first checked block that is not positive definite."""
+        return next((rows.tolist() for rows, own in self.spectra(values) if own[0] <= 1e-12), [])
+
+
+def split_covariances(blocks: dict[BlockKey, Block], unknowns: list[Unknown]) -> CovarianceBlocks:
+    own = {u.row: number for number, u in enumerate(unknowns) if u.quantity == "correlation"}
+    rows: list[tuple[int, int, int]] = []
+    entries: list[tuple[int, int]] = []
+    checked_blocks: list[tuple[int, int, int]] = []
+    checked_entries: list[tuple[int, int, int]] = []
+    for block in blocks.values():
+        every = block.covariances.tolist()
+        for members in connected_sets(block.size, [(i, j) for _, i, j in every]):
+            if len(members) == 1:
+                continue
+            at = {variable: position for position, variable in enumerate(members)}
+            inside = [(r, at[i], at[j]) for r, i, j in every if i in at]
+            pairs = {frozenset((i, j)): own.get(r) for r, i, j in inside if i != j}
+            free = {pair: number for pair, number in pairs.items() if number is not None}
+            if len(free) == len(pairs) == 1:
+                continue
+            if len(free) == len(pairs) and all(_unbounded(unknowns[k]) for k in free.values()):
+                _add_cholesky(len(members), free, rows, entries)
+            else:
+                start = len(checked_entries)
+                checked_blocks.append((len(members), start, start + len(inside)))
+                checked_entries += inside
+    return CovarianceBlocks(
+        index_table(rows, 3),
+        index_table(entries, 2),
+        index_table(checked_blocks, 3),
+        index_table(checked_entries, 3),
+    )
+
+
+def _unbounded(unknown: Unknown) -> bool:
+    ends = [unknown.origin + unknown.unit * bound for bound in (unknown.lower, unknown.upper)]
+    return ends == [-1.0, 1.0]
+
+
+def _add_cholesky(
+    size: int,
+    free: dict[frozenset[int], int],
+    rows: list[tuple[int, int, int]],
+    entries: list[tuple[int, int]],
+) -> None:
+    """Order the variables so that few zeros of the matrix are nonzero in its factor."""
+    neighbours = {i: {j for j in range(size) if frozenset((i, j)) in free} for i in range(size)}
+    order, later = [], {}
+
+    def fill_in(variable: int) -> int:
+        near = neighbours[variable]
+        return sum(len(near - neighbours[other]) - 1 for other in near)
+
+    while neighbours:
+        chosen = next((v for v in neighbours if fill_in(v) == 0), None)
+        chosen = min(neighbours, key=fill_in) if chosen is None else chosen
+        order.append(chosen)
+        later[chosen] = neighbours.pop(chosen)
+        for other in later[chosen]:
+            neighbours[other].discard(chosen)
+        for first, second in itertools.permutations(later[chosen], 2):
+            neighbours[first].add(second)
+    first_row = len(rows)
+    for position, variable in enumerate(order):
+        start = len(entries)
+        entries += [
+            (first_row + j, free.get(frozenset((variable, other)), -1))
+            for j, other in enumerate(order[:position])
+            if variable in later[other]
+        ]
+        rows.append((position, start, len(entries)))

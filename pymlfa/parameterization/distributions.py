@@ -1,0 +1,61 @@
+"""The PyMC distribution for each family of priors."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymlfa.parameterization.unknowns import Unknown
+
+_DISTRIBUTIONS = {
+    "normal": (pm.Normal, ("mu", "sigma")),
+    "student_t": (pm.StudentT, ("nu", "mu", "sigma")),
+    "cauchy": (pm.Cauchy, ("alpha", "beta")),
+    "double_exponential": (pm.Laplace, ("mu", "b")),
+    "uniform": (pm.Uniform, ("lower", "upper")),
+    "lognormal": (pm.LogNormal, ("mu", "sigma")),
+    "gamma": (pm.Gamma, ("alpha", "beta")),
+    "inv_gamma": (pm.InverseGamma, ("alpha", "beta")),
+    "exponential": (pm.Exponential, ("lam",)),
+    "beta": (pm.Beta, ("alpha", "beta")),
+}
+
+
+def _distribution(unknowns: Sequence[Unknown]) -> tuple[Any, dict[str, Any]]:
+    distribution, names = _DISTRIBUTIONS[unknowns[0].prior.family]
+    arguments = np.array([unknown.raw_prior.arguments for unknown in unknowns]).T
+    return distribution, dict(zip(names, arguments, strict=True))
+
+
+def unbounded_prior(unknowns: Sequence[Unknown]) -> Any:
+    """The raw prior of parameters that share a family, without their bounds."""
+    distribution, arguments = _distribution(unknowns)
+    return distribution.dist(**arguments)
+
+
+def prior_variable(name: str, unknowns: Sequence[Unknown], dimension: str) -> Any:
+    """A model variable for parameters that share a family, and the sides that are cut off."""
+    distribution, arguments = _distribution(unknowns)
+    first = unknowns[0]
+    least, most = first.raw_prior.support
+    lower = np.array([unknown.lower for unknown in unknowns])
+    upper = np.array([unknown.upper for unknown in unknowns])
+    # With `dims` alone, PyTensor would rewrite a graph to find each variable's length.
+    shape = {"dims": dimension, "shape": len(unknowns)}
+    if distribution is pm.Uniform:
+        return pm.Uniform(name, lower, upper, **shape)
+    if (first.lower, first.upper) == (least, most):
+        return distribution(name, **arguments, **shape)
+    bounds = {
+        "lower": lower if np.isfinite(first.lower) else None,
+        "upper": upper if np.isfinite(first.upper) else None,
+    }
+    if distribution is not pm.Normal:
+        # PyMC starts at the untruncated centre even when that is a bound, as for a half-Cauchy.
+        inward = {"lower": np.inf, "upper": -np.inf}
+        bounds = {k: b if b is None else np.nextafter(b, inward[k]) for k, b in bounds.items()}
+        return pm.Truncated(name, distribution.dist(**arguments), **bounds, **shape)
+    if bounds["upper"] is None and not lower.any() and not arguments["mu"].any():
+        return pm.HalfNormal(name, arguments["sigma"], **shape)
+    return pm.TruncatedNormal(name, **arguments, **bounds, **shape)

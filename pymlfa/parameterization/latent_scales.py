@@ -1,0 +1,97 @@
+"""Put discrete responses on the scale of what the table describes, for priors and starts."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from pymlfa.data.dataset import Dataset
+from pymlfa.errors import IdentificationWarning, listing, warn
+from pymlfa.families.discrete import FAMILIES, category_counts, latent_sd, standard_cuts
+from pymlfa.kernels.jit import Reals
+from pymlfa.parameterization.thresholds import Location, relocate
+from pymlfa.spec.responses import Discrete
+from pymlfa.spec.table import Table
+
+# An indicant has the scale of the binary response that says whether its category was chosen.
+_CHOSEN = Discrete("bernoulli", "probit", ("0", "1"), (0.0, 1.0))
+
+
+def latent_scales(table: Table, data: Dataset) -> tuple[Location, Dataset]:
+    """Return how the thresholds are sampled, and the data with rough latent values."""
+    cuts = {
+        name: latent_sd(response) * standard_cuts(response, data.values[name])
+        for name, response in table.discrete.items()
+        if response.categories
+    }
+    scales = {name: _stated_scale(table, name, own) for name, own in cuts.items()}
+    cuts = {name: scales[name] * own for name, own in cuts.items()}
+    location = relocate(table, cuts)
+    return location, _on_latent_scale(data, location, cuts, scales)
+
+
+def _stated_scale(table: Table, name: str, cuts: Reals) -> float:
+    """An item's scale over the usual one, from its fixed variance or two fixed thresholds."""
+    group = next(group for group, item in table.thresholds if item == name)
+    variance = table.rows[table.variance_rows[group, table.home_level(group, name) or 0, name]]
+    if variance.fixed:
+        return float(np.sqrt(variance.value / table.discrete[name].noise))
+    rows = [table.rows[position] for position in table.thresholds[group, name]]
+    fixed = [k for k, row in enumerate(rows) if row.fixed]
+    return (
+        float(np.ptp([rows[k].value for k in fixed]) / np.ptp(cuts[fixed]))
+        if len(fixed) > 1
+        else 1.0
+    )
+
+
+def _on_latent_scale(
+    data: Dataset, location: Location, cuts: Mapping[str, Reals], scales: Mapping[str, float]
+) -> Dataset:
+    """Replace each discrete response by rough values of what the table describes."""
+    table, values = location.reported, dict(data.values)
+    for name, response in table.discrete.items():
+        values[name] = FAMILIES[response.family].scores(response, values[name], data.exposure(name))
+        item = next((item for item in table.thresholds if item[1] == name), None)
+        if item is not None:
+            ladder, values[name] = table.thresholds[item], values[name] * scales[name]
+            # The thresholds start at the cuts, unless one is fixed.
+            fixed = [k for k, row in enumerate(ladder) if location.working.rows[row].fixed][:1]
+            values[name] += sum(
+                location.working.rows[ladder[k]].value - cuts[name][k] for k in fixed
+            )
+    for name in table.variables_of(table.nominal):
+        values[name] = FAMILIES[_CHOSEN.family].scores(_CHOSEN, values[name], data.exposure(name))
+    return replace(data, values=values)
+
+
+def note_empty_categories(table: Table, data: Dataset) -> None:
+    """A threshold needs responses on both sides of it, in some group that shares it."""
+    informed, empty = set(), {}
+    for (group, name), ladder in table.thresholds.items():
+        response = table.discrete[name]
+        counts = category_counts(response, data.values[name][data.units((group, 0))])
+        for index, position in enumerate(ladder if counts.any() else ()):
+            if counts[index : index + 2].all():
+                informed.add(table.rows[position].parameter)
+            elif table.rows[position].free:
+                empty[position] = not (counts[: index + 1].any() and counts[index + 1 :].any())
+    empty = {k: outer for k, outer in empty.items() if table.rows[k].parameter not in informed}
+    findings = [
+        finding.format(listing((table.names[k] for k in empty if empty[k] == outer), most=20))
+        for outer, finding in (
+            (True, "The data bound {} on one side only, so the rest is the prior alone."),
+            (
+                False,
+                "Among {}, the data only say that neighbours lie close, and the prior how close.",
+            ),
+        )
+        if outer in empty.values()
+    ]
+    if findings:
+        in_groups = ", or make the thresholds equal across groups" * (len(table.groups) > 1)
+        warn(
+            f"Nobody chose some categories. {' '.join(findings)} Merge or remove those "
+            f"categories{in_groups}.",
+            IdentificationWarning,
+        )

@@ -1,0 +1,194 @@
+"""Everything that lies between the sampled coordinates and the reported table."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pymlfa.data.dataset import Dataset
+from pymlfa.data.moments import Moments
+from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.kernels.pack import index_table
+from pymlfa.parameterization.covariance_blocks import CovarianceBlocks, split_covariances
+from pymlfa.parameterization.factor_scaling import Metric, choose_metric
+from pymlfa.parameterization.signs import Flips, find_flips
+from pymlfa.parameterization.starts import Guess, fit_intercepts
+from pymlfa.parameterization.thresholds import Location
+from pymlfa.parameterization.units import Units
+from pymlfa.parameterization.unknowns import Unknown, build_unknowns
+from pymlfa.parameterization.valid_start import valid_start
+from pymlfa.spec.table import BlockKey, Table
+from pymlfa.structure.blocks import Block, build_blocks
+
+_RAW_NAMES = {
+    "mean": "means",
+    "correlation": "correlations",
+    "sd": "sds",
+    "var": "variances",
+    "prec": "precisions",
+}
+CHOLESKY_VARIABLE = "raw_cholesky"
+
+
+@dataclass(frozen=True)
+class Parameterization:
+    location: Location
+    metric: Metric
+    """Its reported table is the location's working one."""
+    blocks: dict[BlockKey, Block]
+    design_means: dict[BlockKey, Reals]
+    unknowns: list[Unknown]
+    covariances: CovarianceBlocks
+    reported_flips: Flips
+    working_flips: Flips
+    start: Reals
+    """A valid value for every row of the working table."""
+
+    @property
+    def table(self) -> Table:
+        return self.metric.working
+
+    def variance_rows(self, unknown: Unknown) -> list[int]:
+        """Those of a covariance. Any other unknown gets two that are never read."""
+        row = self.table.rows[unknown.row]
+        return self.table.variance_pair(row) if row.is_covariance else [0, 0]
+
+    def raw_start(self, unknown: Unknown) -> float:
+        """The start of a sampled quantity. It may lie on or beyond a bound."""
+        row, value = self.table.rows[unknown.row], self.start[unknown.row]
+        if unknown.quantity == "mean":
+            return 0.0
+        if row.is_covariance:
+            value /= np.sqrt(self.start[self.variance_rows(unknown)].prod())
+        elif row.is_variance:
+            value = max(value, 1e-4 * unknown.unit ** (1 / unknown.power)) ** unknown.power
+        raw = (value - unknown.origin) / unknown.unit
+        if row.prior and row.start is None:
+            low, high = unknown.bulk
+            raw = raw if low < raw < high else unknown.raw_prior.quantiles(0.5)[0]
+        return float(raw)
+
+    @cached_property
+    def anchors(self) -> tuple[Ints, Ints]:
+        """`ANCHORS` and `ANCHORED_ROWS` of `kernels.slots`."""
+        anchors: list[tuple[int, ...]] = []
+        anchored = []
+        for unknown, positions in zip(self.unknowns, self.table.parameters.values(), strict=True):
+            if unknown.quantity != "mean":
+                continue
+            for position in positions:
+                row = self.table.rows[position]
+                variable = self.blocks[row.block].position[row.lhs]
+                anchored.append((position, len(anchors), *row.block, variable))
+            home = self.table.rows[unknown.row]
+            levels = [block for key, block in self.blocks.items() if key[0] == home.group]
+            at = [b.observed.index(home.lhs) if home.lhs in b.observed else -1 for b in levels]
+            anchors.append((unknown.row, home.group, *at))
+        return index_table(anchors, 2 + len(self.table.levels)), index_table(anchored, 5)
+
+    @cached_property
+    def prior_scales(self) -> dict[int, int]:
+        """For each parameter with a hierarchical prior, the parameter that is that prior's sd."""
+        keys, rows = list(self.table.parameters), [self.table.rows[u.row] for u in self.unknowns]
+        return {k: keys.index(row.prior_scale) for k, row in enumerate(rows) if row.prior_scale}
+
+    @cached_property
+    def raw_variables(self) -> dict[str, list[int]]:
+        """The model's free variables, and the parameters in each. One has one distribution."""
+        constructed = self.covariances.constructed
+        shapes: dict[tuple[str, str, bool, bool, int | None], list[int]] = {}
+        others = set(range(len(self.unknowns))) - set(constructed)
+        # A hierarchical prior comes after its sd.
+        for number in sorted(others, key=lambda k: (k in self.prior_scales, k)):
+            unknown = self.unknowns[number]
+            name = _RAW_NAMES.get(unknown.quantity, self.table.rows[unknown.row].kind)
+            least, most = unknown.raw_prior.support
+            shape = (name, unknown.prior.family, unknown.lower > least, unknown.upper < most)
+            shapes.setdefault((*shape, self.prior_scales.get(number)), []).append(number)
+        variables: dict[str, list[int]] = {}
+        for position, ((name, *_), numbers) in enumerate(shapes.items()):
+            earlier = sum(other[0] == name for other in list(shapes)[:position])
+            variables[f"raw_{name}" + (f"_{earlier + 1}" if earlier else "")] = numbers
+        return variables | ({CHOLESKY_VARIABLE: constructed} if constructed else {})
+
+    def report(self, values: Reals, reference: Reals) -> Reals:
+        """Turn working values into reported ones, with the signs of a working solution."""
+        reported, signs = self.metric.to_reported(values)[0], self.signs(values, reference)
+        return self.location.restore(self.metric.scaling.apply(reported, signs))
+
+    def signs(self, values: Reals, reference: Reals) -> Reals:
+        """That align each latent variable in the report, then a 1."""
+        reported = self.metric.to_reported(values)[0]
+        return self.reported_flips.signs(reported, self.direction(reference))
+
+    def direction(self, reference: Reals) -> Reals:
+        return self.reported_flips.direction(self.metric.to_reported(reference)[0])
+
+
+def parameterize(
+    location: Location, data: Dataset, moments: Moments, guess: Guess
+) -> Parameterization:
+    table = location.working
+    metric = choose_metric(table, guess, moments)
+    working = metric.working
+    blocks = build_blocks(working)
+    unknowns = build_unknowns(Units(working, data, moments), guess)
+    covariances = split_covariances(blocks, unknowns)
+    start = valid_start(working, unknowns, covariances, _working_guess(metric, guess))
+    return Parameterization(
+        location,
+        metric,
+        blocks,
+        {key: data.design(block.predictors, key).mean(axis=0) for key, block in blocks.items()},
+        unknowns,
+        covariances,
+        find_flips(table, metric.scaling, moments),
+        find_flips(working, metric.scaling, moments),
+        fit_intercepts(working, start, data, moments),
+    )
+
+
+def _working_guess(metric: Metric, guess: Guess) -> Reals:
+    with np.errstate(all="ignore"):
+        values = metric.to_working(guess.values)
+    # A start of 0 on a row that sets the working scale leaves nothing to convert.
+    fallback = np.array([1.0 if row.is_variance else 0.5 for row in metric.working.rows])
+    return np.where(np.isfinite(values), values, fallback)
+
+
+def describe_priors(parameterization: Parameterization) -> list[tuple[str, str]]:
+    """For each reported row, its prior and the quantity that has it."""
+    metric, table = parameterization.metric, parameterization.table
+    scale_of = {latent: swap for swap in metric.swaps for latent in swap.latents}
+    described = [("", "")] * len(table.rows)
+    for unknown, positions in zip(
+        parameterization.unknowns, table.parameters.values(), strict=True
+    ):
+        row, prior = table.rows[unknown.row], unknown.prior
+        if not row.prior:
+            prior = prior.rounded()
+        subject = f"mean of {row.lhs}" if unknown.quantity == "mean" else unknown.quantity
+        latents = [latent for latent, _ in metric.scaling.powers(unknown.row) if latent in scale_of]
+        conditions = {
+            f"{table.names[swap.working_anchors[0]]} is {swap.working_value:.4g}": None
+            for swap in map(scale_of.__getitem__, latents)
+        }
+        swap = next((swap for swap in metric.swaps if unknown.row in swap.reported_anchors), None)
+        if swap is not None:
+            # The row that is free only in the report shows the prior of its counterpart.
+            positions = swap.working_anchors
+            subject += f" of {table.names[unknown.row]}"
+            if table.rows[positions[0]].is_variance and len(conditions) == 1:
+                # The factor's sd is that loading's size, over the marker's fixed value.
+                scaled = unknown.prior.in_units(abs(metric.reported.rows[unknown.row].value))
+                prior, subject, conditions = (
+                    replace(scaled, suffix="sd").rounded(),
+                    "sd",
+                    {},
+                )
+        if conditions and not row.is_covariance:
+            subject += " when " + " and ".join(conditions)
+        for position in positions:
+            text = f"normal(0, {row.prior_scale})" if row.prior_scale else str(prior)
+            described[position] = text, subject
+    return parameterization.location.describe(described)

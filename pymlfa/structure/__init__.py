@@ -1,0 +1,1 @@
+"""What the model's equations imply, whichever engine fits them."""

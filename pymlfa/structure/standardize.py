@@ -1,0 +1,137 @@
+"""Standardised solutions, as in lavaan: each level by its own model-implied variances."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from pymlfa.kernels.jit import Reals
+from pymlfa.spec.regression import Atom
+from pymlfa.spec.table import PREDICTOR_MODEL, THRESHOLD, BlockKey, Table
+from pymlfa.structure.observations import Observations
+from pymlfa.structure.quantities import Scope
+from pymlfa.structure.scaling import Node, build_scaling, ends
+from pymlfa.structure.standardized.units import StandardUnits
+
+_DOUBTFUL_SHARE = 0.05
+
+
+def _unstandardized(seen: Observations, key: BlockKey, scope: Scope) -> list[str]:
+    """List the variables of a block that keep their raw units."""
+    table, block = seen.table, seen.blocks[key]
+    rows = [table.rows[position] for position in table.blocks[key]]
+    predictors = block.predictors + [row.lhs for row in rows if row.rule == PREDICTOR_MODEL]
+    raw = {"std.all": [], "std.nox": predictors, "std.lv": predictors + block.observed}[scope]
+    return [name for name in raw if not table.is_latent(key, name)]
+
+
+def standard_units(seen: Observations, values: Reals, scope: Scope) -> StandardUnits:
+    """Collect the model-implied standard deviations of draws x rows."""
+    sds: dict[Node, Reals] = {}
+    for key, block in seen.blocks.items():
+        raw, implied = _unstandardized(seen, key, scope), np.sqrt(seen.variances(key, values))
+        sds |= {(*key, x): implied[:, k] for x, k in block.position.items() if x and x not in raw}
+    products = {
+        name: tuple(Atom(*part).source for part in source)
+        for name, source in seen.data.sources.items()
+        if len(source) > 1
+    }
+    for row in (row for row in seen.table.rows if row.product):
+        moderator_sd = seen.data.matrix([row.moderator], (row.group, 0)).std()
+        factor_sd = sds[(*row.block, row.cause)]
+        sds[(*row.block, row.rhs)] = factor_sd * (moderator_sd if scope == "std.all" else 1.0)
+        products[row.rhs] = row.product
+    return StandardUnits(seen.table, sds, products)
+
+
+def standardize(seen: Observations, values: Reals, scope: Scope) -> Reals:
+    table = seen.table
+    flat = values.reshape(-1, values.shape[-1])
+    result, units = np.empty_like(flat), standard_units(seen, flat, scope)
+    parts: dict[tuple[int, str], dict[int, Reals]] = {}
+    for key, block in seen.blocks.items():
+        for name, share in seen.shares(key, flat).items():
+            if name in block.observed:
+                parts.setdefault((key[0], name), {})[key[1]] = share
+    for key, block in seen.blocks.items():
+        raw = _unstandardized(seen, key, scope)
+        for position in table.blocks[key]:
+            row = table.rows[position]
+            names = (row.effect, "", row.rhs) if row.product else ends(row)
+            first, second, divisor = (units.sds.get((*key, name), 1.0) for name in names)
+            if row.op in (THRESHOLD, "~1") and row.lhs in block.observed and row.lhs not in raw:
+                # Both stand at the last level. A threshold cuts the sum of all levels' parts, and
+                # an intercept is the mean of all the clusters'.
+                lowest = 0 if row.op == THRESHOLD else min(key[1], 1)
+                own = parts[key[0], row.lhs]
+                last = all(
+                    (key[0], k, row.lhs) not in table.variance_rows for k in own if k > key[1]
+                )
+                first = np.sqrt(sum(own[k] for k in own if k >= lowest)) if last else first
+            if row.is_covariance:
+                # A covariance becomes the correlation of the two residuals.
+                first, second = (
+                    np.sqrt(flat[:, table.variance_rows[(*key, name)]])
+                    if name not in raw
+                    else np.ones(len(flat))
+                    for name in (row.lhs, row.rhs)
+                )
+            with np.errstate(invalid="ignore", divide="ignore"):
+                result[:, position] = (
+                    0.0 if row.zero else flat[:, position] * divisor / (first * second)
+                )
+    units.rescale_coefficients(flat, result)
+    return _orient(table, result).reshape(values.shape)
+
+
+def with_unit_factors(seen: Observations, values: Reals, kept: Collection[Node] = ()) -> Reals:
+    """The same models, draws x rows, with every factor's variance at 1 and its sign aligned.
+
+    The `kept` factors stay as they are.
+    """
+    scaling = build_scaling(seen.table)
+    rescaled = {node: column for column, node in enumerate(scaling.latents) if node not in kept}
+    variances = {key: seen.variances(key, values) for key in {node[:2] for node in rescaled}}
+    sds = np.ones((len(values), scaling.none + 1))
+    for (group, level, name), column in rescaled.items():
+        sds[:, column] = np.sqrt(
+            variances[group, level][:, seen.blocks[group, level].position[name]]
+        )
+    return _orient(seen.table, scaling.apply(values, 1 / np.where(sds > 0, sds, 1.0)), kept)
+
+
+def marked_factors(table: Table) -> dict[Node, tuple[int, list[int]]]:
+    """For each factor with one fixed loading and some free ones: that row, and those."""
+    loadings: dict[Node, list[int]] = {}
+    for position, row in enumerate(table.rows):
+        if row.op == "=~" and not row.zero:
+            loadings.setdefault((*row.block, row.lhs), []).append(position)
+    found = {}
+    for node, rows in loadings.items():
+        markers = [position for position in rows if table.rows[position].fixed]
+        if len(markers) == 1 < len(rows) and node not in table.pinned:
+            found[node] = markers[0], [position for position in rows if position != markers[0]]
+    return found
+
+
+def _orient(table: Table, standardized: Reals, kept: Collection[Node] = ()) -> Reals:
+    """Where a weak marker's sign is in doubt, follow the other indicators.
+
+    The raw loadings are ratios to the marker's, so they all change sign when it does. On the
+    standardised scale the same draw can say so with the marker's loading alone. If many draws
+    do, the marker decides nothing, and the other loadings are made positive on average.
+    """
+    scaling, marked = build_scaling(table), marked_factors(table)
+    for latent, node in enumerate(scaling.latents):
+        if node not in marked or node in kept:
+            continue
+        marker, others = marked[node]
+        loadings = np.nan_to_num(standardized[:, [marker, *others]])
+        agreement = loadings @ np.linalg.eigh(loadings.T @ loadings)[1][:, -1]
+        flipped = agreement * np.sign(np.median(agreement)) < 0
+        if flipped.mean() > _DOUBTFUL_SHARE:
+            direction = loadings[~flipped, 1:].mean()
+            flipped ^= direction < 0
+        signs = np.ones((int(flipped.sum()), scaling.none + 1))
+        signs[:, latent] = -1
+        standardized[flipped] = scaling.apply(standardized[flipped], signs)
+    return standardized

@@ -1,0 +1,1 @@
+"""The units of rows and expressions, for standardised results."""

@@ -1,0 +1,200 @@
+"""The reliability of a sum of discrete scores (Green and Yang, 2009), for any family and level.
+
+Each item's expected score is a function g of one standard normal variable. Where those of two
+items correlate by r, Mehler's formula gives the covariance of the scores as
+
+    sum over n >= 1 of c_n d_n r^n,    with c_n = E[g(z) He_n(z)] / sqrt(n!),
+
+and d_n likewise. With r from the factor alone, these add up to the variance of the sum's true
+score. For probit items that is Green and Yang's sum of bivariate normal probabilities. Covariates
+count as normal, with their own means and covariances.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from pymlfa.errors import ModelError, UnsupportedError, listing
+from pymlfa.families.discrete import FAMILIES, Given
+from pymlfa.kernels.jit import Reals
+from pymlfa.spec.responses import Discrete
+from pymlfa.spec.table import BlockKey
+from pymlfa.structure.implied import factor_slopes, joint_covariance
+from pymlfa.structure.observations import Observations
+
+# Even at a correlation of 0.97, the terms after these add under 0.0001 to a binary covariance.
+_TERMS = 120
+# The step resolves the last polynomial. The grid leans right, where a count's variance lies.
+_NODES = np.arange(-8, 11, 0.125)
+_WEIGHTS = stats.norm.pdf(_NODES) / stats.norm.pdf(_NODES).sum()
+_DRAWS_PER_CHUNK = 100
+
+
+class _Score(NamedTuple):
+    """An item's score as a function of a normal variable, for each draw."""
+
+    normal_sd: Reals
+    coefficients: Reals
+    """Draws x c_1, c_2 and so on."""
+    variance: Reals
+
+
+def _hermite(z: Reals, count: int) -> Iterator[Reals]:
+    """Yield He_n(z) / sqrt(n!) from n = 0. They are orthonormal under the standard normal."""
+    previous, current = np.zeros_like(z), np.ones_like(z)
+    for n in range(count):
+        yield current
+        previous, current = current, (z * current - math.sqrt(n) * previous) / math.sqrt(n + 1)
+
+
+_PROJECTION = np.column_stack(list(_hermite(_NODES, _TERMS + 1))[1:]) * _WEIGHTS[:, None]
+
+
+def _probit_score(response: Discrete, mean: Reals, sd: Reals, thresholds: Reals) -> _Score:
+    """Expand a step function, where a step at t adds phi(t) He_(n-1)(t) / sqrt(n!) to c_n."""
+    cuts, codes = (thresholds - mean[:, None]) / sd[:, None], np.array(response.codes)
+    steps = stats.norm.pdf(cuts) * np.diff(codes)
+    coefficients = np.column_stack([(steps * x).sum(axis=1) for x in _hermite(cuts, _TERMS)])
+    probabilities = np.diff(special.ndtr(cuts), prepend=0.0, append=1.0)
+    variance = (probabilities * (codes - (probabilities @ codes)[:, None]) ** 2).sum(axis=1)
+    return _Score(sd, coefficients / np.sqrt(np.arange(1, _TERMS + 1)), variance)
+
+
+def _truncated_moments(response: Discrete, given: Given) -> tuple[Reals, Reals]:
+    """Compute the mean and the variance of a count that cannot exceed a limit."""
+    counts = np.arange((response.truncation or 0) + 1)
+    rate, dispersion = (np.exp(given.eta) * given.exposure)[..., None], given.spread[..., None]
+    # The ratio of each count's probability to that of the count before.
+    ratios = rate * (1 + counts[:-1] * dispersion) / (1 + dispersion * rate) / counts[1:]
+    log_weights = np.insert(np.cumsum(np.log(ratios), axis=-1), 0, 0.0, axis=-1)
+    probabilities = special.softmax(log_weights, axis=-1)
+    mean = probabilities @ counts
+    return mean, probabilities @ counts**2 - mean**2
+
+
+def _score(
+    model: Observations, group: int, name: str, values: Reals, mean: Reals, variance: Reals
+) -> _Score:
+    """Expand an item's score, given its mean and variance over all levels on the link's scale."""
+    table, response = model.table, model.table.discrete.get(name)
+    if response is None:
+        sd = np.sqrt(variance)
+        return _Score(sd, sd[:, None] * np.eye(1, _TERMS), variance)
+    thresholds = values[:, table.thresholds.get((group, name), [])]
+    if response.latent_normal:
+        return _probit_score(response, mean, np.sqrt(variance), thresholds)
+    spread = np.zeros(len(values))
+    if response.noise:
+        # The link's own residual is integrated out by the family's moments.
+        noise = values[:, table.variance_rows[group, table.home_level(group, name) or 0, name]]
+        variance, spread = np.maximum(variance - noise, 0.0), np.sqrt(noise / response.noise)
+    elif response.dispersed:
+        spread = values[:, table.dispersion_rows[group, name]]
+    sd = np.sqrt(variance)
+    given = Given(
+        mean[:, None] + sd[:, None] * _NODES,
+        thresholds[:, None],
+        spread[:, None],
+        _exposures(model, group, name)[0],
+    )
+    moments = FAMILIES[response.family].moments(response, given)
+    expected, scatter = moments or _truncated_moments(response, given)
+    expected = expected - (expected @ _WEIGHTS)[:, None]
+    return _Score(sd, expected @ _PROJECTION, (expected**2 + scatter) @ _WEIGHTS)
+
+
+def _exposures(model: Observations, group: int, name: str) -> Reals:
+    """List the distinct trials or exposures of the rows where an item is observed."""
+    rows = model.data.units((group, 0))
+    observed = ~np.isnan(model.data.values[name][rows])
+    return np.unique(model.data.exposure(name)[rows][observed]) if observed.any() else np.ones(1)
+
+
+def _score_covariance(scores: list[_Score], shared: Reals) -> Reals:
+    """Compute draws x items x items, between two forms whose normals covary by `shared`."""
+    sds = np.column_stack([score.normal_sd for score in scores])
+    products = sds[:, :, None] * sds[:, None]
+    correlations = np.divide(shared, products, out=np.zeros_like(shared), where=products > 0)
+    correlations = np.clip(correlations, -1.0, 1.0)
+    covariance = np.zeros_like(shared)
+    # Horner's rule, from the last term.
+    for term in np.stack([score.coefficients.T for score in scores], axis=-1)[::-1]:
+        covariance = (covariance + term[:, :, None] * term[:, None]) * correlations
+    return covariance
+
+
+def _level_moments(
+    model: Observations, key: BlockKey, values: Reals, items: list[str]
+) -> tuple[Reals, Reals]:
+    """Compute what a level adds to the items' means and covariances, on the links' scales."""
+    block = model.blocks[key]
+    chosen = np.array([[name == x for x in block.observed] for name in items], dtype=float)
+    size = len(block.observed)
+    means = block.total_effects(values)[1][:, :size] @ model.designs[key].mean(axis=0)
+    covariance = joint_covariance(block, model.predictor_covariance(key), values)[:, :size, :size]
+    return means @ chosen.T, chosen @ covariance @ chosen.T
+
+
+def _variances(
+    model: Observations,
+    key: BlockKey,
+    values: Reals,
+    factor: str,
+    signs: dict[str, float],
+    via_others: bool,
+) -> Reals:
+    (group, level), block, items = key, model.blocks[key], list(signs)
+    moments = [_level_moments(model, (group, k), values, items) for k in range(model.top + 1)]
+    means, covariances = (np.array(x) for x in zip(*moments, strict=True))
+    mean, total = means.sum(axis=0), covariances.sum(axis=0)
+    scores = [
+        _score(model, group, x, values, mean[:, k], total[:, k, k]) for k, x in enumerate(items)
+    ]
+
+    above = covariances[model.data.enclosing_levels(level)].sum(axis=0)
+    covariance = joint_covariance(block, model.predictor_covariance(key), values)
+    slopes = factor_slopes(block, values, covariance, factor, via_others)
+    slopes, column = slopes[:, [block.position[name] for name in items]], block.position[factor]
+    common = slopes[:, :, None] * slopes[:, None] * covariance[:, column, column, None, None]
+    of_level, of_factor = (
+        _score_covariance(scores, above + x) for x in (covariances[level], common)
+    )
+    # An item that is observed at this level varies by chance too. At a higher level, it is the
+    # cluster's expected score that varies.
+    for k, name in enumerate(items):
+        if name in model.own_responses(key):
+            of_level[:, k, k] = scores[k].variance
+    between = _score_covariance(scores, above) if above.any() else 0.0
+    weights = np.array(list(signs.values()))
+    return np.column_stack([(x - between) @ weights @ weights for x in (of_level, of_factor)])
+
+
+def sum_score_variances(
+    model: Observations,
+    key: BlockKey,
+    values: Reals,
+    factor: str,
+    signs: dict[str, float],
+    via_others: bool,
+) -> tuple[Reals, Reals]:
+    """Compute a level's share in the variance of a signed sum score, and a factor's part of it."""
+    title = model.table.qualified(factor, key)
+    if model.table.varying:
+        raise UnsupportedError(
+            f'scale="observed" is not supported for the discrete items of {title!r} in a model '
+            'with rv(), or with a factor times a covariate. Use scale="latent".'
+        )
+    if uneven := [name for name in signs if len(_exposures(model, key[0], name)) > 1]:
+        raise ModelError(
+            f"The sum score of {title!r} has no reliability, because the trials or the exposure of "
+            f"{listing(uneven)} differ between rows, and so their sums are not comparable. Use "
+            'scale="latent".'
+        )
+    chunks = np.split(values, range(_DRAWS_PER_CHUNK, len(values), _DRAWS_PER_CHUNK))
+    variances = np.concatenate(
+        [_variances(model, key, x, factor, signs, via_others) for x in chunks]
+    )
+    return variances[:, 0], variances[:, 1]
