@@ -14,7 +14,7 @@ QUIET = {"progressbar": False}
 def use_kernels(engine):
     """Fit a tiny model of this engine, and ask of it what reaches its other kernels."""
     import pymlfa as mlfa
-    from tests.factories import DOORS
+    from tests.factories import FACTORIES
     from tests.fitting import rough_fit
     from tests.graphs import compiled, log_density
     from tests.survey import survey
@@ -25,7 +25,7 @@ def use_kernels(engine):
         # Answers that are nearly all alike have a step of their own.
         model = mlfa.mixed_response(data.assign(rare=data["score"] > 75), cluster="school")
     else:
-        model = DOORS[engine].build(DOORS[engine].data(12))
+        model = FACTORIES[engine].build(FACTORIES[engine].data(12))
     fit = rough_fit(model, draws=100, tune=20)
     mlfa.fit_indices(fit, draws=2, **QUIET)
     mlfa.impute(fit, 1, **QUIET)

@@ -104,7 +104,7 @@ def mixed_response(data, names, **options):
 
 
 GENERAL = "predictor trait clusters ordinal counts"
-DOORS = {
+FACTORIES = {
     "sem": Door(by_text(mlfa.sem), takes=f"text {GENERAL}"),
     "cfa": Door(by_text(mlfa.cfa), takes=f"text {GENERAL}"),
     "growth": Door(growth, takes=f"text {GENERAL}"),
@@ -138,12 +138,12 @@ DOORS = {
     ),
     "mixed_response": Door(mixed_response, takes="predictor trait ordinal"),
 }
-DISTINCT = [name for name in DOORS if name != "cfa"]
+DISTINCT = [name for name in FACTORIES if name != "cfa"]
 """For the costly tests. `cfa` builds the same model as `sem`, as `test_registries.py` checks."""
 
 
 def taking(feature):
-    return [name for name, door in DOORS.items() if feature in door.takes.split()]
+    return [name for name, door in FACTORIES.items() if feature in door.takes.split()]
 
 
 def renamed(**changes):

@@ -98,7 +98,7 @@ def log_likelihood(model, values):
     blueprint = blueprint_of(model)
     own = blueprint.formulation
     cells = sum(np.isfinite(own.select(own.responses, key)).sum() for key in own.blocks)
-    working = blueprint.target.parameterization.metric.to_working(np.asarray(values, float))
+    working = blueprint.target.parameterization.factor_scaling.to_working(np.asarray(values, float))
     value, _ = likelihood_and_gradient(np.array(working), *blueprint.target.data)
     return value - cells * np.log(2 * np.pi) / 2
 

@@ -18,8 +18,8 @@ def cell_log_density(response, value, eta, exposure, cuts, spread):
         return log_cdf(high) + np.log(-np.expm1(log_cdf(low) - log_cdf(high)))
     if response.family == "binomial":
         failures = exposure - value
-        chances = value * log_cdf(eta / spread) + failures * log_cdf(-eta / spread)
-        return chances + np.log(special.comb(exposure, value))
+        probabilities = value * log_cdf(eta / spread) + failures * log_cdf(-eta / spread)
+        return probabilities + np.log(special.comb(exposure, value))
     mean = exposure * np.exp(np.asarray(eta)[..., None])
     counts = value if response.truncation is None else np.arange(response.truncation + 1)
     if response.family == "poisson":

@@ -5,14 +5,14 @@ import pandas as pd
 import pytest
 
 import pymlfa as mlfa
-from tests.factories import DISTINCT, DOORS, Names, renamed, taking
+from tests.factories import DISTINCT, FACTORIES, Names, renamed, taking
 from tests.fitting import estimates, fit, rough_fit
 from tests.helpers import assert_same_posterior, ignoring, long_except
 from tests.sharing import shared
 
 ITEMS = list(Names.items)
 LOADED = ("sem", "multilevel_factor", "poisson_cfa", "random_loading_irt", "idfa")
-every = pytest.mark.parametrize("name", DOORS)
+every = pytest.mark.parametrize("name", FACTORIES)
 distinct = pytest.mark.parametrize("name", DISTINCT)
 
 
@@ -27,7 +27,7 @@ def family(name, kind):
 
 @shared
 def plain(name):
-    return estimates(DOORS[name].build(DOORS[name].data()), standardized=True)
+    return estimates(FACTORIES[name].build(FACTORIES[name].data()), standardized=True)
 
 
 @pytest.fixture(params=long_except(["roughly", "converged"], "roughly"))
@@ -46,7 +46,7 @@ def assert_same_slopes(first, second):
 
 def disguised(name, clusters=30):
     """Rows, index, labels, names, dtypes, units, a sparse cluster value and empty rows at once."""
-    door = DOORS[name]
+    door = FACTORIES[name]
     data, used = door.data(clusters), ITEMS[: door.responses]
     empty = data.iloc[:3].assign(**dict.fromkeys(used, np.nan))
     data = pd.concat([data.assign(w=data["w"].where(data["h"] % 2 == 0)), empty])
@@ -72,15 +72,17 @@ def disguised(name, clusters=30):
 @pytest.mark.parametrize("name", long_except(DISTINCT, "sem", "growth", "multilevel_factor"))
 def test_disguised_data_give_the_same_posterior(name):
     data, names, _ = disguised(name)
-    assert_same_slopes(plain(name), estimates(DOORS[name].build(data, names), standardized=True))
+    assert_same_slopes(
+        plain(name), estimates(FACTORIES[name].build(data, names), standardized=True)
+    )
 
 
 @distinct
 def test_disguised_data_come_back_as_they_were(name):
     data, names, labels = disguised(name, clusters=12)
-    before, used = data.copy(deep=True), names.items[: DOORS[name].responses]
+    before, used = data.copy(deep=True), names.items[: FACTORIES[name].responses]
     with ignoring(mlfa.ModelWarning):
-        result = rough_fit(DOORS[name].build(data, names), draws=10, tune=20)
+        result = rough_fit(FACTORIES[name].build(data, names), draws=10, tune=20)
     completed = mlfa.impute(result, 1, progressbar=False)[0]
     assert completed[list(used)].notna().all(axis=None)
     pd.testing.assert_series_equal(completed.dtypes[list(data)], data.dtypes)
@@ -96,7 +98,7 @@ def test_disguised_data_come_back_as_they_were(name):
 
 @distinct
 def test_labels_as_floats_or_text_give_the_same_model(name):
-    door, data = DOORS[name], DOORS[name].data(12)
+    door, data = FACTORIES[name], FACTORIES[name].data(12)
     expected = mlfa.parameters(door.build(data))
     for labels in ("s" + data["g"].astype("string"), data["g"] + 0.5):
         model = door.build(data.assign(g=labels))
@@ -108,21 +110,21 @@ def test_labels_as_floats_or_text_give_the_same_model(name):
 
 @every
 def test_a_label_with_a_stray_space(name):
-    data = DOORS[name].data()
+    data = FACTORIES[name].data()
     labels = "s" + data["g"].astype(str)
     with pytest.raises(mlfa.DataError, match="differ only by spaces: 's1 ', 's1'"):
-        DOORS[name].build(data.assign(g=labels.mask(data.index == 0, "s1 ")))
+        FACTORIES[name].build(data.assign(g=labels.mask(data.index == 0, "s1 ")))
 
 
-@only(*(name for name in DOORS if name not in [*taking("text"), "measurement_error"]))
+@only(*(name for name in FACTORIES if name not in [*taking("text"), "measurement_error"]))
 def test_a_name_with_a_line_break(name):
-    data = DOORS[name].data().rename(columns={"y1": "two\nlines"})
-    model = DOORS[name].build(data, renamed(items=("two\nlines", *ITEMS[1:])))
+    data = FACTORIES[name].data().rename(columns={"y1": "two\nlines"})
+    model = FACTORIES[name].build(data, renamed(items=("two\nlines", *ITEMS[1:])))
     assert "two\nlines" in set(mlfa.parameters(model)["lhs"])
 
 
 def test_the_labels_of_random_items():
-    data, options = DOORS["random_item_irt"].data(), {"response": "y1", "person": "g"}
+    data, options = FACTORIES["random_item_irt"].data(), {"response": "y1", "person": "g"}
     for labels in (data["h"] + 0.5, pd.Categorical("q" + data["h"].astype(str))):
         model = mlfa.random_item_irt(data.assign(**{"a/b c": labels}), item="a/b c", **options)
         scores = mlfa.factor_scores(
@@ -136,23 +138,25 @@ def test_the_labels_of_random_items():
 @only("random_loading_irt", "random_item_irt")
 @pytest.mark.parametrize("codes", [(0, 2), (4, 5)])
 def test_an_item_that_shows_two_of_its_scores(name, codes):
-    data = DOORS[name].data()
-    table = mlfa.parameters(DOORS[name].build(data.assign(y1=np.where(data["y1"], *codes[::-1]))))
+    data = FACTORIES[name].data()
+    table = mlfa.parameters(
+        FACTORIES[name].build(data.assign(y1=np.where(data["y1"], *codes[::-1])))
+    )
     assert table.query("op == '|' and lhs == 'y1'")["rhs"].tolist() == ["{}|{}".format(*codes)]
 
 
 @only(*taking("clusters"))
 def test_reused_labels_are_crossed_with_a_notice(name):
-    data = DOORS[name].data()
+    data = FACTORIES[name].data()
     with ignoring(), pytest.warns(mlfa.DataWarning, match=r"crossed.*make the labels unique"):
-        DOORS[name].build(data.assign(room=data["h"] % 3), renamed(cluster=("room", "g")))
+        FACTORIES[name].build(data.assign(room=data["h"] % 3), renamed(cluster=("room", "g")))
 
 
 @every
 def test_a_missing_cluster_label(name):
-    data = DOORS[name].data()
+    data = FACTORIES[name].data()
     with pytest.raises(mlfa.DataError, match="'g' is missing in 2 rows"):
-        DOORS[name].build(data.assign(g=data["g"].mask(data.index.isin([3, 40]))))
+        FACTORIES[name].build(data.assign(g=data["g"].mask(data.index.isin([3, 40]))))
 
 
 @pytest.mark.parametrize(
@@ -161,19 +165,19 @@ def test_a_missing_cluster_label(name):
 )
 def test_clusters_of_one_with_nearly_all_cells_of_an_item_missing_and_one_of_another(name):
     """A short chain is enough to show that the gaps are filled sensibly."""
-    complete = DOORS[name].data(40).query("(g <= 30 and h < 12) or h == 0")
+    complete = FACTORIES[name].data(40).query("(g <= 30 and h < 12) or h == 0")
     complete = complete.assign(y2=complete["y2"].mask(complete.index == 5))
     missing = round(0.85 * len(complete))
     lost = np.random.default_rng(1).permutation(len(complete)) < missing
     with ignoring():
-        model = DOORS[name].build(complete.assign(y1=complete["y1"].mask(lost)))
+        model = FACTORIES[name].build(complete.assign(y1=complete["y1"].mask(lost)))
         result = rough_fit(model)
         frames = mlfa.impute(result, 10, progressbar=False)[:]
     imputed = np.array([frame["y1"][lost] for frame in frames])
-    assert frames[0][ITEMS[: DOORS[name].responses]].notna().all(axis=None)
+    assert frames[0][ITEMS[: FACTORIES[name].responses]].notna().all(axis=None)
     assert len(mlfa.factor_scores(result, level="g", effects=True, progressbar=False)) == 40
     # One large imputed count can decide an sd, so counts are compared by their square roots.
-    scale = np.sqrt if DOORS[name].kind == "counts" else np.positive
+    scale = np.sqrt if FACTORIES[name].kind == "counts" else np.positive
     imputed, mean, sd = scale(imputed), scale(complete["y1"]).mean(), scale(complete["y1"]).std()
     error = sd * np.sqrt(1 / (len(complete) - missing) + 1 / missing)
     assert imputed.mean() == pytest.approx(mean, abs=4 * error)
@@ -186,7 +190,7 @@ def test_clusters_of_one_with_nearly_all_cells_of_an_item_missing_and_one_of_ano
 )
 def test_no_variance_between_thirty_clusters(name):
     """A funnel at 0 would make draws diverge, and then the fit fails."""
-    table = estimates(DOORS[name].build(DOORS[name].data(between=0.0)))
+    table = estimates(FACTORIES[name].build(FACTORIES[name].data(between=0.0)))
     free, responses = table.query("level == 'g' and free"), [*ITEMS, "j0"]
     variances = free[
         (free["op"] == "~~") & (free["lhs"] == free["rhs"]) & free["lhs"].isin(responses)
@@ -199,34 +203,34 @@ def test_no_variance_between_thirty_clusters(name):
 
 @only(*taking("predictor"))
 def test_a_missing_predictor_is_modelled_or_refused_with_options(name):
-    data = DOORS[name].data()
+    data = FACTORIES[name].data()
     data.loc[7, "x"] = np.nan
     if name == "mixed_response":
         with pytest.raises(mlfa.DataError, match=r"'x' is missing in 1 row.*Make it a response"):
-            DOORS[name].build(data)
+            FACTORIES[name].build(data)
         return
     with ignoring(mlfa.DataWarning):
-        assert "x ~~ x" in mlfa.parameters(DOORS[name].build(data)).index
+        assert "x ~~ x" in mlfa.parameters(FACTORIES[name].build(data)).index
 
 
 @only(*taking("trait"))
 def test_a_cluster_without_its_predictor_is_modelled(name):
-    data = DOORS[name].data()
+    data = FACTORIES[name].data()
     with ignoring(mlfa.DataWarning):
-        model = DOORS[name].build(data.assign(w=data["w"].mask(data["g"] == 2)))
+        model = FACTORIES[name].build(data.assign(w=data["w"].mask(data["g"] == 2)))
     assert "w ~~ w @g" in mlfa.parameters(model).index
 
 
 @only(*taking("trait"))
 def test_conflicting_values_of_a_cluster(name):
-    data = DOORS[name].data()
-    data.loc[DOORS[name].size, "w"] = 0.123
+    data = FACTORIES[name].data()
+    data.loc[FACTORIES[name].size, "w"] = 0.123
     stated = {"levels": {"w": "g"}} if name in ("measurement_error", "mixed_response") else {}
     if name == "multilevel_factor":
         stated = {"between": {"b": [*ITEMS, "z"]}}
         data = data.assign(z=data["w"], w=data["h"])
     with pytest.raises(mlfa.DataError, match=r"(clusters|varies in) 2\."):
-        DOORS[name].build(data, **stated)
+        FACTORIES[name].build(data, **stated)
 
 
 SPOILED = {
@@ -245,11 +249,11 @@ SPOILED = {
 
 @pytest.mark.parametrize(
     ("name", "flaw"),
-    [(x, y) for x in DOORS for y in SPOILED if (x, y) != ("random_item_irt", "identical")],
+    [(x, y) for x in FACTORIES for y in SPOILED if (x, y) != ("random_item_irt", "identical")],
 )
 def test_an_unusable_column_is_named(name, flaw):
     """A warning is an error in these tests."""
-    door, (spoil, words) = DOORS[name], SPOILED[flaw]
+    door, (spoil, words) = FACTORIES[name], SPOILED[flaw]
     data, options = door.data(), {}
     if name == "mixed_response" and flaw == "of clusters":
         options = {"levels": {"y1": "within"}}
@@ -259,7 +263,7 @@ def test_an_unusable_column_is_named(name, flaw):
 
 @only(*LOADED)
 def test_a_reverse_coded_first_item(name, fitted):
-    door, data = DOORS[name], DOORS[name].data(20)
+    door, data = FACTORIES[name], FACTORIES[name].data(20)
     rng = np.random.default_rng(1)
     flipped = {"gaussian": -data["y1"], "binary": 1 - data["y1"]}
     flipped["counts"] = rng.poisson(12 / (1 + data["y1"].abs()))
@@ -270,23 +274,25 @@ def test_a_reverse_coded_first_item(name, fitted):
 
 
 def test_a_reverse_coded_random_item(fitted):
-    data = DOORS["random_item_irt"].data(200)
+    data = FACTORIES["random_item_irt"].data(200)
     data["y1"] = data["y1"].mask(data["h"] == 0, 1 - data["y1"])
-    result = fitted(DOORS["random_item_irt"].build(data))
+    result = fitted(FACTORIES["random_item_irt"].build(data))
     slopes = mlfa.cluster_parameters(result, level="h", progressbar=False)["mean"].unstack()
     assert np.sign(slopes["discrimination"]).tolist() == [-1] + [1] * 11
 
 
 def test_a_marker_fixed_at_minus_one():
     name = "sem"
-    table = estimates(DOORS[name].build(DOORS[name].data(), marker="-1*"), standardized=True)
+    table = estimates(
+        FACTORIES[name].build(FACTORIES[name].data(), marker="-1*"), standardized=True
+    )
     loadings, usual = (x.query("op == '=~'") for x in (table, plain(name)))
     assert_same_posterior(loadings.assign(mean=-loadings["mean"]), usual)
 
 
 @only("multilevel_factor", "poisson_cfa", "random_loading_irt", "random_item_irt", "idfa")
 def test_a_first_loading_fixed_at_minus_one(name, fitted):
-    door, data = DOORS[name], DOORS[name].data(20)
+    door, data = FACTORIES[name], FACTORIES[name].data(20)
     rows = mlfa.parameters(door.build(data)).query("op == '=~'")
     own = rows.index[rows["level"] == rows["level"].iloc[0]]
     table = mlfa.summary(fitted(door.build(data, fixed={own[0]: -1})))
@@ -296,7 +302,7 @@ def test_a_first_loading_fixed_at_minus_one(name, fitted):
 
 @only(*LOADED)
 def test_a_weak_first_item(name, fitted):
-    door, data = DOORS[name], DOORS[name].data()
+    door, data = FACTORIES[name], FACTORIES[name].data()
     # Most of its answers are other rows'.
     rng = np.random.default_rng(1)
     other = data.groupby("g")["y1"].transform(rng.permutation)
@@ -308,7 +314,7 @@ def test_a_weak_first_item(name, fitted):
 
 @pytest.mark.parametrize(("marker", "sign", "noise"), [(1, -1, 0), (-1, 1, 0), (1, 1, 3)])
 def test_growth_with_a_reversed_negative_or_weak_marker(marker, sign, noise):
-    data = DOORS["growth"].data()
+    data = FACTORIES["growth"].data()
     data["y1"] = sign * data["y1"] + noise * np.random.default_rng(1).normal(size=len(data))
     # With fixed intercepts the marker sets the sampled scale too, so a weak one makes a funnel.
     careful = {"target_accept": 0.99, "draws": 1500} if noise else {}
@@ -318,7 +324,7 @@ def test_growth_with_a_reversed_negative_or_weak_marker(marker, sign, noise):
 
 @only(*(name for name in taking("ordinal") if name in DISTINCT))
 def test_thresholds_carry_the_user_s_categories(name):
-    door, data = DOORS[name], DOORS[name].data(12, kind="ordinal")
+    door, data = FACTORIES[name], FACTORIES[name].data(12, kind="ordinal")
     data.loc[3, "y1"] = np.nan
 
     def thresholds(data):
@@ -338,17 +344,17 @@ def test_thresholds_carry_the_user_s_categories(name):
 
 
 def test_a_predictor_s_labels_with_gaps_and_a_category_that_nobody_chose():
-    data = DOORS["measurement_error"].data()
+    data = FACTORIES["measurement_error"].data()
     labels = pd.Series(np.where(data["x"] > 0, "top", "low")).mask(data.index % 9 == 0)
     data["c"] = pd.Categorical(labels, ["low", "mid", "top"])
     result = rough_fit(mlfa.measurement_error("y1 ~ c + (1 | g)", data))
-    chances = mlfa.category_probabilities(result, progressbar=False)
-    assert list(chances) == ["low", "top"]
-    assert chances["top"][labels.isna()].between(0.01, 0.99).all()
+    probabilities = mlfa.category_probabilities(result, progressbar=False)
+    assert list(probabilities) == ["low", "top"]
+    assert probabilities["top"][labels.isna()].between(0.01, 0.99).all()
 
 
 def test_a_sensitivity_says_which_label_it_takes_as_positive():
-    data = DOORS["measurement_error"].data()
+    data = FACTORIES["measurement_error"].data()
     data["c"] = np.where(data["x"] > 0, "case", "control")
     rates = {"c": {"sensitivity": 0.8, "specificity": 0.95}}
     with pytest.warns(mlfa.DataWarning, match="'control' sorts last"):
@@ -357,13 +363,13 @@ def test_a_sensitivity_says_which_label_it_takes_as_positive():
 
 @only("sem", "growth")
 def test_what_one_group_never_saw(name):
-    data = DOORS[name].data(16, kind="ordinal").assign(half=lambda d: d["g"] % 2)
+    data = FACTORIES[name].data(16, kind="ordinal").assign(half=lambda d: d["g"] % 2)
     options = {"group": "half", **family(name, "ordinal")}
     with ignoring(), pytest.warns(mlfa.ModelWarning, match=r"'y1 \| 1\|2 @g \[1\]'.*prior"):
-        empty = DOORS[name].build(data[(data["y1"] != 2) | (data["half"] == 0)], **options)
-    data = DOORS[name].data(16).assign(half=data["half"])
+        empty = FACTORIES[name].build(data[(data["y1"] != 2) | (data["half"] == 0)], **options)
+    data = FACTORIES[name].data(16).assign(half=data["half"])
     with pytest.warns(mlfa.IdentificationWarning, match=r"nothing about .*y4.*\[1\]"):
-        unseen = DOORS[name].build(
+        unseen = FACTORIES[name].build(
             data.assign(y4=data["y4"].where(data["half"] == 0)), group="half"
         )
     for model in (empty, unseen):
@@ -372,9 +378,9 @@ def test_what_one_group_never_saw(name):
 
 @pytest.mark.parametrize("value", [-1, 1.5])
 def test_impossible_counts_without_an_offset(value):
-    data = DOORS["idfa"].data(kind="counts")
+    data = FACTORIES["idfa"].data(kind="counts")
     with pytest.raises(mlfa.DataError, match=r"1 row \(index 7\)"):
-        DOORS["idfa"].build(
+        FACTORIES["idfa"].build(
             data.assign(y1=data["y1"].mask(data.index == 7, value)), family="poisson"
         )
 
@@ -382,23 +388,23 @@ def test_impossible_counts_without_an_offset(value):
 @only(*taking("counts"))
 @pytest.mark.parametrize(("column", "value"), [("y1", -1), ("y1", 1.5), ("days", 0)])
 def test_impossible_counts_and_offsets(name, column, value):
-    data = DOORS[name].data(kind="counts").assign(days=2.0)
+    data = FACTORIES[name].data(kind="counts").assign(days=2.0)
     data.loc[7, column] = value
     with pytest.raises(mlfa.DataError, match=r"1 row \(index 7\)"):
-        DOORS[name].build(data, family="poisson", offset="days")
+        FACTORIES[name].build(data, family="poisson", offset="days")
 
 
 @every
 def test_a_misspelt_variable(name):
     with pytest.raises(mlfa.Error, match="Did you mean 'y1'") as raised:
-        DOORS[name].build(DOORS[name].data(), renamed(items=("y1_", *ITEMS[1:])))
+        FACTORIES[name].build(FACTORIES[name].data(), renamed(items=("y1_", *ITEMS[1:])))
     assert "line 2" in str(raised.value) or name not in taking("text")
 
 
-@only(*(name for name in DOORS if name != "random_item_irt"))
+@only(*(name for name in FACTORIES if name != "random_item_irt"))
 def test_an_unidentified_model_names_the_parameters(name):
     """No two items were given together, or two predictors are one."""
-    data = DOORS[name].data()
+    data = FACTORIES[name].data()
     # A count's excess over Poisson chance would identify its loading.
     options = {"residuals": True} if name == "poisson_cfa" else {}
     if name == "measurement_error":
@@ -407,13 +413,13 @@ def test_an_unidentified_model_names_the_parameters(name):
         data[ITEMS] = data[ITEMS].where(data.index.to_numpy()[:, None] % 4 == np.arange(4))
     expected = mlfa.Error if name == "measurement_error" else mlfa.IdentificationWarning
     with pytest.raises(expected, match="'w'" if name == "measurement_error" else "y1"):
-        DOORS[name].build(data, **options)
+        FACTORIES[name].build(data, **options)
 
 
 def test_random_items_that_each_person_answers_once():
-    data = DOORS["random_item_irt"].data(120).query("g % 12 == h")
+    data = FACTORIES["random_item_irt"].data(120).query("g % 12 == h")
     with pytest.raises((mlfa.IdentificationWarning, mlfa.DataError), match="'g'"):
-        DOORS["random_item_irt"].build(data)
+        FACTORIES["random_item_irt"].build(data)
 
 
 @pytest.mark.parametrize(
@@ -429,7 +435,7 @@ def test_random_items_that_each_person_answers_once():
     ids=["sem", "cfa", "growth", "measurement_error", "mixed_response"],
 )
 def test_one_variable_at_each_level(build):
-    data = DOORS["sem"].data()
+    data = FACTORIES["sem"].data()
     within = data.groupby("g")["y1"].var().mean()
     row = estimates(build(data)).loc["y1 ~~ y1"]
     assert abs(row["mean"] - within) < 0.35 * row["sd"]
@@ -437,7 +443,7 @@ def test_one_variable_at_each_level(build):
 
 @only(*LOADED, "growth", "random_item_irt")
 def test_a_variance_between_clusters_fixed_at_zero(name, fitted):
-    door, row = DOORS[name], "y1 ~~ y1 @h" if name == "random_item_irt" else "y2 ~~ y2 @g"
+    door, row = FACTORIES[name], "y1 ~~ y1 @h" if name == "random_item_irt" else "y2 ~~ y2 @g"
     options = {"cluster_effects": "independent"} if name == "poisson_cfa" else {}
     data = door.data(20, between=0.0)
     if name == "random_item_irt":

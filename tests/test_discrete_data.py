@@ -413,9 +413,9 @@ def test_predictions_give_each_categorys_chance(answers):
     found = mlfa.predict(
         thinned(result, 50), data.assign(u1=data["u1"].mask(data.index > 0)), **QUIET
     )
-    chances = found.filter(like="u1[")
-    assert chances.sum(axis=1).to_numpy() == pytest.approx(1)
-    assert chances.loc[0, f"u1[{data['u1'][0]}]"] == 1
-    assert chances.mean().to_numpy() == pytest.approx(
+    probabilities = found.filter(like="u1[")
+    assert probabilities.sum(axis=1).to_numpy() == pytest.approx(1)
+    assert probabilities.loc[0, f"u1[{data['u1'][0]}]"] == 1
+    assert probabilities.mean().to_numpy() == pytest.approx(
         data["u1"].value_counts(normalize=True, sort=False), abs=0.02
     )

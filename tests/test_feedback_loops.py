@@ -66,7 +66,7 @@ def mode_of(model, seed=SEED):
     """Return the parameters at the mode that `sample` would start from, and what it would say."""
     blueprint = blueprint_of(model)
     target, table = blueprint.target.prepared(True), blueprint.formulation.table
-    mode = find_mode(target.density(), target.start, target.mirrors, np.random.default_rng(seed))
+    mode = find_mode(target.density(), target.start, target.sign_flips, np.random.default_rng(seed))
     target, mode, messages = search_loops(target, table, mode)
     values = to_values(table, target.variables(mode.position, mode.position))
     return pd.Series(values, table.names), messages

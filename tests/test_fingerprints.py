@@ -9,7 +9,7 @@ import pytest
 import pymlfa as mlfa
 from pymlfa.parameterization import unknowns
 from pymlfa.studies.fingerprint import error_fingerprint, fingerprint, has_fingerprint
-from tests.factories import DOORS
+from tests.factories import FACTORIES
 from tests.fitting import SEED
 from tests.helpers import ignoring
 from tests.pins.studies import NoFits
@@ -77,7 +77,7 @@ def test_a_changed_column_of_error_variances_stops_a_resumed_study(measured, tmp
 
 
 def test_random_slopes_that_were_standardised_on_another_scale_get_a_warning(tmp_path):
-    path, data = tmp_path / "study.jsonl", DOORS["sem"].data(8)
+    path, data = tmp_path / "study.jsonl", FACTORIES["sem"].data(8)
 
     def study():
         def build(term):

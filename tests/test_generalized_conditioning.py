@@ -177,14 +177,16 @@ def test_replicates_have_the_models_distribution(name, count):
         }
     )
     reference = case.dense(row.assign(**dict.fromkeys(gaussian, np.nan)))
-    chances = np.exp(reference.cell_terms(rng.normal(size=(25 * count, reference.root.shape[1]))))
+    probabilities = np.exp(
+        reference.cell_terms(rng.normal(size=(25 * count, reference.root.shape[1])))
+    )
     names = [
         next(x for x, own in own.table.discrete.items() if own is cell[0])
         for cell in reference.cells
     ]
     lowest = replicas[:, own.columns(names)] == row[names].to_numpy(float)
-    expected = chances.T @ chances / len(chances)
-    np.fill_diagonal(expected, chances.mean(axis=0))
+    expected = probabilities.T @ probabilities / len(probabilities)
+    np.fill_diagonal(expected, probabilities.mean(axis=0))
     counts = lowest.T.astype(int) @ lowest
     assert_binomial(counts, count, expected, least=1e-5)
 

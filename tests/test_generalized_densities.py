@@ -54,11 +54,11 @@ def laplace(density, size):
     return value + (size * np.log(2 * np.pi) - np.linalg.slogdet(precision)[1]) / 2
 
 
-def kernel_joint(model, x, rung=None):
+def kernel_joint(model, x, quadrature_level=None):
     """The normalised joint density as a function of the latent coordinates, and their number."""
     blueprint = blueprint_of(model)
     target, own = blueprint.target, blueprint.formulation
-    layout, values = target.layout.arrangement.layout(rung), target.values(x)
+    layout, values = target.layout.arrangement.layout(quadrature_level), target.values(x)
     refresh(layout, values, np.zeros(layout.latents), target.sds, settled=False)
     constant = sum(own.constants(level).sum() for level in range(own.top + 1))
     constant -= layout.latents * np.log(2 * np.pi) / 2
@@ -105,7 +105,7 @@ def test_the_reported_table_is_the_sampled_model(name):
     expected = laplace(lambda w: working.log_joint(blueprint.target.values(x), w), working.latents)
     assert found == pytest.approx(expected, abs=1e-4)
     plan = blueprint.target.parameters.parameterization
-    again = plan.location.restore(plan.location.to_working(values))
+    again = plan.threshold_transform.restore(plan.threshold_transform.to_working(values))
     np.testing.assert_allclose(again, values, atol=1e-12)
 
 
@@ -138,7 +138,9 @@ def test_quadrature_matches_a_plain_sum(name):
     model = zoo_model(name, data)
     x, table = random_point(model, 0)
     expected = integrated_rows(dense(model, name, table, data))
-    assert kernel_joint(model, x, rung=4)[0](np.zeros(0))[0] == pytest.approx(expected, abs=1e-6)
+    assert kernel_joint(model, x, quadrature_level=4)[0](np.zeros(0))[0] == pytest.approx(
+        expected, abs=1e-6
+    )
 
 
 def importance(density, size, draws):
@@ -154,7 +156,7 @@ def test_quadrature_within_clusters_matches_importance_sampling():
     data = zoo_data(3, rows=24)
     model = zoo_model("two levels", data)
     x, table = random_point(model, 0)
-    found, error = importance(*kernel_joint(model, x, rung=2), 20_000)
+    found, error = importance(*kernel_joint(model, x, quadrature_level=2), 20_000)
     _, weights, expected = dense(model, "two levels", table, data).importance(40_000)
     error = np.hypot(error, np.sqrt((weights**2).sum()))
     assert error < 0.03
@@ -198,8 +200,8 @@ def test_density_matches_the_dense_model_and_gradient_finite_differences(name, d
     if name in ZOO:
         assert_joint_density_matches_the_dense_model(model, name, data, design["seed"])
     target, rng = blueprint_of(model).target, np.random.default_rng(design["seed"])
-    for rung in [None, 0][: 1 + (name in ON_A_GRID)]:
-        own = replace(target, layout=target.layout.arrangement.layout(rung))
+    for quadrature_level in [None, 0][: 1 + (name in ON_A_GRID)]:
+        own = replace(target, layout=target.layout.arrangement.layout(quadrature_level))
         x = np.r_[random_point(model, design["seed"])[0], rng.normal(size=own.layout.latents)]
         refresh(own.layout, own.values(x), x[own.count :], own.sds, settled=False)
         basis = np.linalg.qr(rng.normal(size=(len(x), 2)))[0].T.copy()

@@ -13,7 +13,7 @@ from pymlfa.data.labels import warn_of_similar_labels
 from pymlfa.engines.attachment import blueprint_of
 from pymlfa.errors import collecting
 from pymlfa.results.posterior import Posterior
-from tests.factories import DOORS
+from tests.factories import FACTORIES
 from tests.fitting import SEED, rough_fit
 from tests.helpers import ignoring
 
@@ -45,12 +45,12 @@ def messages(monkeypatch):
     return of
 
 
-@pytest.mark.parametrize("name", DOORS)
+@pytest.mark.parametrize("name", FACTORIES)
 def test_every_factory_names_a_cluster_s_second_spelling(messages, name):
-    data = DOORS[name].data(clusters=12)
+    data = FACTORIES[name].data(clusters=12)
     data["g"] = "School " + data["g"].astype(str)
     data.loc[0, "g"] = "school 1"
-    assert "'school 1' and 'School 1'" in messages(DOORS[name].build, data)
+    assert "'school 1' and 'School 1'" in messages(FACTORIES[name].build, data)
 
 
 @pytest.mark.parametrize(

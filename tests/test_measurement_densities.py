@@ -14,7 +14,7 @@ from pymlfa.engines.measurement.layout import Layout
 from pymlfa.engines.measurement.surrogate import expand
 from pymlfa.engines.measurement.tracing import COORDINATE, OF_CLUSTER
 from pymlfa.kernels.measurement.posterior import joint_and_gradients
-from pymlfa.numerics.conditional_hmc import Walk
+from pymlfa.numerics.conditional_hmc import ConditionalHMC
 from pymlfa.parameterization.packing import prior_slots
 from tests.graphs import compiled, log_density, pymc_point
 from tests.helpers import long_except
@@ -35,7 +35,7 @@ def point(name):
     target, table = blueprint.target, blueprint.formulation.table
     x = target.parameters.start + np.random.default_rng(0).normal(0, 0.15, target.count)
     values = target.values(x)
-    reported = target.parameters.parameterization.location.restore(values)
+    reported = target.parameters.parameterization.threshold_transform.restore(values)
     return x, values, Dense(CASES[name], dict(zip(table.names, reported, strict=True)))
 
 
@@ -308,7 +308,9 @@ def test_replicates_follow_the_kernels_density(name):
         layout = Layout(type(model)(model.table, replace(model.data, values=columns)), 12)
         expand(layout, values)
         density = functools.partial(layout.log_joint, values)
-        walk = Walk(layout.log_joint, density, layout.latents, layout.latents, values, rng)
+        walk = ConditionalHMC(
+            layout.log_joint, density, layout.latents, layout.latents, values, rng
+        )
         own = [
             joint_and_gradients(values, walk.advance(values, rng), *layout.data) for _ in range(5)
         ]

@@ -176,8 +176,10 @@ def test_validation_counts_give_a_dirichlet_prior():
     counts = np.array(CASES["validated three"].options["validation"]["k"])
     for own, row in zip(drawn.reshape(-1, 3, 3).swapaxes(0, 1), counts + 1, strict=True):
         assert own.sum(axis=1) == pytest.approx(1)
-        for chances, count in zip(own.T, row, strict=True):
-            assert stats.kstest(chances, stats.beta(count, row.sum() - count).cdf).pvalue > 1e-4
+        for probabilities, count in zip(own.T, row, strict=True):
+            assert (
+                stats.kstest(probabilities, stats.beta(count, row.sum() - count).cdf).pvalue > 1e-4
+            )
 
 
 @pytest.mark.long
@@ -204,9 +206,9 @@ def test_the_compound_sampler_agrees():
     found = fit(explicit, sampler="compound", chains=4, draws=1000, tune=1000)
     assert found["posterior"]["true_c"].shape[-1] == 150
     assert_same_posterior(estimates(summed), mlfa.summary(found))
-    chances = mlfa.category_probabilities(found, **QUIET)[1]
+    probabilities = mlfa.category_probabilities(found, **QUIET)[1]
     assert found["posterior"]["true_c"].mean(["chain", "draw"]).values == pytest.approx(
-        chances, abs=0.05
+        probabilities, abs=0.05
     )
 
 
@@ -222,10 +224,10 @@ def test_the_category_step_draws_from_the_graph_s_conditional_distribution():
         np.diff([logp(point | {"true_c": np.where(row, k, point["true_c"])}) for k in (0, 1)])[0]
         for row in np.eye(len(point["true_c"]), dtype=bool)
     ]
-    (step,), chances = category_steps(model), special.expit(odds)
+    (step,), probabilities = category_steps(model), special.expit(odds)
     step.setup_chain(np.random.default_rng(SEED), 0, 200)
     counts = np.sum([step.step(point)[0]["true_c"] for _ in range(200)], axis=0)
-    assert_binomial(counts, 200, chances)
+    assert_binomial(counts, 200, probabilities)
 
 
 @pytest.mark.usefixtures("python_mode")
@@ -277,10 +279,10 @@ def test_pymc_runs_the_model():
 @pytest.mark.long
 def test_probabilities_and_scores_are_calibrated():
     data, truth = pupils()
-    chances = mlfa.category_probabilities(thinned(study_fit(), 50), **QUIET)
-    assert list(chances) == [False, True]
-    assert chances.index.equals(data.index)
-    own, true = chances[True], truth["free_meals_true"]
+    probabilities = mlfa.category_probabilities(thinned(study_fit(), 50), **QUIET)
+    assert list(probabilities) == [False, True]
+    assert probabilities.index.equals(data.index)
+    own, true = probabilities[True], truth["free_meals_true"]
     for _, rows in own.groupby(pd.qcut(own, 5), observed=True):
         # The rows share the parameters' uncertainty, which about doubles the binomial error.
         assert abs((true[rows.index] - rows).sum()) < 4 * np.sqrt(2 * (rows * (1 - rows)).sum())
@@ -329,9 +331,9 @@ def test_drawn_effects_agree_with_stored_ones(draws):
         mlfa.factor_scores(found, level="g", effects=True, data=x, **QUIET) for x in (None, data)
     )
     assert_same_scores(drawn, stored, draws)
-    chances = mlfa.category_probabilities(found, **QUIET)["yes"]
-    assert chances[data["d"].notna()].equals(1.0 * (data["d"].dropna() == "yes"))
-    assert chances[data["d"].isna()].between(0.001, 0.999).all()
+    probabilities = mlfa.category_probabilities(found, **QUIET)["yes"]
+    assert probabilities[data["d"].notna()].equals(1.0 * (data["d"].dropna() == "yes"))
+    assert probabilities[data["d"].isna()].between(0.001, 0.999).all()
 
 
 @pytest.mark.parametrize(

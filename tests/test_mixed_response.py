@@ -283,10 +283,10 @@ def test_categories_are_predicted_with_their_chances():
         variables=["language", "sector"],
         **QUIET,
     )
-    chances = found[[f"language[{x}]" for x in ("ar", "en", "zh")]]
-    np.testing.assert_allclose(chances.sum(axis=1), 1)
-    assert list(found["language"]) == [name[9:-1] for name in chances.idxmax(axis=1)]
-    assert chances["language[ar]"].corr(data["score"]) < -0.3
+    probabilities = found[[f"language[{x}]" for x in ("ar", "en", "zh")]]
+    np.testing.assert_allclose(probabilities.sum(axis=1), 1)
+    assert list(found["language"]) == [name[9:-1] for name in probabilities.idxmax(axis=1)]
+    assert probabilities["language[ar]"].corr(data["score"]) < -0.3
     assert (found.groupby(data["school"])["sector[state]"].nunique() == 1).all()
 
 

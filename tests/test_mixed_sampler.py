@@ -99,7 +99,7 @@ def _without_priors(step):
     entries = step.problem.priors.entries.copy()
     entries[:, 0] = 0
     priors = step.problem.priors._replace(entries=entries)
-    step.problem = steps.Problem(step.layout, priors, step.problem.shifts, step.problem.lopsided)
+    step.problem = steps.Problem(step.layout, priors, step.problem.shifts, step.problem.imbalanced)
 
 
 class _Narrow:

@@ -6,7 +6,7 @@ import pymc as pm
 import pytest
 
 import pymlfa as mlfa
-from tests.factories import DOORS
+from tests.factories import FACTORIES
 from tests.pins.models import MODELS, built_model, densities_at
 from tests.pins.store import assert_unchanged, pin_of, read_pins
 
@@ -26,4 +26,4 @@ def test_every_factory_is_among_the_pinned_models():
     factories = {
         x.__name__ for x in functions if inspect.signature(x).return_annotation is pm.Model
     }
-    assert factories == set(DOORS)
+    assert factories == set(FACTORIES)

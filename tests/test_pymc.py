@@ -10,7 +10,7 @@ import pymlfa as mlfa
 from pymlfa.engines.attachment import blueprint_of
 from pymlfa.engines.gaussian.marginal import KernelOp
 from tests import generalized_zoo
-from tests.factories import DISTINCT, DOORS
+from tests.factories import DISTINCT, FACTORIES
 from tests.fitting import SEED, convergence_problems, estimates, fit, rough_fit, sample
 from tests.graphs import PYTHON_MODE, compiled, log_density, pymc_draws
 from tests.helpers import THREE_FACTORS, TWO_LEVELS, assert_same_posterior, ignoring, long_except
@@ -148,12 +148,12 @@ def test_nuts_refuses_an_added_discrete_variable(pupils):
 @pytest.mark.usefixtures("python_mode")
 @pytest.mark.parametrize("name", ["sem", "poisson_cfa", "mixed_response"])
 def test_pm_sample_gives_the_variables_that_sample_gives(name):
-    data = DOORS[name].data(8)[::3]
+    data = FACTORIES[name].data(8)[::3]
     with ignoring():
         model = (
             mlfa.mixed_response(data[["y1", "y2"]].assign(y2=data["y2"] > 0))
             if name == "mixed_response"
-            else DOORS[name].build(data)
+            else FACTORIES[name].build(data)
         )
     theirs, ours = pymc_draws(model)["posterior"], rough_fit(model, draws=3, tune=3)["posterior"]
     for variable in model.deterministics:
@@ -164,7 +164,7 @@ def test_pm_sample_gives_the_variables_that_sample_gives(name):
 @pytest.mark.usefixtures("python_mode")
 @pytest.mark.parametrize("name", ["sem", "poisson_cfa", "measurement_error"])
 def test_a_kernel_s_operation_has_the_same_values_for_numba_as_for_python(name):
-    model = DOORS[name].build(DOORS[name].data(12))
+    model = FACTORIES[name].build(FACTORIES[name].data(12))
     logp = log_density(model, model.observed_RVs)
     (node,) = (x for x in toposort([logp]) if isinstance(x.op, KernelOp))
     values = compiled(model, [*node.inputs, *node.outputs])(model.initial_point())
@@ -222,7 +222,7 @@ def test_prior_predictive_of_discrete_models(name, marginalize):
 @pytest.mark.parametrize("name", DISTINCT)
 @pytest.mark.usefixtures("python_mode")
 def test_every_factory_s_model_draws_and_has_a_graph(name, marginalize):
-    model = DOORS[name].build(DOORS[name].data(12), marginalize=marginalize)
+    model = FACTORIES[name].build(FACTORIES[name].data(12), marginalize=marginalize)
     observed = {own.name for own in model.observed_RVs}
     assert observed
     assert set(pm.sample_prior_predictive(2, model, **QUICK)["prior_predictive"]) >= observed
@@ -232,7 +232,7 @@ def test_every_factory_s_model_draws_and_has_a_graph(name, marginalize):
 
 @pytest.mark.long
 def test_pm_sample_agrees_on_a_mixed_response_model():
-    data = DOORS["sem"].data()[["y1", "y2"]].assign(y2=lambda d: d["y2"] > 0)
+    data = FACTORIES["sem"].data()[["y1", "y2"]].assign(y2=lambda d: d["y2"] > 0)
     model = mlfa.mixed_response(data)
     trace = pm.sample(model=model, chains=2, random_seed=SEED, progressbar=False, quiet=True)
     for name, ours in fit(model, draws=2000)["posterior"].items():
@@ -242,7 +242,7 @@ def test_pm_sample_agrees_on_a_mixed_response_model():
 
 @pytest.mark.usefixtures("python_mode")
 def test_an_added_deterministic_beside_sampled_latent_variables():
-    model = DOORS["poisson_cfa"].build(DOORS["poisson_cfa"].data())
+    model = FACTORIES["poisson_cfa"].build(FACTORIES["poisson_cfa"].data())
     with model:
         pm.Deterministic("total", model["loadings"].sum())
         pm.Deterministic("raw", 2 * model["raw_loadings"])

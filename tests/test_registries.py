@@ -9,18 +9,22 @@ from pymlfa.families.discrete import FAMILIES as RESPONSE_FAMILIES
 from pymlfa.spec.priors import FAMILIES as PRIOR_FAMILIES
 from pymlfa.spec.priors import parse_prior
 from tests import generalized_zoo, zoo
-from tests.factories import DOORS
+from tests.factories import FACTORIES
 from tests.families import ONE_OF_EACH_KIND, fit_of
 from tests.pins.models import built_model
 
 
 def test_every_factory_meets_the_awkward_inputs():
     modules = {name: getattr(getattr(mlfa, name), "__module__", "") for name in mlfa.__all__}
-    assert set(DOORS) == {name for name in modules if modules[name].startswith("pymlfa.factories")}
+    assert set(FACTORIES) == {
+        name for name in modules if modules[name].startswith("pymlfa.factories")
+    }
 
 
 def test_cfa_builds_what_sem_builds():
-    tables = (mlfa.parameters(DOORS[name].build(DOORS[name].data())) for name in ("cfa", "sem"))
+    tables = (
+        mlfa.parameters(FACTORIES[name].build(FACTORIES[name].data())) for name in ("cfa", "sem")
+    )
     pd.testing.assert_frame_equal(*tables)
 
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 import pymlfa as mlfa
 from tests import measurement_zoo
-from tests.factories import DOORS
+from tests.factories import FACTORIES
 from tests.helpers import ignoring
 from tests.pins import internals
 from tests.pins.digest import digest
@@ -26,8 +26,8 @@ def _rebuilt(name):
     """Build the model of a stored fit again from its data, as `make_saved_fit` did."""
     factory = name.removesuffix("format_3").rstrip("_")
     data = internals.data_of_fit(stored_fit(name))
-    if factory in DOORS:
-        return DOORS[factory].build(data)
+    if factory in FACTORIES:
+        return FACTORIES[factory].build(data)
     if factory == "measurement":
         case = measurement_zoo.CASES["correlated"]
         return mlfa.measurement_error(case.formula, data, **case.options)

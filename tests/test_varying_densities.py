@@ -44,20 +44,20 @@ def as_frames(own, effects):
     return frames
 
 
-def reported(name, data, seed, rung=None):
+def reported(name, data, seed, quadrature_level=None):
     """A random table, its formulation and layout, and coordinates for the clusters."""
     model = varying_model(VARYING[name], data)
     table, blueprint = random_point(model, seed)[1], blueprint_of(model)
     values = table["value"].to_numpy(copy=True)
-    layout = Engine(blueprint.formulation, values[None]).arrangement.layout(rung)
+    layout = Engine(blueprint.formulation, values[None]).arrangement.layout(quadrature_level)
     refresh(layout, values, np.zeros(layout.latents), blueprint.target.sds, settled=False)
     position = 0.7 * np.random.default_rng(seed).normal(size=layout.cluster_latents)
     return table, blueprint.formulation, layout, position
 
 
-def kernel_and_clusters(name, data, seed, rung=None):
+def kernel_and_clusters(name, data, seed, quadrature_level=None):
     """The kernel's density of the clusters' effects and the data, less the dense prior of those."""
-    table, own, layout, position = reported(name, data, seed, rung)
+    table, own, layout, position = reported(name, data, seed, quadrature_level)
     values, group = table["value"].to_numpy(copy=True), VARYING[name][1].get("group")
 
     def of_rows(w):
@@ -93,7 +93,7 @@ def test_statistics_of_large_cells_match_the_dense_rows(name):
 
 @pytest.mark.parametrize("name", ON_A_GRID)
 def test_quadrature_matches_a_plain_sum(name):
-    found, rows = kernel_and_clusters(name, zoo_data(2, rows=24), 0, rung=6)
+    found, rows = kernel_and_clusters(name, zoo_data(2, rows=24), 0, quadrature_level=6)
     assert found == pytest.approx(sum(row.moments()[0] for row in rows), abs=1e-5)
 
 
@@ -103,8 +103,8 @@ def test_quadrature_matches_a_plain_sum(name):
 def test_gradient_matches_finite_differences(name, design):
     model = varying_model(VARYING.get(name, PROBIT_COVARIANCE), zoo_data(**design))
     target, rng = blueprint_of(model).target, np.random.default_rng(design["seed"])
-    for rung in [None, 0][: 1 + (name in ON_A_GRID)]:
-        own = replace(target, layout=target.layout.arrangement.layout(rung))
+    for quadrature_level in [None, 0][: 1 + (name in ON_A_GRID)]:
+        own = replace(target, layout=target.layout.arrangement.layout(quadrature_level))
         x = np.r_[random_point(model, design["seed"])[0], rng.normal(size=own.layout.latents)]
         for settled in (False, True):
             refresh(own.layout, own.values(x), 0 * x[own.count :], own.sds, settled)

@@ -191,7 +191,7 @@ def dense_rows(table, data, discrete, deviations, group=None, keep_noise=False):
     return [found[position] for position in data.index]
 
 
-def cluster_prior(table, data, deviations, mirrors, group=None):
+def cluster_prior(table, data, deviations, sign_flips, group=None):
     """The log density of the deviations, as the mean over each cluster's mirror images."""
     total = 0.0
     for level, frame in deviations.items():
@@ -203,9 +203,9 @@ def cluster_prior(table, data, deviations, mirrors, group=None):
                 cov=covariance.loc[known.index, known.index], allow_singular=True
             )
             images, mean = [], means.iloc[0][known.index]
-            for chosen in itertools.product([1, -1], repeat=len(mirrors.get(level, []))):
+            for chosen in itertools.product([1, -1], repeat=len(sign_flips.get(level, []))):
                 image = mean + known
-                for sign, names in zip(chosen, mirrors.get(level, []), strict=True):
+                for sign, names in zip(chosen, sign_flips.get(level, []), strict=True):
                     image[names] *= sign
                 images.append(normal.logpdf(image - mean))
             total += special.logsumexp(images) - np.log(len(images))

@@ -28,7 +28,7 @@ HIGHEST_QUADRATURE_ERROR = 0.05
 """The sd over the posterior of the log-likelihood's error. It bounds the bias, in posterior sds."""
 
 
-class Piece(NamedTuple):
+class ConditionalMoments(NamedTuple):
     """Conditional moments for a few units, as draws x units x columns."""
 
     units: Ints
@@ -36,7 +36,7 @@ class Piece(NamedTuple):
     """Which of the requested variables these units have."""
     means: Reals
     variances: Reals
-    chances: Mapping[str, Reals] = MappingProxyType({})
+    probabilities: Mapping[str, Reals] = MappingProxyType({})
     """For a categorical response, units x categories."""
 
 
@@ -170,7 +170,9 @@ class Formulation(Protocol):
     def latent_names(self, level: int, effects: bool) -> list[str]:
         """A level's factors, then if asked the responses that have a latent part there."""
 
-    def latent_moments(self, values: Reals, level: int, names: list[str]) -> Iterator[Piece]: ...
+    def latent_moments(
+        self, values: Reals, level: int, names: list[str]
+    ) -> Iterator[ConditionalMoments]: ...
 
     def draw_latents(
         self, values: Reals, rng: np.random.Generator, level: int, names: list[str]
@@ -189,7 +191,7 @@ class Formulation(Protocol):
 
     def predictive(
         self, values: Reals, rng: np.random.Generator, names: list[str]
-    ) -> Iterator[tuple[Piece, Reals]]:
+    ) -> Iterator[tuple[ConditionalMoments, Reals]]:
         """Responses given the observed ones, for a few rows at a time: moments, and a draw each."""
 
 
@@ -215,7 +217,7 @@ class Target(Protocol):
     def start(self) -> Reals: ...
 
     @property
-    def mirrors(self) -> list[Reals]:
+    def sign_flips(self) -> list[Reals]:
         """Signs by which a mode's coordinates may be multiplied to come near another mode."""
 
     @property

@@ -103,12 +103,12 @@ def mixed_response(
         described = _describe(frame, list(roles.predictors), family)
     nominal = {name: own for name, own in described.items() if own.family == "nominal"}
     discrete = {name: own for name, own in described.items() if name not in nominal}
-    indicants = {name: own.indicants(name) for name, own in nominal.items()}
+    latent_utilities = {name: own.latent_utilities(name) for name, own in nominal.items()}
     names = [WITHIN, *(own.name for own in clusters)]
-    program = _program(frame, roles, indicants, names)
+    program = _program(frame, roles, latent_utilities, names)
     table = build_table(program, Conventions(), levels=names, discrete=discrete)
     table, sources = expand_predictors(replace(table, nominal=nominal), program, frame)
-    sources |= {x: ((y, label),) for y, own in indicants.items() for x, label in own.items()}
+    sources |= {x: ((y, label),) for y, own in latent_utilities.items() for x, label in own.items()}
     dataset = read_dataset(frame, table, sources, clusters, None)
     with offering_to_carry(responses is None):
         check_columns(dataset, table, list(sources))
@@ -168,13 +168,16 @@ def _two_whole_numbers(values: pd.Series) -> bool:
 
 
 def _program(
-    frame: pd.DataFrame, roles: Roles, indicants: dict[str, dict[str, str]], levels: list[str]
+    frame: pd.DataFrame,
+    roles: Roles,
+    latent_utilities: dict[str, dict[str, str]],
+    levels: list[str],
 ) -> Program:
-    variables = {name: list(indicants.get(name, [name])) for name in roles.predictors}
+    variables = {name: list(latent_utilities.get(name, [name])) for name in roles.predictors}
     source = {x: name for name, own in variables.items() for x in own}
     of_rows, of_clusters = ([x for y in roles.responses(k) for x in variables[y]] for k in (0, 1))
     slopes = {(y, x): f"slope[{y}:{x}]" for y in of_rows for x in roles.random[source[y]]}
-    made = [*slopes.values(), *(x for own in indicants.values() for x in own)]
+    made = [*slopes.values(), *(x for own in latent_utilities.values() for x in own)]
     if taken := [name for name in made if name in frame.columns]:
         raise DataError(f"{listing(taken)} is a column, and a part of the model. Rename it.")
     columns = [of_rows, [*of_rows, *slopes.values(), *of_clusters]][: len(levels)]
@@ -192,7 +195,9 @@ def _program(
     for level, (section, own) in enumerate(zip(sections, columns, strict=True)):
         for a, b in itertools.combinations_with_replacement(own, 2):
             name = source.get(a, "")
-            siblings = name in indicants and name == source.get(b) and roles.levels[name] == level
+            siblings = (
+                name in latent_utilities and name == source.get(b) and roles.levels[name] == level
+            )
             section.terms.append(Term(a, "~~", b, {"fixed": (float(a == b),)} if siblings else {}))
     return Program(sections)
 

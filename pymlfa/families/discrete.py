@@ -172,14 +172,16 @@ def _inverse_link(response: Discrete, x: Reals) -> Reals:
     return special.ndtr(x) if response.link == "probit" else special.expit(x)
 
 
-def category_chances(response: Discrete, given: Given) -> Reals:
+def ordinal_probabilities(response: Discrete, given: Given) -> Reals:
     gaps = (given.thresholds - given.eta[..., None]) / np.expand_dims(given.spread, -1)
     return np.diff(_inverse_link(response, gaps), prepend=0.0, append=1.0)
 
 
 def _categorical_moments(response: Discrete, given: Given) -> tuple[Reals, Reals]:
-    chances, codes = category_chances(response, given), np.array(response.codes)
-    return chances @ codes, np.maximum(chances @ codes**2 - (chances @ codes) ** 2, 0.0)
+    probabilities, codes = ordinal_probabilities(response, given), np.array(response.codes)
+    return probabilities @ codes, np.maximum(
+        probabilities @ codes**2 - (probabilities @ codes) ** 2, 0.0
+    )
 
 
 def _binomial_moments(response: Discrete, given: Given) -> tuple[Reals, Reals]:
@@ -199,12 +201,12 @@ def count_information(response: Discrete, counts: Reals) -> float:
         return mean
     support = np.arange(response.truncation + 1)
 
-    def chances(log_rate: float) -> Reals:
+    def probabilities(log_rate: float) -> Reals:
         return special.softmax(support * log_rate - special.gammaln(support + 1))
 
     mean = min(mean, response.truncation - 1e-3)
-    log_rate = optimize.brentq(lambda x: chances(x) @ support - mean, -50, 50)
-    return float(chances(log_rate) @ (support - mean) ** 2)
+    log_rate = optimize.brentq(lambda x: probabilities(x) @ support - mean, -50, 50)
+    return float(probabilities(log_rate) @ (support - mean) ** 2)
 
 
 def _log_choices(successes: Reals, trials: Reals) -> Reals:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pymlfa.kernels.jit import Reals
-from pymlfa.numerics.whitening import Differentiable, stretching
+from pymlfa.numerics.whitening import Differentiable, low_rank_preconditioner
 
 _KRYLOV_STARTS = 24
 _WARM_UP = 30
@@ -13,7 +13,7 @@ _TRAJECTORIES = 3
 _TARGET_ACCEPTANCE = 0.9
 
 
-class Walk:
+class ConditionalHMC:
     """Hamiltonian Monte Carlo. The first `reach` coordinates are the clusters', and `averaged` is
     their density under `values`.
 
@@ -36,7 +36,7 @@ class Walk:
         if not reach:
             return
         starts = rng.standard_normal((min(_KRYLOV_STARTS, reach), reach))
-        self.basis, self.stretches = stretching(averaged, np.zeros(reach), starts)
+        self.basis, self.stretches = low_rank_preconditioner(averaged, np.zeros(reach), starts)
         self.position = rng.standard_normal(size)
         for trial in range(_WARM_UP):
             self.step *= np.exp((self._move(rng, 1) - _TARGET_ACCEPTANCE) * 4 / (trial + 4))

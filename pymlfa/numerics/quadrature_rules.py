@@ -9,7 +9,7 @@ from scipy import special
 from pymlfa.kernels.jit import Reals
 from pymlfa.kernels.simd.vectors import LANES
 
-LADDERS = {
+GRID_SIZES = {
     1: (
         (16, 5.0),
         (24, 5.5),
@@ -27,13 +27,13 @@ LADDERS = {
 
 
 @functools.cache
-def grid(dimensions: int, rung: int) -> Reals:
+def grid(dimensions: int, quadrature_level: int) -> Reals:
     """A row of log weights, then a row for each coordinate.
 
     The nodes are evenly spaced, in two dimensions over a disc. That converges as fast as
     Gauss-Hermite's, which spends most of its nodes where no posterior reaches.
     """
-    count, reach = LADDERS[dimensions][rung]
+    count, reach = GRID_SIZES[dimensions][quadrature_level]
     axis = np.linspace(-reach, reach, count)
     nodes = np.array(list(itertools.product(axis, repeat=dimensions)))
     squares = (nodes**2).sum(axis=1)

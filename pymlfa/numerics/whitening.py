@@ -22,7 +22,7 @@ _NO_CURVATURE = 1e-9
 _SETTLED_SDS, _NEAR_SDS = 0.5, 3.0
 
 
-def climb(density: Differentiable, start: Reals) -> Reals:
+def maximize(density: Differentiable, start: Reals) -> Reals:
     height, gradient = density(start)
     # Scaled so that the first step is modest whatever the sample size.
     scale = max(float(np.abs(gradient).max()), 1.0)
@@ -36,13 +36,13 @@ def climb(density: Differentiable, start: Reals) -> Reals:
     return optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x
 
 
-def climb_whitened(whitened: Density, start: Reals) -> Reals:
+def maximize_whitened(whitened: Density, start: Reals) -> Reals:
     """Climb in a density's whitened coordinates, from and to a point in its plain ones."""
     moved = whitened.at(start)
-    return moved.unwhiten(climb(moved.averaged, np.zeros(len(start))))
+    return moved.unwhiten(maximize(moved.averaged, np.zeros(len(start))))
 
 
-def climb_holding(whitened: Density, start: Reals, held: list[int]) -> Reals:
+def maximize_holding(whitened: Density, start: Reals, held: list[int]) -> Reals:
     """Climb with some parameters held, from and to a point in the plain coordinates.
 
     The whitening may belong to a distant point, so it only gives the size of a typical step.
@@ -50,7 +50,7 @@ def climb_holding(whitened: Density, start: Reals, held: list[int]) -> Reals:
     steps = np.full(len(whitened.factor), np.median(np.abs(np.diag(whitened.factor))))
     steps[held] = 0.0
     plain = replace(whitened, basis=np.zeros((0, 0)), stretches=np.zeros(0))
-    return climb_whitened(replace(plain, factor=np.diag(steps)), start)
+    return maximize_whitened(replace(plain, factor=np.diag(steps)), start)
 
 
 def whiten(density: Density, x: Reals, stretch: bool = True) -> Density:
@@ -68,7 +68,7 @@ def whiten(density: Density, x: Reals, stretch: bool = True) -> Density:
     whitened = replace(density.at(x), factor=whitening(of_parameters, x[:count]))
     if not (density.latents and stretch):
         return whitened
-    basis, stretches = stretching(whitened.averaged, 0 * x, np.eye(count, len(x)))
+    basis, stretches = low_rank_preconditioner(whitened.averaged, 0 * x, np.eye(count, len(x)))
     return replace(whitened, basis=basis, stretches=stretches)
 
 
@@ -81,7 +81,7 @@ def settle(density: Density, x: Reals, expand: Callable[[Reals], Reals]) -> Dens
     for _ in range(_MOST_ROUNDS):
         # The curvature is dear, and changes little over a few sds.
         whitened = whitened.at(x) if moved < _NEAR_SDS else whiten(density, x, stretch=False)
-        x = climb_whitened(whitened, x)
+        x = maximize_whitened(whitened, x)
         moved = np.abs(whitened.whiten(x)[:count]).max()
         x[count:] = expand(x)
         if moved < _SETTLED_SDS:
@@ -100,10 +100,12 @@ def bent_length(whitened: Density) -> float:
         return 1.0
     starts = np.eye(whitened.reach - whitened.latents, whitened.reach)
     on_crest = replace(whitened, typical=crest if crest.any() else crest[:1])
-    return 1 + stretching(on_crest.averaged, 0 * starts[0], starts)[1].max(initial=0.0)
+    return 1 + low_rank_preconditioner(on_crest.averaged, 0 * starts[0], starts)[1].max(initial=0.0)
 
 
-def stretching(density: Differentiable, x: Reals, starts: Reals) -> tuple[Reals, Reals]:
+def low_rank_preconditioner(
+    density: Differentiable, x: Reals, starts: Reals
+) -> tuple[Reals, Reals]:
     """Find the directions whose curvature is far from 1, in the Krylov space of `starts`.
 
     Return them as rows, and how much longer each must be made.

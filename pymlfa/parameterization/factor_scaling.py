@@ -35,7 +35,7 @@ class Swap:
 
 
 @dataclass(frozen=True)
-class Metric:
+class FactorScaling:
     reported: Table
     working: Table
     scaling: Scaling
@@ -62,7 +62,7 @@ class Metric:
         return self.scaling.apply(values, constants) if self.swaps else values, constants
 
 
-def choose_metric(table: Table, guess: Guess, moments: Moments) -> Metric:
+def choose_factor_scaling(table: Table, guess: Guess, moments: Moments) -> FactorScaling:
     scaling = build_scaling(table)
     proposals = (
         _propose(table, scaling, latents, guess, moments)
@@ -79,7 +79,7 @@ def choose_metric(table: Table, guess: Guess, moments: Moments) -> Metric:
             rows[position] = replace(rows[position].release("metric"), parameter=parameter)
         for position in swap.working_anchors:
             rows[position] = rows[position].fix(swap.working_value, "metric")
-    return Metric(table, table.with_rows(rows), scaling, swaps)
+    return FactorScaling(table, table.with_rows(rows), scaling, swaps)
 
 
 def _shared_scales(table: Table, scaling: Scaling) -> list[list[int]]:

@@ -9,7 +9,7 @@ from pymlfa.data.dataset import Dataset
 from pymlfa.errors import IdentificationWarning, listing, warn
 from pymlfa.families.discrete import FAMILIES, category_counts, latent_sd, standard_cuts
 from pymlfa.kernels.jit import Reals
-from pymlfa.parameterization.thresholds import Location, relocate
+from pymlfa.parameterization.thresholds import ThresholdTransform, relocate
 from pymlfa.spec.responses import Discrete
 from pymlfa.spec.table import Table
 
@@ -17,7 +17,7 @@ from pymlfa.spec.table import Table
 _CHOSEN = Discrete("bernoulli", "probit", ("0", "1"), (0.0, 1.0))
 
 
-def latent_scales(table: Table, data: Dataset) -> tuple[Location, Dataset]:
+def latent_scales(table: Table, data: Dataset) -> tuple[ThresholdTransform, Dataset]:
     """Return how the thresholds are sampled, and the data with rough latent values."""
     cuts = {
         name: latent_sd(response) * standard_cuts(response, data.values[name])
@@ -26,8 +26,8 @@ def latent_scales(table: Table, data: Dataset) -> tuple[Location, Dataset]:
     }
     scales = {name: _stated_scale(table, name, own) for name, own in cuts.items()}
     cuts = {name: scales[name] * own for name, own in cuts.items()}
-    location = relocate(table, cuts)
-    return location, _on_latent_scale(data, location, cuts, scales)
+    threshold_transform = relocate(table, cuts)
+    return threshold_transform, _on_latent_scale(data, threshold_transform, cuts, scales)
 
 
 def _stated_scale(table: Table, name: str, cuts: Reals) -> float:
@@ -46,19 +46,24 @@ def _stated_scale(table: Table, name: str, cuts: Reals) -> float:
 
 
 def _on_latent_scale(
-    data: Dataset, location: Location, cuts: Mapping[str, Reals], scales: Mapping[str, float]
+    data: Dataset,
+    threshold_transform: ThresholdTransform,
+    cuts: Mapping[str, Reals],
+    scales: Mapping[str, float],
 ) -> Dataset:
     """Replace each discrete response by rough values of what the table describes."""
-    table, values = location.reported, dict(data.values)
+    table, values = threshold_transform.reported, dict(data.values)
     for name, response in table.discrete.items():
         values[name] = FAMILIES[response.family].scores(response, values[name], data.exposure(name))
         item = next((item for item in table.thresholds if item[1] == name), None)
         if item is not None:
             ladder, values[name] = table.thresholds[item], values[name] * scales[name]
             # The thresholds start at the cuts, unless one is fixed.
-            fixed = [k for k, row in enumerate(ladder) if location.working.rows[row].fixed][:1]
+            fixed = [
+                k for k, row in enumerate(ladder) if threshold_transform.working.rows[row].fixed
+            ][:1]
             values[name] += sum(
-                location.working.rows[ladder[k]].value - cuts[name][k] for k in fixed
+                threshold_transform.working.rows[ladder[k]].value - cuts[name][k] for k in fixed
             )
     for name in table.variables_of(table.nominal):
         values[name] = FAMILIES[_CHOSEN.family].scores(_CHOSEN, values[name], data.exposure(name))

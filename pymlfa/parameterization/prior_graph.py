@@ -124,12 +124,12 @@ def add_named_variables(model: pm.Model, plan: Parameterization, values: Tensor)
 
     Return the constants that put each latent variable on that scale.
     """
-    table, flips = plan.location.reported, plan.reported_flips
-    values, constants = plan.metric.to_reported(values, pt)
+    table, flips = plan.threshold_transform.reported, plan.reported_flips
+    values, constants = plan.factor_scaling.to_reported(values, pt)
     if len(flips.routes):
         signs = flips.signs(values, pm.Data(SIGN_REFERENCE, plan.direction(plan.start)), pt)
         values, constants = flips.scaling.apply(values, signs), constants * signs
-    values = plan.location.restore(values)
+    values = plan.threshold_transform.restore(values)
     model.add_coords(coordinates(table))
     for name, rows in rows_by_variable(table).items():
         pm.Deterministic(name, values[rows], dims=DIMENSIONS[name])

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from pymlfa.kernels.jit import Reals
-from pymlfa.parameterization.thresholds import Location
+from pymlfa.parameterization.thresholds import ThresholdTransform
 from pymlfa.spec.table import MISCLASSIFICATION
 
 
 @dataclass(frozen=True)
-class Shares(Location):
+class StickBreaking(ThresholdTransform):
     @cached_property
     def sticks(self) -> list[list[int]]:
         table = self.reported
@@ -27,7 +27,7 @@ class Shares(Location):
             if row.op == MISCLASSIFICATION and row.terms
         ]
 
-    def chances(self, working: Callable[[int], Any]) -> dict[int, Any]:
+    def probabilities(self, working: Callable[[int], Any]) -> dict[int, Any]:
         found = {}
         for *breaks, last in self.sticks:
             left: Any = 1.0
@@ -39,7 +39,7 @@ class Shares(Location):
 
     def restore(self, values: Any) -> Any:
         restored = values
-        for position, own in self.chances(lambda k: values[..., k : k + 1]).items():
+        for position, own in self.probabilities(lambda k: values[..., k : k + 1]).items():
             chosen = np.eye(1, len(self.reported.rows), position)[0]
             restored = restored * (1 - chosen) + own * chosen
         return restored

@@ -63,11 +63,11 @@ class LatentTarget:
         )
 
     @cached_property
-    def mirrors(self) -> list[Reals]:
+    def sign_flips(self) -> list[Reals]:
         """One for each set of factors whose sign makes a difference to the density."""
         plan, flips = self.parameterization, self.parameterization.working_flips
         symmetric = {tuple(member) for member in flips.members}
-        mirrors = []
+        sign_flips = []
         for latents in sharing_loadings(plan.table, flips.scaling):
             member = np.isin(np.arange(flips.scaling.none + 1), latents).astype(np.float64)
             signs = flips.scaling.apply(np.ones(len(plan.start)), 1 - 2 * member)
@@ -75,8 +75,8 @@ class LatentTarget:
             loadings = [plan.table.rows[u.row].op == "=~" for u in plan.unknowns]
             pinned = any(flips.scaling.latents[k] in plan.table.pinned for k in latents)
             if tuple(member) not in symmetric and (signs[loadings] < 0).any() and not pinned:
-                mirrors.append(signs)
-        return mirrors
+                sign_flips.append(signs)
+        return sign_flips
 
     @cached_property
     def loops(self) -> list[LoopCoordinates]:
@@ -137,7 +137,7 @@ class LatentTarget:
         plan = self.parameterization
         raw, values = self.constrain(draws)
         reference = self.constrain(mode)[1]
-        named = to_variables(plan.location.reported, plan.report(values, reference))
+        named = to_variables(plan.threshold_transform.reported, plan.report(values, reference))
         raw = self._aligned(raw, values, reference)
         return named | {name: raw[..., numbers] for name, numbers in plan.raw_variables.items()}
 
@@ -168,7 +168,7 @@ class LatentTarget:
                     centre, scale = unknown.raw_prior.arguments
                     share, distance = draws.std() / scale, abs(draws.mean() - centre) / scale
                     if share**2 > _MOST_PRECISION_SHARE or share * distance > _MOST_SHIFT_IN_SDS:
-                        names.append(plan.location.name(unknown.row))
+                        names.append(plan.threshold_transform.name(unknown.row))
         if not names:
             return []
         how = advice(python="; parameters() lists these", command_line=", given with --priors")

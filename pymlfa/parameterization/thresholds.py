@@ -24,7 +24,7 @@ type Item = tuple[int, str]
 
 
 @dataclass(frozen=True)
-class Location:
+class ThresholdTransform:
     reported: Table
     working: Table
     inner: dict[int, int] = field(default_factory=dict)
@@ -80,12 +80,12 @@ class Location:
         return self.reported.names[self.centres[own.group, own.lhs] if stands_in else row]
 
 
-def relocate(table: Table, cuts: Mapping[str, Reals]) -> Location:
+def relocate(table: Table, cuts: Mapping[str, Reals]) -> ThresholdTransform:
     """`cuts` are rough thresholds for each categorical response, about a mean of 0."""
     rows, items = list(table.rows), list(table.thresholds)
     owner = {k: number for number, item in enumerate(items) for k in table.thresholds[item]}
     links = [[owner[k] for k in tied if k in owner] for tied in table.parameters.values()]
-    location = Location(table, table)
+    threshold_transform = ThresholdTransform(table, table)
     for numbers in connected_sets(len(items), links):
         members = [items[number] for number in numbers]
         ladders = [table.thresholds[item] for item in members]
@@ -101,7 +101,7 @@ def relocate(table: Table, cuts: Mapping[str, Reals]) -> Location:
             bounds = {"lower": 0.0} if above else {"upper": 0.0}
             gap = starts[position] - starts[other]
             rows[position] = replace(rows[position], start=gap, rule=GAP, **bounds)  # type: ignore[arg-type]
-        location.inner.update(inner)
+        threshold_transform.inner.update(inner)
         if intercepts := _movable_intercepts(table, members, centre):
             zeros = [k for k in intercepts if table.rows[k].zero]
             for position in zeros:
@@ -113,9 +113,13 @@ def relocate(table: Table, cuts: Mapping[str, Reals]) -> Location:
                     start = starts[position] - starts[ladder[centre]]
                     rows[position] = replace(rows[position], start=start)
                 rows[ladder[centre]] = rows[ladder[centre]].fix(0.0, GAP)
-                location.centres[item] = ladder[centre]
-            location.origins.update(dict.fromkeys([*starts, *intercepts], zeros[0]))
-    return replace(location, working=table.with_rows(rows)) if items else location
+                threshold_transform.centres[item] = ladder[centre]
+            threshold_transform.origins.update(dict.fromkeys([*starts, *intercepts], zeros[0]))
+    return (
+        replace(threshold_transform, working=table.with_rows(rows))
+        if items
+        else threshold_transform
+    )
 
 
 def _plain(table: Table, row: Row) -> bool:

@@ -10,10 +10,10 @@ from pymlfa.data.moments import Moments
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.kernels.pack import index_table
 from pymlfa.parameterization.covariance_blocks import CovarianceBlocks, split_covariances
-from pymlfa.parameterization.factor_scaling import Metric, choose_metric
+from pymlfa.parameterization.factor_scaling import FactorScaling, choose_factor_scaling
 from pymlfa.parameterization.signs import Flips, find_flips
 from pymlfa.parameterization.starts import Guess, fit_intercepts
-from pymlfa.parameterization.thresholds import Location
+from pymlfa.parameterization.thresholds import ThresholdTransform
 from pymlfa.parameterization.units import Units
 from pymlfa.parameterization.unknowns import Unknown, build_unknowns
 from pymlfa.parameterization.valid_start import valid_start
@@ -32,8 +32,8 @@ CHOLESKY_VARIABLE = "raw_cholesky"
 
 @dataclass(frozen=True)
 class Parameterization:
-    location: Location
-    metric: Metric
+    threshold_transform: ThresholdTransform
+    factor_scaling: FactorScaling
     """Its reported table is the location's working one."""
     blocks: dict[BlockKey, Block]
     design_means: dict[BlockKey, Reals]
@@ -46,7 +46,7 @@ class Parameterization:
 
     @property
     def table(self) -> Table:
-        return self.metric.working
+        return self.factor_scaling.working
 
     def variance_rows(self, unknown: Unknown) -> list[int]:
         """Those of a covariance. Any other unknown gets two that are never read."""
@@ -113,53 +113,53 @@ class Parameterization:
 
     def report(self, values: Reals, reference: Reals) -> Reals:
         """Turn working values into reported ones, with the signs of a working solution."""
-        reported, signs = self.metric.to_reported(values)[0], self.signs(values, reference)
-        return self.location.restore(self.metric.scaling.apply(reported, signs))
+        reported, signs = self.factor_scaling.to_reported(values)[0], self.signs(values, reference)
+        return self.threshold_transform.restore(self.factor_scaling.scaling.apply(reported, signs))
 
     def signs(self, values: Reals, reference: Reals) -> Reals:
         """That align each latent variable in the report, then a 1."""
-        reported = self.metric.to_reported(values)[0]
+        reported = self.factor_scaling.to_reported(values)[0]
         return self.reported_flips.signs(reported, self.direction(reference))
 
     def direction(self, reference: Reals) -> Reals:
-        return self.reported_flips.direction(self.metric.to_reported(reference)[0])
+        return self.reported_flips.direction(self.factor_scaling.to_reported(reference)[0])
 
 
 def parameterize(
-    location: Location, data: Dataset, moments: Moments, guess: Guess
+    threshold_transform: ThresholdTransform, data: Dataset, moments: Moments, guess: Guess
 ) -> Parameterization:
-    table = location.working
-    metric = choose_metric(table, guess, moments)
-    working = metric.working
+    table = threshold_transform.working
+    factor_scaling = choose_factor_scaling(table, guess, moments)
+    working = factor_scaling.working
     blocks = build_blocks(working)
     unknowns = build_unknowns(Units(working, data, moments), guess)
     covariances = split_covariances(blocks, unknowns)
-    start = valid_start(working, unknowns, covariances, _working_guess(metric, guess))
+    start = valid_start(working, unknowns, covariances, _working_guess(factor_scaling, guess))
     return Parameterization(
-        location,
-        metric,
+        threshold_transform,
+        factor_scaling,
         blocks,
         {key: data.design(block.predictors, key).mean(axis=0) for key, block in blocks.items()},
         unknowns,
         covariances,
-        find_flips(table, metric.scaling, moments),
-        find_flips(working, metric.scaling, moments),
+        find_flips(table, factor_scaling.scaling, moments),
+        find_flips(working, factor_scaling.scaling, moments),
         fit_intercepts(working, start, data, moments),
     )
 
 
-def _working_guess(metric: Metric, guess: Guess) -> Reals:
+def _working_guess(factor_scaling: FactorScaling, guess: Guess) -> Reals:
     with np.errstate(all="ignore"):
-        values = metric.to_working(guess.values)
+        values = factor_scaling.to_working(guess.values)
     # A start of 0 on a row that sets the working scale leaves nothing to convert.
-    fallback = np.array([1.0 if row.is_variance else 0.5 for row in metric.working.rows])
+    fallback = np.array([1.0 if row.is_variance else 0.5 for row in factor_scaling.working.rows])
     return np.where(np.isfinite(values), values, fallback)
 
 
 def describe_priors(parameterization: Parameterization) -> list[tuple[str, str]]:
     """For each reported row, its prior and the quantity that has it."""
-    metric, table = parameterization.metric, parameterization.table
-    scale_of = {latent: swap for swap in metric.swaps for latent in swap.latents}
+    factor_scaling, table = parameterization.factor_scaling, parameterization.table
+    scale_of = {latent: swap for swap in factor_scaling.swaps for latent in swap.latents}
     described = [("", "")] * len(table.rows)
     for unknown, positions in zip(
         parameterization.unknowns, table.parameters.values(), strict=True
@@ -168,19 +168,25 @@ def describe_priors(parameterization: Parameterization) -> list[tuple[str, str]]
         if not row.prior:
             prior = prior.rounded()
         subject = f"mean of {row.lhs}" if unknown.quantity == "mean" else unknown.quantity
-        latents = [latent for latent, _ in metric.scaling.powers(unknown.row) if latent in scale_of]
+        latents = [
+            latent for latent, _ in factor_scaling.scaling.powers(unknown.row) if latent in scale_of
+        ]
         conditions = {
             f"{table.names[swap.working_anchors[0]]} is {swap.working_value:.4g}": None
             for swap in map(scale_of.__getitem__, latents)
         }
-        swap = next((swap for swap in metric.swaps if unknown.row in swap.reported_anchors), None)
+        swap = next(
+            (swap for swap in factor_scaling.swaps if unknown.row in swap.reported_anchors), None
+        )
         if swap is not None:
             # The row that is free only in the report shows the prior of its counterpart.
             positions = swap.working_anchors
             subject += f" of {table.names[unknown.row]}"
             if table.rows[positions[0]].is_variance and len(conditions) == 1:
                 # The factor's sd is that loading's size, over the marker's fixed value.
-                scaled = unknown.prior.in_units(abs(metric.reported.rows[unknown.row].value))
+                scaled = unknown.prior.in_units(
+                    abs(factor_scaling.reported.rows[unknown.row].value)
+                )
                 prior, subject, conditions = (
                     replace(scaled, suffix="sd").rounded(),
                     "sd",
@@ -191,4 +197,4 @@ def describe_priors(parameterization: Parameterization) -> list[tuple[str, str]]
         for position in positions:
             text = f"normal(0, {row.prior_scale})" if row.prior_scale else str(prior)
             described[position] = text, subject
-    return parameterization.location.describe(described)
+    return parameterization.threshold_transform.describe(described)

@@ -65,8 +65,8 @@ def category_probabilities(
         one_of(str(next(iter(found)) if variable is None else variable), list(found), "variable")
     ]
     scores = factor_scores(fit, level=table.levels[true.level], data=data, progressbar=progressbar)
-    chances = scores[list(true.latents)].to_numpy()
+    probabilities = scores[list(true.latents)].to_numpy()
     if true.level:
-        chances = chances[model.data.clusters[true.level - 1].codes]
+        probabilities = probabilities[model.data.clusters[true.level - 1].codes]
     categories = own_categories(fitted.model.data.frame[true.variable], described)
-    return pd.DataFrame(chances, posterior.index(0), pd.Index(categories, name=true.variable))
+    return pd.DataFrame(probabilities, posterior.index(0), pd.Index(categories, name=true.variable))

@@ -83,7 +83,9 @@ def predict(
         )
     result = np.full((model.data.size, len(wanted), len(_SUFFIXES)), np.nan)
     discrete = {name: own for name, own in model.table.discrete.items() if name in wanted}
-    chances = {x: np.full((model.data.size, len(own.codes)), np.nan) for x, own in discrete.items()}
+    probabilities = {
+        x: np.full((model.data.size, len(own.codes)), np.nan) for x, own in discrete.items()
+    }
     for name, own in discrete.items():
         if (unknown := np.isnan(model.data.exposure(name))).any():
             warn(
@@ -99,8 +101,8 @@ def predict(
             # An interval of a discrete response ends at values that it can take.
             ends = np.quantile(draws, [tail, 1 - tail], axis=0, method="inverted_cdf")
             found = [piece.means.mean(axis=0), sd, *ends]
-            for name, chance in piece.chances.items():
-                chances[name][piece.units] = chance
+            for name, chance in piece.probabilities.items():
+                probabilities[name][piece.units] = chance
             result[np.ix_(piece.units, np.array(piece.columns, dtype=int))] = np.stack(
                 found, axis=-1
             )
@@ -109,11 +111,11 @@ def predict(
         known = model.data.values[name]
         seen = ~np.isnan(known)
         result[seen, column] = known[seen, None] * [1, 0, 1, 1] + 0.0
-        if name in chances:
-            chances[name][seen] = known[seen, None] == np.array(discrete[name].codes)
+        if name in probabilities:
+            probabilities[name][seen] = known[seen, None] == np.array(discrete[name].codes)
     columns = [name + suffix for name in wanted for suffix in _SUFFIXES]
     columns += [f"{name}[{label}]" for name, own in discrete.items() for label in own.categories]
-    numbers = np.column_stack([result.reshape(len(result), -1), *chances.values()])
+    numbers = np.column_stack([result.reshape(len(result), -1), *probabilities.values()])
     frame = pd.DataFrame(numbers, index=posterior.index(0), columns=columns)
     for name in (name for name in table.columns_of(wanted) if name in table.nominal):
         frame = _with_nominal(frame, fitted.model.data.frame[name], table.nominal[name])
@@ -123,9 +125,13 @@ def predict(
 def _with_nominal(frame: pd.DataFrame, fitted: pd.Series, response: Discrete) -> pd.DataFrame:
     """The mean of an indicant's dummy is its category's chance, and the rest says nothing more."""
     name, categories = str(fitted.name), own_categories(fitted, response)
-    indicants = list(response.indicants(name))
-    chances = frame[indicants].to_numpy()
-    chances = np.c_[chances, np.maximum(1 - chances.sum(axis=1), 0.0)]
-    found = {name: pd.Categorical.from_codes(chances.argmax(axis=1), categories)}
-    found |= {f"{name}[{x}]": own for x, own in zip(response.categories, chances.T, strict=True)}
-    return frame.drop(columns=[x + end for x in indicants for end in _SUFFIXES]).assign(**found)
+    latent_utilities = list(response.latent_utilities(name))
+    probabilities = frame[latent_utilities].to_numpy()
+    probabilities = np.c_[probabilities, np.maximum(1 - probabilities.sum(axis=1), 0.0)]
+    found = {name: pd.Categorical.from_codes(probabilities.argmax(axis=1), categories)}
+    found |= {
+        f"{name}[{x}]": own for x, own in zip(response.categories, probabilities.T, strict=True)
+    }
+    return frame.drop(columns=[x + end for x in latent_utilities for end in _SUFFIXES]).assign(
+        **found
+    )

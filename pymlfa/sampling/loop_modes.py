@@ -20,7 +20,7 @@ import numpy as np
 from pymlfa.engines.base import Target
 from pymlfa.errors import listing
 from pymlfa.kernels.jit import Reals
-from pymlfa.numerics.whitening import climb_holding
+from pymlfa.numerics.whitening import maximize_holding
 from pymlfa.parameterization.target import LoopCoordinates
 from pymlfa.sampling.mode import CLEARLY_HIGHER, RIVAL_GAP, Mode, polish
 from pymlfa.spec.loops import Loop
@@ -107,13 +107,13 @@ class _Search:
         """
         loop, paths, target = coordinates.loop, coordinates.paths, current.target
         started = any(self.table.rows[row].start is not None for row in loop.rows)
-        stated = [self._climb(target, start, paths)] if started else []
+        stated = [self._maximize(target, start, paths)] if started else []
         ends = [current, *stated]
-        ends += [self._climb(target, x, paths) for x in self._starts(coordinates, current)]
+        ends += [self._maximize(target, x, paths) for x in self._starts(coordinates, current)]
         for _ in loop.variables:
             highest = max(ends, key=lambda end: end.height)
             images = (_negate(highest.position, signs) for signs in coordinates.negations)
-            ends += [self._climb(target, image) for image in images]
+            ends += [self._maximize(target, image) for image in images]
             if max(end.height for end in ends) < highest.height + CLEARLY_HIGHER:
                 break
         promising = _distinct(loop, ends, current)[:_MOST_REFINED]
@@ -135,12 +135,12 @@ class _Search:
             for point in points[side][: min(_STARTS_PER_PATH * len(paths), _MOST_STARTS)]:
                 yield np.r_[point, current.position[count:]]
 
-    def _climb(self, target: Target, x: Reals, held: list[int] | None = None) -> _Solution:
+    def _maximize(self, target: Target, x: Reals, held: list[int] | None = None) -> _Solution:
         """Climb from a point, at first with any `held` coordinates as they are."""
         density = target.density()
         if np.isfinite(density.averaged(x)[0]):
             whitened = replace(density, factor=self.mode.whitened.factor)
-            x = climb_holding(whitened, climb_holding(whitened, x, held) if held else x, [])
+            x = maximize_holding(whitened, maximize_holding(whitened, x, held) if held else x, [])
         return self.solution(target, x)
 
     def _refine(self, end: _Solution) -> _Solution:

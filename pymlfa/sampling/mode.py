@@ -8,7 +8,7 @@ import numpy as np
 from pymlfa.errors import ModelError
 from pymlfa.kernels.callbacks import Density
 from pymlfa.kernels.jit import Reals
-from pymlfa.numerics.whitening import climb_whitened, whiten
+from pymlfa.numerics.whitening import maximize_whitened, whiten
 
 _JITTERS = (0.02, 0.2, 0.2, 0.4)
 # Another mode gets chains of its own if its log density is within this of the best.
@@ -47,7 +47,7 @@ class Mode:
 
 
 def find_mode(
-    density: Density, start: Reals, mirrors: list[Reals], rng: np.random.Generator
+    density: Density, start: Reals, sign_flips: list[Reals], rng: np.random.Generator
 ) -> Mode:
     count = len(start) - density.latents
     starts = [
@@ -62,8 +62,10 @@ def find_mode(
         )
     # Beside latent coordinates of size 1, the parameters' narrow posterior would stall the search.
     scaled = whiten(density, start, stretch=False) if count < density.size else density
-    ends = sorted((climb_whitened(scaled, x) for x in valid), key=lambda x: -density.averaged(x)[0])
-    if (mirrored := _best_mirror_image(density, scaled, ends[0], mirrors)) is not ends[0]:
+    ends = sorted(
+        (maximize_whitened(scaled, x) for x in valid), key=lambda x: -density.averaged(x)[0]
+    )
+    if (mirrored := _best_mirror_image(density, scaled, ends[0], sign_flips)) is not ends[0]:
         ends = [mirrored]
     whitened = polish(density, ends[0])
     gaps = [
@@ -77,17 +79,17 @@ def find_mode(
 
 
 def _best_mirror_image(
-    density: Density, scaled: Density, mode: Reals, mirrors: list[Reals]
+    density: Density, scaled: Density, mode: Reals, sign_flips: list[Reals]
 ) -> Reals:
     """Where a prior or a constraint decides a factor's sign, the start may have the wrong one.
 
     No sampler crosses between such modes, and R-hat cannot see the other.
     """
-    pairs = [first * second for first, second in itertools.combinations(mirrors, 2)]
-    for _ in range(len(mirrors)):
-        images = (mode * signs for signs in [*mirrors, *pairs[:_MOST_PAIRS]])
+    pairs = [first * second for first, second in itertools.combinations(sign_flips, 2)]
+    for _ in range(len(sign_flips)):
+        images = (mode * signs for signs in [*sign_flips, *pairs[:_MOST_PAIRS]])
         ends = (
-            climb_whitened(scaled, image)
+            maximize_whitened(scaled, image)
             for image in images
             if np.isfinite(density.averaged(image)[0])
         )
@@ -108,7 +110,7 @@ def polish(density: Density, x: Reals) -> Density:
         height, gradient = whitened.averaged(0 * x)
         if gradient @ gradient < _SETTLED:
             break
-        x = climb_whitened(whitened, x)
+        x = maximize_whitened(whitened, x)
         if not density.averaged(x)[0] > height + _SETTLED:
             break
     return whitened

@@ -161,7 +161,7 @@ def _refined(
         if default_accept and by_kernel and target.density().size > MANY_COORDINATES:
             settings = replace(settings, target_accept=_ACCEPT_OF_MANY)
         with activity("Finding the mode", settings.progressbar):
-            mode = find_mode(target.density(), target.start, target.mirrors, rng)
+            mode = find_mode(target.density(), target.start, target.sign_flips, rng)
             target, mode, rivals = search_loops(target, blueprint_of(model).formulation.table, mode)
         groups = _run(model, target, mode, by_kernel, settings)
         drawn = {str(name): own.values for name, own in groups["posterior"].items()}

@@ -42,6 +42,6 @@ class Discrete:
         pairs = enumerate(pairwise(self.categories), start=1)
         return {f"t{number}": f"{below}|{above}" for number, (below, above) in pairs}
 
-    def indicants(self, name: str) -> dict[str, str]:
+    def latent_utilities(self, name: str) -> dict[str, str]:
         """A nominal response's latent normals, each with its category. The last has none."""
         return {f"{name}[{category}]": category for category in self.categories[:-1]}

@@ -195,16 +195,16 @@ class Table:
 
     def variables_of(self, columns: Iterable[str]) -> list[str]:
         """With each nominal column's indicants in its place."""
-        own = (self.nominal[x].indicants(x) if x in self.nominal else [x] for x in columns)
+        own = (self.nominal[x].latent_utilities(x) if x in self.nominal else [x] for x in columns)
         return [name for names in own for name in names]
 
     def columns_of(self, variables: Iterable[str]) -> list[str]:
         """With each nominal column in place of its indicants."""
-        return list(dict.fromkeys(self._indicants.get(name, name) for name in variables))
+        return list(dict.fromkeys(self._latent_utilities.get(name, name) for name in variables))
 
     @cached_property
-    def _indicants(self) -> dict[str, str]:
-        return {name: x for x, own in self.nominal.items() for name in own.indicants(x)}
+    def _latent_utilities(self) -> dict[str, str]:
+        return {name: x for x, own in self.nominal.items() for name in own.latent_utilities(x)}
 
     def column_codes(self, values: Mapping[str, Any], column: str) -> Any:
         """From the values of variables. A nominal column gets the numbers of its categories."""
@@ -217,7 +217,7 @@ class Table:
         return others + last * (1 - sum(dummies))
 
     def is_gaussian(self, response: str) -> bool:
-        return response not in self.discrete and response not in self._indicants
+        return response not in self.discrete and response not in self._latent_utilities
 
     def is_latent(self, block: BlockKey, name: str) -> bool:
         return (*block, name) in self.latents

@@ -135,10 +135,10 @@ def simulate(
         frame[name] = _as_column(own, table.discrete.get(name), frame.index)
     for notice in dict.fromkeys(program.notices):
         warn(notice)
-    chances = (
+    probabilities = (
         missing if isinstance(missing, Mapping) else dict.fromkeys(seen.response_names, missing)
     )
-    lost = {x: _lost(frame, dataset, str(x), levels, own, rng) for x, own in chances.items()}
+    lost = {x: _lost(frame, dataset, str(x), levels, own, rng) for x, own in probabilities.items()}
     return frame.assign(**{x: _masked(frame[x], own) for x, own in lost.items() if own.any()})
 
 

@@ -10,7 +10,7 @@ from pymlfa.cli.options import parser
 from pymlfa.engines import attachment
 from pymlfa.engines.attachment import blueprint_of
 from pymlfa.engines.base import CompoundTarget
-from pymlfa.engines.gllamm.layout import FIRST_RUNG
+from pymlfa.engines.gllamm.layout import FIRST_QUADRATURE_LEVEL
 from pymlfa.engines.gllamm.target import GeneralizedTarget
 from pymlfa.engines.measurement.layout import Layout
 from pymlfa.engines.measurement.target import FEWEST_NODES, MeasurementTarget
@@ -92,7 +92,9 @@ def log_densities(model):
         arrangement = target.layout.arrangement
         targets = {"sampled": replace(target, layout=arrangement.layout(None))}
         if arrangement.dimensions:
-            targets["quadrature"] = replace(target, layout=arrangement.layout(FIRST_RUNG))
+            targets["quadrature"] = replace(
+                target, layout=arrangement.layout(FIRST_QUADRATURE_LEVEL)
+            )
     if isinstance(target, MeasurementTarget):
         priors = prior_slots(target.parameters.parameterization)
         layout = Layout(target.layout.structure, FEWEST_NODES, priors)

@@ -8,7 +8,7 @@ import pytensor
 from pytensor.compile.mode import Mode
 
 from tests import generalized_zoo, measurement_zoo, test_mixed_sampler, varying_zoo, zoo
-from tests.factories import DOORS
+from tests.factories import FACTORIES
 from tests.helpers import ignoring
 from tests.pins import internals
 from tests.pins.digest import checksum, digest_text, digest_values
@@ -29,7 +29,7 @@ ZOOS = {
     ),
     "measurement": (measurement_zoo.CASES, measurement_zoo.model_of),
     "mixed": (test_mixed_sampler.CASES, test_mixed_sampler.tiny_model),
-    "factories": (DOORS, lambda name: DOORS[name].build(DOORS[name].data(12))),
+    "factories": (FACTORIES, lambda name: FACTORIES[name].build(FACTORIES[name].data(12))),
 }
 MODELS = [f"{zoo_name}: {name}" for zoo_name, (registry, _) in ZOOS.items() for name in registry]
 

@@ -11,10 +11,10 @@ import pandas as pd
 
 import pymlfa as mlfa
 from pymlfa.results.record import FORMAT_VERSION
-from tests.factories import DOORS
+from tests.factories import FACTORIES
 from tests.measurement_zoo import model_of
 
-FACTORIES = [
+SAVED_MODELS = [
     "growth",
     "multilevel_factor",
     "poisson_cfa",
@@ -68,5 +68,5 @@ if __name__ == "__main__":
     model = mlfa.mixed_response(data, responses=responses, cluster="school", random={"y1": "y2"})
     keep(model, f"mixed_format_{FORMAT_VERSION}")
     keep(model_of("correlated"), f"measurement_format_{FORMAT_VERSION}")
-    for name in FACTORIES:
-        keep(DOORS[name].build(DOORS[name].data(12)), f"{name}_format_{FORMAT_VERSION}")
+    for name in SAVED_MODELS:
+        keep(FACTORIES[name].build(FACTORIES[name].data(12)), f"{name}_format_{FORMAT_VERSION}")

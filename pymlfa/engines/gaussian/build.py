@@ -17,7 +17,7 @@ from pymlfa.parameterization.identification import check_identification
 from pymlfa.parameterization.prior_graph import add_named_variables, add_priors
 from pymlfa.parameterization.starts import guess_values
 from pymlfa.parameterization.target import LatentTarget
-from pymlfa.parameterization.thresholds import Location
+from pymlfa.parameterization.thresholds import ThresholdTransform
 from pymlfa.parameterization.transformation import describe_priors, parameterize
 from pymlfa.spec.table import Table
 
@@ -29,7 +29,7 @@ def build_model(
     moments = sample_moments(data)
     guess = guess_values(table, moments)
     check_identification(model, moments, guess)
-    plan = parameterize(Location(table, table), data, moments, guess)
+    plan = parameterize(ThresholdTransform(table, table), data, moments, guess)
     target = LatentTarget(plan, pack_model(model, plan, model.responses))
     # model=None keeps it from nesting inside a model whose context happens to be open.
     with pm.Model(model=None) as graph:

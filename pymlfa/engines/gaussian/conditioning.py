@@ -132,7 +132,7 @@ def _floats(array: np.ndarray) -> Reals:
 
 
 def _to_lanes(matrices: Reals) -> Reals:
-    """Draws x rows x columns to the layout of `kernels.linalg.batched`. The last draw is padding."""
+    """From draws x rows x columns to the layout of `linalg.batched`, padded with the last draw."""
     batches, (_, rows, columns) = -(-len(matrices) // LANES), matrices.shape
     filled = matrices[np.minimum(np.arange(batches * LANES), len(matrices) - 1)]
     by_lane = filled.reshape(batches, LANES, rows, columns).transpose(0, 2, 3, 1)

@@ -103,7 +103,7 @@ def add_factors(
     """On the reported scale."""
     if block.latent:
         scale = constants[
-            [plan.metric.scaling.latents.index((*block.key, x)) for x in block.latent]
+            [plan.factor_scaling.scaling.latents.index((*block.key, x)) for x in block.latent]
         ]
         pm.Deterministic(
             naming.of("factors"),

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 import xarray as xr
 
-from pymlfa.engines.base import ClusterDensity, Completion, Piece
+from pymlfa.engines.base import ClusterDensity, Completion, ConditionalMoments
 from pymlfa.engines.gaussian.conditioning import condition_group, group_moments
 from pymlfa.engines.gaussian.saturated import SaturatedComparison
 from pymlfa.engines.gaussian.simulation import (
@@ -101,7 +101,9 @@ class LatentModel(Observations):
         split = [x for x in self.table.responses(key) if x not in self.own_responses(key)]
         return self.blocks[key].latent + (split if effects else [])
 
-    def latent_moments(self, values: Reals, level: int, names: list[str]) -> Iterator[Piece]:
+    def latent_moments(
+        self, values: Reals, level: int, names: list[str]
+    ) -> Iterator[ConditionalMoments]:
         for group in range(len(self.table.groups)):
             block = self.blocks[group, level]
             own = [name for name in names if name in self.block_latents(block.key, True)]
@@ -110,7 +112,7 @@ class LatentModel(Observations):
                 self, group, self.responses, group_moments(self, group, values, *targets)
             ):
                 units = self.members[block.key][piece.units[level]]
-                yield Piece(
+                yield ConditionalMoments(
                     units, [names.index(x) for x in own], piece.means[level], piece.variances[level]
                 )
 
@@ -144,7 +146,7 @@ class LatentModel(Observations):
 
     def predictive(
         self, values: Reals, rng: np.random.Generator, names: list[str]
-    ) -> Iterator[tuple[Piece, Reals]]:
+    ) -> Iterator[tuple[ConditionalMoments, Reals]]:
         for group in range(len(self.table.groups)):
             observed, count = (
                 self.blocks[group, self.top].observed,
@@ -157,4 +159,7 @@ class LatentModel(Observations):
                 means, variances = piece.means[0], piece.variances[0]
                 rows = self.members[group, 0][piece.units[0]]
                 draws = means + np.sqrt(variances) * rng.standard_normal(means.shape)
-                yield Piece(rows, [names.index(x) for x in own], means, variances), draws
+                yield (
+                    ConditionalMoments(rows, [names.index(x) for x in own], means, variances),
+                    draws,
+                )

@@ -27,15 +27,17 @@ def build_model(
     model = MixedModel(table, data)
     _note_unidentified(model)
     note_empty_categories(table, data)
-    location, scores = latent_scales(table, data)
+    threshold_transform, scores = latent_scales(table, data)
     moments = sample_moments(scores)
-    plan = parameterize(location, scores, moments, guess_values(location.working, moments))
+    plan = parameterize(
+        threshold_transform, scores, moments, guess_values(threshold_transform.working, moments)
+    )
     with pm.Model(model=None) as graph:
         values = add_priors(graph, plan)
         add_named_variables(graph, plan, values)
         graph.add_coord("row", length=data.size)
         graph.add_coord("response", model.response_names)
-        add_responses(model, location.restore(values))
+        add_responses(model, threshold_transform.restore(values))
     target = MixedTarget(model, plan, moments)
     return attach(graph, Blueprint(model, target, marginalize, describe_priors(plan), options))
 

@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 import xarray as xr
 
-from pymlfa.engines.base import ClusterDensity, Completion, Piece
+from pymlfa.engines.base import ClusterDensity, Completion, ConditionalMoments
 from pymlfa.engines.gaussian.formulation import LatentModel
 from pymlfa.engines.gibbs.cluster_density import MixedClusterDensity
 from pymlfa.engines.gibbs.conditional import Mirrored, follow, forgetting_time
@@ -115,9 +115,11 @@ class MixedModel(VaryingVariances, LatentModel):
         deviations = effects[:, [columns.index(name) for name in names]]
         return self.designs[0, 1] @ coefficients.mT + deviations.mT
 
-    def latent_moments(self, values: Reals, level: int, names: list[str]) -> Iterator[Piece]:
+    def latent_moments(
+        self, values: Reals, level: int, names: list[str]
+    ) -> Iterator[ConditionalMoments]:
         for own in self.draw_many(values, self._rng, level, names):
-            yield Piece(self.members[0, 1], list(range(len(names))), own, 0 * own)
+            yield ConditionalMoments(self.members[0, 1], list(range(len(names))), own, 0 * own)
 
     def draw_latents(
         self, values: Reals, rng: np.random.Generator, level: int, names: list[str]
@@ -142,7 +144,7 @@ class MixedModel(VaryingVariances, LatentModel):
 
     def predictive(
         self, values: Reals, rng: np.random.Generator, names: list[str]
-    ) -> Iterator[tuple[Piece, Reals]]:
+    ) -> Iterator[tuple[ConditionalMoments, Reals]]:
         """Two mirrored chains follow the draws."""
         sweeps, values = -(-self._forgetting_time(values) // 2), self._values(values)
         columns, discrete = self.columns(names), self.table.discrete
@@ -152,11 +154,13 @@ class MixedModel(VaryingVariances, LatentModel):
             for drawn, noise in zip(both, noises, strict=True):
                 for out, state in zip(drawn, follow(piece, values, sweeps, noise), strict=True):
                     out[:] = piece.responses(state)[:, columns]
-            chances = {
+            probabilities = {
                 name: np.column_stack([(both[..., k] == x).mean(axis=(0, 1)) for x in own.codes])
                 for k, name in enumerate(names)
                 if (own := discrete.get(name))
             }
             moments = both.mean(axis=0), both.var(axis=0)
-            found = Piece(piece.units[0], list(range(len(names))), *moments, chances)
+            found = ConditionalMoments(
+                piece.units[0], list(range(len(names))), *moments, probabilities
+            )
             yield found, both.reshape(-1, *both.shape[2:])

@@ -12,9 +12,9 @@ _LEAST_INFORMATION = 0.36
 _MOST_ONE_SIDED_CLUSTERS = 0.3
 
 
-def find_lopsided(layout: Layout) -> Lopsided:
+def find_imbalanced(layout: Layout) -> Lopsided:
     structure, chosen, totals = layout.structure, [], []
-    for column in np.r_[layout.ordinal_columns[0], layout.indicant_columns[0]].tolist():
+    for column in np.r_[layout.ordinal_columns[0], layout.utility_columns[0]].tolist():
         values = layout.data.values[structure.columns[0][column]][layout.units[0]]
         counts = np.unique(values[~np.isnan(values)], return_counts=True)[1]
         densities = stats.norm.pdf(special.ndtri(np.r_[0, np.cumsum(counts)] / counts.sum()))

@@ -54,8 +54,8 @@ class Layout:
                 own = positions(
                     table.nominal[source], table.column_codes(self.data.values, source)[units]
                 )
-                indicants = table.variables_of([source])
-                nominals += [(column, len(indicants))] * (name == indicants[0])
+                latent_utilities = table.variables_of([source])
+                nominals += [(column, len(latent_utilities))] * (name == latent_utilities[0])
             codes[column] = np.nan_to_num(own, nan=MISSING)
         design = np.ones((len(designs), len(units)))
         for out, (predictor, centre) in zip(design, designs, strict=True):
@@ -77,7 +77,7 @@ class Layout:
         return [level.ordinals[:, 0].copy() for level in self.levels]
 
     @cached_property
-    def indicant_columns(self) -> list[Ints]:
+    def utility_columns(self) -> list[Ints]:
         spans = (level.nominals.tolist() for level in self.levels)
         return [np.array([a + k for a, n in own for k in range(n)], np.int64) for own in spans]
 

@@ -50,7 +50,7 @@ def draw_effects(layout: Layout, state: State, noise: Noise) -> None:
 def sweep_latents(layout: Layout, state: State, noise: Noise) -> None:
     """Everything but the parameters, once."""
     draw_truncated(layout, state, noise, layout.ordinal_columns)
-    draw_truncated(layout, state, noise, layout.indicant_columns)
+    draw_truncated(layout, state, noise, layout.utility_columns)
     if layout.top:
         gather(layout, state)
         draw_effects(layout, state, noise)

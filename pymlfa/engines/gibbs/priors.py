@@ -18,7 +18,7 @@ def sampled_as_means(plan: Parameterization) -> set[str]:
 
 def fixed_cuts(structure: Structure, plan: Parameterization) -> dict[str, int]:
     """The cut of each item that stays at 0, while its intercept moves."""
-    cuts, gaps = structure.cut_rows.tolist(), plan.location.inner
+    cuts, gaps = structure.cut_rows.tolist(), plan.threshold_transform.inner
     return {
         name: cuts.index(next(row for row in ladder if row not in gaps))
         for (_, name), ladder in plan.table.thresholds.items()
@@ -33,8 +33,10 @@ def kernel_priors(structure: Structure, plan: Parameterization) -> Priors:
         row, arguments = plan.table.rows[own.row], (*own.raw_prior.arguments, 0.0, 0.0)[:3]
         family = FAMILY_CODES.index(own.prior.family)
         entries.append((family, *arguments, own.lower, own.upper, own.origin, own.unit, own.power))
-        if own.row in plan.location.inner:
-            locations.append((entry, -1, 0, cuts[own.row], cuts[plan.location.inner[own.row]]))
+        if own.row in plan.threshold_transform.inner:
+            locations.append(
+                (entry, -1, 0, cuts[own.row], cuts[plan.threshold_transform.inner[own.row]])
+            )
         elif row.op == THRESHOLD:
             locations.append((entry, structure.intercepts[row.lhs], -1, cuts[own.row], -1))
         elif row.op != "~~":

@@ -33,7 +33,7 @@ class Problem:
     layout: Layout
     priors: Priors
     shifts: list[Shift]
-    lopsided: Lopsided
+    imbalanced: Lopsided
 
 
 class GibbsStep(BlockedStep):
@@ -83,7 +83,7 @@ class MaximumIndicantStep(GibbsStep):
         return any(len(level.nominals) for level in problem.layout.levels)
 
     def update(self, state: State) -> None:
-        moves.draw_truncated(self.layout, state, self.rng, self.layout.indicant_columns)
+        moves.draw_truncated(self.layout, state, self.rng, self.layout.utility_columns)
 
 
 class ThresholdStep(GibbsStep):
@@ -110,12 +110,12 @@ class CollapsedStep(GibbsStep):
 
     @staticmethod
     def needed(problem: Problem) -> bool:
-        return len(problem.lopsided.columns) > 0
+        return len(problem.imbalanced.columns) > 0
 
     def update(self, state: State) -> None:
         layout, problem = self.layout, self.problem
-        collapsed.move_lopsided(
-            layout.levels[0], layout.bounds, state, problem.lopsided, problem.priors, self.rng
+        collapsed.move_imbalanced(
+            layout.levels[0], layout.bounds, state, problem.imbalanced, problem.priors, self.rng
         )
 
 

@@ -11,7 +11,7 @@ import xarray as xr
 
 from pymlfa.data.moments import Moments
 from pymlfa.engines.gibbs.formulation import MixedModel
-from pymlfa.engines.gibbs.imbalanced import find_lopsided
+from pymlfa.engines.gibbs.imbalanced import find_imbalanced
 from pymlfa.engines.gibbs.layout import Layout
 from pymlfa.engines.gibbs.priors import fixed_cuts, kernel_priors, sampled_as_means
 from pymlfa.engines.gibbs.shifts import build_shifts
@@ -40,7 +40,7 @@ class MixedTarget:
         structure = Structure(self.model, sampled_as_means(self.plan))
         layout = Layout(structure, fixed=fixed_cuts(structure, self.plan))
         priors = kernel_priors(structure, self.plan)
-        return Problem(layout, priors, build_shifts(layout, priors), find_lopsided(layout))
+        return Problem(layout, priors, build_shifts(layout, priors), find_imbalanced(layout))
 
     @property
     def cells(self) -> int:

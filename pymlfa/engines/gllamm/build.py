@@ -31,13 +31,13 @@ def build_model(
     table: Table, data: Dataset, marginalize: bool, options: Mapping[str, Any]
 ) -> pm.Model:
     model = (VaryingModel if table.varying else GeneralizedModel)(table, data)
-    location, scores = latent_scales(table, data)
+    threshold_transform, scores = latent_scales(table, data)
     moments = sample_moments(scores)
-    guess = guess_values(location.working, moments)
-    plan = parameterize(location, scores, moments, guess)
-    generic = plan.metric.to_working(generic_values(location.working, guess))
+    guess = guess_values(threshold_transform.working, moments)
+    plan = parameterize(threshold_transform, scores, moments, guess)
+    generic = plan.factor_scaling.to_working(generic_values(threshold_transform.working, guess))
     generic[table.varying] = plan.start[table.varying]
-    arrangement = arrange(model, plan.blocks, location, generic, prior_slots(plan))
+    arrangement = arrange(model, plan.blocks, threshold_transform, generic, prior_slots(plan))
     check_identification(model, moments, guess)
     note_empty_categories(table, data)
     sds = {node[2]: sd for node, sd in guess.sd.items() if node[1]} | moments.sd

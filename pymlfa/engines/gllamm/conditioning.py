@@ -36,10 +36,10 @@ class RowPiece:
 def adequate_layout(arrangement: Arrangement, values: Reals) -> Layout:
     """With the coarsest grid that suits these draws, if one is worthwhile."""
     rng, rows = np.random.default_rng(0), sum(len(own.rows) for own in arrangement.structures)
-    for rung in range(arrangement.rungs):
-        if not arrangement.worthwhile(rung):
+    for quadrature_level in range(arrangement.quadrature_levels):
+        if not arrangement.worthwhile(quadrature_level):
             break
-        layout = arrangement.layout(rung)
+        layout = arrangement.layout(quadrature_level)
         errors = layout.grid_error([(own, rng.standard_normal(layout.latents)) for own in values])
         if np.abs(errors).max() < min(_HIGHEST_ERROR, _HIGHEST_ROW_ERROR * rows):
             return layout
@@ -53,16 +53,22 @@ class RowConditioner:
     """
 
     def __init__(
-        self, arrangement: Arrangement, rung: int | None, wanted: list[list[int]], drawing: bool
+        self,
+        arrangement: Arrangement,
+        quadrature_level: int | None,
+        wanted: list[list[int]],
+        drawing: bool,
     ) -> None:
         self.structures, self.wanted, self.drawing = arrangement.structures, wanted, drawing
         levels = [row_data(x, own, drawing) for x, own in zip(self.structures, wanted, strict=True)]
-        rung = None if drawing else rung
+        quadrature_level = None if drawing else quadrature_level
         segments = [
-            list(own.by_unit() if rung is None else own.by_pattern(_ROWS_PER_GRID_PIECE))
+            list(
+                own.by_unit() if quadrature_level is None else own.by_pattern(_ROWS_PER_GRID_PIECE)
+            )
             for own in levels
         ]
-        self.layout, self.nodes = Layout(arrangement, segments, rung), 0
+        self.layout, self.nodes = Layout(arrangement, segments, quadrature_level), 0
 
     def pieces(
         self,

@@ -14,8 +14,8 @@ from pymlfa.data.classifications import storable_labels
 from pymlfa.engines.gllamm.layout import Layout
 from pymlfa.engines.gllamm.surrogate import refresh
 from pymlfa.kernels.jit import Ints, Reals
-from pymlfa.numerics.conditional_hmc import Walk
-from pymlfa.numerics.whitening import climb
+from pymlfa.numerics.conditional_hmc import ConditionalHMC
+from pymlfa.numerics.whitening import maximize
 from pymlfa.spec.table import BlockKey
 from pymlfa.structure.observations import Observations
 
@@ -81,14 +81,16 @@ def expand_at_modes(layout: Layout, values: Reals, sds: Reals) -> None:
     if len(origin := np.zeros(layout.cluster_latents)):
         refresh(layout, values, origin, sds, settled=False)
         for _ in range(_ROUNDS):
-            mode = climb(partial(layout.averaged, values), origin)
+            mode = maximize(partial(layout.averaged, values), origin)
             refresh(layout, values, mode, sds, settled=True)
 
 
 class EffectSampler:
     def __init__(self, layout: Layout, values: Reals, rng: np.random.Generator) -> None:
         self.layout, sizes = layout, (layout.latents, layout.cluster_latents)
-        self.walk = Walk(layout.log_joint, partial(layout.averaged, values), *sizes, values, rng)
+        self.walk = ConditionalHMC(
+            layout.log_joint, partial(layout.averaged, values), *sizes, values, rng
+        )
 
     def draw(self, values: Reals, rng: np.random.Generator) -> Reals:
         return self.layout.effects(values, self.walk.advance(values, rng), rng)

@@ -11,7 +11,7 @@ from pymlfa.families.discrete import Given
 from pymlfa.kernels.gllamm import slots
 from pymlfa.kernels.gllamm.moments import Moments, group_moments
 from pymlfa.kernels.jit import Ints, Reals
-from pymlfa.parameterization.thresholds import Location
+from pymlfa.parameterization.thresholds import ThresholdTransform
 from pymlfa.structure.observations import Observations
 
 _CHECKED_DRAWS = 12
@@ -23,8 +23,8 @@ class Engine:
     def __init__(self, model: Observations, values: Reals) -> None:
         self.model, self.checked = model, np.array(values[:: max(len(values) // _CHECKED_DRAWS, 1)])
         self.rng = np.random.default_rng(0)
-        location = Location(model.table, model.table)
-        self.arrangement = arrange(model, model.blocks, location, self.checked[0], {})
+        threshold_transform = ThresholdTransform(model.table, model.table)
+        self.arrangement = arrange(model, model.blocks, threshold_transform, self.checked[0], {})
         self.structures = self.arrangement.structures
         self.mean_effects: np.ndarray | None = None
         self._rows: dict[str, RowConditioner] = {}
@@ -68,8 +68,10 @@ class Engine:
                 [structure.blocks[0].position[name] for name in (names[group] if names else ())]
                 for group, structure in enumerate(self.structures)
             ]
-            rung = None if drawing or not self.arrangement.dimensions else self.layout.rung
-            self._rows[key] = RowConditioner(self.arrangement, rung, wanted, drawing)
+            quadrature_level = (
+                None if drawing or not self.arrangement.dimensions else self.layout.quadrature_level
+            )
+            self._rows[key] = RowConditioner(self.arrangement, quadrature_level, wanted, drawing)
         return self._rows[key]
 
     def moments(self, values: Reals, group: int) -> Moments:

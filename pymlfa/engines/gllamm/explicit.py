@@ -159,7 +159,7 @@ def _observe_discrete(
 
 def _unchained(structure: GroupStructure, values: Tensor, rows: np.ndarray) -> Tensor:
     """The thresholds at these rows, each the sum of its gaps."""
-    chains = [structure.location.chain(row) for row in rows.ravel().tolist()]
+    chains = [structure.threshold_transform.chain(row) for row in rows.ravel().tolist()]
     sources = sorted({row for chain in chains for row in chain})
     sums = np.array([np.isin(sources, chain) for chain in chains], dtype=float)
     return (sums @ values[sources]).reshape(rows.shape) if sources else pt.zeros(rows.shape)

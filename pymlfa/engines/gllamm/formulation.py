@@ -6,14 +6,14 @@ from typing import ClassVar
 import numpy as np
 import xarray as xr
 
-from pymlfa.engines.base import ClusterDensity, Completion, Piece
+from pymlfa.engines.base import ClusterDensity, Completion, ConditionalMoments
 from pymlfa.engines.gaussian.formulation import LatentModel
 from pymlfa.engines.gllamm.cluster_density import GeneralizedClusterDensity
 from pymlfa.engines.gllamm.conditioning import RowPiece, given_effects
 from pymlfa.engines.gllamm.effects import cluster_columns, read_effects
 from pymlfa.engines.gllamm.engine import Engine
 from pymlfa.engines.gllamm.simulation import draw_responses
-from pymlfa.families.discrete import FAMILIES, category_chances, simulate
+from pymlfa.families.discrete import FAMILIES, ordinal_probabilities, simulate
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.structure.equations import steady_mask
 from pymlfa.structure.standardize import with_unit_factors
@@ -136,18 +136,18 @@ class GeneralizedModel(LatentModel):
 
     def _row_latents(
         self, values: Reals, effects: np.ndarray, names: list[str], rng: np.random.Generator | None
-    ) -> Iterator[Piece]:
+    ) -> Iterator[ConditionalMoments]:
         engine, groups = self._ready(values), range(len(self.table.groups))
         own = [self._named((group, 0), names) for group in groups]
         for piece in engine.rows(own, rng is not None).pieces(values, effects, rng or engine.rng):
             means = piece.means + self._left_out(piece, values, own[piece.group])
-            yield Piece(
+            yield ConditionalMoments(
                 piece.rows, [names.index(x) for x in own[piece.group]], means, piece.variances
             )
 
     def _cluster_latents(
         self, values: Reals, effects: np.ndarray, level: int, names: list[str]
-    ) -> Iterator[tuple[Piece, Reals]]:
+    ) -> Iterator[tuple[ConditionalMoments, Reals]]:
         """With each piece, the covariance of its variables in each draw."""
         engine = self._ready(values)
         for key, columns in cluster_columns(self).items():
@@ -161,9 +161,16 @@ class GeneralizedModel(LatentModel):
             means, spread = given_effects(covariances, named, targets, known)
             means += self.designs[key] @ self._prior_means(key, values, own)
             variances = np.maximum(np.einsum("dii->di", spread), 0.0)[:, None] + 0 * means
-            yield Piece(self.members[key], [names.index(x) for x in own], means, variances), spread
+            yield (
+                ConditionalMoments(
+                    self.members[key], [names.index(x) for x in own], means, variances
+                ),
+                spread,
+            )
 
-    def latent_moments(self, values: Reals, level: int, names: list[str]) -> Iterator[Piece]:
+    def latent_moments(
+        self, values: Reals, level: int, names: list[str]
+    ) -> Iterator[ConditionalMoments]:
         own, effects = self._split(values)
         if level == 0:
             return self._row_latents(own, effects, names, None)
@@ -225,7 +232,7 @@ class GeneralizedModel(LatentModel):
 
     def predictive(
         self, values: Reals, rng: np.random.Generator, names: list[str]
-    ) -> Iterator[tuple[Piece, Reals]]:
+    ) -> Iterator[tuple[ConditionalMoments, Reals]]:
         return self._predict(*self._split(values, rng), rng, names, [])
 
     def _predict(
@@ -235,7 +242,7 @@ class GeneralizedModel(LatentModel):
         rng: np.random.Generator,
         names: list[str],
         factors: list[str],
-    ) -> Iterator[tuple[Piece, Reals]]:
+    ) -> Iterator[tuple[ConditionalMoments, Reals]]:
         """The rows' `factors` are drawn with the responses, and their columns follow those."""
         engine, groups = self._ready(values), range(len(self.table.groups))
         own = [
@@ -246,8 +253,10 @@ class GeneralizedModel(LatentModel):
             for g in groups
         ]
 
-        def finished(group: int, rows: Ints, wanted: list[str], eta: Reals) -> tuple[Piece, Reals]:
-            draws, means, variances, chances = eta.copy(), eta.copy(), 0 * eta, {}
+        def finished(
+            group: int, rows: Ints, wanted: list[str], eta: Reals
+        ) -> tuple[ConditionalMoments, Reals]:
+            draws, means, variances, probabilities = eta.copy(), eta.copy(), 0 * eta, {}
             for column, name in enumerate(wanted):
                 if response := self.table.discrete.get(name):
                     given = engine.given(group, name, moments[group], eta[..., column], rows)
@@ -255,9 +264,9 @@ class GeneralizedModel(LatentModel):
                     found = FAMILIES[response.family].moments(response, given)
                     means[..., column], variances[..., column] = found or (draws[..., column], 0.0)
                     if response.categories:
-                        chances[name] = category_chances(response, given).mean(axis=0)
-            return Piece(
-                rows, [(names + factors).index(x) for x in wanted], means, variances, chances
+                        probabilities[name] = ordinal_probabilities(response, given).mean(axis=0)
+            return ConditionalMoments(
+                rows, [(names + factors).index(x) for x in wanted], means, variances, probabilities
             ), draws
 
         named = [self._named((group, 0), factors) for group in groups]

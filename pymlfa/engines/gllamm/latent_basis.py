@@ -16,7 +16,7 @@ from pymlfa.structure.observations import Observations
 _INSIDE = 1e-8
 
 
-class Spans:
+class LatentBasis:
     """A discrete response stands for its linear predictor, without the link's noise."""
 
     def __init__(self, seen: Observations, block: Block, values: Reals) -> None:

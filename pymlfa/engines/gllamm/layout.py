@@ -8,7 +8,7 @@ import numpy as np
 
 from pymlfa.engines.gllamm.row_segments import row_data
 from pymlfa.engines.gllamm.segments import LevelData, Segment
-from pymlfa.engines.gllamm.sign_flips import mirror_count
+from pymlfa.engines.gllamm.sign_flips import sign_flip_count
 from pymlfa.engines.gllamm.structure import GroupStructure
 from pymlfa.kernels import slots as common
 from pymlfa.kernels.callbacks import average
@@ -16,14 +16,14 @@ from pymlfa.kernels.gllamm import slots
 from pymlfa.kernels.gllamm.posterior import log_joint
 from pymlfa.kernels.jit import Reals
 from pymlfa.kernels.pack import Pack, Slots, index_table, pack
-from pymlfa.numerics.quadrature_rules import LADDERS, grid
+from pymlfa.numerics.quadrature_rules import GRID_SIZES, grid
 from pymlfa.parameterization.packing import structure_slots
-from pymlfa.parameterization.thresholds import Location
+from pymlfa.parameterization.thresholds import ThresholdTransform
 from pymlfa.spec.table import BlockKey
 from pymlfa.structure.blocks import Block
 from pymlfa.structure.observations import Observations
 
-FIRST_RUNG = 2
+FIRST_QUADRATURE_LEVEL = 2
 _AVERAGED_ROWS = 1500
 _NOTHING = np.zeros((0, 0))
 
@@ -70,18 +70,18 @@ class Arrangement:
             if own.spans.gaussian or (own.discrete > _LARGEST_COUNT).any():
                 return []
             found.append(len(own.variables(np.zeros(0, dtype=bool))[2]))
-        return found if set(found) <= set(LADDERS) else []
+        return found if set(found) <= set(GRID_SIZES) else []
 
     @property
-    def rungs(self) -> int:
-        return min((len(LADDERS[count]) for count in self.dimensions), default=0)
+    def quadrature_levels(self) -> int:
+        return min((len(GRID_SIZES[count]) for count in self.dimensions), default=0)
 
-    def worthwhile(self, rung: int) -> bool:
+    def worthwhile(self, quadrature_level: int) -> bool:
         """Whether this grid beats sampling. The last one serves only to check the others."""
-        if rung >= self.rungs - 1:
+        if quadrature_level >= self.quadrature_levels - 1:
             return False
         on_grid = sum(
-            grid(segment.latents, rung).shape[1]
+            grid(segment.latents, quadrature_level).shape[1]
             * (
                 _TABLE_CELL * len(segment.arrays[slots.CELL_DATA])
                 + _PATTERN_CELL * len(segment.arrays[slots.PATTERN_ENTRIES])
@@ -97,12 +97,16 @@ class Arrangement:
         return bool(on_grid < _SAMPLING_PENALTY * factors**0.25 * sampled)
 
     def first_layout(self) -> "Layout":
-        return self.layout(FIRST_RUNG if self.worthwhile(FIRST_RUNG) else None)
+        return self.layout(
+            FIRST_QUADRATURE_LEVEL if self.worthwhile(FIRST_QUADRATURE_LEVEL) else None
+        )
 
-    def layout(self, rung: int | None, like: "Layout | None" = None) -> "Layout":
+    def layout(self, quadrature_level: int | None, like: "Layout | None" = None) -> "Layout":
         """With a grid, or for None without. The clusters' pseudo-observations follow `like`."""
-        rows = self.sampled_rows if rung is None else self.grid_rows
-        found = Layout(self, [a + b for a, b in zip(self.clusters, rows, strict=True)], rung)
+        rows = self.sampled_rows if quadrature_level is None else self.grid_rows
+        found = Layout(
+            self, [a + b for a, b in zip(self.clusters, rows, strict=True)], quadrature_level
+        )
         for own, other in zip(found.of_clusters, like.of_clusters, strict=True) if like else ():
             for slot in (slots.PRECISION, slots.SCORE, slots.LEANINGS, slots.SHEAR_POINTS):
                 found.matrix(own, slot)[:] = like.matrix(other, slot)  # type: ignore[union-attr]
@@ -112,14 +116,18 @@ class Arrangement:
 def arrange(
     seen: Observations,
     blocks: dict[BlockKey, Block],
-    location: Location,
+    threshold_transform: ThresholdTransform,
     values: Reals,
     priors: Slots,
 ) -> Arrangement:
     """`values` are generic ones for the table that the blocks and the location's gaps describe."""
     structures = [
         GroupStructure(
-            seen, group, [b for key, b in blocks.items() if key[0] == group], location, values
+            seen,
+            group,
+            [b for key, b in blocks.items() if key[0] == group],
+            threshold_transform,
+            values,
         )
         for group in range(len(seen.table.groups))
     ]
@@ -137,9 +145,9 @@ class Placed:
 
 class Layout:
     def __init__(
-        self, arrangement: Arrangement, segments: list[list[Segment]], rung: int | None
+        self, arrangement: Arrangement, segments: list[list[Segment]], quadrature_level: int | None
     ) -> None:
-        self.arrangement, self.rung = arrangement, rung
+        self.arrangement, self.quadrature_level = arrangement, quadrature_level
         structures, found = arrangement.structures, dict(arrangement.base)
         free = structures[-1].block_slot + len(structures[-1].blocks) * common.PER_BLOCK
         self.cluster_latents = sum(x.coordinates for own in segments for x in own if x.level)
@@ -171,11 +179,11 @@ class Layout:
                         start,
                         segment.latents,
                         segment.full_rank,
-                        mirror_count(segment.arrays.get(slots.MIRRORED, index_table([], 3))),
+                        sign_flip_count(segment.arrays.get(slots.SIGN_FLIPPED, index_table([], 3))),
                     ]
                 )
-                if segment.on_grid and rung is not None:
-                    found[free + slots.NODES] = grid(segment.latents, rung)
+                if segment.on_grid and quadrature_level is not None:
+                    found[free + slots.NODES] = grid(segment.latents, quadrature_level)
                 free += slots.PER_SEGMENT
         self.latents = ends[0]
         self.data: Pack = pack(found | {free: np.zeros(0)})
@@ -192,7 +200,7 @@ class Layout:
     def nodes(self) -> int:
         """Of the largest grid."""
         dimensions = max(self.arrangement.dimensions)
-        return int((grid(dimensions, self.rung or 0)[0] > -1e300).sum())
+        return int((grid(dimensions, self.quadrature_level or 0)[0] > -1e300).sum())
 
     def matrix(self, placed: Placed, slot: int) -> Reals:
         """A view of one of a segment's real matrices in the pack."""
@@ -240,8 +248,8 @@ class Layout:
 
     def grid_error(self, points: list[tuple[Reals, Reals]]) -> Reals:
         """How much the next finer grid changes the log density at each of these points."""
-        assert self.rung is not None
-        finer = self.arrangement.layout(self.rung + 1, like=self)
+        assert self.quadrature_level is not None
+        finer = self.arrangement.layout(self.quadrature_level + 1, like=self)
         return np.array(
             [finer.log_joint(*point)[0] - self.log_joint(*point)[0] for point in points]
         )

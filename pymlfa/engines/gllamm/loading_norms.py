@@ -30,7 +30,10 @@ def _onward_paths(table: Table, node: tuple[int, int, str]) -> list[int]:
 
 def _mean_terms(structure: GroupStructure, level: int, position: int) -> Iterator[Term]:
     """A path's mean over the rows. One that this level or a finer one moves counts as constant."""
-    table, row = structure.location.working, structure.location.working.rows[position]
+    table, row = (
+        structure.threshold_transform.working,
+        structure.threshold_transform.working.rows[position],
+    )
     levels = table.random_levels(row) if row.random else []
     if not levels:
         yield gains.VALUE, position, 0, 1.0
@@ -49,12 +52,12 @@ def _mean_terms(structure: GroupStructure, level: int, position: int) -> Iterato
 
 def _noise(structure: GroupStructure, name: str) -> float:
     """The residual sd of one of the rows' variables, or 1 if it has none."""
-    row = structure.location.working.variance_rows[structure.group, 0, name]
+    row = structure.threshold_transform.working.variance_rows[structure.group, 0, name]
     return float(structure.typical[row] ** 0.5) or 1.0
 
 
-def gain_slots(structure: GroupStructure, level: int, targets: Sequence[int]) -> Slots:
-    table, terms, weights, part = structure.location.working, [], [], 0
+def loading_norm_slots(structure: GroupStructure, level: int, targets: Sequence[int]) -> Slots:
+    table, terms, weights, part = structure.threshold_transform.working, [], [], 0
     for target, variable in enumerate(targets):
         node = (structure.group, level, structure.name(level, variable))
         paths = _onward_paths(table, node) if variable in structure.carried[level] else []
@@ -68,4 +71,7 @@ def gain_slots(structure: GroupStructure, level: int, targets: Sequence[int]) ->
             terms += [(target, part, *term[:3]) for term in own]
             weights += [scale * term[3] for term in own]
             part += 1
-    return {slots.GAIN_TERMS: index_table(terms, 5), slots.GAIN_WEIGHTS: np.array(weights)}
+    return {
+        slots.LOADING_NORM_TERMS: index_table(terms, 5),
+        slots.LOADING_NORM_WEIGHTS: np.array(weights),
+    }

@@ -47,7 +47,9 @@ def add_kernel_responses(model: GeneralizedModel, target: GeneralizedTarget, val
         return JointDensity()(values, latents, *target.for_graph.layout.data)[0] + constant
 
     def draw(working: Reals, rng: np.random.Generator) -> Reals:
-        return model.replicate(plan.location.restore(plan.metric.to_reported(working)[0]), rng)
+        return model.replicate(
+            plan.threshold_transform.restore(plan.factor_scaling.to_reported(working)[0]), rng
+        )
 
     observe_jointly(model.responses, values, target.layout.latents, joint, draw)
 

@@ -21,7 +21,7 @@ def shear_slots(
     """A target with a gain is not the variable itself, and is left out."""
     if np.median(np.bincount(structure.codes[level])) < FEWEST_ROWS:
         return {}
-    table, gained = structure.location.working, set(gains[:, 0].tolist())
+    table, gained = structure.threshold_transform.working, set(gains[:, 0].tolist())
     at = {structure.name(level, x): k for k, x in enumerate(targets) if k not in gained}
     rows = [table.rows[position] for position in table.blocks[structure.group, 0]]
     means = {row.lhs: at[row.random] for row in rows if row.op == "~1" and row.random in at}

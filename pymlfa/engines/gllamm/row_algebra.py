@@ -53,7 +53,7 @@ class RowAlgebra:
         self.alike = alike
         self.structure, self.table, self.block = (
             structure,
-            structure.location.working,
+            structure.threshold_transform.working,
             structure.blocks[0],
         )
         self.recorder, self.names = Recorder(), [*self.block.observed, *self.block.latent]

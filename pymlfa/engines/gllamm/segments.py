@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pymlfa.engines.gllamm.loading_norms import gain_slots
+from pymlfa.engines.gllamm.loading_norms import loading_norm_slots
 from pymlfa.engines.gllamm.patterns import tabulate
 from pymlfa.engines.gllamm.ridge_reparameterization import shear_slots
-from pymlfa.engines.gllamm.sign_flips import mirrored_variables
+from pymlfa.engines.gllamm.sign_flips import sign_flip_variables
 from pymlfa.engines.gllamm.structure import GroupStructure
 from pymlfa.kernels.gllamm import slots
 from pymlfa.kernels.jit import Ints, Reals
@@ -139,12 +139,17 @@ class LevelData:
             slots.PRECISION: np.zeros(shape),
             slots.SCORE: np.zeros((len(targets), width)),
         }
-        if self.level and len(mirrored := mirrored_variables(own, self.level, given + targets)):
-            arrays |= {slots.MIRRORED: mirrored, slots.LEANINGS: np.zeros((len(mirrored), units))}
+        if self.level and len(mirrored := sign_flip_variables(own, self.level, given + targets)):
+            arrays |= {
+                slots.SIGN_FLIPPED: mirrored,
+                slots.LEANINGS: np.zeros((len(mirrored), units)),
+            }
         if own.carried[self.level]:
-            arrays |= gain_slots(own, self.level, targets)
+            arrays |= loading_norm_slots(own, self.level, targets)
             if full_rank:
-                arrays |= shear_slots(own, self.level, targets, arrays[slots.GAIN_TERMS], units)
+                arrays |= shear_slots(
+                    own, self.level, targets, arrays[slots.LOADING_NORM_TERMS], units
+                )
         every = np.arange(len(members))
         return Segment(
             self.level, len(given), len(targets), latents, units, rows, arrays | opening | cells,

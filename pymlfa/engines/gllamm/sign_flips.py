@@ -12,10 +12,10 @@ from pymlfa.spec.table import BlockKey, Table
 from pymlfa.structure.scaling import ends
 
 # The kernel sums over every combination of them.
-_MOST_MIRRORS = 4
+_MOST_SIGN_FLIPS = 4
 
 
-def find_mirrors(table: Table, block: BlockKey) -> list[list[str]]:
+def find_sign_flips(table: Table, block: BlockKey) -> list[list[str]]:
     """Each is the coefficients that change sign when some of the rows' factors do. Its first is in
     no other."""
     group, level = block
@@ -34,23 +34,23 @@ def find_mirrors(table: Table, block: BlockKey) -> list[list[str]]:
     return [own for own in found if own]
 
 
-def mirrored_variables(structure: GroupStructure, level: int, named: Sequence[int]) -> Ints:
-    """`MIRRORED` of `kernels.gllamm.slots`, given all the variables that have effects.
+def sign_flip_variables(structure: GroupStructure, level: int, named: Sequence[int]) -> Ints:
+    """`SIGN_FLIPPED` of `kernels.gllamm.slots`, given all the variables that have effects.
 
     An image has prior density only if each of its coefficients has a variance of its own.
     """
     block, spans = structure.blocks[level], structure.spans[level]
     masks: dict[int, int] = {}
     basis, count = [], 0
-    for mirror in find_mirrors(structure.location.working, block.key):
+    for mirror in find_sign_flips(structure.threshold_transform.working, block.key):
         flipped = [block.position[name] for name in mirror]
         every = list(dict.fromkeys([*masks, *flipped]))
         found = spans.independent([*(k for k in named if k not in every), *every])
-        if count < _MOST_MIRRORS and set(every) <= set(found):
+        if count < _MOST_SIGN_FLIPS and set(every) <= set(found):
             masks |= {k: masks.get(k, 0) | 1 << count for k in flipped}
             basis, count = found, count + 1
     return index_table([(k, structure.response(level, k), masks.get(k, 0)) for k in basis], 3)
 
 
-def mirror_count(variables: Ints) -> int:
+def sign_flip_count(variables: Ints) -> int:
     return int(np.bitwise_or.reduce(variables[:, 2])).bit_length()

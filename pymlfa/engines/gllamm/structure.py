@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import stats
 
-from pymlfa.engines.gllamm.latent_basis import Spans
+from pymlfa.engines.gllamm.latent_basis import LatentBasis
 from pymlfa.families.discrete import FAMILIES, category_counts, positions
 from pymlfa.kernels import slots as common
 from pymlfa.kernels.gllamm import slots
@@ -14,7 +14,7 @@ from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.kernels.pack import Slots, index_table
 from pymlfa.kernels.simd.special import FAR
 from pymlfa.parameterization.packing import first_slot
-from pymlfa.parameterization.thresholds import Location
+from pymlfa.parameterization.thresholds import ThresholdTransform
 from pymlfa.structure.blocks import Block
 from pymlfa.structure.equations import steady_mask
 from pymlfa.structure.observations import Observations
@@ -29,9 +29,19 @@ class GroupStructure:
     """
 
     def __init__(
-        self, seen: Observations, group: int, blocks: list[Block], location: Location, values: Reals
+        self,
+        seen: Observations,
+        group: int,
+        blocks: list[Block],
+        threshold_transform: ThresholdTransform,
+        values: Reals,
     ) -> None:
-        self.seen, self.group, self.blocks, self.location = seen, group, blocks, location
+        self.seen, self.group, self.blocks, self.threshold_transform = (
+            seen,
+            group,
+            blocks,
+            threshold_transform,
+        )
         self.held = np.array(
             [k for k in seen.table.varying if seen.table.rows[k].group == group], dtype=int
         )
@@ -39,7 +49,7 @@ class GroupStructure:
         self.typical[self.held] = np.where(values[self.held] == 0, _ANY_PATH, values[self.held])
         self.generic = self.typical * steady_mask(seen.table)
         """As the levels' moments take them."""
-        self.spans = [Spans(seen, block.completed, self.generic) for block in blocks]
+        self.spans = [LatentBasis(seen, block.completed, self.generic) for block in blocks]
         self.items = [(level, k) for level, own in enumerate(self.spans) for k in own.discrete]
         """The level and the position there of each discrete response."""
         self.rows = seen.members[group, 0]
@@ -174,7 +184,9 @@ class GroupStructure:
         (sources, weights), shares = self._cuts, Counter[int]()
         place = dict(sources[:, [1, 0]].tolist())
         for threshold in self.seen.table.thresholds.get((self.group, name), ()):
-            shares.update(dict.fromkeys(self.location.chain(threshold), weights[place[threshold]]))
+            shares.update(
+                dict.fromkeys(self.threshold_transform.chain(threshold), weights[place[threshold]])
+            )
         return {row: float(share) for row, share in shares.items()}
 
     @cached_property
@@ -189,8 +201,8 @@ class GroupStructure:
             name = self.name(*item)
             place = {row: start + 1 + k for k, row in enumerate(table.thresholds[self.group, name])}
             sources += [
-                (place[row], row, place.get(self.location.inner.get(row, -1), -1))
-                for row in sorted(place, key=lambda row: len(self.location.chain(row)))
+                (place[row], row, place.get(self.threshold_transform.inner.get(row, -1), -1))
+                for row in sorted(place, key=lambda row: len(self.threshold_transform.chain(row)))
             ]
             # The centre follows the thresholds that the data lie near.
             counts = category_counts(table.discrete[name], self.seen.data.values[name][self.rows])

@@ -9,7 +9,7 @@ import numpy as np
 
 from pymlfa.engines.gllamm.layout import Layout, Placed
 from pymlfa.engines.gllamm.ridge_reparameterization import shear_points
-from pymlfa.engines.gllamm.sign_flips import mirror_count
+from pymlfa.engines.gllamm.sign_flips import sign_flip_count
 from pymlfa.kernels.gllamm import slots
 from pymlfa.kernels.gllamm.moments import group_moments
 from pymlfa.kernels.jit import Reals
@@ -84,11 +84,11 @@ def _lean(layout: Layout, placed: Placed, values: Reals, precision: Reals, total
     """Give h the odds of each cluster's normal approximation against that of its mirror image."""
     segment, prior = placed.segment, _prior(layout, placed, values)
     mirrored, targets = (
-        segment.arrays[slots.MIRRORED],
+        segment.arrays[slots.SIGN_FLIPPED],
         segment.arrays[slots.VARIABLES][segment.given :, 0],
     )
     posterior = np.linalg.solve(np.eye(len(prior)) + prior @ precision, prior[None])
-    for mirror in range(mirror_count(mirrored)):
+    for mirror in range(sign_flip_count(mirrored)):
         own = np.flatnonzero(mirrored[:, 2] == 1 << mirror)
         at = [targets.tolist().index(variable) for variable in mirrored[own, 0]]
         weights = np.linalg.solve(posterior[:, at][:, :, at], totals[at].T[..., None])[..., 0]
@@ -186,7 +186,7 @@ def _refresh_clusters(
         score = np.einsum("uij,ju->iu", precision, _read(base, slots.TOTAL, placed))
         score += settled * _read(base, slots.SLOPE, placed)
         _write(layout, placed, precision.reshape(len(precision), -1).T, score)
-        if settled and slots.MIRRORED in placed.segment.arrays:
+        if settled and slots.SIGN_FLIPPED in placed.segment.arrays:
             _lean(layout, placed, values, precision, _read(base, slots.TOTAL, placed))
         latents[placed.coordinates] = 0.0
 

@@ -22,7 +22,7 @@ from pymlfa.errors import ModelError
 from pymlfa.kernels.callbacks import Density
 from pymlfa.kernels.gllamm.posterior import log_posterior
 from pymlfa.kernels.jit import Reals
-from pymlfa.numerics.whitening import climb_holding, whiten
+from pymlfa.numerics.whitening import maximize_holding, whiten
 from pymlfa.parameterization.target import LatentTarget, LoopCoordinates
 from pymlfa.structure.posterior_variables import to_values
 
@@ -46,16 +46,16 @@ class GeneralizedTarget(JointTarget):
     """Known once the layout's pseudo-observations suit it."""
 
     @property
-    def mirrors(self) -> list[Reals]:
+    def sign_flips(self) -> list[Reals]:
         latents = np.ones(self.layout.cluster_latents)
-        return [np.concatenate([signs, latents]) for signs in self.parameters.mirrors]
+        return [np.concatenate([signs, latents]) for signs in self.parameters.sign_flips]
 
     @property
     def loops(self) -> list[LoopCoordinates]:
         return self.parameters.loops
 
     def suited_to(self, x: Reals) -> tuple["GeneralizedTarget", Reals]:
-        target = replace(self, mode=x)._tuned(self.layout.rung)[0]
+        target = replace(self, mode=x)._tuned(self.layout.quadrature_level)[0]
         return target, target.start
 
     @property
@@ -86,7 +86,7 @@ class GeneralizedTarget(JointTarget):
         signs = plan.signs(values, self.values(mode))
         for key, columns in cluster_columns(seen).items():
             for name in seen.table.carried(key):
-                latent = plan.metric.scaling.latents.index((*key, name))
+                latent = plan.factor_scaling.scaling.latents.index((*key, name))
                 found[:, :, seen.effect_names.index(name), columns] *= signs[..., latent, None]
         return effects_dataset(seen, found)
 
@@ -99,35 +99,35 @@ class GeneralizedTarget(JointTarget):
         return self._with_adequate_grid(fall_back=False)
 
     def _with_adequate_grid(self, fall_back: bool) -> "GeneralizedTarget":
-        target, whitened = self._tuned(self.layout.rung)
-        while (rung := target.layout.rung) is not None:
+        target, whitened = self._tuned(self.layout.quadrature_level)
+        while (quadrature_level := target.layout.quadrature_level) is not None:
             rng = np.random.default_rng(0)
             steps = rng.standard_normal((_CHECKED_POINTS, whitened.size))
             steps[:, : self.count] *= CHECK_OVERDISPERSION
             points = [(target.values(x), x[self.count :]) for x in map(whitened.unwhiten, steps)]
-            found = target._adequate_rung(points, 0, CHECK_MARGIN, fall_back)
-            if found is not None and found <= rung:
+            found = target._adequate_quadrature_level(points, 0, CHECK_MARGIN, fall_back)
+            if found is not None and found <= quadrature_level:
                 return replace(
                     target, layout=target.layout.arrangement.layout(found, target.layout)
                 )
             target, whitened = (self if found is None else target)._tuned(found)
         return target
 
-    def _adequate_rung(
+    def _adequate_quadrature_level(
         self, points: list[tuple[Reals, Reals]], lowest: int, margin: float, fall_back: bool
     ) -> int | None:
         arrangement = self.layout.arrangement
-        for rung in range(lowest, arrangement.rungs - 1):
-            if fall_back and not arrangement.worthwhile(rung):
+        for quadrature_level in range(lowest, arrangement.quadrature_levels - 1):
+            if fall_back and not arrangement.worthwhile(quadrature_level):
                 break
-            errors = arrangement.layout(rung, self.layout).grid_error(points)
+            errors = arrangement.layout(quadrature_level, self.layout).grid_error(points)
             if error_spread(errors) <= HIGHEST_QUADRATURE_ERROR / margin:
-                return rung
-        return None if fall_back else arrangement.rungs - 2
+                return quadrature_level
+        return None if fall_back else arrangement.quadrature_levels - 2
 
-    def _tuned(self, rung: int | None) -> tuple["GeneralizedTarget", Density]:
+    def _tuned(self, quadrature_level: int | None) -> tuple["GeneralizedTarget", Density]:
         """The clusters' Jacobian makes the mode Laplace's."""
-        layout = self.layout.arrangement.layout(rung)
+        layout = self.layout.arrangement.layout(quadrature_level)
         target, x = (
             replace(self, layout=layout),
             np.pad(self.start[: self.count], (0, layout.cluster_latents)),
@@ -146,7 +146,7 @@ class GeneralizedTarget(JointTarget):
         # A poor expansion has false peaks, and a free loop would run off to one and not return.
         looped = [number for loop in self.loops for number in loop.paths]
         for _ in range(_ROUNDS_WITH_LOOPS_HELD if looped and layout.latents else 0):
-            x = climb_holding(whiten(density, x, stretch=False), x, looped)
+            x = maximize_holding(whiten(density, x, stretch=False), x, looped)
             x[count:] = expand(x)
         whitened = self._settled(density, x, expand)
         return replace(target, mode=whitened.centre[: len(x)]), whitened
@@ -155,16 +155,19 @@ class GeneralizedTarget(JointTarget):
         self, variables: Mapping[str, Reals], refine: bool
     ) -> tuple[dict[str, Any], "GeneralizedTarget | None"]:
         layout, plan = self.layout, self.parameters.parameterization
-        if layout.rung is None:
+        if layout.quadrature_level is None:
             sampled = any(own.spans.discrete for own in layout.arrangement.row_data)
             return {"likelihood_path": "sampled" if sampled else "cells"}, None
-        reported = to_values(plan.location.reported, variables)
+        reported = to_values(plan.threshold_transform.reported, variables)
         reported = reported.reshape(-1, reported.shape[-1])
         rng = np.random.default_rng(0)
         chosen = reported[:: max(len(reported) // _REVIEWED_DRAWS, 1)]
         points = [
             (own, rng.standard_normal(layout.latents))
-            for own in np.array(plan.metric.to_working(plan.location.to_working(chosen)), order="C")
+            for own in np.array(
+                plan.factor_scaling.to_working(plan.threshold_transform.to_working(chosen)),
+                order="C",
+            )
         ]
         error = error_spread(layout.grid_error(points))
         record = {
@@ -174,5 +177,7 @@ class GeneralizedTarget(JointTarget):
         }
         if error <= HIGHEST_QUADRATURE_ERROR or not refine:
             return record, None
-        rung = self._adequate_rung(points, layout.rung + 1, _MARGIN_AT_DRAWS, fall_back=True)
-        return record, self._tuned(rung)[0]
+        quadrature_level = self._adequate_quadrature_level(
+            points, layout.quadrature_level + 1, _MARGIN_AT_DRAWS, fall_back=True
+        )
+        return record, self._tuned(quadrature_level)[0]

@@ -41,7 +41,7 @@ def add_varying_rows(
             return covariate(name)
         return clusters[level][structure.codes[level], structure.blocks[level].position[name]]
 
-    table = structure.location.working
+    table = structure.threshold_transform.working
     equations = Equations(table, structure.group, values.__getitem__, covariate, of_cluster)
     paths = equations.paths(0)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymlfa.engines.gllamm.effects import cluster_columns
 from pymlfa.engines.gllamm.formulation import GeneralizedModel
-from pymlfa.engines.gllamm.sign_flips import find_mirrors
+from pymlfa.engines.gllamm.sign_flips import find_sign_flips
 from pymlfa.kernels.jit import Reals
 from pymlfa.spec.table import BlockKey
 from pymlfa.structure.plug_in import plug_in_values
@@ -27,9 +27,9 @@ class VaryingModel(VaryingVariances, GeneralizedModel):
             at = np.ix_(self.columns(names), columns)
             means = (self.designs[key] @ self._prior_means(key, values, names)).mT
             totals = means + effects[:, at[0], at[1]]
-            mirrors = [[names.index(x) for x in own] for own in find_mirrors(self.table, key)]
-            for own in mirrors:
-                alone = [k for k in own if sum(k in other for other in mirrors) == 1]
+            sign_flips = [[names.index(x) for x in own] for own in find_sign_flips(self.table, key)]
+            for own in sign_flips:
+                alone = [k for k in own if sum(k in other for other in sign_flips) == 1]
                 agreement = (totals[:, alone] * totals[:1, alone]).sum(axis=1, keepdims=True)
                 totals[:, own] *= np.where(agreement < 0, -1.0, 1.0)
             centre = self._prior_means(key, plug_in, names)[0]

@@ -16,7 +16,7 @@ from pymlfa.engines.measurement.feasibility import check_assumptions
 from pymlfa.engines.measurement.formulation import MeasurementModel
 from pymlfa.engines.measurement.layout import Layout
 from pymlfa.engines.measurement.marginal import add_marginal_responses
-from pymlfa.engines.measurement.plug_in_estimates import Rough, filled
+from pymlfa.engines.measurement.plug_in_estimates import PlugInEstimates, filled
 from pymlfa.engines.measurement.structure import Structure
 from pymlfa.engines.measurement.support import check_support
 from pymlfa.engines.measurement.target import FEWEST_NODES, MeasurementTarget
@@ -26,7 +26,7 @@ from pymlfa.parameterization.default_priors import WIDE_SD
 from pymlfa.parameterization.packing import prior_slots
 from pymlfa.parameterization.prior_graph import add_named_variables, add_priors
 from pymlfa.parameterization.starts import guess_values
-from pymlfa.parameterization.stick_breaking import Shares
+from pymlfa.parameterization.stick_breaking import StickBreaking
 from pymlfa.parameterization.target import LatentTarget
 from pymlfa.parameterization.transformation import Parameterization, describe_priors, parameterize
 from pymlfa.parameterization.unknowns import Unknown
@@ -45,7 +45,7 @@ def build_model(
     table: Table, data: Dataset, marginalize: bool, options: Mapping[str, Any]
 ) -> pm.Model:
     model = MeasurementModel(table, data)
-    rough = Rough(model)
+    rough = PlugInEstimates(model)
     check_support(rough)
     check_assumptions(rough)
     plan = _plan(rough)
@@ -59,16 +59,16 @@ def build_model(
             graph.add_coord("response", model.response_names)
             add_marginal_responses(model, target, values)
         else:
-            add_explicit_responses(model, plan.location.restore(values))
+            add_explicit_responses(model, plan.threshold_transform.restore(values))
     return attach(graph, Blueprint(model, target, marginalize, describe_priors(plan), options))
 
 
-def _plan(rough: Rough) -> Parameterization:
+def _plan(rough: PlugInEstimates) -> Parameterization:
     """The priors of a path model, in which each term is a variable."""
     table = rough.structure.table
     scores = replace(rough.structure.data, values=_scores(rough))
     moments = sample_moments(scores)
-    plan = parameterize(Shares(table, table), scores, moments, guess_values(table, moments))
+    plan = parameterize(StickBreaking(table, table), scores, moments, guess_values(table, moments))
     unknowns = [_narrowed(rough.structure, moments, unknown) for unknown in plan.unknowns]
     return replace(plan, unknowns=unknowns)
 
@@ -87,7 +87,7 @@ def _narrowed(structure: Structure, moments: Moments, unknown: Unknown) -> Unkno
     return replace(unknown, prior=Prior("normal", (centre, sd)))
 
 
-def _scores(rough: Rough) -> dict[str, Reals]:
+def _scores(rough: PlugInEstimates) -> dict[str, Reals]:
     """Rough values of each of the table's variables, whose moments set the default priors."""
     structure = rough.structure
     response, data = structure.response, structure.data
@@ -109,7 +109,7 @@ def _scores(rough: Rough) -> dict[str, Reals]:
     return found
 
 
-def _logit_scores(rough: Rough, name: str) -> dict[str, Reals]:
+def _logit_scores(rough: PlugInEstimates, name: str) -> dict[str, Reals]:
     structure = rough.structure
     dummies = [filled(rough.observed[x]) for x in structure.dummies(name)]
     logs = np.log([own.mean() + 0.5 / len(own) for own in dummies])

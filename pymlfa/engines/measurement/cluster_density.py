@@ -12,7 +12,7 @@ from pymlfa.engines.measurement.structure import Structure
 from pymlfa.engines.measurement.surrogate import expand
 from pymlfa.engines.measurement.tracing import COORDINATE
 from pymlfa.kernels.jit import Reals
-from pymlfa.parameterization.stick_breaking import Shares
+from pymlfa.parameterization.stick_breaking import StickBreaking
 
 
 class MeasurementClusterDensity:
@@ -20,7 +20,7 @@ class MeasurementClusterDensity:
     continuous effects, and the density is divided by the probability of that draw."""
 
     def __init__(self, structure: Structure, level: int, values: Reals) -> None:
-        self.structure, self.shares = structure, Shares(structure.table, structure.table)
+        self.structure, self.shares = structure, StickBreaking(structure.table, structure.table)
         self.layout = Layout(structure, NODES_AFTER_FITTING)
         expand(self.layout, self.shares.to_working(values.mean(axis=0, keepdims=True))[0])
         self.codes, self.count = structure.codes(level), len(structure.first_rows(level))

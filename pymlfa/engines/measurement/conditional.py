@@ -165,7 +165,7 @@ class RowPosterior:
         return _log_total(self.before + self.fit) + self.log_node_weight
 
     @cached_property
-    def chances(self) -> Reals:
+    def probabilities(self) -> Reals:
         return special.softmax(self.before + self.fit, axis=0)
 
     def moments(self, name: str, rng: np.random.Generator) -> tuple[Reals, Reals]:
@@ -177,13 +177,15 @@ class RowPosterior:
         if not is_zero(self.slope):
             link = self._covariance(name, self.name)
             mean, variance = mean + link * self.slope, variance + link**2 * self.bend
-        centre = (self.chances * mean).sum(axis=0)
-        return centre, np.maximum((self.chances * (variance + (mean - centre) ** 2)).sum(axis=0), 0)
+        centre = (self.probabilities * mean).sum(axis=0)
+        return centre, np.maximum(
+            (self.probabilities * (variance + (mean - centre) ** 2)).sum(axis=0), 0
+        )
 
     def draw(self, rng: np.random.Generator) -> dict[str, Reals]:
         """The dummies, the true values, and what `draw_response` returns."""
         shape, first = self.equations.shape, self.states[0]
-        passed = (np.cumsum(self.chances, axis=0)[:-1] < rng.random(shape)).sum(axis=0)
+        passed = (np.cumsum(self.probabilities, axis=0)[:-1] < rng.random(shape)).sum(axis=0)
 
         def chosen(own: Reals) -> Reals:
             return np.take_along_axis(own, passed[None], axis=0)[0]

@@ -106,7 +106,7 @@ class Equations(ABC):
     def linear(self, lhs: str, truths: Truths) -> Number:
         return self.split(lhs, truths, ())[0]
 
-    def log_chances(self, name: str, truths: Truths) -> list[Number]:
+    def log_probabilities(self, name: str, truths: Truths) -> list[Number]:
         """Of each true category."""
         odds = [self.exp(self.linear(lhs, truths)) for lhs in self.structure.logits(name)]
         total = self.log(plus(1.0, *odds))

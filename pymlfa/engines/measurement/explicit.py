@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pymlfa.engines.measurement.discrete import Cells
 from pymlfa.engines.measurement.equations import Equations
 from pymlfa.engines.measurement.normal import Normal, Number, is_zero
-from pymlfa.engines.measurement.plug_in_estimates import Rough
+from pymlfa.engines.measurement.plug_in_estimates import PlugInEstimates
 from pymlfa.engines.measurement.structure import Structure
 from pymlfa.families.discrete import FAMILIES, positions
 from pymlfa.kernels.jit import Ints
@@ -106,7 +106,7 @@ def _add_categories(equations: Tensors, name: str, truths: dict[str, Any]) -> di
             equations.values[rows],
             (possible * (1 + np.eye(len(rows)))).argmax(0)[start],
         )
-    logits = [equations.spread(own, every) for own in equations.log_chances(name, truths)]
+    logits = [equations.spread(own, every) for own in equations.log_probabilities(name, truths)]
     true = equations.add("true", name, every, pm.Categorical, logit_p=pt.stack(logits, axis=-1))
     start_at(true, start)
     mark_categories(true, len(dummies), structure.codes(equations.level))
@@ -118,7 +118,7 @@ def _add_categories(equations: Tensors, name: str, truths: dict[str, Any]) -> di
 def _add_true_value(equations: Tensors, variable: Measured, joint: Normal) -> Any:
     """Given the earlier ones. It is observed where it has no error."""
     structure, name = equations.structure, variable.name
-    shown = equations.column(Rough(structure).measurement(variable))
+    shown = equations.column(PlugInEstimates(structure).measurement(variable))
     exact = ~np.isnan(shown) & ~equations.column(structure.errors.noisy(variable))
     unknown = ~exact & ((variable != structure.response) | ~np.isnan(shown))
     mean, sd = joint.means[name], equations.sqrt(joint.covariance(name, name))

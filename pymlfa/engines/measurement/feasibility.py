@@ -10,7 +10,7 @@ from scipy import linalg
 from pymlfa.data.columns import rows_named
 from pymlfa.data.moments import likeliest_covariance, pairwise_covariance
 from pymlfa.engines.measurement.arrays import Arrays
-from pymlfa.engines.measurement.plug_in_estimates import Rough
+from pymlfa.engines.measurement.plug_in_estimates import PlugInEstimates
 from pymlfa.errors import DataWarning, ModelError, listing, warn
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.spec.priors import parse_prior
@@ -45,7 +45,7 @@ class _Sample:
         return likeliest_covariance(self.values) * self.complete / (self.complete - 1)
 
 
-def check_assumptions(rough: Rough) -> None:
+def check_assumptions(rough: PlugInEstimates) -> None:
     structure = rough.structure
     for level in range(structure.top + 1):
         predictors = structure.continuous(level)
@@ -70,7 +70,7 @@ def check_assumptions(rough: Rough) -> None:
             _check_jointly(rough, sample, given, clustered=bool(structure.top), strict=False)
 
 
-def _check_given_others(rough: Rough, variables: list[Measured]) -> None:
+def _check_given_others(rough: PlugInEstimates, variables: list[Measured]) -> None:
     """Given what their own equations hold."""
     structure, sample = rough.structure, _sample(rough, variables)
     terms = list(structure.slopes[variables[0].name])
@@ -80,7 +80,7 @@ def _check_given_others(rough: Rough, variables: list[Measured]) -> None:
         _check_jointly(rough, sample, terms, clustered=True, strict=False)
 
 
-def _error_matrices(rough: Rough, variables: list[Measured], rows: Ints) -> Reals:
+def _error_matrices(rough: PlugInEstimates, variables: list[Measured], rows: Ints) -> Reals:
     """Rows x variables x variables, at the most favourable values. An estimated one counts as 0."""
     structure, values = rough.structure, np.zeros((1, len(rough.structure.table.rows)))
     for position, row in enumerate(structure.table.rows):
@@ -97,7 +97,7 @@ def _error_matrices(rough: Rough, variables: list[Measured], rows: Ints) -> Real
     return found
 
 
-def _check_error_matrices(rough: Rough, variables: list[Measured]) -> None:
+def _check_error_matrices(rough: PlugInEstimates, variables: list[Measured]) -> None:
     structure, names = rough.structure, [own.name for own in variables]
     matrices = _error_matrices(rough, variables, structure.codes(0))
     seen = np.array([structure.errors.seen(own) for own in variables]).T
@@ -123,7 +123,7 @@ def _check_error_matrices(rough: Rough, variables: list[Measured]) -> None:
     )
 
 
-def _sample(rough: Rough, variables: list[Measured], group: int | None = None) -> _Sample:
+def _sample(rough: PlugInEstimates, variables: list[Measured], group: int | None = None) -> _Sample:
     structure, level = rough.structure, variables[0].level
     values, rows = (
         np.array([rough.measurement(own) for own in variables]).T,
@@ -204,7 +204,7 @@ def _remedy(sample: _Sample, excess: float) -> str:
 
 
 def _check_jointly(
-    rough: Rough, sample: _Sample, terms: list[str], clustered: bool, strict: bool
+    rough: PlugInEstimates, sample: _Sample, terms: list[str], clustered: bool, strict: bool
 ) -> None:
     """The errors must fit into what the terms and the clusters leave of the measurements.
 

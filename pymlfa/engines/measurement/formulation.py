@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 import xarray as xr
 
-from pymlfa.engines.base import ClusterDensity, Completion, Piece
+from pymlfa.engines.base import ClusterDensity, Completion, ConditionalMoments
 from pymlfa.engines.gllamm.effects import read_effects
 from pymlfa.engines.measurement.arrays import Arrays, Effects
 from pymlfa.engines.measurement.cluster_density import MeasurementClusterDensity
@@ -21,8 +21,8 @@ from pymlfa.engines.measurement.surrogate import expand
 from pymlfa.engines.measurement.variances import Variances
 from pymlfa.families.discrete import FAMILIES
 from pymlfa.kernels.jit import Ints, Reals
-from pymlfa.numerics.conditional_hmc import Walk
-from pymlfa.parameterization.stick_breaking import Shares
+from pymlfa.numerics.conditional_hmc import ConditionalHMC
+from pymlfa.parameterization.stick_breaking import StickBreaking
 from pymlfa.spec.regression import Atom
 from pymlfa.structure.cautions import heywood_finding, variances_at_zero
 from pymlfa.structure.quantities import (
@@ -41,7 +41,7 @@ _DRAWS_PER_PIECE = 50
 
 class MeasurementModel(Structure):
     kind: ClassVar[str] = "measurement"
-    _walk: Walk | None = None
+    _walk: ConditionalHMC | None = None
     _last_drawn: tuple[Reals, Reals] | None = None
 
     @property
@@ -136,12 +136,12 @@ class MeasurementModel(Structure):
         return Layout(self, NODES_AFTER_FITTING)
 
     def _drawn(self, values: Reals, rng: np.random.Generator) -> Reals:
-        layout, working = self._layout, Shares(self.table, self.table).to_working(values)
+        layout, working = self._layout, StickBreaking(self.table, self.table).to_working(values)
         if self._walk is None:
             centre = np.ascontiguousarray(working[len(working) // 2])
             expand(layout, centre)
             sizes = layout.latents, layout.cluster_latents
-            self._walk = Walk(
+            self._walk = ConditionalHMC(
                 layout.log_joint, partial(layout.averaged, centre), *sizes, centre, rng
             )
         walk = self._walk
@@ -222,15 +222,17 @@ class MeasurementModel(Structure):
                 found[..., k] += values[:, self.slopes[lhs][term], None]
         return found
 
-    def latent_moments(self, values: Reals, level: int, names: list[str]) -> Iterator[Piece]:
+    def latent_moments(
+        self, values: Reals, level: int, names: list[str]
+    ) -> Iterator[ConditionalMoments]:
         columns, opened = list(range(len(names))), self._open(values, self._rng)
         if level:
             own = self._of_clusters(*opened, level, names)
-            yield Piece(self.members[0, level], columns, own, 0 * own)
+            yield ConditionalMoments(self.members[0, level], columns, own, 0 * own)
             return
         for piece in pieces(self, *opened):
             moments = [piece.moments(self._inner_names[name], self._rng) for name in names]
-            yield Piece(piece.rows, columns, *np.stack(moments, axis=-1))
+            yield ConditionalMoments(piece.rows, columns, *np.stack(moments, axis=-1))
 
     def draw_latents(
         self, values: Reals, rng: np.random.Generator, level: int, names: list[str]
@@ -267,7 +269,7 @@ class MeasurementModel(Structure):
 
     def predictive(
         self, values: Reals, rng: np.random.Generator, names: list[str]
-    ) -> Iterator[tuple[Piece, Reals]]:
+    ) -> Iterator[tuple[ConditionalMoments, Reals]]:
         self.errors.warn_of_unstated(names)
         values, effects = self._open(values, rng)
         above = self._cluster_measurements(values, effects, rng, False)
@@ -279,12 +281,14 @@ class MeasurementModel(Structure):
             if not piece.answered:
                 moments |= self._response_moments(equations, truths)
             means, variances = np.stack([moments[name] for name in names], axis=-1)
-            chances = {}
+            probabilities = {}
             for k, name in enumerate(names):
                 if (own := self.table.discrete.get(name)) and own.categories:
                     second = (means[..., k].mean(axis=0) - own.codes[0]) / np.ptp(own.codes)
-                    chances[name] = np.column_stack([1 - second, second])
-            found = Piece(piece.rows, list(range(len(names))), means, variances, chances)
+                    probabilities[name] = np.column_stack([1 - second, second])
+            found = ConditionalMoments(
+                piece.rows, list(range(len(names))), means, variances, probabilities
+            )
             yield found, np.stack([drawn[name] for name in names], axis=-1)
 
     def _response_moments(

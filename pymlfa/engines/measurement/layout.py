@@ -9,7 +9,7 @@ import numpy as np
 
 from pymlfa.engines.gllamm.effects import cluster_columns
 from pymlfa.engines.measurement.discrete import Cells, hermite_rule
-from pymlfa.engines.measurement.plug_in_estimates import Rough
+from pymlfa.engines.measurement.plug_in_estimates import PlugInEstimates
 from pymlfa.engines.measurement.structure import Pattern, Structure
 from pymlfa.engines.measurement.tracing import (
     COORDINATE,
@@ -51,7 +51,7 @@ class Layout:
     """The surrogates' numbers in `data` start at 0, and `surrogate.expand` rewrites them."""
 
     def __init__(self, structure: Structure, nodes: int, priors: Slots | None = None) -> None:
-        self.structure, self.rough = structure, Rough(structure)
+        self.structure, self.rough = structure, PlugInEstimates(structure)
         self.levels = range(structure.top, 0, -1)
         self.mixed = next((level for level in self.levels if structure.categorical(level)), 0)
         self.copies: dict[int, Copies] = {}
@@ -237,8 +237,8 @@ class Layout:
         """Return the flat vector with the effects in it, and the chances of the copies."""
         flat = np.zeros((2, self.size))
         flat[0, : len(latents)] = latents
-        chances = log_joint(values, flat[:1], *self.data, 0, False, np.zeros(0), flat[1:])[1]
-        return flat[0], chances
+        probabilities = log_joint(values, flat[:1], *self.data, 0, False, np.zeros(0), flat[1:])[1]
+        return flat[0], probabilities
 
     def slopes(self, values: Reals, flat: Reals, level: int) -> Reals:
         """The gradient by a level's effects of all below it, as the finer clusters follow them."""
@@ -258,11 +258,11 @@ class Layout:
         self, values: Reals, latents: Reals, rng: np.random.Generator
     ) -> tuple[Reals, Reals]:
         """Return the effects, and each cluster's own log density over the chance of its state."""
-        structure, (flat, chances) = self.structure, self.place(values, latents)
+        structure, (flat, probabilities) = self.structure, self.place(values, latents)
         found = np.zeros((len(structure.effect_names), sum(map(len, self._columns.values()))))
         # Each cluster's chances sum to 1.
         passed = np.arange(len(self.bounds) - 1) + rng.random(len(self.bounds) - 1)
-        chosen = np.searchsorted(np.cumsum(chances), passed)
+        chosen = np.searchsorted(np.cumsum(probabilities), passed)
         chosen = np.clip(chosen, self.bounds[:-1], self.bounds[1:] - 1)
         log_densities = np.zeros(found.shape[1])
         for key, columns in self._columns.items():
@@ -274,5 +274,5 @@ class Layout:
             places = self.positions((OF_CLUSTER, key[1], LOG_DENSITY), rows, owners)
             log_densities[columns] = flat[places]
             if key[1] == self.mixed:
-                log_densities[columns] -= np.log(chances[chosen])
+                log_densities[columns] -= np.log(probabilities[chosen])
         return found, log_densities

@@ -41,6 +41,8 @@ def add_marginal_responses(model: MeasurementModel, target: MeasurementTarget, v
         return TrueValuesOut()(values, latents, *target.tuned.layout.data)[0] + constant
 
     def draw(working: Reals, rng: np.random.Generator) -> Reals:
-        return model.replicate(target.parameters.parameterization.location.restore(working), rng)
+        return model.replicate(
+            target.parameters.parameterization.threshold_transform.restore(working), rng
+        )
 
     observe_jointly(model.responses, values, target.layout.latents, joint, draw)

@@ -30,7 +30,7 @@ def filled(values: Reals) -> Reals:
 
 
 @dataclass
-class Rough:
+class PlugInEstimates:
     structure: Structure
 
     def measurement(self, variable: Measured) -> Reals:

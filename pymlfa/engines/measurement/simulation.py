@@ -15,9 +15,11 @@ type Standard = Callable[[tuple[int, int]], Reals]
 """Standard normal numbers of a shape."""
 
 
-def choose(chances: Sequence[Number], shape: tuple[int, int], rng: np.random.Generator) -> Ints:
+def choose(
+    probabilities: Sequence[Number], shape: tuple[int, int], rng: np.random.Generator
+) -> Ints:
     left, found = rng.random(shape), np.zeros(shape, dtype=np.int64)
-    for own in chances[:-1]:
+    for own in probabilities[:-1]:
         left -= own
         found += left > 0
     return found
@@ -34,7 +36,7 @@ def draw_truths(
     structure, shape = equations.structure, equations.shape
     truths: dict[str, Reals] = {}
     for name in structure.categorical(level):
-        chosen = choose(list(map(np.exp, equations.log_chances(name, truths))), shape, rng)
+        chosen = choose(list(map(np.exp, equations.log_probabilities(name, truths))), shape, rng)
         truths |= {x: 1.0 * (chosen == k) for k, x in enumerate(structure.dummies(name))}
     for block in structure.in_turn(level):
         joint = equations.add_true_values(Normal(equations), block, truths)
@@ -51,7 +53,7 @@ def draw_response(equations: Arrays, truths: Truths, rng: np.random.Generator) -
     return eta + np.sqrt(equations.covariance(0, name, name)) * rng.standard_normal(eta.shape)
 
 
-def observed_chances(equations: Arrays, name: str, truths: Truths) -> list[Number]:
+def observed_probabilities(equations: Arrays, name: str, truths: Truths) -> list[Number]:
     """Of each category that a true one may show as."""
     structure = equations.structure
     dummies = [truths[x] for x in structure.dummies(name)]
@@ -70,13 +72,15 @@ def draw_measurements(
     found: dict[str, Reals] = {}
     groups = equations.column(errors.groups(level))
     for name, described in structure.categorical(level).items():
-        chosen = choose(observed_chances(equations, name, truths), shape, rng)
+        chosen = choose(observed_probabilities(equations, name, truths), shape, rng)
         if not afresh:
             seen = equations.column(structure.observed_positions(name))
             chosen = np.where(np.isnan(seen), chosen, np.nan_to_num(seen).astype(int))
         groups = chosen if name == structure.regression.error_by else groups
         if name in table.nominal:
-            found |= {x: 1.0 * (chosen == k) for k, x in enumerate(described.indicants(name))}
+            found |= {
+                x: 1.0 * (chosen == k) for k, x in enumerate(described.latent_utilities(name))
+            }
         else:
             found[name] = np.array(described.codes)[chosen]
     variables, response = structure.continuous(level), structure.response

@@ -36,7 +36,7 @@ def measured_state(
     for name, true, observed in zip(
         structure.categorical(level), state, pattern.categories, strict=True
     ):
-        parts.append(equations.log_chances(name, dummies)[true])
+        parts.append(equations.log_probabilities(name, dummies)[true])
         dummies |= {x: float(k == true) for k, x in enumerate(structure.dummies(name))}
         if observed >= 0 and name in structure.matrices:
             parts.append(equations.log(equations.value(structure.matrices[name][true, observed])))

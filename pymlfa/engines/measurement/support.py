@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from pymlfa.engines.measurement.plug_in_estimates import Rough
+from pymlfa.engines.measurement.plug_in_estimates import PlugInEstimates
 from pymlfa.engines.measurement.structure import Pattern, Structure
 from pymlfa.errors import DataError, UnsupportedError, listing
 from pymlfa.kernels.jit import Reals
 from pymlfa.spec.limits import MAX_SAMPLED, MAX_STATES
 
 
-def check_support(rough: Rough) -> None:
+def check_support(rough: PlugInEstimates) -> None:
     structure = rough.structure
     mixed = [
         structure.table.levels[k] for k in range(1, structure.top + 1) if structure.categorical(k)

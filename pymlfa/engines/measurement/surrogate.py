@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from pymlfa.engines.measurement.layout import Layout
-from pymlfa.engines.measurement.plug_in_estimates import Rough
+from pymlfa.engines.measurement.plug_in_estimates import PlugInEstimates
 from pymlfa.engines.measurement.tracing import GAIN, OF_CLUSTER, PRECISION, SCORE, Gather
 from pymlfa.kernels.jit import Reals
 
@@ -60,12 +60,12 @@ def _keys(layout: Layout, level: int) -> list[Gather]:
     return [(OF_CLUSTER, level, name) for name in layout.structure.normals(level)]
 
 
-def _effect_size(rough: Rough, key: Gather, values: Reals) -> float:
+def _effect_size(rough: PlugInEstimates, key: Gather, values: Reals) -> float:
     lhs, term = rough.structure.random[key[1]].get(key[2], (key[2], ""))
     return rough.size(lhs, values) / rough.spread(term, centred=False)
 
 
-def _driver_size(rough: Rough, position: int, values: Reals) -> float:
+def _driver_size(rough: PlugInEstimates, position: int, values: Reals) -> float:
     table = rough.structure.table
     row = table.rows[position]
     if row.op in ("~", "~1"):

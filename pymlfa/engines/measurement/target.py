@@ -38,7 +38,7 @@ class MeasurementTarget(JointTarget):
     """Known once the layout's surrogates suit it."""
 
     @property
-    def mirrors(self) -> list[Reals]:
+    def sign_flips(self) -> list[Reals]:
         return []
 
     @property
@@ -112,7 +112,7 @@ class MeasurementTarget(JointTarget):
     def review(
         self, variables: Mapping[str, Reals], refine: bool
     ) -> tuple[dict[str, Any], "MeasurementTarget | None"]:
-        layout, shares = self.layout, self.parameters.parameterization.location
+        layout, shares = self.layout, self.parameters.parameterization.threshold_transform
         path = "sampled" if layout.latents > layout.cluster_latents else "exact"
         if not layout.integrated:
             return {"likelihood_path": path}, None

@@ -12,7 +12,7 @@ from pymlfa.engines.measurement.structure import Pattern, Structure
 from pymlfa.kernels.autodiff import tape
 from pymlfa.kernels.jit import Reals
 from pymlfa.numerics.tape_recorder import EFFECT, Recorder, Recording
-from pymlfa.parameterization.stick_breaking import Shares
+from pymlfa.parameterization.stick_breaking import StickBreaking
 
 COORDINATE, OF_CLUSTER = "coordinate", "of_cluster"
 LOG_DENSITY = ""
@@ -41,13 +41,19 @@ class Traced(Equations):
         self.structure, self.recorder = structure, Recorder()
         self.columns: dict[Hashable, Reals] = {}
         self.gathers: dict[Gather, int] = {}
-        self.chances = Shares(structure.table, structure.table).chances(self.working)
+        self.probabilities = StickBreaking(structure.table, structure.table).probabilities(
+            self.working
+        )
 
     def working(self, position: int) -> Number:
         return self.recorder.input(tape.VALUE, int(position))
 
     def free_value(self, position: int) -> Number:
-        return self.chances[position] if position in self.chances else self.working(position)
+        return (
+            self.probabilities[position]
+            if position in self.probabilities
+            else self.working(position)
+        )
 
     def column(self, values: np.ndarray) -> Number:
         self.columns[id(values)] = values

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pymlfa.engines.measurement.arrays import Arrays
-from pymlfa.engines.measurement.plug_in_estimates import Rough
+from pymlfa.engines.measurement.plug_in_estimates import PlugInEstimates
 from pymlfa.engines.measurement.simulation import draw_truths
 from pymlfa.engines.measurement.structure import Structure
 from pymlfa.families.discrete import count_information
@@ -175,7 +175,11 @@ class Variances:
 
     def standard_units(self, scope: Scope) -> StandardUnits:
         """Log odds of true categories and chances keep their scale."""
-        structure, table, rough = self.structure, self.structure.table, Rough(self.structure)
+        structure, table, rough = (
+            self.structure,
+            self.structure.table,
+            PlugInEstimates(self.structure),
+        )
         sds: dict[Node, Reals] = {}
         for node, position in table.variance_rows.items():
             if node[2] in structure.random[node[1]] and (

@@ -11,7 +11,7 @@ from pandas.api import types
 from pymlfa.data.columns import is_categorical
 from pymlfa.data.discrete import category_label, find_categories, find_unordered
 from pymlfa.errors import DataWarning, ModelError, listing, warn
-from pymlfa.factories.measurement.continuous import check_chance_prior, is_number
+from pymlfa.factories.measurement.continuous import check_probability_prior, is_number
 from pymlfa.kernels.jit import Reals
 from pymlfa.spec.priors import FAMILIES, Prior, parse_prior
 from pymlfa.spec.responses import Discrete
@@ -96,7 +96,7 @@ def read_matrix(values: pd.Series, given: Any, counts: bool) -> tuple[Discrete, 
         are_counts = bool(((matrix >= 0) & (matrix == matrix.round())).all())
         hint = " Pass counts as validation=." * (not counts and are_counts)
         raise ModelError(f"{argument}[{name!r}] must hold {expected}.{hint}")
-    return described, (_from_counts if counts else _from_chances)(str(name), labels, matrix)
+    return described, (_from_counts if counts else _from_probabilities)(str(name), labels, matrix)
 
 
 def _require_categories(values: pd.Series, given: object, argument: str) -> None:
@@ -121,7 +121,7 @@ def _positions(axis: pd.Index, labels: tuple[str, ...], argument: str) -> list[i
     )
 
 
-def _from_chances(name: str, labels: tuple[str, ...], matrix: Reals) -> Matrix:
+def _from_probabilities(name: str, labels: tuple[str, ...], matrix: Reals) -> Matrix:
     sums = matrix.sum(axis=1)
     if (wrong := np.flatnonzero(abs(sums - 1) > 1e-6)).size:
         transposed = np.allclose(matrix.sum(axis=0), 1)
@@ -166,7 +166,7 @@ def _from_rates(name: str, described: Discrete, given: Mapping[Any, Any]) -> Mat
     for true, rate in enumerate(_RATES):
         own = given[rate]
         if isinstance(own, str):
-            check_chance_prior(own, f"the {rate} of {name!r}")
+            check_probability_prior(own, f"the {rate} of {name!r}")
         elif not is_number(own) or not 0 < own <= 1:
             raise ModelError(
                 f"The {rate} of {name!r} must lie above 0 and at most 1, or be a prior such as "
@@ -175,7 +175,7 @@ def _from_rates(name: str, described: Discrete, given: Mapping[Any, Any]) -> Mat
         rows.append([own] if isinstance(own, str) else [1 - own, own][:: 2 * true - 1])
     if any(isinstance(row[0], str) for row in rows):
         return Matrix(rows)
-    return _from_chances(name, described.categories, np.array(rows, dtype=np.float64))
+    return _from_probabilities(name, described.categories, np.array(rows, dtype=np.float64))
 
 
 def check_prevalence(name: str, labels: tuple[str, ...], matrix: Matrix, counts: Reals) -> None:

@@ -61,7 +61,7 @@ def as_mapping(given: object, argument: str, example: str) -> dict[Any, Any]:
     return {} if given is None else dict(given)
 
 
-def check_chance_prior(text: str, subject: str) -> None:
+def check_probability_prior(text: str, subject: str) -> None:
     prior = parse_prior(text)
     low, middle, high = prior.quantiles(0.25, 0.5, 0.75)
     if not 0 < middle < 1 or high - low > 1:
@@ -139,7 +139,7 @@ class ErrorReader:
 
     def _reliability(self, name: str, given: object) -> float | str:
         if isinstance(given, str) and "(" in given:
-            check_chance_prior(given, f"the reliability of {name!r}")
+            check_probability_prior(given, f"the reliability of {name!r}")
             return given
         if not is_number(given) or not 0 < given <= 1:  # type: ignore[operator]
             raise ModelError(

@@ -204,11 +204,11 @@ def _note_idle_arguments(request: Request) -> None:
 
 
 def _read_matrices(
-    frame: pd.DataFrame, variables: list[str], chances: object, counts: object
+    frame: pd.DataFrame, variables: list[str], probabilities: object, counts: object
 ) -> dict[str, tuple[Discrete, Matrix]]:
     found = {}
     for argument, given, example in (
-        ("misclassification", chances, "{'x': [[0.9, 0.1], [0.2, 0.8]]}"),
+        ("misclassification", probabilities, "{'x': [[0.9, 0.1], [0.2, 0.8]]}"),
         ("validation", counts, "{'x': [[90, 10], [20, 80]]}"),
     ):
         for key, own in as_mapping(given, argument, example).items():

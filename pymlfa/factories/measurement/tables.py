@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from pymlfa.data.dataset import Dataset, Source, read_dataset
-from pymlfa.engines.measurement.plug_in_estimates import Rough
+from pymlfa.engines.measurement.plug_in_estimates import PlugInEstimates
 from pymlfa.engines.measurement.structure import Structure
 from pymlfa.errors import ModelError
 from pymlfa.factories.measurement.error_rows import add_errors
@@ -44,7 +44,7 @@ def write_table(request: Request) -> tuple[Table, Dataset]:
     data = read_dataset(request.frame, table, sources, request.clusters, None)
     # The remaining rows depend on the data.
     seen = Structure(table, data)
-    TrueValues(request, rows, design, Rough(seen)).add()
+    TrueValues(request, rows, design, PlugInEstimates(seen)).add()
     regression = replace(regression, errors=tuple(add_errors(request, rows, seen)))
     table = replace(rows.table, regression=regression)
     check_names_and_size(table)
@@ -63,6 +63,8 @@ def _empty_table(request: Request) -> Table:
 def _measured_sources(table: Table, regression: Regression) -> dict[str, Source]:
     sources: dict[str, Source] = {}
     for name in (name for own in regression.measured for name in own.columns):
-        labels = table.nominal[name].indicants(name) if name in table.nominal else {name: None}
+        labels = (
+            table.nominal[name].latent_utilities(name) if name in table.nominal else {name: None}
+        )
         sources |= {variable: ((name, label),) for variable, label in labels.items()}
     return sources

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymlfa.data.moments import pairwise_correlation
-from pymlfa.engines.measurement.plug_in_estimates import Rough
+from pymlfa.engines.measurement.plug_in_estimates import PlugInEstimates
 from pymlfa.engines.measurement.support import dependent
 from pymlfa.errors import DataWarning, UnsupportedError, listing, warn
 from pymlfa.factories.measurement.request import Request
@@ -25,7 +25,7 @@ class TrueValues:
     request: Request
     rows: Rows
     design: Design
-    rough: Rough
+    rough: PlugInEstimates
 
     def add(self) -> None:
         seen, uncertain = self.rough.structure, self.request.uncertain

@@ -14,7 +14,7 @@ from pymlfa.kernels.autodiff import slots
 from pymlfa.kernels.jit import Ints, Reals, inlined, inner, leaf
 from pymlfa.kernels.pack import matrix_at, vector_at
 from pymlfa.kernels.simd.special import exp_each, lane_sum, log_each, sqrt_each
-from pymlfa.kernels.simd.vectors import LANES, Lanes, empty_lanes, load, splat, store
+from pymlfa.kernels.simd.vectors import LANES, SimdVector, empty_lanes, load, splat, store
 
 PRODUCT, FURTHER_PRODUCT, RECIPROCAL, ROOT, LOGARITHM, EXPONENTIAL = range(6)
 """A step is its kind, its result, two operands and a sign."""
@@ -23,7 +23,7 @@ CONSTANT, VALUE, THIRD, SHARED_EFFECT = range(4)
 
 
 @inlined
-def _add(matrix: Reals, row: int, at: int, value: Lanes) -> None:
+def _add(matrix: Reals, row: int, at: int, value: SimdVector) -> None:
     store(matrix, row, at, load(matrix, row, at) + value)
 
 
@@ -121,7 +121,7 @@ def run_tape(
 
 
 @inner
-def pull_tape(
+def tape_vjp(
     ints: Ints,
     reals: Reals,
     segment: int,

@@ -9,13 +9,13 @@ import math
 
 from pymlfa.kernels.jit import Ints, Reals, inlined, inner, kernel
 from pymlfa.kernels.linalg.batched import invert_each, multiply_each, remaining_variance
-from pymlfa.kernels.simd.vectors import LANES, Lanes, load, splat, store, zero_lanes
+from pymlfa.kernels.simd.vectors import LANES, SimdVector, load, splat, store, zero_lanes
 
 _LOG_TWO_PI = math.log(2 * math.pi)
 
 
 @inlined
-def _row_times(matrix: Reals, row: int, vector: Reals, size: int) -> Lanes:
+def _row_times(matrix: Reals, row: int, vector: Reals, size: int) -> SimdVector:
     total = splat(0.0)
     for j in range(size):
         total = total + load(matrix, row, j * LANES) * load(vector, j, 0)
@@ -45,7 +45,7 @@ def _invert_seen(matrix: Reals, seen: Reals, work: Reals, log_det: Reals) -> Non
 
 
 @inner
-def _explained(cross: Reals, target: int, precision: Reals, out: Reals) -> Lanes:
+def _explained(cross: Reals, target: int, precision: Reals, out: Reals) -> SimdVector:
     """Return k'Wk for a target's covariances k, and write Wk to `out`."""
     size = len(precision)
     for i in range(size):
@@ -57,7 +57,7 @@ def _explained(cross: Reals, target: int, precision: Reals, out: Reals) -> Lanes
 
 
 @inner
-def _packed_form(packed: Reals, vector: Reals, size: int) -> Lanes:
+def _packed_form(packed: Reals, vector: Reals, size: int) -> SimdVector:
     """v'Mv for a symmetric M given by its packed lower triangle."""
     result = splat(0.0)
     for i in range(size):

@@ -24,7 +24,7 @@ from pymlfa.kernels.pack import matrix_at, vector_at, zero_matrix
 from pymlfa.kernels.parameters.moments import (
     block_slot,
     implied_covariance,
-    pull_moments,
+    moments_vjp,
     total_effects,
 )
 from pymlfa.kernels.simd.vectors import chunks_for, zero_lanes
@@ -62,7 +62,7 @@ def log_likelihood(values: Reals, ints: Ints, reals: Reals, d_values: Reals) -> 
             ints, reals, group, precision, log_det, residuals, variance_sums, weighted, d_covariance
         )
         cross_product(weighted, design, d_coefficients)
-        pull_moments(
+        moments_vjp(
             ints, group, total, coefficients, spread, d_coefficients, d_covariance, d_values
         )
     return result if math.isfinite(result) else -math.inf
@@ -113,7 +113,7 @@ def _between(
     )
     d_coefficients = zero_matrix(joint, design.shape[1])
     cross_product(means, design, d_coefficients)
-    pull_moments(ints, block, total, coefficients, spread, d_coefficients, d_covariance, d_values)
+    moments_vjp(ints, block, total, coefficients, spread, d_coefficients, d_covariance, d_values)
 
     for pattern in range(len(bounds)):
         for row in range(bounds[pattern, 1], bounds[pattern, 2]):

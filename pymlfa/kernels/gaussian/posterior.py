@@ -10,13 +10,13 @@ from pymlfa.kernels.callbacks import LOG_DENSITY, from_whitened, open_context, t
 from pymlfa.kernels.gaussian.likelihood import log_likelihood
 from pymlfa.kernels.jit import Ints, Reals, c_function, kernel, salted
 from pymlfa.kernels.pack import writable, zero_vector
-from pymlfa.kernels.parameters.intercepts import pull_intercepts, solve_intercepts
+from pymlfa.kernels.parameters.intercepts import intercepts_vjp, solve_intercepts
 from pymlfa.kernels.parameters.transform import (
     RAW,
     covariances_valid,
     fill_values,
     log_prior,
-    pull_parameters,
+    parameters_vjp,
 )
 
 
@@ -32,8 +32,8 @@ def _log_posterior(size: int, position: Any, gradient: Any, value: Any, context:
     inverse = solve_intercepts(values, ints, reals)
     d_values = zero_vector(len(values))
     result += log_likelihood(values, ints, reals, d_values)
-    pull_intercepts(values, ints, reals, inverse, d_values)
-    pull_parameters(ints, reals, tape, vectors, cholesky, values, d_values, d_x)
+    intercepts_vjp(values, ints, reals, inverse, d_values)
+    parameters_vjp(ints, reals, tape, vectors, cholesky, values, d_values, d_x)
     if not (math.isfinite(result) and to_whitened(d_x, factor, numba.carray(gradient, size))):
         return 1
     value[0] = result

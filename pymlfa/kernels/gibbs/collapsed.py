@@ -180,27 +180,27 @@ def _move_correlations(
 
 
 @kernel
-def move_lopsided(
+def move_imbalanced(
     rows: Level,
     bounds: Ints,
     state: State,
-    lopsided: Lopsided,
+    imbalanced: Lopsided,
     priors: Priors,
     rng: np.random.Generator,
 ) -> None:
     """A column's random intercept has the same position among the clusters' columns."""
     size, zero = len(rows.owners), np.int64(0)
     work = zero_matrix(latents.WORK_ROWS, size + -size % LANES)
-    for k, column in enumerate(lopsided.columns):
+    for k, column in enumerate(imbalanced.columns):
         precision = inverse(state.within)
         latents.fill_bounds(rows, state, precision, state.residuals, column, zero, size, work)
-        _move_correlations(rows, state, column, lopsided.information[k], priors, work, rng)
+        _move_correlations(rows, state, column, imbalanced.information[k], priors, work, rng)
         precision = inverse(state.within)
         latents.fill_bounds(rows, state, precision, state.residuals, column, zero, size, work)
         shifts, rate = np.zeros(len(bounds) - 1), math.sqrt(precision[column, column])
         if len(rows.effects):
             fit = _move_clusters(state, column, work, bounds, rate, shifts, rng).sum()
-            intercept = lopsided.intercepts[k]
+            intercept = imbalanced.intercepts[k]
             _move_scale(state, column, intercept, priors, work, bounds, rate, shifts, fit, rng)
         for i in range(size):
             work[LOW, i] -= shifts[rows.owners[i]] * rate

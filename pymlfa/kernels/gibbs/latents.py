@@ -56,7 +56,7 @@ def _bound_ordinal(
 
 
 @leaf
-def _bound_indicant(
+def _bound_utility(
     level: Level,
     state: State,
     residuals: Reals,
@@ -106,7 +106,7 @@ def fill_bounds(
             _bound_ordinal(level, state.cuts, item, start, size, work)
     for item in range(len(level.nominals)):
         if 0 <= column - level.nominals[item, 0] < level.nominals[item, 1]:
-            _bound_indicant(level, state, residuals, item, column, start, size, work)
+            _bound_utility(level, state, residuals, item, column, start, size, work)
     centres, means, own = work[_CENTRE, :size], work[SHARE, :size], residuals[column, start:]
     fill_means(level, state, column, start, means)
     fill_pull(precision, residuals, column, start, centres)

@@ -83,5 +83,5 @@ def place_clusters(
                 ints, reals, segment, moments, values[point], coordinates[point], placed, no_probe
             )
             _add_segment(ints, reals, segment, items, moments, descent, log_densities[point])
-            if len(vector_at(ints, ints, segment + slots.MIRRORED)):
+            if len(vector_at(ints, ints, segment + slots.SIGN_FLIPPED)):
                 add_image_weights(ints, reals, segment, moments, placed, log_densities[point])

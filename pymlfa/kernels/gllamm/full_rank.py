@@ -1,4 +1,4 @@
-"""The transport of `transport`, for clusters whose targets have an invertible covariance.
+"""The transport of `noncenter`, for clusters whose targets have an invertible covariance.
 
 With Q its inverse and P = Q + A = CC', the targets are base + inv(C') (inv(C) s + w). That needs no
 product of matrices for each cluster, and with dozens of effects is many times quicker.
@@ -14,7 +14,15 @@ from pymlfa.kernels.jit import Reals, inlined, inner, leaf
 from pymlfa.kernels.linalg.dense import cross_product, invert, multiply, multiply_transposed
 from pymlfa.kernels.pack import zero_matrix
 from pymlfa.kernels.simd.special import lane_sum, log_each, sqrt_each
-from pymlfa.kernels.simd.vectors import LANES, Lanes, empty_lanes, load, splat, store, zero_lanes
+from pymlfa.kernels.simd.vectors import (
+    LANES,
+    SimdVector,
+    empty_lanes,
+    load,
+    splat,
+    store,
+    zero_lanes,
+)
 
 
 @inlined
@@ -25,7 +33,7 @@ def _row(i: int) -> int:
 @inlined
 def _four_dots(
     matrix: Reals, row: int, starts: tuple[int, int, int, int], other: int, size: int
-) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+) -> tuple[SimdVector, SimdVector, SimdVector, SimdVector]:
     """Four sums side by side keep the processor busy, where one would wait for itself."""
     first = second = third = fourth = splat(0.0)
     for k in range(size):
@@ -38,7 +46,7 @@ def _four_dots(
 
 
 @leaf
-def _cholesky(tape: Reals, batch: int, p: int) -> Lanes:
+def _cholesky(tape: Reals, batch: int, p: int) -> SimdVector:
     """In place, the last row included. Return the log determinant of inv(C)."""
     log_total, product = splat(0.0), splat(1.0)
     for j in range(p):
@@ -96,7 +104,7 @@ def place_full_rank(
 
 
 @leaf
-def _pull_cholesky(
+def _cholesky_vjp(
     tape: Reals, batch: int, deviations: Reals, d_w: Reals, d_s: Reals, work: Reals, sums: Reals
 ) -> None:
     """Add the gradient M by P to the lower triangle of `sums`. The lower triangle of 2 M C is the
@@ -126,7 +134,7 @@ def _pull_cholesky(
 
 
 @inner
-def pull_full_rank(
+def full_rank_vjp(
     root: Reals,
     tape: Reals,
     inverse: Reals,
@@ -156,7 +164,7 @@ def pull_full_rank(
             store(d_w, i, at, total)
             store(d_s, i, at, total)
         _solve_upper(tape, batch, d_s)
-        _pull_cholesky(tape, batch, deviations, d_w, d_s, work, sums)
+        _cholesky_vjp(tape, batch, deviations, d_w, d_s, work, sums)
     for i in range(p):
         add_row(d_s, i, 1.0, sheared, i)
     multiply(inverse, d_s, slope)

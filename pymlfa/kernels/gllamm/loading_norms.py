@@ -18,7 +18,7 @@ CONSTANT, VALUE, COEFFICIENT, EFFECT = range(4)
 
 
 @inner
-def find_gains(
+def find_loading_norms(
     ints: Ints,
     reals: Reals,
     segment: int,
@@ -28,8 +28,8 @@ def find_gains(
     p: int,
 ) -> Reals:
     """Return a row with each target's gain, or 0 for none, and a row with the parts."""
-    terms = matrix_at(ints, ints, segment + slots.GAIN_TERMS)
-    weights = vector_at(ints, reals, segment + slots.GAIN_WEIGHTS)
+    terms = matrix_at(ints, ints, segment + slots.LOADING_NORM_TERMS)
+    weights = vector_at(ints, reals, segment + slots.LOADING_NORM_WEIGHTS)
     found = zero_matrix(2, max(p, len(terms)))
     for k in range(len(terms)):
         target, part, kind, i, j = terms[k, 0], terms[k, 1], terms[k, 2], terms[k, 3], terms[k, 4]
@@ -43,7 +43,7 @@ def find_gains(
 
 
 @leaf
-def pull_gains(
+def loading_norms_vjp(
     ints: Ints,
     reals: Reals,
     segment: int,
@@ -54,8 +54,8 @@ def pull_gains(
     d_effects: Reals,
 ) -> None:
     """Add the gradient, given that by the gains' logarithms."""
-    terms = matrix_at(ints, ints, segment + slots.GAIN_TERMS)
-    weights = vector_at(ints, reals, segment + slots.GAIN_WEIGHTS)
+    terms = matrix_at(ints, ints, segment + slots.LOADING_NORM_TERMS)
+    weights = vector_at(ints, reals, segment + slots.LOADING_NORM_WEIGHTS)
     for k in range(len(terms)):
         target, part, kind, i, j = terms[k, 0], terms[k, 1], terms[k, 2], terms[k, 3], terms[k, 4]
         pulled = weights[k] * d_logs[target] * gains[1, part] / gains[0, target] ** 2

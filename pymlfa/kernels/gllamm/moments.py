@@ -11,7 +11,7 @@ from pymlfa.kernels.gllamm import slots
 from pymlfa.kernels.jit import Ints, Reals, inner, kernel
 from pymlfa.kernels.linalg.dense import invert
 from pymlfa.kernels.pack import matrix_at, vector_at, zero_matrix, zero_vector
-from pymlfa.kernels.parameters.moments import implied_covariance, pull_moments, total_effects
+from pymlfa.kernels.parameters.moments import implied_covariance, moments_vjp, total_effects
 
 type Moments = tuple[Reals, Reals, Reals, Reals]
 """The coefficients, the levels' covariances one below the other, the cuts and the thirds."""
@@ -130,7 +130,7 @@ def group_moments(values: Reals, ints: Ints, reals: Reals, block: int) -> Moment
 
 
 @inner
-def pull_group(
+def group_vjp(
     values: Reals,
     ints: Ints,
     reals: Reals,
@@ -199,6 +199,6 @@ def pull_group(
                                 + precision[a, j] * precision[i, b]
                             )
                             d_covariance[a, b] += weight * both
-        pull_moments(ints, own, total, direct, spread, d_direct, d_covariance, d_values)
+        moments_vjp(ints, own, total, direct, spread, d_direct, d_covariance, d_values)
     for k in range(len(held)):
         d_values[held[k]] = before[held[k]]

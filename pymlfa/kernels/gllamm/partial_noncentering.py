@@ -13,16 +13,24 @@ diagonal inverted, then n = inv(C) R's, then s, then AR.
 
 from pymlfa.kernels.jit import Reals, inlined, inner, leaf
 from pymlfa.kernels.simd.special import log_each, sqrt_each
-from pymlfa.kernels.simd.vectors import LANES, Lanes, empty_lanes, load, splat, store, zero_lanes
+from pymlfa.kernels.simd.vectors import (
+    LANES,
+    SimdVector,
+    empty_lanes,
+    load,
+    splat,
+    store,
+    zero_lanes,
+)
 
 
 @inlined
-def get(tape: Reals, row: int, entry: int) -> Lanes:
+def get(tape: Reals, row: int, entry: int) -> SimdVector:
     return load(tape, row, entry * LANES)
 
 
 @inlined
-def put(tape: Reals, row: int, entry: int, value: Lanes) -> None:
+def put(tape: Reals, row: int, entry: int, value: SimdVector) -> None:
     store(tape, row, entry * LANES, value)
 
 
@@ -112,7 +120,7 @@ def place(tape: Reals, w: Reals, z: Reals) -> None:
 
 
 @inner
-def pull_transport(tape: Reals, w: Reals, d_z: Reals, d_root: Reals, d_base: Reals) -> None:
+def noncentering_vjp(tape: Reals, w: Reals, d_z: Reals, d_root: Reals, d_base: Reals) -> None:
     """Turn `d_z` into the gradient by w. Add the gradients by R' and the base, with the Jacobian's.
 
     With a = inv(C) d_z, the gradient by P is -inv(C') S inv(C) / 2, where S is I + an' + na' plus

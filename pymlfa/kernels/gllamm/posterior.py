@@ -12,7 +12,7 @@ import numba
 
 from pymlfa.kernels import slots as common
 from pymlfa.kernels.autodiff import slots as tape_slots
-from pymlfa.kernels.autodiff.tape import pull_tape, run_tape
+from pymlfa.kernels.autodiff.tape import run_tape, tape_vjp
 from pymlfa.kernels.callbacks import (
     LOG_DENSITY,
     from_whitened,
@@ -21,19 +21,19 @@ from pymlfa.kernels.callbacks import (
     stretched,
 )
 from pymlfa.kernels.gllamm import slots
-from pymlfa.kernels.gllamm.moments import Moments, group_moments, pull_group, zero_moments
+from pymlfa.kernels.gllamm.moments import Moments, group_moments, group_vjp, zero_moments
 from pymlfa.kernels.gllamm.segments import ascend, descend
 from pymlfa.kernels.gllamm.sign_flips import choose_images, sum_images
 from pymlfa.kernels.gllamm.targets import place_targets, weigh_targets
 from pymlfa.kernels.jit import Ints, Reals, c_function, inner, kernel, salted
 from pymlfa.kernels.pack import matrix_at, vector_at, writable, zero_matrix, zero_vector
-from pymlfa.kernels.parameters.intercepts import pull_intercepts, solve_intercepts
+from pymlfa.kernels.parameters.intercepts import intercepts_vjp, solve_intercepts
 from pymlfa.kernels.parameters.moments import block_slot
 from pymlfa.kernels.parameters.transform import (
     covariances_valid,
     fill_values,
     log_prior,
-    pull_parameters,
+    parameters_vjp,
 )
 from pymlfa.kernels.simd.vectors import LANES, zero_lanes
 
@@ -67,7 +67,7 @@ def _varying_rows(
     for unit in range(header[slots.UNITS]):
         result += outputs[0, unit]
         pulls[0, unit] = 1.0
-    pull_tape(ints, reals, segment, registers, pulls, d_values, gradient[3], d_effects)
+    tape_vjp(ints, reals, segment, registers, pulls, d_values, gradient[3], d_effects)
     return result
 
 
@@ -78,7 +78,7 @@ def _report_effects(
     first = plan[slots.FIRST_CLUSTER]
     for number in range(plan[slots.CLUSTER_SEGMENTS]):
         segment = plan[slots.FIRST_SEGMENT] + number * slots.PER_SEGMENT
-        if len(vector_at(ints, ints, segment + slots.MIRRORED)):
+        if len(vector_at(ints, ints, segment + slots.SIGN_FLIPPED)):
             choose_images(ints, reals, segment, moments, effects, out[len(out) - 1][first:])
     for effect in range(len(out) - 1):
         for cluster in range(effects.shape[1]):
@@ -128,7 +128,7 @@ def log_joint(
                     gradient, d_values, d_latents, d_effects,
                 )  # fmt: skip
                 continue
-            if len(vector_at(ints, ints, segment + slots.MIRRORED)):
+            if len(vector_at(ints, ints, segment + slots.SIGN_FLIPPED)):
                 result += sum_images(ints, reals, segment, moments, effects, gradient, d_effects)
             if number < len(descents):
                 descent = descents[number]
@@ -147,7 +147,7 @@ def log_joint(
                 d_latents,
                 d_effects,
             )
-        pull_group(values, ints, reals, block, moments[3], gradient, d_values)
+        group_vjp(values, ints, reals, block, moments[3], gradient, d_values)
     return result if math.isfinite(result) else -math.inf
 
 
@@ -177,8 +177,8 @@ def _log_posterior(size: int, position: Any, gradient: Any, value: Any, context:
     inverse = solve_intercepts(values, ints, reals)
     d_values, d_x = zero_vector(len(values)), zero_vector(len(x))
     result += log_joint(values, x[count:], ints, reals, d_values, d_x[count:], nothing, nothing)
-    pull_intercepts(values, ints, reals, inverse, d_values)
-    pull_parameters(ints, reals, tape, vectors, cholesky, values, d_values, d_x[:count])
+    intercepts_vjp(values, ints, reals, inverse, d_values)
+    parameters_vjp(ints, reals, tape, vectors, cholesky, values, d_values, d_x[:count])
     return report_density(result, d_x, context, numba.carray(gradient, size), value)
 
 

@@ -51,7 +51,7 @@ def add_combinations(out: Reals, weights: Reals, source: Reals) -> None:
 
 
 @leaf
-def pull_combinations(
+def combinations_vjp(
     d_out: Reals, weights: Reals, source: Reals, d_weights: Reals, d_source: Reals
 ) -> None:
     for i in range(len(d_out)):

@@ -8,7 +8,7 @@ node, and as many for the gradient.
 import numpy as np
 
 from pymlfa.kernels.gllamm import slots
-from pymlfa.kernels.gllamm.tables import fill_table, pull_table
+from pymlfa.kernels.gllamm.tables import fill_table, table_vjp
 from pymlfa.kernels.jit import Ints, Reals, inner, leaf
 from pymlfa.kernels.pack import matrix_at, vector_at
 from pymlfa.kernels.responses import densities as families
@@ -88,7 +88,7 @@ def integrate(
             for at in range(0, width, LANES):
                 store(counts, left, at, load(counts, left, at) + load(counts, row, at))
                 store(counts, right, at, load(counts, right, at) + load(counts, row, at))
-        pull_table(grid, unit, first_run, end_run, work, counts, gradients)
+        table_vjp(grid, unit, first_run, end_run, work, counts, gradients)
     return log_likelihood
 
 

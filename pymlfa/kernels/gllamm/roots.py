@@ -29,7 +29,7 @@ def pivoted_root(covariance: Reals, pivots: Ints) -> Reals:
 
 
 @leaf
-def pull_root(root: Reals, pivots: Ints, d_root: Reals, d_covariance: Reals) -> None:
+def root_vjp(root: Reals, pivots: Ints, d_root: Reals, d_covariance: Reals) -> None:
     """Add the gradient to the pivots' rows of `d_covariance`. `d_root` is used up."""
     size = root.shape[1]
     for c in range(len(pivots) - 1, -1, -1):

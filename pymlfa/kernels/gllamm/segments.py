@@ -9,10 +9,10 @@ import math
 import numpy as np
 
 from pymlfa.kernels.gllamm import slots
-from pymlfa.kernels.gllamm.loading_norms import find_gains, pull_gains
+from pymlfa.kernels.gllamm.loading_norms import find_loading_norms, loading_norms_vjp
 from pymlfa.kernels.gllamm.moments import Moments, level_covariance
 from pymlfa.kernels.gllamm.products import add_row, as_weights, row_dot
-from pymlfa.kernels.gllamm.roots import pivoted_root, pull_root
+from pymlfa.kernels.gllamm.roots import pivoted_root, root_vjp
 from pymlfa.kernels.gllamm.targets import Placement, place_targets, weigh_targets
 from pymlfa.kernels.jit import Ints, Reals, inner, leaf
 from pymlfa.kernels.pack import matrix_at, vector_at, zero_matrix, zero_vector
@@ -70,7 +70,7 @@ def open_segment(
 
 
 @leaf
-def _pull_opening(
+def _opening_vjp(
     ints: Ints,
     reals: Reals,
     segment: int,
@@ -136,7 +136,7 @@ def descend(
     whole, root, totals, parts, normals = open_segment(ints, reals, segment, moments, effects)
     g = len(normals)
     weights, eta = target_root(root, g), totals[g:]
-    gains = find_gains(ints, reals, segment, values, moments[0], effects, len(eta))
+    gains = find_loading_norms(ints, reals, segment, values, moments[0], effects, len(eta))
     for i in range(len(eta)):
         add_row(eta, i, 1.0 if g else 0.0, parts, g + i)
         if gains[0, i]:
@@ -203,11 +203,11 @@ def ascend(
             pulled = d_weights[c, i] if plain else lane_sum(load(d_weights, c * p + i, 0))
             d_root[g + c, g + i] = gain * pulled
             d_logs[i] += gain * pulled * root[g + c, g + i]
-    pull_gains(ints, reals, segment, gains, d_logs, d_values, gradient[0], d_effects)
+    loading_norms_vjp(ints, reals, segment, gains, d_logs, d_values, gradient[0], d_effects)
     for i in range(g):
         for unit in range(len(members)):
             d_offsets[i, unit] -= d_effects[variables[i, 1], members[unit]]
-    log_density += _pull_opening(
+    log_density += _opening_vjp(
         ints, reals, segment, root, normals, d_parts, d_offsets, d_root, gradient[0], d_effects
     )
     d_whole = zero_matrix(g + k, whole.shape[1])
@@ -215,5 +215,5 @@ def ascend(
         for i in range(size):
             d_whole[_pivot_row(c, g, g + k), variables[i, 0]] += d_root[c, i]
     pivots = vector_at(ints, ints, segment + slots.PIVOTS)
-    pull_root(whole, pivots, d_whole, level_covariance(gradient[1], header[slots.SEGMENT_LEVEL]))
+    root_vjp(whole, pivots, d_whole, level_covariance(gradient[1], header[slots.SEGMENT_LEVEL]))
     return log_density

@@ -16,9 +16,9 @@ from pymlfa.kernels.pack import matrix_at, vector_at, zero_matrix
 
 
 @leaf
-def _flips(image: int, mirrors: int) -> bool:
+def _flips(image: int, sign_flips: int) -> bool:
     """Both are sets of at most four mirrors, as bits. The constant lists their parities."""
-    return bool(0x6996 >> (image & mirrors) & 1)
+    return bool(0x6996 >> (image & sign_flips) & 1)
 
 
 @inner
@@ -26,11 +26,11 @@ def _images(ints: Ints, reals: Reals, segment: int, moments: Moments, effects: R
     """The coefficients; then for each image and cluster the deviations times their precision, and
     the log of the image's share of the cluster's prior."""
     header = vector_at(ints, ints, segment + slots.HEADER)
-    variables = matrix_at(ints, ints, segment + slots.MIRRORED)
+    variables = matrix_at(ints, ints, segment + slots.SIGN_FLIPPED)
     members = vector_at(ints, ints, segment + slots.MEMBERS)
     design = matrix_at(ints, reals, segment + slots.DESIGN)
     covariance = level_covariance(moments[1], header[slots.SEGMENT_LEVEL])
-    size, units, images = len(variables), len(members), 1 << header[slots.MIRRORS]
+    size, units, images = len(variables), len(members), 1 << header[slots.SIGN_FLIPS]
     totals, precision = zero_matrix(size, units), zero_matrix(size, size)
     deviations, pulls = zero_matrix(size, images * units), zero_matrix(size, images * units)
     for i in range(size):
@@ -68,14 +68,14 @@ def _images(ints: Ints, reals: Reals, segment: int, moments: Moments, effects: R
 
 @inner
 def choose_images(
-    ints: Ints, reals: Reals, segment: int, moments: Moments, effects: Reals, chances: Reals
+    ints: Ints, reals: Reals, segment: int, moments: Moments, effects: Reals, probabilities: Reals
 ) -> None:
     """Turn each cluster's effects into one of their images, given a uniform number for each."""
-    variables = matrix_at(ints, ints, segment + slots.MIRRORED)
+    variables = matrix_at(ints, ints, segment + slots.SIGN_FLIPPED)
     members = vector_at(ints, ints, segment + slots.MEMBERS)
     totals, _, shares = _images(ints, reals, segment, moments, effects)
     for unit in range(len(members)):
-        image, left = 0, chances[members[unit]] - math.exp(shares[0, unit])
+        image, left = 0, probabilities[members[unit]] - math.exp(shares[0, unit])
         while left > 0 and image < len(shares) - 1:
             image += 1
             left -= math.exp(shares[image, unit])
@@ -103,13 +103,13 @@ def add_image_weights(
     ints: Ints, reals: Reals, segment: int, moments: Moments, effects: Reals, log_densities: Reals
 ) -> None:
     """Add to each cluster's log density what the images and h add to it."""
-    variables = matrix_at(ints, ints, segment + slots.MIRRORED)
+    variables = matrix_at(ints, ints, segment + slots.SIGN_FLIPPED)
     members = vector_at(ints, ints, segment + slots.MEMBERS)
     leanings = matrix_at(ints, reals, segment + slots.LEANINGS)
     totals, _, shares = _images(ints, reals, segment, moments, effects)
     for unit in range(len(members)):
         log_densities[members[unit]] -= shares[0, unit]
-        for mirror in range(vector_at(ints, ints, segment + slots.HEADER)[slots.MIRRORS]):
+        for mirror in range(vector_at(ints, ints, segment + slots.HEADER)[slots.SIGN_FLIPS]):
             odds = _log_odds(variables, leanings, totals, mirror, unit)
             log_densities[members[unit]] += _log_sigmoid(odds)
 
@@ -126,7 +126,7 @@ def sum_images(
 ) -> float:
     """Return what the images and h add to the log density, and add its gradients."""
     header = vector_at(ints, ints, segment + slots.HEADER)
-    variables = matrix_at(ints, ints, segment + slots.MIRRORED)
+    variables = matrix_at(ints, ints, segment + slots.SIGN_FLIPPED)
     members = vector_at(ints, ints, segment + slots.MEMBERS)
     design = matrix_at(ints, reals, segment + slots.DESIGN)
     leanings = matrix_at(ints, reals, segment + slots.LEANINGS)
@@ -137,7 +137,7 @@ def sum_images(
         result -= shares[0, unit]
         for image in range(len(shares)):
             shares[image, unit] = math.exp(shares[image, unit]) - (image == 0)
-        for mirror in range(header[slots.MIRRORS]):
+        for mirror in range(header[slots.SIGN_FLIPS]):
             odds = _log_odds(variables, leanings, totals, mirror, unit)
             result += _log_sigmoid(odds)
             rest = 1 / (1 + math.exp(odds))

@@ -33,7 +33,7 @@ PER_LEVEL = 3
 # From a segment's first slot. Those under 8 are a tape's, as in `kernels.autodiff.slots`.
 HEADER = 8
 SEGMENT_LEVEL, GAUSSIANS, UNITS, ROWS, FIRST_LATENT, FIRST_PROBE = range(6)
-LATENTS, FULL_RANK, MIRRORS = 6, 7, 8
+LATENTS, FULL_RANK, SIGN_FLIPS = 6, 7, 8
 
 PIVOTS = 9  # the observed Gaussian responses, then the variables that are integrated or sampled
 VARIABLES = 10  # position in the block, and among the responses or one past them
@@ -59,10 +59,10 @@ PATTERN_BOUNDS = 23
 PATTERN_ENTRIES = 24  # the rows of the table whose sum is the pattern's log density
 PATTERN_WEIGHTS = 25
 
-MIRRORED = 26  # independent effects: position in the block, among the effects, mirrors as bits
+SIGN_FLIPPED = 26  # independent effects: position in the block, among the effects, mirrors as bits
 LEANINGS = 27  # the weights of each cluster's coefficients in the log odds of h
-GAIN_TERMS = 28
-GAIN_WEIGHTS = 29
+LOADING_NORM_TERMS = 28
+LOADING_NORM_WEIGHTS = 29
 
 # Rows with varying paths have a tape in place of pivots and links, and its data as their design.
 # Its outputs are the Gaussian responses' log density, the base, R', and the wanted variances.

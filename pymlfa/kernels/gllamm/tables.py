@@ -104,7 +104,7 @@ def _neighbours(
 
 
 @leaf
-def pull_table(
+def table_vjp(
     grid: Grid,
     unit: int,
     first_run: int,

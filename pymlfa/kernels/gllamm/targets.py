@@ -6,10 +6,10 @@ clusters of `full_rank` it is the plain matrix. A grid integrates z out in place
 
 from pymlfa.kernels.gllamm import slots
 from pymlfa.kernels.gllamm.cells import add_cells
-from pymlfa.kernels.gllamm.full_rank import place_full_rank, pull_full_rank
+from pymlfa.kernels.gllamm.full_rank import full_rank_vjp, place_full_rank
 from pymlfa.kernels.gllamm.moments import Moments
-from pymlfa.kernels.gllamm.partial_noncentering import factorize, new_tape, place, pull_transport
-from pymlfa.kernels.gllamm.products import add_combinations, add_row, pull_combinations, row_dot
+from pymlfa.kernels.gllamm.partial_noncentering import factorize, new_tape, noncentering_vjp, place
+from pymlfa.kernels.gllamm.products import add_combinations, add_row, combinations_vjp, row_dot
 from pymlfa.kernels.gllamm.quadrature import integrate
 from pymlfa.kernels.gllamm.ridge_reparameterization import Shears, pull_shear, shear
 from pymlfa.kernels.jit import Ints, Reals, inner
@@ -117,13 +117,13 @@ def weigh_targets(
             probe[slots.CURVE, at] = curve[i, unit]
     d_z, log_density = zero_lanes(k, chunks), 0.0
     if header[slots.FULL_RANK]:
-        log_density = pull_full_rank(root, tape, inverse, z, shift, shears, d_z, d_root, slope)
+        log_density = full_rank_vjp(root, tape, inverse, z, shift, shears, d_z, d_root, slope)
     else:
-        pull_combinations(slope, root, z, d_root, d_z)
+        combinations_vjp(slope, root, z, d_root, d_z)
         for c in range(k):
             add_row(d_z, c, -1.0, z, c)
             log_density -= 0.5 * row_dot(z, c, z, c)
-        pull_transport(tape, w, d_z, d_root, slope)
+        noncentering_vjp(tape, w, d_z, d_root, slope)
     for unit in range(units):
         log_density += log_p[0, unit]
     for c in range(k):

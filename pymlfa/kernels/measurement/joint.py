@@ -3,7 +3,7 @@
 import math
 
 from pymlfa.kernels import slots as common
-from pymlfa.kernels.autodiff.tape import pull_tape, run_tape
+from pymlfa.kernels.autodiff.tape import run_tape, tape_vjp
 from pymlfa.kernels.jit import Ints, Reals, inner, kernel, leaf
 from pymlfa.kernels.measurement import slots
 from pymlfa.kernels.measurement.responses import integrate
@@ -90,7 +90,7 @@ def _play(
             flat[0, targets[k, unit]] = outputs[end + k, unit]
             pulls[end + k, unit] = d_flat[0, targets[k, unit]] if unit < units else 0.0
     if len(d_values):
-        pull_tape(ints, reals, segment, registers, pulls, d_values, nothing, d_flat)
+        tape_vjp(ints, reals, segment, registers, pulls, d_values, nothing, d_flat)
     else:
         for unit in range(len(owners)):
             owned[owners[unit]] += summary[_TOTAL, unit]

@@ -21,12 +21,12 @@ from pymlfa.kernels.jit import Ints, Reals, c_function, inner, kernel, salted
 from pymlfa.kernels.measurement import slots
 from pymlfa.kernels.measurement.joint import log_joint, own_slot
 from pymlfa.kernels.pack import vector_at, writable, zero_matrix, zero_vector
-from pymlfa.kernels.parameters.intercepts import pull_intercepts, solve_intercepts
+from pymlfa.kernels.parameters.intercepts import intercepts_vjp, solve_intercepts
 from pymlfa.kernels.parameters.transform import (
     covariances_valid,
     fill_values,
     log_prior,
-    pull_parameters,
+    parameters_vjp,
 )
 
 
@@ -69,8 +69,8 @@ def _log_posterior(size: int, position: Any, gradient: Any, value: Any, context:
     inverse = solve_intercepts(values, ints, reals)
     d_values, d_x = zero_vector(len(values)), zero_vector(len(x))
     result += _of_latents(values, x[count:], ints, reals, d_values, d_x[count:])
-    pull_intercepts(values, ints, reals, inverse, d_values)
-    pull_parameters(ints, reals, tape, vectors, cholesky, values, d_values, d_x[:count])
+    intercepts_vjp(values, ints, reals, inverse, d_values)
+    parameters_vjp(ints, reals, tape, vectors, cholesky, values, d_values, d_x[:count])
     return report_density(result, d_x, context, numba.carray(gradient, size), value)
 
 

@@ -62,7 +62,7 @@ def build_correlations(x: Reals, ints: Ints, out: Reals) -> tuple[float, Reals, 
 
 
 @inner
-def pull_correlations(ints: Ints, vectors: Reals, factor: Reals, d_out: Reals, d_x: Reals) -> None:
+def correlations_vjp(ints: Ints, vectors: Reals, factor: Reals, d_out: Reals, d_x: Reals) -> None:
     """Write to `d_x` the gradient through the correlations, plus that of the log Jacobian."""
     rows = matrix_at(ints, ints, slots.CHOLESKY_ROWS)
     entries = matrix_at(ints, ints, slots.CHOLESKY_ENTRIES)

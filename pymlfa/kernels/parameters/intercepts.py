@@ -54,7 +54,7 @@ def solve_intercepts(values: Reals, ints: Ints, reals: Reals) -> Reals:
 
 
 @inner
-def pull_intercepts(
+def intercepts_vjp(
     values: Reals, ints: Ints, reals: Reals, inverse: Reals, d_values: Reals
 ) -> None:
     """Turn the gradient by intercepts into the gradient by means, in place."""

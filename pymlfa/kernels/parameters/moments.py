@@ -55,7 +55,7 @@ def implied_covariance(values: Reals, ints: Ints, block: int, total: Reals) -> t
 
 
 @inner
-def pull_moments(
+def moments_vjp(
     ints: Ints,
     block: int,
     total: Reals,

@@ -6,7 +6,7 @@ from pymlfa.kernels import slots
 from pymlfa.kernels.jit import Ints, Reals, inner
 from pymlfa.kernels.linalg.dense import invert
 from pymlfa.kernels.pack import matrix_at, vector_at, zero_matrix, zero_vector
-from pymlfa.kernels.parameters.correlations import build_correlations, pull_correlations
+from pymlfa.kernels.parameters.correlations import build_correlations, correlations_vjp
 from pymlfa.kernels.parameters.densities import CHOLESKY, constrain, log_density
 
 LINEAR, SQUARE, RECIPROCAL, CORRELATION = range(4)
@@ -80,7 +80,7 @@ def fill_values(tape: Reals, ints: Ints, reals: Reals) -> Reals:
 
 
 @inner
-def pull_parameters(
+def parameters_vjp(
     ints: Ints,
     reals: Reals,
     tape: Reals,
@@ -116,7 +116,7 @@ def pull_parameters(
         d_quantity[k] += pulled
     for k in range(len(d_x)):
         d_x[k] = d_quantity[k] * tape[_SLOPE, k] + tape[_D_JACOBIAN, k]
-    pull_correlations(ints, vectors, factor, d_quantity, d_x)
+    correlations_vjp(ints, vectors, factor, d_quantity, d_x)
 
 
 @inner

@@ -26,7 +26,7 @@ from pymlfa.kernels.simd.special import (
     mills,
 )
 from pymlfa.kernels.simd.tracing import Operand, Traced, maximum, minimum, traced, where
-from pymlfa.kernels.simd.vectors import LANES, Lanes, load, splat, store
+from pymlfa.kernels.simd.vectors import LANES, SimdVector, load, splat, store
 
 (
     BINARY_PROBIT,
@@ -217,8 +217,13 @@ _ratio_terms, _rising_terms = traced(_log_ratio, 3), traced(_rising, 2)
 
 @leaf
 def _truncated(
-    eta: Lanes, count: Lanes, log_exposure: Lanes, dispersion: Lanes, limit: int, poisson: bool
-) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]:
+    eta: SimdVector,
+    count: SimdVector,
+    log_exposure: SimdVector,
+    dispersion: SimdVector,
+    limit: int,
+    poisson: bool,
+) -> tuple[SimdVector, SimdVector, SimdVector, SimdVector, SimdVector, SimdVector]:
     """A count up to `limit` has a chance in proportion to r^m (1 + d)...(1 + (m - 1) d) / m!."""
     zero, one = splat(0.0), splat(1.0)
     spread = zero if poisson else if_less(dispersion, 1e-10, 1e-10, dispersion)

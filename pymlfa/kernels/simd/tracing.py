@@ -1,4 +1,4 @@
-"""Write a formula on `Lanes` as plain Python, which runs once and emits its instructions.
+"""Write a formula on `SimdVector` as plain Python, which runs once and emits its instructions.
 
 That compiles in a fraction of the time that numba takes to type the same formula.
 """
@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pymlfa.kernels.simd.vectors import LANES, LANES_TYPE, VECTOR, emit_splat
+from pymlfa.kernels.simd.vectors import LANES, SIMD_VECTOR_TYPE, VECTOR, emit_splat
 
 _BITS = ir.VectorType(ir.IntType(64), LANES)
 
@@ -88,15 +88,17 @@ def minimum(x: Traced, other: Operand) -> Traced:
 
 
 def traced(formula: Callable[..., Any], outputs: int = 1) -> Any:
-    """Make a formula callable in kernels, with `Lanes` or floats as its arguments."""
+    """Make a formula callable in kernels, with `SimdVector` or floats as its arguments."""
 
     @intrinsic
     def call(_: Any, *given: Any) -> Any:
-        result = LANES_TYPE if outputs == 1 else types.UniTuple(LANES_TYPE, outputs)
+        result = SIMD_VECTOR_TYPE if outputs == 1 else types.UniTuple(SIMD_VECTOR_TYPE, outputs)
 
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             values = zip(cgutils.unpack_tuple(builder, arguments[0]), given, strict=True)
-            lanes = [x if kind == LANES_TYPE else emit_splat(builder, x) for x, kind in values]
+            lanes = [
+                x if kind == SIMD_VECTOR_TYPE else emit_splat(builder, x) for x, kind in values
+            ]
             found = formula(*(Traced(builder, x) for x in lanes))
             if outputs == 1:
                 return found.value
@@ -118,6 +120,6 @@ def reduction(combine: Callable[[Traced, Traced], Traced]) -> Any:
                 total = combine(total, total.rotated(by))
             return builder.extract_element(total.value, ir.IntType(32)(0))
 
-        return types.float64(LANES_TYPE), emit
+        return types.float64(SIMD_VECTOR_TYPE), emit
 
     return call

@@ -17,22 +17,22 @@ from pymlfa.kernels.jit import Reals, inner
 
 LANES = 8
 
-type Lanes = Any
+type SimdVector = Any
 """The annotation for such a value inside a kernel."""
 
 VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
-class _LanesType(types.Type):
+class _SimdVectorType(types.Type):
     def __init__(self) -> None:
         super().__init__(name="Lanes")
 
 
-LANES_TYPE = _LanesType()
+SIMD_VECTOR_TYPE = _SimdVectorType()
 
 
-@register_model(_LanesType)
-class _LanesModel(models.PrimitiveModel):
+@register_model(_SimdVectorType)
+class _SimdVectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
         super().__init__(manager, numba_type, VECTOR)
 
@@ -52,7 +52,7 @@ def load(_: Any, matrix: Any, row: Any, column: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=8)
 
-    return LANES_TYPE(matrix, types.intp, types.intp), emit
+    return SIMD_VECTOR_TYPE(matrix, types.intp, types.intp), emit
 
 
 @intrinsic
@@ -61,7 +61,7 @@ def store(_: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
         builder.store(arguments[3], _address(context, builder, signature, arguments), align=8)
         return context.get_dummy_value()
 
-    return types.none(matrix, types.intp, types.intp, LANES_TYPE), emit
+    return types.none(matrix, types.intp, types.intp, SIMD_VECTOR_TYPE), emit
 
 
 def emit_splat(builder: Any, value: Any) -> Any:
@@ -78,7 +78,7 @@ def splat(_: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return emit_splat(builder, arguments[0])
 
-    return LANES_TYPE(types.float64), emit
+    return SIMD_VECTOR_TYPE(types.float64), emit
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:
@@ -87,12 +87,14 @@ def _define(operation: Callable[..., Any], instruction: str) -> None:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             return getattr(builder, instruction)(*arguments, flags=("contract",))
 
-        return LANES_TYPE(LANES_TYPE, LANES_TYPE), emit
+        return SIMD_VECTOR_TYPE(SIMD_VECTOR_TYPE, SIMD_VECTOR_TYPE), emit
 
     @overload(operation)
     def for_lanes(left, right):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
         # numba wants this signature to match the lambda's, which cannot be annotated.
-        return (lambda left, right: apply(left, right)) if left == right == LANES_TYPE else None
+        return (
+            (lambda left, right: apply(left, right)) if left == right == SIMD_VECTOR_TYPE else None
+        )
 
 
 _define(operator.add, "fadd")
