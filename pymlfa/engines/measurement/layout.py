@@ -74,6 +74,8 @@ class Layout:
         self._slots[self._base + slots.PLAN] = np.array(plan)
         self._slots[self._base + slots.OWNER_BOUNDS] = self.bounds
         self._slots[self._base + slots.NODES] = hermite_rule(nodes)
+        # The directory must reach past the last segment, whose last slots may be empty.
+        self._slots[self._first + self.segments * slots.PER_SEGMENT] = np.zeros(0)
         self.nodes, self.data = nodes, pack(self._slots)
         del self._slots
 
