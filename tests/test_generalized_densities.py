@@ -13,7 +13,7 @@ from scipy import optimize, special, stats
 import pymlfa as mlfa
 from pymlfa.engines.attachment import blueprint_of
 from pymlfa.engines.gllamm.engine import Engine
-from pymlfa.engines.gllamm.surrogate import refresh
+from pymlfa.engines.gllamm.pseudo_observations import fit_pseudo_observations
 from pymlfa.engines.gllamm.target import LATENTS
 from tests.generalized_zoo import SHARED_NOISE, ZOO, random_point, zoo_data, zoo_model
 from tests.graphs import PYTHON_MODE, compiled, density_of_latents, log_density, pymc_point
@@ -59,7 +59,7 @@ def kernel_joint(model, x, quadrature_level=None):
     blueprint = blueprint_of(model)
     target, own = blueprint.target, blueprint.formulation
     layout, values = target.layout.arrangement.layout(quadrature_level), target.values(x)
-    refresh(layout, values, np.zeros(layout.latents), target.sds, settled=False)
+    fit_pseudo_observations(layout, values, np.zeros(layout.latents), target.sds, near_mode=False)
     constant = sum(own.constants(level).sum() for level in range(own.top + 1))
     constant -= layout.latents * np.log(2 * np.pi) / 2
 
@@ -203,7 +203,7 @@ def test_density_matches_the_dense_model_and_gradient_finite_differences(name, d
     for quadrature_level in [None, 0][: 1 + (name in ON_A_GRID)]:
         own = replace(target, layout=target.layout.arrangement.layout(quadrature_level))
         x = np.r_[random_point(model, design["seed"])[0], rng.normal(size=own.layout.latents)]
-        refresh(own.layout, own.values(x), x[own.count :], own.sds, settled=False)
+        fit_pseudo_observations(own.layout, own.values(x), x[own.count :], own.sds, near_mode=False)
         basis = np.linalg.qr(rng.normal(size=(len(x), 2)))[0].T.copy()
         density = replace(
             own.density(),

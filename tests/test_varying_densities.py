@@ -13,7 +13,7 @@ import pymlfa as mlfa
 from pymlfa.engines.attachment import blueprint_of
 from pymlfa.engines.gllamm.effects import cluster_columns
 from pymlfa.engines.gllamm.engine import Engine
-from pymlfa.engines.gllamm.surrogate import refresh
+from pymlfa.engines.gllamm.pseudo_observations import fit_pseudo_observations
 from pymlfa.kernels.gllamm import slots
 from tests.generalized_zoo import random_point, zoo_data
 from tests.graphs import density_of_latents, pymc_point
@@ -50,7 +50,9 @@ def reported(name, data, seed, quadrature_level=None):
     table, blueprint = random_point(model, seed)[1], blueprint_of(model)
     values = table["value"].to_numpy(copy=True)
     layout = Engine(blueprint.formulation, values[None]).arrangement.layout(quadrature_level)
-    refresh(layout, values, np.zeros(layout.latents), blueprint.target.sds, settled=False)
+    fit_pseudo_observations(
+        layout, values, np.zeros(layout.latents), blueprint.target.sds, near_mode=False
+    )
     position = 0.7 * np.random.default_rng(seed).normal(size=layout.cluster_latents)
     return table, blueprint.formulation, layout, position
 
@@ -106,8 +108,10 @@ def test_gradient_matches_finite_differences(name, design):
     for quadrature_level in [None, 0][: 1 + (name in ON_A_GRID)]:
         own = replace(target, layout=target.layout.arrangement.layout(quadrature_level))
         x = np.r_[random_point(model, design["seed"])[0], rng.normal(size=own.layout.latents)]
-        for settled in (False, True):
-            refresh(own.layout, own.values(x), 0 * x[own.count :], own.sds, settled)
+        for near_mode in (False, True):
+            fit_pseudo_observations(
+                own.layout, own.values(x), 0 * x[own.count :], own.sds, near_mode
+            )
         density = own.density().at(x)
         numeric = np.array([density(h)[0] - density(-h)[0] for h in 1e-6 * np.eye(len(x))]) / 2e-6
         np.testing.assert_allclose(
@@ -254,7 +258,7 @@ def test_a_shear_changes_the_coordinates_and_not_the_density(monkeypatch):
         np.r_[target.start[: target.count], rng.normal(size=target.layout.latents)],
     )
     values, w = target.values(x), x[target.count :]
-    refresh(layout, values, 0 * w, target.sds, settled=False)
+    fit_pseudo_observations(layout, values, 0 * w, target.sds, near_mode=False)
     points = layout.matrix(layout.placed[0], slots.SHEAR_POINTS)
     plain = layout.effects(values, 0 * w, None)
     steps = np.array([(layout.effects(values, h, None) - plain).ravel() for h in np.eye(len(w))])

@@ -12,7 +12,7 @@ import xarray as xr
 
 from pymlfa.data.classifications import storable_labels
 from pymlfa.engines.gllamm.layout import Layout
-from pymlfa.engines.gllamm.surrogate import refresh
+from pymlfa.engines.gllamm.pseudo_observations import fit_pseudo_observations
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.numerics.conditional_hmc import ConditionalHMC
 from pymlfa.numerics.whitening import maximize
@@ -79,10 +79,10 @@ def read_effects(seen: Observations, posterior: xr.Dataset) -> Reals | None:
 def expand_at_modes(layout: Layout, values: Reals, sds: Reals) -> None:
     """Make the layout's coordinates nearly standard normal given the data and these values."""
     if len(origin := np.zeros(layout.cluster_latents)):
-        refresh(layout, values, origin, sds, settled=False)
+        fit_pseudo_observations(layout, values, origin, sds, near_mode=False)
         for _ in range(_ROUNDS):
             mode = maximize(partial(layout.averaged, values), origin)
-            refresh(layout, values, mode, sds, settled=True)
+            fit_pseudo_observations(layout, values, mode, sds, near_mode=True)
 
 
 class EffectSampler:

@@ -62,12 +62,19 @@ def _add_level(
     structure: GroupStructure, level: int, naming: Naming, values: Tensor, above: Tensor
 ) -> Tensor:
     """Return the level's part of every variable, for each of its units."""
-    block, spans, seen = structure.blocks[level], structure.spans[level], structure.seen
+    block, latent_basis, seen = (
+        structure.blocks[level],
+        structure.latent_bases[level],
+        structure.seen,
+    )
     total, coefficients = total_effects(block, values)
     covariance = total @ symbolic_psi(block, values) @ total.T
     noise = _link_noise(structure, level, values, covariance)
     covariance -= pt.diag(noise)
-    gaussian, sampled = spans.gaussian, [k for k in spans.basis if k not in spans.gaussian]
+    gaussian, sampled = (
+        latent_basis.gaussian,
+        [k for k in latent_basis.basis if k not in latent_basis.gaussian],
+    )
     sampled.sort(key=lambda k: (k < len(block.observed), k))
     variables = seen.designs[block.key] @ coefficients.T
     if order := sampled + gaussian:
@@ -79,7 +86,10 @@ def _add_level(
         variables += pm.Normal(naming.of("innovations"), dims=dims) @ root[:, : len(sampled)].T
     if gaussian:
         names, rest = [structure.name(level, k) for k in gaussian], root[:, len(sampled) :]
-        mean, independent = variables[:, gaussian] + above[:, gaussian], spans.separate(sampled)
+        mean, independent = (
+            variables[:, gaussian] + above[:, gaussian],
+            latent_basis.separate(sampled),
+        )
         dims = (naming.units, naming.dimension("response", names))
         observed = structure.values(level, gaussian)
         responses = observe(
@@ -97,16 +107,16 @@ def _link_noise(
     structure: GroupStructure, level: int, values: Tensor, covariance: Tensor
 ) -> Tensor:
     """The variance of each variable that its link stands for, as in the kernels' `moments`."""
-    spans, table = structure.spans[level], structure.seen.table
-    noise = pt.zeros(spans.block.size)
-    own = [k for k in spans.discrete if table.discrete[structure.name(level, k)].noise]
+    latent_basis, table = structure.latent_bases[level], structure.seen.table
+    noise = pt.zeros(latent_basis.block.size)
+    own = [k for k in latent_basis.discrete if table.discrete[structure.name(level, k)].noise]
     if own:
         rows = [table.variance_rows[structure.group, level, structure.name(level, k)] for k in own]
         noise = noise[own].set(values[rows])
-    if spans.shared:
-        at = [spans.basis.index(k) for k in spans.shared]
-        precision = pt.linalg.inv(covariance[spans.basis][:, spans.basis])[at][:, at]
-        noise = noise[spans.shared].set(
+    if latent_basis.shared:
+        at = [latent_basis.basis.index(k) for k in latent_basis.shared]
+        precision = pt.linalg.inv(covariance[latent_basis.basis][:, latent_basis.basis])[at][:, at]
+        noise = noise[latent_basis.shared].set(
             NOISE_SHARE / pt.sqrt(precision**2 + NOISE_SMOOTHING).sum(axis=1)
         )
     return noise
@@ -123,7 +133,7 @@ def _observe_discrete(
     """One variable over the observed cells of all responses that share a distribution."""
     seen, group = structure.seen, structure.group
     table, alike = seen.table, {}  # type: ignore[var-annotated]
-    for variable in structure.spans[level].discrete:
+    for variable in structure.latent_bases[level].discrete:
         own = table.discrete[structure.name(level, variable)]
         alike.setdefault((own.family, own.link, len(own.categories), own.truncation), []).append(
             variable

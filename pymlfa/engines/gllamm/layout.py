@@ -56,7 +56,10 @@ class Arrangement:
 
     @cached_property
     def sampled_rows(self) -> list[list[Segment]]:
-        return [list(x.by_unit() if x.spans.discrete else x.by_statistics()) for x in self.row_data]
+        return [
+            list(x.by_unit() if x.latent_basis.discrete else x.by_statistics())
+            for x in self.row_data
+        ]
 
     @cached_property
     def grid_rows(self) -> list[list[Segment]]:
@@ -67,7 +70,7 @@ class Arrangement:
         """Of each group's grid. Empty if some group can have none."""
         found = []
         for own in self.row_data:
-            if own.spans.gaussian or (own.discrete > _LARGEST_COUNT).any():
+            if own.latent_basis.gaussian or (own.discrete > _LARGEST_COUNT).any():
                 return []
             found.append(len(own.variables(np.zeros(0, dtype=bool))[2]))
         return found if set(found) <= set(GRID_SIZES) else []
@@ -140,7 +143,7 @@ class Placed:
     group: int
     slot: int
     coordinates: slice
-    probes: slice
+    expansion_columns: slice
 
 
 class Layout:
@@ -151,7 +154,7 @@ class Layout:
         structures, found = arrangement.structures, dict(arrangement.base)
         free = structures[-1].block_slot + len(structures[-1].blocks) * common.PER_BLOCK
         self.cluster_latents = sum(x.coordinates for own in segments for x in own if x.level)
-        ends, self.probes, self.clusters = [self.cluster_latents, 0], 0, 0
+        ends, self.expansion_width, self.clusters = [self.cluster_latents, 0], 0, 0
         self.placed: list[Placed] = []
         for structure, own in zip(structures, segments, strict=True):
             first, free = free, free + slots.LEVELS + len(structure.blocks) * slots.PER_LEVEL
@@ -161,12 +164,18 @@ class Layout:
             )
             self.clusters += int(structure.first_clusters[-1])
             for segment in own:
-                kind, start = int(segment.level > 0), self.probes
+                kind, start = int(segment.level > 0), self.expansion_width
                 coordinates = slice(ends[kind], ends[kind] + segment.coordinates)
                 ends[kind] = coordinates.stop
-                self.probes += 0 if segment.on_grid else segment.targets * segment.units
+                self.expansion_width += 0 if segment.on_grid else segment.targets * segment.units
                 self.placed.append(
-                    Placed(segment, structure.group, free, coordinates, slice(start, self.probes))
+                    Placed(
+                        segment,
+                        structure.group,
+                        free,
+                        coordinates,
+                        slice(start, self.expansion_width),
+                    )
                 )
                 found |= {free + slot: array for slot, array in segment.arrays.items()}
                 found[free + slots.HEADER] = np.array(

@@ -36,7 +36,7 @@ class VaryingRows(LevelData):
     def __init__(self, structure: GroupStructure, *others: Any) -> None:
         super().__init__(structure, *others)
         self._algebra, self._recording = cache(partial(RowAlgebra, structure)), cache(self._record)
-        self.names = [structure.name(0, k) for k in self.spans.gaussian]
+        self.names = [structure.name(0, k) for k in self.latent_basis.gaussian]
         self.noisy = np.array([name in self._algebra(()).own for name in self.names], dtype=bool)
         self.missing = np.isnan(self.gaussian)
 
@@ -67,7 +67,7 @@ class VaryingRows(LevelData):
     ) -> Recording:
         mask = np.array(seen, dtype=bool)
         given, targets, pivots = self.variables(mask)
-        gaussians = np.array(self.spans.gaussian, dtype=int)[mask].tolist()
+        gaussians = np.array(self.latent_basis.gaussian, dtype=int)[mask].tolist()
         return self._algebra(alike).record(
             gaussians, gaps, rows, targets, pivots[len(given) :], len(self.wanted)
         )
@@ -116,7 +116,7 @@ class VaryingRows(LevelData):
     def by_statistics(self) -> Iterator[Segment]:
         """A unit is the rows that share their coefficients and their missing responses."""
         for units, mask in self._patterns():
-            names = ["", *self.spans.block.predictors, *np.array(self.names)[mask].tolist()]
+            names = ["", *self.latent_basis.block.predictors, *np.array(self.names)[mask].tolist()]
             firsts, counts, roots = self._cells(units, names)
             sizes = np.array([len(root) for root in roots])
             for size in np.unique(sizes).tolist():

@@ -63,10 +63,14 @@ class LevelData:
         wanted: list[int] | None,
         complete: bool = False,
     ) -> None:
-        self.structure, self.level, self.spans = structure, level, structure.spans[level]
+        self.structure, self.level, self.latent_basis = (
+            structure,
+            level,
+            structure.latent_bases[level],
+        )
         self.wanted, self.complete = wanted or [], complete
-        self.gaussian = structure.values(level, self.spans.gaussian)
-        self.discrete = structure.values(level, self.spans.discrete)
+        self.gaussian = structure.values(level, self.latent_basis.gaussian)
+        self.discrete = structure.values(level, self.latent_basis.discrete)
         self.exposures = structure.exposures(level)
         codes = structure.codes[level]
         weights = 1 / np.bincount(codes)[codes]
@@ -100,16 +104,16 @@ class LevelData:
 
     def variables(self, mask: np.ndarray) -> tuple[list[int], list[int], list[int]]:
         """For units with these Gaussian responses: those, the targets, and the pivots."""
-        given = [k for k, seen in zip(self.spans.gaussian, mask, strict=True) if seen]
-        targets = list(self.spans.discrete)
+        given = [k for k, seen in zip(self.latent_basis.gaussian, mask, strict=True) if seen]
+        targets = list(self.latent_basis.discrete)
         if self.level:
-            block = self.spans.block
+            block = self.latent_basis.block
             named = (block.position[name] for name in self.structure.seen.effects_of(block.key))
             targets += [k for k in named if k not in given and k not in targets]
         return (
             given,
             targets + self.wanted,
-            self.spans.pivots(given, targets + self.wanted * self.complete),
+            self.latent_basis.pivots(given, targets + self.wanted * self.complete),
         )
 
     def _segment(

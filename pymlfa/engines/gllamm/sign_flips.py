@@ -39,13 +39,13 @@ def sign_flip_variables(structure: GroupStructure, level: int, named: Sequence[i
 
     An image has prior density only if each of its coefficients has a variance of its own.
     """
-    block, spans = structure.blocks[level], structure.spans[level]
+    block, latent_basis = structure.blocks[level], structure.latent_bases[level]
     masks: dict[int, int] = {}
     basis, count = [], 0
     for mirror in find_sign_flips(structure.threshold_transform.working, block.key):
         flipped = [block.position[name] for name in mirror]
         every = list(dict.fromkeys([*masks, *flipped]))
-        found = spans.independent([*(k for k in named if k not in every), *every])
+        found = latent_basis.independent([*(k for k in named if k not in every), *every])
         if count < _MOST_SIGN_FLIPS and set(every) <= set(found):
             masks |= {k: masks.get(k, 0) | 1 << count for k in flipped}
             basis, count = found, count + 1

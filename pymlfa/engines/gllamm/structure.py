@@ -49,8 +49,10 @@ class GroupStructure:
         self.typical[self.held] = np.where(values[self.held] == 0, _ANY_PATH, values[self.held])
         self.generic = self.typical * steady_mask(seen.table)
         """As the levels' moments take them."""
-        self.spans = [LatentBasis(seen, block.completed, self.generic) for block in blocks]
-        self.items = [(level, k) for level, own in enumerate(self.spans) for k in own.discrete]
+        self.latent_bases = [LatentBasis(seen, block.completed, self.generic) for block in blocks]
+        self.items = [
+            (level, k) for level, own in enumerate(self.latent_bases) for k in own.discrete
+        ]
         """The level and the position there of each discrete response."""
         self.rows = seen.members[group, 0]
         self.codes = [np.arange(len(self.rows))]
@@ -100,7 +102,7 @@ class GroupStructure:
 
     def exposures(self, level: int) -> Reals:
         """Units x the level's discrete responses: the trials, or the log exposure."""
-        data, variables = self.seen.data, self.spans[level].discrete
+        data, variables = self.seen.data, self.latent_bases[level].discrete
         found = np.zeros((self.sizes[level], len(variables)), order="F")
         for column, name in enumerate(self.name(level, k) for k in variables):
             if name in data.exposures:
@@ -117,7 +119,9 @@ class GroupStructure:
             kind, row = slots.NO_THIRD, 0
             if response.noise:
                 kind = (
-                    slots.SHARED_NOISE if variable in self.spans[level].shared else slots.OWN_NOISE
+                    slots.SHARED_NOISE
+                    if variable in self.latent_bases[level].shared
+                    else slots.OWN_NOISE
                 )
                 row = table.variance_rows[self.group, level, name]
             elif response.dispersed:
@@ -164,14 +168,18 @@ class GroupStructure:
         }
         found[first + slots.CUTS], found[first + slots.CUT_WEIGHTS] = self._cuts
         columns = np.cumsum([1, *(len(block.predictors) for block in self.blocks)])
-        for level, (block, spans) in enumerate(zip(self.blocks, self.spans, strict=True)):
+        for level, (block, latent_basis) in enumerate(
+            zip(self.blocks, self.latent_bases, strict=True)
+        ):
             own = first + slots.LEVELS + level * slots.PER_LEVEL
             with_effects = [*range(len(block.observed)), *self.carried[level]]
             places = [(k, self.response(level, k)) for k in with_effects]
             found |= {
                 own + slots.PLACES: index_table(places, 2),
                 own + slots.COLUMNS: np.r_[0, columns[level] : columns[level + 1]],
-                own + slots.BASIS: np.array(spans.basis if spans.shared else [], dtype=np.int64),
+                own + slots.BASIS: np.array(
+                    latent_basis.basis if latent_basis.shared else [], dtype=np.int64
+                ),
                 # These kernels need the moments of the factors too.
                 self.block_slot + level * common.PER_BLOCK + common.SHAPE: np.array(
                     [block.size, block.size, block.width - block.size]

@@ -11,7 +11,7 @@ import xarray as xr
 from pymlfa.engines.base import HIGHEST_QUADRATURE_ERROR
 from pymlfa.engines.gllamm.effects import MOST_STORED_EFFECTS, cluster_columns, effects_dataset
 from pymlfa.engines.gllamm.layout import Layout
-from pymlfa.engines.gllamm.surrogate import refresh
+from pymlfa.engines.gllamm.pseudo_observations import fit_pseudo_observations
 from pymlfa.engines.joint_target import (
     CHECK_MARGIN,
     CHECK_OVERDISPERSION,
@@ -138,10 +138,14 @@ class GeneralizedTarget(JointTarget):
                 "The posterior density is zero at the starting values. Check the fixed values and "
                 "bounds, or give start() values that put each item's thresholds in order."
             )
-        x[count:] = refresh(layout, target.values(x), x[count:], self.sds, settled=False)
+        x[count:] = fit_pseudo_observations(
+            layout, target.values(x), x[count:], self.sds, near_mode=False
+        )
 
         def expand(x: Reals) -> Reals:
-            return refresh(layout, target.values(x), x[count:], self.sds, settled=True)
+            return fit_pseudo_observations(
+                layout, target.values(x), x[count:], self.sds, near_mode=True
+            )
 
         # A poor expansion has false peaks, and a free loop would run off to one and not return.
         looped = [number for loop in self.loops for number in loop.paths]
@@ -156,7 +160,7 @@ class GeneralizedTarget(JointTarget):
     ) -> tuple[dict[str, Any], "GeneralizedTarget | None"]:
         layout, plan = self.layout, self.parameters.parameterization
         if layout.quadrature_level is None:
-            sampled = any(own.spans.discrete for own in layout.arrangement.row_data)
+            sampled = any(own.latent_basis.discrete for own in layout.arrangement.row_data)
             return {"likelihood_path": "sampled" if sampled else "cells"}, None
         reported = to_values(plan.threshold_transform.reported, variables)
         reported = reported.reshape(-1, reported.shape[-1])

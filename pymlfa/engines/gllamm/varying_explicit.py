@@ -30,7 +30,11 @@ def add_varying_rows(
 
     Return by row every variable's part at this level, and what the clusters add to the responses.
     """
-    seen, spans, block = structure.seen, structure.spans[0], structure.spans[0].block
+    seen, latent_basis, block = (
+        structure.seen,
+        structure.latent_bases[0],
+        structure.latent_bases[0].block,
+    )
     names, zero = [*block.observed, *block.latent], pt.zeros(len(structure.rows))
 
     def covariate(name: str) -> Tensor:
@@ -49,9 +53,13 @@ def add_varying_rows(
         found = propagate(paths, start)
         return pt.stack([found.get(name, 0.0) + zero for name in names], axis=1)
 
-    links = [k for k in spans.discrete if table.discrete[names[k]].noise and k not in spans.shared]
+    links = [
+        k
+        for k in latent_basis.discrete
+        if table.discrete[names[k]].noise and k not in latent_basis.shared
+    ]
     normal = replace(block, covariances=block.covariances[~np.isin(block.covariances[:, 1], links)])
-    gaussian = np.array(spans.gaussian, dtype=int)
+    gaussian = np.array(latent_basis.gaussian, dtype=int)
     sampled, implied = split_residuals(normal, gaussian, structure.generic)
     start = {"": 1.0} | {name: covariate(name) for name in block.predictors}
     if order := sampled + implied:
@@ -75,7 +83,7 @@ def add_varying_rows(
         dims = (naming.units, naming.dimension("response", [names[k] for k in gaussian]))
         own, observed = (
             rest if independent else rest[:, gaussian],
-            structure.values(0, spans.gaussian),
+            structure.values(0, latent_basis.gaussian),
         )
         responses = observe(naming.of("responses"), mean, own, independent, observed, dims)
         if not independent:

@@ -24,14 +24,16 @@ _COLOURS = 12
 _NUDGE = 1e-4
 
 
-def refresh(layout: Layout, values: Reals, latents: Reals, sds: Reals, settled: bool) -> Reals:
+def fit_pseudo_observations(
+    layout: Layout, values: Reals, latents: Reals, sds: Reals, near_mode: bool
+) -> Reals:
     """Expand at the clusters' coordinates, and return those of the expansion's mode, which are 0.
 
-    `sds` has the rough size of each effect. Unless the clusters are `settled` near their modes,
+    `sds` has the rough size of each effect. Unless the clusters are `near_mode` near their modes,
     a Newton step could overshoot, so they stay where they are.
     """
     latents = latents[: layout.cluster_latents].copy()
-    probe = np.zeros((slots.PROBE_ROWS, layout.probes))
+    probe = np.zeros((slots.PROBE_ROWS, layout.expansion_width))
     _refresh_rows(layout, values, latents, probe)
     structures = layout.arrangement.structures
     for rank in range(len(structures[0].order) - 2, -1, -1):
@@ -40,13 +42,15 @@ def refresh(layout: Layout, values: Reals, latents: Reals, sds: Reals, settled: 
             for own in layout.of_clusters
             if own.segment.level == structures[own.group].order[rank]
         ]
-        _refresh_clusters(layout, chosen, values, latents, probe, sds, settled)
+        _refresh_clusters(layout, chosen, values, latents, probe, sds, near_mode)
     return 0 * latents
 
 
 def _read(probe: Reals, row: int, placed: Placed) -> Reals:
     """A view, as targets x units."""
-    return probe[row, placed.probes].reshape(placed.segment.targets, placed.segment.units)
+    return probe[row, placed.expansion_columns].reshape(
+        placed.segment.targets, placed.segment.units
+    )
 
 
 def _write(layout: Layout, placed: Placed, precision: Reals, score: Reals) -> None:
@@ -98,7 +102,7 @@ def _lean(layout: Layout, placed: Placed, values: Reals, precision: Reals, total
 def _refresh_rows(layout: Layout, values: Reals, of_clusters: Reals, probe: Reals) -> None:
     rows = [own for own in layout.placed if not own.segment.level and own.segment.coordinates]
     centre = np.pad(of_clusters, (0, layout.latents - len(of_clusters)))
-    before = np.full((2, layout.probes), np.inf)
+    before = np.full((2, layout.expansion_width), np.inf)
     for step in range(_MOST_NEWTON_STEPS if rows else 0):
         layout.log_joint(values, centre, probe)
         means = probe[slots.TOTAL].copy()
@@ -126,7 +130,10 @@ def _target_sds(
     layout: Layout, rows: list[Placed], values: Reals, centre: Reals, means: Reals
 ) -> Reals:
     """Of the rows' targets under the current approximation, laid out like the probe."""
-    probe, squares = np.zeros((slots.PROBE_ROWS, layout.probes)), np.zeros(layout.probes)
+    probe, squares = (
+        np.zeros((slots.PROBE_ROWS, layout.expansion_width)),
+        np.zeros(layout.expansion_width),
+    )
     for latent in range(max(own.segment.latents for own in rows)):
         moved = centre.copy()
         for own in rows:
@@ -152,13 +159,13 @@ def _refresh_clusters(
     latents: Reals,
     probe: Reals,
     sds: Reals,
-    settled: bool,
+    near_mode: bool,
 ) -> None:
     points = layout.typical.copy()
     # Before any expansion, a cluster's draws would be as wide as its prior.
-    points[:, : len(latents)] = latents + settled * points[:, : len(latents)]
+    points[:, : len(latents)] = latents + near_mode * points[:, : len(latents)]
     _measure(layout, values, points, probe)
-    if sheared := [own for own in chosen if settled and slots.SHEARS in own.segment.arrays]:
+    if sheared := [own for own in chosen if near_mode and slots.SHEARS in own.segment.arrays]:
         for placed in sheared:
             _shear(layout, placed, values, _read(probe, slots.TOTAL, placed))
         _measure(layout, values, points, probe)
@@ -184,9 +191,9 @@ def _refresh_clusters(
         sizes, axes = np.linalg.eigh(np.nan_to_num(measured + measured.mT) * units / 2)
         precision = (axes * np.maximum(sizes, 0.0)[:, None]) @ axes.mT / units
         score = np.einsum("uij,ju->iu", precision, _read(base, slots.TOTAL, placed))
-        score += settled * _read(base, slots.SLOPE, placed)
+        score += near_mode * _read(base, slots.SLOPE, placed)
         _write(layout, placed, precision.reshape(len(precision), -1).T, score)
-        if settled and slots.SIGN_FLIPPED in placed.segment.arrays:
+        if near_mode and slots.SIGN_FLIPPED in placed.segment.arrays:
             _lean(layout, placed, values, precision, _read(base, slots.TOTAL, placed))
         latents[placed.coordinates] = 0.0
 
