@@ -1,4 +1,13 @@
-"""The parameter table, which stands between every factory and every model."""
+"""The parameter table: the description of a model that every factory writes and engines read.
+
+As in lavaan (Rosseel, 2012), each row `lhs op rhs` is one entry of the model's matrices: a loading
+(`=~`), regression (`~`), variance or covariance (`~~`), intercept (`~1`) or threshold (`|`). The
+constants below add further operators.
+
+A *block* is the rows of one group at one level, and a *node* is a variable in a block, written
+(group, level, name). A *position* is an index into `Table.rows`. A *path* is a loading or a
+regression, and it *varies* if it is a random coefficient or is multiplied by a covariate.
+"""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -12,6 +21,7 @@ from pymlfa.spec.responses import Discrete
 from pymlfa.spec.tokens import Place
 
 WITHIN = "within"
+"""The name of level 0, the rows of the data."""
 PREDICTOR_MODEL = "predictor_model"
 """The rule of the rows that model a predictor, which the user neither wrote nor expects."""
 MARKER = "marker"
@@ -21,11 +31,15 @@ COMPOSITE = "composite"
 THRESHOLD = "|"
 DISPERSION = "~disp"
 PRIOR_SCALE = "~sd"
-"""The row of a hierarchical prior's standard deviation. Its `lhs` is no variable."""
+"""The operator for a hierarchical prior's standard deviation. Its `lhs` is not a variable."""
 RELIABILITY = "~reliability"
 MISCLASSIFICATION = "~observed"
-"""Its `rhs` reads `observed|true`, and the rows of a column stand in the order of its matrix."""
+"""The operator for P(observed category | true category).
+
+Its `rhs` reads `observed|true`. A variable's rows are in the order of its matrix's entries.
+"""
 UNITLESS = (DISPERSION, PRIOR_SCALE, RELIABILITY, MISCLASSIFICATION)
+"""The operators whose values do not change when a variable is rescaled."""
 _KINDS = {
     "=~": "loadings",
     "~": "regressions",
@@ -56,6 +70,7 @@ class Row:
     level: int = 0
     label: str = ""
     parameter: str | None = ""
+    """The free parameter's name, or None if the row is not free. It is "" until names are given."""
     value: float = 0.0
     terms: tuple[tuple[str, float], ...] = ()
     start: float | None = None
@@ -63,17 +78,22 @@ class Row:
     upper: float = math.inf
     prior: str = ""
     prior_scale: str = ""
-    """The parameter that is the sd of this row's prior, a normal about 0."""
+    """Under a hierarchical prior Normal(0, s), the name of the parameter s."""
     rule: str = "user"
     """The rule that added the row, or that last fixed or freed it."""
     written: bool = False
+    """Whether the user wrote the row."""
     random: str = ""
-    """The latent variable of the clusters that is this coefficient. The row repeats its mean."""
+    """The name in `rv()`: the cluster-level latent variable that is this random coefficient.
+
+    The row's value is then the coefficient's mean.
+    """
     product: tuple[str, ...] = ()
     """The factor and the covariate, where `rhs` is their product."""
     tie: int | None = field(default=None, compare=False)
-    """While a table is built: shared by the fixed rows that were also made equal."""
+    """While a table is built, a number shared by fixed rows that were also declared equal."""
     place: Place | None = field(default=None, compare=False)
+    """Where the term stands in the model's text, for error messages."""
     lhs_place: Place | None = field(default=None, compare=False)
 
     @property
@@ -95,10 +115,12 @@ class Row:
 
     @property
     def absent(self) -> bool:
+        """Whether the row has no effect: it is fixed at 0 and is not a random coefficient."""
         return self.zero and not self.random
 
     @property
     def moderator(self) -> str:
+        """The covariate that multiplies this path's factor, or "" if there is none."""
         return self.product[1] if self.product else ""
 
     @property
@@ -123,14 +145,14 @@ class Row:
 
     @property
     def cause(self) -> str:
-        """Where a path starts."""
+        """The variable at which a path starts. It is "" for an intercept or a threshold."""
         if self.product:
             return self.product[0]
         return self.lhs if self.op == "=~" else "" if self.op == THRESHOLD else self.rhs
 
     @property
     def effect(self) -> str:
-        """Where a path or an intercept ends."""
+        """The variable at which a path ends, or whose intercept this is."""
         return self.rhs if self.op == "=~" else self.lhs
 
     @property
@@ -142,6 +164,7 @@ class Row:
 
     @property
     def variables(self) -> tuple[str, ...]:
+        """The model's variables that the row involves. A moderator is not among them."""
         if self.op in (PRIOR_SCALE, RELIABILITY, MISCLASSIFICATION):
             return ()
         if self.product:
@@ -149,9 +172,11 @@ class Row:
         return (self.lhs, self.rhs) if self.rhs and self.op != THRESHOLD else (self.lhs,)
 
     def fix(self, value: float, rule: str) -> "Row":
+        """Return a copy that `rule` has fixed at `value`."""
         return replace(self, parameter=None, value=value, rule=rule)
 
     def release(self, rule: str) -> "Row":
+        """Return a copy that `rule` has freed."""
         return replace(self, parameter="", value=0.0, rule=rule)
 
 
@@ -161,59 +186,81 @@ class Table:
 
     rows: tuple[Row, ...]
     latents: frozenset[tuple[int, int, str]]
-    """Group, level and name."""
+    """The group, level and name of each latent variable."""
     levels: tuple[str, ...] = (WITHIN,)
     groups: tuple[str, ...] = ("",)
     definitions: tuple[Definition, ...] = ()
-    """Each reads only labels and the definitions before it."""
+    """The `:=` statements, ordered so that each uses only labels and earlier definitions."""
     discrete: Mapping[str, Discrete] = field(default_factory=dict)
     """The responses that are not Gaussian."""
     nominal: Mapping[str, Discrete] = field(default_factory=dict)
-    """The columns of unordered categories. The rows name their indicants, and not them."""
+    """The columns of unordered categories.
+
+    The rows name such a column's latent utilities, `column[category]` for each category but the
+    last, and never the column itself.
+    """
     regression: Regression | None = None
-    """Where the rows are of true values and their products, how those relate to the columns."""
+    """In a measurement-error model, how the rows' true values and products relate to the data."""
 
     def with_rows(self, rows: Iterable[Row]) -> "Table":
         return replace(self, rows=tuple(rows))
 
     @cached_property
     def of_columns(self) -> "Table":
-        """A table whose observed variables are the data's: those it models, and the given ones."""
-        if (own := self.regression) is None:
+        """This table, or for a measurement-error model a stand-in that names the data's columns.
+
+        The stand-in's responses are the columns that the model explains, and its predictors are the
+        error-free columns. Only these roles mean anything, not its parameters.
+        """
+        if (regression := self.regression) is None:
             return self
         rows = [
             Row(name, "~~", name, level=variable.level)
-            for variable in own.measured
+            for variable in regression.measured
             for name in self.variables_of(variable.columns)
         ]
-        rows += [Row(rows[0].lhs, "~", name, level=level) for name, level in own.given.items()]
+        rows += [
+            Row(rows[0].lhs, "~", name, level=level) for name, level in regression.given.items()
+        ]
         return replace(self, rows=tuple(rows), latents=frozenset(), regression=None)
 
     def described(self, column: str) -> Discrete | None:
-        """None for a Gaussian column."""
+        """Return a discrete or nominal column's family and categories, or None if Gaussian."""
         return self.discrete.get(column) or self.nominal.get(column)
 
     def variables_of(self, columns: Iterable[str]) -> list[str]:
-        """With each nominal column's indicants in its place."""
-        own = (self.nominal[x].latent_utilities(x) if x in self.nominal else [x] for x in columns)
-        return [name for names in own for name in names]
+        """Return the columns' variables: a nominal column is replaced by its latent utilities."""
+        return [
+            name
+            for x in columns
+            for name in (self.nominal[x].latent_utilities(x) if x in self.nominal else [x])
+        ]
 
     def columns_of(self, variables: Iterable[str]) -> list[str]:
-        """With each nominal column in place of its indicants."""
+        """Return the variables' columns: latent utilities are replaced by their nominal column."""
         return list(dict.fromkeys(self._latent_utilities.get(name, name) for name in variables))
 
     @cached_property
     def _latent_utilities(self) -> dict[str, str]:
-        return {name: x for x, own in self.nominal.items() for name in own.latent_utilities(x)}
+        """The nominal column to which each latent utility belongs."""
+        return {
+            name: column
+            for column, response in self.nominal.items()
+            for name in response.latent_utilities(column)
+        }
 
     def column_codes(self, values: Mapping[str, Any], column: str) -> Any:
-        """From the values of variables. A nominal column gets the numbers of its categories."""
+        """Return a column's values, given arrays of values by variable name.
+
+        A nominal column's dummies, which stand under its latent utilities' names, are turned back
+        into category codes.
+        """
         if column not in self.nominal:
             return values[column]
         *codes, last = self.nominal[column].codes
         dummies = [values[name] for name in self.variables_of([column])]
         # Differences of codes would round, and then match no category.
-        others = sum(code * own for code, own in zip(codes, dummies, strict=True))
+        others = sum(code * dummy for code, dummy in zip(codes, dummies, strict=True))
         return others + last * (1 - sum(dummies))
 
     def is_gaussian(self, response: str) -> bool:
@@ -225,22 +272,22 @@ class Table:
     @cached_property
     def blocks(self) -> dict[BlockKey, list[int]]:
         """The positions of each block's rows."""
-        found: dict[BlockKey, list[int]] = {
+        positions: dict[BlockKey, list[int]] = {
             (group, level): []
             for group in range(len(self.groups))
             for level in range(len(self.levels))
         }
         for position, row in enumerate(self.rows):
-            found[row.block].append(position)
-        return found
+            positions[row.block].append(position)
+        return positions
 
     @cached_property
     def variance_rows(self) -> dict[tuple[int, int, str], int]:
-        """Where each modelled variable's variance stands. A predictor has none."""
+        """The position of each node's variance. A predictor has none."""
         return {(*row.block, row.lhs): i for i, row in enumerate(self.rows) if row.is_variance}
 
     def variance_pair(self, row: Row) -> list[int]:
-        """Where the two variances stand that turn a correlation into this covariance."""
+        """Return the positions of the variances of a covariance's two variables."""
         return [self.variance_rows[(*row.block, name)] for name in (row.lhs, row.rhs)]
 
     @cached_property
@@ -250,33 +297,36 @@ class Table:
 
     @cached_property
     def intercept_rows(self) -> dict[tuple[int, int, str], int]:
+        """The position of each node's intercept."""
         return {(*row.block, row.lhs): i for i, row in enumerate(self.rows) if row.op == "~1"}
 
     @cached_property
     def dispersion_rows(self) -> dict[tuple[int, str], int]:
+        """The position of each dispersion, by group and response."""
         return {(row.group, row.lhs): i for i, row in enumerate(self.rows) if row.op == DISPERSION}
 
     @cached_property
     def constrained(self) -> set[str]:
-        """The parameters that other rows are sums of."""
+        """The free parameters that appear in other rows' `terms`, through linear constraints."""
         return {key for row in self.rows for key, _ in row.terms}
 
     @cached_property
     def parameters(self) -> dict[str, list[int]]:
         """The positions of each free parameter's rows."""
-        found: dict[str, list[int]] = {}
+        positions: dict[str, list[int]] = {}
         for position, row in enumerate(self.rows):
             if row.parameter is not None:
-                found.setdefault(row.parameter, []).append(position)
-        return found
+                positions.setdefault(row.parameter, []).append(position)
+        return positions
 
     @cached_property
     def labels(self) -> dict[str, int]:
-        """The first row that carries each label."""
+        """The position of the first row with each label."""
         return {row.label: i for i, row in reversed(list(enumerate(self.rows))) if row.label}
 
     @cached_property
     def varying(self) -> list[int]:
+        """The positions of the random coefficients and of the paths that a covariate multiplies."""
         return [position for position, row in enumerate(self.rows) if row.varies]
 
     @cached_property
@@ -285,34 +335,46 @@ class Table:
         return list(dict.fromkeys(row.moderator for row in self.rows if row.product))
 
     def random_levels(self, row: Row) -> list[int]:
-        """The levels that a row's coefficient varies over."""
+        """Return the levels over which a row's random coefficient varies."""
         others = (level for level in range(1, len(self.levels)) if level != row.level)
         return [level for level in others if self.is_latent((row.group, level), row.random)]
 
     @cached_property
     def coefficients(self) -> dict[tuple[int, int, str], Row]:
         """The latent variables that are random coefficients, each with its first row."""
-        found: dict[tuple[int, int, str], Row] = {}
+        first_rows: dict[tuple[int, int, str], Row] = {}
         for row in self.rows:
-            for level in self.random_levels(row) if row.random else ():
-                found.setdefault((row.group, level, row.random), row)
-        return found
+            if row.random:
+                for level in self.random_levels(row):
+                    first_rows.setdefault((row.group, level, row.random), row)
+        return first_rows
 
     @cached_property
     def pinned(self) -> set[tuple[int, int, str]]:
-        """The random coefficients, and the factors at the ends of varying paths."""
+        """The random coefficients, and the factors at either end of a varying path.
+
+        These are sampled on the scale that the user gave them, and never rescaled to a variance of
+        1.
+        """
         rows = (self.rows[position] for position in self.varying)
         ends = {(*row.block, name) for row in rows for name in row.variables}
         return (ends & self.latents) | set(self.coefficients)
 
     def carried(self, block: BlockKey) -> list[str]:
-        """The latent variables of a cluster level that reach the rows through a varying path."""
+        """Return a cluster block's latent variables that act on the data through a varying path.
+
+        These are its random coefficients, and its factors at which a varying path starts.
+        """
         rows = (self.rows[position] for position in self.varying)
         causes = {row.cause for row in rows if row.level and row.block == block}
         return [x for x in self.factors(block) if x in causes or (*block, x) in self.coefficients]
 
     def home_row(self, parameter: str) -> int:
-        """The row that a shared parameter's prior is for: a variance first, a covariance last."""
+        """Return the position of the row that represents a parameter, and so decides its prior.
+
+        Of several equal rows, a variance is preferred and a covariance comes last. Among the rest,
+        a random coefficient is preferred.
+        """
         rows = self.rows
         return min(
             self.parameters[parameter],
@@ -320,11 +382,15 @@ class Table:
         )
 
     def variables(self, block: BlockKey) -> list[str]:
+        """Return a block's variables in the order of their first mention."""
         rows = [self.rows[position] for position in self.blocks[block]]
         return list(dict.fromkeys(name for row in rows for name in row.variables))
 
     def home_level(self, group: int, name: str) -> int | None:
-        """The level at which a response is observed: the first that models it."""
+        """Return the lowest level that models a response, which is where it is observed.
+
+        It is None for a name that is a response at no level.
+        """
         nodes = ((group, level, name) for level in range(len(self.levels)))
         return next(
             (x[1] for x in nodes if x in self.variance_rows and x not in self.latents), None
@@ -332,18 +398,21 @@ class Table:
 
     @cached_property
     def thresholds(self) -> dict[tuple[int, str], list[int]]:
-        """For each group and categorical response, where its thresholds stand, in their order."""
-        found: dict[tuple[int, str], dict[str, int]] = {}
+        """The positions of the thresholds, lowest first, by group and categorical response."""
+        positions: dict[tuple[int, str], dict[str, int]] = {}
         for position, row in enumerate(self.rows):
             if row.op == THRESHOLD:
-                found.setdefault((row.group, row.lhs), {})[row.rhs] = position
+                positions.setdefault((row.group, row.lhs), {})[row.rhs] = position
         return {
-            key: [own[name] for name in self.discrete[key[1]].thresholds.values()]
-            for key, own in found.items()
+            key: [by_name[name] for name in self.discrete[key[1]].thresholds.values()]
+            for key, by_name in positions.items()
         }
 
     def spellings(self, row: Row) -> list[Row]:
-        """The row, and for a covariance or a threshold the same row under its other name."""
+        """Return the row under each name by which a user may refer to it.
+
+        `a ~~ b` is also `b ~~ a`, and a threshold is both lavaan's `t1` and `below|above`.
+        """
         if row.is_covariance:
             return [row, replace(row, lhs=row.rhs, rhs=row.lhs)]
         names = self.discrete[row.lhs].thresholds if row.lhs in self.discrete else {}
@@ -351,7 +420,7 @@ class Table:
         return [row if rhs == row.rhs else replace(row, rhs=rhs) for rhs in pair]
 
     def responses(self, block: BlockKey) -> list[str]:
-        """The observed variables that the block models."""
+        """Return the observed variables that the block models."""
         return [
             name
             for name in self.variables(block)
@@ -359,10 +428,11 @@ class Table:
         ]
 
     def factors(self, block: BlockKey) -> list[str]:
+        """Return the block's latent variables, including composites and random coefficients."""
         return [name for name in self.variables(block) if self.is_latent(block, name)]
 
     def predictors(self, block: BlockKey) -> list[str]:
-        """The observed variables that the block conditions on."""
+        """Return the observed variables that the block conditions on."""
         return [name for name in self.variables(block) if (*block, name) not in self.variance_rows]
 
     @cached_property
@@ -374,11 +444,11 @@ class Table:
         return levels
 
     def name(self, row: Row) -> str:
-        """A readable name that no other row has."""
+        """Return a row's unique name, such as `f =~ y1 @school [girls]`."""
         return self.qualified(f"{row.lhs} {row.op} {row.rhs}".rstrip(), row.block)
 
     def qualified(self, name: str, block: BlockKey) -> str:
-        """Add the level above the first, and the group if there are several."""
+        """Append `@level` to a name above level 0, and `[group]` if there are several groups."""
         if block[1]:
             name += f" @{self.levels[block[1]]}"
         return f"{name} [{self.groups[block[0]]}]" if len(self.groups) > 1 else name
