@@ -1,4 +1,10 @@
-"""The default prior of each kind of row. The constants are sds, in the row's natural unit."""
+"""The default prior of each kind of row in the parameter table.
+
+The priors are weakly informative and follow the data's scale. Each constant below is the standard
+deviation of a normal prior, in multiples of the row's natural unit: for a path, the size of its
+effect over the size of its cause. A prior is truncated to its parameter's range, so that on a
+standard deviation is half-normal. `docs/priors.md` lists them all.
+"""
 
 from pymlfa.parameterization.starts import Guess
 from pymlfa.parameterization.thresholds import is_gap
@@ -7,42 +13,58 @@ from pymlfa.spec.priors import Prior
 from pymlfa.spec.table import DISPERSION, PRIOR_SCALE, Row
 from pymlfa.structure.scaling import row_unit
 
-SPREAD_SD = 2.5
+VARIANCE_PRIOR_SD = 2.5
+"""For a variance's square root, which cannot much exceed the variable's total sd."""
 MEAN_SD = 5.0
+"""For an observed variable's mean, about its sample mean."""
 PATH_SD = 5.0
+"""For a path from a factor, unless a narrower case below applies."""
 WIDE_SD = 10.0
+"""For a regression on an observed variable, and an intercept that is not sampled as a mean."""
 FAINT_PATH_SD = 2.5
+"""For a path into a weakly measured factor with residual variance 1."""
 GAP_SD = 1.25
+"""For the distance between two thresholds of an item."""
 DISPERSION_SD = 2.5
 PRIOR_SCALE_SD = 1.0
 
-# Wide priors on p loadings favour a large common size, and inflate the variance of a factor seen
-# in n units by about n / (n - p). These remove most of that bias. Few loadings exceed them.
+# For a loading on a factor of fixed variance, and for one beside a strong marker. Wide priors on p
+# loadings favour a large common size, and inflate the variance of a factor that is measured in n
+# units by about n / (n - p). These remove most of that bias, and few loadings exceed them.
 STANDARD_LOADING_SD = 1.25
 RELATIVE_LOADING_SD = 1.5
 
 
 def default_prior(units: Units, row: Row, guess: Guess) -> Prior:
+    """Return a free row's default prior. A covariance's is on the correlation, and uniform."""
     unit = row_unit(row, units.of_variables)
     if row.is_covariance:
         return Prior("beta", (1.0, 1.0))
     if row.is_variance:
-        return Prior("normal", (0.0, SPREAD_SD * unit**0.5 * units.reach(row)), "sd")
+        return Prior(
+            "normal",
+            (0.0, VARIANCE_PRIOR_SD * unit**0.5 * units.random_intercept_widening(row)),
+            "sd",
+        )
     if row.op in (DISPERSION, PRIOR_SCALE):
         return Prior("normal", (0.0, DISPERSION_SD if row.op == DISPERSION else PRIOR_SCALE_SD))
     if is_gap(row):
         return Prior("normal", (0.0, GAP_SD * unit))
     if not row.is_path:
-        return Prior("normal", (0.0, WIDE_SD * unit * (1 + units.distances[row.group])))
-    return Prior("normal", (0.0, _path_width(units, row, guess) * unit * units.slack(row)))
+        return Prior("normal", (0.0, WIDE_SD * unit * (1 + units.distances_from_zero[row.group])))
+    return Prior(
+        "normal", (0.0, _path_prior_sd(units, row, guess) * unit * units.path_widening(row))
+    )
 
 
-def _path_width(units: Units, row: Row, guess: Guess) -> float:
+def _path_prior_sd(units: Units, row: Row, guess: Guess) -> float:
+    """Return the prior sd of a loading or a regression, in the row's natural unit."""
     table, cause, effect = units.table, (*row.block, row.cause), (*row.block, row.effect)
     if effect in table.coefficients and row.op == "=~":
         return STANDARD_LOADING_SD
     if effect in table.latents and units.fixed_sd(effect) == 1:
-        # A path is then the root of R2 / (1 - R2). For a faint factor a wide prior makes a ridge.
+        # With residual variance 1 the path is sqrt(R2 / (1 - R2)), which can be large. If the
+        # factor is weakly measured, a wide prior leaves a ridge between it and the loadings.
         return FAINT_PATH_SD if effect in guess.faint else WIDE_SD
     if cause not in table.latents:
         return WIDE_SD
@@ -51,6 +73,7 @@ def _path_width(units: Units, row: Row, guess: Guess) -> float:
     if row.op == "~" or effect in table.latents:
         return PATH_SD
     if units.fixed_sd(cause) == units.of_variables[cause]:
+        # The unit holds the indicator's total sd. Replace that with its sd at this level.
         at, moments = units.moments.position[row.rhs], units.moments
         return (
             STANDARD_LOADING_SD * moments.of_units[row.level][at, at] ** 0.5 / moments.sd[row.rhs]

@@ -1,6 +1,9 @@
-"""The size of each variable in the data's units, which the default priors follow.
+"""Estimate the size of each variable in the data's units, which scales the default priors.
 
-Where a size is in doubt, the choice is the one that makes the prior wider.
+An observed variable's *unit* is its total standard deviation. A factor's is the largest standard
+deviation that its fixed loadings or variance allow. The *widenings* are multipliers of at least 1
+for priors that these units would make too narrow. Where a size is in doubt, the choice is the one
+that widens the prior. A node is a variable's (group, level, name).
 """
 
 from dataclasses import dataclass, field
@@ -20,11 +23,11 @@ class Units:
     table: Table
     data: Dataset
     moments: Moments
-    _inflations: dict[tuple[str, ...], dict[str, float]] = field(default_factory=dict)
+    _cached_root_vifs: dict[tuple[str, ...], dict[str, float]] = field(default_factory=dict)
 
     @cached_property
     def of_variables(self) -> dict[Node, float]:
-        """An observed variable's total sd, and for a factor the most that its scale allows."""
+        """The unit of every node, observed or latent."""
         table = self.table
         units = {
             (*block, name): self.moments.sd[name]
@@ -39,26 +42,44 @@ class Units:
         return units
 
     @cached_property
-    def _paths(self) -> tuple[dict[Node, list[Row]], dict[Node, list[Row]]]:
-        """The paths that leave each variable, and those that enter it."""
-        leaving: dict[Node, list[Row]] = {}
-        entering: dict[Node, list[Row]] = {}
+    def _leaving(self) -> dict[Node, list[Row]]:
+        """The paths that leave each variable."""
+        return self._paths_by("cause")
+
+    @cached_property
+    def _entering(self) -> dict[Node, list[Row]]:
+        """The paths that enter each variable."""
+        return self._paths_by("effect")
+
+    def _paths_by(self, end: str) -> dict[Node, list[Row]]:
+        paths: dict[Node, list[Row]] = {}
         for row in self.table.rows:
             if row.is_path and not row.absent:
-                leaving.setdefault((*row.block, row.cause), []).append(row)
-                entering.setdefault((*row.block, row.effect), []).append(row)
-        return leaving, entering
+                paths.setdefault((*row.block, getattr(row, end)), []).append(row)
+        return paths
 
     def fixed_sd(self, node: Node) -> float:
+        """Return the root of a node's (residual) variance if that is fixed, and otherwise 0."""
         variance = self.table.rows[self.table.variance_rows[node]]
         return variance.value**0.5 if variance.fixed else 0.0
 
     def _factor_unit(self, node: Node, units: dict[Node, float], attempt: int) -> float:
-        table, paths = self.table, self._paths[0].get(node, [])
+        """Return a factor's unit from the `units` known so far, or 0 to wait for a later pass.
+
+        The first of these that applies decides:
+
+        - a random coefficient has the unit of its path;
+        - fixed paths from the factor give their effect's unit over their value;
+        - a path or variance that is equal to another factor's gives that factor's unit;
+        - a fixed variance gives its root;
+        - in the last pass, a composite takes its largest fixed term, and any other factor the
+          geometric mean of its effects' units.
+        """
+        table, paths = self.table, self._leaving.get(node, [])
         if row := table.coefficients.get(node):
             ready = all((*row.block, name) in units for name in row.variables)
             return (
-                max(row_unit(row, units) * self.slack(row, units), self.fixed_sd(node))
+                max(row_unit(row, units) * self.path_widening(row, units), self.fixed_sd(node))
                 if ready
                 else 0.0
             )
@@ -71,31 +92,38 @@ class Units:
             return max(min(implied), self._joint_unit(node, units), self.fixed_sd(node))
         for row in [*paths, table.rows[table.variance_rows[node]]]:
             for other in map(table.rows.__getitem__, table.parameters.get(row.parameter or "", ())):
-                twin = (*other.block, other.cause)
-                if other.op == row.op and twin in table.latents and twin in units:
-                    return max(units[twin], self.fixed_sd(node))
+                other_factor = (*other.block, other.cause)
+                if other.op == row.op and other_factor in table.latents and other_factor in units:
+                    return max(units[other_factor], self.fixed_sd(node))
         shared = any(len(table.parameters.get(row.parameter or "", ())) > 1 for row in paths)
         if self.fixed_sd(node) and (attempt or not shared):
             return self.fixed_sd(node)
         if attempt < 3:
             return 0.0
-        contribution = fixed_contribution(self._paths[1].get(node, []), units)
+        contribution = fixed_contribution(self._entering.get(node, []), units)
         if contribution and table.rows[table.variance_rows[node]].zero:
             return contribution
         return float(np.exp(np.mean(np.log([unit for _, unit in known])))) if known else 1.0
 
     def _joint_unit(self, node: Node, units: dict[Node, float]) -> float:
-        """Factors with fixed loadings on the same items can cancel, as in growth by age."""
-        entering = (self._paths[1][(*row.block, row.effect)] for row in self._paths[0][node])
+        """Bound a factor's size where several factors have fixed loadings on the same items.
+
+        Such factors can cancel, as intercept and slope do in growth by age, so each may be far
+        larger than the items. With L the fixed loadings over the items' units, the bound is the sum
+        of the absolute values in this factor's row of pinv(L). It is 0 if the case does not arise.
+        """
+        entering = (self._entering[(*row.block, row.effect)] for row in self._leaving[node])
         sharing = [row.lhs for rows in entering for row in rows if row.op == "=~" and row.fixed]
         factors = list(dict.fromkeys([node[2], *sharing]))
         items = dict.fromkeys(
-            (*r.block, r.effect) for f in factors for r in self._paths[0][(*node[:2], f)]
+            (*r.block, r.effect) for f in factors for r in self._leaving[(*node[:2], f)]
         )
+        if len(factors) == 1:
+            return 0.0
         matrix = []
-        for item in items if len(factors) > 1 else ():
+        for item in items:
             loadings = [
-                row for row in self._paths[1][item] if row.op == "=~" and row.lhs in factors
+                row for row in self._entering[item] if row.op == "=~" and row.lhs in factors
             ]
             if item in units and all(row.fixed for row in loadings):
                 values = {row.lhs: row.value for row in loadings}
@@ -107,26 +135,33 @@ class Units:
         return float(np.abs(np.linalg.pinv(scaled, rcond=1e-13)[0]).sum() / norms[0])
 
     def may_cancel(self, factor: Node) -> bool:
-        """Whether the factor's unit allows for that, so that it may be far smaller."""
-        fixed = any(row.fixed and row.value for row in self._paths[0].get(factor, ()))
+        """Return whether the factor may cancel with others, and so be far below its unit."""
+        fixed = any(row.fixed and row.value for row in self._leaving.get(factor, ()))
         return fixed and self._joint_unit(factor, self.of_variables) > 0
 
-    def slack(self, row: Row, units: dict[Node, float] | None = None) -> float:
-        """How many times smaller a path's cause may be than its unit, given the other causes."""
+    def path_widening(self, row: Row, units: dict[Node, float] | None = None) -> float:
+        """Return how many times smaller than its unit a path's cause may effectively be.
+
+        For a factor that is its unit over its fixed residual sd. For an observed cause it is the
+        root of the variance inflation factor, given the effect's other observed causes.
+        """
         cause = (*row.block, row.cause)
         if not row.is_path:
             return 1.0
         if cause in self.table.latents:
             unit = (units or self.of_variables)[cause]
             return unit / (self.fixed_sd(cause) or unit)
-        others = self._paths[1][(*row.block, row.effect)]
+        others = self._entering[(*row.block, row.effect)]
         names = tuple(r.cause for r in others if not self.table.is_latent(r.block, r.cause))
-        if names not in self._inflations:
-            self._inflations[names] = dict(zip(names, self._inflation(names), strict=True))
-        return self._inflations[names][row.cause]
+        if names not in self._cached_root_vifs:
+            self._cached_root_vifs[names] = dict(zip(names, self._root_vifs(names), strict=True))
+        return self._cached_root_vifs[names][row.cause]
 
-    def _inflation(self, names: tuple[str, ...]) -> list[float]:
-        """The root of each variance inflation factor. Exact dependence does not count."""
+    def _root_vifs(self, names: tuple[str, ...]) -> list[float]:
+        """Return the root of each column's variance inflation factor, from the complete rows.
+
+        Exact linear dependence is ignored, and with too few rows all are 1.
+        """
         values = np.array([self.data.values[name] for name in names]).T
         values = values[~np.isnan(values).any(axis=1)]
         if len(names) == 1 or len(values) < len(names) + 10:
@@ -135,42 +170,49 @@ class Units:
         precision = np.linalg.pinv(pairwise_covariance(values / sd), rcond=1e-13, hermitian=True)
         return np.sqrt(np.maximum(np.diag(precision), 1.0)).tolist()
 
-    def reach(self, row: Row) -> float:
-        """How many units a cluster's intercept may differ by, since it is taken where the
-        covariates of the random slopes are 0."""
+    def random_intercept_widening(self, row: Row) -> float:
+        """Return the widening of the prior on a cluster-level intercept's sd.
+
+        The intercept is taken where the covariates of the varying paths are 0. If a covariate's
+        mean lies d sds from 0, random slopes can spread the intercepts d times as widely.
+        """
         rows = (
             self.table.rows[k] for k in self.table.varying if self.table.rows[k].group == row.group
         )
-        names = [x for own in rows for x in (own.cause, own.moderator) if x in self.moments.sd]
-        far = (abs(self.moments.mean[name]) / self.moments.sd[name] for name in names)
+        names = [x for path in rows for x in (path.cause, path.moderator) if x in self.moments.sd]
+        distances = (abs(self.moments.mean[name]) / self.moments.sd[name] for name in names)
         coefficient = self.table.coefficients.get((*row.block, row.lhs))
         intercept = coefficient is None or coefficient.op == "~1"
-        return max([1.0, *far]) if row.level and intercept else 1.0
+        return max([1.0, *distances]) if row.level and intercept else 1.0
 
-    def hidden_shift(self, row: Row) -> float:
-        """A sampled mean leaves out what covariates add through varying paths."""
+    def mean_widening(self, row: Row) -> float:
+        """Return the widening of the prior on a sampled mean.
+
+        That mean leaves out what covariates add through varying paths, so the widening is the
+        largest |mean| / sd among those covariates.
+        """
         table, moments = self.table, self.moments
-        rows = (own for own in table.rows if own.group == row.group and own.op == "~")
+        rows = (path for path in table.rows if path.group == row.group and path.op == "~")
         names = [
-            own.moderator or own.cause
-            for own in rows
-            if own.product or (own.level and (*own.block, own.effect) in table.pinned)
+            path.moderator or path.cause
+            for path in rows
+            if path.product or (path.level and (*path.block, path.effect) in table.pinned)
         ]
         return max([1.0, *(abs(moments.mean[x]) / moments.sd[x] for x in names if x in moments.sd)])
 
     @cached_property
-    def distances(self) -> list[float]:
-        """For each group, how many units a free intercept may have to make up for."""
+    def distances_from_zero(self) -> list[float]:
+        """For each group, the largest |mean| / sd of an observed variable, times its widening.
+
+        A free intercept may have to offset that many units.
+        """
         table, moments = self.table, self.moments
         distances = [0.0] * len(table.groups)
         for row in table.rows:
             for name in (*row.variables, *row.product[1:]):
                 if not table.is_latent(row.block, name):
-                    slack = (
-                        self.slack(row)
-                        if row.op == "~" and not row.zero and name == row.rhs
-                        else 1.0
-                    )
-                    far = slack * abs(moments.mean[name]) / moments.sd[name]
-                    distances[row.group] = max(distances[row.group], far)
+                    is_regressor = row.op == "~" and not row.zero and name == row.rhs
+                    widening = self.path_widening(row) if is_regressor else 1.0
+                    distance = widening * abs(moments.mean[name]) / moments.sd[name]
+                    distances[row.group] = max(distances[row.group], distance)
         return distances

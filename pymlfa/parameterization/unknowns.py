@@ -1,4 +1,10 @@
-"""Each free parameter as a sampled quantity: its prior, its bounds and its units."""
+"""Describe how each free parameter is sampled: its prior, its bounds and its units.
+
+The prior is on a *quantity*, which need not be the parameter itself. For a covariance it is the
+correlation; for a variance, the sd, variance or precision; and for most intercepts, the mean that
+the model implies at the predictors' means. The *raw* value is that quantity shifted and scaled to a
+size near 1, so that sampling does not depend on the data's units.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -15,9 +21,10 @@ from pymlfa.structure.scaling import row_unit
 
 @dataclass(frozen=True)
 class Unknown:
-    """The prior is on a `quantity`; what is sampled is `raw = (quantity - origin) / unit`."""
+    """One free parameter. What is sampled is `raw = (quantity - origin) / unit`."""
 
     row: int
+    """The position in the table of the row that represents the parameter."""
     quantity: str
     """`value`, `mean`, `correlation`, or a variance's `sd`, `var` or `prec`."""
     prior: Prior
@@ -25,26 +32,27 @@ class Unknown:
     origin: float = 0.0
     lower: float = -math.inf
     upper: float = math.inf
-    """The bounds of `raw`."""
+    """`lower` and `upper` bound `raw`, not the quantity."""
 
     @property
     def raw_prior(self) -> Prior:
+        """The prior of `raw`. A beta prior is stated for `raw` already."""
         if self.prior.family == "beta":
             return self.prior
         return self.prior.in_units(self.unit, self.origin)
 
     @property
     def bulk(self) -> list[float]:
-        """The range of `raw` in which a chain may start under a stated prior."""
+        """The central 99.8% of `raw`'s prior. Under a user's prior, chains start inside it."""
         return self.raw_prior.quantiles(0.001, 0.999)
 
     @property
     def power(self) -> float:
-        """The quantity is the parameter to this power, a correlation aside."""
+        """The exponent that turns a variance into its quantity, and 1 for other parameters."""
         return VARIANCE_POWERS.get(self.quantity, 1.0)
 
     def inside_bounds(self, raw: float) -> float:
-        """Return `raw`, or a point a little inside the bound that it reaches."""
+        """Return `raw`, or if it is on or beyond a bound, a point a little inside that bound."""
         if self.lower < raw < self.upper:
             return raw
         margin = 0.1 * min(self.upper - self.lower, 1.0)
@@ -52,6 +60,7 @@ class Unknown:
 
 
 def build_unknowns(units: Units, guess: Guess) -> list[Unknown]:
+    """Return an `Unknown` for each free parameter, in the order of `table.parameters`."""
     table, moments = units.table, units.moments
     as_means = _sampled_as_means(table)
     unknowns = []
@@ -60,7 +69,7 @@ def build_unknowns(units: Units, guess: Guess) -> list[Unknown]:
         row = table.rows[position]
         if key in as_means:
             mean, sd = moments.mean[row.lhs], moments.sd[row.lhs]
-            prior = Prior("normal", (mean, MEAN_SD * sd * units.hidden_shift(row)))
+            prior = Prior("normal", (mean, MEAN_SD * sd * units.mean_widening(row)))
             unknowns.append(Unknown(position, "mean", prior, sd, mean))
         else:
             unknown = _unbounded(units, position, guess)
@@ -69,30 +78,38 @@ def build_unknowns(units: Units, guess: Guess) -> list[Unknown]:
 
 
 def _sampled_as_means(table: Table) -> set[str]:
-    """The intercepts that nothing else refers to, at most one for each variable in a group."""
+    """Return the intercepts that are sampled as the mean that they imply.
+
+    A mean is nearly uncorrelated with the slopes, where an intercept is not. An observed variable's
+    intercept qualifies if no prior, bound or constraint refers to it. At most one is chosen for
+    each variable in a group.
+    """
     chosen: dict[tuple[int, str], str] = {}
     for key, positions in table.parameters.items():
         rows = [table.rows[position] for position in positions]
-        plain = not rows[0].prior and math.isinf(rows[0].lower) and math.isinf(rows[0].upper)
+        unrestricted = not rows[0].prior and math.isinf(rows[0].lower) and math.isinf(rows[0].upper)
         observed = all(row.op == "~1" and not table.is_latent(row.block, row.lhs) for row in rows)
-        if plain and observed and key not in table.constrained:
+        if unrestricted and observed and key not in table.constrained:
             chosen[rows[0].group, rows[0].lhs] = key
     return set(chosen.values())
 
 
 def _unbounded(units: Units, position: int, guess: Guess) -> Unknown:
+    """Return a row's quantity, prior and unit, as yet without bounds."""
     row = units.table.rows[position]
     unit = row_unit(row, units.of_variables)
     prior = parse_prior(row.prior) if row.prior else default_prior(units, row, guess)
     quantity = "correlation" if row.is_covariance else prior.suffix or "value"
     if row.is_covariance:
-        stretched = prior.family == "beta"
-        return Unknown(position, quantity, prior, *((2.0, -1.0) if stretched else (1.0, 0.0)))
+        # A beta prior lies on (0, 1), and is stretched to (-1, 1).
+        unit, origin = (2.0, -1.0) if prior.family == "beta" else (1.0, 0.0)
+        return Unknown(position, quantity, prior, unit, origin)
     unit = 1.0 if prior.family == "beta" else unit ** VARIANCE_POWERS.get(quantity, 1.0)
     return Unknown(position, quantity, prior, unit)
 
 
 def _bounded(table: Table, unknown: Unknown) -> Unknown:
+    """Add the bounds of `raw`: the row's bounds, intersected with the prior's support."""
     row = table.rows[unknown.row]
     lower, upper = row.lower, row.upper
     if row.is_variance:
@@ -114,6 +131,7 @@ def _bounded(table: Table, unknown: Unknown) -> Unknown:
 
 
 def _correlation_bound(table: Table, row: Row, bound: float) -> float:
+    """Convert a bound on a covariance to a bound on its correlation."""
     if bound != 0 and math.isfinite(bound):
         first, second = (table.rows[k] for k in table.variance_pair(row))
         if not (first.fixed and second.fixed):
