@@ -1,4 +1,10 @@
-"""The likelihood as one dense normal density per cluster, from the public table alone."""
+"""An independent oracle for Gaussian models: one dense normal density per row or cluster.
+
+It reads only the public parameter table, `parameters(model)` with every `value` filled in. At each
+level the variables are v = a + B v + e, with e ~ N(0, Psi). So their mean is (I - B)^-1 a and their
+covariance (I - B)^-1 Psi (I - B)^-T, where a holds the intercepts and the predictors' effects. A
+cluster of n rows stacks n copies of the within level and one of the between level.
+"""
 
 import numpy as np
 import pandas as pd
@@ -6,7 +12,7 @@ from scipy import linalg, stats
 
 
 def _moments(rows, data):
-    """Means for each row of `data`, and the covariance, of one level's modelled variables."""
+    """Return the mean of one level's variables for each row of `data`, and their covariance."""
     entries = list(zip(*(rows[column] for column in ("lhs", "op", "rhs", "value")), strict=True))
     names = [lhs for lhs, op, rhs, _ in entries if op == "~~" and lhs == rhs]
     at = {name: k for k, name in enumerate(names)}
@@ -22,7 +28,9 @@ def _moments(rows, data):
         elif rhs in names:
             paths[at[lhs], at[rhs]] = value
         else:
-            shifts[:, at[lhs]] += value * np.asarray(data[rhs] if rhs in data else _made(rhs, data))
+            shifts[:, at[lhs]] += value * np.asarray(
+                data[rhs] if rhs in data else _derived_column(rhs, data)
+            )
     total = np.linalg.inv(np.eye(len(names)) - paths)
     return (
         pd.DataFrame(shifts @ total.T, data.index, names),
@@ -30,33 +38,40 @@ def _moments(rows, data):
     )
 
 
-def _made(name, data):
+def _derived_column(name, data):
+    """Return a product such as `x:z`, or a dummy such as `kind[b]`, from the data's columns."""
     if ":" in name:
-        return np.prod([data[x] if x in data else _made(x, data) for x in name.split(":")], axis=0)
+        return np.prod(
+            [data[x] if x in data else _derived_column(x, data) for x in name.split(":")], axis=0
+        )
     column, category = name.rstrip("]").split("[")
     return (data[column].astype(str) == category).astype(float)
 
 
 def _units(table, data, cluster, group):
-    """For each row or cluster: the mean and covariance of all its variables, and their values.
+    """Yield each row's or cluster's key, variables, their mean and covariance, and their values.
 
-    A variable is (name, row), with the row "between" for a cluster's own. A response that is split
-    over the levels is the sum of its parts.
+    A variable is (name, row), with the row "between" for one of the cluster. A response that is
+    split over the levels is the sum of its parts. A latent or missing value is NaN.
     """
     data = data.reset_index(drop=True)
     for label, rows in table[table["op"] != ":="].groupby("group"):
-        own = data if group is None else data[data[group] == label]
-        means, within = _moments(rows[rows["level"] == "within"], own)
+        group_data = data if group is None else data[data[group] == label]
+        means, within = _moments(rows[rows["level"] == "within"], group_data)
         shifts, between = means[[]], pd.DataFrame()
         if cluster is not None:
-            shifts, between = _moments(rows[rows["level"] == cluster], own)
+            shifts, between = _moments(rows[rows["level"] == cluster], group_data)
         within_names, between_names = list(within), list(between)
         means, shifts, within, between = (
             x.to_numpy(float) for x in (means, shifts, within, between)
         )
-        labels = own.index.to_numpy()
-        columns = {x: own[x].to_numpy(float) for x in within_names + between_names if x in data}
-        for key, members in own.groupby(labels if cluster is None else cluster).indices.items():
+        labels = group_data.index.to_numpy()
+        columns = {
+            x: group_data[x].to_numpy(float) for x in within_names + between_names if x in data
+        }
+        for key, members in group_data.groupby(
+            labels if cluster is None else cluster
+        ).indices.items():
             parts = [(x, row) for row in labels[members] for x in within_names]
             parts += [(x, "between") for x in between_names]
             mean = np.r_[means[members].ravel(), shifts[members[0]]]
@@ -73,15 +88,15 @@ def _units(table, data, cluster, group):
 
 
 def dense_pointwise(table, data, cluster=None, group=None):
-    """`table` is `parameters(model)` with every `value` filled in."""
-    found = {}
+    """Return the normal log density of the observed values of each row or cluster."""
+    log_likelihoods = {}
     for key, _, mean, covariance, values in _units(table, data, cluster, group):
-        seen, found[key] = np.isfinite(values), 0.0
-        if seen.any():
-            found[key] = stats.multivariate_normal.logpdf(
-                values[seen], mean[seen], covariance[seen][:, seen]
+        observed, log_likelihoods[key] = np.isfinite(values), 0.0
+        if observed.any():
+            log_likelihoods[key] = stats.multivariate_normal.logpdf(
+                values[observed], mean[observed], covariance[observed][:, observed]
             )
-    return pd.Series(found).sort_index()
+    return pd.Series(log_likelihoods).sort_index()
 
 
 def dense_log_likelihood(table, data, cluster=None, group=None):
@@ -89,21 +104,25 @@ def dense_log_likelihood(table, data, cluster=None, group=None):
 
 
 def dense_conditional(table, data, cluster=None, group=None):
-    """The mean and variance of every variable given the data, by (name, level, row or cluster)."""
-    found = {}
+    """Return every variable's mean and variance given the data, by (name, level, row or cluster).
+
+    With o for the observed variables, these are m + S[:, o] S[o, o]^-1 (y - m[o]) and the diagonal
+    of S - S[:, o] S[o, o]^-1 S[o, :].
+    """
+    conditional = {}
     for key, parts, mean, covariance, values in _units(table, data, cluster, group):
-        seen = np.isfinite(values)
-        gain = np.linalg.solve(covariance[seen][:, seen], covariance[seen]).T
-        means = mean + gain @ (values - mean)[seen]
-        variances = np.diag(covariance - gain @ covariance[seen])
+        observed = np.isfinite(values)
+        slopes = np.linalg.solve(covariance[observed][:, observed], covariance[observed]).T
+        means = mean + slopes @ (values - mean)[observed]
+        variances = np.diag(covariance - slopes @ covariance[observed])
         for (name, row), *moments in zip(parts, means, variances, strict=True):
-            found[(name, 1, key) if row == "between" else (name, 0, row)] = moments
-    return found
+            conditional[(name, 1, key) if row == "between" else (name, 0, row)] = moments
+    return conditional
 
 
 def dense_covariances(table, data, cluster=None, group=None):
     """Yield each row or cluster, its variables, and their covariance matrix given the data."""
     for key, parts, _, covariance, values in _units(table, data, cluster, group):
-        seen = np.isfinite(values)
-        gain = np.linalg.solve(covariance[seen][:, seen], covariance[seen]).T
-        yield key, parts, covariance - gain @ covariance[seen]
+        observed = np.isfinite(values)
+        slopes = np.linalg.solve(covariance[observed][:, observed], covariance[observed]).T
+        yield key, parts, covariance - slopes @ covariance[observed]

@@ -1,4 +1,4 @@
-"""Every factory behind one signature, with data that suit it, for the awkward inputs."""
+"""Every factory behind one signature, with data that suit it, for tests that run on them all."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,11 +11,13 @@ import pymlfa as mlfa
 
 @dataclass(frozen=True)
 class Names:
+    """The names of the columns that a model uses."""
+
     items: tuple[str, ...] = ("y1", "y2", "y3", "y4")
     predictor: str = "x"
-    """Of the rows."""
+    """A predictor that varies over the rows."""
     trait: str = "w"
-    """Of the clusters."""
+    """A variable that is constant in each cluster."""
     cluster: str | tuple[str, ...] = "g"
 
     @property
@@ -24,20 +26,23 @@ class Names:
 
 
 @dataclass(frozen=True)
-class Door:
+class FactoryCase:
+    """A call of one factory, and the data that it suits."""
+
     factory: Callable
     kind: str = "gaussian"
-    """Of the items."""
+    """The items' kind: gaussian, binary, ordinal or counts."""
     takes: str = ""
-    """Which of: text, predictor, trait, clusters, ordinal, counts."""
+    """The inputs that the factory takes, of: text, predictor, trait, clusters, ordinal, counts."""
     responses: int = 4
     size: int = 12
-    """Of a cluster."""
+    """The number of rows in a cluster."""
 
     def build(self, data, names=None, **options):
         return self.factory(data, names or Names(), **options)
 
     def data(self, clusters=30, between=0.5, kind=None):
+        """Simulate four items of one factor, with cluster effects whose size is `between`."""
         size = self.size
         rng, g = np.random.default_rng(0), np.repeat(np.arange(clusters), size)
         x, w = rng.normal(size=len(g)), rng.normal(size=clusters)[g]
@@ -90,10 +95,10 @@ def multilevel_factor(data, names, **options):
 
 
 def measurement_error(data, names, **options):
-    y, erring, *others = names.items
-    terms = summed([erring, *others, names.predictor, names.trait])
+    y, mismeasured, *others = names.items
+    terms = summed([mismeasured, *others, names.predictor, names.trait])
     formula = f"`{y}` ~ {terms}" + "".join(f" + (1 | `{x}`)" for x in names.clusters)
-    return mlfa.measurement_error(formula, data, reliability={erring: 0.9}, **options)
+    return mlfa.measurement_error(formula, data, reliability={mismeasured: 0.9}, **options)
 
 
 def mixed_response(data, names, **options):
@@ -105,23 +110,23 @@ def mixed_response(data, names, **options):
 
 GENERAL = "predictor trait clusters ordinal counts"
 FACTORIES = {
-    "sem": Door(by_text(mlfa.sem), takes=f"text {GENERAL}"),
-    "cfa": Door(by_text(mlfa.cfa), takes=f"text {GENERAL}"),
-    "growth": Door(growth, takes=f"text {GENERAL}"),
-    "multilevel_factor": Door(multilevel_factor, takes=GENERAL),
-    "poisson_cfa": Door(
+    "sem": FactoryCase(by_text(mlfa.sem), takes=f"text {GENERAL}"),
+    "cfa": FactoryCase(by_text(mlfa.cfa), takes=f"text {GENERAL}"),
+    "growth": FactoryCase(growth, takes=f"text {GENERAL}"),
+    "multilevel_factor": FactoryCase(multilevel_factor, takes=GENERAL),
+    "poisson_cfa": FactoryCase(
         lambda d, n, **o: mlfa.poisson_cfa(d, factors={"f": n.items}, cluster=n.clusters, **o),
         "counts",
         "clusters counts",
     ),
-    "random_loading_irt": Door(
+    "random_loading_irt": FactoryCase(
         lambda d, n, **o: mlfa.random_loading_irt(d, items=n.items, cluster=n.cluster, **o),
         "binary",
         "ordinal",
         # Binary answers say little about a cluster's own discriminations.
         size=60,
     ),
-    "random_item_irt": Door(
+    "random_item_irt": FactoryCase(
         lambda d, n, **o: mlfa.random_item_irt(
             d, response=n.items[0], person=n.cluster, item="h", **o
         ),
@@ -129,21 +134,22 @@ FACTORIES = {
         "ordinal",
         responses=1,
     ),
-    "idfa": Door(
+    "idfa": FactoryCase(
         lambda d, n, **o: mlfa.idfa(d, items=n.items, person=n.cluster, covariates=n.trait, **o),
         takes="trait ordinal",
     ),
-    "measurement_error": Door(
+    "measurement_error": FactoryCase(
         measurement_error, takes="predictor trait clusters counts", responses=2
     ),
-    "mixed_response": Door(mixed_response, takes="predictor trait ordinal"),
+    "mixed_response": FactoryCase(mixed_response, takes="predictor trait ordinal"),
 }
 DISTINCT = [name for name in FACTORIES if name != "cfa"]
 """For the costly tests. `cfa` builds the same model as `sem`, as `test_registries.py` checks."""
 
 
 def taking(feature):
-    return [name for name, door in FACTORIES.items() if feature in door.takes.split()]
+    """Return the names of the factories that take this kind of input."""
+    return [name for name, case in FACTORIES.items() if feature in case.takes.split()]
 
 
 def renamed(**changes):

@@ -20,7 +20,7 @@ class Family:
     response: str
     """A response that the others predict."""
     levels: tuple[str, ...] = ("within",)
-    """Those that have latent variables."""
+    """The levels that have latent variables."""
     likelihood: str = "marginal"
     unexplained: float = 0.85
     """The most of that response's sd that predictions may leave. A binary item keeps more."""
@@ -198,6 +198,7 @@ ONE_OF_EACH_KIND = ["groups", "two-level ordinal", "idfa", "mixed_response", "me
 
 @shared
 def fit_of(name):
+    """Return a converged fit of this family's model, sampled once for the whole run."""
     family = FAMILIES[name]
     return fit(family.build(family.data()))
 

@@ -23,7 +23,7 @@ BLUE, ORANGE, GREY = map(to_hex, (canvas.MAIN, canvas.ALERT, canvas.FAINT))
 
 @functools.cache
 def stored_fit(name=""):
-    """Twenty draws. Without a name, a model with two groups and two crossed classifications.
+    """Load a fit of twenty draws: by default, of two groups and two crossed classifications.
 
     Each file takes half a second to load, so prefer a family's fit where one suits.
     """
@@ -128,14 +128,14 @@ def labelled_estimates(panel, vertical=False):
 
 
 def curves(panel, colour):
-    """Lines x points x the two coordinates."""
+    """Return the lines of this colour, as lines x points x the two coordinates."""
     lines = [x.get_xydata() for x in visible(panel.lines) if to_hex(x.get_color()) == colour]
     assert_in_view(panel, lines)
     return np.array(lines)
 
 
 def reference_line(panel, vertical):
-    """Where the one line stands that spans the panel."""
+    """Return the position of the panel's one horizontal or vertical line."""
     (line,) = visible(panel.lines)
     start, end = line.get_xdata() if vertical else line.get_ydata()
     assert start == end

@@ -28,7 +28,7 @@ def sample(model, **options):
 
 
 def rough_fit(model, **options):
-    """A few draws, for a test that holds whether or not they converged."""
+    """Sample a few draws without warnings, for a test that holds whether or not they converged."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mlfa.PymlfaWarning)
         return sample(model, **{"chains": 1, "draws": 40, "tune": 60} | options)
@@ -73,11 +73,12 @@ def convergence_problems(result):
 
 
 def estimates(model, standardized=False, **options):
+    """Return the summary of a converged fit."""
     return mlfa.summary(fit(model, **options), standardized=standardized)
 
 
 def thinned(result, draws):
-    """The fit with its chains' first draws, for a test whose cost grows with their number."""
+    """Keep the first draws of each chain, for a test whose cost grows with their number."""
     return result.isel(draw=slice(draws), missing_dims="ignore")
 
 

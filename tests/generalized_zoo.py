@@ -1,4 +1,8 @@
-"""Models with discrete responses or several classifications, which between them use every path."""
+"""Models with discrete responses or several classifications, which use every likelihood path.
+
+Each is model text and options. A response's first letter gives its family, by `_KINDS`, and y is
+Gaussian. The pins are recorded under these names and on these data, so neither may change.
+"""
 
 import numpy as np
 import pandas as pd
@@ -78,6 +82,7 @@ ZOO = {
         {"cluster": ["school", "area", "room"]},
     ),
 }
+# Models in which a probit's residual covaries with another variable, or passes on to one.
 SHARED_NOISE = {
     "probit covariance": ("f =~ u1 + o1 + u2 + y1; u1 ~~ o1; u2 ~~ y1", {}),
     "probit mediator": ("o1 ~ x; u1 ~ o1 + x; y1 ~ u1; f =~ u2 + 1*u3; f ~ o1", {}),
@@ -85,6 +90,11 @@ SHARED_NOISE = {
 
 
 def zoo_data(seed, rows=30, missing=0.15):
+    """Simulate rows in 12 rooms, nested in 6 schools and crossed with 7 areas.
+
+    A response whose name ends in a digit belongs to the rows, in r to the rooms, and in s to the
+    schools. `side` splits the schools into two groups.
+    """
     rng = np.random.default_rng(seed)
     room = np.r_[0:12, rng.integers(0, 12, rows - 12)]
     school, area = room // 2, rng.permutation(rows) % 7
@@ -114,8 +124,8 @@ def zoo_data(seed, rows=30, missing=0.15):
         "cs": np.array([0, 3, 1, 7, 2, 2])[school],
     }
     holes = {
-        x: np.where(rng.random(rows) < missing * x[1].isdigit(), np.nan, own)
-        for x, own in items.items()
+        x: np.where(rng.random(rows) < missing * x[1].isdigit(), np.nan, column)
+        for x, column in items.items()
     }
     return pd.DataFrame(data | holes)
 
@@ -128,7 +138,7 @@ def zoo_model(name, data, **others):
 
 
 def random_point(model, seed):
-    """Coordinates of the parameters, and the reported table at them."""
+    """Return random unconstrained parameters of finite density, and the reported table at them."""
     target, rng = blueprint_of(model).target, np.random.default_rng(seed)
     density = target.density()
     points = (

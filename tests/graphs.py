@@ -59,7 +59,7 @@ def evaluator(outputs, varying=(), fixed=None):
 
 
 def pymc_point(model, variables):
-    """The model's value variables, given the values of its free ones."""
+    """Return the model's transformed value variables, given the values of its free variables."""
     point = {}
     for rv in model.free_RVs:
         if rv.name in variables:
@@ -71,7 +71,7 @@ def pymc_point(model, variables):
 
 
 def log_density(model, variables=None, jacobian=True):
-    """`model.logp`, less its slow search for derived distributions, which no factory writes."""
+    """Return `model.logp`, without its slow search for derived distributions, which none has."""
     terms = transformed_conditional_logp(
         model.basic_RVs if variables is None else variables,
         rvs_to_values=model.rvs_to_values,
@@ -97,9 +97,10 @@ def compiled(model, outputs):
 
 
 def density_of_latents(model, point, priors=False):
-    """The log density and gradient as a function of all that `point` leaves out, and its length.
+    """Return the log density of the variables that `point` leaves out, and their number.
 
-    The parameters in `point` contribute their `priors` only if asked.
+    The density is a function from one flat vector to the value and the gradient. The parameters in
+    `point` contribute their `priors` only if asked.
     """
     latents = [rv for rv in model.free_RVs if model.rvs_to_values[rv].name not in point]
     values = [model.rvs_to_values[rv] for rv in latents]
@@ -118,7 +119,7 @@ def density_of_latents(model, point, priors=False):
 
 
 def pymc_draws(model, draws=3):
-    """A few short trajectories of PyMC's own NUTS, which are slow in Python mode."""
+    """Sample a few short trajectories with PyMC's NUTS, which is slow in Python mode."""
     return pm.sample(
         draws,
         tune=3,

@@ -1,4 +1,13 @@
-"""Any model as one dense normal over all units' variables, with SciPy's densities on top."""
+"""An independent oracle for discrete responses, and for any number of levels.
+
+The variables of all rows and clusters are stacked into one normal vector, which is conditioned on
+the Gaussian responses exactly. What is left is `mean + root @ z`, for standard normal z. The
+discrete responses have SciPy's densities given z, so the likelihood is
+
+    p(Gaussian cells) * integral of N(z; 0, I) * product of p(discrete cell | z) dz.
+
+A cell is one observed value of one response. A part is one variable of one row or cluster.
+"""
 
 from dataclasses import dataclass
 
@@ -10,6 +19,13 @@ from tests.dense import _moments
 
 
 def cell_log_density(response, value, eta, exposure, cuts, spread):
+    """Return the log probability of a discrete response's `value`, given its linear predictor.
+
+    With F the link's distribution function, category k has the probability F((cuts[k] - eta) /
+    spread) - F((cuts[k - 1] - eta) / spread). A binomial has `exposure` trials with the probability
+    F(eta / spread). A count has the mean mu = exposure * exp(eta), and a negative binomial the
+    variance mu + spread * mu^2.
+    """
     log_cdf = special.log_ndtr if response.link == "probit" else special.log_expit
     if response.categories:
         at, edges = response.codes.index(value), [-np.inf, *cuts, np.inf]
@@ -18,8 +34,8 @@ def cell_log_density(response, value, eta, exposure, cuts, spread):
         return log_cdf(high) + np.log(-np.expm1(log_cdf(low) - log_cdf(high)))
     if response.family == "binomial":
         failures = exposure - value
-        probabilities = value * log_cdf(eta / spread) + failures * log_cdf(-eta / spread)
-        return probabilities + np.log(special.comb(exposure, value))
+        log_probability = value * log_cdf(eta / spread) + failures * log_cdf(-eta / spread)
+        return log_probability + np.log(special.comb(exposure, value))
     mean = exposure * np.exp(np.asarray(eta)[..., None])
     counts = value if response.truncation is None else np.arange(response.truncation + 1)
     if response.family == "poisson":
@@ -35,24 +51,26 @@ def cell_log_density(response, value, eta, exposure, cuts, spread):
 
 @dataclass
 class Stacked:
-    """Everything is given the Gaussian cells, whose log density is `gaussian`."""
+    """The parts' distribution given the Gaussian cells, whose log density is `gaussian`."""
 
     parts: list
-    """Name, level and unit."""
+    """Each part's name, level, and row or cluster."""
     mean: np.ndarray
     root: np.ndarray
     gaussian: float
     adding: np.ndarray
-    """Discrete cells x parts."""
+    """Discrete cells x parts: 1 where the part adds to the cell's linear predictor."""
     cells: list
-    """The arguments of `cell_log_density` but the predictor."""
+    """For each discrete cell, the arguments of `cell_log_density` other than `eta`."""
 
     def cell_terms(self, z):
+        """Return each discrete cell's log probability given z, along a last axis."""
         eta = (self.mean + z @ self.root.T) @ self.adding.T
         terms = [cell_log_density(*c[:2], eta[..., k], *c[2:]) for k, c in enumerate(self.cells)]
         return np.moveaxis(np.reshape(terms, (len(terms), *z.shape[:-1])), 0, -1)
 
     def mode(self):
+        """Return the mode of z and its precision, by Newton's method on finite differences."""
         z, loadings = np.zeros(self.root.shape[1]), self.adding @ self.root
         for _ in range(100):
             eta = self.adding @ self.mean + loadings @ z
@@ -72,13 +90,17 @@ class Stacked:
         raise AssertionError("No mode.")
 
     def laplace(self):
+        """Return Laplace's approximation to the log-likelihood."""
         z, precision = self.mode()
         return (
             self.gaussian + self.cell_terms(z).sum() - (z @ z + np.linalg.slogdet(precision)[1]) / 2
         )
 
     def importance(self, draws=20_000, seed=0):
-        """Draws of the parts, their weights, and the log-likelihood."""
+        """Return weighted draws of the parts, the weights, and the log-likelihood.
+
+        The method is importance sampling from a t distribution about the mode.
+        """
         z, precision = self.mode()
         proposal = stats.multivariate_t(z, np.linalg.inv(precision), df=30, seed=seed)
         z = proposal.rvs(draws).reshape(draws, -1)
@@ -94,17 +116,22 @@ class Stacked:
 
 
 def stack(table, data, discrete, group=None, keep_noise=False):
-    """`table` is `parameters(model)` with every `value` filled in."""
+    """Build the `Stacked` model from `parameters(model)` with every `value` filled in.
+
+    `discrete` maps the discrete responses to their descriptions. A probit's or logit's residual
+    normally goes into the cell's density. With `keep_noise` it stays in the normal vector, where it
+    may be correlated.
+    """
     data, parts, means, blocks, cells = data.reset_index(drop=True), [], [], [], {}
     for label, of_group in table[table["op"] != ":="].groupby("group"):
-        own, spreads = data if group is None else data[data[group] == label], {}
+        group_data, spreads = data if group is None else data[data[group] == label], {}
         for level in table["level"].unique():
             rows = of_group[
                 (of_group["level"] == level) & of_group["op"].isin(["=~", "~", "~~", "~1"])
             ].copy()
             variances = rows[(rows["op"] == "~~") & (rows["lhs"] == rows["rhs"])]
-            homes = [x for x in variances["lhs"] if x in own and x not in spreads]
-            for name in homes:
+            responses = [x for x in variances["lhs"] if x in group_data and x not in spreads]
+            for name in responses:
                 spreads[name], response = None, discrete.get(name)
                 at = variances.index[variances["lhs"] == name][0]
                 if response and response.link != "log":
@@ -113,19 +140,23 @@ def stack(table, data, discrete, group=None, keep_noise=False):
                     rows.loc[at, "value"] *= keep_noise
                 elif response:
                     spreads[name] = of_group.query("op == '~disp' and lhs == @name")["value"].sum()
-            shifts, covariance = _moments(rows, own)
-            units = pd.Series(own.index, own.index) if level == "within" else own[level]
+            shifts, covariance = _moments(rows, group_data)
+            units = (
+                pd.Series(group_data.index, group_data.index)
+                if level == "within"
+                else group_data[level]
+            )
             thresholds = of_group[of_group["op"] == "|"].sort_values("rhs")
-            cuts = {x: thresholds["value"][thresholds["lhs"] == x].to_numpy() for x in homes}
-            observed = {name: own[name].notna().to_numpy() for name in homes}
-            for unit, members in own.groupby(units).indices.items():
+            cuts = {x: thresholds["value"][thresholds["lhs"] == x].to_numpy() for x in responses}
+            observed = {name: group_data[name].notna().to_numpy() for name in responses}
+            for unit, members in group_data.groupby(units).indices.items():
                 parts += [(name, level, unit) for name in covariance]
                 means += list(shifts.to_numpy()[members[0]])
                 blocks.append(covariance.to_numpy())
-                for name in homes:
-                    seen = members[observed[name][members]]
-                    if len(seen):
-                        cells[name, own.index[seen[0]]] = cuts[name], spreads[name]
+                for name in responses:
+                    observed_rows = members[observed[name][members]]
+                    if len(observed_rows):
+                        cells[name, group_data.index[observed_rows[0]]] = cuts[name], spreads[name]
     position = {part: k for k, part in enumerate(parts)}
     adding = np.zeros((len(cells), len(parts)))
     levels, records = list(table["level"].unique()), data.to_dict("records")
@@ -141,9 +172,9 @@ def stack(table, data, discrete, group=None, keep_noise=False):
     if normal.any():
         marginal = given @ covariance @ given.T
         gaussian = stats.multivariate_normal(given @ mean, marginal).logpdf(values[normal])
-        gain = np.linalg.solve(marginal, given @ covariance).T
-        mean = mean + gain @ (values[normal] - given @ mean)
-        covariance = covariance - gain @ given @ covariance
+        slopes = np.linalg.solve(marginal, given @ covariance).T
+        mean = mean + slopes @ (values[normal] - given @ mean)
+        covariance = covariance - slopes @ given @ covariance
     sizes, axes = np.linalg.eigh(covariance)
     described = []
     for ((name, row), rest), value in zip(cells.items(), values, strict=True):

@@ -5,6 +5,7 @@ import pandas as pd
 
 
 def complete_survey(schools=40, size=12):
+    """Simulate pupils in schools, with numbers, categories, an identifier, dates and remarks."""
     rng, school = np.random.default_rng(0), np.repeat(np.arange(schools), size)
     # Score, age, girl, meals, grade, and two languages.
     within = np.eye(7)
@@ -33,6 +34,7 @@ def complete_survey(schools=40, size=12):
 
 
 def survey():
+    """Return `complete_survey` with values of pupils and of schools missing at random."""
     data, rng = complete_survey(), np.random.default_rng(1)
     for name in ("score", "age", "meals", "grade", "language"):
         data[name] = data[name].mask(rng.random(len(data)) < 0.2)

@@ -1,4 +1,4 @@
-"""Data as people really have them, through both front doors."""
+"""Untidy data through `sem` and `multilevel_factor`: the tidy data's posterior, or a message."""
 
 import numpy as np
 import pandas as pd
@@ -36,6 +36,7 @@ def assert_same_density(first, second, rtol=1e-9):
 
 
 def with_holes(data):
+    """Delete a tenth of the items' cells at random."""
     holes = np.random.default_rng(0).random((len(data), 3)) < 0.1
     return data.assign(**data[ITEMS].mask(holes))
 

@@ -45,19 +45,23 @@ def assert_same_slopes(first, second):
 
 
 def disguised(name, clusters=30):
-    """Rows, index, labels, names, dtypes, units, a sparse cluster value and empty rows at once."""
-    door = FACTORIES[name]
-    data, used = door.data(clusters), ITEMS[: door.responses]
+    """Return the data in another form, the columns' new names, and the clusters' labels.
+
+    The rows' order, the index, labels, names, dtypes and units all change. A cluster's value stands
+    on only some of its rows, and empty rows are added.
+    """
+    case = FACTORIES[name]
+    data, used = case.data(clusters), ITEMS[: case.responses]
     empty = data.iloc[:3].assign(**dict.fromkeys(used, np.nan))
     data = pd.concat([data.assign(w=data["w"].where(data["h"] % 2 == 0)), empty])
-    if door.kind == "gaussian":
+    if case.kind == "gaussian":
         # Growth compares the waves, so they keep one unit.
         units = [1e5] * 4 if name == "growth" else [1e-3, 1e5, 1, 1]
         data[ITEMS] = (data[ITEMS] + (0 if name == "growth" else 1e4)) * units
     dtypes = {"gaussian": "Float64", "binary": "boolean", "counts": "Int64"}
-    if door.responses == 1:
+    if case.responses == 1:
         dtypes["binary"] = "bool[pyarrow]"
-    data = data.astype({"y1": dtypes[door.kind], "y2": "float64[pyarrow]"})
+    data = data.astype({"y1": dtypes[case.kind], "y2": "float64[pyarrow]"})
     labels = "école/" + data["g"].astype(str)
     data["g"] = pd.Categorical(labels, ["unused", *labels.unique()])
     data["note"] = pd.array(["kept"] * len(data), "string")
@@ -98,10 +102,10 @@ def test_disguised_data_come_back_as_they_were(name):
 
 @distinct
 def test_labels_as_floats_or_text_give_the_same_model(name):
-    door, data = FACTORIES[name], FACTORIES[name].data(12)
-    expected = mlfa.parameters(door.build(data))
+    case, data = FACTORIES[name], FACTORIES[name].data(12)
+    expected = mlfa.parameters(case.build(data))
     for labels in ("s" + data["g"].astype("string"), data["g"] + 0.5):
-        model = door.build(data.assign(g=labels))
+        model = case.build(data.assign(g=labels))
         pd.testing.assert_frame_equal(mlfa.parameters(model), expected)
     result = rough_fit(model, draws=2, tune=2)
     scores = mlfa.factor_scores(result, level="g", effects=True, progressbar=False)
@@ -253,21 +257,21 @@ SPOILED = {
 )
 def test_an_unusable_column_is_named(name, flaw):
     """A warning is an error in these tests."""
-    door, (spoil, words) = FACTORIES[name], SPOILED[flaw]
-    data, options = door.data(), {}
+    case, (spoil, words) = FACTORIES[name], SPOILED[flaw]
+    data, options = case.data(), {}
     if name == "mixed_response" and flaw == "of clusters":
         options = {"levels": {"y1": "within"}}
     with pytest.raises((mlfa.Error, mlfa.DataWarning), match=words):
-        door.build(data.assign(y1=spoil(data)), **options)
+        case.build(data.assign(y1=spoil(data)), **options)
 
 
 @only(*LOADED)
 def test_a_reverse_coded_first_item(name, fitted):
-    door, data = FACTORIES[name], FACTORIES[name].data(20)
+    case, data = FACTORIES[name], FACTORIES[name].data(20)
     rng = np.random.default_rng(1)
     flipped = {"gaussian": -data["y1"], "binary": 1 - data["y1"]}
     flipped["counts"] = rng.poisson(12 / (1 + data["y1"].abs()))
-    table = mlfa.summary(fitted(door.build(data.assign(y1=flipped[door.kind]))), standardized=True)
+    table = mlfa.summary(fitted(case.build(data.assign(y1=flipped[case.kind]))), standardized=True)
     loadings = table.query("op == '=~' and level == 'within'")
     assert np.sign(loadings["mean"]).tolist() in ([1, -1, -1, -1], [-1, 1, 1, 1])
     assert (loadings["lower"] * loadings["upper"] > 0).all()
@@ -292,22 +296,22 @@ def test_a_marker_fixed_at_minus_one():
 
 @only("multilevel_factor", "poisson_cfa", "random_loading_irt", "random_item_irt", "idfa")
 def test_a_first_loading_fixed_at_minus_one(name, fitted):
-    door, data = FACTORIES[name], FACTORIES[name].data(20)
-    rows = mlfa.parameters(door.build(data)).query("op == '=~'")
-    own = rows.index[rows["level"] == rows["level"].iloc[0]]
-    table = mlfa.summary(fitted(door.build(data, fixed={own[0]: -1})))
-    assert table.loc[own[0], "mean"] == -1
-    assert (table.loc[own, "upper"] < 0).all()
+    case, data = FACTORIES[name], FACTORIES[name].data(20)
+    rows = mlfa.parameters(case.build(data)).query("op == '=~'")
+    loadings = rows.index[rows["level"] == rows["level"].iloc[0]]
+    table = mlfa.summary(fitted(case.build(data, fixed={loadings[0]: -1})))
+    assert table.loc[loadings[0], "mean"] == -1
+    assert (table.loc[loadings, "upper"] < 0).all()
 
 
 @only(*LOADED)
 def test_a_weak_first_item(name, fitted):
-    door, data = FACTORIES[name], FACTORIES[name].data()
+    case, data = FACTORIES[name], FACTORIES[name].data()
     # Most of its answers are other rows'.
     rng = np.random.default_rng(1)
     other = data.groupby("g")["y1"].transform(rng.permutation)
     weak = data["y1"].where(rng.random(len(data)) < 0.4, other)
-    table = mlfa.summary(fitted(door.build(data.assign(y1=weak))), standardized=True)
+    table = mlfa.summary(fitted(case.build(data.assign(y1=weak))), standardized=True)
     first, *others = table.query("op == '=~' and level == 'within'")["mean"]
     assert 0 < first < min(others)
 
@@ -323,12 +327,12 @@ def test_growth_with_a_reversed_negative_or_weak_marker(marker, sign, noise):
 
 
 @only(*(name for name in taking("ordinal") if name in DISTINCT))
-def test_thresholds_carry_the_user_s_categories(name):
-    door, data = FACTORIES[name], FACTORIES[name].data(12, kind="ordinal")
+def test_thresholds_are_named_by_the_user_s_categories(name):
+    case, data = FACTORIES[name], FACTORIES[name].data(12, kind="ordinal")
     data.loc[3, "y1"] = np.nan
 
     def thresholds(data):
-        table = mlfa.parameters(door.build(data, **family(name, "ordinal")))
+        table = mlfa.parameters(case.build(data, **family(name, "ordinal")))
         return table.query("op == '|' and lhs == 'y1'")["rhs"].tolist()
 
     with ignoring(mlfa.IdentificationWarning):
@@ -338,7 +342,7 @@ def test_thresholds_carry_the_user_s_categories(name):
         with pytest.warns(mlfa.ModelWarning, match=r"mid\|high.*prior"):
             assert thresholds(data.assign(y1=declared)) == ["low|mid", "mid|high", "high|top"]
     with ignoring():
-        model = door.build(data.assign(y1=declared), **family(name, "ordinal"))
+        model = case.build(data.assign(y1=declared), **family(name, "ordinal"))
     result = rough_fit(model, draws=5, tune=5)
     assert (mlfa.summary(result).query("op == '|' and lhs == 'y1'")["mean"].diff()[1:] > 0).all()
 
@@ -443,13 +447,13 @@ def test_one_variable_at_each_level(build):
 
 @only(*LOADED, "growth", "random_item_irt")
 def test_a_variance_between_clusters_fixed_at_zero(name, fitted):
-    door, row = FACTORIES[name], "y1 ~~ y1 @h" if name == "random_item_irt" else "y2 ~~ y2 @g"
+    case, row = FACTORIES[name], "y1 ~~ y1 @h" if name == "random_item_irt" else "y2 ~~ y2 @g"
     options = {"cluster_effects": "independent"} if name == "poisson_cfa" else {}
-    data = door.data(20, between=0.0)
+    data = case.data(20, between=0.0)
     if name == "random_item_irt":
         # Items of one difficulty.
         rng = np.random.default_rng(1)
         data["y1"] = rng.normal(size=31)[data["g"]] + rng.normal(size=len(data)) > 0
-    table = mlfa.summary(fitted(door.build(data, fixed={row: 0}, **options)))
+    table = mlfa.summary(fitted(case.build(data, fixed={row: 0}, **options)))
     assert table.loc[row, ["mean", "sd"]].tolist() == [0, 0]
     assert (table.query("free")["sd"] > 0).all()

@@ -1,4 +1,4 @@
-"""Variances at 0, weak scaling causes and long tails are named, and healthy fits are left alone."""
+"""Warnings name variances at 0, weak scaling causes and long tails, and spare healthy fits."""
 
 import numpy as np
 import pandas as pd
@@ -41,7 +41,7 @@ def cautions_of(model, changed):
 
 
 def piled(mean):
-    """A variance whose sd is half-normal, as when the likelihood falls steeply from 0."""
+    """Draw a variance whose sd is half-normal, as when the likelihood falls steeply from 0."""
     return mean * np.random.default_rng(1).chisquare(1, DRAWS)
 
 

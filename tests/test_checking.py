@@ -1,4 +1,4 @@
-"""Checks and comparisons find what is wrong with a model, and nothing else."""
+"""Posterior predictive checks, fit indices and comparisons, on true and misspecified models."""
 
 import arviz as az
 import numpy as np
@@ -19,6 +19,7 @@ WITHIN = {"f": ITEMS[:3], "g": ITEMS[3:]}
 
 
 def assert_preferred(true, wrong):
+    """The true model's fit passes the check, the wrong one's fails it, and LOO agrees."""
     # With few draws Pareto's k is noisy, and may pass its limit.
     with ignoring(UserWarning):
         assert 0.05 < mlfa.fit_indices(true, draws=100, **QUIET)["ppp"] < 0.95
@@ -75,11 +76,13 @@ def test_a_replicates_chi_square_has_the_saturated_models_degrees_of_freedom(nam
     posterior = Posterior.of(fit_of(name))
     values = posterior.spread(300)
     comparison = posterior.model.comparison(values)
-    found = [x for x, _ in comparison.replicate(values, np.random.default_rng(0), False)]
+    chi_squares = [x for x, _ in comparison.replicate(values, np.random.default_rng(0), False)]
     # Samples this small inflate a likelihood ratio by a few percent, and a boundary deflates it.
-    assert np.mean(found) == pytest.approx(comparison.saturated.parameters, rel=0.1)
+    assert np.mean(chi_squares) == pytest.approx(comparison.saturated.parameters, rel=0.1)
     # An sd from 300 replicates has an error of 4.5%.
-    assert np.std(found) == pytest.approx(np.sqrt(2 * comparison.saturated.parameters), rel=0.25)
+    assert np.std(chi_squares) == pytest.approx(
+        np.sqrt(2 * comparison.saturated.parameters), rel=0.25
+    )
 
 
 def test_a_saturated_model_has_no_approximate_fit(pupils):
@@ -105,7 +108,7 @@ def test_default_statistics_are_what_their_names_say():
     observed = mlfa.ppc(result, draws=2, **QUIET)["observed"]
     by_school = data.groupby("school")[["y1", "y2", "z"]]
     means, deviations = by_school.mean(), data[["y1", "y2"]] - by_school.transform("mean")
-    samples = [own.dropna() for _, own in data.groupby("school")["y1"]]
+    samples = [scores.dropna() for _, scores in data.groupby("school")["y1"]]
     sizes, ratio = np.array([len(x) for x in samples]), stats.f_oneway(*samples).statistic
     size = (sizes.sum() - (sizes**2).sum() / sizes.sum()) / (len(sizes) - 1)
     expected = {
@@ -171,9 +174,9 @@ def test_the_same_clusters_keep_their_effects():
 
 def test_an_observed_cell_is_predicted_as_itself(three_factor_fit, pupils):
     rows = pupils[:3].assign(x1=[np.nan, 2.0, np.nan])
-    found = mlfa.predict(three_factor_fit, rows, **QUIET)
-    assert list(found.iloc[1]) == [2, 0, 2, 2]
-    assert (found["x1_sd"].iloc[[0, 2]] > 0.5).all()
+    predicted = mlfa.predict(three_factor_fit, rows, **QUIET)
+    assert list(predicted.iloc[1]) == [2, 0, 2, 2]
+    assert (predicted["x1_sd"].iloc[[0, 2]] > 0.5).all()
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""The command line gives what the functions give, and a mistake gives one message."""
+"""The command line gives the results of the Python functions, and one message for a mistake."""
 
 import os
 import subprocess

@@ -1,4 +1,4 @@
-"""How a composite's causes relate to each other, and its stand-in for a covariance."""
+"""The parameter table of a composite: its causes' covariances, and paths in place of its own."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""Default priors stay out of the way, however a model is written."""
+"""Default priors hardly move the estimates, whatever the units or the way a model is written."""
 
 import numpy as np
 import pandas as pd

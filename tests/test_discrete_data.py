@@ -83,7 +83,7 @@ def two_levels(data):
 
 
 def disguised(answers):
-    """With other labels, in another order, and with empty rows."""
+    """Return the answers with other labels, in another order, and with empty rows added."""
     other = answers.assign(
         u1=answers["u1"].cat.rename_categories(["e", "d", "c", "b", "a"]),
         u2=np.array([1, 2, 4, 7, 8])[answers["u2"].cat.codes],
@@ -160,10 +160,10 @@ def test_a_covariate_far_from_zero(answers):
         for x in (year - 2000, year)
     ]
     assert_same_posterior(
-        *(mlfa.summary(own, standardized=True).query("op != '|'") for own in fits)
+        *(mlfa.summary(result, standardized=True).query("op != '|'") for result in fits)
     )
-    for own in fits:
-        indices = mlfa.fit_indices(own, draws=1, **QUIET)
+    for result in fits:
+        indices = mlfa.fit_indices(result, draws=1, **QUIET)
         assert indices["p_dic"] == pytest.approx(21, abs=1.5)
         assert indices["dic"] == pytest.approx(indices["looic"], abs=2)
 
@@ -193,8 +193,8 @@ def test_new_rows_may_lack_a_group_or_an_exposure(answers):
     result = rough_fit(model, draws=10, tune=20)
     assert np.isfinite(mlfa.factor_scores(result, data=data[20:21], **QUIET)).all(axis=None)
     with pytest.warns(mlfa.DataWarning, match="'tries' is missing in 1 row.*no prediction"):
-        found = mlfa.predict(result, data[:1].drop(columns=["tries", "u4", "u1"]), **QUIET)
-    assert found[["u1", "u4"]].notna().to_numpy().tolist() == [[True, False]]
+        predicted = mlfa.predict(result, data[:1].drop(columns=["tries", "u4", "u1"]), **QUIET)
+    assert predicted[["u1", "u4"]].notna().to_numpy().tolist() == [[True, False]]
 
 
 @pytest.mark.parametrize("copy", [lambda u: u, lambda u: u.cat.reorder_categories([5, 4, 3, 2, 1])])
@@ -404,16 +404,16 @@ def test_the_checks_see_overdispersion_and_a_missing_factor():
     assert (mlfa.ppc(result, "zeros", draws=200, **QUIET)["p_value"] < 0.1).sum() >= 3
 
 
-def test_predictions_give_each_categorys_chance(answers):
+def test_predictions_give_each_categorys_probability(answers):
     data = answers.assign(u1=answers["u1"].cat.rename_categories(list("abcde")))
     result = fit(mlfa.cfa(FOUR, data))
     share = mlfa.ppc(result, lambda d: (d["u1"] == "b").mean(), draws=100, **QUIET).iloc[0]
     assert share["lower"] < share["observed"] == (data["u1"] == "b").mean() < share["upper"]
     assert mlfa.hypothesis(result, "`u1 | t2` > `u1 | a|b`")["probability"].item() == 1
-    found = mlfa.predict(
+    predicted = mlfa.predict(
         thinned(result, 50), data.assign(u1=data["u1"].mask(data.index > 0)), **QUIET
     )
-    probabilities = found.filter(like="u1[")
+    probabilities = predicted.filter(like="u1[")
     assert probabilities.sum(axis=1).to_numpy() == pytest.approx(1)
     assert probabilities.loc[0, f"u1[{data['u1'][0]}]"] == 1
     assert probabilities.mean().to_numpy() == pytest.approx(

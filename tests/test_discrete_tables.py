@@ -1,4 +1,4 @@
-"""The rows and defaults of discrete responses and of further levels, and the mistakes refused."""
+"""The parameter tables of discrete responses and of further levels, and the mistakes refused."""
 
 import numpy as np
 import pandas as pd
@@ -18,8 +18,9 @@ def table(syntax, data=DATA, **options):
     return mlfa.parameters(mlfa.sem(syntax, data, **options))
 
 
-def free(found):
-    return set(found.query("free and equals == ''").index)
+def free(rows):
+    """Return the names of the free parameters, counting those held equal once."""
+    return set(rows.query("free and equals == ''").index)
 
 
 def test_the_dtype_decides_the_family():
@@ -32,47 +33,47 @@ def test_the_dtype_decides_the_family():
             ordered=True,
         ),
     )
-    found = table("f =~ y1 + a + b + c", data)
-    assert list(found.query("op == '|'").index) == [
+    rows = table("f =~ y1 + a + b + c", data)
+    assert list(rows.query("op == '|'").index) == [
         "a | False|True",
         "b | no|yes",
         "c | low|mid",
         "c | mid|high",
     ]
-    assert found.loc[["a ~~ a", "a ~1", "c ~~ c"], "value"].tolist() == [1, 0, 1]
+    assert rows.loc[["a ~~ a", "a ~1", "c ~~ c"], "value"].tolist() == [1, 0, 1]
     arrow = data.convert_dtypes(dtype_backend="pyarrow")
-    pd.testing.assert_frame_equal(table("f =~ y1 + a + b + c", arrow), found)
+    pd.testing.assert_frame_equal(table("f =~ y1 + a + b + c", arrow), rows)
 
 
 def test_thresholds_in_the_text_make_an_item_ordinal():
-    found = table("f =~ y1 + y2 + o1; o1 | -1*t1 + b*t2; gap := b + 1")
-    assert found.loc["o1 | 1|2", "value"] == -1
-    assert found.loc["o1 | 2|4", "label"] == "b"
-    assert found.loc["o1 | 4|5", "free"]
+    rows = table("f =~ y1 + y2 + o1; o1 | -1*t1 + b*t2; gap := b + 1")
+    assert rows.loc["o1 | 1|2", "value"] == -1
+    assert rows.loc["o1 | 2|4", "label"] == "b"
+    assert rows.loc["o1 | 4|5", "free"]
 
 
 def test_automatic_labels_follow_lavaans_order():
     """In lavaan 0.6-14 the 22nd row of this model is the intercept of y1."""
     data = DATA.assign(o1=DATA["o1"].clip(upper=4))
     family = dict.fromkeys(["u1", "u2", "o1"], "ordinal")
-    found = table("f =~ u1 + u2 + o1 + y1; f ~ x; .p22. == 5; .p8. == -0.5", data, family=family)
-    assert found.loc[["y1 ~1", "o1 | 1|2"], "value"].tolist() == [5, -0.5]
+    rows = table("f =~ u1 + u2 + o1 + y1; f ~ x; .p22. == 5; .p8. == -0.5", data, family=family)
+    assert rows.loc[["y1 ~1", "o1 | 1|2"], "value"].tolist() == [5, -0.5]
 
 
 def test_a_logit_has_the_logistic_variance():
-    found = table(ITEMS, link={"o1": "logit"}, **ORDINAL)
-    assert found.loc[["o1 ~~ o1", "o2 ~~ o2"], "value"].tolist() == pytest.approx([np.pi**2 / 3, 1])
+    rows = table(ITEMS, link={"o1": "logit"}, **ORDINAL)
+    assert rows.loc[["o1 ~~ o1", "o2 ~~ o2"], "value"].tolist() == pytest.approx([np.pi**2 / 3, 1])
 
 
 def test_a_count_has_a_residual_only_where_one_is_written():
-    found = table(
+    rows = table(
         "f =~ c1 + c2 + n1 + n2; c1 ~~ c2",
         family="poisson",
         std_lv=True,
         fixed={"f =~ c1": 0.5, "f ~~ f": 1},
     )
-    assert {"c1 ~~ c1", "c2 ~~ c2", "c1 ~~ c2"} <= free(found)
-    assert found.loc["n1 ~~ n1", "value"] == 0
+    assert {"c1 ~~ c1", "c2 ~~ c2", "c1 ~~ c2"} <= free(rows)
+    assert rows.loc["n1 ~~ n1", "value"] == 0
     assert not any("~~" in x for x in free(table("c1 + c2 ~ x", family="poisson")))
     assert not any("~~" in x for x in free(table("u1 + u2 ~ x", family="bernoulli", link="logit")))
     assert "u1 ~~ u2" in free(table("u1 + u2 ~ x", family="bernoulli"))
@@ -87,15 +88,15 @@ def test_a_count_has_a_residual_only_where_one_is_written():
     ],
 )
 def test_thresholds_take_part_in_invariance(equal, freed, held):
-    found = table(ITEMS, group="sex", group_equal=equal, **ORDINAL)
-    assert found.loc["o1 | 2|4 [1]", "equals"] == "o1 | 2|4 [0]"
-    assert {f"{name} [1]" for name in freed} <= free(found)
-    assert not found.loc[[f"{name} [1]" for name in held], "free"].any()
+    rows = table(ITEMS, group="sex", group_equal=equal, **ORDINAL)
+    assert rows.loc["o1 | 2|4 [1]", "equals"] == "o1 | 2|4 [0]"
+    assert {f"{name} [1]" for name in freed} <= free(rows)
+    assert not rows.loc[[f"{name} [1]" for name in held], "free"].any()
 
 
 @pytest.mark.parametrize("name", ["o1 | t2", "o1|2|4"])
 def test_a_threshold_goes_by_either_name(name):
-    found = table(
+    rows = table(
         ITEMS,
         group="sex",
         group_equal="thresholds",
@@ -103,13 +104,13 @@ def test_a_threshold_goes_by_either_name(name):
         priors={name: "normal(0, 2)"},
         **ORDINAL,
     )
-    assert "o1 | 2|4 [1]" in free(found)
-    assert found.loc["o1 | 2|4 [1]", "prior"] == "normal(0, 2)"
+    assert "o1 | 2|4 [1]" in free(rows)
+    assert rows.loc["o1 | 2|4 [1]", "prior"] == "normal(0, 2)"
 
 
 def test_priors_say_what_they_are_on():
-    found = table(ITEMS, **ORDINAL).loc[["o1 | 1|2", "o1 | 2|4", "o1 ~1"], "prior_on"]
-    assert found.tolist() == ["distance from o1 | 2|4", "mean of o1 minus this threshold", ""]
+    rows = table(ITEMS, **ORDINAL).loc[["o1 | 1|2", "o1 | 2|4", "o1 ~1"], "prior_on"]
+    assert rows.tolist() == ["distance from o1 | 2|4", "mean of o1 minus this threshold", ""]
 
 
 def test_thresholds_and_intercepts_stand_at_the_last_level():
@@ -117,9 +118,9 @@ def test_thresholds_and_intercepts_stand_at_the_last_level():
         "level: 1\nf =~ o1 + o2 + y1\no1 | a*t1\nlevel: school\no1 ~~ y1\nlevel: area\no1 ~~ o1"
     )
     with ignoring(mlfa.DataWarning):
-        found = table(syntax, family={"o1": "ordinal", "o2": "ordinal"}, **CROSSED)
-    assert {"o1 | 1|2 @area", "o2 | 1|2", "y1 ~1 @school"} <= free(found)
-    assert found.loc["o1 | 1|2 @area", "label"] == "a"
+        rows = table(syntax, family={"o1": "ordinal", "o2": "ordinal"}, **CROSSED)
+    assert {"o1 | 1|2 @area", "o2 | 1|2", "y1 ~1 @school"} <= free(rows)
+    assert rows.loc["o1 | 1|2 @area", "label"] == "a"
 
 
 def test_nested_levels_come_first_whatever_the_order():
@@ -222,17 +223,15 @@ FIVE = {"f": ["y1", "y2", "y3", "y4", "y5"]}
     ],
 )
 def test_poisson_cfa_writes_its_options(options, count, example):
-    found = free(mlfa.parameters(mlfa.poisson_cfa(COUNTS, factors=FIVE, **options)))
-    assert len(found) == count
-    assert example in found
+    names = free(mlfa.parameters(mlfa.poisson_cfa(COUNTS, factors=FIVE, **options)))
+    assert len(names) == count
+    assert example in names
 
 
-def test_own_priors_win_over_the_hierarchical_one():
+def test_stated_priors_win_over_the_hierarchical_one():
     priors = {"f =~ y1": "normal(1, 1)", "loadings ~sd": "exponential(2)"}
-    found = mlfa.parameters(
-        mlfa.poisson_cfa(COUNTS, factors=FIVE, hierarchical=True, priors=priors)
-    )
-    assert found.loc[["f =~ y1", "f =~ y2", "loadings ~sd"], "prior"].tolist() == [
+    rows = mlfa.parameters(mlfa.poisson_cfa(COUNTS, factors=FIVE, hierarchical=True, priors=priors))
+    assert rows.loc[["f =~ y1", "f =~ y2", "loadings ~sd"], "prior"].tolist() == [
         "normal(1, 1)", "normal(0, loadings ~sd)", "exponential(2)",
     ]  # fmt: skip
 
@@ -246,12 +245,12 @@ def test_multilevel_factor_takes_a_model_for_each_classification():
         covariates=["x", "w"],
         family={"u1": "bernoulli"},
     )
-    found = free(mlfa.parameters(model))
+    names = free(mlfa.parameters(model))
     assert {
         "y1 ~ x",
         "yr ~ w @school",
         "g =~ yr @room",
         "y1 ~~ yr @school",
         "u1 ~~ u1 @room",
-    } <= found
-    assert "u1 ~~ u1" not in found
+    } <= names
+    assert "u1 ~~ u1" not in names

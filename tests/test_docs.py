@@ -1,4 +1,4 @@
-"""The manual's code runs, and its links lead somewhere."""
+"""The code in the README and docs/ runs, and their links lead somewhere."""
 
 import inspect
 import re
@@ -66,7 +66,7 @@ def test_the_shell_examples_are_commands():
 
 
 def test_every_public_function_has_an_example():
-    public = [getattr(own, name) for own in (mlfa, mlfa.datasets) for name in own.__all__]
+    public = [getattr(module, name) for module in (mlfa, mlfa.datasets) for name in module.__all__]
     assert not [x for x in public if inspect.isfunction(x) and ">>>" not in x.__doc__]
 
 

@@ -1,4 +1,4 @@
-"""`group_partial` frees a marker only where another loading carries the factor's scale."""
+"""`group_partial` frees a marker only where another loading sets the factor's scale."""
 
 import pytest
 
@@ -19,7 +19,7 @@ from pymlfa.spec.parser import parse
         ("x2 + 0.5*x3", "x1 x2", [True, True]),
     ],
 )
-def test_only_a_tied_loading_that_is_not_zero_carries_the_scale(others, exempt, free):
+def test_only_a_tied_loading_that_is_not_zero_sets_the_scale(others, exempt, free):
     partial = tuple(f"f =~ {item}" for item in exempt.split())
     conventions = Conventions(group_equal=frozenset(["loadings"]), group_partial=partial)
     program = parse(f"f =~ x1 + {others}")

@@ -1,4 +1,7 @@
-"""Every format reads back whole, and no export loses or half-writes a file."""
+"""Exported imputations, read back with other libraries and compared with `to_long`.
+
+No export may overwrite a file unasked, or leave one half written.
+"""
 
 import re
 
@@ -34,20 +37,21 @@ def imputations():
 
 
 def with_columns(**columns):
+    """Return two imputations of 60 rows of the survey, with these columns added."""
     return mlfa.impute(survey_fit(), 2, data=survey()[:60].assign(**columns), progressbar=False)
 
 
-def assert_same_cells(found, long):
+def assert_same_cells(exported, long):
     np.testing.assert_allclose(
-        found[NUMBERS].astype(float), long[NUMBERS].astype(float), rtol=1e-14
+        exported[NUMBERS].astype(float), long[NUMBERS].astype(float), rtol=1e-14
     )
     for name in [*LABELS, "remark", "school", "pupil"]:
         texts = [
-            own[name].astype(object).map(str, na_action="ignore").fillna("")
-            for own in (found, long)
+            frame[name].astype(object).map(str, na_action="ignore").fillna("")
+            for frame in (exported, long)
         ]
         assert list(texts[0]) == list(texts[1])
-    assert list(pd.to_datetime(found["seen_on"])) == list(long["seen_on"])
+    assert list(pd.to_datetime(exported["seen_on"])) == list(long["seen_on"])
 
 
 def test_the_long_frame_starts_with_the_original(imputations):
@@ -62,29 +66,29 @@ def test_the_long_frame_starts_with_the_original(imputations):
 
 def test_csv(imputations, tmp_path):
     assert imputations.export(tmp_path / "x.csv") == {}
-    found = pd.read_csv(tmp_path / "x.csv", float_precision="round_trip")
-    assert list(found) == list(imputations.to_long())
-    assert_same_cells(found, imputations.to_long())
+    exported = pd.read_csv(tmp_path / "x.csv", float_precision="round_trip")
+    assert list(exported) == list(imputations.to_long())
+    assert_same_cells(exported, imputations.to_long())
     assert ",NA," in (tmp_path / "x.csv").read_text()
 
 
 def test_stata(imputations, tmp_path):
     imputations.export(tmp_path / "x.dta")
     long = imputations.to_long()
-    for found in (
+    for exported in (
         pd.read_stata(tmp_path / "x.dta"),
         pyreadstat.read_dta(tmp_path / "x.dta", apply_value_formats=True)[0],
     ):
-        assert_same_cells(found, long)
-        np.testing.assert_array_equal(found[["imp", "id"]], long[[".imp", ".id"]])
+        assert_same_cells(exported, long)
+        np.testing.assert_array_equal(exported[["imp", "id"]], long[[".imp", ".id"]])
     assert list(pd.read_stata(tmp_path / "x.dta")["grade"].cat.categories) == ["low", "mid", "high"]
 
 
 def test_spss(imputations, tmp_path):
     imputations.export(tmp_path / "x", format="spss")
-    found, meta = pyreadstat.read_sav(tmp_path / "x", apply_value_formats=True)
-    assert_same_cells(found, imputations.to_long())
-    assert list(found["Imputation_"]) == list(imputations.to_long()[".imp"])
+    exported, meta = pyreadstat.read_sav(tmp_path / "x", apply_value_formats=True)
+    assert_same_cells(exported, imputations.to_long())
+    assert list(exported["Imputation_"]) == list(imputations.to_long()[".imp"])
     assert meta.variable_value_labels["sector"] == {0: "state", 1: "private"}
     assert (meta.variable_measure["grade"], meta.variable_measure["language"]) == (
         "ordinal",
@@ -98,16 +102,18 @@ def test_mplus(imputations, tmp_path):
     assert 'FILE = "x.dat";\n  TYPE = IMPUTATION;' in syntax
     assert max(map(len, syntax.splitlines())) <= 90
     names = re.search(r"NAMES = (.*?);", syntax, re.DOTALL)[1].split()
-    found = pd.concat(
+    exported = pd.concat(
         [pd.read_csv(tmp_path / x, sep=" ", names=names, na_values=".") for x in files],
         ignore_index=True,
     )
-    assert all(dtype.kind in "if" for dtype in found.dtypes)
+    assert all(dtype.kind in "if" for dtype in exported.dtypes)
     for name, lines in re.findall(
         r'^(\w+): ".*"\n((?:  .*\n)+)', (tmp_path / "x_codebook.txt").read_text(), re.MULTILINE
     ):
-        found[name] = found[name].map({int(k): x for k, x in re.findall(r'(\d+) = "(.*)"', lines)})
-    assert_same_cells(found, imputations.to_long()[480:])
+        exported[name] = exported[name].map(
+            {int(k): x for k, x in re.findall(r'(\d+) = "(.*)"', lines)}
+        )
+    assert_same_cells(exported, imputations.to_long()[480:])
 
 
 def test_netcdf(imputations, tmp_path):
@@ -117,8 +123,8 @@ def test_netcdf(imputations, tmp_path):
         np.testing.assert_array_equal(
             dataset["imputed"].sel(variable="score"), survey()["score"].isna()
         )
-        found = dataset.drop_dims("variable").to_dataframe(["imputation", "row"])
-    assert_same_cells(found.assign(meals=found["meals"] > 0), imputations.to_long()[480:])
+        exported = dataset.drop_dims("variable").to_dataframe(["imputation", "row"])
+    assert_same_cells(exported.assign(meals=exported["meals"] > 0), imputations.to_long()[480:])
 
 
 LONG = ["a_very_long_name_the_first", "a_very_long_name_the_second"]
@@ -137,26 +143,26 @@ def test_names_are_made_legal_and_reported(tmp_path, suffix):
     assert [renamed.get(name, name) for name in ODD] == LEGAL_NAMES[suffix]
     assert "score" not in renamed
     if suffix != ".dat":
-        found, meta = (pyreadstat.read_dta if suffix == ".dta" else pyreadstat.read_sav)(
+        exported, meta = (pyreadstat.read_dta if suffix == ".dta" else pyreadstat.read_sav)(
             tmp_path / f"x{suffix}"
         )
         for name, value in ODD.items():
-            assert (found[renamed.get(name, name)] == value).all()
+            assert (exported[renamed.get(name, name)] == value).all()
             assert meta.column_names_to_labels[renamed.get(name, name)] == name
 
 
 @pytest.mark.parametrize("suffix", [".csv", ".dta", ".sav", ".nc"])
 def test_awkward_columns_keep_their_content(tmp_path, suffix):
-    own = {"big": 2**60 + 1, "wait": pd.Timedelta("36h"), "said": 'é, "x"\ny', "none": np.nan}
-    with_columns(**own).export(path := tmp_path / f"x{suffix}")
+    columns = {"big": 2**60 + 1, "wait": pd.Timedelta("36h"), "said": 'é, "x"\ny', "none": np.nan}
+    with_columns(**columns).export(path := tmp_path / f"x{suffix}")
     read = {
         ".csv": pd.read_csv,
         ".dta": pd.read_stata,
         ".sav": pd.read_spss,
-        ".nc": lambda x: xr.load_dataset(x)[list(own)].to_dataframe(),
+        ".nc": lambda x: xr.load_dataset(x)[list(columns)].to_dataframe(),
     }
     row = read[suffix](path).iloc[-1]
-    assert (int(row["big"]), pd.Timedelta(row["wait"]), row["said"]) == tuple(own.values())[:3]
+    assert (int(row["big"]), pd.Timedelta(row["wait"]), row["said"]) == tuple(columns.values())[:3]
     assert np.isnan(row["none"])
 
 

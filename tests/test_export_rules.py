@@ -1,4 +1,4 @@
-"""Each export follows its own program's rules for names, labels and limits."""
+"""Exports follow the rules of Stata, SPSS, Mplus and R for names, labels and sizes."""
 
 import numpy as np
 import pandas as pd
@@ -62,7 +62,7 @@ def questionnaire(tmp_path):
         return mlfa.read(tmp_path / "in.sav")
 
 
-def test_labels_are_cut_only_at_the_format_s_own_limit(questionnaire, tmp_path):
+def test_labels_are_cut_only_at_the_format_s_limit(questionnaire, tmp_path):
     question = questionnaire.attrs["variable_labels"]["trust"]
     hot_deck(questionnaire).export(tmp_path / "x.sav")
     assert pyreadstat.read_sav(tmp_path / "x.sav")[1].column_labels[-1] == question

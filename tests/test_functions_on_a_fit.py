@@ -1,4 +1,4 @@
-"""What every function on a fit promises, for every family."""
+"""What every function on a fit promises, on a fit of each model in `tests/families.py`."""
 
 import inspect
 
@@ -191,7 +191,7 @@ def test_new_rows_score_as_the_fitted_ones_did(name, draws):
 def test_prediction_intervals_cover(name):
     family = FAMILIES[name]
     data = family.data().dropna(subset=family.response)
-    found = mlfa.predict(
+    predicted = mlfa.predict(
         thinned(fit_of(name), 60),
         data.drop(columns=family.response),
         variables=family.response,
@@ -199,12 +199,12 @@ def test_prediction_intervals_cover(name):
         **QUIET,
     )
     truth = data[family.response]
-    inside = truth.between(found[f"{truth.name}_lower"], found[f"{truth.name}_upper"])
-    strictly = truth.between(*found.iloc[:, 2:4].to_numpy().T, inclusive="neither")
+    inside = truth.between(predicted[f"{truth.name}_lower"], predicted[f"{truth.name}_upper"])
+    strictly = truth.between(*predicted.iloc[:, 2:4].to_numpy().T, inclusive="neither")
     # A discrete response's interval covers too much with its ends, and too little without.
     error = 4 * np.sqrt(0.16 / len(data))
     assert strictly.mean() - error < 0.8 < inside.mean() + error
-    assert (truth - found[truth.name]).std() < family.unexplained * truth.std()
+    assert (truth - predicted[truth.name]).std() < family.unexplained * truth.std()
 
 
 def test_replicates_are_new_data_with_the_same_cells_missing(name):

@@ -1,3 +1,5 @@
+"""The identification warning names exactly the parameters that the data cannot tell apart."""
+
 import re
 
 import numpy as np
@@ -8,6 +10,7 @@ from tests.helpers import THREE_FACTORS, TWO_LEVELS
 
 
 def named(syntax, data, **options):
+    """Return the parameters that the identification warning of this model names."""
     with pytest.warns(mlfa.IdentificationWarning) as caught:
         mlfa.sem(syntax, data, **options)
     return set(re.findall(r"'([^']+)'", str(caught[0].message)))
@@ -33,10 +36,10 @@ def test_the_warning_names_exactly_the_parameters_at_fault(syntax, expected, pup
 
 
 def test_each_level_is_checked(schools):
-    found = named(
+    unidentified = named(
         "level: 1\nf =~ y1 + y2 + y3\nlevel: 2\nb =~ y1 + y2; y3 ~ 1", schools, cluster="school"
     )
-    assert found == {f"{x} @school" for x in ("b =~ y2", "b ~~ b", "y1 ~~ y1", "y2 ~~ y2")}
+    assert unidentified == {f"{x} @school" for x in ("b =~ y2", "b ~~ b", "y1 ~~ y1", "y2 ~~ y2")}
 
 
 def test_a_predictor_that_is_constant_in_a_group(pupils):
@@ -70,14 +73,14 @@ def test_identified_models_do_not_warn(syntax, pupils, recwarn):
 def test_only_a_small_variance_prior_identifies_cross_loadings(pupils, recwarn, sd, identified):
     cross = "\n".join(
         f'{factor} =~ prior("normal(0, {sd})")*x{k + 1}'
-        for own, factor in enumerate(["visual", "textual", "speed"])
-        for k in np.flatnonzero(np.arange(9) // 3 != own)
+        for position, factor in enumerate(["visual", "textual", "speed"])
+        for k in np.flatnonzero(np.arange(9) // 3 != position)
     )
     mlfa.cfa(THREE_FACTORS + cross, pupils, std_lv=True)
     assert (not recwarn.list) == identified
 
 
-def test_items_never_seen_in_one_row_still_covary_between_clusters(schools):
+def test_items_never_observed_in_one_row_still_covary_between_clusters(schools):
     schools["y1"] = schools["y1"].where(schools.index % 2 == 0)
     schools["y4"] = schools["y4"].where(schools.index % 2 == 1)
     syntax = TWO_LEVELS + "y1 ~~ y4\nlevel: 1\ny1 ~~ y4"
@@ -87,8 +90,10 @@ def test_items_never_seen_in_one_row_still_covary_between_clusters(schools):
 def test_a_group_whose_clusters_hold_one_row(schools):
     schools["half"] = schools["school"] > 30
     schools["school"] = schools["school"].where(schools["half"], -schools.index)
-    found = named("level: 1\ny1 ~ 1\nlevel: 2\ny1 ~ 1", schools, cluster="school", group="half")
-    assert found == {"y1 ~~ y1 [False]", "y1 ~~ y1 @school [False]"}
+    unidentified = named(
+        "level: 1\ny1 ~ 1\nlevel: 2\ny1 ~ 1", schools, cluster="school", group="half"
+    )
+    assert unidentified == {"y1 ~~ y1 [False]", "y1 ~~ y1 @school [False]"}
 
 
 def test_equal_intercepts_free_the_mean_of_a_factor_that_lives_within(schools):

@@ -17,13 +17,13 @@ GROUPS = {"group": "school", "group_equal": "loadings"}
 
 
 @pytest.mark.parametrize(
-    "verb", [mlfa.predict, mlfa.factor_scores, mlfa.plausible_values, mlfa.impute]
+    "function", [mlfa.predict, mlfa.factor_scores, mlfa.plausible_values, mlfa.impute]
 )
-def test_a_column_named_after_a_factor_is_not_dropped_in_silence(verb):
+def test_a_column_named_after_a_factor_is_not_dropped_in_silence(function):
     rows = FAMILIES["groups"].data().head(20).assign(f=3.0)
-    number = {} if verb in (mlfa.predict, mlfa.factor_scores) else {"m": 2}
+    number = {} if function in (mlfa.predict, mlfa.factor_scores) else {"m": 2}
     with collecting() as warnings:
-        verb(thinned(fit_of("groups"), 20), data=rows, progressbar=False, **number)
+        function(thinned(fit_of("groups"), 20), data=rows, progressbar=False, **number)
     assert any("The column 'f' of data is not used" in str(x) for x in warnings)
 
 
@@ -136,7 +136,7 @@ def test_nesting_without_clusters_is_named():
 
 
 def replicated(rows, scale=1.0):
-    """The slope on the true value is 0.7, in the units of the first replicate."""
+    """Simulate y and two replicates of its predictor. In the first's units the slope is 0.7."""
     true, *errors = np.random.default_rng(SEED).normal(size=(5, rows))
     first, second = true + 0.5 * errors[0], scale * (true + 0.5 * errors[1]) + 3
     return pd.DataFrame({"y": 0.7 * true + errors[2], "x1": first, "x2": second, "z": errors[3]})

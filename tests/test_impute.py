@@ -1,4 +1,4 @@
-"""Completed data sets: what changes, what does not, and whether the draws are right."""
+"""`impute` changes only the missing cells, and its draws are calibrated against the true values."""
 
 from pathlib import Path
 
@@ -24,8 +24,8 @@ def assert_only_gaps_changed(original, completed):
     pd.testing.assert_series_equal(completed.dtypes, original.dtypes)
     for position in range(original.shape[1]):
         before, after = original.iloc[:, position], completed.iloc[:, position]
-        seen = before.notna().to_numpy()
-        pd.testing.assert_series_equal(after[seen], before[seen], check_exact=True)
+        observed = before.notna().to_numpy()
+        pd.testing.assert_series_equal(after[observed], before[observed], check_exact=True)
 
 
 def quick(data, draws=30, **options):
@@ -149,7 +149,7 @@ def test_other_rows_may_lack_columns():
 def test_bounds_and_rounding():
     data, gaps = survey(), survey()["score"].isna().to_numpy()
     options = {"bounds": {"score": (42.2, None), "age": "observed"}, "rounding": {"score": 0.5}}
-    free, limited = (mlfa.impute(survey_fit(), 20, **own, **QUIET) for own in ({}, options))
+    free, limited = (mlfa.impute(survey_fit(), 20, **limits, **QUIET) for limits in ({}, options))
     ages, ends = [pd.concat(x)["age"] for x in (free, limited)], data["age"].agg(["min", "max"])
     assert not ages[0].between(*ends).all()
     pd.testing.assert_series_equal(ages[1], ages[0].clip(*ends))
@@ -211,7 +211,7 @@ def test_a_latent_variable_model_imputes_jointly_with_its_factors(name):
     ]
     assert abs(np.diff(np.arctanh(both))) < 4.5 * np.sqrt(4 / len(data))
     # Across imputations a cell moves with its factor, which separate draws would not.
-    cells, scores = (np.array([x[own][hidden] for x in frames], float) for own in (y, factor))
+    cells, scores = (np.array([x[column][hidden] for x in frames], float) for column in (y, factor))
     products = ((cells - cells.mean(axis=0)) * (scores - scores.mean(axis=0))).mean(axis=0)
     assert products.mean() > 3 * stats.sem(products)
 

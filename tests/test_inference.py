@@ -1,4 +1,4 @@
-"""Hypotheses, variance tests, effect sizes, and the reuse of a fit."""
+"""Hypotheses, variance tests, effect sizes and priors from a fit, against direct calculations."""
 
 import numpy as np
 import pandas as pd
@@ -21,11 +21,11 @@ def regression():
 
 def test_probabilities_and_intervals_come_from_the_draws(regression):
     a, b, c = np.moveaxis(regression["posterior"]["regressions"].values, -1, 0)
-    found = mlfa.hypothesis(regression, ["a*b", "b > c; gap < 0.3", "`x4 ~ x7`^2"])
-    assert list(found.index) == ["a*b", "b > c", "gap < 0.3", "`x4 ~ x7`^2", "joint"]
-    assert found.loc["a*b", "upper"] == pytest.approx(np.quantile(a * b, 0.975))
+    table = mlfa.hypothesis(regression, ["a*b", "b > c; gap < 0.3", "`x4 ~ x7`^2"])
+    assert list(table.index) == ["a*b", "b > c", "gap < 0.3", "`x4 ~ x7`^2", "joint"]
+    assert table.loc["a*b", "upper"] == pytest.approx(np.quantile(a * b, 0.975))
     expected = [a * b > 0, b > c, a - b < 0.3, c**2 > 0, (b > c) & (a - b < 0.3)]
-    assert list(found["probability"]) == pytest.approx([x.mean() for x in expected])
+    assert list(table["probability"]) == pytest.approx([x.mean() for x in expected])
 
 
 def test_the_wald_test_is_that_of_least_squares(regression, pupils):
@@ -131,11 +131,11 @@ def test_priors_from_a_fit_have_its_moments(three_factor_fit):
     assert set(priors) == set(raw.index[raw["free"]])
     for name, text in priors.items():
         prior = parse_prior(text)
-        own = FAMILIES[prior.family].scipy(*prior.arguments)
-        found, row = [own.mean(), own.std()], raw.loc[name]
+        distribution = FAMILIES[prior.family].scipy(*prior.arguments)
+        moments, row = [distribution.mean(), distribution.std()], raw.loc[name]
         if prior.family == "beta":
-            found, row = [2 * found[0] - 1, 2 * found[1]], standardized.loc[name]
-        assert found == pytest.approx([row["mean"], 2 * row["sd"]], rel=0.005)
+            moments, row = [2 * moments[0] - 1, 2 * moments[1]], standardized.loc[name]
+        assert moments == pytest.approx([row["mean"], 2 * row["sd"]], rel=0.005)
 
 
 def test_a_second_stage_narrows_intervals_as_stated(three_factor_fit, pupils):
@@ -176,8 +176,8 @@ def test_mistaken_fixed_values(pupils, fixed, words):
 
 
 def test_plain_variances_are_not_zero_and_small_units_get_a_note(three_factor_fit, pupils):
-    found = mlfa.variance_test(three_factor_fit, ["x2 ~~ x2", "textual ~~ textual"])
-    assert list(found["evidence"]) == ["not zero", "not zero"]
+    table = mlfa.variance_test(three_factor_fit, ["x2 ~~ x2", "textual ~~ textual"])
+    assert list(table["evidence"]) == ["not zero", "not zero"]
     small = mlfa.variance_test(fit(mlfa.cfa("f =~ x4 + x5 + x6", pupils.filter(like="x") / 50)))
     assert small["note"].str.contains("not practically zero").all()
 
@@ -201,17 +201,17 @@ def test_the_upper_bound_holds_when_few_draws_fall_below():
 
 
 def test_a_parameters_name_may_be_spelt_freely(three_factor_fit):
-    found = mlfa.hypothesis(
+    table = mlfa.hypothesis(
         three_factor_fit, "`speed~~visual` - `visual ~~ speed`; `x1~1` - `x1 ~1`"
     )
-    assert list(found["upper"]) == [0, 0]
+    assert list(table["upper"]) == [0, 0]
 
 
 def test_what_the_model_fixes_adds_no_degree_of_freedom(pupils):
     result = rough_fit(mlfa.sem("x4 ~ a*x1 + b*x2 + c*x7; a + b + c == 0.7", pupils))
     claims = "a == 0.3; b == 0.1"
     joint = [mlfa.hypothesis(result, claims + x).loc["joint"] for x in ("", "; a + b + c == 0.7")]
-    assert [own["df"] for own in joint] == [2, 2]
+    assert [row["df"] for row in joint] == [2, 2]
     assert joint[0]["wald"] == pytest.approx(joint[1]["wald"])
 
 

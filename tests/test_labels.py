@@ -1,4 +1,4 @@
-"""Labels that are one, or may be, and columns with nothing to model."""
+"""Labels that differ only in spelling or Unicode form, and columns with nothing to model."""
 
 import numpy as np
 import pandas as pd
@@ -140,7 +140,7 @@ def test_a_fit_that_took_percentages_for_categories_still_imputes(monkeypatch):
     assert set(completed["town"]) == {"5%", "10%", "20%"}
 
 
-def test_constant_and_empty_columns_are_carried_along(tmp_path, capsys):
+def test_constant_and_empty_columns_are_kept_but_not_modelled(tmp_path, capsys):
     data = pupils_from("Bern").assign(done=True, wave=1, ticked=[1, None] * 60, name=np.nan)
     data["y"] = data["y"].mask(data.index < 9)
     data.to_csv(tmp_path / "in.csv", index=False)

@@ -1,3 +1,5 @@
+"""`multilevel_factor` against the simulator's true values, and the same model written as text."""
+
 import numpy as np
 import pytest
 

@@ -13,7 +13,7 @@ TERMS = ["a", "b", "c"]
 
 
 def pairs(m=6):
-    """Without random numbers, so that R can be given the same."""
+    """Return m pairs of estimates and covariances. None is random, so R can be given the same."""
     k = np.arange(1, m + 1)
     estimates = np.c_[1 + np.sin(k) / 5, 0.3 + np.cos(2 * k) / 8, np.sin(3 * k) / 3]
     covariance = np.array([[4, 1, 0], [1, 2, -1], [0, -1, 5]]) / 100
@@ -55,8 +55,8 @@ def test_rubins_rules(df, expected):
     ],
 )
 def test_d1(m, df, expected):
-    found = mlfa.pool_test(pairs(m), ["b", "c"], df=df)
-    np.testing.assert_allclose(found, expected, rtol=1e-8)
+    result = mlfa.pool_test(pairs(m), ["b", "c"], df=df)
+    np.testing.assert_allclose(result, expected, rtol=1e-8)
     contrasts = pd.DataFrame({"c": [1, -1], "b": [1, 2]})
     np.testing.assert_allclose(mlfa.pool_test(pairs(m), contrasts, df=df), expected, rtol=1e-8)
 
@@ -105,7 +105,8 @@ def test_a_mixed_model_pools_its_fixed_effects(frames):
     table = mlfa.pool(fits)
     assert list(table.index) == ["Intercept", "pretest"]
     slopes, errors = (
-        np.array([getattr(x, own)["pretest"] for x in fits]) for own in ("params", "bse")
+        np.array([getattr(x, attribute)["pretest"] for x in fits])
+        for attribute in ("params", "bse")
     )
     assert table.loc["pretest", "se"] ** 2 == pytest.approx(
         (errors**2).mean() + 1.25 * slopes.var(ddof=1)

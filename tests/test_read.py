@@ -1,4 +1,7 @@
-"""Files as people save them give the frame of a clean one, or a message that names the way out."""
+"""`read` on text, Excel, SPSS and Stata files as people save them, against a clean frame.
+
+A file that is ambiguous must give a message that names the option that settles it.
+"""
 
 import gzip
 import sys
@@ -128,9 +131,9 @@ def test_missing_codes(read):
     assert read(coded, missing={"b": 9}).isna().sum().tolist() == [0, 1, 0]
 
 
-def test_a_code_takes_its_twin_in_single_precision_only_where_the_file_is_single(read, tmp_path):
+def test_a_code_matches_its_rounded_value_only_in_a_single_precision_column(read, tmp_path):
     incomes = [100_000_000, 99_999_999, 5]
-    content = "".join(f"{own}\n" for own in ["income", *incomes])
+    content = "".join(f"{line}\n" for line in ["income", *incomes])
     assert read(content, missing=99_999_999)["income"].isna().tolist() == [False, True, False]
     stored = pd.DataFrame({"short_": np.float32(incomes), "long_": np.float64(incomes)})
     stored.to_stata(tmp_path / "data.dta", write_index=False)
@@ -138,8 +141,8 @@ def test_a_code_takes_its_twin_in_single_precision_only_where_the_file_is_single
 
 
 def test_a_text_column_does_not_decide_the_decimal_mark(read):
-    found = read("ticks\theight\n1,2\t1.752\n3\t1.803\n", text="ticks")
-    assert found["height"].tolist() == [1.752, 1.803]
+    frame = read("ticks\theight\n1,2\t1.752\n3\t1.803\n", text="ticks")
+    assert frame["height"].tolist() == [1.752, 1.803]
     assert read("item;x\n1.1;1,5\n1.10;2,5\n", text="item")["x"].tolist() == [1.5, 2.5]
 
 
@@ -151,8 +154,8 @@ def test_a_word_in_missing_is_a_label_and_a_number_a_code(tmp_path):
     labels = {"x": {1: "0", 2: "1", 3: "2", 9: "Refused"}}
     stored = pd.DataFrame({"x": [1.0, 2, 3, 9]})
     pyreadstat.write_sav(stored, tmp_path / "data.sav", variable_value_labels=labels)
-    found = mlfa.read(tmp_path / "data.sav", missing=["Refused", 2])
-    assert_same(found, pd.DataFrame({"x": pd.Categorical(["0", None, "2", None])}))
+    frame = mlfa.read(tmp_path / "data.sav", missing=["Refused", 2])
+    assert_same(frame, pd.DataFrame({"x": pd.Categorical(["0", None, "2", None])}))
 
 
 def test_realcom_files(read):
@@ -310,10 +313,10 @@ def test_spss_labels_and_declared_missing_values(tmp_path):
         variable_measure={"agree": "ordinal"},
     )
     with pytest.warns(mlfa.DataWarning, match="Only some values of 'ends'"):
-        found = mlfa.read(tmp_path / "data.sav")
+        frame = mlfa.read(tmp_path / "data.sav")
     agree = pd.Categorical(["no", None, "yes", "maybe"], ["no", "maybe", "yes"], ordered=True)
     expected = pd.DataFrame({"agree": agree, "age": [20, None, None, 31], "ends": [1, 4, 7, 7]})
-    assert_same(found, expected.assign(town=["b", None, None, "a"]))
+    assert_same(frame, expected.assign(town=["b", None, None, "a"]))
     assert mlfa.read(tmp_path / "data.sav", labels=False)["agree"].sum() == 6
 
 
@@ -404,5 +407,5 @@ def test_a_first_row_with_few_numbers_is_data(read, first):
 )
 def test_the_header_is_found(read, content, columns, rows):
     with ignoring():
-        found = read(content)
-    assert (list(found), len(found)) == (columns, rows)
+        frame = read(content)
+    assert (list(frame), len(frame)) == (columns, rows)

@@ -153,8 +153,8 @@ def test_a_slip_does_not_overrule_the_stated_mark(read):
 
 
 def test_fortran_s_exponents(read):
-    found = read(" 1.2500D-01 -.5d+2 1D2\n 3.0000D+00 0.1D1 3D4\n", names=list("abc"))
-    assert found.to_dict("list") == {"a": [0.125, 3], "b": [-50, 1], "c": ["1D2", "3D4"]}
+    frame = read(" 1.2500D-01 -.5d+2 1D2\n 3.0000D+00 0.1D1 3D4\n", names=list("abc"))
+    assert frame.to_dict("list") == {"a": [0.125, 3], "b": [-50, 1], "c": ["1D2", "3D4"]}
 
 
 def test_records_over_several_lines(read):

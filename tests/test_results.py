@@ -1,4 +1,4 @@
-"""Summaries and files."""
+"""The layout of `summary`, and `save` and `load` on new, stored, damaged and foreign files."""
 
 import json
 from pathlib import Path

@@ -95,7 +95,7 @@ def test_missingness():
     }
 
 
-def test_a_design_of_ones_own():
+def test_a_design_given_as_data():
     design = pd.DataFrame(
         {"sex": ["boy", "girl"] * 500, "g": np.arange(1000) // 10}, np.arange(1000) + 7
     )
@@ -146,8 +146,8 @@ def test_values_reach_markers_and_constrained_rows():
         40_000,
         values={"loadings": 0.5, "f =~ y2": 2, "a": 0.3, "b": 0.7},
     )
-    found = data.cov()
-    assert [found.y1.y1, found.y1.y2, found.y3.x, found.y3.z] == pytest.approx(
+    covariance = data.cov()
+    assert [covariance.y1.y1, covariance.y1.y2, covariance.y3.x, covariance.y3.z] == pytest.approx(
         [1.25, 1, 0.3, 0.7], abs=0.05
     )
 
@@ -170,7 +170,7 @@ def test_a_misspelt_predictor_is_pointed_out():
         simulate("y ~ 2*agee", data=pd.DataFrame({"age": [1, 2, 3]}))
 
 
-def test_chances_of_missingness_go_by_their_index():
+def test_probabilities_of_missingness_go_by_their_index():
     data = simulate("y ~ 1*x", 50, missing={"y": lambda d: 1.0 * (d["x"] > 0).sort_values()})
     assert data["y"].isna().equals(data["x"] > 0)
 

@@ -1,4 +1,7 @@
-"""Many fits: their totals, their executors, their checkpoints and their failures."""
+"""Simulation studies, sensitivity analyses and calibration, against least squares and reruns.
+
+A study's table must not depend on its executor, on a killed worker or on being resumed.
+"""
 
 import functools
 import itertools
@@ -88,7 +91,7 @@ def test_the_executor_changes_nothing():
 
 
 def killer(marker, spared=3):
-    """Kills the first worker that builds a model after a few have been built."""
+    """Return a model builder that kills one worker, after `spared` models have been built."""
 
     def build_or_die(data):
         with marker.open("a") as file:
@@ -113,11 +116,11 @@ def test_a_killed_dask_worker_changes_nothing(tmp_path):
         ) as cluster,
         Client(cluster) as client,
     ):
-        found = study(build=killer(tmp_path / "built"), executor=client.get_executor())
+        table = study(build=killer(tmp_path / "built"), executor=client.get_executor())
         with pytest.raises(mlfa.ModelError, match="get_executor"):
             study(executor=client)
     assert (tmp_path / "built.dead").exists()
-    assert_same(found, study())
+    assert_same(table, study())
 
 
 @pytest.mark.new_process
@@ -201,7 +204,7 @@ def test_failures_are_counted_and_reported():
     # So many draws of a regression always converge.
     options = {"build": fragile, "replications": 3, "chains": 4, "draws": 1000}
     with pytest.warns(mlfa.StudyWarning, match="1 of 3 replications failed.*'y' is constant"):
-        totals, each = (study(by_replication=own, **options) for own in (False, True))
+        totals, each = (study(by_replication=flag, **options) for flag in (False, True))
     assert list(each.xs("b", level="parameter")["status"]) == ["converged", "failed", "converged"]
     assert totals.loc["b", ["failed", "unconverged", "replications"]].tolist() == [1, 0, 2]
     assert list(totals.attrs["notes"]) == ["1"]
@@ -284,6 +287,7 @@ def test_the_uniformity_test_has_its_level_and_power():
 
 
 def right(data):
+    """Build the regression with proper priors, as calibration needs."""
     priors = {"y ~ x": "normal(0, 1)", "y ~1": "normal(0, 1)", "y ~~ y": "gamma(8, 8)[sd]"}
     return mlfa.sem("y ~ x", data, priors=priors)
 
@@ -322,7 +326,7 @@ def test_calibration_with_a_factor_of_either_sign():
     data = mlfa.simulate("f =~ 1*a + 1*b + 1*c + 1*d", 100, random_seed=0)
     with ignoring():
         table = mlfa.calibration(
-            lambda own: mlfa.sem("f =~ a + b + c + d", own, std_lv=True, priors=priors),
+            lambda replicate: mlfa.sem("f =~ a + b + c + d", replicate, std_lv=True, priors=priors),
             data, **BRIEFLY | {"replications": 30, "draws": 300, "tune": 300},
         )  # fmt: skip
     assert table["p_adjusted"].min() > 1e-3
@@ -333,7 +337,7 @@ def test_a_generator_that_ignores_its_argument():
         study(lambda rng: generate(0), replications=2)
 
 
-def test_a_replication_whose_first_climb_overshoots_to_a_variance_of_zero():
+def test_a_replication_whose_first_mode_search_overshoots_to_a_variance_of_zero():
     design = table_4()
     model = design.build(design.generate(stream(5874934615388537135, 11, 0)))
     table = mlfa.summary(

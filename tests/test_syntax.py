@@ -1,4 +1,4 @@
-"""Reading model text: what is accepted, what is refused, and how it is said."""
+"""The parser of model text: what it accepts, what it refuses, and what its messages say."""
 
 import builtins
 import contextlib
@@ -77,10 +77,10 @@ def test_definitions_follow_r_and_may_come_in_any_order():
     table = table_of("y ~ a*x + b*z; u := -v^2 + max(a, b, 0); v := pnorm(0)*a/b/2; w := 2^3^2")
     values = np.zeros(len(table.rows))
     values[:2] = 8, 2
-    found = dict(
+    values_by_name = dict(
         zip([d.name for d in table.definitions], derived_draws(table, values), strict=True)
     )
-    assert found == {"v": 1, "u": 7, "w": 512}
+    assert values_by_name == {"v": 1, "u": 7, "w": 512}
 
 
 @pytest.mark.parametrize(
@@ -270,7 +270,7 @@ def test_a_long_sum_is_not_nesting():
 
 
 PUPILS = mlfa.datasets.holzinger_swineford()
-PIECES = st.sampled_from(
+TOKENS = st.sampled_from(
     [
         "x1",
         "x2",
@@ -316,7 +316,7 @@ TERMS = st.builds(
 
 
 @settings(max_examples=150)
-@given(st.lists(PIECES, max_size=12).map(" ".join) | st.lists(TERMS, max_size=6).map("\n".join))
+@given(st.lists(TOKENS, max_size=12).map(" ".join) | st.lists(TERMS, max_size=6).map("\n".join))
 @example("g =~ x1 + a*x2 + a*x3")
 def test_any_text_gives_a_model_or_our_own_error(text):
     with ignoring(), contextlib.suppress(mlfa.Error):

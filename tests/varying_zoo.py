@@ -1,4 +1,12 @@
-"""Models with varying paths, and their density row by row from the public table alone."""
+"""Models with random slopes, random loadings or products, and an independent oracle for them.
+
+Given its clusters' effects, a row follows an ordinary model of one level, which `dense_row` builds
+from the public parameter table alone. The joint density of the data and the effects is then
+
+    p(effects) * product over the rows of p(row | effects),
+
+whose first factor is `cluster_prior`. The pins are recorded under these names.
+"""
 
 import itertools
 from dataclasses import dataclass
@@ -104,7 +112,7 @@ def _varies(x):
 
 
 def level_moments(table, level, data):
-    """The means for each row of `data`, and the covariance, without the varying paths."""
+    """Return the means for each row of `data`, and the covariance, without the varying paths."""
     rows = table[(table["level"] == level) & table["op"].isin(["=~", "~", "~~", "~1"])]
     return _moments(rows[[not _varies(x) for x in rows.itertuples()]], data)
 
@@ -114,7 +122,7 @@ class DenseRow(Stacked):
     """One row's variables, given its clusters and its Gaussian cells."""
 
     def moments(self):
-        """The log-likelihood, and the parts' means and sds, by Gauss-Hermite about the mode."""
+        """Return the log-likelihood and the parts' means and sds, by adaptive Gauss-Hermite."""
         mode, precision = self.mode()
         nodes, weights = np.polynomial.hermite_e.hermegauss([1, 60, 40, 20, 10][len(mode)])
         at = np.array(list(itertools.product(range(len(nodes)), repeat=len(mode))), dtype=int)
@@ -128,7 +136,11 @@ class DenseRow(Stacked):
 
 
 def dense_row(table, row, clusters, discrete, keep_noise):
-    """`table` is a list of rows, and `clusters` maps a level and a name to this row's value."""
+    """Build one row's model, with each varying path at its value in the row's clusters.
+
+    `table` is a list of the parameter table's rows. `clusters` maps a level and a variable's name
+    to its value in this row's cluster.
+    """
     names = [x.lhs for x in table if x.level == "within" and x.op == "~~" and x.lhs == x.rhs]
     at, size = {name: k for k, name in enumerate(names)}, len(names)
     (paths, psi), (shifts, above) = np.zeros((2, size, size)), np.zeros((2, size))
@@ -140,7 +152,7 @@ def dense_row(table, row, clusters, discrete, keep_noise):
         elif x.op in ("=~", "~", "~1") and (x.level == "within" or _varies(x)):
             (cause, effect), value = (x.lhs, x.rhs) if x.op == "=~" else (x.rhs, x.lhs), x.value
             if x.random:
-                value = sum(own for (_, name), own in clusters.items() if name == x.random)
+                value = sum(part for (_, name), part in clusters.items() if name == x.random)
             if ":" in cause:
                 cause, covariate = sorted(cause.split(":"), key=lambda name: name in row)
                 value *= row[covariate]
@@ -150,63 +162,70 @@ def dense_row(table, row, clusters, discrete, keep_noise):
                 paths[at[effect], at[cause]] += value
             else:
                 shifts[at[effect]] += value * row.get(cause, 1.0)
-    seen, cells = [name for name in names if not np.isnan(row.get(name, np.nan))], []
-    for name in (name for name in seen if name in discrete):
+    observed, cells = [name for name in names if not np.isnan(row.get(name, np.nan))], []
+    for name in (name for name in observed if name in discrete):
         cuts = sorted(x.value for x in table if (x.lhs, x.op) == (name, "|"))
         spread = sum(x.value for x in table if (x.lhs, x.op) == (name, "~disp")) or 1.0
         cells.append((discrete[name], row[name], 1, cuts, spread))
         psi[at[name], at[name]] *= keep_noise or not discrete[name].categories
     total = np.linalg.inv(np.eye(size) - paths)
     mean, covariance, gaussian = total @ shifts + above, total @ psi @ total.T, 0.0
-    if given := [at[name] for name in seen if name not in discrete]:
+    if given := [at[name] for name in observed if name not in discrete]:
         values, marginal = [row[names[k]] for k in given], covariance[np.ix_(given, given)]
         gaussian = stats.multivariate_normal(mean[given], marginal).logpdf(values)
-        gain = np.linalg.solve(marginal, covariance[given]).T
+        slopes = np.linalg.solve(marginal, covariance[given]).T
         mean, covariance = (
-            mean + gain @ (values - mean[given]),
-            covariance - gain @ covariance[given],
+            mean + slopes @ (values - mean[given]),
+            covariance - slopes @ covariance[given],
         )
     sizes, axes = np.linalg.eigh(covariance)
-    adding = np.eye(size)[[at[name] for name in seen if name in discrete]]
+    adding = np.eye(size)[[at[name] for name in observed if name in discrete]]
     root = axes[:, sizes > 1e-10] * np.sqrt(sizes[sizes > 1e-10])
     return DenseRow(names, mean, root, gaussian, adding, cells)
 
 
 def dense_rows(table, data, discrete, deviations, group=None, keep_noise=False):
-    """One for each row. `deviations` maps a level to a frame of clusters x variables."""
-    found = {}
-    for label, own in table.groupby("group"):
+    """Return a `DenseRow` for each row of `data`.
+
+    `deviations` maps a level to a frame of clusters x variables: the effects less their means.
+    """
+    by_row = {}
+    for label, group_table in table.groupby("group"):
         rows, records = (
             data if group is None else data[data[group] == label],
-            list(own.itertuples()),
+            list(group_table.itertuples()),
         )
         clusters = pd.DataFrame(index=rows.index)
         for level, frame in deviations.items():
-            means = level_moments(own, level, rows)[0]
+            means = level_moments(group_table, level, rows)[0]
             for name in frame:
                 clusters[level, name] = means[name] + frame.loc[rows[level], name].to_numpy()
         for position, row in rows.to_dict("index").items():
             above = clusters.loc[position].to_dict()
-            found[position] = dense_row(records, row, above, discrete, keep_noise)
-    return [found[position] for position in data.index]
+            by_row[position] = dense_row(records, row, above, discrete, keep_noise)
+    return [by_row[position] for position in data.index]
 
 
 def cluster_prior(table, data, deviations, sign_flips, group=None):
-    """The log density of the deviations, as the mean over each cluster's mirror images."""
+    """Return the deviations' normal log density, averaged over each cluster's sign flips.
+
+    `sign_flips` gives, by level, the sets of coefficients that can change sign together without
+    changing the likelihood. A cluster with k such sets averages 2^k densities.
+    """
     total = 0.0
     for level, frame in deviations.items():
         for label, known in frame.iterrows():
             rows = data[data[level] == label]
-            own = table if group is None else table[table["group"] == rows[group].iloc[0]]
-            means, covariance = level_moments(own, level, rows)
+            group_table = table if group is None else table[table["group"] == rows[group].iloc[0]]
+            means, covariance = level_moments(group_table, level, rows)
             normal = stats.multivariate_normal(
                 cov=covariance.loc[known.index, known.index], allow_singular=True
             )
-            images, mean = [], means.iloc[0][known.index]
+            log_densities, mean = [], means.iloc[0][known.index]
             for chosen in itertools.product([1, -1], repeat=len(sign_flips.get(level, []))):
-                image = mean + known
+                flipped = mean + known
                 for sign, names in zip(chosen, sign_flips.get(level, []), strict=True):
-                    image[names] *= sign
-                images.append(normal.logpdf(image - mean))
-            total += special.logsumexp(images) - np.log(len(images))
+                    flipped[names] *= sign
+                log_densities.append(normal.logpdf(flipped - mean))
+            total += special.logsumexp(log_densities) - np.log(len(log_densities))
     return total

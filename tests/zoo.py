@@ -1,4 +1,7 @@
-"""Models that between them use every feature, each as text and options, and data for them."""
+"""Gaussian models that between them use every feature, as text and options, and data for them.
+
+The pins are recorded under these names and on these data, so neither may change.
+"""
 
 import numpy as np
 import pandas as pd
@@ -79,6 +82,11 @@ ZOO = {
 
 
 def zoo_data(seed, clusters=14, largest=5, missing=0.2):
+    """Simulate shuffled rows in clusters of 1 to `largest`, with responses missing at random.
+
+    y1 to y9 are responses of the rows, and z1 and z2 of the clusters `c`. x1, x2 and `kind` are
+    predictors of the rows, and w of the clusters. `half` splits the clusters into two groups.
+    """
     rng = np.random.default_rng(seed)
     sizes = rng.integers(1, largest + 1, clusters)
     sizes[:4] = 4

@@ -50,7 +50,7 @@ def assert_close(table, published):
 
 
 def printed(figure, error):
-    """A figure as printed, with its standard error plus half its last digit as the tolerance."""
+    """Return a printed figure and its tolerance: the standard error plus half its last digit."""
     return float(figure), error + 0.5 * 10 ** -len(figure.split(".")[1])
 
 
@@ -75,7 +75,7 @@ def z_scores(table, truth, few_units=False):
 
 
 def assert_recovered(table, truth, few_units=False, undetectable=()):
-    """No true value is further off than the worst of so many is by chance one time in a hundred.
+    """No true value is further off than the Bonferroni bound of the 1% level allows.
 
     As a negative control, the same criterion must fail when the true variances of any one kind are
     replaced by 0. A kind is a name without its items' numbers, such as `y ~~ y @school`. Those that

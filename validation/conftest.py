@@ -1,3 +1,5 @@
+"""Fixtures that read a published data set or run R, and skip the test where either is absent."""
+
 import subprocess
 
 import pandas as pd

@@ -27,7 +27,7 @@ TABLE_6 = [
 ]
 # Table 6's slope of free meals is about one standard error from 0, so it is recovered whether or
 # not misclassification is modelled. These values of `simulate_pretests` are not: 25% of the pupils
-# truly have free meals where 11.5% are seen to, and their true pretests are half a true sd lower.
+# truly have free meals where 11.5% report them, and their true pretests are half a true sd lower.
 TRUE_MEALS = {
     "logit(free_meals[1]) ~1": -1.244,
     "maths ~ free_meals": -0.5 * 0.9**0.5,
@@ -59,7 +59,7 @@ def study(column, pupils=4625, classes=248, **options):
 
 
 def with_sum(fit):
-    """The pretests correlate so highly that their sum is known far better than either."""
+    """Add to the summary the sum of the pretests' slopes, which is known far better than either."""
     both = mlfa.hypothesis(fit, "`posttest ~ maths` + `posttest ~ literacy`").set_axis(["sum"])
     return pd.concat([mlfa.summary(fit), both])
 

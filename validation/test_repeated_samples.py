@@ -25,7 +25,7 @@ def two_level_fit(clusters, items, seed, missing=0.0, between=True, priors=None)
 
 
 def bias_and_coverage(items, priors):
-    """Of the between loadings, which are all 0.5, with a row for each of 50 data sets."""
+    """Return the relative bias and coverage of the between loadings of 0.5, in 50 data sets."""
     rows = []
     for seed in range(50):
         table = mlfa.summary(two_level_fit(30, items, seed, priors=priors))

@@ -15,7 +15,7 @@ from benchmarks.reference_data import r_has, why_absent
 
 
 def measure(job: str, repeats: int = 3) -> pd.Series:
-    """The median of each measure over fresh processes, each with its own seed."""
+    """Return the median of each measure over fresh processes, each with another seed."""
     runs = []
     for seed in range(repeats):
         print(f"  {job} ({seed + 1} of {repeats})", file=sys.stderr, flush=True)
@@ -37,6 +37,7 @@ def show(title: str, rows: list[pd.Series], *findings: str) -> None:
 
 
 def against(ours: pd.Series, peer: pd.Series, target: int) -> str:
+    """Say how many times the peer's ESS per second pymlfa reaches, beside the target."""
     whole, sampling = (ours[x] / peer[x] for x in ("ESS/s", "ESS/s sampling"))
     return f"{whole:,.0f} times {peer.name} (target {target}); sampling alone {sampling:,.0f} times"
 
@@ -44,7 +45,7 @@ def against(ours: pd.Series, peer: pd.Series, target: int) -> str:
 def add_r_peer(
     rows: list[pd.Series], findings: list[str], job: str, package: str, target: int
 ) -> None:
-    """The first row is pymlfa's."""
+    """Time a peer in R if it is installed, and compare it with the first row, which is pymlfa's."""
     if r_has(package):
         rows.append(measure(job, 1))
         findings.append(against(rows[0], rows[-1], target))

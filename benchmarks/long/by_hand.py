@@ -113,7 +113,7 @@ def crossed(data: pd.DataFrame) -> tuple[pm.Model, list[str]]:
 
 
 def countries(data: pd.DataFrame) -> tuple[pm.Model, list[str]]:
-    """M2. The answers' signs make the likelihood one call of erfc, which beats pm.Bernoulli."""
+    """Random-loading IRT. Signed answers need one call of erfc, which beats pm.Bernoulli."""
     signs = 2.0 * data.drop(columns="country").to_numpy() - 1
     (country, labels), items = pd.factorize(data["country"]), signs.shape[1]
     with pm.Model() as model:

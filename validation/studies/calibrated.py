@@ -16,9 +16,11 @@ FACTOR = "f =~ 1*y1 + 1*y2 + 1*y3"
 
 @dataclass(frozen=True)
 class Calibrated:
+    """A model to calibrate, and the `likelihood_path` that its fit must report."""
+
     data: Callable
     factory: Callable
-    """Of the data and the priors."""
+    """A function from the data and the priors to the model."""
     path: str
 
     def builder(self):
@@ -31,9 +33,12 @@ class Calibrated:
 
 
 def prior_of(row, table):
+    """Return a proper prior for this row, narrow enough that its draws give ordinary data."""
     if row["op"] == THRESHOLD:
-        ladder = table[(table["op"] == THRESHOLD) & (table["lhs"] == row["lhs"])]["rhs"].tolist()
-        return f"normal({ladder.index(row['rhs']) - (len(ladder) - 1) / 2}, 0.4)"
+        thresholds = table[(table["op"] == THRESHOLD) & (table["lhs"] == row["lhs"])][
+            "rhs"
+        ].tolist()
+        return f"normal({thresholds.index(row['rhs']) - (len(thresholds) - 1) / 2}, 0.4)"
     if row["op"] == "~~":
         mean = 0.9 if row["level"] == "within" else 0.5
         return f"gamma(10, {10 / mean})[sd]" if row["lhs"] == row["rhs"] else "beta(5, 5)"

@@ -1,3 +1,5 @@
+"""Fixtures that run the simulation studies in a pool of processes, with checkpoints."""
+
 import hashlib
 import multiprocessing
 import re

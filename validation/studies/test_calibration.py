@@ -7,7 +7,7 @@ from tests.helpers import ignoring
 from validation.compare import sample
 from validation.studies.calibrated import CALIBRATED
 
-# With one test for each model, a false alarm anywhere has a chance of 1 in 20.
+# With one test for each model, a false alarm anywhere has a probability of 1 in 20.
 LEVEL = 0.05 / len(CALIBRATED)
 # A sampler that ignored the data would give uniform ranks too. Its contraction would be 0, with a
 # standard error of 0.14 for one quantity and under 0.09 for the median of four.

@@ -82,7 +82,7 @@ def accuracy(study):
 def inaccurate_kinds(study):
     """Return the kinds that are biased, and those whose intervals cover too seldom.
 
-    Each of the two criteria has a 1% chance of a false alarm.
+    Each of the two criteria has a 1% probability of a false alarm.
     """
     table = accuracy(study)
     print(table.round(3).to_string())

@@ -13,7 +13,7 @@ SHOWN = ["truth", "bias", "bias_mcse", "coverage", "replications", "unconverged"
 
 @pytest.mark.parametrize("name", DESIGNS)
 def test_bias_and_coverage(name, running):
-    """Of the median, as in Mplus. Each criterion has a 1% chance of a false alarm."""
+    """The estimate is the median, as in Mplus. Each criterion is a test at the 1% level."""
     design = DESIGNS[name]
     with ignoring():
         study = mlfa.simulation_study(
