@@ -8,6 +8,7 @@ from scipy import special
 
 import pymlfa as mlfa
 from pymlfa.engines.attachment import blueprint_of
+from pymlfa.structure.variances import composite_variances, level_shares
 from tests.families import FAMILIES, FIVE, fit_of
 from tests.fitting import fit, rough_fit
 from tests.generalized_zoo import random_point
@@ -50,13 +51,13 @@ def test_replicates_have_the_variances_that_are_reported():
         within[k] = groups.var().mean()
         between[k] = groups.mean().var() - within[k] / 30
     for level, found in enumerate((within, between)):
-        shares = own.shares((0, level), values[None])
+        shares = level_shares(own, (0, level), values[None])
         expected = [shares[name][0] for name in RATINGS]
         assert (
             abs(found.mean(axis=0)[:3] - expected) < 5 * found.std(axis=0, ddof=1)[:3] / 8**0.5
         ).all()
         np.testing.assert_allclose(found.mean(axis=0)[:3], expected, rtol=0.06)
-    whole = own.composite((0, 0), values[None], "f", dict.fromkeys(RATINGS, 1.0))
+    whole = composite_variances(own, (0, 0), values[None], "f", dict.fromkeys(RATINGS, 1.0))
     assert whole[0][0] == pytest.approx(within.mean(axis=0)[3], rel=0.03)
     assert whole[0][0] - whole[1][0] == pytest.approx(0.9)
     # Var(f) inside a cluster is 1 + E(s^2) Var(x), and y1 has E(a^2) times that.

@@ -17,6 +17,9 @@ from pymlfa.structure.implied import in_chunks
 from pymlfa.structure.observations import Observations
 from pymlfa.structure.scaling import Node
 from pymlfa.structure.standardize import marked_factors
+from pymlfa.structure.variances import (
+    implied_variances,
+)
 
 _UNSTABLE_PROBABILITY = 0.2
 
@@ -89,7 +92,11 @@ def heywood_cautions(model: Observations, draws: Reals) -> list[str]:
         block, responses = model.blocks[row.block], table.responses(row.block)
         observed, source = [block.position[name] for name in responses], block.position[row.lhs]
         effects = in_chunks(block, draws, lambda x: block.total_effects(x)[0][:, observed, source])
-        shares = effects**2 * draws[:, [position]] / model.variances(row.block, draws)[:, observed]
+        shares = (
+            effects**2
+            * draws[:, [position]]
+            / implied_variances(model, row.block, draws)[:, observed]
+        )
         return np.nan_to_num(shares).max(axis=1, initial=0.0)
 
     candidates = [
@@ -124,7 +131,7 @@ def categorical_heywood_cautions(model: Observations, draws: Reals) -> list[str]
             for name in model.own_responses(key)
             if name in indicators and name in table.discrete and table.discrete[name].noise
         ]
-        variances = model.variances(key, few) if items else np.empty(0)
+        variances = implied_variances(model, key, few) if items else np.empty(0)
         for name in items:
             share = few[:, table.variance_rows[(*key, name)]] / variances[:, block.position[name]]
             if share.mean() < min(_SMALL_ITEM_SHARE, _CLEAR_SHARE_IN_SDS * share.std()):
@@ -197,7 +204,7 @@ def weak_cause_cautions(model: Observations, draws: Reals) -> dict[Node, str]:
     table, cautions = model.table, {}
     for composite, (scaling, others) in _scaled_by_one_weight(table).items():
         block, rows = model.blocks[composite[:2]], [scaling, *others]
-        sds = np.sqrt(model.variances(block.key, draws))
+        sds = np.sqrt(implied_variances(model, block.key, draws))
         causes = [block.position[table.rows[row].cause] for row in rows]
         weights = draws[:, rows] * sds[:, causes] / sds[:, [block.position[composite[2]]]]
         sizes = np.median(np.abs(weights), axis=0)

@@ -9,6 +9,11 @@ from pymlfa.spec.table import BlockKey
 from pymlfa.structure.observations import Observations
 from pymlfa.structure.quantities import EffectSize, Quantities
 from pymlfa.structure.standardized.units import loading_pattern
+from pymlfa.structure.variances import (
+    count_variances,
+    implied_variances,
+    level_shares,
+)
 
 
 def variance_share(part: Reals, whole: Reals) -> Reals:
@@ -18,7 +23,7 @@ def variance_share(part: Reals, whole: Reals) -> Reals:
 def r_squared(seen: Observations, values: Reals) -> Quantities:
     table, found = seen.table, {}
     for key, block in seen.blocks.items():
-        variances, chance = seen.variances(key, values), seen.count_variances(key, values)
+        variances, chance = implied_variances(seen, key, values), count_variances(seen, key, values)
         rows = [table.rows[position] for position in table.blocks[key]]
         for name in dict.fromkeys(row.effect for row in rows if row.is_path and not row.absent):
             residual = (
@@ -34,7 +39,7 @@ def icc(seen: Observations, values: Reals) -> Quantities:
     found: Quantities = {}
     parts: dict[object, list[tuple[BlockKey, str, Reals]]] = {}
     for key, block in seen.blocks.items():
-        for name, share in seen.shares(key, values).items():
+        for name, share in level_shares(seen, key, values).items():
             home = key if name in block.latent else (key[0], 0)
             kind = loading_pattern(table, home, name) if table.is_latent(home, name) else name
             if kind and (*key, name) not in table.coefficients:

@@ -34,15 +34,6 @@ def in_chunks(block: Block, values: Reals, compute: Callable[[Reals], Reals]) ->
     return np.concatenate([compute(values[at : at + step]) for at in range(0, len(values), step)])
 
 
-def implied_variances(block: Block, predictors: Reals, values: Reals) -> Reals:
-    """Draws x the columns of [A G]."""
-    return in_chunks(
-        block,
-        values,
-        lambda own: np.einsum("dii->di", joint_covariance(block, predictors, own)).copy(),
-    )
-
-
 def factor_slopes(
     block: Block, values: Reals, covariance: Reals, factor: str, via_others: bool
 ) -> Reals:

@@ -7,11 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from pymlfa.data.dataset import Dataset
-from pymlfa.families.discrete import count_information
+from pymlfa.data.moments import pairwise_covariance
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.spec.table import BlockKey, Table
 from pymlfa.structure.blocks import Block, build_blocks
-from pymlfa.structure.implied import factor_slopes, implied_variances, in_chunks, joint_covariance
 from pymlfa.structure.quantities import TrueValue
 
 
@@ -100,59 +99,17 @@ class Observations:
         """For each level above the first, the position of each row's cluster within its group."""
         return {key: self.data.cluster_codes(key) for key in self.blocks if key[1]}
 
-    def count_variances(self, key: BlockKey, values: Reals) -> Reals:
-        """What chance adds to each count on the log scale, as draws x the columns of [A G].
-
-        It is log(1 + 1 / mean + dispersion) (Nakagawa, Johnson and Schielzeth, 2017).
-        """
-        block = self.blocks[key]
-        found = np.zeros((len(values), block.width))
-        for name in self.own_responses(key):
-            if name in self.table.discrete and not self.table.discrete[name].noise:
-                counts = self.data.values[name][self.data.units(key)]
-                chance = 1 / count_information(self.table.discrete[name], counts)
-                row = self.table.dispersion_rows.get((key[0], name))
-                extra = 0.0 if row is None else values[:, row]
-                found[:, block.position[name]] = np.log1p(chance + extra)
-        return found
-
-    def variances(self, key: BlockKey, values: Reals) -> Reals:
-        """Model-implied, as draws x the columns of [A G]."""
-        implied = implied_variances(self.blocks[key], self.predictor_covariance(key), values)
-        return implied + self.count_variances(key, values)
-
-    def shares(self, key: BlockKey, values: Reals) -> dict[str, Reals]:
-        """The level's share in the variance of each response that it reaches, and each factor."""
-        variances, block = self.variances(key, values), self.blocks[key]
-        return {
-            x: variances[:, block.position[x]] for x in self.table.responses(key) + block.latent
-        }
-
-    def composite(
-        self,
-        key: BlockKey,
-        values: Reals,
-        factor: str,
-        weights: Mapping[str, Reals],
-        via_others: bool = False,
+    def predictor_moments(
+        self, key: BlockKey, values: Reals, names: list[str]
     ) -> tuple[Reals, Reals]:
-        """The variance of a sum of items with each draw's weights, and a factor's part of it."""
-        block = self.blocks[key]
-        at, items = block.position[factor], [block.position[name] for name in weights]
+        """Return the means and the covariance matrix of predictors over a block's units.
 
-        def both(chunk: Reals) -> Reals:
-            draws, weight = np.hsplit(chunk, [values.shape[1]])
-            covariance = joint_covariance(block, self.predictor_covariance(key), draws)
-            slopes = factor_slopes(block, draws, covariance, factor, via_others)
-            explained = (slopes[:, items] * weight).sum(axis=1) ** 2
-            whole = np.einsum("di,dij,dj->d", weight, covariance[:, items][:, :, items], weight)
-            return np.column_stack([whole, explained * covariance[:, at, at]])
-
-        return tuple(in_chunks(block, np.column_stack([values, *weights.values()]), both).T)
-
-    def predictor_covariance(self, key: BlockKey) -> Reals:
-        centred = self.designs[key][:, 1:] - self.designs[key][:, 1:].mean(axis=0)
-        return centred.T @ centred / len(centred)
+        Every implied moment gets the predictors' from here. Those of known predictors do not depend
+        on `values`, which are draws x table rows. Callers also accept a leading axis of draws on
+        either result, as unknown predictors need.
+        """
+        columns = self.data.matrix(names, key)
+        return columns.mean(axis=0), pairwise_covariance(columns)
 
     def observed_cells(self, group: int) -> np.ndarray:
         """Which cells a group has, by row and by its own responses."""

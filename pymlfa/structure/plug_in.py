@@ -69,8 +69,8 @@ def _means_of_group(model: Observations, group: int, values: Reals) -> list[Numb
     table = model.table
 
     @cache
-    def average(covariate: str) -> float:
-        return float(model.data.matrix([covariate], (group, 0)).mean())
+    def average(covariate: str) -> Reals:
+        return model.predictor_moments((group, 0), values, [covariate])[0][..., 0]
 
     @cache
     def at_level(level: int) -> dict[str, Number]:

@@ -14,12 +14,17 @@ from pymlfa.structure.observations import Observations
 from pymlfa.structure.quantities import Reliabilities, Reliability, ScoreScale
 from pymlfa.structure.scale_items import find_scales
 from pymlfa.structure.sum_scores import sum_score_variances
+from pymlfa.structure.variances import (
+    composite_variances,
+    count_variances,
+    implied_variances,
+)
 
 
 def reliability(model: Observations, values: Reals, scale: ScoreScale) -> Reliabilities:
     table, results = model.table, {}
     for key, scales in find_scales(model, values).items():
-        variances = model.variances(key, values)
+        variances = implied_variances(model, key, values)
         for factor in model.blocks[key].latent:
             items = scales.items(factor)
             # A lone column with a random loading holds many items, and has no sum to judge.
@@ -84,7 +89,7 @@ def _latent_variances(
     table, items = model.table, list(signs)
     positions = [model.blocks[key].position[name] for name in items]
     # What the model's covariances lack of each item's variance.
-    chance = model.count_variances(key, values)[:, positions]
+    chance = count_variances(model, key, values)[:, positions]
     averaged_out = np.zeros_like(chance)
     for column, name in enumerate(items):
         response = table.discrete.get(name)
@@ -98,7 +103,7 @@ def _latent_variances(
         # A latent response has no unit. With its residual variance fixed, a plain sum would give
         # the best items the most weight.
         weights = weights * _inverse_sds(variances[:, positions] - averaged_out)
-    of_sum, of_factor = model.composite(
-        key, values, factor, dict(zip(items, weights.T, strict=True)), via_others
+    of_sum, of_factor = composite_variances(
+        model, key, values, factor, dict(zip(items, weights.T, strict=True)), via_others
     )
     return of_sum + (weights**2 * (chance - averaged_out)).sum(axis=1), of_factor

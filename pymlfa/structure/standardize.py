@@ -11,6 +11,10 @@ from pymlfa.structure.observations import Observations
 from pymlfa.structure.quantities import Scope
 from pymlfa.structure.scaling import Node, build_scaling, ends
 from pymlfa.structure.standardized.units import StandardUnits
+from pymlfa.structure.variances import (
+    implied_variances,
+    level_shares,
+)
 
 _DOUBTFUL_SHARE = 0.05
 
@@ -28,7 +32,10 @@ def standard_units(seen: Observations, values: Reals, scope: Scope) -> StandardU
     """Collect the model-implied standard deviations of draws x rows."""
     sds: dict[Node, Reals] = {}
     for key, block in seen.blocks.items():
-        raw, implied = _unstandardized(seen, key, scope), np.sqrt(seen.variances(key, values))
+        raw, implied = (
+            _unstandardized(seen, key, scope),
+            np.sqrt(implied_variances(seen, key, values)),
+        )
         sds |= {(*key, x): implied[:, k] for x, k in block.position.items() if x and x not in raw}
     products = {
         name: tuple(Atom(*part).source for part in source)
@@ -36,7 +43,8 @@ def standard_units(seen: Observations, values: Reals, scope: Scope) -> StandardU
         if len(source) > 1
     }
     for row in (row for row in seen.table.rows if row.product):
-        moderator_sd = seen.data.matrix([row.moderator], (row.group, 0)).std()
+        of_moderator = seen.predictor_moments((row.group, 0), values, [row.moderator])[1]
+        moderator_sd = np.sqrt(of_moderator[..., 0, 0])
         factor_sd = sds[(*row.block, row.cause)]
         sds[(*row.block, row.rhs)] = factor_sd * (moderator_sd if scope == "std.all" else 1.0)
         products[row.rhs] = row.product
@@ -49,7 +57,7 @@ def standardize(seen: Observations, values: Reals, scope: Scope) -> Reals:
     result, units = np.empty_like(flat), standard_units(seen, flat, scope)
     parts: dict[tuple[int, str], dict[int, Reals]] = {}
     for key, block in seen.blocks.items():
-        for name, share in seen.shares(key, flat).items():
+        for name, share in level_shares(seen, key, flat).items():
             if name in block.observed:
                 parts.setdefault((key[0], name), {})[key[1]] = share
     for key, block in seen.blocks.items():
@@ -90,7 +98,9 @@ def with_unit_factors(seen: Observations, values: Reals, kept: Collection[Node] 
     """
     scaling = build_scaling(seen.table)
     rescaled = {node: column for column, node in enumerate(scaling.latents) if node not in kept}
-    variances = {key: seen.variances(key, values) for key in {node[:2] for node in rescaled}}
+    variances = {
+        key: implied_variances(seen, key, values) for key in {node[:2] for node in rescaled}
+    }
     sds = np.ones((len(values), scaling.none + 1))
     for (group, level, name), column in rescaled.items():
         sds[:, column] = np.sqrt(

@@ -22,8 +22,9 @@ from pymlfa.families.discrete import FAMILIES, Given
 from pymlfa.kernels.jit import Reals
 from pymlfa.spec.responses import Discrete
 from pymlfa.spec.table import BlockKey
-from pymlfa.structure.implied import factor_slopes, joint_covariance
+from pymlfa.structure.implied import factor_slopes
 from pymlfa.structure.observations import Observations
+from pymlfa.structure.variances import block_covariance, block_means
 
 # Even at a correlation of 0.97, the terms after these add under 0.0001 to a binary covariance.
 _TERMS = 120
@@ -133,8 +134,8 @@ def _level_moments(
     block = model.blocks[key]
     chosen = np.array([[name == x for x in block.observed] for name in items], dtype=float)
     size = len(block.observed)
-    means = block.total_effects(values)[1][:, :size] @ model.designs[key].mean(axis=0)
-    covariance = joint_covariance(block, model.predictor_covariance(key), values)[:, :size, :size]
+    means = block_means(model, key, values)[:, :size]
+    covariance = block_covariance(model, key, values)[:, :size, :size]
     return means @ chosen.T, chosen @ covariance @ chosen.T
 
 
@@ -155,7 +156,7 @@ def _variances(
     ]
 
     above = covariances[model.data.enclosing_levels(level)].sum(axis=0)
-    covariance = joint_covariance(block, model.predictor_covariance(key), values)
+    covariance = block_covariance(model, key, values)
     slopes = factor_slopes(block, values, covariance, factor, via_others)
     slopes, column = slopes[:, [block.position[name] for name in items]], block.position[factor]
     common = slopes[:, :, None] * slopes[:, None] * covariance[:, column, column, None, None]

@@ -24,6 +24,7 @@ from pymlfa.structure.quantities import EffectSize, Quantities, Reliabilities, S
 from pymlfa.structure.reliability import reliability
 from pymlfa.structure.standardize import standard_units, standardize
 from pymlfa.structure.standardized.units import StandardUnits
+from pymlfa.structure.variances import implied_variances
 
 
 class LatentModel(Observations):
@@ -47,7 +48,7 @@ class LatentModel(Observations):
 
     def variance_of(self, variable: tuple[int, int, str], values: Reals) -> Reals:
         key = variable[:2]
-        return self.variances(key, values)[:, self.blocks[key].position[variable[2]]]
+        return implied_variances(self, key, values)[:, self.blocks[key].position[variable[2]]]
 
     def effect_sizes(self, name: EffectSize, values: Reals) -> Quantities:
         return effect_sizes.BY_NAME[name](self, values)

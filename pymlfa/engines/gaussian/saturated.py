@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pymlfa.data.moments import pairwise_covariance
 from pymlfa.engines.base import Benchmark
 from pymlfa.engines.gaussian.conditioning import group_moments
 from pymlfa.engines.gaussian.simulation import draw_new, to_responses
@@ -68,7 +69,10 @@ class SaturatedComparison:
     def _correlations(self, blocks: list[Block], values: list[Reals]) -> Reals:
         parts = [
             _correlations(
-                block, self.seen.predictor_covariance(block.key), pairs, values[block.key[0]]
+                block,
+                pairwise_covariance(self.seen.designs[block.key][:, 1:]),
+                pairs,
+                values[block.key[0]],
             )
             for block, pairs in zip(blocks, self._pairs, strict=True)
         ]

@@ -18,14 +18,13 @@ from pymlfa.engines.gibbs.moves import Noise
 from pymlfa.engines.gibbs.structure import Structure
 from pymlfa.engines.gllamm.effects import read_effects
 from pymlfa.kernels.jit import Ints, Reals
-from pymlfa.structure.varying_variances import VaryingVariances
 
 _CELLS_PER_PIECE = 4_000_000
 _DRAWS_PER_PIECE = 50
 _REPEATS = 32
 
 
-class MixedModel(VaryingVariances, LatentModel):
+class MixedModel(LatentModel):
     kind: ClassVar[str] = "mixed"
     _sweeps = 0
 

@@ -13,6 +13,7 @@ from pymlfa.kernels.gllamm.moments import Moments, group_moments
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.parameterization.thresholds import ThresholdTransform
 from pymlfa.structure.observations import Observations
+from pymlfa.structure.variances import implied_variances
 
 _CHECKED_DRAWS = 12
 
@@ -48,7 +49,8 @@ class Engine:
         variances = np.zeros(len(names) + 1)
         for key, block in self.model.blocks.items():
             if len(self.model.members[key]):
-                own, named = self.model.variances(key, values[None])[0], self.model.effects_of(key)
+                own = implied_variances(self.model, key, values[None])[0]
+                named = self.model.effects_of(key)
                 variances[self.model.columns(named)] += own[[block.position[x] for x in named]]
         sds = np.sqrt(np.where(variances > 0, variances, 1.0))
         expand_at_modes(self.layout, values, sds)

@@ -10,10 +10,9 @@ from pymlfa.engines.gllamm.sign_flips import find_sign_flips
 from pymlfa.kernels.jit import Reals
 from pymlfa.spec.table import BlockKey
 from pymlfa.structure.plug_in import plug_in_values
-from pymlfa.structure.varying_variances import VaryingVariances
 
 
-class VaryingModel(VaryingVariances, GeneralizedModel):
+class VaryingModel(GeneralizedModel):
     kind: ClassVar[str] = "varying"
 
     def _left_out_means(self, key: BlockKey, values: Reals, names: list[str]) -> Reals:
