@@ -1,4 +1,4 @@
-"""Pointwise likelihoods, scores and predictions against dense Gaussian conditioning."""
+"""Pointwise likelihoods, scores and predictions against the dense oracle of `tests/dense.py`."""
 
 import numpy as np
 import pytest
@@ -14,7 +14,10 @@ from tests.zoo import ZOO, zoo_data, zoo_model
 
 
 def prepared(name, design):
-    """Nine draws fill one batch of lanes and start another. The last is the one compared."""
+    """Return a zoo model, nine draws of its values, and the oracle's arguments at the last draw.
+
+    The kernels take eight draws at a time, so nine fill one batch and start another.
+    """
     data = zoo_data(**design)
     model = zoo_model(name, data)
     blueprint, options = blueprint_of(model), ZOO[name][1]
@@ -30,13 +33,13 @@ def prepared(name, design):
 
 
 def assert_pieces(pieces, names, expected):
-    """Return the names and units that were compared."""
+    """Compare conditional moments with `expected(name, unit)`. Return the pairs compared."""
     compared = set()
     for piece in pieces:
         for k, column in enumerate(piece.columns):
             wanted = np.array([expected(names[column], unit) for unit in piece.units]).T
-            found = [piece.means[-1, :, k], piece.variances[-1, :, k]]
-            np.testing.assert_allclose(found, wanted, rtol=1e-7, atol=1e-8)
+            actual = [piece.means[-1, :, k], piece.variances[-1, :, k]]
+            np.testing.assert_allclose(actual, wanted, rtol=1e-7, atol=1e-8)
             compared |= {(names[column], unit) for unit in piece.units}
     return compared
 
@@ -49,10 +52,10 @@ def test_every_unit_matches_the_dense_model(name, design):
         patch.setattr(conditioning, "_CELLS_PER_PIECE", 2000)
         model, values, dense = prepared(name, design)
         expected = dense_pointwise(*dense)
-        found = np.full(len(expected), np.nan)
+        log_likelihoods = np.full(len(expected), np.nan)
         for units, pointwise in model.log_likelihood(values):
-            found[units] = pointwise[-1]
-        np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-9)
+            log_likelihoods[units] = pointwise[-1]
+        np.testing.assert_allclose(log_likelihoods, expected, rtol=1e-9, atol=1e-9)
         assert model.plug_in_log_likelihood(values[-1:]) == pytest.approx(expected.sum())
 
         moments = dense_conditional(*dense)

@@ -41,7 +41,7 @@ def _evaluate(family, limit, work):
 
 
 def numbers(response, value, spread):
-    """The kernel's three, the exposure and the thresholds."""
+    """Return the kernel's three inputs for this value, and the oracle's exposure and thresholds."""
     cuts = CUTS[: max(len(response.codes) - 1, 0)]
     if response.categories:
         ends = np.r_[-kernel.FAR, cuts, kernel.FAR][response.codes.index(value) :][:2]
@@ -51,9 +51,9 @@ def numbers(response, value, spread):
     return np.r_[value, np.log(1.5), spread], 1.5, cuts
 
 
-def terms(response, eta, three):
+def terms(response, eta, inputs):
     work = np.zeros((kernel.WORK_ROWS, len(eta)))
-    work[kernel.ETA], work[kernel.FIRST : kernel.LOG_P] = eta, three[:, None]
+    work[kernel.ETA], work[kernel.FIRST : kernel.LOG_P] = eta, inputs[:, None]
     _evaluate(FAMILIES[response.family].kernels[response.link], response.truncation or 0, work)
     return work
 
@@ -65,13 +65,15 @@ def test_density_and_gradients(name, spread):
     spread = max(spread, 0.3) if response.noise else spread
     eta = np.linspace(-12, 12, 64) * (4 if response.noise else 1)
     for value in values:
-        three, exposure, cuts = numbers(response, value, spread)
-        work = terms(response, eta, three)
-        found = work[kernel.LOG_P] + FAMILIES[response.family].constant(np.float64(value), exposure)
+        inputs, exposure, cuts = numbers(response, value, spread)
+        work = terms(response, eta, inputs)
+        log_probability = work[kernel.LOG_P] + FAMILIES[response.family].constant(
+            np.float64(value), exposure
+        )
         expected = cell_log_density(response, value, eta, exposure, cuts, spread)
-        np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-9)
+        np.testing.assert_allclose(log_probability, expected, rtol=1e-7, atol=1e-9)
         size = 1 + np.abs(work[kernel.LOG_P])
-        ahead, behind = (terms(response, eta + step, three) for step in (1e-5, -1e-5))
+        ahead, behind = (terms(response, eta + step, inputs) for step in (1e-5, -1e-5))
         slopes = (ahead - behind) / 2e-5
         assert (
             abs(slopes[kernel.LOG_P] - work[kernel.SLOPE]) < 1e-6 * (size + abs(work[kernel.SLOPE]))
@@ -81,8 +83,8 @@ def test_density_and_gradients(name, spread):
                 abs(slopes[kernel.SLOPE] + work[kernel.CURVE]) < 1e-4 * (size + work[kernel.CURVE])
             ).all()
         for k in (0, 1, 2) if response.categories else (2,):
-            step = 1e-4 * three[2] * np.eye(3)[2] if k == 2 else 1e-7 * np.eye(3)[k]
-            ahead, behind = (terms(response, eta, three + x)[kernel.LOG_P] for x in (step, -step))
+            step = 1e-4 * inputs[2] * np.eye(3)[2] if k == 2 else 1e-7 * np.eye(3)[k]
+            ahead, behind = (terms(response, eta, inputs + x)[kernel.LOG_P] for x in (step, -step))
             gradient = work[kernel.D_FIRST + k]
             error = abs((ahead - behind) / 2 - gradient * step[k])
             assert (error < 1e-5 * abs(gradient * step[k]) + 1e-11 * (size + value)).all()
@@ -124,5 +126,5 @@ def test_simulation_and_moments_follow_the_density(name, eta):
 
 def test_probit_is_accurate_to_the_last_digits():
     response, eta = CASES["bernoulli probit"][0], np.linspace(-40, 8, 4000)
-    found = terms(response, eta, np.array([0.0, kernel.FAR, 1.0]))[kernel.LOG_P]
-    np.testing.assert_allclose(found, special.log_ndtr(eta), rtol=1e-13, atol=1e-13)
+    log_probability = terms(response, eta, np.array([0.0, kernel.FAR, 1.0]))[kernel.LOG_P]
+    np.testing.assert_allclose(log_probability, special.log_ndtr(eta), rtol=1e-13, atol=1e-13)

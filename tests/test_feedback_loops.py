@@ -1,4 +1,7 @@
-"""The better mode of a feedback loop is found on either side of its singularity."""
+"""The better mode of a feedback loop is found, by comparison with two-stage least squares.
+
+The likelihood is 0 where det(I - B) = 0, and the mode may lie on either side of that.
+"""
 
 import numpy as np
 import pandas as pd
@@ -19,7 +22,7 @@ PATHS = ["y0 ~ y1", "y1 ~ y0"]
 
 
 def cycle(paths, rows=500, instrument=0.7, seed=0):
-    """Each y has the next as a cause, and an x of its own."""
+    """Simulate a loop in which each y is caused by the next y, and by an instrument x."""
     rng, size = np.random.default_rng(seed), len(paths)
     x = rng.normal(size=(rows, size))
     system = np.eye(size) - np.roll(np.diag(paths), 1, axis=1)
@@ -54,7 +57,7 @@ def two_levels(between):
 
 
 def two_stage_least_squares(data):
-    """The paths of a cycle. With two variables these are also the maximum-likelihood estimates."""
+    """Estimate a loop's paths. With two variables these are also the maximum-likelihood ones."""
     centred, size = data - data.mean(), data.shape[1] // 2
     x, y = centred.filter(like="x").to_numpy(), centred.filter(like="y").to_numpy()
     fitted = x @ np.linalg.lstsq(x, y)[0]
@@ -159,7 +162,7 @@ def test_equivalent_solutions_are_named_and_start_chooses_between_them():
 
 
 def test_a_peak_that_rounding_makes_is_no_solution():
-    """Some climbs run to variances of 1e-180, where the computed log density can be 1e+33."""
+    """Some searches reach variances of 1e-180, where the computed log density can be 1e+33."""
     data = cycle([0.5, 0.5, 0.5], instrument=0)
     model = mlfa.sem("y0 ~ start(2)*y1; y1 ~ start(2)*y2; y2 ~ start(2)*y0", data)
     for seed in range(4):

@@ -1,4 +1,7 @@
-"""Scores, draws, predictions and pointwise likelihoods against the dense model, at fixed values."""
+"""Scores, draws, predictions and likelihoods of discrete models against `tests/stacked.py`.
+
+The parameters are held at fixed values, and the oracle integrates by importance sampling.
+"""
 
 import numpy as np
 import pandas as pd
@@ -18,19 +21,24 @@ ONE_LEVEL = [name for name in WITH_LATENTS if "cluster" not in ZOO[name][1]]
 
 
 class Case:
+    """A zoo model at a random point, with its data and its oracle."""
+
     def __init__(self, name, rows=20):
         self.data = zoo_data(7, rows=rows)
         model = zoo_model(name, self.data)
-        self.own, self.table = blueprint_of(model).formulation, random_point(model, 1)[1]
+        self.formulation, self.table = blueprint_of(model).formulation, random_point(model, 1)[1]
         self.values, self.group = self.table["value"].to_numpy(), ZOO[name][1].get("group")
 
     def dense(self, data=None):
         return stack(
-            self.table, self.data if data is None else data, self.own.table.discrete, self.group
+            self.table,
+            self.data if data is None else data,
+            self.formulation.table.discrete,
+            self.group,
         )
 
     def moments(self):
-        """By part: the mean, the variance, and the mean's Monte Carlo error."""
+        """Return by part the oracle's conditional mean and variance, and the mean's error."""
         reference = self.dense()
         draws, weights, _ = reference.importance(30_000)
         means = weights @ draws
@@ -39,15 +47,15 @@ class Case:
         return dict(zip(reference.parts, zip(means, variances, errors, strict=True), strict=True))
 
     def expected(self, moments, level, names):
-        units = self.own.data.clusters[level - 1].labels if level else range(len(self.data))
-        name = self.own.table.levels[level]
+        units = self.formulation.data.clusters[level - 1].labels if level else range(len(self.data))
+        name = self.formulation.table.levels[level]
         return np.array([[moments[x, name, unit] for x in names] for unit in units]).transpose(
             2, 0, 1
         )
 
 
 def assert_close(draws, spread, expected):
-    """Draws of means, the mean of their variances, and the reference."""
+    """Draws of conditional means, whose mean variance is `spread`, have the oracle's moments."""
     means, variances, errors = expected
     error = np.hypot(errors, 1.3 * draws.std(axis=0) / len(draws) ** 0.5)
     assert (abs(draws.mean(axis=0) - means) <= 4.5 * error + 2e-3 * variances**0.5 + 1e-9).all()
@@ -61,64 +69,68 @@ def assert_close(draws, spread, expected):
 )
 def test_scores_and_draws_have_the_conditional_moments(name):
     case, rng = Case(name), np.random.default_rng(0)
-    moments, own = case.moments(), case.own
+    moments, formulation = case.moments(), case.formulation
     values = np.tile(case.values, (DRAWS, 1))
-    states = np.column_stack([values, own.effects(values).reshape(DRAWS, -1)])
-    for level in range(own.top + 1):
-        if not (names := own.latent_names(level, effects=True)):
+    states = np.column_stack([values, formulation.effects(values).reshape(DRAWS, -1)])
+    for level in range(formulation.top + 1):
+        if not (names := formulation.latent_names(level, effects=True)):
             continue
         expected = case.expected(moments, level, names)
         means, variances = np.zeros((2, DRAWS, *expected[0].shape))
-        for piece in own.latent_moments(states, level, names):
+        for piece in formulation.latent_moments(states, level, names):
             means[:, piece.units], variances[:, piece.units] = piece.means, piece.variances
         assert_close(means, variances.mean(axis=0), expected)
         assert_close(
-            np.array([own.draw_latents(x, rng, level, names) for x in states]), 0.0, expected
+            np.array([formulation.draw_latents(x, rng, level, names) for x in states]),
+            0.0,
+            expected,
         )
 
 
 @pytest.mark.parametrize("name", ONE_LEVEL)
 def test_pointwise_likelihood_is_marginal(name):
     case = Case(name)
-    found = np.zeros(len(case.data))
-    for rows, values in case.own.log_likelihood(np.tile(case.values, (20, 1))):
-        found[rows] = values.mean(axis=0)
+    log_likelihoods = np.zeros(len(case.data))
+    for rows, values in case.formulation.log_likelihood(np.tile(case.values, (20, 1))):
+        log_likelihoods[rows] = values.mean(axis=0)
     for row in range(0, 20, 4):
         _, weights, expected = case.dense(case.data[row : row + 1]).importance()
         error = np.sqrt((weights**2).sum() - 1 / len(weights))
-        assert abs(found[row] - expected) < 4 * error + 0.01
+        assert abs(log_likelihoods[row] - expected) < 4 * error + 0.01
 
 
 @pytest.mark.parametrize("name", ["two levels", "crossed Gaussian", "three classifications"])
 def test_pointwise_likelihood_is_conditional_on_the_effects(name):
     """A row alone, with its clusters' parts moved into its intercepts, has the same likelihood."""
     case = Case(name)
-    own, effects = case.own, case.own.effects(case.values[None])
-    found = np.zeros(len(case.data))
-    for rows, values in own.log_likelihood(np.tile(np.r_[case.values, effects.ravel()], (400, 1))):
-        found[rows] = values.mean(axis=0)
+    formulation, effects = case.formulation, case.formulation.effects(case.values[None])
+    log_likelihoods = np.zeros(len(case.data))
+    for rows, values in formulation.log_likelihood(
+        np.tile(np.r_[case.values, effects.ravel()], (400, 1))
+    ):
+        log_likelihoods[rows] = values.mean(axis=0)
     for row in range(0, 20, 5):
         table = case.table.copy()
-        for key, columns in cluster_columns(own).items():
+        for key, columns in cluster_columns(formulation).items():
             here, cluster = (
-                table["level"] == own.table.levels[key[1]],
-                columns[own.cluster_codes[key][row]],
+                table["level"] == formulation.table.levels[key[1]],
+                columns[formulation.cluster_codes[key][row]],
             )
             parts = (
-                own.designs[key][own.cluster_codes[key][row]]
-                @ own.blocks[key].total_effects(case.values)[1].T
+                formulation.designs[key][formulation.cluster_codes[key][row]]
+                @ formulation.blocks[key].total_effects(case.values)[1].T
             )
             table.loc[here & (table["op"] != "|"), "value"] = 0.0
-            for name in own.table.responses(key):
+            for name in formulation.table.responses(key):
                 part = (
-                    parts[own.blocks[key].position[name]]
-                    + effects[0, own.response_names.index(name), cluster]
+                    parts[formulation.blocks[key].position[name]]
+                    + effects[0, formulation.response_names.index(name), cluster]
                 )
                 table.loc[here & (table["op"] == "~1") & (table["lhs"] == name), "value"] = part
         alone = case.data[row : row + 1].assign(us=np.nan)
-        _, weights, expected = stack(table, alone, own.table.discrete).importance()
+        _, weights, expected = stack(table, alone, formulation.table.discrete).importance()
         assert (
-            abs(found[row] - expected)
+            abs(log_likelihoods[row] - expected)
             < 4 * np.sqrt(abs((weights**2).sum() - 1 / len(weights))) + 1e-4
         )
 
@@ -136,28 +148,29 @@ def test_pointwise_likelihood_is_conditional_on_the_effects(name):
 @pytest.mark.parametrize("count", long_except([600, 4000], 600))
 def test_predictions_follow_the_conditional_distribution(name, response, count):
     case = Case(name)
-    own, row = case.own, int(np.flatnonzero(case.data[response].isna())[0])
+    formulation, row = case.formulation, int(np.flatnonzero(case.data[response].isna())[0])
     drawn = np.zeros((count, len(case.data)))
-    for piece, draws in own.predictive(
+    for piece, draws in formulation.predictive(
         np.tile(case.values, (count, 1)), np.random.default_rng(0), [response]
     ):
         drawn[:, piece.units] = draws[..., 0]
     reference = case.dense()
     parts, weights, _ = reference.importance(8 * count)
     units = [
-        (response, x, row if x == "within" else case.data.loc[row, x]) for x in own.table.levels
+        (response, x, row if x == "within" else case.data.loc[row, x])
+        for x in formulation.table.levels
     ]
     eta = parts[:, [reference.parts.index(x) for x in units if x in reference.parts]].sum(axis=1)
-    discrete = own.table.discrete.get(response)
+    discrete = formulation.table.discrete.get(response)
     for value in np.quantile(drawn[:, row], [0.2, 0.5, 0.8], method="lower"):
-        chance, found = eta <= value, (drawn[:, row] <= value).mean()
+        probability, frequency = eta <= value, (drawn[:, row] <= value).mean()
         if discrete:
             like = next(cell for cell in reference.cells if cell[0] is discrete)
-            exposure = own.data.exposure(response)[row]
-            chance = np.exp(cell_log_density(discrete, value, eta, exposure, *like[3:]))
-            found = (drawn[:, row] == value).mean()
-        assert found == pytest.approx(
-            weights @ chance, abs=4 * 0.5 * (1 / count + (weights**2).sum()) ** 0.5
+            exposure = formulation.data.exposure(response)[row]
+            probability = np.exp(cell_log_density(discrete, value, eta, exposure, *like[3:]))
+            frequency = (drawn[:, row] == value).mean()
+        assert frequency == pytest.approx(
+            weights @ probability, abs=4 * 0.5 * (1 / count + (weights**2).sum()) ** 0.5
         )
 
 
@@ -167,13 +180,13 @@ def test_predictions_follow_the_conditional_distribution(name, response, count):
 @pytest.mark.parametrize("count", long_except([400, 2000], 400))
 def test_replicates_have_the_models_distribution(name, count):
     case, rng = Case(name), np.random.default_rng(0)
-    own = case.own
-    replicas = np.array([own.replicate(case.values, rng)[3] for _ in range(count)])
-    gaussian = [x for x in own.response_names if x not in own.table.discrete]
+    formulation = case.formulation
+    replicas = np.array([formulation.replicate(case.values, rng)[3] for _ in range(count)])
+    gaussian = [x for x in formulation.response_names if x not in formulation.table.discrete]
     row = case.data[3:4].assign(
         **{
-            x: own.table.discrete[x].codes[0] if own.table.discrete[x].codes else 0
-            for x in own.table.discrete
+            x: formulation.table.discrete[x].codes[0] if formulation.table.discrete[x].codes else 0
+            for x in formulation.table.discrete
         }
     )
     reference = case.dense(row.assign(**dict.fromkeys(gaussian, np.nan)))
@@ -181,10 +194,10 @@ def test_replicates_have_the_models_distribution(name, count):
         reference.cell_terms(rng.normal(size=(25 * count, reference.root.shape[1])))
     )
     names = [
-        next(x for x, own in own.table.discrete.items() if own is cell[0])
+        next(x for x, response in formulation.table.discrete.items() if response is cell[0])
         for cell in reference.cells
     ]
-    lowest = replicas[:, own.columns(names)] == row[names].to_numpy(float)
+    lowest = replicas[:, formulation.columns(names)] == row[names].to_numpy(float)
     expected = probabilities.T @ probabilities / len(probabilities)
     np.fill_diagonal(expected, probabilities.mean(axis=0))
     counts = lowest.T.astype(int) @ lowest
@@ -200,18 +213,18 @@ def test_many_factors_of_binary_items_are_integrated_without_bias(factors, loadi
     rng, names = np.random.default_rng(0), np.arange(4 * factors).reshape(factors, 4)
     answers = loading * rng.normal(size=(500, factors, 1)) + rng.normal(size=(500, factors, 4)) > 0
     syntax = [
-        f"f{k} =~ " + " + ".join(f"{loading}*u{x}" for x in own) for k, own in enumerate(names)
+        f"f{k} =~ " + " + ".join(f"{loading}*u{x}" for x in items) for k, items in enumerate(names)
     ]
     data = pd.DataFrame(answers.reshape(500, -1)).add_prefix("u")
     model = mlfa.cfa(syntax, data, std_lv=True)
-    own, table = blueprint_of(model).formulation, mlfa.parameters(model)
+    formulation, table = blueprint_of(model).formulation, mlfa.parameters(model)
     values = np.tile(table["value"].fillna(0.0), (40, 1))
     z = np.arange(-8, 8, 0.05)
     joint = special.log_ndtr(np.where(answers, 1, -1)[..., None] * loading * z).sum(axis=2)
     joint += special.log_softmax(-(z**2) / 2)
-    totals = sum(piece.sum(axis=1) for _, piece in own.log_likelihood(values))
+    totals = sum(piece.sum(axis=1) for _, piece in formulation.log_likelihood(values))
     assert totals.mean() == pytest.approx(special.logsumexp(joint, axis=-1).sum(), abs=0.3)
     assert totals.std() < 0.5
-    for piece in own.latent_moments(values, 0, own.latent_names(0, False)):
+    for piece in formulation.latent_moments(values, 0, formulation.latent_names(0, False)):
         expected = special.softmax(joint[piece.units], axis=-1) @ z
         assert piece.means.mean(axis=0) == pytest.approx(expected, abs=0.02)

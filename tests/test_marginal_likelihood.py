@@ -31,7 +31,7 @@ def densities(formulation, values):
 
 
 def integrated(formulation, values, points=32):
-    """Each cluster's log-likelihood, and its Monte Carlo error."""
+    """Return each cluster's log-likelihood by importance sampling, and its Monte Carlo error."""
     rng, repeated = np.random.default_rng(SEED), np.tile(values, (REPEATS, 1))
     joint, *given = (
         ImportanceSampler(density, points).log_likelihood(repeated, rng)
@@ -106,7 +106,7 @@ def test_large_random_intercepts_of_few_binary_rows_match_a_plain_sum():
     "name", ["slopes", "loadings", "variances", "no residuals above", "cluster covariates"]
 )
 def test_the_clusters_of_varying_paths_add_up_to_the_sampled_density(name, monkeypatch):
-    """That density matches a dense one, mirror images included."""
+    """That density matches a dense one, sign flips included."""
     monkeypatch.setattr("pymlfa.engines.gllamm.cluster_density._CENTRING_STEPS", 0)
     model, rng = varying_model(VARYING[name], zoo_data(3)), np.random.default_rng(0)
     values = random_point(model, 0)[1]["value"].to_numpy(copy=True)
@@ -139,7 +139,7 @@ def test_the_clusters_of_measurement_models_add_up_to_the_sampled_density(name):
     )
 
 
-def test_a_response_given_erring_measurements_matches_the_closed_form():
+def test_a_response_given_noisy_measurements_matches_the_closed_form():
     data = measurement_zoo.survey()
     model = mlfa.measurement_error("y ~ x + (1 | g)", data, error_cov={"x": 0.25})
     result = rough_fit(model, draws=1, tune=5)

@@ -1,4 +1,4 @@
-"""The mixed-response factory, its densities, and the verbs on its fits."""
+"""`mixed_response`: its table, its likelihood against SciPy, and the functions on its fits."""
 
 import numpy as np
 import pandas as pd
@@ -63,7 +63,7 @@ def test_predictors_go_by_level_or_by_response(data):
     assert any("slope[score:x]" in name and "budget" in name for name in free(model))
 
 
-def test_identifiers_dates_and_text_are_carried_with_a_notice():
+def test_identifiers_dates_and_text_are_left_unmodelled_with_a_notice():
     data = survey().sample(frac=1, random_state=0)
     data = data.assign(
         number=np.arange(len(data))[::-1] * 3,
@@ -130,14 +130,14 @@ def test_doubtful_data_get_a_notice(data):
 
 
 def some_values(model, seed=0):
-    """A valid draw of the table's values, with sizeable correlations."""
+    """Return the formulation and valid random values for its table, with sizeable correlations."""
     formulation, rng = blueprint_of(model).formulation, np.random.default_rng(seed)
     structure = formulation.layout.structure
     covariances = []
     for rows in structure.covariance_rows:
         is_free = np.array([formulation.table.rows[k].free for k in rows.ravel()], bool)
-        own = np.triu(rng.uniform(-0.25, 0.3, rows.shape) * is_free.reshape(rows.shape), 1)
-        covariances.append(own + own.T + np.eye(len(rows)))
+        upper = np.triu(rng.uniform(-0.25, 0.3, rows.shape) * is_free.reshape(rows.shape), 1)
+        covariances.append(upper + upper.T + np.eye(len(rows)))
     cuts = 0.7 * np.arange(len(structure.cut_rows)) % 2.8
     for name, first in structure.first_cuts.items():
         cuts[first + 1 :][: len(formulation.table.discrete[name].codes) - 1].sort()
@@ -146,7 +146,11 @@ def some_values(model, seed=0):
 
 
 def dense_row(row, value):
-    """By SciPy, from the table's names alone. A nominal response is a box in differences."""
+    """Return one row's log-likelihood by SciPy, from the table's names alone.
+
+    It is the normal density of y, times the probability of a rectangle given y. An ordinal response
+    lies between two thresholds, and a chosen category's latent utility exceeds each other one.
+    """
     names = ["y", "grade", "kind[p]", "kind[q]"]
     mean = np.array([value[f"{x} ~1"] + value[f"{x} ~ x"] * row["x"] for x in names])
     covariance = np.array(
@@ -188,10 +192,10 @@ def one_level():
 
 def test_pointwise_likelihoods_match_scipy(one_level):
     _, formulation, values, expected = one_level
-    ((rows, found),) = formulation.log_likelihood(np.tile(values, (400, 1)))
-    average = special.logsumexp(found, axis=0, b=1 / 400)
-    assert (abs(average - expected[rows]) < 4.5 * stats.sem(found) + 1e-4).all()
-    assert found.var(axis=0).mean() < 1e-3
+    ((rows, log_likelihoods),) = formulation.log_likelihood(np.tile(values, (400, 1)))
+    average = special.logsumexp(log_likelihoods, axis=0, b=1 / 400)
+    assert (abs(average - expected[rows]) < 4.5 * stats.sem(log_likelihoods) + 1e-4).all()
+    assert log_likelihoods.var(axis=0).mean() < 1e-3
 
 
 def test_the_graph_integrates_to_the_same_likelihood(one_level):
@@ -201,7 +205,7 @@ def test_the_graph_integrates_to_the_same_likelihood(one_level):
     compute = evaluator([density], [coordinates])
     count = np.isnan(formulation.layout.numbers[0]).sum()
     normals = special.ndtri(stats.qmc.Sobol(count, seed=0).random(1024))
-    ratios = np.exp(np.array([compute(own)[0] for own in normals]) - expected.sum())
+    ratios = np.exp(np.array([compute(z)[0] for z in normals]) - expected.sum())
     assert abs(ratios.mean() - 1) < 4.5 * stats.sem(ratios) < 0.5
 
 
@@ -246,7 +250,7 @@ def test_a_survey_is_recovered():
     assert 0.1 < mlfa.icc(fitted).loc["score @school", "mean"] < 0.35
 
 
-def test_the_other_verbs_describe_the_survey():
+def test_the_other_functions_describe_the_survey():
     fitted = survey_fit()
     short = thinned(fitted, 50)
     with ignoring():
@@ -270,24 +274,24 @@ def test_the_other_verbs_describe_the_survey():
         for x in ("posterior_predictive", "observed_data")
     ]
     np.testing.assert_array_equal(budgets[0][0, 0], budgets[1])
-    for verb in (mlfa.factor_scores, mlfa.reliability, mlfa.plot_loadings):
+    for function in (mlfa.factor_scores, mlfa.reliability, mlfa.plot_loadings):
         with pytest.raises(mlfa.ModelError, match=r"factor|loading"):
-            verb(short)
+            function(short)
 
 
-def test_categories_are_predicted_with_their_chances():
+def test_categories_are_predicted_with_their_probabilities():
     data = survey()[:120]
-    found = mlfa.predict(
+    predicted = mlfa.predict(
         thinned(survey_fit(), 50),
         data,
         variables=["language", "sector"],
         **QUIET,
     )
-    probabilities = found[[f"language[{x}]" for x in ("ar", "en", "zh")]]
+    probabilities = predicted[[f"language[{x}]" for x in ("ar", "en", "zh")]]
     np.testing.assert_allclose(probabilities.sum(axis=1), 1)
-    assert list(found["language"]) == [name[9:-1] for name in probabilities.idxmax(axis=1)]
+    assert list(predicted["language"]) == [name[9:-1] for name in probabilities.idxmax(axis=1)]
     assert probabilities["language[ar]"].corr(data["score"]) < -0.3
-    assert (found.groupby(data["school"])["sector[state]"].nunique() == 1).all()
+    assert (predicted.groupby(data["school"])["sector[state]"].nunique() == 1).all()
 
 
 def test_adult_height_is_predicted_by_the_gaussian_conditional():
@@ -297,12 +301,12 @@ def test_adult_height_is_predicted_by_the_gaussian_conditional():
     new = pd.DataFrame(
         {"child": "new", "age": ages, "age2": ages**2, "age3": ages**3, "height": heights}
     )
-    found = mlfa.predict(fitted, new, **QUIET).iloc[0]
+    predicted = mlfa.predict(fitted, new, **QUIET).iloc[0]
     draws = pd.concat(
         [
-            own.to_series().unstack()
-            for own in fitted["posterior"].data_vars.values()
-            if own.ndim == 3
+            variable.to_series().unstack()
+            for variable in fitted["posterior"].data_vars.values()
+            if variable.ndim == 3
         ],
         axis=1,
     )
@@ -325,9 +329,9 @@ def test_adult_height_is_predicted_by_the_gaussian_conditional():
         weights * (heights - curve @ np.vander(ages, 4, True).T)
     ).sum(axis=1)
     sd = np.sqrt(means.var() + (between[:, 2, 2] - (weights * cross).sum(axis=1)).mean())
-    assert found["adult_height"] == pytest.approx(means.mean(), abs=1e-6)
-    assert found["adult_height_sd"] == pytest.approx(sd, rel=4.5 / np.sqrt(2000))
-    assert found["adult_height_upper"] - found["adult_height_lower"] == pytest.approx(
+    assert predicted["adult_height"] == pytest.approx(means.mean(), abs=1e-6)
+    assert predicted["adult_height_sd"] == pytest.approx(sd, rel=4.5 / np.sqrt(2000))
+    assert predicted["adult_height_upper"] - predicted["adult_height_lower"] == pytest.approx(
         3.92 * sd, rel=0.15
     )
     assert mlfa.r_squared(fitted).loc["height", "mean"] > 0.9
@@ -335,12 +339,12 @@ def test_adult_height_is_predicted_by_the_gaussian_conditional():
 
 @pytest.mark.long
 def test_units_and_row_order_change_nothing_but_the_units(data):
-    columns, found = ["score", "grade", "budget", "school"], []
+    columns, tables = ["score", "grade", "budget", "school"], []
     other = data.assign(score=1e5 * data["score"] + 1e9, budget=data["budget"] / 1e3)
-    for own in (data, other.sort_values("school", kind="stable", ascending=False)):
-        table = estimates(mlfa.mixed_response(own[columns], cluster="school"), standardized=True)
-        found.append(table.query("op != '~1' and sd > 1e-9"))
-    assert_same_posterior(*found)
+    for frame in (data, other.sort_values("school", kind="stable", ascending=False)):
+        table = estimates(mlfa.mixed_response(frame[columns], cluster="school"), standardized=True)
+        tables.append(table.query("op != '~1' and sd > 1e-9"))
+    assert_same_posterior(*tables)
 
 
 def test_one_value_in_each_cluster_may_belong_to_either_level():

@@ -1,4 +1,4 @@
-"""The compound sampler targets the stated posterior."""
+"""The Gibbs sampler of `mixed_response`, by the test in `tests/geweke.py` and against NUTS."""
 
 import itertools
 
@@ -43,7 +43,7 @@ def quantiles(work):
 
 
 def tiny():
-    """Few rows, so that the priors and the Jacobians matter. One school never saw y."""
+    """Few rows, so that the priors and the Jacobians matter. One school has no observed y."""
     rng, school = np.random.default_rng(0), np.repeat(np.arange(5), [1, 2, 3, 4, 5])
     data = pd.DataFrame(rng.normal(size=(15, 3)), columns=["x", "y", "z"])
     return data.assign(

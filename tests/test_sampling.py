@@ -1,3 +1,5 @@
+"""`sample`: seeds, defaults, Ctrl-C, warnings and arguments, and its diagnostics against ArviZ."""
+
 import _thread
 import signal
 import threading

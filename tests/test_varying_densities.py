@@ -1,4 +1,4 @@
-"""Varying paths against a dense model of each row, finite differences, and the explicit graph."""
+"""Random slopes and loadings against `tests/varying_zoo.py`, finite differences and PyMC."""
 
 from dataclasses import replace
 
@@ -31,21 +31,23 @@ from tests.varying_zoo import (
 ON_A_GRID = ["items", "two factors", "covariates of items", "crossed"]
 
 
-def as_frames(own, effects):
-    """From the kernels' effects x clusters to each level's clusters x variables."""
+def as_frames(formulation, effects):
+    """Turn the kernels' effects x clusters into a frame of clusters x variables for each level."""
     frames = {}
-    for key, columns in cluster_columns(own).items():
-        names, labels = own.effects_of(key), own.data.clusters[key[1] - 1].labels
+    for key, columns in cluster_columns(formulation).items():
+        names, labels = formulation.effects_of(key), formulation.data.clusters[key[1] - 1].labels
         frame = pd.DataFrame(
-            effects[own.columns(names)][:, columns].T, labels[own.members[key]], names
+            effects[formulation.columns(names)][:, columns].T,
+            labels[formulation.members[key]],
+            names,
         )
-        level = own.table.levels[key[1]]
+        level = formulation.table.levels[key[1]]
         frames[level] = pd.concat([frames.get(level), frame])
     return frames
 
 
 def reported(name, data, seed, quadrature_level=None):
-    """A random table, its formulation and layout, and coordinates for the clusters."""
+    """Return a random table, its formulation and layout, and coordinates for the clusters."""
     model = varying_model(VARYING[name], data)
     table, blueprint = random_point(model, seed)[1], blueprint_of(model)
     values = table["value"].to_numpy(copy=True)
@@ -58,45 +60,49 @@ def reported(name, data, seed, quadrature_level=None):
 
 
 def kernel_and_clusters(name, data, seed, quadrature_level=None):
-    """The kernel's density of the clusters' effects and the data, less the dense prior of those."""
-    table, own, layout, position = reported(name, data, seed, quadrature_level)
+    """Return the kernel's log p(data | clusters' effects), and the oracle's rows given them.
+
+    That is the kernel's joint density, with the rows' latent variables integrated by Laplace's
+    method, less the Jacobian of the effects and less their prior density under the oracle.
+    """
+    table, formulation, layout, position = reported(name, data, seed, quadrature_level)
     values, group = table["value"].to_numpy(copy=True), VARYING[name][1].get("group")
 
     def of_rows(w):
         value, gradient = layout.log_joint(values, np.r_[position, w])
         return value, gradient[len(position) :]
 
-    found = (
+    log_density = (
         laplace(of_rows, layout.latents - len(position)) - layout.latents * np.log(2 * np.pi) / 2
     )
-    found += sum(own.constants(level).sum() for level in range(own.top + 1))
+    log_density += sum(formulation.constants(level).sum() for level in range(formulation.top + 1))
     effects = layout.effects(values, position, None)
     steps = [layout.effects(values, position + h, None) - effects for h in np.eye(len(position))]
     steps = np.reshape(steps, (len(position), effects.size))
-    found -= np.linalg.slogdet(steps @ steps.T)[1] / 2
-    frames = as_frames(own, effects)
-    found -= cluster_prior(table, data, frames, VARYING[name][2], group)
-    return found, dense_rows(table, data, own.table.discrete, frames, group)
+    log_density -= np.linalg.slogdet(steps @ steps.T)[1] / 2
+    frames = as_frames(formulation, effects)
+    log_density -= cluster_prior(table, data, frames, VARYING[name][2], group)
+    return log_density, dense_rows(table, data, formulation.table.discrete, frames, group)
 
 
 @pytest.mark.parametrize("name", VARYING)
 @settings(max_examples=2)
 @given(design=designs)
 def test_joint_density_matches_the_dense_rows(name, design):
-    found, rows = kernel_and_clusters(name, zoo_data(**design), design["seed"])
-    assert found == pytest.approx(sum(row.laplace() for row in rows), abs=1e-4)
+    actual, rows = kernel_and_clusters(name, zoo_data(**design), design["seed"])
+    assert actual == pytest.approx(sum(row.laplace() for row in rows), abs=1e-4)
 
 
 @pytest.mark.parametrize("name", ["slopes", "loadings", "variances"])
 def test_statistics_of_large_cells_match_the_dense_rows(name):
-    found, rows = kernel_and_clusters(name, zoo_data(1, rows=110, missing=0.05), 0)
-    assert found == pytest.approx(sum(row.gaussian for row in rows), abs=1e-6)
+    actual, rows = kernel_and_clusters(name, zoo_data(1, rows=110, missing=0.05), 0)
+    assert actual == pytest.approx(sum(row.gaussian for row in rows), abs=1e-6)
 
 
 @pytest.mark.parametrize("name", ON_A_GRID)
 def test_quadrature_matches_a_plain_sum(name):
-    found, rows = kernel_and_clusters(name, zoo_data(2, rows=24), 0, quadrature_level=6)
-    assert found == pytest.approx(sum(row.moments()[0] for row in rows), abs=1e-5)
+    actual, rows = kernel_and_clusters(name, zoo_data(2, rows=24), 0, quadrature_level=6)
+    assert actual == pytest.approx(sum(row.moments()[0] for row in rows), abs=1e-5)
 
 
 @pytest.mark.parametrize("name", [*VARYING, "probit covariance"])
@@ -106,13 +112,13 @@ def test_gradient_matches_finite_differences(name, design):
     model = varying_model(VARYING.get(name, PROBIT_COVARIANCE), zoo_data(**design))
     target, rng = blueprint_of(model).target, np.random.default_rng(design["seed"])
     for quadrature_level in [None, 0][: 1 + (name in ON_A_GRID)]:
-        own = replace(target, layout=target.layout.arrangement.layout(quadrature_level))
-        x = np.r_[random_point(model, design["seed"])[0], rng.normal(size=own.layout.latents)]
+        variant = replace(target, layout=target.layout.arrangement.layout(quadrature_level))
+        x = np.r_[random_point(model, design["seed"])[0], rng.normal(size=variant.layout.latents)]
         for near_mode in (False, True):
             fit_pseudo_observations(
-                own.layout, own.values(x), 0 * x[own.count :], own.sds, near_mode
+                variant.layout, variant.values(x), 0 * x[variant.count :], variant.sds, near_mode
             )
-        density = own.density().at(x)
+        density = variant.density().at(x)
         numeric = np.array([density(h)[0] - density(-h)[0] for h in 1e-6 * np.eye(len(x))]) / 2e-6
         np.testing.assert_allclose(
             density(0 * x)[1], numeric, rtol=1e-5, atol=1e-6 * abs(numeric).max()
@@ -128,8 +134,8 @@ def test_the_reported_table_is_the_sampled_model(name):
     working = blueprint.target.layout.arrangement.layout(None)
     layout = Engine(blueprint.formulation, values[None]).arrangement.layout(None)
     expected, slope = working.log_joint(blueprint.target.values(x), np.zeros(working.latents))
-    found, other = layout.log_joint(values, np.zeros(layout.latents))
-    assert found == pytest.approx(expected, abs=1e-7)
+    actual, other = layout.log_joint(values, np.zeros(layout.latents))
+    assert actual == pytest.approx(expected, abs=1e-7)
     np.testing.assert_allclose(abs(other), abs(slope), atol=1e-7)
 
 
@@ -140,11 +146,14 @@ def test_the_explicit_model_matches_the_dense_rows(name):
         data["ys"] = data["ys"].fillna(0.3)
     model = varying_model(VARYING[name], data, marginalize=False)
     (x, table), blueprint = random_point(model, 0), blueprint_of(model)
-    own, rng, frames = blueprint.formulation, np.random.default_rng(0), {}
+    formulation, rng, frames = blueprint.formulation, np.random.default_rng(0), {}
     point, expected = pymc_point(model, blueprint.target.variables(x, x)), 0.0
-    for number, level in enumerate(own.table.levels[1:], start=1):
-        prefix = "cluster" if own.top == 1 else f"level{number + 1}"
-        labels, named = list(model.coords[f"{prefix}_innovation"]), own.effects_of((0, number))
+    for number, level in enumerate(formulation.table.levels[1:], start=1):
+        prefix = "cluster" if formulation.top == 1 else f"level{number + 1}"
+        labels, named = (
+            list(model.coords[f"{prefix}_innovation"]),
+            formulation.effects_of((0, number)),
+        )
         clusters, (means, covariance) = sorted(set(data[level])), level_moments(table, level, data)
         z = point[f"{prefix}_innovations"] = 0.7 * rng.normal(size=(len(clusters), len(labels)))
         root = np.linalg.solve(
@@ -157,7 +166,9 @@ def test_the_explicit_model_matches_the_dense_rows(name):
                 covariance.loc["ys", "ys"] - (root[:, covariance.columns.get_loc("ys")] ** 2).sum()
             )
             expected += stats.norm.logpdf(errors, 0, rest**0.5).sum()
-    expected += sum(row.laplace() for row in dense_rows(table, data, own.table.discrete, frames))
+    expected += sum(
+        row.laplace() for row in dense_rows(table, data, formulation.table.discrete, frames)
+    )
     assert laplace(*density_of_latents(model, point)) == pytest.approx(expected, abs=1e-4)
 
 
@@ -169,22 +180,25 @@ def test_kernel_and_pymc_graph_are_the_same_posterior(name):
 @pytest.mark.parametrize("name", VARYING)
 def test_row_likelihoods_and_scores_match_the_dense_rows(name):
     data = zoo_data(3, rows=24)
-    table, own, layout, position = reported(name, data, 0)
+    table, formulation, layout, position = reported(name, data, 0)
     values = table["value"].to_numpy(copy=True)
     effects = layout.effects(values, position, None)
-    states, factors = np.tile(np.r_[values, effects.ravel()], (40, 1)), own.latent_names(0, False)
-    found, moments = np.zeros(len(data)), np.zeros((2, len(data), len(factors)))
-    for rows, piece in own.log_likelihood(states):
-        found[rows] = piece.mean(axis=0)
-    for piece in own.latent_moments(states, 0, factors):
+    states, factors = (
+        np.tile(np.r_[values, effects.ravel()], (40, 1)),
+        formulation.latent_names(0, False),
+    )
+    log_likelihoods, moments = np.zeros(len(data)), np.zeros((2, len(data), len(factors)))
+    for rows, piece in formulation.log_likelihood(states):
+        log_likelihoods[rows] = piece.mean(axis=0)
+    for piece in formulation.latent_moments(states, 0, factors):
         moments[:, piece.units] = piece.means.mean(axis=0), piece.variances.mean(axis=0)
     group = VARYING[name][1].get("group")
     for at, row in enumerate(
-        dense_rows(table, data, own.table.discrete, as_frames(own, effects), group)
+        dense_rows(table, data, formulation.table.discrete, as_frames(formulation, effects), group)
     ):
         expected, means, sds = row.moments()
         columns = [row.parts.index(factor) for factor in factors]
-        assert found[at] == pytest.approx(expected, abs=0.01)
+        assert log_likelihoods[at] == pytest.approx(expected, abs=0.01)
         assert (abs(moments[0, at] - means[columns]) <= 0.02 * sds[columns] + 1e-5).all()
         np.testing.assert_allclose(np.sqrt(moments[1, at]), sds[columns], rtol=0.02, atol=1e-4)
 
@@ -192,12 +206,12 @@ def test_row_likelihoods_and_scores_match_the_dense_rows(name):
 def test_a_probit_covariance_matches_normal_rectangles():
     data = zoo_data(4, rows=24)
     model = varying_model(PROBIT_COVARIANCE, data)
-    table, own = random_point(model, 0)[1], blueprint_of(model).formulation
+    table, formulation = random_point(model, 0)[1], blueprint_of(model).formulation
     table.loc["u1 ~~ o1", "value"] = 0.5
-    effects = np.random.default_rng(0).normal(0, 0.5, (len(own.effect_names), 6))
+    effects = np.random.default_rng(0).normal(0, 0.5, (len(formulation.effect_names), 6))
     expected = 0.0
     for row in dense_rows(
-        table, data, own.table.discrete, as_frames(own, effects), keep_noise=True
+        table, data, formulation.table.discrete, as_frames(formulation, effects), keep_noise=True
     ):
         ends = np.array(
             [np.r_[-np.inf, c[3], np.inf][c[0].codes.index(c[1]) :][:2] for c in row.cells]
@@ -208,18 +222,18 @@ def test_a_probit_covariance_matches_normal_rectangles():
         )
         expected += np.log(normal.cdf(ends[:, 1], lower_limit=ends[:, 0]))
     states = np.tile(np.r_[table["value"], effects.ravel()], (100, 1))
-    found = sum(piece.sum() for _, piece in own.log_likelihood(states))
-    assert found / 100 == pytest.approx(expected, abs=0.02)
+    total = sum(piece.sum() for _, piece in formulation.log_likelihood(states))
+    assert total / 100 == pytest.approx(expected, abs=0.02)
 
 
 @settings(max_examples=5)
 @given(mean=st.floats(0.1, 1.5), leaning=st.floats(-6, 6))
-def test_summing_over_mirror_images_changes_neither_the_likelihood_nor_the_signs(mean, leaning):
+def test_summing_over_sign_flips_changes_neither_the_likelihood_nor_the_signs(mean, leaning):
     data = pd.DataFrame({"school": [1, 1, 1, 2, 2], "y1": [0.3, -1.2, 0.8, 2.0, -0.9]})
     model = varying_model(
         ('level: 1\ne =~ rv("s")*y1\nlevel: 2\ns ~~ s', {"cluster": "school"}, {}), data
     )
-    table, own = random_point(model, 0)[1], blueprint_of(model).formulation
+    table, formulation = random_point(model, 0)[1], blueprint_of(model).formulation
     table.loc[["e =~ y1", "s ~1 @school", "s ~~ s @school", "y1 ~1"], "value"] = (
         mean,
         mean,
@@ -227,7 +241,7 @@ def test_summing_over_mirror_images_changes_neither_the_likelihood_nor_the_signs
         0.0,
     )
     values = table["value"].to_numpy(copy=True)
-    layout = Engine(own, values[None]).arrangement.layout(None)
+    layout = Engine(formulation, values[None]).arrangement.layout(None)
     layout.matrix(layout.placed[0], slots.LEANINGS)[:] = leaning
     w = np.arange(-7, 7, 0.02) + 0.003
     s = mean + 0.8 * w
@@ -238,15 +252,15 @@ def test_summing_over_mirror_images_changes_neither_the_likelihood_nor_the_signs
     other = mean + 0.4
     rest = stats.norm.logpdf([2.0, -0.9], 0, other).sum() - np.logaddexp(0, -leaning * other)
     rest += special.logsumexp(stats.norm.logpdf((np.array([other, -other]) - mean) / 0.8))
-    found = special.logsumexp(heights) - 7 * np.log(2 * np.pi) / 2 - rest
-    assert found == pytest.approx(special.logsumexp(joint), abs=1e-4)
+    actual = special.logsumexp(heights) - 7 * np.log(2 * np.pi) / 2 - rest
+    assert actual == pytest.approx(special.logsumexp(joint), abs=1e-4)
     rng = np.random.default_rng(0)
     drawn = rng.choice(w, 3000, p=special.softmax(heights))
     negative = [mean + layout.effects(values, np.array([x, 0.5]), rng)[1, 0] < 0 for x in drawn]
     assert stats.binomtest(sum(negative), 3000, special.softmax(joint)[s < 0].sum()).pvalue > 1e-3
 
 
-def test_a_shear_changes_the_coordinates_and_not_the_density(monkeypatch):
+def test_the_ridge_reparameterization_changes_the_coordinates_and_not_the_density(monkeypatch):
     """With a Jacobian of 1, the same effects have the same density with it and without."""
     monkeypatch.setattr("pymlfa.engines.gllamm.ridge_reparameterization.FEWEST_ROWS", 0)
     data = mlfa.datasets.simulate_moods(5, 6, items=6, random_seed=0)

@@ -1,4 +1,4 @@
-"""What is reported of models with varying paths: variances, signs, and each cluster's own."""
+"""Variances, signs and clusters' parameters under random paths, against simulated truths."""
 
 import numpy as np
 import pandas as pd
@@ -39,30 +39,35 @@ def test_replicates_have_the_variances_that_are_reported():
     """Two routes that share only the equations: simulation, and exact moments of polynomials."""
     data = large_design()
     model = mlfa.sem(SYNTAX, data, cluster="school")
-    own, table = blueprint_of(model).formulation, random_point(model, 0)[1]
+    formulation, table = blueprint_of(model).formulation, random_point(model, 0)[1]
     table.loc[table["op"].isin(["=~", "~"]) | table["equals"].astype(bool), "value"] = 0.6
     table.loc[(table["lhs"] == table["rhs"]) & table["free"], "value"] = 0.3
     table.loc[["a ~~ m @school", "a ~~ y1 @school"], "value"] = 0.15
     values, rng = table["value"].to_numpy(copy=True), np.random.default_rng(1)
     within, between = np.zeros((2, 8, 4))
     for k in range(8):
-        drawn = pd.DataFrame(own.replicate(values, rng), columns=own.response_names)[RATINGS]
+        drawn = pd.DataFrame(
+            formulation.replicate(values, rng), columns=formulation.response_names
+        )[RATINGS]
         groups = drawn.assign(total=drawn.sum(axis=1)).groupby(data["school"])
         within[k] = groups.var().mean()
         between[k] = groups.mean().var() - within[k] / 30
-    for level, found in enumerate((within, between)):
-        shares = level_shares(own, (0, level), values[None])
+    for level, variances in enumerate((within, between)):
+        shares = level_shares(formulation, (0, level), values[None])
         expected = [shares[name][0] for name in RATINGS]
         assert (
-            abs(found.mean(axis=0)[:3] - expected) < 5 * found.std(axis=0, ddof=1)[:3] / 8**0.5
+            abs(variances.mean(axis=0)[:3] - expected)
+            < 5 * variances.std(axis=0, ddof=1)[:3] / 8**0.5
         ).all()
-        np.testing.assert_allclose(found.mean(axis=0)[:3], expected, rtol=0.06)
-    whole = composite_variances(own, (0, 0), values[None], "f", dict.fromkeys(RATINGS, 1.0))
+        np.testing.assert_allclose(variances.mean(axis=0)[:3], expected, rtol=0.06)
+    whole = composite_variances(formulation, (0, 0), values[None], "f", dict.fromkeys(RATINGS, 1.0))
     assert whole[0][0] == pytest.approx(within.mean(axis=0)[3], rel=0.03)
     assert whole[0][0] - whole[1][0] == pytest.approx(0.9)
     # Var(f) inside a cluster is 1 + E(s^2) Var(x), and y1 has E(a^2) times that.
     variance = 1 + (0.36 + 0.3) * data["x"].var(ddof=0)
-    standardized = own.standardize(values[None], "std.all")[0, table.index.get_loc("f =~ y1")]
+    standardized = formulation.standardize(values[None], "std.all")[
+        0, table.index.get_loc("f =~ y1")
+    ]
     assert standardized == pytest.approx(0.6 * (variance / (0.66 * variance + 0.3)) ** 0.5)
 
 
@@ -71,15 +76,15 @@ def test_units_and_the_order_of_rows_change_nothing():
     other = data.assign(
         y1=1e5 * data["y1"] + 1e7, y3=1e-3 * data["y3"], x=50 * data["x"], z=data["z"] / 70
     )
-    found = []
-    for own in (data, other.sample(frac=1, random_state=0)):
-        model = mlfa.sem(SYNTAX, own, cluster="school")
+    results = []
+    for frame in (data, other.sample(frac=1, random_state=0)):
+        model = mlfa.sem(SYNTAX, frame, cluster="school")
         target, x = blueprint_of(model).target, random_point(model, 0)
         values = x[1]["value"].to_numpy(copy=True)
         standardized = blueprint_of(model).formulation.standardize(values[None], "std.all")[0]
         gradient = target.density()(np.pad(x[0], (0, target.layout.latents)))[1]
-        found.append((standardized[x[1]["op"] != "~1"], gradient))
-    for first, second in zip(*found, strict=True):
+        results.append((standardized[x[1]["op"] != "~1"], gradient))
+    for first, second in zip(*results, strict=True):
         np.testing.assert_allclose(first, second, rtol=1e-5, atol=1e-6)
 
 
@@ -99,10 +104,12 @@ def test_the_sum_of_the_loadings_sets_the_sign():
     fitted, loadings = reversed_item()
     truth = {"f =~ y1": -0.8, "f =~ y2": 1, "a ~~ a @school": 0.49, "y3 ~~ y3": 0.49}
     assert_recovers(mlfa.summary(fitted), truth)
-    own = mlfa.cluster_parameters(fitted, **QUIET)
-    assert list(own.loc[0, "rhs"]) == RATINGS
+    by_cluster = mlfa.cluster_parameters(fitted, **QUIET)
+    assert list(by_cluster.loc[0, "rhs"]) == RATINGS
     assert (
-        (own["lower"] < loadings.ravel()).mean() > 0.92 < (own["upper"] > loadings.ravel()).mean()
+        (by_cluster["lower"] < loadings.ravel()).mean()
+        > 0.92
+        < (by_cluster["upper"] > loadings.ravel()).mean()
     )
 
 
@@ -119,16 +126,16 @@ def test_a_doubtful_cluster_shows_both_signs_at_the_priors_odds():
 
 def test_ranks_and_differences_follow_from_the_same_draws():
     fitted = fit_of("random_loading_irt")
-    ranks, pairs, own = (
-        verb(fitted, draws=300, **QUIET)
-        for verb in (mlfa.cluster_ranks, mlfa.cluster_differences, mlfa.cluster_parameters)
+    ranks, pairs, by_cluster = (
+        function(fitted, draws=300, **QUIET)
+        for function in (mlfa.cluster_ranks, mlfa.cluster_differences, mlfa.cluster_parameters)
     )
     assert ranks.attrs["variable"] == "mean_ability"
     assert ranks["rank"].is_monotonic_increasing
     assert ranks["p_highest"].sum() == pytest.approx(1)
     beaten = (1 - pairs["probability"]).groupby("first").sum()
     np.testing.assert_allclose(ranks["rank"], 1 + beaten[ranks.index])
-    ability = own.xs("mean_ability", level="parameter")["mean"]
+    ability = by_cluster.xs("mean_ability", level="parameter")["mean"]
     assert pairs.loc[("s3", "s7"), "mean"] == pytest.approx(ability["s3"] - ability["s7"])
     data = FAMILIES["random_loading_irt"].data()
     passed = data.drop(columns="country").mean(axis=1).groupby(data["country"]).mean()
@@ -136,11 +143,11 @@ def test_ranks_and_differences_follow_from_the_same_draws():
 
 
 def test_a_clusters_item_parameters_give_its_pass_rates():
-    own, data = (
+    by_cluster, data = (
         mlfa.cluster_parameters(fit_of("random_loading_irt"), **QUIET),
         FAMILIES["random_loading_irt"].data(),
     )
-    means = own["mean"].unstack()
+    means = by_cluster["mean"].unstack()
     slope = means["discrimination[u2]"]
     expected = special.ndtr(
         (slope * means["mean_ability"] - means["u2 | 0|1"]) / np.hypot(1, slope)
@@ -157,8 +164,8 @@ def test_the_scales_share_is_the_papers():
         variance="factor_scale ~~ factor_scale @person"
     )
     share = explained / (explained + variances.sel(variance="loading[y2] ~~ loading[y2] @person"))
-    for own in (table, mlfa.summary(fitted, standardized=True)):
-        assert own.loc["scale_share[y2]", "mean"] == pytest.approx(float(share.mean()))
+    for summary in (table, mlfa.summary(fitted, standardized=True)):
+        assert summary.loc["scale_share[y2]", "mean"] == pytest.approx(float(share.mean()))
 
 
 @pytest.mark.parametrize("seed", long_except([3, 4, 5], 3))
@@ -214,7 +221,7 @@ def test_random_items_from_incomplete_answers(tmp_path):
         mlfa.cluster_ranks(fitted)
 
 
-def test_cluster_verbs_say_what_they_need(three_factor_fit):
+def test_the_functions_on_clusters_say_what_they_need(three_factor_fit):
     with pytest.raises(mlfa.ModelError, match="level of clusters"):
         mlfa.cluster_parameters(three_factor_fit)
     fitted = fit_of("idfa")
