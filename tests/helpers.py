@@ -99,7 +99,7 @@ def log_likelihood(model, values):
     own = blueprint.formulation
     cells = sum(np.isfinite(own.select(own.responses, key)).sum() for key in own.blocks)
     working = blueprint.target.parameterization.factor_scaling.to_working(np.asarray(values, float))
-    value, _ = likelihood_and_gradient(np.array(working), *blueprint.target.data)
+    value, _ = likelihood_and_gradient(np.array(working), *blueprint.target.parameters.data)
     return value - cells * np.log(2 * np.pi) / 2
 
 

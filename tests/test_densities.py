@@ -31,7 +31,7 @@ def random_point(target, seed):
 
 
 def reported_values(target, x):
-    values = target.constrain(x)[1]
+    values = target.values(x)
     return target.parameterization.report(values, values)
 
 
@@ -79,7 +79,8 @@ def test_kernel_and_pymc_graph_are_the_same_posterior(name):
         logp, *values = evaluate(pymc_point(model, variables))
         for variable, value in zip(model.deterministics, values, strict=True):
             np.testing.assert_allclose(value, variables[variable.name], rtol=1e-6, atol=1e-9)
-        slopes = (target.constrain(x + 1e-6)[0] - target.constrain(x - 1e-6)[0]) / 2e-6
+        constrain = target.parameters.constrain
+        slopes = (constrain(x + 1e-6)[0] - constrain(x - 1e-6)[0]) / 2e-6
         gaps.append(target.density()(x)[0] - np.log(abs(slopes)).sum() - logp)
     assert np.ptp(gaps) < 1e-5
 

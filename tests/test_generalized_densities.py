@@ -14,7 +14,7 @@ import pymlfa as mlfa
 from pymlfa.engines.attachment import blueprint_of
 from pymlfa.engines.gllamm.engine import Engine
 from pymlfa.engines.gllamm.pseudo_observations import fit_pseudo_observations
-from pymlfa.engines.gllamm.target import LATENTS
+from pymlfa.engines.op import LATENTS
 from tests.generalized_zoo import SHARED_NOISE, ZOO, random_point, zoo_data, zoo_model
 from tests.graphs import PYTHON_MODE, compiled, density_of_latents, log_density, pymc_point
 from tests.stacked import stack

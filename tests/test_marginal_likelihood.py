@@ -188,7 +188,7 @@ def mixed_draw(**options):
 
 def test_mixed_responses_match_the_same_table_in_the_general_model():
     formulation, values = mixed_draw(responses=["y", "grade", "size", "band"], random="x")
-    general = KINDS["varying"](formulation.table, formulation.data)
+    general = KINDS["varying"].formulation(formulation.table, formulation.data)
     # With so few rows, the slopes of the categorical response have long tails.
     assert_agrees(integrated(formulation, values, 128), *integrated(general, values, 128))
 
@@ -211,6 +211,6 @@ def test_the_criteria_of_mixed_responses_are_marginal():
         indices = mlfa.fit_indices(result, draws=2, progressbar=False)
     assert (indices.attrs["likelihood"], indices.attrs["unit"]) == ("marginal", "school")
     posterior = Posterior.of(result)
-    closed_form = KINDS["latent"](posterior.table, posterior.model.data)
+    closed_form = KINDS["latent"].formulation(posterior.table, posterior.model.data)
     total = sum(piece.sum(axis=1) for _, piece in closed_form.log_likelihood(posterior.values))
     assert indices["dic"] - indices["p_dic"] == pytest.approx(-2 * total.mean(), abs=0.5)

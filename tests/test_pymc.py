@@ -8,7 +8,7 @@ from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
 
 import pymlfa as mlfa
 from pymlfa.engines.attachment import blueprint_of
-from pymlfa.engines.gaussian.marginal import KernelOp
+from pymlfa.engines.op import KernelOp
 from tests import generalized_zoo
 from tests.factories import DISTINCT, FACTORIES
 from tests.fitting import SEED, convergence_problems, estimates, fit, rough_fit, sample
@@ -73,7 +73,7 @@ def test_replicates_come_from_the_likelihood(name):
 
     blueprint = blueprint_of(zoo_model(name, zoo_data(0, clusters=40)))
     own, plan = blueprint.formulation, blueprint.target.parameterization
-    values = blueprint.target.constrain(blueprint.target.start + 0.2)[1]
+    values = blueprint.target.values(blueprint.target.start + 0.2)
     rng, scores = np.random.default_rng(0), []
     for _ in range(300):
         replica = np.where(

@@ -37,7 +37,7 @@ def test_mplus_9_6(reference):
     target = blueprint_of(model).target
 
     def deviance(x):
-        values = target.constrain(x)[1]
+        values = target.values(x)
         return -log_likelihood(model, target.parameterization.report(values, values))
 
     assert -optimize.minimize(deviance, target.start).fun == pytest.approx(-6544.186, abs=0.001)

@@ -1,4 +1,8 @@
-"""Keep a blueprint with its PyMC model, and notice what a user has added since."""
+"""Keep a blueprint with its PyMC model, and notice what a user has added since.
+
+The blueprint is what the builder knew: the table, the data, the engine and its compiled density.
+That density may stand in for the PyMC graph only while the graph's own density is unchanged.
+"""
 
 from dataclasses import dataclass
 
@@ -13,13 +17,15 @@ _ATTRIBUTE = "_pymlfa"
 
 @dataclass(frozen=True)
 class Attachment:
+    """A blueprint, and what its model held when the factory returned it."""
+
     blueprint: Blueprint
     density_parts: tuple[object, ...]
     names: frozenset[str]
 
 
 def _density_parts(model: pm.Model) -> tuple[object, ...]:
-    """Everything that decides what is sampled, and from where."""
+    """List everything that decides what is sampled, and from where."""
     variables = [*model.free_RVs, *model.observed_RVs]
     return (
         *variables,
@@ -30,11 +36,11 @@ def _density_parts(model: pm.Model) -> tuple[object, ...]:
     )
 
 
-def attach(model: pm.Model, blueprint: Blueprint) -> pm.Model:
+def attach(model: pm.Model, blueprint: Blueprint, joint: bool) -> pm.Model:
+    """Keep the blueprint in the model. With `joint`, its responses are one variable."""
     setattr(
         model, _ATTRIBUTE, Attachment(blueprint, _density_parts(model), frozenset(model.named_vars))
     )
-    joint = blueprint.marginalized or blueprint.formulation.kind == "mixed"
     refuse_misleading_calls(model, joint, bool(blueprint.formulation.table.regression))
     return model
 
@@ -54,11 +60,12 @@ def blueprint_of(model: pm.Model) -> Blueprint:
 
 
 def density_unchanged(model: pm.Model) -> bool:
+    """Say whether the model's density and starting values are still as the factory left them."""
     before, now = _attachment(model).density_parts, _density_parts(model)
     return len(before) == len(now) and all(a is b for a, b in zip(before, now, strict=True))
 
 
 def added_names(model: pm.Model) -> list[str]:
-    """The user's own unobserved and deterministic variables."""
-    own = _attachment(model).names
-    return [v.name for v in (*model.free_RVs, *model.deterministics) if v.name not in own]
+    """List the unobserved and deterministic variables that the user has added."""
+    built = _attachment(model).names
+    return [v.name for v in (*model.free_RVs, *model.deterministics) if v.name not in built]

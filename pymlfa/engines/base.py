@@ -1,18 +1,22 @@
 """The questions that every kind of model answers. Sampling and results ask nothing else."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from scipy import sparse
 
 from pymlfa.data.dataset import Dataset
+from pymlfa.engines.op import Tensor
 from pymlfa.kernels.callbacks import Density
 from pymlfa.kernels.jit import Ints, Reals
-from pymlfa.parameterization.target import LoopCoordinates
+from pymlfa.parameterization.target import LoopCoordinates, ParameterSpace
+from pymlfa.parameterization.transformation import Parameterization
 from pymlfa.spec.table import Table
 from pymlfa.structure.quantities import (
     EffectSize,
@@ -195,58 +199,100 @@ class Formulation(Protocol):
         """Responses given the observed ones, for a few rows at a time: moments, and a draw each."""
 
 
-class Target(Protocol):
-    """The posterior as a compiled density over real coordinates, the parameters first."""
+@dataclass(frozen=True)
+class Target(ABC):
+    """The posterior as a compiled density over unconstrained coordinates, for NUTS.
 
+    The parameters' coordinates come first. The defaults suit a target that has no others; see
+    `JointTarget` for one whose latent variables follow them.
+    """
+
+    parameters: ParameterSpace
+
+    @abstractmethod
     def prepared(self, by_kernel: bool) -> "Target":
-        """Compile or load the density, and suit it to the data. The other methods need that."""
+        """Compile or load the density, and tune it to the data. Sampling uses the returned target.
 
-    @property
-    def kept(self) -> int:
-        """How many leading coordinates of a draw are worth storing."""
+        Without `by_kernel`, the PyMC graph will be sampled, so its coordinates may not change.
+        """
 
-    def effects(self, draws: Reals, mode: Reals, rng: np.random.Generator) -> xr.Dataset:
-        """The latent variables in chains x draws x kept coordinates, signs aligned to the mode."""
+    @abstractmethod
+    def density(self) -> Density:
+        """Return the log posterior and its gradient, not yet whitened."""
 
+    @abstractmethod
     def review(
         self, variables: Mapping[str, Reals], refine: bool
     ) -> tuple[dict[str, Any], "Target | None"]:
-        """Say how the likelihood was computed. To `refine`, offer any finer target needed."""
+        """Check the likelihood's accuracy at the draws of the model's `variables`.
+
+        Return the attributes that say how it was computed. If it was too coarse and `refine` is
+        set, return a finer target too, with which sampling starts again.
+        """
 
     @property
-    def start(self) -> Reals: ...
+    def parameterization(self) -> Parameterization:
+        return self.parameters.parameterization
+
+    @property
+    def count(self) -> int:
+        """The number of the parameters' coordinates."""
+        return len(self.parameters.start)
+
+    @property
+    def kept(self) -> int:
+        """The number of a draw's leading coordinates that `variables` and `effects` need."""
+        return self.count
+
+    @property
+    def start(self) -> Reals:
+        """The point from which the mode is searched."""
+        return self.parameters.start
 
     @property
     def sign_flips(self) -> list[Reals]:
         """Signs by which a mode's coordinates may be multiplied to come near another mode."""
+        return self.parameters.sign_flips
 
     @property
     def loops(self) -> list[LoopCoordinates]:
         """The feedback loops that have a free path."""
+        return self.parameters.loops
 
     def suited_to(self, x: Reals) -> tuple["Target", Reals]:
-        """Suit the latent coordinates to the mode near a point. Return that point in them too."""
+        """Tune any latent coordinates to the mode near `x`. Return the point in them too."""
+        return self, x
+
+    def values(self, x: Reals) -> Reals:
+        """Return the working table's values at these coordinates, for any leading axes."""
+        return self.parameters.constrain(x[..., : self.count])[1]
+
+    def variables(self, draws: Reals, mode: Reals) -> dict[str, Reals]:
+        """Turn coordinates into the model's free and named variables, with the mode's signs."""
+        return self.parameters.variables(draws[..., : self.count], mode[: self.count])
+
+    def effects(self, draws: Reals, mode: Reals, rng: np.random.Generator) -> xr.Dataset:
+        """Return the cluster effects that a fit stores, from chains x draws x kept coordinates."""
+        return xr.Dataset()
+
+    def references(self, mode: Reals) -> dict[str, Reals]:
+        """Return values for the graph's data variables that give factors the mode's signs."""
+        return self.parameters.references(mode[: self.count])
 
     def cautions(self, variables: Mapping[str, Reals]) -> list[str]:
         """Say where the default priors matter, given draws of the model's variables."""
-
-    def density(self) -> Density:
-        """Without whitening."""
-
-    def variables(self, draws: Reals, mode: Reals) -> dict[str, Reals]:
-        """Turn coordinates into the model's free and named variables, signs aligned to the mode."""
-
-    def references(self, mode: Reals) -> dict[str, Reals]:
-        """Values for the model's data variables that make its own alignment follow the mode."""
+        return self.parameters.cautions(variables)
 
 
-@runtime_checkable
 class CompoundTarget(Protocol):
-    """The posterior as PyMC step methods, which update a point of their own."""
+    """The posterior as PyMC step methods, which update a point: a dictionary of named arrays."""
+
+    @property
+    def parameterization(self) -> Parameterization: ...
 
     @property
     def cells(self) -> int:
-        """The number of latent values that a sweep visits."""
+        """The number of latent values that one sweep of the steps visits."""
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -254,24 +300,69 @@ class CompoundTarget(Protocol):
 
     @property
     def kept(self) -> tuple[str, ...]:
-        """Those that are worth storing."""
+        """The entries of a point that `variables` needs."""
 
     def start(self, rng: np.random.Generator) -> dict[str, Reals]:
-        """Another one on each call."""
+        """Draw a starting point for one chain."""
 
-    def steps(self, model: Any) -> list[Any]:
-        """For a PyMC model with a variable for each entry of a point."""
+    def steps(self, model: pm.Model) -> list[Any]:
+        """Return the step methods, for a PyMC model with a variable for each entry of a point."""
 
     def variables(self, draws: Mapping[str, Reals]) -> tuple[dict[str, Reals], xr.Dataset]:
-        """From chains x draws of the kept entries: the named variables, and any latent ones."""
+        """Return the named variables and any cluster effects, from chains x draws of a point."""
+
+    def cautions(self, variables: Mapping[str, Reals]) -> list[str]:
+        """Say where the default priors matter, given draws of the model's variables."""
+
+
+class Engine[F: Formulation, T: Target | CompoundTarget](ABC):
+    """A way to compute the posterior of the tables that it supports. It holds no state.
+
+    In the methods that add to a graph, `values` is the tensor of the working table's values.
+    """
+
+    kind: ClassVar[str]
+    """The name under which a fit records the engine. It is part of the saved format."""
+    sampler: ClassVar[Literal["nuts", "compound"]] = "nuts"
+    """NUTS needs a `Target`, and the compound sampler a `CompoundTarget`."""
+    factory: ClassVar[str | None] = None
+    """The one factory that the engine serves, if it relies on more than a table can show."""
+    has_explicit_graph: ClassVar[bool] = True
+    """Whether `marginalize=False` gives another graph, by `add_explicit_responses`."""
+    formulation: type[F]
+
+    @abstractmethod
+    def supports(self, table: Table, data: Dataset) -> bool:
+        """Say whether the engine can fit this model. If not, the next engine is asked."""
+
+    @abstractmethod
+    def target(self, model: F) -> T:
+        """Check that the model can be estimated, set its priors, and return its posterior.
+
+        This runs in the factory, so it compiles nothing.
+        """
+
+    @abstractmethod
+    def add_responses(self, model: F, target: T, values: Tensor) -> None:
+        """Add all the responses to the open PyMC model as one variable; see `engines.op`."""
+
+    def add_explicit_responses(
+        self, graph: pm.Model, model: F, target: T, values: Tensor, constants: Tensor
+    ) -> None:
+        """Add the latent variables and the responses to `graph` as ordinary PyMC variables.
+
+        `constants` is what `add_named_variables` returned.
+        """
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
-class Blueprint:
-    """What a factory knows about the model that it returns."""
+class Blueprint[T: Target | CompoundTarget]:
+    """What the builder knows about a PyMC model, kept with it for sampling."""
 
+    engine: Engine
     formulation: Formulation
-    target: Target | CompoundTarget
+    target: T
     marginalized: bool
     """Whether the target is the whole of the model, as the factory left it."""
     priors: list[tuple[str, str]]

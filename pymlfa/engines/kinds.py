@@ -1,20 +1,29 @@
-"""The kinds of model, by the name under which a fit records them."""
-
-from collections.abc import Callable
+"""The engines, in the order in which a table is offered to them."""
 
 from pymlfa.data.dataset import Dataset
-from pymlfa.engines.base import Formulation
-from pymlfa.engines.gaussian.formulation import LatentModel
-from pymlfa.engines.gibbs.formulation import MixedModel
+from pymlfa.engines.base import Engine, Formulation
+from pymlfa.engines.gaussian.build import GaussianEngine
+from pymlfa.engines.gibbs.build import GibbsEngine
+from pymlfa.engines.gllamm.build import GllammEngine, VaryingGllammEngine
 from pymlfa.engines.gllamm.formulation import GeneralizedModel
-from pymlfa.engines.gllamm.varying_formulation import VaryingModel
-from pymlfa.engines.measurement.formulation import MeasurementModel
+from pymlfa.engines.measurement.build import MeasurementEngine
 from pymlfa.spec.table import Table
 
-KINDS: dict[str, Callable[[Table, Dataset], Formulation]] = {
-    model.kind: model
-    for model in (LatentModel, GeneralizedModel, VaryingModel, MixedModel, MeasurementModel)
-}
+ENGINES: tuple[Engine, ...] = (
+    GibbsEngine(),
+    GaussianEngine(),
+    GllammEngine(),
+    VaryingGllammEngine(),
+    MeasurementEngine(),
+)
+
+KINDS = {engine.kind: engine for engine in ENGINES}
+"""The engines by the name under which a fit records them."""
+
+
+def choose_engine(table: Table, data: Dataset, factory: str | None) -> Engine:
+    """Return the first engine that is open to this factory and supports its table."""
+    return next(x for x in ENGINES if x.factory in (None, factory) and x.supports(table, data))
 
 
 def with_cluster_effects(model: Formulation) -> Formulation:

@@ -16,7 +16,7 @@ from pymlfa.data.dataset import read_dataset
 from pymlfa.data.dependence import check_dependence
 from pymlfa.data.discrete import family_of_dtype, find_categories, find_unordered
 from pymlfa.data.variables import expand_predictors
-from pymlfa.engines.gibbs.build import build_model
+from pymlfa.engines.build import build_model
 from pymlfa.errors import DataError, DataWarning, UnsupportedError, listing, warn
 from pymlfa.factories.arguments import one_column, read_levels
 from pymlfa.factories.mixed_roles import Roles, offering_to_carry, read_roles

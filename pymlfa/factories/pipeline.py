@@ -15,8 +15,7 @@ from pymlfa.data.dependence import check_dependence
 from pymlfa.data.discrete import read_discrete
 from pymlfa.data.predictors import model_predictors
 from pymlfa.data.variables import check_names, expand_predictors
-from pymlfa.engines.gaussian import build as gaussian
-from pymlfa.engines.gllamm import build as generalized
+from pymlfa.engines.build import build_model
 from pymlfa.errors import DataError, ModelError, listing, warn
 from pymlfa.factories.arguments import note_no_effect, read_levels
 from pymlfa.factories.responses import ResponseOptions, describe_responses
@@ -64,8 +63,7 @@ def assemble(
     check_cluster_numbers(data, table)
     for notice in dict.fromkeys(program.notices):
         warn(notice)
-    kind = generalized if table.discrete or len(data.clusters) > 1 or table.varying else gaussian
-    return kind.build_model(table, data, marginalize, options)
+    return build_model(table, data, marginalize, options)
 
 
 def read_model(

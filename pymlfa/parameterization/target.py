@@ -1,17 +1,15 @@
-"""The marginal posterior as a compiled density, which the sampler runs without PyTensor."""
+"""The free parameters as unconstrained coordinates, which every NUTS target begins with."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 from scipy import special
 
 from pymlfa.errors import advice, listing
-from pymlfa.kernels.callbacks import Density
-from pymlfa.kernels.gaussian.posterior import constrain_draws, log_posterior
+from pymlfa.kernels.gaussian.posterior import constrain_draws
 from pymlfa.kernels.jit import Reals
 from pymlfa.kernels.pack import Pack
 from pymlfa.kernels.parameters import densities
@@ -41,9 +39,10 @@ class LoopCoordinates(NamedTuple):
 
 
 @dataclass(frozen=True)
-class LatentTarget:
+class ParameterSpace:
     parameterization: Parameterization
     data: Pack
+    """Packed arrays that hold at least the priors and the model's structure."""
 
     @cached_property
     def start(self) -> Reals:
@@ -104,27 +103,6 @@ class LatentTarget:
             for positions in table.parameters.values()
         ]
         return np.where(self._reversible & negated, -1.0, 1.0)
-
-    def suited_to(self, x: Reals) -> tuple["LatentTarget", Reals]:
-        return self, x
-
-    def prepared(self, by_kernel: bool) -> "LatentTarget":
-        self.constrain(self.start)
-        self.density()
-        return self
-
-    @property
-    def kept(self) -> int:
-        return len(self.start)
-
-    def effects(self, draws: Reals, mode: Reals, rng: np.random.Generator) -> xr.Dataset:
-        return xr.Dataset()
-
-    def review(self, variables: Mapping[str, Reals], refine: bool) -> tuple[dict[str, Any], None]:
-        return {"likelihood_path": "statistics"}, None
-
-    def density(self) -> Density:
-        return Density(log_posterior(), self.data, np.zeros(len(self.start)))
 
     def constrain(self, draws: Reals) -> tuple[Reals, Reals]:
         """Return the raw variables and the working table's values."""

@@ -96,7 +96,9 @@ class Posterior:
         rows = read_new_rows(data, self.table, self.model.data, hidden)
         self._warn_of_latent_columns(data)
         salt = self.salt ^ self.model.data.checksum ^ rows.checksum
-        return replace(self, model=KINDS[self.model.kind](self.table, rows), stored=None, salt=salt)
+        return replace(
+            self, model=KINDS[self.model.kind].formulation(self.table, rows), stored=None, salt=salt
+        )
 
     def _warn_of_latent_columns(self, data: pd.DataFrame) -> None:
         """A column that is named after a latent variable looks like a way to set its value."""

@@ -43,7 +43,7 @@ def describe(blueprint: Blueprint) -> tuple[dict[str, xr.Dataset], dict[str, Any
         {name: ("parameter", np.array(values)) for name, values in columns.items()},
         coords={"parameter": table.names},
         attrs={
-            "kind": formulation.kind,
+            "kind": blueprint.engine.kind,
             "structure": encode_structure(table),
             "options": json.dumps({**blueprint.options, "marginalize": blueprint.marginalized}),
         },
@@ -92,7 +92,7 @@ def restore(fit: xr.DataTree) -> Formulation:
     frame = decode_frame(fit["data"].dataset["frame"].values)
     groups = None if group is None else read_groups(frame, group)
     clusters = [read_clusters(frame, name, groups) for name in table.levels[1:]]
-    return KINDS[kind](table, read_dataset(frame, table, sources, clusters, groups))
+    return KINDS[kind].formulation(table, read_dataset(frame, table, sources, clusters, groups))
 
 
 def read_values(fit: xr.DataTree, table: Table) -> Reals:

@@ -20,6 +20,8 @@ class Settings:
     chains: int
     cores: int
     target_accept: float
+    default_accept: bool
+    """Whether `target_accept` is the default, which a sampler may then lower."""
     seed: int
     progressbar: bool
 

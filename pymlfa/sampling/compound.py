@@ -1,6 +1,7 @@
 """Run a model's own step methods inside `pm.sample`."""
 
 import threading
+import time
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,14 @@ import pytensor
 import xarray as xr
 from pymc.step_methods import CompoundStep
 
-from pymlfa.engines.base import CompoundTarget
+from pymlfa.engines.base import Blueprint, CompoundTarget
 from pymlfa.kernels.jit import Reals
 from pymlfa.progress import activity
 from pymlfa.results.mixing import mixing, varying
 from pymlfa.sampling.added import check_added, with_added
 from pymlfa.sampling.chains import Settings
 from pymlfa.sampling.pymc_chains import run_pymc_chains
-from pymlfa.sampling.routes import Groups, labelled
+from pymlfa.sampling.routes import EXPLICIT, Groups, labelled, record_run, sample_from
 
 type Point = dict[str, Reals]
 
@@ -71,7 +72,25 @@ def _least_efficiency(draws: Reals) -> float:
     )
 
 
-def sample_steps(
+def sample_compound(
+    model: pm.Model,
+    blueprint: Blueprint[CompoundTarget],
+    by_kernel: bool,
+    settings: Settings,
+    rng: np.random.Generator,
+) -> Groups:
+    """Sample with the engine's step methods, or without `by_kernel` from the PyMC graph."""
+    started = time.perf_counter()
+    if by_kernel:
+        groups = _sample_steps(model, blueprint.target, settings, rng)
+    else:
+        groups = sample_from(model, {}, settings)
+    record_run(groups, "compound" if by_kernel else "graph", started, settings)
+    groups["sample_stats"].attrs |= EXPLICIT
+    return groups
+
+
+def _sample_steps(
     model: pm.Model, target: CompoundTarget, settings: Settings, rng: np.random.Generator
 ) -> Groups:
     check_added(model, (), "pass sampler='nuts'")

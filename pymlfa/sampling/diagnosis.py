@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from pymlfa.engines.base import HIGHEST_QUADRATURE_ERROR, Blueprint, CompoundTarget
+from pymlfa.engines.base import HIGHEST_QUADRATURE_ERROR, Blueprint
 from pymlfa.errors import ConvergenceWarning, listing, warn
 from pymlfa.kernels.jit import Reals
 from pymlfa.results.mixing import mixing
@@ -47,10 +47,7 @@ def diagnose(fit: xr.DataTree, blueprint: Blueprint, added: list[str], settings:
         if share:
             warn(f"{definition.name!r} has no finite value in {share:.1%} of the draws.")
     variables = {str(name): draws.values for name, draws in fit["posterior"].dataset.items()}
-    of_priors = (
-        [] if isinstance(target := blueprint.target, CompoundTarget) else target.cautions(variables)
-    )
-    for caution in blueprint.formulation.cautions(values) + of_priors:
+    for caution in blueprint.formulation.cautions(values) + blueprint.target.cautions(variables):
         warn(caution)
 
 

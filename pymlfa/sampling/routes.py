@@ -1,5 +1,10 @@
-"""The two ways to sample a model: its own compiled density, or its PyMC graph."""
+"""Sample a model's PyMC graph, and label and annotate the draws of any route.
 
+A fit's route is "kernel" for NUTS on an engine's compiled density, "compound" for an engine's own
+step methods, and "graph" for the PyMC graph.
+"""
+
+import time
 from typing import Any
 
 import numpy as np
@@ -7,51 +12,20 @@ import nutpie
 import pymc as pm
 import xarray as xr
 
-from pymlfa.engines.base import Target
-from pymlfa.numerics.whitening import bent_length
 from pymlfa.progress import activity
 from pymlfa.pymc_hooks.category_step import category_steps
-from pymlfa.sampling.added import check_added, with_added
 from pymlfa.sampling.chains import Settings, run_chains
-from pymlfa.sampling.mode import Mode
-from pymlfa.sampling.native import POSITION, as_nutpie_model
 from pymlfa.sampling.pymc_chains import run_pymc_chains
 
-MANY_COORDINATES = 2000
-"""Beyond this many, steps are small and trajectories long whatever the posterior's shape."""
+EXPLICIT = {"likelihood_path": "explicit"}
+"""The attribute of a fit whose latent variables were all sampled."""
 
 type Groups = dict[str, xr.Dataset]
 
 
-def sample_kernel(model: pm.Model, target: Target, mode: Mode, settings: Settings) -> Groups:
-    """For a model whose density is as its factory left it. Nothing goes through PyTensor."""
-    kept = target.variables(mode.position, mode.position)
-    check_added(model, kept, "use marginalize=False")
-    # Along a bent ridge, a U-turn in the other directions comes too soon.
-    doublings = int(mode.whitened.size <= MANY_COORDINATES and bent_length(mode.whitened) > 2)
-    compiled = as_nutpie_model(mode.whitened, mode.initial_point, target.kept)
-    groups = run_chains(compiled, settings, doublings)
-    position = groups["posterior"][POSITION]
-    variables = target.variables(position.values, mode.position)
-    variables = with_added(model, variables, settings.progressbar)
-    effects = target.effects(position.values, mode.position, np.random.default_rng(settings.seed))
-    posterior = labelled(model, variables, ("chain", "draw")).merge(effects)
-    posterior = posterior.assign_coords(chain=position["chain"], draw=position["draw"])
-    return groups | {"posterior": posterior}
-
-
-def sample_graph(model: pm.Model, target: Target, mode: Mode, settings: Settings) -> Groups:
-    """For explicit latent variables, and for a model that a user has extended."""
-    near_mode = mode.whitened.unwhiten(mode.initial_point(settings.seed, dispersion=0.5))
-    values = target.variables(near_mode, mode.position)
-    unset = [v for v in model.free_RVs if model.rvs_to_initial_values[v] is None]
-    starts = {v.name: values[v.name] for v in unset if v.name in values}
-    return sample_from(model, starts, settings)
-
-
 def sample_from(model: pm.Model, starts: dict[str, Any], settings: Settings) -> Groups:
     if model.discrete_value_vars:
-        return _sample_compound(model, starts, settings)
+        return _sample_with_discrete_steps(model, starts, settings)
     with activity("Compiling the PyMC graph", settings.progressbar):
         compiled = nutpie.compile_pymc_model(
             model,
@@ -62,7 +36,9 @@ def sample_from(model: pm.Model, starts: dict[str, Any], settings: Settings) -> 
     return run_chains(compiled, settings)
 
 
-def _sample_compound(model: pm.Model, starts: dict[str, Any], settings: Settings) -> Groups:
+def _sample_with_discrete_steps(
+    model: pm.Model, starts: dict[str, Any], settings: Settings
+) -> Groups:
     return run_pymc_chains(
         model,
         settings,
@@ -72,6 +48,15 @@ def _sample_compound(model: pm.Model, starts: dict[str, Any], settings: Settings
         progressbar=settings.progressbar,
         quiet=not settings.progressbar,
     )
+
+
+def record_run(groups: Groups, route: str, started: float, settings: Settings) -> None:
+    """Write how the chains were run, and for how long since `started`, into `sample_stats`."""
+    groups["sample_stats"].attrs |= {
+        "route": route,
+        "sampling_time": time.perf_counter() - started,
+        "tuning_steps": settings.tune,
+    }
 
 
 def labelled(

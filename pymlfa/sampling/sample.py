@@ -1,40 +1,31 @@
 """The `sample` verb."""
 
 import os
-import time
-from dataclasses import replace
+from collections.abc import Callable
 from typing import Literal
 
-import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.backends.arviz import find_constants, find_observations
 
 from pymlfa.arguments import Seed, count, generator, probability
 from pymlfa.engines.attachment import added_names, blueprint_of, density_unchanged
-from pymlfa.engines.base import CompoundTarget, Target
-from pymlfa.errors import ConvergenceWarning, ModelError, UnsupportedError, warn
-from pymlfa.progress import activity
+from pymlfa.errors import ModelError, UnsupportedError
 from pymlfa.results.record import describe
 from pymlfa.sampling.blas import one_blas_thread
-from pymlfa.sampling.chains import Settings, interrupted
-from pymlfa.sampling.compound import sample_steps
+from pymlfa.sampling.chains import Settings
+from pymlfa.sampling.compound import sample_compound
 from pymlfa.sampling.diagnosis import diagnose
-from pymlfa.sampling.loop_modes import search_loops
-from pymlfa.sampling.mode import Mode, find_mode
+from pymlfa.sampling.nuts import sample_nuts
 from pymlfa.sampling.routes import (
-    MANY_COORDINATES,
     Groups,
     labelled,
-    sample_from,
-    sample_graph,
-    sample_kernel,
 )
 
 _TUNE_KERNEL = 300
 _TUNE_GRAPH = 1000
-_ACCEPT, _ACCEPT_OF_MANY = 0.9, 0.8
-_EXPLICIT = {"likelihood_path": "explicit"}
+_ACCEPT = 0.9
+_SAMPLERS: dict[str, Callable[..., Groups]] = {"nuts": sample_nuts, "compound": sample_compound}
 
 
 def sample(
@@ -99,9 +90,10 @@ def sample(
     ('chain', 'draw', 'loading')
     """
     blueprint = blueprint_of(model)
-    target, by_kernel = blueprint.target, blueprint.marginalized and density_unchanged(model)
-    _check_sampler(model, sampler, by_kernel and isinstance(target, CompoundTarget))
-    by_kernel &= sampler != "nuts" or not isinstance(target, CompoundTarget)
+    # The engine's sampler can stand in for the PyMC graph only while the two have one density.
+    by_kernel = blueprint.marginalized and density_unchanged(model)
+    _check_sampler(model, sampler, by_kernel and blueprint.engine.sampler == "compound")
+    by_kernel &= sampler in ("auto", blueprint.engine.sampler)
     rng = generator(random_seed)
     default_tune = _TUNE_KERNEL if by_kernel else _TUNE_GRAPH
     settings = Settings(
@@ -112,32 +104,13 @@ def sample(
         target_accept=probability(
             _ACCEPT if target_accept is None else target_accept, "target_accept"
         ),
+        default_accept=target_accept is None,
         seed=int(rng.integers(2**31)),
         progressbar=bool(progressbar),
     )
     description, attributes = describe(blueprint)
     with one_blas_thread():
-        if isinstance(target, CompoundTarget):
-            started = time.perf_counter()
-            groups = (
-                sample_steps(model, target, settings, rng)
-                if by_kernel
-                else sample_from(model, {}, settings)
-            )
-            _record(groups, "compound" if by_kernel else "graph", started, settings)
-            groups["sample_stats"].attrs |= _EXPLICIT
-        else:
-            with activity("Compiling (slow only once)", settings.progressbar):
-                target = target.prepared(by_kernel)
-            groups = _refined(
-                model,
-                target,
-                blueprint.marginalized,
-                by_kernel,
-                settings,
-                target_accept is None,
-                rng,
-            )
+        groups = _SAMPLERS[blueprint.engine.sampler](model, blueprint, by_kernel, settings, rng)
     groups["observed_data"] = labelled(model, find_observations(model))
     if constants := find_constants(model):
         groups["constant_data"] = labelled(model, constants)
@@ -145,53 +118,6 @@ def sample(
     free = {variable.name for variable in model.free_RVs}
     diagnose(fit, blueprint, [x for x in added_names(model) if x in free], settings)
     return fit
-
-
-def _refined(
-    model: pm.Model,
-    target: Target,
-    marginalized: bool,
-    by_kernel: bool,
-    settings: Settings,
-    default_accept: bool,
-    rng: np.random.Generator,
-) -> Groups:
-    """Sample, and again if the draws show that the likelihood needs to be computed more finely."""
-    while True:
-        if default_accept and by_kernel and target.density().size > MANY_COORDINATES:
-            settings = replace(settings, target_accept=_ACCEPT_OF_MANY)
-        with activity("Finding the mode", settings.progressbar):
-            mode = find_mode(target.density(), target.start, target.sign_flips, rng)
-            target, mode, rivals = search_loops(target, blueprint_of(model).formulation.table, mode)
-        groups = _run(model, target, mode, by_kernel, settings)
-        drawn = {str(name): own.values for name, own in groups["posterior"].items()}
-        refine = by_kernel and not interrupted(groups["posterior"], settings)
-        record, finer = target.review(drawn, refine) if marginalized else (_EXPLICIT, None)
-        if finer is None:
-            groups["sample_stats"].attrs |= record
-            for message in rivals:
-                warn(message, ConvergenceWarning)
-            return groups
-        target = finer
-
-
-def _run(
-    model: pm.Model, target: Target, mode: Mode, by_kernel: bool, settings: Settings
-) -> Groups:
-    for name, value in target.references(mode.position).items():
-        model[name].set_value(value)
-    started = time.perf_counter()
-    groups = (sample_kernel if by_kernel else sample_graph)(model, target, mode, settings)
-    _record(groups, "kernel" if by_kernel else "graph", started, settings)
-    return groups
-
-
-def _record(groups: Groups, route: str, started: float, settings: Settings) -> None:
-    groups["sample_stats"].attrs |= {
-        "route": route,
-        "sampling_time": time.perf_counter() - started,
-        "tuning_steps": settings.tune,
-    }
 
 
 def _check_sampler(model: pm.Model, sampler: str, has_steps: bool) -> None:

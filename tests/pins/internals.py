@@ -9,7 +9,6 @@ import xarray as xr
 from pymlfa.cli.options import parser
 from pymlfa.engines import attachment
 from pymlfa.engines.attachment import blueprint_of
-from pymlfa.engines.base import CompoundTarget
 from pymlfa.engines.gllamm.layout import FIRST_QUADRATURE_LEVEL
 from pymlfa.engines.gllamm.target import GeneralizedTarget
 from pymlfa.engines.measurement.layout import Layout
@@ -55,12 +54,11 @@ def data_of_fit(fit):
 
 def has_compiled_density(model):
     """Say whether NUTS samples the model. Gibbs steps have no density to evaluate."""
-    return not isinstance(blueprint_of(model).target, CompoundTarget)
+    return blueprint_of(model).engine.sampler == "nuts"
 
 
 def _parameter_target(model):
-    target = blueprint_of(model).target
-    return getattr(target, "parameters", target)
+    return blueprint_of(model).target.parameters
 
 
 def starting_point(model):

@@ -1,44 +1,74 @@
-"""From a table and its data to a PyMC model."""
+"""The engine for Gaussian responses at one or two levels, whose paths are the same for all rows.
 
-from collections.abc import Mapping
-from typing import Any
+The responses are then jointly normal. So the latent variables and missing cells are integrated out
+in closed form, and the likelihood needs only sufficient statistics.
+"""
 
+import numpy as np
 import pymc as pm
+from pytensor.graph.basic import Constant
 
 from pymlfa.data.dataset import Dataset
 from pymlfa.data.moments import sample_moments
-from pymlfa.engines.attachment import attach
-from pymlfa.engines.base import Blueprint
+from pymlfa.engines.base import Engine
 from pymlfa.engines.gaussian.data_slots import pack_model
 from pymlfa.engines.gaussian.explicit import add_explicit_responses
 from pymlfa.engines.gaussian.formulation import LatentModel
-from pymlfa.engines.gaussian.marginal import add_marginal_responses
+from pymlfa.engines.gaussian.simulation import draw_new, to_responses
+from pymlfa.engines.gaussian.target import GaussianTarget
+from pymlfa.engines.op import KernelOp, Tensor, observe_responses
+from pymlfa.errors import UnsupportedError
+from pymlfa.kernels.gaussian.posterior import likelihood_and_gradient
+from pymlfa.kernels.jit import Reals
 from pymlfa.parameterization.identification import check_identification
-from pymlfa.parameterization.prior_graph import add_named_variables, add_priors
 from pymlfa.parameterization.starts import guess_values
-from pymlfa.parameterization.target import LatentTarget
+from pymlfa.parameterization.target import ParameterSpace
 from pymlfa.parameterization.thresholds import ThresholdTransform
-from pymlfa.parameterization.transformation import describe_priors, parameterize
+from pymlfa.parameterization.transformation import parameterize
 from pymlfa.spec.table import Table
 
 
-def build_model(
-    table: Table, data: Dataset, marginalize: bool, options: Mapping[str, Any]
-) -> pm.Model:
-    model = LatentModel(table, data)
-    moments = sample_moments(data)
-    guess = guess_values(table, moments)
-    check_identification(model, moments, guess)
-    plan = parameterize(ThresholdTransform(table, table), data, moments, guess)
-    target = LatentTarget(plan, pack_model(model, plan, model.responses))
-    # model=None keeps it from nesting inside a model whose context happens to be open.
-    with pm.Model(model=None) as graph:
-        values = add_priors(graph, plan)
-        constants = add_named_variables(graph, plan, values)
-        if marginalize:
-            graph.add_coord("row", length=data.size)
-            graph.add_coord("response", model.response_names)
-            add_marginal_responses(model, plan, target.data, values)
-        else:
-            add_explicit_responses(graph, model, plan, values, constants)
-    return attach(graph, Blueprint(model, target, marginalize, describe_priors(plan), options))
+class GaussianEngine(Engine[LatentModel, GaussianTarget]):
+    kind = "latent"
+    formulation = LatentModel
+
+    def supports(self, table: Table, data: Dataset) -> bool:
+        linear = not (table.discrete or table.nominal or table.varying or table.regression)
+        return linear and len(data.clusters) <= 1
+
+    def target(self, model: LatentModel) -> GaussianTarget:
+        table, moments = model.table, sample_moments(model.data)
+        guess = guess_values(table, moments)
+        check_identification(model, moments, guess)
+        no_thresholds = ThresholdTransform(table, table)
+        parameterization = parameterize(no_thresholds, model.data, moments, guess)
+        packed = pack_model(model, parameterization, model.responses)
+        return GaussianTarget(ParameterSpace(parameterization, packed))
+
+    def add_responses(self, model: LatentModel, target: GaussianTarget, values: Tensor) -> None:
+        def logp(value: Tensor, values: Tensor) -> Tensor:
+            if not isinstance(value, Constant):
+                raise UnsupportedError(
+                    "The marginal likelihood needs constant responses. Build a model for the new "
+                    "data, or use marginalize=False."
+                )
+            packed = target.parameters.data
+            if not np.array_equal(value.data, model.responses, equal_nan=True):
+                packed = pack_model(model, target.parameterization, value.data)
+            log_likelihood = KernelOp(likelihood_and_gradient)(values, *packed)[0]
+            return log_likelihood + model.log_constant(value.data)
+
+        def simulate(values: Reals, rng: np.random.Generator) -> Reals:
+            return to_responses(model, draw_new(model, target.parameterization.blocks, values, rng))
+
+        observe_responses(model.responses, [values], logp, simulate)
+
+    def add_explicit_responses(
+        self,
+        graph: pm.Model,
+        model: LatentModel,
+        target: GaussianTarget,
+        values: Tensor,
+        constants: Tensor,
+    ) -> None:
+        add_explicit_responses(graph, model, target.parameterization, values, constants)

@@ -1,45 +1,46 @@
-"""From a mixed-response table and its data to a PyMC model."""
+"""The engine for the saturated latent-normal models of `mixed_response`, by Gibbs steps.
 
-from collections.abc import Mapping
-from typing import Any
+Each categorical response stands for normal latent variables, and all the normal variables covary
+freely at each of one or two levels (Goldstein, Carpenter, Kenward and Levin, 2009).
+"""
 
 import numpy as np
-import pymc as pm
 
 from pymlfa.data.dataset import Dataset
 from pymlfa.data.moments import sample_moments
-from pymlfa.engines.attachment import attach
-from pymlfa.engines.base import Blueprint
+from pymlfa.engines.base import Engine
 from pymlfa.engines.gibbs.formulation import MixedModel
 from pymlfa.engines.gibbs.graph import add_responses
 from pymlfa.engines.gibbs.target import MixedTarget
+from pymlfa.engines.op import Tensor
 from pymlfa.errors import IdentificationWarning, listing, warn
 from pymlfa.parameterization.latent_scales import latent_scales, note_empty_categories
-from pymlfa.parameterization.prior_graph import add_named_variables, add_priors
 from pymlfa.parameterization.starts import guess_values
-from pymlfa.parameterization.transformation import describe_priors, parameterize
+from pymlfa.parameterization.transformation import parameterize
 from pymlfa.spec.table import Table
 
 
-def build_model(
-    table: Table, data: Dataset, marginalize: bool, options: Mapping[str, Any]
-) -> pm.Model:
-    model = MixedModel(table, data)
-    _note_unidentified(model)
-    note_empty_categories(table, data)
-    threshold_transform, scores = latent_scales(table, data)
-    moments = sample_moments(scores)
-    plan = parameterize(
-        threshold_transform, scores, moments, guess_values(threshold_transform.working, moments)
-    )
-    with pm.Model(model=None) as graph:
-        values = add_priors(graph, plan)
-        add_named_variables(graph, plan, values)
-        graph.add_coord("row", length=data.size)
-        graph.add_coord("response", model.response_names)
-        add_responses(model, threshold_transform.restore(values))
-    target = MixedTarget(model, plan, moments)
-    return attach(graph, Blueprint(model, target, marginalize, describe_priors(plan), options))
+class GibbsEngine(Engine[MixedModel, MixedTarget]):
+    kind = "mixed"
+    sampler = "compound"
+    # `sem` can write the same table, but promises NUTS, fit indices and any prior.
+    factory = "mixed_response"
+    has_explicit_graph = False
+    formulation = MixedModel
+
+    def supports(self, table: Table, data: Dataset) -> bool:
+        return len(table.groups) == 1 and len(data.clusters) <= 1
+
+    def target(self, model: MixedModel) -> MixedTarget:
+        _note_unidentified(model)
+        note_empty_categories(model.table, model.data)
+        thresholds, scores = latent_scales(model.table, model.data)
+        moments = sample_moments(scores)
+        guess = guess_values(thresholds.working, moments)
+        return MixedTarget(model, parameterize(thresholds, scores, moments, guess), moments)
+
+    def add_responses(self, model: MixedModel, target: MixedTarget, values: Tensor) -> None:
+        add_responses(model, target.parameterization.threshold_transform.restore(values))
 
 
 def _note_unidentified(model: MixedModel) -> None:

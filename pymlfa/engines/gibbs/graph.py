@@ -5,23 +5,18 @@ its density. A category gives its chance, and its latent normal is a quantile in
 latent variable has a standard normal coordinate, and no constraint is left.
 """
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 
-from pymlfa.engines.gaussian.marginal import observe_responses
 from pymlfa.engines.gibbs.formulation import MixedModel
 from pymlfa.engines.gibbs.layout import Layout
+from pymlfa.engines.op import LATENTS, Tensor, observe_responses
 from pymlfa.errors import UnsupportedError
 from pymlfa.kernels.gibbs.records import MISSING, Level
 from pymlfa.kernels.jit import Reals
 
-type Tensor = Any
-
-COORDINATES = "latent_coordinates"
 # Stands for an infinite bound, in sds, and keeps the gradients finite.
 _FAR = 1e3
 _LEAST_CHANCE = 1e-300
@@ -31,7 +26,7 @@ def add_responses(model: MixedModel, values: Tensor) -> None:
     """`values` are the table's, as reported."""
     layout = model.layout
     count = sum(int(np.isnan(own).sum()) for own in layout.numbers)
-    vectors = [values, pm.Normal(COORDINATES, shape=count)] if count else [values]
+    vectors = [values, pm.Normal(LATENTS, shape=count)] if count else [values]
 
     def logp(value: Tensor, values: Tensor, coordinates: Tensor = None) -> Tensor:
         same = isinstance(value, Constant) and np.array_equal(value.data, model.responses, True)

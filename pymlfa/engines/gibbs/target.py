@@ -32,14 +32,14 @@ _DISPERSION = 0.3
 @dataclass(frozen=True)
 class MixedTarget:
     model: MixedModel
-    plan: Parameterization
+    parameterization: Parameterization
     moments: Moments
 
     @cached_property
     def problem(self) -> Problem:
-        structure = Structure(self.model, sampled_as_means(self.plan))
-        layout = Layout(structure, fixed=fixed_cuts(structure, self.plan))
-        priors = kernel_priors(structure, self.plan)
+        structure = Structure(self.model, sampled_as_means(self.parameterization))
+        layout = Layout(structure, fixed=fixed_cuts(structure, self.parameterization))
+        priors = kernel_priors(structure, self.parameterization)
         return Problem(layout, priors, build_shifts(layout, priors), find_imbalanced(layout))
 
     @property
@@ -75,8 +75,11 @@ class MixedTarget:
         for rows in map(np.diag, structure.covariance_rows):
             free = np.array([table.rows[row].free for row in rows], dtype=bool)
             spread = np.exp(2 * _DISPERSION * rng.standard_normal(len(rows)) * free)
-            covariances.append(np.diag(self.plan.start[rows] * spread))
+            covariances.append(np.diag(self.parameterization.start[rows] * spread))
         return as_point(layout.state((coefficients, cuts, covariances[0], covariances[1])))
+
+    def cautions(self, variables: Mapping[str, Reals]) -> list[str]:
+        return []
 
     def steps(self, model: pm.Model) -> list[Any]:
         return build_steps(self.problem, model)

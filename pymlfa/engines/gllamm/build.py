@@ -1,59 +1,96 @@
-"""Build a model with discrete responses, several classifications or varying paths."""
+"""The engine for discrete responses, several classifications, and paths that vary between rows.
 
-from collections.abc import Mapping
-from typing import Any
+These are generalised linear latent and mixed models (GLLAMMs; Rabe-Hesketh, Skrondal and Pickles,
+2004). The clusters' effects are sampled. The rows' latent variables are integrated out exactly or
+on a grid, or are sampled where a grid would be too large.
+"""
 
 import numpy as np
 import pymc as pm
 
 from pymlfa.data.dataset import Dataset
 from pymlfa.data.moments import sample_moments
-from pymlfa.engines.attachment import attach
-from pymlfa.engines.base import Blueprint
+from pymlfa.engines.base import Engine
 from pymlfa.engines.gllamm.explicit import add_explicit_group
 from pymlfa.engines.gllamm.formulation import GeneralizedModel
 from pymlfa.engines.gllamm.layout import arrange
-from pymlfa.engines.gllamm.marginal import add_kernel_responses
 from pymlfa.engines.gllamm.target import GeneralizedTarget
 from pymlfa.engines.gllamm.varying_formulation import VaryingModel
+from pymlfa.engines.op import KernelOp, Tensor, observe_jointly
+from pymlfa.kernels.gllamm.posterior import joint_and_gradients
+from pymlfa.kernels.jit import Reals
 from pymlfa.kernels.pack import pack
 from pymlfa.parameterization.identification import check_identification, generic_values
 from pymlfa.parameterization.latent_scales import latent_scales, note_empty_categories
 from pymlfa.parameterization.packing import prior_slots
-from pymlfa.parameterization.prior_graph import add_named_variables, add_priors
 from pymlfa.parameterization.starts import guess_values
-from pymlfa.parameterization.target import LatentTarget
-from pymlfa.parameterization.transformation import describe_priors, parameterize
+from pymlfa.parameterization.target import ParameterSpace
+from pymlfa.parameterization.transformation import parameterize
 from pymlfa.spec.table import Table
 
 
-def build_model(
-    table: Table, data: Dataset, marginalize: bool, options: Mapping[str, Any]
-) -> pm.Model:
-    model = (VaryingModel if table.varying else GeneralizedModel)(table, data)
-    threshold_transform, scores = latent_scales(table, data)
-    moments = sample_moments(scores)
-    guess = guess_values(threshold_transform.working, moments)
-    plan = parameterize(threshold_transform, scores, moments, guess)
-    generic = plan.factor_scaling.to_working(generic_values(threshold_transform.working, guess))
-    generic[table.varying] = plan.start[table.varying]
-    arrangement = arrange(model, plan.blocks, threshold_transform, generic, prior_slots(plan))
-    check_identification(model, moments, guess)
-    note_empty_categories(table, data)
-    sds = {node[2]: sd for node, sd in guess.sd.items() if node[1]} | moments.sd
-    target = GeneralizedTarget(
-        LatentTarget(plan, pack(arrangement.base)),
-        arrangement.first_layout(),
-        np.array([sds[name] for name in model.effect_names]),
-    )
-    with pm.Model(model=None) as graph:
-        values = add_priors(graph, plan)
-        constants = add_named_variables(graph, plan, values)
-        if marginalize:
-            graph.add_coord("row", length=data.size)
-            graph.add_coord("response", model.response_names)
-            add_kernel_responses(model, target, values)
-        else:
-            for structure in arrangement.structures:
-                add_explicit_group(graph, structure, plan, values, constants)
-    return attach(graph, Blueprint(model, target, marginalize, describe_priors(plan), options))
+class GllammEngine(Engine[GeneralizedModel, GeneralizedTarget]):
+    kind = "generalized"
+    formulation = GeneralizedModel
+
+    def supports(self, table: Table, data: Dataset) -> bool:
+        return not (table.nominal or table.regression or table.varying)
+
+    def target(self, model: GeneralizedModel) -> GeneralizedTarget:
+        table, data = model.table, model.data
+        thresholds, scores = latent_scales(table, data)
+        moments = sample_moments(scores)
+        guess = guess_values(thresholds.working, moments)
+        parameterization = parameterize(thresholds, scores, moments, guess)
+        # Values with no accidental zeros or ties show which latent variables each row needs.
+        generic = parameterization.factor_scaling.to_working(
+            generic_values(thresholds.working, guess)
+        )
+        generic[table.varying] = parameterization.start[table.varying]
+        priors = prior_slots(parameterization)
+        arrangement = arrange(model, parameterization.blocks, thresholds, generic, priors)
+        check_identification(model, moments, guess)
+        note_empty_categories(table, data)
+        sds = {node[2]: sd for node, sd in guess.sd.items() if node[1]} | moments.sd
+        return GeneralizedTarget(
+            ParameterSpace(parameterization, pack(arrangement.base)),
+            arrangement.first_layout(),
+            np.array([sds[name] for name in model.effect_names]),
+        )
+
+    def add_responses(
+        self, model: GeneralizedModel, target: GeneralizedTarget, values: Tensor
+    ) -> None:
+        def log_joint(values: Tensor, latents: Tensor) -> Tensor:
+            constant = sum(model.constants(level).sum() for level in range(model.top + 1))
+            packed = target.for_graph.layout.data
+            return KernelOp(joint_and_gradients)(values, latents, *packed)[0] + constant
+
+        def simulate(values: Reals, rng: np.random.Generator) -> Reals:
+            rescaled = target.parameterization.factor_scaling.to_reported(values)[0]
+            return model.replicate(
+                target.parameterization.threshold_transform.restore(rescaled), rng
+            )
+
+        observe_jointly(model.responses, values, target.layout.latents, log_joint, simulate)
+
+    def add_explicit_responses(
+        self,
+        graph: pm.Model,
+        model: GeneralizedModel,
+        target: GeneralizedTarget,
+        values: Tensor,
+        constants: Tensor,
+    ) -> None:
+        for structure in target.layout.arrangement.structures:
+            add_explicit_group(graph, structure, target.parameterization, values, constants)
+
+
+class VaryingGllammEngine(GllammEngine):
+    """The same engine, under the name that fits with varying paths record."""
+
+    kind = "varying"
+    formulation = VaryingModel
+
+    def supports(self, table: Table, data: Dataset) -> bool:
+        return bool(table.varying) and not (table.nominal or table.regression)

@@ -23,7 +23,6 @@ from pymlfa.kernels.callbacks import Density
 from pymlfa.kernels.gllamm.posterior import log_posterior
 from pymlfa.kernels.jit import Reals
 from pymlfa.numerics.whitening import maximize_holding, whiten
-from pymlfa.parameterization.target import LatentTarget, LoopCoordinates
 from pymlfa.structure.posterior_variables import to_values
 
 _CHECKED_POINTS = 12
@@ -32,27 +31,14 @@ _ROUNDS_WITH_LOOPS_HELD = 2
 # The posterior's own draws need less, and items that strain a grid mix badly without one.
 _MARGIN_AT_DRAWS = 2.0
 
-LATENTS = "latent_coordinates"
-
 
 @dataclass(frozen=True)
 class GeneralizedTarget(JointTarget):
-    parameters: LatentTarget
-    """What concerns the parameters alone."""
     layout: Layout
     sds: Reals
     """The rough size of each effect."""
     mode: Reals | None = None
     """Known once the layout's pseudo-observations suit it."""
-
-    @property
-    def sign_flips(self) -> list[Reals]:
-        latents = np.ones(self.layout.cluster_latents)
-        return [np.concatenate([signs, latents]) for signs in self.parameters.sign_flips]
-
-    @property
-    def loops(self) -> list[LoopCoordinates]:
-        return self.parameters.loops
 
     def suited_to(self, x: Reals) -> tuple["GeneralizedTarget", Reals]:
         target = replace(self, mode=x)._tuned(self.layout.quadrature_level)[0]
@@ -69,12 +55,6 @@ class GeneralizedTarget(JointTarget):
 
     def density(self) -> Density:
         return self._bound(log_posterior())
-
-    def references(self, mode: Reals) -> dict[str, Reals]:
-        return self.parameters.references(mode[: self.count])
-
-    def cautions(self, variables: Mapping[str, Reals]) -> list[str]:
-        return self.parameters.cautions(variables)
 
     def effects(self, draws: Reals, mode: Reals, rng: np.random.Generator) -> xr.Dataset:
         if not self._stores_effects:

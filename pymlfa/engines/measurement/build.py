@@ -1,34 +1,32 @@
 """From a regression's table and its data to a PyMC model."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pymc as pm
 
 from pymlfa.data.dataset import Dataset
 from pymlfa.data.moments import Moments, sample_moments
-from pymlfa.engines.attachment import attach
-from pymlfa.engines.base import Blueprint
+from pymlfa.engines.base import Engine
+from pymlfa.engines.measurement.discrete import Cells
 from pymlfa.engines.measurement.explicit import add_explicit_responses
 from pymlfa.engines.measurement.feasibility import check_assumptions
 from pymlfa.engines.measurement.formulation import MeasurementModel
 from pymlfa.engines.measurement.layout import Layout
-from pymlfa.engines.measurement.marginal import add_marginal_responses
 from pymlfa.engines.measurement.plug_in_estimates import PlugInEstimates, filled
 from pymlfa.engines.measurement.structure import Structure
 from pymlfa.engines.measurement.support import check_support
 from pymlfa.engines.measurement.target import FEWEST_NODES, MeasurementTarget
+from pymlfa.engines.op import KernelOp, Tensor, observe_jointly
 from pymlfa.families.discrete import FAMILIES
 from pymlfa.kernels.jit import Reals
+from pymlfa.kernels.measurement.posterior import joint_and_gradients
 from pymlfa.parameterization.default_priors import WIDE_SD
 from pymlfa.parameterization.packing import prior_slots
-from pymlfa.parameterization.prior_graph import add_named_variables, add_priors
 from pymlfa.parameterization.starts import guess_values
 from pymlfa.parameterization.stick_breaking import StickBreaking
-from pymlfa.parameterization.target import LatentTarget
-from pymlfa.parameterization.transformation import Parameterization, describe_priors, parameterize
+from pymlfa.parameterization.target import ParameterSpace
+from pymlfa.parameterization.transformation import Parameterization, parameterize
 from pymlfa.parameterization.unknowns import Unknown
 from pymlfa.spec.priors import Prior
 from pymlfa.spec.regression import error_name
@@ -41,26 +39,43 @@ _LOGIT_MEAN_SD = 1.5
 _LOGIT_SLOPE_SD, _MISCLASSIFIED_PATH_SD = 1.0, 2.0
 
 
-def build_model(
-    table: Table, data: Dataset, marginalize: bool, options: Mapping[str, Any]
-) -> pm.Model:
-    model = MeasurementModel(table, data)
-    rough = PlugInEstimates(model)
-    check_support(rough)
-    check_assumptions(rough)
-    plan = _plan(rough)
-    layout = Layout(model, FEWEST_NODES, prior_slots(plan))
-    target = MeasurementTarget(LatentTarget(plan, layout.data), layout)
-    with pm.Model(model=None) as graph:
-        values = add_priors(graph, plan)
-        add_named_variables(graph, plan, values)
-        if marginalize:
-            graph.add_coord("row", length=data.size)
-            graph.add_coord("response", model.response_names)
-            add_marginal_responses(model, target, values)
-        else:
-            add_explicit_responses(model, plan.threshold_transform.restore(values))
-    return attach(graph, Blueprint(model, target, marginalize, describe_priors(plan), options))
+class MeasurementEngine(Engine[MeasurementModel, MeasurementTarget]):
+    kind = "measurement"
+    formulation = MeasurementModel
+
+    def supports(self, table: Table, data: Dataset) -> bool:
+        return table.regression is not None
+
+    def target(self, model: MeasurementModel) -> MeasurementTarget:
+        rough = PlugInEstimates(model)
+        check_support(rough)
+        check_assumptions(rough)
+        plan = _plan(rough)
+        layout = Layout(model, FEWEST_NODES, prior_slots(plan))
+        return MeasurementTarget(ParameterSpace(plan, layout.data), layout)
+
+    def add_responses(
+        self, model: MeasurementModel, target: MeasurementTarget, values: Tensor
+    ) -> None:
+        def log_joint(values: Tensor, latents: Tensor) -> Tensor:
+            constant = np.nansum(Cells(model).constants(model.codes(0))) if model.family else 0.0
+            packed = target.tuned.layout.data
+            return KernelOp(joint_and_gradients)(values, latents, *packed)[0] + constant
+
+        def simulate(values: Reals, rng: np.random.Generator) -> Reals:
+            return model.replicate(target.parameterization.threshold_transform.restore(values), rng)
+
+        observe_jointly(model.responses, values, target.layout.latents, log_joint, simulate)
+
+    def add_explicit_responses(
+        self,
+        graph: pm.Model,
+        model: MeasurementModel,
+        target: MeasurementTarget,
+        values: Tensor,
+        constants: Tensor,
+    ) -> None:
+        add_explicit_responses(model, target.parameterization.threshold_transform.restore(values))
 
 
 def _plan(rough: PlugInEstimates) -> Parameterization:

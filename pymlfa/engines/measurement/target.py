@@ -23,7 +23,7 @@ from pymlfa.kernels.callbacks import Density
 from pymlfa.kernels.jit import Reals
 from pymlfa.kernels.measurement.posterior import log_posterior
 from pymlfa.parameterization.packing import prior_slots
-from pymlfa.parameterization.target import LatentTarget, LoopCoordinates
+from pymlfa.parameterization.target import LoopCoordinates
 from pymlfa.structure.posterior_variables import to_values
 
 FEWEST_NODES, _MOST_NODES = 5, 80
@@ -32,7 +32,6 @@ _CHECKED_POINTS = 20
 
 @dataclass(frozen=True)
 class MeasurementTarget(JointTarget):
-    parameters: LatentTarget
     layout: Layout
     mode: Reals | None = None
     """Known once the layout's surrogates suit it."""
@@ -44,9 +43,6 @@ class MeasurementTarget(JointTarget):
     @property
     def loops(self) -> list[LoopCoordinates]:
         return []
-
-    def suited_to(self, x: Reals) -> tuple["MeasurementTarget", Reals]:
-        return self, x
 
     @property
     def kept(self) -> int:

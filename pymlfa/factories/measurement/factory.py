@@ -13,7 +13,7 @@ from pymlfa.data.columns import as_frame, column, is_categorical
 from pymlfa.data.dataset import Dataset
 from pymlfa.data.dependence import check_dependence
 from pymlfa.data.discrete import family_of_dtype
-from pymlfa.engines.measurement.build import build_model
+from pymlfa.engines.build import build_model
 from pymlfa.errors import DataError, ModelError, UnsupportedError, listing, warn
 from pymlfa.factories.arguments import note_no_effect, one_column, read_levels
 from pymlfa.factories.measurement.categorical import Matrix, describe_categories, read_matrix
