@@ -1,8 +1,11 @@
-"""Blocks of three or more correlated variables, as a PyMC variable.
+"""The correlations among three or more variables as a PyMC variable, positive definite throughout.
 
-The construction is that of `kernels.parameters.correlations`. The variable holds the
-unconstrained coordinates, and its density makes the correlations follow their stated priors,
-restricted to positive definite matrices.
+Row i of the Cholesky factor starts as a vector w, with a free coordinate for each free correlation
+and, for each zero correlation, the value that keeps it zero. The row is then w tanh|w| / |w|, with
+sech|w| on the diagonal. `kernels.parameters.correlations` compiles the same construction.
+
+The variable holds the free coordinates. Its density includes the Jacobian, so the correlations
+follow their stated priors, restricted to positive definite matrices.
 """
 
 from typing import Any
@@ -21,16 +24,17 @@ from pymlfa.parameterization.transformation import Parameterization
 from pymlfa.spec.priors import FLAT_CORRELATIONS
 
 _SWEEPS = 50
+"""The slice-sampling sweeps behind one prior draw, where no exact draw is available."""
 
 
-def constructed_correlations(plan: Parameterization, name: str, dimension: str) -> Any:
-    """Add the variable, and return its correlations."""
-    blocks, numbers = plan.covariances, plan.covariances.constructed
-    unknowns = [plan.unknowns[number] for number in numbers]
+def constructed_correlations(parameterization: Parameterization, name: str, dimension: str) -> Any:
+    """Add the variable to the current model, and return the correlations that it implies."""
+    blocks, numbers = parameterization.covariances, parameterization.covariances.constructed
+    unknowns = [parameterization.unknowns[number] for number in numbers]
     informative = [
         k for k, unknown in enumerate(unknowns) if unknown.prior not in FLAT_CORRELATIONS
     ]
-    priors = pack(parameter_slots(plan, numbers))
+    priors = pack(parameter_slots(parameterization, numbers))
 
     def logp(value: Any) -> Any:
         correlations, total = _construct(blocks, value)
@@ -62,42 +66,43 @@ def constructed_correlations(plan: Parameterization, name: str, dimension: str) 
 
 
 def _entries(blocks: CovarianceBlocks) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each entry: its Cholesky row, the other variable's row, and whether it is free."""
+    """Return each entry's Cholesky row, the other variable's row, and whether it is free."""
     rows = blocks.cholesky_rows
-    own = np.repeat(np.arange(len(rows)), rows[:, 2] - rows[:, 1])
-    return own, blocks.cholesky_entries[:, 0], blocks.cholesky_entries[:, 1] >= 0
+    row = np.repeat(np.arange(len(rows)), rows[:, 2] - rows[:, 1])
+    return row, blocks.cholesky_entries[:, 0], blocks.cholesky_entries[:, 1] >= 0
 
 
 def _construct(blocks: CovarianceBlocks, coordinates: Any) -> tuple[Any, Any]:
-    """Return the correlations and the log Jacobian."""
-    own, other, free = _entries(blocks)
+    """Return the free correlations, and the log Jacobian of the map from coordinates to them."""
+    row, other, free = _entries(blocks)
     column = blocks.cholesky_rows[:, 0]
     diagonal = np.eye(column.max() + 1)[column]
 
     def radius(vectors: Any) -> Any:
         return pt.sqrt(pt.sqr(vectors).sum(axis=-1, keepdims=True) + 1e-14)
 
-    vectors = pt.zeros(diagonal.shape)[own[free], column[other[free]]].set(coordinates)
-    for i, j in zip(own[~free], other[~free], strict=True):
+    vectors = pt.zeros(diagonal.shape)[row[free], column[other[free]]].set(coordinates)
+    for i, j in zip(row[~free], other[~free], strict=True):
         length = radius(vectors[j])[0]
         vectors = vectors[i, column[j]].set(-(vectors[i] @ vectors[j]) * pt.sinh(length) / length)
     length = radius(vectors)
     shrink, sech = pt.tanh(length) / length, 1 / pt.cosh(length)
     factor = vectors * shrink + diagonal * sech
-    earlier, later = (np.bincount(x[free], minlength=len(column)) for x in (own, other))
+    earlier, later = (np.bincount(x[free], minlength=len(column)) for x in (row, other))
     log_jacobian = (earlier - 1) @ pt.log(shrink[:, 0]) + (later + 2) @ pt.log(sech[:, 0])
-    return (factor[own[free]] * factor[other[free]]).sum(axis=1), log_jacobian
+    return (factor[row[free]] * factor[other[free]]).sum(axis=1), log_jacobian
 
 
 def _uniform_coordinates(blocks: CovarianceBlocks, rng: np.random.Generator) -> Reals:
-    """An exact draw under flat priors, if the factor has the matrix's zeros.
+    """Draw the coordinates under flat priors, exactly if the factor has the matrix's zeros.
 
-    The rows are then independent, each with a uniform direction and a beta squared length.
+    The factor's rows are then independent. A row with e free entries, whose variable appears in l
+    later rows, has a uniform direction and a squared length from Beta(e / 2, l / 2 + 1).
     """
-    own, other, free = _entries(blocks)
-    own, size = own[free], len(blocks.cholesky_rows)
-    earlier, later = np.bincount(own, minlength=size), np.bincount(other[free], minlength=size)
-    directions = rng.standard_normal(len(own))
-    directions /= np.sqrt(np.bincount(own, directions**2))[own]
+    row, other, free = _entries(blocks)
+    row, size = row[free], len(blocks.cholesky_rows)
+    earlier, later = np.bincount(row, minlength=size), np.bincount(other[free], minlength=size)
+    directions = rng.standard_normal(len(row))
+    directions /= np.sqrt(np.bincount(row, directions**2))[row]
     lengths = np.sqrt(rng.beta(np.maximum(earlier, 1) / 2, later / 2 + 1))
-    return directions * np.arctanh(np.minimum(lengths, 1 - 1e-12))[own]
+    return directions * np.arctanh(np.minimum(lengths, 1 - 1e-12))[row]

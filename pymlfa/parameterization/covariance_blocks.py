@@ -1,4 +1,13 @@
-"""Split each Psi into connected blocks, and decide how each is kept positive definite."""
+"""Split each residual covariance matrix into blocks, and decide how each stays positive definite.
+
+A block here is a set of variables that nonzero covariances connect. There are three cases:
+
+- Two variables with a free correlation need nothing, since that lies between -1 and 1.
+- A larger block of free correlations, with any pattern of zeros, is *constructed* from a Cholesky
+  factor.
+- A block with a fixed, shared or bounded covariance is *checked*: the density is 0 wherever it is
+  not positive definite.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -16,17 +25,16 @@ from pymlfa.structure.blocks import Block
 
 @dataclass(frozen=True)
 class CovarianceBlocks:
-    """The arrays are those of the same name in `kernels.slots`.
-
-    Two variables with a free correlation need nothing: it lies between -1 and 1. Larger blocks of
-    free correlations are built from a Cholesky factor. A block with a fixed, shared or bounded
-    covariance has no such construction, and has density 0 where it is not positive definite.
-    """
+    """Index tables for the constructed and the checked blocks, as the kernels read them."""
 
     cholesky_rows: Ints
+    """For each row of a Cholesky factor: its position in its block, and its range of entries."""
     cholesky_entries: Ints
+    """For each entry: the other variable's Cholesky row, and the parameter or -1 for a zero."""
     checked_blocks: Ints
+    """For each checked block: its size, and its range of entries."""
     checked_entries: Ints
+    """For each entry: its table row, and its place (i, j) in the block."""
 
     @property
     def constructed(self) -> list[int]:
@@ -34,7 +42,7 @@ class CovarianceBlocks:
         return [int(number) for number in self.cholesky_entries[:, 1] if number >= 0]
 
     def spectra(self, values: Reals) -> Iterator[tuple[Ints, Reals]]:
-        """Each checked block's rows, and the eigenvalues of its correlations."""
+        """Yield each checked block's table rows, and its correlation matrix's eigenvalues."""
         for size, start, stop in self.checked_blocks:
             rows, i, j = self.checked_entries[start:stop].T
             matrix = np.zeros((size, size))
@@ -43,24 +51,29 @@ class CovarianceBlocks:
             yield rows, np.linalg.eigvalsh(matrix / np.outer(sd, sd))
 
     def invalid_rows(self, values: Reals) -> list[int]:
-        """The rows of the first checked block that is not positive definite."""
-        return next((rows.tolist() for rows, own in self.spectra(values) if own[0] <= 1e-12), [])
+        """Return the rows of the first checked block that is not positive definite, if any."""
+        return next(
+            (rows.tolist() for rows, spectrum in self.spectra(values) if spectrum[0] <= 1e-12), []
+        )
 
 
 def split_covariances(blocks: dict[BlockKey, Block], unknowns: list[Unknown]) -> CovarianceBlocks:
-    own = {u.row: number for number, u in enumerate(unknowns) if u.quantity == "correlation"}
+    """Find and classify the covariance blocks of every group and level."""
+    parameter_of_row = {
+        u.row: number for number, u in enumerate(unknowns) if u.quantity == "correlation"
+    }
     rows: list[tuple[int, int, int]] = []
     entries: list[tuple[int, int]] = []
     checked_blocks: list[tuple[int, int, int]] = []
     checked_entries: list[tuple[int, int, int]] = []
     for block in blocks.values():
-        every = block.covariances.tolist()
-        for members in connected_sets(block.size, [(i, j) for _, i, j in every]):
+        covariances = block.covariances.tolist()
+        for members in connected_sets(block.size, [(i, j) for _, i, j in covariances]):
             if len(members) == 1:
                 continue
             at = {variable: position for position, variable in enumerate(members)}
-            inside = [(r, at[i], at[j]) for r, i, j in every if i in at]
-            pairs = {frozenset((i, j)): own.get(r) for r, i, j in inside if i != j}
+            inside = [(r, at[i], at[j]) for r, i, j in covariances if i in at]
+            pairs = {frozenset((i, j)): parameter_of_row.get(r) for r, i, j in inside if i != j}
             free = {pair: number for pair, number in pairs.items() if number is not None}
             if len(free) == len(pairs) == 1:
                 continue
@@ -79,6 +92,7 @@ def split_covariances(blocks: dict[BlockKey, Block], unknowns: list[Unknown]) ->
 
 
 def _unbounded(unknown: Unknown) -> bool:
+    """Return whether a correlation may take any value from -1 to 1."""
     ends = [unknown.origin + unknown.unit * bound for bound in (unknown.lower, unknown.upper)]
     return ends == [-1.0, 1.0]
 
@@ -89,7 +103,11 @@ def _add_cholesky(
     rows: list[tuple[int, int, int]],
     entries: list[tuple[int, int]],
 ) -> None:
-    """Order the variables so that few zeros of the matrix are nonzero in its factor."""
+    """Append one block's Cholesky factor to `rows` and `entries`.
+
+    `free` gives the parameter of each correlated pair. The variables are ordered by greedy minimum
+    fill-in, so that few zeros of the matrix are nonzero in its factor.
+    """
     neighbours = {i: {j for j in range(size) if frozenset((i, j)) in free} for i in range(size)}
     order, later = [], {}
 

@@ -1,4 +1,7 @@
-"""The PyMC distribution for each family of priors."""
+"""The PyMC distribution for each family of priors, stated for the parameters' raw values.
+
+A raw value is the quantity that has the prior, shifted and scaled to a size near 1.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -23,19 +26,23 @@ _DISTRIBUTIONS = {
 
 
 def _distribution(unknowns: Sequence[Unknown]) -> tuple[Any, dict[str, Any]]:
+    """Return the PyMC class of parameters that share a family, and its arguments as arrays."""
     distribution, names = _DISTRIBUTIONS[unknowns[0].prior.family]
     arguments = np.array([unknown.raw_prior.arguments for unknown in unknowns]).T
     return distribution, dict(zip(names, arguments, strict=True))
 
 
 def unbounded_prior(unknowns: Sequence[Unknown]) -> Any:
-    """The raw prior of parameters that share a family, without their bounds."""
+    """Return the raw prior of parameters that share a family, ignoring their bounds."""
     distribution, arguments = _distribution(unknowns)
     return distribution.dist(**arguments)
 
 
 def prior_variable(name: str, unknowns: Sequence[Unknown], dimension: str) -> Any:
-    """A model variable for parameters that share a family, and the sides that are cut off."""
+    """Add one vector variable to the current model, truncated to the parameters' bounds.
+
+    The parameters must share a family, and be truncated on the same sides.
+    """
     distribution, arguments = _distribution(unknowns)
     first = unknowns[0]
     least, most = first.raw_prior.support

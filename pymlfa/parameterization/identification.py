@@ -1,7 +1,13 @@
 """Check before sampling that the data can determine every parameter.
 
-A model is locally identified where the Jacobian of its observable moments has full rank. The rank
-is the same at almost every point, so one generic point decides.
+A model is locally identified where the Jacobian J of its observable moments has full column rank
+(Rothenberg, 1971). The rank is the same at almost every point, so one generic point decides. The
+code accumulates the Gram matrix J'J, whose null space names the parameters that cannot be told
+apart. Only moments that these data can show count: a covariance needs both variables observed
+together.
+
+Each group and level is a block v = A v + G x + e with Cov(e) = Psi, and T = inv(I - A) holds its
+total effects. Responses are divided by their standard deviations throughout.
 """
 
 import itertools
@@ -21,46 +27,63 @@ from pymlfa.structure.observations import Observations
 from pymlfa.structure.scaling import ends, row_unit
 
 _NULL = 1e-12
-_UNPLACED = (THRESHOLD, DISPERSION, PRIOR_SCALE)
+"""An eigenvalue below this, in a matrix scaled to a size near 1, counts as 0."""
+_OUTSIDE_MATRICES = (THRESHOLD, DISPERSION, PRIOR_SCALE)
+"""The operators whose rows are not entries of A, G or Psi."""
 _FAR_LOADING = 100
+"""A fixed loading above this is probably a time code, such as a calendar year."""
 
 
-def check_identification(model: Observations, moments: Moments, guess: Guess) -> None:
-    table = model.table
-    homes = [table.rows[table.home_row(key)] for key in table.parameters]
-    units = np.array([row_unit(row, guess.sd) for row in homes])
+def check_identification(observations: Observations, moments: Moments, guess: Guess) -> None:
+    """Warn of the parameters that neither the data nor an informative prior determine.
+
+    Raise a ModelError if the responses have no density at all.
+    """
+    table = observations.table
+    parameter_rows = [table.rows[table.home_row(key)] for key in table.parameters]
+    units = np.array([row_unit(row, guess.sd) for row in parameter_rows])
     values = generic_values(table, guess)
     for position in (k for k in table.varying if table.rows[k].zero):
         values[position] = row_unit(table.rows[position], guess.sd) * (1 + np.sin(position) / 3)
     settings = _covariate_settings(table, moments)
-    _require_density(model, values * settings[0], moments)
-    direction = np.zeros((len(table.rows), len(homes)))
+    _require_density(observations, values * settings[0], moments)
+    direction = np.zeros((len(table.rows), len(parameter_rows)))
     for row, number, weight in weights_by_parameter(table):
         direction[row, number] = weight * units[number]
-    information = np.zeros((len(homes), len(homes)))
+    information = np.zeros((len(parameter_rows), len(parameter_rows)))
     for group, setting in itertools.product(range(len(table.groups)), settings):
-        rows, gram = _group_information(model, group, values * setting, moments, guess)
-        own = np.flatnonzero(direction[rows].any(axis=0))
-        part = direction[np.ix_(rows, own)] * setting[rows, None]
-        information[np.ix_(own, own)] += part.T @ gram @ part
-    unknown = [k for k, row in enumerate(homes) if not _prior_identifies(row, units[k])]
+        rows, gram = _group_information(observations, group, values * setting, moments, guess)
+        involved = np.flatnonzero(direction[rows].any(axis=0))
+        part = direction[np.ix_(rows, involved)] * setting[rows, None]
+        information[np.ix_(involved, involved)] += part.T @ gram @ part
+    without_prior = [
+        k for k, row in enumerate(parameter_rows) if not _prior_identifies(row, units[k])
+    ]
     far = any(row.op == "=~" and abs(row.value) > _FAR_LOADING for row in table.rows)
-    hint = " Time codes far from 0 can have the same effect: subtract the first from all." * far
+    hint = ""
+    if far:
+        hint += " Time codes far from 0 can have the same effect: subtract the first from all."
+    free_mean = any(r.op == "~1" and r.free and table.is_latent(r.block, r.lhs) for r in table.rows)
     # Only model text has labels and groups.
-    if table.thresholds and any(row.place for row in table.rows):
+    if table.thresholds and free_mean and any(row.place for row in table.rows):
         by_group = " or by group_equal=['thresholds', 'loadings', 'intercepts']"
         hint += (
             " To compare categorical items over groups or time, make their thresholds equal, by "
-            f"labels{by_group * (len(table.groups) > 1)}, and fix the first factor mean at 0."
-        ) * any(
-            row.op == "~1" and row.free and table.is_latent(row.block, row.lhs)
-            for row in table.rows
+            f"labels{by_group if len(table.groups) > 1 else ''}, and fix the first factor mean "
+            "at 0."
         )
-    _report([table.name(homes[k]) for k in unknown], information[np.ix_(unknown, unknown)], hint)
+    _report(
+        [table.name(parameter_rows[k]) for k in without_prior],
+        information[np.ix_(without_prior, without_prior)],
+        hint,
+    )
 
 
 def _covariate_settings(table: Table, moments: Moments) -> Reals:
-    """What multiplies each row, at a few values of the covariates in products."""
+    """Return settings x rows: each row's multiplier, at a few random values of the moderators.
+
+    It is 1 for a row that is not a product of a factor and a covariate.
+    """
     rng = np.random.default_rng(0)
     settings = np.ones((1 + 2 * len(table.moderators), len(table.rows)))
     for name in table.moderators:
@@ -70,18 +93,17 @@ def _covariate_settings(table: Table, moments: Moments) -> Reals:
 
 
 def generic_values(table: Table, guess: Guess) -> Reals:
-    """Of the natural size, and with no coincidence among them."""
-    rng, homes = (
-        np.random.default_rng(0),
-        [table.rows[table.home_row(key)] for key in table.parameters],
-    )
-    units = np.array([row_unit(row, guess.sd) for row in homes])
-    sizes = [0.2 if row.is_covariance else 0.5 if row.op == "~" else 1.0 for row in homes]
-    drawn = units * sizes * rng.uniform(0.4, 1.0, len(homes))
+    """Return a value for every row, of its natural size and with no coincidence among them."""
+    rng = np.random.default_rng(0)
+    parameter_rows = [table.rows[table.home_row(key)] for key in table.parameters]
+    units = np.array([row_unit(row, guess.sd) for row in parameter_rows])
+    sizes = [0.2 if row.is_covariance else 0.5 if row.op == "~" else 1.0 for row in parameter_rows]
+    drawn = units * sizes * rng.uniform(0.4, 1.0, len(parameter_rows))
     return fill_rows(table, dict(zip(table.parameters, drawn, strict=True)))
 
 
 def _prior_identifies(row: Row, unit: float) -> bool:
+    """Return whether a user's prior is narrow enough to stand in for information in the data."""
     if not row.prior:
         return False
     prior = parse_prior(row.prior)
@@ -96,45 +118,60 @@ def _prior_identifies(row: Row, unit: float) -> bool:
     return high - low < INFORMATIVE_WIDTH * unit
 
 
-def _require_density(model: Observations, values: Reals, moments: Moments) -> None:
-    for key, block in model.blocks.items():
-        # A discrete response has chance of its own.
-        names = [name for name in model.own_responses(key) if name not in model.table.discrete]
+def _require_density(observations: Observations, values: Reals, moments: Moments) -> None:
+    """Refuse a model that implies a singular covariance matrix for its Gaussian responses."""
+    for key, block in observations.blocks.items():
+        # A discrete response is random even when its linear predictor is not.
+        names = [
+            name
+            for name in observations.own_responses(key)
+            if name not in observations.table.discrete
+        ]
         if not block.observed:
-            raise ModelError(f"Level {model.table.levels[key[1]]!r} has no observed response.")
+            raise ModelError(
+                f"Level {observations.table.levels[key[1]]!r} has no observed response."
+            )
         try:
             total = block.completed.total_effects(values)[0]
         except np.linalg.LinAlgError:
             raise ModelError("The fixed paths form a loop that has no solution.") from None
         sd = np.array([moments.sd[name] for name in names])
-        own = total[[block.position[name] for name in names]] / sd[:, None]
-        eigenvalues, vectors = np.linalg.eigh(own @ block.psi(values) @ own.T)
+        scaled_effects = total[[block.position[name] for name in names]] / sd[:, None]
+        eigenvalues, vectors = np.linalg.eigh(scaled_effects @ block.psi(values) @ scaled_effects.T)
         flat = np.abs(eigenvalues) <= _NULL * np.abs(eigenvalues).max(initial=0.0)
         if flat.any():
             involved = np.flatnonzero((vectors[:, flat] ** 2).sum(axis=1) > 1e-8)
             raise ModelError(
                 f"The model leaves {listing(names[i] for i in involved)} no variance of their own "
-                f"at level {model.table.levels[key[1]]!r}. Free a variance that is fixed at 0."
+                f"at level {observations.table.levels[key[1]]!r}. Free a variance that is fixed "
+                "at 0."
             )
 
 
 def _group_information(
-    model: Observations, group: int, values: Reals, moments: Moments, guess: Guess
+    observations: Observations, group: int, values: Reals, moments: Moments, guess: Guess
 ) -> tuple[list[int], Reals]:
-    """Return a group's table rows, and J'J for them."""
-    blocks = [block.completed for key, block in model.blocks.items() if key[0] == group]
+    """Return a group's table rows, and J'J with respect to those rows' values.
+
+    J stacks the derivatives of the covariances within a row of the data, of those between two rows
+    of a cluster, and of each response's intercept and slopes on the predictors. Each table row
+    moves the first of these by a b' + b a', with a in `first` and b in `second`.
+    """
+    blocks = [block.completed for key, block in observations.blocks.items() if key[0] == group]
     rows = [int(r) for block in blocks for r in (*block.paths[:, 0], *block.covariances[:, 0])]
-    table = model.table
-    others = [k for k, row in enumerate(table.rows) if row.group == group and row.op in _UNPLACED]
+    table = observations.table
+    others = [
+        k for k, row in enumerate(table.rows) if row.group == group and row.op in _OUTSIDE_MATRICES
+    ]
     rows += others
     gram = np.zeros((len(rows), len(rows)))
-    names = model.group_responses(group)
+    names = observations.group_responses(group)
     sd = np.array([moments.sd[name] for name in names])
-    seen = model.observed_cells(group)
+    observed = observations.observed_cells(group)
     first, second = np.zeros((2, len(names), len(rows)))
     mean_parts, offset = [], 0
     for block in blocks:
-        own = slice(offset, offset + len(block.paths) + len(block.covariances))
+        in_block = slice(offset, offset + len(block.paths) + len(block.covariances))
         total, coefficients = block.total_effects(values)
         effect = np.zeros((len(names), block.size))
         effect[[names.index(name) for name in block.observed]] = total[: len(block.observed)]
@@ -142,25 +179,30 @@ def _group_information(
         effect[: len(blocks[0].observed)] += passed[: len(blocks[0].observed)]
         effect /= sd[:, None]
         moved, psi = np.zeros(second.shape), block.psi(values)
-        first[:, own], moved[:, own] = _covariance_changes(block, effect, effect @ psi @ total.T)
+        first[:, in_block], moved[:, in_block] = _covariance_changes(
+            block, effect, effect @ psi @ total.T
+        )
         of_rows = np.pad(effect @ psi @ passed.T, ((0, 0), (0, blocks[0].width - blocks[0].size)))
         moved[:, : len(blocks[0].paths)] += of_rows[:, blocks[0].paths[:, 2]]
         second += moved
         sources = np.concatenate([coefficients, np.eye(coefficients.shape[1])])
         mean_parts.append((offset, effect[:, block.paths[:, 1]], sources[block.paths[:, 2]]))
-        offset = own.stop
+        offset = in_block.stop
         # Two rows of a cluster show its level's covariance, and one row the sum of all levels'.
         if block.key[1]:
-            apart, used = _seen_apart(model, block.key), np.flatnonzero(moved.any(axis=0))
+            apart, used = (
+                _observed_in_different_rows(observations, block.key),
+                np.flatnonzero(moved.any(axis=0)),
+            )
             gram[np.ix_(used, used)] += _covariance_gram(first[:, used], moved[:, used], apart)
-            gram[own, own] += _coefficient_gram(table, block, values, effect, guess)
-    gram += _covariance_gram(first, second, model.together(group)[0])
+            gram[in_block, in_block] += _coefficient_gram(table, block, values, effect, guess)
+    gram += _covariance_gram(first, second, observations.together(group)[0])
     for position in others:
         row = table.rows[position]
-        if row.op != THRESHOLD and (not row.variables or seen[:, names.index(row.lhs)].any()):
+        if row.op != THRESHOLD and (not row.variables or observed[:, names.index(row.lhs)].any()):
             gram[rows.index(position), rows.index(position)] += 1.0
     predictors = list(dict.fromkeys(name for block in blocks for name in block.predictors))
-    design = model.data.matrix(predictors, (group, 0))
+    design = observations.data.matrix(predictors, (group, 0))
     scale = np.array([1.0, *(moments.sd[name] for name in predictors)])
     everywhere = _estimable(design / scale[1:])
     for i in range(len(names)):
@@ -168,7 +210,9 @@ def _group_information(
         for block, (start, effect, sources) in zip(blocks, mean_parts, strict=True):
             columns = [0, *(1 + predictors.index(name) for name in block.predictors)]
             jacobian[columns, start : start + len(sources)] = (effect[i, :, None] * sources).T
-        basis = everywhere if seen[:, i].all() else _estimable(design[seen[:, i]] / scale[1:])
+        basis = (
+            everywhere if observed[:, i].all() else _estimable(design[observed[:, i]] / scale[1:])
+        )
         # Categories show the mean's distance from each threshold.
         for threshold in table.thresholds.get((group, names[i]), [None]):
             distance = jacobian * scale[:, None]
@@ -177,11 +221,14 @@ def _group_information(
             distance = basis @ distance
             used = np.flatnonzero(distance.any(axis=0))
             gram[np.ix_(used, used)] += distance[:, used].T @ distance[:, used]
-    return rows, _without_link_scales(model, rows, values, gram)
+    return rows, _without_link_scales(observations, rows, values, gram)
 
 
 def _through_intercepts(table: Table, within: Block, block: Block, values: Reals) -> Reals:
-    """How a level's random factor intercepts move the rows' variables."""
+    """Return the total effects of a level's random factor intercepts on the level-0 variables.
+
+    The shape is the variables of `within` x those of `block`.
+    """
     entering = np.zeros((within.size, block.size))
     for row in (table.rows[position] for position in table.varying):
         if row.op == "~1" and row.block == within.key and block.key[1] in table.random_levels(row):
@@ -192,31 +239,42 @@ def _through_intercepts(table: Table, within: Block, block: Block, values: Reals
 def _coefficient_gram(
     table: Table, block: Block, values: Reals, effect: Reals, guess: Guess
 ) -> Reals:
-    """Take a level's random paths as if they were observed, which can only overstate what the
-    data say. A free mean is left to the row that repeats it, where it shares a factor's scale."""
+    """Return the part of J'J that comes from a level's random coefficients.
+
+    They are treated as if they were observed, which can only overstate what the data say. A free
+    mean is left to the path's own row, where it is confounded with a factor's scale.
+    """
     paths = {x: row for x, row in table.coefficients.items() if x[:2] == block.key and row.is_path}
     total, coefficients = block.total_effects(values)
-    seen = np.reshape([total[block.position[x[2]]] / guess.sd[x] for x in paths], (-1, block.size))
-    effect = np.concatenate([effect, seen])
+    path_effects = np.reshape(
+        [total[block.position[x[2]]] / guess.sd[x] for x in paths], (-1, block.size)
+    )
+    effect = np.concatenate([effect, path_effects])
     changes = _covariance_changes(block, effect, effect @ block.psi(values) @ total.T)
-    pairs = np.arange(len(effect))[:, None] + np.zeros(len(effect)) >= len(effect) - len(seen)
+    pairs = np.arange(len(effect))[:, None] + np.zeros(len(effect)) >= len(effect) - len(
+        path_effects
+    )
     gram, count = _covariance_gram(*changes, pairs), len(block.paths)
     scales = [1.0, *(guess.sd[(*block.key, name)] for name in block.predictors)]
     sources = (np.concatenate([coefficients, np.eye(len(scales))]) * scales)[block.paths[:, 2]]
-    for own, row in zip(seen, paths.values(), strict=True):
-        jacobian = (own[block.paths[:, 1], None] * sources)[:, int(row.free) :]
+    for path_effect, row in zip(path_effects, paths.values(), strict=True):
+        jacobian = (path_effect[block.paths[:, 1], None] * sources)[:, int(row.free) :]
         gram[:count, :count] += jacobian @ jacobian.T
     return gram
 
 
-def _without_link_scales(model: Observations, rows: list[int], values: Reals, gram: Reals) -> Reals:
-    """The data cannot see a latent response being multiplied by a constant.
+def _without_link_scales(
+    observations: Observations, rows: list[int], values: Reals, gram: Reals
+) -> Reals:
+    """Project out of J'J the directions that rescale a discrete item's latent response.
 
-    Several trials do tell its variance from the link's.
+    The data cannot show that scale, unless several trials tell its variance from the link's.
     """
-    table, data = model.table, model.data
+    table, data = observations.table, observations.data
     names = [
-        x for x, own in table.discrete.items() if own.noise and not (data.exposure(x) > 1).any()
+        x
+        for x, response in table.discrete.items()
+        if response.noise and not (data.exposure(x) > 1).any()
     ]
     directions = np.zeros((len(rows), len(names)))
     for at, position in enumerate(rows):
@@ -230,15 +288,21 @@ def _without_link_scales(model: Observations, rows: list[int], values: Reals, gr
     return rest * np.outer(~gone, ~gone)
 
 
-def _seen_apart(model: Observations, key: BlockKey) -> np.ndarray:
-    """Which pairs of responses are seen in different rows of one cluster."""
-    seen = model.observed_cells(key[0]).astype(np.float64)
-    counts = np.column_stack([np.bincount(model.cluster_codes[key], own) for own in seen.T])
-    return counts.T @ counts > seen.T @ seen
+def _observed_in_different_rows(observations: Observations, key: BlockKey) -> np.ndarray:
+    """Return which pairs of responses are observed in different rows of some cluster."""
+    observed = observations.observed_cells(key[0]).astype(np.float64)
+    counts = np.column_stack(
+        [np.bincount(observations.cluster_codes[key], column) for column in observed.T]
+    )
+    return counts.T @ counts > observed.T @ observed
 
 
 def _covariance_changes(block: Block, effect: Reals, spread: Reals) -> tuple[Reals, Reals]:
-    """Each row moves the covariance by a b' + b a'. Return a and b, a column for each."""
+    """Return a and b, each responses x rows, such that a row's derivative is a b' + b a'.
+
+    The derivative is that of the responses' covariance matrix. `effect` is their rows of T, and
+    `spread` is their covariance with the block's variables. The paths come before the covariances.
+    """
     spread = np.pad(spread, ((0, 0), (0, block.width - block.size)))
     a = effect[:, [*block.paths[:, 1], *block.covariances[:, 1]]]
     halves = np.where(block.covariances[:, 1] == block.covariances[:, 2], 0.5, 1.0)
@@ -247,6 +311,7 @@ def _covariance_changes(block: Block, effect: Reals, spread: Reals) -> tuple[Rea
 
 
 def _covariance_gram(a: Reals, b: Reals, together: np.ndarray) -> Reals:
+    """Return J'J for the entries of a b' + b a' that the mask `together` marks as observable."""
     gram = np.zeros((a.shape[1], a.shape[1]))
     for i in range(len(a)):
         others = np.flatnonzero(together[i, : i + 1])
@@ -256,7 +321,7 @@ def _covariance_gram(a: Reals, b: Reals, together: np.ndarray) -> Reals:
 
 
 def _estimable(predictors: Reals) -> Reals:
-    """An orthonormal basis of the coefficients that these rows determine, the constant first."""
+    """Return an orthonormal basis, in rows, of the estimable functions of (intercept, slopes)."""
     size = predictors.shape[1]
     if len(predictors) == 0:
         return np.zeros((0, size + 1))
@@ -271,6 +336,7 @@ def _estimable(predictors: Reals) -> Reals:
 
 
 def _report(names: list[str], information: Reals, hint: str) -> None:
+    """Warn of the parameters in the null space of `information`, in sets that are confounded."""
     norms = np.sqrt(np.diag(information))
     informed = np.flatnonzero(norms > 1e-9)
     scaled = information[np.ix_(informed, informed)] / np.outer(norms[informed], norms[informed])

@@ -1,4 +1,9 @@
-"""Write a parameterised model and its data into the kernels' two flat arrays."""
+"""Lay out a model's priors and structure as the arrays that the compiled kernels read.
+
+A kernel receives one flat array of integers and one of reals, so that it compiles once for all
+models. A *slot* is a numbered section of those arrays, and `kernels.slots` gives each one's layout.
+The functions here return dictionaries from slot to array, which `kernels.pack.pack` flattens.
+"""
 
 import math
 
@@ -22,7 +27,10 @@ _LINKS = {
 
 
 def transform_of(unknown: Unknown) -> int:
-    """How the real line maps to the bounds, unless a Cholesky factor builds the parameter."""
+    """Return the code of the map from the real line into a parameter's bounds.
+
+    It does not apply to a correlation that is built from a Cholesky factor.
+    """
     if math.isfinite(unknown.upper):
         return densities.INTERVAL if math.isfinite(unknown.lower) else densities.BELOW
     if math.isinf(unknown.lower):
@@ -31,7 +39,10 @@ def transform_of(unknown: Unknown) -> int:
 
 
 def parameter_slots(parameterization: Parameterization, numbers: list[int]) -> Slots:
-    """The priors of the chosen parameters, which must include all the constructed ones."""
+    """Return the slots for the priors, bounds and transforms of the parameters in `numbers`.
+
+    These must include every correlation that is built from a Cholesky factor.
+    """
     blocks = parameterization.covariances
     constructed = set(blocks.constructed)
     codes, reals = [], []
@@ -62,12 +73,16 @@ def parameter_slots(parameterization: Parameterization, numbers: list[int]) -> S
 
 
 def prior_slots(parameterization: Parameterization) -> Slots:
-    """Everything that leads from the coordinates to the table's values, but the blocks."""
+    """Return the slots that lead from the sampled coordinates to the table's values.
+
+    Solving for intercepts also needs `structure_slots`.
+    """
     table, unknowns = parameterization.table, parameterization.unknowns
+    # Covariances come last, since each needs its two variances.
     terms = sorted(
         weights_by_parameter(table), key=lambda t: unknowns[t[1]].quantity == "correlation"
     )
-    found = parameter_slots(parameterization, list(range(len(unknowns)))) | {
+    contents = parameter_slots(parameterization, list(range(len(unknowns)))) | {
         slots.ROW_CONSTANTS: np.array([0.0 if row.free else row.value for row in table.rows]),
         slots.TERM_INDEX: index_table([term[:2] for term in terms], 2),
         slots.TERM_WEIGHTS: np.array([term[2] for term in terms]),
@@ -77,25 +92,27 @@ def prior_slots(parameterization: Parameterization) -> Slots:
         slots.ANCHORED_ROWS: parameterization.anchors[1],
     }
     for key, means in parameterization.design_means.items():
-        found[first_slot(len(table.levels), *key) + slots.DESIGN_MEANS] = means
-    return found
+        contents[first_slot(len(table.levels), *key) + slots.DESIGN_MEANS] = means
+    return contents
 
 
 first_slot = block_slot.py_func
+"""Return the first slot of a group and level, given the number of levels."""
 
 
 def structure_slots(blocks: dict[BlockKey, Block]) -> Slots:
-    found: Slots = {
+    """Return the slots for the sizes, paths and covariances of each group and level."""
+    contents: Slots = {
         slots.SIZES: np.array(max(blocks)) + 1,
         slots.CHECKED_BLOCKS: index_table([], 3),
     }
     for key, block in blocks.items():
         first = first_slot(max(blocks)[1] + 1, *key)
-        found |= {
+        contents |= {
             first + slots.SHAPE: np.array(
                 [len(block.observed), block.size, block.width - block.size]
             ),
             first + slots.PATHS: block.paths,
             first + slots.COVARIANCES: block.covariances,
         }
-    return found
+    return contents

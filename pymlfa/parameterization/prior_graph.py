@@ -1,4 +1,10 @@
-"""The priors as PyMC distributions, and the table's values as functions of them."""
+"""The priors as PyMC distributions, and the table's values as PyTensor functions of them.
+
+The model's free variables are raw values, each a parameter shifted and scaled to a size near 1.
+They fill the working table, which is the user's with the scales and thresholds that sample best.
+`add_named_variables` converts that to the user's table. `kernels.parameters` computes the same
+priors and values in compiled code, and the tests hold the two equal.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -39,97 +45,118 @@ _FUNCTIONS: dict[str, Callable[..., Tensor]] = {
     "sum": pt.add,
     "tanh": pt.tanh,
 }
+"""The functions that a `:=` definition may call."""
 
 
-def add_priors(model: pm.Model, plan: Parameterization) -> Tensor:
+def add_priors(model: pm.Model, parameterization: Parameterization) -> Tensor:
     """Add the free variables, and return the value of every row of the working table."""
-    unknowns, parts = plan.unknowns, []
+    unknowns, parts = parameterization.unknowns, []
     order: list[int] = []
-    for name, numbers in plan.raw_variables.items():
-        own = [unknowns[number] for number in numbers]
-        model.add_coord(f"{name}_dim", [plan.table.names[unknown.row] for unknown in own])
+    for name, numbers in parameterization.raw_variables.items():
+        members = [unknowns[number] for number in numbers]
+        model.add_coord(
+            f"{name}_dim", [parameterization.table.names[unknown.row] for unknown in members]
+        )
         if name == CHOLESKY_VARIABLE:
-            parts.append(constructed_correlations(plan, name, f"{name}_dim"))
+            parts.append(constructed_correlations(parameterization, name, f"{name}_dim"))
         else:
-            if (scale := plan.prior_scales.get(numbers[0])) is None:
-                raw = variable = prior_variable(name, own, f"{name}_dim")
+            if (scale := parameterization.prior_scales.get(numbers[0])) is None:
+                raw = variable = prior_variable(name, members, f"{name}_dim")
             else:
+                # A Normal(0, sd) prior, centred for a large sd and non-centred for a small one.
                 sd = pt.concatenate(parts)[order.index(scale)]
-                wider, units = pt.sqrt(sd**2 + POOLING_KNEE**2), np.array([u.unit for u in own])
+                wider, units = pt.sqrt(sd**2 + POOLING_KNEE**2), np.array([u.unit for u in members])
                 variable = pm.Normal(name, 0, wider / units, dims=f"{name}_dim")
                 raw = variable * sd / wider
             # The priors' centres would not do: with every loading at 0, the gradient is 0 too.
-            start_at(variable, np.array([u.inside_bounds(plan.raw_start(u)) for u in own]))
-            part = np.array([u.origin for u in own]) + np.array([u.unit for u in own]) * raw
-            parts.append(part if own[0].power == 1 else part ** (1 / own[0].power))
+            start_at(
+                variable,
+                np.array([u.inside_bounds(parameterization.raw_start(u)) for u in members]),
+            )
+            part = np.array([u.origin for u in members]) + np.array([u.unit for u in members]) * raw
+            parts.append(part if members[0].power == 1 else part ** (1 / members[0].power))
         order += numbers
     parameters = pt.concatenate(parts)[np.argsort(order)]
-    values = pt.as_tensor(np.array([0.0 if row.free else row.value for row in plan.table.rows]))
+    values = pt.as_tensor(
+        np.array([0.0 if row.free else row.value for row in parameterization.table.rows])
+    )
+    # Covariances come second: each is a correlation times the root of its two variances.
     for correlations in (False, True):
         terms = [
             term
-            for term in weights_by_parameter(plan.table)
+            for term in weights_by_parameter(parameterization.table)
             if (unknowns[term[1]].quantity == "correlation") == correlations
         ]
         if terms:
             rows, sources, weights = map(np.array, zip(*terms, strict=True))
             if correlations:
-                first, second = np.array([plan.variance_rows(unknowns[k]) for k in sources]).T
+                first, second = np.array(
+                    [parameterization.variance_rows(unknowns[k]) for k in sources]
+                ).T
                 weights = pt.sqrt(values[first] * values[second])
             values = values[rows].inc(weights * parameters[sources])
-    return _solve_intercepts(plan, values)
+    return _solve_intercepts(parameterization, values)
 
 
 def total_effects(block: Block, values: Tensor) -> tuple[Tensor, Tensor]:
-    """The symbolic twin of `Block.total_effects`."""
+    """Return T = inv(I - A) and T G for the equations v = A v + G x + e, as tensors."""
     rows, i, j = block.paths.T
     direct = pt.zeros((block.size, block.width))[i, j].set(values[rows])
     total = pt.linalg.solve(np.eye(block.size) - direct[:, : block.size], np.eye(block.size))
     return total, total @ direct[:, block.size :]
 
 
-def _solve_intercepts(plan: Parameterization, values: Tensor) -> Tensor:
-    """Replace the sampled means with the intercepts that imply them."""
-    anchors, anchored = plan.anchors
-    if not len(anchors) or _means_are_intercepts(plan):
+def _solve_intercepts(parameterization: Parameterization, values: Tensor) -> Tensor:
+    """Replace the sampled means with the intercepts that imply them.
+
+    The implied means are m0 + J b, where b holds these intercepts and m0 is the means at b = 0,
+    summed over the levels. So b solves J b = means - m0.
+    """
+    anchors, anchored = parameterization.anchors
+    if not len(anchors) or _means_are_intercepts(parameterization):
         return values
     gap = values[anchors[:, 0]]
     values = values[anchored[:, 0]].set(0.0)
     jacobian = pt.zeros((len(anchors), len(anchors)))
-    for (group, level), block in plan.blocks.items():
-        own = np.flatnonzero((anchors[:, 1] == group) & (anchors[:, 2 + level] >= 0))
-        if not len(own):
+    for (group, level), block in parameterization.blocks.items():
+        in_block = np.flatnonzero((anchors[:, 1] == group) & (anchors[:, 2 + level] >= 0))
+        if not len(in_block):
             continue
         placement = np.zeros((block.size, len(anchors)))
         rows = anchored[(anchored[:, 2] == group) & (anchored[:, 3] == level)]
         placement[rows[:, 4], rows[:, 1]] = 1.0
         total, coefficients = total_effects(block, values)
-        variables = anchors[own, 2 + level]
-        gap = gap[own].inc(-coefficients[variables] @ plan.design_means[block.key])
-        jacobian = jacobian[own].inc(total[variables] @ placement)
+        variables = anchors[in_block, 2 + level]
+        gap = gap[in_block].inc(-coefficients[variables] @ parameterization.design_means[block.key])
+        jacobian = jacobian[in_block].inc(total[variables] @ placement)
     return values[anchored[:, 0]].set(pt.linalg.solve(jacobian, gap)[anchored[:, 1]])
 
 
-def _means_are_intercepts(plan: Parameterization) -> bool:
-    anchored = set(plan.anchors[1][:, 0].tolist())
+def _means_are_intercepts(parameterization: Parameterization) -> bool:
+    """Return whether J = I and m0 = 0: only factors are causes, and no other intercept exists."""
+    anchored = set(parameterization.anchors[1][:, 0].tolist())
     return all(
         row in anchored if j == block.size else len(block.observed) <= j < block.size
-        for block in plan.blocks.values()
+        for block in parameterization.blocks.values()
         for row, _, j in block.paths.tolist()
     )
 
 
-def add_named_variables(model: pm.Model, plan: Parameterization, values: Tensor) -> Tensor:
-    """Add `loadings` and the rest, aligned and on the user's scale.
+def add_named_variables(
+    model: pm.Model, parameterization: Parameterization, values: Tensor
+) -> Tensor:
+    """Add `loadings` and the other reported variables, on the user's scale with aligned signs.
 
     Return the constants that put each latent variable on that scale.
     """
-    table, flips = plan.threshold_transform.reported, plan.reported_flips
-    values, constants = plan.factor_scaling.to_reported(values, pt)
+    table, flips = parameterization.threshold_transform.reported, parameterization.reported_flips
+    values, constants = parameterization.factor_scaling.to_reported(values, pt)
     if len(flips.routes):
-        signs = flips.signs(values, pm.Data(SIGN_REFERENCE, plan.direction(plan.start)), pt)
+        signs = flips.signs(
+            values, pm.Data(SIGN_REFERENCE, parameterization.direction(parameterization.start)), pt
+        )
         values, constants = flips.scaling.apply(values, signs), constants * signs
-    values = plan.threshold_transform.restore(values)
+    values = parameterization.threshold_transform.restore(values)
     model.add_coords(coordinates(table))
     for name, rows in rows_by_variable(table).items():
         pm.Deterministic(name, values[rows], dims=DIMENSIONS[name])

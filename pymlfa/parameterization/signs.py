@@ -1,7 +1,12 @@
-"""Find the factors whose sign is arbitrary, and align it in every draw.
+"""Find the factors whose sign is arbitrary, and align that sign in every draw.
 
-The signs are sampled freely, since forcing one loading positive leaves a false mode. Each draw is
-then flipped so that its factors point the way of a reference solution.
+Negating a factor with its loadings and covariances often leaves the posterior unchanged. The signs
+are sampled freely, since forcing one loading to be positive leaves a false mode. Each draw is then
+flipped so that its factors point the way of a reference solution.
+
+A *flip* is a set of latent variables that can change sign together. The flips are the solutions of
+linear equations modulo 2, one for each fixed value, equality or asymmetric prior. Latent variables
+are numbered as in `Scaling.latents`, and `values` has the table's rows on its last axis.
 """
 
 from collections.abc import Iterator
@@ -20,14 +25,16 @@ from pymlfa.spec.table import Row, Table
 from pymlfa.structure.scaling import Node, Scaling
 
 _MOST_ROUTES = 200
+"""Enough to tell a factor's direction. Layers of factors could multiply routes without end."""
 
 
 @dataclass(frozen=True)
 class Flips:
     """Independent sign changes that leave the posterior as it is.
 
-    Each has a leading factor that no other changes. A route is a chain of paths from that factor
-    to an observed variable. The product along a route changes sign with that flip alone.
+    Each has a leading factor that no other flip changes. A *route* is a chain of paths from that
+    factor to an observed variable. The product of the values along it changes sign with that flip
+    alone.
     """
 
     scaling: Scaling
@@ -38,18 +45,22 @@ class Flips:
     weights: Reals
     """Routes x flips: the inverse variance of the route's last variable, for its own flip."""
     first_rows: list[int]
+    """For each flip, the row of its leading factor's first loading."""
     by_sum: bool
-    """Whether a factor points the way of its loadings' sum, and not of the first. That is the rule
-    of Asparouhov and Muthen (2012, section 3.4) for random loadings."""
+    """Whether a factor is turned so that its loadings' sum is positive, and not its first loading.
+
+    That is the rule of Asparouhov and Muthen (2012, section 3.4) for random loadings.
+    """
 
     def _products(self, values: Any, xp: Any) -> Any:
+        """Return the product of the values along each route, on the last axis."""
         product: Any = 1.0
         for step in self.routes.T:
             product = product * xp.where(step < 0, 1.0, values[..., step])
         return product
 
     def direction(self, values: Reals) -> Reals:
-        """The route products of a solution, with each factor turned to point upwards."""
+        """Return one solution's route products, after turning each factor to load positively."""
         for flip, (member, first) in enumerate(zip(self.members, self.first_rows, strict=True)):
             total = self._products(values, np) @ np.sqrt(self.weights[:, flip])
             if (total if self.by_sum else values[first]) < 0:
@@ -57,13 +68,17 @@ class Flips:
         return self._products(values, np) * np.ones(len(self.routes))
 
     def signs(self, values: Any, direction: Any, xp: Any = np) -> Any:
-        """The sign that aligns each latent variable, then a 1."""
+        """Return the sign that aligns each latent variable with `direction`, and a final 1.
+
+        A flip is made where the weighted inner product of its route products with `direction` is
+        negative. `xp` is NumPy or `pytensor.tensor`.
+        """
         agreement = xp.dot(self._products(values, xp) * direction, self.weights)
         return 1 - 2 * (xp.dot(xp.where(agreement < 0, 1.0, 0.0), self.members) % 2)
 
 
 def sign_matters(row: Row) -> bool:
-    """Whether a free row's prior or bounds tell a value from its negative."""
+    """Return whether a free row's prior or bounds tell a value from its negative."""
     if row.lower != -row.upper:
         return True
     if not row.prior:
@@ -75,7 +90,7 @@ def sign_matters(row: Row) -> bool:
 
 
 def sharing_loadings(table: Table, scaling: Scaling) -> list[list[int]]:
-    """Sets of factors that equal loadings make change sign together."""
+    """Return the sets of factors that equal loadings make change sign together."""
     links = [
         [int(scaling.divisor[position]) for position in rows if table.rows[position].op == "=~"]
         for rows in table.parameters.values()
@@ -84,33 +99,36 @@ def sharing_loadings(table: Table, scaling: Scaling) -> list[list[int]]:
 
 
 def find_flips(table: Table, scaling: Scaling, moments: Moments) -> Flips:
+    """Find a table's flips, with their routes. A flip that has no route is left out."""
     leaving: dict[Node, list[int]] = {}
     for position, row in enumerate(table.rows):
         if row.is_path and not row.zero:
             leaving.setdefault((*row.block, row.cause), []).append(position)
     members: list[Reals] = []
-    routes, owners, first_rows = [], [], []
+    routes, flip_of_route, first_rows = [], [], []
     for leader, member in _symmetries(table, scaling):
-        found = list(islice(_routes(table, leaving, scaling.latents[leader], ()), _MOST_ROUTES))
-        if found:
-            owners += [len(members)] * len(found)
+        leader_routes = list(
+            islice(_routes(table, leaving, scaling.latents[leader], ()), _MOST_ROUTES)
+        )
+        if leader_routes:
+            flip_of_route += [len(members)] * len(leader_routes)
             members.append(member)
-            routes += found
-            first_rows.append(found[0][0])
+            routes += leader_routes
+            first_rows.append(leader_routes[0][0])
     steps = np.full((len(routes), max(map(len, routes), default=1)), -1)
     weights = np.zeros((len(routes), len(members)))
-    for number, (route, owner) in enumerate(zip(routes, owners, strict=True)):
+    for number, (route, flip) in enumerate(zip(routes, flip_of_route, strict=True)):
         steps[number, : len(route)] = route
         last = table.rows[route[-1]]
         slope = table.coefficients.get((*last.block, last.effect))
         unit = moments.sd[last.effect if slope is None else slope.effect]
-        weights[number, owner] = (moments.sd.get(slope.cause if slope else "", 1.0) / unit) ** 2
+        weights[number, flip] = (moments.sd.get(slope.cause if slope else "", 1.0) / unit) ** 2
     flipped = np.reshape(members, (-1, scaling.none + 1))
     return Flips(scaling, flipped, steps, weights, first_rows, by_sum=bool(table.coefficients))
 
 
 def rows_of_either_sign(table: Table, scaling: Scaling) -> Any:
-    """A mask of the rows that some flip changes."""
+    """Return a mask of the rows whose sign some flip changes."""
     ones = np.ones(len(table.rows))
     flipped = [scaling.apply(ones, 1 - 2 * member) < 0 for _, member in _symmetries(table, scaling)]
     return np.any([ones < 0, *flipped], axis=0)
@@ -119,6 +137,10 @@ def rows_of_either_sign(table: Table, scaling: Scaling) -> Any:
 def _routes(
     table: Table, leaving: dict[Node, list[int]], node: Node, so_far: tuple[int, ...]
 ) -> Iterator[tuple[int, ...]]:
+    """Yield each chain of rows that continues `so_far` from `node` to an observed variable.
+
+    Loadings are preferred to regressions, and those with a prior centred on 0 come last.
+    """
     if node not in table.latents:
         yield so_far
         return
@@ -138,25 +160,26 @@ def _routes(
 
 
 def _symmetries(table: Table, scaling: Scaling) -> list[tuple[int, Reals]]:
-    """The sets of factors that can change sign together."""
+    """Return a basis of the flips: each one's leading factor, and a 0/1 vector of its members."""
 
     def parity(position: int) -> int:
+        """Return a bit mask of the latent variables whose negation negates a row."""
         bits = 0
         for latent, _ in scaling.powers(position):
             bits ^= 1 << latent
         return bits
 
-    number = {key: rows[0] for key, rows in table.parameters.items()}
+    first_row = {key: rows[0] for key, rows in table.parameters.items()}
     conditions = []
     for position, row in enumerate(table.rows):
         if row.parameter is not None:
-            conditions.append(parity(position) ^ parity(number[row.parameter]))
-        conditions += [parity(position) ^ parity(number[key]) for key, _ in row.terms]
+            conditions.append(parity(position) ^ parity(first_row[row.parameter]))
+        conditions += [parity(position) ^ parity(first_row[key]) for key, _ in row.terms]
         if sign_matters(row) if row.free else row.value != 0:
             conditions.append(parity(position))
         for level in table.random_levels(row) if row.random else ():
-            own = scaling.latents.index((row.group, level, row.random))
-            conditions.append(parity(position) ^ 1 << own)
+            coefficient = scaling.latents.index((row.group, level, row.random))
+            conditions.append(parity(position) ^ 1 << coefficient)
     return [
         (members[0], np.isin(np.arange(scaling.none + 1), members).astype(np.float64))
         for members in parity_solutions(conditions, scaling.none)
@@ -164,9 +187,11 @@ def _symmetries(table: Table, scaling: Scaling) -> list[tuple[int, Reals]]:
 
 
 def parity_solutions(conditions: list[int], size: int) -> list[list[int]]:
-    """A basis of the sets that share an even number of members with each condition's bits.
+    """Solve homogeneous linear equations modulo 2, by Gauss-Jordan elimination.
 
-    Each set's first member is in no other, and is as early as can be.
+    Each condition is a bit mask over `size` items. Return a basis of the sets that share an even
+    number of members with every condition. Each set's first member is in no other, and is as early
+    as can be.
     """
     reduced: dict[int, int] = {}
     for bits in conditions:

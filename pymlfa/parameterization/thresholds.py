@@ -1,8 +1,12 @@
 """Sample an item's thresholds as a location and gaps, and report them as they were asked for.
 
-Gaps keep the thresholds in order by construction. With the central threshold at 0 and a free
-intercept in its place, the location is sampled like any other response's mean. A threshold that a
-prior, a bound or a constraint refers to is sampled as it is, with density 0 out of order.
+In the *working* table, which is sampled, each threshold but a central one holds its signed distance
+from a threshold nearer the centre. These gaps keep the thresholds in order by construction. Where
+the model allows, the central threshold is then fixed at 0 and the item's intercept freed in its
+place, so that the location is sampled like any other response's mean.
+
+A threshold that a prior, a bound or a constraint refers to is sampled as it is, with density 0
+where it is out of order. Rows are given by their positions, which are the same in both tables.
 """
 
 import math
@@ -18,6 +22,7 @@ from pymlfa.spec.equalities import connected_sets
 from pymlfa.spec.table import THRESHOLD, Row, Table
 
 GAP = "gap"
+"""The rule of the working rows that this module changes."""
 
 type Item = tuple[int, str]
 """A group and a categorical response."""
@@ -25,37 +30,41 @@ type Item = tuple[int, str]
 
 @dataclass(frozen=True)
 class ThresholdTransform:
+    """The user's table, the working table, and the linear map between their values."""
+
     reported: Table
     working: Table
     inner: dict[int, int] = field(default_factory=dict)
     """For each gap's row, the row of the threshold that it is measured from."""
     origins: dict[int, int] = field(default_factory=dict)
-    """For each row that moves, the intercept's row that is subtracted from it in the report."""
+    """For each row of a shifted item, the working intercept to subtract from it in the report."""
     centres: dict[Item, int] = field(default_factory=dict)
-    """For each item that moves, the row of the threshold that is 0 in the working table."""
+    """For each shifted item, the row of the threshold that is 0 in the working table."""
 
     def chain(self, row: int) -> list[int]:
-        """The working rows whose sum is a threshold."""
+        """Return the working rows whose sum is a threshold: its gap, and those further in."""
         return [row, *self.chain(self.inner[row])] if row in self.inner else [row]
 
     @cached_property
     def _terms(self) -> tuple[Ints, Reals]:
+        """The rows and weights that `restore` adds, each terms x rows, padded with weight 0."""
         moved = {
             row: [(k, 1.0) for k in self.chain(row)[1:]]
             + ([(self.origins[row], -1.0)] if row in self.origins else [])
             for row in self.inner.keys() | self.origins.keys()
         }
         terms = np.zeros((max(map(len, moved.values()), default=0), len(self.working.rows), 2))
-        for row, own in moved.items():
-            terms[: len(own), row] = own
+        for row, row_terms in moved.items():
+            terms[: len(row_terms), row] = row_terms
         return terms[..., 0].astype(np.int64), terms[..., 1]
 
     def restore(self, values: Any) -> Any:
-        """From working values to reported ones, for arrays or PyTensor variables."""
+        """Convert working values to reported ones, as arrays or PyTensor variables."""
         parts = (values[..., rows] * weights for rows, weights in zip(*self._terms, strict=True))
         return sum(parts, values)
 
     def to_working(self, values: Reals) -> Reals:
+        """Convert reported values to working ones. This inverts `restore`."""
         working, rows = values.copy(), self.reported.rows
         for row, origin in self.origins.items():
             working[..., row] -= values[..., self.centres[rows[origin].group, rows[origin].lhs]]
@@ -74,30 +83,37 @@ class ThresholdTransform:
         return [prior if row.free else ("", "") for prior, row in zip(moved, rows, strict=True)]
 
     def name(self, row: int) -> str:
-        """What the user calls a working row's parameter."""
-        own = self.reported.rows[row]
-        stands_in = own.fixed and own.op == "~1" and (own.group, own.lhs) in self.centres
-        return self.reported.names[self.centres[own.group, own.lhs] if stands_in else row]
+        """Return the user's name for a working row: a freed intercept stands for a threshold."""
+        reported = self.reported.rows[row]
+        item = reported.group, reported.lhs
+        stands_in = reported.fixed and reported.op == "~1" and item in self.centres
+        return self.reported.names[self.centres[item] if stands_in else row]
 
 
 def relocate(table: Table, cuts: Mapping[str, Reals]) -> ThresholdTransform:
-    """`cuts` are rough thresholds for each categorical response, about a mean of 0."""
+    """Build the working table, with gaps in place of thresholds and starting values for them.
+
+    `cuts` holds rough thresholds for each categorical response, for a latent mean of 0. Items that
+    share a threshold are treated together.
+    """
     rows, items = list(table.rows), list(table.thresholds)
-    owner = {k: number for number, item in enumerate(items) for k in table.thresholds[item]}
-    links = [[owner[k] for k in tied if k in owner] for tied in table.parameters.values()]
+    item_of = {k: number for number, item in enumerate(items) for k in table.thresholds[item]}
+    links = [[item_of[k] for k in tied if k in item_of] for tied in table.parameters.values()]
     threshold_transform = ThresholdTransform(table, table)
     for numbers in connected_sets(len(items), links):
         members = [items[number] for number in numbers]
-        ladders = [table.thresholds[item] for item in members]
-        centre = _central(table, ladders[0], cuts[members[0][1]])
-        for (_, name), ladder in zip(members, ladders, strict=True):
-            for position, start in zip(ladder, _starts(table, ladder, cuts[name]), strict=True):
+        threshold_rows = [table.thresholds[item] for item in members]
+        centre = _central(table, threshold_rows[0], cuts[members[0][1]])
+        for (_, name), item_rows in zip(members, threshold_rows, strict=True):
+            for position, start in zip(
+                item_rows, _starts(table, item_rows, cuts[name]), strict=True
+            ):
                 if rows[position].start is None:
                     rows[position] = replace(rows[position], start=float(start))
-        inner = _gaps(table, ladders, centre)
-        starts = {k: rows[k].start or 0.0 for ladder in ladders for k in ladder}
+        inner = _gaps(table, threshold_rows, centre)
+        starts = {k: rows[k].start or 0.0 for item_rows in threshold_rows for k in item_rows}
         for position, other in inner.items():
-            above = any(x.index(position) > centre for x in ladders if position in x)
+            above = any(x.index(position) > centre for x in threshold_rows if position in x)
             bounds = {"lower": 0.0} if above else {"upper": 0.0}
             gap = starts[position] - starts[other]
             rows[position] = replace(rows[position], start=gap, rule=GAP, **bounds)  # type: ignore[arg-type]
@@ -108,12 +124,12 @@ def relocate(table: Table, cuts: Mapping[str, Reals]) -> ThresholdTransform:
                 rows[position] = replace(
                     rows[position].release(GAP), parameter=table.names[zeros[0]]
                 )
-            for item, ladder in zip(members, ladders, strict=True):
-                for position in set(ladder) - set(inner):
-                    start = starts[position] - starts[ladder[centre]]
+            for item, item_rows in zip(members, threshold_rows, strict=True):
+                for position in set(item_rows) - set(inner):
+                    start = starts[position] - starts[item_rows[centre]]
                     rows[position] = replace(rows[position], start=start)
-                rows[ladder[centre]] = rows[ladder[centre]].fix(0.0, GAP)
-                threshold_transform.centres[item] = ladder[centre]
+                rows[item_rows[centre]] = rows[item_rows[centre]].fix(0.0, GAP)
+                threshold_transform.centres[item] = item_rows[centre]
             threshold_transform.origins.update(dict.fromkeys([*starts, *intercepts], zeros[0]))
     return (
         replace(threshold_transform, working=table.with_rows(rows))
@@ -122,8 +138,8 @@ def relocate(table: Table, cuts: Mapping[str, Reals]) -> ThresholdTransform:
     )
 
 
-def _plain(table: Table, row: Row) -> bool:
-    """Whether a row is free, with nothing that refers to its value but ties to its own kind."""
+def _is_unrestricted(table: Table, row: Row) -> bool:
+    """Return whether a row is free of priors, bounds, constraints and ties to other operators."""
     return (
         row.parameter is not None
         and not row.prior
@@ -134,41 +150,54 @@ def _plain(table: Table, row: Row) -> bool:
     )
 
 
-def _central(table: Table, ladder: list[int], cuts: Reals) -> int:
-    """A threshold that stays as it is, else the most shared, else the nearest to the median."""
+def _central(table: Table, item_rows: list[int], cuts: Reals) -> int:
+    """Return the index, among an item's thresholds, of the one from which gaps are measured.
+
+    A restricted threshold is preferred, then the most widely shared, then the nearest to 0.
+    """
 
     def rank(index: int) -> tuple[bool, int, float]:
-        row = table.rows[ladder[index]]
+        row = table.rows[item_rows[index]]
         return (
-            _plain(table, row),
+            _is_unrestricted(table, row),
             -len(table.parameters.get(row.parameter or "", ())),
             abs(cuts[index]),
         )
 
-    return min(range(len(ladder)), key=rank)
+    return min(range(len(item_rows)), key=rank)
 
 
-def _starts(table: Table, ladder: list[int], cuts: Reals) -> Reals:
-    """Bend the rough thresholds through the fixed ones, which keeps them in order."""
-    fixed = [index for index, position in enumerate(ladder) if table.rows[position].fixed]
-    shifts = [table.rows[ladder[index]].value - cuts[index] for index in fixed]
+def _starts(table: Table, item_rows: list[int], cuts: Reals) -> Reals:
+    """Return starting thresholds: the rough ones, shifted to pass through any that are fixed.
+
+    The shifts are interpolated linearly, which keeps the thresholds in order.
+    """
+    fixed = [index for index, position in enumerate(item_rows) if table.rows[position].fixed]
+    shifts = [table.rows[item_rows[index]].value - cuts[index] for index in fixed]
     return cuts + np.interp(cuts, cuts[fixed], shifts) if fixed else cuts
 
 
-def _gaps(table: Table, ladders: list[list[int]], centre: int) -> dict[int, int]:
-    """Measure each threshold from the nearest inner one that is the same wherever it is shared."""
-    places = {k: (ladder, index) for ladder in ladders for index, k in enumerate(ladder)}
+def _gaps(table: Table, threshold_rows: list[list[int]], centre: int) -> dict[int, int]:
+    """Return, for each threshold that becomes a gap, the row that it is measured from.
+
+    That is the nearest threshold towards the centre which is equal in all the items that share this
+    one. `threshold_rows` lists each item's rows in order, and `centre` is an index into those
+    lists.
+    """
+    places = {
+        k: (item_rows, index) for item_rows in threshold_rows for index, k in enumerate(item_rows)
+    }
     inner = {}
     for position, (_, index) in places.items():
         row = table.rows[position]
-        if index == centre or not _plain(table, row):
+        if index == centre or not _is_unrestricted(table, row):
             continue
         tied = [places[k] for k in table.parameters[row.parameter or ""]]
-        if any(other != index or centre >= len(ladder) for ladder, other in tied):
+        if any(other != index or centre >= len(item_rows) for item_rows, other in tied):
             continue
         step = 1 if index < centre else -1
         for candidate in range(index + step, centre + step, step):
-            others = [table.rows[ladder[candidate]] for ladder, _ in tied]
+            others = [table.rows[item_rows[candidate]] for item_rows, _ in tied]
             if len({(other.parameter, other.value, other.terms) for other in others}) == 1:
                 inner[position] = places[position][0][candidate]
                 break
@@ -176,23 +205,34 @@ def _gaps(table: Table, ladders: list[list[int]], centre: int) -> dict[int, int]
 
 
 def _movable_intercepts(table: Table, members: list[Item], centre: int) -> list[int]:
-    """The items' intercepts, if adding a constant to them and to the thresholds changes nothing."""
-    ladders = [[table.rows[k] for k in table.thresholds[item]] for item in members]
-    if not all(len(own) > centre and all(_plain(table, row) for row in own) for own in ladders):
+    """Return the items' intercept rows, if they can shift together with the thresholds.
+
+    Adding one constant to both must leave the model unchanged, and some intercept must be 0, so
+    that it can take the central threshold's place. Otherwise the list is empty.
+    """
+    items = [[table.rows[k] for k in table.thresholds[item]] for item in members]
+    if not all(
+        len(thresholds) > centre and all(_is_unrestricted(table, row) for row in thresholds)
+        for thresholds in items
+    ):
         return []
-    found = [table.intercept_rows[(*own[0].block, own[0].lhs)] for own in ladders]
-    rows = [table.rows[position] for position in found]
-    own = all(
+    positions = [table.intercept_rows[(*first.block, first.lhs)] for first, *_ in items]
+    rows = [table.rows[position] for position in positions]
+    untied = all(
         row.zero
-        or (_plain(table, row) and set(table.parameters[row.parameter or ""]) <= set(found))
+        or (
+            _is_unrestricted(table, row)
+            and set(table.parameters[row.parameter or ""]) <= set(positions)
+        )
         for row in rows
     )
-    shared = len({ladder[centre].parameter for ladder in ladders}) == 1
+    shared = len({thresholds[centre].parameter for thresholds in items}) == 1
     # An intercept would carry on along the paths that leave its variable.
     causes = {(*row.block, row.cause) for row in table.rows if row.is_path and not row.absent}
     final = not any((*row.block, row.lhs) in causes for row in rows)
-    return found if own and shared and final and any(row.zero for row in rows) else []
+    return positions if untied and shared and final and any(row.zero for row in rows) else []
 
 
 def is_gap(row: Row) -> bool:
+    """Return whether a row of the working table is a gap between thresholds."""
     return row.op == THRESHOLD and row.rule == GAP

@@ -1,4 +1,14 @@
-"""Everything that lies between the sampled coordinates and the reported table."""
+"""The map from the sampled parameters to the values of the user's table.
+
+The sampler works on a *working table*, which has the user's rows and likelihood but is easier to
+sample: thresholds are replaced by gaps (`thresholds.py`), and factors may have other scales
+(`factor_scaling.py`). Each of its free parameters is sampled as a *raw* value of size near 1
+(`unknowns.py`). To *report* a draw is to restore the factors' scales, align their signs, and
+restore the thresholds, in that order.
+
+Arrays of `values` have one entry for each table row on their last axis. A parameter's *number* is
+its position in `table.parameters`, and a block is one group at one level.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -32,12 +42,16 @@ CHOLESKY_VARIABLE = "raw_cholesky"
 
 @dataclass(frozen=True)
 class Parameterization:
+    """All that is decided about a model's parameters before sampling."""
+
     threshold_transform: ThresholdTransform
     factor_scaling: FactorScaling
-    """Its reported table is the location's working one."""
+    """Its reported table is the working table of `threshold_transform`."""
     blocks: dict[BlockKey, Block]
     design_means: dict[BlockKey, Reals]
+    """For each block, a 1 and then the sample means of its predictors."""
     unknowns: list[Unknown]
+    """One for each free parameter of the working table."""
     covariances: CovarianceBlocks
     reported_flips: Flips
     working_flips: Flips
@@ -46,15 +60,19 @@ class Parameterization:
 
     @property
     def table(self) -> Table:
+        """The working table."""
         return self.factor_scaling.working
 
     def variance_rows(self, unknown: Unknown) -> list[int]:
-        """Those of a covariance. Any other unknown gets two that are never read."""
+        """Return the rows of a covariance's two variances, and [0, 0] for any other parameter."""
         row = self.table.rows[unknown.row]
         return self.table.variance_pair(row) if row.is_covariance else [0, 0]
 
     def raw_start(self, unknown: Unknown) -> float:
-        """The start of a sampled quantity. It may lie on or beyond a bound."""
+        """Return a parameter's raw starting value, which may lie on or beyond a bound.
+
+        If that is far in the tail of a user's prior, the prior's median is returned instead.
+        """
         row, value = self.table.rows[unknown.row], self.start[unknown.row]
         if unknown.quantity == "mean":
             return 0.0
@@ -70,7 +88,13 @@ class Parameterization:
 
     @cached_property
     def anchors(self) -> tuple[Ints, Ints]:
-        """`ANCHORS` and `ANCHORED_ROWS` of `kernels.slots`."""
+        """Two index tables for the intercepts that are sampled as the means that they imply.
+
+        The first has a line for each such parameter: its row, its group, and its variable's
+        position at each level or -1. The second has a line for each of those parameters' rows: the
+        row, the line in the first table, the group, the level and the variable's position. The
+        kernels read them as `ANCHORS` and `ANCHORED_ROWS`.
+        """
         anchors: list[tuple[int, ...]] = []
         anchored = []
         for unknown, positions in zip(self.unknowns, self.table.parameters.values(), strict=True):
@@ -94,7 +118,11 @@ class Parameterization:
 
     @cached_property
     def raw_variables(self) -> dict[str, list[int]]:
-        """The model's free variables, and the parameters in each. One has one distribution."""
+        """The names of the PyMC model's free variables, each with its parameters' numbers.
+
+        Parameters share a variable if they have the same kind, prior family, truncated sides and
+        hierarchical scale.
+        """
         constructed = self.covariances.constructed
         shapes: dict[tuple[str, str, bool, bool, int | None], list[int]] = {}
         others = set(range(len(self.unknowns))) - set(constructed)
@@ -112,22 +140,27 @@ class Parameterization:
         return variables | ({CHOLESKY_VARIABLE: constructed} if constructed else {})
 
     def report(self, values: Reals, reference: Reals) -> Reals:
-        """Turn working values into reported ones, with the signs of a working solution."""
+        """Convert working values to reported ones, with signs aligned to `reference`.
+
+        The reference is one set of working values, usually the posterior mode.
+        """
         reported, signs = self.factor_scaling.to_reported(values)[0], self.signs(values, reference)
         return self.threshold_transform.restore(self.factor_scaling.scaling.apply(reported, signs))
 
     def signs(self, values: Reals, reference: Reals) -> Reals:
-        """That align each latent variable in the report, then a 1."""
+        """Return the sign that aligns each latent variable with `reference`, and a final 1."""
         reported = self.factor_scaling.to_reported(values)[0]
         return self.reported_flips.signs(reported, self.direction(reference))
 
     def direction(self, reference: Reals) -> Reals:
+        """Return the products of loadings, at working values, to which signs are aligned."""
         return self.reported_flips.direction(self.factor_scaling.to_reported(reference)[0])
 
 
 def parameterize(
     threshold_transform: ThresholdTransform, data: Dataset, moments: Moments, guess: Guess
 ) -> Parameterization:
+    """Choose the working table, its priors, its covariance blocks and a valid start."""
     table = threshold_transform.working
     factor_scaling = choose_factor_scaling(table, guess, moments)
     working = factor_scaling.working
@@ -149,6 +182,7 @@ def parameterize(
 
 
 def _working_guess(factor_scaling: FactorScaling, guess: Guess) -> Reals:
+    """Convert the starting values to the factors' working scales."""
     with np.errstate(all="ignore"):
         values = factor_scaling.to_working(guess.values)
     # A start of 0 on a row that sets the working scale leaves nothing to convert.
@@ -157,9 +191,11 @@ def _working_guess(factor_scaling: FactorScaling, guess: Guess) -> Reals:
 
 
 def describe_priors(parameterization: Parameterization) -> list[tuple[str, str]]:
-    """For each reported row, its prior and the quantity that has it."""
+    """Return, for each reported row, its prior and the quantity that has that prior, as text."""
     factor_scaling, table = parameterization.factor_scaling, parameterization.table
-    scale_of = {latent: swap for swap in factor_scaling.swaps for latent in swap.latents}
+    scale_of = {
+        latent: rescaling for rescaling in factor_scaling.rescalings for latent in rescaling.latents
+    }
     described = [("", "")] * len(table.rows)
     for unknown, positions in zip(
         parameterization.unknowns, table.parameters.values(), strict=True
@@ -172,15 +208,20 @@ def describe_priors(parameterization: Parameterization) -> list[tuple[str, str]]
             latent for latent, _ in factor_scaling.scaling.powers(unknown.row) if latent in scale_of
         ]
         conditions = {
-            f"{table.names[swap.working_anchors[0]]} is {swap.working_value:.4g}": None
-            for swap in map(scale_of.__getitem__, latents)
+            f"{table.names[rescaling.working_scale_rows[0]]} is {rescaling.working_value:.4g}": None
+            for rescaling in map(scale_of.__getitem__, latents)
         }
-        swap = next(
-            (swap for swap in factor_scaling.swaps if unknown.row in swap.reported_anchors), None
+        rescaling = next(
+            (
+                rescaling
+                for rescaling in factor_scaling.rescalings
+                if unknown.row in rescaling.reported_scale_rows
+            ),
+            None,
         )
-        if swap is not None:
+        if rescaling is not None:
             # The row that is free only in the report shows the prior of its counterpart.
-            positions = swap.working_anchors
+            positions = rescaling.working_scale_rows
             subject += f" of {table.names[unknown.row]}"
             if table.rows[positions[0]].is_variance and len(conditions) == 1:
                 # The factor's sd is that loading's size, over the marker's fixed value.

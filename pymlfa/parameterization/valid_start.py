@@ -1,4 +1,9 @@
-"""Move a guess to where the bounds hold and every covariance matrix is positive definite."""
+"""Move starting values to where the bounds hold and each covariance matrix is positive definite.
+
+Only the *checked* blocks need this: sets of covarying variables with a fixed, shared or bounded
+covariance. The search is over their log variances and correlations. It minimises the amount by
+which their correlation matrices' eigenvalues fall short of a small positive value.
+"""
 
 from collections.abc import Callable
 
@@ -13,48 +18,56 @@ from pymlfa.spec.table import Table
 from pymlfa.structure.blocks import fill_rows
 
 _WANTED_EIGENVALUE = 0.05
+"""Far enough from 0 that a sampler's first steps stay positive definite."""
 # The share of a range that a start keeps from each of its ends.
 _INSET = 1e-3
 _WIDEST_LOG_RATIO = 30.0
+"""Keeps the search finite: the largest |log| of a variance's quantity over its unit."""
 _MOST_BOXES = 60
+"""Each box lets a log variance move by 1, so this is far more than any real start needs."""
 
 
 def valid_start(
     table: Table, unknowns: list[Unknown], covariances: CovarianceBlocks, guess: Reals
 ) -> Reals:
-    """The search is over the log variances and the correlations of the checked blocks."""
+    """Return a valid value for every row, near `guess`. Raise a ModelError if none is found."""
     parameters = {key: guess[u.row] for key, u in zip(table.parameters, unknowns, strict=True)}
     involved = {table.rows[k].parameter for k in covariances.checked_entries[:, 0]}
     moved = {
-        key: own
-        for key, own in zip(table.parameters, unknowns, strict=True)
-        if key in involved and table.rows[own.row].op == "~~"
+        key: unknown
+        for key, unknown in zip(table.parameters, unknowns, strict=True)
+        if key in involved and table.rows[unknown.row].op == "~~"
     }
-    for key, own in moved.items():
+    for key, unknown in moved.items():
         # No covariance fits beside a variance that starts at 0.
-        if table.rows[own.row].is_variance and parameters[key] <= 0:
-            parameters[key] = own.unit ** (1 / own.power)
+        if table.rows[unknown.row].is_variance and parameters[key] <= 0:
+            parameters[key] = unknown.unit ** (1 / unknown.power)
     values = fill_rows(table, parameters)
-    variances = np.array([table.rows[own.row].is_variance for own in moved.values()], dtype=bool)
+    variances = np.array(
+        [table.rows[unknown.row].is_variance for unknown in moved.values()], dtype=bool
+    )
 
     def scales(values: Reals) -> Reals:
-        pairs = (table.variance_pair(table.rows[own.row]) for own in moved.values())
+        """Return sqrt(v1 v2) for each moved covariance, and for a variance its own value."""
+        pairs = (table.variance_pair(table.rows[unknown.row]) for unknown in moved.values())
         return np.array([np.sqrt(values[pair].prod()) for pair in pairs])
 
     def filled(point: Reals) -> Reals:
-        found = np.where(variances, np.exp(point), 0.0)
-        sizes = scales(fill_rows(table, parameters | dict(zip(moved, found, strict=True))))
-        found = np.where(variances, found, point * sizes)
-        return fill_rows(table, parameters | dict(zip(moved, found, strict=True)))
+        """Return every row's value at a point of log variances and correlations."""
+        entries = np.where(variances, np.exp(point), 0.0)
+        sizes = scales(fill_rows(table, parameters | dict(zip(moved, entries, strict=True))))
+        entries = np.where(variances, entries, point * sizes)
+        return fill_rows(table, parameters | dict(zip(moved, entries, strict=True)))
 
     def shortfall(point: Reals) -> float:
-        lacking = (_WANTED_EIGENVALUE - own for _, own in covariances.spectra(filled(point)))
-        return float(np.sqrt(sum((np.maximum(own, 0.0) ** 2).sum() for own in lacking)))
+        spectra = covariances.spectra(filled(point))
+        lacking = (np.maximum(_WANTED_EIGENVALUE - eigenvalues, 0.0) for _, eigenvalues in spectra)
+        return float(np.sqrt(sum((amounts**2).sum() for amounts in lacking)))
 
     if moved:
         sizes = np.maximum(scales(values), np.finfo(float).tiny)
         point = np.where(variances, np.log(sizes), values[[u.row for u in moved.values()]] / sizes)
-        bounds = np.array([_range(table, own) for own in moved.values()])
+        bounds = np.array([_range(table, unknown) for unknown in moved.values()])
         inside = np.clip(point, *bounds.T)
         if covariances.invalid_rows(values) or (inside != point).any():
             values = filled(_descend(shortfall, inside, bounds))
@@ -69,18 +82,24 @@ def valid_start(
 
 
 def _descend(loss: Callable[[Reals], float], point: Reals, bounds: Reals) -> Reals:
-    """In small boxes: any huge variances have no loss, and a long step would stay among them."""
+    """Minimise `loss` within `bounds`, in a series of small boxes around the current point.
+
+    Any huge variances have a loss of 0, so one long step would end among them.
+    """
     for _ in range(_MOST_BOXES):
-        near = np.clip(point[:, None] + [-1.0, 1.0], bounds[:, :1], bounds[:, 1:])
-        found = optimize.minimize(loss, point, bounds=near, options={"ftol": 1e-14, "gtol": 1e-10})
-        point = found.x
-        if not found.fun or not found.nit:
+        box = np.clip(point[:, None] + [-1.0, 1.0], bounds[:, :1], bounds[:, 1:])
+        result = optimize.minimize(loss, point, bounds=box, options={"ftol": 1e-14, "gtol": 1e-10})
+        point = result.x
+        if not result.fun or not result.nit:
             break
     return point
 
 
 def _range(table: Table, unknown: Unknown) -> Reals:
-    """Of a log variance or a correlation: inside its bounds, and the bulk of a stated prior."""
+    """Return the range to search for a log variance or a correlation.
+
+    It lies inside the parameter's bounds, and inside the central 99.8% of a user's prior.
+    """
     row, ends = table.rows[unknown.row], np.array([unknown.lower, unknown.upper])
     if row.prior and row.start is None:
         ends = np.clip(unknown.bulk, *ends)
