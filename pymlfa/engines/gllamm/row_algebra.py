@@ -1,8 +1,20 @@
-"""Trace the algebra of rows whose paths vary, given their clusters' effects.
+"""Record the likelihood of rows whose paths vary, given their clusters' random effects.
 
-The residuals that several variables share are the state of a Kalman filter, which takes the
-Gaussian responses one at a time. With q such residuals a response costs q^2, whatever the number
-of the others. Rows with equal coefficients share the gains, and enter as the R of their QR.
+Given those effects a row is a linear model, in which each variable is
+
+    y = mu + h'x + e, with x ~ N(0, Psi) and e ~ N(0, theta).
+
+Here x holds the shared residuals: those of variables that cause, or covary with, another. h holds
+their total effects on y, and e is y's unique residual, if it has one. A Kalman (1960) filter with
+the state x takes the Gaussian responses one at a time, which gives their likelihood as a product of
+univariate normals. With q shared residuals a response costs q^2, however many others there are.
+
+A unit is one row, or several with equal coefficients. Those share the filter's variances and gains,
+and their deviance depends only on the data's cross-products. So they enter as the rows of R in the
+QR decomposition of (constant, predictors, responses).
+
+Nothing is computed here. The numbers are symbols of `numerics.tape_recorder`, and the result is a
+tape: a list of scalar operations that a kernel runs, and differentiates, for many units at once.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -16,10 +28,11 @@ from pymlfa.numerics.tape_recorder import EFFECT, Operand, Recorder, Recording
 from pymlfa.structure.equations import Equations, propagate
 
 type Vector = dict[str, Operand]
-"""By shared residual. What is left out is 0."""
+"""A sparse vector, keyed by the names of variables. What is left out is 0."""
 
-COUNT, SEEN, COLUMN, COVARIATE = "count", "seen", "column", "covariate"
-"""The kinds of data. A column has a name, empty for the constant, and a row of R."""
+COUNT, OBSERVED, COLUMN, COVARIATE = "count", "observed", "column", "covariate"
+"""What a tape reads of a unit: its number of rows, whether it has a response, an entry of its R (by
+the column's name, empty for the constant, and the row), and a covariate that its rows share."""
 
 # Where a covariate is 0, its product with a factor has no variance to divide by.
 _TINY = 1e-100
@@ -30,16 +43,20 @@ def _dot(first: Vector, second: Vector) -> Operand:
 
 
 def _plus(vector: Vector, weight: Operand, other: Vector) -> Vector:
+    """Return vector + weight * other."""
     return vector | {key: vector.get(key, 0.0) + weight * value for key, value in other.items()}
 
 
 @dataclass
 class _State:
+    """The covariance P and the mean m of the shared residuals, given the responses so far."""
+
     covariance: dict[str, Vector]
     means: list[Vector] = field(default_factory=list)
-    """For each row of R."""
+    """One for each row of R."""
 
     def times(self, weights: Vector) -> Vector:
+        """Return P times this vector."""
         product: Vector = {}
         for source, weight in weights.items():
             product = _plus(product, weight, self.covariance[source])
@@ -47,40 +64,42 @@ class _State:
 
 
 class RowAlgebra:
-    """For rows that all lie in one cluster at each of the levels in `alike`."""
+    """One group's row-level model in symbols, from which tapes are recorded.
 
-    def __init__(self, structure: GroupStructure, alike: Collection[int] = ()) -> None:
-        self.alike = alike
-        self.structure, self.table, self.block = (
-            structure,
-            structure.threshold_transform.working,
-            structure.blocks[0],
-        )
+    At the levels in `one_cluster`, all units that run a tape lie in the same cluster. What depends
+    only on those clusters' effects is then computed once, and not for each unit.
+    """
+
+    def __init__(self, structure: GroupStructure, one_cluster: Collection[int] = ()) -> None:
+        self.structure, self.one_cluster = structure, one_cluster
+        self.table, self.block = structure.threshold_transform.working, structure.blocks[0]
         self.recorder, self.names = Recorder(), [*self.block.observed, *self.block.latent]
         self._level_means = cache(self._means_at)
         self.equations = Equations(
             self.table, structure.group, self._value, self._covariate, self._of_cluster
         )
         self.paths = self.equations.paths(0)
-        involved = {cause for cause, _, _ in self.paths}
-        involved |= {self.names[k] for _, i, j in self.block.covariances if i != j for k in (i, j)}
+        shared = {cause for cause, _, _ in self.paths}
+        shared |= {self.names[k] for _, i, j in self.block.covariances if i != j for k in (i, j)}
         self.psi: dict[str, Vector] = {}
-        self.own: Vector = {}
-        """The variances of the residuals that nothing else depends on."""
+        self.unique_variances: Vector = {}
+        """Theta: the variances of the residuals that nothing else depends on."""
         for row, i, j in self.block.covariances.tolist():
             first, second = self.names[i], self.names[j]
             value = self._without_noise(i, row) if i == j else self._value(row)
-            if first in involved:
+            if first in shared:
                 self.psi.setdefault(first, {})[second] = value
                 self.psi.setdefault(second, {})[first] = value
             else:
-                self.own[first] = value
+                self.unique_variances[first] = value
         self.weights: dict[str, Vector] = {name: {} for name in self.names}
+        """Each variable's h."""
         for source in self.psi:
             for name, weight in propagate(self.paths, {source: 1.0}).items():
                 self.weights[name][source] = weight
 
     def _value(self, position: int) -> Operand:
+        """Return the value of a row of the parameter table."""
         row = self.table.rows[position]
         return 0.0 if row.zero else self.recorder.input(tape.VALUE, position)
 
@@ -88,20 +107,22 @@ class RowAlgebra:
         return self.recorder.data((COVARIATE, name))
 
     def _means_at(self, level: int) -> Mapping[str, Operand]:
+        """Return the means of a cluster level's variables, given that level's predictors."""
         given = {name: self._covariate(name) for name in self.structure.blocks[level].predictors}
         return propagate(self.equations.paths(level), {"": 1.0} | given)
 
     def _of_cluster(self, level: int, name: str) -> Operand:
+        """Return a variable of the unit's cluster at this level: its mean plus its effect."""
         block, mean = self.structure.blocks[level], self._level_means(level).get(name, 0.0)
         if name in block.predictors:
             return mean
         effect = self.structure.response(level, block.position[name])
-        if level in self.alike:
+        if level in self.one_cluster:
             return mean + self.recorder.input(tape.SHARED_EFFECT, effect, level - 1)
         return mean + self.recorder.node(EFFECT, effect, level - 1)
 
     def _without_noise(self, variable: int, row: int) -> Operand:
-        """A residual variance, less what the response's link stands for."""
+        """Return a residual variance, less the part that a discrete response's link supplies."""
         structure = self.structure
         if (0, variable) not in structure.items:
             return self._value(row)
@@ -112,79 +133,105 @@ class RowAlgebra:
         scale = self.recorder.apply(tape.RECIPROCAL, self.recorder.input(tape.THIRD, item))
         return self._value(row) - scale * scale
 
-    def _mean(self, name: str, of_rows: Mapping[str, Operand]) -> Operand:
+    def _mean(self, name: str, row_means: Mapping[str, Operand]) -> Operand:
+        """Return a variable's mu in one row of R, given what the rows' own paths imply there.
+
+        A response also has its clusters' parts, less the centre of its thresholds if it has any.
+        Both multiply the row's entry for the constant.
+        """
         if name not in self.block.observed:
-            return of_rows.get(name, 0.0)
+            return row_means.get(name, 0.0)
         shares = self.structure.centre_shares(name)
         centre = sum(share * self._value(row) for row, share in shares.items())
-        return of_rows.get(name, 0.0) + of_rows.get("", 0.0) * (
+        return row_means.get(name, 0.0) + row_means.get("", 0.0) * (
             self.equations.from_clusters(name) - centre
         )
 
     def record(
         self,
         gaussians: Sequence[int],
-        gaps: bool,
+        incomplete: bool,
         rows: int,
         targets: Sequence[int] = (),
         pivots: Sequence[int] = (),
         wanted: int = 0,
     ) -> Recording:
-        """For units with these Gaussian responses, or with `gaps` among them, and rows of R."""
+        """Record the tape for units that have these Gaussian responses and `rows` rows of R.
+
+        With `incomplete`, some units lack some of the responses. Variables are given by position.
+        The tape's outputs are, in order:
+
+        * the Gaussian responses' log density, without its constant;
+        * the conditional means of the `targets`, given those responses;
+        * pivots x targets entries of the Cholesky factor of their conditional covariance;
+        * the variance that this factor leaves unexplained, for each of the last `wanted` targets.
+        """
         given = [self.names[k] for k in gaussians]
         columns = ["", *self.block.predictors, *given]
         data: list[Vector] = [
             {name: self.recorder.data((COLUMN, name, row)) for name in columns[row:]}
             for row in range(rows)
         ]
-        data[0] |= {"": 1.0} if rows == 1 else {}
-        inputs = ({x: value for x, value in own.items() if x not in given} for own in data)
-        means = [propagate(self.paths, own) for own in inputs]
+        if rows == 1:
+            data[0][""] = 1.0
+        predictors = ({x: value for x, value in row.items() if x not in given} for row in data)
+        means = [propagate(self.paths, row) for row in predictors]
         state = _State(dict(self.psi), [{} for _ in data])
         deviance: Operand = 0.0
         for name in given:
-            seen = self.recorder.data((SEEN, name)) if gaps else 1.0
-            errors = [
+            observed = self.recorder.data((OBSERVED, name)) if incomplete else 1.0
+            deviations = [
                 x.get(name, 0.0) - self._mean(name, m) for x, m in zip(data, means, strict=True)
             ]
-            deviance += self._observe(state, name, seen, errors)
-        aims = [self.names[k] for k in targets]
-        base = [self._mean(x, means[0]) + _dot(self.weights[x], state.means[0]) for x in aims]
-        root = self._root(state, aims, [self.names[k] for k in pivots])
-        rests = [
+            deviance += self._observe(state, name, observed, deviations)
+        names = [self.names[k] for k in targets]
+        base = [self._mean(x, means[0]) + _dot(self.weights[x], state.means[0]) for x in names]
+        root = self._cholesky(state, names, [self.names[k] for k in pivots])
+        unexplained = [
             self._covariance(state, x, x) - sum(column[x] * column[x] for column in root)
-            for x in aims[len(aims) - wanted :]
+            for x in names[len(names) - wanted :]
         ]
-        # In reverse, as for the kernel's other roots.
-        entries = [column[x] for column in reversed(root) for x in aims]
-        return self.recorder.finish([-0.5 * deviance, *base, *entries, *rests])
+        # The last pivot comes first, as in `kernels.gllamm.segments`, which gives the reason.
+        entries = [column[x] for column in reversed(root) for x in names]
+        return self.recorder.finish([-0.5 * deviance, *base, *entries, *unexplained])
 
     def _covariance(self, state: _State, first: str, second: str) -> Operand:
+        """Return two variables' covariance given the responses so far: h1'P h2, plus any theta."""
         shared = _dot(self.weights[first], state.times(self.weights[second]))
-        return shared + (self.own.get(first, 0.0) if first == second else 0.0)
+        return shared + (self.unique_variances.get(first, 0.0) if first == second else 0.0)
 
-    def _observe(self, state: _State, name: str, seen: Operand, errors: list[Operand]) -> Operand:
-        """Condition the state on one response, and return that response's deviance."""
+    def _observe(
+        self, state: _State, name: str, observed: Operand, deviations: list[Operand]
+    ) -> Operand:
+        """Update the state with one response, and return its deviance, n log S + sum(v^2) / S.
+
+        `deviations` holds y - mu for each row of R. The innovation v = y - mu - h'm has the
+        variance S = h'Ph + theta. With the gain K = Ph / S, m becomes m + K v and P becomes
+        P - K h'P. Where `observed` is 0, the state stays as it is and the deviance is 0.
+        """
         weights, variance = self.weights[name], self._covariance(state, name, name)
-        precision = seen * self.recorder.apply(tape.RECIPROCAL, variance)
-        spread = state.times(weights)
-        gain = _plus({}, precision, spread)
-        news = [error - _dot(weights, own) for error, own in zip(errors, state.means, strict=True)]
-        state.means = [_plus(own, x, gain) for own, x in zip(state.means, news, strict=True)]
-        for first in spread:
-            changes = {x: gain[min(first, x)] * spread[max(first, x)] for x in spread}
+        precision = observed * self.recorder.apply(tape.RECIPROCAL, variance)
+        cross = state.times(weights)
+        gain = _plus({}, precision, cross)
+        innovations = [y - _dot(weights, m) for y, m in zip(deviations, state.means, strict=True)]
+        state.means = [_plus(m, v, gain) for m, v in zip(state.means, innovations, strict=True)]
+        for first in cross:
+            # With the names in order, P's two triangles are one expression, recorded once.
+            changes = {x: gain[min(first, x)] * cross[max(first, x)] for x in cross}
             state.covariance[first] = _plus(state.covariance[first], -1.0, changes)
-        count = self.recorder.data((COUNT,)) if len(errors) > 1 else 1.0
+        count = self.recorder.data((COUNT,)) if len(deviations) > 1 else 1.0
         log_variance = self.recorder.apply(tape.LOGARITHM, variance)
-        return count * seen * log_variance + precision * sum(x * x for x in news)
+        return count * observed * log_variance + precision * sum(v * v for v in innovations)
 
-    def _root(self, state: _State, targets: list[str], pivots: list[str]) -> list[Vector]:
+    def _cholesky(self, state: _State, targets: list[str], pivots: list[str]) -> list[Vector]:
+        """Return a Cholesky factor of the conditional covariance, with a column for each pivot."""
         root: list[Vector] = []
         for pivot in pivots:
             column = {
                 name: self._covariance(state, name, pivot) - sum(x[name] * x[pivot] for x in root)
                 for name in (*targets, *pivots)
             }
-            sd = self.recorder.apply(tape.ROOT, column[pivot] + _TINY * bool(self.table.moderators))
+            variance = column[pivot] + _TINY if self.table.moderators else column[pivot]
+            sd = self.recorder.apply(tape.ROOT, variance)
             root.append(_plus({}, self.recorder.apply(tape.RECIPROCAL, sd), column))
         return root

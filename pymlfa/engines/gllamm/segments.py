@@ -1,4 +1,18 @@
-"""Cut one level's units into the segments that the kernels work through."""
+"""Divide one level's units into segments, and lay out each segment's data for the kernels.
+
+A unit is a cluster, or at level 0 a row of the data. A segment is a batch of units that have the
+same Gaussian responses observed, and so share one Cholesky factor. Its variables are
+
+* the given ones: those observed Gaussian responses;
+* its targets: the discrete responses' linear predictors, and a cluster's random effects.
+
+The pivots are the given variables, then as few others as determine the targets together with them.
+Each further pivot is one standard normal latent variable, which is sampled or integrated on a grid.
+A cell is one observed value of a discrete response.
+
+A segment's arrays are keyed by the slot numbers of `kernels.gllamm.slots`. Their matrices have a
+column for each unit, padded to a multiple of the `LANES` units that a kernel computes at once.
+"""
 
 import math
 from collections.abc import Iterator
@@ -9,7 +23,7 @@ from scipy import sparse
 
 from pymlfa.engines.gllamm.loading_norms import loading_norm_slots
 from pymlfa.engines.gllamm.patterns import tabulate
-from pymlfa.engines.gllamm.ridge_reparameterization import shear_slots
+from pymlfa.engines.gllamm.ridge_reparameterization import ridge_slots
 from pymlfa.engines.gllamm.sign_flips import sign_flip_variables
 from pymlfa.engines.gllamm.structure import GroupStructure
 from pymlfa.kernels.gllamm import slots
@@ -20,41 +34,52 @@ from pymlfa.numerics.row_reduction import PatternRoots, distinct_patterns, row_k
 
 # An odd number of vectors, so that a matrix's rows do not compete for the same cache sets.
 _MOST_UNITS = 31 * LANES
+# The full-rank kernel saves products of matrices, which cost little with fewer targets.
 _FEWEST_FOR_FULL_RANK = 4
 
 
 @dataclass(frozen=True)
 class Segment:
+    """The sizes and the arrays of a batch of units of one level."""
+
     level: int
     given: int
     """The number of observed Gaussian responses."""
     targets: int
     latents: int
-    """For each unit."""
+    """The number of standard normal latent variables of each unit."""
     units: int
+    """The number of columns that hold data. One may stand for several rows that were merged."""
     rows: int
-    """How many Gaussian densities it stands for."""
+    """How many times the log determinant of the Gaussian responses' covariance counts."""
     arrays: Slots
     members: Ints
-    """The level's units that it covers, where they are not merged."""
+    """Its clusters or rows, as positions in their level. Empty for sufficient statistics."""
     records: Ints
-    """For each of those, its column among the segment's results."""
+    """Each member's column among the kernel's results: its unit, or on a grid its pattern."""
     unit_of: Ints
-    """Each such column's unit."""
+    """The unit of each such column."""
     full_rank: bool
-    """Whether the kernels take it by `full_rank`."""
+    """Whether the targets' covariance is invertible, and `kernels.gllamm.full_rank` is used."""
 
     @property
     def on_grid(self) -> bool:
+        """Whether the latent variables are integrated by quadrature, and not sampled."""
         return slots.UNIT_BOUNDS in self.arrays
 
     @property
     def coordinates(self) -> int:
+        """The number of coordinates that the segment adds to the sampler's."""
         return 0 if self.on_grid else self.latents * self.units
 
 
 class LevelData:
-    """`wanted` variables become further targets. They add pivots only if `complete` is set."""
+    """One group's data at one level, with three ways to divide them into segments.
+
+    The `wanted` variables, whose conditional moments a caller asks for, become further targets.
+    They add pivots only if `complete` is set, which a joint draw of them needs. With None for
+    `wanted`, rows that have no response are dropped.
+    """
 
     def __init__(
         self,
@@ -63,11 +88,8 @@ class LevelData:
         wanted: list[int] | None,
         complete: bool = False,
     ) -> None:
-        self.structure, self.level, self.latent_basis = (
-            structure,
-            level,
-            structure.latent_bases[level],
-        )
+        self.structure, self.level = structure, level
+        self.latent_basis = structure.latent_bases[level]
         self.wanted, self.complete = wanted or [], complete
         self.gaussian = structure.values(level, self.latent_basis.gaussian)
         self.discrete = structure.values(level, self.latent_basis.discrete)
@@ -78,20 +100,27 @@ class LevelData:
             (weights, (codes, np.arange(len(codes)))), (structure.sizes[level], len(codes))
         )
         self.design = averaging @ structure.design
+        """Units x predictors: the means over each unit's rows."""
         self.links = averaging @ self._memberships()
+        """Units x the group's clusters: the share of a unit's rows in each coarser cluster."""
         self.units = np.arange(structure.sizes[level])
         if level == 0 and wanted is None:
             self.units = np.flatnonzero(~np.isnan(np.c_[self.gaussian, self.discrete]).all(axis=1))
 
     def _memberships(self) -> sparse.csr_array:
-        """Rows x the group's clusters, for the levels that are coarser than this one."""
-        own, rows = self.structure, len(self.structure.rows)
-        columns = [own.first_clusters[k] + own.codes[k] for k in own.coarser(self.level)]
+        """Return rows x the group's clusters, with a 1 at each of a row's coarser clusters."""
+        structure, rows = self.structure, len(self.structure.rows)
+        levels = structure.coarser(self.level)
+        columns = [structure.first_clusters[k] + structure.codes[k] for k in levels]
         where = np.tile(np.arange(rows), len(columns)), np.array(columns, dtype=int).ravel()
-        return sparse.csr_array((np.ones(len(where[0])), where), (rows, own.first_clusters[-1]))
+        shape = rows, structure.first_clusters[-1]
+        return sparse.csr_array((np.ones(len(where[0])), where), shape)
 
     def _patterns(self) -> Iterator[tuple[Ints, np.ndarray]]:
-        """The units that have each set of Gaussian responses, sorted by their clusters."""
+        """Yield the units of each missing-data pattern, and its mask of observed Gaussians.
+
+        Rows of the data come sorted by their clusters.
+        """
         units = self.units
         if self.level == 0:
             units = units[np.lexsort([codes[units] for codes in self.structure.codes])]
@@ -103,144 +132,153 @@ class LevelData:
             )
 
     def variables(self, mask: np.ndarray) -> tuple[list[int], list[int], list[int]]:
-        """For units with these Gaussian responses: those, the targets, and the pivots."""
-        given = [k for k, seen in zip(self.latent_basis.gaussian, mask, strict=True) if seen]
-        targets = list(self.latent_basis.discrete)
+        """Return the given variables, the targets and the pivots, as positions in the level.
+
+        `mask` marks the Gaussian responses that are observed.
+        """
+        basis = self.latent_basis
+        given = [k for k, observed in zip(basis.gaussian, mask, strict=True) if observed]
+        targets = list(basis.discrete)
         if self.level:
-            block = self.latent_basis.block
-            named = (block.position[name] for name in self.structure.seen.effects_of(block.key))
-            targets += [k for k in named if k not in given and k not in targets]
-        return (
-            given,
-            targets + self.wanted,
-            self.latent_basis.pivots(given, targets + self.wanted * self.complete),
-        )
+            block = basis.block
+            effects = (block.position[name] for name in self.structure.seen.effects_of(block.key))
+            targets += [k for k in effects if k not in given and k not in targets]
+        determined = targets + self.wanted if self.complete else targets
+        return given, targets + self.wanted, basis.pivots(given, determined)
 
     def _segment(
         self,
         variables: tuple[list[int], list[int], list[int]],
-        opening: Slots,
+        inputs: Slots,
         units: int,
         rows: int,
         members: Ints,
         cells: Slots,
         records: tuple[Ints, Ints] | None = None,
     ) -> Segment:
-        (given, targets, pivots), own = variables, self.structure
-        places = [(k, own.response(self.level, k)) for k in given + targets]
+        """Assemble a segment from the result of `variables` and its arrays of inputs and cells.
+
+        `records` is given for a grid: each member's pattern, and each pattern's unit. The Gaussian
+        approximation to the units' likelihood starts at 0, and `pseudo_observations` fits it.
+        """
+        (given, targets, pivots), structure, level = variables, self.structure, self.level
+        positions = [(k, structure.response(level, k)) for k in given + targets]
         latents = len(pivots) - len(given)
         width = units + -units % LANES if latents and records is None else 0
-        full_rank = bool(self.level) and set(pivots[len(given) :]) == set(targets)
+        full_rank = bool(level) and set(pivots[len(given) :]) == set(targets)
         full_rank &= len(targets) >= _FEWEST_FOR_FULL_RANK
-        shape = len(targets) ** (2 if self.level else 1), width
+        # A row's precision is a diagonal, and a cluster's is a square or a packed triangle.
+        precision_shape = len(targets) ** (2 if level else 1), width
         if full_rank:
-            shape = width // LANES, math.comb(len(targets) + 1, 2) * LANES
+            precision_shape = width // LANES, math.comb(len(targets) + 1, 2) * LANES
         arrays = {
             slots.PIVOTS: np.array(pivots, dtype=np.int64),
-            slots.VARIABLES: index_table(places, 2),
-            slots.MEMBERS: own.first_clusters[self.level]
-            + members[: len(members) * bool(self.level)],
-            slots.PRECISION: np.zeros(shape),
+            slots.VARIABLES: index_table(positions, 2),
+            slots.MEMBERS: structure.first_clusters[level] + members if level else members[:0],
+            slots.PRECISION: np.zeros(precision_shape),
             slots.SCORE: np.zeros((len(targets), width)),
         }
-        if self.level and len(mirrored := sign_flip_variables(own, self.level, given + targets)):
-            arrays |= {
-                slots.SIGN_FLIPPED: mirrored,
-                slots.LEANINGS: np.zeros((len(mirrored), units)),
-            }
-        if own.carried[self.level]:
-            arrays |= loading_norm_slots(own, self.level, targets)
+        if level and len(flipped := sign_flip_variables(structure, level, given + targets)):
+            arrays |= {slots.SIGN_FLIPPED: flipped, slots.LEANINGS: np.zeros((len(flipped), units))}
+        if structure.carried[level]:
+            arrays |= loading_norm_slots(structure, level, targets)
             if full_rank:
-                arrays |= shear_slots(
-                    own, self.level, targets, arrays[slots.LOADING_NORM_TERMS], units
-                )
-        every = np.arange(len(members))
+                norm_terms = arrays[slots.LOADING_NORM_TERMS]
+                arrays |= ridge_slots(structure, level, targets, norm_terms, units)
+        in_order = np.arange(len(members))
         return Segment(
-            self.level, len(given), len(targets), latents, units, rows, arrays | opening | cells,
-            members, *(records or (every, every)), full_rank,
+            level, len(given), len(targets), latents, units, rows, arrays | inputs | cells,
+            members, *(records or (in_order, in_order)), full_rank,
         )  # fmt: skip
 
-    def _opening(self, mask: np.ndarray, units: Ints) -> Slots:
-        """What gives these units their means and their Gaussian responses."""
+    def _inputs(self, mask: np.ndarray, units: Ints) -> Slots:
+        """Return the arrays of these units' Gaussian responses, predictors and coarser clusters."""
         matrix = np.c_[self.gaussian[units][:, mask], self.design[units]]
-        return _linear_opening(matrix, int(mask.sum()), self.links[units])
+        return _linear_inputs(matrix, int(mask.sum()), self.links[units])
 
     def _unit_keys(self, units: Ints) -> Reals:
-        """What decides a row's linear predictors."""
+        """Return a matrix whose rows are equal where these rows' linear predictors must be."""
         return np.column_stack([self.design[units], *(x[units] for x in self.structure.codes[1:])])
 
     def _item_numbers(self, columns: Ints) -> Ints:
+        """Turn columns of `discrete` into positions among the discrete responses of all levels."""
         return columns + sum(level < self.level for level, _ in self.structure.items)
 
-    def _pieces(self, units: Ints) -> list[Ints]:
+    def _batches(self, units: Ints) -> list[Ints]:
         return np.split(units, range(_MOST_UNITS, len(units), _MOST_UNITS))
 
     def by_unit(self) -> Iterator[Segment]:
+        """Yield segments that have a column for each cluster or row."""
         for units, mask in self._patterns():
             variables = self.variables(mask)
-            for own in self._pieces(units):
-                values = self.discrete[own]
-                items, places = np.nonzero(~np.isnan(values.T))
+            for batch in self._batches(units):
+                values = self.discrete[batch]
+                items, columns = np.nonzero(~np.isnan(values.T))
                 present, starts, counts = np.unique(items, return_index=True, return_counts=True)
                 cells = {
                     slots.CELL_RUNS: np.c_[
                         present, self._item_numbers(present), starts, starts + counts
                     ],
-                    slots.CELL_UNITS: places,
+                    slots.CELL_UNITS: columns,
                     slots.CELL_DATA: np.c_[
-                        values[places, items], self.exposures[own[places], items]
+                        values[columns, items], self.exposures[batch[columns], items]
                     ],
                 }
-                opening = self._opening(mask, own)
-                yield self._segment(variables, opening, len(own), len(own), own, cells)
+                inputs = self._inputs(mask, batch)
+                yield self._segment(variables, inputs, len(batch), len(batch), batch, cells)
 
     def by_statistics(self) -> Iterator[Segment]:
-        """For Gaussian rows: the mean of those that share all clusters, and a root of the rest."""
+        """Yield segments of sufficient statistics, for rows whose responses are all Gaussian.
+
+        A stratum is a set of n rows that share all their clusters. It becomes one column, sqrt(n)
+        times their mean. The deviations from the strata's means do not depend on the clusters, and
+        become the R of their QR decomposition. Both keep every sum of squares and products.
+        """
         for units, mask in self._patterns():
-            _, first, cell_of, counts = np.unique(
-                row_keys(
-                    np.array(self.structure.codes[1:], dtype=int)
-                    .reshape(-1, len(self.gaussian))
-                    .T[units]
-                ),
-                return_index=True,
-                return_inverse=True,
-                return_counts=True,
+            codes = np.array(self.structure.codes[1:], dtype=int).reshape(-1, len(self.gaussian))
+            _, first, stratum_of, counts = np.unique(
+                row_keys(codes.T[units]), return_index=True, return_inverse=True, return_counts=True
             )
             matrix = np.c_[self.gaussian[units][:, mask], self.design[units]]
-            means = (
-                sparse.csr_array((1 / counts[cell_of], (cell_of, np.arange(len(units))))) @ matrix
-            )
-            shared = np.flatnonzero(counts[cell_of] > 1)
-            roots = PatternRoots(shared, 0 * shared, matrix.shape[1]).reduce(
-                matrix - means[cell_of]
+            where = stratum_of, np.arange(len(units))
+            means = sparse.csr_array((1 / counts[stratum_of], where)) @ matrix
+            deviating = np.flatnonzero(counts[stratum_of] > 1)
+            roots = PatternRoots(deviating, np.zeros_like(deviating), matrix.shape[1]).reduce(
+                matrix - means[stratum_of]
             )
             matrix = np.concatenate([means * np.sqrt(counts)[:, None], roots])
             links = sparse.diags_array(np.sqrt(counts)) @ self.links[units[first]]
             links.resize(len(matrix), links.shape[1])
             for start in range(0, len(matrix), _MOST_UNITS):
-                own, rows = slice(start, start + _MOST_UNITS), len(units) * (start == 0)
-                opening = _linear_opening(matrix[own], int(mask.sum()), links[own])
+                batch = slice(start, start + _MOST_UNITS)
+                rows = 0 if start else len(units)  # The first segment has all the determinants.
+                inputs = _linear_inputs(matrix[batch], int(mask.sum()), links[batch])
                 yield self._segment(
-                    self.variables(mask), opening, len(matrix[own]), rows, units[:0], {}
+                    self.variables(mask), inputs, len(matrix[batch]), rows, units[:0], {}
                 )
 
     def by_pattern(self, most_rows: int | None = None) -> Iterator[Segment]:
-        """For discrete rows on a grid."""
+        """Yield segments of response patterns, for discrete rows that are integrated on a grid.
+
+        Rows with equal linear predictors become one unit.
+        """
         for units, mask in self._patterns():
             step = most_rows or len(units)
-            for own in np.split(units, range(step, len(units), step)):
-                keys = row_keys(self._unit_keys(own))
+            for batch in np.split(units, range(step, len(units), step)):
+                keys = row_keys(self._unit_keys(batch))
                 _, first, unit_of = np.unique(keys, return_index=True, return_inverse=True)
-                cells, records = tabulate(self.discrete[own], self.exposures[own], unit_of)
-                opening = self._opening(mask, own[first])
+                cells, records = tabulate(self.discrete[batch], self.exposures[batch], unit_of)
+                inputs = self._inputs(mask, batch[first])
                 yield self._segment(
-                    self.variables(mask), opening, len(first), 0, own, cells, records
+                    self.variables(mask), inputs, len(first), 0, batch, cells, records
                 )
 
 
-def _linear_opening(matrix: Reals, given: int, links: sparse.csr_array) -> Slots:
-    """`matrix` has that many Gaussian responses beside the design, a row for each unit."""
+def _linear_inputs(matrix: Reals, given: int, links: sparse.csr_array) -> Slots:
+    """Lay out the inputs of units whose paths do not vary.
+
+    `matrix` is units x (`given` Gaussian responses, then the design). `links` is units x clusters.
+    """
     padded, entries = np.pad(matrix, ((0, -len(matrix) % LANES), (0, 0))).T, links.tocoo()
     return {
         slots.RESPONSES: padded[:given],
