@@ -93,7 +93,7 @@ def read_dataset(
     clusters: Sequence[Classification],
     groups: Classification | None,
 ) -> Dataset:
-    of_errors = table.regression.error_columns if table.regression else []
+    of_errors = table.measurement.error_columns if table.measurement else []
     table = table.of_columns
     lowest = {**dict.fromkeys(table.moderators, 0), **table.lowest_levels}
     # A cluster's value holds for the cluster inside a product too.

@@ -30,9 +30,9 @@ def read_new_rows(
     needed = {exposure_column(own) for x, own in table.discrete.items() if frame[x].notna().any()}
     spare = {exposure_column(own) for own in table.discrete.values()} - needed - {"", *frame}
     frame = frame.assign(**dict.fromkeys(spare - set(fitted.sources), np.nan))
-    if whole.regression:
+    if whole.measurement:
         frame = frame.assign(
-            **{x: np.nan for x in whole.regression.error_columns if x not in frame}
+            **{x: np.nan for x in whole.measurement.error_columns if x not in frame}
         )
     groups = None if fitted.groups is None else _same_groups(frame, fitted.groups)
     for name in (name for own in fitted.clusters for name in own.columns):
@@ -54,8 +54,8 @@ def read_new_rows(
             is_categorical(frame[name])  # Refuses numbers stored as text.
     dataset = read_dataset(frame, whole, fitted.sources, clusters, groups)
     check_nesting(dataset, table)
-    if whole.regression:
-        levels = {own.level for own in whole.regression.uncertain.values() if own.level}
+    if whole.measurement:
+        levels = {own.level for own in whole.measurement.uncertain.values() if own.level}
         _require_same_nesting(levels, fitted.clusters, clusters)
     require_moderators(table, dataset)
     for block in table.blocks:

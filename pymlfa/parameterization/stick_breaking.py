@@ -1,7 +1,8 @@
-"""Sample a row of misclassification chances by breaking a stick, and report the chances.
+"""Sample each row of a misclassification matrix by stick breaking, and report its probabilities.
 
-Beta priors on the breaks make the row Dirichlet. Its diagonal entry breaks first, and its last
-entry takes what is left.
+The working values are fractions b_1, ..., b_(K-1) in (0, 1). The probabilities are
+p_k = b_k (1 - b_1) ... (1 - b_(k-1)), and p_K takes what is left. Beta priors on the fractions make
+the row Dirichlet. The probability of the right category breaks off first.
 """
 
 from collections.abc import Callable
@@ -18,41 +19,55 @@ from pymlfa.spec.table import MISCLASSIFICATION
 
 @dataclass(frozen=True)
 class StickBreaking(ThresholdTransform):
+    """The transform of the thresholds, and beside it that of the misclassification rates."""
+
     @cached_property
-    def sticks(self) -> list[list[int]]:
+    def _sticks(self) -> list[list[int]]:
+        """The table rows of each uncertain row of a matrix, in the order of breaking."""
         table = self.reported
+
+        def in_group(parameter: str, group: int) -> int:
+            return next(k for k in table.parameters[parameter] if table.rows[k].group == group)
+
         return [
-            [*(table.parameters[key][0] for key, _ in row.terms), position]
+            [*(in_group(parameter, row.group) for parameter, _ in row.terms), position]
             for position, row in enumerate(table.rows)
             if row.op == MISCLASSIFICATION and row.terms
         ]
 
     def probabilities(self, working: Callable[[int], Any]) -> dict[int, Any]:
-        found = {}
-        for *breaks, last in self.sticks:
+        """Return the probabilities by table row, from the working values by table row."""
+        probabilities = {}
+        for *breaks, last in self._sticks:
             left: Any = 1.0
             for position in breaks:
-                found[position] = left * working(position)
+                probabilities[position] = left * working(position)
                 left = left * (1.0 - working(position))
-            found[last] = left
-        return found
+            probabilities[last] = left
+        return probabilities
+
+    def reported_row(self, row: int, working: Callable[[int], Any]) -> Any:
+        if any(row in stick for stick in self._sticks):
+            return self.probabilities(working)[row]
+        return super().reported_row(row, working)
 
     def restore(self, values: Any) -> Any:
-        restored = values
-        for position, own in self.probabilities(lambda k: values[..., k : k + 1]).items():
-            chosen = np.eye(1, len(self.reported.rows), position)[0]
-            restored = restored * (1 - chosen) + own * chosen
+        restored = super().restore(values)
+        for position, probability in self.probabilities(lambda k: values[..., k : k + 1]).items():
+            # A mask sets the entry in arrays and in PyTensor variables alike.
+            mask = np.eye(1, len(self.reported.rows), position)[0]
+            restored = restored * (1 - mask) + probability * mask
         return restored
 
     def to_working(self, values: Reals) -> Reals:
-        working = values.copy()
-        for stick in self.sticks:
+        working = super().to_working(values)
+        for stick in self._sticks:
             left = np.cumsum(values[..., stick[::-1]], axis=-1)[..., ::-1]
             working[..., stick[:-1]] /= left[..., :-1]
         return working
 
     def describe(self, priors: list[tuple[str, str]]) -> list[tuple[str, str]]:
         described = super().describe(priors)
-        for position in (position for stick in self.sticks for position in stick[1:-1]):
+        for position in (position for stick in self._sticks for position in stick[1:-1]):
             described[position] = priors[position][0], "share of what the earlier chances leave"
         return described

@@ -10,7 +10,7 @@ where it is out of order. Rows are given by their positions, which are the same 
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -57,6 +57,11 @@ class ThresholdTransform:
         for row, row_terms in moved.items():
             terms[: len(row_terms), row] = row_terms
         return terms[..., 0].astype(np.int64), terms[..., 1]
+
+    def reported_row(self, row: int, working: Callable[[int], Any]) -> Any:
+        """Compute one row of `restore`, in any kind of number, from the working rows."""
+        total = sum(map(working, self.chain(row)))
+        return total - working(self.origins[row]) if row in self.origins else total
 
     def restore(self, values: Any) -> Any:
         """Convert working values to reported ones, as arrays or PyTensor variables."""

@@ -85,7 +85,7 @@ def decode_table(columns: Mapping[str, list[Any]], structure: str) -> Table:
         definitions=tuple(_decode_definition(name, text) for name, text in stored["definitions"]),
         discrete={name: _decode_response(x) for name, x in stored.get("discrete", {}).items()},
         nominal={name: _decode_response(x) for name, x in stored.get("nominal", {}).items()},
-        regression=_decode_regression(regression) if regression else None,
+        measurement=_decode_regression(regression) if regression else None,
     )
 
 
@@ -199,11 +199,13 @@ def _encode_regression(regression: Regression) -> dict[str, Any]:
 
 
 def _decode_regression(stored: Stored) -> Regression:
+    response, *predictors = (
+        Measured(name=name, level=level, columns=tuple(columns))
+        for name, level, columns in stored["measured"]
+    )
     return Regression(
-        measured=tuple(
-            Measured(name=name, level=level, columns=tuple(columns))
-            for name, level, columns in stored["measured"]
-        ),
+        response=response,
+        predictors=tuple(predictors),
         terms={
             term: tuple(
                 Atom(variable=variable, category=category, function=function)

@@ -16,7 +16,7 @@ from functools import cached_property
 from typing import Any
 
 from pymlfa.spec.program import Definition
-from pymlfa.spec.regression import Regression
+from pymlfa.spec.regression import Measurement, Regression, logit_name
 from pymlfa.spec.responses import Discrete
 from pymlfa.spec.tokens import Place
 
@@ -199,30 +199,72 @@ class Table:
     The rows name such a column's latent utilities, `column[category]` for each category but the
     last, and never the column itself.
     """
-    regression: Regression | None = None
-    """In a measurement-error model, how the rows' true values and products relate to the data."""
+    measurement: Measurement | None = None
+    """Where some true values are unknown, how they relate to the data."""
+
+    @property
+    def regression(self) -> Regression | None:
+        """The `measurement` of a regression formula, or None for a path model."""
+        return self.measurement if isinstance(self.measurement, Regression) else None
 
     def with_rows(self, rows: Iterable[Row]) -> "Table":
         return replace(self, rows=tuple(rows))
 
     @cached_property
+    def path_rows(self) -> list[int]:
+        """The positions of the rows, less those of unknown categories' log odds and rates."""
+        unknown = self.measurement.uncertain if self.measurement else {}
+        logits = {
+            logit_name(name, category)
+            for name in unknown
+            if (described := self.described(name))
+            for category in described.categories
+        }
+        return [
+            position
+            for position, row in enumerate(self.rows)
+            if row.op != MISCLASSIFICATION and row.lhs not in logits
+        ]
+
+    @cached_property
+    def path_model(self) -> "Table":
+        """The table of the `path_rows`: the model as it would be if all categories were known."""
+        if self.measurement is None:
+            return self
+        unknown = self.measurement.uncertain
+        return replace(
+            self,
+            rows=tuple(self.rows[position] for position in self.path_rows),
+            discrete={name: x for name, x in self.discrete.items() if name not in unknown},
+            nominal={},
+            measurement=None,
+        )
+
+    @cached_property
     def of_columns(self) -> "Table":
-        """This table, or for a measurement-error model a stand-in that names the data's columns.
+        """This table, or where true values are unknown a stand-in that names the data's columns.
 
         The stand-in's responses are the columns that the model explains, and its predictors are the
         error-free columns. Only these roles mean anything, not its parameters.
         """
-        if (regression := self.regression) is None:
+        if (measurement := self.measurement) is None:
             return self
-        rows = [
-            Row(name, "~~", name, level=variable.level)
-            for variable in regression.measured
-            for name in self.variables_of(variable.columns)
-        ]
-        rows += [
-            Row(rows[0].lhs, "~", name, level=level) for name, level in regression.given.items()
-        ]
-        return replace(self, rows=tuple(rows), latents=frozenset(), regression=None)
+        paths, rows = self.path_model, []
+        for group in range(len(self.groups)):
+            responses = [
+                (name, variable.level)
+                for variable in measurement.measured
+                for name in self.variables_of(variable.columns)
+            ]
+            if not self.regression:
+                levels = range(len(self.levels))
+                responses[:0] = [(x, k) for k in levels for x in paths.responses((group, k))]
+            rows += [Row(name, "~~", name, group, level) for name, level in responses]
+            rows += [
+                Row(responses[0][0], "~", name, group, level)
+                for name, level in measurement.given.items()
+            ]
+        return replace(self, rows=tuple(rows), latents=frozenset(), measurement=None)
 
     def described(self, column: str) -> Discrete | None:
         """Return a discrete or nominal column's family and categories, or None if Gaussian."""

@@ -31,14 +31,15 @@ def write_table(request: Request) -> tuple[Table, Dataset]:
     given = [atom for atom in every if atom.variable not in request.uncertain]
     response = Measured(formula.response, 0, request.columns(formula.response))
     regression = Regression(
-        (response, *request.uncertain.values()),
-        design.terms,
-        {atom.source: request.predictor_levels[atom.variable] for atom in given},
-        tuple(own.part for own in request.errors),
-        request.error_by,
-        request.error_groups,
+        response=response,
+        predictors=tuple(request.uncertain.values()),
+        terms=design.terms,
+        given={atom.source: request.predictor_levels[atom.variable] for atom in given},
+        errors=tuple(own.part for own in request.errors),
+        error_by=request.error_by,
+        error_groups=request.error_groups,
     )
-    table = replace(rows.table, regression=regression)
+    table = replace(rows.table, measurement=regression)
     sources = _measured_sources(table, regression)
     sources |= {atom.source: ((atom.variable, atom.category),) for atom in given}
     data = read_dataset(request.frame, table, sources, request.clusters, None)
@@ -46,7 +47,7 @@ def write_table(request: Request) -> tuple[Table, Dataset]:
     seen = Structure(table, data)
     TrueValues(request, rows, design, PlugInEstimates(seen)).add()
     regression = replace(regression, errors=tuple(add_errors(request, rows, seen)))
-    table = replace(rows.table, regression=regression)
+    table = replace(rows.table, measurement=regression)
     check_names_and_size(table)
     return table, data
 
