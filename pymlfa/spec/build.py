@@ -1,4 +1,10 @@
-"""From a program and its options to the parameter table."""
+"""Build the parameter table from parsed model text and the options that go with it.
+
+The steps follow lavaan's `lavaanify` (Rosseel, 2012). For each block, which is one group at one
+level, the written terms become rows, the rules in `_RULES` add and fix the default rows, and the
+user's modifiers then override those defaults. Last, equalities and constraints are applied across
+the blocks.
+"""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -39,6 +45,7 @@ _RULES = (
     defaults.free_later_groups,
     invariance.free_partial_markers,
 )
+"""Each maps a block's rows to new rows. The order gives the rows lavaan's numbers, as in `.p1.`."""
 
 
 def build_table(
@@ -49,19 +56,20 @@ def build_table(
     discrete: Mapping[str, Discrete] | None = None,
     fixed: Iterable[str] = (),
 ) -> Table:
-    """Apply lavaan's rules. Predictors are conditioned on, so they get no rows of their own.
+    """Build the table by lavaan's rules, and add any warnings to `program.notices`.
 
-    `fixed` names the parameters that will be fixed afterwards.
+    Predictors are conditioned on, so their moments get no rows. `fixed` names the parameters that
+    the caller will fix afterwards.
     """
     discrete = discrete or {}
     blocks = discrete_rules.gather_thresholds(read_blocks(program, groups, levels), discrete)
     _require_statements(blocks, groups, levels)
-    every = [term for terms in blocks.values() for term in terms]
-    held = frozenset(term.lhs for term in every if term.op == THRESHOLD and term.modifiers)
+    all_terms = [term for terms in blocks.values() for term in terms]
+    held = frozenset(term.lhs for term in all_terms if term.op == THRESHOLD and term.modifiers)
     held |= {str(name).split(THRESHOLD)[0].strip() for name in fixed if THRESHOLD in str(name)}
     roles = {block: find_roles(terms) for block, terms in blocks.items()}
     _check_size(blocks, roles)
-    copied = program.sections[0].group is None
+    groups_share_text = program.sections[0].group is None
     order = _variable_order(program, roles)
     rows: list[Row] = []
     for block, written in blocks.items():
@@ -73,14 +81,14 @@ def build_table(
             roles[block],
             conventions,
             named_above=frozenset(name for h in higher for name in roles[h].observed),
-            copied_group=copied and group > 0,
+            copied_group=groups_share_text and group > 0,
             indicators_above=frozenset(t.rhs for h in higher for t in blocks[h] if t.op == "=~"),
             named_below=frozenset(x for k in range(level) for x in roles[group, k].observed),
             discrete=discrete,
             held_thresholds=held,
             coefficients=varying.coefficients_with_mean(blocks, block, conventions.growth),
         )
-        filled = [
+        block_rows = [
             Row(
                 t.lhs,
                 t.op,
@@ -95,17 +103,17 @@ def build_table(
             for t in terms
         ]
         for rule in _RULES:
-            filled = rule(filled, context)
-        position, count = (group, len(groups)) if copied else (0, 1)
+            block_rows = rule(block_rows, context)
+        position, count = (group, len(groups)) if groups_share_text else (0, 1)
         rows += [
             _modify(row, term, position, count, program.notices)
-            for row, term in zip(filled, terms, strict=False)
+            for row, term in zip(block_rows, terms, strict=False)
         ]
-        rows += filled[len(terms) :]
+        rows += block_rows[len(terms) :]
     latents = frozenset((*block, name) for block in blocks for name in roles[block].latent)
     table = Table(tuple(rows), latents, tuple(levels), tuple(groups), discrete=discrete)
     _check_references(table, program)
-    if copied and len(groups) > 1 and not conventions.group_equal:
+    if groups_share_text and len(groups) > 1 and not conventions.group_equal:
         _note_single_labels(program)
     ties = find_ties(table, conventions) + varying.tie_means(table)
     if conventions.group_partial:
@@ -118,13 +126,14 @@ def build_table(
     )
     composites.require_effects(table)
     composites.require_related_causes(table)
-    program.notices += invariance.note_idle_options(table, conventions, copied)
+    program.notices += invariance.note_idle_options(table, conventions, groups_share_text)
     return table
 
 
 def read_blocks(
     program: Program, groups: Sequence[str], levels: Sequence[str]
 ) -> dict[BlockKey, list[Term]]:
+    """Return each block's terms, with random coefficients declared and factor products marked."""
     blocks = {
         block: composites.check_statements(terms)
         for block, terms in assign_sections(program, groups, levels).items()
@@ -136,9 +145,12 @@ def read_blocks(
 def _require_statements(
     blocks: dict[BlockKey, list[Term]], groups: Sequence[str], levels: Sequence[str]
 ) -> None:
+    """Refuse a group or level about which the text says nothing."""
     for (group, level), terms in blocks.items():
         if not terms:
-            where = f"level {levels[level]!r}" + f" of group {groups[group]!r}" * (len(groups) > 1)
+            where = f"level {levels[level]!r}"
+            if len(groups) > 1:
+                where += f" of group {groups[group]!r}"
             raise ModelError(
                 f"The model says nothing about {where}. With cluster= it needs a block for the "
                 "rows, 'level: 1', and one for each cluster column, as in 'level: 2'."
@@ -148,7 +160,7 @@ def _require_statements(
 
 
 def _check_size(blocks: dict[BlockKey, list[Term]], roles: dict[BlockKey, Roles]) -> None:
-    """Refuse before the rules write a row for every pair of variables."""
+    """Refuse a model that is too large, before the rules write a row for each pair."""
     rows = 0
     for block, role in roles.items():
         count = len(role.observed) + len(role.latent)
@@ -165,19 +177,27 @@ def _check_size(blocks: dict[BlockKey, list[Term]], roles: dict[BlockKey, Roles]
 
 
 def _variable_order(program: Program, by_block: dict[BlockKey, Roles]) -> dict[str, int]:
+    """Rank the variables as lavaan does: the latent ones first, then the observed ones."""
     roles = find_roles([term for section in program.sections for term in section.terms])
-    latent = [*roles.latent, *(name for own in by_block.values() for name in own.latent)]
+    latent = [
+        *roles.latent,
+        *(name for block_roles in by_block.values() for name in block_roles.latent),
+    ]
     return {name: k for k, name in enumerate(dict.fromkeys(latent + roles.observed))}
 
 
 def _canonical(term: Term, order: dict[str, int]) -> Term:
+    """Write a covariance with its earlier variable on the left, so that it has one name."""
     if term.op == "~~" and order[term.lhs] > order[term.rhs]:
         return replace(term, lhs=term.rhs, rhs=term.lhs, lhs_place=term.place, place=term.lhs_place)
     return term
 
 
 def _modify(row: Row, term: Term, group: int, groups: int, notices: list[str]) -> Row:
-    """Apply what the user wrote, which wins over the defaults."""
+    """Apply a term's modifiers to its row, overriding the defaults.
+
+    A modifier has one entry, or one for each of `groups` groups, of which `group` is used.
+    """
     chosen: dict[str, Any] = {}
     for kind, values in term.modifiers.items():
         if len(values) not in (1, groups):
@@ -210,6 +230,7 @@ def _modify(row: Row, term: Term, group: int, groups: int, notices: list[str]) -
 
 
 def _check_references(table: Table, program: Program) -> None:
+    """Refuse an `equal()` that names no parameter or label."""
     terms = [term for section in program.sections for term in section.terms]
     known = {automatic_name(row) for row in table.rows if row.rule != PREDICTOR_MOMENT}
     known |= {label for term in terms for label in map(str, term.modifiers.get("label", ()))}
@@ -221,6 +242,7 @@ def _check_references(table: Table, program: Program) -> None:
 
 
 def _note_single_labels(program: Program) -> None:
+    """Add a notice that a single label makes a parameter equal in all groups."""
     single = {
         term.modifiers["label"][0]: None
         for section in program.sections

@@ -19,8 +19,10 @@ from pymlfa.spec.tokens import located
 
 
 def check_statements(terms: list[Term]) -> list[Term]:
-    """Refuse what one block cannot say of a composite. Return its terms, less those that only
-    restate a composite's residual variance or intercept of 0."""
+    """Refuse unsupported statements about a block's composites, and return the terms to keep.
+
+    Terms that only restate a composite's residual variance or intercept of 0 are dropped.
+    """
     composites = {term.lhs for term in terms if term.weight}
     kept = []
     for term in terms:
@@ -35,6 +37,7 @@ def check_statements(terms: list[Term]) -> list[Term]:
 
 
 def _why_unsupported(term: Term, composites: set[str], zero: bool) -> str:
+    """Return why a term misuses a composite, or "". `zero` says that it is fixed at 0."""
     lhs, rhs = term.lhs, term.rhs
     if term.weight:
         return "A composite's weight cannot take rv()." if term.random else ""
@@ -68,8 +71,10 @@ def _why_unsupported(term: Term, composites: set[str], zero: bool) -> str:
 
 
 def add_factor_regressions(rows: list[Row], context: Context) -> list[Row]:
-    """lavaan lets an exogenous composite covary with each exogenous factor. With the causes
-    conditioned on, the same model is a regression of the factor on the composite."""
+    """Regress each exogenous factor on each exogenous composite. lavaan lets the two covary.
+
+    With the causes conditioned on, this regression is the same model.
+    """
     if context.conventions.orthogonal:
         return rows
     roles = context.roles
@@ -89,7 +94,7 @@ def _causes(rows: Sequence[Row], composite: str) -> list[str]:
 
 
 def _explained_causes(rows: Sequence[Row], composite: str) -> set[str]:
-    """The causes that something other than the composite's own causes explains."""
+    """Return the composite's causes that a variable outside those causes explains."""
     causes = set(_causes(rows, composite))
     return causes & {row.effect for row in rows if row.is_path and row.cause not in causes}
 
@@ -102,18 +107,18 @@ def set_scales(rows: list[Row], context: Context) -> list[Row]:
     composites = context.roles.composites
     first_causes = {(name, "~", _causes(rows, name)[0]) for name in composites}
 
-    def settle(row: Row) -> Row:
+    def apply_rule(row: Row) -> Row:
         if row.key in first_causes:
             return row.fix(1.0, MARKER)
         if row.lhs in composites and (row.is_variance or row.op == "~1"):
             return row.fix(0.0, COMPOSITE)
         return row
 
-    return [settle(row) for row in rows]
+    return [apply_rule(row) for row in rows]
 
 
 def require_effects(table: Table) -> None:
-    """Only what a composite explains can tell its weights."""
+    """Refuse a composite that explains nothing, since only its effects identify its weights."""
     causes = {(*row.block, row.cause) for row in table.rows if row.is_path and not row.absent}
     for _, _, name in sorted(table.composites - causes):
         raise UnsupportedError(
@@ -152,7 +157,7 @@ def require_related_causes(table: Table) -> None:
 
 
 def note_differences(table: Table, orthogonal: bool) -> list[str]:
-    """Say where the composites are not lavaan's."""
+    """Return notices of where the composites differ from lavaan's."""
     notices = [
         f"lavaan lets the composite {row.rhs!r} covary with the factor {row.lhs!r}. Here that is "
         f"the regression '{row.lhs} ~ {row.rhs}', which makes the factor's variance a residual "

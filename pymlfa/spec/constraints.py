@@ -1,4 +1,9 @@
-"""Turn `==`, `<`, `>` and `:=` into ties, bounds, dependent rows and ordered definitions."""
+"""Apply the text's constraints (`==`, `<`, `>`) and definitions (`:=`) to the parameter table.
+
+Constraints must be linear. `a == b` ties two rows into one parameter, `a == 1` fixes a row, and an
+inequality becomes a bound. Any other equation is solved for one of its parameters, whose rows then
+hold a weighted sum of the others in `Row.terms`.
+"""
 
 import graphlib
 import re
@@ -17,7 +22,10 @@ from pymlfa.spec.table import Row, Table
 
 
 def apply_constraints(table: Table, program: Program, ties: list[list[int]]) -> Table:
-    """Merge the tied rows, and add what the constraints and definitions say."""
+    """Return the table with its constraints applied and its definitions ordered.
+
+    `ties` lists sets of rows that are already known to be equal. They are merged here too.
+    """
     rows = list(table.rows)
     positions = _resolve_names(table, program)
     forms: dict[str, Linear | None] = {
@@ -51,7 +59,7 @@ def apply_constraints(table: Table, program: Program, ties: list[list[int]]) -> 
 
 
 def _resolve_names(table: Table, program: Program) -> dict[str, int]:
-    """Find the row behind each name that a constraint or a definition reads."""
+    """Return the row position for each label, or `.p1.`, in a constraint or definition."""
     defined: set[str] = set()
     for definition in program.definitions:
         if definition.name in defined or definition.name in table.labels:
@@ -87,7 +95,7 @@ def _resolve_names(table: Table, program: Program) -> dict[str, int]:
 
 
 def _in_order(definitions: Sequence[Definition]) -> list[Definition]:
-    """Keep the written order, unless a definition reads a later one."""
+    """Return the definitions in the written order, or sorted if one reads a later one."""
     by_name = {definition.name: definition for definition in definitions}
     reads = {
         d.name: {token.text for token in names(d.expression)} & by_name.keys() for d in definitions
@@ -107,6 +115,7 @@ def _in_order(definitions: Sequence[Definition]) -> list[Definition]:
 def _require_labels(
     definition: Definition, rows: Sequence[Row], positions: Mapping[str, int]
 ) -> None:
+    """Refuse a definition that calls a labelled parameter by its number, such as `.p1.`."""
     for token in names(definition.expression):
         if token.text in positions and rows[positions[token.text]].label != token.text:
             label = rows[positions[token.text]].label
@@ -115,6 +124,7 @@ def _require_labels(
 
 
 def _difference(constraint: Constraint, forms: Mapping[str, Linear | None]) -> Linear:
+    """Return a constraint's left side minus its right, as a linear form in row positions."""
     left, right = (linear_form(side, forms) for side in (constraint.left, constraint.right))
     if left is None or right is None:
         raise UnsupportedError(
@@ -130,6 +140,7 @@ def _difference(constraint: Constraint, forms: Mapping[str, Linear | None]) -> L
 
 
 def _bound(rows: list[Row], constraint: Constraint, form: Linear) -> None:
+    """Turn an inequality in one parameter into a bound on its row, in place."""
     if len(form.weights) > 1:
         raise UnsupportedError(
             constraint.place.point(
@@ -146,13 +157,14 @@ def _bound(rows: list[Row], constraint: Constraint, form: Linear) -> None:
 
 
 def _as_linear(row: Row) -> Linear:
+    """Return a row's value as a linear form in the free parameters."""
     if row.parameter is not None:
         return Linear({row.parameter: 1.0})
     return Linear(dict(row.terms), row.value)
 
 
 def _eliminate(table: Table, constraint: Constraint, form: Linear) -> Table:
-    """Solve a linear equation for its first plain parameter, and substitute it everywhere."""
+    """Solve an equation for its first parameter without a prior or bounds, and substitute it."""
     equation = Linear({}, form.offset)
     for position, weight in form.weights.items():
         equation = equation.plus(_as_linear(table.rows[position]), weight)
@@ -168,20 +180,22 @@ def _eliminate(table: Table, constraint: Constraint, form: Linear) -> Table:
                 "parameter."
             )
         )
-    plain = [
+    unrestricted = [
         key
         for key, (row, *_) in involved.items()
         if not row.prior and np.isinf(row.lower) and np.isinf(row.upper)
     ]
-    if not plain:
+    if not unrestricted:
         message = "One parameter of this constraint must be without a prior and bounds."
         raise UnsupportedError(constraint.place.point(message))
 
     def substitute(row: Row) -> Row:
         current = _as_linear(row)
-        if plain[0] not in current.weights:
+        if unrestricted[0] not in current.weights:
             return row
-        solved = current.plus(equation, -current.weights[plain[0]] / equation.weights[plain[0]])
+        solved = current.plus(
+            equation, -current.weights[unrestricted[0]] / equation.weights[unrestricted[0]]
+        )
         return replace(row.fix(solved.offset, "constraint"), terms=tuple(solved.weights.items()))
 
     return table.with_rows(substitute(row) for row in table.rows)

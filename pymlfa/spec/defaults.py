@@ -1,4 +1,8 @@
-"""lavaan's default rules, each a function from one block's rows to its rows."""
+"""lavaan's default rules: the rows that a model has without their being written.
+
+A rule takes the rows of one block, which is one group at one level, and returns them with rows
+added, fixed or freed. It records its name in `Row.rule`. `build.py` lists the rules in order.
+"""
 
 import itertools
 from collections import Counter
@@ -11,8 +15,10 @@ from pymlfa.spec.table import MARKER, BlockKey, Row
 from pymlfa.spec.varying import RANDOM_MEAN
 
 PREDICTOR_MOMENT = "predictor_moment"
-"""Marks lavaan's rows for the moments of predictors. They keep `.p1.` labels in step with
-lavaan's, and are dropped once the constraints are read."""
+"""The rule of lavaan's rows for the predictors' means and covariances.
+
+They keep the `.p1.` labels in step with lavaan's, and are dropped once the constraints are read.
+"""
 
 
 @dataclass(frozen=True)
@@ -22,25 +28,30 @@ class Conventions:
     std_lv: bool = False
     orthogonal: bool = False
     growth: bool = False
+    """Whether observed intercepts are 0 and latent means free, as in lavaan's `growth()`."""
     fix_single_indicators: bool = True
     correlate_outcomes: bool = True
     pooled_loadings: bool = False
+    """Whether the loadings share a hierarchical prior."""
     group_equal: frozenset[str] = frozenset()
     group_partial: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class Context:
+    """What a rule may know about its block, besides the rows."""
+
     block: BlockKey
     roles: Roles
     conventions: Conventions
     named_above: frozenset[str]
     """The observed variables of the same group's higher levels."""
     copied_group: bool
-    """Whether the block repeats the first group's text."""
+    """Whether the block is of a later group that repeats the first group's text."""
     indicators_above: frozenset[str]
-    """Those of them that measure a factor there."""
+    """The indicators of the factors at the same group's higher levels."""
     named_below: frozenset[str]
+    """The observed variables of the same group's lower levels."""
     discrete: Mapping[str, Discrete]
     held_thresholds: frozenset[str]
     """The responses with a threshold that the text fixes or labels."""
@@ -51,6 +62,7 @@ class Context:
 def add_rows(
     rows: list[Row], context: Context, op: str, pairs: Iterable[tuple[str, str]], rule: str
 ) -> list[Row]:
+    """Append a free row `lhs op rhs` for each pair that the block lacks in either order."""
     present = {(row.op, frozenset((row.lhs, row.rhs))) for row in rows}
     return rows + [
         Row(lhs, op, rhs, *context.block, rule=rule)
@@ -60,17 +72,20 @@ def add_rows(
 
 
 def add_variances(rows: list[Row], context: Context) -> list[Row]:
+    """Add a (residual) variance for every variable but the predictors."""
     roles = context.roles
     names = [name for name in roles.observed if name not in roles.predictors] + roles.latent
     return add_rows(rows, context, "~~", zip(names, names, strict=True), "variance")
 
 
 def add_factor_covariances(rows: list[Row], context: Context) -> list[Row]:
+    """Let the exogenous latent variables covary."""
     pairs = itertools.combinations(context.roles.exogenous_latent, 2)
     return add_rows(rows, context, "~~", pairs, "factor_covariance")
 
 
 def add_outcome_covariances(rows: list[Row], context: Context) -> list[Row]:
+    """Let the residuals of the outcomes that explain nothing covary."""
     if not context.conventions.correlate_outcomes:
         return rows
     pairs = itertools.combinations(context.roles.final_outcomes, 2)
@@ -91,16 +106,18 @@ def fix_orthogonal(rows: list[Row], context: Context) -> list[Row]:
 
 
 def add_predictor_moments(rows: list[Row], context: Context) -> list[Row]:
+    """Add lavaan's placeholder rows for the predictors' variances and covariances."""
     pairs = itertools.combinations_with_replacement(context.roles.predictors, 2)
     return add_rows(rows, context, "~~", pairs, PREDICTOR_MOMENT)
 
 
 def add_intercepts(rows: list[Row], context: Context) -> list[Row]:
+    """Add the missing intercepts: free if observed and 0 if latent, or the reverse for growth."""
     roles, growth = context.roles, context.conventions.growth
     names = roles.observed + roles.latent
     added = add_rows(rows, context, "~1", ((name, "") for name in names), "intercept")
 
-    def settle(row: Row) -> Row:
+    def apply_rule(row: Row) -> Row:
         if row.lhs in roles.predictors:
             return row.release(PREDICTOR_MOMENT)
         if row.lhs in context.coefficients:
@@ -110,11 +127,14 @@ def add_intercepts(rows: list[Row], context: Context) -> list[Row]:
             return row.release("growth") if growth else row.fix(0.0, "latent_mean")
         return row.fix(0.0, "growth") if growth else row
 
-    return rows + [settle(row) for row in added[len(rows) :]]
+    return rows + [apply_rule(row) for row in added[len(rows) :]]
 
 
 def set_factor_scales(rows: list[Row], context: Context) -> list[Row]:
-    """A random coefficient has its row's scale, and cannot be a marker."""
+    """Fix each factor's first loading at 1, or with `std_lv` its (residual) variance.
+
+    A random coefficient already has its path's scale, and a random loading cannot be the marker.
+    """
     latent = [name for name in context.roles.latent if name not in context.coefficients]
     if context.conventions.std_lv:
         return [r.fix(1.0, "std_lv") if r.is_variance and r.lhs in latent else r for r in rows]
@@ -126,6 +146,7 @@ def set_factor_scales(rows: list[Row], context: Context) -> list[Row]:
 
 
 def fix_single_indicators(rows: list[Row], context: Context) -> list[Row]:
+    """Fix at 0 the residual variance of a factor's only indicator, if no other factor has it."""
     if not context.conventions.fix_single_indicators:
         return rows
     loadings = [row for row in rows if row.op == "=~"]
@@ -145,7 +166,7 @@ def fix_single_indicators(rows: list[Row], context: Context) -> list[Row]:
 
 
 def fix_within_intercepts(rows: list[Row], context: Context) -> list[Row]:
-    """A variable that is split over levels has its one intercept at the top."""
+    """Fix a split variable's intercepts at 0, at every level but its highest."""
     return [
         row.fix(0.0, "within_intercept")
         if row.op == "~1" and row.lhs in context.named_above and row.rule != PREDICTOR_MOMENT
@@ -160,7 +181,7 @@ def free_later_groups(rows: list[Row], context: Context) -> list[Row]:
         return rows
     equal = context.conventions.group_equal
     means = "intercepts" in equal and "means" not in equal
-    # A factor higher up carries the groups' difference in the items that it shares.
+    # Where a higher level's factor has the same items, its mean takes the groups' difference.
     covered = {row.lhs for row in rows if row.op == "=~" and row.rhs in context.indicators_above}
     variances = "loadings" in equal and "lv.variances" not in equal
     return [

@@ -11,37 +11,40 @@ from pymlfa.spec.validity import ZERO_VARIANCE
 
 
 def note_differences(table: Table, conventions: Conventions, tau_prior: bool) -> list[str]:
-    """`table` is validated, and has only the priors of the text. `tau_prior` says whether
-    `priors=` uses blavaan's name for the thresholds."""
+    """Return a notice for each place where lavaan or blavaan would fit another model.
+
+    `table` is validated, and has only the text's priors. `tau_prior` says whether `priors=` uses
+    blavaan's name for the thresholds.
+    """
     return [
-        *_closed_covariances(table),
-        *_unfreed_residuals(table),
+        *_zeroed_covariances(table),
+        *_residuals_left_fixed(table),
         *_threshold_priors(table, tau_prior),
         *composites.note_differences(table, conventions.orthogonal),
     ]
 
 
-def _closed_covariances(table: Table) -> list[str]:
-    """After `f ~~ 0*f` lavaan still estimates f's covariances, which no distribution can have."""
-    closed = {
+def _zeroed_covariances(table: Table) -> list[str]:
+    """Note the covariances that `f ~~ 0*f` fixes at 0 here, and that lavaan still estimates."""
+    zeroed = {
         (row.lhs, row.rhs): None
         for row in table.rows
         if row.rule == ZERO_VARIANCE
         for variance in map(table.rows.__getitem__, table.variance_pair(row))
         if variance.zero and variance.place and variance.rule != FIXED_BY_ARGUMENT
     }
-    if not closed:
+    if not zeroed:
         return []
-    lhs, rhs = next(iter(closed))
+    lhs, rhs = next(iter(zeroed))
     return [
         "A variable whose variance is fixed at 0 has no covariances, so these are 0 too: "
-        f"{listing(f'{a} ~~ {b}' for a, b in closed)}. lavaan leaves them free, and so fits "
+        f"{listing(f'{a} ~~ {b}' for a, b in zeroed)}. lavaan leaves them free, and so fits "
         f"another model. To confirm, write each as in {lhs} ~~ 0*{rhs}."
     ]
 
 
-def _unfreed_residuals(table: Table) -> list[str]:
-    """In lavaan's theta parameterisation, writing `u ~~ u` frees the residual variance."""
+def _residuals_left_fixed(table: Table) -> list[str]:
+    """Note that `u ~~ u` leaves a categorical item's variance fixed, where lavaan frees it."""
     rows = [
         row
         for row in table.rows
@@ -61,7 +64,7 @@ def _unfreed_residuals(table: Table) -> list[str]:
 
 
 def _threshold_priors(table: Table, tau_prior: bool) -> list[str]:
-    """blavaan's prior for each threshold after the first is on log(t_k - t_(k-1))."""
+    """Note that blavaan's prior for a threshold after the first is on log(t_k - t_(k-1))."""
     later = [table.rows[k] for positions in table.thresholds.values() for k in positions[1:]]
     rows = [row for row in later if row.free and (row.prior or tau_prior)]
     if not rows:

@@ -1,4 +1,8 @@
-"""Decide which rows are one parameter: labels, `equal()` and `group_equal`."""
+"""Decide which rows of the table are one parameter, by labels, `equal()` and `group_equal`.
+
+A *tie* is a list of row positions that must be equal. Overlapping ties are merged, and each
+resulting set becomes one free parameter, or is fixed if any of its rows is.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -23,9 +27,11 @@ GROUP_CLASSES = (
     "lv.covariances",
     "composite.weights",
 )
+"""The names that `group_equal` accepts, as in lavaan's `group.equal`."""
 
 
 def read_group_equal(names: Sequence[str]) -> frozenset[str]:
+    """Return the classes that `group_equal` names, with "all" expanded. Refuse unknown ones."""
     classes = {name.replace("_", ".") for name in names}
     for name in sorted(classes - {*GROUP_CLASSES, "all"}):
         raise ModelError(
@@ -36,7 +42,7 @@ def read_group_equal(names: Sequence[str]) -> frozenset[str]:
 
 
 def class_of(table: Table, row: Row) -> str:
-    """The row's class in lavaan's vocabulary."""
+    """Return the row's class in lavaan's vocabulary, such as "residuals" or "lv.variances"."""
     if row.op not in ("~1", "~~"):
         return row.kind
     latent = table.is_latent(row.block, row.lhs)
@@ -48,9 +54,10 @@ def class_of(table: Table, row: Row) -> str:
 
 
 def group_class(table: Table, row: Row) -> str:
-    """The row's class in `group_equal`, where a composite's weights are not regressions.
+    """Return the row's class for `group_equal`.
 
-    Nor is the automatic regression that stands in for a composite's covariance with a factor.
+    A composite's weights do not count as regressions. Nor does the automatic regression that stands
+    in for a composite's covariance with a factor.
     """
     if row.op == "~" and row.rule == COMPOSITE:
         return "lv.covariances"
@@ -59,12 +66,12 @@ def group_class(table: Table, row: Row) -> str:
 
 
 def partial_names(table: Table, row: Row) -> set[str]:
-    """The compact names by which `group_partial` may refer to a row."""
+    """Return the names, without spaces, by which `group_partial` may refer to a row."""
     return {compact("".join(same.key)) for same in table.spellings(row)}
 
 
 def automatic_name(row: Row) -> str:
-    """lavaan's name for a row, which `equal()` refers to."""
+    """Return lavaan's name for a row, such as `f=~x2.g2`, which `equal()` refers to."""
     group = f".g{row.group + 1}" if row.group else ""
     level = f".l{row.level + 1}" if row.level else ""
     return compact("".join(row.key)) + group + level
@@ -90,6 +97,7 @@ def find_ties(table: Table, conventions: Conventions) -> list[list[int]]:
 def _rows_equal_over_groups(
     table: Table, conventions: Conventions
 ) -> set[tuple[int, tuple[str, str, str]]]:
+    """Return the level and (lhs, op, rhs) of the rows in `group_equal`, less `group_partial`."""
     rows = [row for row in table.rows if row.group == 0 and row.rule != PREDICTOR_MOMENT]
     partial = set(map(compact, conventions.group_partial))
     known = {name for row in rows for name in partial_names(table, row)}
@@ -120,17 +128,18 @@ def connected_sets(size: int, links: Sequence[Sequence[int]]) -> list[list[int]]
     for link in links:
         for item in link[1:]:
             sets.merge(int(link[0]), int(item))
-    return [sorted(own) for own in sets.subsets()]
+    return [sorted(subset) for subset in sets.subsets()]
 
 
 def _merge(table: Table, members: list[int]) -> list[Row]:
+    """Return a set of equal rows with one value or one parameter. Refuse them if they conflict."""
     rows = [table.rows[position] for position in members]
     values = sorted({row.value for row in rows if not row.free})
     priors = sorted({"".join(row.prior.split()): row.prior for row in rows if row.prior}.values())
-    for what, found in (("fixed values", values), ("priors", priors)):
-        if len(found) > 1:
+    for what, distinct in (("fixed values", values), ("priors", priors)):
+        if len(distinct) > 1:
             names = listing(table.name(row) for row in rows)
-            message = f"{names} are equal, but have different {what}: {listing(found)}."
+            message = f"{names} are equal, but have different {what}: {listing(distinct)}."
             raise ModelError(located(rows[-1].place, message))
     lower, upper = max(row.lower for row in rows), min(row.upper for row in rows)
     if lower > upper or (not lower <= values[0] <= upper if values else lower == upper):

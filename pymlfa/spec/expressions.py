@@ -1,4 +1,9 @@
-"""Arithmetic in model text: parsed to a tree and walked, never handed to Python."""
+"""Parse and evaluate the arithmetic in model text, as in definitions, constraints and modifiers.
+
+A recursive-descent parser builds a tree with R's precedence: sums, then products, then signs, then
+powers. `evaluate` computes that tree for numbers, arrays or tensors. No text is ever handed to
+Python's `eval`.
+"""
 
 import functools
 import math
@@ -63,7 +68,10 @@ class Negation:
 
 @dataclass(frozen=True)
 class Chain:
-    """Operations of one precedence. Flat, so that a long sum does not nest."""
+    """`first`, then each (operator, operand) of `rest`, applied from left to right.
+
+    It is flat so that a long sum does not nest.
+    """
 
     token: Token
     first: "Expression"
@@ -84,10 +92,12 @@ def parse_expression(text: str) -> Expression:
 
 
 def read_sum(cursor: Cursor, depth: int = 0) -> Expression:
+    """Read a whole expression. `depth` counts the nesting so far."""
     return _read_chain(cursor, ("+", "-"), lambda: read_product(cursor, ("*", "/"), depth))
 
 
 def read_product(cursor: Cursor, symbols: tuple[str, ...], depth: int = 0) -> Expression:
+    """Read signed powers joined by the operators in `symbols`."""
     return _read_chain(cursor, symbols, lambda: _read_signed(cursor, depth))
 
 
@@ -101,6 +111,7 @@ def _read_chain(
 
 
 def _read_signed(cursor: Cursor, depth: int) -> Expression:
+    """Read an atom with any signs before it and any power after it."""
     if depth > MAX_NESTING:
         raise cursor.next.error(f"The expression is nested beyond the limit of {MAX_NESTING}.")
     if sign := cursor.accept("-", "+"):
@@ -113,6 +124,7 @@ def _read_signed(cursor: Cursor, depth: int) -> Expression:
 
 
 def _read_atom(cursor: Cursor, depth: int) -> Expression:
+    """Read a number, a name, a string, a function call or an expression in brackets."""
     if cursor.accept("("):
         inner = read_sum(cursor, depth + 1)
         cursor.expect(")")
@@ -190,7 +202,7 @@ def constant(expression: Expression, *, allow_infinite: bool = False) -> float:
 
 
 def render(tokens: list[Token]) -> str:
-    """Write tokens back as text that reads the same."""
+    """Write tokens back as text that parses to the same tokens."""
     return "".join(
         "`" + token.text.replace("`", "``") + "`" if token.kind == "quoted" else token.text
         for token in tokens

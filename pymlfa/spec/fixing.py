@@ -1,4 +1,4 @@
-"""Write the `fixed=` argument into the table."""
+"""Fix the parameters that the `fixed=` argument names, in a finished table."""
 
 import math
 from collections.abc import Mapping
@@ -14,7 +14,11 @@ RULE = "fixed"
 
 
 def fix_values(table: Table, fixed: Mapping[str, float] | None) -> Table:
-    """Fix the named parameters, and free the unit variances that fixed loadings make needless."""
+    """Fix the named parameters at their values.
+
+    A factor that so gets a fixed nonzero loading has its default unit variance freed, unless that
+    is named too.
+    """
     if fixed is not None and not isinstance(fixed, Mapping):
         raise ModelError("fixed must be a mapping, such as {'f =~ x2': 0.8}.")
     values: dict[str | None, float] = {}
@@ -43,18 +47,18 @@ def fix_values(table: Table, fixed: Mapping[str, float] | None) -> Table:
         if row.rule in ("std_lv", RANDOM_SCALE) and (*row.block, row.lhs) in scaled
     } - named
     # Equal variances are released together, or not at all.
-    held = {row.tie for k, row in enumerate(table.rows) if k not in needless} - {None}
-    shared: dict[int, str] = {}
+    ties_kept_fixed = {row.tie for k, row in enumerate(table.rows) if k not in needless} - {None}
+    parameter_of_tie: dict[int, str] = {}
 
-    def settle(position: int, row: Row) -> Row:
+    def updated(position: int, row: Row) -> Row:
         if row.parameter in values:
             return row.fix(values[row.parameter], RULE)
-        if position in needless and row.tie not in held:
+        if position in needless and row.tie not in ties_kept_fixed:
             name = table.name(row)
-            parameter = name if row.tie is None else shared.setdefault(row.tie, name)
+            parameter = name if row.tie is None else parameter_of_tie.setdefault(row.tie, name)
             return replace(row.release(RULE), parameter=parameter)
         known = sum(weight * values[key] for key, weight in row.terms if key in values)
         terms = tuple(term for term in row.terms if term[0] not in values)
         return replace(row, value=row.value + known, terms=terms) if row.terms else row
 
-    return table.with_rows(settle(*pair) for pair in enumerate(table.rows)) if values else table
+    return table.with_rows(updated(*pair) for pair in enumerate(table.rows)) if values else table

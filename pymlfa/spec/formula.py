@@ -1,4 +1,9 @@
-"""Read an lme4 formula into terms. formulae parses it, and nothing in it is evaluated."""
+"""Read an lme4 formula, such as `y ~ x * z + (1 + x | school)`, into its terms.
+
+The `formulae` package parses the text, and this module expands the tree by R's rules (Wilkinson and
+Rogers, 1973). Nothing in the formula is evaluated. As in R, a *term* is a product of *factors*, and
+a factor here is a column or a function of one, not a latent variable.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -24,14 +29,17 @@ class Factor(NamedTuple):
 
     name: str
     columns: tuple[str, ...]
+    """The columns that are multiplied, with one repeated for a power."""
     function: str = ""
 
 
 type Term = tuple[Factor, ...]
-"""The intercept has no factors."""
+"""A product of factors. The intercept has none."""
 
 
 class Group(NamedTuple):
+    """A random part, `(terms | cluster)`. With `||` its effects are not `correlated`."""
+
     cluster: tuple[str, ...]
     terms: list[Term]
     correlated: bool
@@ -39,6 +47,8 @@ class Group(NamedTuple):
 
 @dataclass
 class Formula:
+    """A formula's response, fixed terms, random parts, and the columns in `offset(log())`."""
+
     response: str
     terms: list[Term] = field(default_factory=list)
     groups: list[Group] = field(default_factory=list)
@@ -55,7 +65,7 @@ class Formula:
 
 
 class _Scanner(Scanner):
-    """With R's ^ and lme4's ||."""
+    """formulae's scanner, extended with R's `^` and lme4's `||`."""
 
     def scan_token(self) -> None:
         for symbol, kind in (("^", "STAR_STAR"), ("||", "PIPE")):
@@ -66,6 +76,7 @@ class _Scanner(Scanner):
 
 
 def parse_formula(text: object) -> Formula:
+    """Parse and expand a formula, or raise an error that shows how to write one."""
     if not isinstance(text, str) or not text.strip():
         raise ModelSyntaxError(
             f"The formula comes first, and must be text such as {_EXAMPLE}, not "
@@ -83,6 +94,7 @@ def parse_formula(text: object) -> Formula:
 
 
 def _parse(text: str) -> Any:
+    """Return formulae's syntax tree for the text."""
     if text.count("`") % 2:
         raise ModelSyntaxError(f"A backtick is not closed in {text!r}.")
     try:
@@ -100,15 +112,17 @@ def _parse(text: str) -> Any:
 
 
 def _operator(node: Any) -> str:
+    """Return the kind of a node's operator, such as "PLUS", or "" if it has none."""
     return node.operator.kind if isinstance(node, expr.Binary | expr.Unary) else ""
 
 
 def _bare(node: Any) -> Any:
+    """Return the node without the brackets around it."""
     return _bare(node.expression) if isinstance(node, expr.Grouping) else node
 
 
 def _signed(node: Any) -> Iterator[tuple[bool, Any]]:
-    """The parts of a sum, and whether each is added."""
+    """Yield the parts of a sum, each after a flag: True if added, and False if subtracted."""
     if _operator(node) not in ("PLUS", "MINUS"):
         yield True, _bare(node)
         return
@@ -119,7 +133,10 @@ def _signed(node: Any) -> Iterator[tuple[bool, Any]]:
 
 
 def _terms(node: Any, terms: list[Term], formula: Formula | None = None) -> list[Term]:
-    """Lower orders come first, as in R. Only the `formula`'s own sum has groups and offsets."""
+    """Add a sum's terms to `terms`, remove those it subtracts, and sort by order as R does.
+
+    Only the top-level sum passes `formula`, which then collects the random parts and offsets.
+    """
     for added, part in _signed(node):
         if formula and added and _operator(part) == "PIPE":
             formula.groups += _groups(part)
@@ -129,31 +146,33 @@ def _terms(node: Any, terms: list[Term], formula: Formula | None = None) -> list
             terms = _distinct([term for term in terms + _expand(part) if term])
         else:
             intercept = isinstance(part, expr.Literal) and part.value in (0, 1)
-            own: list[Term] = [()] if intercept else _expand(part)
+            part_terms: list[Term] = [()] if intercept else _expand(part)
             # Adding 0 removes the intercept.
             kept = added != (intercept and not part.value)
-            gone = [frozenset(term) for term in own if not kept]
-            terms = _distinct([x for x in terms + own if frozenset(x) not in gone])
+            removed = [frozenset(term) for term in part_terms if not kept]
+            terms = _distinct([x for x in terms + part_terms if frozenset(x) not in removed])
     return sorted(terms, key=len)
 
 
 def _removes_intercept(node: Any) -> bool:
-    """As in R, a 0 or -1 in brackets holds outside them too."""
+    """Return whether a node holds a 0 or -1, which as in R applies outside its brackets too."""
     if _operator(node) in ("COLON", "STAR", "SLASH", "STAR_STAR"):
         return any(_removes_intercept(_bare(side)) for side in (node.left, node.right))
     return _operator(node) in ("PLUS", "MINUS") and () not in _terms(node, [()])
 
 
 def _distinct(terms: list[Term]) -> list[Term]:
-    found: dict[frozenset[Factor], Term] = {}
+    """Drop repeated terms, and repeated factors within a term: a:b is b:a, and a:a is a."""
+    by_factors: dict[frozenset[Factor], Term] = {}
     for term in terms:
-        found.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
-    if len(found) > _MOST_TERMS:
+        by_factors.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
+    if len(by_factors) > _MOST_TERMS:
         raise UnsupportedError(f"The formula expands to more than {_MOST_TERMS:,} terms.")
-    return list(found.values())
+    return list(by_factors.values())
 
 
 def _expand(node: Any) -> list[Term]:
+    """Return a node's terms: a*b is a + b + a:b, a/b is a + a:b, and (a + b)^2 is a*b."""
     node = _bare(node)
     kind = _operator(node)
     if kind in ("PLUS", "MINUS"):
@@ -164,16 +183,17 @@ def _expand(node: Any) -> list[Term]:
         return [(_factor(node),)]
     left = _expand(node.left)
     if kind == "STAR_STAR":
-        found = left
+        expanded = left
         for _ in range(_power(node) - 1):
-            found = _distinct(found + [a + b for a in found for b in left])
-        if found == left and _power(node) > 1:
+            expanded = _distinct(expanded + [a + b for a in expanded for b in left])
+        if expanded == left and _power(node) > 1:
             raise ModelSyntaxError("In a formula x^2 means x. For a square write I(x^2).")
-        return found
+        return expanded
     right = _expand(node.right)
     if kind == "SLASH":
         return _distinct(left + [(*itertools.chain(*left), *b) for b in right])
-    return _distinct((left + right) * (kind == "STAR") + [a + b for a in left for b in right])
+    products = [a + b for a in left for b in right]
+    return _distinct(left + right + products if kind == "STAR" else products)
 
 
 def _power(node: Any) -> int:
@@ -184,11 +204,13 @@ def _power(node: Any) -> int:
 
 
 def _callee(node: Any) -> str:
+    """Return the function's name if the node is a call with one argument, and otherwise ""."""
     named = isinstance(node, expr.Call) and isinstance(node.callee, expr.Variable)
     return node.callee.name.lexeme.removeprefix("np.") if named and len(node.args) == 1 else ""
 
 
 def _column(node: Any, subject: str) -> str:
+    """Return the column that a node names. `subject` opens the error if it names none."""
     node = _bare(node)
     if isinstance(node, expr.QuotedName):
         return node.expression.lexeme[1:-1]
@@ -217,6 +239,7 @@ def _factor(node: Any) -> Factor:
 
 
 def _product(node: Any) -> tuple[str, tuple[str, ...]]:
+    """Return the text of the product inside I(), and the columns that it multiplies."""
     if _operator(node) not in ("STAR", "STAR_STAR"):
         name = _column(node, "I() holds products and whole powers, and each part")
         return name, (name,)
@@ -228,12 +251,14 @@ def _product(node: Any) -> tuple[str, tuple[str, ...]]:
 
 
 def _exposure(node: Any) -> str:
+    """Return the column in `offset(log(column))`."""
     if _callee(node.args[0]) != "log":
         raise UnsupportedError("Write an offset as offset(log(exposure)), or pass offset=.")
     return _column(node.args[0].args[0], "An exposure")
 
 
 def _groups(node: Any) -> list[Group]:
+    """Return the random parts of `terms | clusters`. A nesting such as `a/b` gives two."""
     terms, clusters = _terms(_bare(node.left), [()]), _expand(node.right)
     plain = all(x.columns == (x.name,) for cluster in clusters for x in cluster)
     if not (terms and plain and all(clusters)):

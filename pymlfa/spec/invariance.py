@@ -1,4 +1,8 @@
-"""What `group_partial` does to a marker, and notices of group options that have no effect."""
+"""Handle partial invariance: a marker in `group_partial`, and group options without effect.
+
+A marker is the loading that is fixed at 1 to set a factor's scale. It can be freed in the later
+groups only while another loading, equal across the groups, still sets that scale.
+"""
 
 from pymlfa.errors import listing
 from pymlfa.spec.defaults import Context, Conventions
@@ -46,30 +50,30 @@ def restore_needed_markers(table: Table, constrained: Table) -> Table:
     rows = list(table.rows)
     first_group = {(row.level, row.key): row for row in rows if row.group == 0}
     earliest_group: dict[object, int] = {}
-    carried = set()
+    scaled_otherwise = set()
     for row in constrained.rows:
         if row.op == "=~" and not row.zero:
             loading = (row.level, row.key, row.parameter, row.value, row.terms)
             if earliest_group.setdefault(loading, row.group) < row.group:
-                carried.add((row.block, row.lhs))
+                scaled_otherwise.add((row.block, row.lhs))
     for position, row in enumerate(constrained.rows):
-        if row.rule == _EXEMPT_MARKER and row.free and (row.block, row.lhs) not in carried:
+        if row.rule == _EXEMPT_MARKER and row.free and (row.block, row.lhs) not in scaled_otherwise:
             rows[position] = rows[position].fix(first_group[row.level, row.key].value, MARKER)
     return table.with_rows(rows)
 
 
 def note_idle_options(table: Table, conventions: Conventions, copied: bool) -> list[str]:
-    """Name the entries of `group_equal` and `group_partial` that leave the model as it was.
+    """Return notices for the entries of `group_equal` and `group_partial` that change nothing.
 
     `copied` says that the groups share one text, and have no `group:` blocks.
     """
     equal, notices = conventions.group_equal, []
     if len(table.groups) == 1:
-        return ["The data have one group, so group_equal has no effect."] * bool(equal)
+        return ["The data have one group, so group_equal has no effect."] if equal else []
     if equal != set(GROUP_CLASSES):
         present = {group_class(table, row) for row in table.rows}
         for name in sorted(equal - present - _EQUAL_WHEN_ABSENT):
-            hint = _HINTS.get(name, "") * (name != "regressions" or bool(table.composites))
+            hint = _HINTS.get(name, "") if name != "regressions" or table.composites else ""
             notices.append(
                 f"{name!r} in group_equal has no effect, since the model has none. Remove it.{hint}"
             )
@@ -85,7 +89,10 @@ def note_idle_options(table: Table, conventions: Conventions, copied: bool) -> l
 
 
 def _why_idle(table: Table, rows: list[Row], equal: frozenset[str], copied: bool) -> str:
-    """`rows` are one parameter's in each group. Return nothing if the exemption took effect."""
+    """Return why a `group_partial` entry had no effect, or "" if it had one.
+
+    `rows` are the entry's rows at one level, one for each group.
+    """
     first, kind = rows[0], group_class(table, rows[0])
     if kind not in equal:
         return (

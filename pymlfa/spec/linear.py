@@ -1,4 +1,4 @@
-"""Recognise expressions that are linear in their labels."""
+"""Recognise an expression that is linear in its labels, and find its weights."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -17,6 +17,7 @@ class Linear:
     offset: float = 0.0
 
     def plus(self, other: "Linear", factor: float) -> "Linear":
+        """Return self + factor * other, without the weights that cancel to within rounding."""
         weights = dict(self.weights)
         for key, weight in other.weights.items():
             weights[key] = weights.get(key, 0.0) + factor * weight
@@ -29,7 +30,10 @@ class Linear:
 
 
 def linear_form(expression: Expression, forms: Mapping[str, Linear | None]) -> Linear | None:
-    """Return the expression in terms of `forms`, or None if it is not linear."""
+    """Return the expression as a linear form, or None if it is not linear.
+
+    `forms` gives each name's form, or None for a definition that is not linear.
+    """
     if not any(token.text in forms for token in names(expression)):
         with np.errstate(all="ignore"):
             return Linear({}, float(evaluate(expression, {})))
@@ -48,6 +52,7 @@ def linear_form(expression: Expression, forms: Mapping[str, Linear | None]) -> L
 
 
 def _combine(left: Linear | None, symbol: str, right: Linear | None) -> Linear | None:
+    """Return the form of `left symbol right`, or None if that is not linear."""
     if left is None or right is None:
         return None
     if symbol in "+-":

@@ -1,4 +1,7 @@
-"""What may stand before a term: fixed values, labels, starts, bounds, priors and rv()."""
+"""Read the modifiers of lavaan's syntax, which stand before a term as in `start(1)*a*x`.
+
+They give fixed values, labels, starting values, bounds, priors and random coefficients (`rv()`).
+"""
 
 import math
 from typing import Literal
@@ -20,7 +23,7 @@ _REFUSED = {
 
 
 def read_modifier(expression: Expression) -> tuple[Kind, Values]:
-    """Say what one piece before a `*` means."""
+    """Return the kind and the values of one modifier, the piece before a `*`."""
     if not isinstance(expression, Call) or expression.token.text in _BARE_CALLS:
         return _bare(_per_group(expression))
     token = expression.token
@@ -52,12 +55,12 @@ def read_modifier(expression: Expression) -> tuple[Kind, Values]:
 
 
 def read_start(expression: Expression) -> Values:
-    """Read the piece before a `?`."""
+    """Return the starting values in the piece before a `?`, lavaan's short form of `start()`."""
     return tuple(_fixed_value(item) for item in _per_group(expression))
 
 
 def _per_group(expression: Expression) -> tuple[Expression, ...]:
-    """The entries of `c()` and `rep()`, which may hold each other as in R."""
+    """Return the entries of `c()` and `rep()`, flattened as in R. Anything else is one entry."""
     if not isinstance(expression, Call) or expression.token.text not in ("c", "rep"):
         return (expression,)
     if expression.token.text == "c":
@@ -73,6 +76,7 @@ def _per_group(expression: Expression) -> tuple[Expression, ...]:
 
 
 def _bare(items: tuple[Expression, ...]) -> tuple[Kind, Values]:
+    """Read a modifier without a function's name: labels if all are names, else fixed values."""
     labels = [_is_label(item) for item in items]
     if all(labels):
         return "label", tuple(_text(item) for item in items)
@@ -93,6 +97,7 @@ def _is_label(item: Expression) -> bool:
 
 
 def _fixed_value(item: Expression) -> float:
+    """Return the number, or NaN for `NA`."""
     return math.nan if isinstance(item, Leaf) and _is_na(item.token) else constant(item)
 
 

@@ -1,4 +1,9 @@
-"""Read lavaan's model syntax into a `Program`."""
+"""Parse lavaan's model syntax (Rosseel, 2012) into a `Program`, the list of what the text says.
+
+A statement is a `group:` or `level:` header, a relation such as `f =~ x1 + a*x2`, a constraint or a
+definition. Each `_read_*` function consumes its part from a cursor over the statement's tokens. No
+default is applied here, and no name is compared with the data.
+"""
 
 import os
 import re
@@ -28,7 +33,7 @@ _REFUSED = {
 
 
 def model_text(syntax: Syntax) -> str:
-    """From the text, a list of its lines, or the file that a `Path` names."""
+    """Return the model as one string, given text, a list of lines or the `Path` of a file."""
     if isinstance(syntax, os.PathLike):
         source = as_source(syntax, ModelError)
         syntax = decode(source.read_bytes(), repr(source.name), ModelError, "Save it as UTF-8.")
@@ -58,8 +63,9 @@ def _read_statement(cursor: Cursor, program: Program) -> None:
     operators = (*RELATIONS, *COMPARISONS, ":=", ":~")
     operator = next((token for token in cursor.tokens if token.is_symbol(*operators)), None)
     if operator is None:
-        hint = advice(python=" To name a file, pass a pathlib.Path.", command_line="")
-        hint *= any(_FILE_NAME.search(token.text) for token in cursor.tokens)
+        hint = ""
+        if any(_FILE_NAME.search(token.text) for token in cursor.tokens):
+            hint = advice(python=" To name a file, pass a pathlib.Path.", command_line="")
         raise cursor.next.error(f"This statement has no operator, such as =~, ~, ~~ or :=.{hint}")
     if operator.text in _REFUSED:
         raise UnsupportedError(operator.place.point(_REFUSED[operator.text]))
@@ -77,6 +83,7 @@ def _read_statement(cursor: Cursor, program: Program) -> None:
 
 
 def _open_section(header: Token, program: Program) -> None:
+    """Start a new section at a header. A level stays inside the current group."""
     kind, value = header.text.split(":", 1)
     if kind not in ("group", "level"):
         raise UnsupportedError(
@@ -105,6 +112,7 @@ def _read_definition(cursor: Cursor, program: Program) -> None:
 
 
 def _read_relation(cursor: Cursor, op: str, program: Program) -> None:
+    """Read `a + b op c + d`, and add a term for each pair of a left and a right name."""
     left = [_read_left(cursor, program)]
     while cursor.accept("+"):
         left.append(_read_left(cursor, program))
@@ -129,6 +137,7 @@ def _read_relation(cursor: Cursor, op: str, program: Program) -> None:
 
 
 def _read_left(cursor: Cursor, program: Program) -> Token:
+    """Read one name on the left of a relation, and refuse a modifier before it."""
     start = cursor.position
     piece = read_product(cursor, ())
     if cursor.next.is_symbol("*"):
@@ -157,6 +166,7 @@ def _join_spaced(first: Token, cursor: Cursor, program: Program) -> Token:
 
 
 def _read_right(cursor: Cursor, op: str, program: Program) -> tuple[Token, dict[Kind, Values]]:
+    """Read one name on the right of a relation, and return it with its modifiers."""
     modifiers: dict[Kind, Values] = {}
     while True:
         piece = read_product(cursor, ("/",))
@@ -173,6 +183,7 @@ def _read_right(cursor: Cursor, op: str, program: Program) -> tuple[Token, dict[
 
 
 def _read_target(piece: Expression, cursor: Cursor, op: str, program: Program) -> Token:
+    """Return the name or number that ends a term. A product `a:b` is returned as one name."""
     token = piece.token
     if not isinstance(piece, Leaf) or token.kind == "string":
         if token.is_symbol("-"):
@@ -196,6 +207,7 @@ def _read_target(piece: Expression, cursor: Cursor, op: str, program: Program) -
 
 
 def _term(name: Token, op: str, target: Token, modifiers: dict[Kind, Values]) -> Term:
+    """Build one term, translating `~ 1`, `~ 0`, `=~ 0` and `<~` to the table's operators."""
     term = Term(name.text, op, target.text, modifiers, name.place, target.place)
     if target.kind != "number":
         if name.text == target.text and op not in ("~~", "|") and modifiers.get("fixed") != (0.0,):

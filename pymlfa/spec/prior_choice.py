@@ -10,11 +10,15 @@ from pymlfa.spec.selection import select_rows
 from pymlfa.spec.table import PRIOR_SCALE, Row, Table
 from pymlfa.spec.tokens import located
 
-_CLASS = 2
+_CLASS_RANK = 2
+"""The highest rank that `select_rows` gives a class. `prior()` in the text ranks just above."""
 
 
 def pool_loadings(table: Table) -> Table:
-    """Give the rows' free loadings that have no prior a normal one, whose sd is a parameter."""
+    """Give a hierarchical prior, Normal(0, s), to the free level-0 loadings without a prior.
+
+    A row is added for the new parameter s.
+    """
     scale = Row("loadings", PRIOR_SCALE, "", rule="hierarchical")
     name = table.name(scale)
     rows = [
@@ -27,12 +31,15 @@ def pool_loadings(table: Table) -> Table:
 
 
 def choose_priors(table: Table, priors: Mapping[str, str] | None, notices: list[str]) -> Table:
-    """A name or a label wins over `prior()` in the text, which wins over a class."""
+    """Return the table with each free row's chosen prior, and add any warnings to `notices`.
+
+    A name or a label in `priors` wins over `prior()` in the text, which wins over a class.
+    """
     if priors is not None and not isinstance(priors, Mapping):
         names = (table.name(row) for row in table.rows if row.free and row.op != "~~")
         example = {next(names, "loadings"): "normal(0, 1)"}
         raise ModelError(f"priors must be a mapping, such as {example}.")
-    ranked = [(3, row.parameter, row.prior) for row in table.rows if row.prior]
+    ranked = [(_CLASS_RANK + 1, row.parameter, row.prior) for row in table.rows if row.prior]
     for key, text in (priors or {}).items():
         if not isinstance(key, str) or not isinstance(text, str):
             raise ModelError(f"The prior for {key!r} must be text, such as 'normal(0, 1)'.")
@@ -46,7 +53,7 @@ def choose_priors(table: Table, priors: Mapping[str, str] | None, notices: list[
         ranked += [
             (rank, row.parameter, text)
             for row in rows
-            if rank > _CLASS or row.op != "~1" or row.parameter not in means
+            if rank > _CLASS_RANK or row.op != "~1" or row.parameter not in means
         ]
     best: dict[str | None, tuple[int, str]] = {}
     for rank, parameter, text in sorted(ranked, key=lambda entry: -entry[0]):
@@ -72,6 +79,7 @@ def choose_priors(table: Table, priors: Mapping[str, str] | None, notices: list[
 
 
 def _with_prior(table: Table, row: Row, text: str) -> Row:
+    """Return the row with its prior in standard form. On a variance, no suffix means [prec]."""
     if not text:
         return replace(row, prior="") if row.prior else row
     try:
@@ -88,5 +96,5 @@ def _with_prior(table: Table, row: Row, text: str) -> Row:
 
 
 def expected_near_zero(row: Row) -> bool:
-    """Whether the user's own prior centres a path on zero, as for a cross-loading."""
+    """Return whether the user's prior centres a path on zero, as for a cross-loading."""
     return bool(row.prior) and parse_prior(row.prior).symmetric

@@ -1,4 +1,7 @@
-"""Read priors written as in blavaan, such as `gamma(1, 0.5)[sd]`."""
+"""Read priors written as in blavaan, such as `gamma(1, 0.5)[sd]`, and change their units.
+
+The distributions have Stan's names and arguments. A few of JAGS's names are accepted too.
+"""
 
 import math
 import re
@@ -14,9 +17,11 @@ from pymlfa.spec.expressions import Call, constant, parse_expression
 
 @dataclass(frozen=True)
 class Family:
+    """A family of priors: its arguments' names, its SciPy distribution and its support."""
+
     arguments: tuple[str, ...]
     powers: tuple[int, ...]
-    """How each argument changes with the units."""
+    """If the variable is multiplied by c, each argument is multiplied by c to this power."""
     scipy: Callable[..., stats.rv_continuous]
     support: tuple[float, float] = (-math.inf, math.inf)
 
@@ -58,7 +63,7 @@ class Prior:
     family: str
     arguments: tuple[float, ...]
     suffix: str = ""
-    """For a variance: `sd`, `var` or `prec`, which is also what nothing means."""
+    """For a variance, the quantity that has the prior: `sd`, `var`, or by default `prec`."""
 
     def __str__(self) -> str:
         arguments = ", ".join(repr(float(x)).removesuffix(".0") for x in self.arguments)
@@ -84,7 +89,7 @@ class Prior:
         return float(FAMILIES[self.family].scipy(*self.arguments).cdf(value))
 
     def rounded(self) -> "Prior":
-        """Four digits of each argument; for a normal's mean, as many decimals as its sd has."""
+        """Round each argument to four digits, but a normal's mean to the decimals of its sd."""
         sizes = [self.arguments[-1] if self.family == "normal" else x for x in self.arguments]
         decimals = [3 - math.floor(math.log10(abs(size))) for size in sizes]
         return replace(
@@ -95,7 +100,7 @@ class Prior:
         )
 
     def in_units(self, unit: float, origin: float = 0.0) -> "Prior":
-        """The prior of `(x - origin) / unit`. Only a normal prior takes an origin."""
+        """Return the prior of `(x - origin) / unit`. Only a normal prior takes an origin."""
         arguments = [
             x / unit**power
             for x, power in zip(self.arguments, FAMILIES[self.family].powers, strict=True)

@@ -1,4 +1,7 @@
-"""What model text says, before any default is applied."""
+"""The result of parsing model text: what it says, before any default is applied.
+
+A `Place` is a position in that text, which is kept for error messages.
+"""
 
 from dataclasses import dataclass, field
 
@@ -26,10 +29,12 @@ class Term:
 
     @property
     def random(self) -> str:
+        """The name in `rv()`, or "" if the coefficient is not random."""
         return str(self.modifiers.get("rv", ("",))[0])
 
     @property
     def names(self) -> tuple[str, ...]:
+        """Every name that the term mentions, including both parts of a product `a:b`."""
         return self.lhs, self.rhs, *self.rhs.split(":")
 
 
@@ -45,6 +50,8 @@ class Section:
 
 @dataclass(frozen=True)
 class Constraint:
+    """`left op right`, where `op` is "=", "<" or ">"."""
+
     left: Expression
     op: str
     right: Expression
@@ -62,9 +69,12 @@ class Definition:
 
 @dataclass
 class Program:
+    """A whole model text."""
+
     sections: list[Section] = field(default_factory=list)
     constraints: list[Constraint] = field(default_factory=list)
     definitions: list[Definition] = field(default_factory=list)
     products: dict[str, tuple[str, str]] = field(default_factory=dict)
+    """The two parts of each product `a:b`, by its name."""
     notices: list[str] = field(default_factory=list)
     """Warnings, held back so that an error about the same text comes first."""

@@ -1,4 +1,7 @@
-"""The part that each variable plays in one block, in lavaan's order."""
+"""Classify the variables of one group and level as lavaan does, for the default rules.
+
+Each list is in lavaan's order, which decides the order of the table's rows.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -13,17 +16,18 @@ class Roles:
     predictors: list[str]
     """Observed variables that only explain others, and whose moments are not written."""
     exogenous_latent: list[str]
+    """Latent variables that are neither indicators nor regressed on anything."""
     final_outcomes: list[str]
-    """Regressed on something, and neither predictors nor indicators."""
+    """Variables that are regressed on something, and are neither regressors nor indicators."""
     composites: list[str]
 
 
 def find_roles(terms: Sequence[Term]) -> Roles:
     latent = _unique(term.lhs for term in terms if term.op == "=~")
-    # A phantom counts as its own indicator, as in lavaan, so it gets no automatic covariances.
+    # As in lavaan, a factor `f =~ 0` is its own indicator, so it gets no automatic covariances.
     indicators = _unique(term.rhs for term in terms if term.op == "=~")
     outcomes = _unique(term.lhs for term in terms if term.op == "~")
-    causes = _unique((*term.product, term.rhs)[0] for term in terms if term.op == "~")
+    causes = _unique(t.product[0] if t.product else t.rhs for t in terms if t.op == "~")
     with_moments = _unique(
         [term.lhs for term in terms if term.op == "~~"]
         + [term.rhs for term in terms if term.op == "~~"]

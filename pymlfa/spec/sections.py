@@ -1,4 +1,4 @@
-"""Assign the sections of a program to the groups and levels of the data."""
+"""Match the `group:` and `level:` sections of model text to the groups and levels of the data."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -27,7 +27,7 @@ def assign_sections(
 
 
 def merge_repeats(terms: Sequence[Term], notices: list[str]) -> list[Term]:
-    """Make one term of those that name the same parameter."""
+    """Merge the terms that name the same parameter. A later modifier replaces an earlier one."""
     merged: dict[tuple[str, str, str], Term] = {}
     for term in terms:
         first = merged.setdefault((term.lhs, term.op, term.rhs), term)
@@ -47,6 +47,7 @@ def merge_repeats(terms: Sequence[Term], notices: list[str]) -> list[Term]:
 
 
 def _check_headers(sections: Sequence[Section]) -> None:
+    """Refuse a text that has statements both under and outside headers of one kind."""
     for kind in ("group", "level"):
         bare = [section for section in sections if getattr(section, kind) is None]
         if bare and len(bare) < len(sections):
@@ -57,12 +58,13 @@ def _check_headers(sections: Sequence[Section]) -> None:
 
 
 def _match_groups(program: Program, groups: Sequence[str]) -> dict[str, int]:
+    """Return each `group:` header's group: by label if all match one, otherwise by position."""
     written = list(dict.fromkeys(s.group for s in program.sections if s.group is not None))
     if not written:
         return {}
     if len(written) != len(groups):
-        found = f"the data have {listing(groups)}" if any(groups) else "no group= column is given"
-        raise ModelError(f"The model has blocks for the groups {listing(written)}, but {found}.")
+        in_data = f"the data have {listing(groups)}" if any(groups) else "no group= column is given"
+        raise ModelError(f"The model has blocks for the groups {listing(written)}, but {in_data}.")
     matched = {name: position for position, name in enumerate(groups)}
     if set(written) != set(groups):
         loosely = {_loose(name): position for name, position in matched.items()}
@@ -85,11 +87,15 @@ def _match_groups(program: Program, groups: Sequence[str]) -> dict[str, int]:
 
 
 def _loose(label: str) -> str:
-    """A header that differs from a label only so is not meant as a position."""
+    """Normalise a label, so that a header matches it despite case, spaces or a final ".0"."""
     return label.strip().casefold().removesuffix(".0")
 
 
 def _match_levels(program: Program, levels: Sequence[str]) -> dict[str | None, int]:
+    """Return each `level:` header's level, by name or number.
+
+    With two levels, a header that matches neither takes the first level that is still vacant.
+    """
     headers = {s.level: s for s in reversed(program.sections) if s.level is not None}
     written = list(dict.fromkeys(s.level for s in program.sections if s.level is not None))
     if len(levels) == 1:

@@ -21,6 +21,7 @@ CLASSES: dict[str, tuple[str, ...]] = {
     "covariances": _COVARIANCES,
     **{name: (name,) for name in _VARIANCES + _COVARIANCES},
 }
+"""For each class that a user may name, the classes of `class_of` that it covers."""
 _BLAVAAN_CLASSES = {
     "lambda": "loadings",
     "beta": "regressions",
@@ -38,7 +39,12 @@ NAMED = 5
 
 
 def select_rows(table: Table, key: str, subject: str) -> tuple[int, list[int]]:
-    """Return the key's rank and its rows. `subject` opens the error, as in "The prior for"."""
+    """Return how specific a key is, and the positions of the rows that it selects.
+
+    The rank is 5 for a label or a full name, 4 for a name without its group, 2 for a class, and 1
+    for a class that covers two, such as "variances". `subject` opens the error, as in "The prior
+    for".
+    """
     rows = list(enumerate(table.rows))
     if key in table.labels:
         return NAMED, [position for position, row in rows if row.label == key]
@@ -57,5 +63,5 @@ def select_rows(table: Table, key: str, subject: str) -> tuple[int, list[int]]:
             f"{subject} {key!r} matches nothing.{hint} Use a label, a parameter's name or one of "
             f"{listing(CLASSES, most=len(CLASSES))}."
         )
-    own = [position for position, row in rows if row.rule != PREDICTOR_MODEL]
-    return 3 - len(classes), [k for k in own if class_of(table, table.rows[k]) in classes]
+    candidates = [position for position, row in rows if row.rule != PREDICTOR_MODEL]
+    return 3 - len(classes), [k for k in candidates if class_of(table, table.rows[k]) in classes]

@@ -1,4 +1,4 @@
-"""Cut model text into statements of tokens that remember where they stood."""
+"""Split model text into statements of tokens, which keep their places for error messages."""
 
 import re
 from collections.abc import Iterator
@@ -13,6 +13,7 @@ type Kind = Literal["name", "quoted", "number", "string", "symbol", "header", "e
 RELATIONS = frozenset({"=~", "~", "~~", "<~", "~*~", "|", "|~", "%"})
 COMPARISONS = ("==", "<", ">", "<=", ">=")
 _CONTINUATIONS = RELATIONS | {"+", "-", "*"}
+"""A line that ends or starts with one of these continues a statement, as in lavaan."""
 _EXCERPT_WIDTH = 100
 # Text copied from a PDF or a word processor has these in place of the plain characters.
 _TYPOGRAPHY = str.maketrans("\u02dc\u223c\u2212\u201c\u201d", '~~-""')
@@ -42,9 +43,10 @@ class Place:
     line: int
     column: int
     source: str
+    """The whole line."""
 
     def point(self, message: str) -> str:
-        """Return the message above its line and a caret."""
+        """Return the message, followed by the line of text with a caret under this place."""
         start = max(0, self.column - _EXCERPT_WIDTH // 2)
         excerpt = self.source[start : start + _EXCERPT_WIDTH].replace("\t", " ")
         caret = " " * (self.column - start) + "^"
@@ -52,7 +54,7 @@ class Place:
 
 
 def located(place: Place | None, message: str) -> str:
-    """Point at the text, where the model came from text."""
+    """Return the message with the line that it is about, if the model came from text."""
     return place.point(message) if place else message
 
 
@@ -66,11 +68,12 @@ class Token:
         return self.kind == "symbol" and self.text in symbols
 
     def error(self, message: str) -> ModelSyntaxError:
+        """Return a syntax error that points at this token."""
         return ModelSyntaxError(self.place.point(message))
 
 
 class Cursor:
-    """Reads one statement from left to right."""
+    """A reading position in the tokens of one statement, which finish with an "end" token."""
 
     def __init__(self, tokens: list[Token], end: Place) -> None:
         self.tokens = [*tokens, Token("end", "", end)]
@@ -81,11 +84,13 @@ class Cursor:
         return self.tokens[self.position]
 
     def take(self) -> Token:
+        """Return the next token and move past it, unless it is the end."""
         token = self.next
         self.position += token.kind != "end"
         return token
 
     def accept(self, *symbols: str) -> Token | None:
+        """Take the next token if it is one of these symbols, and otherwise return None."""
         return self.take() if self.next.is_symbol(*symbols) else None
 
     def expect(self, symbol: str) -> None:
@@ -97,8 +102,8 @@ class Cursor:
             raise self.unexpected(wanted)
 
     def unexpected(self, wanted: str) -> ModelSyntaxError:
-        found = "the end of the statement" if self.next.kind == "end" else repr(self.next.text)
-        return self.next.error(f"Expected {wanted}, and found {found}.")
+        actual = "the end of the statement" if self.next.kind == "end" else repr(self.next.text)
+        return self.next.error(f"Expected {wanted}, and found {actual}.")
 
 
 def statements(text: str) -> list[Cursor]:
@@ -107,14 +112,14 @@ def statements(text: str) -> list[Cursor]:
         raise ModelError(
             f"The model text has {len(text):,} characters; the limit is {MAX_TEXT_LENGTH:,}."
         )
-    found: list[Cursor] = []
+    finished: list[Cursor] = []
     current: list[Token] = []
     end = Place(1, 0, "")
     opened: list[Token] = []
     for token, token_end in _tokens(text):
         separator = token.is_symbol(";")
         if current and (separator or (not opened and _begins_statement(current[-1], token))):
-            found.append(Cursor(current, end))
+            finished.append(Cursor(current, end))
             current = []
         if token.is_symbol("("):
             opened.append(token)
@@ -127,7 +132,7 @@ def statements(text: str) -> list[Cursor]:
             end = token_end
     if opened:
         raise opened[0].error("This bracket is never closed.")
-    return [*found, Cursor(current, end)] if current else found
+    return [*finished, Cursor(current, end)] if current else finished
 
 
 def _begins_statement(previous: Token, token: Token) -> bool:
@@ -159,6 +164,7 @@ def _tokens(text: str) -> Iterator[tuple[Token, Place]]:
 
 
 def _token(match: re.Match[str], place: Place) -> Token:
+    """Build a token from a match, without its quotes or the spaces inside an operator."""
     if match.re is _HEADER:
         value = match["value"].strip().strip("`\"'")
         return Token("header", f"{match['kind'].lower()}:{value}", place)
@@ -183,5 +189,5 @@ def _why_unreadable(character: str) -> str:
 
 
 def compact(name: str) -> str:
-    """A parameter's name, as it is compared: without spaces or backticks, and `<~` as `~`."""
+    """Return a parameter's name as it is compared: no spaces or backticks, and `<~` as `~`."""
     return "".join(name.replace("`", "").split()).replace("<~", "~")

@@ -1,4 +1,4 @@
-"""Refuse tables that describe no distribution, and settle what a zero variance implies."""
+"""Refuse tables that describe no distribution, and fix the covariances of zero variances at 0."""
 
 import graphlib
 
@@ -16,13 +16,18 @@ ZERO_VARIANCE = "zero_variance"
 
 
 def validate(table: Table) -> Table:
+    """Run every check, and return the table with any impossible covariances fixed at 0."""
     table = check_distribution(table)
     check_names_and_size(table)
     return table
 
 
 def check_distribution(table: Table) -> Table:
-    table = _close_zero_variances(table)
+    """Refuse negative variances, repeated paths, unsolvable loops and unsupported structures.
+
+    Return the table with the covariances of zero variances fixed at 0.
+    """
+    table = _zero_impossible_covariances(table)
     paths: dict[tuple[int, int, str, str, str], Row] = {}
     for row in table.rows:
         if row.is_variance and (row.value < 0 or (row.free and row.upper <= 0)):
@@ -41,6 +46,7 @@ def check_distribution(table: Table) -> Table:
 
 
 def check_names_and_size(table: Table) -> None:
+    """Refuse a table with no free parameter, with too many, or with two rows of one name."""
     if not table.parameters:
         raise ModelError("The model has no free parameter, so there is nothing to estimate.")
     if len(table.parameters) > MAX_FREE_PARAMETERS:
@@ -54,7 +60,10 @@ def check_names_and_size(table: Table) -> None:
 
 
 def factor_order(table: Table) -> list[tuple[int, int, str]]:
-    """The latent variables, each after its indicators, and a coefficient after its path's ends."""
+    """Return the latent variables as (group, level, name), each after its latent indicators.
+
+    A random coefficient comes after the factors at the ends of its path.
+    """
     below: dict[tuple[int, int, str], list[tuple[int, int, str]]] = {
         (*block, name): [] for block in table.blocks for name in table.factors(block)
     }
@@ -82,12 +91,14 @@ def _check_fixed_loops(table: Table) -> None:
             )
 
 
-def _close_zero_variances(table: Table) -> Table:
-    """A variable without variance has no covariances."""
-    flat = {key for key, position in table.variance_rows.items() if table.rows[position].zero}
+def _zero_impossible_covariances(table: Table) -> Table:
+    """Fix at 0 the default covariances of a variable whose variance is 0. Refuse written ones."""
+    without_variance = {
+        key for key, position in table.variance_rows.items() if table.rows[position].zero
+    }
 
-    def close(row: Row) -> Row:
-        names = [name for name in (row.lhs, row.rhs) if (*row.block, name) in flat]
+    def apply_rule(row: Row) -> Row:
+        names = [name for name in (row.lhs, row.rhs) if (*row.block, name) in without_variance]
         if not row.is_covariance or row.zero or not names:
             return row
         if row.written:
@@ -98,4 +109,4 @@ def _close_zero_variances(table: Table) -> Table:
             raise ModelError(located(row.place, message))
         return row.fix(0.0, ZERO_VARIANCE)
 
-    return table.with_rows(close(row) for row in table.rows)
+    return table.with_rows(apply_rule(row) for row in table.rows)

@@ -1,7 +1,9 @@
-"""The rules for coefficients that vary: at random over clusters, or with a covariate.
+"""The table's rules for coefficients that vary: at random over clusters, or with a covariate.
 
-The name in `rv()` is a latent variable at each cluster level that mentions it, and the coefficient
-is the sum of those. The row that carries it only repeats its mean.
+In `y ~ rv("s")*x`, the name `s` is a latent variable at each cluster level that mentions it, and
+the coefficient is the sum of those. The row `y ~ x` only repeats that coefficient's mean. In
+`y ~ f:z`, the path from the factor `f` is multiplied by the covariate `z`. A block is one group at
+one level.
 """
 
 import graphlib
@@ -23,12 +25,12 @@ type Blocks = dict[BlockKey, list[Term]]
 def declare_coefficients(blocks: Blocks, levels: Sequence[str]) -> Blocks:
     """Make each coefficient a factor without indicators where it varies, as lavaan does."""
     declared = {block: list(terms) for block, terms in blocks.items()}
-    homes: dict[tuple[int, str], int] = {}
+    level_of: dict[tuple[int, str], int] = {}
     for (group, level), terms in blocks.items():
         for term in (term for term in terms if term.random):
             name = term.random
-            _check_carrier(term, terms)
-            if homes.setdefault((group, name), level) != level:
+            _check_random_term(term, terms)
+            if level_of.setdefault((group, name), level) != level:
                 message = f"rv({name!r}) stands at two levels. Give each its own name."
                 raise ModelError(located(term.place, message))
             others = [(group, k) for k in range(1, len(levels)) if k != level]
@@ -40,7 +42,8 @@ def declare_coefficients(blocks: Blocks, levels: Sequence[str]) -> Blocks:
     return declared
 
 
-def _check_carrier(term: Term, terms: list[Term]) -> None:
+def _check_random_term(term: Term, terms: list[Term]) -> None:
+    """Refuse `rv()` on anything but a loading, a regression or a factor's intercept."""
     message = ""
     if term.op == "~1" and not any(x.op == "=~" and x.lhs == term.lhs for x in terms):
         message = (
@@ -58,6 +61,7 @@ def _check_carrier(term: Term, terms: list[Term]) -> None:
 
 
 def _why_nowhere(name: str, others: list[BlockKey], levels: Sequence[str]) -> str:
+    """Return the message for a random coefficient that has no level to vary over."""
     if not others:
         further = "a further column in cluster=" if len(levels) > 1 else "cluster="
         return (
@@ -71,7 +75,7 @@ def _why_nowhere(name: str, others: list[BlockKey], levels: Sequence[str]) -> st
 
 
 def mark_products(blocks: Blocks, products: Mapping[str, tuple[str, str]]) -> Blocks:
-    """Tell a factor times a covariate from a product of two columns."""
+    """Set `Term.product` where `a:b` is a factor times a covariate, and not two columns."""
 
     def mark(term: Term, latent: set[str]) -> Term:
         parts = products.get(term.rhs, ()) if term.op == "~" else ()
@@ -88,23 +92,24 @@ def mark_products(blocks: Blocks, products: Mapping[str, tuple[str, str]]) -> Bl
 
 
 def coefficients_with_mean(blocks: Blocks, block: BlockKey, growth: bool) -> dict[str, bool]:
-    """The coefficients that vary at this level, and whether each has a free mean here.
+    """Return the random coefficients of this block, and whether each has a free mean here.
 
-    Its last level has it. A factor's mean is 0 unless asked for, as it is without `rv()`.
+    A coefficient that varies at several levels has its mean at the last. A factor's random
+    intercept has mean 0 unless one is asked for, as it does without `rv()`.
     """
-    found = {}
+    has_mean = {}
     of_group = {key: terms for key, terms in blocks.items() if key[0] == block[0]}
     factors = {key: {x.lhs for x in terms if x.op == "=~"} for key, terms in of_group.items()}
     for key, terms in of_group.items():
         for term in (term for term in terms if term.random in factors[block] and key != block):
-            last = max(k for k, own in factors.items() if term.random in own and k != key)
+            last = max(k for k, names in factors.items() if term.random in names and k != key)
             wanted = term.op != "~1" or growth or "fixed" in term.modifiers
-            found[term.random] = last == block and wanted
-    return found
+            has_mean[term.random] = last == block and wanted
+    return has_mean
 
 
 def tie_means(table: Table) -> list[list[int]]:
-    """Pair each random row with the row that is its coefficient's mean."""
+    """Return pairs of rows to make equal: each `rv()` row, and its coefficient's mean."""
     ties = []
     for position, row in enumerate(table.rows):
         if not row.random:
@@ -125,12 +130,13 @@ def tie_means(table: Table) -> list[list[int]]:
 
 
 def _has_mean_one(table: Table, path: Row) -> bool:
+    """Return whether a path's cause has its intercept fixed at 1."""
     at = table.intercept_rows.get((*path.block, path.cause))
     return at is not None and table.rows[at].fixed and table.rows[at].value == 1
 
 
 def scale_by_variance(table: Table, blocks: Blocks) -> Table:
-    """A factor whose marker would be random has variance 1, unless something else scales it."""
+    """Fix at 1 the variance of a factor with random loadings that nothing else scales."""
     released = {
         (*block, term.lhs)
         for block, terms in blocks.items()
@@ -156,7 +162,10 @@ def scale_by_variance(table: Table, blocks: Blocks) -> Table:
 
 
 def causal_order(table: Table, block: BlockKey) -> list[int]:
-    """A block's paths and intercepts, each after all that enter its cause."""
+    """Return the positions of a block's paths and intercepts, each after all into its cause.
+
+    A feedback loop has no such order, and is refused.
+    """
     rows = {k: table.rows[k] for k in table.blocks[block]}
     rows = {k: row for k, row in rows.items() if (row.is_path or row.op == "~1") and not row.absent}
     sorter: graphlib.TopologicalSorter[str] = graphlib.TopologicalSorter()
@@ -173,6 +182,7 @@ def causal_order(table: Table, block: BlockKey) -> list[int]:
 
 
 def check_varying(table: Table) -> None:
+    """Refuse the structures that are not supported together with varying coefficients."""
     if not table.varying:
         return
     for block in table.blocks:
@@ -183,6 +193,7 @@ def check_varying(table: Table) -> None:
 
 
 def _fault(table: Table, row: Row, causes: set[str]) -> str:
+    """Return why a path is unsupported, or "". `causes` names all the block's paths' causes."""
     observed = not table.is_latent(row.block, row.cause)
     if (
         observed
