@@ -1,4 +1,8 @@
-"""Find what is wrong or suspicious in the data, before it breaks or bends a fit."""
+"""Check the columns that a model uses for what would break a fit or silently bias it.
+
+Empty and constant columns are refused. Likely codes for missing values, near-duplicate labels and
+two-valued responses that are modelled as Gaussian get a warning.
+"""
 
 from collections.abc import Collection
 
@@ -18,10 +22,13 @@ _MISSING_CODES = {-7, -8, -9} | {
     for digits in range(2, 9)
     for code in (*range(10**digits - 4, 10**digits), int("7" * digits), int("8" * digits))
 }
+"""The usual survey codes for a missing value, such as -9, 77, 88, 96 to 99 and 9999."""
 _MOST_CODES = 5
+"""The most distinct values at each end of a column that may be such codes."""
 
 
 def check_columns(data: Dataset, table: Table, stated_gaussian: Collection[str]) -> None:
+    """Check each variable. `stated_gaussian` names the responses whose family the user gave."""
     for _, labels in data.frame.items():
         warn_of_similar_labels(labels)
     responses = {name for block in table.blocks for name in table.responses(block)}
@@ -37,7 +44,7 @@ def check_columns(data: Dataset, table: Table, stated_gaussian: Collection[str])
             raise DataError(f"The values of {name!r} are too large or too small. Rescale them.")
         codes = _stray_codes(distinct) if len(data.sources[name]) == 1 else []
         if name in table.discrete and not table.discrete[name].categories:
-            # Counts have long tails of their own.
+            # Counts have long tails, so only a large and usual code is suspect.
             codes = [code for code in codes if code in _MISSING_CODES and code > 900]
         if codes:
             warn(
@@ -62,7 +69,11 @@ def check_columns(data: Dataset, table: Table, stated_gaussian: Collection[str])
 
 
 def _stray_codes(distinct: NDArray[np.float64]) -> list[float]:
-    """The few extreme values that a wide gap separates from all the rest."""
+    """Return the few extreme values, of those in sorted `distinct`, that lie far from the rest.
+
+    A usual code must lie beyond the rest by more than their range, and any other value by ten times
+    that.
+    """
     inner = distinct[_MOST_CODES:-_MOST_CODES]
     # No gap counts unless it is wider than the rest, which settles most columns at once.
     if len(inner) and max(inner[0] - distinct[0], distinct[-1] - inner[-1]) <= np.ptp(inner):
@@ -74,7 +85,7 @@ def _stray_codes(distinct: NDArray[np.float64]) -> list[float]:
                 continue
             strays = [*distinct[:low], *distinct[len(distinct) - high :]]
             gaps = [max(rest[0] - x, x - rest[-1]) / (rest[-1] - rest[0]) for x in strays]
-            # A usual code needs less of a gap. Any other value needs a scale to stand out from.
+            # An unusual value counts only if enough others remain to give it a scale.
             usual = [x in _MISSING_CODES and (x > 0 or rest[0] >= 0 or x < -9) for x in strays]
             other = 10 if len(rest) > len(strays) + 2 else np.inf
             if all(gap > (1 if known else other) for gap, known in zip(gaps, usual, strict=True)):

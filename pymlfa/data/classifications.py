@@ -1,4 +1,8 @@
-"""Clusters and groups as integer codes."""
+"""Read cluster and group labels as integer codes.
+
+A *classification* divides the rows of the data into *units*, such as schools or groups. Several
+classifications may be nested in each other or crossed.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,6 +21,7 @@ class Classification:
 
     name: str
     codes: NDArray[np.intp]
+    """For each row, its unit's number, from 0."""
     labels: pd.Index
     """The user's own label for each code."""
     parts: tuple[str, ...] = ()
@@ -24,64 +29,72 @@ class Classification:
 
     @property
     def columns(self) -> tuple[str, ...]:
+        """The columns of the data that hold the labels."""
         return self.parts or (self.name,)
 
     @property
     def size(self) -> int:
+        """The number of units."""
         return len(self.labels)
 
     @cached_property
     def first_rows(self) -> NDArray[np.intp]:
+        """The first row of each unit."""
         return np.unique(self.codes, return_index=True)[1]
 
     def nested_in(self, other: "Classification") -> bool:
-        """Whether each of these units lies inside one of the other's."""
+        """Return whether each of these units lies inside one of the other's."""
         return bool((other.codes[self.first_rows][self.codes] == other.codes).all())
 
     def means(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
-        """The mean of the observed values in each unit, or NaN."""
-        seen = ~np.isnan(values)
-        counts = np.bincount(self.codes[seen], minlength=self.size)
-        sums = np.bincount(self.codes[seen], values[seen], minlength=self.size)
+        """Return the mean of each unit's observed values, or NaN where it has none."""
+        observed = ~np.isnan(values)
+        counts = np.bincount(self.codes[observed], minlength=self.size)
+        sums = np.bincount(self.codes[observed], values[observed], minlength=self.size)
         return np.divide(sums, counts, out=np.full(self.size, np.nan), where=counts > 0)
 
     def one_value(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
-        """One of the observed values in each unit, or NaN."""
-        seen = ~np.isnan(values)
+        """Return one of each unit's observed values, or NaN where it has none."""
+        observed = ~np.isnan(values)
         chosen = np.full(self.size, np.nan)
-        chosen[self.codes[seen]] = values[seen]
+        chosen[self.codes[observed]] = values[observed]
         return chosen
 
     def varies(self, values: NDArray[np.float64]) -> NDArray[np.bool_]:
-        """Whether each unit holds values that differ by more than rounding."""
-        seen = values[~np.isnan(values)]
-        tolerance = 1e-9 * np.ptp(seen) if seen.size else 0.0
+        """Return for each unit whether its values differ by more than rounding."""
+        observed_values = values[~np.isnan(values)]
+        tolerance = 1e-9 * np.ptp(observed_values) if observed_values.size else 0.0
         differs = np.abs(values - self.one_value(values)[self.codes]) > tolerance
         return np.bincount(self.codes[differs], minlength=self.size) > 0
 
 
 def storable_labels(index: pd.Index) -> np.ndarray:
-    """Numbers as they are, and anything else as text, for a coordinate that netCDF can hold."""
+    """Return labels that netCDF can hold: numbers as they are, and anything else as text."""
     labels = np.asarray(index.to_flat_index())
     return labels if labels.dtype.kind in "iuf" else np.array([str(label) for label in labels])
 
 
 def read_groups(frame: pd.DataFrame, name: str) -> Classification:
-    """Groups stand in order of first appearance, as in lavaan."""
+    """Read a column of groups. They are numbered in order of first appearance, as in lavaan."""
     codes, labels = pd.factorize(_complete(frame, name, "group"))
     return Classification(name, codes, pd.Index(labels, name=name))
 
 
 def read_clusters(frame: pd.DataFrame, name: str, groups: Classification | None) -> Classification:
-    """Clusters stand in sorted order. A label that recurs in another group is another cluster.
+    """Read a column of clusters, and number them in sorted order.
 
-    A name such as `school:classroom` that is no column stands for the combinations of those.
+    A label that recurs in another group is another cluster. A name such as `school:classroom` that
+    is not a column stands for the combinations of those columns.
     """
     parts = () if name in frame or ":" not in name else tuple(name.split(":"))
     if parts:
-        every = [read_clusters(frame, part, None) for part in parts]
-        cells, codes = np.unique([own.codes for own in every], axis=1, return_inverse=True)
-        texts = (own.labels[at].map(str) for own, at in zip(every, cells, strict=True))
+        components = [read_clusters(frame, part, None) for part in parts]
+        cells, codes = np.unique(
+            [component.codes for component in components], axis=1, return_inverse=True
+        )
+        texts = (
+            component.labels[at].map(str) for component, at in zip(components, cells, strict=True)
+        )
         labels = pd.Index(map(":".join, zip(*texts, strict=True)))
     else:
         values = _complete(frame, name, "cluster")
@@ -96,6 +109,7 @@ def read_clusters(frame: pd.DataFrame, name: str, groups: Classification | None)
 
 
 def _complete(frame: pd.DataFrame, name: str, role: str) -> pd.Series:
+    """Return a column of labels, and refuse it if any is missing or blank."""
     values = column(frame, name)
     missing = values.isna().to_numpy()
     if not pd.api.types.is_numeric_dtype(values.dtype):
@@ -110,6 +124,7 @@ def _complete(frame: pd.DataFrame, name: str, role: str) -> pd.Series:
 
 
 def _distinct(values: pd.Series, role: str) -> list[object]:
+    """Return the distinct labels, and refuse two that differ only in their type or in spaces."""
     try:
         labels = list(values.dropna().unique())
     except TypeError:

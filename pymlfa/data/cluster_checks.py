@@ -1,4 +1,8 @@
-"""Find what is wrong or suspicious in the clusters, and in the levels at which variables vary."""
+"""Check the cluster labels, and that each variable varies at the levels where the model names it.
+
+Level 0 is the rows of the data, and level k has the clusters `data.clusters[k - 1]`. A block is one
+group at one level.
+"""
 
 import itertools
 
@@ -10,9 +14,11 @@ from pymlfa.errors import DataError, DataWarning, advice, listing, warn
 from pymlfa.spec.table import Table
 
 _FEWEST_CLUSTERS = 10
+"""With fewer, the variances of random coefficients depend on their priors."""
 
 
 def check_clusters(data: Dataset, table: Table) -> None:
+    """Check the labels, the variation at each level, and the nesting."""
     check_classifications(data, table)
     for level, clusters in enumerate(data.clusters, start=1):
         _check_variation(data, table, level, clusters)
@@ -20,6 +26,7 @@ def check_clusters(data: Dataset, table: Table) -> None:
 
 
 def check_classifications(data: Dataset, table: Table) -> None:
+    """Check each level's labels, and each pair of levels for being equal or wrongly crossed."""
     for level, clusters in enumerate(data.clusters, start=1):
         check_labels(data, table, level, clusters)
     for inner, outer in itertools.permutations(data.clusters, 2):
@@ -42,10 +49,14 @@ def check_classifications(data: Dataset, table: Table) -> None:
 
 
 def check_labels(data: Dataset, table: Table, level: int, clusters: Classification) -> None:
+    """Refuse a level with a single cluster, or with a single row in each.
+
+    Warn of clusters that span groups, and of groups with one cluster.
+    """
     if clusters.size < 2 or clusters.size == data.size:
-        found = "the same in every row" if clusters.size < 2 else "different in every row"
+        problem = "the same in every row" if clusters.size < 2 else "different in every row"
         raise DataError(
-            f"The cluster label {clusters.name!r} is {found}, so the two levels cannot be told "
+            f"The cluster label {clusters.name!r} is {problem}, so the two levels cannot be told "
             "apart. Check the column, or leave that level out."
         )
     if clusters.labels.has_duplicates:
@@ -65,19 +76,24 @@ def check_labels(data: Dataset, table: Table, level: int, clusters: Classificati
 
 
 def check_cluster_numbers(data: Dataset, table: Table) -> None:
-    """The limits are those that Asparouhov and Muthen (2012, section 3.5) found."""
+    """Warn of too few clusters for a level's random coefficients.
+
+    The limits are those of Asparouhov and Muthen (2012, section 3.5).
+    """
     for block in dict.fromkeys(node[:2] for node in table.coefficients):
         count = len(data.matrix([], block))
         effects = [x for x in table.factors(block) if (*block, x) in table.coefficients]
         effects += table.responses(block)
-        own = [
+        default_prior_rows = [
             row
             for positions in table.parameters.values()
             if all(table.rows[k].block == block for k in positions)
             and not (row := table.rows[positions[0]]).prior
         ]
         where = table.qualified(table.levels[block[1]], (block[0], 0))
-        if count <= len(effects) and any(row.is_covariance or row.op == "=~" for row in own):
+        if count <= len(effects) and any(
+            row.is_covariance or row.op == "=~" for row in default_prior_rows
+        ):
             warn(
                 f"{where!r} has {count} clusters for {len(effects)} random effects, too few to "
                 "estimate how they covary. Let the effects be independent, or give their factor's "
@@ -85,7 +101,7 @@ def check_cluster_numbers(data: Dataset, table: Table) -> None:
                 "(Asparouhov and Muthen, 2012, section 3.5).",
                 DataWarning,
             )
-        elif count < _FEWEST_CLUSTERS and any(row.is_variance for row in own):
+        elif count < _FEWEST_CLUSTERS and any(row.is_variance for row in default_prior_rows):
             how = advice(
                 python=", which priors_from() can take from a first fit",
                 command_line=" with --priors",
@@ -98,14 +114,19 @@ def check_cluster_numbers(data: Dataset, table: Table) -> None:
             )
 
 
-def _observed(table: Table, level: int) -> list[str]:
+def _observed_variables(table: Table, level: int) -> list[str]:
     blocks = [block for block in table.blocks if block[1] == level]
     return list(dict.fromkeys(x for b in blocks for x in table.responses(b) + table.predictors(b)))
 
 
 def _check_variation(data: Dataset, table: Table, level: int, clusters: Classification) -> None:
+    """Refuse a variable that is named at a level where it does not vary.
+
+    One at this level must differ between the clusters, and one at a level nested in it must vary
+    inside some cluster.
+    """
     from_text = any(row.place for row in table.rows)
-    for name in _observed(table, level):
+    for name in _observed_variables(table, level):
         values = data.values[name]
         if np.nanstd(clusters.means(values)) < 1e-9 * np.nanstd(values):
             rewrite = "" if from_text else "write the model with sem() and "
@@ -114,7 +135,9 @@ def _check_variation(data: Dataset, table: Table, level: int, clusters: Classifi
                 f"every cluster. Use its values before centring, or {rewrite}name it at the within "
                 "level only."
             )
-    inner = [k for k, own in enumerate(data.clusters, 1) if k != level and own.nested_in(clusters)]
+    inner = [
+        k for k, other in enumerate(data.clusters, 1) if k != level and other.nested_in(clusters)
+    ]
     # Time is constant in a wave, and can still have a slope for each person.
     slopes = [row for row in table.rows if row.random and not row.product]
     exempt = {row.cause for row in slopes} - {
@@ -122,10 +145,10 @@ def _check_variation(data: Dataset, table: Table, level: int, clusters: Classifi
     }
     exempt -= {name for block in table.blocks for name in table.responses(block)}
     for lower in (0, *inner):
-        for name in (x for x in _observed(table, lower) if x not in exempt):
+        for name in (x for x in _observed_variables(table, lower) if x not in exempt):
             # Where each cluster of a crossed level is measured once, the rows may still differ.
             if not _varies(data, clusters, name) and (
-                len(data.clusters) == 1 or _repeats(clusters, data.values[name])
+                len(data.clusters) == 1 or _observed_twice_in_a_cluster(clusters, data.values[name])
             ):
                 where = "" if from_text else ", as multilevel_factor() and sem() can"
                 raise DataError(
@@ -136,18 +159,18 @@ def _check_variation(data: Dataset, table: Table, level: int, clusters: Classifi
 
 
 def _varies(data: Dataset, clusters: Classification, name: str) -> bool:
-    """A column with several categories varies if any of its dummies does."""
+    """Return whether a variable, or another dummy of its column, varies inside some cluster."""
     columns = {x: [column for column, _ in source] for x, source in data.sources.items()}
-    siblings = (x for x, own in columns.items() if own == columns[name])
+    siblings = (x for x, source_columns in columns.items() if source_columns == columns[name])
     return any(clusters.varies(data.values[x]).any() for x in siblings)
 
 
-def _repeats(clusters: Classification, values: np.ndarray) -> bool:
+def _observed_twice_in_a_cluster(clusters: Classification, values: np.ndarray) -> bool:
     return bool(np.bincount(clusters.codes, ~np.isnan(values)).max() > 1)
 
 
 def check_nesting(data: Dataset, table: Table) -> None:
-    """A response that is observed once for each cluster can have parts only at enclosing levels."""
+    """Refuse a cluster-level response that is also named at a level crossed with its clusters."""
     for group, level in table.blocks:
         for name in table.responses((group, level)):
             home = table.home_level(group, name) or 0
@@ -161,7 +184,7 @@ def check_nesting(data: Dataset, table: Table) -> None:
 
 
 def _restarts_inside(inner: Classification, outer: Classification) -> bool:
-    """Whether the labels look like classes 1, 2, 3 in each school: few, and from the first on."""
+    """Return whether `inner`'s labels seem to restart in each `outer`, as classes 1, 2, 3 do."""
     if inner.size >= outer.size:
         return False
     cells = np.unique(outer.codes * inner.size + inner.codes)

@@ -1,4 +1,7 @@
-"""Read single columns of a user's frame, without changing it."""
+"""Read single columns of a user's frame as numbers or categories, without changing the frame.
+
+A column that cannot be read safely, such as numbers stored as text, is refused with a remedy.
+"""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -14,8 +17,9 @@ from pymlfa.files import CODES, DESCRIPTIONS
 from pymlfa.reading.numbers import is_number, without_units
 
 MAX_CATEGORIES = 100
+"""A predictor with more is probably an identifier or a cluster label."""
 LABELS = "labels"
-"""The attribute of a frame that maps its names back to the numbers that the user had."""
+"""The key in `frame.attrs` that maps column names back to the numbers that the user had."""
 
 
 def as_frame(
@@ -43,43 +47,48 @@ def as_frame(
     numbered = [name for name in data.columns.tolist() if isinstance(name, int | float)]
     frame.attrs = {LABELS: {str(name): name for name in numbered}} if numbered else {}
     frame.attrs |= {
-        key: own for key in (CODES, DESCRIPTIONS) if _is_plain(own := data.attrs.get(key))
+        key: attribute
+        for key in (CODES, DESCRIPTIONS)
+        if _is_storable(attribute := data.attrs.get(key))
     }
     return frame
 
 
-def _is_plain(attribute: object) -> bool:
-    """Whether a fit can store it."""
+def _is_storable(attribute: object) -> bool:
+    """Return whether a fit can store this attribute: nested dictionaries of text and integers."""
     return isinstance(attribute, dict) and all(
-        isinstance(key, str) and (isinstance(own, str | int) or _is_plain(own))
-        for key, own in attribute.items()
+        isinstance(key, str) and (isinstance(value, str | int) or _is_storable(value))
+        for key, value in attribute.items()
     )
 
 
 def column(frame: pd.DataFrame, name: str) -> pd.Series:
+    """Return the one column of this name, or raise an error that suggests a remedy."""
     if name not in frame.columns:
-        in_index = " It is in the index: call reset_index() first." * (name in frame.index.names)
-        hint = in_index or suggestion(name, frame.columns)
+        hint = suggestion(name, frame.columns)
+        if name in frame.index.names:
+            hint = " It is in the index: call reset_index() first."
         raise DataError(f"The data have no column {name!r}.{hint}")
-    found = frame[name]
-    if isinstance(found, pd.DataFrame):
-        raise DataError(f"The data have {found.shape[1]} columns named {name!r}. Rename them.")
-    return found
+    selected = frame[name]
+    if isinstance(selected, pd.DataFrame):
+        raise DataError(f"The data have {selected.shape[1]} columns named {name!r}. Rename them.")
+    return selected
 
 
 def file_codes(values: pd.Series) -> dict[str, int]:
-    """The code of each label, if the column was read from SPSS or Stata."""
+    """Return the numeric code of each label, if the column was read from SPSS or Stata."""
     return dict(values.attrs.get(CODES, {}).get(values.name, {}))
 
 
 def rows_named(index: pd.Index, mask: NDArray[np.bool_]) -> str:
+    """Describe the masked rows for a message, as in "3 rows (index 2, 5, 8)"."""
     count = int(mask.sum())
     shown = listing(index[mask][:5]) + (", ..." if count > 5 else "")
     return f"{count:,} row{'s' * (count > 1)} (index {shown})"
 
 
 def is_categorical(values: pd.Series) -> bool:
-    """Whether a column holds categories. Numbers stored as text are refused."""
+    """Return whether a column holds categories. Numbers stored as text are refused."""
     dtype = values.dtype
     if isinstance(dtype, pd.CategoricalDtype) or str(dtype).startswith("dictionary"):
         return True
@@ -101,7 +110,10 @@ def is_categorical(values: pd.Series) -> bool:
 
 
 def _how_to_convert(text: pd.Series, numeric: NDArray[np.bool_]) -> str:
-    """Coercion alone would turn every number with a decimal comma or a sign into NaN."""
+    """Return advice on converting text to numbers.
+
+    It warns where coercion alone would turn numbers with a decimal comma or a unit into NaN.
+    """
     plain = pd.to_numeric(text[numeric], errors="coerce").notna().all()
     coerce = "" if numeric.all() else "(..., errors='coerce')"
     tidy = "" if plain else " once only digits and decimal points are left"
@@ -114,7 +126,7 @@ def _how_to_convert(text: pd.Series, numeric: NDArray[np.bool_]) -> str:
 
 
 def numbers(values: pd.Series) -> NDArray[np.float64]:
-    """The column as floats, with NaN where it is missing."""
+    """Return the column as floats, with NaN where it is missing. Refuse labels and infinities."""
     if types.is_complex_dtype(values.dtype):
         raise DataError(f"Column {values.name!r} holds complex numbers.")
     if values.dtype == np.float64:
@@ -126,7 +138,7 @@ def numbers(values: pd.Series) -> NDArray[np.float64]:
             result = values.to_numpy(dtype=np.float64, na_value=np.nan)
         except (TypeError, ValueError):
             example = values.dropna().iloc[0]
-            reread = ", or read its file with labels=False" * bool(file_codes(values))
+            reread = ", or read its file with labels=False" if file_codes(values) else ""
             raise DataError(
                 f"Column {values.name!r} holds labels such as {example!r}, not numbers. "
                 f"Recode it{reread}."
@@ -141,12 +153,12 @@ def numbers(values: pd.Series) -> NDArray[np.float64]:
 
 
 def is_constant(observed: NDArray[np.float64]) -> bool:
-    """Whether the numbers differ by no more than rounding."""
+    """Return whether the numbers differ by no more than rounding."""
     return bool(np.ptp(observed) <= 4 * np.spacing(np.abs(observed).max()))
 
 
 def comparable(values: pd.Series) -> NDArray[np.float64]:
-    """The numbers, or a code for each category, with NaN where missing."""
+    """Return the column's numbers, or a code for each category, with NaN where it is missing."""
     if not is_categorical(values):
         return numbers(values)
     codes = pd.factorize(values)[0]
@@ -154,53 +166,59 @@ def comparable(values: pd.Series) -> NDArray[np.float64]:
 
 
 def as_pandas(values: pd.Series) -> pd.Series:
-    """Arrow's dictionaries keep their order as categories."""
+    """Convert an Arrow dictionary column to a pandas categorical, keeping its order."""
     if not str(values.dtype).startswith("dictionary"):
         return values
     return values.array.__arrow_array__().to_pandas().set_axis(values.index).rename(values.name)
 
 
 def look_numeric(text: pd.Series) -> NDArray[np.bool_]:
-    """Also with a decimal comma, marks between thousands, full-width digits, or a sign like %."""
+    """Return which texts read as numbers.
+
+    Decimal commas, marks between thousands, full-width digits and units such as % are allowed.
+    """
     bare = without_units(text.astype("str").str.normalize("NFKC").str.strip())
     parsed = pd.to_numeric(bare.str.replace(",", "."), errors="coerce")
     return parsed.notna().to_numpy(bool) | is_number(bare).to_numpy(bool)
 
 
 def differing_by_spaces[T](labels: list[T]) -> list[T]:
-    """The labels that would equal another if both were stripped. Blanks are left out."""
+    """Return the labels that would equal another if both were stripped. Blanks are left out."""
     trimmed = [str(label).strip() for label in labels]
     counts = Counter(filter(None, trimmed))
-    return [label for label, own in zip(labels, trimmed, strict=True) if counts[own] > 1]
+    return [label for label, stripped in zip(labels, trimmed, strict=True) if counts[stripped] > 1]
 
 
 def categories(values: pd.Series) -> list[str]:
-    """The categories that occur, in declared or sorted order."""
+    """Return the categories that occur, in declared or else sorted order.
+
+    Refuse too many, a single one, and labels that are blank or differ only by spaces.
+    """
     values = as_pandas(values)
     if isinstance(values.dtype, pd.CategoricalDtype):
-        found = [str(x) for x in values.cat.remove_unused_categories().cat.categories]
+        labels = [str(x) for x in values.cat.remove_unused_categories().cat.categories]
     else:
-        found = sorted(str(x) for x in values.dropna().unique())
-    if len(found) > MAX_CATEGORIES:
+        labels = sorted(str(x) for x in values.dropna().unique())
+    if len(labels) > MAX_CATEGORIES:
         in_formula = advice(python=f", or in a formula write (1 | {values.name})", command_line="")
         raise DataError(
-            f"Column {values.name!r} has {len(found):,} categories; a predictor may have "
+            f"Column {values.name!r} has {len(labels):,} categories; a predictor may have "
             f"{MAX_CATEGORIES}. Merge some. If it labels clusters, pass it as cluster=, with "
             f"'level:' blocks in any model text{in_formula}."
         )
-    if odd := [name for name in found if not name.strip()] + differing_by_spaces(found):
+    if odd := [name for name in labels if not name.strip()] + differing_by_spaces(labels):
         raise DataError(
             f"Column {values.name!r} has categories that are blank or differ only by spaces: "
             f"{listing(odd, 4)}. Strip them, and give blanks a name or, in a response, set them to "
             "NaN."
         )
-    if len(found) < 2:
+    if len(labels) < 2:
         raise DataError(f"Column {values.name!r} is constant. Remove it from the model.")
-    return found
+    return labels
 
 
 def indicator(values: pd.Series, category: str) -> NDArray[np.float64]:
-    """1 where the column has the category, 0 elsewhere, and NaN where it is missing."""
-    codes, found = pd.factorize(values)
-    matches = np.array([*(str(x) == category for x in found), np.nan], dtype=np.float64)
+    """Return a category's dummy: 1 where the column has it, 0 elsewhere, and NaN where missing."""
+    codes, labels = pd.factorize(values)
+    matches = np.array([*(str(x) == category for x in labels), np.nan], dtype=np.float64)
     return matches[codes]

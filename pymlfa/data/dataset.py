@@ -1,4 +1,8 @@
-"""The data of one model, as numbers."""
+"""A model's data as arrays of numbers, with the clusters and groups of the rows.
+
+A *variable* is a column, a category's dummy, or a product of those. A *block* is one group at one
+level, and its *units* are the group's rows at level 0 and its clusters above that.
+"""
 
 import zlib
 from collections.abc import Mapping, Sequence
@@ -15,7 +19,10 @@ from pymlfa.errors import DataError, listing
 from pymlfa.spec.table import BlockKey, Table
 
 type Source = tuple[tuple[str, str | None], ...]
-"""How a variable is made: the product of columns, each as it is or as one category's dummy."""
+"""How a variable is made: a product of (column, category) pairs.
+
+A category of None means the column itself, and any other that category's dummy.
+"""
 
 
 @dataclass(frozen=True)
@@ -24,14 +31,15 @@ class Dataset:
     """The columns that the model uses, with the user's dtypes, order and index."""
     sources: Mapping[str, Source]
     values: Mapping[str, NDArray[np.float64]]
-    """Each variable by row. A cluster's value stands in all its rows."""
+    """Each variable, with an entry for each row. A cluster's value is repeated in all its rows."""
     clusters: tuple[Classification, ...]
     """One for each level above the rows."""
     groups: Classification | None
+    """The grouping of a multiple-group model, or None."""
     exposures: Mapping[str, NDArray[np.float64]]
     """By row, the trials of each binomial response and the exposure of each count."""
     whole: pd.DataFrame
-    """All the user's columns, which imputed data sets carry along."""
+    """All the user's columns, so that imputed data sets can include the unmodelled ones."""
 
     @property
     def size(self) -> int:
@@ -39,18 +47,18 @@ class Dataset:
 
     @property
     def checksum(self) -> int:
-        """Of the numbers and the labels' codes, in single precision so that machines agree."""
-        labelled = (own.codes for own in (*self.clusters, self.groups) if own is not None)
-        found = 0
-        for own in (*self.values.values(), *self.exposures.values(), *labelled):
-            # About a centre, since a large offset would leave too few digits.
-            centre = np.fmax.reduce(own)
-            single = np.nan_to_num(np.r_[centre, own - centre], nan=np.inf).astype("<f4")
-            found = zlib.crc32(single.tobytes(), found)
-        return found
+        """A CRC-32 of the values and the codes, in single precision so that machines agree."""
+        labelled = (units.codes for units in (*self.clusters, self.groups) if units is not None)
+        crc = 0
+        for values in (*self.values.values(), *self.exposures.values(), *labelled):
+            # Subtract the maximum, since a large offset would leave too few digits.
+            centre = np.fmax.reduce(values)
+            single = np.nan_to_num(np.r_[centre, values - centre], nan=np.inf).astype("<f4")
+            crc = zlib.crc32(single.tobytes(), crc)
+        return crc
 
     def units(self, block: BlockKey) -> NDArray[np.intp] | slice:
-        """One row for each unit of a group and level."""
+        """Return an index of the data's rows with one row for each unit of a block."""
         group, level = block
         if level:
             rows = self.clusters[level - 1].first_rows
@@ -58,21 +66,21 @@ class Dataset:
         return slice(None) if self.groups is None else np.flatnonzero(self.groups.codes == group)
 
     def cluster_codes(self, block: BlockKey) -> NDArray[np.intp]:
-        """For each row of a group, its cluster's position among that group's clusters."""
+        """Return, for each row of a group, its cluster's position among that group's clusters."""
         codes = self.clusters[block[1] - 1].codes[self.units((block[0], 0))]
         return np.unique(codes, return_inverse=True)[1]
 
     def enclosing_levels(self, level: int) -> list[int]:
-        """The higher levels in whose clusters a level's units lie. Crossed ones are left out."""
+        """Return the higher levels in which a level is nested. Crossed ones are left out."""
         clusters, higher = self.clusters, range(level + 1, len(self.clusters) + 1)
         return [k for k in higher if not level or clusters[level - 1].nested_in(clusters[k - 1])]
 
     def exposure(self, name: str) -> NDArray[np.float64]:
-        """1 for a response that has none."""
+        """Return a response's trials or exposure in each row, or ones if it has none."""
         return self.exposures.get(name, np.broadcast_to(1.0, self.size))
 
     def matrix(self, names: Sequence[str], block: BlockKey) -> NDArray[np.float64]:
-        """A column for each name and a row for each unit."""
+        """Return the named variables as a matrix, the block's units x the names."""
         units = self.units(block)
         count = self.size if isinstance(units, slice) else len(units)
         result = np.empty((count, len(names)), order="F")
@@ -81,7 +89,7 @@ class Dataset:
         return result
 
     def design(self, predictors: Sequence[str], block: BlockKey) -> NDArray[np.float64]:
-        """A constant, then the predictors."""
+        """Return a block's design matrix: a column of ones, then the predictors."""
         values = self.matrix(predictors, block)
         return np.column_stack([np.ones(len(values)), values])
 
@@ -93,11 +101,14 @@ def read_dataset(
     clusters: Sequence[Classification],
     groups: Classification | None,
 ) -> Dataset:
-    of_errors = table.measurement.error_columns if table.measurement else []
+    """Read each variable in `sources` from the frame, at the lowest level that names it."""
+    error_columns = table.measurement.error_columns if table.measurement else []
     table = table.of_columns
     lowest = {**dict.fromkeys(table.moderators, 0), **table.lowest_levels}
     # A cluster's value holds for the cluster inside a product too.
-    plain = {source[0]: lowest[name] for name, source in sources.items() if len(source) == 1}
+    level_of_part = {
+        source[0]: lowest[name] for name, source in sources.items() if len(source) == 1
+    }
 
     def at_level(name: str, values: NDArray[np.float64], level: int) -> NDArray[np.float64]:
         return spread(name, values, clusters[level - 1]) if level else values
@@ -107,16 +118,17 @@ def read_dataset(
         if category is None and name in table.discrete:
             values = read_discrete(series, table.discrete[name])
         elif name in table.nominal:
-            own = table.nominal[name]
-            codes = at_level(name, read_discrete(series, own), level)
-            return 0 * codes + (codes == own.codes[own.categories.index(category or "")])
+            response = table.nominal[name]
+            codes = at_level(name, read_discrete(series, response), level)
+            # 0 * NaN is NaN, which keeps a missing category missing in its dummy.
+            return 0 * codes + (codes == response.codes[response.categories.index(category or "")])
         else:
             values = numbers(series) if category is None else indicator(series, category)
-        return at_level(name, values, level or plain.get((name, category), 0))
+        return at_level(name, values, level or level_of_part.get((name, category), 0))
 
     used = [name for source in sources.values() for name, _ in source]
-    used += [x for c in (*clusters, groups) if c is not None for x in c.columns] + of_errors
-    used += [x for own in table.discrete.values() if (x := exposure_column(own))]
+    used += [x for c in (*clusters, groups) if c is not None for x in c.columns] + error_columns
+    used += [x for response in table.discrete.values() if (x := exposure_column(response))]
     for name in used:
         column(frame, name)
     whole, frame = frame, frame[list(dict.fromkeys(used))].copy()
@@ -126,15 +138,18 @@ def read_dataset(
         values[name] = read(*first, lowest[name])
         for other in others:
             values[name] = values[name] * read(*other, lowest[name])
-    for name, own in table.discrete.items():
-        if not own.categories:
-            given = at_level(exposure_column(own), read_exposure(frame, own), lowest[name])
-            check_exposure(name, own, values[name], given, frame.index)
+    for name, response in table.discrete.items():
+        if not response.categories:
+            given = at_level(
+                exposure_column(response), read_exposure(frame, response), lowest[name]
+            )
+            check_exposure(name, response, values[name], given, frame.index)
             exposures[name] = given
     return Dataset(frame, sources, values, tuple(clusters), groups, exposures, whole)
 
 
 def spread(name: str, values: NDArray[np.float64], clusters: Classification) -> NDArray[np.float64]:
+    """Copy each cluster's one observed value to all its rows. Refuse values that conflict."""
     conflicts = clusters.varies(values)
     if conflicts.any():
         raise DataError(

@@ -1,4 +1,9 @@
-"""Find responses that other columns determine exactly: copies, sums and full sets of dummies."""
+"""Find responses that other columns determine exactly: copies, sums and full sets of dummies.
+
+Such a response has a residual variance of 0, and so no density. For Gaussian responses the check is
+for a singular correlation matrix. Categorical columns can obey a linear relation by chance, so
+there a pivoted QR decomposition proposes relations, and enough rows must confirm each one.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -20,17 +25,21 @@ DUMMIES_REMEDY = (
 _MOST_ROWS_SEARCHED = 10_000
 # Categories can obey a linear relation by chance. These many rows must obey it and differ from the
 # commonest row. Dummies that sum to 1 need fewer, since chance favours that relation least.
-_FEWEST_TELLING_ROWS, _FEWEST_TELLING_ROWS_OF_DUMMIES = 20, 8
+_FEWEST_INFORMATIVE_ROWS, _FEWEST_INFORMATIVE_ROWS_OF_DUMMIES = 20, 8
 _ZERO = 1e-10
+"""An eigenvalue or pivot of a correlation matrix below this counts as 0."""
 _FEWEST_SHARED_ROWS = 20
+"""With missing values, fewer rows in common could show a dependence by chance."""
 
 
 def check_dependence(data: Dataset, table: Table) -> None:
-    """A response that is constant in a group, or that others determine, has no density."""
+    """Refuse a response that is constant in a group, or that other columns determine."""
     _check_discrete_copies(data, table)
     for block in table.blocks:
-        own_level = (x for x in table.responses(block) if table.home_level(block[0], x) == block[1])
-        responses = [name for name in own_level if table.is_gaussian(name)]
+        at_this_level = (
+            x for x in table.responses(block) if table.home_level(block[0], x) == block[1]
+        )
+        responses = [name for name in at_this_level if table.is_gaussian(name)]
         names = responses + table.predictors(block)
         if not names:
             continue
@@ -42,17 +51,22 @@ def check_dependence(data: Dataset, table: Table) -> None:
                 "may rest on the priors, and sampling may fail.",
                 DataWarning,
             )
-        for name, own in zip(responses, values.T, strict=False):
-            seen = own[~np.isnan(own)]
-            if len(seen) > 2 and seen.min() == seen.max():
+        for name, column in zip(responses, values.T, strict=False):
+            observed_values = column[~np.isnan(column)]
+            if len(observed_values) > 2 and observed_values.min() == observed_values.max():
                 raise DataError(f"Column {name!r} is constant{where}, so it has no variance.")
-        if found := _dependent_columns(values, len(responses), _clusters_of(data, table, block)):
-            raise _dependence_error([names[i] for i in found], values[:, found], where)
+        if dependent := _dependent_columns(
+            values, len(responses), _clusters_of(data, table, block)
+        ):
+            raise _dependence_error([names[i] for i in dependent], values[:, dependent], where)
     _check_categorical_dependence(data, table)
 
 
 def _check_discrete_copies(data: Dataset, table: Table) -> None:
-    """Discrete items can agree by chance in a few shared rows, so a copy must share nearly all."""
+    """Refuse two perfectly correlated discrete responses.
+
+    Such items can agree by chance in a few rows, so they must be observed together in nearly all.
+    """
     for level in range(len(table.levels)):
         every = [*table.discrete, *table.variables_of(table.nominal)]
         names = table.columns_of(x for x in every if table.home_level(0, x) == level)
@@ -60,8 +74,8 @@ def _check_discrete_copies(data: Dataset, table: Table) -> None:
         if len(names) < 2:
             continue
         values = np.column_stack([table.column_codes(data.values, x)[rows] for x in names])
-        seen = (~np.isnan(values)).astype(np.float64)
-        shared = seen.T @ seen
+        observed = (~np.isnan(values)).astype(np.float64)
+        shared = observed.T @ observed
         enough = shared >= np.maximum(
             0.9 * np.maximum.outer(*[np.diag(shared)] * 2), 2 * _FEWEST_SHARED_ROWS
         )
@@ -72,25 +86,30 @@ def _check_discrete_copies(data: Dataset, table: Table) -> None:
 
 
 def _clusters_of(data: Dataset, table: Table, block: BlockKey) -> NDArray[np.intp] | None:
+    """Return the first level's cluster codes for a block of rows, and otherwise None."""
     return data.cluster_codes((block[0], 1)) if block[1] == 0 and data.clusters else None
 
 
 def _dependent_columns(
     values: NDArray[np.float64], responses: int, clusters: NDArray[np.intp] | None
 ) -> list[int]:
+    """Return the columns in an exact linear relation with a response, or [] if there is none.
+
+    The first `responses` columns of `values` are the responses, and the rest are predictors.
+    """
     missing = np.isnan(values)
     complete = ~missing.any(axis=1)
     if missing.any() or len(values) <= values.shape[1] + 2:
         if pair := _proportional_pair(values, responses):
             return pair
         values = values[complete]
-    spare = len(values) - 1
+    degrees_of_freedom = len(values) - 1
     if clusters is not None:
         # Dependence inside the clusters is as fatal as dependence overall.
         codes = np.unique(clusters[complete], return_inverse=True)[1]
-        means = [np.bincount(codes, own) / np.bincount(codes) for own in values.T]
-        values, spare = values - np.array(means).T[codes], len(values) - len(means[0])
-    if spare <= values.shape[1] + (_FEWEST_SHARED_ROWS if missing.any() else 1):
+        means = [np.bincount(codes, column) / np.bincount(codes) for column in values.T]
+        values, degrees_of_freedom = values - np.array(means).T[codes], len(values) - len(means[0])
+    if degrees_of_freedom <= values.shape[1] + (_FEWEST_SHARED_ROWS if missing.any() else 1):
         return []
     covariance = pairwise_covariance(values)
     varying = np.flatnonzero(np.diag(covariance) > 0)
@@ -101,15 +120,19 @@ def _dependent_columns(
 
 
 def _proportional_pair(values: NDArray[np.float64], responses: int) -> list[int]:
-    seen = (~np.isnan(values)).astype(np.float64)
+    """Return a response and another column that are perfectly correlated, or [] if none are."""
+    observed = (~np.isnan(values)).astype(np.float64)
     perfect = pairwise_correlation(values) ** 2 >= 1 - 1e-11
-    perfect &= seen.T @ seen >= min(_FEWEST_SHARED_ROWS, max(len(values), 8))
+    perfect &= observed.T @ observed >= min(_FEWEST_SHARED_ROWS, max(len(values), 8))
     pairs = np.argwhere(np.triu(perfect, 1)[:responses])
     return pairs[0].tolist() if len(pairs) else []
 
 
 def _dependence_error(columns: Sequence[str], values: NDArray[np.float64], where: str) -> DataError:
-    """Removing a dummy would leave the others to be imputed into two categories at once."""
+    """Return the error for dependent columns, with a special remedy for a set of dummies.
+
+    Removing one dummy would let the others be imputed into two categories at once.
+    """
     remedy = "Remove one of them from the model."
     if len(columns) > 2 and all(_has_two_values(column) for column in values.T):
         remedy = f"{DUMMIES_REMEDY} Otherwise remove one of them from the model."
@@ -175,7 +198,7 @@ def _candidate_relations(values: NDArray[np.float64]) -> Iterator[list[int]]:
 
 
 def _dependent_sets(values: NDArray[np.float64]) -> Iterator[NDArray[np.intp]]:
-    """Yield each column that a pivoted QR finds redundant, with the columns that give it."""
+    """Yield each column that a pivoted QR finds redundant, with the columns that determine it."""
     varying = np.flatnonzero(np.ptp(values, axis=0) > 0)
     if len(varying) < 2:
         return
@@ -187,7 +210,7 @@ def _dependent_sets(values: NDArray[np.float64]) -> Iterator[NDArray[np.intp]]:
 
 
 def _is_confirmed(values: NDArray[np.float64]) -> bool:
-    """Whether the columns are dependent in all the rows that show them, and not by chance."""
+    """Return whether the columns are dependent in all their complete rows, and not by chance."""
     observed = ~np.isnan(values)
     shared = values[observed.all(axis=1)]
     if values.shape[1] == 2 and len(shared) < 0.9 * observed.sum(axis=0).max():
@@ -195,7 +218,7 @@ def _is_confirmed(values: NDArray[np.float64]) -> bool:
         return False
     if np.linalg.eigvalsh(np.corrcoef(shared.T))[0] > _ZERO:
         return False
-    telling = len(shared) - np.unique(shared, axis=0, return_counts=True)[1].max()
+    informative = len(shared) - np.unique(shared, axis=0, return_counts=True)[1].max()
     if values.shape[1] > 2 and ((shared > shared.min(axis=0)).sum(axis=1) == 1).all():
-        return bool(telling >= _FEWEST_TELLING_ROWS_OF_DUMMIES)
-    return bool(telling >= _FEWEST_TELLING_ROWS + values.shape[1])
+        return bool(informative >= _FEWEST_INFORMATIVE_ROWS_OF_DUMMIES)
+    return bool(informative >= _FEWEST_INFORMATIVE_ROWS + values.shape[1])

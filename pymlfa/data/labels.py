@@ -1,4 +1,4 @@
-"""Text labels that are one label, or may be.
+"""Merge text labels that are the same, and warn of those that only look alike.
 
 Unicode can write an accented letter as one character or as a letter and an accent, and files from
 different systems mix the two. Such labels are the same text, and are merged. Labels that only look
@@ -34,7 +34,7 @@ def merge_unicode_forms(frame: pd.DataFrame, fitted: pd.DataFrame | None = None)
 
 
 def warn_of_similar_labels(values: pd.Series) -> None:
-    """Name the labels that differ only in case, spacing, or characters that print alike."""
+    """Warn of labels that differ only in case, spacing, or characters that print alike."""
     spellings = defaultdict(list)
     for label in _text_labels(values, declared=False):
         folded = unicodedata.normalize("NFKC", label).translate(_INVISIBLE).casefold()
@@ -51,7 +51,7 @@ def warn_of_similar_labels(values: pd.Series) -> None:
 
 
 def _text_labels(values: pd.Series, declared: bool = True) -> list[str]:
-    """The distinct values that are text. With `declared`, also categories that do not occur."""
+    """Return the distinct values that are text, and with `declared` also unused categories."""
     if values.dtype.kind in "biufcmM":
         return []
     if declared and isinstance(values.dtype, pd.CategoricalDtype):
@@ -66,6 +66,7 @@ def _text_labels(values: pd.Series, declared: bool = True) -> list[str]:
 
 
 def _respellings(labels: list[str], known: Collection[str]) -> dict[str, str]:
+    """Map each label that must change to its new Unicode form. `known` labels keep theirs."""
     composed = {label: unicodedata.normalize("NFC", label) for label in labels}
     chosen = {form: form for form, count in Counter(composed.values()).items() if count > 1}
     chosen |= {unicodedata.normalize("NFC", label): label for label in sorted(known)}
@@ -77,6 +78,7 @@ def _respellings(labels: list[str], known: Collection[str]) -> dict[str, str]:
 
 
 def _respelled(values: pd.Series, respellings: dict[str, str]) -> pd.Series:
+    """Return the column with its labels replaced, merging the categories that become equal."""
     if str(values.dtype).startswith("dictionary"):
         categories = values.array.__arrow_array__().to_pandas().set_axis(values.index)
         return _respelled(categories, respellings)

@@ -5,13 +5,14 @@ import numpy as np
 from pymlfa.data.classifications import Classification
 from pymlfa.errors import DataError, DataWarning, listing, warn
 
-# A column that varies inside no more than this share of the clusters may hold slips.
+# A column that varies inside no more than this share of the clusters may hold entry errors.
 _FEW_EXCEPTIONS = 0.05
 _FEWEST_REPEATS = 3
+"""Fewer clusters with two observed values cannot show that a column is constant in clusters."""
 
 
 def has_slips(values: np.ndarray, clusters: Classification) -> bool:
-    """Whether a column would belong to the clusters but for a few of them."""
+    """Return whether a column is constant inside all but a few clusters, as with entry errors."""
     varies, counts = clusters.varies(values), np.bincount(clusters.codes, ~np.isnan(values))
     few = 0 < varies.sum() <= _FEW_EXCEPTIONS * (counts > 1).sum()
     return bool(few and np.nanstd(clusters.one_value(values)[~varies]) > 0)
@@ -20,7 +21,11 @@ def has_slips(values: np.ndarray, clusters: Classification) -> bool:
 def read_level(
     name: str, values: np.ndarray, clusters: Classification, stated: int | None, response: bool
 ) -> int:
-    """1 for the clusters. Only a modelled `response` is warned about for a few exceptions."""
+    """Return a column's level: 1 if it is constant inside every cluster, and otherwise 0.
+
+    A `stated` level is returned if the data allow it. Only a `response` gets a warning when it
+    varies inside just a few clusters.
+    """
     varies, counts = clusters.varies(values), np.bincount(clusters.codes, ~np.isnan(values))
     exceptions, repeated = listing(clusters.labels[varies]), (counts > 1).sum()
     ambiguous = not varies.any() and repeated < _FEWEST_REPEATS

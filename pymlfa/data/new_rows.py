@@ -1,4 +1,4 @@
-"""Read other rows in the way that a model's own were read."""
+"""Read new rows for a fitted model, with the same variables, categories and groups as its data."""
 
 from collections.abc import Sequence
 
@@ -19,23 +19,32 @@ from pymlfa.spec.table import Table
 def read_new_rows(
     data: object, table: Table, fitted: Dataset, hidden: Sequence[str] = ()
 ) -> Dataset:
-    """A response whose column is absent, or is among `hidden`, is missing in every row."""
+    """Return the new rows as a dataset, and refuse what the model cannot use.
+
+    A response whose column is absent, or is in `hidden`, is missing in every row.
+    """
     frame = as_frame(data, fewest_rows=1, fitted=fitted.frame)
-    whole, table = table, table.of_columns
+    full_table, table = table, table.of_columns
     responses = table.columns_of(x for block in table.blocks for x in table.responses(block))
     frame = frame.assign(
         **{name: np.nan for name in responses if name in hidden or name not in frame}
     )
     # A response that is nowhere observed needs no trials or exposure.
-    needed = {exposure_column(own) for x, own in table.discrete.items() if frame[x].notna().any()}
-    spare = {exposure_column(own) for own in table.discrete.values()} - needed - {"", *frame}
-    frame = frame.assign(**dict.fromkeys(spare - set(fitted.sources), np.nan))
-    if whole.measurement:
+    needed = {
+        exposure_column(response)
+        for x, response in table.discrete.items()
+        if frame[x].notna().any()
+    }
+    unneeded = (
+        {exposure_column(response) for response in table.discrete.values()} - needed - {"", *frame}
+    )
+    frame = frame.assign(**dict.fromkeys(unneeded - set(fitted.sources), np.nan))
+    if full_table.measurement:
         frame = frame.assign(
-            **{x: np.nan for x in whole.measurement.error_columns if x not in frame}
+            **{x: np.nan for x in full_table.measurement.error_columns if x not in frame}
         )
     groups = None if fitted.groups is None else _same_groups(frame, fitted.groups)
-    for name in (name for own in fitted.clusters for name in own.columns):
+    for name in (name for labelling in fitted.clusters for name in labelling.columns):
         if name not in frame:
             raise DataError(
                 f"The data have no column {name!r}. Rows with the same label "
@@ -52,10 +61,14 @@ def read_new_rows(
             _require_known_categories(column(frame, name), fitted.frame[name])
         elif name not in table.discrete and column(frame, name).dtype != "category":
             is_categorical(frame[name])  # Refuses numbers stored as text.
-    dataset = read_dataset(frame, whole, fitted.sources, clusters, groups)
+    dataset = read_dataset(frame, full_table, fitted.sources, clusters, groups)
     check_nesting(dataset, table)
-    if whole.measurement:
-        levels = {own.level for own in whole.measurement.uncertain.values() if own.level}
+    if full_table.measurement:
+        levels = {
+            response.level
+            for response in full_table.measurement.uncertain.values()
+            if response.level
+        }
         _require_same_nesting(levels, fitted.clusters, clusters)
     require_moderators(table, dataset)
     for block in table.blocks:
@@ -73,7 +86,10 @@ def read_new_rows(
 def _require_same_nesting(
     levels: set[int], fitted: Sequence[Classification], new: Sequence[Classification]
 ) -> None:
-    """A cluster's true values are modelled on the clusters that enclose it."""
+    """Refuse new clusters that are crossed where the fitted ones were nested.
+
+    A cluster's true values are modelled on the clusters that enclose it.
+    """
     for inner in (level - 1 for level in sorted(levels)):
         for outer in range(inner + 1, len(new)):
             if fitted[inner].nested_in(fitted[outer]) and not new[inner].nested_in(new[outer]):
@@ -84,19 +100,20 @@ def _require_same_nesting(
 
 
 def _same_groups(frame: pd.DataFrame, fitted: Classification) -> Classification:
-    found = read_groups(frame, fitted.name)
+    """Read the new rows' groups with the fitted groups' codes, and refuse an unknown one."""
+    groups = read_groups(frame, fitted.name)
     known = [str(label) for label in fitted.labels]
     numbers = fitted.labels.tolist()
     positions = [
         known.index(str(x)) if str(x) in known else numbers.index(x) if x in numbers else -1
-        for x in found.labels
+        for x in groups.labels
     ]
     if -1 in positions:
-        unknown = [x for x, position in zip(found.labels, positions, strict=True) if position < 0]
+        unknown = [x for x, position in zip(groups.labels, positions, strict=True) if position < 0]
         raise DataError(
             f"The model has no group {listing(unknown)}. Its groups are {listing(known)}."
         )
-    return Classification(fitted.name, np.array(positions)[found.codes], fitted.labels)
+    return Classification(fitted.name, np.array(positions)[groups.codes], fitted.labels)
 
 
 def _require_known_categories(values: pd.Series, fitted: pd.Series) -> None:

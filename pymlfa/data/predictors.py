@@ -1,4 +1,9 @@
-"""Model the predictors that cannot be conditioned on: those split over levels or incomplete."""
+"""Add a model for each predictor that cannot be conditioned on.
+
+A predictor is normally taken as given. That fails if it has missing values, or if it is *split*:
+named at several levels, so that each has a latent part of it. Such a predictor becomes a normal
+response. A block is one group at one level.
+"""
 
 import itertools
 from dataclasses import replace
@@ -12,7 +17,7 @@ from pymlfa.spec.table import PREDICTOR_MODEL, BlockKey, Row, Table
 
 
 def model_predictors(table: Table, data: Dataset) -> Table:
-    """Give each such predictor a normal regression on its block's other predictors."""
+    """Return the table with each such predictor regressed on its block's other predictors."""
     rows: list[Row] = []
     incomplete: dict[str, None] = {}
     require_moderators(table, data)
@@ -20,15 +25,15 @@ def model_predictors(table: Table, data: Dataset) -> Table:
         rows += [table.rows[position] for position in positions]
         predictors = [name for name in table.predictors(block) if name not in table.discrete]
         split = [name for name in predictors if _is_split(table, block, name)]
-        gaps = [name for name in predictors if np.isnan(data.values[name]).any()]
-        modelled = [name for name in predictors if name in split or name in gaps]
+        with_missing = [name for name in predictors if np.isnan(data.values[name]).any()]
+        modelled = [name for name in predictors if name in split or name in with_missing]
         for name in modelled:
             _require_plain_column(name, data, name in split)
         given = [name for name in predictors if name not in modelled]
         rows += _regressions(table, data, block, modelled, given)
-        incomplete |= dict.fromkeys(gaps)
+        incomplete |= dict.fromkeys(with_missing)
     table = table.with_rows(rows)
-    _require_given_factors(table, data)
+    _refuse_products_of_modelled(table, data)
     for name in incomplete:
         warn(
             f"The predictor {name!r} is missing in "
@@ -40,6 +45,7 @@ def model_predictors(table: Table, data: Dataset) -> Table:
 
 
 def require_moderators(table: Table, data: Dataset) -> None:
+    """Refuse missing values in a covariate that multiplies a factor."""
     for name in table.moderators:
         if (missing := np.isnan(data.values[name])).any():
             raise DataError(
@@ -50,12 +56,14 @@ def require_moderators(table: Table, data: Dataset) -> None:
 
 
 def _is_split(table: Table, block: BlockKey, name: str, above: bool = False) -> bool:
-    levels = range(block[1] * above, len(table.levels))
+    """Return whether another level names this observed variable, or with `above` a higher one."""
+    levels = range(block[1] if above else 0, len(table.levels))
     others = [(block[0], level) for level in levels if level != block[1]]
     return any(name in table.variables(b) and not table.is_latent(b, name) for b in others)
 
 
 def _require_plain_column(name: str, data: Dataset, split: bool) -> None:
+    """Refuse to model a dummy or a product, neither of which is normal."""
     if data.sources[name] == ((name, None),):
         return
     if split:
@@ -71,8 +79,11 @@ def _require_plain_column(name: str, data: Dataset, split: bool) -> None:
     )
 
 
-def _require_given_factors(table: Table, data: Dataset) -> None:
-    """A product of a modelled variable would be held fixed while that variable is simulated."""
+def _refuse_products_of_modelled(table: Table, data: Dataset) -> None:
+    """Refuse a product that involves a modelled variable.
+
+    The product would be held fixed while that variable is simulated.
+    """
     modelled = {name for block in table.blocks for name in table.responses(block)}
     for name in modelled.intersection(table.moderators):
         raise UnsupportedError(
@@ -91,6 +102,8 @@ def _require_given_factors(table: Table, data: Dataset) -> None:
 def _regressions(
     table: Table, data: Dataset, block: BlockKey, modelled: list[str], given: list[str]
 ) -> list[Row]:
+    """Return the rows that regress `modelled` on `given`, with freely covarying residuals."""
+
     def free(lhs: str, op: str, rhs: str) -> Row:
         row = Row(lhs, op, rhs, *block, rule=PREDICTOR_MODEL)
         return replace(row, parameter=table.name(row))

@@ -1,4 +1,7 @@
-"""Tell the columns that an imputation model should carry along, and not model."""
+"""Recognise the columns that an imputation model should copy to its output, and not model.
+
+These are identifiers, dates, free text, and empty or constant columns.
+"""
 
 import re
 
@@ -17,31 +20,33 @@ _MODELLED_CONTENT = {
     "boolean", "categorical", "complex", "empty",
 }  # fmt: skip
 _FEWEST_LABELS = 20
+"""Up to this many labels are categories, unless no two units share one."""
 # A column such as party_id, with no more values than this, holds categories.
 _MOST_CODES = 12
-# Whole numbers that all differ are labels if chance would have given this many ties.
+# Whole numbers that all differ are labels if chance would have given this many ties. Among n
+# numbers over a range r, about n^2 / (2 r) pairs tie, and none do with probability exp(-7) < 0.001.
 _EXPECTED_TIES = 7
 
 
 def why_carried(values: pd.Series, clusters: Classification | None) -> str | None:
-    """What a column looks like, if it is no measurement or has no variance to model."""
-    seen = values.dropna()
+    """Return why a column should not be modelled, such as "an identifier", or None if it should."""
+    observed = values.dropna()
     if str(values.dtype).startswith("dictionary"):
-        seen = seen.astype(object)
-    content = types.infer_dtype(seen)
-    if seen.empty:
+        observed = observed.astype(object)
+    content = types.infer_dtype(observed)
+    if observed.empty:
         return "empty"
     if content == "boolean" or getattr(values.dtype, "ordered", False):
-        return "constant" if seen.nunique() == 1 else None
+        return "constant" if observed.nunique() == 1 else None
     if content not in _MODELLED_CONTENT and not types.is_numeric_dtype(values.dtype):
         return "dates or times" if re.search("date|time|period", content) else f"{content} values"
     try:
-        codes, distinct = pd.factorize(values.astype(seen.dtype))
+        codes, distinct = pd.factorize(values.astype(observed.dtype))
     except TypeError:
         return "lists or the like"
     if len(distinct) == 1:
         return "constant"
-    units = len(seen)
+    units = len(observed)
     if clusters is not None and not clusters.varies(np.where(codes < 0, np.nan, codes)).any():
         units = len(np.unique(clusters.codes[codes >= 0]))
     named = bool(_NAMED_AS_ID.search(str(values.name))) and len(distinct) > _MOST_CODES
@@ -59,6 +64,10 @@ def why_carried(values: pd.Series, clusters: Classification | None) -> str | Non
 
 
 def _of_labels(labels: pd.Series, units: int) -> str | None:
+    """Return why a text column is not categorical, or None if it is or is mistyped numbers.
+
+    `labels` are its distinct values, and `units` counts the rows or clusters that have one.
+    """
     if labels.map(lambda text: bool(_DATE.fullmatch(text))).all():
         return "dates or times"
     codes = labels.str.fullmatch(rf"[^\s.,{UNITS}]+").all()

@@ -16,14 +16,15 @@ from pymlfa.spec.tokens import Place, located
 
 
 def check_names(program: Program, table: Table, frame: pd.DataFrame) -> None:
-    """Every observed variable is a column, and nothing else is mistaken for one."""
+    """Refuse an observed variable that is not a column. Note the names that are ambiguous."""
     factors = {name for _, _, name in table.latents}
     terms = [term for section in program.sections for term in section.terms]
     for row in table.rows:
         places = (row.lhs_place, row.place, row.place)
         for name, place in zip((*row.variables, *row.product[1:]), places, strict=False):
-            observed = row.written and not table.is_latent(row.block, name)
-            for part in program.products.get(name, (name,)) if observed else ():
+            if not row.written or table.is_latent(row.block, name):
+                continue
+            for part in program.products.get(name, (name,)):
                 if part not in frame.columns or (name in program.products and part in factors):
                     raise DataError(located(place, _why_unknown(part, factors, frame, place)))
     for name in (x for block in table.blocks for x in table.carried(block) if x in frame.columns):
@@ -57,7 +58,10 @@ def _why_unknown(name: str, factors: set[str], frame: pd.DataFrame, place: Place
 def expand_predictors(
     table: Table, program: Program, frame: pd.DataFrame
 ) -> tuple[Table, dict[str, Source]]:
-    """Give a categorical predictor a row for each category but the first."""
+    """Give a categorical predictor a row for each category but the first.
+
+    Return the new table, and for each variable the columns and categories from which it is made.
+    """
     modelled = {name for block in table.blocks for name in table.responses(block)}
     sources: dict[str, Source] = {name: ((name, None),) for name in _in_order(table, modelled)}
     expansions: dict[str, list[str]] = {}
@@ -102,6 +106,7 @@ def expand_predictors(
 
 
 def _renamed(row: Row, predictor: str) -> Row:
+    """Return the row with another predictor, or in a product another covariate."""
     if not row.product:
         return replace(row, rhs=predictor)
     product = (row.cause, predictor)
@@ -110,11 +115,13 @@ def _renamed(row: Row, predictor: str) -> Row:
 
 
 def _in_order(table: Table, names: set[str]) -> list[str]:
+    """Return `names` in the order in which the table first mentions them."""
     every = (name for block in table.blocks for name in table.variables(block))
     return [name for name in dict.fromkeys(every) if name in names]
 
 
 def _codings(frame: pd.DataFrame, name: str) -> list[tuple[str, str | None]]:
+    """Return a column's dummies as (column, category) pairs, or (column, None) if numeric."""
     values = column(frame, name)
     if not is_categorical(values):
         return [(name, None)]
