@@ -33,6 +33,11 @@ class Block:
         """With every path, as one row of the data has them."""
         return replace(self, paths=np.r_[self.paths, self.varying], varying=self.varying[:0])
 
+    @cached_property
+    def variables(self) -> list[str]:
+        """The names of v."""
+        return self.observed + self.latent
+
     @property
     def size(self) -> int:
         return len(self.observed) + len(self.latent)

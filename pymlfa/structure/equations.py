@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from pymlfa.kernels.jit import Reals
-from pymlfa.spec.table import Table
+from pymlfa.spec.table import BlockKey, Table
 from pymlfa.spec.varying import causal_order
+from pymlfa.structure.observations import Observations
 
 type Number = Any
 type Paths = list[tuple[str, str, Number]]
@@ -77,3 +78,29 @@ class Equations:
         named = [k for k in levels if (self.group, k, response) in self.table.variance_rows]
         own = [k for k in named if not self.table.is_latent((self.group, k), response)]
         return sum(self.of_cluster(level, response) for level in own) + self.crossing(response)
+
+
+def row_equations(
+    observations: Observations,
+    table: Table,
+    group: int,
+    values: Number,
+    clusters: Mapping[BlockKey, Number],
+    as_number: Callable[[Reals], Number] = np.asarray,
+) -> Equations:
+    """Return a group's equations with a number for each of its rows, as arrays or as tensors.
+
+    `values` has one entry for each row of `table`. `clusters` has, for each cluster level, its
+    clusters x its block's variables. `as_number` converts a column of the data.
+    """
+
+    def covariate(name: str) -> Number:
+        return as_number(observations.data.values[name][observations.members[group, 0]])
+
+    def of_cluster(level: int, name: str) -> Number:
+        block = observations.blocks[group, level]
+        if name in block.predictors:
+            return covariate(name)
+        return clusters[block.key][observations.cluster_codes[block.key], block.position[name]]
+
+    return Equations(table, group, values.__getitem__, covariate, of_cluster)

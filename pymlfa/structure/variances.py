@@ -75,7 +75,7 @@ def implied_variances(observations: Observations, key: BlockKey, values: Reals) 
         lambda draws: np.einsum("dii->di", block_covariance(observations, key, draws)).copy(),
     )
     if observations.table.varying and key[1] == 0:
-        names = block.observed + block.latent
+        names = block.variables
         variances[:, : block.size] = _varying_shares(observations, key, values, names)
     return variances + count_variances(observations, key, values)
 
@@ -176,7 +176,7 @@ class _VaryingRows:
             table, group, lambda row: values[:, row], self._covariate, self._of_cluster
         )
         self.paths = equations.paths(0)
-        names = block.observed + block.latent
+        names = block.variables
         sources: dict[str, Any] = {x: Polynomial({((0, k),): 1.0}) for k, x in enumerate(names)}
         sources |= {name: self._covariate(name) for name in block.predictors}
         self.variables = propagate(self.paths, sources | {"": 1.0})

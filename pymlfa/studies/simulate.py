@@ -12,7 +12,6 @@ from pymlfa.data.cluster_checks import check_nesting
 from pymlfa.data.columns import rows_named
 from pymlfa.data.dataset import Dataset
 from pymlfa.data.predictors import model_predictors
-from pymlfa.engines.gllamm.simulation import draw_responses
 from pymlfa.errors import DataError, ModelError, collecting, listing, suggestion, warn
 from pymlfa.factories.arguments import read_levels
 from pymlfa.factories.pipeline import read_model
@@ -26,6 +25,7 @@ from pymlfa.spec.responses import Discrete
 from pymlfa.spec.roles import find_roles
 from pymlfa.spec.table import THRESHOLD, WITHIN, BlockKey
 from pymlfa.structure.observations import Observations
+from pymlfa.structure.simulation import draw_responses
 from pymlfa.studies.designs import lay_out
 from pymlfa.studies.population import true_values
 
@@ -215,7 +215,7 @@ def _draw(seen: Observations, values: Reals, rng: np.random.Generator) -> Reals:
         if np.isnan(own).any():
             rows = rows_named(seen.data.frame.index, np.isnan(own))
             raise DataError(f"The exposure or the trials of {name!r} are missing in {rows}.")
-    return draw_responses(seen, values, rng, None)
+    return draw_responses(seen, values, rng)
 
 
 def _as_column(values: Reals, response: Discrete | None, index: pd.Index) -> pd.Series:

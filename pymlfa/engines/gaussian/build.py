@@ -11,10 +11,9 @@ from pytensor.graph.basic import Constant
 from pymlfa.data.dataset import Dataset
 from pymlfa.data.moments import sample_moments
 from pymlfa.engines.base import Engine
+from pymlfa.engines.explicit.graph import add_explicit_responses
 from pymlfa.engines.gaussian.data_slots import pack_model
-from pymlfa.engines.gaussian.explicit import add_explicit_responses
 from pymlfa.engines.gaussian.formulation import LatentModel
-from pymlfa.engines.gaussian.simulation import draw_new, to_responses
 from pymlfa.engines.gaussian.target import GaussianTarget
 from pymlfa.engines.op import KernelOp, Tensor, observe_responses
 from pymlfa.errors import UnsupportedError
@@ -26,6 +25,10 @@ from pymlfa.parameterization.target import ParameterSpace
 from pymlfa.parameterization.thresholds import ThresholdTransform
 from pymlfa.parameterization.transformation import parameterize
 from pymlfa.spec.table import Table
+from pymlfa.structure.simulation import (
+    draw_blocks,
+    sum_over_levels,
+)
 
 
 class GaussianEngine(Engine[LatentModel, GaussianTarget]):
@@ -59,7 +62,9 @@ class GaussianEngine(Engine[LatentModel, GaussianTarget]):
             return log_likelihood + model.log_constant(value.data)
 
         def simulate(values: Reals, rng: np.random.Generator) -> Reals:
-            return to_responses(model, draw_new(model, target.parameterization.blocks, values, rng))
+            return sum_over_levels(
+                model, draw_blocks(model, target.parameterization.blocks, values, rng)
+            )
 
         observe_responses(model.responses, [values], logp, simulate)
 

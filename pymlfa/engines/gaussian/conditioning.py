@@ -12,6 +12,11 @@ from pymlfa.numerics.row_reduction import distinct_patterns
 from pymlfa.structure.blocks import Block
 from pymlfa.structure.implied import conditional_moments, in_chunks
 from pymlfa.structure.observations import Observations
+from pymlfa.structure.simulation import (
+    Draw,
+    draw_blocks,
+    sum_over_levels,
+)
 
 _CELLS_PER_PIECE = 2_000_000
 
@@ -123,6 +128,22 @@ def condition_group(
         yield Conditioned(
             units, log_likelihood.T[:draws], (means[0], means[-1]), (variances[0], variances[-1])
         )
+
+
+def draw_given_data(observations: Observations, values: Reals, rng: np.random.Generator) -> Draw:
+    """Draw every block's variables given the responses y, by Matheron's rule.
+
+    If (v*, y*) is a draw from the model, v* + Cov(v, y) inv(Var y) (y - y*) is one of v given y.
+    """
+    draw = draw_blocks(observations, observations.blocks, values, rng)
+    error = observations.responses - sum_over_levels(observations, draw)
+    for group in range(len(observations.table.groups)):
+        blocks = [observations.blocks[group, level] for level in range(observations.top + 1)]
+        moments = [level_moments(b, values[None], list(range(b.size))).centred() for b in blocks]
+        for piece in condition_group(observations, group, error, moments):
+            for level, block in enumerate(blocks):
+                draw[block.key][piece.units[level]] += piece.means[level][0]
+    return draw
 
 
 def _floats(array: np.ndarray) -> Reals:

@@ -7,21 +7,20 @@ import numpy as np
 import xarray as xr
 
 from pymlfa.engines.base import ClusterDensity, Completion, ConditionalMoments
-from pymlfa.engines.gaussian.conditioning import condition_group, group_moments
+from pymlfa.engines.gaussian.conditioning import condition_group, draw_given_data, group_moments
 from pymlfa.engines.gaussian.saturated import SaturatedComparison
-from pymlfa.engines.gaussian.simulation import (
-    Draw,
-    draw_block,
-    draw_given_data,
-    draw_new,
-    to_responses,
-)
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.structure import effect_sizes
 from pymlfa.structure.cautions import latent_cautions
 from pymlfa.structure.observations import Observations
 from pymlfa.structure.quantities import EffectSize, Quantities, Reliabilities, Scope, ScoreScale
 from pymlfa.structure.reliability import reliability
+from pymlfa.structure.simulation import (
+    Draw,
+    draw_block,
+    draw_responses,
+    sum_over_levels,
+)
 from pymlfa.structure.standardize import standard_units, standardize
 from pymlfa.structure.standardized.units import StandardUnits
 from pymlfa.structure.variances import implied_variances
@@ -63,12 +62,12 @@ class LatentModel(Observations):
         self, values: Reals, rng: np.random.Generator, same_clusters: bool = False
     ) -> Reals:
         if not same_clusters:
-            return to_responses(self, draw_new(self, self.blocks, values, rng))
+            return draw_responses(self, values, rng)
         draw = draw_given_data(self, values, rng)
         for key, block in self.blocks.items():
             if key[1] == 0:
                 draw[key] = draw_block(block, self.designs[key], values, rng)
-        return to_responses(self, draw)
+        return sum_over_levels(self, draw)
 
     def log_likelihood(self, values: Reals) -> Iterator[tuple[Ints, Reals]]:
         for group in range(len(self.table.groups)):
@@ -143,7 +142,7 @@ class LatentModel(Observations):
         for own in values:
             draw = draw_given_data(self, own, rng)
             drawn = [self._latents_of(draw, level, names) for level, names in enumerate(latents)]
-            yield Completion(to_responses(self, draw), drawn)
+            yield Completion(sum_over_levels(self, draw), drawn)
 
     def predictive(
         self, values: Reals, rng: np.random.Generator, names: list[str]

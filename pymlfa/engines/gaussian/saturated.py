@@ -8,13 +8,15 @@ import numpy as np
 from pymlfa.data.moments import pairwise_covariance
 from pymlfa.engines.base import Benchmark
 from pymlfa.engines.gaussian.conditioning import group_moments
-from pymlfa.engines.gaussian.simulation import draw_new, to_responses
 from pymlfa.engines.gaussian.unrestricted import Unrestricted
 from pymlfa.kernels.jit import Reals
 from pymlfa.kernels.pack import index_table
 from pymlfa.structure.blocks import Block
 from pymlfa.structure.implied import in_chunks, joint_covariance
 from pymlfa.structure.observations import Observations
+from pymlfa.structure.simulation import (
+    draw_responses,
+)
 
 # Small enough to leave the likelihood as it is, and large enough for a Cholesky factor to exist.
 _EXACT = 1e-12
@@ -97,7 +99,7 @@ class SaturatedComparison:
             moments = group_moments(self.seen, group, values)
             points.append((model.values_at(moments, _EXACT), model.values_at(moments)))
         for draw, own in enumerate(values):
-            responses = to_responses(self.seen, draw_new(self.seen, self.seen.blocks, own, rng))
+            responses = draw_responses(self.seen, own, rng)
             fits = [
                 model.fit_replicate(responses, exact[draw], start[draw])
                 for model, (exact, start) in zip(self.models, points, strict=True)

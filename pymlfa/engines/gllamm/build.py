@@ -11,7 +11,7 @@ import pymc as pm
 from pymlfa.data.dataset import Dataset
 from pymlfa.data.moments import sample_moments
 from pymlfa.engines.base import Engine
-from pymlfa.engines.gllamm.explicit import add_explicit_group
+from pymlfa.engines.explicit.graph import add_explicit_responses
 from pymlfa.engines.gllamm.formulation import GeneralizedModel
 from pymlfa.engines.gllamm.layout import arrange
 from pymlfa.engines.gllamm.target import GeneralizedTarget
@@ -82,8 +82,9 @@ class GllammEngine(Engine[GeneralizedModel, GeneralizedTarget]):
         values: Tensor,
         constants: Tensor,
     ) -> None:
-        for structure in target.layout.arrangement.structures:
-            add_explicit_group(graph, structure, target.parameterization, values, constants)
+        structures = target.layout.arrangement.structures
+        bases = {basis.block.key: basis for x in structures for basis in x.latent_bases}
+        add_explicit_responses(graph, model, target.parameterization, values, constants, bases)
 
 
 class VaryingGllammEngine(GllammEngine):

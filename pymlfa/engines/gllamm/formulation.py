@@ -12,10 +12,10 @@ from pymlfa.engines.gllamm.cluster_density import GeneralizedClusterDensity
 from pymlfa.engines.gllamm.conditioning import RowPiece, given_effects
 from pymlfa.engines.gllamm.effects import cluster_columns, read_effects
 from pymlfa.engines.gllamm.engine import Engine
-from pymlfa.engines.gllamm.simulation import draw_responses
 from pymlfa.families.discrete import FAMILIES, ordinal_probabilities, simulate
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.structure.equations import steady_mask
+from pymlfa.structure.simulation import draw_responses
 from pymlfa.structure.standardize import with_unit_factors
 
 # A lattice is shifted at random, so a single point is integrated this many times.
@@ -75,9 +75,13 @@ class GeneralizedModel(LatentModel):
         self, values: Reals, rng: np.random.Generator, same_clusters: bool = False
     ) -> Reals:
         if not same_clusters:
-            return draw_responses(self, values[: len(self.table.rows)], rng, None)
+            return draw_responses(self, values[: len(self.table.rows)], rng)
         own, effects = self._split(values[None], rng)
-        return draw_responses(self, own[0], rng, effects[0])
+        by_block = {
+            key: effects[0][np.ix_(self.columns(self.effects_of(key)), columns)].T
+            for key, columns in cluster_columns(self).items()
+        }
+        return draw_responses(self, own[0], rng, by_block)
 
     def log_likelihood(self, values: Reals) -> Iterator[tuple[Ints, Reals]]:
         own, effects = self._split(values)

@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 from scipy import stats
 
-from pymlfa.engines.gllamm.latent_basis import LatentBasis
 from pymlfa.families.discrete import FAMILIES, category_counts, positions
 from pymlfa.kernels import slots as common
 from pymlfa.kernels.gllamm import slots
@@ -17,6 +16,7 @@ from pymlfa.parameterization.packing import first_slot
 from pymlfa.parameterization.thresholds import ThresholdTransform
 from pymlfa.structure.blocks import Block
 from pymlfa.structure.equations import steady_mask
+from pymlfa.structure.latent_basis import LatentBasis
 from pymlfa.structure.observations import Observations
 
 _ANY_PATH = 0.7

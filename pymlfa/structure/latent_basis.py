@@ -21,7 +21,7 @@ class LatentBasis:
 
     def __init__(self, seen: Observations, block: Block, values: Reals) -> None:
         table, own = seen.table, seen.own_responses(block.key)
-        self.block = block
+        self.block, self.values = block, values
         self.gaussian = [block.position[name] for name in own if name not in table.discrete]
         self.discrete = [block.position[name] for name in own if name in table.discrete]
         types = {k: table.discrete[block.observed[k]] for k in self.discrete}
@@ -48,7 +48,7 @@ class LatentBasis:
 
     def _as_shared(self, variable: int, latent_normal: bool) -> int:
         if not latent_normal:
-            name = [*self.block.observed, *self.block.latent][variable]
+            name = self.block.variables[variable]
             raise UnsupportedError(
                 f"{name!r} follows from the latent normal of a categorical response, and has no "
                 "normal residual of its own. Give it a variance, or regress it on a copy of that "

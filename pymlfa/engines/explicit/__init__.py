@@ -1,0 +1,1 @@
+"""The model with every latent variable sampled, which `marginalize=False` asks for."""
