@@ -64,11 +64,8 @@ def read_new_rows(
     dataset = read_dataset(frame, full_table, fitted.sources, clusters, groups)
     check_nesting(dataset, table)
     if full_table.measurement:
-        levels = {
-            response.level
-            for response in full_table.measurement.uncertain.values()
-            if response.level
-        }
+        predictors = full_table.measurement.uncertain.values()
+        levels = {predictor.level for predictor in predictors if predictor.level}
         _require_same_nesting(levels, fitted.clusters, clusters)
     require_moderators(table, dataset)
     for block in table.blocks:
