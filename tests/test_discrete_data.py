@@ -7,7 +7,7 @@ from scipy import optimize, special, stats
 
 import pymlfa as mlfa
 from pymlfa.engines.gllamm import target
-from pymlfa.families.discrete import FAMILIES
+from pymlfa.families.registry import FAMILIES
 from tests.fitting import estimates, fit, rough_fit, thinned
 from tests.helpers import (
     assert_recovers,

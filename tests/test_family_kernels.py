@@ -1,13 +1,16 @@
 """Each family's compiled density and its simulator against SciPy, into the far tails."""
 
+from types import SimpleNamespace
+
 import numba
 import numpy as np
 import pytest
 from scipy import special, stats
 
-from pymlfa.families.discrete import FAMILIES, Given, simulate
+from pymlfa.families.base import Given
+from pymlfa.families.ordinal import FAR
+from pymlfa.families.registry import FAMILIES
 from pymlfa.kernels.responses import densities as kernel
-from pymlfa.spec.responses import Discrete
 from tests.stacked import cell_log_density
 
 CUTS = np.array([-1.0, -0.999, 2.0])
@@ -27,9 +30,9 @@ def every_case():
     for name, family in FAMILIES.items():
         description, values = EXAMPLES[name]
         for link in family.links:
-            yield f"{name} {link}", (Discrete(name, link, **description), values)
+            yield f"{name} {link}", (family(link, **description), values)
             for most in (4, 3000) if "truncation" in family.options else ():
-                yield f"{name} up to {most}", (Discrete(name, link, truncation=most), [0, 1, most])
+                yield f"{name} up to {most}", (family(link, truncation=most), [0, 1, most])
 
 
 CASES = dict(every_case())
@@ -40,21 +43,30 @@ def _evaluate(family, limit, work):
     kernel.evaluate(family, limit, work, 0, work.shape[1])
 
 
-def numbers(response, value, spread):
-    """Return the kernel's three inputs for this value, and the oracle's exposure and thresholds."""
-    cuts = CUTS[: max(len(response.codes) - 1, 0)]
-    if response.categories:
-        ends = np.r_[-kernel.FAR, cuts, kernel.FAR][response.codes.index(value) :][:2]
-        return np.r_[ends, 1 / spread], 1.0, cuts
-    if response.trials:
-        return np.r_[value, response.trials, 1 / spread], response.trials, cuts
-    return np.r_[value, np.log(1.5), spread], 1.5, cuts
+def inputs_for(response, value, spread):
+    """Return the kernel's three arguments for this value, and the oracle's exposure and thresholds.
+
+    `spread` is the link's scale, or a count's dispersion.
+    """
+    exposure = np.float64(response.trials or 1.5)
+    parameters = parameters_for(response, spread)
+    functions = SimpleNamespace(sqrt=np.sqrt, reciprocal=np.reciprocal)
+    arguments = response.kernel_arguments(np.float64(value), exposure, parameters, float, functions)
+    return np.array(arguments), exposure, parameters["thresholds"]
+
+
+def parameters_for(response, spread):
+    named = {"dispersion": spread}
+    return {parameter.name: named[parameter.name] for parameter in response.parameters} | {
+        "variance": response.noise * spread**2,
+        "thresholds": list(CUTS[: max(len(response.codes) - 1, 0)]),
+    }
 
 
 def terms(response, eta, inputs):
     work = np.zeros((kernel.WORK_ROWS, len(eta)))
     work[kernel.ETA], work[kernel.FIRST : kernel.LOG_P] = eta, inputs[:, None]
-    _evaluate(FAMILIES[response.family].kernels[response.link], response.truncation or 0, work)
+    _evaluate(kernel.density_code(response), response.truncation or 0, work)
     return work
 
 
@@ -65,11 +77,9 @@ def test_density_and_gradients(name, spread):
     spread = max(spread, 0.3) if response.noise else spread
     eta = np.linspace(-12, 12, 64) * (4 if response.noise else 1)
     for value in values:
-        inputs, exposure, cuts = numbers(response, value, spread)
+        inputs, exposure, cuts = inputs_for(response, value, spread)
         work = terms(response, eta, inputs)
-        log_probability = work[kernel.LOG_P] + FAMILIES[response.family].constant(
-            np.float64(value), exposure
-        )
+        log_probability = work[kernel.LOG_P] + response.constant(np.float64(value), exposure)
         expected = cell_log_density(response, value, eta, exposure, cuts, spread)
         np.testing.assert_allclose(log_probability, expected, rtol=1e-7, atol=1e-9)
         size = 1 + np.abs(work[kernel.LOG_P])
@@ -78,7 +88,7 @@ def test_density_and_gradients(name, spread):
         assert (
             abs(slopes[kernel.LOG_P] - work[kernel.SLOPE]) < 1e-6 * (size + abs(work[kernel.SLOPE]))
         ).all()
-        if not (response.truncation and response.dispersed):
+        if not (response.truncation and response.parameters):
             assert (
                 abs(slopes[kernel.SLOPE] + work[kernel.CURVE]) < 1e-4 * (size + work[kernel.CURVE])
             ).all()
@@ -95,28 +105,26 @@ def test_extreme_predictors_stay_finite(name):
     response, values = CASES[name]
     eta = np.array([-1e6, -5e3, -800, -50, 50, 800, 5e3, 1e6])
     for value in values:
-        assert np.isfinite(terms(response, eta, numbers(response, value, 0.8)[0])).all()
+        assert np.isfinite(terms(response, eta, inputs_for(response, value, 0.8)[0])).all()
 
 
 @pytest.mark.parametrize("eta", [-0.4, 2.2])
 @pytest.mark.parametrize("name", CASES)
 def test_simulation_and_moments_follow_the_density(name, eta):
     response, size = CASES[name][0], 40_000
-    _, exposure, cuts = numbers(response, CASES[name][1][0], 0.8)
-    given = Given(np.full(size, eta), cuts, 0.8, np.full(size, exposure))
-    drawn = simulate(response, given, np.random.default_rng(0))
+    _, exposure, cuts = inputs_for(response, CASES[name][1][0], 0.8)
+    given = Given(np.full(size, eta), np.full(size, exposure), parameters_for(response, 0.8))
+    drawn = response.simulate(given, np.random.default_rng(0))
     support = response.codes or range(min(response.trials or response.truncation or 200, 200) + 1)
     expected = size * np.exp(
         [cell_log_density(response, x, eta, exposure, cuts, 0.8) for x in support]
     )
     counts = np.array([(drawn == x).sum() for x in support])
     assert counts.sum() == size
-    if moments := FAMILIES[response.family].moments(
-        response, given._replace(spread=0.8 * (response.family != "poisson"))
-    ):
-        mean = np.average(support, weights=expected)
-        variance = np.average((np.array(support) - mean) ** 2, weights=expected)
-        assert [moments[0][0], moments[1][0]] == pytest.approx([mean, variance], rel=1e-4)
+    mean = np.average(support, weights=expected)
+    variance = np.average((np.array(support) - mean) ** 2, weights=expected)
+    moments = response.moments(Given(given.eta[:1], exposure, given.parameters))
+    assert [moments[0][0], moments[1][0]] == pytest.approx([mean, variance], rel=1e-4)
     common = expected > 5
     assert (
         stats.chi2.sf(((counts - expected)[common] ** 2 / expected[common]).sum(), common.sum())
@@ -126,5 +134,5 @@ def test_simulation_and_moments_follow_the_density(name, eta):
 
 def test_probit_is_accurate_to_the_last_digits():
     response, eta = CASES["bernoulli probit"][0], np.linspace(-40, 8, 4000)
-    log_probability = terms(response, eta, np.array([0.0, kernel.FAR, 1.0]))[kernel.LOG_P]
+    log_probability = terms(response, eta, np.array([0.0, FAR, 1.0]))[kernel.LOG_P]
     np.testing.assert_allclose(log_probability, special.log_ndtr(eta), rtol=1e-13, atol=1e-13)

@@ -5,7 +5,7 @@ import pandas as pd
 import pymlfa as mlfa
 from pymlfa.engines.attachment import blueprint_of
 from pymlfa.engines.kinds import KINDS
-from pymlfa.families.discrete import FAMILIES as RESPONSE_FAMILIES
+from pymlfa.families.registry import FAMILIES as RESPONSE_FAMILIES
 from pymlfa.spec.priors import FAMILIES as PRIOR_FAMILIES
 from pymlfa.spec.priors import parse_prior
 from tests import generalized_zoo, zoo

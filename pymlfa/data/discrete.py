@@ -16,6 +16,7 @@ from pymlfa.data.columns import (
     rows_named,
 )
 from pymlfa.errors import DataError, DataWarning, advice, listing, warn
+from pymlfa.families.base import Support
 from pymlfa.spec.responses import Discrete
 
 BINARY_CODES = ([0, 1], [1, 2], [-1, 1])
@@ -63,6 +64,13 @@ def how_to_order(values: pd.Series) -> str:
         python="pd.Categorical(..., categories=[...], ordered=True)",
         command_line=f'--categories "{values.name}=LOWEST,...,HIGHEST"',
     )
+
+
+def categories_for(values: pd.Series, support: Support) -> Categories:
+    """Find the categories of a column for a family with this support. Numbers have none."""
+    if support in ("binary", "ordered"):
+        return find_categories(values, binary=support == "binary")
+    return (), ()
 
 
 def find_unordered(values: pd.Series) -> Categories:
@@ -135,6 +143,8 @@ def read_discrete(values: pd.Series, response: Discrete) -> NDArray[np.float64]:
     if not response.categories:
         is_categorical(values)  # Refuses numbers stored as text.
         own = numbers(values)
+        if response.continuous:
+            return own
         highest = _LARGEST_COUNT if response.truncation is None else response.truncation
         outside = (own < 0) | (own % 1 > 0) | (own > highest)
         limit = "" if response.truncation is None else f" up to {highest:,}"

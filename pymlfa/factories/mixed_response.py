@@ -21,7 +21,7 @@ from pymlfa.errors import DataError, DataWarning, UnsupportedError, listing, war
 from pymlfa.factories.arguments import one_column, read_levels
 from pymlfa.factories.mixed_roles import Roles, offering_to_carry, read_roles
 from pymlfa.factories.responses import GAUSSIAN, PerResponse, ResponseOptions
-from pymlfa.families.discrete import FAMILIES
+from pymlfa.families.registry import FAMILIES, WITH_NOMINAL
 from pymlfa.spec.build import build_table
 from pymlfa.spec.defaults import Conventions
 from pymlfa.spec.limits import MAX_FREE_PARAMETERS
@@ -144,7 +144,7 @@ def _describe(
         else:
             coded += [name] * (name not in stated and _looks_coded(values))
             continue
-        found[name] = Discrete(own if len(support[0]) > 2 else "bernoulli", "probit", *support)
+        found[name] = WITH_NOMINAL[own if len(support[0]) > 2 else "bernoulli"]("probit", *support)
     if coded:
         warn(
             f"{listing(coded)} holds a few whole numbers, and is modelled and imputed as "

@@ -9,10 +9,11 @@ import pandas as pd
 
 from pymlfa.arguments import Names, count, names, one_of
 from pymlfa.data.columns import column, file_codes, is_categorical
-from pymlfa.data.discrete import family_of_dtype, how_to_order
+from pymlfa.data.discrete import categories_for, family_of_dtype, how_to_order
 from pymlfa.data.labels import warn_of_similar_labels
 from pymlfa.errors import ModelError, UnsupportedError, advice, listing, suggestion, warn
-from pymlfa.families.discrete import FAMILIES
+from pymlfa.families.ordinal import Ordinal
+from pymlfa.families.registry import FAMILIES
 from pymlfa.spec.responses import Discrete
 
 type PerResponse[T] = T | Mapping[str, T] | None
@@ -90,10 +91,9 @@ def describe_responses(
         if not isinstance(offset.get(name, ""), str):
             raise ModelError(f"offset must name a column of exposures, not {offset[name]!r:.60}.")
         own = trials.get(name)
-        discrete[name] = Discrete(
-            families[name],
+        discrete[name] = record(
             one_of(link.get(name, record.links[0]), record.links, "link"),
-            *record.support(frame[name]),
+            *categories_for(frame[name], record.support),
             trials=own if own is None or isinstance(own, str) else count(own, "trials"),
             offset=offset.get(name),
             truncation=count(truncation[name], "truncation") if name in truncation else None,
@@ -148,7 +148,7 @@ def _family(values: pd.Series, stated: object, with_thresholds: bool) -> str:
             "responses are not supported. If they have an order, declare it with "
             f"{how_to_order(values)}.{_order_of_file(values)}"
         )
-    if with_thresholds and family not in ("bernoulli", "ordinal"):
+    if with_thresholds and not (family in FAMILIES and issubclass(FAMILIES[family], Ordinal)):
         raise ModelError(
             f"The model gives {values.name!r} thresholds, and family makes it {family}."
         )

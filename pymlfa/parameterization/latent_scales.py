@@ -7,20 +7,19 @@ import numpy as np
 
 from pymlfa.data.dataset import Dataset
 from pymlfa.errors import IdentificationWarning, listing, warn
-from pymlfa.families.discrete import FAMILIES, category_counts, latent_sd, standard_cuts
+from pymlfa.families.bernoulli import Bernoulli
 from pymlfa.kernels.jit import Reals
 from pymlfa.parameterization.thresholds import ThresholdTransform, relocate
-from pymlfa.spec.responses import Discrete
 from pymlfa.spec.table import Table
 
 # An indicant has the scale of the binary response that says whether its category was chosen.
-_CHOSEN = Discrete("bernoulli", "probit", ("0", "1"), (0.0, 1.0))
+_CHOSEN = Bernoulli("probit", ("0", "1"), (0.0, 1.0))
 
 
 def latent_scales(table: Table, data: Dataset) -> tuple[ThresholdTransform, Dataset]:
     """Return how the thresholds are sampled, and the data with rough latent values."""
     cuts = {
-        name: latent_sd(response) * standard_cuts(response, data.values[name])
+        name: response.latent_sd * response.standard_cuts(data.values[name])
         for name, response in table.discrete.items()
         if response.categories
     }
@@ -54,7 +53,7 @@ def _on_latent_scale(
     """Replace each discrete response by rough values of what the table describes."""
     table, values = threshold_transform.reported, dict(data.values)
     for name, response in table.discrete.items():
-        values[name] = FAMILIES[response.family].scores(response, values[name], data.exposure(name))
+        values[name] = response.scores(values[name], data.exposure(name))
         item = next((item for item in table.thresholds if item[1] == name), None)
         if item is not None:
             ladder, values[name] = table.thresholds[item], values[name] * scales[name]
@@ -66,7 +65,7 @@ def _on_latent_scale(
                 threshold_transform.working.rows[ladder[k]].value - cuts[name][k] for k in fixed
             )
     for name in table.variables_of(table.nominal):
-        values[name] = FAMILIES[_CHOSEN.family].scores(_CHOSEN, values[name], data.exposure(name))
+        values[name] = _CHOSEN.scores(values[name], data.exposure(name))
     return replace(data, values=values)
 
 
@@ -75,7 +74,7 @@ def note_empty_categories(table: Table, data: Dataset) -> None:
     informed, empty = set(), {}
     for (group, name), ladder in table.thresholds.items():
         response = table.discrete[name]
-        counts = category_counts(response, data.values[name][data.units((group, 0))])
+        counts = response.category_counts(data.values[name][data.units((group, 0))])
         for index, position in enumerate(ladder if counts.any() else ()):
             if counts[index : index + 2].all():
                 informed.add(table.rows[position].parameter)

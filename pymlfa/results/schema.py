@@ -13,6 +13,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pymlfa.data.dataset import Dataset, Source
+from pymlfa.families.registry import WITH_NOMINAL
 from pymlfa.spec.expressions import names, parse_expression
 from pymlfa.spec.program import Definition
 from pymlfa.spec.regression import (
@@ -173,8 +174,7 @@ def _encode_response(response: Discrete) -> dict[str, Any]:
 
 
 def _decode_response(stored: Stored) -> Discrete:
-    return Discrete(
-        family=stored["family"],
+    return WITH_NOMINAL[stored["family"]](
         link=stored["link"],
         categories=tuple(stored["categories"]),
         codes=tuple(stored["codes"]),

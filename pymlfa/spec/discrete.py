@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from pymlfa.errors import ModelError, UnsupportedError, listing
+from pymlfa.families.registry import FAMILY_PARAMETERS
 from pymlfa.spec.defaults import PREDICTOR_MOMENT, Context, add_rows
 from pymlfa.spec.program import Term
 from pymlfa.spec.responses import Discrete
-from pymlfa.spec.table import DISPERSION, THRESHOLD, BlockKey, Row, Table
+from pymlfa.spec.table import THRESHOLD, BlockKey, Row, Table
 from pymlfa.spec.tokens import located
 
 LINK_VARIANCE = "link_variance"
@@ -68,8 +69,10 @@ def add_scale_factors(rows: list[Row], context: Context) -> list[Row]:
 
 
 def add_dispersions(rows: list[Row], context: Context) -> list[Row]:
-    pairs = [(name, "") for name, own in _observed_here(context).items() if own.dispersed]
-    return add_rows(rows, context, DISPERSION, pairs, "dispersion")
+    for name, response in _observed_here(context).items():
+        for parameter in response.parameters:
+            rows = add_rows(rows, context, parameter.op, [(name, "")], parameter.name)
+    return rows
 
 
 def fix_categorical_intercepts(rows: list[Row], context: Context) -> list[Row]:
@@ -149,8 +152,8 @@ def check_discrete(table: Table) -> None:
 
 
 def _fault(table: Table, row: Row, own: dict[str, Discrete]) -> str:
-    if row.op == DISPERSION and row.fixed and row.value <= 0:
-        return "a dispersion must be positive. For none use the poisson family."
+    if (parameter := FAMILY_PARAMETERS.get(row.op)) and row.fixed and row.value <= parameter.above:
+        return parameter.too_low
     if row.is_variance and row.zero and own[row.lhs].noise:
         return "the link's own residual cannot have a variance of 0."
     if row.absent:

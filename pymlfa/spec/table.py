@@ -10,11 +10,12 @@ regression, and it *varies* if it is a random coefficient or is multiplied by a 
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+from pymlfa.families.registry import FAMILY_PARAMETERS
 from pymlfa.spec.program import Definition
 from pymlfa.spec.regression import Measurement, Regression, logit_name
 from pymlfa.spec.responses import Discrete
@@ -38,14 +39,14 @@ MISCLASSIFICATION = "~observed"
 
 Its `rhs` reads `observed|true`. A variable's rows are in the order of its matrix's entries.
 """
-UNITLESS = (DISPERSION, PRIOR_SCALE, RELIABILITY, MISCLASSIFICATION)
+UNITLESS = (*FAMILY_PARAMETERS, PRIOR_SCALE, RELIABILITY, MISCLASSIFICATION)
 """The operators whose values do not change when a variable is rescaled."""
 _KINDS = {
     "=~": "loadings",
     "~": "regressions",
     "~1": "intercepts",
     THRESHOLD: "thresholds",
-    DISPERSION: "dispersions",
+    **{op: parameter.variable for op, parameter in FAMILY_PARAMETERS.items()},
     PRIOR_SCALE: "prior_scales",
     RELIABILITY: "reliabilities",
     MISCLASSIFICATION: "misclassifications",
@@ -343,9 +344,30 @@ class Table:
         return {(*row.block, row.lhs): i for i, row in enumerate(self.rows) if row.op == "~1"}
 
     @cached_property
-    def dispersion_rows(self) -> dict[tuple[int, str], int]:
-        """The position of each dispersion, by group and response."""
-        return {(row.group, row.lhs): i for i, row in enumerate(self.rows) if row.op == DISPERSION}
+    def _family_rows(self) -> dict[tuple[int, str], dict[str, int]]:
+        rows: dict[tuple[int, str], dict[str, int]] = {}
+        for position, row in enumerate(self.rows):
+            if row.op in FAMILY_PARAMETERS:
+                rows.setdefault((row.group, row.lhs), {})[FAMILY_PARAMETERS[row.op].name] = position
+        return rows
+
+    def family_rows(self, group: int, name: str) -> dict[str, int]:
+        """Return the positions of a response's family parameters by name, without the thresholds.
+
+        `variance` is among them if the family owns the residual `y ~~ y`.
+        """
+        rows = dict(self._family_rows.get((group, name), {}))
+        if self.discrete[name].owns_residual:
+            rows["variance"] = self.variance_rows[group, self.home_level(group, name) or 0, name]
+        return rows
+
+    def family_values(
+        self, group: int, name: str, value_at: Callable[[int], Any]
+    ) -> dict[str, Any]:
+        """Return a response's parameters as its `Family` takes them, given each row's value."""
+        values = {key: value_at(row) for key, row in self.family_rows(group, name).items()}
+        thresholds = [value_at(row) for row in self.thresholds.get((group, name), ())]
+        return values | {"thresholds": thresholds}
 
     @cached_property
     def constrained(self) -> set[str]:

@@ -18,7 +18,7 @@ import numpy as np
 from scipy import special, stats
 
 from pymlfa.errors import ModelError, UnsupportedError, listing
-from pymlfa.families.discrete import FAMILIES, Given
+from pymlfa.families.base import Given
 from pymlfa.kernels.jit import Reals
 from pymlfa.spec.responses import Discrete
 from pymlfa.spec.table import BlockKey
@@ -64,18 +64,6 @@ def _probit_score(response: Discrete, mean: Reals, sd: Reals, thresholds: Reals)
     return _Score(sd, coefficients / np.sqrt(np.arange(1, _TERMS + 1)), variance)
 
 
-def _truncated_moments(response: Discrete, given: Given) -> tuple[Reals, Reals]:
-    """Compute the mean and the variance of a count that cannot exceed a limit."""
-    counts = np.arange((response.truncation or 0) + 1)
-    rate, dispersion = (np.exp(given.eta) * given.exposure)[..., None], given.spread[..., None]
-    # The ratio of each count's probability to that of the count before.
-    ratios = rate * (1 + counts[:-1] * dispersion) / (1 + dispersion * rate) / counts[1:]
-    log_weights = np.insert(np.cumsum(np.log(ratios), axis=-1), 0, 0.0, axis=-1)
-    probabilities = special.softmax(log_weights, axis=-1)
-    mean = probabilities @ counts
-    return mean, probabilities @ counts**2 - mean**2
-
-
 def _score(
     model: Observations, group: int, name: str, values: Reals, mean: Reals, variance: Reals
 ) -> _Score:
@@ -84,25 +72,16 @@ def _score(
     if response is None:
         sd = np.sqrt(variance)
         return _Score(sd, sd[:, None] * np.eye(1, _TERMS), variance)
-    thresholds = values[:, table.thresholds.get((group, name), [])]
     if response.latent_normal:
+        thresholds = values[:, table.thresholds[group, name]]
         return _probit_score(response, mean, np.sqrt(variance), thresholds)
-    spread = np.zeros(len(values))
-    if response.noise:
-        # The link's own residual is integrated out by the family's moments.
-        noise = values[:, table.variance_rows[group, table.home_level(group, name) or 0, name]]
-        variance, spread = np.maximum(variance - noise, 0.0), np.sqrt(noise / response.noise)
-    elif response.dispersed:
-        spread = values[:, table.dispersion_rows[group, name]]
+    parameters = table.family_values(group, name, lambda row: values[:, row, None])
+    if response.owns_residual:
+        # The family's own noise is integrated out by its moments.
+        variance = np.maximum(variance - parameters["variance"][:, 0], 0.0)
     sd = np.sqrt(variance)
-    given = Given(
-        mean[:, None] + sd[:, None] * _NODES,
-        thresholds[:, None],
-        spread[:, None],
-        _exposures(model, group, name)[0],
-    )
-    moments = FAMILIES[response.family].moments(response, given)
-    expected, scatter = moments or _truncated_moments(response, given)
+    eta = mean[:, None] + sd[:, None] * _NODES
+    expected, scatter = response.moments(Given(eta, _exposures(model, group, name)[0], parameters))
     expected = expected - (expected @ _WEIGHTS)[:, None]
     return _Score(sd, expected @ _PROJECTION, (expected**2 + scatter) @ _WEIGHTS)
 

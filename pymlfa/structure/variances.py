@@ -17,7 +17,6 @@ from typing import Any
 
 import numpy as np
 
-from pymlfa.families.discrete import count_information
 from pymlfa.kernels.jit import Reals
 from pymlfa.numerics.normal_polynomials import Expectations, Polynomial
 from pymlfa.spec.table import BlockKey
@@ -55,11 +54,10 @@ def count_variances(observations: Observations, key: BlockKey, values: Reals) ->
     table, data, block = observations.table, observations.data, observations.blocks[key]
     variances = np.zeros((len(values), block.width))
     for name in observations.own_responses(key):
-        if name in table.discrete and not table.discrete[name].noise:
-            mean = count_information(table.discrete[name], data.values[name][data.units(key)])
-            row = table.dispersion_rows.get((key[0], name))
-            dispersion = 0.0 if row is None else values[:, row]
-            variances[:, block.position[name]] = np.log1p(1 / mean + dispersion)
+        if response := table.discrete.get(name):
+            observed = data.values[name][data.units(key)]
+            parameters = table.family_values(key[0], name, lambda row: values[:, row])
+            variances[:, block.position[name]] = response.sampling_variance(observed, parameters)
     return variances
 
 

@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from pymlfa.engines.gibbs.structure import Parameters, Structure
-from pymlfa.families.discrete import positions
 from pymlfa.kernels.gibbs.records import MISSING, Clusters, Gaps, Level, State, Sums
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.kernels.pack import index_table
@@ -44,15 +43,15 @@ class Layout:
             own, (source,) = 0 * values, table.columns_of([name])
             if name in table.discrete:
                 own, count = (
-                    positions(table.discrete[name], values),
+                    table.discrete[name].positions(values),
                     len(table.discrete[name].codes),
                 )
                 ordinals.append(
                     (column, structure.first_cuts[name], count, self.fixed.get(name, 0))
                 )
             elif source in table.nominal:
-                own = positions(
-                    table.nominal[source], table.column_codes(self.data.values, source)[units]
+                own = table.nominal[source].positions(
+                    table.column_codes(self.data.values, source)[units]
                 )
                 latent_utilities = table.variables_of([source])
                 nominals += [(column, len(latent_utilities))] * (name == latent_utilities[0])

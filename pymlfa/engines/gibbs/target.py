@@ -18,7 +18,6 @@ from pymlfa.engines.gibbs.shifts import build_shifts
 from pymlfa.engines.gibbs.steps import Point, Problem, as_point, build_steps
 from pymlfa.engines.gibbs.structure import Structure
 from pymlfa.engines.gllamm.effects import MOST_STORED_EFFECTS, effects_dataset
-from pymlfa.families.discrete import standard_cuts
 from pymlfa.kernels.gibbs.records import State
 from pymlfa.kernels.jit import Reals
 from pymlfa.kernels.simd.special import FAR
@@ -66,7 +65,7 @@ class MixedTarget:
             if table.is_gaussian(name):
                 mean, sd = self.moments.mean[name], self.moments.sd[name]
             elif name in table.discrete:
-                own = standard_cuts(table.discrete[name], data.values[name])
+                own = table.discrete[name].standard_cuts(data.values[name])
                 first = structure.first_cuts[name] + 1
                 mean = -own[layout.fixed[name] - first]
                 cuts[first : first + len(own)] = own + mean

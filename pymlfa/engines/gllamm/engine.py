@@ -1,13 +1,14 @@
 """The kernels' view of a fitted model, on which its verbs run."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from pymlfa.engines.gllamm.conditioning import RowConditioner, adequate_layout
 from pymlfa.engines.gllamm.effects import EffectSampler, expand_at_modes
 from pymlfa.engines.gllamm.layout import Layout, arrange
-from pymlfa.families.discrete import Given
+from pymlfa.families.base import Given
 from pymlfa.kernels.gllamm import slots
 from pymlfa.kernels.gllamm.moments import Moments, group_moments
 from pymlfa.kernels.jit import Ints, Reals
@@ -88,10 +89,10 @@ class Engine:
         structure, response = self.structures[group], self.model.table.discrete[name]
         item = [structure.name(*own) for own in structure.items].index(name)
         start, end = structure.item_table[item, [slots.FIRST_CUT, slots.END_CUT]]
-        third = moments[3][:, item, None]
-        return Given(
-            eta,
-            moments[2][:, None, start + 1 : max(end - 1, 0)],
-            1 / third if response.noise else third,
-            self.model.data.exposure(name)[rows],
-        )
+        auxiliary, second = (moments[3][:, k, None] for k in (item, len(structure.items) + item))
+        arguments = {"auxiliary": auxiliary, "second": second}
+        parameters: dict[str, Any] = {x.name: arguments[x.argument] for x in response.parameters}
+        parameters["thresholds"] = [moments[2][:, cut, None] for cut in range(start + 1, end - 1)]
+        if response.owns_residual:
+            parameters["variance"] = response.noise / auxiliary**2
+        return Given(eta, self.model.data.exposure(name)[rows], parameters)

@@ -127,7 +127,7 @@ class RowAlgebra:
         if (0, variable) not in structure.items:
             return self._value(row)
         item = structure.items.index((0, variable))
-        kind = structure.item_table[item, slots.THIRD_KIND]
+        kind = structure.item_table[item, slots.AUXILIARY_KIND]
         if kind != slots.SHARED_NOISE:
             return 0.0 if kind == slots.OWN_NOISE else self._value(row)
         scale = self.recorder.apply(tape.RECIPROCAL, self.recorder.input(tape.THIRD, item))

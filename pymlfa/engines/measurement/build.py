@@ -18,7 +18,6 @@ from pymlfa.engines.measurement.structure import Structure
 from pymlfa.engines.measurement.support import check_support
 from pymlfa.engines.measurement.target import FEWEST_NODES, MeasurementTarget
 from pymlfa.engines.op import KernelOp, Tensor, observe_jointly
-from pymlfa.families.discrete import FAMILIES
 from pymlfa.kernels.jit import Reals
 from pymlfa.kernels.measurement.posterior import joint_and_gradients
 from pymlfa.parameterization.default_priors import WIDE_SD
@@ -109,8 +108,7 @@ def _scores(rough: PlugInEstimates) -> dict[str, Reals]:
     found = {name: own for name, own in rough.terms.items() if name}
     found[response.name] = rough.measurement(response)
     if family := structure.family:
-        scores = FAMILIES[family.family].scores
-        found[response.name] = scores(family, found[response.name], data.exposure(response.name))
+        found[response.name] = family.scores(found[response.name], data.exposure(response.name))
     for name in structure.regression.uncertain:
         found |= _logit_scores(rough, name) or {name: filled(rough.observed[name])}
     rng = np.random.default_rng(0)

@@ -131,12 +131,11 @@ class RowPosterior:
 
     @cached_property
     def _inputs(self) -> Reals:
-        row = self.structure.table.dispersion_rows.get((0, self.name))
         parts = (
             *Cells(self.structure).numbers(self.rows),
             self._mean(self.name),
             self._covariance(self.name, self.name),
-            1.0 if row is None else self.equations.value(row),
+            Cells(self.structure).auxiliary(self.equations),
         )
         return np.array(np.broadcast_arrays(*parts))
 

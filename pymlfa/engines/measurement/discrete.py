@@ -7,7 +7,7 @@ import numpy as np
 from pymlfa.engines.measurement.equations import Equations
 from pymlfa.engines.measurement.normal import Number
 from pymlfa.engines.measurement.structure import Structure
-from pymlfa.families.discrete import FAMILIES, Given
+from pymlfa.families.base import Given
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.kernels.measurement import slots
 from pymlfa.kernels.measurement.responses import integrate_each
@@ -38,7 +38,7 @@ class Cells:
 
     @property
     def kernel(self) -> int:
-        return FAMILIES[self.family.family].kernels[self.family.link]
+        return kernel.density_code(self.family)
 
     @property
     def closed(self) -> bool:
@@ -54,18 +54,23 @@ class Cells:
         if self.family.categories:
             ends = np.array([[-FAR, 0.0], [0.0, FAR]])
             return ends[:, 1 * (values > self.family.codes[0])]
-        return np.array([values, exposure if self.family.trials else np.log(exposure)])
+        return np.array([values, self.family.exposure_argument(exposure)])
 
     def constants(self, rows: Ints) -> Reals:
         """What the kernel leaves out. NaN where the response is missing."""
-        return FAMILIES[self.family.family].constant(*self._observed(rows))
+        return self.family.constant(*self._observed(rows))
+
+    def _named(self, equations: Equations) -> dict[str, Number]:
+        rows = self.structure.table.family_rows(0, self.structure.response.name)
+        return {x.name: equations.value(rows[x.name]) for x in self.family.parameters}
+
+    def auxiliary(self, equations: Equations) -> Number:
+        """The kernel's last argument: the family's one parameter, or the link's 1 / scale."""
+        return next(iter(self._named(equations).values()), 1.0)
 
     def given(self, equations: Equations, eta: Number, rows: Ints) -> Given:
-        spread = 1.0 * (self.family.link != "log")
-        if self.family.dispersed:
-            name = self.structure.response.name
-            spread = equations.value(self.structure.table.dispersion_rows[0, name])
-        return Given(eta, np.zeros(1), spread + 0 * eta, self._observed(rows)[1])
+        standard = {"variance": self.family.noise, "thresholds": [np.float64(0.0)]}
+        return Given(eta, self._observed(rows)[1], standard | self._named(equations))
 
     def integrate(self, inputs: Reals, nodes: int) -> Reals:
         """`inputs` has five rows: `numbers`, the mean, the variance and the third number.

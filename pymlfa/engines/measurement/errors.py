@@ -10,7 +10,6 @@ from pymlfa.data.columns import is_categorical, numbers, rows_named
 from pymlfa.data.dataset import Dataset, spread
 from pymlfa.data.discrete import read_discrete
 from pymlfa.errors import DataError, DataWarning, warn
-from pymlfa.families.discrete import positions
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.spec.regression import BY_UNIT, EVERY_GROUP, KNOWN, ErrorPart, Measured, Regression
 from pymlfa.spec.table import Table
@@ -88,7 +87,7 @@ class Errors:
         found = [np.zeros(self.data.size)] * len(self.table.levels)
         for level in range(len(found)):
             if described and (users := self.grouped(level)):
-                own = positions(described, read_discrete(self.data.frame[name], described))
+                own = described.positions(read_discrete(self.data.frame[name], described))
                 found[level] = self._complete(name, own, users, False)
         return found
 

@@ -13,7 +13,6 @@ from pymlfa.engines.measurement.equations import Equations
 from pymlfa.engines.measurement.normal import Normal, Number, is_zero
 from pymlfa.engines.measurement.plug_in_estimates import PlugInEstimates
 from pymlfa.engines.measurement.structure import Structure
-from pymlfa.families.discrete import FAMILIES, positions
 from pymlfa.kernels.jit import Ints
 from pymlfa.pymc_hooks.category_step import mark_categories, mark_rows
 from pymlfa.pymc_hooks.support_points import start_at
@@ -157,10 +156,10 @@ def _observe_with_error(
 
 def _observe_discrete(equations: Tensors, eta: Number) -> None:
     cells, name = Cells(equations.structure), equations.structure.response.name
-    shown = positions(cells.family, equations.structure.data.values[name])
+    shown = cells.family.positions(equations.structure.data.values[name])
     seen = ~np.isnan(shown)
     given = cells.given(equations, equations.spread(eta, seen), np.flatnonzero(seen))
-    distribution, arguments = FAMILIES[cells.family.family].distribution(cells.family, given)
+    distribution, arguments = cells.family.distribution(pm, given)
     equations.add(
         "observed", name, seen, distribution, **arguments, observed=shown[seen].astype(int)
     )

@@ -19,7 +19,6 @@ from pymlfa.engines.measurement.simulation import draw_measurements, draw_respon
 from pymlfa.engines.measurement.structure import Structure
 from pymlfa.engines.measurement.surrogate import expand
 from pymlfa.engines.measurement.variances import Variances
-from pymlfa.families.discrete import FAMILIES
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.numerics.conditional_hmc import ConditionalHMC
 from pymlfa.parameterization.stick_breaking import StickBreaking
@@ -299,8 +298,7 @@ class MeasurementModel(Structure):
         eta = equations.linear(response.name, truths) + zero
         if self.family:
             given = Cells(self).given(equations, eta, equations.rows)
-            moments = FAMILIES[self.family.family].moments(self.family, given)
-            return {response.name: moments} if moments else {}
+            return {response.name: self.family.moments(given)}
         group = self.errors.groups(0)[equations.rows[0]]
         variance = equations.covariance(0, response.name, response.name) + zero
         variance += equations.error(response.name, response.name, group)

@@ -8,7 +8,6 @@ from pymlfa.engines.measurement.arrays import Arrays
 from pymlfa.engines.measurement.discrete import Cells
 from pymlfa.engines.measurement.equations import Truths
 from pymlfa.engines.measurement.normal import Normal, Number, plus, times
-from pymlfa.families.discrete import simulate
 from pymlfa.kernels.jit import Ints, Reals
 
 type Standard = Callable[[tuple[int, int]], Reals]
@@ -86,7 +85,7 @@ def draw_measurements(
     variables, response = structure.continuous(level), structure.response
     if not level and structure.family:
         given = Cells(structure).given(equations, truths[response.name], equations.rows)
-        found[response.name] = simulate(structure.family, given, rng)
+        found[response.name] = structure.family.simulate(given, rng)
     elif not level:
         variables = [*variables, response]
     joint = equations.column_errors(variables, {k: groups == k for k in np.unique(groups).tolist()})

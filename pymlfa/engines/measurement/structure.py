@@ -12,7 +12,6 @@ from pymlfa.data.columns import rows_named
 from pymlfa.engines.gllamm.effects import cluster_columns
 from pymlfa.engines.measurement.errors import Errors
 from pymlfa.errors import DataError
-from pymlfa.families.discrete import positions
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.spec.regression import FUNCTIONS, Atom, Measured, Regression, logit_name
 from pymlfa.spec.responses import Discrete
@@ -190,7 +189,7 @@ class Structure(Observations):
         """Of a categorical column, with NaN where it is missing."""
         described = self.table.described(name)
         assert described is not None
-        return positions(described, self.table.column_codes(self.data.values, name))
+        return described.positions(self.table.column_codes(self.data.values, name))
 
     def patterns(self, level: int) -> list[tuple[Pattern, Ints]]:
         """Each with its units."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymlfa.engines.measurement.discrete import Cells
 from pymlfa.engines.measurement.equations import Equations
 from pymlfa.engines.measurement.normal import Number, cholesky, is_zero, plus, times
 from pymlfa.engines.measurement.states import add_response, measure, measured_state
@@ -98,9 +99,9 @@ def trace_rows(structure: Structure, pattern: Pattern) -> Tape:
             outputs.append(plus(state.weight, measure(equations, state.joint, [response], pattern)))
             continue
         variance = state.joint.covariance(response.name, response.name)
-        third = equations.value(structure.table.dispersion_rows.get((0, response.name)))
+        third = Cells(structure).auxiliary(equations)
         mean, integrated = state.joint.means[response.name], integrated or not is_zero(variance)
-        outputs += [state.weight, mean, variance, third if family.dispersed else 1.0]
+        outputs += [state.weight, mean, variance, third]
     return equations.finish(outputs, len(states), integrated)
 
 

@@ -10,7 +10,6 @@ from pymlfa.engines.measurement.arrays import Arrays
 from pymlfa.engines.measurement.plug_in_estimates import PlugInEstimates
 from pymlfa.engines.measurement.simulation import draw_truths
 from pymlfa.engines.measurement.structure import Structure
-from pymlfa.families.discrete import count_information
 from pymlfa.kernels.jit import Reals
 from pymlfa.spec.regression import error_name
 from pymlfa.structure.quantities import Quantities, Scope
@@ -96,9 +95,9 @@ class Variances:
             return self.values[:, row]
         if family.noise:
             return np.full(len(self.values), family.noise)
-        row = structure.table.dispersion_rows.get((0, lhs), -1)
-        chance = 1 / count_information(family, structure.data.values[lhs])
-        return np.log1p(chance + self.values[:, row] * family.dispersed)
+        parameters = structure.table.family_values(0, lhs, lambda row: self.values[:, row])
+        variance = family.sampling_variance(structure.data.values[lhs], parameters)
+        return variance + np.zeros(len(self.values))
 
     def term_level(self, term: str, lhs: str) -> int:
         """The coarsest at which it is constant, from the equation's own up."""

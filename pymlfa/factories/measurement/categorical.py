@@ -12,6 +12,8 @@ from pymlfa.data.columns import is_categorical
 from pymlfa.data.discrete import category_label, find_categories, find_unordered
 from pymlfa.errors import DataWarning, ModelError, listing, warn
 from pymlfa.factories.measurement.continuous import check_probability_prior, is_number
+from pymlfa.families.bernoulli import Bernoulli
+from pymlfa.families.nominal import Nominal
 from pymlfa.kernels.jit import Reals
 from pymlfa.spec.priors import FAMILIES, Prior, parse_prior
 from pymlfa.spec.responses import Discrete
@@ -56,7 +58,7 @@ def describe_categories(values: pd.Series, size: int | None = None) -> Discrete:
     else:
         numeric = values.dtype.kind == "f"
         support = find_unordered(values.astype("category") if numeric else values)
-    return Discrete("bernoulli" if len(support[0]) == 2 else "nominal", "logit", *support)
+    return (Bernoulli if len(support[0]) == 2 else Nominal)("logit", *support)
 
 
 def read_matrix(values: pd.Series, given: Any, counts: bool) -> tuple[Discrete, Matrix]:

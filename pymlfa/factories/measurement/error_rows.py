@@ -10,7 +10,6 @@ from pymlfa.factories.measurement.continuous import Stated
 from pymlfa.factories.measurement.replicate_scales import check_replicate_scales
 from pymlfa.factories.measurement.request import Request
 from pymlfa.factories.measurement.rows import Rows
-from pymlfa.families.discrete import category_counts
 from pymlfa.spec.regression import (
     BY_UNIT,
     ESTIMATED,
@@ -42,7 +41,7 @@ def add_errors(request: Request, rows: Rows, seen: Structure) -> list[ErrorPart]
     for name, (described, matrix) in request.matrices.items():
         rows.add_matrix(variables[name], described.categories, matrix)
         codes = seen.table.column_codes(seen.data.values, name)
-        counts = category_counts(described, codes[seen.first_rows(variables[name].level)])
+        counts = described.category_counts(codes[seen.first_rows(variables[name].level)])
         check_prevalence(name, described.categories, matrix, counts)
     return parts
 

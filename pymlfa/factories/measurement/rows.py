@@ -10,7 +10,6 @@ from pymlfa.factories.measurement.categorical import Matrix
 from pymlfa.spec.priors import parse_prior
 from pymlfa.spec.regression import Measured, error_name, slope_name
 from pymlfa.spec.table import (
-    DISPERSION,
     MISCLASSIFICATION,
     PREDICTOR_MODEL,
     RELIABILITY,
@@ -64,8 +63,8 @@ class Rows:
         self.add(
             name, "~~", name, rule=FORMULA, at=float(family.link == "probit") if family else None
         )
-        if family and family.dispersed:
-            self.add(name, DISPERSION, "", rule=FORMULA)
+        for parameter in family.parameters if family else ():
+            self.add(name, parameter.op, "", rule=FORMULA)
         taken: set[tuple[int, str]] = set()
         for level, terms, correlated in random:
             for term in (term for term in terms if (level, term) in taken):

@@ -29,14 +29,14 @@ def add_cells(
     segment: int,
     items: Ints,
     cuts: Reals,
-    thirds: Reals,
+    auxiliaries: Reals,
     eta: Reals,
     work: Reals,
     log_p: Reals,
     slope: Reals,
     curve: Reals,
     d_cuts: Reals,
-    d_thirds: Reals,
+    d_auxiliaries: Reals,
 ) -> None:
     """Add to the first row of `log_p`, and to those of the other outputs that are not empty."""
     runs = matrix_at(ints, ints, segment + slots.CELL_RUNS)
@@ -50,7 +50,7 @@ def add_cells(
         # The first units, if all have the response, are read and written a vector at a time.
         whole = count - count % LANES if units[count - 1] == count - 1 else 0
         for at in range(0, count, LANES):
-            store(work, families.THIRD, at, splat(thirds[item]))
+            store(work, families.AUXILIARY, at, splat(auxiliaries[item]))
         for at in range(0, whole, LANES):
             store(work, families.ETA, at, load(eta, target, at))
         for cell in range(whole, count):
@@ -63,19 +63,26 @@ def add_cells(
             for cell in range(count):
                 work[families.FIRST, cell] = data[start + cell, 0]
                 work[families.SECOND, cell] = data[start + cell, 1]
+        second_is_parameter = items[item, slots.SECOND_ROW] >= 0
+        if second_is_parameter:
+            for at in range(0, count, LANES):
+                store(work, families.SECOND, at, splat(auxiliaries[len(items) + item]))
         # The spare lanes repeat a cell, so that a truncated count's sum ends as early.
         for cell in range(count, -(-count // LANES) * LANES):
-            for row in range(families.THIRD):
+            for row in range(families.AUXILIARY):
                 work[row, cell] = work[row, 0]
         families.evaluate(items[item, slots.FAMILY], items[item, slots.LIMIT], work, 0, count)
         _add_results(log_p, 0, units, whole, work, families.LOG_P)
         _add_results(slope, target, units, whole, work, families.SLOPE)
         _add_results(curve, target, units, whole, work, families.CURVE)
-        if len(d_thirds):
+        if len(d_auxiliaries):
             total = 0.0
             for cell in range(count):
-                total += work[families.D_THIRD, cell]
-            d_thirds[item] += total
+                total += work[families.D_AUXILIARY, cell]
+            d_auxiliaries[item] += total
+            if second_is_parameter:
+                for cell in range(count):
+                    d_auxiliaries[len(items) + item] += work[families.D_SECOND, cell]
             # A binary item's one threshold is its centre, and so is always at 0.
             for cell in range(count if edges > _BINARY_EDGES else 0):
                 cut = first_cut + int(data[start + cell, 0])

@@ -14,7 +14,7 @@ from pymlfa.kernels.pack import matrix_at, vector_at, zero_matrix, zero_vector
 from pymlfa.kernels.parameters.moments import implied_covariance, moments_vjp, total_effects
 
 type Moments = tuple[Reals, Reals, Reals, Reals]
-"""The coefficients, the levels' covariances one below the other, the cuts and the thirds."""
+"""The coefficients, the levels' covariances one below the other, the cuts and the auxiliaries."""
 
 # Where probit responses covary given everything else, only part of their variance is independent
 # noise. Taking this share of 1 / (sum of |precision| in a row) leaves a positive definite rest.
@@ -30,7 +30,7 @@ def zero_moments(ints: Ints, block: int) -> Moments:
         zero_matrix(plan[slots.RESPONSE_COUNT] + 1, plan[slots.DESIGN_WIDTH]),
         zero_matrix(vector_at(ints, ints, common.SIZES)[1] * widest, widest),
         zero_vector(len(vector_at(ints, ints, first + slots.CUT_WEIGHTS))),
-        zero_vector(len(vector_at(ints, ints, first + slots.ITEMS))),
+        zero_vector(2 * len(matrix_at(ints, ints, first + slots.ITEMS))),
     )
 
 
@@ -67,13 +67,16 @@ def _basis_precision(covariance: Reals, basis: Ints) -> Reals:
 
 @inner
 def _shares_noise(items: Ints, item: int, level: int) -> bool:
-    return items[item, slots.LEVEL] == level and items[item, slots.THIRD_KIND] == slots.SHARED_NOISE
+    return (
+        items[item, slots.LEVEL] == level
+        and items[item, slots.AUXILIARY_KIND] == slots.SHARED_NOISE
+    )
 
 
 @kernel
 def group_moments(values: Reals, ints: Ints, reals: Reals, block: int) -> Moments:
     """`block` is the group's first. Thresholds out of order give NaN coefficients."""
-    coefficients, covariances, cuts, thirds = zero_moments(ints, block)
+    coefficients, covariances, cuts, auxiliaries = zero_moments(ints, block)
     first, widest = (
         vector_at(ints, ints, block + slots.PLAN)[slots.FIRST_SLOT],
         covariances.shape[1],
@@ -92,11 +95,14 @@ def group_moments(values: Reals, ints: Ints, reals: Reals, block: int) -> Moment
                 coefficients[places[i, 1], columns[j]] += direct[places[i, 0], j]
         precision = _basis_precision(covariance, vector_at(ints, ints, slot + slots.BASIS))
         for item in range(len(items)):
-            if items[item, slots.LEVEL] != level or items[item, slots.THIRD_KIND] == slots.NO_THIRD:
+            if (
+                items[item, slots.LEVEL] != level
+                or items[item, slots.AUXILIARY_KIND] == slots.NO_AUXILIARY
+            ):
                 continue
-            i, noise = items[item, slots.VARIABLE], values[items[item, slots.THIRD_ROW]]
-            if items[item, slots.THIRD_KIND] == slots.DISPERSION:
-                thirds[item] = noise
+            i, noise = items[item, slots.VARIABLE], values[items[item, slots.AUXILIARY_ROW]]
+            if items[item, slots.AUXILIARY_KIND] == slots.PARAMETER:
+                auxiliaries[item] = noise
                 continue
             if _shares_noise(items, item, level):
                 size = 0.0
@@ -107,7 +113,7 @@ def group_moments(values: Reals, ints: Ints, reals: Reals, block: int) -> Moment
                         )
                 noise = NOISE_SHARE / size
             covariance[i, i] -= noise
-            thirds[item] = math.sqrt(standard[item] / noise)
+            auxiliaries[item] = math.sqrt(standard[item] / noise)
         for i in range(len(covariance)):
             for j in range(len(covariance)):
                 covariances[level * widest + i, j] = covariance[i, j]
@@ -126,7 +132,9 @@ def group_moments(values: Reals, ints: Ints, reals: Reals, block: int) -> Moment
         for cut in range(start, stop):
             cuts[cut] -= centre
         coefficients[items[item, slots.RESPONSE], 0] -= centre
-    return coefficients, covariances, cuts, thirds
+        if items[item, slots.SECOND_ROW] >= 0:
+            auxiliaries[len(items) + item] = values[items[item, slots.SECOND_ROW]]
+    return coefficients, covariances, cuts, auxiliaries
 
 
 @inner
@@ -135,12 +143,12 @@ def group_vjp(
     ints: Ints,
     reals: Reals,
     block: int,
-    thirds: Reals,
+    auxiliaries: Reals,
     gradient: Moments,
     d_values: Reals,
 ) -> None:
     """Add to `d_values` the gradient through `group_moments`."""
-    d_coefficients, d_covariances, d_cuts, d_thirds = gradient
+    d_coefficients, d_covariances, d_cuts, d_auxiliaries = gradient
     first = vector_at(ints, ints, block + slots.PLAN)[slots.FIRST_SLOT]
     widest, values = d_covariances.shape[1], _held(values, ints, reals, first)
     held, before = vector_at(ints, ints, first + slots.HELD_ROWS), d_values.copy()
@@ -155,6 +163,8 @@ def group_vjp(
             d_centre -= d_cuts[cut]
         for cut in range(start, stop):
             d_cuts[cut] += weights[cut] * d_centre
+        if items[item, slots.SECOND_ROW] >= 0:
+            d_values[items[item, slots.SECOND_ROW]] += d_auxiliaries[len(items) + item]
     for k in range(len(sources) - 1, -1, -1):
         d_values[sources[k, 1]] += d_cuts[sources[k, 0]]
         if sources[k, 2] >= 0:
@@ -176,14 +186,19 @@ def group_vjp(
                 d_covariance[i, j] = 0.5 * (d_covariances[top + i, j] + d_covariances[top + j, i])
         precision = _basis_precision(covariance, vector_at(ints, ints, slot + slots.BASIS))
         for item in range(len(items)):
-            if items[item, slots.LEVEL] != level or items[item, slots.THIRD_KIND] == slots.NO_THIRD:
+            if (
+                items[item, slots.LEVEL] != level
+                or items[item, slots.AUXILIARY_KIND] == slots.NO_AUXILIARY
+            ):
                 continue
-            i, row = items[item, slots.VARIABLE], items[item, slots.THIRD_ROW]
-            if items[item, slots.THIRD_KIND] == slots.DISPERSION:
-                d_values[row] += d_thirds[item]
+            i, row = items[item, slots.VARIABLE], items[item, slots.AUXILIARY_ROW]
+            if items[item, slots.AUXILIARY_KIND] == slots.PARAMETER:
+                d_values[row] += d_auxiliaries[item]
                 continue
-            noise = standard[item] / thirds[item] ** 2
-            d_noise = -d_covariances[top + i, i] - 0.5 * d_thirds[item] * thirds[item] / noise
+            noise = standard[item] / auxiliaries[item] ** 2
+            d_noise = (
+                -d_covariances[top + i, i] - 0.5 * d_auxiliaries[item] * auxiliaries[item] / noise
+            )
             if not _shares_noise(items, item, level):
                 d_values[row] += d_noise
                 continue

@@ -23,13 +23,13 @@ def integrate(
     segment: int,
     items: Ints,
     cuts: Reals,
-    thirds: Reals,
+    auxiliaries: Reals,
     root: Reals,
     base: Reals,
     gradients: tuple[Reals, Reals, Reals, Reals],
     by_pattern: Reals,
 ) -> float:
-    """Return the log-likelihood, and add its gradients by the cuts, the thirds, R' and the base.
+    """Return the log-likelihood, and add its gradients by `cuts`, `auxiliaries`, `root`, `base`.
 
     If `by_pattern` is not empty, fill it instead with a row for each pattern: its log-likelihood,
     the means of the factors, and the means of their products.
@@ -44,7 +44,7 @@ def integrate(
         nodes,
         items,
         cuts,
-        thirds,
+        auxiliaries,
         root,
         base,
     )

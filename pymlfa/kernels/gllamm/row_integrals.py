@@ -8,13 +8,14 @@ import math
 
 import numpy as np
 
+from pymlfa.kernels.gllamm import slots
 from pymlfa.kernels.gllamm.cells import add_cells
 from pymlfa.kernels.gllamm.moments import Moments
 from pymlfa.kernels.gllamm.partial_noncentering import factorize, new_tape, place
 from pymlfa.kernels.gllamm.products import add_combinations, add_row
 from pymlfa.kernels.gllamm.quadrature import integrate
 from pymlfa.kernels.jit import Ints, Reals, inner, leaf
-from pymlfa.kernels.pack import zero_matrix, zero_vector
+from pymlfa.kernels.pack import matrix_at, zero_matrix, zero_vector
 from pymlfa.kernels.simd.special import exp_each, log, log_each, max_each
 from pymlfa.kernels.simd.tracing import Traced, maximum, minimum, traced, where
 from pymlfa.kernels.simd.vectors import LANES, load, splat, store, zero_lanes
@@ -23,6 +24,7 @@ _MOST_NEWTON_STEPS = 400
 _LONGEST_STEP = 2.0
 _SETTLED = 0.02
 _METROPOLIS_STEPS = 24
+_RANDOM_WALK_STEPS = 128
 _PROBE = 2.0
 
 type Rows = tuple[Ints, Reals, int, Ints, Moments, Reals, Reals, Reals]
@@ -72,6 +74,9 @@ def find_modes(rows: Rows, z: Reals, log_scale: Reals) -> Reals:
     chunks, tape = padded // LANES, new_tape(k, p, padded // LANES)
     eta, slope, curve = zero_lanes(p, chunks), zero_lanes(p, chunks), zero_lanes(p, chunks)
     step, origin, longest = zero_lanes(k, chunks), zero_lanes(k, chunks), zero_lanes(1, chunks)
+    runs, limited = matrix_at(rows[0], rows[0], rows[2] + slots.CELL_RUNS), zero_vector(p)
+    for run in range(len(runs)):
+        limited[runs[run, 0]] = 1 - rows[3][runs[run, 1], slots.CONTINUOUS]
     for _ in range(_MOST_NEWTON_STEPS if k else 0):
         _log_density(rows, z, eta, longest, slope, curve)
         for i in range(p):
@@ -88,7 +93,7 @@ def find_modes(rows: Rows, z: Reals, log_scale: Reals) -> Reals:
             length, gain = 0.0, 0.0
             for i in range(p):
                 if curve[i, unit] > 0:
-                    length = max(length, abs(eta[i, unit]))
+                    length = max(length, limited[i] * abs(eta[i, unit]))
                     gain += curve[i, unit] * eta[i, unit] ** 2
             # A full step from far below a large count would overshoot by hundreds.
             for c in range(k):
@@ -195,18 +200,25 @@ def by_metropolis(rows: Rows, tape: Reals, rng: np.random.Generator, out: Reals)
     chunks = padded // LANES
     w, trial, z = zero_lanes(k, chunks), zero_lanes(k, chunks), zero_lanes(k, chunks)
     eta, log_p, nothing = zero_lanes(p, chunks), zero_lanes(1, chunks), zero_lanes(0, chunks)
-    current = zero_vector(padded)
-    for step in range(_METROPOLIS_STEPS if k else 1):
-        kept, width = 0.8 if step % 3 == 2 else 0.0, 1 + 1 / max(k, 1) if step % 3 == 1 else 1.0
+    current, steps = zero_vector(padded), _METROPOLIS_STEPS
+    for item in range(len(rows[3])):
+        if rows[3][item, slots.LEVEL] == 0 and not rows[3][item, slots.LOG_CONCAVE]:
+            steps = _METROPOLIS_STEPS + _RANDOM_WALK_STEPS
+    for step in range(steps if k else 1):
+        walking = step >= _METROPOLIS_STEPS
+        kept = 0.8 if step % 3 == 2 else 0.0
+        width = 1 + 1 / max(k, 1) if step % 3 == 1 else 1.0
+        fresh_sd = width * math.sqrt(1 - kept * kept)
+        if walking:
+            kept, fresh_sd = 1.0, (2 << step % 4) / math.sqrt(k + 1)
         for c in range(k):
             for unit in range(padded):
-                fresh = width * math.sqrt(1 - kept * kept) * rng.standard_normal()
-                trial[c, unit] = kept * w[c, unit] + fresh
+                trial[c, unit] = kept * w[c, unit] + fresh_sd * rng.standard_normal()
         place(tape, trial, z)
         _log_density(rows, z, eta, log_p, nothing, nothing)
         for unit in range(padded):
             ratio = log_p[0, unit] - current[unit]
-            for c in range(k):
+            for c in range(0 if walking else k):
                 ratio += 0.5 * (trial[c, unit] ** 2 - w[c, unit] ** 2) / width**2
             if step == 0 or ratio > -rng.standard_exponential():
                 current[unit] = log_p[0, unit]

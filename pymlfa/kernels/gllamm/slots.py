@@ -22,8 +22,9 @@ HELD_ROWS = 4  # the varying paths, which the moments take at fixed values
 HELD_VALUES = 5
 LEVELS = 6  # then PER_LEVEL slots for each level
 
-RESPONSE, LEVEL, VARIABLE, FAMILY, LIMIT, FIRST_CUT, END_CUT, THIRD_ROW, THIRD_KIND = range(9)
-NO_THIRD, OWN_NOISE, SHARED_NOISE, DISPERSION = range(4)
+RESPONSE, LEVEL, VARIABLE, FAMILY, LIMIT, FIRST_CUT, END_CUT = range(7)
+AUXILIARY_ROW, AUXILIARY_KIND, SECOND_ROW, CONTINUOUS, LOG_CONCAVE, ITEM_COLUMNS = range(7, 13)
+NO_AUXILIARY, OWN_NOISE, SHARED_NOISE, PARAMETER = range(4)
 
 PLACES = 0  # a response's position in the block, and among the group's responses
 COLUMNS = 1  # where the block's design stands in the group's

@@ -4,17 +4,18 @@ The table is the `work` matrix of `families`, with a stretch of columns for each
 a row for each cell: the number of data rows that the posterior puts at each node.
 """
 
+from pymlfa.families.ordinal import FAR
 from pymlfa.kernels.gllamm import slots
 from pymlfa.kernels.jit import Ints, Reals, leaf
 from pymlfa.kernels.responses import densities as families
-from pymlfa.kernels.simd.special import FAR, lane_sum
+from pymlfa.kernels.simd.special import lane_sum
 from pymlfa.kernels.simd.vectors import LANES, load, splat, store
 
 # No node lies further out, and no normal tail underflows nearer in.
 _FARTHEST_NODE, _FARTHEST_CUT = 9.0, 30.0
 
 type Grid = tuple[Ints, Reals, Reals, Ints, Reals, Reals, Reals, Reals]
-"""The runs, their cells' data, the nodes, the items, the cuts, the thirds, R' and the base."""
+"""The runs, their cells' data, the nodes, the items, the cuts, the auxiliaries, R' and the base."""
 
 
 @leaf
@@ -22,7 +23,7 @@ def fill_table(
     grid: Grid, unit: int, first_run: int, end_run: int, work: Reals, edges: Reals
 ) -> None:
     """`edges` is scratch space of three rows, as wide as the grid."""
-    runs, data, nodes, items, cuts, thirds, root, base = grid
+    runs, data, nodes, items, cuts, auxiliaries, root, base = grid
     width, origin, own = nodes.shape[1], runs[first_run, 2], unit % root.shape[1]
     for run in range(first_run, end_run):
         target, item, start, stop = runs[run, 0], runs[run, 1], runs[run, 2], runs[run, 3]
@@ -41,11 +42,20 @@ def fill_table(
             store(edges, 0, at, eta)
         if end_cut > first_cut:
             reach += max(abs(cuts[first_cut + 1]), abs(cuts[end_cut - 2]))
-            if reach * thirds[item] < _FARTHEST_CUT:
-                probit = family in (families.BINARY_PROBIT, families.INTERVAL_PROBIT)
+            if reach * auxiliaries[item] < _FARTHEST_CUT:
+                probit = family in families.PROBIT_CODES
                 column = (start - origin) * width
                 _neighbours(
-                    data, start, stop, cuts, first_cut, thirds[item], probit, edges, work, column
+                    data,
+                    start,
+                    stop,
+                    cuts,
+                    first_cut,
+                    auxiliaries[item],
+                    probit,
+                    edges,
+                    work,
+                    column,
                 )
                 continue
         for cell in range(start, stop):
@@ -57,7 +67,7 @@ def fill_table(
                 store(work, families.ETA, column, load(edges, 0, at))
                 store(work, families.FIRST, column, splat(first))
                 store(work, families.SECOND, column, splat(second))
-                store(work, families.THIRD, column, splat(thirds[item]))
+                store(work, families.AUXILIARY, column, splat(auxiliaries[item]))
         columns = (start - origin) * width, (stop - origin) * width
         families.evaluate(family, items[item, slots.LIMIT], work, columns[0], columns[1])
 
@@ -97,7 +107,7 @@ def _neighbours(
                     store(work, families.SLOPE, column + at, terms[1])
                     store(work, families.D_FIRST, column + at, terms[2])
                     store(work, families.D_SECOND, column + at, terms[3])
-                    store(work, families.D_THIRD, column + at, terms[4])
+                    store(work, families.D_AUXILIARY, column + at, terms[4])
                 store(edges, 1, at, tail)
                 store(edges, 2, at, density)
         held, column = lower + 1, column + width
@@ -113,15 +123,15 @@ def table_vjp(
     counts: Reals,
     gradients: tuple[Reals, Reals, Reals, Reals],
 ) -> None:
-    """Add to the gradients by the cuts, the thirds, R' and the base."""
+    """Add to the gradients by the cuts, the auxiliaries, R' and the base."""
     runs, data, nodes, items, _, _, root, _ = grid
-    d_cuts, d_thirds, d_root, d_base = gradients
+    d_cuts, d_auxiliaries, d_root, d_base = gradients
     k, width, origin = len(nodes) - 1, nodes.shape[1], runs[first_run, 2]
     own = unit % root.shape[1]
     for run in range(first_run, end_run):
         target, item = runs[run, 0], runs[run, 1]
         first_cut = items[item, slots.FIRST_CUT]
-        d_eta, d_third, along, across = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
+        d_eta, d_auxiliary, along, across = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
         for cell in range(runs[run, 2], runs[run, 3]):
             d_first, d_second = splat(0.0), splat(0.0)
             for at in range(0, width, LANES):
@@ -131,12 +141,12 @@ def table_vjp(
                 across = across + slope * load(nodes, k, at)
                 d_first = d_first + count * load(work, families.D_FIRST, column)
                 d_second = d_second + count * load(work, families.D_SECOND, column)
-                d_third = d_third + count * load(work, families.D_THIRD, column)
+                d_auxiliary = d_auxiliary + count * load(work, families.D_AUXILIARY, column)
             if items[item, slots.END_CUT] > first_cut:
                 d_cuts[first_cut + int(data[cell, 0])] += lane_sum(d_first)
                 d_cuts[first_cut + int(data[cell, 0]) + 1] += lane_sum(d_second)
         d_base[target, unit] += lane_sum(d_eta)
-        d_thirds[item] += lane_sum(d_third)
+        d_auxiliaries[item] += lane_sum(d_auxiliary)
         d_root[target, own] += lane_sum(along)
         if k > 1:
             d_root[len(d_base) + target, own] += lane_sum(across)

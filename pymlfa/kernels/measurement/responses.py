@@ -7,7 +7,7 @@ dimension however many true values make up the predictor.
 from pymlfa.kernels.jit import Reals, inner, kernel, leaf
 from pymlfa.kernels.measurement.slots import MEAN, THIRD, VARIANCE, WEIGHT
 from pymlfa.kernels.responses import densities as families
-from pymlfa.kernels.responses.densities import CURVE, D_THIRD, ETA, LOG_P, SLOPE, evaluate
+from pymlfa.kernels.responses.densities import CURVE, D_AUXILIARY, ETA, LOG_P, SLOPE, evaluate
 from pymlfa.kernels.simd.special import exp_each, lane_max, log_each, max_each, sqrt_each
 from pymlfa.kernels.simd.vectors import LANES, empty_lanes, load, splat, store
 
@@ -66,7 +66,7 @@ def _sum_nodes(family: int, nodes: Reals, given: Reals, work: Reals, out: Reals)
             store(out, WEIGHT, at, load(out, WEIGHT, at) + mass)
             store(out, MEAN, at, load(out, MEAN, at) + slope)
             store(out, VARIANCE, at, load(out, VARIANCE, at) + slope * t)
-            store(out, THIRD, at, load(out, THIRD, at) + mass * load(work, D_THIRD, at))
+            store(out, THIRD, at, load(out, THIRD, at) + mass * load(work, D_AUXILIARY, at))
     for at in range(0, width, LANES):
         total = load(out, WEIGHT, at)
         share = splat(1.0) / total
@@ -91,14 +91,14 @@ def integrate(family: int, nodes: Reals, cells: Reals, given: Reals, out: Reals)
         store(work, ETA, at, load(given, MEAN, at))
         store(work, families.FIRST, at, load(cells, 0, at))
         store(work, families.SECOND, at, load(cells, 1, at))
-        store(work, families.THIRD, at, third)
+        store(work, families.AUXILIARY, at, third)
     if nodes.size and not closed:
         _find_modes(family, given, work)
         _sum_nodes(family, nodes, given, work, out)
         return
     evaluate(family, 0, work, 0, width)
     for at in range(0, width, LANES):
-        rate, d_third = load(work, families.THIRD, at), load(work, D_THIRD, at)
+        rate, d_third = load(work, families.AUXILIARY, at), load(work, D_AUXILIARY, at)
         store(out, WEIGHT, at, load(work, LOG_P, at))
         store(out, MEAN, at, load(work, SLOPE, at))
         store(out, VARIANCE, at, splat(-0.5 * closed) * d_third * rate * rate * rate)

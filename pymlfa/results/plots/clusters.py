@@ -9,7 +9,7 @@ import xarray as xr
 
 from pymlfa.arguments import Names, names, one_of, probability, tail_probability
 from pymlfa.errors import ModelError, listing
-from pymlfa.families.discrete import FAMILIES, Given
+from pymlfa.families.base import Given
 from pymlfa.kernels.jit import Reals
 from pymlfa.results.cluster_draws import ClusterDraws
 from pymlfa.results.clusters import rank_table
@@ -145,12 +145,8 @@ def _expected(clusters: ClusterDraws, loading: Row, eta: Reals) -> Reals:
     table, values, item = clusters.posterior.table, clusters.values, (loading.group, loading.rhs)
     if (response := table.discrete.get(loading.rhs)) is None:
         return eta.mean(axis=0)
-    noise = values[:, table.variance_rows[loading.group, 0, loading.rhs], None]
-    scale = np.sqrt(noise / response.noise) if response.noise else 0.0
-    given = Given(eta, values[:, None, table.thresholds.get(item, [])], scale, 1.0)
-    moments = FAMILIES[response.family].moments(replace(response, truncation=None), given)
-    assert moments is not None
-    return moments[0].mean(axis=0)
+    parameters = table.family_values(*item, lambda row: values[:, row, None])
+    return replace(response, truncation=None).moments(Given(eta, 1.0, parameters))[0].mean(axis=0)
 
 
 def plot_loading_spread(
