@@ -1,4 +1,10 @@
-"""The rows' likelihoods and latent variables, given the parameters and the clusters' effects."""
+"""Compute each row's likelihood and latent variables, given parameters and cluster effects.
+
+A segment is a few rows that lack the same Gaussian responses. Given those that they have, their
+targets are base + R z with standard normal z. The targets are the other responses' linear
+predictors, and then the variables that the caller wants. `row_integrals` integrates over z, or
+draws it. Where paths vary between rows, base and R come from a tape of recorded arithmetic.
+"""
 
 import math
 
@@ -13,7 +19,7 @@ from pymlfa.kernels.gllamm.row_integrals import by_metropolis, find_modes, on_la
 from pymlfa.kernels.gllamm.segments import open_segment, target_root
 from pymlfa.kernels.jit import Ints, Reals, inner, kernel
 from pymlfa.kernels.pack import matrix_at, vector_at, zero_matrix
-from pymlfa.kernels.responses import densities as families
+from pymlfa.kernels.responses import densities as densities
 from pymlfa.kernels.simd.vectors import LANES, zero_lanes
 
 
@@ -21,8 +27,11 @@ from pymlfa.kernels.simd.vectors import LANES, zero_lanes
 def _open_rows(
     ints: Ints, reals: Reals, segment: int, moments: Moments, effects: Reals, wanted: int
 ) -> tuple[Reals, Reals, Reals, Reals]:
-    """What a tape gives for varying paths: the Gaussian responses' log density, the base, R', and
-    the variance that the wanted variables have beyond R."""
+    """Return what the tape does where paths vary, with a column for each row.
+
+    That is the Gaussian responses' log density, the base, R', and the variance of the wanted
+    variables that z leaves unexplained.
+    """
     variables = matrix_at(ints, ints, segment + slots.VARIABLES)
     _, root, totals, parts, normals = open_segment(ints, reals, segment, moments, effects)
     g, size, padded = len(normals), len(variables), totals.shape[1]
@@ -69,41 +78,43 @@ def condition_rows(
     items = matrix_at(ints, ints, plan[slots.FIRST_SLOT] + slots.ITEMS)
     links = matrix_at(ints, ints, segment + slots.LINKS)
     on_grid, wanted = len(vector_at(ints, ints, segment + slots.NODES)) > 0, out.shape[1] // 2
-    traced = len(vector_at(ints, ints, segment + tape_slots.OUTPUTS)) > 0
-    own_effects = zero_matrix(effects.shape[1] + 1, effects.shape[2])
+    has_tape = len(vector_at(ints, ints, segment + tape_slots.OUTPUTS)) > 0
+    draw_effects = zero_matrix(effects.shape[1] + 1, effects.shape[2])
     chunks, k = matrix_at(ints, reals, segment + slots.DESIGN).shape[1] // LANES, lattice.shape[1]
     z, work, moments = (
         zero_lanes(k, chunks),
-        zero_lanes(families.WORK_ROWS, chunks),
+        zero_lanes(densities.WORK_ROWS, chunks),
         zero_moments(ints, block),
     )
     for draw in range(len(values)):
         for response in range(effects.shape[1]):
             for link in range(len(links)):
-                own_effects[response, links[link, 1]] = effects[draw, response, links[link, 1]]
-        if len(items) or not traced:
+                draw_effects[response, links[link, 1]] = effects[draw, response, links[link, 1]]
+        if len(items) or not has_tape:
             moments = group_moments(values[draw], ints, reals, block)
         if len(coefficients):
             moments = (coefficients, moments[1], moments[2], moments[3])
-        if traced:
-            outputs = run_tape(ints, reals, segment, values[draw], moments[3], own_effects)[1]
+        if has_tape:
+            outputs = run_tape(ints, reals, segment, values[draw], moments[3], draw_effects)[1]
             end, last = 1 + (len(outputs) - 1 - wanted) // (1 + k), len(outputs) - wanted
             log_p, base, root, rest = outputs[:1], outputs[1:end], outputs[end:last], outputs[last:]
         else:
-            log_p, base, root, rest = _open_rows(ints, reals, segment, moments, own_effects, wanted)
+            log_p, base, root, rest = _open_rows(
+                ints, reals, segment, moments, draw_effects, wanted
+            )
         rows = (ints, reals, segment, items, moments, root, base, work)
         log_scale = zero_lanes(1, chunks)
-        found = zero_matrix(out.shape[1], len(unit_of) if on_grid else chunks * LANES)
+        integrals = zero_matrix(out.shape[1], len(unit_of) if on_grid else chunks * LANES)
         if on_grid:
-            on_the_grid(rows, unit_of, found)
+            on_the_grid(rows, unit_of, integrals)
         elif len(lattice):
-            on_lattice(rows, find_modes(rows, z, log_scale), lattice, width, rng, found)
+            on_lattice(rows, find_modes(rows, z, log_scale), lattice, width, rng, integrals)
         else:
-            by_metropolis(rows, find_modes(rows, z, log_scale), rng, found)
+            by_metropolis(rows, find_modes(rows, z, log_scale), rng, integrals)
         for record in range(len(unit_of)):
             unit = unit_of[record]
-            out[draw, 0, record] = found[0, record] + log_scale[0, unit] + log_p[0, unit]
+            out[draw, 0, record] = integrals[0, record] + log_scale[0, unit] + log_p[0, unit]
             for t in range(wanted):
-                mean, square = found[1 + t, record], found[1 + wanted + t, record]
+                mean, square = integrals[1 + t, record], integrals[1 + wanted + t, record]
                 out[draw, 1 + t, record] = base[len(base) - wanted + t, unit] + mean
                 out[draw, 1 + wanted + t, record] = max(square - mean * mean + rest[t, unit], 0.0)

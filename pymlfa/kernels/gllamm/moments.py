@@ -1,7 +1,12 @@
-"""From the table's values to what a group's segments need, and back for the gradient.
+"""Turn the values of the parameter table into what the likelihood reads, with the gradient.
 
-That is each response's coefficients on the design of all levels, each level's covariance without
-the links' own noise, the thresholds about their centre, and each item's third number.
+An item is a response that is not Gaussian. For one group this computes each response's coefficients
+on the predictors of all levels, each level's covariance of the linear predictors, the items'
+thresholds, and the arguments of their densities that are parameters.
+
+An item's own noise, such as the unit variance of a probit, is taken out of the covariance and
+becomes its density's 1 / scale. Its thresholds and its intercept are shifted together, so that a
+weighted mean of the thresholds is 0.
 """
 
 import math
@@ -14,11 +19,13 @@ from pymlfa.kernels.pack import matrix_at, vector_at, zero_matrix, zero_vector
 from pymlfa.kernels.parameters.moments import implied_covariance, moments_vjp, total_effects
 
 type Moments = tuple[Reals, Reals, Reals, Reals]
-"""The coefficients, the levels' covariances one below the other, the cuts and the auxiliaries."""
+"""The coefficients (effects x predictors), the levels' covariances one below the other, all items'
+thresholds, and each item's auxiliary argument followed by each item's second, if a parameter."""
 
 # Where probit responses covary given everything else, only part of their variance is independent
 # noise. Taking this share of 1 / (sum of |precision| in a row) leaves a positive definite rest.
 NOISE_SHARE = 0.9
+# |x| is taken as the root of x^2 plus this, which has no kink at 0.
 NOISE_SMOOTHING = 1e-3
 
 
@@ -41,8 +48,12 @@ def level_covariance(covariances: Reals, level: int) -> Reals:
 
 
 @inner
-def _held(values: Reals, ints: Ints, reals: Reals, first: int) -> Reals:
-    """The rows' tape has the varying paths. Here they only help to centre the clusters."""
+def _with_fixed_paths(values: Reals, ints: Ints, reals: Reals, first: int) -> Reals:
+    """Return the values with the varying paths at fixed numbers.
+
+    The rows' likelihood takes those paths from elsewhere. Here they only help to centre the
+    clusters' effects.
+    """
     rows = vector_at(ints, ints, first + slots.HELD_ROWS)
     fixed, held = vector_at(ints, reals, first + slots.HELD_VALUES), values.copy()
     for k in range(len(rows)):
@@ -52,7 +63,7 @@ def _held(values: Reals, ints: Ints, reals: Reals, first: int) -> Reals:
 
 @inner
 def _basis_precision(covariance: Reals, basis: Ints) -> Reals:
-    """Laid out like the covariance, with zeros outside the basis."""
+    """Invert the covariance of the variables in `basis`, and pad it with zeros for the others."""
     inverse = zero_matrix(len(basis), len(basis))
     precision = zero_matrix(len(covariance), len(covariance))
     for i in range(len(basis)):
@@ -75,19 +86,25 @@ def _shares_noise(items: Ints, item: int, level: int) -> bool:
 
 @kernel
 def group_moments(values: Reals, ints: Ints, reals: Reals, block: int) -> Moments:
-    """`block` is the group's first. Thresholds out of order give NaN coefficients."""
+    """Return the `Moments` of the group whose slots start at `block`.
+
+    Thresholds out of order give NaN coefficients.
+    """
     coefficients, covariances, cuts, auxiliaries = zero_moments(ints, block)
     first, widest = (
         vector_at(ints, ints, block + slots.PLAN)[slots.FIRST_SLOT],
         covariances.shape[1],
     )
-    values = _held(values, ints, reals, first)
+    values = _with_fixed_paths(values, ints, reals, first)
     items = matrix_at(ints, ints, first + slots.ITEMS)
-    standard = vector_at(ints, reals, first + slots.ITEM_NOISE)
+    link_variances = vector_at(ints, reals, first + slots.ITEM_NOISE)
     for level in range(len(covariances) // widest):
-        own, slot = block + level * common.PER_BLOCK, first + slots.LEVELS + level * slots.PER_LEVEL
-        total, direct = total_effects(values, ints, own)
-        covariance = implied_covariance(values, ints, own, total)[1]
+        level_block, slot = (
+            block + level * common.PER_BLOCK,
+            first + slots.LEVELS + level * slots.PER_LEVEL,
+        )
+        total, direct = total_effects(values, ints, level_block)
+        covariance = implied_covariance(values, ints, level_block, total)[1]
         places = matrix_at(ints, ints, slot + slots.PLACES)
         columns = vector_at(ints, ints, slot + slots.COLUMNS)
         for i in range(len(places)):
@@ -95,13 +112,11 @@ def group_moments(values: Reals, ints: Ints, reals: Reals, block: int) -> Moment
                 coefficients[places[i, 1], columns[j]] += direct[places[i, 0], j]
         precision = _basis_precision(covariance, vector_at(ints, ints, slot + slots.BASIS))
         for item in range(len(items)):
-            if (
-                items[item, slots.LEVEL] != level
-                or items[item, slots.AUXILIARY_KIND] == slots.NO_AUXILIARY
-            ):
+            kind = items[item, slots.AUXILIARY_KIND]
+            if items[item, slots.LEVEL] != level or kind == slots.NO_AUXILIARY:
                 continue
             i, noise = items[item, slots.VARIABLE], values[items[item, slots.AUXILIARY_ROW]]
-            if items[item, slots.AUXILIARY_KIND] == slots.PARAMETER:
+            if kind == slots.PARAMETER:
                 auxiliaries[item] = noise
                 continue
             if _shares_noise(items, item, level):
@@ -113,11 +128,12 @@ def group_moments(values: Reals, ints: Ints, reals: Reals, block: int) -> Moment
                         )
                 noise = NOISE_SHARE / size
             covariance[i, i] -= noise
-            auxiliaries[item] = math.sqrt(standard[item] / noise)
+            auxiliaries[item] = math.sqrt(link_variances[item] / noise)
         for i in range(len(covariance)):
             for j in range(len(covariance)):
                 covariances[level * widest + i, j] = covariance[i, j]
 
+    # A threshold is a value of the table, or a gap added to a neighbouring threshold.
     sources = matrix_at(ints, ints, first + slots.CUTS)
     weights = vector_at(ints, reals, first + slots.CUT_WEIGHTS)
     for cut in range(len(cuts)):
@@ -147,13 +163,13 @@ def group_vjp(
     gradient: Moments,
     d_values: Reals,
 ) -> None:
-    """Add to `d_values` the gradient through `group_moments`."""
+    """Add to `d_values` the gradient through `group_moments`, given that by its results."""
     d_coefficients, d_covariances, d_cuts, d_auxiliaries = gradient
     first = vector_at(ints, ints, block + slots.PLAN)[slots.FIRST_SLOT]
-    widest, values = d_covariances.shape[1], _held(values, ints, reals, first)
+    widest, values = d_covariances.shape[1], _with_fixed_paths(values, ints, reals, first)
     held, before = vector_at(ints, ints, first + slots.HELD_ROWS), d_values.copy()
     items = matrix_at(ints, ints, first + slots.ITEMS)
-    standard = vector_at(ints, reals, first + slots.ITEM_NOISE)
+    link_variances = vector_at(ints, reals, first + slots.ITEM_NOISE)
     sources = matrix_at(ints, ints, first + slots.CUTS)
     weights = vector_at(ints, reals, first + slots.CUT_WEIGHTS)
     for item in range(len(items)):
@@ -171,9 +187,12 @@ def group_vjp(
             d_cuts[sources[k, 2]] += d_cuts[sources[k, 0]]
 
     for level in range(len(d_covariances) // widest):
-        own, slot = block + level * common.PER_BLOCK, first + slots.LEVELS + level * slots.PER_LEVEL
-        total, direct = total_effects(values, ints, own)
-        spread, covariance = implied_covariance(values, ints, own, total)
+        level_block, slot = (
+            block + level * common.PER_BLOCK,
+            first + slots.LEVELS + level * slots.PER_LEVEL,
+        )
+        total, direct = total_effects(values, ints, level_block)
+        spread, covariance = implied_covariance(values, ints, level_block, total)
         size, top = len(total), level * widest
         d_direct, d_covariance = zero_matrix(size, direct.shape[1]), zero_matrix(size, size)
         places = matrix_at(ints, ints, slot + slots.PLACES)
@@ -186,22 +205,21 @@ def group_vjp(
                 d_covariance[i, j] = 0.5 * (d_covariances[top + i, j] + d_covariances[top + j, i])
         precision = _basis_precision(covariance, vector_at(ints, ints, slot + slots.BASIS))
         for item in range(len(items)):
-            if (
-                items[item, slots.LEVEL] != level
-                or items[item, slots.AUXILIARY_KIND] == slots.NO_AUXILIARY
-            ):
+            kind = items[item, slots.AUXILIARY_KIND]
+            if items[item, slots.LEVEL] != level or kind == slots.NO_AUXILIARY:
                 continue
             i, row = items[item, slots.VARIABLE], items[item, slots.AUXILIARY_ROW]
-            if items[item, slots.AUXILIARY_KIND] == slots.PARAMETER:
+            if kind == slots.PARAMETER:
                 d_values[row] += d_auxiliaries[item]
                 continue
-            noise = standard[item] / auxiliaries[item] ** 2
+            noise = link_variances[item] / auxiliaries[item] ** 2
             d_noise = (
                 -d_covariances[top + i, i] - 0.5 * d_auxiliaries[item] * auxiliaries[item] / noise
             )
             if not _shares_noise(items, item, level):
                 d_values[row] += d_noise
                 continue
+            # The shared noise depends on the precision P, and dP = -P d(covariance) P.
             for other in range(len(items)):
                 if _shares_noise(items, other, level):
                     j = items[other, slots.VARIABLE]
@@ -214,6 +232,6 @@ def group_vjp(
                                 + precision[a, j] * precision[i, b]
                             )
                             d_covariance[a, b] += weight * both
-        moments_vjp(ints, own, total, direct, spread, d_direct, d_covariance, d_values)
+        moments_vjp(ints, level_block, total, direct, spread, d_direct, d_covariance, d_values)
     for k in range(len(held)):
         d_values[held[k]] = before[held[k]]

@@ -1,8 +1,10 @@
 """Integrate one or two row-level factors out on a fixed grid, over distinct response patterns.
 
-Rows with equal linear predictors share one table. A bundle is the sum of two earlier rows of the
-table, for answers that many patterns have in common. A pattern then costs a few additions for each
-node, and as many for the gradient.
+A pattern y has the likelihood sum_q w_q prod_j p(y_j | eta_j = base_j + R_j z_q), over the nodes
+z_q with weights w_q (as in Bock and Aitkin, 1981). Data rows with an equal base and R form a unit.
+They share a table, whose rows are log p at every node for each value of each item (see `tables`).
+A bundle is a further row, the sum of two earlier ones, for answers that many patterns have in
+common. A pattern then costs a few additions for each node, and as many for the gradient.
 """
 
 import numpy as np
@@ -11,7 +13,7 @@ from pymlfa.kernels.gllamm import slots
 from pymlfa.kernels.gllamm.tables import fill_table, table_vjp
 from pymlfa.kernels.jit import Ints, Reals, inner, leaf
 from pymlfa.kernels.pack import matrix_at, vector_at
-from pymlfa.kernels.responses import densities as families
+from pymlfa.kernels.responses.densities import LOG_P, WORK_ROWS
 from pymlfa.kernels.simd.special import exp_each, lane_max, lane_sum, log_each, max_each
 from pymlfa.kernels.simd.vectors import LANES, load, splat, store, zero_lanes
 
@@ -55,7 +57,7 @@ def integrate(
         most_rows = max(most_rows, cells + bounds[unit + 1, 2] - bounds[unit, 2])
     chunks = width // LANES
     # The odd width keeps the rows of `work` from competing for the same cache sets.
-    work, edges = zero_lanes(families.WORK_ROWS, most_cells * chunks | 1), zero_lanes(3, chunks)
+    work, edges = zero_lanes(WORK_ROWS, most_cells * chunks | 1), zero_lanes(3, chunks)
     table, counts = zero_lanes(most_rows, chunks), zero_lanes(most_rows, chunks)
     densities, pending, log_likelihood = zero_lanes(LANES, chunks), zero_lanes(2, 1), 0.0
     for unit in range(len(bounds) - 1):
@@ -64,7 +66,7 @@ def integrate(
         rows = cells + bounds[unit + 1, 2] - first_bundle
         fill_table(grid, unit, first_run, end_run, work, edges)
         for at in range(0, cells * width, LANES):
-            store(table, 0, at, load(work, families.LOG_P, at))
+            store(table, 0, at, load(work, LOG_P, at))
         for at in range(0, rows * width, LANES):
             store(counts, 0, at, splat(0.0))
         for row in range(cells, rows):
@@ -80,6 +82,7 @@ def integrate(
         )  # fmt: skip
         if len(by_pattern):
             continue
+        # Each bundle hands its posterior counts down to its two parts.
         for row in range(rows - 1, cells - 1, -1):
             left, right = (
                 bundles[first_bundle + row - cells, 0],
@@ -105,7 +108,11 @@ def _sum_patterns(
     pending: Reals,
     by_pattern: Reals,
 ) -> float:
-    """A few patterns at a time, so that their steps overlap and one logarithm serves all."""
+    """Return the log-likelihood of these patterns, and add their posterior weights to `counts`.
+
+    `LANES` patterns are taken at a time, so that their steps overlap and one logarithm serves all.
+    `densities` is scratch space for them by node, and `pending` for their maxima and their sums.
+    """
     nodes = matrix_at(ints, reals, segment + slots.NODES)
     ends = vector_at(ints, ints, segment + slots.PATTERN_BOUNDS).view(np.uint64)
     entries = vector_at(ints, ints, segment + slots.PATTERN_ENTRIES)
@@ -115,12 +122,15 @@ def _sum_patterns(
     for leader in range(start, stop, LANES):
         size = min(LANES, stop - leader)
         for row in range(size):
-            own, highest = range(ends[leader + row], ends[leader + row + 1]), splat(-1e308)
+            pattern_entries, highest = (
+                range(ends[leader + row], ends[leader + row + 1]),
+                splat(-1e308),
+            )
             for at in range(0, width, 2 * LANES):
                 # A last odd vector pairs up with itself.
                 after = min(at + LANES, width - LANES)
                 first, second = load(nodes, 0, at), load(nodes, 0, after)
-                for entry in own:
+                for entry in pattern_entries:
                     first = first + load(table, entries[entry], at)
                     second = second + load(table, entries[entry], after)
                 store(densities, row, at, first)
@@ -142,7 +152,7 @@ def _sum_patterns(
                 by_pattern[pattern, 0] = pending[0, row]
                 _node_moments(nodes, densities, row, 1 / pending[1, row], by_pattern, pattern)
                 continue
-            own, share = (
+            pattern_entries, share = (
                 range(ends[pattern], ends[pattern + 1]),
                 splat(weights[pattern] / pending[1, row]),
             )
@@ -151,13 +161,13 @@ def _sum_patterns(
                     share * load(densities, row, at),
                     share * load(densities, row, at + LANES),
                 )
-                for entry in own:
+                for entry in pattern_entries:
                     cell = entries[entry]
                     store(counts, cell, at, load(counts, cell, at) + first)
                     store(counts, cell, at + LANES, load(counts, cell, at + LANES) + second)
             if paired < width:
                 last = share * load(densities, row, paired)
-                for entry in own:
+                for entry in pattern_entries:
                     store(
                         counts, entries[entry], paired, load(counts, entries[entry], paired) + last
                     )
@@ -168,6 +178,7 @@ def _sum_patterns(
 def _node_moments(
     nodes: Reals, densities: Reals, row: int, scale: float, out: Reals, pattern: int
 ) -> None:
+    """Write a pattern's posterior means of the factors and their products, if `out` has room."""
     k = len(nodes) - 1
     for c in range(k if out.shape[1] > 1 else 0):
         for d in range(-1, k):

@@ -1,7 +1,14 @@
 """Integrate over, or draw, the latent variables of a few rows under one draw of the parameters.
 
-A segment with a grid is integrated on it. Any other gets a lattice rule that is centred, scaled
-and skewed about each row's own mode, which is found by Newton's method.
+A row has k latent variables z, standard normal given its Gaussian responses, and p targets
+eta = base + R z: its other responses' linear predictors, then any variables that the caller wants.
+The integrand is N(z; 0, I) times the densities of those responses. Matrices have a column for each
+row.
+
+Rows that have a quadrature grid are integrated on it. For the others Newton's method finds each
+row's mode, and w stands for z in the coordinates where the Laplace approximation is standard
+normal. A randomly shifted lattice rule in w (Cranley and Patterson, 1976) then gives an unbiased
+estimate of the integral, and Metropolis steps in w give a draw.
 """
 
 import math
@@ -21,19 +28,23 @@ from pymlfa.kernels.simd.tracing import Traced, maximum, minimum, traced, where
 from pymlfa.kernels.simd.vectors import LANES, load, splat, store, zero_lanes
 
 _MOST_NEWTON_STEPS = 400
-_LONGEST_STEP = 2.0
-_SETTLED = 0.02
+# On the link's scale, the longest Newton step, and the size of step at which the search ends.
+_LONGEST_STEP, _SETTLED = 2.0, 0.02
+# A log-concave posterior is near its approximation, so these few steps forget their start.
 _METROPOLIS_STEPS = 24
+# Any other may have heavy tails or a second mode, which these further steps explore.
 _RANDOM_WALK_STEPS = 128
+# The integrand's width and skew are measured this many approximate sds from the mode.
 _PROBE = 2.0
 
 type Rows = tuple[Ints, Reals, int, Ints, Moments, Reals, Reals, Reals]
-"""The pack, the segment, the items, the moments, R', the base, and scratch space."""
+"""The model's integer and real buffers, the first slot of the rows' segment, the table of responses
+that are not Gaussian, the moments, R', the base, and scratch space for the densities."""
 
 
 @leaf
 def _sizes(rows: Rows) -> tuple[int, int]:
-    """The numbers of latent variables and of targets."""
+    """Return k and p, the numbers of latent variables and of targets."""
     return len(rows[5]) // max(len(rows[6]), 1), len(rows[6])
 
 
@@ -62,18 +73,22 @@ def _log_density(
     )  # fmt: skip
     for c in range(len(z)):
         for at in range(0, z.shape[1], LANES):
-            own = load(z, c, at)
-            store(log_p, 0, at, load(log_p, 0, at) - splat(0.5) * own * own)
+            latent = load(z, c, at)
+            store(log_p, 0, at, load(log_p, 0, at) - splat(0.5) * latent * latent)
 
 
 @inner
 def find_modes(rows: Rows, z: Reals, log_scale: Reals) -> Reals:
-    """Move z to the modes, and return the tape of the Laplace approximation there."""
+    """Move z to the modes, and return the Laplace approximation there as `factorize` stores it.
+
+    `log_scale` gets the log determinant of its map from w to z.
+    """
     root, base = rows[5], rows[6]
     (k, p), padded = _sizes(rows), base.shape[1]
     chunks, tape = padded // LANES, new_tape(k, p, padded // LANES)
     eta, slope, curve = zero_lanes(p, chunks), zero_lanes(p, chunks), zero_lanes(p, chunks)
     step, origin, longest = zero_lanes(k, chunks), zero_lanes(k, chunks), zero_lanes(1, chunks)
+    # A continuous response has no link's scale, and its curvature keeps a step from overshooting.
     runs, limited = matrix_at(rows[0], rows[0], rows[2] + slots.CELL_RUNS), zero_vector(p)
     for run in range(len(runs)):
         limited[runs[run, 0]] = 1 - rows[3][runs[run, 1], slots.CONTINUOUS]
@@ -90,34 +105,34 @@ def find_modes(rows: Rows, z: Reals, log_scale: Reals) -> Reals:
         add_combinations(eta, root, step)
         unsettled = False
         for unit in range(padded):
-            length, gain = 0.0, 0.0
+            length, decrement = 0.0, 0.0
             for i in range(p):
                 if curve[i, unit] > 0:
                     length = max(length, limited[i] * abs(eta[i, unit]))
-                    gain += curve[i, unit] * eta[i, unit] ** 2
+                    decrement += curve[i, unit] * eta[i, unit] ** 2
             # A full step from far below a large count would overshoot by hundreds.
             for c in range(k):
                 z[c, unit] += step[c, unit] * _LONGEST_STEP / max(length, _LONGEST_STEP)
-            unsettled |= gain > _SETTLED**2 or length > _SETTLED
+            unsettled |= decrement > _SETTLED**2 or length > _SETTLED
         if not unsettled:
             break
     return tape
 
 
-def _reach(drop: Traced) -> Traced:
-    """The sd of a normal that falls as far over `_PROBE`, within reason."""
+def _matching_sd(drop: Traced) -> Traced:
+    """Return the sd, within limits, of a normal whose log density falls this far over `_PROBE`."""
     return minimum(maximum(_PROBE / (2.0 * maximum(drop, 1e-3)).call("sqrt"), 0.1), 10.0)
 
 
 def _node(
     share: Traced, width: Traced, drop_above: Traced, drop_below: Traced
 ) -> tuple[Traced, Traced]:
-    """Map a point of the circle to a skewed logistic. Return it, and the Jacobian over sqrt(2 pi).
+    """Map a uniform number, modulo 1, to a skewed logistic. Return it, and Jacobian / sqrt(2 pi).
 
     The tails are heavier than any posterior's, so the integrand fades smoothly at both ends.
     """
     u = minimum(maximum(where(share < 1.0, share, share - 1.0), 1e-12), 1 - 1e-12)
-    above, below = _reach(drop_above), _reach(drop_below)
+    above, below = _matching_sd(drop_above), _matching_sd(drop_below)
     middle, x = 0.5 * (above + below), width * log(u / (1.0 - u))
     skew = 0.5 * (above - below) * (_PROBE / (math.hypot(_PROBE, 1) - 1))
     skew, root = minimum(maximum(skew, -0.8 * middle), 0.8 * middle), (x * x + 1.0).call("sqrt")
@@ -130,18 +145,21 @@ _node_each = traced(_node, 2)
 
 @inner
 def _drops(rows: Rows, tape: Reals) -> Reals:
-    """How far the log density falls at `_PROBE` along each axis: the rows go up, down, up, ..."""
+    """Return how far the log density falls at w = +`_PROBE` and then -`_PROBE` on each axis."""
     (k, p), chunks = _sizes(rows), len(tape)
     w, z, eta = zero_lanes(k, chunks), zero_lanes(k, chunks), zero_lanes(p, chunks)
     log_p, drops, nothing = zero_lanes(1, chunks), zero_lanes(2 * k, chunks), zero_lanes(0, chunks)
+    # The first evaluation, at the mode, is added to every row. A later one is taken from one row.
     for probe in range(-1, 2 * k):
         _clear(w)
-        for at in range(0, chunks * LANES if probe >= 0 else 0, LANES):
-            store(w, probe // 2, at, splat(-_PROBE if probe % 2 else _PROBE))
+        if probe >= 0:
+            for at in range(0, chunks * LANES, LANES):
+                store(w, probe // 2, at, splat(-_PROBE if probe % 2 else _PROBE))
         place(tape, w, z)
         _log_density(rows, z, eta, log_p, nothing, nothing)
-        for row in range(max(probe, 0), probe + 1 if probe >= 0 else 2 * k):
-            add_row(drops, row, -1.0 if probe >= 0 else 1.0, log_p, 0)
+        for row in range(2 * k):
+            if probe < 0 or row == probe:
+                add_row(drops, row, 1.0 if probe < 0 else -1.0, log_p, 0)
     return drops
 
 
@@ -149,7 +167,7 @@ def _drops(rows: Rows, tape: Reals) -> Reals:
 def on_lattice(
     rows: Rows, tape: Reals, lattice: Reals, width: float, rng: np.random.Generator, out: Reals
 ) -> None:
-    """Write the log integral, then the means and mean squares of the last targets.
+    """Write to `out` the log integral, then the wanted targets' means and mean squares about base.
 
     Each row shifts the lattice at random, so that no error is common to rows or to draws.
     """
@@ -166,19 +184,19 @@ def on_lattice(
             weight = splat(1 / len(lattice))
             for c in range(k):
                 share = load(shifts, c, at) + splat(lattice[node, c])
-                own, jacobian = _node_each(
+                coordinate, jacobian = _node_each(
                     share, width, load(drops, 2 * c, at), load(drops, 2 * c + 1, at)
                 )
-                store(w, c, at, own)
+                store(w, c, at, coordinate)
                 weight = weight * jacobian
             store(weights, 0, at, log_each(weight))
         place(tape, w, z)
         _log_density(rows, z, eta, log_p, nothing, nothing)
         for at in range(0, padded, LANES):
-            own = load(log_p, 0, at) + load(weights, 0, at)
-            before = load(highest, 0, at) if node else own
-            top = max_each(own, before)
-            weight, rescale = exp_each(own - top), exp_each(before - top)
+            log_term = load(log_p, 0, at) + load(weights, 0, at)
+            before = load(highest, 0, at) if node else log_term
+            top = max_each(log_term, before)
+            weight, rescale = exp_each(log_term - top), exp_each(before - top)
             store(highest, 0, at, top)
             store(out, 0, at, load(out, 0, at) * rescale + weight)
             for t in range(wanted):
@@ -194,8 +212,11 @@ def on_lattice(
 
 @inner
 def by_metropolis(rows: Rows, tape: Reals, rng: np.random.Generator, out: Reals) -> None:
-    """Like `on_lattice` for one draw. Proposals are from the approximation, in turn independent,
-    twice as wide, and correlated with the current point."""
+    """Write to `out` one draw of the wanted targets and its square, where `on_lattice` has means.
+
+    The proposals come from the Laplace approximation: in turn as it is, wider, and correlated with
+    the current point. If a density is not log-concave, random walk steps of four sizes follow.
+    """
     (k, p), padded, wanted = _sizes(rows), out.shape[1], len(out) // 2
     chunks = padded // LANES
     w, trial, z = zero_lanes(k, chunks), zero_lanes(k, chunks), zero_lanes(k, chunks)
@@ -231,7 +252,7 @@ def by_metropolis(rows: Rows, tape: Reals, rng: np.random.Generator, out: Reals)
 
 @inner
 def on_the_grid(rows: Rows, unit_of: Ints, out: Reals) -> None:
-    """Like `on_lattice`, with a column for each pattern."""
+    """Write what `on_lattice` does, by quadrature, with a column for each response pattern."""
     ints, reals, segment, items, moments, root, base, _ = rows
     (k, p), wanted = _sizes(rows), len(out) // 2
     by_pattern = zero_matrix(out.shape[1], 1 + k + k * k if wanted else 1)
@@ -240,12 +261,13 @@ def on_the_grid(rows: Rows, unit_of: Ints, out: Reals) -> None:
         (moments[2], moments[3], root, base), by_pattern,
     )  # fmt: skip
     for pattern in range(out.shape[1]):
-        out[0, pattern], own = by_pattern[pattern, 0], unit_of[pattern] % root.shape[1]
+        out[0, pattern] = by_pattern[pattern, 0]
+        column = unit_of[pattern] % root.shape[1]
         for t in range(wanted):
             for c in range(k):
-                loading = root[(c + 1) * p - wanted + t, own]
+                loading = root[(c + 1) * p - wanted + t, column]
                 out[1 + t, pattern] += loading * by_pattern[pattern, 1 + c]
                 for d in range(k):
                     product = by_pattern[pattern, 1 + (d + 1) * k + c]
-                    other = root[(d + 1) * p - wanted + t, own]
+                    other = root[(d + 1) * p - wanted + t, column]
                     out[1 + wanted + t, pattern] += loading * other * product

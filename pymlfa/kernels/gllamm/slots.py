@@ -1,12 +1,16 @@
-"""What the generalised model adds to the pack of `kernels.slots`.
+"""Name the arrays that the generalised linear latent and mixed model adds to `kernels.slots`.
 
-Each group has a `PLAN` that points to its own slots and to those of its segments. A segment is a
-few units of one level that lack the same Gaussian responses. Its matrices have a column for each
-unit, padded to a whole number of vectors.
+The kernels read a model from a pack: one integer and one real buffer, with a directory of numbered
+arrays, the slots. Each group has a `PLAN`, which points to its own slots and to its segments'.
 
-A segment's variables are its observed Gaussian responses, then its targets: the discrete
-responses' linear predictors, and the effects that it passes to finer levels. An
-effect belongs to a response, or to a latent variable that a varying path carries to the rows.
+A unit is a row of the data or a cluster. A segment is a few units of one level that lack the same
+Gaussian responses. Its matrices have a column for each unit, padded to whole SIMD vectors. An item
+is a response that is not Gaussian, and a cell is one of its observed values.
+
+A segment's variables are its observed Gaussian responses, then its targets: the items' linear
+predictors, and the effects that it passes to finer levels. An effect is a cluster's part of a
+response, or its value of a latent variable that reaches the rows through a varying path. Given the
+Gaussian responses, the targets are base + R z with standard normal z.
 """
 
 PLAN = -1  # counted back from the group's first block; its entries follow
@@ -14,16 +18,23 @@ FIRST_SLOT, FIRST_SEGMENT, SEGMENT_COUNT, RESPONSE_COUNT, DESIGN_WIDTH, CLUSTER_
 FIRST_CLUSTER, CLUSTER_SEGMENTS, WIDEST_BLOCK = 6, 7, 8
 
 # From a group's first slot.
-ITEMS = 0  # a row for each discrete response, with the columns below
+ITEMS = 0  # a row for each item, with the columns below
 ITEM_NOISE = 1  # the variance of the link's standard distribution
-CUTS = 2  # in the order of evaluation: position, table row, the position that it adds to or -1
+CUTS = 2  # by threshold as evaluated: position, table row, the position that it adds to or -1
 CUT_WEIGHTS = 3  # by position: the share in the item's centre, or the threshold where infinite
 HELD_ROWS = 4  # the varying paths, which the moments take at fixed values
 HELD_VALUES = 5
 LEVELS = 6  # then PER_LEVEL slots for each level
 
+# The columns of ITEMS: the item's position among the effects, its level, its position in that
+# level's block, its density's code, its truncation or 0, and the range of its thresholds among the
+# group's, with an infinite one at each end.
 RESPONSE, LEVEL, VARIABLE, FAMILY, LIMIT, FIRST_CUT, END_CUT = range(7)
+# Then the table row behind the density's auxiliary argument and what that row is, the table row of
+# its second argument or -1, and two facts about its family as 0 or 1.
 AUXILIARY_ROW, AUXILIARY_KIND, SECOND_ROW, CONTINUOUS, LOG_CONCAVE, ITEM_COLUMNS = range(7, 13)
+# The kinds of auxiliary argument: none, 1 / scale from a residual variance, the same for a probit
+# item whose residual covaries with or explains something, and a parameter as it is.
 NO_AUXILIARY, OWN_NOISE, SHARED_NOISE, PARAMETER = range(4)
 
 PLACES = 0  # a response's position in the block, and among the group's responses
@@ -43,12 +54,12 @@ DESIGN = 0  # a tape's DATA
 LINKS = 12  # a unit, and a coarser cluster that holds some of its rows
 SHARES = 13  # the share of the unit's rows in it
 MEMBERS = 14  # each unit's own row among the clusters; empty for the rows of the data
-PRECISION = 15  # of the pseudo-observations: targets squared, a diagonal, or packed triangles
+PRECISION = 15  # of the targets' pseudo-observations: full, diagonal, or packed triangles
 SCORE = 16  # their precision times their value
 
 CELL_RUNS = 17  # target, item, first cell, end of cells
 CELL_UNITS = 18
-CELL_DATA = 19  # the category's position or the count, and the trials or the log exposure
+CELL_DATA = 19  # the category's position or the value, and the trials or the log exposure
 
 # With quadrature a unit is a set of rows with equal linear predictors, and a cell is a value that
 # some of them have on some item. A run then holds one unit's cells of one item. An empty run
@@ -60,15 +71,15 @@ PATTERN_BOUNDS = 23
 PATTERN_ENTRIES = 24  # the rows of the table whose sum is the pattern's log density
 PATTERN_WEIGHTS = 25
 
-SIGN_FLIPPED = 26  # independent effects: position in the block, among the effects, mirrors as bits
-LEANINGS = 27  # the weights of each cluster's coefficients in the log odds of h
+SIGN_FLIPPED = 26  # independent effects: position in the block, among the effects, flips as bits
+LEANINGS = 27  # the weights of each cluster's coefficients in the log odds of a sign flip
 LOADING_NORM_TERMS = 28
 LOADING_NORM_WEIGHTS = 29
 
 # Rows with varying paths have a tape in place of pivots and links, and its data as their design.
 # Its outputs are the Gaussian responses' log density, the base, R', and the wanted variances.
 
-SHEARS = 30
+SHEARS = 30  # see `ridge_reparameterization` for these two
 SHEAR_POINTS = 31
 PER_SEGMENT = 32
 
