@@ -15,7 +15,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymlfa.families.discrete import Given, simulate
+from pymlfa.families.base import Given
 from pymlfa.kernels.jit import Reals
 from pymlfa.spec.table import BlockKey
 from pymlfa.structure.blocks import Block
@@ -151,11 +151,9 @@ def _draw_discrete(
     """Draw a discrete response for a block's units, given its linear predictor in every row."""
     table, data = observations.table, observations.data
     response, units = table.discrete[name], data.units(key)
-    spread = 0.0
-    if response.noise and not response.latent_normal:
-        spread = np.sqrt(values[table.variance_rows[(*key, name)]] / response.noise)
-    elif response.dispersed:
-        spread = values[table.dispersion_rows[key[0], name]]
-    thresholds = values[table.thresholds.get((key[0], name), [])]
-    given = Given(linear_predictor[units], thresholds, spread, data.exposure(name)[units])
-    return simulate(response, given, rng)
+    parameters = table.family_values(key[0], name, values.__getitem__)
+    if response.latent_normal:
+        # Its noise was drawn with the other normal residuals.
+        parameters["variance"] = 0.0
+    given = Given(linear_predictor[units], data.exposure(name)[units], parameters)
+    return response.simulate(given, rng)

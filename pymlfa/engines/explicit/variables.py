@@ -14,7 +14,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.exceptions import ImputationWarning
 
-from pymlfa.families.discrete import FAMILIES, Given, positions
+from pymlfa.families.base import Given
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.parameterization.prior_graph import Tensor
 from pymlfa.parameterization.transformation import Parameterization
@@ -111,28 +111,23 @@ class BlockVariables:
             np.array([self.block.position[x] for x in names]),
         )
         observed: Reals = np.column_stack(
-            [positions(table.discrete[x], data.values[x][data.units(key)]) for x in names]
+            [table.discrete[x].positions(data.values[x][data.units(key)]) for x in names]
         )
         units, items = np.nonzero(~np.isnan(observed))
         if not len(units):
             return
-        spread: Tensor = pt.zeros(len(names))
-        if response.noise:
-            spread = pt.sqrt(noise[columns] / response.noise)
-        elif response.dispersed:
-            spread = values[[table.dispersion_rows[key[0], name] for name in names]]
+        family_rows = [table.family_rows(key[0], name) for name in names]
+        parameters = {x: values[[rows[x] for rows in family_rows]][items] for x in family_rows[0]}
+        # A probit's residual that covaries with others is only in part its link's.
+        parameters["variance"] = noise[columns[items]]
         rows = np.array([table.thresholds.get((key[0], name), []) for name in names], dtype=int)
+        thresholds = self._thresholds(values, rows)[items]
+        parameters["thresholds"] = [thresholds[:, k] for k in range(rows.shape[1])]
         exposures = np.array([data.exposure(name)[data.units(key)] for name in names])
-        given = Given(
-            eta[units, columns[items]],
-            self._thresholds(values, rows)[items],
-            spread[items],
-            exposures[items, units],
-        )
-        distribution, arguments = FAMILIES[response.family].distribution(response, given)
-        distribution(
-            self._name(stem), **arguments, observed=observed[units, items].astype(np.int64)
-        )
+        given = Given(eta[units, columns[items]], exposures[items, units], parameters)
+        distribution, arguments = response.distribution(pm, given)
+        cells = observed[units, items].astype(np.float64 if response.continuous else np.int64)
+        distribution(self._name(stem), **arguments, observed=cells)
 
     def _thresholds(self, values: Tensor, rows: Ints) -> Tensor:
         """Return the thresholds of these table rows. Each is sampled as a sum of gaps."""

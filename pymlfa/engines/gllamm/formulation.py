@@ -12,7 +12,6 @@ from pymlfa.engines.gllamm.cluster_density import GeneralizedClusterDensity
 from pymlfa.engines.gllamm.conditioning import RowPiece, given_effects
 from pymlfa.engines.gllamm.effects import cluster_columns, read_effects
 from pymlfa.engines.gllamm.engine import Engine
-from pymlfa.families.discrete import FAMILIES, ordinal_probabilities, simulate
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.structure.equations import steady_mask
 from pymlfa.structure.simulation import draw_responses
@@ -48,7 +47,7 @@ class GeneralizedModel(LatentModel):
                 values = self.data.values[name][rows]
                 own = 0 * values - np.log(2 * np.pi) / 2
                 if name in self.table.discrete:
-                    family = FAMILIES[self.table.discrete[name].family]
+                    family = self.table.discrete[name]
                     own = family.constant(values, self.data.exposure(name)[rows])
                 found[rows] += np.nan_to_num(own)
         return found
@@ -264,11 +263,15 @@ class GeneralizedModel(LatentModel):
             for column, name in enumerate(wanted):
                 if response := self.table.discrete.get(name):
                     given = engine.given(group, name, moments[group], eta[..., column], rows)
-                    draws[..., column] = simulate(response, given, rng)
-                    found = FAMILIES[response.family].moments(response, given)
-                    means[..., column], variances[..., column] = found or (draws[..., column], 0.0)
+                    draws[..., column] = response.simulate(given, rng)
+                    # A truncated count's moments would cost too much, so its draws stand in.
+                    means[..., column], variances[..., column] = (
+                        (draws[..., column], 0.0)
+                        if response.truncation
+                        else response.moments(given)
+                    )
                     if response.categories:
-                        probabilities[name] = ordinal_probabilities(response, given).mean(axis=0)
+                        probabilities[name] = response.probabilities(given).mean(axis=0)
             return ConditionalMoments(
                 rows, [(names + factors).index(x) for x in wanted], means, variances, probabilities
             ), draws

@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 from scipy import stats
 
-from pymlfa.families.discrete import FAMILIES, category_counts, positions
+from pymlfa.families.ordinal import FAR
 from pymlfa.kernels import slots as common
 from pymlfa.kernels.gllamm import slots
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.kernels.pack import Slots, index_table
-from pymlfa.kernels.simd.special import FAR
+from pymlfa.kernels.responses.densities import density_code
 from pymlfa.parameterization.packing import first_slot
 from pymlfa.parameterization.thresholds import ThresholdTransform
 from pymlfa.structure.blocks import Block
@@ -97,7 +97,7 @@ class GroupStructure:
         found = self.seen.data.matrix(names, (self.group, level))
         for column, name in enumerate(names):
             if name in discrete:
-                found[:, column] = positions(discrete[name], found[:, column])
+                found[:, column] = discrete[name].positions(found[:, column])
         return found
 
     def exposures(self, level: int) -> Reals:
@@ -107,7 +107,7 @@ class GroupStructure:
         for column, name in enumerate(self.name(level, k) for k in variables):
             if name in data.exposures:
                 own = data.exposures[name][data.units((self.group, level))]
-                found[:, column] = own if self.seen.table.discrete[name].noise else np.log(own)
+                found[:, column] = self.seen.table.discrete[name].exposure_argument(own)
         return found
 
     @cached_property
@@ -116,32 +116,24 @@ class GroupStructure:
         for level, variable in self.items:
             name = self.name(level, variable)
             response = table.discrete[name]
-            kind, row = slots.NO_THIRD, 0
-            if response.noise:
-                kind = (
-                    slots.SHARED_NOISE
-                    if variable in self.latent_bases[level].shared
-                    else slots.OWN_NOISE
-                )
-                row = table.variance_rows[self.group, level, name]
-            elif response.dispersed:
-                kind, row = slots.DISPERSION, table.dispersion_rows[self.group, name]
-            family = FAMILIES["bernoulli" if len(response.categories) == 2 else response.family]
-            end = cuts + len(response.categories) + bool(response.categories)
-            place = self.response(level, variable), level, variable
+            rows = table.family_rows(self.group, name)
+            arguments = {x.argument: rows[x.name] for x in response.parameters}
+            kind = slots.PARAMETER if "auxiliary" in arguments else slots.NO_AUXILIARY
+            if response.owns_residual:
+                shared = variable in self.latent_bases[level].shared
+                kind = slots.SHARED_NOISE if shared else slots.OWN_NOISE
+                arguments["auxiliary"] = rows["variance"]
+            end = cuts + len(response.categories) + 1 if response.categories else cuts
             found.append(
                 (
-                    *place,
-                    family.kernels[response.link],
-                    response.truncation or 0,
-                    cuts,
-                    end,
-                    row,
-                    kind,
+                    self.response(level, variable), level, variable,
+                    density_code(response), response.truncation or 0, cuts, end,
+                    arguments.get("auxiliary", 0), kind, arguments.get("second", -1),
+                    response.continuous, response.log_concave,
                 )
-            )
+            )  # fmt: skip
             cuts = end
-        return index_table(found, 9)
+        return index_table(found, slots.ITEM_COLUMNS)
 
     def plan(
         self, first_slot: int, first_segment: int, levels: list[int], first_cluster: int
@@ -213,7 +205,7 @@ class GroupStructure:
                 for row in sorted(place, key=lambda row: len(self.threshold_transform.chain(row)))
             ]
             # The centre follows the thresholds that the data lie near.
-            counts = category_counts(table.discrete[name], self.seen.data.values[name][self.rows])
+            counts = table.discrete[name].category_counts(self.seen.data.values[name][self.rows])
             near = (
                 stats.norm.pdf(stats.norm.ppf(np.cumsum(counts)[:-1] / max(counts.sum(), 1))) + 1e-9
             )

@@ -5,7 +5,7 @@ over the nodes. A cell is a value that some of those rows have on an item, and a
 cells. The table is the `work` matrix of `densities`, with a column for each cell and node.
 """
 
-from pymlfa.densities.ordinal import FAR
+from pymlfa.families.ordinal import FAR
 from pymlfa.kernels.gllamm import slots
 from pymlfa.kernels.jit import Ints, Reals, leaf
 from pymlfa.kernels.responses import densities as densities
