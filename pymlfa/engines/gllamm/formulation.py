@@ -264,12 +264,11 @@ class GeneralizedModel(LatentModel):
                 if response := self.table.discrete.get(name):
                     given = engine.given(group, name, moments[group], eta[..., column], rows)
                     draws[..., column] = response.simulate(given, rng)
-                    # A truncated count's moments would cost too much, so its draws stand in.
-                    means[..., column], variances[..., column] = (
-                        (draws[..., column], 0.0)
-                        if response.truncation
-                        else response.moments(given)
-                    )
+                    if response.truncation:
+                        # Its moments would cost too much, so the draws stand in.
+                        means[..., column], variances[..., column] = draws[..., column], 0.0
+                    else:
+                        means[..., column], variances[..., column] = response.moments(given)
                     if response.categories:
                         probabilities[name] = response.probabilities(given).mean(axis=0)
             return ConditionalMoments(
