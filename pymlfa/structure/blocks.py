@@ -1,8 +1,14 @@
-"""Where the table's rows stand in the matrices of each group and level.
+"""Place the rows of the parameter table in the matrices of each group and level.
 
-A block is v = A v + G x + e with Cov(e) = Psi. v holds the observed variables, then the latent
-ones; x holds a constant, then the predictors. At the between level, the observed variables start
-with every within-level response, so that both levels index them alike.
+A block is one level of one group, named by `key` = (group, level), with level 0 for the rows. It is
+the linear model
+
+    v = A v + G x + e,    Cov(e) = Psi,
+
+as in the reticular action model (McArdle and McDonald, 1984). v holds the observed variables, then
+the latent ones; x holds a constant, then the predictors. At a cluster level, the observed variables
+start with every response of the rows, so that all levels index those alike. `values` has one entry
+for each row of the table on its last axis.
 """
 
 from dataclasses import dataclass, replace
@@ -17,6 +23,8 @@ from pymlfa.spec.table import BlockKey, Table
 
 @dataclass(frozen=True)
 class Block:
+    """The names of a block's variables, and the places of the table's rows in its matrices."""
+
     key: BlockKey
     observed: list[str]
     latent: list[str]
@@ -26,11 +34,11 @@ class Block:
     covariances: Ints
     """Table row, i and j for each entry of one triangle of Psi."""
     varying: Ints
-    """Like `paths`, for the varying ones that it lacks: products, and those with a mean of 0."""
+    """The same for what `paths` lacks: products with a covariate, and random paths of mean 0."""
 
     @property
     def completed(self) -> "Block":
-        """With every path, as one row of the data has them."""
+        """The same block with its varying paths among `paths`, as a single data row has them."""
         return replace(self, paths=np.r_[self.paths, self.varying], varying=self.varying[:0])
 
     @cached_property
@@ -40,10 +48,12 @@ class Block:
 
     @property
     def size(self) -> int:
+        """The length of v."""
         return len(self.observed) + len(self.latent)
 
     @property
     def width(self) -> int:
+        """The number of columns of [A G]."""
         return self.size + 1 + len(self.predictors)
 
     @cached_property
@@ -52,6 +62,7 @@ class Block:
         return _positions(self.observed, self.latent, self.predictors)
 
     def psi(self, values: Reals) -> Reals:
+        """Return the residual covariance matrix Psi, for any leading axes of `values`."""
         rows, i, j = self.covariances.T
         psi = np.zeros((*values.shape[:-1], self.size, self.size))
         psi[..., i, j] = psi[..., j, i] = values[..., rows]
@@ -71,24 +82,27 @@ def _positions(observed: list[str], latent: list[str], predictors: list[str]) ->
 
 
 def build_blocks(table: Table) -> dict[BlockKey, Block]:
+    """Return the block of every group and level."""
     blocks = {}
     for key, positions in table.blocks.items():
         observed = list(dict.fromkeys(table.responses((key[0], 0)) + table.responses(key)))
         names = observed, table.factors(key), table.predictors(key)
         at = _positions(*names)
         rows = [(r, table.rows[r]) for r in positions if not table.rows[r].absent]
-        paths: tuple[list, list] = ([], [])
+        paths: list[tuple[int, int, int]] = []
+        varying: list[tuple[int, int, int]] = []
         for r, row in rows:
             if row.is_path or row.op == "~1":
-                paths[bool(row.product) or row.zero].append((r, at[row.effect], at[row.cause]))
+                kind = varying if row.product or row.zero else paths
+                kind.append((r, at[row.effect], at[row.cause]))
         covariances = [(r, at[row.lhs], at[row.rhs]) for r, row in rows if row.op == "~~"]
-        entries = (index_table(own, 3) for own in (paths[0], covariances, paths[1]))
+        entries = (index_table(triples, 3) for triples in (paths, covariances, varying))
         blocks[key] = Block(key, *names, *entries)
     return blocks
 
 
 def fill_rows(table: Table, parameters: dict[str, float]) -> Reals:
-    """The value of every row, given the value of every free parameter."""
+    """Return the value of every row, given the value of every free parameter."""
     return np.array(
         [
             row.value + sum(weight * parameters[key] for key, weight in row.terms)
@@ -100,7 +114,7 @@ def fill_rows(table: Table, parameters: dict[str, float]) -> Reals:
 
 
 def weights_by_parameter(table: Table) -> list[tuple[int, int, float]]:
-    """Row, parameter and weight for each way in which a row depends on a parameter."""
+    """List row, parameter and weight for each linear term by which a row depends on a parameter."""
     number = {key: position for position, key in enumerate(table.parameters)}
     return [
         (position, number[key], weight)

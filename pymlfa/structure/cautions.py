@@ -1,7 +1,9 @@
 """Say what makes a fit's draws easy to misread, although the chains may have mixed well.
 
-These are an unstable feedback loop, a variance pressed against 0, a scale that is set by a weak
-indicator or cause, and raw paths with long tails. `draws` are draws x table rows throughout.
+The cautions are of an unstable feedback loop, a variance pressed against 0 (a Heywood case), a
+scale that is set by a weak indicator or cause, and raw paths with long tails. A marker is the
+indicator whose fixed loading sets a factor's scale. `draws` is draws x the parameter table's rows,
+and a node is (group, level, name).
 """
 
 from collections.abc import Callable
@@ -22,6 +24,7 @@ from pymlfa.structure.variances import (
 )
 
 _UNSTABLE_PROBABILITY = 0.2
+"""A loop that is unstable in fewer of the draws than this is taken to be stable."""
 
 _PILED_MEAN_OVER_SD = 1.0
 """Under the default prior a variance's posterior mean is 0.92 sds if its unbounded estimate is 0,
@@ -32,8 +35,10 @@ Heywood case leaves a share of about 0.1 with 100 rows, and less with more."""
 _SMALL_ITEM_SHARE, _CLEAR_SHARE_IN_SDS = 0.07, 5.0
 """A categorical item's share cannot pile up at 0: the loading's prior holds it at about 0.05."""
 _DRAWS_FOR_SHARES = 200
+"""Enough for a rough mean and sd."""
 
 _CLEAR_WEIGHT_IN_SDS = 4.0
+"""A standardised weight that is fewer posterior sds from 0 than this may be 0."""
 _WEAK_RELATIVE_WEIGHT = 0.15
 """The priors on the other weights hold the scaling cause's away from 0, at up to this share of the
 strongest. So a weight of 0 can look precise."""
@@ -44,14 +49,14 @@ _LONG_TAILED_REACH = 5.0
 For a normal distribution they are 1 and 2, and a Cauchy distribution reaches 7."""
 
 
-def latent_cautions(model: Observations, values: Reals) -> list[str]:
+def latent_cautions(observations: Observations, values: Reals) -> list[str]:
     """List every caution for a latent variable model."""
-    table, draws = model.table, values.reshape(-1, values.shape[-1])
-    weak_scales = weak_marker_cautions(table, draws) | weak_cause_cautions(model, draws)
+    table, draws = observations.table, values.reshape(-1, values.shape[-1])
+    weak_scales = weak_marker_cautions(table, draws) | weak_cause_cautions(observations, draws)
     return [
         *unstable_loop_cautions(table, draws),
-        *heywood_cautions(model, draws),
-        *categorical_heywood_cautions(model, draws),
+        *heywood_cautions(observations, draws),
+        *categorical_heywood_cautions(observations, draws),
         *weak_scales.values(),
         *long_tail_cautions(table, draws, set(weak_scales)),
     ]
@@ -78,24 +83,24 @@ def unstable_loop_cautions(table: Table, draws: Reals) -> list[str]:
     return cautions
 
 
-def heywood_cautions(model: Observations, draws: Reals) -> list[str]:
+def heywood_cautions(observations: Observations, draws: Reals) -> list[str]:
     """Name the variances of the rows' factors, and of observed variables, that are pressed to 0.
 
     Other variances between clusters are left out. They are often truly near 0, and the data then
     put half of their unbounded estimates below it.
     """
-    table = model.table
+    table = observations.table
 
     def largest_share(position: int) -> Reals:
         """Compute the largest share of an observed variable's variance that is due to this one."""
         row = table.rows[position]
-        block, responses = model.blocks[row.block], table.responses(row.block)
+        block, responses = observations.blocks[row.block], table.responses(row.block)
         observed, source = [block.position[name] for name in responses], block.position[row.lhs]
         effects = in_chunks(block, draws, lambda x: block.total_effects(x)[0][:, observed, source])
         shares = (
             effects**2
             * draws[:, [position]]
-            / implied_variances(model, row.block, draws)[:, observed]
+            / implied_variances(observations, row.block, draws)[:, observed]
         )
         return np.nan_to_num(shares).max(axis=1, initial=0.0)
 
@@ -116,22 +121,22 @@ def heywood_cautions(model: Observations, draws: Reals) -> list[str]:
     ]
 
 
-def categorical_heywood_cautions(model: Observations, draws: Reals) -> list[str]:
+def categorical_heywood_cautions(observations: Observations, draws: Reals) -> list[str]:
     """Name the categorical indicators whose factors may explain all of their latent response.
 
     Their residual variance is fixed, so its share goes to 0 by a loading that grows without end.
     """
-    table, names = model.table, []
+    table, names = observations.table, []
     few = draws[:: max(len(draws) // _DRAWS_FOR_SHARES, 1)]
-    for key, block in model.blocks.items():
+    for key, block in observations.blocks.items():
         loadings = (table.rows[k] for k in table.blocks[key] if table.rows[k].op == "=~")
         indicators = {row.rhs for row in loadings if not row.absent}
         items = [
             name
-            for name in model.own_responses(key)
+            for name in observations.own_responses(key)
             if name in indicators and name in table.discrete and table.discrete[name].noise
         ]
-        variances = implied_variances(model, key, few) if items else np.empty(0)
+        variances = implied_variances(observations, key, few) if items else np.empty(0)
         for name in items:
             share = few[:, table.variance_rows[(*key, name)]] / variances[:, block.position[name]]
             if share.mean() < min(_SMALL_ITEM_SHARE, _CLEAR_SHARE_IN_SDS * share.std()):
@@ -164,6 +169,7 @@ def variances_at_zero(
 
 
 def heywood_finding(names: list[str]) -> str:
+    """Write the sentences that report these variances as Heywood cases."""
     subject = "variance {} is" if len(names) == 1 else "variances {} are"
     return (
         f"The {subject.format(listing(names))} pressed against 0 (a Heywood case). The data would "
@@ -199,12 +205,12 @@ def weak_marker_cautions(table: Table, draws: Reals) -> dict[Node, str]:
     }
 
 
-def weak_cause_cautions(model: Observations, draws: Reals) -> dict[Node, str]:
+def weak_cause_cautions(observations: Observations, draws: Reals) -> dict[Node, str]:
     """Name the causes that set a composite's scale, and whose standardised weight may be zero."""
-    table, cautions = model.table, {}
+    table, cautions = observations.table, {}
     for composite, (scaling, others) in _scaled_by_one_weight(table).items():
-        block, rows = model.blocks[composite[:2]], [scaling, *others]
-        sds = np.sqrt(implied_variances(model, block.key, draws))
+        block, rows = observations.blocks[composite[:2]], [scaling, *others]
+        sds = np.sqrt(implied_variances(observations, block.key, draws))
         causes = [block.position[table.rows[row].cause] for row in rows]
         weights = draws[:, rows] * sds[:, causes] / sds[:, [block.position[composite[2]]]]
         sizes = np.median(np.abs(weights), axis=0)
@@ -222,7 +228,7 @@ def weak_cause_cautions(model: Observations, draws: Reals) -> dict[Node, str]:
 
 
 def _scaled_by_one_weight(table: Table) -> dict[Node, tuple[int, list[int]]]:
-    """For each latent variable whose scale one fixed weight sets: that row, and the free ones."""
+    """For each composite that one fixed weight scales, return its row and the free weights'."""
     weights: dict[Node, list[int]] = {}
     scaled_otherwise = set(table.pinned)
     for position, row in enumerate(table.rows):
@@ -276,16 +282,17 @@ def long_tail_cautions(table: Table, draws: Reals, named_already: set[Node]) -> 
 
 
 def _half_width(draws: Reals) -> Reals:
+    """Return half the width of the central 68% interval, which is a normal variable's sd."""
     low, high = np.quantile(draws, [0.16, 0.84], axis=0)
     return (high - low) / 2
 
 
 def _inflated_sd(draws: Reals) -> np.ndarray:
-    """A ratio whose divisor reaches zero has Cauchy tails, which the sd shows at once."""
+    """Flag columns whose sd far exceeds `_half_width`, as a ratio's does near a zero divisor."""
     return draws.std(axis=0) > _LONG_TAILED_SD * _half_width(draws)
 
 
 def _far_reaching(draws: Reals) -> np.ndarray:
-    """Unlike the sd, this does not wait for one extreme draw."""
+    """Flag the columns with a long 95% interval. Unlike the sd, that needs no extreme draw."""
     reach = np.abs(np.quantile(draws, [0.025, 0.975], axis=0) - np.median(draws, axis=0))
     return reach.max(axis=0) > _LONG_TAILED_REACH * _half_width(draws)

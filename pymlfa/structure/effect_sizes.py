@@ -1,4 +1,8 @@
-"""Explained variance and intraclass correlations, in every draw."""
+"""Compute explained variances and intraclass correlations, in every draw.
+
+`values` is draws x the parameter table's rows. The variances are those that the model implies, and
+a discrete response's is on the scale of its link.
+"""
 
 from collections.abc import Callable
 
@@ -17,41 +21,51 @@ from pymlfa.structure.variances import (
 
 
 def variance_share(part: Reals, whole: Reals) -> Reals:
+    """Return part / whole, or NaN where the whole is not positive."""
     return np.divide(part, whole, out=np.full(len(whole), np.nan), where=whole > 0)
 
 
-def r_squared(seen: Observations, values: Reals) -> Quantities:
-    table, found = seen.table, {}
-    for key, block in seen.blocks.items():
-        variances, chance = implied_variances(seen, key, values), count_variances(seen, key, values)
+def r_squared(observations: Observations, values: Reals) -> Quantities:
+    """Return 1 - residual variance / variance for each variable with a cause, at each level."""
+    table = observations.table
+    results: Quantities = {}
+    for key, block in observations.blocks.items():
+        variances, of_counts = (
+            implied_variances(observations, key, values),
+            count_variances(observations, key, values),
+        )
         rows = [table.rows[position] for position in table.blocks[key]]
         for name in dict.fromkeys(row.effect for row in rows if row.is_path and not row.absent):
             residual = (
-                values[:, table.variance_rows[(*key, name)]] + chance[:, block.position[name]]
+                values[:, table.variance_rows[(*key, name)]] + of_counts[:, block.position[name]]
             )
-            found[(*key, name)] = 1 - variance_share(residual, variances[:, block.position[name]])
-    return found
+            results[(*key, name)] = 1 - variance_share(residual, variances[:, block.position[name]])
+    return results
 
 
-def icc(seen: Observations, values: Reals) -> Quantities:
-    """Of the variables at several levels, and of factors whose loadings are the same at them."""
-    table = seen.table
-    found: Quantities = {}
+def icc(observations: Observations, values: Reals) -> Quantities:
+    """Return each higher level's share in a variable's variance over all levels.
+
+    Factors at several levels count as one variable if they have the same loadings. Random
+    coefficients are left out.
+    """
+    table = observations.table
+    results: Quantities = {}
     parts: dict[object, list[tuple[BlockKey, str, Reals]]] = {}
-    for key, block in seen.blocks.items():
-        for name, share in level_shares(seen, key, values).items():
+    for key, block in observations.blocks.items():
+        for name, share in level_shares(observations, key, values).items():
             home = key if name in block.latent else (key[0], 0)
             kind = loading_pattern(table, home, name) if table.is_latent(home, name) else name
             if kind and (*key, name) not in table.coefficients:
                 parts.setdefault((key[0], kind), []).append((key, name, share))
     for alike in parts.values():
         total = sum((part for _, _, part in alike), np.zeros(len(values)))
-        found |= {
+        results |= {
             (*key, name): variance_share(part, total)
             for key, name, part in alike
             if key > alike[0][0]
         }
-    return dict(sorted(found.items(), key=lambda item: item[0][:2]))
+    return dict(sorted(results.items(), key=lambda item: item[0][:2]))
 
 
 BY_NAME: dict[EffectSize, Callable[[Observations, Reals], Quantities]] = {

@@ -1,4 +1,10 @@
-"""One group's equations, for any kind of number: arrays, tensors, polynomials or traced symbols."""
+"""Evaluate one group's equations path by path, with any kind of number.
+
+The numbers may be arrays, tensors, polynomials or the symbols of a recorded computation. Going path
+by path needs no matrix inverse, so it also serves where paths vary between the data's rows: where a
+coefficient is a cluster's random variable, or is multiplied by a covariate. Level 0 is that of the
+rows. A varying path that is written at a cluster level is a cross-level one, and acts on the rows.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -18,40 +24,48 @@ type Paths = list[tuple[str, str, Number]]
 
 
 def propagate(paths: Paths, start: Mapping[str, Number]) -> dict[str, Number]:
-    """From residuals, predictors and the constant to every variable. What is left out is 0."""
-    found = dict(start)
+    """Compute every variable by adding coefficient * cause to its effect, in causal order.
+
+    `start` has the residuals, the predictors and the constant. A name that it lacks counts as 0,
+    and the result lacks the names that no path from `start` reaches.
+    """
+    variables = dict(start)
     for cause, effect, coefficient in paths:
-        if cause in found:
-            part = coefficient * found[cause]
-            found[effect] = found[effect] + part if effect in found else part
-    return found
+        if cause in variables:
+            part = coefficient * variables[cause]
+            variables[effect] = variables[effect] + part if effect in variables else part
+    return variables
 
 
 def steady_mask(table: Table) -> Reals:
-    """0 for the varying paths of the cluster levels, which act on the rows alone; else 1."""
+    """Return 0 for each cross-level path among the table's rows, and 1 for all other rows."""
     return np.array([not (row.varies and row.level) for row in table.rows], dtype=np.float64)
 
 
 @dataclass
 class Equations:
+    """One group's paths, as they apply to a row of the data."""
+
     table: Table
     group: int
     value: Callable[[int], Number]
-    """Of a row of the table."""
+    """Gives the value of a row of the table, from its position."""
     covariate: Callable[[str], Number]
+    """Gives a data row's value of a covariate."""
     of_cluster: Callable[[int, str], Number]
-    """A variable at a cluster level, in the row's cluster."""
+    """Gives a variable of a cluster level, in the data row's cluster."""
 
     def coefficient(self, position: int) -> Number:
+        """Return a path's coefficient, with its random parts and times its moderator."""
         row = self.table.rows[position]
         if row.random:
-            own = sum(self.of_cluster(k, row.random) for k in self.table.random_levels(row))
+            coefficient = sum(self.of_cluster(k, row.random) for k in self.table.random_levels(row))
         else:
-            own = self.value(position)
-        return own * self.covariate(row.moderator) if row.product else own
+            coefficient = self.value(position)
+        return coefficient * self.covariate(row.moderator) if row.product else coefficient
 
     def paths(self, level: int, varying: bool = False) -> Paths:
-        """All those of the rows. Of a cluster level, either the steady or the varying ones."""
+        """List all the rows' paths, or a cluster level's: with `varying`, its cross-level ones."""
         rows = {k: self.table.rows[k] for k in causal_order(self.table, (self.group, level))}
         return [
             (row.cause, row.effect, self.coefficient(position))
@@ -60,24 +74,26 @@ class Equations:
         ]
 
     @cached_property
-    def _crossings(self) -> list[tuple[int, Paths]]:
+    def _cross_level_paths(self) -> list[tuple[int, Paths]]:
         return [(k, self.paths(k, varying=True)) for k in range(1, len(self.table.levels))]
 
     def crossing(self, response: str) -> Number:
-        """What the cluster levels' varying paths add to a response."""
+        """Return what the cross-level paths add to a response."""
         return sum(
             coefficient * self.of_cluster(level, cause)
-            for level, paths in self._crossings
+            for level, paths in self._cross_level_paths
             for cause, effect, coefficient in paths
             if effect == response
         )
 
     def from_clusters(self, response: str) -> Number:
-        """All that the cluster levels add to a response."""
+        """Return the sum of a response's parts at the cluster levels, and its cross-level part."""
         levels = range(1, len(self.table.levels))
         named = [k for k in levels if (self.group, k, response) in self.table.variance_rows]
-        own = [k for k in named if not self.table.is_latent((self.group, k), response)]
-        return sum(self.of_cluster(level, response) for level in own) + self.crossing(response)
+        with_part = [k for k in named if not self.table.is_latent((self.group, k), response)]
+        return sum(self.of_cluster(level, response) for level in with_part) + self.crossing(
+            response
+        )
 
 
 def row_equations(

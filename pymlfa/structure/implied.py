@@ -1,4 +1,8 @@
-"""The moments that draws of the table's values imply."""
+"""Compute the moments that a block, which is one level of one group, implies.
+
+A block is v = A v + G x + e with Cov(e) = Psi, where x is a constant and the predictors. With T =
+inv(I - A), E(v | x) = T G x and Cov(v | x) = T Psi T'. `values` is draws x the table's rows.
+"""
 
 from collections.abc import Callable
 
@@ -7,17 +11,21 @@ import numpy as np
 from pymlfa.kernels.jit import Reals
 from pymlfa.structure.blocks import Block
 
+# 16 MB for each stack of matrices.
 _CELLS_PER_CHUNK = 2_000_000
 
 
 def conditional_moments(block: Block, values: Reals) -> tuple[Reals, Reals]:
-    """The coefficients of v on the design, and the covariance of v given the design."""
+    """Return T G and T Psi T' for each draw."""
     total, coefficients = block.total_effects(values)
     return coefficients, total @ block.psi(values) @ total.mT
 
 
 def joint_covariance(block: Block, predictors: Reals, values: Reals) -> Reals:
-    """Of all the columns of [A G], given the predictors' covariance. The constant has 0."""
+    """Return the covariance matrix of (v, x) for each draw. The constant's entries are 0.
+
+    `predictors` is the predictors' covariance matrix, for all draws or for each.
+    """
     coefficients, covariance = conditional_moments(block, values)
     identity = np.eye(coefficients.shape[-1])
     slopes = np.concatenate(
@@ -29,7 +37,7 @@ def joint_covariance(block: Block, predictors: Reals, values: Reals) -> Reals:
 
 
 def in_chunks(block: Block, values: Reals, compute: Callable[[Reals], Reals]) -> Reals:
-    """Apply a function to draws x rows in pieces, so that its matrices stay small."""
+    """Apply a function to a few draws at a time, so that its matrices stay small."""
     step = max(_CELLS_PER_CHUNK // block.width**2, 1)
     return np.concatenate([compute(values[at : at + step]) for at in range(0, len(values), step)])
 

@@ -1,4 +1,9 @@
-"""A table's data, arranged by its blocks."""
+"""Arrange a model's data by block.
+
+A block is one level of one group, named by `key` = (group, level), with level 0 for the rows. Its
+units are that level's rows or clusters. A response is an observed variable whose distribution the
+model states, and a predictor is one that the model conditions on.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -16,6 +21,8 @@ from pymlfa.structure.quantities import TrueValue
 
 @dataclass
 class Observations:
+    """A parameter table and its data, with the arrays and indices that every engine needs."""
+
     table: Table
     data: Dataset
 
@@ -25,10 +32,12 @@ class Observations:
 
     @property
     def top(self) -> int:
+        """The number of the highest level, which is 0 without clusters."""
         return len(self.table.levels) - 1
 
     @property
     def true_values(self) -> Mapping[str, TrueValue]:
+        """The variables that are measured with error. A plain path model has none."""
         return {}
 
     @cached_property
@@ -39,15 +48,20 @@ class Observations:
 
     @cached_property
     def effect_names(self) -> list[str]:
-        """What a cluster can pass to its rows: its part of a response, or a carried variable."""
+        """The names of all that a cluster can pass to its rows.
+
+        These are its part of each response, and then the latent variables that reach the rows
+        through a varying path, such as random slopes.
+        """
         carried = (name for key in self.blocks if key[1] for name in self.table.carried(key))
         return self.response_names + list(dict.fromkeys(carried))
 
     def effects_of(self, key: BlockKey) -> list[str]:
+        """List those of `effect_names` that a block has."""
         return self.table.responses(key) + self.table.carried(key)
 
     def own_responses(self, key: BlockKey) -> list[str]:
-        """The responses that are observed at this level, and at none below it."""
+        """List the responses that are observed at a block's level, and at none below it."""
         return self._own_responses[key]
 
     @cached_property
@@ -58,6 +72,7 @@ class Observations:
         }
 
     def group_responses(self, group: int) -> list[str]:
+        """List a group's responses, by the level at which they are observed."""
         return [
             name for level in range(self.top + 1) for name in self.own_responses((group, level))
         ]
@@ -72,20 +87,22 @@ class Observations:
         return result
 
     def columns(self, names: list[str]) -> list[int]:
+        """Return positions in `effect_names`. A response's is also its column in `responses`."""
         return [self.effect_names.index(name) for name in names]
 
     def select(self, responses: Reals, key: BlockKey) -> Reals:
-        """A block's own units and responses, from a matrix laid out like `responses`."""
+        """Return a block's units x `own_responses`, from a matrix laid out like `responses`."""
         columns, rows = self.columns(self.own_responses(key)), responses[self.data.units(key)]
         return rows if columns == list(range(rows.shape[1])) else rows[:, columns]
 
     def log_constant(self, responses: Reals) -> float:
-        """What the kernel leaves out of the log-likelihood."""
+        """Return -log(2 pi) / 2 for each observed value, which the Gaussian kernel leaves out."""
         cells = sum(np.count_nonzero(~np.isnan(self.select(responses, key))) for key in self.blocks)
         return -cells * float(np.log(2 * np.pi)) / 2
 
     @cached_property
     def designs(self) -> dict[BlockKey, Reals]:
+        """Each block's design matrix: its units x a constant and its predictors."""
         return {key: self.data.design(block.predictors, key) for key, block in self.blocks.items()}
 
     @cached_property
@@ -112,17 +129,17 @@ class Observations:
         return columns.mean(axis=0), pairwise_covariance(columns)
 
     def observed_cells(self, group: int) -> np.ndarray:
-        """Which cells a group has, by row and by its own responses."""
+        """Return a mask of a group's rows x `group_responses`, true where a value is observed."""
         columns = self.columns(self.group_responses(group))
         return ~np.isnan(self.responses[self.data.units((group, 0))])[:, columns]
 
     def together(self, group: int) -> list[np.ndarray]:
-        """For each level, which pairs of those responses some unit has both of."""
-        seen = self.observed_cells(group)
-        if seen.all():
-            return [np.ones((seen.shape[1], seen.shape[1]), dtype=bool)] * (self.top + 1)
-        counts = [seen.astype(np.float64)]
+        """Return, for each level, a mask of the pairs of `group_responses` that some unit has."""
+        observed = self.observed_cells(group)
+        if observed.all():
+            return [np.ones((observed.shape[1], observed.shape[1]), dtype=bool)] * (self.top + 1)
+        counts = [observed.astype(np.float64)]
         for level in range(1, self.top + 1):
             codes = self.cluster_codes[group, level]
             counts.append(np.column_stack([np.bincount(codes, column) for column in counts[0].T]))
-        return [own.T @ own > 0 for own in counts]
+        return [by_unit.T @ by_unit > 0 for by_unit in counts]

@@ -1,9 +1,10 @@
-"""The point at which DIC evaluates a model whose paths vary.
+"""Choose the point at which DIC evaluates the deviance of a model whose paths vary.
 
-An intercept is a mean less products of paths and covariates' means. The posterior mean of such a
-product is not the product of the posterior means, and the gap grows with a covariate's distance
-from 0. So the point takes the posterior mean of every other parameter, and the intercepts and
-thresholds that give the variables their posterior means at the average covariates.
+A path varies if its coefficient is random or multiplies a covariate. An intercept is a mean less
+products of paths and covariates' means. The posterior mean of such a product is not the product of
+the posterior means, and the gap grows with a covariate's distance from 0. So the point takes the
+posterior mean of every other parameter, and the intercepts and thresholds that give the variables
+their posterior means at the average covariates.
 
 Factors first get a variance of 1, since a weak marker gives the raw loadings no useful mean.
 """
@@ -24,18 +25,21 @@ from pymlfa.structure.standardize import with_unit_factors
 _NEWTON_STEPS = 3
 
 
-def plug_in_values(model: Observations, values: Reals) -> Reals:
-    """Return 1 x table rows, from draws x table rows."""
-    table = model.table
-    centre = with_unit_factors(model, values, _kept_on_raw_scale(table)).mean(axis=0, keepdims=True)
+def plug_in_values(observations: Observations, values: Reals) -> Reals:
+    """Return the point as 1 x the table's rows, from draws x the table's rows."""
+    table = observations.table
+    centre = with_unit_factors(observations, values, _kept_on_raw_scale(table)).mean(
+        axis=0, keepdims=True
+    )
     locations = [row.op in ("~1", THRESHOLD) and not row.fixed for row in table.rows]
     directions = np.eye(len(table.rows))[locations]
-    by_draw = _implied_means(model, values)
+    by_draw = _implied_means(observations, values)
     targets, sds = by_draw.mean(axis=0), by_draw.std(axis=0)
     # Fixed intercepts may leave no exact solution. Then precise means count for more.
     uncertain = sds > 1e-12 * np.abs(targets)
     for _ in range(_NEWTON_STEPS):
-        means = _implied_means(model, np.concatenate([centre, centre + directions]))
+        # Weighted least squares, with the Jacobian from a unit step in each intercept or threshold.
+        means = _implied_means(observations, np.concatenate([centre, centre + directions]))
         gaps = np.concatenate([targets[None], means[1:]]) - means[0]
         gaps = gaps[:, uncertain] / sds[uncertain]
         lengths = np.linalg.norm(gaps[1:], axis=1, keepdims=True)
@@ -46,45 +50,48 @@ def plug_in_values(model: Observations, values: Reals) -> Reals:
 
 
 def _kept_on_raw_scale(table: Table) -> set[Node]:
-    """The latent variables whose scale is that of a random coefficient or of a stored effect, and
-    those with an intercept, which a small sd would give long tails."""
+    """Return the latent variables that are not rescaled to a variance of 1.
+
+    These are the ones whose scale is that of a random coefficient or of a stored cluster effect,
+    and those with an intercept, which a small sd would give long tails.
+    """
     random = (row for row in table.rows if row.random)
     nodes = {(*row.block, name) for row in random for name in (row.cause, row.effect)}
     nodes |= {(*row.block, row.lhs) for row in table.rows if row.op == "~1" and not row.zero}
     return nodes | {(*key, name) for key in table.blocks if key[1] for name in table.carried(key)}
 
 
-def _implied_means(model: Observations, values: Reals) -> Reals:
-    """Draws x the means of all groups."""
-    groups = range(len(model.table.groups))
-    means = [mean for group in groups for mean in _means_of_group(model, group, values)]
+def _implied_means(observations: Observations, values: Reals) -> Reals:
+    """Return draws x the means that `_means_of_group` lists, for all groups."""
+    groups = range(len(observations.table.groups))
+    means = [mean for group in groups for mean in _means_of_group(observations, group, values)]
     return np.column_stack([np.broadcast_to(mean, len(values)) for mean in means])
 
 
-def _means_of_group(model: Observations, group: int, values: Reals) -> list[Number]:
-    """The random coefficients and the responses, at the average covariates and with no residuals.
+def _means_of_group(observations: Observations, group: int, values: Reals) -> list[Number]:
+    """List the random coefficients and the responses, at average covariates and zero residuals.
 
     A categorical response is measured from each of its thresholds.
     """
-    table = model.table
+    table = observations.table
 
     @cache
     def average(covariate: str) -> Reals:
-        return model.predictor_moments((group, 0), values, [covariate])[0][..., 0]
+        return observations.predictor_moments((group, 0), values, [covariate])[0][..., 0]
 
     @cache
     def at_level(level: int) -> dict[str, Number]:
-        predictors = {name: average(name) for name in model.blocks[group, level].predictors}
+        predictors = {name: average(name) for name in observations.blocks[group, level].predictors}
         return propagate(equations.paths(level), {"": 1.0} | predictors)
 
     def part(level: int, name: str) -> Number:
         return at_level(level).get(name, 0.0)
 
     equations = Equations(table, group, lambda row: values[:, row], average, part)
-    levels = range(1, model.top + 1)
+    levels = range(1, observations.top + 1)
     means = [part(level, name) for level in levels for name in table.carried((group, level))]
-    for name in model.group_responses(group):
+    for name in observations.group_responses(group):
         mean = part(0, name) + equations.from_clusters(name)
         thresholds = table.thresholds.get((group, name), [])
-        means += [mean - values[:, row] for row in thresholds] or [mean]
+        means += [mean - values[:, row] for row in thresholds] if thresholds else [mean]
     return means

@@ -1,4 +1,8 @@
-"""The named posterior variables, and their relation to the table's rows."""
+"""Convert between the parameter table's values and the named variables of a fit's posterior.
+
+`values` has one entry for each row of the table on its last axis. A posterior variable, such as
+`loadings`, holds the rows of one kind.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -23,18 +27,23 @@ DIMENSIONS = {
     "misclassifications": "misclassification",
     DERIVED: "definition",
 }
+"""Each posterior variable, with the name of its dimension."""
 
 
 def rows_by_variable(table: Table) -> dict[str, list[int]]:
-    """Fixed rows stay out: their values are in the table, and they have no diagnostics."""
-    found: dict[str, list[int]] = {}
+    """Return the positions of the table's rows that each posterior variable holds.
+
+    Fixed rows stay out: their values are in the table, and they have no diagnostics.
+    """
+    by_kind: dict[str, list[int]] = {}
     for position, row in enumerate(table.rows):
         if not row.fixed:
-            found.setdefault(row.kind, []).append(position)
-    return {name: found[name] for name in DIMENSIONS if name in found}
+            by_kind.setdefault(row.kind, []).append(position)
+    return {name: by_kind[name] for name in DIMENSIONS if name in by_kind}
 
 
 def coordinates(table: Table) -> dict[str, list[str]]:
+    """Return the labels along each posterior variable's dimension."""
     coords = {
         DIMENSIONS[name]: [table.names[position] for position in positions]
         for name, positions in rows_by_variable(table).items()
@@ -56,6 +65,7 @@ def derive(table: Table, values: Any, functions: Functions = NUMPY_FUNCTIONS) ->
 
 
 def derived_draws(table: Table, values: Reals) -> Reals:
+    """Return the `:=` definitions along the last axis, for any leading axes of `values`."""
     result = np.empty((*values.shape[:-1], len(table.definitions)))
     for position, draws in enumerate(derive(table, values)):
         result[..., position] = draws
@@ -63,6 +73,7 @@ def derived_draws(table: Table, values: Reals) -> Reals:
 
 
 def to_variables(table: Table, values: Reals) -> dict[str, Reals]:
+    """Split the table's values into posterior variables, and add the definitions."""
     variables = {name: values[..., rows] for name, rows in rows_by_variable(table).items()}
     if table.definitions:
         variables[DERIVED] = derived_draws(table, values)
@@ -70,6 +81,7 @@ def to_variables(table: Table, values: Reals) -> dict[str, Reals]:
 
 
 def to_values(table: Table, variables: Mapping[str, Reals]) -> Reals:
+    """Join posterior variables and the fixed values into a value for every row of the table."""
     groups = rows_by_variable(table)
     values = np.empty((*variables[next(iter(groups))].shape[:-1], len(table.rows)))
     values[...] = [row.value for row in table.rows]

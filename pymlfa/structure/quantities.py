@@ -1,4 +1,4 @@
-"""The types of what is computed from a model's implied variances."""
+"""Name the types of the results that are computed from a model's implied variances."""
 
 from collections.abc import Mapping
 from typing import Literal, NamedTuple
@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 from pymlfa.kernels.jit import Reals
 
 type Scope = Literal["std.all", "std.lv", "std.nox"]
+"""As in lavaan: standardise all variables, only the latent ones, or all but the predictors."""
 
 
 type EffectSize = Literal["r_squared", "icc"]
@@ -15,11 +16,11 @@ type ScoreScale = Literal["latent", "observed"]
 
 
 type Quantities = dict[tuple[int, int, str], Reals]
-"""Draws of something, by group, level and variable."""
+"""Draws of a quantity, by group, level and variable."""
 
 
 class Reliability(NamedTuple):
-    """Of a sum of items."""
+    """The draws of the reliability of a sum of items, and the items in that sum."""
 
     draws: Reals
     signs: Mapping[str, float]
@@ -27,10 +28,11 @@ class Reliability(NamedTuple):
 
 
 type Reliabilities = dict[tuple[int, int, str], Reliability]
+"""By group, level and factor."""
 
 
 class TrueValue(NamedTuple):
-    """Of a variable that is measured with error, or of a categorical predictor with gaps."""
+    """The true value of a variable with measurement error, or of an incomplete category."""
 
     level: int
     variable: str

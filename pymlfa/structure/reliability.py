@@ -1,7 +1,10 @@
-"""Composite reliability: a factor's share of the variance of the sum of its items, in every draw.
+"""Compute composite reliability: a factor's share of the variance of the sum of its items.
 
-On the latent scale it is McDonald's omega, and for categorical items ordinal omega, which is the
-omega of their standardised latent responses. `sum_scores` gives that of the observed scores.
+On the latent scale it is McDonald's omega. For categorical items it is ordinal omega (Zumbo,
+Gadermann and Zeisser, 2007), the omega of their standardised latent responses. `sum_scores` gives
+that of the observed scores. Each level has its own. A block is one level of one group, named by
+`key` = (group, level), with level 0 for the rows. `values` is draws x the parameter table's rows,
+and `variances` is draws x a block's variables.
 """
 
 import numpy as np
@@ -21,39 +24,40 @@ from pymlfa.structure.variances import (
 )
 
 
-def reliability(model: Observations, values: Reals, scale: ScoreScale) -> Reliabilities:
-    table, results = model.table, {}
-    for key, scales in find_scales(model, values).items():
-        variances = implied_variances(model, key, values)
-        for factor in model.blocks[key].latent:
+def reliability(observations: Observations, values: Reals, scale: ScoreScale) -> Reliabilities:
+    """Return draws of the reliability of every factor that has items, by group and level."""
+    table, results = observations.table, {}
+    for key, scales in find_scales(observations, values).items():
+        variances = implied_variances(observations, key, values)
+        for factor in observations.blocks[key].latent:
             items = scales.items(factor)
             # A lone column with a random loading holds many items, and has no sum to judge.
             if not items or (len(items) == 1 and (*key, factor) in table.pinned):
                 continue
             factors = [factor, *scales.general_factors[factor]]
-            signs = _item_signs(model, key, values, variances, factors, items)
+            signs = _item_signs(observations, key, values, variances, factors, items)
             # Without the cross-loadings on correlated factors, the factor's share could pass that
             # of all factors together. A growth factor's is that of its own term.
             via_others = not scales.is_growth_factor(factor)
             if scale == "observed" and any(name in table.discrete for name in items):
                 of_sum, of_factor = sum_score_variances(
-                    model, key, values, factor, signs, via_others
+                    observations, key, values, factor, signs, via_others
                 )
             else:
                 of_sum, of_factor = _latent_variances(
-                    model, key, values, variances, factor, signs, via_others
+                    observations, key, values, variances, factor, signs, via_others
                 )
             results[(*key, factor)] = Reliability(variance_share(of_factor, of_sum), signs)
     return results
 
 
 def _inverse_sds(variances: Reals) -> Reals:
-    """An item that does not vary at a level gets no weight there."""
+    """Return 1 / sd, or 0 for an item that does not vary at a level and so gets no weight."""
     return np.divide(1.0, np.sqrt(variances), out=np.zeros_like(variances), where=variances > 0)
 
 
 def _item_signs(
-    model: Observations,
+    observations: Observations,
     key: BlockKey,
     values: Reals,
     variances: Reals,
@@ -66,18 +70,18 @@ def _item_signs(
     change of a factor's sign affects. A group factor comes with its general factor, so that a weak
     negative loading on the group does not reverse an item.
     """
-    block = model.blocks[key]
+    block = observations.blocks[key]
     rows, columns = ([block.position[name] for name in names] for names in (items, factors))
     effects = in_chunks(block, values, lambda x: block.total_effects(x)[0][:, rows][:, :, columns])
     loadings = effects * _inverse_sds(variances[:, rows, None]) * variances[:, None, columns] ** 0.5
     component = np.linalg.eigh(np.einsum("dif,djf->ij", loadings, loadings))[1][:, -1]
     signs = np.where(component * (component[np.abs(component).argmax()]) < 0, -1.0, 1.0)
-    signs *= np.sign(signs.sum()) or signs[0]
+    signs *= np.sign(signs.sum()) or signs[0]  # In a tie, the first item is not reversed.
     return dict(zip(items, signs.tolist(), strict=True))
 
 
 def _latent_variances(
-    model: Observations,
+    observations: Observations,
     key: BlockKey,
     values: Reals,
     variances: Reals,
@@ -86,24 +90,24 @@ def _latent_variances(
     via_others: bool,
 ) -> tuple[Reals, Reals]:
     """Compute the variance of the sum on the links' scales, and the factor's part of it."""
-    table, items = model.table, list(signs)
-    positions = [model.blocks[key].position[name] for name in items]
-    # What the model's covariances lack of each item's variance.
-    chance = count_variances(model, key, values)[:, positions]
-    averaged_out = np.zeros_like(chance)
+    table, items = observations.table, list(signs)
+    positions = [observations.blocks[key].position[name] for name in items]
+    # The implied covariances lack a count's sampling variance, and overstate a binomial's noise.
+    of_counts = count_variances(observations, key, values)[:, positions]
+    averaged_out = np.zeros_like(of_counts)
     for column, name in enumerate(items):
         response = table.discrete.get(name)
-        if response and response.trials and name in model.own_responses(key):
+        if response and response.trials and name in observations.own_responses(key):
             # The link's variance is that of one trial, and the score is the mean of all.
-            trials = model.data.exposure(name)[model.data.units(key)]
+            trials = observations.data.exposure(name)[observations.data.units(key)]
             noise = values[:, table.variance_rows[(*key, name)]]
             averaged_out[:, column] = noise * (1 - np.mean(1 / trials[trials > 0]))
-    weights = np.broadcast_to(list(signs.values()), chance.shape)
+    weights = np.broadcast_to(list(signs.values()), of_counts.shape)
     if any(table.discrete[name].noise for name in items if name in table.discrete):
         # A latent response has no unit. With its residual variance fixed, a plain sum would give
         # the best items the most weight.
         weights = weights * _inverse_sds(variances[:, positions] - averaged_out)
     of_sum, of_factor = composite_variances(
-        model, key, values, factor, dict(zip(items, weights.T, strict=True)), via_others
+        observations, key, values, factor, dict(zip(items, weights.T, strict=True)), via_others
     )
-    return of_sum + (weights**2 * (chance - averaged_out)).sum(axis=1), of_factor
+    return of_sum + (weights**2 * (of_counts - averaged_out)).sum(axis=1), of_factor

@@ -1,7 +1,9 @@
 """Decide which items make up each factor's scale, so that small cross-loadings add none.
 
-Sizes are the absolute posterior medians of the standardised loadings, averaged over the groups so
-that every group's reliability is of the same scale.
+A scale is the set of items whose sum a reliability describes. A loading's size is the absolute
+posterior median of its standardised value, averaged over the groups so that every group's
+reliability is of the same scale. In a bifactor model, an item belongs both to the general factor
+and to a group factor, which is uncorrelated with it and has some of its items.
 """
 
 from collections import defaultdict
@@ -29,7 +31,11 @@ type Loading = tuple[int, str, str]
 
 
 class BlockScales:
-    """The scales of one group and level."""
+    """The scales of one group and level.
+
+    The `shrunk` loadings have a narrow prior about 0, which marks them as cross-loadings. One of
+    them counts only if it is salient and its item's largest.
+    """
 
     def __init__(
         self, table: Table, key: BlockKey, sizes: dict[Loading, float], shrunk: set[Loading]
@@ -52,6 +58,7 @@ class BlockScales:
         }
 
     def _uncorrelated(self, first: str, second: str) -> bool:
+        """Say whether no row links two factors, and no higher factor loads on both."""
         linked = any({first, second} == set(row.variables) for row in self._rows)
         return not linked and not any({first, second} <= set(x) for x in self._loadings.values())
 
@@ -116,10 +123,10 @@ class BlockScales:
         return list(dict.fromkeys(name for names in nested for name in names))
 
 
-def find_scales(model: Observations, values: Reals) -> dict[BlockKey, BlockScales]:
+def find_scales(observations: Observations, values: Reals) -> dict[BlockKey, BlockScales]:
     """Read the scales of every group and level from draws x rows."""
-    table, units = model.table, standard_units(model, values, "std.all")
-    medians = np.nan_to_num(np.abs(np.median(standardize(model, values, "std.all"), axis=0)))
+    table, units = observations.table, standard_units(observations, values, "std.all")
+    medians = np.nan_to_num(np.abs(np.median(standardize(observations, values, "std.all"), axis=0)))
     by_group: dict[Loading, list[float]] = defaultdict(list)
     shrunk: set[Loading] = set()
     for position, row in enumerate(table.rows):
@@ -136,4 +143,4 @@ def find_scales(model: Observations, values: Reals) -> dict[BlockKey, BlockScale
     with_main_loadings = {(level, factor) for level, factor, _ in free - shrunk}
     shrunk = {loading for loading in shrunk if loading[:2] in with_main_loadings}
     sizes = {loading: float(np.mean(of_groups)) for loading, of_groups in by_group.items()}
-    return {key: BlockScales(table, key, sizes, shrunk) for key in model.blocks}
+    return {key: BlockScales(table, key, sizes, shrunk) for key in observations.blocks}

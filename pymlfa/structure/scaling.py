@@ -1,4 +1,8 @@
-"""What happens to the table's values when latent variables are multiplied by constants."""
+"""Describe how the parameter table's values change when latent variables are rescaled.
+
+If each variable is multiplied by a constant c, a path becomes c(effect) / c(cause) times as large,
+a covariance c(first) c(second) times, and an intercept c(variable) times.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -16,34 +20,38 @@ type Node = tuple[int, int, str]
 
 @dataclass(frozen=True)
 class Scaling:
-    """A row is multiplied by two latent variables' constants and divided by a third's.
+    """For each row, two latent variables whose constants multiply it, and one that divides it.
 
-    The index `len(latents)` stands for no latent variable.
+    They are given as positions in `latents`.
     """
 
     latents: list[Node]
-    """Each after those that are its indicators."""
+    """A higher-order factor comes after the factors that indicate it."""
     first: Ints
     second: Ints
     divisor: Ints
 
     @property
     def none(self) -> int:
+        """The position that stands for no latent variable. Its constant is 1."""
         return len(self.latents)
 
     def powers(self, row: int) -> list[tuple[int, int]]:
-        """The latent variables that scale a row, each with its power."""
+        """List the latent variables that scale a row, each with its power."""
         parts = ((self.first[row], 1), (self.second[row], 1), (self.divisor[row], -1))
         return [(int(latent), power) for latent, power in parts if latent != self.none]
 
     def apply(self, values: Any, constants: Any) -> Any:
-        """`constants` has one entry for each latent variable, then a 1."""
+        """Rescale arrays or tensors of values. `constants` has one for each latent, then a 1."""
         up = constants[..., self.first] * constants[..., self.second]
         return values * up / constants[..., self.divisor]
 
 
 def ends(row: Row) -> tuple[str, str, str]:
-    """The variables whose units multiply a row, and the one whose unit divides it."""
+    """Return the two variables whose units multiply a row, and the one whose unit divides it.
+
+    An empty name stands for none.
+    """
     if row.op in UNITLESS:
         return "", "", ""
     return (row.lhs, row.rhs, "") if row.op == "~~" else (row.effect, "", row.cause)
@@ -59,13 +67,13 @@ def build_scaling(table: Table) -> Scaling:
 
 
 def row_unit(row: Row, units: dict[Node, float]) -> float:
-    """The natural size of a row, given the size of each variable."""
+    """Return the natural size of a row's value, given the size of each variable."""
     first, second, divisor = (units[(*row.block, name)] if name else 1.0 for name in ends(row))
     return first * second / divisor / (units[(*row.block, row.moderator)] if row.product else 1.0)
 
 
 def fixed_contribution(paths: Iterable[Row], units: dict[Node, float]) -> float:
-    """The size of the largest term among the fixed paths into a variable, or 0 without any.
+    """Return the size of the largest term among the fixed paths into a variable, or 0.
 
     A composite has no indicator or residual, so only such a path gives it units.
     """

@@ -1,4 +1,10 @@
-"""Standardised solutions, as in lavaan: each level by its own model-implied variances."""
+"""Standardise the parameters as lavaan does: each level by its own model-implied variances.
+
+A path is multiplied by sd(cause) / sd(effect), a variance is divided by its variable's total
+variance, and a covariance becomes the correlation of the two residuals. A block is one level of one
+group, named by `key` = (group, level), with level 0 for the rows. A node is (group, level, name). A
+marker is the indicator whose fixed loading sets a factor's scale.
+"""
 
 from collections.abc import Collection
 
@@ -16,65 +22,69 @@ from pymlfa.structure.variances import (
     level_shares,
 )
 
+# A marker's sign is in doubt if more draws than a 95% interval leaves out have the other sign.
 _DOUBTFUL_SHARE = 0.05
 
 
-def _unstandardized(seen: Observations, key: BlockKey, scope: Scope) -> list[str]:
+def _unstandardized(observations: Observations, key: BlockKey, scope: Scope) -> list[str]:
     """List the variables of a block that keep their raw units."""
-    table, block = seen.table, seen.blocks[key]
+    table, block = observations.table, observations.blocks[key]
     rows = [table.rows[position] for position in table.blocks[key]]
     predictors = block.predictors + [row.lhs for row in rows if row.rule == PREDICTOR_MODEL]
     raw = {"std.all": [], "std.nox": predictors, "std.lv": predictors + block.observed}[scope]
     return [name for name in raw if not table.is_latent(key, name)]
 
 
-def standard_units(seen: Observations, values: Reals, scope: Scope) -> StandardUnits:
-    """Collect the model-implied standard deviations of draws x rows."""
+def standard_units(observations: Observations, values: Reals, scope: Scope) -> StandardUnits:
+    """Collect the model-implied standard deviations, from draws x the table's rows."""
     sds: dict[Node, Reals] = {}
-    for key, block in seen.blocks.items():
+    for key, block in observations.blocks.items():
         raw, implied = (
-            _unstandardized(seen, key, scope),
-            np.sqrt(implied_variances(seen, key, values)),
+            _unstandardized(observations, key, scope),
+            np.sqrt(implied_variances(observations, key, values)),
         )
         sds |= {(*key, x): implied[:, k] for x, k in block.position.items() if x and x not in raw}
     products = {
         name: tuple(Atom(*part).source for part in source)
-        for name, source in seen.data.sources.items()
+        for name, source in observations.data.sources.items()
         if len(source) > 1
     }
-    for row in (row for row in seen.table.rows if row.product):
-        of_moderator = seen.predictor_moments((row.group, 0), values, [row.moderator])[1]
+    for row in (row for row in observations.table.rows if row.product):
+        of_moderator = observations.predictor_moments((row.group, 0), values, [row.moderator])[1]
         moderator_sd = np.sqrt(of_moderator[..., 0, 0])
         factor_sd = sds[(*row.block, row.cause)]
         sds[(*row.block, row.rhs)] = factor_sd * (moderator_sd if scope == "std.all" else 1.0)
         products[row.rhs] = row.product
-    return StandardUnits(seen.table, sds, products)
+    return StandardUnits(observations.table, sds, products)
 
 
-def standardize(seen: Observations, values: Reals, scope: Scope) -> Reals:
-    table = seen.table
+def standardize(observations: Observations, values: Reals, scope: Scope) -> Reals:
+    """Return the standardised value of every row of the table, in the shape of `values`."""
+    table = observations.table
     flat = values.reshape(-1, values.shape[-1])
-    result, units = np.empty_like(flat), standard_units(seen, flat, scope)
+    result, units = np.empty_like(flat), standard_units(observations, flat, scope)
     parts: dict[tuple[int, str], dict[int, Reals]] = {}
-    for key, block in seen.blocks.items():
-        for name, share in level_shares(seen, key, flat).items():
+    for key, block in observations.blocks.items():
+        for name, share in level_shares(observations, key, flat).items():
             if name in block.observed:
                 parts.setdefault((key[0], name), {})[key[1]] = share
-    for key, block in seen.blocks.items():
-        raw = _unstandardized(seen, key, scope)
+    for key, block in observations.blocks.items():
+        raw = _unstandardized(observations, key, scope)
         for position in table.blocks[key]:
             row = table.rows[position]
             names = (row.effect, "", row.rhs) if row.product else ends(row)
             first, second, divisor = (units.sds.get((*key, name), 1.0) for name in names)
             if row.op in (THRESHOLD, "~1") and row.lhs in block.observed and row.lhs not in raw:
-                # Both stand at the last level. A threshold cuts the sum of all levels' parts, and
-                # an intercept is the mean of all the clusters'.
+                # Both are written at the response's highest level. A threshold cuts the sum of its
+                # parts at all levels, and an intercept is the mean of its cluster-level parts.
                 lowest = 0 if row.op == THRESHOLD else min(key[1], 1)
-                own = parts[key[0], row.lhs]
-                last = all(
-                    (key[0], k, row.lhs) not in table.variance_rows for k in own if k > key[1]
+                by_level = parts[key[0], row.lhs]
+                is_last = all(
+                    (key[0], k, row.lhs) not in table.variance_rows for k in by_level if k > key[1]
                 )
-                first = np.sqrt(sum(own[k] for k in own if k >= lowest)) if last else first
+                first = (
+                    np.sqrt(sum(by_level[k] for k in by_level if k >= lowest)) if is_last else first
+                )
             if row.is_covariance:
                 # A covariance becomes the correlation of the two residuals.
                 first, second = (
@@ -91,44 +101,47 @@ def standardize(seen: Observations, values: Reals, scope: Scope) -> Reals:
     return _orient(table, result).reshape(values.shape)
 
 
-def with_unit_factors(seen: Observations, values: Reals, kept: Collection[Node] = ()) -> Reals:
-    """The same models, draws x rows, with every factor's variance at 1 and its sign aligned.
+def with_unit_factors(
+    observations: Observations, values: Reals, kept: Collection[Node] = ()
+) -> Reals:
+    """Rescale draws x rows so that every factor has variance 1 and the same sign in all draws.
 
-    The `kept` factors stay as they are.
+    The implied distribution of the data does not change. The `kept` factors stay as they are.
     """
-    scaling = build_scaling(seen.table)
+    scaling = build_scaling(observations.table)
     rescaled = {node: column for column, node in enumerate(scaling.latents) if node not in kept}
     variances = {
-        key: implied_variances(seen, key, values) for key in {node[:2] for node in rescaled}
+        key: implied_variances(observations, key, values) for key in {node[:2] for node in rescaled}
     }
     sds = np.ones((len(values), scaling.none + 1))
     for (group, level, name), column in rescaled.items():
         sds[:, column] = np.sqrt(
-            variances[group, level][:, seen.blocks[group, level].position[name]]
+            variances[group, level][:, observations.blocks[group, level].position[name]]
         )
-    return _orient(seen.table, scaling.apply(values, 1 / np.where(sds > 0, sds, 1.0)), kept)
+    return _orient(observations.table, scaling.apply(values, 1 / np.where(sds > 0, sds, 1.0)), kept)
 
 
 def marked_factors(table: Table) -> dict[Node, tuple[int, list[int]]]:
-    """For each factor with one fixed loading and some free ones: that row, and those."""
+    """Return the rows of the marker and of the other loadings, for each factor with a marker."""
     loadings: dict[Node, list[int]] = {}
     for position, row in enumerate(table.rows):
         if row.op == "=~" and not row.zero:
             loadings.setdefault((*row.block, row.lhs), []).append(position)
-    found = {}
+    marked = {}
     for node, rows in loadings.items():
         markers = [position for position in rows if table.rows[position].fixed]
         if len(markers) == 1 < len(rows) and node not in table.pinned:
-            found[node] = markers[0], [position for position in rows if position != markers[0]]
-    return found
+            marked[node] = markers[0], [position for position in rows if position != markers[0]]
+    return marked
 
 
 def _orient(table: Table, standardized: Reals, kept: Collection[Node] = ()) -> Reals:
-    """Where a weak marker's sign is in doubt, follow the other indicators.
+    """Give each factor the same sign in all draws, by following all its indicators.
 
-    The raw loadings are ratios to the marker's, so they all change sign when it does. On the
-    standardised scale the same draw can say so with the marker's loading alone. If many draws
-    do, the marker decides nothing, and the other loadings are made positive on average.
+    The raw loadings are ratios to the marker's, so they all change sign when a weak marker's does.
+    On the standardised scale, the same draw can be written with only the marker's loading reversed.
+    Draws are therefore reflected to agree with the loadings' first principal component. If many
+    need that, the marker decides nothing, and the other loadings are made positive on average.
     """
     scaling, marked = build_scaling(table), marked_factors(table)
     for latent, node in enumerate(scaling.latents):

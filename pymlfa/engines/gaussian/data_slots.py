@@ -1,4 +1,8 @@
-"""The slots that the likelihood kernel reads: each block's structure, and each group's data."""
+"""Pack a Gaussian model and its data for the compiled likelihood.
+
+A pack is two flat arrays, of integers and of reals, that hold many smaller arrays. A slot is the
+number under which the kernel finds one of those. The data go in as sufficient statistics.
+"""
 
 import numpy as np
 
@@ -11,34 +15,43 @@ from pymlfa.structure.observations import Observations
 
 
 class GroupData:
-    """Reduces any responses that have the missing cells of the given ones."""
+    """Reduces one group's responses to sufficient statistics.
+
+    It serves for any responses whose missing cells are those of the given ones. `designs` has each
+    level's design matrix.
+    """
 
     def __init__(
-        self, seen: Observations, group: int, responses: Reals, designs: list[Reals]
+        self, observations: Observations, group: int, responses: Reals, designs: list[Reals]
     ) -> None:
-        self.seen, self.designs = seen, designs
-        self.keys = [(group, level) for level in range(seen.top + 1)]
+        self.observations, self.designs = observations, designs
+        self.keys = [(group, level) for level in range(observations.top + 1)]
         levels = [
-            Level(~np.isnan(seen.select(responses, key)), d)
-            for key, d in zip(self.keys, designs, strict=True)
+            Level(~np.isnan(observations.select(responses, key)), design)
+            for key, design in zip(self.keys, designs, strict=True)
         ]
         self.reduction = (
-            TwoLevelReduction(levels[0], levels[1], seen.cluster_codes[group, 1])
-            if seen.top
+            TwoLevelReduction(levels[0], levels[1], observations.cluster_codes[group, 1])
+            if observations.top
             else OneLevelReduction(levels[0])
         )
 
     def slots(self, responses: Reals, as_group: int) -> Slots:
-        own = self.reduction.slots(*(self.seen.select(responses, key) for key in self.keys))
+        """Return the statistics in the slots of the group whose number is `as_group`."""
+        reduced = self.reduction.slots(
+            *(self.observations.select(responses, key) for key in self.keys)
+        )
         return {
-            first_slot(len(self.keys), as_group, 0) + slot: array for slot, array in own.items()
+            first_slot(len(self.keys), as_group, 0) + slot: array for slot, array in reduced.items()
         }
 
 
-def pack_model(model: Observations, parameterization: Parameterization, responses: Reals) -> Pack:
-    """`responses` is laid out like `model.responses`."""
-    found = structure_slots(parameterization.blocks) | prior_slots(parameterization)
-    for group in range(len(model.table.groups)):
-        designs = [design for key, design in model.designs.items() if key[0] == group]
-        found |= GroupData(model, group, responses, designs).slots(responses, group)
-    return pack(found)
+def pack_model(
+    observations: Observations, parameterization: Parameterization, responses: Reals
+) -> Pack:
+    """Pack the structure, the priors and these responses, which are rows x all responses."""
+    slots = structure_slots(parameterization.blocks) | prior_slots(parameterization)
+    for group in range(len(observations.table.groups)):
+        designs = [design for key, design in observations.designs.items() if key[0] == group]
+        slots |= GroupData(observations, group, responses, designs).slots(responses, group)
+    return pack(slots)

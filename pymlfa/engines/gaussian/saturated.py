@@ -1,4 +1,10 @@
-"""Compare the model with the saturated one, in the data and in replicates."""
+"""Compare a Gaussian model with the saturated one, in the data and in replicates of them.
+
+The saturated model leaves each level's means, slopes and covariances free, and the baseline model
+has independent responses. Both are fitted by maximum likelihood. The discrepancy of a draw is twice
+the saturated maximum less its own log-likelihood: the likelihood-ratio chi-square, on which the
+posterior predictive p-value and the fit indices rest. A block is one level of one group.
+"""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -23,56 +29,63 @@ _EXACT = 1e-12
 
 
 class SaturatedComparison:
-    """`values` are posterior draws, whose mean starts the fits."""
+    """The saturated fit of each group. `values` are posterior draws, whose mean starts the fits."""
 
-    def __init__(self, seen: Observations, values: Reals) -> None:
-        self.seen, self.groups = seen, range(len(seen.table.groups))
+    def __init__(self, observations: Observations, values: Reals) -> None:
+        self.observations, self.groups = observations, range(len(observations.table.groups))
         self.centres = [
-            [m.averaged() for m in group_moments(self.seen, group, values)] for group in self.groups
+            [m.averaged() for m in group_moments(self.observations, group, values)]
+            for group in self.groups
         ]
-        self.models = [Unrestricted(seen, group, saturated=True) for group in self.groups]
+        self.models = [Unrestricted(observations, group, saturated=True) for group in self.groups]
         self.fits = [m.fit_observed(c) for m, c in zip(self.models, self.centres, strict=True)]
-        self.saturated = self._benchmark(self.models, [height for height, _ in self.fits])
+        self.saturated = self._benchmark(self.models, [maximum for maximum, _ in self.fits])
 
-    def _benchmark(self, models: list[Unrestricted], heights: list[float]) -> Benchmark:
-        constant = self.seen.log_constant(self.seen.responses)
-        return Benchmark(sum(heights) + constant, sum(model.identified_count() for model in models))
+    def _benchmark(self, models: list[Unrestricted], maxima: list[float]) -> Benchmark:
+        """Add up the groups' maximum log-likelihoods, and their numbers of parameters."""
+        constant = self.observations.log_constant(self.observations.responses)
+        return Benchmark(sum(maxima) + constant, sum(model.identified_count() for model in models))
 
     @cached_property
     def baseline(self) -> Benchmark:
-        models = [Unrestricted(self.seen, group, saturated=False) for group in self.groups]
+        models = [Unrestricted(self.observations, group, saturated=False) for group in self.groups]
         starts = [[level.independent() for level in centre] for centre in self.centres]
-        heights = [
-            model.fit_observed(start)[0] for model, start in zip(models, starts, strict=True)
-        ]
-        return self._benchmark(models, heights)
+        maxima = [model.fit_observed(start)[0] for model, start in zip(models, starts, strict=True)]
+        return self._benchmark(models, maxima)
 
     @cached_property
     def _pairs(self) -> list[list[tuple[str, str]]]:
         """For each block, the pairs of variables whose correlation the data show."""
-        found = []
-        for key, block in self.seen.blocks.items():
-            names, own = block.observed, self.models[key[0]].modelled[key[1]]
-            together = self.seen.together(key[0])[key[1]]
-            found.append(
-                [(names[j], names[i]) for i in own for j in own if j < i and together[i, j]]
-                + [(names[i], x) for i in own if together[i, i] for x in block.predictors]
+        by_block = []
+        for key, block in self.observations.blocks.items():
+            names, modelled = block.observed, self.models[key[0]].modelled[key[1]]
+            together = self.observations.together(key[0])[key[1]]
+            by_block.append(
+                [
+                    (names[j], names[i])
+                    for i in modelled
+                    for j in modelled
+                    if j < i and together[i, j]
+                ]
+                + [(names[i], x) for i in modelled if together[i, i] for x in block.predictors]
             )
-        return found
+        return by_block
 
     @property
     def pairs(self) -> list[tuple[int, int, str, str]]:
+        """The group, the level and the two names of each correlation."""
         return [
             (*key, *pair)
-            for key, own in zip(self.seen.blocks, self._pairs, strict=True)
-            for pair in own
+            for key, pairs in zip(self.observations.blocks, self._pairs, strict=True)
+            for pair in pairs
         ]
 
     def _correlations(self, blocks: list[Block], values: list[Reals]) -> Reals:
+        """Return draws x `pairs`, from these blocks and each group's draws of their values."""
         parts = [
             _correlations(
                 block,
-                pairwise_covariance(self.seen.designs[block.key][:, 1:]),
+                pairwise_covariance(self.observations.designs[block.key][:, 1:]),
                 pairs,
                 values[block.key[0]],
             )
@@ -81,45 +94,54 @@ class SaturatedComparison:
         return np.concatenate(parts, axis=1)
 
     def implied_correlations(self, values: Reals) -> Reals:
-        return self._correlations(list(self.seen.blocks.values()), [values for _ in self.groups])
+        """Return draws x `pairs` under the model."""
+        return self._correlations(
+            list(self.observations.blocks.values()), [values for _ in self.groups]
+        )
 
     def _saturated_correlations(self, values: list[Reals]) -> Reals:
         blocks = [block for model in self.models for block in model.blocks]
-        return self._correlations(blocks, [own[None] for own in values])[0]
+        return self._correlations(blocks, [of_group[None] for of_group in values])[0]
 
     @property
     def observed_correlations(self) -> Reals:
+        """The saturated model's estimate for each of `pairs`."""
         return self._saturated_correlations([values for _, values in self.fits])
 
     def replicate(
         self, values: Reals, rng: np.random.Generator, correlations: bool
     ) -> Iterator[tuple[float, Reals]]:
+        """Simulate data under each draw, and yield their chi-square at that draw.
+
+        Each comes with the replicate's saturated correlations, or with an empty array if
+        `correlations` is false.
+        """
         points = []
         for group, model in enumerate(self.models):
-            moments = group_moments(self.seen, group, values)
+            moments = group_moments(self.observations, group, values)
             points.append((model.values_at(moments, _EXACT), model.values_at(moments)))
-        for draw, own in enumerate(values):
-            responses = draw_responses(self.seen, own, rng)
+        for draw, truth in enumerate(values):
+            responses = draw_responses(self.observations, truth, rng)
             fits = [
                 model.fit_replicate(responses, exact[draw], start[draw])
                 for model, (exact, start) in zip(self.models, points, strict=True)
             ]
-            found = (
+            saturated = (
                 self._saturated_correlations([fitted for _, fitted in fits])
                 if correlations
-                else own[:0]
+                else np.empty(0)
             )
-            yield 2 * sum(gain for gain, _ in fits), found
+            yield 2 * sum(excess for excess, _ in fits), saturated
 
 
 def _correlations(
     block: Block, predictors: Reals, pairs: list[tuple[str, str]], values: Reals
 ) -> Reals:
-    """A variable without variance has correlations of 0."""
+    """Return draws x one block's pairs. A variable without variance has correlations of 0."""
     i, j = index_table([(block.position[a], block.position[b]) for a, b in pairs], 2).T
 
-    def compute(own: Reals) -> Reals:
-        covariance = joint_covariance(block, predictors, own)
+    def compute(draws: Reals) -> Reals:
+        covariance = joint_covariance(block, predictors, draws)
         product = covariance[:, i, i] * covariance[:, j, j]
         return covariance[:, i, j] / np.sqrt(np.where(product > 0, product, np.inf))
 

@@ -1,7 +1,10 @@
-"""One group's saturated or baseline model, fitted by maximum likelihood.
+"""Fit one group's saturated or baseline model by maximum likelihood.
 
-The within covariance is free entry by entry. The between covariance is L L', so that it stays
-valid where its estimate is singular. The predictors are centred.
+The within covariance is free entry by entry. The between covariance is L L' for a free triangle L,
+so that it stays valid where its estimate is singular. The predictors are centred. Each level is
+written as a path model, or block, so the fit uses the same compiled likelihood as any other model.
+A vector of `values` has the unknowns, and then a 1 for the variance of the factors that L
+multiplies.
 """
 
 from dataclasses import replace
@@ -20,44 +23,57 @@ from pymlfa.spec.table import PREDICTOR_MODEL
 from pymlfa.structure.blocks import Block
 from pymlfa.structure.observations import Observations
 
+# With more unknowns, a dense Hessian is too dear, and the search is only scaled.
 _MOST_FOR_HESSIAN = 600
 _NO_FACTOR = np.zeros((0, 0))
+# The share of each variance that is added to a starting between covariance.
 _RIDGE = 1e-3
 
 
 class Unrestricted:
-    """The baseline has independent responses. Its predictors stay related, as in lavaan."""
+    """The saturated model, or else the baseline one.
 
-    def __init__(self, seen: Observations, group: int, saturated: bool) -> None:
+    The baseline has independent responses. Its predictors stay related, as in lavaan, even those
+    that are modelled as responses.
+    """
+
+    def __init__(self, observations: Observations, group: int, saturated: bool) -> None:
         rows = [
-            row for row in seen.table.rows if row.rule == PREDICTOR_MODEL and row.group == group
+            row
+            for row in observations.table.rows
+            if row.rule == PREDICTOR_MODEL and row.group == group
         ]
         given = {(row.level, name) for row in rows for name in (row.lhs, row.rhs)}
 
         def related(level: int, first: str, second: str) -> bool:
             return saturated or {(level, first), (level, second)} <= given
 
-        self.seen, self.group = seen, group
-        keys = [(group, level) for level in range(seen.top + 1)]
-        self.design_means = [seen.designs[key].mean(axis=0) for key in keys]
+        self.observations, self.group = observations, group
+        keys = [(group, level) for level in range(observations.top + 1)]
+        self.design_means = [observations.designs[key].mean(axis=0) for key in keys]
         designs = [
-            seen.designs[k] - np.r_[0, m[1:]] for k, m in zip(keys, self.design_means, strict=True)
+            observations.designs[k] - np.r_[0, m[1:]]
+            for k, m in zip(keys, self.design_means, strict=True)
         ]
-        self.data = GroupData(seen, group, seen.responses, designs)
+        self.data = GroupData(observations, group, observations.responses, designs)
         self.modelled = [
             [
                 i
-                for i, name in enumerate(seen.blocks[key].observed)
-                if name in seen.table.responses(key)
+                for i, name in enumerate(observations.blocks[key].observed)
+                if name in observations.table.responses(key)
             ]
             for key in keys
         ]
+        """For each level, the positions of the responses that have a part there."""
         # Each unknown is (level, whether it is a coefficient, i, j).
         entries = []
         for level, key in enumerate(keys):
-            names, predictors = seen.blocks[key].observed, seen.blocks[key].predictors
+            names, predictors = (
+                observations.blocks[key].observed,
+                observations.blocks[key].predictors,
+            )
             for i in self.modelled[level]:
-                if level == seen.top or i not in self.modelled[-1]:
+                if level == observations.top or i not in self.modelled[-1]:
                     entries.append((level, 1, i, 0))
                 entries += [
                     (level, 1, i, k + 1)
@@ -69,40 +85,42 @@ class Unrestricted:
                 ]
                 entries += [(level, 0, i, j) for j in (*others, i)]
         self.entries = index_table(entries, 4)
-        self.blocks = [self._block(seen.blocks[key]) for key in keys]
+        self.blocks = [self._block(observations.blocks[key]) for key in keys]
         self.structure = structure_slots({(0, level): b for level, b in enumerate(self.blocks)})
         self.scale, self.factor = np.ones(len(entries)), _NO_FACTOR
+        """The preconditioner of the search, which `fit_observed` sets and replicates reuse."""
 
-    def _block(self, model: Block) -> Block:
-        level, count = model.key[1], len(model.observed)
+    def _block(self, block: Block) -> Block:
+        """Give a block the unknowns as its paths and covariances. L holds a cluster's loadings."""
+        level, count = block.key[1], len(block.observed)
         size = count * (level + 1)
-        own = [
+        entries = [
             (k, *entry[1:]) for k, entry in enumerate(self.entries.tolist()) if entry[0] == level
         ]
-        paths = [(k, i, size + j) for k, is_coefficient, i, j in own if is_coefficient]
-        covariances = [(k, i, j) for k, is_coefficient, i, j in own if not is_coefficient]
+        paths = [(k, i, size + j) for k, is_coefficient, i, j in entries if is_coefficient]
+        covariances = [(k, i, j) for k, is_coefficient, i, j in entries if not is_coefficient]
         if level:
             paths += [(k, i, count + j) for k, i, j in covariances]
             covariances = [(len(self.entries), count + j, count + j) for j in range(count)]
         latent = [f"root {j}" for j in range(size - count)]
         return replace(
-            model,
+            block,
             latent=latent,
             paths=index_table(paths, 3),
             covariances=index_table(covariances, 3),
         )
 
     def values_at(self, moments: list[LevelMoments], ridge: float = _RIDGE) -> Reals:
-        """The values that reproduce each draw's moments, then a 1.
+        """Return draws x the values that reproduce each draw's moments.
 
-        The ridge keeps L off the saddle point that a column of zeros is.
+        The ridge keeps L away from a column of zeros, which is a saddle point of the likelihood.
         """
         values = np.ones((len(moments[0].covariance), len(self.entries) + 1))
         coefficients = [level.coefficients.copy() for level in moments]
-        for own, means in zip(coefficients, self.design_means, strict=True):
-            own[..., 0] = own @ means
+        for of_level, means in zip(coefficients, self.design_means, strict=True):
+            of_level[..., 0] = of_level @ means
         matrices = [moments[0].covariance]
-        if self.seen.top:
+        if self.observations.top:
             split = [i for i in self.modelled[1] if i in self.modelled[0]]
             coefficients[1][:, split, 0] += coefficients[0][:, split, 0]
             ridges = (
@@ -116,19 +134,25 @@ class Unrestricted:
         return values
 
     def _variances(self, moments: list[LevelMoments]) -> Reals:
+        """Return draws x each response's variance, summed over the levels."""
         total = np.einsum("dii->di", moments[-1].covariance).copy()
-        if self.seen.top:
+        if self.observations.top:
             total[:, : moments[0].covariance.shape[1]] += np.einsum(
                 "dii->di", moments[0].covariance
             )
         return total
 
     def packed(self, responses: Reals) -> Pack:
+        """Pack the model and these responses into the flat arrays that the kernel reads."""
         return pack(self.structure | self.data.slots(responses, as_group=0))
 
     def fit_observed(self, moments: list[LevelMoments]) -> tuple[float, Reals]:
-        """Return the maximum without its constant, and its values. Keep the curvature."""
-        data, values = self.packed(self.seen.responses), self.values_at(moments)[0]
+        """Return the maximum log-likelihood without its constant, and the values that reach it.
+
+        The search starts at `moments`. The curvature at the maximum is kept for the replicates'
+        fits.
+        """
+        data, values = self.packed(self.observations.responses), self.values_at(moments)[0]
         sd = np.sqrt(self._variances(moments)[0])
         spreads = [np.r_[1, design[:, 1:].std(axis=0)] for design in self.data.designs]
         units = np.array(
@@ -142,8 +166,8 @@ class Unrestricted:
         self.scale = units / np.sqrt(
             [len(self.data.designs[level]) for level in self.entries[:, 0]]
         )
-        height = maximize(values, self.scale, _NO_FACTOR, *data, 1e-8)
-        if np.isfinite(height) and len(units) <= _MOST_FOR_HESSIAN:
+        maximum = maximize(values, self.scale, _NO_FACTOR, *data, 1e-8)
+        if np.isfinite(maximum) and len(units) <= _MOST_FOR_HESSIAN:
 
             def density(step: Reals) -> tuple[float, Reals]:
                 value, gradient = likelihood_and_gradient(values + np.r_[units * step, 0], *data)
@@ -151,30 +175,36 @@ class Unrestricted:
                 return value, units * gradient[:-1] - 10 * step
 
             self.scale, self.factor = units, whitening(density, np.zeros(len(units)))
-            height = maximize(values, self.scale, self.factor, *data, 1e-8)
-        return height, values
+            maximum = maximize(values, self.scale, self.factor, *data, 1e-8)
+        return maximum, values
 
     def fit_replicate(self, responses: Reals, exact: Reals, start: Reals) -> tuple[float, Reals]:
-        """Return how far the maximum lies above the likelihood at `exact`, and its values."""
+        """Return the maximum less the log-likelihood at `exact`, and the values that reach it."""
         data, values = self.packed(responses), start.copy()
-        height = maximize(values, self.scale, self.factor, *data, 0.01)
-        return height - likelihood_and_gradient(exact, *data)[0], values
+        maximum = maximize(values, self.scale, self.factor, *data, 0.01)
+        return maximum - likelihood_and_gradient(exact, *data)[0], values
 
     def identified_count(self) -> int:
-        """The number of unknowns that the data determine."""
-        seen, group = self.seen, self.group
+        """Count the unknowns that the data determine.
+
+        These are the covariances of the pairs that are observed together, and for each response the
+        rank of its design in the rows where it is observed.
+        """
+        observations, group = self.observations, self.group
         count = sum(
             int(together[i, j])
-            for level, together in enumerate(seen.together(group))
+            for level, together in enumerate(observations.together(group))
             for _, _, i, j in self.entries[(self.entries[:, :2] == (level, 0)).all(axis=1)]
         )
         by_row = [
             self.data.designs[0],
-            *(d[seen.cluster_codes[group, 1]] for d in self.data.designs[1:]),
+            *(d[observations.cluster_codes[group, 1]] for d in self.data.designs[1:]),
         ]
-        for i, observed in enumerate(seen.observed_cells(group).T):
-            own = self.entries[(self.entries[:, 1:3] == (1, i)).all(axis=1)]
-            design = np.column_stack([by_row[level][observed, j] for level, _, _, j in own])
+        for i, observed in enumerate(observations.observed_cells(group).T):
+            coefficients = self.entries[(self.entries[:, 1:3] == (1, i)).all(axis=1)]
+            design = np.column_stack(
+                [by_row[level][observed, j] for level, _, _, j in coefficients]
+            )
             gram = design.T @ design
             norms = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1.0))
             count += int((np.linalg.eigvalsh(gram / np.outer(norms, norms)) > 1e-10).sum())

@@ -1,9 +1,11 @@
-"""Dimensional analysis: arithmetic on standardised values that keeps track of their units.
+"""Do arithmetic on standardised values, and keep track of their units by dimensional analysis.
 
-The result is the raw value of an expression, times the standard deviations of its own unit. In
-`g0 + 1.5*g1`, where `g1` is per unit of a moderator, the number is a value of that moderator, so
-the sum has the unit of `g0`. Terms that no such reading unites stay apart. They may be added as
-standardised values if they are of one kind at one level, as two regression coefficients are.
+A unit is a product of powers of standard deviations, and a standardised value is a raw value times
+its unit. An expression's result is its raw value, times its own unit. In the simple slope
+`g0 + 1.5*g1`, where `g1` is per unit of a moderator, the number is a value at which the moderator
+is held, so the sum has the unit of `g0`. Terms that get no common unit in this way stay apart.
+They may be added as standardised values if they are of one kind at one level, as two regression
+coefficients are.
 
 A sum's unit is chosen only when all its terms are known, so that their order does not matter.
 """
@@ -38,9 +40,9 @@ class Term:
     value: Any
     unit: Unit = field(default_factory=dict)
     moderators: frozenset[Variable] = frozenset()
-    """The variables of the unit for whose values a number may stand, or an unwritten 1."""
+    """The variables of the unit that the expression may hold at a number, or at an unwritten 1."""
     held: frozenset[Variable] = frozenset()
-    """The moderators for which a number was found to stand."""
+    """The moderators that the expression holds at a value, as 1.5 does in `g0 + 1.5*g1`."""
     pooled: frozenset[Variable] = frozenset()
     """The variables over which standardised values were added. Their sum has no raw value."""
     is_ratio: bool = False
@@ -48,7 +50,7 @@ class Term:
     needs_units: bool = False
     """Whether the table's standardised values, put in place of the labels, would mislead."""
     fault: str = ""
-    """Why it has no standardised value."""
+    """Why it has no standardised value, or empty if it has one."""
 
 
 type Sum = Sequence[Term]
@@ -70,10 +72,12 @@ def _joined(value: Any, unit: Unit, *terms: Term) -> Term:
 
 
 def _failed(term: Term, reason: str) -> Term:
+    """Mark a term as having no standardised value. An earlier reason is kept."""
     return replace(term, fault=term.fault or reason)
 
 
 def _with_open_levels(unit: Unit, chosen: Callable[[Sd], bool]) -> Unit:
+    """Leave the level of the chosen standard deviations undecided."""
     return add_powers(
         (Sd(sd.variable, _OPEN_LEVEL) if chosen(sd) else sd, power) for sd, power in unit.items()
     )
@@ -89,6 +93,7 @@ def _is_number(term: Term) -> bool:
 
 
 def _is_cluster_variance(term: Term) -> bool:
+    """Say whether a term's unit is that of one variance at a cluster level."""
     return [(sd.level > 0, power) for sd, power in term.unit.items()] == [(True, -2)]
 
 
@@ -106,6 +111,7 @@ class Arithmetic:
         return replace(term, value=term.value * self.units.multiplier(change), unit=unit)
 
     def _standardized_part(self, term: Term) -> Unit:
+        """Return a term's unit without the variables that keep their raw units."""
         variables = self.units.standardized_variables
         return {sd: power for sd, power in term.unit.items() if sd.variable in variables}
 
@@ -139,6 +145,7 @@ class Arithmetic:
         moderators = self.units.fixed_factors.union(*(term.moderators for term in terms))
 
         def reduces(term: Term, base: Term) -> bool:
+            """Say whether holding moderators at values gives a term the unit of the base."""
             excess = self._excess(term, base)
             return all(power > 0 and variable in moderators for variable, power in excess.items())
 
@@ -174,6 +181,7 @@ class Arithmetic:
         return [replace(term, value=-term.value) for term in terms]
 
     def _product(self, first: Term, second: Term) -> Term:
+        """Multiply two terms, and cancel the units that the product no longer has."""
         unit = add_powers([*first.unit.items(), *second.unit.items()])
         product = _joined(first.value * second.value, unit, first, second)
         if (
@@ -195,12 +203,14 @@ class Arithmetic:
         )
 
     def multiply(self, left: Sum, right: Sum) -> Sum:
+        """Multiply two sums. A single term is distributed over the other's terms."""
         left, right = self.merged(left), self.merged(right)
         if len(left) > 1 and len(right) > 1:
             left, right = [self._collapsed(left)], [self._collapsed(right)]
         return [self._product(first, second) for first in left for second in right]
 
     def power(self, base: Sum, exponent: Sum) -> Sum:
+        """Raise to a power. Only a plain number can be the exponent of a term with a unit."""
         term, power = self._collapsed(base), self._collapsed(exponent)
         if _is_number(power) and np.isfinite(power.value):
             unit = add_powers((sd, x * float(power.value)) for sd, x in term.unit.items())
@@ -225,6 +235,7 @@ class Arithmetic:
         return [_joined(function(term.value), {}, term)]
 
     def _unitless(self, term: Term, operation: str) -> Term:
+        """Return a term that an operation needs as a pure number, as failed if it has a unit."""
         reason = f"it applies {operation} to a quantity whose unit standardising changes"
         return _failed(term, reason) if self._standardized_part(term) else term
 
@@ -267,6 +278,7 @@ class Arithmetic:
         )
 
     def result(self, terms: Sum) -> Term:
+        """Reduce a whole expression to one term, whose `fault` says if it has no meaning."""
         term = self._with_settled_levels(self._collapsed(terms))
         remaining = self.units.dimension(self._standardized_part(term)).keys() | term.pooled
         return _failed(term, _HELD_IN_RATIO) if term.is_ratio and remaining & term.held else term

@@ -1,8 +1,12 @@
 """Standardise `:=` definitions, and the sides of hypotheses.
 
-An expression in the fixed parameters of one level is computed from their standardised values, as
-in lavaan. That goes wrong with random coefficients, with several levels, and in a simple slope,
-where the terms are standardised by different amounts. Those are left to `arithmetic`.
+An expression in the fixed parameters of one level is computed from their standardised values, as in
+lavaan. That goes wrong with random coefficients, with several levels, and in a simple slope, where
+the terms are standardised by different amounts. Those go through the dimensional analysis in
+`arithmetic`.
+
+A label that several rows share has a standardised value for each of them. A "reading" of an
+expression is one choice of a row for each of its labels.
 """
 
 import functools
@@ -38,8 +42,9 @@ class _Reading:
     """An expression's value under one choice among the rows that share each label."""
 
     substituted: Any
-    """From the table's standardised values."""
+    """The value with the table's standardised values in place of the labels."""
     terms: Sum
+    """The value as terms with units."""
     places: frozenset[object] = frozenset()
     """The blocks and the random paths whose standard deviations it uses."""
     levels: frozenset[int] = frozenset()
@@ -50,6 +55,7 @@ class _Reading:
 
 
 def _differ(first: Any, second: Any) -> bool:
+    """Say whether two values differ notably in more than half of the draws."""
     size = np.maximum(np.abs(first), np.abs(second))
     return bool(np.median(np.abs(first - second) - _NOTABLE_DIFFERENCE * size) > 0)
 
@@ -105,15 +111,17 @@ class StandardizedExpressions:
         return np.broadcast_to(result.value, len(self._raw))
 
     def _result(self, reading: _Reading) -> Term:
+        """Return a reading's value: by substitution if that is right, else through its units."""
         terms = self._arithmetic.merged(reading.terms)
         if len(reading.levels) > 1 or any(term.needs_units for term in terms):
             return self._arithmetic.result(reading.terms)
         return Term(reading.substituted)
 
     def _row_reading(self, position: int, row_unit: RowUnit) -> _Reading:
+        """Read one row of the table, standardised in one of its units."""
         units, rows = self._units, self._units.table.rows
         shown = self._standardized[:, position]
-        # The table may have turned a factor with a weak marker, so it gives the sign.
+        # The table may have reflected a factor with a weak marker, so it gives the sign.
         value = np.copysign(self._raw[:, position] * units.multiplier(row_unit.unit), shown)
         causes = [sd for sd, power in row_unit.unit.items() if power > 0]
         moderating = [sd for sd in causes if row_unit.paths or len(units.parts(sd)) > 1]
@@ -144,6 +152,7 @@ class StandardizedExpressions:
         return list(by_place.values())
 
     def _readings(self, expression: Expression) -> list[_Reading]:
+        """List the readings of an expression, from those of its parts."""
         match expression:
             case Leaf(token):
                 name = token.text
@@ -170,6 +179,7 @@ class StandardizedExpressions:
                 return [self._call(token.text, reading) for reading in operands[0]]
 
     def _call(self, name: str, reading: _Reading) -> _Reading:
+        """Apply a function of one argument to a reading."""
         function, arithmetic = NUMPY_FUNCTIONS[name], self._arithmetic
         if name == "abs":
             terms = arithmetic.absolute(reading.terms)
@@ -182,7 +192,10 @@ class StandardizedExpressions:
     def _combine(
         self, symbol: str, left: Sequence[_Reading], right: Sequence[_Reading]
     ) -> list[_Reading]:
-        """Keep the pairs that lie in the fewest places, so a shared label follows its partner."""
+        """Apply a binary operation to the pairs of readings that lie in the fewest places.
+
+        So a label that groups share is read in the group of the label that it is combined with.
+        """
         arithmetic = self._arithmetic
         operations: dict[str, Callable[[Sum, Sum], Sum]] = {
             "+": arithmetic.add,

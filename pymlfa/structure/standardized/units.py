@@ -1,8 +1,9 @@
-"""The unit of each table row: the powers of standard deviations that standardise it.
+"""Find the unit of each table row: the powers of standard deviations that standardise it.
 
 A path is multiplied by sd(cause) / sd(effect), and a variance divided by sd^2. A random slope or
 loading is a variable of the clusters, and is measured in the unit of its own path, not by its sd.
-Its mean, its regressions and its variance then all describe the standardised path.
+Its mean, its regressions and its variance then all describe the standardised path. A node is
+(group, level, name), and a `position` is that of a row in the parameter table.
 """
 
 import itertools
@@ -64,7 +65,7 @@ class StandardUnits:
 
     table: Table
     sds: Mapping[Node, Reals]
-    """Of the variables that are standardised. The others keep their raw units."""
+    """The sds of the variables that are standardised. The others keep their raw units."""
     products: Mapping[str, tuple[str, ...]]
     """The variables that each product term multiplies."""
     path_ends: Mapping[int, tuple[Node, Node]] = field(default_factory=dict)
@@ -72,7 +73,7 @@ class StandardUnits:
 
     @cached_property
     def _random_paths(self) -> dict[Node, list[int]]:
-        """The rows that carry each random slope or loading."""
+        """For each random slope or loading, the rows of the paths that it is the coefficient of."""
         paths: dict[Node, list[int]] = {}
         for position, row in enumerate(self.table.rows):
             for level in self.table.random_levels(row) if row.random and row.is_path else ():
@@ -81,14 +82,14 @@ class StandardUnits:
 
     @cached_property
     def _mean_rows(self) -> dict[int, int]:
-        """For each row with `rv()`, the row of the clusters that is the same parameter."""
+        """For each row with `rv()`, the cluster-level row that holds its coefficient's mean."""
         # In a regression on true values, the row with the slope is the only one for its mean.
         ties = [] if self.table.regression else tie_means(self.table)
         return {tie[0]: tie[1] for tie in ties}
 
     @cached_property
     def random_intercepts(self) -> dict[int, int]:
-        """The same for factors' intercepts, which are standardised at the clusters' level."""
+        """For each factor's random intercept, the cluster-level row by which it is standardised."""
         rows = self.table.rows
         return {a: b for a, b in self._mean_rows.items() if rows[a].op == rows[b].op == "~1"}
 
@@ -114,10 +115,12 @@ class StandardUnits:
         return names
 
     def sd(self, node: Node) -> Sd:
+        """Name a node's standard deviation. Factors that share a raw unit get the same variable."""
         return Sd((node[0], self._factor_names.get(node, node[2])), node[1])
 
     @cached_property
     def draws(self) -> dict[Sd, Reals]:
+        """The draws of each standard deviation."""
         return {self.sd(node): draws for node, draws in self.sds.items()}
 
     @cached_property
@@ -126,7 +129,7 @@ class StandardUnits:
 
     @cached_property
     def fixed_factors(self) -> frozenset[Variable]:
-        """Those with a fixed variance, which an expression may leave out as a factor of 1."""
+        """The factors with a fixed variance, which an expression may leave out as a 1."""
         table = self.table
         nodes = (node for node in table.latents if node in table.variance_rows)
         fixed = (node for node in nodes if table.rows[table.variance_rows[node]].fixed)
@@ -148,6 +151,7 @@ class StandardUnits:
         return add_powers((part, power) for sd, power in unit.items() for part in self.parts(sd))
 
     def _node_powers(self, position: int) -> list[tuple[Node, float]]:
+        """List the nodes whose sds standardise a row, each with its power."""
         row = self.table.rows[position]
         if position in self.path_ends:
             return list(zip(self.path_ends[position], (-1.0, 1.0), strict=True))
