@@ -1,8 +1,8 @@
 """Refuse the calls of PyMC's functions that would mislead, and say what to call instead.
 
 PyMC gives a model no say in what is done with it. But these functions all consult the model's
-coordinates or its starts, and both pass to every copy of the model. So at those two places
-`check_pymc_call` looks up the stack for one of the functions, and checks its arguments.
+coordinates or its starting values, and both pass to every copy of the model. So at those two places
+`check_pymc_call` searches the call stack for one of the functions, and checks its arguments.
 """
 
 import inspect
@@ -23,14 +23,14 @@ type Arguments = Mapping[str, Any]
 
 @dataclass(frozen=True)
 class VariableNames:
-    """The names of the variables that the factory made. A user's additions are in none."""
+    """The names of the variables that the factory made. A user's additions are in no set."""
 
     parameters: frozenset[str]
     """The free `raw_*` variables."""
     latents: frozenset[str]
     """The other free variables."""
     reports: frozenset[str]
-    """Those whose values the rest of the model does not follow."""
+    """The variables that only report a value: setting one would not change the responses."""
     joint_responses: frozenset[str]
     """The observed variables whose density is one number for the whole data set."""
     fixed_data: frozenset[str]
@@ -56,6 +56,7 @@ class _Coordinates(dict[str, Any]):
 
 
 def _coordinates(labels: Mapping[str, Any], variable_names: VariableNames) -> _Coordinates:
+    """Return a checking copy of a model's coordinates."""
     coordinates = _Coordinates(labels)
     coordinates.variable_names = variable_names
     return coordinates
@@ -82,7 +83,7 @@ def refuse_misleading_calls(model: pm.Model, joint: bool, fixed_data: bool) -> N
 
 
 def check_pymc_call() -> None:
-    """Raise an error if the innermost of the functions in `_CHECKS` cannot be right."""
+    """Find the innermost running function of `_CHECKS`, and raise an error if it would mislead."""
     frame = inspect.currentframe()
     while frame is not None and frame.f_code not in _CHECKS:
         frame = frame.f_back
@@ -94,12 +95,13 @@ def check_pymc_call() -> None:
 
 
 def _names(variables: Iterable[Any] | str | None) -> frozenset[str]:
+    """Return the names of variables, which may be given as objects, as names or as one name."""
     listed = [variables] if isinstance(variables, str) else variables or ()
     return frozenset(getattr(variable, "name", variable) for variable in listed)
 
 
 def _drawn_names(draws: Any) -> Collection[str]:
-    """The variables in any of the forms in which PyMC takes draws."""
+    """Return the names of the variables in draws, in any form in which PyMC takes those."""
     if isinstance(draws, xr.DataTree) and "posterior" in draws.children:
         draws = draws["posterior"]
     if isinstance(draws, MultiTrace):
@@ -108,6 +110,7 @@ def _drawn_names(draws: Any) -> Collection[str]:
 
 
 def _set_data(model: pm.Model, name: str, *arguments: Any, **options: Any) -> None:
+    """Refuse to set any data but a `pm.Data` variable that the user added."""
     if name not in _names(model.data_vars):
         raise UnsupportedError(
             f"pm.set_data cannot change {name!r}: a factory builds its data into the model. For "
@@ -124,6 +127,7 @@ def _check_replacements(
     variable_names: VariableNames,
     arguments: Arguments,
 ) -> None:
+    """Refuse `pm.do` or `pm.observe` on a variable that the rest of the model would not follow."""
     replaced = _names(arguments.get(argument))
     if names := sorted(replaced & variable_names.reports):
         raise UnsupportedError(
@@ -141,7 +145,7 @@ def _check_replacements(
 def _check_posterior_predictive(
     model: pm.Model, variable_names: VariableNames, arguments: Arguments
 ) -> None:
-    """PyMC draws from the prior whatever the trace lacks, and recomputes all that follows it."""
+    """Refuse predictions that need a parameter that the draws lack: PyMC would use its prior."""
     resampled = _names(arguments.get("sample_vars"))
     absent = variable_names.parameters - resampled - set(_drawn_names(arguments["trace"]))
     if not absent:
@@ -159,6 +163,7 @@ def _check_posterior_predictive(
 def _check_log_likelihood(
     model: pm.Model, variable_names: VariableNames, arguments: Arguments
 ) -> None:
+    """Refuse pointwise log-likelihoods of a joint density, or from incomplete draws."""
     remedy = "Use pymlfa.log_likelihood(fit), whose result az.loo and az.compare take."
     wanted = _names(arguments.get("var_names")) or _names(model.observed_RVs)
     if wanted & variable_names.joint_responses:
@@ -192,6 +197,7 @@ def _check_deterministics(
 def _require_free_variables(
     function: str, model: pm.Model, variable_names: VariableNames, draws: Any, remedy: str
 ) -> None:
+    """Raise an error unless the draws hold every free variable that the factory made."""
     free = _names(model.free_RVs) & (variable_names.parameters | variable_names.latents)
     if names := sorted(free - set(_drawn_names(draws))):
         raise UnsupportedError(
@@ -200,6 +206,7 @@ def _require_free_variables(
 
 
 def _check_mode(model: pm.Model, variable_names: VariableNames, arguments: Arguments) -> None:
+    """Refuse to maximise over the parameters of a model that has free latent variables."""
     chosen = arguments.get("vars") or model.free_RVs
     optimised = _names(model.values_to_rvs.get(variable, variable) for variable in chosen)
     latents = sorted(variable_names.latents & _names(model.free_RVs))
@@ -211,6 +218,7 @@ def _check_mode(model: pm.Model, variable_names: VariableNames, arguments: Argum
         )
 
 
+# Keyed by each function's code object, which is how a frame of the call stack identifies it.
 _CHECKS: dict[Any, Callable[[pm.Model, VariableNames, Arguments], None]] = {
     inspect.unwrap(function).__code__: check
     for function, check in (

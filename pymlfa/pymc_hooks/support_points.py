@@ -16,13 +16,14 @@ from pymlfa.pymc_hooks.refusals import check_pymc_call
 
 
 class _HasStart:
-    """Mixed into the operation of a random variable."""
+    """A mixin that lets a random variable's PyTensor operation hold its starting value."""
 
     start: np.ndarray
 
 
 @_support_point.register(_HasStart)
 def _start(op: _HasStart, variable: Any, *inputs: Any) -> Any:
+    """Return the start when PyMC asks for the variable's support point."""
     # pm.find_MAP asks for nothing else of ours before it optimises.
     check_pymc_call()
     return pt.as_tensor(op.start)
@@ -30,6 +31,7 @@ def _start(op: _HasStart, variable: Any, *inputs: Any) -> Any:
 
 @functools.cache
 def _with_start(distribution: type) -> type:
+    """Return a subclass of a distribution's operation that has the same name and a start."""
     return type(distribution.__name__, (_HasStart, distribution), {})
 
 

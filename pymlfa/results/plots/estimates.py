@@ -1,5 +1,6 @@
-"""Loadings and cluster scores with their intervals."""
+"""Plot the loadings, and the clusters' factor scores, with their intervals."""
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -26,6 +27,7 @@ from pymlfa.structure.quantities import Scope
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# More panels side by side, or more named clusters, would make a figure too wide to read.
 _MOST_COLUMNS = 5
 _MOST_LABELS = 60
 
@@ -61,7 +63,8 @@ def plot_loadings(
     items, groups = list(dict.fromkeys(table["rhs"])), list(dict.fromkeys(table["group"]))
     factors = table.groupby(["level", "lhs"], sort=False)
     columns = min(len(factors), _MOST_COLUMNS)
-    height = (1.1 + len(items) * (0.16 + 0.07 * min(len(groups), 6))) * -(-len(factors) // columns)
+    panel_height = 1.1 + len(items) * (0.16 + 0.07 * min(len(groups), 6))
+    height = panel_height * math.ceil(len(factors) / columns)
     figure, axes = panels(
         len(factors), (label_width(items) + 0.6 + 2.6 * columns, height + 0.3), columns
     )
@@ -69,20 +72,19 @@ def plot_loadings(
     for number, (panel, ((level, factor), rows)) in enumerate(zip(axes, factors, strict=True)):
         panel.axvline(0, color=FAINT, linewidth=0.8)
         for position, group in enumerate(groups):
-            own, colour = rows[rows["group"] == group], COLOURS[position % len(COLOURS)]
-            at = np.array([items.index(x) for x in own["rhs"]]) + 0.7 * (
-                (position + 0.5) / len(groups) - 0.5
+            loadings, colour = rows[rows["group"] == group], COLOURS[position % len(COLOURS)]
+            offset = 0.7 * ((position + 0.5) / len(groups) - 0.5)
+            at = np.array([items.index(x) for x in loadings["rhs"]]) + offset
+            panel.hlines(at, loadings["lower"], loadings["upper"], color=colour)
+            marks[shortened(group)] = panel.scatter(
+                loadings["median"], at, s=16, color=colour, zorder=3
             )
-            panel.hlines(at, own["lower"], own["upper"], color=colour)
-            marks[shortened(group)] = panel.scatter(own["median"], at, s=16, color=colour, zorder=3)
         name_rows(panel, items)
         panel.tick_params(labelleft=number % columns == 0)
         panel.grid(axis="y", color="0.93")
         panel.set_axisbelow(True)
-        panel.set_title(
-            shortened(factor, 28) + f"\n({shortened(level, 26)})" * (table["level"].nunique() > 1),
-            fontsize=10,
-        )
+        subtitle = f"\n({shortened(level, 26)})" if table["level"].nunique() > 1 else ""
+        panel.set_title(shortened(factor, 28) + subtitle, fontsize=10)
         if standardized and number:
             panel.sharex(axes[0])
     for panel in axes:
@@ -145,31 +147,29 @@ def plot_scores(
     posterior = Posterior.of(fit)
     multiple = stats.norm.ppf((1 + probability(ci_prob, "ci_prob")) / 2)
     number = len(posterior.table.levels) - 1 if level is None else posterior.level(level)
-    factors, every = (posterior.model.latent_names(number, effects) for effects in (False, True))
-    shown = factors or every if variable is None else [one_of(variable, every, "variable")]
+    factors, available = (
+        posterior.model.latent_names(number, effects) for effects in (False, True)
+    )
+    shown = factors or available if variable is None else [one_of(variable, available, "variable")]
     name = posterior.table.levels[number]
     scores = factor_scores(
         fit, level=name, effects=not set(shown) <= set(factors), progressbar=progressbar
     )
     labelled = len(scores) <= _MOST_LABELS
-    labels = [shortened(label, 24) for label in scores.index.to_flat_index()]
-    height = 2.6 + label_width(labels) * labelled
-    figure, axes = panels(
-        len(shown), (max(7.0, 0.16 * len(scores) * labelled + 1), height * len(shown)), 1
-    )
-    for panel, own in zip(axes, shown, strict=True):
-        order = np.argsort(scores[own].to_numpy())[: scores[own].count()]
-        means, reach = (
-            scores[own].to_numpy()[order],
-            multiple * scores[f"{own}_sd"].to_numpy()[order],
-        )
-        colours = np.where(np.abs(means - means.mean()) > reach, ALERT, MAIN).tolist()
+    labels = [shortened(label, 24) for label in scores.index.to_flat_index()] if labelled else []
+    size = max(7.0, 0.16 * len(labels) + 1), (2.6 + label_width(labels)) * len(shown)
+    figure, axes = panels(len(shown), size, 1)
+    for panel, column in zip(axes, shown, strict=True):
+        order = np.argsort(scores[column].to_numpy())[: scores[column].count()]  # Without NaN.
+        means = scores[column].to_numpy()[order]
+        margin = multiple * scores[f"{column}_sd"].to_numpy()[order]
+        colours = np.where(np.abs(means - means.mean()) > margin, ALERT, MAIN).tolist()
         ranks = np.arange(1, len(order) + 1)
         panel.axhline(means.mean(), color=FAINT, linewidth=0.8)
         panel.vlines(
             ranks,
-            means - reach,
-            means + reach,
+            means - margin,
+            means + margin,
             colors=colours,
             linewidth=min(1.5, 150 / len(ranks)),
             alpha=0.7,
@@ -177,7 +177,7 @@ def plot_scores(
         panel.scatter(ranks, means, s=min(14, 1200 / len(ranks) + 1), c=colours, zorder=3)
         if labelled:
             panel.set_xticks(ranks, [labels[k] for k in order], rotation=90, fontsize=8)
-        panel.set_title(shortened(own), fontsize=10)
+        panel.set_title(shortened(column), fontsize=10)
         panel.set(
             xlabel=f"{shortened(name) if number else 'Row'}, by rank",
             ylabel=f"Score, {100 * ci_prob:g}% interval",

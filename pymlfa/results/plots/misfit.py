@@ -1,5 +1,6 @@
-"""Predictive checks and residual correlations."""
+"""Plot posterior predictive checks and residual correlations."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from pymlfa.spec.table import WITHIN
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# With more variables, cells that are large enough to hold their numbers would not fit on a page.
 _MOST_ANNOTATED = 14
 
 
@@ -60,14 +62,14 @@ def plot_ppc(
     if isinstance(fit, pd.DataFrame) and (statistic is not None or options):
         raise ModelError("A table is plotted as it is. Choose its rows, or pass the fit itself.")
     table = (
-        _table(fit, "ppc", "statistic")
+        _checked_table(fit, "ppc", "statistic")
         if isinstance(fit, pd.DataFrame)
         else ppc(fit, statistic, **options)
     )
     most = count(most, "most")
     parts = [rows for _, rows in table.groupby(["statistic", "level", "group"], sort=False)]
     columns = min(len(parts), 3 if label_width(table["variables"]) < 2 else 2)
-    height = (1.0 + 0.2 * min(max(map(len, parts)), most)) * -(-len(parts) // columns) + 0.4
+    height = (1.0 + 0.2 * min(max(map(len, parts)), most)) * math.ceil(len(parts) / columns) + 0.4
     figure, axes = panels(
         len(parts), ((label_width(table["variables"]) + 3.2) * columns, height), columns
     )
@@ -121,17 +123,18 @@ def plot_residuals(fit: xr.DataTree | pd.DataFrame, **options: Any) -> "Figure":
     'within'
     """
     if isinstance(fit, pd.DataFrame):
-        table = _table(fit, "residual_correlations", "residual")
+        table = _checked_table(fit, "residual_correlations", "residual")
     else:
         table = residual_correlations(fit, **options)
     parts = [rows for _, rows in table.groupby(["group", "level"], sort=False)]
     parts.sort(key=lambda rows: (str(rows["group"].iloc[0]), rows["level"].iloc[0] != WITHIN))
     orders = [_in_model_order(rows) for rows in parts]
-    cell = 0.42 if max(map(len, orders)) <= _MOST_ANNOTATED else 0.2
+    annotated = max(map(len, orders)) <= _MOST_ANNOTATED
+    cell = 0.42 if annotated else 0.2
     side = max(label_width(names) + max(cell * len(names), 1.6) for names in orders) + 0.5
     columns = min(len(parts), 2)
     figure, axes = panels(
-        len(parts), ((side + 0.9) * columns, side * -(-len(parts) // columns)), columns
+        len(parts), ((side + 0.9) * columns, side * math.ceil(len(parts) / columns)), columns
     )
     for panel, rows, names in zip(axes, parts, orders, strict=True):
         x, y = np.sort(
@@ -139,8 +142,8 @@ def plot_residuals(fit: xr.DataTree | pd.DataFrame, **options: Any) -> "Figure":
         )
         matrix = np.full((len(names) - 1, x.max() + 1), np.nan)
         matrix[y - 1, x] = rows["residual"]
-        reach = max(float(rows["residual"].abs().max()), 0.1)
-        image = panel.imshow(matrix, cmap="RdBu_r", vmin=-reach, vmax=reach)
+        limit = max(float(rows["residual"].abs().max()), 0.1)
+        image = panel.imshow(matrix, cmap="RdBu_r", vmin=-limit, vmax=limit)
         for i, j, row in zip(x, y - 1, rows.itertuples(), strict=True):
             if not row.lower <= row.residual <= row.upper:
                 panel.plot(
@@ -149,12 +152,12 @@ def plot_residuals(fit: xr.DataTree | pd.DataFrame, **options: Any) -> "Figure":
                     "k",
                     linewidth=1,
                 )
-            if cell > 0.3:
-                colour = "white" if abs(row.residual) > 0.6 * reach else "black"
+            if annotated:
+                colour = "white" if abs(row.residual) > 0.6 * limit else "black"
                 panel.text(
                     i,
                     j,
-                    f"{round(row.residual, 2) + 0.0:.2f}",
+                    f"{round(row.residual, 2) + 0.0:.2f}",  # Adding 0.0 turns -0.0 into 0.0.
                     ha="center",
                     va="center",
                     fontsize=7.5,
@@ -172,13 +175,19 @@ def plot_residuals(fit: xr.DataTree | pd.DataFrame, **options: Any) -> "Figure":
 
 
 def _in_model_order(rows: pd.DataFrame) -> list[str]:
-    """The table is sorted by misfit, but an earlier variable is on the left of more pairs."""
+    """Return the variables of these pairs in the model's order.
+
+    The table is sorted by misfit, but an earlier variable is on the left of more pairs.
+    """
     names = list(dict.fromkeys([*rows["lhs"], *rows["rhs"]]))
     leading = rows["lhs"].value_counts()
     return sorted(names, key=lambda name: -leading.get(name, 0))
 
 
-def _table(table: pd.DataFrame, verb: str, column: str) -> pd.DataFrame:
+def _checked_table(table: pd.DataFrame, function: str, column: str) -> pd.DataFrame:
+    """Return a table that the user passed, after checking that it looks like `function`'s."""
     if table.empty or not {column, "level", "group", "observed", "lower", "upper"} <= set(table):
-        raise ModelError(f"Expected a fit, or at least one row of the table that {verb} returns.")
+        raise ModelError(
+            f"Expected a fit, or at least one row of the table that {function} returns."
+        )
     return table

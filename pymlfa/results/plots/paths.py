@@ -1,4 +1,4 @@
-"""The path diagram."""
+"""Draw a model's path diagram with its estimates. Each arrow is a quadratic Bezier curve."""
 
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
@@ -66,60 +66,73 @@ def plot_paths(
     table = read_table(fit)
     number = 0 if group is None else table.groups.index(one_of(str(group), table.groups, "group"))
     estimates = summarize_rows(fit, standardized, ci_prob)
-    clear = (estimates["lower"] * estimates["upper"] > 0).to_numpy()
-    every = [
-        (row, float(median), bool(own))
-        for row, median, own in zip(table.rows, estimates["median"], clear, strict=True)
+    excludes_zero = (estimates["lower"] * estimates["upper"] > 0).to_numpy()
+    shown = [
+        (row, float(median), bool(nonzero))
+        for row, median, nonzero in zip(table.rows, estimates["median"], excludes_zero, strict=True)
         if (row.is_path or row.is_covariance) and not row.absent and row.rule != PREDICTOR_MODEL
-        if own or not (row.op == "=~" and row.prior)
+        if nonzero or not (row.op == "=~" and row.prior)
     ]
-    diagrams = [_Diagram(table, (number, level), every) for level in range(len(table.levels))]
-    widths, height = [own.width for own in diagrams], max(own.height for own in diagrams)
+    diagrams = [_Diagram(table, (number, level), shown) for level in range(len(table.levels))]
+    widths, height = (
+        [diagram.width for diagram in diagrams],
+        max(diagram.height for diagram in diagrams),
+    )
     figure, axes = panels(len(diagrams), (sum(widths), height + 0.4), width_ratios=widths)
     for level, (panel, diagram) in enumerate(zip(axes, diagrams, strict=True)):
         diagram.draw(panel)
         panel.set(xlim=(0, diagram.width), ylim=(height, 0))
-        names = table.levels[level] * (len(diagrams) > 1), table.groups[number]
+        names = table.levels[level] if len(diagrams) > 1 else "", table.groups[number]
         panel.set_title(", ".join(shortened(x) for x in names if x), fontsize=11)
         panel.set_axis_off()
     return figure
 
 
 def _rounded(estimate: float) -> str:
-    """Two decimals, unless they would be too long for an arrow or would show only zeros."""
+    """Format with two decimals, unless that is too long for an arrow or shows only zeros."""
     if abs(estimate) >= 1000:
         return f"{estimate:.3g}"
     return f"{estimate:.2f}" if abs(estimate) >= 0.005 else f"{estimate:.1g}"
 
 
+def _bezier(start: np.ndarray, control: np.ndarray, end: np.ndarray, t: Any) -> np.ndarray:
+    """Return the points of a quadratic Bezier curve at `t`, which runs from 0 to 1."""
+    return (1 - t) ** 2 * start + 2 * t * (1 - t) * control + t**2 * end
+
+
 class _Diagram:
-    def __init__(self, table: Table, block: BlockKey, every: list[Estimate]) -> None:
-        self.estimates = [estimate for estimate in every if estimate[0].block == block]
+    """The diagram of one (group, level). Lengths are in inches, and y runs downward."""
+
+    def __init__(self, table: Table, block: BlockKey, estimates: list[Estimate]) -> None:
+        self.estimates = [estimate for estimate in estimates if estimate[0].block == block]
         self.latent = set(table.factors(block))
         rows = [row for row, _, _ in self.estimates]
         loadings, regressions = (
             [(r.cause, r.effect) for r in rows if r.op == op] for op in ("=~", "~")
         )
-        asked = table.with_rows(row for row in table.rows if row.rule != PREDICTOR_MODEL)
+        specified = table.with_rows(row for row in table.rows if row.rule != PREDICTOR_MODEL)
         self.positions: Positions = arrange(
-            asked.variables(block), self.latent, loadings, regressions
+            specified.variables(block), self.latent, loadings, regressions
         )
-        self.half = {
+        self.half_widths = {
             x: (label_width([x]) + 0.2) / 2 * (1.25 if x in self.latent else 1) + 0.06
             for x in self.positions
         }
         columns = sorted({column for column, _ in self.positions.values()})
-        reach = {
-            c: max(self.half[x] for x, (own, _) in self.positions.items() if own == c)
+        widest = {
+            c: max(self.half_widths[x] for x, (at, _) in self.positions.items() if at == c)
             for c in columns
         }
-        self.half |= {x: reach[c] for x, (c, _) in self.positions.items() if x not in self.latent}
+        # The boxes of one column are equally wide.
+        self.half_widths |= {
+            x: widest[c] for x, (c, _) in self.positions.items() if x not in self.latent
+        }
         # Longer fans of arrows need more room to stay apart.
         tallest = max(row for _, row in self.positions.values())
         gap, self.x, edge = _GAP + 0.05 * tallest, {}, _MARGIN
         for column in columns:
-            self.x[column] = edge + reach[column]
-            edge += 2 * reach[column] + gap
+            self.x[column] = edge + widest[column]
+            edge += 2 * widest[column] + gap
         self.width, self.height = edge - gap + _MARGIN, _ROW * tallest + 2 * _MARGIN
 
     def _centre(self, name: str) -> np.ndarray:
@@ -127,14 +140,16 @@ class _Diagram:
         return np.array([self.x[column], _MARGIN + _ROW * row])
 
     def _side(self, name: str, direction: float) -> np.ndarray:
-        return self._centre(name) + np.array([direction * self.half[name], 0.0])
+        """Return the middle of a variable's left side (`direction` -1) or right side (1)."""
+        return self._centre(name) + np.array([direction * self.half_widths[name], 0.0])
 
     def draw(self, panel: "Axes") -> None:
+        """Draw the variables, and then each arrow with its estimate."""
         from matplotlib import patches
         from matplotlib.path import Path
 
         for name in self.positions:
-            centre, half = self._centre(name), self.half[name]
+            centre, half = self._centre(name), self.half_widths[name]
             style: dict[str, Any] = {
                 "facecolor": "white",
                 "edgecolor": "black",
@@ -158,12 +173,12 @@ class _Diagram:
                 zorder=4,
             )
         labels: list[np.ndarray] = []
-        for row, median, clear in self.estimates:
+        for row, median, excludes_zero in self.estimates:
             start, control, end = self._curve(row)
-            colour = FAINT if not clear else ALERT if row.is_covariance else MAIN
+            colour = FAINT if not excludes_zero else ALERT if row.is_covariance else MAIN
             path = Path([start, control, end], [Path.MOVETO, Path.CURVE3, Path.CURVE3])
             heads = "<|-|>" if row.is_covariance else "-|>"
-            line = "-" if clear else "--"
+            line = "-" if excludes_zero else "--"
             panel.add_patch(
                 patches.FancyArrowPatch(
                     path=path,
@@ -174,17 +189,20 @@ class _Diagram:
                     linewidth=0.9,
                 )
             )
-            shares = (
+            # A label takes the first free spot among these fractions of the way along its arrow.
+            fractions = (
                 (0.5, 0.35, 0.65, 0.25, 0.75)
                 if row.is_covariance
                 else (0.75, 0.6, 0.45, 0.3, 0.87, 0.18)
             )
-            spots = [(1 - t) ** 2 * start + 2 * t * (1 - t) * control + t**2 * end for t in shares]
+            spots = [_bezier(start, control, end, t) for t in fractions]
             labels.append(next((spot for spot in spots if self._is_free(spot, labels)), spots[0]))
             box = {"facecolor": "white", "edgecolor": "none", "pad": 0.6}
             text = _rounded(median)
-            text += f" \u00d7 {shortened(row.moderator, 12)}" * bool(row.product)
-            text = "\u25cf " * bool(row.random) + text
+            if row.product:
+                text += f" \u00d7 {shortened(row.moderator, 12)}"
+            if row.random:
+                text = "\u25cf " + text
             panel.text(
                 labels[-1][0],
                 labels[-1][1],
@@ -197,15 +215,16 @@ class _Diagram:
             )
 
     def _is_free(self, spot: np.ndarray, labels: list[np.ndarray]) -> bool:
+        """Tell whether a label at this spot would cover no variable and no earlier label."""
         on_label = any((np.abs(spot - other) < (0.34, 0.15)).all() for other in labels)
         on_box = any(
             (np.abs(spot - self._centre(x)) < (half + 0.15, 0.26)).all()
-            for x, half in self.half.items()
+            for x, half in self.half_widths.items()
         )
         return not on_label and not on_box
 
     def _curve(self, row: Row) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The start, control point and end of an arrow."""
+        """Return an arrow's start, control point and end. It bends to avoid other variables."""
         first, second = (row.lhs, row.rhs) if row.is_covariance else (row.cause, row.effect)
         (column, height), (other, other_height) = self.positions[first], self.positions[second]
         if column == other:
@@ -220,18 +239,18 @@ class _Diagram:
         )
         bends = (0.35 * direction,) if row.is_covariance or reverse else (0.0,)
         controls = [(start + end) / 2 + [0.0, bend] for bend in (*bends, -0.7, 0.7, -1.1, 1.1)]
-        clear = (c for c in controls if not self._crosses(start, c, end, (first, second)))
-        return start, next(clear, controls[0]), end
+        unobstructed = (c for c in controls if not self._crosses(start, c, end, (first, second)))
+        return start, next(unobstructed, controls[0]), end
 
     def _crosses(
-        self, start: np.ndarray, control: np.ndarray, end: np.ndarray, own: tuple[str, str]
+        self, start: np.ndarray, control: np.ndarray, end: np.ndarray, ends: tuple[str, str]
     ) -> bool:
-        t = np.linspace(0, 1, 40)[:, None]
-        points = (1 - t) ** 2 * start + 2 * t * (1 - t) * control + t**2 * end
+        """Tell whether a curve passes through any variable but those at its `ends`."""
+        points = _bezier(start, control, end, np.linspace(0, 1, 40)[:, None])
         return any(
             (np.abs(points - self._centre(name)) < (half - 0.02, 0.9 * _BOX_HEIGHT))
             .all(axis=1)
             .any()
-            for name, half in self.half.items()
-            if name not in own
+            for name, half in self.half_widths.items()
+            if name not in ends
         )
