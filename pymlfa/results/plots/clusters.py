@@ -1,5 +1,6 @@
-"""How loadings and items differ between clusters, and the clusters' league table."""
+"""Plot how loadings and items differ between clusters, and the clusters' league table."""
 
+import math
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -30,9 +31,11 @@ from pymlfa.spec.table import Row
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# A mean curve needs fewer posterior draws than the ends of an interval do.
 _CURVE_DRAWS, _DRAWS = 200, 1000
+# More panels side by side, or more named clusters, would make a figure too large to read.
 _MOST_COLUMNS, _MOST_LABELS = 4, 80
-_POINTS = 41
+_CURVE_POINTS = 41
 
 
 def plot_item_curves(
@@ -75,16 +78,18 @@ def plot_item_curves(
     >>> [panel.get_title() for panel in mlfa.plot_item_curves(fit, progressbar=False).axes]
     ['y1', 'y2', 'y3']
     """
-    clusters = ClusterDraws.of(fit, _of_loadings(fit, level), _CURVE_DRAWS, None, progressbar)
+    clusters = ClusterDraws.of(fit, _chosen_level(fit, level), _CURVE_DRAWS, None, progressbar)
     loadings, labels = _item_loadings(clusters), clusters.index.to_flat_index().tolist()
-    every = list(dict.fromkeys(item for _, item in loadings))
-    shown = [one_of(name, every, "Each of items") for name in names(items, "items")] or every
+    available = list(dict.fromkeys(item for _, item in loadings))
+    shown = [
+        one_of(name, available, "Each of items") for name in names(items, "items")
+    ] or available
     several = isinstance(highlight, Iterable) and not isinstance(highlight, str)
     chosen = list(highlight) if several else [highlight]
     if unknown := [label for label in chosen if label not in labels]:
         raise ModelError(f"There is no cluster {listing(unknown)}. They are {listing(labels)}.")
     columns = min(len(shown), _MOST_COLUMNS)
-    size = max(2.9 * columns, 5.0), 2.5 * -(-len(shown) // columns) + 0.6
+    size = max(2.9 * columns, 5.0), 2.5 * math.ceil(len(shown) / columns) + 0.6
     figure, axes = panels(len(shown), size, columns)
     marks = {}
     for (group, item), position in ((key, x) for key, x in loadings.items() if key[1] in shown):
@@ -103,15 +108,20 @@ def plot_item_curves(
     return figure
 
 
-def _of_loadings(fit: xr.DataTree, level: Level | None) -> Level | None:
+def _chosen_level(fit: xr.DataTree, level: Level | None) -> Level | None:
+    """Return `level`, or by default the level of the first random loading, if there is one."""
     table = read_table(fit)
     random = (node for node, row in table.coefficients.items() if row.op == "=~")
     return next((table.levels[node[1]] for node in random), None) if level is None else level
 
 
 def _item_loadings(clusters: ClusterDraws) -> dict[tuple[int, str], int]:
-    """For each group and item that differs between the clusters, its first loading elsewhere."""
-    table, found = clusters.posterior.table, {}  # type: ignore[var-annotated]
+    """Map each (group, item) that differs between the clusters to the table row of a loading.
+
+    It is the item's first loading at the lowest level, other than the clusters', where it has one.
+    """
+    table = clusters.posterior.table
+    loadings: dict[tuple[int, str], int] = {}
     for position, row in sorted(enumerate(table.rows), key=lambda pair: pair[1].level):
         if row.op != "=~" or row.absent or row.level == clusters.level:
             continue
@@ -119,29 +129,32 @@ def _item_loadings(clusters: ClusterDraws) -> dict[tuple[int, str], int]:
         differs = variance is not None and not table.rows[variance].zero
         differs |= clusters.level in table.random_levels(row)
         if differs and table.home_level(row.group, row.rhs) == 0:
-            found.setdefault((row.group, row.rhs), position)
-    if not found:
+            loadings.setdefault((row.group, row.rhs), position)
+    if not loadings:
         raise ModelError("No item of a factor differs between these clusters.")
-    return found
+    return loadings
 
 
 def _curves(clusters: ClusterDraws, position: int) -> tuple[Reals, Reals]:
-    """Values of a loading's factor, and clusters x the item's expectation at them."""
+    """Return values of a loading's factor, and the item's expectations, clusters x those values.
+
+    The values run from -3 to 3 sds, or from -3 to 3 for a factor that has no variance.
+    """
     table, values = clusters.posterior.table, clusters.values
-    row, shape = (
-        table.rows[position],
-        (len(values), len(clusters.members(table.rows[position].group))),
-    )
+    row = table.rows[position]
     variance = clusters.posterior.model.variance_of((*row.block, row.lhs), values).mean()
-    factor = np.linspace(-3, 3, _POINTS) * max(variance, 1.0 * (variance < 1e-12)) ** 0.5
+    factor = np.linspace(-3, 3, _CURVE_POINTS) * (1.0 if variance < 1e-12 else variance**0.5)
     intercept = clusters.location(clusters.intercept_row(row.group, row.rhs))
     eta = intercept[..., None] + clusters.coefficient(position)[..., None] * factor
-    eta = np.broadcast_to(eta, (*shape, _POINTS))
-    return factor, np.array([_expected(clusters, row, own) for own in eta.swapaxes(0, 1)])
+    eta = np.broadcast_to(eta, (len(values), len(clusters.members(row.group)), _CURVE_POINTS))
+    return factor, np.array([_expected(clusters, row, draws) for draws in eta.swapaxes(0, 1)])
 
 
 def _expected(clusters: ClusterDraws, loading: Row, eta: Reals) -> Reals:
-    """The mean over draws. A count is for an exposure of 1, and a binomial for one trial."""
+    """Return an item's posterior mean answer at linear predictors `eta`, draws x points.
+
+    A count is for an exposure of 1, and a binomial for one trial.
+    """
     table, values, item = clusters.posterior.table, clusters.values, (loading.group, loading.rhs)
     if (response := table.discrete.get(loading.rhs)) is None:
         return eta.mean(axis=0)
@@ -179,7 +192,7 @@ def plot_loading_spread(
     'factor =~ y1'
     """
     tail = (1 - probability(prob, "prob")) / 2
-    clusters = ClusterDraws.of(fit, _of_loadings(fit, level), _DRAWS, None, progressbar)
+    clusters = ClusterDraws.of(fit, _chosen_level(fit, level), _DRAWS, None, progressbar)
     table = clusters.posterior.table
     paths = {
         table.names[position]: clusters.coefficient(position)
@@ -190,11 +203,13 @@ def plot_loading_spread(
         raise ModelError("No loading or slope is random over these clusters. See rv() in sem.")
     figure, (panel,) = panels(1, (label_width(list(paths)) + 5.5, 1.2 + 0.32 * len(paths)))
     panel.axvline(0, color=FAINT, linewidth=0.8)
-    for at, own in enumerate(paths.values()):
-        panel.hlines(at, *np.quantile(own, [tail, 1 - tail]), color=MAIN, linewidth=9, alpha=0.25)
-        offsets = 0.18 * np.sin(2.4 * np.arange(own.shape[1]))
-        panel.scatter(own.mean(axis=0), at + offsets, s=min(9, 600 / own.shape[1] + 1), color=MAIN)
-        panel.vlines(own.mean(), at - 0.35, at + 0.35, color=ALERT)
+    for at, draws in enumerate(paths.values()):
+        panel.hlines(at, *np.quantile(draws, [tail, 1 - tail]), color=MAIN, linewidth=9, alpha=0.25)
+        jitter = 0.18 * np.sin(2.4 * np.arange(draws.shape[1]))
+        panel.scatter(
+            draws.mean(axis=0), at + jitter, s=min(9, 600 / draws.shape[1] + 1), color=MAIN
+        )
+        panel.vlines(draws.mean(), at - 0.35, at + 0.35, color=ALERT)
     name_rows(panel, list(paths))
     panel.set_xlabel(
         f"By {shortened(table.levels[clusters.level])}, and the range of {100 * prob:g}%"
