@@ -1,4 +1,4 @@
-"""What several test files share."""
+"""Models, statistical assertions and density evaluations that several test files share."""
 
 import json
 import warnings
@@ -20,7 +20,7 @@ LAVAAN = json.loads((Path(__file__).parent / "reference" / "lavaan.json").read_t
 
 
 def long_except(cases, *quick):
-    """Parameters of a long statistical comparison. All but the `quick` wait for `make validate`."""
+    """Return the cases for `parametrize`, with all but the `quick` ones marked `long`."""
     assert set(quick) <= set(cases)
     return [case if case in quick else pytest.param(case, marks=pytest.mark.long) for case in cases]
 
@@ -33,7 +33,7 @@ def ignoring(category=mlfa.PymlfaWarning):
 
 
 def chance_limit(count):
-    """What the largest of so many absolute z-scores passes in one run of 10,000."""
+    """Return the Bonferroni bound that the largest of `count` |z| passes in one run of 10,000."""
     return stats.norm.isf(1e-4 / (2 * count))
 
 
@@ -44,14 +44,17 @@ def assert_within_chance(z):
 
 
 def assert_binomial(counts, trials, probabilities, least=None):
-    """No count lies further in its tail than chance would put it. Small ones are not normal."""
+    """No count has a binomial tail probability under `least`, by default a Bonferroni bound.
+
+    The tails are exact, since small counts are far from normal.
+    """
     below = stats.binom.cdf(counts, trials, probabilities)
     above = stats.binom.sf(counts - 1, trials, probabilities)
     assert np.minimum(below, above).min() > (least or 1e-4 / (2 * np.size(counts)))
 
 
 def assert_same_scores(first, second, draws):
-    """Two tables of `factor_scores`, each from its own draws of the clusters' effects."""
+    """Two tables of `factor_scores`, each from `draws` draws, agree within Monte Carlo error."""
     sds = second.filter(like="_sd").to_numpy()
     # Correlated draws count for at least half as many independent ones.
     error = np.tile(sds + 1e-9, 2) * np.sqrt(2 * 2 / draws)
@@ -94,17 +97,20 @@ def assert_passes_checks(checks):
 
 
 def log_likelihood(model, values):
-    """The kernel's value with its constant, at a value for every table row."""
+    """Return the Gaussian kernel's log-likelihood, constant included, at these table values."""
     blueprint = blueprint_of(model)
-    own = blueprint.formulation
-    cells = sum(np.isfinite(own.select(own.responses, key)).sum() for key in own.blocks)
+    formulation = blueprint.formulation
+    cells = sum(
+        np.isfinite(formulation.select(formulation.responses, key)).sum()
+        for key in formulation.blocks
+    )
     working = blueprint.target.parameterization.factor_scaling.to_working(np.asarray(values, float))
     value, _ = likelihood_and_gradient(np.array(working), *blueprint.target.parameters.data)
     return value - cells * np.log(2 * np.pi) / 2
 
 
 def posterior_at(model, shift=0.1):
-    """The log posterior and its gradient at a point that depends on the model's size alone."""
+    """Return the log posterior and its gradient at a point set by the model's size alone."""
     target = blueprint_of(model).target
     value, gradient = target.density()(0.5 + shift * np.sin(range(len(target.start))))
     # Any two models would agree at an invalid point.

@@ -1,4 +1,4 @@
-"""The kernel against a dense density, finite differences, and both PyMC graphs."""
+"""The Gaussian kernel against `tests/dense.py`, finite differences, and both PyMC graphs."""
 
 import numpy as np
 import pymc as pm

@@ -1,4 +1,4 @@
-"""Units, signs and boundaries: posteriors that make samplers fail."""
+"""Units, signs and variances at 0: posteriors whose shape makes samplers fail."""
 
 import numpy as np
 import pandas as pd
@@ -124,16 +124,18 @@ def test_a_flip_reaches_every_row_of_the_factor(pupils):
         priors={"loadings": "normal(0, 2)"},
     )
     target = blueprint_of(model).target
-    plan, density = target.parameterization, target.density()
-    flips = plan.working_flips
+    parameterization, density = target.parameterization, target.density()
+    flips = parameterization.working_flips
     assert flips.members.sum(axis=1).tolist() == [2, 2, 2, 2]
     x = target.start + 0.1 * np.sin(np.arange(len(target.start)) + 1)
-    rows = [unknown.row for unknown in plan.unknowns]
+    rows = [unknown.row for unknown in parameterization.unknowns]
     for member in flips.members:
-        mirrored = x * flips.scaling.apply(np.ones(len(plan.start)), 1 - 2 * member)[rows]
-        assert density(mirrored)[0] == pytest.approx(density(x)[0], abs=1e-8)
+        flipped = (
+            x * flips.scaling.apply(np.ones(len(parameterization.start)), 1 - 2 * member)[rows]
+        )
+        assert density(flipped)[0] == pytest.approx(density(x)[0], abs=1e-8)
         for name, value in target.variables(x, x).items():
-            np.testing.assert_allclose(target.variables(mirrored, x)[name], value, atol=1e-9)
+            np.testing.assert_allclose(target.variables(flipped, x)[name], value, atol=1e-9)
 
 
 def test_a_specific_factor_with_mixed_signs():
@@ -218,7 +220,7 @@ def test_bounds_that_leave_no_covariance_matrix_are_refused(pupils):
 
 
 def test_a_direction_without_curvature_keeps_its_natural_size():
-    """Stretched without limit, it would leave the other parameters no step to take."""
+    """Scaled up without limit, it would force a tiny step size on the other parameters."""
 
     def normal_and_double_exponential(x):
         return -2 * x[0] ** 2 - abs(x[1]), np.array([-4 * x[0], -np.sign(x[1])])

@@ -1,4 +1,7 @@
-"""A factory's model is a PyMC model. Compiling a graph is slow, so most run in Python mode."""
+"""A factory's model works with PyMC's functions, and with variables that a user adds to it.
+
+Compiling a graph is slow, so most tests run in Python mode.
+"""
 
 import numpy as np
 import pymc as pm
@@ -72,15 +75,19 @@ def test_replicates_come_from_the_likelihood(name):
     from pymlfa.kernels.gaussian.posterior import likelihood_and_gradient
 
     blueprint = blueprint_of(zoo_model(name, zoo_data(0, clusters=40)))
-    own, plan = blueprint.formulation, blueprint.target.parameterization
+    formulation, parameterization = blueprint.formulation, blueprint.target.parameterization
     values = blueprint.target.values(blueprint.target.start + 0.2)
     rng, scores = np.random.default_rng(0), []
     for _ in range(300):
         replica = np.where(
-            np.isnan(own.responses), np.nan, own.replicate(plan.report(values, values), rng)
+            np.isnan(formulation.responses),
+            np.nan,
+            formulation.replicate(parameterization.report(values, values), rng),
         )
-        scores.append(likelihood_and_gradient(values, *pack_model(own, plan, replica))[1])
-    scores = np.array(scores)[:, [not row.zero for row in plan.table.rows]]
+        scores.append(
+            likelihood_and_gradient(values, *pack_model(formulation, parameterization, replica))[1]
+        )
+    scores = np.array(scores)[:, [not row.zero for row in parameterization.table.rows]]
     assert abs(scores.mean(axis=0) / scores.std(axis=0)).max() * np.sqrt(300) < 4
 
 
@@ -223,11 +230,11 @@ def test_prior_predictive_of_discrete_models(name, marginalize):
 @pytest.mark.usefixtures("python_mode")
 def test_every_factory_s_model_draws_and_has_a_graph(name, marginalize):
     model = FACTORIES[name].build(FACTORIES[name].data(12), marginalize=marginalize)
-    observed = {own.name for own in model.observed_RVs}
+    observed = {variable.name for variable in model.observed_RVs}
     assert observed
     assert set(pm.sample_prior_predictive(2, model, **QUICK)["prior_predictive"]) >= observed
     source = pm.model_to_graphviz(model).source
-    assert all(own in source for own in observed)
+    assert all(observed_name in source for observed_name in observed)
 
 
 @pytest.mark.long
@@ -257,4 +264,6 @@ def test_an_added_deterministic_beside_sampled_latent_variables():
 
 def test_do_takes_a_prior_between_two_bounds(pupils):
     model = mlfa.cfa('f =~ x4 + prior("cauchy(0, 1)")*a*x5 + x6; a > 0; a < 3', pupils)
-    assert "raw_sds" not in [own.name for own in pm.do(model, {"raw_sds": np.ones(4)}).free_RVs]
+    assert "raw_sds" not in [
+        variable.name for variable in pm.do(model, {"raw_sds": np.ones(4)}).free_RVs
+    ]
