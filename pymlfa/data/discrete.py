@@ -16,8 +16,7 @@ from pymlfa.data.columns import (
     rows_named,
 )
 from pymlfa.errors import DataError, DataWarning, advice, listing, warn
-from pymlfa.families.base import Support
-from pymlfa.spec.responses import Discrete
+from pymlfa.families.base import Family, Support
 
 BINARY_CODES = ([0, 1], [1, 2], [-1, 1])
 _LARGEST_COUNT = 1e9
@@ -138,7 +137,7 @@ def _counted_in_file(values: pd.Series, labels: list[object]) -> bool:
     return bool((np.diff([stated.get(str(label), np.nan) for label in labels]) == 1).all())
 
 
-def read_discrete(values: pd.Series, response: Discrete) -> NDArray[np.float64]:
+def read_discrete(values: pd.Series, response: Family) -> NDArray[np.float64]:
     """The counts, or the numbers that stand for the categories, with NaN where missing."""
     if not response.categories:
         is_categorical(values)  # Refuses numbers stored as text.
@@ -159,7 +158,7 @@ def read_discrete(values: pd.Series, response: Discrete) -> NDArray[np.float64]:
     return result
 
 
-def as_labels(codes: NDArray[np.float64], response: Discrete | None, original: pd.Series) -> object:
+def as_labels(codes: NDArray[np.float64], response: Family | None, original: pd.Series) -> object:
     """Undo `read_discrete` for a column of text. Numbers and booleans stay floats."""
     if response is None or not response.categories or _is_boolean(original):
         return codes
@@ -169,7 +168,7 @@ def as_labels(codes: NDArray[np.float64], response: Discrete | None, original: p
     return pd.Categorical.from_codes(positions, response.categories, ordered=True)
 
 
-def category_positions(values: pd.Series, response: Discrete) -> dict[int, object]:
+def category_positions(values: pd.Series, response: Family) -> dict[int, object]:
     """The user's own value for each category that a column shows or declares."""
     values = as_pandas(values)
     declared = isinstance(values.dtype, pd.CategoricalDtype)
@@ -180,17 +179,17 @@ def category_positions(values: pd.Series, response: Discrete) -> dict[int, objec
     return {at[category_label(value)]: value for value in found if category_label(value) in at}
 
 
-def own_categories(values: pd.Series, response: Discrete) -> list[object]:
+def own_categories(values: pd.Series, response: Family) -> list[object]:
     """In the model's order, as the user's own values and not their text."""
     shown = category_positions(values, response)
     return [shown.get(position, label) for position, label in enumerate(response.categories)]
 
 
-def exposure_column(response: Discrete) -> str:
+def exposure_column(response: Family) -> str:
     return response.trials if isinstance(response.trials, str) else response.offset or ""
 
 
-def read_exposure(frame: pd.DataFrame, response: Discrete) -> NDArray[np.float64]:
+def read_exposure(frame: pd.DataFrame, response: Family) -> NDArray[np.float64]:
     name = exposure_column(response)
     if not name:
         return np.full(len(frame), float(response.trials or 1))
@@ -207,7 +206,7 @@ def read_exposure(frame: pd.DataFrame, response: Discrete) -> NDArray[np.float64
 
 def check_exposure(
     name: str,
-    response: Discrete,
+    response: Family,
     values: NDArray[np.float64],
     exposure: NDArray[np.float64],
     index: pd.Index,

@@ -21,13 +21,13 @@ from pymlfa.errors import DataError, DataWarning, UnsupportedError, listing, war
 from pymlfa.factories.arguments import one_column, read_levels
 from pymlfa.factories.mixed_roles import Roles, offering_to_carry, read_roles
 from pymlfa.factories.responses import GAUSSIAN, PerResponse, ResponseOptions
+from pymlfa.families.base import Family
 from pymlfa.families.registry import FAMILIES, WITH_NOMINAL
 from pymlfa.spec.build import build_table
 from pymlfa.spec.defaults import Conventions
 from pymlfa.spec.limits import MAX_FREE_PARAMETERS
 from pymlfa.spec.prior_choice import choose_priors
 from pymlfa.spec.program import Program, Section, Term
-from pymlfa.spec.responses import Discrete
 from pymlfa.spec.table import WITHIN, Table
 from pymlfa.spec.validity import validate
 
@@ -123,7 +123,7 @@ def mixed_response(
 
 def _describe(
     frame: pd.DataFrame, responses: list[str], family: PerResponse[str]
-) -> dict[str, Discrete]:
+) -> dict[str, Family]:
     """The responses that are not Gaussian."""
     stated, found = ResponseOptions(family).by_response("family", responses, responses), {}
     coded: list[str] = []

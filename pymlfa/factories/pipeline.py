@@ -19,6 +19,7 @@ from pymlfa.engines.build import build_model
 from pymlfa.errors import DataError, ModelError, listing, warn
 from pymlfa.factories.arguments import note_no_effect, read_levels
 from pymlfa.factories.responses import ResponseOptions, describe_responses
+from pymlfa.families.base import Family
 from pymlfa.spec.build import build_table, read_blocks
 from pymlfa.spec.defaults import Conventions
 from pymlfa.spec.differences import note_differences
@@ -26,7 +27,6 @@ from pymlfa.spec.fixing import fix_values
 from pymlfa.spec.limits import MAX_GROUPS
 from pymlfa.spec.prior_choice import choose_priors, pool_loadings
 from pymlfa.spec.program import Program, Section, Term
-from pymlfa.spec.responses import Discrete
 from pymlfa.spec.roles import find_roles
 from pymlfa.spec.table import THRESHOLD, WITHIN, BlockKey, Table
 from pymlfa.spec.validity import validate
@@ -128,7 +128,7 @@ def _imply_rows(
     program: Program,
     blocks: dict[BlockKey, list[Term]],
     frame: pd.DataFrame,
-    discrete: Mapping[str, Discrete],
+    discrete: Mapping[str, Family],
     clusters: Sequence[Classification],
 ) -> None:
     """Discrete responses have their own chance in each row, so a model may leave the rows out."""

@@ -12,9 +12,9 @@ from pymlfa.data.columns import column, file_codes, is_categorical
 from pymlfa.data.discrete import categories_for, family_of_dtype, how_to_order
 from pymlfa.data.labels import warn_of_similar_labels
 from pymlfa.errors import ModelError, UnsupportedError, advice, listing, suggestion, warn
+from pymlfa.families.base import Family
 from pymlfa.families.ordinal import Ordinal
 from pymlfa.families.registry import FAMILIES
-from pymlfa.spec.responses import Discrete
 
 type PerResponse[T] = T | Mapping[str, T] | None
 """One value for every response that it suits, or a value for each of some."""
@@ -66,7 +66,7 @@ def describe_responses(
     responses: Sequence[str],
     with_thresholds: Collection[str],
     options: ResponseOptions,
-) -> tuple[dict[str, Discrete], set[str]]:
+) -> tuple[dict[str, Family], set[str]]:
     """Return the discrete responses, and those that the user declares Gaussian."""
     stated = _stated_families(frame, responses, options)
     families = {

@@ -10,9 +10,9 @@ from pandas.api import types
 from pymlfa.data.columns import is_categorical, numbers
 from pymlfa.data.discrete import category_positions, family_of_dtype
 from pymlfa.errors import DataError, DataWarning, listing, warn
+from pymlfa.families.base import Family
 from pymlfa.imputation.limits import Limits
 from pymlfa.kernels.jit import Ints, Reals
-from pymlfa.spec.responses import Discrete
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ def replace_cells(column: pd.Series, rows: Ints, values: pd.Series) -> pd.Series
 
 
 def as_values(
-    drawn: Reals, column: pd.Series, fitted: pd.Series, response: Discrete | None, limits: Limits
+    drawn: Reals, column: pd.Series, fitted: pd.Series, response: Family | None, limits: Limits
 ) -> tuple[np.ndarray, pd.Series | None]:
     """Return `Imputed.values` and `Imputed.choices`."""
     if response is not None and response.categories:

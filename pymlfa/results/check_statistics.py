@@ -10,8 +10,8 @@ from scipy import sparse
 from pymlfa.data.discrete import category_label
 from pymlfa.data.moments import pairwise_correlation
 from pymlfa.engines.base import Formulation
+from pymlfa.families.base import Family
 from pymlfa.kernels.jit import Ints, Reals
-from pymlfa.spec.responses import Discrete
 
 STATISTICS = ("mean", "sd", "correlation", "icc", "zeros", "categories", "association")
 
@@ -113,7 +113,7 @@ class GroupChecks:
 
 
 def _frequency_checks(
-    level: int, names: dict[int, str], observed: Reals, discrete: Mapping[str, Discrete]
+    level: int, names: dict[int, str], observed: Reals, discrete: Mapping[str, Family]
 ) -> Iterator[Check]:
     """A replicated value counts as the observed category that it is nearest to."""
     distinct = {k: np.unique(observed[~np.isnan(observed[:, k]), k]) for k in names}

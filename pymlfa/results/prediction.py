@@ -8,9 +8,9 @@ from pymlfa.arguments import Names, Seed, names, one_of, tail_probability
 from pymlfa.data.columns import rows_named
 from pymlfa.data.discrete import exposure_column, own_categories
 from pymlfa.errors import DataWarning, ModelError, listing, warn
+from pymlfa.families.base import Family
 from pymlfa.progress import counting
 from pymlfa.results.posterior import Posterior, warn_of_absent
-from pymlfa.spec.responses import Discrete
 
 _SUFFIXES = ("", "_sd", "_lower", "_upper")
 
@@ -122,7 +122,7 @@ def predict(
     return frame
 
 
-def _with_nominal(frame: pd.DataFrame, fitted: pd.Series, response: Discrete) -> pd.DataFrame:
+def _with_nominal(frame: pd.DataFrame, fitted: pd.Series, response: Family) -> pd.DataFrame:
     """The mean of an indicant's dummy is its category's chance, and the rest says nothing more."""
     name, categories = str(fitted.name), own_categories(fitted, response)
     latent_utilities = list(response.latent_utilities(name))

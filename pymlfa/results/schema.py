@@ -13,6 +13,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pymlfa.data.dataset import Dataset, Source
+from pymlfa.families.base import Family
 from pymlfa.families.registry import WITH_NOMINAL
 from pymlfa.spec.expressions import names, parse_expression
 from pymlfa.spec.program import Definition
@@ -28,7 +29,6 @@ from pymlfa.spec.regression import (
     Measured,
     Regression,
 )
-from pymlfa.spec.responses import Discrete
 from pymlfa.spec.table import Row, Table
 
 FORMAT_VERSION = 3
@@ -161,7 +161,7 @@ def _decode_definition(name: str, text: str) -> Definition:
     return Definition(name=name, text=text, expression=expression)
 
 
-def _encode_response(response: Discrete) -> dict[str, Any]:
+def _encode_response(response: Family) -> dict[str, Any]:
     return {
         "family": response.family,
         "link": response.link,
@@ -173,7 +173,7 @@ def _encode_response(response: Discrete) -> dict[str, Any]:
     }
 
 
-def _decode_response(stored: Stored) -> Discrete:
+def _decode_response(stored: Stored) -> Family:
     return WITH_NOMINAL[stored["family"]](
         link=stored["link"],
         categories=tuple(stored["categories"]),

@@ -12,6 +12,7 @@ from dataclasses import replace
 from typing import Any
 
 from pymlfa.errors import ModelError, listing, suggestion
+from pymlfa.families.base import Family
 from pymlfa.spec import composites, defaults, invariance, varying
 from pymlfa.spec import discrete as discrete_rules
 from pymlfa.spec.constraints import apply_constraints
@@ -19,7 +20,6 @@ from pymlfa.spec.defaults import PREDICTOR_MOMENT, Context, Conventions
 from pymlfa.spec.equalities import automatic_name, find_ties
 from pymlfa.spec.limits import MAX_ROWS, MAX_VARIABLES
 from pymlfa.spec.program import Program, Term
-from pymlfa.spec.responses import Discrete
 from pymlfa.spec.roles import Roles, find_roles
 from pymlfa.spec.sections import assign_sections, merge_repeats
 from pymlfa.spec.table import THRESHOLD, WITHIN, BlockKey, Row, Table
@@ -53,7 +53,7 @@ def build_table(
     conventions: Conventions,
     groups: Sequence[str] = ("",),
     levels: Sequence[str] = (WITHIN,),
-    discrete: Mapping[str, Discrete] | None = None,
+    discrete: Mapping[str, Family] | None = None,
     fixed: Iterable[str] = (),
 ) -> Table:
     """Build the table by lavaan's rules, and add any warnings to `program.notices`.

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-from pymlfa.spec.responses import Discrete
+from pymlfa.families.base import Family
 from pymlfa.spec.roles import Roles
 from pymlfa.spec.table import MARKER, BlockKey, Row
 from pymlfa.spec.varying import RANDOM_MEAN
@@ -52,7 +52,7 @@ class Context:
     """The indicators of the factors at the same group's higher levels."""
     named_below: frozenset[str]
     """The observed variables of the same group's lower levels."""
-    discrete: Mapping[str, Discrete]
+    discrete: Mapping[str, Family]
     held_thresholds: frozenset[str]
     """The responses with a threshold that the text fixes or labels."""
     coefficients: Mapping[str, bool]

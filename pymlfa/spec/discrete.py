@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from pymlfa.errors import ModelError, UnsupportedError, listing
+from pymlfa.families.base import Family
 from pymlfa.families.registry import FAMILY_PARAMETERS
 from pymlfa.spec.defaults import PREDICTOR_MOMENT, Context, add_rows
 from pymlfa.spec.program import Term
-from pymlfa.spec.responses import Discrete
 from pymlfa.spec.table import THRESHOLD, BlockKey, Row, Table
 from pymlfa.spec.tokens import located
 
@@ -15,7 +15,7 @@ LINK_VARIANCE = "link_variance"
 
 
 def gather_thresholds(
-    blocks: dict[BlockKey, list[Term]], discrete: Mapping[str, Discrete]
+    blocks: dict[BlockKey, list[Term]], discrete: Mapping[str, Family]
 ) -> dict[BlockKey, list[Term]]:
     """Move each written threshold to the last level that names its response, as in lavaan."""
     last = {
@@ -43,12 +43,12 @@ def gather_thresholds(
     return moved
 
 
-def _named_here(context: Context) -> dict[str, Discrete]:
+def _named_here(context: Context) -> dict[str, Family]:
     names = (name for name in context.roles.observed if name not in context.roles.predictors)
     return {name: context.discrete[name] for name in names if name in context.discrete}
 
 
-def _observed_here(context: Context) -> dict[str, Discrete]:
+def _observed_here(context: Context) -> dict[str, Family]:
     return {x: own for x, own in _named_here(context).items() if x not in context.named_below}
 
 
@@ -151,7 +151,7 @@ def check_discrete(table: Table) -> None:
             raise ModelError(f"The thresholds of {where!r} must each lie above the one before.")
 
 
-def _fault(table: Table, row: Row, own: dict[str, Discrete]) -> str:
+def _fault(table: Table, row: Row, own: dict[str, Family]) -> str:
     if (parameter := FAMILY_PARAMETERS.get(row.op)) and row.fixed and row.value <= parameter.above:
         return parameter.too_low
     if row.is_variance and row.zero and own[row.lhs].noise:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymlfa.spec.responses import Discrete
+from pymlfa.families.base import Family
 
 FUNCTIONS = {
     "log": np.log,
@@ -81,7 +81,7 @@ class Measurement:
     errors: tuple[ErrorPart, ...] = ()
     error_by: str = ""
     """The column by whose observed categories the errors or misclassification rates differ."""
-    error_groups: Discrete | None = None
+    error_groups: Family | None = None
     """Its categories."""
 
     @property

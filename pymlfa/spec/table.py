@@ -15,10 +15,10 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+from pymlfa.families.base import Family
 from pymlfa.families.registry import FAMILY_PARAMETERS
 from pymlfa.spec.program import Definition
 from pymlfa.spec.regression import Measurement, Regression, logit_name
-from pymlfa.spec.responses import Discrete
 from pymlfa.spec.tokens import Place
 
 WITHIN = "within"
@@ -192,9 +192,9 @@ class Table:
     groups: tuple[str, ...] = ("",)
     definitions: tuple[Definition, ...] = ()
     """The `:=` statements, ordered so that each uses only labels and earlier definitions."""
-    discrete: Mapping[str, Discrete] = field(default_factory=dict)
+    discrete: Mapping[str, Family] = field(default_factory=dict)
     """The responses that are not Gaussian."""
-    nominal: Mapping[str, Discrete] = field(default_factory=dict)
+    nominal: Mapping[str, Family] = field(default_factory=dict)
     """The columns of unordered categories.
 
     The rows name such a column's latent utilities, `column[category]` for each category but the
@@ -267,7 +267,7 @@ class Table:
             ]
         return replace(self, rows=tuple(rows), latents=frozenset(), measurement=None)
 
-    def described(self, column: str) -> Discrete | None:
+    def described(self, column: str) -> Family | None:
         """Return a discrete or nominal column's family and categories, or None if Gaussian."""
         return self.discrete.get(column) or self.nominal.get(column)
 

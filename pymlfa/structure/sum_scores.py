@@ -18,9 +18,8 @@ import numpy as np
 from scipy import special, stats
 
 from pymlfa.errors import ModelError, UnsupportedError, listing
-from pymlfa.families.base import Given
+from pymlfa.families.base import Family, Given
 from pymlfa.kernels.jit import Reals
-from pymlfa.spec.responses import Discrete
 from pymlfa.spec.table import BlockKey
 from pymlfa.structure.implied import factor_slopes
 from pymlfa.structure.observations import Observations
@@ -54,7 +53,7 @@ def _hermite(z: Reals, count: int) -> Iterator[Reals]:
 _PROJECTION = np.column_stack(list(_hermite(_NODES, _TERMS + 1))[1:]) * _WEIGHTS[:, None]
 
 
-def _probit_score(response: Discrete, mean: Reals, sd: Reals, thresholds: Reals) -> _Score:
+def _probit_score(response: Family, mean: Reals, sd: Reals, thresholds: Reals) -> _Score:
     """Expand a step function, where a step at t adds phi(t) He_(n-1)(t) / sqrt(n!) to c_n."""
     cuts, codes = (thresholds - mean[:, None]) / sd[:, None], np.array(response.codes)
     steps = stats.norm.pdf(cuts) * np.diff(codes)

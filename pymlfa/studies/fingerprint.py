@@ -14,8 +14,8 @@ import pymc as pm
 from pymlfa.data.columns import numbers
 from pymlfa.data.discrete import read_discrete
 from pymlfa.engines.attachment import blueprint_of
+from pymlfa.families.base import Family
 from pymlfa.spec.regression import BY_UNIT
-from pymlfa.spec.responses import Discrete
 from pymlfa.spec.table import Table
 
 
@@ -84,7 +84,7 @@ def _fingerprint(model: pm.Model, priors: list[tuple[str, str]]) -> str:
     return _hash(text)
 
 
-def _response_text(response: Discrete) -> str:
+def _response_text(response: Family) -> str:
     return (
         f"Discrete(family={response.family!r}, link={response.link!r}, "
         f"categories={tuple(response.categories)!r}, codes={tuple(response.codes)!r}, "

@@ -16,12 +16,12 @@ from pymlfa.errors import DataError, ModelError, collecting, listing, suggestion
 from pymlfa.factories.arguments import read_levels
 from pymlfa.factories.pipeline import read_model
 from pymlfa.factories.responses import PerResponse, ResponseOptions
+from pymlfa.families.base import Family
 from pymlfa.kernels.jit import Reals
 from pymlfa.spec.build import read_blocks
 from pymlfa.spec.defaults import Conventions
 from pymlfa.spec.parser import Syntax, parse
 from pymlfa.spec.program import Program, Term
-from pymlfa.spec.responses import Discrete
 from pymlfa.spec.roles import find_roles
 from pymlfa.spec.table import THRESHOLD, WITHIN, BlockKey
 from pymlfa.structure.observations import Observations
@@ -218,7 +218,7 @@ def _draw(seen: Observations, values: Reals, rng: np.random.Generator) -> Reals:
     return draw_responses(seen, values, rng)
 
 
-def _as_column(values: Reals, response: Discrete | None, index: pd.Index) -> pd.Series:
+def _as_column(values: Reals, response: Family | None, index: pd.Index) -> pd.Series:
     """A group that does not model a response leaves it missing."""
     lost, own = np.isnan(values), pd.Series(np.nan_to_num(values), index)
     if response and len(response.codes) > 2:

@@ -7,14 +7,13 @@ import numpy as np
 from pymlfa.engines.measurement.equations import Equations
 from pymlfa.engines.measurement.normal import Number
 from pymlfa.engines.measurement.structure import Structure
-from pymlfa.families.base import Given
+from pymlfa.families.base import Family, Given
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.kernels.measurement import slots
 from pymlfa.kernels.measurement.responses import integrate_each
 from pymlfa.kernels.responses import densities as kernel
 from pymlfa.kernels.simd.special import FAR
 from pymlfa.kernels.simd.vectors import LANES
-from pymlfa.spec.responses import Discrete
 
 _UNITS_PER_CALL = 256
 
@@ -32,7 +31,7 @@ class Cells:
     structure: Structure
 
     @property
-    def family(self) -> Discrete:
+    def family(self) -> Family:
         assert self.structure.family is not None
         return self.structure.family
 

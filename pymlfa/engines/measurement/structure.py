@@ -12,9 +12,9 @@ from pymlfa.data.columns import rows_named
 from pymlfa.engines.gllamm.effects import cluster_columns
 from pymlfa.engines.measurement.errors import Errors
 from pymlfa.errors import DataError
+from pymlfa.families.base import Family
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.spec.regression import FUNCTIONS, Atom, Measured, Regression, logit_name
-from pymlfa.spec.responses import Discrete
 from pymlfa.spec.table import MISCLASSIFICATION, BlockKey
 from pymlfa.structure.observations import Observations
 
@@ -46,7 +46,7 @@ class Structure(Observations):
         return self.regression.response
 
     @property
-    def family(self) -> Discrete | None:
+    def family(self) -> Family | None:
         return self.table.discrete.get(self.response.name)
 
     @cached_property
@@ -70,7 +70,7 @@ class Structure(Observations):
         every, erring = self.continuous(level), self.errors.erring
         return [x for x in every if x.name not in erring], [x for x in every if x.name in erring]
 
-    def categorical(self, level: int) -> dict[str, Discrete]:
+    def categorical(self, level: int) -> dict[str, Family]:
         own = (x.name for x in self.regression.uncertain.values() if x.level == level)
         return {name: found for name in own if (found := self.table.described(name))}
 

@@ -12,11 +12,11 @@ from pymlfa.data.columns import is_categorical
 from pymlfa.data.discrete import category_label, find_categories, find_unordered
 from pymlfa.errors import DataWarning, ModelError, listing, warn
 from pymlfa.factories.measurement.continuous import check_probability_prior, is_number
+from pymlfa.families.base import Family
 from pymlfa.families.bernoulli import Bernoulli
 from pymlfa.families.nominal import Nominal
 from pymlfa.kernels.jit import Reals
 from pymlfa.spec.priors import FAMILIES, Prior, parse_prior
-from pymlfa.spec.responses import Discrete
 
 _PRIOR_DRAWS = 2000
 # Only chooses the message for a matrix of the wrong size. A rating scale seldom has more points.
@@ -51,7 +51,7 @@ class Matrix:
         return found
 
 
-def describe_categories(values: pd.Series, size: int | None = None) -> Discrete:
+def describe_categories(values: pd.Series, size: int | None = None) -> Family:
     """Those that occur, or all the declared ones if a matrix of this `size` is for them."""
     if isinstance(values.dtype, pd.CategoricalDtype) and len(values.cat.categories) == size:
         support = find_categories(values.cat.as_ordered(), binary=False)
@@ -61,7 +61,7 @@ def describe_categories(values: pd.Series, size: int | None = None) -> Discrete:
     return (Bernoulli if len(support[0]) == 2 else Nominal)("logit", *support)
 
 
-def read_matrix(values: pd.Series, given: Any, counts: bool) -> tuple[Discrete, Matrix]:
+def read_matrix(values: pd.Series, given: Any, counts: bool) -> tuple[Family, Matrix]:
     name, argument = values.name, "validation" if counts else "misclassification"
     _require_categories(values, given, argument)
     if isinstance(given, str) and counts:
@@ -158,7 +158,7 @@ def _from_counts(name: str, labels: tuple[str, ...], counts: Reals) -> Matrix:
     return matrix
 
 
-def _from_rates(name: str, described: Discrete, given: Mapping[Any, Any]) -> Matrix:
+def _from_rates(name: str, described: Family, given: Mapping[Any, Any]) -> Matrix:
     if set(given) != set(_RATES) or len(described.categories) != 2:
         raise ModelError(
             f"misclassification[{name!r}] must be a matrix, or for two categories a mapping with "

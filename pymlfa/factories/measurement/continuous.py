@@ -12,6 +12,7 @@ import pandas as pd
 from pymlfa.data.columns import column
 from pymlfa.data.discrete import category_label
 from pymlfa.errors import ModelError, UnsupportedError, listing, suggestion
+from pymlfa.families.base import Family
 from pymlfa.spec.priors import parse_prior
 from pymlfa.spec.regression import (
     BY_UNIT,
@@ -21,7 +22,6 @@ from pymlfa.spec.regression import (
     KNOWN,
     ErrorPart,
 )
-from pymlfa.spec.responses import Discrete
 
 
 class Stated(NamedTuple):
@@ -76,7 +76,7 @@ class ErrorReader:
     frame: pd.DataFrame
     variables: list[str]
     """The response first."""
-    groups: Discrete | None
+    groups: Family | None
 
     def read(self, reliability: object, error_cov: object, error_corr: object) -> list[Stated]:
         reliabilities = as_mapping(reliability, "reliability", "{'x': 0.8}")

@@ -26,10 +26,10 @@ from pymlfa.factories.measurement.predictors import (
 from pymlfa.factories.measurement.request import Request
 from pymlfa.factories.measurement.tables import write_table
 from pymlfa.factories.responses import GAUSSIAN, ResponseOptions, describe_responses
+from pymlfa.families.base import Family
 from pymlfa.spec.formula import Formula, parse_formula
 from pymlfa.spec.prior_choice import choose_priors
 from pymlfa.spec.regression import CORRELATION
-from pymlfa.spec.responses import Discrete
 from pymlfa.spec.table import Table
 
 _FAMILIES = (GAUSSIAN, "bernoulli", "binomial", "poisson", "negative_binomial")
@@ -205,7 +205,7 @@ def _note_idle_arguments(request: Request) -> None:
 
 def _read_matrices(
     frame: pd.DataFrame, variables: list[str], probabilities: object, counts: object
-) -> dict[str, tuple[Discrete, Matrix]]:
+) -> dict[str, tuple[Family, Matrix]]:
     found = {}
     for argument, given, example in (
         ("misclassification", probabilities, "{'x': [[0.9, 0.1], [0.2, 0.8]]}"),
@@ -228,7 +228,7 @@ def _read_family(
     formula: Formula,
     replicates: Mapping[str, Sequence[str]],
     options: ResponseOptions,
-) -> Discrete | None:
+) -> Family | None:
     name, family = formula.response, options.family
     values = frame[replicates.get(name, [name])[0]]
     if isinstance(family, Mapping):

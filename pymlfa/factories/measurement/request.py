@@ -14,9 +14,9 @@ from pymlfa.errors import DataWarning, ModelError, UnsupportedError, listing, wa
 from pymlfa.factories.measurement.categorical import Matrix, describe_categories
 from pymlfa.factories.measurement.continuous import Stated
 from pymlfa.factories.measurement.predictors import find_level
+from pymlfa.families.base import Family
 from pymlfa.spec.formula import CATEGORICAL, Formula
 from pymlfa.spec.regression import Measured
-from pymlfa.spec.responses import Discrete
 
 
 @dataclass
@@ -24,13 +24,13 @@ class Request:
     frame: pd.DataFrame
     formula: Formula
     clusters: Sequence[Classification]
-    family: Discrete | None
+    family: Family | None
     errors: Sequence[Stated]
-    matrices: Mapping[str, tuple[Discrete, Matrix]]
+    matrices: Mapping[str, tuple[Family, Matrix]]
     replicates: Mapping[str, tuple[str, ...]]
     drift: bool
     error_by: str
-    error_groups: Discrete | None
+    error_groups: Family | None
     levels: Mapping[str, int]
     conditional: bool
 
@@ -77,10 +77,10 @@ class Request:
         }
 
     @cached_property
-    def categories(self) -> dict[str, Discrete | None]:
+    def categories(self) -> dict[str, Family | None]:
         """Of each uncertain predictor. Numbers with gaps and two values are categories too."""
         asked = {x.name for x in self.formula.factors if x.function == CATEGORICAL}
-        found: dict[str, Discrete | None] = dict.fromkeys(self.uncertain)
+        found: dict[str, Family | None] = dict.fromkeys(self.uncertain)
         for name in (name for name in found if name not in self.erring):
             own = self.frame[name]
             if name in self.matrices:

@@ -8,9 +8,9 @@ import pandas as pd
 
 from pymlfa.data.columns import categories, is_categorical
 from pymlfa.errors import DataError, ModelError, UnsupportedError
+from pymlfa.families.base import Family
 from pymlfa.spec.formula import CATEGORICAL, Factor, Term
 from pymlfa.spec.regression import Atom
-from pymlfa.spec.responses import Discrete
 
 type Piece = tuple[str, tuple[Atom, ...]]
 """A name, and the factors whose product it is."""
@@ -19,7 +19,7 @@ type Piece = tuple[str, tuple[Atom, ...]]
 @dataclass
 class Design:
     frame: pd.DataFrame
-    uncertain: Mapping[str, Discrete | None]
+    uncertain: Mapping[str, Family | None]
     """With the categories of those that have some."""
     terms: dict[str, tuple[Atom, ...]] = field(default_factory=dict)
     _products: list[Sequence[Piece]] = field(default_factory=list)
