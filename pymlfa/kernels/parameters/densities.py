@@ -48,9 +48,11 @@ def log_density(family: int, a: float, b: float, c: float, x: float) -> tuple[fl
         return -(a + 1) * math.log(x) - b / x, (b / x - a - 1) / x
     if family == EXPONENTIAL:
         return -a * x, -a
-    if family == BETA and (a != 1 or b != 1):
+    if family == UNIFORM or (family == BETA and a == 1 and b == 1):
+        return 0.0, 0.0
+    if family == BETA:
         return (a - 1) * math.log(x) + (b - 1) * math.log1p(-x), (a - 1) / x - (b - 1) / (1 - x)
-    return 0.0, 0.0
+    raise NotImplementedError("A family of priors has no compiled density.")
 
 
 @inner
@@ -61,7 +63,7 @@ def constrain(
     if transform == LOGARITHM:
         grown = math.exp(x)
         return lower + grown, grown, x, 1.0
-    if transform not in (ABOVE, BELOW, INTERVAL):
+    if transform in (IDENTITY, CHOLESKY):
         return x, 1.0, 0.0, 0.0
     z = x if transform == INTERVAL else x / KNEE
     small = math.exp(-abs(z))
@@ -79,4 +81,6 @@ def constrain(
     log_jacobian, slope = min(z, 0.0) - tail, (1 - share) / KNEE
     if transform == ABOVE:
         return lower + distance, share, log_jacobian, slope
-    return upper - distance, -share, log_jacobian, slope
+    if transform == BELOW:
+        return upper - distance, -share, log_jacobian, slope
+    raise NotImplementedError("A transform of parameters has no compiled form.")

@@ -1,0 +1,29 @@
+"""The compiled functions that several engines share, each against NumPy or SciPy."""
+
+import numba
+import numpy as np
+import pytest
+
+from pymlfa.kernels.parameters import densities
+from pymlfa.spec.priors import FAMILIES
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_every_family_of_priors_has_its_own_density(name):
+    arguments = (0.2, 1.5, 2.5)[: len(FAMILIES[name].arguments)]
+    code, padded = densities.FAMILY_CODES.index(name), (*arguments, 0.0, 0.0)[:3]
+    first, second = (densities.log_density.py_func(code, *padded, x)[0] for x in (0.3, 0.8))
+    expected = FAMILIES[name].scipy(*arguments).logpdf([0.3, 0.8])
+    assert second - first == pytest.approx(np.diff(expected).item())
+
+
+@pytest.mark.parametrize(
+    ("function", "arguments"),
+    [
+        (densities.log_density, (len(densities.FAMILY_CODES), 1.0, 1.0, 1.0, 0.5)),
+        (densities.constrain, (densities.CHOLESKY + 1, 0.0, 1.0, 0.5)),
+    ],
+)
+def test_a_code_without_a_branch_is_an_error(function, arguments):
+    with pytest.raises(NotImplementedError, match="no compiled"):
+        numba.njit(lambda: function(*arguments))()
