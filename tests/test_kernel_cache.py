@@ -7,12 +7,13 @@ from pathlib import Path
 
 import numba
 import pytest
-from numba.core import caching
+from numba.core import caching, codegen
 from numba.core.codegen import JITCodeLibrary
 
 import pymlfa as mlfa
 from pymlfa.kernels import cache
 from pymlfa.kernels.jit import c_function, kernel
+from pymlfa.kernels.linkage import SelfContained
 
 
 @pytest.fixture
@@ -78,6 +79,25 @@ def test_numba_cache_dir_is_used(new_session, tmp_path, monkeypatch):
 def test_numba_s_own_cache_stands_in_if_its_classes_change(new_session, tmp_path, monkeypatch):
     monkeypatch.delattr(caching, "InTreeCacheLocator")
     assert kernel(new_session()).stats.cache_path == str(tmp_path / "__pycache__")
+
+
+def linkage_of_callee():
+    """Compile a kernel that calls another, and return how its copy of the other is linked."""
+    # A recursive function cannot be inlined away.
+    callee = numba.njit(lambda x: 1.0 if x < 1 else callee(x - 1) + 2 * callee(x - 2))
+    caller = numba.njit(lambda x: callee(x), pipeline_class=SelfContained)
+    assert caller(1.5) == 3
+    (compiled,), (called,) = caller.overloads.values(), callee.overloads.values()
+    return compiled.library.get_function(called.fndesc.mangled_name).linkage.name
+
+
+def test_a_kernel_keeps_its_copies_of_others_to_itself():
+    assert linkage_of_callee() == "internal"
+
+
+def test_numba_s_own_linkage_stands_in_if_its_classes_change(monkeypatch):
+    monkeypatch.delattr(codegen, "JITCodeLibrary")
+    assert linkage_of_callee() == "linkonce_odr"
 
 
 @pytest.mark.skipif(not callable(signal.getsignal(signal.SIGINT)), reason="Ctrl-C is ignored.")
