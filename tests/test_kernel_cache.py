@@ -1,5 +1,6 @@
 """A damaged or unwritable cache, and Ctrl-C while compiling, on a kernel that compiles at once."""
 
+import ast
 import runpy
 import signal
 import tempfile
@@ -11,7 +12,7 @@ from numba.core import caching, codegen
 from numba.core.codegen import JITCodeLibrary
 
 import pymlfa as mlfa
-from pymlfa.kernels import cache
+from pymlfa.kernels import cache, jit
 from pymlfa.kernels.jit import c_function, kernel
 from pymlfa.kernels.linkage import SelfContained
 
@@ -117,3 +118,55 @@ def test_ctrl_c_inside_llvm_interrupts_and_keeps_the_kernel(new_session, monkeyp
             compiled(1.5)
     assert signal.getsignal(signal.SIGINT) is handler
     assert loads_from_cache(new_session())
+
+
+@pytest.fixture
+def hash_with(tmp_path, monkeypatch):
+    """Return a function that hashes a kernel which imports the given text through another."""
+
+    def forget():
+        for function in (jit.source_hash, jit._source, jit._imports):
+            function.cache_clear()
+
+    def source_hash(indirect, unrelated=""):
+        (tmp_path / "indirect.py").write_text(indirect)
+        (tmp_path / "unrelated.py").write_text(unrelated)
+        forget()
+        return jit.source_hash("pymlfa.top")
+
+    monkeypatch.setattr(jit, "_PACKAGE", tmp_path)
+    (tmp_path / "top.py").write_text("from pymlfa.middle import f\n")
+    (tmp_path / "middle.py").write_text("from pymlfa import (\n    indirect,\n    top,\n)\n")
+    yield source_hash
+    forget()
+
+
+def test_the_hash_follows_the_code_that_a_kernel_imports_and_nothing_else(hash_with):
+    before = hash_with("A = 1\n")
+    assert hash_with("A = 2\n") != before
+    assert hash_with("A = 1\n", unrelated="B = 2\n") == before
+    assert hash_with('"""One.\n\nTwo.\n"""\n\n# Three.\nA = 1  # Four.\n') == before
+
+
+def test_the_hash_misses_none_of_the_kernels_code_or_imports():
+    def code(text):
+        """The syntax tree without the strings that stand alone."""
+        tree = ast.parse(text)
+        for node in ast.walk(tree):
+            if isinstance(getattr(node, "body", None), list):
+                node.body = [
+                    x
+                    for x in node.body
+                    if not (type(x) is ast.Expr and type(x.value) is ast.Constant)
+                ]
+        return tree
+
+    for path in (jit._PACKAGE / "kernels").rglob("*.py"):
+        module = ".".join(("pymlfa", *path.relative_to(jit._PACKAGE).with_suffix("").parts))
+        tree = code(path.read_text(encoding="utf-8"))
+        assert ast.dump(code(jit._source(module))) == ast.dump(tree), module
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Import):
+                assert not any(x.name.startswith("pymlfa") for x in node.names), module
+            elif isinstance(node, ast.ImportFrom) and node.module.startswith("pymlfa.kernels"):
+                assert node.module in jit._imports(module), module

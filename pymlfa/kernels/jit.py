@@ -20,6 +20,8 @@ type Ints = NDArray[np.int64]
 
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from (pymlfa[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
+# A docstring or a comment, as ruff formats them. Parsing the sources would slow every import.
+_PROSE = re.compile(r'^ *"{3}.*?"{3}$|(?:^ *| {2})# [^\n]*', re.MULTILINE | re.DOTALL)
 
 # NaN and infinity signal an invalid point, so the flags that assume them away stay off.
 OPTIONS: dict[str, Any] = {
@@ -30,7 +32,7 @@ OPTIONS: dict[str, Any] = {
 
 @functools.cache
 def source_hash(module: str) -> str:
-    """Hash the source of a module and of all that it imports from pymlfa, directly or not."""
+    """Hash the code of a module and of all that it imports from pymlfa, directly or not."""
     reached, waiting = set(), [module]
     while waiting:
         if (name := waiting.pop()) not in reached:
@@ -41,9 +43,10 @@ def source_hash(module: str) -> str:
 
 @functools.cache
 def _source(module: str) -> str:
-    """Return the text of one of pymlfa's modules, or nothing if the name is not a module's."""
+    """Return a module's code without prose or empty lines, or "" if there is no such module."""
     path = _PACKAGE.joinpath(*module.split(".")[1:]).with_suffix(".py")
-    return path.read_text(encoding="utf-8") if path.is_file() else ""
+    text = path.read_text(encoding="utf-8") if path.is_file() else ""
+    return "".join(f"{line}\n" for line in _PROSE.sub("", text).splitlines() if line)
 
 
 @functools.cache
