@@ -3,8 +3,10 @@
 import numba
 import numpy as np
 import pytest
+from scipy import stats
 
 from pymlfa.kernels.parameters import densities
+from pymlfa.kernels.slice_sampling import slice_sampler
 from pymlfa.spec.priors import FAMILIES
 
 
@@ -27,3 +29,12 @@ def test_every_family_of_priors_has_its_own_density(name):
 def test_a_code_without_a_branch_is_an_error(function, arguments):
     with pytest.raises(NotImplementedError, match="no compiled"):
         numba.njit(lambda: function(*arguments))()
+
+
+def test_a_slice_step_keeps_its_distribution():
+    rng = np.random.default_rng(0)
+    draw_step = slice_sampler(lambda step, x: -(x + step) - np.exp(-(x + step))).py_func
+    starts = stats.gumbel_r.rvs(size=5000, random_state=rng)
+    steps = np.array([draw_step(rng, 6.0, x) for x in starts])
+    assert steps.std() > 0.5
+    assert stats.kstest(starts + steps, stats.gumbel_r.cdf).pvalue > 1e-6

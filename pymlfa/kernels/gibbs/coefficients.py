@@ -17,6 +17,7 @@ from pymlfa.kernels.jit import Reals, inner, kernel, leaf
 from pymlfa.kernels.linalg.dense import multiply
 from pymlfa.kernels.pack import zero_matrix
 from pymlfa.kernels.parameters.densities import NORMAL
+from pymlfa.kernels.slice_sampling import slice_sampler
 
 _SLICE_WIDTH = 8.0
 
@@ -62,7 +63,7 @@ def _other_priors(
     return total
 
 
-_slice = prior.slice_sampler(_other_priors)
+_slice = slice_sampler(_other_priors)
 
 
 @inner

@@ -1,13 +1,8 @@
 """Any prior that a user may write, and a slice sampler that needs nothing else of it."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
-import numba
-import numpy as np
-
-from pymlfa.kernels.jit import OPTIONS, Ints, Reals, leaf
+from pymlfa.kernels.jit import Ints, Reals, leaf
 from pymlfa.kernels.parameters.densities import log_density
 
 FAMILY, FIRST, SECOND, THIRD, LOWER, UPPER, ORIGIN, UNIT, POWER = range(9)
@@ -15,7 +10,6 @@ FAMILY, FIRST, SECOND, THIRD, LOWER, UPPER, ORIGIN, UNIT, POWER = range(9)
 
 # Outside its bounds a prior slopes back, so that a chain that starts there finds its way in.
 _WALL = 1e12
-_MOST_SHRINKS = 200
 
 
 @leaf
@@ -43,25 +37,3 @@ def location_value(location: Ints, coefficients: Reals, cuts: Reals) -> float:
     value = 0.0 if location[1] < 0 else location[2] * coefficients[location[1]]
     value += 0.0 if location[3] < 0 else cuts[location[3]]
     return value - (0.0 if location[4] < 0 else cuts[location[4]])
-
-
-def slice_sampler(density: Callable[..., float]) -> Any:
-    """Make a kernel that moves from 0 under `density(step, *given)` (Neal, 2003, by shrinkage).
-
-    The width must not depend on where along that line the chain stands.
-    """
-
-    # Its callers are cached with it inside them. A closure has no stable key of its own.
-    @numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **OPTIONS)
-    def move(rng: np.random.Generator, width: float, *given: Any) -> float:
-        height = density(0.0, *given) + math.log(1 - rng.random())
-        low = -width * rng.random()
-        high = low + width
-        for _ in range(_MOST_SHRINKS):
-            step = low + (high - low) * rng.random()
-            if density(step, *given) >= height:
-                return step
-            low, high = (step, high) if step < 0 else (low, step)
-        return 0.0
-
-    return move

@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pymlfa.kernels.gibbs.dense import add_scaled, dot, factor
-from pymlfa.kernels.gibbs.priors import log_prior, log_variance_prior, slice_sampler
+from pymlfa.kernels.gibbs.priors import log_prior, log_variance_prior
 from pymlfa.kernels.gibbs.records import Level
 from pymlfa.kernels.jit import Ints, Reals, inner, leaf
 from pymlfa.kernels.linalg.dense import multiply, multiply_transposed
 from pymlfa.kernels.pack import zero_matrix
+from pymlfa.kernels.slice_sampling import slice_sampler
 
 _WIDTH_IN_SDS = 8.0
 _WIDEST_LOG_SCALE = 4.0
