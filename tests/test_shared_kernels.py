@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from pymlfa.kernels.linalg import cholesky
 from pymlfa.kernels.parameters import densities
+from pymlfa.kernels.simd.vectors import LANES
 from pymlfa.kernels.slice_sampling import slice_sampler
 from pymlfa.spec.priors import FAMILIES
 
@@ -38,3 +40,19 @@ def test_a_slice_step_keeps_its_distribution():
     steps = np.array([draw_step(rng, 6.0, x) for x in starts])
     assert steps.std() > 0.5
     assert stats.kstest(starts + steps, stats.gumbel_r.cdf).pvalue > 1e-6
+
+
+def test_cholesky_solves_a_system_in_each_lane():
+    @numba.njit
+    def solve(matrices, vectors):
+        cholesky.cholesky_each(matrices, 1, 3)
+        cholesky.solve_lower_each(matrices, 1, 3, vectors, 0, 0)
+        cholesky.solve_upper_each(matrices, 1, 3, vectors, 0)
+
+    rng = np.random.default_rng(0)
+    matrices = stats.wishart(5, np.eye(3)).rvs((2, LANES), random_state=rng)
+    vectors = rng.standard_normal((LANES, 3))
+    solved = vectors.T.reshape(1, -1).copy()
+    solve(np.tril(matrices).transpose(0, 2, 3, 1).reshape(2, -1).copy(), solved)
+    expected = np.linalg.solve(matrices[1], vectors[..., None])[..., 0]
+    np.testing.assert_allclose(solved.reshape(3, LANES).T, expected, rtol=1e-9)

@@ -10,11 +10,11 @@ import math
 import numpy as np
 
 from pymlfa.kernels.gibbs import priors as prior
-from pymlfa.kernels.gibbs.dense import dot, factor, inverse, solve_lower, solve_upper
 from pymlfa.kernels.gibbs.records import Clusters, Level, Priors, Shift, State, Sums
 from pymlfa.kernels.gibbs.sums import fill_score, move_mean
 from pymlfa.kernels.jit import Reals, inner, kernel, leaf
-from pymlfa.kernels.linalg.dense import multiply
+from pymlfa.kernels.linalg.cholesky import cholesky, solve_lower, solve_upper
+from pymlfa.kernels.linalg.dense import dot, inverse, multiply
 from pymlfa.kernels.pack import zero_matrix
 from pymlfa.kernels.parameters.densities import NORMAL
 from pymlfa.kernels.slice_sampling import slice_sampler
@@ -87,7 +87,7 @@ def _draw(
             precision[f, f] += 1 / sd**2
             score[f] += location[2] * (mean - value) / sd**2
     root, steps, found = zero_matrix(size, size), np.empty(size), np.zeros(size)
-    factor(precision, order, root)
+    cholesky(precision, order, root)
     for i in range(size):
         steps[i] = score[order[i]]
     solve_lower(root, steps, size)

@@ -9,12 +9,12 @@ import math
 import numpy as np
 
 from pymlfa.kernels.gibbs import latents
-from pymlfa.kernels.gibbs.dense import add_scaled, clear, dot, inverse
 from pymlfa.kernels.gibbs.priors import location_value, log_prior, log_variance_prior
 from pymlfa.kernels.gibbs.records import Level, Lopsided, Priors, State
 from pymlfa.kernels.gibbs.rows import factor_last, priors_in_order, siblings
 from pymlfa.kernels.gibbs.truncated import HIGH, LOW, SHARE, log_mass
 from pymlfa.kernels.jit import Ints, Reals, inner, kernel
+from pymlfa.kernels.linalg.dense import add_scaled, clear, dot, inverse
 from pymlfa.kernels.pack import zero_matrix
 from pymlfa.kernels.simd.vectors import LANES, load, splat, store
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from pymlfa.kernels.gibbs.dense import add_scaled, clear, dot, inverse
 from pymlfa.kernels.gibbs.priors import log_prior, log_variance_prior
 from pymlfa.kernels.gibbs.records import Clusters, Level, Priors, State, Sums
 from pymlfa.kernels.gibbs.rows import (
@@ -19,7 +18,7 @@ from pymlfa.kernels.gibbs.rows import (
 )
 from pymlfa.kernels.gibbs.sums import fill_score, move_mean
 from pymlfa.kernels.jit import Ints, Reals, inner, kernel, leaf
-from pymlfa.kernels.linalg.dense import multiply_transposed
+from pymlfa.kernels.linalg.dense import add_scaled, clear, dot, inverse, multiply_transposed
 from pymlfa.kernels.pack import zero_matrix
 from pymlfa.kernels.slice_sampling import slice_sampler
 

@@ -1,12 +1,12 @@
 """Draw each cluster's random effects and missing responses together, `LANES` clusters at a time."""
 
-from pymlfa.kernels.gibbs.dense import add_scaled, inverse
 from pymlfa.kernels.gibbs.records import MISSING, Clusters, Level, State, Sums
 from pymlfa.kernels.gibbs.sums import fill_score, move_mean
 from pymlfa.kernels.jit import Reals, kernel, leaf
+from pymlfa.kernels.linalg.cholesky import cholesky_each, solve_lower_each, solve_upper_each
+from pymlfa.kernels.linalg.dense import add_scaled, inverse
 from pymlfa.kernels.pack import zero_matrix
-from pymlfa.kernels.simd.special import sqrt_each
-from pymlfa.kernels.simd.vectors import LANES, load, splat, store
+from pymlfa.kernels.simd.vectors import LANES, get, load, put, splat, store
 
 
 @leaf
@@ -29,25 +29,18 @@ def _fill_precision(
 
 
 @leaf
-def _solve_with_noise(root: Reals, steps: Reals, noise: Reals, at: int) -> None:
-    """Turn precisions and scores into draws. The factor keeps its diagonal inverted."""
+def _solve_with_noise(root: Reals, steps: Reals, noise: Reals, at: int, vector: Reals) -> None:
+    """Turn precisions and scores into draws."""
     size = len(root)
+    cholesky_each(root, 0, size)
     for a in range(size):
-        for b in range(a + 1):
-            rest = load(root, a, b * LANES)
-            for k in range(b):
-                rest = rest - load(root, a, k * LANES) * load(root, b, k * LANES)
-            own = splat(1.0) / sqrt_each(rest) if a == b else rest * load(root, b, b * LANES)
-            store(root, a, b * LANES, own)
-        rest = load(steps, a, at)
-        for b in range(a):
-            rest = rest - load(root, a, b * LANES) * load(steps, b, at)
-        store(steps, a, at, rest * load(root, a, a * LANES))
-    for a in range(size - 1, -1, -1):
-        rest = load(steps, a, at) + load(noise, a, at)
-        for b in range(a + 1, size):
-            rest = rest - load(root, b, a * LANES) * load(steps, b, at)
-        store(steps, a, at, rest * load(root, a, a * LANES))
+        put(vector, 0, a, load(steps, a, at))
+    solve_lower_each(root, 0, size, vector, 0, 0)
+    for a in range(size):
+        put(vector, 0, a, get(vector, 0, a) + load(noise, a, at))
+    solve_upper_each(root, 0, size, vector, 0)
+    for a in range(size):
+        store(steps, a, at, get(vector, 0, a))
 
 
 @kernel
@@ -57,11 +50,8 @@ def draw_effects(
     """`normals` is columns x padded clusters."""
     within, between = inverse(state.within), inverse(state.between)
     (width, padded), count = normals.shape, state.effects.shape[1]
-    steps, free, root = (
-        zero_matrix(width, padded),
-        zero_matrix(width, padded),
-        zero_matrix(width, width * LANES),
-    )
+    steps, free = zero_matrix(width, padded), zero_matrix(width, padded)
+    root, vector = zero_matrix(width, width * LANES), zero_matrix(1, width * LANES)
     for a in range(width):
         own = steps[a, :count]
         if a < len(rows.effects):
@@ -75,7 +65,7 @@ def draw_effects(
             free[a, j] = 1.0
     for at in range(0, padded, LANES):
         _fill_precision(rows, clusters, within, between, free, at, root)
-        _solve_with_noise(root, steps, normals, at)
+        _solve_with_noise(root, steps, normals, at, vector)
     for a in range(width):
         for j in range(count):
             state.effects[a, j] += steps[a, j] * free[a, j]

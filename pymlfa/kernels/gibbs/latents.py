@@ -8,10 +8,11 @@ import math
 import numpy as np
 
 from pymlfa.kernels.gibbs import truncated
-from pymlfa.kernels.gibbs.dense import add_scaled, clear, factor, inverse, solve_lower, solve_upper
 from pymlfa.kernels.gibbs.records import MISSING, Gaps, Level, State
 from pymlfa.kernels.gibbs.truncated import HIGH, LOW, SHARE, quantiles
 from pymlfa.kernels.jit import Ints, Reals, kernel, leaf
+from pymlfa.kernels.linalg.cholesky import cholesky, solve_lower, solve_upper
+from pymlfa.kernels.linalg.dense import add_scaled, clear, inverse
 from pymlfa.kernels.pack import zero_matrix
 from pymlfa.kernels.simd.special import FAR
 
@@ -154,7 +155,7 @@ def fill_gaps(gaps: Gaps, covariance: Reals, residuals: Reals, normals: Reals) -
         row, pattern = np.uint64(gaps.rows[k]), gaps.patterns[k]
         count = gaps.columns[pattern, 0]
         if pattern != last:
-            factor(precision, gaps.columns[pattern, 1 : count + 1], root)
+            cholesky(precision, gaps.columns[pattern, 1 : count + 1], root)
             last = pattern
         for j in range(width):
             own[j] = residuals[j, row]

@@ -8,9 +8,10 @@ import math
 
 import numpy as np
 
-from pymlfa.kernels.gibbs.dense import clear, factor, solve_lower
 from pymlfa.kernels.gibbs.truncated import HIGH, LOW, SHARE, WORK_ROWS, log_mass, quantiles
 from pymlfa.kernels.jit import Ints, Reals, inner, kernel
+from pymlfa.kernels.linalg.cholesky import cholesky, solve_lower
+from pymlfa.kernels.linalg.dense import clear
 from pymlfa.kernels.pack import zero_matrix
 from pymlfa.kernels.simd.special import FAR, LOG_ROOT_TWO_PI, exp_each, lane_max, lane_sum
 from pymlfa.kernels.simd.vectors import LANES, load, splat, store
@@ -85,7 +86,7 @@ def row_likelihoods(
         for i in range(width):
             fresh |= order[i] != orders[row - 1, i]
         if fresh:
-            factor(covariance, order[:size], root)
+            cholesky(covariance, order[:size], root)
             constant = -first * LOG_ROOT_TWO_PI
             for i in range(first):
                 constant -= math.log(root[i, i])

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymlfa.kernels.gibbs.dense import add_scaled, dot, factor
 from pymlfa.kernels.gibbs.priors import log_prior, log_variance_prior
 from pymlfa.kernels.gibbs.records import Level
 from pymlfa.kernels.jit import Ints, Reals, inner, leaf
-from pymlfa.kernels.linalg.dense import multiply, multiply_transposed
+from pymlfa.kernels.linalg.cholesky import cholesky
+from pymlfa.kernels.linalg.dense import add_scaled, dot, multiply, multiply_transposed
 from pymlfa.kernels.pack import zero_matrix
 from pymlfa.kernels.slice_sampling import slice_sampler
 
@@ -56,7 +56,7 @@ def factor_last(covariance: Reals, column: int, first: int) -> tuple[Ints, Reals
     for k in range(size - 1):
         order[k] = (first + k + (first + k >= column)) % size
     order[size - 1] = column
-    factor(covariance, order, root)
+    cholesky(covariance, order, root)
     for i in range(size):
         basis[i, order[i]] = 1 / root[i, i]
         for j in range(i):

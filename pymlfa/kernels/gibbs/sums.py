@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pymlfa.kernels.gibbs.dense import add_scaled, clear
 from pymlfa.kernels.gibbs.records import Clusters, Level, Sums
 from pymlfa.kernels.jit import Reals, inner, kernel, leaf
+from pymlfa.kernels.linalg.dense import add_scaled, clear
 from pymlfa.kernels.pack import zero_matrix
 
 

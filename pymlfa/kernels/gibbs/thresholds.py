@@ -9,11 +9,11 @@ import math
 
 import numpy as np
 
-from pymlfa.kernels.gibbs.dense import inverse
 from pymlfa.kernels.gibbs.latents import TILE, fill_means, fill_pull
 from pymlfa.kernels.gibbs.priors import location_value, log_prior
 from pymlfa.kernels.gibbs.records import MISSING, Level, Priors, State
 from pymlfa.kernels.jit import Reals, inner, kernel, leaf
+from pymlfa.kernels.linalg.dense import inverse
 from pymlfa.kernels.pack import zero_matrix
 
 _ROUNDS = 6

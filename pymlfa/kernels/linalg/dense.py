@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymlfa.kernels.jit import Reals, inlined, inner
+from pymlfa.kernels.jit import Reals, inlined, inner, leaf
 from pymlfa.kernels.simd.vectors import LANES, load, splat, store
 
 
@@ -85,3 +85,31 @@ def multiply_transposed(a: Reals, b: Reals, out: Reals) -> None:
 def cross_product(a: Reals, b: Reals, out: Reals) -> None:
     """out = a' b"""
     np.dot(a.T, b, out)
+
+
+@leaf
+def dot(a: Reals, b: Reals) -> float:
+    """Over the length of `a`."""
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@leaf
+def add_scaled(out: Reals, weight: float, source: Reals) -> None:
+    for i in range(len(out)):
+        out[i] += weight * source[i]
+
+
+@leaf
+def clear(out: Reals) -> None:
+    for i in range(len(out)):
+        out[i] = 0.0
+
+
+@inner
+def inverse(covariance: Reals) -> Reals:
+    found = covariance.copy()
+    invert(found)
+    return found

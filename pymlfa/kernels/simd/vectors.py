@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
-from pymlfa.kernels.jit import Reals, inner
+from pymlfa.kernels.jit import Reals, inlined, inner
 
 LANES = 8
 
@@ -101,6 +101,18 @@ _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
 _define(operator.truediv, "fdiv")
+
+
+@inlined
+def get(matrix: Reals, row: int, entry: int) -> SimdVector:
+    """Read a row's SIMD vector number `entry`."""
+    return load(matrix, row, entry * LANES)
+
+
+@inlined
+def put(matrix: Reals, row: int, entry: int, value: SimdVector) -> None:
+    """Write a row's SIMD vector number `entry`."""
+    store(matrix, row, entry * LANES, value)
 
 
 @inner
