@@ -1,54 +1,47 @@
-"""What each slot of a latent variable model's pack holds.
+"""The numbers of the arrays that describe a model's parameters and structure to every engine.
 
-The slots of the parameters come first. Each group then has `PER_GROUP` slots for its data, and
-`PER_BLOCK` for each level. The data's slots are counted back from the group's first block.
+A kernel receives all its arrays in a pack (`kernels.pack`), where each has a number, its slot. The
+comments give each matrix's columns. "The table" is the parameter table, with a row for every
+loading, path, variance, covariance, intercept and threshold, whether free or fixed.
+
+The slots of the parameters come first. Each group then has `PER_GROUP` slots for the engine's own
+use, and `PER_BLOCK` for each of its blocks. A block is the model of one level in one group.
 """
 
-SIZES = 0  # groups, levels
+SIZES = 0  # the numbers of groups and of levels
 
-# Free parameters, a row each.
-PARAMETER_CODES = 1  # family, transform, link, a covariance's variance rows, the prior's scale
-PARAMETER_REALS = 2  # three prior arguments, lower, upper, origin, unit
+# The free parameters, a row each. `parameters.transform` names and explains the columns.
+PARAMETER_CODES = 1  # prior family, transform, link, two variances' rows, hierarchical sd
+PARAMETER_REALS = 2  # three arguments of the prior, lower and upper bound, origin, unit
 
-# Table rows: a constant plus weighted parameters.
+# The value of a table row is its constant plus its terms, each a weight times a parameter.
 ROW_CONSTANTS = 3
-TERM_INDEX = 4  # row, parameter; the terms of covariance parameters come last
+TERM_INDEX = 4  # table row, parameter; covariances come last, since they need the variances
 TERM_WEIGHTS = 5
 
-# Correlations that are positive definite by construction.
-CHOLESKY_ROWS = 6  # position in its block, first entry, end of entries
-CHOLESKY_ENTRIES = 7  # the other variable's Cholesky row, parameter or -1 for a correlation of 0
+# Correlation matrices that are built from a Cholesky factor (`parameters.correlations`).
+CHOLESKY_ROWS = 6  # the variable's position in its matrix, its first entry, the end of its entries
+CHOLESKY_ENTRIES = 7  # the other variable's Cholesky row, the parameter or -1 for no correlation
 
-# Covariance blocks that hold fixed or shared values, and so must be checked.
+# Covariance matrices with fixed or shared values, which must be checked for positive definiteness.
 CHECKED_BLOCKS = 8  # size, first entry, end of entries
 CHECKED_ENTRIES = 9  # table row, i, j
 
-# Intercepts that are sampled as the mean they imply.
+# Intercepts that are sampled as the mean that they imply (`parameters.intercepts`). An anchor is
+# one such mean. Equality constraints can tie several intercepts to one anchor.
 ANCHORS = 10  # table row, group, the variable's position at each level or -1
-ANCHORED_ROWS = 11  # table row, anchor, group, level, the variable's position
+ANCHORED_ROWS = 11  # an intercept's table row, its anchor, group, level, the variable's position
 
 FIRST_GROUP = 12
-
-# A block: v = A v + G x + e, where e has covariance Psi.
-SHAPE = 0  # observed variables, all variables, predictors with the constant
-PATHS = 1  # table row, i, j in [A G]
-COVARIANCES = 2  # table row, i, j in Psi
-DESIGN_MEANS = 3
-PER_BLOCK = 4
-
-# A group's data, as rows that have the data's own cross-products.
-RESPONSES = -1
-DESIGN = -2
-PATTERN_BOUNDS = -3  # where each pattern's rows start, then its cell rows, then where they end
-PATTERN_COUNTS = -4
-PATTERN_SEEN = -5
-ROW_CLUSTERS = -6
-ROW_ROOTS = -7  # the square root of a cell's size
-CLUSTER_WEIGHTS = -8
-CLUSTER_DESIGN = -9
-CLUSTER_RESPONSES = -10
-CLUSTER_SEEN = -11  # variables x clusters
-CELL_BOUNDS = -12
-CELL_PATTERNS = -13
-CELL_COUNTS = -14
+# An engine counts these back from the group's first block. `gaussian.slots` needs the most.
 PER_GROUP = 14
+
+# Counted from a block's first slot. Its variables v follow v = A v + G x + e, with predictors x
+# and residuals e of covariance Psi.
+SHAPE = (
+    0  # the numbers of observed variables, of all variables, and of predictors with the constant
+)
+PATHS = 1  # table row, i, j in the matrix [A G]
+COVARIANCES = 2  # table row, i, j in Psi
+DESIGN_MEANS = 3  # the mean of x
+PER_BLOCK = 4

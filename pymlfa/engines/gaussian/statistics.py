@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pymlfa.kernels import slots
+from pymlfa.kernels.gaussian import slots
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.kernels.pack import Slots
 from pymlfa.kernels.simd.vectors import LANES
@@ -79,7 +79,7 @@ class TwoLevelReduction:
             slots.ROW_CLUSTERS: np.pad(cell_clusters, (lead, 0))[self.order],
             slots.ROW_ROOTS: np.pad(np.sqrt(counts), (lead, 0))[self.order],
             slots.CLUSTER_WEIGHTS: self._padded(weights),
-            slots.CLUSTER_SEEN: np.column_stack([within_seen, self._padded(above.seen)]).T,
+            slots.CLUSTER_OBSERVED: np.column_stack([within_seen, self._padded(above.seen)]).T,
             slots.CELL_BOUNDS: np.searchsorted(cell_clusters, np.arange(self.size + 1)),
             slots.CELL_PATTERNS: cell_patterns,
             slots.CELL_COUNTS: counts.astype(np.float64),
@@ -129,7 +129,7 @@ def _pattern_slots(
     return order, {
         slots.PATTERN_BOUNDS: bounds,
         slots.PATTERN_COUNTS: np.bincount(patterns, minlength=len(seen)).astype(np.float64),
-        slots.PATTERN_SEEN: seen.astype(np.float64),
+        slots.PATTERN_OBSERVED: seen.astype(np.float64),
     }
 
 

@@ -6,7 +6,7 @@ response is an observation without error. Together they have the covariance C = 
 is invertible even where the between covariance B is not.
 """
 
-from pymlfa.kernels import slots
+from pymlfa.kernels.gaussian import slots
 from pymlfa.kernels.jit import Ints, Reals, inner
 from pymlfa.kernels.linalg.batched import invert_each, multiply_each, remaining_variance
 from pymlfa.kernels.pack import matrix_at, vector_at, zero_vector
@@ -79,7 +79,7 @@ def integrate_clusters(
     """
     weights = matrix_at(ints, reals, group + slots.CLUSTER_WEIGHTS)
     responses = matrix_at(ints, reals, group + slots.CLUSTER_RESPONSES)
-    seen = matrix_at(ints, reals, group + slots.CLUSTER_SEEN)
+    seen = matrix_at(ints, reals, group + slots.CLUSTER_OBSERVED)
     within, size, width = effects.shape[1], len(covariance), precisions.shape[1]
     by_cluster, packed = zero_lanes(LANES, width // LANES), zero_lanes(width, 1)
     noise, joint, d_between = zero_lanes(size, size), zero_lanes(size, size), zero_lanes(size, size)

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from pymlfa.kernels import slots
+from pymlfa.kernels.gaussian import slots
 from pymlfa.kernels.gaussian.clusters import integrate_clusters
 from pymlfa.kernels.jit import Ints, Reals, inner
 from pymlfa.kernels.linalg.dense import (
@@ -28,12 +28,13 @@ from pymlfa.kernels.parameters.moments import (
     total_effects,
 )
 from pymlfa.kernels.simd.vectors import chunks_for, zero_lanes
+from pymlfa.kernels.slots import PER_BLOCK, SIZES
 
 
 @inner
 def log_likelihood(values: Reals, ints: Ints, reals: Reals, d_values: Reals) -> float:
     """Return the log-likelihood at the table's values, and add its gradient to `d_values`."""
-    sizes = vector_at(ints, ints, slots.SIZES)
+    sizes = vector_at(ints, ints, SIZES)
     result = 0.0
     for number in range(sizes[0]):
         group = block_slot(sizes[1], number, 0)
@@ -81,7 +82,7 @@ def _between(
 ) -> tuple[float, Reals]:
     """Centre `residuals` at the cluster effects. Return their term, and their summed variances."""
     bounds = matrix_at(ints, ints, group + slots.PATTERN_BOUNDS)
-    seen = matrix_at(ints, reals, group + slots.PATTERN_SEEN)
+    seen = matrix_at(ints, reals, group + slots.PATTERN_OBSERVED)
     cluster_of = vector_at(ints, ints, group + slots.ROW_CLUSTERS)
     roots = vector_at(ints, reals, group + slots.ROW_ROOTS)
     design = matrix_at(ints, reals, group + slots.CLUSTER_DESIGN)
@@ -101,7 +102,7 @@ def _between(
             for i in range(size):
                 effects[cluster, i] += root * weighted[row, i]
 
-    block = group + slots.PER_BLOCK
+    block = group + PER_BLOCK
     total, coefficients = total_effects(values, ints, block)
     spread, covariance = implied_covariance(values, ints, block, total)
     joint = len(covariance)
@@ -138,7 +139,7 @@ def _within(
     """Return the rows' term. Write W r to `weighted`, and the covariance's gradient."""
     bounds = matrix_at(ints, ints, group + slots.PATTERN_BOUNDS)
     counts = vector_at(ints, reals, group + slots.PATTERN_COUNTS)
-    seen = matrix_at(ints, reals, group + slots.PATTERN_SEEN)
+    seen = matrix_at(ints, reals, group + slots.PATTERN_OBSERVED)
     size = len(precision)
     own, variance, half = zero_matrix(size, size), zero_matrix(size, size), zero_matrix(size, size)
     result = 0.0
