@@ -1,6 +1,7 @@
-"""numba's cache on disk, made to survive damaged files and folders that deny writing.
+"""Keep compiled kernels in numba's cache on disk, despite damaged files and read-only folders.
 
-numba has no public way to change its cache, so its own one stands in if these classes change.
+numba has no public way to change its cache, so this subclasses private classes. numba's own cache
+stands in if they change.
 """
 
 import contextlib
@@ -14,6 +15,7 @@ from typing import Any
 from pymlfa.errors import PymlfaWarning, warn
 
 NUMBA_CHANGED = (ImportError, AttributeError, TypeError)
+"""The errors to expect if a release of numba changes its private interfaces."""
 
 
 def enable_cache(compiled: Any, function: Callable[..., Any]) -> None:
@@ -28,11 +30,11 @@ def enable_cache(compiled: Any, function: Callable[..., Any]) -> None:
 
 
 class _WritableFolder:
-    """Mixed into numba's locators, each of which proposes one folder."""
+    """A mixin for numba's locators, each of which proposes one folder for the cache."""
 
     def ensure_cache_path(self: Any) -> None:
-        # numba tries with `tempfile`, which on Windows takes a denial for a name that is in use,
-        # and tries two billion others.
+        # Raise OSError unless the folder is writable. numba tests that with `tempfile`, which on
+        # Windows mistakes a denial for a name that is in use, and tries two billion others.
         folder = Path(self.get_cache_path())
         folder.mkdir(parents=True, exist_ok=True)
         probe = folder / uuid.uuid4().hex
@@ -41,7 +43,7 @@ class _WritableFolder:
 
 
 class _ReadOnlyFolder(_WritableFolder):
-    """The last resort: a folder that denies writing may still hold compiled kernels."""
+    """The locator of last resort: a folder that denies writing may still hold compiled kernels."""
 
     @classmethod
     def from_function(cls: Any, function: Callable[..., Any], source: str) -> Any:
@@ -49,7 +51,7 @@ class _ReadOnlyFolder(_WritableFolder):
 
 
 class _Tolerant:
-    """Mixed into numba's cache of one function."""
+    """A mixin for numba's cache of one function, which compiles again if a file is unusable."""
 
     def load_overload(self: Any, signature: Any, context: Any) -> Any:
         try:
@@ -73,6 +75,7 @@ _FAILED_FOLDERS: set[str] = set()
 
 
 def _warn_uncached(folder: str, error: Exception) -> None:
+    """Warn, once in a session, that kernels cannot be saved."""
     first = not _FAILED_FOLDERS
     _FAILED_FOLDERS.add(folder)
     if first:
@@ -86,6 +89,7 @@ def _warn_uncached(folder: str, error: Exception) -> None:
 
 @functools.cache
 def _cache_class() -> type:
+    """Return numba's class for a function's cache, with the mixins above."""
     from numba.core import caching, config
 
     chosen, beside_source = caching.UserProvidedCacheLocator, caching.InTreeCacheLocator

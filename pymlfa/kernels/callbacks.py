@@ -1,8 +1,17 @@
-"""The C interface between a sampler and a log density.
+"""The C interface between a sampler and a compiled log density.
 
-A density receives whitened coordinates z, and evaluates its model at x = centre + F S z. F is a
-dense factor on the leading coordinates. S = I + B' diag(s) B stretches a few directions, the rows
-of B. The context holds the address and the sizes of each array.
+The sampler moves in whitened coordinates z, in which the posterior is roughly standard normal. The
+model's unconstrained coordinates are
+
+    x = centre + F S z.
+
+They hold the parameters first, then any sampled latent variables of the clusters, then those of the
+rows. F is a dense matrix, `factor`, on the leading coordinates, and the identity on the rest. S = I
++ B' diag(s) B is a low-rank preconditioner: it multiplies the direction of each orthonormal row of
+B, `basis`, by 1 + s, where s is in `low_rank_weights`.
+
+A C function receives these arrays and the model's pack (`kernels.pack`) through one pointer, the
+context. That points to a table with the address, rows and columns of each array.
 """
 
 import ctypes
@@ -21,14 +30,19 @@ from pymlfa.kernels.pack import Pack, pointer_to, zero_vector
 
 _DOUBLES = types.CPointer(types.float64)
 LOG_DENSITY = types.int64(types.int64, _DOUBLES, _DOUBLES, _DOUBLES, types.voidptr)
-"""Size, position, gradient, value and context. A positive result marks an invalid point."""
+"""The signature of a log density: the number of coordinates, pointers to z, to the gradient and to
+the value, and the context. It returns 0, or a positive status at an invalid point."""
 _CALL_BY_ADDRESS = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, *[ctypes.c_void_p] * 4)
 
 
 def average(
     density: Callable[[Reals], tuple[float, Reals]], size: int, position: Reals, draws: Reals
 ) -> tuple[float, Reals]:
-    """Over draws that are added to the last coordinates, as a function of the first."""
+    """Return the mean of a log density over `draws`, and its gradient with respect to `position`.
+
+    The density has `size` coordinates. Each point starts with `position`, is 0 after it, and has
+    one row of `draws` added to its last coordinates.
+    """
     points = np.zeros((len(draws), size))
     points[:, : len(position)] = position
     points[:, size - draws.shape[1] :] += draws
@@ -38,22 +52,27 @@ def average(
 
 @dataclass(frozen=True)
 class Density:
-    """A compiled log density bound to its data. It keeps alive what the context points to."""
+    """A compiled log density with its data and whitening, as a function of z.
+
+    Calling it returns the value and the gradient. It keeps alive the arrays that `context` points
+    to.
+    """
 
     function: Any
+    """A C function with the signature `LOG_DENSITY`."""
     data: Pack
     centre: Reals
     latents: int = 0
     """How many coordinates after the parameters belong to the clusters' latent variables."""
     typical: Reals = field(default_factory=lambda: np.zeros((1, 0)))
-    """A few standard normal draws of all latent coordinates, with 0 for those not averaged over."""
+    """Draws x latent coordinates: a few standard normals, and 0 for those not averaged over."""
     factor: Reals = field(default_factory=lambda: np.zeros((0, 0)))
     basis: Reals = field(default_factory=lambda: np.zeros((0, 0)))
-    stretches: Reals = field(default_factory=lambda: np.zeros(0))
+    low_rank_weights: Reals = field(default_factory=lambda: np.zeros(0))
     context: Ints = field(init=False)
 
     def __post_init__(self) -> None:
-        arrays = (*self.data, self.centre, self.factor, self.basis, self.stretches)
+        arrays = (*self.data, self.centre, self.factor, self.basis, self.low_rank_weights)
         assert all(array.flags.c_contiguous for array in arrays)
         fields = [(array.ctypes.data, len(array), array.shape[-1]) for array in arrays]
         object.__setattr__(self, "context", np.array(fields, dtype=np.int64))
@@ -64,44 +83,52 @@ class Density:
 
     @property
     def reach(self) -> int:
-        """The number of coordinates before the rows'."""
+        """The number of coordinates of the parameters and the clusters, which precede the rows'."""
         return self.size - self.typical.shape[1] + self.latents
 
     def averaged(self, position: Reals) -> tuple[float, Reals]:
-        """The mean over the typical draws, as a function of the other coordinates.
+        """Return the log density and its gradient, averaged over the `typical` latent draws.
 
-        It is a variational bound, so unlike the joint density it has no spurious peaks.
+        `position` holds the leading whitened coordinates. Up to a constant, the average estimates a
+        variational lower bound on the marginal density. So it lacks the spurious peaks of the joint
+        density, such as at a variance of 0.
         """
         return average(self, self.size, position, self._whitened_typical)
 
     @functools.cached_property
     def _whitened_typical(self) -> Reals:
-        """The stretch must not change what is averaged over."""
+        """The typical draws times inv(S), so that S does not change the points averaged over."""
         steps = np.pad(self.typical, ((0, 0), (self.size - self.typical.shape[1], 0)))
-        return np.array([self._unstretched(step) for step in steps])
+        return np.array([self._undo_preconditioning(step) for step in steps])
 
-    def _unstretched(self, step: Reals) -> Reals:
+    def _undo_preconditioning(self, step: Reals) -> Reals:
+        """Multiply `step` by inv(S) in place, and return it."""
         reach = self.basis.shape[1]
-        step[:reach] += ((1 / (1 + self.stretches) - 1) * (self.basis @ step[:reach])) @ self.basis
+        step[:reach] += (
+            (1 / (1 + self.low_rank_weights) - 1) * (self.basis @ step[:reach])
+        ) @ self.basis
         return step
 
     def at(self, centre: Reals) -> "Density":
+        """Return this density with another centre, padded with zeros."""
         return replace(self, centre=np.pad(centre, (0, self.size - len(centre))))
 
     def unwhiten(self, position: Reals) -> Reals:
+        """Return x for z, or the leading part of x for that of z."""
         step, reach, dense = position.copy(), self.basis.shape[1], len(self.factor)
-        step[:reach] += (self.stretches * (self.basis @ step[:reach])) @ self.basis
+        step[:reach] += (self.low_rank_weights * (self.basis @ step[:reach])) @ self.basis
         step[:dense] = self.factor @ step[:dense]
         return self.centre[: len(step)] + step
 
     def whiten(self, x: Reals) -> Reals:
+        """Return z for x, or the leading part of z for that of x."""
         step, dense = x - self.centre[: len(x)], len(self.factor)
         step[:dense] = np.linalg.solve(self.factor, step[:dense])
-        return self._unstretched(step)
+        return self._undo_preconditioning(step)
 
     def __call__(self, position: Reals) -> tuple[float, Reals]:
         size = self.size
-        buffer = np.zeros(2 * size + 1)
+        buffer = np.zeros(2 * size + 1)  # the position, the gradient and the value, 8 bytes each
         buffer[:size] = position
         start = buffer.ctypes.data
         call = _CALL_BY_ADDRESS(self.function.address)
@@ -111,6 +138,7 @@ class Density:
 
 @inner
 def open_context(context: Any) -> tuple[Ints, Reals, Reals, Reals, Reals, Reals]:
+    """Return the arrays of a `Density`: ints, reals, centre, factor, basis, low-rank weights."""
     fields = numba.carray(context, (6, 3), np.int64)
     return (
         numba.carray(pointer_to(fields[0, 0]), fields[0, 1], np.int64),
@@ -123,8 +151,8 @@ def open_context(context: Any) -> tuple[Ints, Reals, Reals, Reals, Reals, Reals]
 
 
 @inner
-def stretched(vector: Reals, basis: Reals, stretches: Reals) -> Reals:
-    """S times a vector. S is symmetric, so this serves a gradient too."""
+def precondition(vector: Reals, basis: Reals, low_rank_weights: Reals) -> Reals:
+    """Return S times a vector. S is symmetric, so this is also its own reverse pass."""
     result = zero_vector(len(vector))
     for j in range(len(vector)):
         result[j] = vector[j]
@@ -132,7 +160,7 @@ def stretched(vector: Reals, basis: Reals, stretches: Reals) -> Reals:
         along = 0.0
         for j in range(basis.shape[1]):
             along += basis[i, j] * vector[j]
-        along *= stretches[i]
+        along *= low_rank_weights[i]
         for j in range(basis.shape[1]):
             result[j] += along * basis[i, j]
     return result
@@ -140,6 +168,7 @@ def stretched(vector: Reals, basis: Reals, stretches: Reals) -> Reals:
 
 @inner
 def from_whitened(position: Reals, centre: Reals, factor: Reals) -> Reals:
+    """Return centre + F position."""
     x = zero_vector(len(centre))
     for i in range(len(factor)):
         step = 0.0
@@ -153,7 +182,7 @@ def from_whitened(position: Reals, centre: Reals, factor: Reals) -> Reals:
 
 @inner
 def to_whitened(d_x: Reals, factor: Reals, gradient: Reals) -> bool:
-    """Write the gradient through the factor, and say whether it is finite."""
+    """Write F' d_x to `gradient`, and return whether it is finite."""
     for j in range(len(d_x)):
         gradient[j] = 0.0 if j < len(factor) else d_x[j]
     for i in range(len(factor)):
@@ -168,13 +197,16 @@ def to_whitened(d_x: Reals, factor: Reals, gradient: Reals) -> bool:
 
 @inner
 def report_density(result: float, d_x: Reals, context: Any, gradient: Reals, value: Any) -> int:
-    """Hand a density and its gradient by the plain coordinates to the sampler."""
-    _, _, _, factor, basis, stretches = open_context(context)
+    """Write a log density to `value[0]`, and its gradient S F' d_x with respect to z to `gradient`.
+
+    Return the sampler's status: 0, or 1 if either is not finite.
+    """
+    _, _, _, factor, basis, low_rank_weights = open_context(context)
     whitened = zero_vector(len(d_x))
     value[0] = -math.inf
     if not (to_whitened(d_x, factor, whitened) and math.isfinite(result)):
         return 1
-    d_position = stretched(whitened, basis, stretches)
+    d_position = precondition(whitened, basis, low_rank_weights)
     for k in range(len(gradient)):
         gradient[k] = d_position[k]
     value[0] = result
@@ -183,8 +215,11 @@ def report_density(result: float, d_x: Reals, context: Any, gradient: Reals, val
 
 @salted
 def _store_draw(size: int, kept: int, position: Any, out: Any, context: Any) -> int:
-    _, _, centre, factor, basis, stretches = open_context(context)
-    x = from_whitened(stretched(numba.carray(position, size), basis, stretches), centre, factor)
+    """Write the first `kept` coordinates of x to `out`, given the `size` coordinates of z."""
+    _, _, centre, factor, basis, low_rank_weights = open_context(context)
+    x = from_whitened(
+        precondition(numba.carray(position, size), basis, low_rank_weights), centre, factor
+    )
     for i in range(kept):
         out[i] = x[i]
     return 0
@@ -192,6 +227,6 @@ def _store_draw(size: int, kept: int, position: Any, out: Any, context: Any) -> 
 
 @functools.cache
 def store_draw() -> Any:
-    """The C function with which the sampler stores a draw's leading coordinates, unwhitened."""
+    """Return the C function with which the sampler stores a draw's leading coordinates of x."""
     signature = types.int64(types.int64, types.int64, _DOUBLES, _DOUBLES, types.voidptr)
     return c_function(signature, _store_draw)

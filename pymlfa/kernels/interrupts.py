@@ -25,6 +25,7 @@ class _Postponing:
             self.deliver()
 
     def deliver(self) -> None:
+        """Pass a waiting signal to the usual handler, which normally raises KeyboardInterrupt."""
         if self.pending:
             self.pending = False
             self.usual(signal.SIGINT, None)
@@ -37,7 +38,11 @@ def _inside_llvm(frame: FrameType | None) -> bool:
 
 
 def interruptible(compile_function: Callable[..., Any]) -> Callable[..., Any]:
-    """Wrap a dispatcher's `compile`. That of a kernel runs those of the kernels that it calls."""
+    """Wrap a function that compiles, so that Ctrl-C stops it cleanly.
+
+    Calls nest, since compiling a kernel compiles those that it calls. The outermost call installs
+    the handler, and each inner one delivers a waiting signal once its kernel is cached.
+    """
 
     @functools.wraps(compile_function)
     def compile_or_stop(*arguments: Any) -> Any:

@@ -1,4 +1,11 @@
-"""How kernels are compiled and cached."""
+"""The decorators that compile a function with numba, and cache it on disk.
+
+Use `kernel` for a function that Python calls, and `inner`, `leaf` or `inlined` for one that only
+other kernels call. `c_function` compiles one for a sampler to call.
+
+A compiled function contains its callees, but numba's cache notices only changes to its own file. So
+each cached name is salted: it ends in a hash of all the code that the function's module imports.
+"""
 
 import functools
 import hashlib
@@ -23,7 +30,8 @@ _IMPORT = re.compile(r"^from (pymlfa[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 # A docstring or a comment, as ruff formats them. Parsing the sources would slow every import.
 _PROSE = re.compile(r'^ *"{3}.*?"{3}$|(?:^ *| {2})# [^\n]*', re.MULTILINE | re.DOTALL)
 
-# NaN and infinity signal an invalid point, so the flags that assume them away stay off.
+# Sums may be reordered and multiplications fused, which lets loops vectorise. NaN and infinity
+# signal an invalid point, so the flags that assume them away stay off.
 OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc", "nsz"},
@@ -32,7 +40,10 @@ OPTIONS: dict[str, Any] = {
 
 @functools.cache
 def source_hash(module: str) -> str:
-    """Hash the code of a module and of all that it imports from pymlfa, directly or not."""
+    """Hash the code of a module and of all that it imports from pymlfa, directly or not.
+
+    Only imports of the form `from pymlfa... import ...` at the top level are followed.
+    """
     reached, waiting = set(), [module]
     while waiting:
         if (name := waiting.pop()) not in reached:
@@ -61,12 +72,13 @@ def _imports(module: str) -> list[str]:
 
 
 def salted[F: Callable[..., Any]](function: F) -> F:
-    """Tie a function's cache to the kernels' source. numba watches only the function's file."""
+    """Append its module's `source_hash` to a function's name, under which numba caches it."""
     function.__qualname__ += f"_{source_hash(function.__module__)}"
     return function
 
 
 def _compiled_when_called(function: Callable[..., Any], **options: Any) -> Any:
+    """Return a cached numba dispatcher, which compiles the function at its first call."""
     dispatcher = numba.njit(**options, **OPTIONS)(salted(function))
     enable_cache(dispatcher, function)
     if hasattr(dispatcher, "compile"):
@@ -99,17 +111,17 @@ def c_function(signature: Any, function: Callable[..., Any]) -> Any:
 
 
 def inner(function: Callable[..., Any]) -> Any:
-    """Compile a function that only kernels call, which is quicker."""
+    """Compile a function that only kernels call. Without a Python wrapper it compiles sooner."""
     return _compiled_when_called(function, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 def leaf(function: Callable[..., Any]) -> Any:
-    """Like `inner`, for a function that allocates nothing, and so need not count references."""
+    """Compile like `inner` a function that creates no arrays, and so need not count references."""
     return _compiled_when_called(
         function, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False
     )
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """Like `inner`, for a function so small that a call would cost more than its work."""
+    """Compile like `inner` a function so small that a call would cost more than its work."""
     return _compiled_when_called(function, no_cpython_wrapper=True, forceinline=True)

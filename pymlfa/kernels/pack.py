@@ -1,7 +1,11 @@
-"""Any number of arrays in two flat ones.
+"""Store any number of vectors and matrices in two flat arrays, which together are a pack.
 
-Every model then has the same signature, so one compiled kernel serves all of them. `ints` opens
-with a directory that gives the start, rows and columns of each numbered slot.
+Every model then passes the same two arguments, `ints` and `reals`, so one compiled kernel serves
+all of them. Each stored array has a number, its slot. `ints` opens with a directory that gives the
+start, rows and columns of every slot.
+
+In a kernel, `matrix_at(ints, reals, slot)` is a view of a matrix of floats, and `matrix_at(ints,
+ints, slot)` of a matrix of integers. `vector_at` does the same for a vector.
 """
 
 from collections.abc import Mapping
@@ -40,10 +44,10 @@ def pack(slots: Mapping[int, np.ndarray]) -> Pack:
 
 
 def _view(ndim: int) -> Any:
-    """Make the accessor for slots of one rank.
+    """Make the function `(ints, store, slot) -> array` that views a slot with `ndim` dimensions.
 
-    Slicing and reshaping would do, but they compile slowly and count references on every call.
-    The view owns nothing: the pack must outlive it.
+    Slicing and reshaping would do, but they compile slowly and count references on every call. So
+    this emits LLVM instructions. The view owns no memory: the pack must outlive it.
     """
 
     @intrinsic
@@ -95,13 +99,16 @@ def pointer_to(_: Any, address: Any) -> Any:
 
 @inner
 def writable(vector: np.ndarray) -> np.ndarray:
-    """PyTensor's arrays may be read-only. This view spares the kernels a compilation for those."""
+    """Return a view of a vector that numba takes for writable.
+
+    PyTensor's arrays may be read-only, and numba would compile every kernel again for that type.
+    """
     return numba.carray(pointer_to(vector.ctypes.data), len(vector), vector.dtype)
 
 
 @inner
 def zero_vector(size: int) -> Reals:
-    """Compiled once here, so that each kernel need not compile NumPy's allocator again."""
+    """Return `np.zeros(size)`. Calling this spares each kernel compiling NumPy's allocator."""
     return np.zeros(size)
 
 
@@ -111,8 +118,9 @@ def zero_matrix(rows: int, columns: int) -> Reals:
 
 
 type Slots = dict[int, np.ndarray]
+"""Arrays by slot, before they are packed."""
 
 
 def index_table(rows: list, columns: int) -> Ints:
-    """A matrix of integers that keeps its columns when it has no rows."""
+    """Return the rows as a matrix of integers, which keeps its columns even if it is empty."""
     return np.array(rows, dtype=np.int64).reshape(-1, columns)

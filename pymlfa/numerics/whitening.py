@@ -49,7 +49,7 @@ def maximize_holding(whitened: Density, start: Reals, held: list[int]) -> Reals:
     """
     steps = np.full(len(whitened.factor), np.median(np.abs(np.diag(whitened.factor))))
     steps[held] = 0.0
-    plain = replace(whitened, basis=np.zeros((0, 0)), stretches=np.zeros(0))
+    plain = replace(whitened, basis=np.zeros((0, 0)), low_rank_weights=np.zeros(0))
     return maximize_whitened(replace(plain, factor=np.diag(steps)), start)
 
 
@@ -68,8 +68,8 @@ def whiten(density: Density, x: Reals, stretch: bool = True) -> Density:
     whitened = replace(density.at(x), factor=whitening(of_parameters, x[:count]))
     if not (density.latents and stretch):
         return whitened
-    basis, stretches = low_rank_preconditioner(whitened.averaged, 0 * x, np.eye(count, len(x)))
-    return replace(whitened, basis=basis, stretches=stretches)
+    basis, weights = low_rank_preconditioner(whitened.averaged, 0 * x, np.eye(count, len(x)))
+    return replace(whitened, basis=basis, low_rank_weights=weights)
 
 
 def settle(density: Density, x: Reals, expand: Callable[[Reals], Reals]) -> Density:

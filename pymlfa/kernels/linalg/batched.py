@@ -1,7 +1,7 @@
-"""Linear algebra on `LANES` small matrices at once.
+"""Linear algebra on `LANES` small matrices at once, one in each lane of a SIMD vector.
 
-A matrix is stored with entry (i, j) of all lanes at row i, column j * LANES. A vector has one row
-for each entry.
+Entry (i, j) of all the lanes' matrices starts at row i, column j * LANES of an array. Entry i of
+their vectors is row i of an array with `LANES` columns.
 """
 
 import math
@@ -12,9 +12,10 @@ from pymlfa.kernels.simd.vectors import LANES, load, splat, store
 
 @inner
 def invert_each(matrix: Reals, size: int, column: Reals, log_det: Reals) -> None:
-    """Invert symmetric matrices from their lower triangles, and add their log determinants.
+    """Invert symmetric matrices of this `size` in place, by the sweep operator.
 
-    `column` is scratch space, a vector with one spare entry.
+    Only the lower triangles are read, and both are written. Each lane's log determinant is added to
+    `log_det`. `column` is scratch space, a vector with `size` + 1 entries.
     """
     zero, one, determinant = splat(0.0), splat(1.0), splat(1.0)
     for k in range(size):
@@ -49,7 +50,7 @@ def invert_each(matrix: Reals, size: int, column: Reals, log_det: Reals) -> None
 
 @inner
 def multiply_each(matrix: Reals, size: int, vector: Reals, out: Reals) -> None:
-    """out = matrix vector, for the leading `size` entries."""
+    """Write matrix times vector to `out`, for the leading `size` entries."""
     for i in range(size):
         total = splat(0.0)
         for j in range(size):
@@ -59,7 +60,11 @@ def multiply_each(matrix: Reals, size: int, vector: Reals, out: Reals) -> None:
 
 @inner
 def remaining_variance(noise: Reals, inverse: Reals, size: int, row: Reals, packed: Reals) -> None:
-    """Write the lower triangle of noise - noise inverse noise, as a vector."""
+    """Write N - N C N to `packed`, for the symmetric matrices N, `noise`, and C, `inverse`.
+
+    That is the variance of a term with covariance N, given a sum that contains it and has precision
+    C. Entry (i, j) of the lower triangle goes to entry i (i + 1) / 2 + j. `row` is scratch space.
+    """
     for i in range(size):
         for j in range(size):
             total = splat(0.0)

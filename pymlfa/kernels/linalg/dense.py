@@ -1,4 +1,7 @@
-"""Small dense inversions, where a call to LAPACK would cost more than the arithmetic."""
+"""Vector operations, products and inverses for small dense matrices.
+
+Most are written out, since a call to BLAS or LAPACK would cost more than the arithmetic.
+"""
 
 import math
 
@@ -10,7 +13,10 @@ from pymlfa.kernels.simd.vectors import LANES, load, splat, store
 
 @inlined
 def add_multiple(out: Reals, row: int, weight: float, source: Reals, other: int, size: int) -> None:
-    """out[row] += weight * source[other], for `size` entries, which may run past the row's end."""
+    """Add weight * source[other] to out[row], for `size` entries.
+
+    They may run past the row's end, so row 0 with a matrix's size adds a whole matrix.
+    """
     whole = size - size % LANES
     for at in range(0, whole, LANES):
         store(out, row, at, load(out, row, at) + splat(weight) * load(source, other, at))
@@ -20,7 +26,7 @@ def add_multiple(out: Reals, row: int, weight: float, source: Reals, other: int,
 
 @inner
 def invert(matrix: Reals) -> float:
-    """Invert in place without pivoting, and return the log determinant.
+    """Invert in place by Gauss-Jordan elimination without pivoting. Return the log determinant.
 
     That is NaN or infinite unless every pivot is positive, which for a symmetric matrix means
     positive definite. Zeros are skipped, so a sparse path matrix is cheap.
@@ -44,10 +50,12 @@ def invert(matrix: Reals) -> float:
 
 
 @inner
-def marginal_precision(precision: Reals, seen: Reals, out: Reals) -> float:
-    """Write the precision of the seen variables, padded with zeros.
+def marginal_precision(precision: Reals, observed: Reals, out: Reals) -> float:
+    """Write to `out` the precision of the observed variables, with zeros for the others.
 
-    Return what leaving the others out adds to the covariance's log determinant.
+    `precision` is that of all variables, and `observed` is 1 or 0 for each. The result is the Schur
+    complement of the missing variables' block. Return that block's log determinant, which turns the
+    log determinant of the whole covariance into that of the observed variables' when added to it.
     """
     size = len(precision)
     for i in range(size):
@@ -55,7 +63,7 @@ def marginal_precision(precision: Reals, seen: Reals, out: Reals) -> float:
             out[i, j] = precision[i, j]
     change = 0.0
     for k in range(size):
-        if seen[k]:
+        if observed[k]:
             continue
         reciprocal = 1 / out[k, k]
         change += math.log(out[k, k])
@@ -72,24 +80,25 @@ def marginal_precision(precision: Reals, seen: Reals, out: Reals) -> float:
 # Each layout of np.dot compiles once here, not once per caller.
 @inner
 def multiply(a: Reals, b: Reals, out: Reals) -> None:
+    """Write a b to `out`."""
     np.dot(a, b, out)
 
 
 @inner
 def multiply_transposed(a: Reals, b: Reals, out: Reals) -> None:
-    """out = a b'"""
+    """Write a b' to `out`."""
     np.dot(a, b.T, out)
 
 
 @inner
 def cross_product(a: Reals, b: Reals, out: Reals) -> None:
-    """out = a' b"""
+    """Write a' b to `out`."""
     np.dot(a.T, b, out)
 
 
 @leaf
 def dot(a: Reals, b: Reals) -> float:
-    """Over the length of `a`."""
+    """Return the inner product over the length of `a`. `b` may be longer."""
     total = 0.0
     for i in range(len(a)):
         total += a[i] * b[i]
@@ -98,6 +107,7 @@ def dot(a: Reals, b: Reals) -> float:
 
 @leaf
 def add_scaled(out: Reals, weight: float, source: Reals) -> None:
+    """Add weight * source to the vector `out`. `source` may be longer."""
     for i in range(len(out)):
         out[i] += weight * source[i]
 
@@ -110,6 +120,7 @@ def clear(out: Reals) -> None:
 
 @inner
 def inverse(covariance: Reals) -> Reals:
-    found = covariance.copy()
-    invert(found)
-    return found
+    """Return the inverse of a positive definite matrix."""
+    precision = covariance.copy()
+    invert(precision)
+    return precision

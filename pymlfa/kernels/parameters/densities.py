@@ -21,15 +21,22 @@ UNIFORM, NORMAL, STUDENT_T, CAUCHY, LAPLACE, LOGNORMAL, GAMMA, INV_GAMMA, EXPONE
 )
 
 IDENTITY, ABOVE, BELOW, INTERVAL, LOGARITHM, CHOLESKY = range(6)
+"""The transforms of `constrain`."""
 
 KNEE = 0.1
-"""A one-sided bound uses a softplus, linear beyond this distance. Under a logarithm, a standard
-deviation near zero has a long tail and then a steep wall, which cost three quarters of the ESS."""
+"""The distance from a one-sided bound beyond which the softplus is nearly linear.
+
+On the log scale, the posterior of an sd near zero has a long tail on one side and a steep wall on
+the other. That cost three quarters of the effective sample size."""
 
 
 @inner
 def log_density(family: int, a: float, b: float, c: float, x: float) -> tuple[float, float]:
-    """Return the log density and its derivative."""
+    """Return a prior's log density at x, up to a constant, and its derivative.
+
+    `family` is a position in `FAMILY_CODES`. a, b and c are the prior's arguments in the order that
+    a user writes them, such as a mean and an sd, or a shape and a rate.
+    """
     if family == NORMAL:
         z = (x - a) / b
         return -0.5 * z * z, -z / b
@@ -59,28 +66,36 @@ def log_density(family: int, a: float, b: float, c: float, x: float) -> tuple[fl
 def constrain(
     transform: int, lower: float, upper: float, x: float
 ) -> tuple[float, float, float, float]:
-    """Return the value, its derivative, the log Jacobian and the log Jacobian's derivative."""
+    """Map a real x to a value between the bounds.
+
+    Return the value, its derivative, the log Jacobian up to a constant, and that one's derivative.
+
+    - `IDENTITY`: x. So does `CHOLESKY`, which `parameters.correlations` maps instead.
+    - `ABOVE`, `BELOW`: lower + d or upper - d, with the softplus d = KNEE log(1 + exp(x / KNEE)).
+    - `INTERVAL`: lower + (upper - lower) logistic(x).
+    - `LOGARITHM`: lower + exp(x).
+    """
     if transform == LOGARITHM:
-        grown = math.exp(x)
-        return lower + grown, grown, x, 1.0
+        exponential = math.exp(x)
+        return lower + exponential, exponential, x, 1.0
     if transform in (IDENTITY, CHOLESKY):
         return x, 1.0, 0.0, 0.0
     z = x if transform == INTERVAL else x / KNEE
     small = math.exp(-abs(z))
     tail = math.log1p(small)
-    share = (1.0 if z > 0 else small) / (1 + small)
+    logistic = (1.0 if z > 0 else small) / (1 + small)
     if transform == INTERVAL:
         width = upper - lower
         return (
-            lower + width * share,
+            lower + width * logistic,
             width * small / (1 + small) ** 2,
             -abs(z) - 2 * tail,
-            1 - 2 * share,
+            1 - 2 * logistic,
         )
     distance = KNEE * (max(z, 0.0) + tail)
-    log_jacobian, slope = min(z, 0.0) - tail, (1 - share) / KNEE
+    log_jacobian, slope = min(z, 0.0) - tail, (1 - logistic) / KNEE
     if transform == ABOVE:
-        return lower + distance, share, log_jacobian, slope
+        return lower + distance, logistic, log_jacobian, slope
     if transform == BELOW:
-        return upper - distance, -share, log_jacobian, slope
+        return upper - distance, -logistic, log_jacobian, slope
     raise NotImplementedError("A transform of parameters has no compiled form.")

@@ -1,7 +1,12 @@
 """Solve for the intercepts that give observed variables their sampled means.
 
-A mean is linear in the intercepts, m = J a + m0, so a = inv(J) (m - m0). Sampling m keeps the
-posterior round and the prior sensible when predictors lie far from zero.
+The sampler moves the means m, and not the intercepts a. That keeps the posterior round and the
+prior sensible when predictors lie far from zero. The means are linear in the intercepts, m = J a +
+m0, so a = inv(J) (m - m0). J holds total effects, and m0 is the means with these intercepts at 0. A
+variable's mean is the sum of its means at all levels.
+
+An anchor is one such mean; see `ANCHORS` and `ANCHORED_ROWS` in `kernels.slots`. `values` has an
+entry for each row of the parameter table. A block is the model of one level in one group.
 """
 
 from pymlfa.kernels import slots
@@ -13,6 +18,7 @@ from pymlfa.kernels.parameters.moments import block_slot, total_effects
 
 @inner
 def _block_means(coefficients: Reals, design_means: Reals) -> Reals:
+    """Return a block's means: its reduced-form coefficients times its predictors' means."""
     means = zero_vector(len(coefficients))
     for i in range(len(means)):
         for k in range(len(design_means)):
@@ -22,17 +28,19 @@ def _block_means(coefficients: Reals, design_means: Reals) -> Reals:
 
 @inner
 def solve_intercepts(values: Reals, ints: Ints, reals: Reals) -> Reals:
-    """Replace the means in `values` with intercepts. Return inv(J)."""
+    """Replace the means in `values` with intercepts. Return inv(J), anchors x anchors."""
     sizes = vector_at(ints, ints, slots.SIZES)
     anchors = matrix_at(ints, ints, slots.ANCHORS)
     rows = matrix_at(ints, ints, slots.ANCHORED_ROWS)
     count = len(anchors)
-    jacobian, gap = zero_matrix(count, count), zero_vector(count)
+    jacobian, differences = zero_matrix(count, count), zero_vector(count)
+    if not count:
+        return jacobian
     for a in range(count):
-        gap[a] = values[anchors[a, 0]]
+        differences[a] = values[anchors[a, 0]]
     for r in range(len(rows)):
         values[rows[r, 0]] = 0.0
-    for group in range(sizes[0] if count else 0):
+    for group in range(sizes[0]):
         for level in range(sizes[1]):
             block = block_slot(sizes[1], group, level)
             total, coefficients = total_effects(values, ints, block)
@@ -40,7 +48,7 @@ def solve_intercepts(values: Reals, ints: Ints, reals: Reals) -> Reals:
             for a in range(count):
                 variable = anchors[a, 2 + level]
                 if anchors[a, 1] == group and variable >= 0:
-                    gap[a] -= means[variable]
+                    differences[a] -= means[variable]
                     for r in range(len(rows)):
                         if rows[r, 2] == group and rows[r, 3] == level:
                             jacobian[a, rows[r, 1]] += total[variable, rows[r, 4]]
@@ -48,7 +56,7 @@ def solve_intercepts(values: Reals, ints: Ints, reals: Reals) -> Reals:
     for r in range(len(rows)):
         intercept = 0.0
         for a in range(count):
-            intercept += jacobian[rows[r, 1], a] * gap[a]
+            intercept += jacobian[rows[r, 1], a] * differences[a]
         values[rows[r, 0]] = intercept
     return jacobian
 
@@ -57,32 +65,39 @@ def solve_intercepts(values: Reals, ints: Ints, reals: Reals) -> Reals:
 def intercepts_vjp(
     values: Reals, ints: Ints, reals: Reals, inverse: Reals, d_values: Reals
 ) -> None:
-    """Turn the gradient by intercepts into the gradient by means, in place."""
+    """Turn `d_values` after `solve_intercepts` into the gradient before it, in place.
+
+    The means get d_m = inv(J)' d_a. Every path also changes the intercepts, which must offset what
+    it adds to the means. So it loses d_m' times the means' derivative with respect to it. `values`
+    holds the solved intercepts, and `inverse` is inv(J).
+    """
     sizes = vector_at(ints, ints, slots.SIZES)
     anchors = matrix_at(ints, ints, slots.ANCHORS)
     rows = matrix_at(ints, ints, slots.ANCHORED_ROWS)
     count = len(anchors)
+    if not count:
+        return
     d_means = zero_vector(count)
     for r in range(len(rows)):
         for a in range(count):
             d_means[a] += inverse[rows[r, 1], a] * d_values[rows[r, 0]]
-    for group in range(sizes[0] if count else 0):
+    for group in range(sizes[0]):
         for level in range(sizes[1]):
             block = block_slot(sizes[1], group, level)
             total, coefficients = total_effects(values, ints, block)
             design_means = vector_at(ints, reals, block + slots.DESIGN_MEANS)
             means, size = _block_means(coefficients, design_means), len(total)
-            pulled = zero_vector(size)
+            d_through_means = zero_vector(size)
             for a in range(count):
                 variable = anchors[a, 2 + level]
                 if anchors[a, 1] == group and variable >= 0:
                     for i in range(size):
-                        pulled[i] += d_means[a] * total[variable, i]
+                        d_through_means[i] += d_means[a] * total[variable, i]
             paths = matrix_at(ints, ints, block + slots.PATHS)
             for entry in range(len(paths)):
                 j = paths[entry, 2]
                 source = means[j] if j < size else design_means[j - size]
-                d_values[paths[entry, 0]] -= pulled[paths[entry, 1]] * source
+                d_values[paths[entry, 0]] -= d_through_means[paths[entry, 1]] * source
     for r in range(len(rows)):
         d_values[rows[r, 0]] = 0.0
     for a in range(count):

@@ -1,7 +1,11 @@
-"""From the table's values to one block's means and covariances, and back for the gradient.
+"""Compute the means and covariances that a block's paths imply, and the reverse pass.
 
-A block is v = A v + G x + e with Cov(e) = Psi, the observed variables first. With the total
-effects T = inv(I - A), v has the coefficients T G on x and the covariance T Psi T'.
+A block is the model of one level in one group: v = A v + G x + e with Cov(e) = Psi, where v lists
+the observed variables first and x holds the predictors and a constant. With the total effects T =
+inv(I - A), v has the reduced-form coefficients T G on x, and the covariance T Psi T'.
+
+`values` has an entry for each row of the parameter table. `block` is the number of the block's
+first array in the pack `ints`, as `kernels.slots` lists them.
 """
 
 from pymlfa.kernels import slots
@@ -12,13 +16,14 @@ from pymlfa.kernels.pack import matrix_at, vector_at, zero_matrix
 
 @inner
 def block_slot(levels: int, group: int, level: int) -> int:
+    """Return the first slot of a block, in a model with so many `levels`."""
     blocks = group * levels + level
     return slots.FIRST_GROUP + (group + 1) * slots.PER_GROUP + blocks * slots.PER_BLOCK
 
 
 @inner
 def total_effects(values: Reals, ints: Ints, block: int) -> tuple[Reals, Reals]:
-    """Return T and T G."""
+    """Return T, variables x variables, and T G, variables x predictors."""
     shape = vector_at(ints, ints, block + slots.SHAPE)
     paths = matrix_at(ints, ints, block + slots.PATHS)
     size = shape[1]
@@ -39,19 +44,19 @@ def total_effects(values: Reals, ints: Ints, block: int) -> tuple[Reals, Reals]:
 
 @inner
 def implied_covariance(values: Reals, ints: Ints, block: int, total: Reals) -> tuple[Reals, Reals]:
-    """Return T Psi, and the covariance of the observed variables."""
+    """Return T Psi, for the reverse pass, and the observed variables' part of T Psi T'."""
     observed = vector_at(ints, ints, block + slots.SHAPE)[0]
     entries = matrix_at(ints, ints, block + slots.COVARIANCES)
-    spread = zero_matrix(len(total), len(total))
+    total_psi = zero_matrix(len(total), len(total))
     for entry in range(len(entries)):
         value, i, j = values[entries[entry, 0]], entries[entry, 1], entries[entry, 2]
         for k in range(len(total)):
-            spread[k, j] += total[k, i] * value
+            total_psi[k, j] += total[k, i] * value
             if i != j:
-                spread[k, i] += total[k, j] * value
+                total_psi[k, i] += total[k, j] * value
     covariance = zero_matrix(observed, observed)
-    multiply_transposed(spread[:observed], total[:observed], covariance)
-    return spread, covariance
+    multiply_transposed(total_psi[:observed], total[:observed], covariance)
+    return total_psi, covariance
 
 
 @inner
@@ -60,19 +65,27 @@ def moments_vjp(
     block: int,
     total: Reals,
     coefficients: Reals,
-    spread: Reals,
+    total_psi: Reals,
     d_coefficients: Reals,
     d_covariance: Reals,
     d_values: Reals,
 ) -> None:
-    """Add to `d_values` the gradient through the observed coefficients and covariance."""
+    """Add to `d_values` the gradient through `total_effects` and `implied_covariance`.
+
+    `d_coefficients` is observed x predictors, and the symmetric `d_covariance` is observed x
+    observed. With U the observed rows of T,
+
+        d_Psi = U' d_covariance U,
+        d_G = U' d_coefficients,
+        d_A = 2 d_Psi (T Psi)' + d_G (T G)'.
+    """
     paths = matrix_at(ints, ints, block + slots.PATHS)
     entries = matrix_at(ints, ints, block + slots.COVARIANCES)
     observed, size, predictors = len(d_covariance), len(total), coefficients.shape[1]
-    half, d_psi = zero_matrix(observed, size), zero_matrix(size, size)
+    d_covariance_total, d_psi = zero_matrix(observed, size), zero_matrix(size, size)
     d_direct = zero_matrix(size, predictors)
-    multiply(d_covariance, total[:observed], half)
-    cross_product(total[:observed], half, d_psi)
+    multiply(d_covariance, total[:observed], d_covariance_total)
+    cross_product(total[:observed], d_covariance_total, d_psi)
     cross_product(total[:observed], d_coefficients, d_direct)
     for entry in range(len(entries)):
         i, j = entries[entry, 1], entries[entry, 2]
@@ -84,7 +97,7 @@ def moments_vjp(
             continue
         gradient = 0.0
         for k in range(size):
-            gradient += 2 * d_psi[i, k] * spread[j, k]
+            gradient += 2 * d_psi[i, k] * total_psi[j, k]
         for k in range(predictors):
             gradient += d_direct[i, k] * coefficients[j, k]
         d_values[row] += gradient

@@ -1,4 +1,15 @@
-"""From unconstrained coordinates to the log prior and the table's values, and back."""
+"""Map unconstrained coordinates to the log prior and the parameter table's values, and back.
+
+Each free parameter goes through four steps:
+
+- its coordinate x is transformed to a raw value between its bounds, on which the prior is stated;
+- the quantity is origin + unit * raw: a coefficient, a mean, an sd or a correlation, for example;
+- a link turns the quantity into the parameter, such as an sd into a variance;
+- the value of each table row is a constant plus a weighted sum of parameters.
+
+Correlations in blocks of three or more take their quantity from `parameters.correlations` instead.
+`ints` and `reals` hold the arrays that `kernels.slots` lists.
+"""
 
 import math
 
@@ -10,52 +21,69 @@ from pymlfa.kernels.parameters.correlations import build_correlations, correlati
 from pymlfa.kernels.parameters.densities import CHOLESKY, constrain, log_density
 
 LINEAR, SQUARE, RECIPROCAL, CORRELATION = range(4)
-"""Links: how the quantity that has the prior gives the parameter."""
+"""The links from a quantity q to its parameter: q itself, a variance q^2 from an sd or 1 / q from a
+precision, and a covariance q sqrt(v1 v2) from a correlation."""
+
+# The columns of `slots.PARAMETER_CODES`. A covariance has the table rows of its two variances.
+# `_PRIOR_SD` is the parameter that is the sd of a hierarchical prior, or -1.
+_FAMILY, _TRANSFORM, _LINK, _FIRST_VARIANCE, _SECOND_VARIANCE, _PRIOR_SD = range(6)
+# The columns of `slots.PARAMETER_REALS` after the prior's three arguments.
+_LOWER, _UPPER, _ORIGIN, _UNIT = range(3, 7)
 
 POOLING_KNEE = 0.2
-"""Under a hierarchical prior with sd s, the quantity has the sd h = hypot(s, this), and the
-parameter is s / h times it. That is centred for a large s and non-centred for a small one."""
+"""The sd s of a hierarchical prior around which its parameters change from non-centred to centred.
 
-# Rows of the array that the forward pass leaves for the backward pass.
-RAW, _QUANTITY, _SLOPE, _D_PRIOR, _D_JACOBIAN, _TAPE_ROWS = range(6)
+The quantity is normal with the sd h = hypot(s, POOLING_KNEE), and the parameter is s / h times it.
+"""
+
+# The rows of `saved`, which has a column for each parameter: the raw value, the quantity, and the
+# derivatives of the quantity by x, of the log prior by the quantity, and of the log Jacobian by x.
+RAW, _QUANTITY, _SLOPE, _D_PRIOR, _D_JACOBIAN, _SAVED_ROWS = range(6)
 
 
 @inner
 def log_prior(x: Reals, ints: Ints, reals: Reals) -> tuple[float, Reals, Reals, Reals]:
-    """Return the log prior with its Jacobian, then what the other steps need."""
+    """Return the log prior density of `x`, with its Jacobian and up to a constant.
+
+    After it come the array `saved` and the two matrices of `build_correlations`, which
+    `fill_values` and `parameters_vjp` need.
+    """
     codes = matrix_at(ints, ints, slots.PARAMETER_CODES)
     numbers = matrix_at(ints, reals, slots.PARAMETER_REALS)
-    tape = zero_matrix(_TAPE_ROWS, len(x))
-    result, vectors, factor = build_correlations(x, ints, tape[_QUANTITY])
+    saved = zero_matrix(_SAVED_ROWS, len(x))
+    result, vectors, factor = build_correlations(x, ints, saved[_QUANTITY])
     for k in range(len(x)):
-        origin, unit = numbers[k, 5], numbers[k, 6]
-        raw, slope, log_jacobian, tape[_D_JACOBIAN, k] = constrain(
-            codes[k, 1], numbers[k, 3], numbers[k, 4], x[k]
+        origin, unit = numbers[k, _ORIGIN], numbers[k, _UNIT]
+        raw, slope, log_jacobian, saved[_D_JACOBIAN, k] = constrain(
+            codes[k, _TRANSFORM], numbers[k, _LOWER], numbers[k, _UPPER], x[k]
         )
-        tape[RAW, k], tape[_SLOPE, k] = raw, slope * unit
-        if codes[k, 1] == CHOLESKY:
-            raw = (tape[_QUANTITY, k] - origin) / unit
+        saved[RAW, k], saved[_SLOPE, k] = raw, slope * unit
+        if codes[k, _TRANSFORM] == CHOLESKY:
+            raw = (saved[_QUANTITY, k] - origin) / unit
         else:
-            tape[_QUANTITY, k] = origin + unit * raw
+            saved[_QUANTITY, k] = origin + unit * raw
         density, d_density = log_density(
-            codes[k, 0], numbers[k, 0], numbers[k, 1], numbers[k, 2], raw
+            codes[k, _FAMILY], numbers[k, 0], numbers[k, 1], numbers[k, 2], raw
         )
-        tape[_D_PRIOR, k] = d_density / unit
+        saved[_D_PRIOR, k] = d_density / unit
         result += density + log_jacobian
     for k in range(len(x)):
-        scale = codes[k, 5]
+        scale = codes[k, _PRIOR_SD]
         if scale >= 0:
-            sd = tape[_QUANTITY, scale]
-            variance, own = sd * sd + POOLING_KNEE**2, tape[_QUANTITY, k]
-            result -= 0.5 * (math.log(variance) + own * own / variance)
-            tape[_D_PRIOR, k] -= own / variance
-            tape[_D_PRIOR, scale] += (own * own / variance - 1) * sd / variance
-    return result, tape, vectors, factor
+            sd = saved[_QUANTITY, scale]
+            variance, quantity = sd * sd + POOLING_KNEE**2, saved[_QUANTITY, k]
+            result -= 0.5 * (math.log(variance) + quantity * quantity / variance)
+            saved[_D_PRIOR, k] -= quantity / variance
+            saved[_D_PRIOR, scale] += (quantity * quantity / variance - 1) * sd / variance
+    return result, saved, vectors, factor
 
 
 @inner
-def fill_values(tape: Reals, ints: Ints, reals: Reals) -> Reals:
-    """Return the value of every table row. Anchored intercepts still hold their means."""
+def fill_values(saved: Reals, ints: Ints, reals: Reals) -> Reals:
+    """Return the value of every table row.
+
+    An intercept that is sampled as a mean still holds that mean, until `solve_intercepts`.
+    """
     codes = matrix_at(ints, ints, slots.PARAMETER_CODES)
     constants = vector_at(ints, reals, slots.ROW_CONSTANTS)
     terms = matrix_at(ints, ints, slots.TERM_INDEX)
@@ -65,15 +93,17 @@ def fill_values(tape: Reals, ints: Ints, reals: Reals) -> Reals:
         values[row] = constants[row]
     for term in range(len(terms)):
         k = terms[term, 1]
-        value, link = tape[_QUANTITY, k], codes[k, 2]
+        value, link = saved[_QUANTITY, k], codes[k, _LINK]
         if link == SQUARE:
             value *= value
         elif link == RECIPROCAL:
             value = 1 / value
         elif link == CORRELATION:
-            value *= math.sqrt(values[codes[k, 3]] * values[codes[k, 4]])
-        elif codes[k, 5] >= 0:
-            sd = tape[_QUANTITY, codes[k, 5]]
+            value *= math.sqrt(
+                values[codes[k, _FIRST_VARIANCE]] * values[codes[k, _SECOND_VARIANCE]]
+            )
+        elif codes[k, _PRIOR_SD] >= 0:
+            sd = saved[_QUANTITY, codes[k, _PRIOR_SD]]
             value *= sd / math.hypot(sd, POOLING_KNEE)
         values[terms[term, 0]] += weights[term] * value
     return values
@@ -83,45 +113,49 @@ def fill_values(tape: Reals, ints: Ints, reals: Reals) -> Reals:
 def parameters_vjp(
     ints: Ints,
     reals: Reals,
-    tape: Reals,
+    saved: Reals,
     vectors: Reals,
     factor: Reals,
     values: Reals,
     d_values: Reals,
     d_x: Reals,
 ) -> None:
-    """Write to `d_x` the gradient through the table's values, plus that of the log prior."""
+    """Write to `d_x` the gradient through `fill_values`, plus that of `log_prior`.
+
+    `d_values` is the log-likelihood's gradient with respect to the table's values. It is changed,
+    and so is `saved`.
+    """
     codes = matrix_at(ints, ints, slots.PARAMETER_CODES)
     terms = matrix_at(ints, ints, slots.TERM_INDEX)
     weights = vector_at(ints, reals, slots.TERM_WEIGHTS)
-    d_quantity = tape[_D_PRIOR]
+    d_quantity = saved[_D_PRIOR]
     for term in range(len(terms) - 1, -1, -1):
         k = terms[term, 1]
-        quantity, link = tape[_QUANTITY, k], codes[k, 2]
-        pulled = weights[term] * d_values[terms[term, 0]]
+        quantity, link = saved[_QUANTITY, k], codes[k, _LINK]
+        d_term = weights[term] * d_values[terms[term, 0]]
         if link == SQUARE:
-            pulled *= 2 * quantity
+            d_term *= 2 * quantity
         elif link == RECIPROCAL:
-            pulled /= -quantity * quantity
+            d_term /= -quantity * quantity
         elif link == CORRELATION:
-            first, second = codes[k, 3], codes[k, 4]
-            pulled *= math.sqrt(values[first] * values[second])
-            d_values[first] += 0.5 * pulled * quantity / values[first]
-            d_values[second] += 0.5 * pulled * quantity / values[second]
-        elif codes[k, 5] >= 0:
-            sd = tape[_QUANTITY, codes[k, 5]]
-            wider = math.hypot(sd, POOLING_KNEE)
-            d_quantity[codes[k, 5]] += pulled * quantity * POOLING_KNEE**2 / wider**3
-            pulled *= sd / wider
-        d_quantity[k] += pulled
+            first, second = codes[k, _FIRST_VARIANCE], codes[k, _SECOND_VARIANCE]
+            d_term *= math.sqrt(values[first] * values[second])
+            d_values[first] += 0.5 * d_term * quantity / values[first]
+            d_values[second] += 0.5 * d_term * quantity / values[second]
+        elif codes[k, _PRIOR_SD] >= 0:
+            sd = saved[_QUANTITY, codes[k, _PRIOR_SD]]
+            quantity_sd = math.hypot(sd, POOLING_KNEE)
+            d_quantity[codes[k, _PRIOR_SD]] += d_term * quantity * POOLING_KNEE**2 / quantity_sd**3
+            d_term *= sd / quantity_sd
+        d_quantity[k] += d_term
     for k in range(len(d_x)):
-        d_x[k] = d_quantity[k] * tape[_SLOPE, k] + tape[_D_JACOBIAN, k]
+        d_x[k] = d_quantity[k] * saved[_SLOPE, k] + saved[_D_JACOBIAN, k]
     correlations_vjp(ints, vectors, factor, d_quantity, d_x)
 
 
 @inner
 def covariances_valid(values: Reals, ints: Ints) -> bool:
-    """Whether the blocks with fixed or shared covariances are positive definite."""
+    """Return whether the covariance matrices with fixed or shared values are positive definite."""
     blocks = matrix_at(ints, ints, slots.CHECKED_BLOCKS)
     entries = matrix_at(ints, ints, slots.CHECKED_ENTRIES)
     for block in range(len(blocks)):

@@ -1,6 +1,8 @@
-"""Special functions without branches, to within a few units in the last place.
+"""Special functions on SIMD vectors, accurate to a few units in the last place.
 
-The C library's work on one number at a time, and would take most of a gradient's time.
+The C library's functions take one number at a time, and would take most of a gradient's time. These
+have no branches. `exp`, `log`, `log1p` and `mills` are for traced formulas (`simd.tracing`), and
+the names at the end of the file are for kernels.
 """
 
 import functools
@@ -15,18 +17,23 @@ from scipy import special
 from pymlfa.kernels.simd.tracing import Traced, maximum, minimum, reduction, traced, where
 
 FAR = 1e100
-"""Stands for an infinite threshold."""
+"""Stands for an infinite threshold. Its square is finite, and 0 times it is 0."""
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
+# log(2) in two parts. The first ends in zero bits, so its product with a whole number is exact.
 _LOG_TWO_HIGH, _LOG_TWO_LOW = 0.693147180369123816490, 1.90821492927058770002e-10
 # Adding this leaves the nearest whole number in a float's last bits.
 _ROUNDER = 1.5 * 2.0**52
+# With these the polynomial for Mills's ratio is accurate nearly to rounding error.
 _MILLS_SHIFT = 5.0
 _MILLS_DEGREE = 21
 
 
 def _polynomial(x: Traced, coefficients: Sequence[float]) -> Traced:
-    """From the constant up, by Estrin's scheme, whose steps can run side by side."""
+    """Evaluate a polynomial, given its coefficients from the constant up.
+
+    This is Estrin's scheme, whose steps can run side by side.
+    """
     terms: list[Any] = list(coefficients)
     while len(terms) > 1:
         pairs = [x * high + low for low, high in zip(terms[::2], terms[1::2], strict=False)]
@@ -35,7 +42,11 @@ def _polynomial(x: Traced, coefficients: Sequence[float]) -> Traced:
 
 
 def exp(x: Traced) -> Traced:
-    """0 below -700, and constant above 700."""
+    """Return exp(x), but 0 below -700 and exp(700) above 700.
+
+    With x = n log(2) + r for a whole n, it is 2^n times a Taylor series in r. The power of 2 is
+    made by writing n into a float's exponent bits.
+    """
     inside = minimum(maximum(x, -700.0), 700.0)
     rounded = inside * (1 / math.log(2)) + _ROUNDER
     whole = rounded - _ROUNDER
@@ -46,7 +57,11 @@ def exp(x: Traced) -> Traced:
 
 
 def log(x: Traced) -> Traced:
-    """Minus infinity for anything that is not positive."""
+    """Return log(x), and minus infinity for anything that is not positive.
+
+    The bits of x give x = 2^n m, with m between sqrt(1/2) and sqrt(2). Then log(m) = 2 atanh(s)
+    with s = (m - 1) / (m + 1), whose series converges quickly.
+    """
     half_root = int(np.float64(math.sqrt(0.5)).view(np.int64))
     shifted = x.on_bits("add", (1023 << 52) - half_root)
     whole = shifted.on_bits("lshr", 52).on_bits("or_", 1075 << 52) - (2.0**52 + 1023)
@@ -57,12 +72,15 @@ def log(x: Traced) -> Traced:
 
 
 def log1p(x: Traced) -> Traced:
+    """Return log(1 + x), with a first-order correction for the rounding of 1 + x."""
     whole = x + 1.0
     return log(whole) + where(x < 1.0, (x - (whole - 1.0)) / whole, 0.0)
 
 
 @functools.cache
 def _mills_coefficients() -> list[float]:
+    """Fit (x + c) mills(x) by a polynomial in t = (x - c) / (x + c), with c = `_MILLS_SHIFT`."""
+
     def scaled(t: Any) -> Any:
         x = _MILLS_SHIFT * (1 + t) / (1 - t)
         return (x + _MILLS_SHIFT) * math.sqrt(math.pi / 2) * special.erfcx(x / math.sqrt(2))
@@ -72,7 +90,7 @@ def _mills_coefficients() -> list[float]:
 
 
 def mills(x: Traced) -> Traced:
-    """The normal's upper tail over its density, for x from 0 up."""
+    """Return Mills's ratio (1 - Phi(x)) / phi(x) of the standard normal, for x >= 0."""
     reciprocal = 1.0 / (x + _MILLS_SHIFT)
     return reciprocal * _polynomial(1.0 - 2 * _MILLS_SHIFT * reciprocal, _mills_coefficients())
 

@@ -1,6 +1,8 @@
-"""Write a formula on `SimdVector` as plain Python, which runs once and emits its instructions.
+"""Compile a formula on SIMD vectors by tracing it.
 
-That compiles in a fraction of the time that numba takes to type the same formula.
+The formula is a plain Python function. It runs once, at compile time, on `Traced` values whose
+operators emit LLVM instructions. That takes a fraction of the time that numba needs to infer the
+types of the same formula. It cannot branch on its arguments, so it chooses with `where`.
 """
 
 from collections.abc import Callable
@@ -18,9 +20,12 @@ _BITS = ir.VectorType(ir.IntType(64), LANES)
 
 
 def _arithmetic(instruction: str, reflected: bool = False) -> Callable[..., "Traced"]:
+    """Make the method of `Traced` for a binary operator. A reflected one swaps its operands."""
+
     def apply(self: "Traced", other: "Operand") -> "Traced":
-        operands = (self.value, self.lift(other))[:: -1 if reflected else 1]
-        # With a flag of its own, an instruction escapes numba's reassociation.
+        operands = (self.lift(other), self.value) if reflected else (self.value, self.lift(other))
+        # numba lets LLVM reorder an instruction that has no flags, which would undo the rounding
+        # that `special.exp` and `special.log1p` rely on.
         return self.new(getattr(self.builder, instruction)(*operands, flags=("contract",)))
 
     return apply
@@ -28,6 +33,8 @@ def _arithmetic(instruction: str, reflected: bool = False) -> Callable[..., "Tra
 
 @dataclass(frozen=True)
 class Traced:
+    """A SIMD vector during tracing: an LLVM value, and the builder that emits instructions."""
+
     builder: Any
     value: Any
 
@@ -40,6 +47,7 @@ class Traced:
         return Traced(self.builder, value)
 
     def lift(self, other: "Operand") -> Any:
+        """Return an operand's LLVM value. A float becomes a constant in every lane."""
         return other.value if isinstance(other, Traced) else VECTOR([float(other)] * LANES)
 
     def __neg__(self) -> "Traced":
@@ -55,6 +63,7 @@ class Traced:
         return self.new(self.builder.fcmp_ordered(">", self.value, self.lift(other)))
 
     def call(self, name: str) -> "Traced":
+        """Apply one of LLVM's intrinsic functions, such as "sqrt", to every lane."""
         function = cgutils.get_or_insert_function(
             self.builder.module, ir.FunctionType(VECTOR, [VECTOR]), f"llvm.{name}.v{LANES}f64"
         )
@@ -67,6 +76,7 @@ class Traced:
         return self.new(self.builder.bitcast(result, VECTOR))
 
     def rotated(self, by: int) -> "Traced":
+        """Return the vector whose lane k is this one's lane (k + by) mod `LANES`."""
         order = ir.VectorType(ir.IntType(32), LANES)([(k + by) % LANES for k in range(LANES)])
         return self.new(self.builder.shuffle_vector(self.value, self.value, order))
 
@@ -75,11 +85,12 @@ type Operand = Traced | float
 
 
 def where(mask: Traced, chosen: Operand, otherwise: Operand) -> Traced:
+    """Take `chosen` in the lanes where the comparison `mask` holds, and `otherwise` elsewhere."""
     return mask.new(mask.builder.select(mask.value, mask.lift(chosen), mask.lift(otherwise)))
 
 
 def maximum(x: Traced, other: Operand) -> Traced:
-    """NaN in `x` passes through, here and in `minimum`."""
+    """Return the larger in each lane. NaN in `x` passes through, here and in `minimum`."""
     return where(x < other, other, x)
 
 
@@ -88,7 +99,7 @@ def minimum(x: Traced, other: Operand) -> Traced:
 
 
 def traced(formula: Callable[..., Any], outputs: int = 1) -> Any:
-    """Make a formula callable in kernels, with `SimdVector` or floats as its arguments."""
+    """Make a formula callable in kernels, on SIMD vectors or floats. It returns SIMD vectors."""
 
     @intrinsic
     def call(_: Any, *given: Any) -> Any:
@@ -99,10 +110,10 @@ def traced(formula: Callable[..., Any], outputs: int = 1) -> Any:
             lanes = [
                 x if kind == SIMD_VECTOR_TYPE else emit_splat(builder, x) for x, kind in values
             ]
-            found = formula(*(Traced(builder, x) for x in lanes))
+            returned = formula(*(Traced(builder, x) for x in lanes))
             if outputs == 1:
-                return found.value
-            return context.make_tuple(builder, result, [found[0].lift(x) for x in found])
+                return returned.value
+            return context.make_tuple(builder, result, [returned[0].lift(x) for x in returned])
 
         return result(types.StarArgTuple.from_types(given)), emit
 
@@ -110,7 +121,7 @@ def traced(formula: Callable[..., Any], outputs: int = 1) -> Any:
 
 
 def reduction(combine: Callable[[Traced, Traced], Traced]) -> Any:
-    """Make a kernel function that combines the lanes into one float."""
+    """Make a kernel function that combines a vector's lanes into one float, pair by pair."""
 
     @intrinsic
     def call(_: Any, value: Any) -> Any:

@@ -1,7 +1,12 @@
-"""A numba type for `LANES` floats that are computed on at once.
+"""A numba type for a SIMD vector: `LANES` floats on which one instruction computes at once.
+
+Each of the floats is a lane. A kernel usually gives each lane its own cluster, row or draw, and
+writes the arithmetic as if for one. `load` and `store` move vectors from and to a matrix, `splat`
+makes one of a float, and + - * / work between two vectors. Nothing checks bounds, so matrices are
+padded to whole vectors.
 
 LLVM does not vectorise loops as short as a factor model's by itself. With this type each step is
-one vector instruction, or a few on a processor with narrower registers.
+one instruction, or a few on a processor with narrower registers.
 """
 
 import operator
@@ -16,6 +21,7 @@ from numba.extending import intrinsic, models, overload, register_model
 from pymlfa.kernels.jit import Reals, inlined, inner
 
 LANES = 8
+"""Eight doubles fill a cache line, and the widest registers (AVX-512)."""
 
 type SimdVector = Any
 """The annotation for such a value inside a kernel."""
@@ -25,7 +31,7 @@ VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 class _SimdVectorType(types.Type):
     def __init__(self) -> None:
-        super().__init__(name="Lanes")
+        super().__init__(name="SimdVector")
 
 
 SIMD_VECTOR_TYPE = _SimdVectorType()
@@ -38,6 +44,7 @@ class _SimdVectorModel(models.PrimitiveModel):
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Emit a pointer to the SIMD vector that starts at `matrix[row, column]`."""
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
     offset = builder.add(
         builder.mul(arguments[1], builder.extract_value(array.shape, 1)), arguments[2]
@@ -47,7 +54,10 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 @intrinsic
 def load(_: Any, matrix: Any, row: Any, column: Any) -> Any:
-    """Read `LANES` entries of a C-contiguous matrix, from this one on."""
+    """Read the `LANES` entries of a C-contiguous matrix that start at `matrix[row, column]`.
+
+    A column past the row's end runs on into the next rows.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=8)
@@ -57,6 +67,8 @@ def load(_: Any, matrix: Any, row: Any, column: Any) -> Any:
 
 @intrinsic
 def store(_: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
+    """Write a SIMD vector to the entries that `load` would read."""
+
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[3], _address(context, builder, signature, arguments), align=8)
         return context.get_dummy_value()
@@ -65,6 +77,7 @@ def store(_: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
 
 
 def emit_splat(builder: Any, value: Any) -> Any:
+    """Emit the instructions that copy a float into every lane."""
     result = ir.Constant(VECTOR, ir.Undefined)
     for lane in range(LANES):
         result = builder.insert_element(result, value, ir.IntType(32)(lane))
@@ -73,7 +86,7 @@ def emit_splat(builder: Any, value: Any) -> Any:
 
 @intrinsic
 def splat(_: Any, value: Any) -> Any:
-    """The same number in every lane."""
+    """Return a SIMD vector with the same number in every lane."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return emit_splat(builder, arguments[0])
@@ -82,6 +95,8 @@ def splat(_: Any, value: Any) -> Any:
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:
+    """Make a Python operator on two SIMD vectors compile to an LLVM instruction."""
+
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -117,12 +132,13 @@ def put(matrix: Reals, row: int, entry: int, value: SimdVector) -> None:
 
 @inner
 def chunks_for(entries: int) -> int:
+    """Return how many SIMD vectors it takes to hold so many floats."""
     return (entries + LANES - 1) // LANES
 
 
 @inner
 def empty_lanes(rows: int, chunks: int) -> Reals:
-    """A matrix with `chunks` vectors in a row, none of which straddles two cache lines."""
+    """Allocate a matrix of `rows` x `chunks` SIMD vectors, aligned to the cache lines."""
     size = rows * chunks * LANES
     buffer = np.empty(size + LANES)
     start = LANES - buffer.ctypes.data // 8 % LANES
@@ -131,6 +147,7 @@ def empty_lanes(rows: int, chunks: int) -> Reals:
 
 @inner
 def zero_lanes(rows: int, chunks: int) -> Reals:
+    """Allocate a matrix like `empty_lanes`, and fill it with zeros."""
     matrix = empty_lanes(rows, chunks)
     for at in range(0, matrix.size, LANES):
         store(matrix, 0, at, splat(0.0))
