@@ -1,20 +1,28 @@
-"""Polynomials in normal variables with mean 0, and their exact expectations."""
+"""Polynomials in normal variables with mean 0, and their exact expectations.
+
+With products of latent variables or random coefficients, a response is such a polynomial. Its
+moments follow from the variables' covariances by the theorem of Isserlis (1918). The variables
+belong to levels, and those of different levels are independent.
+"""
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
 type Atom = tuple[int, int]
-"""A level, and a position in its covariance matrix. Levels are independent."""
+"""One normal variable: its level, and its position in that level's covariance matrix."""
 type Monomial = tuple[Atom, ...]
+"""A product of variables, sorted, in which a power repeats its variable."""
 
 
 @dataclass(frozen=True)
 class Polynomial:
+    """A sum of monomials times coefficients, which can be added and multiplied like a number."""
+
     terms: dict[Monomial, Any]
     """A coefficient is a number, or an array with one for each draw."""
 
-    __array_ufunc__ = None
+    __array_ufunc__ = None  # So that `array * polynomial` is left to `__rmul__`.
 
     def __add__(self, other: Any) -> "Polynomial":
         terms = dict(self.terms)
@@ -34,16 +42,23 @@ class Polynomial:
 
 
 def lifted(value: Any) -> Polynomial:
+    """Return a polynomial as it is, and a number or array as a constant polynomial."""
     return value if isinstance(value, Polynomial) else Polynomial({(): value})
 
 
 class Expectations:
+    """Moments of polynomials, given a function that returns two variables' covariance."""
+
     def __init__(self, covariance: Callable[[Atom, Atom], Any]) -> None:
         self.covariance = covariance
         self._known: dict[Monomial, Any] = {(): 1.0}
 
     def _moment(self, monomial: Monomial) -> Any:
-        """Isserlis's theorem."""
+        """Return a monomial's expectation, by Isserlis's recursion.
+
+        E[x1 ... xn] is the sum over k > 1 of Cov(x1, xk) times the expectation of the other
+        factors.
+        """
         if monomial not in self._known:
             first, rest = monomial[0], monomial[1:]
             self._known[monomial] = sum(
@@ -54,7 +69,7 @@ class Expectations:
         return self._known[monomial]
 
     def given(self, value: Any, levels: Collection[int]) -> Polynomial:
-        """The expectation over all other levels."""
+        """Return the conditional expectation given the variables of `levels`."""
         terms: dict[Monomial, Any] = {}
         for monomial, weight in lifted(value).terms.items():
             kept = tuple(atom for atom in monomial if atom[0] in levels)
@@ -64,6 +79,7 @@ class Expectations:
         return Polynomial(terms)
 
     def variance(self, value: Any) -> Any:
+        """Return a polynomial's variance. Its constant is dropped first, to keep precision."""
         centred = Polynomial({x: weight for x, weight in lifted(value).terms.items() if x})
         mean, square = (self.given(x, ()).terms.get((), 0.0) for x in (centred, centred * centred))
         return square - mean * mean

@@ -1,4 +1,8 @@
-"""Rules for integrating over standard normal factors."""
+"""Rules for integrating over standard normal latent variables.
+
+`grid` is the trapezoidal rule in one or two dimensions. `lattice` is a quasi-Monte Carlo rule for
+any number of them.
+"""
 
 import functools
 import itertools
@@ -23,21 +27,22 @@ GRID_SIZES = {
     ),
     2: ((12, 4.6), (16, 4.9), (22, 5.2), (30, 5.6), (40, 6.0), (56, 6.5), (80, 7.0)),
 }
-"""By dimension, ever finer grids: the nodes along an axis, and how far they reach."""
+"""By dimension, then by quadrature level: the nodes along an axis, and the largest node."""
 
 
 @functools.cache
 def grid(dimensions: int, quadrature_level: int) -> Reals:
-    """A row of log weights, then a row for each coordinate.
+    """Return a rule for the standard normal: a row of log weights, then one for each coordinate.
 
-    The nodes are evenly spaced, in two dimensions over a disc. That converges as fast as
-    Gauss-Hermite's, which spends most of its nodes where no posterior reaches.
+    The nodes are evenly spaced, in two dimensions over a disc, and the weights are proportional to
+    the density. That converges as fast as the Gauss-Hermite rule, which spends most of its nodes
+    where no posterior reaches. Nodes of weight 0 pad the columns to whole SIMD vectors.
     """
-    count, reach = GRID_SIZES[dimensions][quadrature_level]
-    axis = np.linspace(-reach, reach, count)
+    count, radius = GRID_SIZES[dimensions][quadrature_level]
+    axis = np.linspace(-radius, radius, count)
     nodes = np.array(list(itertools.product(axis, repeat=dimensions)))
     squares = (nodes**2).sum(axis=1)
-    inside = np.flatnonzero(squares <= (1.01 * reach) ** 2)
+    inside = np.flatnonzero(squares <= (1.01 * radius) ** 2)
     rule = np.zeros((dimensions + 1, -(-len(inside) // LANES) * LANES))
     rule[0] = -1e300
     rule[:, : len(inside)] = [special.log_softmax(-squares[inside] / 2), *nodes[inside].T]
@@ -46,7 +51,11 @@ def grid(dimensions: int, quadrature_level: int) -> Reals:
 
 @functools.cache
 def lattice(dimensions: int, nodes: int) -> Reals:
-    """A rank-1 lattice in the unit cube, built component by component (Sloan and Reztsov, 2002)."""
+    """Return a rank-1 lattice in the unit cube, nodes x dimensions.
+
+    Node k is k z / nodes modulo 1. The odd integers z are chosen one dimension at a time, each to
+    minimise the worst-case error for smooth periodic integrands (Sloan and Reztsov, 2002).
+    """
     if not dimensions:
         return np.zeros((1, 0))
     points = np.arange(nodes)[:, None] * np.arange(1, nodes // 2, 2) % nodes / nodes
@@ -59,5 +68,9 @@ def lattice(dimensions: int, nodes: int) -> Reals:
 
 
 def lattice_width(dimensions: int) -> float:
-    """Of the logistic onto which it is mapped. In few dimensions smoothness beats a close fit."""
+    """Return the scale of the logistic distribution onto which a lattice is mapped.
+
+    In many dimensions it must fit the standard normal closely, or the importance weights vary too
+    much. In few, a wider one is better, since it makes the integrand smoother at the cube's faces.
+    """
     return float(np.interp(dimensions, [1, 3, 5, 8, 15], [1.0, 0.92, 0.72, 0.6, 0.56]))

@@ -1,4 +1,9 @@
-"""Find equal rows of a matrix, and replace many rows by the R of their QR decomposition."""
+"""Find the equal rows of a matrix, and replace many rows by few with the same cross-products.
+
+If X = Q R is the QR decomposition, then R'R = X'X, and R has no more rows than columns. So a
+Gaussian likelihood can use R in place of X. Here R is called the root of X. A pattern is a distinct
+row of a mask, such as a set of observed responses.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,27 +14,30 @@ from pymlfa.kernels.jit import Ints, Reals
 type Mask = NDArray[np.bool_]
 
 
-_CHUNK = 4096
+_CHUNK = 4096  # rows, which with a few dozen columns fit in a processor's cache
 
 
 def row_keys(matrix: np.ndarray) -> np.ndarray:
-    """Each row as one value, which sorts by its bytes."""
+    """Return each row as one value, so that `np.unique` can compare rows by their bytes."""
     if not matrix.shape[1]:
         return np.zeros(len(matrix))
     return np.ascontiguousarray(matrix).view(f"V{matrix.itemsize * matrix.shape[1]}")[:, 0]
 
 
-def distinct_patterns(seen: Mask) -> tuple[Mask, Ints]:
+def distinct_patterns(observed: Mask) -> tuple[Mask, Ints]:
     """Return the distinct rows, and the position of each row among them."""
-    if seen.all():
-        return seen[:1], np.zeros(len(seen), dtype=np.int64)
-    keys = row_keys(np.packbits(seen, axis=1))
+    if observed.all():
+        return observed[:1], np.zeros(len(observed), dtype=np.int64)
+    keys = row_keys(np.packbits(observed, axis=1))
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
-    return seen[first], inverse
+    return observed[first], inverse
 
 
 def triangular_root(rows: Reals) -> Reals:
-    """Chunks that fit in the cache make a tall decomposition several times as fast."""
+    """Return the upper triangular R of the QR decomposition of `rows`.
+
+    A tall matrix is reduced in chunks that fit in the cache, which is several times as fast.
+    """
     if len(rows) > _CHUNK > 4 * rows.shape[1]:
         rows = np.concatenate(
             [triangular_root(rows[at : at + _CHUNK]) for at in range(0, len(rows), _CHUNK)]
@@ -38,7 +46,11 @@ def triangular_root(rows: Reals) -> Reals:
 
 
 class PatternRoots:
-    """Replaces the rows of each pattern by their root, where that makes fewer."""
+    """A plan to replace the rows of each pattern by their root, where that makes fewer rows.
+
+    It takes the positions of the rows to keep, each one's pattern, and the number of columns. Its
+    `patterns` gives the pattern of each row that `reduce` returns.
+    """
 
     def __init__(self, rows: Ints, patterns: Ints, width: int) -> None:
         counts = np.bincount(patterns)
@@ -49,5 +61,9 @@ class PatternRoots:
         self.patterns = np.concatenate([patterns[few], many.repeat(width)])
 
     def reduce(self, rows: Reals) -> Reals:
-        roots = [triangular_root(rows if len(own) == len(rows) else rows[own]) for own in self.many]
+        """Return the rows of the rare patterns as they are, and then each other pattern's root."""
+        roots = [
+            triangular_root(rows if len(members) == len(rows) else rows[members])
+            for members in self.many
+        ]
         return np.concatenate([rows[self.few], *roots])

@@ -1,7 +1,12 @@
-"""Record arithmetic as the steps that `kernels.autodiff.tape` runs.
+"""Record arithmetic on symbols as a tape, the list of steps that `kernels.autodiff.tape` runs.
 
-Zeros and ones drop out, a repeated expression is computed once, and what no output needs is not
-computed at all. So plain dense algebra on symbols turns into sparse steps.
+Write a formula with the `Symbol`s of a `Recorder`, and pass its results to `finish`. Zeros and ones
+drop out, a repeated expression is computed once, and what no output needs is not computed at all.
+So plain dense algebra on symbols turns into sparse steps.
+
+The formula is for one unit, a row or a cluster, and the tape runs for many. An expression is a node
+of a graph. A node is shared if it is equal for all units, and is then computed only once. On the
+tape each node's value has a register, a row of the kernel's work matrix.
 """
 
 from collections import Counter
@@ -16,11 +21,12 @@ from pymlfa.kernels.pack import Slots, index_table
 
 type Operand = Symbol | float
 type Term = tuple[int, int, int]
-"""Two nodes and a sign."""
+"""The product of two nodes and a sign."""
 
 INPUT, DATA, EFFECT, _SUM, _PRODUCT = "input", "data", "effect", "sum", "product"
 ONES = "ones"
-_PLAIN = {
+"""The key of a column of ones, which every tape reads."""
+_NUMPY_FUNCTIONS = {
     tape.RECIPROCAL: np.reciprocal,
     tape.ROOT: np.sqrt,
     tape.LOGARITHM: np.log,
@@ -30,6 +36,8 @@ _PLAIN = {
 
 @dataclass(frozen=True)
 class Symbol:
+    """Plus or minus a node. Arithmetic with symbols and floats records new nodes."""
+
     recorder: "Recorder"
     node: int
     sign: int = 1
@@ -61,20 +69,34 @@ class Symbol:
 
 @dataclass(frozen=True)
 class Recording:
+    """A finished tape."""
+
     arrays: Slots
+    """Those of `kernels.autodiff.slots`, except for the data and the clusters."""
     data: list[Hashable]
     """The keys of the data that it reads, in the order of their registers."""
 
 
 class Recorder:
+    """The graph of the expressions so far. A node is a position in `nodes`, which describes it as:
+
+    - `(INPUT, source, position, level)`: a constant, a parameter or an effect that all units share;
+    - `(DATA, key)`: a column of data;
+    - `(EFFECT, effect, level)`: an effect of each unit's cluster at that level;
+    - `(_SUM, (node, sign), ...)` or `(_PRODUCT, node, node)`;
+    - `(operation, node)`: one of the tape's functions of a single argument.
+    """
+
     def __init__(self) -> None:
         self.nodes: list[tuple] = []
         self.shared: list[bool] = []
         self._numbers: dict[tuple, int] = {}
         self._constants: dict[float, int] = {}
-        self._units = {True: self.constant(1.0).node, False: self.data(ONES).node}
+        # The node for 1, by whether it is shared.
+        self._ones = {True: self.constant(1.0).node, False: self.data(ONES).node}
 
     def node(self, *description: Hashable, of: Sequence[Symbol] = ()) -> Symbol:
+        """Return the node with this description, added if it is new. `of` lists its operands."""
         if description not in self._numbers:
             self._numbers[description] = len(self.nodes)
             self.nodes.append(description)
@@ -87,33 +109,43 @@ class Recorder:
         return self.input(tape.CONSTANT, position)
 
     def input(self, kind: int, position: int, level: int = 0) -> Symbol:
+        """Return a shared input. `kind` is one of the sources in `kernels.autodiff.tape`."""
         return self.node(INPUT, kind, position, level)
 
     def data(self, key: Hashable) -> Symbol:
+        """Return a column of data. `Recording.data` gives the keys back, in the tape's order."""
         return self.node(DATA, key)
 
     def apply(self, function: int, operand: Operand) -> Operand:
-        """One of the tape's functions of a single argument."""
+        """Apply one of the tape's functions of a single argument, at once if that is a float."""
         if not isinstance(operand, Symbol):
-            return float(_PLAIN[function](float(operand)))
-        own = operand if operand.sign > 0 else self.node(_SUM, (operand.node, -1), of=(operand,))
-        return self.node(function, own.node, of=(own,))
+            return float(_NUMPY_FUNCTIONS[function](float(operand)))
+        if operand.sign < 0:
+            operand = self.node(_SUM, (operand.node, -1), of=(operand,))
+        return self.node(function, operand.node, of=(operand,))
 
     def _for_each_unit(self, operand: Operand) -> int:
+        """Return a node that holds an output for every unit and with its sign, or -1 for 0."""
         if not isinstance(operand, Symbol):
             return self._for_each_unit(self.constant(operand)) if operand else -1
         if operand.sign > 0 and not self.shared[operand.node]:
             return operand.node
+        # The None tells this sum from the shared one of the same operand.
         return self.node(_SUM, (operand.node, operand.sign), None, of=(self.data(ONES),)).node
 
     def _operands(self, number: int) -> list[int]:
+        """Return the nodes from which a node is computed."""
         kind, *rest = self.nodes[number]
         if kind in (INPUT, DATA, EFFECT):
             return []
         return [part[0] for part in rest if part] if kind == _SUM else rest
 
     def _sums(self, uses: Counter[int]) -> dict[int, list[Term]]:
-        """Each sum or product as terms. One that only a sum of its own kind uses merges into it."""
+        """Write each used sum or product as a list of terms, since a step adds one product.
+
+        A node that only one sum uses merges into that sum, if both are shared or neither is. It
+        then needs no register. A term's first node is the shared one, if it has any.
+        """
         sums: dict[int, list[Term]] = {}
         for number in sorted(uses):
             kind, *rest = self.nodes[number]
@@ -124,19 +156,25 @@ class Recorder:
                 sums[number], shared = [], self.shared[number]
                 for node, sign in filter(None, rest):
                     if node in sums and uses[node] == 1 and self.shared[node] == shared:
-                        sums[number] += [(a, b, sign * own) for a, b, own in sums.pop(node)]
+                        sums[number] += [(a, b, sign * inner) for a, b, inner in sums.pop(node)]
                     elif self.shared[node]:
-                        sums[number].append((node, self._units[shared], sign))
+                        sums[number].append((node, self._ones[shared], sign))
                     else:
-                        sums[number].append((self._units[True], node, sign))
+                        sums[number].append((self._ones[True], node, sign))
         return sums
 
     def finish(self, outputs: Sequence[Operand]) -> Recording:
+        """Return the tape that computes `outputs`.
+
+        It counts the uses of each node, gives a register to those that are needed, and lists their
+        steps.
+        """
         results = [self._for_each_unit(output) for output in outputs]
         # Counted twice, so that no output merges into another.
-        uses = Counter([*self._units.values(), *(node for node in results * 2 if node >= 0)])
+        uses = Counter([*self._ones.values(), *(node for node in results * 2 if node >= 0)])
         for number in range(len(self.nodes) - 1, -1, -1):
-            uses.update(self._operands(number) if number in uses else ())
+            if number in uses:
+                uses.update(self._operands(number))
         sums = self._sums(uses)
         by_kind: dict[Hashable, list[int]] = {INPUT: [], DATA: [], EFFECT: []}
         computed = []
