@@ -210,7 +210,7 @@ def test_density_matches_the_dense_model_and_gradient_finite_differences(name, d
             centre=x,
             factor=np.eye(own.count) + 0.02,
             basis=basis,
-            stretches=np.array([0.5, -0.3]),
+            low_rank_weights=np.array([0.5, -0.3]),
         )
         numeric = np.array([density(h)[0] - density(-h)[0] for h in 1e-6 * np.eye(len(x))]) / 2e-6
         np.testing.assert_allclose(

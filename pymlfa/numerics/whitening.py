@@ -112,8 +112,8 @@ def bent_length(whitened: Density) -> float:
     """Estimate the largest whitened posterior sd with the clusters' latent coordinates at 0.
 
     Products of effects make curved ridges, which are longest there and do not show at the typical
-    draws that gave the whitening. The result is at least 1, and sets how many extra doublings NUTS
-    may take.
+    draws that gave the whitening. The result is at least 1, and decides whether NUTS takes an extra
+    doubling.
     """
     draws = whitened.typical.copy()
     draws[:, : whitened.latents] = 0.0

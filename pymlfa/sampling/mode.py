@@ -61,7 +61,7 @@ def find_mode(
             "bounds, or give start() values that make every covariance matrix positive definite."
         )
     # Beside latent coordinates of size 1, the parameters' narrow posterior would stall the search.
-    scaled = whiten(density, start, stretch=False) if count < density.size else density
+    scaled = whiten(density, start, low_rank=False) if count < density.size else density
     ends = sorted(
         (maximize_whitened(scaled, x) for x in valid), key=lambda x: -density.averaged(x)[0]
     )

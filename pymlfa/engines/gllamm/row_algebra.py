@@ -130,7 +130,9 @@ class RowAlgebra:
         kind = structure.item_table[item, slots.AUXILIARY_KIND]
         if kind != slots.SHARED_NOISE:
             return 0.0 if kind == slots.OWN_NOISE else self._value(row)
-        scale = self.recorder.apply(tape.RECIPROCAL, self.recorder.input(tape.THIRD, item))
+        scale = self.recorder.apply(
+            tape.RECIPROCAL, self.recorder.input(tape.AUXILIARY_PARAMETER, item)
+        )
         return self._value(row) - scale * scale
 
     def _mean(self, name: str, row_means: Mapping[str, Operand]) -> Operand:

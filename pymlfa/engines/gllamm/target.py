@@ -130,7 +130,7 @@ class GeneralizedTarget(JointTarget):
         # A poor expansion has false peaks, and a free loop would run off to one and not return.
         looped = [number for loop in self.loops for number in loop.paths]
         for _ in range(_ROUNDS_WITH_LOOPS_HELD if looped and layout.latents else 0):
-            x = maximize_holding(whiten(density, x, stretch=False), x, looped)
+            x = maximize_holding(whiten(density, x, low_rank=False), x, looped)
             x[count:] = expand(x)
         whitened = self._settled(density, x, expand)
         return replace(target, mode=whitened.centre[: len(x)]), whitened

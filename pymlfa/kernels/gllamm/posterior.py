@@ -17,8 +17,8 @@ from pymlfa.kernels.callbacks import (
     LOG_DENSITY,
     from_whitened,
     open_context,
+    precondition,
     report_density,
-    stretched,
 )
 from pymlfa.kernels.gllamm import slots
 from pymlfa.kernels.gllamm.moments import Moments, group_moments, group_vjp, zero_moments
@@ -169,8 +169,8 @@ def joint_and_gradients(
 
 @salted
 def _log_posterior(size: int, position: Any, gradient: Any, value: Any, context: Any) -> int:
-    ints, reals, centre, factor, basis, stretches = open_context(context)
-    x = from_whitened(stretched(numba.carray(position, size), basis, stretches), centre, factor)
+    ints, reals, centre, factor, basis, weights = open_context(context)
+    x = from_whitened(precondition(numba.carray(position, size), basis, weights), centre, factor)
     count, nothing = len(vector_at(ints, ints, common.PARAMETER_CODES)), zero_matrix(0, 0)
     result, tape, vectors, cholesky = log_prior(x[:count], ints, reals)
     values = fill_values(tape, ints, reals)

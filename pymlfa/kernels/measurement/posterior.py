@@ -14,8 +14,8 @@ from pymlfa.kernels.callbacks import (
     LOG_DENSITY,
     from_whitened,
     open_context,
+    precondition,
     report_density,
-    stretched,
 )
 from pymlfa.kernels.jit import Ints, Reals, c_function, inner, kernel, salted
 from pymlfa.kernels.measurement import slots
@@ -61,8 +61,8 @@ def joint_and_gradients(
 
 @salted
 def _log_posterior(size: int, position: Any, gradient: Any, value: Any, context: Any) -> int:
-    ints, reals, centre, factor, basis, stretches = open_context(context)
-    x = from_whitened(stretched(numba.carray(position, size), basis, stretches), centre, factor)
+    ints, reals, centre, factor, basis, weights = open_context(context)
+    x = from_whitened(precondition(numba.carray(position, size), basis, weights), centre, factor)
     count = len(vector_at(ints, ints, common.PARAMETER_CODES))
     result, tape, vectors, cholesky = log_prior(x[:count], ints, reals)
     values = fill_values(tape, ints, reals)
