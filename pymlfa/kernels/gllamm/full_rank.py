@@ -7,7 +7,6 @@ The tape has a row for each `LANES` units: the lower triangle of C by rows, with
 inverted, then n = inv(C) s as one more row. The pseudo-observations' A is packed in the same way.
 """
 
-from pymlfa.kernels.gllamm.partial_noncentering import get, put
 from pymlfa.kernels.gllamm.products import add_row, row_dot
 from pymlfa.kernels.gllamm.ridge_reparameterization import Shears, pull_shear
 from pymlfa.kernels.jit import Reals, inlined, inner, leaf
@@ -18,7 +17,9 @@ from pymlfa.kernels.simd.vectors import (
     LANES,
     SimdVector,
     empty_lanes,
+    get,
     load,
+    put,
     splat,
     store,
     zero_lanes,

@@ -11,52 +11,24 @@ parameters are: a unit with much data is centred, one with little is not, and no
 diagonal inverted, then n = inv(C) R's, then s, then AR.
 """
 
-from pymlfa.kernels.jit import Reals, inlined, inner, leaf
-from pymlfa.kernels.simd.special import log_each, sqrt_each
+from pymlfa.kernels.jit import Reals, inner, leaf
+from pymlfa.kernels.linalg.cholesky import cholesky_each, solve_lower_each, solve_upper_each
+from pymlfa.kernels.simd.special import log_each
 from pymlfa.kernels.simd.vectors import (
     LANES,
-    SimdVector,
     empty_lanes,
+    get,
     load,
+    put,
     splat,
     store,
     zero_lanes,
 )
 
 
-@inlined
-def get(tape: Reals, row: int, entry: int) -> SimdVector:
-    return load(tape, row, entry * LANES)
-
-
-@inlined
-def put(tape: Reals, row: int, entry: int, value: SimdVector) -> None:
-    store(tape, row, entry * LANES, value)
-
-
 @inner
 def new_tape(k: int, p: int, chunks: int) -> Reals:
     return empty_lanes(chunks, (k + 1) * (k + p) + 1)
-
-
-@leaf
-def _solve_lower(tape: Reals, batch: int, k: int, vector: Reals, row: int, first: int) -> None:
-    """Multiply `k` entries of a row by inv(C), in place."""
-    for i in range(k):
-        total = get(vector, row, first + i)
-        for j in range(i):
-            total = total - get(tape, batch, i * k + j) * get(vector, row, first + j)
-        put(vector, row, first + i, total * get(tape, batch, i * k + i))
-
-
-@leaf
-def _solve_upper(tape: Reals, batch: int, k: int, vector: Reals, row: int) -> None:
-    """Multiply a row by inv(C'), in place."""
-    for i in range(k - 1, -1, -1):
-        total = get(vector, row, i)
-        for j in range(i + 1, k):
-            total = total - get(tape, batch, j * k + i) * get(vector, row, j)
-        put(vector, row, i, total * get(tape, batch, i * k + i))
 
 
 @leaf
@@ -82,28 +54,24 @@ def factorize(
                 for j in range(start, stop):
                     total = total + load(precision, shift + j, at) * load(root, c * p + j, own)
                 put(tape, batch, product_at + c * p + i, total)
-        log_total, product = splat(0.0), splat(1.0)
         for c in range(k):
             for d in range(c + 1):
                 total = splat(1.0 if c == d else 0.0)
                 for i in range(p):
                     weight = load(root, c * p + i, own)
                     total = total + weight * get(tape, batch, product_at + d * p + i)
-                for e in range(d):
-                    total = total - get(tape, batch, c * k + e) * get(tape, batch, d * k + e)
-                if d < c:
-                    total = total * get(tape, batch, d * k + d)
-                else:
-                    total = splat(1.0) / sqrt_each(total)
-                    product = product * total
                 put(tape, batch, c * k + d, total)
+        cholesky_each(tape, batch, k)
+        log_total, product = splat(0.0), splat(1.0)
+        for c in range(k):
+            product = product * get(tape, batch, c * k + c)
             if c % 8 == 7 or c == k - 1:
                 log_total, product = log_total + log_each(product), splat(1.0)
             total = splat(0.0)
             for i in range(p):
                 total = total + load(root, c * p + i, own) * get(tape, batch, s_at + i)
             put(tape, batch, n_at + c, total)
-        _solve_lower(tape, batch, k, tape, batch, n_at)
+        solve_lower_each(tape, batch, k, tape, batch, n_at)
         store(log_scale, 0, at, log_total)
 
 
@@ -134,7 +102,7 @@ def noncentering_vjp(tape: Reals, w: Reals, d_z: Reals, d_root: Reals, d_base: R
         column = min(at, d_root.shape[1] - LANES)
         for c in range(k):
             put(vector, 0, c, load(d_z, c, at))
-        _solve_lower(tape, batch, k, vector, 0, 0)
+        solve_lower_each(tape, batch, k, vector, 0, 0)
         for c in range(k):
             own, mean = get(vector, 0, c), get(tape, batch, n_at + c)
             store(d_z, c, at, own)
@@ -143,13 +111,13 @@ def noncentering_vjp(tape: Reals, w: Reals, d_z: Reals, d_root: Reals, d_base: R
                 total = total + own * get(tape, batch, n_at + d) + splat(1.0 if c == d else 0.0)
                 put(matrix, c, d, total)
                 put(matrix, d, c, total)
-        _solve_upper(tape, batch, k, vector, 0)
+        solve_upper_each(tape, batch, k, vector, 0)
         for c in range(k):
-            _solve_upper(tape, batch, k, matrix, c)
+            solve_upper_each(tape, batch, k, matrix, c)
             for d in range(k):
                 put(transposed, d, c, get(matrix, c, d))
         for c in range(k):
-            _solve_upper(tape, batch, k, transposed, c)
+            solve_upper_each(tape, batch, k, transposed, c)
             own = get(vector, 0, c)
             for i in range(p):
                 total = load(d_root, c * p + i, column) + own * get(tape, batch, s_at + i)
