@@ -1,9 +1,19 @@
-"""Integrate the cluster effects out, `LANES` clusters at a time.
+"""Integrate the cluster effects out of a two-level Gaussian likelihood, in closed form.
 
-A cluster's rows give its effect u the precision A = sum of n W over its cells, and the score
-b = sum of W r. That is one observation inv(A) b of u with error covariance inv(A); a cluster-level
-response is an observation without error. Together they have the covariance C = B + inv(A), which
-is invertible even where the between covariance B is not.
+A cluster's rows are y = u + e, after their predictors are taken out. The effect u has the between
+covariance B. The residual e has the precision W, which depends on the row's pattern of observed
+responses and is 0 for the missing ones. A cell is the n rows of a cluster that share a pattern.
+
+The rows give u the precision A = sum of n W over the cells, and the score b = sum of W y over the
+rows. That is like one observation inv(A) b of u, with the error covariance N = inv(A). A
+cluster-level response is an observation without error. Together they have the covariance C = B + N,
+which is invertible even where B is not. With the prior mean m and g = inv(C) (inv(A) b - m),
+
+    E[u | data] = inv(A) b - N g,    Var[u | data] = N - N inv(C) N.
+
+Each lane of a SIMD vector holds one cluster, in the layout of `linalg.batched`. A packed matrix is
+its lower triangle, row after row. The data's arrays are counted from the slot `group` of the pack
+`ints`, `reals`, as `gaussian.slots` lists them.
 """
 
 from pymlfa.kernels.gaussian import slots
@@ -23,7 +33,10 @@ def _sum_precisions(
     by_cluster: Reals,
     packed: Reals,
 ) -> None:
-    """Write the lower triangle of A as a vector, with a cluster in each lane."""
+    """Write the packed A to `packed`, for `LANES` clusters from number `first` on.
+
+    `by_cluster` is scratch space for its transpose.
+    """
     bounds = vector_at(ints, ints, group + slots.CELL_BOUNDS)
     patterns = vector_at(ints, ints, group + slots.CELL_PATTERNS)
     counts = vector_at(ints, reals, group + slots.CELL_COUNTS)
@@ -39,10 +52,10 @@ def _sum_precisions(
 
 
 @inner
-def _spread_variances(
+def _add_variances(
     ints: Ints, reals: Reals, group: int, first: int, packed: Reals, by_cluster: Reals, sums: Reals
 ) -> None:
-    """Add n times each cluster's posterior variance to the sum for each of its patterns."""
+    """Add n times each cell's cluster's Var[u | data], in `packed`, to its pattern's `sums`."""
     bounds = vector_at(ints, ints, group + slots.CELL_BOUNDS)
     patterns = vector_at(ints, ints, group + slots.CELL_PATTERNS)
     counts = vector_at(ints, reals, group + slots.CELL_COUNTS)
@@ -71,20 +84,26 @@ def integrate_clusters(
     variance_sums: Reals,
     d_covariance: Reals,
 ) -> float:
-    """Return the clusters' part of the log-likelihood, given rows centred at their effects.
+    """Return the clusters' part of the log-likelihood, and leave its gradient in the arguments.
 
-    `precisions` has the lower triangle of W in a row for each pattern, and `variance_sums` gains
-    the sum of n Var(u) in the same form. `effects` comes in as the scores b and leaves as the
-    posterior means of u. `means` comes in as the prior means and leaves as their gradient.
+    A cluster adds -(g' B g + log|A| + log|C|) / 2. The rest of the log-likelihood is that of the
+    rows with u at its posterior mean, which the caller adds.
+
+    - `precisions`: the packed W, in a row for each pattern.
+    - `effects`: clusters x row-level responses. It comes in as b, and leaves as E[u | data].
+    - `means`: clusters x all responses. It comes in as m, and leaves as the gradient g.
+    - `covariance`: B, with the row-level responses first.
+    - `variance_sums`: like `precisions`. The sum of n Var[u | data] over its cells is added.
+    - `d_covariance`: the gradient with respect to B is added, the sum of (g g' - inv(C)) / 2.
     """
     weights = matrix_at(ints, reals, group + slots.CLUSTER_WEIGHTS)
     responses = matrix_at(ints, reals, group + slots.CLUSTER_RESPONSES)
-    seen = matrix_at(ints, reals, group + slots.CLUSTER_OBSERVED)
+    observed = matrix_at(ints, reals, group + slots.CLUSTER_OBSERVED)
     within, size, width = effects.shape[1], len(covariance), precisions.shape[1]
     by_cluster, packed = zero_lanes(LANES, width // LANES), zero_lanes(width, 1)
     noise, joint, d_between = zero_lanes(size, size), zero_lanes(size, size), zero_lanes(size, size)
-    score, observed, gap = zero_lanes(size, 1), zero_lanes(size, 1), zero_lanes(size, 1)
-    pull, work, log_det = zero_lanes(size, 1), zero_lanes(size + 1, 1), zero_vector(LANES)
+    score, estimate, deviation = zero_lanes(size, 1), zero_lanes(size, 1), zero_lanes(size, 1)
+    d_mean, work, log_det = zero_lanes(size, 1), zero_lanes(size + 1, 1), zero_vector(LANES)
     log_likelihood = 0.0
     for first in range(0, len(weights), LANES):
         for lane in range(LANES):
@@ -92,12 +111,13 @@ def integrate_clusters(
             for i in range(within):
                 score[i, lane] = effects[first + lane, i]
             for i in range(within, size):
-                observed[i, lane] = responses[first + lane, i - within]
+                estimate[i, lane] = responses[first + lane, i - within]
 
+        # `noise` becomes N, `estimate` inv(A) b, `joint` inv(C), and `d_mean` g.
         _sum_precisions(ints, reals, group, first, precisions, by_cluster, packed)
         for i in range(size):
             # A variable that a cluster lacks gets a unit diagonal, which changes nothing else.
-            diagonal = splat(1.0) - load(seen, i, first)
+            diagonal = splat(1.0) - load(observed, i, first)
             if i < within:
                 start = i * (i + 1) // 2
                 for j in range(i):
@@ -105,32 +125,39 @@ def integrate_clusters(
                 diagonal = diagonal + load(packed, start + i, 0)
             store(noise, i, i * LANES, diagonal)
         invert_each(noise, within, work, log_det)
-        multiply_each(noise, within, score, observed)
+        multiply_each(noise, within, score, estimate)
         for i in range(size):
             for j in range(i + 1):
-                between = splat(covariance[i, j]) * load(seen, i, first) * load(seen, j, first)
+                between = (
+                    splat(covariance[i, j]) * load(observed, i, first) * load(observed, j, first)
+                )
                 store(joint, i, j * LANES, between + load(noise, i, j * LANES))
             for lane in range(LANES):
-                gap[i, lane] = seen[i, first + lane] * (observed[i, lane] - means[first + lane, i])
+                deviation[i, lane] = observed[i, first + lane] * (
+                    estimate[i, lane] - means[first + lane, i]
+                )
         invert_each(joint, size, work, log_det)
-        multiply_each(joint, size, gap, pull)
+        multiply_each(joint, size, deviation, d_mean)
 
-        multiply_each(noise, size, pull, work)
+        multiply_each(noise, size, d_mean, work)  # N g
         for lane in range(LANES):
             quadratic = 0.0
             for i in range(size):
-                quadratic += pull[i, lane] * (gap[i, lane] - work[i, lane])
-                means[first + lane, i] = pull[i, lane]
+                quadratic += d_mean[i, lane] * (deviation[i, lane] - work[i, lane])
+                means[first + lane, i] = d_mean[i, lane]
             for i in range(within):
-                effects[first + lane, i] = observed[i, lane] - work[i, lane]
+                effects[first + lane, i] = estimate[i, lane] - work[i, lane]
             log_likelihood -= 0.5 * (quadratic + weights[first + lane, 0] * log_det[lane])
         for i in range(size):
-            own, weight = load(pull, i, 0), load(weights, first, 0) * load(seen, i, first)
+            d_mean_i, weight = (
+                load(d_mean, i, 0),
+                load(weights, first, 0) * load(observed, i, first),
+            )
             for j in range(i + 1):
-                change = own * load(pull, j, 0) - weight * load(joint, i, j * LANES)
+                change = d_mean_i * load(d_mean, j, 0) - weight * load(joint, i, j * LANES)
                 store(d_between, i, j * LANES, load(d_between, i, j * LANES) + change)
         remaining_variance(noise, joint, within, work, packed)
-        _spread_variances(ints, reals, group, first, packed, by_cluster, variance_sums)
+        _add_variances(ints, reals, group, first, packed, by_cluster, variance_sums)
 
     for i in range(size):
         for j in range(i + 1):

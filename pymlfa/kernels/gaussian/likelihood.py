@@ -1,8 +1,16 @@
 """The log-likelihood of one or two Gaussian levels, with all latent variables integrated out.
 
-The value leaves out the constant, -log(2 pi) / 2 for each observed cell. W is the inverse of the
-within covariance for one pattern of missing cells, padded with zeros. The gradient follows from
-the posterior mean and variance of the cluster effects (Fisher's identity).
+A row with residuals r adds -(log|Sigma| + r'W r) / 2, where Sigma is the within covariance of its
+observed responses, and W is inv(Sigma) with zeros for the missing ones. Rows with the same pattern
+of observed responses share W. The constant, -log(2 pi) / 2 for each observed value, is left out.
+
+In two levels, r is taken from the posterior mean of the cluster's effects, and `gaussian.clusters`
+adds a term for each cluster. The gradient is the posterior expectation of the gradient given the
+effects (Fisher's identity), which needs only their posterior means and variances.
+
+`values` has an entry for each row of the parameter table. The pack `ints`, `reals` holds the model
+(`kernels.slots`) and the data (`gaussian.slots`). `group` is the first slot of a group's row-level
+model.
 """
 
 import math
@@ -33,13 +41,16 @@ from pymlfa.kernels.slots import PER_BLOCK, SIZES
 
 @inner
 def log_likelihood(values: Reals, ints: Ints, reals: Reals, d_values: Reals) -> float:
-    """Return the log-likelihood at the table's values, and add its gradient to `d_values`."""
+    """Return the log-likelihood at `values`, and add its gradient to `d_values`.
+
+    It is minus infinity if an implied covariance matrix is not positive definite.
+    """
     sizes = vector_at(ints, ints, SIZES)
     result = 0.0
     for number in range(sizes[0]):
         group = block_slot(sizes[1], number, 0)
         total, coefficients = total_effects(values, ints, group)
-        spread, precision = implied_covariance(values, ints, group, total)
+        total_psi, precision = implied_covariance(values, ints, group, total)
         log_det = invert(precision)
         if not math.isfinite(log_det):
             return -math.inf
@@ -64,7 +75,7 @@ def log_likelihood(values: Reals, ints: Ints, reals: Reals, d_values: Reals) -> 
         )
         cross_product(weighted, design, d_coefficients)
         moments_vjp(
-            ints, group, total, coefficients, spread, d_coefficients, d_covariance, d_values
+            ints, group, total, coefficients, total_psi, d_coefficients, d_covariance, d_values
         )
     return result if math.isfinite(result) else -math.inf
 
@@ -80,23 +91,28 @@ def _between(
     weighted: Reals,
     d_values: Reals,
 ) -> tuple[float, Reals]:
-    """Centre `residuals` at the cluster effects. Return their term, and their summed variances."""
+    """Return the clusters' term, and for each pattern the summed variances of its rows' effects.
+
+    The posterior means of the effects are subtracted from `residuals`, rows x responses, and the
+    gradient through the cluster-level model is added to `d_values`. `precision` is the inverse
+    within covariance of all responses. `weighted` is scratch space.
+    """
     bounds = matrix_at(ints, ints, group + slots.PATTERN_BOUNDS)
-    seen = matrix_at(ints, reals, group + slots.PATTERN_OBSERVED)
+    observed = matrix_at(ints, reals, group + slots.PATTERN_OBSERVED)
     cluster_of = vector_at(ints, ints, group + slots.ROW_CLUSTERS)
     roots = vector_at(ints, reals, group + slots.ROW_ROOTS)
     design = matrix_at(ints, reals, group + slots.CLUSTER_DESIGN)
     size = len(precision)
     chunks = chunks_for(size * (size + 1) // 2)
-    own, precisions = zero_matrix(size, size), zero_lanes(len(bounds), chunks)
+    pattern_precision, precisions = zero_matrix(size, size), zero_lanes(len(bounds), chunks)
     effects = zero_matrix(len(design), size)
     for pattern in range(len(bounds)):
-        marginal_precision(precision, seen[pattern], own)
+        marginal_precision(precision, observed[pattern], pattern_precision)
         for i in range(size):
             for j in range(i + 1):
-                precisions[pattern, i * (i + 1) // 2 + j] = own[i, j]
+                precisions[pattern, i * (i + 1) // 2 + j] = pattern_precision[i, j]
         start, stop = bounds[pattern, 1], bounds[pattern, 2]
-        multiply(residuals[start:stop], own, weighted[start:stop])
+        multiply(residuals[start:stop], pattern_precision, weighted[start:stop])
         for row in range(start, stop):
             cluster, root = cluster_of[row], roots[row]
             for i in range(size):
@@ -104,7 +120,7 @@ def _between(
 
     block = group + PER_BLOCK
     total, coefficients = total_effects(values, ints, block)
-    spread, covariance = implied_covariance(values, ints, block, total)
+    total_psi, covariance = implied_covariance(values, ints, block, total)
     joint = len(covariance)
     means, d_covariance = zero_matrix(len(design), joint), zero_matrix(joint, joint)
     multiply_transposed(design, coefficients[:joint], means)
@@ -114,7 +130,7 @@ def _between(
     )
     d_coefficients = zero_matrix(joint, design.shape[1])
     cross_product(means, design, d_coefficients)
-    moments_vjp(ints, block, total, coefficients, spread, d_coefficients, d_covariance, d_values)
+    moments_vjp(ints, block, total, coefficients, total_psi, d_coefficients, d_covariance, d_values)
 
     for pattern in range(len(bounds)):
         for row in range(bounds[pattern, 1], bounds[pattern, 2]):
@@ -136,25 +152,38 @@ def _within(
     weighted: Reals,
     d_covariance: Reals,
 ) -> float:
-    """Return the rows' term. Write W r to `weighted`, and the covariance's gradient."""
+    """Return the rows' term, write each row's W r to `weighted`, and add to `d_covariance`.
+
+    For a pattern with n rows, the gradient with respect to the within covariance is (W (sum of r r'
+    + V) W - n W) / 2. V is the pattern's row of `variance_sums`, a lower triangle, and is absent in
+    one level. `precision` and `log_det` are those of the covariance of all responses.
+    """
     bounds = matrix_at(ints, ints, group + slots.PATTERN_BOUNDS)
     counts = vector_at(ints, reals, group + slots.PATTERN_COUNTS)
-    seen = matrix_at(ints, reals, group + slots.PATTERN_OBSERVED)
+    observed = matrix_at(ints, reals, group + slots.PATTERN_OBSERVED)
     size = len(precision)
-    own, variance, half = zero_matrix(size, size), zero_matrix(size, size), zero_matrix(size, size)
+    pattern_precision, variance, half = (
+        zero_matrix(size, size),
+        zero_matrix(size, size),
+        zero_matrix(size, size),
+    )
     result = 0.0
     for pattern in range(len(bounds)):
         count, start, stop = counts[pattern], bounds[pattern, 0], bounds[pattern, 2]
-        result -= 0.5 * count * (log_det + marginal_precision(precision, seen[pattern], own))
-        multiply(residuals[start:stop], own, weighted[start:stop])
+        result -= (
+            0.5
+            * count
+            * (log_det + marginal_precision(precision, observed[pattern], pattern_precision))
+        )
+        multiply(residuals[start:stop], pattern_precision, weighted[start:stop])
         if len(variance_sums):
             for i in range(size):
                 for j in range(i + 1):
                     variance[i, j] = variance[j, i] = variance_sums[pattern, i * (i + 1) // 2 + j]
-            multiply(own, variance, half)
-            multiply(half, own, variance)
+            multiply(pattern_precision, variance, half)
+            multiply(half, pattern_precision, variance)
             add_multiple(d_covariance, 0, 0.5, variance, 0, variance.size)
-        add_multiple(d_covariance, 0, -0.5 * count, own, 0, own.size)
+        add_multiple(d_covariance, 0, -0.5 * count, pattern_precision, 0, pattern_precision.size)
     cross_product(weighted, weighted, half)
     add_multiple(d_covariance, 0, 0.5, half, 0, half.size)
     return result - 0.5 * np.dot(residuals.reshape(residuals.size), weighted.reshape(weighted.size))
