@@ -50,7 +50,7 @@ def _locations(model, structure, fixed, count, rng):
 
     The sampler fixes one threshold of each response at 0, and frees its intercept instead.
     """
-    listed, table = mlfa.parameters(model), structure.seen.table
+    listed, table = mlfa.parameters(model), structure.observations.table
     draw = {
         k: lambda low=-np.inf, text=text: _truncated(text, low, np.inf, count, rng)
         for k, text in enumerate(listed["prior"])
@@ -92,7 +92,7 @@ def _observe(layout, state):
 def _statistics(structure, state):
     """Return the parameters, the correlations, and the whitened residuals' first two moments."""
     values = structure.values(*state[:4])
-    rows = [positions[0] for positions in structure.seen.table.parameters.values()]
+    rows = [positions[0] for positions in structure.observations.table.parameters.values()]
     statistics = [values[rows]]
     for covariance, residuals in ((state.within, state.residuals), (state.between, state.effects)):
         if covariance.size:
@@ -125,7 +125,7 @@ def largest_z(model, replicates, rounds, broken=lambda step: None):
     before, after, observed_mask = (
         [],
         [],
-        ~np.isnan(structure.seen.responses[problem.layout.units[0]]),
+        ~np.isnan(structure.observations.responses[problem.layout.units[0]]),
     )
     for replicate, parameters in enumerate(zip(*priors, strict=True)):
         state = problem.layout.simulated([array.copy() for array in parameters], rng)

@@ -1,4 +1,10 @@
-"""Draw the latent variables and missing cells given the data, under fixed parameters."""
+"""Draw the latent variables and missing cells given the data, under each draw of the parameters.
+
+A fit keeps no row's latent values, so a Gibbs chain draws them again. A sweep updates them all
+once. The number of sweeps for each draw is found by coupling: two chains with different starts and
+the same random numbers have forgotten their starts once they meet. A draw of the parameters has a
+value for each row of the parameter table.
+"""
 
 import copy
 import statistics
@@ -14,13 +20,16 @@ from pymlfa.errors import ConvergenceWarning, warn
 from pymlfa.kernels.gibbs.records import State
 from pymlfa.kernels.jit import Reals
 
-_MOST_SWEEPS = 2000
-_MET_IN_SDS = 0.05
+_MOST_SWEEPS = 2000  # Chains that have not met by then get a warning.
+_MET_IN_SDS = 0.05  # Two chains have met when no residual differs by more.
 
 
 @dataclass(frozen=True)
 class Mirrored:
-    """Every number reflected. Where all is Gaussian, two such chains average to the exact mean."""
+    """Antithetic random numbers: 1 - u for each uniform u, and -z for each normal z.
+
+    If all responses are Gaussian, a chain and its antithetic one average to the exact mean.
+    """
 
     rng: np.random.Generator
 
@@ -32,7 +41,10 @@ class Mirrored:
 
 
 def forgetting_time(layout: Layout, draws: Reals, rng: np.random.Generator) -> int:
-    """The median under a few draws. One with a nearly singular covariance can take far longer."""
+    """Return how many sweeps a chain needs to forget its start, as the median over `draws`.
+
+    A single draw with a nearly singular covariance can take far longer.
+    """
     sweeps = statistics.median_low(_meeting_time(layout, values, rng) for values in draws)
     if sweeps == _MOST_SWEEPS:
         warn(
@@ -44,7 +56,7 @@ def forgetting_time(layout: Layout, draws: Reals, rng: np.random.Generator) -> i
 
 
 def _meeting_time(layout: Layout, values: Reals, rng: np.random.Generator) -> int:
-    """The sweeps until two chains with the same random numbers meet in every cell."""
+    """Return the sweeps until two chains with the same random numbers meet in every cell."""
     parameters = layout.structure.parameters(values)
     states = [layout.state(parameters, layout.simulated(parameters, rng)) for _ in range(2)]
     noises = rng, copy.deepcopy(rng)
@@ -53,20 +65,20 @@ def _meeting_time(layout: Layout, values: Reals, rng: np.random.Generator) -> in
             sweep_latents(layout, state, noise)
         levels = ([of_level(state, k) for state in states] for k in range(layout.top + 1))
         if all(
-            (abs(own - other).max(axis=1) < _MET_IN_SDS * np.sqrt(np.diag(covariance))).all()
-            for (covariance, own), (_, other) in levels
+            (abs(first - second).max(axis=1) < _MET_IN_SDS * np.sqrt(np.diag(covariance))).all()
+            for (covariance, first), (_, second) in levels
         ):
             return sweeps
     return _MOST_SWEEPS
 
 
 def follow(layout: Layout, values: Reals, sweeps: int, noise: Noise) -> Iterator[State]:
-    """One state for each draw of the table's values, so many sweeps after the last."""
+    """Yield a state for each draw in `values`, `sweeps` sweeps after the one before."""
     state = None
-    for own in values:
+    for draw in values:
         # The first start is further off than a draw under other parameters.
         count = 2 * sweeps if state is None else sweeps
-        state = layout.state(layout.structure.parameters(own), state)
+        state = layout.state(layout.structure.parameters(draw), state)
         for _ in range(count):
             sweep_latents(layout, state, noise)
         yield state

@@ -1,4 +1,9 @@
-"""The log-likelihood of each row or cluster, given the clusters' random effects."""
+"""The log-likelihood of each row or cluster of mixed responses, given the random effects.
+
+The categorical responses' latent normals are integrated out by the GHK simulator
+(`kernels.gibbs.likelihood`), on randomly shifted Sobol points. A column is one of a level's normal
+variables; `kernels.gibbs.records` states the model. A unit is a row or a cluster.
+"""
 
 import functools
 from collections.abc import Iterator
@@ -12,8 +17,9 @@ from pymlfa.kernels.gibbs import likelihood as kernel
 from pymlfa.kernels.gibbs.records import MISSING
 from pymlfa.kernels.jit import Reals
 
+# The numbers of points to try. Sobol's sequence is balanced at powers of 2.
 _POINTS = (8, 16, 32, 64, 128, 256, 512, 1024)
-# The most variance that the integration may have: in all, and for each row.
+# The most variance that the integration may give the log-likelihood: in all, and for each row.
 _HIGHEST_VARIANCE, _HIGHEST_ROW_VARIANCE = 0.5, 5e-4
 _PILOT_DRAWS = 4
 
@@ -24,36 +30,43 @@ def _sobol_nodes(dimensions: int, points: int) -> Reals:
 
 
 class UnitLikelihood:
-    """Of one level's units. A cluster's random effects count as observed numbers, which are 0.
+    """The log-likelihood of one level's units.
 
-    The kernel takes the units by the order of their columns, so that they share Cholesky factors.
+    A cluster's random effects count as observed numbers, which are 0. The kernel takes the units
+    sorted by which columns they observe, so that neighbours share a Cholesky factor.
     """
 
     def __init__(self, layout: Layout, level: int = 0) -> None:
         self.layout, units = layout, layout.levels[level]
         codes = units.codes.astype(np.int64)
-        codes[: len(layout.structure.effects) * level] = 0
+        if level:
+            codes[: len(layout.structure.effects)] = 0
+        # The ranks order a unit's columns: numbers first, a chosen category's utility before its
+        # response's others, and missing columns last.
         kinds, ranks = np.full(codes.shape, kernel.NUMBER), np.zeros(codes.shape)
         for column, first, _, _ in units.ordinals.tolist():
             kinds[column], ranks[column] = first + codes[column], 1 + column
         for first, count in units.nominals.tolist():
-            chosen, own = codes[first] == np.arange(count)[:, None], slice(first, first + count)
+            chosen, span = codes[first] == np.arange(count)[:, None], slice(first, first + count)
             others = np.where(codes[first] == count, kernel.BELOW_ZERO, kernel.BELOW_CHOSEN)
-            kinds[own], ranks[own] = np.where(chosen, kernel.CHOSEN, others), 1 + first - chosen / 2
+            kinds[span] = np.where(chosen, kernel.CHOSEN, others)
+            ranks[span] = 1 + first - chosen / 2
         ranks[codes == MISSING] = np.inf
         counts = np.array([(ranks == 0).sum(axis=0), np.isfinite(ranks).sum(axis=0)])
         orders = np.argsort(ranks, axis=0, kind="stable")
         kinds = np.take_along_axis(kinds, orders, axis=0)
         orders[np.arange(len(orders))[:, None] >= counts[1]] = -1
         self.sorted = np.lexsort(orders)
-        self.arrays = [np.ascontiguousarray(own.T[self.sorted]) for own in (orders, kinds, counts)]
+        self.arrays = [
+            np.ascontiguousarray(array.T[self.sorted]) for array in (orders, kinds, counts)
+        ]
         self.dimensions = max(int((counts[1] - counts[0]).max()), 1)
         self.numbers = np.nan_to_num(layout.numbers[level])
 
     def at(
         self, means: Reals, covariance: Reals, cuts: Reals, points: int, rng: np.random.Generator
     ) -> Reals:
-        """Return each unit's, given the means of its normal variables as columns x units."""
+        """Return each unit's log-likelihood, given its columns' `means`, columns x units."""
         nodes, count = _sobol_nodes(self.dimensions, points), len(self.sorted)
         shifts, in_order = rng.random((count, self.dimensions)), np.empty(count)
         means = np.take(means - self.numbers, self.sorted, axis=1)
@@ -65,16 +78,22 @@ class UnitLikelihood:
     def compute(
         self, values: Reals, effects: np.ndarray, points: int, rng: np.random.Generator
     ) -> Reals:
-        """Draws x rows, from draws x the clusters' columns x this layout's clusters."""
-        found = np.empty((len(values), len(self.sorted)))
-        for out, own, own_effects in zip(found, values, effects, strict=True):
-            coefficients, cuts, within, _ = self.layout.structure.parameters(own)
-            means = self.layout.means(0, coefficients, own_effects)
+        """Return the rows' log-likelihoods, draws x rows.
+
+        `values` is draws x table rows, and `effects` draws x the clusters' columns x clusters.
+        """
+        log_likelihood = np.empty((len(values), len(self.sorted)))
+        for out, draw, draw_effects in zip(log_likelihood, values, effects, strict=True):
+            coefficients, cuts, within, _ = self.layout.structure.parameters(draw)
+            means = self.layout.means(0, coefficients, draw_effects)
             out[:] = self.at(means, within, cuts, points, rng)
-        return found
+        return log_likelihood
 
     def enough_points(self, values: Reals, effects: np.ndarray, rng: np.random.Generator) -> int:
-        """Double them until two random shifts agree. The bias is half their variance."""
+        """Return the fewest points with which two random shifts agree, under the first draws.
+
+        The log of an unbiased estimate is too low by about half its variance.
+        """
         pilot, rows = (values[:_PILOT_DRAWS], effects[:_PILOT_DRAWS]), self.layout.data.size
         for points in _POINTS:
             gaps = self.compute(*pilot, points, rng) - self.compute(*pilot, points, rng)
@@ -90,8 +109,8 @@ class UnitLikelihood:
 
 
 def pieces(layout: Layout, size: int) -> Iterator[Layout]:
-    """Of about so many rows. A cluster is never divided."""
+    """Split a layout into layouts of about `size` rows. A cluster is never divided."""
     rows, edges = layout.units[0], layout.bounds if layout.top else np.arange(layout.bounds[1] + 1)
     ends = np.unique(edges[np.searchsorted(edges, np.arange(size, len(rows), size))])
-    for own in np.split(rows, ends[ends < len(rows)]):
-        yield Layout(layout.structure, own)
+    for piece_rows in np.split(rows, ends[ends < len(rows)]):
+        yield Layout(layout.structure, piece_rows)

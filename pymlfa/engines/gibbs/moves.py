@@ -1,4 +1,8 @@
-"""The draws of latent variables, which both the sampler and the verbs make."""
+"""Gibbs draws of the latent variables given the parameters, which change a `State` in place.
+
+Both the sampler and the functions on a fit use them. A column is one of a level's normal variables;
+`kernels.gibbs.records` states the model.
+"""
 
 from typing import Any, Protocol
 
@@ -9,46 +13,51 @@ from pymlfa.kernels.jit import Ints, Reals
 
 
 class Noise(Protocol):
+    """A source of uniform and normal random numbers, such as a NumPy generator."""
+
     def random(self, size: Any) -> Any: ...
 
     def standard_normal(self, size: Any) -> Any: ...
 
 
 def of_level(state: State, level: int) -> tuple[Reals, Reals]:
-    """Its covariance and its residuals."""
+    """Return the covariance and the residuals of the rows, level 0, or of the clusters."""
     return (state.between, state.effects) if level else (state.within, state.residuals)
 
 
 def draw_truncated(layout: Layout, state: State, noise: Noise, columns: list[Ints]) -> None:
-    """`columns` go by level."""
-    for k, (level, own) in enumerate(zip(layout.levels, columns, strict=True)):
-        if len(own):
-            shares = noise.random((len(own), level.codes.shape[1]))
-            latents.draw_truncated(level, state, *of_level(state, k), own, shares)
+    """Draw the latent normals of categorical columns. `columns` lists them for each level."""
+    for k, (level, level_columns) in enumerate(zip(layout.levels, columns, strict=True)):
+        if len(level_columns):
+            uniforms = noise.random((len(level_columns), level.codes.shape[1]))
+            latents.draw_truncated(level, state, *of_level(state, k), level_columns, uniforms)
 
 
 def fill_gaps(layout: Layout, state: State, noise: Noise) -> None:
+    """Draw the rows' missing cells."""
     if layout.missing_cells:
         normals = noise.standard_normal(layout.missing_cells)
         latents.fill_gaps(layout.gaps, state.within, state.residuals, normals)
 
 
 def gather(layout: Layout, state: State) -> None:
-    """Until `scatter`, the rows' residuals are out of date, and `layout.sums` stands for them."""
+    """Sum the residuals by cluster. Until `scatter`, `layout.sums` stands in for them."""
     sums.gather(layout.levels[0], layout.clusters, state.residuals, layout.sums)
 
 
 def scatter(layout: Layout, state: State) -> None:
+    """Apply to the rows' residuals what has changed since `gather`."""
     sums.scatter(layout.levels[0], layout.clusters, state.residuals, layout.sums)
 
 
 def draw_effects(layout: Layout, state: State, noise: Noise) -> None:
-    normals = noise.standard_normal((len(state.effects), layout.clusters.seen.shape[1]))
+    """Draw the clusters' effects and missing responses, between `gather` and `scatter`."""
+    normals = noise.standard_normal((len(state.effects), layout.clusters.observed.shape[1]))
     effects.draw_effects(*layout.levels, layout.clusters, state, layout.sums, normals)
 
 
 def sweep_latents(layout: Layout, state: State, noise: Noise) -> None:
-    """Everything but the parameters, once."""
+    """Draw everything but the parameters, once."""
     draw_truncated(layout, state, noise, layout.ordinal_columns)
     draw_truncated(layout, state, noise, layout.utility_columns)
     if layout.top:

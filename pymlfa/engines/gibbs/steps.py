@@ -1,4 +1,8 @@
-"""The PyMC step methods of the mixed-response model. Each leaves the posterior as it is."""
+"""The PyMC step methods of the mixed-response model's Gibbs sampler.
+
+Each updates a part of the `State` and leaves the posterior invariant. `kernels.gibbs.records`
+states the model, which is that of Goldstein, Carpenter, Kenward and Levin (2009).
+"""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -10,7 +14,7 @@ from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymlfa.engines.gibbs import moves
 from pymlfa.engines.gibbs.layout import Layout
 from pymlfa.kernels.gibbs import coefficients, collapsed, covariances, thresholds
-from pymlfa.kernels.gibbs.records import Lopsided, Priors, Shift, State
+from pymlfa.kernels.gibbs.records import ImbalancedColumns, Priors, Shift, State
 
 type Point = dict[str, np.ndarray]
 
@@ -19,25 +23,30 @@ _ABSENT = {"cuts": np.zeros(0), "between": np.zeros((0, 0)), "effects": np.zeros
 
 
 def as_state(point: Point) -> State:
+    """View PyMC's point as a `State`. The arrays are shared, not copied."""
     return State(**_ABSENT | point)
 
 
 def as_point(state: State) -> Point:
+    """View a `State` as PyMC's point, without its empty arrays."""
     return {name: value for name, value in state._asdict().items() if value.size}
 
 
 @dataclass(frozen=True)
 class Problem:
-    """What the steps know of the model."""
+    """The fixed arrays that the steps need: the data, the priors and the plans of two updates."""
 
     layout: Layout
     priors: Priors
     shifts: list[Shift]
-    imbalanced: Lopsided
+    imbalanced: ImbalancedColumns
 
 
 class GibbsStep(BlockedStep):
-    """A step that changes the point's arrays in place, since the residuals are many."""
+    """A step that changes the point's arrays in place, since copying the residuals would be slow.
+
+    `updates` names the arrays that it changes.
+    """
 
     updates: ClassVar[tuple[str, ...]]
     _state_class = StepMethodState
@@ -54,6 +63,7 @@ class GibbsStep(BlockedStep):
 
     @staticmethod
     def needed(problem: Problem) -> bool:
+        """Return whether this model has anything for the step to do."""
         return True
 
     def update(self, state: State) -> None:
@@ -61,7 +71,7 @@ class GibbsStep(BlockedStep):
 
 
 class TruncatedNormalStep(GibbsStep):
-    """The latent normals of binary and ordinal responses, by their quantile function."""
+    """Draw the latent normals of binary and ordinal responses, by their quantile function."""
 
     name, updates = "truncated_normal", ("residuals", "effects")
 
@@ -74,7 +84,10 @@ class TruncatedNormalStep(GibbsStep):
 
 
 class MaximumIndicantStep(GibbsStep):
-    """The latent normals of nominal responses, one at a time, so that none is ever rejected."""
+    """Draw the latent utilities of nominal responses, one at a time and so without rejection.
+
+    Aitchison and Bennett (1970) call this multinomial probit the maximum indicant model.
+    """
 
     name, updates = "maximum_indicant", ("residuals", "effects")
 
@@ -87,7 +100,7 @@ class MaximumIndicantStep(GibbsStep):
 
 
 class ThresholdStep(GibbsStep):
-    """Metropolis for the gaps between thresholds."""
+    """Update the gaps between thresholds by Metropolis steps."""
 
     name, updates = "thresholds", ("cuts", "residuals", "effects")
 
@@ -98,13 +111,13 @@ class ThresholdStep(GibbsStep):
     def update(self, state: State) -> None:
         for k, level in enumerate(self.layout.levels):
             # A binary response has no gap.
-            if any(own[2] > 2 for own in level.ordinals.tolist()):
-                own = moves.of_level(state, k)
-                thresholds.move_thresholds(level, state, *own, self.problem.priors, self.rng)
+            if any(categories > 2 for _, _, categories, _ in level.ordinals.tolist()):
+                arrays = moves.of_level(state, k)
+                thresholds.move_thresholds(level, state, *arrays, self.problem.priors, self.rng)
 
 
 class CollapsedStep(GibbsStep):
-    """Metropolis for a rare category's correlations and effects, without its latent normals."""
+    """Update an imbalanced response's correlations and effects, without its latent normals."""
 
     name, updates = "collapsed", ("coefficients", "within", "between", "residuals", "effects")
 
@@ -120,7 +133,7 @@ class CollapsedStep(GibbsStep):
 
 
 class MissingCellStep(GibbsStep):
-    """Each row's missing cells together."""
+    """Draw each row's missing cells together."""
 
     name, updates = "missing_cells", ("residuals",)
 
@@ -133,7 +146,10 @@ class MissingCellStep(GibbsStep):
 
 
 class MeanStep(GibbsStep):
-    """The effects, their expansion, and the coefficients, from one pass over the rows."""
+    """Update all that makes up the rows' means, from sums by cluster.
+
+    That is the random effects, their covariance in the non-centred form, and the coefficients.
+    """
 
     name, updates = "means", ("coefficients", "between", "residuals", "effects")
 
@@ -150,15 +166,16 @@ class MeanStep(GibbsStep):
 
 
 class CovarianceStep(GibbsStep):
-    """Both covariance matrices, from cross-products."""
+    """Update both covariance matrices, given the residuals."""
 
     name, updates = "covariances", ("within", "between")
 
     def update(self, state: State) -> None:
         priors = self.problem.priors
-        for k, own in enumerate([priors.within, priors.between][: self.layout.top + 1]):
+        for k in range(self.layout.top + 1):
+            level_priors = priors.between if k else priors.within
             level, arrays = self.layout.levels[k], moves.of_level(state, k)
-            covariances.draw_covariance(level, *arrays, own, priors.entries, self.rng)
+            covariances.draw_covariance(level, *arrays, level_priors, priors.entries, self.rng)
 
 
 # The latent normals come first, since a start does not put them inside their categories.
@@ -174,6 +191,7 @@ STEPS = (
 
 
 def build_steps(problem: Problem, model: pm.Model) -> list[GibbsStep]:
+    """Return the steps that this model needs, in the order of one sweep."""
     values = {variable.name: variable for variable in model.value_vars}
     return [
         kind([values[name] for name in kind.updates if name in values], problem, model=model)

@@ -1,4 +1,10 @@
-"""Where the table's rows stand among the sampler's coefficients, cuts and covariances."""
+"""Map between the parameter table and the Gibbs sampler's coefficients, cuts and covariances.
+
+Level 0 is the rows and level 1 the clusters. A column is one of a level's normal variables: a
+response, a latent utility of a nominal response, or a random effect. An item is a binary or ordinal
+response, and its cuts are its thresholds between two infinite ends. `values` has an entry for each
+row of the table.
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -17,6 +23,8 @@ type Parameters = tuple[Reals, Reals, Reals, Reals]
 
 
 class Coefficient(NamedTuple):
+    """An intercept or a slope: its response, its predictor's centre, and its table row."""
+
     level: int
     response: str
     predictor: str
@@ -27,107 +35,138 @@ class Coefficient(NamedTuple):
 
 @dataclass
 class Structure:
-    """A `centred` response has its mean in place of its intercept.
+    """The order of the sampler's columns and parameters, for one model.
 
-    A categorical response has an intercept here too. The table subtracts it from the thresholds.
+    A response in `centred` has its predictors centred, and so its mean in place of its intercept.
+    An item has an intercept here too, which the table subtracts from its thresholds.
     """
 
-    seen: Observations
+    observations: Observations
     centred: Collection[str] = ()
 
     @cached_property
     def effects(self) -> list[tuple[str, str, str]]:
         """Each random effect's name, its response and its predictor."""
-        table = self.seen.table
-        intercepts = [(name, name, "") for name in self._responses(0) if self.seen.top]
+        table = self.observations.table
+        intercepts = [(name, name, "") for name in self._responses(0) if self.observations.top]
         return intercepts + [(row.random, row.lhs, row.rhs) for row in table.rows if row.random]
 
     def _responses(self, level: int) -> list[str]:
-        """A nominal response's indicants stand together."""
-        own = self.seen.own_responses((0, level)) if level <= self.seen.top else []
-        return self.seen.table.variables_of(self.seen.table.columns_of(own))
+        """Return a level's responses, with each nominal one's latent utilities together."""
+        if level > self.observations.top:
+            return []
+        names = self.observations.own_responses((0, level))
+        return self.observations.table.variables_of(self.observations.table.columns_of(names))
 
     @cached_property
     def columns(self) -> tuple[list[str], list[str]]:
+        """The names of the rows' columns, and of the clusters': effects first, then responses."""
         return self._responses(0), [name for name, _, _ in self.effects] + self._responses(1)
 
     @cached_property
     def responses(self) -> list[tuple[int, int, str]]:
-        """The level, the column and the name of each."""
+        """The level, the column and the name of each response."""
         return [(k, self.columns[k].index(x), x) for k in (0, 1) for x in self._responses(k)]
 
     @cached_property
     def coefficients(self) -> list[Coefficient]:
-        table, found = self.seen.table, []
+        """Each response's intercept, followed by its slopes."""
+        table, coefficients = self.observations.table, []
         slopes = [(position, row) for position, row in enumerate(table.rows) if row.op == "~"]
         for level, _, name in self.responses:
-            found.append(
-                Coefficient(level, name, "", 0.0, table.intercept_rows[0, self.seen.top, name])
+            coefficients.append(
+                Coefficient(
+                    level, name, "", 0.0, table.intercept_rows[0, self.observations.top, name]
+                )
             )
             for position, row in (pair for pair in slopes if pair[1].lhs == name):
                 centred = name in self.centred
-                centre = self.seen.data.matrix([row.rhs], row.block).mean() if centred else 0.0
-                found.append(Coefficient(level, name, row.rhs, float(centre), position))
-        return found
+                centre = (
+                    self.observations.data.matrix([row.rhs], row.block).mean() if centred else 0.0
+                )
+                coefficients.append(Coefficient(level, name, row.rhs, float(centre), position))
+        return coefficients
 
     @cached_property
     def intercepts(self) -> dict[str, int]:
-        return {own.response: k for k, own in enumerate(self.coefficients) if not own.predictor}
+        """The position of each response's intercept among the coefficients."""
+        return {
+            coefficient.response: k
+            for k, coefficient in enumerate(self.coefficients)
+            if not coefficient.predictor
+        }
 
     @cached_property
     def cut_rows(self) -> Ints:
         """The table row of each cut, or -1 and -2 for an item's lower and upper end."""
-        ladders = self.seen.table.thresholds.values()
-        return np.array([k for ladder in ladders for k in (-1, *ladder, -2)], dtype=np.int64)
+        items = self.observations.table.thresholds.values()
+        return np.array(
+            [k for threshold_rows in items for k in (-1, *threshold_rows, -2)], dtype=np.int64
+        )
 
     @cached_property
     def first_cuts(self) -> dict[str, int]:
-        names = (name for _, name in self.seen.table.thresholds)
+        """The position of each item's lower end among the cuts."""
+        names = (name for _, name in self.observations.table.thresholds)
         return dict(zip(names, np.flatnonzero(self.cut_rows == -1).tolist(), strict=True))
 
     @cached_property
     def covariance_rows(self) -> list[Ints]:
+        """For each level, columns x columns: the table row of each variance and covariance."""
         rows = {}
-        for position, row in enumerate(self.seen.table.rows):
+        for position, row in enumerate(self.observations.table.rows):
             if row.op == "~~":
                 rows[row.level, row.lhs, row.rhs] = rows[row.level, row.rhs, row.lhs] = position
         return [
-            np.array([rows[k, a, b] for a in own for b in own], int).reshape(len(own), len(own))
-            for k, own in enumerate(self.columns)
+            np.array([rows[k, a, b] for a in names for b in names], int).reshape(
+                len(names), len(names)
+            )
+            for k, names in enumerate(self.columns)
         ]
 
     def designs(self, level: int) -> list[tuple[str, float]]:
-        """The predictor and the centre of each row of a level's design."""
-        fixed = [(own.predictor, own.centre) for own in self.coefficients if own.level == level]
+        """Return the predictor and the centre of each row of a level's design."""
+        fixed = [
+            (coefficient.predictor, coefficient.centre)
+            for coefficient in self.coefficients
+            if coefficient.level == level
+        ]
         return list(dict.fromkeys(fixed + [(x, 0.0) for _, _, x in self.effects if not level]))
 
     def terms(self, level: int) -> Ints:
+        """Return the position, column and design row of each of a level's coefficients."""
         columns, designs = self.columns[level], self.designs(level)
-        found = [
-            (k, columns.index(own.response), designs.index((own.predictor, own.centre)))
-            for k, own in enumerate(self.coefficients)
-            if own.level == level
+        terms = [
+            (
+                k,
+                columns.index(coefficient.response),
+                designs.index((coefficient.predictor, coefficient.centre)),
+            )
+            for k, coefficient in enumerate(self.coefficients)
+            if coefficient.level == level
         ]
-        return index_table(found, 3)
+        return index_table(terms, 3)
 
     def parameters(self, values: Reals) -> Parameters:
-        """From one draw of the table's values. No response may be centred."""
+        """Return the sampler's parameters for one draw of `values`. No response may be centred."""
         cuts = np.r_[values, FAR, -FAR][self.cut_rows]
         within, between = (values[rows] for rows in self.covariance_rows)
-        return values[[own.row for own in self.coefficients]], cuts, within, between
+        return values[[coefficient.row for coefficient in self.coefficients]], cuts, within, between
 
     def values(self, coefficients: Reals, cuts: Reals, *covariances: Reals) -> Reals:
-        """The table's values, for any leading axes."""
-        table, coefficients = self.seen.table, coefficients.copy()
+        """Return the table's values for the sampler's parameters, with any leading axes."""
+        table, coefficients = self.observations.table, coefficients.copy()
         values = np.zeros((*coefficients.shape[:-1], len(table.rows)))
-        for k, own in enumerate(self.coefficients):
-            coefficients[..., self.intercepts[own.response]] -= own.centre * coefficients[..., k]
-        for k, own in enumerate(self.coefficients):
-            if tied := table.parameters.get(table.rows[own.row].parameter or ""):
+        for k, coefficient in enumerate(self.coefficients):
+            coefficients[..., self.intercepts[coefficient.response]] -= (
+                coefficient.centre * coefficients[..., k]
+            )
+        for k, coefficient in enumerate(self.coefficients):
+            if tied := table.parameters.get(table.rows[coefficient.row].parameter or ""):
                 values[..., tied] = coefficients[..., k, None]
-        for (_, name), ladder in table.thresholds.items():
-            own_cuts = cuts[..., self.first_cuts[name] + 1 :][..., : len(ladder)]
-            values[..., ladder] = own_cuts - coefficients[..., self.intercepts[name], None]
+        for (_, name), threshold_rows in table.thresholds.items():
+            item_cuts = cuts[..., self.first_cuts[name] + 1 :][..., : len(threshold_rows)]
+            values[..., threshold_rows] = item_cuts - coefficients[..., self.intercepts[name], None]
         for rows, covariance in zip(self.covariance_rows, covariances, strict=True):
             values[..., rows] = covariance
         return values

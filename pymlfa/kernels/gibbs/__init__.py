@@ -1,1 +1,1 @@
-"""The Gibbs and Metropolis steps of the mixed-response model."""
+"""The Gibbs and Metropolis steps of the mixed-response model. `records` states that model."""

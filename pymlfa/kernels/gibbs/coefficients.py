@@ -1,8 +1,12 @@
-"""Draw all the coefficients together, along one `Shift`.
+"""Draw all the regression coefficients together, from their conditional posterior.
 
-With the effects held, a coefficient can move only as far as the rows allow. With each cluster's
-total held, it can move as far as the clusters allow. Doing both mixes well whatever the clusters'
-sizes (Yu and Meng, 2011).
+With the random effects held, a coefficient can move only as far as the rows allow. With the sum of
+coefficient and effect held in each cluster, it can move as far as the clusters allow. Interweaving
+these non-centred and centred updates mixes well whatever the clusters' sizes (Yu and Meng, 2011). A
+`Shift` describes one of them.
+
+Along a shift, a step s in the coefficients changes the log-likelihood by score's - s'P s / 2. A
+column is one of a level's normal variables; `gibbs.records` states the model and the arrays.
 """
 
 import math
@@ -19,42 +23,43 @@ from pymlfa.kernels.pack import zero_matrix
 from pymlfa.kernels.parameters.densities import NORMAL
 from pymlfa.kernels.slice_sampling import slice_sampler
 
-_SLICE_WIDTH = 8.0
+_SLICE_WIDTH = 8.0  # in sds of the likelihood, which covers nearly all of a slice
 
 
 @inner
-def _likelihood(
+def _precision_and_score(
     rows: Level, clusters: Clusters, state: State, sums: Sums, shift: Shift
 ) -> tuple[Reals, Reals]:
-    """The precision and the score of the step, from the rows and from the clusters' columns."""
+    """Return P and the score, from the rows' residuals and from the clusters' columns."""
     size, within, between = len(shift.order), inverse(state.within), inverse(state.between)
     precision, score = zero_matrix(size, size), np.zeros(size)
-    own = np.empty(len(clusters.bounds) - 1)
+    cluster_scores = np.empty(len(clusters.bounds) - 1)
     for f, column, row in rows.terms:
-        fill_score(clusters, sums, within, column, row, own)
-        for value in own:
+        fill_score(clusters, sums, within, column, row, cluster_scores)
+        for value in cluster_scores:
             score[f] += value
         for g, other, _ in rows.terms:
             precision[f, g] = within[column, other] * shift.gram[f, g]
     if not len(shift.pairs):
         return precision, score
-    pulls = zero_matrix(len(between), len(own))
-    multiply(between, state.effects, pulls)
+    minus_d_effects = zero_matrix(len(between), len(cluster_scores))
+    multiply(between, state.effects, minus_d_effects)
     for a, (column, row) in enumerate(rows.effects):
-        fill_score(clusters, sums, within, column, row, own)
-        for j in range(len(own)):
-            pulls[a, j] -= own[j]
+        fill_score(clusters, sums, within, column, row, cluster_scores)
+        for j in range(len(cluster_scores)):
+            minus_d_effects[a, j] -= cluster_scores[j]
     for s, (a, f) in enumerate(shift.pairs):
-        score[f] += dot(shift.weights[s], pulls[a])
+        score[f] += dot(shift.weights[s], minus_d_effects[a])
         for t, (b, g) in enumerate(shift.pairs):
             precision[f, g] += between[a, b] * shift.weight_products[s, t]
     return precision, score
 
 
 @leaf
-def _other_priors(
+def _log_density_along(
     step: float, slope: float, curve: float, f: int, state: State, priors: Priors
 ) -> float:
+    """Return slope * step - curve * step^2 / 2, plus coefficient f's log prior if not normal."""
     total = step * (slope - 0.5 * curve * step)
     for location in priors.locations:
         if location[1] == f and priors.entries[location[0], prior.FAMILY] != NORMAL:
@@ -63,11 +68,11 @@ def _other_priors(
     return total
 
 
-_slice = slice_sampler(_other_priors)
+_draw_step = slice_sampler(_log_density_along)
 
 
 @inner
-def _draw(
+def _draw_steps(
     precision: Reals,
     score: Reals,
     state: State,
@@ -75,35 +80,39 @@ def _draw(
     priors: Priors,
     rng: np.random.Generator,
 ) -> Reals:
-    """The coefficients without a normal prior are sliced one by one, with the conjugate ones
-    integrated out. Return the step of each coefficient."""
+    """Draw and return the step of each coefficient.
+
+    Normal priors are added to `precision` and `score` in place. The coefficients with other priors
+    are slice sampled one by one, with the conjugate ones integrated out. Those then have a joint
+    normal distribution.
+    """
     size, first, order = len(score), shift.conjugate, shift.order
     for location in priors.locations:
         f, entry = location[1], priors.entries[location[0]]
         if f >= 0 and entry[prior.FAMILY] == NORMAL:
-            sd = entry[prior.SECOND] * entry[prior.UNIT]
-            mean = entry[prior.ORIGIN] + entry[prior.FIRST] * entry[prior.UNIT]
+            sd = entry[prior.SECOND_ARGUMENT] * entry[prior.UNIT]
+            mean = entry[prior.ORIGIN] + entry[prior.FIRST_ARGUMENT] * entry[prior.UNIT]
             value = prior.location_value(location, state.coefficients, state.cuts)
             precision[f, f] += 1 / sd**2
             score[f] += location[2] * (mean - value) / sd**2
-    root, steps, found = zero_matrix(size, size), np.empty(size), np.zeros(size)
+    root, whitened, steps = zero_matrix(size, size), np.empty(size), np.zeros(size)
     cholesky(precision, order, root)
     for i in range(size):
-        steps[i] = score[order[i]]
-    solve_lower(root, steps, size)
+        whitened[i] = score[order[i]]
+    solve_lower(root, whitened, size)
     for i in range(first, size):
-        own = root[i, first:]
-        curve, f = dot(own, own), order[i]
+        root_row = root[i, first:]
+        curve, f = dot(root_row, root_row), order[i]
         width = _SLICE_WIDTH / math.sqrt(curve)
-        found[f] = _slice(rng, width, dot(own, steps[first:]), curve, f, state, priors)
+        steps[f] = _draw_step(rng, width, dot(root_row, whitened[first:]), curve, f, state, priors)
         for j in range(i + 1):
-            steps[j] -= root[i, j] * found[f]
+            whitened[j] -= root[i, j] * steps[f]
     for i in range(first):
-        steps[i] += rng.standard_normal()
-    solve_upper(root, steps, first)
+        whitened[i] += rng.standard_normal()
+    solve_upper(root, whitened, first)
     for i in range(first):
-        found[order[i]] = steps[i]
-    return found
+        steps[order[i]] = whitened[i]
+    return steps
 
 
 @kernel
@@ -116,20 +125,19 @@ def draw_coefficients(
     priors: Priors,
     rng: np.random.Generator,
 ) -> None:
-    precision, score = _likelihood(rows, clusters, state, sums, shift)
-    steps, own = (
-        _draw(precision, score, state, shift, priors, rng),
-        np.empty(shift.weights.shape[1]),
-    )
+    """Move the coefficients along `shift`, and update the clusters' columns and `sums`."""
+    precision, score = _precision_and_score(rows, clusters, state, sums, shift)
+    steps = _draw_steps(precision, score, state, shift, priors, rng)
+    cluster_steps = np.empty(shift.weights.shape[1])
     for f in range(len(steps)):
         state.coefficients[f] += steps[f]
     for f, column, row in rows.terms:
-        for j in range(len(own)):
-            own[j] = steps[f]
-        move_mean(clusters, sums, column, row, own)
+        for j in range(len(cluster_steps)):
+            cluster_steps[j] = steps[f]
+        move_mean(clusters, sums, column, row, cluster_steps)
     for s, (a, f) in enumerate(shift.pairs):
-        for j in range(len(own)):
-            own[j] = -steps[f] * shift.weights[s, j]
-            state.effects[a, j] += own[j]
+        for j in range(len(cluster_steps)):
+            cluster_steps[j] = -steps[f] * shift.weights[s, j]
+            state.effects[a, j] += cluster_steps[j]
         if a < len(rows.effects):
-            move_mean(clusters, sums, rows.effects[a, 0], rows.effects[a, 1], own)
+            move_mean(clusters, sums, rows.effects[a, 0], rows.effects[a, 1], cluster_steps)

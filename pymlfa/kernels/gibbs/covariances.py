@@ -1,4 +1,11 @@
-"""Update a level's covariance matrix from cross-products, at no cost for each row."""
+"""Update a level's covariance matrix by slice sampling, under any priors.
+
+The priors are on the variances and correlations, and a categorical column has a variance of 1, so
+there is no Wishart draw. The updates need only the residuals' cross-products, and so cost nothing
+more for each unit. A column is one of a level's normal variables; `gibbs.records` states the model
+and the arrays. `priors` gives each variance's and correlation's row of `entries`, or -1 if it is
+fixed or flat.
+"""
 
 import math
 from typing import Any
@@ -9,10 +16,10 @@ from pymlfa.kernels.gibbs.priors import log_prior, log_variance_prior
 from pymlfa.kernels.gibbs.records import Clusters, Level, Priors, State, Sums
 from pymlfa.kernels.gibbs.rows import (
     Row,
-    explore,
     factor_last,
+    nominal_siblings,
     priors_in_order,
-    siblings,
+    update_row,
     whitened,
     write_row,
 )
@@ -24,7 +31,7 @@ from pymlfa.kernels.slice_sampling import slice_sampler
 
 
 @leaf
-def _stretched(
+def _log_density_rescaled(
     step: float,
     squares: float,
     power: float,
@@ -33,7 +40,10 @@ def _stretched(
     priors: Ints,
     entries: Reals,
 ) -> float:
-    """With a variance exp(step) times as large along `direction`, which is in its sds."""
+    """Return the log posterior of covariance + (exp(step) - 1) v v', where v is `direction`.
+
+    The likelihood and the Jacobian give power * step - squares / (2 exp(step)).
+    """
     size, growth = len(covariance), math.expm1(step)
     total = power * step - 0.5 * squares / (1 + growth)
     for i in range(size):
@@ -50,11 +60,11 @@ def _stretched(
     return total
 
 
-_slice_stretch = slice_sampler(_stretched)
+_draw_log_ratio = slice_sampler(_log_density_rescaled)
 
 
 @inner
-def _stretch(
+def _rescale_variances(
     covariance: Reals,
     products: Reals,
     units: int,
@@ -62,34 +72,42 @@ def _stretch(
     entries: Reals,
     rng: np.random.Generator,
 ) -> None:
-    """Change each free variance, and hold the other variables' regressions on it. Row by row,
-    highly correlated variables could change their variances only in small steps."""
-    size, free = len(covariance), 0
-    rest, contrasts = covariance.copy(), zero_matrix(size, size)
+    """Update each free variance, with the other columns' regressions on its column held.
+
+    Both are given the columns of fixed variance. Row by row, highly correlated columns could change
+    their variances only in small steps. `products` is the cross-products of `units` residuals.
+    """
+    size, free_count = len(covariance), 0
+    conditional, contrasts = covariance.copy(), zero_matrix(size, size)
     for k in range(size):
         contrasts[k, k] = 1.0
+    # Regress the columns of fixed variance out of the others. `contrasts` gives those residuals.
     for k in range(size):
-        free += priors[k, k] >= 0
-        for i in range(size if priors[k, k] < 0 else 0):
+        if priors[k, k] >= 0:
+            free_count += 1
+            continue
+        for i in range(size):
             if i != k:
-                weight = -rest[i, k] / rest[k, k]
-                add_scaled(rest[i], weight, rest[k])
+                weight = -conditional[i, k] / conditional[k, k]
+                add_scaled(conditional[i], weight, conditional[k])
                 add_scaled(contrasts[i], weight, contrasts[k])
     squares, direction = whitened(contrasts, products), np.empty(size)
     for k in range(size):
         if priors[k, k] < 0:
             continue
         for i in range(size):
-            direction[i] = rest[i, k] / math.sqrt(rest[k, k]) if priors[i, i] >= 0 else 0.0
-        step = _slice_stretch(
-            rng, 12 / math.sqrt(units), squares[k, k] / rest[k, k], free - 0.5 * units,
+            direction[i] = (
+                conditional[i, k] / math.sqrt(conditional[k, k]) if priors[i, i] >= 0 else 0.0
+            )
+        step = _draw_log_ratio(
+            rng, 12 / math.sqrt(units), squares[k, k] / conditional[k, k], free_count - 0.5 * units,
             direction, covariance, priors, entries,
         )  # fmt: skip
         for i in range(size):
             for j in range(i + 1):
                 covariance[i, j] += math.expm1(step) * direction[i] * direction[j]
                 covariance[j, i] = covariance[i, j]
-            add_scaled(rest[i], math.expm1(step) * direction[i], direction)
+            add_scaled(conditional[i], math.expm1(step) * direction[i], direction)
 
 
 @kernel
@@ -101,11 +119,15 @@ def draw_covariance(
     entries: Reals,
     rng: np.random.Generator,
 ) -> None:
+    """Update `covariance` in place, given `residuals`, columns x units.
+
+    It updates each row of the matrix given the rest (`gibbs.rows`), and then each variance.
+    """
     (size, units), last = residuals.shape, len(residuals) - 1
     products = zero_matrix(size, size)
     multiply_transposed(residuals, residuals, products)
     for column in range(size):
-        first, pinned = siblings(level, column)
+        first, pinned = nominal_siblings(level, column)
         order, root, basis = factor_last(covariance, column, first)
         curve, slope, sd = whitened(basis, products), np.zeros(size), root[last, last]
         misfit = curve[last, last] * sd * sd
@@ -113,9 +135,9 @@ def draw_covariance(
         for k in range(size):
             curve[last, k] = curve[k, last] = 0.0
         row = Row(root, curve, slope, units, priors_in_order(priors, order), entries)
-        explore(row, misfit, pinned, rng)
+        update_row(row, misfit, pinned, rng)
         write_row(covariance, order, row, pinned)
-    _stretch(covariance, products, units, priors, entries, rng)
+    _rescale_variances(covariance, products, units, priors, entries, rng)
 
 
 @kernel
@@ -127,33 +149,41 @@ def expand_effects(
     priors: Priors,
     rng: np.random.Generator,
 ) -> None:
-    """Update each random effect's row with its standardised values held, so that the effects move
-    with it. That frees a variance near 0 and a correlation near 1."""
+    """Update each random effect's row of the between covariance, in the non-centred form.
+
+    The standardised effects are held, so the effects move with the row, and the rows of the data
+    judge it. That lets a variance leave 0 and a correlation leave 1, where the centred update
+    sticks.
+    """
     (size, count), within = state.effects.shape, inverse(state.within)
-    weighted, products, own = zero_matrix(size, count), zero_matrix(size, size), np.empty(count)
+    weighted, products, by_cluster = (
+        zero_matrix(size, count),
+        zero_matrix(size, size),
+        np.empty(count),
+    )
     # A literal would make numba compile the functions that take it again.
     zero: Any = np.int64(0)
     for a, (column, d) in enumerate(rows.effects):
         order, root, basis = factor_last(state.between, a, a)
-        grams, seen = clusters.grams[d * len(rows.design) + d], clusters.seen[column]
-        fill_score(clusters, sums, within, column, d, own)
+        grams, observed = clusters.grams[d * len(rows.design) + d], clusters.observed[column]
+        fill_score(clusters, sums, within, column, d, by_cluster)
         slope, before, weight = np.zeros(size), root[size - 1].copy(), within[column, column]
         for b in range(size):
-            score, effects, out = dot(own, state.effects[b]), state.effects[b], weighted[b]
+            score, effects, out = dot(by_cluster, state.effects[b]), state.effects[b], weighted[b]
             for k in range(size):
                 slope[k] += basis[k, b] * score
             for j in range(count):
-                out[j] = weight * grams[j] * seen[j] * effects[j]
+                out[j] = weight * grams[j] * observed[j] * effects[j]
         multiply_transposed(weighted, state.effects, products)
-        own_priors = priors_in_order(priors.between, order)
-        row = Row(root, whitened(basis, products), slope, zero, own_priors, priors.entries)
-        explore(row, 0.0, zero, rng)
+        row_priors = priors_in_order(priors.between, order)
+        row = Row(root, whitened(basis, products), slope, zero, row_priors, priors.entries)
+        update_row(row, 0.0, zero, rng)
         write_row(state.between, order, row, zero)
-        clear(own)
+        clear(by_cluster)
         for b in range(size):
             weight = 0.0
             for k in range(size):
                 weight += (root[size - 1, k] - before[k]) * basis[k, b]
-            add_scaled(own, weight, state.effects[b])
-        add_scaled(state.effects[a], 1.0, own)
-        move_mean(clusters, sums, column, d, own)
+            add_scaled(by_cluster, weight, state.effects[b])
+        add_scaled(state.effects[a], 1.0, by_cluster)
+        move_mean(clusters, sums, column, d, by_cluster)

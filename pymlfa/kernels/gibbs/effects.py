@@ -1,4 +1,10 @@
-"""Draw each cluster's random effects and missing responses together, `LANES` clusters at a time."""
+"""Draw each cluster's random effects and missing responses from their joint normal conditional.
+
+A cluster's columns are its effects and then its own responses; `gibbs.records` states the model. A
+column is free if the cluster has not observed it. The free ones take a step with the precision P =
+inv(between) + sum of Z' inv(within) Z over the cluster's rows, where Z is the effects' design, and
+the mean inv(P) score. Each lane of a SIMD vector holds one cluster.
+"""
 
 from pymlfa.kernels.gibbs.records import MISSING, Clusters, Level, State, Sums
 from pymlfa.kernels.gibbs.sums import fill_score, move_mean
@@ -13,7 +19,11 @@ from pymlfa.kernels.simd.vectors import LANES, get, load, put, splat, store
 def _fill_precision(
     rows: Level, clusters: Clusters, within: Reals, between: Reals, free: Reals, at: int, out: Reals
 ) -> None:
-    """A column that is not free gets a row of the identity."""
+    """Write the lower triangle of P to `out`, for `LANES` clusters from number `at` on.
+
+    `within` and `between` are the inverse covariances. A column that is not free gets a row of the
+    identity.
+    """
     count, designs = len(rows.effects), len(rows.design)
     for a in range(len(between)):
         for b in range(a + 1):
@@ -21,7 +31,7 @@ def _fill_precision(
             if a < count:
                 first, second = rows.effects[a, 0], rows.effects[b, 0]
                 gram = load(clusters.grams, rows.effects[a, 1] * designs + rows.effects[b, 1], at)
-                both = load(clusters.seen, first, at) * load(clusters.seen, second, at)
+                both = load(clusters.observed, first, at) * load(clusters.observed, second, at)
                 entry = entry + splat(within[first, second]) * gram * both
             elif a == b:
                 entry = entry + (splat(1.0) - load(free, a, at))
@@ -30,7 +40,10 @@ def _fill_precision(
 
 @leaf
 def _solve_with_noise(root: Reals, steps: Reals, noise: Reals, at: int, vector: Reals) -> None:
-    """Turn precisions and scores into draws."""
+    """Replace these clusters' scores in `steps` by draws, inv(L') (inv(L) score + noise).
+
+    `root` comes in as P and leaves as its Cholesky factor L. `vector` is scratch space.
+    """
     size = len(root)
     cholesky_each(root, 0, size)
     for a in range(size):
@@ -47,20 +60,20 @@ def _solve_with_noise(root: Reals, steps: Reals, noise: Reals, at: int, vector: 
 def draw_effects(
     rows: Level, above: Level, clusters: Clusters, state: State, sums: Sums, normals: Reals
 ) -> None:
-    """`normals` is columns x padded clusters."""
+    """Update `state.effects` and `sums`. `normals` is the clusters' columns x padded clusters."""
     within, between = inverse(state.within), inverse(state.between)
     (width, padded), count = normals.shape, state.effects.shape[1]
     steps, free = zero_matrix(width, padded), zero_matrix(width, padded)
     root, vector = zero_matrix(width, width * LANES), zero_matrix(1, width * LANES)
     for a in range(width):
-        own = steps[a, :count]
+        scores = steps[a, :count]
         if a < len(rows.effects):
-            fill_score(clusters, sums, within, rows.effects[a, 0], rows.effects[a, 1], own)
+            fill_score(clusters, sums, within, rows.effects[a, 0], rows.effects[a, 1], scores)
         for b in range(width):
-            add_scaled(own, -between[a, b], state.effects[b])
+            add_scaled(scores, -between[a, b], state.effects[b])
         for j in range(count):
             free[a, j] = above.codes[a, j] == MISSING
-            own[j] *= free[a, j]
+            scores[j] *= free[a, j]
         for j in range(count, padded):
             free[a, j] = 1.0
     for at in range(0, padded, LANES):

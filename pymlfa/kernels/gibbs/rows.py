@@ -1,9 +1,13 @@
 """Slice sample one row of a covariance matrix, given the rest.
 
-With its variable ordered last, the Cholesky factor's last row holds a regression on uncorrelated
-variables and a residual sd. The likelihood is about equally curved along all of those. Rotating
-that row changes the correlations and keeps the variance, and scaling it does the reverse. So a
-variance of 1 and a positive definite matrix hold by construction, under any priors.
+Order the row's variable last. The last row of the Cholesky factor L then holds its regression on
+the other variables, whitened, and its residual sd. The likelihood is about equally curved along all
+of these. Rotating that row changes the correlations and keeps the variance, and scaling it does the
+reverse. So a fixed variance and a positive definite matrix hold by construction, under any priors.
+
+A column is one of a level's normal variables; `gibbs.records` states the model and the arrays. The
+latent utilities of one nominal response are siblings, whose covariances are fixed at 0. `pinned`
+counts those leading entries of the row.
 """
 
 import math
@@ -19,26 +23,35 @@ from pymlfa.kernels.linalg.dense import add_scaled, dot, multiply, multiply_tran
 from pymlfa.kernels.pack import zero_matrix
 from pymlfa.kernels.slice_sampling import slice_sampler
 
+# The slice sampler's interval covers nearly all of a slice. The cap serves where no sd is known.
 _WIDTH_IN_SDS = 8.0
 _WIDEST_LOG_SCALE = 4.0
 
 
 class Row(NamedTuple):
-    """A sum of squares is quadratic in the row: misfit - 2 slope'step + step'curve step."""
+    """The last row of a Cholesky factor, with its likelihood and priors.
+
+    After a step in that row of `root`, a sum of squares is misfit - 2 slope'step + step'curve step.
+    The callers keep the current sum, `misfit`.
+    """
 
     root: Reals
     curve: Reals
     slope: Reals
     units: int
-    """How many residuals of the row's own sd it sums. With 0 it is minus twice a log-likelihood."""
+    """The number of squared residuals in the sum, each with the row's residual sd. If it is 0, the
+    sum is itself minus twice the log-likelihood."""
     priors: Ints
-    """The entry for each correlation, in the factor's order, and then for the variance."""
+    """The row of `entries`, or -1, for each correlation in order, and then for the variance."""
     entries: Reals
 
 
 @leaf
-def siblings(level: Level, column: int) -> tuple[int, int]:
-    """The first indicant of a column's response and the number of others, or itself and 0."""
+def nominal_siblings(level: Level, column: int) -> tuple[int, int]:
+    """Return the first column of this column's response, and the number of its other columns.
+
+    Unless the response is nominal, that is the column itself and 0.
+    """
     for first, count in level.nominals:
         if first <= column < first + count:
             return first, count - 1
@@ -47,9 +60,11 @@ def siblings(level: Level, column: int) -> tuple[int, int]:
 
 @inner
 def factor_last(covariance: Reals, column: int, first: int) -> tuple[Ints, Reals, Reals]:
-    """Return the order, the factor, and the matrix that whitens the columns in their own order.
+    """Return an order with `column` last, the Cholesky factor L in it, and inv(L).
 
-    The order starts at `first`, so that zero covariances with a column's siblings are zeros here.
+    The columns of inv(L) are put back in the original order, so that it whitens the residuals. The
+    order starts at `first`, so that the zero covariances with siblings are leading zeros in L's
+    row.
     """
     size = len(covariance)
     order, root, basis = np.empty(size, np.int64), zero_matrix(size, size), zero_matrix(size, size)
@@ -66,20 +81,22 @@ def factor_last(covariance: Reals, column: int, first: int) -> tuple[Ints, Reals
 
 @inner
 def whitened(basis: Reals, products: Reals) -> Reals:
-    half, found = zero_matrix(len(basis), len(basis)), zero_matrix(len(basis), len(basis))
+    """Return basis products basis', the cross-products of the transformed variables."""
+    half, result = zero_matrix(len(basis), len(basis)), zero_matrix(len(basis), len(basis))
     multiply(basis, products, half)
-    multiply_transposed(half, basis, found)
-    return found
+    multiply_transposed(half, basis, result)
+    return result
 
 
 @leaf
-def _fit(misfit: float, sd: float, units: int) -> float:
+def _log_likelihood(misfit: float, sd: float, units: int) -> float:
+    """Return the log-likelihood of a sum of squares, as `Row.units` describes it."""
     return -units * math.log(sd) - 0.5 * misfit / (sd * sd) if units else -0.5 * misfit
 
 
 @leaf
-def _turn(angle: float, i: int, j: int, row: Row) -> tuple[float, float, float]:
-    """The steps of two entries, and the change of the misfit."""
+def _rotation_steps(angle: float, i: int, j: int, row: Row) -> tuple[float, float, float]:
+    """Return the steps of the row's entries i and j under a rotation, and the misfit's change."""
     last, shrink, sine = len(row.root) - 1, math.cos(angle) - 1, math.sin(angle)
     first = shrink * row.root[last, i] - sine * row.root[last, j]
     second = sine * row.root[last, i] + shrink * row.root[last, j]
@@ -88,14 +105,15 @@ def _turn(angle: float, i: int, j: int, row: Row) -> tuple[float, float, float]:
 
 
 @leaf
-def _turned(angle: float, i: int, j: int, misfit: float, row: Row) -> float:
+def _log_density_rotated(angle: float, i: int, j: int, misfit: float, row: Row) -> float:
+    """Return the log posterior after the row's entries i and j are rotated by `angle`."""
     root, last = row.root, len(row.root) - 1
-    first, second, change = _turn(angle, i, j, row)
+    first, second, change = _rotation_steps(angle, i, j, row)
     sd = root[last, last] + (second if j == last else 0.0)
     if sd <= 0:
         return -math.inf
     # Flat correlations have a density on the sphere in proportion to the residual sd.
-    total = _fit(misfit + change, sd, row.units) + math.log(sd)
+    total = _log_likelihood(misfit + change, sd, row.units) + math.log(sd)
     for k in range(last):
         if row.priors[k] >= 0:
             covariance = dot(root[k], root[last]) + root[k, i] * first + root[k, j] * second
@@ -105,19 +123,27 @@ def _turned(angle: float, i: int, j: int, misfit: float, row: Row) -> float:
 
 
 @leaf
-def _scaled(step: float, misfit: float, slope: float, curve: float, row: Row) -> float:
+def _log_density_scaled(step: float, misfit: float, slope: float, curve: float, row: Row) -> float:
+    """Return the log posterior after the row is multiplied by exp(step).
+
+    `slope` and `curve` are those of `Row`, along the row itself.
+    """
     last, growth = len(row.root) - 1, math.expm1(step)
     misfit += growth * (growth * curve - 2 * slope)
     variance = dot(row.root[last], row.root[last]) * (1 + growth) ** 2
     prior = log_variance_prior(row.entries, row.priors[last], variance)
-    return _fit(misfit, row.root[last, last] * (1 + growth), row.units) + prior
+    return _log_likelihood(misfit, row.root[last, last] * (1 + growth), row.units) + prior
 
 
-_slice_angle, _slice_scale = slice_sampler(_turned), slice_sampler(_scaled)
+_draw_angle, _draw_log_scale = (
+    slice_sampler(_log_density_rotated),
+    slice_sampler(_log_density_scaled),
+)
 
 
 @leaf
 def _rotate(i: int, j: int, misfit: float, row: Row, rng: np.random.Generator) -> float:
+    """Draw a rotation of the row's entries i and j, apply it, and return the new misfit."""
     root, last = row.root, len(row.root) - 1
     radius = math.hypot(root[last, i], root[last, j])
     if not row.units:
@@ -125,7 +151,7 @@ def _rotate(i: int, j: int, misfit: float, row: Row, rng: np.random.Generator) -
     else:
         information = math.sqrt(row.units) * (1.0 if j == last else radius / root[last, last])
     width = min(_WIDTH_IN_SDS / information, 2 * math.pi)
-    first, second, change = _turn(_slice_angle(rng, width, i, j, misfit, row), i, j, row)
+    first, second, change = _rotation_steps(_draw_angle(rng, width, i, j, misfit, row), i, j, row)
     root[last, i] += first
     root[last, j] += second
     for k in range(last + 1):
@@ -134,35 +160,37 @@ def _rotate(i: int, j: int, misfit: float, row: Row, rng: np.random.Generator) -
 
 
 @leaf
-def explore(row: Row, misfit: float, pinned: int, rng: np.random.Generator) -> None:
-    """Update the last row of the factor, but for its first `pinned` entries."""
+def update_row(row: Row, misfit: float, pinned: int, rng: np.random.Generator) -> None:
+    """Update the factor's last row, except its first `pinned` entries: rotate it, then scale it."""
     last = len(row.root) - 1
     for i in range(pinned, last):
         misfit = _rotate(i, last, misfit, row, rng)
-        # Where little is left unexplained, only a turn among the regression's entries goes far.
+        # Where little is left unexplained, only a rotation of the regression's entries goes far.
         other = pinned + int(rng.random() * (last - pinned))
         if other != i:
             misfit = _rotate(i, other, misfit, row, rng)
     if row.priors[last] >= 0:
-        own, curve = row.root[last], 0.0
+        last_row, curve = row.root[last], 0.0
         for k in range(last + 1):
-            curve += own[k] * dot(row.curve[k], own)
+            curve += last_row[k] * dot(row.curve[k], last_row)
         width = min(_WIDTH_IN_SDS / math.sqrt(row.units), _WIDEST_LOG_SCALE)
-        growth = math.exp(_slice_scale(rng, width, misfit, dot(row.slope, own), curve, row))
+        growth = math.exp(_draw_log_scale(rng, width, misfit, dot(row.slope, last_row), curve, row))
         for k in range(last + 1):
-            own[k] *= growth
+            last_row[k] *= growth
 
 
 @inner
 def priors_in_order(priors: Ints, order: Ints) -> Ints:
-    found = order.copy()
+    """Return the last variable's row of the matrix `priors`, in this order."""
+    ordered = order.copy()
     for k in range(len(order)):
-        found[k] = priors[order[-1], order[k]]
-    return found
+        ordered[k] = priors[order[-1], order[k]]
+    return ordered
 
 
 @leaf
 def write_row(covariance: Reals, order: Ints, row: Row, pinned: int) -> None:
+    """Write the last variable's free covariances, and its variance if free, from the factor."""
     last = len(order) - 1
     for k in range(pinned, last + (row.priors[last] >= 0)):
         entry = dot(row.root[k], row.root[last])

@@ -1,4 +1,8 @@
-"""Quantiles of a truncated standard normal, on the log scale, so that no tail underflows."""
+"""The probabilities and quantiles of a standard normal truncated to an interval.
+
+They are computed on the log scale, so that no tail underflows, and for `LANES` intervals at once.
+The formulas are traced (`simd.tracing`). Q(x) = 1 - Phi(x) is the upper tail.
+"""
 
 import math
 
@@ -8,15 +12,19 @@ from pymlfa.kernels.simd.tracing import Traced, maximum, minimum, traced, where
 from pymlfa.kernels.simd.vectors import LANES, load, store
 
 LOW, HIGH, SHARE, _SIGN, _SQUARED, WORK_ROWS = range(6)
-"""The rows of the matrix that these kernels work on."""
+"""The rows of the work matrix, which has a column for each interval: its two ends, a probability
+that results replace, and scratch space."""
 
 _PEAK = 1 / math.sqrt(2 * math.pi)
-_LEAST_SHARE = 2.0**-53
+_LEAST_SHARE = 2.0**-53  # the least for which 1 - share is below 1
 
 
 def _tails(low: Traced, high: Traced) -> tuple[Traced, Traced, Traced, Traced]:
-    """Of the interval reflected to lean into the upper tail: its near end, the tails outside that
-    and beyond the far end, and its mass. They are in units of exp(-max(near, 0)^2 / 2)."""
+    """Reflect an interval to (near, far) with near + far >= 0, and return four numbers.
+
+    They are near, Q(|near|), Q(far) and the interval's mass. The last three are in units of
+    exp(-max(near, 0)^2 / 2).
+    """
     near, far = maximum(low, -high), maximum(high, -low)
     base = maximum(near, 0.0)
     beyond = _PEAK * exp(0.5 * (base - far) * (base + far)) * mills(far)
@@ -25,12 +33,16 @@ def _tails(low: Traced, high: Traced) -> tuple[Traced, Traced, Traced, Traced]:
 
 
 def _log_mass(low: Traced, high: Traced) -> Traced:
+    """Return log(Phi(high) - Phi(low))."""
     near, _, _, mass = _tails(low, high)
     return log(mass) - 0.5 * maximum(near, 0.0) * near
 
 
 def _locate(low: Traced, high: Traced, share: Traced) -> tuple[Traced, Traced, Traced]:
-    """The quantile's sign, the tail beyond it, and minus twice the log of that tail's unit."""
+    """Locate the point x with this share of the interval's mass below it.
+
+    Return its sign, its tail Q(|x|) in the units of `_tails`, and -2 times the log of that unit.
+    """
     near, outside, beyond, mass = _tails(low, high)
     share, reflected = minimum(maximum(share, _LEAST_SHARE), 1.0 - _LEAST_SHARE), low + high < 0.0
     tail = beyond + where(reflected, share, 1.0 - share) * mass
@@ -40,15 +52,15 @@ def _locate(low: Traced, high: Traced, share: Traced) -> tuple[Traced, Traced, T
     return sign, tail, maximum(near, 0.0) * near
 
 
-def _rough(squared: Traced) -> Traced:
-    """The x whose upper tail is exp(-squared / 2): Abramowitz and Stegun (1964, 26.2.23)."""
+def _approximate(squared: Traced) -> Traced:
+    """Return about the x with Q(x) = exp(-squared / 2) (Abramowitz and Stegun, 1964, 26.2.23)."""
     r = squared.call("sqrt")
     above = (0.010328 * r + 0.802853) * r + 2.515517
     return maximum(r - above / (((0.001308 * r + 0.189269) * r + 1.432788) * r + 1.0), 0.0)
 
 
 def _refined(x: Traced, squared: Traced, sign: Traced, low: Traced, high: Traced) -> Traced:
-    """One step of Halley's method takes it to ten digits."""
+    """Refine that x to ten digits by a step of Halley's method, sign it, and keep it in bounds."""
     ratio = mills(x)
     excess = 0.5 * (squared - x * x) + log(_PEAK * ratio)
     x = x + excess * ratio / (1.0 + 0.5 * excess * (1.0 - x * ratio))
@@ -57,14 +69,15 @@ def _refined(x: Traced, squared: Traced, sign: Traced, low: Traced, high: Traced
 
 log_mass, _locate_each = traced(_log_mass), traced(_locate, outputs=3)
 _square_each = traced(lambda tail, unit: unit - 2.0 * log(tail))
-_rough_each, _refined_each = traced(_rough), traced(_refined)
+_approximate_each, _refined_each = traced(_approximate), traced(_refined)
 
 
 @leaf
 def quantiles(work: Reals, size: int) -> None:
     """Replace each `SHARE` by the point with that share of its interval's mass below it.
 
-    In one loop, each vector would wait for its own long chain of results.
+    The stages are separate loops. In one loop, each SIMD vector would wait for its own long chain
+    of results.
     """
     for at in range(0, size, LANES):
         sign, tail, unit = _locate_each(
@@ -76,10 +89,10 @@ def quantiles(work: Reals, size: int) -> None:
     for at in range(0, size, LANES):
         store(work, _SQUARED, at, _square_each(load(work, SHARE, at), load(work, _SQUARED, at)))
     for at in range(0, size, LANES):
-        store(work, SHARE, at, _rough_each(load(work, _SQUARED, at)))
+        store(work, SHARE, at, _approximate_each(load(work, _SQUARED, at)))
     for at in range(0, size, LANES):
-        found = _refined_each(
+        points = _refined_each(
             load(work, SHARE, at), load(work, _SQUARED, at), load(work, _SIGN, at),
             load(work, LOW, at), load(work, HIGH, at),
         )  # fmt: skip
-        store(work, SHARE, at, found)
+        store(work, SHARE, at, points)
