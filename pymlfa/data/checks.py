@@ -43,7 +43,7 @@ def check_columns(data: Dataset, table: Table, stated_gaussian: Collection[str])
         if not 1e-50 < distinct[-1] - distinct[0] < 1e50:
             raise DataError(f"The values of {name!r} are too large or too small. Rescale them.")
         codes = _stray_codes(distinct) if len(data.sources[name]) == 1 else []
-        if name in table.discrete and not table.discrete[name].categories:
+        if name in table.discrete and table.discrete[name].support == "counts":
             # Counts have long tails, so only a large and usual code is suspect.
             codes = [code for code in codes if code in _MISSING_CODES and code > 900]
         if codes:

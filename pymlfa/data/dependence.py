@@ -39,7 +39,7 @@ def check_dependence(data: Dataset, table: Table) -> None:
         at_this_level = (
             x for x in table.responses(block) if table.home_level(block[0], x) == block[1]
         )
-        responses = [name for name in at_this_level if table.is_gaussian(name)]
+        responses = [name for name in at_this_level if table.is_continuous(name)]
         names = responses + table.predictors(block)
         if not names:
             continue
@@ -149,7 +149,7 @@ def _check_categorical_dependence(data: Dataset, table: Table) -> None:
     relation. Complete columns need none, and get a warning. The groups are pooled, because a small
     one can show a relation by chance.
     """
-    counts = {name for name, response in table.discrete.items() if not response.categories}
+    counts = {name for name, response in table.discrete.items() if response.support == "counts"}
     levels = {name: level for name, level in table.lowest_levels.items() if name not in counts}
     responses = {name for block in table.blocks for name in table.responses(block)}
     of_complete_columns: dict[str, None] = {}
@@ -158,7 +158,7 @@ def _check_categorical_dependence(data: Dataset, table: Table) -> None:
         categorical = [
             name in responses
             and levels[name] == level
-            and (not table.is_gaussian(name) or _has_two_values(data.values[name]))
+            and (not table.is_continuous(name) or _has_two_values(data.values[name]))
             for name in names
         ]
         if not any(categorical):

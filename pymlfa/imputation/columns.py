@@ -67,14 +67,15 @@ def as_values(
     if response is not None and response.categories:
         known = category_positions(fitted, response) | category_positions(column, response)
         return np.searchsorted(response.codes, drawn).astype(np.uint8), _choices(column, known)
-    binary = fitted.nunique() == 2 and limits == Limits()
-    if binary and response is None:
+    continuous = response is None or response.continuous
+    binary = continuous and fitted.nunique() == 2 and limits == Limits()
+    if binary:
         warn(
             f"{column.name!r} has two values, and the model takes it as continuous, so its "
             "imputations are rough. mixed_response imputes it as binary.",
             DataWarning,
         )
-    two_integers = binary and response is None and types.is_integer_dtype(column.dtype)
+    two_integers = binary and types.is_integer_dtype(column.dtype)
     if is_categorical(column) or family_of_dtype(column) == "bernoulli" or two_integers:
         # Modelled as numbers, in a column that holds only some.
         shown = column if column.nunique() >= fitted.nunique() else fitted.astype(column.dtype)

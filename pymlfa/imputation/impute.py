@@ -132,7 +132,8 @@ def impute(
     for (level, name), values in scores.items():
         taken.append(unused(f"{name}_{table.levels[level]}" if name in taken else name, taken))
         columns[taken[-1]] = Added(values)
-    return Imputations(m, original, known, cells, columns, [*table.discrete, *dummies])
+    discrete = [name for name in table.discrete if not table.is_continuous(name)]
+    return Imputations(m, original, known, cells, columns, discrete + dummies)
 
 
 def _check_spacing(posterior: Posterior, m: int) -> None:

@@ -6,11 +6,12 @@ effect over the size of its cause. A prior is truncated to its parameter's range
 standard deviation is half-normal. `docs/priors.md` lists them all.
 """
 
+from pymlfa.families.registry import FAMILY_PARAMETERS
 from pymlfa.parameterization.starts import Guess
 from pymlfa.parameterization.thresholds import is_gap
 from pymlfa.parameterization.units import Units
-from pymlfa.spec.priors import Prior
-from pymlfa.spec.table import DISPERSION, PRIOR_SCALE, Row
+from pymlfa.spec.priors import Prior, parse_prior
+from pymlfa.spec.table import PRIOR_SCALE, Row
 from pymlfa.structure.scaling import row_unit
 
 VARIANCE_PRIOR_SD = 2.5
@@ -25,7 +26,6 @@ FAINT_PATH_SD = 2.5
 """For a path into a weakly measured factor with residual variance 1."""
 GAP_SD = 1.25
 """For the distance between two thresholds of an item."""
-DISPERSION_SD = 2.5
 PRIOR_SCALE_SD = 1.0
 
 # For a loading on a factor of fixed variance, and for one beside a strong marker. Wide priors on p
@@ -46,8 +46,10 @@ def default_prior(units: Units, row: Row, guess: Guess) -> Prior:
             (0.0, VARIANCE_PRIOR_SD * unit**0.5 * units.random_intercept_widening(row)),
             "sd",
         )
-    if row.op in (DISPERSION, PRIOR_SCALE):
-        return Prior("normal", (0.0, DISPERSION_SD if row.op == DISPERSION else PRIOR_SCALE_SD))
+    if row.op in FAMILY_PARAMETERS:
+        return parse_prior(FAMILY_PARAMETERS[row.op].prior)
+    if row.op == PRIOR_SCALE:
+        return Prior("normal", (0.0, PRIOR_SCALE_SD))
     if is_gap(row):
         return Prior("normal", (0.0, GAP_SD * unit))
     if not row.is_path:

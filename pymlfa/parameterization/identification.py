@@ -17,18 +17,19 @@ from scipy import linalg
 
 from pymlfa.data.moments import Moments
 from pymlfa.errors import IdentificationWarning, ModelError, listing, warn
+from pymlfa.families.registry import FAMILY_PARAMETERS
 from pymlfa.kernels.jit import Reals
 from pymlfa.parameterization.starts import Guess
 from pymlfa.spec.equalities import connected_sets
 from pymlfa.spec.priors import INFORMATIVE_WIDTH, VARIANCE_POWERS, parse_prior
-from pymlfa.spec.table import DISPERSION, PRIOR_SCALE, THRESHOLD, BlockKey, Row, Table
+from pymlfa.spec.table import PRIOR_SCALE, THRESHOLD, BlockKey, Row, Table
 from pymlfa.structure.blocks import Block, fill_rows, weights_by_parameter
 from pymlfa.structure.observations import Observations
 from pymlfa.structure.scaling import ends, row_unit
 
 _NULL = 1e-12
 """An eigenvalue below this, in a matrix scaled to a size near 1, counts as 0."""
-_OUTSIDE_MATRICES = (THRESHOLD, DISPERSION, PRIOR_SCALE)
+_OUTSIDE_MATRICES = (THRESHOLD, *FAMILY_PARAMETERS, PRIOR_SCALE)
 """The operators whose rows are not entries of A, G or Psi."""
 _FAR_LOADING = 100
 """A fixed loading above this is probably a time code, such as a calendar year."""
@@ -274,7 +275,7 @@ def _without_link_scales(
     names = [
         x
         for x, response in table.discrete.items()
-        if response.noise and not (data.exposure(x) > 1).any()
+        if response.has_latent_scale and not (data.exposure(x) > 1).any()
     ]
     directions = np.zeros((len(rows), len(names)))
     for at, position in enumerate(rows):

@@ -12,10 +12,11 @@ import numpy as np
 
 from pymlfa.data.dataset import Dataset
 from pymlfa.data.moments import Moments
+from pymlfa.families.registry import FAMILY_PARAMETERS
 from pymlfa.kernels.jit import Reals
 from pymlfa.spec.prior_choice import expected_near_zero
 from pymlfa.spec.priors import parse_prior
-from pymlfa.spec.table import DISPERSION, PRIOR_SCALE, Row, Table
+from pymlfa.spec.table import PRIOR_SCALE, Row, Table
 from pymlfa.spec.validity import factor_order
 from pymlfa.structure.blocks import build_blocks, fill_rows, weights_by_parameter
 from pymlfa.structure.scaling import Node, fixed_contribution, row_unit
@@ -103,7 +104,9 @@ def guess_values(table: Table, moments: Moments) -> Guess:
         standardised = standardised_loadings.get(position, 0.0)
         if row.is_variance:
             standardised = max(1 - explained[(*row.block, row.lhs)], 0.2)
-        elif row.op in (DISPERSION, PRIOR_SCALE):
+        elif row.op in FAMILY_PARAMETERS:
+            standardised = FAMILY_PARAMETERS[row.op].start
+        elif row.op == PRIOR_SCALE:
             standardised = 0.5
         elif row.op == "~" and (*row.block, row.cause) in unmeasured:
             # Zero is a saddle point for a factor without indicators.

@@ -10,11 +10,12 @@ import math
 from dataclasses import dataclass, replace
 
 from pymlfa.errors import ModelError, UnsupportedError
+from pymlfa.families.registry import FAMILY_PARAMETERS
 from pymlfa.parameterization.default_priors import MEAN_SD, default_prior
 from pymlfa.parameterization.starts import Guess
 from pymlfa.parameterization.units import Units
 from pymlfa.spec.priors import VARIANCE_POWERS, Prior, parse_prior
-from pymlfa.spec.table import DISPERSION, PRIOR_SCALE, Row, Table
+from pymlfa.spec.table import PRIOR_SCALE, Row, Table
 from pymlfa.spec.tokens import located
 from pymlfa.structure.scaling import row_unit
 
@@ -117,7 +118,9 @@ def _bounded(table: Table, unknown: Unknown) -> Unknown:
             bound**unknown.power if bound > 0 else 0.0 if unknown.power > 0 else math.inf
             for bound in (lower, upper)
         )
-    elif row.op in (DISPERSION, PRIOR_SCALE):
+    elif row.op in FAMILY_PARAMETERS:
+        lower = max(lower, FAMILY_PARAMETERS[row.op].above)
+    elif row.op == PRIOR_SCALE:
         lower = max(lower, 0.0)
     elif row.is_covariance:
         lower, upper = (_correlation_bound(table, row, bound) for bound in (lower, upper))

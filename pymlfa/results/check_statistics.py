@@ -118,7 +118,9 @@ def _frequency_checks(
     """A replicated value counts as the observed category that it is nearest to."""
     distinct = {k: np.unique(observed[~np.isnan(observed[:, k]), k]) for k in names}
     declared = {
-        k: discrete[names[k]] for k, x in distinct.items() if names[k] in discrete and len(x)
+        k: discrete[names[k]]
+        for k, x in distinct.items()
+        if names[k] in discrete and not discrete[names[k]].continuous and len(x)
     }
     categorical = {k: own for k, own in declared.items() if own.categories}
     counts = [

@@ -130,8 +130,9 @@ def _responses(likelihood: Pointwise) -> dict[str, _Response]:
     """By the data's columns, so that a nominal response is one, and not its dummies."""
     table, responses = likelihood.posterior.table, {}
     for name in table.columns_of(likelihood.responses):
-        values, discrete = table.column_codes(likelihood.responses, name), table.described(name)
-        responses[name] = _Response(values, not discrete, bool(discrete and discrete.categories))
+        values, family = table.column_codes(likelihood.responses, name), table.described(name)
+        continuous = family is None or family.continuous
+        responses[name] = _Response(values, continuous, bool(family and family.categories))
     return responses
 
 

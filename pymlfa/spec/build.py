@@ -35,7 +35,7 @@ _RULES = (
     defaults.add_predictor_moments,
     discrete_rules.add_scale_factors,
     defaults.add_intercepts,
-    discrete_rules.add_dispersions,
+    discrete_rules.add_family_parameters,
     defaults.set_factor_scales,
     composites.set_scales,
     defaults.fix_single_indicators,

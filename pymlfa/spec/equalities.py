@@ -10,6 +10,7 @@ from dataclasses import replace
 from scipy.cluster.hierarchy import DisjointSet
 
 from pymlfa.errors import ModelError, listing, suggestion
+from pymlfa.families.registry import FAMILY_PARAMETERS
 from pymlfa.spec.defaults import PREDICTOR_MOMENT, Conventions
 from pymlfa.spec.table import COMPOSITE, Row, Table
 from pymlfa.spec.tokens import compact, located
@@ -18,7 +19,7 @@ GROUP_CLASSES = (
     "loadings",
     "intercepts",
     "thresholds",
-    "dispersions",
+    *(parameter.variable for parameter in FAMILY_PARAMETERS.values()),
     "means",
     "regressions",
     "residuals",

@@ -12,6 +12,7 @@ from dataclasses import replace
 
 from pymlfa.decoding import decode
 from pymlfa.errors import ModelError, ModelSyntaxError, UnsupportedError, advice
+from pymlfa.families.registry import FAMILY_PARAMETERS
 from pymlfa.files import as_source
 from pymlfa.spec.expressions import Expression, Leaf, read_product, read_sum, render
 from pymlfa.spec.limits import MAX_ROWS
@@ -207,8 +208,10 @@ def _read_target(piece: Expression, cursor: Cursor, op: str, program: Program) -
 
 
 def _term(name: Token, op: str, target: Token, modifiers: dict[Kind, Values]) -> Term:
-    """Build one term, translating `~ 1`, `~ 0`, `=~ 0` and `<~` to the table's operators."""
+    """Build one term, in the table's operators for `~ 1`, `~ 0`, `=~ 0`, `<~` and `| disp`."""
     term = Term(name.text, op, target.text, modifiers, name.place, target.place)
+    if op == "|" and f"~{target.text}" in FAMILY_PARAMETERS:
+        return replace(term, op=f"~{target.text}", rhs="")
     if target.kind != "number":
         if name.text == target.text and op not in ("~~", "|") and modifiers.get("fixed") != (0.0,):
             role = {"=~": "an indicator of", "<~": "a cause of"}.get(op, "regressed on")

@@ -6,6 +6,7 @@ Each list is in lavaan's order, which decides the order of the table's rows.
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+from pymlfa.families.registry import FAMILY_PARAMETERS
 from pymlfa.spec.program import Term
 
 
@@ -31,7 +32,7 @@ def find_roles(terms: Sequence[Term]) -> Roles:
     with_moments = _unique(
         [term.lhs for term in terms if term.op == "~~"]
         + [term.rhs for term in terms if term.op == "~~"]
-        + [term.lhs for term in terms if term.op in ("~1", "|")]
+        + [term.lhs for term in terms if term.op in ("~1", "|", *FAMILY_PARAMETERS)]
     )
     observed = _without(_unique(indicators + outcomes + causes + with_moments), latent)
     regressed = [name for name in latent if name in set(outcomes)] + _without(outcomes, latent)

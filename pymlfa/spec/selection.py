@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from pymlfa.errors import ModelError, listing, suggestion
+from pymlfa.families.registry import FAMILY_PARAMETERS
 from pymlfa.spec.equalities import class_of
 from pymlfa.spec.table import PREDICTOR_MODEL, Table
 from pymlfa.spec.tokens import compact
@@ -15,7 +16,7 @@ CLASSES: dict[str, tuple[str, ...]] = {
     "regressions": ("regressions",),
     "intercepts": ("intercepts",),
     "thresholds": ("thresholds",),
-    "dispersions": ("dispersions",),
+    **{parameter.variable: (parameter.variable,) for parameter in FAMILY_PARAMETERS.values()},
     "means": ("means",),
     "variances": _VARIANCES,
     "covariances": _COVARIANCES,
@@ -55,7 +56,13 @@ def select_rows(table: Table, key: str, subject: str) -> tuple[int, list[int]]:
             for position, row in rows
             if any(compact(namer.name(same)) == compact(key) for same in table.spellings(row))
         ]:
-            return rank, named
+            # Only a space tells a family's `y ~disp` from the regression `y ~ disp`.
+            exact = [position for position in named if namer.name(table.rows[position]) == key]
+            several_kinds = len({table.rows[position].op for position in named}) > 1
+            if several_kinds and not exact:
+                choices = listing(dict.fromkeys(namer.name(table.rows[k]) for k in named))
+                raise ModelError(f"{subject} {key!r} is ambiguous. Write one of {choices} exactly.")
+            return rank, exact if several_kinds else named
     classes = CLASSES.get(_BLAVAAN_CLASSES.get(key, key.replace("_", ".")))
     if classes is None:
         hint = suggestion(key, [*CLASSES, *table.labels, *table.names])

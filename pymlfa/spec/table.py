@@ -30,7 +30,6 @@ MARKER = "marker"
 COMPOSITE = "composite"
 """The rule that leaves a composite no residual, and so marks it in the table."""
 THRESHOLD = "|"
-DISPERSION = "~disp"
 PRIOR_SCALE = "~sd"
 """The operator for a hierarchical prior's standard deviation. Its `lhs` is not a variable."""
 RELIABILITY = "~reliability"
@@ -308,6 +307,11 @@ class Table:
 
     def is_gaussian(self, response: str) -> bool:
         return response not in self.discrete and response not in self._latent_utilities
+
+    def is_continuous(self, response: str) -> bool:
+        """Say whether a response takes any real value, as a Gaussian one does."""
+        family = self.discrete.get(response)
+        return family.continuous if family else self.is_gaussian(response)
 
     def is_latent(self, block: BlockKey, name: str) -> bool:
         return (*block, name) in self.latents

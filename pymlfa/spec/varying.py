@@ -197,7 +197,7 @@ def _fault(table: Table, row: Row, causes: set[str]) -> str:
     observed = not table.is_latent(row.block, row.cause)
     if (
         observed
-        and row.cause in table.discrete
+        and not table.is_continuous(row.cause)
         and table.home_level(row.group, row.cause) == row.level
     ):
         return (

@@ -134,7 +134,9 @@ def categorical_heywood_cautions(observations: Observations, draws: Reals) -> li
         items = [
             name
             for name in observations.own_responses(key)
-            if name in indicators and name in table.discrete and table.discrete[name].noise
+            if name in indicators
+            and name in table.discrete
+            and table.discrete[name].has_latent_scale
         ]
         variances = implied_variances(observations, key, few) if items else np.empty(0)
         for name in items:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pymlfa.families.registry import FAMILY_PARAMETERS
 from pymlfa.kernels.jit import Reals
 from pymlfa.spec.expressions import NUMPY_FUNCTIONS, Functions, evaluate
 from pymlfa.spec.table import Table
@@ -21,7 +22,7 @@ DIMENSIONS = {
     "thresholds": "threshold",
     "variances": "variance",
     "covariances": "covariance",
-    "dispersions": "dispersion",
+    **{parameter.variable: parameter.name for parameter in FAMILY_PARAMETERS.values()},
     "prior_scales": "prior_scale",
     "reliabilities": "reliability",
     "misclassifications": "misclassification",

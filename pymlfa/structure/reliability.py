@@ -39,7 +39,7 @@ def reliability(observations: Observations, values: Reals, scale: ScoreScale) ->
             # Without the cross-loadings on correlated factors, the factor's share could pass that
             # of all factors together. A growth factor's is that of its own term.
             via_others = not scales.is_growth_factor(factor)
-            if scale == "observed" and any(name in table.discrete for name in items):
+            if scale == "observed" and not all(map(table.is_continuous, items)):
                 of_sum, of_factor = sum_score_variances(
                     observations, key, values, factor, signs, via_others
                 )
@@ -103,7 +103,7 @@ def _latent_variances(
             noise = values[:, table.variance_rows[(*key, name)]]
             averaged_out[:, column] = noise * (1 - np.mean(1 / trials[trials > 0]))
     weights = np.broadcast_to(list(signs.values()), of_counts.shape)
-    if any(table.discrete[name].noise for name in items if name in table.discrete):
+    if any(table.discrete[name].has_latent_scale for name in items if name in table.discrete):
         # A latent response has no unit. With its residual variance fixed, a plain sum would give
         # the best items the most weight.
         weights = weights * _inverse_sds(variances[:, positions] - averaged_out)

@@ -68,7 +68,7 @@ def _score(
 ) -> _Score:
     """Expand an item's score, given its mean and variance over all levels on the link's scale."""
     table, response = model.table, model.table.discrete.get(name)
-    if response is None:
+    if response is None or response.continuous:
         sd = np.sqrt(variance)
         return _Score(sd, sd[:, None] * np.eye(1, _TERMS), variance)
     if response.latent_normal:

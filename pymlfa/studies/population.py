@@ -6,9 +6,10 @@ from dataclasses import replace
 from numbers import Real
 
 from pymlfa.errors import ModelError
+from pymlfa.families.registry import FAMILY_PARAMETERS
 from pymlfa.kernels.jit import Reals
 from pymlfa.spec.selection import NAMED, select_rows
-from pymlfa.spec.table import DISPERSION, MARKER, Table
+from pymlfa.spec.table import MARKER, Table
 from pymlfa.spec.tokens import located
 from pymlfa.spec.validity import check_distribution
 from pymlfa.structure.blocks import fill_rows
@@ -58,7 +59,7 @@ def _value(table: Table, positions: list[int], stated: dict[int, float]) -> floa
     for position in (own for own in positions if own in stated):
         return stated[position]
     for row in (table.rows[position] for position in positions):
-        if row.written or row.op == DISPERSION:
+        if row.written or row.op in FAMILY_PARAMETERS:
             before = "Write one before it, as in 0.5*x, or give" if row.written else "Give"
             message = f"{table.name(row)!r} has no value. {before} it in values=."
             raise ModelError(located(row.place, message))

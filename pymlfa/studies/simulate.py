@@ -17,6 +17,7 @@ from pymlfa.factories.arguments import read_levels
 from pymlfa.factories.pipeline import read_model
 from pymlfa.factories.responses import PerResponse, ResponseOptions
 from pymlfa.families.base import Family
+from pymlfa.families.registry import FAMILIES
 from pymlfa.kernels.jit import Reals
 from pymlfa.spec.build import read_blocks
 from pymlfa.spec.defaults import Conventions
@@ -77,8 +78,8 @@ def simulate(
     family, link, offset, trials, truncation
         As in `sem`. A response with written thresholds is binary or ordinal.
     values : mapping, optional
-        More values, by label, name or class as in `sem`'s ``fixed``. A negative binomial's
-        dispersion has no place in the text, and needs ``{"y ~disp": 0.5}``.
+        More values, by label, name or class as in `sem`'s ``fixed``. A family's own
+        parameter needs a value here, as in ``{"y ~disp": 0.5}``, or in the text.
     missing : float, callable or mapping, default 0
         The chance that a response is missing. A function takes the complete frame and returns each
         row's chance. A mapping gives either by column. A cluster's value goes missing as a whole.
@@ -174,19 +175,25 @@ def _with_variables(
     for name in (name for name in levels if name not in design):
         cuts = {term.rhs for term in every if term.op == THRESHOLD and term.lhs == name}
         family = families.get(name, "ordinal" if cuts else "gaussian")
-        levels[name] *= not (rowless and family != "gaussian")
+        # A name that is no family's is refused when the model is read.
+        record = FAMILIES.get(str(family))
+        support = record.support if record else "reals"
+        if rowless and record:
+            levels[name] = 0
         codes = clusters[levels[name] - 1].codes if levels[name] else np.arange(len(frame))
         # Shuffled, since alternating values would be constant inside a crossed cluster.
         either = np.random.default_rng(0).permutation(codes.max() + 1)[codes] % 2
-        if family == "gaussian":
+        if support == "reals":
             frame[name] = rng.standard_normal(codes.max() + 1)[codes]
-        elif family == "ordinal" and len(cuts) > 1:
+        elif support == "ordered" and len(cuts) > 1:
             frame[name] = pd.Categorical(1 + either, range(1, len(cuts) + 2), ordered=True)
-        elif family == "ordinal" and not cuts:
+        elif support == "ordered" and not cuts:
             raise ModelError(f"Write the thresholds of {name!r}, as in {name} | -1*t1 + 1*t2.")
         else:
-            varying = either * (family != "binomial" or rowless)
-            frame[name] = varying.astype(bool if family in ("ordinal", "bernoulli") else float)
+            # A row may have no trials, and so no success.
+            has_trials = record is not None and "trials" in record.options
+            varying = either * (rowless or not has_trials)
+            frame[name] = varying.astype(float if support == "counts" else bool)
     return frame, levels
 
 
@@ -227,7 +234,7 @@ def _as_column(values: Reals, response: Family | None, index: pd.Index) -> pd.Se
             .clip(1)
             .astype(pd.CategoricalDtype(range(1, len(response.codes) + 1), ordered=True))
         )
-    elif response:
+    elif response and not response.continuous:
         own = own.astype(bool if response.categories else np.int64)
     return _masked(own, lost) if lost.any() else own
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import pandas as pd
 
 import pymlfa as mlfa
-from pymlfa.spec.table import DISPERSION, THRESHOLD
+from pymlfa.families.negative_binomial import DISPERSION
+from pymlfa.spec.table import THRESHOLD
 from tests.helpers import ignoring
 from tests.measurement_zoo import BINARY, survey
 
@@ -42,7 +43,9 @@ def prior_of(row, table):
     if row["op"] == "~~":
         mean = 0.9 if row["level"] == "within" else 0.5
         return f"gamma(10, {10 / mean})[sd]" if row["lhs"] == row["rhs"] else "beta(5, 5)"
-    return {"=~": "normal(0.8, 0.2)", DISPERSION: "gamma(5, 10)"}.get(row["op"], "normal(0, 0.5)")
+    return {"=~": "normal(0.8, 0.2)", DISPERSION.op: "gamma(5, 10)"}.get(
+        row["op"], "normal(0, 0.5)"
+    )
 
 
 def drawn(syntax, n=None, **options):

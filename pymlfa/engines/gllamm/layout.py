@@ -68,9 +68,16 @@ class Arrangement:
     @cached_property
     def dimensions(self) -> list[int]:
         """Of each group's grid. Empty if some group can have none."""
-        found = []
+        table, found = self.structures[0].seen.table, []
+        for structure in self.structures:
+            for name in structure.seen.own_responses((structure.group, 0)):
+                family = table.discrete.get(name)
+                if family is None or family.continuous:
+                    return []
+                if any(parameter.argument == "second" for parameter in family.parameters):
+                    return []
         for own in self.row_data:
-            if own.latent_basis.gaussian or (own.discrete > _LARGEST_COUNT).any():
+            if (own.discrete > _LARGEST_COUNT).any():
                 return []
             found.append(len(own.variables(np.zeros(0, dtype=bool))[2]))
         return found if set(found) <= set(GRID_SIZES) else []

@@ -56,7 +56,7 @@ def fit_pseudo_observations(
     """
     latents = latents[: layout.cluster_latents].copy()
     expansion = np.zeros((slots.PROBE_ROWS, layout.expansion_width))
-    _fit_rows(layout, values, latents, expansion)
+    _fit_rows(layout, values, latents, expansion, sds)
     structures = layout.arrangement.structures
     for rank in range(len(structures[0].order) - 2, -1, -1):
         segments = [
@@ -130,18 +130,24 @@ def _fit_sign_weights(
         layout.matrix(placed, slots.LEANINGS)[flipped] = 2 * np.nan_to_num(weights.T)
 
 
-def _fit_rows(layout: Layout, values: Reals, cluster_latents: Reals, expansion: Reals) -> None:
+def _fit_rows(
+    layout: Layout, values: Reals, cluster_latents: Reals, expansion: Reals, effect_sds: Reals
+) -> None:
     """Iterate the rows' pseudo-observations to their fixed point, given the clusters' w."""
     segments = [x for x in layout.placed if not x.segment.level and x.segment.coordinates]
     if not segments:
         return
     centre = np.pad(cluster_latents, (0, layout.latents - len(cluster_latents)))
+    units = _target_units(layout, segments, effect_sds)
     previous = np.full((2, layout.expansion_width), np.inf)
     for step in range(_MOST_NEWTON_STEPS):
         layout.log_joint(values, centre, expansion)
         means = expansion[slots.TOTAL].copy()
-        sds = _target_sds(layout, segments, values, centre, means)
-        change, previous = np.abs(previous - [means, sds]).max(), np.array([means, sds])
+        sds = np.minimum(
+            _target_sds(layout, segments, values, centre, means), _LARGEST_SD * units[0]
+        )
+        change = np.abs((previous - [means, sds]) / units).max()
+        previous = np.array([means, sds])
         last = not change > _TOLERANCE or step == _MOST_NEWTON_STEPS - 1  # A NaN ends it too.
         expected = np.zeros(expansion.shape)
         for node, weight in zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True):
@@ -155,11 +161,26 @@ def _fit_rows(layout: Layout, values: Reals, cluster_latents: Reals, expansion: 
             )
             if not last:
                 # More curvature shortens a step and leaves the mode where it is.
-                steep = np.abs(gradient) > _STEEP_GRADIENT
-                curvature = np.maximum(curvature, steep * np.abs(gradient) / _LONGEST_STEP)
+                unit = _view(units, 0, placed)
+                steep = np.abs(gradient) * unit > _STEEP_GRADIENT
+                curvature = np.maximum(curvature, steep * np.abs(gradient) / (_LONGEST_STEP * unit))
             _store(layout, placed, curvature, gradient + curvature * eta)
         if last:
             break
+
+
+def _target_units(layout: Layout, segments: list[Placed], effect_sds: Reals) -> Reals:
+    """Return the unit in which the limits on each row's targets hold, as one row of `expansion`.
+
+    It is 1 on a link's scale, and the rough sd of a response that has the data's units.
+    """
+    observations, units = layout.seen, np.ones((1, layout.expansion_width))
+    for placed in segments:
+        effects = placed.segment.arrays[slots.VARIABLES][placed.segment.given :, 1]
+        for target, effect in enumerate(effects):
+            if observations.table.is_continuous(observations.effect_names[effect]):
+                _view(units, 0, placed)[target] = effect_sds[effect]
+    return units
 
 
 def _target_sds(
@@ -178,7 +199,7 @@ def _target_sds(
             point[placed.coordinates][latent * placed.segment.units :][: placed.segment.units] = 1.0
         layout.log_joint(values, point, expansion)
         variances += (expansion[slots.TOTAL] - means) ** 2
-    return np.minimum(np.sqrt(variances), _LARGEST_SD)
+    return np.sqrt(variances)
 
 
 def _average_expansion(layout: Layout, values: Reals, points: Reals, expansion: Reals) -> None:
