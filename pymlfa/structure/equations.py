@@ -77,7 +77,7 @@ class Equations:
     def _cross_level_paths(self) -> list[tuple[int, Paths]]:
         return [(k, self.paths(k, varying=True)) for k in range(1, len(self.table.levels))]
 
-    def crossing(self, response: str) -> Number:
+    def cross_level_part(self, response: str) -> Number:
         """Return what the cross-level paths add to a response."""
         return sum(
             coefficient * self.of_cluster(level, cause)
@@ -91,7 +91,7 @@ class Equations:
         levels = range(1, len(self.table.levels))
         named = [k for k in levels if (self.group, k, response) in self.table.variance_rows]
         with_part = [k for k in named if not self.table.is_latent((self.group, k), response)]
-        return sum(self.of_cluster(level, response) for level in with_part) + self.crossing(
+        return sum(self.of_cluster(level, response) for level in with_part) + self.cross_level_part(
             response
         )
 

@@ -136,7 +136,7 @@ def _draw_varying_rows(
     sources |= {name: equations.covariate(name) for name in block.predictors}
     variables = propagate(equations.paths(0), sources | {"": 1.0})
     for name in block.observed:
-        variables[name] = variables[name] + equations.crossing(name)
+        variables[name] = variables[name] + equations.cross_level_part(name)
     return np.column_stack([variables[name] for name in block.variables])
 
 

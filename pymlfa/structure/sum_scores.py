@@ -1,13 +1,14 @@
-"""The reliability of a sum of discrete scores (Green and Yang, 2009), for any family and level.
+"""Compute the reliability of a sum of discrete scores (Green and Yang, 2009), at any level.
 
-Each item's expected score is a function g of one standard normal variable. Where those of two
+Each item's expected score is a function g of one standard normal variable z. Where those of two
 items correlate by r, Mehler's formula gives the covariance of the scores as
 
     sum over n >= 1 of c_n d_n r^n,    with c_n = E[g(z) He_n(z)] / sqrt(n!),
 
-and d_n likewise. With r from the factor alone, these add up to the variance of the sum's true
-score. For probit items that is Green and Yang's sum of bivariate normal probabilities. Covariates
-count as normal, with their own means and covariances.
+and d_n likewise, where He_n is the nth Hermite polynomial. With r from the factor alone, these add
+up to the variance of the sum's true score. For probit items that is Green and Yang's sum of
+bivariate normal probabilities. Covariates count as normal, with their own means and covariances.
+`key` is (group, level), and `values` is draws x the parameter table's rows.
 """
 
 import math
@@ -30,6 +31,7 @@ _TERMS = 120
 # The step resolves the last polynomial. The grid leans right, where a count's variance lies.
 _NODES = np.arange(-8, 11, 0.125)
 _WEIGHTS = stats.norm.pdf(_NODES) / stats.norm.pdf(_NODES).sum()
+# Each draw takes items x items cells, and nodes x categories for each item.
 _DRAWS_PER_CHUNK = 100
 
 
@@ -51,6 +53,7 @@ def _hermite(z: Reals, count: int) -> Iterator[Reals]:
 
 
 _PROJECTION = np.column_stack(list(_hermite(_NODES, _TERMS + 1))[1:]) * _WEIGHTS[:, None]
+"""Nodes x terms. It turns the values of g at the nodes into c_1, c_2 and so on."""
 
 
 def _probit_score(response: Family, mean: Reals, sd: Reals, thresholds: Reals) -> _Score:
@@ -64,10 +67,10 @@ def _probit_score(response: Family, mean: Reals, sd: Reals, thresholds: Reals) -
 
 
 def _score(
-    model: Observations, group: int, name: str, values: Reals, mean: Reals, variance: Reals
+    observations: Observations, group: int, name: str, values: Reals, mean: Reals, variance: Reals
 ) -> _Score:
     """Expand an item's score, given its mean and variance over all levels on the link's scale."""
-    table, response = model.table, model.table.discrete.get(name)
+    table, response = observations.table, observations.table.discrete.get(name)
     if response is None or response.continuous:
         sd = np.sqrt(variance)
         return _Score(sd, sd[:, None] * np.eye(1, _TERMS), variance)
@@ -80,20 +83,26 @@ def _score(
         variance = np.maximum(variance - parameters["variance"][:, 0], 0.0)
     sd = np.sqrt(variance)
     eta = mean[:, None] + sd[:, None] * _NODES
-    expected, scatter = response.moments(Given(eta, _exposures(model, group, name)[0], parameters))
+    expected, scatter = response.moments(
+        Given(eta, _exposures(observations, group, name)[0], parameters)
+    )
     expected = expected - (expected @ _WEIGHTS)[:, None]
     return _Score(sd, expected @ _PROJECTION, (expected**2 + scatter) @ _WEIGHTS)
 
 
-def _exposures(model: Observations, group: int, name: str) -> Reals:
+def _exposures(observations: Observations, group: int, name: str) -> Reals:
     """List the distinct trials or exposures of the rows where an item is observed."""
-    rows = model.data.units((group, 0))
-    observed = ~np.isnan(model.data.values[name][rows])
-    return np.unique(model.data.exposure(name)[rows][observed]) if observed.any() else np.ones(1)
+    rows = observations.data.units((group, 0))
+    observed = ~np.isnan(observations.data.values[name][rows])
+    return (
+        np.unique(observations.data.exposure(name)[rows][observed])
+        if observed.any()
+        else np.ones(1)
+    )
 
 
 def _score_covariance(scores: list[_Score], shared: Reals) -> Reals:
-    """Compute draws x items x items, between two forms whose normals covary by `shared`."""
+    """Compute draws x items x items, between parallel tests whose normals covary by `shared`."""
     sds = np.column_stack([score.normal_sd for score in scores])
     products = sds[:, :, None] * sds[:, None]
     correlations = np.divide(shared, products, out=np.zeros_like(shared), where=products > 0)
@@ -106,35 +115,39 @@ def _score_covariance(scores: list[_Score], shared: Reals) -> Reals:
 
 
 def _level_moments(
-    model: Observations, key: BlockKey, values: Reals, items: list[str]
+    observations: Observations, key: BlockKey, values: Reals, items: list[str]
 ) -> tuple[Reals, Reals]:
     """Compute what a level adds to the items' means and covariances, on the links' scales."""
-    block = model.blocks[key]
+    block = observations.blocks[key]
     chosen = np.array([[name == x for x in block.observed] for name in items], dtype=float)
     size = len(block.observed)
-    means = block_means(model, key, values)[:, :size]
-    covariance = block_covariance(model, key, values)[:, :size, :size]
+    means = block_means(observations, key, values)[:, :size]
+    covariance = block_covariance(observations, key, values)[:, :size, :size]
     return means @ chosen.T, chosen @ covariance @ chosen.T
 
 
 def _variances(
-    model: Observations,
+    observations: Observations,
     key: BlockKey,
     values: Reals,
     factor: str,
     signs: dict[str, float],
     via_others: bool,
 ) -> Reals:
-    (group, level), block, items = key, model.blocks[key], list(signs)
-    moments = [_level_moments(model, (group, k), values, items) for k in range(model.top + 1)]
+    """Return draws x the two results of `sum_score_variances`, for one chunk of draws."""
+    (group, level), block, items = key, observations.blocks[key], list(signs)
+    moments = [
+        _level_moments(observations, (group, k), values, items) for k in range(observations.top + 1)
+    ]
     means, covariances = (np.array(x) for x in zip(*moments, strict=True))
     mean, total = means.sum(axis=0), covariances.sum(axis=0)
     scores = [
-        _score(model, group, x, values, mean[:, k], total[:, k, k]) for k, x in enumerate(items)
+        _score(observations, group, x, values, mean[:, k], total[:, k, k])
+        for k, x in enumerate(items)
     ]
 
-    above = covariances[model.data.enclosing_levels(level)].sum(axis=0)
-    covariance = block_covariance(model, key, values)
+    above = covariances[observations.data.enclosing_levels(level)].sum(axis=0)
+    covariance = block_covariance(observations, key, values)
     slopes = factor_slopes(block, values, covariance, factor, via_others)
     slopes, column = slopes[:, [block.position[name] for name in items]], block.position[factor]
     common = slopes[:, :, None] * slopes[:, None] * covariance[:, column, column, None, None]
@@ -144,7 +157,7 @@ def _variances(
     # An item that is observed at this level varies by chance too. At a higher level, it is the
     # cluster's expected score that varies.
     for k, name in enumerate(items):
-        if name in model.own_responses(key):
+        if name in observations.own_responses(key):
             of_level[:, k, k] = scores[k].variance
     between = _score_covariance(scores, above) if above.any() else 0.0
     weights = np.array(list(signs.values()))
@@ -152,7 +165,7 @@ def _variances(
 
 
 def sum_score_variances(
-    model: Observations,
+    observations: Observations,
     key: BlockKey,
     values: Reals,
     factor: str,
@@ -160,13 +173,13 @@ def sum_score_variances(
     via_others: bool,
 ) -> tuple[Reals, Reals]:
     """Compute a level's share in the variance of a signed sum score, and a factor's part of it."""
-    title = model.table.qualified(factor, key)
-    if model.table.varying:
+    title = observations.table.qualified(factor, key)
+    if observations.table.varying:
         raise UnsupportedError(
             f'scale="observed" is not supported for the discrete items of {title!r} in a model '
             'with rv(), or with a factor times a covariate. Use scale="latent".'
         )
-    if uneven := [name for name in signs if len(_exposures(model, key[0], name)) > 1]:
+    if uneven := [name for name in signs if len(_exposures(observations, key[0], name)) > 1]:
         raise ModelError(
             f"The sum score of {title!r} has no reliability, because the trials or the exposure of "
             f"{listing(uneven)} differ between rows, and so their sums are not comparable. Use "
@@ -174,6 +187,6 @@ def sum_score_variances(
         )
     chunks = np.split(values, range(_DRAWS_PER_CHUNK, len(values), _DRAWS_PER_CHUNK))
     variances = np.concatenate(
-        [_variances(model, key, x, factor, signs, via_others) for x in chunks]
+        [_variances(observations, key, x, factor, signs, via_others) for x in chunks]
     )
     return variances[:, 0], variances[:, 1]
