@@ -10,7 +10,6 @@ from scipy import special
 
 import pymlfa as mlfa
 from pymlfa.engines.attachment import blueprint_of
-from pymlfa.engines.gllamm.effects import cluster_columns
 from tests.generalized_zoo import ZOO, random_point, zoo_data, zoo_model
 from tests.helpers import assert_binomial, long_except
 from tests.stacked import cell_log_density, stack
@@ -111,7 +110,7 @@ def test_pointwise_likelihood_is_conditional_on_the_effects(name):
         log_likelihoods[rows] = values.mean(axis=0)
     for row in range(0, 20, 5):
         table = case.table.copy()
-        for key, columns in cluster_columns(formulation).items():
+        for key, columns in formulation.cluster_columns.items():
             here, cluster = (
                 table["level"] == formulation.table.levels[key[1]],
                 columns[formulation.cluster_codes[key][row]],

@@ -11,7 +11,6 @@ from scipy import special, stats
 
 import pymlfa as mlfa
 from pymlfa.engines.attachment import blueprint_of
-from pymlfa.engines.gllamm.effects import cluster_columns
 from pymlfa.engines.gllamm.engine import Engine
 from pymlfa.engines.gllamm.pseudo_observations import fit_pseudo_observations
 from pymlfa.kernels.gllamm import slots
@@ -34,7 +33,7 @@ ON_A_GRID = ["items", "two factors", "covariates of items", "crossed"]
 def as_frames(formulation, effects):
     """Turn the kernels' effects x clusters into a frame of clusters x variables for each level."""
     frames = {}
-    for key, columns in cluster_columns(formulation).items():
+    for key, columns in formulation.cluster_columns.items():
         names, labels = formulation.effects_of(key), formulation.data.clusters[key[1] - 1].labels
         frame = pd.DataFrame(
             effects[formulation.columns(names)][:, columns].T,

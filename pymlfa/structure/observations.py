@@ -56,6 +56,13 @@ class Observations:
         carried = (name for key in self.blocks if key[1] for name in self.table.carried(key))
         return self.response_names + list(dict.fromkeys(carried))
 
+    @cached_property
+    def cluster_columns(self) -> dict[BlockKey, Ints]:
+        """Where each block's clusters stand among those of all groups and levels, in that order."""
+        sizes = {key: len(members) for key, members in self.members.items() if key[1]}
+        ends = np.cumsum([0, *sizes.values()])
+        return {key: np.arange(ends[k], ends[k + 1]) for k, key in enumerate(sizes)}
+
     def effects_of(self, key: BlockKey) -> list[str]:
         """List those of `effect_names` that a block has."""
         return self.table.responses(key) + self.table.carried(key)

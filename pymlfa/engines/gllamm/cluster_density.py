@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from pymlfa.engines.gllamm.effects import cluster_columns
 from pymlfa.engines.gllamm.engine import Engine
 from pymlfa.engines.importance_sampling import add_by_cluster, summing_matrix
 from pymlfa.kernels.gllamm.cluster_density import place_clusters
@@ -34,7 +33,7 @@ class GeneralizedClusterDensity:
         """For each cluster of every level, in the order of the effects, the one around it."""
         data = self.model.data
         codes = data.clusters[self.level - 1].codes
-        return np.concatenate([codes[data.units(key)] for key in cluster_columns(self.model)])
+        return np.concatenate([codes[data.units(key)] for key in self.model.cluster_columns])
 
     @property
     def _count(self) -> int:
@@ -42,7 +41,7 @@ class GeneralizedClusterDensity:
 
     @cached_property
     def coordinates_by_cluster(self) -> sparse.csr_array:
-        layout, columns = self.engine.expanded_layout, cluster_columns(self.model)
+        layout, columns = self.engine.expanded_layout, self.model.cluster_columns
         outermost = np.empty(layout.cluster_latents, dtype=int)
         for placed in layout.of_clusters:
             segment = placed.segment

@@ -16,7 +16,6 @@ from pymlfa.engines.gllamm.pseudo_observations import fit_pseudo_observations
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.numerics.conditional_hmc import ConditionalHMC
 from pymlfa.numerics.whitening import maximize
-from pymlfa.spec.table import BlockKey
 from pymlfa.structure.observations import Observations
 
 MOST_STORED_EFFECTS = 6000
@@ -24,15 +23,9 @@ MOST_STORED_EFFECTS = 6000
 _ROUNDS = 3
 
 
-def cluster_columns(seen: Observations) -> dict[BlockKey, Ints]:
-    sizes = {key: len(members) for key, members in seen.members.items() if key[1]}
-    ends = np.cumsum([0, *sizes.values()])
-    return {key: np.arange(ends[k], ends[k + 1]) for k, key in enumerate(sizes)}
-
-
 def _levels(seen: Observations) -> Iterator[tuple[str, list[str], Ints]]:
     """Each level's prefix, its effects, and the column of each of its clusters."""
-    columns = cluster_columns(seen)
+    columns = seen.cluster_columns
     for level, clusters in enumerate(seen.data.clusters, start=1):
         keys, found = (
             [key for key in columns if key[1] == level],

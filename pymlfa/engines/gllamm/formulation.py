@@ -10,7 +10,7 @@ from pymlfa.engines.base import ClusterDensity, Completion, ConditionalMoments
 from pymlfa.engines.gaussian.formulation import LatentModel
 from pymlfa.engines.gllamm.cluster_density import GeneralizedClusterDensity
 from pymlfa.engines.gllamm.conditioning import RowPiece, given_effects
-from pymlfa.engines.gllamm.effects import cluster_columns, read_effects
+from pymlfa.engines.gllamm.effects import read_effects
 from pymlfa.engines.gllamm.engine import Engine
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.structure.equations import steady_mask
@@ -78,7 +78,7 @@ class GeneralizedModel(LatentModel):
         own, effects = self._split(values[None], rng)
         by_block = {
             key: effects[0][np.ix_(self.columns(self.effects_of(key)), columns)].T
-            for key, columns in cluster_columns(self).items()
+            for key, columns in self.cluster_columns.items()
         }
         return draw_responses(self, own[0], rng, by_block)
 
@@ -153,7 +153,7 @@ class GeneralizedModel(LatentModel):
     ) -> Iterator[tuple[ConditionalMoments, Reals]]:
         """With each piece, the covariance of its variables in each draw."""
         engine = self._ready(values)
-        for key, columns in cluster_columns(self).items():
+        for key, columns in self.cluster_columns.items():
             if key[1] != level:
                 continue
             block, own = self.blocks[key], self._named(key, names)
@@ -281,7 +281,7 @@ class GeneralizedModel(LatentModel):
             if latent := named[piece.group]:
                 piece.means[..., -len(latent) :] += self._left_out(piece, values, latent)
             yield finished(piece.group, piece.rows, joint[piece.group], piece.means)
-        columns = cluster_columns(self)
+        columns = self.cluster_columns
         for group, structure in enumerate(engine.structures):
             upper = [x for x in names if x in self.group_responses(group) and x not in own[group]]
             at = np.array(self.columns(upper), dtype=int)

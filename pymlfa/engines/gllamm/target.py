@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from pymlfa.engines.base import HIGHEST_QUADRATURE_ERROR
-from pymlfa.engines.gllamm.effects import MOST_STORED_EFFECTS, cluster_columns, effects_dataset
+from pymlfa.engines.gllamm.effects import MOST_STORED_EFFECTS, effects_dataset
 from pymlfa.engines.gllamm.layout import Layout
 from pymlfa.engines.gllamm.pseudo_observations import fit_pseudo_observations
 from pymlfa.engines.joint_target import (
@@ -64,7 +64,7 @@ class GeneralizedTarget(JointTarget):
         for at in np.ndindex(draws.shape[:2]):
             found[at] = self.layout.effects(values[at], np.array(draws[at][self.count :]), rng)
         signs = plan.signs(values, self.values(mode))
-        for key, columns in cluster_columns(seen).items():
+        for key, columns in seen.cluster_columns.items():
             for name in seen.table.carried(key):
                 latent = plan.factor_scaling.scaling.latents.index((*key, name))
                 found[:, :, seen.effect_names.index(name), columns] *= signs[..., latent, None]

@@ -4,7 +4,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from pymlfa.engines.gllamm.effects import cluster_columns
 from pymlfa.engines.gllamm.formulation import GeneralizedModel
 from pymlfa.engines.gllamm.sign_flips import find_sign_flips
 from pymlfa.kernels.jit import Reals
@@ -21,7 +20,7 @@ class VaryingModel(GeneralizedModel):
     def _mean_effects(self, values: Reals, effects: np.ndarray) -> Reals:
         """A cluster's mirror images would cancel, so its draws first get the same signs."""
         found, plug_in = super()._mean_effects(values, effects), plug_in_values(self, values)
-        for key, columns in cluster_columns(self).items():
+        for key, columns in self.cluster_columns.items():
             names = self.table.carried(key)
             at = np.ix_(self.columns(names), columns)
             means = (self.designs[key] @ self._prior_means(key, values, names)).mT

@@ -13,8 +13,6 @@ from pymlfa.engines.measurement.explicit import add_explicit_responses
 from pymlfa.engines.measurement.feasibility import check_assumptions
 from pymlfa.engines.measurement.formulation import MeasurementModel
 from pymlfa.engines.measurement.layout import Layout
-from pymlfa.engines.measurement.plug_in_estimates import PlugInEstimates, filled
-from pymlfa.engines.measurement.structure import Structure
 from pymlfa.engines.measurement.support import check_support
 from pymlfa.engines.measurement.target import FEWEST_NODES, MeasurementTarget
 from pymlfa.engines.op import KernelOp, Tensor, observe_jointly
@@ -30,6 +28,8 @@ from pymlfa.parameterization.unknowns import Unknown
 from pymlfa.spec.priors import Prior
 from pymlfa.spec.regression import error_name
 from pymlfa.spec.table import Table
+from pymlfa.structure.regression.plug_in_estimates import PlugInEstimates, filled
+from pymlfa.structure.regression.structure import Structure
 
 # The sd that the default priors take a true category's log odds to have.
 _LOGIT_SD = 0.8

@@ -8,11 +8,11 @@ from scipy import sparse
 from pymlfa.engines.importance_sampling import add_by_cluster, summing_matrix
 from pymlfa.engines.measurement.conditional import pieces
 from pymlfa.engines.measurement.layout import NODES_AFTER_FITTING, Layout
-from pymlfa.engines.measurement.structure import Structure
 from pymlfa.engines.measurement.surrogate import expand
 from pymlfa.engines.measurement.tracing import COORDINATE
 from pymlfa.kernels.jit import Reals
 from pymlfa.parameterization.stick_breaking import StickBreaking
+from pymlfa.structure.regression.structure import Structure
 
 
 class MeasurementClusterDensity:

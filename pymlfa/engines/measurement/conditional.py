@@ -7,15 +7,15 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from pymlfa.engines.measurement.arrays import Arrays, Effects
 from pymlfa.engines.measurement.discrete import Cells
-from pymlfa.engines.measurement.normal import Normal, Number, is_zero
-from pymlfa.engines.measurement.simulation import draw_all, draw_response
 from pymlfa.engines.measurement.states import State, add_response, measure, measured_state
-from pymlfa.engines.measurement.structure import Pattern, Structure
 from pymlfa.engines.measurement.support import check_pattern
 from pymlfa.errors import warn
 from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.structure.regression.arrays import Arrays, Effects
+from pymlfa.structure.regression.normal import Normal, Number, is_zero
+from pymlfa.structure.regression.simulation import draw_all, draw_response
+from pymlfa.structure.regression.structure import Pattern, Structure
 
 _GRID_POINTS = (1, 41, 27, 17)
 """At first, for each true value that cannot be integrated exactly, by the number of those."""

@@ -4,16 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymlfa.engines.measurement.equations import Equations
-from pymlfa.engines.measurement.normal import Number
-from pymlfa.engines.measurement.structure import Structure
-from pymlfa.families.base import Family, Given
+from pymlfa.families.base import Family
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.kernels.measurement import slots
 from pymlfa.kernels.measurement.responses import integrate_each
 from pymlfa.kernels.responses import densities as kernel
 from pymlfa.kernels.simd.special import FAR
 from pymlfa.kernels.simd.vectors import LANES
+from pymlfa.structure.regression.equations import Equations
+from pymlfa.structure.regression.normal import Number
+from pymlfa.structure.regression.structure import Structure
 
 _UNITS_PER_CALL = 256
 
@@ -59,17 +59,9 @@ class Cells:
         """What the kernel leaves out. NaN where the response is missing."""
         return self.family.constant(*self._observed(rows))
 
-    def _named(self, equations: Equations) -> dict[str, Number]:
-        rows = self.structure.table.family_rows(0, self.structure.response.name)
-        return {x.name: equations.value(rows[x.name]) for x in self.family.parameters}
-
     def auxiliary(self, equations: Equations) -> Number:
         """The kernel's last argument: the family's one parameter, or the link's 1 / scale."""
-        return next(iter(self._named(equations).values()), 1.0)
-
-    def given(self, equations: Equations, eta: Number, rows: Ints) -> Given:
-        standard = {"variance": self.family.noise, "thresholds": [np.float64(0.0)]}
-        return Given(eta, self._observed(rows)[1], standard | self._named(equations))
+        return next(iter(equations.family_parameters().values()), 1.0)
 
     def integrate(self, inputs: Reals, nodes: int) -> Reals:
         """`inputs` has five rows: `numbers`, the mean, the variance and the third number.

@@ -9,14 +9,14 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymlfa.engines.measurement.discrete import Cells
-from pymlfa.engines.measurement.equations import Equations
-from pymlfa.engines.measurement.normal import Normal, Number, is_zero
-from pymlfa.engines.measurement.plug_in_estimates import PlugInEstimates
-from pymlfa.engines.measurement.structure import Structure
 from pymlfa.kernels.jit import Ints
 from pymlfa.pymc_hooks.category_step import mark_categories, mark_rows
 from pymlfa.pymc_hooks.support_points import start_at
 from pymlfa.spec.regression import Measured
+from pymlfa.structure.regression.equations import Equations
+from pymlfa.structure.regression.normal import Normal, Number, is_zero
+from pymlfa.structure.regression.plug_in_estimates import PlugInEstimates
+from pymlfa.structure.regression.structure import Structure
 
 
 @dataclass
@@ -158,7 +158,7 @@ def _observe_discrete(equations: Tensors, eta: Number) -> None:
     cells, name = Cells(equations.structure), equations.structure.response.name
     shown = cells.family.positions(equations.structure.data.values[name])
     seen = ~np.isnan(shown)
-    given = cells.given(equations, equations.spread(eta, seen), np.flatnonzero(seen))
+    given = equations.given(equations.spread(eta, seen), np.flatnonzero(seen))
     distribution, arguments = cells.family.distribution(pm, given)
     equations.add(
         "observed", name, seen, distribution, **arguments, observed=shown[seen].astype(int)

@@ -9,13 +9,13 @@ from scipy import linalg
 
 from pymlfa.data.columns import rows_named
 from pymlfa.data.moments import likeliest_covariance, pairwise_covariance
-from pymlfa.engines.measurement.arrays import Arrays
-from pymlfa.engines.measurement.plug_in_estimates import PlugInEstimates
 from pymlfa.errors import DataWarning, ModelError, listing, warn
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.spec.priors import parse_prior
 from pymlfa.spec.regression import Measured
 from pymlfa.spec.table import RELIABILITY
+from pymlfa.structure.regression.arrays import Arrays
+from pymlfa.structure.regression.plug_in_estimates import PlugInEstimates
 
 # An uncertain reliability is impossible only if this quantile of its prior is.
 _FAVOURABLE = 0.999

@@ -10,15 +10,10 @@ import xarray as xr
 
 from pymlfa.engines.base import ClusterDensity, Completion, ConditionalMoments
 from pymlfa.engines.gllamm.effects import read_effects
-from pymlfa.engines.measurement.arrays import Arrays, Effects
 from pymlfa.engines.measurement.cluster_density import MeasurementClusterDensity
 from pymlfa.engines.measurement.conditional import pieces
-from pymlfa.engines.measurement.discrete import Cells
 from pymlfa.engines.measurement.layout import NODES_AFTER_FITTING, Layout
-from pymlfa.engines.measurement.simulation import draw_measurements, draw_response, draw_truths
-from pymlfa.engines.measurement.structure import Structure
 from pymlfa.engines.measurement.surrogate import expand
-from pymlfa.engines.measurement.variances import Variances
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.numerics.conditional_hmc import ConditionalHMC
 from pymlfa.parameterization.stick_breaking import StickBreaking
@@ -33,6 +28,10 @@ from pymlfa.structure.quantities import (
     ScoreScale,
     TrueValue,
 )
+from pymlfa.structure.regression.arrays import Arrays, Effects
+from pymlfa.structure.regression.simulation import draw_measurements, draw_response, draw_truths
+from pymlfa.structure.regression.structure import Structure
+from pymlfa.structure.regression.variances import Variances
 from pymlfa.structure.standardized.units import StandardUnits
 
 _DRAWS_PER_PIECE = 50
@@ -297,7 +296,7 @@ class MeasurementModel(Structure):
         response, zero = self.response, np.zeros(equations.shape)
         eta = equations.linear(response.name, truths) + zero
         if self.family:
-            given = Cells(self).given(equations, eta, equations.rows)
+            given = equations.given(eta, equations.rows)
             return {response.name: self.family.moments(given)}
         group = self.errors.groups(0)[equations.rows[0]]
         variance = equations.covariance(0, response.name, response.name) + zero

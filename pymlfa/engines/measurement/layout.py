@@ -7,10 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymlfa.engines.gllamm.effects import cluster_columns
 from pymlfa.engines.measurement.discrete import Cells, hermite_rule
-from pymlfa.engines.measurement.plug_in_estimates import PlugInEstimates
-from pymlfa.engines.measurement.structure import Pattern, Structure
 from pymlfa.engines.measurement.tracing import (
     COORDINATE,
     LOG_DENSITY,
@@ -30,6 +27,8 @@ from pymlfa.kernels.pack import Slots, pack
 from pymlfa.kernels.simd.vectors import LANES
 from pymlfa.numerics.tape_recorder import ONES
 from pymlfa.parameterization.packing import first_slot, structure_slots
+from pymlfa.structure.regression.plug_in_estimates import PlugInEstimates
+from pymlfa.structure.regression.structure import Pattern, Structure
 
 # A segment's registers should stay in the cache.
 _UNITS_PER_SEGMENT = 256
@@ -250,7 +249,7 @@ class Layout:
 
     @cached_property
     def _columns(self) -> dict[tuple[int, int], Ints]:
-        return cluster_columns(self.structure)
+        return self.structure.cluster_columns
 
     def effects(self, values: Reals, latents: Reals, rng: np.random.Generator) -> Reals:
         """Effects x clusters, with a state drawn for each cluster."""

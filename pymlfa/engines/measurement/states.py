@@ -5,10 +5,10 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from pymlfa.engines.measurement.equations import Equations
-from pymlfa.engines.measurement.normal import Normal, Number, plus
-from pymlfa.engines.measurement.structure import Pattern
 from pymlfa.spec.regression import Measured
+from pymlfa.structure.regression.equations import Equations
+from pymlfa.structure.regression.normal import Normal, Number, plus
+from pymlfa.structure.regression.structure import Pattern
 
 type Standard = Callable[[str], Number]
 

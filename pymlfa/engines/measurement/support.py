@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pymlfa.engines.measurement.plug_in_estimates import PlugInEstimates
-from pymlfa.engines.measurement.structure import Pattern, Structure
 from pymlfa.errors import DataError, UnsupportedError, listing
 from pymlfa.kernels.jit import Reals
 from pymlfa.spec.limits import MAX_SAMPLED, MAX_STATES
+from pymlfa.structure.regression.plug_in_estimates import PlugInEstimates
+from pymlfa.structure.regression.structure import Pattern, Structure
 
 
 def check_support(rough: PlugInEstimates) -> None:

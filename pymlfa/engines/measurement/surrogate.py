@@ -5,9 +5,9 @@ from collections.abc import Hashable
 import numpy as np
 
 from pymlfa.engines.measurement.layout import Layout
-from pymlfa.engines.measurement.plug_in_estimates import PlugInEstimates
 from pymlfa.engines.measurement.tracing import GAIN, OF_CLUSTER, PRECISION, SCORE, Gather
 from pymlfa.kernels.jit import Reals
+from pymlfa.structure.regression.plug_in_estimates import PlugInEstimates
 
 _STEP = 1e-4
 _NEWTON_ROUNDS = 25

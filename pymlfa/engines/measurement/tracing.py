@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymlfa.engines.measurement.discrete import Cells
-from pymlfa.engines.measurement.equations import Equations
-from pymlfa.engines.measurement.normal import Number, cholesky, is_zero, plus, times
 from pymlfa.engines.measurement.states import add_response, measure, measured_state
-from pymlfa.engines.measurement.structure import Pattern, Structure
 from pymlfa.kernels.autodiff import tape
 from pymlfa.kernels.jit import Reals
 from pymlfa.numerics.tape_recorder import EFFECT, Recorder, Recording
 from pymlfa.parameterization.stick_breaking import StickBreaking
+from pymlfa.structure.regression.equations import Equations
+from pymlfa.structure.regression.normal import Number, cholesky, is_zero, plus, times
+from pymlfa.structure.regression.structure import Pattern, Structure
 
 COORDINATE, OF_CLUSTER = "coordinate", "of_cluster"
 LOG_DENSITY = ""

@@ -3,7 +3,6 @@
 import numpy as np
 
 from pymlfa.data.columns import numbers, rows_named
-from pymlfa.engines.measurement.structure import Structure
 from pymlfa.errors import DataError, ModelError
 from pymlfa.factories.measurement.categorical import check_prevalence
 from pymlfa.factories.measurement.continuous import Stated
@@ -18,6 +17,7 @@ from pymlfa.spec.regression import (
     ErrorPart,
     Measured,
 )
+from pymlfa.structure.regression.structure import Structure
 
 
 def add_errors(request: Request, rows: Rows, seen: Structure) -> list[ErrorPart]:

@@ -3,8 +3,6 @@
 from dataclasses import replace
 
 from pymlfa.data.dataset import Dataset, Source, read_dataset
-from pymlfa.engines.measurement.plug_in_estimates import PlugInEstimates
-from pymlfa.engines.measurement.structure import Structure
 from pymlfa.errors import ModelError
 from pymlfa.factories.measurement.error_rows import add_errors
 from pymlfa.factories.measurement.request import Request
@@ -14,6 +12,8 @@ from pymlfa.factories.measurement.true_values import TrueValues
 from pymlfa.spec.regression import Measured, Regression
 from pymlfa.spec.table import WITHIN, Table
 from pymlfa.spec.validity import check_names_and_size
+from pymlfa.structure.regression.plug_in_estimates import PlugInEstimates
+from pymlfa.structure.regression.structure import Structure
 
 
 def write_table(request: Request) -> tuple[Table, Dataset]:

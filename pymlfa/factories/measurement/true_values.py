@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymlfa.data.moments import pairwise_correlation
-from pymlfa.engines.measurement.plug_in_estimates import PlugInEstimates
 from pymlfa.engines.measurement.support import dependent
 from pymlfa.errors import DataWarning, UnsupportedError, listing, warn
 from pymlfa.factories.measurement.request import Request
 from pymlfa.factories.measurement.rows import Rows
 from pymlfa.factories.measurement.terms import Design
+from pymlfa.structure.regression.plug_in_estimates import PlugInEstimates
 
 # Rounding leaves a column of cluster means less than this from a perfect correlation.
 _ROUNDING = 1e-4

@@ -9,14 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pymlfa.data.columns import rows_named
-from pymlfa.engines.gllamm.effects import cluster_columns
-from pymlfa.engines.measurement.errors import Errors
 from pymlfa.errors import DataError
 from pymlfa.families.base import Family
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.spec.regression import FUNCTIONS, Atom, Measured, Regression, logit_name
 from pymlfa.spec.table import MISCLASSIFICATION, BlockKey
 from pymlfa.structure.observations import Observations
+from pymlfa.structure.regression.errors import Errors
 
 type Product = tuple[tuple[Atom, ...], int]
 """Error-free factors, and the level over whose units their product is averaged."""
@@ -144,7 +143,7 @@ class Structure(Observations):
         """Part draws x effects x all clusters into draws x clusters for each level and name."""
         return {
             (key[1], name): effects[:, self.effect_names.index(name), columns[0] : columns[-1] + 1]
-            for key, columns in cluster_columns(self).items()
+            for key, columns in self.cluster_columns.items()
             for name in self.effects_of(key)
         }
 

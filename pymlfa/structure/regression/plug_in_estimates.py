@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymlfa.engines.measurement.arrays import Arrays
-from pymlfa.engines.measurement.structure import Structure
 from pymlfa.kernels.jit import Reals
 from pymlfa.spec.regression import Measured, error_name
+from pymlfa.structure.regression.arrays import Arrays
+from pymlfa.structure.regression.structure import Structure
 
 
 class Driver(NamedTuple):

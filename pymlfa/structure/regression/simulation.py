@@ -4,11 +4,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pymlfa.engines.measurement.arrays import Arrays
-from pymlfa.engines.measurement.discrete import Cells
-from pymlfa.engines.measurement.equations import Truths
-from pymlfa.engines.measurement.normal import Normal, Number, plus, times
 from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.structure.regression.arrays import Arrays
+from pymlfa.structure.regression.equations import Truths
+from pymlfa.structure.regression.normal import Normal, Number, plus, times
 
 type Standard = Callable[[tuple[int, int]], Reals]
 """Standard normal numbers of a shape."""
@@ -84,7 +83,7 @@ def draw_measurements(
             found[name] = np.array(described.codes)[chosen]
     variables, response = structure.continuous(level), structure.response
     if not level and structure.family:
-        given = Cells(structure).given(equations, truths[response.name], equations.rows)
+        given = equations.given(truths[response.name], equations.rows)
         found[response.name] = structure.family.simulate(given, rng)
     elif not level:
         variables = [*variables, response]

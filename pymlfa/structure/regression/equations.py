@@ -6,8 +6,8 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from pymlfa.engines.measurement.normal import Normal, Number, is_zero, plus, times
-from pymlfa.engines.measurement.structure import Structure
+from pymlfa.families.base import Given
+from pymlfa.kernels.jit import Ints
 from pymlfa.spec.regression import (
     BY_UNIT,
     CORRELATION,
@@ -17,6 +17,8 @@ from pymlfa.spec.regression import (
     Measured,
     error_name,
 )
+from pymlfa.structure.regression.normal import Normal, Number, is_zero, plus, times
+from pymlfa.structure.regression.structure import Structure
 
 type Truths = Mapping[str, Number]
 """True values, and the dummies of true categories. Those of clusters may be left out."""
@@ -112,6 +114,19 @@ class Equations(ABC):
         total = self.log(plus(1.0, *odds))
         # The kernels' exp levels off, and the log odds themselves would then give chances above 1.
         return [-total, *(self.log(own) - total for own in odds)]
+
+    def family_parameters(self) -> dict[str, Number]:
+        """Return the named parameters of a discrete response's family."""
+        table, name = self.structure.table, self.structure.response.name
+        rows = table.family_rows(0, name)
+        return {x.name: self.value(rows[x.name]) for x in table.discrete[name].parameters}
+
+    def given(self, eta: Number, rows: Ints) -> Given:
+        """Return what that family needs, for the linear predictor of these rows."""
+        table, name = self.structure.table, self.structure.response.name
+        standard = {"variance": table.discrete[name].noise, "thresholds": [np.float64(0.0)]}
+        exposure = self.structure.data.exposure(name)[rows]
+        return Given(eta, exposure, standard | self.family_parameters())
 
     def add_true_values(
         self, joint: Normal, variables: Sequence[Measured], truths: Truths

@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from pymlfa.engines.measurement.arrays import Arrays
-from pymlfa.engines.measurement.plug_in_estimates import PlugInEstimates
-from pymlfa.engines.measurement.simulation import draw_truths
-from pymlfa.engines.measurement.structure import Structure
 from pymlfa.kernels.jit import Reals
 from pymlfa.spec.regression import error_name
 from pymlfa.structure.quantities import Quantities, Scope
+from pymlfa.structure.regression.arrays import Arrays
+from pymlfa.structure.regression.plug_in_estimates import PlugInEstimates
+from pymlfa.structure.regression.simulation import draw_truths
+from pymlfa.structure.regression.structure import Structure
 from pymlfa.structure.scaling import Node
 from pymlfa.structure.standardized.units import StandardUnits
 

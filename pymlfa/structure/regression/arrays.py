@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pymlfa.engines.measurement.equations import Equations
-from pymlfa.engines.measurement.normal import Number
-from pymlfa.engines.measurement.structure import Structure
 from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.structure.regression.equations import Equations
+from pymlfa.structure.regression.normal import Number
+from pymlfa.structure.regression.structure import Structure
 
 type Effects = dict[tuple[int, str], Reals]
 """By level and name, as draws x clusters."""
