@@ -12,6 +12,7 @@ from scipy import stats
 
 import pymlfa as mlfa
 from pymlfa.engines.attachment import blueprint_of
+from pymlfa.engines.conditioner import Draws
 from pymlfa.kernels.gaussian.posterior import likelihood_and_gradient
 
 THREE_FACTORS = "visual =~ x1 + x2 + x3\ntextual =~ x4 + x5 + x6\nspeed =~ x7 + x8 + x9\n"
@@ -94,6 +95,13 @@ def assert_passes_checks(checks):
     end = checks["upper"].where(observed > centre, checks["lower"])
     assert (abs(observed - centre) <= 5 / 1.96 * abs(end - centre) + 1e-9).all()
     assert checks["p_value"].between(0.01, 0.99).mean() >= 0.9
+
+
+def conditioned(model, values, effects=None):
+    """Return a model's conditioner under draws x table rows, and any one draw of its effects."""
+    blueprint, values = blueprint_of(model), np.array(values, dtype=float, ndmin=2, order="C")
+    effects = None if effects is None else np.broadcast_to(effects, (len(values), *effects.shape))
+    return blueprint.engine.conditioner(blueprint.formulation, Draws(values, effects))
 
 
 def log_likelihood(model, values):

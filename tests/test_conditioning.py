@@ -8,7 +8,7 @@ import pymlfa as mlfa
 from pymlfa.engines.attachment import blueprint_of
 from pymlfa.engines.gaussian import conditioning
 from tests.dense import dense_conditional, dense_covariances, dense_pointwise
-from tests.helpers import assert_within_chance, chance_limit, long_except
+from tests.helpers import assert_within_chance, chance_limit, conditioned, long_except
 from tests.test_densities import designs, random_point, reported_values
 from tests.zoo import ZOO, zoo_data, zoo_model
 
@@ -29,7 +29,7 @@ def prepared(name, design):
         options.get("cluster"),
         options.get("group"),
     )
-    return blueprint.formulation, values, dense
+    return model, values, dense
 
 
 def assert_pieces(pieces, names, expected):
@@ -50,18 +50,21 @@ def assert_pieces(pieces, names, expected):
 def test_every_unit_matches_the_dense_model(name, design):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(conditioning, "_CELLS_PER_PIECE", 2000)
-        model, values, dense = prepared(name, design)
+        graph, values, dense = prepared(name, design)
+        conditioner = conditioned(graph, values)
+        model = conditioner.model
         expected = dense_pointwise(*dense)
         log_likelihoods = np.full(len(expected), np.nan)
-        for units, pointwise in model.log_likelihood(values):
+        for units, pointwise in conditioner.log_likelihood():
             log_likelihoods[units] = pointwise[-1]
         np.testing.assert_allclose(log_likelihoods, expected, rtol=1e-9, atol=1e-9)
-        assert model.plug_in_log_likelihood(values[-1:]) == pytest.approx(expected.sum())
+        plug_in = conditioned(graph, values[-1]).plug_in_log_likelihood()
+        assert plug_in == pytest.approx(expected.sum())
 
         moments = dense_conditional(*dense)
         for level in range(len(model.table.levels)):
             names = model.latent_names(level, effects=level > 0)
-            pieces = model.latent_moments(values, level, names)
+            pieces = conditioner.moments(level, names)
             compared = assert_pieces(
                 pieces, names, lambda x, unit, level=level: moments[x, level, unit]
             )
@@ -73,7 +76,7 @@ def test_every_unit_matches_the_dense_model(name, design):
         def response(x, row):
             return moments.get((x, 0, row)) or moments[x, 1, model.data.clusters[0].codes[row]]
 
-        pieces = model.predictive(values, np.random.default_rng(0), model.response_names)
+        pieces = conditioner.predict(np.random.default_rng(0), model.response_names)
         assert_pieces((piece for piece, _ in pieces), model.response_names, response)
 
 
@@ -86,9 +89,12 @@ def test_every_unit_matches_the_dense_model(name, design):
 def test_joint_draws_have_the_conditional_moments(name):
     model, values, dense = prepared(name, {"seed": 0, "missing": 0.3})
     moments, rng = dense_conditional(*dense), np.random.default_rng(0)
-    for level in range(len(model.table.levels)):
-        names = model.latent_names(level, effects=level > 0)
-        draws = np.array([model.draw_latents(values[-1], rng, level, names) for _ in range(400)])
+    conditioner = conditioned(model, np.tile(values[-1], (400, 1)))
+    levels = range(conditioner.model.top + 1)
+    latents = [conditioner.model.latent_names(level, effects=level > 0) for level in levels]
+    completions = list(conditioner.draw(rng, latents))
+    for level, names in enumerate(latents):
+        draws = np.array([completion.latents[level] for completion in completions])
         means, variances = np.array(
             [[moments[x, level, k] for k in range(draws.shape[1])] for x in names]
         ).T
@@ -100,14 +106,9 @@ def test_joint_draws_have_the_conditional_moments(name):
 def test_one_draw_of_the_rows_and_the_clusters_has_their_conditional_covariance():
     """Independent draws from each margin would pass the test above."""
     model, values, dense = prepared("two levels", {"seed": 0, "missing": 0.3})
-    # One seed for both levels, as `plausible_values` promises.
-    factors = [
-        np.array([
-            model.draw_latents(values[-1], np.random.default_rng(seed), level, [name])[:, 0]
-            for seed in range(400)
-        ])
-        for level, name in enumerate("fb")
-    ]  # fmt: skip
+    conditioner = conditioned(model, np.tile(values[-1], (400, 1)))
+    completions = list(conditioner.draw(np.random.default_rng(0), [["f"], ["b"]]))
+    factors = [np.array([x.latents[level][:, 0] for x in completions]) for level in (0, 1)]
     expected, drawn = [], []
     for cluster, parts, covariance in dense_covariances(*dense):
         above = parts.index(("b", "between"))

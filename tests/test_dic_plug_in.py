@@ -5,13 +5,18 @@ import pandas as pd
 import pytest
 
 import pymlfa as mlfa
-from pymlfa.engines.attachment import blueprint_of
 from tests.fitting import rough_fit
 from tests.generalized_zoo import random_point, zoo_data
-from tests.helpers import ignoring
+from tests.helpers import conditioned, ignoring
 from tests.varying_zoo import varying_model
 
 SHIFT = 1000.0
+
+
+def centre_of(model, draws):
+    """Return the one draw that DIC plugs in."""
+    conditioner = conditioned(model, draws)
+    return conditioner.fitted.centre(conditioner.draws.values)[0]
 
 
 def test_the_plug_in_moves_with_the_origin_as_every_draw_does():
@@ -34,7 +39,7 @@ def test_the_plug_in_moves_with_the_origin_as_every_draw_does():
         return v
 
     def plug_in(model, v):
-        centre = blueprint_of(model).formulation.posterior_centre(v.to_numpy())[0]
+        centre = centre_of(model, v)
         return pd.DataFrame(centre, columns=v.columns)
 
     np.testing.assert_allclose(plug_in(far, moved(draws)), moved(plug_in(near, draws)), atol=1e-6)
@@ -49,8 +54,7 @@ def test_the_plug_in_is_the_same_whatever_each_draws_scale_of_a_factor():
         rescaled[f"f =~ {name}"] /= scales
     rescaled[["f ~ x", "f ~~ y4"]] *= scales[:, None]
     rescaled["f ~~ f"] *= scales**2
-    centre = blueprint_of(model).formulation.posterior_centre
-    np.testing.assert_allclose(centre(rescaled.to_numpy())[0], centre(draws.to_numpy())[0])
+    np.testing.assert_allclose(centre_of(model, rescaled), centre_of(model, draws))
 
 
 def test_a_factor_that_its_mean_scales_keeps_that_scale():
@@ -60,7 +64,7 @@ def test_a_factor_that_its_mean_scales_keeps_that_scale():
     )
     model = varying_model((syntax, {"cluster": "school"}, {}), zoo_data(1))
     draws = pd.DataFrame([random_point(model, seed)[1]["value"] for seed in range(5)])
-    centre = blueprint_of(model).formulation.posterior_centre(draws.to_numpy())[0][0]
+    centre = centre_of(model, draws)[0]
     loading = draws.columns.get_loc("g =~ t @school")
     assert centre[loading] == pytest.approx(draws.iloc[:, loading].mean())
 

@@ -11,7 +11,7 @@ from scipy import special
 import pymlfa as mlfa
 from pymlfa.engines.attachment import blueprint_of
 from tests.generalized_zoo import ZOO, random_point, zoo_data, zoo_model
-from tests.helpers import assert_binomial, long_except
+from tests.helpers import assert_binomial, conditioned, long_except
 from tests.stacked import cell_log_density, stack
 
 DRAWS = 1500
@@ -24,9 +24,12 @@ class Case:
 
     def __init__(self, name, rows=20):
         self.data = zoo_data(7, rows=rows)
-        model = zoo_model(name, self.data)
+        model = self.model = zoo_model(name, self.data)
         self.formulation, self.table = blueprint_of(model).formulation, random_point(model, 1)[1]
         self.values, self.group = self.table["value"].to_numpy(), ZOO[name][1].get("group")
+
+    def conditioner(self, draws, effects=None):
+        return conditioned(self.model, np.tile(self.values, (draws, 1)), effects)
 
     def dense(self, data=None):
         return stack(
@@ -69,28 +72,29 @@ def assert_close(draws, spread, expected):
 def test_scores_and_draws_have_the_conditional_moments(name):
     case, rng = Case(name), np.random.default_rng(0)
     moments, formulation = case.moments(), case.formulation
-    values = np.tile(case.values, (DRAWS, 1))
-    states = np.column_stack([values, formulation.effects(values).reshape(DRAWS, -1)])
-    for level in range(formulation.top + 1):
-        if not (names := formulation.latent_names(level, effects=True)):
+    conditioner = case.conditioner(DRAWS)
+    latents = [formulation.latent_names(k, effects=True) for k in range(formulation.top + 1)]
+    completions = list(conditioner.draw(rng, latents))
+    for level, names in enumerate(latents):
+        if not names:
             continue
         expected = case.expected(moments, level, names)
         means, variances = np.zeros((2, DRAWS, *expected[0].shape))
-        for piece in formulation.latent_moments(states, level, names):
-            means[:, piece.units], variances[:, piece.units] = piece.means, piece.variances
+        done = np.zeros(means.shape[1], dtype=int)
+        for piece in conditioner.moments(level, names):
+            cells = np.ix_(done[piece.units[0]] + np.arange(len(piece.means)), piece.units)
+            means[cells], variances[cells] = piece.means, piece.variances
+            done[piece.units] += len(piece.means)
+        assert (done == DRAWS).all()
         assert_close(means, variances.mean(axis=0), expected)
-        assert_close(
-            np.array([formulation.draw_latents(x, rng, level, names) for x in states]),
-            0.0,
-            expected,
-        )
+        assert_close(np.array([x.latents[level] for x in completions]), 0.0, expected)
 
 
 @pytest.mark.parametrize("name", ONE_LEVEL)
 def test_pointwise_likelihood_is_marginal(name):
     case = Case(name)
     log_likelihoods = np.zeros(len(case.data))
-    for rows, values in case.formulation.log_likelihood(np.tile(case.values, (20, 1))):
+    for rows, values in case.conditioner(20).log_likelihood():
         log_likelihoods[rows] = values.mean(axis=0)
     for row in range(0, 20, 4):
         _, weights, expected = case.dense(case.data[row : row + 1]).importance()
@@ -102,11 +106,9 @@ def test_pointwise_likelihood_is_marginal(name):
 def test_pointwise_likelihood_is_conditional_on_the_effects(name):
     """A row alone, with its clusters' parts moved into its intercepts, has the same likelihood."""
     case = Case(name)
-    formulation, effects = case.formulation, case.formulation.effects(case.values[None])
+    formulation, effects = case.formulation, case.conditioner(1).effects
     log_likelihoods = np.zeros(len(case.data))
-    for rows, values in formulation.log_likelihood(
-        np.tile(np.r_[case.values, effects.ravel()], (400, 1))
-    ):
+    for rows, values in case.conditioner(400, effects[0]).log_likelihood():
         log_likelihoods[rows] = values.mean(axis=0)
     for row in range(0, 20, 5):
         table = case.table.copy()
@@ -149,9 +151,7 @@ def test_predictions_follow_the_conditional_distribution(name, response, count):
     case = Case(name)
     formulation, row = case.formulation, int(np.flatnonzero(case.data[response].isna())[0])
     drawn = np.zeros((count, len(case.data)))
-    for piece, draws in formulation.predictive(
-        np.tile(case.values, (count, 1)), np.random.default_rng(0), [response]
-    ):
+    for piece, draws in case.conditioner(count).predict(np.random.default_rng(0), [response]):
         drawn[:, piece.units] = draws[..., 0]
     reference = case.dense()
     parts, weights, _ = reference.importance(8 * count)
@@ -217,13 +217,13 @@ def test_many_factors_of_binary_items_are_integrated_without_bias(factors, loadi
     data = pd.DataFrame(answers.reshape(500, -1)).add_prefix("u")
     model = mlfa.cfa(syntax, data, std_lv=True)
     formulation, table = blueprint_of(model).formulation, mlfa.parameters(model)
-    values = np.tile(table["value"].fillna(0.0), (40, 1))
+    conditioner = conditioned(model, np.tile(table["value"].fillna(0.0), (40, 1)))
     z = np.arange(-8, 8, 0.05)
     joint = special.log_ndtr(np.where(answers, 1, -1)[..., None] * loading * z).sum(axis=2)
     joint += special.log_softmax(-(z**2) / 2)
-    totals = sum(piece.sum(axis=1) for _, piece in formulation.log_likelihood(values))
+    totals = sum(piece.sum(axis=1) for _, piece in conditioner.log_likelihood())
     assert totals.mean() == pytest.approx(special.logsumexp(joint, axis=-1).sum(), abs=0.3)
     assert totals.std() < 0.5
-    for piece in formulation.latent_moments(values, 0, formulation.latent_names(0, False)):
+    for piece in conditioner.moments(0, formulation.latent_names(0, False)):
         expected = special.softmax(joint[piece.units], axis=-1) @ z
         assert piece.means.mean(axis=0) == pytest.approx(expected, abs=0.02)

@@ -12,11 +12,12 @@ from scipy import optimize, special, stats
 
 import pymlfa as mlfa
 from pymlfa.engines.attachment import blueprint_of
-from pymlfa.engines.gllamm.engine import Engine
+from pymlfa.engines.gllamm.fitted import FittedModel, log_constants
 from pymlfa.engines.gllamm.pseudo_observations import fit_pseudo_observations
 from pymlfa.engines.op import LATENTS
 from tests.generalized_zoo import SHARED_NOISE, ZOO, random_point, zoo_data, zoo_model
 from tests.graphs import PYTHON_MODE, compiled, density_of_latents, log_density, pymc_point
+from tests.helpers import conditioned
 from tests.stacked import stack
 
 designs = st.fixed_dictionaries(
@@ -60,7 +61,7 @@ def kernel_joint(model, x, quadrature_level=None):
     target, own = blueprint.target, blueprint.formulation
     layout, values = target.layout.arrangement.layout(quadrature_level), target.values(x)
     fit_pseudo_observations(layout, values, np.zeros(layout.latents), target.sds, near_mode=False)
-    constant = sum(own.constants(level).sum() for level in range(own.top + 1))
+    constant = sum(log_constants(own, level).sum() for level in range(own.top + 1))
     constant -= layout.latents * np.log(2 * np.pi) / 2
 
     def density(latents):
@@ -100,7 +101,7 @@ def test_the_reported_table_is_the_sampled_model(name):
     x, table = random_point(model, 0)
     blueprint, values = blueprint_of(model), table["value"].to_numpy(copy=True)
     working = blueprint.target.layout.arrangement.layout(None)
-    reported = Engine(blueprint.formulation, values[None]).arrangement.layout(None)
+    reported = FittedModel(blueprint.formulation, values[None]).arrangement.layout(None)
     found = laplace(lambda w: reported.log_joint(values, w), reported.latents)
     expected = laplace(lambda w: working.log_joint(blueprint.target.values(x), w), working.latents)
     assert found == pytest.approx(expected, abs=1e-4)
@@ -170,10 +171,7 @@ def test_shared_noise_matches_normal_rectangles(name):
     table = random_point(model, 0)[1]
     covariances = table.query("op == '~~' and lhs != rhs and free").index
     table.loc[covariances, "value"] = 0.5
-    own, reference = (
-        blueprint_of(model).formulation,
-        dense(model, name, table, data, keep_noise=True),
-    )
+    reference = dense(model, name, table, data, keep_noise=True)
     units = np.array([unit for _, _, unit in reference.parts])
     expected = reference.gaussian
     for unit in np.unique(units):
@@ -187,7 +185,10 @@ def test_shared_noise_matches_normal_rectangles(name):
             reference.adding[cells] @ reference.mean, root @ root.T, abseps=1e-7, seed=0
         )
         expected += np.log(normal.cdf(np.array(ends)[:, 1], lower_limit=np.array(ends)[:, 0]))
-    found = sum(piece.sum() for _, piece in own.log_likelihood(np.tile(table["value"], (100, 1))))
+    found = sum(
+        piece.sum()
+        for _, piece in conditioned(model, np.tile(table["value"], (100, 1))).log_likelihood()
+    )
     assert found / 100 == pytest.approx(expected, abs=0.02)
 
 

@@ -10,7 +10,7 @@ import pymlfa as mlfa
 from pymlfa.engines.attachment import blueprint_of
 from pymlfa.structure.posterior_variables import derived_draws
 from tests.fitting import fit
-from tests.helpers import LAVAAN, ignoring, log_likelihood
+from tests.helpers import LAVAAN, conditioned, ignoring, log_likelihood
 from tests.sharing import shared
 
 
@@ -72,7 +72,7 @@ def test_posterior_medians_lie_within_a_standard_error(name):
 def test_saturated_and_baseline_models(name):
     model, stored, rows = model_and_reference(name)
     formulation, measures = blueprint_of(model).formulation, LAVAAN["fits"][name]["measures"]
-    comparison = formulation.comparison(stored["est"].to_numpy(float)[None, :rows])
+    comparison = conditioned(model, stored["est"].to_numpy(float)[:rows]).comparison()
     saturated, baseline = comparison.saturated, comparison.baseline
     assert saturated.parameters - len(formulation.table.parameters) == measures["df"]
     assert saturated.parameters - baseline.parameters == measures["baseline.df"]
@@ -101,7 +101,7 @@ def test_r_squared_at_lavaans_estimates(name):
 def test_residual_correlations_at_lavaans_estimates(name):
     model, stored, rows = model_and_reference(name)
     values = stored["est"].to_numpy(float)[None, :rows]
-    comparison = blueprint_of(model).formulation.comparison(values)
+    comparison = conditioned(model, values).comparison()
     ours = comparison.observed_correlations - comparison.implied_correlations(values)[0]
     expected = {(a, b): value for a, b, value in LAVAAN["fits"][name]["residuals"]}
     # The model takes its predictors as given, so their correlation has no residual.

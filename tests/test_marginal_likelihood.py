@@ -8,6 +8,7 @@ from scipy import special, stats
 import pymlfa as mlfa
 from pymlfa.engines.attachment import blueprint_of
 from pymlfa.engines.gibbs.likelihood import UnitLikelihood
+from pymlfa.engines.gllamm.fitted import log_constants
 from pymlfa.engines.importance_sampling import ImportanceSampler
 from pymlfa.engines.kinds import KINDS
 from pymlfa.engines.measurement.discrete import Cells
@@ -16,7 +17,7 @@ from pymlfa.results.posterior import Posterior
 from tests import measurement_zoo
 from tests.fitting import SEED, rough_fit
 from tests.generalized_zoo import ZOO, random_point, zoo_data, zoo_model
-from tests.helpers import assert_within_chance, ignoring
+from tests.helpers import assert_within_chance, conditioned, ignoring
 from tests.stacked import stack
 from tests.test_measurement_densities import point
 from tests.test_mixed_sampler import tiny
@@ -25,17 +26,20 @@ from tests.varying_zoo import VARYING, varying_model
 REPEATS = 20
 
 
-def densities(formulation, values):
-    level = outermost_level(Posterior(formulation, values[None, None]))
-    return formulation.cluster_densities(values[None].copy(), level)
+def densities(model, values, engine=None):
+    """Return the cluster densities at one draw, from the model's own engine or another."""
+    blueprint = blueprint_of(model)
+    by_chain = values[None, None].copy()
+    posterior = Posterior(blueprint.formulation, engine or blueprint.engine, by_chain)
+    return posterior.conditioner().cluster_densities(outermost_level(posterior))
 
 
-def integrated(formulation, values, points=32):
+def integrated(model, values, points=32, engine=None):
     """Return each cluster's log-likelihood by importance sampling, and its Monte Carlo error."""
     rng, repeated = np.random.default_rng(SEED), np.tile(values, (REPEATS, 1))
     joint, *given = (
         ImportanceSampler(density, points).log_likelihood(repeated, rng)
-        for density in densities(formulation, values)
+        for density in densities(model, values, engine)
     )
     estimates = joint - sum(given)
     return special.logsumexp(estimates, axis=0) - np.log(REPEATS), stats.sem(estimates)
@@ -63,7 +67,7 @@ def test_fixed_paths_match_a_dense_model_of_each_school(name):
         _, weights, value = dense.importance(4000) if dense.cells else (0, 0.0, dense.gaussian)
         expected.append(value)
         errors.append(np.sqrt(np.sum(weights**2)))
-    assert_agrees(integrated(formulation, table["value"].to_numpy()), expected, np.array(errors))
+    assert_agrees(integrated(model, table["value"].to_numpy()), expected, np.array(errors))
 
 
 def test_random_slopes_match_the_closed_form():
@@ -82,7 +86,7 @@ def test_random_slopes_match_the_closed_form():
         covariance = design @ between.to_numpy().reshape(2, 2) @ design.T
         covariance += v["y1 ~~ y1"] * np.eye(len(rows))
         expected.append(stats.multivariate_normal(design @ means, covariance).logpdf(rows["y1"]))
-    log_likelihood, _ = integrated(blueprint_of(model).formulation, v.to_numpy(), points=2)
+    log_likelihood, _ = integrated(model, v.to_numpy(), points=2)
     np.testing.assert_allclose(log_likelihood, expected, atol=1e-3)
 
 
@@ -98,7 +102,7 @@ def test_large_random_intercepts_of_few_binary_rows_match_a_plain_sum():
     eta = effects - v.filter(like="u | ").item()
     terms = passed * special.log_expit(eta) + (4 - passed) * special.log_expit(-eta)
     expected = special.logsumexp(terms + special.log_softmax(-(effects**2) / 18), axis=1)
-    log_likelihood, _ = integrated(blueprint_of(model).formulation, v.to_numpy(), points=128)
+    log_likelihood, _ = integrated(model, v.to_numpy(), points=128)
     np.testing.assert_allclose(log_likelihood, expected, atol=0.05)
 
 
@@ -111,13 +115,13 @@ def test_the_clusters_of_varying_paths_add_up_to_the_sampled_density(name, monke
     model, rng = varying_model(VARYING[name], zoo_data(3)), np.random.default_rng(0)
     values = random_point(model, 0)[1]["value"].to_numpy(copy=True)
     formulation = blueprint_of(model).formulation
-    (density,) = densities(formulation, values)
+    (density,) = densities(model, values)
     by_cluster = density.coordinates_by_cluster.toarray()
     w = rng.normal(size=len(by_cluster))
     points = np.array([[w, w + by_cluster[:, 2]]])
     parts, moved = density.log_density(values[None], points, rng)
-    constant = sum(formulation.constants(level).sum() for level in (0, 1))
-    expected = density.engine.expanded_layout.log_joint(values, w)[0] + constant
+    constant = sum(log_constants(formulation, level).sum() for level in (0, 1))
+    expected = density.layout.log_joint(values, w)[0] + constant
     assert parts.sum() == pytest.approx(expected, abs=1e-3)
     assert np.flatnonzero(parts != moved).tolist() == [2]
 
@@ -130,7 +134,7 @@ def test_the_clusters_of_measurement_models_add_up_to_the_sampled_density(name):
     blueprint, rng = blueprint_of(measurement_zoo.model_of(name)), np.random.default_rng(SEED)
     model, (_, working, dense) = blueprint.formulation, point(name)
     values = np.array(list(dense.v.values()))
-    density = densities(model, values)[0]
+    density = densities(measurement_zoo.model_of(name), values)[0]
     w = rng.normal(size=density.layout.latents)
     constant = np.nansum(Cells(model).constants(model.codes(0))) if model.family else 0.0
     totals = density.log_density(values[None], np.array([[w] * 4]), rng).sum(axis=1)
@@ -153,9 +157,9 @@ def test_a_response_given_noisy_measurements_matches_the_closed_form():
         truths = v["x ~1"] + gain @ (rows["x"] - v["x ~1"])
         mean = v["y ~1"] + slope * truths
         expected.append(stats.multivariate_normal(mean, rest).logpdf(rows["y"]))
-    assert_agrees(integrated(blueprint_of(model).formulation, v.to_numpy(), points=4), expected)
+    assert_agrees(integrated(model, v.to_numpy(), points=4), expected)
     # The measurements' own density, which the criteria must divide by, is about -6 a cluster.
-    marginal, draws = pointwise(Posterior.of(result), "marginal"), v.to_numpy()[None].copy()
+    marginal, draws = pointwise(Posterior.of(result), "marginal"), conditioned(model, v)
     np.testing.assert_allclose(next(marginal.pieces(draws, False))[1][0], expected, atol=0.5)
     assert marginal.plug_in(draws) == pytest.approx(sum(expected), abs=1)
 
@@ -175,7 +179,7 @@ def test_a_squared_true_value_is_integrated_with_its_constant():
             _, before, after = dense.grid(row, {}, {("g", "y"): effect})
             by_node[row["g"], k] += special.logsumexp(after) - special.logsumexp(before)
     expected = special.logsumexp(by_node, b=weights / weights.sum(), axis=1)
-    estimate = integrated(blueprint_of(model).formulation, v.to_numpy(), points=4)
+    estimate = integrated(model, v.to_numpy(), points=4)
     assert_agrees([part[:2] for part in estimate], expected[:2], 0.005)
 
 
@@ -183,25 +187,24 @@ def mixed_draw(**options):
     with ignoring():
         model = mlfa.mixed_response(tiny(), cluster="school", **options)
     values = mlfa.summary(rough_fit(model, draws=10, tune=10))["mean"].to_numpy()
-    return blueprint_of(model).formulation, values
+    return model, values
 
 
 def test_mixed_responses_match_the_same_table_in_the_general_model():
-    formulation, values = mixed_draw(responses=["y", "grade", "size", "band"], random="x")
-    general = KINDS["varying"].formulation(formulation.table, formulation.data)
+    model, values = mixed_draw(responses=["y", "grade", "size", "band"], random="x")
     # With so few rows, the slopes of the categorical response have long tails.
-    assert_agrees(integrated(formulation, values, 128), *integrated(general, values, 128))
+    assert_agrees(integrated(model, values, 128), *integrated(model, values, 128, KINDS["varying"]))
 
 
 def test_a_nominal_response_matches_an_average_over_the_prior():
-    formulation, values = mixed_draw(responses=["kind"])
-    layout, rng = formulation.layout, np.random.default_rng(SEED)
+    model, values = mixed_draw(responses=["kind"])
+    layout, rng = conditioned(model, values).layout, np.random.default_rng(SEED)
     between = layout.structure.parameters(values)[3]
     effects = np.linalg.cholesky(between) @ rng.standard_normal((1500, 2, 5))
     rows = UnitLikelihood(layout).compute(np.tile(values, (1500, 1)), effects, 8, rng)
     likelihoods = np.exp(layout.by_cluster(rows))
     means = likelihoods.mean(axis=0)
-    assert_agrees(integrated(formulation, values), np.log(means), stats.sem(likelihoods) / means)
+    assert_agrees(integrated(model, values), np.log(means), stats.sem(likelihoods) / means)
 
 
 def test_the_criteria_of_mixed_responses_are_marginal():
@@ -211,6 +214,6 @@ def test_the_criteria_of_mixed_responses_are_marginal():
         indices = mlfa.fit_indices(result, draws=2, progressbar=False)
     assert (indices.attrs["likelihood"], indices.attrs["unit"]) == ("marginal", "school")
     posterior = Posterior.of(result)
-    closed_form = KINDS["latent"].formulation(posterior.table, posterior.model.data)
-    total = sum(piece.sum(axis=1) for _, piece in closed_form.log_likelihood(posterior.values))
+    closed_form = KINDS["latent"].conditioner(posterior.model, posterior.draws)
+    total = sum(piece.sum(axis=1) for _, piece in closed_form.log_likelihood())
     assert indices["dic"] - indices["p_dic"] == pytest.approx(-2 * total.mean(), abs=0.5)

@@ -11,6 +11,7 @@ from pymlfa.engines.attachment import blueprint_of
 from pymlfa.engines.measurement.layout import Layout
 from tests.fitting import rough_fit
 from tests.graphs import PYTHON_MODE, compiled, log_density
+from tests.helpers import conditioned
 
 QUIET = {"progressbar": False}
 BINARY = [[0.9, 0.1], [0.2, 0.8]]
@@ -81,10 +82,10 @@ def test_a_grid_that_cannot_be_refined_enough_warns():
     data = pd.DataFrame(rng.normal(size=(60, 4)), columns=[*names, "y"])
     data.loc[0, names] = np.nan
     formula = "y ~ " + " + ".join(f"{x} + I({x}^2)" for x in names)
-    model = blueprint_of(mlfa.measurement_error(formula, data)).formulation
-    values = values_of(model, {"y ~ a": 1.0, "y ~~ y": 0.05**2})
+    graph = mlfa.measurement_error(formula, data)
+    values = values_of(blueprint_of(graph).formulation, {"y ~ a": 1.0, "y ~~ y": 0.05**2})
     with pytest.warns(mlfa.ModelWarning, match="more finely than the grid"):
-        list(model.log_likelihood(values[None]))
+        list(conditioned(graph, values).log_likelihood())
 
 
 def test_the_grid_resolves_a_precise_response():
@@ -92,11 +93,12 @@ def test_the_grid_resolves_a_precise_response():
     x = rng.normal(size=100)
     y = rng.normal(x + 0.1 * x**2, 0.05)
     data = pd.DataFrame({"x": np.where(np.arange(100) < 20, np.nan, x), "y": y})
-    model = blueprint_of(mlfa.measurement_error("y ~ x + I(x^2)", data)).formulation
+    graph = mlfa.measurement_error("y ~ x + I(x^2)", data)
+    model = blueprint_of(graph).formulation
     (square,) = (name for name in model.table.names if name.startswith("y ~ I("))
     values = values_of(model, {"y ~ x": 1.0, square: 0.1, "y ~~ y": 0.05**2})
     found = np.full(100, np.nan)
-    for rows, own in model.log_likelihood(values[None]):
+    for rows, own in conditioned(graph, values).log_likelihood():
         found[rows] = own[0]
     t, step = np.linspace(-8, 8, 16001, retstep=True)
     logs = stats.norm.logpdf(t) + stats.norm.logpdf(y[:20, None], t + 0.1 * t**2, 0.05)

@@ -10,10 +10,17 @@ from scipy import special, stats
 import pymlfa as mlfa
 from pymlfa.engines.attachment import blueprint_of
 from pymlfa.engines.gibbs.graph import log_likelihood
+from pymlfa.engines.gibbs.structure import Structure
 from tests.families import survey_fit
-from tests.fitting import estimates, rough_fit, thinned
+from tests.fitting import SEED, estimates, rough_fit, thinned
 from tests.graphs import PYTHON_MODE, evaluator
-from tests.helpers import assert_recovers, assert_same_posterior, ignoring
+from tests.helpers import (
+    assert_recovers,
+    assert_same_posterior,
+    assert_within_chance,
+    conditioned,
+    ignoring,
+)
 from tests.survey import survey
 from tests.test_mixed_sampler import tiny
 
@@ -132,7 +139,7 @@ def test_doubtful_data_get_a_notice(data):
 def some_values(model, seed=0):
     """Return the formulation and valid random values for its table, with sizeable correlations."""
     formulation, rng = blueprint_of(model).formulation, np.random.default_rng(seed)
-    structure = formulation.layout.structure
+    structure = Structure(formulation)
     covariances = []
     for rows in structure.covariance_rows:
         is_free = np.array([formulation.table.rows[k].free for k in rows.ravel()], bool)
@@ -191,19 +198,28 @@ def one_level():
 
 
 def test_pointwise_likelihoods_match_scipy(one_level):
-    _, formulation, values, expected = one_level
-    ((rows, log_likelihoods),) = formulation.log_likelihood(np.tile(values, (400, 1)))
+    model, _, values, expected = one_level
+    ((rows, log_likelihoods),) = conditioned(model, np.tile(values, (400, 1))).log_likelihood()
     average = special.logsumexp(log_likelihoods, axis=0, b=1 / 400)
     assert (abs(average - expected[rows]) < 4.5 * stats.sem(log_likelihoods) + 1e-4).all()
     assert log_likelihoods.var(axis=0).mean() < 1e-3
 
 
+def test_the_table_alone_replicates_as_the_gibbs_engine_does(one_level):
+    model, formulation, values, _ = one_level
+    rng, count = np.random.default_rng(SEED), 300
+    by_engine = conditioned(model, np.tile(values, (count, 1))).replicate(rng, False)
+    by_table = (formulation.replicate(values, rng) for _ in range(count))
+    first, second = (np.array([x.mean(axis=0) for x in sets]) for sets in (by_engine, by_table))
+    assert_within_chance(stats.ttest_ind(first, second).statistic)
+
+
 def test_the_graph_integrates_to_the_same_likelihood(one_level):
-    _, formulation, values, expected = one_level
-    coordinates = pt.vector()
-    density = log_likelihood(formulation.layout, pt.as_tensor(values), coordinates)
+    model, _, values, expected = one_level
+    layout, coordinates = conditioned(model, values).layout, pt.vector()
+    density = log_likelihood(layout, pt.as_tensor(values), coordinates)
     compute = evaluator([density], [coordinates])
-    count = np.isnan(formulation.layout.numbers[0]).sum()
+    count = np.isnan(layout.numbers[0]).sum()
     normals = special.ndtri(stats.qmc.Sobol(count, seed=0).random(1024))
     ratios = np.exp(np.array([compute(z)[0] for z in normals]) - expected.sum())
     assert abs(ratios.mean() - 1) < 4.5 * stats.sem(ratios) < 0.5

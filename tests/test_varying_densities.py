@@ -11,12 +11,14 @@ from scipy import special, stats
 
 import pymlfa as mlfa
 from pymlfa.engines.attachment import blueprint_of
-from pymlfa.engines.gllamm.engine import Engine
+from pymlfa.engines.conditioner import Draws
+from pymlfa.engines.gllamm.conditioner import GllammConditioner
+from pymlfa.engines.gllamm.fitted import FittedModel, log_constants
 from pymlfa.engines.gllamm.pseudo_observations import fit_pseudo_observations
 from pymlfa.kernels.gllamm import slots
 from tests.generalized_zoo import random_point, zoo_data
 from tests.graphs import density_of_latents, pymc_point
-from tests.helpers import ignoring
+from tests.helpers import conditioned, ignoring
 from tests.test_generalized_densities import assert_graph_is_kernel, designs, laplace
 from tests.varying_zoo import (
     PROBIT_COVARIANCE,
@@ -50,7 +52,7 @@ def reported(name, data, seed, quadrature_level=None):
     model = varying_model(VARYING[name], data)
     table, blueprint = random_point(model, seed)[1], blueprint_of(model)
     values = table["value"].to_numpy(copy=True)
-    layout = Engine(blueprint.formulation, values[None]).arrangement.layout(quadrature_level)
+    layout = FittedModel(blueprint.formulation, values[None]).arrangement.layout(quadrature_level)
     fit_pseudo_observations(
         layout, values, np.zeros(layout.latents), blueprint.target.sds, near_mode=False
     )
@@ -74,7 +76,9 @@ def kernel_and_clusters(name, data, seed, quadrature_level=None):
     log_density = (
         laplace(of_rows, layout.latents - len(position)) - layout.latents * np.log(2 * np.pi) / 2
     )
-    log_density += sum(formulation.constants(level).sum() for level in range(formulation.top + 1))
+    log_density += sum(
+        log_constants(formulation, level).sum() for level in range(formulation.top + 1)
+    )
     effects = layout.effects(values, position, None)
     steps = [layout.effects(values, position + h, None) - effects for h in np.eye(len(position))]
     steps = np.reshape(steps, (len(position), effects.size))
@@ -131,7 +135,7 @@ def test_the_reported_table_is_the_sampled_model(name):
     (x, table), blueprint = random_point(model, 0), blueprint_of(model)
     values = table["value"].to_numpy(copy=True)
     working = blueprint.target.layout.arrangement.layout(None)
-    layout = Engine(blueprint.formulation, values[None]).arrangement.layout(None)
+    layout = FittedModel(blueprint.formulation, values[None]).arrangement.layout(None)
     expected, slope = working.log_joint(blueprint.target.values(x), np.zeros(working.latents))
     actual, other = layout.log_joint(values, np.zeros(layout.latents))
     assert actual == pytest.approx(expected, abs=1e-7)
@@ -182,14 +186,12 @@ def test_row_likelihoods_and_scores_match_the_dense_rows(name):
     table, formulation, layout, position = reported(name, data, 0)
     values = table["value"].to_numpy(copy=True)
     effects = layout.effects(values, position, None)
-    states, factors = (
-        np.tile(np.r_[values, effects.ravel()], (40, 1)),
-        formulation.latent_names(0, False),
-    )
+    draws = Draws(np.tile(values, (40, 1)), np.tile(effects, (40, 1, 1)))
+    conditioner, factors = GllammConditioner(formulation, draws), formulation.latent_names(0, False)
     log_likelihoods, moments = np.zeros(len(data)), np.zeros((2, len(data), len(factors)))
-    for rows, piece in formulation.log_likelihood(states):
+    for rows, piece in conditioner.log_likelihood():
         log_likelihoods[rows] = piece.mean(axis=0)
-    for piece in formulation.latent_moments(states, 0, factors):
+    for piece in conditioner.moments(0, factors):
         moments[:, piece.units] = piece.means.mean(axis=0), piece.variances.mean(axis=0)
     group = VARYING[name][1].get("group")
     for at, row in enumerate(
@@ -220,8 +222,8 @@ def test_a_probit_covariance_matches_normal_rectangles():
             row.adding @ row.mean, root @ root.T, abseps=1e-7, seed=0
         )
         expected += np.log(normal.cdf(ends[:, 1], lower_limit=ends[:, 0]))
-    states = np.tile(np.r_[table["value"], effects.ravel()], (100, 1))
-    total = sum(piece.sum() for _, piece in formulation.log_likelihood(states))
+    conditioner = conditioned(model, np.tile(table["value"], (100, 1)), effects)
+    total = sum(piece.sum() for _, piece in conditioner.log_likelihood())
     assert total / 100 == pytest.approx(expected, abs=0.02)
 
 
@@ -240,7 +242,7 @@ def test_summing_over_sign_flips_changes_neither_the_likelihood_nor_the_signs(me
         0.0,
     )
     values = table["value"].to_numpy(copy=True)
-    layout = Engine(formulation, values[None]).arrangement.layout(None)
+    layout = FittedModel(formulation, values[None]).arrangement.layout(None)
     layout.matrix(layout.placed[0], slots.LEANINGS)[:] = leaning
     w = np.arange(-7, 7, 0.02) + 0.003
     s = mean + 0.8 * w

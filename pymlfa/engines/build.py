@@ -12,6 +12,7 @@ from pymlfa.engines.kinds import choose_engine
 from pymlfa.parameterization.prior_graph import add_named_variables, add_priors
 from pymlfa.parameterization.transformation import describe_priors
 from pymlfa.spec.table import Table
+from pymlfa.structure.formulate import formulate
 
 
 def build_model(
@@ -23,7 +24,7 @@ def build_model(
     it, each latent variable is a PyMC variable. A fit records `options`, which name the factory.
     """
     engine = choose_engine(table, data, options.get("factory"))
-    formulation = engine.formulation(table, data)
+    formulation = formulate(table, data)
     target = engine.target(formulation)
     parameterization = target.parameterization
     # model=None keeps it from nesting inside a model whose context happens to be open.

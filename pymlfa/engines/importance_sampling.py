@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse, special
 
-from pymlfa.engines.base import ClusterDensity
+from pymlfa.engines.conditioner import ClusterDensity
 from pymlfa.kernels.jit import Ints, Reals
 
 # For each number of points, the Monte Carlo variance of the total log-likelihood that is small

@@ -1,11 +1,10 @@
 """The engines, in the order in which a table is offered to them."""
 
 from pymlfa.data.dataset import Dataset
-from pymlfa.engines.base import Engine, Formulation
+from pymlfa.engines.base import Engine
 from pymlfa.engines.gaussian.build import GaussianEngine
 from pymlfa.engines.gibbs.build import GibbsEngine
 from pymlfa.engines.gllamm.build import GllammEngine, VaryingGllammEngine
-from pymlfa.engines.gllamm.formulation import GeneralizedModel
 from pymlfa.engines.measurement.build import MeasurementEngine
 from pymlfa.spec.table import Table
 
@@ -26,6 +25,7 @@ def choose_engine(table: Table, data: Dataset, factory: str | None) -> Engine:
     return next(x for x in ENGINES if x.factory in (None, factory) and x.supports(table, data))
 
 
-def with_cluster_effects(model: Formulation) -> Formulation:
-    """Return the same model in a form whose likelihood is conditional on its clusters' effects."""
-    return model if model.likelihood == "conditional" else GeneralizedModel(model.table, model.data)
+def conditional_engine(table: Table, data: Dataset) -> Engine:
+    """Return the first engine whose likelihood for this table is given the cluster effects."""
+    general = (x for x in ENGINES if x.factory is None and not x.integrates_clusters)
+    return next(engine for engine in general if engine.supports(table, data))

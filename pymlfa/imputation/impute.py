@@ -8,7 +8,6 @@ import xarray as xr
 
 from pymlfa.arguments import Seed, count, flag
 from pymlfa.data.columns import as_frame, rows_named
-from pymlfa.engines.base import Formulation
 from pymlfa.errors import ConvergenceWarning, DataWarning, ModelError, listing, warn
 from pymlfa.files import unused
 from pymlfa.imputation.columns import Added, Imputed, as_values, replace_cells
@@ -21,6 +20,7 @@ from pymlfa.results.frames import restore_whole
 from pymlfa.results.mixing import mixing
 from pymlfa.results.posterior import Posterior
 from pymlfa.spec.table import PREDICTOR_MODEL
+from pymlfa.structure.formulation import Formulation
 
 # Draws this many autocorrelation times apart correlate about 0.05.
 _SPACING = 1.5
@@ -162,7 +162,7 @@ def _check_ranges(cells: Mapping[str, Imputed], fitted: Formulation) -> None:
             units = data.clusters[levels[name] - 1].first_rows if levels[name] else slice(None)
             observed = data.values[name][units]
             drawn = imputed.values[:, np.isin(imputed.rows, imputed.units)]
-            may_be_ordinal = fitted.table.regression is None and name not in predictors
+            may_be_ordinal = fitted.outcome is None and name not in predictors
             warn_of_range(name, observed[~np.isnan(observed)], drawn, may_be_ordinal=may_be_ordinal)
 
 
@@ -244,9 +244,10 @@ def _draw(
     drawn = {name: np.empty((m, len(own))) for name, own in rows.items()}
     scores = {(k, x): np.empty((m, model.data.size)) for k, own in enumerate(latents) for x in own}
     owners = [np.arange(model.data.size), *(clusters.codes for clusters in model.data.clusters)]
-    completions = model.complete(posterior.spread(m), posterior.stream(seed, "impute"), latents)
+    completions = posterior.spread(m).draw(posterior.stream(seed, "impute"), latents, True)
     with counting("Imputing", progressbar, m) as bar:
         for number, completion in enumerate(completions):
+            assert completion.responses is not None
             values = dict(zip(model.response_names, completion.responses.T, strict=True))
             for name, own in rows.items():
                 drawn[name][number] = table.column_codes(values, name)[own]

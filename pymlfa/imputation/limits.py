@@ -8,9 +8,9 @@ import numpy as np
 
 from pymlfa.arguments import one_of, positive
 from pymlfa.data.dataset import Dataset
-from pymlfa.engines.base import Formulation
 from pymlfa.errors import ModelError
 from pymlfa.kernels.jit import Reals
+from pymlfa.structure.formulation import Formulation
 
 type Bounds = Mapping[str, Sequence[float | None] | str] | str
 

@@ -9,9 +9,9 @@ from scipy import sparse
 
 from pymlfa.data.discrete import category_label
 from pymlfa.data.moments import pairwise_correlation
-from pymlfa.engines.base import Formulation
 from pymlfa.families.base import Family
 from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.structure.formulation import Formulation
 
 STATISTICS = ("mean", "sd", "correlation", "icc", "zeros", "categories", "association")
 

@@ -13,7 +13,7 @@ from pymlfa.errors import ModelError, listing
 from pymlfa.kernels.jit import Reals
 from pymlfa.progress import counting
 from pymlfa.results.check_statistics import STATISTICS, GroupChecks
-from pymlfa.results.groups import Clusters, replica, same_clusters
+from pymlfa.results.groups import Clusters, replicate, same_clusters
 from pymlfa.results.posterior import Posterior
 
 type Statistic = Names | Callable[[pd.DataFrame], Any] | None
@@ -77,11 +77,12 @@ def ppc(
     table, measure = (
         _custom(posterior, statistic) if callable(statistic) else _built_in(posterior, statistic)
     )
-    observed, chosen = measure(model.responses), posterior.spread(draws)
+    observed, conditioner = measure(model.responses), posterior.spread(draws)
+    chosen = conditioner.draws
     rng, replicated = posterior.stream(random_seed, "ppc"), np.empty((len(chosen), len(observed)))
     with counting("Replicating", progressbar, len(chosen)) as bar:
-        for own, values in zip(replicated, chosen, strict=True):
-            own[:] = measure(replica(model, values, rng, same))
+        for number, responses in enumerate(replicate(conditioner, rng, same)):
+            replicated[number] = measure(responses)
             bar.update()
     # Rounding must not break the tie of a statistic that replication leaves as it is.
     tied = np.isclose(replicated, observed, rtol=1e-9, atol=0.0)

@@ -36,17 +36,16 @@ class ClusterDraws:
         number = len(levels) - 1 if level is None else posterior.level(level)
         if not number:
             raise ModelError("This needs a level of clusters. For the rows use factor_scores.")
-        states, names = (
-            posterior.spread(count(draws, "draws", 2)),
-            posterior.model.latent_names(number, True),
-        )
-        rng, found = posterior.stream(seed, "cluster_draws"), []
-        with counting("Drawing", progressbar, len(states)) as bar:
-            for own in posterior.model.draw_many(states, rng, number, names):
-                found.append(own)
-                bar.update(len(own))
-        latents = dict(zip(names, np.moveaxis(np.concatenate(found), -1, 0), strict=True))
-        return cls(posterior, number, states[:, : len(posterior.table.rows)], latents)
+        conditioner = posterior.spread(count(draws, "draws", 2))
+        names = posterior.model.latent_names(number, True)
+        wanted = [names if k == number else [] for k in range(len(levels))]
+        rng, drawn = posterior.stream(seed, "cluster_draws"), []
+        with counting("Drawing", progressbar, len(conditioner.draws)) as bar:
+            for completion in conditioner.draw(rng, wanted):
+                drawn.append(completion.latents[number])
+                bar.update()
+        latents = dict(zip(names, np.moveaxis(np.array(drawn), -1, 0), strict=True))
+        return cls(posterior, number, conditioner.draws.values, latents)
 
     @cached_property
     def index(self) -> pd.Index:
@@ -56,8 +55,8 @@ class ClusterDraws:
         """A latent variable, or one of `parameters`. By default a factor that is no coefficient,
         or a regression's random intercept."""
         table, found = self.posterior.table, dict(self.latents)
-        if table.regression and variable is None and table.regression.response.name in found:
-            variable = table.regression.response.name
+        if variable is None and self.posterior.model.outcome in found:
+            variable = self.posterior.model.outcome
         for group in range(len(table.groups)) if variable not in found else ():
             for name, (_, own) in self.parameters(group).items():
                 if name not in self.latents:

@@ -44,8 +44,9 @@ def information_criteria(
     """
     if (count := len(pointwise.posterior.values)) < _FEWEST_DRAWS:
         raise FitError(f"Fit indices need {_FEWEST_DRAWS} draws, and the fit has {count}.")
-    draws, informative = pointwise.enough_draws(), pointwise.informative
-    pieces = pointwise.pieces(draws, progressbar)
+    conditioner, informative = pointwise.enough_draws(), pointwise.informative
+    draws = conditioner.draws
+    pieces = pointwise.pieces(conditioner, progressbar)
     if unit_codes is not None:
         larger = np.empty(len(informative), dtype=int)
         larger[pointwise.unit_codes] = unit_codes
@@ -67,7 +68,7 @@ def information_criteria(
         if (varies := np.ptp(by_unit, axis=1) > 1e-10).any():
             weights, pareto_k[units[varies]] = array_stats.psislw(by_unit[varies])
             left_out[units[varies]] = special.logsumexp(weights + by_unit[varies], axis=1)
-    p_dic = 2 * (pointwise.plug_in(draws) - total.mean())
+    p_dic = 2 * (pointwise.plug_in(conditioner) - total.mean())
     indices: dict[str, float] = {
         "dic": p_dic - 2 * total.mean(),
         "p_dic": p_dic,

@@ -1,5 +1,6 @@
 """Add ArviZ's `posterior_predictive` and `log_likelihood` groups to a fit."""
 
+from collections.abc import Iterator
 from typing import Literal
 
 import numpy as np
@@ -7,7 +8,7 @@ import xarray as xr
 
 from pymlfa.arguments import Seed, count, flag, one_of
 from pymlfa.data.classifications import storable_labels
-from pymlfa.engines.base import Formulation
+from pymlfa.engines.conditioner import Conditioner
 from pymlfa.errors import ModelError
 from pymlfa.kernels.jit import Reals
 from pymlfa.progress import counting
@@ -74,11 +75,11 @@ def posterior_predictive(
     chains, length = posterior.by_chain.shape[:2]
     chosen = evenly(length, length if draws is None else count(draws, "draws"))
     rng = posterior.stream(random_seed, "posterior_predictive")
+    conditioner = posterior.conditioner((length * np.arange(chains)[:, None] + chosen).ravel())
     replicas = np.empty((chains, len(chosen), *model.responses.shape))
     with counting("Replicating", progressbar, chains * len(chosen)) as bar:
-        for chain, draw in np.ndindex(chains, len(chosen)):
-            state = posterior.states[chain * length + chosen[draw]]
-            replicas[chain, draw] = replica(model, state, rng, same)
+        for number, responses in enumerate(replicate(conditioner, rng, same)):
+            replicas[divmod(number, len(chosen))] = responses
             bar.update()
     coords = {"response": model.response_names}
     drawn = {
@@ -101,7 +102,7 @@ def posterior_predictive(
         for name in {"posterior", "sample_stats"} & set(fit.children):
             result[name] = fit[name].isel(draw=chosen)
         result = log_likelihood(result, progressbar=progressbar)
-        return by_response(result, pointwise(posterior, model.likelihood))
+        return by_response(result, pointwise(posterior, posterior.likelihood))
     return result
 
 
@@ -114,8 +115,12 @@ def same_clusters(posterior: Posterior, clusters: Clusters) -> bool:
     return same
 
 
-def replica(model: Formulation, values: Reals, rng: np.random.Generator, same: bool) -> Reals:
-    return np.where(np.isnan(model.responses), np.nan, model.replicate(values, rng, same))
+def replicate(
+    conditioner: Conditioner, rng: np.random.Generator, same_clusters: bool = False
+) -> Iterator[Reals]:
+    """Yield new rows x responses under each draw, which lack the cells that the data lack."""
+    missing = np.isnan(conditioner.model.responses)
+    return (np.where(missing, np.nan, x) for x in conditioner.replicate(rng, same_clusters))
 
 
 def log_likelihood(
@@ -155,12 +160,12 @@ def log_likelihood(
     ('chain', 'draw', 'row')
     """
     posterior = Posterior.of(fit)
-    chosen = pointwise(posterior, posterior.model.likelihood if likelihood is None else likelihood)
+    chosen = pointwise(posterior, posterior.likelihood if likelihood is None else likelihood)
     chosen.warn_if_imprecise()
     kept = chosen.informative
     column = np.cumsum(kept) - 1
     values = np.empty((len(posterior.values), int(kept.sum())))
-    for units, by_draw in chosen.pieces(chosen.all_draws(), progressbar):
+    for units, by_draw in chosen.pieces(chosen.posterior.conditioner(), progressbar):
         values[:, column[units[kept[units]]]] = by_draw[:, kept[units]]
     unit, labels = "row", np.flatnonzero(kept)
     if chosen.level:

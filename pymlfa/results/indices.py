@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from pymlfa.arguments import Seed, count, tail_probability
-from pymlfa.engines.base import Comparison
+from pymlfa.engines.conditioner import Comparison, Conditioner
 from pymlfa.errors import FitError, UnsupportedError, warn
 from pymlfa.kernels.jit import Reals
 from pymlfa.progress import counting
@@ -101,9 +101,10 @@ def indices_with_criteria(
     """Add the indices of absolute fit to the criteria."""
     chosen = evenly(len(posterior.values), draws)
     rng, indices = posterior.stream(random_seed, "fit_indices"), dict(criteria.indices)
-    comparison = posterior.model.comparison(posterior.values[chosen])
+    conditioner = posterior.conditioner(chosen)
+    comparison = conditioner.comparison()
     if comparison is None:
-        ppp = predictive_p_value(posterior, posterior.values[chosen], rng, progressbar)
+        ppp = predictive_p_value(posterior, conditioner, rng, progressbar)
         indices = {"ppp": ppp} | indices
     elif np.isnan(comparison.saturated.log_likelihood):
         warn(f"{_NO_MAXIMUM}, so ppp, brmsea, bcfi and btli are left out.")
@@ -212,18 +213,18 @@ def residual_correlations(
     ('x3', 'x5')
     """
     posterior, tail = Posterior.of(fit), tail_probability(ci_prob)
-    values = posterior.spread(count(draws, "draws", least=2))
+    conditioner = posterior.spread(count(draws, "draws", least=2))
     comparison, rng = (
-        posterior.model.comparison(values),
+        conditioner.comparison(),
         posterior.stream(random_seed, "residual_correlations"),
     )
     if comparison is None:
         pairs, observed, implied, by_chance = _against_replicates(
-            posterior, values, rng, progressbar
+            posterior, conditioner, rng, progressbar
         )
     else:
         pairs, observed, implied, by_chance = _against_saturated(
-            comparison, values, rng, progressbar
+            comparison, conditioner.draws.values, rng, progressbar
         )
     residual = observed - implied
     lower, upper = np.quantile(by_chance, [tail, 1 - tail], axis=0)
@@ -274,10 +275,10 @@ def _against_saturated(
 
 
 def _against_replicates(
-    posterior: Posterior, values: Reals, rng: np.random.Generator, progressbar: bool
+    posterior: Posterior, conditioner: Conditioner, rng: np.random.Generator, progressbar: bool
 ) -> Residuals:
     moments = ReplicatedMoments(posterior, ["correlation"])
     _require_pairs(len(moments.observed))
-    first, second = moments.replicate(values, 2, rng, progressbar)
+    first, second = moments.replicate(conditioner, 2, rng, progressbar)
     pairs = [(group, level, own[0], own[1]) for group, level, own in moments.subjects]
     return pairs, moments.observed, (first + second).mean(axis=0) / 2, (first - second) / np.sqrt(2)

@@ -9,9 +9,9 @@ import pymc as pm
 import xarray as xr
 
 from pymlfa.engines.attachment import blueprint_of
-from pymlfa.engines.base import Formulation
 from pymlfa.results.record import restore
 from pymlfa.spec.table import Row
+from pymlfa.structure.formulation import Formulation
 
 
 def parameters(model: pm.Model | xr.DataTree) -> pd.DataFrame:

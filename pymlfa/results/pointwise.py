@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymlfa.arguments import one_of
+from pymlfa.engines.conditioner import PLUG_IN_REPEATS, Conditioner
 from pymlfa.engines.importance_sampling import ImportanceSampler, adequate_sampler
-from pymlfa.engines.kinds import with_cluster_effects
 from pymlfa.errors import UnsupportedError, listing, warn
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.progress import counting
-from pymlfa.results.posterior import Posterior, evenly
+from pymlfa.results.posterior import Posterior
 
 type Likelihood = Literal["marginal", "conditional"]
 
@@ -23,7 +23,6 @@ type Likelihood = Literal["marginal", "conditional"]
 # it uses fewer draws, down to the fewest from which LOO's Pareto tails can be judged.
 _MOST_PASSES, _MOST_DRAWS, _FEWEST_DRAWS = 8000, 1000, 400
 _DRAWS_PER_STEP = 50
-_PLUG_IN_REPEATS = 32
 # Half the difference in LOOIC that is commonly taken to decide a comparison.
 _TOLERATED_ERROR = 2.0
 
@@ -52,11 +51,10 @@ class Pointwise:
     @cached_property
     def responses(self) -> dict[str, Reals]:
         """Those that the likelihood is of, by row. A cluster's value stands in its first row."""
-        model, table = self.posterior.model, self.posterior.table
-        if table.regression:
-            return {name: model.data.values[name] for name in table.regression.response.columns}
+        model, table = self.posterior.model, self.posterior.table.of_columns
         responses = {}
-        for name, values in zip(model.response_names, model.responses.T, strict=True):
+        for name in model.outcome_names:
+            values = model.responses[:, model.response_names.index(name)]
             homes = (table.home_level(group, name) for group in range(len(table.groups)))
             if not (level := min(home for home in homes if home is not None)):
                 responses[name] = values
@@ -85,24 +83,20 @@ class Pointwise:
                 "larger differences, or compare all the models with likelihood='conditional'."
             )
 
-    def all_draws(self) -> Reals:
-        """With the clusters' effects, if the fit has stored them."""
-        return self.posterior.states
+    def enough_draws(self) -> Conditioner:
+        """Condition on the draws that the information criteria use: all, unless each is costly."""
+        return self.posterior.affordable()
 
-    def enough_draws(self) -> Reals:
-        """For the information criteria: all of them, unless each is costly."""
-        return self.posterior.affordable
-
-    def pieces(self, draws: Reals, progressbar: bool) -> Iterator[tuple[Ints, Reals]]:
+    def pieces(self, conditioner: Conditioner, progressbar: bool) -> Iterator[tuple[Ints, Reals]]:
         """Yield some units, and their log-likelihood as draws x units."""
         with counting("Log-likelihood", progressbar, len(self.informative)) as bar:
-            for units, log_likelihood in self.posterior.model.log_likelihood(draws):
+            for units, log_likelihood in conditioner.log_likelihood():
                 yield units, log_likelihood
                 bar.update(len(units))
 
-    def plug_in(self, draws: Reals) -> float:
-        """The log-likelihood of all the data at the posterior mean."""
-        return self.posterior.model.plug_in_log_likelihood(draws)
+    def plug_in(self, conditioner: Conditioner) -> float:
+        """Return the log-likelihood of all the data at the posterior mean."""
+        return conditioner.plug_in_log_likelihood()
 
 
 @dataclass(frozen=True)
@@ -117,7 +111,7 @@ class IntegratedPointwise(Pointwise):
     def _samplers(self) -> list[tuple[ImportanceSampler, float]]:
         """With their variances. A second one is for the measurements that are conditioned on."""
         posterior = self.posterior
-        densities = posterior.model.cluster_densities(posterior.states, self.level)
+        densities = posterior.conditioner().cluster_densities(self.level)
         cells = int(np.isfinite(posterior.model.responses).sum())
         return [adequate_sampler(x, posterior.values, cells, self._rng) for x in densities]
 
@@ -129,16 +123,12 @@ class IntegratedPointwise(Pointwise):
     def attributes(self) -> dict[str, str | float]:
         return super().attributes | {"integration_error": self.integration_error}
 
-    def all_draws(self) -> Reals:
-        """Without any stored effects, since those are integrated out."""
-        return self.posterior.values
+    def enough_draws(self) -> Conditioner:
+        points = sum(sampler.points for sampler, _ in self._samplers)
+        return self.posterior.spread(min(max(_MOST_PASSES // points, _FEWEST_DRAWS), _MOST_DRAWS))
 
-    def enough_draws(self) -> Reals:
-        points, values = sum(sampler.points for sampler, _ in self._samplers), self.posterior.values
-        count = min(max(_MOST_PASSES // points, _FEWEST_DRAWS), _MOST_DRAWS)
-        return values[evenly(len(values), count)]
-
-    def pieces(self, draws: Reals, progressbar: bool) -> Iterator[tuple[Ints, Reals]]:
+    def pieces(self, conditioner: Conditioner, progressbar: bool) -> Iterator[tuple[Ints, Reals]]:
+        draws = conditioner.draws.values
         log_likelihood = np.empty((len(draws), len(self.informative)))
         with counting("Log-likelihood", progressbar, len(draws)) as bar:
             for start in range(0, len(draws), _DRAWS_PER_STEP):
@@ -149,11 +139,11 @@ class IntegratedPointwise(Pointwise):
         units = np.flatnonzero(self.informative)
         yield units, log_likelihood[:, units]
 
-    def plug_in(self, draws: Reals) -> float:
+    def plug_in(self, conditioner: Conditioner) -> float:
         totals = []
         for sampler, _ in self._samplers:
-            density, centre = sampler.density.at_posterior_mean(draws)
-            repeated = centre.repeat(_PLUG_IN_REPEATS, axis=0)
+            density, centre = sampler.density.at_posterior_mean(conditioner.draws.values)
+            repeated = centre.repeat(PLUG_IN_REPEATS, axis=0)
             by_cluster = replace(sampler, density=density).log_likelihood(repeated, self._rng)
             totals.append(by_cluster.mean(axis=0)[self.informative].sum())
         return float(_conditioned(*totals))
@@ -189,17 +179,17 @@ def comparable_likelihood(posteriors: list[Posterior]) -> Likelihood:
 def pointwise(posterior: Posterior, likelihood: str) -> Pointwise:
     """Return the log-likelihood of this kind. Without clusters the two kinds are the same."""
     one_of(likelihood, get_args(Likelihood.__value__), "likelihood")
-    model, level = posterior.model, outermost_level(posterior)
+    level = outermost_level(posterior)
     if level == 0:
         return Pointwise(posterior, "marginal", 0)
     if likelihood == "conditional":
-        return Pointwise(replace(posterior, model=with_cluster_effects(model)), "conditional", 0)
+        return Pointwise(posterior.given_cluster_effects(), "conditional", 0)
     if level is None:
         raise UnsupportedError(
             f"{_crossing(posterior)}, and the marginal likelihood is computed only for nested "
             "ones. Use likelihood='conditional'."
         )
-    kind = Pointwise if model.likelihood == "marginal" else IntegratedPointwise
+    kind = Pointwise if posterior.likelihood == "marginal" else IntegratedPointwise
     return kind(posterior, "marginal", level)
 
 

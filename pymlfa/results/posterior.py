@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,16 @@ import xarray as xr
 from pymlfa.arguments import Seed, count, generator, level_number, one_of
 from pymlfa.data.columns import as_frame
 from pymlfa.data.new_rows import read_new_rows
-from pymlfa.engines.base import Formulation
-from pymlfa.engines.kinds import KINDS
+from pymlfa.engines.base import Engine
+from pymlfa.engines.conditioner import Conditioner, Draws
+from pymlfa.engines.effects import read_effects
+from pymlfa.engines.kinds import conditional_engine
 from pymlfa.errors import DataWarning, listing, warn
 from pymlfa.kernels.jit import Ints, Reals
-from pymlfa.results.record import read_values, restore
+from pymlfa.results.record import read_engine, read_values, restore
 from pymlfa.spec.table import Table
+from pymlfa.structure.formulate import formulate
+from pymlfa.structure.formulation import Formulation
 from pymlfa.structure.quantities import Scope
 from pymlfa.structure.standardized.expressions import StandardizedExpressions
 
@@ -30,6 +34,7 @@ type Level = str | int
 @dataclass(frozen=True)
 class Posterior:
     model: Formulation
+    engine: Engine
     by_chain: Reals
     """Chains x draws x table rows."""
     stored: xr.Dataset | None = None
@@ -40,7 +45,9 @@ class Posterior:
     @classmethod
     def of(cls, fit: xr.DataTree) -> "Posterior":
         model = restore(fit)
-        return cls(model, read_values(fit, model.table), fit["posterior"].to_dataset())
+        return cls(
+            model, read_engine(fit), read_values(fit, model.table), fit["posterior"].to_dataset()
+        )
 
     @property
     def table(self) -> Table:
@@ -50,21 +57,37 @@ class Posterior:
     def values(self) -> Reals:
         return self.by_chain.reshape(-1, self.by_chain.shape[-1])
 
-    @cached_property
-    def states(self) -> Reals:
-        """The values, followed by any latent variables that the fit has kept with them."""
-        effects = None if self.stored is None else self.model.stored_effects(self.stored)
-        return self.values if effects is None else np.concatenate([self.values, effects], axis=1)
-
     @property
-    def affordable(self) -> Reals:
-        """All states, or fewer where the model must draw its clusters' effects for each."""
-        drawing = self.model.likelihood == "conditional" and self.states.shape == self.values.shape
-        return self.spread(_MOST_DRAWN) if drawing else self.states
+    def likelihood(self) -> Literal["marginal", "conditional"]:
+        """Whether the conditioners integrate the cluster effects out, or take them as given."""
+        sampled = self.model.top and not self.engine.integrates_clusters
+        return "conditional" if sampled else "marginal"
 
-    def spread(self, number: int) -> Reals:
-        """That many states, as far apart as can be. All of them if there are fewer."""
-        return self.states[evenly(len(self.values), count(number, "draws"))]
+    def given_cluster_effects(self) -> "Posterior":
+        """Return the same draws of a model with clusters, with a conditional `likelihood`."""
+        if self.likelihood == "conditional":
+            return self
+        return replace(self, engine=conditional_engine(self.table, self.model.data))
+
+    @cached_property
+    def draws(self) -> Draws:
+        """The values, with the cluster effects if they are needed and the fit has stored them."""
+        if self.stored is None or self.likelihood == "marginal":
+            return Draws(self.values)
+        return Draws(self.values, read_effects(self.model, self.stored))
+
+    def conditioner(self, chosen: Ints | slice = slice(None)) -> Conditioner:
+        """Condition the model on its data, under all the draws or the chosen ones."""
+        return self.engine.conditioner(self.model, self.draws[chosen])
+
+    def spread(self, number: int) -> Conditioner:
+        """Do so under that many draws, as far apart as can be, or all if there are fewer."""
+        return self.conditioner(evenly(len(self.values), count(number, "draws")))
+
+    def affordable(self) -> Conditioner:
+        """Do so under all the draws, or fewer if the cluster effects must be drawn for each."""
+        drawing = self.likelihood == "conditional" and self.draws.effects is None
+        return self.spread(_MOST_DRAWN) if drawing else self.conditioner()
 
     def scaled(self, standardized: bool | Scope) -> Reals:
         scope = read_scope(standardized)
@@ -96,9 +119,7 @@ class Posterior:
         rows = read_new_rows(data, self.table, self.model.data, hidden)
         self._warn_of_latent_columns(data)
         salt = self.salt ^ self.model.data.checksum ^ rows.checksum
-        return replace(
-            self, model=KINDS[self.model.kind].formulation(self.table, rows), stored=None, salt=salt
-        )
+        return replace(self, model=formulate(self.table, rows), stored=None, salt=salt)
 
     def _warn_of_latent_columns(self, data: pd.DataFrame) -> None:
         """A column that is named after a latent variable looks like a way to set its value."""

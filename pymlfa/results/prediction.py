@@ -96,7 +96,7 @@ def predict(
             )
     rng = posterior.stream(random_seed, "predict")
     with counting("Predicting", progressbar, model.data.size) as bar:
-        for piece, draws in model.predictive(posterior.affordable, rng, wanted):
+        for piece, draws in posterior.affordable().predict(rng, wanted):
             sd = np.sqrt(piece.means.var(axis=0) + piece.variances.mean(axis=0))
             # An interval of a discrete response ends at values that it can take.
             ends = np.quantile(draws, [tail, 1 - tail], axis=0, method="inverted_cdf")

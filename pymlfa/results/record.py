@@ -9,7 +9,7 @@ import xarray as xr
 
 from pymlfa.data.classifications import read_clusters, read_groups
 from pymlfa.data.dataset import read_dataset
-from pymlfa.engines.base import Blueprint, Formulation
+from pymlfa.engines.base import Blueprint, Engine
 from pymlfa.engines.kinds import KINDS
 from pymlfa.errors import Error, FitError
 from pymlfa.kernels.jit import Reals
@@ -24,6 +24,8 @@ from pymlfa.results.schema import (
     encode_structure,
 )
 from pymlfa.spec.table import Table
+from pymlfa.structure.formulate import formulate
+from pymlfa.structure.formulation import Formulation
 from pymlfa.structure.posterior_variables import (
     DIMENSIONS,
     coordinates,
@@ -82,17 +84,23 @@ def read_table(fit: xr.DataTree) -> Table:
     return decode_table(columns, model.attrs["structure"])
 
 
+def read_engine(fit: xr.DataTree) -> Engine:
+    """Return the engine that sampled the fit."""
+    kind = check_fit(fit)["model"].attrs["kind"]
+    if kind not in KINDS:
+        raise FitError(f"This fit holds a {kind!r} model, from a later pymlfa. Upgrade pymlfa.")
+    return KINDS[kind]
+
+
 def restore(fit: xr.DataTree) -> Formulation:
     """Rebuild the model's description from the fit alone."""
     table = read_table(fit)
-    kind = fit["model"].attrs["kind"]
-    if kind not in KINDS:
-        raise FitError(f"This fit holds a {kind!r} model, from a later pymlfa. Upgrade pymlfa.")
+    read_engine(fit)  # Refuses a kind of model that this version does not know.
     sources, group = decode_reading(fit["data"].attrs["reading"])
     frame = decode_frame(fit["data"].dataset["frame"].values)
     groups = None if group is None else read_groups(frame, group)
     clusters = [read_clusters(frame, name, groups) for name in table.levels[1:]]
-    return KINDS[kind].formulation(table, read_dataset(frame, table, sources, clusters, groups))
+    return formulate(table, read_dataset(frame, table, sources, clusters, groups))
 
 
 def read_values(fit: xr.DataTree, table: Table) -> Reals:

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from pymlfa.engines.conditioner import Conditioner
 from pymlfa.kernels.jit import Reals
 from pymlfa.progress import counting
 from pymlfa.results.check_statistics import GroupChecks
-from pymlfa.results.groups import replica
+from pymlfa.results.groups import replicate
 from pymlfa.results.posterior import Posterior
 
 # More statistics than this are weighted by their variances alone.
@@ -43,21 +44,20 @@ class ReplicatedMoments:
         return np.concatenate([own.values(responses) for own in self.groups])
 
     def replicate(
-        self, values: Reals, times: int, rng: np.random.Generator, progressbar: bool
+        self, conditioner: Conditioner, times: int, rng: np.random.Generator, progressbar: bool
     ) -> Reals:
         """Times x draws x statistics. A correlation with a constant replicate counts as 0."""
-        found = np.empty((times, len(values), len(self.observed)))
-        with counting("Replicating", progressbar, times * len(values)) as bar:
-            for time, draw in np.ndindex(times, len(values)):
-                found[time, draw] = self._measure(replica(self.model, values[draw], rng, False))[
-                    self.defined
-                ]
-                bar.update()
-        return np.nan_to_num(found)
+        statistics = np.empty((times, len(conditioner.draws), len(self.observed)))
+        with counting("Replicating", progressbar, times * len(conditioner.draws)) as bar:
+            for time in range(times):
+                for draw, responses in enumerate(replicate(conditioner, rng)):
+                    statistics[time, draw] = self._measure(responses)[self.defined]
+                    bar.update()
+        return np.nan_to_num(statistics)
 
 
 def predictive_p_value(
-    posterior: Posterior, values: Reals, rng: np.random.Generator, progressbar: bool
+    posterior: Posterior, conditioner: Conditioner, rng: np.random.Generator, progressbar: bool
 ) -> float:
     """Of a chi-square between these statistics and their expectation under each draw.
 
@@ -65,17 +65,17 @@ def predictive_p_value(
     stands beside the data.
     """
     moments = ReplicatedMoments(posterior, ["mean", "sd", "correlation"])
-    first, second, third = moments.replicate(values, 3, rng, progressbar)
-    noise = first - second
+    first, second, third = moments.replicate(conditioner, 3, rng, progressbar)
+    noise, draws = first - second, len(first)
     scale = 1 / np.where(noise.any(axis=0), np.sqrt((noise**2).mean(axis=0)), np.inf)
     gaps = (
         np.stack([np.broadcast_to(moments.observed, third.shape), third]) - (first + second) / 2
     ) * scale
     if (size := len(scale)) <= _MOST_CORRELATED:
-        shrinkage = size / (size + len(values))
-        covariance = (1 - shrinkage) * (noise * scale).T @ (noise * scale) / len(
-            values
-        ) + shrinkage * np.eye(size)
+        shrinkage = size / (size + draws)
+        covariance = (1 - shrinkage) * (noise * scale).T @ (
+            noise * scale
+        ) / draws + shrinkage * np.eye(size)
         gaps = gaps @ np.linalg.inv(np.linalg.cholesky(covariance)).T
     of_data, of_replicate = (gaps**2).sum(axis=-1)
     return float((of_replicate > of_data).mean())

@@ -10,8 +10,6 @@ from pymlfa.kernels.jit import Reals
 from pymlfa.progress import counting
 from pymlfa.results.posterior import Level, Posterior, warn_of_absent
 
-_DRAWS_PER_PASS = 256
-
 
 def factor_scores(
     fit: xr.DataTree,
@@ -57,21 +55,15 @@ def factor_scores(
     (['general', 'general_sd'], 'school', 100)
     """
     posterior, number, names = _open(fit, level, data, effects)
-    index, values = posterior.index(number), posterior.affordable
+    index, conditioner = posterior.index(number), posterior.affordable()
     if clash := [f"{name}_sd" for name in names if f"{name}_sd" in names]:
         raise ModelError(f"The factor {listing(clash)} has the name of another's sd. Rename it.")
     moments = RunningMoments(len(index), len(names))
-    with counting("Scoring", progressbar, len(values) * len(index)) as bar:
-        for start in range(0, len(values), _DRAWS_PER_PASS):
-            for piece in posterior.model.latent_moments(
-                values[start : start + _DRAWS_PER_PASS], number, names
-            ):
-                moments.add(
-                    np.ix_(piece.units, np.array(piece.columns, dtype=int)),
-                    piece.means,
-                    piece.variances,
-                )
-                bar.update(len(piece.means) * len(piece.units))
+    with counting("Scoring", progressbar, len(conditioner.draws) * len(index)) as bar:
+        for piece in conditioner.moments(number, names):
+            cells = np.ix_(piece.units, np.array(piece.columns, dtype=int))
+            moments.add(cells, piece.means, piece.variances)
+            bar.update(len(piece.means) * len(piece.units))
     columns = [*names, *(f"{name}_sd" for name in names)]
     return pd.DataFrame(np.column_stack(moments.result()), index=index, columns=columns)
 
@@ -124,9 +116,12 @@ def plausible_values(
         )
     rng, index = posterior.stream(random_seed, "plausible_values"), posterior.index(number)
     draws = np.empty((m, len(index), len(names)))
+    # Everything is drawn whatever was asked, so that one seed gives sets that belong together.
+    latents = [posterior.model.latent_names(k, True) for k in range(len(posterior.table.levels))]
+    columns = [latents[number].index(name) for name in names]
     with counting("Drawing", progressbar, m) as bar:
-        for own, values in zip(draws, posterior.spread(m), strict=True):
-            own[:] = posterior.model.draw_latents(values, rng, number, names)
+        for k, completion in enumerate(posterior.spread(m).draw(rng, latents)):
+            draws[k] = completion.latents[number][:, columns]
             bar.update()
     units = "cluster" if number else "row"
     coords = {"draw": np.arange(m), units: index.to_flat_index().rename(units), "factor": names}

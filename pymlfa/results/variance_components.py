@@ -76,7 +76,7 @@ def variance_test(
     chosen = [position for key in keys for position in select_rows(table, key, "In parameters,")[1]]
     top = len(table.levels) > 1
     chosen = chosen if keys else [k for k, row in enumerate(table.rows) if row.level or not top]
-    if table.regression and not keys:
+    if posterior.model.outcome and not keys:
         chosen = [k for k in chosen if table.rows[k].rule != PREDICTOR_MODEL]
     chosen = [k for k in dict.fromkeys(chosen) if table.rows[k].is_variance and table.rows[k].free]
     if not chosen:

@@ -5,7 +5,6 @@ units are that level's rows or clusters. A response is an observed variable whos
 model states, and a predictor is one that the model conditions on.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,7 +15,6 @@ from pymlfa.data.moments import pairwise_covariance
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.spec.table import BlockKey, Table
 from pymlfa.structure.blocks import Block, build_blocks
-from pymlfa.structure.quantities import TrueValue
 
 
 @dataclass
@@ -34,11 +32,6 @@ class Observations:
     def top(self) -> int:
         """The number of the highest level, which is 0 without clusters."""
         return len(self.table.levels) - 1
-
-    @property
-    def true_values(self) -> Mapping[str, TrueValue]:
-        """The variables that are measured with error. A plain path model has none."""
-        return {}
 
     @cached_property
     def response_names(self) -> list[str]:
@@ -62,6 +55,11 @@ class Observations:
         sizes = {key: len(members) for key, members in self.members.items() if key[1]}
         ends = np.cumsum([0, *sizes.values()])
         return {key: np.arange(ends[k], ends[k + 1]) for k, key in enumerate(sizes)}
+
+    @property
+    def effects_shape(self) -> tuple[int, int]:
+        """The numbers of effects, and of clusters at all levels."""
+        return len(self.effect_names), sum(clusters.size for clusters in self.data.clusters)
 
     def effects_of(self, key: BlockKey) -> list[str]:
         """List those of `effect_names` that a block has."""

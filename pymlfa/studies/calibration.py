@@ -14,16 +14,17 @@ from scipy import stats
 from pymlfa.arguments import Seed, count
 from pymlfa.data.columns import as_frame
 from pymlfa.engines.attachment import blueprint_of
-from pymlfa.engines.base import Formulation
+from pymlfa.engines.conditioner import Draws
 from pymlfa.errors import ModelError, StudyError, collecting, listing
 from pymlfa.files import PathLike
 from pymlfa.imputation.columns import Imputed, as_values
 from pymlfa.imputation.limits import Limits
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.parameterization.signs import rows_of_either_sign
-from pymlfa.results.groups import replica
+from pymlfa.results.groups import replicate
 from pymlfa.results.posterior import Posterior, evenly
 from pymlfa.structure.blocks import build_blocks
+from pymlfa.structure.formulation import Formulation
 from pymlfa.structure.posterior_variables import rows_by_variable, to_values
 from pymlfa.structure.scaling import build_scaling
 from pymlfa.studies.running import UNCONVERGED, Runner, check_callable, notes_of, stream
@@ -66,7 +67,7 @@ class _Replication:
     def result(self, fit: xr.DataTree, truth: dict[str, float]) -> dict[str, list[float]]:
         """Each quantity's rank, true value and posterior variance. Checkpoints keep this order."""
         posterior = Posterior.of(fit)
-        table, model = posterior.table, posterior.model
+        table = posterior.table
         if len(posterior.values) < _RANKED_DRAWS:
             raise StudyError(f"Calibration needs {_RANKED_DRAWS} draws in each fit.")
         draws = posterior.values[evenly(len(posterior.values), _RANKED_DRAWS)]
@@ -77,10 +78,11 @@ class _Replication:
             rows, np.flatnonzero(rows_of_either_sign(table, build_scaling(table)))
         ):
             found[table.names[position]] = abs(found[table.names[position]])
-        if model.likelihood == "marginal" and set(table.names) <= set(truth):
+        if posterior.likelihood == "marginal" and set(table.names) <= set(truth):
             # A posterior that ignored the data would pass on the parameters alone.
             both = np.r_[[[truth[name] for name in table.names]], draws]
-            found[LOG_LIKELIHOOD] = sum(own.sum(axis=1) for _, own in model.log_likelihood(both))
+            pieces = posterior.engine.conditioner(posterior.model, Draws(both)).log_likelihood()
+            found[LOG_LIKELIHOOD] = sum(by_draw.sum(axis=1) for _, by_draw in pieces)
         return {
             x: [int((own[1:] < own[0]).sum()), own[0], own[1:].var()] for x, own in found.items()
         }
@@ -102,7 +104,8 @@ def _draw_from_prior(model: pm.Model, rng: np.random.Generator) -> tuple[Reals, 
         values = to_values(own.table, dict(zip(names, draw(), strict=True)))
         ordered = all((np.diff(values[rows]) > 0).all() for rows in own.table.thresholds.values())
         if ordered and _positive_definite(own, values):
-            return values, replica(own, values, rng, False)
+            conditioner = blueprint_of(model).engine.conditioner(own, Draws(values[None]))
+            return values, next(replicate(conditioner, rng))
     raise StudyError(
         "The priors almost never give ordered thresholds and valid covariances. Narrow them."
     )

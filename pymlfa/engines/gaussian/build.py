@@ -12,8 +12,8 @@ from pymlfa.data.dataset import Dataset
 from pymlfa.data.moments import sample_moments
 from pymlfa.engines.base import Engine
 from pymlfa.engines.explicit.graph import add_explicit_responses
+from pymlfa.engines.gaussian.conditioner import GaussianConditioner
 from pymlfa.engines.gaussian.data_slots import pack_model
-from pymlfa.engines.gaussian.formulation import LatentModel
 from pymlfa.engines.gaussian.target import GaussianTarget
 from pymlfa.engines.op import KernelOp, Tensor, observe_responses
 from pymlfa.errors import UnsupportedError
@@ -25,21 +25,23 @@ from pymlfa.parameterization.target import ParameterSpace
 from pymlfa.parameterization.thresholds import ThresholdTransform
 from pymlfa.parameterization.transformation import parameterize
 from pymlfa.spec.table import Table
+from pymlfa.structure.formulation import Formulation
 from pymlfa.structure.simulation import (
     draw_blocks,
     sum_over_levels,
 )
 
 
-class GaussianEngine(Engine[LatentModel, GaussianTarget]):
+class GaussianEngine(Engine[Formulation, GaussianTarget]):
     kind = "latent"
-    formulation = LatentModel
+    integrates_clusters = True
+    conditioner = GaussianConditioner
 
     def supports(self, table: Table, data: Dataset) -> bool:
         linear = not (table.discrete or table.nominal or table.varying or table.regression)
         return linear and len(data.clusters) <= 1
 
-    def target(self, model: LatentModel) -> GaussianTarget:
+    def target(self, model: Formulation) -> GaussianTarget:
         table, moments = model.table, sample_moments(model.data)
         guess = guess_values(table, moments)
         check_identification(model, moments, guess)
@@ -48,7 +50,7 @@ class GaussianEngine(Engine[LatentModel, GaussianTarget]):
         packed = pack_model(model, parameterization, model.responses)
         return GaussianTarget(ParameterSpace(parameterization, packed))
 
-    def add_responses(self, model: LatentModel, target: GaussianTarget, values: Tensor) -> None:
+    def add_responses(self, model: Formulation, target: GaussianTarget, values: Tensor) -> None:
         def logp(value: Tensor, values: Tensor) -> Tensor:
             if not isinstance(value, Constant):
                 raise UnsupportedError(
@@ -71,7 +73,7 @@ class GaussianEngine(Engine[LatentModel, GaussianTarget]):
     def add_explicit_responses(
         self,
         graph: pm.Model,
-        model: LatentModel,
+        model: Formulation,
         target: GaussianTarget,
         values: Tensor,
         constants: Tensor,

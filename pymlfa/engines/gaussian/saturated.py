@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from pymlfa.data.moments import pairwise_covariance
-from pymlfa.engines.base import Benchmark
+from pymlfa.engines.conditioner import Benchmark
 from pymlfa.engines.gaussian.conditioning import group_moments
 from pymlfa.engines.gaussian.unrestricted import Unrestricted
 from pymlfa.kernels.jit import Reals

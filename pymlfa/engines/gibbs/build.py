@@ -9,7 +9,7 @@ import numpy as np
 from pymlfa.data.dataset import Dataset
 from pymlfa.data.moments import sample_moments
 from pymlfa.engines.base import Engine
-from pymlfa.engines.gibbs.formulation import MixedModel
+from pymlfa.engines.gibbs.conditioner import GibbsConditioner
 from pymlfa.engines.gibbs.graph import add_responses
 from pymlfa.engines.gibbs.target import MixedTarget
 from pymlfa.engines.op import Tensor
@@ -18,20 +18,21 @@ from pymlfa.parameterization.latent_scales import latent_scales, note_empty_cate
 from pymlfa.parameterization.starts import guess_values
 from pymlfa.parameterization.transformation import parameterize
 from pymlfa.spec.table import Table
+from pymlfa.structure.formulation import Formulation
 
 
-class GibbsEngine(Engine[MixedModel, MixedTarget]):
+class GibbsEngine(Engine[Formulation, MixedTarget]):
     kind = "mixed"
     sampler = "compound"
     # `sem` can write the same table, but promises NUTS, fit indices and any prior.
     factory = "mixed_response"
     has_explicit_graph = False
-    formulation = MixedModel
+    conditioner = GibbsConditioner
 
     def supports(self, table: Table, data: Dataset) -> bool:
         return len(table.groups) == 1 and len(data.clusters) <= 1
 
-    def target(self, model: MixedModel) -> MixedTarget:
+    def target(self, model: Formulation) -> MixedTarget:
         _note_unidentified(model)
         note_empty_categories(model.table, model.data)
         thresholds, scores = latent_scales(model.table, model.data)
@@ -39,11 +40,11 @@ class GibbsEngine(Engine[MixedModel, MixedTarget]):
         guess = guess_values(thresholds.working, moments)
         return MixedTarget(model, parameterize(thresholds, scores, moments, guess), moments)
 
-    def add_responses(self, model: MixedModel, target: MixedTarget, values: Tensor) -> None:
+    def add_responses(self, model: Formulation, target: MixedTarget, values: Tensor) -> None:
         add_responses(model, target.parameterization.threshold_transform.restore(values))
 
 
-def _note_unidentified(model: MixedModel) -> None:
+def _note_unidentified(model: Formulation) -> None:
     """Covariances of responses that are never seen together, and slopes that others stand for."""
     table, together = model.table, model.together(0)
     at = {name: k for k, name in enumerate(model.group_responses(0))}

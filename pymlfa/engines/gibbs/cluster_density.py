@@ -20,7 +20,7 @@ _STEP_IN_SDS = 0.25
 _CERTAIN = 1e8
 
 
-class MixedClusterDensity:
+class GibbsClusterDensity:
     """`effects` are the posterior means of the clusters' columns, as columns x clusters."""
 
     def __init__(self, layout: Layout, values: Reals, effects: Reals) -> None:
@@ -107,5 +107,5 @@ class MixedClusterDensity:
                 )
         return np.array(log_densities)
 
-    def at_posterior_mean(self, values: Reals) -> tuple["MixedClusterDensity", Reals]:
+    def at_posterior_mean(self, values: Reals) -> tuple["GibbsClusterDensity", Reals]:
         return self, values.mean(axis=0, keepdims=True)

@@ -12,21 +12,22 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 
-from pymlfa.engines.gibbs.formulation import MixedModel
 from pymlfa.engines.gibbs.layout import Layout
+from pymlfa.engines.gibbs.structure import Structure
 from pymlfa.engines.op import LATENTS, Tensor, observe_responses
 from pymlfa.errors import UnsupportedError
 from pymlfa.kernels.gibbs.records import MISSING, Level
 from pymlfa.kernels.jit import Reals
+from pymlfa.structure.formulation import Formulation
 
 # Stands for an infinite bound, in sds, and keeps the gradients finite.
 _FAR = 1e3
 _LEAST_PROBABILITY = 1e-300
 
 
-def add_responses(model: MixedModel, values: Tensor) -> None:
+def add_responses(model: Formulation, values: Tensor) -> None:
     """Add the latent coordinates and the responses to the PyMC model, given the table's values."""
-    layout = model.layout
+    layout = Layout(Structure(model))
     count = sum(int(np.isnan(numbers).sum()) for numbers in layout.numbers)
     vectors = [values, pm.Normal(LATENTS, shape=count)] if count else [values]
 
@@ -38,7 +39,7 @@ def add_responses(model: MixedModel, values: Tensor) -> None:
 
     def draw(values: Reals, rng: np.random.Generator) -> Reals:
         try:
-            return model.replicate(values, rng)
+            return layout.replicate(values, rng)
         except np.linalg.LinAlgError:
             return np.full(model.responses.shape, np.nan)
 

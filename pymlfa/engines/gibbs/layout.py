@@ -202,6 +202,13 @@ class Layout:
                 responses[names.index(name)] = values[column, self.owners] if k else values[column]
         return responses.T
 
+    def replicate(
+        self, values: Reals, rng: np.random.Generator, effects: Reals | None = None
+    ) -> Reals:
+        """Draw new rows x responses under a table's values, in the order of the data."""
+        state = self.simulated(self.structure.parameters(values), rng, effects)
+        return self.in_data_order(self.responses(state))
+
     def in_data_order(self, by_unit: Reals) -> Reals:
         """Put the first axis, which is in the order of `units`, back into that of the data."""
         by_row = np.empty_like(by_unit)

@@ -10,18 +10,18 @@ import pymc as pm
 import xarray as xr
 
 from pymlfa.data.moments import Moments
-from pymlfa.engines.gibbs.formulation import MixedModel
+from pymlfa.engines.effects import MOST_STORED_EFFECTS, effects_dataset
 from pymlfa.engines.gibbs.imbalanced import find_imbalanced
 from pymlfa.engines.gibbs.layout import Layout
 from pymlfa.engines.gibbs.priors import fixed_cuts, kernel_priors, sampled_as_means
 from pymlfa.engines.gibbs.shifts import build_shifts
 from pymlfa.engines.gibbs.steps import Point, Problem, as_point, build_steps
 from pymlfa.engines.gibbs.structure import Structure
-from pymlfa.engines.gllamm.effects import MOST_STORED_EFFECTS, effects_dataset
 from pymlfa.kernels.gibbs.records import State
 from pymlfa.kernels.jit import Reals
 from pymlfa.kernels.simd.special import FAR
 from pymlfa.parameterization.transformation import Parameterization
+from pymlfa.structure.formulation import Formulation
 from pymlfa.structure.posterior_variables import to_variables
 
 _PARAMETERS = State._fields[:4]
@@ -30,7 +30,7 @@ _DISPERSION = 0.3
 
 @dataclass(frozen=True)
 class MixedTarget:
-    model: MixedModel
+    model: Formulation
     parameterization: Parameterization
     moments: Moments
 

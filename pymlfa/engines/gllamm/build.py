@@ -12,10 +12,10 @@ from pymlfa.data.dataset import Dataset
 from pymlfa.data.moments import sample_moments
 from pymlfa.engines.base import Engine
 from pymlfa.engines.explicit.graph import add_explicit_responses
-from pymlfa.engines.gllamm.formulation import GeneralizedModel
+from pymlfa.engines.gllamm.conditioner import GllammConditioner
+from pymlfa.engines.gllamm.fitted import log_constants
 from pymlfa.engines.gllamm.layout import arrange
 from pymlfa.engines.gllamm.target import GeneralizedTarget
-from pymlfa.engines.gllamm.varying_formulation import VaryingModel
 from pymlfa.engines.op import KernelOp, Tensor, observe_jointly
 from pymlfa.kernels.gllamm.posterior import joint_and_gradients
 from pymlfa.kernels.jit import Reals
@@ -27,16 +27,17 @@ from pymlfa.parameterization.starts import guess_values
 from pymlfa.parameterization.target import ParameterSpace
 from pymlfa.parameterization.transformation import parameterize
 from pymlfa.spec.table import Table
+from pymlfa.structure.formulation import Formulation
 
 
-class GllammEngine(Engine[GeneralizedModel, GeneralizedTarget]):
+class GllammEngine(Engine[Formulation, GeneralizedTarget]):
     kind = "generalized"
-    formulation = GeneralizedModel
+    conditioner = GllammConditioner
 
     def supports(self, table: Table, data: Dataset) -> bool:
         return not (table.nominal or table.regression or table.varying)
 
-    def target(self, model: GeneralizedModel) -> GeneralizedTarget:
+    def target(self, model: Formulation) -> GeneralizedTarget:
         table, data = model.table, model.data
         thresholds, scores = latent_scales(table, data)
         moments = sample_moments(scores)
@@ -58,11 +59,9 @@ class GllammEngine(Engine[GeneralizedModel, GeneralizedTarget]):
             np.array([sds[name] for name in model.effect_names]),
         )
 
-    def add_responses(
-        self, model: GeneralizedModel, target: GeneralizedTarget, values: Tensor
-    ) -> None:
+    def add_responses(self, model: Formulation, target: GeneralizedTarget, values: Tensor) -> None:
         def log_joint(values: Tensor, latents: Tensor) -> Tensor:
-            constant = sum(model.constants(level).sum() for level in range(model.top + 1))
+            constant = sum(log_constants(model, level).sum() for level in range(model.top + 1))
             packed = target.for_graph.layout.data
             return KernelOp(joint_and_gradients)(values, latents, *packed)[0] + constant
 
@@ -77,7 +76,7 @@ class GllammEngine(Engine[GeneralizedModel, GeneralizedTarget]):
     def add_explicit_responses(
         self,
         graph: pm.Model,
-        model: GeneralizedModel,
+        model: Formulation,
         target: GeneralizedTarget,
         values: Tensor,
         constants: Tensor,
@@ -91,7 +90,6 @@ class VaryingGllammEngine(GllammEngine):
     """The same engine, under the name that fits with varying paths record."""
 
     kind = "varying"
-    formulation = VaryingModel
 
     def supports(self, table: Table, data: Dataset) -> bool:
         return bool(table.varying) and not (table.nominal or table.regression)

@@ -1,4 +1,9 @@
-"""The latent variables and the likelihood of each row, given the clusters' effects."""
+"""Compute each row's likelihood and latent variables, given the cluster effects.
+
+A row's latent variables are integrated out on a grid where one is worthwhile, and otherwise by
+importance sampling on a randomly shifted lattice. The rows come in segments: sets of rows that the
+kernel treats alike.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,9 +18,7 @@ from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.numerics.quadrature_rules import lattice, lattice_width
 
 _ROWS_PER_GRID_PIECE = 1000
-# The most that a grid may change the log-likelihood at a checked draw: in all, and per row.
-_HIGHEST_ERROR, _HIGHEST_ROW_ERROR = 0.05, 1e-5
-# The same for the variance of a lattice's estimate.
+# The most variance that a lattice's estimate of the log-likelihood may have: in all, and per row.
 _HIGHEST_VARIANCE, _HIGHEST_ROW_VARIANCE = 0.1, 1e-4
 _LATTICE_NODES = (16, 32, 64, 128, 256, 512, 1024, 2048)
 _PILOT_DRAWS = 6
@@ -23,6 +26,8 @@ _PILOT_DRAWS = 6
 
 @dataclass(frozen=True)
 class RowPiece:
+    """The results for one segment of a group's rows."""
+
     group: int
     rows: Ints
     """Positions among all the rows."""
@@ -33,42 +38,48 @@ class RowPiece:
     """Draws x rows x the group's wanted variables."""
 
 
-def adequate_layout(arrangement: Arrangement, values: Reals) -> Layout:
-    """With the coarsest grid that suits these draws, if one is worthwhile."""
-    rng, rows = np.random.default_rng(0), sum(len(own.rows) for own in arrangement.structures)
-    for quadrature_level in range(arrangement.quadrature_levels):
-        if not arrangement.worthwhile(quadrature_level):
-            break
-        layout = arrangement.layout(quadrature_level)
-        errors = layout.grid_error([(own, rng.standard_normal(layout.latents)) for own in values])
-        if np.abs(errors).max() < min(_HIGHEST_ERROR, _HIGHEST_ROW_ERROR * rows):
-            return layout
-    return arrangement.layout(None)
-
-
 class RowConditioner:
-    """`wanted` holds variables for each group. Unless paths vary, a factor lacks its mean.
+    """Finds the moments of each group's `wanted` variables. A factor lacks its prior mean there,
+    unless paths vary.
 
-    With `drawing`, the means are one joint draw, and the variances are 0.
+    `pilot` holds draws of the values and of the effects, for which the lattice must be fine enough.
+    Without it nothing is integrated: the means are then one joint draw, and the variances are 0.
     """
 
     def __init__(
         self,
         arrangement: Arrangement,
-        quadrature_level: int | None,
-        wanted: list[list[int]],
-        drawing: bool,
+        wanted: list[list[str]],
+        pilot: tuple[Reals, np.ndarray] | None = None,
+        quadrature_level: int | None = None,
     ) -> None:
-        self.structures, self.wanted, self.drawing = arrangement.structures, wanted, drawing
-        levels = [row_data(x, own, drawing) for x, own in zip(self.structures, wanted, strict=True)]
-        quadrature_level = None if drawing else quadrature_level
-        segments = [
-            list(
-                own.by_unit() if quadrature_level is None else own.by_pattern(_ROWS_PER_GRID_PIECE)
+        self.structures, self.wanted = arrangement.structures, wanted
+        segments = []
+        for structure, names in zip(self.structures, wanted, strict=True):
+            positions = [structure.blocks[0].position[name] for name in names]
+            rows = row_data(structure, positions, pilot is None)
+            on_grid = quadrature_level is not None
+            segments.append(
+                list(rows.by_pattern(_ROWS_PER_GRID_PIECE) if on_grid else rows.by_unit())
             )
-            for own in levels
-        ]
-        self.layout, self.nodes = Layout(arrangement, segments, quadrature_level), 0
+        self.layout = Layout(arrangement, segments, quadrature_level)
+        self.nodes = 0 if pilot is None else self._enough_nodes(*(x[:_PILOT_DRAWS] for x in pilot))
+
+    def _enough_nodes(self, values: Reals, effects: np.ndarray) -> int:
+        """Double the lattice until two random shifts agree. The bias is half their variance."""
+        rng, rows = np.random.default_rng(0), sum(len(x.rows) for x in self.structures)
+        for nodes in _LATTICE_NODES:
+            runs = (self.pieces(values, effects, rng, nodes=nodes) for _ in range(2))
+            gaps = (a.log_likelihood - b.log_likelihood for a, b in zip(*runs, strict=True))
+            variance = sum(np.nansum(gap**2) for gap in gaps) / 2 / len(values)
+            if variance <= min(_HIGHEST_VARIANCE, _HIGHEST_ROW_VARIANCE * rows):
+                break
+        if variance > 10 * _HIGHEST_VARIANCE:
+            warn(
+                "The rows have too many latent variables to integrate precisely. The information "
+                f"criteria may be too high by about {variance:.0f}."
+            )
+        return nodes
 
     def pieces(
         self,
@@ -76,37 +87,15 @@ class RowConditioner:
         effects: np.ndarray,
         rng: np.random.Generator,
         coefficients: list[Reals] | None = None,
+        nodes: int = 0,
     ) -> Iterator[RowPiece]:
-        """`coefficients` holds each group's, in place of those that the values imply."""
-        values = np.array(values, order="C")
-        if not self.nodes and not self.drawing:
-            self._choose_nodes(values[:_PILOT_DRAWS], effects[:_PILOT_DRAWS])
-        return self._pieces(values, effects, rng, coefficients)
+        """Yield each segment's results, from draws x table rows and draws x effects x clusters.
 
-    def _choose_nodes(self, values: Reals, effects: np.ndarray) -> None:
-        """Double the lattice until two random shifts agree. The bias is half their variance."""
-        rng, rows = np.random.default_rng(0), sum(len(own.rows) for own in self.structures)
-        for nodes in _LATTICE_NODES:
-            self.nodes = nodes
-            pairs = zip(*(self._pieces(values, effects, rng, None) for _ in range(2)), strict=True)
-            gaps = (first.log_likelihood - second.log_likelihood for first, second in pairs)
-            variance = sum(np.nansum(own**2) for own in gaps) / 2 / len(values)
-            if variance <= min(_HIGHEST_VARIANCE, _HIGHEST_ROW_VARIANCE * rows):
-                return
-        if variance > 10 * _HIGHEST_VARIANCE:
-            warn(
-                "The rows have too many latent variables to integrate precisely. The information "
-                f"criteria may be too high by about {variance:.0f}."
-            )
-
-    def _pieces(
-        self,
-        values: Reals,
-        effects: np.ndarray,
-        rng: np.random.Generator,
-        coefficients: list[Reals] | None,
-    ) -> Iterator[RowPiece]:
-        ends = np.cumsum([0, *(own.first_clusters[-1] for own in self.structures)])
+        Each group's `coefficients` replace those that the values imply, and `nodes` the number
+        that the pilot chose.
+        """
+        values, nodes = np.array(values, order="C"), nodes or self.nodes
+        ends = np.cumsum([0, *(structure.first_clusters[-1] for structure in self.structures)])
         by_group = [
             np.ascontiguousarray(effects[..., ends[k] : ends[k + 1]], dtype=np.float32)
             for k in range(len(self.structures))
@@ -114,12 +103,12 @@ class RowConditioner:
         for placed in self.layout.placed:
             segment, structure = placed.segment, self.structures[placed.group]
             wanted, count = len(self.wanted[placed.group]), segment.latents
-            nodes = np.zeros((0, count)) if self.drawing else lattice(count, self.nodes)
-            own = coefficients[placed.group] if coefficients else np.zeros((0, 0))
+            points = lattice(count, nodes) if nodes else np.zeros((0, count))
+            replaced = coefficients[placed.group] if coefficients else np.zeros((0, 0))
             out = np.empty((len(values), 1 + 2 * wanted, len(segment.unit_of)))
             condition_rows(
                 values, by_group[placed.group], *self.layout.data, structure.block_slot,
-                placed.slot, own, nodes, lattice_width(count), segment.unit_of, rng, out,
+                placed.slot, replaced, points, lattice_width(count), segment.unit_of, rng, out,
             )  # fmt: skip
             out = out[:, :, segment.records].mT
             rows = structure.rows[segment.members]
@@ -129,18 +118,18 @@ class RowConditioner:
 
 
 def given_effects(
-    covariances: Reals, named: list[int], targets: list[int], effects: Reals
+    covariances: Reals, known: list[int], targets: list[int], effects: Reals
 ) -> tuple[Reals, Reals]:
-    """The targets' deviations given the named responses' effects, which are draws x named x units.
+    """Condition normal variables t on the `known` ones k, whose `effects` are draws x k x units.
 
-    Return the means, draws x units x targets, and their covariance in each draw.
+    Return the means S_tk inv(S_kk) k as draws x units x targets, and each draw's covariance
+    S_tt - S_tk inv(S_kk) S_kt. S_kk may be singular, so its correlations get a pseudo-inverse.
     """
-    known = covariances[:, named][:, :, named]
-    sd = np.sqrt(np.maximum(np.einsum("dii->di", known), 0.0))
+    of_known = covariances[:, known][:, :, known]
+    sd = np.sqrt(np.maximum(np.einsum("dii->di", of_known), 0.0))
     scale = np.divide(1.0, sd, out=np.zeros_like(sd), where=sd > 0)[:, None]
-    inverse = (
-        np.linalg.pinv(known * scale * scale.mT, rcond=1e-10, hermitian=True) * scale * scale.mT
-    )
-    cross = covariances[:, targets][:, :, named]
+    correlations = of_known * scale * scale.mT
+    inverse = np.linalg.pinv(correlations, rcond=1e-10, hermitian=True) * scale * scale.mT
+    cross = covariances[:, targets][:, :, known]
     weights = cross @ inverse
     return (weights @ effects).mT, covariances[:, targets][:, :, targets] - weights @ cross.mT

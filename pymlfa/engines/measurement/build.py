@@ -8,10 +8,10 @@ import pymc as pm
 from pymlfa.data.dataset import Dataset
 from pymlfa.data.moments import Moments, sample_moments
 from pymlfa.engines.base import Engine
+from pymlfa.engines.measurement.conditioner import MeasurementConditioner
 from pymlfa.engines.measurement.discrete import Cells
 from pymlfa.engines.measurement.explicit import add_explicit_responses
 from pymlfa.engines.measurement.feasibility import check_assumptions
-from pymlfa.engines.measurement.formulation import MeasurementModel
 from pymlfa.engines.measurement.layout import Layout
 from pymlfa.engines.measurement.support import check_support
 from pymlfa.engines.measurement.target import FEWEST_NODES, MeasurementTarget
@@ -28,6 +28,7 @@ from pymlfa.parameterization.unknowns import Unknown
 from pymlfa.spec.priors import Prior
 from pymlfa.spec.regression import error_name
 from pymlfa.spec.table import Table
+from pymlfa.structure.regression.formulation import RegressionFormulation
 from pymlfa.structure.regression.plug_in_estimates import PlugInEstimates, filled
 from pymlfa.structure.regression.structure import Structure
 
@@ -38,14 +39,14 @@ _LOGIT_MEAN_SD = 1.5
 _LOGIT_SLOPE_SD, _MISCLASSIFIED_PATH_SD = 1.0, 2.0
 
 
-class MeasurementEngine(Engine[MeasurementModel, MeasurementTarget]):
+class MeasurementEngine(Engine[RegressionFormulation, MeasurementTarget]):
     kind = "measurement"
-    formulation = MeasurementModel
+    conditioner = MeasurementConditioner
 
     def supports(self, table: Table, data: Dataset) -> bool:
         return table.regression is not None
 
-    def target(self, model: MeasurementModel) -> MeasurementTarget:
+    def target(self, model: RegressionFormulation) -> MeasurementTarget:
         rough = PlugInEstimates(model)
         check_support(rough)
         check_assumptions(rough)
@@ -54,7 +55,7 @@ class MeasurementEngine(Engine[MeasurementModel, MeasurementTarget]):
         return MeasurementTarget(ParameterSpace(plan, layout.data), layout)
 
     def add_responses(
-        self, model: MeasurementModel, target: MeasurementTarget, values: Tensor
+        self, model: RegressionFormulation, target: MeasurementTarget, values: Tensor
     ) -> None:
         def log_joint(values: Tensor, latents: Tensor) -> Tensor:
             constant = np.nansum(Cells(model).constants(model.codes(0))) if model.family else 0.0
@@ -69,7 +70,7 @@ class MeasurementEngine(Engine[MeasurementModel, MeasurementTarget]):
     def add_explicit_responses(
         self,
         graph: pm.Model,
-        model: MeasurementModel,
+        model: RegressionFormulation,
         target: MeasurementTarget,
         values: Tensor,
         constants: Tensor,

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from pymlfa.engines.base import HIGHEST_QUADRATURE_ERROR
-from pymlfa.engines.gllamm.effects import MOST_STORED_EFFECTS, effects_dataset
+from pymlfa.engines.effects import MOST_STORED_EFFECTS, effects_dataset
 from pymlfa.engines.joint_target import (
     CHECK_MARGIN,
     CHECK_OVERDISPERSION,
