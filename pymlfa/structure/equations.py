@@ -37,7 +37,7 @@ def propagate(paths: Paths, start: Mapping[str, Number]) -> dict[str, Number]:
     return variables
 
 
-def steady_mask(table: Table) -> Reals:
+def same_level_mask(table: Table) -> Reals:
     """Return 0 for each cross-level path among the table's rows, and 1 for all other rows."""
     return np.array([not (row.varies and row.level) for row in table.rows], dtype=np.float64)
 

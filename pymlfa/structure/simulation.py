@@ -19,7 +19,7 @@ from pymlfa.families.base import Given
 from pymlfa.kernels.jit import Reals
 from pymlfa.spec.table import BlockKey
 from pymlfa.structure.blocks import Block
-from pymlfa.structure.equations import propagate, row_equations, steady_mask
+from pymlfa.structure.equations import propagate, row_equations, same_level_mask
 from pymlfa.structure.observations import Observations
 
 type Draw = dict[BlockKey, Reals]
@@ -52,7 +52,7 @@ def draw_responses(
             normal_values[table.variance_rows[(*key, name)]] = 0.0
 
     linear = {key: x for key, x in observations.blocks.items() if key[1] or not table.varying}
-    same_level = normal_values * steady_mask(table)
+    same_level = normal_values * same_level_mask(table)
     draw = draw_blocks(observations, linear, same_level, rng)
     for key, deviations in effects.items():
         block = observations.blocks[key]

@@ -20,7 +20,7 @@ import numpy as np
 from pymlfa.kernels.jit import Reals
 from pymlfa.numerics.normal_polynomials import Expectations, Polynomial
 from pymlfa.spec.table import BlockKey
-from pymlfa.structure.equations import Equations, propagate, steady_mask
+from pymlfa.structure.equations import Equations, propagate, same_level_mask
 from pymlfa.structure.implied import factor_slopes, in_chunks, joint_covariance
 from pymlfa.structure.observations import Observations
 
@@ -165,7 +165,7 @@ class _VaryingRows:
         means, covariance = observations.predictor_moments(block.key, values, self.covariates)
         self.means = {_COVARIATES: means}
         covariances = {_COVARIATES: covariance, 0: block.psi(values)}
-        same_level = values * steady_mask(table)
+        same_level = values * same_level_mask(table)
         for level in range(1, observations.top + 1):
             self.means[level] = block_means(observations, (group, level), same_level)
             covariances[level] = block_covariance(observations, (group, level), same_level)

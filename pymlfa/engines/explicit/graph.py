@@ -33,7 +33,7 @@ from pymlfa.parameterization.prior_graph import Tensor, total_effects
 from pymlfa.parameterization.transformation import Parameterization
 from pymlfa.spec.table import BlockKey, Table
 from pymlfa.structure.blocks import Block
-from pymlfa.structure.equations import propagate, row_equations, steady_mask
+from pymlfa.structure.equations import propagate, row_equations, same_level_mask
 from pymlfa.structure.latent_basis import LatentBasis
 from pymlfa.structure.observations import Observations
 
@@ -52,7 +52,7 @@ def add_explicit_responses(
     reported ones. A model with discrete responses or varying paths needs each block's basis.
     """
     table = observations.table
-    same_level = values * steady_mask(table) if table.varying else values
+    same_level = values * same_level_mask(table) if table.varying else values
     for group in range(len(table.groups)):
         sizes = {k: len(observations.members[group, k]) for k in range(1, observations.top + 1)}
         coarser: dict[BlockKey, Tensor] = {}

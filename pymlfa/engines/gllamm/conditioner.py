@@ -26,7 +26,7 @@ from pymlfa.engines.gllamm.sign_flips import find_sign_flips
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.numerics.conditional_hmc import ConditionalHMC
 from pymlfa.spec.table import BlockKey
-from pymlfa.structure.equations import steady_mask
+from pymlfa.structure.equations import same_level_mask
 from pymlfa.structure.formulation import Formulation
 
 _CELLS_PER_PIECE = 2_000_000
@@ -105,7 +105,7 @@ class GllammConditioner(Conditioner[Formulation]):
     ) -> Reals:
         """Return the means that a block's predictors imply, as draws x units x names."""
         block = self.model.blocks[key]
-        coefficients = block.total_effects(values * steady_mask(self.model.table))[1]
+        coefficients = block.total_effects(values * same_level_mask(self.model.table))[1]
         chosen = coefficients[:, [block.position[name] for name in names]]
         return self.model.designs[key][units] @ chosen.mT
 

@@ -15,7 +15,7 @@ from pymlfa.kernels.responses.densities import density_code
 from pymlfa.parameterization.packing import first_slot
 from pymlfa.parameterization.thresholds import ThresholdTransform
 from pymlfa.structure.blocks import Block
-from pymlfa.structure.equations import steady_mask
+from pymlfa.structure.equations import same_level_mask
 from pymlfa.structure.latent_basis import LatentBasis
 from pymlfa.structure.observations import Observations
 
@@ -47,7 +47,7 @@ class GroupStructure:
         )
         self.typical = values.copy()
         self.typical[self.held] = np.where(values[self.held] == 0, _ANY_PATH, values[self.held])
-        self.generic = self.typical * steady_mask(seen.table)
+        self.generic = self.typical * same_level_mask(seen.table)
         """As the levels' moments take them."""
         self.latent_bases = [LatentBasis(seen, block.completed, self.generic) for block in blocks]
         self.items = [
