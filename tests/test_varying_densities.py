@@ -228,8 +228,8 @@ def test_a_probit_covariance_matches_normal_rectangles():
 
 
 @settings(max_examples=5)
-@given(mean=st.floats(0.1, 1.5), leaning=st.floats(-6, 6))
-def test_summing_over_sign_flips_changes_neither_the_likelihood_nor_the_signs(mean, leaning):
+@given(mean=st.floats(0.1, 1.5), sign_weight=st.floats(-6, 6))
+def test_summing_over_sign_flips_changes_neither_the_likelihood_nor_the_signs(mean, sign_weight):
     data = pd.DataFrame({"school": [1, 1, 1, 2, 2], "y1": [0.3, -1.2, 0.8, 2.0, -0.9]})
     model = varying_model(
         ('level: 1\ne =~ rv("s")*y1\nlevel: 2\ns ~~ s', {"cluster": "school"}, {}), data
@@ -243,7 +243,7 @@ def test_summing_over_sign_flips_changes_neither_the_likelihood_nor_the_signs(me
     )
     values = table["value"].to_numpy(copy=True)
     layout = FittedModel(formulation, values[None]).arrangement.layout(None)
-    layout.matrix(layout.placed[0], slots.LEANINGS)[:] = leaning
+    layout.matrix(layout.placed[0], slots.SIGN_WEIGHTS)[:] = sign_weight
     w = np.arange(-7, 7, 0.02) + 0.003
     s = mean + 0.8 * w
     joint = stats.norm.logpdf(w) + stats.norm.logpdf(
@@ -251,7 +251,7 @@ def test_summing_over_sign_flips_changes_neither_the_likelihood_nor_the_signs(me
     ).sum(axis=0)
     heights = np.array([layout.log_joint(values, np.array([x, 0.5]))[0] for x in w])
     other = mean + 0.4
-    rest = stats.norm.logpdf([2.0, -0.9], 0, other).sum() - np.logaddexp(0, -leaning * other)
+    rest = stats.norm.logpdf([2.0, -0.9], 0, other).sum() - np.logaddexp(0, -sign_weight * other)
     rest += special.logsumexp(stats.norm.logpdf((np.array([other, -other]) - mean) / 0.8))
     actual = special.logsumexp(heights) - 7 * np.log(2 * np.pi) / 2 - rest
     assert actual == pytest.approx(special.logsumexp(joint), abs=1e-4)
@@ -274,7 +274,7 @@ def test_the_ridge_reparameterization_changes_the_coordinates_and_not_the_densit
     )
     values, w = target.values(x), x[target.count :]
     fit_pseudo_observations(layout, values, 0 * w, target.sds, near_mode=False)
-    points = layout.matrix(layout.placed[0], slots.SHEAR_POINTS)
+    points = layout.matrix(layout.placed[0], slots.RIDGE_CENTRES)
     plain = layout.effects(values, 0 * w, None)
     steps = np.array([(layout.effects(values, h, None) - plain).ravel() for h in np.eye(len(w))])
     points[:] = rng.uniform(0.2, 1, points.shape)

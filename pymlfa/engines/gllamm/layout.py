@@ -118,7 +118,7 @@ class Arrangement:
             self, [a + b for a, b in zip(self.clusters, rows, strict=True)], quadrature_level
         )
         for own, other in zip(found.of_clusters, like.of_clusters, strict=True) if like else ():
-            for slot in (slots.PRECISION, slots.SCORE, slots.LEANINGS, slots.SHEAR_POINTS):
+            for slot in (slots.PRECISION, slots.SCORE, slots.SIGN_WEIGHTS, slots.RIDGE_CENTRES):
                 found.matrix(own, slot)[:] = like.matrix(other, slot)  # type: ignore[union-attr]
         return found
 
@@ -224,12 +224,12 @@ class Layout:
         return self.data.reals[start : start + rows * columns].reshape(rows, columns)
 
     def log_joint(
-        self, values: Reals, latents: Reals, probe: Reals = _NOTHING
+        self, values: Reals, latents: Reals, expansion: Reals = _NOTHING
     ) -> tuple[float, Reals]:
         """The value without its constant, and its gradient by the latent coordinates."""
         d_values, d_latents = np.zeros(len(values)), np.zeros(len(latents))
         return log_joint(
-            values, latents, *self.data, d_values, d_latents, probe, _NOTHING
+            values, latents, *self.data, d_values, d_latents, expansion, _NOTHING
         ), d_latents
 
     @cached_property

@@ -73,7 +73,7 @@ def tabulate(values: Reals, exposures: Reals, unit_of: Ints) -> tuple[Slots, tup
                 for sorted_units in (cell_units[run_starts], pattern_units, units[sum_order])
             ]
         ),
-        slots.BUNDLES: table_row[summands[sum_order - len(keys)]],
+        slots.PARTIAL_SUMS: table_row[summands[sum_order - len(keys)]],
         slots.PATTERN_BOUNDS: np.r_[0, np.cumsum((entries >= 0).sum(axis=1))],
         slots.PATTERN_ENTRIES: table_row[entries[entries >= 0]],
         slots.PATTERN_WEIGHTS: frequencies.astype(np.float64),

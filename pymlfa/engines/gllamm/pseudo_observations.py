@@ -1,8 +1,8 @@
 """Fit the Gaussian approximations to the likelihood about which the latent variables are sampled.
 
 A unit is a cluster or a row of the data, and a segment is a batch of units of one level. A unit's
-targets eta are its random effects and its discrete responses' linear predictors. The likelihood of
-the data in the unit is approximated by Gaussian pseudo-observations of the targets,
+targets eta are its random effects and its non-Gaussian responses' linear predictors. The likelihood
+of the data in the unit is approximated by Gaussian pseudo-observations of the targets,
 
     exp(b'eta - eta'A eta / 2), with precision A and score b.
 
@@ -18,7 +18,7 @@ converges to. With g the log-likelihood's gradient at eta0, b = g + A eta0.
 
 The kernel reports its derivatives in the `expansion` array, which has a column for each target of
 each unit. It adds the first row to the targets as a perturbation, and writes to the others the
-targets' values, the gradient by them, and their own discrete responses' curvature.
+targets' values, the gradient by them, and their own non-Gaussian responses' curvature.
 """
 
 import numpy as np
@@ -55,7 +55,7 @@ def fit_pseudo_observations(
     Unless the clusters are `near_mode`, a Newton step could overshoot, so their g is taken as 0.
     """
     latents = latents[: layout.cluster_latents].copy()
-    expansion = np.zeros((slots.PROBE_ROWS, layout.expansion_width))
+    expansion = np.zeros((slots.EXPANSION_ROWS, layout.expansion_width))
     _fit_rows(layout, values, latents, expansion, sds)
     structures = layout.arrangement.structures
     for rank in range(len(structures[0].order) - 2, -1, -1):
@@ -105,8 +105,8 @@ def _centre_ridges(layout: Layout, placed: Placed, values: Reals, eta: Reals) ->
     segment, stored = placed.segment, layout.matrix(placed, slots.PRECISION)
     lower = stored.reshape(len(stored), -1, LANES).swapaxes(0, 1).reshape(-1, len(stored) * LANES)
     diagonal = lower[np.cumsum(np.arange(1, segment.targets + 1)) - 1, : segment.units]
-    layout.matrix(placed, slots.SHEAR_POINTS)[:] = ridge_centres(
-        segment.arrays[slots.SHEARS], eta, diagonal, _prior_covariance(layout, placed, values)
+    layout.matrix(placed, slots.RIDGE_CENTRES)[:] = ridge_centres(
+        segment.arrays[slots.RIDGES], eta, diagonal, _prior_covariance(layout, placed, values)
     )
 
 
@@ -127,7 +127,7 @@ def _fit_sign_weights(
         flipped = np.flatnonzero(variables[:, 2] == 1 << flip)
         at = [targets.tolist().index(variable) for variable in variables[flipped, 0]]
         weights = np.linalg.solve(posterior[:, at][:, :, at], eta[at].T[..., None])[..., 0]
-        layout.matrix(placed, slots.LEANINGS)[flipped] = 2 * np.nan_to_num(weights.T)
+        layout.matrix(placed, slots.SIGN_WEIGHTS)[flipped] = 2 * np.nan_to_num(weights.T)
 
 
 def _fit_rows(
@@ -138,49 +138,51 @@ def _fit_rows(
     if not segments:
         return
     centre = np.pad(cluster_latents, (0, layout.latents - len(cluster_latents)))
-    units = _target_units(layout, segments, effect_sds)
+    scales = _target_scales(layout, segments, effect_sds)
     previous = np.full((2, layout.expansion_width), np.inf)
     for step in range(_MOST_NEWTON_STEPS):
         layout.log_joint(values, centre, expansion)
-        means = expansion[slots.TOTAL].copy()
+        means = expansion[slots.ETA].copy()
         sds = np.minimum(
-            _target_sds(layout, segments, values, centre, means), _LARGEST_SD * units[0]
+            _target_sds(layout, segments, values, centre, means), _LARGEST_SD * scales[0]
         )
-        change = np.abs((previous - [means, sds]) / units).max()
+        change = np.abs((previous - [means, sds]) / scales).max()
         previous = np.array([means, sds])
         last = not change > _TOLERANCE or step == _MOST_NEWTON_STEPS - 1  # A NaN ends it too.
         expected = np.zeros(expansion.shape)
         for node, weight in zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True):
-            expansion[slots.NUDGE] = node * sds
+            expansion[slots.PERTURBATION] = node * sds
             layout.log_joint(values, centre, expansion)
             expected += weight * expansion
-        expansion[slots.NUDGE] = 0.0
+        expansion[slots.PERTURBATION] = 0.0
         for placed in segments:
             eta, gradient, curvature = (
-                _view(expected, row, placed) for row in (slots.TOTAL, slots.SLOPE, slots.CURVE)
+                _view(expected, row, placed) for row in (slots.ETA, slots.D_ETA, slots.CURVATURE)
             )
             if not last:
                 # More curvature shortens a step and leaves the mode where it is.
-                unit = _view(units, 0, placed)
-                steep = np.abs(gradient) * unit > _STEEP_GRADIENT
-                curvature = np.maximum(curvature, steep * np.abs(gradient) / (_LONGEST_STEP * unit))
+                scale = _view(scales, 0, placed)
+                steep = np.abs(gradient) * scale > _STEEP_GRADIENT
+                curvature = np.maximum(
+                    curvature, steep * np.abs(gradient) / (_LONGEST_STEP * scale)
+                )
             _store(layout, placed, curvature, gradient + curvature * eta)
         if last:
             break
 
 
-def _target_units(layout: Layout, segments: list[Placed], effect_sds: Reals) -> Reals:
-    """Return the unit in which the limits on each row's targets hold, as one row of `expansion`.
+def _target_scales(layout: Layout, segments: list[Placed], effect_sds: Reals) -> Reals:
+    """Return the scale on which the limits on each row's targets hold, as one row of `expansion`.
 
     It is 1 on a link's scale, and the rough sd of a response that has the data's units.
     """
-    observations, units = layout.seen, np.ones((1, layout.expansion_width))
+    observations, scales = layout.seen, np.ones((1, layout.expansion_width))
     for placed in segments:
         effects = placed.segment.arrays[slots.VARIABLES][placed.segment.given :, 1]
         for target, effect in enumerate(effects):
             if observations.table.is_continuous(observations.effect_names[effect]):
-                _view(units, 0, placed)[target] = effect_sds[effect]
-    return units
+                _view(scales, 0, placed)[target] = effect_sds[effect]
+    return scales
 
 
 def _target_sds(
@@ -191,14 +193,14 @@ def _target_sds(
     The targets are linear in the row's w. So their variance is the sum of their squared changes
     from `means` when each w in turn goes from 0 to 1.
     """
-    expansion = np.zeros((slots.PROBE_ROWS, layout.expansion_width))
+    expansion = np.zeros((slots.EXPANSION_ROWS, layout.expansion_width))
     variances = np.zeros(layout.expansion_width)
     for latent in range(max(placed.segment.latents for placed in segments)):
         point = centre.copy()
         for placed in segments:
             point[placed.coordinates][latent * placed.segment.units :][: placed.segment.units] = 1.0
         layout.log_joint(values, point, expansion)
-        variances += (expansion[slots.TOTAL] - means) ** 2
+        variances += (expansion[slots.ETA] - means) ** 2
     return np.sqrt(variances)
 
 
@@ -208,7 +210,7 @@ def _average_expansion(layout: Layout, values: Reals, points: Reals, expansion: 
     for point in points:
         layout.log_joint(values, point, expansion)
         total += expansion
-    expansion[slots.TOTAL :] = total[slots.TOTAL :] / len(points)
+    expansion[slots.ETA :] = total[slots.ETA :] / len(points)
 
 
 def _fit_clusters(
@@ -231,10 +233,10 @@ def _fit_clusters(
     # Before the first fit, a cluster's draws would be as wide as its prior.
     points[:, : len(latents)] = latents + points[:, : len(latents)] if near_mode else latents
     _average_expansion(layout, values, points, expansion)
-    with_ridges = [placed for placed in segments if slots.SHEARS in placed.segment.arrays]
+    with_ridges = [placed for placed in segments if slots.RIDGES in placed.segment.arrays]
     if near_mode and with_ridges:
         for placed in with_ridges:
-            _centre_ridges(layout, placed, values, _view(expansion, slots.TOTAL, placed))
+            _centre_ridges(layout, placed, values, _view(expansion, slots.ETA, placed))
         _average_expansion(layout, values, points, expansion)
     unperturbed, rng = expansion.copy(), np.random.default_rng(0)
 
@@ -250,22 +252,22 @@ def _fit_clusters(
         for k in active:
             signs = rng.choice([-1.0, 1.0], len(batch_of[k])) * (batch_of[k] == batch)
             steps = _DIFFERENCE_STEP * scales[k][target] * signs
-            _view(expansion, slots.NUDGE, segments[k])[target] = steps
+            _view(expansion, slots.PERTURBATION, segments[k])[target] = steps
         _average_expansion(layout, values, points, expansion)
         for k in active:
-            steps = _view(expansion, slots.NUDGE, segments[k])[target]
-            before, after = (_view(x, slots.SLOPE, segments[k]) for x in (unperturbed, expansion))
+            steps = _view(expansion, slots.PERTURBATION, segments[k])[target]
+            before, after = (_view(x, slots.D_ETA, segments[k]) for x in (unperturbed, expansion))
             in_batch = batch_of[k] == batch
             estimates[k][in_batch, target] = ((before - after)[:, in_batch] / steps[in_batch]).T
             steps[:] = 0.0
 
     for placed, estimate, scale in zip(segments, estimates, scales, strict=True):
-        scaling, eta = np.outer(scale, scale), _view(unperturbed, slots.TOTAL, placed)
+        scaling, eta = np.outer(scale, scale), _view(unperturbed, slots.ETA, placed)
         eigenvalues, axes = np.linalg.eigh(np.nan_to_num(estimate + estimate.mT) * scaling / 2)
         precision = (axes * np.maximum(eigenvalues, 0.0)[:, None]) @ axes.mT / scaling
         score = np.einsum("uij,ju->iu", precision, eta)
         # A product, so that a gradient that is not finite always keeps the old fit.
-        score += near_mode * _view(unperturbed, slots.SLOPE, placed)
+        score += near_mode * _view(unperturbed, slots.D_ETA, placed)
         _store(layout, placed, precision.reshape(len(precision), -1).T, score)
         if near_mode and slots.SIGN_FLIPPED in placed.segment.arrays:
             _fit_sign_weights(layout, placed, values, precision, eta)

@@ -48,7 +48,7 @@ def ridge_slots(
         if row.random in index and row.effect in index and row.cause in means
     ]
     centres = np.zeros((3 * len(ridges), units))
-    return {slots.SHEARS: index_table(ridges, 3), slots.SHEAR_POINTS: centres} if ridges else {}
+    return {slots.RIDGES: index_table(ridges, 3), slots.RIDGE_CENTRES: centres} if ridges else {}
 
 
 def ridge_centres(ridges: Ints, eta: Reals, precisions: Reals, prior: Reals) -> Reals:

@@ -122,7 +122,7 @@ class RowAlgebra:
         return mean + self.recorder.node(EFFECT, effect, level - 1)
 
     def _without_noise(self, variable: int, row: int) -> Operand:
-        """Return a residual variance, less the part that a discrete response's link supplies."""
+        """Return a residual variance, less the part that the response's link, if any, supplies."""
         structure = self.structure
         if (0, variable) not in structure.items:
             return self._value(row)

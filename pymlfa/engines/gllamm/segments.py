@@ -4,11 +4,11 @@ A unit is a cluster, or at level 0 a row of the data. A segment is a batch of un
 same Gaussian responses observed, and so share one Cholesky factor. Its variables are
 
 * the given ones: those observed Gaussian responses;
-* its targets: the discrete responses' linear predictors, and a cluster's random effects.
+* its targets: the non-Gaussian responses' linear predictors, and a cluster's random effects.
 
 The pivots are the given variables, then as few others as determine the targets together with them.
 Each further pivot is one standard normal latent variable, which is sampled or integrated on a grid.
-A cell is one observed value of a discrete response.
+A cell is one observed value of a non-Gaussian response.
 
 A segment's arrays are keyed by the slot numbers of `kernels.gllamm.slots`. Their matrices have a
 column for each unit, padded to a multiple of the `LANES` units that a kernel computes at once.
@@ -179,7 +179,10 @@ class LevelData:
             slots.SCORE: np.zeros((len(targets), width)),
         }
         if level and len(flipped := sign_flip_variables(structure, level, given + targets)):
-            arrays |= {slots.SIGN_FLIPPED: flipped, slots.LEANINGS: np.zeros((len(flipped), units))}
+            arrays |= {
+                slots.SIGN_FLIPPED: flipped,
+                slots.SIGN_WEIGHTS: np.zeros((len(flipped), units)),
+            }
         if structure.carried[level]:
             arrays |= loading_norm_slots(structure, level, targets)
             if full_rank:
@@ -201,7 +204,7 @@ class LevelData:
         return np.column_stack([self.design[units], *(x[units] for x in self.structure.codes[1:])])
 
     def _item_numbers(self, columns: Ints) -> Ints:
-        """Turn columns of `discrete` into positions among the discrete responses of all levels."""
+        """Turn columns of `discrete` into positions among all levels' non-Gaussian responses."""
         return columns + sum(level < self.level for level, _ in self.structure.items)
 
     def _batches(self, units: Ints) -> list[Ints]:
@@ -258,7 +261,7 @@ class LevelData:
                 )
 
     def by_pattern(self, most_rows: int | None = None) -> Iterator[Segment]:
-        """Yield segments of response patterns, for discrete rows that are integrated on a grid.
+        """Yield segments of response patterns, for non-Gaussian rows that are integrated on a grid.
 
         Rows with equal linear predictors become one unit.
         """

@@ -1,7 +1,12 @@
-"""Each cluster's own part of the joint density, which `posterior.log_joint` only sums.
+"""Compute each cluster's own term of the joint log density, which `posterior.log_joint` only sums.
 
-It is the prior of the cluster's effects, the likelihood of the responses that are observed at its
-level, and the Jacobian of its coordinates. The value leaves out the constants.
+The term is the log of the prior of the cluster's random effects, of the likelihood of the responses
+that are observed at its level, and of the Jacobian from the sampler's coordinates to the effects.
+The rows' likelihood and all constants are left out. Importance sampling needs these terms, to
+integrate the effects out one outermost cluster at a time.
+
+The flat arrays `ints` and `reals` hold the model and the data, in the slots that `slots` lists. A
+segment is a batch of clusters of one level, which are its units.
 """
 
 import math
@@ -9,8 +14,8 @@ import math
 from pymlfa.kernels.gllamm import slots
 from pymlfa.kernels.gllamm.cells import add_cells
 from pymlfa.kernels.gllamm.moments import Moments, group_moments
-from pymlfa.kernels.gllamm.segments import Descent, descend
-from pymlfa.kernels.gllamm.sign_flips import add_image_weights
+from pymlfa.kernels.gllamm.segments import SegmentState, segment_forward
+from pymlfa.kernels.gllamm.sign_flips import add_sign_corrections
 from pymlfa.kernels.jit import Ints, Reals, inner, kernel
 from pymlfa.kernels.pack import matrix_at, vector_at, zero_matrix
 from pymlfa.kernels.responses import densities as families
@@ -24,23 +29,29 @@ def _add_segment(
     segment: int,
     items: Ints,
     moments: Moments,
-    descent: Descent,
+    state: SegmentState,
     log_densities: Reals,
 ) -> None:
+    """Add each unit's term to its entry of `log_densities`, given the segment's forward pass.
+
+    The prior is -z'z / 2 for standard normal latent variables z. A full-rank segment has -d'Qd / 2,
+    for its deviations d from their conditional mean and their precision Q.
+    """
     members = vector_at(ints, ints, segment + slots.MEMBERS)
-    _, root, normals, _, _, eta, placement = descent
+    _, root, normals, _, _, eta, target_state = state
     for response in range(len(normals)):
         log_sd = math.log(root[response, response])
         for unit in range(len(members)):
             log_densities[members[unit]] -= log_sd + 0.5 * normals[response, unit] ** 2
     if not len(eta):
         return
-    _, _, z, log_jacobians, deviations, precision = placement
+    # `log_p` holds the log Jacobians, and gains the non-Gaussian responses' log-likelihoods.
+    _, _, z, log_p, deviations, precision = target_state
     chunks, no_gradient = eta.shape[1] // LANES, moments[3][:0]
     work, no_slopes = zero_lanes(families.WORK_ROWS, chunks), zero_lanes(0, chunks)
     add_cells(
         ints, reals, segment, items, moments[2], moments[3], eta, work,
-        log_jacobians, no_slopes, no_slopes, no_gradient, no_gradient,
+        log_p, no_slopes, no_slopes, no_gradient, no_gradient,
     )  # fmt: skip
     full_rank = vector_at(ints, ints, segment + slots.HEADER)[slots.FULL_RANK]
     for unit in range(len(members)):
@@ -51,7 +62,7 @@ def _add_segment(
                     squares += deviations[i, unit] * precision[i, j] * deviations[j, unit]
             else:
                 squares += z[i, unit] ** 2
-        log_densities[members[unit]] += log_jacobians[0, unit] - 0.5 * squares
+        log_densities[members[unit]] += log_p[0, unit] - 0.5 * squares
 
 
 @kernel
@@ -65,23 +76,26 @@ def place_clusters(
     effects: Reals,
     log_densities: Reals,
 ) -> None:
-    """Turn one group's coordinates into its clusters' effects, and add their log densities.
+    """Turn one group's coordinates into its clusters' effects, and add each cluster's term.
 
-    `values`, `coordinates`, `effects` (each x clusters) and `log_densities` have a first axis of
-    points. `coefficients` replace those that the values imply, unless empty.
+    `values` (of the parameter table) and `coordinates` have a row for each point. `effects` is
+    points x effects x clusters, and `log_densities` is points x clusters. `block` is the group's
+    first slot. The regression `coefficients` replace those that the values imply, unless empty.
     """
-    plan, no_probe = vector_at(ints, ints, block + slots.PLAN), zero_matrix(0, 0)
-    items = matrix_at(ints, ints, plan[slots.FIRST_SLOT] + slots.ITEMS)
+    group_header, no_expansion = vector_at(ints, ints, block + slots.PLAN), zero_matrix(0, 0)
+    items = matrix_at(ints, ints, group_header[slots.FIRST_SLOT] + slots.ITEMS)
     for point in range(len(values)):
         moments = group_moments(values[point], ints, reals, block)
         if len(coefficients):
             moments = (coefficients, moments[1], moments[2], moments[3])
-        placed = effects[point]
-        for number in range(plan[slots.CLUSTER_SEGMENTS]):
-            segment = plan[slots.FIRST_SEGMENT] + number * slots.PER_SEGMENT
-            descent = descend(
-                ints, reals, segment, moments, values[point], coordinates[point], placed, no_probe
-            )
-            _add_segment(ints, reals, segment, items, moments, descent, log_densities[point])
+        for number in range(group_header[slots.CLUSTER_SEGMENTS]):
+            segment = group_header[slots.FIRST_SEGMENT] + number * slots.PER_SEGMENT
+            state = segment_forward(
+                ints, reals, segment, moments,
+                values[point], coordinates[point], effects[point], no_expansion,
+            )  # fmt: skip
+            _add_segment(ints, reals, segment, items, moments, state, log_densities[point])
             if len(vector_at(ints, ints, segment + slots.SIGN_FLIPPED)):
-                add_image_weights(ints, reals, segment, moments, placed, log_densities[point])
+                add_sign_corrections(
+                    ints, reals, segment, moments, effects[point], log_densities[point]
+                )

@@ -16,7 +16,7 @@ from pymlfa.kernels.gllamm import slots
 from pymlfa.kernels.gllamm.moments import Moments, group_moments, zero_moments
 from pymlfa.kernels.gllamm.products import add_row, as_weights
 from pymlfa.kernels.gllamm.row_integrals import by_metropolis, find_modes, on_lattice, on_the_grid
-from pymlfa.kernels.gllamm.segments import open_segment, target_root
+from pymlfa.kernels.gllamm.segments import condition_on_gaussians, target_root
 from pymlfa.kernels.jit import Ints, Reals, inner, kernel
 from pymlfa.kernels.pack import matrix_at, vector_at, zero_matrix
 from pymlfa.kernels.responses import densities as densities
@@ -33,7 +33,7 @@ def _open_rows(
     variables that z leaves unexplained.
     """
     variables = matrix_at(ints, ints, segment + slots.VARIABLES)
-    _, root, totals, parts, normals = open_segment(ints, reals, segment, moments, effects)
+    _, root, totals, parts, normals = condition_on_gaussians(ints, reals, segment, moments, effects)
     g, size, padded = len(normals), len(variables), totals.shape[1]
     log_p, rest = zero_lanes(1, padded // LANES), zero_lanes(wanted, padded // LANES)
     for i in range(g, size):

@@ -1,10 +1,15 @@
-"""Let the pseudo-observations of a carried variable follow the loadings that it acts through.
+"""Compute the norm of a random effect's current loadings, which rescales its likelihood.
 
-The data speak of a random factor mean only times its loadings. So its pseudo-observations are of
-the variable times a gain, the length of those loadings. Otherwise all clusters would have to
-change their spread together before the loadings could move.
+The sampler moves each cluster's effects about a Gaussian approximation to their likelihood. The
+data inform a random factor mean only through its products with the loadings, so that approximation
+is to the effect times the norm of those loadings. Otherwise all clusters would have to change their
+spread together before the loadings could move. The posterior is the same either way.
 
-A gain's square is a sum of squared parts, and a part is a weighted sum of terms.
+A norm is sqrt(sum_j c_j^2). Each component c_j is a weighted sum of terms, and a term is a
+constant, a value of the parameter table, a regression coefficient or a coarser cluster's effect.
+`engines.gllamm.loading_norms` lists them for each segment, which is a batch of clusters whose
+arrays start at slot `segment` of the flat arrays `ints` and `reals`. The variables that may be
+rescaled are the segment's targets.
 """
 
 import math
@@ -14,7 +19,7 @@ from pymlfa.kernels.jit import Ints, Reals, inner, leaf
 from pymlfa.kernels.pack import matrix_at, vector_at, zero_matrix
 
 CONSTANT, VALUE, COEFFICIENT, EFFECT = range(4)
-"""A term is its target, its part, its kind, and two positions."""
+"""The kinds of term. A term's row is its target, its component, its kind and two indices."""
 
 
 @inner
@@ -25,21 +30,21 @@ def find_loading_norms(
     values: Reals,
     coefficients: Reals,
     effects: Reals,
-    p: int,
+    targets: int,
 ) -> Reals:
-    """Return a row with each target's gain, or 0 for none, and a row with the parts."""
+    """Return two rows: each target's norm, or 0 if it is not rescaled, and all the components."""
     terms = matrix_at(ints, ints, segment + slots.LOADING_NORM_TERMS)
     weights = vector_at(ints, reals, segment + slots.LOADING_NORM_WEIGHTS)
-    found = zero_matrix(2, max(p, len(terms)))
+    norms = zero_matrix(2, max(targets, len(terms)))
     for k in range(len(terms)):
-        target, part, kind, i, j = terms[k, 0], terms[k, 1], terms[k, 2], terms[k, 3], terms[k, 4]
+        target, c, kind, i, j = terms[k, 0], terms[k, 1], terms[k, 2], terms[k, 3], terms[k, 4]
         if kind < COEFFICIENT:
-            found[1, part] += weights[k] * (values[i] if kind == VALUE else 1.0)
+            norms[1, c] += weights[k] * (values[i] if kind == VALUE else 1.0)
         else:
-            found[1, part] += weights[k] * (effects[i, j] if kind == EFFECT else coefficients[i, j])
-        if k == len(terms) - 1 or terms[k + 1, 1] != part:
-            found[0, target] = math.hypot(found[0, target], found[1, part])
-    return found
+            norms[1, c] += weights[k] * (effects[i, j] if kind == EFFECT else coefficients[i, j])
+        if k == len(terms) - 1 or terms[k + 1, 1] != c:  # The component is complete.
+            norms[0, target] = math.hypot(norms[0, target], norms[1, c])
+    return norms
 
 
 @leaf
@@ -47,21 +52,24 @@ def loading_norms_vjp(
     ints: Ints,
     reals: Reals,
     segment: int,
-    gains: Reals,
-    d_logs: Reals,
+    norms: Reals,
+    d_log_norms: Reals,
     d_values: Reals,
     d_coefficients: Reals,
     d_effects: Reals,
 ) -> None:
-    """Add the gradient, given that by the gains' logarithms."""
+    """Add the gradients by the terms, given those by the logarithms of the targets' norms.
+
+    `norms` is the result of `find_loading_norms`. The derivative of log(norm) by c is c / norm^2.
+    """
     terms = matrix_at(ints, ints, segment + slots.LOADING_NORM_TERMS)
     weights = vector_at(ints, reals, segment + slots.LOADING_NORM_WEIGHTS)
     for k in range(len(terms)):
-        target, part, kind, i, j = terms[k, 0], terms[k, 1], terms[k, 2], terms[k, 3], terms[k, 4]
-        pulled = weights[k] * d_logs[target] * gains[1, part] / gains[0, target] ** 2
+        target, c, kind, i, j = terms[k, 0], terms[k, 1], terms[k, 2], terms[k, 3], terms[k, 4]
+        d_term = weights[k] * d_log_norms[target] * norms[1, c] / norms[0, target] ** 2
         if kind == VALUE:
-            d_values[i] += pulled
+            d_values[i] += d_term
         elif kind == COEFFICIENT:
-            d_coefficients[i, j] += pulled
+            d_coefficients[i, j] += d_term
         elif kind == EFFECT:
-            d_effects[i, j] += pulled
+            d_effects[i, j] += d_term

@@ -1,7 +1,18 @@
-"""The entry points of the generalised model's density.
+"""The log posterior of a generalised linear latent and mixed model, and its gradient.
 
-Its coordinates are the parameters, then the w of the clusters, then the w of the rows. The value
-leaves out the constants.
+The model is that of Rabe-Hesketh, Skrondal and Pickles (2004): Gaussian and other responses,
+with latent variables at the level of the rows and at any number of cluster levels. The coordinates
+are the parameters, then the clusters' w, then the rows' w. Each w is a latent variable that is
+sampled, standardised by an approximation to its conditional posterior. Constants are left out.
+
+The flat arrays `ints` and `reals` hold the model and the data, in the slots that `slots` lists.
+Each group's data are divided into segments, which are batches of clusters or of rows. A forward
+pass runs from the coarsest level down, and turns each w into the clusters' random effects. A
+backward pass runs from the rows up, and adds each segment's log density and gradient.
+
+`values` are those of the parameter table. `moments` is what they imply for a group: its regression
+coefficients, its levels' covariances, and its non-Gaussian responses' thresholds and other
+parameters. A name `d_x` is the log density's gradient by x, and `gradient` is that by the moments.
 """
 
 import functools
@@ -22,9 +33,9 @@ from pymlfa.kernels.callbacks import (
 )
 from pymlfa.kernels.gllamm import slots
 from pymlfa.kernels.gllamm.moments import Moments, group_moments, group_vjp, zero_moments
-from pymlfa.kernels.gllamm.segments import ascend, descend
-from pymlfa.kernels.gllamm.sign_flips import choose_images, sum_images
-from pymlfa.kernels.gllamm.targets import place_targets, weigh_targets
+from pymlfa.kernels.gllamm.segments import segment_backward, segment_forward
+from pymlfa.kernels.gllamm.sign_flips import draw_signs, total_sign_correction
+from pymlfa.kernels.gllamm.targets import targets_backward, targets_forward
 from pymlfa.kernels.jit import Ints, Reals, c_function, inner, kernel, salted
 from pymlfa.kernels.pack import matrix_at, vector_at, writable, zero_matrix, zero_vector
 from pymlfa.kernels.parameters.intercepts import intercepts_vjp, solve_intercepts
@@ -48,38 +59,45 @@ def _varying_rows(
     values: Reals,
     latents: Reals,
     effects: Reals,
-    probe: Reals,
+    expansion: Reals,
     gradient: Moments,
     d_values: Reals,
     d_latents: Reals,
     d_effects: Reals,
 ) -> float:
+    """Return the log density of a segment of rows whose paths vary, and add its gradients.
+
+    Its algebra is a tape, a recorded list of scalar operations. For each unit the tape gives the
+    Gaussian responses' log density, then the p means of the non-Gaussian responses' linear
+    predictors, and then a k x p root of their covariance.
+    """
     header = vector_at(ints, ints, segment + slots.HEADER)
     registers, outputs = run_tape(ints, reals, segment, values, moments[3], effects)
-    pulls = zero_lanes(len(outputs), outputs.shape[1] // LANES)
+    d_outputs = zero_lanes(len(outputs), outputs.shape[1] // LANES)
     end = 1 + (len(outputs) - 1) // (1 + header[slots.LATENTS])
     eta, root = outputs[1:end], outputs[end:]
-    placement = place_targets(ints, reals, segment, root, eta, latents, probe)
-    result = weigh_targets(
-        ints, reals, segment, items, moments, root, eta, placement, probe,
-        gradient, d_latents, pulls[end:], pulls[1:end],
+    state = targets_forward(ints, reals, segment, root, eta, latents, expansion)
+    result = targets_backward(
+        ints, reals, segment, items, moments, root, eta, state, expansion,
+        gradient, d_latents, d_outputs[end:], d_outputs[1:end],
     )  # fmt: skip
     for unit in range(header[slots.UNITS]):
         result += outputs[0, unit]
-        pulls[0, unit] = 1.0
-    tape_vjp(ints, reals, segment, registers, pulls, d_values, gradient[3], d_effects)
+        d_outputs[0, unit] = 1.0
+    tape_vjp(ints, reals, segment, registers, d_outputs, d_values, gradient[3], d_effects)
     return result
 
 
 @inner
 def _report_effects(
-    ints: Ints, reals: Reals, plan: Ints, moments: Moments, effects: Reals, out: Reals
+    ints: Ints, reals: Reals, group_header: Ints, moments: Moments, effects: Reals, out: Reals
 ) -> None:
-    first = plan[slots.FIRST_CLUSTER]
-    for number in range(plan[slots.CLUSTER_SEGMENTS]):
-        segment = plan[slots.FIRST_SEGMENT] + number * slots.PER_SEGMENT
+    """Draw the signs of one group's `effects`, and copy them to its columns of `out`."""
+    first = group_header[slots.FIRST_CLUSTER]
+    for number in range(group_header[slots.CLUSTER_SEGMENTS]):
+        segment = group_header[slots.FIRST_SEGMENT] + number * slots.PER_SEGMENT
         if len(vector_at(ints, ints, segment + slots.SIGN_FLIPPED)):
-            choose_images(ints, reals, segment, moments, effects, out[len(out) - 1][first:])
+            draw_signs(ints, reals, segment, moments, effects, out[len(out) - 1][first:])
     for effect in range(len(out) - 1):
         for cluster in range(effects.shape[1]):
             out[effect, first + cluster] = effects[effect, cluster]
@@ -93,60 +111,62 @@ def log_joint(
     reals: Reals,
     d_values: Reals,
     d_latents: Reals,
-    probe: Reals,
-    every_effect: Reals,
+    expansion: Reals,
+    all_effects: Reals,
 ) -> float:
-    """Return the log density of the data and the latent coordinates, and add its gradients.
+    """Return log p(data, w | values), add its gradient to `d_values` and write that by w.
 
-    `probe` may be empty. If `every_effect` is not, fill it as effects x clusters, and stop there.
-    Its further last row has a uniform number for each cluster, which chooses the mirror image.
+    `latents` holds w. The last two arrays are usually empty:
+
+    * `expansion` perturbs the units' effects and linear predictors, and receives the derivatives by
+      them, for `engines.gllamm.pseudo_observations`.
+    * `all_effects`, (effects + 1) x clusters, receives the clusters' effects, and then no density
+      is computed. Its last row gives each cluster a uniform number, which chooses its signs.
     """
     sizes, result = vector_at(ints, ints, common.SIZES), 0.0
     if not covariances_valid(values, ints):
         return -math.inf
     for group in range(sizes[0]):
         block = block_slot(sizes[1], group, 0)
-        plan = vector_at(ints, ints, block + slots.PLAN)
-        items = matrix_at(ints, ints, plan[slots.FIRST_SLOT] + slots.ITEMS)
+        group_header = vector_at(ints, ints, block + slots.PLAN)
+        items = matrix_at(ints, ints, group_header[slots.FIRST_SLOT] + slots.ITEMS)
         moments, gradient = group_moments(values, ints, reals, block), zero_moments(ints, block)
-        effects = zero_matrix(len(moments[0]), plan[slots.CLUSTER_COUNT])
-        d_effects = zero_matrix(len(moments[0]), plan[slots.CLUSTER_COUNT])
-        # The segments stand from the coarsest level to the rows: down through them, then back up.
-        first, step = plan[slots.FIRST_SEGMENT], slots.PER_SEGMENT
-        descents = [
-            descend(ints, reals, first + number * step, moments, values, latents, effects, probe)
-            for number in range(plan[slots.CLUSTER_SEGMENTS])
+        effects = zero_matrix(len(moments[0]), group_header[slots.CLUSTER_COUNT])
+        d_effects = zero_matrix(len(moments[0]), group_header[slots.CLUSTER_COUNT])
+        # The segments are ordered from the coarsest level to the rows.
+        first, step = group_header[slots.FIRST_SEGMENT], slots.PER_SEGMENT
+        states = [
+            segment_forward(
+                ints, reals, first + number * step, moments, values, latents, effects, expansion
+            )
+            for number in range(group_header[slots.CLUSTER_SEGMENTS])
         ]
-        if len(every_effect):
-            _report_effects(ints, reals, plan, moments, effects, every_effect)
+        if len(all_effects):
+            _report_effects(ints, reals, group_header, moments, effects, all_effects)
             continue
-        for number in range(plan[slots.SEGMENT_COUNT] - 1, -1, -1):
+        for number in range(group_header[slots.SEGMENT_COUNT] - 1, -1, -1):
             segment = first + number * step
             if len(vector_at(ints, ints, segment + tape_slots.OUTPUTS)):
                 result += _varying_rows(
-                    ints, reals, segment, items, moments, values, latents, effects, probe,
+                    ints, reals, segment, items, moments, values, latents, effects, expansion,
                     gradient, d_values, d_latents, d_effects,
                 )  # fmt: skip
                 continue
             if len(vector_at(ints, ints, segment + slots.SIGN_FLIPPED)):
-                result += sum_images(ints, reals, segment, moments, effects, gradient, d_effects)
-            if number < len(descents):
-                descent = descents[number]
+                result += total_sign_correction(
+                    ints, reals, segment, moments, effects, gradient, d_effects
+                )
+            if number < len(states):
+                state = states[number]
             else:
-                descent = descend(ints, reals, segment, moments, values, latents, effects, probe)
-            result += ascend(
-                ints,
-                reals,
-                segment,
-                items,
-                moments,
-                descent,
-                probe,
-                gradient,
-                d_values,
-                d_latents,
-                d_effects,
-            )
+                # Nothing depends on a segment of rows, so its forward pass can wait until now.
+                state = segment_forward(
+                    ints, reals, segment, moments, values, latents, effects, expansion
+                )
+            result += segment_backward(
+                ints, reals, segment, items, moments, state, expansion,
+                gradient, d_values, d_latents, d_effects,
+            )  # fmt: skip
         group_vjp(values, ints, reals, block, moments[3], gradient, d_values)
     return result if math.isfinite(result) else -math.inf
 
@@ -155,11 +175,9 @@ def log_joint(
 def joint_and_gradients(
     values: Reals, latents: Reals, ints: Ints, reals: Reals
 ) -> tuple[float, Reals, Reals]:
-    d_values, d_latents, nothing = (
-        zero_vector(len(values)),
-        zero_vector(len(latents)),
-        zero_matrix(0, 0),
-    )
+    """Return `log_joint` and its gradients by the values and by w. The arrays may be read-only."""
+    d_values, d_latents = zero_vector(len(values)), zero_vector(len(latents))
+    nothing = zero_matrix(0, 0)
     result = log_joint(
         writable(values), writable(latents), writable(ints), writable(reals),
         d_values, d_latents, nothing, nothing,
@@ -169,6 +187,7 @@ def joint_and_gradients(
 
 @salted
 def _log_posterior(size: int, position: Any, gradient: Any, value: Any, context: Any) -> int:
+    """Write the log prior plus `log_joint`, and its gradient, at the sampler's whitened point."""
     ints, reals, centre, factor, basis, weights = open_context(context)
     x = from_whitened(precondition(numba.carray(position, size), basis, weights), centre, factor)
     count, nothing = len(vector_at(ints, ints, common.PARAMETER_CODES)), zero_matrix(0, 0)
@@ -184,5 +203,5 @@ def _log_posterior(size: int, position: Any, gradient: Any, value: Any, context:
 
 @functools.cache
 def log_posterior() -> Any:
-    """The log posterior and its gradient as a C function, compiled or loaded on first use."""
+    """Return the log posterior as a C function for a sampler, compiled or loaded on first use."""
     return c_function(LOG_DENSITY, _log_posterior)

@@ -1,6 +1,10 @@
-"""Products of small matrices with matrices that have a column for each unit.
+"""Multiply each unit's vector by a small matrix, for many units at once.
 
-`weights` has a row for each entry, and a column for each unit or one vector that serves all.
+A unit is a cluster or a row of the data. The vectors are the columns of a matrix, whose width is a
+multiple of the `LANES` units that one SIMD instruction handles.
+
+A small k x p matrix W is passed as `weights`, with W[j, i] in row j p + i. If W differs between
+units, `weights` has a column for each. Otherwise it has `LANES` equal columns, which serve all.
 """
 
 from pymlfa.kernels.jit import Reals, inner, leaf
@@ -10,13 +14,15 @@ from pymlfa.kernels.simd.vectors import LANES, empty_lanes, load, splat, store
 
 @leaf
 def add_row(out: Reals, row: int, weight: float, source: Reals, other: int) -> None:
-    """out[row] += weight * source[other]"""
-    for at in range(0, out.shape[1] if weight != 0 else 0, LANES):
-        store(out, row, at, load(out, row, at) + splat(weight) * load(source, other, at))
+    """Add weight * source[other] to out[row]. With a weight of 0, `source` is not read."""
+    if weight != 0:
+        for at in range(0, out.shape[1], LANES):
+            store(out, row, at, load(out, row, at) + splat(weight) * load(source, other, at))
 
 
 @leaf
 def row_dot(first: Reals, row: int, second: Reals, other: int) -> float:
+    """Return the dot product of first[row] and second[other]."""
     total = splat(0.0)
     for at in range(0, first.shape[1], LANES):
         total = total + load(first, row, at) * load(second, other, at)
@@ -25,6 +31,7 @@ def row_dot(first: Reals, row: int, second: Reals, other: int) -> float:
 
 @inner
 def as_weights(matrix: Reals) -> Reals:
+    """Lay out a matrix W as the `weights` that serve all units."""
     rows, columns = matrix.shape
     weights = empty_lanes(rows * columns, 1)
     for j in range(rows):
@@ -35,6 +42,7 @@ def as_weights(matrix: Reals) -> Reals:
 
 @leaf
 def _add_weighted(out: Reals, row: int, weights: Reals, entry: int, source: Reals, j: int) -> None:
+    """Add weights[entry] * source[j] to out[row], for either layout of `weights`."""
     if weights.shape[1] < out.shape[1]:
         add_row(out, row, weights[entry, 0], source, j)
         return
@@ -44,7 +52,7 @@ def _add_weighted(out: Reals, row: int, weights: Reals, entry: int, source: Real
 
 @leaf
 def add_combinations(out: Reals, weights: Reals, source: Reals) -> None:
-    """out += weights' source"""
+    """Add W' source to `out`, where `source` is k x units and `out` is p x units."""
     for i in range(len(out)):
         for j in range(len(source)):
             _add_weighted(out, i, weights, j * len(out) + i, source, j)
@@ -54,6 +62,10 @@ def add_combinations(out: Reals, weights: Reals, source: Reals) -> None:
 def combinations_vjp(
     d_out: Reals, weights: Reals, source: Reals, d_weights: Reals, d_source: Reals
 ) -> None:
+    """Add the gradients of `add_combinations`: source d_out' by W, and W d_out by the source.
+
+    Where one W serves all units, its gradient is the sum of the columns of `d_weights`.
+    """
     for i in range(len(d_out)):
         for j in range(len(source)):
             entry = j * len(d_out) + i

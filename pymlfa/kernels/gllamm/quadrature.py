@@ -3,7 +3,7 @@
 A pattern y has the likelihood sum_q w_q prod_j p(y_j | eta_j = base_j + R_j z_q), over the nodes
 z_q with weights w_q (as in Bock and Aitkin, 1981). Data rows with an equal base and R form a unit.
 They share a table, whose rows are log p at every node for each value of each item (see `tables`).
-A bundle is a further row, the sum of two earlier ones, for answers that many patterns have in
+A partial sum is a further row, which adds two earlier ones, for answers that many patterns have in
 common. A pattern then costs a few additions for each node, and as many for the gradient.
 """
 
@@ -39,7 +39,7 @@ def integrate(
     nodes = matrix_at(ints, reals, segment + slots.NODES)
     runs = matrix_at(ints, ints, segment + slots.CELL_RUNS)
     bounds = matrix_at(ints, ints, segment + slots.UNIT_BOUNDS)
-    bundles = matrix_at(ints, ints, segment + slots.BUNDLES)
+    summands = matrix_at(ints, ints, segment + slots.PARTIAL_SUMS)
     grid = (
         runs,
         matrix_at(ints, reals, segment + slots.CELL_DATA),
@@ -61,9 +61,9 @@ def integrate(
     table, counts = zero_lanes(most_rows, chunks), zero_lanes(most_rows, chunks)
     densities, pending, log_likelihood = zero_lanes(LANES, chunks), zero_lanes(2, 1), 0.0
     for unit in range(len(bounds) - 1):
-        first_run, end_run, first_bundle = bounds[unit, 0], bounds[unit + 1, 0], bounds[unit, 2]
+        first_run, end_run, first_sum = bounds[unit, 0], bounds[unit + 1, 0], bounds[unit, 2]
         cells = runs[end_run, 2] - runs[first_run, 2]
-        rows = cells + bounds[unit + 1, 2] - first_bundle
+        rows = cells + bounds[unit + 1, 2] - first_sum
         fill_table(grid, unit, first_run, end_run, work, edges)
         for at in range(0, cells * width, LANES):
             store(table, 0, at, load(work, LOG_P, at))
@@ -71,8 +71,8 @@ def integrate(
             store(counts, 0, at, splat(0.0))
         for row in range(cells, rows):
             left, right = (
-                bundles[first_bundle + row - cells, 0],
-                bundles[first_bundle + row - cells, 1],
+                summands[first_sum + row - cells, 0],
+                summands[first_sum + row - cells, 1],
             )
             for at in range(0, width, LANES):
                 store(table, row, at, load(table, left, at) + load(table, right, at))
@@ -82,11 +82,11 @@ def integrate(
         )  # fmt: skip
         if len(by_pattern):
             continue
-        # Each bundle hands its posterior counts down to its two parts.
+        # Each partial sum hands its posterior counts down to its two parts.
         for row in range(rows - 1, cells - 1, -1):
             left, right = (
-                bundles[first_bundle + row - cells, 0],
-                bundles[first_bundle + row - cells, 1],
+                summands[first_sum + row - cells, 0],
+                summands[first_sum + row - cells, 1],
             )
             for at in range(0, width, LANES):
                 store(counts, left, at, load(counts, left, at) + load(counts, row, at))

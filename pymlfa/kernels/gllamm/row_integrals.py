@@ -18,7 +18,7 @@ import numpy as np
 from pymlfa.kernels.gllamm import slots
 from pymlfa.kernels.gllamm.cells import add_cells
 from pymlfa.kernels.gllamm.moments import Moments
-from pymlfa.kernels.gllamm.partial_noncentering import factorize, new_tape, place
+from pymlfa.kernels.gllamm.partial_noncentering import empty_factors, factorize, to_latents
 from pymlfa.kernels.gllamm.products import add_combinations, add_row
 from pymlfa.kernels.gllamm.quadrature import integrate
 from pymlfa.kernels.jit import Ints, Reals, inner, leaf
@@ -85,7 +85,7 @@ def find_modes(rows: Rows, z: Reals, log_scale: Reals) -> Reals:
     """
     root, base = rows[5], rows[6]
     (k, p), padded = _sizes(rows), base.shape[1]
-    chunks, tape = padded // LANES, new_tape(k, p, padded // LANES)
+    chunks, factors = padded // LANES, empty_factors(k, p, padded // LANES)
     eta, slope, curve = zero_lanes(p, chunks), zero_lanes(p, chunks), zero_lanes(p, chunks)
     step, origin, longest = zero_lanes(k, chunks), zero_lanes(k, chunks), zero_lanes(1, chunks)
     # A continuous response has no link's scale, and its curvature keeps a step from overshooting.
@@ -97,8 +97,8 @@ def find_modes(rows: Rows, z: Reals, log_scale: Reals) -> Reals:
         for i in range(p):
             for at in range(0, padded, LANES):
                 store(slope, i, at, load(slope, i, at) + load(curve, i, at) * load(eta, i, at))
-        factorize(root, curve, slope, base, tape, log_scale)
-        place(tape, origin, step)
+        factorize(root, curve, slope, base, factors, log_scale)
+        to_latents(factors, origin, step)
         _clear(eta)
         for c in range(k):
             add_row(step, c, -1.0, z, c)
@@ -116,7 +116,7 @@ def find_modes(rows: Rows, z: Reals, log_scale: Reals) -> Reals:
             unsettled |= decrement > _SETTLED**2 or length > _SETTLED
         if not unsettled:
             break
-    return tape
+    return factors
 
 
 def _matching_sd(drop: Traced) -> Traced:
@@ -144,9 +144,9 @@ _node_each = traced(_node, 2)
 
 
 @inner
-def _drops(rows: Rows, tape: Reals) -> Reals:
+def _drops(rows: Rows, factors: Reals) -> Reals:
     """Return how far the log density falls at w = +`_PROBE` and then -`_PROBE` on each axis."""
-    (k, p), chunks = _sizes(rows), len(tape)
+    (k, p), chunks = _sizes(rows), len(factors)
     w, z, eta = zero_lanes(k, chunks), zero_lanes(k, chunks), zero_lanes(p, chunks)
     log_p, drops, nothing = zero_lanes(1, chunks), zero_lanes(2 * k, chunks), zero_lanes(0, chunks)
     # The first evaluation, at the mode, is added to every row. A later one is taken from one row.
@@ -155,7 +155,7 @@ def _drops(rows: Rows, tape: Reals) -> Reals:
         if probe >= 0:
             for at in range(0, chunks * LANES, LANES):
                 store(w, probe // 2, at, splat(-_PROBE if probe % 2 else _PROBE))
-        place(tape, w, z)
+        to_latents(factors, w, z)
         _log_density(rows, z, eta, log_p, nothing, nothing)
         for row in range(2 * k):
             if probe < 0 or row == probe:
@@ -165,14 +165,14 @@ def _drops(rows: Rows, tape: Reals) -> Reals:
 
 @inner
 def on_lattice(
-    rows: Rows, tape: Reals, lattice: Reals, width: float, rng: np.random.Generator, out: Reals
+    rows: Rows, factors: Reals, lattice: Reals, width: float, rng: np.random.Generator, out: Reals
 ) -> None:
     """Write to `out` the log integral, then the wanted targets' means and mean squares about base.
 
     Each row shifts the lattice at random, so that no error is common to rows or to draws.
     """
     (k, p), padded, wanted = _sizes(rows), out.shape[1], len(out) // 2
-    chunks, drops = padded // LANES, _drops(rows, tape)
+    chunks, drops = padded // LANES, _drops(rows, factors)
     w, z, eta = zero_lanes(k, chunks), zero_lanes(k, chunks), zero_lanes(p, chunks)
     log_p, highest, nothing = zero_lanes(1, chunks), zero_lanes(1, chunks), zero_lanes(0, chunks)
     shifts, weights = zero_lanes(k, chunks), zero_lanes(1, chunks)
@@ -190,7 +190,7 @@ def on_lattice(
                 store(w, c, at, coordinate)
                 weight = weight * jacobian
             store(weights, 0, at, log_each(weight))
-        place(tape, w, z)
+        to_latents(factors, w, z)
         _log_density(rows, z, eta, log_p, nothing, nothing)
         for at in range(0, padded, LANES):
             log_term = load(log_p, 0, at) + load(weights, 0, at)
@@ -211,7 +211,7 @@ def on_lattice(
 
 
 @inner
-def by_metropolis(rows: Rows, tape: Reals, rng: np.random.Generator, out: Reals) -> None:
+def by_metropolis(rows: Rows, factors: Reals, rng: np.random.Generator, out: Reals) -> None:
     """Write to `out` one draw of the wanted targets and its square, where `on_lattice` has means.
 
     The proposals come from the Laplace approximation: in turn as it is, wider, and correlated with
@@ -235,7 +235,7 @@ def by_metropolis(rows: Rows, tape: Reals, rng: np.random.Generator, out: Reals)
         for c in range(k):
             for unit in range(padded):
                 trial[c, unit] = kept * w[c, unit] + fresh_sd * rng.standard_normal()
-        place(tape, trial, z)
+        to_latents(factors, trial, z)
         _log_density(rows, z, eta, log_p, nothing, nothing)
         for unit in range(padded):
             ratio = log_p[0, unit] - current[unit]

@@ -44,7 +44,7 @@ PER_LEVEL = 3
 
 # From a segment's first slot. Those under 8 are a tape's, as in `kernels.autodiff.slots`.
 HEADER = 8
-SEGMENT_LEVEL, GAUSSIANS, UNITS, ROWS, FIRST_LATENT, FIRST_PROBE = range(6)
+SEGMENT_LEVEL, GAUSSIANS, UNITS, ROWS, FIRST_LATENT, EXPANSION_START = range(6)
 LATENTS, FULL_RANK, SIGN_FLIPS = 6, 7, 8
 
 PIVOTS = 9  # the observed Gaussian responses, then the variables that are integrated or sampled
@@ -65,23 +65,25 @@ CELL_DATA = 19  # the category's position or the value, and the trials or the lo
 # some of them have on some item. A run then holds one unit's cells of one item. An empty run
 # comes last.
 NODES = 20  # the log weight, then each coordinate
-UNIT_BOUNDS = 21  # each unit's first run, first response pattern and first bundle
-BUNDLES = 22  # two rows of the unit's table, which holds its cells and then its bundles
+UNIT_BOUNDS = 21  # each unit's first run, first response pattern and first partial sum
+PARTIAL_SUMS = 22  # two rows to add, in the unit's table of its cells and then its partial sums
 PATTERN_BOUNDS = 23
 PATTERN_ENTRIES = 24  # the rows of the table whose sum is the pattern's log density
 PATTERN_WEIGHTS = 25
 
 SIGN_FLIPPED = 26  # independent effects: position in the block, among the effects, flips as bits
-LEANINGS = 27  # the weights of each cluster's coefficients in the log odds of a sign flip
+SIGN_WEIGHTS = 27  # the weights of each cluster's coefficients in the log odds of a sign flip
 LOADING_NORM_TERMS = 28
 LOADING_NORM_WEIGHTS = 29
 
 # Rows with varying paths have a tape in place of pivots and links, and its data as their design.
 # Its outputs are the Gaussian responses' log density, the base, R', and the wanted variances.
 
-SHEARS = 30  # see `ridge_reparameterization` for these two
-SHEAR_POINTS = 31
+RIDGES = 30  # three targets whose posterior has a curved ridge: see `ridge_reparameterization`
+RIDGE_CENTRES = 31  # by unit, the weight and the point with which each ridge is straightened
 PER_SEGMENT = 32
 
-# The rows of the array with which the pseudo-observations are measured.
-NUDGE, TOTAL, SLOPE, CURVE, PROBE_ROWS = range(5)
+# The rows of `expansion`, from which the pseudo-observations are fitted. It has a column for each
+# target of each unit: a number to add to the target, and then as results the target's value, the
+# log-likelihood's gradient by it, and the curvature of its own item's log density.
+PERTURBATION, ETA, D_ETA, CURVATURE, EXPANSION_ROWS = range(5)
