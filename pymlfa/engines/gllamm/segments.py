@@ -171,7 +171,7 @@ class LevelData:
         precision_shape = len(targets) ** (2 if level else 1), width
         if full_rank:
             precision_shape = width // LANES, math.comb(len(targets) + 1, 2) * LANES
-        arrays = {
+        arrays: Slots = {
             slots.PIVOTS: np.array(pivots, dtype=np.int64),
             slots.VARIABLES: index_table(positions, 2),
             slots.MEMBERS: structure.first_clusters[level] + members if level else members[:0],
