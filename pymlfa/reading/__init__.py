@@ -1,1 +1,1 @@
-"""Data files as people save them."""
+"""Read text, Excel, SPSS and Stata files into data frames. `read.py` lists the steps."""

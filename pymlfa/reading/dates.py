@@ -1,4 +1,4 @@
-"""Dates and times, which SPSS and Stata store as numbers with a display format.
+"""Convert the dates and times that SPSS and Stata store as numbers with a display format.
 
 SPSS counts seconds since 14 October 1582. Stata counts from the start of 1960, in the unit that the
 format's first letters name. The rest of a format only says how the value is displayed.
@@ -16,6 +16,7 @@ _SPSS_EPOCH = np.datetime64("1582-10-14", "s")
 _STATA_EPOCH = np.datetime64("1960-01-01", "s")
 # The range of Python's dates and of Stata's.
 _EARLIEST, _LATEST = np.datetime64("0001-01-01", "s"), np.datetime64("9999-12-31T23:59:59", "s")
+# In seconds. It is within the 292 years that pandas can hold in nanoseconds.
 _LONGEST_DURATION = 200 * 365 * _DAY
 # A leap second came just before each of these months. Stata's %tC counts them, and %tc does not.
 _AFTER_LEAP_SECONDS = """
@@ -38,10 +39,12 @@ _SPSS_KINDS: dict[str, Kind] = {
 
 @dataclass(frozen=True)
 class TimeFormat:
+    """What a column's numbers mean, according to its display format."""
+
     kind: Kind
-    """A clock shows a time of day or a duration, which only its values can tell apart."""
+    """A "clock" is a time of day or a duration. Only the values can tell which."""
     stata_unit: str | None = None
-    """The letter after %t. None for SPSS."""
+    """The letter after %t in Stata's format, or None for SPSS."""
 
     def convert(self, stored: pd.Series) -> tuple[pd.Series, pd.Series]:
         """Return the dates or times, and a mask of the values that are too large to be any."""
@@ -63,7 +66,7 @@ class TimeFormat:
         return (moments.dt.floor("D").dt.as_unit("s") if kind == "date" else moments), impossible
 
     def _seconds(self, stored: pd.Series) -> pd.Series:
-        """Since the program's epoch. A week, month, quarter or half-year gives its first day."""
+        """Return seconds since the program's epoch. A period longer than a day gives its start."""
         if self.stata_unit is None:
             return stored
         if self.stata_unit == "d":
@@ -84,9 +87,9 @@ class TimeFormat:
 
 
 def time_format(display: str | None) -> TimeFormat | None:
-    """Read a format such as ADATE10 or %tdnn/dd/CCYY. None if its numbers mean what they say.
+    """Parse a format such as ADATE10 or %tdnn/dd/CCYY. Return None for ordinary numbers.
 
-    That includes Stata's years, and SPSS's numbers of a weekday or a month.
+    Those include Stata's years, and SPSS's numbers of a weekday or a month.
     """
     if stata := re.fullmatch(r"%-?(?:t([cCdwmqh])|d)(.*)", display or ""):
         unit = stata[1] or "d"
@@ -98,7 +101,7 @@ def time_format(display: str | None) -> TimeFormat | None:
 
 
 def _as_timedelta(seconds: pd.Series) -> pd.Series:
-    """To the microsecond. Whole seconds are set apart first, since floats would blur the sum."""
+    """Convert seconds to durations in microseconds, splitting off whole seconds for precision."""
     fraction, whole = np.modf(seconds.fillna(0).to_numpy(np.float64))
     microseconds = whole.astype(np.int64) * 10**6 + np.round(fraction * 1e6).astype(np.int64)
     return pd.Series(microseconds.astype("timedelta64[us]"), seconds.index).mask(seconds.isna())

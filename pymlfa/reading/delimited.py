@@ -1,4 +1,4 @@
-"""Split a text file into cells."""
+"""Split a text file into rows of cells, and detect the separator if none is stated."""
 
 import csv
 import io
@@ -14,32 +14,36 @@ from pymlfa.reading.options import Options
 type Row = tuple[int, list[str]]
 """A line's number, and its cells."""
 
+# As a separator, a space stands for any run of spaces and tabs.
 WHITESPACE = " "
-# In a tie the earlier wins: commas also stand inside numbers and text.
+# In a tie the earlier wins. The comma is last, since it also occurs inside numbers and text.
 _SEPARATORS = ["\t", ";", "|", ","]
-_MOST_TITLES = 3
-_NAMED = {"tab": "\t", "\\t": "\t", "space": WHITESPACE, "whitespace": WHITESPACE}
-_SAMPLE_ROWS = 500
-_SAMPLE_CHARACTERS = 2_000_000
+# So many lines of titles may split evenly at spaces, and not at the true separator.
+_MAX_TITLE_LINES = 3
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": WHITESPACE, "whitespace": WHITESPACE}
+# Each candidate separator is tried on the start of the file only, to save time.
+_SEPARATOR_SAMPLE_ROWS = 500
+_SEPARATOR_SAMPLE_CHARACTERS = 2_000_000
 
 
 def split(text: str, sep: str | None, options: Options) -> tuple[list[Row], str]:
-    """Return the rows and their separator."""
+    """Return the rows and their separator. A first line such as Excel's "sep=;" may state it."""
     if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text):
         text, sep = text[declared.end() - 1 :], sep or declared[1]
-    sep = _separator(text, options) if sep is None else _NAMED.get(sep, sep)
+    sep = _detect_separator(text, options) if sep is None else _SEPARATOR_NAMES.get(sep, sep)
     if not isinstance(sep, str) or len(sep) != 1 or sep in '"\n\r':
         raise ModelError(f"sep must be one character, 'tab' or 'space', not {sep!r}.")
     try:
-        rows = list(_rows(text, sep, options))
+        rows = list(_parse_rows(text, sep, options))
     except DataError:
         # R's write.table escapes a quotation mark with a backslash.
-        rows = list(_rows(text.replace('\\"', '""'), sep, options))
-    _note_swallowed_rows(rows, text, sep, options.file)
+        rows = list(_parse_rows(text.replace('\\"', '""'), sep, options))
+    _warn_of_swallowed_rows(rows, text, sep, options.file)
     return rows, sep
 
 
-def _rows(text: str, sep: str, options: Options) -> Iterator[Row]:
+def _parse_rows(text: str, sep: str, options: Options) -> Iterator[Row]:
+    """Yield the rows. Skipped lines are blanked first, so that the line numbers stay right."""
     skipped, spaced = set(options.skip), sep == WHITESPACE
     text = text.replace("\t", " ") if spaced else _without_padding_after_quotes(text, sep)
     lines = (
@@ -60,7 +64,10 @@ def _rows(text: str, sep: str, options: Options) -> Iterator[Row]:
 
 
 def _without_padding_after_quotes(text: str, sep: str) -> str:
-    """The parser allows none. A closing quote has an even number of quotes up to it."""
+    """Remove the spaces between a closing quote and the separator, which `csv` rejects.
+
+    A quotation mark closes a cell if it is the second, fourth and so on in the text.
+    """
     if '" ' not in text:
         return text
     parts, padding = text.split('"'), re.compile(rf"^ +(?={re.escape(sep)}|\n)")
@@ -68,13 +75,13 @@ def _without_padding_after_quotes(text: str, sep: str) -> str:
     return '"'.join(parts)
 
 
-def _note_swallowed_rows(rows: list[Row], text: str, sep: str, file: str) -> None:
-    """Two stray quotation marks make one cell of all that lies between them."""
+def _warn_of_swallowed_rows(rows: list[Row], text: str, sep: str, file: str) -> None:
+    """Warn if two stray quotation marks seem to have joined several rows into one cell."""
     if sep == WHITESPACE or '"' not in text:
         return
     lines = text.split("\n")
     for line, cells in (row for row in rows if any("\n" in cell for cell in row[1])):
-        if all(own.count(sep) == len(cells) - 1 > 0 for own in lines[line - 1 : line + 1]):
+        if all(written.count(sep) == len(cells) - 1 > 0 for written in lines[line - 1 : line + 1]):
             warn(
                 f"A quoted cell that begins in line {line} of {file} runs over several lines, and "
                 "seems to hold whole rows. If it does, remove the stray quotation marks.",
@@ -83,10 +90,10 @@ def _note_swallowed_rows(rows: list[Row], text: str, sep: str, file: str) -> Non
             return
 
 
-def _separator(text: str, options: Options) -> str:
-    """The one that gives most lines the same number of cells."""
-    sample = text[:_SAMPLE_CHARACTERS]
-    counts = {sep: _regular_lines(sample, sep, options) for sep in (*_SEPARATORS, WHITESPACE)}
+def _detect_separator(text: str, options: Options) -> str:
+    """Return the separator that gives the most lines the same number of cells."""
+    sample = text[:_SEPARATOR_SAMPLE_CHARACTERS]
+    counts = {sep: _count_regular_rows(sample, sep, options) for sep in (*_SEPARATORS, WHITESPACE)}
     scores = {sep: regular for sep, (regular, _) in counts.items()}
     best = max(_SEPARATORS, key=lambda sep: scores[sep] / counts[sep][1])
     if best == "\t":
@@ -95,7 +102,9 @@ def _separator(text: str, options: Options) -> str:
         best = next(padded, best)
     spaces = scores[WHITESPACE]
     first, *lines = [
-        x.strip() for x in sample.split("\n", _SAMPLE_ROWS)[:_SAMPLE_ROWS] if x.strip()
+        x.strip()
+        for x in sample.split("\n", _SEPARATOR_SAMPLE_ROWS)[:_SEPARATOR_SAMPLE_ROWS]
+        if x.strip()
     ] or [""]
     if best == "," and not any(re.search(r"(?<!\d),|,(?!\d)", x) for x in (first, *lines)):
         # Every comma may be a decimal one.
@@ -105,18 +114,21 @@ def _separator(text: str, options: Options) -> str:
             return "\t"
     # Text and titles have spaces too, so those must do clearly better.
     one_column_of_text = len(first.split()) == 1 and not is_number(" ".join(lines).split()).any()
-    if spaces > min(scores[best] + _MOST_TITLES, 2 * scores[best]) and not one_column_of_text:
+    if spaces > min(scores[best] + _MAX_TITLE_LINES, 2 * scores[best]) and not one_column_of_text:
         return WHITESPACE
     return best if scores[best] else "\t" if "\t" in sample else ","
 
 
-def _regular_lines(sample: str, sep: str, options: Options) -> tuple[int, int]:
-    """How many rows have the usual number of cells, if that is several, and of how many."""
+def _count_regular_rows(sample: str, sep: str, options: Options) -> tuple[int, int]:
+    """Return the number of rows that have the commonest width, and the number of all rows.
+
+    The first is 0 if that width is one cell. The second is at least 2.
+    """
     widths: Counter[int] = Counter()
     try:
-        for number, cells in islice(_rows(sample, sep, options), _SAMPLE_ROWS):
+        for number, cells in islice(_parse_rows(sample, sep, options), _SEPARATOR_SAMPLE_ROWS):
             widths[len(cells)] += any(cells) and number >= (options.header or 0)
     except DataError:
         widths[0] += 1
-    width, lines = max(widths.items(), key=lambda own: own[::-1], default=(1, 0))
-    return lines * (width > 1), max(widths.total(), 2)
+    width, lines = max(widths.items(), key=lambda item: item[::-1], default=(1, 0))
+    return (lines if width > 1 else 0), max(widths.total(), 2)

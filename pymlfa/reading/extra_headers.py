@@ -1,4 +1,4 @@
-"""Rows below the header that describe the columns, as survey programs write them."""
+"""Find rows below the header that describe the columns, as survey programs write them."""
 
 import re
 from collections import Counter
@@ -8,10 +8,12 @@ from pymlfa.reading.delimited import Row
 from pymlfa.reading.numbers import MISSING_NUMBER
 from pymlfa.reading.options import Options
 
-_TOP_ROWS = 10
+# Qualtrics's extra rows follow the header, which a few titles may precede.
+_QUALTRICS_SEARCH_ROWS = 10
 _SAMPLE_ROWS = 200
 _NUMBER_OR_DATE = re.compile(r"[-+$€£]?[.,]?\d[-+\d.,:/ %TZEeDd]*(?:[AP]M)?")
 _QUALTRICS_RESPONSE = re.compile(r"R_[A-Za-z0-9]{8,}")
+# Pairs of a column's name and the label that Qualtrics writes below it.
 _QUALTRICS_HEADINGS = {
     ("StartDate", "Start Date"),
     ("EndDate", "End Date"),
@@ -25,12 +27,12 @@ _FALSE_ALARM_RATE = 1 / 200
 
 
 def without_qualtrics_rows(rows: list[Row], options: Options) -> list[Row]:
-    """Below the names Qualtrics writes the questions, and then in text files its own identifiers.
+    """Drop the rows of questions and of import identifiers that Qualtrics writes below the names.
 
     A row that the user states to be the header stays.
     """
-    extra = {line for line, cells in rows[1:_TOP_ROWS] if _holds_import_ids(cells)}
-    for k in range(1, min(len(rows) - 1, _TOP_ROWS)):
+    extra = {line for line, cells in rows[1:_QUALTRICS_SEARCH_ROWS] if _holds_import_ids(cells)}
+    for k in range(1, min(len(rows) - 1, _QUALTRICS_SEARCH_ROWS)):
         if _holds_questions(*(cells for _, cells in rows[k - 1 : k + 2])):
             extra.add(rows[k][0])
             break
@@ -42,7 +44,11 @@ def _holds_import_ids(cells: list[str]) -> bool:
 
 
 def _holds_questions(above: list[str], cells: list[str], below: list[str]) -> bool:
-    """Qualtrics translates its headings, but not the names above them or its responses' codes."""
+    """Return whether `cells` is Qualtrics's row of questions, given the rows above and below.
+
+    Qualtrics translates the labels in that row, but not the names above it or the response
+    identifiers below it.
+    """
     if _holds_import_ids(below):
         # Unless the questions were deleted, and these are the names below a title.
         return sum(map(bool, above)) >= sum(map(bool, cells))
@@ -60,7 +66,10 @@ def _is_words(cell: str) -> bool:
 
 
 def warn_of_header_among_data(header: list[str], body: list[Row], options: Options) -> None:
-    """In a column of text any word could be a value, so such a row is named, and stays."""
+    """Warn of a repeated header, or of a first row of data that looks like a second header.
+
+    The row is kept, since in a column of text any word could be a value.
+    """
     repeats = [line for line, cells in body if cells == header and len(header) > 1]
     if repeats:
         warn(
@@ -68,7 +77,7 @@ def warn_of_header_among_data(header: list[str], body: list[Row], options: Optio
             f"{listing(repeats)}. If it is no case, leave it out with skip=.",
             DataWarning,
         )
-    elif options.header is None and _first_row_stands_apart(header, body[:_SAMPLE_ROWS], options):
+    elif options.header is None and _first_row_is_atypical(header, body[:_SAMPLE_ROWS], options):
         line, cells = body[0]
         warn(
             f"Line {line} of {options.file} is unlike the lines below it, and was read as data: "
@@ -78,31 +87,36 @@ def warn_of_header_among_data(header: list[str], body: list[Row], options: Optio
         )
 
 
-def _first_row_stands_apart(header: list[str], body: list[Row], options: Options) -> bool:
-    """Whether its words are new in their columns, in more of them than chance explains.
+def _first_row_is_atypical(header: list[str], body: list[Row], options: Options) -> bool:
+    """Return whether the first row's values are new in more columns than chance explains.
 
-    The chance that a case has a value that no other has is estimated by the share of values that
-    occur once (the Good-Turing estimate). All numbers, dates and times count as one value.
+    The probability that a case has a value that no other has is estimated by the share of the
+    column's values that occur once (the Good-Turing estimate). These probabilities are multiplied
+    over the columns.
     """
     (_, first), *others = body
-    chance, surprises = 1.0, 0
+    probability, surprises = 1.0, 0
     for k, (name, cell) in enumerate(zip(header, first, strict=False)):
         missing = MISSING_NUMBER | set(options.codes(name))
-        below = [_pattern(cells[k]) for _, cells in others if cells[k:] and cells[k] not in missing]
+        below = [
+            _value_class(cells[k]) for _, cells in others if cells[k:] and cells[k] not in missing
+        ]
         if cell in missing or not below:
             continue
         counts = Counter(below)
-        if _pattern(cell) in counts:
+        if _value_class(cell) in counts:
             return False
-        chance_of_new = (list(counts.values()).count(1) + 1) / (len(below) + 1)
+        probability_of_new = (list(counts.values()).count(1) + 1) / (len(below) + 1)
         if _letters(cell) == _letters(name) != "":
             # A label that restates the column's name is hardly ever a value.
-            chance_of_new = min(chance_of_new, _FALSE_ALARM_RATE)
-        chance, surprises = chance * chance_of_new, surprises + (chance_of_new < 0.5)
-    return surprises > 1 and chance < _FALSE_ALARM_RATE
+            probability_of_new = min(probability_of_new, _FALSE_ALARM_RATE)
+        probability *= probability_of_new
+        surprises += probability_of_new < 0.5
+    return surprises > 1 and probability < _FALSE_ALARM_RATE
 
 
-def _pattern(cell: str) -> str:
+def _value_class(cell: str) -> str:
+    """Return the cell, with all numbers, dates and times mapped to one value."""
     return "0" if _NUMBER_OR_DATE.fullmatch(cell) else cell
 
 

@@ -1,4 +1,9 @@
-"""SPSS and Stata files, whose numbers carry labels and declared missing values."""
+"""Read SPSS and Stata files, with their value labels, declared missing values and dates.
+
+A "code" is a stored value that has a label or means missing. `declared` holds the ranges of missing
+values that the file declares, each with the keys "lo" and "hi". `stated` holds the missing codes
+that the user gave.
+"""
 
 import re
 import unicodedata
@@ -22,6 +27,10 @@ from pymlfa.reading.options import Options
 def read_labelled(
     path: Path, format: str, encoding: str | None, labels: bool, options: Options
 ) -> pd.DataFrame:
+    """Return the file as a frame. With `labels`, a fully labelled column becomes categorical.
+
+    The frame's `attrs` keep the labels' codes and the columns' descriptions, for a later export.
+    """
     # pyreadstat knows only some date formats, and converts before missing values can be told.
     settings: dict[str, Any] = {"encoding": encoding, "disable_datetime_conversion": True}
     try:
@@ -35,16 +44,15 @@ def read_labelled(
             "encoding=."
         ) from error
     options.check_columns(list(raw.columns))
-    columns, codes, partial = {}, {}, []
+    columns, codes, partly_labelled = {}, {}, []
     for name, stored in raw.items():
-        declared, given = (
-            meta.missing_ranges.get(name, []),
-            meta.variable_value_labels.get(name, {}),
-        )
+        declared = meta.missing_ranges.get(name, [])
+        file_labels = meta.variable_value_labels.get(name, {})
         display = meta.original_variable_types.get(name)
         if times := time_format(display):
-            columns[name], labelled = _dates_or_times(stored, times, declared, given, options)
-            partial += [name] * (labels and labelled)
+            columns[name], labelled = _dates_or_times(stored, times, declared, file_labels, options)
+            if labels and labelled:
+                partly_labelled.append(name)
             continue
         if re.match("%-?tb", display or ""):
             warn(
@@ -52,28 +60,31 @@ def read_labelled(
                 "the file does not hold. It keeps those numbers.",
                 DataWarning,
             )
-        stated = _with_labelled_codes(options.codes(name), given)
-        single = meta.readstat_variable_types[name] == "float"
-        values = columns[name] = _without_missing(stored, declared, stated, single)
-        own = _labels(given, values, declared, stated)
-        if own and types.is_numeric_dtype(values) and all(code % 1 == 0 for code in own):
-            codes[name] = {label: int(code) for code, label in own.items()}
-        if not labels or not own:
+        stated = _with_labelled_codes(options.codes(name), file_labels)
+        single_precision = meta.readstat_variable_types[name] == "float"
+        values = columns[name] = _without_missing(stored, declared, stated, single_precision)
+        label_of = _value_labels(file_labels, values, declared, stated)
+        if label_of and types.is_numeric_dtype(values) and all(code % 1 == 0 for code in label_of):
+            codes[name] = {label: int(code) for code, label in label_of.items()}
+        if not labels or not label_of:
             continue
-        if not values.dropna().isin(list(own)).all():
-            partial += [name] * bool(values.isin(list(own)).any())
+        if not values.dropna().isin(list(label_of)).all():
+            if values.isin(list(label_of)).any():
+                partly_labelled.append(name)
             continue
         ordered = meta.variable_measure.get(name) == "ordinal"
-        columns[name] = pd.Categorical(values.map(own), list(own.values()), ordered=ordered)
-    if partial:
+        columns[name] = pd.Categorical(
+            values.map(label_of), list(label_of.values()), ordered=ordered
+        )
+    if partly_labelled:
         warn(
-            f"Only some values of {listing(partial)} have labels in {options.file}, so they stay "
-            "as they are. If a labelled value means no answer, give it in missing=.",
+            f"Only some values of {listing(partly_labelled)} have labels in {options.file}, so "
+            "they stay as they are. If a labelled value means no answer, give it in missing=.",
             DataWarning,
         )
     frame = pd.DataFrame(columns, raw.index)
-    descriptions = {name: own for name, own in meta.column_names_to_labels.items() if own}
-    frame.attrs = {key: own for key, own in ((CODES, codes), (DESCRIPTIONS, descriptions)) if own}
+    descriptions = {name: text for name, text in meta.column_names_to_labels.items() if text}
+    frame.attrs = {key: x for key, x in ((CODES, codes), (DESCRIPTIONS, descriptions)) if x}
     return frame
 
 
@@ -84,9 +95,10 @@ def _dates_or_times(
     labels: dict[Any, str],
     options: Options,
 ) -> tuple[pd.Series, bool]:
-    """Return the column, and whether any value that remains in it has a label.
+    """Return a column as dates or times, and whether any value that remains in it has a label.
 
-    A number that `missing` gives for all columns does not count: 99 is also a birthday in 1960.
+    A numeric missing code applies only if it was given for this very column, since any number can
+    be a date: 99 is a day in April 1960.
     """
     name, where = str(stored.name), f"Column {stored.name!r} of {options.file}"
     codes = options.codes(name)
@@ -96,9 +108,10 @@ def _dates_or_times(
     values, impossible = times.convert(numbers)
     if impossible.any():
         warn(
-            f"{where} is formatted as a date or time, but {_shown(numbers[impossible].iloc[0])} is "
-            "too far out to be one, so the column keeps the file's numbers. If that is a mistake "
-            "or a code, give it for this column in missing=.",
+            f"{where} is formatted as a date or time, but "
+            f"{_format_code(numbers[impossible].iloc[0])} is too far out to be one, so the column "
+            "keeps the file's numbers. If that is a mistake or a code, give it for this column "
+            "in missing=.",
             DataWarning,
         )
         return numbers, False
@@ -106,49 +119,64 @@ def _dates_or_times(
         values = values.mask(values.map(str).str.removesuffix(" 00:00:00").isin(words))
     if (coded := values.notna() & tidy_numbers(numbers, codes).isna()).any():
         warn(
-            f"{where} holds the missing code {_shown(numbers[coded].iloc[0])}, which was read as "
-            f"{values[coded].iloc[0]}, since any number can be a date or time. If it is a code "
-            "here too, give it for this column in missing=.",
+            f"{where} holds the missing code {_format_code(numbers[coded].iloc[0])}, which was "
+            f"read as {values[coded].iloc[0]}, since any number can be a date or time. If it is a "
+            "code here too, give it for this column in missing=.",
             DataWarning,
         )
     return values, bool(numbers[values.notna()].isin(list(labels)).any())
 
 
 def _with_labelled_codes(stated: list[str], labels: dict[Any, str]) -> list[str]:
-    """A word in `missing` may be a label. A number is always a code."""
-    words = {own for own, number in zip(stated, is_number(stated), strict=True) if not number}
-    return stated + [str(code).strip() for code, own in labels.items() if own.strip() in words]
+    """Add the codes whose labels the user gave as missing. A number is always taken as a code."""
+    words = {text for text, number in zip(stated, is_number(stated), strict=True) if not number}
+    return stated + [str(code).strip() for code, label in labels.items() if label.strip() in words]
 
 
 def _without_missing(
-    values: pd.Series, declared: list[dict[str, Any]], stated: list[str], single: bool = False
+    values: pd.Series,
+    declared: list[dict[str, Any]],
+    stated: list[str],
+    single_precision: bool = False,
 ) -> pd.Series:
+    """Return the values with NaN for those that the file or the user calls missing."""
     if types.infer_dtype(values, skipna=True) == "string":
         text = values.astype("str").str.strip()
-        return text.mask(text.isin(["", *stated, *(own["lo"].strip() for own in declared)]))
+        return text.mask(text.isin(["", *stated, *(bounds["lo"].strip() for bounds in declared)]))
     numbers = values.astype(np.float64)
-    for own in declared:
-        numbers = numbers.mask(numbers.between(own["lo"], own["hi"]))
-    return tidy_numbers(numbers, stated, single=single)
+    for bounds in declared:
+        numbers = numbers.mask(numbers.between(bounds["lo"], bounds["hi"]))
+    return tidy_numbers(numbers, stated, single_precision=single_precision)
 
 
-def _labels(
-    given: dict[Any, str], values: pd.Series, declared: list[dict[str, Any]], stated: list[str]
+def _value_labels(
+    file_labels: dict[Any, str],
+    values: pd.Series,
+    declared: list[dict[str, Any]],
+    stated: list[str],
 ) -> dict[Any, str]:
-    """In the codes' order, without those of missing values, such as Stata's .a to .z."""
+    """Return a distinct label for each code, in the codes' order.
+
+    Codes of missing values, such as Stata's .a to .z, are left out. An empty or repeated label gets
+    its code added in brackets.
+    """
     numeric = types.is_numeric_dtype(values)
-    codes = sorted(code for code in given if isinstance(code, str) != numeric)
+    codes = sorted(code for code in file_labels if isinstance(code, str) != numeric)
     if not codes:
         return {}
     present = _without_missing(pd.Series(codes), declared, stated).notna()
-    found = {code: given[code].strip() for code, own in zip(codes, present, strict=True) if own}
-    composed = {code: unicodedata.normalize("NFC", label) for code, label in found.items()}
-    times = Counter(composed.values())
+    labels = {
+        code: file_labels[code].strip() for code, keep in zip(codes, present, strict=True) if keep
+    }
+    composed = {code: unicodedata.normalize("NFC", label) for code, label in labels.items()}
+    counts = Counter(composed.values())
     return {
-        code: label if label and times[composed[code]] == 1 else f"{label} ({_shown(code)})".strip()
-        for code, label in found.items()
+        code: label
+        if label and counts[composed[code]] == 1
+        else f"{label} ({_format_code(code)})".strip()
+        for code, label in labels.items()
     }
 
 
-def _shown(code: object) -> str:
+def _format_code(code: object) -> str:
     return str(code).removesuffix(".0")

@@ -1,22 +1,28 @@
-"""Read cells as numbers, with either decimal mark."""
+"""Recognise and convert numbers that are written as text.
+
+A "mark" is the decimal mark, a point or a comma. The other of the two, a space or an apostrophe may
+separate thousands.
+"""
 
 from collections.abc import Iterable
 
 import pandas as pd
 
 MARKS = (".", ",")
+# The spellings of a missing value in any column.
 MISSING_TEXT = frozenset(["", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "<NA>"])
 MISSING_NUMBER = MISSING_TEXT | {"*", "na", "null", "#NULL!", "#DIV/0!", "#VALUE!"}
-"""More spellings, which could be real labels in a column of text."""
+"""The spellings in a column of numbers. The added ones could be real labels in a column of text."""
 UNITS = "%$€£¥"
-"""Signs that stand beside a number, and leave it one."""
+"""The percent and currency signs that may stand beside a number."""
 
-_SPACES = " '\u2019\u00a0\u202f"
+_THOUSANDS_SEPARATORS = " '\u2019\u00a0\u202f"
 
 
 def _pattern(mark: str) -> str:
+    """Return the regular expression for a number with this decimal mark."""
     other = "," if mark == "." else "."
-    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{other}{_SPACES}]\d{{3}})+"
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:[{other}{_THOUSANDS_SEPARATORS}]\d{{3}})+"
     digits = rf"(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?"
     # Fortran's exponent in double precision. Without decimals, 1D2 is likelier a label.
     fortran = rf"\d*[{mark}]\d+[dD][-+]?\d+"
@@ -24,13 +30,14 @@ def _pattern(mark: str) -> str:
 
 
 def matches(cells: pd.Series, mark: str) -> pd.Series:
+    """Return a mask of the cells that are numbers with this decimal mark."""
     return cells.str.fullmatch(_pattern(mark))
 
 
 def is_number(cells: Iterable[str]) -> pd.Series:
-    """With either mark."""
-    own = pd.Series(list(cells), dtype="str")
-    return matches(own, ".") | matches(own, ",")
+    """Return a mask of the cells that are numbers with either decimal mark."""
+    text = pd.Series(list(cells), dtype="str")
+    return matches(text, ".") | matches(text, ",")
 
 
 def without_units(cells: pd.Series, units: str = UNITS) -> pd.Series:
@@ -42,14 +49,14 @@ def without_units(cells: pd.Series, units: str = UNITS) -> pd.Series:
     return cells.str.replace(pattern, r"\1\2\3", regex=True)
 
 
-def plain(cells: pd.Series, mark: str) -> pd.Series:
-    """Numbers with this mark, as Python writes them."""
-    separators = f"[{',' if mark == '.' else '.'}{_SPACES}]|^[+]"
+def python_notation(cells: pd.Series, mark: str) -> pd.Series:
+    """Rewrite numbers that have this decimal mark as text that `float` reads."""
+    separators = f"[{',' if mark == '.' else '.'}{_THOUSANDS_SEPARATORS}]|^[+]"
     cells = cells.str.replace(separators, "", regex=True)
     cells = cells.str.replace("[dD]", "e", regex=True)
     return cells.str.replace(mark, ".").str.replace("\u2212", "-")
 
 
 def to_floats(cells: pd.Series, mark: str) -> pd.Series:
-    """NaN where a cell is no number."""
-    return plain(cells.where(matches(cells, mark)), mark).astype("float64")
+    """Convert the cells to floats, with NaN where a cell is not a number."""
+    return python_notation(cells.where(matches(cells, mark)), mark).astype("float64")

@@ -1,4 +1,10 @@
-"""The `read` verb."""
+"""Read a data file into a frame, and detect its format and layout.
+
+A text file is decoded and split into rows of cells (`delimited`), and a workbook gives such rows
+directly (`spreadsheets`). The header and the data are then located among the rows (`table`), and
+each column gets its type (`columns`). SPSS and Stata files state their names and types, so they
+skip those steps (`labelled`).
+"""
 
 import gzip
 import zlib
@@ -20,18 +26,20 @@ from pymlfa.reading.options import Missing, Options, line_numbers, missing_codes
 from pymlfa.reading.spreadsheets import read_sheet
 from pymlfa.reading.table import find_table
 
-_STARTS = {
+# The first bytes of each binary format. Excel has two: .xlsx is a zip archive, and .xls is not.
+_SIGNATURES = {
     b"PK\x03\x04": "Excel",
     b"\xd0\xcf\x11\xe0": "Excel",
     b"$FL2": "SPSS",
     b"$FL3": "SPSS",
     b"<stata_dta>": "Stata",
 }
-_GZIP = b"\x1f\x8b"
-_TABLE = {"names", "header", "skip", "fill", "decimal", "text"}
-_APPLY = {
-    "text": _TABLE | {"sep", "encoding"},
-    "Excel": _TABLE | {"sheet"},
+_GZIP_SIGNATURE = b"\x1f\x8b"
+_LAYOUT_ARGUMENTS = {"names", "header", "skip", "fill", "decimal", "text"}
+# The optional arguments of `read` that apply only to some formats.
+_ARGUMENTS_BY_FORMAT = {
+    "text": _LAYOUT_ARGUMENTS | {"sep", "encoding"},
+    "Excel": _LAYOUT_ARGUMENTS | {"sheet"},
     "SPSS": {"encoding"},
     "Stata": {"encoding"},
 }
@@ -109,16 +117,18 @@ def read(
         missing=missing_codes(missing),
         text=arguments.names(text, "text"),
     )
-    content, labels = source.read_bytes(), arguments.flag(labels, "labels")
-    format = _format(source, content)
+    content = source.read_bytes()
+    labels = arguments.flag(labels, "labels")
+    format = _detect_format(source, content)
     stated = vars(options) | {"header": header is not None}
     stated |= {"sep": sep, "encoding": encoding, "sheet": sheet}
-    for name in (x for x in ("sep", "encoding", "sheet") if not isinstance(stated[x], str | None)):
-        raise ModelError(f"{name} must be text, not {stated[name]!r}.")
-    foreign = set().union(*_APPLY.values()) - _APPLY[format]
-    if idle := sorted(f"{name}=" for name in foreign if stated[name]):
+    for name in ("sep", "encoding", "sheet"):
+        if not isinstance(stated[name], str | None):
+            raise ModelError(f"{name} must be text, not {stated[name]!r}.")
+    inapplicable = set().union(*_ARGUMENTS_BY_FORMAT.values()) - _ARGUMENTS_BY_FORMAT[format]
+    if misplaced := sorted(f"{name}=" for name in inapplicable if stated[name]):
         raise ModelError(
-            f"{' and '.join(idle)} does not apply to {options.file}, which is {format}."
+            f"{' and '.join(misplaced)} does not apply to {options.file}, which is {format}."
         )
     if format in ("SPSS", "Stata"):
         return read_labelled(source, format, encoding, labels, options)
@@ -133,16 +143,20 @@ def read(
     return to_frame(find_table(rows, options, decoded), options, sep)
 
 
-def _format(path: Path, content: bytes) -> str:
-    """By content, since exports named .xls are often text. Old Stata files have no signature."""
-    for start, format in _STARTS.items():
-        if content.startswith(start):
+def _detect_format(path: Path, content: bytes) -> str:
+    """Return "Excel", "SPSS", "Stata" or "text".
+
+    The content decides, since exports named .xls are often text. Only old Stata files, which have
+    no signature, are recognised by their suffix.
+    """
+    for signature, format in _SIGNATURES.items():
+        if content.startswith(signature):
             return format
     return "Stata" if path.suffix.lower() == ".dta" and b"\0" in content[:256] else "text"
 
 
 def _unzipped(content: bytes, file: str) -> bytes:
     try:
-        return gzip.decompress(content) if content.startswith(_GZIP) else content
+        return gzip.decompress(content) if content.startswith(_GZIP_SIGNATURE) else content
     except (OSError, EOFError, zlib.error):
         raise DataError(f"{file} is a damaged gzip file.") from None

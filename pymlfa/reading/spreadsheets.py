@@ -1,4 +1,4 @@
-"""The cells of one sheet of a workbook. A formula gives the value that was saved with it."""
+"""Read one sheet of an Excel workbook as rows of cells. A formula gives its saved value."""
 
 import datetime
 import importlib.util
@@ -8,11 +8,12 @@ from numbers import Real
 import pandas as pd
 
 from pymlfa.errors import DataError, listing, suggestion
-from pymlfa.reading.columns import Typed
+from pymlfa.reading.columns import NumericCell
 from pymlfa.reading.delimited import Row
 
 
 def read_sheet(content: bytes, sheet: str | None, file: str) -> list[Row]:
+    """Return the rows of the named sheet, or else of the only sheet that holds a table."""
     # Without calamine, pandas may still find a reader of its own for this format.
     engine = "calamine" if importlib.util.find_spec("python_calamine") else None
     try:
@@ -36,8 +37,8 @@ def read_sheet(content: bytes, sheet: str | None, file: str) -> list[Row]:
         raise DataError(
             f"{file} has no sheet {sheet!r}, only {listing(names)}.{suggestion(str(sheet), names)}"
         )
-    tables = [name for name, own in sheets.items() if _is_table(own)]
-    tables = tables or [name for name, own in sheets.items() if own.size] or list(sheets)[:1]
+    tables = [name for name, frame in sheets.items() if _is_table(frame)]
+    tables = tables or [name for name, frame in sheets.items() if frame.size] or list(sheets)[:1]
     if len(tables) > 1:
         raise DataError(f"{file} has tables in the sheets {listing(tables)}. Choose with sheet=.")
     rows = sheets[tables[0]].to_numpy().tolist()
@@ -45,13 +46,14 @@ def read_sheet(content: bytes, sheet: str | None, file: str) -> list[Row]:
 
 
 def _is_table(sheet: pd.DataFrame) -> bool:
-    """A cover or a page of notes has one column of text."""
+    """Return whether a sheet holds data, unlike a cover or notes with one column of text."""
     return min(sheet.shape) > 1 or sum(isinstance(x, Real) for x in sheet.to_numpy().ravel()) > 1
 
 
 def _as_cell(value: object) -> str:
+    """Return a cell's value as text. NaN, which is unequal to itself, gives an empty cell."""
     if isinstance(value, Real) and not isinstance(value, bool):
-        return Typed(value) if value == value else ""
+        return NumericCell(value) if value == value else ""
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")
     return str(value).strip()

@@ -1,4 +1,9 @@
-"""Make a file's rows a rectangle of cells with names."""
+"""Locate the table among a file's rows, and return it as a rectangle of cells with column names.
+
+A row is a pair of a line number and that line's cells as text. Titles above the header and
+footnotes below the data are left out. The "body" is the rows of data. Where the layout is in doubt,
+a warning names the line and the argument that settles it.
+"""
 
 import re
 from collections import Counter
@@ -10,13 +15,14 @@ import numpy as np
 from pymlfa.errors import DataError, DataWarning, listing, warn
 from pymlfa.reading.delimited import Row
 from pymlfa.reading.extra_headers import warn_of_header_among_data, without_qualtrics_rows
-from pymlfa.reading.header import find_header, reach, usual_width
+from pymlfa.reading.header import filled_width, find_header, usual_width
 from pymlfa.reading.numbers import is_number
 from pymlfa.reading.options import Options
 from pymlfa.reading.wrapped import join_wrapped_records
 
 _SAMPLE_ROWS = 200
-_CLOSING_ROWS = 6
+# A line of totals or means is looked for only this near the end of the table.
+_TOTALS_ROWS = 6
 _TOTAL = re.compile(
     r"(grand )?(totals?|totale|totaal|sum|summe|gesamt|mean|average):?", re.IGNORECASE
 )
@@ -24,46 +30,64 @@ _TOTAL = re.compile(
 
 @dataclass(frozen=True)
 class Grid:
+    """A table whose cells are still text."""
+
     names: list[str]
-    """Blank where the header is."""
+    """The columns' names. A name is empty where the header's cell is."""
     lines: list[int]
+    """Each row's line number in the file."""
     cells: np.ndarray
+    """Strings, of shape (rows, columns)."""
 
 
 def find_table(rows: list[Row], options: Options, text: str) -> Grid:
-    """`text` is what the rows were split from, and is empty for a workbook."""
+    """Return the table that the rows hold.
+
+    `text` is the file's text, from which the rows were split. It is empty for a workbook.
+    """
     filled = [row for row in rows if any(row[1]) and row[0] not in options.skip]
     if not filled:
         raise DataError(f"{options.file} is empty.")
     filled = join_wrapped_records(without_qualtrics_rows(filled, options), options)
     header, start = find_header(filled, options, text)
-    body = _without_notes(filled[start:], options)
+    body = _without_footnotes(filled[start:], options)
     if not body:
         raise DataError(f"{options.file} has a header and no data.")
-    _note_totals(body, options)
-    _note_close_footnote(body, options)
+    _warn_of_totals(body, options)
+    _warn_of_attached_footnote(body, options)
     width = usual_width(body)
     if header is not None:
         quoted = text.startswith('"')
-        header = [""] * _lacks_label_heading(header, body, quoted, options.file) + header
-        width = max(reach(header), min(width, len(header)))
+        if _has_row_labels(header, body, quoted, options.file):
+            header = ["", *header]
+        width = max(filled_width(header), min(width, len(header)))
         warn_of_header_among_data(header, body, options)
-    below = filled[start - 1][0] if start else 0
-    body = _with_empty_rows([row for row in rows if row[0] > below], body, width, options)
-    cells = np.array([_fitted(row, width, header is None, options) for row in body], dtype=object)
+    line_above_data = filled[start - 1][0] if start else 0
+    body = _with_empty_rows([row for row in rows if row[0] > line_above_data], body, width, options)
+    cells = np.array(
+        [_resized_row(row, width, header is None, options) for row in body], dtype=object
+    )
     names = [""] * width if header is None else (header + [""] * width)[:width]
     used = np.array([bool(name) for name in names]) | (cells != "").any(axis=0)
     if options.names and len(options.names) == width:
         used[:] = True
     elif header is None:
-        # Without names a column is known by its place, so an empty one keeps its own.
+        # Without names a column is identified by its position, so only trailing empty ones go.
         used[: np.flatnonzero(used)[-1]] = True
-    names = _named([x for x, own in zip(names, used, strict=True) if own], header is None, options)
+    names = _column_names(
+        [name for name, is_used in zip(names, used, strict=True) if is_used],
+        header is None,
+        options,
+    )
     return Grid(names, [line for line, _ in body], cells[:, used])
 
 
-def _lacks_label_heading(header: list[str], body: list[Row], quoted: bool, file: str) -> bool:
-    """R's write.table gives its row labels none, and by default quotes the other headings."""
+def _has_row_labels(header: list[str], body: list[Row], quoted: bool, file: str) -> bool:
+    """Return whether every row starts with a distinct label that has no heading.
+
+    R's write.table writes such files, and by default quotes the headings. So if the header is not
+    `quoted`, a name may be lacking instead, and a warning says so.
+    """
     if any(len(cells) != len(header) + 1 or not cells[0] for _, cells in body):
         return False
     if len({cells[0] for _, cells in body}) < len(body) or not any(x[-1] for _, x in body):
@@ -77,12 +101,12 @@ def _lacks_label_heading(header: list[str], body: list[Row], quoted: bool, file:
     return True
 
 
-def _without_notes(body: list[Row], options: Options) -> list[Row]:
-    """Lines of one text cell that follow the data after a gap are footnotes."""
+def _without_footnotes(body: list[Row], options: Options) -> list[Row]:
+    """Drop the footnotes: closing lines of one text cell each, after a blank line."""
     end = len(body)
     while end > 1 and sum(map(bool, body[end - 1][1])) == 1 and body[end - 1][1][0]:
         end -= 1
-    if end == len(body) or reach(body[0][1]) < 2 or body[end][0] == body[end - 1][0] + 1:
+    if end == len(body) or filled_width(body[0][1]) < 2 or body[end][0] == body[end - 1][0] + 1:
         return body
     if is_number(cells[0] for _, cells in body[end:]).any():
         return body
@@ -94,11 +118,11 @@ def _without_notes(body: list[Row], options: Options) -> list[Row]:
     return body[:end]
 
 
-def _note_totals(body: list[Row], options: Options) -> None:
-    """A label that comes more often is a category."""
-    for line, cells in body[-_CLOSING_ROWS:]:
+def _warn_of_totals(body: list[Row], options: Options) -> None:
+    """Warn of a closing row with a label such as "Total". A label that recurs is a category."""
+    for line, cells in body[-_TOTALS_ROWS:]:
         label = next(filter(None, cells))
-        if _TOTAL.fullmatch(label) and sum(label in own for _, own in body[-_SAMPLE_ROWS:]) == 1:
+        if _TOTAL.fullmatch(label) and sum(label in row for _, row in body[-_SAMPLE_ROWS:]) == 1:
             warn(
                 f"Line {line} of {options.file} begins with {label!r}, and was read as data. If "
                 "it sums up the others, leave it and any like it out with skip=.",
@@ -107,12 +131,15 @@ def _note_totals(body: list[Row], options: Options) -> None:
             return
 
 
-def _note_close_footnote(body: list[Row], options: Options) -> None:
-    """Without a gap it may be a case that has only its label, so it stays."""
+def _warn_of_attached_footnote(body: list[Row], options: Options) -> None:
+    """Warn if the last row is a single cell with more words than any above it.
+
+    With no blank line before it, it may be a case that has only its label, so it is kept.
+    """
     *above, (line, cells) = body[-_SAMPLE_ROWS:]
-    if reach(cells) > 1 or not any(reach(own) > 1 for _, own in above):
+    if filled_width(cells) > 1 or not any(filled_width(row) > 1 for _, row in above):
         return
-    if len(cells[0].split()) > max(1, *(len(own[0].split()) for _, own in above)):
+    if len(cells[0].split()) > max(1, *(len(row[0].split()) for _, row in above)):
         warn(
             f"Line {line} of {options.file} has only {cells[0]!r:.60}, and was read as data. If "
             "it is a footnote, leave it out with skip=.",
@@ -121,7 +148,11 @@ def _note_close_footnote(body: list[Row], options: Options) -> None:
 
 
 def _with_empty_rows(rows: list[Row], body: list[Row], width: int, options: Options) -> list[Row]:
-    """A line of separators may be a spreadsheet's empty row, or a case with every value missing."""
+    """Return the body, with the empty rows if `options.fill` is set. Otherwise warn of them.
+
+    A line of nothing but separators may be a spreadsheet's blank row, or a case with every value
+    missing.
+    """
     empty = [
         (line, cells)
         for line, cells in rows
@@ -129,7 +160,7 @@ def _with_empty_rows(rows: list[Row], body: list[Row], width: int, options: Opti
     ]
     if options.fill:
         return sorted(body + empty)
-    # Spreadsheets often end with some.
+    # Spreadsheets often end with empty rows, so those after the data need no warning.
     if empty := [row for row in empty if row[0] < body[-1][0]]:
         warn(
             f"Lines with no value in any cell were left out of {options.file}: "
@@ -139,22 +170,27 @@ def _with_empty_rows(rows: list[Row], body: list[Row], width: int, options: Opti
     return body
 
 
-def _fitted(row: Row, width: int, headerless: bool, options: Options) -> list[str]:
+def _resized_row(row: Row, width: int, headerless: bool, options: Options) -> list[str]:
+    """Return a row's cells, cut or padded to `width`.
+
+    Only empty cells may be cut, and padding needs `options.fill`.
+    """
     line, cells = row
     if len(cells) == width:
         return cells
     if any(cells[width:]) or (len(cells) < width and not options.fill):
-        short = "give fill=True if only empty cells are lacking at its end, " * (len(cells) < width)
+        fill = "give fill=True if only empty cells are lacking at its end, "
         wrapped = " If each record runs over several lines, name all its values in names=."
         raise DataError(
             f"Line {line} of {options.file} has {len(cells)} cells where {width} are expected: "
-            f"{listing(cells, 4):.80}. Correct it, {short}leave it out with skip=, or state sep= "
-            f"and header=.{wrapped * headerless}"
+            f"{listing(cells, 4):.80}. Correct it, {fill if len(cells) < width else ''}leave it "
+            f"out with skip=, or state sep= and header=.{wrapped if headerless else ''}"
         )
     return (cells + [""] * width)[:width]
 
 
-def _named(names: list[str], headerless: bool, options: Options) -> list[str]:
+def _column_names(names: list[str], headerless: bool, options: Options) -> list[str]:
+    """Return the user's names, or else the header's, or else v1, v2 and so on."""
     if options.names and len(options.names) != len(names):
         raise DataError(
             f"names= has {len(options.names)} names, and {options.file} has {len(names)} columns."
@@ -169,11 +205,11 @@ def _named(names: list[str], headerless: bool, options: Options) -> list[str]:
             )
     if twice := [name for name, times in Counter(options.names).items() if name and times > 1]:
         raise DataError(f"names= has {listing(twice)} more than once. Give each column its own.")
-    return options.names or _distinct(names, options.file)
+    return options.names or _distinct_names(names, options.file)
 
 
-def _distinct(names: list[str], file: str) -> list[str]:
-    """The first column keeps a repeated name, and the later ones get _2, _3 and so on."""
+def _distinct_names(names: list[str], file: str) -> list[str]:
+    """Make the names distinct by adding _2, _3 and so on to the later uses of a name."""
     distinct: list[str] = []
     taken, renamed = set(names), {}
     for name in names:

@@ -1,4 +1,4 @@
-"""Records that run over several lines, as in the free format of Mplus and Fortran."""
+"""Join records that run over several lines, as in the free format of Mplus and Fortran."""
 
 from pymlfa.errors import DataError, DataWarning, warn
 from pymlfa.reading.delimited import Row
@@ -49,7 +49,10 @@ def join_wrapped_records(rows: list[Row], options: Options) -> list[Row]:
 
 
 def _only_numbers(rows: list[Row], options: Options) -> bool:
-    """An empty cell does not count as one: it may only follow a separator at the line's end."""
+    """Return whether every cell is a number or a missing-value code.
+
+    An empty cell is neither, since it may come from a separator at the end of a line.
+    """
     codes = {code for stated in options.missing.values() for code in stated}
     missing = (MISSING_NUMBER | codes) - {""}
     return bool(is_number(x for _, cells in rows for x in cells if x not in missing).all())
