@@ -24,6 +24,8 @@ _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": WHITESPACE, "whitespace":
 # Each candidate separator is tried on the start of the file only, to save time.
 _SEPARATOR_SAMPLE_ROWS = 500
 _SEPARATOR_SAMPLE_CHARACTERS = 2_000_000
+SAMPLE_ROWS = 200
+"""The layout is judged from so many rows: enough to show each column's kind, and quick to check."""
 
 
 def split(text: str, sep: str | None, options: Options) -> tuple[list[Row], str]:

@@ -4,13 +4,12 @@ import re
 from collections import Counter
 
 from pymlfa.errors import DataWarning, listing, warn
-from pymlfa.reading.delimited import Row
+from pymlfa.reading.delimited import SAMPLE_ROWS, Row
 from pymlfa.reading.numbers import MISSING_NUMBER
 from pymlfa.reading.options import Options
 
 # Qualtrics's extra rows follow the header, which a few titles may precede.
 _QUALTRICS_SEARCH_ROWS = 10
-_SAMPLE_ROWS = 200
 _NUMBER_OR_DATE = re.compile(r"[-+$€£]?[.,]?\d[-+\d.,:/ %TZEeDd]*(?:[AP]M)?")
 _QUALTRICS_RESPONSE = re.compile(r"R_[A-Za-z0-9]{8,}")
 # Pairs of a column's name and the label that Qualtrics writes below it.
@@ -77,7 +76,7 @@ def warn_of_header_among_data(header: list[str], body: list[Row], options: Optio
             f"{listing(repeats)}. If it is no case, leave it out with skip=.",
             DataWarning,
         )
-    elif options.header is None and _first_row_is_atypical(header, body[:_SAMPLE_ROWS], options):
+    elif options.header is None and _first_row_is_atypical(header, body[:SAMPLE_ROWS], options):
         line, cells = body[0]
         warn(
             f"Line {line} of {options.file} is unlike the lines below it, and was read as data: "

@@ -9,11 +9,10 @@ from collections import Counter
 import numpy as np
 
 from pymlfa.errors import DataError, DataWarning, listing, warn
-from pymlfa.reading.delimited import Row
+from pymlfa.reading.delimited import SAMPLE_ROWS, Row
 from pymlfa.reading.numbers import MISSING_NUMBER, is_number
 from pymlfa.reading.options import Options
 
-_SAMPLE_ROWS = 200
 # Whole numbers in this range may be years that name the columns.
 _YEARS = range(1800, 2200)
 
@@ -21,7 +20,7 @@ _YEARS = range(1800, 2200)
 def find_header(rows: list[Row], options: Options, text: str) -> tuple[list[str] | None, int]:
     """Return the header if there is one, and the position of the first row of data."""
     if options.header is None:
-        return _FirstRows(rows[:_SAMPLE_ROWS], options, text).locate_header()
+        return _FirstRows(rows[:SAMPLE_ROWS], options, text).locate_header()
     if not options.header:
         return None, 0
     for position, (line, cells) in enumerate(rows):
@@ -54,9 +53,8 @@ class _FirstRows:
         self.rows, self.options, self.text, self.width = rows, options, text, usual_width(rows)
         padded = [(row + [""] * self.width)[: self.width] for _, row in rows]
         self.cells = cells = np.array(padded, dtype=object)
-        codes = [code for stated in options.missing.values() for code in stated]
         numbers = is_number(cells.ravel()).to_numpy().reshape(cells.shape)
-        words = ~numbers & ~np.isin(cells, [*MISSING_NUMBER, *codes])
+        words = ~numbers & ~np.isin(cells, [*MISSING_NUMBER, *options.all_codes()])
         lower_half = slice(len(rows) // 2, None)
         self.numeric = numbers[lower_half].sum(axis=0) > words[lower_half].sum(axis=0)
         self.numbers = (numbers & self.numeric).sum(axis=1)

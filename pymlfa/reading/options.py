@@ -31,6 +31,10 @@ class Options:
         """Return the missing-value codes that apply to a column."""
         return self.missing.get(None, []) + self.missing.get(column, [])
 
+    def all_codes(self) -> set[str]:
+        """Return the missing-value codes that apply to any column."""
+        return {code for codes in self.missing.values() for code in codes}
+
     def check_columns(self, columns: list[str]) -> None:
         """Raise a `DataError` if `missing` or `text` names a column that the file lacks."""
         for argument, given in (("missing", self.missing), ("text", self.text)):

@@ -13,14 +13,13 @@ from itertools import count
 import numpy as np
 
 from pymlfa.errors import DataError, DataWarning, listing, warn
-from pymlfa.reading.delimited import Row
+from pymlfa.reading.delimited import SAMPLE_ROWS, Row
 from pymlfa.reading.extra_headers import warn_of_header_among_data, without_qualtrics_rows
 from pymlfa.reading.header import filled_width, find_header, usual_width
 from pymlfa.reading.numbers import is_number
 from pymlfa.reading.options import Options
 from pymlfa.reading.wrapped import join_wrapped_records
 
-_SAMPLE_ROWS = 200
 # A line of totals or means is looked for only this near the end of the table.
 _TOTALS_ROWS = 6
 _TOTAL = re.compile(
@@ -122,7 +121,7 @@ def _warn_of_totals(body: list[Row], options: Options) -> None:
     """Warn of a closing row with a label such as "Total". A label that recurs is a category."""
     for line, cells in body[-_TOTALS_ROWS:]:
         label = next(filter(None, cells))
-        if _TOTAL.fullmatch(label) and sum(label in row for _, row in body[-_SAMPLE_ROWS:]) == 1:
+        if _TOTAL.fullmatch(label) and sum(label in row for _, row in body[-SAMPLE_ROWS:]) == 1:
             warn(
                 f"Line {line} of {options.file} begins with {label!r}, and was read as data. If "
                 "it sums up the others, leave it and any like it out with skip=.",
@@ -136,7 +135,7 @@ def _warn_of_attached_footnote(body: list[Row], options: Options) -> None:
 
     With no blank line before it, it may be a case that has only its label, so it is kept.
     """
-    *above, (line, cells) = body[-_SAMPLE_ROWS:]
+    *above, (line, cells) = body[-SAMPLE_ROWS:]
     if filled_width(cells) > 1 or not any(filled_width(row) > 1 for _, row in above):
         return
     if len(cells[0].split()) > max(1, *(len(row[0].split()) for _, row in above)):

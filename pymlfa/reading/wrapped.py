@@ -1,11 +1,9 @@
 """Join records that run over several lines, as in the free format of Mplus and Fortran."""
 
 from pymlfa.errors import DataError, DataWarning, warn
-from pymlfa.reading.delimited import Row
+from pymlfa.reading.delimited import SAMPLE_ROWS, Row
 from pymlfa.reading.numbers import MISSING_NUMBER, is_number
 from pymlfa.reading.options import Options
-
-_SAMPLE_ROWS = 200
 
 
 def join_wrapped_records(rows: list[Row], options: Options) -> list[Row]:
@@ -16,7 +14,7 @@ def join_wrapped_records(rows: list[Row], options: Options) -> list[Row]:
     size = len(options.names)
     if options.header or any(len(cells) >= size for _, cells in rows):
         return rows
-    if not _only_numbers(rows[:_SAMPLE_ROWS], options):
+    if not _only_numbers(rows[:SAMPLE_ROWS], options):
         return rows
     records: list[Row] = []
     layouts: list[list[int]] = []
@@ -53,6 +51,5 @@ def _only_numbers(rows: list[Row], options: Options) -> bool:
 
     An empty cell is neither, since it may come from a separator at the end of a line.
     """
-    codes = {code for stated in options.missing.values() for code in stated}
-    missing = (MISSING_NUMBER | codes) - {""}
+    missing = (MISSING_NUMBER | options.all_codes()) - {""}
     return bool(is_number(x for _, cells in rows for x in cells if x not in missing).all())
