@@ -1,4 +1,7 @@
-"""Check the arguments that factories and verbs share."""
+"""Check the arguments that the factories and the functions on a fit share.
+
+Each function returns the value in a standard type, or raises a `ModelError` that names `argument`.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -11,7 +14,7 @@ type Seed = int | np.random.Generator | None
 
 
 def names(value: object, argument: str) -> list[str]:
-    """One name or several, in their order."""
+    """Return one name or several as a list of strings. None gives an empty list."""
     if value is None:
         return []
     if isinstance(value, str | int | np.integer):
@@ -42,7 +45,7 @@ def probability(value: object, argument: str) -> float:
 
 
 def tail_probability(ci_prob: object) -> float:
-    """What an equal-tailed interval leaves on each side."""
+    """Return the probability that an equal-tailed interval leaves out on each side."""
     return (1 - probability(ci_prob, "ci_prob")) / 2
 
 
@@ -64,13 +67,18 @@ def one_of(value: object, choices: Sequence[str], argument: str) -> str:
 
 
 def level_numbers(levels: Sequence[str]) -> dict[str, int]:
-    """Each way to say a level: its name, its number from 1, or "between" for the second of two."""
+    """Map every way to refer to a level to its position in `levels`, counted from 0.
+
+    A user may give its name, its number counted from 1, or "between" for the second of two levels.
+    """
     known = {str(k + 1): k for k in range(len(levels))}
-    known |= {"between": 1} if len(levels) == 2 else {}
+    if len(levels) == 2:
+        known["between"] = 1
     return known | {name: k for k, name in enumerate(levels)}
 
 
 def level_number(level: object, levels: Sequence[str]) -> int:
+    """Return the position in `levels` of the level that the user refers to."""
     known = level_numbers(levels)
     return known[str(level) if str(level) in known else one_of(level, levels, "level")]
 

@@ -73,7 +73,7 @@ class StudyWarning(PymlfaWarning):
 
 
 def warn(message: str, category: type[PymlfaWarning] = ModelWarning) -> None:
-    """Warn at the user's own line, however deep the call."""
+    """Issue a warning that points at the user's own line of code, however deep the call."""
     if (collected := _COLLECTED.get()) is not None:
         collected.append(category(message))
     else:

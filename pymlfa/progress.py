@@ -1,4 +1,4 @@
-"""Progress that keeps moving while the main thread compiles or waits."""
+"""Show progress bars, including one that keeps moving while the main thread compiles or waits."""
 
 import sys
 import threading
@@ -8,7 +8,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-_COUNTED = "{desc}: {percentage:3.0f}%|{bar:20}| {elapsed}<{remaining}{postfix}"
+_BAR_FORMAT = "{desc}: {percentage:3.0f}%|{bar:20}| {elapsed}<{remaining}{postfix}"
 
 
 @contextmanager
@@ -19,7 +19,7 @@ def activity(text: str, shown: bool, total: int | None = None) -> Iterator[tqdm]
         total=total,
         disable=not shown,
         file=_stream(),
-        bar_format=_COUNTED if total else "{desc}: {elapsed}",
+        bar_format=_BAR_FORMAT if total else "{desc}: {elapsed}",
     )
     finished = threading.Event()
 
@@ -38,7 +38,7 @@ def activity(text: str, shown: bool, total: int | None = None) -> Iterator[tqdm]
 
 
 def _stream() -> Any:
-    """A notebook shows standard error in red, as if something had gone wrong."""
+    """Return standard error, except in a notebook, which shows that in red like a failure."""
     return sys.stdout if _in_notebook() else sys.stderr
 
 
@@ -47,14 +47,14 @@ def _in_notebook() -> bool:
 
 
 def _interactive() -> bool:
-    """A log file gets few updates; a terminal or a notebook gets many."""
+    """Return whether a terminal or a notebook shows the progress. A log file gets fewer updates."""
     stream: Any = sys.stderr
     return _in_notebook() or bool(stream and stream.isatty())
 
 
 @contextmanager
 def counting(text: str, shown: bool, total: int) -> Iterator[tqdm]:
-    """A bar for a loop in the main thread, cleared when it ends. Call its `update`."""
+    """Show a bar for a loop in the main thread, and clear it at the end. Call its `update`."""
     interval = 0.2 if _interactive() else 5.0
     with tqdm(
         desc=text,
@@ -63,6 +63,6 @@ def counting(text: str, shown: bool, total: int) -> Iterator[tqdm]:
         file=_stream(),
         leave=False,
         mininterval=interval,
-        bar_format=_COUNTED,
+        bar_format=_BAR_FORMAT,
     ) as bar:
         yield bar

@@ -1,4 +1,9 @@
-"""Write files whole or not at all, through a staging folder beside them."""
+"""Write files completely or not at all.
+
+Files are written in a hidden staging folder beside their destination, and moved into place once all
+are complete. The writer locks a file in that folder, so that a later writer can recognise and
+delete the staging folder of a process that was killed.
+"""
 
 import io
 import os
@@ -22,7 +27,7 @@ if TYPE_CHECKING:
 _STAGING_NAME = re.compile(r"\.pymlfa-(?P<host>[0-9a-f]{8})-[0-9a-f]{12}\.partial")
 _EARLIER_STAGING_NAME = re.compile(r"\.[a-z0-9_]{8}\.partial")
 _LOCK_FILE = "lock"
-# Where no lock can tell whether a writer lives, a day without a write is taken to.
+# Where no lock shows whether the writer is alive, a day without a write counts as abandoned.
 _ABANDONED_AFTER_SECONDS = 24 * 3600
 
 
@@ -54,6 +59,10 @@ def staging(folder: Path) -> Iterator[Path]:
 
 
 def _publish(written: list[Path], folder: Path) -> None:
+    """Flush the files to disk and move them into `folder`.
+
+    Each keeps the mode of one it replaces.
+    """
     for path in written:
         with path.open("r+b") as file:
             os.fsync(file.fileno())
@@ -64,6 +73,7 @@ def _publish(written: list[Path], folder: Path) -> None:
 
 
 def _host() -> str:
+    """Return a short hash of this machine's name."""
     return f"{zlib.crc32(os.fsencode(platform.node())):08x}"
 
 
@@ -92,6 +102,7 @@ def _remove_abandoned(folder: Path) -> None:
 
 
 def _is_abandoned(root: Path) -> bool:
+    """Return whether `root` is a staging folder whose writer has ended."""
     name = _STAGING_NAME.fullmatch(root.name)
     if not name and not _is_from_earlier_release(root):
         return False
@@ -108,7 +119,10 @@ def _is_abandoned(root: Path) -> bool:
 
 
 def _is_from_earlier_release(root: Path) -> bool:
-    """Those were `tempfile`'s: eight random characters, private, and without subfolders."""
+    """Return whether `root` is a staging folder as earlier releases made them with `tempfile`.
+
+    Those have eight random characters in their name, are private, and have no subfolders.
+    """
     private = sys.platform == "win32" or not root.lstat().st_mode & (stat.S_IRWXG | stat.S_IRWXO)
     named = _EARLIER_STAGING_NAME.fullmatch(root.name)
     return bool(named and private and all(path.is_file() for path in root.iterdir()))

@@ -1,4 +1,8 @@
-"""What each command does. An output that cannot be written is refused before the long part."""
+"""Run the commands `fit` and `impute`, given their parsed arguments.
+
+Each reads the data, builds and samples a model, and writes its results. The outputs are checked
+first, so that one that cannot be written is refused before the sampling starts.
+"""
 
 import csv
 import os
@@ -20,12 +24,13 @@ from pymlfa.files import as_target, for_spreadsheets
 from pymlfa.spec.parser import model_text, parse
 from pymlfa.writing import staging
 
-_PRINTED = ["mean", "sd", "lower", "upper", "ess_bulk", "r_hat"]
-_SAMPLING = ("draws", "tune", "chains", "cores", "target_accept", "random_seed")
+_PRINTED_COLUMNS = ["mean", "sd", "lower", "upper", "ess_bulk", "r_hat"]
+_SAMPLING_ARGUMENTS = ("draws", "tune", "chains", "cores", "target_accept", "random_seed")
 
 
 def fit(options: Namespace) -> None:
-    targets = [_output(name, options) for name in options.output]
+    """Fit a model in lavaan's syntax, print its summary, and write the outputs."""
+    targets = [_checked_output(name, options) for name in options.output]
     for target in targets:
         if target.suffix.lower() not in (".csv", ".nc"):
             raise ExportError(
@@ -33,59 +38,64 @@ def fit(options: Namespace) -> None:
             )
     if options.likelihood and not options.fit_indices:
         raise ModelError("--likelihood is for the information criteria. Add --fit-indices.")
-    syntax = model_text(_syntax(options.model))
+    syntax = model_text(_text_or_path(options.model))
     # Before the data, so that swapped arguments are blamed on the model.
     parse(syntax)
-    data, trials = _read(options), options.trials
+    data = _read(options)
+    trials = options.trials
     model = (mlfa.growth if options.growth else mlfa.sem)(
         syntax,
         data,
-        cluster=_names(options.cluster, data) or None,
+        cluster=_split_names(options.cluster, data) or None,
         group=options.group,
         family=_family(options.family, data),
-        ordered=_names(options.ordered, data),
+        ordered=_split_names(options.ordered, data),
         link=options.link,
         offset=options.offset,
         trials=int(trials) if trials and trials.isdecimal() and trials not in data else trials,
         std_lv=options.std_lv,
         orthogonal=options.orthogonal,
-        group_equal=_names(options.group_equal),
+        group_equal=_split_names(options.group_equal),
         group_partial=options.group_partial,
         priors=_priors(options),
         marginalize=not options.no_marginalize,
     )
     result = _sample(model, options)
     table = mlfa.summary(result, standardized=options.standardized)
-    # First, so that a full disk does not take the results with it.
-    formats = dict.fromkeys(_PRINTED, _figure) | {"ess_bulk": "{:.0f}".format}
-    _show(table[_PRINTED].to_string(formatters=formats, na_rep=""))
+    # Print before writing, so that a full disk does not lose the results.
+    formats = dict.fromkeys(_PRINTED_COLUMNS, _format_number) | {"ess_bulk": "{:.0f}".format}
+    _show(table[_PRINTED_COLUMNS].to_string(formatters=formats, na_rep=""))
     for target in targets:
         if target.suffix.lower() == ".nc":
             mlfa.save(result, target)
         else:
             _write_table(table, target)
     if options.fit_indices:
-        seed, shown = options.random_seed, not options.quiet
         indices = mlfa.fit_indices(
-            result, likelihood=options.likelihood, random_seed=seed, progressbar=shown
+            result,
+            likelihood=options.likelihood,
+            random_seed=options.random_seed,
+            progressbar=not options.quiet,
         )
-        _show(f"\n{indices.to_string(float_format=_figure)}")
+        _show(f"\n{indices.to_string(float_format=_format_number)}")
         _show("The criteria are {likelihood}, by {unit}.".format(**indices.attrs))
 
 
 def impute(options: Namespace) -> None:
+    """Fit a `mixed_response` model, impute the missing values, and export the data sets."""
     from pymlfa.engines.attachment import blueprint_of
     from pymlfa.imputation import mice, mplus
     from pymlfa.imputation.export import destination
     from pymlfa.imputation.limits import read_limits
 
-    _output(options.output, options)
+    _checked_output(options.output, options)
     writing = {"overwrite": options.overwrite, "spreadsheet": options.spreadsheet}
     target, format = destination(options.output, options.format, count(options.m, "-m"), **writing)
-    for beside in mplus.paths(target, options.m) if format == "mplus" else ():
-        _output(str(beside), options)
+    if format == "mplus":
+        for path in mplus.paths(target, options.m):
+            _checked_output(str(path), options)
     if format == "csv":
-        _output(str(mice.script_path(target)), options)
+        _checked_output(str(mice.script_path(target)), options)
     if options.m > count(options.draws, "--draws") * count(options.chains, "--chains"):
         raise ModelError("Each imputation needs a draw of its own. Raise --draws, or lower -m.")
     data = _read(options)
@@ -97,14 +107,15 @@ def impute(options: Namespace) -> None:
     }
     model = mlfa.mixed_response(
         data,
-        responses=_names(options.responses, data) or None,
+        responses=_split_names(options.responses, data) or None,
         cluster=options.cluster,
-        predictors=_names(options.predictors, data),
-        random=_names(options.random, data),
+        predictors=_split_names(options.predictors, data),
+        random=_split_names(options.random, data),
         family=_family(options.family, data),
         levels=_by_column(options.levels, "--levels", data) or None,
         priors=_priors(options),
     )
+    # Only for its checks, which `impute` would make after the sampling.
     read_limits(options.bounds, rounding, blueprint_of(model).formulation)
     imputations = mlfa.impute(
         _sample(model, options),
@@ -123,20 +134,27 @@ def _show(text: str) -> None:
     try:
         print(text, flush=True)
     except BrokenPipeError:
-        # The reader, such as head, has what it wanted. Python would complain on closing.
+        # A reader such as head has closed the pipe. Discard the rest, or Python complains at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def _syntax(given: str) -> str | Path:
-    """A path may have a tilde too, at its start or in a short name such as MODEL~1.TXT."""
+def _text_or_path(given: str) -> str | Path:
+    """Return the MODEL argument as model text or as a path.
+
+    Text is recognised by a tilde or a semicolon. But a path may have a tilde too, at its start or
+    in a Windows short name such as MODEL~1.TXT.
+    """
     is_text = re.search(r"(?<=.)~(?!\d+[./\\][A-Za-z])|;", given) and not os.path.exists(given)
     return given if is_text else Path(given)
 
 
-def _output(name: str, options: Namespace) -> Path:
+def _checked_output(name: str, options: Namespace) -> Path:
+    """Return the path of an output, after checking that it may and can be written."""
     target = as_target(name, "The output", ExportError)
-    inputs = [own for own in (options.data, getattr(options, "model", "")) if os.path.exists(own)]
-    if target.exists() and any(target.samefile(own) for own in inputs):
+    inputs = [
+        path for path in (options.data, getattr(options, "model", "")) if os.path.exists(path)
+    ]
+    if target.exists() and any(target.samefile(path) for path in inputs):
         raise ExportError(f"{name!r} is an input. Choose another name for the output.")
     if target.exists() and not options.overwrite:
         raise ExportError(f"{name!r} exists already. Choose another name, or pass --overwrite.")
@@ -149,17 +167,18 @@ def _output(name: str, options: Namespace) -> Path:
 
 
 def _read(options: Namespace) -> pd.DataFrame:
+    """Read the data file as the flags say, and make the columns of --categories ordinal."""
     missing: dict[Any, list[str]] = {}
     for given in options.missing:
         columns, _, code = given.rpartition("=")
-        for name in _names([columns]) or [None]:
-            missing.setdefault(name, []).extend(_codes(code, options.decimal))
+        for name in _split_names([columns]) or [None]:
+            missing.setdefault(name, []).extend(_missing_codes(code, options.decimal))
     data = mlfa.read(
         options.data,
         missing=missing,
-        names=_names(options.names),
-        skip=[_number(int, own, "--skip") for own in _names(options.skip)],
-        text=_names(options.text),
+        names=_split_names(options.names),
+        skip=[_number(int, line, "--skip") for line in _split_names(options.skip)],
+        text=_split_names(options.text),
         labels=not options.no_labels,
         **{
             x: getattr(options, x)
@@ -167,11 +186,11 @@ def _read(options: Namespace) -> pd.DataFrame:
         },
     )
     for name, listed in _by_column(options.categories, "--categories", data).items():
-        data[name] = _in_order(column(data, name), listed)
+        data[name] = _as_ordinal(column(data, name), listed)
     return data
 
 
-def _in_order(values: pd.Series, listed: str) -> pd.Categorical:
+def _as_ordinal(values: pd.Series, listed: str) -> pd.Categorical:
     """Make a column ordinal. The labels are one line of CSV, so quotes protect a comma."""
     labels = [label.strip() for label in next(csv.reader([listed], skipinitialspace=True))]
     shown = {category_label(value): value for value in values.dropna().unique()}
@@ -183,8 +202,11 @@ def _in_order(values: pd.Series, listed: str) -> pd.Categorical:
     return pd.Categorical(values, [shown[x] for x in labels if x in shown], ordered=True)
 
 
-def _codes(given: str, decimal: str | None) -> list[str]:
-    """98,99 lists two codes, but -99,0 may be one that was copied from a file."""
+def _missing_codes(given: str, decimal: str | None) -> list[str]:
+    """Split a list of missing-value codes at its commas, and refuse an ambiguous one.
+
+    98,99 lists two codes, but -99,0 may be one code with a decimal comma.
+    """
     pair = re.fullmatch(r"(-?\d+),(\d+)", given)
     if pair and (decimal == "," or not 0 <= int(pair[1]) < int(pair[2])):
         raise ModelError(
@@ -195,17 +217,17 @@ def _codes(given: str, decimal: str | None) -> list[str]:
 
 
 def _sample(model: Any, options: Namespace) -> Any:
-    settings = {name: getattr(options, name) for name in _SAMPLING}
+    settings = {name: getattr(options, name) for name in _SAMPLING_ARGUMENTS}
     return mlfa.sample(model, progressbar=not options.quiet, **settings)
 
 
-def _names(given: list[str], columns: Collection[str] = ()) -> list[Any]:
-    """Commas separate names, unless the whole is a column."""
-    lists = ([own] if own in columns else own.split(",") for own in given)
-    return [name.strip() for own in lists for name in own if name.strip()]
+def _split_names(given: list[str], columns: Collection[str] = ()) -> list[Any]:
+    """Split each value of a repeated flag at its commas, unless it is one of `columns`."""
+    lists = ([text] if text in columns else text.split(",") for text in given)
+    return [name.strip() for names in lists for name in names if name.strip()]
 
 
-def _pair(given: str, flag: str) -> tuple[str, str]:
+def _split_pair(given: str, flag: str) -> tuple[str, str]:
     """Split at the first = that is not part of =~."""
     name, value = [*re.split("=(?!~)", given, maxsplit=1), ""][:2]
     if not name.strip() or not value.strip():
@@ -214,19 +236,20 @@ def _pair(given: str, flag: str) -> tuple[str, str]:
 
 
 def _family(given: list[str], data: pd.DataFrame) -> str | dict[str, str] | None:
+    """Return the `family` argument: one name for all responses, or a name by column."""
     if len(given) == 1 and "=" not in given[0]:
         return given[0]
     return _by_column(given, "Each of several --family", data) or None
 
 
 def _priors(options: Namespace) -> dict[str, str] | None:
-    return dict(_pair(given, "--priors") for given in options.priors) or None
+    return dict(_split_pair(given, "--priors") for given in options.priors) or None
 
 
 def _by_column(given: list[str], flag: str, data: pd.DataFrame) -> dict[str, str]:
     """Read the repeats of a flag that takes COLUMNS=VALUE."""
-    pairs = (_pair(text, flag) for text in given)
-    return {name: value for names, value in pairs for name in _names([names], data)}
+    pairs = (_split_pair(text, flag) for text in given)
+    return {name: value for names, value in pairs for name in _split_names([names], data)}
 
 
 def _number[T](kind: Callable[[str], T], text: str, flag: str) -> T:
@@ -236,12 +259,13 @@ def _number[T](kind: Callable[[str], T], text: str, flag: str) -> T:
         raise ModelError(f"{flag} needs a number, not {text!r}.") from None
 
 
-def _figure(value: float) -> str:
+def _format_number(value: float) -> str:
+    """Format with three decimals, or with two significant digits if the value is tiny."""
     return f"{value:.3f}" if abs(value) >= 0.005 or not value else f"{value:.2g}"
 
 
 def _write_table(table: pd.DataFrame, target: Path) -> None:
-    """Without the column of operators, since a spreadsheet takes =~ for a formula."""
+    """Write the summary as CSV. The `op` column is left out: a spreadsheet runs =~ as a formula."""
     kept = table.drop(columns="op").rename_axis("parameter").reset_index().map(for_spreadsheets)
     with staging(target.parent) as folder:
         kept.to_csv(folder / target.name, index=False)

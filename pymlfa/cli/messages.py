@@ -1,13 +1,13 @@
-"""Rewrite the Python arguments that the package's messages name as the command's flags."""
+"""Rewrite the Python arguments that a message names as the command line's flags."""
 
 import ast
 import re
 from collections.abc import Collection
 
-# The parsed command has these entries too, and they are no flags.
+# These entries of the parsed arguments are not flags.
 _POSITIONAL = ("command", "model", "data")
 _QUOTED = r"""'[^'\n]*'|"[^"\n]*\""""
-_PIECE = re.compile(
+_MESSAGE_TOKEN = re.compile(
     rf"""
     # Left alone: a line of the user's model, anything in quotes, and a function's call.
       ^[ ]{{4}}.* | (?<!\w)(?:{_QUOTED})(?!\w) | \w\([^()\n]*\)
@@ -32,17 +32,17 @@ def with_flags(message: str, options: Collection[str]) -> str:
         if name not in _POSITIONAL
     }
 
-    def rewrite(piece: re.Match[str]) -> str:
-        keyword, value = piece["keyword"], piece["value"]
+    def rewrite(token: re.Match[str]) -> str:
+        keyword, value = token["keyword"], token["value"]
         if keyword is None:
-            return flags.get(piece["bare"], piece[0])
+            return flags.get(token["bare"], token[0])
         if value == "False" and f"no_{keyword}" in flags:
             return flags[f"no_{keyword}"]
         if keyword not in flags:
-            return f"{piece[0]} (in Python only)"
+            return f"{token[0]} (in Python only)"
         return _with_value(flags[keyword], value) if value else flags[keyword]
 
-    return _PIECE.sub(rewrite, message).replace(" (index ", " (counting from 0: ")
+    return _MESSAGE_TOKEN.sub(rewrite, message).replace(" (index ", " (counting from 0: ")
 
 
 def _with_value(flag: str, literal: str) -> str:

@@ -1,4 +1,4 @@
-"""The commands' arguments. Each flag is named after the Python argument that it sets."""
+"""Define the commands' arguments. Each flag is named after the Python argument that it sets."""
 
 import argparse
 from typing import Any, NoReturn
@@ -7,12 +7,14 @@ from pymlfa.version import __version__
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser whose errors take one line, without the usage."""
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"pymlfa: error: {message}. See {self.prog} --help.\n")
 
 
 class _Once(argparse.Action):
-    """For a flag that `fit` lets repeat, so that a user may expect every value to count."""
+    """Refuse a repeated flag. argparse would keep its last value, though `fit` uses them all."""
 
     def __call__(self, parser: Any, namespace: Any, values: Any, flag: str | None = None) -> None:
         if getattr(namespace, self.dest) is not None:
@@ -48,6 +50,7 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _add_list(group: argparse._ActionsContainer, flag: str, metavar: str, help: str) -> None:
+    """Add a flag that may be repeated, and whose values are collected in a list."""
     group.add_argument(flag, action="append", default=[], metavar=metavar, help=help)
 
 

@@ -10,11 +10,12 @@ from pymlfa.cli.messages import with_flags
 from pymlfa.cli.options import parser
 from pymlfa.errors import Error, InterruptedWarning, PymlfaWarning, on_command_line
 
+# The shell's exit status after Ctrl-C: 128 plus the number of SIGINT.
 _INTERRUPTED = 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Return the exit status."""
+    """Run the command that `argv` gives, and return its exit status."""
     options = parser().parse_args(_with_codes_attached(sys.argv[1:] if argv is None else argv))
 
     def say(kind: str, message: object) -> None:
@@ -43,11 +44,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _with_codes_attached(arguments: Sequence[str]) -> list[str]:
-    """argparse would take -999,-99 for a flag."""
-    found: list[str] = []
-    for own in arguments:
-        if found[-1:] == ["--missing"] and re.match(r"-[\d.]", own):
-            found[-1] += f"={own}"
+    """Join --missing to a negative value with =, since argparse takes -999,-99 for a flag."""
+    joined: list[str] = []
+    for argument in arguments:
+        if joined[-1:] == ["--missing"] and re.match(r"-[\d.]", argument):
+            joined[-1] += f"={argument}"
         else:
-            found.append(own)
-    return found
+            joined.append(argument)
+    return joined

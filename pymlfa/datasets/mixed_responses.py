@@ -6,12 +6,15 @@ from scipy import special
 
 from pymlfa.arguments import Seed, count, generator, probability
 
-_GROWTH = [153.05, 7.07, 0.294, -0.208]
-_CHILDREN = [[55.77, 1.30, 50.01], [1.30, 0.53, 1.24], [50.01, 1.24, 69.42]]
-# Of their Table 5, without the post-test: the pretest, girl, free meals, and the class size.
+# Their Table 1: the cubic in age, and the covariance of a child's intercept, slope and adult
+# height.
+_GROWTH_COEFFICIENTS = [153.05, 7.07, 0.294, -0.208]
+_CHILD_COVARIANCE = [[55.77, 1.30, 50.01], [1.30, 0.53, 1.24], [50.01, 1.24, 69.42]]
+# Their Table 5 without the post-test, in the order pretest, girl, free meals and class size. The
+# two binary variables are on the scale of their latent normal variables.
 _MEANS = np.array([0.0188, 0.0687, -1.0643, -4.2670])
-_PUPILS = [[0.7702, -0.1230, -0.1939], [-0.1230, 1.0, 0.0067], [-0.1939, 0.0067, 1.0]]
-_CLASSES = [
+_PUPIL_COVARIANCE = [[0.7702, -0.1230, -0.1939], [-0.1230, 1.0, 0.0067], [-0.1939, 0.0067, 1.0]]
+_CLASS_COVARIANCE = [
     [0.1997, 0.0219, -0.1667, 0.1983],
     [0.0219, 0.0210, -0.0322, 0.0407],
     [-0.1667, -0.0322, 0.6169, -0.3327],
@@ -47,10 +50,16 @@ def simulate_heights(children: int = 108, *, random_seed: Seed = None) -> pd.Dat
     visits = np.argsort(rng.random((children, 6)), axis=1) < rng.integers(2, 7, (children, 1))
     child, visit = np.nonzero(visits)
     age = visit - 2.5 + rng.uniform(-0.3, 0.3, len(child))
-    own = rng.multivariate_normal(np.zeros(3), _CHILDREN, children, method="cholesky")[child]
-    height = np.polynomial.polynomial.polyval(age, _GROWTH) + own[:, 0] + own[:, 1] * age
+    effects = rng.multivariate_normal(np.zeros(3), _CHILD_COVARIANCE, children, method="cholesky")[
+        child
+    ]
+    height = (
+        np.polynomial.polynomial.polyval(age, _GROWTH_COEFFICIENTS)
+        + effects[:, 0]
+        + effects[:, 1] * age
+    )
     return pd.DataFrame({"child": child + 1, "age": age, "age2": age**2, "age3": age**3}).assign(
-        height=rng.normal(height, 3.21**0.5), adult_height=174.70 + own[:, 2]
+        height=rng.normal(height, 3.21**0.5), adult_height=174.70 + effects[:, 2]
     )
 
 
@@ -85,18 +94,22 @@ def simulate_class_sizes(
     (930, 6)
     """
     rng, classes = generator(random_seed), count(classes, "classes")
-    room = np.arange(count(pupils, "pupils", classes)) * classes // pupils
-    values = rng.multivariate_normal(_MEANS, _CLASSES, classes, method="cholesky")[room]
-    values[:, :3] += rng.multivariate_normal(np.zeros(3), _PUPILS, pupils, method="cholesky")
+    classroom = np.arange(count(pupils, "pupils", classes)) * classes // pupils
+    values = rng.multivariate_normal(_MEANS, _CLASS_COVARIANCE, classes, method="cholesky")[
+        classroom
+    ]
+    values[:, :3] += rng.multivariate_normal(
+        np.zeros(3), _PUPIL_COVARIANCE, pupils, method="cholesky"
+    )
     values[:, 1:3] = values[:, 1:3] > 0
     score = 0.097 + values @ [0.560, -0.047, -0.186, -0.021]
-    score += rng.normal(0, 0.122**0.5, classes)[room] + rng.normal(0, 0.428**0.5, pupils)
+    score += rng.normal(0, 0.122**0.5, classes)[classroom] + rng.normal(0, 0.428**0.5, pupils)
     if missing:
         # The latent tendency to go missing has variance 2, half of it from the post-test.
         cut = 2**0.5 * special.ndtri(probability(missing, "missing"))
-        means = np.bincount(room, score) / np.bincount(room)
+        means = np.bincount(classroom, score) / np.bincount(classroom)
         for column, cause in ((0, score), (2, score), (3, means)):
             lost = rng.normal((cause - cause.mean()) / (cause.std() or 1.0)) < cut
-            values[lost[room] if cause is means else lost, column] = np.nan
+            values[lost[classroom] if cause is means else lost, column] = np.nan
     data = pd.DataFrame(values, columns=["pretest", "girl", "free_meals", "class_size"])
-    return pd.concat([pd.DataFrame({"classroom": room + 1, "posttest": score}), data], axis=1)
+    return pd.concat([pd.DataFrame({"classroom": classroom + 1, "posttest": score}), data], axis=1)

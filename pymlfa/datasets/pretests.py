@@ -8,11 +8,13 @@ from scipy import special
 from pymlfa.arguments import Seed, count, flag, generator
 from pymlfa.errors import ModelError
 
-_CORRELATION = 0.75
+# The docstring of `simulate_pretests` describes the population that these values define.
+_PRETEST_CORRELATION = 0.75
 _BETWEEN_SHARE = 0.15
 _SIZE_MEAN, _SIZE_SD = -4.3, 3.9
 # The log odds of free meals give a prevalence of 0.25.
 _MEALS_LOGIT, _MEALS_SD, _MEALS_VARIANCE = -1.244, 0.8, 0.25 * 0.75
+# The difference that free meals make to a true pretest, in its standard deviations.
 _MEALS_GAP = -0.5
 
 
@@ -69,7 +71,7 @@ def simulate_pretests(
     0.75
     """
     rng, classes = generator(random_seed), count(classes, "classes")
-    room = np.arange(count(pupils, "pupils", classes)) * classes // pupils
+    classroom = np.arange(count(pupils, "pupils", classes)) * classes // pupils
     if not (0 < reliability <= 1 and 0 < response_reliability <= 1 and -1 < error_corr < 1):
         raise ModelError("A reliability must lie in (0, 1], and error_corr between -1 and 1.")
     if (
@@ -81,38 +83,42 @@ def simulate_pretests(
     matrix = np.asarray(misclassification, dtype=np.float64)
     if matrix.shape != (2, 2) or (matrix < 0).any() or not np.allclose(matrix.sum(axis=1), 1):
         raise ModelError("misclassification must be two rows of two chances, each summing to 1.")
+    # In units of a true pretest's variance: what free meals explain, and the remaining covariance.
     explained = _MEALS_GAP**2 * _MEALS_VARIANCE
-    shared = (_CORRELATION - error_corr * (1 - reliability)) / reliability - explained
-    if abs(shared) >= 1 - explained:
+    covariance = (_PRETEST_CORRELATION - error_corr * (1 - reliability)) / reliability - explained
+    if abs(covariance) >= 1 - explained:
         raise ModelError("No true pretests have these errors. Raise reliability or error_corr.")
 
     def pairs(correlation: float, size: int) -> np.ndarray:
+        """Draw `size` pairs of standard normal variables with this correlation."""
         root = np.linalg.cholesky([[1, correlation], [correlation, 1]])
         return rng.standard_normal((size, 2)) @ root.T
 
-    size = np.round(rng.normal(_SIZE_MEAN, _SIZE_SD, classes))[room]
+    size = np.round(rng.normal(_SIZE_MEAN, _SIZE_SD, classes))[classroom]
     meals = 1 * (
-        rng.random(pupils) < special.expit(rng.normal(_MEALS_LOGIT, _MEALS_SD, classes))[room]
+        rng.random(pupils) < special.expit(rng.normal(_MEALS_LOGIT, _MEALS_SD, classes))[classroom]
     )
-    rest = _BETWEEN_SHARE**0.5 * pairs(shared / (1 - explained), classes)[room]
-    rest += (1 - _BETWEEN_SHARE) ** 0.5 * pairs(shared / (1 - explained), pupils)
-    true = reliability**0.5 * (_MEALS_GAP * (meals[:, None] - 0.25) + (1 - explained) ** 0.5 * rest)
+    residuals = _BETWEEN_SHARE**0.5 * pairs(covariance / (1 - explained), classes)[classroom]
+    residuals += (1 - _BETWEEN_SHARE) ** 0.5 * pairs(covariance / (1 - explained), pupils)
+    true = reliability**0.5 * (
+        _MEALS_GAP * (meals[:, None] - 0.25) + (1 - explained) ** 0.5 * residuals
+    )
     between, within = np.sqrt(np.asarray(variances, dtype=np.float64))
     score = np.column_stack([np.ones(pupils), size, true, meals]) @ np.asarray(coefficients)
-    score += rng.normal(0, between, classes)[room] + rng.normal(0, within, pupils)
+    score += rng.normal(0, between, classes)[classroom] + rng.normal(0, within, pupils)
     truths = {"posttest": score, "maths": true[:, 0], "literacy": true[:, 1], "free_meals": meals}
-    shown = true + (1 - reliability) ** 0.5 * pairs(error_corr, pupils)
+    observed = true + (1 - reliability) ** 0.5 * pairs(error_corr, pupils)
     return pd.DataFrame(
         {
-            "classroom": room + 1,
+            "classroom": classroom + 1,
             "posttest": rng.normal(score, score.std() * (1 / response_reliability - 1) ** 0.5),
             "class_size": size,
-            "maths": shown[:, 0],
-            "literacy": shown[:, 1],
+            "maths": observed[:, 0],
+            "literacy": observed[:, 1],
             "free_meals": 1 * (rng.random(pupils) < matrix[meals, 1]),
         }
         | (
-            {f"{x}_true": own for x, own in truths.items()}
+            {f"{x}_true": values for x, values in truths.items()}
             if flag(true_values, "true_values")
             else {}
         )

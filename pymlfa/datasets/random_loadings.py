@@ -1,7 +1,7 @@
 """Data simulated from the estimates that Asparouhov and Muthen (2012) publish.
 
-These follow the paper's equations and do not call `simulate`. They check the model language's
-random loadings, so they must not share its reading of them.
+These follow the paper's equations and do not call `simulate`. They serve to test the random
+loadings of the model syntax, so they must not depend on how that syntax is interpreted.
 """
 
 import numpy as np
@@ -64,7 +64,10 @@ WAVE_ITEMS = pd.DataFrame(
 
 
 def _first_items(table: pd.DataFrame, items: object) -> tuple[list[str], np.ndarray]:
-    """The names, and the table's columns. More items than it has start it again."""
+    """Return the names of `items` items, and their parameters with a row for each table column.
+
+    If there are more items than the table has, its rows are reused from the first.
+    """
     rows = np.arange(count(items, "items"))
     return [f"{table.index[0][0]}{k + 1}" for k in rows], table.to_numpy()[rows % len(table)].T
 
@@ -100,12 +103,14 @@ def simulate_countries(
     )
     rng, size = generator(random_seed), (count(countries, "countries"), len(names))
     country = np.arange(count(pupils, "pupils")) * countries // pupils
-    ability, spread = rng.normal(0, [0.497, 0.063], (countries, 2)).T
-    slopes = slope + on_ability * ability[:, None] + rng.normal(0, slope_sd, size)
-    shifts = slope * ability[:, None] - rng.normal(difficulty, difficulty_sd, size)
-    own = rng.normal(0, np.sqrt(0.51 + (0.7 + spread[country]) ** 2))
+    mean_ability, spread = rng.normal(0, [0.497, 0.063], (countries, 2)).T
+    slopes = slope + on_ability * mean_ability[:, None] + rng.normal(0, slope_sd, size)
+    shifts = slope * mean_ability[:, None] - rng.normal(difficulty, difficulty_sd, size)
+    pupil_ability = rng.normal(0, np.sqrt(0.51 + (0.7 + spread[country]) ** 2))
     latent = (
-        slopes[country] * own[:, None] + shifts[country] + rng.normal(size=(pupils, len(names)))
+        slopes[country] * pupil_ability[:, None]
+        + shifts[country]
+        + rng.normal(size=(pupils, len(names)))
     )
     return pd.DataFrame(
         {"country": country + 1, **dict(zip(names, 1 * (latent.T > 0), strict=True))}
@@ -220,15 +225,17 @@ def simulate_waves(
     >>> mlfa.datasets.simulate_waves(100, 5, items=3, random_seed=1).shape
     (500, 6)
     """
-    names, (threshold, by_wave, by_pupil, loading, of_loading) = _first_items(WAVE_ITEMS, items)
+    names, (threshold, wave_variance, pupil_variance, loading, loading_variance) = _first_items(
+        WAVE_ITEMS, items
+    )
     rng = generator(random_seed)
     pupil, wave = np.indices((count(pupils, "pupils"), count(waves, "waves"))).reshape(2, -1)
     start, slope = rng.normal(0, np.sqrt([1.98, 0.10]), (pupils, 2))[pupil].T
     sd = np.sqrt(0.51 + rng.normal(0.7, 1.2, waves) ** 2)
     factor = rng.normal(start + slope * wave, sd[wave])
-    loadings = rng.normal(loading, of_loading**0.5, (waves, len(names)))[wave]
-    thresholds = rng.normal(threshold, by_wave**0.5, (waves, len(names)))[wave]
-    thresholds += rng.normal(0, by_pupil**0.5, (pupils, len(names)))[pupil]
+    loadings = rng.normal(loading, loading_variance**0.5, (waves, len(names)))[wave]
+    thresholds = rng.normal(threshold, wave_variance**0.5, (waves, len(names)))[wave]
+    thresholds += rng.normal(0, pupil_variance**0.5, (pupils, len(names)))[pupil]
     ratings = 1 * (rng.normal(loadings * factor[:, None]) > thresholds)
     labels = {"pupil": pupil + 1, "wave": wave + 1, "time": wave}
     return pd.DataFrame(labels | dict(zip(names, ratings.T, strict=True)))

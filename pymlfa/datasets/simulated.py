@@ -30,7 +30,7 @@ def simulate_two_level(
     clusters, cluster_size, items : int
         The numbers of schools, of pupils in each, and of items.
     missing : float, default 0
-        The chance that each score is missing, completely at random.
+        The probability that each score is missing, completely at random.
     random_seed : int or numpy.random.Generator, optional
 
     Returns
@@ -51,7 +51,8 @@ def simulate_two_level(
         f"f{2 * k // items} =~ 0.8*{x}; {x} ~ 0.2*girl; {x} ~~ 0.36*{x}"
         for k, x in enumerate(names)
     ]
-    within += ["f0 ~~ 0.5*f1"] * (items > 1)
+    if items > 1:
+        within.append("f0 ~~ 0.5*f1")
     return simulate(
         _two_levels(within, names), data=design, cluster="school", missing=missing, random_seed=rng
     )
@@ -70,7 +71,7 @@ def simulate_growth(
     persons, waves : int
         The numbers of rows and of measurements.
     missing : float, default 0
-        The chance that each score is missing, completely at random.
+        The probability that each score is missing, completely at random.
     random_seed : int or numpy.random.Generator, optional
 
     Returns
@@ -108,7 +109,7 @@ def simulate_ordinal(
     clusters, cluster_size, items : int
         The numbers of schools, of pupils in each, and of items.
     missing : float, default 0
-        The chance that each answer is missing, completely at random.
+        The probability that each answer is missing, completely at random.
     random_seed : int or numpy.random.Generator, optional
 
     Returns
@@ -206,15 +207,18 @@ def simulate_crossed_counts(
 
 
 def _items(prefix: str, items: int, missing: float = 0.0, argument: str = "items") -> list[str]:
+    """Return the items' names, after checking their number and the share of missing values."""
     if not 0 <= missing < 1:
         raise ModelError(f"missing must be at least 0 and below 1, not {missing!r}.")
     return [f"{prefix}{k + 1}" for k in range(count(items, argument))]
 
 
 def _schools(clusters: int, size: int) -> pd.DataFrame:
+    """Return a frame whose `school` column has `size` rows for each cluster."""
     labels = 1 + np.arange(count(clusters, "clusters"))
     return pd.DataFrame({"school": np.repeat(labels, count(size, "cluster_size"))})
 
 
 def _two_levels(within: list[str], names: list[str]) -> list[str]:
+    """Return the model's lines: `within`, and one factor between the schools."""
     return ["level: 1", *within, "level: 2", *(f"g =~ 0.5*{x}; {x} ~~ 0.04*{x}" for x in names)]

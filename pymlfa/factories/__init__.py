@@ -1,1 +1,1 @@
-"""The front doors. Each writes a parameter table and builds its model."""
+"""The factories: the public functions that turn arguments into a parameter table and a model."""

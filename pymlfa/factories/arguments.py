@@ -1,4 +1,8 @@
-"""Read the arguments that the factories share."""
+"""Check the arguments that the factories share, and turn them into model terms.
+
+A `Term` is one statement in lavaan's syntax, such as `f =~ y1`, with its modifiers. A
+`Classification` assigns each row to a cluster.
+"""
 
 import itertools
 from collections.abc import Collection, Iterable, Mapping
@@ -20,29 +24,31 @@ def note_no_effect(argument: str, circumstance: str) -> None:
 
 
 def one_column(value: object, argument: str) -> str | None:
-    found = names(value, argument)
-    if len(found) > 1:
+    """Return the name of the one column that an argument gives, or None if it gives none."""
+    columns = names(value, argument)
+    if len(columns) > 1:
         raise UnsupportedError(
-            f"{argument} takes the name of one column, and got {listing(found, 3)}."
+            f"{argument} takes the name of one column, and got {listing(columns, 3)}."
         )
-    return found[0] if found else None
+    return columns[0] if columns else None
 
 
 def required_column(value: object, argument: str) -> str:
-    found = one_column(value, argument)
-    if found is None:
+    name = one_column(value, argument)
+    if name is None:
         raise ModelError(f"{argument} must name a column.")
-    return found
+    return name
 
 
 def read_items(items: object) -> list[str]:
-    found = names(items, "items")
-    if len(found) < 2 or len(set(found)) < len(found):
-        raise ModelError(f"items must list at least two columns, each once, and has {found}.")
-    return found
+    columns = names(items, "items")
+    if len(columns) < 2 or len(set(columns)) < len(columns):
+        raise ModelError(f"items must list at least two columns, each once, and has {columns}.")
+    return columns
 
 
 def refuse_reserved(columns: Iterable[str], reserved: Collection[str]) -> None:
+    """Raise if a column has a name that the factory gives to one of its factors."""
     if taken := [name for name in columns if name in reserved]:
         raise ModelError(
             f"{listing(taken)} is the name of a factor in this model. Rename the column."
@@ -52,7 +58,11 @@ def refuse_reserved(columns: Iterable[str], reserved: Collection[str]) -> None:
 def read_levels(
     frame: pd.DataFrame, cluster: object, groups: Classification | None
 ) -> list[Classification]:
-    """In the user's order, except that a nested classification comes before those around it."""
+    """Return the classification of each cluster column.
+
+    They are in the user's order, except that a nested classification comes before those that
+    contain it.
+    """
     columns = names(cluster, "cluster")
     if WITHIN in columns:
         raise ModelError(f"{WITHIN!r} names the level of the rows. Rename the cluster column.")
@@ -61,66 +71,80 @@ def read_levels(
             f"cluster must list different columns, at most {MAX_LEVELS}, and has "
             f"{listing(columns)}."
         )
-    waiting, ordered = [read_clusters(frame, name, groups) for name in columns], []
+    waiting = [read_clusters(frame, name, groups) for name in columns]
+    ordered = []
     while waiting:
-        inside = ([x.size > own.size and x.nested_in(own) for x in waiting] for own in waiting)
-        ordered.append(waiting.pop(next(k for k, own in enumerate(inside) if not any(own))))
+        contains_another = [
+            any(inner.size > outer.size and inner.nested_in(outer) for inner in waiting)
+            for outer in waiting
+        ]
+        ordered.append(waiting.pop(contains_another.index(False)))
     return ordered
 
 
 def read_factors(mapping: object, argument: str) -> dict[str, list[str]]:
+    """Return a checked mapping from each factor's name to its columns."""
     if mapping is None:
         return {}
     if not isinstance(mapping, Mapping):
         raise ModelError(f"{argument} must map each factor's name to a list of columns.")
-    found = {str(name): names(own, f"{argument}[{name!r}]") for name, own in mapping.items()}
-    for name, own in found.items():
-        if not name or not own or len(set(own)) < len(own):
+    factors = {
+        str(name): names(columns, f"{argument}[{name!r}]") for name, columns in mapping.items()
+    }
+    for name, columns in factors.items():
+        if not name or not columns or len(set(columns)) < len(columns):
             raise ModelError(
                 f"{argument}[{name!r}] needs a name, and columns that are each listed once."
             )
-    return found
+    return factors
 
 
 def items_of(factors: dict[str, list[str]]) -> list[str]:
+    """Return the items of all the factors, each once, in order of first mention."""
     return list(dict.fromkeys(itertools.chain(*factors.values())))
 
 
-def loading_terms(factors: dict[str, list[str]], cross: str | None) -> list[Term]:
-    """`cross` is a prior for the unlisted loadings."""
-    if cross is not None and not isinstance(cross, str):
+def loading_terms(factors: dict[str, list[str]], cross_prior: str | None) -> list[Term]:
+    """Return the listed loadings, and the unlisted ones too if `cross_prior` gives their prior."""
+    if cross_prior is not None and not isinstance(cross_prior, str):
         raise ModelError("cross_loadings must be a prior such as 'normal(0, 0.1)'.")
     terms = []
-    for factor, own in factors.items():
-        terms += [Term(factor, "=~", item) for item in own]
-        if cross is not None:
+    for factor, items in factors.items():
+        terms += [Term(factor, "=~", item) for item in items]
+        if cross_prior is not None:
             terms += [
-                Term(factor, "=~", x, {"prior": (cross,)})
+                Term(factor, "=~", x, {"prior": (cross_prior,)})
                 for x in items_of(factors)
-                if x not in own
+                if x not in items
             ]
     return terms
 
 
-def note_idle_cross_loadings(levels: Iterable[dict[str, list[str]]], cross: str | None) -> None:
-    """`levels` has the factors of each level."""
+def note_idle_cross_loadings(
+    levels: Iterable[dict[str, list[str]]], cross_prior: str | None
+) -> None:
+    """Warn if `cross_prior` applies to no loading. `levels` holds the factors of each level."""
     unlisted = any(len(items) < len(items_of(x)) for x in levels for items in x.values())
-    if cross is not None and not unlisted:
+    if cross_prior is not None and not unlisted:
         note_no_effect("cross_loadings", "while every factor lists all the items of its level")
 
 
 def correlation_terms(factors: dict[str, list[str]], correlated: object) -> list[Term]:
+    """Return a covariance for each pair of factors: free if `correlated`, and otherwise 0."""
     free, pairs = flag(correlated, "correlated"), itertools.combinations(factors, 2)
     return [Term(a, "~~", b, {} if free else {"fixed": (0.0,)}) for a, b in pairs]
 
 
 def covariance_terms(pairs: object, items: list[str]) -> list[Term]:
+    """Return the residual covariances that `pairs` lists."""
+    if pairs is None:
+        return []
     terms = []
-    for pair in pairs if isinstance(pairs, list | tuple) else [pairs] * (pairs is not None):
-        found = names(pair, "Each residual covariance")
-        if len(set(found)) != 2 or len(found) != 2 or not set(found) <= set(items):
+    for pair in pairs if isinstance(pairs, list | tuple) else [pairs]:
+        columns = names(pair, "Each residual covariance")
+        if len(set(columns)) != 2 or len(columns) != 2 or not set(columns) <= set(items):
             raise ModelError(
                 f"residual_covariances must list pairs of within-level items, and has {pair!r}."
             )
-        terms.append(Term(found[0], "~~", found[1]))
+        terms.append(Term(columns[0], "~~", columns[1]))
     return terms

@@ -1,4 +1,8 @@
-"""Individual differences factor analysis."""
+"""Build the individual differences factor analysis of Asparouhov and Muthen (2012).
+
+For person j on occasion i, item p loads on the factor with s_pj = lambda_p * scale_j + e_pj. The
+scale has mean 1, and the deviation e_pj has mean 0 and variance w_p.
+"""
 
 import math
 from collections.abc import Mapping
@@ -91,13 +95,16 @@ def idfa(
         *(Term(_SCALE, "~", x, _positive_scale(frame[x])) for x in predictors),
     ]
     for x in listed:
-        own = f"loading[{x}]"
+        loading = f"loading[{x}]"
         between += [
             Term(
-                _SCALE, "=~", own, {"fixed": (math.nan,), "label": (f"lambda[{_on_one_line(x)}]",)}
+                _SCALE,
+                "=~",
+                loading,
+                {"fixed": (math.nan,), "label": (f"lambda[{_on_one_line(x)}]",)},
             ),
-            Term(own, "~~", own, {"label": (f"w[{_on_one_line(x)}]",)}),
-            Term(own, "~1", "", {"fixed": (0.0,)}),
+            Term(loading, "~~", loading, {"label": (f"w[{_on_one_line(x)}]",)}),
+            Term(loading, "~1", "", {"fixed": (0.0,)}),
         ]
     between += [Term(x, "~~", x) for x in listed]
     sections = [Section(level=WITHIN, terms=within), Section(level=person, terms=between)]
@@ -127,8 +134,12 @@ def _require_constant(frame: pd.DataFrame, covariates: list[str], person: str) -
 
 
 def _positive_scale(covariate: pd.Series) -> dict[Kind, Values]:
-    """Bounds for a category's effect. Its persons fit equally well with the scale and the factor
-    both reversed, and that would be a second mode."""
+    """Return bounds for a covariate's effect b on the scale, such that 1 + b x stays positive.
+
+    They apply to a categorical covariate, or to one with at most two values. The persons of one
+    category fit equally well with both the scale and the factor reversed, which would give the
+    posterior a second mode.
+    """
     values = np.ones(1) if is_categorical(covariate) else np.unique(numbers(covariate.dropna()))
     if not 0 < len(values) <= 2:
         return {}
@@ -137,11 +148,15 @@ def _positive_scale(covariate: pd.Series) -> dict[Kind, Values]:
 
 
 def _on_one_line(item: str) -> str:
-    """A spreadsheet's wrapped heading holds a line break, which no label can."""
+    """Replace line breaks, which a spreadsheet's heading may hold and a label cannot."""
     return " ".join(item.splitlines())
 
 
 def _scale_share(item: str) -> Definition:
+    """Define the share of a loading's variance that the scale explains.
+
+    It is lambda^2 v / (lambda^2 v + w), where v is the scale's residual variance.
+    """
     quoted = _on_one_line(item).replace("`", "``")
     explained = f"`lambda[{quoted}]`^2*scale_variance"
     text = f"{explained}/({explained}+`w[{quoted}]`)"

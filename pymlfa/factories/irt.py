@@ -1,4 +1,8 @@
-"""Item response models whose item parameters are random."""
+"""Build item response models whose item parameters are random (Asparouhov and Muthen, 2012).
+
+The factories write terms of lavaan's syntax. The helpers at the end give a term's modifiers: a
+fixed value, a label that ties it to others, or the name of a random effect that it varies by.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -99,9 +103,9 @@ def random_loading_irt(
         raise ModelError("ability_loadings and discriminations_on_ability need ability_means=True.")
     if dependent and not random:
         raise ModelError("discriminations_on_ability needs random_discriminations=True.")
-    shared = {x: _label(f"a[{x}]", ability_loadings == "average") for x in listed}
+    labels = {x: _label(f"a[{x}]", ability_loadings == "average") for x in listed}
     within = [
-        Term(_ABILITY, "=~", x, _free() | shared[x] | _random(f"discrimination[{x}]", random))
+        Term(_ABILITY, "=~", x, _free() | labels[x] | _random(f"discrimination[{x}]", random))
         for x in listed
     ]
     within += _variance_terms(flag(ability_variances, "ability_variances"))
@@ -109,7 +113,7 @@ def random_loading_irt(
     if means and ability_loadings == "cluster":
         within.append(Term(_ABILITY, "~1", "", _random(_MEAN)))
     elif means:
-        between += [Term(_MEAN, "=~", x, _free() | shared[x]) for x in listed]
+        between += [Term(_MEAN, "=~", x, _free() | labels[x]) for x in listed]
     if dependent:
         between += [Term(_MEAN, "=~", f"discrimination[{x}]") for x in listed]
     if means:
@@ -134,7 +138,10 @@ def random_loading_irt(
 
 
 def _variance_terms(varying: bool) -> list[Term]:
-    """The paper's equation 23 is a second-order factor with a random loading."""
+    """Return the terms for the variance of ability: 1, or else 0.51 + ability_spread^2.
+
+    The second is the paper's equation 23, written as a second-order factor with a random loading.
+    """
     if not varying:
         return [Term(_ABILITY, "~~", _ABILITY, _fixed(1.0))]
     return [
@@ -193,14 +200,14 @@ def random_item_irt(
     person, item = required_column(person, "person"), required_column(item, "item")
     refuse_reserved([response], (_ABILITY,))
     random = _random("discrimination", flag(random_discriminations, "random_discriminations"))
-    of_persons = [
+    person_terms = [
         Term(_ABILITY, "=~", response, _free() | random),
         Term(_ABILITY, "~~", _ABILITY, _fixed(1.0)),
         Term(response, "~~", response, _fixed(0.0)),
     ]
     sections = [
         Section(level=WITHIN, terms=[Term(response, "~~", response, implied=True)]),
-        Section(level=person, terms=of_persons),
+        Section(level=person, terms=person_terms),
         Section(level=item, terms=[Term(response, "~~", response)]),
     ]
     return assemble(
@@ -218,12 +225,12 @@ def random_item_irt(
 
 
 def _families(frame: pd.DataFrame, items: Sequence[str]) -> dict[str, str]:
-    """For the numeric items. The others' dtypes say what they are."""
+    """Return "bernoulli" or "ordinal" for each numeric item. The others' dtypes decide theirs."""
     numeric = [name for name in items if not is_categorical(column(frame, name))]
-    shown = {name: set(frame[name].dropna().unique()) for name in numeric}
+    distinct = {name: set(frame[name].dropna().unique()) for name in numeric}
     return {
-        name: "bernoulli" if any(own <= set(codes) for codes in BINARY_CODES) else "ordinal"
-        for name, own in shown.items()
+        name: "bernoulli" if any(values <= set(codes) for codes in BINARY_CODES) else "ordinal"
+        for name, values in distinct.items()
     }
 
 
@@ -232,6 +239,7 @@ def _fixed(value: float) -> dict[Kind, Values]:
 
 
 def _free() -> dict[Kind, Values]:
+    """Return the modifier of lavaan's `NA*`, which frees a parameter that is fixed by default."""
     return _fixed(math.nan)
 
 

@@ -1,4 +1,8 @@
-"""Read what `mixed_response` is to model: the responses, their levels and their predictors."""
+"""Decide what `mixed_response` models: the responses, their levels and their predictors.
+
+Level 0 is that of the rows, and level 1 that of the clusters. A column that is not modelled is
+"carried along": it appears unchanged in the imputed data.
+"""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -18,11 +22,14 @@ from pymlfa.spec.table import WITHIN
 
 @dataclass(frozen=True)
 class Roles:
+    """The part that each column plays in the model."""
+
     levels: dict[str, int]
-    """Of each response and predictor: 0 for the rows, 1 for the clusters."""
+    """The level of each response and predictor."""
     predictors: dict[str, list[str]]
-    """For each response."""
+    """The predictors of each response, including those with random slopes."""
     random: dict[str, list[str]]
+    """The predictors with random slopes, for each row-level response."""
 
     def responses(self, level: int) -> list[str]:
         return [name for name in self.predictors if self.levels[name] == level]
@@ -37,11 +44,14 @@ def read_roles(
     levels: object,
     stated: list[str],
 ) -> Roles:
-    """`stated` are columns that other arguments name as responses."""
+    """Check the arguments of `mixed_response` against the data, and return the columns' roles.
+
+    `stated` lists the columns that other arguments name as responses.
+    """
     given = list(dict.fromkeys(_all_names(predictors, "predictors") + _all_names(random, "random")))
     labels = [] if clusters is None else [clusters.name]
     if responses is None:
-        chosen = _other_columns(frame, clusters, given + labels, stated)
+        chosen = _default_responses(frame, clusters, given + labels, stated)
     else:
         chosen = list(dict.fromkeys(names(responses, "responses")))
     if not chosen:
@@ -53,16 +63,16 @@ def read_roles(
     with offering_to_carry(responses is None):
         values = {name: comparable(column(frame, name)) for name in chosen}
     values |= {name: comparable(column(frame, name)) for name in given}
-    found = _levels(values, clusters, chosen, levels)
+    level_of = _column_levels(values, clusters, chosen, levels)
     for name in given:
-        _require_complete(frame[name], clusters if found[name] else None)
-    if not (of_rows := [name for name in chosen if not found[name]]):
+        _require_complete(frame[name], clusters if level_of[name] else None)
+    if not (row_responses := [name for name in chosen if not level_of[name]]):
         raise DataError(
             f"Every response is constant inside the clusters of {labels[0]!r}. Keep one row for "
             "each cluster, and leave cluster= out."
         )
-    slopes = _by_response(random, "random", of_rows, found, labels)
-    if wrong := [x for x in _all_names(random, "random") if found[x] or clusters is None]:
+    slopes = _by_response(random, "random", row_responses, level_of, labels)
+    if wrong := [x for x in _all_names(random, "random") if level_of[x] or clusters is None]:
         raise ModelError(
             f"A random slope needs cluster=, and a predictor that varies inside the clusters. "
             f"{listing(wrong)} cannot have one."
@@ -72,15 +82,15 @@ def read_roles(
             raise ModelError(
                 f"{name!r} has several categories. For random slopes, add its dummies as columns."
             )
-    fixed = _by_response(predictors, "predictors", chosen, found, labels)
+    fixed = _by_response(predictors, "predictors", chosen, level_of, labels)
     return Roles(
-        found, {x: list(dict.fromkeys(fixed[x] + slopes.get(x, []))) for x in chosen}, slopes
+        level_of, {x: list(dict.fromkeys(fixed[x] + slopes.get(x, []))) for x in chosen}, slopes
     )
 
 
 @contextmanager
 def offering_to_carry(default_responses: bool) -> Iterator[None]:
-    """Add to the refusal of a column that the user never chose how to leave it out of the model."""
+    """Add to a `DataError` how to leave a column out, if the user did not list the responses."""
     try:
         yield
     except DataError as error:
@@ -92,57 +102,63 @@ def offering_to_carry(default_responses: bool) -> Iterator[None]:
 
 
 def _all_names(given: object, argument: str) -> list[str]:
+    """Return every name in a list, or in the lists of a mapping."""
     lists = given.values() if isinstance(given, Mapping) else [given]
-    return [name for own in lists for name in names(own, argument)]
+    return [name for listed in lists for name in names(listed, argument)]
 
 
-def _other_columns(
+def _default_responses(
     frame: pd.DataFrame, clusters: Classification | None, taken: list[str], stated: list[str]
 ) -> list[str]:
+    """Return the columns that are not `taken` and can be modelled, and warn of the others."""
     rest = [name for name in frame.columns if name not in taken]
     reasons = {x: why_carried(column(frame, x), clusters) for x in rest if x not in stated}
-    carried = [
-        f"{name!r} ({reason}{', left incomplete' * (frame[name].hasnans and reason != 'empty')})"
+    unmodelled = [
+        f"{name!r} ({reason}, left incomplete)"
+        if frame[name].hasnans and reason != "empty"
+        else f"{name!r} ({reason})"
         for name, reason in reasons.items()
         if reason
     ]
-    if carried:
+    if unmodelled:
         warn(
-            f"Carried along untouched, and not modelled: {', '.join(carried)}. To choose "
+            f"Carried along untouched, and not modelled: {', '.join(unmodelled)}. To choose "
             "otherwise, or to silence this, list the columns to model in responses=.",
             DataWarning,
         )
     return [name for name in rest if not reasons.get(name)]
 
 
-def _levels(
+def _column_levels(
     values: Mapping[str, np.ndarray],
     clusters: Classification | None,
     responses: list[str],
     levels: object,
 ) -> dict[str, int]:
-    every = list(values)
+    """Return each column's level: the one that `levels` states, or else the one its values show."""
+    used = list(values)
     if levels is not None and (clusters is None or not isinstance(levels, Mapping)):
         raise ModelError("levels needs cluster=, and maps columns to 'within' or that column.")
     if clusters is None:
-        return dict.fromkeys(every, 0)
+        return dict.fromkeys(used, 0)
     stated = {
         str(name): level_number(level, [WITHIN, clusters.name])
         for name, level in dict(levels or {}).items()
     }
-    for name in set(stated) - set(every):
+    for name in set(stated) - set(used):
         raise ModelError(
-            f"levels names {name!r}, which the model does not use.{suggestion(name, every)}"
+            f"levels names {name!r}, which the model does not use.{suggestion(name, used)}"
         )
     return {
-        name: read_level(name, own, clusters, stated.get(name), name in responses)
-        for name, own in values.items()
+        name: read_level(name, column_values, clusters, stated.get(name), name in responses)
+        for name, column_values in values.items()
     }
 
 
 def _require_complete(values: pd.Series, clusters: Classification | None) -> None:
-    own = comparable(values)
-    missing = np.isnan(own if clusters is None else clusters.one_value(own)[clusters.codes])
+    """Raise if a predictor is missing. Given `clusters`, one value in each cluster is enough."""
+    coded = comparable(values)
+    missing = np.isnan(coded if clusters is None else clusters.one_value(coded)[clusters.codes])
     if missing.any():
         raise DataError(
             f"The predictor {values.name!r} is missing in {rows_named(values.index, missing)}, and "
@@ -154,24 +170,29 @@ def _require_complete(values: pd.Series, clusters: Classification | None) -> Non
 def _by_response(
     given: object, argument: str, responses: list[str], levels: dict[str, int], labels: list[str]
 ) -> dict[str, list[str]]:
-    """A plain list gives each response those that vary no faster than it does."""
+    """Return the predictors of each response, from a list or a mapping by response or level.
+
+    A plain list gives each response those predictors that are at its level or above.
+    """
     if not isinstance(given, Mapping):
         listed = list(dict.fromkeys(names(given, argument)))
         return {y: [x for x in listed if levels[x] >= levels[y]] for y in responses}
     of_level = level_numbers([WITHIN, *labels])
-    found: dict[str, list[str]] = {name: [] for name in responses}
-    for key, own in ((str(key), names(own, argument)) for key, own in given.items()):
-        chosen = [key] if key in found else [y for y in responses if levels[y] == of_level.get(key)]
+    predictors: dict[str, list[str]] = {name: [] for name in responses}
+    for key, columns in ((str(key), names(columns, argument)) for key, columns in given.items()):
+        chosen = (
+            [key] if key in predictors else [y for y in responses if levels[y] == of_level.get(key)]
+        )
         if not chosen:
             raise ModelError(
                 f"{argument} names {key!r}, which is neither a response that can have them nor "
                 f"the level of one.{suggestion(key, [*responses, WITHIN, *labels])}"
             )
         for name in chosen:
-            if faster := [x for x in own if levels[x] < levels[name]]:
+            if row_level := [x for x in columns if levels[x] < levels[name]]:
                 raise ModelError(
-                    f"{name!r} has one value for each cluster, so {listing(faster)}, which varies "
-                    "inside them, cannot predict it. Add its cluster mean as a column."
+                    f"{name!r} has one value for each cluster, so {listing(row_level)}, which "
+                    "varies inside them, cannot predict it. Add its cluster mean as a column."
                 )
-            found[name] = list(dict.fromkeys(found[name] + own))
-    return found
+            predictors[name] = list(dict.fromkeys(predictors[name] + columns))
+    return predictors

@@ -1,4 +1,8 @@
-"""The multilevel factor model of Goldstein and Browne (2002)."""
+"""Build the multilevel factor model of Goldstein and Browne (2002).
+
+Level 0 is that of the rows, and level k that of the k-th cluster column. A variable's "observed
+level" is the one at which it has one value for each unit: 0 if it varies by row.
+"""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -106,32 +110,38 @@ def multilevel_factor(
     clusters = read_levels(frame, cluster, None)
     if not clusters:
         raise ModelError("cluster must name a column. For one level use cfa().")
-    chosen = [within, *_by_level(between, [own.name for own in clusters])]
-    saturated = [False, *map(_is_saturated, chosen[1:])]
+    models = [within, *_by_level(between, [x.name for x in clusters])]
+    saturated = [False, *map(_is_saturated, models[1:])]
     factors = [
-        read_factors(None if saturated[k] else own, "between" if k else "within")
-        for k, own in enumerate(chosen)
+        read_factors(None if saturated[k] else model, "between" if k else "within")
+        for k, model in enumerate(models)
     ]
-    every = list(dict.fromkeys(item for level in factors for item in items_of(level)))
-    if not every:
+    all_items = list(dict.fromkeys(item for level in factors for item in items_of(level)))
+    if not all_items:
         raise ModelError("within and between name no items.")
     predictors = names(covariates, "covariates")
-    explained = read_factors(factor_covariates, "factor_covariates")
-    _check_roles(factors, every, predictors, explained)
-    homes = dict.fromkeys(items_of(factors[0]), 0)
-    _refuse_slips(frame, [x for x in every if x not in homes], clusters)
-    homes |= {x: _home(frame, x, clusters) for x in every + predictors if x not in homes}
+    factor_predictors = read_factors(factor_covariates, "factor_covariates")
+    _check_roles(factors, all_items, predictors, factor_predictors)
+    observed_levels = dict.fromkeys(items_of(factors[0]), 0)
+    _refuse_nearly_constant(frame, [x for x in all_items if x not in observed_levels], clusters)
+    observed_levels |= {
+        x: _observed_level(frame, x, clusters)
+        for x in all_items + predictors
+        if x not in observed_levels
+    }
 
     sections = []
-    for level, name in enumerate([WITHIN, *(own.name for own in clusters)]):
-        items = [x for x in every if _reaches(clusters, homes[x], level)]
+    for level, name in enumerate([WITHIN, *(x.name for x in clusters)]):
+        items = [x for x in all_items if _has_part_at(clusters, observed_levels[x], level)]
         terms = loading_terms(factors[level], cross_loadings)
-        terms += [Term(item, "~~", item, implied=homes[item] == level) for item in items]
-        terms += [Term(f, "~", x) for f in factors[level] for x in explained.get(f, ())]
+        terms += [Term(item, "~~", item, implied=observed_levels[item] == level) for item in items]
+        terms += [Term(f, "~", x) for f in factors[level] for x in factor_predictors.get(f, ())]
         terms += correlation_terms(factors[level], correlated)
-        terms += [Term(y, "~", x) for x in predictors if homes[x] == level for y in items]
-        terms += covariance_terms(residual_covariances, items) if level == 0 else []
-        terms += [Term(a, "~~", b) for a, b in itertools.combinations(items * saturated[level], 2)]
+        terms += [Term(y, "~", x) for x in predictors if observed_levels[x] == level for y in items]
+        if level == 0:
+            terms += covariance_terms(residual_covariances, items)
+        if saturated[level]:
+            terms += [Term(a, "~~", b) for a, b in itertools.combinations(items, 2)]
         sections.append(Section(level=name, terms=terms))
     note_idle_cross_loadings(factors, cross_loadings)
     return assemble(
@@ -153,12 +163,14 @@ def _is_saturated(value: object) -> bool:
 
 
 def _by_level(between: object, columns: list[str]) -> list[object]:
+    """Return the `between` argument as one model for each cluster column."""
+
     def is_model(value: object) -> bool:
         return value is None or isinstance(value, Mapping) or _is_saturated(value)
 
     if not (isinstance(between, Mapping) and between and all(map(is_model, between.values()))):
         return [between] * len(columns)
-    models = {one_of(key, columns, "Each key of between"): own for key, own in between.items()}
+    models = {one_of(key, columns, "Each key of between"): model for key, model in between.items()}
     return [models.get(name) for name in columns]
 
 
@@ -166,10 +178,11 @@ def _check_roles(
     factors: list[dict[str, list[str]]],
     items: list[str],
     predictors: list[str],
-    explained: dict[str, list[str]],
+    factor_predictors: dict[str, list[str]],
 ) -> None:
+    """Raise if `factor_covariates` names no factor, or an item is also a covariate or a factor."""
     known = [name for level in factors for name in level]
-    for name in explained:
+    for name in factor_predictors:
         if name not in known:
             raise ModelError(
                 f"factor_covariates names {name!r}, which is no factor.{suggestion(name, known)}"
@@ -181,14 +194,19 @@ def _check_roles(
         )
 
 
-def _refuse_slips(frame: pd.DataFrame, items: list[str], clusters: list[Classification]) -> None:
-    """Of the items that no within factor has, which may be the clusters' own."""
-    for name, own in itertools.product(items, clusters):
-        if has_slips(values := _values(frame, name), own):
+def _refuse_nearly_constant(
+    frame: pd.DataFrame, items: list[str], clusters: list[Classification]
+) -> None:
+    """Raise if an item is constant inside all clusters but a few, which suggests typing errors.
+
+    `items` are those that load on no within factor, and so may belong to the clusters.
+    """
+    for name, classification in itertools.product(items, clusters):
+        if has_slips(values := _values(frame, name), classification):
             raise DataError(
-                f"{name!r} is constant inside every {own.name!r} but the clusters "
-                f"{listing(own.labels[own.varies(values)])}. Correct those values, or if it does "
-                "vary by row, write the model with sem()."
+                f"{name!r} is constant inside every {classification.name!r} but the clusters "
+                f"{listing(classification.labels[classification.varies(values)])}. Correct those "
+                "values, or if it does vary by row, write the model with sem()."
             )
 
 
@@ -196,13 +214,15 @@ def _values(frame: pd.DataFrame, name: str) -> np.ndarray:
     return comparable(column(frame, name))
 
 
-def _home(frame: pd.DataFrame, name: str, clusters: list[Classification]) -> int:
-    """The coarsest level inside whose clusters a column is constant, or 0."""
-    own = _values(frame, name)
-    constant = [level for level, x in enumerate(clusters, start=1) if not x.varies(own).any()]
+def _observed_level(frame: pd.DataFrame, name: str, clusters: list[Classification]) -> int:
+    """Return the coarsest level inside whose clusters a column is constant, or 0 if none."""
+    values = _values(frame, name)
+    constant = [level for level, x in enumerate(clusters, start=1) if not x.varies(values).any()]
     return min(constant, key=lambda level: clusters[level - 1].size, default=0)
 
 
-def _reaches(clusters: list[Classification], home: int, level: int) -> bool:
-    """Whether an item that is observed at one level has a part at another."""
-    return home == 0 or (level > 0 and clusters[home - 1].nested_in(clusters[level - 1]))
+def _has_part_at(clusters: list[Classification], observed_level: int, level: int) -> bool:
+    """Return whether an item that is observed at `observed_level` has a component at `level`."""
+    return observed_level == 0 or (
+        level > 0 and clusters[observed_level - 1].nested_in(clusters[level - 1])
+    )

@@ -1,4 +1,4 @@
-"""Confirmatory factor analysis of counts, with crossed or nested clusters."""
+"""Build a confirmatory factor model of counts, with crossed or nested clusters."""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -108,11 +108,13 @@ def poisson_cfa(
             f"{listing(both)} is both an item and a factor. For higher-order factors use sem()."
         )
     terms = loading_terms(measured, cross_loadings) + correlation_terms(measured, correlated)
-    chosen = items * residuals if isinstance(residuals, bool) else names(residuals, "residuals")
+    if isinstance(residuals, bool):
+        residuals = items if residuals else []
+    chosen = names(residuals, "residuals")
     terms += [Term(one_of(item, items, "Each of residuals"), "~~", item) for item in chosen]
     terms += covariance_terms(residual_covariances, items)
     if flag(saturated, "saturated"):
-        # These hold every residual and residual covariance that was asked for.
+        # The full matrix includes every residual and residual covariance that was asked for.
         terms = [Term(a, "~~", b) for a, b in itertools.combinations_with_replacement(items, 2)]
         for argument, given in (
             ("cross_loadings", cross_loadings is not None),
@@ -134,8 +136,8 @@ def poisson_cfa(
     families = (
         dict.fromkeys(items, "poisson") | dict(family) if isinstance(family, Mapping) else family
     )
-    for own in families.values() if isinstance(families, dict) else [families]:
-        one_of(own, ("poisson", "negative_binomial"), "family (for others use cfa)")
+    for stated in families.values() if isinstance(families, dict) else [families]:
+        one_of(stated, ("poisson", "negative_binomial"), "family (for others use cfa)")
     return assemble(
         Program(sections),
         as_frame(data),
@@ -155,6 +157,7 @@ def poisson_cfa(
 
 
 def _cluster_terms(cluster: str, items: list[str], effects: ClusterEffects) -> list[Term]:
+    """Return the terms of one cluster level. A shared label makes the "common" loadings equal."""
     if effects == "independent":
         return [Term(item, "~~", item) for item in items]
     label = (f"{cluster}_loading" if effects == "common" else "",)

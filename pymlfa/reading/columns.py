@@ -242,11 +242,9 @@ def _is_ambiguous(column: _Column) -> pd.Series:
 def _warn_of_doubtful_numbers(
     column: _Column, mark: str, file_marks: set[str], sep: str | None
 ) -> None:
-    """Warn of an unexpected decimal comma, of doubtful thousands, and of labels like 1.1 and 1.10."""
-    cells, stated = (
-        column.cells.where(column.present & ~column.stored_as_number, ""),
-        column.options.decimal,
-    )
+    """Warn of an unexpected decimal comma, doubtful thousands, or labels like 1.1 and 1.10."""
+    cells = column.cells.where(column.present & ~column.stored_as_number, "")
+    stated = column.options.decimal
     has_comma = cells.str.contains(",", regex=False)
     unexpected = sep in (",", None) or "." in file_marks or stated == "."
     if mark == "," and stated != "," and unexpected and has_comma.any():

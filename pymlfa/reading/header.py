@@ -74,11 +74,11 @@ class _FirstRows:
         return f"Line {self.rows[k][0]} of {self.options.file}"
 
     def _only_words(self, k: int) -> bool:
-        """Return whether the row has words in at least half of the numeric columns, and no number."""
+        """Return whether the numeric columns hold no number in this row, and half hold words."""
         return not self.numbers[k] and 2 * self.words[k] >= self.numeric.sum()
 
     def _is_title(self, k: int) -> bool:
-        """Return whether the row fills little of the table's width, or less than the words below."""
+        """Return whether the row fills little of the width, or less than a row of words below."""
         line, cells = self.rows[k]
         if k + 1 == len(self.rows) or (not cells[0] and self.filled[k] == self.used - 1):
             return False
