@@ -22,7 +22,7 @@ from pymlfa.engines.conditioner import Conditioner
 from pymlfa.engines.op import Tensor
 from pymlfa.kernels.callbacks import Density
 from pymlfa.kernels.jit import Reals
-from pymlfa.parameterization.target import LoopCoordinates, ParameterSpace
+from pymlfa.parameterization.space import LoopCoordinates, ParameterSpace
 from pymlfa.parameterization.transformation import Parameterization
 from pymlfa.spec.table import Table
 from pymlfa.structure.formulation import Formulation

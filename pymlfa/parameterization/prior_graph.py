@@ -16,7 +16,7 @@ import pytensor.tensor as pt
 from pymlfa.kernels.parameters.transform import POOLING_KNEE
 from pymlfa.parameterization.cholesky_graph import constructed_correlations
 from pymlfa.parameterization.distributions import prior_variable
-from pymlfa.parameterization.target import SIGN_REFERENCE
+from pymlfa.parameterization.space import SIGN_REFERENCE
 from pymlfa.parameterization.transformation import CHOLESKY_VARIABLE, Parameterization
 from pymlfa.pymc_hooks.support_points import start_at
 from pymlfa.structure.blocks import Block, weights_by_parameter

@@ -21,7 +21,7 @@ from pymlfa.engines.base import Target
 from pymlfa.errors import listing
 from pymlfa.kernels.jit import Reals
 from pymlfa.numerics.whitening import maximize_holding
-from pymlfa.parameterization.target import LoopCoordinates
+from pymlfa.parameterization.space import LoopCoordinates
 from pymlfa.sampling.mode import CLEARLY_HIGHER, RIVAL_GAP, Mode, polish
 from pymlfa.spec.loops import Loop
 from pymlfa.spec.table import Table

@@ -20,8 +20,8 @@ from pymlfa.errors import UnsupportedError
 from pymlfa.kernels.gaussian.posterior import likelihood_and_gradient
 from pymlfa.kernels.jit import Reals
 from pymlfa.parameterization.identification import check_identification
+from pymlfa.parameterization.space import ParameterSpace
 from pymlfa.parameterization.starts import guess_values
-from pymlfa.parameterization.target import ParameterSpace
 from pymlfa.parameterization.thresholds import ThresholdTransform
 from pymlfa.parameterization.transformation import parameterize
 from pymlfa.spec.table import Table

@@ -23,8 +23,8 @@ from pymlfa.kernels.pack import pack
 from pymlfa.parameterization.identification import check_identification, generic_values
 from pymlfa.parameterization.latent_scales import latent_scales, note_empty_categories
 from pymlfa.parameterization.packing import prior_slots
+from pymlfa.parameterization.space import ParameterSpace
 from pymlfa.parameterization.starts import guess_values
-from pymlfa.parameterization.target import ParameterSpace
 from pymlfa.parameterization.transformation import parameterize
 from pymlfa.spec.table import Table
 from pymlfa.structure.formulation import Formulation

@@ -20,9 +20,9 @@ from pymlfa.kernels.jit import Reals
 from pymlfa.kernels.measurement.posterior import joint_and_gradients
 from pymlfa.parameterization.default_priors import WIDE_SD
 from pymlfa.parameterization.packing import prior_slots
+from pymlfa.parameterization.space import ParameterSpace
 from pymlfa.parameterization.starts import guess_values
 from pymlfa.parameterization.stick_breaking import StickBreaking
-from pymlfa.parameterization.target import ParameterSpace
 from pymlfa.parameterization.transformation import Parameterization, parameterize
 from pymlfa.parameterization.unknowns import Unknown
 from pymlfa.spec.priors import Prior

@@ -23,7 +23,7 @@ from pymlfa.kernels.callbacks import Density
 from pymlfa.kernels.jit import Reals
 from pymlfa.kernels.measurement.posterior import log_posterior
 from pymlfa.parameterization.packing import prior_slots
-from pymlfa.parameterization.target import LoopCoordinates
+from pymlfa.parameterization.space import LoopCoordinates
 from pymlfa.structure.posterior_variables import to_values
 
 FEWEST_NODES, _MOST_NODES = 5, 80
