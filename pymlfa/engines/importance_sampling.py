@@ -23,6 +23,7 @@ _PILOT_DRAWS = 16
 # A posterior that needs many points is far from normal, and may have a long tail. A quarter of
 # the points then come from a wider normal (a defensive mixture; Hesterberg, 1995).
 _FEWEST_FOR_MIXTURE, _WIDE_SD = 16, 1.5
+# The coordinates of one batch of draws then take 8 MB.
 _NUMBERS_PER_BATCH = 1_000_000
 
 
@@ -40,6 +41,8 @@ def add_by_cluster(totals: Reals, clusters: Ints, by_unit: Reals) -> None:
 
 @dataclass(frozen=True)
 class ImportanceSampler:
+    """Integrates a cluster density with a standard normal proposal, or a defensive mixture."""
+
     density: ClusterDensity
     points: int
     """For each posterior draw."""
@@ -55,6 +58,7 @@ class ImportanceSampler:
         return np.concatenate([self._of_batch(batch, rng) for batch in batches])
 
     def _of_batch(self, values: Reals, rng: np.random.Generator) -> Reals:
+        """Return log(mean(density / proposal)) over the points, as draws x clusters."""
         by_cluster = self.density.coordinates_by_cluster
         wide = self.points // 4 if self.points >= _FEWEST_FOR_MIXTURE else 0
         coordinates = np.concatenate(
@@ -97,7 +101,10 @@ def adequate_sampler(
 
 
 def _normal_points(draws: int, points: int, dimensions: int, rng: np.random.Generator) -> Reals:
-    """Draws x points x dimensions. Each dimension has one point in each stratum of equal mass."""
+    """Draw antithetic standard normals, as draws x points x dimensions.
+
+    Each dimension has one point in each of `points` strata of equal probability.
+    """
     shape = (draws, points // 2, dimensions)
     strata = rng.permuted(np.broadcast_to(np.arange(points // 2)[:, None], shape), axis=1)
     half = special.ndtri((strata + 1 - rng.random(shape)) / points) * rng.choice([-1, 1], shape)

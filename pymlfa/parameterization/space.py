@@ -1,4 +1,10 @@
-"""The free parameters as unconstrained coordinates, which every NUTS target begins with."""
+"""The free parameters as unconstrained coordinates, with which every NUTS target begins.
+
+Each free parameter has one coordinate on the real line. A transform takes it inside the parameter's
+bounds, which gives its raw variable: the PyMC variable that has the prior, in standard units. The
+raw variables give the values of the working table, which is the parameter table as the sampler
+parameterises it. `Parameterization.report` turns those into the values that a fit reports.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -24,6 +30,9 @@ from pymlfa.structure.posterior_variables import to_variables
 from pymlfa.structure.scaling import Node
 
 SIGN_REFERENCE = "sign_reference"
+"""The name of the PyMC data variable that holds the direction to which factors are aligned."""
+# A default prior matters if it gives more than this share of the posterior's precision, or moves
+# its mean by more than so many posterior sds.
 _MOST_PRECISION_SHARE = 0.2
 _MOST_SHIFT_IN_SDS = 0.3
 
@@ -40,15 +49,23 @@ class LoopCoordinates(NamedTuple):
 
 @dataclass(frozen=True)
 class ParameterSpace:
+    """The map from the coordinates to the raw variables and the table, and its symmetries."""
+
     parameterization: Parameterization
     data: Pack
     """Packed arrays that hold at least the priors and the model's structure."""
 
     @cached_property
     def start(self) -> Reals:
-        plan = self.parameterization
-        start = np.array([_coordinate(u, plan.raw_start(u)) for u in plan.unknowns])
-        start[plan.covariances.constructed] = 0.0
+        """The coordinates of the starting values."""
+        parameterization = self.parameterization
+        start = np.array(
+            [
+                _coordinate(unknown, parameterization.raw_start(unknown))
+                for unknown in parameterization.unknowns
+            ]
+        )
+        start[parameterization.covariances.constructed] = 0.0
         return start
 
     @cached_property
@@ -56,29 +73,39 @@ class ParameterSpace:
         """Which coordinates negate their parameter when they are negated."""
         return np.array(
             [
-                u.lower + u.upper == -2 * u.origin / u.unit or u.lower == -u.upper
-                for u in self.parameterization.unknowns
+                unknown.lower + unknown.upper == -2 * unknown.origin / unknown.unit
+                or unknown.lower == -unknown.upper
+                for unknown in self.parameterization.unknowns
             ]
         )
 
     @cached_property
     def sign_flips(self) -> list[Reals]:
-        """One for each set of factors whose sign makes a difference to the density."""
-        plan, flips = self.parameterization, self.parameterization.working_flips
+        """Signs of the coordinates that negate a set of factors, for each set whose sign matters.
+
+        It does where a prior or a constraint makes the density asymmetric.
+        """
+        parameterization, flips = self.parameterization, self.parameterization.working_flips
         symmetric = {tuple(member) for member in flips.members}
         sign_flips = []
-        for latents in sharing_loadings(plan.table, flips.scaling):
+        for latents in sharing_loadings(parameterization.table, flips.scaling):
             member = np.isin(np.arange(flips.scaling.none + 1), latents).astype(np.float64)
-            signs = flips.scaling.apply(np.ones(len(plan.start)), 1 - 2 * member)
-            signs = np.where(self._reversible, signs[[u.row for u in plan.unknowns]], 1.0)
-            loadings = [plan.table.rows[u.row].op == "=~" for u in plan.unknowns]
-            pinned = any(flips.scaling.latents[k] in plan.table.pinned for k in latents)
+            signs = flips.scaling.apply(np.ones(len(parameterization.start)), 1 - 2 * member)
+            signs = np.where(
+                self._reversible, signs[[unknown.row for unknown in parameterization.unknowns]], 1.0
+            )
+            loadings = [
+                parameterization.table.rows[unknown.row].op == "=~"
+                for unknown in parameterization.unknowns
+            ]
+            pinned = any(flips.scaling.latents[k] in parameterization.table.pinned for k in latents)
             if tuple(member) not in symmetric and (signs[loadings] < 0).any() and not pinned:
                 sign_flips.append(signs)
         return sign_flips
 
     @cached_property
     def loops(self) -> list[LoopCoordinates]:
+        """The feedback loops that have a free path."""
         table = self.parameterization.table
         weights = weights_by_parameter(table)
         loops: list[LoopCoordinates] = []
@@ -91,12 +118,15 @@ class ParameterSpace:
         return loops
 
     def _negation(self, variable: Node) -> Reals:
-        """The signs that negate the paths into a variable, and its residual's covariances."""
+        """Return the signs that negate the paths into a variable, and its residual covariances."""
         table = self.parameterization.table
 
         def in_equation(row: Row) -> bool:
-            names = row.variables if row.is_covariance else [row.effect] * row.is_path
-            return row.block == variable[:2] and variable[2] in names
+            if row.block != variable[:2]:
+                return False
+            if row.is_covariance:
+                return variable[2] in row.variables
+            return row.is_path and row.effect == variable[2]
 
         negated = [
             any(in_equation(table.rows[position]) for position in positions)
@@ -105,40 +135,53 @@ class ParameterSpace:
         return np.where(self._reversible & negated, -1.0, 1.0)
 
     def constrain(self, draws: Reals) -> tuple[Reals, Reals]:
-        """Return the raw variables and the working table's values."""
+        """Return the raw variables and the working table's values, for any leading axes."""
         flat = np.array(draws.reshape(-1, draws.shape[-1]), order="C")
         raw, values = np.empty_like(flat), np.empty((len(flat), len(self.parameterization.start)))
         constrain_draws(flat, *self.data, raw, values)
         return raw.reshape(draws.shape), values.reshape(*draws.shape[:-1], -1)
 
     def variables(self, draws: Reals, mode: Reals) -> dict[str, Reals]:
-        plan = self.parameterization
+        """Return the PyMC model's named and raw variables, with the factors' signs of the mode."""
+        parameterization = self.parameterization
         raw, values = self.constrain(draws)
         reference = self.constrain(mode)[1]
-        named = to_variables(plan.threshold_transform.reported, plan.report(values, reference))
+        named = to_variables(
+            parameterization.threshold_transform.reported,
+            parameterization.report(values, reference),
+        )
         raw = self._aligned(raw, values, reference)
-        return named | {name: raw[..., numbers] for name, numbers in plan.raw_variables.items()}
+        return named | {
+            name: raw[..., numbers] for name, numbers in parameterization.raw_variables.items()
+        }
 
     def _aligned(self, raw: Reals, values: Reals, reference: Reals) -> Reals:
-        """Flip the raw variables too, so that ArviZ's diagnostics of them mean something."""
-        plan, flips = self.parameterization, self.parameterization.working_flips
+        """Flip the raw variables with their factors, so that ArviZ's diagnostics of them hold."""
+        parameterization, flips = self.parameterization, self.parameterization.working_flips
         signs = flips.signs(values, flips.direction(reference))
         signs = flips.scaling.apply(np.ones(values.shape[-1]), signs)[
-            ..., [u.row for u in plan.unknowns]
+            ..., [unknown.row for unknown in parameterization.unknowns]
         ]
+        # A correlation with a beta prior has its raw variable on (0, 1), and flips about 0.5.
         centre = np.array(
-            [0.5 * (u.quantity == "correlation" and u.origin != 0) for u in plan.unknowns]
+            [
+                0.5 * (unknown.quantity == "correlation" and unknown.origin != 0)
+                for unknown in parameterization.unknowns
+            ]
         )
-        centre[plan.covariances.constructed] = 0.0
+        centre[parameterization.covariances.constructed] = 0.0
         return np.where(signs < 0, 2 * centre - raw, raw)
 
     def cautions(self, variables: Mapping[str, Reals], asked_only: bool = False) -> list[str]:
-        """Name the default priors that shape the posterior more than a default should."""
-        plan, names = self.parameterization, []
-        for name, numbers in plan.raw_variables.items():
+        """Name the default normal priors that shape the posterior more than a default should.
+
+        With `asked_only`, the rows that merely model a predictor are passed over.
+        """
+        parameterization, names = self.parameterization, []
+        for name, numbers in parameterization.raw_variables.items():
             for draws, number in zip(np.moveaxis(variables[name], -1, 0), numbers, strict=True):
-                unknown = plan.unknowns[number]
-                row = plan.table.rows[unknown.row]
+                unknown = parameterization.unknowns[number]
+                row = parameterization.table.rows[unknown.row]
                 skipped = (
                     row.prior or row.prior_scale or (asked_only and row.rule == PREDICTOR_MODEL)
                 )
@@ -146,7 +189,7 @@ class ParameterSpace:
                     centre, scale = unknown.raw_prior.arguments
                     share, distance = draws.std() / scale, abs(draws.mean() - centre) / scale
                     if share**2 > _MOST_PRECISION_SHARE or share * distance > _MOST_SHIFT_IN_SDS:
-                        names.append(plan.threshold_transform.name(unknown.row))
+                        names.append(parameterization.threshold_transform.name(unknown.row))
         if not names:
             return []
         how = advice(python="; parameters() lists these", command_line=", given with --priors")
@@ -156,6 +199,7 @@ class ParameterSpace:
         ]
 
     def references(self, mode: Reals) -> dict[str, Reals]:
+        """Return the value of the graph's data variable that gives factors the mode's signs."""
         direction = self.parameterization.direction(self.constrain(mode)[1])
         return {SIGN_REFERENCE: direction} if len(direction) else {}
 

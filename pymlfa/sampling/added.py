@@ -16,25 +16,26 @@ from pymlfa.structure.posterior_variables import DIMENSIONS
 
 
 def check_added(model: pm.Model, raw: Collection[str], remedy: str) -> None:
-    """The sampler keeps the named variables, and those `raw` ones."""
-    named = [own for own in model.deterministics if own.name in DIMENSIONS]
+    """Refuse added variables that need more than the named parameters and these `raw` ones."""
+    named = [rv for rv in model.deterministics if rv.name in DIMENSIONS]
     used = set(ancestors([model[name] for name in added_names(model)], blockers=named))
-    if others := [own.name for own in model.basic_RVs if own in used and own.name not in raw]:
+    if others := [rv.name for rv in model.basic_RVs if rv in used and rv.name not in raw]:
         raise UnsupportedError(
             f"An added variable uses {listing(others)}, which this sampler does not keep. "
-            f"Build it on {listing(own.name for own in named)}, or {remedy}."
+            f"Build it on {listing(rv.name for rv in named)}, or {remedy}."
         )
 
 
 def with_added(model: pm.Model, variables: dict[str, Reals], progressbar: bool) -> dict[str, Reals]:
-    """The variables have chains and draws as their first axes."""
+    """Return the variables with the user's deterministics. The first axes are chains x draws."""
     if not (added := added_names(model)):
         return variables
     with activity("Computing the added variables", progressbar):
-        given = {model[name]: pt.as_tensor(own) for name, own in variables.items()}
-        found = pytensor.function([], vectorize_graph([model[x] for x in added], given))()
+        given = {model[name]: pt.as_tensor(draws) for name, draws in variables.items()}
+        computed = pytensor.function([], vectorize_graph([model[x] for x in added], given))()
     leading = next(iter(variables.values())).shape[:2]
+    # Adding zeros gives chains and draws to a deterministic that depends on no variable.
     return variables | {
-        name: own + np.zeros((*leading, *[1] * model[name].ndim), own.dtype)
-        for name, own in zip(added, found, strict=True)
+        name: draws + np.zeros((*leading, *[1] * model[name].ndim), draws.dtype)
+        for name, draws in zip(added, computed, strict=True)
     }

@@ -12,7 +12,7 @@ _HOLDERS: list[threadpool_limits] = []
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Chains or workers are the parallelism. BLAS's threads would fight them, and change sums."""
+    """Limit BLAS, whose threads would compete with the chains and change the rounding of sums."""
     with _LOCK:
         _HOLDERS.append(_HOLDERS[0] if _HOLDERS else threadpool_limits(1, "blas"))
     try:

@@ -15,6 +15,8 @@ _GROUPS = ("posterior", "sample_stats")
 
 @dataclass(frozen=True)
 class Settings:
+    """The checked arguments of `sample`."""
+
     draws: int
     tune: int
     chains: int
@@ -27,7 +29,10 @@ class Settings:
 
 
 def run_chains(compiled: Any, settings: Settings, doublings: int = 0) -> dict[str, xr.Dataset]:
-    """Return the groups `posterior` and `sample_stats`. A trajectory doubles so many more times."""
+    """Return the groups `posterior` and `sample_stats`.
+
+    Each trajectory doubles its length `doublings` more times after its U-turn.
+    """
     total = settings.chains * (settings.tune + settings.draws)
     with activity(f"Sampling {settings.chains} chains", settings.progressbar, total) as bar:
 
@@ -64,6 +69,7 @@ def run_chains(compiled: Any, settings: Settings, doublings: int = 0) -> dict[st
 
 
 def interrupted(posterior: xr.Dataset, settings: Settings) -> bool:
+    """Say whether the posterior has fewer chains or draws than were asked for."""
     return (posterior.sizes["chain"], posterior.sizes["draw"]) != (settings.chains, settings.draws)
 
 
@@ -77,7 +83,7 @@ def warn_interrupted(posterior: xr.Dataset, settings: Settings) -> None:
 
 
 def _finished_part(sampler: Any) -> dict[str, xr.Dataset] | None:
-    """The largest set of chains and draws without gaps, or None if all were still warming up."""
+    """Stop the sampler. Return the largest block of finished chains x draws, if there is any."""
     trace = sampler.abort()
     if not set(_GROUPS) <= set(trace.children) or not trace["sample_stats"].sizes.get("draw"):
         return None

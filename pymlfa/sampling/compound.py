@@ -1,4 +1,8 @@
-"""Run a model's own step methods inside `pm.sample`."""
+"""Run an engine's own step methods inside `pm.sample`.
+
+A sweep applies each step once. Sweeps are cheap and correlated, so each stored draw is made of
+several, as many as give the slowest parameter about the efficiency that NUTS would have.
+"""
 
 import threading
 import time
@@ -23,15 +27,19 @@ type Point = dict[str, Reals]
 
 _WARM_UP_SWEEPS = 4
 _ESS_PER_DRAW = 0.35
+"""The aim for the slowest parameter. A default run of 4,000 draws then has an ESS of 1,400."""
 _MOST_SWEEPS = 50
-# Beyond this many cells in a draw, a longer run is the user's to ask for.
+# The sweeps of one draw visit at most so many latent values. For more, a user asks for more draws.
 _MOST_CELLS = 15_000_000
 # PyTensor's flags belong to the whole process.
 _FLAGS_IN_USE = threading.Lock()
 
 
 class Sweeps(CompoundStep):
-    """Repeats its steps for each draw, as often as the chain's own warm-up shows to be needed."""
+    """Repeats its steps for each draw, as often as the chain's own warm-up shows to be needed.
+
+    It judges that by the `watched` entries of the point, and takes at `most` so many sweeps.
+    """
 
     def __init__(self, methods: list[Any], watched: tuple[str, ...], most: int) -> None:
         super().__init__(methods)
@@ -55,20 +63,24 @@ class Sweeps(CompoundStep):
 
     def stop_tuning(self) -> None:
         super().stop_tuning()
-        settled, self.tune, self.history = self.history[len(self.history) // 5 :], False, []
+        settled = self.history[len(self.history) // 5 :]
+        self.tune, self.history = False, []
         if len(settled) >= 20:
             needed = _ESS_PER_DRAW * _WARM_UP_SWEEPS / _least_efficiency(np.array(settled))
             self.sweeps = int(np.clip(np.ceil(needed), 1, self.most))
 
 
 def _least_efficiency(draws: Reals) -> float:
-    """The ESS for each draw. The least of many short estimates is too low, and one from the first
-    autocorrelation alone is too high, so this lies between them."""
-    own = draws[:, varying(draws[None])]
-    own = (own - own.mean(axis=0)) / own.std(axis=0)
-    highest = np.clip((own[1:] * own[:-1]).mean(axis=0).max(), 0.0, 0.999)
+    """Estimate the ESS per draw of the slowest column of draws x parameters.
+
+    The least of many short estimates is too low, and (1 - r) / (1 + r) for the highest first
+    autocorrelation r is too high, so this is their geometric mean.
+    """
+    scores = draws[:, varying(draws[None])]
+    scores = (scores - scores.mean(axis=0)) / scores.std(axis=0)
+    highest = np.clip((scores[1:] * scores[:-1]).mean(axis=0).max(), 0.0, 0.999)
     return float(
-        np.sqrt(np.nanmin(mixing(own[None])[0]) / len(own) * (1 - highest) / (1 + highest))
+        np.sqrt(np.nanmin(mixing(scores[None])[0]) / len(scores) * (1 - highest) / (1 + highest))
     )
 
 
@@ -93,13 +105,15 @@ def sample_compound(
 def _sample_steps(
     model: pm.Model, target: CompoundTarget, settings: Settings, rng: np.random.Generator
 ) -> Groups:
+    """Run the target's steps, and turn their points into the model's variables."""
     check_added(model, (), "pass sampler='nuts'")
     starts = [target.start(rng) for _ in range(settings.chains)]
     # The steps hold every conditional distribution, so this model only names what they update.
     with pm.Model(model=None) as state:
         for name, value in starts[0].items():
             pm.Flat(name, shape=value.shape)
-    watched, kept = ([x for x in own if x in starts[0]] for own in (target.parameters, target.kept))
+    watched = [name for name in target.parameters if name in starts[0]]
+    kept = [name for name in target.kept if name in starts[0]]
     most = int(np.clip(_MOST_CELLS // target.cells, _WARM_UP_SWEEPS, _MOST_SWEEPS))
     step = Sweeps(target.steps(state), tuple(watched), most)
     with activity("Compiling (slow only once)", settings.progressbar):
@@ -111,13 +125,18 @@ def _sample_steps(
     posterior = labelled(model, variables, ("chain", "draw")).merge(effects)
     posterior = posterior.assign_coords(chain=drawn["chain"], draw=drawn["draw"])
     # These steps cannot diverge. The variable is there for code that reads any fit.
-    found = {"sweeps": stats["sweeps"], "diverging": xr.zeros_like(stats["sweeps"], dtype=bool)}
-    return {"posterior": posterior, "sample_stats": xr.Dataset(found)}
+    statistics = {
+        "sweeps": stats["sweeps"],
+        "diverging": xr.zeros_like(stats["sweeps"], dtype=bool),
+    }
+    return {"posterior": posterior, "sample_stats": xr.Dataset(statistics)}
 
 
 def _run(
     state: pm.Model, step: Sweeps, starts: list[Point], kept: list[str], settings: Settings
 ) -> Groups:
+    """Run the chains. The `state` model has no density worth compiling, so PyTensor skips that."""
+
     def advance() -> None:
         bar.n += 1
 

@@ -11,34 +11,38 @@ from pymlfa.results.record import read_values
 from pymlfa.sampling.chains import Settings
 from pymlfa.structure.posterior_variables import derived_draws
 
+# The limits of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), for four chains.
 HIGHEST_R_HAT = 1.01
 LOWEST_ESS = 400
 _MOST_ADDED_ENTRIES = 1000
+"""Only so many entries of an added variable are checked, which keeps the diagnosis quick."""
 _MOST_ADVISED_DRAWS = 30_000
 
 
 def diagnose(fit: xr.DataTree, blueprint: Blueprint, added: list[str], settings: Settings) -> None:
+    """Warn of poor mixing, divergences, a coarse quadrature, and draws that are easy to misread.
+
+    `added` names the user's own free variables, whose mixing is checked too.
+    """
     table = blueprint.formulation.table
     values = read_values(fit, table)
     rows = [positions[0] for positions in table.parameters.values()]
     names, parts = [table.names[row] for row in rows], [values[..., rows]]
     for name in added:
-        own = (
+        entries = (
             fit["posterior"]
             .dataset[name]
             .values.reshape(*values.shape[:2], -1)[..., :_MOST_ADDED_ENTRIES]
         )
-        names += [name] * own.shape[-1]
-        parts.append(own.astype(np.float64))
+        names += [name] * entries.shape[-1]
+        parts.append(entries.astype(np.float64))
     ess, r_hat = mixing(np.concatenate(parts, axis=-1))
-    problems = _mixing_problems(names, ess, r_hat, values.shape[1]) + _sampler_problems(
-        fit, settings
-    )
+    problems = _mixing_problems(names, ess, r_hat, values.shape[1])
+    problems += _sampler_problems(fit, settings)
     if (error := fit["sample_stats"].attrs.get("quadrature_error", 0.0)) > HIGHEST_QUADRATURE_ERROR:
         problems.append(
             f"The quadrature is too coarse: it may move estimates by {error:.2g} posterior "
-            "standard "
-            "deviations. Build the model with marginalize=False."
+            "standard deviations. Build the model with marginalize=False."
         )
     if problems:
         warn("Do not report these estimates yet.\n- " + "\n- ".join(problems), ConvergenceWarning)
@@ -52,11 +56,13 @@ def diagnose(fit: xr.DataTree, blueprint: Blueprint, added: list[str], settings:
 
 
 def _worst(names: list[str], badness: Reals, limit: float) -> str:
+    """List the few names whose `badness` is furthest above the limit."""
     order = np.argsort(-np.nan_to_num(badness, nan=-np.inf))
     return listing(dict.fromkeys(names[k] for k in order if badness[k] > limit), most=4)
 
 
 def _mixing_problems(names: list[str], ess: Reals, r_hat: Reals, draws: int) -> list[str]:
+    """Describe any R-hat that is too high or ESS that is too low, in chains of so many draws."""
     if np.isnan(ess).all():
         return ["The chains are too short to judge, or they never moved. Try more draws."]
     problems = []
@@ -83,6 +89,7 @@ def _mixing_problems(names: list[str], ess: Reals, r_hat: Reals, draws: int) -> 
 
 
 def _sampler_problems(fit: xr.DataTree, settings: Settings) -> list[str]:
+    """Describe any divergences."""
     stats = fit["sample_stats"]
     divergences = int(stats["diverging"].sum()) if "diverging" in stats else 0
     if not divergences:

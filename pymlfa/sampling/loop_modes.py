@@ -1,8 +1,8 @@
 """Search for the posterior mode on every side of a feedback loop's singularity.
 
-The likelihood is 0 where det(I - A) is, so neither a climb nor a chain is likely to cross there.
-Chains that all start on the wrong side agree with each other, and R-hat shows nothing. So the
-search starts again from two kinds of point, for one loop at a time:
+The likelihood is 0 where det(I - A) is, for the matrix A of paths, so neither a search nor a chain
+is likely to cross there. Chains that all start on the wrong side agree with each other, and R-hat
+shows nothing. So the search starts again from two kinds of point, for one loop at a time:
 
 - With one variable's equation negated. A path whose best value lies beyond the singularity often
   runs off the other way, since an equation is the same whether a path is plus or minus infinity.
@@ -33,20 +33,25 @@ _MOST_STARTS = 12
 _PATH_SPREAD = 1.5
 """The sd of a random start, in coordinates that are roughly standardised paths."""
 _CANDIDATE_STARTS = 400
+"""So many random points are drawn, to find enough on the rarer side."""
 _MOST_REFINED = 4
-"""So many of the highest solutions are climbed to the top, which costs a Hessian each."""
+"""So many of the highest solutions are maximised precisely, which costs a Hessian each."""
 _POINTS_ON_LINE = 101
+"""At so many points between two solutions, the determinant's sign is checked."""
 _VANISHED_VARIANCE = 1e-10
-"""A climb can run to variances so small, as a share of their starts, that the covariance matrix is
+"""A search can run to variances so small, as a share of their starts, that the covariance matrix is
 singular to rounding. The density may then come out as any number, however high."""
 
 
 @dataclass(frozen=True)
 class _Solution:
+    """Where one maximisation ended."""
+
     target: Target
-    """Its latent coordinates suit this point."""
+    """Its latent coordinates are tuned to this point."""
     position: Reals
     height: float
+    """The log posterior density."""
     values: Reals
     """Of the reported table's rows."""
 
@@ -83,12 +88,15 @@ def search_loops(target: Target, table: Table, mode: Mode) -> tuple[Target, Mode
 
 @dataclass(frozen=True)
 class _Search:
+    """The search of one model, with its own random numbers."""
+
     table: Table
     mode: Mode
     """The first that was found. It gives the factors' signs and the size of a step."""
     rng: np.random.Generator
 
     def solution(self, target: Target, position: Reals) -> _Solution:
+        """Evaluate a point. One at which a variance has vanished gets no density."""
         values, starts = (
             to_values(self.table, target.variables(point, self.mode.position))
             for point in (position, target.start)
@@ -136,7 +144,7 @@ class _Search:
                 yield np.r_[point, current.position[count:]]
 
     def _maximize(self, target: Target, x: Reals, held: list[int] | None = None) -> _Solution:
-        """Climb from a point, at first with any `held` coordinates as they are."""
+        """Maximise from a point, at first with any `held` coordinates as they are."""
         density = target.density()
         if np.isfinite(density.averaged(x)[0]):
             whitened = replace(density, factor=self.mode.whitened.factor)
@@ -144,7 +152,7 @@ class _Search:
         return self.solution(target, x)
 
     def _refine(self, end: _Solution) -> _Solution:
-        """With latent coordinates, a height is true only at the point that they were suited to."""
+        """Maximise precisely. Heights compare only if latent coordinates are tuned at each."""
         target, position = end.target.suited_to(end.position)
         if target is end.target:
             position = polish(target.density(), position).centre
@@ -164,7 +172,7 @@ def _separated(loop: Loop, first: _Solution, second: _Solution) -> bool:
 def _distinct(loop: Loop, ends: list[_Solution], current: _Solution) -> list[_Solution]:
     """Keep the highest of the ends that no singularity separates, and list them by height.
 
-    The current solution keeps its place against a climb that merely came back to it.
+    The current solution keeps its place against a search that merely came back to it.
     """
     kept: list[_Solution] = []
     for end in sorted(ends, key=lambda end: -end.height - CLEARLY_HIGHER * (end is current)):

@@ -20,7 +20,10 @@ type InitialPoint = Callable[[int | None], Reals]
 
 
 def as_nutpie_model(density: Density, initial_point: InitialPoint, kept: int) -> Any:
-    """The draws come back as one variable, `POSITION`: the first `kept` plain coordinates."""
+    """Return a model for `nutpie.sample`, from a whitened density.
+
+    Its draws come back as one variable, `POSITION`: the first `kept` unwhitened coordinates.
+    """
     try:
         model = through_c(density, initial_point, kept)
         model._make_model(np.zeros(density.size))
@@ -30,6 +33,7 @@ def as_nutpie_model(density: Density, initial_point: InitialPoint, kept: int) ->
 
 
 def through_c(density: Density, initial_point: InitialPoint, kept: int) -> Any:
+    """Give nutpie the density's C function, by its private class."""
     from nutpie.compile_pymc import CompiledPyMCModel
 
     shape = (kept,)
@@ -52,6 +56,7 @@ def through_c(density: Density, initial_point: InitialPoint, kept: int) -> Any:
 
 
 def through_python(density: Density, initial_point: InitialPoint, kept: int) -> Any:
+    """Give nutpie the density as a Python function, by its public entry."""
     from nutpie.compiled_pyfunc import from_pyfunc
 
     return from_pyfunc(

@@ -62,9 +62,9 @@ def sample_nuts(
 
 def _sample_kernel(model: pm.Model, target: Target, mode: Mode, settings: Settings) -> Groups:
     """Run the chains on the target's compiled density. Nothing goes through PyTensor."""
-    kept = target.variables(mode.position, mode.position)
-    check_added(model, kept, "use marginalize=False")
-    # Along a bent ridge, a U-turn in the other directions comes too soon.
+    check_added(model, target.variables(mode.position, mode.position), "use marginalize=False")
+    # Products of effects make long curved ridges. NUTS turns back in the other directions before
+    # it has travelled along one, so its trajectories are then doubled once more.
     doublings = int(mode.whitened.size <= MANY_COORDINATES and bent_length(mode.whitened) > 2)
     compiled = as_nutpie_model(mode.whitened, mode.initial_point, target.kept)
     groups = run_chains(compiled, settings, doublings)

@@ -30,6 +30,8 @@ class _PackedCall(partial[Any]):
 
 
 class _ChainProcess(SpawnProcess):
+    """A spawned process that does not run the user's script again."""
+
     def __init__(self, *, target: Callable[..., Any], args: tuple, **options: Any) -> None:
         super().__init__(target=_PackedCall(target, *args), **options)
 
@@ -57,5 +59,5 @@ def chain_context() -> BaseContext:
 
 
 def usable_cores(cores: int) -> int:
-    """A daemon, such as a worker of `multiprocessing.Pool` or of Dask, may start no process."""
+    """Return 1 in a daemon, such as a worker of a pool or of Dask, which may start no process."""
     return 1 if multiprocessing.current_process().daemon else cores

@@ -21,9 +21,11 @@ EXPLICIT = {"likelihood_path": "explicit"}
 """The attribute of a fit whose latent variables were all sampled."""
 
 type Groups = dict[str, xr.Dataset]
+"""A fit's groups by name, such as `posterior` and `sample_stats`."""
 
 
 def sample_from(model: pm.Model, starts: dict[str, Any], settings: Settings) -> Groups:
+    """Sample the PyMC graph from these starting values, by nutpie if it is all continuous."""
     if model.discrete_value_vars:
         return _sample_with_discrete_steps(model, starts, settings)
     with activity("Compiling the PyMC graph", settings.progressbar):
@@ -39,6 +41,7 @@ def sample_from(model: pm.Model, starts: dict[str, Any], settings: Settings) -> 
 def _sample_with_discrete_steps(
     model: pm.Model, starts: dict[str, Any], settings: Settings
 ) -> Groups:
+    """Sample the continuous variables with PyMC's NUTS, and each discrete one with its own step."""
     return run_pymc_chains(
         model,
         settings,

@@ -1,4 +1,4 @@
-"""The `sample` verb."""
+"""Draw from a model's posterior with its engine's sampler, and return the fit."""
 
 import os
 from collections.abc import Callable
@@ -22,6 +22,7 @@ from pymlfa.sampling.routes import (
     labelled,
 )
 
+# An engine's own sampler needs little warm-up. A PyMC graph is not whitened, and needs more.
 _TUNE_KERNEL = 300
 _TUNE_GRAPH = 1000
 _ACCEPT = 0.9
@@ -121,6 +122,7 @@ def sample(
 
 
 def _check_sampler(model: pm.Model, sampler: str, has_steps: bool) -> None:
+    """Refuse a sampler that the model cannot use. `has_steps` says if its engine's steps apply."""
     if sampler not in ("auto", "nuts", "compound"):
         raise ModelError(f"sampler must be 'auto', 'nuts' or 'compound', not {sampler!r}.")
     discrete = [variable.name for variable in model.discrete_value_vars]

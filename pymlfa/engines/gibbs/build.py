@@ -11,7 +11,7 @@ from pymlfa.data.moments import sample_moments
 from pymlfa.engines.base import Engine
 from pymlfa.engines.gibbs.conditioner import GibbsConditioner
 from pymlfa.engines.gibbs.graph import add_responses
-from pymlfa.engines.gibbs.target import MixedTarget
+from pymlfa.engines.gibbs.target import GibbsTarget
 from pymlfa.engines.op import Tensor
 from pymlfa.errors import IdentificationWarning, listing, warn
 from pymlfa.parameterization.latent_scales import latent_scales, note_empty_categories
@@ -21,7 +21,7 @@ from pymlfa.spec.table import Table
 from pymlfa.structure.formulation import Formulation
 
 
-class GibbsEngine(Engine[Formulation, MixedTarget]):
+class GibbsEngine(Engine[Formulation, GibbsTarget]):
     kind = "mixed"
     sampler = "compound"
     # `sem` can write the same table, but promises NUTS, fit indices and any prior.
@@ -32,20 +32,20 @@ class GibbsEngine(Engine[Formulation, MixedTarget]):
     def supports(self, table: Table, data: Dataset) -> bool:
         return len(table.groups) == 1 and len(data.clusters) <= 1
 
-    def target(self, model: Formulation) -> MixedTarget:
+    def target(self, model: Formulation) -> GibbsTarget:
         _note_unidentified(model)
         note_empty_categories(model.table, model.data)
         thresholds, scores = latent_scales(model.table, model.data)
         moments = sample_moments(scores)
         guess = guess_values(thresholds.working, moments)
-        return MixedTarget(model, parameterize(thresholds, scores, moments, guess), moments)
+        return GibbsTarget(model, parameterize(thresholds, scores, moments, guess), moments)
 
-    def add_responses(self, model: Formulation, target: MixedTarget, values: Tensor) -> None:
+    def add_responses(self, model: Formulation, target: GibbsTarget, values: Tensor) -> None:
         add_responses(model, target.parameterization.threshold_transform.restore(values))
 
 
 def _note_unidentified(model: Formulation) -> None:
-    """Covariances of responses that are never seen together, and slopes that others stand for."""
+    """Warn of covariances whose responses are never observed together, and collinear slopes."""
     table, together = model.table, model.together(0)
     at = {name: k for k, name in enumerate(model.group_responses(0))}
     unknown = [
@@ -59,10 +59,10 @@ def _note_unidentified(model: Formulation) -> None:
         if not slopes:
             continue
         design = model.data.matrix([row.rhs for row in slopes], (0, 0))
-        seen = design[~np.isnan(model.data.values[name])] / design.std(axis=0)
-        sizes, axes = np.linalg.eigh(np.atleast_2d(np.cov(seen.T, bias=True)))
-        involved = (axes[:, sizes < 1e-10] ** 2).sum(axis=1) > 1e-8
-        unknown += [row for row, own in zip(slopes, involved, strict=True) if own]
+        observed = design[~np.isnan(model.data.values[name])] / design.std(axis=0)
+        eigenvalues, axes = np.linalg.eigh(np.atleast_2d(np.cov(observed.T, bias=True)))
+        involved = (axes[:, eigenvalues < 1e-10] ** 2).sum(axis=1) > 1e-8
+        unknown += [slopes[k] for k in np.flatnonzero(involved)]
     if names := [table.name(row) for row in unknown if not row.prior]:
         warn(
             f"The data cannot determine {listing(names)}: the responses are never observed "

@@ -14,6 +14,7 @@ from pymlfa.engines.gibbs.likelihood import UnitLikelihood
 from pymlfa.engines.importance_sampling import summing_matrix
 from pymlfa.kernels.jit import Reals
 
+# The step of the differences, in conditional sds: large beside the noise of the rows' integrals.
 _STEP_IN_SDS = 0.25
 # A cluster's observed Gaussian response enters as a measurement this many times as precise as its
 # prior, which conditions on it whatever the pattern of missing ones.
@@ -21,10 +22,15 @@ _CERTAIN = 1e8
 
 
 class GibbsClusterDensity:
-    """`effects` are the posterior means of the clusters' columns, as columns x clusters."""
+    """A `ClusterDensity`. The cluster level's columns are the random effects, then its responses.
+
+    `values` are a few posterior draws, and `effects` the posterior means of columns x clusters.
+    """
 
     def __init__(self, layout: Layout, values: Reals, effects: Reals) -> None:
-        self.layout, self.entering = layout, layout.levels[0].effects
+        self.layout = layout
+        self.entering = layout.levels[0].effects
+        """For each random effect, its column of the rows and its row of their design."""
         self.likelihoods = [UnitLikelihood(layout, level) for level in (0, 1)]
         count = effects.shape[1]
         clusters = np.arange(count).repeat(len(self.entering))
@@ -41,8 +47,10 @@ class GibbsClusterDensity:
         self.precision_of_rows = axes * np.maximum(sizes, 0.0)[:, None] @ axes.mT
 
     def _cell_cuts(self, cuts: Reals) -> Reals:
-        """Columns x rows: the middle of an ordinal cell's finite cuts, from which its predictor
-        counts, and 0 for other cells."""
+        """Return the middle of each ordinal cell's finite cuts, and 0 elsewhere: columns x rows.
+
+        A cell's likelihood depends mainly on its mean less that middle, so it is expanded in that.
+        """
         rows = self.layout.levels[0]
         middles = np.zeros(rows.codes.shape)
         for column, first, count, _ in rows.ordinals.tolist():
@@ -51,7 +59,10 @@ class GibbsClusterDensity:
         return middles
 
     def _expand_rows(self, means: Reals, cuts: Reals, within: Reals) -> tuple[Reals, Reals]:
-        """Each row's score and information for its means, by central differences."""
+        """Return each row's score and information for its means, by central differences.
+
+        They are columns x rows, and columns x columns x rows.
+        """
         steps = np.diag(_STEP_IN_SDS / np.sqrt(np.diag(np.linalg.inv(within))))
         sizes = np.diag(steps)
 
@@ -60,7 +71,7 @@ class GibbsClusterDensity:
             rng = np.random.default_rng(0)
             return self.likelihoods[0].at(means + shift[:, None], within, cuts, self.nodes, rng)
 
-        middle = shifted(0 * sizes)
+        middle = shifted(np.zeros_like(sizes))
         up, down = (np.array([shifted(sign * step) for step in steps]) for sign in (1, -1))
         drops = 2 * middle - up - down
         information = np.eye(len(sizes))[..., None] * drops

@@ -33,6 +33,7 @@ from pymlfa.structure.formulation import Formulation
 
 _CELLS_PER_PIECE = 4_000_000
 """The most draws x rows x responses in one array, which is 32 MB."""
+# A few draws are enough to centre an approximation, or to time how fast the sweeps mix.
 _DRAWS_FOR_EXPANSION = 50
 _DRAWS_FOR_FORGETTING = 3
 

@@ -1,4 +1,10 @@
-"""The mixed-response posterior as step methods over the sampler's own state."""
+"""The posterior of a latent-normal model of mixed responses, as Gibbs step methods.
+
+The steps update a point: the regression coefficients, the cuts of the ordinal responses, the
+covariance matrices `within` and `between` clusters, the rows' latent normals and the cluster
+effects. A categorical response has an intercept there and one fixed cut, whereas the table reports
+thresholds, which are the cuts less that intercept.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -26,16 +32,20 @@ from pymlfa.structure.posterior_variables import to_variables
 
 _PARAMETERS = State._fields[:4]
 _DISPERSION = 0.3
+"""The sd of the starting means in their variables' sds, and of the starting sds' logarithms."""
 
 
 @dataclass(frozen=True)
-class MixedTarget:
+class GibbsTarget:
+    """A `CompoundTarget`. The data's `moments` place the starting values."""
+
     model: Formulation
     parameterization: Parameterization
     moments: Moments
 
     @cached_property
     def problem(self) -> Problem:
+        """The data and the priors as the steps read them."""
         structure = Structure(self.model, sampled_as_means(self.parameterization))
         layout = Layout(structure, fixed=fixed_cuts(structure, self.parameterization))
         priors = kernel_priors(structure, self.parameterization)
@@ -51,11 +61,12 @@ class MixedTarget:
 
     @property
     def kept(self) -> tuple[str, ...]:
-        few = self.problem.layout.levels[1].codes.size <= MOST_STORED_EFFECTS
-        return _PARAMETERS + ("effects",) * few
+        if self.problem.layout.levels[1].codes.size > MOST_STORED_EFFECTS:
+            return _PARAMETERS
+        return (*_PARAMETERS, "effects")
 
     def start(self, rng: np.random.Generator) -> Point:
-        """Without correlations or slopes, and with means and variances dispersed."""
+        """Draw a point without correlations or slopes, whose means and variances are dispersed."""
         layout, table, data = self.problem.layout, self.model.table, self.model.data
         structure = layout.structure
         coefficients = np.zeros(len(structure.coefficients))
@@ -65,10 +76,10 @@ class MixedTarget:
             if table.is_gaussian(name):
                 mean, sd = self.moments.mean[name], self.moments.sd[name]
             elif name in table.discrete:
-                own = table.discrete[name].standard_cuts(data.values[name])
+                standard = table.discrete[name].standard_cuts(data.values[name])
                 first = structure.first_cuts[name] + 1
-                mean = -own[layout.fixed[name] - first]
-                cuts[first : first + len(own)] = own + mean
+                mean = -standard[layout.fixed[name] - first]
+                cuts[first : first + len(standard)] = standard + mean
             coefficients[at] = mean + _DISPERSION * sd * rng.standard_normal()
         covariances = []
         for rows in map(np.diag, structure.covariance_rows):

@@ -1,4 +1,11 @@
-"""The posterior of the parameters and of the latent variables that are not integrated out."""
+"""The posterior of the parameters and of the latent variables that are not integrated out.
+
+The coordinates are the parameters', then the clusters', then the rows' unless a grid integrates
+those out. A layout packs the model for one quadrature level, where a higher one is a finer grid and
+None is no grid. It holds pseudo-observations: a Gaussian approximation to each cluster's
+likelihood, which makes the cluster's coordinates nearly standard normal. Tuning fits them at the
+posterior mode, in a new layout.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -25,10 +32,12 @@ from pymlfa.kernels.jit import Reals
 from pymlfa.numerics.whitening import maximize_holding, whiten
 from pymlfa.structure.posterior_variables import to_values
 
+# The points at which a grid is checked, before sampling and after it.
 _CHECKED_POINTS = 12
 _REVIEWED_DRAWS = 60
 _ROUNDS_WITH_LOOPS_HELD = 2
-# The posterior's own draws need less, and items that strain a grid mix badly without one.
+# After sampling, a finer grid's error must be this many times under the limit. That is less than
+# before it, since the draws are the posterior's own, and such items mix badly without a grid.
 _MARGIN_AT_DRAWS = 2.0
 
 
@@ -36,9 +45,8 @@ _MARGIN_AT_DRAWS = 2.0
 class GeneralizedTarget(JointTarget):
     layout: Layout
     sds: Reals
-    """The rough size of each effect."""
+    """The approximate sd of each cluster effect."""
     mode: Reals | None = None
-    """Known once the layout's pseudo-observations suit it."""
 
     def suited_to(self, x: Reals) -> tuple["GeneralizedTarget", Reals]:
         target = replace(self, mode=x)._tuned(self.layout.quadrature_level)[0]
@@ -46,12 +54,13 @@ class GeneralizedTarget(JointTarget):
 
     @property
     def _stores_effects(self) -> bool:
+        # Drawing random coefficients again costs more, so twice as many are stored.
         most = MOST_STORED_EFFECTS * (2 if self.layout.seen.table.varying else 1)
         return 0 < len(self.sds) * self.layout.clusters <= most
 
     @property
     def kept(self) -> int:
-        return self.count + self.layout.cluster_latents * self._stores_effects
+        return self.count + (self.layout.cluster_latents if self._stores_effects else 0)
 
     def density(self) -> Density:
         return self._bound(log_posterior())
@@ -59,43 +68,54 @@ class GeneralizedTarget(JointTarget):
     def effects(self, draws: Reals, mode: Reals, rng: np.random.Generator) -> xr.Dataset:
         if not self._stores_effects:
             return xr.Dataset()
-        values, plan, seen = self.values(draws), self.parameters.parameterization, self.layout.seen
-        found = np.empty((*draws.shape[:2], len(self.sds), self.layout.clusters))
+        values, observations = self.values(draws), self.layout.seen
+        effects = np.empty((*draws.shape[:2], *observations.effects_shape))
         for at in np.ndindex(draws.shape[:2]):
-            found[at] = self.layout.effects(values[at], np.array(draws[at][self.count :]), rng)
-        signs = plan.signs(values, self.values(mode))
-        for key, columns in seen.cluster_columns.items():
-            for name in seen.table.carried(key):
-                latent = plan.factor_scaling.scaling.latents.index((*key, name))
-                found[:, :, seen.effect_names.index(name), columns] *= signs[..., latent, None]
-        return effects_dataset(seen, found)
+            effects[at] = self.layout.effects(values[at], np.array(draws[at][self.count :]), rng)
+        # A factor's effects change their sign wherever its loadings are aligned to the mode's.
+        signs = self.parameterization.signs(values, self.values(mode))
+        latents = self.parameterization.factor_scaling.scaling.latents
+        for key, columns in observations.cluster_columns.items():
+            for name in observations.table.carried(key):
+                sign = signs[..., latents.index((*key, name)), None]
+                effects[:, :, observations.effect_names.index(name), columns] *= sign
+        return effects_dataset(observations, effects)
 
     def prepared(self, by_kernel: bool) -> "GeneralizedTarget":
         return self._with_adequate_grid(fall_back=True) if by_kernel else self.for_graph
 
     @cached_property
     def for_graph(self) -> "GeneralizedTarget":
-        """A graph has its latent coordinates from the start, so it cannot give up its grid."""
+        """The tuned target for the PyMC graph, whose coordinates are fixed, so it keeps a grid."""
         return self._with_adequate_grid(fall_back=False)
 
     def _with_adequate_grid(self, fall_back: bool) -> "GeneralizedTarget":
+        """Tune the target, with the coarsest grid that is accurate around the mode.
+
+        With `fall_back`, the rows' latent variables are sampled if no such grid is worthwhile.
+        """
         target, whitened = self._tuned(self.layout.quadrature_level)
         while (quadrature_level := target.layout.quadrature_level) is not None:
             rng = np.random.default_rng(0)
             steps = rng.standard_normal((_CHECKED_POINTS, whitened.size))
             steps[:, : self.count] *= CHECK_OVERDISPERSION
             points = [(target.values(x), x[self.count :]) for x in map(whitened.unwhiten, steps)]
-            found = target._adequate_quadrature_level(points, 0, CHECK_MARGIN, fall_back)
-            if found is not None and found <= quadrature_level:
+            adequate = target._adequate_quadrature_level(points, 0, CHECK_MARGIN, fall_back)
+            if adequate is not None and adequate <= quadrature_level:
                 return replace(
-                    target, layout=target.layout.arrangement.layout(found, target.layout)
+                    target, layout=target.layout.arrangement.layout(adequate, target.layout)
                 )
-            target, whitened = (self if found is None else target)._tuned(found)
+            target, whitened = (self if adequate is None else target)._tuned(adequate)
         return target
 
     def _adequate_quadrature_level(
         self, points: list[tuple[Reals, Reals]], lowest: int, margin: float, fall_back: bool
     ) -> int | None:
+        """Return the first level from `lowest` whose error is `margin` times under the limit.
+
+        Each point holds working values and latent coordinates. If no level will do, return None
+        with `fall_back`, and otherwise the finest that a finer one can check.
+        """
         arrangement = self.layout.arrangement
         for quadrature_level in range(lowest, arrangement.quadrature_levels - 1):
             if fall_back and not arrangement.worthwhile(quadrature_level):
@@ -106,12 +126,14 @@ class GeneralizedTarget(JointTarget):
         return None if fall_back else arrangement.quadrature_levels - 2
 
     def _tuned(self, quadrature_level: int | None) -> tuple["GeneralizedTarget", Density]:
-        """The clusters' Jacobian makes the mode Laplace's."""
+        """Find the mode under this grid. Return the target tuned to it, and its whitened density.
+
+        The density includes the Jacobian of the clusters' coordinates, so its mode maximises the
+        Laplace approximation to the parameters' marginal posterior.
+        """
         layout = self.layout.arrangement.layout(quadrature_level)
-        target, x = (
-            replace(self, layout=layout),
-            np.pad(self.start[: self.count], (0, layout.cluster_latents)),
-        )
+        target = replace(self, layout=layout)
+        x = np.pad(self.start[: self.count], (0, layout.cluster_latents))
         density, count = target.density(), self.count
         if not np.isfinite(density.averaged(x)[0]):
             raise ModelError(
@@ -129,39 +151,35 @@ class GeneralizedTarget(JointTarget):
 
         # A poor expansion has false peaks, and a free loop would run off to one and not return.
         looped = [number for loop in self.loops for number in loop.paths]
-        for _ in range(_ROUNDS_WITH_LOOPS_HELD if looped and layout.latents else 0):
-            x = maximize_holding(whiten(density, x, low_rank=False), x, looped)
-            x[count:] = expand(x)
+        if looped and layout.latents:
+            for _ in range(_ROUNDS_WITH_LOOPS_HELD):
+                x = maximize_holding(whiten(density, x, low_rank=False), x, looped)
+                x[count:] = expand(x)
         whitened = self._settled(density, x, expand)
         return replace(target, mode=whitened.centre[: len(x)]), whitened
 
     def review(
         self, variables: Mapping[str, Reals], refine: bool
     ) -> tuple[dict[str, Any], "GeneralizedTarget | None"]:
-        layout, plan = self.layout, self.parameters.parameterization
+        layout, thresholds = self.layout, self.parameterization.threshold_transform
         if layout.quadrature_level is None:
-            sampled = any(own.latent_basis.discrete for own in layout.arrangement.row_data)
+            sampled = any(rows.latent_basis.discrete for rows in layout.arrangement.row_data)
             return {"likelihood_path": "sampled" if sampled else "cells"}, None
-        reported = to_values(plan.threshold_transform.reported, variables)
+        reported = to_values(thresholds.reported, variables)
         reported = reported.reshape(-1, reported.shape[-1])
-        rng = np.random.default_rng(0)
         chosen = reported[:: max(len(reported) // _REVIEWED_DRAWS, 1)]
-        points = [
-            (own, rng.standard_normal(layout.latents))
-            for own in np.array(
-                plan.factor_scaling.to_working(plan.threshold_transform.to_working(chosen)),
-                order="C",
-            )
-        ]
+        working = self.parameterization.factor_scaling.to_working(thresholds.to_working(chosen))
+        rng = np.random.default_rng(0)
+        points = [(x, rng.standard_normal(layout.latents)) for x in np.array(working, order="C")]
         error = error_spread(layout.grid_error(points))
-        record = {
+        attributes = {
             "likelihood_path": "quadrature",
             "quadrature_nodes": layout.nodes,
             "quadrature_error": error,
         }
         if error <= HIGHEST_QUADRATURE_ERROR or not refine:
-            return record, None
+            return attributes, None
         quadrature_level = self._adequate_quadrature_level(
             points, layout.quadrature_level + 1, _MARGIN_AT_DRAWS, fall_back=True
         )
-        return record, self._tuned(quadrature_level)[0]
+        return attributes, self._tuned(quadrature_level)[0]
