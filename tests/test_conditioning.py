@@ -8,6 +8,7 @@ import pymlfa as mlfa
 from pymlfa.engines.attachment import blueprint_of
 from pymlfa.engines.gaussian import conditioning
 from tests.dense import dense_conditional, dense_covariances, dense_pointwise
+from tests.handmade import fit_at
 from tests.helpers import assert_within_chance, chance_limit, conditioned, long_except
 from tests.test_densities import designs, random_point, reported_values
 from tests.zoo import ZOO, zoo_data, zoo_model
@@ -105,10 +106,16 @@ def test_joint_draws_have_the_conditional_moments(name):
 
 def test_one_draw_of_the_rows_and_the_clusters_has_their_conditional_covariance():
     """Independent draws from each margin would pass the test above."""
-    model, values, dense = prepared("two levels", {"seed": 0, "missing": 0.3})
-    conditioner = conditioned(model, np.tile(values[-1], (400, 1)))
-    completions = list(conditioner.draw(np.random.default_rng(0), [["f"], ["b"]]))
-    factors = [np.array([x.latents[level][:, 0] for x in completions]) for level in (0, 1)]
+    model, _, dense = prepared("two levels", {"seed": 0, "missing": 0.3})
+    table = dense[0]
+    fit = fit_at(model, *[table.loc[table["free"], "value"].to_dict()] * 400)
+    # One seed for both levels gives sets that belong together.
+    factors = [
+        mlfa.plausible_values(fit, 400, level=level, random_seed=0, progressbar=False)
+        .sel(factor=name)
+        .values
+        for level, name in zip(table["level"].unique(), "fb", strict=True)
+    ]
     expected, drawn = [], []
     for cluster, parts, covariance in dense_covariances(*dense):
         above = parts.index(("b", "between"))
