@@ -7,7 +7,6 @@ import pytest
 from scipy import stats
 
 import pymlfa as mlfa
-from pymlfa.engines.conditioner import Draws
 from pymlfa.results.posterior import Posterior
 from tests.families import fit_of
 from tests.fitting import fit, rough_fit
@@ -75,8 +74,8 @@ def test_an_omitted_between_factor():
 )
 def test_a_replicates_chi_square_has_the_saturated_models_degrees_of_freedom(name):
     posterior = Posterior.of(fit_of(name))
-    values = posterior.spread(300)
-    comparison = posterior.engine.conditioner(posterior.model, Draws(values)).comparison()
+    conditioner = posterior.spread(300)
+    values, comparison = conditioner.draws.values, conditioner.comparison()
     chi_squares = [x for x, _ in comparison.replicate(values, np.random.default_rng(0), False)]
     # Samples this small inflate a likelihood ratio by a few percent, and a boundary deflates it.
     assert np.mean(chi_squares) == pytest.approx(comparison.saturated.parameters, rel=0.1)
