@@ -364,7 +364,7 @@ def test_a_long_test_gets_a_finer_grid(answers, long_test):
 
 
 def test_a_grid_that_proves_too_coarse_is_replaced(long_test, monkeypatch):
-    monkeypatch.setattr(target.GeneralizedTarget, "prepared", lambda self, _: self._tuned(0)[0])
+    monkeypatch.setattr(target.GllammTarget, "prepared", lambda self, _: self._tuned(0)[0])
     record = rough_fit(long_test, draws=60)["sample_stats"].attrs
     assert record["quadrature_nodes"] > 16
     assert record["quadrature_error"] <= 0.05

@@ -10,7 +10,7 @@ from pymlfa.cli.options import parser
 from pymlfa.engines import attachment
 from pymlfa.engines.attachment import blueprint_of
 from pymlfa.engines.gllamm.layout import FIRST_QUADRATURE_LEVEL
-from pymlfa.engines.gllamm.target import GeneralizedTarget
+from pymlfa.engines.gllamm.target import GllammTarget
 from pymlfa.engines.measurement.layout import Layout
 from pymlfa.engines.measurement.target import FEWEST_NODES, MeasurementTarget
 from pymlfa.parameterization.packing import prior_slots
@@ -86,7 +86,7 @@ def log_densities(model):
     """
     target = blueprint_of(model).target
     targets = {"default": target}
-    if isinstance(target, GeneralizedTarget):
+    if isinstance(target, GllammTarget):
         arrangement = target.layout.arrangement
         targets = {"sampled": replace(target, layout=arrangement.layout(None))}
         if arrangement.dimensions:

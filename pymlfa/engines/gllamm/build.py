@@ -15,7 +15,7 @@ from pymlfa.engines.explicit.graph import add_explicit_responses
 from pymlfa.engines.gllamm.conditioner import GllammConditioner
 from pymlfa.engines.gllamm.fitted import log_constants
 from pymlfa.engines.gllamm.layout import arrange
-from pymlfa.engines.gllamm.target import GeneralizedTarget
+from pymlfa.engines.gllamm.target import GllammTarget
 from pymlfa.engines.op import KernelOp, Tensor, observe_jointly
 from pymlfa.kernels.gllamm.posterior import joint_and_gradients
 from pymlfa.kernels.jit import Reals
@@ -30,14 +30,14 @@ from pymlfa.spec.table import Table
 from pymlfa.structure.formulation import Formulation
 
 
-class GllammEngine(Engine[Formulation, GeneralizedTarget]):
+class GllammEngine(Engine[Formulation, GllammTarget]):
     kind = "generalized"
     conditioner = GllammConditioner
 
     def supports(self, table: Table, data: Dataset) -> bool:
         return not (table.nominal or table.regression or table.varying)
 
-    def target(self, model: Formulation) -> GeneralizedTarget:
+    def target(self, model: Formulation) -> GllammTarget:
         table, data = model.table, model.data
         thresholds, scores = latent_scales(table, data)
         moments = sample_moments(scores)
@@ -53,13 +53,13 @@ class GllammEngine(Engine[Formulation, GeneralizedTarget]):
         check_identification(model, moments, guess)
         note_empty_categories(table, data)
         sds = {node[2]: sd for node, sd in guess.sd.items() if node[1]} | moments.sd
-        return GeneralizedTarget(
+        return GllammTarget(
             ParameterSpace(parameterization, pack(arrangement.base)),
             arrangement.first_layout(),
             np.array([sds[name] for name in model.effect_names]),
         )
 
-    def add_responses(self, model: Formulation, target: GeneralizedTarget, values: Tensor) -> None:
+    def add_responses(self, model: Formulation, target: GllammTarget, values: Tensor) -> None:
         def log_joint(values: Tensor, latents: Tensor) -> Tensor:
             constant = sum(log_constants(model, level).sum() for level in range(model.top + 1))
             packed = target.for_graph.layout.data
@@ -77,7 +77,7 @@ class GllammEngine(Engine[Formulation, GeneralizedTarget]):
         self,
         graph: pm.Model,
         model: Formulation,
-        target: GeneralizedTarget,
+        target: GllammTarget,
         values: Tensor,
         constants: Tensor,
     ) -> None:

@@ -42,13 +42,13 @@ _MARGIN_AT_DRAWS = 2.0
 
 
 @dataclass(frozen=True)
-class GeneralizedTarget(JointTarget):
+class GllammTarget(JointTarget):
     layout: Layout
     sds: Reals
     """The approximate sd of each cluster effect."""
     mode: Reals | None = None
 
-    def suited_to(self, x: Reals) -> tuple["GeneralizedTarget", Reals]:
+    def suited_to(self, x: Reals) -> tuple["GllammTarget", Reals]:
         target = replace(self, mode=x)._tuned(self.layout.quadrature_level)[0]
         return target, target.start
 
@@ -81,15 +81,15 @@ class GeneralizedTarget(JointTarget):
                 effects[:, :, observations.effect_names.index(name), columns] *= sign
         return effects_dataset(observations, effects)
 
-    def prepared(self, by_kernel: bool) -> "GeneralizedTarget":
+    def prepared(self, by_kernel: bool) -> "GllammTarget":
         return self._with_adequate_grid(fall_back=True) if by_kernel else self.for_graph
 
     @cached_property
-    def for_graph(self) -> "GeneralizedTarget":
+    def for_graph(self) -> "GllammTarget":
         """The tuned target for the PyMC graph, whose coordinates are fixed, so it keeps a grid."""
         return self._with_adequate_grid(fall_back=False)
 
-    def _with_adequate_grid(self, fall_back: bool) -> "GeneralizedTarget":
+    def _with_adequate_grid(self, fall_back: bool) -> "GllammTarget":
         """Tune the target, with the coarsest grid that is accurate around the mode.
 
         With `fall_back`, the rows' latent variables are sampled if no such grid is worthwhile.
@@ -125,7 +125,7 @@ class GeneralizedTarget(JointTarget):
                 return quadrature_level
         return None if fall_back else arrangement.quadrature_levels - 2
 
-    def _tuned(self, quadrature_level: int | None) -> tuple["GeneralizedTarget", Density]:
+    def _tuned(self, quadrature_level: int | None) -> tuple["GllammTarget", Density]:
         """Find the mode under this grid. Return the target tuned to it, and its whitened density.
 
         The density includes the Jacobian of the clusters' coordinates, so its mode maximises the
@@ -160,7 +160,7 @@ class GeneralizedTarget(JointTarget):
 
     def review(
         self, variables: Mapping[str, Reals], refine: bool
-    ) -> tuple[dict[str, Any], "GeneralizedTarget | None"]:
+    ) -> tuple[dict[str, Any], "GllammTarget | None"]:
         layout, thresholds = self.layout, self.parameterization.threshold_transform
         if layout.quadrature_level is None:
             sampled = any(rows.latent_basis.discrete for rows in layout.arrangement.row_data)
