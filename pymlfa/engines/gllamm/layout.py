@@ -68,9 +68,9 @@ class Arrangement:
     @cached_property
     def dimensions(self) -> list[int]:
         """Of each group's grid. Empty if some group can have none."""
-        table, found = self.structures[0].seen.table, []
+        table, found = self.structures[0].observations.table, []
         for structure in self.structures:
-            for name in structure.seen.own_responses((structure.group, 0)):
+            for name in structure.observations.own_responses((structure.group, 0)):
                 family = table.discrete.get(name)
                 if family is None or family.continuous:
                     return []
@@ -124,7 +124,7 @@ class Arrangement:
 
 
 def arrange(
-    seen: Observations,
+    observations: Observations,
     blocks: dict[BlockKey, Block],
     threshold_transform: ThresholdTransform,
     values: Reals,
@@ -133,13 +133,13 @@ def arrange(
     """`values` are generic ones for the table that the blocks and the location's gaps describe."""
     structures = [
         GroupStructure(
-            seen,
+            observations,
             group,
             [b for key, b in blocks.items() if key[0] == group],
             threshold_transform,
             values,
         )
-        for group in range(len(seen.table.groups))
+        for group in range(len(observations.table.groups))
     ]
     return Arrangement(structures, structure_slots(blocks) | priors)
 
@@ -205,8 +205,8 @@ class Layout:
         self.data: Pack = pack(found | {free: np.zeros(0)})
 
     @property
-    def seen(self) -> Observations:
-        return self.arrangement.structures[0].seen
+    def observations(self) -> Observations:
+        return self.arrangement.structures[0].observations
 
     @property
     def of_clusters(self) -> Iterator[Placed]:
@@ -238,7 +238,7 @@ class Layout:
 
         The clusters' are 0 unless paths vary. Products of their effects have spurious peaks too.
         """
-        fixed = 0 if self.seen.table.varying else self.cluster_latents
+        fixed = 0 if self.observations.table.varying else self.cluster_latents
         if self.latents == fixed:
             return np.zeros((1, self.latents))
         rows = sum(len(own.units) for own in self.arrangement.row_data)
@@ -256,8 +256,8 @@ class Layout:
 
         `rng` chooses among each cluster's mirror images. Without it, the signs are as sampled.
         """
-        found = np.zeros((len(self.seen.effect_names) + 1, self.clusters))
-        if rng is not None and self.seen.table.varying:
+        found = np.zeros((len(self.observations.effect_names) + 1, self.clusters))
+        if rng is not None and self.observations.table.varying:
             found[-1] = rng.random(self.clusters)
         log_joint(values, latents, *self.data, np.zeros(0), np.zeros(0), _NOTHING, found)
         return found[:-1]

@@ -61,7 +61,7 @@ def _mean_terms(structure: GroupStructure, level: int, position: int) -> Iterato
     elif not set(levels) <= set(structure.coarser(level)):
         yield CONSTANT, 0, 0, structure.typical[position]
     else:
-        effect = structure.seen.effect_names.index(row.random)
+        effect = structure.observations.effect_names.index(row.random)
         design_means = structure.design.mean(axis=0)
         yield from ((COEFFICIENT, effect, j, mean) for j, mean in enumerate(design_means))
         for coarser in levels:

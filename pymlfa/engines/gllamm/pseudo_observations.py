@@ -176,7 +176,7 @@ def _target_scales(layout: Layout, segments: list[Placed], effect_sds: Reals) ->
 
     It is 1 on a link's scale, and the rough sd of a response that has the data's units.
     """
-    observations, scales = layout.seen, np.ones((1, layout.expansion_width))
+    observations, scales = layout.observations, np.ones((1, layout.expansion_width))
     for placed in segments:
         effects = placed.segment.arrays[slots.VARIABLES][placed.segment.given :, 1]
         for target, effect in enumerate(effects):
@@ -277,6 +277,6 @@ def _fit_clusters(
 def _is_crossed(layout: Layout, placed: Placed) -> bool:
     """Tell whether some finer cluster is spread over several clusters of this segment's level."""
     structure, level = layout.arrangement.structures[placed.group], placed.segment.level
-    clusters = structure.seen.data.clusters
+    clusters = structure.observations.data.clusters
     finer = structure.order[structure.order.index(level) + 1 : -1]
     return not all(clusters[k - 1].nested_in(clusters[level - 1]) for k in finer)

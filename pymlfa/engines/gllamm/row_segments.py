@@ -38,7 +38,7 @@ def row_data(
     structure: GroupStructure, wanted: list[int] | None = None, complete: bool = False
 ) -> LevelData:
     """Return the `LevelData` of a group's rows, with tapes if any path varies."""
-    kind = VaryingRows if structure.seen.table.varying else LevelData
+    kind = VaryingRows if structure.observations.table.varying else LevelData
     return kind(structure, 0, wanted, complete)
 
 
@@ -80,11 +80,15 @@ class VaryingRows(LevelData):
         """Return a variable in these rows, with 0 where it is missing. "" is the constant."""
         if not name:
             return np.ones(units.shape)
-        return np.nan_to_num(self.structure.seen.data.values[name][self.structure.rows[units]])
+        return np.nan_to_num(
+            self.structure.observations.data.values[name][self.structure.rows[units]]
+        )
 
     def _unit_keys(self, units: Ints) -> Reals:
         """Add the covariates that multiply a factor, since they change the row's loadings."""
-        moderators = [self._column(name, units) for name in self.structure.seen.table.moderators]
+        moderators = [
+            self._column(name, units) for name in self.structure.observations.table.moderators
+        ]
         return np.column_stack([super()._unit_keys(units), *moderators])
 
     def _record(
@@ -183,7 +187,9 @@ class VaryingRows(LevelData):
         is. Those of one size are then decomposed together.
         """
         codes = [level_codes[units] for level_codes in self.structure.codes[1:]]
-        moderators = [self._column(name, units) for name in self.structure.seen.table.moderators]
+        moderators = [
+            self._column(name, units) for name in self.structure.observations.table.moderators
+        ]
         keys = np.column_stack([*codes, *moderators, self.missing[units]]).astype(np.float64)
         _, stratum_of, counts = np.unique(row_keys(keys), return_inverse=True, return_counts=True)
         units, starts = units[np.argsort(stratum_of, kind="stable")], np.cumsum(counts) - counts

@@ -141,7 +141,9 @@ class LevelData:
         targets = list(basis.discrete)
         if self.level:
             block = basis.block
-            effects = (block.position[name] for name in self.structure.seen.effects_of(block.key))
+            effects = (
+                block.position[name] for name in self.structure.observations.effects_of(block.key)
+            )
             targets += [k for k in effects if k not in given and k not in targets]
         determined = targets + self.wanted if self.complete else targets
         return given, targets + self.wanted, basis.pivots(given, determined)

@@ -30,35 +30,38 @@ class GroupStructure:
 
     def __init__(
         self,
-        seen: Observations,
+        observations: Observations,
         group: int,
         blocks: list[Block],
         threshold_transform: ThresholdTransform,
         values: Reals,
     ) -> None:
-        self.seen, self.group, self.blocks, self.threshold_transform = (
-            seen,
+        self.observations, self.group, self.blocks, self.threshold_transform = (
+            observations,
             group,
             blocks,
             threshold_transform,
         )
         self.held = np.array(
-            [k for k in seen.table.varying if seen.table.rows[k].group == group], dtype=int
+            [k for k in observations.table.varying if observations.table.rows[k].group == group],
+            dtype=int,
         )
         self.typical = values.copy()
         self.typical[self.held] = np.where(values[self.held] == 0, _ANY_PATH, values[self.held])
-        self.generic = self.typical * same_level_mask(seen.table)
+        self.generic = self.typical * same_level_mask(observations.table)
         """As the levels' moments take them."""
-        self.latent_bases = [LatentBasis(seen, block.completed, self.generic) for block in blocks]
+        self.latent_bases = [
+            LatentBasis(observations, block.completed, self.generic) for block in blocks
+        ]
         self.items = [
             (level, k) for level, own in enumerate(self.latent_bases) for k in own.discrete
         ]
         """The level and the position there of each discrete response."""
-        self.rows = seen.members[group, 0]
+        self.rows = observations.members[group, 0]
         self.codes = [np.arange(len(self.rows))]
         """By level, each row's unit."""
-        self.codes += [seen.cluster_codes[block.key] for block in blocks[1:]]
-        self.sizes = [len(seen.members[block.key]) for block in blocks]
+        self.codes += [observations.cluster_codes[block.key] for block in blocks[1:]]
+        self.sizes = [len(observations.members[block.key]) for block in blocks]
         self.first_clusters = np.cumsum([0, 0, *self.sizes[1:]])
         """Where each level's clusters start among the group's, and then where they end."""
         self.order = [*sorted(range(1, len(blocks)), key=lambda k: (self.sizes[k], -k)), 0]
@@ -73,14 +76,16 @@ class GroupStructure:
 
     def response(self, level: int, variable: int) -> int:
         """The position among all effects, or one past them for a factor that has none."""
-        names, name = self.seen.effect_names, self.name(level, variable)
+        names, name = self.observations.effect_names, self.name(level, variable)
         known = variable < len(self.blocks[level].observed) or variable in self.carried[level]
         return names.index(name) if known else len(names)
 
     @cached_property
     def carried(self) -> list[list[int]]:
         """By level, the latent variables that reach the rows through a varying path."""
-        return [[b.position[x] for x in self.seen.table.carried(b.key)] for b in self.blocks]
+        return [
+            [b.position[x] for x in self.observations.table.carried(b.key)] for b in self.blocks
+        ]
 
     def coarser(self, level: int) -> list[int]:
         return self.order[: self.order.index(level)]
@@ -89,12 +94,12 @@ class GroupStructure:
     def design(self) -> Reals:
         """By row: a constant, then the predictors of every level."""
         names = [name for block in self.blocks for name in block.predictors]
-        return self.seen.data.design(names, (self.group, 0))
+        return self.observations.data.design(names, (self.group, 0))
 
     def values(self, level: int, variables: list[int]) -> Reals:
         """Units x these own responses, with a category as its position."""
-        names, discrete = [self.name(level, k) for k in variables], self.seen.table.discrete
-        found = self.seen.data.matrix(names, (self.group, level))
+        names, discrete = [self.name(level, k) for k in variables], self.observations.table.discrete
+        found = self.observations.data.matrix(names, (self.group, level))
         for column, name in enumerate(names):
             if name in discrete:
                 found[:, column] = discrete[name].positions(found[:, column])
@@ -102,17 +107,17 @@ class GroupStructure:
 
     def exposures(self, level: int) -> Reals:
         """Units x the level's discrete responses: the trials, or the log exposure."""
-        data, variables = self.seen.data, self.latent_bases[level].discrete
+        data, variables = self.observations.data, self.latent_bases[level].discrete
         found = np.zeros((self.sizes[level], len(variables)), order="F")
         for column, name in enumerate(self.name(level, k) for k in variables):
             if name in data.exposures:
                 own = data.exposures[name][data.units((self.group, level))]
-                found[:, column] = self.seen.table.discrete[name].exposure_argument(own)
+                found[:, column] = self.observations.table.discrete[name].exposure_argument(own)
         return found
 
     @cached_property
     def item_table(self) -> Ints:
-        table, found, cuts = self.seen.table, [], 0
+        table, found, cuts = self.observations.table, [], 0
         for level, variable in self.items:
             name = self.name(level, variable)
             response = table.discrete[name]
@@ -143,7 +148,7 @@ class GroupStructure:
         found[slots.FIRST_SLOT], found[slots.FIRST_SEGMENT] = first_slot, first_segment
         found[slots.SEGMENT_COUNT], found[slots.FIRST_CLUSTER] = len(levels), first_cluster
         found[slots.CLUSTER_SEGMENTS] = np.count_nonzero(levels)
-        found[slots.RESPONSE_COUNT] = len(self.seen.effect_names)
+        found[slots.RESPONSE_COUNT] = len(self.observations.effect_names)
         found[slots.DESIGN_WIDTH] = self.design.shape[1]
         found[slots.CLUSTER_COUNT] = self.first_clusters[-1]
         found[slots.WIDEST_BLOCK] = max(block.size for block in self.blocks)
@@ -151,7 +156,7 @@ class GroupStructure:
 
     def slots(self, first: int) -> Slots:
         """The group's own, counted from `first`, and its blocks' shapes."""
-        types = [self.seen.table.discrete[self.name(*item)] for item in self.items]
+        types = [self.observations.table.discrete[self.name(*item)] for item in self.items]
         found = {
             first + slots.ITEMS: self.item_table,
             first + slots.ITEM_NOISE: np.array([response.noise for response in types], dtype=float),
@@ -183,7 +188,7 @@ class GroupStructure:
         """The table's rows whose weighted sum the kernels subtract from an item and its cuts."""
         (sources, weights), shares = self._cuts, Counter[int]()
         place = dict(sources[:, [1, 0]].tolist())
-        for threshold in self.seen.table.thresholds.get((self.group, name), ()):
+        for threshold in self.observations.table.thresholds.get((self.group, name), ()):
             shares.update(
                 dict.fromkeys(self.threshold_transform.chain(threshold), weights[place[threshold]])
             )
@@ -191,7 +196,7 @@ class GroupStructure:
 
     @cached_property
     def _cuts(self) -> tuple[Ints, Reals]:
-        table, sources = self.seen.table, []
+        table, sources = self.observations.table, []
         weights = np.zeros(self.item_table[:, slots.END_CUT].max(initial=0))
         for item, (start, end) in zip(
             self.items, self.item_table[:, slots.FIRST_CUT : slots.END_CUT + 1], strict=True
@@ -205,7 +210,9 @@ class GroupStructure:
                 for row in sorted(place, key=lambda row: len(self.threshold_transform.chain(row)))
             ]
             # The centre follows the thresholds that the data lie near.
-            counts = table.discrete[name].category_counts(self.seen.data.values[name][self.rows])
+            counts = table.discrete[name].category_counts(
+                self.observations.data.values[name][self.rows]
+            )
             near = (
                 stats.norm.pdf(stats.norm.ppf(np.cumsum(counts)[:-1] / max(counts.sum(), 1))) + 1e-9
             )

@@ -55,7 +55,7 @@ class GllammTarget(JointTarget):
     @property
     def _stores_effects(self) -> bool:
         # Drawing random coefficients again costs more, so twice as many are stored.
-        most = MOST_STORED_EFFECTS * (2 if self.layout.seen.table.varying else 1)
+        most = MOST_STORED_EFFECTS * (2 if self.layout.observations.table.varying else 1)
         return 0 < len(self.sds) * self.layout.clusters <= most
 
     @property
@@ -68,7 +68,7 @@ class GllammTarget(JointTarget):
     def effects(self, draws: Reals, mode: Reals, rng: np.random.Generator) -> xr.Dataset:
         if not self._stores_effects:
             return xr.Dataset()
-        values, observations = self.values(draws), self.layout.seen
+        values, observations = self.values(draws), self.layout.observations
         effects = np.empty((*draws.shape[:2], *observations.effects_shape))
         for at in np.ndindex(draws.shape[:2]):
             effects[at] = self.layout.effects(values[at], np.array(draws[at][self.count :]), rng)
