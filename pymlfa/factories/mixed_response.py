@@ -1,4 +1,9 @@
-"""The joint model of mixed responses, for multiple imputation and for prediction across levels."""
+"""Build the joint model of mixed responses, for multiple imputation and prediction.
+
+It is the latent normal model of Goldstein et al. (2008, chapter 3). A binary or ordinal response is
+a normal variable cut at thresholds. A nominal response has a normal "latent utility" for each
+category but one. All these normal variables covary freely at each level.
+"""
 
 import itertools
 from collections.abc import Mapping
@@ -32,7 +37,8 @@ from pymlfa.spec.table import WITHIN, Table
 from pymlfa.spec.validity import validate
 
 _FAMILIES = (GAUSSIAN, "bernoulli", "ordinal", "nominal")
-_MOST_CODES = 7
+# A column with at most so many whole numbers may hold category codes, as a seven-point item does.
+_MAX_CATEGORY_CODES = 7
 
 
 def mixed_response(
@@ -100,51 +106,59 @@ def mixed_response(
         frame, next(iter(clusters), None), responses, predictors, random, levels, stated
     )
     with offering_to_carry(responses is None):
-        described = _describe(frame, list(roles.predictors), family)
-    nominal = {name: own for name, own in described.items() if own.family == "nominal"}
-    discrete = {name: own for name, own in described.items() if name not in nominal}
-    latent_utilities = {name: own.latent_utilities(name) for name, own in nominal.items()}
-    names = [WITHIN, *(own.name for own in clusters)]
-    program = _program(frame, roles, latent_utilities, names)
+        families = _discrete_families(frame, list(roles.predictors), family)
+    nominal = {name: x for name, x in families.items() if x.family == "nominal"}
+    discrete = {name: x for name, x in families.items() if name not in nominal}
+    latent_utilities = {name: x.latent_utilities(name) for name, x in nominal.items()}
+    names = [WITHIN, *(x.name for x in clusters)]
+    program = _saturated_program(frame, roles, latent_utilities, names)
     table = build_table(program, Conventions(), levels=names, discrete=discrete)
     table, sources = expand_predictors(replace(table, nominal=nominal), program, frame)
-    sources |= {x: ((y, label),) for y, own in latent_utilities.items() for x, label in own.items()}
+    sources |= {
+        x: ((y, label),) for y, labels in latent_utilities.items() for x, label in labels.items()
+    }
     dataset = read_dataset(frame, table, sources, clusters, None)
     with offering_to_carry(responses is None):
         check_columns(dataset, table, list(sources))
-    for own in clusters:
-        check_labels(dataset, table, 1, own)
-        _note_few_clusters(table, own.name, own.size)
+    for classification in clusters:
+        check_labels(dataset, table, 1, classification)
+        _warn_of_few_clusters(table, classification.name, classification.size)
     with offering_to_carry(responses is None):
         check_dependence(dataset, validate(table))
     table = choose_priors(table, priors, [])
     return build_model(table, dataset, marginalize, {"factory": "mixed_response"})
 
 
-def _describe(
+def _discrete_families(
     frame: pd.DataFrame, responses: list[str], family: PerResponse[str]
 ) -> dict[str, Family]:
-    """The responses that are not Gaussian."""
-    stated, found = ResponseOptions(family).by_response("family", responses, responses), {}
+    """Return the family of each response that is not Gaussian, as stated or as inferred."""
+    stated = ResponseOptions(family).by_response("family", responses, responses)
+    families = {}
     coded: list[str] = []
     for name in responses:
         values = frame[name]
-        own = stated.get(name) or family_of_dtype(values)
-        if isinstance(own, str) and own in FAMILIES and own not in _FAMILIES:
+        kind = stated.get(name) or family_of_dtype(values)
+        if isinstance(kind, str) and kind in FAMILIES and kind not in _FAMILIES:
             raise UnsupportedError(
-                f"mixed_response has no {own} family. Model {name!r} as ordinal, or as gaussian "
+                f"mixed_response has no {kind} family. Model {name!r} as ordinal, or as gaussian "
                 "with bounds= and rounding= in impute."
             )
         if name not in stated and not is_categorical(values) and _two_whole_numbers(values):
-            own = "bernoulli"
-        if one_of(own, _FAMILIES, "family") == "nominal":
+            kind = "bernoulli"
+        if one_of(kind, _FAMILIES, "family") == "nominal":
             support = find_unordered(values)
-        elif own != GAUSSIAN:
-            support = find_categories(values, own == "bernoulli" and not _two_whole_numbers(values))
+        elif kind != GAUSSIAN:
+            support = find_categories(
+                values, kind == "bernoulli" and not _two_whole_numbers(values)
+            )
         else:
-            coded += [name] * (name not in stated and _looks_coded(values))
+            if name not in stated and _looks_coded(values):
+                coded.append(name)
             continue
-        found[name] = WITH_NOMINAL[own if len(support[0]) > 2 else "bernoulli"]("probit", *support)
+        families[name] = WITH_NOMINAL[kind if len(support[0]) > 2 else "bernoulli"](
+            "probit", *support
+        )
     if coded:
         warn(
             f"{listing(coded)} holds a few whole numbers, and is modelled and imputed as "
@@ -152,13 +166,14 @@ def _describe(
             "'nominal' in its place, and if not, 'gaussian'.",
             DataWarning,
         )
-    return found
+    return families
 
 
 def _looks_coded(values: pd.Series) -> bool:
-    own = numbers(values)
-    few = 2 < values.nunique() <= min(_MOST_CODES, values.count() / 3)
-    return bool(few and np.isnan(own).any() and not np.nansum(own % 1))
+    """Return whether an incomplete column holds a few whole numbers, each several times."""
+    floats = numbers(values)
+    few = 2 < values.nunique() <= min(_MAX_CATEGORY_CODES, values.count() / 3)
+    return bool(few and np.isnan(floats).any() and not np.nansum(floats % 1))
 
 
 def _two_whole_numbers(values: pd.Series) -> bool:
@@ -167,21 +182,28 @@ def _two_whole_numbers(values: pd.Series) -> bool:
     return not np.nansum(numbers(values) % 1)
 
 
-def _program(
+def _saturated_program(
     frame: pd.DataFrame,
     roles: Roles,
     latent_utilities: dict[str, dict[str, str]],
     levels: list[str],
 ) -> Program:
+    """Return the model's terms: the regressions, and every covariance at each level.
+
+    The latent utilities of one nominal response are fixed to be independent with variance 1 at that
+    response's level, which identifies their scale.
+    """
     variables = {name: list(latent_utilities.get(name, [name])) for name in roles.predictors}
-    source = {x: name for name, own in variables.items() for x in own}
-    of_rows, of_clusters = ([x for y in roles.responses(k) for x in variables[y]] for k in (0, 1))
-    slopes = {(y, x): f"slope[{y}:{x}]" for y in of_rows for x in roles.random[source[y]]}
-    made = [*slopes.values(), *(x for own in latent_utilities.values() for x in own)]
-    if taken := [name for name in made if name in frame.columns]:
+    source = {x: name for name, parts in variables.items() for x in parts}
+    row_variables, cluster_variables = (
+        [x for y in roles.responses(k) for x in variables[y]] for k in (0, 1)
+    )
+    slopes = {(y, x): f"slope[{y}:{x}]" for y in row_variables for x in roles.random[source[y]]}
+    new_names = [*slopes.values(), *(x for labels in latent_utilities.values() for x in labels)]
+    if taken := [name for name in new_names if name in frame.columns]:
         raise DataError(f"{listing(taken)} is a column, and a part of the model. Rename it.")
-    columns = [of_rows, [*of_rows, *slopes.values(), *of_clusters]][: len(levels)]
-    if sum(len(own) ** 2 for own in columns) > 2 * MAX_FREE_PARAMETERS:
+    columns = [row_variables, [*row_variables, *slopes.values(), *cluster_variables]][: len(levels)]
+    if sum(len(covarying) ** 2 for covarying in columns) > 2 * MAX_FREE_PARAMETERS:
         raise DataError(
             f"The responses make {len(columns[-1]):,} normal variables, whose covariances pass the "
             f"limit of {MAX_FREE_PARAMETERS:,} parameters. Choose fewer with responses=, or merge "
@@ -192,8 +214,8 @@ def _program(
         for y, x in itertools.product(variables[name], predictors):
             modifiers = {"rv": (slopes[y, x],)} if (y, x) in slopes else {}
             sections[roles.levels[x]].terms.append(Term(y, "~", x, modifiers))  # type: ignore[arg-type]
-    for level, (section, own) in enumerate(zip(sections, columns, strict=True)):
-        for a, b in itertools.combinations_with_replacement(own, 2):
+    for level, (section, covarying) in enumerate(zip(sections, columns, strict=True)):
+        for a, b in itertools.combinations_with_replacement(covarying, 2):
             name = source.get(a, "")
             siblings = (
                 name in latent_utilities and name == source.get(b) and roles.levels[name] == level
@@ -202,7 +224,7 @@ def _program(
     return Program(sections)
 
 
-def _note_few_clusters(table: Table, name: str, count: int) -> None:
+def _warn_of_few_clusters(table: Table, name: str, count: int) -> None:
     size = sum(row.is_variance and row.level == 1 for row in table.rows)
     if count <= size:
         warn(

@@ -1,1 +1,1 @@
-"""Completed data sets, their export, and the pooling of their analyses."""
+"""Impute missing values, export the completed data sets, and pool their analyses."""

@@ -15,11 +15,14 @@ _EXPECTED = "a fitted statsmodels model or a pair of estimates and their covaria
 
 @dataclass(frozen=True)
 class Analyses:
+    """The results of the same analysis of each imputation, with the terms in one order."""
+
     terms: pd.Index
     estimates: Reals
-    """Imputations x terms."""
+    """Of shape (imputations, terms)."""
     covariances: Reals
-    """NaN off the diagonal if only variances were given."""
+    """Of shape (imputations, terms, terms), and NaN off the diagonal if only variances were given.
+    """
     residual_df: float
     components: pd.Series | None
     """The mean of a mixed model's variances and covariances."""
@@ -28,20 +31,20 @@ class Analyses:
 def read_analyses(results: Iterable[Any]) -> Analyses:
     if not isinstance(results, Iterable) or isinstance(results, str | Mapping | pd.DataFrame):
         raise ModelError(f"results must be a list, each {_EXPECTED}.")
-    every = list(results)
-    if len(every) < 2:
-        raise ModelError(f"Pooling needs at least two analyses, and got {len(every)}.")
-    pairs = [_read(result, number) for number, result in enumerate(every, start=1)]
+    analyses = list(results)
+    if len(analyses) < 2:
+        raise ModelError(f"Pooling needs at least two analyses, and got {len(analyses)}.")
+    pairs = [_read(result, number) for number, result in enumerate(analyses, start=1)]
     terms = pairs[0][0].index
     estimates, covariances = [], []
-    for number, (own, covariance) in enumerate(pairs, start=1):
-        if differing := list(own.index.symmetric_difference(terms, sort=False)):
+    for number, (estimate, covariance) in enumerate(pairs, start=1):
+        if differing := list(estimate.index.symmetric_difference(terms, sort=False)):
             raise ModelError(
                 f"Analyses 1 and {number} differ in the terms {listing(differing)}. Fit the same "
                 "model to each imputation, with the same categories."
             )
-        order = own.index.get_indexer(terms)
-        estimates.append(own.to_numpy()[order])
+        order = estimate.index.get_indexer(terms)
+        estimates.append(estimate.to_numpy()[order])
         covariances.append(covariance[np.ix_(order, order)])
         variances = np.diag(covariances[-1])
         if (bad := ~np.isfinite(estimates[-1] + variances) | (variances < 0)).any():
@@ -49,25 +52,28 @@ def read_analyses(results: Iterable[Any]) -> Analyses:
                 f"Analysis {number} has no finite estimate and variance for {listing(terms[bad])}. "
                 "It may not have converged."
             )
-    # With cluster-robust errors, statsmodels keeps the number of clusters less 1 apart.
-    freedom = min(
-        float(getattr(x, "df_resid_inference", getattr(x, "df_resid", np.inf))) for x in every
+    # With cluster-robust errors, statsmodels has the clusters less 1 in `df_resid_inference`.
+    residual_df = min(
+        float(getattr(x, "df_resid_inference", getattr(x, "df_resid", np.inf))) for x in analyses
     )
     components = None
-    if all(hasattr(result, "cov_re") for result in every):
-        components = pd.concat(map(_components, every), axis="columns").mean(axis="columns")
+    if all(hasattr(result, "cov_re") for result in analyses):
+        components = pd.concat(map(_variance_components, analyses), axis="columns").mean(
+            axis="columns"
+        )
     return Analyses(
         terms.rename("term") if terms.nlevels == 1 else terms,
         np.array(estimates),
         np.array(covariances),
-        freedom,
+        residual_df,
         components,
     )
 
 
 def _read(result: Any, number: int) -> tuple[pd.Series, Reals]:
+    """Return one analysis's estimates and covariance matrix. `number` names it in messages."""
     if hasattr(result, "params") and hasattr(result, "cov_params"):
-        estimates, covariance = _of_statsmodels(result)
+        estimates, covariance = _read_statsmodels(result)
     elif isinstance(result, tuple | list) and len(result) == 2:
         estimates, covariance = result
     else:
@@ -92,8 +98,8 @@ def _read(result: Any, number: int) -> tuple[pd.Series, Reals]:
     return estimates, covariance
 
 
-def _of_statsmodels(result: Any) -> tuple[pd.Series, Reals]:
-    # A mixed model's params go on to its variances, as ratios to the residual variance.
+def _read_statsmodels(result: Any) -> tuple[pd.Series, Reals]:
+    # A mixed model's `params` also hold its variances, as ratios to the residual variance.
     estimates = getattr(result, "fe_params", result.params)
     if np.ndim(estimates) == 2:
         estimates = pd.DataFrame(estimates).unstack()
@@ -103,11 +109,12 @@ def _of_statsmodels(result: Any) -> tuple[pd.Series, Reals]:
     return estimates, np.asarray(result.cov_params())[: len(estimates), : len(estimates)]
 
 
-def _components(result: Any) -> pd.Series:
+def _variance_components(result: Any) -> pd.Series:
+    """Return the variances and covariances of a statsmodels `MixedLM`, by name."""
     matrix = pd.DataFrame(result.cov_re)
-    found = {
+    components = {
         f"{matrix.index[i]} ~~ {matrix.index[j]}": matrix.iat[i, j]
         for i, j in zip(*np.triu_indices(len(matrix)), strict=True)
     }
-    found |= zip(result.model.exog_vc.names, result.vcomp, strict=False)
-    return pd.Series(found | {"residual": result.scale})
+    components |= zip(result.model.exog_vc.names, result.vcomp, strict=False)
+    return pd.Series(components | {"residual": result.scale})

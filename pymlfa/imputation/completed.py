@@ -1,4 +1,8 @@
-"""The completed data sets, kept as the original and its imputed cells."""
+"""Hold the completed data sets, as the original frame and its imputed cells.
+
+A completed frame is built when it is asked for. For export the frames are numbered as "blocks":
+block 0 is the incomplete original, and blocks 1 to m are the imputations.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import overload
@@ -42,7 +46,12 @@ class Imputations(Sequence[pd.DataFrame]):
         latents: Mapping[str, Added],
         categorical: Sequence[str],
     ) -> None:
-        """`known` is the original with each cluster's values in all its rows."""
+        """Keep the parts of `count` imputations.
+
+        `known` is the original with each cluster's values copied to all its rows. `cells` holds the
+        imputed cells, and `latents` the added columns. `categorical` names the columns that the
+        model treats as categories.
+        """
         self._count, self._original, self._known = count, original, known
         self._latents, self._categorical, self._cells = latents, categorical, cells
         self._lent = LentFrames()
@@ -51,7 +60,7 @@ class Imputations(Sequence[pd.DataFrame]):
         return self._count
 
     def __repr__(self) -> str:
-        cells = sum(len(own.rows) for own in self._cells.values())
+        cells = sum(len(x.rows) for x in self._cells.values())
         cells += (self._known.count() - self._original.count().to_numpy()).sum()
         rows, columns = self._original.shape
         return (
@@ -80,6 +89,7 @@ class Imputations(Sequence[pd.DataFrame]):
         return self._labelled(self._original.copy())
 
     def _labelled(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Give the frame the user's own column labels, which may not have been strings."""
         labels, frame.attrs = self._original.attrs.get(LABELS), {}
         return frame.rename(columns=labels) if labels else frame
 
@@ -87,18 +97,20 @@ class Imputations(Sequence[pd.DataFrame]):
         return self._labelled(self._block(position + 1))
 
     def _block(self, number: int) -> pd.DataFrame:
-        """Block 0 is the original, where the plausible values are missing."""
+        """Build block `number`. In block 0, the original, the added columns are missing."""
         frame = (self._known if number else self._original).copy(deep=False)
-        for name, own in self._cells.items() if number else ():
-            frame[name] = own.fill(frame[name], number - 1).array
-            if self._known[name].dtype == object:
-                frame[name] = frame[name].astype(object)
+        if number:
+            for name, imputed in self._cells.items():
+                frame[name] = imputed.fill(frame[name], number - 1).array
+                if self._known[name].dtype == object:
+                    frame[name] = frame[name].astype(object)
         for name, added in self._latents.items():
             frame[name] = added.column(number)
         return frame
 
     @property
     def _stack(self) -> Stack:
+        """The blocks to export, with any changes that the user has made to the frames."""
         codes, descriptions = (self._original.attrs.get(key, {}) for key in (CODES, DESCRIPTIONS))
         lent = dict(self._lent.frames)
         if all(is_unchanged(frame, self._unedited(k)) for k, frame in lent.items()):

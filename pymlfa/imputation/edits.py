@@ -1,4 +1,7 @@
-"""Keep a user's changes to completed frames, and carry them into the stacked layout."""
+"""Keep a user's changes to completed frames, and carry them into the stacked layout.
+
+That layout has "blocks": block 0 is the incomplete original, and 1 to m are the imputations.
+"""
 
 import threading
 import weakref
@@ -30,6 +33,7 @@ class LentFrames:
         """Copies of the last frames that were built, which share their memory until an edit."""
 
     def lend(self, position: int, build: Callable[[int], pd.DataFrame]) -> pd.DataFrame:
+        """Return the frame at `position`: the one already handed out, or else a new one."""
         with _LENDING:
             if position not in self.frames:
                 # A loop's variable still holds the last frame while it asks for the next.
@@ -40,6 +44,7 @@ class LentFrames:
             return self.frames[position]
 
     def _forget_if_unused(self, position: int, unedited: pd.DataFrame) -> None:
+        """Drop an unchanged frame, unless a weak reference shows that the user still holds it."""
         if is_unchanged(self.frames[position], unedited):
             reference = weakref.ref(self.frames.pop(position))
             if (still_in_use := reference()) is not None:
@@ -56,7 +61,7 @@ def is_unchanged(frame: pd.DataFrame, unedited: pd.DataFrame) -> bool:
 
 
 def same_column(first: pd.Series, second: pd.Series) -> bool:
-    """Unlike `equals`, this tells unordered categories in another order apart."""
+    """Return whether two columns are equal, and unlike `equals` also in their categories' order."""
     if isinstance(first.dtype, pd.CategoricalDtype) and first.dtype == second.dtype:
         return first.cat.categories.equals(second.cat.categories) and first.equals(second)
     return first.equals(second)
@@ -122,6 +127,7 @@ def stack_edited(
 
 
 def _columns(frame: pd.DataFrame) -> dict[ColumnKey, pd.Series]:
+    """Return the frame's columns under keys that are distinct even if names repeat."""
     columns, earlier = {}, Counter[str]()
     for label, column in frame.reset_index(drop=True).items():
         columns[str(label), earlier[str(label)]] = column
@@ -140,7 +146,7 @@ def _differs(versions: list[pd.Series]) -> NDArray[np.bool_]:
 
 
 def _masked(column: pd.Series, missing: NDArray[np.bool_]) -> pd.Series:
-    """NumPy's booleans and integers become nullable, where pandas would make objects and floats."""
+    """Return the column with these cells missing. NumPy's booleans and integers become nullable."""
     if not missing.any():
         return column
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu":

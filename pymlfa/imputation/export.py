@@ -27,6 +27,7 @@ _SUFFIXES = {".csv": "csv", ".dta": "stata", ".sav": "spss", ".dat": "mplus", ".
 def export(
     stack: Stack, path: PathLike, format: Format | None, overwrite: bool, spreadsheet: bool
 ) -> dict[str, str]:
+    """Write the imputations, and return the new name of each column that had to be renamed."""
     target, chosen = destination(path, format, stack.imputations, overwrite, spreadsheet)
     with staging(target.parent) as folder:
         if spreadsheet:
@@ -48,7 +49,7 @@ def export(
 def destination(
     path: PathLike, format: Format | None, imputations: int, overwrite: bool, spreadsheet: bool
 ) -> tuple[Path, str]:
-    """The path and the format, if they can be written."""
+    """Return the path and the format, after checking that the export may be written there."""
     target = as_target(path, "The imputations", ExportError)
     if format is None and target.suffix.lower() not in _SUFFIXES:
         raise ExportError(
@@ -58,11 +59,11 @@ def destination(
     chosen = one_of(format or _SUFFIXES[target.suffix.lower()], list(_WRITERS), "format")
     if flag(spreadsheet, "spreadsheet") and chosen != "csv":
         raise ModelError("spreadsheet=True is for the csv format. The others keep text as text.")
-    every = mplus.paths(target, imputations) if chosen == "mplus" else [target]
+    files = mplus.paths(target, imputations) if chosen == "mplus" else [target]
     if spreadsheet:
-        every.append(mice.script_path(target))
-    existing = [own for own in every if own.exists()]
-    if existing and (not flag(overwrite, "overwrite") or any(own.is_dir() for own in existing)):
+        files.append(mice.script_path(target))
+    existing = [file for file in files if file.exists()]
+    if existing and (not flag(overwrite, "overwrite") or any(file.is_dir() for file in existing)):
         raise _exists_already(existing)
     return target, chosen
 
@@ -75,7 +76,7 @@ def _exists_already(paths: list[Path]) -> ExportError:
 
 
 def _write_r_script(stack: Stack, target: Path, folder: Path, overwrite: bool) -> None:
-    """Data without categories need none, but an earlier export's script must not go stale."""
+    """Write the script that restores R's factors, if there are any or an earlier script exists."""
     path = mice.script_path(target)
     if mice.has_factors(stack) or path.exists():
         script = mice.script(stack, target).encode("ascii")
@@ -85,7 +86,7 @@ def _write_r_script(stack: Stack, target: Path, folder: Path, overwrite: bool) -
 
 
 def _write_netcdf(stack: Stack, path: Path) -> list[str]:
-    """A column without imputed cells has no `imputation` dimension."""
+    """Write a NetCDF file. A column without imputed cells has no `imputation` dimension."""
     plain = [name.replace("/", "_").strip() for name in stack.names]
     plain = ["_" if name in ("", ".") else name for name in plain]
     names = distinct_names(plain, ["imputation", "row", "variable", "imputed"])

@@ -1,4 +1,10 @@
-"""The `impute` verb."""
+"""Draw multiple imputations from a fit.
+
+Each imputation takes one posterior draw of the parameters, and draws the missing cells from their
+distribution given it and the observed cells. Factors (plausible values), and the true values of
+variables measured with error, can be drawn jointly with them. Level 0 is that of the rows, and
+level k that of the k-th cluster column.
+"""
 
 from collections.abc import Mapping
 
@@ -86,47 +92,60 @@ def impute(
     """
     fitted = Posterior.of(fit)
     _check_spacing(fitted, count(m, "m"))
-    posterior, own = fitted.on(data), fitted.model.data
+    posterior = fitted.on(data)
+    fitted_data = fitted.model.data
     model, table = posterior.model, posterior.table
     responses = table.columns_of(model.response_names)
     limits = read_limits(bounds, rounding, fitted.model)
     factors = _factor_names(model, flag(plausible_values, "plausible_values"))
-    truths = {name: true for name, true in model.true_values.items() if true.hidden}
+    true_values = {name: true for name, true in model.true_values.items() if true.hidden}
     latents = [
-        [*names, *(x for true in truths.values() if true.level == level for x in true.latents)]
+        [*names, *(x for true in true_values.values() if true.level == level for x in true.latents)]
         for level, names in enumerate(factors)
     ]
-    original = _stored_frame(fit) if data is None else _given_frame(data, fit, own.frame, responses)
-    known, sources = _spread_over_clusters(original, model)
-    gaps = {name: np.flatnonzero(known[name].isna()) for name in responses}
-    gaps = {name: rows for name, rows in gaps.items() if len(rows)}
+    original = (
+        _stored_frame(fit)
+        if data is None
+        else _given_frame(data, fit, fitted_data.frame, responses)
+    )
+    known, source_rows = _spread_over_clusters(original, model)
+    missing_rows = {name: np.flatnonzero(known[name].isna()) for name in responses}
+    missing_rows = {name: rows for name, rows in missing_rows.items() if len(rows)}
     drawn, scores = _draw(
-        posterior, m, {x: sources[x][gaps[x]] for x in gaps}, latents, random_seed, progressbar
+        posterior,
+        m,
+        {x: source_rows[x][missing_rows[x]] for x in missing_rows},
+        latents,
+        random_seed,
+        progressbar,
     )
     cells = {}
-    for name, rows in gaps.items():
+    for name, rows in missing_rows.items():
         possible = ~np.isnan(drawn[name]).any(axis=0)
         _note_left_missing(name, known.index, rows[~possible])
         response = table.described(name)
         values = drawn.pop(name)[:, possible]
-        found = as_values(
-            values, known[name], own.frame[name], response, limits.get(name, Limits())
+        converted = as_values(
+            values, known[name], fitted_data.frame[name], response, limits.get(name, Limits())
         )
-        cells[name] = Imputed(rows[possible], *found, np.unique(sources[name]))
+        cells[name] = Imputed(rows[possible], *converted, np.unique(source_rows[name]))
     if not isinstance(bounds, str):
         bounded = {str(name) for name in bounds or ()}
         _check_ranges({name: x for name, x in cells.items() if name not in bounded}, fitted.model)
-    warn_of_overlapping_dummies(own.frame[list(_column_levels(model))], known, cells)
-    taken, columns = list(original.columns), {}
-    dummies = [x for source in own.sources.values() for x, label in source if label is not None]
-    for name, true in truths.items():
+    warn_of_overlapping_dummies(fitted_data.frame[list(_column_levels(model))], known, cells)
+    taken = list(original.columns)
+    columns = {}
+    dummies = [
+        x for source in fitted_data.sources.values() for x, label in source if label is not None
+    ]
+    for name, true in true_values.items():
         taken.append(unused(name, taken))
         parts = [scores.pop((true.level, x)) for x in true.latents]
         if (described := table.described(true.variable)) is None:
             columns[taken[-1]] = Added(parts[0])
             continue
         codes = np.array(described.codes)[np.argmax(parts, axis=0)]
-        like = known[true.variable], own.frame[true.variable]
+        like = known[true.variable], fitted_data.frame[true.variable]
         columns[taken[-1]] = Added(*as_values(codes, *like, described, Limits()))
         dummies.append(taken[-1])
     for (level, name), values in scores.items():
@@ -137,6 +156,7 @@ def impute(
 
 
 def _check_spacing(posterior: Posterior, m: int) -> None:
+    """Check that the fit has enough effective draws for `m` nearly independent imputations."""
     chains, draws = posterior.by_chain.shape[:2]
     if m > chains * draws:
         raise ModelError(f"m is {m}, and the fit has {chains * draws} draws. Sample more draws.")
@@ -153,7 +173,7 @@ def _check_spacing(posterior: Posterior, m: int) -> None:
 
 
 def _check_ranges(cells: Mapping[str, Imputed], fitted: Formulation) -> None:
-    """Compare each normal column with the fit's own data. A cluster's value counts once."""
+    """Warn of normal columns imputed far outside the fit's own data. A cluster counts once."""
     levels, data = _column_levels(fitted), fitted.data
     # Only a response has a family, and measurement_error has no ordinal one.
     predictors = {row.lhs for row in fitted.table.rows if row.rule == PREDICTOR_MODEL}
@@ -167,17 +187,19 @@ def _check_ranges(cells: Mapping[str, Imputed], fitted: Formulation) -> None:
 
 
 def _factor_names(model: Formulation, wanted: bool) -> list[list[str]]:
-    truths = {name for true in model.true_values.values() for name in true.latents}
-    found = [
-        [name for name in model.latent_names(level, False) if wanted and name not in truths]
+    """Return the factors of each level if they are `wanted`, and otherwise empty lists."""
+    true_values = {name for true in model.true_values.values() for name in true.latents}
+    factors = [
+        [name for name in model.latent_names(level, False) if wanted and name not in true_values]
         for level in range(len(model.table.levels))
     ]
-    if wanted and not any(found) and not truths:
+    if wanted and not any(factors) and not true_values:
         raise ModelError("The model has no factor, so there are no plausible values to add.")
-    return found
+    return factors
 
 
 def _stored_frame(fit: xr.DataTree) -> pd.DataFrame:
+    """Return the data that the fit stores, with a warning if they are not the whole original."""
     stored = fit["data"].to_dataset()
     whole, as_text = restore_whole(stored)
     if "others" not in stored:
@@ -194,7 +216,7 @@ def _stored_frame(fit: xr.DataTree) -> pd.DataFrame:
 def _given_frame(
     data: pd.DataFrame, fit: xr.DataTree, modelled: pd.DataFrame, responses: list[str]
 ) -> pd.DataFrame:
-    """A response that is absent or empty takes the fitted column's dtype."""
+    """Return the user's frame. A response that is absent or empty gets the fitted dtype."""
     frame = as_frame(data, fewest_rows=1, fitted=modelled)
     if absent := [name for name in responses if name not in frame or frame[name].isna().all()]:
         fitted = restore_whole(fit["data"].to_dataset())[0]
@@ -207,7 +229,7 @@ def _given_frame(
 
 
 def _column_levels(model: Formulation) -> dict[str, int]:
-    """The lowest level at which the model uses each column."""
+    """Return the lowest level at which the model uses each column."""
     levels: dict[str, int] = {}
     for variable, level in model.table.of_columns.lowest_levels.items():
         for name, _ in model.data.sources[variable]:
@@ -218,15 +240,19 @@ def _column_levels(model: Formulation) -> dict[str, int]:
 def _spread_over_clusters(
     frame: pd.DataFrame, model: Formulation
 ) -> tuple[pd.DataFrame, dict[str, Ints]]:
-    """Give a cluster's known values to all its rows. Return for each column each row's stand-in."""
+    """Copy each cluster-level column's observed value to all the rows of its cluster.
+
+    Return that frame, and for each column the row that supplies each row's value: the row itself,
+    or else one row of its cluster, which is an observed one if there is any.
+    """
     data, known, levels = model.data, frame.copy(deep=False), _column_levels(model)
     sources = dict.fromkeys(levels, np.arange(data.size))
     for name in (name for name, level in levels.items() if level):
-        clusters, seen = data.clusters[levels[name] - 1], frame[name].notna().to_numpy()
+        clusters, observed = data.clusters[levels[name] - 1], frame[name].notna().to_numpy()
         chosen = clusters.first_rows.copy()
-        chosen[clusters.codes[seen]] = np.flatnonzero(seen)
+        chosen[clusters.codes[observed]] = np.flatnonzero(observed)
         sources[name] = chosen[clusters.codes]
-        rows = np.flatnonzero(~seen)
+        rows = np.flatnonzero(~observed)
         known[name] = replace_cells(frame[name], rows, frame[name].take(sources[name][rows]))
     return known, sources
 
@@ -239,20 +265,30 @@ def _draw(
     seed: Seed,
     progressbar: bool,
 ) -> tuple[dict[str, Reals], dict[tuple[int, str], Reals]]:
-    """Imputations x rows, for the chosen rows of each column and for all rows of each factor."""
+    """Draw the given `rows` of each column, and each level's `latents` in all rows.
+
+    Return arrays of shape (imputations, rows): by column name, and by (level, latent's name).
+    """
     model, table = posterior.model, posterior.table
-    drawn = {name: np.empty((m, len(own))) for name, own in rows.items()}
-    scores = {(k, x): np.empty((m, model.data.size)) for k, own in enumerate(latents) for x in own}
-    owners = [np.arange(model.data.size), *(clusters.codes for clusters in model.data.clusters)]
+    drawn = {name: np.empty((m, len(positions))) for name, positions in rows.items()}
+    scores = {
+        (k, x): np.empty((m, model.data.size)) for k, names in enumerate(latents) for x in names
+    }
+    unit_of_row = [
+        np.arange(model.data.size),
+        *(clusters.codes for clusters in model.data.clusters),
+    ]
     completions = posterior.spread(m).draw(posterior.stream(seed, "impute"), latents, True)
     with counting("Imputing", progressbar, m) as bar:
         for number, completion in enumerate(completions):
             assert completion.responses is not None
             values = dict(zip(model.response_names, completion.responses.T, strict=True))
-            for name, own in rows.items():
-                drawn[name][number] = table.column_codes(values, name)[own]
+            for name, positions in rows.items():
+                drawn[name][number] = table.column_codes(values, name)[positions]
             for (level, name), out in scores.items():
-                out[number] = completion.latents[level][owners[level], latents[level].index(name)]
+                out[number] = completion.latents[level][
+                    unit_of_row[level], latents[level].index(name)
+                ]
             bar.update()
     return drawn, scores
 

@@ -1,4 +1,8 @@
-"""Write imputations for Stata and SPSS, whose numbers carry labels."""
+"""Write imputations as Stata and SPSS files, with value labels and variable labels.
+
+Both stack the incomplete original (block 0) and the imputations, with a column that numbers them.
+Each writer returns the columns' names in the file.
+"""
 
 import errno
 from collections.abc import Callable
@@ -19,13 +23,16 @@ type ValueLabels = dict[str, dict[int, str]]
 
 
 class _StataWriter(StataWriterUTF8):
-    """pandas also renames the words of the Mata language, such as `class`, which Stata allows."""
+    """A writer that keeps names such as `class`, which pandas would rename and Stata allows."""
 
     RESERVED_WORDS = property(lambda _: frozenset(), lambda *_: None)
 
 
 def write_stata(stack: Stack, path: Path) -> list[str]:
-    """A user's own `id` keeps its name, and serves `mi import` too if it identifies the rows."""
+    """Write a file for `mi import flong`.
+
+    A user's own `id` column keeps its name, and serves as the identifier if it identifies the rows.
+    """
     names = STATA.legal_names(stack.names)
     identifier = "id" if "id" not in names else STATA.legal_names([*names, "row_id"])[-1]
     frame, value_labels = _coded_frame(stack, ["imp", identifier], names, "Stata")
@@ -54,6 +61,7 @@ def write_stata(stack: Stack, path: Path) -> list[str]:
 
 
 def _identifies_rows(stacked: pd.Series, imputations: int) -> bool:
+    """Return whether a stacked column is complete, unique in a block, and the same in all."""
     original = stacked[: len(stacked) // (imputations + 1)]
     if original.hasnans or original.eq("").any() or not original.is_unique:
         return False
@@ -61,6 +69,7 @@ def _identifies_rows(stacked: pd.Series, imputations: int) -> bool:
 
 
 def write_spss(stack: Stack, path: Path) -> list[str]:
+    """Write a file whose `Imputation_` column numbers the blocks, as SPSS expects."""
     import pyreadstat
 
     names = SPSS.legal_names(stack.names)
@@ -107,6 +116,7 @@ def write_spss(stack: Stack, path: Path) -> list[str]:
 def _coded_frame(
     stack: Stack, counters: list[str], names: list[str], program: str
 ) -> tuple[pd.DataFrame, ValueLabels]:
+    """Return all the blocks as one frame of codes under the new `names`, and the value labels."""
     long = stack.long(*counters)
     columns = {name: long.iloc[:, k].astype(np.int32) for k, name in enumerate(counters)}
     labels = {}
@@ -116,7 +126,7 @@ def _coded_frame(
 
 
 def _descriptions(stack: Stack, cut: Callable[[str], str], program: str) -> list[str]:
-    """The variable labels. A column without one gets its own name, in case that had to change."""
+    """Return the variable labels. A column without one gets its original name, which may change."""
     labels = [str(stack.descriptions.get(name, name)) for name in stack.names]
     too_long = [name for name, x in zip(stack.names, labels, strict=True) if cut(x) != x]
     if too_long:

@@ -26,6 +26,7 @@ local({{
 
 
 def write_csv(stack: Stack, path: Path, spreadsheet: bool = False) -> list[str]:
+    """Write the original and the imputations one below another, and return the columns' names."""
     safe = for_spreadsheets if spreadsheet else str
     names = [str(safe(name)) for name in distinct_names(stack.names, _COUNTERS)]
     texts = [(name, {name}) for name in stack.names]
@@ -47,8 +48,9 @@ def write_csv(stack: Stack, path: Path, spreadsheet: bool = False) -> list[str]:
         warn(f"{listing(ambiguous)} holds the text 'NA', which R reads as missing.", DataWarning)
     with path.open("w", encoding="utf-8", newline="") as file:
         for number, block in enumerate(stack.numbered(*_COUNTERS)):
-            for position in risky if spreadsheet else ():
-                block.isetitem(position + 2, block.iloc[:, position + 2].astype(object).map(safe))
+            if spreadsheet:
+                for position in (k + len(_COUNTERS) for k in risky):
+                    block.isetitem(position, block.iloc[:, position].astype(object).map(safe))
             for position, values in _categorical_columns(block).items():
                 levels = np.array([*_levels(values), None], dtype=object)
                 block.isetitem(position, levels[values.cat.codes])
@@ -58,7 +60,7 @@ def write_csv(stack: Stack, path: Path, spreadsheet: bool = False) -> list[str]:
 
 
 def script_path(target: Path) -> Path:
-    """`imputed.R` may well be the user's own analysis, so the script is `imputed.csv.R`."""
+    """Return `imputed.csv.R` for `imputed.csv`, since `imputed.R` may be the user's own script."""
     return target.with_name(f"{target.name}.R")
 
 
@@ -95,12 +97,13 @@ def _categorical_columns(block: pd.DataFrame) -> dict[int, pd.Series]:
 
 
 def _levels(values: pd.Series) -> list[str]:
-    """The file and the script must spell a category alike."""
+    """Return the categories as text, spelt alike for the file and for the script."""
     categories = values.cat.categories
     return list(map(str, categories if categories.dtype == object else categories.astype(str)))
 
 
 def _texts(values: pd.Series) -> list[str]:
+    """Return the column's cells that are strings."""
     if types.is_numeric_dtype(values.dtype) or types.is_datetime64_any_dtype(values.dtype):
         return []
     return [value for value in values.dropna().astype(object).tolist() if isinstance(value, str)]

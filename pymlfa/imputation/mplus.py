@@ -20,7 +20,7 @@ _FILE_LINE = '  FILE = "{}";'
 
 
 def paths(target: Path, imputations: int) -> list[Path]:
-    """The list, the input lines, the codebook, and then the data."""
+    """Return the paths of the list of data files, the input lines, the codebook, and the data."""
     if target.suffix.lower() == ".inp":
         raise ExportError("For Mplus the path names the list of data files, as in 'imputed.dat'.")
     longest = _LONGEST_INPUT_LINE - len(_FILE_LINE.format(""))
@@ -47,6 +47,7 @@ def check_variable_count(count: int) -> None:
 
 
 def write(stack: Stack, path: Path) -> list[str]:
+    """Write the files that `paths` lists, and return the columns' names in them."""
     listed, syntax, codebook, *files = paths(path, stack.imputations)
     check_variable_count(len(stack.names))
     names, long = MPLUS.legal_names(stack.names), stack.long()
@@ -72,7 +73,7 @@ def write(stack: Stack, path: Path) -> list[str]:
 
 
 def _wrap_records(file: Path) -> None:
-    """In free format Mplus reads on until it has a value for every variable."""
+    """Break long records into lines. In free format Mplus reads on until a record is complete."""
     records = file.read_text(encoding="utf-8").splitlines()
     wrapped = (textwrap.fill(x, _LONGEST_RECORD, break_on_hyphens=False) for x in records)
     file.write_text("".join(f"{record}\n" for record in wrapped), encoding="utf-8")

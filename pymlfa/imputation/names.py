@@ -1,4 +1,4 @@
-"""Each program's rules for the names of variables. A name that obeys them is left alone."""
+"""Make column names obey each program's rules. A name that obeys them is left alone."""
 
 import re
 import string
@@ -11,6 +11,8 @@ from pymlfa.files import unused
 
 @dataclass(frozen=True)
 class NameRules:
+    """One program's rules for the names of variables."""
+
     longest: int
     reserved: str
     """A regular expression for the names that the program or the layout keeps for itself."""
@@ -39,12 +41,14 @@ class NameRules:
         return name if self.case_sensitive else name.casefold()
 
     def _cut(self, stem: str, suffix: str = "") -> str:
+        """Shorten `stem` so that it fits the length limit with `suffix` added."""
         room = self.longest - len(suffix)
         stem = cut_to_bytes(stem, room) if self.counts_bytes else stem[:room]
         # In SPSS a full stop at the end of a name would end the command.
         return stem.rstrip(".") + suffix
 
     def _legal_characters(self, name: str) -> str:
+        """Replace forbidden characters by underscores, and put a v before a forbidden start."""
         text = unicodedata.normalize("NFKC", name)
         if self.ascii_only:
             text = unicodedata.normalize("NFKD", text.replace("ß", "ss"))
@@ -57,7 +61,7 @@ class NameRules:
 
 
 def distinct_names(names: list[str], reserved: list[str]) -> list[str]:
-    """For formats that allow any name once."""
+    """Add underscores to repeated and reserved names, for formats that have no other rules."""
     taken = list(reserved)
     for name in names:
         taken.append(unused(name, taken + names) if name in taken else name)
@@ -65,7 +69,7 @@ def distinct_names(names: list[str], reserved: list[str]) -> list[str]:
 
 
 def cut_to_bytes(text: str, size: int) -> str:
-    """Cut between two characters of UTF-8."""
+    """Shorten text to at most `size` bytes of UTF-8, without splitting a character."""
     return text.encode()[:size].decode(errors="ignore")
 
 

@@ -14,17 +14,18 @@ from pymlfa.errors import DataWarning, listing, warn
 from pymlfa.imputation.columns import Imputed
 from pymlfa.kernels.jit import Reals
 
-# How many standard deviations past the observed range is "well outside", and what share of the
-# imputed values must lie there. Normal data that are missing at random rightly pass their
-# observed range, so much more is asked where the data show no floor or ceiling.
+# Each pair says how many standard deviations past the observed range is "well outside", and what
+# share of the imputed values must lie there. Correct imputations of normal data do pass the
+# observed range, so the second pair, for data with no floor or ceiling, is much larger.
 _PAST_A_LIMIT, _PAST_A_TAIL = (0.5, 0.03), (1.5, 0.25)
-# In a large sample even a slight skew cuts a tail short.
+# A floor or ceiling must cut off this much of a normal tail. In a large sample even a slight skew
+# cuts off a thinner one.
 _THINNEST_CUT_TAIL = 0.04
 _FEWEST_OUTSIDE = 5
 # Fewer observed values say little about how far a tail reaches.
 _FEWEST_FOR_A_TAIL = 50
-# An event that should have happened this often, and never did, has a probability of exp(-7).
-_EXPECTED_YET_ABSENT = 7
+# An event that is expected this often fails to occur with a probability of only exp(-7).
+_MIN_EXPECTED_COUNT = 7
 _MOST_ORDINAL_CATEGORIES = 30
 
 
@@ -43,7 +44,7 @@ def warn_of_range(
     lowest, highest, sd = distinct[0], distinct[-1], observed.std()
     for end, direction in ((lowest, -1), (highest, 1)):
         normal_tail = ndtr(-abs(end - observed.mean()) / sd)
-        is_limit = normal_tail > max(_THINNEST_CUT_TAIL, _EXPECTED_YET_ABSENT / len(observed))
+        is_limit = normal_tail > max(_THINNEST_CUT_TAIL, _MIN_EXPECTED_COUNT / len(observed))
         if not is_limit and len(observed) < _FEWEST_FOR_A_TAIL:
             continue
         margin, share = _PAST_A_LIMIT if is_limit else _PAST_A_TAIL
@@ -82,8 +83,9 @@ def warn_of_overlapping_dummies(
     values = np.column_stack([numbers(fitted[name]) for name in names])
     ones, observed = (values == 1).astype(np.float64), (~np.isnan(values)).astype(np.float64)
     ones_in_shared_rows = ones.T @ observed
+    # The number of rows in which each pair would be 1 together, if the two were independent.
     expected = ones_in_shared_rows * ones_in_shared_rows.T / np.maximum(observed.T @ observed, 1)
-    exclusive = (ones.T @ ones == 0) & (expected > _EXPECTED_YET_ABSENT)
+    exclusive = (ones.T @ ones == 0) & (expected > _MIN_EXPECTED_COUNT)
     sets = connected_components(exclusive, directed=False)[1]
     for number in np.flatnonzero(np.bincount(sets) > 1):
         members = np.flatnonzero(sets == number)

@@ -1,4 +1,4 @@
-"""Where the data are missing, and what was imputed there."""
+"""Plot the patterns of missing data, and the imputed values beside the observed ones."""
 
 from typing import TYPE_CHECKING
 
@@ -49,19 +49,20 @@ def plot_missing(data: pd.DataFrame | xr.DataTree | Imputations, *, patterns: in
         data = restore_whole(check_fit(data)["data"].to_dataset())[0]
     missing = as_frame(data.original if isinstance(data, Imputations) else data, 1).isna()
     missing = missing.iloc[:, np.argsort(missing.mean().to_numpy(), kind="stable")]
-    found, counts = np.unique(missing.to_numpy(), axis=0, return_counts=True)
+    distinct, counts = np.unique(missing.to_numpy(), axis=0, return_counts=True)
     shown = np.argsort(-counts, kind="stable")[: count(patterns, "patterns")]
     labels = [f"{shortened(name, 30)} ({number:,})" for name, number in missing.sum().items()]
     size = label_width(labels) + max(0.3 * len(shown), 4) + 0.5, 1.5 + 0.26 * len(labels)
     figure, (panel,) = panels(1, size)
-    variable, pattern = np.indices(found[shown].T.shape).reshape(2, -1)
-    colours = np.where(found[shown].T.ravel(), ALERT, "#D5E6F0")
+    variable, pattern = np.indices(distinct[shown].T.shape).reshape(2, -1)
+    colours = np.where(distinct[shown].T.ravel(), ALERT, "#D5E6F0")
     panel.bar(pattern, 0.86, 0.86, variable - 0.43, color=colours)
     name_rows(panel, labels)
     panel.set_xticks(range(len(shown)), [f"{n:,}" for n in counts[shown]], rotation=90)
     panel.set(xlim=(-0.6, len(shown) - 0.4), xlabel="Rows with the pattern")
-    part = f"{len(shown)} of " * (len(shown) < len(counts))
-    title = f"{part}{len(counts):,} pattern{'s' * (len(counts) > 1)} in {len(missing):,} rows"
+    part = f"{len(shown)} of " if len(shown) < len(counts) else ""
+    plural = "s" if len(counts) > 1 else ""
+    title = f"{part}{len(counts):,} pattern{plural} in {len(missing):,} rows"
     panel.set_title(f"{title}; missing cells in orange", loc="left", fontsize=10)
     return figure
 
@@ -76,7 +77,7 @@ def plot_imputed(imputations: Imputations, variables: Names | None = None) -> "F
     ----------
     imputations : Imputations
     variables : list of str, optional
-        The default is every column with imputed cells. One of the clusters counts once for each.
+        The default is every column with imputed cells. A cluster-level value counts once.
         A column that was added to the frames can be named too.
 
     Returns
@@ -97,22 +98,22 @@ def plot_imputed(imputations: Imputations, variables: Names | None = None) -> "F
     original = stack.make(0)
     default = [name for name in cells if len(cells[name].rows) and name in original]
     added = [name for name in original if name in stack.edited and name not in default]
-    every = default + [name for name in added if original[name].hasnans]
-    if not every:
+    available = default + [name for name in added if original[name].hasnans]
+    if not available:
         raise ModelError("No cell was imputed.")
-    shown = [one_of(x, every, "Each of variables") for x in names(variables, "variables")]
-    shown = shown or default or every
+    shown = [one_of(x, available, "Each of variables") for x in names(variables, "variables")]
+    shown = shown or default or available
     frames = [stack.make(k + 1)[shown] for k in range(min(len(imputations), _MOST_CURVES))]
     columns = min(len(shown), _MOST_COLUMNS)
     size = max(3.0 * columns, 4.5), 2.4 * -(-len(shown) // columns) + 0.5
     figure, axes = panels(len(shown), size, columns)
     for position, (panel, name) in enumerate(zip(axes, shown, strict=True)):
         completed = [frame.iloc[:, position] for frame in frames]
-        units, gaps = np.arange(len(original)), np.flatnonzero(original[name].isna())
+        units, missing_rows = np.arange(len(original)), np.flatnonzero(original[name].isna())
         if name in default:
-            units, gaps = cells[name].units, cells[name].rows
-        observed = completed[0].take(np.setdiff1d(units, gaps)).dropna()
-        drawn = [column.take(np.intersect1d(units, gaps)) for column in completed]
+            units, missing_rows = cells[name].units, cells[name].rows
+        observed = completed[0].take(np.setdiff1d(units, missing_rows)).dropna()
+        drawn = [column.take(np.intersect1d(units, missing_rows)) for column in completed]
         choices = _categories(completed) if name in stack.edited else cells[name].choices
         if choices is None:
             _histograms(panel, numbers(observed), np.array([numbers(x) for x in drawn]))
@@ -126,46 +127,56 @@ def plot_imputed(imputations: Imputations, variables: Names | None = None) -> "F
 
 
 def _categories(completed: list[pd.Series]) -> pd.Series | None:
-    """The values of an edited column, or None if a histogram suits it."""
+    """Return the distinct values of an edited column, or None if a histogram suits it."""
     values = pd.concat(completed).dropna()
     if types.is_numeric_dtype(values.dtype) and values.nunique() > 2:
         return None
     return values.astype("category").cat.categories.to_series()
 
 
-def _histograms(panel: "Axes", seen: np.ndarray, drawn: np.ndarray) -> None:
+def _histograms(panel: "Axes", observed: np.ndarray, drawn: np.ndarray) -> None:
+    """Draw a histogram of the observed values, and a curve or ticks for the imputed ones.
+
+    `drawn` has shape (imputations, imputed cells).
+    """
     bins = int(np.clip(drawn.shape[1] ** 0.5, 6, 30))
-    edges = np.histogram_bin_edges(np.r_[seen, drawn[~np.isnan(drawn)]], bins)
-    if len(seen) and not (seen % 1).any():
+    edges = np.histogram_bin_edges(np.r_[observed, drawn[~np.isnan(drawn)]], bins)
+    if len(observed) and not (observed % 1).any():
         # Each bin then holds as many whole numbers as the next.
         width = np.ceil(edges[1] - edges[0])
         edges = np.arange(np.floor(edges[0]) - 0.5, edges[-1] + width, width)
     panel.hist(
-        seen, edges.tolist(), density=len(seen) > 0, color=MAIN, alpha=0.35, label="observed"
+        observed,
+        edges.tolist(),
+        density=len(observed) > 0,
+        color=MAIN,
+        alpha=0.35,
+        label="observed",
     )
     if drawn.shape[1] < _FEWEST_FOR_A_CURVE:
-        panel.plot(drawn.ravel(), 0 * drawn.ravel(), "|", color=ALERT, ms=16, label="imputed")
-    for number, values in enumerate(drawn if drawn.shape[1] >= _FEWEST_FOR_A_CURVE else ()):
-        density = np.histogram(values, edges, density=True)[0]
-        label = None if number else "each imputation"
-        panel.plot(
-            (edges[1:] + edges[:-1]) / 2, density, color=ALERT, lw=0.7, alpha=0.5, label=label
-        )
+        panel.plot(drawn.ravel(), np.zeros(drawn.size), "|", color=ALERT, ms=16, label="imputed")
+    else:
+        centres = (edges[1:] + edges[:-1]) / 2
+        for number, values in enumerate(drawn):
+            density = np.histogram(values, edges, density=True)[0]
+            label = None if number else "each imputation"
+            panel.plot(centres, density, color=ALERT, lw=0.7, alpha=0.5, label=label)
     panel.set(yticks=[], ylabel="Density")
 
 
 def _shares(panel: "Axes", observed: pd.Series, drawn: list[pd.Series], choices: list) -> None:
+    """Draw each category's observed share as a bar, and its share in each imputation as a dot."""
     at = np.arange(len(choices))
-    seen = observed.astype(object).value_counts(normalize=True).to_dict()
-    panel.bar(at, [seen.get(x, 0.0) for x in choices], color=MAIN, alpha=0.35, label="observed")
+    observed_shares = observed.astype(object).value_counts(normalize=True).to_dict()
+    panel.bar(
+        at, [observed_shares.get(x, 0.0) for x in choices], color=MAIN, alpha=0.35, label="observed"
+    )
     for number, values in enumerate(drawn):
         imputed = values.astype(object).value_counts(normalize=True).to_dict()
         shares = [imputed.get(x, 0.0) for x in choices]
-        offset, label = (
-            0.5 * ((number + 0.5) / len(drawn) - 0.5),
-            None if number else "each imputation",
-        )
+        offset = 0.5 * ((number + 0.5) / len(drawn) - 0.5)
+        label = None if number else "each imputation"
         panel.scatter(at + offset, shares, s=7, color=ALERT, alpha=0.7, label=label)
     labels = [shortened(f"{x:g}" if isinstance(x, float) else x, 14) for x in choices]
-    panel.set_xticks(at, labels, rotation=90 * (sum(map(len, labels)) > 24))
+    panel.set_xticks(at, labels, rotation=90 if sum(map(len, labels)) > 24 else 0)
     panel.set_ylabel("Share")

@@ -1,4 +1,9 @@
-"""Rubin's rules, the D1 test, and how many imputations they need."""
+"""Pool the analyses of multiple imputations: Rubin's rules, the D1 test, and the number needed.
+
+With m imputations, W is the mean of the estimates' sampling variances, and B is the variance of the
+estimates between imputations. The total variance is T = W + (1 + 1/m) B (Rubin, 1987), and the
+share of it that is due to missing data is lambda = (1 + 1/m) B / T.
+"""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -46,18 +51,23 @@ def pool(
     """
     analyses, tail = read_analyses(results), tail_probability(ci_prob)
     m, estimate = len(analyses.estimates), analyses.estimates.mean(axis=0)
-    added = (1 + 1 / m) * analyses.estimates.var(axis=0, ddof=1)
-    total = np.diag(analyses.covariances.mean(axis=0)) + added
-    share = np.divide(added, total, out=np.zeros(len(total)), where=total > 0)
+    between = (1 + 1 / m) * analyses.estimates.var(axis=0, ddof=1)
+    total = np.diag(analyses.covariances.mean(axis=0)) + between
+    missing_share = np.divide(between, total, out=np.zeros(len(total)), where=total > 0)
     with np.errstate(divide="ignore", invalid="ignore"):
-        freedom = _combined((m - 1) / share**2, _complete_df(analyses, df), share)
+        pooled_df = _barnard_rubin_df(
+            (m - 1) / missing_share**2, _complete_df(analyses, df), missing_share
+        )
         se = np.sqrt(total)
-        half, p_value = stats.t.isf(tail, freedom) * se, 2 * stats.t.sf(abs(estimate) / se, freedom)
-    table = pd.DataFrame({"estimate": estimate, "se": se, "df": freedom}, analyses.terms).assign(
-        lower=estimate - half,
-        upper=estimate + half,
+        half_width, p_value = (
+            stats.t.isf(tail, pooled_df) * se,
+            2 * stats.t.sf(abs(estimate) / se, pooled_df),
+        )
+    table = pd.DataFrame({"estimate": estimate, "se": se, "df": pooled_df}, analyses.terms).assign(
+        lower=estimate - half_width,
+        upper=estimate + half_width,
         p_value=p_value,
-        fmi=share + (1 - share) * 2 / (freedom + 3),
+        fmi=missing_share + (1 - missing_share) * 2 / (pooled_df + 3),
     )
     table.attrs["m"] = m
     if analyses.components is not None:
@@ -65,37 +75,43 @@ def pool(
     return table
 
 
-def _combined(of_imputations: Any, complete: Any, share: Any) -> Any:
-    """Barnard and Rubin's, in a form that holds where either is infinite."""
-    observed = (1 - share) * (complete - 2 + 6 / (complete + 3))
-    return 1 / (1 / of_imputations + 1 / np.where(np.isinf(complete), np.inf, observed))
+def _barnard_rubin_df(large_sample: Any, complete: Any, missing_share: Any) -> Any:
+    """Return the degrees of freedom of Barnard and Rubin (1999), also if either input is infinite.
+
+    They are 1 / (1 / large_sample + 1 / observed). With v the `complete` data's degrees of freedom,
+    observed = (1 - lambda) v (v + 1) / (v + 3).
+    """
+    observed = (1 - missing_share) * (complete - 2 + 6 / (complete + 3))
+    return 1 / (1 / large_sample + 1 / np.where(np.isinf(complete), np.inf, observed))
 
 
-def _degrees(value: object) -> float:
+def _checked_df(value: object) -> float:
     return math.inf if isinstance(value, float) and value == math.inf else positive(value, "df")
 
 
 def _complete_df(analyses: Analyses, df: float | Mapping[str, float] | None) -> Reals:
-    whole = analyses.residual_df if df is None or isinstance(df, Mapping) else _degrees(df)
-    found = np.full(len(analyses.terms), whole)
-    for key, value in df.items() if isinstance(df, Mapping) else ():
-        found[_positions(analyses, str(key))] = _degrees(value)
-    return found
+    """Return each term's degrees of freedom in an analysis without missing data."""
+    default = analyses.residual_df if df is None or isinstance(df, Mapping) else _checked_df(df)
+    by_term = np.full(len(analyses.terms), default)
+    if isinstance(df, Mapping):
+        for key, value in df.items():
+            by_term[_positions(analyses, str(key))] = _checked_df(value)
+    return by_term
 
 
 def _positions(analyses: Analyses, key: str) -> list[int]:
-    """A term, or all the dummies of a categorical predictor."""
+    """Return the position of a term, or those of all the dummies of a categorical predictor."""
     terms = [str(term) for term in analyses.terms]
-    found = [k for k, term in enumerate(terms) if term == key] or [
+    positions = [k for k, term in enumerate(terms) if term == key] or [
         k
         for k, term in enumerate(terms)
         if term.startswith((f"{key}[", f"C({key})[", f"C({key},")) and "]:" not in term
     ]
-    if not found:
+    if not positions:
         raise ModelError(
             f"There is no term {key!r}.{suggestion(key, terms)} The terms are {listing(terms)}."
         )
-    return found
+    return positions
 
 
 def pool_test(
@@ -128,34 +144,36 @@ def pool_test(
     [2.29, 2.0]
     """
     analyses = read_analyses(results)
-    weights, complete = (
-        _contrasts(analyses, terms),
-        analyses.residual_df if df is None else _degrees(df),
-    )
+    weights = _contrasts(analyses, terms)
+    complete = analyses.residual_df if df is None else _checked_df(df)
     used = np.flatnonzero(weights.any(axis=0))
     estimates, weights = analyses.estimates @ weights.T, weights[:, used]
     within = weights @ analyses.covariances.mean(axis=0)[np.ix_(used, used)] @ weights.T
     if np.isnan(within).any():
         raise ModelError("The test needs whole covariance matrices, and not only variances.")
-    (m, k), sd = estimates.shape, np.sqrt(np.diag(within))
+    m, k = estimates.shape
+    sd = np.sqrt(np.diag(within))
     if not sd.all() or np.linalg.matrix_rank(within / np.outer(sd, sd)) < k:
         raise ModelError("The tested terms determine each other. Leave out the redundant ones.")
     between, mean = np.atleast_2d(np.cov(estimates.T)), estimates.mean(axis=0)
     increase = (1 + 1 / m) * np.trace(np.linalg.solve(within, between)) / k
     statistic = mean @ np.linalg.solve(within, mean) / (k * (1 + increase))
-    freedom = _denominator_df(k, m, increase, complete)
-    chance = stats.f.sf(statistic, k, freedom) if freedom < 1e9 else stats.chi2.sf(k * statistic, k)
-    found = {"statistic": statistic, "df1": k, "df2": freedom, "p_value": chance, "riv": increase}
-    return pd.Series(found, name="D1")
+    df2 = _denominator_df(k, m, increase, complete)
+    p_value = stats.f.sf(statistic, k, df2) if df2 < 1e9 else stats.chi2.sf(k * statistic, k)
+    result = {"statistic": statistic, "df1": k, "df2": df2, "p_value": p_value, "riv": increase}
+    return pd.Series(result, name="D1")
 
 
 def _contrasts(analyses: Analyses, terms: Names | pd.DataFrame) -> Reals:
+    """Return the contrasts to test, as weights of shape (contrasts, terms)."""
     identity = np.eye(len(analyses.terms))
     if isinstance(terms, pd.DataFrame):
         chosen = [_positions(analyses, str(name)) for name in terms.columns]
         if max(map(len, chosen), default=0) != 1 or terms.empty:
             raise ModelError("Contrasts need rows, and a single term as each column.")
-        return terms.fillna(0).to_numpy(np.float64) @ identity[[own[0] for own in chosen]]
+        return (
+            terms.fillna(0).to_numpy(np.float64) @ identity[[positions[0] for positions in chosen]]
+        )
     rows = dict.fromkeys(k for key in names(terms, "terms") for k in _positions(analyses, key))
     if not rows:
         raise ModelError("terms must name at least one term to test.")
@@ -163,6 +181,11 @@ def _contrasts(analyses: Analyses, terms: Names | pd.DataFrame) -> Reals:
 
 
 def _denominator_df(k: int, m: int, increase: np.float64, complete: float) -> float:
+    """Return the denominator degrees of freedom of D1, for k contrasts and m imputations.
+
+    `increase` is the average relative increase in variance. The large-sample value is that of Li et
+    al. (1991), and the series for finite `complete` degrees of freedom is Reiter's (2007).
+    """
     t = k * (m - 1)
     with np.errstate(divide="ignore"):
         large = (
@@ -174,7 +197,7 @@ def _denominator_df(k: int, m: int, increase: np.float64, complete: float) -> fl
         first, second = adjusted - 2 * (1 + a), adjusted - 4 * (1 + a)
         if t <= 4 or second <= 0 or math.isinf(complete):
             # Reiter's expansion does not hold here.
-            return float(_combined(large, complete, increase / (1 + increase)))
+            return float(_barnard_rubin_df(large, complete, increase / (1 + increase)))
     series = (
         first / ((1 + a) ** 2 * second)
         + (8 * first / second + 4) / ((1 + a) * second)

@@ -1,4 +1,8 @@
-"""The original and the completed frames as blocks, and as the numbers that other programs hold."""
+"""Stack the imputations for export, and code their columns as other programs hold them.
+
+The stack has "blocks" of the same rows: block 0 is the incomplete original, and blocks 1 to m are
+the completed frames. Stata, SPSS and Mplus hold a category as a number (its code) with a label.
+"""
 
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -14,6 +18,7 @@ from pymlfa.data.columns import as_pandas
 from pymlfa.errors import DataWarning, ExportError, warn
 from pymlfa.files import LARGEST_EXACT, unused
 
+# Stata labels only 32-bit integers, and reserves the largest of them for missing values.
 _LARGEST_CODE = 2**31 - 100
 _NUMERIC_CONTENT = ("integer", "floating", "mixed-integer-float", "decimal")
 _WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]*")
@@ -21,8 +26,10 @@ _WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]*")
 
 @dataclass(frozen=True)
 class Stack:
+    """The original and the completed frames, with what is known of their columns."""
+
     make: Callable[[int], pd.DataFrame]
-    """Block 0 is the original."""
+    """Builds the block with a given number."""
     imputations: int
     categorical: Sequence[str]
     """The columns that the model reads as categories, whatever their dtype."""
@@ -64,16 +71,14 @@ class Stack:
         return numbers, labels
 
     def block(self, number: int) -> pd.DataFrame:
-        """With the index as columns, unless it only counts the rows."""
+        """Return a block, with its index as columns unless that only counts the rows."""
         frame = self.make(number)
         index, frame = frame.index, frame.reset_index(drop=True)
         if index.names == [None] and index.equals(frame.index):
             return frame
         for level in range(index.nlevels):
-            values, name = (
-                pd.Series(index.get_level_values(level)),
-                str(index.names[level] or "index"),
-            )
+            values = pd.Series(index.get_level_values(level))
+            name = str(index.names[level] or "index")
             if not (name in frame and frame[name].equals(values)):
                 frame.insert(level, unused(name, frame.columns), values, allow_duplicates=True)
         return frame
@@ -83,18 +88,19 @@ class Stack:
         return list(self.block(0).columns)
 
     def numbered(self, *counters: str) -> Iterator[pd.DataFrame]:
-        """Each block after a column for its number, and if named one for the row's."""
+        """Yield the blocks with leading columns named `counters`: block number, then row number."""
         for number in range(self.imputations + 1):
             frame = self.block(number)
             counts = zip(counters, (number, np.arange(1, len(frame) + 1)), strict=False)
             yield pd.concat([pd.DataFrame(dict(counts), frame.index), frame], axis="columns")
 
     def long(self, *counters: str) -> pd.DataFrame:
+        """Return all the blocks as one frame."""
         return pd.concat(self.numbered(*counters), ignore_index=True)
 
 
 def coded(values: pd.Series, categorical: bool) -> tuple[pd.Series, dict[int, str]]:
-    """As floats, plain times or text, with the labels of any codes."""
+    """Return a column as floats, plain times or text, and the labels of any codes."""
     content = types.infer_dtype(values, skipna=True)
     if content == "boolean":
         return as_floats(values), {0: "False", 1: "True"}
@@ -117,7 +123,9 @@ def as_text(values: pd.Series) -> pd.Series:
 
 
 def as_codes(values: pd.Series) -> tuple[pd.Series, dict[int, str]]:
-    """Categories count from 0 in their order, unless they are numbers themselves.
+    """Return a column's category codes as floats, and their labels.
+
+    Categories count from 0 in their order, unless they are numbers themselves.
 
     Only whole numbers can have labels, so other numbers get none.
     """
@@ -139,7 +147,7 @@ def as_codes(values: pd.Series) -> tuple[pd.Series, dict[int, str]]:
 
 
 def category_numbers(values: pd.Series) -> NDArray[np.float64] | None:
-    """The categories as floats, if they are numbers or booleans that floats hold."""
+    """Return the categories as floats, or None unless floats hold them exactly."""
     categories = values.cat.categories
     content = types.infer_dtype(categories)
     if content not in ("boolean", *_NUMERIC_CONTENT):

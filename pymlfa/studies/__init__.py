@@ -1,1 +1,1 @@
-"""Simulated data, and many independent fits."""
+"""Simulate data, and run studies of many fits: recovery, calibration and sensitivity."""

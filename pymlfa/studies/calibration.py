@@ -1,4 +1,8 @@
-"""Simulation-based calibration (Talts et al., 2018)."""
+"""Run simulation-based calibration (Talts et al., 2018).
+
+If parameters are drawn from the prior and data from the model, then the rank of each true value
+among the draws of a correct posterior is uniformly distributed.
+"""
 
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -30,61 +34,74 @@ from pymlfa.structure.scaling import build_scaling
 from pymlfa.studies.running import UNCONVERGED, Runner, check_callable, notes_of, stream
 
 LOG_LIKELIHOOD = "log-likelihood"
+# Ranks among 99 draws take 100 values. The draws are spread out, to be nearly independent.
 _RANKED_DRAWS = 99
-_PRIOR_DRAWS = 200
+_MAX_PRIOR_ATTEMPTS = 200
+# So many sets of uniform ranks estimate a p-value of 0.001 to about a fifth of its size.
 _NULL_SAMPLES = 20_000
 
 
 @dataclass(frozen=True)
 class _Replication:
+    """One replication, as a `Task` for the `Runner`."""
+
     number: int
     build: Callable[[pd.DataFrame], pm.Model]
     analyze: Callable[[pd.DataFrame], pm.Model]
     data: pd.DataFrame
 
     def model(self, seed: int) -> tuple[pm.Model, dict[str, float]]:
+        """Draw parameters and data, and return the model of those data and the true values."""
         with collecting():
             source = self.build(self.data)
-            before = _priors(source if self.analyze is self.build else self.analyze(self.data))
-        own, rng = blueprint_of(source).formulation, stream(seed, self.number, 0)
-        if not set(before) & set(own.table.names):
+            original_priors = _priors(
+                source if self.analyze is self.build else self.analyze(self.data)
+            )
+        formulation = blueprint_of(source).formulation
+        rng = stream(seed, self.number, 0)
+        if not set(original_priors) & set(formulation.table.names):
             raise StudyError("The models of build and analyze have no parameter in common.")
         values, responses = _draw_from_prior(source, rng)
-        model = self.analyze(_with_responses(self.data, own, responses))
+        model = self.analyze(_with_responses(self.data, formulation, responses))
         priors = _priors(model)
-        if set(before) - set(priors):
+        if set(original_priors) - set(priors):
             raise ModelError("These data give the model other parameters. Declare the categories.")
-        if changed := [name for name, prior in before.items() if priors[name] != prior]:
+        if changed := [name for name, prior in original_priors.items() if priors[name] != prior]:
             raise StudyError(
                 f"The priors of {listing(changed, 4)} change with the data, as the defaults do. "
                 "Calibration needs fixed ones: state them with priors=."
             )
-        return model, dict(zip(own.table.names, values, strict=True))
+        return model, dict(zip(formulation.table.names, values, strict=True))
 
     def sampler_seed(self, seed: int) -> np.random.Generator:
         return stream(seed, self.number, 1)
 
     def result(self, fit: xr.DataTree, truth: dict[str, float]) -> dict[str, list[float]]:
-        """Each quantity's rank, true value and posterior variance. Checkpoints keep this order."""
+        """Return each quantity's rank, true value and posterior variance.
+
+        Checkpoints keep this order.
+        """
         posterior = Posterior.of(fit)
         table = posterior.table
         if len(posterior.values) < _RANKED_DRAWS:
             raise StudyError(f"Calibration needs {_RANKED_DRAWS} draws in each fit.")
         draws = posterior.values[evenly(len(posterior.values), _RANKED_DRAWS)]
-        rows = [own[0] for own in table.parameters.values() if table.names[own[0]] in truth]
-        found = {table.names[k]: np.r_[truth[table.names[k]], draws[:, k]] for k in rows}
+        rows = [tied[0] for tied in table.parameters.values() if table.names[tied[0]] in truth]
+        # For each quantity, the true value and then its draws.
+        quantities = {table.names[k]: np.r_[truth[table.names[k]], draws[:, k]] for k in rows}
         # The fit has aligned the factors' signs, and the prior has not.
         for position in np.intersect1d(
             rows, np.flatnonzero(rows_of_either_sign(table, build_scaling(table)))
         ):
-            found[table.names[position]] = abs(found[table.names[position]])
+            quantities[table.names[position]] = abs(quantities[table.names[position]])
         if posterior.likelihood == "marginal" and set(table.names) <= set(truth):
             # A posterior that ignored the data would pass on the parameters alone.
             both = np.r_[[[truth[name] for name in table.names]], draws]
             pieces = posterior.engine.conditioner(posterior.model, Draws(both)).log_likelihood()
-            found[LOG_LIKELIHOOD] = sum(by_draw.sum(axis=1) for _, by_draw in pieces)
+            quantities[LOG_LIKELIHOOD] = sum(by_draw.sum(axis=1) for _, by_draw in pieces)
         return {
-            x: [int((own[1:] < own[0]).sum()), own[0], own[1:].var()] for x, own in found.items()
+            x: [int((values[1:] < values[0]).sum()), values[0], values[1:].var()]
+            for x, values in quantities.items()
         }
 
 
@@ -94,17 +111,22 @@ def _priors(model: pm.Model) -> dict[str, Any]:
 
 
 def _draw_from_prior(model: pm.Model, rng: np.random.Generator) -> tuple[Reals, Reals]:
-    """Values that the prior gives density 0, such as thresholds out of order, are drawn again."""
-    own = blueprint_of(model).formulation
-    names = list(rows_by_variable(own.table))
+    """Draw a value for each row of the table from the prior, and responses given those values.
+
+    Values with prior density 0, such as thresholds out of order, are drawn again.
+    """
+    formulation = blueprint_of(model).formulation
+    names = list(rows_by_variable(formulation.table))
     draw = pm.compile(
         [], [model[x] for x in names], random_seed=int(rng.integers(2**63)), mode="FAST_COMPILE"
     )
-    for _ in range(_PRIOR_DRAWS):
-        values = to_values(own.table, dict(zip(names, draw(), strict=True)))
-        ordered = all((np.diff(values[rows]) > 0).all() for rows in own.table.thresholds.values())
-        if ordered and _positive_definite(own, values):
-            conditioner = blueprint_of(model).engine.conditioner(own, Draws(values[None]))
+    for _ in range(_MAX_PRIOR_ATTEMPTS):
+        values = to_values(formulation.table, dict(zip(names, draw(), strict=True)))
+        ordered = all(
+            (np.diff(values[rows]) > 0).all() for rows in formulation.table.thresholds.values()
+        )
+        if ordered and _positive_definite(formulation, values):
+            conditioner = blueprint_of(model).engine.conditioner(formulation, Draws(values[None]))
             return values, next(replicate(conditioner, rng))
     raise StudyError(
         "The priors almost never give ordered thresholds and valid covariances. Narrow them."
@@ -112,14 +134,16 @@ def _draw_from_prior(model: pm.Model, rng: np.random.Generator) -> tuple[Reals, 
 
 
 def _positive_definite(model: Formulation, values: Reals) -> bool:
+    """Return whether every residual covariance matrix is positive semidefinite, up to rounding."""
     matrices = (block.psi(values) for block in build_blocks(model.table).values())
     return all(
-        np.linalg.eigvalsh(own).min(initial=0.0) > -1e-12 * abs(own).max(initial=1.0)
-        for own in matrices
+        np.linalg.eigvalsh(psi).min(initial=0.0) > -1e-12 * abs(psi).max(initial=1.0)
+        for psi in matrices
     )
 
 
 def _with_responses(data: pd.DataFrame, model: Formulation, responses: Reals) -> pd.DataFrame:
+    """Return the data with these responses (rows x responses) in place of the observed ones."""
     frame, table = data.copy(), model.table
     drawn = dict(zip(model.response_names, responses.T, strict=True))
     for name in table.columns_of(drawn):
@@ -145,10 +169,10 @@ def calibration(
     progressbar: bool = True,
     **sample_kwargs: Any,
 ) -> pd.DataFrame:
-    """Test that a model's posterior is computed rightly.
+    """Test that a model's posterior is computed correctly.
 
     Each replication draws the parameters from their priors and new responses from the model, fits
-    those, and ranks each true value among 99 posterior draws. Right ranks are uniform. A
+    those, and ranks each true value among 99 posterior draws. Correct ranks are uniform. A
     parameter whose sign is arbitrary is ranked by its absolute value.
 
     Parameters
@@ -190,30 +214,30 @@ def calibration(
     frame, numbers = as_frame(data), range(count(replications, "replications"))
     tasks = {str(k): _Replication(k, build, analyze or build, frame) for k in numbers}
     records = runner.run(tasks, {"study": "calibration"})
-    results = [own["result"] for own in records if own["result"]]
-    names = [name for name in results[0] if all(name in own for own in results)]
-    ranks, truths, variances = np.array([[own[x] for x in names] for own in results]).T
+    results = [record["result"] for record in records if record["result"]]
+    names = [name for name in results[0] if all(name in result for result in results)]
+    ranks, truths, variances = np.array([[result[x] for x in names] for result in results]).T
     p_value = uniformity(ranks.astype(np.int64), _RANKED_DRAWS + 1)
     with np.errstate(all="ignore"):
         contraction = 1 - variances.mean(axis=1) / truths.var(axis=1)
-    found = pd.DataFrame(
+    table = pd.DataFrame(
         {
             "mean_rank": ranks.mean(axis=1) / _RANKED_DRAWS,
             "p_value": p_value,
             "p_adjusted": np.minimum(p_value * len(names), 1.0),
             "contraction": np.where(np.array(names) == LOG_LIKELIHOOD, np.nan, contraction),
             "replications": len(results),
-            "unconverged": sum(own["status"] == UNCONVERGED for own in records),
+            "unconverged": sum(record["status"] == UNCONVERGED for record in records),
             "failed": len(records) - len(results),
         },
         names,
     )
-    found.attrs = {"notes": notes_of(records)}
-    return found
+    table.attrs = {"notes": notes_of(records)}
+    return table
 
 
 def uniformity(ranks: Ints, bins: int) -> Reals:
-    """A p-value for each row of ranks from 0 up to `bins` - 1.
+    """Return a p-value for the uniformity of each row of ranks, which run from 0 to `bins` - 1.
 
     The statistic is the smallest binomial tail that the empirical distribution function reaches
     anywhere (Säilynoja, Bürkner and Vehtari, 2022), and its null distribution is simulated.
@@ -223,11 +247,11 @@ def uniformity(ranks: Ints, bins: int) -> Reals:
     counts = np.arange(size + 1)[:, None]
     tails = np.minimum(below.cdf(counts), below.sf(counts - 1))
 
-    def smallest(tallies: Ints) -> Reals:
+    def smallest_tail(tallies: Ints) -> Reals:
         return tails[np.cumsum(tallies, axis=1)[:, :-1], edges - 1].min(axis=1)
 
     null = np.random.default_rng(0).multinomial(size, np.full(bins, 1 / bins), _NULL_SAMPLES)
-    observed = smallest(np.array([np.bincount(own, minlength=bins) for own in ranks]))
-    beaten = np.searchsorted(np.sort(smallest(null)), observed * (1 + 1e-9), side="right")
+    observed = smallest_tail(np.array([np.bincount(row, minlength=bins) for row in ranks]))
+    as_extreme = np.searchsorted(np.sort(smallest_tail(null)), observed * (1 + 1e-9), side="right")
     # Beyond the simulation's reach, the union bound over the edges is smaller.
-    return np.minimum((beaten + 1) / (_NULL_SAMPLES + 1), 2 * len(edges) * observed)
+    return np.minimum((as_extreme + 1) / (_NULL_SAMPLES + 1), 2 * len(edges) * observed)

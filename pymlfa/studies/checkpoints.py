@@ -1,4 +1,4 @@
-"""A file of finished fits: a line of JSON that describes the study, then one for each fit.
+"""Store a study's finished fits: a line of JSON that describes the study, then one per fit.
 
 The first line has `pymlfa_checkpoint`, the format's version, and all that the results depend on:
 `study`, `sampler settings`, `random_seed`, and the study's own arguments under their public names.
@@ -24,14 +24,18 @@ _FIELDS = {"key", "status", "notes", "result"}
 
 
 def as_text(record: Mapping[str, Any]) -> str:
+    """Return a record as one line of JSON, with NumPy's scalars as plain numbers."""
     return json.dumps(record, default=lambda x: x.item() if hasattr(x, "item") else str(x))
 
 
 class Checkpoint:
-    """Only the process that runs the study writes to it. Without a path it keeps nothing."""
+    """A study's `header`, and the `records` of its finished fits by key.
+
+    Only the process that runs the study writes to the file. Without a path nothing is written.
+    """
 
     def __init__(self, path: PathLike | None, header: Record, seeded: bool) -> None:
-        """Unless the study is `seeded`, it takes its seed from the file."""
+        """Open or create the file. A study that is not `seeded` takes its seed from the file."""
         self.header: Record = json.loads(as_text({_FORMAT: 1} | header))
         self.records: dict[str, Record] = {}
         self.path = None if path is None else as_target(path, "The checkpoint", StudyError)
@@ -42,10 +46,11 @@ class Checkpoint:
             self._read(text, seeded)
         # Writing it anew drops a line that a kill cut short.
         with staging(self.path.parent) as folder:
-            lines = (f"{as_text(own)}\n" for own in (self.header, *self.records.values()))
+            lines = (f"{as_text(record)}\n" for record in (self.header, *self.records.values()))
             (folder / self.path.name).write_text("".join(lines), encoding="utf-8")
 
     def _read(self, text: bytes, seeded: bool) -> None:
+        """Load the records, after checking that the file's header matches this study's."""
         decoded = text.decode(json.detect_encoding(text), errors="replace")
         first, *lines = [line for line in decoded.splitlines() if line.strip()] or [""]
         header = _parse(first)
@@ -53,13 +58,14 @@ class Checkpoint:
             raise StudyError(
                 f"{self.path} is not a checkpoint of this pymlfa. Choose another path."
             )
-        self.header |= {} if seeded else {"random_seed": header.get("random_seed")}
+        if not seeded:
+            self.header["random_seed"] = header.get("random_seed")
         if changed := [x for x in self.header | header if self.header.get(x) != header.get(x)]:
             raise self.mismatch(listing(changed))
         for number, record in enumerate(map(_parse, lines), start=2):
             if set(record) >= _FIELDS:
                 self.records[record["key"]] = record
-            elif number <= len(lines):
+            elif number <= len(lines):  # Only the last line can have been cut short.
                 raise StudyError(
                     f"Line {number} of {self.path} is damaged. Delete that line, and its fit will "
                     "be run again."
@@ -81,8 +87,9 @@ class Checkpoint:
 
 
 def _parse(line: str) -> Record:
+    """Return the JSON object on a line, or an empty one if the line is damaged."""
     try:
-        found = json.loads(line)
+        parsed = json.loads(line)
     except (ValueError, RecursionError):
         return {}
-    return found if isinstance(found, dict) else {}
+    return parsed if isinstance(parsed, dict) else {}

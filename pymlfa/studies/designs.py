@@ -19,6 +19,7 @@ type Design = tuple[pd.DataFrame, list[str], str | None]
 def lay_out(
     n: Any, cluster: Any, cluster_size: Any, nested: object, group: Any, data: object
 ) -> Design:
+    """Return the design that the arguments of `simulate` describe."""
     if flag(nested, "nested") and (data is not None or not cluster):
         note_no_effect("nested=True", "unless cluster= gives the numbers of clusters to lay out")
     if data is not None:
@@ -51,8 +52,8 @@ def lay_out(
     if len(sizes) != len(labels):
         raise ModelError(f"n must be one number, or one for each of the groups {listing(labels)}.")
     # Each group has clusters of its own.
-    parts = [frame + k * frame.max() if cluster else _rows(own) for k, own in enumerate(sizes)]
-    frames = [own.assign(**{str(name): label}) for own, label in zip(parts, labels, strict=True)]
+    parts = [frame + k * frame.max() if cluster else _rows(size) for k, size in enumerate(sizes)]
+    frames = [part.assign(**{str(name): label}) for part, label in zip(parts, labels, strict=True)]
     return pd.concat(frames, ignore_index=True), list(map(str, cluster or ())), str(name)
 
 
@@ -61,7 +62,11 @@ def _rows(n: object) -> pd.DataFrame:
 
 
 def _clustered(cluster: Mapping[Any, Any], size: Any, nested: bool) -> pd.DataFrame:
-    counts = [count(own, f"cluster[{name!r}]") for name, own in cluster.items()]
+    """Return the cluster labels, from 1, of a nested or fully crossed design.
+
+    A "cell" is one combination of clusters, and `size` gives the number of rows in each.
+    """
+    counts = [count(number, f"cluster[{name!r}]") for name, number in cluster.items()]
     cells = np.arange(math.prod(counts))
     if size is None and (nested or len(counts) == 1):
         raise ModelError("Say how many rows a cluster has with cluster_size=.")
@@ -71,12 +76,12 @@ def _clustered(cluster: Mapping[Any, Any], size: Any, nested: bool) -> pd.DataFr
             f"cells, and has {len(size):,}."
         )
     if np.ndim(size):
-        sizes = [count(own, "Each cluster_size", least=0) for own in size]
+        sizes = [count(number, "Each cluster_size", least=0) for number in size]
     else:
         sizes = [count(1 if size is None else size, "cluster_size")]
     rows = np.repeat(cells, sizes)
     count(len(rows), "The number of rows", least=2)
     # The first column changes fastest, and so is the lowest level.
     codes = (rows // math.prod(counts[:k]) for k in range(len(counts)))
-    labels = [own if nested else own % most for own, most in zip(codes, counts, strict=True)]
-    return pd.DataFrame({str(name): own + 1 for name, own in zip(cluster, labels, strict=True)})
+    labels = [code if nested else code % n for code, n in zip(codes, counts, strict=True)]
+    return pd.DataFrame({str(name): code + 1 for name, code in zip(cluster, labels, strict=True)})

@@ -1,4 +1,4 @@
-"""The fingerprint by which a checkpoint recognises a model and its data.
+"""Compute the fingerprint by which a checkpoint recognises a model and its data.
 
 It is a hash of the text that is put together here, so that text is part of the checkpoint's format:
 if one character changes, no existing checkpoint resumes. The text is made of built-in types only,
@@ -33,9 +33,9 @@ def has_fingerprint(model: pm.Model, stored: str | None) -> bool:
 
 
 def error_fingerprint(model: pm.Model) -> str | None:
-    """Hash what `fingerprint` lacks of the measurement errors: whose they are, and their columns.
+    """Hash what `fingerprint` leaves out: which variables have errors, and the columns for those.
 
-    It stands apart so that the checkpoints which were written without it still resume.
+    It is a separate hash so that the checkpoints which were written without it still resume.
     """
     formulation = blueprint_of(model).formulation
     regression, data = formulation.table.regression, formulation.data
@@ -85,6 +85,7 @@ def _fingerprint(model: pm.Model, priors: list[tuple[str, str]]) -> str:
 
 
 def _response_text(response: Family) -> str:
+    """Describe a response's family in the checkpoint's format, whose wording must not change."""
     return (
         f"Discrete(family={response.family!r}, link={response.link!r}, "
         f"categories={tuple(response.categories)!r}, codes={tuple(response.codes)!r}, "

@@ -1,4 +1,4 @@
-"""Plots of simulation studies and of sensitivity grids."""
+"""Plot the results of simulation studies and of sensitivity grids."""
 
 from typing import TYPE_CHECKING
 
@@ -52,14 +52,14 @@ def plot_study(study: pd.DataFrame) -> "Figure":
     """
     _require(study, {"bias", "bias_mcse", "coverage", "replications"}, "simulation_study")
     size, bias, coverage = (study[x].to_numpy() for x in ("replications", "bias", "coverage"))
-    reach = stats.t.ppf(0.975, size - 1) * study["bias_mcse"].to_numpy()
-    # Clopper and Pearson's interval, since a coverage of 1 has a standard error of 0.
+    half_width = stats.t.ppf(0.975, size - 1) * study["bias_mcse"].to_numpy()
+    # The Clopper-Pearson interval, since a coverage of 1 has a standard error of 0.
     hits = np.round(coverage * size)
     lower = np.nan_to_num(stats.beta.ppf(0.025, hits, size - hits + 1), nan=0.0)
     upper = np.nan_to_num(stats.beta.ppf(0.975, hits + 1, size - hits), nan=1.0)
     figure, axes = panels(2, (7 + label_width(study.index), 0.3 * len(study) + 1.2))
     parts = (
-        ("Bias", 0.0, bias, bias - reach, bias + reach),
+        ("Bias", 0.0, bias, bias - half_width, bias + half_width),
         ("Coverage", study.attrs.get("ci_prob", 0.95), coverage, lower, upper),
     )
     for panel, (title, target, centre, low, high) in zip(axes, parts, strict=True):
@@ -108,17 +108,19 @@ def plot_sensitivity(
     x = one_of(x or next(iter(varied), ""), varied, "x")
     free = table[table["free"]]
     slopes = free[(free["op"] == "~") & (free["lhs"] == table["lhs"].iloc[0])]
-    usual = list(dict.fromkeys((slopes if len(slopes) else free).index))[:_MOST_PANELS]
-    every = list(dict.fromkeys(table.index))
-    chosen = [one_of(name, every, "Each of parameters") for name in names(parameters, "parameters")]
-    chosen = chosen or usual
+    default = list(dict.fromkeys((slopes if len(slopes) else free).index))[:_MOST_PANELS]
+    available = list(dict.fromkeys(table.index))
+    chosen = [
+        one_of(name, available, "Each of parameters") for name in names(parameters, "parameters")
+    ]
+    chosen = chosen or default
     numeric = table[x].dtype.kind in "iuf" and not table[x].hasnans
     ticks = table[x] if numeric else table[x].map(str)
-    places = ticks.to_numpy() if numeric else pd.factorize(ticks)[0]
+    positions = ticks.to_numpy() if numeric else pd.factorize(ticks)[0]
     others = [(f"{name} = " + table[name].map(str)).tolist() for name in varied if name != x]
     lines = np.array(list(map(", ".join, zip(*others, strict=True))) or [""] * len(table))
     labels = list(dict.fromkeys(lines.tolist()))
-    gap = np.diff(np.unique(places)).min(initial=np.ptp(places) or 1.0) / (4 * len(labels))
+    gap = np.diff(np.unique(positions)).min(initial=np.ptp(positions) or 1.0) / (4 * len(labels))
     columns = min(len(chosen), 3)
     figure, axes = panels(
         len(chosen), (3.3 * columns + 0.5, 2.7 * -(-len(chosen) // columns) + 0.4), columns
@@ -126,15 +128,16 @@ def plot_sensitivity(
     for panel, name in zip(axes, chosen, strict=True):
         for number, label in enumerate(labels):
             at = np.flatnonzero((table.index == name) & (lines == label))
-            at = at[np.argsort(places[at])]
-            own, colour = table.iloc[at], COLOURS[number % len(COLOURS)]
-            shifted = places[at] + gap * (number - (len(labels) - 1) / 2)
-            panel.plot(shifted, own["mean"], color=colour, linewidth=1, label=shortened(label))
-            panel.vlines(shifted, own["lower"], own["upper"], color=colour)
-            faces = [colour if good else "white" for good in own["converged"]]
-            panel.scatter(shifted, own["mean"], c=faces, edgecolors=colour, s=18, zorder=3)
+            at = at[np.argsort(positions[at])]
+            points = table.iloc[at]
+            colour = COLOURS[number % len(COLOURS)]
+            shifted = positions[at] + gap * (number - (len(labels) - 1) / 2)
+            panel.plot(shifted, points["mean"], color=colour, linewidth=1, label=shortened(label))
+            panel.vlines(shifted, points["lower"], points["upper"], color=colour)
+            faces = [colour if good else "white" for good in points["converged"]]
+            panel.scatter(shifted, points["mean"], c=faces, edgecolors=colour, s=18, zorder=3)
         if not numeric:
-            panel.set_xticks(np.unique(places), [shortened(own, 16) for own in ticks.unique()])
+            panel.set_xticks(np.unique(positions), [shortened(tick, 16) for tick in ticks.unique()])
         panel.set_title(shortened(name), fontsize=10)
         panel.set_xlabel(shortened(x))
     if len(labels) > 1:
@@ -143,6 +146,6 @@ def plot_sensitivity(
     return figure
 
 
-def _require(table: object, columns: set[str], verb: str) -> None:
+def _require(table: object, columns: set[str], function: str) -> None:
     if not isinstance(table, pd.DataFrame) or table.empty or not columns <= set(table):
-        raise ModelError(f"This plot takes the table that {verb} returns.")
+        raise ModelError(f"This plot takes the table that {function} returns.")

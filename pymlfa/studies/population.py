@@ -1,4 +1,8 @@
-"""The true value of every parameter, from the model text and from `values=`."""
+"""Find every parameter's true value for `simulate`, from the model text and from `values=`.
+
+A row of the parameter table is one loading, path, variance or the like. A "marker" is the loading
+that is fixed by default to set a factor's scale, and it may be given another value here.
+"""
 
 import math
 from collections.abc import Mapping
@@ -16,31 +20,35 @@ from pymlfa.structure.blocks import fill_rows
 
 
 def true_values(table: Table, values: Mapping[str, float] | None) -> tuple[Table, Reals]:
-    """Return the table with any markers moved, and a value for each of its rows."""
+    """Return the table with any markers at their stated values, and the value of each row."""
     stated = {k: row.start for k, row in enumerate(table.rows) if row.start is not None}
-    stated |= _given(table, values)
+    stated |= _values_from_argument(table, values)
     table = table.with_rows(
         row.fix(stated[k], MARKER) if row.fixed and row.rule == MARKER and k in stated else row
         for k, row in enumerate(table.rows)
     )
-    free = {key: _value(table, rows, stated) for key, rows in table.parameters.items()}
-    found = fill_rows(table, free)
+    free = {key: _free_value(table, rows, stated) for key, rows in table.parameters.items()}
+    values_by_row = fill_rows(table, free)
     for position, value in stated.items():
         row = table.rows[position]
         if not (
-            math.isclose(found[position], value, abs_tol=1e-9) and row.lower <= value <= row.upper
+            math.isclose(values_by_row[position], value, abs_tol=1e-9)
+            and row.lower <= value <= row.upper
         ):
             raise ModelError(
                 f"{table.name(row)!r} cannot be {value:g}: a fixed value, a bound or a constraint "
                 "rules that out."
             )
-    rows = zip(table.rows, found, strict=True)
+    rows = zip(table.rows, values_by_row, strict=True)
     check_distribution(table.with_rows(replace(x.fix(y, x.rule), terms=()) for x, y in rows))
-    return table, found
+    return table, values_by_row
 
 
-def _given(table: Table, values: Mapping[str, float] | None) -> dict[int, float]:
-    """The more specific key wins. A class leaves alone what is fixed, but for markers."""
+def _values_from_argument(table: Table, values: Mapping[str, float] | None) -> dict[int, float]:
+    """Return the value that `values` gives to each row, by position. The more specific key wins.
+
+    A class, such as "loadings", does not apply to fixed rows other than markers.
+    """
     if not isinstance(values, Mapping | None):
         raise ModelError("values must be a mapping, such as {'f =~ x2': 0.8}.")
     ranked: list[tuple[int, int, float]] = []
@@ -49,15 +57,24 @@ def _given(table: Table, values: Mapping[str, float] | None) -> dict[int, float]
             raise ModelError(f"values must map names to numbers, and has {key!r}: {value!r}.")
         rank, positions = select_rows(table, key, "In values,")
         open_rows = [k for k in positions if table.rows[k].free or table.rows[k].rule == MARKER]
-        if not (positions := positions if rank >= NAMED - 1 else open_rows):
+        is_class = rank < NAMED - 1
+        if is_class:
+            positions = open_rows
+        if not positions:
             raise ModelError(f"In values, {key!r} matches no parameter without a value. Remove it.")
         ranked += [(rank, position, float(value)) for position in positions]
     return {position: value for _, position, value in sorted(ranked)}
 
 
-def _value(table: Table, positions: list[int], stated: dict[int, float]) -> float:
-    for position in (own for own in positions if own in stated):
-        return stated[position]
+def _free_value(table: Table, positions: list[int], stated: dict[int, float]) -> float:
+    """Return the value of the free parameter that the rows at `positions` share.
+
+    If none is stated, a variance is 1 and anything else is 0. But a term that the user wrote, or a
+    family's own parameter, must have a stated value.
+    """
+    for position in positions:
+        if position in stated:
+            return stated[position]
     for row in (table.rows[position] for position in positions):
         if row.written or row.op in FAMILY_PARAMETERS:
             before = "Write one before it, as in 0.5*x, or give" if row.written else "Give"

@@ -1,4 +1,4 @@
-"""The `simulation_study` verb."""
+"""Run a simulation study: fit many simulated data sets, and measure bias and coverage."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -30,11 +30,13 @@ from pymlfa.studies.running import (
 )
 
 # Checkpoints store these columns of the summary by position, so their order must not change.
-_KEPT = ["mean", "sd", "median", "lower", "upper", "ess_bulk", "r_hat"]
+_SUMMARY_COLUMNS = ["mean", "sd", "median", "lower", "upper", "ess_bulk", "r_hat"]
 
 
 @dataclass(frozen=True)
 class _Replication:
+    """One replication, as a `Task` for the `Runner`. `names` are the keys of `truth`."""
+
     number: int
     generate: Callable[[np.random.Generator], Any]
     build: Callable[[Any], pm.Model]
@@ -42,12 +44,13 @@ class _Replication:
     summarizing: Mapping[str, Any]
 
     def model(self, seed: int) -> tuple[pm.Model, list[str]]:
+        """Return the model of a new data set, and the summary's row for each of `names`."""
         model = self.build(self.generate(stream(seed, self.number, 0)))
         table = blueprint_of(model).formulation.table
-        known = {name: name for name in (*table.names, *(own.name for own in table.definitions))}
+        known = {name: name for name in (*table.names, *(x.name for x in table.definitions))}
         known = {label: table.names[position] for label, position in table.labels.items()} | known
         for name in (name for name in self.names if name not in known):
-            # Later data may lack a category by chance, and that is one failure.
+            # Only the first replication ends the study. Later data may lack a category by chance.
             raise (ModelError if self.number else StudyError)(
                 f"truth names {name!r}, which is no label or parameter.{suggestion(name, known)}"
             )
@@ -57,7 +60,7 @@ class _Replication:
         return stream(seed, self.number, 1)
 
     def result(self, fit: xr.DataTree, rows: list[str]) -> list[list[float]]:
-        return summary(fit, **self.summarizing).loc[rows, _KEPT].to_numpy().tolist()
+        return summary(fit, **self.summarizing).loc[rows, _SUMMARY_COLUMNS].to_numpy().tolist()
 
 
 def simulation_study(
@@ -139,16 +142,16 @@ def simulation_study(
     records = runner.run(
         tasks, {"study": "simulation_study", "names in truth": names} | summarizing
     )
-    models = [own["model"] for own in records if own["result"]]
+    models = [record["model"] for record in records if record["result"]]
     if len(models) > 1 and len(set(models)) == 1:
         warn(
             "Every replication has the same data. generate must draw from its argument.",
             StudyWarning,
         )
-    each = _by_replication(records, values)
-    found = each if by_replication else _totals(each, values, estimate)
-    found.attrs = {"notes": notes_of(records), "ci_prob": ci_prob}
-    return found
+    estimates = _by_replication(records, values)
+    table = estimates if by_replication else _performance(estimates, values, estimate)
+    table.attrs = {"notes": notes_of(records), "ci_prob": ci_prob}
+    return table
 
 
 def _read_truth(truth: object) -> pd.Series:
@@ -162,21 +165,25 @@ def _read_truth(truth: object) -> pd.Series:
 
 
 def _by_replication(records: list[Record], truth: pd.Series) -> pd.DataFrame:
-    blank = np.full((len(truth), len(_KEPT)), np.nan)
+    """Return a row of estimates for each replication and parameter, NaN where a fit failed."""
+    blank = np.full((len(truth), len(_SUMMARY_COLUMNS)), np.nan)
     index = pd.MultiIndex.from_product(
         [range(len(records)), truth.index], names=["replication", "parameter"]
     )
-    numbers = np.concatenate([own["result"] or blank for own in records])
-    return pd.DataFrame(numbers, index, _KEPT).assign(
+    numbers = np.concatenate([record["result"] or blank for record in records])
+    return pd.DataFrame(numbers, index, _SUMMARY_COLUMNS).assign(
         truth=np.tile(truth, len(records)),
-        status=np.repeat([own["status"] for own in records], len(truth)),
+        status=np.repeat([record["status"] for record in records], len(truth)),
     )
 
 
-def _totals(each: pd.DataFrame, truth: pd.Series, estimate: str) -> pd.DataFrame:
-    """The Monte Carlo errors are those of Morris, White and Crowther (2019)."""
-    statuses = each["status"].iloc[:: len(truth)]
-    kept = each[each["status"] != FAILED]
+def _performance(estimates: pd.DataFrame, truth: pd.Series, estimate: str) -> pd.DataFrame:
+    """Return bias, RMSE and coverage.
+
+    Their Monte Carlo errors are those of Morris, White and Crowther (2019).
+    """
+    statuses = estimates["status"].iloc[:: len(truth)]
+    kept = estimates[estimates["status"] != FAILED]
     points, sds, lower, upper = (
         kept[name].to_numpy().reshape(-1, len(truth)) for name in (estimate, "sd", "lower", "upper")
     )
@@ -185,8 +192,8 @@ def _totals(each: pd.DataFrame, truth: pd.Series, estimate: str) -> pd.DataFrame
     coverage[np.isnan(lower + upper).any(axis=0)] = np.nan
     rmse = np.sqrt((errors**2).mean(axis=0))
 
-    def sd(own: np.ndarray) -> np.ndarray:
-        return own.std(axis=0, ddof=1) if size > 1 else np.full(len(truth), np.nan)
+    def sd(values: np.ndarray) -> np.ndarray:
+        return values.std(axis=0, ddof=1) if size > 1 else np.full(len(truth), np.nan)
 
     return pd.DataFrame(
         {

@@ -1,4 +1,9 @@
-"""Run many independent fits on any executor, and account for every one of them."""
+"""Run a study's many independent fits, in this process or on any executor.
+
+A study describes each fit as a `Task`. Each gives a record of its status, notes (warnings and
+errors) and result, which is written to the checkpoint as it arrives. A failed fit is recorded and
+reported, and does not stop the others.
+"""
 
 import inspect
 import json
@@ -40,41 +45,47 @@ from pymlfa.version import __version__
 # Checkpoints store these words.
 CONVERGED, UNCONVERGED, FAILED = "converged", "unconverged", "failed"
 # Fits run one at a time until one has filled the compile cache, or this many have failed.
-_MOST_ALONE = 3
+_MAX_SERIAL_JOBS = 3
 
 
 class Task(Protocol):
+    """One fit of a study. `seed` is the whole study's."""
+
     def model(self, seed: int) -> tuple[pm.Model, Any]:
         """Return a model and anything that `result` needs. A `StudyError` ends the whole study."""
 
     def sampler_seed(self, seed: int) -> np.random.Generator: ...
 
     def result(self, fit: xr.DataTree, given: Any) -> Any:
-        """What to keep of the fit, as JSON would hold it."""
+        """Return what to keep of the fit, in types that JSON holds. `given` is from `model`."""
 
 
 def stream(seed: int, *key: int) -> np.random.Generator:
-    """Independent of every other key's, and of the order in which the fits run."""
+    """Return a generator that is independent of every other key's, and of the order of the fits."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
 
 
 @dataclass(frozen=True)
 class _Job:
+    """A task with its settings, which an executor can send to another process and call."""
+
     key: str
     task: Task
     seed: int
     options: Mapping[str, Any]
 
     def __reduce__(self) -> tuple[Callable[..., Any], tuple[bytes]]:
-        """Plain pickle cannot send a lambda, or a notebook's function, to another process."""
+        """Pickle with cloudpickle, which can also send a lambda or a notebook's function."""
         return _unpack, (cloudpickle.dumps((self.key, self.task, self.seed, self.options)),)
 
     def __call__(self) -> Record:
+        """Build, sample and summarise the model, and return the record."""
         record: Record = {"key": self.key, "status": FAILED, "result": None, "version": __version__}
         with collecting() as notes, one_blas_thread():
             try:
                 model, given = self.task.model(self.seed)
-                record["model"], rng = fingerprint(model), self.task.sampler_seed(self.seed)
+                record["model"] = fingerprint(model)
+                rng = self.task.sampler_seed(self.seed)
                 if errors := error_fingerprint(model):
                     record["measurement_errors"] = errors
                 if blueprint_of(model).formulation.table.varying:
@@ -103,7 +114,7 @@ def _describe(error: BaseException) -> str:
 
 @dataclass(frozen=True)
 class Runner:
-    """`noun` is what the messages call one fit."""
+    """Run a study's tasks. `noun` is what messages call one fit, and `options` go to `sample`."""
 
     noun: str
     executor: Executor | None
@@ -115,7 +126,7 @@ class Runner:
     def __post_init__(self) -> None:
         flag(self.progressbar, "progressbar")
         if self.executor is not None and not isinstance(self.executor, Executor):
-            hint = " Pass client.get_executor()." * hasattr(self.executor, "get_executor")
+            hint = " Pass client.get_executor()." if hasattr(self.executor, "get_executor") else ""
             raise ModelError(
                 "executor must be a concurrent.futures.Executor, not "
                 f"{type(self.executor).__name__}.{hint}"
@@ -125,48 +136,57 @@ class Runner:
             raise ModelError(f"{name!r} is no argument here or of sample.{suggestion(name, known)}")
 
     def run(self, tasks: Mapping[str, Task], header: Record, rebuilt: int = 1) -> list[Record]:
-        """A record for each task, in their order. `header` is what else the results depend on.
+        """Return a record for each task, in their order, and resume from the checkpoint if any.
 
-        So many of a checkpoint's models are `rebuilt`, to see that they are the same.
+        `header` holds the study's arguments that the results depend on. The first `rebuilt` models
+        of the checkpoint are built again, to check that they have not changed.
         """
-        settings = {name: own for name, own in self.options.items() if name != "cores"}
+        settings = {name: value for name, value in self.options.items() if name != "cores"}
         header = header | {"sampler settings": settings}
         header["random_seed"] = int(generator(self.random_seed).integers(2**63))
-        kept = Checkpoint(self.checkpoint, header, seeded=self.random_seed is not None)
-        # The workers are the parallelism.
+        checkpoint = Checkpoint(self.checkpoint, header, seeded=self.random_seed is not None)
+        # An executor already runs fits in parallel, so each gets one core.
         options = {"cores": None if self.executor is None else 1, **self.options}
         jobs = {
-            key: _Job(key, own, kept.header["random_seed"], options) for key, own in tasks.items()
+            key: _Job(key, task, checkpoint.header["random_seed"], options)
+            for key, task in tasks.items()
         }
         # A failure is run again, since its cause may have passed.
-        found = {x: own for x, own in kept.records.items() if x in jobs and own["status"] != FAILED}
-        if others := {own.get("version") for own in found.values()} - {__version__}:
+        finished = {
+            x: record
+            for x, record in checkpoint.records.items()
+            if x in jobs and record["status"] != FAILED
+        }
+        if others := {record.get("version") for record in finished.values()} - {__version__}:
             warn(
-                f"{kept.path} holds fits made by pymlfa {listing(sorted(map(str, others)))}, and "
-                f"this is {__version__}. To repeat them with this one, choose another path.",
+                f"{checkpoint.path} holds fits made by pymlfa "
+                f"{listing(sorted(map(str, others)))}, and this is {__version__}. To repeat them "
+                "with this one, choose another path.",
                 StudyWarning,
             )
-        _check_same_models(kept, [jobs[key] for key in found][:rebuilt])
+        _check_same_models(checkpoint, [jobs[key] for key in finished][:rebuilt])
         with activity(f"Fitting {len(jobs):,} {self.noun}s", self.progressbar, len(jobs)) as bar:
-            bar.n = bar.initial = len(found)
-            for record in self._records([jobs[x] for x in jobs if x not in found]):
-                found[record["key"]], bar.n = record, bar.n + 1
-                kept.add(record)
-                statuses = Counter(own["status"] for own in found.values())
+            bar.n = bar.initial = len(finished)
+            for record in self._records([jobs[x] for x in jobs if x not in finished]):
+                finished[record["key"]] = record
+                bar.n += 1
+                checkpoint.add(record)
+                statuses = Counter(record["status"] for record in finished.values())
                 trouble = (f"{statuses[x]} {x}" for x in (FAILED, UNCONVERGED) if statuses[x])
                 bar.set_postfix_str(", ".join(trouble), refresh=False)
-        records = [found[key] for key in jobs]
+        records = [finished[key] for key in jobs]
         self._report(records)
         return records
 
     def _records(self, jobs: list[_Job]) -> Iterator[Record]:
+        """Run the jobs, and yield each record as it finishes."""
         if self.executor is None:
             yield from (job() for job in jobs)
             return
-        for alone, job in enumerate(jobs[:_MOST_ALONE], start=1):
+        for started, job in enumerate(jobs[:_MAX_SERIAL_JOBS], start=1):
             yield (record := next(self._on_executor([job])))
-            if record["status"] != FAILED or alone == _MOST_ALONE:
-                yield from self._on_executor(jobs[alone:])
+            if record["status"] != FAILED or started == _MAX_SERIAL_JOBS:
+                yield from self._on_executor(jobs[started:])
                 return
 
     def _on_executor(self, jobs: Sequence[_Job]) -> Iterator[Record]:
@@ -177,84 +197,88 @@ class Runner:
                 try:
                     futures[self.executor.submit(_Job.__call__, job)] = job.key
                 except RuntimeError as error:
-                    yield _lost(job.key, error)
+                    yield _lost_record(job.key, error)
             for future in as_completed(futures):
                 try:
                     record = future.result()
                 except StudyError:
                     raise
                 except Exception as error:
-                    record = _lost(futures[future], error)
+                    record = _lost_record(futures[future], error)
                 yield record
         finally:
             for future in futures:
                 future.cancel()
 
     def _report(self, records: list[Record]) -> None:
+        """Warn of the fits that failed, did not converge or gave warnings. Raise if all failed."""
         failed, doubtful = ([x for x in records if x["status"] == y] for y in (FAILED, UNCONVERGED))
         if len(failed) == len(records):
             raise StudyError(f"Every {self.noun} failed. The first says: {failed[0]['notes'][0]}")
         noted = [x for x in records if x["status"] == CONVERGED and x["notes"]]
-        for own, outcome, category in (
+        for affected, outcome, category in (
             (failed, "failed, and have no results", StudyWarning),
             (doubtful, "did not converge, and are included", ConvergenceWarning),
             (noted, "gave warnings", StudyWarning),
         ):
-            if own:
+            if affected:
                 warn(
-                    f"{len(own):,} of {len(records):,} {self.noun}s {outcome}: "
-                    f"{listing((x['key'] for x in own), 5)}. The result's attrs['notes'] has every "
-                    f"message. The first says: {own[0]['notes'][0]}",
+                    f"{len(affected):,} of {len(records):,} {self.noun}s {outcome}: "
+                    f"{listing((x['key'] for x in affected), 5)}. The result's attrs['notes'] has "
+                    f"every message. The first says: {affected[0]['notes'][0]}",
                     category,
                 )
 
 
-def _lost(key: str, error: Exception) -> Record:
+def _lost_record(key: str, error: Exception) -> Record:
     note = f"The executor did not return it. {_describe(error)}"
     return {"key": key, "status": FAILED, "notes": [note], "result": None}
 
 
-def _check_same_models(kept: Checkpoint, jobs: list[_Job]) -> None:
-    """Functions cannot be compared, so their models are built again."""
+def _check_same_models(checkpoint: Checkpoint, jobs: list[_Job]) -> None:
+    """Check that the checkpoint's fits are of the models that these jobs build.
+
+    The user's functions cannot be compared, so their models are built again and fingerprinted.
+    """
     unchecked: list[str] = []
     earlier_units = False
     with collecting(), one_blas_thread():
         for job in jobs:
-            model, record = job.task.model(job.seed)[0], kept.records[job.key]
+            model, record = job.task.model(job.seed)[0], checkpoint.records[job.key]
             if not has_fingerprint(model, record.get("model")):
-                raise kept.mismatch("data, priors or models")
+                raise checkpoint.mismatch("data, priors or models")
             table = blueprint_of(model).formulation.table
             earlier_units |= bool(table.varying) and "coefficients_in_path_units" not in record
             if "measurement_errors" in record:
                 if record["measurement_errors"] != error_fingerprint(model):
-                    raise kept.mismatch("measurement errors")
+                    raise checkpoint.mismatch("measurement errors")
             elif regression := table.regression:
                 unchecked += regression.error_columns
-    if earlier_units and kept.header.get("standardized"):
+    if earlier_units and checkpoint.header.get("standardized"):
         warn(
-            f"{kept.path} is from a pymlfa that standardised random coefficients on another scale, "
-            "so its fits do not belong with new ones. To repeat them, choose another path.",
+            f"{checkpoint.path} is from a pymlfa that standardised random coefficients on another "
+            "scale, so its fits do not belong with new ones. To repeat them, choose another path.",
             StudyWarning,
         )
     if unchecked:
         warn(
-            f"{kept.path} is from a pymlfa that kept no record of the columns "
+            f"{checkpoint.path} is from a pymlfa that kept no record of the columns "
             f"{listing(dict.fromkeys(unchecked))}. If they have changed, choose another path.",
             StudyWarning,
         )
 
 
 def summary_options(standardized: bool | Scope, ci_prob: float) -> dict[str, Any]:
-    """Checked before the first fit, and not after every one."""
+    """Return the arguments for `summary`, checked now so that a mistake wastes no fit."""
     read_scope(standardized)
     return {"standardized": standardized, "ci_prob": probability(ci_prob, "ci_prob")}
 
 
 def notes_of(records: Sequence[Record]) -> dict[str, list[str]]:
-    return {own["key"]: own["notes"] for own in records if own["notes"]}
+    return {record["key"]: record["notes"] for record in records if record["notes"]}
 
 
 def check_callable(**functions: object) -> None:
-    for name, own in functions.items():
-        if not callable(own):
-            raise ModelError(f"{name} must be a function, not {type(own).__name__}.")
+    for name, function in functions.items():
+        if not callable(function):
+            raise ModelError(f"{name} must be a function, not {type(function).__name__}.")

@@ -1,4 +1,4 @@
-"""The `sensitivity` verb."""
+"""Run a sensitivity analysis: fit a model at every point of a grid of assumptions."""
 
 import itertools
 from collections.abc import Callable, Iterable, Mapping
@@ -25,11 +25,16 @@ from pymlfa.studies.running import (
     summary_options,
 )
 
-_TAKEN = "level group lhs op rhs label free mean sd median lower upper ess_bulk r_hat converged"
+# The result has these columns, so a name in the grid must differ from them.
+_RESERVED_NAMES = (
+    "level group lhs op rhs label free mean sd median lower upper ess_bulk r_hat converged"
+)
 
 
 @dataclass(frozen=True)
 class _Point:
+    """One point of the grid, as a `Task` for the `Runner`."""
+
     build: Callable[..., pm.Model]
     values: Mapping[str, Any]
     summarizing: Mapping[str, Any]
@@ -38,7 +43,7 @@ class _Point:
         return self.build(**self.values), None
 
     def sampler_seed(self, seed: int) -> np.random.Generator:
-        """The same at every point, so that a point's result does not depend on the others."""
+        """Return the same stream at every point, so that no result depends on the other points."""
         return stream(seed)
 
     def result(self, fit: xr.DataTree, _: None) -> dict[str, Any]:
@@ -100,37 +105,36 @@ def sensitivity(
         tasks[key] = _Point(build, values, summarizing)
     records = runner.run(tasks, {"study": "sensitivity"} | summarizing, rebuilt=len(tasks))
     parts = []
-    for own, record in zip(labels, records, strict=True):
+    for point_labels, record in zip(labels, records, strict=True):
         if record["result"]:
             table = pd.DataFrame(**record["result"]).assign(converged=record["status"] == CONVERGED)
-            columns = {name: [label] * len(table) for name, label in own.items()}
+            columns = {name: [label] * len(table) for name, label in point_labels.items()}
             parts.append(pd.concat([pd.DataFrame(columns, table.index), table], axis="columns"))
-    found = pd.concat(parts)
-    found.attrs = {"notes": notes_of(records)}
-    return found
+    stacked = pd.concat(parts)
+    stacked.attrs = {"notes": notes_of(records)}
+    return stacked
 
 
 def _read_grid(grid: object) -> dict[str, list[tuple[Any, Any]]]:
-    """Each value with its label."""
+    """Return the (label, value) pairs of each name. In a list, a value is its own label."""
     if not isinstance(grid, Mapping) or not grid:
         raise ModelError("grid must map names to their values, as in {'reliability': [0.8, 0.9]}.")
-    if taken := [name for name in grid if name in _TAKEN.split() or not isinstance(name, str)]:
+    if taken := [
+        name for name in grid if name in _RESERVED_NAMES.split() or not isinstance(name, str)
+    ]:
         raise ModelError(
             f"grid cannot have the name {listing(taken)}: the summary has it. Rename it."
         )
-    found = {}
+    axes = {}
     for name, given in grid.items():
-        listed = isinstance(given, Iterable) and not isinstance(given, str | set | frozenset)
-        pairs = (
-            given.items()
-            if isinstance(given, Mapping)
-            else ((x, x) for x in given)
-            if listed
-            else ()
-        )
-        found[name] = list(pairs)
-        if len({str(label) for label, _ in found[name]}) < max(len(found[name]), 1):
+        if isinstance(given, Mapping):
+            axes[name] = list(given.items())
+        elif isinstance(given, Iterable) and not isinstance(given, str | set | frozenset):
+            axes[name] = [(x, x) for x in given]
+        else:
+            axes[name] = []
+        if len({str(label) for label, _ in axes[name]}) < max(len(axes[name]), 1):
             raise ModelError(
                 f"grid[{name!r}] must be a list of different values, and is {given!r:.60}."
             )
-    return found
+    return axes

@@ -1,4 +1,9 @@
-"""The `simulate` verb."""
+"""Simulate data from model text that gives its parameters' values.
+
+The model is read by the same steps as for a fit, and those need a frame with every column. So the
+design first gets its predictors, and placeholders of the right type for the responses. The
+responses are then drawn from the model, and finally some are made missing.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -30,7 +35,7 @@ from pymlfa.structure.simulation import draw_responses
 from pymlfa.studies.designs import lay_out
 from pymlfa.studies.population import true_values
 
-type Chance = float | Callable[[pd.DataFrame], Any]
+type Probability = float | Callable[[pd.DataFrame], Any]
 
 
 def simulate(
@@ -48,7 +53,7 @@ def simulate(
     trials: PerResponse[str | int] = None,
     truncation: PerResponse[int] = None,
     values: Mapping[str, float] | None = None,
-    missing: Chance | Mapping[str, Chance] = 0.0,
+    missing: Probability | Mapping[str, Probability] = 0.0,
     random_seed: Seed = None,
 ) -> pd.DataFrame:
     """Draw data from model text that gives its parameters' values.
@@ -81,8 +86,9 @@ def simulate(
         More values, by label, name or class as in `sem`'s ``fixed``. A family's own
         parameter needs a value here, as in ``{"y ~disp": 0.5}``, or in the text.
     missing : float, callable or mapping, default 0
-        The chance that a response is missing. A function takes the complete frame and returns each
-        row's chance. A mapping gives either by column. A cluster's value goes missing as a whole.
+        The probability that a response is missing. A function takes the complete frame and returns
+        each row's probability. A mapping gives either by column. A cluster's value goes missing as
+        a whole.
     random_seed : int or numpy.random.Generator, optional
 
     Returns
@@ -107,43 +113,54 @@ def simulate(
     (['school', 'y1', 'y2', 'y3'], 1000)
     """
     rng, program = generator(random_seed), parse(syntax)
-    design, labels, by = lay_out(n, cluster, cluster_size, nested, group, data)
-    groups = None if by is None else read_groups(design, by)
-    clusters = read_levels(design, labels, groups)
+    design, cluster_columns, group_column = lay_out(n, cluster, cluster_size, nested, group, data)
+    groups = None if group_column is None else read_groups(design, group_column)
+    clusters = read_levels(design, cluster_columns, groups)
     blocks = read_blocks(
         program,
         ("",) if groups is None else [str(label) for label in groups.labels],
-        [WITHIN, *(own.name for own in clusters)],
+        [WITHIN, *(x.name for x in clusters)],
     )
     options = ResponseOptions(family, link, offset, trials, truncation)
-    frame, levels = _with_variables(design, program, blocks, clusters, by, options, rng)
-    # What a fit would warn of concerns the placeholders.
+    frame, levels = _with_placeholders(
+        design, program, blocks, clusters, group_column, options, rng
+    )
+    # Warnings about the data would concern the placeholders, so they are dropped.
     with collecting():
-        table, dataset, _ = read_model(program, frame, Conventions(), labels, by, options, values)
+        table, dataset, _ = read_model(
+            program, frame, Conventions(), cluster_columns, group_column, options, values
+        )
         table, truth = true_values(model_predictors(table, dataset), values)
     check_nesting(dataset, table)
-    seen = Observations(table, dataset)
-    if given := [name for name in seen.response_names if name in design]:
+    observations = Observations(table, dataset)
+    if given := [name for name in observations.response_names if name in design]:
         raise DataError(
             f"The model draws {listing(given)}, as a response or as a predictor that is incomplete "
             "or split over levels. Leave it out of data=."
         )
-    causes = {name for block in table.blocks for name in table.predictors(block)}
-    for name, own in zip(seen.response_names, _draw(seen, truth, rng).T, strict=True):
-        if name in causes and name not in table.discrete:
+    predictors = {name for block in table.blocks for name in table.predictors(block)}
+    for name, drawn in zip(
+        observations.response_names, _draw(observations, truth, rng).T, strict=True
+    ):
+        if name in predictors and name not in table.discrete:
             # A group that conditions on it keeps the values that it was given.
-            own = np.where(np.isnan(own), frame[name], own)
-        frame[name] = _as_column(own, table.discrete.get(name), frame.index)
+            drawn = np.where(np.isnan(drawn), frame[name], drawn)
+        frame[name] = _as_column(drawn, table.discrete.get(name), frame.index)
     for notice in dict.fromkeys(program.notices):
         warn(notice)
     probabilities = (
-        missing if isinstance(missing, Mapping) else dict.fromkeys(seen.response_names, missing)
+        missing
+        if isinstance(missing, Mapping)
+        else dict.fromkeys(observations.response_names, missing)
     )
-    lost = {x: _lost(frame, dataset, str(x), levels, own, rng) for x, own in probabilities.items()}
-    return frame.assign(**{x: _masked(frame[x], own) for x, own in lost.items() if own.any()})
+    masks = {
+        x: _draw_missing_mask(frame, dataset, str(x), levels, p, rng)
+        for x, p in probabilities.items()
+    }
+    return frame.assign(**{x: _masked(frame[x], mask) for x, mask in masks.items() if mask.any()})
 
 
-def _with_variables(
+def _with_placeholders(
     design: pd.DataFrame,
     program: Program,
     blocks: dict[BlockKey, list[Term]],
@@ -152,7 +169,10 @@ def _with_variables(
     options: ResponseOptions,
     rng: np.random.Generator,
 ) -> tuple[pd.DataFrame, dict[str, int]]:
-    """Add the predictors, and placeholders of the responses' types. Return each one's level."""
+    """Add drawn predictors, and placeholder responses of the right types, to the design.
+
+    Return that frame, and the lowest level at which the model names each variable.
+    """
     frame = design.copy()
     levels: dict[str, int] = {}
     in_products: dict[str, int] = {}
@@ -169,106 +189,115 @@ def _with_variables(
     levels |= {name: level for name, level in in_products.items() if name not in levels}
     used = [*levels, *(x.name for x in clusters), *names(group, "group")]
     _check_new_predictors([x for x in levels if x not in responses], design, used)
-    every = [term for terms in blocks.values() for term in terms]
+    all_terms = [term for terms in blocks.values() for term in terms]
     families = options.by_response("family", list(responses), list(responses))
-    rowless = not any(terms for block, terms in blocks.items() if not block[1])
+    no_row_level = not any(terms for block, terms in blocks.items() if not block[1])
     for name in (name for name in levels if name not in design):
-        cuts = {term.rhs for term in every if term.op == THRESHOLD and term.lhs == name}
-        family = families.get(name, "ordinal" if cuts else "gaussian")
-        # A name that is no family's is refused when the model is read.
+        thresholds = {term.rhs for term in all_terms if term.op == THRESHOLD and term.lhs == name}
+        family = families.get(name, "ordinal" if thresholds else "gaussian")
+        # An unknown family is refused when the model is read.
         record = FAMILIES.get(str(family))
         support = record.support if record else "reals"
-        if rowless and record:
+        if no_row_level and record:
             levels[name] = 0
         codes = clusters[levels[name] - 1].codes if levels[name] else np.arange(len(frame))
         # Shuffled, since alternating values would be constant inside a crossed cluster.
-        either = np.random.default_rng(0).permutation(codes.max() + 1)[codes] % 2
+        zero_or_one = np.random.default_rng(0).permutation(codes.max() + 1)[codes] % 2
         if support == "reals":
             frame[name] = rng.standard_normal(codes.max() + 1)[codes]
-        elif support == "ordered" and len(cuts) > 1:
-            frame[name] = pd.Categorical(1 + either, range(1, len(cuts) + 2), ordered=True)
-        elif support == "ordered" and not cuts:
+        elif support == "ordered" and len(thresholds) > 1:
+            frame[name] = pd.Categorical(
+                1 + zero_or_one, range(1, len(thresholds) + 2), ordered=True
+            )
+        elif support == "ordered" and not thresholds:
             raise ModelError(f"Write the thresholds of {name!r}, as in {name} | -1*t1 + 1*t2.")
         else:
             # A row may have no trials, and so no success.
             has_trials = record is not None and "trials" in record.options
-            varying = either * (rowless or not has_trials)
+            varying = np.zeros_like(zero_or_one) if has_trials and not no_row_level else zero_or_one
             frame[name] = varying.astype(float if support == "counts" else bool)
     return frame, levels
 
 
 def _check_new_predictors(predictors: list[str], design: pd.DataFrame, used: list[str]) -> None:
-    """One that the design lacks is drawn, which would hide a slip in its name."""
+    """Check for misspelt predictors, since one that the design lacks is drawn at random."""
     for name in (name for name in predictors if name not in design):
         if (column := name.partition("[")[0]) in design:
             raise ModelError(
                 f"Write the predictor as {column!r}, and give each dummy's slope as in "
                 f"values={{'y ~ {name}': 0.5}}."
             )
-        if hint := suggestion(name, (own for own in design.columns if own not in used)):
+        if hint := suggestion(name, (x for x in design.columns if x not in used)):
             warn(f"data= has no column {name!r}, so it is drawn as a standard normal.{hint}")
 
 
-def _draw(seen: Observations, values: Reals, rng: np.random.Generator) -> Reals:
-    for key, block in seen.blocks.items():
+def _draw(observations: Observations, values: Reals, rng: np.random.Generator) -> Reals:
+    """Check the covariance matrices and the exposures, and draw responses (rows x responses)."""
+    for key, block in observations.blocks.items():
         psi = block.psi(values)
         varying = np.ix_(*[np.diag(psi) > 0] * 2)
         if psi[varying].size and np.linalg.eigvalsh(psi[varying])[0] <= 0:
             raise ModelError(
-                f"The variances and covariances at level {seen.table.levels[key[1]]!r} are not "
-                "positive definite. Make the covariances smaller."
+                f"The variances and covariances at level {observations.table.levels[key[1]]!r} "
+                "are not positive definite. Make the covariances smaller."
             )
-    for name, own in seen.data.exposures.items():
-        if np.isnan(own).any():
-            rows = rows_named(seen.data.frame.index, np.isnan(own))
+    for name, exposure in observations.data.exposures.items():
+        if np.isnan(exposure).any():
+            rows = rows_named(observations.data.frame.index, np.isnan(exposure))
             raise DataError(f"The exposure or the trials of {name!r} are missing in {rows}.")
-    return draw_responses(seen, values, rng)
+    return draw_responses(observations, values, rng)
 
 
 def _as_column(values: Reals, response: Family | None, index: pd.Index) -> pd.Series:
-    """A group that does not model a response leaves it missing."""
-    lost, own = np.isnan(values), pd.Series(np.nan_to_num(values), index)
+    """Convert a response's drawn numbers to its dtype. They are NaN in a group without it."""
+    missing = np.isnan(values)
+    column = pd.Series(np.nan_to_num(values), index)
     if response and len(response.codes) > 2:
-        own = (
-            own.astype(int)
+        column = (
+            column.astype(int)
             .clip(1)
             .astype(pd.CategoricalDtype(range(1, len(response.codes) + 1), ordered=True))
         )
     elif response and not response.continuous:
-        own = own.astype(bool if response.categories else np.int64)
-    return _masked(own, lost) if lost.any() else own
+        column = column.astype(bool if response.categories else np.int64)
+    return _masked(column, missing) if missing.any() else column
 
 
-def _masked(values: pd.Series, lost: np.ndarray) -> pd.Series:
-    return (values.astype("boolean") if values.dtype == bool else values).mask(lost)
+def _masked(values: pd.Series, missing: np.ndarray) -> pd.Series:
+    return (values.astype("boolean") if values.dtype == bool else values).mask(missing)
 
 
-def _lost(
+def _draw_missing_mask(
     frame: pd.DataFrame,
     data: Dataset,
     name: str,
     levels: Mapping[str, int],
-    chance: Chance,
+    probability: Probability,
     rng: np.random.Generator,
 ) -> np.ndarray:
+    """Draw the rows in which a column is missing.
+
+    A cluster-level column is missing for whole clusters, each with the mean probability of its
+    rows.
+    """
     level = levels.get(one_of(name, list(frame.columns), "Each key of missing"), 0)
-    given = chance(frame.copy()) if callable(chance) else chance
+    given = probability(frame.copy()) if callable(probability) else probability
     try:
         if (
-            callable(chance)
+            callable(probability)
             and isinstance(given, pd.Series)
             and not given.index.equals(frame.index)
         ):
             given = given.reindex(frame.index)
-        own = np.broadcast_to(np.asarray(given, dtype=np.float64), len(frame))
+        by_row = np.broadcast_to(np.asarray(given, dtype=np.float64), len(frame))
     except (TypeError, ValueError):
-        own = np.full(1, np.nan)
-    if not ((own >= 0) & (own <= 1)).all():
+        by_row = np.full(1, np.nan)
+    if not ((by_row >= 0) & (by_row <= 1)).all():
         raise ModelError(
             f"The chance that {name!r} is missing must lie between 0 and 1: one number, or one "
             "for each row."
         )
     if not level:
-        return rng.random(len(own)) < own
+        return rng.random(len(by_row)) < by_row
     clusters = data.clusters[level - 1]
-    return (rng.random(clusters.size) < clusters.means(own))[clusters.codes]
+    return (rng.random(clusters.size) < clusters.means(by_row))[clusters.codes]
