@@ -108,7 +108,8 @@ def condition_rows(
         if on_grid:
             on_the_grid(rows, unit_of, integrals)
         elif len(lattice):
-            on_lattice(rows, find_modes(rows, z, log_scale), lattice, width, rng, integrals)
+            factors = find_modes(rows, z, log_scale)
+            on_lattice(rows, factors, log_scale, lattice, width, rng, integrals)
         else:
             by_metropolis(rows, find_modes(rows, z, log_scale), rng, integrals)
         for record in range(len(unit_of)):

@@ -9,6 +9,10 @@ Rows that have a quadrature grid are integrated on it. For the others Newton's m
 row's mode, and w stands for z in the coordinates where the Laplace approximation is standard
 normal. A randomly shifted lattice rule in w (Cranley and Patterson, 1976) then gives an unbiased
 estimate of the integral, and Metropolis steps in w give a draw.
+
+If some density is not log-concave, a row may have a second mode, far from the one that was found.
+A smooth weight then splits the integrand in two. The lattice in w takes the part near the mode, and
+a second lattice over the prior of z takes the rest (as in defensive importance sampling).
 """
 
 import math
@@ -23,7 +27,7 @@ from pymlfa.kernels.gllamm.products import add_combinations, add_row
 from pymlfa.kernels.gllamm.quadrature import integrate
 from pymlfa.kernels.jit import Ints, Reals, inner, leaf
 from pymlfa.kernels.pack import matrix_at, zero_matrix, zero_vector
-from pymlfa.kernels.simd.special import exp_each, log, log_each, max_each
+from pymlfa.kernels.simd.special import exp, exp_each, log, log1p, log_each, max_each
 from pymlfa.kernels.simd.tracing import Traced, maximum, minimum, traced, where
 from pymlfa.kernels.simd.vectors import LANES, load, splat, store, zero_lanes
 
@@ -46,6 +50,15 @@ that are not Gaussian, the moments, R', the base, and scratch space for the dens
 def _sizes(rows: Rows) -> tuple[int, int]:
     """Return k and p, the numbers of latent variables and of targets."""
     return len(rows[5]) // max(len(rows[6]), 1), len(rows[6])
+
+
+@leaf
+def _is_log_concave(rows: Rows) -> bool:
+    """Say whether the densities of all the rows' responses are."""
+    items, concave = rows[3], True
+    for item in range(len(items)):
+        concave &= items[item, slots.LEVEL] > 0 or items[item, slots.LOG_CONCAVE] > 0
+    return concave
 
 
 @leaf
@@ -140,7 +153,41 @@ def _node(
     return middle * x + skew * (root - 1.0), jacobian
 
 
-_node_each = traced(_node, 2)
+def _log_share(sign: Traced, w_squared: Traced, z_squared: Traced, log_scale: Traced) -> Traced:
+    """Return the log share of the integrand that the lattice in w (`sign` 1) or in z (-1) takes.
+
+    Any two shares that add to 1 give the right integral. These follow the densities of the two
+    lattices' nodes, roughly, so that each takes the region where it has more.
+    """
+    log_odds = sign * ((z_squared + 1.0).call("sqrt") - (w_squared + 1.0).call("sqrt") - log_scale)
+    return minimum(log_odds, 0.0) - log1p(exp(-abs(log_odds)))
+
+
+_node_each, _log_share_each = traced(_node, 2), traced(_log_share)
+
+
+@leaf
+def _add_log_share(
+    sign: float,
+    z: Reals,
+    eta: Reals,
+    mode: tuple[Reals, Reals, Reals],
+    log_scale: Reals,
+    out: Reals,
+) -> None:
+    """Add `_log_share` at z to `out`. `mode` has z, the targets and their curvature at the mode."""
+    mode_z, mode_eta, curve = mode
+    for at in range(0, z.shape[1], LANES):
+        w_squared, z_squared = splat(0.0), splat(0.0)
+        for c in range(len(z)):
+            gap = load(z, c, at) - load(mode_z, c, at)
+            w_squared = w_squared + gap * gap
+            z_squared = z_squared + load(z, c, at) * load(z, c, at)
+        for i in range(len(eta)):
+            gap = load(eta, i, at) - load(mode_eta, i, at)
+            w_squared = w_squared + load(curve, i, at) * gap * gap
+        log_share = _log_share_each(sign, w_squared, z_squared, load(log_scale, 0, at))
+        store(out, 0, at, load(out, 0, at) + log_share)
 
 
 @inner
@@ -165,10 +212,17 @@ def _drops(rows: Rows, factors: Reals) -> Reals:
 
 @inner
 def on_lattice(
-    rows: Rows, factors: Reals, lattice: Reals, width: float, rng: np.random.Generator, out: Reals
+    rows: Rows,
+    factors: Reals,
+    log_scale: Reals,
+    lattice: Reals,
+    width: float,
+    rng: np.random.Generator,
+    out: Reals,
 ) -> None:
     """Write to `out` the log integral, then the wanted targets' means and mean squares about base.
 
+    The integral is over w, and `factors` and `log_scale` are those of `find_modes`.
     Each row shifts the lattice at random, so that no error is common to rows or to draws.
     """
     (k, p), padded, wanted = _sizes(rows), out.shape[1], len(out) // 2
@@ -179,19 +233,35 @@ def on_lattice(
     for c in range(k):
         for unit in range(padded):
             shifts[c, unit] = rng.random()
-    for node in range(len(lattice)):
+    split = k > 0 and not _is_log_concave(rows)
+    mode = zero_lanes(k, chunks), zero_lanes(p, chunks), zero_lanes(p, chunks)
+    if split:
+        to_latents(factors, w, mode[0])
+        _log_density(rows, mode[0], mode[1], log_p, nothing, mode[2])
+    for node in range(2 * len(lattice) if split else len(lattice)):
+        over_prior = node >= len(lattice)
+        if node == len(lattice):
+            for row in range(2 * k):
+                for at in range(0, padded, LANES):
+                    store(drops, row, at, splat(0.5 * _PROBE**2))
+        coordinates = z if over_prior else w
         for at in range(0, padded, LANES):
             weight = splat(1 / len(lattice))
             for c in range(k):
-                share = load(shifts, c, at) + splat(lattice[node, c])
+                share = load(shifts, c, at) + splat(lattice[node % len(lattice), c])
                 coordinate, jacobian = _node_each(
                     share, width, load(drops, 2 * c, at), load(drops, 2 * c + 1, at)
                 )
-                store(w, c, at, coordinate)
+                store(coordinates, c, at, coordinate)
                 weight = weight * jacobian
             store(weights, 0, at, log_each(weight))
-        to_latents(factors, w, z)
+        if over_prior:
+            add_row(weights, 0, -1.0, log_scale, 0)
+        else:
+            to_latents(factors, w, z)
         _log_density(rows, z, eta, log_p, nothing, nothing)
+        if split:
+            _add_log_share(-1.0 if over_prior else 1.0, z, eta, mode, log_scale, weights)
         for at in range(0, padded, LANES):
             log_term = load(log_p, 0, at) + load(weights, 0, at)
             before = load(highest, 0, at) if node else log_term
@@ -222,9 +292,8 @@ def by_metropolis(rows: Rows, factors: Reals, rng: np.random.Generator, out: Rea
     w, trial, z = zero_lanes(k, chunks), zero_lanes(k, chunks), zero_lanes(k, chunks)
     eta, log_p, nothing = zero_lanes(p, chunks), zero_lanes(1, chunks), zero_lanes(0, chunks)
     current, steps = zero_vector(padded), _METROPOLIS_STEPS
-    for item in range(len(rows[3])):
-        if rows[3][item, slots.LEVEL] == 0 and not rows[3][item, slots.LOG_CONCAVE]:
-            steps = _METROPOLIS_STEPS + _RANDOM_WALK_STEPS
+    if not _is_log_concave(rows):
+        steps += _RANDOM_WALK_STEPS
     for step in range(steps if k else 1):
         walking = step >= _METROPOLIS_STEPS
         kept = 0.8 if step % 3 == 2 else 0.0
