@@ -111,13 +111,13 @@ class Family:
 
     @property
     def noise(self) -> float:
-        """The variance of the link's standard distribution, or 0 if the link has none."""
+        """The value of `y ~~ y` at which the family's noise has scale 1, or 0 if it has none."""
         return LINK_VARIANCES[self.link]
 
     @property
     def owns_residual(self) -> bool:
-        """Whether `y ~~ y`, at the level where y is observed, is the variance of the family's own
-        noise. Otherwise it is that of an ordinary normal residual in eta, as for counts."""
+        """Whether `y ~~ y`, at the level where y is observed, sets the `scale` of the family's own
+        noise. Otherwise it is the variance of an ordinary normal residual in eta, as for counts."""
         return self.noise > 0
 
     @property
@@ -175,7 +175,7 @@ class Family:
         return special.ndtri(np.cumsum(counts)[:-1] / counts.sum())
 
     def scale(self, given: Given) -> Number:
-        """Return the factor that gives the link's standard noise the variance `y ~~ y`."""
+        """Return the factor by which the family's standard noise is multiplied."""
         return (given.parameters["variance"] / self.noise) ** 0.5
 
     def exposure_argument(self, exposure: Reals) -> Reals:

@@ -12,7 +12,10 @@ type Number = Any
 """A float, an array, a PyTensor variable, or a symbol that records arithmetic."""
 
 LINK_VARIANCES = {"probit": 1.0, "logit": math.pi**2 / 3, "log": 0.0, "identity": 1.0}
-"""The variance of the standard noise that each link adds to the linear predictor."""
+"""The variance of the standard noise that each link adds to the linear predictor.
+
+The identity has no noise of its own kind. Its 1 makes `y ~~ y` the square of a family's scale.
+"""
 CDFS = {"probit": special.ndtr, "logit": special.expit}
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 

@@ -112,13 +112,17 @@ def heywood_cautions(observations: Observations, draws: Reals) -> list[str]:
     names = variances_at_zero(table, draws, candidates, largest_share)
     if not names:
         return []
+    caution = (
+        f"{heywood_finding(names)} Look for a missing path or residual covariance, a factor with "
+        "too few indicators, or outliers."
+    )
+    family = table.discrete.get(table.rows[table.names.index(names[0])].lhs)
+    if family and family.owns_residual:
+        return [caution]
     remedy = advice(
         python=f"say so with fixed={{{names[0]!r}: 0}}", command_line="fix it at 0 in the model"
     )
-    return [
-        f"{heywood_finding(names)} Look for a missing path or residual covariance, a factor with "
-        f"too few indicators, or outliers. If 0 is plausible, {remedy}."
-    ]
+    return [f"{caution} If 0 is plausible, {remedy}."]
 
 
 def categorical_heywood_cautions(observations: Observations, draws: Reals) -> list[str]:

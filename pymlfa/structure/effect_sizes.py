@@ -14,7 +14,7 @@ from pymlfa.structure.observations import Observations
 from pymlfa.structure.quantities import EffectSize, Quantities
 from pymlfa.structure.standardized.units import loading_pattern
 from pymlfa.structure.variances import (
-    count_variances,
+    family_variances,
     implied_variances,
     level_shares,
 )
@@ -30,14 +30,14 @@ def r_squared(observations: Observations, values: Reals) -> Quantities:
     table = observations.table
     results: Quantities = {}
     for key, block in observations.blocks.items():
-        variances, of_counts = (
+        variances, of_families = (
             implied_variances(observations, key, values),
-            count_variances(observations, key, values),
+            family_variances(observations, key, values),
         )
         rows = [table.rows[position] for position in table.blocks[key]]
         for name in dict.fromkeys(row.effect for row in rows if row.is_path and not row.absent):
             residual = (
-                values[:, table.variance_rows[(*key, name)]] + of_counts[:, block.position[name]]
+                values[:, table.variance_rows[(*key, name)]] + of_families[:, block.position[name]]
             )
             results[(*key, name)] = 1 - variance_share(residual, variances[:, block.position[name]])
     return results

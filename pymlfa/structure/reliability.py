@@ -19,7 +19,7 @@ from pymlfa.structure.scale_items import find_scales
 from pymlfa.structure.sum_scores import sum_score_variances
 from pymlfa.structure.variances import (
     composite_variances,
-    count_variances,
+    family_variances,
     implied_variances,
 )
 
@@ -92,9 +92,9 @@ def _latent_variances(
     """Compute the variance of the sum on the links' scales, and the factor's part of it."""
     table, items = observations.table, list(signs)
     positions = [observations.blocks[key].position[name] for name in items]
-    # The implied covariances lack a count's sampling variance, and overstate a binomial's noise.
-    of_counts = count_variances(observations, key, values)[:, positions]
-    averaged_out = np.zeros_like(of_counts)
+    # The implied covariances lack what a family adds, and overstate a binomial's noise.
+    of_families = family_variances(observations, key, values)[:, positions]
+    averaged_out = np.zeros_like(of_families)
     for column, name in enumerate(items):
         response = table.discrete.get(name)
         if response and response.trials and name in observations.own_responses(key):
@@ -102,7 +102,7 @@ def _latent_variances(
             trials = observations.data.exposure(name)[observations.data.units(key)]
             noise = values[:, table.variance_rows[(*key, name)]]
             averaged_out[:, column] = noise * (1 - np.mean(1 / trials[trials > 0]))
-    weights = np.broadcast_to(list(signs.values()), of_counts.shape)
+    weights = np.broadcast_to(list(signs.values()), of_families.shape)
     if any(table.discrete[name].has_latent_scale for name in items if name in table.discrete):
         # A latent response has no unit. With its residual variance fixed, a plain sum would give
         # the best items the most weight.
@@ -110,4 +110,4 @@ def _latent_variances(
     of_sum, of_factor = composite_variances(
         observations, key, values, factor, dict(zip(items, weights.T, strict=True)), via_others
     )
-    return of_sum + (weights**2 * (of_counts - averaged_out)).sum(axis=1), of_factor
+    return of_sum + (weights**2 * (of_families - averaged_out)).sum(axis=1), of_factor

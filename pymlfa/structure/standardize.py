@@ -18,6 +18,7 @@ from pymlfa.structure.quantities import Scope
 from pymlfa.structure.scaling import Node, build_scaling, ends
 from pymlfa.structure.standardized.units import StandardUnits
 from pymlfa.structure.variances import (
+    family_variances,
     implied_variances,
     level_shares,
 )
@@ -70,8 +71,12 @@ def standardize(observations: Observations, values: Reals, scope: Scope) -> Real
                 parts.setdefault((key[0], name), {})[key[1]] = share
     for key, block in observations.blocks.items():
         raw = _unstandardized(observations, key, scope)
+        of_families = family_variances(observations, key, flat)
         for position in table.blocks[key]:
-            row = table.rows[position]
+            row, value = table.rows[position], flat[:, position]
+            if row.is_variance and row.lhs not in raw and table.is_continuous(row.lhs):
+                # The row may be only a squared scale, and its standardised value is 1 - R-squared.
+                value = value + of_families[:, block.position[row.lhs]]
             names = (row.effect, "", row.rhs) if row.product else ends(row)
             first, second, divisor = (units.sds.get((*key, name), 1.0) for name in names)
             if row.op in (THRESHOLD, "~1") and row.lhs in block.observed and row.lhs not in raw:
@@ -94,9 +99,7 @@ def standardize(observations: Observations, values: Reals, scope: Scope) -> Real
                     for name in (row.lhs, row.rhs)
                 )
             with np.errstate(invalid="ignore", divide="ignore"):
-                result[:, position] = (
-                    0.0 if row.zero else flat[:, position] * divisor / (first * second)
-                )
+                result[:, position] = 0.0 if row.zero else value * divisor / (first * second)
     units.rescale_coefficients(flat, result)
     return _orient(table, result).reshape(values.shape)
 

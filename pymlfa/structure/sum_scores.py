@@ -73,6 +73,10 @@ def _score(
     table, response = observations.table, observations.table.discrete.get(name)
     if response is None or response.continuous:
         sd = np.sqrt(variance)
+        if response:
+            parameters = table.family_values(group, name, lambda row: values[:, row])
+            observed = observations.data.values[name]
+            variance = variance + response.sampling_variance(observed, parameters)
         return _Score(sd, sd[:, None] * np.eye(1, _TERMS), variance)
     if response.latent_normal:
         thresholds = values[:, table.thresholds[group, name]]

@@ -45,11 +45,10 @@ def block_covariance(observations: Observations, key: BlockKey, values: Reals) -
     return joint_covariance(block, of_predictors, values)
 
 
-def count_variances(observations: Observations, key: BlockKey, values: Reals) -> Reals:
-    """Return each count's sampling variance on the log scale, as draws x the columns of [A G].
+def family_variances(observations: Observations, key: BlockKey, values: Reals) -> Reals:
+    """Return what each response's family adds to `y ~~ y`, as draws x the columns of [A G].
 
-    It is log(1 + 1 / mean + dispersion) (Nakagawa, Johnson and Schielzeth, 2017), and 0 for the
-    columns that are not counts.
+    For a count it is the sampling variance on the log scale. See `Family.sampling_variance`.
     """
     table, data, block = observations.table, observations.data, observations.blocks[key]
     variances = np.zeros((len(values), block.width))
@@ -75,7 +74,7 @@ def implied_variances(observations: Observations, key: BlockKey, values: Reals) 
     if observations.table.varying and key[1] == 0:
         names = block.variables
         variances[:, : block.size] = _varying_shares(observations, key, values, names)
-    return variances + count_variances(observations, key, values)
+    return variances + family_variances(observations, key, values)
 
 
 def level_shares(observations: Observations, key: BlockKey, values: Reals) -> dict[str, Reals]:
@@ -105,7 +104,7 @@ def composite_variances(
     """Return draws of the variance of a weighted sum of items, and of a factor's part of it.
 
     `weights` has each item's weight in each draw. With `via_others`, the factor's part includes
-    what it predicts of the other factors on which the items load. `count_variances` are left out.
+    what it predicts of the other factors on which the items load. `family_variances` are left out.
     """
     block = observations.blocks[key]
     column, items = block.position[factor], [block.position[name] for name in weights]

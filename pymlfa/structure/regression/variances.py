@@ -87,7 +87,7 @@ class Variances:
         return between.sum(axis=(1, 2)), (covariance * spread).sum(axis=(1, 2))
 
     def residual(self, lhs: str) -> Reals:
-        """For a discrete response, on the link's scale as in `count_variances`."""
+        """For a discrete response, on the link's scale as in `family_variances`."""
         structure = self.structure
         family = structure.family if lhs == structure.response.name else None
         if family is None:
