@@ -1,7 +1,8 @@
 """Models with discrete responses or several classifications, which use every likelihood path.
 
 Each is model text and options. A response's first letter gives its family, by `_KINDS`, and y is
-Gaussian. The pins are recorded under these names and on these data, so neither may change.
+Gaussian unless the options say otherwise. The pins are recorded under these names and on these
+data, so neither may change.
 """
 
 import numpy as np
@@ -81,6 +82,14 @@ ZOO = {
         "room\no1 ~~ o1",
         {"cluster": ["school", "area", "room"]},
     ),
+    "student t": (
+        "f =~ y1 + y2 + y3 + u1; f ~ x; y1 + y2 | nu*df",
+        {"family": dict.fromkeys(["y1", "y2", "y3"], "student_t") | {"u1": "bernoulli"}},
+    ),
+    "student t at two levels": (
+        "level: 1\nf =~ y1 + y2 + y3\nlevel: 2\ng =~ y1 + y2 + ys\nys | 12*df",
+        {**_TWO, "family": dict.fromkeys(["y1", "y2", "ys"], "student_t")},
+    ),
 }
 # Models in which a probit's residual covaries with another variable, or passes on to one.
 SHARED_NOISE = {
@@ -134,7 +143,7 @@ def zoo_model(name, data, **others):
     syntax, options = (ZOO | SHARED_NOISE)[name]
     family = {x: _KINDS[x[0]] for x in data if x[0] in _KINDS and len(x) == 2 and x in syntax}
     with ignoring():
-        return mlfa.sem(syntax, data, family=family, **options | others)
+        return mlfa.sem(syntax, data, **{"family": family} | options | others)
 
 
 def random_point(model, seed):

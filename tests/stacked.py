@@ -24,8 +24,11 @@ def cell_log_density(response, value, eta, exposure, cuts, spread):
     With F the link's distribution function, category k has the probability F((cuts[k] - eta) /
     spread) - F((cuts[k - 1] - eta) / spread). A binomial has `exposure` trials with the probability
     F(eta / spread). A count has the mean mu = exposure * exp(eta), and a negative binomial the
-    variance mu + spread * mu^2.
+    variance mu + spread * mu^2. For Student's t, `spread` is the scale and the degrees of freedom.
     """
+    if response.family == "student_t":
+        scale, df = spread
+        return stats.t.logpdf(value, df, eta, scale)
     log_cdf = special.log_ndtr if response.link == "probit" else special.log_expit
     if response.categories:
         at, edges = response.codes.index(value), [-np.inf, *cuts, np.inf]
@@ -134,7 +137,11 @@ def stack(table, data, discrete, group=None, keep_noise=False):
             for name in responses:
                 spreads[name], response = None, discrete.get(name)
                 at = variances.index[variances["lhs"] == name][0]
-                if response and response.link != "log":
+                if response and response.family == "student_t":
+                    df = of_group.query("op == '~df' and lhs == @name")["value"].item()
+                    spreads[name] = np.sqrt(rows.loc[at, "value"]), df
+                    rows.loc[at, "value"] = 0.0
+                elif response and response.link != "log":
                     link_variance = 1.0 if response.link == "probit" else np.pi**2 / 3
                     spreads[name] = np.sqrt(rows.loc[at, "value"] / link_variance)
                     rows.loc[at, "value"] *= keep_noise

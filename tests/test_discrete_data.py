@@ -248,7 +248,7 @@ def test_counts_in_the_thousands():
     assert np.isfinite(mlfa.factor_scores(thinned(result, 10), **QUIET)).all(axis=None)
 
 
-def test_every_family_in_one_model_recovers_its_truth():
+def test_every_discrete_family_in_one_model_recovers_its_truth():
     rng, size = np.random.default_rng(0), 500
     f, days, tries = rng.normal(size=size), rng.uniform(0.2, 5, size), rng.integers(1, 9, size)
     mean = np.exp(1.2 + 0.5 * f)
@@ -268,7 +268,7 @@ def test_every_family_in_one_model_recovers_its_truth():
         "c": "poisson",
         "o": "ordinal",
     }
-    assert set(family.values()) == set(FAMILIES)
+    assert set(family.values()) == {name for name in FAMILIES if FAMILIES[name].support != "reals"}
     model = mlfa.cfa(
         "f =~ y + u + b + n + c + o",
         data,

@@ -15,12 +15,14 @@ from tests.stacked import cell_log_density
 
 CUTS = np.array([-1.0, -0.999, 2.0])
 CODES = (1.0, 2.0, 4.0, 5.0)
+DF = 4.5
 EXAMPLES = {
     "bernoulli": ({"categories": ("0", "1"), "codes": (0.0, 1.0)}, [0, 1]),
     "ordinal": ({"categories": tuple("abcd"), "codes": CODES}, CODES),
     "binomial": ({"trials": 7}, [0, 3, 7]),
     "poisson": ({}, [0, 1, 9, 5000]),
     "negative_binomial": ({}, [0, 1, 9, 5000]),
+    "student_t": ({}, [-3.5, 0.2, 5000]),
 }
 """For each family, what describes a response and some of its values."""
 
@@ -56,7 +58,7 @@ def inputs_for(response, value, spread):
 
 
 def parameters_for(response, spread):
-    named = {"dispersion": spread}
+    named = {"dispersion": spread, "df": DF}
     return {parameter.name: named[parameter.name] for parameter in response.parameters} | {
         "variance": response.noise * spread**2,
         "thresholds": list(CUTS[: max(len(response.codes) - 1, 0)]),
@@ -80,7 +82,8 @@ def test_density_and_gradients(name, spread):
         inputs, exposure, cuts = inputs_for(response, value, spread)
         work = terms(response, eta, inputs)
         log_probability = work[kernel.LOG_P] + response.constant(np.float64(value), exposure)
-        expected = cell_log_density(response, value, eta, exposure, cuts, spread)
+        shape = (spread, DF) if response.continuous else spread
+        expected = cell_log_density(response, value, eta, exposure, cuts, shape)
         np.testing.assert_allclose(log_probability, expected, rtol=1e-7, atol=1e-9)
         size = 1 + np.abs(work[kernel.LOG_P])
         ahead, behind = (terms(response, eta + step, inputs) for step in (1e-5, -1e-5))
@@ -88,16 +91,20 @@ def test_density_and_gradients(name, spread):
         assert (
             abs(slopes[kernel.LOG_P] - work[kernel.SLOPE]) < 1e-6 * (size + abs(work[kernel.SLOPE]))
         ).all()
-        if not (response.truncation and response.parameters):
+        if not response.log_concave:
+            assert (work[kernel.CURVE] > np.maximum(-slopes[kernel.SLOPE] - 1e-6, 0)).all()
+        elif not (response.truncation and response.parameters):
             assert (
                 abs(slopes[kernel.SLOPE] + work[kernel.CURVE]) < 1e-4 * (size + work[kernel.CURVE])
             ).all()
-        for k in (0, 1, 2) if response.categories else (2,):
+        # By every argument that can depend on a parameter.
+        varying = [1, 2] if any(x.argument == "second" for x in response.parameters) else [2]
+        for k in (0, 1, 2) if response.categories else varying:
             step = 1e-4 * inputs[2] * np.eye(3)[2] if k == 2 else 1e-7 * np.eye(3)[k]
             ahead, behind = (terms(response, eta, inputs + x)[kernel.LOG_P] for x in (step, -step))
             gradient = work[kernel.D_FIRST + k]
             error = abs((ahead - behind) / 2 - gradient * step[k])
-            assert (error < 1e-5 * abs(gradient * step[k]) + 1e-11 * (size + value)).all()
+            assert (error < 1e-5 * abs(gradient * step[k]) + 1e-11 * (size + abs(value))).all()
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -109,7 +116,7 @@ def test_extreme_predictors_stay_finite(name):
 
 
 @pytest.mark.parametrize("eta", [-0.4, 2.2])
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [name for name in CASES if not CASES[name][0].continuous])
 def test_simulation_and_moments_follow_the_density(name, eta):
     response, size = CASES[name][0], 40_000
     _, exposure, cuts = inputs_for(response, CASES[name][1][0], 0.8)
@@ -130,6 +137,28 @@ def test_simulation_and_moments_follow_the_density(name, eta):
         stats.chi2.sf(((counts - expected)[common] ** 2 / expected[common]).sum(), common.sum())
         > 1e-4
     )
+
+
+@pytest.mark.parametrize("df", [2 + 1e-9, 2.5, 9.0, 300.0, 1e7])
+def test_student_t_is_accurate_for_any_degrees_of_freedom(df):
+    response, eta = CASES["student_t identity"][0], np.linspace(-30, 30, 64)
+    log_density = terms(response, eta, np.array([1.0, df, 0.5]))[kernel.LOG_P]
+    expected = stats.t.logpdf(1.0, df, eta, 2.0)
+    np.testing.assert_allclose(log_density + response.constant(1.0, 1.0), expected, atol=1e-8)
+
+
+def test_student_t_draws_have_its_density_and_moments():
+    response, size = CASES["student_t identity"][0], 40_000
+    given = Given(np.full(size, 2.0), np.ones(size), parameters_for(response, 3.0))
+    exact = stats.t(DF, 2.0, 3.0)
+    assert stats.kstest(response.simulate(given, np.random.default_rng(0)), exact.cdf).pvalue > 1e-4
+    assert [moment[0] for moment in response.moments(given)] == pytest.approx(exact.stats())
+
+
+def test_an_unknown_density_gives_nan():
+    work = np.ones((kernel.WORK_ROWS, 8))
+    _evaluate(len(CASES), 0, work)
+    assert np.isnan(work[kernel.LOG_P :]).all()
 
 
 def test_probit_is_accurate_to_the_last_digits():

@@ -63,7 +63,9 @@ def _add_data(command: argparse.ArgumentParser, families: str) -> None:
 def _add_fit(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("model", metavar="MODEL", help="a file of model text, or the text itself in quotes")
-    _add_data(command, "gaussian, bernoulli, binomial, ordinal, poisson or negative_binomial")
+    _add_data(
+        command, "gaussian, student_t, bernoulli, binomial, ordinal, poisson or negative_binomial"
+    )
     _add_list(command, "--cluster", "COLUMNS", "the cluster labels; commas separate several")
     add("--group", metavar="COLUMN", help="fit the model in each group")
     _add_list(command, "--group-equal", "CLASSES", "equal across groups, as in loadings,intercepts")

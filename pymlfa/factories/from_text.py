@@ -49,7 +49,7 @@ def sem(
     group : str, optional
         The column of group labels. Groups stand in order of first appearance.
     family : str or mapping, optional
-        ``gaussian``, ``bernoulli``, ``binomial``, ``ordinal``, ``poisson`` or
+        ``gaussian``, ``student_t``, ``bernoulli``, ``binomial``, ``ordinal``, ``poisson`` or
         ``negative_binomial``, for all responses or by column. Without it numbers are Gaussian,
         booleans and two categories Bernoulli, and ordered categories ordinal.
     ordered : bool or list of str, optional
@@ -70,7 +70,7 @@ def sem(
     group_equal : list of str, optional
         The classes that are equal across groups: ``loadings``, ``intercepts``, ``thresholds``,
         ``means``, ``regressions``, ``residuals``, ``residual.covariances``, ``dispersions``,
-        ``lv.variances``, ``lv.covariances``, ``composite.weights``, or ``all``.
+        ``dfs``, ``lv.variances``, ``lv.covariances``, ``composite.weights``, or ``all``.
     group_partial : list of str, optional
         Parameters that are exempt from `group_equal`, such as ``"x3 ~ 1"``. An exempt marker is
         free in the groups after the first.

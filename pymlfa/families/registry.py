@@ -9,9 +9,11 @@ from pymlfa.families.negative_binomial import NegativeBinomial
 from pymlfa.families.nominal import Nominal
 from pymlfa.families.ordinal import Ordinal
 from pymlfa.families.poisson import Poisson
+from pymlfa.families.student_t import StudentT
 
 FAMILIES = {
-    family.family: family for family in (Bernoulli, Binomial, Ordinal, Poisson, NegativeBinomial)
+    family.family: family
+    for family in (Bernoulli, Binomial, Ordinal, Poisson, NegativeBinomial, StudentT)
 }
 """Those with a density given one linear predictor, by name."""
 WITH_NOMINAL = FAMILIES | {Nominal.family: Nominal}
