@@ -1,1 +1,1 @@
-"""What is read from a fit: tables, diagnostics and files."""
+"""The functions on a fit: estimates, fit indices, checks, scores, predictions and files."""

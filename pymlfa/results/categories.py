@@ -1,4 +1,7 @@
-"""The posterior probabilities of true categories."""
+"""Estimate the probability of each true category of a misclassified or incomplete predictor.
+
+Each category has a latent 0/1 indicator, so its probability is that indicator's posterior mean.
+"""
 
 import pandas as pd
 import xarray as xr
@@ -52,18 +55,17 @@ def category_probabilities(
     fitted = Posterior.of(fit)
     posterior = fitted.on(data)
     model, table = posterior.model, posterior.table
-    found = {
-        x.variable: (x, own)
+    candidates = {
+        x.variable: (x, family)
         for x in model.true_values.values()
-        if (own := table.described(x.variable))
+        if (family := table.described(x.variable))
     }
-    if not found:
+    if not candidates:
         raise ModelError("The model has no misclassified or incomplete categorical predictor.")
-    if variable is None and len(found) > 1:
-        raise ModelError(f"Say which predictor with variable=, one of {listing(found)}.")
-    true, described = found[
-        one_of(str(next(iter(found)) if variable is None else variable), list(found), "variable")
-    ]
+    if variable is None and len(candidates) > 1:
+        raise ModelError(f"Say which predictor with variable=, one of {listing(candidates)}.")
+    name = next(iter(candidates)) if variable is None else str(variable)
+    true, described = candidates[one_of(name, list(candidates), "variable")]
     scores = factor_scores(fit, level=table.levels[true.level], data=data, progressbar=progressbar)
     probabilities = scores[list(true.latents)].to_numpy()
     if true.level:

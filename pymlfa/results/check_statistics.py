@@ -1,4 +1,8 @@
-"""The statistics that `ppc` compares by default. They describe the data, and know no model."""
+"""Compute the built-in statistics of `ppc`, for observed or replicated responses alike.
+
+Responses are arrays of shape (units, responses) with NaN where they are missing. At level 0 the
+units are rows, and at a higher level they are clusters, represented by their means.
+"""
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -21,7 +25,10 @@ _MOST_CATEGORIES = 12
 
 @dataclass(frozen=True)
 class Check:
-    """Several values of one statistic. `compute` takes each level's units x responses."""
+    """One statistic at one level, with a value for each of its `subjects` (tuples of names).
+
+    `compute` takes a list of every level's responses, and returns those values.
+    """
 
     statistic: str
     level: int
@@ -30,18 +37,24 @@ class Check:
 
 
 class _Clusters:
+    """One classification of the rows. `codes` gives each row's cluster."""
+
     def __init__(self, codes: Ints) -> None:
         self.codes = codes
         self.summing = sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
 
     def means(self, rows: Reals) -> tuple[Reals, Reals]:
-        """With the counts."""
-        seen = ~np.isnan(rows)
-        counts = self.summing @ seen.astype(np.float64)
-        return _ratio(self.summing @ np.where(seen, rows, 0.0), counts), counts
+        """Return each cluster's means and numbers of observed values, as (clusters, responses)."""
+        observed = ~np.isnan(rows)
+        counts = self.summing @ observed.astype(np.float64)
+        return _ratio(self.summing @ np.where(observed, rows, 0.0), counts), counts
 
     def icc(self, levels: list[Reals]) -> Reals:
-        """The one-way analysis of variance estimator, for clusters of unequal size."""
+        """Return each response's intraclass correlation, by one-way analysis of variance.
+
+        It is (B - W) / (B + (n - 1) W), with mean squares B and W between and within clusters. For
+        J clusters of sizes n_j and N rows in all, n = (N - sum(n_j^2) / N) / (J - 1).
+        """
         rows = levels[0]
         means, counts = self.means(rows)
         total, clusters = counts.sum(axis=0), (counts > 0).sum(axis=0)
@@ -52,6 +65,8 @@ class _Clusters:
 
 
 class GroupChecks:
+    """The requested statistics that apply to one group of a model, at all its levels."""
+
     def __init__(self, model: Formulation, group: int, statistics: list[str]) -> None:
         self.table, self.group = model.table.of_columns, group
         levels = range(len(self.table.levels))
@@ -63,7 +78,9 @@ class GroupChecks:
         self.names = [
             list(dict.fromkeys(within + self.table.responses((group, k)))) for k in levels
         ]
-        self.columns = [[model.response_names.index(name) for name in own] for own in self.names]
+        self.columns = [
+            [model.response_names.index(name) for name in names] for names in self.names
+        ]
         observed = self._levels(model.responses)
         self.checks = [
             check
@@ -73,27 +90,37 @@ class GroupChecks:
         ]
 
     def _levels(self, responses: Reals) -> list[Reals]:
-        """The rows' own responses, then each level's cluster means."""
+        """Return the group's responses by row, and then each higher level's cluster means."""
         of_group = responses[self.rows]
-        own = [of_group[:, columns] for columns in self.columns]
-        return [own[0], *(x.means(rows)[0] for x, rows in zip(self.clusters, own[1:], strict=True))]
+        by_level = [of_group[:, columns] for columns in self.columns]
+        return [
+            by_level[0],
+            *(x.means(rows)[0] for x, rows in zip(self.clusters, by_level[1:], strict=True)),
+        ]
 
     def values(self, responses: Reals) -> Reals:
+        """Return all the checks' values in one vector, given the (rows, responses) array."""
         levels = self._levels(responses)
         return np.concatenate([[], *(check.compute(levels) for check in self.checks)])
 
     def _checks(self, level: int, observed: list[Reals]) -> Iterator[Check]:
-        every = self.names[level]
-        singly = [(name,) for name in every]
+        """Yield a level's checks. At level 0, correlations are of deviations from cluster means."""
+        names = self.names[level]
+        singly = [(name,) for name in names]
         # Means and frequencies belong to the level at which a response is observed.
-        own = [
-            k for k, name in enumerate(every) if self.table.home_level(self.group, name) == level
+        observed_here = [
+            k for k, name in enumerate(names) if self.table.home_level(self.group, name) == level
         ]
-        yield Check("mean", level, [singly[k] for k in own], lambda y: _mean(y[level][:, own]))
+        yield Check(
+            "mean",
+            level,
+            [singly[k] for k in observed_here],
+            lambda y: _mean(y[level][:, observed_here]),
+        )
         yield Check("sd", level, singly, lambda y: _sd(y[level]))
-        i, j = np.triu_indices(len(every), 1)
+        i, j = np.triu_indices(len(names), 1)
         centre = np.asarray if level else self._deviations
-        pairs = list(itertools.combinations(every, 2))
+        pairs = list(itertools.combinations(names, 2))
         yield Check(
             "correlation", level, pairs, lambda y: pairwise_correlation(centre(y[level]))[i, j]
         )
@@ -103,10 +130,11 @@ class GroupChecks:
         elif level and len(self.clusters) > 1:
             yield Check("icc", level, singly[: len(self.names[0])], self.clusters[level - 1].icc)
         yield from _frequency_checks(
-            level, {k: every[k] for k in own}, observed[level], self.table.discrete
+            level, {k: names[k] for k in observed_here}, observed[level], self.table.discrete
         )
 
     def _deviations(self, rows: Reals) -> Reals:
+        """Subtract the cluster means of each classification in turn."""
         for clusters in self.clusters:
             rows = rows - clusters.means(rows)[0][clusters.codes]
         return rows
@@ -115,14 +143,19 @@ class GroupChecks:
 def _frequency_checks(
     level: int, names: dict[int, str], observed: Reals, discrete: Mapping[str, Family]
 ) -> Iterator[Check]:
-    """A replicated value counts as the observed category that it is nearest to."""
+    """Yield the checks of zeros for counts, and of categories and association for items.
+
+    An item is a categorical response, or any with few distinct values. A replicated value counts as
+    the nearest observed category. Association is the log odds ratio of two items, each split near
+    its median, with 0.5 added to every cell.
+    """
     distinct = {k: np.unique(observed[~np.isnan(observed[:, k]), k]) for k in names}
     declared = {
         k: discrete[names[k]]
         for k, x in distinct.items()
         if names[k] in discrete and not discrete[names[k]].continuous and len(x)
     }
-    categorical = {k: own for k, own in declared.items() if own.categories}
+    categorical = {k: family for k, family in declared.items() if family.categories}
     counts = [
         k
         for k, x in distinct.items()
@@ -135,52 +168,58 @@ def _frequency_checks(
         [(names[k],) for k in counts],
         lambda y: _share(y[level][:, counts], y[level][:, counts] < 0.5),
     )
-    few = {
+    item_values = {
         k: np.array(categorical[k].codes) if k in categorical else x
         for k, x in distinct.items()
         if k in categorical or 1 < len(x) <= min(_MOST_CATEGORIES, len(observed) / 3)
     }
     labels = {
-        k: categorical[k].categories if k in categorical else list(map(category_label, few[k]))
-        for k in few
+        k: categorical[k].categories
+        if k in categorical
+        else list(map(category_label, item_values[k]))
+        for k in item_values
     }
-    edges = {k: np.r_[-np.inf, (x[1:] + x[:-1]) / 2, np.inf] for k, x in few.items()}
+    edges = {k: np.r_[-np.inf, (x[1:] + x[:-1]) / 2, np.inf] for k, x in item_values.items()}
 
     def frequencies(levels: list[Reals]) -> Reals:
         y = levels[level]
-        tallies = [np.histogram(y[~np.isnan(y[:, k]), k], edges[k])[0] for k in few]
+        tallies = [np.histogram(y[~np.isnan(y[:, k]), k], edges[k])[0] for k in item_values]
         return np.concatenate([tally / tally.sum() for tally in tallies])
 
     yield Check(
-        "categories", level, [(f"{names[k]} = {x}",) for k in few for x in labels[k]], frequencies
+        "categories",
+        level,
+        [(f"{names[k]} = {x}",) for k in item_values for x in labels[k]],
+        frequencies,
     )
-    items: Ints = np.array(list(few), dtype=np.int64)
-    cuts = np.array([_middle_cut(observed[:, k], edges[k][1:-1]) for k in few])
+    items: Ints = np.array(list(item_values), dtype=np.int64)
+    cuts = np.array([_middle_cut(observed[:, k], edges[k][1:-1]) for k in item_values])
     i, j = np.triu_indices(len(items), 1)
 
     def log_odds_ratios(levels: list[Reals]) -> Reals:
         y = levels[level]
-        high, low = (
-            (y[:, items] > cuts).astype(np.float64),
-            (y[:, items] <= cuts).astype(np.float64),
-        )
+        high = (y[:, items] > cuts).astype(np.float64)
+        low = (y[:, items] <= cuts).astype(np.float64)
         both, neither, mixed = high.T @ high + 0.5, low.T @ low + 0.5, high.T @ low + 0.5
         return np.log(both * neither / (mixed * mixed.T))[i, j]
 
-    pairs = [(names[a], names[b]) for a, b in itertools.combinations(few, 2)]
+    pairs = [(names[a], names[b]) for a, b in itertools.combinations(item_values, 2)]
     yield Check("association", level, pairs, log_odds_ratios)
 
 
 def _middle_cut(values: Reals, cuts: Reals) -> float:
-    seen = values[~np.isnan(values)]
-    return float(min(cuts, key=lambda cut: abs((seen > cut).mean() - 0.5)))
+    """Return the cut that splits the observed values most evenly."""
+    observed = values[~np.isnan(values)]
+    return float(min(cuts, key=lambda cut: abs((observed > cut).mean() - 0.5)))
 
 
 def _ratio(top: Reals, bottom: Reals | Ints) -> Reals:
+    """Divide, with NaN where `bottom` is not positive."""
     return top / np.where(bottom > 0, bottom, np.nan)
 
 
 def _share(values: Reals, chosen: np.ndarray) -> Reals:
+    """Return the share of each column's observed values that the mask `chosen` marks."""
     return _ratio(chosen.sum(axis=0), (~np.isnan(values)).sum(axis=0))
 
 

@@ -1,4 +1,4 @@
-"""Posterior predictive checks."""
+"""Run posterior predictive checks: compare statistics of the data with those of replicates."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -77,9 +77,11 @@ def ppc(
     table, measure = (
         _custom(posterior, statistic) if callable(statistic) else _built_in(posterior, statistic)
     )
-    observed, conditioner = measure(model.responses), posterior.spread(draws)
+    observed = measure(model.responses)
+    conditioner = posterior.spread(draws)
     chosen = conditioner.draws
-    rng, replicated = posterior.stream(random_seed, "ppc"), np.empty((len(chosen), len(observed)))
+    rng = posterior.stream(random_seed, "ppc")
+    replicated = np.empty((len(chosen), len(observed)))
     with counting("Replicating", progressbar, len(chosen)) as bar:
         for number, responses in enumerate(replicate(conditioner, rng, same)):
             replicated[number] = measure(responses)
@@ -87,31 +89,35 @@ def ppc(
     # Rounding must not break the tie of a statistic that replication leaves as it is.
     tied = np.isclose(replicated, observed, rtol=1e-9, atol=0.0)
     # A replicate may leave a statistic undefined, as a constant item does its correlations.
-    found = pd.DataFrame(replicated, copy=False)
+    by_replicate = pd.DataFrame(replicated, copy=False)
     higher = (~tied & (replicated > observed)).sum(axis=0) + tied.sum(axis=0) / 2
-    lower, upper = _interval(found, tail)
+    lower, upper = _interval(by_replicate, tail)
     table = table.assign(
         observed=observed,
-        mean=found.mean().to_numpy(),
+        mean=by_replicate.mean().to_numpy(),
         lower=lower,
         upper=upper,
-        p_value=(higher / found.count()).where(np.isfinite(observed)).to_numpy(),
+        p_value=(higher / by_replicate.count()).where(np.isfinite(observed)).to_numpy(),
     )
     return table if callable(statistic) else table[np.isfinite(observed)]
 
 
-def _interval(found: pd.DataFrame, tail: float) -> Reals:
-    """Next to an infinite replicate nothing can be interpolated, so the outer one is taken."""
+def _interval(by_replicate: pd.DataFrame, tail: float) -> Reals:
+    """Return the lower and upper quantile of each column.
+
+    Next to an infinite replicate nothing can be interpolated, so the outer value is taken.
+    """
     with np.errstate(invalid="ignore"):
-        interpolated = found.quantile([tail, 1 - tail]).to_numpy()
+        interpolated = by_replicate.quantile([tail, 1 - tail]).to_numpy()
     outer = [
-        found.quantile(tail, interpolation="lower"),
-        found.quantile(1 - tail, interpolation="higher"),
+        by_replicate.quantile(tail, interpolation="lower"),
+        by_replicate.quantile(1 - tail, interpolation="higher"),
     ]
     return np.where(np.isnan(interpolated), outer, interpolated)
 
 
 def _built_in(posterior: Posterior, statistic: Names | None) -> Measure:
+    """Return the `Measure` of the named statistics, or of all that apply."""
     chosen = [one_of(name, STATISTICS, "statistic") for name in names(statistic, "statistic")]
     table = posterior.table
     groups = [
@@ -124,33 +130,36 @@ def _built_in(posterior: Posterior, statistic: Names | None) -> Measure:
             **posterior.place(group, check.level),
             "variables": subject,
         }
-        for group, own in enumerate(groups)
-        for check in own.checks
+        for group, group_checks in enumerate(groups)
+        for check in group_checks.checks
         for subject in map(", ".join, check.subjects)
     }
-    if idle := [
+    if inapplicable := [
         name for name in chosen if all(record["statistic"] != name for record in records.values())
     ]:
         raise ModelError(
-            f"{listing(idle)} does not apply here: icc needs clusters, correlation two responses, "
-            "zeros a count, and categories and association responses with few distinct values."
+            f"{listing(inapplicable)} does not apply here: icc needs clusters, correlation two "
+            "responses, zeros a count, and categories and association responses with few "
+            "distinct values."
         )
     frame = pd.DataFrame.from_dict(records, orient="index")
-    return frame, lambda responses: np.concatenate([own.values(responses) for own in groups])
+    return frame, lambda responses: np.concatenate(
+        [group_checks.values(responses) for group_checks in groups]
+    )
 
 
 def _custom(posterior: Posterior, function: Callable[[pd.DataFrame], Any]) -> Measure:
+    """Return the `Measure` of a user's function, which takes the responses as a frame."""
     model, table = posterior.model, posterior.table
 
     def labelled(responses: Reals) -> pd.Series:
         frame, drawn = model.data.frame.copy(deep=False), {}
         for name, column in zip(model.response_names, responses.T, strict=True):
             # A column can be a predictor in another group, where it keeps its values.
-            own = np.where(np.isnan(column), model.data.values[name], column)
-            drawn[name] = own
+            drawn[name] = np.where(np.isnan(column), model.data.values[name], column)
         for name in table.columns_of(drawn):
-            own = table.column_codes(drawn, name)
-            frame[name] = as_labels(own, table.described(name), model.data.frame[name])
+            codes = table.column_codes(drawn, name)
+            frame[name] = as_labels(codes, table.described(name), model.data.frame[name])
         result = function(frame)
         if isinstance(result, pd.DataFrame):
             result = result.stack(list(range(result.columns.nlevels)))
@@ -171,12 +180,12 @@ def _custom(posterior: Posterior, function: Callable[[pd.DataFrame], Any]) -> Me
     labels = labelled(model.responses).index
 
     def measure(responses: Reals) -> Reals:
-        found = labelled(responses)
-        if not found.index.equals(labels):
+        statistics = labelled(responses)
+        if not statistics.index.equals(labels):
             raise ModelError(
                 "The statistic must return the same entries, in the same order, for any data."
             )
-        return found.to_numpy()
+        return statistics.to_numpy()
 
     subjects = [", ".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in labels]
     return pd.DataFrame(

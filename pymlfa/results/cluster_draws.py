@@ -1,4 +1,9 @@
-"""Joint draws of a cluster level's latent variables, and the parameters that they give each."""
+"""Draw one cluster level's latent variables, and compute each cluster's parameters from them.
+
+A cluster's parameters are its factors, its random coefficients, and the intercepts or thresholds of
+the responses that have a part at its level. `position` is that of a row of the parameter table.
+Results have shape (draws, clusters), for the clusters of one group if a group is given.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,6 +23,8 @@ from pymlfa.structure.equations import Equations, propagate
 
 @dataclass(frozen=True)
 class ClusterDraws:
+    """Joint posterior draws of the parameters and of one level's latent variables."""
+
     posterior: Posterior
     level: int
     values: Reals
@@ -52,47 +59,53 @@ class ClusterDraws:
         return self.posterior.index(self.level)
 
     def chosen(self, variable: str | None) -> tuple[str, Reals]:
-        """A latent variable, or one of `parameters`. By default a factor that is no coefficient,
-        or a regression's random intercept."""
-        table, found = self.posterior.table, dict(self.latents)
-        if variable is None and self.posterior.model.outcome in found:
+        """Return the name and the draws of a latent variable, or of one of `parameters`.
+
+        The default is a regression's random intercept, or else the first factor that is not a
+        random slope or loading.
+        """
+        table = self.posterior.table
+        available = dict(self.latents)
+        if variable is None and self.posterior.model.outcome in available:
             variable = self.posterior.model.outcome
-        for group in range(len(table.groups)) if variable not in found else ():
-            for name, (_, own) in self.parameters(group).items():
-                if name not in self.latents:
-                    empty = np.full((len(self.values), len(self.index)), np.nan)
-                    found.setdefault(name, empty)[:, self.members(group)] = own
+        if variable not in available:
+            for group in range(len(table.groups)):
+                for name, (_, draws) in self.parameters(group).items():
+                    if name not in self.latents:
+                        empty = np.full((len(self.values), len(self.index)), np.nan)
+                        available.setdefault(name, empty)[:, self.members(group)] = draws
         paths = {node[2] for node, row in table.coefficients.items() if row.is_path}
         if variable is None:
             factors = [x for x in self.latents if self._is_factor(x) and x not in paths]
             if not factors and len(self.latents) > 1:
                 raise ModelError(
                     "These clusters have no factor or factor mean. Say what to compare them on "
-                    f"with variable=, one of {listing(found, most=20)}."
+                    f"with variable=, one of {listing(available, most=20)}."
                 )
             variable = [*factors, *self.latents][0]
-        return one_of(variable, list(found), "variable"), found[variable]
+        return one_of(variable, list(available), "variable"), available[variable]
 
     def _is_factor(self, name: str) -> bool:
         return any(node[1:] == (self.level, name) for node in self.posterior.table.latents)
 
     def members(self, group: int) -> Ints:
+        """Return the positions of a group's clusters among all the clusters of this level."""
         data = self.posterior.model.data
         return data.clusters[self.level - 1].codes[data.units((group, self.level))]
 
     def at(self, group: int, level: int, name: str) -> Reals:
-        """A variable in this level's clusters, and at any other level its mean."""
+        """Return a variable's value in each cluster, or its mean if `level` is another one."""
         data, key = self.posterior.model.data, (group, level)
         if level == self.level:
             known = self.latents[name][:, self.members(group)] if name in self.latents else None
             return data.values[name][data.units(key)] if known is None else known
         given = self.posterior.table.of_columns.predictors(key)
         means = {x: np.nanmean(data.matrix([x], key)) for x in given}
-        found = propagate(self.equations(group).paths(level), means | {"": 1.0})
-        return found.get(name, 0.0) + np.zeros((len(self.values), 1))
+        implied_means = propagate(self.equations(group).paths(level), means | {"": 1.0})
+        return implied_means.get(name, 0.0) + np.zeros((len(self.values), 1))
 
     def equations(self, group: int) -> Equations:
-        """With the covariates of products at 1, and draws x clusters as the numbers."""
+        """Return a group's structural equations, with the covariates of products set to 1."""
         return Equations(
             self.posterior.table,
             group,
@@ -102,16 +115,20 @@ class ClusterDraws:
         )
 
     def coefficient(self, position: int) -> Reals:
-        """A path or a factor's intercept."""
+        """Return each cluster's value of a path, or of a factor's intercept."""
         return self.equations(self.posterior.table.rows[position].group).coefficient(position)
 
     def intercept_row(self, group: int, name: str) -> int:
-        """A response has its intercept at the last level that names it."""
+        """Return the position of a response's intercept: at the last level that names it."""
         rows = self.posterior.table.intercept_rows
         return rows[max(node for node in rows if (node[0], node[2]) == (group, name))]
 
     def location(self, position: int) -> Reals:
-        """A response's intercept or threshold, moved by the residual of its part at this level."""
+        """Return each cluster's intercept or threshold of a response.
+
+        The residual of the response's part at this level is added to an intercept, and subtracted
+        from a threshold.
+        """
         table, row = self.posterior.table, self.posterior.table.rows[position]
         shift = np.zeros(1)
         if row.lhs in self.latents and (row.group, self.level, row.lhs) in table.variance_rows:
@@ -124,20 +141,20 @@ class ClusterDraws:
         return self.values[:, position, None] + (-shift if row.op == THRESHOLD else shift)
 
     def parameters(self, group: int) -> dict[str, tuple[Row, Reals]]:
-        """What differs between the clusters, each with the row that has its mean."""
+        """Return by name the parameters that vary by cluster: the row of the mean, and draws."""
         table, key = self.posterior.table, (group, self.level)
-        found = {}
+        parameters = {}
         for name in table.factors(key):
             row = table.coefficients.get((*key, name))
             if row is None:
-                found[name] = Row(name, "", ""), self.at(*key, name)
+                parameters[name] = Row(name, "", ""), self.at(*key, name)
             else:
-                found[name] = row, self.coefficient(table.rows.index(row))
+                parameters[name] = row, self.coefficient(table.rows.index(row))
         for name in (x for x in table.responses(key) if x in self.latents):
             if not table.rows[table.variance_rows[(*key, name)]].zero:
                 for position in table.thresholds.get(
                     (group, name), [self.intercept_row(group, name)]
                 ):
                     row = table.rows[position]
-                    found[" ".join(row.key).rstrip()] = row, self.location(position)
-        return found
+                    parameters[" ".join(row.key).rstrip()] = row, self.location(position)
+        return parameters

@@ -1,4 +1,8 @@
-"""The reliability of a cluster mean (Goldstein et al., 2008, appendix B1)."""
+"""Compute the reliability of a cluster mean (Goldstein et al., 2008, appendix B1).
+
+With the within-cluster variance w = (1 - icc) / reliability, the mean of n of a cluster's N members
+has reliability (icc + w / N) / (icc + w / n).
+"""
 
 from typing import Any
 
@@ -39,17 +43,20 @@ def cluster_mean_reliability(
     0.46
     """
     try:
-        members, share, most, true = (
+        members, share, all_members, member_reliability = (
             np.asarray(x, np.float64) for x in (n, icc, size, reliability)
         )
-        np.broadcast_shapes(members.shape, share.shape, most.shape, true.shape)
+        np.broadcast_shapes(members.shape, share.shape, all_members.shape, member_reliability.shape)
     except (TypeError, ValueError):
         raise ModelError("Each argument must be a number, or numbers of one length.") from None
     for valid, expected in (
         ((members >= 1) & (members < np.inf), "n must be at least 1"),
         ((share >= 0) & (share <= 1), "icc must lie between 0 and 1"),
-        (most >= members, "size must be at least n"),
-        ((true > 0) & (true <= 1), "reliability must lie above 0 and at most 1"),
+        (all_members >= members, "size must be at least n"),
+        (
+            (member_reliability > 0) & (member_reliability <= 1),
+            "reliability must lie above 0 and at most 1",
+        ),
     ):
         if not valid.all():
             raise ModelError(f"{expected}.")

@@ -1,4 +1,4 @@
-"""Each cluster's own parameters, and the clusters' ranks and differences."""
+"""Estimate each cluster's own parameters, and rank and compare the clusters."""
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from pymlfa.kernels.jit import Reals
 from pymlfa.results.cluster_draws import ClusterDraws
 from pymlfa.results.posterior import Level
 
+# The table of all pairs then has about a million rows.
 _MOST_COMPARED = 1000
 
 
@@ -61,14 +62,18 @@ def cluster_parameters(
 
 
 def parameter_table(clusters: ClusterDraws, tail: float) -> pd.DataFrame:
+    """Summarise every cluster's parameters.
+
+    `tail` is the probability on each side of an interval.
+    """
     parts = [
         pd.DataFrame(
             {"at": clusters.members(group), "parameter": name}
             | dict(zip(("lhs", "op", "rhs"), row.key, strict=True))
-            | _describe(own, tail)
+            | _describe(draws, tail)
         )
         for group in range(len(clusters.posterior.table.groups))
-        for name, (row, own) in clusters.parameters(group).items()
+        for name, (row, draws) in clusters.parameters(group).items()
     ]
     if not parts:
         raise ModelError("No parameter differs between these clusters.")
@@ -122,10 +127,11 @@ def cluster_ranks(
 
 
 def rank_table(clusters: ClusterDraws, variable: str | None, tail: float) -> pd.DataFrame:
-    name, own, labels = _compared(clusters, variable)
-    ranks = stats.rankdata(-own, axis=1, method="min")
+    """Summarise the clusters' values of one variable, and their ranks within each draw."""
+    name, draws, labels = _compared(clusters, variable)
+    ranks = stats.rankdata(-draws, axis=1, method="min")
     lower, upper = np.quantile(ranks, [tail, 1 - tail], axis=0, method="inverted_cdf")
-    table = pd.DataFrame(_describe(own, tail), labels).assign(
+    table = pd.DataFrame(_describe(draws, tail), labels).assign(
         rank=ranks.mean(axis=0),
         rank_lower=lower,
         rank_upper=upper,
@@ -177,7 +183,7 @@ def cluster_differences(
     0.0
     """
     tail = tail_probability(ci_prob)
-    name, own, labels = _compared(
+    name, values, labels = _compared(
         ClusterDraws.of(fit, level, draws, random_seed, progressbar), variable
     )
     if len(labels) > _MOST_COMPARED:
@@ -185,8 +191,11 @@ def cluster_differences(
             f"There are {len(labels):,} clusters; the limit for all pairs is {_MOST_COMPARED:,}. "
             "Subtract the plausible_values() of those that you want to compare."
         )
-    gaps = (own[:, [k]] - np.delete(own, k, axis=1) for k in range(len(labels)))
-    parts = [pd.DataFrame(_describe(x, tail) | {"probability": (x > 0).mean(axis=0)}) for x in gaps]
+    differences = (values[:, [k]] - np.delete(values, k, axis=1) for k in range(len(labels)))
+    parts = [
+        pd.DataFrame(_describe(x, tail) | {"probability": (x > 0).mean(axis=0)})
+        for x in differences
+    ]
     first, second = np.nonzero(~np.eye(len(labels), dtype=bool))
     flat = labels.to_flat_index()
     index = pd.MultiIndex.from_arrays([flat[first], flat[second]], names=["first", "second"])
@@ -196,13 +205,14 @@ def cluster_differences(
 
 
 def _compared(clusters: ClusterDraws, variable: str | None) -> tuple[str, Reals, pd.Index]:
-    """Without the clusters whose group lacks the variable."""
-    name, own = clusters.chosen(variable)
-    known = ~np.isnan(own[0])
-    return name, own[:, known], clusters.index[known]
+    """Return a variable's name, draws and cluster labels, for the clusters that have it."""
+    name, draws = clusters.chosen(variable)
+    known = ~np.isnan(draws[0])
+    return name, draws[:, known], clusters.index[known]
 
 
 def _describe(draws: Reals, tail: float) -> dict[str, Reals]:
+    """Return the columns from `mean` to `upper`, for draws of shape (draws, quantities)."""
     lower, median, upper = np.quantile(draws, [tail, 0.5, 1 - tail], axis=0)
-    spread = {"mean": draws.mean(axis=0), "sd": draws.std(axis=0, ddof=1)}
-    return spread | {"median": median, "lower": lower, "upper": upper}
+    moments = {"mean": draws.mean(axis=0), "sd": draws.std(axis=0, ddof=1)}
+    return moments | {"median": median, "lower": lower, "upper": upper}

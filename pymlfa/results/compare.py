@@ -97,8 +97,11 @@ def compare(
         left_out[name] = criteria.left_out
     ranked = sorted(indices, key=lambda name: indices[name]["looic"])
     for name in ranked:
-        gaps = 2 * (left_out[ranked[0]] - left_out[name])
-        indices[name] |= {"looic_diff": gaps.sum(), "se_diff": np.sqrt(len(gaps) * gaps.var())}
+        differences = 2 * (left_out[ranked[0]] - left_out[name])
+        indices[name] |= {
+            "looic_diff": differences.sum(),
+            "se_diff": np.sqrt(len(differences) * differences.var()),
+        }
     table = pd.DataFrame([indices[name] for name in ranked], pd.Index(ranked, tupleize_cols=False))
     table = table[_LEADING_COLUMNS + [x for x in table if x not in _LEADING_COLUMNS]]
     conditional = any(one.likelihood == "conditional" for one in likelihoods.values())
@@ -110,8 +113,10 @@ def compare(
 
 
 class _Response(NamedTuple):
+    """A response as one fit's likelihood sees it."""
+
     values: Reals
-    """By row, with NaN where the likelihood has none."""
+    """The value in each row, and NaN where the likelihood has none."""
     continuous: bool
     categorical: bool
 
@@ -120,14 +125,14 @@ class _Response(NamedTuple):
         return int(np.isfinite(self.values).sum())
 
     def has_values_of(self, other: "_Response") -> bool:
-        """The probability of a category does not depend on its code, so those are renumbered."""
+        """Return whether the values agree. Categories may differ in their codes."""
         if self.categorical or other.categorical:
             return np.array_equal(pd.factorize(self.values)[0], pd.factorize(other.values)[0])
         return np.allclose(self.values, other.values, rtol=1e-12, atol=0, equal_nan=True)
 
 
 def _responses(likelihood: Pointwise) -> dict[str, _Response]:
-    """By the data's columns, so that a nominal response is one, and not its dummies."""
+    """Return the responses by data column, so that a nominal one is not split into dummies."""
     table, responses = likelihood.posterior.table, {}
     for name in table.columns_of(likelihood.responses):
         values, family = table.column_codes(likelihood.responses, name), table.described(name)
@@ -137,6 +142,7 @@ def _responses(likelihood: Pointwise) -> dict[str, _Response]:
 
 
 def _check_same_responses(likelihoods: Mapping[str, Pointwise]) -> None:
+    """Raise unless every fit's likelihood is of the same values of the same responses."""
     (first_name, first), *others = ((x, _responses(y)) for x, y in likelihoods.items())
     for other_name, other in others:
         opening = f"{first_name!r} and {other_name!r} cannot be compared:"

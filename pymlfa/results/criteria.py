@@ -1,4 +1,9 @@
-"""DIC, WAIC and LOO, accumulated a few units at a time."""
+"""Compute DIC, WAIC and leave-one-out cross-validation, a few units at a time.
+
+A "unit" is a row or a cluster, whichever has a log-likelihood of its own. DIC is that of
+Spiegelhalter et al. (2002). WAIC and LOO by Pareto-smoothed importance sampling follow Vehtari,
+Gelman and Gabry (2017). All are on the deviance scale, -2 times a log density.
+"""
 
 from dataclasses import dataclass
 
@@ -11,15 +16,19 @@ from pymlfa.errors import FitError
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.results.pointwise import Likelihood, Pointwise
 
+# Pareto smoothing fits a distribution to the largest weights, and needs enough of them.
 _FEWEST_DRAWS = 100
+# Above this shape, Vehtari, Gelman and Gabry find the smoothed weights unreliable.
 _HIGHEST_PARETO_K = 0.7
 
 
 @dataclass(frozen=True)
 class Criteria:
+    """The information criteria by name in `indices`, with the parts that comparisons need."""
+
     indices: dict[str, float]
     log_likelihood: Reals
-    """Of all the data, for each draw."""
+    """The log-likelihood of all the data, for each draw."""
     left_out: Reals
     """For each unit with an observed response, its log predictive density given the others."""
     pareto_k: Reals

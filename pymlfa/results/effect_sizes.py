@@ -1,4 +1,4 @@
-"""Explained variance, intraclass correlations and reliability, with intervals."""
+"""Summarise explained variance, intraclass correlations and reliability over the draws."""
 
 from typing import get_args
 
@@ -12,6 +12,7 @@ from pymlfa.results.posterior import Posterior
 from pymlfa.results.summary import describe_draws
 from pymlfa.structure.quantities import EffectSize, Quantities, ScoreScale
 
+# What a model must have for each result, as the error message says it.
 _NEEDS = {
     "r_squared": "a variable that another explains",
     "icc": "a variable that is named at two levels",
@@ -156,6 +157,7 @@ def _summarize(fit: xr.DataTree, name: EffectSize, ci_prob: float) -> pd.DataFra
 
 
 def _describe(posterior: Posterior, name: str, shares: Quantities, ci_prob: float) -> pd.DataFrame:
+    """Summarise the draws of `shares`, which are keyed by (group, level, variable), in a table."""
     if not shares:
         raise ModelError(f"{name} needs {_NEEDS[name]}, and the model has none.")
     draws = np.stack(list(shares.values()), axis=-1).reshape(*posterior.by_chain.shape[:2], -1)

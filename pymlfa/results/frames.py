@@ -1,4 +1,4 @@
-"""Keep a frame inside a fit with its dtypes and index, as an Arrow stream."""
+"""Store a data frame inside a fit as the bytes of an Arrow stream, with its dtypes and index."""
 
 import json
 
@@ -19,20 +19,26 @@ from pymlfa.results.stored_categories import (
 
 
 def store_frames(used: pd.DataFrame, whole: pd.DataFrame) -> xr.Dataset:
-    """The columns that a model uses, and apart from them the others, which few verbs read."""
-    spare = [k for k, name in enumerate(whole.columns) if name not in used.columns]
-    others = whole.iloc[:, spare].set_axis(map(str, spare), axis="columns").reset_index(drop=True)
+    """Return the fit's `data` group, given the columns that the model uses and the whole frame.
+
+    The unused columns go in a stream of their own, since few functions read them. The `layout`
+    attribute has what is needed to put the whole frame together again.
+    """
+    unused = [k for k, name in enumerate(whole.columns) if name not in used.columns]
+    others = whole.iloc[:, unused].set_axis(map(str, unused), axis="columns").reset_index(drop=True)
     columns = [values for _, values in whole.items()]
     categories = {k: x for k, values in enumerate(columns) if (x := describe_categories(values))}
     as_text = [x.name for k, x in enumerate(columns) if k not in categories and not _is_storable(x)]
+    if not all(map(_is_storable, _levels(whole.index))):
+        as_text.append("index")
     layout = {
         "names": list(whole.columns),
         "labels": whole.attrs.get(LABELS, {}),
-        "attrs": {key: own for key, own in whole.attrs.items() if key != LABELS},
+        "attrs": {key: value for key, value in whole.attrs.items() if key != LABELS},
         "text_dtypes": [
             (k, name) for k, dtype in enumerate(whole.dtypes) if (name := text_dtype_name(dtype))
         ],
-        "as_text": as_text + ["index"] * (not all(map(_is_storable, _levels(whole.index)))),
+        "as_text": as_text,
     }
     if categories:
         layout["categories"] = list(categories.items())
@@ -44,7 +50,7 @@ def store_frames(used: pd.DataFrame, whole: pd.DataFrame) -> xr.Dataset:
 
 
 def restore_whole(stored: xr.Dataset) -> tuple[pd.DataFrame, list[str]]:
-    """Return the user's frame, with text as its names, and what in it had to be kept as text."""
+    """Return the user's whole frame with names as strings, and the columns stored as text."""
     used = decode_frame(stored["frame"].values)
     if "others" not in stored:
         return used, []
@@ -66,6 +72,7 @@ def _levels(index: pd.Index) -> list[pd.Index]:
 
 
 def encode_frame(frame: pd.DataFrame) -> NDArray[np.uint8]:
+    """Return a frame and its index as the bytes of an Arrow stream."""
     index = frame.index
     if not isinstance(index, pd.RangeIndex):
         levels = [_storable(level) for level in _levels(index)]
@@ -86,6 +93,7 @@ def decode_frame(encoded: NDArray[np.uint8]) -> pd.DataFrame:
 
 
 def _encode(frame: pd.DataFrame) -> NDArray[np.uint8]:
+    """Serialise a frame straight into an array, whose size a first, mock write finds."""
     table = pa.Table.from_pandas(frame, nthreads=1)
     counter = pa.MockOutputStream()
     _write(table, counter)
@@ -100,7 +108,7 @@ def _write(table: pa.Table, sink: pa.NativeFile) -> None:
 
 
 def _storable(values: pd.Series | pd.Index) -> pd.Series:
-    """The values if Arrow gives them back, else their text: intervals, tuples, mixed types."""
+    """Return the values, or their text if Arrow cannot restore them (tuples, mixed types)."""
     series = pd.Series(values.array, dtype=values.dtype, copy=False)
     if isinstance(series.dtype, pd.SparseDtype):
         series = series.sparse.to_dense()
@@ -113,6 +121,7 @@ def _storable(values: pd.Series | pd.Index) -> pd.Series:
 
 
 def _is_storable(values: pd.Series | pd.Index) -> bool:
+    """Return whether the values survive a round trip through Arrow."""
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
         return True
     if isinstance(values.dtype, pd.SparseDtype):

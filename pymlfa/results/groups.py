@@ -76,21 +76,21 @@ def posterior_predictive(
     chosen = evenly(length, length if draws is None else count(draws, "draws"))
     rng = posterior.stream(random_seed, "posterior_predictive")
     conditioner = posterior.conditioner((length * np.arange(chains)[:, None] + chosen).ravel())
-    replicas = np.empty((chains, len(chosen), *model.responses.shape))
+    replicates = np.empty((chains, len(chosen), *model.responses.shape))
     with counting("Replicating", progressbar, chains * len(chosen)) as bar:
         for number, responses in enumerate(replicate(conditioner, rng, same)):
-            replicas[divmod(number, len(chosen))] = responses
+            replicates[divmod(number, len(chosen))] = responses
             bar.update()
     coords = {"response": model.response_names}
-    drawn = {
+    draw_coords = {
         "chain": fit["posterior"]["chain"].values,
         "draw": fit["posterior"].dataset["draw"].values[chosen],
     }
     result = fit.copy()
     result["posterior_predictive"] = xr.DataTree(
         xr.Dataset(
-            {RESPONSES: (("chain", "draw", "row", "response"), replicas)},
-            coords | drawn,
+            {RESPONSES: (("chain", "draw", "row", "response"), replicates)},
+            coords | draw_coords,
             {"clusters": clusters},
         )
     )
@@ -107,6 +107,7 @@ def posterior_predictive(
 
 
 def same_clusters(posterior: Posterior, clusters: Clusters) -> bool:
+    """Check the `clusters` argument, and return whether it asks for the observed clusters."""
     same = one_of(clusters, ("new", "same"), "clusters") == "same"
     if same and len(posterior.table.levels) == 1:
         raise ModelError(

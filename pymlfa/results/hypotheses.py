@@ -1,4 +1,4 @@
-"""Inference on functions of the parameters."""
+"""Estimate functions of the parameters, and test statements about them, from the draws."""
 
 import math
 from collections.abc import Callable, Collection, Sequence
@@ -21,10 +21,11 @@ from pymlfa.structure.posterior_variables import derive
 from pymlfa.structure.quantities import Scope
 
 JOINT = "joint"
+# Two sides that differ by at most this share of their size count as equal.
 _ROUNDING = 1e-12
 
 type Evaluator = Callable[[expressions.Expression, str], Any]
-"""From an expression and its text to its draws, or to None if it has no standardised value."""
+"""Takes an expression and its text. Returns its draws, or None if it has no standardised value."""
 
 
 def hypothesis(
@@ -41,7 +42,7 @@ def hypothesis(
     fit : xarray.DataTree
     text : str or list of str
         Expressions such as ``a*b``, inequalities such as ``a > b`` and equalities such as
-        ``a == b``, parted by newlines or semicolons. A name is a label, a definition, or a
+        ``a == b``, separated by newlines or semicolons. A name is a label, a definition, or a
         parameter's name in backticks.
     standardized, ci_prob
         As in `summary`. Each side of a statement is standardised by itself, as a definition is.
@@ -74,7 +75,7 @@ def hypothesis(
     known = [*row_names, *table.labels, *(definition.name for definition in table.definitions)]
     evaluate = _evaluator(posterior, standardized, row_names)
     claims = dict(
-        _read(cursor, known, evaluate, posterior.by_chain.shape[:2])
+        _read_statement(cursor, known, evaluate, posterior.by_chain.shape[:2])
         # Each entry is read apart, since a line that starts with a sign continues the one before.
         for entry in names(text, "text")
         for cursor in statements(entry)
@@ -106,6 +107,7 @@ def hypothesis(
 def _evaluator(
     posterior: Posterior, standardized: bool | Scope, row_names: dict[str, int]
 ) -> Evaluator:
+    """Return the function that computes an expression's draws, raw or standardised."""
     if scope := read_scope(standardized):
         return posterior.standardized_expressions(
             scope, posterior.scaled(scope), row_names
@@ -116,10 +118,10 @@ def _evaluator(
     return lambda expression, _: expressions.evaluate(expression, known)
 
 
-def _read(
+def _read_statement(
     cursor: Cursor, known: Collection[str], evaluate: Evaluator, shape: tuple[int, ...]
 ) -> tuple[str, tuple[str, Reals]]:
-    """Return a statement's text, then its comparison and its left side minus its right."""
+    """Return a statement's text, and its operator with the draws of left side minus right."""
     sides = [expressions.read_sum(cursor)]
     texts = [expressions.render(cursor.tokens[: cursor.position])]
     if op := cursor.accept(*COMPARISONS):
@@ -151,12 +153,19 @@ def _read(
 
 
 def _holds(op: str, difference: Reals) -> np.ndarray:
+    """Return whether an inequality holds in each draw, or else whether the value is positive."""
     tests = {"<": np.less, "<=": np.less_equal, ">=": np.greater_equal}
     return tests.get(op, np.greater)(difference, 0)
 
 
 def _wald(draws: Reals) -> tuple[float, float, float]:
-    """Statements that others imply linearly, or that the model fixes, add no degree of freedom."""
+    """Return the Wald statistic, degrees of freedom and p-value for all differences being 0.
+
+    `draws` has shape (chains, draws, statements). The statistic is z' R^+ z, where z is each
+    posterior mean over its sd, and R^+ is the pseudo-inverse of their correlation matrix. So a
+    statement that others imply linearly, or that the model fixes, adds no degree of freedom.
+    Statements that contradict each other or the model give infinity.
+    """
     if np.isnan(draws).any():
         return np.nan, np.nan, np.nan
     free = varying(draws)

@@ -1,4 +1,10 @@
-"""Indices of overall fit, and the correlations that the model misses."""
+"""Compute indices of overall fit, and the correlations that the model misses.
+
+Where the engine can fit the saturated model (free means and covariances), a draw's chi-square is
+twice the saturated maximum log-likelihood less twice the draw's. The posterior predictive p-value
+compares it with the chi-square of data replicated under that draw. Without a saturated model,
+means, sds and correlations are compared with those of replicates.
+"""
 
 import numpy as np
 import pandas as pd
@@ -14,7 +20,9 @@ from pymlfa.results.pointwise import Likelihood, comparable_likelihood, pointwis
 from pymlfa.results.posterior import Posterior, evenly
 from pymlfa.results.replicated_moments import ReplicatedMoments, predictive_p_value
 
+# A warning is given if the saturated model has no maximum for more of the replicates than this.
 _MOST_FAILED_SHARE = 0.05
+# p_loo may exceed p_dic by at most this share of the degrees of freedom, moments - p_dic.
 _MOST_FREEDOM_LOST = 0.1
 _NO_MAXIMUM = (
     "The saturated model has no maximum likelihood fit, as happens with few complete rows or few "
@@ -98,9 +106,10 @@ def indices_with_criteria(
     random_seed: Seed,
     progressbar: bool,
 ) -> dict[str, float]:
-    """Add the indices of absolute fit to the criteria."""
+    """Return the information criteria, with `ppp`, `brmsea`, `bcfi` and `btli` where they apply."""
     chosen = evenly(len(posterior.values), draws)
-    rng, indices = posterior.stream(random_seed, "fit_indices"), dict(criteria.indices)
+    rng = posterior.stream(random_seed, "fit_indices")
+    indices = dict(criteria.indices)
     conditioner = posterior.conditioner(chosen)
     comparison = conditioner.comparison()
     if comparison is None:
@@ -114,9 +123,11 @@ def indices_with_criteria(
             criteria = information_criteria(pointwise(posterior, "marginal"), progressbar)
         chi_squares = 2 * (comparison.saturated.log_likelihood - criteria.log_likelihood)
         replicated = _replicates(comparison, posterior.values[chosen], rng, False, progressbar)[0]
-        found = ~np.isnan(replicated)
-        if found.any():
-            indices = {"ppp": float((replicated > chi_squares[chosen])[found].mean())} | indices
+        has_maximum = ~np.isnan(replicated)
+        if has_maximum.any():
+            indices = {
+                "ppp": float((replicated > chi_squares[chosen])[has_maximum].mean())
+            } | indices
         indices |= _approximate_fit(posterior, comparison, criteria, chi_squares)
     return indices
 
@@ -128,43 +139,56 @@ def _replicates(
     correlations: bool,
     progressbar: bool,
 ) -> tuple[Reals, Reals]:
-    found = []
+    """Return each draw's replicated chi-square and, if asked, its saturated correlations."""
+    results = []
     with counting("Replicating", progressbar, len(values)) as bar:
         for result in comparison.replicate(values, rng, correlations):
-            found.append(result)
+            results.append(result)
             bar.update()
-    chi_squares, others = (np.array(part) for part in zip(*found, strict=True))
+    chi_squares, replicated_correlations = (np.array(part) for part in zip(*results, strict=True))
     if (failed := np.isnan(chi_squares).mean()) > _MOST_FAILED_SHARE:
         warn(f"{_NO_MAXIMUM}, in {failed:.0%} of the replicates. P-values rest on the others.")
-    return chi_squares, others
+    return chi_squares, replicated_correlations
 
 
 def _approximate_fit(
     posterior: Posterior, comparison: Comparison, criteria: Criteria, chi_squares: Reals
 ) -> dict[str, float]:
-    """Garnier-Villarreal and Jorgensen (2020), with the baseline at its maximum."""
-    table, moments, baseline = posterior.table, comparison.saturated.parameters, comparison.baseline
+    """Return the Bayesian RMSEA, CFI and TLI of Garnier-Villarreal and Jorgensen (2020).
+
+    Let p* be the saturated model's number of parameters, pD the model's effective number, D a
+    draw's chi-square, N the rows and G the groups. The baseline (independence) model is taken at
+    its maximum, with chi-square D0 on df0 degrees of freedom. Then, averaged over the draws,
+
+        RMSEA = sqrt(G max(D - p*, 0) / (N (p* - pD)))
+        CFI = max(1 - max(D - p*, 0) / (D0 - df0), 0)
+        TLI = (D0 / df0 - (D - pD) / (p* - pD)) / (D0 / df0 - 1)
+    """
+    table, baseline = posterior.table, comparison.baseline
+    moments = comparison.saturated.parameters
     p_dic, p_loo = criteria.indices["p_dic"], criteria.indices["p_loo"]
-    # blavaan counts by p_loo, which an outlier or a skewed item can inflate until nothing is left.
-    # Leaving out whole clusters is too unstable to count by at all.
-    most = p_dic + _MOST_FREEDOM_LOST * (moments - p_dic)
-    effective = min(p_loo, most) if len(table.levels) == 1 else p_dic
-    freedom = moments - effective
+    # blavaan takes p_loo as pD, but an outlier or a skewed item can inflate it until no degrees of
+    # freedom are left, so it is capped. With clusters p_loo is too unstable, and p_dic is used.
+    cap = p_dic + _MOST_FREEDOM_LOST * (moments - p_dic)
+    effective = min(p_loo, cap) if len(table.levels) == 1 else p_dic
+    df = moments - effective
     if len(table.parameters) >= moments and not any(row.prior for row in table.rows):
         return {}
-    if freedom <= 0.1:
+    if df <= 0.1:
         if len(table.parameters) < moments:
             warn("No effective degrees of freedom remain, so brmsea, bcfi and btli are left out.")
         return {}
     rows = int((~np.isnan(posterior.model.responses).all(axis=1)).sum())
     excess = np.maximum(chi_squares - moments, 0.0)
-    indices = {"brmsea": float(np.sqrt(excess * len(table.groups) / (freedom * rows)).mean())}
-    worst = 2 * (comparison.saturated.log_likelihood - baseline.log_likelihood)
-    worst_freedom = moments - baseline.parameters
-    if worst > worst_freedom > 0:
-        ratio = worst / worst_freedom
-        indices["bcfi"] = float(np.maximum(1 - excess / (worst - worst_freedom), 0.0).mean())
-        indices["btli"] = float((ratio - (chi_squares.mean() - effective) / freedom) / (ratio - 1))
+    indices = {"brmsea": float(np.sqrt(excess * len(table.groups) / (df * rows)).mean())}
+    baseline_chi_square = 2 * (comparison.saturated.log_likelihood - baseline.log_likelihood)
+    baseline_df = moments - baseline.parameters
+    if baseline_chi_square > baseline_df > 0:
+        ratio = baseline_chi_square / baseline_df
+        indices["bcfi"] = float(
+            np.maximum(1 - excess / (baseline_chi_square - baseline_df), 0.0).mean()
+        )
+        indices["btli"] = float((ratio - (chi_squares.mean() - effective) / df) / (ratio - 1))
     return indices
 
 
@@ -214,21 +238,19 @@ def residual_correlations(
     """
     posterior, tail = Posterior.of(fit), tail_probability(ci_prob)
     conditioner = posterior.spread(count(draws, "draws", least=2))
-    comparison, rng = (
-        conditioner.comparison(),
-        posterior.stream(random_seed, "residual_correlations"),
-    )
+    comparison = conditioner.comparison()
+    rng = posterior.stream(random_seed, "residual_correlations")
     if comparison is None:
-        pairs, observed, implied, by_chance = _against_replicates(
+        pairs, observed, implied, replicated = _against_replicates(
             posterior, conditioner, rng, progressbar
         )
     else:
-        pairs, observed, implied, by_chance = _against_saturated(
+        pairs, observed, implied, replicated = _against_saturated(
             comparison, conditioner.draws.values, rng, progressbar
         )
     residual = observed - implied
-    lower, upper = np.quantile(by_chance, [tail, 1 - tail], axis=0)
-    spread = by_chance.std(axis=0, ddof=1)
+    lower, upper = np.quantile(replicated, [tail, 1 - tail], axis=0)
+    spread = replicated.std(axis=0, ddof=1)
     table = pd.DataFrame(
         [posterior.place(group, level) | {"lhs": a, "rhs": b} for group, level, a, b in pairs],
         [posterior.table.qualified(f"{a} ~~ {b}", (group, level)) for group, level, a, b in pairs],
@@ -238,8 +260,8 @@ def residual_correlations(
         residual=residual,
         lower=lower,
         upper=upper,
-        z=(residual - by_chance.mean(axis=0)) / np.where(spread > 0, spread, np.inf),
-        p_value=(by_chance > residual).mean(axis=0),
+        z=(residual - replicated.mean(axis=0)) / np.where(spread > 0, spread, np.inf),
+        p_value=(replicated > residual).mean(axis=0),
     )
     return table.sort_values("z", key=np.abs, ascending=False, kind="stable")
 
@@ -258,27 +280,32 @@ def _require_pairs(count: int) -> None:
 def _against_saturated(
     comparison: Comparison, values: Reals, rng: np.random.Generator, progressbar: bool
 ) -> Residuals:
+    """Compare the implied correlations with the saturated model's, for data and for replicates."""
     _require_pairs(len(comparison.pairs))
     if np.isnan(comparison.saturated.log_likelihood):
         raise FitError(f"{_NO_MAXIMUM}. Use ppc(fit, 'correlation') instead.")
     chi_squares, replicated = _replicates(comparison, values, rng, True, progressbar)
-    found = ~np.isnan(chi_squares)
-    if found.sum() < 2:
+    has_maximum = ~np.isnan(chi_squares)
+    if has_maximum.sum() < 2:
         raise FitError(f"{_NO_MAXIMUM}. Use ppc(fit, 'correlation') instead.")
     implied = comparison.implied_correlations(values)
     return (
         comparison.pairs,
         comparison.observed_correlations,
         implied.mean(axis=0),
-        (replicated - implied)[found],
+        (replicated - implied)[has_maximum],
     )
 
 
 def _against_replicates(
     posterior: Posterior, conditioner: Conditioner, rng: np.random.Generator, progressbar: bool
 ) -> Residuals:
+    """Compare the sample correlations with the mean of two replicates under each draw.
+
+    The difference of the two over sqrt(2) varies as one replicate does about its expectation.
+    """
     moments = ReplicatedMoments(posterior, ["correlation"])
     _require_pairs(len(moments.observed))
     first, second = moments.replicate(conditioner, 2, rng, progressbar)
-    pairs = [(group, level, own[0], own[1]) for group, level, own in moments.subjects]
+    pairs = [(group, level, names[0], names[1]) for group, level, names in moments.subjects]
     return pairs, moments.observed, (first + second).mean(axis=0) / 2, (first - second) / np.sqrt(2)

@@ -1,7 +1,8 @@
 """Lay out replicates and likelihoods as `az.loo_pit` needs them: with one shape.
 
-The likelihood belongs to a row or a cluster, and a replicate to a cell. So each observed cell gets
-the likelihood of its unit, and its PIT is under the posterior that leaves that whole unit out.
+The likelihood belongs to a unit (a row or a cluster), and a replicate to a cell. So each observed
+cell gets the likelihood of its unit, and its probability integral transform (PIT) is under the
+posterior that leaves that whole unit out.
 """
 
 import functools
@@ -23,18 +24,24 @@ def by_response(fit: xr.DataTree, pointwise: Pointwise) -> xr.DataTree:
     The fit has all three groups, and its log-likelihood is that of `pointwise`.
     """
     observed, replicates, likelihood = (np.asarray(fit[name]["responses"]) for name in _GROUPS)
-    places = (np.cumsum(pointwise.informative) - 1)[pointwise.unit_codes]
-    drawn = {name: fit["posterior"][name].values for name in ("chain", "draw")}
+    unit_of_row = (np.cumsum(pointwise.informative) - 1)[pointwise.unit_codes]
+    draw_coords = {name: fit["posterior"][name].values for name in ("chain", "draw")}
     groups = {
-        name: xr.Dataset(coords=None if name == "observed_data" else drawn, attrs=fit[name].attrs)
+        name: xr.Dataset(
+            coords=None if name == "observed_data" else draw_coords, attrs=fit[name].attrs
+        )
         for name in _GROUPS
     }
     for response, by_row in pointwise.responses.items():
         column = pointwise.posterior.model.response_names.index(response)
         rows = np.flatnonzero(~np.isnan(by_row))
         # A DataTree reads a slash as a path.
-        name = response.replace("/", "_") + "_" * (response in drawn)
-        cells = observed[rows, column], replicates[..., rows, column], likelihood[..., places[rows]]
+        name = response.replace("/", "_") + ("_" if response in draw_coords else "")
+        cells = (
+            observed[rows, column],
+            replicates[..., rows, column],
+            likelihood[..., unit_of_row[rows]],
+        )
         for group, values in zip(groups.values(), cells, strict=True):
             dims = ("chain", "draw", f"{name} row")[-values.ndim :]
             group[name] = xr.DataArray(values, {dims[-1]: rows}, dims)

@@ -1,4 +1,4 @@
-"""Rank-normalised R-hat and effective sample size (Vehtari et al., 2021).
+"""Compute the rank-normalised R-hat and effective sample size (Vehtari et al., 2021).
 
 They equal ArviZ's, but rank all the quantities in one call, where ArviZ ranks one at a time.
 """
@@ -11,7 +11,7 @@ from pymlfa.kernels.jit import Reals
 
 
 def varying(draws: Reals) -> np.ndarray:
-    """Which quantities differ between draws by more than rounding."""
+    """Return a mask of the quantities (the last axis) that vary by more than rounding."""
     with np.errstate(invalid="ignore"):
         return np.ptp(draws, axis=(0, 1)) > 1e-13 * np.abs(draws).max(axis=(0, 1))
 
@@ -49,11 +49,14 @@ def _normal_scores(chains: Reals) -> Reals:
 
 
 def _r_hat(chains: Reals, scores: Reals) -> Reals:
-    """The larger of the bulk and the folded rank-normalised split R-hat."""
+    """Return the larger of the bulk and the folded rank-normalised split R-hat.
+
+    Both arguments have shape (quantities, chains, draws). `scores` are the draws' normal scores.
+    """
     chains = _with_equal_halves(chains)
     distances = abs(chains - np.median(chains, axis=(1, 2), keepdims=True))
-    of_centre, of_tails = (
+    bulk, folded = (
         array_stats.rhat(x, method="split") for x in (scores, _normal_scores(distances))
     )
     # A quantity with two values can have equal distances, whose R-hat is NaN.
-    return np.fmax(of_centre, of_tails)
+    return np.fmax(bulk, folded)

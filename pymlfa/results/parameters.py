@@ -1,4 +1,4 @@
-"""The parameter table as a frame."""
+"""Show a model's parameter table and priors as a frame."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -62,7 +62,9 @@ def parameters(model: pm.Model | xr.DataTree) -> pd.DataFrame:
         if row.parameter is not None:
             return "" if first[row.parameter] == name else first[row.parameter]
         terms = [f"{weight:g}*({first[key]})" for key, weight in row.terms]
-        return " + ".join([f"{row.value:g}"] * bool(terms and row.value) + terms)
+        if terms and row.value:
+            terms.insert(0, f"{row.value:g}")
+        return " + ".join(terms)
 
     def column(values: Sequence[Any], for_definitions: Any) -> list[Any]:
         return [*values, *[for_definitions] * len(table.definitions)]
@@ -80,7 +82,7 @@ def parameters(model: pm.Model | xr.DataTree) -> pd.DataFrame:
 
 
 def identifying_columns(formulation: Formulation) -> pd.DataFrame:
-    """The columns that `parameters` and `summary` share: the rows, then the definitions."""
+    """Return the columns that `parameters` and `summary` share, for rows and then definitions."""
     table, groups = formulation.table, formulation.data.groups
     labels = [""] if groups is None else groups.labels.tolist()
     records = [

@@ -1,4 +1,9 @@
-"""The log-likelihood of each unit, marginal over the clusters' effects or conditional on them."""
+"""Compute each unit's log-likelihood, marginal over the cluster effects or conditional on them.
+
+The marginal likelihood has one term for each outermost cluster, and the conditional one a term for
+each row. Those are the "units". Where the engine cannot integrate the cluster effects out exactly,
+importance sampling does. A `Conditioner` is the model under some posterior draws.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -29,7 +34,7 @@ _TOLERATED_ERROR = 2.0
 
 @dataclass(frozen=True)
 class Pointwise:
-    """The likelihood as the model itself computes it, a few units at a time."""
+    """A pointwise log-likelihood that the engine computes directly, a few units at a time."""
 
     posterior: Posterior
     likelihood: Likelihood
@@ -38,7 +43,7 @@ class Pointwise:
 
     @property
     def attributes(self) -> dict[str, str | float]:
-        """What a result says of its likelihood."""
+        """The kind of likelihood and its unit, for a result's `attrs`."""
         unit = self.posterior.table.levels[self.level] if self.level else "row"
         return {"likelihood": self.likelihood, "unit": unit}
 
@@ -50,7 +55,10 @@ class Pointwise:
 
     @cached_property
     def responses(self) -> dict[str, Reals]:
-        """Those that the likelihood is of, by row. A cluster's value stands in its first row."""
+        """The responses that the likelihood covers, by row.
+
+        A cluster's value is in its first row.
+        """
         model, table = self.posterior.model, self.posterior.table.of_columns
         responses = {}
         for name in model.outcome_names:
@@ -66,7 +74,7 @@ class Pointwise:
 
     @cached_property
     def informative(self) -> NDArray[np.bool_]:
-        """Which units have an observed response. The others have nothing to predict."""
+        """The mask of the units with an observed response. The others have nothing to predict."""
         observed = ~np.isnan(list(self.responses.values()))
         return np.bincount(self.unit_codes, observed.any(axis=0)) > 0
 
@@ -109,7 +117,11 @@ class IntegratedPointwise(Pointwise):
 
     @cached_property
     def _samplers(self) -> list[tuple[ImportanceSampler, float]]:
-        """With their variances. A second one is for the measurements that are conditioned on."""
+        """The importance samplers, each with the variance of its total log-likelihood.
+
+        The first is for all the data. A second, if any, is for the measurements of the predictors,
+        on which the likelihood is conditioned.
+        """
         posterior = self.posterior
         densities = posterior.conditioner().cluster_densities(self.level)
         cells = int(np.isfinite(posterior.model.responses).sum())
@@ -150,7 +162,7 @@ class IntegratedPointwise(Pointwise):
 
 
 def _conditioned(of_all_data: Any, of_measurements: Any = 0.0) -> Any:
-    """The log-likelihood of the responses, given any measurements of the predictors."""
+    """Return log p(responses | measurements) = log p(all data) - log p(measurements)."""
     return of_all_data - of_measurements
 
 

@@ -1,4 +1,9 @@
-"""A fit opened for a verb: its model, its draws, and its own random stream."""
+"""Open a fit for the functions that read it: rebuild its model, and gather its draws.
+
+A draw holds a value for each row of the parameter table. A `Conditioner` is the model conditioned
+on its data under some draws, and gives likelihoods and the distributions of what is not observed.
+Level 0 is that of the rows, and a "unit" is a row or one cluster of a higher level.
+"""
 
 import zlib
 from collections.abc import Mapping, Sequence
@@ -26,21 +31,24 @@ from pymlfa.structure.formulation import Formulation
 from pymlfa.structure.quantities import Scope
 from pymlfa.structure.standardized.expressions import StandardizedExpressions
 
-_MOST_DRAWN = 1000
+# Drawing the cluster effects is slow, so it is done under at most so many posterior draws.
+_MAX_DRAWS_OF_EFFECTS = 1000
 
 type Level = str | int
 
 
 @dataclass(frozen=True)
 class Posterior:
+    """A fit's model, the engine that sampled it, and its draws."""
+
     model: Formulation
     engine: Engine
     by_chain: Reals
-    """Chains x draws x table rows."""
+    """The draws, of shape (chains, draws, table rows)."""
     stored: xr.Dataset | None = None
     """The fit's posterior group, while the model still has the fit's own data."""
     salt: int = 0
-    """It differs between data sets, so that batches of rows do not share their random numbers."""
+    """Mixed into the default seed, so that different sets of new rows get different numbers."""
 
     @classmethod
     def of(cls, fit: xr.DataTree) -> "Posterior":
@@ -55,6 +63,7 @@ class Posterior:
 
     @property
     def values(self) -> Reals:
+        """The draws with the chains joined, of shape (draws, table rows)."""
         return self.by_chain.reshape(-1, self.by_chain.shape[-1])
 
     @property
@@ -81,15 +90,16 @@ class Posterior:
         return self.engine.conditioner(self.model, self.draws[chosen])
 
     def spread(self, number: int) -> Conditioner:
-        """Do so under that many draws, as far apart as can be, or all if there are fewer."""
+        """Condition under `number` evenly spaced draws, or under all if there are fewer."""
         return self.conditioner(evenly(len(self.values), count(number, "draws")))
 
     def affordable(self) -> Conditioner:
-        """Do so under all the draws, or fewer if the cluster effects must be drawn for each."""
+        """Condition under all the draws, or fewer if the cluster effects must be drawn for each."""
         drawing = self.likelihood == "conditional" and self.draws.effects is None
-        return self.spread(_MOST_DRAWN) if drawing else self.conditioner()
+        return self.spread(_MAX_DRAWS_OF_EFFECTS) if drawing else self.conditioner()
 
     def scaled(self, standardized: bool | Scope) -> Reals:
+        """Return `by_chain`, standardised if that is asked for."""
         scope = read_scope(standardized)
         return self.by_chain if scope is None else self.model.standardize(self.by_chain, scope)
 
@@ -101,19 +111,19 @@ class Posterior:
         standardized = scaled.reshape(self.values.shape)
         return StandardizedExpressions(units, self.values, standardized, row_names)
 
-    def stream(self, seed: Seed, verb: str) -> np.random.Generator:
-        """Numbers that neither the sampler nor another verb uses, even under the same seed.
+    def stream(self, seed: Seed, purpose: str) -> np.random.Generator:
+        """Return a generator that is independent of the sampler's and of every other `purpose`'s.
 
         Without a seed they come from the draws, so the same fit always gives the same answer.
         """
         if seed is None:
             seed = zlib.crc32(np.ascontiguousarray(self.values[[0, -1]]).tobytes()) ^ self.salt
         return np.random.default_rng(
-            [int(generator(seed).integers(2**63)), zlib.crc32(verb.encode())]
+            [int(generator(seed).integers(2**63)), zlib.crc32(purpose.encode())]
         )
 
     def on(self, data: pd.DataFrame | None, hidden: Sequence[str] = ()) -> "Posterior":
-        """The same draws with other rows."""
+        """Return the same draws with the rows of `data`. `hidden` columns count as missing."""
         if data is None:
             return self
         rows = read_new_rows(data, self.table, self.model.data, hidden)
@@ -122,7 +132,7 @@ class Posterior:
         return replace(self, model=formulate(self.table, rows), stored=None, salt=salt)
 
     def _warn_of_latent_columns(self, data: pd.DataFrame) -> None:
-        """A column that is named after a latent variable looks like a way to set its value."""
+        """Warn of a column named after a latent variable, which looks like a way to set it."""
         model = self.model
         latent = {x for k in range(len(self.table.levels)) for x in model.latent_names(k, False)}
         read = {column for source in model.data.sources.values() for column, _ in source}
@@ -137,10 +147,11 @@ class Posterior:
             )
 
     def level(self, level: Level) -> int:
+        """Return the position of a level that the user gives by name or number."""
         return level_number(level, self.table.levels)
 
     def index(self, level: int) -> pd.Index:
-        """The user's own labels for a level's units."""
+        """Return the user's labels for a level's units, with the group if labels repeat."""
         data = self.model.data
         if level == 0:
             return data.frame.index
@@ -151,7 +162,7 @@ class Posterior:
         return pd.MultiIndex.from_arrays([groups, clusters.labels])
 
     def place(self, group: int, level: int) -> dict[str, Any]:
-        """The `level` and `group` columns of a result."""
+        """Return the `level` and `group` columns of a result's row."""
         groups = self.model.data.groups
         return {
             "level": self.table.levels[level],
@@ -160,6 +171,7 @@ class Posterior:
 
 
 def read_scope(standardized: bool | Scope) -> Scope | None:
+    """Return which variables `standardized` asks to standardise, or None for none."""
     if isinstance(standardized, bool | np.bool_):
         return "std.all" if standardized else None
     one_of(standardized, get_args(Scope.__value__), "standardized, if not True or False,")
@@ -167,6 +179,7 @@ def read_scope(standardized: bool | Scope) -> Scope | None:
 
 
 def evenly(size: int, number: int) -> Ints:
+    """Return `number` evenly spaced positions below `size`, or all of them if there are fewer."""
     number = min(size, number)
     return (2 * np.arange(number) + 1) * size // (2 * number)
 

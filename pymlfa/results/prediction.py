@@ -1,4 +1,4 @@
-"""Unobserved responses, given the observed ones."""
+"""Predict unobserved responses from the observed ones, averaged over the posterior draws."""
 
 import numpy as np
 import pandas as pd
@@ -47,8 +47,8 @@ def predict(
         Indexed like `data`, with ``<name>``, ``<name>_sd``, ``<name>_lower`` and ``<name>_upper``
         for each predicted response. An observed cell keeps its value, with an sd of 0. A
         categorical response counts by its numbers, or else by position from 0, and also gets
-        ``<name>[<category>]``, the chance of each category. A nominal one has only those, and the
-        likeliest category as ``<name>``.
+        ``<name>[<category>]``, the probability of each category. A nominal one has only those, and
+        the likeliest category as ``<name>``.
 
     Examples
     --------
@@ -61,9 +61,9 @@ def predict(
     """
     fitted, tail = Posterior.of(fit), tail_probability(ci_prob)
     table = fitted.table
-    every = table.columns_of(fitted.model.response_names)
+    responses = table.columns_of(fitted.model.response_names)
     wanted = [
-        one_of(name, every, "Each of variables")
+        one_of(name, responses, "Each of variables")
         for name in dict.fromkeys(names(variables, "variables"))
     ]
     if data is None:
@@ -71,7 +71,7 @@ def predict(
     posterior = fitted.on(data, hidden=wanted)
     model = posterior.model
     if wanted:
-        warn_of_absent([name for name in every if name not in wanted], data)
+        warn_of_absent([name for name in responses if name not in wanted], data)
     incomplete = [x for x in model.response_names if np.isnan(model.data.values[x]).any()]
     wanted = table.variables_of(wanted) or incomplete
     if not wanted:
@@ -82,14 +82,14 @@ def predict(
             "the two apart, with variables=."
         )
     result = np.full((model.data.size, len(wanted), len(_SUFFIXES)), np.nan)
-    discrete = {name: own for name, own in model.table.discrete.items() if name in wanted}
+    discrete = {name: family for name, family in model.table.discrete.items() if name in wanted}
     probabilities = {
-        x: np.full((model.data.size, len(own.codes)), np.nan) for x, own in discrete.items()
+        x: np.full((model.data.size, len(family.codes)), np.nan) for x, family in discrete.items()
     }
-    for name, own in discrete.items():
+    for name, family in discrete.items():
         if (unknown := np.isnan(model.data.exposure(name))).any():
             warn(
-                f"Column {exposure_column(own)!r} is missing in "
+                f"Column {exposure_column(family)!r} is missing in "
                 f"{rows_named(posterior.index(0), unknown)}, "
                 f"so {name!r} has no prediction there.",
                 DataWarning,
@@ -100,21 +100,22 @@ def predict(
             sd = np.sqrt(piece.means.var(axis=0) + piece.variances.mean(axis=0))
             # An interval of a discrete response ends at values that it can take.
             ends = np.quantile(draws, [tail, 1 - tail], axis=0, method="inverted_cdf")
-            found = [piece.means.mean(axis=0), sd, *ends]
-            for name, chance in piece.probabilities.items():
-                probabilities[name][piece.units] = chance
-            result[np.ix_(piece.units, np.array(piece.columns, dtype=int))] = np.stack(
-                found, axis=-1
-            )
+            statistics = np.stack([piece.means.mean(axis=0), sd, *ends], axis=-1)
+            for name, by_category in piece.probabilities.items():
+                probabilities[name][piece.units] = by_category
+            result[np.ix_(piece.units, np.array(piece.columns, dtype=int))] = statistics
             bar.update(len(piece.units))
     for column, name in enumerate(wanted):
         known = model.data.values[name]
-        seen = ~np.isnan(known)
-        result[seen, column] = known[seen, None] * [1, 0, 1, 1] + 0.0
+        observed = ~np.isnan(known)
+        # An observed cell is its own mean and interval, with sd 0. Adding 0.0 avoids a -0.0.
+        result[observed, column] = known[observed, None] * [1, 0, 1, 1] + 0.0
         if name in probabilities:
-            probabilities[name][seen] = known[seen, None] == np.array(discrete[name].codes)
+            probabilities[name][observed] = known[observed, None] == np.array(discrete[name].codes)
     columns = [name + suffix for name in wanted for suffix in _SUFFIXES]
-    columns += [f"{name}[{label}]" for name, own in discrete.items() for label in own.categories]
+    columns += [
+        f"{name}[{label}]" for name, family in discrete.items() for label in family.categories
+    ]
     numbers = np.column_stack([result.reshape(len(result), -1), *probabilities.values()])
     frame = pd.DataFrame(numbers, index=posterior.index(0), columns=columns)
     for name in (name for name in table.columns_of(wanted) if name in table.nominal):
@@ -123,15 +124,20 @@ def predict(
 
 
 def _with_nominal(frame: pd.DataFrame, fitted: pd.Series, response: Family) -> pd.DataFrame:
-    """The mean of an indicant's dummy is its category's chance, and the rest says nothing more."""
+    """Replace the columns of a nominal response's dummies by its categories' probabilities.
+
+    The dummies are named after the latent utilities. A dummy's mean is its category's probability,
+    and the last category, which has no dummy, takes the remainder.
+    """
     name, categories = str(fitted.name), own_categories(fitted, response)
     latent_utilities = list(response.latent_utilities(name))
     probabilities = frame[latent_utilities].to_numpy()
     probabilities = np.c_[probabilities, np.maximum(1 - probabilities.sum(axis=1), 0.0)]
-    found = {name: pd.Categorical.from_codes(probabilities.argmax(axis=1), categories)}
-    found |= {
-        f"{name}[{x}]": own for x, own in zip(response.categories, probabilities.T, strict=True)
+    columns = {name: pd.Categorical.from_codes(probabilities.argmax(axis=1), categories)}
+    columns |= {
+        f"{name}[{x}]": probability
+        for x, probability in zip(response.categories, probabilities.T, strict=True)
     }
     return frame.drop(columns=[x + end for x in latent_utilities for end in _SUFFIXES]).assign(
-        **found
+        **columns
     )

@@ -1,4 +1,8 @@
-"""The groups that make a fit describe itself: `model` and `data`. `schema` has their format."""
+"""Write and read the `model` and `data` groups, with which a fit describes itself.
+
+They hold the parameter table and the data, so every function on a fit needs only the fit. `schema`
+defines their format.
+"""
 
 import json
 from collections.abc import Mapping
@@ -37,7 +41,7 @@ from pymlfa.version import __version__
 
 
 def describe(blueprint: Blueprint) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
-    """Return the groups and the root's attributes."""
+    """Return a model's `model` and `data` groups, and the attributes of the fit's root."""
     formulation = blueprint.formulation
     table, data = formulation.table, formulation.data
     columns = encode_columns(table, blueprint.priors)
@@ -58,6 +62,7 @@ def describe(blueprint: Blueprint) -> tuple[dict[str, xr.Dataset], dict[str, Any
 
 
 def check_fit(fit: object, what: str = "This") -> xr.DataTree:
+    """Return `fit` if it is a fit in a format that this version reads. Messages call it `what`."""
     if not isinstance(fit, xr.DataTree):
         raise FitError(
             f"Expected the fit that pymlfa.sample returns, and got {type(fit).__name__}."
@@ -104,7 +109,7 @@ def restore(fit: xr.DataTree) -> Formulation:
 
 
 def read_values(fit: xr.DataTree, table: Table) -> Reals:
-    """Chains x draws x table rows."""
+    """Return the fit's draws of the whole parameter table, as (chains, draws, table rows)."""
     coords: Mapping[str, list[str]] = coordinates(table)
     variables, posterior = {}, fit["posterior"].to_dataset()
     for name in rows_by_variable(table):

@@ -1,4 +1,4 @@
-"""Compare means, sds and correlations with those of replicates, for want of a saturated model."""
+"""Check fit by the means, sds and correlations of replicates, where no saturated model exists."""
 
 import numpy as np
 
@@ -9,12 +9,16 @@ from pymlfa.results.check_statistics import GroupChecks
 from pymlfa.results.groups import replicate
 from pymlfa.results.posterior import Posterior
 
-# More statistics than this are weighted by their variances alone.
+# With more statistics than this their covariance matrix is too costly, and only variances count.
 _MOST_CORRELATED = 1500
 
 
 class ReplicatedMoments:
-    """A count enters as log(1 + count), or a few large ones would decide everything."""
+    """Some statistics of the data (`observed`), and a way to compute them for replicates.
+
+    Statistics that the data leave undefined are dropped. A count enters as log(1 + count), since a
+    few large ones would otherwise dominate.
+    """
 
     def __init__(self, posterior: Posterior, statistics: list[str]) -> None:
         self.model, groups = posterior.model, range(len(posterior.table.groups))
@@ -30,23 +34,26 @@ class ReplicatedMoments:
     @property
     def subjects(self) -> list[tuple[int, int, tuple[str, ...]]]:
         """The group, the level and the variables of each statistic."""
-        every = [
-            (x.group, check.level, own)
+        subjects = [
+            (x.group, check.level, variables)
             for x in self.groups
             for check in x.checks
-            for own in check.subjects
+            for variables in check.subjects
         ]
-        return [subject for subject, defined in zip(every, self.defined, strict=True) if defined]
+        return [subject for subject, defined in zip(subjects, self.defined, strict=True) if defined]
 
     def _measure(self, responses: Reals) -> Reals:
         responses = responses.copy()
         responses[:, self.counts] = np.log1p(responses[:, self.counts])
-        return np.concatenate([own.values(responses) for own in self.groups])
+        return np.concatenate([group.values(responses) for group in self.groups])
 
     def replicate(
         self, conditioner: Conditioner, times: int, rng: np.random.Generator, progressbar: bool
     ) -> Reals:
-        """Times x draws x statistics. A correlation with a constant replicate counts as 0."""
+        """Return the statistics of `times` replicates per draw, as (times, draws, statistics).
+
+        A statistic that a replicate leaves undefined, such as a constant's correlation, is 0.
+        """
         statistics = np.empty((times, len(conditioner.draws), len(self.observed)))
         with counting("Replicating", progressbar, times * len(conditioner.draws)) as bar:
             for time in range(times):
@@ -59,23 +66,24 @@ class ReplicatedMoments:
 def predictive_p_value(
     posterior: Posterior, conditioner: Conditioner, rng: np.random.Generator, progressbar: bool
 ) -> float:
-    """Of a chi-square between these statistics and their expectation under each draw.
+    """Return the posterior predictive p-value of a chi-square of means, sds and correlations.
 
-    Two replicates give the expectation by their mean and the weights by their difference. A third
-    stands beside the data.
+    The discrepancy is (s - e)' V^-1 (s - e), for statistics s with expectation e under a draw. The
+    mean of two replicates estimates e. Their differences over all draws estimate V, whose
+    correlations are shrunk towards 0. A third replicate's discrepancy is compared with the data's.
     """
     moments = ReplicatedMoments(posterior, ["mean", "sd", "correlation"])
     first, second, third = moments.replicate(conditioner, 3, rng, progressbar)
     noise, draws = first - second, len(first)
     scale = 1 / np.where(noise.any(axis=0), np.sqrt((noise**2).mean(axis=0)), np.inf)
-    gaps = (
-        np.stack([np.broadcast_to(moments.observed, third.shape), third]) - (first + second) / 2
+    expected = (first + second) / 2
+    deviations = (
+        np.stack([np.broadcast_to(moments.observed, third.shape), third]) - expected
     ) * scale
     if (size := len(scale)) <= _MOST_CORRELATED:
         shrinkage = size / (size + draws)
-        covariance = (1 - shrinkage) * (noise * scale).T @ (
-            noise * scale
-        ) / draws + shrinkage * np.eye(size)
-        gaps = gaps @ np.linalg.inv(np.linalg.cholesky(covariance)).T
-    of_data, of_replicate = (gaps**2).sum(axis=-1)
+        scaled = noise * scale
+        covariance = (1 - shrinkage) * scaled.T @ scaled / draws + shrinkage * np.eye(size)
+        deviations = deviations @ np.linalg.inv(np.linalg.cholesky(covariance)).T
+    of_data, of_replicate = (deviations**2).sum(axis=-1)
     return float((of_replicate > of_data).mean())

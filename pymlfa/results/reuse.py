@@ -1,4 +1,4 @@
-"""Carry one fit into another model, as priors or as fixed values."""
+"""Reuse one fit's posterior in another model, as priors or as fixed values."""
 
 import numpy as np
 import xarray as xr
@@ -60,12 +60,12 @@ def priors_from(
     if len(values) < 2:
         raise FitError("A prior needs the posterior's spread, and the fit has one draw.")
     priors = {}
-    for position in _chosen(posterior, parameters, level):
+    for position in _selected_rows(posterior, parameters, level):
         home = table.home_row(table.rows[position].parameter or "")
         row, draws = table.rows[home], values[:, home]
         if row.is_covariance:
             draws = draws / np.sqrt(values[:, table.variance_pair(row)].prod(axis=1))
-        priors[table.names[home]] = str(_matching(row, draws, widen))
+        priors[table.names[home]] = str(_moment_matched_prior(row, draws, widen))
     return priors
 
 
@@ -107,16 +107,22 @@ def estimates_from(
     posterior = Posterior.of(fit)
     means = posterior.values.mean(axis=0)
     return {
-        posterior.table.names[k]: float(means[k]) for k in _chosen(posterior, parameters, level)
+        posterior.table.names[k]: float(means[k])
+        for k in _selected_rows(posterior, parameters, level)
     }
 
 
-def _chosen(posterior: Posterior, parameters: Names | None, level: Level | None) -> list[int]:
+def _selected_rows(
+    posterior: Posterior, parameters: Names | None, level: Level | None
+) -> list[int]:
+    """Return the positions of the free rows that are asked for.
+
+    By default those are all but the rows of the automatic model for incomplete predictors.
+    """
     table, keys = posterior.table, names(parameters, "parameters")
     chosen = [position for key in keys for position in select_rows(table, key, "In parameters,")[1]]
-    chosen = (
-        chosen if keys else [k for k, row in enumerate(table.rows) if row.rule != PREDICTOR_MODEL]
-    )
+    if not keys:
+        chosen = [k for k, row in enumerate(table.rows) if row.rule != PREDICTOR_MODEL]
     number = None if level is None else posterior.level(level)
     chosen = [k for k in chosen if table.rows[k].free and number in (None, table.rows[k].level)]
     if not chosen:
@@ -124,7 +130,12 @@ def _chosen(posterior: Posterior, parameters: Names | None, level: Level | None)
     return chosen
 
 
-def _matching(row: Row, draws: Reals, widen: float) -> Prior:
+def _moment_matched_prior(row: Row, draws: Reals, widen: float) -> Prior:
+    """Return the prior with the draws' mean and `widen` times their sd.
+
+    It is an inverse gamma for a variance, and otherwise normal. For a covariance, `draws` are of
+    the correlation r, and the prior is a beta distribution for (r + 1) / 2.
+    """
     mean, sd = float(draws.mean()), widen * float(draws.std())
     if row.is_variance:
         shape = 2 + (mean / sd) ** 2

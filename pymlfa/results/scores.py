@@ -1,4 +1,7 @@
-"""The latent variables, given the data."""
+"""Estimate latent variables given the data, as factor scores or as plausible values.
+
+A "unit" is a row, or one cluster of a higher level.
+"""
 
 import numpy as np
 import pandas as pd
@@ -54,7 +57,7 @@ def factor_scores(
     >>> list(scores), scores.index.name, len(scores)
     (['general', 'general_sd'], 'school', 100)
     """
-    posterior, number, names = _open(fit, level, data, effects)
+    posterior, number, names = _read_request(fit, level, data, effects)
     index, conditioner = posterior.index(number), posterior.affordable()
     if clash := [f"{name}_sd" for name in names if f"{name}_sd" in names]:
         raise ModelError(f"The factor {listing(clash)} has the name of another's sd. Rename it.")
@@ -109,7 +112,7 @@ def plausible_values(
     >>> mlfa.plausible_values(fit, 5, progressbar=False).sizes
     Frozen({'draw': 5, 'row': 301, 'factor': 2})
     """
-    posterior, number, names = _open(fit, level, data, effects)
+    posterior, number, names = _read_request(fit, level, data, effects)
     if count(m, "m") > len(posterior.values):
         raise ModelError(
             f"m is {m}, and the fit has {len(posterior.values)} draws. Sample more draws."
@@ -128,16 +131,16 @@ def plausible_values(
     return xr.DataArray(draws, coords, dims=list(coords), name="plausible_values")
 
 
-def _open(
+def _read_request(
     fit: xr.DataTree, level: Level, data: pd.DataFrame | None, effects: bool
 ) -> tuple[Posterior, int, list[str]]:
+    """Return the posterior with any new rows, the level's position, and its latent variables."""
     posterior = Posterior.of(fit).on(data)
     number = posterior.level(level)
     names = posterior.model.latent_names(number, flag(effects, "effects"))
     if not names:
-        hint = " For the responses' own parts pass effects=True." * bool(
-            posterior.model.latent_names(number, True)
-        )
+        has_effects = posterior.model.latent_names(number, True)
+        hint = " For the responses' own parts pass effects=True." if has_effects else ""
         raise ModelError(
             f"The model has no factor at level {posterior.table.levels[number]!r}.{hint}"
         )
@@ -153,14 +156,19 @@ class RunningMoments:
         self.counts, self.means, self.squares = np.zeros((3, units, columns))
 
     def add(self, where: tuple[np.ndarray, ...], means: Reals, variances: Reals) -> None:
-        """Chan's update, which keeps its precision when a mean lies far from zero."""
+        """Add a batch of means and variances, each (draws, units, columns), to the cells `where`.
+
+        This is the update of Chan, Golub and LeVeque, which stays precise when a mean is far from
+        0.
+        """
         added, earlier = len(means), self.counts[where]
-        gap = means.mean(axis=0) - self.means[where]
+        difference = means.mean(axis=0) - self.means[where]
         self.squares[where] += added * (means.var(axis=0) + variances.mean(axis=0))
-        self.squares[where] += gap**2 * earlier * added / (earlier + added)
-        self.means[where] += gap * added / (earlier + added)
+        self.squares[where] += difference**2 * earlier * added / (earlier + added)
+        self.means[where] += difference * added / (earlier + added)
         self.counts[where] += added
 
     def result(self) -> tuple[Reals, Reals]:
+        """Return the means and the sds, each (units, columns), with NaN where nothing was added."""
         counts = np.where(self.counts > 0, self.counts, np.nan)
-        return self.means + 0 * counts, np.sqrt(self.squares / counts)
+        return np.where(self.counts > 0, self.means, np.nan), np.sqrt(self.squares / counts)

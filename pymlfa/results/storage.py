@@ -1,4 +1,4 @@
-"""Fits as netCDF files."""
+"""Save and load fits as netCDF files."""
 
 import os
 

@@ -16,7 +16,7 @@ from pymlfa.data.columns import as_pandas
 
 type Description = dict[str, Any]
 
-# Arrow gives each of these back as another.
+# Arrow restores each of these text dtypes as a different one, so a fit records them by name.
 TEXT_DTYPES = {
     "object": np.dtype(object),
     "python": pd.StringDtype("python"),
@@ -31,7 +31,7 @@ def text_dtype_name(dtype: object) -> str | None:
 
 
 def describe_categories(values: pd.Series) -> Description | None:
-    """None if the column needs no description, or if none would give it back."""
+    """Return a description that restores the categories, or None if none is needed or possible."""
     if str(values.dtype).startswith("dictionary"):
         return {"arrow_type": _as_text(pa.schema([("x", values.dtype.pyarrow_dtype)]).serialize())}
     if not isinstance(values.dtype, pd.CategoricalDtype):
@@ -50,7 +50,7 @@ def describe_categories(values: pd.Series) -> Description | None:
 
 
 def restore_categories(stored: pd.Series, description: Description) -> pd.Series:
-    """`stored` has the right codes and order, and stand-ins for the categories."""
+    """Restore a column's categories. `stored` has the right codes, with stand-ins as categories."""
     if "arrow_type" in description:
         arrow_type = pa.ipc.read_schema(_as_buffer(description["arrow_type"])).types[0]
         array = pd.arrays.ArrowExtensionArray(pa.array(stored).cast(arrow_type))
@@ -74,7 +74,7 @@ def with_plain_categories(values: pd.Series) -> pd.Series:
 
 
 def _as_json(categories: pd.Index) -> Description:
-    """For labels of mixed types, such as 1, 2 and "refused", and for tuples."""
+    """Describe labels of mixed types, such as 1, 2 and "refused", or tuples, as a JSON list."""
 
     def plain(label: object) -> object:
         if isinstance(label, tuple):
@@ -88,6 +88,7 @@ def _as_json(categories: pd.Index) -> Description:
 
 
 def _as_arrow(categories: pd.Index) -> Description:
+    """Describe the categories as a one-column Arrow stream in base64."""
     column = pd.Series(categories.array, dtype=categories.dtype).to_frame("x")
     table, sink = pa.Table.from_pandas(column, nthreads=1), pa.BufferOutputStream()
     with pa.ipc.new_stream(sink, table.schema) as writer:
@@ -96,6 +97,8 @@ def _as_arrow(categories: pd.Index) -> Description:
 
 
 def _categories(description: Description) -> pd.Index:
+    """Invert `_as_json` or `_as_arrow`."""
+
     def label(stored: object) -> object:
         return tuple(map(label, stored)) if isinstance(stored, list) else stored
 

@@ -1,4 +1,4 @@
-"""The table of estimates."""
+"""Summarise the posterior of each parameter and definition in a table."""
 
 import numpy as np
 import pandas as pd
@@ -78,7 +78,7 @@ def _definition_draws(posterior: Posterior, values: Reals, scope: Scope | None) 
 
 
 def describe_draws(draws: Reals, ci_prob: float) -> dict[str, Reals]:
-    """The columns from `mean` to `r_hat`, for chains x draws x quantities."""
+    """Return the columns from `mean` to `r_hat`, for draws of shape (chains, draws, quantities)."""
     tail = tail_probability(ci_prob)
     flat = draws.reshape(-1, draws.shape[-1])
     constant = ~varying(draws) & np.isfinite(flat).all(axis=0)
