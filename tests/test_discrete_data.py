@@ -294,6 +294,15 @@ def test_every_discrete_family_in_one_model_recovers_its_truth():
     assert_recovers(estimates(model), loadings | others)
 
 
+def test_a_clusters_binary_outcome_can_be_regressed_on_a_latent_cluster_mean():
+    rng, cluster = np.random.default_rng(0), np.repeat(np.arange(200), 5)
+    mean = rng.normal(size=200)
+    data = pd.DataFrame({"cluster": cluster, "y": mean[cluster] + rng.normal(size=1000)})
+    data["z"] = (0.8 * mean + rng.normal(size=200) > 0)[cluster]
+    model = mlfa.sem("level: 1\ny ~~ y\nlevel: 2\nz ~ y", data, cluster="cluster")
+    assert_recovers(estimates(model), {"z ~ y @cluster": 0.8})
+
+
 def test_a_tetrachoric_correlation_and_a_binary_mediator():
     rng = np.random.default_rng(0)
     x, (first, second) = (

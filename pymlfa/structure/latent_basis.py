@@ -23,8 +23,8 @@ _SPAN_TOLERANCE = 1e-8
 class LatentBasis:
     """A smallest set of a block's variables that determine all its others.
 
-    A discrete response stands for its linear predictor, without the noise of its link. `gaussian`
-    and `discrete` list the responses that are observed at the block's level.
+    A response with a family stands for its linear predictor, without the family's noise.
+    `gaussian` and `discrete` list the responses that are observed at the block's level.
     """
 
     def __init__(self, observations: Observations, block: Block, values: Reals) -> None:
@@ -41,7 +41,7 @@ class LatentBasis:
         # A variable that depends on a probit response's noise must count as shared too. That
         # changes the basis, so repeat until there is none.
         while True:
-            noisy = [k for k in self.discrete if types[k].noise and k not in self.shared]
+            noisy = [k for k in self.discrete if types[k].owns_residual and k not in self.shared]
             self._weights = weights * ~np.isin(np.arange(block.size), noisy)
             others = [k for k in range(block.size) if k not in noisy]
             self.basis = self.independent([*self.gaussian, *self.shared, *reversed(others)])
@@ -57,6 +57,7 @@ class LatentBasis:
             self.shared += [
                 self._as_shared(k, k in types and types[k].latent_normal) for k in outside
             ]
+        self._without_residual = set(noisy)
 
     def _as_shared(self, variable: int, latent_normal: bool) -> int:
         """Return the variable, or refuse it if it is not a probit response."""
@@ -118,4 +119,7 @@ class LatentBasis:
         directions = self._directions([*given, *targets])
         factors = range(len(self.block.observed), self.block.size)
         causes = [k for k in (*factors, *self.gaussian) if self._in_span(k, directions)]
+        if self.block.key[1]:
+            # A cluster's own response may be a multiple of another target, with a slope of 0.
+            targets = sorted(targets, key=self._without_residual.__contains__)
         return given + [k for k in self.independent([*given, *causes, *targets]) if k not in given]
