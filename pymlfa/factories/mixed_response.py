@@ -134,7 +134,7 @@ def _discrete_families(
 ) -> dict[str, Family]:
     """Return the family of each response that is not Gaussian, as stated or as inferred."""
     stated = ResponseOptions(family).by_response("family", responses, responses)
-    families = {}
+    families: dict[str, Family] = {}
     coded: list[str] = []
     for name in responses:
         values = frame[name]
