@@ -24,7 +24,7 @@ def activity(text: str, shown: bool, total: int | None = None) -> Iterator[tqdm]
     finished = threading.Event()
 
     def refresh() -> None:
-        while not finished.wait(0.2 if _interactive() else 5.0):
+        while not finished.wait(_update_interval()):
             bar.refresh()
 
     ticker = threading.Thread(target=refresh, daemon=True)
@@ -46,23 +46,22 @@ def _in_notebook() -> bool:
     return type(sys.stdout).__module__.startswith("ipykernel")
 
 
-def _interactive() -> bool:
-    """Return whether a terminal or a notebook shows the progress. A log file gets fewer updates."""
+def _update_interval() -> float:
+    """Return the seconds between updates: few for a terminal or notebook, more for a log file."""
     stream: Any = sys.stderr
-    return _in_notebook() or bool(stream and stream.isatty())
+    return 0.2 if _in_notebook() or (stream and stream.isatty()) else 5.0
 
 
 @contextmanager
 def counting(text: str, shown: bool, total: int) -> Iterator[tqdm]:
     """Show a bar for a loop in the main thread, and clear it at the end. Call its `update`."""
-    interval = 0.2 if _interactive() else 5.0
     with tqdm(
         desc=text,
         total=total,
         disable=not shown,
         file=_stream(),
         leave=False,
-        mininterval=interval,
+        mininterval=_update_interval(),
         bar_format=_BAR_FORMAT,
     ) as bar:
         yield bar
