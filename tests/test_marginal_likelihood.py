@@ -11,7 +11,6 @@ from pymlfa.engines.gibbs.likelihood import UnitLikelihood
 from pymlfa.engines.gllamm.fitted import log_constants
 from pymlfa.engines.importance_sampling import ImportanceSampler
 from pymlfa.engines.kinds import KINDS
-from pymlfa.engines.measurement.discrete import Cells
 from pymlfa.results.pointwise import outermost_level, pointwise
 from pymlfa.results.posterior import Posterior
 from tests import measurement_zoo
@@ -136,7 +135,7 @@ def test_the_clusters_of_measurement_models_add_up_to_the_sampled_density(name):
     values = np.array(list(dense.v.values()))
     density = densities(measurement_zoo.model_of(name), values)[0]
     w = rng.normal(size=density.layout.latents)
-    constant = np.nansum(Cells(model).constants(model.codes(0))) if model.family else 0.0
+    constant = model.system.response_constants.sum()
     totals = density.log_density(values[None], np.array([[w] * 4]), rng).sum(axis=1)
     np.testing.assert_allclose(
         totals, density.layout.log_joint(working, w)[0] + constant, atol=1e-3

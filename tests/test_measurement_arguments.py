@@ -170,7 +170,7 @@ def two(**options):
         ({"reliability": {"x": {"boy": 0.8}}}, "error_by="),
         ({"reliability": {"x": {"boy": 0.8}}, "error_by": "sex"}, "'boy', 'girl'"),
         ({"reliability": {"x": 0.8}, "error_by": "sex"}, "no effect"),
-        ({"reliability": {"x": {0: 0.8, 1: 0.9}}, "error_by": "c"}, "'c' says how large"),
+        ({"reliability": {"x": {"no": 0.8, "yes": 0.9}}, "error_by": "d"}, "'d' says how large"),
         ({"error_cov": {"x": -1}}, "from 0 up"),
         ({"error_cov": {"x": 9}}, r"is 9, .* between 0 and 1\.\d"),
         (

@@ -8,7 +8,6 @@ from scipy import special, stats
 
 import pymlfa as mlfa
 from pymlfa.engines.attachment import blueprint_of
-from pymlfa.engines.measurement.layout import Layout
 from tests.fitting import rough_fit
 from tests.graphs import PYTHON_MODE, compiled, log_density
 from tests.helpers import conditioned
@@ -35,7 +34,7 @@ def test_fractional_categories_keep_their_positions():
     dose[0] = np.nan
     data = pd.DataFrame({"dose": dose, "y": rng.normal(position)})
     model = blueprint_of(mlfa.measurement_error("y ~ C(dose)", data)).formulation
-    assert model.observed_positions("dose")[1:].tolist() == position[1:].tolist()
+    assert model.system.errors.positions("dose")[1:].tolist() == position[1:].tolist()
 
 
 def test_a_mean_at_two_cluster_levels_has_each_levels_variance():
@@ -145,7 +144,7 @@ def test_a_huge_log_odds_does_not_raise_the_density():
     data = pd.DataFrame({"c": np.arange(60) % 2, "y": rng.normal(size=60)})
     graph = mlfa.measurement_error("y ~ c", data, misclassification={"c": BINARY})
     model = blueprint_of(graph).formulation
-    layout = Layout(model, 5)
+    layout = blueprint_of(graph).target.layout
     near, far = (
         layout.log_joint(values_of(model, {"logit(c[1]) ~1": odds}), np.zeros(0))[0]
         for odds in (50.0, 2000.0)

@@ -8,14 +8,17 @@ import pytest
 from scipy import special, stats
 
 from pymlfa.engines.attachment import blueprint_of
-from pymlfa.engines.measurement.conditional import pieces
-from pymlfa.engines.measurement.discrete import Cells
-from pymlfa.engines.measurement.layout import Layout
-from pymlfa.engines.measurement.surrogate import expand
-from pymlfa.engines.measurement.tracing import COORDINATE, OF_CLUSTER
-from pymlfa.kernels.measurement.posterior import joint_and_gradients
+from pymlfa.engines.conditioner import Draws
+from pymlfa.engines.general.conditioner import posteriors
+from pymlfa.engines.general.copies import Units
+from pymlfa.engines.general.layout import Layout
+from pymlfa.engines.general.pseudo_observations import fit_pseudo_observations
+from pymlfa.engines.general.tracing import Entry
+from pymlfa.kernels.general.posterior import joint_and_gradients
 from pymlfa.numerics.conditional_hmc import ConditionalHMC
-from pymlfa.parameterization.packing import prior_slots
+from pymlfa.parameterization.stick_breaking import StickBreaking
+from pymlfa.structure.system.description import Variable
+from pymlfa.structure.system.system import System
 from tests.graphs import compiled, log_density, pymc_point
 from tests.helpers import long_except
 from tests.measurement_zoo import CASES, LABELS, Dense, model_of, normal
@@ -39,90 +42,110 @@ def point(name):
     return x, values, Dense(CASES[name], dict(zip(table.names, reported, strict=True)))
 
 
-def split(model, level, own):
+def layout_of(system, nodes):
+    table = system.table
+    return Layout(system, StickBreaking(table, table), table, {}, nodes)
+
+
+def continuous_effects(system, level):
+    """The names of a cluster's random effects, and then of its true numbers."""
+    return [variable.name for variable in system.groups[0].cluster_effects[level]]
+
+
+def random_effects(system, level):
+    uncertain = system.measurement.uncertain
+    names = continuous_effects(system, level)
+    return [x for x in names if x not in uncertain or uncertain[x].level < level]
+
+
+def split(system, level, by_name):
     """A cluster's effects by name, as the dense model takes its true values and its effects."""
-    label = model.table.levels[level]
-    truths = {x.name: own[x.name] for x in model.continuous(level)}
-    for name in model.categorical(level):
-        truths[name] = LABELS[name][int(np.argmax([own[x] for x in model.dummies(name)]))]
-    return truths, {(label, x): own[x] for x in model.random[level]}
+    label, random = system.table.levels[level], random_effects(system, level)
+    truths = {x: by_name[x] for x in continuous_effects(system, level) if x not in random}
+    for name in system.categorical(level):
+        dummies = [by_name[dummy.name] for dummy in system.dummies(level, name)]
+        truths[name] = LABELS[name][int(np.argmax(dummies))]
+    return truths, {(label, x): by_name[x] for x in random}
 
 
-def merged(model, by_level):
-    parts = [split(model, level, own) for level, own in by_level.items()]
+def merged(system, by_level):
+    parts = [split(system, level, own) for level, own in by_level.items()]
     return ({k: v for own in parts for k, v in own[i].items()} for i in (0, 1))
 
 
-def cluster_density(dense, model, level, row, by_level):
+def cluster_density(dense, system, level, row, by_level):
     """`by_level` has the effects of this level, and of those around it."""
-    own, effects = split(model, level, by_level[level])
-    at = f" @{model.table.levels[level]}"
-    truths, every = merged(model, by_level)
-    prior = normal(list(effects.values()), dense.covariance(model.random[level], at))
+    own, effects = split(system, level, by_level[level])
+    at = f" @{system.table.levels[level]}"
+    truths, every = merged(system, by_level)
+    prior = normal(list(effects.values()), dense.covariance(random_effects(system, level), at))
     return prior + dense.predictors(list(own), row, dict(row) | truths, every, at)
 
 
-def row_density(dense, model, row, by_level):
-    return dense.grid(row, *merged(model, by_level))
+def row_density(dense, system, row, by_level):
+    return dense.grid(row, *merged(system, by_level))
 
 
-def kernel_value(model, layout, values, latents):
-    constant = np.nansum(Cells(model).constants(model.codes(0))) if model.family else 0.0
+def kernel_value(layout, values, latents):
+    constant = layout.system.response_constants.sum()
     return layout.log_joint(values, latents)[0] + constant - len(latents) * LOG_ROOT
 
 
 def test_the_kernel_is_the_dense_density_times_the_jacobian(name):
-    model, (_, values, dense) = blueprint_of(model_of(name)).formulation, point(name)
-    layout, rows = Layout(model, 40), dense.rows
-    # Any surrogate is exact, so this one is from other values.
-    expand(layout, blueprint_of(model_of(name)).target.values(0.5 * point(name)[0]))
+    system, (_, values, dense) = blueprint_of(model_of(name)).formulation.system, point(name)
+    layout, rows = layout_of(system, 40), dense.rows
+    copies, bounds = layout.copies, layout.copies.owner_bounds
+    # Any pseudo-observations are exact, so these are from other values.
+    fit_pseudo_observations(
+        layout, blueprint_of(model_of(name)).target.values(0.5 * point(name)[0])
+    )
     z = np.random.default_rng(1).normal(size=layout.latents)
-    flat = layout.place(values, z)[0]
+    vector = layout.place(values, z)[0]
 
     def effects(levels, row, owner):
         return {
             k: {
-                x: flat[layout.positions((OF_CLUSTER, k, x), row, owner)]
-                for x in model.effects_of((0, k))
+                x.name: vector[layout.positions(Entry(x, False), Units(row, owner))]
+                for x in system.effects(0, k)
             }
             for k in levels
         }
 
     # The last entry takes what no cluster's state affects.
-    totals = np.zeros(layout.bounds[-1] + 1)
+    totals = np.zeros(bounds[-1] + 1)
     for k, row in enumerate(rows):
-        cluster = model.codes(layout.mixed)[k]
-        for owner in range(*layout.bounds[cluster : cluster + 2]) if layout.mixed else [-1]:
+        cluster = system.codes(copies.summed_level)[k]
+        for owner in range(*bounds[cluster : cluster + 2]) if copies.summed_level else [-1]:
             totals[owner] += special.logsumexp(
-                row_density(dense, model, row, effects(layout.levels, k, owner))[2]
+                row_density(dense, system, row, effects(layout.levels, k, owner))[2]
             )
     for level in layout.levels:
-        names, copies = model.normals(level), layout.copies[level]
-        slopes = np.empty((len(copies.clusters), len(names), len(names)))
-        for k, own in enumerate(names):
+        variables, units = layout.sampled(level), copies.repeated(level, system.first_rows(level))
+        assert [variable.name for variable in variables] == continuous_effects(system, level)
+        jacobians = np.empty((len(units.rows), len(variables), len(variables)))
+        for k, variable in enumerate(variables):
             moved = z.copy()
-            moved[layout.places[COORDINATE, level, own]] += 1.0
-            change = layout.place(values, moved)[0] - flat
-            slopes[..., k] = np.transpose(
-                [change[layout.places[OF_CLUSTER, level, x]] for x in names]
+            moved[layout.places[Entry(variable, True)]] += 1.0
+            change = layout.place(values, moved)[0] - vector
+            jacobians[..., k] = np.transpose(
+                [change[layout.places[Entry(x, False)]] for x in variables]
             )
-        for slope, cluster, owner in zip(slopes, copies.clusters, copies.owners, strict=True):
-            row, owner = model.first_rows(level)[cluster], owner if layout.owned(level) else -1
-            around = effects([level, *model.data.enclosing_levels(level)], row, owner)
-            totals[owner] += cluster_density(dense, model, level, rows[row], around)
-            for k in np.flatnonzero(~slope.any(axis=1)):
+        for jacobian, row, owner in zip(jacobians, *units, strict=True):
+            owner = owner if copies.has_owners(level) else -1
+            around = effects([level, *system.data.enclosing_levels(level)], row, owner)
+            totals[owner] += cluster_density(dense, system, level, rows[row], around)
+            for k in np.flatnonzero(~jacobian.any(axis=1)):
                 # A value that is known leaves its coordinate standard normal.
-                slope[k, k] = 1.0
-                totals[owner] += stats.norm.logpdf(
-                    z[layout.places[COORDINATE, level, names[k]][cluster]]
-                )
-            totals[owner] += np.linalg.slogdet(slope)[1]
-    expected = totals[-1] + sum(map(special.logsumexp, np.split(totals, layout.bounds[1:])[:-1]))
-    found = base = kernel_value(model, layout, values, z)
+                jacobian[k, k] = 1.0
+                place = layout.positions(Entry(variables[k], True), Units(row, owner))
+                totals[owner] += stats.norm.logpdf(z[place])
+            totals[owner] += np.linalg.slogdet(jacobian)[1]
+    expected = totals[-1] + sum(map(special.logsumexp, np.split(totals, bounds[1:])[:-1]))
+    found = base = kernel_value(layout, values, z)
     for k in range(layout.cluster_latents, layout.latents):
         # The sampled true values are independent of each other, so each integrates on its own.
         grid = [
-            kernel_value(model, layout, values, np.where(np.arange(len(z)) == k, x, z))
+            kernel_value(layout, values, np.where(np.arange(len(z)) == k, x, z))
             for x in np.arange(-8, 8, 0.1)
         ]
         found += special.logsumexp(grid) + np.log(0.1) - base
@@ -131,10 +154,9 @@ def test_the_kernel_is_the_dense_density_times_the_jacobian(name):
 
 def test_the_gradient_is_the_slope(name):
     target = blueprint_of(model_of(name)).target.prepared(True)
-    if target.layout.integrated:
+    if target.layout.uses_quadrature:
         # The gradient is a quadrature of its own, and agrees as far as both are accurate.
-        priors = prior_slots(target.parameters.parameterization)
-        target = replace(target, layout=target.layout.with_nodes(40, priors))
+        target = replace(target, layout=target.layout.with_nodes(40))
     density, rng = target.density(), np.random.default_rng(2)
     x = np.r_[point(name)[0], rng.normal(size=target.layout.latents)]
     for direction in rng.normal(size=(5, len(x))):
@@ -155,8 +177,7 @@ def test_the_graph_is_the_kernel(name):
     for x in (point(name)[0], 0.9 * point(name)[0]):
         z = rng.normal(size=target.layout.latents)
         at = pymc_point(graph, target.variables(x, x) | {"latent_coordinates": z})
-        model = blueprint_of(graph).formulation
-        gaps.append(logp(at) - kernel_value(model, target.layout, target.values(x), z))
+        gaps.append(logp(at) - kernel_value(target.layout, target.values(x), z))
     assert gaps == pytest.approx([0, 0], abs=1e-7)
 
 
@@ -176,37 +197,45 @@ def test_the_graph_and_the_kernel_have_the_same_priors(name):
     assert np.ptp(gaps) < 1e-5
 
 
-def some_effects(model, rng):
-    found = {}
-    for level in range(1, model.top + 1):
-        count = len(model.first_rows(level))
-        found |= {(level, x): rng.normal(0, 0.4, (1, count)) for x in model.normals(level)}
-        for name in model.categorical(level):
+def some_effects(system, rng):
+    effects = {}
+    for level in range(1, system.top + 1):
+        count = len(system.first_rows(level))
+        continuous = system.groups[0].cluster_effects[level]
+        effects |= {variable: rng.normal(0, 0.4, (1, count)) for variable in continuous}
+        for name in system.categorical(level):
             chosen = rng.integers(len(LABELS[name]), size=(1, count))
-            found |= {(level, x): 1.0 * (chosen == k) for k, x in enumerate(model.dummies(name))}
-    return found
+            effects |= {x: 1.0 * (chosen == k) for k, x in enumerate(system.dummies(level, name))}
+    return effects
 
 
 def test_rows_are_conditioned_as_on_a_grid(name):
-    model, dense, rng = (
-        blueprint_of(model_of(name)).formulation,
-        point(name)[2],
-        np.random.default_rng(4),
-    )
-    effects, values, draws = some_effects(model, rng), np.array([list(dense.v.values())]), 2000
-    many = {key: own.repeat(draws, axis=0) for key, own in effects.items()}
+    blueprint, dense, rng = blueprint_of(model_of(name)), point(name)[2], np.random.default_rng(4)
+    model, system = blueprint.formulation, blueprint.formulation.system
+    effects, values, draws = some_effects(system, rng), np.array([list(dense.v.values())]), 2000
+    many = {variable: draw.repeat(draws, axis=0) for variable, draw in effects.items()}
     drawn, errors = {}, []
-    for piece in pieces(model, values.repeat(draws, axis=0), many, rng):
-        own = piece.draw(rng)
-        drawn |= {row: {x: own[x][:, k] for x in own} for k, row in enumerate(piece.rows)}
-    for piece in pieces(model, values, effects):
+    for piece in posteriors(system, values.repeat(draws, axis=0), many, "draw", rng):
+        variables = piece.draw(rng)[0]
+        drawn |= {
+            row: {x.name: variables[x][:, k] for x in variables if np.ndim(variables[x]) == 2}
+            for k, row in enumerate(piece.rows)
+        }
+    stacked = model.stack_effects(effects)[None]
+    conditioner = blueprint.engine.conditioner(model, Draws(values, stacked))
+    log_likelihoods = {
+        row: x
+        for rows, part in conditioner.log_likelihood()
+        for row, x in zip(rows, part[0], strict=True)
+    }
+    for piece in posteriors(system, values, effects, "integral", rng):
         for k, row in enumerate(piece.rows):
-            by_level = {level: {} for level in range(1, model.top + 1)}
-            for (level, x), own in effects.items():
-                by_level[level][x] = own[0, model.codes(level)[row]]
-            truths, before, after = row_density(dense, model, dense.rows[row], by_level)
+            by_level = {level: {} for level in range(1, system.top + 1)}
+            for variable, draw in effects.items():
+                by_level[variable.level][variable.name] = draw[0, system.codes(variable.level)[row]]
+            truths, before, after = row_density(dense, system, dense.rows[row], by_level)
             expected = special.logsumexp(after) - special.logsumexp(before)
-            assert piece.log_likelihood()[0, k] == pytest.approx(expected, abs=1e-4)
+            assert log_likelihoods[row] == pytest.approx(expected, abs=1e-4)
             numbers = {x: own for x, own in truths.items() if x not in LABELS}
             numbers |= {
                 f"{x}[{label}]": 1.0 * (own == label)
@@ -217,7 +246,7 @@ def test_rows_are_conditioned_as_on_a_grid(name):
             for x, own in numbers.items():
                 mean = weights @ own
                 variance = weights @ (own - mean) ** 2
-                found = [part[0, k] for part in piece.moments(x, rng)]
+                found = [part[0, k] for part in piece.moments(Variable(0, x))]
                 assert found == pytest.approx([mean, variance], abs=2e-4)
                 if variance > 0.01:
                     fourth = weights @ (own - mean) ** 4
@@ -234,7 +263,7 @@ def test_rows_are_conditioned_as_on_a_grid(name):
 def test_the_explicit_graph_is_the_complete_data_density(name):
     graph, (x, _, dense), case = model_of(name, False), point(name), CASES[name]
     blueprint, rng = blueprint_of(graph), np.random.default_rng(5)
-    model, given = blueprint.formulation, blueprint.target.variables(x, x)
+    system, given = blueprint.formulation.system, blueprint.target.variables(x, x)
     latent = [own for own in graph.free_RVs if own.name not in given]
     starts = {own.name: own.owner.op.start for own in latent if own.dtype == "int64"}
     for own in latent:
@@ -242,8 +271,8 @@ def test_the_explicit_graph_is_the_complete_data_density(name):
         size = len(graph.coords[f"{own.name}_unit"])
         given[own.name] = start if own.dtype == "int64" else rng.normal(size=size)
         if own.dtype == "int64":
-            missing = np.isnan(model.observed_positions(own.name[5:]))[own.tag.rows]
-            wrong = missing | ((own.name[5:] in model.matrices) & (start == 1))
+            missing = np.isnan(system.errors.positions(own.name[5:]))[own.tag.rows]
+            wrong = missing | ((own.name[5:] in system.errors.matrices) & (start == 1))
             given[own.name] = np.where(wrong, rng.integers(own.tag.categories, size=size), start)
     found = compiled(graph, log_density(graph, latent + graph.observed_RVs))(
         pymc_point(graph, given)
@@ -260,7 +289,7 @@ def test_the_explicit_graph_is_the_complete_data_density(name):
         return LABELS[name][own[unit]] if name in LABELS else own.get(unit, row[name])
 
     expected, rows, effects = 0.0, dense.rows, {}
-    for level, label in list(enumerate(model.table.levels))[1:]:
+    for level, label in list(enumerate(system.table.levels))[1:]:
         standard = np.array(
             [
                 given[x.name]
@@ -268,10 +297,10 @@ def test_the_explicit_graph_is_the_complete_data_density(name):
                 if x.name.startswith("standard") and x.name.endswith(f"_{label}")
             ]
         )
-        root = np.linalg.cholesky(dense.covariance(model.random[level], f" @{label}"))
+        root = np.linalg.cholesky(dense.covariance(random_effects(system, level), f" @{label}"))
         effects |= {
-            (label, x): own[model.codes(level)]
-            for x, own in zip(model.random[level], root @ standard, strict=True)
+            (label, x): own[system.codes(level)]
+            for x, own in zip(random_effects(system, level), root @ standard, strict=True)
         }
         expected += stats.norm.logpdf(standard).sum()
     for k, row in enumerate(rows):
@@ -305,8 +334,8 @@ def test_replicates_follow_the_kernels_density(name):
         drawn = model.replicate(np.array(list(dense.v.values())), rng)
         drawn = np.where(np.isnan(model.responses), np.nan, drawn)
         columns = model.data.values | dict(zip(model.response_names, drawn.T, strict=True))
-        layout = Layout(type(model)(model.table, replace(model.data, values=columns)), 12)
-        expand(layout, values)
+        layout = layout_of(System(model.table, replace(model.data, values=columns)), 12)
+        fit_pseudo_observations(layout, values)
         density = functools.partial(layout.log_joint, values)
         walk = ConditionalHMC(
             layout.log_joint, density, layout.latents, layout.latents, values, rng

@@ -3,9 +3,9 @@
 from pymlfa.data.dataset import Dataset
 from pymlfa.engines.base import Engine
 from pymlfa.engines.gaussian.build import GaussianEngine
+from pymlfa.engines.general.build import GeneralEngine
 from pymlfa.engines.gibbs.build import GibbsEngine
 from pymlfa.engines.gllamm.build import GllammEngine, VaryingGllammEngine
-from pymlfa.engines.measurement.build import MeasurementEngine
 from pymlfa.spec.table import Table
 
 ENGINES: tuple[Engine, ...] = (
@@ -13,7 +13,7 @@ ENGINES: tuple[Engine, ...] = (
     GaussianEngine(),
     GllammEngine(),
     VaryingGllammEngine(),
-    MeasurementEngine(),
+    GeneralEngine(),
 )
 
 KINDS = {engine.kind: engine for engine in ENGINES}

@@ -21,7 +21,7 @@ def latent_scales(table: Table, data: Dataset) -> tuple[ThresholdTransform, Data
     cuts = {
         name: response.latent_sd * response.standard_cuts(data.values[name])
         for name, response in table.discrete.items()
-        if response.categories
+        if any(item == name for _, item in table.thresholds)
     }
     scales = {name: _stated_scale(table, name, own) for name, own in cuts.items()}
     cuts = {name: scales[name] * own for name, own in cuts.items()}

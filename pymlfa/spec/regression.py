@@ -93,6 +93,10 @@ class Measurement:
         """The `predictors` by name."""
         return {variable.name: variable for variable in self.predictors}
 
+    def uncertain_atoms(self, term: str) -> list[Atom]:
+        """List the factors of a term that are true values."""
+        return [atom for atom in self.terms.get(term, ()) if atom.variable in self.uncertain]
+
     @property
     def error_columns(self) -> list[str]:
         """The columns that say how large the errors are."""

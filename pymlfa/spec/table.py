@@ -228,13 +228,22 @@ class Table:
 
     @cached_property
     def path_model(self) -> "Table":
-        """The table of the `path_rows`: the model as it would be if all categories were known."""
+        """The model as it would be if all categories were known.
+
+        The rows outside `path_rows` keep their places, so that both tables read the same draws.
+        They become fixed rates, which name no variable and are never standardised.
+        """
         if self.measurement is None:
             return self
-        unknown = self.measurement.uncertain
+        paths, unknown = set(self.path_rows), self.measurement.uncertain
         return replace(
             self,
-            rows=tuple(self.rows[position] for position in self.path_rows),
+            rows=tuple(
+                row
+                if k in paths
+                else Row(row.lhs, MISCLASSIFICATION, row.rhs, *row.block, parameter=None)
+                for k, row in enumerate(self.rows)
+            ),
             discrete={name: x for name, x in self.discrete.items() if name not in unknown},
             nominal={},
             measurement=None,

@@ -3,9 +3,12 @@
 from pymlfa.data.dataset import Dataset
 from pymlfa.spec.table import Table
 from pymlfa.structure.formulation import Formulation
-from pymlfa.structure.regression.formulation import RegressionFormulation
+from pymlfa.structure.system.path_formulation import PathFormulation
+from pymlfa.structure.system.regression_formulation import RegressionFormulation
 
 
 def formulate(table: Table, data: Dataset) -> Formulation:
     """Return what the table and its data imply. It does not depend on the engine."""
-    return (RegressionFormulation if table.regression else Formulation)(table, data)
+    if table.regression:
+        return RegressionFormulation(table, data)
+    return PathFormulation(table, data) if table.measurement else Formulation(table, data)

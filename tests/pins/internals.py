@@ -11,9 +11,6 @@ from pymlfa.engines import attachment
 from pymlfa.engines.attachment import blueprint_of
 from pymlfa.engines.gllamm.layout import FIRST_QUADRATURE_LEVEL
 from pymlfa.engines.gllamm.target import GllammTarget
-from pymlfa.engines.measurement.layout import Layout
-from pymlfa.engines.measurement.target import FEWEST_NODES, MeasurementTarget
-from pymlfa.parameterization.packing import prior_slots
 from pymlfa.results.frames import restore_whole
 from pymlfa.results.record import describe, read_table
 from pymlfa.studies.fingerprint import fingerprint
@@ -93,9 +90,5 @@ def log_densities(model):
             targets["quadrature"] = replace(
                 target, layout=arrangement.layout(FIRST_QUADRATURE_LEVEL)
             )
-    if isinstance(target, MeasurementTarget):
-        priors = prior_slots(target.parameters.parameterization)
-        layout = Layout(target.layout.structure, FEWEST_NODES, priors)
-        targets = {"default": replace(target, layout=layout)}
     densities = {name: treated.density() for name, treated in targets.items()}
     return {name: (density.size, density) for name, density in densities.items()}

@@ -35,7 +35,7 @@ class GllammEngine(Engine[Formulation, GllammTarget]):
     conditioner = GllammConditioner
 
     def supports(self, table: Table, data: Dataset) -> bool:
-        return not (table.nominal or table.regression or table.varying)
+        return not (table.nominal or table.measurement or table.varying)
 
     def target(self, model: Formulation) -> GllammTarget:
         table, data = model.table, model.data
@@ -92,4 +92,4 @@ class VaryingGllammEngine(GllammEngine):
     kind = "varying"
 
     def supports(self, table: Table, data: Dataset) -> bool:
-        return bool(table.varying) and not (table.nominal or table.regression)
+        return bool(table.varying) and not (table.nominal or table.measurement)

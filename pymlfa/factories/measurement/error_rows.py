@@ -17,75 +17,81 @@ from pymlfa.spec.regression import (
     ErrorPart,
     Measured,
 )
-from pymlfa.structure.regression.structure import Structure
+from pymlfa.structure.system.system import System
 
 
-def add_errors(request: Request, rows: Rows, seen: Structure) -> list[ErrorPart]:
-    variables, parts = {own.name: own for own in seen.regression.measured}, []
-    for own in (own for own in request.errors if set(own[:2]) <= set(request.erring)):
-        part, variable = own.part, variables[own.first]
-        if own.kind == FROM_RELIABILITY:
-            groups = request.error_groups if own.group != EVERY_GROUP else None
-            name = rows.add_reliability(
-                variable, groups.categories[own.group] if groups else "", own.value
+def add_errors(request: Request, rows: Rows, system: System) -> list[ErrorPart]:
+    """Add the rows of reliabilities and replicates, and return the errors' covariances."""
+    variables, parts = {variable.name: variable for variable in system.measurement.measured}, []
+    for stated in (x for x in request.errors if set(x[:2]) <= set(request.erring)):
+        part, variable = stated.part, variables[stated.first]
+        if stated.kind == FROM_RELIABILITY:
+            groups = request.error_groups if stated.group != EVERY_GROUP else None
+            category = groups.categories[stated.group] if groups else ""
+            name = rows.add_reliability(variable, category, stated.value)
+            part = part._replace(
+                number=_observed_variance(system, variable, stated.group), source=name
             )
-            part = part._replace(number=_observed_variance(seen, variable, own.group), source=name)
         parts.append(part)
     for name in request.replicates:
-        stated = [own for own in request.errors if own.first == own.second == name]
-        _check_replicates(seen, variables[name], stated, request.drift)
-        _compare_replicates(seen, variables[name])
-        row = rows.add_replicates(variables[name], request.drift, known=bool(stated))
-        if not stated:
+        variances = [x for x in request.errors if x.first == x.second == name]
+        _check_replicates(system, variables[name], variances, request.drift)
+        _compare_replicates(system, variables[name])
+        row = rows.add_replicates(variables[name], request.drift, known=bool(variances))
+        if not variances:
             parts.append(ErrorPart(name, name, EVERY_GROUP, ESTIMATED, source=row))
     for name, (described, matrix) in request.matrices.items():
         rows.add_matrix(variables[name], described.categories, matrix)
-        codes = seen.table.column_codes(seen.data.values, name)
-        counts = described.category_counts(codes[seen.first_rows(variables[name].level)])
+        codes = system.table.column_codes(system.data.values, name)
+        counts = described.category_counts(codes[system.first_rows(variables[name].level)])
         check_prevalence(name, described.categories, matrix, counts)
     return parts
 
 
-def _observed_variance(seen: Structure, variable: Measured, group: int) -> float:
-    """Over units, and pooled over replicates."""
-    rows = seen.first_rows(variable.level)
-    if group != EVERY_GROUP:
-        rows = rows[seen.errors.groups(variable.level)[rows] == group]
-    columns = (seen.data.values[name][rows] for name in variable.columns)
-    shown = [own for x in columns if len(own := x[~np.isnan(x)]) > 1]
+def _observed_variance(system: System, variable: Measured, error_group: int) -> float:
+    """Return the variance over the units, pooled over any replicates."""
+    rows = system.first_rows(variable.level)
+    if error_group != EVERY_GROUP:
+        rows = rows[system.errors.groups(variable.level)[rows] == error_group]
+    columns = (system.data.values[name][rows] for name in variable.columns)
+    shown = [values for x in columns if len(values := x[~np.isnan(x)]) > 1]
     if not any(map(np.ptp, shown)):
-        where = " in a category of error_by" * (group != EVERY_GROUP)
+        where = "" if error_group == EVERY_GROUP else " in a category of error_by"
         raise DataError(
             f"{variable.name!r} is constant{where}, so a reliability gives it no error variance."
         )
-    return float(sum(own.var() * len(own) for own in shown) / sum(len(own) - 1 for own in shown))
+    return float(sum(x.var() * len(x) for x in shown) / sum(len(x) - 1 for x in shown))
 
 
-def _compare_replicates(structure: Structure, variable: Measured) -> None:
+def _compare_replicates(system: System, variable: Measured) -> None:
     """A cluster's measurements count once, beside the response of its first row."""
-    units, values = structure.first_rows(variable.level), structure.data.values
-    response = values[structure.response.columns[0]][units]
+    units, values = system.first_rows(variable.level), system.data.values
+    response = system.measurement.measured[0]
     check_replicate_scales(
         variable.name,
         {name: values[name][units] for name in variable.columns},
-        None if variable == structure.response else response,
+        None if variable == response else values[response.columns[0]][units],
     )
 
 
 def _check_replicates(
-    seen: Structure, variable: Measured, stated: list[Stated], drift: bool
+    system: System, variable: Measured, variances: list[Stated], drift: bool
 ) -> None:
-    shown = ~np.isnan([seen.data.values[name] for name in variable.columns])
-    repeated = (shown.sum(axis=0) > 1)[seen.first_rows(variable.level)].sum()
-    if not stated and repeated <= drift * (len(shown) - 1):
-        raise DataError(
-            f"{repeated} units have two measurements of {variable.name!r}, too few to estimate its "
-            "error variance. State it in error_cov."
-        )
-    for own in stated:
-        exact = numbers(seen.data.frame[own.value]) == 0 if own.kind == BY_UNIT else own.perfect
+    """Require enough repeated units to estimate the error variance, or a stated one above 0."""
+    shown = ~np.isnan([system.data.values[name] for name in variable.columns])
+    for group, label in enumerate(system.table.groups):
+        repeated = (shown.sum(axis=0) > 1)[system.rows_of((group, variable.level))].sum()
+        if not variances and repeated <= (len(shown) - 1 if drift else 0):
+            where = f" in the group {label!r}" if label else ""
+            raise DataError(
+                f"{repeated} units{where} have two measurements of {variable.name!r}, too few to "
+                "estimate its error variance. State it in error_cov."
+            )
+    for stated in variances:
+        by_unit = stated.kind == BY_UNIT
+        exact = numbers(system.data.frame[stated.value]) == 0 if by_unit else stated.perfect
         if (exact := exact & shown.any(axis=0)).any():
             raise ModelError(
                 f"{variable.name!r} has replicates, so its error variance must be above 0, and is "
-                f"0 in {rows_named(seen.data.frame.index, exact)}."
+                f"0 in {rows_named(system.data.frame.index, exact)}."
             )

@@ -14,16 +14,18 @@ from pymlfa.data.dataset import Dataset
 from pymlfa.data.dependence import check_dependence
 from pymlfa.data.discrete import family_of_dtype
 from pymlfa.engines.build import build_model
-from pymlfa.errors import DataError, ModelError, UnsupportedError, listing, warn
+from pymlfa.errors import DataError, Error, ModelError, UnsupportedError, listing, warn
 from pymlfa.factories.arguments import note_no_effect, one_column, read_levels
 from pymlfa.factories.measurement.categorical import Matrix, describe_categories, read_matrix
 from pymlfa.factories.measurement.continuous import ErrorReader, as_mapping, require_known
+from pymlfa.factories.measurement.feasibility import Feasibility
 from pymlfa.factories.measurement.predictors import (
     check_columns_exist,
     read_replicates,
     read_stated_levels,
 )
 from pymlfa.factories.measurement.request import Request
+from pymlfa.factories.measurement.support import check_terms
 from pymlfa.factories.measurement.tables import write_table
 from pymlfa.factories.responses import GAUSSIAN, ResponseOptions, describe_responses
 from pymlfa.families.base import Family
@@ -31,6 +33,8 @@ from pymlfa.spec.formula import Formula, parse_formula
 from pymlfa.spec.prior_choice import choose_priors
 from pymlfa.spec.regression import CORRELATION
 from pymlfa.spec.table import Table
+from pymlfa.structure.system.plug_in_estimates import PlugInEstimates
+from pymlfa.structure.system.system import System
 
 _FAMILIES = (GAUSSIAN, "bernoulli", "binomial", "poisson", "negative_binomial")
 
@@ -167,6 +171,7 @@ def measurement_error(
     _note_idle_arguments(request)
     options = {"factory": "measurement_error", "formula": formula}
     table = choose_priors(table, priors, [])
+    _check_model(table, dataset)
     return build_model(table, dataset, flag(marginalize, "marginalize"), options)
 
 
@@ -185,6 +190,20 @@ def _check_data(request: Request, table: Table, data: Dataset, stated_family: bo
                 "for each cluster, and leave that random part out."
             )
     check_dependence(data, table)
+
+
+def _check_model(table: Table, data: Dataset) -> None:
+    """Require that the data of each group can tell the terms apart, and allow the stated errors."""
+    estimates, regression = PlugInEstimates(System(table, data)), table.regression
+    assert regression is not None
+    for group, label in enumerate(table.groups):
+        try:
+            check_terms(estimates, regression, group)
+            Feasibility(estimates, regression, group).check()
+        except Error as error:
+            if label:
+                error.args = (f"In the group {label!r}: {error}",)
+            raise
 
 
 def _note_idle_arguments(request: Request) -> None:

@@ -78,16 +78,16 @@ class Rows:
             self.add_covariances(effects, level, "user", correlated)
 
     def add_equations(
-        self, names: Sequence[str], terms: Sequence[str], level: int, noisy: bool
+        self, names: Sequence[str], terms: Sequence[str], level: int, with_residuals: bool
     ) -> None:
-        """Of some true numbers, which are `noisy`, or of a predictor's log odds."""
+        """Of some true numbers, which are `with_residuals`, or of a predictor's log odds."""
         for name in names:
             self.add(name, "~1", "", level=level)
             for term in terms:
                 self.add(name, "~", term, level=level)
-            if not noisy:
+            if not with_residuals:
                 self.add(name, "~~", name, level=level, at=0.0)
-        self.add_covariances(names if noisy else [], level)
+        self.add_covariances(names if with_residuals else [], level)
 
     def _chance(self, *key: str, level: int, given: float | str) -> str:
         if not isinstance(given, str):

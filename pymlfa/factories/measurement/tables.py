@@ -12,8 +12,8 @@ from pymlfa.factories.measurement.true_values import TrueValues
 from pymlfa.spec.regression import Measured, Regression
 from pymlfa.spec.table import WITHIN, Table
 from pymlfa.spec.validity import check_names_and_size
-from pymlfa.structure.regression.plug_in_estimates import PlugInEstimates
-from pymlfa.structure.regression.structure import Structure
+from pymlfa.structure.system.plug_in_estimates import PlugInEstimates
+from pymlfa.structure.system.system import System
 
 
 def write_table(request: Request) -> tuple[Table, Dataset]:
@@ -44,9 +44,9 @@ def write_table(request: Request) -> tuple[Table, Dataset]:
     sources |= {atom.source: ((atom.variable, atom.category),) for atom in given}
     data = read_dataset(request.frame, table, sources, request.clusters, None)
     # The remaining rows depend on the data.
-    seen = Structure(table, data)
-    TrueValues(request, rows, design, PlugInEstimates(seen)).add()
-    regression = replace(regression, errors=tuple(add_errors(request, rows, seen)))
+    system = System(table, data)
+    TrueValues(rows, design, PlugInEstimates(system), request.erring, request.conditional).add()
+    regression = replace(regression, errors=tuple(add_errors(request, rows, system)))
     table = replace(rows.table, measurement=regression)
     check_names_and_size(table)
     return table, data

@@ -1,20 +1,22 @@
-"""The true values' own model: each given the error-free predictors and the true values before it.
+"""Write the true values' own model: each given the error-free predictors and the earlier ones.
 
-The levels go from the coarsest to the rows. In each the categories come first, then the numbers
-that only have gaps, then those with errors.
+The levels go from the coarsest to the rows. In each the categories come first, by multinomial
+logits, then the numbers that only have gaps, and then those with errors. Every equation has a
+random intercept at each level that encloses it.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 
 from pymlfa.data.moments import pairwise_correlation
-from pymlfa.engines.measurement.support import dependent
 from pymlfa.errors import DataWarning, UnsupportedError, listing, warn
-from pymlfa.factories.measurement.request import Request
 from pymlfa.factories.measurement.rows import Rows
+from pymlfa.factories.measurement.support import dependent
 from pymlfa.factories.measurement.terms import Design
-from pymlfa.structure.regression.plug_in_estimates import PlugInEstimates
+from pymlfa.structure.system.plug_in_estimates import PlugInEstimates
+from pymlfa.structure.system.terms import logit_names
 
 # Rounding leaves a column of cluster means less than this from a perfect correlation.
 _ROUNDING = 1e-4
@@ -22,53 +24,64 @@ _ROUNDING = 1e-4
 
 @dataclass
 class TrueValues:
-    request: Request
     rows: Rows
     design: Design
-    rough: PlugInEstimates
+    estimates: PlugInEstimates
+    with_errors: Collection[str] = ()
+    """The variables that have a continuous error."""
+    conditional: bool = True
+    """If not, the true values depend on no predictor and no cluster."""
 
     def add(self) -> None:
-        seen, uncertain = self.rough.structure, self.request.uncertain
-        varying: dict[int, list[str]] = {level: [] for level in range(1, seen.top + 1)}
-        for level in range(seen.top + 1):
-            around = seen.data.enclosing_levels(level)
-            known = [name for name, own in uncertain.items() if own.level in around]
-            numeric = [own.name for own in seen.continuous(level)]
-            erring = [name for name in numeric if name in self.request.erring]
-            blocks = [[name] for name in seen.categorical(level)]
-            for block in filter(None, [*blocks, [x for x in numeric if x not in erring], erring]):
-                equations = seen.logits(block[0]) or block
-                terms = self._terms(level, known, block) if self.request.conditional else []
-                self.rows.add_equations(equations, terms, level, noisy=block[0] in numeric)
+        system = self.estimates.system
+        uncertain = system.measurement.uncertain
+        varying: dict[int, list[str]] = {level: [] for level in range(1, system.top + 1)}
+        for level in range(system.top + 1):
+            around, numeric = system.data.enclosing_levels(level), self._numeric(level)
+            known = [name for name, variable in uncertain.items() if variable.level in around]
+            noisy = [name for name in numeric if name in self.with_errors]
+            blocks = [[name] for name in system.categorical(level)]
+            for block in filter(None, [*blocks, [x for x in numeric if x not in noisy], noisy]):
+                equations = logit_names(system.table, block[0]) or block
+                terms = self._terms(level, known, block) if self.conditional else []
+                self.rows.add_equations(equations, terms, level, with_residuals=block[0] in numeric)
                 known += block
-                for other in around if self.request.conditional else ():
+                for other in around if self.conditional else ():
                     varying[other] += equations
-            for name in erring if level else ():
+            for name in noisy if level else ():
                 self._refuse_mean_of_members(name, level)
         for level, equations in varying.items():
             self.rows.add_covariances(equations, level)
-        if self.request.conditional:
-            self._note_crossed()
+        if self.conditional:
+            self._warn_of_crossed_levels()
+
+    def _numeric(self, level: int) -> list[str]:
+        system = self.estimates.system
+        at_level = (x.name for x in system.measurement.predictors if x.level == level)
+        return [name for name in at_level if system.table.described(name) is None]
 
     def _terms(self, level: int, known: list[str], block: list[str]) -> list[str]:
-        """The formula's, as far as they are known and add something. For clusters, their means."""
-        seen, design, kept = self.rough.structure, self.design, []
-        mains = [term for name in known for term in design.main_effects(name)]
-        numeric, units = {own.name for own in seen.continuous(level)}, seen.first_rows(level)
+        """Choose the model's own terms, as far as they are known and add something to the others.
+
+        A cluster-level equation takes their means over the cluster's rows.
+        """
+        system, design, kept = self.estimates.system, self.design, []
+        main_effects = [term for name in known for term in design.main_effects(name)]
+        numeric, units = self._numeric(level), system.first_rows(level)
         columns = [np.ones(len(units))]
-        for term in dict.fromkeys([*design.parts([]), *mains, *design.parts(known)]):
-            plain, own = self.rough.term(term, 0), self.rough.term(term, level)[units]
-            if own.std() > 1e-9 * plain.std() and not dependent([*columns, own], True):
-                columns.append(own)
-            elif term not in mains:
+        for term in dict.fromkeys([*design.parts([]), *main_effects, *design.parts(known)]):
+            by_row, by_unit = self.estimates.term(term, 0), self.estimates.term(term, level)[units]
+            if by_unit.std() > 1e-9 * by_row.std() and not dependent([*columns, by_unit], True):
+                columns.append(by_unit)
+            elif term not in main_effects:
                 continue
-            if level and sum(atom.variable in numeric for atom in seen.atoms(term)[0]) > 1:
+            if level and sum(atom.variable in numeric for atom in design.terms[term]) > 1:
                 warn(
                     f"The true values of {listing(block)} are not modelled on {term!r}, since that "
                     "has gaps. If they depend on it, the coefficients are biased: fill those gaps.",
                     DataWarning,
                 )
-            elif level and seen.data.clusters[level - 1].varies(plain).any():
+            elif level and system.data.clusters[level - 1].varies(by_row).any():
                 kept.append(design.add([(self._mean_name(term, level), design.terms[term])]))
             else:
                 kept.append(term)
@@ -76,17 +89,18 @@ class TrueValues:
 
     def _mean_name(self, term: str, level: int) -> str:
         """A term is known by its name, so means over different clusters need different ones."""
-        if {own.level for own in self.request.uncertain.values()} <= {0, level}:
+        system = self.estimates.system
+        if {variable.level for variable in system.measurement.predictors} <= {0, level}:
             return f"mean({term})"
-        return f"mean({term} by {self.rough.structure.table.levels[level]})"
+        return f"mean({term} by {system.table.levels[level]})"
 
     def _refuse_mean_of_members(self, name: str, level: int) -> None:
-        """Its error is then the mean of their deviations, and not independent of them."""
-        seen, own = self.rough.structure, self.rough.observed[name]
-        clusters, given = seen.data.clusters[level - 1], seen.regression.given
-        members = self.rough.observed | {x: seen.data.values[x] for x in given}
+        """The error of a cluster mean is the mean of its members' deviations, not independent."""
+        system, observed = self.estimates.system, self.estimates.observed
+        clusters = system.data.clusters[level - 1]
+        members = observed | {x: system.data.values[x] for x in system.measurement.given}
         for other, values in members.items():
-            means = np.column_stack([own[clusters.first_rows], clusters.means(values)])
+            means = np.column_stack([observed[name][clusters.first_rows], clusters.means(values)])
             alike = abs(pairwise_correlation(means)[0, 1]) > 1 - _ROUNDING
             if alike and clusters.size > 3 and clusters.varies(values).any():
                 raise UnsupportedError(
@@ -96,16 +110,15 @@ class TrueValues:
                     "cluster mean."
                 )
 
-    def _note_crossed(self) -> None:
-        seen = self.rough.structure
-        levels = sorted({own.level for own in self.request.uncertain.values() if own.level})
+    def _warn_of_crossed_levels(self) -> None:
+        system = self.estimates.system
+        levels = sorted({x.level for x in system.measurement.predictors if x.level})
         for level in levels:
-            if crossed := [
-                k for k in levels if k > level and k not in seen.data.enclosing_levels(level)
-            ]:
+            around = system.data.enclosing_levels(level)
+            if crossed := [other for other in levels if other > level and other not in around]:
                 warn(
-                    f"The true values at {seen.table.levels[level]!r} are taken as independent of "
-                    f"those at {seen.table.levels[crossed[0]]!r}, which it is crossed with. "
+                    f"The true values at {system.table.levels[level]!r} are taken as independent "
+                    f"of those at {system.table.levels[crossed[0]]!r}, which it is crossed with. "
                     "If like meets like, the coefficients are biased.",
                     DataWarning,
                 )

@@ -1,0 +1,100 @@
+"""The general engine: it fits any table, by way of its system of equations."""
+
+import numpy as np
+import pymc as pm
+
+from pymlfa.data.dataset import Dataset
+from pymlfa.engines.base import Engine
+from pymlfa.engines.general.conditioner import GeneralConditioner
+from pymlfa.engines.general.explicit import add_explicit_responses
+from pymlfa.engines.general.layout import Layout
+from pymlfa.engines.general.priors import parameterize_system
+from pymlfa.engines.general.target import FEWEST_NODES, GeneralTarget
+from pymlfa.engines.op import KernelOp, Tensor, observe_jointly
+from pymlfa.errors import UnsupportedError
+from pymlfa.kernels.general.posterior import joint_and_gradients
+from pymlfa.kernels.jit import Reals
+from pymlfa.parameterization.identification import check_identification
+from pymlfa.parameterization.latent_scales import note_empty_categories
+from pymlfa.parameterization.packing import prior_slots
+from pymlfa.parameterization.space import ParameterSpace
+from pymlfa.spec.table import Table
+from pymlfa.structure.system.formulation import SystemFormulation
+from pymlfa.structure.system.path_formulation import PathFormulation
+
+_WITH_UNKNOWN_CATEGORIES = "in a model with missing or misclassified categories"
+
+
+class GeneralEngine(Engine[SystemFormulation, GeneralTarget]):
+    kind = "measurement"
+    conditioner = GeneralConditioner
+
+    def supports(self, table: Table, data: Dataset) -> bool:
+        return True
+
+    def target(self, model: SystemFormulation) -> GeneralTarget:
+        parameterization, moments, guess = parameterize_system(model.system)
+        if isinstance(model, PathFormulation):
+            _refuse_latent_responses_that_explain(model.paths.table)
+            _refuse_loadings_without_a_sign(model.paths.table)
+            check_identification(model.paths, moments, guess)
+        note_empty_categories(model.table, model.data)
+        transform, priors = parameterization.threshold_transform, prior_slots(parameterization)
+        layout = Layout(model.system, transform, parameterization.table, priors, FEWEST_NODES)
+        return GeneralTarget(ParameterSpace(parameterization, layout.data), model, layout)
+
+    def add_responses(
+        self, model: SystemFormulation, target: GeneralTarget, values: Tensor
+    ) -> None:
+        def log_joint(values: Tensor, latents: Tensor) -> Tensor:
+            without_constants = KernelOp(joint_and_gradients)(
+                values, latents, *target.tuned.layout.data
+            )
+            return without_constants[0] + model.system.response_constants.sum()
+
+        def simulate(values: Reals, rng: np.random.Generator) -> Reals:
+            # The responses have the same distribution on the working scale of the factors.
+            return model.replicate(target.parameterization.threshold_transform.restore(values), rng)
+
+        observe_jointly(model.responses, values, target.layout.latents, log_joint, simulate)
+
+    def add_explicit_responses(
+        self,
+        graph: pm.Model,
+        model: SystemFormulation,
+        target: GeneralTarget,
+        values: Tensor,
+        constants: Tensor,
+    ) -> None:
+        parameterization = target.parameterization
+        latents = parameterization.factor_scaling.scaling.latents
+        scales = {node: constants[number] for number, node in enumerate(latents)}
+        add_explicit_responses(
+            model.system, parameterization.threshold_transform.restore(values), scales
+        )
+
+
+def _refuse_latent_responses_that_explain(table: Table) -> None:
+    """The noise of a categorical response belongs to its family here, so nothing can share it."""
+    for row in (row for row in table.rows if not row.absent):
+        for name in row.variables if row.is_covariance else [row.cause] if row.is_path else []:
+            family = table.discrete.get(name)
+            if family and family.owns_residual and table.home_level(row.group, name) == row.level:
+                raise UnsupportedError(
+                    f"{table.name(row)!r}: the categorical response {name!r} cannot have a "
+                    f"residual covariance or explain another variable {_WITH_UNKNOWN_CATEGORIES}. "
+                    "Let a factor carry the association, or fix this row at 0."
+                )
+
+
+def _refuse_loadings_without_a_sign(table: Table) -> None:
+    """Each cluster could reverse such a factor, and the sampler would keep to one sign."""
+    for group, level, name in sorted(table.latents):
+        rows = (table.rows[position] for position in table.blocks[group, level])
+        loadings = [row for row in rows if row.key[:2] == (name, "=~") and not row.absent]
+        if loadings and not level and all(row.random for row in loadings):
+            raise UnsupportedError(
+                f"Every loading of {name!r} is random, which is not possible "
+                f"{_WITH_UNKNOWN_CATEGORIES}. Impute the missing categories first, or give them a "
+                "category of their own."
+            )

@@ -1,0 +1,235 @@
+"""What follows from the data under posterior draws, for a system of equations.
+
+Given a draw of the parameters and of the cluster effects, the rows are independent, and each has
+the posterior of `row_posterior`. A fit usually stores the effects. Where it does not, they are
+drawn by Hamiltonian Monte Carlo on the sampler's own density.
+
+The log-likelihood is that of the outcomes given the predictors' measurements: the joint density of
+both, over the density of the measurements alone. So models with different predictors can be
+compared.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import sparse
+
+from pymlfa.engines.conditioner import ClusterDensity, Completion, ConditionalMoments, Conditioner
+from pymlfa.engines.general.layout import Layout
+from pymlfa.engines.general.plan import make_plan
+from pymlfa.engines.general.predictions import predictive_moments
+from pymlfa.engines.general.pseudo_observations import fit_pseudo_observations
+from pymlfa.engines.general.row_posterior import Purpose, RowPosterior, row_posteriors
+from pymlfa.engines.general.tracing import Entry
+from pymlfa.engines.importance_sampling import add_by_cluster, summing_matrix
+from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.numerics.conditional_hmc import ConditionalHMC
+from pymlfa.parameterization.stick_breaking import StickBreaking
+from pymlfa.structure.system.equations import ArrayEquations, Effects
+from pymlfa.structure.system.formulation import SystemFormulation
+from pymlfa.structure.system.simulation import (
+    draw_cluster_columns,
+    spread_over_clusters,
+    store,
+)
+from pymlfa.structure.system.system import System
+
+# Enough for the cluster effects, which need no precise likelihood.
+_NODES = 16
+
+
+def posteriors(
+    system: System, values: Reals, effects: Effects, purpose: Purpose, rng: np.random.Generator
+) -> Iterator[RowPosterior]:
+    """Yield the posterior of a few rows at a time, under draws x table rows."""
+    for pattern, rows in system.patterns[0]:
+        equations = ArrayEquations(system, pattern.group, 0, rows, values, effects)
+        yield from row_posteriors(equations, make_plan(system, pattern), purpose, rng)
+
+
+@dataclass(frozen=True)
+class GeneralConditioner(Conditioner[SystemFormulation]):
+    def sample_effects(self, rng: np.random.Generator) -> Iterator[Reals]:
+        layout = _expanded_layout(self.model.system, self.draws.values[len(self.draws) // 2])
+        working = np.array(layout.transform.to_working(self.draws.values), order="C")
+        centre, sizes = working[len(working) // 2], (layout.latents, layout.cluster_latents)
+        chain = ConditionalHMC(
+            layout.log_joint, partial(layout.averaged, centre), *sizes, centre, rng
+        )
+        for values in working:
+            effects = layout.draw_clusters(values, chain.advance(values, rng), rng)[0]
+            yield self.model.stack_effects(effects)
+
+    def _log_likelihood(self, values: Reals, effects: Effects) -> Iterator[tuple[Ints, Reals]]:
+        """Leave out a cluster's own responses, which belong to no one row."""
+        system, rng = self.model.system, np.random.default_rng(0)
+        responses = (x for group in system.groups for x in group.responses.values())
+        joint = system.without([response.name for response in responses if response.level])
+        alone = system.without(system.outcomes)
+        numbers = np.empty(system.data.size, dtype=np.int64)
+        for number, (_, rows) in enumerate(alone.patterns[0]):
+            numbers[rows] = number
+        for posterior in posteriors(joint, values, effects, "integral", rng):
+            rows, log_density = posterior.rows, posterior.log_density()
+            if system.measurement.predictors:
+                # Rows of one pattern still have one when their outcomes are hidden.
+                plan = make_plan(alone, alone.patterns[0][numbers[rows[0]]][0])
+                equations, order = replace(posterior.equations, system=alone), np.argsort(rows)
+                for part in row_posteriors(equations, plan, "integral", rng):
+                    log_density[:, order[np.searchsorted(rows[order], part.rows)]] -= (
+                        part.log_density()
+                    )
+            yield rows, log_density
+
+    def log_likelihood(self) -> Iterator[tuple[Ints, Reals]]:
+        return self._log_likelihood(self.draws.values, self.model.effects_by_variable(self.effects))
+
+    def plug_in_log_likelihood(self) -> float:
+        effects = self.model.effects_by_variable(self.effects)
+        centre = self.model.posterior_centre(self.draws.values, effects)
+        return float(sum(part.sum() for _, part in self._log_likelihood(*centre)))
+
+    def cluster_densities(self, level: int) -> list[ClusterDensity]:
+        system = self.model.system
+        systems = (
+            [system, system.without(system.outcomes)] if system.measurement.predictors else [system]
+        )
+        typical = self.draws.values[len(self.draws) // 2]
+        return [_ClusterDensity(self.model, _expanded_layout(x, typical), level) for x in systems]
+
+    def _cluster_latents(
+        self, values: Reals, effects: Effects, level: int, names: list[str]
+    ) -> Reals:
+        """Return draws x clusters x names."""
+        latents = np.empty((len(values), self.model.data.clusters[level - 1].size, len(names)))
+        for k, name in enumerate(names):
+            latents[..., k] = self.model.cluster_latent(values, effects, level, name)
+        return latents
+
+    def moments(self, level: int, names: list[str]) -> Iterator[ConditionalMoments]:
+        model, rng = self.model, np.random.default_rng(0)
+        variables = [model.latent_variable(level, name) for name in names]
+        for values, stacked in self.batches():
+            effects = model.effects_by_variable(stacked)
+            if level:
+                latents = self._cluster_latents(values, effects, level, names)
+                clusters = np.arange(latents.shape[1])
+                yield ConditionalMoments(clusters, list(range(len(names))), latents, 0 * latents)
+                continue
+            for posterior in posteriors(model.system, values, effects, "integral", rng):
+                # A variable without moments gives a draw, and the variance 0.
+                drawn = {} if all(map(posterior.has_moments, variables)) else posterior.draw(rng)[0]
+                moments = {
+                    k: posterior.moments(x)
+                    if posterior.has_moments(x)
+                    else (drawn[x], 0 * drawn[x])
+                    for k, x in enumerate(variables)
+                    if posterior.has_moments(x) or x in drawn
+                }
+                if moments:
+                    means, variances = np.stack(list(moments.values()), axis=-1)
+                    yield ConditionalMoments(posterior.rows, list(moments), means, variances)
+
+    def draw(
+        self, rng: np.random.Generator, latents: list[list[str]], responses: bool = False
+    ) -> Iterator[Completion]:
+        model, system = self.model, self.model.system
+        variables = [model.latent_variable(0, name) for name in latents[0]]
+        for one_draw, stacked in zip(self.draws.values, self.effects_by_draw(rng), strict=True):
+            values, effects = one_draw[None], model.effects_by_variable(stacked[None])
+            scores, columns = np.full((system.data.size, len(variables)), np.nan), {}
+            if responses or variables:
+                columns = draw_cluster_columns(system, values, effects, rng, given_data=True)
+                for posterior in posteriors(system, values, effects, "draw", rng):
+                    drawn, shown = posterior.draw(rng)
+                    store(columns, posterior.equations, shown)
+                    for k, variable in enumerate(variables):
+                        scores[posterior.rows, k] = (
+                            drawn[variable][0] if variable in drawn else np.nan
+                        )
+            above = (
+                self._cluster_latents(values, effects, k, x)[0] for k, x in enumerate(latents) if k
+            )
+            cells = model.as_responses(spread_over_clusters(system, columns)) if responses else None
+            yield Completion(cells, [scores, *above])
+
+    def predict(
+        self, rng: np.random.Generator, names: list[str]
+    ) -> Iterator[tuple[ConditionalMoments, Reals]]:
+        system, values = self.model.system, self.draws.values
+        system.errors.warn_of_unstated(names)
+        effects = self.model.effects_by_variable(self.all_effects(rng))
+        of_clusters = draw_cluster_columns(system, values, effects, rng, given_data=True)
+        for posterior in posteriors(system, values, effects, "draw", rng):
+            variables, drawn = posterior.draw(rng)
+            drawn |= {name: draws[:, posterior.rows] for name, draws in of_clusters.items()}
+            present = [name for name in names if name in drawn]
+            if present:
+                means, variances, probabilities = predictive_moments(
+                    posterior, variables, drawn, present
+                )
+                columns = [names.index(name) for name in present]
+                moments = ConditionalMoments(
+                    posterior.rows, columns, means, variances, probabilities
+                )
+                yield moments, np.stack([drawn[name] for name in present], axis=-1)
+
+
+def _expanded_layout(system: System, values: Reals) -> Layout:
+    """Return a layout whose coordinates are nearly standard normal near these reported values."""
+    table = system.table
+    # The point at which DIC plugs in may rescale the factors, and so change fixed loadings.
+    rescalable = (x.release("") if x.fixed and x.value and x.variables else x for x in table.rows)
+    layout = Layout(system, StickBreaking(table, table), table.with_rows(rescalable), {}, _NODES)
+    fit_pseudo_observations(layout, layout.transform.to_working(values[None])[0])
+    return layout
+
+
+@dataclass(frozen=True)
+class _ClusterDensity:
+    """A cluster's unknown true categories are importance-sampled too: they are drawn given its
+    continuous effects, and the density is divided by the probability of that draw."""
+
+    model: SystemFormulation
+    layout: Layout
+    level: int
+    """The outermost."""
+
+    @cached_property
+    def _outermost(self) -> dict[int, Ints]:
+        """By level, the outermost cluster around each unit."""
+        system = self.layout.system
+        return {k: system.codes(self.level)[system.first_rows(k)] for k in range(system.top + 1)}
+
+    @cached_property
+    def coordinates_by_cluster(self) -> sparse.csr_array:
+        layout, outermost = self.layout, np.empty(self.layout.cluster_latents, dtype=int)
+        for level in layout.levels:
+            for variable in layout.sampled(level):
+                outermost[layout.places[Entry(variable, True)]] = self._outermost[level]
+        return summing_matrix(outermost, len(self._outermost[self.level]))
+
+    def log_density(self, values: Reals, coordinates: Reals, rng: np.random.Generator) -> Reals:
+        layout, count = self.layout, len(self._outermost[self.level])
+        drawn = [
+            layout.draw_clusters(working, point, rng)
+            for working, points in zip(
+                layout.transform.to_working(values), coordinates, strict=True
+            )
+            for point in points
+        ]
+        effects = {x: np.array([by_variable[x] for by_variable, _ in drawn]) for x in drawn[0][0]}
+        total = np.zeros((len(drawn), count))
+        for level in layout.levels:
+            total += np.array([x[level] for _, x in drawn]) @ summing_matrix(
+                self._outermost[level], count
+            )
+        values = values.repeat(coordinates.shape[1], axis=0)
+        for posterior in posteriors(layout.system, values, effects, "integral", rng):
+            add_by_cluster(total, self._outermost[0][posterior.rows], posterior.log_density())
+        return total
+
+    def at_posterior_mean(self, values: Reals) -> tuple["_ClusterDensity", Reals]:
+        return self, self.model.posterior_centre(values, {})[0]

@@ -1,0 +1,67 @@
+"""The log density of one state of a unit's true categories, and of its Gaussian observations.
+
+With true categories c, observed categories c* and Gaussian observations y, the unit's likelihood is
+
+    sum over c of p(c) p(c* | c) p(y | c),
+
+where p(c) is a multinomial logit, p(c* | c) a misclassification matrix, and p(y | c) normal with
+the continuous unknowns integrated out. The functions here give one term, in any kind of number.
+"""
+
+from collections.abc import Callable, Sequence
+
+from pymlfa.structure.system.description import Variable
+from pymlfa.structure.system.equations import Equations, Values
+from pymlfa.structure.system.errors import UNKNOWN
+from pymlfa.structure.system.normal import Number, plus
+from pymlfa.structure.system.system import Pattern, State
+from pymlfa.structure.system.unit import Unit
+
+
+def state_density(equations: Equations, state: State) -> tuple[dict[Variable, Number], Number]:
+    """Return a state's dummies, and log p(c) + log p(c* | c).
+
+    The probability of a response's true category is its family's, and is not counted here.
+    """
+    system, pattern = equations.system, state.pattern
+    dummies: dict[Variable, Number] = {}
+    parts = []
+    columns = system.enumerated(pattern.group, pattern.level)
+    for column, true, shown in zip(columns, state.true, pattern.categories, strict=True):
+        if true == UNKNOWN:
+            continue
+        if column in system.measurement.uncertain:
+            parts.append(equations.log_probabilities(column, dummies)[true])
+        dummies |= {
+            x: float(k == true) for k, x in enumerate(system.dummies(pattern.level, column))
+        }
+        if shown != UNKNOWN and column in system.errors.matrices:
+            rate = equations.misclassification(column, pattern.error_group)[true][shown]
+            parts.append(equations.log(rate))
+    return dummies, plus(*parts)
+
+
+def condition(
+    equations: Equations,
+    pattern: Pattern,
+    dummies: Values,
+    linearizers: Sequence[Sequence[Variable]],
+    coordinate: Callable[[Variable], Number],
+) -> tuple[Unit, Number]:
+    """Condition the continuous variables on the Gaussian observations, and return log p(y | c) too.
+
+    Before each stage, its `linearizers` are set to their conditional mean plus their conditional sd
+    times a standard normal `coordinate` z. The density then includes -z^2 / 2 for each.
+    """
+    unit, parts = Unit(equations), []
+    unit.known |= dummies
+    for stage, sampled in zip(
+        equations.description.stages[pattern.level], linearizers, strict=False
+    ):
+        for variable in sampled:
+            standard = coordinate(variable)
+            unit.draw(variable, standard)
+            parts.append(-0.5 * (standard * standard))
+        unit.add(stage)
+        parts.append(unit.observe(stage, pattern))
+    return unit, plus(*parts)

@@ -1,0 +1,316 @@
+"""Arrange a model's tapes and their data in the two flat arrays that the compiled kernel reads.
+
+A tape is the recorded log density of the units with one pattern of observations (`tracing`), and a
+segment is a tape with the data of up to 256 of those units. The kernel keeps one vector with the
+clusters' coordinates, then the rows', and then the effects that the clusters' tapes compute from
+theirs. `kernels.general.slots` says where everything stands.
+"""
+
+import copy
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from pymlfa.engines.general.copies import Copies, Units
+from pymlfa.engines.general.plan import Plan, make_plan
+from pymlfa.engines.general.responses import hermite_rule
+from pymlfa.engines.general.tracing import Driver, Entry, Tape, Tracer, trace_clusters, trace_rows
+from pymlfa.kernels.autodiff import slots as tape_slots
+from pymlfa.kernels.callbacks import average
+from pymlfa.kernels.general import slots
+from pymlfa.kernels.general.joint import log_joint
+from pymlfa.kernels.general.posterior import joint_and_gradients
+from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.kernels.pack import Pack, Slots, index_table, pack
+from pymlfa.kernels.responses.densities import density_code
+from pymlfa.kernels.simd.vectors import LANES
+from pymlfa.numerics.tape_recorder import ONES
+from pymlfa.parameterization.packing import first_slot, structure_slots
+from pymlfa.parameterization.thresholds import ThresholdTransform
+from pymlfa.spec.table import Table
+from pymlfa.structure.blocks import build_blocks
+from pymlfa.structure.system.description import Variable
+from pymlfa.structure.system.equations import Effects
+from pymlfa.structure.system.system import Pattern, System
+
+# A segment's registers should stay in the processor's cache.
+_UNITS_PER_SEGMENT = 256
+# About this many coordinates in all make a steady average.
+_AVERAGED_COORDINATES = 200
+_LOG_DENSITY = ""
+"""The name under which a cluster's log density is kept beside its effects. No variable has it."""
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The units that share one tape."""
+
+    pattern: Pattern
+    units: Units
+    tape: Tape
+    first_segment: int
+
+
+class Layout:
+    """The pseudo-observations in `data` start at 0, where the coordinates are plainly non-centred.
+
+    `transform` and `working` say what the kernel's values mean, and `priors` has the slots that
+    lead to those values from the sampler's coordinates.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        transform: ThresholdTransform,
+        working: Table,
+        priors: Slots,
+        nodes: int,
+    ) -> None:
+        self.system, self.transform, self.working, self.nodes = system, transform, working, nodes
+        self.copies, self.levels = Copies(system), range(system.top, 0, -1)
+        self.plans = {x: make_plan(system, x) for level in system.patterns for x, _ in level}
+        self._number_the_vector()
+        self.drivers: dict[int, list[Driver]] = {}
+        """For each cluster level, what its pseudo-observations are linear in."""
+        self.batches: list[Batch] = []
+        self.segment_ends: dict[int, int] = {}
+        """For each level, the number of segments up to its last."""
+        self._own_slots = first_slot(system.top + 1, 0, 0)
+        self._first_slot = first_slot(system.top + 1, len(system.groups), 0)
+        self.data = self._pack(structure_slots(build_blocks(working)) | priors)
+
+    def sampled(self, level: int) -> list[Variable]:
+        """List the variables for which every cluster of a level has a coordinate."""
+        pivots = {
+            x for pattern, _ in self.system.patterns[level] for x in self.plans[pattern].pivots
+        }
+        return [variable for variable in self.effects(level) if variable in pivots]
+
+    def effects(self, level: int) -> list[Variable]:
+        """List the variables that a level's clusters hold in any group."""
+        groups = range(len(self.system.groups))
+        return list(dict.fromkeys(x for group in groups for x in self.system.effects(group, level)))
+
+    def targets(self, level: int) -> list[Variable]:
+        """List a level's continuous variables that the equations of finer levels use."""
+        used = {
+            cause
+            for group in self.system.groups
+            for variable, terms in group.terms.items()
+            for term in terms
+            for cause in term.variables
+            if variable.level < level and cause in group.terms
+        }
+        return [variable for variable in self.effects(level) if variable in used]
+
+    def _number_the_vector(self) -> None:
+        """Set `places`: for a coordinate its place by unit, and for an effect by copy."""
+        system, self.size = self.system, 0
+        self.places: dict[Entry, Ints] = {}
+
+        def take(count: int) -> Ints:
+            self.size += count
+            return np.arange(self.size - count, self.size)
+
+        for level in self.levels:
+            for variable in self.sampled(level):
+                self.places[Entry(variable, True)] = take(len(system.first_rows(level)))
+        self.cluster_latents = self.size
+        for pattern, rows in system.patterns[0]:
+            for variable in (*self.plans[pattern].gridded, *self.plans[pattern].pivots):
+                unset = np.zeros(system.data.size, dtype=np.int64)
+                self.places.setdefault(Entry(variable, True), unset)[rows] = take(len(rows))
+        self.latents = self.size
+        for level in self.levels:
+            for variable in (*self.effects(level), Variable(level, _LOG_DENSITY)):
+                self.places[Entry(variable, False)] = take(self.copies.bounds[level][-1])
+
+    def positions(self, entry: Entry, units: Units) -> Ints:
+        """Return where the vector holds an entry, for some units of its own or a finer level."""
+        level = entry.variable.level
+        if entry.is_coordinate:
+            return self.places[entry][self.system.codes(level)[units.rows]]
+        return self.places[entry][self.copies.position(level, units)]
+
+    def _trace(self, level: int, parameters: set[int]) -> list[tuple[Pattern, Units, Tape]]:
+        """Record a level's tapes. `parameters` are the table rows that the finer levels read."""
+        system, traced = self.system, []
+
+        def tracer(pattern: Pattern, units: Units) -> Tracer:
+            return Tracer(system, pattern.group, level, units.rows, self.transform, self.working)
+
+        if not level:
+            for pattern, rows in system.patterns[0]:
+                units = self.copies.repeated(0, rows)
+                traced.append(
+                    (pattern, units, trace_rows(tracer(pattern, units), self.plans[pattern]))
+                )
+            return traced
+        around = [x for k in system.data.enclosing_levels(level) for x in self.targets(k)]
+        self.drivers[level] = [*sorted(parameters), *around]
+        for pattern, rows in system.patterns[level]:
+            in_group = {*system.groups[pattern.group].terms, *self.working_rows(pattern.group)}
+            targets = [x for x in self.targets(level) if x in in_group]
+            drivers = [x for x in self.drivers[level] if x in in_group]
+            for state, units in self.copies.in_state(pattern, rows):
+                arguments = self.plans[pattern], state, self.sampled(level), targets, drivers
+                traced.append((pattern, units, trace_clusters(tracer(pattern, units), *arguments)))
+        return traced
+
+    def working_rows(self, group: int) -> list[int]:
+        return [position for position, row in enumerate(self.working.rows) if row.group == group]
+
+    def _pack(self, arrays: Slots) -> Pack:
+        """Trace from the rows up, and store the segments from the highest level down."""
+        by_level: list[list[tuple[Pattern, Units, Tape]]] = []
+        for level in range(self.system.top + 1):
+            read = {k for traced in by_level for *_, tape in traced for k in tape.parameters}
+            by_level.append(self._trace(level, read))
+        segments = 0
+        for level in (*self.levels, 0):
+            for pattern, units, tape in by_level[level]:
+                self.batches.append(batch := Batch(pattern, units, tape, segments))
+                for chosen in _segments(len(units.rows)):
+                    first = self._first_slot + segments * slots.PER_SEGMENT
+                    arrays |= {first + k: x for k, x in self._segment(batch, chosen).items()}
+                    segments += 1
+            self.segment_ends[level] = segments
+        bounds = self.copies.owner_bounds
+        sizes = [self._first_slot, self.segment_ends.get(1, 0), segments, self.size, bounds[-1]]
+        arrays[self._own_slots + slots.SIZES] = np.array(sizes)
+        arrays[self._own_slots + slots.OWNER_BOUNDS] = bounds
+        arrays[self._own_slots + slots.NODES] = hermite_rule(self.nodes)
+        # The directory must reach past the last segment, whose last slots may be empty.
+        return pack(arrays | {self._first_slot + segments * slots.PER_SEGMENT: np.zeros(0)})
+
+    def _segment(self, batch: Batch, chosen: Ints) -> Slots:
+        """Return the arrays of one segment. `chosen` repeats its last unit to fill the lanes."""
+        pattern, tape, plan = batch.pattern, batch.tape, self.plans[batch.pattern]
+        units, count = Units(*(x[chosen] for x in batch.units)), chosen[-1] - chosen[0] + 1
+        data = np.zeros((len(tape.recording.data), len(chosen)))
+        for row, key in zip(data, tape.recording.data, strict=True):
+            row[:] = tape.columns[key][chosen] if key in tape.columns else float(key == ONES)
+        positions = [self.positions(entry, units) for entry in tape.entries]
+        arrays = tape.recording.arrays | {
+            tape_slots.DATA: data,
+            tape_slots.CLUSTERS: np.array(positions, dtype=np.int64),
+            slots.HEADER: np.array([count, 1 if pattern.level else len(plan.states)]),
+            slots.RESPONSES: index_table(self._response_table(plan), 3),
+        }
+        if self.copies.has_owners(pattern.level):
+            arrays[slots.OWNERS] = units.owners[:count]
+        if pattern.level:
+            effects = self.system.effects(pattern.group, pattern.level)
+            stored = (Entry(x, False) for x in (*effects, Variable(pattern.level, _LOG_DENSITY)))
+            arrays[slots.EFFECTS] = np.array([self.positions(entry, units) for entry in stored])
+        return arrays
+
+    def _response_table(self, plan: Plan) -> list[tuple[int, int, bool]]:
+        families = {eta: self.system.table.discrete[eta.name] for eta in plan.responses}
+        return [
+            (density_code(x), x.truncation or 0, eta in plan.integrated and not x.latent_normal)
+            for eta, x in families.items()
+        ]
+
+    @property
+    def uses_quadrature(self) -> bool:
+        return any(row[2] for plan in self.plans.values() for row in self._response_table(plan))
+
+    def with_nodes(self, nodes: int) -> "Layout":
+        """Return a copy with this many quadrature nodes. It has its own pseudo-observations."""
+        other, (ints, reals) = copy.copy(self), self.data
+        other.nodes = nodes
+        other.data = Pack(ints.copy(), np.r_[reals, hermite_rule(nodes).ravel()])
+        other.data.ints[3 * (self._own_slots + slots.NODES) :][:3] = len(reals), 2, nodes
+        return other
+
+    def write(self, batch: Batch, numbers: Mapping[Hashable, Reals]) -> None:
+        """Set a batch's pseudo-observations in `data`. Each array has an entry for every unit."""
+        (ints, reals), keys = self.data, batch.tape.recording.data
+        for segment, chosen in enumerate(_segments(len(batch.units.rows)), batch.first_segment):
+            slot = self._first_slot + segment * slots.PER_SEGMENT + tape_slots.DATA
+            start, height, width = ints[3 * slot :][:3]
+            data = reals[start : start + height * width].reshape(height, width)
+            for row, key in zip(data, keys, strict=True):
+                if key in numbers:
+                    row[:] = numbers[key][chosen]
+
+    def log_joint(self, values: Reals, latents: Reals) -> tuple[float, Reals]:
+        """Return the log density of the data and the coordinates, and its gradient by the latter.
+
+        Here and below, `values` are those of the working table.
+        """
+        value, _, gradient = joint_and_gradients(values, latents, *self.data)
+        return value, gradient
+
+    @cached_property
+    def typical(self) -> Reals:
+        """Pairs of opposite points, whose signs have a standard normal's first three moments."""
+        if not self.latents:
+            return np.zeros((1, 0))
+        pairs = int(np.clip(_AVERAGED_COORDINATES // self.latents, 1, 4))
+        half = np.random.default_rng(0).choice([-1.0, 1.0], (pairs, self.latents))
+        return np.concatenate([half, -half])
+
+    def averaged(self, values: Reals, of_clusters: Reals) -> tuple[float, Reals]:
+        """Average `log_joint` over the typical points, about these coordinates of the clusters."""
+        return average(partial(self.log_joint, values), self.latents, of_clusters, self.typical)
+
+    def place(self, values: Reals, latents: Reals) -> tuple[Reals, Reals]:
+        """Return the kernel's vector with the effects in it, and each owner's probability."""
+        vector = np.zeros((2, self.size))
+        vector[0, : len(latents)] = latents
+        probabilities = log_joint(
+            values, vector[:1], *self.data, 0, False, np.zeros(0), vector[1:]
+        )[1]
+        return vector[0], probabilities
+
+    def finer_gradient(self, values: Reals, vector: Reals, level: int) -> Reals:
+        """Differentiate the log density of all finer levels by the vector, as their units follow.
+
+        Each copy of a cluster counts in full, whatever its probability.
+        """
+        both, apart = np.stack([vector, np.zeros(len(vector))]), self.copies.has_owners(level)
+        first = self.segment_ends[level]
+        log_joint(values, both[:1], *self.data, first, apart, np.zeros(len(values)), both[1:])
+        return both[1]
+
+    def draw_clusters(
+        self, values: Reals, latents: Reals, rng: np.random.Generator
+    ) -> tuple[Effects, dict[int, Reals]]:
+        """Draw each cluster's state given the coordinates. Return its effects in that state, and by
+        level its own log density less the log probability of that draw. Arrays go by cluster."""
+        system, copies, (vector, probabilities) = (
+            self.system,
+            self.copies,
+            self.place(values, latents),
+        )
+        bounds = copies.owner_bounds
+        # Each cluster's probabilities sum to 1, so their running sum passes k in cluster k.
+        uniform = np.arange(len(bounds) - 1) + rng.random(len(bounds) - 1)
+        chosen = np.clip(
+            np.searchsorted(np.cumsum(probabilities), uniform), bounds[:-1], bounds[1:] - 1
+        )
+        effects, log_densities = {}, {}
+        for level in self.levels:
+            rows = system.first_rows(level)
+            owned = copies.has_owners(level)
+            units = Units(rows, chosen[system.codes(copies.summed_level)[rows]] if owned else rows)
+            for variable in (*self.effects(level), Variable(level, _LOG_DENSITY)):
+                effects[variable] = vector[self.positions(Entry(variable, False), units)]
+            log_densities[level] = effects.pop(Variable(level, _LOG_DENSITY))
+        if copies.summed_level:
+            log_densities[copies.summed_level] -= np.log(probabilities[chosen])
+        return effects, log_densities
+
+
+def _segments(count: int) -> list[Ints]:
+    """Cut this many units into segments, and pad each to whole SIMD vectors with its last unit."""
+    starts = range(0, count, _UNITS_PER_SEGMENT)
+    sizes = [min(count - start, _UNITS_PER_SEGMENT) for start in starts]
+    return [
+        start + np.minimum(np.arange(size + -size % LANES), size - 1)
+        for start, size in zip(starts, sizes, strict=True)
+    ]

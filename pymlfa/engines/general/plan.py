@@ -1,0 +1,218 @@
+"""Decide how the unknowns of the units with one pattern of observations are dealt with.
+
+| unknowns | treatment |
+|---|---|
+| True categories | Summed over (`enumeration`). |
+| Continuous variables on which the observed ones depend linearly | Integrated exactly. |
+| The linear predictor of a single response that is not Gaussian | Quadrature (`responses`). |
+| Variables that several such responses share; a cluster's | Sampled about a mode (`placement`). |
+| As few variables as make every product of unknowns linear | Sampled, given what precedes them. |
+
+Which variables determine which others is the same at almost all values of the parameters and the
+columns, so the algebra is run once on arbitrary numbers to find out.
+"""
+
+import copy
+import itertools
+import math
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, field
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from pymlfa.engines.general.enumeration import condition
+from pymlfa.errors import UnsupportedError, listing
+from pymlfa.spec.limits import MAX_SAMPLED, MAX_STATES
+from pymlfa.structure.system.description import Description, Variable
+from pymlfa.structure.system.equations import Equations
+from pymlfa.structure.system.normal import Number, dot, is_zero
+from pymlfa.structure.system.system import Pattern, State, System
+from pymlfa.structure.system.unit import Unit
+
+# At numbers of about 1, a variable with less of its variance left than this is determined.
+_DETERMINED = 1e-9
+
+
+@dataclass(frozen=True)
+class Plan:
+    states: list[State]
+    """The terms of the sum over the true categories."""
+    linearizers: list[list[Variable]]
+    """For each stage, the variables that are sampled before it to make its products linear. The
+    list ends early if the last stages are not observed and would need more."""
+    responses: list[Variable]
+    """The linear predictors of the observed responses that are not Gaussian."""
+    pivots: list[Variable]
+    """The variables that are sampled about an approximate posterior. None determines another."""
+    integrated: list[Variable]
+    """Those `responses` that still have a variance, given all that is sampled."""
+
+    @property
+    def gridded(self) -> list[Variable]:
+        """All the `linearizers`. After a fit they are integrated on a grid."""
+        return list(itertools.chain(*self.linearizers))
+
+
+_PLANS: WeakKeyDictionary[System, dict[Pattern, Plan]] = WeakKeyDictionary()
+
+
+def make_plan(system: System, pattern: Pattern) -> Plan:
+    """Return the plan for the units with one pattern. Every draw needs it, so it is kept."""
+    plans = _PLANS.setdefault(system, {})
+    if pattern not in plans:
+        plans[pattern] = _make_plan(system, pattern)
+    return plans[pattern]
+
+
+def _make_plan(system: System, pattern: Pattern) -> Plan:
+    """Plan the units with one pattern. Refuse them if they have too much to sum over or sample."""
+    description, states = system.groups[pattern.group], system.states(pattern)
+    # A missing `error_by` is observed in each state.
+    pattern = states[0].pattern
+    linearizers = _linearizers(description, pattern)
+    _check_size(system, pattern, len(states), list(itertools.chain(*linearizers)))
+    unit = generic_unit(system, pattern, linearizers)
+    if pattern.level:
+        pivots = independent(unit, description.cluster_effects[pattern.level])
+        return Plan(states, linearizers, [], pivots, [])
+    responses = [eta for eta, x in description.responses.items() if x.name in pattern.observed]
+    uncertain = [eta for eta in responses if _varies(unit, eta)]
+    # Quadrature about the mode suits one response with a single peak.
+    several_peaks = any(not system.table.discrete[eta.name].log_concave for eta in uncertain)
+    pivots = _common_causes(unit, uncertain) if len(uncertain) > 1 or several_peaks else []
+    independent(unit, pivots)
+    integrated = [x for x in responses if _varies(unit, x) or not is_zero(unit.function(x).noise)]
+    return Plan(states, linearizers, responses, pivots, integrated)
+
+
+def _linearizers(description: Description, pattern: Pattern) -> list[list[Variable]]:
+    """Choose the variables to sample before each stage: greedily, the one in most products."""
+    stages, shown = (
+        description.stages[pattern.level],
+        {**description.measured, **description.responses},
+    )
+    observed = [
+        any(x in shown and pattern.observed.intersection(shown[x].columns) for x in stage)
+        for stage in stages
+    ]
+    unknown = {
+        x for x in description.variables(pattern.level) if x.name not in pattern.exact or x.part
+    }
+    chosen: list[list[Variable]] = []
+    for number, stage in enumerate(stages):
+        products = [term.variables for variable in stage for term in description.terms[variable]]
+        sampled = []
+        while factors := [
+            x for p in products if sum(y in unknown for y in p) > 1 for x in p if x in unknown
+        ]:
+            sampled.append(max(factors, key=factors.count))
+            unknown.remove(sampled[-1])
+        if sampled and not any(observed[number:]):
+            break
+        chosen.append(sampled)
+    return chosen
+
+
+def _check_size(system: System, pattern: Pattern, states: int, sampled: list[Variable]) -> None:
+    if len(sampled) > MAX_SAMPLED:
+        raise UnsupportedError(
+            "The formula multiplies or squares the true values of "
+            f"{listing(x.name for x in sampled)} and more. "
+            f"At most {MAX_SAMPLED} can be sampled for that: drop some products."
+        )
+    if states > MAX_STATES:
+        columns = system.enumerated(pattern.group, pattern.level)
+        raise UnsupportedError(
+            f"One unit's true categories of {listing(columns)} "
+            f"have {states:,} possible combinations; the limit is {MAX_STATES}. Merge categories, "
+            "or impute some of these columns first with mixed_response."
+        )
+
+
+def generic_unit(system: System, pattern: Pattern, linearizers: list[list[Variable]]) -> Unit:
+    """Condition a unit on a pattern's observations, with an arbitrary number for every input."""
+    equations = _Generic(system, pattern.group, pattern.level, np.zeros(1, dtype=np.int64))
+    categorical = system.categorical(pattern.level)
+    dummies = [x for name in categorical for x in system.dummies(pattern.level, name)]
+    known = {dummy: equations.effect(dummy) for dummy in dummies}
+    return condition(equations, pattern, known, linearizers, equations.effect)[0]
+
+
+def _varies(unit: Unit, variable: Variable) -> bool:
+    """Say whether the unit's residuals leave a variable uncertain, its own noise aside."""
+    function = unit.function(variable)._replace(noise=0.0)
+    return bool(
+        unit.residuals.variance(function) > _DETERMINED * dot(function.weights, function.weights)
+    )
+
+
+def independent(unit: Unit, candidates: Iterable[Variable]) -> list[Variable]:
+    """Return the candidates that the earlier ones do not determine, and condition on them."""
+    chosen = []
+    for variable in candidates:
+        if _varies(unit, variable):
+            chosen.append(variable)
+            unit.residuals.factorize([unit.function(variable)])
+    return chosen
+
+
+def _common_causes(unit: Unit, responses: Sequence[Variable]) -> list[Variable]:
+    """Choose as few variables as determine these linear predictors.
+
+    Factors are preferred, since a linear predictor has no variance where its loading passes 0.
+    """
+
+    def with_own_residuals() -> Unit:
+        twin = copy.copy(unit)
+        covariances = {key: dict(row) for key, row in unit.residuals.covariances.items()}
+        twin.residuals = copy.copy(unit.residuals)
+        twin.residuals.covariances = covariances
+        return twin
+
+    given_responses = with_own_residuals()
+    independent(given_responses, responses)
+    others = (x for x in unit.functions if x not in unit.leaves)
+    causes = [variable for variable in others if not _varies(given_responses, variable)]
+    return independent(with_own_residuals(), [*causes, *responses])
+
+
+@dataclass
+class _Generic(Equations):
+    """Plain numbers of about 1, with no coincidence among them."""
+
+    _rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
+    _numbers: dict[Hashable, float] = field(default_factory=dict)
+
+    def _number(self, key: Hashable) -> float:
+        return self._numbers.setdefault(key, float(self._rng.uniform(0.5, 0.9)))
+
+    def parameter(self, position: int) -> Number:
+        # Covariances this small leave any matrix positive definite.
+        size = (
+            0.5 / len(self.description.terms)
+            if self.system.table.rows[position].is_covariance
+            else 1.0
+        )
+        return size * self._number(position)
+
+    def by_unit(self, values: np.ndarray) -> Number:
+        return float(self._rng.uniform(0.5, 0.9))
+
+    def effect(self, variable: Variable) -> Number:
+        return self._number(variable)
+
+    def error(self, first: str, second: str, error_group: int) -> Number:
+        return self._number(first) if first == second else 0.0
+
+    def log(self, x: Number) -> Number:
+        return math.log(x)
+
+    def exp(self, x: Number) -> Number:
+        return math.exp(x)
+
+    def sqrt(self, x: Number) -> Number:
+        return math.sqrt(x)
+
+    def reciprocal(self, x: Number) -> Number:
+        return 1 / x

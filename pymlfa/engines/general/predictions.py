@@ -1,0 +1,48 @@
+"""The mean and the variance of a column that is to be predicted, given one draw of all the rest.
+
+Averaging those, in place of the column's own draws, removes the Monte Carlo error of its noise
+(Rao-Blackwellisation). That is possible for an outcome on which nothing else depends. Any other
+column has its draw as its mean, and the variance 0. Arrays are draws x rows.
+"""
+
+import numpy as np
+
+from pymlfa.engines.general.row_posterior import RowPosterior
+from pymlfa.kernels.jit import Reals
+from pymlfa.structure.system.description import Variable
+from pymlfa.structure.system.errors import UNKNOWN
+from pymlfa.structure.system.simulation import Columns, given_predictor
+
+
+def predictive_moments(
+    posterior: RowPosterior, variables: dict[Variable, Reals], drawn: Columns, names: list[str]
+) -> tuple[Reals, Reals, dict[str, Reals]]:
+    """Return the means and the variances as draws x rows x names, and for each categorical column
+    its probabilities as rows x categories."""
+    equations, pattern = posterior.equations, posterior.plan.states[0].pattern
+    system, description, zeros = equations.system, equations.description, np.zeros(equations.shape)
+    moments, probabilities = {name: (drawn[name], zeros) for name in names}, {}
+    # A masked column is missing in some of these rows, and only those are read.
+    observed = pattern.observed - pattern.masked
+    known_error = equations.column(system.errors.groups(0))[0] != UNKNOWN
+    for variable, measured in description.measured.items():
+        if variable in description.leaves and observed.isdisjoint(measured.columns) and known_error:
+            mean = equations.split(variable, variables)[0] + zeros
+            variance = equations.covariance(variable, variable) + zeros
+            variance += equations.error(measured.name, measured.name, pattern.error_group)
+            moments |= {
+                x: (mean + equations.drift(measured, x), variance) for x in measured.columns
+            }
+    for eta, response in description.responses.items():
+        family, name = equations.family(response), response.name
+        if name in moments and name not in observed and name not in system.errors.matrices:
+            given = given_predictor(equations, response, variables[eta] + zeros)
+            mean, variance = family.moments(given)
+            moments[name] = mean + zeros, variance + zeros
+            if family.categories:
+                probabilities[name] = family.probabilities(given).mean(axis=0)
+    for name in (x for x in names if x in system.table.discrete and x not in probabilities):
+        if codes := system.table.discrete[name].codes:
+            probabilities[name] = (drawn[name][..., None] == np.array(codes)).mean(axis=0)
+    means, variances = np.stack([moments[name] for name in names], axis=-1)
+    return means, variances, probabilities

@@ -1,0 +1,110 @@
+"""Set the default priors and the starting values of a model with unknown true values.
+
+They are those of a path model in which every term, true value and log odds is an observed variable,
+with the measurements in place of the true values. A few are then narrowed: misclassified data
+seldom rule out that a true category is empty, and its effects are then free. Wide priors would give
+that region most of the posterior.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymlfa.data.dataset import Dataset
+from pymlfa.data.moments import Moments, sample_moments
+from pymlfa.kernels.jit import Reals
+from pymlfa.parameterization.default_priors import WIDE_SD
+from pymlfa.parameterization.latent_scales import latent_scales
+from pymlfa.parameterization.starts import Guess, guess_values
+from pymlfa.parameterization.stick_breaking import StickBreaking
+from pymlfa.parameterization.transformation import Parameterization, parameterize
+from pymlfa.parameterization.unknowns import Unknown
+from pymlfa.spec.priors import Prior
+from pymlfa.spec.regression import error_name
+from pymlfa.structure.system.from_regression import coefficient_rows, equation_levels
+from pymlfa.structure.system.plug_in_estimates import PlugInEstimates, filled
+from pymlfa.structure.system.system import System
+from pymlfa.structure.system.terms import dummy_names, logit_names
+
+# The sd that the default priors take a true category's log odds to have.
+_LOGIT_SD = 0.8
+# Prior sds. The slopes' are for one sd of the term, and the last two are in sds of the response.
+_LOGIT_MEAN_SD, _LOGIT_SLOPE_SD = 1.5, 1.0
+_MISCLASSIFIED_SLOPE_SD, _MISCLASSIFIED_MEAN_SD = 2.0, 1.0
+
+
+def parameterize_system(system: System) -> tuple[Parameterization, Moments, Guess]:
+    """Return the parameterisation, and the sample moments and the first guess behind it."""
+    table, uncertain = system.table, system.measurement.uncertain
+    responses = {name: family for name, family in table.discrete.items() if name not in uncertain}
+    thresholds, scores = latent_scales(
+        replace(table, discrete=responses, nominal={}), _stand_ins(system)
+    )
+    transform = StickBreaking(
+        table, thresholds.working, thresholds.inner, thresholds.origins, thresholds.centres
+    )
+    moments = sample_moments(scores)
+    guess = guess_values(transform.working, moments)
+    parameterization = parameterize(transform, scores, moments, guess)
+    unknowns = [_narrowed(system, moments, unknown) for unknown in parameterization.unknowns]
+    return replace(parameterization, unknowns=unknowns), moments, guess
+
+
+def _narrowed(system: System, moments: Moments, unknown: Unknown) -> Unknown:
+    row, matrices = system.table.rows[unknown.row], system.errors.matrices
+    if row.prior or row.op not in ("~", "~1"):
+        return unknown
+    centre, sd = unknown.prior.arguments
+    atoms = (x for name in (row.rhs, row.moderator) for x in system.measurement.terms.get(name, ()))
+    if any(row.lhs in logit_names(system.table, name) for name in system.measurement.uncertain):
+        sd = _LOGIT_SLOPE_SD / moments.sd[row.rhs] if row.rhs else _LOGIT_MEAN_SD
+    elif row.op == "~" and (row.lhs in matrices or any(x.variable in matrices for x in atoms)):
+        # A prior that was narrower than the wide default for another reason is not narrowed twice.
+        least = min(sd, _MISCLASSIFIED_SLOPE_SD * unknown.unit)
+        sd = max(sd * (_MISCLASSIFIED_SLOPE_SD / WIDE_SD), least)
+    elif row.lhs in matrices and unknown.quantity == "mean":
+        sd = _MISCLASSIFIED_MEAN_SD * unknown.unit
+    return replace(unknown, prior=Prior("normal", (centre, sd)))
+
+
+def _stand_ins(system: System) -> Dataset:
+    """Return the data with rough values of each variable that the table names."""
+    table, measurement, estimates = system.table, system.measurement, PlugInEstimates(system)
+    values = (
+        {}
+        if table.regression
+        else {x: system.data.values[x] for x in table.of_columns.lowest_levels}
+    )
+    if not table.regression:
+        values |= {name: estimates.term(name, 0) for name in measurement.terms}
+    for name, level in equation_levels(table, measurement).items():
+        values |= {x: estimates.term(x, level) for x in coefficient_rows(table, 0, name) if x}
+    if regression := table.regression:
+        values[regression.response.name] = estimates.measurement(regression.response)
+    for name in measurement.uncertain:
+        values |= _log_odds(estimates, name) or {name: filled(estimates.observed[name])}
+    rng = np.random.default_rng(0)
+    for variable in (x for x in measurement.measured if len(x.columns) > 1):
+        values[error_name(variable.name)] = values[variable.name] - np.nanmean(
+            values[variable.name]
+        )
+        # A drift is a slope on something of sd 1, and so has the measurement's units.
+        values |= {
+            x: _standard(rng.standard_normal(system.data.size)) for x in variable.columns[1:]
+        }
+    return replace(system.data, values=values)
+
+
+def _log_odds(estimates: PlugInEstimates, name: str) -> dict[str, Reals]:
+    """Return stand-ins whose means are the observed log odds, or nothing for a numeric column."""
+    table = estimates.system.table
+    dummies = [filled(estimates.observed[x]) for x in dummy_names(table, name)]
+    logs = np.log([dummy.mean() + 0.5 / len(dummy) for dummy in dummies])
+    return {
+        logit: logs[k] - logs[0] + _LOGIT_SD * _standard(max(dummies, key=np.std))
+        for k, logit in enumerate(logit_names(table, name), start=1)
+    }
+
+
+def _standard(values: Reals) -> Reals:
+    return (values - values.mean()) / values.std()

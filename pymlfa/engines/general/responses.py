@@ -1,0 +1,144 @@
+"""A response that is not Gaussian, whose linear predictor eta has a normal distribution.
+
+Its likelihood is the integral of p(y | eta) over that distribution. For a probit response this has
+a closed form: the variance of eta adds to that of the latent response's noise. The others take
+adaptive Gauss-Hermite quadrature (Liu and Pierce, 1994), in `kernels.general.responses`.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pymlfa.families.base import Family
+from pymlfa.kernels.general.responses import integrate_arrays
+from pymlfa.kernels.jit import Reals
+from pymlfa.kernels.responses.densities import density_code
+from pymlfa.structure.system.description import Variable
+from pymlfa.structure.system.normal import Number, is_zero, plus, times
+from pymlfa.structure.system.system import Pattern
+from pymlfa.structure.system.unit import Unit
+
+
+def hermite_rule(count: int) -> Reals:
+    """Return the nodes t, and the log weights w such that sum exp(w) f(t) approximates the integral
+    of f(t) / sqrt(2 pi). Without nodes, eta is taken to have no variance."""
+    if not count:
+        return np.zeros((2, 0))
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return np.array([nodes, np.log(weights / weights.sum()) + nodes**2 / 2])
+
+
+class Arguments(NamedTuple):
+    """What the kernel needs of one response beside the mean of eta, in the kernel's order."""
+
+    variance: Number
+    """Of eta, if it is to be integrated by quadrature."""
+    first: Number
+    second: Number
+    auxiliary: Number
+    """The three arguments of the family's compiled density."""
+    mask: Number
+    """1 where the response is observed, and else 0."""
+
+
+class Integral(NamedTuple):
+    """A response's log likelihood without its constant, and two derivatives by the mean of eta."""
+
+    value: Reals
+    slope: Reals
+    curvature: Reals
+    """Minus the second derivative."""
+
+
+@dataclass(frozen=True)
+class Response:
+    """One response of some units, given their state and all that has been sampled so far."""
+
+    unit: Unit
+    eta: Variable
+    pattern: Pattern
+
+    @property
+    def family(self) -> Family:
+        return self.unit.equations.system.table.discrete[self.eta.name]
+
+    @property
+    def mean(self) -> Number:
+        return self.unit.residuals.mean(self.unit.function(self.eta))
+
+    @property
+    def variance(self) -> Number:
+        return self.unit.residuals.variance(self.unit.function(self.eta))
+
+    def arguments(self, integrated: bool) -> Arguments:
+        """Return the kernel's arguments. Unless `integrated`, eta is known."""
+        equations, family, name = self.unit.equations, self.family, self.eta.name
+        system, variance = equations.system, self.variance if integrated else 0.0
+        parameters = equations.family_parameters(equations.description.responses[self.eta])
+        if family.latent_normal:
+            parameters["variance"], variance = plus(parameters["variance"], variance), 0.0
+        exposure = np.nan_to_num(system.data.exposure(name)[equations.rows], nan=1.0)
+        dummies = [self.unit.known.get(x) for x in system.dummies(0, name)]
+        if dummies and dummies[0] is not None:
+            # The state gives the true category.
+            observed = plus(*map(times, family.codes, dummies)) + np.zeros(len(exposure))
+        else:
+            observed = system.filled[name][equations.rows]
+        arguments = family.kernel_arguments(
+            observed, exposure, parameters, equations.by_unit, equations
+        )
+        mask = equations.column(system.masks[name]) if name in self.pattern.masked else 1.0
+        return Arguments(variance, *arguments, mask)
+
+
+def integrate(family: Family, mean: Reals, arguments: Arguments, nodes: int) -> Integral:
+    """Integrate arrays that broadcast to points x draws x units, or to draws x units.
+
+    Only the mean and the variance may differ between the points.
+    """
+    shape = np.broadcast_shapes(*map(np.shape, (mean, *arguments)))
+
+    def rows(values: Number, leading: tuple[int, ...]) -> Reals:
+        return np.array(
+            np.broadcast_to(values, leading + shape[-2:]), dtype=np.float64, order="C"
+        ).reshape(-1, shape[-2] * shape[-1])
+
+    variance, *others = arguments
+    integral = np.empty((3, *shape))
+    integrate_arrays(
+        density_code(family),
+        family.truncation or 0,
+        hermite_rule(0 if is_zero(variance) else nodes),
+        rows(mean, shape[:-2]),
+        rows(variance, np.shape(variance)[:-2]),
+        np.concatenate([rows(values, ()) for values in others]),
+        integral.reshape(3, -1, shape[-2] * shape[-1]),
+    )
+    return Integral(*integral)
+
+
+def draw_linear_predictor(
+    response: Response, shape: tuple[int, int], nodes: int, rng: np.random.Generator
+) -> Reals:
+    """Draw eta given its response, exactly, by rejection sampling.
+
+    The log density of the response is concave in eta, so its tangent at the posterior mean bounds
+    it. The proposal is the prior of eta times that bound, which is normal again.
+    """
+    family = response.family
+    mean, variance = (np.broadcast_to(x, shape) for x in (response.mean, response.variance))
+    centre = mean + variance * integrate(family, mean, response.arguments(True), nodes).slope
+    arguments = np.array([np.broadcast_to(x, shape).ravel() for x in response.arguments(False)[1:]])
+
+    def at(eta: Reals, units: np.ndarray) -> Integral:
+        return integrate(family, eta[None], Arguments(0.0, *arguments[:, None, units]), 0)
+
+    mean, variance, centre = mean.ravel(), variance.ravel(), centre.ravel()
+    (height,), (slope,), _ = at(centre, np.arange(len(centre)))
+    drawn, left = mean.copy(), np.flatnonzero(variance > 0)
+    while len(left):
+        drawn[left] = eta = rng.normal((mean + variance * slope)[left], np.sqrt(variance[left]))
+        gap = height[left] + slope[left] * (eta - centre[left]) - at(eta, left).value[0]
+        left = left[rng.standard_exponential(len(left)) < gap]
+    return drawn.reshape(shape)

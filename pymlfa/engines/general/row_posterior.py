@@ -1,0 +1,379 @@
+"""The distribution of the rows' unknowns, given their data, the parameters and the cluster effects.
+
+It is a mixture. Its components are the states of the true categories, times the points of a grid
+for the variables that multiply each other, times the nodes of a rule for the variables that several
+non-Gaussian responses share. That rule is centred and scaled by Laplace's approximation. Inside a
+component the remaining variables are normal, apart from single responses' linear predictors.
+
+Arrays are components x draws x rows, or broadcast to that.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from scipy import special
+
+from pymlfa.engines.general.enumeration import condition, state_density
+from pymlfa.engines.general.placement import Placement
+from pymlfa.engines.general.plan import Plan
+from pymlfa.engines.general.responses import (
+    Integral,
+    Response,
+    draw_linear_predictor,
+    hermite_rule,
+    integrate,
+)
+from pymlfa.errors import warn
+from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.numerics.quadrature_rules import lattice, lattice_width
+from pymlfa.structure.system.description import Variable
+from pymlfa.structure.system.equations import ArrayEquations
+from pymlfa.structure.system.normal import Number, dot, plus
+from pymlfa.structure.system.simulation import Columns, draw_columns, draw_unknown
+from pymlfa.structure.system.system import State
+from pymlfa.structure.system.unit import Unit
+
+type Purpose = Literal["mode", "integral", "draw"]
+"""One node at the mode, an accurate rule, or nodes shifted at random so that draws differ."""
+
+HERMITE_NODES = 20
+"""For the linear predictor of a single response."""
+# By the number of variables: the grid's first points along each axis, and the Gauss-Hermite nodes.
+_GRID_POINTS, _NODES_PER_AXIS = (1, 41, 27, 17), {1: 9, 2: 6, 3: 5}
+_MOST_GRID_POINTS, _MOST_LATTICE_NODES = 5000, 256
+# With points this many posterior sds apart, a sum is within 1.5% of a normal integral.
+_WIDEST_SPACING = 2.0
+_GRID_REACH = 5.5
+_NUMBERS_PER_PIECE = 200_000
+_MOST_NEWTON_STEPS = 50
+# On a link's scale. From below, Newton's step for a count overshoots without bound.
+_LONGEST_STEP = 1.5
+_SETTLED_SDS = 0.05
+# A density that is not log-concave has broad shoulders, which the rule must reach.
+_SHARE_OF_PEAK_CURVATURE = 0.25
+
+
+def row_posteriors(
+    equations: ArrayEquations,
+    plan: Plan,
+    purpose: Purpose,
+    rng: np.random.Generator,
+    points: int = 0,
+) -> Iterator["RowPosterior"]:
+    """Yield the posterior of a few of these rows at a time, on a grid that is fine enough."""
+    axes = len(plan.gridded)
+    points = points or _GRID_POINTS[axes]
+    components = len(plan.states) * points**axes * _node_count(equations, plan, purpose)
+    step, finer = max(_NUMBERS_PER_PIECE // (components * len(equations.values)), 1), 2 * points - 1
+    for start in range(0, len(equations.rows), step):
+        few = equations.of_units(slice(start, start + step))
+        posterior = RowPosterior(few, plan, purpose, rng, points)
+        coarse = posterior.spacing_in_sds() > _WIDEST_SPACING
+        if coarse.any() and finer**axes <= _MOST_GRID_POINTS:
+            yield from row_posteriors(few.of_units(~coarse), plan, purpose, rng, points)
+            yield from row_posteriors(few.of_units(coarse), plan, purpose, rng, finer)
+            continue
+        if coarse.any():
+            warn(
+                "The data fix some rows' multiplied true values more finely than the grid that "
+                "this result uses, so it is rough for those rows. The fit itself is not "
+                "affected. With marginalize=False it holds draws of the true values."
+            )
+        yield posterior
+
+
+def _is_log_concave(equations: ArrayEquations, plan: Plan) -> bool:
+    return all(equations.system.table.discrete[eta.name].log_concave for eta in plan.responses)
+
+
+def _uses_lattice(equations: ArrayEquations, plan: Plan, purpose: Purpose) -> bool:
+    smooth = _is_log_concave(equations, plan) and len(plan.pivots) in _NODES_PER_AXIS
+    return purpose == "draw" or not smooth
+
+
+def _node_count(equations: ArrayEquations, plan: Plan, purpose: Purpose) -> int:
+    dimensions = len(plan.pivots)
+    if not dimensions or purpose == "mode":
+        return 1
+    if not _uses_lattice(equations, plan, purpose):
+        return _NODES_PER_AXIS[dimensions] ** dimensions
+    return min((16 if _is_log_concave(equations, plan) else 64) << dimensions, _MOST_LATTICE_NODES)
+
+
+def _nodes(
+    equations: ArrayEquations, plan: Plan, purpose: Purpose, rng: np.random.Generator
+) -> tuple[Reals, Reals]:
+    """Return a rule's nodes z, as pivots x nodes x draws x rows, and their log weights w.
+
+    The sum of exp(w) f(z) approximates the integral of f(z) / sqrt(2 pi)^pivots. It is a product of
+    Gauss-Hermite rules, or a randomly shifted lattice mapped through the logistic distribution.
+    """
+    dimensions, count = len(plan.pivots), _node_count(equations, plan, purpose)
+    if count == 1:
+        return np.zeros((dimensions, 1, 1, 1)), np.zeros((1, 1, 1))
+    if not _uses_lattice(equations, plan, purpose):
+        pairs = np.array(
+            list(itertools.product(hermite_rule(_NODES_PER_AXIS[dimensions]).T, repeat=dimensions))
+        )
+        return pairs[..., 0].T[..., None, None], pairs[..., 1].sum(axis=1)[:, None, None]
+    shifts = rng.random((dimensions, 1, *equations.shape))
+    uniform = np.clip(
+        (lattice(dimensions, count).T[..., None, None] + shifts) % 1, 1e-12, 1 - 1e-12
+    )
+    width = lattice_width(dimensions)
+    log_slopes = np.log(width / np.sqrt(2 * np.pi) / (uniform * (1 - uniform)))
+    return width * special.logit(uniform), log_slopes.sum(axis=0) - np.log(count)
+
+
+def _laplace(
+    placement: Placement, responses: Sequence[Response], plan: Plan, shape: tuple[int, int]
+) -> tuple[dict[Variable, Reals], dict[Variable, Reals]]:
+    """Find the pivots' posterior mode by Newton's method.
+
+    Return the precision h and the score c of each response's expansion there, c eta - h eta^2 / 2.
+    """
+    arguments = {x.eta: x.arguments(x.eta in plan.integrated) for x in responses}
+    zeros = [0.0] * len(plan.pivots)
+    standard: list[Number] = zeros
+    for _ in range(_MOST_NEWTON_STEPS):
+        at, precision, score = placement.targets_at(standard), {}, {}
+        for response in responses:
+            eta = response.eta
+            _, slope, curvature = integrate(
+                response.family, at[eta] + np.zeros(shape), arguments[eta], _NODES_PER_AXIS[1]
+            )
+            precision[eta] = np.maximum(curvature, 0.0)
+            score[eta] = slope + precision[eta] * at[eta]
+        proposed = placement.solve({x: {x: h} for x, h in precision.items()}, score, zeros)[0]
+        moves = {eta: abs(new - at[eta]) for eta, new in placement.targets_at(proposed).items()}
+        excess: Number = 1.0
+        for response in (x for x in responses if not x.family.continuous):
+            excess = np.maximum(excess, moves[response.eta] / _LONGEST_STEP)
+        standard = [old + (new - old) / excess for old, new in zip(standard, proposed, strict=True)]
+        if (
+            np.max(excess) == 1
+            and np.max(sum(precision[x] * moves[x] ** 2 for x in moves)) < _SETTLED_SDS**2
+        ):
+            break
+    return precision, score
+
+
+@dataclass(frozen=True)
+class _StatePosterior:
+    """The components that belong to one state."""
+
+    unit: Unit
+    log_weight: Number
+    """The joint log density of the data and the component, times the component's weight."""
+    standard: list[Number]
+    """The pivots' standard normals v, as in `placement`."""
+    integrals: dict[Variable, Integral]
+    expansions: tuple[dict[Variable, Reals], dict[Variable, Reals]]
+
+
+class RowPosterior:
+    """For rows with one pattern of observations. The grid has `points` along each axis."""
+
+    def __init__(
+        self,
+        equations: ArrayEquations,
+        plan: Plan,
+        purpose: Purpose,
+        rng: np.random.Generator,
+        points: int = 0,
+    ) -> None:
+        self.equations, self.plan, self.rows, self.purpose = (
+            equations,
+            plan,
+            equations.rows,
+            purpose,
+        )
+        self.points = points or _GRID_POINTS[len(plan.gridded)]
+        axis, spacing = np.linspace(-_GRID_REACH, _GRID_REACH, self.points, retstep=True)
+        grid = np.array(list(itertools.product(axis, repeat=len(plan.gridded))))
+        nodes, log_weights = _nodes(equations, plan, purpose, rng)
+        self._node_count = len(log_weights)
+        self.shape = (len(grid) * self._node_count, *equations.shape)
+        self.grid = {
+            variable: coordinates.repeat(self._node_count)[:, None, None]
+            + (spacing * (rng.random(equations.shape) - 0.5) if purpose == "draw" else 0.0)
+            for variable, coordinates in zip(plan.gridded, grid.T, strict=True)
+        }
+        self._nodes = np.tile(nodes, (1, len(grid), 1, 1))
+        self._log_weights = np.tile(log_weights, (len(grid), 1, 1))
+        if plan.gridded:
+            self._log_weights += len(plan.gridded) * np.log(spacing / np.sqrt(2 * np.pi))
+        self.states = [self._given(state) for state in plan.states]
+        self.log_weights = self._stack([state.log_weight for state in self.states])
+
+    def _given(self, state: State) -> _StatePosterior:
+        equations, plan = self.equations, self.plan
+        dummies, of_categories = state_density(equations, state)
+        unit, of_data = condition(
+            equations, state.pattern, dummies, plan.linearizers, self.grid.__getitem__
+        )
+        parts = [self._log_weights, of_categories, of_data]
+        responses = [Response(unit, eta, state.pattern) for eta in plan.responses]
+        standard, expansions = [], ({}, {})  # type: ignore[var-annotated]
+        if plan.pivots:
+            placement = Placement(unit, plan.pivots, plan.responses)
+            precision, score = expansions = _laplace(placement, responses, plan, equations.shape)
+            share = (
+                1.0
+                if self.purpose == "mode" or _is_log_concave(equations, plan)
+                else _SHARE_OF_PEAK_CURVATURE
+            )
+            standard, of_pivots = placement.solve(
+                {x: {x: share * h} for x, h in precision.items()},
+                {x: share * c for x, c in score.items()},
+                list(self._nodes),
+            )
+            placement.settle(standard)
+            parts.append(of_pivots)
+        integrals = {
+            x.eta: integrate(
+                x.family,
+                x.mean + np.zeros(equations.shape),
+                x.arguments(x.eta in plan.integrated),
+                HERMITE_NODES,
+            )
+            for x in responses
+        }
+        parts += [integral.value for integral in integrals.values()]
+        integrals = {eta: integrals[eta] for eta in plan.integrated}
+        return _StatePosterior(unit, plus(*parts), standard, integrals, expansions)
+
+    def _stack(self, by_state: Sequence[Number]) -> Reals:
+        return np.concatenate([np.broadcast_to(values, self.shape) for values in by_state])
+
+    def spacing_in_sds(self) -> Reals:
+        """Return each row's grid spacing, from second differences at its heaviest point."""
+        curvatures = np.zeros(self.equations.shape)
+        if self.plan.gridded:
+            logs = _log_total(
+                self.log_weights.reshape(-1, self._node_count, *self.shape[1:]), axis=1
+            )
+            peak = logs.argmax(axis=0)[None]
+            for stride in self.points ** np.arange(len(self.plan.gridded)):
+                at = peak // stride % self.points
+                centre = peak + stride * (np.clip(at, 1, self.points - 2) - at)
+                low, middle, high = (
+                    np.take_along_axis(logs, centre + k * stride, axis=0)[0] for k in (-1, 0, 1)
+                )
+                with np.errstate(invalid="ignore"):
+                    curvatures = np.fmax(curvatures, 2 * middle - low - high)
+        return np.sqrt(curvatures.mean(axis=0))
+
+    def log_density(self) -> Reals:
+        """Return the log density of all that the rows show, as draws x rows."""
+        constants = self.equations.system.response_constants
+        return _log_total(self.log_weights, axis=0) + constants[self.rows]
+
+    @cached_property
+    def probabilities(self) -> Reals:
+        return special.softmax(self.log_weights, axis=0)
+
+    def _average(self, by_state: Sequence[Number]) -> Reals:
+        return (self.probabilities * self._stack(by_state)).sum(axis=0)
+
+    def expansion(self, eta: Variable) -> tuple[Reals, Reals]:
+        """Return the precision and score of a response's expansion, averaged over the states."""
+        precision, score = zip(*(state.expansions for state in self.states), strict=True)
+        return self._average([x[eta] for x in precision]), self._average([x[eta] for x in score])
+
+    def has_moments(self, variable: Variable) -> bool:
+        """Say whether a variable's moments are at hand. If not, it can only be drawn."""
+        unit = self.states[0].unit
+        return variable in unit.known or variable in unit.functions
+
+    def moments(self, variable: Variable) -> tuple[Reals, Reals]:
+        """Return the mean and the variance of a continuous variable or a dummy.
+
+        A response with the log likelihood l(eta) moves a variable that has the covariance s with
+        its eta by s l', and its variance by s^2 l'', where l is averaged over eta (Stein's lemma).
+        """
+        means, variances = [], []
+        for state in self.states:
+            function, residuals = state.unit.function(variable), state.unit.residuals
+            mean, variance = residuals.mean(function), residuals.variance(function)
+            for eta, integral in state.integrals.items():
+                covariance = dot(
+                    state.unit.function(eta).weights, residuals.cross_covariance(function)
+                )
+                mean = mean + covariance * integral.slope
+                variance = variance - covariance**2 * integral.curvature
+            means.append(mean)
+            variances.append(variance)
+        centre = self._average(means)
+        squares = [
+            variance + (mean - centre) ** 2 for mean, variance in zip(means, variances, strict=True)
+        ]
+        return centre, np.maximum(self._average(squares), 0.0)
+
+    def draw(self, rng: np.random.Generator) -> tuple[dict[Variable, Reals], Columns]:
+        """Draw every variable and every column given the data, as draws x rows."""
+        shape = self.equations.shape
+        component = (np.cumsum(self.probabilities, axis=0)[:-1] < rng.random(shape)).sum(axis=0)
+        variables: dict[Variable, Reals] = {}
+        columns: Columns = {}
+        # The states have one pattern, unless they also run through a missing `error_by`.
+        patterns = [state.pattern for state in self.plan.states]
+        for pattern in dict.fromkeys(patterns):
+            chosen = np.array([other == pattern for other in patterns])[component // self.shape[0]]
+            stand_in = patterns.index(pattern) * self.shape[0]
+            components = np.where(chosen, component, stand_in)
+            drawn, shown = self._draw_from(components, patterns.index(pattern), rng)
+            variables |= {
+                x: np.where(chosen, new, variables.get(x, new)) for x, new in drawn.items()
+            }
+            columns |= {x: np.where(chosen, new, columns.get(x, new)) for x, new in shown.items()}
+        return variables, columns
+
+    def _draw_from(
+        self, component: Ints, like: int, rng: np.random.Generator
+    ) -> tuple[dict[Variable, Number], Columns]:
+        """Condition once more, with each row's own dummies and coordinates, and draw the rest.
+
+        The components' states have the pattern of the state numbered `like`.
+        """
+        equations, plan, system = self.equations, self.plan, self.equations.system
+        pattern, (state, point) = plan.states[like].pattern, np.divmod(component, self.shape[0])
+
+        def chosen(by_state: Sequence[Number]) -> Reals:
+            return np.take_along_axis(self._stack(by_state), component[None], axis=0)[0]
+
+        def coordinate(variable: Variable) -> Reals:
+            return np.take_along_axis(
+                np.broadcast_to(self.grid[variable], self.shape), point[None], axis=0
+            )[0]
+
+        columns = system.enumerated(pattern.group, 0)
+        true = np.array([x.true for x in plan.states], dtype=np.int64).reshape(len(plan.states), -1)
+        dummies = {
+            dummy: 1.0 * (true[state, number] == category)
+            for number, column in enumerate(columns)
+            for category, dummy in enumerate(system.dummies(0, column))
+            if dummy in self.states[like].unit.known
+        }
+        unit = condition(equations, pattern, dummies, plan.linearizers, coordinate)[0]
+        functions = [unit.function(pivot) for pivot in plan.pivots]
+        standard = [
+            chosen(by_state) for by_state in zip(*(x.standard for x in self.states), strict=True)
+        ]
+        unit.residuals.shift(unit.residuals.factorize(functions), standard)
+        for eta in plan.integrated:
+            response = Response(unit, eta, pattern)
+            unit.fix(eta, draw_linear_predictor(response, equations.shape, HERMITE_NODES, rng))
+        variables = draw_unknown(unit, equations.shape, rng.standard_normal)
+        observed = {x: np.asarray(k) for x, k in zip(columns, pattern.categories, strict=True)}
+        return variables, draw_columns(equations, variables, rng, observed)
+
+
+def _log_total(logs: Reals, axis: int) -> Reals:
+    """Compute log sum exp. SciPy's takes several times as long."""
+    peak = logs.max(axis=axis)
+    return peak + np.log(np.exp(logs - np.expand_dims(peak, axis)).sum(axis=axis))

@@ -1,0 +1,179 @@
+"""Record the log density of a pattern's units as a tape: a list of arithmetic steps.
+
+The equations run once in Python on symbols. One compiled kernel then plays any tape, for many units
+at once and backwards for the gradient, so no model compiles anything of its own. A tape reads the
+table's working values, columns of data, and entries of the kernel's vector of latent coordinates
+and cluster effects.
+"""
+
+import hashlib
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from pymlfa.engines.general.enumeration import condition, state_density
+from pymlfa.engines.general.placement import Placement
+from pymlfa.engines.general.plan import Plan
+from pymlfa.engines.general.responses import Response
+from pymlfa.kernels.autodiff import tape
+from pymlfa.kernels.jit import Reals
+from pymlfa.numerics.tape_recorder import EFFECT, Recorder, Recording
+from pymlfa.parameterization.thresholds import ThresholdTransform
+from pymlfa.spec.table import Table
+from pymlfa.structure.system.description import Variable
+from pymlfa.structure.system.equations import Equations
+from pymlfa.structure.system.normal import Number, plus, times
+from pymlfa.structure.system.system import State
+
+SCORE, PRECISION, SENSITIVITY = "score", "precision", "sensitivity"
+"""The keys of a tape's pseudo-observations start with these: c, H, and the derivatives of c."""
+
+type Driver = int | Variable
+"""What a cluster's pseudo-observations follow: a table row, or an enclosing cluster's effect."""
+
+
+class Entry(NamedTuple):
+    """What a tape reads from the kernel's vector: a variable's coordinate, or its value."""
+
+    variable: Variable
+    is_coordinate: bool
+
+
+@dataclass(frozen=True)
+class Tape:
+    recording: Recording
+    columns: dict[Hashable, Reals]
+    """The data that it reads, by unit. Any other key of the recording is a pseudo-observation."""
+    entries: list[Entry]
+    parameters: set[int]
+    """The table rows that it reads."""
+
+
+@dataclass
+class Tracer(Equations):
+    """Its numbers are the symbols of one tape."""
+
+    transform: ThresholdTransform
+    """From the working values, which the tape reads, to the thresholds and rates."""
+    working: Table
+    """The table of those values. Its fixed rows become constants."""
+    recorder: Recorder = field(default_factory=Recorder)
+    _columns: dict[Hashable, Reals] = field(default_factory=dict)
+    _entries: dict[Entry, int] = field(default_factory=dict)
+    _parameters: set[int] = field(default_factory=set)
+
+    def working_value(self, position: int) -> Number:
+        if (row := self.working.rows[position]).fixed:
+            return float(row.value)
+        self._parameters.add(position)
+        return self.recorder.input(tape.VALUE, position)
+
+    def parameter(self, position: int) -> Number:
+        return self.transform.reported_row(position, self.working_value)
+
+    def by_unit(self, values: np.ndarray) -> Number:
+        # Equal columns get one symbol, so that the states share what they compute from it.
+        values = np.ascontiguousarray(values, dtype=np.float64)
+        key = hashlib.blake2b(values.data).digest()
+        self._columns[key] = values
+        return self.recorder.data(key)
+
+    def _read(self, entry: Entry) -> Number:
+        return self.recorder.node(EFFECT, 0, self._entries.setdefault(entry, len(self._entries)))
+
+    def coordinate(self, variable: Variable) -> Number:
+        return self._read(Entry(variable, True))
+
+    def effect(self, variable: Variable) -> Number:
+        return self._read(Entry(variable, False))
+
+    def log(self, x: Number) -> Number:
+        return self.recorder.apply(tape.LOGARITHM, x)
+
+    def exp(self, x: Number) -> Number:
+        return self.recorder.apply(tape.EXPONENTIAL, x)
+
+    def sqrt(self, x: Number) -> Number:
+        return self.recorder.apply(tape.ROOT, x)
+
+    def reciprocal(self, x: Number) -> Number:
+        return self.recorder.apply(tape.RECIPROCAL, x)
+
+    def finish(self, outputs: Sequence[Number]) -> Tape:
+        recording = self.recorder.finish(outputs)
+        return Tape(recording, self._columns, list(self._entries), self._parameters)
+
+
+def threshold_centre(equations: Equations, eta: Variable) -> Number:
+    """Return the mean of a response's thresholds, or 0. Its pseudo-observations move with it."""
+    response = equations.description.responses[eta]
+    thresholds = equations.family_parameters(response).get("thresholds", [0.0])
+    return times(plus(*thresholds), 1 / len(thresholds))
+
+
+def trace_rows(tracer: Tracer, plan: Plan) -> Tape:
+    """Record rows. For each state the outputs are its log density without the responses that are
+    not Gaussian, and then for each of those the mean of its linear predictor and its
+    `Arguments`."""
+    data, outputs = tracer.recorder.data, []
+    for state in plan.states:
+        dummies, of_categories = state_density(tracer, state)
+        unit, of_data = condition(
+            tracer, state.pattern, dummies, plan.linearizers, tracer.coordinate
+        )
+        log_density = plus(of_categories, of_data)
+        if plan.pivots:
+            precision = {eta: {eta: data((PRECISION, eta, eta))} for eta in plan.responses}
+            score = {
+                eta: plus(data((SCORE, eta)), times(row[eta], threshold_centre(tracer, eta)))
+                for eta, row in precision.items()
+            }
+            placement = Placement(unit, plan.pivots, plan.responses)
+            coordinates = [tracer.coordinate(pivot) for pivot in plan.pivots]
+            standard, of_coordinates = placement.solve(precision, score, coordinates)
+            placement.settle(standard)
+            log_density = plus(log_density, of_coordinates)
+        outputs.append(log_density)
+        for eta in plan.responses:
+            response = Response(unit, eta, state.pattern)
+            outputs += [response.mean, *response.arguments(eta in plan.integrated)]
+    return tracer.finish(outputs)
+
+
+def trace_clusters(
+    tracer: Tracer,
+    plan: Plan,
+    state: State,
+    sampled: Sequence[Variable],
+    targets: Sequence[Variable],
+    drivers: Sequence[Driver],
+) -> Tape:
+    """Record clusters in one state. The outputs are their log density, their effects, and the log
+    density again, which the kernel stores beside the effects.
+
+    Every cluster of the level has a coordinate for each of the `sampled` variables, which stays
+    standard normal where the variable is known. `targets` are those that finer levels depend on.
+    Their pseudo-observations are linear in the `drivers`.
+    """
+    data, pattern = tracer.recorder.data, state.pattern
+    dummies, of_categories = state_density(tracer, state)
+    unit, of_data = condition(tracer, pattern, dummies, plan.linearizers, tracer.coordinate)
+    at = {
+        x: tracer.effect(x) if isinstance(x, Variable) else tracer.working_value(x) for x in drivers
+    }
+    precision = {a: {b: data((PRECISION, *sorted((a, b)))) for b in targets} for a in targets}
+    score = {
+        a: plus(data((SCORE, a)), *(times(data((SENSITIVITY, a, x)), at[x]) for x in drivers))
+        for a in targets
+    }
+    placement = Placement(unit, plan.pivots, targets)
+    coordinates = [tracer.coordinate(pivot) for pivot in plan.pivots]
+    standard, of_coordinates = placement.solve(precision, score, coordinates)
+    placement.settle(standard)
+    unused = (tracer.coordinate(x) for x in sampled if x not in plan.pivots)
+    log_density = plus(of_categories, of_data, of_coordinates, *(-0.5 * (z * z) for z in unused))
+    effects = tracer.system.effects(pattern.group, pattern.level)
+    values = [unit.residuals.mean(unit.function(variable)) for variable in effects]
+    return tracer.finish([log_density, *values, log_density])

@@ -1,1 +1,0 @@
-"""Regression on the true values of predictors that are measured with error, or missing."""

@@ -1,0 +1,1 @@
+"""The log density of any system of equations, from its recorded tapes."""

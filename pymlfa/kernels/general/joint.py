@@ -1,0 +1,168 @@
+"""The log density of the data and the latent coordinates, summed over the true categories.
+
+A segment is a few units with a tape, the recorded arithmetic of their log density (see `slots`).
+The clusters' tapes run first, and leave their effects in the vector for the finer levels. A row's
+tape gives a log density l_s for each state s of its categories, and the row has log sum exp(l_s). A
+cluster's states are its owners, which collect the log densities of all the units inside them, and
+are summed in the same way. The gradient runs the tapes backwards, each state and each owner
+weighted by its posterior probability.
+"""
+
+import math
+
+from pymlfa.kernels import slots as common
+from pymlfa.kernels.autodiff.tape import run_tape, tape_vjp
+from pymlfa.kernels.general import slots
+from pymlfa.kernels.general.responses import LOG_LIKELIHOOD, integrate
+from pymlfa.kernels.jit import Ints, Reals, inner, kernel, leaf
+from pymlfa.kernels.pack import matrix_at, vector_at, zero_vector
+from pymlfa.kernels.parameters.moments import block_slot
+from pymlfa.kernels.simd.special import exp_each, log_each, max_each
+from pymlfa.kernels.simd.vectors import LANES, empty_lanes, load, splat, store
+
+# The rows of a segment's summary: each unit's log density, and its weight in the gradient.
+_TOTAL, _WEIGHT, _SUMMARY_ROWS = range(3)
+
+
+@inner
+def model_slot(ints: Ints, slot: int) -> int:
+    """Return the position of one of the slots that concern the whole model."""
+    return block_slot(vector_at(ints, ints, common.SIZES)[1], 0, 0) + slot
+
+
+@leaf
+def _sum_states(states: int, outputs: Reals, summary: Reals, d_outputs: Reals) -> None:
+    """Write each unit's log sum exp over its states' first outputs.
+
+    `d_outputs` comes with each state's gradient by its other outputs. It leaves with the gradient
+    of the unit's weighted total by all of them.
+    """
+    step = len(outputs) // states
+    for at in range(0, outputs.shape[1], LANES):
+        peak, total = load(outputs, 0, at), splat(0.0)
+        weight = load(summary, _WEIGHT, at)
+        if states > 1:
+            for row in range(step, len(outputs), step):
+                peak = max_each(load(outputs, row, at), peak)
+            for row in range(0, len(outputs), step):
+                mass = exp_each(load(outputs, row, at) - peak)
+                store(d_outputs, row, at, mass)
+                total = total + mass
+            peak, weight = peak + log_each(total), weight / total
+        store(summary, _TOTAL, at, peak)
+        for row in range(0, len(outputs), step):
+            of_state = weight * load(d_outputs, row, at) if states > 1 else weight
+            store(d_outputs, row, at, of_state)
+            for other in range(row + 1, row + step):
+                store(d_outputs, other, at, of_state * load(d_outputs, other, at))
+
+
+@inner
+def _add_responses(
+    ints: Ints, reals: Reals, segment: int, outputs: Reals, d_outputs: Reals
+) -> None:
+    """Add each non-Gaussian response's log likelihood to its state's, and write its gradient."""
+    responses = matrix_at(ints, ints, segment + slots.RESPONSES)
+    nodes = matrix_at(ints, reals, model_slot(ints, slots.NODES))
+    for state in range(0, len(outputs), 1 + len(responses) * slots.PER_RESPONSE):
+        for k in range(len(responses)):
+            start = state + 1 + k * slots.PER_RESPONSE
+            end, rule = start + slots.PER_RESPONSE, nodes[: 2 * responses[k, slots.BY_QUADRATURE]]
+            code, truncation = responses[k, slots.DENSITY_CODE], responses[k, slots.TRUNCATION]
+            integrate(code, truncation, rule, outputs[start:end], d_outputs[start:end])
+            for at in range(0, outputs.shape[1], LANES):
+                log_likelihood = load(d_outputs, start + LOG_LIKELIHOOD, at)
+                store(outputs, state, at, load(outputs, state, at) + log_likelihood)
+
+
+@inner
+def _run_segment(
+    ints: Ints,
+    reals: Reals,
+    segment: int,
+    values: Reals,
+    vector: Reals,
+    by_owner: Reals,
+    d_values: Reals,
+    d_vector: Reals,
+) -> float:
+    """Run a segment's tape, and return its units' log density, or 0 if they have owners.
+
+    With an empty `d_values`, their log densities are added to `by_owner`. Otherwise that holds the
+    owners' probabilities, and the gradients are added to `d_values` and `d_vector`.
+    """
+    header, nothing = vector_at(ints, ints, segment + slots.HEADER), values[:0]
+    owners, units = vector_at(ints, ints, segment + slots.OWNERS), header[slots.UNITS]
+    effects = matrix_at(ints, ints, segment + slots.EFFECTS)
+    registers, outputs = run_tape(ints, reals, segment, values, nothing, vector)
+    chunks = outputs.shape[1] // LANES
+    d_outputs, summary = empty_lanes(len(outputs), chunks), empty_lanes(_SUMMARY_ROWS, chunks)
+    for unit in range(outputs.shape[1]):
+        summary[_WEIGHT, unit] = unit < units
+    for unit in range(len(owners) if len(d_values) else 0):
+        summary[_WEIGHT, unit] = by_owner[owners[unit]]
+    _add_responses(ints, reals, segment, outputs, d_outputs)
+    end = len(outputs) - len(effects)
+    _sum_states(header[slots.STATES], outputs[:end], summary, d_outputs)
+    for k in range(len(effects)):
+        for unit in range(outputs.shape[1]):
+            vector[0, effects[k, unit]] = outputs[end + k, unit]
+            d_outputs[end + k, unit] = d_vector[0, effects[k, unit]] if unit < units else 0.0
+    if len(d_values):
+        tape_vjp(ints, reals, segment, registers, d_outputs, d_values, nothing, d_vector)
+    else:
+        for unit in range(len(owners)):
+            by_owner[owners[unit]] += summary[_TOTAL, unit]
+    total = 0.0
+    for unit in range(0 if len(owners) else units):
+        total += summary[_TOTAL, unit]
+    return total
+
+
+@inner
+def _sum_owners(bounds: Ints, by_owner: Reals) -> float:
+    """Turn the owners' log densities into probabilities, and return the clusters' log density."""
+    result = 0.0
+    for cluster in range(len(bounds) - 1):
+        peak, total = -math.inf, 0.0
+        for k in range(bounds[cluster], bounds[cluster + 1]):
+            peak = max(peak, by_owner[k])
+        for k in range(bounds[cluster], bounds[cluster + 1]):
+            by_owner[k] = math.exp(by_owner[k] - peak)
+            total += by_owner[k]
+        for k in range(bounds[cluster], bounds[cluster + 1]):
+            by_owner[k] /= total
+        result += peak + math.log(total)
+    return result
+
+
+@kernel
+def log_joint(
+    values: Reals,
+    vector: Reals,
+    ints: Ints,
+    reals: Reals,
+    first: int,
+    apart: bool,
+    d_values: Reals,
+    d_vector: Reals,
+) -> tuple[float, Reals]:
+    """Return the log density without the families' constants, and the owners' probabilities.
+
+    `vector` is a matrix of one row. The segments from `first` on write their effects into it. With
+    an empty `d_values` only that and the probabilities are right. If `apart`, every owner counts in
+    full.
+    """
+    sizes = vector_at(ints, ints, model_slot(ints, slots.SIZES))
+    by_owner, start = zero_vector(sizes[slots.OWNER_COUNT]), sizes[slots.FIRST_SEGMENT]
+    ahead = sizes[slots.SEGMENTS] if len(by_owner) and not apart else sizes[slots.CLUSTER_SEGMENTS]
+    for number in range(first, ahead):
+        segment = start + number * slots.PER_SEGMENT
+        _run_segment(ints, reals, segment, values, vector, by_owner, d_values[:0], d_vector)
+    result = _sum_owners(vector_at(ints, ints, model_slot(ints, slots.OWNER_BOUNDS)), by_owner)
+    for k in range(len(by_owner) if apart else 0):
+        by_owner[k] = 1.0
+    for number in range(sizes[slots.SEGMENTS] - 1 if len(d_values) else -1, first - 1, -1):
+        segment = start + number * slots.PER_SEGMENT
+        result += _run_segment(ints, reals, segment, values, vector, by_owner, d_values, d_vector)
+    return result, by_owner

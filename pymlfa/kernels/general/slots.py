@@ -1,0 +1,31 @@
+"""Where the general engine's arrays stand in a pack, the two flat arrays that a kernel reads.
+
+A segment is up to 256 units of one level that share a tape, the recorded arithmetic of their log
+density. The clusters' segments come first, from the highest level down, and then the rows'. Tapes
+read from one vector: the latent coordinates, and after them the clusters' effects, which the
+clusters' own tapes write.
+
+A cluster with unknown true categories stands once for each state that they may have, and so do the
+clusters and the rows inside it. Each of the cluster's own copies is an owner.
+"""
+
+from pymlfa.kernels.autodiff.slots import PER_TAPE
+
+# Counted back from the slots of the first group and level.
+SIZES = -1  # its entries follow
+FIRST_SEGMENT, CLUSTER_SEGMENTS, SEGMENTS, VECTOR_SIZE, OWNER_COUNT = range(5)
+NODES = -2  # the Gauss-Hermite nodes, and below them their log weights
+OWNER_BOUNDS = -3  # where each cluster's owners start, and then where the last ones end
+
+# Counted from a segment's first slot, after those of its tape.
+HEADER = PER_TAPE  # its entries follow
+UNITS, STATES = range(2)
+OWNERS = PER_TAPE + 1  # each unit's owner; empty where there are none
+EFFECTS = PER_TAPE + 2  # effects x units: where the vector takes a cluster's last outputs
+RESPONSES = PER_TAPE + 3  # a row for each response that is not Gaussian, with these columns
+DENSITY_CODE, TRUNCATION, BY_QUADRATURE = range(3)
+PER_SEGMENT = PER_TAPE + 4
+
+# For each state, a tape of rows gives a log density, and then these for each of those responses:
+# the moments of its linear predictor, the arguments of its density, and 1 where it is observed.
+MEAN, VARIANCE, FIRST, SECOND, AUXILIARY, MASK, PER_RESPONSE = range(7)

@@ -1,1 +1,0 @@
-"""The density of a regression on true values."""

@@ -1,0 +1,1 @@
+"""Any model as a system of equations, written once for arrays, tensors and traced symbols."""

@@ -1,0 +1,78 @@
+"""The records that describe one group's model as a system of equations.
+
+Each continuous variable is a sum of terms plus a normal residual. A term is a coefficient, times
+error-free columns, times any number of other variables, of the same level or of enclosing ones:
+
+    v = sum over terms of (coefficient * columns * variables) + residual.
+
+The residuals of one level are jointly normal, and those of different levels independent. A
+categorical predictor has a multinomial logit model, whose log odds are such sums too. Path models
+(`from_paths`) and regression formulas (`from_regression`) both come down to this.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+from pymlfa.spec.regression import Atom, Measured
+
+type Product = tuple[tuple[Atom, ...], int]
+"""Error-free factors, and the level over whose units their product is averaged."""
+
+
+class Variable(NamedTuple):
+    """A quantity with one value for each unit of a level. The units of level 0 are the rows."""
+
+    level: int
+    name: str
+    part: bool = False
+    """Whether it is only this level's part of an observed variable that higher levels add to."""
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} (own part)" if self.part else self.name
+
+
+class Term(NamedTuple):
+    """The product of a coefficient, a number, some columns and some variables."""
+
+    row: int | None
+    """The coefficient's row in the parameter table, or None for a coefficient of 1."""
+    variables: tuple[Variable, ...] = ()
+    columns: Product = ((), 0)
+    weight: float = 1.0
+
+
+@dataclass(frozen=True)
+class Description:
+    """One group's equations."""
+
+    group: int
+    terms: Mapping[Variable, list[Term]]
+    """For each continuous variable, and for each log odds of a true category."""
+    covariance_rows: Mapping[tuple[Variable, Variable], int]
+    """The table row of each residual variance and covariance that is not 0, in both orders."""
+    stages: list[list[list[Variable]]]
+    """By level, the continuous variables in causal order. Those of one stage are conditioned on
+    their measurements together, and may form a feedback loop or have correlated errors."""
+    measured: Mapping[Variable, Measured]
+    """The variables that columns show, exactly or with normal errors."""
+    responses: Mapping[Variable, Measured]
+    """The linear predictors of the responses that are not Gaussian. All stand at level 0: a
+    cluster's response counts as observed in the cluster's first row."""
+    outcomes: list[str]
+    """The columns that the model is meant to explain. The others measure predictors."""
+    cluster_effects: Mapping[int, list[Variable]] = field(default_factory=dict)
+    """For each cluster level, its continuous variables in the order in which they are stored."""
+
+    def variables(self, level: int) -> list[Variable]:
+        """List a level's continuous variables in causal order."""
+        return [variable for stage in self.stages[level] for variable in stage]
+
+    @cached_property
+    def leaves(self) -> frozenset[Variable]:
+        """The rows' variables that explain no other, and whose residual covaries with no other."""
+        causes = {x for terms in self.terms.values() for term in terms for x in term.variables}
+        covarying = {first for first, second in self.covariance_rows if first != second}
+        return frozenset(self.variables(0)) - causes - covarying

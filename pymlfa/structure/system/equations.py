@@ -1,0 +1,207 @@
+"""Evaluate a system's equations for some units of one level, in any kind of number.
+
+`Equations` says how parameters, columns and the effects of enclosing clusters combine. A subclass
+says what those are: arrays here, and in the general engine PyTensor variables or a tape's symbols.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from pymlfa.families.base import Family
+from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.spec.regression import BY_UNIT, CORRELATION, ESTIMATED, KNOWN, Measured, error_name
+from pymlfa.structure.system.description import Description, Term, Variable
+from pymlfa.structure.system.normal import Number, is_zero, plus, times
+from pymlfa.structure.system.system import System
+from pymlfa.structure.system.terms import logit_names
+
+type Values = Mapping[Variable, Number]
+type Effects = dict[Variable, Reals]
+"""The clusters' variables, each as draws x all the clusters of its level."""
+
+# A little more would overflow.
+_LARGEST_EXPONENT = 700.0
+
+
+@dataclass
+class Equations(ABC):
+    system: System
+    group: int
+    level: int
+    rows: Ints
+    """One row of the data for each unit."""
+
+    @abstractmethod
+    def parameter(self, position: int) -> Number:
+        """Return the value of a row of the parameter table."""
+
+    @abstractmethod
+    def by_unit(self, values: np.ndarray) -> Number:
+        """Turn an array with an entry for each unit into a number of this kind."""
+
+    @abstractmethod
+    def effect(self, variable: Variable) -> Number:
+        """Return a variable of a higher level, in each unit's own cluster."""
+
+    @abstractmethod
+    def log(self, x: Number) -> Number: ...
+
+    @abstractmethod
+    def exp(self, x: Number) -> Number: ...
+
+    @abstractmethod
+    def sqrt(self, x: Number) -> Number: ...
+
+    @abstractmethod
+    def reciprocal(self, x: Number) -> Number: ...
+
+    @property
+    def description(self) -> Description:
+        return self.system.groups[self.group]
+
+    def column(self, values: np.ndarray) -> Number:
+        """Return the units' entries of an array that has one for each row of the data."""
+        return self.by_unit(values[self.rows])
+
+    def value(self, position: int | None) -> Number:
+        """Return a table row's value, or a plain 0.0 if it is fixed at 0 or there is none."""
+        if position is None or self.system.table.rows[position].zero:
+            return 0.0
+        return self.parameter(int(position))
+
+    def covariance(self, first: Variable, second: Variable) -> Number:
+        """Return the covariance of two variables' residuals."""
+        return self.value(self.description.covariance_rows.get((first, second)))
+
+    def term(self, term: Term, known: Values) -> Number:
+        """Multiply a term's factors, leaving out this level's variables that are not `known`."""
+        product = term.weight if term.row is None else times(term.weight, self.value(term.row))
+        if term.columns[0]:
+            product = times(product, self.column(self.system.product(term.columns)))
+        for variable in term.variables:
+            if variable in known:
+                product = times(product, known[variable])
+            elif variable.level != self.level:
+                product = times(product, self.effect(variable))
+        return product
+
+    def split(self, variable: Variable, known: Values) -> tuple[Number, dict[Variable, Number]]:
+        """Write a variable's mean as a base plus weights on the level's unknown variables.
+
+        A term may hold at most one of those.
+        """
+        base: Number = 0.0
+        weights: dict[Variable, Number] = {}
+        # Terms without this level's variables come first, so that all states share their sum.
+        terms = self.description.terms[variable]
+        for term in sorted(terms, key=lambda term: any(x in known for x in term.variables)):
+            unknown = [x for x in term.variables if x.level == self.level and x not in known]
+            if unknown:
+                (cause,) = unknown
+                weights[cause] = plus(weights.get(cause, 0.0), self.term(term, known))
+            else:
+                base = plus(base, self.term(term, known))
+        return base, weights
+
+    def log_probabilities(self, column: str, known: Values) -> list[Number]:
+        """Return the log probability of each true category, from the multinomial logit."""
+        logits = [Variable(self.level, name) for name in logit_names(self.system.table, column)]
+        odds = [self.exp(self.split(logit, known)[0]) for logit in logits]
+        log_total = self.log(plus(1.0, *odds))
+        # exp levels off, so the log odds themselves could give probabilities above 1.
+        return [-log_total, *(self.log(ratio) - log_total for ratio in odds)]
+
+    def misclassification(self, column: str, error_group: int) -> list[list[Number]]:
+        """Return the probability of each observed category, for each true one."""
+        rows = self.system.errors.matrix(column, self.group, error_group)
+        return [[self.value(position) for position in true] for true in rows]
+
+    def family(self, response: Measured) -> Family:
+        return self.system.table.discrete[response.name]
+
+    def family_parameters(self, response: Measured) -> dict[str, Any]:
+        """Return the parameters of a response's family by name, as `families.base` lists them."""
+        table, family, name = self.system.table, self.family(response), response.name
+        rows = {x.op: k for k, x in enumerate(table.rows) if (x.group, x.lhs) == (self.group, name)}
+        parameters = {x.name: self.value(rows[x.op]) for x in family.parameters}
+        if family.owns_residual:
+            variance = self.value(table.variance_rows[self.group, response.level, name])
+            # A formula's table shows 0 for the logistic distribution's own variance.
+            parameters["variance"] = family.noise if is_zero(variance) else variance
+        if family.categories:
+            # A formula's binary response has an intercept, and its threshold at 0.
+            thresholds = table.thresholds.get((self.group, name), [None])
+            parameters["thresholds"] = [self.value(position) for position in thresholds]
+        return parameters
+
+    def drift(self, variable: Measured, column: str) -> Number:
+        """Return the constant by which a later replicate differs from the first."""
+        if len(variable.columns) == 1:
+            return 0.0
+        table, key = self.system.table, (error_name(variable.name), "~", column)
+        rows = table.blocks[self.group, variable.level]
+        return self.value(next((k for k in rows if table.rows[k].key == key), None))
+
+    def error(self, first: str, second: str, error_group: int) -> Number:
+        """Return the covariance of two variables' measurement errors."""
+        errors = self.system.errors
+        if (part := errors.part(first, second, error_group)) is None:
+            return 0.0
+        if part.kind in (KNOWN, BY_UNIT):
+            return part.number if part.kind == KNOWN else self.column(errors.column(part))
+        if part.kind == CORRELATION:
+            a, b = (self.error(name, name, error_group) for name in (first, second))
+            if is_zero(a) or is_zero(b):
+                return 0.0
+            # The root of a product has no gradient where a row's own variance is 0.
+            return times(part.number, times(self.sqrt(a), self.sqrt(b)))
+        value = self.value(errors.row(part, self.group))
+        return value if part.kind == ESTIMATED else (1.0 - value) * part.number
+
+
+@dataclass
+class ArrayEquations(Equations):
+    """Every number is an array that broadcasts to draws x units."""
+
+    values: Reals
+    """Draws x table rows."""
+    effects: Effects = field(default_factory=dict)
+    by_unit_effects: bool = False
+    """Whether `effects` has a column for each unit, in place of one for each cluster."""
+
+    def of_units(self, chosen: slice | np.ndarray) -> "ArrayEquations":
+        """Return the equations of some of these units."""
+        return replace(self, rows=self.rows[chosen])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.values), len(self.rows)
+
+    def parameter(self, position: int) -> Number:
+        return self.values[:, position, None]
+
+    def by_unit(self, values: np.ndarray) -> Number:
+        return values
+
+    def effect(self, variable: Variable) -> Number:
+        if self.by_unit_effects:
+            return self.effects[variable]
+        return self.effects[variable][:, self.system.codes(variable.level)[self.rows]]
+
+    def log(self, x: Number) -> Number:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.log(x)
+
+    def exp(self, x: Number) -> Number:
+        return np.exp(np.minimum(x, _LARGEST_EXPONENT))
+
+    def sqrt(self, x: Number) -> Number:
+        return np.sqrt(np.maximum(x, 0.0))
+
+    def reciprocal(self, x: Number) -> Number:
+        """Return 0 for a variance that is gone, since nothing covaries with it."""
+        return 1 / np.where(x > 0, x, np.inf)

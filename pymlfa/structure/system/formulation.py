@@ -1,0 +1,159 @@
+"""What a model with unknown true values implies, whether it is a path model or a regression.
+
+Its responses are all the columns that it explains, the measurements of its predictors among them.
+The effects of a cluster are the values of all its variables, and the dummies of its true
+categories.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.spec.regression import Atom, Measured
+from pymlfa.spec.table import BlockKey
+from pymlfa.structure.formulation import Formulation
+from pymlfa.structure.quantities import TrueValue
+from pymlfa.structure.system.description import Variable
+from pymlfa.structure.system.equations import Effects
+from pymlfa.structure.system.simulation import (
+    Columns,
+    draw_cluster_columns,
+    simulate_clusters,
+    simulate_rows,
+)
+from pymlfa.structure.system.system import System
+
+
+class SystemFormulation(Formulation):
+    @cached_property
+    def system(self) -> System:
+        return System(self.table, self.data)
+
+    @cached_property
+    def response_names(self) -> list[str]:
+        of_predictors = (
+            x for predictor in self.system.measurement.predictors for x in predictor.columns
+        )
+        return self.table.variables_of([*self.system.outcomes, *of_predictors])
+
+    @property
+    def outcome_names(self) -> list[str]:
+        return self.system.outcomes
+
+    @cached_property
+    def responses(self) -> Reals:
+        values = np.array([self.data.values[name] for name in self.response_names]).T
+        for group in self.system.groups:
+            for name in set(self.system.outcomes) - set(group.outcomes):
+                values[self.data.units((group.group, 0)), self.response_names.index(name)] = np.nan
+        return values
+
+    def effects_of(self, key: BlockKey) -> list[str]:
+        return [variable.label for variable in self.system.effects(*key)]
+
+    @cached_property
+    def effect_names(self) -> list[str]:
+        return list(dict.fromkeys(x for key in self.blocks if key[1] for x in self.effects_of(key)))
+
+    @cached_property
+    def _effect_places(self) -> dict[Variable, tuple[int, Ints]]:
+        """Each effect's row in an array of effects x clusters, and the column of each cluster."""
+        columns = {k: np.empty(x.size, dtype=np.int64) for k, x in enumerate(self.data.clusters, 1)}
+        for key, of_block in self.cluster_columns.items():
+            columns[key[1]][self.members[key]] = of_block
+        return {
+            variable: (self.effect_names.index(variable.label), columns[key[1]])
+            for key in self.cluster_columns
+            for variable in self.system.effects(*key)
+        }
+
+    def effects_by_variable(self, effects: np.ndarray) -> Effects:
+        """Split draws x effects x clusters into draws x clusters for each variable."""
+        return {x: effects[:, row, columns] for x, (row, columns) in self._effect_places.items()}
+
+    def stack_effects(self, effects: Effects) -> Reals:
+        """Return effects x clusters, from one draw of each variable's clusters."""
+        stacked = np.zeros(self.effects_shape)
+        for variable, (row, columns) in self._effect_places.items():
+            stacked[row, columns] = effects[variable]
+        return stacked
+
+    @cached_property
+    def true_values(self) -> dict[str, TrueValue]:
+        system, errors = self.system, self.system.errors
+        outcomes: dict[str, Measured] = {
+            x.name: x for group in range(len(system.groups)) for x in system.shown(group, 0)
+        }
+        outcomes = {
+            name: x for name, x in outcomes.items() if name not in system.measurement.uncertain
+        }
+        true_values = {}
+        for variable in (*outcomes.values(), *system.measurement.predictors):
+            name = f"{variable.name}_true" if variable.name in variable.columns else variable.name
+            described, misclassified = (
+                self.table.described(variable.name),
+                variable.name in errors.matrices,
+            )
+            if variable.name in errors.with_errors:
+                true_values[name] = TrueValue(variable.level, variable.name, (name,), True)
+            elif described and (misclassified or variable.name not in outcomes):
+                dummies = tuple(Atom(name, label).source for label in described.categories)
+                true_values[name] = TrueValue(variable.level, variable.name, dummies, misclassified)
+        return true_values
+
+    def true_value_names(self, level: int) -> list[str]:
+        """List the names under which a level's true values and their dummies are reported."""
+        return [
+            x for true in self.true_values.values() if true.level == level for x in true.latents
+        ]
+
+    def latent_variable(self, level: int, name: str) -> Variable:
+        """Return the variable of the system behind one of `latent_names`."""
+        for true in self.true_values.values():
+            if name in true.latents:
+                dummies = self.system.dummies(level, true.variable)
+                return (dummies or [Variable(level, true.variable)])[true.latents.index(name)]
+        return Variable(level, name)
+
+    def cluster_latent(self, values: Reals, effects: Effects, level: int, name: str) -> Reals:
+        """Return one of a cluster level's `latent_names`, as draws x clusters."""
+        variable = self.latent_variable(level, name)
+        latent = np.full(effects[variable].shape, np.nan)
+        for group in range(len(self.table.groups)):
+            if variable in self.system.effects(group, level):
+                members = self.members[group, level]
+                latent[:, members] = effects[variable][:, members] + self.latent_mean(
+                    values, group, name
+                )
+        return latent
+
+    def latent_mean(self, values: Reals, group: int, name: str) -> Reals | float:
+        """Return what a cluster's latent variable has beside its effect, as draws x 1."""
+        return 0.0
+
+    def posterior_centre(self, values: Reals, effects: Effects) -> tuple[Reals, Effects]:
+        """Return the one draw of the values and the effects at which DIC plugs in."""
+        means = {x: draws.mean(0, np.float64, keepdims=True) for x, draws in effects.items()}
+        return values.mean(axis=0, keepdims=True), means
+
+    def as_responses(self, columns: Columns) -> Reals:
+        """Lay the first draw of each column out like `responses`."""
+        return np.column_stack([columns[name][0] for name in self.response_names])
+
+    def replicate(
+        self, values: Reals, rng: np.random.Generator, effects: np.ndarray | None = None
+    ) -> Reals:
+        system, values = self.system, values[None]
+        if effects is None:
+            drawn = simulate_clusters(system, values, rng)
+            columns = draw_cluster_columns(system, values, drawn, rng, given_data=False)
+            return self.as_responses(columns | simulate_rows(system, values, drawn, rng))
+        columns = simulate_rows(system, values, self.effects_by_variable(effects[None]), rng)
+        levels = self.table.of_columns.lowest_levels
+        kept = {
+            x: y[None]
+            for x, y in zip(self.response_names, self.responses.T, strict=True)
+            if levels[x]
+        }
+        return self.as_responses(columns | kept)

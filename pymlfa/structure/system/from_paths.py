@@ -1,0 +1,153 @@
+"""Describe a path model, as `sem` writes it, as a system of equations.
+
+Each level has its own factors and paths. An observed variable that several levels name is the sum
+of its parts at those levels (Muthén, 1994), and a path that leaves it starts at that level's part.
+A random coefficient is a variable of a cluster level that multiplies the path's cause.
+"""
+
+import graphlib
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+from pymlfa.spec.regression import Atom, Measured
+from pymlfa.spec.table import Row, Table
+from pymlfa.structure.system.description import Description, Term, Variable
+from pymlfa.structure.system.from_regression import equation_levels, regression_terms
+from pymlfa.structure.system.terms import (
+    covariance_rows,
+    expand_atoms,
+    with_coefficient,
+    with_variable,
+)
+
+
+def describe_paths(table: Table, group: int) -> Description:
+    """Return one group's equations, with those of any unknown categories among its predictors."""
+    paths = _PathModel(table, group)
+    terms: dict[Variable, list[Term]] = defaultdict(list)
+    for level, name in paths.modelled:
+        terms[paths.variable(level, name)] = []
+    for position, row in paths.rows:
+        if (row.is_path or row.op == "~1") and not row.absent:
+            # A cluster level's varying path acts on each row apart.
+            target = Variable(0, row.effect) if row.varies and row.level else None
+            terms[target or paths.variable(row.level, row.effect)] += paths.terms(position, row)
+    measured, responses = {}, {}
+    for name, home in paths.homes.items():
+        total = Variable(home, name)
+        parts = [paths.variable(k, x) for k, x in paths.modelled if x == name and k >= home]
+        terms[total] += [Term(None, (x,)) for x in parts if x != total and paths.is_part(x)]
+        if name not in table.discrete:
+            measured[total] = Measured(name, home, (name,))
+            continue
+        responses[Variable(0, name)] = Measured(name, home, (name,))
+        if home:
+            terms[Variable(0, name)] = [Term(None, (total,))]
+    continuous = list(terms)
+    residuals = [(position, row) for position, row in paths.rows if not paths.is_family_noise(row)]
+    if measurement := table.measurement:
+        levels = equation_levels(table, measurement)
+        of_logits = regression_terms(table, measurement, group, levels)
+        terms |= of_logits
+        continuous += [variable for variable in of_logits if variable.level > levels[variable.name]]
+        residuals += [
+            (k, x) for k, x in enumerate(table.rows) if x.group == group and x.lhs in levels
+        ]
+    stages = [
+        _causal_stages([x for x in continuous if x.level == level], terms)
+        for level in range(len(table.levels))
+    ]
+    return Description(
+        group=group,
+        terms=dict(terms),
+        covariance_rows=covariance_rows(residuals, paths.variable),
+        stages=stages,
+        measured=measured,
+        responses=responses,
+        outcomes=list(paths.homes),
+        cluster_effects={
+            level: [variable for stage in stages[level] for variable in stage]
+            for level in range(1, len(stages))
+        },
+    )
+
+
+@dataclass(frozen=True)
+class _PathModel:
+    """One group's rows of the table, and the variables that their names stand for."""
+
+    table: Table
+    group: int
+
+    @cached_property
+    def rows(self) -> list[tuple[int, Row]]:
+        rows = self.table.rows
+        return [(k, rows[k]) for k in self.table.path_rows if rows[k].group == self.group]
+
+    @cached_property
+    def modelled(self) -> list[tuple[int, str]]:
+        """The level and the name of each variable that has an equation."""
+        nodes = self.table.path_model.variance_rows
+        return [(level, name) for group, level, name in nodes if group == self.group]
+
+    @cached_property
+    def homes(self) -> dict[str, int]:
+        """The level at which each response is observed."""
+        homes = {name: self.table.home_level(self.group, name) for _, name in self.modelled}
+        return {name: level for name, level in homes.items() if level is not None}
+
+    @cached_property
+    def _split(self) -> set[tuple[int, str]]:
+        """The responses that other levels add to, and whose own part is also a path's cause."""
+        causes = {(row.level, row.cause) for _, row in self.rows if row.is_path and not row.absent}
+        added = {(self.homes.get(x, k), x) for k, x in self.modelled if k > self.homes.get(x, k)}
+        added |= {(0, row.effect) for _, row in self.rows if row.varies and row.level}
+        return causes & added
+
+    def variable(self, level: int, name: str) -> Variable:
+        """Return what a name stands for in the paths and covariances of a level."""
+        return Variable(level, name, (level, name) in self._split)
+
+    def is_part(self, variable: Variable) -> bool:
+        """Say whether a variable is part of the response of its name, and not a factor."""
+        return not self.table.is_latent((self.group, variable.level), variable.name)
+
+    def is_family_noise(self, row: Row) -> bool:
+        """Say whether a row is the variance of the noise that a response's family adds."""
+        family = self.table.discrete.get(row.lhs)
+        at_home = row.is_variance and self.homes.get(row.lhs) == row.level
+        return at_home and family is not None and family.owns_residual
+
+    def terms(self, position: int, row: Row) -> Iterator[Term]:
+        """Yield what one path or intercept adds to its variable."""
+        from_variable = (row.level, row.cause) in self.modelled
+        predictors = [row.moderator] if from_variable else [row.cause, row.moderator]
+        atoms = [atom for name in predictors if name for atom in self._atoms(name)]
+        # Such a column is constant inside a cluster, so any row gives it.
+        products = list(expand_atoms(self.table, atoms, 0))
+        if from_variable:
+            products = list(with_variable(self.variable(row.level, row.cause), products))
+        if not row.random:
+            yield from with_coefficient(self.table, position, products)
+        for level in self.table.random_levels(row) if row.random else ():
+            yield from with_variable(Variable(level, row.random), products)
+
+    def _atoms(self, predictor: str) -> tuple[Atom, ...]:
+        products = self.table.measurement.terms if self.table.measurement else {}
+        return products.get(predictor, (Atom(predictor),))
+
+
+def _causal_stages(
+    variables: list[Variable], terms: Mapping[Variable, list[Term]]
+) -> list[list[Variable]]:
+    """Give each variable a stage after those of its causes, or all one if they form a loop."""
+    causes = {
+        variable: [x for term in terms[variable] for x in term.variables if x in variables]
+        for variable in variables
+    }
+    try:
+        return [[variable] for variable in graphlib.TopologicalSorter(causes).static_order()]
+    except graphlib.CycleError:
+        return [variables]

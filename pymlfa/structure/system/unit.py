@@ -1,0 +1,126 @@
+"""The joint normal distribution of one unit's continuous variables, built up stage by stage.
+
+Given the unit's true categories and the effects of its enclosing clusters, each variable is a
+linear function of the level's residuals, v = base + w'e. A product of two variables becomes linear
+once one of them is known. Observations then update the residuals' distribution, as in `normal`.
+"""
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+
+from pymlfa.structure.system.description import Variable
+from pymlfa.structure.system.equations import Equations
+from pymlfa.structure.system.normal import Linear, Normal, Number, add_multiple, plus, times
+from pymlfa.structure.system.system import Pattern
+
+_ERROR, _LATER = "error", "later"
+
+
+class Unit:
+    """The variables of some units of one level. Each number has an entry for each unit."""
+
+    def __init__(self, equations: Equations) -> None:
+        self.equations, description = equations, equations.description
+        self.known: dict[Variable, Number] = {}
+        """The dummies of the true categories, and the variables that are observed or drawn."""
+        self.functions: dict[Variable, Linear] = {}
+        """Each variable of the stages so far, as a function of the residuals."""
+        self.residuals = Normal(equations)
+        with_errors = equations.system.errors.with_errors
+        self.leaves = {x for x in description.leaves if x.name not in with_errors}
+        """The variables whose residual is only noise on their own value, and is not kept."""
+        for first, second in description.covariance_rows:
+            if first.level == equations.level and first not in self.leaves:
+                self.residuals.set_covariance(first, second, equations.covariance(first, second))
+
+    def function(self, variable: Variable) -> Linear:
+        """Return a variable as a function of the residuals, which is constant if it is known."""
+        if variable in self.known:
+            return Linear(self.known[variable], {})
+        return self.functions[variable]
+
+    def add(self, stage: Sequence[Variable]) -> None:
+        """Add the equations of a stage's variables.
+
+        In a feedback loop a cause comes later than its effect. It stands among the weights until
+        its own equation eliminates it (Gauss-Jordan elimination).
+        """
+        equations = self.equations
+        for number, variable in enumerate(stage):
+            base, causes = equations.split(variable, self.known)
+            weights: dict[object, Number] = {}
+            for cause, weight in causes.items():
+                function = self.functions.get(cause, Linear(0.0, {(_LATER, cause): 1.0}))
+                base = plus(base, times(weight, function.base))
+                add_multiple(weights, weight, function.weights)
+            if variable in self.residuals.covariances:
+                weights[variable] = 1.0
+            noise = equations.covariance(variable, variable) if variable in self.leaves else 0.0
+            self.functions[variable] = Linear(base, weights, noise)
+            self._eliminate(variable, stage[:number])
+
+    def _eliminate(self, variable: Variable, earlier: Iterable[Variable]) -> None:
+        """Solve a variable's equation for itself, and put the result into the earlier ones."""
+        key, (base, weights, noise) = (_LATER, variable), self.functions[variable]
+        if key in weights:
+            remainder = 1.0 - weights.pop(key)
+            # `reciprocal` takes no negative number.
+            factor = remainder * self.equations.reciprocal(remainder * remainder)
+            base, weights = times(factor, base), {x: factor * w for x, w in weights.items()}
+            self.functions[variable] = Linear(base, weights, noise)
+        for other in earlier:
+            if key in (function := self.functions[other]).weights:
+                weight = function.weights.pop(key)
+                add_multiple(function.weights, weight, weights)
+                self.functions[other] = function._replace(base=plus(function.base, weight * base))
+
+    def observe(self, stage: Sequence[Variable], pattern: Pattern) -> Number:
+        """Condition on the measurements of a stage's variables, and return their log density.
+
+        n replicates with the error variance s inform the true value through their mean, whose error
+        variance is s / n. Their scatter S about that mean is independent of it, and has the log
+        density -S / (2 s) - (n - 1) log(2 pi s) / 2 - log(n) / 2.
+        """
+        equations, system, group = self.equations, self.equations.system, pattern.error_group
+        log_density: Number = 0.0
+        means: dict[Variable, Number] = {}
+        for variable in (x for x in stage if x in equations.description.measured):
+            name, measured = variable.name, equations.description.measured[variable]
+            values = [
+                plus(equations.column(system.filled[x]), -equations.drift(measured, x))
+                for x in measured.columns
+                if x in pattern.observed
+            ]
+            if name in pattern.exact:
+                mask = equations.column(system.masks[name]) if name in pattern.masked else 1.0
+                log_density += self.residuals.observe(self.function(variable), values[0], mask)
+                if name not in pattern.masked:
+                    self.known[variable] = values[0]
+            elif count := len(values):
+                mean = means[variable] = times(plus(*values), 1 / count)
+                variance, error = equations.error(name, name, group), (_ERROR, variable)
+                self.residuals.set_covariance(error, error, times(variance, 1 / count))
+                if count > 1:
+                    scatter = plus(*((value - mean) * (value - mean) for value in values))
+                    log_scale = (count - 1) * equations.log(2 * math.pi * variance)
+                    log_density -= 0.5 * (equations.reciprocal(variance) * scatter + log_scale)
+                    log_density -= 0.5 * math.log(count)
+        for a, b in itertools.combinations(means, 2):
+            covariance = equations.error(a.name, b.name, group)
+            self.residuals.set_covariance((_ERROR, a), (_ERROR, b), covariance)
+        for variable, mean in means.items():
+            base, weights, _ = self.functions[variable]
+            with_error = Linear(base, weights | {(_ERROR, variable): 1.0})
+            log_density += self.residuals.observe(with_error, mean)
+            self.residuals.forget([(_ERROR, variable)])
+        return log_density
+
+    def fix(self, variable: Variable, value: Number) -> None:
+        """Condition on a variable's value."""
+        self.residuals.observe(self.function(variable), value)
+        self.known[variable] = value
+
+    def draw(self, variable: Variable, standard: Number) -> None:
+        """Fix a variable at its conditional mean plus its conditional sd times `standard`."""
+        self.known[variable] = self.residuals.draw(self.function(variable), standard)
