@@ -161,7 +161,7 @@ class Family:
             return values
         return np.where(np.isnan(values), np.nan, np.searchsorted(self.codes, values))
 
-    def category_counts(self, values: Reals) -> NDArray[np.intp]:
+    def category_counts(self, values: Reals) -> np.ndarray:
         """Count the observed values in each category."""
         positions = np.searchsorted(self.codes, values[~np.isnan(values)])
         return np.bincount(positions, minlength=len(self.codes))

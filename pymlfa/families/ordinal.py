@@ -6,12 +6,12 @@ above the observed category, and 1 / scale. The functions that take `ops` are pa
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special, stats
 
-from pymlfa.families.base import Family, Given, LogDensity, Reals, rescaled
+from pymlfa.families.base import Family, Given, LogDensity, Reals, Support, rescaled
 from pymlfa.families.links import CDFS, LOG_ROOT_TWO_PI, Number, log_logistic_cdf
 
 FAR = 1e100
@@ -20,7 +20,7 @@ FAR = 1e100
 
 class Ordinal(Family):
     family = "ordinal"
-    support = "ordered"
+    support: ClassVar[Support] = "ordered"
     links = ("probit", "logit")
 
     @property

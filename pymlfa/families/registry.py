@@ -3,6 +3,7 @@
 The choices of `family=`, the kinds of parameter and the compiled densities all follow from it.
 """
 
+from pymlfa.families.base import Family
 from pymlfa.families.bernoulli import Bernoulli
 from pymlfa.families.binomial import Binomial
 from pymlfa.families.negative_binomial import NegativeBinomial
@@ -11,7 +12,7 @@ from pymlfa.families.ordinal import Ordinal
 from pymlfa.families.poisson import Poisson
 from pymlfa.families.student_t import StudentT
 
-FAMILIES = {
+FAMILIES: dict[str, type[Family]] = {
     family.family: family
     for family in (Bernoulli, Binomial, Ordinal, Poisson, NegativeBinomial, StudentT)
 }
