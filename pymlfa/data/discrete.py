@@ -1,4 +1,9 @@
-"""Read discrete responses as numbers, and refuse values outside their support."""
+"""Read the column of a response that is not Gaussian as numbers, and refuse impossible values.
+
+How a column is read follows from its family's support. A category has a label, which is its text,
+and a code, the number that stands for it: its own value if that is a number, and otherwise its
+position. An exposure is a binomial's number of trials, or the factor on a count's mean.
+"""
 
 import numpy as np
 import pandas as pd
@@ -19,11 +24,13 @@ from pymlfa.errors import DataError, DataWarning, advice, listing, warn
 from pymlfa.families.base import Family, Support
 
 BINARY_CODES = ([0, 1], [1, 2], [-1, 1])
+# Above this, a count is more likely an identifier or a code for missing.
 _LARGEST_COUNT = 1e9
+# New data may spell these categories either way.
 _YES_OR_NO = (("False", "True"), ("0", "1"))
 
 type Categories = tuple[tuple[str, ...], tuple[float, ...]]
-"""The labels, and the number that stands for each."""
+"""The labels, and their codes."""
 
 
 def _is_boolean(values: pd.Series) -> bool:
@@ -31,6 +38,7 @@ def _is_boolean(values: pd.Series) -> bool:
 
 
 def family_of_dtype(values: pd.Series) -> str:
+    """Return the name of the family that a column gets if the user states none."""
     if _is_boolean(values):
         return "bernoulli"
     if not is_categorical(values):
@@ -42,6 +50,7 @@ def family_of_dtype(values: pd.Series) -> str:
 
 
 def category_label(value: object) -> str:
+    """Return a value as text, with a whole float written as an integer."""
     whole = isinstance(value, float | np.floating) and float(value).is_integer()
     return str(int(value)) if whole else str(value)  # type: ignore[call-overload]
 
@@ -49,10 +58,11 @@ def category_label(value: object) -> str:
 def _refuse(
     values: pd.Series, outside: NDArray[np.bool_], expected: str, otherwise: str = "set them to NaN"
 ) -> None:
+    """Raise an error that names some values and rows, if any are marked `outside`."""
     if outside.any():
-        found = ", ".join(map(category_label, values[outside].unique()[:3]))
+        examples = ", ".join(map(category_label, values[outside].unique()[:3]))
         raise DataError(
-            f"Column {values.name!r} must hold {expected}, and has {found} in "
+            f"Column {values.name!r} must hold {expected}, and has {examples} in "
             f"{rows_named(values.index, outside)}. Correct those values, or {otherwise}."
         )
 
@@ -73,7 +83,7 @@ def categories_for(values: pd.Series, support: Support) -> Categories:
 
 
 def find_unordered(values: pd.Series) -> Categories:
-    """The categories that occur, in declared order or else sorted."""
+    """Find the categories that occur, in their declared order or else sorted."""
     values = as_pandas(values)
     if is_categorical(values):
         values = values.astype("category").cat.remove_unused_categories().cat.as_ordered()
@@ -81,79 +91,93 @@ def find_unordered(values: pd.Series) -> Categories:
 
 
 def find_categories(values: pd.Series, binary: bool) -> Categories:
-    """In declared order, or else sorted. An ordered category counts even if nobody chose it."""
+    """Find a column's categories, in declared order or else sorted.
+
+    A declared category of an ordinal column counts even if nobody chose it.
+    """
     values = as_pandas(values)
     if values.isna().all():
         raise DataError(f"Column {values.name!r} is empty. Remove it from the model.")
     if _is_boolean(values):
         return ("False", "True"), (0.0, 1.0)
-    found = _labelled(values, binary) if is_categorical(values) else _numbered(values, binary)
-    if len(found[0]) < 2:
+    described = _labelled(values, binary) if is_categorical(values) else _numbered(values, binary)
+    if len(described[0]) < 2:
         raise DataError(f"Column {values.name!r} is constant. Remove it from the model.")
-    if len(found[0]) > MAX_CATEGORIES:
+    if len(described[0]) > MAX_CATEGORIES:
         where = advice(python=", as sem() and mixed_response() can", command_line=" with --family")
         raise DataError(
-            f"Column {values.name!r} has {len(found[0]):,} categories; the limit is "
+            f"Column {values.name!r} has {len(described[0]):,} categories; the limit is "
             f"{MAX_CATEGORIES}. Merge some, or model it as gaussian{where}."
         )
-    return found
+    return described
 
 
 def _numbered(values: pd.Series, binary: bool) -> Categories:
-    own = numbers(values)
+    """Find the categories of a numeric column."""
+    numeric = numbers(values)
     declared = advice(python="an ordered pandas Categorical", command_line="named in --categories")
-    _refuse(values, own % 1 > 0, f"whole numbers, or be {declared}")
-    codes = np.unique(own[~np.isnan(own)])
+    _refuse(values, numeric % 1 > 0, f"whole numbers, or be {declared}")
+    codes = np.unique(numeric[~np.isnan(numeric)])
     if binary and codes.tolist() not in BINARY_CODES:
         allowed = (1, 2) if 0 not in codes and 2 in codes else (0, 1)
-        _refuse(values, ~np.isnan(own) & ~np.isin(own, allowed), "only {} and {}".format(*allowed))
+        _refuse(
+            values,
+            ~np.isnan(numeric) & ~np.isin(numeric, allowed),
+            "only {} and {}".format(*allowed),
+        )
     return tuple(map(category_label, codes)), tuple(codes.tolist())
 
 
 def _labelled(values: pd.Series, binary: bool) -> Categories:
-    found: list[object] = list(categories(values))
+    """Find the categories of a column of text or of a pandas Categorical."""
+    labels: list[object] = list(categories(values))
     ordered = False
     if isinstance(values.dtype, pd.CategoricalDtype):
         ordered = bool(values.cat.ordered)
         declared = values if ordered and not binary else values.cat.remove_unused_categories()
-        found = declared.cat.categories.tolist()
+        labels = declared.cat.categories.tolist()
     if binary:
         commonest = values.value_counts().index[:2]
         _refuse(values, (values.notna() & ~values.isin(commonest)).to_numpy(bool), "two categories")
-    numeric = all(types.is_number(x) for x in found) and found == sorted(found)  # type: ignore[type-var]
-    if len(found) > 2 and not (ordered or numeric or _counted_in_file(values, found)):
+    numeric = all(types.is_number(x) for x in labels) and labels == sorted(labels)  # type: ignore[type-var]
+    if len(labels) > 2 and not (ordered or numeric or _counted_in_file(values, labels)):
         warn(
             f"The categories of {values.name!r} have no declared order, and are taken as "
-            f"{listing(found)}. Give them one with {how_to_order(values)}.",
+            f"{listing(labels)}. Give them one with {how_to_order(values)}.",
             DataWarning,
         )
-    codes = found if numeric else range(len(found))
-    return tuple(map(category_label, found)), tuple(np.array(codes, dtype=np.float64).tolist())
+    codes = labels if numeric else range(len(labels))
+    return tuple(map(category_label, labels)), tuple(np.array(codes, dtype=np.float64).tolist())
 
 
 def _counted_in_file(values: pd.Series, labels: list[object]) -> bool:
-    """Stata marks no order, but codes without a gap give one. After a gap may come "refused"."""
+    """Say whether a file's codes for these labels count up by 1.
+
+    Stata marks no order, but such codes give one. After a gap may come "refused".
+    """
     stated = file_codes(values)
     return bool((np.diff([stated.get(str(label), np.nan) for label in labels]) == 1).all())
 
 
 def read_discrete(values: pd.Series, response: Family) -> NDArray[np.float64]:
-    """The counts, or the numbers that stand for the categories, with NaN where missing."""
+    """Return a response's numbers or its categories' codes, with NaN where missing."""
     if not response.categories:
         is_categorical(values)  # Refuses numbers stored as text.
-        own = numbers(values)
+        numeric = numbers(values)
         if response.continuous:
-            return own
+            return numeric
         highest = _LARGEST_COUNT if response.truncation is None else response.truncation
-        outside = (own < 0) | (own % 1 > 0) | (own > highest)
+        outside = (numeric < 0) | (numeric % 1 > 0) | (numeric > highest)
         limit = "" if response.truncation is None else f" up to {highest:,}"
         _refuse(values, outside, f"counts, which are whole numbers from 0{limit}")
-        return own
+        return numeric
     known = dict(zip(response.categories, response.codes, strict=True))
     if response.categories in _YES_OR_NO:
         known = {"False": 0.0, "True": 1.0, "0": 0.0, "1": 1.0}
-    positions, found = pd.factorize(as_pandas(values))
-    result = np.array([*(known.get(category_label(x), np.inf) for x in found), np.nan])[positions]
+    positions, distinct = pd.factorize(as_pandas(values))
+    result = np.array([*(known.get(category_label(x), np.inf) for x in distinct), np.nan])[
+        positions
+    ]
     _refuse(values, np.isinf(result), f"the categories {listing(response.categories)}")
     return result
 
@@ -169,39 +193,48 @@ def as_labels(codes: NDArray[np.float64], response: Family | None, original: pd.
 
 
 def category_positions(values: pd.Series, response: Family) -> dict[int, object]:
-    """The user's own value for each category that a column shows or declares."""
+    """Map the position of each category that a column shows or declares to the user's value."""
     values = as_pandas(values)
     declared = isinstance(values.dtype, pd.CategoricalDtype)
-    found = values.cat.categories if declared else values.dropna().unique()
+    distinct = values.cat.categories if declared else values.dropna().unique()
     at = {label: position for position, label in enumerate(response.categories)}
     if response.categories in _YES_OR_NO:
-        at = {label: position for own in _YES_OR_NO for position, label in enumerate(own)}
-    return {at[category_label(value)]: value for value in found if category_label(value) in at}
+        at = {label: position for spelling in _YES_OR_NO for position, label in enumerate(spelling)}
+    return {at[category_label(value)]: value for value in distinct if category_label(value) in at}
 
 
-def own_categories(values: pd.Series, response: Family) -> list[object]:
-    """In the model's order, as the user's own values and not their text."""
+def user_categories(values: pd.Series, response: Family) -> list[object]:
+    """List the categories in the model's order, as the user's values and not their text."""
     shown = category_positions(values, response)
     return [shown.get(position, label) for position, label in enumerate(response.categories)]
 
 
 def exposure_column(response: Family) -> str:
+    """Return the name of the column of trials or exposures, or ""."""
     return response.trials if isinstance(response.trials, str) else response.offset or ""
 
 
 def read_exposure(frame: pd.DataFrame, response: Family) -> NDArray[np.float64]:
+    """Return each row's trials or exposure, which is 1 for a response that has none."""
     name = exposure_column(response)
     if not name:
         return np.full(len(frame), float(response.trials or 1))
     values = column(frame, name)
     is_categorical(values)
-    own = numbers(values)
+    exposure = numbers(values)
     otherwise = "set them and the responses of those rows to NaN"
     if response.offset:
-        _refuse(values, own <= 0, "exposures, which are positive and not logarithms", otherwise)
+        _refuse(
+            values, exposure <= 0, "exposures, which are positive and not logarithms", otherwise
+        )
     else:
-        _refuse(values, (own < 0) | (own % 1 > 0), "numbers of trials, which are whole", otherwise)
-    return own
+        _refuse(
+            values,
+            (exposure < 0) | (exposure % 1 > 0),
+            "numbers of trials, which are whole",
+            otherwise,
+        )
+    return exposure
 
 
 def check_exposure(
@@ -211,6 +244,7 @@ def check_exposure(
     exposure: NDArray[np.float64],
     index: pd.Index,
 ) -> None:
+    """Refuse an observed response whose exposure is missing, or that exceeds its trials."""
     if (missing := np.isnan(exposure) & ~np.isnan(values)).any():
         raise DataError(
             f"Column {exposure_column(response)!r} is missing in {rows_named(index, missing)}, "

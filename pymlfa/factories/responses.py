@@ -21,6 +21,7 @@ type PerResponse[T] = T | Mapping[str, T] | None
 
 GAUSSIAN = "gaussian"
 _NAMES = (GAUSSIAN, *FAMILIES, "nominal")
+# For messages: the kinds of response that take each option.
 _SUITS = {
     "link": "binary, binomial and ordinal",
     "offset": "count",
@@ -31,6 +32,8 @@ _SUITS = {
 
 @dataclass(frozen=True)
 class ResponseOptions:
+    """The arguments of a factory that describe its responses, as the user gave them."""
+
     family: PerResponse[str] = None
     link: PerResponse[str] = None
     offset: PerResponse[str] = None
@@ -41,6 +44,7 @@ class ResponseOptions:
     def by_response(
         self, option: str, responses: Sequence[str], suited: Sequence[str]
     ) -> dict[str, Any]:
+        """Return an option by response. One value goes to all the `suited`, which can take it."""
         given = getattr(self, option)
         if given is None:
             return {}
@@ -54,9 +58,9 @@ class ResponseOptions:
                     "is written, as in x ~~ x."
                 )
         if (unsuited := [name for name in chosen or () if name not in suited]) or not suited:
-            found = f"{listing(unsuited)} is none" if unsuited else "the model has none"
+            reason = f"{listing(unsuited)} is none" if unsuited else "the model has none"
             raise ModelError(
-                f"{option}= belongs to {_SUITS[option]} responses, and {found}. See family=."
+                f"{option}= belongs to {_SUITS[option]} responses, and {reason}. See family=."
             )
         return dict.fromkeys(suited, given) if chosen is None else chosen
 
@@ -67,18 +71,21 @@ def describe_responses(
     with_thresholds: Collection[str],
     options: ResponseOptions,
 ) -> tuple[dict[str, Family], set[str]]:
-    """Return the discrete responses, and those that the user declares Gaussian."""
+    """Return the family of each response that is not Gaussian, and those declared Gaussian.
+
+    `with_thresholds` are the responses for which the model text writes thresholds.
+    """
     stated = _stated_families(frame, responses, options)
     families = {
         x: _family(column(frame, x), stated.get(x), x in with_thresholds) for x in responses
     }
     records = {name: FAMILIES[family] for name, family in families.items() if family != GAUSSIAN}
     link = options.by_response(
-        "link", responses, [x for x, own in records.items() if len(own.links) > 1]
+        "link", responses, [x for x, record in records.items() if len(record.links) > 1]
     )
     offset, trials, truncation = (
         options.by_response(
-            option, responses, [x for x, own in records.items() if option in own.options]
+            option, responses, [x for x, record in records.items() if option in record.options]
         )
         for option in ("offset", "trials", "truncation")
     )
@@ -90,11 +97,11 @@ def describe_responses(
             )
         if not isinstance(offset.get(name, ""), str):
             raise ModelError(f"offset must name a column of exposures, not {offset[name]!r:.60}.")
-        own = trials.get(name)
+        size = trials.get(name)
         discrete[name] = record(
             one_of(link.get(name, record.links[0]), record.links, "link"),
             *categories_for(frame[name], record.support),
-            trials=own if own is None or isinstance(own, str) else count(own, "trials"),
+            trials=size if size is None or isinstance(size, str) else count(size, "trials"),
             offset=offset.get(name),
             truncation=count(truncation[name], "truncation") if name in truncation else None,
         )
@@ -123,7 +130,7 @@ def _stated_families(
         ordinal = [name for name in listed if name in responses]
         contested = ordinal if by_column else []
     for name in contested:
-        if stated.get(name, "ordinal") not in ("ordinal", "bernoulli"):
+        if name in stated and not _has_thresholds(stated[name]):
             raise ModelError(
                 f"ordered makes {name!r} ordinal, and family makes it {stated[name]}. Keep one."
             )
@@ -133,6 +140,7 @@ def _stated_families(
 
 
 def _family(values: pd.Series, stated: object, with_thresholds: bool) -> str:
+    """Return the name of one response's family, or refuse it."""
     is_categorical(values)  # Refuses numbers stored as text.
     family = stated or ("ordinal" if with_thresholds else family_of_dtype(values))
     if not isinstance(family, str) or family not in _NAMES:
@@ -148,11 +156,15 @@ def _family(values: pd.Series, stated: object, with_thresholds: bool) -> str:
             "responses are not supported. If they have an order, declare it with "
             f"{how_to_order(values)}.{_order_of_file(values)}"
         )
-    if with_thresholds and not (family in FAMILIES and issubclass(FAMILIES[family], Ordinal)):
+    if with_thresholds and not _has_thresholds(family):
         raise ModelError(
             f"The model gives {values.name!r} thresholds, and family makes it {family}."
         )
     return family
+
+
+def _has_thresholds(family: object) -> bool:
+    return str(family) in FAMILIES and issubclass(FAMILIES[str(family)], Ordinal)
 
 
 def _order_of_file(values: pd.Series) -> str:

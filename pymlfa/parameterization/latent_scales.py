@@ -1,4 +1,10 @@
-"""Put discrete responses on the scale of what the table describes, for priors and starts."""
+"""Give rough values, on the scale of the linear predictor, to responses that are not Gaussian.
+
+The default priors and the starting values follow the data's means and covariances. A category or a
+count is not on the scale that the parameter table describes, so each is first replaced by its
+family's score, such as a log rate. A categorical response's cuts are the thresholds that would give
+its observed shares, on that scale.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -12,7 +18,7 @@ from pymlfa.kernels.jit import Reals
 from pymlfa.parameterization.thresholds import ThresholdTransform, relocate
 from pymlfa.spec.table import Table
 
-# An indicant has the scale of the binary response that says whether its category was chosen.
+# A nominal category's latent utility has the scale of a binary response: was it chosen?
 _CHOSEN = Bernoulli("probit", ("0", "1"), (0.0, 1.0))
 
 
@@ -23,14 +29,14 @@ def latent_scales(table: Table, data: Dataset) -> tuple[ThresholdTransform, Data
         for name, response in table.discrete.items()
         if any(item == name for _, item in table.thresholds)
     }
-    scales = {name: _stated_scale(table, name, own) for name, own in cuts.items()}
-    cuts = {name: scales[name] * own for name, own in cuts.items()}
+    scales = {name: _stated_scale(table, name, standard) for name, standard in cuts.items()}
+    cuts = {name: scales[name] * standard for name, standard in cuts.items()}
     threshold_transform = relocate(table, cuts)
     return threshold_transform, _on_latent_scale(data, threshold_transform, cuts, scales)
 
 
 def _stated_scale(table: Table, name: str, cuts: Reals) -> float:
-    """An item's scale over the usual one, from its fixed variance or two fixed thresholds."""
+    """Return an item's scale over the usual one, from its fixed variance or thresholds."""
     group = next(group for group, item in table.thresholds if item == name)
     variance = table.rows[table.variance_rows[group, table.home_level(group, name) or 0, name]]
     if variance.fixed:
@@ -50,50 +56,52 @@ def _on_latent_scale(
     cuts: Mapping[str, Reals],
     scales: Mapping[str, float],
 ) -> Dataset:
-    """Replace each discrete response by rough values of what the table describes."""
+    """Replace each response that has a family by its scores."""
     table, values = threshold_transform.reported, dict(data.values)
     for name, response in table.discrete.items():
         values[name] = response.scores(values[name], data.exposure(name))
         item = next((item for item in table.thresholds if item[1] == name), None)
         if item is not None:
-            ladder, values[name] = table.thresholds[item], values[name] * scales[name]
-            # The thresholds start at the cuts, unless one is fixed.
-            fixed = [
-                k for k, row in enumerate(ladder) if threshold_transform.working.rows[row].fixed
-            ][:1]
-            values[name] += sum(
-                threshold_transform.working.rows[ladder[k]].value - cuts[name][k] for k in fixed
-            )
+            values[name] = values[name] * scales[name]
+            # The thresholds start at the cuts. If one is fixed, the scores shift to agree with it.
+            rows = [threshold_transform.working.rows[k] for k in table.thresholds[item]]
+            if fixed := [k for k, row in enumerate(rows) if row.fixed]:
+                values[name] += rows[fixed[0]].value - cuts[name][fixed[0]]
     for name in table.variables_of(table.nominal):
         values[name] = _CHOSEN.scores(values[name], data.exposure(name))
     return replace(data, values=values)
 
 
 def note_empty_categories(table: Table, data: Dataset) -> None:
-    """A threshold needs responses on both sides of it, in some group that shares it."""
+    """Warn of free thresholds that lack responses on a side, in every group that shares them."""
+    # `empty` says of each such threshold whether all responses lie on one side of it.
     informed, empty = set(), {}
-    for (group, name), ladder in table.thresholds.items():
+    for (group, name), positions in table.thresholds.items():
         response = table.discrete[name]
         counts = response.category_counts(data.values[name][data.units((group, 0))])
-        for index, position in enumerate(ladder if counts.any() else ()):
+        if not counts.any():
+            continue
+        for index, position in enumerate(positions):
             if counts[index : index + 2].all():
                 informed.add(table.rows[position].parameter)
             elif table.rows[position].free:
                 empty[position] = not (counts[: index + 1].any() and counts[index + 1 :].any())
     empty = {k: outer for k, outer in empty.items() if table.rows[k].parameter not in informed}
-    findings = [
-        finding.format(listing((table.names[k] for k in empty if empty[k] == outer), most=20))
-        for outer, finding in (
-            (True, "The data bound {} on one side only, so the rest is the prior alone."),
-            (
-                False,
-                "Among {}, the data only say that neighbours lie close, and the prior how close.",
-            ),
+    outer = [table.names[k] for k in empty if empty[k]]
+    inner = [table.names[k] for k in empty if not empty[k]]
+    findings = []
+    if outer:
+        findings.append(
+            f"The data bound {listing(outer, most=20)} on one side only, so the rest is the prior "
+            "alone."
         )
-        if outer in empty.values()
-    ]
+    if inner:
+        findings.append(
+            f"Among {listing(inner, most=20)}, the data only say that neighbours lie close, and "
+            "the prior how close."
+        )
     if findings:
-        in_groups = ", or make the thresholds equal across groups" * (len(table.groups) > 1)
+        in_groups = ", or make the thresholds equal across groups" if len(table.groups) > 1 else ""
         warn(
             f"Nobody chose some categories. {' '.join(findings)} Merge or remove those "
             f"categories{in_groups}.",

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from pymlfa.arguments import one_of
-from pymlfa.data.discrete import own_categories
+from pymlfa.data.discrete import user_categories
 from pymlfa.errors import ModelError, listing
 from pymlfa.results.posterior import Posterior
 from pymlfa.results.scores import factor_scores
@@ -70,5 +70,5 @@ def category_probabilities(
     probabilities = scores[list(true.latents)].to_numpy()
     if true.level:
         probabilities = probabilities[model.data.clusters[true.level - 1].codes]
-    categories = own_categories(fitted.model.data.frame[true.variable], described)
+    categories = user_categories(fitted.model.data.frame[true.variable], described)
     return pd.DataFrame(probabilities, posterior.index(0), pd.Index(categories, name=true.variable))

@@ -6,7 +6,7 @@ import xarray as xr
 
 from pymlfa.arguments import Names, Seed, names, one_of, tail_probability
 from pymlfa.data.columns import rows_named
-from pymlfa.data.discrete import exposure_column, own_categories
+from pymlfa.data.discrete import exposure_column, user_categories
 from pymlfa.errors import DataWarning, ModelError, listing, warn
 from pymlfa.families.base import Family
 from pymlfa.progress import counting
@@ -129,7 +129,7 @@ def _with_nominal(frame: pd.DataFrame, fitted: pd.Series, response: Family) -> p
     The dummies are named after the latent utilities. A dummy's mean is its category's probability,
     and the last category, which has no dummy, takes the remainder.
     """
-    name, categories = str(fitted.name), own_categories(fitted, response)
+    name, categories = str(fitted.name), user_categories(fitted, response)
     latent_utilities = list(response.latent_utilities(name))
     probabilities = frame[latent_utilities].to_numpy()
     probabilities = np.c_[probabilities, np.maximum(1 - probabilities.sum(axis=1), 0.0)]

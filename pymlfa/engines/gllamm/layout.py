@@ -1,4 +1,12 @@
-"""All groups' segments in one pack, with the choice of how the rows' factors are treated."""
+"""Lay out all groups' data for the kernels, with the rows' factors on a grid or sampled.
+
+A unit is a row of the data or a cluster, and a segment is a batch of units of one level. An
+`Arrangement` cuts the data into segments, and compares the costs of the two ways to treat the rows'
+factors: quadrature on a grid, whose fineness is its quadrature level, or sampling by NUTS. A
+`Layout` is one such choice, written into the pack: the two buffers in which the kernels find their
+arrays by number (slot). The latent coordinates are the standardised latent variables that NUTS
+moves, first the clusters' and then the rows'.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -24,6 +32,7 @@ from pymlfa.structure.blocks import Block
 from pymlfa.structure.observations import Observations
 
 FIRST_QUADRATURE_LEVEL = 2
+# An average over about this many units' pairs of draws varies little.
 _AVERAGED_ROWS = 1500
 _NOTHING = np.zeros((0, 0))
 
@@ -37,25 +46,27 @@ _LARGEST_COUNT = 60
 
 
 class Arrangement:
-    """The segments of every group. The rows have two forms where a grid may serve."""
+    """The segments of every group, the rows' in both forms. `base` has the parameters' arrays."""
 
     def __init__(self, structures: list[GroupStructure], base: Slots) -> None:
         self.structures, self.base = structures, base
-        self.row_data = [row_data(own) for own in structures]
+        self.row_data = [row_data(structure) for structure in structures]
 
     @cached_property
     def clusters(self) -> list[list[Segment]]:
+        """Each group's segments of clusters, from the coarsest level down."""
         return [
             [
                 segment
-                for level in own.order[:-1]
-                for segment in LevelData(own, level, None).by_unit()
+                for level in structure.order[:-1]
+                for segment in LevelData(structure, level, None).by_unit()
             ]
-            for own in self.structures
+            for structure in self.structures
         ]
 
     @cached_property
     def sampled_rows(self) -> list[list[Segment]]:
+        """Each group's segments of rows without a grid. Gaussian rows reduce to statistics."""
         return [
             list(x.by_unit() if x.latent_basis.discrete else x.by_statistics())
             for x in self.row_data
@@ -63,12 +74,17 @@ class Arrangement:
 
     @cached_property
     def grid_rows(self) -> list[list[Segment]]:
-        return [list(own.by_pattern()) for own in self.row_data]
+        """Each group's segments of rows on a grid, as distinct response patterns."""
+        return [list(rows.by_pattern()) for rows in self.row_data]
 
     @cached_property
     def dimensions(self) -> list[int]:
-        """Of each group's grid. Empty if some group can have none."""
-        table, found = self.structures[0].observations.table, []
+        """The number of factors on each group's grid, or an empty list if some group can have none.
+
+        A grid needs rows with only discrete responses, and its kernel takes no parameter as a
+        density's second argument.
+        """
+        table, counts = self.structures[0].observations.table, []
         for structure in self.structures:
             for name in structure.observations.own_responses((structure.group, 0)):
                 family = table.discrete.get(name)
@@ -76,18 +92,18 @@ class Arrangement:
                     return []
                 if any(parameter.argument == "second" for parameter in family.parameters):
                     return []
-        for own in self.row_data:
-            if (own.discrete > _LARGEST_COUNT).any():
+        for rows in self.row_data:
+            if (rows.discrete > _LARGEST_COUNT).any():
                 return []
-            found.append(len(own.variables(np.zeros(0, dtype=bool))[2]))
-        return found if set(found) <= set(GRID_SIZES) else []
+            counts.append(len(rows.variables(np.zeros(0, dtype=bool))[2]))
+        return counts if set(counts) <= set(GRID_SIZES) else []
 
     @property
     def quadrature_levels(self) -> int:
         return min((len(GRID_SIZES[count]) for count in self.dimensions), default=0)
 
     def worthwhile(self, quadrature_level: int) -> bool:
-        """Whether this grid beats sampling. The last one serves only to check the others."""
+        """Say whether this grid is cheaper than sampling. The finest only checks the others."""
         if quadrature_level >= self.quadrature_levels - 1:
             return False
         on_grid = sum(
@@ -102,25 +118,30 @@ class Arrangement:
             for segment in segments
         )
         factors = sum(len(x.units) * k for x, k in zip(self.row_data, self.dimensions, strict=True))
-        cells = sum(np.count_nonzero(~np.isnan(own.discrete)) for own in self.row_data)
+        cells = sum(np.count_nonzero(~np.isnan(rows.discrete)) for rows in self.row_data)
         sampled = _SAMPLED_CELL * cells + _SAMPLED_ROW * factors
         return bool(on_grid < _SAMPLING_PENALTY * factors**0.25 * sampled)
 
     def first_layout(self) -> "Layout":
+        """Return the layout to start from, before any grid's accuracy is known."""
         return self.layout(
             FIRST_QUADRATURE_LEVEL if self.worthwhile(FIRST_QUADRATURE_LEVEL) else None
         )
 
     def layout(self, quadrature_level: int | None, like: "Layout | None" = None) -> "Layout":
-        """With a grid, or for None without. The clusters' pseudo-observations follow `like`."""
+        """Return the layout with this grid, or for None with sampled factors.
+
+        The approximations about which the clusters are sampled are copied from `like`.
+        """
         rows = self.sampled_rows if quadrature_level is None else self.grid_rows
-        found = Layout(
+        layout = Layout(
             self, [a + b for a, b in zip(self.clusters, rows, strict=True)], quadrature_level
         )
-        for own, other in zip(found.of_clusters, like.of_clusters, strict=True) if like else ():
-            for slot in (slots.PRECISION, slots.SCORE, slots.SIGN_WEIGHTS, slots.RIDGE_CENTRES):
-                found.matrix(own, slot)[:] = like.matrix(other, slot)  # type: ignore[union-attr]
-        return found
+        if like:
+            for placed, other in zip(layout.of_clusters, like.of_clusters, strict=True):
+                for slot in (slots.PRECISION, slots.SCORE, slots.SIGN_WEIGHTS, slots.RIDGE_CENTRES):
+                    layout.matrix(placed, slot)[:] = like.matrix(other, slot)
+        return layout
 
 
 def arrange(
@@ -130,7 +151,7 @@ def arrange(
     values: Reals,
     priors: Slots,
 ) -> Arrangement:
-    """`values` are generic ones for the table that the blocks and the location's gaps describe."""
+    """Arrange a model's data. `values` are generic ones for the table that `blocks` describe."""
     structures = [
         GroupStructure(
             observations,
@@ -146,6 +167,8 @@ def arrange(
 
 @dataclass(frozen=True)
 class Placed:
+    """A segment, with its first slot and its places in the latent coordinates and the expansion."""
+
     segment: Segment
     group: int
     slot: int
@@ -154,38 +177,47 @@ class Placed:
 
 
 class Layout:
+    """The pack of a model's data, and the joint density that the kernel computes from it."""
+
     def __init__(
         self, arrangement: Arrangement, segments: list[list[Segment]], quadrature_level: int | None
     ) -> None:
         self.arrangement, self.quadrature_level = arrangement, quadrature_level
-        structures, found = arrangement.structures, dict(arrangement.base)
-        free = structures[-1].block_slot + len(structures[-1].blocks) * common.PER_BLOCK
-        self.cluster_latents = sum(x.coordinates for own in segments for x in own if x.level)
-        ends, self.expansion_width, self.clusters = [self.cluster_latents, 0], 0, 0
+        structures, arrays = arrangement.structures, dict(arrangement.base)
+        next_slot = structures[-1].block_slot + len(structures[-1].blocks) * common.PER_BLOCK
+        self.cluster_latents = sum(
+            x.coordinates for of_group in segments for x in of_group if x.level
+        )
+        # The next latent coordinate for rows, and for clusters.
+        ends = [self.cluster_latents, 0]
+        self.expansion_width = self.clusters = 0
         self.placed: list[Placed] = []
-        for structure, own in zip(structures, segments, strict=True):
-            first, free = free, free + slots.LEVELS + len(structure.blocks) * slots.PER_LEVEL
-            found |= structure.slots(first)
-            found[structure.block_slot + slots.PLAN] = structure.plan(
-                first, free, [segment.level for segment in own], self.clusters
+        for structure, of_group in zip(structures, segments, strict=True):
+            first, next_slot = (
+                next_slot,
+                next_slot + slots.LEVELS + len(structure.blocks) * slots.PER_LEVEL,
+            )
+            arrays |= structure.slots(first)
+            arrays[structure.block_slot + slots.PLAN] = structure.plan(
+                first, next_slot, [segment.level for segment in of_group], self.clusters
             )
             self.clusters += int(structure.first_clusters[-1])
-            for segment in own:
-                kind, start = int(segment.level > 0), self.expansion_width
-                coordinates = slice(ends[kind], ends[kind] + segment.coordinates)
-                ends[kind] = coordinates.stop
+            for segment in of_group:
+                is_cluster, start = int(segment.level > 0), self.expansion_width
+                coordinates = slice(ends[is_cluster], ends[is_cluster] + segment.coordinates)
+                ends[is_cluster] = coordinates.stop
                 self.expansion_width += 0 if segment.on_grid else segment.targets * segment.units
                 self.placed.append(
                     Placed(
                         segment,
                         structure.group,
-                        free,
+                        next_slot,
                         coordinates,
                         slice(start, self.expansion_width),
                     )
                 )
-                found |= {free + slot: array for slot, array in segment.arrays.items()}
-                found[free + slots.HEADER] = np.array(
+                arrays |= {next_slot + slot: array for slot, array in segment.arrays.items()}
+                arrays[next_slot + slots.HEADER] = np.array(
                     [
                         segment.level,
                         segment.given,
@@ -199,10 +231,10 @@ class Layout:
                     ]
                 )
                 if segment.on_grid and quadrature_level is not None:
-                    found[free + slots.NODES] = grid(segment.latents, quadrature_level)
-                free += slots.PER_SEGMENT
+                    arrays[next_slot + slots.NODES] = grid(segment.latents, quadrature_level)
+                next_slot += slots.PER_SEGMENT
         self.latents = ends[0]
-        self.data: Pack = pack(found | {free: np.zeros(0)})
+        self.data: Pack = pack(arrays | {next_slot: np.zeros(0)})
 
     @property
     def observations(self) -> Observations:
@@ -210,23 +242,26 @@ class Layout:
 
     @property
     def of_clusters(self) -> Iterator[Placed]:
-        return (own for own in self.placed if own.segment.level)
+        return (placed for placed in self.placed if placed.segment.level)
 
     @property
     def nodes(self) -> int:
-        """Of the largest grid."""
+        """The number of nodes of the largest grid."""
         dimensions = max(self.arrangement.dimensions)
         return int((grid(dimensions, self.quadrature_level or 0)[0] > -1e300).sum())
 
     def matrix(self, placed: Placed, slot: int) -> Reals:
-        """A view of one of a segment's real matrices in the pack."""
+        """Return a view of one of a segment's real matrices in the pack."""
         start, rows, columns = self.data.ints[3 * (placed.slot + slot) :][:3]
         return self.data.reals[start : start + rows * columns].reshape(rows, columns)
 
     def log_joint(
         self, values: Reals, latents: Reals, expansion: Reals = _NOTHING
     ) -> tuple[float, Reals]:
-        """The value without its constant, and its gradient by the latent coordinates."""
+        """Return the joint log density without its constant, and its gradient by `latents`.
+
+        `values` are the parameter table's. For `expansion`, see `pseudo_observations`.
+        """
         d_values, d_latents = np.zeros(len(values)), np.zeros(len(latents))
         return log_joint(
             values, latents, *self.data, d_values, d_latents, expansion, _NOTHING
@@ -234,36 +269,38 @@ class Layout:
 
     @cached_property
     def typical(self) -> Reals:
-        """Pairs of opposite draws of the coordinates, enough for a steady average.
+        """A few pairs of opposite draws of the latent coordinates, for averaging a density.
 
-        The clusters' are 0 unless paths vary. Products of their effects have spurious peaks too.
+        The joint density has spurious peaks in the rows' coordinates, which the average removes.
+        The clusters' stay at 0 unless paths vary, when products of effects have such peaks too.
         """
         fixed = 0 if self.observations.table.varying else self.cluster_latents
         if self.latents == fixed:
             return np.zeros((1, self.latents))
-        rows = sum(len(own.units) for own in self.arrangement.row_data)
+        rows = sum(len(level_data.units) for level_data in self.arrangement.row_data)
         units = rows if self.latents > self.cluster_latents else self.cluster_latents
         pairs = int(np.clip(_AVERAGED_ROWS // max(units, 1), 1, 8))
         half = np.random.default_rng(0).standard_normal((pairs, self.latents - fixed))
         return np.pad(np.concatenate([half, -half]), ((0, 0), (fixed, 0)))
 
     def averaged(self, values: Reals, of_clusters: Reals) -> tuple[float, Reals]:
-        """`log_joint` over the typical draws, as a function of the clusters' coordinates."""
+        """Average `log_joint` over the `typical` draws, about these clusters' coordinates."""
         return average(partial(self.log_joint, values), self.latents, of_clusters, self.typical)
 
     def effects(self, values: Reals, latents: Reals, rng: np.random.Generator | None) -> Reals:
-        """Effects x clusters: each cluster's deviation from what its predictors imply.
+        """Return effects x clusters: each cluster's deviation from what its predictors imply.
 
-        `rng` chooses among each cluster's mirror images. Without it, the signs are as sampled.
+        Where a cluster's random loadings may change sign together, `rng` draws that sign. Without
+        it, the signs are as sampled.
         """
-        found = np.zeros((len(self.observations.effect_names) + 1, self.clusters))
+        effects = np.zeros((len(self.observations.effect_names) + 1, self.clusters))
         if rng is not None and self.observations.table.varying:
-            found[-1] = rng.random(self.clusters)
-        log_joint(values, latents, *self.data, np.zeros(0), np.zeros(0), _NOTHING, found)
-        return found[:-1]
+            effects[-1] = rng.random(self.clusters)
+        log_joint(values, latents, *self.data, np.zeros(0), np.zeros(0), _NOTHING, effects)
+        return effects[:-1]
 
     def grid_error(self, points: list[tuple[Reals, Reals]]) -> Reals:
-        """How much the next finer grid changes the log density at each of these points."""
+        """Return how much the next finer grid changes the log density at each of these points."""
         assert self.quadrature_level is not None
         finer = self.arrangement.layout(self.quadrature_level + 1, like=self)
         return np.array(

@@ -1,4 +1,10 @@
-"""One group's model as the kernels read it: its levels, its discrete items and their thresholds."""
+"""Describe one group's model as the kernels read it: its levels, its items and their thresholds.
+
+A level's units are its rows or clusters, and its block holds its variables and equations. An item
+is a response that is not Gaussian. An effect is what a cluster passes to its rows: its part of a
+response, or a latent variable that reaches them through a varying path. The kernels find their
+arrays under numbers, the slots, which `kernels.gllamm.slots` names.
+"""
 
 from collections import Counter
 from functools import cached_property
@@ -19,13 +25,15 @@ from pymlfa.structure.equations import same_level_mask
 from pymlfa.structure.latent_basis import LatentBasis
 from pymlfa.structure.observations import Observations
 
+# Stands for a varying path whose mean is 0, which would hide what the path connects.
 _ANY_PATH = 0.7
 
 
 class GroupStructure:
-    """`blocks` go by level, and `values` are any generic ones for their table.
+    """One group's levels, items and design.
 
-    Their entries for the rows' varying paths should be near the coefficients' means.
+    `blocks` go by level. `values` are generic ones for their table, at which nothing cancels by
+    chance. Their entries for the rows' varying paths should be near the coefficients' means.
     """
 
     def __init__(
@@ -36,27 +44,26 @@ class GroupStructure:
         threshold_transform: ThresholdTransform,
         values: Reals,
     ) -> None:
-        self.observations, self.group, self.blocks, self.threshold_transform = (
-            observations,
-            group,
-            blocks,
-            threshold_transform,
-        )
-        self.held = np.array(
+        self.observations, self.group, self.blocks = observations, group, blocks
+        self.threshold_transform = threshold_transform
+        self.varying_rows = np.array(
             [k for k in observations.table.varying if observations.table.rows[k].group == group],
             dtype=int,
         )
+        """The table's rows of the group's varying paths."""
         self.typical = values.copy()
-        self.typical[self.held] = np.where(values[self.held] == 0, _ANY_PATH, values[self.held])
+        self.typical[self.varying_rows] = np.where(
+            values[self.varying_rows] == 0, _ANY_PATH, values[self.varying_rows]
+        )
         self.generic = self.typical * same_level_mask(observations.table)
-        """As the levels' moments take them."""
+        """The values from which each level's own moments are computed."""
         self.latent_bases = [
             LatentBasis(observations, block.completed, self.generic) for block in blocks
         ]
         self.items = [
-            (level, k) for level, own in enumerate(self.latent_bases) for k in own.discrete
+            (level, k) for level, basis in enumerate(self.latent_bases) for k in basis.discrete
         ]
-        """The level and the position there of each discrete response."""
+        """The level and the position there of each item."""
         self.rows = observations.members[group, 0]
         self.codes = [np.arange(len(self.rows))]
         """By level, each row's unit."""
@@ -69,16 +76,17 @@ class GroupStructure:
 
     @property
     def block_slot(self) -> int:
+        """The first slot of the group's first block."""
         return int(first_slot(len(self.blocks), self.group, 0))
 
     def name(self, level: int, variable: int) -> str:
         return [*self.blocks[level].observed, *self.blocks[level].latent][variable]
 
     def response(self, level: int, variable: int) -> int:
-        """The position among all effects, or one past them for a factor that has none."""
+        """Return a variable's position among all effects, or one past them if it is no effect."""
         names, name = self.observations.effect_names, self.name(level, variable)
-        known = variable < len(self.blocks[level].observed) or variable in self.carried[level]
-        return names.index(name) if known else len(names)
+        is_effect = variable < len(self.blocks[level].observed) or variable in self.carried[level]
+        return names.index(name) if is_effect else len(names)
 
     @cached_property
     def carried(self) -> list[list[int]]:
@@ -88,36 +96,40 @@ class GroupStructure:
         ]
 
     def coarser(self, level: int) -> list[int]:
+        """List the levels that come before this one in `order`."""
         return self.order[: self.order.index(level)]
 
     @cached_property
     def design(self) -> Reals:
-        """By row: a constant, then the predictors of every level."""
+        """The rows' design matrix: a constant, then the predictors of every level."""
         names = [name for block in self.blocks for name in block.predictors]
         return self.observations.data.design(names, (self.group, 0))
 
     def values(self, level: int, variables: list[int]) -> Reals:
-        """Units x these own responses, with a category as its position."""
+        """Return units x these responses of the level, with each category as its position."""
         names, discrete = [self.name(level, k) for k in variables], self.observations.table.discrete
-        found = self.observations.data.matrix(names, (self.group, level))
+        matrix = self.observations.data.matrix(names, (self.group, level))
         for column, name in enumerate(names):
             if name in discrete:
-                found[:, column] = discrete[name].positions(found[:, column])
-        return found
+                matrix[:, column] = discrete[name].positions(matrix[:, column])
+        return matrix
 
     def exposures(self, level: int) -> Reals:
-        """Units x the level's discrete responses: the trials, or the log exposure."""
+        """Return units x the level's items: the trials or the log exposure, or else 0."""
         data, variables = self.observations.data, self.latent_bases[level].discrete
-        found = np.zeros((self.sizes[level], len(variables)), order="F")
+        matrix = np.zeros((self.sizes[level], len(variables)), order="F")
         for column, name in enumerate(self.name(level, k) for k in variables):
             if name in data.exposures:
-                own = data.exposures[name][data.units((self.group, level))]
-                found[:, column] = self.observations.table.discrete[name].exposure_argument(own)
-        return found
+                exposure = data.exposures[name][data.units((self.group, level))]
+                matrix[:, column] = self.observations.table.discrete[name].exposure_argument(
+                    exposure
+                )
+        return matrix
 
     @cached_property
     def item_table(self) -> Ints:
-        table, found, cuts = self.observations.table, [], 0
+        """A row for each item, with the columns that `slots.ITEMS` describes."""
+        table, entries, cuts = self.observations.table, [], 0
         for level, variable in self.items:
             name = self.name(level, variable)
             response = table.discrete[name]
@@ -129,7 +141,7 @@ class GroupStructure:
                 kind = slots.SHARED_NOISE if shared else slots.OWN_NOISE
                 arguments["auxiliary"] = rows["variance"]
             end = cuts + len(response.categories) + 1 if response.categories else cuts
-            found.append(
+            entries.append(
                 (
                     self.response(level, variable), level, variable,
                     density_code(response), response.truncation or 0, cuts, end,
@@ -138,43 +150,45 @@ class GroupStructure:
                 )
             )  # fmt: skip
             cuts = end
-        return index_table(found, slots.ITEM_COLUMNS)
+        return index_table(entries, slots.ITEM_COLUMNS)
 
     def plan(
         self, first_slot: int, first_segment: int, levels: list[int], first_cluster: int
     ) -> Ints:
-        """`levels` has each segment's."""
-        found = np.zeros(slots.WIDEST_BLOCK + 1, dtype=np.int64)
-        found[slots.FIRST_SLOT], found[slots.FIRST_SEGMENT] = first_slot, first_segment
-        found[slots.SEGMENT_COUNT], found[slots.FIRST_CLUSTER] = len(levels), first_cluster
-        found[slots.CLUSTER_SEGMENTS] = np.count_nonzero(levels)
-        found[slots.RESPONSE_COUNT] = len(self.observations.effect_names)
-        found[slots.DESIGN_WIDTH] = self.design.shape[1]
-        found[slots.CLUSTER_COUNT] = self.first_clusters[-1]
-        found[slots.WIDEST_BLOCK] = max(block.size for block in self.blocks)
-        return found
+        """Return the group's `slots.PLAN`. `levels` has the level of each of its segments."""
+        plan = np.zeros(slots.WIDEST_BLOCK + 1, dtype=np.int64)
+        plan[slots.FIRST_SLOT], plan[slots.FIRST_SEGMENT] = first_slot, first_segment
+        plan[slots.SEGMENT_COUNT], plan[slots.FIRST_CLUSTER] = len(levels), first_cluster
+        plan[slots.CLUSTER_SEGMENTS] = np.count_nonzero(levels)
+        plan[slots.RESPONSE_COUNT] = len(self.observations.effect_names)
+        plan[slots.DESIGN_WIDTH] = self.design.shape[1]
+        plan[slots.CLUSTER_COUNT] = self.first_clusters[-1]
+        plan[slots.WIDEST_BLOCK] = max(block.size for block in self.blocks)
+        return plan
 
     def slots(self, first: int) -> Slots:
-        """The group's own, counted from `first`, and its blocks' shapes."""
-        types = [self.observations.table.discrete[self.name(*item)] for item in self.items]
-        found = {
+        """Return the group's arrays by slot, counted from `first`, and its blocks' shapes."""
+        families = [self.observations.table.discrete[self.name(*item)] for item in self.items]
+        arrays = {
             first + slots.ITEMS: self.item_table,
-            first + slots.ITEM_NOISE: np.array([response.noise for response in types], dtype=float),
-            first + slots.HELD_ROWS: self.held,
-            first + slots.HELD_VALUES: self.generic[self.held],
+            first + slots.ITEM_NOISE: np.array(
+                [response.noise for response in families], dtype=float
+            ),
+            first + slots.HELD_ROWS: self.varying_rows,
+            first + slots.HELD_VALUES: self.generic[self.varying_rows],
         }
-        found[first + slots.CUTS], found[first + slots.CUT_WEIGHTS] = self._cuts
+        arrays[first + slots.CUTS], arrays[first + slots.CUT_WEIGHTS] = self._cuts
         columns = np.cumsum([1, *(len(block.predictors) for block in self.blocks)])
         for level, (block, latent_basis) in enumerate(
             zip(self.blocks, self.latent_bases, strict=True)
         ):
-            own = first + slots.LEVELS + level * slots.PER_LEVEL
+            level_slot = first + slots.LEVELS + level * slots.PER_LEVEL
             with_effects = [*range(len(block.observed)), *self.carried[level]]
             places = [(k, self.response(level, k)) for k in with_effects]
-            found |= {
-                own + slots.PLACES: index_table(places, 2),
-                own + slots.COLUMNS: np.r_[0, columns[level] : columns[level + 1]],
-                own + slots.BASIS: np.array(
+            arrays |= {
+                level_slot + slots.PLACES: index_table(places, 2),
+                level_slot + slots.COLUMNS: np.r_[0, columns[level] : columns[level + 1]],
+                level_slot + slots.BASIS: np.array(
                     latent_basis.basis if latent_basis.shared else [], dtype=np.int64
                 ),
                 # These kernels need the moments of the factors too.
@@ -182,10 +196,13 @@ class GroupStructure:
                     [block.size, block.size, block.width - block.size]
                 ),
             }
-        return found
+        return arrays
 
     def centre_shares(self, name: str) -> dict[int, float]:
-        """The table's rows whose weighted sum the kernels subtract from an item and its cuts."""
+        """Return the weight of each table row in the centre of an item's thresholds.
+
+        The kernels subtract that centre from the item's linear predictor and from its thresholds.
+        """
         (sources, weights), shares = self._cuts, Counter[int]()
         place = dict(sources[:, [1, 0]].tolist())
         for threshold in self.observations.table.thresholds.get((self.group, name), ()):
@@ -196,6 +213,11 @@ class GroupStructure:
 
     @cached_property
     def _cuts(self) -> tuple[Ints, Reals]:
+        """The arrays `slots.CUTS` and `slots.CUT_WEIGHTS`, for all items' thresholds.
+
+        A threshold's weight in its item's centre is the normal density at its observed quantile, so
+        that the centre follows the thresholds near which the data lie.
+        """
         table, sources = self.observations.table, []
         weights = np.zeros(self.item_table[:, slots.END_CUT].max(initial=0))
         for item, (start, end) in zip(
@@ -209,12 +231,10 @@ class GroupStructure:
                 (place[row], row, place.get(self.threshold_transform.inner.get(row, -1), -1))
                 for row in sorted(place, key=lambda row: len(self.threshold_transform.chain(row)))
             ]
-            # The centre follows the thresholds that the data lie near.
             counts = table.discrete[name].category_counts(
                 self.observations.data.values[name][self.rows]
             )
-            near = (
-                stats.norm.pdf(stats.norm.ppf(np.cumsum(counts)[:-1] / max(counts.sum(), 1))) + 1e-9
-            )
-            weights[start:end] = -FAR, *(near / near.sum()), FAR
+            shares = np.cumsum(counts)[:-1] / max(counts.sum(), 1)
+            densities = stats.norm.pdf(stats.norm.ppf(shares)) + 1e-9
+            weights[start:end] = -FAR, *(densities / densities.sum()), FAR
         return index_table(sources, 3), weights
