@@ -74,8 +74,8 @@ def _require_plain_column(name: str, data: Dataset, split: bool) -> None:
     raise DataError(
         f"The predictor {name!r} is missing in "
         f"{rows_named(data.frame.index, np.isnan(data.values[name]))}, and a category or a product "
-        "cannot be modelled. Impute it, give the missing values a category of their own, add it "
-        "as a numeric column to have it modelled as normal, or remove those rows yourself."
+        "cannot be modelled here. Impute it, add it as a numeric column to have it modelled as "
+        "normal, or remove those rows yourself."
     )
 
 

@@ -41,7 +41,7 @@ def attach(model: pm.Model, blueprint: Blueprint, joint: bool) -> pm.Model:
     setattr(
         model, _ATTRIBUTE, Attachment(blueprint, _density_parts(model), frozenset(model.named_vars))
     )
-    refuse_misleading_calls(model, joint, bool(blueprint.formulation.table.regression))
+    refuse_misleading_calls(model, joint, bool(blueprint.formulation.table.measurement))
     return model
 
 

@@ -10,9 +10,9 @@ from collections.abc import Collection, Iterable, Mapping
 import pandas as pd
 
 from pymlfa.arguments import Names, flag, names
-from pymlfa.data.classifications import Classification, read_clusters
-from pymlfa.errors import ModelError, UnsupportedError, listing, warn
-from pymlfa.spec.limits import MAX_LEVELS
+from pymlfa.data.classifications import Classification, read_clusters, read_groups
+from pymlfa.errors import DataError, ModelError, UnsupportedError, listing, warn
+from pymlfa.spec.limits import MAX_GROUPS, MAX_LEVELS
 from pymlfa.spec.program import Term
 from pymlfa.spec.table import WITHIN
 
@@ -148,3 +148,14 @@ def covariance_terms(pairs: object, items: list[str]) -> list[Term]:
             )
         terms.append(Term(columns[0], "~~", columns[1]))
     return terms
+
+
+def read_model_groups(frame: pd.DataFrame, group: str | None) -> Classification | None:
+    """Read the column that `group=` names, if any, and refuse too many groups."""
+    groups = None if group is None else read_groups(frame, group)
+    if groups is not None and groups.size > MAX_GROUPS:
+        raise DataError(
+            f"{group!r} has {groups.size:,} groups; the limit is {MAX_GROUPS}. For that many, "
+            "use cluster= and a two-level model."
+        )
+    return groups

@@ -1,6 +1,7 @@
 """The factories that read lavaan's model syntax."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import pandas as pd
 import pymc as pm
@@ -9,6 +10,7 @@ from pymlfa.arguments import Names, flag, names
 from pymlfa.data.columns import as_frame
 from pymlfa.errors import ModelError
 from pymlfa.factories.arguments import one_column
+from pymlfa.factories.measurement.misclassification import MisclassificationOptions
 from pymlfa.factories.pipeline import assemble
 from pymlfa.factories.responses import PerResponse, ResponseOptions
 from pymlfa.spec.defaults import Conventions
@@ -35,6 +37,9 @@ def sem(
     priors: Mapping[str, str] | None = None,
     fixed: Mapping[str, float] | None = None,
     marginalize: bool = True,
+    misclassification: Mapping[str, Any] | None = None,
+    validation: Mapping[str, Any] | None = None,
+    error_by: str | None = None,
 ) -> pm.Model:
     """Build a structural equation model from lavaan syntax, with lavaan's defaults.
 
@@ -82,6 +87,15 @@ def sem(
     marginalize : bool, default True
         Use the tuned likelihood, which integrates out what it can. False samples every latent
         variable in plain PyMC, which is much slower.
+    misclassification : mapping, optional
+        From a categorical predictor or response to a matrix whose rows are the true categories and
+        whose columns are the observed ones. For two categories,
+        ``{"sensitivity": 0.8, "specificity": 0.95}`` will do, and either may be a prior.
+    validation : mapping, optional
+        The same, with the counts of a validation study in place of probabilities.
+    error_by : str, optional
+        A column of observed categories, such as case status. An entry of `misclassification` or
+        `validation` may then be a mapping from those to matrices.
 
     Returns
     -------
@@ -116,6 +130,7 @@ def sem(
     return _from_text(
         "sem", syntax, data, cluster, group, responses, std_lv, orthogonal, group_equal,
         group_partial, priors, fixed, marginalize,
+        MisclassificationOptions(misclassification, validation, error_by),
     )  # fmt: skip
 
 
@@ -138,6 +153,9 @@ def cfa(
     priors: Mapping[str, str] | None = None,
     fixed: Mapping[str, float] | None = None,
     marginalize: bool = True,
+    misclassification: Mapping[str, Any] | None = None,
+    validation: Mapping[str, Any] | None = None,
+    error_by: str | None = None,
 ) -> pm.Model:
     """Build a confirmatory factor model. As in lavaan, it is `sem` under another name.
 
@@ -148,6 +166,8 @@ def cfa(
     cluster, group, family, ordered, link, offset, trials, truncation
         As in `sem`.
     std_lv, orthogonal, group_equal, group_partial, priors, fixed, marginalize
+        As in `sem`.
+    misclassification, validation, error_by
         As in `sem`.
 
     Returns
@@ -166,6 +186,7 @@ def cfa(
     return _from_text(
         "cfa", syntax, data, cluster, group, responses, std_lv, orthogonal, group_equal,
         group_partial, priors, fixed, marginalize,
+        MisclassificationOptions(misclassification, validation, error_by),
     )  # fmt: skip
 
 
@@ -188,6 +209,9 @@ def growth(
     priors: Mapping[str, str] | None = None,
     fixed: Mapping[str, float] | None = None,
     marginalize: bool = True,
+    misclassification: Mapping[str, Any] | None = None,
+    validation: Mapping[str, Any] | None = None,
+    error_by: str | None = None,
 ) -> pm.Model:
     """Build a latent growth model: `sem` with observed intercepts at 0 and free latent means.
 
@@ -198,6 +222,8 @@ def growth(
     cluster, group, family, ordered, link, offset, trials, truncation
         As in `sem`.
     std_lv, orthogonal, group_equal, group_partial, priors, fixed, marginalize
+        As in `sem`.
+    misclassification, validation, error_by
         As in `sem`.
 
     Returns
@@ -218,6 +244,7 @@ def growth(
     return _from_text(
         "growth", syntax, data, cluster, group, responses, std_lv, orthogonal, group_equal,
         group_partial, priors, fixed, marginalize,
+        MisclassificationOptions(misclassification, validation, error_by),
     )  # fmt: skip
 
 
@@ -235,6 +262,7 @@ def _from_text(
     priors: Mapping[str, str] | None,
     fixed: Mapping[str, float] | None,
     marginalize: bool,
+    misclassified: MisclassificationOptions,
 ) -> pm.Model:
     text = model_text(syntax)
     program = parse(text)
@@ -258,6 +286,7 @@ def _from_text(
         priors=priors,
         fixed=fixed,
         marginalize=marginalize,
+        misclassified=misclassified,
         options={
             "factory": factory,
             "syntax": text,

@@ -8,7 +8,7 @@ import pymc as pm
 
 from pymlfa.arguments import Names, flag, names
 from pymlfa.data.checks import check_columns
-from pymlfa.data.classifications import Classification, read_groups
+from pymlfa.data.classifications import Classification
 from pymlfa.data.cluster_checks import check_cluster_numbers, check_clusters
 from pymlfa.data.dataset import Dataset, read_dataset
 from pymlfa.data.dependence import check_dependence
@@ -17,14 +17,15 @@ from pymlfa.data.predictors import model_predictors
 from pymlfa.data.variables import check_names, expand_predictors
 from pymlfa.engines.build import build_model
 from pymlfa.errors import DataError, ModelError, listing, warn
-from pymlfa.factories.arguments import note_no_effect, read_levels
+from pymlfa.factories.arguments import note_no_effect, read_levels, read_model_groups
+from pymlfa.factories.measurement.misclassification import MisclassificationOptions
 from pymlfa.factories.responses import ResponseOptions, describe_responses
+from pymlfa.factories.unknown_categories import UnknownCategories
 from pymlfa.families.base import Family
 from pymlfa.spec.build import build_table, read_blocks
 from pymlfa.spec.defaults import Conventions
 from pymlfa.spec.differences import note_differences
 from pymlfa.spec.fixing import fix_values
-from pymlfa.spec.limits import MAX_GROUPS
 from pymlfa.spec.prior_choice import choose_priors, pool_loadings
 from pymlfa.spec.program import Program, Section, Term
 from pymlfa.spec.roles import find_roles
@@ -44,26 +45,42 @@ def assemble(
     fixed: Mapping[str, float] | None,
     marginalize: bool,
     options: Mapping[str, Any],
+    misclassified: MisclassificationOptions | None = None,
 ) -> pm.Model:
+    """Read the table and its data, check them, model the predictors that need it, and build."""
     marginalize = flag(marginalize, "marginalize")
     table, data, stated_gaussian = read_model(
         program, frame, conventions, cluster, group, responses, fixed
     )
-    check_columns(data, table, stated_gaussian)
-    check_clusters(data, table)
-    table = validate(fix_values(model_predictors(table, data), fixed))
-    check_dependence(data, table)
+    unknown = UnknownCategories(frame, table, data, misclassified or MisclassificationOptions())
+    # The checks concern the path model, in which observed categories stand in for the true ones.
+    checked = unknown.stand_ins
+    check_columns(checked, table, stated_gaussian)
+    check_clusters(checked, table)
+    table = model_predictors(table, checked)
+    if unknown.exist:
+        table, data = unknown.add_to(table)
+    table = _validated(fix_values(table, fixed))
+    check_dependence(checked, table.path_model)
     tau_prior = isinstance(priors, Mapping) and "tau" in priors
-    program.notices += note_differences(table, conventions, tau_prior)
+    program.notices += note_differences(table.path_model, conventions, tau_prior)
     table = choose_priors(
         pool_loadings(table) if conventions.pooled_loadings else table, priors, program.notices
     )
     if conventions.pooled_loadings and not any(row.free and row.prior_scale for row in table.rows):
         note_no_effect("hierarchical=True", "while every loading is fixed or has its own prior")
-    check_cluster_numbers(data, table)
+    check_cluster_numbers(checked, table.path_model)
     for notice in dict.fromkeys(program.notices):
         warn(notice)
     return build_model(table, data, marginalize, options)
+
+
+def _validated(table: Table) -> Table:
+    """Check the path model, and take over the covariances that the check has fixed at 0."""
+    rows, checked = list(table.rows), validate(table.path_model).rows
+    for position in table.path_rows:
+        rows[position] = checked[position]
+    return table.with_rows(rows)
 
 
 def read_model(
@@ -76,12 +93,7 @@ def read_model(
     fixed: Mapping[str, float] | None,
 ) -> tuple[Table, Dataset, set[str]]:
     """Return the table and its data, both unchecked, and the responses stated to be Gaussian."""
-    groups = None if group is None else read_groups(frame, group)
-    if groups is not None and groups.size > MAX_GROUPS:
-        raise DataError(
-            f"{group!r} has {groups.size:,} groups; the limit is {MAX_GROUPS}. For that many, "
-            "use cluster= and a two-level model."
-        )
+    groups = read_model_groups(frame, group)
     clusters = read_levels(frame, cluster, groups)
     labels = ("",) if groups is None else [str(label) for label in groups.labels]
     levels = [WITHIN, *(own.name for own in clusters)]

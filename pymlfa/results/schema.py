@@ -27,6 +27,7 @@ from pymlfa.spec.regression import (
     Atom,
     ErrorPart,
     Measured,
+    Measurement,
     Regression,
 )
 from pymlfa.spec.table import Row, Table
@@ -60,6 +61,7 @@ def encode_columns(table: Table, priors: Sequence[tuple[str, str]]) -> dict[str,
 
 def encode_structure(table: Table) -> str:
     """Return all that the table holds beside its rows, as JSON."""
+    of_paths = None if table.regression else table.measurement
     return json.dumps(
         {
             "levels": list(table.levels),
@@ -68,7 +70,8 @@ def encode_structure(table: Table) -> str:
             "definitions": [[definition.name, definition.text] for definition in table.definitions],
             "discrete": {name: _encode_response(x) for name, x in table.discrete.items()},
             "nominal": {name: _encode_response(x) for name, x in table.nominal.items()},
-            "regression": table.regression and _encode_regression(table.regression),
+            "regression": table.regression and _encode_measurement(table.regression),
+            **({"measurement": _encode_measurement(of_paths)} if of_paths else {}),
         }
     )
 
@@ -77,7 +80,6 @@ def decode_table(columns: Mapping[str, list[Any]], structure: str) -> Table:
     """Invert `encode_columns` and `encode_structure`, for any format up to the current one."""
     stored = json.loads(structure)
     rows = (dict(zip(columns, cells, strict=True)) for cells in zip(*columns.values(), strict=True))
-    regression = stored.get("regression")
     return Table(
         rows=tuple(_decode_row(_DEFAULTS_OF_LATER_COLUMNS | row) for row in rows),
         latents=frozenset((group, level, name) for group, level, name in stored["latents"]),
@@ -86,7 +88,7 @@ def decode_table(columns: Mapping[str, list[Any]], structure: str) -> Table:
         definitions=tuple(_decode_definition(name, text) for name, text in stored["definitions"]),
         discrete={name: _decode_response(x) for name, x in stored.get("discrete", {}).items()},
         nominal={name: _decode_response(x) for name, x in stored.get("nominal", {}).items()},
-        measurement=_decode_regression(regression) if regression else None,
+        measurement=_decode_measurement(stored),
     )
 
 
@@ -184,40 +186,44 @@ def _decode_response(stored: Stored) -> Family:
     )
 
 
-def _encode_regression(regression: Regression) -> dict[str, Any]:
+def _encode_measurement(measurement: Measurement) -> dict[str, Any]:
     return {
-        "measured": [[x.name, x.level, list(x.columns)] for x in regression.measured],
+        "measured": [[x.name, x.level, list(x.columns)] for x in measurement.measured],
         "terms": {
             term: [[atom.variable, atom.category, atom.function] for atom in atoms]
-            for term, atoms in regression.terms.items()
+            for term, atoms in measurement.terms.items()
         },
-        "given": dict(regression.given),
-        "errors": [_encode_error(part) for part in regression.errors],
-        "error_by": regression.error_by,
-        "error_groups": regression.error_groups and _encode_response(regression.error_groups),
+        "given": dict(measurement.given),
+        "errors": [_encode_error(part) for part in measurement.errors],
+        "error_by": measurement.error_by,
+        "error_groups": measurement.error_groups and _encode_response(measurement.error_groups),
     }
 
 
-def _decode_regression(stored: Stored) -> Regression:
-    response, *predictors = (
+def _decode_measurement(structure: Stored) -> Measurement | None:
+    """A regression's first measured variable is its response. A path model's are all predictors."""
+    if not (stored := structure.get("regression") or structure.get("measurement")):
+        return None
+    measured = tuple(
         Measured(name=name, level=level, columns=tuple(columns))
         for name, level, columns in stored["measured"]
     )
-    return Regression(
-        response=response,
-        predictors=tuple(predictors),
-        terms={
+    fields = {
+        "terms": {
             term: tuple(
                 Atom(variable=variable, category=category, function=function)
                 for variable, category, function in atoms
             )
             for term, atoms in stored["terms"].items()
         },
-        given=stored["given"],
-        errors=tuple(_decode_error(part) for part in stored["errors"]),
-        error_by=stored["error_by"],
-        error_groups=stored["error_groups"] and _decode_response(stored["error_groups"]),
-    )
+        "given": stored["given"],
+        "errors": tuple(_decode_error(part) for part in stored["errors"]),
+        "error_by": stored["error_by"],
+        "error_groups": stored["error_groups"] and _decode_response(stored["error_groups"]),
+    }
+    if structure.get("regression"):
+        return Regression(response=measured[0], predictors=measured[1:], **fields)
+    return Measurement(predictors=measured, **fields)
 
 
 def _encode_error(part: ErrorPart) -> list[Any]:

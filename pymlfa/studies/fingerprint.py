@@ -38,15 +38,15 @@ def error_fingerprint(model: pm.Model) -> str | None:
     It is a separate hash so that the checkpoints which were written without it still resume.
     """
     formulation = blueprint_of(model).formulation
-    regression, data = formulation.table.regression, formulation.data
-    if regression is None:
+    measurement, data = formulation.table.measurement, formulation.data
+    if measurement is None:
         return None
     columns = {
-        x.source: numbers(data.frame[x.source]) for x in regression.errors if x.kind == BY_UNIT
+        x.source: numbers(data.frame[x.source]) for x in measurement.errors if x.kind == BY_UNIT
     }
-    if groups := regression.error_groups:
-        columns[regression.error_by] = read_discrete(data.frame[regression.error_by], groups)
-    parts = [(x.first, x.second, int(x.group), x.kind, x.source) for x in regression.errors]
+    if groups := measurement.error_groups:
+        columns[measurement.error_by] = read_discrete(data.frame[measurement.error_by], groups)
+    parts = [(x.first, x.second, int(x.group), x.kind, x.source) for x in measurement.errors]
     return _hash(f"({parts!r}, {replace(data, values=columns).checksum:d})")
 
 
@@ -101,6 +101,6 @@ def _rounded_numbers(table: Table) -> list[str]:
         for row in table.rows
         for number in (row.value, row.lower, row.upper, *dict(row.terms).values())
     ]
-    if table.regression:
-        constants += [part.number for part in table.regression.errors]
+    if table.measurement:
+        constants += [part.number for part in table.measurement.errors]
     return [f"{number:.6g}" for number in constants]

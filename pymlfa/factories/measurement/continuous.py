@@ -51,7 +51,7 @@ def is_number(value: object) -> bool:
 def require_known(name: str, known: Sequence[str], argument: str) -> None:
     if name not in known:
         raise ModelError(
-            f"{argument} names {name!r}, which the formula does not use.{suggestion(name, known)}"
+            f"{argument} names {name!r}, which the model does not use.{suggestion(name, known)}"
         )
 
 
@@ -71,6 +71,24 @@ def check_probability_prior(text: str, subject: str) -> None:
         )
 
 
+def by_error_group(given: object, groups: Family | None, argument: str) -> list[tuple[int, Any]]:
+    """Pair each value with the position of its category of `error_by`, or with `EVERY_GROUP`."""
+    if not isinstance(given, Mapping | pd.Series):
+        return [(EVERY_GROUP, given)]
+    if groups is None:
+        raise ModelError(f"{argument} gives values by category. Name their column with error_by=.")
+    labels, own = groups.categories, dict(given)
+    by_label = {
+        category_label(x) if is_number(x) and str(x) not in labels else str(x): own[x] for x in own
+    }
+    if set(by_label) != set(labels):
+        raise ModelError(
+            f"{argument} needs a value for each of the categories {listing(labels)} of "
+            f"error_by, and has {listing(by_label)}."
+        )
+    return [(group, by_label[label]) for group, label in enumerate(labels)]
+
+
 @dataclass(frozen=True)
 class ErrorReader:
     frame: pd.DataFrame
@@ -88,31 +106,7 @@ class ErrorReader:
         sized = list(dict.fromkeys(own.first for own in found if own.first == own.second))
         found += self._correlations(error_corr, sized)
         self._check_together(found, sized)
-        if self.groups and all(own.group == EVERY_GROUP for own in found):
-            raise ModelError(
-                "error_by has no effect until a value differs by its categories, as in "
-                f"reliability={{'x': {dict.fromkeys(self.groups.categories, 0.8)}}}."
-            )
         return found
-
-    def _by_group(self, given: object, argument: str) -> list[tuple[int, Any]]:
-        if not isinstance(given, Mapping | pd.Series):
-            return [(EVERY_GROUP, given)]
-        if self.groups is None:
-            raise ModelError(
-                f"{argument} gives values by category. Name their column with error_by=."
-            )
-        labels, own = self.groups.categories, dict(given)
-        by_label = {
-            category_label(x) if is_number(x) and str(x) not in labels else str(x): own[x]
-            for x in own
-        }
-        if set(by_label) != set(labels):
-            raise ModelError(
-                f"{argument} needs a value for each of the categories {listing(labels)} of "
-                f"error_by, and has {listing(by_label)}."
-            )
-        return [(group, by_label[label]) for group, label in enumerate(labels)]
 
     def _entries(self, given: object, argument: str) -> Iterator[tuple[str, str, int, Any]]:
         if not isinstance(given, pd.DataFrame):
@@ -124,11 +118,15 @@ class ErrorReader:
         ):
             found = [
                 (key, group, value)
-                for group, matrix in self._by_group(given, argument)
+                for group, matrix in by_error_group(given, self.groups, argument)
                 for key, value in _triangle(matrix, argument).items()
             ]
         else:
-            found = [(key, *own) for key in given for own in self._by_group(given[key], argument)]
+            found = [
+                (key, *own)
+                for key in given
+                for own in by_error_group(given[key], self.groups, argument)
+            ]
         for key, group, value in found:
             pair = [str(x) for x in (key if isinstance(key, tuple) else (key, key))]
             if len(pair) != 2 or (argument == "reliability" and pair[0] != pair[1]):

@@ -4,7 +4,6 @@ import numpy as np
 
 from pymlfa.data.columns import numbers, rows_named
 from pymlfa.errors import DataError, ModelError
-from pymlfa.factories.measurement.categorical import check_prevalence
 from pymlfa.factories.measurement.continuous import Stated
 from pymlfa.factories.measurement.replicate_scales import check_replicate_scales
 from pymlfa.factories.measurement.request import Request
@@ -23,10 +22,10 @@ from pymlfa.structure.system.system import System
 def add_errors(request: Request, rows: Rows, system: System) -> list[ErrorPart]:
     """Add the rows of reliabilities and replicates, and return the errors' covariances."""
     variables, parts = {variable.name: variable for variable in system.measurement.measured}, []
-    for stated in (x for x in request.errors if set(x[:2]) <= set(request.erring)):
+    for stated in (x for x in request.errors if set(x[:2]) <= set(request.with_errors)):
         part, variable = stated.part, variables[stated.first]
         if stated.kind == FROM_RELIABILITY:
-            groups = request.error_groups if stated.group != EVERY_GROUP else None
+            groups = request.misclassification.error_groups if stated.group != EVERY_GROUP else None
             category = groups.categories[stated.group] if groups else ""
             name = rows.add_reliability(variable, category, stated.value)
             part = part._replace(
@@ -40,11 +39,6 @@ def add_errors(request: Request, rows: Rows, system: System) -> list[ErrorPart]:
         row = rows.add_replicates(variables[name], request.drift, known=bool(variances))
         if not variances:
             parts.append(ErrorPart(name, name, EVERY_GROUP, ESTIMATED, source=row))
-    for name, (described, matrix) in request.matrices.items():
-        rows.add_matrix(variables[name], described.categories, matrix)
-        codes = system.table.column_codes(system.data.values, name)
-        counts = described.category_counts(codes[system.first_rows(variables[name].level)])
-        check_prevalence(name, described.categories, matrix, counts)
     return parts
 
 

@@ -9,16 +9,19 @@ import pymc as pm
 from pymlfa.arguments import flag, one_of
 from pymlfa.data.checks import check_columns
 from pymlfa.data.cluster_checks import check_classifications
-from pymlfa.data.columns import as_frame, column, is_categorical
+from pymlfa.data.columns import as_frame, is_categorical
 from pymlfa.data.dataset import Dataset
 from pymlfa.data.dependence import check_dependence
 from pymlfa.data.discrete import family_of_dtype
 from pymlfa.engines.build import build_model
 from pymlfa.errors import DataError, Error, ModelError, UnsupportedError, listing, warn
-from pymlfa.factories.arguments import note_no_effect, one_column, read_levels
-from pymlfa.factories.measurement.categorical import Matrix, describe_categories, read_matrix
-from pymlfa.factories.measurement.continuous import ErrorReader, as_mapping, require_known
+from pymlfa.factories.arguments import note_no_effect, one_column, read_levels, read_model_groups
+from pymlfa.factories.measurement.continuous import ErrorReader
 from pymlfa.factories.measurement.feasibility import Feasibility
+from pymlfa.factories.measurement.misclassification import (
+    MisclassificationOptions,
+    read_misclassification,
+)
 from pymlfa.factories.measurement.predictors import (
     check_columns_exist,
     read_replicates,
@@ -29,14 +32,15 @@ from pymlfa.factories.measurement.support import check_terms
 from pymlfa.factories.measurement.tables import write_table
 from pymlfa.factories.responses import GAUSSIAN, ResponseOptions, describe_responses
 from pymlfa.families.base import Family
+from pymlfa.families.registry import FAMILIES
 from pymlfa.spec.formula import Formula, parse_formula
 from pymlfa.spec.prior_choice import choose_priors
-from pymlfa.spec.regression import CORRELATION
+from pymlfa.spec.regression import CORRELATION, EVERY_GROUP
 from pymlfa.spec.table import Table
 from pymlfa.structure.system.plug_in_estimates import PlugInEstimates
 from pymlfa.structure.system.system import System
 
-_FAMILIES = (GAUSSIAN, "bernoulli", "binomial", "poisson", "negative_binomial")
+_FAMILIES = (GAUSSIAN, *FAMILIES)
 
 
 class _Unstated(str):
@@ -66,6 +70,7 @@ def measurement_error(
     levels: Mapping[str, str] | None = None,
     priors: Mapping[str, str] | None = None,
     marginalize: bool = True,
+    group: str | None = None,
 ) -> pm.Model:
     """Build a multilevel regression on predictors that are noisy, misclassified or missing.
 
@@ -86,18 +91,20 @@ def measurement_error(
     error_corr : float, mapping or DataFrame, optional
         The errors' correlation, for all pairs of predictors or for each.
     misclassification : mapping, optional
-        From a categorical predictor to a matrix whose rows are the true categories and whose
-        columns are the observed ones, in sorted or declared order. For two categories,
+        From a categorical predictor or response to a matrix whose rows are the true categories and
+        whose columns are the observed ones, in sorted or declared order. For two categories,
         ``{"sensitivity": 0.4, "specificity": 0.98}`` will do, and either may be a prior. The
         second category is the positive one.
     family : str, default "gaussian"
-        Or ``"bernoulli"``, ``"binomial"``, ``"poisson"`` or ``"negative_binomial"``. Left out, it
-        is Bernoulli for booleans and for two labels.
+        Or any other family of `sem`, such as ``"bernoulli"``, ``"ordinal"``, ``"poisson"`` or
+        ``"student_t"``. Left out, it is Bernoulli for booleans and for two labels, and ordinal for
+        ordered categories.
     link, offset, trials : optional
         As in `sem`. The link of a binary response is probit unless it is ``"logit"``.
     error_by : str, optional
-        A column of observed categories. Any value in `reliability`, `error_cov` and `error_corr`
-        may then be a mapping from those.
+        A column of observed categories, such as case status. Any value in `reliability`,
+        `error_cov`, `error_corr`, `misclassification` and `validation` may then be a mapping from
+        those.
     replicates : mapping, optional
         From a name in the formula to the columns that measure it. They give its error variance.
     drift : bool, default True
@@ -106,7 +113,7 @@ def measurement_error(
         Like `misclassification`, with the counts of a validation study in place of chances. The
         matrix is then as uncertain as those counts leave it.
     true_values : {"conditional", "independent"}, default "conditional"
-        Whether the true values depend on the other predictors and the clusters. The manual takes
+        Whether the true values depend on the other predictors and the clusters. REALCOM takes
         them as independent, which biases the coefficients where they are not.
     levels : mapping, optional
         From a predictor to ``"within"`` or a cluster column. By default one that is constant inside
@@ -116,6 +123,9 @@ def measurement_error(
     marginalize : bool, default True
         With False the true values are variables of the model. `sample` then draws the categories
         by a Gibbs step, and the rest by NUTS.
+    group : str, optional
+        The column of group labels. Each group has its own coefficients, variances and true values.
+        The stated errors hold for all, unless `error_by` names this column too.
 
     Returns
     -------
@@ -145,26 +155,39 @@ def measurement_error(
         raise ModelError(f"The response {parsed.response!r} is on both sides of the formula.")
     repeated = read_replicates(frame, replicates, variables)
     check_columns_exist(frame, formula, [x for x in variables if x not in repeated] + labels)
-    clusters = read_levels(
-        frame, list(dict.fromkeys(":".join(x.cluster) for x in parsed.groups)), None
+    groups = read_model_groups(frame, one_column(group, "group"))
+    if groups and groups.name in variables + labels:
+        raise ModelError(
+            f"{groups.name!r} labels the groups, so it cannot stand in the formula. Each group has "
+            "its own coefficients already."
+        )
+    columns = list(dict.fromkeys(":".join(part.cluster) for part in parsed.groups))
+    clusters = read_levels(frame, columns, groups)
+    described = _read_family(frame, parsed, repeated, ResponseOptions(family, link, offset, trials))
+    stated = MisclassificationOptions(misclassification, validation, error_by)
+    matrices = read_misclassification(frame, variables, {parsed.response: described}, stated)
+    errors = ErrorReader(frame, variables, matrices.error_groups).read(
+        reliability, error_cov, error_corr
     )
-    by = one_column(error_by, "error_by") or ""
-    matrices = _read_matrices(frame, variables, misclassification, validation)
-    groups = describe_categories(column(frame, by)) if by and by not in matrices else None
-    groups = matrices[by][0] if by in matrices else groups
+    differential = matrices.is_differential or any(error.group != EVERY_GROUP for error in errors)
+    if matrices.error_groups and not differential:
+        raise ModelError(
+            "error_by has no effect until a value differs by its categories, as in "
+            f"reliability={{'x': {dict.fromkeys(matrices.error_groups.categories, 0.8)}}}."
+        )
     request = Request(
-        frame,
-        parsed,
-        clusters,
-        _read_family(frame, parsed, repeated, ResponseOptions(family, link, offset, trials)),
-        ErrorReader(frame, variables, groups).read(reliability, error_cov, error_corr),
-        matrices,
-        repeated,
-        flag(drift, "drift"),
-        by,
-        groups,
-        read_stated_levels(levels, parsed.predictors, clusters),
-        one_of(true_values, ("conditional", "independent"), "true_values") == "conditional",
+        frame=frame,
+        formula=parsed,
+        clusters=clusters,
+        groups=groups,
+        family=described,
+        errors=errors,
+        misclassification=matrices,
+        replicates=repeated,
+        drift=flag(drift, "drift"),
+        levels=read_stated_levels(levels, parsed.predictors, clusters),
+        conditional=one_of(true_values, ("conditional", "independent"), "true_values")
+        == "conditional",
     )
     table, dataset = write_table(request)
     _check_data(request, table.of_columns, dataset, _is_stated(family))
@@ -214,32 +237,12 @@ def _note_idle_arguments(request: Request) -> None:
     if not (request.conditional or request.uncertain or stated):
         note_no_effect("true_values='independent'", "while no predictor has errors or gaps")
     for error in request.errors:
-        exact = [name for name in error[:2] if name not in request.erring]
+        exact = [name for name in error[:2] if name not in request.with_errors]
         if exact and error.first != error.second and error.value and error.kind != CORRELATION:
             warn(
                 f"The covariance of the errors of {listing(error[:2])} has no effect, since "
                 f"{exact[0]!r} is stated to have no error. Remove it from error_cov."
             )
-
-
-def _read_matrices(
-    frame: pd.DataFrame, variables: list[str], probabilities: object, counts: object
-) -> dict[str, tuple[Family, Matrix]]:
-    found = {}
-    for argument, given, example in (
-        ("misclassification", probabilities, "{'x': [[0.9, 0.1], [0.2, 0.8]]}"),
-        ("validation", counts, "{'x': [[90, 10], [20, 80]]}"),
-    ):
-        for key, own in as_mapping(given, argument, example).items():
-            require_known(name := str(key), variables, argument)
-            if name == variables[0]:
-                raise UnsupportedError(
-                    f"Only predictors can be misclassified, and {name!r} is the response."
-                )
-            if name in found:
-                raise ModelError(f"{name!r} is in both misclassification and validation. Keep one.")
-            found[name] = read_matrix(column(frame, name), own, argument == "validation")
-    return found
 
 
 def _read_family(
@@ -254,14 +257,17 @@ def _read_family(
         family = options.by_response("family", [name], [name]).get(name)
     if not _is_stated(family):
         family = family_of_dtype(values)
-    if family in ("ordinal", "nominal"):
-        recode = " Convert its categories to numbers first, or merge them into two."
+    if family == "nominal":
         raise UnsupportedError(
             f"measurement_error has no {family} family for {name!r}. Choose from "
-            f"{listing(_FAMILIES)}.{recode * is_categorical(values)}"
+            f"{listing(_FAMILIES)}. If its categories have an order, declare it with "
+            "pd.Categorical(ordered=True); or merge them into two."
         )
     if one_of(family, _FAMILIES, "family") == GAUSSIAN and is_categorical(values):
-        raise DataError(f"The response {name!r} holds categories. For two, use family='bernoulli'.")
+        raise DataError(
+            f"The response {name!r} holds categories. For two, use family='bernoulli', "
+            "and for ordered ones 'ordinal'."
+        )
     exposures = [*formula.exposures, *[options.offset] * (options.offset is not None)]
     if len(exposures) > 1:
         raise ModelError("The model has two offsets. Multiply their exposures into one column.")

@@ -11,8 +11,8 @@ from pymlfa.data.classifications import Classification
 from pymlfa.data.columns import comparable, is_categorical
 from pymlfa.data.discrete import family_of_dtype
 from pymlfa.errors import DataWarning, ModelError, UnsupportedError, listing, warn
-from pymlfa.factories.measurement.categorical import Matrix, describe_categories
 from pymlfa.factories.measurement.continuous import Stated
+from pymlfa.factories.measurement.misclassification import Misclassification, describe_categories
 from pymlfa.factories.measurement.predictors import find_level
 from pymlfa.families.base import Family
 from pymlfa.spec.formula import CATEGORICAL, Formula
@@ -24,18 +24,17 @@ class Request:
     frame: pd.DataFrame
     formula: Formula
     clusters: Sequence[Classification]
+    groups: Classification | None
     family: Family | None
     errors: Sequence[Stated]
-    matrices: Mapping[str, tuple[Family, Matrix]]
+    misclassification: Misclassification
     replicates: Mapping[str, tuple[str, ...]]
     drift: bool
-    error_by: str
-    error_groups: Family | None
     levels: Mapping[str, int]
     conditional: bool
 
     def __post_init__(self) -> None:
-        for name in self.erring:
+        for name in self.with_errors:
             self._check_continuous(name)
         for own in (x for x in self.errors if x.value and x.first != x.second):
             self._check_pair(own.first, own.second)
@@ -44,7 +43,7 @@ class Request:
         return self.replicates.get(name, (name,))
 
     @cached_property
-    def erring(self) -> list[str]:
+    def with_errors(self) -> list[str]:
         """The variables with a continuous error."""
         noisy = (x.first for x in self.errors if x.first == x.second and not x.perfect)
         return list(dict.fromkeys([*noisy, *self.replicates]))
@@ -60,7 +59,7 @@ class Request:
         return found
 
     def _is_measured(self, name: str) -> bool:
-        return name in self.erring or name in self.matrices
+        return name in self.with_errors or name in self.misclassification.columns
 
     def _has_gaps(self, name: str, level: int) -> bool:
         own = comparable(self.frame[name])
@@ -81,10 +80,10 @@ class Request:
         """Of each uncertain predictor. Numbers with gaps and two values are categories too."""
         asked = {x.name for x in self.formula.factors if x.function == CATEGORICAL}
         found: dict[str, Family | None] = dict.fromkeys(self.uncertain)
-        for name in (name for name in found if name not in self.erring):
+        for name in (name for name in found if name not in self.with_errors):
             own = self.frame[name]
-            if name in self.matrices:
-                found[name] = self.matrices[name][0]
+            if name in self.misclassification.columns:
+                found[name] = self.misclassification.columns[name].described
             elif is_categorical(own) or own.nunique() == 2 or name in asked:
                 found[name] = describe_categories(own)
         return found
@@ -101,7 +100,10 @@ class Request:
                     "use misclassification=.",
                     DataWarning,
                 )
-            if name in self.matrices or family_of_dtype(self.frame[own]) != "gaussian":
+            if (
+                name in self.misclassification.columns
+                or family_of_dtype(self.frame[own]) != "gaussian"
+            ):
                 raise ModelError(
                     f"{own!r} holds categories, which have no reliability, error variance or "
                     "replicates. Give it a matrix in misclassification= alone."
@@ -110,7 +112,9 @@ class Request:
     def _check_pair(self, *pair: str) -> None:
         if set(pair) & set(self.replicates):
             raise UnsupportedError("The errors of replicates cannot correlate with other errors.")
-        if len({self.predictor_levels[name] for name in pair}) > 1 and set(pair) <= {*self.erring}:
+        if len({self.predictor_levels[name] for name in pair}) > 1 and set(pair) <= {
+            *self.with_errors
+        }:
             raise ModelError(
                 f"{listing(pair)} belong to different levels, so their errors cannot correlate. "
                 "Name the pairs that do, as in error_corr={('x', 'z'): 0.5}."

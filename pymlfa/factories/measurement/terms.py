@@ -52,6 +52,11 @@ class Design:
             raise DataError(f"{name!r} is both a column and a dummy or product. Rename it.")
         return name
 
+    def add_product(self, name: str, atoms: Sequence[Atom]) -> None:
+        """Record a path model's predictor, under the name that its table gives it."""
+        self.terms[name] = tuple(atoms)
+        self._products.append([(atom.source, (atom,)) for atom in atoms])
+
     def main_effects(self, name: str) -> list[str]:
         """Of an uncertain predictor."""
         return [self.add([x]) for x in self._codings(Factor(name, (name,)), every=False)]

@@ -103,8 +103,8 @@ class Normal:
         keys = list(first)
         for number, a in enumerate(keys):
             for b in keys[number:]:
-                change = times(first[a], second[b])
-                self.set_covariance(a, b, plus(self.covariances[a].get(b, 0.0), -change))
+                rest = plus(self.covariances[a].get(b, 0.0), -times(first[a], second[b]))
+                self.covariances[a][b] = self.covariances[b][a] = rest
 
     def observe(self, function: Linear, value: Number, mask: Number = 1.0) -> Number:
         """Condition on a function's value where `mask` is 1, and return the value's log density."""
