@@ -31,6 +31,8 @@ class ClusterDraws:
     """Draws x table rows."""
     latents: dict[str, Reals]
     """Draws x clusters for each latent variable, and for each response's part at this level."""
+    predictors: dict[str, Reals]
+    """Draws x clusters for each of the level's predictors that involves an unknown category."""
 
     @classmethod
     def of(
@@ -45,14 +47,16 @@ class ClusterDraws:
             raise ModelError("This needs a level of clusters. For the rows use factor_scores.")
         conditioner = posterior.spread(count(draws, "draws", 2))
         names = posterior.model.latent_names(number, True)
-        wanted = [names if k == number else [] for k in range(len(levels))]
+        unknown = posterior.model.unknown_predictors(number)
+        wanted = [names + unknown if k == number else [] for k in range(len(levels))]
         rng, drawn = posterior.stream(seed, "cluster_draws"), []
         with counting("Drawing", progressbar, len(conditioner.draws)) as bar:
             for completion in conditioner.draw(rng, wanted):
                 drawn.append(completion.latents[number])
                 bar.update()
-        latents = dict(zip(names, np.moveaxis(np.array(drawn), -1, 0), strict=True))
-        return cls(posterior, number, conditioner.draws.values, latents)
+        by_name = dict(zip(names + unknown, np.moveaxis(np.array(drawn), -1, 0), strict=True))
+        latents, predictors = ({x: by_name[x] for x in chosen} for chosen in (names, unknown))
+        return cls(posterior, number, conditioner.draws.values, latents, predictors)
 
     @cached_property
     def index(self) -> pd.Index:
@@ -97,10 +101,13 @@ class ClusterDraws:
         """Return a variable's value in each cluster, or its mean if `level` is another one."""
         data, key = self.posterior.model.data, (group, level)
         if level == self.level:
-            known = self.latents[name][:, self.members(group)] if name in self.latents else None
-            return data.values[name][data.units(key)] if known is None else known
-        given = self.posterior.table.of_columns.predictors(key)
-        means = {x: np.nanmean(data.matrix([x], key)) for x in given}
+            drawn = self.latents.get(name, self.predictors.get(name))
+            return (
+                data.values[name][data.units(key)]
+                if drawn is None
+                else drawn[:, self.members(group)]
+            )
+        means = self.posterior.model.predictor_means(key, self.values)
         implied_means = propagate(self.equations(group).paths(level), means | {"": 1.0})
         return implied_means.get(name, 0.0) + np.zeros((len(self.values), 1))
 

@@ -56,6 +56,15 @@ class Formulation(Observations):
         parts = [x for x in self.table.responses(key) if x not in self.own_responses(key)]
         return self.blocks[key].latent + (parts if effects else [])
 
+    def unknown_predictors(self, level: int) -> list[str]:
+        """List a cluster level's predictors that involve an unknown category, and can be drawn."""
+        return []
+
+    def predictor_means(self, key: BlockKey, values: Reals) -> dict[str, Reals]:
+        """Return the mean of each predictor over a block's units: a number, or draws x 1."""
+        names = self.table.of_columns.predictors(key)
+        return {name: np.nanmean(self.data.matrix([name], key)) for name in names}
+
     def standardize(self, values: Reals, scope: Scope) -> Reals:
         """Return the values that the table would have if its variables had variance 1."""
         return standardize(self, values, scope)

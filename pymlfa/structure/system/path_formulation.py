@@ -49,6 +49,27 @@ class PathFormulation(SystemFormulation):
     def latent_names(self, level: int, effects: bool) -> list[str]:
         return self.paths.latent_names(level, effects) + self.true_value_names(level)
 
+    def unknown_predictors(self, level: int) -> list[str]:
+        blocks = (block for key, block in self.paths.blocks.items() if key[1] == level)
+        names = dict.fromkeys(name for block in blocks for name in block.predictors)
+        return [name for name in names if self.system.measurement.uncertain_atoms(name)]
+
+    def predictor_means(self, key: BlockKey, values: Reals) -> dict[str, Reals]:
+        names = self.paths.blocks[key].predictors
+        means = self.paths.predictor_moments(key, values, names)[0]
+        return {name: means[..., k, None] for k, name in enumerate(names)}
+
+    def cluster_latent(self, values: Reals, effects: Effects, level: int, name: str) -> Reals:
+        """Return one of a level's `latent_names` or `unknown_predictors`, as draws x clusters."""
+        if name not in self.unknown_predictors(level):
+            return super().cluster_latent(values, effects, level, name)
+        # Seen from its first row, all of a cluster's variables are effects.
+        equations = ArrayEquations(
+            self.system, 0, 0, self.system.first_rows(level), values, effects
+        )
+        terms = expand_atoms(self.table, self.system.measurement.terms[name], 0)
+        return plus(*(equations.term(term, {}) for term in terms))
+
     def standardize(self, values: Reals, scope: Scope) -> Reals:
         return self.paths.standardize(values, scope)
 
