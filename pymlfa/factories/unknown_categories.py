@@ -11,8 +11,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pymlfa.data.columns import categories, comparable, is_categorical, rows_named
+from pymlfa.data.columns import comparable, is_categorical, rows_named
 from pymlfa.data.dataset import Dataset, read_dataset
+from pymlfa.data.discrete import read_discrete
 from pymlfa.errors import DataError, DataWarning, ModelError, UnsupportedError, listing, warn
 from pymlfa.factories.measurement.misclassification import (
     Misclassification,
@@ -110,15 +111,19 @@ class UnknownCategories:
 
     def _categories(self, name: str) -> Family:
         stated, values = self._stated.columns.get(name), self.frame[name]
-        described = stated.described if stated else describe_categories(values)
-        if is_categorical(values) and (
-            unused := set(described.categories) - set(categories(values))
-        ):
+        return stated.described if stated else describe_categories(values)
+
+    def _labels(self, name: str, described: Family) -> dict[str | None, str | None]:
+        """Map the labels in a column's dummies to those of its categories, such as 8.0 to 8."""
+        values = self.frame[name].dropna().drop_duplicates()
+        positions = described.positions(read_discrete(values, described)).astype(int)
+        labels = [described.categories[position] for position in positions]
+        if is_categorical(values) and (unused := set(described.categories) - set(labels)):
             raise DataError(
                 f"No row of {name!r} shows {listing(sorted(unused))}, so the model has no "
                 "coefficient for that true category. Remove it from the column and from its matrix."
             )
-        return described
+        return dict(zip(map(str, values), labels, strict=True))
 
     def add_to(self, table: Table) -> tuple[Table, Dataset]:
         """Return the whole model and its data, once the numeric predictors are modelled."""
@@ -130,9 +135,12 @@ class UnknownCategories:
                 "parts. Name it at one level."
             )
         sources = {x: source for x, source in self.data.sources.items() if x not in levels}
+        labels = {name: self._labels(name, family) for name, family in described.items()}
         given: dict[str, int] = {}
         for name, level in levels.items():
-            atoms = [Atom(*part) for part in self.data.sources[name]]
+            atoms = [
+                Atom(x, labels.get(x, {}).get(label, label)) for x, label in self.data.sources[name]
+            ]
             design.add_product(name, atoms)
             known = [atom for atom in atoms if atom.variable not in described]
             if len(known) == len(atoms):
