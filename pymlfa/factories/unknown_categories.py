@@ -28,7 +28,7 @@ from pymlfa.factories.measurement.tables import measured_sources, with_families
 from pymlfa.factories.measurement.terms import Design
 from pymlfa.factories.measurement.true_values import TrueValues
 from pymlfa.families.base import Family
-from pymlfa.spec.regression import Atom, Measured, Measurement
+from pymlfa.spec.measurement import Atom, Measured, Measurement
 from pymlfa.spec.table import Table
 from pymlfa.structure.system.plug_in_estimates import PlugInEstimates, filled
 from pymlfa.structure.system.system import System

@@ -16,8 +16,7 @@ from pymlfa.data.dataset import Dataset, Source
 from pymlfa.families.base import Family
 from pymlfa.families.registry import WITH_NOMINAL
 from pymlfa.spec.expressions import names, parse_expression
-from pymlfa.spec.program import Definition
-from pymlfa.spec.regression import (
+from pymlfa.spec.measurement import (
     BY_UNIT,
     CORRELATION,
     ESTIMATED,
@@ -30,6 +29,7 @@ from pymlfa.spec.regression import (
     Measurement,
     Regression,
 )
+from pymlfa.spec.program import Definition
 from pymlfa.spec.table import Row, Table
 
 FORMAT_VERSION = 3

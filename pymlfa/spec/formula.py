@@ -15,7 +15,7 @@ from formulae.parser import ParseError, Parser
 from formulae.scanner import ScanError, Scanner
 
 from pymlfa.errors import ModelSyntaxError, UnsupportedError, listing
-from pymlfa.spec.regression import FUNCTIONS
+from pymlfa.spec.measurement import FUNCTIONS
 
 CATEGORICAL = "C"
 _AS_CATEGORIES = (CATEGORICAL, "factor", "as.factor")

@@ -17,8 +17,8 @@ from typing import Any
 
 from pymlfa.families.base import Family
 from pymlfa.families.registry import FAMILY_PARAMETERS
+from pymlfa.spec.measurement import Measurement, Regression, logit_name
 from pymlfa.spec.program import Definition
-from pymlfa.spec.regression import Measurement, Regression, logit_name
 from pymlfa.spec.tokens import Place
 
 WITHIN = "within"

@@ -11,7 +11,7 @@ from collections.abc import Collection
 import numpy as np
 
 from pymlfa.kernels.jit import Reals
-from pymlfa.spec.regression import Atom
+from pymlfa.spec.measurement import Atom
 from pymlfa.spec.table import PREDICTOR_MODEL, THRESHOLD, BlockKey, Table
 from pymlfa.structure.observations import Observations
 from pymlfa.structure.quantities import Scope

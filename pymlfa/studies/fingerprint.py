@@ -15,7 +15,7 @@ from pymlfa.data.columns import numbers
 from pymlfa.data.discrete import read_discrete
 from pymlfa.engines.attachment import blueprint_of
 from pymlfa.families.base import Family
-from pymlfa.spec.regression import BY_UNIT
+from pymlfa.spec.measurement import BY_UNIT
 from pymlfa.spec.table import Table
 
 

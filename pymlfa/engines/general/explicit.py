@@ -27,7 +27,7 @@ from pymlfa.errors import UnsupportedError
 from pymlfa.kernels.jit import Ints
 from pymlfa.pymc_hooks.category_step import mark_categories, mark_rows
 from pymlfa.pymc_hooks.support_points import start_at
-from pymlfa.spec.regression import Measured
+from pymlfa.spec.measurement import Measured
 from pymlfa.structure.scaling import Node
 from pymlfa.structure.system.description import Variable
 from pymlfa.structure.system.equations import Equations

@@ -19,8 +19,8 @@ from pymlfa.parameterization.starts import Guess, guess_values
 from pymlfa.parameterization.stick_breaking import StickBreaking
 from pymlfa.parameterization.transformation import Parameterization, parameterize
 from pymlfa.parameterization.unknowns import Unknown
+from pymlfa.spec.measurement import error_name
 from pymlfa.spec.priors import Prior
-from pymlfa.spec.regression import error_name
 from pymlfa.structure.system.from_regression import coefficient_rows, equation_levels
 from pymlfa.structure.system.plug_in_estimates import PlugInEstimates, filled
 from pymlfa.structure.system.system import System

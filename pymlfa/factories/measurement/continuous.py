@@ -13,8 +13,7 @@ from pymlfa.data.columns import column
 from pymlfa.data.discrete import category_label
 from pymlfa.errors import ModelError, UnsupportedError, listing, suggestion
 from pymlfa.families.base import Family
-from pymlfa.spec.priors import parse_prior
-from pymlfa.spec.regression import (
+from pymlfa.spec.measurement import (
     BY_UNIT,
     CORRELATION,
     EVERY_GROUP,
@@ -22,6 +21,7 @@ from pymlfa.spec.regression import (
     KNOWN,
     ErrorPart,
 )
+from pymlfa.spec.priors import parse_prior
 
 
 class Stated(NamedTuple):

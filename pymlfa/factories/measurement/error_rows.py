@@ -8,7 +8,7 @@ from pymlfa.factories.measurement.continuous import Stated
 from pymlfa.factories.measurement.replicate_scales import check_replicate_scales
 from pymlfa.factories.measurement.request import Request
 from pymlfa.factories.measurement.rows import Rows
-from pymlfa.spec.regression import (
+from pymlfa.spec.measurement import (
     BY_UNIT,
     ESTIMATED,
     EVERY_GROUP,

@@ -34,8 +34,8 @@ from pymlfa.factories.responses import GAUSSIAN, ResponseOptions, describe_respo
 from pymlfa.families.base import Family
 from pymlfa.families.registry import FAMILIES
 from pymlfa.spec.formula import Formula, parse_formula
+from pymlfa.spec.measurement import CORRELATION, EVERY_GROUP
 from pymlfa.spec.prior_choice import choose_priors
-from pymlfa.spec.regression import CORRELATION, EVERY_GROUP
 from pymlfa.spec.table import Table
 from pymlfa.structure.system.plug_in_estimates import PlugInEstimates
 from pymlfa.structure.system.system import System

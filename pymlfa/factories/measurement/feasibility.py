@@ -17,8 +17,8 @@ from pymlfa.data.columns import rows_named
 from pymlfa.data.moments import likeliest_covariance, pairwise_covariance
 from pymlfa.errors import DataWarning, ModelError, listing, warn
 from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.spec.measurement import Measured, Regression
 from pymlfa.spec.priors import parse_prior
-from pymlfa.spec.regression import Measured, Regression
 from pymlfa.spec.table import RELIABILITY
 from pymlfa.structure.system.equations import ArrayEquations
 from pymlfa.structure.system.from_regression import (

@@ -28,8 +28,8 @@ from pymlfa.families.base import Family
 from pymlfa.families.bernoulli import Bernoulli
 from pymlfa.families.nominal import Nominal
 from pymlfa.kernels.jit import Reals
+from pymlfa.spec.measurement import EVERY_GROUP
 from pymlfa.spec.priors import FAMILIES, Prior, parse_prior
-from pymlfa.spec.regression import EVERY_GROUP
 from pymlfa.structure.system.system import System
 
 _PRIOR_DRAWS = 2000

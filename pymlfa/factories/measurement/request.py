@@ -16,7 +16,7 @@ from pymlfa.factories.measurement.misclassification import Misclassification, de
 from pymlfa.factories.measurement.predictors import find_level
 from pymlfa.families.base import Family
 from pymlfa.spec.formula import CATEGORICAL, Formula
-from pymlfa.spec.regression import Measured
+from pymlfa.spec.measurement import Measured
 
 
 @dataclass

@@ -12,8 +12,8 @@ from typing import Any
 from pymlfa.errors import ModelError
 from pymlfa.factories.measurement.misclassification import Matrix, Misclassification
 from pymlfa.families.base import Family
+from pymlfa.spec.measurement import EVERY_GROUP, Measured, error_name, slope_name
 from pymlfa.spec.priors import parse_prior
-from pymlfa.spec.regression import EVERY_GROUP, Measured, error_name, slope_name
 from pymlfa.spec.table import (
     MISCLASSIFICATION,
     PREDICTOR_MODEL,

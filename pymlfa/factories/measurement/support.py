@@ -4,7 +4,7 @@ import numpy as np
 
 from pymlfa.errors import DataError, listing
 from pymlfa.kernels.jit import Reals
-from pymlfa.spec.regression import Regression
+from pymlfa.spec.measurement import Regression
 from pymlfa.structure.system.from_regression import coefficient_rows
 from pymlfa.structure.system.plug_in_estimates import PlugInEstimates
 

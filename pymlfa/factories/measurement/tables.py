@@ -12,7 +12,7 @@ from pymlfa.factories.measurement.rows import Rows
 from pymlfa.factories.measurement.terms import Design
 from pymlfa.factories.measurement.true_values import TrueValues
 from pymlfa.families.base import Family
-from pymlfa.spec.regression import Measured, Measurement, Regression
+from pymlfa.spec.measurement import Measured, Measurement, Regression
 from pymlfa.spec.table import WITHIN, Table
 from pymlfa.spec.validity import check_names_and_size
 from pymlfa.structure.system.plug_in_estimates import PlugInEstimates

@@ -10,7 +10,7 @@ from pymlfa.data.columns import categories, is_categorical
 from pymlfa.errors import DataError, ModelError, UnsupportedError
 from pymlfa.families.base import Family
 from pymlfa.spec.formula import CATEGORICAL, Factor, Term
-from pymlfa.spec.regression import Atom
+from pymlfa.spec.measurement import Atom
 
 type Piece = tuple[str, tuple[Atom, ...]]
 """A name, and the factors whose product it is."""

@@ -15,7 +15,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
-from pymlfa.spec.regression import Atom, Measured
+from pymlfa.spec.measurement import Atom, Measured
 
 type Product = tuple[tuple[Atom, ...], int]
 """Error-free factors, and the level over whose units their product is averaged."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from pymlfa.families.base import Family
 from pymlfa.kernels.jit import Ints, Reals
-from pymlfa.spec.regression import BY_UNIT, CORRELATION, ESTIMATED, KNOWN, Measured, error_name
+from pymlfa.spec.measurement import BY_UNIT, CORRELATION, ESTIMATED, KNOWN, Measured, error_name
 from pymlfa.structure.system.description import Description, Term, Variable
 from pymlfa.structure.system.normal import Number, is_zero, plus, times
 from pymlfa.structure.system.system import System

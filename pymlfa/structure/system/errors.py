@@ -16,7 +16,7 @@ from pymlfa.data.dataset import Dataset, spread
 from pymlfa.data.discrete import read_discrete
 from pymlfa.errors import DataError, DataWarning, warn
 from pymlfa.kernels.jit import Ints, Reals
-from pymlfa.spec.regression import BY_UNIT, EVERY_GROUP, KNOWN, ErrorPart, Measured, Measurement
+from pymlfa.spec.measurement import BY_UNIT, EVERY_GROUP, KNOWN, ErrorPart, Measured, Measurement
 from pymlfa.spec.table import MISCLASSIFICATION, Table
 
 UNKNOWN = -1

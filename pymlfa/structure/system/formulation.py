@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from pymlfa.kernels.jit import Ints, Reals
-from pymlfa.spec.regression import Atom, Measured
+from pymlfa.spec.measurement import Atom, Measured
 from pymlfa.spec.table import BlockKey
 from pymlfa.structure.formulation import Formulation
 from pymlfa.structure.quantities import TrueValue

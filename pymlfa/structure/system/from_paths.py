@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
-from pymlfa.spec.regression import Atom, Measured
+from pymlfa.spec.measurement import Atom, Measured
 from pymlfa.spec.table import Row, Table
 from pymlfa.structure.system.description import Description, Term, Variable
 from pymlfa.structure.system.from_regression import equation_levels, regression_terms

@@ -7,7 +7,7 @@ levels with mean 0. The log odds of a path model's unknown categories are descri
 
 from collections.abc import Mapping
 
-from pymlfa.spec.regression import Measurement, Regression
+from pymlfa.spec.measurement import Measurement, Regression
 from pymlfa.spec.table import Table
 from pymlfa.structure.system.description import Description, Term, Variable
 from pymlfa.structure.system.terms import (

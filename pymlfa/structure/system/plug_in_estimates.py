@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from pymlfa.kernels.jit import Reals
-from pymlfa.spec.regression import Measured
+from pymlfa.spec.measurement import Measured
 from pymlfa.structure.system.system import System
 from pymlfa.structure.system.terms import dummy_names, expand_atoms
 

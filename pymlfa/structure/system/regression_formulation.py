@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from pymlfa.kernels.jit import Reals
-from pymlfa.spec.regression import Regression
+from pymlfa.spec.measurement import Regression
 from pymlfa.structure.cautions import heywood_finding, variances_at_zero
 from pymlfa.structure.quantities import (
     EffectSize,

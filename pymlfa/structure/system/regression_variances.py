@@ -17,7 +17,7 @@ from functools import cached_property
 import numpy as np
 
 from pymlfa.kernels.jit import Reals
-from pymlfa.spec.regression import Atom, Regression, error_name
+from pymlfa.spec.measurement import Atom, Regression, error_name
 from pymlfa.structure.quantities import Quantities, Scope
 from pymlfa.structure.scaling import Node
 from pymlfa.structure.standardized.units import StandardUnits

@@ -11,7 +11,7 @@ import numpy as np
 
 from pymlfa.families.base import Given
 from pymlfa.kernels.jit import Ints, Reals
-from pymlfa.spec.regression import Measured
+from pymlfa.spec.measurement import Measured
 from pymlfa.spec.table import BlockKey
 from pymlfa.structure.system.description import Variable
 from pymlfa.structure.system.equations import ArrayEquations, Effects, Equations, Values

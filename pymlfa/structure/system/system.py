@@ -18,7 +18,7 @@ from pymlfa.data.columns import rows_named
 from pymlfa.data.dataset import Dataset
 from pymlfa.errors import DataError
 from pymlfa.kernels.jit import Ints, Reals
-from pymlfa.spec.regression import FUNCTIONS, Atom, Measured, Measurement
+from pymlfa.spec.measurement import FUNCTIONS, Atom, Measured, Measurement
 from pymlfa.spec.table import BlockKey, Table
 from pymlfa.structure.system.description import Description, Product, Variable
 from pymlfa.structure.system.errors import UNKNOWN, Errors

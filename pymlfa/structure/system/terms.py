@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
-from pymlfa.spec.regression import Atom, logit_name
+from pymlfa.spec.measurement import Atom, logit_name
 from pymlfa.spec.table import Row, Table
 from pymlfa.structure.system.description import Term, Variable
 
