@@ -204,9 +204,11 @@ class System:
         """Return the rows' columns whose gaps a mask handles, since a pattern for each combination
         of gaps in many items would leave few rows to a pattern."""
         description = self.groups[group]
-        every = {**description.measured, **description.responses}
-        names = {x.name for x in description.leaves if x in every} - self.errors.with_errors
-        names -= set(self.enumerated(group, 0))
+        # A column without noise of its own determines other variables only in the rows that show
+        # it, so those rows need another plan than the rest.
+        noisy = [x for x in description.measured if (x, x) in description.covariance_rows]
+        names = {x.name for x in (*noisy, *description.responses) if x in description.leaves}
+        names -= {*self.errors.with_errors, *self.enumerated(group, 0)}
         return names if len(names) > 1 else set()
 
     @cached_property
