@@ -146,12 +146,12 @@ def zoo_model(name, data, **others):
         return mlfa.sem(syntax, data, **{"family": family} | options | others)
 
 
-def random_point(model, seed):
+def random_point(model, seed, spread=0.15):
     """Return random unconstrained parameters of finite density, and the reported table at them."""
     target, rng = blueprint_of(model).target, np.random.default_rng(seed)
     density = target.density()
     points = (
-        target.start + np.pad(0.15 * rng.normal(size=target.count), (0, density.latents))
+        target.start + np.pad(spread * rng.normal(size=target.count), (0, density.latents))
         for _ in range(100)
     )
     x = next(x for x in points if np.isfinite(density.averaged(x)[0]))[: target.count]
