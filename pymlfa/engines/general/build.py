@@ -1,4 +1,11 @@
-"""The general engine: it fits any table, by way of its system of equations."""
+"""The general engine, which fits a model as a system of equations.
+
+It takes what the quicker engines do not: regressions on predictors with measurement error, and path
+models with missing or misclassified categories. Its density is p(data, sampled latent variables |
+parameters), which NUTS samples. Unknown categories are summed over, and variables that enter
+linearly are integrated out exactly. The linear predictor of a single non-Gaussian response is
+integrated by adaptive Gauss-Hermite quadrature. Cluster effects and all other unknowns are sampled.
+"""
 
 import numpy as np
 import pymc as pm
@@ -75,7 +82,11 @@ class GeneralEngine(Engine[SystemFormulation, GeneralTarget]):
 
 
 def _refuse_latent_responses_that_explain(table: Table) -> None:
-    """The noise of a categorical response belongs to its family here, so nothing can share it."""
+    """Refuse a path from a categorical response, or a residual covariance with one.
+
+    This engine integrates the latent response's noise out in its family, so nothing else can depend
+    on it.
+    """
     for row in (row for row in table.rows if not row.absent):
         for name in row.variables if row.is_covariance else [row.cause] if row.is_path else []:
             family = table.discrete.get(name)
@@ -88,7 +99,10 @@ def _refuse_latent_responses_that_explain(table: Table) -> None:
 
 
 def _refuse_loadings_without_a_sign(table: Table) -> None:
-    """Each cluster could reverse such a factor, and the sampler would keep to one sign."""
+    """Refuse a factor of the rows whose loadings are all random.
+
+    Each cluster could reverse its sign, and the sampler would stay in one of those modes.
+    """
     for group, level, name in sorted(table.latents):
         rows = (table.rows[position] for position in table.blocks[group, level])
         loadings = [row for row in rows if row.key[:2] == (name, "=~") and not row.absent]

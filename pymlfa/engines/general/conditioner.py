@@ -1,12 +1,14 @@
-"""What follows from the data under posterior draws, for a system of equations.
+"""Likelihoods, latent variables and predictions given the data, for a system of equations.
 
 Given a draw of the parameters and of the cluster effects, the rows are independent, and each has
-the posterior of `row_posterior`. A fit usually stores the effects. Where it does not, they are
-drawn by Hamiltonian Monte Carlo on the sampler's own density.
+the mixture posterior of `row_posterior`. A fit usually stores the effects. Where it does not, they
+are drawn by Hamiltonian Monte Carlo on the density that the fit sampled.
 
-The log-likelihood is that of the outcomes given the predictors' measurements: the joint density of
-both, over the density of the measurements alone. So models with different predictors can be
-compared.
+The log-likelihood is that of the outcomes y given the predictors' measurements w,
+
+    log p(y | w) = log p(y, w) - log p(w),
+
+so that models with different predictors can be compared. `values` are draws x table rows.
 """
 
 from collections.abc import Iterator
@@ -43,7 +45,7 @@ _NODES = 16
 def posteriors(
     system: System, values: Reals, effects: Effects, purpose: Purpose, rng: np.random.Generator
 ) -> Iterator[RowPosterior]:
-    """Yield the posterior of a few rows at a time, under draws x table rows."""
+    """Yield the posterior of a few rows at a time, given the parameters and the cluster effects."""
     for pattern, rows in system.patterns[0]:
         equations = ArrayEquations(system, pattern.group, 0, rows, values, effects)
         yield from row_posteriors(equations, make_plan(system, pattern), purpose, rng)
@@ -63,7 +65,10 @@ class GeneralConditioner(Conditioner[SystemFormulation]):
             yield self.model.stack_effects(effects)
 
     def _log_likelihood(self, values: Reals, effects: Effects) -> Iterator[tuple[Ints, Reals]]:
-        """Leave out a cluster's own responses, which belong to no one row."""
+        """Yield a few rows at a time, with log p(y | w) as draws x rows.
+
+        The responses of clusters are left out, since they belong to no one row.
+        """
         system, rng = self.model.system, np.random.default_rng(0)
         responses = (x for group in system.groups for x in group.responses.values())
         joint = system.without([response.name for response in responses if response.level])
@@ -76,7 +81,10 @@ class GeneralConditioner(Conditioner[SystemFormulation]):
             if system.measurement.predictors:
                 # Rows of one pattern still have one when their outcomes are hidden.
                 plan = make_plan(alone, alone.patterns[0][numbers[rows[0]]][0])
-                equations, order = replace(posterior.equations, system=alone), np.argsort(rows)
+                equations, order = (
+                    replace(posterior.equations, system=alone),
+                    np.argsort(rows),
+                )
                 for part in row_posteriors(equations, plan, "integral", rng):
                     log_density[:, order[np.searchsorted(rows[order], part.rows)]] -= (
                         part.log_density()
@@ -189,13 +197,16 @@ def _expanded_layout(system: System, values: Reals) -> Layout:
 
 @dataclass(frozen=True)
 class _ClusterDensity:
-    """A cluster's unknown true categories are importance-sampled too: they are drawn given its
-    continuous effects, and the density is divided by the probability of that draw."""
+    """The joint density of each outermost cluster's data and effects, for importance sampling.
+
+    A cluster's unknown true categories are importance-sampled too: they are drawn given its
+    continuous effects, and the density is divided by the probability of that draw.
+    """
 
     model: SystemFormulation
     layout: Layout
     level: int
-    """The outermost."""
+    """The outermost cluster level."""
 
     @cached_property
     def _outermost(self) -> dict[int, Ints]:

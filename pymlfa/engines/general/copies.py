@@ -1,9 +1,13 @@
-"""Repeat clusters once for each state of their unknown true categories.
+"""Repeat clusters once for each state, a combination of their unknown true categories.
 
-A cluster's category affects all its rows, so the sum over its states is taken over the product of
-those rows' likelihoods. The cluster therefore stands once for each state, and so do the clusters
-and rows inside it. Each of the cluster's own copies is called an owner. The copies share their
-coordinates, so the sum over them has one mode where the effects themselves would have several.
+A cluster's category affects all its rows, so its likelihood is
+
+    sum over states t of p(t, the cluster's data) * product over its rows of p(row | t).
+
+The cluster is therefore repeated for each state, and so are the clusters and rows inside it. Such a
+copy of the cluster is called the owner of all that is repeated with it. The copies share the
+sampler's coordinates, so the sum over them has one mode where the effects themselves would have
+several.
 """
 
 from functools import cached_property
@@ -26,6 +30,8 @@ class Units(NamedTuple):
 
 
 class Copies:
+    """Numbers the copies. Only one cluster level may have unknown categories."""
+
     def __init__(self, system: System) -> None:
         self.system = system
         levels = [level for level in range(1, system.top + 1) if system.categorical(level)]
@@ -53,6 +59,7 @@ class Copies:
         return np.r_[0, np.cumsum(counts)]
 
     def _first_owners(self, rows: Ints) -> Ints:
+        """Return the first copy of the summed cluster around each of these rows."""
         return self.owner_bounds[self.system.codes(self.summed_level)[rows]]
 
     def _counts(self, level: int, rows: Ints) -> Ints:

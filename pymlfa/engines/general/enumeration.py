@@ -5,7 +5,8 @@ With true categories c, observed categories c* and Gaussian observations y, the 
     sum over c of p(c) p(c* | c) p(y | c),
 
 where p(c) is a multinomial logit, p(c* | c) a misclassification matrix, and p(y | c) normal with
-the continuous unknowns integrated out. The functions here give one term, in any kind of number.
+the continuous unknowns integrated out. A unit is a row or a cluster, and a state is one value of c.
+The functions here give one term of the sum, as a `Number` with an entry for each unit.
 """
 
 from collections.abc import Callable, Sequence
@@ -50,8 +51,9 @@ def condition(
 ) -> tuple[Unit, Number]:
     """Condition the continuous variables on the Gaussian observations, and return log p(y | c) too.
 
-    Before each stage, its `linearizers` are set to their conditional mean plus their conditional sd
-    times a standard normal `coordinate` z. The density then includes -z^2 / 2 for each.
+    The variables are taken in causal order, a stage at a time. A stage's `linearizers` are the
+    variables that must be known for its products to be linear. Each is first set to its conditional
+    mean plus its conditional sd times a standard normal `coordinate` z, which adds -z^2 / 2.
     """
     unit, parts = Unit(equations), []
     unit.known |= dummies

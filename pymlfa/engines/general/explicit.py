@@ -41,11 +41,11 @@ from pymlfa.structure.system.unit import Unit
 
 @dataclass
 class _Tensors(Equations):
-    """For all the units of one group and level."""
+    """The equations of all the units of one group and level, with PyTensor variables as numbers."""
 
     values: Tensor
     effects: dict[Variable, Tensor]
-    """By the group's own clusters."""
+    """Each has an entry for each of the group's clusters."""
 
     def parameter(self, position: int) -> Number:
         return self.values[position]
@@ -122,6 +122,7 @@ def add_explicit_responses(system: System, values: Tensor, scales: dict[Node, Te
 
 
 def _with_level(system: System, variable: Variable) -> str:
+    """Return a variable's label, followed by the name of its level if that is a cluster level."""
     return (
         f"{variable.label} {system.table.levels[variable.level]}"
         if variable.level
@@ -144,7 +145,7 @@ def _add_level(equations: _Tensors) -> dict[Variable, Number]:
         unit.known |= {
             x: pt.eq(true, k).astype("float64") for k, x in enumerate(system.dummies(level, name))
         }
-    # A column without noise of its own may determine a factor, so such columns come first.
+    # A column without a residual variance may determine a factor, so such columns come first.
     noisy = [x for x in unit.leaves if (x, x) in description.covariance_rows]
     first = [
         x for x in description.variables(level) if x in description.measured and x not in noisy
@@ -195,7 +196,7 @@ def _add_categories(
     if name in system.errors.matrices:
         rows = system.errors.matrices[name][equations.group]
         matrices, error_groups = equations.values[rows], np.minimum(error_groups, len(rows) - 1)
-        # Each starts in its observed category, or else in one that can show as that.
+        # Each starts in its observed category, or else in one that can be observed as that.
         possible = ~np.vectorize(lambda k: system.table.rows[k].zero)(rows)
         start = (possible * (1 + np.eye(count))).argmax(axis=1)[error_groups, start]
     else:
@@ -259,6 +260,7 @@ def _observe_with_errors(equations: _Tensors, unit: Unit) -> None:
 
 
 def _observe_response(equations: _Tensors, response: Measured, eta: Number) -> None:
+    """Observe a non-Gaussian response given its linear predictor, through any misclassification."""
     system, family, name = equations.system, equations.family(response), response.name
     shown = family.positions(equations.column(system.observed[name]))
     mask = ~np.isnan(shown)

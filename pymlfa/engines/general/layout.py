@@ -1,9 +1,12 @@
-"""Arrange a model's tapes and their data in the two flat arrays that the compiled kernel reads.
+"""Arrange a model and its data in the two flat arrays that the compiled kernel reads.
 
-A tape is the recorded log density of the units with one pattern of observations (`tracing`), and a
-segment is a tape with the data of up to 256 of those units. The kernel keeps one vector with the
-clusters' coordinates, then the rows', and then the effects that the clusters' tapes compute from
-theirs. `kernels.general.slots` says where everything stands.
+The kernel computes log p(data, latent coordinates | parameters). A unit is a row or a cluster. A
+tape is the recorded arithmetic of the log density of the units with one pattern of observations
+(`tracing`), and a segment is a tape with the data of up to 256 of those units.
+
+The kernel keeps one vector with the clusters' coordinates, then the rows', and then the effects
+that the clusters' tapes compute from theirs. A cluster with unknown categories is repeated once for
+each combination of them (`copies`). `kernels.general.slots` gives each array's position.
 """
 
 import copy
@@ -54,10 +57,14 @@ class Batch:
 
 
 class Layout:
-    """The pseudo-observations in `data` start at 0, where the coordinates are plainly non-centred.
+    """The packed model, `data`, and the position of every latent variable in the kernel's vector.
 
-    `transform` and `working` say what the kernel's values mean, and `priors` has the slots that
-    lead to those values from the sampler's coordinates.
+    The kernel's values are those of `working`, the parameter table as the sampler parameterises it,
+    and `transform` turns them into the reported thresholds and rates. `priors` has the arrays that
+    give those values from the sampler's coordinates. `nodes` is the number of Gauss-Hermite nodes.
+
+    `data` also holds the normal pseudo-observations that centre the coordinates. They start at 0,
+    which is the non-centred parameterisation.
     """
 
     def __init__(
@@ -106,7 +113,11 @@ class Layout:
         return [variable for variable in self.effects(level) if variable in used]
 
     def _number_the_vector(self) -> None:
-        """Set `places`: for a coordinate its place by unit, and for an effect by copy."""
+        """Set `places`, the positions in the vector: a coordinate's by unit, an effect's by copy.
+
+        The clusters' coordinates end at `cluster_latents`, the rows' at `latents`, and the effects
+        at `size`.
+        """
         system, self.size = self.system, 0
         self.places: dict[Entry, Ints] = {}
 
@@ -128,7 +139,7 @@ class Layout:
                 self.places[Entry(variable, False)] = take(self.copies.bounds[level][-1])
 
     def positions(self, entry: Entry, units: Units) -> Ints:
-        """Return where the vector holds an entry, for some units of its own or a finer level."""
+        """Return where the vector holds an entry, for some units of its level or a finer one."""
         level = entry.variable.level
         if entry.is_coordinate:
             return self.places[entry][self.system.codes(level)[units.rows]]
@@ -208,6 +219,7 @@ class Layout:
         return arrays
 
     def _response_table(self, plan: Plan) -> list[tuple[int, int, bool]]:
+        """Return each non-Gaussian response's density code, truncation and need of quadrature."""
         families = {eta: self.system.table.discrete[eta.name] for eta in plan.responses}
         return [
             (density_code(x), x.truncation or 0, eta in plan.integrated and not x.latent_normal)
@@ -219,7 +231,7 @@ class Layout:
         return any(row[2] for plan in self.plans.values() for row in self._response_table(plan))
 
     def with_nodes(self, nodes: int) -> "Layout":
-        """Return a copy with this many quadrature nodes. It has its own pseudo-observations."""
+        """Return a copy with this many quadrature nodes. The two share no pseudo-observations."""
         other, (ints, reals) = copy.copy(self), self.data
         other.nodes = nodes
         other.data = Pack(ints.copy(), np.r_[reals, hermite_rule(nodes).ravel()])
@@ -247,7 +259,7 @@ class Layout:
 
     @cached_property
     def typical(self) -> Reals:
-        """Pairs of opposite points, whose signs have a standard normal's first three moments."""
+        """Points x coordinates of +1 and -1 in opposite pairs, in place of normal draws."""
         if not self.latents:
             return np.zeros((1, 0))
         pairs = int(np.clip(_AVERAGED_COORDINATES // self.latents, 1, 4))
@@ -259,7 +271,11 @@ class Layout:
         return average(partial(self.log_joint, values), self.latents, of_clusters, self.typical)
 
     def place(self, values: Reals, latents: Reals) -> tuple[Reals, Reals]:
-        """Return the kernel's vector with the effects in it, and each owner's probability."""
+        """Compute the effects from the coordinates.
+
+        Return the kernel's vector with the effects in it, and the posterior probability of each
+        copy of a cluster with unknown categories.
+        """
         vector = np.zeros((2, self.size))
         vector[0, : len(latents)] = latents
         probabilities = log_joint(
@@ -268,9 +284,10 @@ class Layout:
         return vector[0], probabilities
 
     def finer_gradient(self, values: Reals, vector: Reals, level: int) -> Reals:
-        """Differentiate the log density of all finer levels by the vector, as their units follow.
+        """Return the gradient by the vector of the log density of all levels below this one.
 
-        Each copy of a cluster counts in full, whatever its probability.
+        The finer units keep their coordinates, so their variables move with the effects. Each copy
+        of a cluster counts in full, whatever its probability.
         """
         both, apart = np.stack([vector, np.zeros(len(vector))]), self.copies.has_owners(level)
         first = self.segment_ends[level]
@@ -280,8 +297,12 @@ class Layout:
     def draw_clusters(
         self, values: Reals, latents: Reals, rng: np.random.Generator
     ) -> tuple[Effects, dict[int, Reals]]:
-        """Draw each cluster's state given the coordinates. Return its effects in that state, and by
-        level its own log density less the log probability of that draw. Arrays go by cluster."""
+        """Draw each cluster's true categories given the coordinates.
+
+        Return the effects under those categories. Return too, by level, the log density of each
+        cluster's variables and measurements, less the log probability of its draw. Each array has
+        an entry for each cluster.
+        """
         system, copies, (vector, probabilities) = (
             self.system,
             self.copies,

@@ -1,9 +1,10 @@
 """Express sampled variables by coordinates that are nearly standard normal a posteriori.
 
-This is partial non-centring (Papaspiliopoulos, Roberts and Sköld, 2007). Given a unit's Gaussian
-observations, the variables u that the rest of the likelihood depends on are u = m + A v, with v
-standard normal. Normal pseudo-observations exp(c'u - u'Hu / 2) stand in for that rest. With the
-Cholesky factor R R' = I + A'HA, the coordinates z give
+This is partial non-centring (Papaspiliopoulos, Roberts and Sköld, 2007). Given the Gaussian
+observations of a row or a cluster, the variables u that the rest of the likelihood depends on are
+u = m + A v, with v standard normal. That rest is approximated by normal pseudo-observations,
+exp(c'u - u'Hu / 2), with the score c and the precision H. With the Cholesky factor R R' = I + A'HA,
+the sampler's coordinates z give
 
     v = inv(R') (inv(R) A'(c - H m) + z),    log density of z = -v'v / 2 - log det R.
 
@@ -21,8 +22,12 @@ type Precision = Mapping[Variable, Mapping[Variable, Number]]
 
 
 class Placement:
-    """`pivots` are the sampled variables, and `targets` the u. The unit's residuals lose the
-    variance that the pivots account for, and get it back as a shift of their means in `settle`."""
+    """The map from z to v and u, for some rows or clusters.
+
+    `pivots` are the sampled variables, one for each entry of v, and `targets` are the u. Making it
+    takes the variance that the pivots account for out of the unit's residuals. `settle` then shifts
+    the residuals' means for a given v.
+    """
 
     def __init__(self, unit: Unit, pivots: Sequence[Variable], targets: Sequence[Variable]) -> None:
         self.unit, functions = unit, {x: unit.function(x) for x in targets}

@@ -1,15 +1,17 @@
-"""Decide how the unknowns of the units with one pattern of observations are dealt with.
+"""Choose which unknowns to sum over, integrate or sample, for the units with one data pattern.
 
-| unknowns | treatment |
-|---|---|
-| True categories | Summed over (`enumeration`). |
-| Continuous variables on which the observed ones depend linearly | Integrated exactly. |
-| The linear predictor of a single response that is not Gaussian | Quadrature (`responses`). |
-| Variables that several such responses share; a cluster's | Sampled about a mode (`placement`). |
-| As few variables as make every product of unknowns linear | Sampled, given what precedes them. |
+A unit is a row or a cluster, and its pattern says what is observed of it.
 
-Which variables determine which others is the same at almost all values of the parameters and the
-columns, so the algebra is run once on arbitrary numbers to find out.
+| unknowns | treatment | in `Plan` |
+|---|---|---|
+| True categories | Summed over | `states` |
+| Continuous variables that enter linearly | Integrated exactly | |
+| The linear predictor of one non-Gaussian response | Quadrature | `integrated` |
+| Variables that several such responses share; a cluster's | Sampled about a mode | `pivots` |
+| A few variables that make products of unknowns linear | Sampled | `linearizers` |
+
+The plan depends on which variables determine which others. That is the same at almost all values of
+the parameters and the data, so it is found by running the algebra once on arbitrary numbers.
 """
 
 import copy
@@ -36,15 +38,19 @@ _DETERMINED = 1e-9
 
 @dataclass(frozen=True)
 class Plan:
+    """How each unknown of one pattern's units is treated."""
+
     states: list[State]
     """The terms of the sum over the true categories."""
     linearizers: list[list[Variable]]
-    """For each stage, the variables that are sampled before it to make its products linear. The
-    list ends early if the last stages are not observed and would need more."""
+    """For each stage of the causal order, the variables that are sampled before it: given x, a
+    product x y is linear in y. The list ends early if the last stages are not observed and would
+    need more."""
     responses: list[Variable]
     """The linear predictors of the observed responses that are not Gaussian."""
     pivots: list[Variable]
-    """The variables that are sampled about an approximate posterior. None determines another."""
+    """The variables that are sampled about an approximate posterior. None determines another, so
+    they are the pivots of a Cholesky factor of the variables' covariance."""
     integrated: list[Variable]
     """Those `responses` that still have a variance, given all that is sampled."""
 
@@ -115,6 +121,7 @@ def _linearizers(description: Description, pattern: Pattern) -> list[list[Variab
 
 
 def _check_size(system: System, pattern: Pattern, states: int, sampled: list[Variable]) -> None:
+    """Refuse a pattern with too many states to sum over, or too many multiplied variables."""
     if len(sampled) > MAX_SAMPLED:
         raise UnsupportedError(
             "The formula multiplies or squares the true values of "
@@ -140,7 +147,7 @@ def generic_unit(system: System, pattern: Pattern, linearizers: list[list[Variab
 
 
 def _varies(unit: Unit, variable: Variable) -> bool:
-    """Say whether the unit's residuals leave a variable uncertain, its own noise aside."""
+    """Say whether a variable still has a variance, apart from its independent noise."""
     function = unit.function(variable)._replace(noise=0.0)
     return bool(
         unit.residuals.variance(function) > _DETERMINED * dot(function.weights, function.weights)
@@ -179,7 +186,7 @@ def _common_causes(unit: Unit, responses: Sequence[Variable]) -> list[Variable]:
 
 @dataclass
 class _Generic(Equations):
-    """Plain numbers of about 1, with no coincidence among them."""
+    """Equations whose inputs are arbitrary floats of about 1, so that nothing cancels."""
 
     _rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
     _numbers: dict[Hashable, float] = field(default_factory=dict)

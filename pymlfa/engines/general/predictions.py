@@ -17,8 +17,11 @@ from pymlfa.structure.system.simulation import Columns, given_predictor
 def predictive_moments(
     posterior: RowPosterior, variables: dict[Variable, Reals], drawn: Columns, names: list[str]
 ) -> tuple[Reals, Reals, dict[str, Reals]]:
-    """Return the means and the variances as draws x rows x names, and for each categorical column
-    its probabilities as rows x categories."""
+    """Return the moments of the columns `names`, given a draw of the `variables` and the columns.
+
+    The means and the variances are draws x rows x names. Each categorical column also gets its
+    probabilities, as rows x categories.
+    """
     equations, pattern = posterior.equations, posterior.plan.states[0].pattern
     system, description, zeros = equations.system, equations.description, np.zeros(equations.shape)
     moments, probabilities = {name: (drawn[name], zeros) for name in names}, {}

@@ -51,6 +51,11 @@ def parameterize_system(system: System) -> tuple[Parameterization, Moments, Gues
 
 
 def _narrowed(system: System, moments: Moments, unknown: Unknown) -> Unknown:
+    """Narrow a default prior where a misclassified or missing category leaves it too wide.
+
+    That is for the coefficients of a true category's log odds, for slopes on or of a misclassified
+    variable, and for a misclassified response's mean. A prior that the user set stays.
+    """
     row, matrices = system.table.rows[unknown.row], system.errors.matrices
     if row.prior or row.op not in ("~", "~1"):
         return unknown

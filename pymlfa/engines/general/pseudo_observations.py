@@ -1,11 +1,13 @@
 """Fit the normal pseudo-observations about which latent variables are sampled (see `placement`).
 
-They are second-order expansions, c'u - u'Hu / 2, of what the data say about a unit's variables u.
-For a row that is the likelihood of its non-Gaussian responses, expanded at its posterior mode. For
-a cluster it is the log density of all the finer units inside it, expanded by central differences of
-the gradient. A cluster's c is also made linear in its drivers: the parameters of the finer levels
-and the effects of the enclosing clusters. All this affects how fast the sampler mixes, and never
-what it converges to.
+They are second-order expansions, c'u - u'Hu / 2, of the log likelihood l of a unit's variables u.
+At the posterior mode u0, the precision is H = -l''(u0) and the score is c = l'(u0) + H u0.
+
+For a row, l is that of its non-Gaussian responses. For a cluster it is the log density of all the
+finer units inside it, and H comes from central differences of the gradient. A cluster's c is also
+made linear in the parameters of the finer levels and the effects of the enclosing clusters, which
+the code calls its drivers. All this affects how fast the sampler mixes, and never what it converges
+to.
 """
 
 from collections import defaultdict
@@ -30,14 +32,18 @@ from pymlfa.structure.system.simulation import block_equations, draw_variables, 
 
 type Sizes = dict[Driver, float]
 
-# These three are in natural sizes: see `_natural_sizes`.
+# The finite-difference step, the longest Newton step, and the step at which the search has
+# converged. All are multiples of `_natural_sizes`.
 _STEP, _LONGEST_MOVE, _SETTLED = 1e-4, 1.0, 0.01
 _MOST_NEWTON_STEPS = 25
 
 
 def fit_pseudo_observations(layout: Layout, values: Reals) -> Reals:
-    """Expand at the latent variables' mode under these working values, and write the result into
-    the layout. Return the clusters' coordinates of that mode, which are now 0."""
+    """Expand at the latent variables' mode, and write the result into the layout.
+
+    `values` has an entry for each row of the working table. Return the clusters' coordinates of
+    that mode, which are now 0.
+    """
     origin = np.zeros(layout.cluster_latents)
     sizes = _natural_sizes(layout, values) if layout.levels else {}
     levels = [level for level in reversed(layout.levels) if layout.targets(level)]
@@ -56,7 +62,11 @@ def fit_pseudo_observations(layout: Layout, values: Reals) -> Reals:
 
 
 class _Search:
-    """Newton's steps overshoot for counts and mixtures, so a cluster's shrink when they turn."""
+    """Limits the Newton steps of one level's effects, which overshoot for counts and mixtures.
+
+    When a cluster's step reverses direction, its limit becomes half of the last step. Otherwise the
+    limit grows.
+    """
 
     def __init__(self, layout: Layout, level: int, sizes: Sizes) -> None:
         targets = layout.targets(level)
@@ -77,6 +87,10 @@ class _Search:
 
 
 def _expand_rows(layout: Layout, values: Reals, vector: Reals) -> None:
+    """Write H and c for each non-Gaussian response's linear predictor, given the effects.
+
+    c is stored for a linear predictor that is measured from the mean of its thresholds.
+    """
     reported, rng = layout.transform.restore(values)[None], np.random.default_rng(0)
     for batch in layout.batches:
         pattern, plan = batch.pattern, layout.plans[batch.pattern]
@@ -105,13 +119,18 @@ def _expand_rows(layout: Layout, values: Reals, vector: Reals) -> None:
 def _expand_clusters(
     layout: Layout, level: int, values: Reals, vector: Reals, sizes: Sizes, follow_parameters: bool
 ) -> None:
+    """Write H, c and the slopes of c for one level's clusters, at the effects in `vector`.
+
+    H loses any negative eigenvalues. With the drivers d, now at d0, c = l' + H u0 + (dl' / dd) (d -
+    d0). Without `follow_parameters`, the slopes by the parameters are 0.
+    """
     targets = layout.targets(level)
     places = np.array([layout.places[Entry(x, False)] for x in targets])
     of_targets = np.array([sizes[x] for x in targets])
     scales = np.outer(of_targets, of_targets)
 
     def derivative(driver: Driver) -> Reals:
-        """Of the gradient by the targets, as targets x copies of the clusters."""
+        """Return the slope of l' by a driver or an effect, as targets x copies of the clusters."""
         step, gradients = _STEP * sizes[driver], []
         for change in (step, -step):
             moved_values, moved_vector = values.copy(), vector.copy()
@@ -157,7 +176,7 @@ def _zero_where_invalid(numbers: dict[Hashable, Reals]) -> dict[Hashable, Reals]
 
 
 def _natural_sizes(layout: Layout, values: Reals) -> Sizes:
-    """Return a natural step for each table row and each cluster effect, in its own units.
+    """Return a natural step for each table row and each cluster effect, on its scale.
 
     For a coefficient or an effect it is the least change that moves some equation by its variable's
     sd, or by 1 on a link's scale. One simulated data set gives those sds.
@@ -206,7 +225,7 @@ def _row_size(layout: Layout, position: int, values: Reals) -> float:
     if row.op == "~~":
         return float(np.sqrt(values[table.variance_pair(row)].prod()))
     if row.op == "~" and row.rhs in layout.system.observed:
-        # The drift of a replicate.
+        # The constant by which a replicate measurement differs from the first.
         return float(np.std(layout.system.filled[row.rhs]))
     if row.is_path or row.op in ("~1", "|"):
         return 1.0

@@ -21,8 +21,11 @@ from pymlfa.structure.system.unit import Unit
 
 
 def hermite_rule(count: int) -> Reals:
-    """Return the nodes t, and the log weights w such that sum exp(w) f(t) approximates the integral
-    of f(t) / sqrt(2 pi). Without nodes, eta is taken to have no variance."""
+    """Return the Gauss-Hermite nodes t and their log weights w, as 2 x count.
+
+    The sum of exp(w) f(t) approximates the integral of f(t) / sqrt(2 pi). Without nodes, eta is
+    taken to have no variance.
+    """
     if not count:
         return np.zeros((2, 0))
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
@@ -53,7 +56,7 @@ class Integral(NamedTuple):
 
 @dataclass(frozen=True)
 class Response:
-    """One response of some units, given their state and all that has been sampled so far."""
+    """One response of some rows, given their true categories and all that is sampled so far."""
 
     unit: Unit
     eta: Variable
@@ -93,9 +96,10 @@ class Response:
 
 
 def integrate(family: Family, mean: Reals, arguments: Arguments, nodes: int) -> Integral:
-    """Integrate arrays that broadcast to points x draws x units, or to draws x units.
+    """Return the log of the integral of p(y | eta) N(eta; mean, variance), with two derivatives.
 
-    Only the mean and the variance may differ between the points.
+    The arrays broadcast to points x draws x rows, or to draws x rows. Only the mean and the
+    variance may differ between the points.
     """
     shape = np.broadcast_shapes(*map(np.shape, (mean, *arguments)))
 
@@ -121,10 +125,11 @@ def integrate(family: Family, mean: Reals, arguments: Arguments, nodes: int) -> 
 def draw_linear_predictor(
     response: Response, shape: tuple[int, int], nodes: int, rng: np.random.Generator
 ) -> Reals:
-    """Draw eta given its response, exactly, by rejection sampling.
+    """Draw eta given its response, exactly, by rejection sampling. The result is draws x rows.
 
-    The log density of the response is concave in eta, so its tangent at the posterior mean bounds
-    it. The proposal is the prior of eta times that bound, which is normal again.
+    The response's log density l is concave in eta, so its tangent t at the posterior mean bounds
+    it. The prior N(m, s^2) times exp(t) gives the proposal N(m + s^2 t', s^2), which is accepted
+    with probability exp(l - t).
     """
     family = response.family
     mean, variance = (np.broadcast_to(x, shape) for x in (response.mean, response.variance))

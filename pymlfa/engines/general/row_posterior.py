@@ -1,9 +1,20 @@
 """The distribution of the rows' unknowns, given their data, the parameters and the cluster effects.
 
-It is a mixture. Its components are the states of the true categories, times the points of a grid
-for the variables that multiply each other, times the nodes of a rule for the variables that several
-non-Gaussian responses share. That rule is centred and scaled by Laplace's approximation. Inside a
-component the remaining variables are normal, apart from single responses' linear predictors.
+It is a finite mixture, with a component for each combination of:
+
+- a state c of the true categories;
+- a point g of a grid, for the variables that multiply other unknowns (`Plan.gridded`);
+- a quadrature node v, for the variables that several non-Gaussian responses share (`Plan.pivots`).
+  The rule is centred and scaled by Laplace's approximation.
+
+With the observed categories c*, the Gaussian observations y and the non-Gaussian responses r_j, a
+row's likelihood is
+
+    sum over c, g, v of weight(g, v) p(c, c*) p(g, v, y | c) product over j of p(r_j | c, g, v, y).
+
+Each term, over the sum, is a component's probability. Inside a component the remaining variables
+are normal before the r_j are observed. Each p(r_j | ...) is an integral over that response's linear
+predictor eta, by adaptive Gauss-Hermite quadrature (Liu and Pierce, 1994).
 
 Arrays are components x draws x rows, or broadcast to that.
 """
@@ -47,13 +58,13 @@ _GRID_POINTS, _NODES_PER_AXIS = (1, 41, 27, 17), {1: 9, 2: 6, 3: 5}
 _MOST_GRID_POINTS, _MOST_LATTICE_NODES = 5000, 256
 # With points this many posterior sds apart, a sum is within 1.5% of a normal integral.
 _WIDEST_SPACING = 2.0
-_GRID_REACH = 5.5
-_NUMBERS_PER_PIECE = 200_000
+_GRID_REACH = 5.5  # in sds of a variable, given what precedes it
+_NUMBERS_PER_PIECE = 200_000  # the size of one array, which sets how many rows are taken at a time
 _MOST_NEWTON_STEPS = 50
 # On a link's scale. From below, Newton's step for a count overshoots without bound.
 _LONGEST_STEP = 1.5
-_SETTLED_SDS = 0.05
-# A density that is not log-concave has broad shoulders, which the rule must reach.
+_SETTLED_SDS = 0.05  # Newton's method stops at a step this short, in sds of the likelihood.
+# A density that is not log-concave is wider than its peak suggests, so its rule is widened.
 _SHARE_OF_PEAK_CURVATURE = 0.25
 
 
@@ -91,11 +102,13 @@ def _is_log_concave(equations: ArrayEquations, plan: Plan) -> bool:
 
 
 def _uses_lattice(equations: ArrayEquations, plan: Plan, purpose: Purpose) -> bool:
+    """Say whether the nodes are a randomly shifted lattice, and not a Gauss-Hermite rule."""
     smooth = _is_log_concave(equations, plan) and len(plan.pivots) in _NODES_PER_AXIS
     return purpose == "draw" or not smooth
 
 
 def _node_count(equations: ArrayEquations, plan: Plan, purpose: Purpose) -> int:
+    """Return the number of quadrature nodes for the shared variables."""
     dimensions = len(plan.pivots)
     if not dimensions or purpose == "mode":
         return 1
@@ -132,9 +145,10 @@ def _nodes(
 def _laplace(
     placement: Placement, responses: Sequence[Response], plan: Plan, shape: tuple[int, int]
 ) -> tuple[dict[Variable, Reals], dict[Variable, Reals]]:
-    """Find the pivots' posterior mode by Newton's method.
+    """Find the posterior mode of the variables that the responses share, by Newton's method.
 
-    Return the precision h and the score c of each response's expansion there, c eta - h eta^2 / 2.
+    Return, as draws x rows, the precision h and the score c with which c eta - h eta^2 / 2
+    approximates each response's log likelihood there.
     """
     arguments = {x.eta: x.arguments(x.eta in plan.integrated) for x in responses}
     zeros = [0.0] * len(plan.pivots)
@@ -170,13 +184,19 @@ class _StatePosterior:
     log_weight: Number
     """The joint log density of the data and the component, times the component's weight."""
     standard: list[Number]
-    """The pivots' standard normals v, as in `placement`."""
+    """The shared variables at each node, as standard normals of their prior (v in `placement`)."""
     integrals: dict[Variable, Integral]
+    """The log likelihood of each response whose linear predictor still has a variance."""
     expansions: tuple[dict[Variable, Reals], dict[Variable, Reals]]
+    """What `_laplace` returned."""
 
 
 class RowPosterior:
-    """For rows with one pattern of observations. The grid has `points` along each axis."""
+    """The mixture for some rows with one pattern of observations.
+
+    The grid has `points` along each axis. `log_weights` are the logs of the terms of the
+    likelihood, and `shape` is that of one state's components.
+    """
 
     def __init__(
         self,
@@ -211,6 +231,7 @@ class RowPosterior:
         self.log_weights = self._stack([state.log_weight for state in self.states])
 
     def _given(self, state: State) -> _StatePosterior:
+        """Compute the components of one state, for all the points of the grid and all the nodes."""
         equations, plan = self.equations, self.plan
         dummies, of_categories = state_density(equations, state)
         unit, of_data = condition(
@@ -248,10 +269,15 @@ class RowPosterior:
         return _StatePosterior(unit, plus(*parts), standard, integrals, expansions)
 
     def _stack(self, by_state: Sequence[Number]) -> Reals:
+        """Join the states' arrays into components x draws x rows."""
         return np.concatenate([np.broadcast_to(values, self.shape) for values in by_state])
 
     def spacing_in_sds(self) -> Reals:
-        """Return each row's grid spacing, from second differences at its heaviest point."""
+        """Return each row's grid spacing in posterior sds, on the axis where it is widest.
+
+        The second difference of a normal log density is -(spacing / sd)^2. It is taken at the most
+        probable point.
+        """
         curvatures = np.zeros(self.equations.shape)
         if self.plan.gridded:
             logs = _log_total(
@@ -269,15 +295,17 @@ class RowPosterior:
         return np.sqrt(curvatures.mean(axis=0))
 
     def log_density(self) -> Reals:
-        """Return the log density of all that the rows show, as draws x rows."""
+        """Return the log likelihood of all the rows' observed values, as draws x rows."""
         constants = self.equations.system.response_constants
         return _log_total(self.log_weights, axis=0) + constants[self.rows]
 
     @cached_property
     def probabilities(self) -> Reals:
+        """The posterior probability of each component."""
         return special.softmax(self.log_weights, axis=0)
 
     def _average(self, by_state: Sequence[Number]) -> Reals:
+        """Return the posterior mean over the components, as draws x rows."""
         return (self.probabilities * self._stack(by_state)).sum(axis=0)
 
     def expansion(self, eta: Variable) -> tuple[Reals, Reals]:
@@ -286,15 +314,17 @@ class RowPosterior:
         return self._average([x[eta] for x in precision]), self._average([x[eta] for x in score])
 
     def has_moments(self, variable: Variable) -> bool:
-        """Say whether a variable's moments are at hand. If not, it can only be drawn."""
+        """Say whether `moments` can give a variable's moments. If not, it can only be drawn."""
         unit = self.states[0].unit
         return variable in unit.known or variable in unit.functions
 
     def moments(self, variable: Variable) -> tuple[Reals, Reals]:
-        """Return the mean and the variance of a continuous variable or a dummy.
+        """Return the mean and the variance of a continuous variable or a dummy, as draws x rows.
 
-        A response with the log likelihood l(eta) moves a variable that has the covariance s with
-        its eta by s l', and its variance by s^2 l'', where l is averaged over eta (Stein's lemma).
+        In a component, let l be a response's log likelihood as a function of the mean of its eta,
+        and s the variable's covariance with eta. The response adds s l' to the variable's mean, and
+        s^2 l'' to its variance (Stein's lemma). The components combine by the law of total
+        variance.
         """
         means, variances = [], []
         for state in self.states:
@@ -336,9 +366,9 @@ class RowPosterior:
     def _draw_from(
         self, component: Ints, like: int, rng: np.random.Generator
     ) -> tuple[dict[Variable, Number], Columns]:
-        """Condition once more, with each row's own dummies and coordinates, and draw the rest.
+        """Draw all that is unknown inside the `component` that was drawn for each draw and row.
 
-        The components' states have the pattern of the state numbered `like`.
+        All those components have the pattern of the state numbered `like`.
         """
         equations, plan, system = self.equations, self.plan, self.equations.system
         pattern, (state, point) = plan.states[like].pattern, np.divmod(component, self.shape[0])

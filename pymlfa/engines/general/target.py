@@ -1,8 +1,9 @@
 """The posterior of the parameters and of the sampled latent variables, as a compiled density.
 
-Before sampling, the search for the mode alternates with fitting the pseudo-observations about which
-the latent variables are sampled. Any quadrature is then refined until doubling its nodes hardly
-changes the log density, and checked again at the draws.
+The latent variables are sampled about normal approximations to their likelihood, the
+pseudo-observations. Before sampling, the search for the mode alternates with fitting those. Any
+quadrature is then refined until doubling its nodes hardly changes the log density, and checked
+again at the draws.
 """
 
 from collections.abc import Mapping
@@ -108,7 +109,11 @@ class GeneralTarget(JointTarget):
         return finer.tuned if finer else target
 
     def _check_nodes(self, points: Reals, most: float) -> tuple[float, "GeneralTarget | None"]:
-        """Return the quadrature's error at these values, and a finer target if over `most`."""
+        """Return the quadrature's error, and a target with twice the nodes if it is over `most`.
+
+        The error is the sd over `points`, which are points x table rows, of the change in the log
+        density when the nodes are doubled.
+        """
         layout, rng = self.layout, np.random.default_rng(0)
         finer, errors = layout.with_nodes(2 * layout.nodes), []
         for values in points:

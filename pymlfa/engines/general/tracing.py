@@ -1,9 +1,17 @@
-"""Record the log density of a pattern's units as a tape: a list of arithmetic steps.
+"""Record the log density of the units with one data pattern as a tape, a list of arithmetic steps.
 
-The equations run once in Python on symbols. One compiled kernel then plays any tape, for many units
-at once and backwards for the gradient, so no model compiles anything of its own. A tape reads the
-table's working values, columns of data, and entries of the kernel's vector of latent coordinates
-and cluster effects.
+A unit is a row or a cluster. In each state c of its true categories, its log density is
+
+    log p(c) + log p(observed categories | c) + log p(Gaussian observations | c) + log p(z),
+
+where z are the coordinates of its sampled variables. The kernel adds the non-Gaussian responses.
+Where z is centred on an approximate posterior (`placement`), normal pseudo-observations with a
+score and a precision are among the tape's data.
+
+The equations run once in Python on symbols. One compiled kernel then runs any tape, for many units
+at once and backwards for the gradient, so no model needs compiling. A tape reads the parameter
+table's values, columns of data, and entries of the kernel's vector of latent coordinates and
+cluster effects.
 """
 
 import hashlib
@@ -28,10 +36,11 @@ from pymlfa.structure.system.normal import Number, plus, times
 from pymlfa.structure.system.system import State
 
 SCORE, PRECISION, SENSITIVITY = "score", "precision", "sensitivity"
-"""The keys of a tape's pseudo-observations start with these: c, H, and the derivatives of c."""
+"""The keys of a tape's pseudo-observations start with these. A sensitivity is a score's slope."""
 
 type Driver = int | Variable
-"""What a cluster's pseudo-observations follow: a table row, or an enclosing cluster's effect."""
+"""What the score of a cluster's pseudo-observations is linear in: a table row's value, or an
+enclosing cluster's effect."""
 
 
 class Entry(NamedTuple):
@@ -43,6 +52,8 @@ class Entry(NamedTuple):
 
 @dataclass(frozen=True)
 class Tape:
+    """Recorded steps, and the inputs that they read."""
+
     recording: Recording
     columns: dict[Hashable, Reals]
     """The data that it reads, by unit. Any other key of the recording is a pseudo-observation."""
@@ -53,7 +64,10 @@ class Tape:
 
 @dataclass
 class Tracer(Equations):
-    """Its numbers are the symbols of one tape."""
+    """Equations whose numbers are symbols, so that evaluating them records a tape.
+
+    The working values are those of the parameter table as the sampler parameterises it.
+    """
 
     transform: ThresholdTransform
     """From the working values, which the tape reads, to the thresholds and rates."""
@@ -84,6 +98,7 @@ class Tracer(Equations):
         return self.recorder.node(EFFECT, 0, self._entries.setdefault(entry, len(self._entries)))
 
     def coordinate(self, variable: Variable) -> Number:
+        """Return the symbol for the sampler's coordinate of a variable."""
         return self._read(Entry(variable, True))
 
     def effect(self, variable: Variable) -> Number:
@@ -102,6 +117,7 @@ class Tracer(Equations):
         return self.recorder.apply(tape.RECIPROCAL, x)
 
     def finish(self, outputs: Sequence[Number]) -> Tape:
+        """Return the tape that computes these outputs."""
         recording = self.recorder.finish(outputs)
         return Tape(recording, self._columns, list(self._entries), self._parameters)
 
@@ -114,9 +130,11 @@ def threshold_centre(equations: Equations, eta: Variable) -> Number:
 
 
 def trace_rows(tracer: Tracer, plan: Plan) -> Tape:
-    """Record rows. For each state the outputs are its log density without the responses that are
-    not Gaussian, and then for each of those the mean of its linear predictor and its
-    `Arguments`."""
+    """Record the tape of rows with one pattern.
+
+    For each state, the outputs are its log density without the non-Gaussian responses, and then for
+    each of those the mean of its linear predictor and its `Arguments`.
+    """
     data, outputs = tracer.recorder.data, []
     for state in plan.states:
         dummies, of_categories = state_density(tracer, state)
@@ -150,12 +168,14 @@ def trace_clusters(
     targets: Sequence[Variable],
     drivers: Sequence[Driver],
 ) -> Tape:
-    """Record clusters in one state. The outputs are their log density, their effects, and the log
-    density again, which the kernel stores beside the effects.
+    """Record the tape of clusters with one pattern, in one state of their true categories.
+
+    The outputs are their log density, their effects, and the log density again, which the kernel
+    stores beside the effects.
 
     Every cluster of the level has a coordinate for each of the `sampled` variables, which stays
     standard normal where the variable is known. `targets` are those that finer levels depend on.
-    Their pseudo-observations are linear in the `drivers`.
+    The score of their pseudo-observations is linear in the `drivers`.
     """
     data, pattern = tracer.recorder.data, state.pattern
     dummies, of_categories = state_density(tracer, state)

@@ -1,11 +1,20 @@
-"""The log density of the data and the latent coordinates, summed over the true categories.
+"""The joint log density of the data and the latent coordinates, summed over the true categories.
 
-A segment is a few units with a tape, the recorded arithmetic of their log density (see `slots`).
-The clusters' tapes run first, and leave their effects in the vector for the finer levels. A row's
-tape gives a log density l_s for each state s of its categories, and the row has log sum exp(l_s). A
-cluster's states are its owners, which collect the log densities of all the units inside them, and
-are summed in the same way. The gradient runs the tapes backwards, each state and each owner
-weighted by its posterior probability.
+A state is one combination of a unit's unknown true categories. With l_is the log density of row i
+in its state s, the row has the log density l_i = log sum over s of exp(l_is). If clusters have
+unknown categories, each is repeated with all its rows once for each of its states t. Such a copy is
+called the owner of those rows, and cluster j has
+
+    log sum over t of exp(l_jt + sum over its rows i of l_i given t),
+
+where l_jt is the log density of the cluster's variables and measurements. The gradient is the mean
+of the states' gradients, weighted by their posterior probabilities.
+
+Each l comes from a tape, its recorded arithmetic (`autodiff.tape`), which runs for a segment of up
+to 256 units at once. The tapes read one `vector`, which holds the sampler's latent coordinates and
+then the clusters' effects. The clusters' tapes run first, and write their effects there for the
+finer levels. `values` has an entry for each row of the parameter table, and `ints` and `reals` hold
+the model and the data, as `general.slots` lists.
 """
 
 import math
@@ -32,10 +41,11 @@ def model_slot(ints: Ints, slot: int) -> int:
 
 @leaf
 def _sum_states(states: int, outputs: Reals, summary: Reals, d_outputs: Reals) -> None:
-    """Write each unit's log sum exp over its states' first outputs.
+    """Write each unit's log sum exp of its states' log densities into `summary`.
 
-    `d_outputs` comes with each state's gradient by its other outputs. It leaves with the gradient
-    of the unit's weighted total by all of them.
+    `outputs` and `d_outputs` are (states times outputs of a state) x units, and each state's first
+    output is its log density. `d_outputs` comes with that log density's gradient by the state's
+    other outputs. It leaves with the gradient of the unit's weighted total by all of them.
     """
     step = len(outputs) // states
     for at in range(0, outputs.shape[1], LANES):
@@ -88,8 +98,9 @@ def _run_segment(
 ) -> float:
     """Run a segment's tape, and return its units' log density, or 0 if they have owners.
 
-    With an empty `d_values`, their log densities are added to `by_owner`. Otherwise that holds the
-    owners' probabilities, and the gradients are added to `d_values` and `d_vector`.
+    `by_owner` has an entry for each copy of a cluster. With an empty `d_values`, each unit's log
+    density is added to its owner's. Otherwise it holds the owners' posterior probabilities, which
+    weight the gradients that are added to `d_values` and `d_vector`.
     """
     header, nothing = vector_at(ints, ints, segment + slots.HEADER), values[:0]
     owners, units = vector_at(ints, ints, segment + slots.OWNERS), header[slots.UNITS]
@@ -121,7 +132,10 @@ def _run_segment(
 
 @inner
 def _sum_owners(bounds: Ints, by_owner: Reals) -> float:
-    """Turn the owners' log densities into probabilities, and return the clusters' log density."""
+    """Turn the owners' log densities into probabilities, and return the clusters' log density.
+
+    Cluster j has the owners from `bounds[j]` up to `bounds[j + 1]`.
+    """
     result = 0.0
     for cluster in range(len(bounds) - 1):
         peak, total = -math.inf, 0.0
@@ -149,12 +163,15 @@ def log_joint(
 ) -> tuple[float, Reals]:
     """Return the log density without the families' constants, and the owners' probabilities.
 
-    `vector` is a matrix of one row. The segments from `first` on write their effects into it. With
-    an empty `d_values` only that and the probabilities are right. If `apart`, every owner counts in
-    full.
+    `vector` and `d_vector` are matrices of one row. Only the segments from `first` on are run, and
+    they write their effects into `vector`. The gradients are added to `d_values` and `d_vector`.
+    With an empty `d_values`, only the effects and the probabilities are computed.
+
+    If `apart`, every owner has the weight 1, and only the gradients have a meaning.
     """
     sizes = vector_at(ints, ints, model_slot(ints, slots.SIZES))
     by_owner, start = zero_vector(sizes[slots.OWNER_COUNT]), sizes[slots.FIRST_SEGMENT]
+    # A first pass finds the effects. The owners' probabilities also need the rows' log densities.
     ahead = sizes[slots.SEGMENTS] if len(by_owner) and not apart else sizes[slots.CLUSTER_SEGMENTS]
     for number in range(first, ahead):
         segment = start + number * slots.PER_SEGMENT
@@ -162,6 +179,7 @@ def log_joint(
     result = _sum_owners(vector_at(ints, ints, model_slot(ints, slots.OWNER_BOUNDS)), by_owner)
     for k in range(len(by_owner) if apart else 0):
         by_owner[k] = 1.0
+    # From the rows up, so that the gradient by an effect is complete before its cluster's turn.
     for number in range(sizes[slots.SEGMENTS] - 1 if len(d_values) else -1, first - 1, -1):
         segment = start + number * slots.PER_SEGMENT
         result += _run_segment(ints, reals, segment, values, vector, by_owner, d_values, d_vector)

@@ -1,8 +1,11 @@
 """The entry points of the general engine's log density, for PyTensor and for the sampler.
 
+    log posterior = log prior of the parameters + log p(data, latent coordinates | parameters).
+
 The sampler's coordinates are the parameters', then the clusters', and then those of the rows'
-sampled variables. The parameters' lead through their priors to the table's values, as in
-`kernels.parameters`, and `joint` gives the density of the data and of the other coordinates.
+sampled variables. `kernels.parameters` gives the prior and turns the parameters' coordinates into
+`values`, one for each row of the parameter table. `joint` gives the second term. `ints` and `reals`
+hold the model and the data.
 """
 
 import functools
@@ -58,7 +61,7 @@ def _of_latents(
 def joint_and_gradients(
     values: Reals, latents: Reals, ints: Ints, reals: Reals
 ) -> tuple[float, Reals, Reals]:
-    """Return that log density, and its gradients by the table's values and by the coordinates."""
+    """Return log p(data, latents | values), and its gradients by `values` and by `latents`."""
     d_values, d_latents = zero_vector(len(values)), zero_vector(len(latents))
     result = _of_latents(
         writable(values), writable(latents), writable(ints), writable(reals), d_values, d_latents

@@ -4,7 +4,10 @@ It is the log of the integral of p(y | m + s t) over a standard normal t, by ada
 quadrature (Liu and Pierce, 1994): the nodes are centred at the integrand's mode and scaled by its
 curvature there. A gradient is the posterior mean of the gradient of log p, by the same nodes.
 
-Matrices have a column for each unit, and are worked on a SIMD vector of `LANES` units at a time.
+Matrices have a column for each unit, a row of the data, and are worked on in SIMD vectors of
+`LANES` units. `given` has the rows `MEAN` (m), `VARIANCE` (s^2), the three arguments of the
+family's density, and `MASK`, which is 0 where the response is missing. A `rule` is 2 x nodes: the
+nodes, and their log weights.
 """
 
 from pymlfa.kernels.general.slots import AUXILIARY, FIRST, MASK, MEAN, PER_RESPONSE, VARIANCE
@@ -57,7 +60,10 @@ def _find_modes(code: int, truncation: int, given: Reals, work: Reals) -> None:
 def _sum_nodes(
     code: int, truncation: int, rule: Reals, given: Reals, work: Reals, out: Reals
 ) -> None:
-    """Apply the rule about the modes. The gradient by the variance s^2 is E[t slope] / (2 s)."""
+    """Apply the rule at t = mode + width * node, and write the log likelihood and its gradient.
+
+    With l' the slope of log p by eta, the gradient by m is E[l'], and by s^2 it is E[t l'] / (2 s).
+    """
     width, half = work.shape[1], splat(0.5)
     for row in range(PER_RESPONSE):
         for at in range(0, width, LANES):
@@ -129,7 +135,7 @@ def integrate_arrays(
     others: Reals,
     out: Reals,
 ) -> None:
-    """Integrate at points x units of means, with one row of variances or one for each point.
+    """Integrate for `means` of points x units, and `variances` of that shape or 1 x units.
 
     `others` has the rows from `FIRST` to `MASK`. `out` is 3 x points x units, and gets the log
     likelihood l, its slope l' by the mean, and its curvature -l'' = l'^2 - 2 dl / d(variance).

@@ -1,12 +1,13 @@
 """Where the general engine's arrays stand in a pack, the two flat arrays that a kernel reads.
 
-A segment is up to 256 units of one level that share a tape, the recorded arithmetic of their log
-density. The clusters' segments come first, from the highest level down, and then the rows'. Tapes
-read from one vector: the latent coordinates, and after them the clusters' effects, which the
-clusters' own tapes write.
+A segment is up to 256 units (rows or clusters) of one level that share a tape, the recorded
+arithmetic of their log density. The clusters' segments come first, from the highest level down, and
+then the rows'. Tapes read from one vector: the sampler's latent coordinates, and after them the
+clusters' effects, which the clusters' tapes write.
 
-A cluster with unknown true categories stands once for each state that they may have, and so do the
-clusters and the rows inside it. Each of the cluster's own copies is an owner.
+A state is one combination of a unit's unknown true categories. A cluster is repeated once for each
+of its states, and so are the clusters and the rows inside it. Such a copy of the cluster is called
+the owner of all that is repeated with it.
 """
 
 from pymlfa.kernels.autodiff.slots import PER_TAPE

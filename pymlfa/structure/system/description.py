@@ -1,13 +1,14 @@
 """The records that describe one group's model as a system of equations.
 
 Each continuous variable is a sum of terms plus a normal residual. A term is a coefficient, times
-error-free columns, times any number of other variables, of the same level or of enclosing ones:
+error-free columns of the data, times any number of other variables, of the same level or of
+enclosing ones:
 
     v = sum over terms of (coefficient * columns * variables) + residual.
 
 The residuals of one level are jointly normal, and those of different levels independent. A
 categorical predictor has a multinomial logit model, whose log odds are such sums too. Path models
-(`from_paths`) and regression formulas (`from_regression`) both come down to this.
+(`from_paths`) and regression formulas (`from_regression`) are both written in this form.
 """
 
 from collections.abc import Mapping
@@ -18,7 +19,7 @@ from typing import NamedTuple
 from pymlfa.spec.measurement import Atom, Measured
 
 type Product = tuple[tuple[Atom, ...], int]
-"""Error-free factors, and the level over whose units their product is averaged."""
+"""Error-free columns to multiply, and the level over whose units their product is averaged."""
 
 
 class Variable(NamedTuple):
@@ -57,9 +58,9 @@ class Description:
     """By level, the continuous variables in causal order. Those of one stage are conditioned on
     their measurements together, and may form a feedback loop or have correlated errors."""
     measured: Mapping[Variable, Measured]
-    """The variables that columns show, exactly or with normal errors."""
+    """The Gaussian variables that columns of the data measure, exactly or with normal errors."""
     responses: Mapping[Variable, Measured]
-    """The linear predictors of the responses that are not Gaussian. All stand at level 0: a
+    """The linear predictors of the responses that are not Gaussian. All are at level 0: a
     cluster's response counts as observed in the cluster's first row."""
     outcomes: list[str]
     """The columns that the model is meant to explain. The others measure predictors."""

@@ -1,7 +1,12 @@
-"""Evaluate a system's equations for some units of one level, in any kind of number.
+"""Evaluate a system's equations for some units of one level, with any type of number.
 
-`Equations` says how parameters, columns and the effects of enclosing clusters combine. A subclass
-says what those are: arrays here, and in the general engine PyTensor variables or a tape's symbols.
+A unit is a row of the data at level 0, and a cluster above it. A variable's equation is
+
+    v = sum over terms of (coefficient * columns * variables) + residual.
+
+`Equations` does this arithmetic on a `Number`, which has one value for each unit. A subclass says
+what a number is: a NumPy array here, and in the general engine a PyTensor variable or a symbol that
+records the arithmetic.
 """
 
 from abc import ABC, abstractmethod
@@ -21,7 +26,7 @@ from pymlfa.structure.system.terms import logit_names
 
 type Values = Mapping[Variable, Number]
 type Effects = dict[Variable, Reals]
-"""The clusters' variables, each as draws x all the clusters of its level."""
+"""The clusters' variables, each an array of draws x all the clusters of its level."""
 
 # A little more would overflow.
 _LARGEST_EXPONENT = 700.0
@@ -29,6 +34,8 @@ _LARGEST_EXPONENT = 700.0
 
 @dataclass
 class Equations(ABC):
+    """The coefficients, covariances and probabilities of some units of one group and level."""
+
     system: System
     group: int
     level: int
@@ -45,7 +52,7 @@ class Equations(ABC):
 
     @abstractmethod
     def effect(self, variable: Variable) -> Number:
-        """Return a variable of a higher level, in each unit's own cluster."""
+        """Return a variable of a higher level, from the cluster that holds each unit."""
 
     @abstractmethod
     def log(self, x: Number) -> Number: ...
@@ -78,7 +85,7 @@ class Equations(ABC):
         return self.value(self.description.covariance_rows.get((first, second)))
 
     def term(self, term: Term, known: Values) -> Number:
-        """Multiply a term's factors, leaving out this level's variables that are not `known`."""
+        """Return a term's value, leaving out this level's variables that are not `known`."""
         product = term.weight if term.row is None else times(term.weight, self.value(term.row))
         if term.columns[0]:
             product = times(product, self.column(self.system.product(term.columns)))
@@ -90,13 +97,13 @@ class Equations(ABC):
         return product
 
     def split(self, variable: Variable, known: Values) -> tuple[Number, dict[Variable, Number]]:
-        """Write a variable's mean as a base plus weights on the level's unknown variables.
+        """Write a variable's mean as base + sum of weight * u, over the level's unknowns u.
 
-        A term may hold at most one of those.
+        Return the base and the weights. A term may hold at most one unknown variable.
         """
         base: Number = 0.0
         weights: dict[Variable, Number] = {}
-        # Terms without this level's variables come first, so that all states share their sum.
+        # Terms without known variables come first: their sum is the same for all true categories.
         terms = self.description.terms[variable]
         for term in sorted(terms, key=lambda term: any(x in known for x in term.variables)):
             unknown = [x for x in term.variables if x.level == self.level and x not in known]
@@ -108,15 +115,18 @@ class Equations(ABC):
         return base, weights
 
     def log_probabilities(self, column: str, known: Values) -> list[Number]:
-        """Return the log probability of each true category, from the multinomial logit."""
+        """Return the log probability of each true category, from the multinomial logit.
+
+        With the log odds l_k against the first category, p_k = exp(l_k) / (1 + sum of exp(l_j)).
+        """
         logits = [Variable(self.level, name) for name in logit_names(self.system.table, column)]
         odds = [self.exp(self.split(logit, known)[0]) for logit in logits]
         log_total = self.log(plus(1.0, *odds))
-        # exp levels off, so the log odds themselves could give probabilities above 1.
+        # `exp` is capped, so the log odds themselves could give probabilities above 1.
         return [-log_total, *(self.log(ratio) - log_total for ratio in odds)]
 
     def misclassification(self, column: str, error_group: int) -> list[list[Number]]:
-        """Return the probability of each observed category, for each true one."""
+        """Return P(observed category | true category), with a row for each true category."""
         rows = self.system.errors.matrix(column, self.group, error_group)
         return [[self.value(position) for position in true] for true in rows]
 
@@ -139,7 +149,7 @@ class Equations(ABC):
         return parameters
 
     def drift(self, variable: Measured, column: str) -> Number:
-        """Return the constant by which a later replicate differs from the first."""
+        """Return the constant by which a replicate measurement's mean differs from the first's."""
         if len(variable.columns) == 1:
             return 0.0
         table, key = self.system.table, (error_name(variable.name), "~", column)
@@ -147,7 +157,11 @@ class Equations(ABC):
         return self.value(next((k for k in rows if table.rows[k].key == key), None))
 
     def error(self, first: str, second: str, error_group: int) -> Number:
-        """Return the covariance of two variables' measurement errors."""
+        """Return the covariance of two variables' measurement errors.
+
+        It is known, read from a column, or estimated. Or it follows from a correlation r as r sd_1
+        sd_2, or from a reliability as (1 - reliability) times the observed variance.
+        """
         errors = self.system.errors
         if (part := errors.part(first, second, error_group)) is None:
             return 0.0
@@ -203,5 +217,5 @@ class ArrayEquations(Equations):
         return np.sqrt(np.maximum(x, 0.0))
 
     def reciprocal(self, x: Number) -> Number:
-        """Return 0 for a variance that is gone, since nothing covaries with it."""
+        """Return 1 / x, or 0 for a variance of 0: conditioning on a constant does nothing."""
         return 1 / np.where(x > 0, x, np.inf)

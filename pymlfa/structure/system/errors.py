@@ -25,6 +25,12 @@ UNKNOWN = -1
 
 @dataclass(frozen=True)
 class Errors:
+    """Looks up each unit's error variances and misclassification matrices.
+
+    An `ErrorPart` is one stated entry of the errors' covariance matrix, for one error group or for
+    all.
+    """
+
     table: Table
     data: Dataset
     measurement: Measurement
@@ -87,6 +93,7 @@ class Errors:
         return ~np.isnan([self.data.values[name] for name in names]).all(axis=0)
 
     def _require_complete(self, name: str, values: Reals, needed: NDArray[np.bool_]) -> None:
+        """Refuse a column that gives the errors' size if it has gaps where it is `needed`."""
         if (lacking := np.isnan(values) & needed).any():
             raise DataError(
                 f"Column {name!r} says how large the errors are, and is missing in "
@@ -95,10 +102,11 @@ class Errors:
             )
 
     def _by_unit(self, name: str, values: Reals, level: int) -> Reals:
+        """Give all of a cluster's rows the value that a cluster-level column has in any of them."""
         return spread(name, values, self.data.clusters[level - 1]) if level else values
 
     def column(self, part: ErrorPart) -> Reals:
-        """Read each unit's own error variance or covariance.
+        """Read each unit's error variance or covariance.
 
         Where there is no measurement, a variance is the mean of the others, and a covariance is 0.
         """
@@ -129,6 +137,7 @@ class Errors:
         return [x for x in variables if self._algebra_level(x.name) == level]
 
     def _algebra_level(self, name: str) -> int:
+        """Return the level at which a variable's errors enter: a predictor's, or else 0."""
         predictor = self.measurement.uncertain.get(name)
         return predictor.level if predictor else 0
 
@@ -140,7 +149,7 @@ class Errors:
 
     @cached_property
     def groups_of_categories(self) -> list[int]:
-        """The error group of each category of `modelled_error_by`, or 0 if none has shown it."""
+        """The error group of each category of `modelled_error_by`, or 0 if it has none."""
         described = self.table.described(self.modelled_error_by)
         assert described is not None
         assert self.measurement.error_groups is not None
@@ -160,7 +169,10 @@ class Errors:
         return self._by_unit(name, groups, level)
 
     def can_sum_over_groups(self, level: int) -> bool:
-        """Say whether a missing `error_by` can be summed over: it and the errors are the rows'."""
+        """Say whether a missing `error_by` can be summed over.
+
+        The model must explain it, and both it and the errors must belong to the rows.
+        """
         by = self.modelled_error_by
         return (
             bool(by)
@@ -170,6 +182,7 @@ class Errors:
 
     @cached_property
     def _groups(self) -> list[Ints]:
+        """For each level, the result of `groups`."""
         by_level = []
         for level in range(len(self.table.levels)):
             stated = self._stated_groups(level)

@@ -1,7 +1,10 @@
-"""What a model with unknown true values implies, whether it is a path model or a regression.
+"""What a system of equations implies, whether it comes from a path model or a regression.
 
-Its responses are all the columns that it explains, the measurements of its predictors among them.
-The effects of a cluster are the values of all its variables, and the dummies of its true
+This names its responses, cluster effects and true values, and simulates new data. A true value is
+that of a variable which is measured with error, misclassified or missing.
+
+The responses are all the columns that the model explains, the measurements of its predictors among
+them. The effects of a cluster are the values of all its variables, and the dummies of its true
 categories.
 """
 
@@ -81,6 +84,7 @@ class SystemFormulation(Formulation):
 
     @cached_property
     def true_values(self) -> dict[str, TrueValue]:
+        """The true values that a fit reports, by name. That of the column `x` is `x_true`."""
         system, errors = self.system, self.system.errors
         outcomes: dict[str, Measured] = {
             x.name: x for group in range(len(system.groups)) for x in system.shown(group, 0)
@@ -129,16 +133,16 @@ class SystemFormulation(Formulation):
         return latent
 
     def latent_mean(self, values: Reals, group: int, name: str) -> Reals | float:
-        """Return what a cluster's latent variable has beside its effect, as draws x 1."""
+        """Return the mean to add to a cluster's effect when it is reported, as draws x 1."""
         return 0.0
 
     def posterior_centre(self, values: Reals, effects: Effects) -> tuple[Reals, Effects]:
-        """Return the one draw of the values and the effects at which DIC plugs in."""
+        """Return the posterior means at which DIC's deviance is evaluated, as a single draw."""
         means = {x: draws.mean(0, np.float64, keepdims=True) for x, draws in effects.items()}
         return values.mean(axis=0, keepdims=True), means
 
     def as_responses(self, columns: Columns) -> Reals:
-        """Lay the first draw of each column out like `responses`."""
+        """Return rows x responses, from the first draw of columns that are draws x rows."""
         return np.column_stack([columns[name][0] for name in self.response_names])
 
     def replicate(

@@ -31,7 +31,7 @@ def describe_paths(table: Table, group: int) -> Description:
         terms[paths.variable(level, name)] = []
     for position, row in paths.rows:
         if (row.is_path or row.op == "~1") and not row.absent:
-            # A cluster level's varying path acts on each row apart.
+            # A cluster level's varying path differs between rows, so it enters the rows' equation.
             target = Variable(0, row.effect) if row.varies and row.level else None
             terms[target or paths.variable(row.level, row.effect)] += paths.terms(position, row)
     measured, responses = {}, {}
@@ -100,7 +100,10 @@ class _PathModel:
 
     @cached_property
     def _split(self) -> set[tuple[int, str]]:
-        """The responses that other levels add to, and whose own part is also a path's cause."""
+        """The responses whose part at their lowest level needs a separate variable.
+
+        Other levels add to them, and a path starts from that part alone.
+        """
         causes = {(row.level, row.cause) for _, row in self.rows if row.is_path and not row.absent}
         added = {(self.homes.get(x, k), x) for k, x in self.modelled if k > self.homes.get(x, k)}
         added |= {(0, row.effect) for _, row in self.rows if row.varies and row.level}
@@ -135,6 +138,7 @@ class _PathModel:
             yield from with_variable(Variable(level, row.random), products)
 
     def _atoms(self, predictor: str) -> tuple[Atom, ...]:
+        """Return the columns whose product is this predictor."""
         products = self.table.measurement.terms if self.table.measurement else {}
         return products.get(predictor, (Atom(predictor),))
 

@@ -3,6 +3,8 @@
 The response, each numeric true value and each log odds of a true category has one equation. Its
 terms are the table's `~` rows, and its random intercepts and slopes are variables of the cluster
 levels with mean 0. The log odds of a path model's unknown categories are described here too.
+
+A true value is that of a predictor which is measured with error, misclassified or missing.
 """
 
 from collections.abc import Mapping
@@ -19,14 +21,14 @@ from pymlfa.structure.system.terms import (
 )
 
 type RandomEffects = dict[Variable, tuple[str, str]]
-"""Each with the name of its equation and of its term, which is empty for an intercept."""
+"""For each random effect, the names of its equation and of its term, empty for an intercept."""
 
 
 def describe_regression(table: Table, regression: Regression, group: int) -> Description:
     """Return one group's equations.
 
-    At each level the numbers that only have gaps come first, since those with errors depend on
-    them. Then come the rows' response, or a cluster's random effects.
+    At each level the numeric predictors that only have gaps come first, since those with errors
+    depend on them. Last come the rows' response, or a cluster's random effects.
     """
     levels = equation_levels(table, regression)
     effects, response = random_effects(table, group, levels), regression.response
@@ -100,7 +102,7 @@ def random_effects(table: Table, group: int, levels: Mapping[str, int]) -> Rando
 def regression_terms(
     table: Table, measurement: Measurement, group: int, levels: Mapping[str, int]
 ) -> dict[Variable, list[Term]]:
-    """Return the terms of the equations that have these `levels`, and none for random effects."""
+    """Return the terms of the equations with these `levels`. A random effect has an empty list."""
     effects = random_effects(table, group, levels)
     terms: dict[Variable, list[Term]] = {effect: [] for effect in effects}
     for name, level in levels.items():

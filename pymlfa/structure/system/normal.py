@@ -5,8 +5,8 @@ y = a + w'e + noise is observed, then with s = w'Pw + Var(noise):
 
     m <- m + P w (y - a - w'm) / s,    P <- P - P w w'P / s.
 
-The entries may be NumPy arrays, PyTensor variables or the symbols of a tape, one scalar for each
-unit. A plain 0.0 is a zero by structure, and costs no arithmetic.
+The entries may be NumPy arrays, PyTensor variables or recorded symbols, with one scalar for each
+row or cluster. A plain 0.0 is a structural zero, and costs no arithmetic.
 """
 
 import math
@@ -18,37 +18,41 @@ type Number = Any
 type Vector = dict[Any, Number]
 """A number for each residual. What is left out is 0."""
 
-# A variance can be exactly 0 in some units, as where a covariate that multiplies a factor is 0.
+# Added to a variance, which is exactly 0 where, say, a covariate that multiplies a factor is 0.
 _TINY = 1e-100
 
 
 class Functions(Protocol):
-    """What a kind of number needs beside sums and products."""
+    """The functions that a type of number needs beside sums and products."""
 
     def log(self, x: Number) -> Number: ...
 
     def sqrt(self, x: Number) -> Number: ...
 
     def reciprocal(self, x: Number) -> Number:
-        """Of a number that is not negative."""
+        """Return 1 / x, for an x that is not negative."""
 
 
 def is_zero(x: Number) -> bool:
+    """Say whether a number is a structural zero: a Python 0, and not an array of zeros."""
     return isinstance(x, float | int) and not x
 
 
 def times(a: Number, b: Number) -> Number:
+    """Return a * b, with no arithmetic if either is a structural 0 or 1."""
     if is_zero(a) or is_zero(b):
         return 0.0
     return b if isinstance(a, float) and a == 1 else a if isinstance(b, float) and b == 1 else a * b
 
 
 def plus(*parts: Number) -> Number:
+    """Return the sum, with no arithmetic for structural zeros."""
     kept = [part for part in parts if not is_zero(part)]
     return sum(kept[1:], kept[0]) if kept else 0.0
 
 
 def dot(first: Mapping[Any, Number], second: Mapping[Any, Number]) -> Number:
+    """Return the dot product of two sparse vectors."""
     return plus(*(times(value, second[key]) for key, value in first.items() if key in second))
 
 
@@ -69,6 +73,8 @@ class Linear(NamedTuple):
 
 @dataclass
 class Normal:
+    """The residuals' mean m and covariance P, both sparse. The methods update them in place."""
+
     functions: Functions
     means: Vector = field(default_factory=dict)
     covariances: dict[Any, Vector] = field(default_factory=dict)
@@ -79,13 +85,14 @@ class Normal:
             self.covariances.setdefault(second, {})[first] = value
 
     def forget(self, residuals: Iterable[Hashable]) -> None:
-        """Integrate residuals out that nothing later depends on."""
+        """Integrate out residuals that nothing later depends on."""
         for residual in residuals:
             self.means.pop(residual, None)
             for other in self.covariances.pop(residual, {}):
                 self.covariances.get(other, {}).pop(residual, None)
 
     def mean(self, function: Linear) -> Number:
+        """Return a function's mean, a + w'm."""
         return plus(function.base, dot(function.weights, self.means))
 
     def cross_covariance(self, function: Linear) -> Vector:
@@ -96,10 +103,11 @@ class Normal:
         return product
 
     def variance(self, function: Linear) -> Number:
+        """Return a function's variance, w'Pw + Var(noise)."""
         return plus(dot(function.weights, self.cross_covariance(function)), function.noise)
 
     def _subtract(self, first: Vector, second: Vector) -> None:
-        """Subtract the symmetric matrix `first` times `second`' from P."""
+        """Subtract the outer product of two vectors, which must be symmetric, from P."""
         keys = list(first)
         for number, a in enumerate(keys):
             for b in keys[number:]:
@@ -107,7 +115,10 @@ class Normal:
                 self.covariances[a][b] = self.covariances[b][a] = rest
 
     def observe(self, function: Linear, value: Number, mask: Number = 1.0) -> Number:
-        """Condition on a function's value where `mask` is 1, and return the value's log density."""
+        """Condition on a function's value y where `mask` is 1, and return log N(y; a + w'm, s).
+
+        Where `mask` is 0, nothing changes and the log density is 0.
+        """
         cross, gap = self.cross_covariance(function), value - self.mean(function)
         variance = plus(dot(function.weights, cross), function.noise)
         precision = times(mask, self.functions.reciprocal(variance))
@@ -135,7 +146,7 @@ class Normal:
         return columns
 
     def shift(self, columns: Sequence[Vector], standard: Sequence[Number]) -> None:
-        """Give the standard normals of `factorize` these values."""
+        """Give the standard normals v_k of `factorize` these values: m <- m + sum of c_k v_k."""
         for column, value in zip(columns, standard, strict=True):
             add_multiple(self.means, value, column)
 

@@ -3,6 +3,8 @@
 Its variances, standardised values and reliabilities are those of an ordinary path model whose
 predictors are the true categories. Only the predictors' means and covariances are no longer the
 data's: they follow from the multinomial logit of the true categories, draw by draw.
+
+`values` has the parameter table's rows on its last axis. A block is one level of one group.
 """
 
 import itertools
@@ -50,6 +52,7 @@ class PathFormulation(SystemFormulation):
         return self.paths.latent_names(level, effects) + self.true_value_names(level)
 
     def unknown_predictors(self, level: int) -> list[str]:
+        """List a level's predictors that depend on an unknown true category."""
         blocks = (block for key, block in self.paths.blocks.items() if key[1] == level)
         names = dict.fromkeys(name for block in blocks for name in block.predictors)
         return [name for name in names if self.system.measurement.uncertain_atoms(name)]
@@ -63,7 +66,7 @@ class PathFormulation(SystemFormulation):
         """Return one of a level's `latent_names` or `unknown_predictors`, as draws x clusters."""
         if name not in self.unknown_predictors(level):
             return super().cluster_latent(values, effects, level, name)
-        # Seen from its first row, all of a cluster's variables are effects.
+        # In the equations of a cluster's first row, all of the cluster's variables are effects.
         equations = ArrayEquations(
             self.system, 0, 0, self.system.first_rows(level), values, effects
         )
@@ -89,9 +92,11 @@ class PathFormulation(SystemFormulation):
         return self.paths.reliability(values, scale)
 
     def posterior_centre(self, values: Reals, effects: Effects) -> tuple[Reals, Effects]:
-        """Take a point that no factor's scale or sign and no covariate's origin affects.
+        """Return the point at which DIC's deviance is evaluated, as a single draw.
 
-        An effect is its mean under that point, plus the posterior mean of its deviation.
+        No factor's scale or sign and no covariate's origin affects it. Each cluster effect is its
+        expected value under that point, plus the posterior mean of its deviation from its expected
+        value.
         """
         if any(feedback_loops(self.paths.table)):
             centre = with_unit_factors(self.paths, values).mean(axis=0, keepdims=True)
@@ -119,7 +124,10 @@ class PathFormulation(SystemFormulation):
 
 @dataclass
 class TrueCategoryPaths(Formulation):
-    """Its table is `Table.path_model`, whose values have the same columns as the whole table's."""
+    """The path model alone, with the predictors' moments taken from the categories' logit model.
+
+    Its table is `Table.path_model`, whose values have the same columns as the whole table's.
+    """
 
     system: System
     _moments: dict[tuple[BlockKey, tuple[str, ...], bytes], tuple[Reals, Reals]] = field(
@@ -129,7 +137,10 @@ class TrueCategoryPaths(Formulation):
     def predictor_moments(
         self, key: BlockKey, values: Reals, names: list[str]
     ) -> tuple[Reals, Reals]:
-        """Average over the block's units, and over their true categories by their probabilities."""
+        """Return the predictors' means, ... x names, and covariances, ... x names x names.
+
+        They average over the block's units, and over their true categories by their probabilities.
+        """
         measurement = self.system.measurement
         atoms = (atom for name in names for atom in measurement.terms.get(name, ()))
         if not any(atom.variable in measurement.uncertain for atom in atoms):
@@ -149,6 +160,7 @@ class TrueCategoryPaths(Formulation):
         return means.reshape(*leading, -1), covariances.reshape(*leading, len(names), -1)
 
     def _average(self, key: BlockKey, values: Reals, names: list[str]) -> tuple[Reals, Reals]:
+        """Compute those moments for a few draws, from E[x] and E[x x']."""
         system, rows = self.system, self.system.rows_of(key)
         rows = np.tile(rows, -(-_FEWEST_UNITS // len(rows)) if system.top > key[1] else 1)
         equations = ArrayEquations(system, *key, rows, values, by_unit_effects=True)
@@ -184,7 +196,8 @@ def _true_categories(
 ) -> Iterator[tuple[Number, dict[Variable, Number]]]:
     """Yield the probability and dummies of each combination of categories, from `level` down.
 
-    Every unit gets random effects of its own on the log odds, the same under all draws.
+    Each unit gets separate random effects on the log odds, from the same standard normals under all
+    draws.
     """
     if level < equations.level:
         yield probability, known

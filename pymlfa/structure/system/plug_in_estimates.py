@@ -16,7 +16,7 @@ from pymlfa.structure.system.terms import dummy_names, expand_atoms
 
 
 def filled(values: Reals) -> Reals:
-    """Put the mean into the gaps, and stretch the other values so that the sd stays the same."""
+    """Put the mean into the gaps, and scale the other deviations so that the sd stays the same."""
     observed = ~np.isnan(values)
     count = max(observed.sum(), 1)
     mean = np.nansum(values) / count
@@ -51,7 +51,7 @@ class PlugInEstimates:
         return {name: filled(values) for name, values in self.observed.items()}
 
     def term(self, name: str, level: int, gaps: bool = False) -> Reals:
-        """Return a term of an equation at this level. With `gaps`, it is NaN where a factor is."""
+        """Return a term of an equation at this level. With `gaps`, missing values stay NaN."""
         system, values = self.system, self.observed if gaps else self._filled
         total = np.zeros(system.data.size)
         for term in expand_atoms(system.table, system.measurement.terms.get(name, ()), level):

@@ -1,4 +1,8 @@
-"""What a regression formula on true values implies. `regression_variances` has the arithmetic."""
+"""What a regression on predictors that are measured with error, misclassified or missing implies.
+
+That is its latent variables, standardised coefficients, R-squared, intraclass correlations and
+reliabilities. `regression_variances` splits the variances that these need over the levels.
+"""
 
 from functools import cached_property
 
@@ -39,7 +43,7 @@ class RegressionFormulation(SystemFormulation):
 
     @cached_property
     def _random_effects(self) -> RandomEffects:
-        """They have the same names in every group."""
+        """The random intercepts and slopes, which have the same names in every group."""
         return random_effects(self.table, 0, equation_levels(self.table, self.regression))
 
     def latent_names(self, level: int, effects: bool) -> list[str]:
@@ -50,7 +54,7 @@ class RegressionFormulation(SystemFormulation):
         return self.true_value_names(level) + slopes + intercepts
 
     def latent_mean(self, values: Reals, group: int, name: str) -> Reals | float:
-        """A random slope is reported with its mean in it, and a random intercept without."""
+        """Return a random slope's fixed coefficient. A random intercept is reported about 0."""
         slopes = {x.name: pair for x, pair in self._random_effects.items() if pair[1]}
         if name not in slopes:
             return 0.0
@@ -58,7 +62,7 @@ class RegressionFormulation(SystemFormulation):
         return values[:, coefficient_rows(self.table, group, equation)[term], None]
 
     def cautions(self, values: Reals) -> list[str]:
-        """Name the variances that the measurement errors leave no room for."""
+        """Warn of variances near 0, which suggest that the stated errors are too large."""
         table, draws = self.table, values.reshape(-1, values.shape[-1])
         observed_variances = {
             table.variance_rows[group, variable.level, variable.name]: np.nanvar(
@@ -102,6 +106,6 @@ class RegressionFormulation(SystemFormulation):
         return {key: draws for quantities in by_group for key, draws in quantities.items()}
 
     def reliability(self, values: Reals, scale: ScoreScale) -> Reliabilities:
-        """Return that of single continuous measurements, for which the two scales are one."""
+        """Return the reliability of each continuous measurement, which is equal on both scales."""
         shares = (pair for group in self._variances(values) for pair in group.reliability().items())
         return {key: Reliability(draws, {key[2]: 1.0}) for key, draws in shares}

@@ -42,7 +42,7 @@ _NUMBERS_PER_PASS = 100_000
 
 @dataclass
 class Variances:
-    """Of one group. `values` are draws x table rows."""
+    """The variances that one group's regression implies. `values` are draws x table rows."""
 
     system: System
     group: int
@@ -75,14 +75,18 @@ class Variances:
         }
 
     def split_term(self, term: str) -> tuple[list[Atom], tuple[Atom, ...]]:
-        """Return a term's factors that are true values, and those that are error-free columns."""
+        """Return the predictors in a term that are true values, and those that are error-free."""
         uncertain = self.regression.uncertain_atoms(term)
         return uncertain, tuple(
             x for x in self.regression.terms.get(term, ()) if x not in uncertain
         )
 
     def _simulated_terms(self) -> Iterator[Reals]:
-        """Yield draws x terms x rows. Each row has clusters of its own, which keeps the margins."""
+        """Yield simulated terms as draws x terms x rows, a few draws at a time.
+
+        Each row is drawn in a new cluster. That leaves the terms' moments as they are, and reduces
+        their Monte Carlo error.
+        """
         system, rng, uncertain = self.system, np.random.default_rng(0), self.regression.uncertain
         rows = system.rows_of((self.group, 0))
         rows = np.tile(rows, -(-_FEWEST_ROWS // len(rows)) if uncertain else 1)
@@ -111,6 +115,7 @@ class Variances:
 
     @cached_property
     def _all_moments(self) -> tuple[Reals, Reals]:
+        """The terms' means, draws x terms, and their covariances, draws x terms x terms."""
         means, covariances = [], []
         for terms in self._simulated_terms():
             means.append(terms.mean(axis=2))
@@ -124,6 +129,7 @@ class Variances:
         return self._all_moments[0][:, at], self._all_moments[1][:, at[:, None], at]
 
     def of_term(self, term: str) -> Reals:
+        """Return a term's variance."""
         return self._moments([term])[1][:, 0, 0] + np.zeros(len(self.values))
 
     def _of_effects(self, name: str, level: int) -> tuple[Reals, Reals]:
@@ -173,6 +179,7 @@ class Variances:
         }
 
     def _of_sum(self, name: str, terms: list[str]) -> Reals:
+        """Return b' Cov(t) b, the variance of the weighted sum of some terms of an equation."""
         weights = self.values[:, [self.coefficients[name][term] for term in terms]]
         return (weights[:, None] @ self._moments(terms)[1] @ weights[..., None])[:, 0, 0]
 
@@ -197,12 +204,18 @@ class Variances:
         return [x.name for x in self.regression.measured if x.name in self.levels]
 
     def r_squared(self) -> Quantities:
+        """Return 1 - unexplained / total variance of the response, for each level that has terms.
+
+        The unexplained variance is the residual's for the rows, and E[t]' Omega E[t] for a cluster
+        level.
+        """
         name = self.regression.response.name
         shares = self.shares(name)
         left = {k: self._of_effects(name, k)[0] if k else self.residual(name) for k in shares}
         return {(self.group, k, name): 1 - left[k] / shares[k] for k in self._explained(name)}
 
     def icc(self) -> Quantities:
+        """Return each cluster level's share in the variance of the rows' numeric variables."""
         iccs: Quantities = {}
         for name in (name for name in self.numeric if not self.levels[name]):
             shares = self.shares(name)
@@ -212,7 +225,7 @@ class Variances:
         return iccs
 
     def reliability(self) -> Quantities:
-        """Return that of one measurement of each variable, with the errors' mean variance."""
+        """Return Var(true) / (Var(true) + mean error variance), for each variable with errors."""
         system, errors, reliabilities = self.system, self.system.errors, {}
         for variable in (x for x in self.regression.measured if x.name in errors.with_errors):
             name, rows = variable.name, system.rows_of((self.group, variable.level))

@@ -1,7 +1,12 @@
-"""Draw the variables of a system of equations, and then the columns that measure them.
+"""Draw the variables of a system of equations, and then the columns of data that measure them.
 
-All arrays are draws x units. The same functions simulate new data and finish a draw given the data,
-whose `Unit` has already been conditioned on them.
+This is ancestral sampling: from the highest level down, the true categories from their multinomial
+logit, the continuous variables in causal order, and last the responses, measurement errors and
+misclassifications.
+
+All arrays are draws x units, where a unit is a row or a cluster. `values` is draws x table rows.
+The same functions simulate new data and finish a draw given the data, whose `Unit` has already been
+conditioned on them.
 """
 
 import itertools
@@ -140,7 +145,7 @@ def draw_unknown(
 
 
 def given_predictor(equations: Equations, response: Measured, eta: Number) -> Given:
-    """Return all that a response's distribution depends on."""
+    """Return what a response's distribution depends on: eta, exposure and family parameters."""
     exposure = equations.column(equations.system.data.exposure(response.name))
     return Given(eta, exposure, equations.family_parameters(response))
 
@@ -151,7 +156,7 @@ def draw_columns(
     rng: np.random.Generator,
     observed: Mapping[str, Ints] | None = None,
 ) -> Columns:
-    """Draw the columns that show some units' variables.
+    """Draw the columns that measure some units' variables.
 
     A draw given the data has `observed`: the category of each enumerated column, where that is not
     `UNKNOWN`. Those are kept, and the errors of missing measurements are drawn given those of the
@@ -200,7 +205,7 @@ def _observed_category(
     error_groups: Ints,
     rng: np.random.Generator,
 ) -> Ints:
-    """Draw the category that a true one shows as."""
+    """Draw the observed category given the true one, through any misclassification matrix."""
     dummies = [variables[x] for x in equations.system.dummies(equations.level, name)]
     probabilities = dummies
     if name in equations.system.errors.matrices:

@@ -1,9 +1,9 @@
-"""A model's equations beside its data, and the patterns in which the data are observed.
+"""A model's equations together with its data, and the data's missing-value patterns.
 
 A unit is a row of the data at level 0, and a cluster at any other level. Its pattern says which of
-its columns are observed, which of them without error, and which categories they show. Units with
-one pattern share their algebra. A state is one combination of true categories that could lie behind
-a pattern; the likelihood is a sum over the states.
+its columns are observed, which of them without error, and which categories are recorded. Units with
+one pattern have the same likelihood formula. A state is one combination of true categories that is
+possible given a pattern; the likelihood is a sum over the states.
 """
 
 import itertools
@@ -28,7 +28,7 @@ from pymlfa.structure.system.terms import dummy_names
 
 
 class Pattern(NamedTuple):
-    """What some units of one group and level show."""
+    """What is observed of some units of one group and level."""
 
     group: int
     level: int
@@ -41,7 +41,7 @@ class Pattern(NamedTuple):
     categories: tuple[int, ...]
     """For each column that `System.enumerated` lists, its category's position or `UNKNOWN`."""
     error_group: int
-    """The position of the category of `error_by`, or `UNKNOWN`."""
+    """The category of `error_by`, the column by which measurement errors differ, or `UNKNOWN`."""
 
 
 class State(NamedTuple):
@@ -55,7 +55,10 @@ class State(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """Every array here has an entry for each row of the data, also for a cluster's variable."""
+    """The equations of a parameter table, and the data that they read.
+
+    An array of data has an entry for each row, also where it belongs to a cluster's variable.
+    """
 
     table: Table
     data: Dataset
@@ -93,7 +96,7 @@ class System:
         return System(self.table, replace(self.data, values={**self.data.values, **hidden}))
 
     def codes(self, level: int) -> Ints:
-        """Return each row's unit."""
+        """Return, for each row, the number of its unit at this level."""
         return self.data.clusters[level - 1].codes if level else np.arange(self.data.size)
 
     def first_rows(self, level: int) -> Ints:
@@ -126,7 +129,7 @@ class System:
         return [Variable(level, name) for name in dummy_names(self.table, column)]
 
     def effects(self, group: int, level: int) -> list[Variable]:
-        """List all that a cluster holds: its continuous variables, then its true categories."""
+        """List a cluster's effects: its continuous variables, then its true categories' dummies."""
         dummies = (x for name in self.categorical(level) for x in self.dummies(level, name))
         return [*self.groups[group].cluster_effects[level], *dummies]
 
@@ -141,6 +144,7 @@ class System:
         return self._products[key]
 
     def _atom(self, atom: Atom) -> Reals:
+        """Return one error-free column of a product, after any function such as log."""
         values = self.data.values[atom.source]
         if not atom.function:
             return values
@@ -157,7 +161,7 @@ class System:
     def observed(self) -> dict[str, Reals]:
         """The columns that are not categorical predictors, with NaN where they are missing.
 
-        A cluster's response that is not Gaussian stands in its first row only.
+        A cluster's response that is not Gaussian is kept in its first row only.
         """
         columns: dict[str, Reals] = {}
         for group in self.groups:
@@ -183,7 +187,10 @@ class System:
 
     @cached_property
     def response_constants(self) -> Reals:
-        """For each row, what the families' compiled densities leave out of its log likelihood."""
+        """For each row, the log likelihood's terms that have no parameters, such as -log(y!).
+
+        The families' compiled densities leave them out.
+        """
         constants = np.zeros(self.data.size)
         for group in self.groups:
             rows = self.rows_of((group.group, 0))
@@ -201,8 +208,10 @@ class System:
         return [measured for variable, measured in every.items() if variable.level == level]
 
     def _maskable(self, group: int) -> set[str]:
-        """Return the rows' columns whose gaps a mask handles, since a pattern for each combination
-        of gaps in many items would leave few rows to a pattern."""
+        """Return the rows' columns whose gaps are handled by a mask and not by a pattern.
+
+        With many items, a pattern for each combination of gaps would hold few rows.
+        """
         description = self.groups[group]
         # A column without noise of its own determines other variables only in the rows that show
         # it, so those rows need another plan than the rest.
@@ -221,6 +230,7 @@ class System:
         ]
 
     def _find_patterns(self, group: int, level: int) -> Iterator[tuple[Pattern, Ints]]:
+        """Sort one group's units of a level by pattern. Yield each with its units' first rows."""
         rows, shown, errors = self.rows_of((group, level)), self.shown(group, level), self.errors
         maskable = set() if level else self._maskable(group)
         columns = [name for x in shown for name in x.columns if name not in maskable]
@@ -261,7 +271,7 @@ class System:
         return np.where(observed, positions, UNKNOWN).astype(np.int64)
 
     def states(self, pattern: Pattern) -> list[State]:
-        """List the combinations of true categories that could show as a pattern's."""
+        """List the combinations of true categories that are possible, given those of a pattern."""
         columns = self.enumerated(pattern.group, pattern.level)
         if pattern.error_group != UNKNOWN:
             choices = (self._true_categories(pattern, columns, k) for k in range(len(columns)))
@@ -278,6 +288,7 @@ class System:
         return states
 
     def _true_categories(self, pattern: Pattern, columns: list[str], number: int) -> list[int]:
+        """List the true categories of `columns[number]` that could give its observed one."""
         column, shown = columns[number], pattern.categories[number]
         every = range(len(dummy_names(self.table, column)))
         if shown == UNKNOWN:

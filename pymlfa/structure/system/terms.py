@@ -1,4 +1,9 @@
-"""Turn rows of the parameter table into the terms and covariances of a system of equations."""
+"""Turn rows of the parameter table into the terms and covariances of a system of equations.
+
+A `Term` is a coefficient times error-free columns times variables. An `Atom` is one of the
+predictors in a product as a formula writes it: a column, a category's dummy, or a function of a
+column.
+"""
 
 import itertools
 import math
@@ -56,7 +61,10 @@ def with_variable(variable: Variable, products: Iterable[Term]) -> Iterator[Term
 def covariance_rows(
     rows: Iterable[tuple[int, Row]], variable: Callable[[int, str], Variable]
 ) -> dict[tuple[Variable, Variable], int]:
-    """Find the `~~` rows that are not 0. `variable` takes a level and a name."""
+    """Map each pair of variables to its `~~` row, unless that is fixed at 0.
+
+    `variable` gives the `Variable` for a level and a name.
+    """
     positions = {}
     for position, row in rows:
         if row.op == "~~" and not row.zero:

@@ -1,8 +1,10 @@
-"""The joint normal distribution of one unit's continuous variables, built up stage by stage.
+"""The joint normal distribution of one unit's continuous variables, built up in causal order.
 
-Given the unit's true categories and the effects of its enclosing clusters, each variable is a
-linear function of the level's residuals, v = base + w'e. A product of two variables becomes linear
-once one of them is known. Observations then update the residuals' distribution, as in `normal`.
+A unit is a row of the data or a cluster. Given its true categories and the effects of its enclosing
+clusters, each variable is a linear function of the level's residuals e, v = base + w'e. A product
+of two variables becomes linear once one of them is known. The variables are added a stage at a
+time, causes first, and each stage's observations update the distribution of e by a Kalman filter's
+step (`normal`).
 """
 
 import itertools
@@ -29,7 +31,7 @@ class Unit:
         self.residuals = Normal(equations)
         with_errors = equations.system.errors.with_errors
         self.leaves = {x for x in description.leaves if x.name not in with_errors}
-        """The variables whose residual is only noise on their own value, and is not kept."""
+        """Variables that nothing depends on. Their residual is independent noise, outside e."""
         for first, second in description.covariance_rows:
             if first.level == equations.level and first not in self.leaves:
                 self.residuals.set_covariance(first, second, equations.covariance(first, second))
@@ -43,8 +45,8 @@ class Unit:
     def add(self, stage: Sequence[Variable]) -> None:
         """Add the equations of a stage's variables.
 
-        In a feedback loop a cause comes later than its effect. It stands among the weights until
-        its own equation eliminates it (Gauss-Jordan elimination).
+        In a feedback loop a cause comes later than its effect. It is kept among the weights until
+        its equation eliminates it (Gauss-Jordan elimination).
         """
         equations = self.equations
         for number, variable in enumerate(stage):
@@ -61,7 +63,7 @@ class Unit:
             self._eliminate(variable, stage[:number])
 
     def _eliminate(self, variable: Variable, earlier: Iterable[Variable]) -> None:
-        """Solve a variable's equation for itself, and put the result into the earlier ones."""
+        """Solve v = b v + rest as v = rest / (1 - b), and substitute that in earlier equations."""
         key, (base, weights, noise) = (_LATER, variable), self.functions[variable]
         if key in weights:
             remainder = 1.0 - weights.pop(key)
