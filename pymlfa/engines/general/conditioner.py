@@ -72,17 +72,17 @@ class GeneralConditioner(Conditioner[SystemFormulation]):
         system, rng = self.model.system, np.random.default_rng(0)
         responses = (x for group in system.groups for x in group.responses.values())
         joint = system.without([response.name for response in responses if response.level])
-        alone = system.without(system.outcomes)
+        predictors_only = system.without(system.outcomes)
         numbers = np.empty(system.data.size, dtype=np.int64)
-        for number, (_, rows) in enumerate(alone.patterns[0]):
+        for number, (_, rows) in enumerate(predictors_only.patterns[0]):
             numbers[rows] = number
         for posterior in posteriors(joint, values, effects, "integral", rng):
             rows, log_density = posterior.rows, posterior.log_density()
             if system.measurement.predictors:
                 # Rows of one pattern still have one when their outcomes are hidden.
-                plan = make_plan(alone, alone.patterns[0][numbers[rows[0]]][0])
+                plan = make_plan(predictors_only, predictors_only.patterns[0][numbers[rows[0]]][0])
                 equations, order = (
-                    replace(posterior.equations, system=alone),
+                    replace(posterior.equations, system=predictors_only),
                     np.argsort(rows),
                 )
                 for part in row_posteriors(equations, plan, "integral", rng):
@@ -151,8 +151,8 @@ class GeneralConditioner(Conditioner[SystemFormulation]):
             if responses or variables:
                 columns = draw_cluster_columns(system, values, effects, rng, given_data=True)
                 for posterior in posteriors(system, values, effects, "draw", rng):
-                    drawn, shown = posterior.draw(rng)
-                    store(columns, posterior.equations, shown)
+                    drawn, drawn_cells = posterior.draw(rng)
+                    store(columns, posterior.equations, drawn_cells)
                     for k, variable in enumerate(variables):
                         scores[posterior.rows, k] = (
                             drawn[variable][0] if variable in drawn else np.nan

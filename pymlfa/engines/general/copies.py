@@ -46,8 +46,8 @@ class Copies:
 
     def has_owners(self, level: int) -> bool:
         """Say whether a level's units are repeated: the summed clusters and those inside."""
-        around = (level, *self.system.data.enclosing_levels(level))
-        return bool(self.summed_level) and self.summed_level in around
+        enclosing = (level, *self.system.data.enclosing_levels(level))
+        return bool(self.summed_level) and self.summed_level in enclosing
 
     @cached_property
     def owner_bounds(self) -> Ints:

@@ -28,7 +28,7 @@ def state_density(equations: Equations, state: State) -> tuple[dict[Variable, Nu
     dummies: dict[Variable, Number] = {}
     parts = []
     columns = system.enumerated(pattern.group, pattern.level)
-    for column, true, shown in zip(columns, state.true, pattern.categories, strict=True):
+    for column, true, observed in zip(columns, state.true, pattern.categories, strict=True):
         if true == UNKNOWN:
             continue
         if column in system.measurement.uncertain:
@@ -36,8 +36,8 @@ def state_density(equations: Equations, state: State) -> tuple[dict[Variable, Nu
         dummies |= {
             x: float(k == true) for k, x in enumerate(system.dummies(pattern.level, column))
         }
-        if shown != UNKNOWN and column in system.errors.matrices:
-            rate = equations.misclassification(column, pattern.error_group)[true][shown]
+        if observed != UNKNOWN and column in system.errors.matrices:
+            rate = equations.misclassification(column, pattern.error_group)[true][observed]
             parts.append(equations.log(rate))
     return dummies, plus(*parts)
 

@@ -190,7 +190,7 @@ def _add_categories(
     """Add the true categories of the units of a mask, and observe them through their matrix."""
     system, count = equations.system, len(equations.system.dummies(0, name))
     observed = equations.column(system.categories(name))[mask]
-    shown, start = observed != UNKNOWN, np.maximum(observed, 0)
+    is_observed, start = observed != UNKNOWN, np.maximum(observed, 0)
     error_groups = equations.column(system.errors.groups(equations.level))[mask]
     matrices = pt.eye(count)[None]
     if name in system.errors.matrices:
@@ -207,9 +207,11 @@ def _add_categories(
     mark_categories(
         true, count, entries[np.minimum(equations.units_of_rows(equations.level), len(mask) - 1)]
     )
-    rates = matrices[error_groups[shown], true[np.flatnonzero(shown)]]
+    rates = matrices[error_groups[is_observed], true[np.flatnonzero(is_observed)]]
     measured = mask & (equations.column(system.categories(name)) != UNKNOWN)
-    equations.add("observed", name, measured, pm.Categorical, p=rates, observed=observed[shown])
+    equations.add(
+        "observed", name, measured, pm.Categorical, p=rates, observed=observed[is_observed]
+    )
     return true
 
 
@@ -217,20 +219,20 @@ def _add_true_value(equations: _Tensors, unit: Unit, variable: Variable) -> Tens
     """Add a Gaussian variable given the earlier ones. It is observed where it has no error."""
     system, description, name = equations.system, equations.description, variable.name
     measured, function = description.measured[variable], unit.function(variable)
-    shown = equations.column(PlugInEstimates(system).measurement(measured))
-    exact = ~np.isnan(shown) & ~equations.column(system.errors.noisy(measured))
+    measurement = equations.column(PlugInEstimates(system).measurement(measured))
+    exact = ~np.isnan(measurement) & ~equations.column(system.errors.noisy(measured))
     # A missing value that affects nothing else is left out.
     final = variable in description.leaves and (variable, variable) in description.covariance_rows
-    unknown = ~exact & ~(np.isnan(shown) & final)
+    unknown = ~exact & ~(np.isnan(measurement) & final)
     mean, sd = unit.residuals.mean(function), equations.sqrt(unit.residuals.variance(function))
-    values = pt.as_tensor(np.nan_to_num(shown))
+    values = pt.as_tensor(np.nan_to_num(measurement))
     if exact.any():
         given = {"mu": equations.select(mean, exact), "sigma": equations.select(sd, exact)}
-        equations.add("exact", name, exact, pm.Normal, **given, observed=shown[exact])
+        equations.add("exact", name, exact, pm.Normal, **given, observed=measurement[exact])
     if unknown.any():
         given = {"mu": equations.select(mean, unknown), "sigma": equations.select(sd, unknown)}
         true = equations.add("true", name, unknown, pm.Normal, **given)
-        start_at(true, np.nan_to_num(shown, nan=np.nanmean(shown))[unknown])
+        start_at(true, np.nan_to_num(measurement, nan=np.nanmean(measurement))[unknown])
         values = values[np.flatnonzero(unknown)].set(true)
     return values
 
@@ -247,23 +249,23 @@ def _observe_with_errors(equations: _Tensors, unit: Unit) -> None:
             mask = equations.column(system.masks[name] * system.errors.noisy(measured)) > 0
             if not mask.any():
                 continue
-            error, shown = Linear(0.0, {name: 1.0}), equations.column(system.filled[name])
+            error, measurement = Linear(0.0, {name: 1.0}), equations.column(system.filled[name])
             mean = equations.select(unit.known[variable] + errors.mean(error), mask)
             sd = pt.sqrt(equations.select(errors.variance(error), mask))
             equations.add(
-                "observed", name, mask, pm.Normal, mu=mean, sigma=sd, observed=shown[mask]
+                "observed", name, mask, pm.Normal, mu=mean, sigma=sd, observed=measurement[mask]
             )
             # The noise keeps the variance above 0 in the units that the mask leaves out.
             errors.observe(
-                error._replace(noise=1.0 - mask), shown - unit.known[variable], 1.0 * mask
+                error._replace(noise=1.0 - mask), measurement - unit.known[variable], 1.0 * mask
             )
 
 
 def _observe_response(equations: _Tensors, response: Measured, eta: Number) -> None:
     """Observe a non-Gaussian response given its linear predictor, through any misclassification."""
     system, family, name = equations.system, equations.family(response), response.name
-    shown = family.positions(equations.column(system.observed[name]))
-    mask = ~np.isnan(shown)
+    values = family.positions(equations.column(system.observed[name]))
+    mask = ~np.isnan(values)
     given = given_predictor(equations, response, equations.select(eta, mask))
     # A family takes its parameters cell by cell.
     parameters = {
@@ -278,5 +280,5 @@ def _observe_response(equations: _Tensors, response: Measured, eta: Number) -> N
     if name in system.errors.matrices:
         _add_categories(equations, name, mask, distribution, **arguments)
     else:
-        observed = shown[mask] if family.continuous else shown[mask].astype(int)
+        observed = values[mask] if family.continuous else values[mask].astype(int)
         equations.add("observed", name, mask, distribution, **arguments, observed=observed)

@@ -84,7 +84,7 @@ class Layout:
         self.batches: list[Batch] = []
         self.segment_ends: dict[int, int] = {}
         """For each level, the number of segments up to its last."""
-        self._own_slots = first_slot(system.top + 1, 0, 0)
+        self._model_slots = first_slot(system.top + 1, 0, 0)
         self._first_slot = first_slot(system.top + 1, len(system.groups), 0)
         self.data = self._pack(structure_slots(build_blocks(working)) | priors)
 
@@ -159,8 +159,8 @@ class Layout:
                     (pattern, units, trace_rows(tracer(pattern, units), self.plans[pattern]))
                 )
             return traced
-        around = [x for k in system.data.enclosing_levels(level) for x in self.targets(k)]
-        self.drivers[level] = [*sorted(parameters), *around]
+        enclosing = [x for k in system.data.enclosing_levels(level) for x in self.targets(k)]
+        self.drivers[level] = [*sorted(parameters), *enclosing]
         for pattern, rows in system.patterns[level]:
             in_group = {*system.groups[pattern.group].terms, *self.working_rows(pattern.group)}
             targets = [x for x in self.targets(level) if x in in_group]
@@ -190,9 +190,9 @@ class Layout:
             self.segment_ends[level] = segments
         bounds = self.copies.owner_bounds
         sizes = [self._first_slot, self.segment_ends.get(1, 0), segments, self.size, bounds[-1]]
-        arrays[self._own_slots + slots.SIZES] = np.array(sizes)
-        arrays[self._own_slots + slots.OWNER_BOUNDS] = bounds
-        arrays[self._own_slots + slots.NODES] = hermite_rule(self.nodes)
+        arrays[self._model_slots + slots.SIZES] = np.array(sizes)
+        arrays[self._model_slots + slots.OWNER_BOUNDS] = bounds
+        arrays[self._model_slots + slots.NODES] = hermite_rule(self.nodes)
         # The directory must reach past the last segment, whose last slots may be empty.
         return pack(arrays | {self._first_slot + segments * slots.PER_SEGMENT: np.zeros(0)})
 
@@ -235,7 +235,7 @@ class Layout:
         other, (ints, reals) = copy.copy(self), self.data
         other.nodes = nodes
         other.data = Pack(ints.copy(), np.r_[reals, hermite_rule(nodes).ravel()])
-        other.data.ints[3 * (self._own_slots + slots.NODES) :][:3] = len(reals), 2, nodes
+        other.data.ints[3 * (self._model_slots + slots.NODES) :][:3] = len(reals), 2, nodes
         return other
 
     def write(self, batch: Batch, numbers: Mapping[Hashable, Reals]) -> None:
@@ -317,8 +317,10 @@ class Layout:
         effects, log_densities = {}, {}
         for level in self.levels:
             rows = system.first_rows(level)
-            owned = copies.has_owners(level)
-            units = Units(rows, chosen[system.codes(copies.summed_level)[rows]] if owned else rows)
+            repeated = copies.has_owners(level)
+            units = Units(
+                rows, chosen[system.codes(copies.summed_level)[rows]] if repeated else rows
+            )
             for variable in (*self.effects(level), Variable(level, _LOG_DENSITY)):
                 effects[variable] = vector[self.positions(Entry(variable, False), units)]
             log_densities[level] = effects.pop(Variable(level, _LOG_DENSITY))

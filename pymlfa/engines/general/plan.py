@@ -94,12 +94,12 @@ def _make_plan(system: System, pattern: Pattern) -> Plan:
 
 def _linearizers(description: Description, pattern: Pattern) -> list[list[Variable]]:
     """Choose the variables to sample before each stage: greedily, the one in most products."""
-    stages, shown = (
+    stages, measured = (
         description.stages[pattern.level],
         {**description.measured, **description.responses},
     )
     observed = [
-        any(x in shown and pattern.observed.intersection(shown[x].columns) for x in stage)
+        any(x in measured and pattern.observed.intersection(measured[x].columns) for x in stage)
         for stage in stages
     ]
     unknown = {
@@ -170,18 +170,18 @@ def _common_causes(unit: Unit, responses: Sequence[Variable]) -> list[Variable]:
     Factors are preferred, since a linear predictor has no variance where its loading passes 0.
     """
 
-    def with_own_residuals() -> Unit:
-        twin = copy.copy(unit)
+    def with_copied_residuals() -> Unit:
+        duplicate = copy.copy(unit)
         covariances = {key: dict(row) for key, row in unit.residuals.covariances.items()}
-        twin.residuals = copy.copy(unit.residuals)
-        twin.residuals.covariances = covariances
-        return twin
+        duplicate.residuals = copy.copy(unit.residuals)
+        duplicate.residuals.covariances = covariances
+        return duplicate
 
-    given_responses = with_own_residuals()
+    given_responses = with_copied_residuals()
     independent(given_responses, responses)
     others = (x for x in unit.functions if x not in unit.leaves)
     causes = [variable for variable in others if not _varies(given_responses, variable)]
-    return independent(with_own_residuals(), [*causes, *responses])
+    return independent(with_copied_residuals(), [*causes, *responses])
 
 
 @dataclass

@@ -141,9 +141,11 @@ def draw_linear_predictor(
 
     mean, variance, centre = mean.ravel(), variance.ravel(), centre.ravel()
     (height,), (slope,), _ = at(centre, np.arange(len(centre)))
-    drawn, left = mean.copy(), np.flatnonzero(variance > 0)
-    while len(left):
-        drawn[left] = eta = rng.normal((mean + variance * slope)[left], np.sqrt(variance[left]))
-        gap = height[left] + slope[left] * (eta - centre[left]) - at(eta, left).value[0]
-        left = left[rng.standard_exponential(len(left)) < gap]
+    drawn, pending = mean.copy(), np.flatnonzero(variance > 0)
+    while len(pending):
+        drawn[pending] = eta = rng.normal(
+            (mean + variance * slope)[pending], np.sqrt(variance[pending])
+        )
+        gap = height[pending] + slope[pending] * (eta - centre[pending]) - at(eta, pending).value[0]
+        pending = pending[rng.standard_exponential(len(pending)) < gap]
     return drawn.reshape(shape)

@@ -356,11 +356,11 @@ class RowPosterior:
             chosen = np.array([other == pattern for other in patterns])[component // self.shape[0]]
             stand_in = patterns.index(pattern) * self.shape[0]
             components = np.where(chosen, component, stand_in)
-            drawn, shown = self._draw_from(components, patterns.index(pattern), rng)
+            drawn, cells = self._draw_from(components, patterns.index(pattern), rng)
             variables |= {
                 x: np.where(chosen, new, variables.get(x, new)) for x, new in drawn.items()
             }
-            columns |= {x: np.where(chosen, new, columns.get(x, new)) for x, new in shown.items()}
+            columns |= {x: np.where(chosen, new, columns.get(x, new)) for x, new in cells.items()}
         return variables, columns
 
     def _draw_from(

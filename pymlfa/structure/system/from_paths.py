@@ -35,15 +35,15 @@ def describe_paths(table: Table, group: int) -> Description:
             target = Variable(0, row.effect) if row.varies and row.level else None
             terms[target or paths.variable(row.level, row.effect)] += paths.terms(position, row)
     measured, responses = {}, {}
-    for name, home in paths.homes.items():
-        total = Variable(home, name)
-        parts = [paths.variable(k, x) for k, x in paths.modelled if x == name and k >= home]
+    for name, lowest in paths.homes.items():
+        total = Variable(lowest, name)
+        parts = [paths.variable(k, x) for k, x in paths.modelled if x == name and k >= lowest]
         terms[total] += [Term(None, (x,)) for x in parts if x != total and paths.is_part(x)]
         if name not in table.discrete:
-            measured[total] = Measured(name, home, (name,))
+            measured[total] = Measured(name, lowest, (name,))
             continue
-        responses[Variable(0, name)] = Measured(name, home, (name,))
-        if home:
+        responses[Variable(0, name)] = Measured(name, lowest, (name,))
+        if lowest:
             terms[Variable(0, name)] = [Term(None, (total,))]
     continuous = list(terms)
     residuals = [(position, row) for position, row in paths.rows if not paths.is_family_noise(row)]
@@ -120,8 +120,8 @@ class _PathModel:
     def is_family_noise(self, row: Row) -> bool:
         """Say whether a row is the variance of the noise that a response's family adds."""
         family = self.table.discrete.get(row.lhs)
-        at_home = row.is_variance and self.homes.get(row.lhs) == row.level
-        return at_home and family is not None and family.owns_residual
+        at_lowest = row.is_variance and self.homes.get(row.lhs) == row.level
+        return at_lowest and family is not None and family.owns_residual
 
     def terms(self, position: int, row: Row) -> Iterator[Term]:
         """Yield what one path or intercept adds to its variable."""

@@ -119,14 +119,14 @@ class Normal:
 
         Where `mask` is 0, nothing changes and the log density is 0.
         """
-        cross, gap = self.cross_covariance(function), value - self.mean(function)
+        cross, innovation = self.cross_covariance(function), value - self.mean(function)
         variance = plus(dot(function.weights, cross), function.noise)
         precision = times(mask, self.functions.reciprocal(variance))
         gain = {residual: times(precision, value) for residual, value in cross.items()}
-        add_multiple(self.means, gap, gain)
+        add_multiple(self.means, innovation, gain)
         self._subtract(gain, cross)
         log_scale = times(mask, self.functions.log(2 * math.pi * variance))
-        return -0.5 * precision * (gap * gap) - 0.5 * log_scale
+        return -0.5 * precision * (innovation * innovation) - 0.5 * log_scale
 
     def factorize(self, functions: Sequence[Linear]) -> list[Vector]:
         """Split off the variation that these functions, without their noise, account for.

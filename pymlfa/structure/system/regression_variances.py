@@ -150,25 +150,27 @@ class Variances:
     def residual(self, name: str) -> Reals:
         """Return an equation's residual variance. A family's noise counts on the link's scale."""
         table = self.system.table
-        stated = self.values[:, table.variance_rows[self.group, self.levels[name], name]]
+        variance = self.values[:, table.variance_rows[self.group, self.levels[name], name]]
         if (family := table.discrete.get(name)) is None:
-            return stated
+            return variance
         if family.has_latent_scale:
             return np.full(len(self.values), family.noise)
         parameters = table.family_values(self.group, name, lambda row: self.values[:, row])
         observed = self.system.data.values[name][self.system.rows_of((self.group, 0))]
-        return stated + family.sampling_variance(observed, parameters)
+        return variance + family.sampling_variance(observed, parameters)
 
     def term_level(self, term: str, name: str) -> int:
         """Return the coarsest level at which a term of an equation is constant."""
-        data, home = self.system.data, self.levels[name]
+        data, finest = self.system.data, self.levels[name]
         uncertain, given = self.split_term(term)
         levels = {self.regression.uncertain[atom.variable].level for atom in uncertain}
-        for level in reversed(data.enclosing_levels(home) if term else []):
-            constant = not data.clusters[level - 1].varies(self.system.product((given, home))).any()
+        for level in reversed(data.enclosing_levels(finest) if term else []):
+            constant = (
+                not data.clusters[level - 1].varies(self.system.product((given, finest))).any()
+            )
             if constant and levels <= {level, *data.enclosing_levels(level)}:
                 return level
-        return home
+        return finest
 
     def _explained(self, name: str) -> dict[int, Reals]:
         """Return b' Cov(t) b for the terms of each level."""
@@ -185,10 +187,10 @@ class Variances:
 
     def shares(self, name: str) -> dict[int, Reals]:
         """Return each level's share in the variance of an equation's variable."""
-        home = self.levels[name]
-        shares, parts = {home: self.residual(name)}, list(self._explained(name).items())
+        finest = self.levels[name]
+        shares, parts = {finest: self.residual(name)}, list(self._explained(name).items())
         for level in sorted({x.level for x, (lhs, _) in self.random.items() if lhs == name}):
-            parts += zip((level, home), self._of_effects(name, level), strict=True)
+            parts += zip((level, finest), self._of_effects(name, level), strict=True)
         for level, part in parts:
             shares[level] = shares.get(level, 0.0) + part
         return shares
@@ -211,8 +213,12 @@ class Variances:
         """
         name = self.regression.response.name
         shares = self.shares(name)
-        left = {k: self._of_effects(name, k)[0] if k else self.residual(name) for k in shares}
-        return {(self.group, k, name): 1 - left[k] / shares[k] for k in self._explained(name)}
+        unexplained = {
+            k: self._of_effects(name, k)[0] if k else self.residual(name) for k in shares
+        }
+        return {
+            (self.group, k, name): 1 - unexplained[k] / shares[k] for k in self._explained(name)
+        }
 
     def icc(self) -> Quantities:
         """Return each cluster level's share in the variance of the rows' numeric variables."""

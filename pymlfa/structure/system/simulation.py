@@ -100,10 +100,10 @@ def choose(
     probabilities: Sequence[Number], shape: tuple[int, int], rng: np.random.Generator
 ) -> Ints:
     """Draw the position of a category, given the probability of each."""
-    left, chosen = rng.random(shape), np.zeros(shape, dtype=np.int64)
+    remaining, chosen = rng.random(shape), np.zeros(shape, dtype=np.int64)
     for probability in probabilities[:-1]:
-        left -= probability
-        chosen += left > 0
+        remaining -= probability
+        chosen += remaining > 0
     return chosen
 
 
@@ -133,10 +133,12 @@ def draw_unknown(
     for stage in equations.description.stages[equations.level][stages]:
         unit.add([variable for variable in stage if variable not in unit.functions])
         for variable in (x for x in stage if x in residuals.covariances):
-            left = residuals.covariances[variable][variable] / equations.covariance(
+            share_left = residuals.covariances[variable][variable] / equations.covariance(
                 variable, variable
             )
-            residuals.draw(Linear(0.0, {variable: 1.0 * (left > _DETERMINED)}), standard(shape))
+            residuals.draw(
+                Linear(0.0, {variable: 1.0 * (share_left > _DETERMINED)}), standard(shape)
+            )
         for variable in (x for x in stage if x not in unit.known):
             function = unit.functions[variable]
             noise = 0.0 if is_zero(function.noise) else np.sqrt(function.noise) * standard(shape)
@@ -225,13 +227,17 @@ def column_errors(equations: Equations, masks: dict[int, Number]) -> Normal:
     `masks` has for each error group a 1 for its units, and else a 0.
     """
     measured = (x for x in equations.description.measured.values() if x.level == equations.level)
-    owners = {column: variable for variable in measured for column in variable.columns}
-    errors = Normal(equations, {x: equations.drift(variable, x) for x, variable in owners.items()})
-    with_errors = [x for x in owners if owners[x].name in equations.system.errors.with_errors]
+    variable_of = {column: variable for variable in measured for column in variable.columns}
+    errors = Normal(
+        equations, {x: equations.drift(variable, x) for x, variable in variable_of.items()}
+    )
+    with_errors = [
+        x for x in variable_of if variable_of[x].name in equations.system.errors.with_errors
+    ]
     for a, b in itertools.combinations_with_replacement(with_errors, 2):
         # The errors of replicates are independent.
-        if a == b or owners[a] != owners[b]:
-            pair = owners[a].name, owners[b].name
+        if a == b or variable_of[a] != variable_of[b]:
+            pair = variable_of[a].name, variable_of[b].name
             parts = (times(mask, equations.error(*pair, group)) for group, mask in masks.items())
             errors.set_covariance(a, b, plus(*parts))
     return errors
@@ -249,8 +255,8 @@ def _draw_measurements(
     masks = {group: 1.0 * (error_groups == group) for group in np.unique(error_groups).tolist()}
     errors = column_errors(equations, masks)
     measured = {x: m for x, m in equations.description.measured.items() if x.level == level}
-    owners = {column: x for x in measured for column in measured[x].columns}
-    for column, variable in owners.items():
+    variable_of = {column: x for x in measured for column in measured[x].columns}
+    for column, variable in variable_of.items():
         if given_data and column in errors.covariances:
             mask = equations.column(system.masks[column] * system.errors.noisy(measured[variable]))
             error = equations.column(system.filled[column]) - variables[variable]
@@ -259,5 +265,5 @@ def _draw_measurements(
     return {
         column: variables[variable]
         + errors.draw(Linear(0.0, {column: 1.0}), rng.standard_normal(equations.shape))
-        for column, variable in owners.items()
+        for column, variable in variable_of.items()
     }

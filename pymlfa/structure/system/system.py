@@ -231,10 +231,12 @@ class System:
 
     def _find_patterns(self, group: int, level: int) -> Iterator[tuple[Pattern, Ints]]:
         """Sort one group's units of a level by pattern. Yield each with its units' first rows."""
-        rows, shown, errors = self.rows_of((group, level)), self.shown(group, level), self.errors
+        rows, measured, errors = self.rows_of((group, level)), self.shown(group, level), self.errors
         maskable = set() if level else self._maskable(group)
-        columns = [name for x in shown for name in x.columns if name not in maskable]
-        gaussian = [x for x in shown if x.name not in maskable and self.table.is_gaussian(x.name)]
+        columns = [name for x in measured for name in x.columns if name not in maskable]
+        gaussian = [
+            x for x in measured if x.name not in maskable and self.table.is_gaussian(x.name)
+        ]
         enumerated = self.enumerated(group, level)
         keys = np.array(
             [
@@ -280,8 +282,8 @@ class System:
         by, states = self.errors.modelled_error_by, []
         observed = pattern.observed | ({by} & self.observed.keys())
         for category, error_group in enumerate(self.errors.groups_of_categories):
-            shown = zip(columns, pattern.categories, strict=True)
-            categories = tuple(category if name == by else other for name, other in shown)
+            recorded = zip(columns, pattern.categories, strict=True)
+            categories = tuple(category if name == by else other for name, other in recorded)
             states += self.states(
                 pattern._replace(observed=observed, categories=categories, error_group=error_group)
             )
@@ -289,11 +291,11 @@ class System:
 
     def _true_categories(self, pattern: Pattern, columns: list[str], number: int) -> list[int]:
         """List the true categories of `columns[number]` that could give its observed one."""
-        column, shown = columns[number], pattern.categories[number]
+        column, observed = columns[number], pattern.categories[number]
         every = range(len(dummy_names(self.table, column)))
-        if shown == UNKNOWN:
+        if observed == UNKNOWN:
             return [UNKNOWN] if column in self.observed else list(every)
         if column not in self.errors.matrices:
-            return [shown]
+            return [observed]
         rows = self.errors.matrix(column, pattern.group, pattern.error_group)
-        return [true for true in every if not self.table.rows[rows[true, shown]].zero]
+        return [true for true in every if not self.table.rows[rows[true, observed]].zero]

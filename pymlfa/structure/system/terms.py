@@ -36,12 +36,12 @@ def expand_atoms(table: Table, atoms: Sequence[Atom], level: int) -> Iterator[Te
     columns = tuple(atom for atom in atoms if atom.variable not in uncertain)
     choices = []
     for atom in (atom for atom in atoms if atom.variable in uncertain):
-        home, described = uncertain[atom.variable].level, table.described(atom.variable)
+        its_level, described = uncertain[atom.variable].level, table.described(atom.variable)
         if described is None or atom.category is not None:
-            choices.append([(1.0, Variable(home, atom.source))])
+            choices.append([(1.0, Variable(its_level, atom.source))])
         else:
             coded = zip(described.codes, dummy_names(table, atom.variable), strict=True)
-            choices.append([(code, Variable(home, dummy)) for code, dummy in coded if code])
+            choices.append([(code, Variable(its_level, dummy)) for code, dummy in coded if code])
     for chosen in itertools.product(*choices):
         weight = float(math.prod(code for code, _ in chosen))
         yield Term(None, tuple(variable for _, variable in chosen), (columns, level), weight)
