@@ -1,8 +1,10 @@
 """What an engine is: how it offers a model's posterior to the builder and to the samplers.
 
-An `Engine` fits the parameter tables that it supports. It gives a target, which is the posterior
-in the form that its sampler needs, and after sampling a `Conditioner`, from which the results come.
-A model's `Formulation` is what its table and data imply, and belongs to no engine.
+The parameter table has a row for each loading, path, variance, intercept and threshold. An `Engine`
+fits the tables that it supports. It gives a target, which is the posterior in the form that its
+sampler needs, and after sampling a `Conditioner`, which gives likelihoods, factor scores and
+imputations under the draws. A model's `Formulation` is what its table and data imply, and belongs
+to no engine.
 
 The working table is the parameter table as the sampler parameterises it: its factors may have other
 scales than a fit reports, and its thresholds other origins.
@@ -92,7 +94,10 @@ class Target(ABC):
         return self.parameters.loops
 
     def suited_to(self, x: Reals) -> tuple["Target", Reals]:
-        """Tune any latent coordinates to the mode near `x`. Return the point in them too."""
+        """Centre any latent coordinates on the mode near `x`.
+
+        Return that target, and the point to go on from in its coordinates.
+        """
         return self, x
 
     def values(self, x: Reals) -> Reals:
@@ -108,7 +113,7 @@ class Target(ABC):
         return xr.Dataset()
 
     def references(self, mode: Reals) -> dict[str, Reals]:
-        """Return values for the graph's data variables that give factors the mode's signs."""
+        """Return values for the graph's `pm.Data`, with which its factors take the mode's signs."""
         return self.parameters.references(mode[: self.count])
 
     def cautions(self, variables: Mapping[str, Reals]) -> list[str]:
@@ -185,7 +190,7 @@ class Engine[F: Formulation, T: Target | CompoundTarget](ABC):
     ) -> None:
         """Add the latent variables and the responses to `graph` as ordinary PyMC variables.
 
-        `constants` is what `add_named_variables` returned.
+        `constants` are the multipliers that put each latent variable on its reported scale.
         """
         raise NotImplementedError
 

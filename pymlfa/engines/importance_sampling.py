@@ -2,8 +2,9 @@
 
 A model expresses its clusters' effects in coordinates that are nearly standard normal given the
 data, whatever the parameters. Under each posterior draw, the likelihood of a cluster is then the
-mean, over standard normal points, of its joint density divided by the points' own (Merkle, Furr
-and Rabe-Hesketh, 2019). The points come in opposite pairs, and form a Latin hypercube.
+mean, over standard normal points, of its joint density divided by the density of the points
+(Merkle, Furr and Rabe-Hesketh, 2019). The points come in opposite pairs, and form a Latin
+hypercube.
 """
 
 from dataclasses import dataclass

@@ -1,7 +1,12 @@
 """The engine for Gaussian responses at one or two levels, whose paths are the same for all rows.
 
-The responses are then jointly normal. So the latent variables and missing cells are integrated out
-in closed form, and the likelihood needs only sufficient statistics.
+Each level's variables follow v = A v + G x + e with Cov(e) = Psi, and so have the mean T G x and
+the covariance T Psi T', where T = inv(I - A). A row's responses are the sum of its within part and
+its cluster's between part (Muthén, 1994).
+
+The responses are then jointly normal. So the latent variables, cluster effects and missing cells
+are integrated out in closed form. This is the full-information likelihood, and it needs only
+sufficient statistics.
 """
 
 import numpy as np
@@ -33,6 +38,8 @@ from pymlfa.structure.simulation import (
 
 
 class GaussianEngine(Engine[Formulation, GaussianTarget]):
+    """Samples the parameters alone, under the marginal likelihood of the responses."""
+
     kind = "latent"
     integrates_clusters = True
     conditioner = GaussianConditioner

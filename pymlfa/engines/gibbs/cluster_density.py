@@ -3,6 +3,9 @@
 Each row's log-likelihood is expanded to second order in its linear predictors, once, at the
 posterior mean. Under any other parameters, that expansion and the prior give each cluster's random
 effects a normal approximation N(m, LL'), and a point w stands for the effects m + Lw.
+
+The density of w is p(the cluster's responses | effects) p(effects) det L. Importance sampling
+integrates it to give the cluster's marginal likelihood.
 """
 
 import itertools
@@ -83,7 +86,10 @@ class GibbsClusterDensity:
     def _approximation(
         self, coefficients: Reals, cuts: Reals, between: Reals
     ) -> tuple[Reals, Reals]:
-        """Return m and L for each cluster. Its categorical responses are not used."""
+        """Return m, clusters x effects, and L, clusters x effects x effects.
+
+        They do not use the categorical responses that are observed once for each cluster.
+        """
         layout, count, no_effects = self.layout, len(self.entering), np.zeros((0, 0))
         moved = layout.means(0, coefficients, no_effects) - self._cell_cuts(cuts) - self.centre
         scores = self.scores - np.einsum("abr,br->ar", self.information, moved)

@@ -1,11 +1,12 @@
-"""Condition a latent-normal model of mixed responses on its data, by Gibbs sweeps.
+"""Likelihoods, latent variables and imputations given the data, for the mixed-response model.
 
-A sweep updates the latent normal variables, missing cells and cluster effects under fixed
-parameters. One chain of sweeps follows the posterior draws, and runs long enough under each to
-forget its last state. The likelihood is conditional on the cluster effects.
+In that model each categorical response is determined by latent normal variables, which are jointly
+normal with the Gaussian responses (Goldstein, Carpenter, Kenward and Levin, 2009). A Gibbs sweep
+draws the latent normals, the missing cells and the cluster effects under fixed parameters. One
+chain of sweeps follows the posterior draws, and runs long enough under each to be nearly
+independent of its last state. The likelihood is conditional on the cluster effects.
 
-The layout orders the effects by its own columns of the cluster level; `_rows` maps them to the
-rows that they have in a fit's effects x clusters.
+`values` are draws x table rows, and `effects` draws x effects x clusters.
 """
 
 import copy
@@ -41,21 +42,23 @@ _DRAWS_FOR_FORGETTING = 3
 class GibbsConditioner(Conditioner[Formulation]):
     @cached_property
     def layout(self) -> Layout:
+        """The data as the Gibbs kernels read them."""
         return Layout(Structure(self.model))
 
     @cached_property
     def _rows(self) -> list[int]:
+        """For each of the clusters' variables in the layout, its position among a fit's effects."""
         return self.model.columns(self.layout.structure.columns[1])
 
     @cached_property
     def _sweeps(self) -> int:
-        """The number of sweeps after which a chain has forgotten its start."""
+        """The number of sweeps until two chains with the same random numbers meet."""
         few = self.draws.values[:: -(-len(self.draws) // _DRAWS_FOR_FORGETTING)]
         return forgetting_time(self.layout, few, np.random.default_rng(0))
 
     @property
     def _half_the_sweeps(self) -> int:
-        """Enough where the draws are averaged, and so need not be independent."""
+        """Enough sweeps where the draws are averaged, and so need not be independent."""
         return -(-self._sweeps // 2)
 
     def sample_effects(self, rng: np.random.Generator) -> Iterator[Reals]:
@@ -65,6 +68,7 @@ class GibbsConditioner(Conditioner[Formulation]):
             yield effects
 
     def _row_likelihoods(self, values: Reals, effects: np.ndarray) -> Iterator[tuple[Ints, Reals]]:
+        """Yield a few rows at a time, with their log-likelihoods as draws x rows."""
         points, rng = 0, np.random.default_rng(0)
         for piece in pieces(self.layout, max(_CELLS_PER_PIECE // len(values), 1)):
             likelihood, of_piece = UnitLikelihood(piece), np.zeros((len(values), 0, 1))
@@ -91,7 +95,10 @@ class GibbsConditioner(Conditioner[Formulation]):
         return [GibbsClusterDensity(self.layout, few.draws.values, mean_effects)]
 
     def _cluster_latents(self, values: Reals, effects: np.ndarray, names: list[str]) -> Reals:
-        """Add their means to draws x the layout's columns x clusters: draws x clusters x names."""
+        """Return each cluster variable's mean plus its effect, as draws x clusters x names.
+
+        Here `effects` are in the layout's order.
+        """
         block, columns = self.model.blocks[0, 1], self.layout.structure.columns[1]
         coefficients = block.total_effects(values)[1][:, [block.position[x] for x in names]]
         deviations = effects[:, [columns.index(name) for name in names]]
@@ -145,7 +152,7 @@ class GibbsConditioner(Conditioner[Formulation]):
                 yield Completion(None, by_level(values, effects[self._rows]))
 
     def replicate(self, rng: np.random.Generator, same_clusters: bool) -> Iterator[Reals]:
-        """Use the layout's simulator, whose random numbers the checkpoints of studies rest on."""
+        """Simulate by the layout, so that a seed gives the data that saved studies were run on."""
         if not same_clusters:
             yield from (self.layout.replicate(values, rng) for values in self.draws.values)
             return

@@ -1,10 +1,10 @@
 """Write the mixed-response model as a smooth PyMC graph, for NUTS and for extended models.
 
-A column is one of a level's normal variables; `kernels.gibbs.records` states the model. A level's
-columns are taken in turn, each normal given those before it, as in the GHK simulator. An observed
-number gives its density. A category gives its probability, and its latent normal is a quantile
-inside its interval. So every latent variable has a standard normal coordinate, and no constraint is
-left.
+A column is one of a level's jointly normal variables: a Gaussian response, a latent normal behind a
+categorical one, or a random effect. A level's columns are taken in turn, each normal given those
+before it, as in the GHK simulator. An observed Gaussian value gives its density. A category gives
+its probability, and its latent normal is a quantile inside its interval. So every latent variable
+has a standard normal coordinate, and no constraint is left.
 """
 
 import numpy as np

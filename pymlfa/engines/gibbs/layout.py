@@ -1,8 +1,9 @@
 """Arrange the data as the Gibbs kernels read them, and turn latent normals back into responses.
 
-A column is one of a level's normal variables; `kernels.gibbs.records` states the model. A unit is a
-row, at level 0, or a cluster, at level 1. A model of one level has a single cluster without
-columns.
+A column is one of a level's jointly normal variables: a Gaussian response, a latent normal behind a
+categorical one, or a random effect. Its value is a regression on the predictors plus a residual
+(`kernels.gibbs.records`). A unit is a row, at level 0, or a cluster, at level 1. A model of one
+level has a single cluster without columns.
 """
 
 from collections.abc import Mapping
@@ -51,6 +52,7 @@ class Layout:
         return [(column, name) for k, column, name in self.structure.responses if k == level]
 
     def _level(self, level: int) -> Level:
+        """Build one level's category codes and design, and the positions of its coefficients."""
         structure, table, units = self.structure, self.table, self.units[level]
         columns, designs = structure.columns[level], structure.designs(level)
         codes = np.full((len(columns), len(units)), MISSING, dtype=np.uint8)
@@ -107,6 +109,7 @@ class Layout:
 
     @cached_property
     def clusters(self) -> Clusters:
+        """Each cluster's cross-products of the predictors, and the columns that it has observed."""
         rows, padding = self.levels[0], ((0, 0), (0, -len(self.units[1]) % LANES))
         grams = np.concatenate(
             [self.by_cluster(predictor * rows.design) for predictor in rows.design]
@@ -127,6 +130,7 @@ class Layout:
 
     @cached_property
     def gaps(self) -> Gaps:
+        """The rows with missing cells, sorted so that those with one pattern mostly come together."""
         missing = (self.levels[0].codes == MISSING).T
         patterns, pattern_of = distinct_patterns(np.ascontiguousarray(missing))
         rows = np.flatnonzero(missing.any(axis=1))

@@ -1,8 +1,13 @@
 """The log-likelihood of each row or cluster of mixed responses, given the random effects.
 
-The categorical responses' latent normals are integrated out by the GHK simulator
-(`kernels.gibbs.likelihood`), on randomly shifted Sobol points. A column is one of a level's normal
-variables; `kernels.gibbs.records` states the model. A unit is a row or a cluster.
+A unit, a row or a cluster, has a vector of jointly normal variables, its columns. A Gaussian
+response gives a column's value, here called a number. A categorical response says that its latent
+normals lie in a region. So the likelihood is
+
+    p(numbers) P(latent normals in their region | numbers).
+
+The probability comes from the simulator of Geweke, Hajivassiliou and Keane (GHK, in
+`kernels.gibbs.likelihood`), on randomly shifted Sobol points.
 """
 
 import functools
@@ -26,6 +31,7 @@ _PILOT_DRAWS = 4
 
 @functools.cache
 def _sobol_nodes(dimensions: int, points: int) -> Reals:
+    """Return the first points of Sobol's sequence, as dimensions x points."""
     return np.ascontiguousarray(qmc.Sobol(dimensions, scramble=False).random(points).T)
 
 
@@ -66,7 +72,10 @@ class UnitLikelihood:
     def at(
         self, means: Reals, covariance: Reals, cuts: Reals, points: int, rng: np.random.Generator
     ) -> Reals:
-        """Return each unit's log-likelihood, given its columns' `means`, columns x units."""
+        """Return each unit's log-likelihood, integrated on so many `points`.
+
+        `means` is columns x units, `covariance` columns x columns, and `cuts` holds the thresholds.
+        """
         nodes, count = _sobol_nodes(self.dimensions, points), len(self.sorted)
         shifts, in_order = rng.random((count, self.dimensions)), np.empty(count)
         means = np.take(means - self.numbers, self.sorted, axis=1)

@@ -1,7 +1,8 @@
 """Gibbs draws of the latent variables given the parameters, which change a `State` in place.
 
-Both the sampler and the functions on a fit use them. A column is one of a level's normal variables;
-`kernels.gibbs.records` states the model.
+Both the sampler and the functions on a fit use them. A column is one of a level's jointly normal
+variables: a Gaussian response, a latent normal behind a categorical one, or a random effect. Each
+draw is from a full conditional, which is normal or truncated normal.
 """
 
 from typing import Any, Protocol

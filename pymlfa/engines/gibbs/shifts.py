@@ -2,8 +2,8 @@
 
 In the non-centred update the random effects stay, and the rows' means move with the coefficients.
 In the centred one the random effects move the other way, so that the rows' means change as little
-as they can. A `Shift` holds the fixed arrays of one update. A column is one of a level's normal
-variables; `kernels.gibbs.records` states the model.
+as they can. A `Shift` holds the fixed arrays of one update. A column is one of a level's jointly
+normal variables: a Gaussian response, a latent normal behind a categorical one, or a random effect.
 """
 
 import numpy as np

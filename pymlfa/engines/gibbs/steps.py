@@ -1,7 +1,14 @@
 """The PyMC step methods of the mixed-response model's Gibbs sampler.
 
-Each updates a part of the `State` and leaves the posterior invariant. `kernels.gibbs.records`
-states the model, which is that of Goldstein, Carpenter, Kenward and Levin (2009).
+The model is that of Goldstein, Carpenter, Kenward and Levin (2009). Each categorical response is
+determined by latent normal variables and its thresholds. Those and the Gaussian responses follow a
+multivariate regression,
+
+    y = coefficients * predictors + random effects * predictors + residual,
+
+where the residuals have the covariance `within`, and the clusters' effects `between`. Each step
+updates some of the unknowns in a `State`, and leaves the posterior invariant. `STEPS` gives their
+order.
 """
 
 from dataclasses import dataclass
@@ -34,12 +41,15 @@ def as_point(state: State) -> Point:
 
 @dataclass(frozen=True)
 class Problem:
-    """The fixed arrays that the steps need: the data, the priors and the plans of two updates."""
+    """The fixed arrays that the steps need."""
 
     layout: Layout
+    """The data."""
     priors: Priors
     shifts: list[Shift]
+    """For the non-centred update of the coefficients, and in two levels for the centred one."""
     imbalanced: ImbalancedColumns
+    """The categorical responses that get the `CollapsedStep`."""
 
 
 class GibbsStep(BlockedStep):
@@ -71,7 +81,10 @@ class GibbsStep(BlockedStep):
 
 
 class TruncatedNormalStep(GibbsStep):
-    """Draw the latent normals of binary and ordinal responses, by their quantile function."""
+    """Draw the latent normals of binary and ordinal responses (Albert and Chib, 1993).
+
+    Each is normal given the other variables, and truncated to its category's interval.
+    """
 
     name, updates = "truncated_normal", ("residuals", "effects")
 
@@ -117,7 +130,12 @@ class ThresholdStep(GibbsStep):
 
 
 class CollapsedStep(GibbsStep):
-    """Update an imbalanced response's correlations and effects, without its latent normals."""
+    """Update an imbalanced response's correlations and effects, without its latent normals.
+
+    A response is imbalanced if one category is very common, or many clusters lie wholly in its
+    lowest or highest. Given the latent normals, those parameters would then hardly move, so this
+    step integrates the normals out.
+    """
 
     name, updates = "collapsed", ("coefficients", "within", "between", "residuals", "effects")
 
@@ -146,9 +164,10 @@ class MissingCellStep(GibbsStep):
 
 
 class MeanStep(GibbsStep):
-    """Update all that makes up the rows' means, from sums by cluster.
+    """Update the random effects and the coefficients, from the residuals' sums by cluster.
 
-    That is the random effects, their covariance in the non-centred form, and the coefficients.
+    The effects' covariance is updated in between, in the non-centred form. The coefficients get a
+    non-centred and a centred update (Yu and Meng, 2011).
     """
 
     name, updates = "means", ("coefficients", "between", "residuals", "effects")

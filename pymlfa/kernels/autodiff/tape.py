@@ -1,10 +1,12 @@
-"""Run a tape, a recorded list of arithmetic steps, forwards for values and back for gradients.
+"""Reverse-mode automatic differentiation of a tape, a recorded list of arithmetic steps.
 
-Where coefficients vary, each unit (a row or a cluster) has its own matrices, nearly all zeros.
+The tape runs forwards for a log density's terms, and backwards for their gradient. Where
+coefficients vary, each unit (a row or a cluster) has its own matrices, nearly all zeros.
 `numerics.tape_recorder` traces their algebra once in Python, and only the steps that remain are run
 here. They run for all the units of a segment, which is a set of units with the same tape.
 
-Every number has a register, a row of one matrix with a column for each unit. In order, they are:
+Every number has a register, a row of one matrix with a column for each unit. The units are handled
+in SIMD vectors of `LANES` at a time. In order, the registers are:
 
 - the shared registers, which are equal for all units and so use only their first SIMD vector:
   constants and parameters, then what is computed from those alone;
@@ -12,8 +14,9 @@ Every number has a register, a row of one matrix with a column for each unit. In
 - the effects of each unit's clusters;
 - the results of the other steps.
 
-A step's first operand may be shared, and its second only if the result is shared too. The tape's
-arrays stand in the pack `ints`, `reals` from the slot `segment` on, as `autodiff.slots` lists.
+A step is a row of five integers: its operation, the registers of its result and of its operands a
+and b, and a sign. a may be shared, and b only if the result is shared too. `ints` and `reals` hold
+all the model's arrays, and the tape's are numbered from `segment` on, as `autodiff.slots` lists.
 """
 
 import numpy as np
@@ -33,6 +36,7 @@ CONSTANT, VALUE, AUXILIARY_PARAMETER, SHARED_EFFECT = range(4)
 
 @inlined
 def _add(matrix: Reals, row: int, at: int, value: SimdVector) -> None:
+    """Add a SIMD vector to the `LANES` entries from matrix[row, at] on."""
     store(matrix, row, at, load(matrix, row, at) + value)
 
 

@@ -6,7 +6,8 @@ these non-centred and centred updates mixes well whatever the clusters' sizes (Y
 `Shift` describes one of them.
 
 Along a shift, a step s in the coefficients changes the log-likelihood by score's - s'P s / 2. A
-column is one of a level's normal variables; `gibbs.records` states the model and the arrays.
+column is one of a level's jointly normal variables: a Gaussian response, a latent normal behind a
+categorical one, or a random effect. `gibbs.records` describes the arrays.
 """
 
 import math

@@ -5,10 +5,11 @@ as firmly as observed numbers would. So does a cluster whose rows all fall in on
 steps use each row's probability Phi(high) - Phi(low) given its other columns, and draw the latent
 normals afresh afterwards.
 
-A column is one of a level's normal variables; `gibbs.records` states the model and the arrays. The
-rows `LOW` and `HIGH` of `work` hold each row's bounds, in sds from its conditional mean, and `rate`
-is 1 over that sd. `bounds` gives each cluster's first row, and `shifts` how far its mean has moved
-since `work` was filled.
+A column is one of a level's jointly normal variables: a Gaussian response, a latent normal behind a
+categorical one, or a random effect. `gibbs.records` describes the arrays. The rows `LOW` and `HIGH`
+of `work` hold each row's bounds, in sds from its conditional mean, and `rate` is 1 over that sd.
+`bounds` gives each cluster's first row, and `shifts` how far its mean has moved since `work` was
+filled.
 """
 
 import math

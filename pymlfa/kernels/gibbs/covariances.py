@@ -2,9 +2,9 @@
 
 The priors are on the variances and correlations, and a categorical column has a variance of 1, so
 there is no Wishart draw. The updates need only the residuals' cross-products, and so cost nothing
-more for each unit. A column is one of a level's normal variables; `gibbs.records` states the model
-and the arrays. `priors` gives each variance's and correlation's row of `entries`, or -1 if it is
-fixed or flat.
+more for each unit. A column is one of the variables of the matrix: a Gaussian response, a latent
+normal behind a categorical one, or a random effect. `gibbs.records` describes the arrays. `priors`
+gives each variance's and correlation's row of `entries`, or -1 if it is fixed or flat.
 """
 
 import math

@@ -1,9 +1,10 @@
 """Draw each cluster's random effects and missing responses from their joint normal conditional.
 
-A cluster's columns are its effects and then its own responses; `gibbs.records` states the model. A
-column is free if the cluster has not observed it. The free ones take a step with the precision P =
-inv(between) + sum of Z' inv(within) Z over the cluster's rows, where Z is the effects' design, and
-the mean inv(P) score. Each lane of a SIMD vector holds one cluster.
+A cluster's columns are its jointly normal variables: its effects, and then the responses that are
+observed once for each cluster. `gibbs.records` describes the arrays. A column is free if the
+cluster has not observed it. The free ones take a step with the precision P = inv(between) + sum of
+Z' inv(within) Z over the cluster's rows, where Z is the effects' design, and the mean inv(P) score.
+Each lane of a SIMD vector holds one cluster.
 """
 
 from pymlfa.kernels.gibbs.records import MISSING, Clusters, Level, State, Sums

@@ -1,9 +1,9 @@
 """Draw the latent normals of categorical responses, and the missing cells.
 
-A column is one of a level's normal variables; `gibbs.records` states the model and the arrays.
-Given the other columns, a residual r_c is normal with the mean r_c - (W r)_c / W_cc and the
-variance 1 / W_cc, where W is the level's precision. An observed category truncates it to an
-interval (Albert and Chib, 1993).
+A column is one of a level's jointly normal variables: a Gaussian response, a latent normal behind a
+categorical one, or a random effect. `gibbs.records` describes the arrays. Given the other columns,
+a residual r_c is normal with the mean r_c - (W r)_c / W_cc and the variance 1 / W_cc, where W is
+the level's precision. An observed category truncates it to an interval (Albert and Chib, 1993).
 
 The functions work on `size` units from number `start` on, in a `work` matrix with the rows that
 `gibbs.truncated` names. The caller brings the random numbers, so that two chains can share them or

@@ -5,9 +5,9 @@ the other variables, whitened, and its residual sd. The likelihood is about equa
 of these. Rotating that row changes the correlations and keeps the variance, and scaling it does the
 reverse. So a fixed variance and a positive definite matrix hold by construction, under any priors.
 
-A column is one of a level's normal variables; `gibbs.records` states the model and the arrays. The
-latent utilities of one nominal response are siblings, whose covariances are fixed at 0. `pinned`
-counts those leading entries of the row.
+A column is one of the variables of the matrix: a Gaussian response, a latent normal behind a
+categorical one, or a random effect. The latent utilities of one nominal response are siblings,
+whose covariances are fixed at 0. `pinned` counts those leading entries of the row.
 """
 
 import math

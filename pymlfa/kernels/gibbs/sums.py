@@ -2,8 +2,9 @@
 
 The likelihood of coefficients and random effects depends on the rows only through each cluster's
 sums of predictor times residual. `gather` computes those, `move_mean` keeps them current, and
-`scatter` applies all the changes to the residuals. A column is one of a level's normal variables;
-`gibbs.records` states the model and the arrays.
+`scatter` applies all the changes to the residuals. A column is one of the rows' jointly normal
+variables: a Gaussian response, or a latent normal behind a categorical one. `gibbs.records`
+describes the arrays.
 """
 
 import numpy as np

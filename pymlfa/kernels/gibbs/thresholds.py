@@ -5,9 +5,9 @@ lower cut and 1 at the upper. In an outer category it keeps its distance from th
 The log-likelihood is then a quadratic in the cuts plus a Jacobian, and any number of proposals cost
 one pass over the units.
 
-A column is one of a level's normal variables; `gibbs.records` states the model and the arrays. An
-item is a binary or ordinal response. W r is the level's precision times a unit's residuals, at the
-item's column.
+A column is one of a level's jointly normal variables, here the latent normal behind a response.
+`gibbs.records` describes the arrays. An item is a binary or ordinal response. W r is the level's
+precision times a unit's residuals, at the item's column.
 """
 
 import math

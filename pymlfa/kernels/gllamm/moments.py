@@ -1,12 +1,17 @@
 """Turn the values of the parameter table into what the likelihood reads, with the gradient.
 
-An item is a response that is not Gaussian. For one group this computes each response's coefficients
-on the predictors of all levels, each level's covariance of the linear predictors, the items'
-thresholds, and the arguments of their densities that are parameters.
+Each level's variables follow v = A v + G x + e with Cov(e) = Psi. With T = inv(I - A), the
+responses' linear predictors have the coefficients T G on x, and the covariance T Psi T'. For one
+group this computes both at every level.
 
-An item's own noise, such as the unit variance of a probit, is taken out of the covariance and
-becomes its density's 1 / scale. Its thresholds and its intercept are shifted together, so that a
-weighted mean of the thresholds is 0.
+An item is a response that is not Gaussian. It also needs its thresholds, and the arguments of its
+density that are parameters. If it has a latent response with the residual variance theta, such as a
+probit's 1, then theta is taken off the diagonal of the covariance. Its density gets 1 / scale =
+sqrt(variance of the link's distribution / theta) as its auxiliary argument. Its thresholds and its
+intercept are shifted together, so that a weighted mean of the thresholds is 0.
+
+`values` has an entry for each row of the table. `ints` and `reals` hold the model's arrays, and
+`block` is the number of the group's first (`gllamm.slots`).
 """
 
 import math
@@ -19,11 +24,14 @@ from pymlfa.kernels.pack import matrix_at, vector_at, zero_matrix, zero_vector
 from pymlfa.kernels.parameters.moments import implied_covariance, moments_vjp, total_effects
 
 type Moments = tuple[Reals, Reals, Reals, Reals]
-"""The coefficients (effects x predictors), the levels' covariances one below the other, all items'
-thresholds, and each item's auxiliary argument followed by each item's second, if a parameter."""
+"""Four arrays. The coefficients have a row for each response and a column for each predictor. The
+levels' covariances stand one below the other, each padded to the widest. Then come all the items'
+thresholds. The last holds every item's auxiliary argument, and then every item's second argument
+where that is a parameter."""
 
 # Where probit responses covary given everything else, only part of their variance is independent
-# noise. Taking this share of 1 / (sum of |precision| in a row) leaves a positive definite rest.
+# noise. With the precision P, theta_i = NOISE_SHARE / (sum over those responses j of |P_ij|) leaves
+# a positive definite covariance.
 NOISE_SHARE = 0.9
 # |x| is taken as the root of x^2 plus this, which has no kink at 0.
 NOISE_SMOOTHING = 1e-3
@@ -31,6 +39,7 @@ NOISE_SMOOTHING = 1e-3
 
 @inner
 def zero_moments(ints: Ints, block: int) -> Moments:
+    """Return `Moments` of zeros, in the shapes of the group whose slots start at `block`."""
     plan = vector_at(ints, ints, block + slots.PLAN)
     first, widest = plan[slots.FIRST_SLOT], plan[slots.WIDEST_BLOCK]
     return (
@@ -43,15 +52,16 @@ def zero_moments(ints: Ints, block: int) -> Moments:
 
 @inner
 def level_covariance(covariances: Reals, level: int) -> Reals:
+    """Return a view of one level's covariance."""
     widest = covariances.shape[1]
     return covariances[level * widest : (level + 1) * widest]
 
 
 @inner
 def _with_fixed_paths(values: Reals, ints: Ints, reals: Reals, first: int) -> Reals:
-    """Return the values with the varying paths at fixed numbers.
+    """Return a copy of the values in which each path that varies by row or cluster is a constant.
 
-    The rows' likelihood takes those paths from elsewhere. Here they only help to centre the
+    The rows' likelihood takes those paths from its tapes. Here they only help to centre the
     clusters' effects.
     """
     rows = vector_at(ints, ints, first + slots.HELD_ROWS)
@@ -78,6 +88,7 @@ def _basis_precision(covariance: Reals, basis: Ints) -> Reals:
 
 @inner
 def _shares_noise(items: Ints, item: int, level: int) -> bool:
+    """Say whether this is a probit item of the level whose residual is not independent noise."""
     return (
         items[item, slots.LEVEL] == level
         and items[item, slots.AUXILIARY_KIND] == slots.SHARED_NOISE
@@ -103,6 +114,7 @@ def group_moments(values: Reals, ints: Ints, reals: Reals, block: int) -> Moment
             block + level * common.PER_BLOCK,
             first + slots.LEVELS + level * slots.PER_LEVEL,
         )
+        # T, and T G: `direct` includes the predictors' effects through other variables.
         total, direct = total_effects(values, ints, level_block)
         covariance = implied_covariance(values, ints, level_block, total)[1]
         places = matrix_at(ints, ints, slot + slots.PLACES)
@@ -163,7 +175,11 @@ def group_vjp(
     gradient: Moments,
     d_values: Reals,
 ) -> None:
-    """Add to `d_values` the gradient through `group_moments`, given that by its results."""
+    """Add to `d_values` the gradient through `group_moments`.
+
+    `gradient` holds the log density's derivatives by the four results, and `auxiliaries` is the
+    last result.
+    """
     d_coefficients, d_covariances, d_cuts, d_auxiliaries = gradient
     first = vector_at(ints, ints, block + slots.PLAN)[slots.FIRST_SLOT]
     widest, values = d_covariances.shape[1], _with_fixed_paths(values, ints, reals, first)
