@@ -130,7 +130,7 @@ class Layout:
 
     @cached_property
     def gaps(self) -> Gaps:
-        """The rows with missing cells, sorted so that those with one pattern mostly come together."""
+        """The rows with missing cells, mostly sorted by their pattern."""
         missing = (self.levels[0].codes == MISSING).T
         patterns, pattern_of = distinct_patterns(np.ascontiguousarray(missing))
         rows = np.flatnonzero(missing.any(axis=1))

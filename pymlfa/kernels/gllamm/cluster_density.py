@@ -1,4 +1,4 @@
-"""Compute each cluster's own term of the joint log density, which `posterior.log_joint` only sums.
+"""Compute each cluster's term of the joint log density, which `posterior.log_joint` only sums.
 
 The term is the log of the prior of the cluster's random effects, of the likelihood of the responses
 that are observed at its level, and of the Jacobian from the sampler's coordinates to the effects.

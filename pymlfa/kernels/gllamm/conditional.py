@@ -27,10 +27,10 @@ from pymlfa.kernels.simd.vectors import LANES, zero_lanes
 def _open_rows(
     ints: Ints, reals: Reals, segment: int, moments: Moments, effects: Reals, wanted: int
 ) -> tuple[Reals, Reals, Reals, Reals]:
-    """Return what the tape does where paths vary, with a column for each row.
+    """Return the four arrays that a tape gives where paths vary, for rows whose paths do not.
 
-    That is the Gaussian responses' log density, the base, R', and the variance of the wanted
-    variables that z leaves unexplained.
+    They have a column for each row: the Gaussian responses' log density, the base, R', and the
+    variance of the wanted variables that z leaves unexplained.
     """
     variables = matrix_at(ints, ints, segment + slots.VARIABLES)
     _, root, totals, parts, normals = condition_on_gaussians(ints, reals, segment, moments, effects)
@@ -69,10 +69,11 @@ def condition_rows(
 ) -> None:
     """Fill `out`, draws x (1 + 2 wanted) x records, where the wanted are the last variables.
 
-    It gets each record's log-likelihood without its constant, then the means, then the variances.
-    A record is a unit, or on a grid a pattern; `unit_of` gives its unit. `effects` is draws x
-    responses x clusters. `coefficients` replace the values' own, unless empty. `lattice` is nodes x
-    latent variables in the unit cube; with no nodes it asks for a draw in place of the mean.
+    It gets each record's log-likelihood without its constant, then the means, then the variances. A
+    record is a row of the data. On a quadrature grid it is a distinct response pattern, and
+    `unit_of` gives its column of the base. `effects` is draws x responses x clusters.
+    `coefficients` replace those that the values imply, unless empty. `lattice` is nodes x latent
+    variables in the unit cube; with no nodes it asks for a draw in place of the mean.
     """
     plan = vector_at(ints, ints, block + slots.PLAN)
     items = matrix_at(ints, ints, plan[slots.FIRST_SLOT] + slots.ITEMS)

@@ -1,22 +1,22 @@
 """Standardise each unit's latent variables by an approximation to their conditional posterior.
 
 A unit is a cluster or a row of the data. Its p targets, which are random effects and linear
-predictors, are eta = base + R z, with k standard normal z. Gaussian pseudo-observations
-exp(b'eta - eta'A eta / 2), with precision A and score b, stand in for its likelihood. They would
-give z the precision P = I + R'AR = CC' and the mean inv(P) R's, where s = b - A base. So the
-sampler moves w, with
+predictors, are eta = base + R z, with k standard normal z. Gaussian pseudo-observations exp(b'eta -
+eta'A eta / 2), with precision A and score b, stand in for its likelihood. They would give z the
+precision P = I + R'AR = CC' and the mean inv(P) R's, where s = b - A base. So the sampler moves w,
+with
 
     z = inv(C') (n + w), where n = inv(C) R's, and the log Jacobian is -log|C|.
 
 That is an exact change of variables for any A and b. If they are good, w is nearly standard normal
 whatever the parameters are: a unit with much data is centred, one with little is not, and no funnel
-is left. This is the partially non-centred parameterization of Papaspiliopoulos, Roberts and Skold
+is left. This is the partially non-centred parameterisation of Papaspiliopoulos, Roberts and Sköld
 (2007).
 
 `base`, `score`, `w` and `z` have a column for each unit, and a batch is the `LANES` units that are
 computed at once. `root` holds R[i, c] in row c p + i, with a column for each unit or one batch that
-serves all. `precision` holds A by rows, or only its diagonal. `factors` has a row for each batch:
-C (k x k, with its diagonal inverted), then n, then s, then (AR)' (k x p).
+serves all. `precision` holds A by rows, or only its diagonal. `factors` has a row for each batch: C
+(k x k, with its diagonal inverted), then n, then s, then (AR)' (k x p).
 """
 
 from pymlfa.kernels.jit import Reals, inner, leaf

@@ -33,6 +33,9 @@ def integrate(
 ) -> float:
     """Return the log-likelihood, and add its gradients by `cuts`, `auxiliaries`, `root`, `base`.
 
+    `base` is items x units, and `root` holds R' with a row for each factor and item. `cuts` are the
+    thresholds, and `auxiliaries` the other parameters of the items' densities.
+
     If `by_pattern` is not empty, fill it instead with a row for each pattern: its log-likelihood,
     the means of the factors, and the means of their products.
     """

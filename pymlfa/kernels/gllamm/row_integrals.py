@@ -54,7 +54,7 @@ def _sizes(rows: Rows) -> tuple[int, int]:
 
 @leaf
 def _is_log_concave(rows: Rows) -> bool:
-    """Say whether the densities of all the rows' responses are."""
+    """Say whether the densities of all the rows' responses are log-concave."""
     items, concave = rows[3], True
     for item in range(len(items)):
         concave &= items[item, slots.LEVEL] > 0 or items[item, slots.LOG_CONCAVE] > 0
