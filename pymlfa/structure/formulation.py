@@ -63,7 +63,7 @@ class Formulation(Observations):
     def predictor_means(self, key: BlockKey, values: Reals) -> dict[str, Reals]:
         """Return the mean of each predictor over a block's units: a number, or draws x 1."""
         names = self.table.of_columns.predictors(key)
-        return {name: np.nanmean(self.data.matrix([name], key)) for name in names}
+        return {name: np.asarray(np.nanmean(self.data.matrix([name], key))) for name in names}
 
     def standardize(self, values: Reals, scope: Scope) -> Reals:
         """Return the values that the table would have if its variables had variance 1."""

@@ -357,10 +357,10 @@ class RowPosterior:
             stand_in = patterns.index(pattern) * self.shape[0]
             components = np.where(chosen, component, stand_in)
             drawn, cells = self._draw_from(components, patterns.index(pattern), rng)
-            variables |= {
-                x: np.where(chosen, new, variables.get(x, new)) for x, new in drawn.items()
-            }
-            columns |= {x: np.where(chosen, new, columns.get(x, new)) for x, new in cells.items()}
+            for variable, new in drawn.items():
+                variables[variable] = np.where(chosen, new, variables.get(variable, new))
+            for name, new in cells.items():
+                columns[name] = np.where(chosen, new, columns.get(name, new))
         return variables, columns
 
     def _draw_from(
