@@ -7,8 +7,7 @@ import pytest
 import xarray as xr
 
 import pymlfa as mlfa
-from tests import measurement_zoo
-from tests.factories import FACTORIES
+from pymlfa.results.schema import FORMAT_VERSION
 from tests.helpers import ignoring
 from tests.pins import internals
 from tests.pins.digest import digest
@@ -16,27 +15,10 @@ from tests.pins.models import MODELS, built_model, saved_form, saved_table
 from tests.pins.results import STORED_FITS, stored_fit
 from tests.pins.store import assert_unchanged, pin_of
 from tests.pins.studies import STUDIES, resume, stored_checkpoint
-from tests.reference.make_saved_fit import SYNTAX
+from tests.reference.make_saved_fit import build
 
 # The earliest files of format 3 lack these, which is read as these values.
 _OPTIONAL_KEYS = {"structure": {"regression": None}, "layout": {"attrs": {}}}
-
-
-def _rebuilt(name):
-    """Build the model of a stored fit again from its data, as `make_saved_fit` did."""
-    factory = name.removesuffix("format_3").rstrip("_")
-    data = internals.data_of_fit(stored_fit(name))
-    if factory in FACTORIES:
-        return FACTORIES[factory].build(data)
-    if factory == "measurement":
-        case = measurement_zoo.CASES["correlated"]
-        return mlfa.measurement_error(case.formula, data, **case.options)
-    if factory == "mixed":
-        responses = ["region", "grade", "y1", "days"]
-        return mlfa.mixed_response(data, responses=responses, cluster="school", random={"y1": "y2"})
-    family = {"y1": "poisson", "y2": "negative_binomial"}
-    cluster = ["school", "neighbourhood"]
-    return mlfa.sem(SYNTAX, data, cluster=cluster, group="region", family=family, offset="days")
 
 
 def _attributes(group):
@@ -47,12 +29,16 @@ def _attributes(group):
     }
 
 
-@pytest.mark.parametrize("name", [name for name in STORED_FITS if name.endswith("format_3")])
+@pytest.mark.parametrize("name", [name for name in STORED_FITS if int(name[-1]) >= 3])
 def test_a_new_fit_describes_itself_as_the_stored_one_does(name):
+    stored = stored_fit(name)
     with ignoring():
-        stored, model = stored_fit(name), _rebuilt(name)
+        model = build(name, internals.data_of_fit(stored))
     new = internals.fit_without_draws(model)
-    assert new.attrs == stored.attrs | {"pymlfa_version": mlfa.__version__}
+    assert new.attrs == stored.attrs | {
+        "pymlfa_format": FORMAT_VERSION,
+        "pymlfa_version": mlfa.__version__,
+    }
     for group in ("model", "data"):
         assert_unchanged(_attributes(stored[group]), _attributes(new[group]))
         assert list(new[group].data_vars) == list(stored[group].data_vars)

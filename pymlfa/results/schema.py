@@ -32,7 +32,7 @@ from pymlfa.spec.measurement import (
 from pymlfa.spec.program import Definition
 from pymlfa.spec.table import Row, Table
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FORMAT_ATTRIBUTE = "pymlfa_format"
 
 type Stored = Mapping[str, Any]
