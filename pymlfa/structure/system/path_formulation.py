@@ -74,7 +74,10 @@ class PathFormulation(SystemFormulation):
         return plus(*(equations.term(term, {}) for term in terms))
 
     def standardize(self, values: Reals, scope: Scope) -> Reals:
-        return self.paths.standardize(values, scope)
+        """Standardise the path model. The true categories' logit model and the rates stay raw."""
+        standardized, rows = values.copy(), self.table.path_rows
+        standardized[..., rows] = self.paths.standardize(values, scope)[..., rows]
+        return standardized
 
     def standard_units(self, values: Reals, scope: Scope) -> StandardUnits:
         return self.paths.standard_units(values, scope)
