@@ -243,4 +243,8 @@ class _ClusterDensity:
         return total
 
     def at_posterior_mean(self, values: Reals) -> tuple["_ClusterDensity", Reals]:
-        return self, self.model.posterior_centre(values, {})[0]
+        centre = self.model.posterior_centre(values, {})[0]
+        if self.model.table.regression:
+            return self, centre
+        # A path model's factors are rescaled there, so the draws' coordinates would not suit it.
+        return replace(self, layout=_expanded_layout(self.layout.system, centre[0])), centre
