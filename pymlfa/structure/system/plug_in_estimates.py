@@ -48,7 +48,17 @@ class PlugInEstimates:
 
     @cached_property
     def _filled(self) -> dict[str, Reals]:
-        return {name: filled(values) for name, values in self.observed.items()}
+        """Fill each group's gaps from its own rows, so that a category that it lacks stays absent.
+
+        A group without any measurement gets the overall mean.
+        """
+        result = {name: filled(values) for name, values in self.observed.items()}
+        for group in range(len(self.system.table.groups)):
+            rows = self.system.rows_of((group, 0))
+            for name, values in self.observed.items():
+                if not np.isnan(values[rows]).all():
+                    result[name][rows] = filled(values[rows])
+        return result
 
     def term(self, name: str, level: int, gaps: bool = False) -> Reals:
         """Return a term of an equation at this level. With `gaps`, missing values stay NaN."""
