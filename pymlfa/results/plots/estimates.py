@@ -104,6 +104,13 @@ def plot_loadings(
     return figure
 
 
+def _scores(posterior: Posterior, names: list[str]) -> list[str]:
+    """Leave out the dummies of true categories, whose probabilities have no normal interval."""
+    true_values = posterior.model.true_values.values()
+    dummies = {x for true in true_values if len(true.latents) > 1 for x in true.latents}
+    return [name for name in names if name not in dummies]
+
+
 def plot_scores(
     fit: xr.DataTree,
     variable: str | None = None,
@@ -150,7 +157,10 @@ def plot_scores(
     factors, available = (
         posterior.model.latent_names(number, effects) for effects in (False, True)
     )
-    shown = factors or available if variable is None else [one_of(variable, available, "variable")]
+    if variable is None:
+        shown = _scores(posterior, factors) or _scores(posterior, available) or available
+    else:
+        shown = [one_of(variable, available, "variable")]
     name = posterior.table.levels[number]
     scores = factor_scores(
         fit, level=name, effects=not set(shown) <= set(factors), progressbar=progressbar
