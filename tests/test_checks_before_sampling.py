@@ -1,5 +1,7 @@
 """The command line refuses what it can before it samples, and offers only remedies that work."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -59,6 +61,8 @@ def test_a_spreadsheet_leaves_no_stale_script(tmp_path):
         (mlfa.sem, "x ~ y", True),
         (mlfa.sem, "y ~ x", False),
         (mlfa.measurement_error, "y ~ x", False),
+        (mlfa.measurement_error, "x ~ y", True),
+        (partial(mlfa.measurement_error, reliability={"x": 0.9}), "x ~ y", False),
     ],
 )
 def test_the_ordinal_family_is_offered_only_where_it_is_taken(factory, text, offered):

@@ -12,7 +12,7 @@ import numpy as np
 
 from pymlfa.data.columns import rows_named
 from pymlfa.data.dataset import Dataset
-from pymlfa.errors import DataError, DataWarning, UnsupportedError, warn
+from pymlfa.errors import DataError, DataWarning, UnsupportedError, advice, warn
 from pymlfa.spec.table import PREDICTOR_MODEL, BlockKey, Row, Table
 
 
@@ -28,7 +28,7 @@ def model_predictors(table: Table, data: Dataset) -> Table:
         with_missing = [name for name in predictors if np.isnan(data.values[name]).any()]
         modelled = [name for name in predictors if name in split or name in with_missing]
         for name in modelled:
-            _require_plain_column(name, data, name in split)
+            _require_plain_column(name, table, data, name in split)
         given = [name for name in predictors if name not in modelled]
         rows += _regressions(table, data, block, modelled, given)
         incomplete |= dict.fromkeys(with_missing)
@@ -38,7 +38,8 @@ def model_predictors(table: Table, data: Dataset) -> Table:
         warn(
             f"The predictor {name!r} is missing in "
             f"{rows_named(data.frame.index, np.isnan(data.values[name]))}. The rows are kept, and "
-            "it is modelled as normal given the other predictors.",
+            "it is modelled as normal given the other predictors."
+            + _as_categories(name, table, data),
             DataWarning,
         )
     return table
@@ -62,7 +63,28 @@ def _is_split(table: Table, block: BlockKey, name: str, above: bool = False) -> 
     return any(name in table.variables(b) and not table.is_latent(b, name) for b in others)
 
 
-def _require_plain_column(name: str, data: Dataset, split: bool) -> None:
+def _as_categories(name: str, table: Table, data: Dataset) -> str:
+    """Return the advice to model a predictor's incomplete 0/1 column as categories, if it has one.
+
+    That is not possible for a split column, nor with random loadings.
+    """
+    if any(row.op == "=~" and row.random for row in table.rows):
+        return ""
+    for column, category in data.sources[name]:
+        values = data.frame[column]
+        split = any(
+            _is_split(table, x, column) for x in table.blocks if column in table.variables(x)
+        )
+        if category is None and values.hasnans and values.nunique() == 2 and not split:
+            how = advice(
+                python="convert it with .astype('category')",
+                command_line="list them in --categories",
+            )
+            return f" To model the two values of {column!r} as categories, {how}."
+    return ""
+
+
+def _require_plain_column(name: str, table: Table, data: Dataset, split: bool) -> None:
     """Refuse to model a dummy or a product, neither of which is normal."""
     if data.sources[name] == ((name, None),):
         return
@@ -71,11 +93,12 @@ def _require_plain_column(name: str, data: Dataset, split: bool) -> None:
             f"{name!r} is a category or a product, and cannot be split into latent within and "
             "between parts. Name it at one level, or add its cluster mean as a column."
         )
+    kind = "product" if len(data.sources[name]) > 1 else "category"
     raise DataError(
         f"The predictor {name!r} is missing in "
-        f"{rows_named(data.frame.index, np.isnan(data.values[name]))}, and a category or a product "
-        "cannot be modelled here. Impute it, add it as a numeric column to have it modelled as "
-        "normal, or remove those rows yourself."
+        f"{rows_named(data.frame.index, np.isnan(data.values[name]))}, and such a {kind} cannot "
+        "be modelled here. Impute it, add it as a numeric column to have it modelled as normal, "
+        f"or remove those rows yourself.{_as_categories(name, table, data)}"
     )
 
 

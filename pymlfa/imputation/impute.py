@@ -175,14 +175,15 @@ def _check_spacing(posterior: Posterior, m: int) -> None:
 def _check_ranges(cells: Mapping[str, Imputed], fitted: Formulation) -> None:
     """Warn of normal columns imputed far outside the fit's own data. A cluster counts once."""
     levels, data = _column_levels(fitted), fitted.data
-    # Only a response has a family, and measurement_error has no ordinal one.
-    predictors = {row.lhs for row in fitted.table.rows if row.rule == PREDICTOR_MODEL}
+    # Only a response has a family, and only a Gaussian one can have a measurement error.
+    normal = {row.lhs for row in fitted.table.rows if row.rule == PREDICTOR_MODEL}
+    normal |= {true.variable for true in fitted.true_values.values()}
     for name, imputed in cells.items():
         if imputed.choices is None and fitted.table.described(name) is None:
             units = data.clusters[levels[name] - 1].first_rows if levels[name] else slice(None)
             observed = data.values[name][units]
             drawn = imputed.values[:, np.isin(imputed.rows, imputed.units)]
-            may_be_ordinal = fitted.outcome is None and name not in predictors
+            may_be_ordinal = fitted.outcome in (None, name) and name not in normal
             warn_of_range(name, observed[~np.isnan(observed)], drawn, may_be_ordinal=may_be_ordinal)
 
 

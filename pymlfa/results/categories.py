@@ -27,9 +27,8 @@ def category_probabilities(
     Parameters
     ----------
     fit : xarray.DataTree
-        Of `measurement_error`.
     variable : str, optional
-        It may be left out if the model has one such predictor.
+        The predictor, or a misclassified response. It may be left out if the model has only one.
     data : pandas.DataFrame, optional
         Other rows, as in `factor_scores`.
     progressbar : bool, default True
@@ -63,7 +62,7 @@ def category_probabilities(
     if not candidates:
         raise ModelError("The model has no misclassified or incomplete categorical predictor.")
     if variable is None and len(candidates) > 1:
-        raise ModelError(f"Say which predictor with variable=, one of {listing(candidates)}.")
+        raise ModelError(f"Say which column with variable=, one of {listing(candidates)}.")
     name = next(iter(candidates)) if variable is None else str(variable)
     true, described = candidates[one_of(name, list(candidates), "variable")]
     scores = factor_scores(fit, level=table.levels[true.level], data=data, progressbar=progressbar)

@@ -91,10 +91,15 @@ def _refuse_latent_responses_that_explain(table: Table) -> None:
         for name in row.variables if row.is_covariance else [row.cause] if row.is_path else []:
             family = table.discrete.get(name)
             if family and family.owns_residual and table.home_level(row.group, name) == row.level:
+                remedy = (
+                    f"Let a factor carry the association, or write '{row.lhs} ~~ 0*{row.rhs}'."
+                    if row.is_covariance
+                    else f"Fit the regression on {name!r} as a model of its own."
+                )
                 raise UnsupportedError(
                     f"{table.name(row)!r}: the categorical response {name!r} cannot have a "
                     f"residual covariance or explain another variable {_WITH_UNKNOWN_CATEGORIES}. "
-                    "Let a factor carry the association, or fix this row at 0."
+                    f"{remedy}"
                 )
 
 

@@ -218,7 +218,8 @@ def _require_categories(values: pd.Series, given: object, argument: str) -> None
         raise ModelError(
             f"{argument} is for categories, and {values.name!r} has {values.nunique():,} different "
             "numbers. State a continuous error with reliability= or replicates=, or in error_cov= "
-            "as the variance of the measured minus the true values in a validation study."
+            "as the variance of the measured minus the true values in a validation study. Those "
+            "belong to measurement_error; in model text, let a factor stand for the true value."
         )
 
 
