@@ -213,7 +213,7 @@ def two(**options):
         ({"levels": {"x": "g"}}, "different values inside the clusters"),
         ({"levels": {"w": "within"}}, "constant inside every cluster"),
         ({"family": "poisson"}, "counts"),
-        ({"family": "ordinal"}, "no ordinal family"),
+        ({"family": "ordinal"}, "must hold whole numbers"),
         ({"link": "logit"}, "link= belongs to"),
         ({"true_values": "manual"}, "'conditional', 'independent'"),
         ({"priors": {"y ~ q": "normal(0, 1)"}}, "matches nothing"),

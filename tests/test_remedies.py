@@ -125,8 +125,8 @@ REMEDIES = {
     ),
     "categories as a regression's response": (
         regression("answer ~ x"),
-        "Convert its categories to numbers",
-        regression("answer ~ x", {"answer": DATA["answer"].map(ANSWERS.index)}, family="gaussian"),
+        "declare it with pd.Categorical(ordered=True)",
+        regression("answer ~ x", {"answer": pd.Categorical(DATA["answer"], ANSWERS, ordered=True)}),
     ),
     "clusters as a predictor": (
         regression("y1 ~ x + pair"),
