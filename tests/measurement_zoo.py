@@ -277,8 +277,10 @@ class Dense:
             total += [0.0, *logits][labels.index(true)] - np.logaddexp.reduce([0.0, *logits])
             if pd.notna(row[name]):
                 shown = labels[labels.index(row[name])]
-                chance = self.v.get(f"{name} ~observed {shown}|{true}{at}", float(shown == true))
-                total += np.log(chance) if chance else -np.inf
+                probability = self.v.get(
+                    f"{name} ~observed {shown}|{true}{at}", float(shown == true)
+                )
+                total += np.log(probability) if probability else -np.inf
         gaps = [known[name] - self.linear(name, known, effects, at) for name in numbers]
         return (
             total
@@ -290,8 +292,8 @@ class Dense:
         name, options = self.case.response, self.case.options
         eta, family, y = self.linear(name, known, effects), options.get("family"), row[name]
         if family in ("bernoulli", "binomial"):
-            chance = special.expit(eta) if "link" in options else special.ndtr(eta)
-            return stats.binom.logpmf(y, options.get("trials", 1), chance)
+            probability = special.expit(eta) if "link" in options else special.ndtr(eta)
+            return stats.binom.logpmf(y, options.get("trials", 1), probability)
         if family == "poisson":
             return stats.poisson.logpmf(y, np.exp(eta) * row["hours"])
         if family:
@@ -309,17 +311,17 @@ class Dense:
         case, points = self.case, np.linspace(-9, 9, 91)
         unknown = [name for name in case.numbers if not self.is_exact(name, row)]
         axes = dict(zip(unknown, np.meshgrid(*[points] * len(unknown)), strict=True))
-        found = []
+        by_state = []
         for labels in itertools.product(*(LABELS[name] for name in case.categories)):
             known = dict(row) | of_cluster | axes | dict(zip(case.categories, labels, strict=True))
             before = self.predictors(case.categories + case.numbers, row, known, effects)
             before = before + len(unknown) * np.log(points[1] - points[0])
             parts = [known[x] for x in case.categories + case.numbers]
-            found.append(
+            by_state.append(
                 np.broadcast_arrays(before, before + self.response(row, known, effects), *parts)
             )
         before, after, *parts = (
-            np.concatenate([x.ravel() for x in own]) for own in zip(*found, strict=True)
+            np.concatenate([x.ravel() for x in arrays]) for arrays in zip(*by_state, strict=True)
         )
         return dict(zip(case.categories + case.numbers, parts, strict=True)), before, after
 

@@ -58,10 +58,10 @@ def laplace(density, size):
 def kernel_joint(model, x, quadrature_level=None):
     """The normalised joint density as a function of the latent coordinates, and their number."""
     blueprint = blueprint_of(model)
-    target, own = blueprint.target, blueprint.formulation
+    target, formulation = blueprint.target, blueprint.formulation
     layout, values = target.layout.arrangement.layout(quadrature_level), target.values(x)
     fit_pseudo_observations(layout, values, np.zeros(layout.latents), target.sds, near_mode=False)
-    constant = sum(log_constants(own, level).sum() for level in range(own.top + 1))
+    constant = sum(log_constants(formulation, level).sum() for level in range(formulation.top + 1))
     constant -= layout.latents * np.log(2 * np.pi) / 2
 
     def density(latents):
@@ -102,9 +102,9 @@ def test_the_reported_table_is_the_sampled_model(name):
     blueprint, values = blueprint_of(model), table["value"].to_numpy(copy=True)
     working = blueprint.target.layout.arrangement.layout(None)
     reported = FittedModel(blueprint.formulation, values[None]).arrangement.layout(None)
-    found = laplace(lambda w: reported.log_joint(values, w), reported.latents)
+    actual = laplace(lambda w: reported.log_joint(values, w), reported.latents)
     expected = laplace(lambda w: working.log_joint(blueprint.target.values(x), w), working.latents)
-    assert found == pytest.approx(expected, abs=1e-4)
+    assert actual == pytest.approx(expected, abs=1e-4)
     plan = blueprint.target.parameters.parameterization
     again = plan.threshold_transform.restore(plan.threshold_transform.to_working(values))
     np.testing.assert_allclose(again, values, atol=1e-12)
@@ -121,14 +121,14 @@ def integrated_rows(reference):
         root[units == unit] = (left * sizes)[:, sizes > 1e-6]
         axes = np.meshgrid(*[np.arange(-8, 8, 0.1)] * root.shape[1])
         z = np.reshape(axes, (root.shape[1], -1)).T
-        own = replace(
+        of_unit = replace(
             reference,
             root=root,
             adding=reference.adding[cells],
             cells=[reference.cells[k] for k in cells],
         )
         total += special.logsumexp(
-            own.cell_terms(z).sum(axis=1) + special.log_softmax(-(z**2).sum(axis=1) / 2)
+            of_unit.cell_terms(z).sum(axis=1) + special.log_softmax(-(z**2).sum(axis=1) / 2)
         )
     return total
 
@@ -157,11 +157,11 @@ def test_quadrature_within_clusters_matches_importance_sampling():
     data = zoo_data(3, rows=24)
     model = zoo_model("two levels", data)
     x, table = random_point(model, 0)
-    found, error = importance(*kernel_joint(model, x, quadrature_level=2), 20_000)
+    actual, error = importance(*kernel_joint(model, x, quadrature_level=2), 20_000)
     _, weights, expected = dense(model, "two levels", table, data).importance(40_000)
     error = np.hypot(error, np.sqrt((weights**2).sum()))
     assert error < 0.03
-    assert abs(found - expected) < 4 * error
+    assert abs(actual - expected) < 4 * error
 
 
 @pytest.mark.parametrize("name", SHARED_NOISE)
@@ -185,11 +185,11 @@ def test_shared_noise_matches_normal_rectangles(name):
             reference.adding[cells] @ reference.mean, root @ root.T, abseps=1e-7, seed=0
         )
         expected += np.log(normal.cdf(np.array(ends)[:, 1], lower_limit=np.array(ends)[:, 0]))
-    found = sum(
+    actual = sum(
         piece.sum()
         for _, piece in conditioned(model, np.tile(table["value"], (100, 1))).log_likelihood()
     )
-    assert found / 100 == pytest.approx(expected, abs=0.02)
+    assert actual / 100 == pytest.approx(expected, abs=0.02)
 
 
 @pytest.mark.parametrize("name", [*ZOO, *SHARED_NOISE])
@@ -202,14 +202,16 @@ def test_density_matches_the_dense_model_and_gradient_finite_differences(name, d
         assert_joint_density_matches_the_dense_model(model, name, data, design["seed"])
     target, rng = blueprint_of(model).target, np.random.default_rng(design["seed"])
     for quadrature_level in [None, 0][: 1 + (name in ON_A_GRID)]:
-        own = replace(target, layout=target.layout.arrangement.layout(quadrature_level))
-        x = np.r_[random_point(model, design["seed"])[0], rng.normal(size=own.layout.latents)]
-        fit_pseudo_observations(own.layout, own.values(x), x[own.count :], own.sds, near_mode=False)
+        on_grid = replace(target, layout=target.layout.arrangement.layout(quadrature_level))
+        x = np.r_[random_point(model, design["seed"])[0], rng.normal(size=on_grid.layout.latents)]
+        fit_pseudo_observations(
+            on_grid.layout, on_grid.values(x), x[on_grid.count :], on_grid.sds, near_mode=False
+        )
         basis = np.linalg.qr(rng.normal(size=(len(x), 2)))[0].T.copy()
         density = replace(
-            own.density(),
+            on_grid.density(),
             centre=x,
-            factor=np.eye(own.count) + 0.02,
+            factor=np.eye(on_grid.count) + 0.02,
             basis=basis,
             low_rank_weights=np.array([0.5, -0.3]),
         )
@@ -250,13 +252,13 @@ def assert_graph_is_kernel(model):
         # The latent coordinates go with the signs as they were sampled.
         plan, raw = target.parameters.parameterization, target.parameters.constrain(x[:count])[0]
         sampled = {name: raw[numbers] for name, numbers in plan.raw_variables.items()}
-        found, *values = evaluate(pymc_point(model, sampled | {LATENTS: x[count:]}))
+        actual, *values = evaluate(pymc_point(model, sampled | {LATENTS: x[count:]}))
         for variable, value in zip(model.deterministics, values, strict=False):
             np.testing.assert_allclose(value, variables[variable.name], rtol=1e-6, atol=1e-9)
         expected, gradient = target.density()(x)
         np.testing.assert_allclose(np.ravel(values[len(named) :]), gradient[count:], atol=1e-7)
         raw = [target.parameters.constrain(x[:count] + step)[0] for step in (1e-6, -1e-6)]
-        gaps.append(expected - np.log(abs(raw[0] - raw[1]) / 2e-6).sum() - found)
+        gaps.append(expected - np.log(abs(raw[0] - raw[1]) / 2e-6).sum() - actual)
     assert np.ptp(gaps) < 1e-5
 
 

@@ -122,9 +122,9 @@ def test_selection_on_a_measurement_is_no_contradiction():
                 "regression"
             ]
         )
-    found = likeliest_covariance(selected[["x", "z"]].to_numpy())
+    actual = likeliest_covariance(selected[["x", "z"]].to_numpy())
     slope = selected.dropna().cov().loc["z", "x"] / selected.dropna()["x"].var()
-    assert found[0] == pytest.approx(data["x"].var(ddof=0) * np.array([1, slope]), rel=5e-3)
+    assert actual[0] == pytest.approx(data["x"].var(ddof=0) * np.array([1, slope]), rel=5e-3)
 
 
 def test_a_gap_leaves_the_other_predictors_equations_as_they_were(data):
@@ -134,8 +134,8 @@ def test_a_gap_leaves_the_other_predictors_equations_as_they_were(data):
     }
     formula = "y ~ x + a * sex + z + I(z^2) + z:a + v + q + (1 | g) + (1 | h)"
     whole, holed = (
-        mlfa.parameters(mlfa.measurement_error(formula, own, error_cov={"x": 0.2, "v": 0.05}))
-        for own in (data, data.assign(**gaps))
+        mlfa.parameters(mlfa.measurement_error(formula, frame, error_cov={"x": 0.2, "v": 0.05}))
+        for frame in (data, data.assign(**gaps))
     )
     assert {*holed.query("lhs == 'x'").index} >= {
         *whole.query("lhs == rhs == 'x' or lhs == 'x' and op == '~'").index
@@ -306,8 +306,8 @@ def test_too_much_to_sum_over_is_refused(data):
 
 
 def test_the_reliabilities_of_appendix_b1():
-    found = mlfa.cluster_mean_reliability([20, 5, 20], 0.1, size=[np.inf, 30, 200])
-    assert found.round(2).tolist() == [0.69, 0.46, 0.72]
+    actual = mlfa.cluster_mean_reliability([20, 5, 20], 0.1, size=[np.inf, 30, 200])
+    assert actual.round(2).tolist() == [0.69, 0.46, 0.72]
     assert list(mlfa.cluster_mean_reliability(pd.Series({"a": 3, "b": 9}), 0.2).index) == ["a", "b"]
     for wrong in ({"n": 0}, {"icc": 1.5}, {"size": 4}, {"reliability": 0}, {"n": "five"}):
         with pytest.raises(mlfa.ModelError, match="must"):
@@ -321,5 +321,5 @@ def test_a_cluster_means_reliability_is_its_squared_correlation_with_the_target(
     measured += rng.normal(0, (0.9 * 0.4 / 0.6) ** 0.5, measured.shape)
     for target, size in ((centres, np.inf), (measured.mean(axis=1), 12)):
         squared = np.corrcoef(target, measured[:, :5].mean(axis=1))[0, 1] ** 2
-        found = mlfa.cluster_mean_reliability(5, 0.1, size=size, reliability=0.6)
-        assert found == pytest.approx(squared, abs=0.01)
+        actual = mlfa.cluster_mean_reliability(5, 0.1, size=size, reliability=0.6)
+        assert actual == pytest.approx(squared, abs=0.01)

@@ -50,8 +50,8 @@ def test_a_mean_at_two_cluster_levels_has_each_levels_variance():
     (slope,) = (x for x in model.table.names if x.startswith("v ~ mean(z"))
     values = values_of(model, {slope: 1.0, "v ~~ v @c": 0.5, "v ~~ v @s": 0.3})
     true = mean.var() + 0.8
-    found = model.reliability(values[None], "latent")[0, 1, "v"].draws
-    assert found[0] == pytest.approx(true / (true + 0.25), abs=0.002)
+    actual = model.reliability(values[None], "latent")[0, 1, "v"].draws
+    assert actual[0] == pytest.approx(true / (true + 0.25), abs=0.002)
 
 
 def test_reliability_counts_the_covariance_of_terms_at_two_levels():
@@ -64,8 +64,8 @@ def test_reliability_counts_the_covariance_of_terms_at_two_levels():
     model = blueprint_of(graph).formulation
     values = values_of(model, {"x ~ z": 1.0, "x ~ w": -1.0, "x ~~ x": 0.25, "x ~~ x @g": 1e-6})
     true = (z - w).var() + 0.25
-    found = model.reliability(values[None], "latent")[0, 0, "x"].draws
-    assert found[0] == pytest.approx(true / (true + 0.25), abs=0.02)
+    actual = model.reliability(values[None], "latent")[0, 0, "x"].draws
+    assert actual[0] == pytest.approx(true / (true + 0.25), abs=0.02)
 
 
 def test_fractional_categories_are_imputed_as_themselves():
@@ -96,12 +96,12 @@ def test_the_grid_resolves_a_precise_response():
     model = blueprint_of(graph).formulation
     (square,) = (name for name in model.table.names if name.startswith("y ~ I("))
     values = values_of(model, {"y ~ x": 1.0, square: 0.1, "y ~~ y": 0.05**2})
-    found = np.full(100, np.nan)
-    for rows, own in conditioned(graph, values).log_likelihood():
-        found[rows] = own[0]
+    actual = np.full(100, np.nan)
+    for rows, by_draw in conditioned(graph, values).log_likelihood():
+        actual[rows] = by_draw[0]
     t, step = np.linspace(-8, 8, 16001, retstep=True)
     logs = stats.norm.logpdf(t) + stats.norm.logpdf(y[:20, None], t + 0.1 * t**2, 0.05)
-    assert found[:20] == pytest.approx(special.logsumexp(logs, axis=1) + np.log(step), abs=0.05)
+    assert actual[:20] == pytest.approx(special.logsumexp(logs, axis=1) + np.log(step), abs=0.05)
 
 
 @pytest.mark.parametrize(
@@ -116,8 +116,8 @@ def test_predict_does_not_silently_drop_the_responses_error(options):
     result = rough_fit(mlfa.measurement_error("y ~ z", data, **options), draws=400)
     with pytest.warns(mlfa.DataWarning, match="'y' is predicted with.* measurement error"):
         mlfa.predict(result, data[["z"]].head(2), **QUIET)
-    found = mlfa.predict(result, data.drop(columns="y").head(2), **QUIET)
-    assert found["y_sd"].tolist() == pytest.approx([0.51, 1.5], abs=0.08)
+    actual = mlfa.predict(result, data.drop(columns="y").head(2), **QUIET)
+    assert actual["y_sd"].tolist() == pytest.approx([0.51, 1.5], abs=0.08)
 
 
 def test_new_rows_must_keep_the_fitted_nesting():

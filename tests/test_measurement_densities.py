@@ -69,17 +69,17 @@ def split(system, level, by_name):
 
 
 def merged(system, by_level):
-    parts = [split(system, level, own) for level, own in by_level.items()]
-    return ({k: v for own in parts for k, v in own[i].items()} for i in (0, 1))
+    parts = [split(system, level, effects) for level, effects in by_level.items()]
+    return ({k: v for part in parts for k, v in part[i].items()} for i in (0, 1))
 
 
 def cluster_density(dense, system, level, row, by_level):
     """`by_level` has the effects of this level, and of those around it."""
-    own, effects = split(system, level, by_level[level])
+    of_level, effects = split(system, level, by_level[level])
     at = f" @{system.table.levels[level]}"
     truths, every = merged(system, by_level)
     prior = normal(list(effects.values()), dense.covariance(random_effects(system, level), at))
-    return prior + dense.predictors(list(own), row, dict(row) | truths, every, at)
+    return prior + dense.predictors(list(of_level), row, dict(row) | truths, every, at)
 
 
 def row_density(dense, system, row, by_level):
@@ -141,15 +141,15 @@ def test_the_kernel_is_the_dense_density_times_the_jacobian(name):
                 totals[owner] += stats.norm.logpdf(z[place])
             totals[owner] += np.linalg.slogdet(jacobian)[1]
     expected = totals[-1] + sum(map(special.logsumexp, np.split(totals, bounds[1:])[:-1]))
-    found = base = kernel_value(layout, values, z)
+    actual = base = kernel_value(layout, values, z)
     for k in range(layout.cluster_latents, layout.latents):
         # The sampled true values are independent of each other, so each integrates on its own.
         grid = [
             kernel_value(layout, values, np.where(np.arange(len(z)) == k, x, z))
             for x in np.arange(-8, 8, 0.1)
         ]
-        found += special.logsumexp(grid) + np.log(0.1) - base
-    assert found == pytest.approx(expected, abs=1e-6)
+        actual += special.logsumexp(grid) + np.log(0.1) - base
+    assert actual == pytest.approx(expected, abs=1e-6)
 
 
 def test_the_gradient_is_the_slope(name):
@@ -236,20 +236,20 @@ def test_rows_are_conditioned_as_on_a_grid(name):
             truths, before, after = row_density(dense, system, dense.rows[row], by_level)
             expected = special.logsumexp(after) - special.logsumexp(before)
             assert log_likelihoods[row] == pytest.approx(expected, abs=1e-4)
-            numbers = {x: own for x, own in truths.items() if x not in LABELS}
+            numbers = {x: on_grid for x, on_grid in truths.items() if x not in LABELS}
             numbers |= {
-                f"{x}[{label}]": 1.0 * (own == label)
-                for x, own in truths.items()
+                f"{x}[{label}]": 1.0 * (on_grid == label)
+                for x, on_grid in truths.items()
                 for label in LABELS.get(x, ())
             }
             weights = special.softmax(after)
-            for x, own in numbers.items():
-                mean = weights @ own
-                variance = weights @ (own - mean) ** 2
-                found = [part[0, k] for part in piece.moments(Variable(0, x))]
-                assert found == pytest.approx([mean, variance], abs=2e-4)
+            for x, on_grid in numbers.items():
+                mean = weights @ on_grid
+                variance = weights @ (on_grid - mean) ** 2
+                actual = [part[0, k] for part in piece.moments(Variable(0, x))]
+                assert actual == pytest.approx([mean, variance], abs=2e-4)
                 if variance > 0.01:
-                    fourth = weights @ (own - mean) ** 4
+                    fourth = weights @ (on_grid - mean) ** 4
                     errors.append((drawn[row][x].mean() - mean) / np.sqrt(variance / draws))
                     errors.append(
                         (((drawn[row][x] - mean) ** 2).mean() - variance)
@@ -264,29 +264,33 @@ def test_the_explicit_graph_is_the_complete_data_density(name):
     graph, (x, _, dense), case = model_of(name, False), point(name), CASES[name]
     blueprint, rng = blueprint_of(graph), np.random.default_rng(5)
     system, given = blueprint.formulation.system, blueprint.target.variables(x, x)
-    latent = [own for own in graph.free_RVs if own.name not in given]
-    starts = {own.name: own.owner.op.start for own in latent if own.dtype == "int64"}
-    for own in latent:
-        start = starts.get(own.name)
-        size = len(graph.coords[f"{own.name}_unit"])
-        given[own.name] = start if own.dtype == "int64" else rng.normal(size=size)
-        if own.dtype == "int64":
-            missing = np.isnan(system.errors.positions(own.name[5:]))[own.tag.rows]
-            wrong = missing | ((own.name[5:] in system.errors.matrices) & (start == 1))
-            given[own.name] = np.where(wrong, rng.integers(own.tag.categories, size=size), start)
-    found = compiled(graph, log_density(graph, latent + graph.observed_RVs))(
+    latent = [variable for variable in graph.free_RVs if variable.name not in given]
+    starts = {
+        variable.name: variable.owner.op.start for variable in latent if variable.dtype == "int64"
+    }
+    for variable in latent:
+        start = starts.get(variable.name)
+        size = len(graph.coords[f"{variable.name}_unit"])
+        given[variable.name] = start if variable.dtype == "int64" else rng.normal(size=size)
+        if variable.dtype == "int64":
+            missing = np.isnan(system.errors.positions(variable.name[5:]))[variable.tag.rows]
+            wrong = missing | ((variable.name[5:] in system.errors.matrices) & (start == 1))
+            given[variable.name] = np.where(
+                wrong, rng.integers(variable.tag.categories, size=size), start
+            )
+    actual = compiled(graph, log_density(graph, latent + graph.observed_RVs))(
         pymc_point(graph, given)
     )
 
     def true(name, unit, row):
-        own = dict(
+        by_unit = dict(
             zip(
                 graph.coords.get(f"true_{name}_unit", ()),
                 given.get(f"true_{name}", ()),
                 strict=True,
             )
         )
-        return LABELS[name][own[unit]] if name in LABELS else own.get(unit, row[name])
+        return LABELS[name][by_unit[unit]] if name in LABELS else by_unit.get(unit, row[name])
 
     expected, rows, effects = 0.0, dense.rows, {}
     for level, label in list(enumerate(system.table.levels))[1:]:
@@ -299,27 +303,27 @@ def test_the_explicit_graph_is_the_complete_data_density(name):
         )
         root = np.linalg.cholesky(dense.covariance(random_effects(system, level), f" @{label}"))
         effects |= {
-            (label, x): own[system.codes(level)]
-            for x, own in zip(random_effects(system, level), root @ standard, strict=True)
+            (label, x): by_cluster[system.codes(level)]
+            for x, by_cluster in zip(random_effects(system, level), root @ standard, strict=True)
         }
         expected += stats.norm.logpdf(standard).sum()
     for k, row in enumerate(rows):
         at = {x: "h" if x in "er" else "g" for x in case.of_clusters}
         known = dict(row) | {x: true(x, row[label], row) for x, label in at.items()}
-        own, y = {key: u[k] for key, u in effects.items()}, case.response
+        of_row, y = {key: u[k] for key, u in effects.items()}, case.response
         for label in set(at.values()):
             if k == dense.data[label].tolist().index(row[label]):
                 names = [x for x in at if at[x] == label]
-                expected += dense.predictors(names, row, known, own, f" @{label}")
+                expected += dense.predictors(names, row, known, of_row, f" @{label}")
         known |= {x: true(x, k, row) for x in case.categories + case.numbers}
-        expected += dense.predictors(case.categories + case.numbers, row, known, own)
+        expected += dense.predictors(case.categories + case.numbers, row, known, of_row)
         if k in graph.coords.get(f"true_{y}_unit", ()):
             known[y] = true(y, k, row)
-            expected += normal([known[y] - dense.linear(y, known, own)], dense.covariance([y]))
+            expected += normal([known[y] - dense.linear(y, known, of_row)], dense.covariance([y]))
             expected += dense.measurements([y], row, known)
         else:
-            expected += dense.response(row, known, own)
-    assert found == pytest.approx(expected, abs=1e-7)
+            expected += dense.response(row, known, of_row)
+    assert actual == pytest.approx(expected, abs=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -337,12 +341,12 @@ def test_replicates_follow_the_kernels_density(name):
         layout = layout_of(System(model.table, replace(model.data, values=columns)), 12)
         fit_pseudo_observations(layout, values)
         density = functools.partial(layout.log_joint, values)
-        walk = ConditionalHMC(
+        chain = ConditionalHMC(
             layout.log_joint, density, layout.latents, layout.latents, values, rng
         )
-        own = [
-            joint_and_gradients(values, walk.advance(values, rng), *layout.data) for _ in range(5)
+        results = [
+            joint_and_gradients(values, chain.advance(values, rng), *layout.data) for _ in range(5)
         ]
-        scores.append(np.mean([x[1][free] for x in own], axis=0))
+        scores.append(np.mean([x[1][free] for x in results], axis=0))
     z = np.mean(scores, axis=0) / stats.sem(scores, axis=0)
     assert abs(z).max() < stats.t.isf(1e-5, len(scores) - 1)

@@ -89,24 +89,24 @@ def test_a_slope_is_the_naive_one_over_the_reliability():
 @pytest.mark.long
 def test_without_error_it_is_a_mixed_model():
     data = survey(1200, 100)
-    found = fit(mlfa.measurement_error("y ~ x + z + (1 | g)", data), draws=3000)
-    table, other = mlfa.summary(found), smf.mixedlm("y ~ x + z", data, groups="g").fit()
+    result = fit(mlfa.measurement_error("y ~ x + z + (1 | g)", data), draws=3000)
+    table, other = mlfa.summary(result), smf.mixedlm("y ~ x + z", data, groups="g").fit()
     expected = [*other.fe_params, other.scale, other.cov_re.iloc[0, 0]]
     assert (abs(table["mean"] - expected) / table["sd"]).max() < 0.3
     assert table["sd"][:3].tolist() == pytest.approx(other.bse_fe.tolist(), rel=0.06)
-    effects = mlfa.factor_scores(found, level="g", effects=True, **QUIET)["y"]
+    effects = mlfa.factor_scores(result, level="g", effects=True, **QUIET)["y"]
     assert effects.tolist() == pytest.approx(
         [x.iloc[0] for x in other.random_effects.values()], abs=0.03
     )
-    assert mlfa.cluster_ranks(found, **QUIET).index[0] in effects.nlargest(2).index
+    assert mlfa.cluster_ranks(result, **QUIET).index[0] in effects.nlargest(2).index
     explained = np.var(other.predict(data))
-    standardized = mlfa.summary(found, standardized=True).loc["y ~ x", "mean"]
+    standardized = mlfa.summary(result, standardized=True).loc["y ~ x", "mean"]
     within = explained + other.scale
     assert standardized == pytest.approx(
         other.params["x"] * data["x"].std() / within**0.5, abs=0.005
     )
-    assert mlfa.r_squared(found).loc["y", "mean"] == pytest.approx(explained / within, abs=0.005)
-    assert mlfa.icc(found).loc["y @g", "mean"] == pytest.approx(
+    assert mlfa.r_squared(result).loc["y", "mean"] == pytest.approx(explained / within, abs=0.005)
+    assert mlfa.icc(result).loc["y @g", "mean"] == pytest.approx(
         expected[-1] / (expected[-1] + within), abs=0.01
     )
 
@@ -116,13 +116,13 @@ def test_effect_sizes_are_those_of_the_same_model_in_sem():
     data = mlfa.simulate(
         syntax.format(0.5, 1, 0.3), cluster={"g": 100}, cluster_size=8, random_seed=0
     )
-    own, other = (
+    regression, other = (
         fit(mlfa.measurement_error("y ~ x + w + (1 | g)", data)),
         fit(mlfa.sem(syntax.format("NA", "NA", "NA"), data, cluster="g")),
     )
-    for verb in (mlfa.icc, mlfa.r_squared):
-        assert_same_posterior(verb(own), verb(other))
-    tables = [mlfa.summary(x, standardized=True).query("op != '~1'") for x in (own, other)]
+    for function in (mlfa.icc, mlfa.r_squared):
+        assert_same_posterior(function(regression), function(other))
+    tables = [mlfa.summary(x, standardized=True).query("op != '~1'") for x in (regression, other)]
     assert_same_posterior(
         *(
             x.set_index(x["rhs"] + x.groupby("rhs").cumcount().astype(str)).sort_index()
@@ -148,11 +148,11 @@ def test_the_independent_version_is_biased_where_predictors_correlate():
     z = rng.normal(size=1500)
     x = 0.8 * z + rng.normal(0, 0.6, 1500)
     data = pd.DataFrame({"z": z, "x": rng.normal(x, 0.5), "y": rng.normal(x)})
-    own, manual = (
+    default, manual = (
         estimates(mlfa.measurement_error("y ~ x + z", data, error_cov={"x": 0.25}, true_values=x))
         for x in ("conditional", "independent")
     )
-    assert_recovers(own, {"y ~ x": 1.0, "y ~ z": 0.0})
+    assert_recovers(default, {"y ~ x": 1.0, "y ~ z": 0.0})
     assert manual.loc["y ~ z", "mean"] > 4 * manual.loc["y ~ z", "sd"]
 
 
@@ -174,9 +174,9 @@ def test_validation_counts_give_a_dirichlet_prior():
         model_of("validated three")["misclassifications"], 400, random_seed=0, mode=PYTHON_MODE
     )
     counts = np.array(CASES["validated three"].options["validation"]["k"])
-    for own, row in zip(drawn.reshape(-1, 3, 3).swapaxes(0, 1), counts + 1, strict=True):
-        assert own.sum(axis=1) == pytest.approx(1)
-        for probabilities, count in zip(own.T, row, strict=True):
+    for of_true, row in zip(drawn.reshape(-1, 3, 3).swapaxes(0, 1), counts + 1, strict=True):
+        assert of_true.sum(axis=1) == pytest.approx(1)
+        for probabilities, count in zip(of_true.T, row, strict=True):
             assert (
                 stats.kstest(probabilities, stats.beta(count, row.sum() - count).cdf).pvalue > 1e-4
             )
@@ -187,8 +187,8 @@ def test_units_change_nothing_but_the_units():
     data, formula = survey(400, 40), "y ~ x * z + (1 | g)"
     scaled = data.assign(y=1e5 * data["y"] + 1e7, x=1e-3 * data["x"], z=1e4 * data["z"])
     tables = [
-        estimates(mlfa.measurement_error(formula, own, reliability={"x": 0.8}), standardized=True)
-        for own in (data, scaled)
+        estimates(mlfa.measurement_error(formula, frame, reliability={"x": 0.8}), standardized=True)
+        for frame in (data, scaled)
     ]
     assert_same_posterior(
         *(table.query("op == '~' or level == 'within' and op == '~~'") for table in tables)
@@ -200,14 +200,14 @@ def test_the_compound_sampler_agrees():
     data = survey(150, 15)
     options = {"error_cov": {"x": 0.25}, "misclassification": {"c": [[0.97, 0.03], [0.1, 0.9]]}}
     summed, explicit = (
-        mlfa.measurement_error("y ~ x + c", data, marginalize=own, **options)
-        for own in (True, False)
+        mlfa.measurement_error("y ~ x + c", data, marginalize=marginalize, **options)
+        for marginalize in (True, False)
     )
-    found = fit(explicit, sampler="compound", chains=4, draws=1000, tune=1000)
-    assert found["posterior"]["true_c"].shape[-1] == 150
-    assert_same_posterior(estimates(summed), mlfa.summary(found))
-    probabilities = mlfa.category_probabilities(found, **QUIET)[1]
-    assert found["posterior"]["true_c"].mean(["chain", "draw"]).values == pytest.approx(
+    result = fit(explicit, sampler="compound", chains=4, draws=1000, tune=1000)
+    assert result["posterior"]["true_c"].shape[-1] == 150
+    assert_same_posterior(estimates(summed), mlfa.summary(result))
+    probabilities = mlfa.category_probabilities(result, **QUIET)[1]
+    assert result["posterior"]["true_c"].mean(["chain", "draw"]).values == pytest.approx(
         probabilities, abs=0.05
     )
 
@@ -282,8 +282,8 @@ def test_probabilities_and_scores_are_calibrated():
     probabilities = mlfa.category_probabilities(thinned(study_fit(), 50), **QUIET)
     assert list(probabilities) == [False, True]
     assert probabilities.index.equals(data.index)
-    own, true = probabilities[True], truth["free_meals_true"]
-    for _, rows in own.groupby(pd.qcut(own, 5), observed=True):
+    predicted, true = probabilities[True], truth["free_meals_true"]
+    for _, rows in predicted.groupby(pd.qcut(predicted, 5), observed=True):
         # The rows share the parameters' uncertainty, which about doubles the binomial error.
         assert abs((true[rows.index] - rows).sum()) < 4 * np.sqrt(2 * (rows * (1 - rows)).sum())
     scores = mlfa.factor_scores(thinned(study_fit(), 50), **QUIET)
@@ -326,12 +326,12 @@ def test_imputations_are_compatible_with_the_regression():
 def test_drawn_effects_agree_with_stored_ones(draws):
     data = survey(240, 24)
     model = mlfa.measurement_error("y ~ d + w + (1 + z | g)", data, error_cov={"w": 0.15})
-    found = rough_fit(model, draws=draws)
+    result = rough_fit(model, draws=draws)
     stored, drawn = (
-        mlfa.factor_scores(found, level="g", effects=True, data=x, **QUIET) for x in (None, data)
+        mlfa.factor_scores(result, level="g", effects=True, data=x, **QUIET) for x in (None, data)
     )
     assert_same_scores(drawn, stored, draws)
-    probabilities = mlfa.category_probabilities(found, **QUIET)["yes"]
+    probabilities = mlfa.category_probabilities(result, **QUIET)["yes"]
     assert probabilities[data["d"].notna()].equals(1.0 * (data["d"].dropna() == "yes"))
     assert probabilities[data["d"].isna()].between(0.001, 0.999).all()
 
@@ -347,25 +347,25 @@ def test_drawn_effects_agree_with_stored_ones(draws):
 )
 def test_other_designs_answer_and_their_predictions_cover(name):
     case, data = CASES[name], survey(120, 12)
-    found = rough_fit(
+    result = rough_fit(
         mlfa.measurement_error(case.formula, data, **case.options), draws=100, tune=40
     )
-    short, few = thinned(found, 10), {"draws": 5, **QUIET}
+    short, few = thinned(result, 10), {"draws": 5, **QUIET}
     with ignoring():
         results = [
-            mlfa.summary(found, standardized=True),
-            mlfa.ppc(found, **few),
-            mlfa.predict(found, data, variables=case.response, ci_prob=0.8, **QUIET),
+            mlfa.summary(result, standardized=True),
+            mlfa.ppc(result, **few),
+            mlfa.predict(result, data, variables=case.response, ci_prob=0.8, **QUIET),
             mlfa.factor_scores(short, **QUIET),
-            mlfa.plausible_values(found, 2, **QUIET).to_dataframe(),
-            mlfa.impute(found, 2, **QUIET).to_long(),
-            mlfa.residual_correlations(found, **few),
+            mlfa.plausible_values(result, 2, **QUIET).to_dataframe(),
+            mlfa.impute(result, 2, **QUIET).to_long(),
+            mlfa.residual_correlations(result, **few),
             mlfa.reliability(short),
             mlfa.r_squared(short),
             mlfa.log_likelihood(short, likelihood="marginal", **QUIET)[
                 "log_likelihood"
             ].dataset.to_dataframe(),
-            mlfa.fit_indices(found, likelihood="conditional", **few).to_frame(),
+            mlfa.fit_indices(result, likelihood="conditional", **few).to_frame(),
         ]
     for table in results:
         assert table.select_dtypes("number").notna().mean(axis=None) > 0.75
@@ -380,7 +380,7 @@ def test_other_designs_answer_and_their_predictions_cover(name):
         < shown.between(*ends).mean() + error
     )
     again = mlfa.measurement_error(
-        case.formula, data, priors=mlfa.priors_from(found), **case.options
+        case.formula, data, priors=mlfa.priors_from(result), **case.options
     )
     assert mlfa.parameters(again).index.equals(results[0].index)
 

@@ -96,7 +96,7 @@ def read_model(
     groups = read_model_groups(frame, group)
     clusters = read_levels(frame, cluster, groups)
     labels = ("",) if groups is None else [str(label) for label in groups.labels]
-    levels = [WITHIN, *(own.name for own in clusters)]
+    levels = [WITHIN, *(x.name for x in clusters)]
     _check_numbered_levels(program, names(cluster, "cluster"), levels[1:])
     blocks = read_blocks(program, labels, levels)
     modelled = _responses(blocks, [*levels[1:], group])
@@ -130,10 +130,12 @@ def _check_numbered_levels(program: Program, given: list[str], ordered: list[str
 
 def _responses(blocks: dict[BlockKey, list[Term]], labels: Sequence[str | None]) -> list[str]:
     roles = [find_roles(terms) for terms in blocks.values()]
-    found = list(dict.fromkeys(x for own in roles for x in own.observed if x not in own.predictors))
-    for name in set(found) & set(labels):
+    responses = list(
+        dict.fromkeys(x for role in roles for x in role.observed if x not in role.predictors)
+    )
+    for name in set(responses) & set(labels):
         raise ModelError(f"{name!r} labels the clusters or groups, and cannot be a response.")
-    return found
+    return responses
 
 
 def _imply_rows(
@@ -146,8 +148,8 @@ def _imply_rows(
     """Discrete responses have their own chance in each row, so a model may leave the rows out."""
     if any(terms for block, terms in blocks.items() if block[1] == 0):
         return
-    values = {name: read_discrete(frame[name], own) for name, own in discrete.items()}
-    varying = [name for name in discrete if all(own.varies(values[name]).any() for own in clusters)]
+    values = {name: read_discrete(frame[name], family) for name, family in discrete.items()}
+    varying = [name for name in discrete if all(x.varies(values[name]).any() for x in clusters)]
     for group in dict.fromkeys(section.group for section in program.sections):
         program.sections.append(
             Section(group, WITHIN, [Term(x, "~~", x, implied=True) for x in varying])

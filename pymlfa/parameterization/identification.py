@@ -125,7 +125,7 @@ def _require_density(observations: Observations, values: Reals, moments: Moments
         # A discrete response is random even when its linear predictor is not.
         names = [
             name
-            for name in observations.own_responses(key)
+            for name in observations.responses_observed_at(key)
             if name not in observations.table.discrete
         ]
         if not block.observed:

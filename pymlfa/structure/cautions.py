@@ -137,7 +137,7 @@ def categorical_heywood_cautions(observations: Observations, draws: Reals) -> li
         indicators = {row.rhs for row in loadings if not row.absent}
         items = [
             name
-            for name in observations.own_responses(key)
+            for name in observations.responses_observed_at(key)
             if name in indicators
             and name in table.discrete
             and table.discrete[name].has_latent_scale

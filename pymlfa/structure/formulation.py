@@ -53,7 +53,7 @@ class Formulation(Observations):
 
     def block_latents(self, key: BlockKey, effects: bool = True) -> list[str]:
         """List the same for one block."""
-        parts = [x for x in self.table.responses(key) if x not in self.own_responses(key)]
+        parts = [x for x in self.table.responses(key) if x not in self.responses_observed_at(key)]
         return self.blocks[key].latent + (parts if effects else [])
 
     def unknown_predictors(self, level: int) -> list[str]:

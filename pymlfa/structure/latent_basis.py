@@ -28,7 +28,7 @@ class LatentBasis:
     """
 
     def __init__(self, observations: Observations, block: Block, values: Reals) -> None:
-        table, responses = observations.table, observations.own_responses(block.key)
+        table, responses = observations.table, observations.responses_observed_at(block.key)
         self.block, self.values = block, values
         self.gaussian = [block.position[name] for name in responses if name not in table.discrete]
         self.discrete = [block.position[name] for name in responses if name in table.discrete]

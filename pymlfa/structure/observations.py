@@ -65,12 +65,12 @@ class Observations:
         """List those of `effect_names` that a block has."""
         return self.table.responses(key) + self.table.carried(key)
 
-    def own_responses(self, key: BlockKey) -> list[str]:
+    def responses_observed_at(self, key: BlockKey) -> list[str]:
         """List the responses that are observed at a block's level, and at none below it."""
-        return self._own_responses[key]
+        return self._responses_observed_at[key]
 
     @cached_property
-    def _own_responses(self) -> dict[BlockKey, list[str]]:
+    def _responses_observed_at(self) -> dict[BlockKey, list[str]]:
         return {
             key: [name for name in block.observed if self.table.home_level(key[0], name) == key[1]]
             for key, block in self.blocks.items()
@@ -79,7 +79,9 @@ class Observations:
     def group_responses(self, group: int) -> list[str]:
         """List a group's responses, by the level at which they are observed."""
         return [
-            name for level in range(self.top + 1) for name in self.own_responses((group, level))
+            name
+            for level in range(self.top + 1)
+            for name in self.responses_observed_at((group, level))
         ]
 
     @cached_property
@@ -96,8 +98,11 @@ class Observations:
         return [self.effect_names.index(name) for name in names]
 
     def select(self, responses: Reals, key: BlockKey) -> Reals:
-        """Return a block's units x `own_responses`, from a matrix laid out like `responses`."""
-        columns, rows = self.columns(self.own_responses(key)), responses[self.data.units(key)]
+        """Return units x the responses observed at a block's level, from rows x all responses."""
+        columns, rows = (
+            self.columns(self.responses_observed_at(key)),
+            responses[self.data.units(key)],
+        )
         return rows if columns == list(range(rows.shape[1])) else rows[:, columns]
 
     def log_constant(self, responses: Reals) -> float:

@@ -97,7 +97,7 @@ def _latent_variances(
     averaged_out = np.zeros_like(of_families)
     for column, name in enumerate(items):
         response = table.discrete.get(name)
-        if response and response.trials and name in observations.own_responses(key):
+        if response and response.trials and name in observations.responses_observed_at(key):
             # The link's variance is that of one trial, and the score is the mean of all.
             trials = observations.data.exposure(name)[observations.data.units(key)]
             noise = values[:, table.variance_rows[(*key, name)]]

@@ -42,7 +42,7 @@ def draw_responses(
     discrete = [
         (key, name)
         for key in observations.blocks
-        for name in observations.own_responses(key)
+        for name in observations.responses_observed_at(key)
         if name in table.discrete
     ]
     # A family draws its link's noise itself, unless that is normal and so may covary with others.
@@ -69,7 +69,7 @@ def draw_responses(
         by_row = drawn[observations.cluster_codes[key]] if key[1] else drawn
         column[observations.members[key[0], 0]] = by_row
     for key in effects:
-        columns = np.array(observations.columns(observations.own_responses(key)), dtype=int)
+        columns = np.array(observations.columns(observations.responses_observed_at(key)), dtype=int)
         kept = np.ix_(observations.members[key[0], 0], columns)
         responses[kept] = observations.responses[kept]
     return responses

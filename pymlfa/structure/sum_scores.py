@@ -161,7 +161,7 @@ def _variances(
     # An item that is observed at this level varies by chance too. At a higher level, it is the
     # cluster's expected score that varies.
     for k, name in enumerate(items):
-        if name in observations.own_responses(key):
+        if name in observations.responses_observed_at(key):
             of_level[:, k, k] = scores[k].variance
     between = _score_covariance(scores, above) if above.any() else 0.0
     weights = np.array(list(signs.values()))

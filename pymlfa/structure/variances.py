@@ -52,7 +52,7 @@ def family_variances(observations: Observations, key: BlockKey, values: Reals) -
     """
     table, data, block = observations.table, observations.data, observations.blocks[key]
     variances = np.zeros((len(values), block.width))
-    for name in observations.own_responses(key):
+    for name in observations.responses_observed_at(key):
         if response := table.discrete.get(name):
             observed = data.values[name][data.units(key)]
             parameters = table.family_values(key[0], name, lambda row: values[:, row])

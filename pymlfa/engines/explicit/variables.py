@@ -34,7 +34,7 @@ class BlockVariables:
     ) -> None:
         self.graph, self.observations, self.parameterization = graph, observations, parameterization
         self.block = parameterization.blocks[key]
-        names, discrete = observations.own_responses(key), observations.table.discrete
+        names, discrete = observations.responses_observed_at(key), observations.table.discrete
         self.gaussian = [self.block.position[name] for name in names if name not in discrete]
         """The Gaussian responses that are observed at this level."""
         group, level = key
@@ -93,7 +93,7 @@ class BlockVariables:
         """
         discrete, sets_of_family = self.observations.table.discrete, Counter[str]()
         alike: dict[tuple[Any, ...], list[str]] = {}
-        for name in self.observations.own_responses(self.block.key):
+        for name in self.observations.responses_observed_at(self.block.key):
             if x := discrete.get(name):
                 kind = x.family, x.link, len(x.categories), x.truncation
                 alike.setdefault(kind, []).append(name)

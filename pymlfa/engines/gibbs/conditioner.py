@@ -156,7 +156,7 @@ class GibbsConditioner(Conditioner[Formulation]):
         if not same_clusters:
             yield from (self.layout.replicate(values, rng) for values in self.draws.values)
             return
-        of_clusters = self.model.columns(self.model.own_responses((0, 1)))
+        of_clusters = self.model.columns(self.model.responses_observed_at((0, 1)))
         for values, effects in zip(self.draws.values, self.effects_by_draw(rng), strict=True):
             responses = self.layout.replicate(values, rng, effects[self._rows])
             responses[:, of_clusters] = self.model.responses[:, of_clusters]

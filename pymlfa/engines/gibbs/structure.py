@@ -55,7 +55,7 @@ class Structure:
         """Return a level's responses, with each nominal one's latent utilities together."""
         if level > self.observations.top:
             return []
-        names = self.observations.own_responses((0, level))
+        names = self.observations.responses_observed_at((0, level))
         return self.observations.table.variables_of(self.observations.table.columns_of(names))
 
     @cached_property

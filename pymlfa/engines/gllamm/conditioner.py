@@ -197,7 +197,7 @@ class GllammConditioner(Conditioner[Formulation]):
     def _drawing_rows(self, responses: list[str], factors: list[str]) -> RowConditioner:
         """Prepare to draw the linear predictors of the rows' own responses, and their factors."""
         wanted = [
-            [x for x in responses if x in self.model.own_responses((group, 0))] + present
+            [x for x in responses if x in self.model.responses_observed_at((group, 0))] + present
             for group, present in enumerate(self._by_group(0, factors))
         ]
         return RowConditioner(self.fitted.arrangement, wanted)

@@ -131,7 +131,7 @@ def log_constants(model: Observations, level: int) -> Reals:
     constants = np.zeros(model.data.size)
     for group in range(len(model.table.groups)):
         rows = model.data.units((group, level))
-        for name in model.own_responses((group, level)):
+        for name in model.responses_observed_at((group, level)):
             values = model.data.values[name][rows]
             if response := model.table.discrete.get(name):
                 by_unit = response.constant(values, model.data.exposure(name)[rows])

@@ -86,7 +86,7 @@ class Arrangement:
         """
         table, counts = self.structures[0].observations.table, []
         for structure in self.structures:
-            for name in structure.observations.own_responses((structure.group, 0)):
+            for name in structure.observations.responses_observed_at((structure.group, 0)):
                 family = table.discrete.get(name)
                 if family is None or family.continuous:
                     return []

@@ -77,9 +77,10 @@ def by_error_group(given: object, groups: Family | None, argument: str) -> list[
         return [(EVERY_GROUP, given)]
     if groups is None:
         raise ModelError(f"{argument} gives values by category. Name their column with error_by=.")
-    labels, own = groups.categories, dict(given)
+    labels, values = groups.categories, dict(given)
     by_label = {
-        category_label(x) if is_number(x) and str(x) not in labels else str(x): own[x] for x in own
+        category_label(x) if is_number(x) and str(x) not in labels else str(x): values[x]
+        for x in values
     }
     if set(by_label) != set(labels):
         raise ModelError(
@@ -98,15 +99,15 @@ class ErrorReader:
 
     def read(self, reliability: object, error_cov: object, error_corr: object) -> list[Stated]:
         reliabilities = as_mapping(reliability, "reliability", "{'x': 0.8}")
-        found = [
-            Stated(name, name, group, FROM_RELIABILITY, self._reliability(name, own))
-            for name, _, group, own in self._entries(reliabilities, "reliability")
+        errors = [
+            Stated(name, name, group, FROM_RELIABILITY, self._reliability(name, value))
+            for name, _, group, value in self._entries(reliabilities, "reliability")
         ]
-        found += [self._covariance(*entry) for entry in self._entries(error_cov, "error_cov")]
-        sized = list(dict.fromkeys(own.first for own in found if own.first == own.second))
-        found += self._correlations(error_corr, sized)
-        self._check_together(found, sized)
-        return found
+        errors += [self._covariance(*entry) for entry in self._entries(error_cov, "error_cov")]
+        sized = list(dict.fromkeys(x.first for x in errors if x.first == x.second))
+        errors += self._correlations(error_corr, sized)
+        self._check_together(errors, sized)
+        return errors
 
     def _entries(self, given: object, argument: str) -> Iterator[tuple[str, str, int, Any]]:
         if not isinstance(given, pd.DataFrame):
@@ -116,18 +117,18 @@ class ErrorReader:
         if isinstance(given, pd.DataFrame) or (
             given and all(isinstance(x, pd.DataFrame) for x in given.values())
         ):
-            found = [
+            entries = [
                 (key, group, value)
                 for group, matrix in by_error_group(given, self.groups, argument)
                 for key, value in _triangle(matrix, argument).items()
             ]
         else:
-            found = [
-                (key, *own)
+            entries = [
+                (key, *pair)
                 for key in given
-                for own in by_error_group(given[key], self.groups, argument)
+                for pair in by_error_group(given[key], self.groups, argument)
             ]
-        for key, group, value in found:
+        for key, group, value in entries:
             pair = [str(x) for x in (key if isinstance(key, tuple) else (key, key))]
             if len(pair) != 2 or (argument == "reliability" and pair[0] != pair[1]):
                 raise ModelError(f"{argument} cannot have the key {key!r}.")
@@ -171,39 +172,39 @@ class ErrorReader:
                     "error_corr needs two predictors with a reliability or an error variance."
                 )
             given = dict.fromkeys(pairs, given)
-        found = []
-        for first, second, group, own in self._entries(given, "error_corr"):
-            if first == second and own == 1:
+        correlations = []
+        for first, second, group, value in self._entries(given, "error_corr"):
+            if first == second and value == 1:
                 continue
-            if first == second or not is_number(own) or not -1 < own < 1:
+            if first == second or not is_number(value) or not -1 < value < 1:
                 raise ModelError(
                     "error_corr gives a pair of predictors a correlation between -1 and 1, and "
-                    f"has {own!r:.60} for {listing(dict.fromkeys((first, second)))}."
+                    f"has {value!r:.60} for {listing(dict.fromkeys((first, second)))}."
                 )
-            found.append(Stated(first, second, group, CORRELATION, float(own)))
-        return found
+            correlations.append(Stated(first, second, group, CORRELATION, float(value)))
+        return correlations
 
-    def _check_together(self, found: list[Stated], sized: list[str]) -> None:
+    def _check_together(self, errors: list[Stated], sized: list[str]) -> None:
         uncertain = {
-            x.first for x in found if x.kind == FROM_RELIABILITY and isinstance(x.value, str)
+            x.first for x in errors if x.kind == FROM_RELIABILITY and isinstance(x.value, str)
         }
-        for a, b in itertools.combinations(found, 2):
+        for a, b in itertools.combinations(errors, 2):
             if {*a[:2]} == {*b[:2]} and (a.group == b.group or EVERY_GROUP in (a.group, b.group)):
                 raise ModelError(
                     f"The error of {listing(dict.fromkeys(a[:2]))} is stated twice among "
                     "reliability, error_cov and error_corr. Keep one."
                 )
-        for own in (own for own in found if own.first != own.second and own.value):
-            if lacking := [name for name in own[:2] if name not in sized]:
+        for entry in (entry for entry in errors if entry.first != entry.second and entry.value):
+            if lacking := [name for name in entry[:2] if name not in sized]:
                 raise ModelError(
-                    f"The errors of {listing(own[:2])} covary, so {lacking[0]!r} needs a "
+                    f"The errors of {listing(entry[:2])} covary, so {lacking[0]!r} needs a "
                     "reliability or an error variance."
                 )
-            if self.variables[0] in own[:2]:
+            if self.variables[0] in entry[:2]:
                 raise UnsupportedError("The response's error cannot correlate with a predictor's.")
-            if own.kind != CORRELATION and uncertain.intersection(own[:2]):
+            if entry.kind != CORRELATION and uncertain.intersection(entry[:2]):
                 raise UnsupportedError(
-                    f"With a prior on a reliability, link the errors of {listing(own[:2])} by "
+                    f"With a prior on a reliability, link the errors of {listing(entry[:2])} by "
                     "error_corr, and not by a covariance."
                 )
 

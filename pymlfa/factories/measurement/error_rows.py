@@ -48,13 +48,13 @@ def _observed_variance(system: System, variable: Measured, error_group: int) -> 
     if error_group != EVERY_GROUP:
         rows = rows[system.errors.groups(variable.level)[rows] == error_group]
     columns = (system.data.values[name][rows] for name in variable.columns)
-    shown = [values for x in columns if len(values := x[~np.isnan(x)]) > 1]
-    if not any(map(np.ptp, shown)):
+    observed = [values for x in columns if len(values := x[~np.isnan(x)]) > 1]
+    if not any(map(np.ptp, observed)):
         where = "" if error_group == EVERY_GROUP else " in a category of error_by"
         raise DataError(
             f"{variable.name!r} is constant{where}, so a reliability gives it no error variance."
         )
-    return float(sum(x.var() * len(x) for x in shown) / sum(len(x) - 1 for x in shown))
+    return float(sum(x.var() * len(x) for x in observed) / sum(len(x) - 1 for x in observed))
 
 
 def _compare_replicates(system: System, variable: Measured) -> None:
@@ -72,10 +72,10 @@ def _check_replicates(
     system: System, variable: Measured, variances: list[Stated], drift: bool
 ) -> None:
     """Require enough repeated units to estimate the error variance, or a stated one above 0."""
-    shown = ~np.isnan([system.data.values[name] for name in variable.columns])
+    observed = ~np.isnan([system.data.values[name] for name in variable.columns])
     for group, label in enumerate(system.table.groups):
-        repeated = (shown.sum(axis=0) > 1)[system.rows_of((group, variable.level))].sum()
-        if not variances and repeated <= (len(shown) - 1 if drift else 0):
+        repeated = (observed.sum(axis=0) > 1)[system.rows_of((group, variable.level))].sum()
+        if not variances and repeated <= (len(observed) - 1 if drift else 0):
             where = f" in the group {label!r}" if label else ""
             raise DataError(
                 f"{repeated} units{where} have two measurements of {variable.name!r}, too few to "
@@ -84,7 +84,7 @@ def _check_replicates(
     for stated in variances:
         by_unit = stated.kind == BY_UNIT
         exact = numbers(system.data.frame[stated.value]) == 0 if by_unit else stated.perfect
-        if (exact := exact & shown.any(axis=0)).any():
+        if (exact := exact & observed.any(axis=0)).any():
             raise ModelError(
                 f"{variable.name!r} has replicates, so its error variance must be above 0, and is "
                 f"0 in {rows_named(system.data.frame.index, exact)}."

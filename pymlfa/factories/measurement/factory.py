@@ -150,7 +150,7 @@ def measurement_error(
     """
     parsed, frame = parse_formula(formula), as_frame(data)
     variables = [parsed.response, *parsed.predictors]
-    labels = list(dict.fromkeys(name for own in parsed.groups for name in own.cluster))
+    labels = list(dict.fromkeys(name for part in parsed.groups for name in part.cluster))
     if parsed.response in variables[1:] + labels:
         raise ModelError(f"The response {parsed.response!r} is on both sides of the formula.")
     repeated = read_replicates(frame, replicates, variables)
@@ -206,10 +206,10 @@ def _check_data(request: Request, table: Table, data: Dataset, stated_family: bo
     response = request.formula.response
     check_columns(data, table, [x for x in data.values if x != response or stated_family])
     check_classifications(data, table)
-    for own in request.clusters:
-        if not any(own.varies(data.values[x]).any() for x in request.columns(response)):
+    for level in request.clusters:
+        if not any(level.varies(data.values[x]).any() for x in request.columns(response)):
             raise DataError(
-                f"The response {response!r} is constant inside every {own.name!r}. Keep one row "
+                f"The response {response!r} is constant inside every {level.name!r}. Keep one row "
                 "for each cluster, and leave that random part out."
             )
     check_dependence(data, table)

@@ -17,22 +17,22 @@ from pymlfa.spec.table import WITHIN
 def read_replicates(
     frame: pd.DataFrame, given: object, variables: list[str]
 ) -> dict[str, tuple[str, ...]]:
-    found = {}
+    replicates = {}
     for key, listed in as_mapping(given, "replicates", "{'x': ['x1', 'x2']}").items():
         require_known(name := str(key), variables, "replicates")
-        own = names(listed, f"replicates[{name!r}]")
-        if len(own) < 2 or (name in frame and name != own[0]):
+        columns = names(listed, f"replicates[{name!r}]")
+        if len(columns) < 2 or (name in frame and name != columns[0]):
             raise ModelError(
                 f"replicates[{name!r}] must list at least two columns, and {name!r} must be the "
                 "first of them or a new name."
             )
-        for other in own:
+        for other in columns:
             column(frame, other)
-        found[name] = tuple(own)
-    every = [x for name in variables for x in found.get(name, (name,))]
+        replicates[name] = tuple(columns)
+    every = [x for name in variables for x in replicates.get(name, (name,))]
     if repeated := [name for name in dict.fromkeys(every) if every.count(name) > 1]:
         raise ModelError(f"{listing(repeated)} is a replicate, and is used again. Use it once.")
-    return found
+    return replicates
 
 
 def check_columns_exist(frame: pd.DataFrame, text: str, wanted: Collection[str]) -> None:
@@ -48,11 +48,11 @@ def check_columns_exist(frame: pd.DataFrame, text: str, wanted: Collection[str])
 def read_stated_levels(
     given: object, predictors: list[str], clusters: Sequence[Classification]
 ) -> dict[str, int]:
-    known, found = [WITHIN, *(own.name for own in clusters)], {}
+    known, levels = [WITHIN, *(x.name for x in clusters)], {}
     for name, level in as_mapping(given, "levels", "{'x': 'school'}").items():
         require_known(str(name), predictors, "levels")
-        found[str(name)] = level_number(level, known)
-    return found
+        levels[str(name)] = level_number(level, known)
+    return levels
 
 
 def find_level(
@@ -69,10 +69,10 @@ def find_level(
             raise DataError(f"Column {name!r} is empty. Remove it from the model.")
     # The fullest column speaks for its replicates, unless one of those varies.
     first, *others = sorted(values, key=lambda name: np.isnan(values[name]).sum())
-    for level, own in reversed(list(enumerate(clusters, start=1))):
+    for level, classification in reversed(list(enumerate(clusters, start=1))):
         if stated == level:
-            return level * min(read_level(x, values[x], own, 1, False) for x in values)
-        undecided = not stated and not any(own.varies(values[x]).any() for x in others)
-        if undecided and read_level(variable, values[first], own, stated, True):
+            return level * min(read_level(x, values[x], classification, 1, False) for x in values)
+        undecided = not stated and not any(classification.varies(values[x]).any() for x in others)
+        if undecided and read_level(variable, values[first], classification, stated, True):
             return level
     return 0

@@ -36,8 +36,8 @@ class Request:
     def __post_init__(self) -> None:
         for name in self.with_errors:
             self._check_continuous(name)
-        for own in (x for x in self.errors if x.value and x.first != x.second):
-            self._check_pair(own.first, own.second)
+        for error in (x for x in self.errors if x.value and x.first != x.second):
+            self._check_pair(error.first, error.second)
 
     def columns(self, name: str) -> tuple[str, ...]:
         return self.replicates.get(name, (name,))
@@ -51,19 +51,19 @@ class Request:
     @cached_property
     def predictor_levels(self) -> dict[str, int]:
         """A complete, error-free predictor is read by row, wherever it varies."""
-        found = dict.fromkeys(self.formula.predictors, 0)
-        for name in found:
+        levels = dict.fromkeys(self.formula.predictors, 0)
+        for name in levels:
             if self._is_measured(name) or name in self.levels or self.frame[name].hasnans:
                 columns, stated = self.columns(name), self.levels.get(name)
-                found[name] = find_level(self.frame, name, columns, self.clusters, stated)
-        return found
+                levels[name] = find_level(self.frame, name, columns, self.clusters, stated)
+        return levels
 
     def _is_measured(self, name: str) -> bool:
         return name in self.with_errors or name in self.misclassification.columns
 
     def _has_gaps(self, name: str, level: int) -> bool:
-        own = comparable(self.frame[name])
-        return bool(np.isnan(self.clusters[level - 1].one_value(own) if level else own).any())
+        values = comparable(self.frame[name])
+        return bool(np.isnan(self.clusters[level - 1].one_value(values) if level else values).any())
 
     @cached_property
     def uncertain(self) -> dict[str, Measured]:
@@ -79,33 +79,36 @@ class Request:
     def categories(self) -> dict[str, Family | None]:
         """Of each uncertain predictor. Numbers with gaps and two values are categories too."""
         asked = {x.name for x in self.formula.factors if x.function == CATEGORICAL}
-        found: dict[str, Family | None] = dict.fromkeys(self.uncertain)
-        for name in (name for name in found if name not in self.with_errors):
-            own = self.frame[name]
+        categories: dict[str, Family | None] = dict.fromkeys(self.uncertain)
+        for name in (name for name in categories if name not in self.with_errors):
+            values = self.frame[name]
             if name in self.misclassification.columns:
-                found[name] = self.misclassification.columns[name].described
-            elif is_categorical(own) or own.nunique() == 2 or name in asked:
-                found[name] = describe_categories(own)
-        return found
+                categories[name] = self.misclassification.columns[name].described
+            elif is_categorical(values) or values.nunique() == 2 or name in asked:
+                categories[name] = describe_categories(values)
+        return categories
 
     def _check_continuous(self, name: str) -> None:
         if name == self.formula.response and self.family:
             raise UnsupportedError(
                 f"Only a Gaussian response can have an error, and {name!r} is {self.family.family}."
             )
-        for own in self.columns(name):
-            if self.frame[own].nunique() == 2 and family_of_dtype(self.frame[own]) == "gaussian":
+        for column in self.columns(name):
+            if (
+                self.frame[column].nunique() == 2
+                and family_of_dtype(self.frame[column]) == "gaussian"
+            ):
                 warn(
-                    f"{own!r} has two values, and its error is taken as continuous. For categories "
-                    "use misclassification=.",
+                    f"{column!r} has two values, and its error is taken as continuous. For "
+                    "categories use misclassification=.",
                     DataWarning,
                 )
             if (
                 name in self.misclassification.columns
-                or family_of_dtype(self.frame[own]) != "gaussian"
+                or family_of_dtype(self.frame[column]) != "gaussian"
             ):
                 raise ModelError(
-                    f"{own!r} holds categories, which have no reliability, error variance or "
+                    f"{column!r} holds categories, which have no reliability, error variance or "
                     "replicates. Give it a matrix in misclassification= alone."
                 )
 

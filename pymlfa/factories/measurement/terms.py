@@ -26,28 +26,30 @@ class Design:
 
     def expand(self, terms: Sequence[Term]) -> list[str]:
         """A factor has a dummy for every category, unless the term without it came before."""
-        found, earlier = [], [frozenset(term) for term in terms if not term]
+        names, earlier = [], [frozenset(term) for term in terms if not term]
         for term in terms:
             codings = []
             for factor in term:
                 rest = frozenset(term) - {factor}
-                covered = any(rest <= own if rest else not own for own in earlier)
+                covered = any(rest <= other if rest else not other for other in earlier)
                 codings.append(self._codings(factor, every=not covered))
                 if not rest and len(codings[-1]) > 1:
                     earlier.append(rest)
             earlier.append(frozenset(term))
             for pieces in itertools.product(*codings):
-                found.append(self.add(pieces))
+                names.append(self.add(pieces))
                 self._products.append(pieces)
-        return found
+        return names
 
     def add(self, pieces: Sequence[Piece]) -> str:
-        name, atoms = ":".join(x for x, _ in pieces), tuple(a for _, own in pieces for a in own)
+        name, atoms = ":".join(x for x, _ in pieces), tuple(a for _, part in pieces for a in part)
         same = (
-            x for x, own in self.terms.items() if sorted(map(str, own)) == sorted(map(str, atoms))
+            x
+            for x, other in self.terms.items()
+            if sorted(map(str, other)) == sorted(map(str, atoms))
         )
-        if len(pieces) > 1 and (found := next(same, None)):
-            return found
+        if len(pieces) > 1 and (existing := next(same, None)):
+            return existing
         if name and self.terms.setdefault(name, atoms) != atoms:
             raise DataError(f"{name!r} is both a column and a dummy or product. Rename it.")
         return name

@@ -37,8 +37,8 @@ class TrueValues:
         uncertain = system.measurement.uncertain
         varying: dict[int, list[str]] = {level: [] for level in range(1, system.top + 1)}
         for level in range(system.top + 1):
-            around, numeric = system.data.enclosing_levels(level), self._numeric(level)
-            known = [name for name, variable in uncertain.items() if variable.level in around]
+            enclosing, numeric = system.data.enclosing_levels(level), self._numeric(level)
+            known = [name for name, variable in uncertain.items() if variable.level in enclosing]
             noisy = [name for name in numeric if name in self.with_errors]
             blocks = [[name] for name in system.categorical(level)]
             for block in filter(None, [*blocks, [x for x in numeric if x not in noisy], noisy]):
@@ -46,7 +46,7 @@ class TrueValues:
                 terms = self._terms(level, known, block) if self.conditional else []
                 self.rows.add_equations(equations, terms, level, with_residuals=block[0] in numeric)
                 known += block
-                for other in around if self.conditional else ():
+                for other in enclosing if self.conditional else ():
                     varying[other] += equations
             for name in noisy if level else ():
                 self._refuse_mean_of_members(name, level)
@@ -114,8 +114,8 @@ class TrueValues:
         system = self.estimates.system
         levels = sorted({x.level for x in system.measurement.predictors if x.level})
         for level in levels:
-            around = system.data.enclosing_levels(level)
-            if crossed := [other for other in levels if other > level and other not in around]:
+            enclosing = system.data.enclosing_levels(level)
+            if crossed := [other for other in levels if other > level and other not in enclosing]:
                 warn(
                     f"The true values at {system.table.levels[level]!r} are taken as independent "
                     f"of those at {system.table.levels[crossed[0]]!r}, which it is crossed with. "
