@@ -145,7 +145,10 @@ def _imply_rows(
     discrete: Mapping[str, Family],
     clusters: Sequence[Classification],
 ) -> None:
-    """Discrete responses have their own chance in each row, so a model may leave the rows out."""
+    """Add the discrete responses to the rows' level, if the model says nothing of that level.
+
+    They vary between rows by their distribution alone, so the user need not name them there.
+    """
     if any(terms for block, terms in blocks.items() if block[1] == 0):
         return
     values = {name: read_discrete(frame[name], family) for name, family in discrete.items()}

@@ -23,7 +23,7 @@ class StickBreaking(ThresholdTransform):
 
     @cached_property
     def _sticks(self) -> list[list[int]]:
-        """The table rows of each uncertain row of a matrix, in the order of breaking."""
+        """For each matrix row with a prior, the table rows of its entries in breaking order."""
         table = self.reported
 
         def in_group(parameter: str, group: int) -> int:

@@ -20,6 +20,8 @@ from pymlfa.structure.scaling import Node, fixed_contribution, row_unit
 
 @dataclass
 class Units:
+    """The units of one table's variables, and the widenings of its priors."""
+
     table: Table
     data: Dataset
     moments: Moments

@@ -180,6 +180,7 @@ def _add_varying_rows(
 
 
 def _psi(block: Block, values: Tensor) -> Tensor:
+    """Return a block's residual covariance matrix Psi."""
     rows, i, j = block.covariances.T
     return pt.zeros((block.size, block.size))[i, j].set(values[rows])[j, i].set(values[rows])
 

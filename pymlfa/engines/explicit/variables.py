@@ -105,6 +105,7 @@ class BlockVariables:
     def _observe_alike(
         self, stem: str, names: list[str], values: Tensor, eta: Tensor, noise: Tensor
     ) -> None:
+        """Add one observed vector, for the cells of these responses that are not missing."""
         table, data, key = self.observations.table, self.observations.data, self.block.key
         response, columns = (
             table.discrete[names[0]],

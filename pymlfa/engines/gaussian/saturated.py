@@ -2,7 +2,7 @@
 
 The saturated model leaves each level's means, slopes and covariances free, and the baseline model
 has independent responses. Both are fitted by maximum likelihood. The discrepancy of a draw is twice
-the saturated maximum less its own log-likelihood: the likelihood-ratio chi-square, on which the
+the saturated maximum less the draw's log-likelihood: the likelihood-ratio chi-square, on which the
 posterior predictive p-value and the fit indices rest. A block is one level of one group.
 """
 
@@ -55,7 +55,7 @@ class SaturatedComparison:
 
     @cached_property
     def _pairs(self) -> list[list[tuple[str, str]]]:
-        """For each block, the pairs of variables whose correlation the data show."""
+        """For each block, the pairs of variables whose correlation the data can estimate."""
         by_block = []
         for key, block in self.observations.blocks.items():
             names, modelled = block.observed, self.models[key[0]].modelled[key[1]]

@@ -66,7 +66,7 @@ class GllammClusterDensity:
         return centre
 
     def _place(self, values: Reals, coordinates: Reals) -> tuple[Reals, Reals]:
-        """Return draws x effects x clusters, and each cluster's own log density, for all levels."""
+        """Return draws x effects x clusters, and the clusters' log densities without their rows."""
         effects, log_densities = [], []
         # The kernel has one more effect, for the factors that pass nothing to the rows.
         count = len(self.fitted.model.effect_names) + 1

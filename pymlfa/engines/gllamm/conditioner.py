@@ -195,7 +195,7 @@ class GllammConditioner(Conditioner[Formulation]):
         return drawn
 
     def _drawing_rows(self, responses: list[str], factors: list[str]) -> RowConditioner:
-        """Prepare to draw the linear predictors of the rows' own responses, and their factors."""
+        """Prepare to draw the linear predictors of the rows' responses, and the rows' factors."""
         wanted = [
             [x for x in responses if x in self.model.responses_observed_at((group, 0))] + present
             for group, present in enumerate(self._by_group(0, factors))

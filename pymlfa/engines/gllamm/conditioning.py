@@ -39,8 +39,9 @@ class RowPiece:
 
 
 class RowConditioner:
-    """Finds the moments of each group's `wanted` variables. A factor lacks its prior mean there,
-    unless paths vary.
+    """Computes the conditional moments of each group's `wanted` variables.
+
+    Unless paths vary, a factor's mean there lacks its prior mean.
 
     `pilot` holds draws of the values and of the effects, for which the lattice must be fine enough.
     Without it nothing is integrated: the means are then one joint draw, and the variances are 0.

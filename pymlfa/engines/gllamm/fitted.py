@@ -86,7 +86,7 @@ class FittedModel:
         return RowConditioner(self.arrangement, wanted, (values, effects), self.quadrature_level)
 
     def centre(self, values: Reals) -> tuple[Reals, list[Reals] | None]:
-        """Return the one draw that DIC plugs in, and any coefficients to use in place of its own.
+        """Return the one draw that DIC plugs in, and any coefficients that replace the draw's.
 
         Without varying paths, those are each group's mean coefficients of the responses, and the
         rest is averaged with the factors scaled to variance 1. No origin, scale or sign affects it.
@@ -127,7 +127,7 @@ class FittedModel:
 
 
 def log_constants(model: Observations, level: int) -> Reals:
-    """Return by row what the kernels leave out of the log density of a level's own responses."""
+    """Return by row what the kernels leave out of the log density of the responses at a level."""
     constants = np.zeros(model.data.size)
     for group in range(len(model.table.groups)):
         rows = model.data.units((group, level))

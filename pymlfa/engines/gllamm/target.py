@@ -37,7 +37,7 @@ _CHECKED_POINTS = 12
 _REVIEWED_DRAWS = 60
 _ROUNDS_WITH_LOOPS_HELD = 2
 # After sampling, a finer grid's error must be this many times under the limit. That is less than
-# before it, since the draws are the posterior's own, and such items mix badly without a grid.
+# before it, since these are real posterior draws, and such items mix badly without a grid.
 _MARGIN_AT_DRAWS = 2.0
 
 

@@ -1,4 +1,8 @@
-"""Read how large the continuous errors are said to be."""
+"""Read and check the arguments `reliability`, `error_cov` and `error_corr`.
+
+They state the covariance matrix of the continuous measurement errors, entry by entry. An entry may
+differ by the categories of the column `error_by`, which are the error groups.
+"""
 
 import itertools
 import math
@@ -25,6 +29,12 @@ from pymlfa.spec.priors import parse_prior
 
 
 class Stated(NamedTuple):
+    """One entry of the errors' covariance matrix, as the user stated it.
+
+    `first` and `second` name its variables, and `group` is its error group or `EVERY_GROUP`. `kind`
+    says whether it is a covariance, a column of them, a correlation or a reliability.
+    """
+
     first: str
     second: str
     group: int
@@ -34,11 +44,12 @@ class Stated(NamedTuple):
 
     @property
     def perfect(self) -> bool:
+        """Whether it states that there is no error: a reliability of 1, or else a value of 0."""
         return self.value == float(self.kind == FROM_RELIABILITY)
 
     @property
     def part(self) -> ErrorPart:
-        """A reliability's still lacks its row and the observed variance."""
+        """The entry as the table stores it. For a reliability, `error_rows` completes it."""
         if isinstance(self.value, str):
             return ErrorPart(*self[:4], source=self.value)
         return ErrorPart(*self[:4], number=self.value)
@@ -49,6 +60,7 @@ def is_number(value: object) -> bool:
 
 
 def require_known(name: str, known: Sequence[str], argument: str) -> None:
+    """Refuse a name in an argument unless the model uses it."""
     if name not in known:
         raise ModelError(
             f"{argument} names {name!r}, which the model does not use.{suggestion(name, known)}"
@@ -56,12 +68,14 @@ def require_known(name: str, known: Sequence[str], argument: str) -> None:
 
 
 def as_mapping(given: object, argument: str, example: str) -> dict[Any, Any]:
+    """Return an argument as a dictionary, which is empty for None."""
     if given is not None and not isinstance(given, Mapping | pd.Series):
         raise ModelError(f"{argument} must be a mapping such as {example}, not {given!r:.60}.")
     return {} if given is None else dict(given)
 
 
 def check_probability_prior(text: str, subject: str) -> None:
+    """Refuse a prior whose median is outside (0, 1), or whose interquartile range is over 1."""
     prior = parse_prior(text)
     low, middle, high = prior.quantiles(0.25, 0.5, 0.75)
     if not 0 < middle < 1 or high - low > 1:
@@ -92,12 +106,15 @@ def by_error_group(given: object, groups: Family | None, argument: str) -> list[
 
 @dataclass(frozen=True)
 class ErrorReader:
+    """Reads the three arguments. `groups` has the categories of `error_by`, if there is one."""
+
     frame: pd.DataFrame
     variables: list[str]
-    """The response first."""
+    """The formula's variables, with the response first."""
     groups: Family | None
 
     def read(self, reliability: object, error_cov: object, error_corr: object) -> list[Stated]:
+        """Return every stated entry, after checking them singly and together."""
         reliabilities = as_mapping(reliability, "reliability", "{'x': 0.8}")
         errors = [
             Stated(name, name, group, FROM_RELIABILITY, self._reliability(name, value))
@@ -110,6 +127,7 @@ class ErrorReader:
         return errors
 
     def _entries(self, given: object, argument: str) -> Iterator[tuple[str, str, int, Any]]:
+        """Yield the two names, the error group and the value of each entry of an argument."""
         if not isinstance(given, pd.DataFrame):
             variances = "'x': 0.1, 'z': 0.1, " * (argument == "error_cov")
             example = f"{{{variances}('x', 'z'): 0.05}}, or a DataFrame labelled by column"
@@ -162,6 +180,10 @@ class ErrorReader:
         return Stated(first, second, group, KNOWN, float(given))
 
     def _correlations(self, given: Any, sized: list[str]) -> list[Stated]:
+        """Read `error_corr`. `sized` lists the variables with a reliability or an error variance.
+
+        A single number applies to every pair of such predictors.
+        """
         by_group = isinstance(given, Mapping) and self.groups and given
         if is_number(given) or (
             by_group and all(is_number(given[x]) and not isinstance(x, tuple) for x in given)
@@ -185,6 +207,7 @@ class ErrorReader:
         return correlations
 
     def _check_together(self, errors: list[Stated], sized: list[str]) -> None:
+        """Refuse an entry that is stated twice, and covariances that the model cannot have."""
         uncertain = {
             x.first for x in errors if x.kind == FROM_RELIABILITY and isinstance(x.value, str)
         }
@@ -210,6 +233,7 @@ class ErrorReader:
 
 
 def _triangle(matrix: pd.DataFrame, argument: str) -> dict[tuple[str, str], Any]:
+    """Return one triangle of a labelled symmetric matrix, by pair of names."""
     if not matrix.columns.is_unique or sorted(map(str, matrix.index)) != sorted(map(str, matrix)):
         raise ModelError(f"{argument} must have the same column names on its rows and columns.")
     matrix = matrix.rename(index=str, columns=str)

@@ -58,7 +58,10 @@ def _observed_variance(system: System, variable: Measured, error_group: int) -> 
 
 
 def _compare_replicates(system: System, variable: Measured) -> None:
-    """A cluster's measurements count once, beside the response of its first row."""
+    """Warn if the replicates seem to differ in scale.
+
+    A cluster's measurements count once, beside the response of its first row.
+    """
     units, values = system.first_rows(variable.level), system.data.values
     response = system.measurement.measured[0]
     check_replicate_scales(

@@ -271,6 +271,7 @@ def _excess(errors: Reals, observed: Reals) -> float:
 
 
 def _remedy(sample: _Sample, excess: float) -> str:
+    """Say which reliabilities would do, if all the errors' variances were divided by `excess`."""
     errors, observed = sample.stated
     limits = [
         f"{name!r} a reliability between {1 - error / excess / total:.2f} and 1 (an error variance "

@@ -1,8 +1,8 @@
 """Read misclassification matrices, and refuse those that cannot produce the observed shares.
 
 A matrix has a row for each true category, and in it the probability of each observed category. A
-row is either known, or has a Dirichlet prior. That is written as beta priors on a stick that is
-broken: first the right category's probability, then each other's share of what is left.
+row is either known, or has a Dirichlet prior. That is written as beta priors by stick breaking:
+first the right category's probability, then each other's share of what is left.
 """
 
 from collections.abc import Mapping, Sized
@@ -53,6 +53,8 @@ class MisclassificationOptions(NamedTuple):
 
 @dataclass(frozen=True)
 class Matrix:
+    """One misclassification matrix, known or with priors."""
+
     rows: list[list[float] | list[str]]
     """For each true category: its probabilities, or the priors that break its stick."""
 
@@ -156,7 +158,10 @@ def _is_by_category(given: object) -> bool:
 def _read_column(
     values: pd.Series, argument: str, given: Any, described: Family | None, groups: Family | None
 ) -> Misclassified:
-    """`described` has a response's categories. A predictor's are read here."""
+    """Read a column's matrix, or one for each category of `error_by`.
+
+    `described` has a response's categories. A predictor's are read here.
+    """
     entries = (
         by_error_group(given, groups, argument)
         if _is_by_category(given)
@@ -172,6 +177,7 @@ def _read_column(
 def _read_matrix(
     values: pd.Series, argument: str, given: Any, described: Family | None
 ) -> tuple[Family, Matrix]:
+    """Read probabilities, counts, or a sensitivity and a specificity. Return the categories too."""
     name, counts = values.name, argument == "validation"
     _require_categories(values, given, argument)
     if isinstance(given, str) and counts:
@@ -236,6 +242,7 @@ def _positions(axis: pd.Index, labels: tuple[str, ...], argument: str) -> list[i
 
 
 def _from_probabilities(name: str, labels: tuple[str, ...], matrix: Reals) -> Matrix:
+    """Check that a known matrix is invertible, and that each of its rows sums to 1."""
     sums = matrix.sum(axis=1)
     if (wrong := np.flatnonzero(abs(sums - 1) > 1e-6)).size:
         transposed = np.allclose(matrix.sum(axis=0), 1)
@@ -313,7 +320,10 @@ def check_prevalences(system: System, stated: Misclassification) -> None:
 
 
 def _check_prevalence(subject: str, labels: tuple[str, ...], matrix: Matrix, shares: Reals) -> None:
-    """The observed shares are M' times the true ones, and none of those may be negative."""
+    """Refuse a matrix M if the true shares, inv(M') times the observed, include a negative.
+
+    With priors, one draw of M that gives valid shares is enough.
+    """
     draws = matrix.draws()
     true = np.linalg.pinv(draws.mT) @ shares
     possible, centre = (true > -1e-9).all(axis=1), draws.mean(axis=0)

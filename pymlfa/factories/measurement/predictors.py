@@ -1,4 +1,4 @@
-"""Decide which predictors have unknown true values, and at which level."""
+"""Read which columns measure each predictor, and at which level it varies."""
 
 from collections.abc import Collection, Mapping, Sequence
 
@@ -17,6 +17,7 @@ from pymlfa.spec.table import WITHIN
 def read_replicates(
     frame: pd.DataFrame, given: object, variables: list[str]
 ) -> dict[str, tuple[str, ...]]:
+    """Read `replicates`: for each variable that has some, the columns that measure it."""
     replicates = {}
     for key, listed in as_mapping(given, "replicates", "{'x': ['x1', 'x2']}").items():
         require_known(name := str(key), variables, "replicates")
@@ -48,6 +49,7 @@ def check_columns_exist(frame: pd.DataFrame, text: str, wanted: Collection[str])
 def read_stated_levels(
     given: object, predictors: list[str], clusters: Sequence[Classification]
 ) -> dict[str, int]:
+    """Read `levels`: the number of each named predictor's level, with 0 for the rows."""
     known, levels = [WITHIN, *(x.name for x in clusters)], {}
     for name, level in as_mapping(given, "levels", "{'x': 'school'}").items():
         require_known(str(name), predictors, "levels")
@@ -62,12 +64,15 @@ def find_level(
     clusters: Sequence[Classification],
     stated: int | None,
 ) -> int:
-    """The coarsest at which every one of a variable's columns has one value for each cluster."""
+    """Return the coarsest level at which all of a variable's columns are constant in a cluster.
+
+    A `stated` level is checked against the data, and not searched for.
+    """
     values: Mapping[str, np.ndarray] = {name: comparable(frame[name]) for name in columns}
     for name in values:
         if np.isnan(values[name]).all():
             raise DataError(f"Column {name!r} is empty. Remove it from the model.")
-    # The fullest column speaks for its replicates, unless one of those varies.
+    # The column with the fewest gaps decides, unless one of its replicates varies in a cluster.
     first, *others = sorted(values, key=lambda name: np.isnan(values[name]).sum())
     for level, classification in reversed(list(enumerate(clusters, start=1))):
         if stated == level:

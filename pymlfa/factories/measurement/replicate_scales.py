@@ -29,7 +29,11 @@ _SELECTION_SIGNIFICANCE = 0.01
 def check_replicate_scales(
     name: str, replicates: Mapping[str, Reals], response: Reals | None
 ) -> None:
-    """Each array has a value for every unit, or NaN. `response` is None for its own replicates."""
+    """Warn of the first pair of a variable's replicates that differ in scale.
+
+    Each array has a value for every unit, or NaN. `response` is None if the variable is the
+    response.
+    """
     fullest_first = sorted(replicates, key=lambda column: np.isnan(replicates[column]).sum())
     for first, second in itertools.combinations(fullest_first, 2):
         if finding := _difference(replicates[first], replicates[second], response):
@@ -44,7 +48,7 @@ def check_replicate_scales(
 
 
 def _difference(first: Reals, second: Reals, response: Reals | None) -> str:
-    """Say how the second differs from the first, or nothing."""
+    """Say how the second replicate differs from the first, or return an empty string."""
     paired = ~np.isnan(first) & ~np.isnan(second)
     x, y, unpaired = first[paired], second[paired], first[~np.isnan(first) & ~paired]
     if len(x) < _FEWEST_PAIRS or not np.ptp(x) or not np.ptp(y):
@@ -73,14 +77,20 @@ def _difference(first: Reals, second: Reals, response: Reals | None) -> str:
 
 
 def _selection_explains_spread(every_x: Reals, x: Reals, y: Reals) -> bool:
-    """A parallel replicate regresses to the mean, so its spread lies between that of the selected
-    values and that of all. Interquartile ranges do not mind outliers."""
+    """Say whether choosing whom to measure again could explain the spread of y.
+
+    A parallel replicate regresses to the mean, so its spread lies between that of the selected x
+    and that of all. Interquartile ranges are robust to outliers.
+    """
     narrower, wider = sorted([stats.iqr(x), stats.iqr(every_x)])
     return bool(narrower / _TOLERATED_RATIO <= stats.iqr(y) <= wider * _TOLERATED_RATIO)
 
 
 def _covariance_difference(x: Reals, y: Reals, response: Reals) -> str:
-    """A larger error can hide a smaller scale from the variances, but not from the response."""
+    """Say how two replicates differ in their covariance with the response, if they do.
+
+    A larger error can hide a smaller scale from the variances, but not from this covariance.
+    """
     x, y, response = (values[~np.isnan(response)] for values in (x, y, response))
     if len(x) < _FEWEST_PAIRS or not np.ptp(response) or not np.ptp(x - y):
         return ""

@@ -1,4 +1,8 @@
-"""The factory's arguments, each read on its own, and what they make of the predictors."""
+"""The arguments of `measurement_error` once they are read, and what follows for each predictor.
+
+A predictor is uncertain if its true value is unknown in some row: it has a measurement error, is
+misclassified, or has gaps.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -40,6 +44,7 @@ class Request:
             self._check_pair(error.first, error.second)
 
     def columns(self, name: str) -> tuple[str, ...]:
+        """Return the columns that measure a variable: its replicates, or the one of its name."""
         return self.replicates.get(name, (name,))
 
     @cached_property
@@ -50,7 +55,7 @@ class Request:
 
     @cached_property
     def predictor_levels(self) -> dict[str, int]:
-        """A complete, error-free predictor is read by row, wherever it varies."""
+        """Each predictor's level. A complete, error-free one is the rows', unless stated."""
         levels = dict.fromkeys(self.formula.predictors, 0)
         for name in levels:
             if self._is_measured(name) or name in self.levels or self.frame[name].hasnans:
@@ -67,7 +72,7 @@ class Request:
 
     @cached_property
     def uncertain(self) -> dict[str, Measured]:
-        """Those that only have gaps come first, so that the others depend on them."""
+        """The uncertain predictors. Those with only gaps come first, and explain the others."""
         levels = self.predictor_levels
         return {
             name: Measured(name, levels[name], self.columns(name))
@@ -77,7 +82,10 @@ class Request:
 
     @cached_property
     def categories(self) -> dict[str, Family | None]:
-        """Of each uncertain predictor. Numbers with gaps and two values are categories too."""
+        """The categories of each uncertain predictor, or None if it is numeric.
+
+        An error-free number with gaps counts as categorical if it has only two values.
+        """
         asked = {x.name for x in self.formula.factors if x.function == CATEGORICAL}
         categories: dict[str, Family | None] = dict.fromkeys(self.uncertain)
         for name in (name for name in categories if name not in self.with_errors):
@@ -89,6 +97,7 @@ class Request:
         return categories
 
     def _check_continuous(self, name: str) -> None:
+        """Refuse a continuous error on a categorical column or a non-Gaussian response."""
         if name == self.formula.response and self.family:
             raise UnsupportedError(
                 f"Only a Gaussian response can have an error, and {name!r} is {self.family.family}."
@@ -113,6 +122,7 @@ class Request:
                 )
 
     def _check_pair(self, *pair: str) -> None:
+        """Refuse correlated errors for replicates, or for variables of different levels."""
         if set(pair) & set(self.replicates):
             raise UnsupportedError("The errors of replicates cannot correlate with other errors.")
         if len({self.predictor_levels[name] for name in pair}) > 1 and set(pair) <= {

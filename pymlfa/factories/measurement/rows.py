@@ -1,4 +1,4 @@
-"""Write the table rows of a regression, of the true values' own model, and of the errors.
+"""Write the table rows of a regression, of the model for the true values, and of the errors.
 
 They are written once and repeated for each group. Every group has its own parameters, except the
 reliabilities and the misclassification rates, which belong to the instruments.
@@ -32,6 +32,8 @@ type RandomPart = tuple[int, list[str], bool]
 
 @dataclass
 class Rows:
+    """Collects the rows of the parameter table."""
+
     start: Table
     """The table that the rows are added to. It has the levels, the groups and the categories."""
     rows: list[Row] = field(default_factory=list)
@@ -150,6 +152,7 @@ class Rows:
     def _add_matrix(
         self, column: str, level: int, labels: Sequence[str], matrix: Matrix, suffix: str
     ) -> None:
+        """Add a row of the table for each entry of one misclassification matrix."""
         for true, row in enumerate(matrix.rows):
             uncertain, first = isinstance(row[0], str), len(self.rows)
             observed = matrix.order(true) if uncertain else range(len(row))

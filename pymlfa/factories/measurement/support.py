@@ -21,7 +21,7 @@ def check_terms(estimates: PlugInEstimates, regression: Regression, group: int) 
         for term, position in coefficient_rows(table, group, response.name).items()
         if table.rows[position].free or (ordinal and not term)
     }
-    # A true category may occur although nobody shows it.
+    # A true category may occur although it is never observed.
     terms = [x for x in columns if columns[x].any() or not regression.uncertain_atoms(x)]
     if involved := dependent([columns[term][rows] for term in terms], "" in terms):
         names = [terms[k] or "the intercept" for k in involved]

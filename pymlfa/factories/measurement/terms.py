@@ -13,19 +13,28 @@ from pymlfa.spec.formula import CATEGORICAL, Factor, Term
 from pymlfa.spec.measurement import Atom
 
 type Piece = tuple[str, tuple[Atom, ...]]
-"""A name, and the factors whose product it is."""
+"""A name, and the columns or dummies whose product it is."""
 
 
 @dataclass
 class Design:
+    """Collects the design's columns. `terms` has the atoms whose product each column is.
+
+    As in R, a factor is one variable of a term, such as `x` in `x:z`.
+    """
+
     frame: pd.DataFrame
     uncertain: Mapping[str, Family | None]
-    """With the categories of those that have some."""
+    """The predictors with unknown true values, each with its categories or None."""
     terms: dict[str, tuple[Atom, ...]] = field(default_factory=dict)
     _products: list[Sequence[Piece]] = field(default_factory=list)
 
     def expand(self, terms: Sequence[Term]) -> list[str]:
-        """A factor has a dummy for every category, unless the term without it came before."""
+        """Add the columns of these terms, and return their names.
+
+        A categorical factor drops its first category's dummy if an earlier term contains the rest
+        of its term. Otherwise it keeps them all.
+        """
         names, earlier = [], [frozenset(term) for term in terms if not term]
         for term in terms:
             codings = []
@@ -42,6 +51,7 @@ class Design:
         return names
 
     def add(self, pieces: Sequence[Piece]) -> str:
+        """Add the product of some pieces as a column, if it is new. Return its name."""
         name, atoms = ":".join(x for x, _ in pieces), tuple(a for _, part in pieces for a in part)
         same = (
             x
@@ -60,11 +70,11 @@ class Design:
         self._products.append([(atom.source, (atom,)) for atom in atoms])
 
     def main_effects(self, name: str) -> list[str]:
-        """Of an uncertain predictor."""
+        """Add and name the columns of an uncertain predictor by itself."""
         return [self.add([x]) for x in self._codings(Factor(name, (name,)), every=False)]
 
     def parts(self, known: Collection[str]) -> list[str]:
-        """What is left of each term without the uncertain predictors that are not `known`."""
+        """Add and name what is left of each term, without the uncertain predictors not `known`."""
         unknown = set(self.uncertain) - set(known)
         left = (
             [piece for piece in pieces if unknown.isdisjoint(x.variable for x in piece[1])]
@@ -73,7 +83,11 @@ class Design:
         return [self.add(pieces) for pieces in left if pieces]
 
     def _labels(self, name: str, asked: bool) -> Sequence[str]:
-        """None for a number. Two numbers or booleans keep their values, misclassified or not."""
+        """Return a column's categories, or none if it enters as a number.
+
+        `asked` says that the formula marks it as categorical. Otherwise two numbers or booleans
+        keep their values, misclassified or not.
+        """
         if name in self.uncertain and (described := self.uncertain[name]) is None:
             return ()
         labelled = asked or is_categorical(self.frame[name])
@@ -82,6 +96,7 @@ class Design:
         return categories(self.frame[name]) if labelled else ()
 
     def _codings(self, factor: Factor, every: bool) -> list[Piece]:
+        """Return a factor's columns: itself, or its dummies, with the first only if `every`."""
         name, function = factor.columns[0], factor.function
         if function == CATEGORICAL or factor.columns == (factor.name,):
             if labels := self._labels(name, function == CATEGORICAL):

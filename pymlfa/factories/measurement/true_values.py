@@ -1,4 +1,4 @@
-"""Write the true values' own model: each given the error-free predictors and the earlier ones.
+"""Write the model for the true values: each given the error-free predictors and the earlier ones.
 
 The levels go from the coarsest to the rows. In each the categories come first, by multinomial
 logits, then the numbers that only have gaps, and then those with errors. Every equation has a
@@ -33,6 +33,7 @@ class TrueValues:
     """If not, the true values depend on no predictor and no cluster."""
 
     def add(self) -> None:
+        """Add the equations of every true value, and the covariances of their random intercepts."""
         system = self.estimates.system
         uncertain = system.measurement.uncertain
         varying: dict[int, list[str]] = {level: [] for level in range(1, system.top + 1)}
@@ -61,9 +62,10 @@ class TrueValues:
         return [name for name in at_level if system.table.described(name) is None]
 
     def _terms(self, level: int, known: list[str], block: list[str]) -> list[str]:
-        """Choose the model's own terms, as far as they are known and add something to the others.
+        """Choose the terms on which the true values in `block` are regressed.
 
-        A cluster-level equation takes their means over the cluster's rows.
+        They are the formula's terms, as far as they involve only error-free or `known` predictors
+        and are not collinear. A cluster-level equation takes their means over the cluster's rows.
         """
         system, design, kept = self.estimates.system, self.design, []
         main_effects = [term for name in known for term in design.main_effects(name)]
@@ -88,14 +90,17 @@ class TrueValues:
         return kept
 
     def _mean_name(self, term: str, level: int) -> str:
-        """A term is known by its name, so means over different clusters need different ones."""
+        """Name a term's cluster mean. Means over different levels need different names."""
         system = self.estimates.system
         if {variable.level for variable in system.measurement.predictors} <= {0, level}:
             return f"mean({term})"
         return f"mean({term} by {system.table.levels[level]})"
 
     def _refuse_mean_of_members(self, name: str, level: int) -> None:
-        """The error of a cluster mean is the mean of its members' deviations, not independent."""
+        """Refuse a cluster mean with an error, beside the column that it is the mean of.
+
+        Its error is then the mean of the members' deviations, and so is not independent of them.
+        """
         system, observed = self.estimates.system, self.estimates.observed
         clusters = system.data.clusters[level - 1]
         members = observed | {x: system.data.values[x] for x in system.measurement.given}
