@@ -1,4 +1,4 @@
-"""The kernel, the explicit graph and the verbs' algebra, each against brute force."""
+"""The kernel, the explicit graph and the rows' posterior, each against brute force."""
 
 import functools
 from dataclasses import replace

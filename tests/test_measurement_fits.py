@@ -1,4 +1,4 @@
-"""Fits of measurement-error models, and what the verbs make of them."""
+"""Fits of measurement-error models, and the functions on those fits."""
 
 import functools
 import itertools

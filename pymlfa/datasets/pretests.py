@@ -82,7 +82,9 @@ def simulate_pretests(
         raise ModelError("coefficients must be five numbers, and variances two of at least 0.")
     matrix = np.asarray(misclassification, dtype=np.float64)
     if matrix.shape != (2, 2) or (matrix < 0).any() or not np.allclose(matrix.sum(axis=1), 1):
-        raise ModelError("misclassification must be two rows of two chances, each summing to 1.")
+        raise ModelError(
+            "misclassification must be two rows of two probabilities, each summing to 1."
+        )
     # In units of a true pretest's variance: what free meals explain, and the remaining covariance.
     explained = _MEALS_GAP**2 * _MEALS_VARIANCE
     covariance = (_PRETEST_CORRELATION - error_corr * (1 - reliability)) / reliability - explained

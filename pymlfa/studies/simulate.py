@@ -294,8 +294,8 @@ def _draw_missing_mask(
         by_row = np.full(1, np.nan)
     if not ((by_row >= 0) & (by_row <= 1)).all():
         raise ModelError(
-            f"The chance that {name!r} is missing must lie between 0 and 1: one number, or one "
-            "for each row."
+            f"The probability that {name!r} is missing must lie between 0 and 1: one number, or "
+            "one for each row."
         )
     if not level:
         return rng.random(len(by_row)) < by_row

@@ -110,8 +110,8 @@ def measurement_error(
     drift : bool, default True
         Let each later replicate differ from the first by a constant.
     validation : mapping, optional
-        Like `misclassification`, with the counts of a validation study in place of chances. The
-        matrix is then as uncertain as those counts leave it.
+        Like `misclassification`, with the counts of a validation study in place of probabilities.
+        The matrix is then as uncertain as those counts leave it.
     true_values : {"conditional", "independent"}, default "conditional"
         Whether the true values depend on the other predictors and the clusters. REALCOM takes
         them as independent, which biases the coefficients where they are not.

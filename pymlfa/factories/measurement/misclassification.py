@@ -210,7 +210,7 @@ def _read_matrix(
     if isinstance(given, pd.DataFrame):
         matrix = matrix[np.ix_(*(_positions(axis, labels, argument) for axis in given.axes))]
     if not (np.isfinite(matrix) & (matrix >= 0) & (counts | (matrix <= 1))).all():
-        expected = "counts from 0 up" if counts else "chances between 0 and 1"
+        expected = "counts from 0 up" if counts else "probabilities between 0 and 1"
         are_counts = ((matrix >= 0) & (matrix == matrix.round())).all()
         hint = " Pass counts as validation=." if are_counts and not counts else ""
         raise ModelError(f"{argument}[{name!r}] must hold {expected}.{hint}")
@@ -262,7 +262,9 @@ def _from_probabilities(name: str, labels: tuple[str, ...], matrix: Reals) -> Ma
 def _from_counts(name: str, labels: tuple[str, ...], counts: Reals) -> Matrix:
     """Give each row the prior Dirichlet(counts + 1): a uniform one, updated by the counts."""
     if (counts % 1).any() and np.allclose(counts.sum(axis=1), 1):
-        raise ModelError(f"validation[{name!r}] holds chances, not counts. Use misclassification=.")
+        raise ModelError(
+            f"validation[{name!r}] holds probabilities, not counts. Use misclassification=."
+        )
     if (empty := ~counts.any(axis=1)).any():
         raise ModelError(
             f"validation[{name!r}] has nobody whose true category is {labels[empty.argmax()]!r}."
