@@ -11,10 +11,10 @@ The functions here give one term of the sum, as a `Number` with an entry for eac
 
 from collections.abc import Callable, Sequence
 
+from pymlfa.numerics.normal import Number, plus
 from pymlfa.structure.system.description import Variable
 from pymlfa.structure.system.equations import Equations, Values
 from pymlfa.structure.system.errors import UNKNOWN
-from pymlfa.structure.system.normal import Number, plus
 from pymlfa.structure.system.system import Pattern, State
 from pymlfa.structure.system.unit import Unit
 

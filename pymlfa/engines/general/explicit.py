@@ -25,6 +25,7 @@ from pymlfa.engines.general.plan import generic_unit, independent
 from pymlfa.engines.op import Tensor
 from pymlfa.errors import UnsupportedError
 from pymlfa.kernels.jit import Ints
+from pymlfa.numerics.normal import Linear, Number, is_zero
 from pymlfa.pymc_hooks.category_step import mark_categories, mark_rows
 from pymlfa.pymc_hooks.support_points import start_at
 from pymlfa.spec.measurement import Measured
@@ -32,7 +33,6 @@ from pymlfa.structure.scaling import Node
 from pymlfa.structure.system.description import Variable
 from pymlfa.structure.system.equations import Equations
 from pymlfa.structure.system.errors import UNKNOWN
-from pymlfa.structure.system.normal import Linear, Number, is_zero
 from pymlfa.structure.system.plug_in_estimates import PlugInEstimates
 from pymlfa.structure.system.simulation import column_errors, given_predictor
 from pymlfa.structure.system.system import Pattern, System

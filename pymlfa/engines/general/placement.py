@@ -13,8 +13,8 @@ The change of variables is exact whatever c and H are. Good ones only make the s
 
 from collections.abc import Mapping, Sequence
 
+from pymlfa.numerics.normal import Functions, Number, dot, plus, times
 from pymlfa.structure.system.description import Variable
-from pymlfa.structure.system.normal import Functions, Number, dot, plus, times
 from pymlfa.structure.system.unit import Unit
 
 type Precision = Mapping[Variable, Mapping[Variable, Number]]

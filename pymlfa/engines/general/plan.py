@@ -25,10 +25,10 @@ import numpy as np
 
 from pymlfa.engines.general.enumeration import condition
 from pymlfa.errors import UnsupportedError, listing
+from pymlfa.numerics.normal import Number, dot, is_zero
 from pymlfa.spec.limits import MAX_SAMPLED, MAX_STATES
 from pymlfa.structure.system.description import Description, Variable
 from pymlfa.structure.system.equations import Equations
-from pymlfa.structure.system.normal import Number, dot, is_zero
 from pymlfa.structure.system.system import Pattern, State, System
 from pymlfa.structure.system.unit import Unit
 

@@ -14,8 +14,8 @@ from pymlfa.families.base import Family
 from pymlfa.kernels.general.responses import integrate_arrays
 from pymlfa.kernels.jit import Reals
 from pymlfa.kernels.responses.densities import density_code
+from pymlfa.numerics.normal import Number, is_zero, plus, times
 from pymlfa.structure.system.description import Variable
-from pymlfa.structure.system.normal import Number, is_zero, plus, times
 from pymlfa.structure.system.system import Pattern
 from pymlfa.structure.system.unit import Unit
 

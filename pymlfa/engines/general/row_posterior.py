@@ -40,10 +40,10 @@ from pymlfa.engines.general.responses import (
 )
 from pymlfa.errors import warn
 from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.numerics.normal import Number, dot, plus
 from pymlfa.numerics.quadrature_rules import lattice, lattice_width
 from pymlfa.structure.system.description import Variable
 from pymlfa.structure.system.equations import ArrayEquations
-from pymlfa.structure.system.normal import Number, dot, plus
 from pymlfa.structure.system.simulation import Columns, draw_columns, draw_unknown
 from pymlfa.structure.system.system import State
 from pymlfa.structure.system.unit import Unit

@@ -27,12 +27,12 @@ from pymlfa.engines.general.plan import Plan
 from pymlfa.engines.general.responses import Response
 from pymlfa.kernels.autodiff import tape
 from pymlfa.kernels.jit import Reals
+from pymlfa.numerics.normal import Number, plus, times
 from pymlfa.numerics.tape_recorder import EFFECT, Recorder, Recording
 from pymlfa.parameterization.thresholds import ThresholdTransform
 from pymlfa.spec.table import Table
 from pymlfa.structure.system.description import Variable
 from pymlfa.structure.system.equations import Equations
-from pymlfa.structure.system.normal import Number, plus, times
 from pymlfa.structure.system.system import State
 
 SCORE, PRECISION, SENSITIVITY = "score", "precision", "sensitivity"

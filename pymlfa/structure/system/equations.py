@@ -18,9 +18,9 @@ import numpy as np
 
 from pymlfa.families.base import Family
 from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.numerics.normal import Number, is_zero, plus, times
 from pymlfa.spec.measurement import BY_UNIT, CORRELATION, ESTIMATED, KNOWN, Measured, error_name
 from pymlfa.structure.system.description import Description, Term, Variable
-from pymlfa.structure.system.normal import Number, is_zero, plus, times
 from pymlfa.structure.system.system import System
 from pymlfa.structure.system.terms import logit_names
 

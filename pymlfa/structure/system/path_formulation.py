@@ -15,6 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from pymlfa.kernels.jit import Reals
+from pymlfa.numerics.normal import Linear, Number, plus
 from pymlfa.spec.loops import feedback_loops
 from pymlfa.spec.table import BlockKey
 from pymlfa.structure.formulation import Formulation
@@ -26,7 +27,6 @@ from pymlfa.structure.system.description import Variable
 from pymlfa.structure.system.equations import ArrayEquations, Effects
 from pymlfa.structure.system.formulation import SystemFormulation
 from pymlfa.structure.system.from_regression import equation_levels, random_effects
-from pymlfa.structure.system.normal import Linear, Number, plus
 from pymlfa.structure.system.plug_in_estimates import PlugInEstimates
 from pymlfa.structure.system.simulation import block_equations, draw_unknown
 from pymlfa.structure.system.system import System

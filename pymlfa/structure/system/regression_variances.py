@@ -17,6 +17,7 @@ from functools import cached_property
 import numpy as np
 
 from pymlfa.kernels.jit import Reals
+from pymlfa.numerics.normal import plus
 from pymlfa.spec.measurement import Atom, Regression, error_name
 from pymlfa.structure.quantities import Quantities, Scope
 from pymlfa.structure.scaling import Node
@@ -29,7 +30,6 @@ from pymlfa.structure.system.from_regression import (
     equation_levels,
     random_effects,
 )
-from pymlfa.structure.system.normal import plus
 from pymlfa.structure.system.plug_in_estimates import PlugInEstimates
 from pymlfa.structure.system.simulation import draw_variables
 from pymlfa.structure.system.system import System

@@ -16,12 +16,12 @@ import numpy as np
 
 from pymlfa.families.base import Given
 from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.numerics.normal import Linear, Normal, Number, is_zero, plus, times
 from pymlfa.spec.measurement import Measured
 from pymlfa.spec.table import BlockKey
 from pymlfa.structure.system.description import Variable
 from pymlfa.structure.system.equations import ArrayEquations, Effects, Equations, Values
 from pymlfa.structure.system.errors import UNKNOWN
-from pymlfa.structure.system.normal import Linear, Normal, Number, is_zero, plus, times
 from pymlfa.structure.system.system import System
 from pymlfa.structure.system.unit import Unit
 

@@ -4,16 +4,16 @@ A unit is a row of the data or a cluster. Given its true categories and the effe
 clusters, each variable is a linear function of the level's residuals e, v = base + w'e. A product
 of two variables becomes linear once one of them is known. The variables are added a stage at a
 time, causes first, and each stage's observations update the distribution of e by a Kalman filter's
-step (`normal`).
+step (`numerics.normal`).
 """
 
 import itertools
 import math
 from collections.abc import Iterable, Sequence
 
+from pymlfa.numerics.normal import Linear, Normal, Number, add_multiple, plus, times
 from pymlfa.structure.system.description import Variable
 from pymlfa.structure.system.equations import Equations
-from pymlfa.structure.system.normal import Linear, Normal, Number, add_multiple, plus, times
 from pymlfa.structure.system.system import Pattern
 
 _ERROR, _LATER = "error", "later"
