@@ -10,9 +10,9 @@ row or cluster. A plain 0.0 is a structural zero, and costs no arithmetic.
 """
 
 import math
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 type Number = Any
 type Vector = dict[Any, Number]
@@ -22,15 +22,14 @@ type Vector = dict[Any, Number]
 _TINY = 1e-100
 
 
-class Functions(Protocol):
+class Functions(NamedTuple):
     """The functions that a type of number needs beside sums and products."""
 
-    def log(self, x: Number) -> Number: ...
-
-    def sqrt(self, x: Number) -> Number: ...
-
-    def reciprocal(self, x: Number) -> Number:
-        """Return 1 / x, for an x that is not negative."""
+    log: Callable[[Number], Number]
+    exp: Callable[[Number], Number]
+    sqrt: Callable[[Number], Number]
+    reciprocal: Callable[[Number], Number]
+    """1 / x, for an x that is not negative."""
 
 
 def is_zero(x: Number) -> bool:
@@ -114,17 +113,26 @@ class Normal:
                 rest = plus(self.covariances[a].get(b, 0.0), -times(first[a], second[b]))
                 self.covariances[a][b] = self.covariances[b][a] = rest
 
+    def update_covariance(self, function: Linear, mask: Number) -> tuple[Number, Number, Vector]:
+        """Condition P, but not m, on a function where `mask` is 1.
+
+        Return the function's variance s, its precision mask / s, and the gain P w mask / s.
+        """
+        cross = self.cross_covariance(function)
+        variance = plus(dot(function.weights, cross), function.noise)
+        precision = times(mask, self.functions.reciprocal(variance))
+        gain = {residual: times(precision, value) for residual, value in cross.items()}
+        self._subtract(gain, cross)
+        return variance, precision, gain
+
     def observe(self, function: Linear, value: Number, mask: Number = 1.0) -> Number:
         """Condition on a function's value y where `mask` is 1, and return log N(y; a + w'm, s).
 
         Where `mask` is 0, nothing changes and the log density is 0.
         """
-        cross, innovation = self.cross_covariance(function), value - self.mean(function)
-        variance = plus(dot(function.weights, cross), function.noise)
-        precision = times(mask, self.functions.reciprocal(variance))
-        gain = {residual: times(precision, value) for residual, value in cross.items()}
+        innovation = value - self.mean(function)
+        variance, precision, gain = self.update_covariance(function, mask)
         add_multiple(self.means, innovation, gain)
-        self._subtract(gain, cross)
         log_scale = times(mask, self.functions.log(2 * math.pi * variance))
         return -0.5 * precision * (innovation * innovation) - 0.5 * log_scale
 

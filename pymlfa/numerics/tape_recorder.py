@@ -10,14 +10,16 @@ tape each node's value has a register, a row of the kernel's work matrix.
 """
 
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from pymlfa.kernels.autodiff import slots as tape_slots
 from pymlfa.kernels.autodiff import tape
 from pymlfa.kernels.pack import Slots, index_table
+from pymlfa.numerics.normal import Functions
 
 type Operand = Symbol | float
 type Term = tuple[int, int, int]
@@ -26,12 +28,6 @@ type Term = tuple[int, int, int]
 INPUT, DATA, EFFECT, _SUM, _PRODUCT = "input", "data", "effect", "sum", "product"
 ONES = "ones"
 """The key of a column of ones, which every tape reads."""
-_NUMPY_FUNCTIONS = {
-    tape.RECIPROCAL: np.reciprocal,
-    tape.ROOT: np.sqrt,
-    tape.LOGARITHM: np.log,
-    tape.EXPONENTIAL: np.exp,
-}
 
 
 @dataclass(frozen=True)
@@ -65,6 +61,23 @@ class Symbol:
         return -self + other
 
     __radd__, __rmul__ = __add__, __mul__
+
+
+def _apply(operation: int, of_float: Callable[[float], float], operand: Operand) -> Operand:
+    """Record one of the tape's functions of a single argument, or compute it for a float."""
+    if not isinstance(operand, Symbol):
+        return float(of_float(float(operand)))
+    if operand.sign < 0:
+        operand = operand.recorder.node(_SUM, (operand.node, -1), of=(operand,))
+    return operand.recorder.node(operation, operand.node, of=(operand,))
+
+
+SYMBOL_FUNCTIONS = Functions(
+    log=partial(_apply, tape.LOGARITHM, np.log),
+    exp=partial(_apply, tape.EXPONENTIAL, np.exp),
+    sqrt=partial(_apply, tape.ROOT, np.sqrt),
+    reciprocal=partial(_apply, tape.RECIPROCAL, np.reciprocal),
+)
 
 
 @dataclass(frozen=True)
@@ -115,14 +128,6 @@ class Recorder:
     def data(self, key: Hashable) -> Symbol:
         """Return a column of data. `Recording.data` gives the keys back, in the tape's order."""
         return self.node(DATA, key)
-
-    def apply(self, function: int, operand: Operand) -> Operand:
-        """Apply one of the tape's functions of a single argument, at once if that is a float."""
-        if not isinstance(operand, Symbol):
-            return float(_NUMPY_FUNCTIONS[function](float(operand)))
-        if operand.sign < 0:
-            operand = self.node(_SUM, (operand.node, -1), of=(operand,))
-        return self.node(function, operand.node, of=(operand,))
 
     def _for_each_unit(self, operand: Operand) -> int:
         """Return a node that holds an output for every unit and with its sign, or -1 for 0."""

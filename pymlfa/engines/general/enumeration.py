@@ -38,7 +38,7 @@ def state_density(equations: Equations, state: State) -> tuple[dict[Variable, Nu
         }
         if observed != UNKNOWN and column in system.errors.matrices:
             rate = equations.misclassification(column, pattern.error_group)[true][observed]
-            parts.append(equations.log(rate))
+            parts.append(equations.functions.log(rate))
     return dummies, plus(*parts)
 
 

@@ -25,7 +25,7 @@ from pymlfa.engines.general.plan import generic_unit, independent
 from pymlfa.engines.op import Tensor
 from pymlfa.errors import UnsupportedError
 from pymlfa.kernels.jit import Ints
-from pymlfa.numerics.normal import Linear, Number, is_zero
+from pymlfa.numerics.normal import Functions, Linear, Number, is_zero
 from pymlfa.pymc_hooks.category_step import mark_categories, mark_rows
 from pymlfa.pymc_hooks.support_points import start_at
 from pymlfa.spec.measurement import Measured
@@ -42,6 +42,13 @@ from pymlfa.structure.system.unit import Unit
 @dataclass
 class _Tensors(Equations):
     """The equations of all the units of one group and level, with PyTensor variables as numbers."""
+
+    functions = Functions(
+        log=pt.log,
+        exp=pt.exp,
+        sqrt=lambda x: pt.sqrt(pt.as_tensor(x, dtype="float64")),
+        reciprocal=lambda x: 1 / x,
+    )
 
     values: Tensor
     effects: dict[Variable, Tensor]
@@ -60,18 +67,6 @@ class _Tensors(Equations):
 
     def effect(self, variable: Variable) -> Number:
         return self.effects[variable][self.units_of_rows(variable.level)[self.rows]]
-
-    def log(self, x: Number) -> Number:
-        return pt.log(x)
-
-    def exp(self, x: Number) -> Number:
-        return pt.exp(x)
-
-    def sqrt(self, x: Number) -> Number:
-        return pt.sqrt(pt.as_tensor(x, dtype="float64"))
-
-    def reciprocal(self, x: Number) -> Number:
-        return 1 / x
 
     @property
     def every(self) -> np.ndarray:
@@ -167,7 +162,9 @@ def _add_level(equations: _Tensors) -> dict[Variable, Number]:
         unit.known[variable] = unit.residuals.mean(function)
         if not is_zero(function.noise):
             standard = equations.add("standard", variable.label, equations.every, pm.Normal)
-            unit.known[variable] = unit.known[variable] + equations.sqrt(function.noise) * standard
+            unit.known[variable] = (
+                unit.known[variable] + equations.functions.sqrt(function.noise) * standard
+            )
     for eta, response in description.responses.items() if not level else ():
         _observe_response(equations, response, unit.known[eta])
     _observe_with_errors(equations, unit)
@@ -224,7 +221,10 @@ def _add_true_value(equations: _Tensors, unit: Unit, variable: Variable) -> Tens
     # A missing value that affects nothing else is left out.
     final = variable in description.leaves and (variable, variable) in description.covariance_rows
     unknown = ~exact & ~(np.isnan(measurement) & final)
-    mean, sd = unit.residuals.mean(function), equations.sqrt(unit.residuals.variance(function))
+    mean, sd = (
+        unit.residuals.mean(function),
+        equations.functions.sqrt(unit.residuals.variance(function)),
+    )
     values = pt.as_tensor(np.nan_to_num(measurement))
     if exact.any():
         given = {"mu": equations.select(mean, exact), "sigma": equations.select(sd, exact)}

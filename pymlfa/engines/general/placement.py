@@ -50,7 +50,7 @@ class Placement:
         self, precision: Precision, score: Mapping[Variable, Number], coordinates: Sequence[Number]
     ) -> tuple[list[Number], Number]:
         """Return v and the log density of the coordinates, given H and c."""
-        functions, loadings = self.unit.equations, self.loadings
+        functions, loadings = self.unit.equations.functions, self.loadings
         weighted = [{x: dot(row, column) for x, row in precision.items()} for column in loadings]
         root = _cholesky(
             functions,

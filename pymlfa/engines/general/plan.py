@@ -25,7 +25,7 @@ import numpy as np
 
 from pymlfa.engines.general.enumeration import condition
 from pymlfa.errors import UnsupportedError, listing
-from pymlfa.numerics.normal import Number, dot, is_zero
+from pymlfa.numerics.normal import Functions, Number, dot, is_zero
 from pymlfa.spec.limits import MAX_SAMPLED, MAX_STATES
 from pymlfa.structure.system.description import Description, Variable
 from pymlfa.structure.system.equations import Equations
@@ -188,6 +188,8 @@ def _common_causes(unit: Unit, responses: Sequence[Variable]) -> list[Variable]:
 class _Generic(Equations):
     """Equations whose inputs are arbitrary floats of about 1, so that nothing cancels."""
 
+    functions = Functions(math.log, math.exp, math.sqrt, reciprocal=lambda x: 1 / x)
+
     _rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
     _numbers: dict[Hashable, float] = field(default_factory=dict)
 
@@ -211,15 +213,3 @@ class _Generic(Equations):
 
     def error(self, first: str, second: str, error_group: int) -> Number:
         return self._number(first) if first == second else 0.0
-
-    def log(self, x: Number) -> Number:
-        return math.log(x)
-
-    def exp(self, x: Number) -> Number:
-        return math.exp(x)
-
-    def sqrt(self, x: Number) -> Number:
-        return math.sqrt(x)
-
-    def reciprocal(self, x: Number) -> Number:
-        return 1 / x

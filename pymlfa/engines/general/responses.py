@@ -89,7 +89,7 @@ class Response:
         else:
             observed = system.filled[name][equations.rows]
         arguments = family.kernel_arguments(
-            observed, exposure, parameters, equations.by_unit, equations
+            observed, exposure, parameters, equations.by_unit, equations.functions
         )
         mask = equations.column(system.masks[name]) if name in self.pattern.masked else 1.0
         return Arguments(variance, *arguments, mask)

@@ -28,7 +28,7 @@ from pymlfa.engines.general.responses import Response
 from pymlfa.kernels.autodiff import tape
 from pymlfa.kernels.jit import Reals
 from pymlfa.numerics.normal import Number, plus, times
-from pymlfa.numerics.tape_recorder import EFFECT, Recorder, Recording
+from pymlfa.numerics.tape_recorder import EFFECT, SYMBOL_FUNCTIONS, Recorder, Recording
 from pymlfa.parameterization.thresholds import ThresholdTransform
 from pymlfa.spec.table import Table
 from pymlfa.structure.system.description import Variable
@@ -69,6 +69,8 @@ class Tracer(Equations):
     The working values are those of the parameter table as the sampler parameterises it.
     """
 
+    functions = SYMBOL_FUNCTIONS
+
     transform: ThresholdTransform
     """From the working values, which the tape reads, to the thresholds and rates."""
     working: Table
@@ -103,18 +105,6 @@ class Tracer(Equations):
 
     def effect(self, variable: Variable) -> Number:
         return self._read(Entry(variable, False))
-
-    def log(self, x: Number) -> Number:
-        return self.recorder.apply(tape.LOGARITHM, x)
-
-    def exp(self, x: Number) -> Number:
-        return self.recorder.apply(tape.EXPONENTIAL, x)
-
-    def sqrt(self, x: Number) -> Number:
-        return self.recorder.apply(tape.ROOT, x)
-
-    def reciprocal(self, x: Number) -> Number:
-        return self.recorder.apply(tape.RECIPROCAL, x)
 
     def finish(self, outputs: Sequence[Number]) -> Tape:
         """Return the tape that computes these outputs."""

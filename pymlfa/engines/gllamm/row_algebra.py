@@ -18,49 +18,18 @@ tape: a list of scalar operations that a kernel runs, and differentiates, for ma
 """
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
 from functools import cache
 
 from pymlfa.engines.gllamm.structure import GroupStructure
 from pymlfa.kernels.autodiff import tape
 from pymlfa.kernels.gllamm import slots
-from pymlfa.numerics.tape_recorder import EFFECT, Operand, Recorder, Recording
+from pymlfa.numerics.normal import Linear, Normal, Vector, add_multiple, dot
+from pymlfa.numerics.tape_recorder import EFFECT, SYMBOL_FUNCTIONS, Operand, Recorder, Recording
 from pymlfa.structure.equations import Equations, propagate
-
-type Vector = dict[str, Operand]
-"""A sparse vector, keyed by the names of variables. What is left out is 0."""
 
 COUNT, OBSERVED, COLUMN, COVARIATE = "count", "observed", "column", "covariate"
 """What a tape reads of a unit: its number of rows, whether it has a response, an entry of its R (by
 the column's name, empty for the constant, and the row), and a covariate that its rows share."""
-
-# Where a covariate is 0, its product with a factor has no variance to divide by.
-_TINY = 1e-100
-
-
-def _dot(first: Vector, second: Vector) -> Operand:
-    return sum((value * second[key] for key, value in first.items() if key in second), 0.0)
-
-
-def _plus(vector: Vector, weight: Operand, other: Vector) -> Vector:
-    """Return vector + weight * other."""
-    return vector | {key: vector.get(key, 0.0) + weight * value for key, value in other.items()}
-
-
-@dataclass
-class _State:
-    """The covariance P and the mean m of the shared residuals, given the responses so far."""
-
-    covariance: dict[str, Vector]
-    means: list[Vector] = field(default_factory=list)
-    """One for each row of R."""
-
-    def times(self, weights: Vector) -> Vector:
-        """Return P times this vector."""
-        product: Vector = {}
-        for source, weight in weights.items():
-            product = _plus(product, weight, self.covariance[source])
-        return product
 
 
 class RowAlgebra:
@@ -73,7 +42,7 @@ class RowAlgebra:
     def __init__(self, structure: GroupStructure, one_cluster: Collection[int] = ()) -> None:
         self.structure, self.one_cluster = structure, one_cluster
         self.table, self.block = structure.threshold_transform.working, structure.blocks[0]
-        self.recorder, self.names = Recorder(), [*self.block.observed, *self.block.latent]
+        self.recorder, self.names = Recorder(), self.block.variables
         self._level_means = cache(self._means_at)
         self.equations = Equations(
             self.table, structure.group, self._value, self._covariate, self._of_cluster
@@ -81,20 +50,17 @@ class RowAlgebra:
         self.paths = self.equations.paths(0)
         shared = {cause for cause, _, _ in self.paths}
         shared |= {self.names[k] for _, i, j in self.block.covariances if i != j for k in (i, j)}
-        self.psi: dict[str, Vector] = {}
-        self.unique_variances: Vector = {}
+        self.covariances = {
+            (self.names[i], self.names[j]): self._without_noise(i, k) if i == j else self._value(k)
+            for k, i, j in self.block.covariances.tolist()
+        }
+        self.unique_variances = {
+            name: value for (name, _), value in self.covariances.items() if name not in shared
+        }
         """Theta: the variances of the residuals that nothing else depends on."""
-        for row, i, j in self.block.covariances.tolist():
-            first, second = self.names[i], self.names[j]
-            value = self._without_noise(i, row) if i == j else self._value(row)
-            if first in shared:
-                self.psi.setdefault(first, {})[second] = value
-                self.psi.setdefault(second, {})[first] = value
-            else:
-                self.unique_variances[first] = value
         self.weights: dict[str, Vector] = {name: {} for name in self.names}
         """Each variable's h."""
-        for source in self.psi:
+        for source in (name for name in self.names if name in shared):
             for name, weight in propagate(self.paths, {source: 1.0}).items():
                 self.weights[name][source] = weight
 
@@ -130,9 +96,7 @@ class RowAlgebra:
         kind = structure.item_table[item, slots.AUXILIARY_KIND]
         if kind != slots.SHARED_NOISE:
             return 0.0 if kind == slots.OWN_NOISE else self._value(row)
-        scale = self.recorder.apply(
-            tape.RECIPROCAL, self.recorder.input(tape.AUXILIARY_PARAMETER, item)
-        )
+        scale = SYMBOL_FUNCTIONS.reciprocal(self.recorder.input(tape.AUXILIARY_PARAMETER, item))
         return self._value(row) - scale * scale
 
     def _mean(self, name: str, row_means: Mapping[str, Operand]) -> Operand:
@@ -178,62 +142,53 @@ class RowAlgebra:
             data[0][""] = 1.0
         predictors = ({x: value for x, value in row.items() if x not in given} for row in data)
         means = [propagate(self.paths, row) for row in predictors]
-        state = _State(dict(self.psi), [{} for _ in data])
+        residuals = Normal(SYMBOL_FUNCTIONS)
+        for pair, covariance in self.covariances.items():
+            residuals.set_covariance(*pair, covariance)
+        # The rows of R share the residuals' covariance, but each has its own mean.
+        states: list[Vector] = [{} for _ in data]
         deviance: Operand = 0.0
         for name in given:
             observed = self.recorder.data((OBSERVED, name)) if incomplete else 1.0
             deviations = [
                 x.get(name, 0.0) - self._mean(name, m) for x, m in zip(data, means, strict=True)
             ]
-            deviance += self._observe(state, name, observed, deviations)
+            deviance += self._observe(residuals, states, name, observed, deviations)
         names = [self.names[k] for k in targets]
-        base = [self._mean(x, means[0]) + _dot(self.weights[x], state.means[0]) for x in names]
-        root = self._cholesky(state, names, [self.names[k] for k in pivots])
-        unexplained = [
-            self._covariance(state, x, x) - sum(column[x] * column[x] for column in root)
-            for x in names[len(names) - wanted :]
-        ]
+        base = [self._mean(x, means[0]) + dot(self.weights[x], states[0]) for x in names]
+        functions = [self._random_part(k) for k in targets]
+        root = residuals.factorize([self._random_part(k) for k in pivots])
         # The last pivot comes first, as in `kernels.gllamm.segments`, which gives the reason.
-        entries = [column[x] for column in reversed(root) for x in names]
+        entries = [dot(x.weights, column) for column in reversed(root) for x in functions]
+        unexplained = map(residuals.variance, functions[len(functions) - wanted :])
         return self.recorder.finish([-0.5 * deviance, *base, *entries, *unexplained])
 
-    def _covariance(self, state: _State, first: str, second: str) -> Operand:
-        """Return two variables' covariance given the responses so far: h1'P h2, plus any theta."""
-        shared = _dot(self.weights[first], state.times(self.weights[second]))
-        return shared + (self.unique_variances.get(first, 0.0) if first == second else 0.0)
+    def _random_part(self, variable: int) -> Linear:
+        """Return h'x + e for the variable at this position."""
+        name = self.names[variable]
+        return Linear(0.0, self.weights[name] | {name: 1.0})
 
     def _observe(
-        self, state: _State, name: str, observed: Operand, deviations: list[Operand]
+        self,
+        residuals: Normal,
+        states: list[Vector],
+        name: str,
+        observed: Operand,
+        deviations: list[Operand],
     ) -> Operand:
-        """Update the state with one response, and return its deviance, n log S + sum(v^2) / S.
+        """Condition on one response, and return its deviance, n log S + sum(v^2) / S.
 
-        `deviations` holds y - mu for each row of R. The innovation v = y - mu - h'm has the
-        variance S = h'Ph + theta. With the gain K = Ph / S, m becomes m + K v and P becomes
-        P - K h'P. Where `observed` is 0, the state stays as it is and the deviance is 0.
+        For each row of R, `deviations` holds y - mu, and `states` the mean m of x so far. The
+        innovation v = y - mu - h'm has the variance S. Where `observed` is 0, nothing changes and
+        the deviance is 0.
         """
-        weights, variance = self.weights[name], self._covariance(state, name, name)
-        precision = observed * self.recorder.apply(tape.RECIPROCAL, variance)
-        cross = state.times(weights)
-        gain = _plus({}, precision, cross)
-        innovations = [y - _dot(weights, m) for y, m in zip(deviations, state.means, strict=True)]
-        state.means = [_plus(m, v, gain) for m, v in zip(state.means, innovations, strict=True)]
-        for first in cross:
-            # With the names in order, P's two triangles are one expression, recorded once.
-            changes = {x: gain[min(first, x)] * cross[max(first, x)] for x in cross}
-            state.covariance[first] = _plus(state.covariance[first], -1.0, changes)
+        function = Linear(0.0, self.weights[name], self.unique_variances.get(name, 0.0))
+        variance, precision, gain = residuals.update_covariance(function, observed)
+        innovations = [
+            y - dot(function.weights, m) for y, m in zip(deviations, states, strict=True)
+        ]
+        for state, innovation in zip(states, innovations, strict=True):
+            add_multiple(state, innovation, gain)
         count = self.recorder.data((COUNT,)) if len(deviations) > 1 else 1.0
-        log_variance = self.recorder.apply(tape.LOGARITHM, variance)
+        log_variance = SYMBOL_FUNCTIONS.log(variance)
         return count * observed * log_variance + precision * sum(v * v for v in innovations)
-
-    def _cholesky(self, state: _State, targets: list[str], pivots: list[str]) -> list[Vector]:
-        """Return a Cholesky factor of the conditional covariance, with a column for each pivot."""
-        root: list[Vector] = []
-        for pivot in pivots:
-            column = {
-                name: self._covariance(state, name, pivot) - sum(x[name] * x[pivot] for x in root)
-                for name in (*targets, *pivots)
-            }
-            variance = column[pivot] + _TINY if self.table.moderators else column[pivot]
-            sd = self.recorder.apply(tape.ROOT, variance)
-            root.append(_plus({}, self.recorder.apply(tape.RECIPROCAL, sd), column))
-        return root

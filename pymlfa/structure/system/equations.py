@@ -12,13 +12,13 @@ records the arithmetic.
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from pymlfa.families.base import Family
 from pymlfa.kernels.jit import Ints, Reals
-from pymlfa.numerics.normal import Number, is_zero, plus, times
+from pymlfa.numerics.normal import Functions, Number, is_zero, plus, times
 from pymlfa.spec.measurement import BY_UNIT, CORRELATION, ESTIMATED, KNOWN, Measured, error_name
 from pymlfa.structure.system.description import Description, Term, Variable
 from pymlfa.structure.system.system import System
@@ -35,6 +35,8 @@ _LARGEST_EXPONENT = 700.0
 @dataclass
 class Equations(ABC):
     """The coefficients, covariances and probabilities of some units of one group and level."""
+
+    functions: ClassVar[Functions]
 
     system: System
     group: int
@@ -53,18 +55,6 @@ class Equations(ABC):
     @abstractmethod
     def effect(self, variable: Variable) -> Number:
         """Return a variable of a higher level, from the cluster that holds each unit."""
-
-    @abstractmethod
-    def log(self, x: Number) -> Number: ...
-
-    @abstractmethod
-    def exp(self, x: Number) -> Number: ...
-
-    @abstractmethod
-    def sqrt(self, x: Number) -> Number: ...
-
-    @abstractmethod
-    def reciprocal(self, x: Number) -> Number: ...
 
     @property
     def description(self) -> Description:
@@ -120,10 +110,10 @@ class Equations(ABC):
         With the log odds l_k against the first category, p_k = exp(l_k) / (1 + sum of exp(l_j)).
         """
         logits = [Variable(self.level, name) for name in logit_names(self.system.table, column)]
-        odds = [self.exp(self.split(logit, known)[0]) for logit in logits]
-        log_total = self.log(plus(1.0, *odds))
+        odds = [self.functions.exp(self.split(logit, known)[0]) for logit in logits]
+        log_total = self.functions.log(plus(1.0, *odds))
         # `exp` is capped, so the log odds themselves could give probabilities above 1.
-        return [-log_total, *(self.log(ratio) - log_total for ratio in odds)]
+        return [-log_total, *(self.functions.log(ratio) - log_total for ratio in odds)]
 
     def misclassification(self, column: str, error_group: int) -> list[list[Number]]:
         """Return P(observed category | true category), with a row for each true category."""
@@ -172,7 +162,7 @@ class Equations(ABC):
             if is_zero(a) or is_zero(b):
                 return 0.0
             # The root of a product has no gradient where a row's own variance is 0.
-            return times(part.number, times(self.sqrt(a), self.sqrt(b)))
+            return times(part.number, times(self.functions.sqrt(a), self.functions.sqrt(b)))
         value = self.value(errors.row(part, self.group))
         return value if part.kind == ESTIMATED else (1.0 - value) * part.number
 
@@ -180,6 +170,14 @@ class Equations(ABC):
 @dataclass
 class ArrayEquations(Equations):
     """Every number is an array that broadcasts to draws x units."""
+
+    functions = Functions(
+        log=np.errstate(divide="ignore", invalid="ignore")(np.log),
+        exp=lambda x: np.exp(np.minimum(x, _LARGEST_EXPONENT)),
+        sqrt=lambda x: np.sqrt(np.maximum(x, 0.0)),
+        # A variance of 0 gives 0, since conditioning on a constant does nothing.
+        reciprocal=lambda x: 1 / np.where(x > 0, x, np.inf),
+    )
 
     values: Reals
     """Draws x table rows."""
@@ -205,17 +203,3 @@ class ArrayEquations(Equations):
         if self.by_unit_effects:
             return self.effects[variable]
         return self.effects[variable][:, self.system.codes(variable.level)[self.rows]]
-
-    def log(self, x: Number) -> Number:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.log(x)
-
-    def exp(self, x: Number) -> Number:
-        return np.exp(np.minimum(x, _LARGEST_EXPONENT))
-
-    def sqrt(self, x: Number) -> Number:
-        return np.sqrt(np.maximum(x, 0.0))
-
-    def reciprocal(self, x: Number) -> Number:
-        """Return 1 / x, or 0 for a variance of 0: conditioning on a constant does nothing."""
-        return 1 / np.where(x > 0, x, np.inf)

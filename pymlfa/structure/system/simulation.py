@@ -229,7 +229,8 @@ def column_errors(equations: Equations, masks: dict[int, Number]) -> Normal:
     measured = (x for x in equations.description.measured.values() if x.level == equations.level)
     variable_of = {column: variable for variable in measured for column in variable.columns}
     errors = Normal(
-        equations, {x: equations.drift(variable, x) for x, variable in variable_of.items()}
+        equations.functions,
+        {x: equations.drift(variable, x) for x, variable in variable_of.items()},
     )
     with_errors = [
         x for x in variable_of if variable_of[x].name in equations.system.errors.with_errors

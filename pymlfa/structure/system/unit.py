@@ -28,7 +28,7 @@ class Unit:
         """The dummies of the true categories, and the variables that are observed or drawn."""
         self.functions: dict[Variable, Linear] = {}
         """Each variable of the stages so far, as a function of the residuals."""
-        self.residuals = Normal(equations)
+        self.residuals = Normal(equations.functions)
         with_errors = equations.system.errors.with_errors
         self.leaves = {x for x in description.leaves if x.name not in with_errors}
         """Variables that nothing depends on. Their residual is independent noise, outside e."""
@@ -68,7 +68,7 @@ class Unit:
         if key in weights:
             remainder = 1.0 - weights.pop(key)
             # `reciprocal` takes no negative number.
-            factor = remainder * self.equations.reciprocal(remainder * remainder)
+            factor = remainder * self.equations.functions.reciprocal(remainder * remainder)
             base, weights = times(factor, base), {x: factor * w for x, w in weights.items()}
             self.functions[variable] = Linear(base, weights, noise)
         for other in earlier:
@@ -105,8 +105,10 @@ class Unit:
                 self.residuals.set_covariance(error, error, times(variance, 1 / count))
                 if count > 1:
                     scatter = plus(*((value - mean) * (value - mean) for value in values))
-                    log_scale = (count - 1) * equations.log(2 * math.pi * variance)
-                    log_density -= 0.5 * (equations.reciprocal(variance) * scatter + log_scale)
+                    log_scale = (count - 1) * equations.functions.log(2 * math.pi * variance)
+                    log_density -= 0.5 * (
+                        equations.functions.reciprocal(variance) * scatter + log_scale
+                    )
                     log_density -= 0.5 * math.log(count)
         for a, b in itertools.combinations(means, 2):
             covariance = equations.error(a.name, b.name, group)
