@@ -13,7 +13,7 @@ scales than a fit reports, and its thresholds other origins.
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, Protocol
+from typing import Any, ClassVar, Literal, Protocol, Self
 
 import numpy as np
 import pymc as pm
@@ -44,7 +44,7 @@ class Target(ABC):
     parameters: ParameterSpace
 
     @abstractmethod
-    def prepared(self, by_kernel: bool) -> "Target":
+    def prepared(self, by_kernel: bool) -> Self:
         """Compile or load the density, and tune it to the data. Sampling uses the returned target.
 
         Without `by_kernel`, the PyMC graph will be sampled, so its coordinates may not change.

@@ -21,6 +21,7 @@ from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
+from pymlfa.engines.joint_target import JointTarget
 from pymlfa.errors import UnsupportedError
 from pymlfa.kernels.jit import Ints, Reals, source_hash
 
@@ -121,21 +122,15 @@ def observe_responses(
     )
 
 
-def observe_jointly(
-    responses: Reals,
-    values: Tensor,
-    size: int,
-    log_joint: Callable[[Tensor, Tensor], Tensor],
-    simulate: Simulator,
-) -> None:
-    """Add `size` latent coordinates and `responses` to the open model.
+def observe_jointly(target: JointTarget, values: Tensor, kernel: Callable[..., Any]) -> None:
+    """Add the target's latent coordinates and its model's responses to the open model.
 
-    `log_joint` takes the values and the coordinates, and gives the log density of the coordinates
-    and the responses together. PyMC is told that the coordinates are standard normal, so the
-    responses get the rest of that density. Forward sampling draws latent variables of its own.
+    `kernel` gives the log density of the coordinates and the responses together. PyMC is told that
+    the coordinates are standard normal, so the responses get the rest of that density. Forward
+    sampling draws latent variables of its own.
     """
-    latents = pt.zeros(0)
-    if size:
+    responses, latents = target.model.responses, pt.zeros(0)
+    if size := target.layout.latents:
         pm.modelcontext(None).add_coord(f"{LATENTS}_dim", length=size)
         latents = pm.Normal(LATENTS, dims=f"{LATENTS}_dim")
 
@@ -145,6 +140,13 @@ def observe_jointly(
                 "The compiled likelihood holds the responses that the model was built with. Build "
                 "a model for the new data, or use marginalize=False."
             )
-        return log_joint(values, latents) + pt.sqr(latents).sum() / 2
+        packed = target.prepared(by_kernel=False).layout.data
+        log_joint = KernelOp(kernel)(values, latents, *packed)[0]
+        return log_joint + target.log_constant + pt.sqr(latents).sum() / 2
+
+    def simulate(values: Reals, rng: np.random.Generator) -> Reals:
+        # The responses have the same distribution on the working scale of the factors.
+        thresholds = target.parameterization.threshold_transform
+        return target.model.replicate(thresholds.restore(values), rng)
 
     observe_responses(responses, [values, latents], logp, simulate)

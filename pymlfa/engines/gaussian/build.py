@@ -23,7 +23,6 @@ from pymlfa.engines.gaussian.target import GaussianTarget
 from pymlfa.engines.op import KernelOp, Tensor, observe_responses
 from pymlfa.errors import UnsupportedError
 from pymlfa.kernels.gaussian.posterior import likelihood_and_gradient
-from pymlfa.kernels.jit import Reals
 from pymlfa.parameterization.identification import check_identification
 from pymlfa.parameterization.space import ParameterSpace
 from pymlfa.parameterization.starts import guess_values
@@ -31,10 +30,6 @@ from pymlfa.parameterization.thresholds import ThresholdTransform
 from pymlfa.parameterization.transformation import parameterize
 from pymlfa.spec.table import Table
 from pymlfa.structure.formulation import Formulation
-from pymlfa.structure.simulation import (
-    draw_blocks,
-    sum_over_levels,
-)
 
 
 class GaussianEngine(Engine[Formulation, GaussianTarget]):
@@ -70,12 +65,7 @@ class GaussianEngine(Engine[Formulation, GaussianTarget]):
             log_likelihood = KernelOp(likelihood_and_gradient)(values, *packed)[0]
             return log_likelihood + model.log_constant(value.data)
 
-        def simulate(values: Reals, rng: np.random.Generator) -> Reals:
-            return sum_over_levels(
-                model, draw_blocks(model, target.parameterization.blocks, values, rng)
-            )
-
-        observe_responses(model.responses, [values], logp, simulate)
+        observe_responses(model.responses, [values], logp, model.replicate)
 
     def add_explicit_responses(
         self,

@@ -7,7 +7,6 @@ linearly are integrated out exactly. The linear predictor of a single non-Gaussi
 integrated by adaptive Gauss-Hermite quadrature. Cluster effects and all other unknowns are sampled.
 """
 
-import numpy as np
 import pymc as pm
 
 from pymlfa.data.dataset import Dataset
@@ -17,10 +16,9 @@ from pymlfa.engines.general.explicit import add_explicit_responses
 from pymlfa.engines.general.layout import Layout
 from pymlfa.engines.general.priors import parameterize_system
 from pymlfa.engines.general.target import FEWEST_NODES, GeneralTarget
-from pymlfa.engines.op import KernelOp, Tensor, observe_jointly
+from pymlfa.engines.op import Tensor, observe_jointly
 from pymlfa.errors import UnsupportedError
 from pymlfa.kernels.general.posterior import joint_and_gradients
-from pymlfa.kernels.jit import Reals
 from pymlfa.parameterization.identification import check_identification
 from pymlfa.parameterization.latent_scales import note_empty_categories
 from pymlfa.parameterization.packing import prior_slots
@@ -53,17 +51,7 @@ class GeneralEngine(Engine[SystemFormulation, GeneralTarget]):
     def add_responses(
         self, model: SystemFormulation, target: GeneralTarget, values: Tensor
     ) -> None:
-        def log_joint(values: Tensor, latents: Tensor) -> Tensor:
-            without_constants = KernelOp(joint_and_gradients)(
-                values, latents, *target.tuned.layout.data
-            )
-            return without_constants[0] + model.system.response_constants.sum()
-
-        def simulate(values: Reals, rng: np.random.Generator) -> Reals:
-            # The responses have the same distribution on the working scale of the factors.
-            return model.replicate(target.parameterization.threshold_transform.restore(values), rng)
-
-        observe_jointly(model.responses, values, target.layout.latents, log_joint, simulate)
+        observe_jointly(target, values, joint_and_gradients)
 
     def add_explicit_responses(
         self,

@@ -13,7 +13,7 @@ so that models with different predictors can be compared. `values` are draws x t
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -27,7 +27,6 @@ from pymlfa.engines.general.row_posterior import Purpose, RowPosterior, row_post
 from pymlfa.engines.general.tracing import Entry
 from pymlfa.engines.importance_sampling import add_by_cluster, summing_matrix
 from pymlfa.kernels.jit import Ints, Reals
-from pymlfa.numerics.conditional_hmc import ConditionalHMC
 from pymlfa.parameterization.stick_breaking import StickBreaking
 from pymlfa.structure.system.equations import ArrayEquations, Effects
 from pymlfa.structure.system.formulation import SystemFormulation
@@ -56,10 +55,7 @@ class GeneralConditioner(Conditioner[SystemFormulation]):
     def sample_effects(self, rng: np.random.Generator) -> Iterator[Reals]:
         layout = _expanded_layout(self.model.system, self.draws.values[len(self.draws) // 2])
         working = np.array(layout.transform.to_working(self.draws.values), order="C")
-        centre, sizes = working[len(working) // 2], (layout.latents, layout.cluster_latents)
-        chain = ConditionalHMC(
-            layout.log_joint, partial(layout.averaged, centre), *sizes, centre, rng
-        )
+        chain = layout.chain(working[len(working) // 2], rng)
         for values in working:
             effects = layout.draw_clusters(values, chain.advance(values, rng), rng)[0]
             yield self.model.stack_effects(effects)

@@ -12,7 +12,7 @@ each combination of them (`copies`). `kernels.general.slots` gives each array's 
 import copy
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -20,8 +20,8 @@ from pymlfa.engines.general.copies import Copies, Units
 from pymlfa.engines.general.plan import Plan, make_plan
 from pymlfa.engines.general.responses import hermite_rule
 from pymlfa.engines.general.tracing import Driver, Entry, Tape, Tracer, trace_clusters, trace_rows
+from pymlfa.engines.joint_target import JointLayout
 from pymlfa.kernels.autodiff import slots as tape_slots
-from pymlfa.kernels.callbacks import average
 from pymlfa.kernels.general import slots
 from pymlfa.kernels.general.joint import log_joint
 from pymlfa.kernels.general.posterior import joint_and_gradients
@@ -56,7 +56,7 @@ class Batch:
     first_segment: int
 
 
-class Layout:
+class Layout(JointLayout):
     """The packed model, `data`, and the position of every latent variable in the kernel's vector.
 
     The kernel's values are those of `working`, the parameter table as the sampler parameterises it,
@@ -265,10 +265,6 @@ class Layout:
         pairs = int(np.clip(_AVERAGED_COORDINATES // self.latents, 1, 4))
         half = np.random.default_rng(0).choice([-1.0, 1.0], (pairs, self.latents))
         return np.concatenate([half, -half])
-
-    def averaged(self, values: Reals, of_clusters: Reals) -> tuple[float, Reals]:
-        """Average `log_joint` over the typical points, about these coordinates of the clusters."""
-        return average(partial(self.log_joint, values), self.latents, of_clusters, self.typical)
 
     def place(self, values: Reals, latents: Reals) -> tuple[Reals, Reals]:
         """Compute the effects from the coordinates.

@@ -12,10 +12,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from pymlfa.engines.base import HIGHEST_QUADRATURE_ERROR
-from pymlfa.engines.effects import MOST_STORED_EFFECTS, effects_dataset
+from pymlfa.engines.effects import MOST_STORED_EFFECTS
 from pymlfa.engines.general.layout import Layout
 from pymlfa.engines.general.pseudo_observations import fit_pseudo_observations
 from pymlfa.engines.joint_target import (
@@ -28,7 +27,6 @@ from pymlfa.errors import ModelError
 from pymlfa.kernels.callbacks import Density
 from pymlfa.kernels.general.posterior import log_posterior
 from pymlfa.kernels.jit import Reals
-from pymlfa.structure.posterior_variables import to_values
 from pymlfa.structure.system.formulation import SystemFormulation
 
 FEWEST_NODES, _MOST_NODES = 5, 80
@@ -36,11 +34,7 @@ _CHECKED_POINTS = 20
 
 
 @dataclass(frozen=True)
-class GeneralTarget(JointTarget):
-    model: SystemFormulation
-    layout: Layout
-    mode: Reals | None = None
-
+class GeneralTarget(JointTarget[SystemFormulation, Layout]):
     @property
     def kept(self) -> int:
         layout = self.layout
@@ -57,26 +51,16 @@ class GeneralTarget(JointTarget):
     def cautions(self, variables: Mapping[str, Reals]) -> list[str]:
         return self.parameters.cautions(variables, asked_only=True)
 
-    def effects(self, draws: Reals, mode: Reals, rng: np.random.Generator) -> xr.Dataset:
-        if self.kept == self.count:
-            return xr.Dataset()
-        model, parameterization, values = self.model, self.parameterization, self.values(draws)
-        effects = np.empty((*draws.shape[:2], *model.effects_shape))
-        for at in np.ndindex(draws.shape[:2]):
-            drawn = self.layout.draw_clusters(values[at], draws[at][self.count :], rng)[0]
-            effects[at] = model.stack_effects(drawn)
-        # The factors take the scale and the sign that the fit reports.
-        scaling = parameterization.factor_scaling
-        constants = scaling.to_reported(values)[1] * parameterization.signs(
-            values, self.values(mode)
-        )
-        for number, (group, level, name) in enumerate(scaling.scaling.latents):
-            if level:
-                columns = model.cluster_columns[group, level]
-                effects[:, :, model.effect_names.index(name), columns] *= constants[
-                    ..., number, None
-                ]
-        return effects_dataset(model, effects)
+    @property
+    def log_constant(self) -> float:
+        return self.model.system.response_constants.sum()
+
+    @property
+    def stores_effects(self) -> bool:
+        return self.kept > self.count
+
+    def _effects_at(self, values: Reals, latents: Reals, rng: np.random.Generator) -> Reals:
+        return self.model.stack_effects(self.layout.draw_clusters(values, latents, rng)[0])
 
     def prepared(self, by_kernel: bool) -> "GeneralTarget":
         return self.tuned
@@ -128,14 +112,11 @@ class GeneralTarget(JointTarget):
     def review(
         self, variables: Mapping[str, Reals], refine: bool
     ) -> tuple[dict[str, Any], "GeneralTarget | None"]:
-        layout, transform = self.layout, self.parameterization.threshold_transform
+        layout = self.layout
         samples_rows = layout.latents > layout.cluster_latents
         if not layout.uses_quadrature:
             return {"likelihood_path": "sampled" if samples_rows else "exact"}, None
-        values = to_values(transform.reported, variables).reshape(-1, len(transform.reported.rows))
-        chosen = values[:: max(len(values) // (3 * _CHECKED_POINTS), 1)]
-        points = self.parameterization.factor_scaling.to_working(transform.to_working(chosen))
-        error, finer = self._check_nodes(np.array(points, order="C"), HIGHEST_QUADRATURE_ERROR)
+        error, finer = self._check_nodes(self._reviewed_values(variables), HIGHEST_QUADRATURE_ERROR)
         record = {
             "likelihood_path": "sampled" if samples_rows else "quadrature",
             "quadrature_nodes": layout.nodes,

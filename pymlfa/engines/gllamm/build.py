@@ -13,12 +13,10 @@ from pymlfa.data.moments import sample_moments
 from pymlfa.engines.base import Engine
 from pymlfa.engines.explicit.graph import add_explicit_responses
 from pymlfa.engines.gllamm.conditioner import GllammConditioner
-from pymlfa.engines.gllamm.fitted import log_constants
 from pymlfa.engines.gllamm.layout import arrange
 from pymlfa.engines.gllamm.target import GllammTarget
-from pymlfa.engines.op import KernelOp, Tensor, observe_jointly
+from pymlfa.engines.op import Tensor, observe_jointly
 from pymlfa.kernels.gllamm.posterior import joint_and_gradients
-from pymlfa.kernels.jit import Reals
 from pymlfa.kernels.pack import pack
 from pymlfa.parameterization.identification import check_identification, generic_values
 from pymlfa.parameterization.latent_scales import latent_scales, note_empty_categories
@@ -55,23 +53,13 @@ class GllammEngine(Engine[Formulation, GllammTarget]):
         sds = {node[2]: sd for node, sd in guess.sd.items() if node[1]} | moments.sd
         return GllammTarget(
             ParameterSpace(parameterization, pack(arrangement.base)),
+            model,
             arrangement.first_layout(),
             np.array([sds[name] for name in model.effect_names]),
         )
 
     def add_responses(self, model: Formulation, target: GllammTarget, values: Tensor) -> None:
-        def log_joint(values: Tensor, latents: Tensor) -> Tensor:
-            constant = sum(log_constants(model, level).sum() for level in range(model.top + 1))
-            packed = target.for_graph.layout.data
-            return KernelOp(joint_and_gradients)(values, latents, *packed)[0] + constant
-
-        def simulate(values: Reals, rng: np.random.Generator) -> Reals:
-            rescaled = target.parameterization.factor_scaling.to_reported(values)[0]
-            return model.replicate(
-                target.parameterization.threshold_transform.restore(rescaled), rng
-            )
-
-        observe_jointly(model.responses, values, target.layout.latents, log_joint, simulate)
+        observe_jointly(target, values, joint_and_gradients)
 
     def add_explicit_responses(
         self,

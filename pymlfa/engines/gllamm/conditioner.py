@@ -8,7 +8,7 @@ A block is one level of one group, and a piece is a few rows of one group.
 """
 
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -24,7 +24,6 @@ from pymlfa.engines.gllamm.conditioning import RowConditioner, RowPiece, given_e
 from pymlfa.engines.gllamm.fitted import FittedModel, log_constants
 from pymlfa.engines.gllamm.sign_flips import find_sign_flips
 from pymlfa.kernels.jit import Ints, Reals
-from pymlfa.numerics.conditional_hmc import ConditionalHMC
 from pymlfa.spec.table import BlockKey
 from pymlfa.structure.equations import same_level_mask
 from pymlfa.structure.formulation import Formulation
@@ -40,14 +39,8 @@ class GllammConditioner(Conditioner[Formulation]):
 
     def sample_effects(self, rng: np.random.Generator) -> Iterator[Reals]:
         """Follow the draws with one chain of Hamiltonian Monte Carlo."""
-        layout, typical = self.fitted.expanded_layout, self.fitted.typical
-        sizes, averaged = (
-            (layout.latents, layout.cluster_latents),
-            partial(layout.averaged, typical),
-        )
-        chain = ConditionalHMC(
-            layout.log_joint, averaged, *sizes, typical, np.random.default_rng(0)
-        )
+        layout = self.fitted.expanded_layout
+        chain = layout.chain(self.fitted.typical, np.random.default_rng(0))
         for values in np.array(self.draws.values, order="C"):
             yield layout.effects(values, chain.advance(values, rng), rng)
 

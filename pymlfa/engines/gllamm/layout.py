@@ -10,7 +10,7 @@ moves, first the clusters' and then the rows'.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -18,8 +18,8 @@ from pymlfa.engines.gllamm.row_segments import row_data
 from pymlfa.engines.gllamm.segments import LevelData, Segment
 from pymlfa.engines.gllamm.sign_flips import sign_flip_count
 from pymlfa.engines.gllamm.structure import GroupStructure
+from pymlfa.engines.joint_target import JointLayout
 from pymlfa.kernels import slots as common
-from pymlfa.kernels.callbacks import average
 from pymlfa.kernels.gllamm import slots
 from pymlfa.kernels.gllamm.posterior import log_joint
 from pymlfa.kernels.jit import Reals
@@ -176,7 +176,7 @@ class Placed:
     expansion_columns: slice
 
 
-class Layout:
+class Layout(JointLayout):
     """The pack of a model's data, and the joint density that the kernel computes from it."""
 
     def __init__(
@@ -282,10 +282,6 @@ class Layout:
         pairs = int(np.clip(_AVERAGED_ROWS // max(units, 1), 1, 8))
         half = np.random.default_rng(0).standard_normal((pairs, self.latents - fixed))
         return np.pad(np.concatenate([half, -half]), ((0, 0), (fixed, 0)))
-
-    def averaged(self, values: Reals, of_clusters: Reals) -> tuple[float, Reals]:
-        """Average `log_joint` over the `typical` draws, about these clusters' coordinates."""
-        return average(partial(self.log_joint, values), self.latents, of_clusters, self.typical)
 
     def effects(self, values: Reals, latents: Reals, rng: np.random.Generator | None) -> Reals:
         """Return effects x clusters: each cluster's deviation from what its predictors imply.

@@ -13,10 +13,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from pymlfa.engines.base import HIGHEST_QUADRATURE_ERROR
-from pymlfa.engines.effects import MOST_STORED_EFFECTS, effects_dataset
+from pymlfa.engines.effects import MOST_STORED_EFFECTS
+from pymlfa.engines.gllamm.fitted import log_constants
 from pymlfa.engines.gllamm.layout import Layout
 from pymlfa.engines.gllamm.pseudo_observations import fit_pseudo_observations
 from pymlfa.engines.joint_target import (
@@ -30,11 +30,10 @@ from pymlfa.kernels.callbacks import Density
 from pymlfa.kernels.gllamm.posterior import log_posterior
 from pymlfa.kernels.jit import Reals
 from pymlfa.numerics.whitening import maximize_holding, whiten
-from pymlfa.structure.posterior_variables import to_values
+from pymlfa.structure.formulation import Formulation
 
-# The points at which a grid is checked, before sampling and after it.
+# The points at which a grid is checked before sampling.
 _CHECKED_POINTS = 12
-_REVIEWED_DRAWS = 60
 _ROUNDS_WITH_LOOPS_HELD = 2
 # After sampling, a finer grid's error must be this many times under the limit. That is less than
 # before it, since these are real posterior draws, and such items mix badly without a grid.
@@ -42,44 +41,33 @@ _MARGIN_AT_DRAWS = 2.0
 
 
 @dataclass(frozen=True)
-class GllammTarget(JointTarget):
-    layout: Layout
+class GllammTarget(JointTarget[Formulation, Layout]):
     sds: Reals
     """The approximate sd of each cluster effect."""
-    mode: Reals | None = None
 
     def suited_to(self, x: Reals) -> tuple["GllammTarget", Reals]:
         target = replace(self, mode=x)._tuned(self.layout.quadrature_level)[0]
         return target, target.start
 
     @property
-    def _stores_effects(self) -> bool:
+    def stores_effects(self) -> bool:
         # Drawing random coefficients again costs more, so twice as many are stored.
-        most = MOST_STORED_EFFECTS * (2 if self.layout.observations.table.varying else 1)
+        most = MOST_STORED_EFFECTS * (2 if self.model.table.varying else 1)
         return 0 < len(self.sds) * self.layout.clusters <= most
 
     @property
     def kept(self) -> int:
-        return self.count + (self.layout.cluster_latents if self._stores_effects else 0)
+        return self.count + (self.layout.cluster_latents if self.stores_effects else 0)
 
     def density(self) -> Density:
         return self._bound(log_posterior())
 
-    def effects(self, draws: Reals, mode: Reals, rng: np.random.Generator) -> xr.Dataset:
-        if not self._stores_effects:
-            return xr.Dataset()
-        values, observations = self.values(draws), self.layout.observations
-        effects = np.empty((*draws.shape[:2], *observations.effects_shape))
-        for at in np.ndindex(draws.shape[:2]):
-            effects[at] = self.layout.effects(values[at], np.array(draws[at][self.count :]), rng)
-        # A factor's effects change their sign wherever its loadings are aligned to the mode's.
-        signs = self.parameterization.signs(values, self.values(mode))
-        latents = self.parameterization.factor_scaling.scaling.latents
-        for key, columns in observations.cluster_columns.items():
-            for name in observations.table.carried(key):
-                sign = signs[..., latents.index((*key, name)), None]
-                effects[:, :, observations.effect_names.index(name), columns] *= sign
-        return effects_dataset(observations, effects)
+    @property
+    def log_constant(self) -> float:
+        return sum(log_constants(self.model, level).sum() for level in range(self.model.top + 1))
+
+    def _effects_at(self, values: Reals, latents: Reals, rng: np.random.Generator) -> Reals:
+        return self.layout.effects(values, latents, rng)
 
     def prepared(self, by_kernel: bool) -> "GllammTarget":
         return self._with_adequate_grid(fall_back=True) if by_kernel else self.for_graph
@@ -161,16 +149,12 @@ class GllammTarget(JointTarget):
     def review(
         self, variables: Mapping[str, Reals], refine: bool
     ) -> tuple[dict[str, Any], "GllammTarget | None"]:
-        layout, thresholds = self.layout, self.parameterization.threshold_transform
+        layout = self.layout
         if layout.quadrature_level is None:
             sampled = any(rows.latent_basis.discrete for rows in layout.arrangement.row_data)
             return {"likelihood_path": "sampled" if sampled else "cells"}, None
-        reported = to_values(thresholds.reported, variables)
-        reported = reported.reshape(-1, reported.shape[-1])
-        chosen = reported[:: max(len(reported) // _REVIEWED_DRAWS, 1)]
-        working = self.parameterization.factor_scaling.to_working(thresholds.to_working(chosen))
-        rng = np.random.default_rng(0)
-        points = [(x, rng.standard_normal(layout.latents)) for x in np.array(working, order="C")]
+        working, rng = self._reviewed_values(variables), np.random.default_rng(0)
+        points = [(values, rng.standard_normal(layout.latents)) for values in working]
         error = error_spread(layout.grid_error(points))
         attributes = {
             "likelihood_path": "quadrature",
