@@ -21,7 +21,7 @@ import xarray as xr
 
 from pymlfa.data.dataset import Dataset
 from pymlfa.engines.conditioner import Conditioner
-from pymlfa.engines.op import Tensor
+from pymlfa.engines.op import Scales, Tensor
 from pymlfa.kernels.callbacks import Density
 from pymlfa.kernels.jit import Reals
 from pymlfa.parameterization.space import LoopCoordinates, ParameterSpace
@@ -185,12 +185,10 @@ class Engine[F: Formulation, T: Target | CompoundTarget](ABC):
     def add_responses(self, model: F, target: T, values: Tensor) -> None:
         """Add all the responses to the open PyMC model as one variable; see `engines.op`."""
 
-    def add_explicit_responses(
-        self, graph: pm.Model, model: F, target: T, values: Tensor, constants: Tensor
-    ) -> None:
-        """Add the latent variables and the responses to `graph` as ordinary PyMC variables.
+    def add_explicit_responses(self, model: F, target: T, values: Tensor, scales: Scales) -> None:
+        """Add the latent variables and the responses to the open model as ordinary PyMC variables.
 
-        `constants` are the multipliers that put each latent variable on its reported scale.
+        `values` have the reported thresholds and rates, and the factors on their working scales.
         """
         raise NotImplementedError
 

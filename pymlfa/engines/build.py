@@ -30,13 +30,14 @@ def build_model(
     # model=None keeps it from nesting inside a model whose context happens to be open.
     with pm.Model(model=None) as graph:
         values = add_priors(graph, parameterization)
-        constants = add_named_variables(graph, parameterization, values)
+        scales = add_named_variables(graph, parameterization, values)
         if joint := marginalize or not engine.has_explicit_graph:
             graph.add_coord("row", length=data.size)
             graph.add_coord("response", formulation.response_names)
             engine.add_responses(formulation, target, values)
         else:
-            engine.add_explicit_responses(graph, formulation, target, values, constants)
+            restored = parameterization.threshold_transform.restore(values)
+            engine.add_explicit_responses(formulation, target, restored, scales)
     priors = describe_priors(parameterization)
     blueprint = Blueprint(engine, formulation, target, marginalize, priors, options)
     return attach(graph, blueprint, joint)

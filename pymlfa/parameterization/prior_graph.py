@@ -27,6 +27,7 @@ from pymlfa.structure.posterior_variables import (
     derive,
     rows_by_variable,
 )
+from pymlfa.structure.scaling import Node
 
 type Tensor = Any
 
@@ -144,10 +145,10 @@ def _means_are_intercepts(parameterization: Parameterization) -> bool:
 
 def add_named_variables(
     model: pm.Model, parameterization: Parameterization, values: Tensor
-) -> Tensor:
+) -> dict[Node, Tensor]:
     """Add `loadings` and the other reported variables, on the user's scale with aligned signs.
 
-    Return the constants that put each latent variable on that scale.
+    Return for each latent variable the constant that puts it on that scale.
     """
     table, flips = parameterization.threshold_transform.reported, parameterization.reported_flips
     values, constants = parameterization.factor_scaling.to_reported(values, pt)
@@ -164,4 +165,5 @@ def add_named_variables(
         pm.Deterministic(
             DERIVED, pt.stack(derive(table, values, _FUNCTIONS)), dims=DIMENSIONS[DERIVED]
         )
-    return constants
+    latents = parameterization.factor_scaling.scaling.latents
+    return {node: constants[number] for number, node in enumerate(latents)}

@@ -23,13 +23,13 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 
 from pymlfa.engines.explicit.variables import BlockVariables
+from pymlfa.engines.op import Scales, Tensor
 from pymlfa.kernels.gllamm.moments import NOISE_SHARE, NOISE_SMOOTHING
 from pymlfa.kernels.jit import Reals
-from pymlfa.parameterization.prior_graph import Tensor, total_effects
+from pymlfa.parameterization.prior_graph import total_effects
 from pymlfa.parameterization.transformation import Parameterization
 from pymlfa.spec.table import BlockKey, Table
 from pymlfa.structure.blocks import Block
@@ -39,17 +39,16 @@ from pymlfa.structure.observations import Observations
 
 
 def add_explicit_responses(
-    graph: pm.Model,
     observations: Observations,
     parameterization: Parameterization,
     values: Tensor,
-    constants: Tensor,
+    scales: Scales,
     bases: Mapping[BlockKey, LatentBasis] | None = None,
 ) -> None:
     """Add the innovations, responses and factors of every block.
 
-    `values` are those of the table as it is sampled, and `constants` rescale its factors to the
-    reported ones. A model with discrete responses or varying paths needs each block's basis.
+    `values` have the reported thresholds, and the factors on their working scales.
+    A model with discrete responses or varying paths needs each block's basis.
     """
     table = observations.table
     same_level = values * same_level_mask(table) if table.varying else values
@@ -58,14 +57,14 @@ def add_explicit_responses(
         coarser: dict[BlockKey, Tensor] = {}
         for level in [*sorted(sizes, key=lambda k: (sizes[k], -k)), 0]:
             key = group, level
-            added = BlockVariables(graph, observations, parameterization, key)
+            added = BlockVariables(observations, parameterization, key)
             if bases and table.varying and level == 0:
                 variables = _add_varying_rows(added, bases[key], values, coarser)
             else:
                 variables = _add_linear_block(
                     added, bases[key] if bases else None, same_level, coarser
                 )
-            added.add_factors(variables, constants)
+            added.add_factors(variables, scales)
             coarser[key] = variables
 
 

@@ -14,25 +14,21 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.exceptions import ImputationWarning
 
+from pymlfa.engines.op import Scales, Tensor
 from pymlfa.families.base import Given
-from pymlfa.kernels.jit import Ints, Reals
-from pymlfa.parameterization.prior_graph import Tensor
+from pymlfa.kernels.jit import Reals
 from pymlfa.parameterization.transformation import Parameterization
 from pymlfa.spec.table import BlockKey
 from pymlfa.structure.observations import Observations
 
 
 class BlockVariables:
-    """Adds one block's variables to a model. Lists of integers are positions in v."""
+    """Adds one block's variables to the open model. Lists of integers are positions in v."""
 
     def __init__(
-        self,
-        graph: pm.Model,
-        observations: Observations,
-        parameterization: Parameterization,
-        key: BlockKey,
+        self, observations: Observations, parameterization: Parameterization, key: BlockKey
     ) -> None:
-        self.graph, self.observations, self.parameterization = graph, observations, parameterization
+        self.observations, self.parameterization = observations, parameterization
         self.block = parameterization.blocks[key]
         names, discrete = observations.responses_observed_at(key), observations.table.discrete
         self.gaussian = [self.block.position[name] for name in names if name not in discrete]
@@ -42,14 +38,14 @@ class BlockVariables:
         self._prefix = f"{unit}_" if level else ""
         self._suffix = f"_g{group + 1}" if len(observations.table.groups) > 1 else ""
         self._units = unit + self._suffix
-        graph.add_coord(self._units, length=len(observations.members[key]))
+        pm.modelcontext(None).add_coord(self._units, length=len(observations.members[key]))
 
     def _name(self, stem: str) -> str:
         return f"{self._prefix}{stem}{self._suffix}"
 
     def _dims(self, stem: str, labels: list[str]) -> tuple[str, str]:
         """Register a dimension with these labels, and return the dimensions units x labels."""
-        self.graph.add_coord(self._name(stem), labels)
+        pm.modelcontext(None).add_coord(self._name(stem), labels)
         return self._units, self._name(stem)
 
     def add_innovations(self, sampled: list[int]) -> Tensor:
@@ -57,11 +53,11 @@ class BlockVariables:
         labels = [self.block.variables[k] for k in sampled]
         return pm.Normal(self._name("innovations"), dims=self._dims("innovation", labels))
 
-    def add_factors(self, variables: Tensor, constants: Tensor) -> None:
+    def add_factors(self, variables: Tensor, scales: Scales) -> None:
         """Record the latent variables, each times the constant that gives its reported scale."""
-        block, latents = self.block, self.parameterization.factor_scaling.scaling.latents
+        block = self.block
         if block.latent:
-            scale = constants[[latents.index((*block.key, name)) for name in block.latent]]
+            scale = pt.stack([scales[(*block.key, name)] for name in block.latent])
             factors = variables[:, len(block.observed) :] * scale
             pm.Deterministic(
                 self._name("factors"), factors, dims=self._dims("factor", block.latent)
@@ -122,18 +118,9 @@ class BlockVariables:
         # A probit's residual that covaries with others is only in part its link's.
         parameters["variance"] = noise[columns[items]]
         rows = np.array([table.thresholds.get((key[0], name), []) for name in names], dtype=int)
-        thresholds = self._thresholds(values, rows)[items]
-        parameters["thresholds"] = [thresholds[:, k] for k in range(rows.shape[1])]
+        parameters["thresholds"] = [values[of_items[items]] for of_items in rows.T]
         exposures = np.array([data.exposure(name)[data.units(key)] for name in names])
         given = Given(eta[units, columns[items]], exposures[items, units], parameters)
         distribution, arguments = response.distribution(pm, given)
         cells = observed[units, items].astype(np.float64 if response.continuous else np.int64)
         distribution(self._name(stem), **arguments, observed=cells)
-
-    def _thresholds(self, values: Tensor, rows: Ints) -> Tensor:
-        """Return the thresholds of these table rows. Each is sampled as a sum of gaps."""
-        transform = self.parameterization.threshold_transform
-        chains = [transform.chain(row) for row in rows.ravel().tolist()]
-        gaps = sorted({row for chain in chains for row in chain})
-        sums = np.array([np.isin(gaps, chain) for chain in chains], dtype=float)
-        return (sums @ values[gaps]).reshape(rows.shape) if gaps else pt.zeros(rows.shape)

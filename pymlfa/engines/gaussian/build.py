@@ -10,7 +10,6 @@ sufficient statistics.
 """
 
 import numpy as np
-import pymc as pm
 from pytensor.graph.basic import Constant
 
 from pymlfa.data.dataset import Dataset
@@ -20,7 +19,7 @@ from pymlfa.engines.explicit.graph import add_explicit_responses
 from pymlfa.engines.gaussian.conditioner import GaussianConditioner
 from pymlfa.engines.gaussian.data_slots import pack_model
 from pymlfa.engines.gaussian.target import GaussianTarget
-from pymlfa.engines.op import KernelOp, Tensor, observe_responses
+from pymlfa.engines.op import KernelOp, Scales, Tensor, observe_responses
 from pymlfa.errors import UnsupportedError
 from pymlfa.kernels.gaussian.posterior import likelihood_and_gradient
 from pymlfa.parameterization.identification import check_identification
@@ -68,11 +67,6 @@ class GaussianEngine(Engine[Formulation, GaussianTarget]):
         observe_responses(model.responses, [values], logp, model.replicate)
 
     def add_explicit_responses(
-        self,
-        graph: pm.Model,
-        model: Formulation,
-        target: GaussianTarget,
-        values: Tensor,
-        constants: Tensor,
+        self, model: Formulation, target: GaussianTarget, values: Tensor, scales: Scales
     ) -> None:
-        add_explicit_responses(graph, model, target.parameterization, values, constants)
+        add_explicit_responses(model, target.parameterization, values, scales)

@@ -7,8 +7,6 @@ linearly are integrated out exactly. The linear predictor of a single non-Gaussi
 integrated by adaptive Gauss-Hermite quadrature. Cluster effects and all other unknowns are sampled.
 """
 
-import pymc as pm
-
 from pymlfa.data.dataset import Dataset
 from pymlfa.engines.base import Engine
 from pymlfa.engines.general.conditioner import GeneralConditioner
@@ -16,7 +14,7 @@ from pymlfa.engines.general.explicit import add_explicit_responses
 from pymlfa.engines.general.layout import Layout
 from pymlfa.engines.general.priors import parameterize_system
 from pymlfa.engines.general.target import FEWEST_NODES, GeneralTarget
-from pymlfa.engines.op import Tensor, observe_jointly
+from pymlfa.engines.op import Scales, Tensor, observe_jointly
 from pymlfa.errors import UnsupportedError
 from pymlfa.kernels.general.posterior import joint_and_gradients
 from pymlfa.parameterization.identification import check_identification
@@ -54,19 +52,9 @@ class GeneralEngine(Engine[SystemFormulation, GeneralTarget]):
         observe_jointly(target, values, joint_and_gradients)
 
     def add_explicit_responses(
-        self,
-        graph: pm.Model,
-        model: SystemFormulation,
-        target: GeneralTarget,
-        values: Tensor,
-        constants: Tensor,
+        self, model: SystemFormulation, target: GeneralTarget, values: Tensor, scales: Scales
     ) -> None:
-        parameterization = target.parameterization
-        latents = parameterization.factor_scaling.scaling.latents
-        scales = {node: constants[number] for number, node in enumerate(latents)}
-        add_explicit_responses(
-            model.system, parameterization.threshold_transform.restore(values), scales
-        )
+        add_explicit_responses(model.system, values, scales)
 
 
 def _refuse_latent_responses_that_explain(table: Table) -> None:

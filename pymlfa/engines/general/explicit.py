@@ -22,14 +22,13 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymlfa.engines.general.plan import generic_unit, independent
-from pymlfa.engines.op import Tensor
+from pymlfa.engines.op import Scales, Tensor
 from pymlfa.errors import UnsupportedError
 from pymlfa.kernels.jit import Ints
 from pymlfa.numerics.normal import Functions, Linear, Number, is_zero
 from pymlfa.pymc_hooks.category_step import mark_categories, mark_rows
 from pymlfa.pymc_hooks.support_points import start_at
 from pymlfa.spec.measurement import Measured
-from pymlfa.structure.scaling import Node
 from pymlfa.structure.system.description import Variable
 from pymlfa.structure.system.equations import Equations
 from pymlfa.structure.system.errors import UNKNOWN
@@ -95,7 +94,7 @@ class _Tensors(Equations):
         return mark_rows(distribution(label, **given, dims=f"{label}_unit"), self.rows[mask])
 
 
-def add_explicit_responses(system: System, values: Tensor, scales: dict[Node, Tensor]) -> None:
+def add_explicit_responses(system: System, values: Tensor, scales: Scales) -> None:
     """Add the unknowns and the columns to the model. `scales` put factors on the reported scale."""
     if any((system.errors.groups(level) == UNKNOWN).any() for level in range(system.top + 1)):
         raise UnsupportedError(

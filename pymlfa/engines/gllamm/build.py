@@ -6,7 +6,6 @@ on a grid, or are sampled where a grid would be too large.
 """
 
 import numpy as np
-import pymc as pm
 
 from pymlfa.data.dataset import Dataset
 from pymlfa.data.moments import sample_moments
@@ -15,7 +14,7 @@ from pymlfa.engines.explicit.graph import add_explicit_responses
 from pymlfa.engines.gllamm.conditioner import GllammConditioner
 from pymlfa.engines.gllamm.layout import arrange
 from pymlfa.engines.gllamm.target import GllammTarget
-from pymlfa.engines.op import Tensor, observe_jointly
+from pymlfa.engines.op import Scales, Tensor, observe_jointly
 from pymlfa.kernels.gllamm.posterior import joint_and_gradients
 from pymlfa.kernels.pack import pack
 from pymlfa.parameterization.identification import check_identification, generic_values
@@ -62,16 +61,11 @@ class GllammEngine(Engine[Formulation, GllammTarget]):
         observe_jointly(target, values, joint_and_gradients)
 
     def add_explicit_responses(
-        self,
-        graph: pm.Model,
-        model: Formulation,
-        target: GllammTarget,
-        values: Tensor,
-        constants: Tensor,
+        self, model: Formulation, target: GllammTarget, values: Tensor, scales: Scales
     ) -> None:
         structures = target.layout.arrangement.structures
         bases = {basis.block.key: basis for x in structures for basis in x.latent_bases}
-        add_explicit_responses(graph, model, target.parameterization, values, constants, bases)
+        add_explicit_responses(model, target.parameterization, values, scales, bases)
 
 
 class VaryingGllammEngine(GllammEngine):
