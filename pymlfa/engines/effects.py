@@ -23,9 +23,7 @@ def _levels(observations: Observations) -> Iterator[tuple[str, list[str], Ints, 
     """Yield each level's prefix, its effects' names, and its clusters' columns and labels."""
     for level, clusters in enumerate(observations.data.clusters, start=1):
         keys = [key for key in observations.cluster_columns if key[1] == level]
-        columns = np.empty(clusters.size, dtype=int)
-        for key in keys:
-            columns[observations.members[key]] = observations.cluster_columns[key]
+        columns = observations.level_columns[level]
         names = dict.fromkeys(name for key in keys for name in observations.effects_of(key))
         yield f"level{level + 1}", list(names), columns, storable_labels(clusters.labels)
 

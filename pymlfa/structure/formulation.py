@@ -32,6 +32,11 @@ class Formulation(Observations):
     """A structural equation model. `formulate` returns this, or a subclass that suits the table."""
 
     @property
+    def paths(self) -> Observations:
+        """The ordinary path model whose variances, standardised values and cautions these are."""
+        return self
+
+    @property
     def outcome(self) -> str | None:
         """The one variable that the model explains, if it models the others only as predictors."""
         return None
@@ -67,26 +72,26 @@ class Formulation(Observations):
 
     def standardize(self, values: Reals, scope: Scope) -> Reals:
         """Return the values that the table would have if its variables had variance 1."""
-        return standardize(self, values, scope)
+        return standardize(self.paths, values, scope)
 
     def standard_units(self, values: Reals, scope: Scope) -> StandardUnits:
         """Return the standard deviations behind `standardize`, for expressions in several rows."""
-        return standard_units(self, values, scope)
+        return standard_units(self.paths, values, scope)
 
     def cautions(self, values: Reals) -> list[str]:
         """Say what makes these draws easy to misread."""
-        return latent_cautions(self, values)
+        return latent_cautions(self.paths, values)
 
     def variance_of(self, variable: tuple[int, int, str], values: Reals) -> Reals:
         """Return the draws of the implied variance, for a group, a level and a name."""
-        key = variable[:2]
-        return implied_variances(self, key, values)[:, self.blocks[key].position[variable[2]]]
+        paths, key = self.paths, variable[:2]
+        return implied_variances(paths, key, values)[:, paths.blocks[key].position[variable[2]]]
 
     def effect_sizes(self, name: EffectSize, values: Reals) -> Quantities:
-        return effect_sizes.BY_NAME[name](self, values)
+        return effect_sizes.BY_NAME[name](self.paths, values)
 
     def reliability(self, values: Reals, scale: ScoreScale) -> Reliabilities:
-        return reliability(self, values, scale)
+        return reliability(self.paths, values, scale)
 
     def replicate(
         self, values: Reals, rng: np.random.Generator, effects: np.ndarray | None = None

@@ -56,6 +56,14 @@ class Observations:
         ends = np.cumsum([0, *sizes.values()])
         return {key: np.arange(ends[k], ends[k + 1]) for k, key in enumerate(sizes)}
 
+    @cached_property
+    def level_columns(self) -> dict[int, Ints]:
+        """The same for each cluster level, in the order of its clusters' labels."""
+        columns = {k: np.empty(x.size, dtype=np.int64) for k, x in enumerate(self.data.clusters, 1)}
+        for key, of_block in self.cluster_columns.items():
+            columns[key[1]][self.members[key]] = of_block
+        return columns
+
     @property
     def effects_shape(self) -> tuple[int, int]:
         """The numbers of effects, and of clusters at all levels."""

@@ -115,7 +115,7 @@ class Tracer(Equations):
 def threshold_centre(equations: Equations, eta: Variable) -> Number:
     """Return the mean of a response's thresholds, or 0. Its pseudo-observations move with it."""
     response = equations.description.responses[eta]
-    thresholds = equations.family_parameters(response).get("thresholds", [0.0])
+    thresholds = equations.family_parameters(response)["thresholds"] or [0.0]
     return times(plus(*thresholds), 1 / len(thresholds))
 
 

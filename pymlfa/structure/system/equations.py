@@ -125,17 +125,14 @@ class Equations(ABC):
 
     def family_parameters(self, response: Measured) -> dict[str, Any]:
         """Return the parameters of a response's family by name, as `families.base` lists them."""
-        table, family, name = self.system.table, self.family(response), response.name
-        rows = {x.op: k for k, x in enumerate(table.rows) if (x.group, x.lhs) == (self.group, name)}
-        parameters = {x.name: self.value(rows[x.op]) for x in family.parameters}
-        if family.owns_residual:
-            variance = self.value(table.variance_rows[self.group, response.level, name])
+        family = self.family(response)
+        parameters = self.system.table.family_values(self.group, response.name, self.value)
+        if family.owns_residual and is_zero(parameters["variance"]):
             # A formula's table shows 0 for the logistic distribution's own variance.
-            parameters["variance"] = family.noise if is_zero(variance) else variance
-        if family.categories:
+            parameters["variance"] = family.noise
+        if family.categories and not parameters["thresholds"]:
             # A formula's binary response has an intercept, and its threshold at 0.
-            thresholds = table.thresholds.get((self.group, name), [None])
-            parameters["thresholds"] = [self.value(position) for position in thresholds]
+            parameters["thresholds"] = [0.0]
         return parameters
 
     def drift(self, variable: Measured, column: str) -> Number:

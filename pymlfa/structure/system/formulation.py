@@ -44,13 +44,9 @@ class SystemFormulation(Formulation):
     def outcome_names(self) -> list[str]:
         return self.system.outcomes
 
-    @cached_property
-    def responses(self) -> Reals:
-        values = np.array([self.data.values[name] for name in self.response_names]).T
-        for group in self.system.groups:
-            for name in set(self.system.outcomes) - set(group.outcomes):
-                values[self.data.units((group.group, 0)), self.response_names.index(name)] = np.nan
-        return values
+    def group_responses(self, group: int) -> list[str]:
+        elsewhere = set(self.system.outcomes) - set(self.system.groups[group].outcomes)
+        return [name for name in self.response_names if name not in elsewhere]
 
     def effects_of(self, key: BlockKey) -> list[str]:
         return [variable.label for variable in self.system.effects(*key)]
@@ -62,11 +58,8 @@ class SystemFormulation(Formulation):
     @cached_property
     def _effect_places(self) -> dict[Variable, tuple[int, Ints]]:
         """Each effect's row in an array of effects x clusters, and the column of each cluster."""
-        columns = {k: np.empty(x.size, dtype=np.int64) for k, x in enumerate(self.data.clusters, 1)}
-        for key, of_block in self.cluster_columns.items():
-            columns[key[1]][self.members[key]] = of_block
         return {
-            variable: (self.effect_names.index(variable.label), columns[key[1]])
+            variable: (self.effect_names.index(variable.label), self.level_columns[key[1]])
             for key in self.cluster_columns
             for variable in self.system.effects(*key)
         }

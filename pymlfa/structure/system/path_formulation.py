@@ -20,9 +20,8 @@ from pymlfa.spec.loops import feedback_loops
 from pymlfa.spec.table import BlockKey
 from pymlfa.structure.formulation import Formulation
 from pymlfa.structure.plug_in import plug_in_values
-from pymlfa.structure.quantities import EffectSize, Quantities, Reliabilities, Scope, ScoreScale
+from pymlfa.structure.quantities import Scope
 from pymlfa.structure.standardize import with_unit_factors
-from pymlfa.structure.standardized.units import StandardUnits
 from pymlfa.structure.system.description import Variable
 from pymlfa.structure.system.equations import ArrayEquations, Effects
 from pymlfa.structure.system.formulation import SystemFormulation
@@ -76,23 +75,8 @@ class PathFormulation(SystemFormulation):
     def standardize(self, values: Reals, scope: Scope) -> Reals:
         """Standardise the path model. The true categories' logit model and the rates stay raw."""
         standardized, rows = values.copy(), self.table.path_rows
-        standardized[..., rows] = self.paths.standardize(values, scope)[..., rows]
+        standardized[..., rows] = super().standardize(values, scope)[..., rows]
         return standardized
-
-    def standard_units(self, values: Reals, scope: Scope) -> StandardUnits:
-        return self.paths.standard_units(values, scope)
-
-    def cautions(self, values: Reals) -> list[str]:
-        return self.paths.cautions(values)
-
-    def variance_of(self, variable: tuple[int, int, str], values: Reals) -> Reals:
-        return self.paths.variance_of(variable, values)
-
-    def effect_sizes(self, name: EffectSize, values: Reals) -> Quantities:
-        return self.paths.effect_sizes(name, values)
-
-    def reliability(self, values: Reals, scale: ScoreScale) -> Reliabilities:
-        return self.paths.reliability(values, scale)
 
     def posterior_centre(self, values: Reals, effects: Effects) -> tuple[Reals, Effects]:
         """Return the point at which DIC's deviance is evaluated, as a single draw.
