@@ -358,7 +358,8 @@ class RowPosterior:
             components = np.where(chosen, component, stand_in)
             drawn, cells = self._draw_from(components, patterns.index(pattern), rng)
             for variable, new in drawn.items():
-                variables[variable] = np.where(chosen, new, variables.get(variable, new))
+                earlier = variables.get(variable, np.nan)
+                variables[variable] = np.where(chosen, np.asarray(new), earlier)
             for name, new in cells.items():
                 columns[name] = np.where(chosen, new, columns.get(name, new))
         return variables, columns
