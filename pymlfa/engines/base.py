@@ -21,9 +21,9 @@ import xarray as xr
 
 from pymlfa.data.dataset import Dataset
 from pymlfa.engines.conditioner import Conditioner
-from pymlfa.engines.op import Scales, Tensor
 from pymlfa.kernels.callbacks import Density
 from pymlfa.kernels.jit import Reals
+from pymlfa.parameterization.prior_graph import Scales, Tensor
 from pymlfa.parameterization.space import LoopCoordinates, ParameterSpace
 from pymlfa.parameterization.transformation import Parameterization
 from pymlfa.spec.table import Table

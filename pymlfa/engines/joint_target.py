@@ -8,7 +8,7 @@ near it. The clusters' coordinates come before any of the rows'.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -40,8 +40,11 @@ class JointLayout(ABC):
     latents: int
     """The number of latent coordinates, of which the first `cluster_latents` are the clusters'."""
     cluster_latents: int
-    typical: Reals
-    """A few points x latent coordinates, over which a density is averaged."""
+
+    @cached_property
+    @abstractmethod
+    def typical(self) -> Reals:
+        """A few points x latent coordinates, over which a density is averaged."""
 
     @abstractmethod
     def log_joint(self, values: Reals, latents: Reals) -> tuple[float, Reals]:

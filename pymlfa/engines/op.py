@@ -10,7 +10,7 @@ The working values are the table's values as the sampler parameterises them, one
 
 import importlib
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -24,11 +24,8 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_defa
 from pymlfa.engines.joint_target import JointTarget
 from pymlfa.errors import UnsupportedError
 from pymlfa.kernels.jit import Ints, Reals, source_hash
-from pymlfa.structure.scaling import Node
+from pymlfa.parameterization.prior_graph import Tensor
 
-type Tensor = Any
-type Scales = Mapping[Node, Tensor]
-"""For each factor, the constant that gives it its reported scale and sign."""
 type Simulator = Callable[[Reals, np.random.Generator], Reals]
 """Draws the rows x responses under one vector of values."""
 

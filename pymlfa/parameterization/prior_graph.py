@@ -30,6 +30,8 @@ from pymlfa.structure.posterior_variables import (
 from pymlfa.structure.scaling import Node
 
 type Tensor = Any
+type Scales = dict[Node, Tensor]
+"""For each factor, the constant that gives it its reported scale and sign."""
 
 _FUNCTIONS: dict[str, Callable[..., Tensor]] = {
     "abs": pt.abs,
@@ -145,7 +147,7 @@ def _means_are_intercepts(parameterization: Parameterization) -> bool:
 
 def add_named_variables(
     model: pm.Model, parameterization: Parameterization, values: Tensor
-) -> dict[Node, Tensor]:
+) -> Scales:
     """Add `loadings` and the other reported variables, on the user's scale with aligned signs.
 
     Return for each latent variable the constant that puts it on that scale.

@@ -26,10 +26,9 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymlfa.engines.explicit.variables import BlockVariables
-from pymlfa.engines.op import Scales, Tensor
 from pymlfa.kernels.gllamm.moments import NOISE_SHARE, NOISE_SMOOTHING
 from pymlfa.kernels.jit import Reals
-from pymlfa.parameterization.prior_graph import total_effects
+from pymlfa.parameterization.prior_graph import Scales, Tensor, total_effects
 from pymlfa.parameterization.transformation import Parameterization
 from pymlfa.spec.table import BlockKey, Table
 from pymlfa.structure.blocks import Block

@@ -14,9 +14,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.exceptions import ImputationWarning
 
-from pymlfa.engines.op import Scales, Tensor
 from pymlfa.families.base import Given
 from pymlfa.kernels.jit import Reals
+from pymlfa.parameterization.prior_graph import Scales, Tensor
 from pymlfa.parameterization.transformation import Parameterization
 from pymlfa.spec.table import BlockKey
 from pymlfa.structure.observations import Observations

@@ -19,10 +19,11 @@ from pymlfa.engines.explicit.graph import add_explicit_responses
 from pymlfa.engines.gaussian.conditioner import GaussianConditioner
 from pymlfa.engines.gaussian.data_slots import pack_model
 from pymlfa.engines.gaussian.target import GaussianTarget
-from pymlfa.engines.op import KernelOp, Scales, Tensor, observe_responses
+from pymlfa.engines.op import KernelOp, observe_responses
 from pymlfa.errors import UnsupportedError
 from pymlfa.kernels.gaussian.posterior import likelihood_and_gradient
 from pymlfa.parameterization.identification import check_identification
+from pymlfa.parameterization.prior_graph import Scales, Tensor
 from pymlfa.parameterization.space import ParameterSpace
 from pymlfa.parameterization.starts import guess_values
 from pymlfa.parameterization.thresholds import ThresholdTransform

@@ -14,12 +14,13 @@ from pymlfa.engines.general.explicit import add_explicit_responses
 from pymlfa.engines.general.layout import Layout
 from pymlfa.engines.general.priors import parameterize_system
 from pymlfa.engines.general.target import FEWEST_NODES, GeneralTarget
-from pymlfa.engines.op import Scales, Tensor, observe_jointly
+from pymlfa.engines.op import observe_jointly
 from pymlfa.errors import UnsupportedError
 from pymlfa.kernels.general.posterior import joint_and_gradients
 from pymlfa.parameterization.identification import check_identification
 from pymlfa.parameterization.latent_scales import note_empty_categories
 from pymlfa.parameterization.packing import prior_slots
+from pymlfa.parameterization.prior_graph import Scales, Tensor
 from pymlfa.parameterization.space import ParameterSpace
 from pymlfa.spec.table import Table
 from pymlfa.structure.system.formulation import SystemFormulation

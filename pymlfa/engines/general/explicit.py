@@ -22,10 +22,10 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymlfa.engines.general.plan import generic_unit, independent
-from pymlfa.engines.op import Scales, Tensor
 from pymlfa.errors import UnsupportedError
 from pymlfa.kernels.jit import Ints
 from pymlfa.numerics.normal import Functions, Linear, Number, is_zero
+from pymlfa.parameterization.prior_graph import Scales, Tensor
 from pymlfa.pymc_hooks.category_step import mark_categories, mark_rows
 from pymlfa.pymc_hooks.support_points import start_at
 from pymlfa.spec.measurement import Measured

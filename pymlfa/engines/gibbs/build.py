@@ -12,9 +12,9 @@ from pymlfa.engines.base import Engine
 from pymlfa.engines.gibbs.conditioner import GibbsConditioner
 from pymlfa.engines.gibbs.graph import add_responses
 from pymlfa.engines.gibbs.target import GibbsTarget
-from pymlfa.engines.op import Tensor
 from pymlfa.errors import IdentificationWarning, listing, warn
 from pymlfa.parameterization.latent_scales import latent_scales, note_empty_categories
+from pymlfa.parameterization.prior_graph import Tensor
 from pymlfa.parameterization.starts import guess_values
 from pymlfa.parameterization.transformation import parameterize
 from pymlfa.spec.table import Table

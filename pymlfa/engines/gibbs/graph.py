@@ -14,10 +14,11 @@ from pytensor.graph.basic import Constant
 
 from pymlfa.engines.gibbs.layout import Layout
 from pymlfa.engines.gibbs.structure import Structure
-from pymlfa.engines.op import LATENTS, Tensor, observe_responses
+from pymlfa.engines.op import LATENTS, observe_responses
 from pymlfa.errors import UnsupportedError
 from pymlfa.kernels.gibbs.records import MISSING, Level
 from pymlfa.kernels.jit import Reals
+from pymlfa.parameterization.prior_graph import Tensor
 from pymlfa.structure.formulation import Formulation
 
 # Stands for an infinite bound, in sds, and keeps the gradients finite.

@@ -14,12 +14,13 @@ from pymlfa.engines.explicit.graph import add_explicit_responses
 from pymlfa.engines.gllamm.conditioner import GllammConditioner
 from pymlfa.engines.gllamm.layout import arrange
 from pymlfa.engines.gllamm.target import GllammTarget
-from pymlfa.engines.op import Scales, Tensor, observe_jointly
+from pymlfa.engines.op import observe_jointly
 from pymlfa.kernels.gllamm.posterior import joint_and_gradients
 from pymlfa.kernels.pack import pack
 from pymlfa.parameterization.identification import check_identification, generic_values
 from pymlfa.parameterization.latent_scales import latent_scales, note_empty_categories
 from pymlfa.parameterization.packing import prior_slots
+from pymlfa.parameterization.prior_graph import Scales, Tensor
 from pymlfa.parameterization.space import ParameterSpace
 from pymlfa.parameterization.starts import guess_values
 from pymlfa.parameterization.transformation import parameterize
