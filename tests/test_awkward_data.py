@@ -118,10 +118,12 @@ def test_an_incomplete_predictor_in_two_levels(build, schools):
     assert_recovers(table, {"y4 ~~ y4": schools["y4"].var()})
 
 
-def test_an_incomplete_category_is_an_error_with_options(build, schools):
+def test_an_incomplete_category_is_modelled_with_a_notice(build, schools):
     schools["sex"] = schools["girl"].map({0: "boy", 1: "girl"}).mask(schools.index == 9)
-    with pytest.raises(mlfa.DataError, match=r"'sex\[girl\]' is missing in 1 row.*Impute it"):
-        build(schools, covariates=["sex"])
+    with pytest.warns(mlfa.DataWarning, match=r"'sex' is missing in 1 row \(index 9\)"):
+        model = build(schools, covariates=["sex"])
+    assert "logit(sex[girl])" in set(mlfa.parameters(model)["lhs"])
+    assert model["responses"].type.shape[0] == len(schools)
 
 
 def test_categories_become_dummies(pupils):
