@@ -15,6 +15,7 @@ from scipy import linalg, optimize
 
 from pymlfa.kernels.callbacks import Density
 from pymlfa.kernels.jit import Reals
+from pymlfa.numerics.threads import map_on_cores
 
 type Differentiable = Callable[[Reals], tuple[float, Reals]]
 """A function that returns a log density and its gradient."""
@@ -148,7 +149,9 @@ def low_rank_preconditioner(
         if not len(block):
             break
         basis = np.concatenate([basis, block])
-        block = np.nan_to_num([(slope - density(x + step * v)[1]) / step for v in block])
+        block = np.nan_to_num(
+            map_on_cores(lambda v: (slope - density(x + step * v)[1]) / step, list(block))
+        )
         images = np.concatenate([images, block])
     projected = basis @ images.T
     curvatures, vectors = np.linalg.eigh((projected + projected.T) / 2)
@@ -179,9 +182,11 @@ def whitening(density: Differentiable, x: Reals) -> Reals:
 def _negative_hessian(density: Differentiable, x: Reals) -> Reals:
     """Differentiate the gradient by central differences, one-sided at the support's edge."""
     step, centre = 1e-5, density(x)[1]
-    columns = np.empty((len(x), len(x)))
-    for k in range(len(x)):
+
+    def column(k: int) -> Reals:
         ends = [density(x + np.eye(1, len(x), k)[0] * sign * step) for sign in (-1, 1)]
         below, above = (slope if np.isfinite(value) else centre for value, slope in ends)
-        columns[k] = (below - above) / (step * max(sum(np.isfinite(value) for value, _ in ends), 1))
+        return (below - above) / (step * max(sum(np.isfinite(value) for value, _ in ends), 1))
+
+    columns = np.array(map_on_cores(column, range(len(x))))
     return (columns + columns.T) / 2
