@@ -65,5 +65,5 @@ $(INSTALLED): pyproject.toml
 	@touch $@
 
 $(COMPILED): $(KERNELS) $(INSTALLED)
-	$(BIN)/python -m tests.compile_kernels
+	$(BIN)/python -m pymlfa compile --quiet
 	@touch $@

@@ -50,6 +50,7 @@ from .results.scores import factor_scores, plausible_values
 from .results.storage import load, save
 from .results.summary import summary
 from .results.variance_components import variance_test
+from .sampling.more import sample_more
 from .sampling.sample import sample
 from .studies.calibration import calibration
 from .studies.plots import plot_sensitivity, plot_study
@@ -127,6 +128,7 @@ __all__ = [
     "reliability",
     "residual_correlations",
     "sample",
+    "sample_more",
     "save",
     "sem",
     "sensitivity",

@@ -28,7 +28,7 @@ def folder(tmp_path, monkeypatch, pupils):
     Path("model.txt").write_text(MODEL, "utf-8-sig")
 
 
-@pytest.mark.parametrize("command", [[], ["fit"], ["impute"]])
+@pytest.mark.parametrize("command", [[], ["fit"], ["more"]])
 def test_help_imports_nothing_heavy(command):
     program = Path(sys.executable).with_name("pymlfa")
     done = subprocess.run(
@@ -173,3 +173,22 @@ def test_a_fit_that_ctrl_c_cut_short_is_not_written(monkeypatch, capsys):
     assert main(["fit", "model.txt", "pupils.csv", "-o", "table.csv"]) == 130
     assert capsys.readouterr().err == "pymlfa: error: Interrupted.\n"
     assert not Path("table.csv").exists()
+
+
+def test_ess_and_more_continue_a_saved_fit(capsys):
+    assert main(["fit", "model.txt", "pupils.csv", "-q", "-o", "fit.nc", *BRIEFLY.split()]) == 0
+    assert "pymlfa more" in capsys.readouterr().err
+    assert main(f"more fit.nc --ess 400 --max-seconds 600 --seed {SEED} -q -o more.nc".split()) == 0
+    assert "verbal =~ x5" in capsys.readouterr().out
+    longer = mlfa.load("more.nc")
+    assert mlfa.summary(longer)["ess_bulk"].min() >= 400
+    old = mlfa.load("fit.nc")["posterior"]["loadings"]
+    np.testing.assert_array_equal(longer["posterior"]["loadings"][:, :40], old)
+    assert main(["more", "fit.nc", "-o", "fit.nc", "--overwrite"]) == 1
+    assert "is an input" in capsys.readouterr().err
+
+
+def test_ess_needs_no_thousand_draws_but_enough_for_the_imputations():
+    assert main(f"{IMPUTE} --ess 5 --chains 1 -m 70 -q --seed {SEED}".split()) == 0
+    assert main(f"fit model.txt pupils.csv --ess 100 -q --seed {SEED} -o fit.nc".split()) == 0
+    assert mlfa.load("fit.nc")["posterior"].sizes["draw"] < 1000

@@ -10,10 +10,11 @@ import numpy as np
 import nutpie
 import pytest
 import xarray as xr
+from scipy.signal import lfilter
 
 import pymlfa as mlfa
-from pymlfa.results.mixing import mixing
-from pymlfa.sampling import native
+from pymlfa.results.mixing import mixing, tail_ess
+from pymlfa.sampling import native, nutpie_chains
 from tests.fitting import HIGHEST_R_HAT, SEED, convergence_problems, fit, rough_fit, sample
 from tests.helpers import THREE_FACTORS, assert_same_posterior, ignoring
 
@@ -52,13 +53,20 @@ def test_arviz_reads_the_fit(three_factor_fit):
     assert az.summary(three_factor_fit)["r_hat"].astype(float).max() <= HIGHEST_R_HAT
 
 
-@pytest.mark.parametrize("shape", [(4, 100), (2, 31), (1, 42), (1, 51)])
+@pytest.mark.parametrize("shape", [(4, 100), (2, 31), (1, 42), (1, 51), (3, 4), (3, 11)])
 def test_ess_and_r_hat_are_arvizs_for_odd_lengths_ties_and_one_chain(shape):
-    walks = np.random.default_rng(0).normal(size=(*shape, 3)).cumsum(axis=1)
-    walks[..., 1] = walks[..., 1].round()
+    noise = np.random.default_rng(0).normal(size=(*shape, 40))
+    # Autoregressions, from antithetic ones to a random walk.
+    walks = np.stack(
+        [lfilter([1], [1, -rho], noise[..., k]) for k, rho in enumerate(np.linspace(-0.9, 1, 40))],
+        axis=-1,
+    )
+    walks[..., ::3] = walks[..., ::3].round()
     ess, r_hat = mixing(walks)
     for k, chains in enumerate(np.moveaxis(walks, -1, 0)):
         assert ess[k] == pytest.approx(az.ess(chains), rel=1e-12)
+        theirs = az.ess(chains, method="tail", prob=(0.05, 0.95))
+        assert tail_ess(walks)[k] == pytest.approx(theirs, rel=1e-12)
         if len(chains) == 1:
             chains = chains[0, : shape[1] // 2 * 2].reshape(2, -1)
         assert r_hat[k] == pytest.approx(az.rhat(chains), rel=1e-12)
@@ -87,19 +95,18 @@ def test_the_public_entry_of_nutpie_stands_in(model, three_factor_fit, monkeypat
 
 @pytest.fixture
 def press_ctrl_c(monkeypatch):
-    """Interrupt the main thread once the first chain has made this many draws."""
+    """Interrupt the main thread once a chain has made this many draws."""
 
     def arm(after):
-        start, pressed = nutpie.sample, threading.Event()
+        note, pressed = nutpie_chains._Chain._note, threading.Event()
 
-        def watch(chains):
-            if chains[0].finished_draws > after and not pressed.is_set():
+        def watch(chain, progress):
+            note(chain, progress)
+            if chain.recorded > after and not pressed.is_set():
                 pressed.set()
                 _thread.interrupt_main()
 
-        monkeypatch.setattr(
-            nutpie, "sample", lambda *a, **k: start(*a, **k | {"progress_callback": watch})
-        )
+        monkeypatch.setattr(nutpie_chains._Chain, "_note", watch)
 
     # A shell starts its background jobs with SIGINT ignored, and Python then leaves it so.
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -127,9 +134,9 @@ def test_ctrl_c_during_warm_up_has_nothing_to_keep(model, press_ctrl_c):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"draws": 30}, r"(?s)chains disagree: R-hat .* Try draws=120.*effective sample size"),
+        ({"draws": 30}, r"(?s)^Do not report.*effective sample size.*sample_more\(fit, ess=400\)"),
         ({"draws": 2}, "too short to judge"),
-        ({"target_accept": 0.05, "draws": 200}, r"were divergences.*target_accept=0.99"),
+        ({"target_accept": 0.05, "draws": 200}, r"(?s)draws diverged.*target_accept=0.99"),
     ],
 )
 def test_trouble_is_said_in_plain_words(model, options, words):
@@ -151,7 +158,8 @@ def test_smallest_runs(model, options, shape):
 @pytest.mark.parametrize(
     "options",
     [{"draws": 0}, {"draws": 1.5}, {"tune": -1}, {"chains": 0}, {"cores": 0}, {"random_seed": -1},
-     {"random_seed": "a"}, {"target_accept": 1.0}, {"sampler": "gibbs"}, {"sampler": "compound"}],
+     {"random_seed": "a"}, {"target_accept": 1.0}, {"sampler": "gibbs"}, {"sampler": "compound"},
+     {"ess": 0}, {"ess": True}, {"max_seconds": -1}, {"max_seconds": "1"}],
 )  # fmt: skip
 def test_a_mistaken_argument_is_named(model, options):
     with pytest.raises(mlfa.Error, match=next(iter(options))):

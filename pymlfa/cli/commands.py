@@ -1,10 +1,11 @@
-"""Run the commands `fit` and `impute`, given their parsed arguments.
+"""Run the commands, given their parsed arguments.
 
-Each reads the data, builds and samples a model, and writes its results. The outputs are checked
-first, so that one that cannot be written is refused before the sampling starts.
+Those that sample check their outputs first, so that one that cannot be written is refused before
+the sampling starts.
 """
 
 import csv
+import math
 import os
 import re
 import sys
@@ -19,25 +20,20 @@ import pymlfa as mlfa
 from pymlfa.arguments import count
 from pymlfa.data.columns import column
 from pymlfa.data.discrete import category_label
+from pymlfa.defaults import DEFAULT_DRAWS
 from pymlfa.errors import DataError, ExportError, ModelError, listing
 from pymlfa.files import as_target, for_spreadsheets
 from pymlfa.spec.parser import model_text, parse
 from pymlfa.writing import staging
 
 _PRINTED_COLUMNS = ["mean", "sd", "lower", "upper", "ess_bulk", "r_hat"]
-_SAMPLING_ARGUMENTS = ("draws", "tune", "chains", "cores", "target_accept", "random_seed")
+_RUNNING_ARGUMENTS = ("draws", "ess", "max_seconds", "cores", "random_seed")
+_SAMPLING_ARGUMENTS = (*_RUNNING_ARGUMENTS, "tune", "chains", "target_accept")
 
 
 def fit(options: Namespace) -> None:
     """Fit a model in lavaan's syntax, print its summary, and write the outputs."""
-    targets = [_checked_output(name, options) for name in options.output]
-    for target in targets:
-        if target.suffix.lower() not in (".csv", ".nc"):
-            raise ExportError(
-                f"{target.name!r} must end in .csv for the table, or .nc for the fit."
-            )
-    if options.likelihood and not options.fit_indices:
-        raise ModelError("--likelihood is for the information criteria. Add --fit-indices.")
+    targets = _checked_results(options)
     syntax = model_text(_text_or_path(options.model))
     # Before the data, so that swapped arguments are blamed on the model.
     parse(syntax)
@@ -60,7 +56,37 @@ def fit(options: Namespace) -> None:
         priors=_priors(options),
         marginalize=not options.no_marginalize,
     )
-    result = _sample(model, options)
+    _write_results(_sample(model, options), targets, options)
+
+
+def more(options: Namespace) -> None:
+    """Continue the chains of a saved fit, print its summary, and write the outputs."""
+    targets, settings = _checked_results(options), _given(options, _RUNNING_ARGUMENTS)
+    result = mlfa.sample_more(mlfa.load(options.fit), progressbar=not options.quiet, **settings)
+    _write_results(result, targets, options)
+
+
+def compile(options: Namespace) -> None:
+    """Fill the cache of compiled kernels."""
+    from pymlfa.cli.compiling import compile_kernels
+
+    compile_kernels(options.cores, progressbar=not options.quiet)
+
+
+def _checked_results(options: Namespace) -> list[Path]:
+    """Check the flags that `fit` and `more` share, and return the outputs' paths."""
+    targets = [_checked_output(name, options) for name in options.output]
+    for target in targets:
+        if target.suffix.lower() not in (".csv", ".nc"):
+            raise ExportError(
+                f"{target.name!r} must end in .csv for the table, or .nc for the fit."
+            )
+    if options.likelihood and not options.fit_indices:
+        raise ModelError("--likelihood is for the information criteria. Add --fit-indices.")
+    return targets
+
+
+def _write_results(result: Any, targets: list[Path], options: Namespace) -> None:
     table = mlfa.summary(result, standardized=options.standardized)
     # Print before writing, so that a full disk does not lose the results.
     formats = dict.fromkeys(_PRINTED_COLUMNS, _format_number) | {"ess_bulk": "{:.0f}".format}
@@ -96,7 +122,10 @@ def impute(options: Namespace) -> None:
             _checked_output(str(path), options)
     if format == "csv":
         _checked_output(str(mice.script_path(target)), options)
-    if options.m > count(options.draws, "--draws") * count(options.chains, "--chains"):
+    chains = count(options.chains, "--chains")
+    if options.draws is DEFAULT_DRAWS and options.ess is not None:
+        options.draws = math.ceil(options.m / chains)
+    if options.m > count(options.draws, "--draws") * chains:
         raise ModelError("Each imputation needs a draw of its own. Raise --draws, or lower -m.")
     data = _read(options)
     if format == "mplus":
@@ -151,9 +180,8 @@ def _text_or_path(given: str) -> str | Path:
 def _checked_output(name: str, options: Namespace) -> Path:
     """Return the path of an output, after checking that it may and can be written."""
     target = as_target(name, "The output", ExportError)
-    inputs = [
-        path for path in (options.data, getattr(options, "model", "")) if os.path.exists(path)
-    ]
+    named = (getattr(options, argument, "") for argument in ("data", "model", "fit"))
+    inputs = [path for path in named if os.path.exists(path)]
     if target.exists() and any(target.samefile(path) for path in inputs):
         raise ExportError(f"{name!r} is an input. Choose another name for the output.")
     if target.exists() and not options.overwrite:
@@ -217,8 +245,12 @@ def _missing_codes(given: str, decimal: str | None) -> list[str]:
 
 
 def _sample(model: Any, options: Namespace) -> Any:
-    settings = {name: getattr(options, name) for name in _SAMPLING_ARGUMENTS}
-    return mlfa.sample(model, progressbar=not options.quiet, **settings)
+    return mlfa.sample(model, progressbar=not options.quiet, **_given(options, _SAMPLING_ARGUMENTS))
+
+
+def _given(options: Namespace, names: Collection[str]) -> dict[str, Any]:
+    """Return those of the named flags that have a value, so that the others keep their defaults."""
+    return {name: value for name in names if (value := getattr(options, name)) is not None}
 
 
 def _split_names(given: list[str], columns: Collection[str] = ()) -> list[Any]:

@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection
 
 # These entries of the parsed arguments are not flags.
-_POSITIONAL = ("command", "model", "data")
+_POSITIONAL = ("command", "model", "data", "fit")
 _QUOTED = r"""'[^'\n]*'|"[^"\n]*\""""
 _MESSAGE_TOKEN = re.compile(
     rf"""

@@ -3,6 +3,7 @@
 import argparse
 from typing import Any, NoReturn
 
+from pymlfa.defaults import DEFAULT_DRAWS
 from pymlfa.version import __version__
 
 
@@ -35,18 +36,25 @@ def parser() -> argparse.ArgumentParser:
         ("fit", _add_fit, "fit a model in lavaan's syntax", "model.txt pupils.sav -o table.csv"),
         ("impute", _add_impute, "impute missing values", "pupils.dta --cluster school -o imp.dta"),
     ):
-        command = commands.add_parser(
-            name,
-            help=purpose,
-            description=f"{purpose[0].upper()}{purpose[1:]}.",
-            epilog=f"example: pymlfa {name} {example}",
-            allow_abbrev=False,
-        )
+        command = _add_command(commands, name, purpose, example)
         add(command)
         command.add_argument("--overwrite", action="store_true", help="replace existing files")
         _add_sampling(command.add_argument_group("sampling"))
         _add_reading(command.add_argument_group("reading the data, where a message asks for it"))
+    example = "fit.nc --ess 400 -o longer.nc"
+    _add_more(_add_command(commands, "more", "continue the chains of a saved fit", example))
+    _add_compile(_add_command(commands, "compile", "compile all kernels ahead of time", ""))
     return top
+
+
+def _add_command(commands: Any, name: str, purpose: str, example: str) -> argparse.ArgumentParser:
+    return commands.add_parser(
+        name,
+        help=purpose,
+        description=f"{purpose[0].upper()}{purpose[1:]}.",
+        epilog=f"example: pymlfa {name} {example}",
+        allow_abbrev=False,
+    )
 
 
 def _add_list(group: argparse._ActionsContainer, flag: str, metavar: str, help: str) -> None:
@@ -79,6 +87,28 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     add("--orthogonal", action="store_true", help="fix the factors' covariances at 0")
     _add_list(command, "--priors", "NAME=PRIOR", "as in 'loadings=normal(0, 1)'; may be repeated")
     add("--no-marginalize", action="store_true", help="sample every latent variable (slow)")
+    _add_results(command)
+
+
+def _add_more(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("fit", metavar="FIT", help="a .nc file from pymlfa fit -o")
+    _add_results(command)
+    add("--overwrite", action="store_true", help="replace existing files")
+    sampling = command.add_argument_group("sampling")
+    sampling.add_argument(
+        "--draws", type=int, metavar="N", help="to add to each chain (default: as many again)"
+    )
+    _add_running(sampling)
+
+
+def _add_compile(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--cores", type=int, metavar="N", help="processes to compile in")
+    command.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+
+
+def _add_results(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
     add("--standardized", action="store_true", help="report the standardised solution")
     add("--fit-indices", action="store_true", help="also print the p-value, DIC, LOOIC and others")
     add(
@@ -122,11 +152,20 @@ def _add_impute(command: argparse.ArgumentParser) -> None:
 
 def _add_sampling(group: argparse._ArgumentGroup) -> None:
     add = group.add_argument
-    add("--draws", type=int, default=1000, metavar="N", help="in each chain (default 1000)")
+    add(
+        "--draws", type=int, default=DEFAULT_DRAWS, metavar="N", help="in each chain (default 1000)"
+    )
     add("--tune", type=int, metavar="N", help="warm-up draws in each chain")
     add("--chains", type=int, default=4, metavar="N", help="default 4")
-    add("--cores", type=int, metavar="N", help="chains to run at once")
     add("--target-accept", type=float, metavar="P", help="raise it against divergences")
+    _add_running(group)
+
+
+def _add_running(group: argparse._ArgumentGroup) -> None:
+    add = group.add_argument
+    add("--ess", type=float, metavar="N", help="run until this effective sample size, such as 400")
+    add("--max-seconds", type=float, metavar="S", help="stop after about so long")
+    add("--cores", type=int, metavar="N", help="chains to run at once")
     add(
         "--seed", "--random-seed", dest="random_seed", type=int, metavar="N", help="to repeat a run"
     )

@@ -142,6 +142,9 @@ class CompoundTarget(Protocol):
     def start(self, rng: np.random.Generator) -> dict[str, Reals]:
         """Draw a starting point for one chain."""
 
+    def resume(self, values: Reals, rng: np.random.Generator) -> dict[str, Reals]:
+        """Return a point with one draw's `values` of the table, and latent values to suit them."""
+
     def steps(self, model: pm.Model) -> list[Any]:
         """Return the step methods, for a PyMC model with a variable for each entry of a point."""
 

@@ -28,6 +28,11 @@ def _levels(observations: Observations) -> Iterator[tuple[str, list[str], Ints, 
         yield f"level{level + 1}", list(names), columns, storable_labels(clusters.labels)
 
 
+def effects_names(observations: Observations) -> list[str]:
+    """List the variables in which a fit may store the effects."""
+    return [f"{prefix}_effects" for prefix, *_ in _levels(observations)]
+
+
 def effects_dataset(observations: Observations, effects: Reals) -> xr.Dataset:
     """Return the variables that a fit stores, from chains x draws x effects x clusters."""
     dataset = xr.Dataset()

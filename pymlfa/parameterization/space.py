@@ -6,7 +6,7 @@ raw variables give the values of the working table, which is the parameter table
 parameterises it. `Parameterization.report` turns those into the values that a fit reports.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -154,6 +154,19 @@ class ParameterSpace:
         return named | {
             name: raw[..., numbers] for name, numbers in parameterization.raw_variables.items()
         }
+
+    def coordinates(
+        self, variables: Mapping[str, Reals], choose: Callable[[Reals], Reals]
+    ) -> Reals:
+        """Invert `variables` at one point. `choose` picks that from each raw variable's draws."""
+        parameterization, raw = self.parameterization, np.empty(len(self.start))
+        for name, numbers in parameterization.raw_variables.items():
+            raw[numbers] = choose(variables[name])
+        x = np.array(list(map(_coordinate, parameterization.unknowns, raw)))
+        # The raw variables behind a Cholesky factor are unconstrained already.
+        constructed = parameterization.covariances.constructed
+        x[constructed] = raw[constructed]
+        return x
 
     def _aligned(self, raw: Reals, values: Reals, reference: Reals) -> Reals:
         """Flip the raw variables with their factors, so that ArviZ's diagnostics of them hold."""

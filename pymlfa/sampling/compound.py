@@ -6,6 +6,7 @@ several, as many as give the slowest parameter about the efficiency that NUTS wo
 
 import threading
 import time
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,9 +20,11 @@ from pymlfa.kernels.jit import Reals
 from pymlfa.progress import activity
 from pymlfa.results.mixing import mixing, varying
 from pymlfa.sampling.added import check_added, with_added
-from pymlfa.sampling.chains import Settings
-from pymlfa.sampling.pymc_chains import run_pymc_chains
-from pymlfa.sampling.routes import EXPLICIT, Groups, labelled, record_run, sample_from
+from pymlfa.sampling.pymc_chains import PymcChains
+from pymlfa.sampling.routes import EXPLICIT, labelled, record_run, sample_from
+from pymlfa.sampling.settings import Groups, Settings
+from pymlfa.sampling.stopping import as_arrays, run_chains
+from pymlfa.structure.posterior_variables import to_values
 
 type Point = dict[str, Reals]
 
@@ -97,7 +100,7 @@ def sample_compound(
         groups = _sample_steps(model, blueprint.target, settings, rng)
     else:
         groups = sample_from(model, {}, settings)
-    record_run(groups, "compound" if by_kernel else "graph", started, settings)
+    record_run(groups, "compound" if by_kernel else "graph", started)
     groups["sample_stats"].attrs |= EXPLICIT
     return groups
 
@@ -107,7 +110,11 @@ def _sample_steps(
 ) -> Groups:
     """Run the target's steps, and turn their points into the model's variables."""
     check_added(model, (), "pass sampler='nuts'")
-    starts = [target.start(rng) for _ in range(settings.chains)]
+    if settings.earlier is None:
+        starts = [target.start(rng) for _ in range(settings.chains)]
+    else:
+        ends = to_values(settings.parameters.table, as_arrays(settings.earlier))[:, -1]
+        starts = [target.resume(values, rng) for values in ends]
     # The steps hold every conditional distribution, so this model only names what they update.
     with pm.Model(model=None) as state:
         for name, value in starts[0].items():
@@ -118,34 +125,18 @@ def _sample_steps(
     step = Sweeps(target.steps(state), tuple(watched), most)
     with activity("Compiling (slow only once)", settings.progressbar):
         step.step(starts[0])
-    groups = _run(state, step, starts, kept, settings)
+    # The `state` model has no density worth compiling, so PyTensor skips that.
+    with _FLAGS_IN_USE, pytensor.config.change_flags(mode="FAST_COMPILE"):
+        groups = run_chains(
+            partial(PymcChains, state, starts, step=step, var_names=kept),
+            settings,
+            lambda draws: target.variables(draws)[0],
+        )
     drawn, stats = groups["posterior"], groups["sample_stats"]
-    variables, effects = target.variables({name: drawn[name].values for name in kept})
+    variables, effects = target.variables(as_arrays(drawn))
     variables = with_added(model, variables, settings.progressbar)
     posterior = labelled(model, variables, ("chain", "draw")).merge(effects)
     posterior = posterior.assign_coords(chain=drawn["chain"], draw=drawn["draw"])
     # These steps cannot diverge. The variable is there for code that reads any fit.
-    statistics = {
-        "sweeps": stats["sweeps"],
-        "diverging": xr.zeros_like(stats["sweeps"], dtype=bool),
-    }
-    return {"posterior": posterior, "sample_stats": xr.Dataset(statistics)}
-
-
-def _run(
-    state: pm.Model, step: Sweeps, starts: list[Point], kept: list[str], settings: Settings
-) -> Groups:
-    """Run the chains. The `state` model has no density worth compiling, so PyTensor skips that."""
-
-    def advance() -> None:
-        bar.n += 1
-
-    total = settings.chains * (settings.tune + settings.draws)
-    with (
-        activity(f"Sampling {settings.chains} chains", settings.progressbar, total) as bar,
-        _FLAGS_IN_USE,
-        pytensor.config.change_flags(mode="FAST_COMPILE"),
-    ):
-        return run_pymc_chains(
-            state, settings, advance, step=step, initvals=starts, var_names=kept, quiet=True
-        )
+    diverging = xr.zeros_like(stats["sweeps"], dtype=bool)
+    return {"posterior": posterior, "sample_stats": stats[["sweeps"]].assign(diverging=diverging)}

@@ -51,14 +51,29 @@ class Mode:
         rng = np.random.default_rng(seed)
         whitened, size = self.whitened, self.whitened.reach
         centres = [np.zeros(size), *self.rivals]
-        centre, step = centres[rng.integers(len(centres))], rng.standard_normal(size)
+        centre, step = centres[rng.integers(len(centres))], _random_signs(rng, size)
         step[: size - whitened.latents] *= dispersion
         lowest = whitened.averaged(centre)[0] - step @ step - 5
         for _ in range(40):
             if whitened.averaged(centre + step)[0] > lowest:
                 break
             step /= 2
-        return np.concatenate([centre + step, rng.standard_normal(whitened.size - size)])
+        return np.concatenate([centre + step, _random_signs(rng, whitened.size - size)])
+
+    def point_with(self, parameters: Reals, seed: int | None) -> Reals:
+        """Draw a whitened start that has these coordinates for the parameters."""
+        x = self.whitened.unwhiten(_random_signs(np.random.default_rng(seed), self.whitened.size))
+        x[: len(parameters)] = parameters
+        return self.whitened.whiten(x)
+
+
+def _random_signs(rng: np.random.Generator, size: int) -> Reals:
+    """Draw +1 or -1 for each coordinate of a start, in place of a standard normal.
+
+    nutpie takes its first scale for a coordinate from the gradient at the start. A coordinate near
+    0 would get a huge one, and the first trajectories would then need a thousand steps each.
+    """
+    return np.where(rng.random(size) < 0.5, -1.0, 1.0)
 
 
 def find_mode(

@@ -7,9 +7,12 @@ and the public entry stands in if it changes.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pymc as pm
+from pymc.initial_point import make_initial_point_fn
 
 from pymlfa.kernels.callbacks import Density, store_draw
 from pymlfa.kernels.jit import Reals
@@ -30,6 +33,16 @@ def as_nutpie_model(density: Density, initial_point: InitialPoint, kept: int) ->
     except (ImportError, AttributeError, TypeError):
         return through_python(density, initial_point, kept)
     return model
+
+
+def starting_at(compiled: Any, model: pm.Model, values: dict[str, Any]) -> Any:
+    """Return nutpie's compiled form of a PyMC model, with these values as its one start.
+
+    nutpie's public entry would compile the model again for each chain's start.
+    """
+    point = make_initial_point_fn(model=model, overrides=values, return_transformed=True)(0)
+    position = np.concatenate([point[model.rvs_to_values[x].name].ravel() for x in model.free_RVs])
+    return replace(compiled, initial_point_func=lambda seed: position.astype(np.float64))
 
 
 def through_c(density: Density, initial_point: InitialPoint, kept: int) -> Any:

@@ -6,24 +6,35 @@ target's compiled density, or on the PyMC graph if that has explicit latent vari
 
 import time
 from dataclasses import replace
+from functools import partial
+from operator import itemgetter
+from typing import Any
 
 import numpy as np
 import pymc as pm
 
 from pymlfa.engines.base import Blueprint, Target
 from pymlfa.errors import ConvergenceWarning, warn
+from pymlfa.kernels.jit import Reals
 from pymlfa.numerics.whitening import bent_length
 from pymlfa.progress import activity
 from pymlfa.sampling.added import check_added, with_added
-from pymlfa.sampling.chains import Settings, interrupted, run_chains
 from pymlfa.sampling.loop_modes import search_loops
-from pymlfa.sampling.mode import Mode, find_mode
-from pymlfa.sampling.native import POSITION, as_nutpie_model
-from pymlfa.sampling.routes import EXPLICIT, Groups, labelled, record_run, sample_from
+from pymlfa.sampling.mode import Mode, find_mode, polish
+from pymlfa.sampling.native import POSITION, InitialPoint, as_nutpie_model
+from pymlfa.sampling.nutpie_chains import NutpieChains
+from pymlfa.sampling.routes import EXPLICIT, labelled, record_run, sample_from
+from pymlfa.sampling.settings import TARGET_ACCEPT, Groups, Settings
+from pymlfa.sampling.stopping import as_arrays, cut_short, run_chains
+from pymlfa.spec.table import Table
 
 MANY_COORDINATES = 2000
 """Beyond this many, steps are small and trajectories long whatever the posterior's shape."""
 _ACCEPT_OF_MANY = 0.8
+_SPLIT_INTEGRATOR: dict[str, Any] = {"exact_normal_trajectory": True, "max_step_size": 1.1}
+"""Each step follows a standard normal's orbit exactly, and takes only the rest of the density by
+leapfrog (Shahbaba, Lan, Johnson and Neal, 2014). A whitened posterior leaves little rest, so steps
+can be long however many coordinates there are. But a step near pi would merely negate the draw."""
 
 
 def sample_nuts(
@@ -36,22 +47,29 @@ def sample_nuts(
     """Sample, and again if the draws show that the likelihood needs to be computed more finely."""
     with activity("Compiling (slow only once)", settings.progressbar):
         target = blueprint.target.prepared(by_kernel)
+    table, is_new = blueprint.formulation.table, settings.earlier is None
     while True:
-        if settings.default_accept and by_kernel and target.density().size > MANY_COORDINATES:
+        may_lower = settings.default_accept and settings.target_accept == TARGET_ACCEPT
+        if may_lower and by_kernel and target.density().size > MANY_COORDINATES:
             settings = replace(settings, target_accept=_ACCEPT_OF_MANY)
         with activity("Finding the mode", settings.progressbar):
-            mode = find_mode(target.density(), target.start, target.sign_flips, rng)
-            target, mode, rival_messages = search_loops(target, blueprint.formulation.table, mode)
-        for name, value in target.references(mode.position).items():
+            if by_kernel and settings.earlier is not None:
+                target, mode, rival_messages = _mode_among(
+                    as_arrays(settings.earlier), target, table
+                )
+            else:
+                mode = find_mode(target.density(), target.start, target.sign_flips, rng)
+                target, mode, rival_messages = search_loops(target, table, mode)
+        # Continued chains keep the signs that their factors had.
+        for name, value in target.references(mode.position).items() if is_new else ():
             model[name].set_value(value)
         started = time.perf_counter()
         groups = (_sample_kernel if by_kernel else _sample_graph)(model, target, mode, settings)
-        record_run(groups, "kernel" if by_kernel else "graph", started, settings)
-        variables = {str(name): draws.values for name, draws in groups["posterior"].items()}
-        refine = by_kernel and not interrupted(groups["posterior"], settings)
-        attributes, finer = (
-            target.review(variables, refine) if blueprint.marginalized else (EXPLICIT, None)
-        )
+        record_run(groups, "kernel" if by_kernel else "graph", started)
+        refine = by_kernel and not cut_short(groups)
+        attributes, finer = EXPLICIT, None
+        if blueprint.marginalized:
+            attributes, finer = target.review(as_arrays(groups["posterior"]), refine)
         if finer is None:
             groups["sample_stats"].attrs |= attributes
             for message in rival_messages:
@@ -60,14 +78,49 @@ def sample_nuts(
         target = finer
 
 
+def _mode_among(
+    earlier: dict[str, Reals], target: Target, table: Table
+) -> tuple[Target, Mode, list[str]]:
+    """Find the mode that earlier draws surround, in which the factors have those draws' signs.
+
+    Return what `search_loops` does, though without moving to another solution of a loop.
+    """
+    x = target.start.copy()
+    x[: target.count] = target.parameters.coordinates(earlier, partial(np.median, axis=(0, 1)))
+    target, x = target.suited_to(x)
+    mode = Mode(polish(target.density(), x), [])
+    return target, mode, search_loops(target, table, mode)[2]
+
+
+def _initial_points(target: Target, mode: Mode, settings: Settings) -> list[InitialPoint]:
+    """Start each chain near the mode, or with the parameters of its last earlier draw."""
+    if settings.earlier is None:
+        return [mode.initial_point] * settings.chains
+    earlier = as_arrays(settings.earlier)
+    ends = (
+        target.parameters.coordinates(earlier, itemgetter((chain, -1)))
+        for chain in range(settings.chains)
+    )
+    return [partial(mode.point_with, end) for end in ends]
+
+
 def _sample_kernel(model: pm.Model, target: Target, mode: Mode, settings: Settings) -> Groups:
     """Run the chains on the target's compiled density. Nothing goes through PyTensor."""
     check_added(model, target.variables(mode.position, mode.position), "use marginalize=False")
     # Products of effects make long curved ridges. NUTS turns back in the other directions before
     # it has travelled along one, so its trajectories are then doubled once more.
     doublings = int(mode.whitened.size <= MANY_COORDINATES and bent_length(mode.whitened) > 2)
-    compiled = as_nutpie_model(mode.whitened, mode.initial_point, target.kept)
-    groups = run_chains(compiled, settings, doublings)
+    # The split integrator gives more ESS for a gradient, but can give less for a draw.
+    integrator = {} if settings.ess is None else _SPLIT_INTEGRATOR
+    models = [
+        as_nutpie_model(mode.whitened, initial_point, target.kept)
+        for initial_point in _initial_points(target, mode, settings)
+    ]
+    groups = run_chains(
+        partial(NutpieChains, models, extra_doublings=doublings, **integrator),
+        settings,
+        lambda draws: target.variables(draws[POSITION], mode.position),
+    )
     position = groups["posterior"][POSITION]
     variables = target.variables(position.values, mode.position)
     variables = with_added(model, variables, settings.progressbar)

@@ -5,6 +5,7 @@ step methods, and "graph" for the PyMC graph.
 """
 
 import time
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,52 +15,55 @@ import xarray as xr
 
 from pymlfa.progress import activity
 from pymlfa.pymc_hooks.category_step import category_steps
-from pymlfa.sampling.chains import Settings, run_chains
-from pymlfa.sampling.pymc_chains import run_pymc_chains
+from pymlfa.sampling.native import starting_at
+from pymlfa.sampling.nutpie_chains import NutpieChains
+from pymlfa.sampling.pymc_chains import PymcChains
+from pymlfa.sampling.settings import Groups, Settings
+from pymlfa.sampling.stopping import as_arrays, run_chains
 
 EXPLICIT = {"likelihood_path": "explicit"}
 """The attribute of a fit whose latent variables were all sampled."""
 
-type Groups = dict[str, xr.Dataset]
-"""A fit's groups by name, such as `posterior` and `sample_stats`."""
 
+def sample_from(model: pm.Model, start: dict[str, Any], settings: Settings) -> Groups:
+    """Sample the PyMC graph from these starting values, or from the ends of the earlier chains.
 
-def sample_from(model: pm.Model, starts: dict[str, Any], settings: Settings) -> Groups:
-    """Sample the PyMC graph from these starting values, by nutpie if it is all continuous."""
+    nutpie samples it if all its variables are continuous.
+    """
+    starts = [start] * settings.chains
+    if settings.earlier is not None:
+        earlier = as_arrays(settings.earlier)
+        starts = [
+            {variable.name: earlier[variable.name][chain, -1] for variable in model.free_RVs}
+            for chain in range(settings.chains)
+        ]
     if model.discrete_value_vars:
-        return _sample_with_discrete_steps(model, starts, settings)
+        return run_chains(partial(_with_discrete_steps, model, starts), settings)
     with activity("Compiling the PyMC graph", settings.progressbar):
         compiled = nutpie.compile_pymc_model(
             model,
-            initial_points=starts,
+            initial_points=start,
             # Jitter of the size that nutpie uses could carry a loading into a false mode.
-            jitter_rvs={variable for variable in model.free_RVs if variable.name not in starts},
+            jitter_rvs={variable for variable in model.free_RVs if variable.name not in start},
         )
-    return run_chains(compiled, settings)
+        models = [compiled if x is start else starting_at(compiled, model, x) for x in starts]
+    groups = run_chains(partial(NutpieChains, models), settings)
+    sizes = groups["posterior"].sizes
+    coords = {dim: compiled.coords.get(dim, range(size)) for dim, size in sizes.items()}
+    return groups | {"posterior": groups["posterior"].assign_coords(coords)}
 
 
-def _sample_with_discrete_steps(
-    model: pm.Model, starts: dict[str, Any], settings: Settings
-) -> Groups:
+def _with_discrete_steps(
+    model: pm.Model, starts: list[dict[str, Any]], settings: Settings
+) -> PymcChains:
     """Sample the continuous variables with PyMC's NUTS, and each discrete one with its own step."""
-    return run_pymc_chains(
-        model,
-        settings,
-        initvals=starts,
-        step=category_steps(model) or None,
-        nuts={"target_accept": settings.target_accept},
-        progressbar=settings.progressbar,
-        quiet=not settings.progressbar,
-    )
+    steps, nuts = category_steps(model) or None, {"target_accept": settings.target_accept}
+    return PymcChains(model, starts, settings, step=steps, nuts=nuts)
 
 
-def record_run(groups: Groups, route: str, started: float, settings: Settings) -> None:
-    """Write how the chains were run, and for how long since `started`, into `sample_stats`."""
-    groups["sample_stats"].attrs |= {
-        "route": route,
-        "sampling_time": time.perf_counter() - started,
-        "tuning_steps": settings.tune,
-    }
+def record_run(groups: Groups, route: str, started: float) -> None:
+    """Write the chains' route, and how long they have run since `started`, into `sample_stats`."""
+    groups["sample_stats"].attrs |= {"route": route, "sampling_time": time.perf_counter() - started}
 
 
 def labelled(

@@ -1,38 +1,42 @@
 """Draw from a model's posterior with its engine's sampler, and return the fit."""
 
-import os
 from collections.abc import Callable
 from typing import Literal
 
+import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.backends.arviz import find_constants, find_observations
 
 from pymlfa.arguments import Seed, count, generator, probability
+from pymlfa.defaults import DEFAULT_DRAWS
 from pymlfa.engines.attachment import added_names, blueprint_of, density_unchanged
 from pymlfa.errors import ModelError, UnsupportedError
+from pymlfa.numerics.threads import using_cores
 from pymlfa.results.record import describe
 from pymlfa.sampling.blas import one_blas_thread
-from pymlfa.sampling.chains import Settings
 from pymlfa.sampling.compound import sample_compound
+from pymlfa.sampling.convergence import FreeParameters
 from pymlfa.sampling.diagnosis import diagnose
 from pymlfa.sampling.nuts import sample_nuts
-from pymlfa.sampling.routes import (
+from pymlfa.sampling.routes import labelled
+from pymlfa.sampling.settings import (
+    TARGET_ACCEPT,
     Groups,
-    labelled,
+    Settings,
+    checked_cores,
+    checked_ess,
+    deadline,
+    default_tune,
 )
 
-# An engine's own sampler needs little warm-up. A PyMC graph is not whitened, and needs more.
-_TUNE_KERNEL = 300
-_TUNE_GRAPH = 1000
-_ACCEPT = 0.9
 _SAMPLERS: dict[str, Callable[..., Groups]] = {"nuts": sample_nuts, "compound": sample_compound}
 
 
 def sample(
     model: pm.Model,
     *,
-    draws: int = 1000,
+    draws: int = DEFAULT_DRAWS,
     tune: int | None = None,
     chains: int = 4,
     cores: int | None = None,
@@ -40,6 +44,8 @@ def sample(
     progressbar: bool = True,
     sampler: Literal["auto", "nuts", "compound"] = "auto",
     target_accept: float | None = None,
+    ess: float | None = None,
+    max_seconds: float | None = None,
 ) -> xr.DataTree:
     """Draw from a model's posterior.
 
@@ -50,10 +56,10 @@ def sample(
     model : pymc.Model
         From a factory. Variables and potentials that were added to it are honoured.
     draws : int, default 1000
-        Draws to keep from each chain.
+        Draws to keep from each chain. If you give both this and `ess`, it is the least number.
     tune : int, optional
         Warm-up draws for each chain. The default is 300, or 1000 for a model that has explicit
-        latent variables or additions.
+        latent variables or additions. With `ess` it is shorter, and is lengthened if need be.
     chains : int, default 4
     cores : int, optional
         Chains to run at once. The default is one for each available core.
@@ -65,7 +71,15 @@ def sample(
         with discrete variables gets NUTS and a step for each of those.
     target_accept : float, optional
         Raise it towards 1 for smaller steps and fewer divergences. The default is 0.9, or 0.8 where
-        thousands of standardised latent variables keep the steps small anyway.
+        thousands of standardised latent variables keep the steps small anyway. With `ess`, that
+        default is raised and the chains start again if a draw diverges.
+    ess : float, optional
+        Run until every free parameter has this bulk and tail effective sample size, and the chains
+        agree. 400 is enough to report estimates and intervals, and is usually the quickest way to
+        them. The run also ends, with a warning, if the chains mix too slowly ever to get there.
+    max_seconds : float, optional
+        Stop after about so many seconds, with the draws so far. Compiling and the warm-up count,
+        but are never cut short.
 
     Returns
     -------
@@ -76,49 +90,78 @@ def sample(
     Warns
     -----
     ConvergenceWarning
-        If R-hat exceeds 1.01, the effective sample size is under 400, a draw diverged, or a
-        feedback loop has two solutions that fit about equally well.
+        If the chains disagree, the effective sample size is under 400 or `ess`, a draw diverged, or
+        a feedback loop has two solutions that fit about equally well.
     ModelWarning
         If a feedback loop is unstable, a variance is pressed against 0, a weak marker or cause sets
         a scale, or raw paths have very long tails.
+
+    See Also
+    --------
+    sample_more : Continue the chains of a fit.
 
     Examples
     --------
     >>> import pymlfa as mlfa
     >>> model = mlfa.cfa("verbal =~ x4 + x5 + x6", mlfa.datasets.holzinger_swineford())
-    >>> fit = mlfa.sample(model, random_seed=1, progressbar=False)
+    >>> fit = mlfa.sample(model, ess=400, random_seed=1, progressbar=False)
     >>> fit["posterior"]["loadings"].dims
     ('chain', 'draw', 'loading')
     """
-    blueprint = blueprint_of(model)
-    # The engine's sampler can stand in for the PyMC graph only while the two have one density.
-    by_kernel = blueprint.marginalized and density_unchanged(model)
-    _check_sampler(model, sampler, by_kernel and blueprint.engine.sampler == "compound")
-    by_kernel &= sampler in ("auto", blueprint.engine.sampler)
-    rng = generator(random_seed)
-    default_tune = _TUNE_KERNEL if by_kernel else _TUNE_GRAPH
+    ends_at, blueprint = deadline(max_seconds), blueprint_of(model)
+    route, rng, chains = route_of(model, sampler), generator(random_seed), count(chains, "chains")
+    with_ess = ess is not None
+    accept = TARGET_ACCEPT if target_accept is None else probability(target_accept, "target_accept")
     settings = Settings(
-        draws=count(draws, "draws"),
-        tune=count(default_tune if tune is None else tune, "tune", least=0),
-        chains=count(chains, "chains"),
-        cores=min(count(_available_cores() if cores is None else cores, "cores"), chains),
-        target_accept=probability(
-            _ACCEPT if target_accept is None else target_accept, "target_accept"
-        ),
+        draws=1 if with_ess and draws is DEFAULT_DRAWS else count(draws, "draws"),
+        ess=checked_ess(ess),
+        deadline=ends_at,
+        tune=default_tune(route, with_ess) if tune is None else count(tune, "tune", least=0),
+        default_tune=tune is None,
+        target_accept=accept,
         default_accept=target_accept is None,
+        chains=chains,
+        cores=checked_cores(cores, chains),
         seed=int(rng.integers(2**31)),
         progressbar=bool(progressbar),
+        parameters=free_parameters(model),
     )
     description, attributes = describe(blueprint)
-    with one_blas_thread():
-        groups = _SAMPLERS[blueprint.engine.sampler](model, blueprint, by_kernel, settings, rng)
+    groups = draw(model, route, settings, rng)
     groups["observed_data"] = labelled(model, find_observations(model))
     if constants := find_constants(model):
         groups["constant_data"] = labelled(model, constants)
-    fit = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups, **description})
+    diagnose(groups, blueprint, settings)
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups, **description})
+
+
+def route_of(model: pm.Model, sampler: str) -> str:
+    """Return the route by which this `sampler` would sample the model; see `routes`."""
+    blueprint = blueprint_of(model)
+    # The engine's sampler can stand in for the PyMC graph only while the two have one density.
+    by_engine = blueprint.marginalized and density_unchanged(model)
+    has_steps = by_engine and blueprint.engine.sampler == "compound"
+    _check_sampler(model, sampler, has_steps)
+    if has_steps and sampler != "nuts":
+        return "compound"
+    return "kernel" if by_engine and not has_steps else "graph"
+
+
+def free_parameters(model: pm.Model) -> FreeParameters:
     free = {variable.name for variable in model.free_RVs}
-    diagnose(fit, blueprint, [x for x in added_names(model) if x in free], settings)
-    return fit
+    added = [name for name in added_names(model) if name in free]
+    return FreeParameters(blueprint_of(model).formulation.table, added)
+
+
+def draw(model: pm.Model, route: str, settings: Settings, rng: np.random.Generator) -> Groups:
+    """Run the chains, and return the groups `posterior` and `sample_stats`."""
+    blueprint = blueprint_of(model)
+    sampler = _SAMPLERS[blueprint.engine.sampler]
+    with one_blas_thread(), using_cores(settings.cores):
+        groups = sampler(model, blueprint, route != "graph", settings, rng)
+    # An added potential leaves no other trace, and `sample_more` must not rebuild the model then.
+    groups["sample_stats"].attrs["extended"] = int(not density_unchanged(model))
+    return groups
 
 
 def _check_sampler(model: pm.Model, sampler: str, has_steps: bool) -> None:
@@ -135,7 +178,3 @@ def _check_sampler(model: pm.Model, sampler: str, has_steps: bool) -> None:
             "marginalize=False. measurement_error has one for its categories with "
             "marginalize=False. Use sampler='auto'."
         )
-
-
-def _available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -39,8 +39,8 @@ def stored_fit(name):
 
 
 def functions_of_a_fit():
-    """Return the names of the public functions that have a fit among their arguments."""
-    public = {name: getattr(mlfa, name) for name in mlfa.__all__}
+    """Return the names of the public functions that compute a result from a fit."""
+    public = {name: getattr(mlfa, name) for name in mlfa.__all__ if name != "sample_more"}
     return {
         name
         for name, function in public.items()

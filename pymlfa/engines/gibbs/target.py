@@ -19,6 +19,7 @@ from pymlfa.data.moments import Moments
 from pymlfa.engines.effects import MOST_STORED_EFFECTS, effects_dataset
 from pymlfa.engines.gibbs.imbalanced import find_imbalanced
 from pymlfa.engines.gibbs.layout import Layout
+from pymlfa.engines.gibbs.moves import sweep_latents
 from pymlfa.engines.gibbs.priors import fixed_cuts, kernel_priors, sampled_as_means
 from pymlfa.engines.gibbs.shifts import build_shifts
 from pymlfa.engines.gibbs.steps import Point, Problem, as_point, build_steps
@@ -33,6 +34,8 @@ from pymlfa.structure.posterior_variables import to_variables
 _PARAMETERS = State._fields[:4]
 _DISPERSION = 0.3
 """The sd of the starting means in their variables' sds, and of the starting sds' logarithms."""
+_SWEEPS_TO_RESUME = 50
+"""These bring new latent values near enough to their distribution for a warm-up to finish."""
 
 
 @dataclass(frozen=True)
@@ -87,6 +90,23 @@ class GibbsTarget:
             spread = np.exp(2 * _DISPERSION * rng.standard_normal(len(rows)) * free)
             covariances.append(np.diag(self.parameterization.start[rows] * spread))
         return as_point(layout.state((coefficients, cuts, covariances[0], covariances[1])))
+
+    def resume(self, values: Reals, rng: np.random.Generator) -> Point:
+        """Invert `Structure.values`, and then draw the latent values given those parameters."""
+        layout = self.problem.layout
+        structure = layout.structure
+        coefficients, cuts, within, between = structure.parameters(values)
+        for (_, name), threshold_rows in self.model.table.thresholds.items():
+            intercept, first = -cuts[layout.fixed[name]], structure.first_cuts[name] + 1
+            coefficients[structure.intercepts[name]] = intercept
+            cuts[first : first + len(threshold_rows)] += intercept
+        for slope, coefficient in zip(coefficients.copy(), structure.coefficients, strict=True):
+            coefficients[structure.intercepts[coefficient.response]] += coefficient.centre * slope
+        parameters = coefficients, cuts, within, between
+        state = layout.state(parameters, layout.simulated(parameters, rng))
+        for _ in range(_SWEEPS_TO_RESUME):
+            sweep_latents(layout, state, rng)
+        return as_point(state)
 
     def cautions(self, variables: Mapping[str, Reals]) -> list[str]:
         return []
