@@ -15,15 +15,24 @@ def sample(model, **options):
 
 
 def converged(model, **options):
-    """A fit that meets pymlfa's own rule: R-hat under 1.01, an ESS of 400 and no divergence."""
+    """A fit that gives no convergence warning, and has every R-hat under 1.01.
+
+    pymlfa lets an R-hat pass 1.01 by as much as chance would. Such chains are doubled in length.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("error", mlfa.ConvergenceWarning)
         fit = sample(model, **options)
-    # Checked again here, so that a lost warning is noticed. A chain that never moved gives NaN.
-    table = mlfa.summary(fit).query("free or sd > 0")
-    assert (table["r_hat"] < 1.01).all()
+        if not _r_hats_are_low(fit):
+            fit = mlfa.sample_more(fit, model=model, random_seed=0, progressbar=False)
+    # Checked again here, so that a lost warning is noticed.
+    assert _r_hats_are_low(fit)
     assert not fit["sample_stats"]["diverging"].any()
     return fit
+
+
+def _r_hats_are_low(fit):
+    """A chain that never moved gives NaN, which is not low."""
+    return (mlfa.summary(fit).query("free or sd > 0")["r_hat"] < 1.01).all()
 
 
 def estimates(model, standardized=False, **options):

@@ -7,7 +7,7 @@ from tests.helpers import ignoring
 from validation.compare import sample
 from validation.studies.calibrated import CALIBRATED
 
-# With one test for each model, a false alarm anywhere has a probability of 1 in 20.
+# With one test for each model, either way of sampling has a false alarm with probability 1 in 20.
 LEVEL = 0.05 / len(CALIBRATED)
 # A sampler that ignored the data would give uniform ranks too. Its contraction would be 0, with a
 # standard error of 0.14 for one quantity and under 0.09 for the median of four.
@@ -15,16 +15,19 @@ LEAST_CONTRACTION = 0.2
 # More would leave the test with too few replications for its stated power.
 MOST_REFUSED = 5
 SHORT = {"replications": 100, "chains": 1, "draws": 500, "tune": 200}
+# That takes the split integrator and the short warm-up too.
+UNTIL_DONE = {"replications": 100, "chains": 2, "ess": 100}
 
 
+@pytest.mark.parametrize("settings", [SHORT, UNTIL_DONE], ids=["fixed_length", "until_done"])
 @pytest.mark.parametrize("name", CALIBRATED)
-def test_ranks_are_uniform(name, running):
+def test_ranks_are_uniform(name, settings, running):
     case = CALIBRATED[name]
     build, data = case.builder(), case.data()
     with ignoring():
         trial = sample(build(data), draws=10, chains=1)
         assert trial["sample_stats"].attrs["likelihood_path"] == case.path
-        table = mlfa.calibration(build, data, **SHORT, **running)
+        table = mlfa.calibration(build, data, **settings, **running)
     worst = table.loc[table["p_value"].idxmin()]
     print(
         f"\n{name}: {len(table)} quantities, least adjusted p {worst['p_adjusted']:.3f} "
