@@ -28,6 +28,7 @@ from pymlfa.engines.general.tracing import Entry
 from pymlfa.engines.importance_sampling import add_by_cluster, summing_matrix
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.parameterization.stick_breaking import StickBreaking
+from pymlfa.structure.system.description import Variable
 from pymlfa.structure.system.equations import ArrayEquations, Effects
 from pymlfa.structure.system.formulation import SystemFormulation
 from pymlfa.structure.system.simulation import (
@@ -106,58 +107,78 @@ class GeneralConditioner(Conditioner[SystemFormulation]):
     def _cluster_latents(
         self, values: Reals, effects: Effects, level: int, names: list[str]
     ) -> Reals:
-        """Return draws x clusters x names."""
-        latents = np.empty((len(values), self.model.data.clusters[level - 1].size, len(names)))
+        """Return draws x clusters x names, with NaN for the true categories of a response."""
+        model = self.model
+        latents = np.full((len(values), model.data.clusters[level - 1].size, len(names)), np.nan)
         for k, name in enumerate(names):
-            latents[..., k] = self.model.cluster_latent(values, effects, level, name)
+            if model.latent_variable(level, name).level:
+                latents[..., k] = model.cluster_latent(values, effects, level, name)
         return latents
 
+    def _of_rows(self, level: int, names: list[str]) -> dict[int, Variable]:
+        """Return the variables that the rows' posteriors hold, by their positions in `names`.
+
+        At a cluster level they are a response's true categories, which its first row holds.
+        """
+        variables = enumerate(self.model.latent_variable(level, name) for name in names)
+        return {k: variable for k, variable in variables if not variable.level}
+
     def moments(self, level: int, names: list[str]) -> Iterator[ConditionalMoments]:
-        model, rng = self.model, np.random.default_rng(0)
-        variables = [model.latent_variable(level, name) for name in names]
+        model, system, rng = self.model, self.model.system, np.random.default_rng(0)
+        of_rows = self._of_rows(level, names)
+        of_clusters = [k for k in range(len(names)) if k not in of_rows]
+        is_first = np.isin(np.arange(system.data.size), system.first_rows(level))
         for values, stacked in self.batches():
             effects = model.effects_by_variable(stacked)
-            if level:
-                latents = self._cluster_latents(values, effects, level, names)
+            if of_clusters:
+                latents = self._cluster_latents(values, effects, level, names)[..., of_clusters]
                 clusters = np.arange(latents.shape[1])
-                yield ConditionalMoments(clusters, list(range(len(names))), latents, 0 * latents)
-                continue
-            for posterior in posteriors(model.system, values, effects, "integral", rng):
+                yield ConditionalMoments(clusters, of_clusters, latents, 0 * latents)
+            for posterior in (
+                posteriors(system, values, effects, "integral", rng) if of_rows else ()
+            ):
                 # A variable without moments gives a draw, and the variance 0.
-                drawn = {} if all(map(posterior.has_moments, variables)) else posterior.draw(rng)[0]
+                exact = all(map(posterior.has_moments, of_rows.values()))
+                drawn = {} if exact else posterior.draw(rng)[0]
                 moments = {
                     k: posterior.moments(x)
                     if posterior.has_moments(x)
                     else (drawn[x], 0 * drawn[x])
-                    for k, x in enumerate(variables)
+                    for k, x in of_rows.items()
                     if posterior.has_moments(x) or x in drawn
                 }
-                if moments:
-                    means, variances = np.stack(list(moments.values()), axis=-1)
-                    yield ConditionalMoments(posterior.rows, list(moments), means, variances)
+                if moments and (first := is_first[posterior.rows]).any():
+                    means, variances = np.stack(list(moments.values()), axis=-1)[:, :, first]
+                    units = system.codes(level)[posterior.rows[first]]
+                    yield ConditionalMoments(units, list(moments), means, variances)
 
     def draw(
         self, rng: np.random.Generator, latents: list[list[str]], responses: bool = False
     ) -> Iterator[Completion]:
         model, system = self.model, self.model.system
-        variables = [model.latent_variable(0, name) for name in latents[0]]
+        of_rows = [self._of_rows(level, names) for level, names in enumerate(latents)]
         for one_draw, stacked in zip(self.draws.values, self.effects_by_draw(rng), strict=True):
             values, effects = one_draw[None], model.effects_by_variable(stacked[None])
-            scores, columns = np.full((system.data.size, len(variables)), np.nan), {}
-            if responses or variables:
+            by_row = {
+                x: np.full(system.data.size, np.nan) for level in of_rows for x in level.values()
+            }
+            columns = {}
+            if responses or by_row:
                 columns = draw_cluster_columns(system, values, effects, rng, given_data=True)
                 for posterior in posteriors(system, values, effects, "draw", rng):
                     drawn, drawn_cells = posterior.draw(rng)
                     store(columns, posterior.equations, drawn_cells)
-                    for k, variable in enumerate(variables):
-                        scores[posterior.rows, k] = (
-                            drawn[variable][0] if variable in drawn else np.nan
-                        )
-            above = (
+                    for variable in by_row.keys() & drawn.keys():
+                        by_row[variable][posterior.rows] = drawn[variable][0]
+            scores = [np.empty((system.data.size, len(latents[0])))]
+            scores += [
                 self._cluster_latents(values, effects, k, x)[0] for k, x in enumerate(latents) if k
-            )
+            ]
+            for level, variables in enumerate(of_rows):
+                for k, variable in variables.items():
+                    scores[level][:, k] = by_row[variable][system.first_rows(level)]
             cells = model.as_responses(spread_over_clusters(system, columns)) if responses else None
-            yield Completion(cells, [scores, *above])
+            yield Completion(cells, scores)
 
     def predict(
         self, rng: np.random.Generator, names: list[str]

@@ -109,7 +109,9 @@ class SystemFormulation(Formulation):
         """Return the variable of the system behind one of `latent_names`."""
         for true in self.true_values.values():
             if name in true.latents:
-                dummies = self.system.dummies(level, true.variable)
+                # The system treats a cluster's response as that of its first row.
+                is_response = true.variable in self.system.outcomes
+                dummies = self.system.dummies(0 if is_response else level, true.variable)
                 return (dummies or [Variable(level, true.variable)])[true.latents.index(name)]
         return Variable(level, name)
 
