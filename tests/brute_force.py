@@ -143,12 +143,13 @@ class BruteForce:
     def _states(self, level, row, effects, homes):
         """Yield the row with each set of true categories, and the log probability that they show
         as the observed ones. A missing `error_by` is summed over."""
-        if self.error_by and pd.isna(row[self.error_by]):
+        if level == "within" and self.error_by and pd.isna(row[self.error_by]):
             for category in self.categories[self.error_by]:
                 yield from self._states(level, row | {self.error_by: category}, effects, homes)
             return
         values = {(x.lhs, x.rhs): x.value for x in self._rows(row) if x.op == "~observed"}
-        suffix = f" if {self.error_by}[{label(row[self.error_by])}]" if self.error_by else ""
+        by = row.get(self.error_by)
+        suffix = "" if pd.isna(by) else f" if {self.error_by}[{label(by)}]"
         choices = {}
         for name, categories in self.categories.items():
             home = homes.get(name) or homes[f"logit({name}[{label(categories[1])}])"]
@@ -303,7 +304,7 @@ def kernel_without_rows(layout, values, latents):
     for pattern, rows in system.patterns[0]:
         plan = layout.plans[pattern]
         heavy = any(not system.table.discrete[x.name].log_concave for x in plan.responses)
-        step, radius = (0.25, 25) if heavy else (0.9, 6.3)
+        step, radius = (0.25, 25) if heavy else (0.5, 9) if len(plan.pivots) == 1 else (0.9, 6.3)
         for row in rows if plan.pivots else ():
             places = [layout.places[Entry(x, True)][row] for x in plan.pivots]
             points = np.tile(latents, (len(grid := ball(len(places), step, radius)), 1))
