@@ -62,7 +62,11 @@ def test_the_shell_examples_are_commands():
     commands = [
         x for page in PAGES for x in re.findall(r"^pymlfa (\w+ .* -.*)", page.read_text(), re.M)
     ]
-    assert {parser().parse_args(shlex.split(x)).command for x in commands} == {"fit", "impute"}
+    assert {parser().parse_args(shlex.split(x)).command for x in commands} == {
+        "fit",
+        "impute",
+        "more",
+    }
 
 
 def test_every_public_function_has_an_example():

@@ -200,6 +200,12 @@ def test_another_model_is_refused(short, pupils, text, rows, options, words):
         more(short, model=mlfa.cfa(text, pupils.head(rows), **options))
 
 
+def test_an_extended_fit_is_not_continued_with_the_plain_graph(short, pupils):
+    short["sample_stats"].attrs |= {"route": "graph", "extended": 1}
+    with pytest.raises(mlfa.FitError, match="other additions"):
+        more(short, model=mlfa.cfa("verbal =~ x4 + x5 + x6", pupils, marginalize=False))
+
+
 def test_a_fit_whose_default_priors_have_changed_is_refused(short):
     short["model"]["prior"].values[1] = "normal(0, 9)"
     with pytest.raises(mlfa.FitError, match=r"other priors.*'verbal =~ x5'"):

@@ -105,3 +105,5 @@ def test_a_coarse_quadrature_fails_whatever_the_draws(draws):
     text = judge(draws, quadrature_error=0.2)
     assert text.startswith("Do not report")
     assert text.endswith("marginalize=False.")
+    cut_short = judge(draws, quadrature_error=0.2, stopped_by="max_seconds", route="kernel")
+    assert "let it finish" in cut_short

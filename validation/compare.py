@@ -17,12 +17,16 @@ def sample(model, **options):
 def converged(model, **options):
     """A fit that gives no convergence warning, and has every R-hat under 1.01.
 
-    pymlfa lets an R-hat pass 1.01 by as much as chance would. Such chains are doubled in length.
+    Chains that are nearly there, or whose R-hat pymlfa puts down to chance, are doubled in length.
     """
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("error", mlfa.ConvergenceWarning)
+        warnings.filterwarnings("always", "Nearly there")
         fit = sample(model, **options)
-        if not _r_hats_are_low(fit):
+    if not _r_hats_are_low(fit) or any(x.category is mlfa.ConvergenceWarning for x in caught):
+        print("\nThe chains were doubled.")
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", mlfa.ConvergenceWarning)
             fit = mlfa.sample_more(fit, model=model, random_seed=0, progressbar=False)
     # Checked again here, so that a lost warning is noticed.
     assert _r_hats_are_low(fit)

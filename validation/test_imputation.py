@@ -12,7 +12,7 @@ from tests.geweke import largest_z
 from tests.helpers import assert_same_posterior, ignoring
 from tests.survey import survey
 from tests.test_mixed_sampler import CASES, tiny_model
-from validation.compare import assert_close, assert_recovered, converged, printed, sample
+from validation.compare import assert_close, assert_recovered, converged, estimates, printed, sample
 
 QUIET = {"progressbar": False}
 GROWTH = {"cluster": "child", "predictors": ["age", "age2", "age3"], "random": "age"}
@@ -212,7 +212,4 @@ def test_the_steps_agree_with_nuts_on_the_graph():
     data = survey().query("school.str.len() == 2 or school < 's20'")
     options = {"responses": ["score", "grade", "language", "sector"], "cluster": "school"}
     model = mlfa.mixed_response(data, predictors="girl", **options)
-    with ignoring():
-        tables = [mlfa.summary(sample(model, sampler=name)) for name in ("compound", "nuts")]
-    assert max(table["r_hat"].max() for table in tables) < 1.01
-    assert_same_posterior(*tables)
+    assert_same_posterior(*(estimates(model, sampler=name) for name in ("compound", "nuts")))

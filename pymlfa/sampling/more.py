@@ -14,7 +14,7 @@ import pymc as pm
 import xarray as xr
 
 from pymlfa.arguments import Seed, count, generator
-from pymlfa.engines.attachment import blueprint_of
+from pymlfa.engines.attachment import blueprint_of, density_unchanged
 from pymlfa.engines.build import build_model
 from pymlfa.engines.effects import effects_names
 from pymlfa.errors import FitError, collecting, listing, warn
@@ -36,6 +36,7 @@ from pymlfa.sampling.stopping import ESS, as_arrays
 from pymlfa.structure.formulation import Formulation
 
 _CONTINUED = ("posterior", "sample_stats")
+_PASS_IT = "Pass the model that was sampled, as in sample_more(fit, model=model)."
 
 
 def sample_more(
@@ -67,7 +68,7 @@ def sample_more(
         It is combined with the last draws of `fit`, so the seed that made those can be used again.
     model : pymc.Model, optional
         The model that was sampled. It is needed only if you added variables or potentials to it,
-        since a fit does not hold those.
+        since a fit does not hold those. Its `pymc.Data` are set to the values that the fit has.
 
     Returns
     -------
@@ -153,20 +154,12 @@ def _target_accept(attributes: dict) -> float:
 def _build_again(fit: xr.DataTree, formulation: Formulation, earlier: Groups) -> pm.Model:
     """Build the fit's model as its factory did, unless the user has added to that."""
     options, attributes = json.loads(fit["model"].attrs["options"]), earlier["sample_stats"].attrs
-    remedy = "Pass the model that was sampled, as in sample_more(fit, model=model)."
     # Older fits do not say whether they were extended. Only one from the PyMC graph can have been.
     if attributes.get("extended", attributes["route"] == "graph"):
-        raise FitError(f"The fit may have variables or potentials that it does not hold. {remedy}")
+        raise FitError(f"The fit does not hold what may have been added to its model. {_PASS_IT}")
     # A factory's warnings were given when it was called.
     with collecting():
-        model = build_model(formulation.table, formulation.data, options["marginalize"], options)
-    known = {*model.named_vars, *effects_names(formulation)}
-    if added := [name for name in earlier["posterior"].data_vars if name not in known]:
-        raise FitError(
-            f"The posterior has {listing(added)}, which its factory does not make. {remedy} If you "
-            "computed them after sampling, drop them first."
-        )
-    return model
+        return build_model(formulation.table, formulation.data, options["marginalize"], options)
 
 
 def _check_same_model(model: pm.Model, fit: xr.DataTree, formulation: Formulation) -> None:
@@ -202,10 +195,17 @@ def _content(formulation: Formulation) -> list[object]:
 
 def _same_route(model: pm.Model, earlier: Groups) -> str:
     """Return the earlier route, after checking that the model and the draws still allow it."""
-    route = earlier["sample_stats"].attrs["route"]
-    forced_nuts = route == "graph" and not model.discrete_value_vars
-    if route_of(model, "nuts" if forced_nuts else "auto") != route:
+    attributes, extended = earlier["sample_stats"].attrs, not density_unchanged(model)
+    route = attributes["route"]
+    sampler = "nuts" if route == "graph" and not model.discrete_value_vars else "auto"
+    if route_of(model, sampler) != route or attributes.get("extended", extended) != extended:
         raise FitError("This model has other additions, or another marginalize=, than the fit.")
+    known = {*model.named_vars, *effects_names(blueprint_of(model).formulation)}
+    if added := [name for name in earlier["posterior"].data_vars if name not in known]:
+        raise FitError(
+            f"The posterior has {listing(added)}, which the model lacks. {_PASS_IT} If you "
+            "computed them after sampling, drop them first."
+        )
     if route == "graph":
         needed = [variable.name for variable in model.free_RVs]
     else:

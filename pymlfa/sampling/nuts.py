@@ -24,7 +24,7 @@ from pymlfa.sampling.mode import Mode, find_mode, polish
 from pymlfa.sampling.native import POSITION, InitialPoint, as_nutpie_model
 from pymlfa.sampling.nutpie_chains import NutpieChains
 from pymlfa.sampling.routes import EXPLICIT, labelled, record_run, sample_from
-from pymlfa.sampling.settings import TARGET_ACCEPT, Groups, Settings
+from pymlfa.sampling.settings import Groups, Settings
 from pymlfa.sampling.stopping import as_arrays, cut_short, run_chains
 from pymlfa.spec.table import Table
 
@@ -49,8 +49,8 @@ def sample_nuts(
         target = blueprint.target.prepared(by_kernel)
     table, is_new = blueprint.formulation.table, settings.earlier is None
     while True:
-        may_lower = settings.default_accept and settings.target_accept == TARGET_ACCEPT
-        if may_lower and by_kernel and target.density().size > MANY_COORDINATES:
+        may_lower = is_new and by_kernel and settings.default_accept
+        if may_lower and target.density().size > MANY_COORDINATES:
             settings = replace(settings, target_accept=_ACCEPT_OF_MANY)
         with activity("Finding the mode", settings.progressbar):
             if by_kernel and settings.earlier is not None:
@@ -60,9 +60,9 @@ def sample_nuts(
             else:
                 mode = find_mode(target.density(), target.start, target.sign_flips, rng)
                 target, mode, rival_messages = search_loops(target, table, mode)
-        # Continued chains keep the signs that their factors had.
-        for name, value in target.references(mode.position).items() if is_new else ():
-            model[name].set_value(value)
+        if is_new:  # Continued chains keep the signs that their factors had.
+            for name, value in target.references(mode.position).items():
+                model[name].set_value(value)
         started = time.perf_counter()
         groups = (_sample_kernel if by_kernel else _sample_graph)(model, target, mode, settings)
         record_run(groups, "kernel" if by_kernel else "graph", started)

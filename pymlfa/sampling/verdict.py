@@ -15,7 +15,7 @@ from pymlfa.errors import advice, listing
 from pymlfa.kernels.jit import Reals
 from pymlfa.results.mixing import mixing, normal_scores
 from pymlfa.sampling.convergence import NEVER_ACCEPTED_R_HAT, USUAL_ESS, Convergence
-from pymlfa.sampling.stopping import CLOCK, hopeless
+from pymlfa.sampling.stopping import CLOCK, CTRL_C, hopeless
 
 FAILED, NEARLY = "Do not report these estimates yet.", "Nearly there."
 _FAILING_ESS = 100
@@ -60,7 +60,9 @@ def verdict(
         or (convergence.r_hat > NEVER_ACCEPTED_R_HAT).any()
         or diverging.mean() > _FAILING_DIVERGENT_SHARE
     )
-    if coarse:
+    if coarse and attributes["stopped_by"] in (CLOCK, CTRL_C) and attributes["route"] == "kernel":
+        remedy = "Sample again and let it finish, which refines the quadrature."
+    elif coarse:
         remedy = "Build the model with marginalize=False."
     else:
         remedy = _remedy(convergence, bool(diverging.any()), attributes["target_accept"], wanted)
