@@ -98,7 +98,9 @@ def test_a_large_effect_of_free_meals_needs_the_misclassification():
 
 def test_the_compound_sampler_agrees_on_the_class_size_design():
     summed, explicit = (study(4, 930, 50, marginalize=flag)[1] for flag in (True, False))
-    assert_same_posterior(estimates(summed), estimates(explicit, draws=3000, sampler="compound"))
+    # At the default it diverges where the log odds of free meals vary much between classes.
+    sampled = estimates(explicit, draws=3000, sampler="compound", target_accept=0.97)
+    assert_same_posterior(estimates(summed), sampled)
 
 
 @pytest.mark.parametrize("random", ["1", "standLRT"])

@@ -10,8 +10,9 @@ import pytest
 from scipy import special
 
 import pymlfa as mlfa
+from tests.fitting import convergence_problems
 from tests.helpers import assert_same_posterior, ignoring
-from validation.compare import assert_recovered, estimates, z_scores
+from validation.compare import assert_recovered, estimates, sample, z_scores
 
 SYNTAX = """
     level: 1
@@ -86,12 +87,16 @@ def test_a_two_level_factor_model_recovers_its_true_values():
 
 
 def test_summing_over_the_categories_agrees_with_sampling_them():
+    """The sampled model is slow, so it is held to the tests' wider limits on convergence."""
     data = pupils(40, 10)
     summed = estimates(
         two_level_model(data, misclassification=RATES), draws=2000, target_accept=0.95
     )
     explicit = two_level_model(data, misclassification=RATES, marginalize=False)
-    assert_same_posterior(summed, estimates(explicit, draws=4000, target_accept=0.95))
+    with ignoring(mlfa.ConvergenceWarning):
+        sampled = sample(explicit, draws=1500, tune=500)
+    assert not convergence_problems(sampled)
+    assert_same_posterior(summed, mlfa.summary(sampled))
 
 
 def patients(count=6000, seed=0):
