@@ -59,7 +59,8 @@ def _model(kind: str) -> pm.Model:
         case "mixed":
             return mlfa.mixed_response(data, cluster="school")
         case "measurement error":
-            return mlfa.measurement_error("y1 ~ y2 + (1 | school)", data, reliability={"y2": 0.9})
+            formula = "count ~ y1 + (1 | school)"
+            return mlfa.measurement_error(formula, data, family="poisson", reliability={"y1": 0.9})
     return mlfa.sem('level: 1\ny1 ~ rv("slope")*y2\nlevel: 2\ny1 ~~ slope', data, cluster="school")
 
 
