@@ -89,7 +89,10 @@ def test_each_chain_goes_on_from_its_own_last_draw(short, monkeypatch):
     np.testing.assert_allclose(started, short["posterior"]["variances"][:, -1])
 
 
-@pytest.mark.parametrize("name", long_except(MODELS, *list(MODELS)[::12]))
+_MIXED = [name for name in MODELS if name.startswith("mixed")]
+
+
+@pytest.mark.parametrize("name", long_except(MODELS, *list(MODELS)[::12], *_MIXED))
 def test_a_fit_alone_gives_its_models_density_and_coordinates(name):
     model = built_model(name)
     blueprint, rng = blueprint_of(model), np.random.default_rng(SEED)
