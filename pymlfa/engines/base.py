@@ -23,6 +23,7 @@ from pymlfa.data.dataset import Dataset
 from pymlfa.engines.conditioner import Conditioner
 from pymlfa.kernels.callbacks import Density
 from pymlfa.kernels.jit import Reals
+from pymlfa.kernels.pack import Pack
 from pymlfa.parameterization.prior_graph import Scales, Tensor
 from pymlfa.parameterization.space import LoopCoordinates, ParameterSpace
 from pymlfa.parameterization.transformation import Parameterization
@@ -31,6 +32,8 @@ from pymlfa.structure.formulation import Formulation
 
 HIGHEST_QUADRATURE_ERROR = 0.05
 """The sd over the posterior of the log-likelihood's error. It bounds the bias, in posterior sds."""
+AUGMENTED_PATH = "latent_responses"
+"""The `likelihood_path` of a fit that was sampled by data augmentation."""
 
 
 @dataclass(frozen=True)
@@ -93,6 +96,10 @@ class Target(ABC):
         """The feedback loops that have a free path."""
         return self.parameters.loops
 
+    def augmented(self) -> "AugmentedTarget | None":
+        """Return the same posterior for data augmentation, if that would sample it more quickly."""
+        return None
+
     def suited_to(self, x: Reals) -> tuple["Target", Reals]:
         """Centre any latent coordinates on the mode near `x`.
 
@@ -119,6 +126,31 @@ class Target(ABC):
     def cautions(self, variables: Mapping[str, Reals]) -> list[str]:
         """Say where the default priors matter, given draws of the model's variables."""
         return self.parameters.cautions(variables)
+
+
+class AugmentedData(Protocol):
+    """One chain's latent responses."""
+
+    data: Pack
+    """The arrays that give the parameters' density conditional on them."""
+
+    def redraw(self, values: Reals, rng: np.random.Generator) -> None:
+        """Move them by Gibbs steps under the working table's values, and update `data` in place."""
+
+
+@dataclass(frozen=True)
+class AugmentedTarget(Target):
+    """A density of the parameters given latent responses, which Gibbs steps draw in turn."""
+
+    sweeps: int
+    """How often the two alternate for one draw."""
+
+    @abstractmethod
+    def new_latents(self) -> AugmentedData:
+        """Return latent responses for a new chain, which have yet to be drawn."""
+
+    def review(self, variables: Mapping[str, Reals], refine: bool) -> tuple[dict[str, Any], None]:
+        return {"likelihood_path": AUGMENTED_PATH}, None
 
 
 class CompoundTarget(Protocol):

@@ -24,6 +24,11 @@ class Pack(NamedTuple):
     ints: Ints
     reals: Reals
 
+    def matrix(self, slot: int) -> Reals:
+        """Return a view of the matrix of floats in a slot."""
+        start, rows, columns = self.ints[3 * slot : 3 * slot + 3]
+        return self.reals[start : start + rows * columns].reshape(rows, columns)
+
 
 def pack(slots: Mapping[int, np.ndarray]) -> Pack:
     """Store vectors and matrices by slot. Floats go to `reals`, and the rest to `ints`."""

@@ -15,6 +15,7 @@ import xarray as xr
 
 from pymlfa.arguments import Seed, count, generator
 from pymlfa.engines.attachment import blueprint_of, density_unchanged
+from pymlfa.engines.base import AUGMENTED_PATH
 from pymlfa.engines.build import build_model
 from pymlfa.engines.effects import effects_names
 from pymlfa.errors import FitError, collecting, listing, warn
@@ -118,6 +119,7 @@ def sample_more(
         seed=int(rng.integers(2**31)),
         progressbar=bool(progressbar),
         parameters=free_parameters(model),
+        may_augment=attributes.get("likelihood_path") == AUGMENTED_PATH,
         earlier=earlier["posterior"],
     )
     convergence = settings.parameters.convergence(as_arrays(earlier["posterior"]))

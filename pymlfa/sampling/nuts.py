@@ -5,6 +5,7 @@ target's compiled density, or on the PyMC graph if that has explicit latent vari
 """
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from operator import itemgetter
@@ -13,19 +14,20 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymlfa.engines.base import Blueprint, Target
+from pymlfa.engines.base import AugmentedTarget, Blueprint, Target
 from pymlfa.errors import ConvergenceWarning, warn
 from pymlfa.kernels.jit import Reals
 from pymlfa.numerics.whitening import bent_length
 from pymlfa.progress import activity
 from pymlfa.sampling.added import check_added, with_added
+from pymlfa.sampling.augmented_chains import AugmentedChains
 from pymlfa.sampling.loop_modes import search_loops
 from pymlfa.sampling.mode import Mode, find_mode, polish
 from pymlfa.sampling.native import POSITION, InitialPoint, as_nutpie_model
 from pymlfa.sampling.nutpie_chains import NutpieChains
 from pymlfa.sampling.routes import EXPLICIT, labelled, record_run, sample_from
 from pymlfa.sampling.settings import Groups, Settings
-from pymlfa.sampling.stopping import as_arrays, cut_short, run_chains
+from pymlfa.sampling.stopping import Chains, as_arrays, cut_short, run_chains
 from pymlfa.spec.table import Table
 
 MANY_COORDINATES = 2000
@@ -46,7 +48,8 @@ def sample_nuts(
 ) -> Groups:
     """Sample, and again if the draws show that the likelihood needs to be computed more finely."""
     with activity("Compiling (slow only once)", settings.progressbar):
-        target = blueprint.target.prepared(by_kernel)
+        augmented = blueprint.target.augmented() if by_kernel and settings.may_augment else None
+        target = (augmented or blueprint.target).prepared(by_kernel)
     table, is_new = blueprint.formulation.table, settings.earlier is None
     while True:
         may_lower = is_new and by_kernel and settings.default_accept
@@ -95,7 +98,7 @@ def _mode_among(
 def _initial_points(target: Target, mode: Mode, settings: Settings) -> list[InitialPoint]:
     """Start each chain near the mode, or with the parameters of its last earlier draw."""
     if settings.earlier is None:
-        return [mode.initial_point] * settings.chains
+        return [partial(mode.initial_point)] * settings.chains
     earlier = as_arrays(settings.earlier)
     ends = (
         target.parameters.coordinates(earlier, itemgetter((chain, -1)))
@@ -104,20 +107,27 @@ def _initial_points(target: Target, mode: Mode, settings: Settings) -> list[Init
     return [partial(mode.point_with, end) for end in ends]
 
 
-def _sample_kernel(model: pm.Model, target: Target, mode: Mode, settings: Settings) -> Groups:
-    """Run the chains on the target's compiled density. Nothing goes through PyTensor."""
-    check_added(model, target.variables(mode.position, mode.position), "use marginalize=False")
+def _chains(target: Target, mode: Mode, settings: Settings) -> Callable[[Settings], Chains]:
+    """Return what starts chains on the target's compiled density."""
+    starts = _initial_points(target, mode, settings)
+    if isinstance(target, AugmentedTarget):
+        return partial(AugmentedChains, target, mode.whitened, starts)
     # Products of effects make long curved ridges. NUTS turns back in the other directions before
     # it has travelled along one, so its trajectories are then doubled once more.
     doublings = int(mode.whitened.size <= MANY_COORDINATES and bent_length(mode.whitened) > 2)
     # The split integrator gives more ESS for a gradient, but can give less for a draw.
     integrator = {} if settings.ess is None else _SPLIT_INTEGRATOR
-    models = [
-        as_nutpie_model(mode.whitened, initial_point, target.kept)
-        for initial_point in _initial_points(target, mode, settings)
-    ]
+    # New chains share one way to start, and so one model.
+    models = {x: as_nutpie_model(mode.whitened, x, target.kept) for x in set(starts)}
+    by_chain = [models[start] for start in starts]
+    return partial(NutpieChains, by_chain, extra_doublings=doublings, **integrator)
+
+
+def _sample_kernel(model: pm.Model, target: Target, mode: Mode, settings: Settings) -> Groups:
+    """Run the chains on the target's compiled density. Nothing goes through PyTensor."""
+    check_added(model, target.variables(mode.position, mode.position), "use marginalize=False")
     groups = run_chains(
-        partial(NutpieChains, models, extra_doublings=doublings, **integrator),
+        _chains(target, mode, settings),
         settings,
         lambda draws: target.variables(draws[POSITION], mode.position),
     )

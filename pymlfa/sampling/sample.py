@@ -125,6 +125,7 @@ def sample(
         seed=int(rng.integers(2**31)),
         progressbar=bool(progressbar),
         parameters=free_parameters(model),
+        may_augment=sampler != "nuts",
     )
     description, attributes = describe(blueprint)
     groups = draw(model, route, settings, rng)

@@ -41,6 +41,8 @@ class Settings:
     seed: int
     progressbar: bool
     parameters: FreeParameters
+    may_augment: bool
+    """Whether NUTS may alternate with Gibbs steps for latent responses."""
     earlier: xr.Dataset | None = None
     """The posterior whose chains are to be continued."""
 

@@ -252,8 +252,7 @@ class Layout(JointLayout):
 
     def matrix(self, placed: Placed, slot: int) -> Reals:
         """Return a view of one of a segment's real matrices in the pack."""
-        start, rows, columns = self.data.ints[3 * (placed.slot + slot) :][:3]
-        return self.data.reals[start : start + rows * columns].reshape(rows, columns)
+        return self.data.matrix(placed.slot + slot)
 
     def log_joint(
         self, values: Reals, latents: Reals, expansion: Reals = _NOTHING

@@ -20,10 +20,10 @@ from pymlfa.kernels.gibbs import latents
 from pymlfa.kernels.gibbs.priors import location_value, log_prior, log_variance_prior
 from pymlfa.kernels.gibbs.records import ImbalancedColumns, Level, Priors, State
 from pymlfa.kernels.gibbs.rows import factor_last, nominal_siblings, priors_in_order
-from pymlfa.kernels.gibbs.truncated import HIGH, LOW, SHARE, log_mass
 from pymlfa.kernels.jit import Ints, Reals, inner, kernel
 from pymlfa.kernels.linalg.dense import add_scaled, clear, dot, inverse
 from pymlfa.kernels.pack import zero_matrix
+from pymlfa.kernels.simd.truncated_normal import HIGH, LOW, SHARE, log_mass
 from pymlfa.kernels.simd.vectors import LANES, load, splat, store
 
 # Proposals for the effects and their scale, and at most for the correlations. Each proposal takes

@@ -6,28 +6,28 @@ a residual r_c is normal with the mean r_c - (W r)_c / W_cc and the variance 1 /
 the level's precision. An observed category truncates it to an interval (Albert and Chib, 1993).
 
 The functions work on `size` units from number `start` on, in a `work` matrix with the rows that
-`gibbs.truncated` names. The caller brings the random numbers, so that two chains can share them or
-be antithetic.
+`simd.truncated_normal` names. The caller brings the random numbers, so that two chains can share
+them or be antithetic.
 """
 
 import math
 
 import numpy as np
 
-from pymlfa.kernels.gibbs import truncated
 from pymlfa.kernels.gibbs.records import MISSING, Gaps, Level, State
-from pymlfa.kernels.gibbs.truncated import HIGH, LOW, SHARE, quantiles
 from pymlfa.kernels.jit import Ints, Reals, kernel, leaf
 from pymlfa.kernels.linalg.cholesky import cholesky, solve_lower, solve_upper
 from pymlfa.kernels.linalg.dense import add_scaled, clear, inverse
 from pymlfa.kernels.pack import zero_matrix
+from pymlfa.kernels.simd import truncated_normal
 from pymlfa.kernels.simd.special import FAR
+from pymlfa.kernels.simd.truncated_normal import HIGH, LOW, SHARE, quantiles
 
 TILE = 256
 """The number of units that are taken at a time, so that their columns stay in the nearest cache."""
 
 # One more row of the work matrix: each residual's mean given the other columns.
-_CENTRE = truncated.WORK_ROWS
+_CENTRE = truncated_normal.WORK_ROWS
 WORK_ROWS = _CENTRE + 1
 
 

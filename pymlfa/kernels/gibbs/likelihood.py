@@ -11,12 +11,12 @@ import math
 
 import numpy as np
 
-from pymlfa.kernels.gibbs.truncated import HIGH, LOW, SHARE, WORK_ROWS, log_mass, quantiles
 from pymlfa.kernels.jit import Ints, Reals, inner, kernel
 from pymlfa.kernels.linalg.cholesky import cholesky, solve_lower
 from pymlfa.kernels.linalg.dense import clear
 from pymlfa.kernels.pack import zero_matrix
 from pymlfa.kernels.simd.special import FAR, LOG_ROOT_TWO_PI, exp_each, lane_max, lane_sum
+from pymlfa.kernels.simd.truncated_normal import HIGH, LOW, SHARE, WORK_ROWS, log_mass, quantiles
 from pymlfa.kernels.simd.vectors import LANES, load, splat, store
 
 NUMBER, CHOSEN, BELOW_CHOSEN, BELOW_ZERO = -1, -2, -3, -4

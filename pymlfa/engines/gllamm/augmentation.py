@@ -1,0 +1,122 @@
+"""Sample a one-level model of probit and continuous items by data augmentation.
+
+Given the items' latent responses the model is Gaussian. Its factors are then integrated out, and
+its gradient needs only cross-products, however many rows, factors and residual covariances it has.
+So Gibbs steps for the latent responses (Albert and Chib, 1993) alternate with NUTS for all the
+parameters.
+
+Fixed latent responses would leave the thresholds no room to move. So NUTS holds fixed each one's
+relative position in its category instead, which is an ancillary augmentation (Yu and Meng, 2011).
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import stats
+
+from pymlfa.engines.base import AugmentedTarget
+from pymlfa.engines.gllamm.latent_responses import (
+    GroupIntervals,
+    LatentResponses,
+)
+from pymlfa.engines.gllamm.layout import FIRST_QUADRATURE_LEVEL, Arrangement
+from pymlfa.kernels.augmented.posterior import log_posterior
+from pymlfa.kernels.callbacks import Density
+from pymlfa.kernels.jit import Reals
+from pymlfa.kernels.pack import pack
+from pymlfa.numerics.whitening import maximize_whitened, whiten
+from pymlfa.parameterization.space import ParameterSpace
+from pymlfa.structure.observations import Observations
+
+_EM_ROUNDS = 6
+_SWEEPS_PER_ROUND = 3
+_MOST_SWEEPS = 30
+_LEAST_OBSERVED_SHARE = 1 / 3
+"""Missing cells slow the Gibbs steps, and cost nothing where the factors are sampled instead."""
+
+
+@dataclass(frozen=True)
+class ProbitTarget(AugmentedTarget):
+    """Its density is given one draw of the latent responses, which `prepared` makes typical."""
+
+    latents: LatentResponses
+    mode: Reals
+
+    def new_latents(self) -> LatentResponses:
+        return LatentResponses(self.latents.groups, self.latents.data)
+
+    @property
+    def start(self) -> Reals:
+        return self.mode
+
+    def density(self) -> Density:
+        return Density(log_posterior(), self.latents.data, np.zeros(self.count))
+
+    def prepared(self, by_kernel: bool) -> "ProbitTarget":
+        return self.suited_to(self.start)[0]
+
+    def suited_to(self, x: Reals) -> tuple["ProbitTarget", Reals]:
+        """Approach the mode by the stochastic EM algorithm (Celeux and Diebolt, 1985)."""
+        target, rng = replace(self, latents=self.new_latents()), np.random.default_rng(0)
+        whitened = None
+        for _ in range(_EM_ROUNDS * self.sweeps):
+            for _ in range(_SWEEPS_PER_ROUND):
+                target.latents.redraw(target.values(x), rng)
+            whitened = whitened or whiten(target.density(), x)
+            x = maximize_whitened(whitened, x)
+        return replace(target, mode=x), x
+
+
+def probit_target(parameters: ParameterSpace, arrangement: Arrangement) -> ProbitTarget | None:
+    """Return the target for data augmentation, if the model allows it and is quicker by it."""
+    model = arrangement.structures[0].observations
+    table = model.table
+    if model.top or table.varying or parameters.loops:
+        return None
+    if not all(family.latent_normal for family in table.discrete.values()):
+        return None
+    # A grid that pays even when it is finer than the first will hardly be given up.
+    if arrangement.worthwhile(FIRST_QUADRATURE_LEVEL + 1):
+        return None
+    if not any(segment.latents for segments in arrangement.sampled_rows for segment in segments):
+        return None
+    observed = _observed_shares(model)
+    noise_is_shared = any(x.latent_bases[0].shared for x in arrangement.structures)
+    if observed.min() < _LEAST_OBSERVED_SHARE and not noise_is_shared:
+        return None
+    groups = [GroupIntervals(structure) for structure in arrangement.structures]
+    data = pack(arrangement.base | {k: x for group in groups for k, x in group.slots.items()})
+    in_categories = [_information_in_categories(model, name) for name in model.response_names]
+    sweeps = _sweeps(observed * in_categories)
+    return ProbitTarget(parameters, sweeps, LatentResponses(groups, data), parameters.start)
+
+
+def _observed_shares(model: Observations) -> Reals:
+    """Return the share of each response's cells that is observed, in the groups that model it."""
+    rows = np.zeros(len(model.response_names))
+    for key, block in model.blocks.items():
+        rows[model.columns(block.observed)] += len(model.members[key])
+    return np.isfinite(model.responses).sum(axis=0) / rows
+
+
+def _information_in_categories(model: Observations, name: str) -> float:
+    """Return what a response tells of its mean, as a share of what its latent response would.
+
+    For a standard normal cut into intervals of probability p, that is the sum of
+    (phi(lower) - phi(upper))^2 / p: 0.64 for two equal halves, and 0.22 if one holds 5%.
+    """
+    if name not in model.table.discrete:
+        return 1.0
+    cuts = model.table.discrete[name].standard_cuts(model.data.values[name])
+    edges = np.r_[-np.inf, cuts, np.inf]
+    return float((np.diff(stats.norm.pdf(edges)) ** 2 / np.diff(stats.norm.cdf(edges))).sum())
+
+
+def _sweeps(information: Reals) -> int:
+    """Choose the sweeps for a draw, so that about every third draw is an effective one.
+
+    Data augmentation mixes as fast as the observed data's share of the complete data's information
+    (Liu, Wong and Kong, 1994). For a correlation that is about the product of its two responses'
+    shares, and the slowest loading rests on those of the poorest response with typical ones.
+    """
+    return round(1 / max(information.min() * np.median(information), 1 / _MOST_SWEEPS))

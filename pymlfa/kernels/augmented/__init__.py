@@ -1,0 +1,1 @@
+"""Kernels for probit items whose latent responses are drawn, and then treated as Gaussian data."""
