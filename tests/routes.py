@@ -19,8 +19,15 @@ def _with_categories():
     )
 
 
+def _with_latent_responses():
+    data = _pupils()
+    data["x5"] = data["x5"].clip(3, 6).round()
+    return mlfa.cfa(_VERBAL, data, family={"x5": "ordinal"})
+
+
 ROUTES = {
     "kernel": lambda: mlfa.cfa(_VERBAL, _pupils()),
+    "data augmentation": _with_latent_responses,
     "compound": lambda: mlfa.mixed_response(
         _pupils().head(60)[["x1", "x4", "sex"]], family={"sex": "bernoulli"}
     ),

@@ -28,12 +28,18 @@ INTERVALS = [
 def test_truncated_quantiles_are_exact_far_into_the_tails(low, high):
     shares = np.r_[1e-12, 1e-6, np.linspace(0.01, 0.99, 12), 1 - 1e-6, 1 - 2.0**-40]
     work = np.zeros((truncated_normal.WORK_ROWS, 16))
-    work[truncated_normal.LOW], work[truncated_normal.HIGH], work[truncated_normal.SHARE] = low, high, shares
+    work[truncated_normal.LOW], work[truncated_normal.HIGH], work[truncated_normal.SHARE] = (
+        low,
+        high,
+        shares,
+    )
     quantiles(work)
     exact = stats.truncnorm(*(x if abs(x) < FAR else x * np.inf for x in (low, high)))
     expected = np.where(shares < 0.5, exact.ppf(shares), exact.isf(1 - shares))
     # SciPy itself loses digits in the outermost shares of a far interval.
-    np.testing.assert_allclose(work[truncated_normal.SHARE, 1:-1], expected[1:-1], rtol=1e-10, atol=1e-9)
+    np.testing.assert_allclose(
+        work[truncated_normal.SHARE, 1:-1], expected[1:-1], rtol=1e-10, atol=1e-9
+    )
     assert (np.diff(np.r_[low, work[truncated_normal.SHARE], high]) >= 0).all()
 
 

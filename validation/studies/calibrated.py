@@ -92,6 +92,11 @@ CALIBRATED = {
     "ordinal": Calibrated(
         drawn(f"{FACTOR}; y1 + y2 | -0.5*t1 + 0.5*t2; y3 | 0*t1", 150), sem(ONE), "quadrature"
     ),
+    "latent responses": Calibrated(
+        drawn(f"{FACTOR} + 1*y4; f ~ 1*x; y1 + y2 | -0.5*t1 + 0.5*t2; y3 | 0*t1", 150, missing=0.1),
+        sem(f"{ONE} + y4; f ~ x; y1 ~~ y2"),
+        "latent_responses",
+    ),
     "counts": Calibrated(
         drawn(FACTOR, 80, family="poisson"),
         sem(ONE, family={"y1": "poisson", "y2": "poisson", "y3": "negative_binomial"}),

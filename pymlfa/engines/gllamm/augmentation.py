@@ -67,27 +67,29 @@ class ProbitTarget(AugmentedTarget):
         return replace(target, mode=x), x
 
 
-def probit_target(parameters: ParameterSpace, arrangement: Arrangement) -> ProbitTarget | None:
-    """Return the target for data augmentation, if the model allows it and is quicker by it."""
+def augmentation_pays(parameters: ParameterSpace, arrangement: Arrangement) -> bool:
+    """Say whether the model allows data augmentation, and is likely to be quicker by it."""
     model = arrangement.structures[0].observations
-    table = model.table
-    if model.top or table.varying or parameters.loops:
-        return None
-    if not all(family.latent_normal for family in table.discrete.values()):
-        return None
+    all_probit = all(family.latent_normal for family in model.table.discrete.values())
+    # The search for a loop's solutions compares heights of the marginal density.
+    if model.top or model.table.varying or parameters.loops or not all_probit:
+        return False
     # A grid that pays even when it is finer than the first will hardly be given up.
     if arrangement.worthwhile(FIRST_QUADRATURE_LEVEL + 1):
-        return None
-    if not any(segment.latents for segments in arrangement.sampled_rows for segment in segments):
-        return None
-    observed = _observed_shares(model)
-    noise_is_shared = any(x.latent_bases[0].shared for x in arrangement.structures)
-    if observed.min() < _LEAST_OBSERVED_SHARE and not noise_is_shared:
-        return None
+        return False
+    # NUTS needs a coordinate for every cell of an item whose residual is not independent noise.
+    if any(structure.latent_bases[0].shared for structure in arrangement.structures):
+        return True
+    has_factors = any(x.latents for segments in arrangement.sampled_rows for x in segments)
+    return has_factors and _observed_shares(model).min() >= _LEAST_OBSERVED_SHARE
+
+
+def probit_target(parameters: ParameterSpace, arrangement: Arrangement) -> ProbitTarget:
+    model = arrangement.structures[0].observations
     groups = [GroupIntervals(structure) for structure in arrangement.structures]
     data = pack(arrangement.base | {k: x for group in groups for k, x in group.slots.items()})
     in_categories = [_information_in_categories(model, name) for name in model.response_names]
-    sweeps = _sweeps(observed * in_categories)
+    sweeps = _sweeps(_observed_shares(model) * in_categories)
     return ProbitTarget(parameters, sweeps, LatentResponses(groups, data), parameters.start)
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from pymlfa.engines.base import HIGHEST_QUADRATURE_ERROR
 from pymlfa.engines.effects import MOST_STORED_EFFECTS
-from pymlfa.engines.gllamm.augmentation import ProbitTarget, probit_target
+from pymlfa.engines.gllamm.augmentation import ProbitTarget, augmentation_pays, probit_target
 from pymlfa.engines.gllamm.fitted import log_constants
 from pymlfa.engines.gllamm.layout import Layout
 from pymlfa.engines.gllamm.pseudo_observations import fit_pseudo_observations
@@ -47,7 +47,8 @@ class GllammTarget(JointTarget[Formulation, Layout]):
     """The approximate sd of each cluster effect."""
 
     def augmented(self) -> ProbitTarget | None:
-        return probit_target(self.parameters, self.layout.arrangement)
+        arguments = self.parameters, self.layout.arrangement
+        return probit_target(*arguments) if augmentation_pays(*arguments) else None
 
     def suited_to(self, x: Reals) -> tuple["GllammTarget", Reals]:
         target = replace(self, mode=x)._tuned(self.layout.quadrature_level)[0]
