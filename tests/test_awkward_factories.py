@@ -7,7 +7,7 @@ import pytest
 import pymlfa as mlfa
 from tests.factories import DISTINCT, FACTORIES, Names, renamed, taking
 from tests.fitting import estimates, fit, rough_fit
-from tests.helpers import assert_same_posterior, ignoring, long_except
+from tests.helpers import assert_recovers, assert_same_posterior, ignoring, long_except
 from tests.sharing import shared
 
 ITEMS = list(Names.items)
@@ -320,10 +320,21 @@ def test_a_weak_first_item(name, fitted):
 def test_growth_with_a_reversed_negative_or_weak_marker(marker, sign, noise):
     data = FACTORIES["growth"].data()
     data["y1"] = sign * data["y1"] + noise * np.random.default_rng(1).normal(size=len(data))
-    # With fixed intercepts the marker sets the sampled scale too, so a weak one makes a funnel.
-    careful = {"target_accept": 0.99, "draws": 1500} if noise else {}
-    table = estimates(mlfa.growth(f"i =~ {marker}*y1 + y2 + y3 + y4; i ~ 0", data), **careful)
-    assert (marker * sign * table.query("op == '=~'")["mean"][1:] > 0).all()
+    table = estimates(mlfa.growth(f"i =~ {marker}*y1 + y2 + y3 + y4; i ~ 0", data))
+    assert (marker * sign * table.query("op == '=~'")["median"][1:] > 0).all()
+
+
+@pytest.mark.parametrize("mean_change", [1.0, 0.0])
+def test_a_latent_basis_whose_marker_has_not_changed(mean_change):
+    rng, basis = np.random.default_rng(0), [0, 0, 1.5, 2.5, 3]
+    level, slope = rng.normal(5, 1, 300), rng.normal(mean_change, 0.5, 300)
+    data = pd.DataFrame({f"t{k}": rng.normal(level + x * slope, 0.7) for k, x in enumerate(basis)})
+    text = "i =~ 1*t0 + 1*t1 + 1*t2 + 1*t3 + 1*t4; s =~ 0*t0 + 1*t1 + t2 + c*t3 + d*t4; r := c / d"
+    with pytest.warns(mlfa.ModelWarning, match="marker 's =~ t1' is too weak") as caught:
+        fit = mlfa.sample(mlfa.growth(text, data), ess=400, random_seed=1, progressbar=False)
+    assert len(caught) == 1
+    # In the marker's units the slope is 0, but the ratio of two other loadings is well defined.
+    assert_recovers(mlfa.summary(fit), {"s ~1": 0.0, "r": 2.5 / 3})
 
 
 @only(*(name for name in taking("ordinal") if name in DISTINCT))

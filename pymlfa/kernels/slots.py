@@ -34,7 +34,7 @@ ANCHORED_ROWS = 11  # an intercept's table row, its anchor, group, level, the va
 
 FIRST_GROUP = 12
 # An engine counts these back from the group's first block. `gaussian.slots` needs the most.
-PER_GROUP = 14
+PER_GROUP = 17
 
 # Counted from a block's first slot. Its variables v follow v = A v + G x + e, with predictors x
 # and residuals e of covariance Psi.

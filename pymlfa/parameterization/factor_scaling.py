@@ -3,7 +3,8 @@
 A factor's scale is set by fixing either its variance or one loading, the marker. A marker gives the
 posterior a funnel when it is weak or the factor's variance is small, and a unit residual variance
 gives it a ridge when the factor is well explained. So a factor that is explained by others and
-clearly measured is sampled with a strong indicator as its marker, and any other with variance 1.
+clearly measured is sampled with a strong indicator as its marker, and any other with variance 1. A
+growth factor keeps a marker, though a weak one gives way to a stronger occasion.
 
 The *working* table is the one that is sampled, and the *reported* table is the user's. They have
 the same rows and the same likelihood, and the default priors apply to the working one. A factor
@@ -25,6 +26,11 @@ from pymlfa.parameterization.starts import Guess
 from pymlfa.spec.equalities import connected_sets
 from pymlfa.spec.table import Row, Table
 from pymlfa.structure.scaling import Scaling, build_scaling
+
+_CLEAR_MARKER, _WEAK_SHARE = 10.0, 0.7
+"""A growth factor's marker is weak if its z score is under the first, and under the second times
+another occasion's. It then bends the ridge between the factor's size and its other loadings so much
+that NUTS diverges."""
 
 
 @dataclass(frozen=True)
@@ -134,10 +140,14 @@ def _propose(
         len({(rows[r].op, rows[r].value) for r in scale_rows}) != 1
         or not any(rows[r].free for r in loadings)
         or any(scaling.first[r] in latents for r in loadings)
-        or any(_mean_depends_on_scale(table, rows[r]) for r in loadings)
     ):
         return None
     first_factor_loadings = [r for r in loadings if (*rows[r].block, rows[r].lhs) == nodes[0]]
+    if any(_mean_depends_on_scale(table, rows[r]) for r in loadings):
+        better = _better_growth_marker(table, first_factor_loadings, moments)
+        if better is None:
+            return None
+        return Rescaling(latents, scale_rows, table.parameters[rows[better].parameter or ""], 1.0)
     # The first strong indicator, so that std_lv and a good marker give the same working table.
     best = next((r for r in first_factor_loadings if r in guess.strong), scale_rows[0])
     entering = [rows[r] for r in np.flatnonzero(np.isin(scaling.first, latents))]
@@ -169,6 +179,36 @@ def _mean_depends_on_scale(table: Table, loading: Row) -> bool:
         and row.rule not in ("within_intercept", "threshold")
         for row in map(table.rows.__getitem__, table.blocks[loading.block])
     )
+
+
+def _better_growth_marker(table: Table, loadings: list[int], moments: Moments) -> int | None:
+    """Return the loading that the data fix most clearly, if the marker's is far less clear.
+
+    Take each occasion's change d since one that does not load on the factor, or else since 0. For
+    any other occasion y, cov(d, y) plus the product of their mean changes is in proportion to d's
+    loading, and holds no residual variance. The largest z score of those says how clear it is.
+    """
+    rows = [table.rows[position] for position in loadings]
+    block, occasions = rows[0].block, [row.rhs for row in rows]
+    markers = [k for k, row in enumerate(rows) if row.fixed]
+    if len(markers) != 1 or not set(occasions) <= set(moments.position):
+        return None
+    in_block = [r for r in map(table.rows.__getitem__, table.blocks[block]) if r.op == "=~"]
+    related = {row.lhs for row in in_block if row.rhs == occasions[0]}
+    others = [r.rhs for r in in_block if r.lhs in related and r.rhs not in occasions]
+    identity, covariance = np.eye(len(moments.position)), moments.of_units[block[1]]
+    scores = changes = identity[[moments.position[name] for name in occasions]]
+    if others and others[0] in moments.position:
+        changes = scores - identity[moments.position[others[0]]]
+    means = changes @ [moments.mean[name] for name in moments.position]
+    products = changes @ covariance @ scores.T + np.outer(means, means)
+    np.fill_diagonal(products, 0.0)
+    of_changes, of_scores = (np.diag(x @ covariance @ x.T) for x in (changes, scores))
+    variances = np.outer(of_changes, of_scores + means**2)
+    z = np.sqrt(moments.counts[block[1]] * (products**2 / variances).max(axis=1))
+    best = int(np.argmax(z))
+    is_weak = z[markers[0]] < min(_CLEAR_MARKER, _WEAK_SHARE * z[best])
+    return loadings[best] if is_weak and rows[best].parameter else None
 
 
 def _blocked(table: Table, scaling: Scaling, rescalings: list[Rescaling]) -> set[int]:

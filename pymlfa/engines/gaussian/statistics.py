@@ -20,6 +20,9 @@ from pymlfa.kernels.pack import Slots
 from pymlfa.kernels.simd.vectors import LANES
 from pymlfa.numerics.row_reduction import Mask, PatternRoots, distinct_patterns, triangular_root
 
+_CORRECTIONS_PER_TABLE = 12
+"""Tabulating a pattern's precision costs about as much as so many corrections."""
+
 
 @dataclass(frozen=True)
 class Level:
@@ -95,10 +98,10 @@ class TwoLevelReduction:
             slots.CLUSTER_OBSERVED: np.column_stack(
                 [within_observed, self._padded(above.observed)]
             ).T,
-            slots.CELL_BOUNDS: np.searchsorted(cell_clusters, np.arange(self.size + 1)),
-            slots.CELL_PATTERNS: cell_patterns,
-            slots.CELL_COUNTS: counts.astype(np.float64),
         }
+        self.constant_slots |= _cluster_sum_slots(
+            masks, cell_clusters, cell_patterns, counts, self.size
+        )
 
     def _padded(self, by_cluster: np.ndarray) -> Reals:
         """Keep the clusters that merging leaves, and pad with zeros to a multiple of `LANES`."""
@@ -153,12 +156,49 @@ def _pattern_slots(
     return order, {
         slots.PATTERN_BOUNDS: bounds,
         slots.PATTERN_COUNTS: np.bincount(patterns, minlength=len(masks)).astype(np.float64),
-        slots.PATTERN_OBSERVED: masks.astype(np.float64),
+        slots.MISSING_BOUNDS: _bounds((~masks).sum(axis=1)),
+        slots.MISSING: np.nonzero(~masks)[1],
+    }
+
+
+def _bounds(lengths: Ints) -> Ints:
+    return np.r_[0, np.cumsum(lengths)].astype(np.int64)
+
+
+def _cluster_sum_slots(
+    masks: Mask, cell_clusters: Ints, cell_patterns: Ints, counts: Ints, clusters: int
+) -> Slots:
+    """Choose the patterns to tabulate, and list each cluster's counts and corrections.
+
+    The cells are sorted by cluster, and `counts` are their sizes.
+    """
+    lacking = (~masks).sum(axis=1)
+    cells = np.bincount(cell_patterns, minlength=len(masks))
+    frequent = np.flatnonzero((cells - 1) * lacking >= _CORRECTIONS_PER_TABLE)
+    number = np.zeros(len(masks), dtype=np.int64)
+    number[frequent] = 1 + np.arange(len(frequent))
+    tabulated = 1 + len(frequent)
+    keys, key_of = np.unique(cell_clusters * tabulated + number[cell_patterns], return_inverse=True)
+    # A frequent pattern owns the corrections of one row, and a cluster those of its rare cells.
+    rare = number[cell_patterns] == 0
+    owners = np.r_[number[frequent], tabulated + cell_clusters[rare]]
+    patterns = np.r_[frequent, cell_patterns[rare]]
+    rows, lengths = np.r_[np.ones_like(frequent), counts[rare]], lacking[patterns]
+    shifts = (_bounds(lacking)[patterns] - _bounds(lengths)[:-1]).repeat(lengths)
+    corrections = shifts + np.arange(len(shifts)), patterns.repeat(lengths), rows.repeat(lengths)
+    return {
+        slots.COUNT_BOUNDS: np.searchsorted(keys // tabulated, np.arange(clusters + 1)),
+        slots.TABULATED: keys % tabulated,
+        slots.COUNTS: np.bincount(key_of, counts).astype(np.float64),
+        slots.CORRECTION_BOUNDS: _bounds(np.bincount(owners, lengths, tabulated + clusters)),
+        slots.CORRECTIONS: np.column_stack(corrections),
     }
 
 
 def _row_slots(rows: Reals, responses: int) -> Slots:
-    return {slots.RESPONSES: rows[:, :responses], slots.DESIGN: rows[:, responses:]}
+    padded = np.zeros((len(rows), -(-responses // LANES) * LANES))
+    padded[:, :responses] = rows[:, :responses]
+    return {slots.RESPONSES: padded, slots.DESIGN: rows[:, responses:]}
 
 
 def _equal_clusters(

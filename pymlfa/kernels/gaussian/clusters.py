@@ -2,10 +2,10 @@
 
 A cluster's rows are y = u + e, after their predictors are taken out. The effect u has the between
 covariance B. The residual e has the precision W, which depends on the row's pattern of observed
-responses and is 0 for the missing ones. A cell is the n rows of a cluster that share a pattern.
+responses and is 0 for the missing ones.
 
-The rows give u the precision A = sum of n W over the cells, and the score b = sum of W y over the
-rows. That is like one observation inv(A) b of u, with the error covariance N = inv(A). A
+The rows give u the precision A = sum of W, and the score b = sum of W y.
+That is like one observation inv(A) b of u, with the error covariance N = inv(A). A
 cluster-level response is an observation without error. Together they have the covariance C = B + N,
 which is invertible even where B is not. With the prior mean m and g = inv(C) (inv(A) b - m),
 
@@ -17,59 +17,17 @@ its lower triangle, row after row. The data's arrays are counted from the slot `
 """
 
 from pymlfa.kernels.gaussian import slots
+from pymlfa.kernels.gaussian.cluster_sums import (
+    add_variances,
+    finish_variances,
+    start_sums,
+    sum_precisions,
+)
 from pymlfa.kernels.jit import Ints, Reals, inner
 from pymlfa.kernels.linalg.batched import invert_each, multiply_each, remaining_variance
 from pymlfa.kernels.pack import matrix_at, vector_at, zero_vector
 from pymlfa.kernels.simd.vectors import LANES, load, splat, store, zero_lanes
-
-
-@inner
-def _sum_precisions(
-    ints: Ints,
-    reals: Reals,
-    group: int,
-    first: int,
-    precisions: Reals,
-    by_cluster: Reals,
-    packed: Reals,
-) -> None:
-    """Write the packed A to `packed`, for `LANES` clusters from number `first` on.
-
-    `by_cluster` is scratch space for its transpose.
-    """
-    bounds = vector_at(ints, ints, group + slots.CELL_BOUNDS)
-    patterns = vector_at(ints, ints, group + slots.CELL_PATTERNS)
-    counts = vector_at(ints, reals, group + slots.CELL_COUNTS)
-    for lane in range(LANES):
-        for at in range(0, len(packed), LANES):
-            total = splat(0.0)
-            for cell in range(bounds[first + lane], bounds[first + lane + 1]):
-                total = total + splat(counts[cell]) * load(precisions, patterns[cell], at)
-            store(by_cluster, lane, at, total)
-    for entry in range(len(packed)):
-        for lane in range(LANES):
-            packed[entry, lane] = by_cluster[lane, entry]
-
-
-@inner
-def _add_variances(
-    ints: Ints, reals: Reals, group: int, first: int, packed: Reals, by_cluster: Reals, sums: Reals
-) -> None:
-    """Add n times each cell's cluster's Var[u | data], in `packed`, to its pattern's `sums`."""
-    bounds = vector_at(ints, ints, group + slots.CELL_BOUNDS)
-    patterns = vector_at(ints, ints, group + slots.CELL_PATTERNS)
-    counts = vector_at(ints, reals, group + slots.CELL_COUNTS)
-    weights = vector_at(ints, reals, group + slots.CLUSTER_WEIGHTS)
-    for entry in range(len(packed)):
-        for lane in range(LANES):
-            by_cluster[lane, entry] = packed[entry, lane]
-    for lane in range(LANES):
-        for cell in range(bounds[first + lane], bounds[first + lane + 1]):
-            count, pattern = splat(counts[cell] * weights[first + lane]), patterns[cell]
-            for at in range(0, len(packed), LANES):
-                store(
-                    sums, pattern, at, load(sums, pattern, at) + count * load(by_cluster, lane, at)
-                )
+from pymlfa.kernels.slots import SHAPE
 
 
 @inner
@@ -77,11 +35,12 @@ def integrate_clusters(
     ints: Ints,
     reals: Reals,
     group: int,
-    precisions: Reals,
+    precision: Reals,
+    regressions: Reals,
     effects: Reals,
     means: Reals,
     covariance: Reals,
-    variance_sums: Reals,
+    scatter: Reals,
     d_covariance: Reals,
 ) -> float:
     """Return the clusters' part of the log-likelihood, and leave its gradient in the arguments.
@@ -89,18 +48,19 @@ def integrate_clusters(
     A cluster adds -(g' B g + log|A| + log|C|) / 2. The rest of the log-likelihood is that of the
     rows with u at its posterior mean, which the caller adds.
 
-    - `precisions`: the packed W, in a row for each pattern.
+    - `precision`, `regressions`: give each pattern's W, as in `gaussian.missing`.
     - `effects`: clusters x row-level responses. It comes in as b, and leaves as E[u | data].
     - `means`: clusters x all responses. It comes in as m, and leaves as the gradient g.
     - `covariance`: B, with the row-level responses first.
-    - `variance_sums`: like `precisions`. The sum of n Var[u | data] over its cells is added.
+    - `scatter`: gets what Var[u | data] adds to the rows' expected r r'.
     - `d_covariance`: the gradient with respect to B is added, the sum of (g g' - inv(C)) / 2.
     """
     weights = matrix_at(ints, reals, group + slots.CLUSTER_WEIGHTS)
     responses = matrix_at(ints, reals, group + slots.CLUSTER_RESPONSES)
     observed = matrix_at(ints, reals, group + slots.CLUSTER_OBSERVED)
-    within, size, width = effects.shape[1], len(covariance), precisions.shape[1]
-    by_cluster, packed = zero_lanes(LANES, width // LANES), zero_lanes(width, 1)
+    within, size = vector_at(ints, ints, group + SHAPE)[0], len(covariance)
+    sums = start_sums(ints, group, precision, regressions)
+    packed = zero_lanes(sums[0].shape[1], 1)
     noise, joint, d_between = zero_lanes(size, size), zero_lanes(size, size), zero_lanes(size, size)
     score, estimate, deviation = zero_lanes(size, 1), zero_lanes(size, 1), zero_lanes(size, 1)
     d_mean, work, log_det = zero_lanes(size, 1), zero_lanes(size + 1, 1), zero_vector(LANES)
@@ -109,20 +69,22 @@ def integrate_clusters(
         for lane in range(LANES):
             log_det[lane] = 0.0
             for i in range(within):
-                score[i, lane] = effects[first + lane, i]
+                score[i, lane] = effects[first + lane, i] * observed[i, first + lane]
             for i in range(within, size):
                 estimate[i, lane] = responses[first + lane, i - within]
 
         # `noise` becomes N, `estimate` inv(A) b, `joint` inv(C), and `d_mean` g.
-        _sum_precisions(ints, reals, group, first, precisions, by_cluster, packed)
+        sum_precisions(ints, reals, group, first, precision, regressions, sums, packed)
         for i in range(size):
             # A variable that a cluster lacks gets a unit diagonal, which changes nothing else.
-            diagonal = splat(1.0) - load(observed, i, first)
+            has = load(observed, i, first)
+            diagonal = splat(1.0) - has
             if i < within:
                 start = i * (i + 1) // 2
                 for j in range(i):
-                    store(noise, i, j * LANES, load(packed, start + j, 0))
-                diagonal = diagonal + load(packed, start + i, 0)
+                    both = has * load(observed, j, first)
+                    store(noise, i, j * LANES, both * load(packed, start + j, 0))
+                diagonal = diagonal + has * load(packed, start + i, 0)
             store(noise, i, i * LANES, diagonal)
         invert_each(noise, within, work, log_det)
         multiply_each(noise, within, score, estimate)
@@ -157,7 +119,8 @@ def integrate_clusters(
                 change = d_mean_i * load(d_mean, j, 0) - weight * load(joint, i, j * LANES)
                 store(d_between, i, j * LANES, load(d_between, i, j * LANES) + change)
         remaining_variance(noise, joint, within, work, packed)
-        _add_variances(ints, reals, group, first, packed, by_cluster, variance_sums)
+        add_variances(ints, reals, group, first, packed, regressions, sums, scatter)
+    finish_variances(ints, group, regressions, sums, scatter)
 
     for i in range(size):
         for j in range(i + 1):

@@ -49,34 +49,6 @@ def invert(matrix: Reals) -> float:
     return log_determinant
 
 
-@inner
-def marginal_precision(precision: Reals, observed: Reals, out: Reals) -> float:
-    """Write to `out` the precision of the observed variables, with zeros for the others.
-
-    `precision` is that of all variables, and `observed` is 1 or 0 for each. The result is the Schur
-    complement of the missing variables' block. Return that block's log determinant, which turns the
-    log determinant of the whole covariance into that of the observed variables' when added to it.
-    """
-    size = len(precision)
-    for i in range(size):
-        for j in range(size):
-            out[i, j] = precision[i, j]
-    change = 0.0
-    for k in range(size):
-        if observed[k]:
-            continue
-        reciprocal = 1 / out[k, k]
-        change += math.log(out[k, k])
-        for i in range(size):
-            weight = out[i, k] * reciprocal
-            if i != k and weight != 0:
-                add_multiple(out, i, -weight, out, k, size)
-                out[i, k] = 0.0
-        for j in range(size):
-            out[k, j] = 0.0
-    return change
-
-
 # Each layout of np.dot compiles once here, not once per caller.
 @inner
 def multiply(a: Reals, b: Reals, out: Reals) -> None:
@@ -103,6 +75,14 @@ def dot(a: Reals, b: Reals) -> float:
     for i in range(len(a)):
         total += a[i] * b[i]
     return total
+
+
+@leaf
+def copy_corner(out: Reals, source: Reals) -> None:
+    """Copy the leading rows and columns that both matrices have."""
+    for i in range(min(len(out), len(source))):
+        for j in range(min(out.shape[1], source.shape[1])):
+            out[i, j] = source[i, j]
 
 
 @leaf
