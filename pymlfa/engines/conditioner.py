@@ -129,6 +129,11 @@ class Conditioner[F: Formulation](ABC):
     model: F
     draws: Draws
 
+    @property
+    def is_costly(self) -> bool:
+        """Whether the rows' latent variables are integrated by simulation, under every draw."""
+        return False
+
     @abstractmethod
     def log_likelihood(self) -> Iterator[tuple[Ints, Reals]]:
         """Yield a few units at a time, with their log-likelihoods as draws x units.

@@ -67,3 +67,41 @@ class PatternRoots:
             for members in self.many
         ]
         return np.concatenate([rows[self.few], *roots])
+
+
+class RootSampler:
+    """Draws a few rows whose cross-products are distributed as those of many rows of normal data.
+
+    The data are [Y X], with Y = X B' + Z L' and standard normal Z. A rotation of a pattern's rows
+    leaves Z standard normal, and can put X into as many rows as it has columns. The other m rows
+    are noise alone. Their root is triangular, with normals above the diagonal, and the square roots
+    of chi-squares with m, m - 1, ... degrees of freedom on it (Bartlett's decomposition).
+
+    `design` and `patterns` are X and the patterns as `PatternRoots` reduces them. `degrees` has
+    each pattern's number of independent rows, and `responses` is the number of columns of Y.
+    """
+
+    def __init__(self, design: Reals, patterns: Ints, degrees: Ints, responses: int) -> None:
+        self.design = design.copy()
+        self.is_normal = np.ones((len(design), responses), dtype=bool)
+        chi_degrees = np.zeros(self.is_normal.shape)
+        counts = np.bincount(patterns, minlength=len(degrees))
+        ordered, ends = np.argsort(patterns, kind="stable"), np.cumsum(counts)
+        for q in np.flatnonzero(counts != degrees):
+            rows = ordered[ends[q] - counts[q] : ends[q]]
+            _, lengths, axes = np.linalg.svd(design[rows], full_matrices=False)
+            used = min(len(lengths), degrees[q])
+            self.design[rows] = 0.0
+            self.design[rows[:used]] = (lengths[:, None] * axes)[:used]
+            diagonal = np.arange(min(degrees[q] - used, responses))
+            self.is_normal[rows[used:]] = False
+            self.is_normal[rows[used + diagonal]] = diagonal[:, None] < np.arange(responses)
+            chi_degrees[rows[used + diagonal], diagonal] = degrees[q] - used - diagonal
+        self.diagonals = np.nonzero(chi_degrees)
+        self.chi_degrees = chi_degrees[self.diagonals]
+
+    def draw(self, coefficients: Reals, root: Reals, rng: np.random.Generator) -> Reals:
+        """Return the Y that goes with `design`, given B and L."""
+        noise = rng.standard_normal(self.is_normal.shape) * self.is_normal
+        noise[self.diagonals] = np.sqrt(rng.chisquare(self.chi_degrees))
+        return self.design @ coefficients.T + noise @ root.T

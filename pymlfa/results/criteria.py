@@ -8,12 +8,11 @@ Gelman and Gabry (2017). All are on the deviance scale, -2 times a log density.
 from dataclasses import dataclass
 
 import numpy as np
-from arviz_stats.base import array_stats
-from scipy import special
 
 from pymlfa.engines.importance_sampling import add_by_cluster
 from pymlfa.errors import FitError
 from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.numerics.pareto_smoothing import leave_one_out, log_mean_exp
 from pymlfa.results.pointwise import Likelihood, Pointwise
 
 # Pareto smoothing fits a distribution to the largest weights, and needs enough of them.
@@ -70,13 +69,12 @@ def information_criteria(
     for units, by_draw in pieces:
         by_unit = np.ascontiguousarray(by_draw.T)
         total += by_unit.sum(axis=0)
-        density[units] = special.logsumexp(by_unit, axis=1) - np.log(len(draws))
+        density[units] = log_mean_exp(by_unit)
         variance[units] = by_unit.var(axis=1, ddof=1)
         left_out[units] = density[units]
         # A unit whose likelihood no parameter affects has no tail to smooth.
         if (varies := np.ptp(by_unit, axis=1) > 1e-10).any():
-            weights, pareto_k[units[varies]] = array_stats.psislw(by_unit[varies])
-            left_out[units[varies]] = special.logsumexp(weights + by_unit[varies], axis=1)
+            left_out[units[varies]], pareto_k[units[varies]] = leave_one_out(by_unit[varies])
     p_dic = 2 * (pointwise.plug_in(conditioner) - total.mean())
     indices: dict[str, float] = {
         "dic": p_dic - 2 * total.mean(),

@@ -125,9 +125,9 @@ def indices_with_criteria(
         replicated = _replicates(comparison, posterior.values[chosen], rng, False, progressbar)[0]
         has_maximum = ~np.isnan(replicated)
         if has_maximum.any():
-            indices = {
-                "ppp": float((replicated > chi_squares[chosen])[has_maximum].mean())
-            } | indices
+            of_data = sum(by_unit.sum(axis=1) for _, by_unit in conditioner.log_likelihood())
+            exceeds = replicated > 2 * (comparison.saturated.log_likelihood - of_data)
+            indices = {"ppp": float(exceeds[has_maximum].mean())} | indices
         indices |= _approximate_fit(posterior, comparison, criteria, chi_squares)
     return indices
 

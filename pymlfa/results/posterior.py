@@ -31,8 +31,9 @@ from pymlfa.structure.formulation import Formulation
 from pymlfa.structure.quantities import Scope
 from pymlfa.structure.standardized.expressions import StandardizedExpressions
 
-# Drawing the cluster effects is slow, so it is done under at most so many posterior draws.
-_MAX_DRAWS_OF_EFFECTS = 1000
+# Summaries over the draws use no more of them than the first where each is costly, and otherwise
+# no more than give the second number of rows in all. They never use fewer than the first.
+_ENOUGH_DRAWS, _MOST_ROWS_OF_ALL_DRAWS = 1000, 40_000_000
 
 type Level = str | int
 
@@ -94,9 +95,11 @@ class Posterior:
         return self.conditioner(evenly(len(self.values), count(number, "draws")))
 
     def affordable(self) -> Conditioner:
-        """Condition under all the draws, or fewer if the cluster effects must be drawn for each."""
+        """Condition under all the draws, or fewer if each needs simulation or has many rows."""
         drawing = self.likelihood == "conditional" and self.draws.effects is None
-        return self.spread(_MAX_DRAWS_OF_EFFECTS) if drawing else self.conditioner()
+        if drawing or (len(self.values) > _ENOUGH_DRAWS and self.conditioner().is_costly):
+            return self.spread(_ENOUGH_DRAWS)
+        return self.spread(max(_MOST_ROWS_OF_ALL_DRAWS // self.model.data.size, _ENOUGH_DRAWS))
 
     def scaled(self, standardized: bool | Scope) -> Reals:
         """Return `by_chain`, standardised if that is asked for."""

@@ -157,10 +157,13 @@ def condition_group(
         condition(by_row, by_cluster, lanes[0], lanes[-1], share_array, log_likelihood, *outputs)
         means, variances = [], []
         for level, (output, moment) in enumerate(zip(outputs, moments, strict=False)):
-            by_unit = output.reshape(len(units[level]), targets[level], 2, padded)
-            shift, change = by_unit[..., :draws].transpose(2, 3, 0, 1)
-            means.append(shift + designs[level][units[level]] @ moment.target_coefficients.mT)
-            variances.append(np.maximum(change + moment.target_variances[:, None], 0.0))
+            by_unit = output.reshape(2, len(units[level]), targets[level], padded)[..., :draws]
+            # The draws stay the last axis in memory, which makes the sums over them quick.
+            coefficients = moment.target_coefficients.transpose(2, 1, 0)
+            by_unit[0] += np.tensordot(designs[level][units[level]], coefficients, 1)
+            by_unit[1] += moment.target_variances.T
+            means.append(by_unit[0].transpose(2, 0, 1))
+            variances.append(np.maximum(by_unit[1], 0.0, out=by_unit[1]).transpose(2, 0, 1))
         yield Conditioned(
             units, log_likelihood.T[:draws], (means[0], means[-1]), (variances[0], variances[-1])
         )
@@ -203,12 +206,14 @@ def _to_lanes(matrices: Reals) -> Reals:
 def _pieces(observations: Observations, group: int, size: int) -> Iterator[tuple[Ints, Ints, Ints]]:
     """Yield about `size` rows at a time, their clusters, and the bounds of each cluster's rows.
 
-    A cluster is never divided.
+    A cluster is never divided. Without clusters the rows go by pattern, whose work they then share.
     """
     count = len(observations.designs[group, 0])
     if not observations.top:
+        observed = ~np.isnan(observations.select(observations.responses, (group, 0)))
+        order = np.argsort(distinct_patterns(observed)[1], kind="stable")
         for start in range(0, count, size):
-            rows = np.arange(start, min(start + size, count))
+            rows = order[start : start + size]
             yield rows, rows[:0], np.array([0, len(rows)])
         return
     codes = observations.cluster_codes[group, 1]

@@ -11,7 +11,9 @@ from pymlfa.kernels.jit import Reals
 from pymlfa.kernels.pack import Pack, Slots, pack
 from pymlfa.parameterization.packing import first_slot, prior_slots, structure_slots
 from pymlfa.parameterization.transformation import Parameterization
+from pymlfa.structure.blocks import Block
 from pymlfa.structure.observations import Observations
+from pymlfa.structure.simulation import draw_block
 
 
 class GroupData:
@@ -41,9 +43,21 @@ class GroupData:
         reduced = self.reduction.slots(
             *(self.observations.select(responses, key) for key in self.keys)
         )
-        return {
-            first_slot(len(self.keys), as_group, 0) + slot: array for slot, array in reduced.items()
-        }
+        return self._placed(reduced, as_group)
+
+    def replicate(self, blocks: list[Block], values: Reals, rng: np.random.Generator) -> Slots:
+        """Draw the statistics of new responses from these blocks, in the slots of group 0.
+
+        The rows' block must have no latent variables, and no paths between its responses.
+        """
+        within = blocks[0].total_effects(values)[1], np.linalg.cholesky(blocks[0].psi(values))
+        if isinstance(self.reduction, OneLevelReduction):
+            return self._placed(self.reduction.replicate(*within, rng), 0)
+        clusters = draw_block(blocks[1], self.designs[1], values, rng)[:, : len(blocks[1].observed)]
+        return self._placed(self.reduction.replicate(*within, rng, clusters), 0)
+
+    def _placed(self, slots: Slots, group: int) -> Slots:
+        return {first_slot(len(self.keys), group, 0) + slot: x for slot, x in slots.items()}
 
 
 def pack_model(

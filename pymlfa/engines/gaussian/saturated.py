@@ -20,9 +20,6 @@ from pymlfa.kernels.pack import index_table
 from pymlfa.structure.blocks import Block
 from pymlfa.structure.implied import in_chunks, joint_covariance
 from pymlfa.structure.observations import Observations
-from pymlfa.structure.simulation import (
-    draw_responses,
-)
 
 # Small enough to leave the likelihood as it is, and large enough for a Cholesky factor to exist.
 _EXACT = 1e-12
@@ -120,10 +117,9 @@ class SaturatedComparison:
         for group, model in enumerate(self.models):
             moments = group_moments(self.observations, group, values)
             points.append((model.values_at(moments, _EXACT), model.values_at(moments)))
-        for draw, truth in enumerate(values):
-            responses = draw_responses(self.observations, truth, rng)
+        for draw in range(len(values)):
             fits = [
-                model.fit_replicate(responses, exact[draw], start[draw])
+                model.fit_replicate(exact[draw], start[draw], rng)
                 for model, (exact, start) in zip(self.models, points, strict=True)
             ]
             saturated = (

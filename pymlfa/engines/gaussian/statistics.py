@@ -5,11 +5,13 @@ their QR decomposition, their "root". That is done for the rows of each pattern 
 responses, and for clusters that have the same count in every pattern. Unlike cross-products, R
 keeps its precision when a mean lies far from zero.
 
-The results are keyed by slot, the number under which the compiled likelihood finds an array. The
-bookkeeping depends only on which values are observed, so it is done once for all replicates.
+The results are keyed by slot, the number under which the compiled likelihood finds an array. A
+replicate's reduced rows are drawn directly, so their cost does not grow with the rows that they
+stand for.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -18,7 +20,13 @@ from pymlfa.kernels.gaussian import slots
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.kernels.pack import Slots
 from pymlfa.kernels.simd.vectors import LANES
-from pymlfa.numerics.row_reduction import Mask, PatternRoots, distinct_patterns, triangular_root
+from pymlfa.numerics.row_reduction import (
+    Mask,
+    PatternRoots,
+    RootSampler,
+    distinct_patterns,
+    triangular_root,
+)
 
 _CORRECTIONS_PER_TABLE = 12
 """Tabulating a pattern's precision costs about as much as so many corrections."""
@@ -44,14 +52,27 @@ class OneLevelReduction:
         self.level = level
         rows, patterns, masks = _informative_rows(level.observed)
         self.roots = PatternRoots(rows, patterns, masks.shape[1] + level.design.shape[1])
+        self.masks, self.degrees = masks, np.bincount(patterns)
         self.order, self.constant_slots = _pattern_slots(
             masks, patterns, self.roots.patterns, patterns[:0]
         )
 
     def slots(self, responses: Reals) -> Slots:
         """Reduce a matrix of rows x responses."""
-        rows = self.roots.reduce(self.level.rows(responses))[self.order]
-        return self.constant_slots | _row_slots(rows, responses.shape[1])
+        return self._slots(self.roots.reduce(self.level.rows(responses)))
+
+    def replicate(self, coefficients: Reals, root: Reals, rng: np.random.Generator) -> Slots:
+        """Draw the slots of new responses with these coefficients and the covariance root root'."""
+        responses = self._sampler.draw(coefficients, root, rng) * self.masks[self.roots.patterns]
+        return self._slots(np.column_stack([responses, self._sampler.design]))
+
+    @cached_property
+    def _sampler(self) -> RootSampler:
+        design = _reduced_design(self.roots, self.level.design, self.masks.shape[1])
+        return RootSampler(design, self.roots.patterns, self.degrees, self.masks.shape[1])
+
+    def _slots(self, rows: Reals) -> Slots:
+        return self.constant_slots | _row_slots(rows[self.order], self.masks.shape[1])
 
 
 class TwoLevelReduction:
@@ -78,6 +99,9 @@ class TwoLevelReduction:
         self.roots = PatternRoots(np.arange(shared.sum()), patterns[shared], width)
 
         cell_clusters, cell_patterns = np.divmod(cells, max(len(masks), 1))
+        self.masks, self.cell_clusters, self.cell_masks = masks, cell_clusters, masks[cell_patterns]
+        # Each cell's mean takes one degree of freedom from its deviations.
+        self.degrees = np.bincount(patterns) - np.bincount(cell_patterns)
         self.merges, weights = _equal_clusters(
             cell_clusters, np.column_stack([cell_patterns, counts]), width, above
         )
@@ -113,7 +137,38 @@ class TwoLevelReduction:
         rows = np.ascontiguousarray(self.level.rows(responses))
         means = self.averaging @ rows
         deviations = self.roots.reduce(rows[self.shared_rows] - means[self.shared_cells])
-        cells, clusters = means * self.root_counts, self.above.rows(cluster_responses)
+        return self._slots(deviations, means * self.root_counts, cluster_responses)
+
+    def replicate(
+        self, coefficients: Reals, root: Reals, rng: np.random.Generator, clusters: Reals
+    ) -> Slots:
+        """Draw the slots of new responses, as `OneLevelReduction` does.
+
+        `clusters` has each cluster's parts of the rows' responses, and then its own responses.
+        """
+        sampler, cell_design = self._sampler_and_cells
+        deviations = sampler.draw(coefficients, root, rng) * self.masks[self.roots.patterns]
+        cells = rng.standard_normal(self.cell_masks.shape) @ root.T + cell_design @ coefficients.T
+        cells += self.root_counts * clusters[:, : len(root)].take(self.cell_clusters, axis=0)
+        return self._slots(
+            np.column_stack([deviations, sampler.design]),
+            np.column_stack([cells * self.cell_masks, cell_design]),
+            clusters[:, len(root) :],
+        )
+
+    @cached_property
+    def _sampler_and_cells(self) -> tuple[RootSampler, Reals]:
+        """The sampler of the deviations, and the design of the cells' rows."""
+        design, count = self.level.design, self.masks.shape[1]
+        means = self.averaging @ design
+        deviations = design[self.shared_rows] - means[self.shared_cells]
+        reduced = _reduced_design(self.roots, deviations, count)
+        sampler = RootSampler(reduced, self.roots.patterns, self.degrees, count)
+        return sampler, means * self.root_counts
+
+    def _slots(self, deviations: Reals, cells: Reals, cluster_responses: Reals) -> Slots:
+        """Merge the clusters that are alike, which overwrites `cells`, and sort the rows."""
+        clusters = self.above.rows(cluster_responses)
         for members, cell_rows in self.merges:
             split = cell_rows.shape[1] * cells.shape[1]
             root = triangular_root(
@@ -131,7 +186,12 @@ class TwoLevelReduction:
             slots.CLUSTER_RESPONSES: clusters[:, :extra],
             slots.CLUSTER_DESIGN: clusters[:, extra:],
         }
-        return self.constant_slots | by_cluster | _row_slots(rows, responses.shape[1])
+        return self.constant_slots | by_cluster | _row_slots(rows, self.masks.shape[1])
+
+
+def _reduced_design(roots: PatternRoots, design: Reals, responses: int) -> Reals:
+    """Reduce a design to as many rows as it would have beside so many responses."""
+    return roots.reduce(np.pad(design, ((0, 0), (0, responses))))[:, : design.shape[1]]
 
 
 def _informative_rows(observed: Mask) -> tuple[Ints, Ints, Mask]:

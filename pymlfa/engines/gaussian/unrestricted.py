@@ -178,9 +178,15 @@ class Unrestricted:
             maximum = maximize(values, self.scale, self.factor, *data, 1e-8)
         return maximum, values
 
-    def fit_replicate(self, responses: Reals, exact: Reals, start: Reals) -> tuple[float, Reals]:
-        """Return the maximum less the log-likelihood at `exact`, and the values that reach it."""
-        data, values = self.packed(responses), start.copy()
+    def fit_replicate(
+        self, exact: Reals, start: Reals, rng: np.random.Generator
+    ) -> tuple[float, Reals]:
+        """Draw new responses under the values `exact`, with the same cells missing, and fit them.
+
+        Return the maximum less the log-likelihood at `exact`, and the values that reach it.
+        """
+        data = pack(self.structure | self.data.replicate(self.blocks, exact, rng))
+        values = start.copy()
         maximum = maximize(values, self.scale, self.factor, *data, 0.01)
         return maximum - likelihood_and_gradient(exact, *data)[0], values
 

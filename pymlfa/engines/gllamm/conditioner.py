@@ -37,6 +37,12 @@ class GllammConditioner(Conditioner[Formulation]):
     def fitted(self) -> FittedModel:
         return FittedModel(self.model, self.draws.values)
 
+    @property
+    def is_costly(self) -> bool:
+        arrangement = self.fitted.arrangement
+        has_latents = any(x.latents for segments in arrangement.sampled_rows for x in segments)
+        return has_latents and self.fitted.quadrature_level is None
+
     def sample_effects(self, rng: np.random.Generator) -> Iterator[Reals]:
         """Follow the draws with one chain of Hamiltonian Monte Carlo."""
         layout = self.fitted.expanded_layout
@@ -55,7 +61,7 @@ class GllammConditioner(Conditioner[Formulation]):
 
     def log_likelihood(self) -> Iterator[tuple[Ints, Reals]]:
         constants, rng = log_constants(self.model, 0), np.random.default_rng(0)
-        for piece in self._likelihood.pieces(self.draws.values, self.effects, rng):
+        for piece in self._likelihood.pieces_of_posterior(self.draws.values, self.effects, rng):
             yield piece.rows, piece.log_likelihood + constants[piece.rows]
 
     def plug_in_log_likelihood(self) -> float:
@@ -139,7 +145,7 @@ class GllammConditioner(Conditioner[Formulation]):
         present, rng = self._by_group(0, names), np.random.default_rng(0)
         rows = self.fitted.integrating_rows(self.draws.values, self.effects, present)
         for values, effects in self.batches():
-            for piece in rows.pieces(values, effects, rng):
+            for piece in rows.pieces_of_posterior(values, effects, rng):
                 means = piece.means + self._omitted_means(piece, values, present[piece.group])
                 columns = [names.index(name) for name in present[piece.group]]
                 yield ConditionalMoments(piece.rows, columns, means, piece.variances)

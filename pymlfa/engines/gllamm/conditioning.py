@@ -3,25 +3,34 @@
 A row's latent variables are integrated out on a grid where one is worthwhile, and otherwise by
 importance sampling on a randomly shifted lattice. The rows come in segments: sets of rows that the
 kernel treats alike.
+
+With the same shifts, a lattice's error hardly changes from one posterior draw to the next. So many
+draws can use a coarse lattice, whose error at one of them is found with a fine one and subtracted
+from all. That is a control variate.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from pymlfa.engines.gllamm.layout import Arrangement, Layout
+from pymlfa.engines.gllamm.layout import Arrangement, Layout, Placed
 from pymlfa.engines.gllamm.row_segments import row_data
 from pymlfa.errors import warn
+from pymlfa.kernels.gllamm import slots
 from pymlfa.kernels.gllamm.conditional import condition_rows
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.numerics.quadrature_rules import lattice, lattice_width
 
+_NOTHING = np.zeros((0, 0))
 _ROWS_PER_GRID_PIECE = 1000
 # The most variance that a lattice's estimate of the log-likelihood may have: in all, and per row.
 _HIGHEST_VARIANCE, _HIGHEST_ROW_VARIANCE = 0.1, 1e-4
 _LATTICE_NODES = (16, 32, 64, 128, 256, 512, 1024, 2048)
 _PILOT_DRAWS = 6
+_DRAWS_PER_CONTROL = 128
+"""So many draws share their shifts, and one integral on the fine lattice."""
 
 
 @dataclass(frozen=True)
@@ -64,16 +73,33 @@ class RowConditioner:
                 list(rows.by_pattern(_ROWS_PER_GRID_PIECE) if on_grid else rows.by_unit())
             )
         self.layout = Layout(arrangement, segments, quadrature_level)
-        self.nodes = 0 if pilot is None else self._enough_nodes(*(x[:_PILOT_DRAWS] for x in pilot))
+        self.nodes = 0
+        if pilot is not None:
+            step = max(len(pilot[0]) // _PILOT_DRAWS, 1)
+            self._pilot = pilot[0][::step][:_PILOT_DRAWS], pilot[1][::step][:_PILOT_DRAWS]
+            self.nodes = self._enough_nodes()
 
-    def _enough_nodes(self, values: Reals, effects: np.ndarray) -> int:
+    @property
+    def _tolerance(self) -> float:
+        rows = sum(len(structure.rows) for structure in self.structures)
+        return min(_HIGHEST_VARIANCE, _HIGHEST_ROW_VARIANCE * rows)
+
+    def _pilot_errors(self, nodes: int, same_shifts: bool) -> Reals:
+        """Return draws x rows with the variance of the log-likelihood's error on this lattice."""
+        rng, errors = np.random.default_rng(0), []
+        for placed, values, effects in self._segments(*self._pilot):
+            first, second = (
+                self._integrate(placed, values, effects, rng, nodes, same_shifts)[:, 0]
+                for _ in range(2)
+            )
+            errors.append((first - second)[:, placed.segment.records] / np.sqrt(2))
+        return np.concatenate(errors, axis=1)
+
+    def _enough_nodes(self) -> int:
         """Double the lattice until two random shifts agree. The bias is half their variance."""
-        rng, rows = np.random.default_rng(0), sum(len(x.rows) for x in self.structures)
         for nodes in _LATTICE_NODES:
-            runs = (self.pieces(values, effects, rng, nodes=nodes) for _ in range(2))
-            gaps = (a.log_likelihood - b.log_likelihood for a, b in zip(*runs, strict=True))
-            variance = sum(np.nansum(gap**2) for gap in gaps) / 2 / len(values)
-            if variance <= min(_HIGHEST_VARIANCE, _HIGHEST_ROW_VARIANCE * rows):
+            errors = self._pilot_errors(nodes, same_shifts=False)
+            if (variance := np.nansum(errors**2) / len(errors)) <= self._tolerance:
                 break
         if variance > 10 * _HIGHEST_VARIANCE:
             warn(
@@ -82,40 +108,94 @@ class RowConditioner:
             )
         return nodes
 
+    @cached_property
+    def coarse_nodes(self) -> int | None:
+        """The least lattice whose error is alike at the pilot's draws, if one saves enough time.
+
+        It may use half the tolerance. A lattice of twice `nodes` is the control, and uses the rest.
+        """
+        for nodes in (x for x in _LATTICE_NODES if 2 * x <= self.nodes):
+            changes = np.diff(self._pilot_errors(nodes, same_shifts=True), axis=0)
+            if len(changes) and np.nansum(changes**2) / len(changes) <= self._tolerance / 2:
+                return nodes
+        return None
+
     def pieces(
         self,
         values: Reals,
         effects: np.ndarray,
         rng: np.random.Generator,
         coefficients: list[Reals] | None = None,
-        nodes: int = 0,
     ) -> Iterator[RowPiece]:
         """Yield each segment's results, from draws x table rows and draws x effects x clusters.
 
-        Each group's `coefficients` replace those that the values imply, and `nodes` the number
-        that the pilot chose.
+        Each likelihood is unbiased, and independent of the others. Each group's `coefficients`
+        replace those that the values imply.
         """
-        values, nodes = np.array(values, order="C"), nodes or self.nodes
+        for placed, *draws in self._segments(values, effects):
+            replaced = coefficients[placed.group] if coefficients else _NOTHING
+            out = self._integrate(placed, *draws, rng, self.nodes, False, replaced)
+            yield self._piece(placed, out)
+
+    def pieces_of_posterior(
+        self, values: Reals, effects: np.ndarray, rng: np.random.Generator
+    ) -> Iterator[RowPiece]:
+        """Yield what `pieces` does for draws like the pilot's, with any control variate."""
+        if (coarse := self.coarse_nodes) is None:
+            yield from self.pieces(values, effects, rng)
+            return
+        batches = np.array_split(np.arange(len(values)), -(-len(values) // _DRAWS_PER_CONTROL))
+        for placed, *draws in self._segments(values, effects):
+            parts = []
+            for batch in batches:
+                rough = self._integrate(placed, *(x[batch] for x in draws), rng, coarse, True)
+                fine = self._integrate(placed, *(x[batch[:1]] for x in draws), rng, 2 * self.nodes)
+                parts.append(rough - rough[:1] + fine)
+            yield self._piece(placed, np.concatenate(parts))
+
+    def _segments(
+        self, values: Reals, effects: np.ndarray
+    ) -> Iterator[tuple[Placed, Reals, np.ndarray]]:
+        """Yield each segment, with the values and its group's effects as the kernel takes them."""
+        values = np.array(values, order="C")
         ends = np.cumsum([0, *(structure.first_clusters[-1] for structure in self.structures)])
         by_group = [
             np.ascontiguousarray(effects[..., ends[k] : ends[k + 1]], dtype=np.float32)
             for k in range(len(self.structures))
         ]
-        for placed in self.layout.placed:
-            segment, structure = placed.segment, self.structures[placed.group]
-            wanted, count = len(self.wanted[placed.group]), segment.latents
-            points = lattice(count, nodes) if nodes else np.zeros((0, count))
-            replaced = coefficients[placed.group] if coefficients else np.zeros((0, 0))
-            out = np.empty((len(values), 1 + 2 * wanted, len(segment.unit_of)))
-            condition_rows(
-                values, by_group[placed.group], *self.layout.data, structure.block_slot,
-                placed.slot, replaced, points, lattice_width(count), segment.unit_of, rng, out,
-            )  # fmt: skip
-            out = out[:, :, segment.records].mT
-            rows = structure.rows[segment.members]
-            yield RowPiece(
-                placed.group, rows, out[..., 0], out[..., 1 : 1 + wanted], out[..., 1 + wanted :]
-            )
+        return ((placed, values, by_group[placed.group]) for placed in self.layout.placed)
+
+    def _integrate(
+        self,
+        placed: Placed,
+        values: Reals,
+        effects: np.ndarray,
+        rng: np.random.Generator,
+        nodes: int,
+        same_shifts: bool = False,
+        coefficients: Reals = _NOTHING,
+    ) -> Reals:
+        """Return the output of `condition_rows` for one segment."""
+        segment, count = placed.segment, placed.segment.latents
+        points, shifts = np.zeros((0, count)), np.zeros((0, 0, 0))
+        if nodes and not segment.on_grid:
+            points, rows = lattice(count, nodes), self.layout.matrix(placed, slots.DESIGN).shape[1]
+            shifts = rng.random((1 if same_shifts else len(values), count, rows))
+        wanted = len(self.wanted[placed.group])
+        out = np.empty((len(values), 1 + 2 * wanted, len(segment.unit_of)))
+        condition_rows(
+            values, effects, *self.layout.data, self.structures[placed.group].block_slot,
+            placed.slot, coefficients, points, lattice_width(count), shifts, segment.unit_of, rng,
+            out,
+        )  # fmt: skip
+        return out
+
+    def _piece(self, placed: Placed, out: Reals) -> RowPiece:
+        segment, wanted = placed.segment, len(self.wanted[placed.group])
+        by_row = out[:, :, segment.records].mT
+        means, variances = by_row[..., 1 : 1 + wanted], np.maximum(by_row[..., 1 + wanted :], 0.0)
+        rows = self.structures[placed.group].rows[segment.members]
+        return RowPiece(placed.group, rows, by_row[..., 0], means, variances)
 
 
 def given_effects(

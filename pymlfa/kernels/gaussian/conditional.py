@@ -101,8 +101,8 @@ def condition(
     - `target_effects`: for each row-level target, the cluster effect that is part of it, or -1.
 
     The log-likelihood is by cluster, or in one level by row, and must start at 0. The other outputs
-    have two rows for each unit and target: how the data change the target's mean, and how they
-    change its variance at that level.
+    have a row for each unit and target, which says how the data change the target's mean. As many
+    more follow, for how they change its variance at that level.
     """
     responses, design, patterns, observed = rows
     cluster_responses, cluster_design, bounds, cluster_observed = clusters
@@ -170,11 +170,11 @@ def condition(
                 store(log_likelihood, cluster, at, zero - half * deviance)
                 cluster_cross = between[2][batch]
                 for target in range(len(cluster_cross)):
-                    entry = 2 * (cluster * len(cluster_cross) + target)
+                    entry = cluster * len(cluster_cross) + target
                     store(cluster_out, entry, at, _row_times(cluster_cross, target, d_mean, size))
                     store(
                         cluster_out,
-                        entry + 1,
+                        len(cluster_out) // 2 + entry,
                         at,
                         zero - _explained(cluster_cross, target, joint, work),
                     )
@@ -193,12 +193,16 @@ def condition(
                     store(weighted, i, 0, _row_times(precisions, first + i, residual, p))
                     deviance = deviance + load(weighted, i, 0) * load(residual, i, 0)
                 store(log_likelihood, unit, at, load(log_likelihood, unit, at) - half * deviance)
+                same_pattern = not size and row > 0 and patterns[row] == patterns[row - 1]
                 for target in range(targets):
-                    shift, included_effect = (
-                        _row_times(cross, target, weighted, p),
-                        target_effects[target],
-                    )
-                    change = zero - _explained(cross, target, precisions[first : first + p], work)
+                    entry, included_effect = row * targets + target, target_effects[target]
+                    of_variance = len(row_out) // 2 + entry
+                    shift = _row_times(cross, target, weighted, p)
+                    if same_pattern:
+                        change = load(row_out, of_variance - targets, at)
+                    else:
+                        precision = precisions[first : first + p]
+                        change = zero - _explained(cross, target, precision, work)
                     if size:
                         # The target's mean moves with the cluster effects u by (e - Wk)'u, where e
                         # picks its own effect. Their posterior variance adds to the target's.
@@ -217,5 +221,5 @@ def condition(
                                 load(work, included_effect, 0) - splat(1.0),
                             )
                         change = change + _packed_form(variance, work, size)
-                    store(row_out, 2 * (row * targets + target), at, shift)
-                    store(row_out, 2 * (row * targets + target) + 1, at, change)
+                    store(row_out, entry, at, shift)
+                    store(row_out, of_variance, at, change)

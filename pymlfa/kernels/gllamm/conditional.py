@@ -63,6 +63,7 @@ def condition_rows(
     coefficients: Reals,
     lattice: Reals,
     width: float,
+    shifts: Reals,
     unit_of: Ints,
     rng: np.random.Generator,
     out: Reals,
@@ -73,7 +74,8 @@ def condition_rows(
     record is a row of the data. On a quadrature grid it is a distinct response pattern, and
     `unit_of` gives its column of the base. `effects` is draws x responses x clusters.
     `coefficients` replace those that the values imply, unless empty. `lattice` is nodes x latent
-    variables in the unit cube; with no nodes it asks for a draw in place of the mean.
+    variables in the unit cube; with no nodes it asks for a draw in place of the mean. `shifts` is
+    latent variables x rows, for each draw or once for all.
     """
     plan = vector_at(ints, ints, block + slots.PLAN)
     items = matrix_at(ints, ints, plan[slots.FIRST_SLOT] + slots.ITEMS)
@@ -110,7 +112,8 @@ def condition_rows(
             on_the_grid(rows, unit_of, integrals)
         elif len(lattice):
             factors = find_modes(rows, z, log_scale)
-            on_lattice(rows, factors, log_scale, lattice, width, rng, integrals)
+            of_draw = shifts[draw % len(shifts)]
+            on_lattice(rows, factors, log_scale, lattice, width, of_draw, integrals)
         else:
             by_metropolis(rows, find_modes(rows, z, log_scale), rng, integrals)
         for record in range(len(unit_of)):

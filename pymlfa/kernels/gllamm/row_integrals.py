@@ -217,22 +217,19 @@ def on_lattice(
     log_scale: Reals,
     lattice: Reals,
     width: float,
-    rng: np.random.Generator,
+    shifts: Reals,
     out: Reals,
 ) -> None:
     """Write to `out` the log integral, then the wanted targets' means and mean squares about base.
 
     The integral is over w, and `factors` and `log_scale` are those of `find_modes`.
-    Each row shifts the lattice at random, so that no error is common to rows or to draws.
+    Each row has its own k uniform `shifts` of the lattice, so that no error is common to rows.
     """
     (k, p), padded, wanted = _sizes(rows), out.shape[1], len(out) // 2
     chunks, drops = padded // LANES, _drops(rows, factors)
     w, z, eta = zero_lanes(k, chunks), zero_lanes(k, chunks), zero_lanes(p, chunks)
     log_p, highest, nothing = zero_lanes(1, chunks), zero_lanes(1, chunks), zero_lanes(0, chunks)
-    shifts, weights = zero_lanes(k, chunks), zero_lanes(1, chunks)
-    for c in range(k):
-        for unit in range(padded):
-            shifts[c, unit] = rng.random()
+    weights = zero_lanes(1, chunks)
     split = k > 0 and not _is_log_concave(rows)
     mode = zero_lanes(k, chunks), zero_lanes(p, chunks), zero_lanes(p, chunks)
     if split:
