@@ -53,7 +53,8 @@ def decode(
     if _CONTROL.search(text):
         raise error(f"{name} is not text, or it is damaged. If it is text: {remedy}")
     # DOS programs end a file with Ctrl-Z.
-    return re.sub("\r\r?\n|\r", "\n", text.lstrip("\ufeff").removesuffix("\x1a"))
+    text = text.lstrip("\ufeff").removesuffix("\x1a")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _unicode_encoding(content: bytes) -> str | None:

@@ -6,7 +6,7 @@ separator, or None for a workbook. Both are evidence for the ambiguous columns.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
@@ -18,8 +18,11 @@ from pymlfa.reading.numbers import (
     MISSING_NUMBER,
     MISSING_TEXT,
     UNITS,
+    all_match,
+    is_among,
     is_number,
     matches,
+    parse,
     python_notation,
     to_floats,
     without_units,
@@ -35,46 +38,55 @@ _MAX_ANSWER_CODE = 20
 _BOOLEANS = {"true": True, "false": False}
 
 
-class NumericCell(str):
-    """A cell that its file stored as a number, so that its decimal mark is not in doubt."""
-
-    __slots__ = ()
-
-
 @dataclass(frozen=True)
 class _Column:
-    """One column's cells, with the masks and other facts that decide its type."""
+    """One column's distinct cells in order of appearance, with the facts that decide its type."""
 
     name: str
-    raw: np.ndarray
-    lines: list[int]
+    cells: pd.Series
+    stored_as_number: np.ndarray
+    cell_of_row: np.ndarray
+    lines: np.ndarray
+    """The rows' line numbers."""
     options: Options
 
-    @cached_property
-    def cells(self) -> pd.Series:
-        return pd.Series(self.raw, dtype="str")
+    @classmethod
+    def of(cls, grid: Grid, position: int, name: str, options: Options) -> "_Column":
+        encoded = grid.columns[position].dictionary_encode()
+        cells, codes = encoded.dictionary, encoded.indices.to_numpy()
+        stored_as_number = np.zeros(len(cells), dtype=bool)
+        if grid.stored_as_number is not None:
+            codes, distinct = pd.factorize(2 * codes + grid.stored_as_number[:, position])
+            cells, stored_as_number = cells.take(distinct // 2), distinct % 2 == 1
+        text = pd.Series(cells, dtype="str")
+        return cls(name, text, stored_as_number, codes, grid.lines, options)
 
-    @cached_property
-    def stored_as_number(self) -> np.ndarray:
-        return np.fromiter((type(cell) is NumericCell for cell in self.raw), bool, len(self.raw))
+    def count(self, mask: pd.Series) -> int:
+        """Count the rows that hold one of these distinct cells."""
+        return int(mask.to_numpy()[self.cell_of_row].sum())
 
     @cached_property
     def present(self) -> pd.Series:
         """The mask of the cells that are not missing."""
         return ~self.cells.isin([*MISSING_NUMBER, *self.options.codes(self.name)])
 
+    def readable(self, mark: str) -> pd.Series:
+        """Return the mask of the cells that are missing, or numbers with this decimal mark."""
+        return matches(self.cells, mark) | self.stored_as_number | ~self.present
+
     @cached_property
-    def readable(self) -> dict[str, pd.Series]:
-        """For each decimal mark, the mask of the cells that are numbers or missing."""
-        return {
-            mark: matches(self.cells, mark) | self.stored_as_number | ~self.present
-            for mark in MARKS
-        }
+    def is_whole(self) -> bool:
+        """Whether every cell of text is digits alone, with any minus sign."""
+        return bool(self.text_cells.str.fullmatch("-?[0-9]+").all())
 
     @cached_property
     def marks(self) -> list[str]:
         """The decimal marks under which the whole column is numbers."""
-        return [mark for mark in MARKS if self.readable[mark].all()]
+        cells = self.text_cells
+        if self.is_whole:
+            return list(MARKS)
+        # The first few cells rule a mark out quickly.
+        return [x for x in MARKS if all_match(cells.iloc[:20], x) and all_match(cells, x)]
 
     @cached_property
     def text_cells(self) -> pd.Series:
@@ -83,18 +95,19 @@ class _Column:
 
     def describe_first(self, mask: pd.Series) -> str:
         """Return the first cell in `mask` with its line and file, for a message."""
-        first = int(np.argmax(mask))
-        return f"{self.cells[first]!r:.40} in line {self.lines[first]} of {self.options.file}"
+        first = int(mask.idxmax())
+        line = self.lines[np.argmax(self.cell_of_row == first)]
+        return f"{self.cells[first]!r:.40} in line {line} of {self.options.file}"
 
 
 def to_frame(grid: Grid, options: Options, sep: str | None) -> pd.DataFrame:
     """Return the table as a frame of typed columns. Unnamed row labels become its index."""
     names = [name or unused(f"v{k + 1}", grid.names) for k, name in enumerate(grid.names)]
     options.check_columns(names)
-    columns = [_Column(x, grid.cells[:, k], grid.lines, options) for k, x in enumerate(names)]
+    columns = [_Column.of(grid, k, name, options) for k, name in enumerate(names)]
     file_marks = {x.marks[0] for x in columns if x.name not in options.text and len(x.marks) == 1}
     frame = pd.DataFrame(
-        {column.name: _convert_column(column, file_marks, sep) for column in columns}
+        {x.name: _convert_column(x, file_marks, sep).array.take(x.cell_of_row) for x in columns}
     )
     labels = frame.iloc[:, 0]
     if grid.names[0] or len(names) == 1 or not labels.is_unique or labels.dtype.kind == "f":
@@ -105,12 +118,12 @@ def to_frame(grid: Grid, options: Options, sep: str | None) -> pd.DataFrame:
 
 
 def _convert_column(column: _Column, file_marks: set[str], sep: str | None) -> pd.Series:
-    """Return a column as numbers if possible, or else as booleans, or else as text."""
+    """Return the distinct cells as numbers if possible, or else as booleans, or else as text."""
     cells, options = column.cells, column.options
     codes = options.codes(column.name)
     if column.name in options.text:
         return cells.mask(cells.isin(["", *codes]))
-    if column.marks and not _holds_identifiers(column.text_cells):
+    if column.marks and not _holds_identifiers(column):
         mark = _decimal_mark(column, file_marks, sep)
         if mark is None:
             raise DataError(
@@ -130,10 +143,9 @@ def _convert_column(column: _Column, file_marks: set[str], sep: str | None) -> p
 
 def _to_numbers(column: _Column, mark: str, file_marks: set[str], sep: str | None) -> pd.Series:
     """Convert a column to numbers with the given decimal mark, and apply its missing codes."""
-    _warn_of_doubtful_numbers(column, mark, file_marks, sep)
-    values = python_notation(
-        column.cells.where(column.present & ~column.stored_as_number), mark
-    ).astype("float64")
+    if not column.is_whole:
+        _warn_of_doubtful_numbers(column, mark, file_marks, sep)
+    values = parse(column.text_cells, mark).reindex(column.cells.index)
     if (stored_as_number := column.stored_as_number & column.present).any():
         values = values.mask(stored_as_number, to_floats(column.cells, "."))
     return tidy_numbers(values, column.options.codes(column.name), mark)
@@ -150,7 +162,7 @@ def _to_amounts(column: _Column, file_marks: set[str], sep: str | None) -> pd.Se
     if unit is None or not cells.str.contains(unit, regex=False).all():
         return None
     stripped = column.cells.mask(column.present, without_units(column.cells, unit))
-    bare = replace(column, raw=stripped.to_numpy(object))
+    bare = replace(column, cells=stripped)
     mark = _decimal_mark(bare, file_marks, sep) if bare.marks else None
     if mark is None or mark not in bare.marks:
         return None
@@ -171,22 +183,26 @@ def tidy_numbers(
 
     `single_precision` says that the file stores this column as 32-bit floats.
     """
-    stated = pd.Series(codes, dtype="str")
-    numbers = to_floats(stated, ".").fillna(to_floats(stated, mark)).dropna().to_numpy()
+    numbers = _code_numbers(tuple(codes), mark)
     # Single precision rounds the code 99.9 slightly, and 99999999 to 1e8. Rounded fractions always
     # count as missing. Rounded whole numbers may be real data, so they count only in such a column.
     roundable = numbers if single_precision else numbers[numbers % 1 > 0]
-    is_code = values.isin([*numbers, *roundable.astype(np.float32).tolist()])
+    is_code = np.isin(values, [*numbers, *roundable.astype(np.float32).tolist()])
     values = values.mask(is_code | np.isclose(values, _REALCOM_MISSING, rtol=1e-6))
     whole = ((values % 1 == 0) & (values.abs() <= LARGEST_EXACT)).all()
     return values.astype(np.int64) if whole else values
 
 
-def _holds_identifiers(cells: pd.Series) -> bool:
+@lru_cache(maxsize=64)
+def _code_numbers(codes: tuple[str, ...], mark: str) -> np.ndarray:
+    """Return the missing codes that are numbers, with a point or else with this decimal mark."""
+    stated = pd.Series(codes, dtype="str")
+    return to_floats(stated, ".").fillna(to_floats(stated, mark)).dropna().to_numpy()
+
+
+def _holds_identifiers(column: _Column) -> bool:
     """Return whether the cells are digits that would lose leading zeros or precision as numbers."""
-    if not cells.str.fullmatch("-?[0-9]+").all():
-        return False
-    return bool(cells.str.fullmatch("0[0-9]+|[0-9]{16,}").any())
+    return column.is_whole and bool(column.text_cells.str.fullmatch("0[0-9]+|[0-9]{16,}").any())
 
 
 def _decimal_mark(column: _Column, file_marks: set[str], sep: str | None) -> str | None:
@@ -219,8 +235,11 @@ def _only_mark(column: _Column, usual: str) -> str:
     use either. But the usual mark is kept, and so the column stays text, if it reads most of the
     cells that have a mark, or if the commas may separate a list of answers.
     """
-    marked = column.text_cells[column.text_cells.str.contains("[.,]")]
-    if matches(marked, usual).mean() > 0.5 or (column.marks == [","] and _lists_answers(marked)):
+    if column.marks == [usual]:
+        return usual
+    marked = column.cells.str.contains("[.,]") & column.present & ~column.stored_as_number
+    mostly_usual = 2 * column.count(marked & matches(column.cells, usual)) > column.count(marked)
+    if mostly_usual or (column.marks == [","] and _lists_answers(column.cells[marked])):
         return usual
     return column.marks[0]
 
@@ -234,17 +253,15 @@ def _lists_answers(cells: pd.Series) -> bool:
 
 
 def _is_ambiguous(column: _Column) -> pd.Series:
-    """Return a mask of the cells whose value depends on the decimal mark."""
-    cells = column.cells.where(column.present & ~column.stored_as_number, "")
-    return python_notation(cells, ".") != python_notation(cells, ",")
+    """Return a mask of the cells whose value depends on the decimal mark, if both read all."""
+    return column.text_cells.str.contains("[.,]")
 
 
 def _warn_of_doubtful_numbers(
     column: _Column, mark: str, file_marks: set[str], sep: str | None
 ) -> None:
     """Warn of an unexpected decimal comma, doubtful thousands, or labels like 1.1 and 1.10."""
-    cells = column.cells.where(column.present & ~column.stored_as_number, "")
-    stated = column.options.decimal
+    cells, stated = column.text_cells, column.options.decimal
     has_comma = cells.str.contains(",", regex=False)
     unexpected = sep in (",", None) or "." in file_marks or stated == "."
     if mark == "," and stated != "," and unexpected and has_comma.any():
@@ -262,8 +279,9 @@ def _warn_of_doubtful_numbers(
             f"decimal={other!r}.",
             DataWarning,
         )
-    padded = cells.str.fullmatch(r"[0-9]+[.,][0-9]*[1-9]0+")
-    if (merged := padded & cells.str.rstrip("0").isin(cells[~padded].unique())).any():
+    ending_in_zero = cells[cells.str.endswith("0")]
+    padded = ending_in_zero[ending_in_zero.str.fullmatch(r"[0-9]+[.,][0-9]*[1-9]0+")]
+    if len(padded) and (merged := is_among(padded.str.rstrip("0"), cells)).any():
         warn(
             f"{column.describe_first(merged)} also stands without its last zeros, and both were "
             f"read as one number. If they are labels, name {column.name!r} in text=.",
@@ -281,14 +299,15 @@ def _warn_of_doubtful_text(column: _Column) -> None:
             "codes like it. If it is one, such as Namibia's, name the column in text=.",
             DataWarning,
         )
-    mark = column.options.decimal or max(MARKS, key=lambda mark: column.readable[mark].sum())
+    mark = column.options.decimal or max(MARKS, key=lambda x: column.count(column.readable(x)))
     mark = "." if column.marks == [","] else mark
-    wrong = ~column.readable[mark]
+    wrong = ~column.readable(mark)
     # Among percentages, name the cell that is not one.
     has_unit = matches(without_units(cells), mark) & wrong
-    if has_unit.sum() > len(labels) / 2 and (column.present & ~has_unit).any():
+    half = column.count(column.present) / 2
+    if column.count(has_unit) > half and (column.present & ~has_unit).any():
         wrong = column.present & ~has_unit
-    if wrong.any() and is_number(without_units(labels)).mean() > 0.5:
+    if wrong.any() and column.count(is_number(without_units(cells)) & column.present) > half:
         warn(
             f"Column {name!r} was read as text, because of {column.describe_first(wrong)}. Give "
             f"codes such as {listing(cells[wrong].unique(), 3):.80} in missing=, correct them, "

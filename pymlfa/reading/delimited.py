@@ -10,6 +10,7 @@ from itertools import islice
 from pymlfa.errors import DataError, DataWarning, ModelError, warn
 from pymlfa.reading.numbers import is_number
 from pymlfa.reading.options import Options
+from pymlfa.reading.regular_lines import HEAD_LINES, RegularLines, cut_ends, parse_middle
 
 type Row = tuple[int, list[str]]
 """A line's number, and its cells."""
@@ -28,35 +29,70 @@ SAMPLE_ROWS = 200
 """The layout is judged from so many rows: enough to show each column's kind, and quick to check."""
 
 
-def split(text: str, sep: str | None, options: Options) -> tuple[list[Row], str]:
-    """Return the rows and their separator. A first line such as Excel's "sep=;" may state it."""
+def split(
+    text: str, sep: str | None, options: Options
+) -> tuple[list[Row], RegularLines | None, str]:
+    """Return the rows, any regular lines that are left out of their middle, and the separator.
+
+    A first line such as Excel's "sep=;" may state the separator.
+    """
     if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text):
         text, sep = text[declared.end() - 1 :], sep or declared[1]
     sep = _detect_separator(text, options) if sep is None else _SEPARATOR_NAMES.get(sep, sep)
     if not isinstance(sep, str) or len(sep) != 1 or sep in '"\n\r':
         raise ModelError(f"sep must be one character, 'tab' or 'space', not {sep!r}.")
+    rows, middle = _ends_and_middle(text, sep, options) or (_all_rows(text, sep, options), None)
+    _warn_of_swallowed_rows(rows, text, sep, options.file)
+    return rows, middle, sep
+
+
+def _all_rows(text: str, sep: str, options: Options) -> list[Row]:
     try:
-        rows = list(_parse_rows(text, sep, options))
+        return list(_parse_rows(text, sep, options))
     except DataError:
         # R's write.table escapes a quotation mark with a backslash.
-        rows = list(_parse_rows(text.replace('\\"', '""'), sep, options))
-    _warn_of_swallowed_rows(rows, text, sep, options.file)
-    return rows, sep
+        return list(_parse_rows(text.replace('\\"', '""'), sep, options))
 
 
-def _parse_rows(text: str, sep: str, options: Options) -> Iterator[Row]:
+def _ends_and_middle(
+    text: str, sep: str, options: Options
+) -> tuple[list[Row], RegularLines] | None:
+    """Split a long file's head and tail, and parse its middle if that is all regular data."""
+    if sep == WHITESPACE or (options.header or 0) > SAMPLE_ROWS or not (parts := cut_ends(text)):
+        return None
+    first_of_tail = HEAD_LINES + parts[1].count("\n") + 1
+    if any(HEAD_LINES < line < first_of_tail for line in options.skip):
+        return None
+    try:
+        head = list(_parse_rows(parts[0], sep, options))
+        tail = list(_parse_rows(parts[2], sep, options, first_of_tail))
+    except DataError:
+        return None
+    # These rows outnumber all others, so the layout is judged as it would be from the whole file.
+    around = [cells for _, cells in [*head[SAMPLE_ROWS:], *tail[:SAMPLE_ROWS]]]
+    width = len(tail[0][1])
+    alike = all(len(cells) == width and any(cells) for cells in around)
+    # A footnote has one cell, and the search for footnotes must not reach the middle.
+    if not alike or len(around) < HEAD_LINES or sum(map(bool, tail[0][1])) < 2:
+        return None
+    middle = parse_middle(parts[1], sep, width) if len(options.names) <= width else None
+    return middle and (head + tail, middle)
+
+
+def _parse_rows(text: str, sep: str, options: Options, first_line: int = 1) -> Iterator[Row]:
     """Yield the rows. Skipped lines are blanked first, so that the line numbers stay right."""
     skipped, spaced = set(options.skip), sep == WHITESPACE
     text = text.replace("\t", " ") if spaced else _without_padding_after_quotes(text, sep)
     lines = (
         "\n" if number in skipped else line.strip(" \n") + "\n" if spaced else line
-        for number, line in enumerate(io.StringIO(text), start=1)
+        for number, line in enumerate(io.StringIO(text), start=first_line)
     )
-    reader, number = csv.reader(lines, delimiter=sep, skipinitialspace=True, strict=True), 1
+    reader = csv.reader(lines, delimiter=sep, skipinitialspace=True, strict=True)
+    number = first_line
     try:
         for cells in reader:
             yield number, [cell.strip() for cell in cells]
-            number = reader.line_num + 1
+            number = reader.line_num + first_line
     except csv.Error:
         raise DataError(
             f"A quoted cell in line {number} of {options.file} does not end where the cell does, "
@@ -81,8 +117,9 @@ def _warn_of_swallowed_rows(rows: list[Row], text: str, sep: str, file: str) -> 
     """Warn if two stray quotation marks seem to have joined several rows into one cell."""
     if sep == WHITESPACE or '"' not in text:
         return
-    lines = text.split("\n")
-    for line, cells in (row for row in rows if any("\n" in cell for cell in row[1])):
+    broken = [row for row in rows if "\n" in "".join(row[1])]
+    lines = text.split("\n") if broken else []
+    for line, cells in broken:
         if all(written.count(sep) == len(cells) - 1 > 0 for written in lines[line - 1 : line + 1]):
             warn(
                 f"A quoted cell that begins in line {line} of {file} runs over several lines, and "

@@ -5,8 +5,12 @@ separate thousands.
 """
 
 from collections.abc import Iterable
+from contextlib import suppress
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 MARKS = (".", ",")
 # The spellings of a missing value in any column.
@@ -34,6 +38,16 @@ def matches(cells: pd.Series, mark: str) -> pd.Series:
     return cells.str.fullmatch(_pattern(mark))
 
 
+def all_match(cells: pd.Series, mark: str) -> bool:
+    return bool(matches(cells, mark).all())
+
+
+def is_among(cells: pd.Series, others: pd.Series) -> pd.Series:
+    """Do what `cells.isin(others)` does, which is slow for many others."""
+    found = pc.is_in(pa.array(cells), pa.array(others))
+    return pd.Series(np.asarray(found), cells.index)
+
+
 def is_number(cells: Iterable[str]) -> pd.Series:
     """Return a mask of the cells that are numbers with either decimal mark."""
     text = pd.Series(list(cells), dtype="str")
@@ -57,6 +71,15 @@ def python_notation(cells: pd.Series, mark: str) -> pd.Series:
     return cells.str.replace(mark, ".").str.replace("\u2212", "-")
 
 
+def parse(cells: pd.Series, mark: str) -> pd.Series:
+    """Convert cells that are all numbers with this decimal mark, or NaN, to floats."""
+    if mark == ".":
+        # Arrow reads the usual notation at once, and refuses any other.
+        with suppress(pa.ArrowInvalid):
+            return pd.Series(np.asarray(pc.cast(pa.array(cells), pa.float64())), cells.index)
+    return python_notation(cells, mark).astype("float64")
+
+
 def to_floats(cells: pd.Series, mark: str) -> pd.Series:
     """Convert the cells to floats, with NaN where a cell is not a number."""
-    return python_notation(cells.where(matches(cells, mark)), mark).astype("float64")
+    return parse(cells.where(matches(cells, mark)), mark)

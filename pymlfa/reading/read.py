@@ -133,14 +133,14 @@ def read(
     if format in ("SPSS", "Stata"):
         return read_labelled(source, format, encoding, labels, options)
     if format == "Excel":
-        rows, decoded = read_sheet(content, sheet, options.file), ""
+        rows, middle, decoded = read_sheet(content, sheet, options.file), None, ""
     else:
         remedy = "State encoding=, or save it as UTF-8."
         decoded = decode(
             _unzipped(content, options.file), options.file, DataError, remedy, encoding
         )
-        rows, sep = split(decoded, sep, options)
-    return to_frame(find_table(rows, options, decoded), options, sep)
+        rows, middle, sep = split(decoded, sep, options)
+    return to_frame(find_table(rows, middle, options, decoded), options, sep)
 
 
 def _detect_format(path: Path, content: bytes) -> str:

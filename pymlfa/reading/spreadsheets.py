@@ -8,8 +8,8 @@ from numbers import Real
 import pandas as pd
 
 from pymlfa.errors import DataError, listing, suggestion
-from pymlfa.reading.columns import NumericCell
 from pymlfa.reading.delimited import Row
+from pymlfa.reading.table import NumericCell
 
 
 def read_sheet(content: bytes, sheet: str | None, file: str) -> list[Row]:

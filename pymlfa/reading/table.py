@@ -8,9 +8,11 @@ a warning names the line and the argument that settles it.
 import re
 from collections import Counter
 from dataclasses import dataclass
-from itertools import count
+from itertools import compress, count
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from pymlfa.errors import DataError, DataWarning, listing, warn
 from pymlfa.reading.delimited import SAMPLE_ROWS, Row
@@ -18,6 +20,7 @@ from pymlfa.reading.extra_headers import warn_of_header_among_data, without_qual
 from pymlfa.reading.header import filled_width, find_header, usual_width
 from pymlfa.reading.numbers import is_number
 from pymlfa.reading.options import Options
+from pymlfa.reading.regular_lines import RegularLines
 from pymlfa.reading.wrapped import join_wrapped_records
 
 # A line of totals or means is looked for only this near the end of the table.
@@ -33,14 +36,21 @@ class Grid:
 
     names: list[str]
     """The columns' names. A name is empty where the header's cell is."""
-    lines: list[int]
+    lines: np.ndarray
     """Each row's line number in the file."""
-    cells: np.ndarray
-    """Strings, of shape (rows, columns)."""
+    columns: list[pa.Array]
+    stored_as_number: np.ndarray | None
+    """For a workbook, a mask of the rows x columns that are a `NumericCell`."""
 
 
-def find_table(rows: list[Row], options: Options, text: str) -> Grid:
-    """Return the table that the rows hold.
+class NumericCell(str):
+    """A cell that its file stored as a number, so that its decimal mark is not in doubt."""
+
+    __slots__ = ()
+
+
+def find_table(rows: list[Row], middle: RegularLines | None, options: Options, text: str) -> Grid:
+    """Return the table that the rows hold, with any lines that were left out of their `middle`.
 
     `text` is the file's text, from which the rows were split. It is empty for a workbook.
     """
@@ -49,6 +59,10 @@ def find_table(rows: list[Row], options: Options, text: str) -> Grid:
         raise DataError(f"{options.file} is empty.")
     filled = join_wrapped_records(without_qualtrics_rows(filled, options), options)
     header, start = find_header(filled, options, text)
+    if middle and header and (len(header) != len(middle.columns) or middle.has_row(header)):
+        # The checks below must then see every row.
+        left_out, middle = middle.rows(), None
+        rows, filled = sorted(rows + left_out), sorted(filled + left_out)
     body = _without_footnotes(filled[start:], options)
     if not body:
         raise DataError(f"{options.file} has a header and no data.")
@@ -66,8 +80,17 @@ def find_table(rows: list[Row], options: Options, text: str) -> Grid:
     cells = np.array(
         [_resized_row(row, width, header is None, options) for row in body], dtype=object
     )
+    lines = np.array([line for line, _ in body])
+    columns = [pa.array(column, pa.large_string()) for column in cells.T]
+    if middle:
+        at = int(np.searchsorted(lines, middle.lines.start))
+        lines = np.insert(lines, at, np.arange(middle.lines.start, middle.lines.stop))
+        pairs = zip(columns, middle.columns, strict=True)
+        columns = [pa.concat_arrays([ends[:at], between, ends[at:]]) for ends, between in pairs]
     names = [""] * width if header is None else (header + [""] * width)[:width]
-    used = np.array([bool(name) for name in names]) | (cells != "").any(axis=0)
+    used = np.array(
+        [bool(name) or pc.max(x).as_py() != "" for name, x in zip(names, columns, strict=True)]
+    )
     if options.names and len(options.names) == width:
         used[:] = True
     elif header is None:
@@ -78,7 +101,8 @@ def find_table(rows: list[Row], options: Options, text: str) -> Grid:
         header is None,
         options,
     )
-    return Grid(names, [line for line, _ in body], cells[:, used])
+    numeric = None if text else np.vectorize(lambda x: type(x) is NumericCell)(cells[:, used])
+    return Grid(names, lines, list(compress(columns, used)), numeric)
 
 
 def _has_row_labels(header: list[str], body: list[Row], quoted: bool, file: str) -> bool:
