@@ -45,13 +45,15 @@ def run_job(job: Job, smoke: bool, failures: list[str]) -> Result:
         log(job, f"the peer is skipped: it needs Rscript on the PATH, with the package {package}")
         return Result(job, timing, None)
     try:
-        peer_timing = time_peer(job, job.peer, data, smoke)
+        peer_timing = usual = time_peer(job, job.peer, data, smoke, usual=False)
+        if package == "lavaan":
+            usual = time_peer(job, job.peer, data, smoke, usual=True)
     except PeerError as error:
         failures.append(f"{job.name}: {package} failed: {error}")
         return Result(job, timing, None)
     for message in peer_timing.warnings:
         log(job, f"{package} warned: {message}")
-    result = Result(job, timing, peer_timing)
+    result = Result(job, timing, peer_timing, usual.seconds)
     gaps = result.gaps()
     largest = f"the largest of {len(gaps)} gaps is {gaps.max():.2f} sd, for {gaps.idxmax()}"
     log(job, f"{package} took {peer_timing.seconds:.2f} s; {largest}")

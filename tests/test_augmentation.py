@@ -9,9 +9,11 @@ import pymlfa as mlfa
 from pymlfa.engines.attachment import blueprint_of
 from pymlfa.engines.gllamm.augmentation import probit_target
 from pymlfa.kernels.augmented import slots
+from pymlfa.sampling import augmented_chains
 from tests.dense import _moments
 from tests.generalized_zoo import SHARED_NOISE, ZOO, random_point, zoo_data
 from tests.helpers import assert_same_posterior, assert_within_chance, ignoring, long_except
+from tests.routes import ROUTES
 
 GROUPS = {"group": "side", "group_equal": ["loadings", "thresholds"], "group_partial": ["o2|t2"]}
 MODELS = {
@@ -195,3 +197,18 @@ def test_rare_answers_get_more_sweeps_for_a_draw():
     usual, slow = (augmented(build("two factors", x)).sweeps for x in (data, rare))
     assert usual <= 2
     assert slow >= 6
+
+
+def test_ctrl_c_keeps_the_draws_that_all_chains_have(monkeypatch):
+    run = augmented_chains._Chain.run
+
+    def interrupted(chain, goal):
+        if goal > 100:
+            raise KeyboardInterrupt
+        run(chain, goal)
+
+    monkeypatch.setattr(augmented_chains._Chain, "run", interrupted)
+    with pytest.warns(mlfa.ConvergenceWarning) as caught:
+        fit = mlfa.sample(ROUTES["data augmentation"](), tune=40, progressbar=False)
+    assert "4 of 4 chains, with 60 of 1,000" in str(caught.pop(mlfa.InterruptedWarning).message)
+    assert fit["sample_stats"].sizes == {"chain": 4, "draw": 60}

@@ -10,6 +10,7 @@ from pymlfa.engines.attachment import blueprint_of
 from pymlfa.engines.build import build_model
 from pymlfa.results.record import read_values, restore
 from pymlfa.sampling.mode import Mode
+from pymlfa.sampling.settings import Settings
 from pymlfa.structure.posterior_variables import to_values
 from tests.families import FAMILIES, fit_of
 from tests.fitting import SEED, rough_fit, sample
@@ -40,7 +41,7 @@ def short():
     return rough_fit(ROUTES["kernel"](), chains=2)
 
 
-@pytest.mark.parametrize("route", long_except(ROUTES, "kernel", "compound"))
+@pytest.mark.parametrize("route", long_except(ROUTES, "kernel", "data augmentation", "compound"))
 def test_a_loaded_fit_keeps_its_draws_and_reaches_the_ess(route, tmp_path):
     fit = rough_fit(ROUTES[route](), chains=4, draws=30, tune=200)
     mlfa.save(fit, tmp_path / "fit.nc")
@@ -235,3 +236,11 @@ def test_the_warnings_advice_removes_it():
     with pytest.warns(mlfa.ConvergenceWarning, match=r"sample_more\(fit, ess=400\)"):
         fit = sample(ROUTES["kernel"](), draws=50)
     assert more(fit, ess=400)["sample_stats"].attrs["stopped_by"] == "ess"
+
+
+def test_a_target_accept_that_the_user_gave_is_not_raised(monkeypatch):
+    asked = []
+    monkeypatch.setattr(Settings, "more_careful", lambda self, *_: asked.append(self))
+    for given in ({}, {"target_accept": 0.85}):
+        more(rough_fit(ROUTES["kernel"](), chains=2, draws=20, **given), ess=150)
+        assert asked[-1].default_accept == (not given)

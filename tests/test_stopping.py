@@ -16,7 +16,7 @@ from tests.fitting import SEED, rough_fit, sample
 from tests.helpers import THREE_FACTORS, assert_same_posterior, ignoring, long_except
 from tests.routes import ROUTES
 
-QUICK_ROUTES = long_except(ROUTES, "kernel", "compound")
+QUICK_ROUTES = long_except(ROUTES, "kernel", "data augmentation", "compound")
 
 
 def least_ess(fit):

@@ -31,13 +31,16 @@ class PeerTiming:
     warnings: list[str]
 
 
-def time_peer(job: Job, peer: Peer, data: pd.DataFrame, smoke: bool) -> PeerTiming:
-    """Run time_peer.R in a temporary folder. It documents the files that pass between the two."""
+def time_peer(job: Job, peer: Peer, data: pd.DataFrame, smoke: bool, usual: bool) -> PeerTiming:
+    """Run time_peer.R in a temporary folder. It documents the files that pass between the two.
+
+    With `usual`, lavaan also computes its test statistics, as it does by default.
+    """
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         data.to_csv(folder / "data.csv", index=False)
         settings = [job.name, peer.package, CORES, 1 if smoke else MOST_REPEATS, REPEAT_SECONDS]
-        _run_r([_FOLDER / "time_peer.R", _FOLDER / "peers.R", *settings], folder)
+        _run_r([_FOLDER / "time_peer.R", _FOLDER / "peers.R", *settings, usual], folder)
         seconds, software, warnings = (
             (folder / f"{output}.txt").read_text().splitlines()
             for output in ("seconds", "software", "warnings")

@@ -9,7 +9,9 @@ loading_lines <- function(factors) {
 big_five <- loading_lines(sapply(c("A", "C", "E", "N", "O"), paste0, 1:5, simplify = FALSE))
 
 # pymlfa's time includes no test of fit, so lavaan is spared its saturated and baseline models.
+# The option usual.call times it as people call it, with those.
 without_tests <- function(fitter, ...) {
+  if (getOption("usual.call")) return(do.call(fitter, list(...)))
   do.call(fitter, list(..., test = "none", h1 = FALSE, baseline = FALSE))
 }
 

@@ -22,6 +22,8 @@ _COLUMNS = [
     "Peer",
     "Peer's seconds",
     "Ratio",
+    "Without tests",
+    "Ratio to that",
     "Median gap",
     "Largest gap",
 ]
@@ -32,6 +34,8 @@ class Result:
     job: Job
     timing: Timing
     peer_timing: PeerTiming | None
+    usual_seconds: float = float("nan")
+    """The peer's time with its default options."""
 
     def gaps(self) -> pd.Series:
         """Measure how far each of the peer's estimates is from our mean, in posterior sds.
@@ -72,6 +76,8 @@ def _cells(result: Result) -> list[str]:
     if peer_timing:
         gaps = result.gaps()
         cells += [
+            _two_digits(result.usual_seconds),
+            _two_digits(timing.seconds / result.usual_seconds),
             _two_digits(peer_timing.seconds),
             _two_digits(timing.seconds / peer_timing.seconds),
             f"{gaps.median(skipna=False):.2f}",

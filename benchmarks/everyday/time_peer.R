@@ -1,4 +1,4 @@
-# Time one peer: Rscript time_peer.R PEERS_FILE JOB PACKAGE CORES MOST_REPEATS REPEAT_SECONDS
+# Time one peer: Rscript time_peer.R PEERS_FILE JOB PACKAGE CORES MOST_REPEATS REPEAT_SECONDS USUAL
 # In the working directory it reads data.csv. It writes estimates.csv, and a line for each entry
 # to seconds.txt, software.txt and warnings.txt.
 arguments <- commandArgs(trailingOnly = TRUE)
@@ -8,6 +8,7 @@ package <- arguments[3]
 options(mc.cores = as.integer(arguments[4]))
 most_repeats <- as.integer(arguments[5])
 repeat_seconds <- as.numeric(arguments[6])
+options(usual.call = arguments[7] == "True")
 suppressMessages(library(package, character.only = TRUE))
 
 data <- read.csv("data.csv", na.strings = "", stringsAsFactors = TRUE)

@@ -155,18 +155,47 @@ def imputation() -> None:
     show("20 imputations of 14 mixed variables", [few, many], finding)
 
 
-def pretests() -> None:
+@functools.cache
+def first_measurement_fit() -> None:
     cold = measure("1,000 pretests", 1)
     show("The first measurement-error model, which compiles its own kernels", [cold])
+
+
+def pretests() -> None:
+    first_measurement_fit()
     measure("pretests PyMC warm-up", 1)
     rows = [measure("pretests pymlfa"), measure("pretests PyMC", 1)]
     findings = [against(rows[0], rows[1], 10)]
     add_r_peer(rows, findings, "pretests JAGS", "rjags", 20)
-    for job in ("ten times the classes", "ten times the class size"):
-        rows.append(measure(job, 1))
-        ratio = rows[-1]["seconds"] / rows[0]["seconds"]
-        findings.append(f"{job}: {ratio:.1f} times as long (target 12)")
     show("Measurement error and misclassification: 4,625 pupils in 248 classes", rows, *findings)
+
+
+def show_ratio(title: str, base: str, others: list[str], target: int) -> None:
+    """Time some jobs, and say how many times as long as the `base` each other one takes."""
+    rows = [measure(job) for job in (base, *others)]
+    ratios = (f"{x.name}: {x['seconds'] / rows[0]['seconds']:.1f} times as long" for x in rows[1:])
+    show(f"{title}, until an ESS of 400", rows, *ratios, f"(target {target})")
+
+
+def proportion() -> None:
+    first_discrete_fit()
+    first_measurement_fit()
+    larger = ["ten times the classes", "ten times the class size"]
+    show_ratio("Measurement error", "248 classes", larger, 11)
+    show_ratio("Two-level ordinal items", "50 ordinal clusters", ["500 ordinal clusters"], 11)
+    show_ratio("Fifty clusters of 30 rows", "30 complete items", ["30 items, 5% missing"], 4)
+
+
+def questionnaire() -> None:
+    rows = [measure("five ordinal factors", 1).rename("compiling data augmentation")]
+    rows += [measure("five ordinal factors"), measure("small-variance priors")]
+    show("600 rows of bfi, until an ESS of 400", rows, "(target 180 s)")
+    measure("checks of 600 ordinal rows", 1)
+    show("Seconds for a fit and its checks", [measure("checks of 600 ordinal rows", 1)])
+
+
+def reading() -> None:
+    show("CSV files", [measure("reading decimals"), measure("reading digits")], "(target 1 s)")
 
 
 def ordinal_rows() -> None:
@@ -221,6 +250,9 @@ BENCHMARKS: dict[str, Callable[[], None]] = {
         mixed,
         imputation,
         pretests,
+        proportion,
+        questionnaire,
+        reading,
         ordinal_rows,
         rows,
         clusters,
@@ -243,7 +275,7 @@ def main() -> None:
         warm = measure("cfa pymlfa").rename("then another model on other data")
         first, later = cold["seconds"], warm["to first draw"]
         finding = (
-            f"first fit {first:.1f} s (target 45); then sampling after {later:.2f} s (target 2)"
+            f"first fit {first:.1f} s (target 15); then sampling after {later:.2f} s (target 2)"
         )
         show("Starting", [cold, warm], finding)
         for name in names or BENCHMARKS:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import pandas as pd
 
 import pymlfa as mlfa
+from benchmarks.everyday.data import bfi
 from benchmarks.long import by_hand
 from benchmarks.long.models import (
     affect_factor,
@@ -17,8 +18,10 @@ from benchmarks.long.models import (
     countries,
     counts,
     factor_at_each_level,
+    five_ordinal_factors,
     items_by_country,
     junior_schools,
+    likert_survey,
     model_a,
     mood_factor,
     moods,
@@ -27,7 +30,9 @@ from benchmarks.long.models import (
     ratings,
     rows,
     science,
+    small_variance_priors,
     ten_items,
+    thirty_items,
     three_factors,
 )
 from benchmarks.long.timing import (
@@ -37,11 +42,13 @@ from benchmarks.long.timing import (
     time_hand_written,
     time_imputation,
     time_r_script,
+    time_reading,
     time_study,
 )
 from benchmarks.reference_data import FOLDER
 
 pupils = mlfa.datasets.holzinger_swineford
+ESS = 400
 
 JOBS: dict[str, Callable[[int], Measures]] = {
     "cfa pymlfa": lambda seed: time_fit(three_factors, pupils(), seed),
@@ -95,8 +102,26 @@ JOBS: dict[str, Callable[[int], Measures]] = {
     ),
     "pretests JAGS": lambda seed: time_r_script("pretests.R", pretests(), seed),
     "1,000 pretests": lambda seed: time_fit(class_size_study, pretests(1000, 50), seed),
-    "ten times the classes": lambda seed: time_fit(class_size_study, pretests(46_250, 2480), seed),
-    "ten times the class size": lambda seed: time_fit(class_size_study, pretests(46_250), seed),
+    "248 classes": lambda seed: time_fit(class_size_study, pretests(), seed, ESS),
+    "ten times the classes": lambda seed: time_fit(
+        class_size_study, pretests(46_250, 2480), seed, ESS
+    ),
+    "ten times the class size": lambda seed: time_fit(
+        class_size_study, pretests(46_250), seed, ESS
+    ),
+    "50 ordinal clusters": lambda seed: time_fit(factor_at_each_level, answers(50, 20), seed, ESS),
+    "500 ordinal clusters": lambda seed: time_fit(
+        factor_at_each_level, answers(500, 20), seed, ESS
+    ),
+    "30 complete items": lambda seed: time_fit(factor_at_each_level, thirty_items(0), seed, ESS),
+    "30 items, 5% missing": lambda seed: time_fit(
+        factor_at_each_level, thirty_items(0.05), seed, ESS
+    ),
+    "five ordinal factors": lambda seed: time_fit(five_ordinal_factors, bfi()[:600], seed, ESS),
+    "small-variance priors": lambda seed: time_fit(small_variance_priors, bfi()[:600], seed, ESS),
+    "checks of 600 ordinal rows": lambda seed: time_checks(five_ordinal_factors, bfi()[:600], seed),
+    "reading decimals": lambda seed: time_reading(rows(95_000)),
+    "reading digits": lambda seed: time_reading(likert_survey()),
     "1,000 mixed rows": lambda seed: time_imputation(1000, seed),
     "20,000 mixed rows": lambda seed: time_imputation(20_000, seed),
     "200,000 mixed rows": lambda seed: time_imputation(200_000, seed),

@@ -1,12 +1,17 @@
 """The data and the pymlfa models of the long benchmarks."""
 
+import itertools
+
+import numpy as np
 import pandas as pd
 import pymc as pm
 
 import pymlfa as mlfa
+from benchmarks.everyday.data import BFI_SCALES
 from benchmarks.reference_data import COUNT_FACTORS, FOLDER, SCIENCE_ITEMS
 
 THREE_FACTORS = "visual =~ x1 + x2 + x3; textual =~ x4 + x5 + x6; speed =~ x7 + x8 + x9"
+_SMALL = "prior('normal(0, 0.1)')*"
 
 
 def science() -> pd.DataFrame:
@@ -43,6 +48,31 @@ def rows(count: int) -> pd.DataFrame:
 
 def clusters(count: int) -> pd.DataFrame:
     return mlfa.datasets.simulate_two_level(count, 20, 10, missing=0.05, random_seed=0)
+
+
+def thirty_items(missing: float) -> pd.DataFrame:
+    return mlfa.datasets.simulate_two_level(50, 30, 30, missing=missing, random_seed=0)
+
+
+def likert_survey() -> pd.DataFrame:
+    answers = np.random.default_rng(0).integers(1, 7, size=(90_000, 100))
+    return pd.DataFrame(answers).add_prefix("q")
+
+
+def five_ordinal_factors(data: pd.DataFrame) -> pm.Model:
+    text = [f"{factor} =~ {' + '.join(items)}" for factor, items in BFI_SCALES.items()]
+    return mlfa.cfa(text, data, family="ordinal", std_lv=True)
+
+
+def small_variance_priors(data: pd.DataFrame) -> pm.Model:
+    """Five ordinal factors, with every cross-loading and residual correlation of prior sd 0.1."""
+    items = [item for scale in BFI_SCALES.values() for item in scale]
+    text = [
+        f"{factor} =~ " + " + ".join([*scale, *(_SMALL + x for x in items if x not in scale)])
+        for factor, scale in BFI_SCALES.items()
+    ]
+    text += [f"{a} ~~ prior('beta(50, 50)')*{b}" for a, b in itertools.combinations(items, 2)]
+    return mlfa.cfa(text, data, family="ordinal", std_lv=True)
 
 
 def counts() -> pd.DataFrame:

@@ -23,6 +23,7 @@ from benchmarks.long.mixed_data import mixed_survey
 from benchmarks.long.models import ten_items
 from benchmarks.reference_data import FOLDER
 from pymlfa.results.mixing import mixing
+from pymlfa.sampling.augmented_chains import AugmentedChains
 
 CHAINS, CORES = 4, 2
 CHECKS = ["fit_indices", "factor_scores", "ppc"]
@@ -40,6 +41,7 @@ class Clock:
     def __init__(self) -> None:
         self.started, self.first_draw = time.perf_counter(), 0.0
         nutpie.sample, mcmc.init_traces = map(self.noting, (nutpie.sample, mcmc.init_traces))
+        AugmentedChains.extend = self.noting(AugmentedChains.extend)
 
     def noting(self, start: Callable) -> Callable:
         def noted(*args: object, **kwargs: object) -> object:
@@ -76,11 +78,15 @@ def peak_megabytes(who: int = resource.RUSAGE_SELF) -> float:
     return resource.getrusage(who).ru_maxrss / units
 
 
-def time_fit(build: Callable[[pd.DataFrame], pm.Model], data: pd.DataFrame, seed: int) -> Measures:
+def time_fit(
+    build: Callable[[pd.DataFrame], pm.Model], data: pd.DataFrame, seed: int, ess: int | None = None
+) -> Measures:
     clock = Clock()
     model = build(data)
     built = clock.elapsed()
-    fit = mlfa.sample(model, chains=CHAINS, cores=CORES, random_seed=seed, progressbar=False)
+    fit = mlfa.sample(
+        model, ess=ess, chains=CHAINS, cores=CORES, random_seed=seed, progressbar=False
+    )
     seconds = clock.elapsed()
     names = [variable.name for variable in model.deterministics]
     return from_trace(fit, names, clock, seconds) | {"factory": built}
@@ -98,6 +104,15 @@ def time_checks(
         getattr(mlfa, check)(fit, progressbar=False)
         measures[check] = clock.elapsed() - started
     return measures | {"peak MB": peak_megabytes()}
+
+
+def time_reading(data: pd.DataFrame) -> Measures:
+    """Write a frame as CSV, and time reading it."""
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(path := Path(folder) / "data.csv", index=False)
+        clock = Clock()
+        mlfa.read(path)
+        return {"seconds": clock.elapsed(), "MB": path.stat().st_size / 1e6}
 
 
 def time_imputation(rows: int, seed: int) -> Measures:

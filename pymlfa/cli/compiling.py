@@ -17,14 +17,14 @@ from pymlfa.progress import activity
 from pymlfa.sampling.settings import checked_cores
 
 # The slowest comes first. On two cores the others take about as long together.
-_MODELS = ("discrete", "gaussian", "mixed", "measurement error", "random coefficients")
+_MODELS = ("discrete", "gaussian", "mixed", "measurement error", "random coefficients", "ordinal")
 
 
 def compile_kernels(cores: int | None, progressbar: bool) -> None:
     """Fill numba's cache. What it already holds is only loaded."""
     workers, context = checked_cores(cores, len(_MODELS)), multiprocessing.get_context("spawn")
     with (
-        activity("Compiling (a few minutes, once)", progressbar, len(_MODELS)) as bar,
+        activity("Compiling (a minute or two, once)", progressbar, len(_MODELS)) as bar,
         ProcessPoolExecutor(workers, context) as pool,
     ):
         for finished in as_completed([pool.submit(_use_kernels, kind) for kind in _MODELS]):
@@ -45,6 +45,8 @@ def _use_kernels(kind: str) -> None:
         # PyMC's own functions reach the density by another entry.
         with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
             model.compile_logp()(model.initial_point())
+            if kind == "gaussian":
+                pm.draw(model["raw_cholesky"])
 
 
 def _model(kind: str) -> pm.Model:
@@ -55,7 +57,10 @@ def _model(kind: str) -> pm.Model:
             family = {"count": "poisson", "grade": "ordinal"}
             return mlfa.sem(text, data, cluster="school", family=family)
         case "gaussian":
-            return mlfa.cfa("f =~ y1 + y2 + y3", data)
+            # Draws from a prior on three or more correlations have a kernel of their own.
+            return mlfa.sem("y1 ~~ prior('beta(2, 2)')*y2 + y3; y2 ~~ y3", data)
+        case "ordinal":
+            return mlfa.cfa("f =~ y1 + y2 + y3 + grade", data)
         case "mixed":
             return mlfa.mixed_response(data, cluster="school")
         case "measurement error":

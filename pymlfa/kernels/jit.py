@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 from pymlfa.kernels.cache import NUMBA_CHANGED, enable_cache
 from pymlfa.kernels.interrupts import interruptible
-from pymlfa.kernels.linkage import SelfContained
+from pymlfa.kernels.linkage import ForLinking, SelfContained
 
 type Reals = NDArray[np.float64]
 type Ints = NDArray[np.int64]
@@ -35,6 +35,11 @@ _PROSE = re.compile(r'^ *"{3}.*?"{3}$|(?:^ *| {2})# [^\n]*', re.MULTILINE | re.D
 OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc", "nsz"},
+}
+_ONLY_FOR_KERNELS: dict[str, Any] = {
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "pipeline_class": ForLinking,
 }
 
 
@@ -112,16 +117,14 @@ def c_function(signature: Any, function: Callable[..., Any]) -> Any:
 
 def inner(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call. Without a Python wrapper it compiles sooner."""
-    return _compiled_when_called(function, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    return _compiled_when_called(function, **_ONLY_FOR_KERNELS)
 
 
 def leaf(function: Callable[..., Any]) -> Any:
     """Compile like `inner` a function that creates no arrays, and so need not count references."""
-    return _compiled_when_called(
-        function, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False
-    )
+    return _compiled_when_called(function, **_ONLY_FOR_KERNELS, _nrt=False)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile like `inner` a function so small that a call would cost more than its work."""
-    return _compiled_when_called(function, no_cpython_wrapper=True, forceinline=True)
+    return _compiled_when_called(function, **_ONLY_FOR_KERNELS, forceinline=True)

@@ -76,7 +76,7 @@ def _ends_and_middle(
     if not alike or len(around) < HEAD_LINES or sum(map(bool, tail[0][1])) < 2:
         return None
     middle = parse_middle(parts[1], sep, width) if len(options.names) <= width else None
-    return middle and (head + tail, middle)
+    return None if middle is None else (head + tail, middle)
 
 
 def _parse_rows(text: str, sep: str, options: Options, first_line: int = 1) -> Iterator[Row]:

@@ -83,12 +83,13 @@ class Convergence:
         return self.least_ess >= ess and not self.disagree.any()
 
 
-@dataclass(frozen=True)
+@dataclass
 class FreeParameters:
     """What must converge: the table's free parameters, and the free variables that a user added."""
 
     table: Table
     added: Sequence[str]
+    _latest: Convergence | None = None
 
     def convergence(self, *runs: Mapping[str, Reals]) -> Convergence:
         """Diagnose the model's variables, as chains x draws. Later runs continue the first."""
@@ -99,4 +100,8 @@ class FreeParameters:
             entries = [run[name].reshape(*run[name].shape[:2], -1) for run in runs]
             parts.append(np.concatenate([x[..., :_MOST_ADDED_ENTRIES] for x in entries], axis=1))
             names += [name] * parts[-1].shape[-1]
-        return Convergence(names, np.concatenate(parts, axis=-1))
+        draws = np.concatenate(parts, axis=-1)
+        # The verdict asks about the draws that the stopping rule has just diagnosed.
+        if self._latest is None or not np.array_equal(self._latest.draws, draws):
+            self._latest = Convergence(names, draws)
+        return self._latest

@@ -22,7 +22,6 @@ from pymlfa.errors import FitError, collecting, listing, warn
 from pymlfa.results.record import check_fit, read_engine, read_values, restore
 from pymlfa.results.schema import encode_columns, encode_structure
 from pymlfa.sampling.diagnosis import diagnose
-from pymlfa.sampling.pymc_chains import join_runs
 from pymlfa.sampling.sample import draw, free_parameters, route_of
 from pymlfa.sampling.settings import (
     TARGET_ACCEPT,
@@ -33,7 +32,7 @@ from pymlfa.sampling.settings import (
     deadline,
     default_tune,
 )
-from pymlfa.sampling.stopping import ESS, as_arrays
+from pymlfa.sampling.stopping import ESS, as_arrays, join_runs
 from pymlfa.structure.formulation import Formulation
 
 _CONTINUED = ("posterior", "sample_stats")
@@ -100,8 +99,11 @@ def sample_more(
     values, attributes = read_values(fit, formulation.table), earlier["sample_stats"].attrs
     if model is None:
         model = _build_again(fit, formulation, earlier)
-    _check_same_model(model, fit, formulation)
+    elif _content(blueprint_of(model).formulation) != _content(formulation):
+        raise FitError("This model has other parameters or other data than the fit.")
+    _check_same_priors(model, fit)
     route = _same_route(model, earlier)
+    _check_variables(model, earlier["posterior"], route)
     _restore_constants(model, fit)
     chains, length = values.shape[:2]
     last_draws = zlib.crc32(np.ascontiguousarray(values[:, -1]))
@@ -111,9 +113,9 @@ def sample_more(
         ess=checked_ess(ess),
         deadline=ends_at,
         tune=max(int(attributes["tuning_steps"]), default_tune(route, with_ess=True)),
-        default_tune=True,
+        default_tune=bool(attributes.get("default_tune", True)),
         target_accept=_target_accept(attributes),
-        default_accept=True,
+        default_accept=bool(attributes.get("default_target_accept", True)),
         chains=chains,
         cores=checked_cores(cores, chains),
         seed=int(rng.integers(2**31)),
@@ -164,11 +166,9 @@ def _build_again(fit: xr.DataTree, formulation: Formulation, earlier: Groups) ->
         return build_model(formulation.table, formulation.data, options["marginalize"], options)
 
 
-def _check_same_model(model: pm.Model, fit: xr.DataTree, formulation: Formulation) -> None:
-    """Refuse a model whose posterior is not the one that the fit's draws come from."""
+def _check_same_priors(model: pm.Model, fit: xr.DataTree) -> None:
+    """Refuse a model whose priors or engine are not those that the fit's draws come from."""
     blueprint, stored = blueprint_of(model), fit["model"].dataset
-    if _content(blueprint.formulation) != _content(formulation):
-        raise FitError("This model has other parameters or other data than the fit.")
     priors = [prior for prior, _ in blueprint.priors]
     changed = stored["parameter"].values[stored["prior"].values != priors]
     if len(changed) or blueprint.engine is not read_engine(fit):
@@ -196,14 +196,19 @@ def _content(formulation: Formulation) -> list[object]:
 
 
 def _same_route(model: pm.Model, earlier: Groups) -> str:
-    """Return the earlier route, after checking that the model and the draws still allow it."""
+    """Return the earlier route, after checking that the model still allows it."""
     attributes, extended = earlier["sample_stats"].attrs, not density_unchanged(model)
     route = attributes["route"]
     sampler = "nuts" if route == "graph" and not model.discrete_value_vars else "auto"
     if route_of(model, sampler) != route or attributes.get("extended", extended) != extended:
         raise FitError("This model has other additions, or another marginalize=, than the fit.")
+    return route
+
+
+def _check_variables(model: pm.Model, posterior: xr.Dataset, route: str) -> None:
+    """Refuse draws that have variables which the model lacks, or lack some that the route needs."""
     known = {*model.named_vars, *effects_names(blueprint_of(model).formulation)}
-    if added := [name for name in earlier["posterior"].data_vars if name not in known]:
+    if added := [name for name in posterior.data_vars if name not in known]:
         raise FitError(
             f"The posterior has {listing(added)}, which the model lacks. {_PASS_IT} If you "
             "computed them after sampling, drop them first."
@@ -213,12 +218,11 @@ def _same_route(model: pm.Model, earlier: Groups) -> str:
     else:
         raw_variables = blueprint_of(model).target.parameterization.raw_variables
         needed = list(raw_variables) if route == "kernel" else []
-    if lacking := [name for name in needed if name not in earlier["posterior"]]:
+    if lacking := [name for name in needed if name not in posterior]:
         raise FitError(
             f"The fit's posterior lacks {listing(lacking)}, from which its chains would go on. "
             "Keep every variable when you select from a fit."
         )
-    return route
 
 
 def _restore_constants(model: pm.Model, fit: xr.DataTree) -> None:

@@ -2,6 +2,7 @@
 
 The mode and its curvature start the chains and whiten the posterior. The chains then run on the
 target's compiled density, or on the PyMC graph if that has explicit latent variables or additions.
+A target with data augmentation has chains of its own, which draw its latent responses too.
 """
 
 import time
@@ -69,7 +70,7 @@ def sample_nuts(
         started = time.perf_counter()
         groups = (_sample_kernel if by_kernel else _sample_graph)(model, target, mode, settings)
         record_run(groups, "kernel" if by_kernel else "graph", started)
-        refine = by_kernel and not cut_short(groups)
+        refine = by_kernel and not cut_short(groups["sample_stats"].attrs)
         attributes, finer = EXPLICIT, None
         if blueprint.marginalized:
             attributes, finer = target.review(as_arrays(groups["posterior"]), refine)

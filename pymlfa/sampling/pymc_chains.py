@@ -9,13 +9,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
-import xarray as xr
 from pymc.backends.base import MultiTrace
 from tqdm import tqdm
 
 from pymlfa.sampling.processes import chain_context, usable_cores
 from pymlfa.sampling.settings import Groups, Settings
-from pymlfa.sampling.stopping import FEWEST_DRAWS
+from pymlfa.sampling.stopping import FEWEST_DRAWS, join_runs
 
 
 class PymcChains:
@@ -121,17 +120,3 @@ class _Monitor:
             self._goal = min(self._goal, max(length, settings.tune + FEWEST_DRAWS))
         if self._goal <= length < self._full_length:
             raise KeyboardInterrupt
-
-
-def join_runs(*runs: Groups) -> Groups:
-    """Put the draws of successive runs end to end, and number the chains and draws from 0.
-
-    Only the variables that every run has are kept, with the attributes of the last.
-    """
-    joined = {}
-    for name, last in runs[-1].items():
-        shared = [x for x in last.data_vars if all(x in run[name] for run in runs)]
-        parts = [run[name][shared].drop_vars(["chain", "draw"], errors="ignore") for run in runs]
-        group = xr.concat(parts, "draw", join="exact").assign_attrs(last.attrs)
-        joined[name] = group.assign_coords({x: range(group.sizes[x]) for x in ("chain", "draw")})
-    return joined

@@ -1,7 +1,7 @@
 """Sample a model's PyMC graph, and label and annotate the draws of any route.
 
-A fit's route is "kernel" for NUTS on an engine's compiled density, "compound" for an engine's own
-step methods, and "graph" for the PyMC graph.
+A fit's route is "kernel" for NUTS on an engine's compiled density, with or without data
+augmentation, "compound" for an engine's own step methods, and "graph" for the PyMC graph.
 """
 
 import time

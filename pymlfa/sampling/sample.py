@@ -68,7 +68,9 @@ def sample(
     progressbar : bool, default True
     sampler : {"auto", "nuts", "compound"}, default "auto"
         ``"auto"`` is a compound of Gibbs steps for `mixed_response`, and otherwise NUTS. A model
-        with discrete variables gets NUTS and a step for each of those.
+        with discrete variables gets NUTS and a step for each of those. Where it is quicker, NUTS
+        alternates with Gibbs steps for the latent responses of probit items, which ``"nuts"``
+        rules out.
     target_accept : float, optional
         Raise it towards 1 for smaller steps and fewer divergences. The default is 0.9, or 0.8 where
         thousands of standardised latent variables keep the steps small anyway. With `ess`, that
@@ -174,7 +176,7 @@ def _check_sampler(model: pm.Model, sampler: str, has_steps: bool) -> None:
         raise ModelError(f"NUTS cannot sample the discrete {discrete}. Use sampler='auto'.")
     if sampler == "compound" and not (discrete or has_steps):
         raise UnsupportedError(
-            "This model has no compound sampler: all its unknowns are continuous, and NUTS "
+            "This model has no compound sampler: all its parameters are continuous, and NUTS "
             "samples them together. mixed_response has one, unless the model is extended or has "
             "marginalize=False. measurement_error has one for its categories with "
             "marginalize=False. Use sampler='auto'."

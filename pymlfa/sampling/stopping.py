@@ -9,7 +9,7 @@ import math
 import time
 from collections.abc import Callable, Mapping
 from contextlib import closing
-from typing import ClassVar, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import xarray as xr
@@ -57,6 +57,20 @@ def as_arrays(posterior: xr.Dataset) -> dict[str, Reals]:
     return {str(name): posterior.variables[name].values for name in posterior.data_vars}
 
 
+def join_runs(*runs: Groups) -> Groups:
+    """Put the draws of successive runs end to end, and number the chains and draws from 0.
+
+    Only the variables that every run has are kept, with the attributes of the last.
+    """
+    joined = {}
+    for name, last in runs[-1].items():
+        shared = [x for x in last.data_vars if all(x in run[name] for run in runs)]
+        parts = [run[name][shared].drop_vars(["chain", "draw"], errors="ignore") for run in runs]
+        group = xr.concat(parts, "draw", join="exact").assign_attrs(last.attrs)
+        joined[name] = group.assign_coords({x: range(group.sizes[x]) for x in ("chain", "draw")})
+    return joined
+
+
 def run_chains(
     start: Callable[[Settings], Chains],
     settings: Settings,
@@ -82,15 +96,17 @@ def run_chains(
         "stopped_by": outcome,
         "tuning_steps": settings.tune,
         "target_accept": settings.target_accept,
+        "default_tune": int(settings.default_tune),
+        "default_target_accept": int(settings.default_accept),
     }
     if outcome == CTRL_C:
         _warn_interrupted(groups["posterior"], settings)
     return groups
 
 
-def cut_short(groups: Groups) -> bool:
-    """Say whether the clock or Ctrl-C stopped the chains."""
-    return groups["sample_stats"].attrs["stopped_by"] in (CLOCK, CTRL_C)
+def cut_short(attributes: Mapping[str, Any]) -> bool:
+    """Say whether the clock or Ctrl-C stopped the chains, from the attributes of `sample_stats`."""
+    return attributes["stopped_by"] in (CLOCK, CTRL_C)
 
 
 def hopeless(convergence: Convergence, ess: float) -> bool:

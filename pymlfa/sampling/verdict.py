@@ -15,7 +15,7 @@ from pymlfa.errors import advice, listing
 from pymlfa.kernels.jit import Reals
 from pymlfa.results.mixing import mixing, normal_scores
 from pymlfa.sampling.convergence import NEVER_ACCEPTED_R_HAT, USUAL_ESS, Convergence
-from pymlfa.sampling.stopping import CLOCK, CTRL_C, hopeless
+from pymlfa.sampling.stopping import CLOCK, cut_short, hopeless
 
 FAILED, NEARLY = "Do not report these estimates yet.", "Nearly there."
 _FAILING_ESS = 100
@@ -60,7 +60,7 @@ def verdict(
         or (convergence.r_hat > NEVER_ACCEPTED_R_HAT).any()
         or diverging.mean() > _FAILING_DIVERGENT_SHARE
     )
-    if coarse and attributes["stopped_by"] in (CLOCK, CTRL_C) and attributes["route"] == "kernel":
+    if coarse and cut_short(attributes) and attributes["route"] == "kernel":
         remedy = "Sample again and let it finish, which refines the quadrature."
     elif coarse:
         remedy = "Build the model with marginalize=False."

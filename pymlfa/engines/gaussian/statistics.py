@@ -221,7 +221,8 @@ def _pattern_slots(
     }
 
 
-def _bounds(lengths: Ints) -> Ints:
+def _bounds(lengths: np.ndarray) -> Ints:
+    """Return where consecutive parts of these lengths start, and then where the last ends."""
     return np.r_[0, np.cumsum(lengths)].astype(np.int64)
 
 

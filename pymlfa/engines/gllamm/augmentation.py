@@ -81,7 +81,7 @@ def augmentation_pays(parameters: ParameterSpace, arrangement: Arrangement) -> b
     if any(structure.latent_bases[0].shared for structure in arrangement.structures):
         return True
     has_factors = any(x.latents for segments in arrangement.sampled_rows for x in segments)
-    return has_factors and _observed_shares(model).min() >= _LEAST_OBSERVED_SHARE
+    return has_factors and bool(_observed_shares(model).min() >= _LEAST_OBSERVED_SHARE)
 
 
 def probit_target(parameters: ParameterSpace, arrangement: Arrangement) -> ProbitTarget:

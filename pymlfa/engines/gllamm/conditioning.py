@@ -15,6 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pymlfa.engines.conditioner import Draws
 from pymlfa.engines.gllamm.layout import Arrangement, Layout, Placed
 from pymlfa.engines.gllamm.row_segments import row_data
 from pymlfa.errors import warn
@@ -87,10 +88,9 @@ class RowConditioner:
     def _pilot_errors(self, nodes: int, same_shifts: bool) -> Reals:
         """Return draws x rows with the variance of the log-likelihood's error on this lattice."""
         rng, errors = np.random.default_rng(0), []
-        for placed, values, effects in self._segments(*self._pilot):
+        for placed, draws in self._segments(*self._pilot):
             first, second = (
-                self._integrate(placed, values, effects, rng, nodes, same_shifts)[:, 0]
-                for _ in range(2)
+                self._integrate(placed, draws, rng, nodes, same_shifts)[:, 0] for _ in range(2)
             )
             errors.append((first - second)[:, placed.segment.records] / np.sqrt(2))
         return np.concatenate(errors, axis=1)
@@ -132,9 +132,9 @@ class RowConditioner:
         Each likelihood is unbiased, and independent of the others. Each group's `coefficients`
         replace those that the values imply.
         """
-        for placed, *draws in self._segments(values, effects):
+        for placed, draws in self._segments(values, effects):
             replaced = coefficients[placed.group] if coefficients else _NOTHING
-            out = self._integrate(placed, *draws, rng, self.nodes, False, replaced)
+            out = self._integrate(placed, draws, rng, self.nodes, coefficients=replaced)
             yield self._piece(placed, out)
 
     def pieces_of_posterior(
@@ -145,17 +145,15 @@ class RowConditioner:
             yield from self.pieces(values, effects, rng)
             return
         batches = np.array_split(np.arange(len(values)), -(-len(values) // _DRAWS_PER_CONTROL))
-        for placed, *draws in self._segments(values, effects):
+        for placed, draws in self._segments(values, effects):
             parts = []
             for batch in batches:
-                rough = self._integrate(placed, *(x[batch] for x in draws), rng, coarse, True)
-                fine = self._integrate(placed, *(x[batch[:1]] for x in draws), rng, 2 * self.nodes)
+                rough = self._integrate(placed, draws[batch], rng, coarse, same_shifts=True)
+                fine = self._integrate(placed, draws[batch[:1]], rng, 2 * self.nodes)
                 parts.append(rough - rough[:1] + fine)
             yield self._piece(placed, np.concatenate(parts))
 
-    def _segments(
-        self, values: Reals, effects: np.ndarray
-    ) -> Iterator[tuple[Placed, Reals, np.ndarray]]:
+    def _segments(self, values: Reals, effects: np.ndarray) -> Iterator[tuple[Placed, Draws]]:
         """Yield each segment, with the values and its group's effects as the kernel takes them."""
         values = np.array(values, order="C")
         ends = np.cumsum([0, *(structure.first_clusters[-1] for structure in self.structures)])
@@ -163,13 +161,12 @@ class RowConditioner:
             np.ascontiguousarray(effects[..., ends[k] : ends[k + 1]], dtype=np.float32)
             for k in range(len(self.structures))
         ]
-        return ((placed, values, by_group[placed.group]) for placed in self.layout.placed)
+        return ((placed, Draws(values, by_group[placed.group])) for placed in self.layout.placed)
 
     def _integrate(
         self,
         placed: Placed,
-        values: Reals,
-        effects: np.ndarray,
+        draws: Draws,
         rng: np.random.Generator,
         nodes: int,
         same_shifts: bool = False,
@@ -180,13 +177,13 @@ class RowConditioner:
         points, shifts = np.zeros((0, count)), np.zeros((0, 0, 0))
         if nodes and not segment.on_grid:
             points, rows = lattice(count, nodes), self.layout.matrix(placed, slots.DESIGN).shape[1]
-            shifts = rng.random((1 if same_shifts else len(values), count, rows))
+            shifts = rng.random((1 if same_shifts else len(draws), count, rows))
         wanted = len(self.wanted[placed.group])
-        out = np.empty((len(values), 1 + 2 * wanted, len(segment.unit_of)))
+        out = np.empty((len(draws), 1 + 2 * wanted, len(segment.unit_of)))
         condition_rows(
-            values, effects, *self.layout.data, self.structures[placed.group].block_slot,
-            placed.slot, coefficients, points, lattice_width(count), shifts, segment.unit_of, rng,
-            out,
+            draws.values, draws.effects, *self.layout.data,
+            self.structures[placed.group].block_slot, placed.slot, coefficients, points,
+            lattice_width(count), shifts, segment.unit_of, rng, out,
         )  # fmt: skip
         return out
 

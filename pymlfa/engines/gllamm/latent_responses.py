@@ -12,11 +12,24 @@ from pymlfa.engines.gllamm.structure import GroupStructure
 from pymlfa.families.ordinal import FAR
 from pymlfa.kernels.augmented import slots
 from pymlfa.kernels.augmented.latent_responses import draw_positions
-from pymlfa.kernels.jit import Reals
+from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.kernels.pack import Pack, Slots, index_table
 
 _ROWS_PER_BATCH = 512
 """The features of so many rows stay in a processor's cache until they are multiplied."""
+
+
+@dataclass(frozen=True)
+class _Interval:
+    """One category of a response, or its missing cells: two features, and a row of `INTERVALS`."""
+
+    first: int
+    second: int
+    constant: float = 1.0
+    slope: float = 0.0
+    lowest: float = -FAR
+    highest: float = FAR
+    is_drawn: bool = True
 
 
 @dataclass(frozen=True)
@@ -37,7 +50,7 @@ class GroupIntervals:
         self._thresholds: list[tuple[int, int, int]] = []
         self._fixed_thresholds: list[float] = []
         self._interval_features: list[tuple[int, int, int]] = []
-        self._intervals: list[tuple[float, float, float, float, int]] = []
+        self._intervals: list[list[float]] = []
         names = structure.blocks[0].observed
         cells = [
             self._add_response(name, column)
@@ -59,40 +72,41 @@ class GroupIntervals:
             for start in range(0, len(structure.rows), _ROWS_PER_BATCH)
         ]
 
-    def _add_response(self, name: str, column: Reals) -> tuple[np.ndarray, Reals]:
+    def _add_response(self, name: str, column: Reals) -> tuple[Ints, Reals]:
         """Add a response's features and intervals. Return each cell's interval and position.
 
         A categorical `column` numbers its categories from 0.
         """
         table, missing = self.structure.observations.table, np.isnan(column)
-        number, first = len(self._responses), len(self._fixed_thresholds)
-        is_probit, first_interval = name in table.discrete, len(self._intervals)
+        first, is_probit = len(self._fixed_thresholds), name in table.discrete
         if is_probit:
-            rows = table.thresholds[self.structure.group, name]
-            self._add_thresholds(rows)
-            codes, last = np.nan_to_num(column, nan=len(rows) + 1), first + len(rows) - 1
-            intervals = [
-                (first, last + 1, 1.0, 0.0, -FAR, 0.0),
-                *((lower, lower + 1, 1.0, -1.0, 0.0, 1.0) for lower in range(first, last)),
-                (last, last + 1, 1.0, 0.0, 0.0, FAR),
-            ]
-            positions = np.select([missing, codes == 0], [0.0, -0.5], 0.5)
+            self._add_thresholds(table.thresholds[self.structure.group, name])
         else:
-            mean = 0.0 if missing.all() else float(np.nanmean(column))
-            self._fixed_thresholds.append(mean)
-            codes, last, intervals = missing, first, [(first, first + 1, 1.0, 0.0, -FAR, FAR)]
-            positions = np.nan_to_num(column - mean)
+            self._fixed_thresholds.append(0.0 if missing.all() else float(np.nanmean(column)))
+        scale = len(self._fixed_thresholds)
         self._fixed_thresholds.append(0.0)
-        self._responses.append((first, last + 1, is_probit))
-        intervals.append((first, last + 1, 0.0, 0.0, -FAR, FAR))  # That of the missing cells.
-        drawn = np.bincount(codes.astype(np.int64), minlength=len(intervals))
-        drawn[0] *= is_probit
-        for (*features, constant, slope, lowest, highest), cells in zip(
-            intervals, drawn, strict=True
-        ):
-            self._interval_features.append((number, features[0], features[1]))
-            self._intervals.append((constant, slope, lowest, highest, cells))
-        return first_interval + codes.astype(np.int64), positions
+        if is_probit:
+            intervals = [
+                _Interval(first, scale, highest=0.0),
+                *(
+                    _Interval(lower, lower + 1, slope=-1.0, lowest=0.0, highest=1.0)
+                    for lower in range(first, scale - 1)
+                ),
+                _Interval(scale - 1, scale, lowest=0.0),
+            ]
+            codes, positions = column, np.where(column == 0, -0.5, 0.5)
+        else:
+            intervals = [_Interval(first, scale, is_drawn=False)]
+            codes, positions = np.zeros(len(column)), column - self._fixed_thresholds[first]
+        interval_of = np.where(missing, len(intervals), codes).astype(np.int64)
+        intervals.append(_Interval(first, scale, constant=0.0))  # That of the missing cells.
+        before = len(self._intervals)
+        for number, x in enumerate(intervals):
+            drawn = np.count_nonzero(interval_of == number) if x.is_drawn else 0
+            self._interval_features.append((len(self._responses), x.first, x.second))
+            self._intervals.append([x.constant, x.slope, x.lowest, x.highest, float(drawn)])
+        self._responses.append((first, scale, is_probit))
+        return before + interval_of, np.where(missing, 0.0, positions)
 
     def _add_thresholds(self, rows: list[int]) -> None:
         """Give a feature to each of these rows of the table, which are one item's thresholds."""
