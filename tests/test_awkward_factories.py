@@ -468,3 +468,11 @@ def test_a_variance_between_clusters_fixed_at_zero(name, fitted):
     table = mlfa.summary(fitted(case.build(data, fixed={row: 0}, **options)))
     assert table.loc[row, ["mean", "sd"]].tolist() == [0, 0]
     assert (table.query("free")["sd"] > 0).all()
+
+
+def test_a_free_intercept_does_not_make_its_indicator_a_marker():
+    rng = np.random.default_rng(0)
+    scores = rng.normal(size=(300, 1)) * [0.6, 0.6, 0.6, 0] + rng.normal([0, 3, 3, 5], 1, (300, 4))
+    data = pd.DataFrame(scores, columns=["x1", "x2", "x3", "x4"])
+    model = mlfa.sem("f =~ x1 + x2 + x3 + x4; x1 ~ 0*1; f ~ NA*1", data)
+    assert not mlfa.parameters(model)["prior_on"].str.contains("when").any()

@@ -21,3 +21,9 @@ def test_densities_and_shapes_are_arvizs(draws):
     np.testing.assert_allclose(ours, shapes, atol=1e-7)
     assert np.isnan(shapes[0])
     assert np.nanmax(shapes) > 1
+
+
+def test_weights_that_underflow_count_as_unreliable():
+    densities, shapes = leave_one_out(np.random.default_rng(0).normal(0, 800, (1, 4000)))
+    assert shapes[0] > 0.7
+    assert np.isfinite(densities[0])

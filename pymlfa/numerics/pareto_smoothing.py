@@ -12,6 +12,7 @@ from pymlfa.kernels.jit import Reals
 
 # The shape is shrunk towards the first, as if by so many more draws.
 _PRIOR_SHAPE, _PRIOR_DRAWS = 0.5, 10
+_UNDERFLOW = -700.0
 
 
 def log_mean_exp(values: Reals) -> Reals:
@@ -34,6 +35,8 @@ def leave_one_out(log_likelihood: Reals) -> tuple[Reals, Reals]:
     cutoff, shares = body[:, -1:], (np.arange(length) + 0.5) / length
     with np.errstate(all="ignore"):
         shape, scale = _fit_pareto(np.exp(tail) - cutoff)
+        # Weights so unequal that most of the tail underflows have no variance to speak of.
+        shape[tail[:, length // 4] < _UNDERFLOW] = np.inf
         quantiles = cutoff + scale * np.expm1(-shape * np.log1p(-shares)) / shape
         smoothed = np.where(np.isfinite(shape), np.minimum(np.log(quantiles), 0.0), tail)
     # Outside the tail, a weight times its likelihood is the same for every draw.

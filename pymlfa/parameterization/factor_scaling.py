@@ -30,7 +30,7 @@ from pymlfa.structure.scaling import Scaling, build_scaling
 _CLEAR_MARKER, _WEAK_SHARE = 10.0, 0.7
 """A growth factor's marker is weak if its z score is under the first, and under the second times
 another occasion's. It then bends the ridge between the factor's size and its other loadings so much
-that NUTS diverges."""
+that NUTS diverges. Its replacement needs half the first, since it is held away from 0."""
 
 
 @dataclass(frozen=True)
@@ -143,7 +143,7 @@ def _propose(
     ):
         return None
     first_factor_loadings = [r for r in loadings if (*rows[r].block, rows[r].lhs) == nodes[0]]
-    if any(_mean_depends_on_scale(table, rows[r]) for r in loadings):
+    if any(_has_fixed_intercept(table, rows[r]) for r in loadings):
         better = _better_growth_marker(table, first_factor_loadings, moments)
         if better is None:
             return None
@@ -167,8 +167,8 @@ def _propose(
     return Rescaling(latents, scale_rows, table.parameters[marker.parameter or ""], value)
 
 
-def _mean_depends_on_scale(table: Table, loading: Row) -> bool:
-    """Return whether an observed indicator has a fixed intercept.
+def _has_fixed_intercept(table: Table, loading: Row) -> bool:
+    """Return whether a loading's indicator is observed, and has a fixed intercept.
 
     Its mean is then loading times factor mean, which is a narrow ridge if that loading is free.
     """
@@ -189,17 +189,20 @@ def _better_growth_marker(table: Table, loadings: list[int], moments: Moments) -
     loading, and holds no residual variance. The largest z score of those says how clear it is.
     """
     rows = [table.rows[position] for position in loadings]
-    block, occasions = rows[0].block, [row.rhs for row in rows]
     markers = [k for k, row in enumerate(rows) if row.fixed]
-    if len(markers) != 1 or not set(occasions) <= set(moments.position):
+    # A mean says nothing of a loading unless the intercept is fixed.
+    if len(markers) != 1 or not all(_has_fixed_intercept(table, row) for row in rows):
         return None
+    block, occasions = rows[0].block, [row.rhs for row in rows]
     in_block = [r for r in map(table.rows.__getitem__, table.blocks[block]) if r.op == "=~"]
     related = {row.lhs for row in in_block if row.rhs == occasions[0]}
-    others = [r.rhs for r in in_block if r.lhs in related and r.rhs not in occasions]
+    others = [row for row in in_block if row.lhs in related and row.rhs not in occasions]
     identity, covariance = np.eye(len(moments.position)), moments.of_units[block[1]]
     scores = changes = identity[[moments.position[name] for name in occasions]]
-    if others and others[0] in moments.position:
-        changes = scores - identity[moments.position[others[0]]]
+    if others and not _has_fixed_intercept(table, others[0]):
+        return None
+    if others:
+        changes = scores - identity[moments.position[others[0].rhs]]
     means = changes @ [moments.mean[name] for name in moments.position]
     products = changes @ covariance @ scores.T + np.outer(means, means)
     np.fill_diagonal(products, 0.0)
@@ -208,7 +211,8 @@ def _better_growth_marker(table: Table, loadings: list[int], moments: Moments) -
     z = np.sqrt(moments.counts[block[1]] * (products**2 / variances).max(axis=1))
     best = int(np.argmax(z))
     is_weak = z[markers[0]] < min(_CLEAR_MARKER, _WEAK_SHARE * z[best])
-    return loadings[best] if is_weak and rows[best].parameter else None
+    is_better = z[best] > _CLEAR_MARKER / 2 and rows[best].free
+    return loadings[best] if is_weak and is_better else None
 
 
 def _blocked(table: Table, scaling: Scaling, rescalings: list[Rescaling]) -> set[int]:

@@ -26,7 +26,7 @@ from pymlfa.sampling.stopping import FEWEST_DRAWS
 from pymlfa.version import __version__
 
 _DRAWS_PER_TURN = 20
-_FIRST_SWEEPS = 10
+_FIRST_GIBBS_STEPS = 10
 """So many Gibbs steps suit the latent responses to a chain's start, before its parameters move."""
 
 
@@ -53,7 +53,7 @@ class _Chain:
 
     def run(self, goal: int) -> None:
         """Make draws until there are `goal` with the warm-up."""
-        for _ in range(0 if self.made else _FIRST_SWEEPS):
+        for _ in range(0 if self.made else _FIRST_GIBBS_STEPS):
             self._draw_latents()
         while self.made < goal:
             sweeps = [self._sweep() for _ in range(self._target.sweeps)]
@@ -67,7 +67,10 @@ class _Chain:
         self._latents.redraw(values, self._rng)
 
     def _sweep(self) -> tuple[Reals, Reals, float]:
-        """Move the latent responses, then the parameters. Return NUTS's statistics and more."""
+        """Move the latent responses, and then the parameters.
+
+        Return the transition's statistics, the gradient at its draw, and its step size.
+        """
         self._draw_latents()
         adaptation, density, rng = self._adaptation, self._density, self._rng
         step_size = adaptation.step_size
@@ -88,6 +91,7 @@ class _Chain:
         """
         (last, gradient, step_size), adaptation = sweeps[-1], self._adaptation
         errors = [x[nuts.MAX_ENERGY_ERROR] for x, _, _ in sweeps if x[nuts.DIVERGED]]
+        # For a standard normal, the gradient is minus the position.
         mismatch = self._position / adaptation.scales + gradient * adaptation.scales
         return {
             "depth": np.uint64(last[nuts.DEPTH]),

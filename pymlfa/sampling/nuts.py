@@ -76,6 +76,8 @@ def sample_nuts(
             attributes, finer = target.review(as_arrays(groups["posterior"]), refine)
         if finer is None:
             groups["sample_stats"].attrs |= attributes
+            if rival_messages:
+                groups["sample_stats"].attrs["rival_solutions"] = "\n".join(rival_messages)
             for message in rival_messages:
                 warn(message, ConvergenceWarning)
             return groups

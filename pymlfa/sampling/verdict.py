@@ -65,7 +65,7 @@ def verdict(
     elif coarse:
         remedy = "Build the model with marginalize=False."
     else:
-        remedy = _remedy(convergence, bool(diverging.any()), attributes["target_accept"], wanted)
+        remedy = _remedy(convergence, diverging, attributes, wanted)
     return "\n".join([FAILED if failed else NEARLY, *(f"- {x}" for x in findings), remedy])
 
 
@@ -147,20 +147,25 @@ def _divergence_finding(convergence: Convergence, diverging: np.ndarray) -> str:
     return finding
 
 
-def _remedy(convergence: Convergence, diverged: bool, target_accept: float, wanted: float) -> str:
+def _remedy(
+    convergence: Convergence, diverging: np.ndarray, attributes: Mapping[str, Any], wanted: float
+) -> str:
     """Choose the one thing to do next."""
     ess = f"{wanted:.0f}"
-    if diverged and target_accept < _HIGHEST_ACCEPT:
+    if diverging.any() and attributes["target_accept"] < _HIGHEST_ACCEPT:
         return advice(
             python=f"Call sample(model, ess={ess}, target_accept={_HIGHEST_ACCEPT}).",
             command_line=f"Run it again with --ess {ess} --target-accept {_HIGHEST_ACCEPT}.",
         )
-    if diverged or _in_separate_modes(convergence) or hopeless(convergence, wanted):
+    # A few divergences that the smallest steps leave need not keep the chains from mixing.
+    only_diverged = convergence.reaches(wanted) or diverging.mean() > _FAILING_DIVERGENT_SHARE
+    if only_diverged or _in_separate_modes(convergence) or hopeless(convergence, wanted):
         return (
             "More draws will not help. Simplify the model, or give informative priors to the "
             "parameters that the data say least about."
         )
+    flags = "more --max-seconds" if attributes["stopped_by"] == CLOCK else f"--ess {ess}"
     return advice(
         python=f"Call fit = sample_more(fit, ess={ess}).",
-        command_line=f"Run it again with --ess {ess}, or continue a saved fit with pymlfa more.",
+        command_line=f"Run it again with {flags}, or continue a saved fit with pymlfa more.",
     )

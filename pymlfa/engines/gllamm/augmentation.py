@@ -29,7 +29,7 @@ from pymlfa.parameterization.space import ParameterSpace
 from pymlfa.structure.observations import Observations
 
 _EM_ROUNDS = 6
-_SWEEPS_PER_ROUND = 3
+_GIBBS_STEPS_PER_ROUND = 3
 _MOST_SWEEPS = 30
 _LEAST_OBSERVED_SHARE = 1 / 3
 """Missing cells slow the Gibbs steps, and cost nothing where the factors are sampled instead."""
@@ -37,7 +37,7 @@ _LEAST_OBSERVED_SHARE = 1 / 3
 
 @dataclass(frozen=True)
 class ProbitTarget(AugmentedTarget):
-    """Its density is given one draw of the latent responses, which `prepared` makes typical."""
+    """Its density is given `latents`, which `prepared` draws under parameters near the mode."""
 
     latents: LatentResponses
     mode: Reals
@@ -60,7 +60,7 @@ class ProbitTarget(AugmentedTarget):
         target, rng = replace(self, latents=self.new_latents()), np.random.default_rng(0)
         whitened = None
         for _ in range(_EM_ROUNDS * self.sweeps):
-            for _ in range(_SWEEPS_PER_ROUND):
+            for _ in range(_GIBBS_STEPS_PER_ROUND):
                 target.latents.redraw(target.values(x), rng)
             whitened = whitened or whiten(target.density(), x)
             x = maximize_whitened(whitened, x)
@@ -72,12 +72,13 @@ def augmentation_pays(parameters: ParameterSpace, arrangement: Arrangement) -> b
     model = arrangement.structures[0].observations
     all_probit = all(family.latent_normal for family in model.table.discrete.values())
     # The search for a loop's solutions compares heights of the marginal density.
-    if model.top or model.table.varying or parameters.loops or not all_probit:
+    if len(model.table.levels) > 1 or model.table.varying or parameters.loops or not all_probit:
         return False
-    # A grid that pays even when it is finer than the first will hardly be given up.
+    # Quadrature is quicker still, if it is cheap even on a finer grid than is tried first.
     if arrangement.worthwhile(FIRST_QUADRATURE_LEVEL + 1):
         return False
-    # NUTS needs a coordinate for every cell of an item whose residual is not independent noise.
+    # An item whose residual covaries with or explains something would give NUTS a coordinate for
+    # every row, on top of the factors'.
     if any(structure.latent_bases[0].shared for structure in arrangement.structures):
         return True
     has_factors = any(x.latents for segments in arrangement.sampled_rows for x in segments)
@@ -115,7 +116,7 @@ def _information_in_categories(model: Observations, name: str) -> float:
 
 
 def _sweeps(information: Reals) -> int:
-    """Choose the sweeps for a draw, so that about every third draw is an effective one.
+    """Choose the sweeps for a draw, in inverse proportion to how fast the chains will mix.
 
     Data augmentation mixes as fast as the observed data's share of the complete data's information
     (Liu, Wong and Kong, 1994). For a correlation that is about the product of its two responses'

@@ -28,6 +28,8 @@ _NOTHING = np.zeros((0, 0))
 _ROWS_PER_GRID_PIECE = 1000
 # The most variance that a lattice's estimate of the log-likelihood may have: in all, and per row.
 _HIGHEST_VARIANCE, _HIGHEST_ROW_VARIANCE = 0.1, 1e-4
+_HIGHEST_VARIANCE_FOR_SCORES = 0.1
+"""Per row. A score is a mean over the draws, in which most of a lattice's error cancels."""
 _LATTICE_NODES = (16, 32, 64, 128, 256, 512, 1024, 2048)
 _PILOT_DRAWS = 6
 _DRAWS_PER_CONTROL = 128
@@ -101,11 +103,14 @@ class RowConditioner:
             errors = self._pilot_errors(nodes, same_shifts=False)
             if (variance := np.nansum(errors**2) / len(errors)) <= self._tolerance:
                 break
-        if variance > 10 * _HIGHEST_VARIANCE:
-            warn(
-                "The rows have too many latent variables to integrate precisely. The information "
-                f"criteria may be too high by about {variance:.0f}."
-            )
+        too_many = "The rows have too many latent variables to integrate precisely."
+        if not any(self.wanted):
+            if variance > 10 * _HIGHEST_VARIANCE:
+                warn(
+                    f"{too_many} The information criteria may be too high by about {variance:.0f}."
+                )
+        elif variance > _HIGHEST_VARIANCE_FOR_SCORES * errors.shape[1]:
+            warn(f"{too_many} Their scores are rough, so use plausible_values instead.")
         return nodes
 
     @cached_property

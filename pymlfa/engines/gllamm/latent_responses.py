@@ -48,7 +48,7 @@ class GroupIntervals:
         self.structure, self.block_slot = structure, structure.block_slot
         self._responses: list[tuple[int, int, bool]] = []
         self._thresholds: list[tuple[int, int, int]] = []
-        self._fixed_thresholds: list[float] = []
+        self._sample_means: list[float] = []
         self._interval_features: list[tuple[int, int, int]] = []
         self._intervals: list[list[float]] = []
         names = structure.blocks[0].observed
@@ -61,7 +61,7 @@ class GroupIntervals:
         interval_of, positions = (np.array(x) for x in zip(*cells, strict=True))
         self._predictor_means = structure.design.mean(axis=0)
         predictors = (structure.design - self._predictor_means).T[1:]
-        self.features = len(self._fixed_thresholds) + len(predictors)
+        self.features = len(self._sample_means) + len(predictors)
         self.batches = [
             Batch(
                 *(
@@ -78,13 +78,13 @@ class GroupIntervals:
         A categorical `column` numbers its categories from 0.
         """
         table, missing = self.structure.observations.table, np.isnan(column)
-        first, is_probit = len(self._fixed_thresholds), name in table.discrete
+        first, is_probit = len(self._sample_means), name in table.discrete
         if is_probit:
             self._add_thresholds(table.thresholds[self.structure.group, name])
         else:
-            self._fixed_thresholds.append(0.0 if missing.all() else float(np.nanmean(column)))
-        scale = len(self._fixed_thresholds)
-        self._fixed_thresholds.append(0.0)
+            self._sample_means.append(0.0 if missing.all() else float(np.nanmean(column)))
+        scale = len(self._sample_means)
+        self._sample_means.append(0.0)
         if is_probit:
             intervals = [
                 _Interval(first, scale, highest=0.0),
@@ -97,7 +97,7 @@ class GroupIntervals:
             codes, positions = column, np.where(column == 0, -0.5, 0.5)
         else:
             intervals = [_Interval(first, scale, is_drawn=False)]
-            codes, positions = np.zeros(len(column)), column - self._fixed_thresholds[first]
+            codes, positions = np.zeros(len(column)), column - self._sample_means[first]
         interval_of = np.where(missing, len(intervals), codes).astype(np.int64)
         intervals.append(_Interval(first, scale, constant=0.0))  # That of the missing cells.
         before = len(self._intervals)
@@ -111,19 +111,19 @@ class GroupIntervals:
     def _add_thresholds(self, rows: list[int]) -> None:
         """Give a feature to each of these rows of the table, which are one item's thresholds."""
         transform = self.structure.threshold_transform
-        feature = {row: len(self._fixed_thresholds) + k for k, row in enumerate(rows)}
-        self._fixed_thresholds += [0.0] * len(rows)
-        self._thresholds += [
-            (feature[row], row, feature.get(transform.inner.get(row, -1), -1))
-            for row in sorted(rows, key=lambda row: len(transform.chain(row)))
-        ]
+        feature = {row: len(self._sample_means) + k for k, row in enumerate(rows)}
+        self._sample_means += [0.0] * len(rows)
+        # A threshold's chain leads through the neighbours from which it is measured.
+        for row in sorted(rows, key=lambda row: len(transform.chain(row))):
+            neighbour = feature[transform.inner[row]] if row in transform.inner else -1
+            self._thresholds.append((feature[row], row, neighbour))
 
     @property
     def slots(self) -> Slots:
         arrays = {
             slots.RESPONSES: index_table(self._responses, 3),
             slots.THRESHOLDS: index_table(self._thresholds, 3),
-            slots.FIXED_THRESHOLDS: np.array(self._fixed_thresholds),
+            slots.SAMPLE_MEANS: np.array(self._sample_means),
             slots.PREDICTOR_MEANS: self._predictor_means,
             slots.ROW_COUNT: np.array([len(self.structure.rows)]),
             slots.CROSS_PRODUCTS: np.zeros((self.features, self.features)),
@@ -141,7 +141,7 @@ class LatentResponses:
         self.positions = [[x.first_positions.copy() for x in group.batches] for group in groups]
 
     def redraw(self, values: Reals, rng: np.random.Generator) -> None:
-        """Give every latent response one Gibbs step under these working values."""
+        """Give every latent response one Gibbs step under the sampled table's values."""
         for group, positions_by_batch in zip(self.groups, self.positions, strict=True):
             cross_products = self.data.matrix(group.block_slot + slots.CROSS_PRODUCTS)
             cross_products[:] = 0.0

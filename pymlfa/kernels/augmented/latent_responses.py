@@ -12,7 +12,7 @@ import numpy as np
 from pymlfa.kernels.augmented import slots
 from pymlfa.kernels.augmented.posterior import feature_weights
 from pymlfa.kernels.jit import Ints, Reals, kernel
-from pymlfa.kernels.linalg.dense import add_multiple, clear, invert
+from pymlfa.kernels.linalg.dense import add_multiple, clear, inverse
 from pymlfa.kernels.pack import matrix_at, zero_matrix, zero_vector
 from pymlfa.kernels.parameters.moments import implied_covariance, total_effects
 from pymlfa.kernels.simd import truncated_normal
@@ -38,9 +38,9 @@ def draw_positions(
     are centred, and `uniforms` has a random number between 0 and 1 for each cell.
     """
     total, coefficients = total_effects(values, ints, block)
-    precision = implied_covariance(values, ints, block, total)[1]
-    weights = feature_weights(values, ints, reals, block, coefficients, precision)
-    invert(precision)
+    covariance = implied_covariance(values, ints, block, total)[1]
+    weights = feature_weights(values, ints, reals, block, coefficients, covariance)
+    precision = inverse(covariance)
     places = matrix_at(ints, ints, block + slots.INTERVAL_FEATURES)
     intervals = matrix_at(ints, reals, block + slots.INTERVALS)
     (size, rows), first_predictor = positions.shape, len(features) - len(predictors)
@@ -72,10 +72,10 @@ def draw_positions(
             work[truncated_normal.LOW, row] = z + (intervals[k, slots.LOWEST] - v) * rate
             work[truncated_normal.HIGH, row] = z + (intervals[k, slots.HIGHEST] - v) * rate
             work[truncated_normal.SHARE, row] = uniforms[j, row]
-        truncated_normal.quantiles(work, rows)
+        truncated_normal.quantiles(work, rows)  # It replaces each uniform by its quantile.
         for row in range(rows):
             k, v = interval_of[j, row], positions[j, row]
-            if intervals[k, slots.DRAWN_CELLS]:
+            if intervals[k, slots.DRAWN_CELLS] > 0:
                 change = sd * (work[truncated_normal.SHARE, row] - standard[0, row])
                 residuals[j, row] += change
                 v = positions[j, row] = v + change / widths[k]

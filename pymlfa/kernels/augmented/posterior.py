@@ -46,10 +46,12 @@ def feature_weights(
     responses = matrix_at(ints, ints, block + slots.RESPONSES)
     sources = matrix_at(ints, ints, block + slots.THRESHOLDS)
     predictor_means = vector_at(ints, reals, block + slots.PREDICTOR_MEANS)
-    thresholds = vector_at(ints, reals, block + slots.FIXED_THRESHOLDS).copy()
+    thresholds = vector_at(ints, reals, block + slots.SAMPLE_MEANS).copy()
     for k in range(len(sources)):
-        inner_threshold = thresholds[sources[k, 2]] if sources[k, 2] >= 0 else 0.0
-        thresholds[sources[k, 0]] = values[sources[k, 1]] + inner_threshold
+        origin = (
+            thresholds[sources[k, slots.NEIGHBOUR]] if sources[k, slots.NEIGHBOUR] >= 0 else 0.0
+        )
+        thresholds[sources[k, slots.FEATURE]] = values[sources[k, slots.TABLE_ROW]] + origin
     before_predictors = len(thresholds) - 1
     weights = zero_matrix(len(responses), before_predictors + len(predictor_means))
     for j in range(len(responses)):
@@ -57,9 +59,11 @@ def feature_weights(
         for k in range(1, len(predictor_means)):
             mean += coefficients[j, k] * predictor_means[k]
             weights[j, before_predictors + k] = -coefficients[j, k]
-        for feature in range(responses[j, 0], responses[j, 1]):
+        for feature in range(responses[j, slots.FIRST_FEATURE], responses[j, slots.SCALE_FEATURE]):
             weights[j, feature] = thresholds[feature] - mean
-        weights[j, responses[j, 1]] = math.sqrt(covariance[j, j]) if responses[j, 2] else 1.0
+        weights[j, responses[j, slots.SCALE_FEATURE]] = (
+            math.sqrt(covariance[j, j]) if responses[j, slots.IS_PROBIT] else 1.0
+        )
     return weights
 
 
@@ -81,20 +85,20 @@ def _feature_weights_vjp(
     before_predictors = weights.shape[1] - len(predictor_means)
     d_thresholds = zero_vector(before_predictors + 1)
     for j in range(len(responses)):
-        d_mean, scale = 0.0, responses[j, 1]
-        for feature in range(responses[j, 0], scale):
+        d_mean, of_scale = 0.0, responses[j, slots.SCALE_FEATURE]
+        for feature in range(responses[j, slots.FIRST_FEATURE], of_scale):
             d_thresholds[feature] = d_weights[j, feature]
             d_mean -= d_weights[j, feature]
         d_coefficients[j, 0] += d_mean
         for k in range(1, len(predictor_means)):
             d_coefficients[j, k] += d_mean * predictor_means[k]
             d_coefficients[j, k] -= d_weights[j, before_predictors + k]
-        if responses[j, 2]:
-            d_covariance[j, j] += 0.5 * d_weights[j, scale] / weights[j, scale]
+        if responses[j, slots.IS_PROBIT]:
+            d_covariance[j, j] += 0.5 * d_weights[j, of_scale] / weights[j, of_scale]
     for k in range(len(sources) - 1, -1, -1):
-        d_values[sources[k, 1]] += d_thresholds[sources[k, 0]]
-        if sources[k, 2] >= 0:
-            d_thresholds[sources[k, 2]] += d_thresholds[sources[k, 0]]
+        d_values[sources[k, slots.TABLE_ROW]] += d_thresholds[sources[k, slots.FEATURE]]
+        if sources[k, slots.NEIGHBOUR] >= 0:
+            d_thresholds[sources[k, slots.NEIGHBOUR]] += d_thresholds[sources[k, slots.FEATURE]]
 
 
 @inner
@@ -120,18 +124,20 @@ def _log_jacobian(ints: Ints, reals: Reals, block: int, weights: Reals, d_weight
 def _log_density(values: Reals, ints: Ints, reals: Reals, block: int, d_values: Reals) -> float:
     """Return the log density of one group's positions, and add its gradient to `d_values`."""
     total, coefficients = total_effects(values, ints, block)
-    total_psi, precision = implied_covariance(values, ints, block, total)
-    weights = feature_weights(values, ints, reals, block, coefficients, precision)
+    total_psi, covariance = implied_covariance(values, ints, block, total)
+    weights = feature_weights(values, ints, reals, block, coefficients, covariance)
     cross_products = matrix_at(ints, reals, block + slots.CROSS_PRODUCTS)
-    rows, (size, width) = vector_at(ints, ints, block + slots.ROW_COUNT)[0], weights.shape
-    result = -0.5 * rows * invert(precision)
+    rows, (size, features) = vector_at(ints, ints, block + slots.ROW_COUNT)[0], weights.shape
+    precision = covariance.copy()
+    log_determinant = invert(precision)
+    result = -0.5 * rows * log_determinant
 
     # -T M, in which T is mostly zeros. W times it is the gradient by T.
-    products, d_weights = zero_matrix(size, width), zero_matrix(size, width)
+    products, d_weights = zero_matrix(size, features), zero_matrix(size, features)
     for j in range(size):
-        for feature in range(width):
+        for feature in range(features):
             if weights[j, feature] != 0:
-                add_multiple(products, j, -weights[j, feature], cross_products, feature, width)
+                add_multiple(products, j, -weights[j, feature], cross_products, feature, features)
     multiply(precision, products, d_weights)
     # With the residuals' cross-products S = T M T', `weighted` is -W S, and then (W S - n I) / 2.
     weighted, d_covariance = zero_matrix(size, size), zero_matrix(size, size)

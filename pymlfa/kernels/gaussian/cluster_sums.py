@@ -45,6 +45,7 @@ def _unpack(source: Reals, row: int, matrix: Reals, size: int) -> None:
 def start_sums(ints: Ints, group: int, precision: Reals, regressions: Reals) -> Sums:
     """Tabulate the frequent patterns' precisions, and allocate the rest."""
     bounds = vector_at(ints, ints, group + slots.CORRECTION_BOUNDS)
+    # The corrections' bounds cover the tabulated patterns and the clusters, the counts' the latter.
     tabulated = len(bounds) - len(vector_at(ints, ints, group + slots.COUNT_BOUNDS))
     size, most, padded = vector_at(ints, ints, group + SHAPE)[0], 0, len(precision)
     for owner in range(len(bounds) - 1):

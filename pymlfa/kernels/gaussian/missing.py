@@ -7,7 +7,12 @@ zeros at m, and the conditional covariance K. Filling those means in is a linear
     the observed responses' precision, with zeros at m, is W P = W - W_.m H,
     their covariance has the log determinant log|inv(W)| + log|W_mm|.
 
-So a pattern costs in proportion to what it lacks. `regressions` has the rows of every pattern's H,
+W_m. stands for the rows m of W, and W_.m for its columns. So a pattern costs in proportion to what
+it lacks. `scatter` is the rows' expected sum of r r'. If a cluster's effects add the variance V to
+r, they add P V P' to that.
+
+An `owner` is a tabulated pattern or a cluster, by its place in `slots.CORRECTION_BOUNDS`.
+`regressions` has the rows of every pattern's H,
 in the order of `slots.MISSING`, with zeros in place of the identity at m. All matrices are padded
 with zeros to whole SIMD vectors. `group` is the first slot of a group's row-level model in the pack
 `ints`, `reals`, and `gaussian.slots` says what a correction is.
