@@ -30,6 +30,7 @@ from .imputation.impute import impute
 from .imputation.plots import plot_imputed, plot_missing
 from .imputation.pooling import imputations_needed, pool, pool_test
 from .reading.read import read
+from .reporting.report import Report, report
 from .results.categories import category_probabilities
 from .results.checks import ppc
 from .results.cluster_means import cluster_mean_reliability
@@ -39,11 +40,13 @@ from .results.effect_sizes import icc, r_squared, reliability
 from .results.groups import log_likelihood, posterior_predictive
 from .results.hypotheses import hypothesis
 from .results.indices import fit_indices, residual_correlations
+from .results.loadings import loading_matrix
 from .results.parameters import parameters
 from .results.plots.clusters import plot_item_curves, plot_loading_spread, plot_ranks
 from .results.plots.estimates import plot_loadings, plot_scores
 from .results.plots.misfit import plot_ppc, plot_residuals
 from .results.plots.paths import plot_paths
+from .results.plots.traces import plot_trace
 from .results.prediction import predict
 from .results.reuse import estimates_from, priors_from
 from .results.scores import factor_scores, plausible_values
@@ -73,6 +76,7 @@ __all__ = [
     "ModelSyntaxError",
     "ModelWarning",
     "PymlfaWarning",
+    "Report",
     "StudyError",
     "StudyWarning",
     "UnsupportedError",
@@ -96,6 +100,7 @@ __all__ = [
     "imputations_needed",
     "impute",
     "load",
+    "loading_matrix",
     "log_likelihood",
     "measurement_error",
     "mixed_response",
@@ -114,6 +119,7 @@ __all__ = [
     "plot_scores",
     "plot_sensitivity",
     "plot_study",
+    "plot_trace",
     "poisson_cfa",
     "pool",
     "pool_test",
@@ -126,6 +132,7 @@ __all__ = [
     "random_loading_irt",
     "read",
     "reliability",
+    "report",
     "residual_correlations",
     "sample",
     "sample_more",

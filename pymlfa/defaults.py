@@ -6,3 +6,5 @@ class _Default(int):
 
 
 DEFAULT_DRAWS = _Default(1000)
+
+REPORT_SUFFIXES = (".html", ".md", ".tex", ".docx")

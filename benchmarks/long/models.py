@@ -51,7 +51,9 @@ def clusters(count: int) -> pd.DataFrame:
 
 
 def thirty_items(missing: float) -> pd.DataFrame:
-    return mlfa.datasets.simulate_two_level(50, 30, 30, missing=missing, random_seed=0).filter(regex="school|y")
+    return mlfa.datasets.simulate_two_level(50, 30, 30, missing=missing, random_seed=0).filter(
+        regex="school|y"
+    )
 
 
 def likert_survey() -> pd.DataFrame:

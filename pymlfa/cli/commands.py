@@ -20,7 +20,7 @@ import pymlfa as mlfa
 from pymlfa.arguments import count
 from pymlfa.data.columns import column
 from pymlfa.data.discrete import category_label
-from pymlfa.defaults import DEFAULT_DRAWS
+from pymlfa.defaults import DEFAULT_DRAWS, REPORT_SUFFIXES
 from pymlfa.errors import DataError, ExportError, ModelError, listing
 from pymlfa.files import as_target, for_spreadsheets
 from pymlfa.spec.parser import model_text, parse
@@ -32,7 +32,7 @@ _SAMPLING_ARGUMENTS = (*_RUNNING_ARGUMENTS, "tune", "chains", "target_accept")
 
 
 def fit(options: Namespace) -> None:
-    """Fit a model in lavaan's syntax, print its summary, and write the outputs."""
+    """Fit a model in lavaan's syntax, print its report, and write the outputs."""
     targets = _checked_results(options)
     syntax = model_text(_text_or_path(options.model))
     # Before the data, so that swapped arguments are blamed on the model.
@@ -60,7 +60,7 @@ def fit(options: Namespace) -> None:
 
 
 def more(options: Namespace) -> None:
-    """Continue the chains of a saved fit, print its summary, and write the outputs."""
+    """Continue the chains of a saved fit, print its report, and write the outputs."""
     targets, settings = _checked_results(options), _given(options, _RUNNING_ARGUMENTS)
     result = mlfa.sample_more(mlfa.load(options.fit), progressbar=not options.quiet, **settings)
     _write_results(result, targets, options)
@@ -77,34 +77,55 @@ def _checked_results(options: Namespace) -> list[Path]:
     """Check the flags that `fit` and `more` share, and return the outputs' paths."""
     targets = [_checked_output(name, options) for name in options.output]
     for target in targets:
-        if target.suffix.lower() not in (".csv", ".nc"):
+        if target.suffix.lower() not in (".csv", ".nc", *REPORT_SUFFIXES):
             raise ExportError(
-                f"{target.name!r} must end in .csv for the table, or .nc for the fit."
+                f"{target.name!r} must end in .csv for the table, .nc for the fit, or one of "
+                f"{', '.join(REPORT_SUFFIXES)} for the report."
             )
-    if options.likelihood and not options.fit_indices:
+    if options.fit_indices and options.no_fit_indices:
+        raise ModelError("--fit-indices and --no-fit-indices contradict each other.")
+    if options.likelihood and (
+        options.no_fit_indices or (options.table and not options.fit_indices)
+    ):
         raise ModelError("--likelihood is for the information criteria. Add --fit-indices.")
     return targets
 
 
 def _write_results(result: Any, targets: list[Path], options: Namespace) -> None:
+    """Write the fit and the table, and then print and save the report, which takes longer."""
     table = mlfa.summary(result, standardized=options.standardized)
-    # Print before writing, so that a full disk does not lose the results.
-    formats = dict.fromkeys(_PRINTED_COLUMNS, _format_number) | {"ess_bulk": "{:.0f}".format}
-    _show(table[_PRINTED_COLUMNS].to_string(formatters=formats, na_rep=""))
-    for target in targets:
-        if target.suffix.lower() == ".nc":
-            mlfa.save(result, target)
-        else:
-            _write_table(table, target)
+    try:
+        for target in targets:
+            if target.suffix.lower() == ".nc":
+                mlfa.save(result, target)
+            elif target.suffix.lower() == ".csv":
+                _write_table(table, target)
+    except OSError:
+        # A full disk must not lose the results.
+        _show_table(table)
+        raise
+    reports = [target for target in targets if target.suffix.lower() in REPORT_SUFFIXES]
+    settings = _given(options, ["likelihood", "random_seed"])
+    settings["progressbar"] = not options.quiet
+    indices = None
+    if options.table:
+        _show_table(table)
+    if reports or not options.table:
+        report = mlfa.report(result, fit_indices=not options.no_fit_indices, **settings)
+        indices = report.indices
+        if not options.table:
+            _show(str(report))
+        for target in reports:
+            report.save(target)
     if options.fit_indices:
-        indices = mlfa.fit_indices(
-            result,
-            likelihood=options.likelihood,
-            random_seed=options.random_seed,
-            progressbar=not options.quiet,
-        )
+        indices = mlfa.fit_indices(result, **settings) if indices is None else indices
         _show(f"\n{indices.to_string(float_format=_format_number)}")
         _show("The criteria are {likelihood}, by {unit}.".format(**indices.attrs))
+
+
+def _show_table(table: pd.DataFrame) -> None:
+    formats = dict.fromkeys(_PRINTED_COLUMNS, _format_number) | {"ess_bulk": "{:.0f}".format}
+    _show(table[_PRINTED_COLUMNS].to_string(formatters=formats, na_rep=""))
 
 
 def impute(options: Namespace) -> None:

@@ -109,12 +109,14 @@ def _add_compile(command: argparse.ArgumentParser) -> None:
 
 def _add_results(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("--standardized", action="store_true", help="report the standardised solution")
-    add("--fit-indices", action="store_true", help="also print the p-value, DIC, LOOIC and others")
+    add("--table", action="store_true", help="print the flat summary in place of the report")
+    add("--standardized", action="store_true", help="standardise that summary, and a .csv output")
+    add("--fit-indices", action="store_true", help="end with a plain list of all the fit indices")
+    add("--no-fit-indices", action="store_true", help="leave them out of the report, to save time")
     add(
         "--likelihood",
         choices=["marginal", "conditional"],
-        help="of --fit-indices, as to the clusters' effects",
+        help="of the information criteria, as to the clusters' effects",
     )
     add(
         "-o",
@@ -122,7 +124,7 @@ def _add_results(command: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="FILE",
-        help="write the table (.csv) or the whole fit (.nc); may be repeated",
+        help="write the report (.html, .docx, .tex, .md), the table (.csv) or the fit (.nc)",
     )
 
 

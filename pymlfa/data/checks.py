@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymlfa.data.columns import is_constant
-from pymlfa.data.dataset import Dataset
+from pymlfa.data.dataset import Dataset, only_moderators
 from pymlfa.data.discrete import BINARY_CODES
 from pymlfa.data.labels import warn_of_similar_labels
 from pymlfa.errors import DataError, DataWarning, listing, warn
@@ -36,6 +36,8 @@ def check_columns(data: Dataset, table: Table, stated_gaussian: Collection[str])
         distinct = np.unique(values[~np.isnan(values)])
         if len(distinct) == 0:
             raise DataError(f"Column {name!r} is empty. Remove it from the model.")
+        if is_constant(distinct) and name in only_moderators(table):
+            continue
         if is_constant(distinct):
             raise DataError(
                 f"Column {name!r} is constant, at {distinct[0]:g}. Remove it from the model."

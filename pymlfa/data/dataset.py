@@ -138,6 +138,8 @@ def read_dataset(
         values[name] = read(*first, lowest[name])
         for other in others:
             values[name] = values[name] * read(*other, lowest[name])
+    for name in only_moderators(table):
+        values[name] = _with_irrelevant_gaps_filled(name, values, table)
     for name, response in table.discrete.items():
         if not response.categories:
             given = at_level(
@@ -146,6 +148,27 @@ def read_dataset(
             check_exposure(name, response, values[name], given, frame.index)
             exposures[name] = given
     return Dataset(frame, sources, values, tuple(clusters), groups, exposures, whole)
+
+
+def only_moderators(table: Table) -> list[str]:
+    """List the covariates that multiply a factor and have no other part, such as a wave's times."""
+    return [name for name in table.moderators if name not in table.lowest_levels]
+
+
+def _with_irrelevant_gaps_filled(
+    moderator: str, values: Mapping[str, NDArray[np.float64]], table: Table
+) -> NDArray[np.float64]:
+    """Give a covariate its mean where it is missing along with every response that it acts on.
+
+    The likelihood of such a row does not depend on it, unless those responses cause others.
+    """
+    column = values[moderator]
+    effects = {row.effect for row in table.rows if row.moderator == moderator}
+    causes = {row.cause for row in table.rows if row.is_path and not row.absent}
+    if np.isnan(column).all() or effects & causes or not effects <= set(values):
+        return column
+    is_irrelevant = np.isnan([column, *(values[name] for name in effects)]).all(axis=0)
+    return np.where(is_irrelevant, np.nanmean(column), column)
 
 
 def spread(name: str, values: NDArray[np.float64], clusters: Classification) -> NDArray[np.float64]:

@@ -110,11 +110,20 @@ def sample_moments(data: Dataset) -> Moments:
     return Moments(
         position={name: position for position, name in enumerate(names)},
         mean=dict(zip(names, means.tolist(), strict=True)),
-        sd=dict(zip(names, np.sqrt(np.diag(total)).tolist(), strict=True)),
+        sd=dict(zip(names, _sizes(means, np.sqrt(np.diag(total))).tolist(), strict=True)),
         covariance=tuple(levels),
         of_units=tuple(of_units),
         counts=tuple(counts),
     )
+
+
+def _sizes(means: NDArray[np.float64], sds: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Return the sds. A constant, which only a wave's time can be, counts by its own size.
+
+    A constant 0 takes the least size of the others, which makes no prior narrower.
+    """
+    sizes = np.where(sds > 1e-12 * np.abs(means), sds, np.abs(means))
+    return np.where(sizes > 0, sizes, sizes.min(where=sizes > 0, initial=1.0))
 
 
 def _by_level(

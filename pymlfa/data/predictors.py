@@ -51,8 +51,9 @@ def require_moderators(table: Table, data: Dataset) -> None:
         if (missing := np.isnan(data.values[name])).any():
             raise DataError(
                 f"{name!r} multiplies a factor, and is missing in "
-                f"{rows_named(data.frame.index, missing)}. Such a covariate cannot be modelled. "
-                "Impute it, or remove those rows yourself."
+                f"{rows_named(data.frame.index, missing)}. Such a covariate cannot be modelled, "
+                "and may be missing only where its responses are too. Impute it, or remove those "
+                "rows yourself."
             )
 
 

@@ -9,6 +9,7 @@ from pymlfa.data.dataset import Dataset
 from pymlfa.engines.attachment import attach
 from pymlfa.engines.base import Blueprint
 from pymlfa.engines.kinds import choose_engine
+from pymlfa.engines.printing import PrintingModel
 from pymlfa.parameterization.prior_graph import add_named_variables, add_priors
 from pymlfa.parameterization.transformation import describe_priors
 from pymlfa.spec.table import Table
@@ -28,7 +29,7 @@ def build_model(
     target = engine.target(formulation)
     parameterization = target.parameterization
     # model=None keeps it from nesting inside a model whose context happens to be open.
-    with pm.Model(model=None) as graph:
+    with PrintingModel(model=None) as graph:
         values = add_priors(graph, parameterization)
         scales = add_named_variables(graph, parameterization, values)
         if joint := marginalize or not engine.has_explicit_graph:

@@ -16,9 +16,11 @@ from pymlfa.errors import FitError, UnsupportedError, warn
 from pymlfa.kernels.jit import Reals
 from pymlfa.progress import counting
 from pymlfa.results.criteria import Criteria, information_criteria
+from pymlfa.results.latent_fit import LatentFit, has_latent_correlations
 from pymlfa.results.pointwise import Likelihood, comparable_likelihood, pointwise
 from pymlfa.results.posterior import Posterior, evenly
 from pymlfa.results.replicated_moments import ReplicatedMoments, predictive_p_value
+from pymlfa.results.srmr import srmr
 
 # A warning is given if the saturated model has no maximum for more of the replicates than this.
 _MOST_FAILED_SHARE = 0.05
@@ -64,9 +66,11 @@ def fit_indices(
           means, sds and correlations.
         - ``dic``, ``waic``, ``looic``: on the deviance scale, so lower is better; and their
           effective numbers of parameters ``p_dic``, ``p_waic`` and ``p_loo``.
-        - ``brmsea``, ``bcfi``, ``btli``: posterior means, read like RMSEA, CFI and TLI. A model
-          with no degrees of freedom has none, nor has one with discrete responses or several
-          classifications.
+        - ``brmsea``, ``bcfi``, ``btli``: read like RMSEA, CFI and TLI. One or two Gaussian
+          levels have them, and so has one level of categorical items, from their latent
+          correlations. A model with no degrees of freedom has none.
+        - ``srmr``: the root mean square of the residual correlations. With clusters it is that
+          of the rows within them, and ``srmr_between`` that of the clusters.
 
         Its ``attrs`` name the ``likelihood`` and its ``unit``. Where the clusters' effects are
         integrated by simulation, ``integration_error`` is about how much too high that leaves
@@ -106,17 +110,17 @@ def indices_with_criteria(
     random_seed: Seed,
     progressbar: bool,
 ) -> dict[str, float]:
-    """Return the information criteria, with `ppp`, `brmsea`, `bcfi` and `btli` where they apply."""
+    """Return the information criteria, with `ppp` and those of approximate fit where they apply."""
     chosen = evenly(len(posterior.values), draws)
     rng = posterior.stream(random_seed, "fit_indices")
     indices = dict(criteria.indices)
     conditioner = posterior.conditioner(chosen)
     comparison = conditioner.comparison()
     if comparison is None:
-        ppp = predictive_p_value(posterior, conditioner, rng, progressbar)
-        indices = {"ppp": ppp} | indices
+        ppp, approximate = _by_replicates(posterior, conditioner, criteria, rng, progressbar)
+        indices = {"ppp": ppp} | indices | approximate
     elif np.isnan(comparison.saturated.log_likelihood):
-        warn(f"{_NO_MAXIMUM}, so ppp, brmsea, bcfi and btli are left out.")
+        warn(f"{_NO_MAXIMUM}, so ppp, brmsea, bcfi, btli and srmr are left out.")
     else:
         # The chi-square needs the marginal likelihood of the model's own units.
         if criteria.likelihood != "marginal" or criteria.summed:
@@ -129,7 +133,29 @@ def indices_with_criteria(
             exceeds = replicated > 2 * (comparison.saturated.log_likelihood - of_data)
             indices = {"ppp": float(exceeds[has_maximum].mean())} | indices
         indices |= _approximate_fit(posterior, comparison, criteria, chi_squares)
+        implied = comparison.implied_correlations(posterior.values[chosen]).mean(axis=0)
+        blocks = [pair[:2] for pair in comparison.pairs]
+        indices |= srmr(posterior.model, blocks, comparison.observed_correlations - implied)
     return indices
+
+
+def _by_replicates(
+    posterior: Posterior,
+    conditioner: Conditioner,
+    criteria: Criteria,
+    rng: np.random.Generator,
+    progressbar: bool,
+) -> tuple[float, dict[str, float]]:
+    """Return `ppp` and the indices of approximate fit, where no saturated model can be fitted."""
+    model, moments = posterior.model, ReplicatedMoments(posterior, ["mean", "sd", "correlation"])
+    latent = LatentFit(model) if has_latent_correlations(model) else None
+    replicates = moments.replicate(conditioner, 3, rng, progressbar, latent.add if latent else None)
+    ppp = predictive_p_value(moments, replicates)
+    if latent:
+        return ppp, latent.indices(criteria.indices["p_dic"])
+    is_pair = np.array([len(names) == 2 for _, _, names in moments.subjects], dtype=bool)
+    blocks = [(group, level) for group, level, names in moments.subjects if len(names) == 2]
+    return ppp, srmr(model, blocks, (moments.observed - replicates.mean(axis=(0, 1)))[is_pair])
 
 
 def _replicates(

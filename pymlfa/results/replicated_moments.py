@@ -1,5 +1,7 @@
 """Check fit by the means, sds and correlations of replicates, where no saturated model exists."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pymlfa.engines.conditioner import Conditioner
@@ -48,32 +50,37 @@ class ReplicatedMoments:
         return np.concatenate([group.values(responses) for group in self.groups])
 
     def replicate(
-        self, conditioner: Conditioner, times: int, rng: np.random.Generator, progressbar: bool
+        self,
+        conditioner: Conditioner,
+        times: int,
+        rng: np.random.Generator,
+        progressbar: bool,
+        inspect: Callable[[int, Reals], None] | None = None,
     ) -> Reals:
         """Return the statistics of `times` replicates per draw, as (times, draws, statistics).
 
         A statistic that a replicate leaves undefined, such as a constant's correlation, is 0.
+        `inspect` is called with the number of the time and each replicate's responses.
         """
         statistics = np.empty((times, len(conditioner.draws), len(self.observed)))
         with counting("Replicating", progressbar, times * len(conditioner.draws)) as bar:
             for time in range(times):
                 for draw, responses in enumerate(replicate(conditioner, rng)):
                     statistics[time, draw] = self._measure(responses)[self.defined]
+                    if inspect:
+                        inspect(time, responses)
                     bar.update()
         return np.nan_to_num(statistics)
 
 
-def predictive_p_value(
-    posterior: Posterior, conditioner: Conditioner, rng: np.random.Generator, progressbar: bool
-) -> float:
+def predictive_p_value(moments: ReplicatedMoments, replicates: Reals) -> float:
     """Return the posterior predictive p-value of a chi-square of means, sds and correlations.
 
     The discrepancy is (s - e)' V^-1 (s - e), for statistics s with expectation e under a draw. The
     mean of two replicates estimates e. Their differences over all draws estimate V, whose
     correlations are shrunk towards 0. A third replicate's discrepancy is compared with the data's.
     """
-    moments = ReplicatedMoments(posterior, ["mean", "sd", "correlation"])
-    first, second, third = moments.replicate(conditioner, 3, rng, progressbar)
+    first, second, third = replicates
     noise, draws = first - second, len(first)
     scale = 1 / np.where(noise.any(axis=0), np.sqrt((noise**2).mean(axis=0)), np.inf)
     expected = (first + second) / 2

@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 import xarray as xr
+from arviz_stats.base import array_stats
 
-from pymlfa.arguments import tail_probability
+from pymlfa.arguments import flag, tail_probability
 from pymlfa.kernels.jit import Reals
 from pymlfa.results.mixing import mixing, varying
 from pymlfa.results.parameters import identifying_columns
@@ -12,9 +13,18 @@ from pymlfa.results.posterior import Posterior, read_scope
 from pymlfa.structure.posterior_variables import derived_draws
 from pymlfa.structure.quantities import Scope
 
+_MODE_REACH = 10
+"""In interquartile ranges from the median."""
+_MODE_SMOOTHING = 1.5
+"""A peak is best located with a wider kernel than the density itself is estimated with."""
+
 
 def summary(
-    fit: xr.DataTree, *, standardized: bool | Scope = False, ci_prob: float = 0.95
+    fit: xr.DataTree,
+    *,
+    standardized: bool | Scope = False,
+    ci_prob: float = 0.95,
+    mode: bool = False,
 ) -> pd.DataFrame:
     """Summarise the posterior of every parameter and definition.
 
@@ -32,6 +42,9 @@ def summary(
         has no such unit.
     ci_prob : float, default 0.95
         The probability of the equal-tailed interval from ``lower`` to ``upper``.
+    mode : bool, default False
+        Add a last column ``mode``: the peak of a kernel estimate of each parameter's own posterior
+        density, as MLwiN reports it. It is several times less precise than the mean.
 
     Returns
     -------
@@ -54,7 +67,23 @@ def summary(
     values = posterior.scaled(standardized)
     defined = _definition_draws(posterior, values, read_scope(standardized))
     draws = np.concatenate([values, defined], axis=-1)
-    return identifying_columns(posterior.model).assign(**describe_draws(draws, ci_prob))
+    table = identifying_columns(posterior.model).assign(**describe_draws(draws, ci_prob))
+    if flag(mode, "mode"):
+        table["mode"] = [_mode(x) for x in draws.reshape(-1, draws.shape[-1]).T]
+    return table
+
+
+def _mode(draws: Reals) -> float:
+    """Return the peak of a Gaussian kernel density, which is reflected at the draws' two ends.
+
+    Far outliers are left out, since they would stretch the density's grid until it shows no peak.
+    """
+    lower, median, upper = np.quantile(draws, [0.25, 0.5, 0.75])
+    if not upper - lower > 1e-12 * abs(median):
+        return float(median)
+    near = draws[np.abs(draws - median) < _MODE_REACH * (upper - lower)]
+    grid, density, _ = array_stats.kde(near, bw="silverman", bw_fct=_MODE_SMOOTHING)
+    return float(grid[np.argmax(density)])
 
 
 def summarize_rows(fit: xr.DataTree, standardized: bool | Scope, ci_prob: float) -> pd.DataFrame:

@@ -162,6 +162,7 @@ def draw(model: pm.Model, route: str, settings: Settings, rng: np.random.Generat
     sampler = _SAMPLERS[blueprint.engine.sampler]
     with one_blas_thread(), using_cores(settings.cores):
         groups = sampler(model, blueprint, route != "graph", settings, rng)
+    groups["sample_stats"].attrs["pymc_version"] = pm.__version__
     # An added potential leaves no other trace, and `sample_more` must not rebuild the model then.
     groups["sample_stats"].attrs["extended"] = int(not density_unchanged(model))
     return groups

@@ -1,0 +1,1 @@
+"""Turn a fit into a report for the screen, or into tables and a methods paragraph for a paper."""
