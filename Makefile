@@ -11,7 +11,7 @@ ON_ALL_CORES := -n auto --maxprocesses 4 --dist worksteal
 # Without cached bytecode, each worker compiles the source and rewrites every test's assertions.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: always demo install kernels test coverage lint docs examples package
+.PHONY: always demo install kernels test coverage lint docs manual examples package
 .PHONY: validate studies bench bench-long
 
 demo: $(INSTALLED)
@@ -35,6 +35,9 @@ lint: $(INSTALLED)
 
 docs: $(INSTALLED)
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
+
+manual: $(INSTALLED)
+	$(BIN)/python scripts/run_manual.py $(ONLY)
 
 examples: $(patsubst examples/%.py,build/examples/%.ipynb,$(NOTEBOOKS))
 

@@ -11,8 +11,4 @@ model = mlfa.cfa(
     mlfa.datasets.holzinger_swineford(),
 )
 fit = mlfa.sample(model, random_seed=1)
-table = mlfa.summary(fit, standardized=True)
-
-shown = table.loc[(table["op"] != "~1") & (table["sd"] > 0), "mean":].drop(columns="median")
-print("\nStandardised estimates with 95% intervals\n")
-print(shown.round(3).astype({"ess_bulk": int}).to_string())
+print(mlfa.report(fit))

@@ -1,7 +1,8 @@
 """Run the code of the README, the tutorial and the recipes, and write its output into the pages.
 
 A block of Python that is directly followed by a block of text has that text replaced by what it
-prints. A figure that a page both saves and shows is replaced too.
+prints. Text whose last line is "..." is an excerpt, and keeps its length. A figure that a page both
+saves and shows is replaced too.
 
     python scripts/run_manual.py [PAGE ...]
 """
@@ -35,8 +36,11 @@ def run_block(namespace: dict[str, Any], block: re.Match[str]) -> str:
         if printed.getvalue():
             print(f"This output has no place on the page:\n{printed.getvalue()}")
         return block[0]
-    lines = "\n".join(line.rstrip() for line in printed.getvalue().rstrip().splitlines())
-    return f"```python\n{block['code']}```\n\n```text\n{lines}\n```\n"
+    lines = [line.rstrip() for line in printed.getvalue().rstrip().splitlines()]
+    earlier = block["output"].strip().splitlines()[1:-1]
+    if earlier[-1:] == ["..."]:
+        lines = [*lines[: len(earlier) - 1], "..."]
+    return f"```python\n{block['code']}```\n\n```text\n{'\n'.join(lines)}\n```\n"
 
 
 def run_page(page: Path) -> None:

@@ -195,13 +195,13 @@ def path_diagram(panel):
 
     arrows, t = [], np.linspace(0, 1, 500)[:, None]
     for arrow, label in zip(visible(panel.patches, FancyArrowPatch), texts, strict=True):
-        # A quadratic Bezier curve, and then each head as a closed triangle with its tip second.
-        start, control, end, *heads = arrow.get_path().vertices
-        shaft = (1 - t) ** 2 * start + 2 * t * (1 - t) * control + t**2 * end
+        # A cubic Bezier curve, and then each head as a closed triangle with its tip second.
+        start, first, second, end, *heads = arrow.get_path().vertices
+        shaft = (1 - t) ** 3 * start + 3 * t * (1 - t) * ((1 - t) * first + t * second) + t**3 * end
         assert_in_view(panel, shaft)
         assert np.hypot(*(shaft - label.get_position()).T).min() < _TOUCHING
         ends, tips = [node_at(start), node_at(end)], [node_at(tip) for tip in heads[1::4]]
         assert tips in (ends, ends[1:])
         style = arrow.get_linestyle() == "--", to_hex(arrow.get_edgecolor())
-        arrows.append(Arrow(*ends, len(tips) == 2, label.get_text(), *style))
+        arrows.append(Arrow(*ends, len(tips) == 2, label.get_text().replace("\u2212", "-"), *style))
     return nodes, arrows

@@ -87,7 +87,7 @@ def test_a_replicates_chi_square_has_the_saturated_models_degrees_of_freedom(nam
 
 def test_a_saturated_model_has_no_approximate_fit(pupils):
     indices = mlfa.fit_indices(fit(mlfa.cfa("f =~ x4 + x5 + x6", pupils)), **QUIET)
-    assert list(indices.index) == ["ppp", "dic", "p_dic", "waic", "p_waic", "looic", "p_loo"]
+    assert " ".join(indices.index) == "ppp dic p_dic waic p_waic looic p_loo srmr"
     assert indices["ppp"] == pytest.approx(0.5, abs=0.1)
 
 

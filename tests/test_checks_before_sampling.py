@@ -43,7 +43,8 @@ def test_too_many_variables_for_mplus_are_refused(refusal):
 
 
 def test_a_likelihood_needs_the_fit_indices(refusal):
-    assert "Add --fit-indices" in refusal("fit", "v0 ~ v1", "data.csv", "--likelihood", "marginal")
+    flags = "--table", "--likelihood", "marginal"
+    assert "Add --fit-indices" in refusal("fit", "v0 ~ v1", "data.csv", *flags)
 
 
 def test_a_spreadsheet_leaves_no_stale_script(tmp_path):

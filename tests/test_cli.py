@@ -59,6 +59,15 @@ def test_fit(pupils, capsys):
     pd.testing.assert_frame_equal(mlfa.summary(mlfa.load("fit.nc"), standardized=True), expected)
 
 
+def test_fit_prints_the_report_and_saves_it(capsys):
+    flags = f"--no-fit-indices -q -o report.md {BRIEFLY}"
+    assert main(["fit", "model.txt", "pupils.csv", *flags.split()]) == 0
+    printed = capsys.readouterr().out
+    assert " Loadings:" in printed
+    assert "LOOIC" not in printed
+    assert "## Methods" in Path("report.md").read_text(encoding="utf-8")
+
+
 def test_model_text_warnings_and_indices(capsys):
     assert main(["fit", MODEL, "pupils.csv", "--draws", "30", "--fit-indices", "-q"]) == 0
     printed = capsys.readouterr()

@@ -15,28 +15,30 @@ from pymlfa.cli.options import parser
 from tests.fitting import replace_sample, sample
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 CODE = {page: re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL) for page in PAGES}
 
 
-WITH_CODE = pytest.mark.parametrize("page", [x for x in PAGES if CODE[x]], ids=lambda x: x.name)
+WITH_CODE = [str(page.relative_to(ROOT)) for page in PAGES if CODE[page]]
+# The other recipes analyse more data than the quick suite can afford.
+QUICK = [x for x in WITH_CODE if "recipes" not in x or x.endswith(("mediation.md", "growth.md"))]
 
 
 def run(page, folder, monkeypatch):
     monkeypatch.chdir(folder)
     script = folder / "page.py"
-    script.write_text("\n".join(CODE[page]), encoding="utf-8")
-    assert "model" in runpy.run_path(str(script))
+    script.write_text("\n".join(CODE[ROOT / page]), encoding="utf-8")
+    assert {"model", "fit"} & set(runpy.run_path(str(script)))
 
 
-@WITH_CODE
+@pytest.mark.parametrize("page", QUICK)
 def test_code_runs(page, tmp_path, monkeypatch):
     replace_sample(monkeypatch, chains=2)
     run(page, tmp_path, monkeypatch)
 
 
 @pytest.mark.long
-@WITH_CODE
+@pytest.mark.parametrize("page", WITH_CODE)
 def test_code_runs_at_full_length_without_a_warning(page, tmp_path, monkeypatch):
     monkeypatch.setattr(mlfa, "sample", sample)
     run(page, tmp_path, monkeypatch)
@@ -78,10 +80,10 @@ def test_the_citation_names_this_version():
     assert f"\nversion: {mlfa.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
-def test_the_demo_prints_its_table(capsys, monkeypatch):
+def test_the_demo_prints_its_report(capsys, monkeypatch):
     replace_sample(monkeypatch)
     runpy.run_path(str(ROOT / "examples" / "demo.py"))
-    loading = re.search(r"textual =~ x4 +(\S+)", capsys.readouterr().out)[1]
+    loading = re.search(r"textual =~ x4 .* fixed +(\S+)", capsys.readouterr().out)[1]
     assert float(loading) == pytest.approx(0.85, abs=0.02)
 
 

@@ -24,9 +24,11 @@ from tests.processes import in_new_process
 from tests.sharing import shared
 
 QUIET = {"progressbar": False}
-# `compare` takes several fits, and has its own tests.
+# `compare` takes several fits and `report` returns no table. Both have tests of their own.
 ON_A_FIT = sorted(
-    name for name in functions_of_a_fit() - {"save", "compare"} if not name.startswith("plot_")
+    name
+    for name in functions_of_a_fit() - {"save", "compare", "report"}
+    if not name.startswith("plot_")
 )
 # A constant has no ESS or R-hat, an inequality no Wald test, and few draws no Bayes factor.
 MAY_BE_NAN = ["ess_bulk", "r_hat", "wald", "df", "p_value"]
@@ -42,6 +44,8 @@ def refused(name):
     functions = set() if name == "measurement_error" else {"category_probabilities"}
     if FAMILIES[name].levels == ("within",):
         functions |= {"icc", "cluster_parameters", *BETWEEN_CLUSTERS}
+    if not FAMILIES[name].factors:
+        functions |= {"loading_matrix"}
     if name == "poisson_cfa":
         functions |= {"variance_test"}
     if name == "mixed_response":

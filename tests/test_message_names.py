@@ -23,6 +23,8 @@ OF_OTHER_PACKAGES = {
 }
 # The help's examples and the rewriting's own patterns only look like arguments.
 NO_MESSAGES = ("cli/options.py", "cli/messages.py")
+# So do the attributes of HTML tags, and the options of LaTeX's packages.
+NO_MESSAGES += ("engines/printing.py", "reporting/as_html.py", "reporting/as_latex.py")
 # The modules whose messages `pymlfa fit` and `pymlfa impute` can give.
 OF_COMMANDS = re.compile(
     r"(cli|data|reading|spec)/|models/(latent|generalized|varying|mixed)/|sampling/diagnosis"
@@ -89,7 +91,7 @@ def test_the_commands_have_a_flag_for_each_remedy_and_name_no_python_code():
     lacking = set()
     for module, wording, text in messages():
         if OF_COMMANDS.match(module) and wording != "python":
-            flags = [x.replace("-", "_") for x in re.findall(r"(?<!\S)--([a-z][a-z-]*)", text)]
+            flags = [x.replace("-", "_") for x in re.findall(r"(?<!\S)--(?:no-)?([a-z-]+)", text)]
             names = [*keywords(text), *flags, *re.findall(r"pd\.\w+", text)]
             lacking |= {(module, x) for x in names if x not in options | NOT_REACHED}
     assert not lacking

@@ -29,6 +29,7 @@ EXAMPLES = {
     "plot_scores": lambda plot: plot(stored_fit(), level="school", **QUIET),
     "plot_sensitivity": lambda plot: plot(sensitivity_table(), "y ~ x"),
     "plot_study": lambda plot: plot(study_table()),
+    "plot_trace": lambda plot: plot(stored_fit(), most=1),
 }
 
 

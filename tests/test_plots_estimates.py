@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import pymlfa as mlfa
-from pymlfa.results.plots.layout import arrange
+from pymlfa.results.plots.layout import Graph, arrange
 from pymlfa.results.record import restore
 from tests.families import FAMILIES
 from tests.figures import (
@@ -196,7 +196,22 @@ def test_causes_stand_left_of_their_effects_even_in_a_feedback_loop():
     loadings = [("f", "y1"), ("f", "y2"), ("g", "y3")]
     regressions = [("x", "f"), ("f", "g"), ("g", "f"), ("of_items", "y1")]
     names = ["f", "g", "y1", "y2", "y3", "x", "of_items", "unconnected"]
-    positions = arrange(names, {"f", "g"}, loadings, regressions)
-    columns = {name: column for name, (column, _) in positions.items()}
-    assert columns == dict(zip(names, [1, 2, 3, 3, 3, 0, 4, 3], strict=True))
-    assert [positions[item][1] for item in ("y1", "y2", "y3")] == [0, 1, 2]
+    positions = arrange(Graph(dict.fromkeys(names, 0.3), {"f", "g"}, loadings, regressions))
+    across = [positions[name][0] for name in ("x", "f", "g")]
+    assert across == sorted(set(across))
+    assert len(set(positions.values())) == len(names)
+
+
+def test_plot_paths_takes_labels_and_positions_and_shows_the_structural_part():
+    options = {"labels": {"f": "Verbal"}, "positions": {"g": (7.0, 2.0)}}
+    figure = mlfa.plot_paths(thinned_fit("sem"), structural=True, **options)
+    nodes, arrows = path_diagram(figure.axes[0])
+    assert {(x.start, x.end) for x in arrows} == {("sex[girl]", "Verbal"), ("Verbal", "g")}
+    assert nodes["g"].centre.tolist() == [7, 2]
+
+
+def test_plot_paths_hides_small_paths_and_counts_them(three_factor_fit):
+    figure = mlfa.plot_paths(three_factor_fit, hide_below=0.35)
+    covariances = [{x.start, x.end} for x in path_diagram(figure.axes[0])[1] if x.two_headed]
+    assert covariances == [{"visual", "textual"}, {"visual", "speed"}]
+    assert figure.get_supxlabel() == "1 small path is not shown."

@@ -85,10 +85,15 @@ def _checked_results(options: Namespace) -> list[Path]:
     if options.fit_indices and options.no_fit_indices:
         raise ModelError("--fit-indices and --no-fit-indices contradict each other.")
     if options.likelihood and (
-        options.no_fit_indices or (options.table and not options.fit_indices)
+        options.no_fit_indices or (_prints_table(options) and not options.fit_indices)
     ):
         raise ModelError("--likelihood is for the information criteria. Add --fit-indices.")
     return targets
+
+
+def _prints_table(options: Namespace) -> bool:
+    """Say whether the flat summary is wanted. The report is standardised without being asked."""
+    return bool(options.table or options.standardized)
 
 
 def _write_results(result: Any, targets: list[Path], options: Namespace) -> None:
@@ -108,12 +113,12 @@ def _write_results(result: Any, targets: list[Path], options: Namespace) -> None
     settings = _given(options, ["likelihood", "random_seed"])
     settings["progressbar"] = not options.quiet
     indices = None
-    if options.table:
+    if _prints_table(options):
         _show_table(table)
-    if reports or not options.table:
+    if reports or not _prints_table(options):
         report = mlfa.report(result, fit_indices=not options.no_fit_indices, **settings)
         indices = report.indices
-        if not options.table:
+        if not _prints_table(options):
             _show(str(report))
         for target in reports:
             report.save(target)

@@ -110,7 +110,7 @@ def _add_compile(command: argparse.ArgumentParser) -> None:
 def _add_results(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--table", action="store_true", help="print the flat summary in place of the report")
-    add("--standardized", action="store_true", help="standardise that summary, and a .csv output")
+    add("--standardized", action="store_true", help="print and write that summary standardised")
     add("--fit-indices", action="store_true", help="end with a plain list of all the fit indices")
     add("--no-fit-indices", action="store_true", help="leave them out of the report, to save time")
     add(

@@ -40,6 +40,8 @@ class Dataset:
     """By row, the trials of each binomial response and the exposure of each count."""
     whole: pd.DataFrame
     """All the user's columns, so that imputed data sets can include the unmodelled ones."""
+    gaps: Mapping[str, NDArray[np.bool_]]
+    """The rows in which a covariate that multiplies a factor is missing, and its mean stands in."""
 
     @property
     def size(self) -> int:
@@ -78,6 +80,12 @@ class Dataset:
     def exposure(self, name: str) -> NDArray[np.float64]:
         """Return a response's trials or exposure in each row, or ones if it has none."""
         return self.exposures.get(name, np.broadcast_to(1.0, self.size))
+
+    def lacks_moderator(self, name: str, table: Table) -> NDArray[np.bool_]:
+        """Return a mask of the rows that lack a response's covariate, such as its wave's time."""
+        moderators = {row.moderator for row in table.rows if row.product and row.effect == name}
+        masks = [self.gaps[x] for x in moderators if x in self.gaps]
+        return np.array([np.zeros(self.size, dtype=bool), *masks]).any(axis=0)
 
     def matrix(self, names: Sequence[str], block: BlockKey) -> NDArray[np.float64]:
         """Return the named variables as a matrix, the block's units x the names."""
@@ -138,8 +146,11 @@ def read_dataset(
         values[name] = read(*first, lowest[name])
         for other in others:
             values[name] = values[name] * read(*other, lowest[name])
-    for name in only_moderators(table):
-        values[name] = _with_irrelevant_gaps_filled(name, values, table)
+    gaps = {
+        x: mask for x in only_moderators(table) if (mask := _harmless_gaps(x, values, table)).any()
+    }
+    for name, mask in gaps.items():
+        values[name] = np.where(mask, np.nanmean(values[name]), values[name])
     for name, response in table.discrete.items():
         if not response.categories:
             given = at_level(
@@ -147,7 +158,7 @@ def read_dataset(
             )
             check_exposure(name, response, values[name], given, frame.index)
             exposures[name] = given
-    return Dataset(frame, sources, values, tuple(clusters), groups, exposures, whole)
+    return Dataset(frame, sources, values, tuple(clusters), groups, exposures, whole, gaps)
 
 
 def only_moderators(table: Table) -> list[str]:
@@ -155,10 +166,10 @@ def only_moderators(table: Table) -> list[str]:
     return [name for name in table.moderators if name not in table.lowest_levels]
 
 
-def _with_irrelevant_gaps_filled(
+def _harmless_gaps(
     moderator: str, values: Mapping[str, NDArray[np.float64]], table: Table
-) -> NDArray[np.float64]:
-    """Give a covariate its mean where it is missing along with every response that it acts on.
+) -> NDArray[np.bool_]:
+    """Find the rows that lack a covariate along with every response that it acts on.
 
     The likelihood of such a row does not depend on it, unless those responses cause others.
     """
@@ -166,9 +177,8 @@ def _with_irrelevant_gaps_filled(
     effects = {row.effect for row in table.rows if row.moderator == moderator}
     causes = {row.cause for row in table.rows if row.is_path and not row.absent}
     if np.isnan(column).all() or effects & causes or not effects <= set(values):
-        return column
-    is_irrelevant = np.isnan([column, *(values[name] for name in effects)]).all(axis=0)
-    return np.where(is_irrelevant, np.nanmean(column), column)
+        return np.zeros(len(column), dtype=bool)
+    return np.isnan([column, *(values[name] for name in effects)]).all(axis=0)
 
 
 def spread(name: str, values: NDArray[np.float64], clusters: Classification) -> NDArray[np.float64]:

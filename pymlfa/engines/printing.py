@@ -29,7 +29,7 @@ class PrintingModel(pm.Model):
         if added_names(self) or not density_unchanged(self):
             lines += [
                 "",
-                "What you added in PyMC is not shown. model.str_repr() has all the graph.",
+                "What you added in PyMC is not shown. The method str_repr shows the whole graph.",
             ]
         return "\n".join(lines)
 

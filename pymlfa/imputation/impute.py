@@ -122,6 +122,7 @@ def impute(
     cells = {}
     for name, rows in missing_rows.items():
         possible = ~np.isnan(drawn[name]).any(axis=0)
+        possible &= ~model.data.lacks_moderator(name, table)[source_rows[name][rows]]
         _note_left_missing(name, known.index, rows[~possible])
         response = table.described(name)
         values = drawn.pop(name)[:, possible]
@@ -298,6 +299,7 @@ def _note_left_missing(name: str, index: pd.Index, rows: Ints) -> None:
     if len(rows):
         warn(
             f"{name!r} stays missing in {rows_named(index, np.isin(np.arange(len(index)), rows))}, "
-            "where its group does not model it, or its exposure or number of trials is missing.",
+            "where its group does not model it, or its exposure, its number of trials or a "
+            "covariate that multiplies its factor is missing.",
             DataWarning,
         )

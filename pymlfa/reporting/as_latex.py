@@ -18,6 +18,7 @@ from pymlfa.reporting.document import (
 )
 
 _PREAMBLE = r"""% Compile twice: the first run only measures the tables' columns.
+% Names outside the Latin and Greek alphabets need xelatex or lualatex, and a font for them.
 \documentclass[11pt]{article}
 \usepackage{iftex}
 \ifPDFTeX\usepackage[T1]{fontenc}\usepackage{lmodern}\else\usepackage{fontspec}\fi

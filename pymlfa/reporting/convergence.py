@@ -23,6 +23,8 @@ class Run:
     """Those of `sample_stats`. An older or a trimmed fit lacks some."""
     convergence: Convergence
     diverging: np.ndarray
+    has_statistics: bool
+    """False if `sample_stats` was removed, so that the sampler and its divergences are unknown."""
 
     @classmethod
     def of(cls, fit: xr.DataTree, posterior: Posterior) -> "Run":
@@ -34,7 +36,7 @@ class Run:
         diverging = np.zeros(convergence.draws.shape[:2], dtype=bool)
         if "diverging" in statistics:
             diverging = statistics["diverging"].transpose("chain", "draw").values
-        return cls(usual | statistics.attrs, convergence, diverging)
+        return cls(usual | statistics.attrs, convergence, diverging, "sample_stats" in fit)
 
     @property
     def trouble(self) -> list[str]:
@@ -48,12 +50,13 @@ class Run:
         if not convergence.least_ess:
             return "The chains were too short to judge."
         divergences = int(self.diverging.sum())
+        diverged = f"{divergences:,} of the draws" if divergences else "no draw"
         r_hat = np.nanmax(convergence.r_hat, initial=1.0)
         by_chance = bool(r_hat > ALWAYS_ACCEPTED_R_HAT) and not convergence.disagree.any()
         return (
             f"The largest R-hat was {r_hat:.3f}{' (within chance)' * by_chance}, the smallest "
             f"effective sample size (bulk or tail) was {int(convergence.least_ess):,}, and "
-            f"{f'{divergences:,} of the draws' if divergences else 'no draw'} diverged."
+            + (f"{diverged} diverged." if self.has_statistics else "divergences were not kept.")
         )
 
     @property

@@ -70,6 +70,23 @@ def kind_of(table: Table, row: Row) -> str:
     return _KINDS["residual " * is_explained + ("variance" if row.is_variance else "covariance")]
 
 
+def equal_across_groups(table: Table) -> list[str]:
+    """Say in a sentence which kinds of parameter the groups share, if there are groups."""
+    if len(table.groups) < 2:
+        return []
+    is_shared: dict[str, list[bool]] = {}
+    for positions in table.parameters.values():
+        if (row := table.rows[positions[0]]).group == 0:
+            groups = {table.rows[k].group for k in positions}
+            is_shared.setdefault(kind_of(table, row).lower(), []).append(len(groups) > 1)
+    kinds = [
+        f"the {kind}" if all(shared) else f"{sum(shared)} of the {len(shared)} free {kind}"
+        for kind, shared in is_shared.items()
+        if any(shared)
+    ]
+    return [f"The groups share {in_words(kinds) if kinds else 'no parameter'}."]
+
+
 def block_title(table: Table, block: BlockKey) -> str:
     """Name a block's level and group, or return "" if the model has only one of each."""
     level = f"between {table.levels[block[1]]} clusters" if block[1] else "within clusters"
@@ -172,14 +189,26 @@ def _ratio_tables(
                 cells = [style.number(median, size), style.interval(lower, upper, size)]
                 rows.append([style.name(row), *cells])
         if rows:
-            note = (
-                "For one unit more of the cause, with the other causes and the cluster held fixed."
-            )
             title = ", ".join(filter(None, [f"{kind.capitalize()} ratios", where]))
             columns = ["Parameter", "Median", style.interval_heading]
-            note = note if len(table.levels) > 1 else note.replace(" and the cluster", "")
-            tables.append(document.Table(title, columns, rows, "lrr", note))
+            paths = [row for k in positions if _ratio_of(table, row := table.rows[k]) == kind]
+            tables.append(document.Table(title, columns, rows, "lrr", _ratio_note(table, paths)))
     return tables
+
+
+def _ratio_note(table: Table, paths: list[Row]) -> str:
+    """Say what the ratios of these paths compare."""
+    families = [table.discrete[row.effect] for row in paths]
+    notes = {
+        "For one unit more of the cause, with the other causes held fixed.": True,
+        "So are the clusters' residuals.": len(table.levels) > 1,
+        "The odds are those of a higher category.": any(len(x.categories) > 2 for x in families),
+        "The rates are those before truncation.": any(x.truncation for x in families),
+        "A random slope's ratio is that of the median cluster.": any(x.random for x in paths),
+        "In a product, each part's ratio holds where the other is 0, and the product's is a ratio "
+        "of ratios.": any(":" in row.rhs for row in paths),
+    }
+    return " ".join(text for text, applies in notes.items() if applies)
 
 
 def effect_sizes(fit: xr.DataTree, ci_prob: float) -> dict[str, pd.DataFrame]:
@@ -205,7 +234,7 @@ def effect_size_title(sizes: dict[str, pd.DataFrame]) -> str:
     return in_words(names) if names else ""
 
 
-def effect_size_table(sizes: dict[str, pd.DataFrame], style: Style) -> document.Table:
+def effect_size_table(table: Table, sizes: dict[str, pd.DataFrame], style: Style) -> document.Table:
     rows: list[list[str] | str] = []
     for title, result in sizes.items():
         rows.append(title)
@@ -218,6 +247,9 @@ def effect_size_table(sizes: dict[str, pd.DataFrame], style: Style) -> document.
         in sizes,
         "The ICC is the share that lies between clusters.": "ICC" in sizes,
         "A factor's reliability is omega, for the sum of its items.": "Reliability" in sizes,
+        "For a discrete response, all are on the scale of its link.": not all(
+            map(table.is_continuous, table.discrete)
+        ),
         "A name after @ is that of a cluster level.": any(" @" in name for name in names),
     }
     note = " ".join(text for text, applies in notes.items() if applies)

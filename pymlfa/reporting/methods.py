@@ -7,30 +7,33 @@ import pandas as pd
 from pymlfa.engines.base import AUGMENTED_PATH
 from pymlfa.reporting import document
 from pymlfa.reporting.convergence import Run
-from pymlfa.reporting.estimates import kind_of
+from pymlfa.reporting.estimates import equal_across_groups, kind_of
 from pymlfa.reporting.numbers import Style
 from pymlfa.spec.table import Row, Table
 from pymlfa.structure.equations_in_words import without_suffix
 from pymlfa.structure.observations import Observations
-from pymlfa.structure.overview import describe_responses, describe_sample, missing_cells
+from pymlfa.structure.overview import describe_responses, describe_sample, in_words, missing_cells
 
 _NUTS = "the No-U-Turn sampler (Hoffman & Gelman, 2014)"
 _NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
-_MOST_PRIORS_IN_WORDS = 14
+_MOST_PRIORS_IN_WORDS = 6
+_SPREADS = {"sd": "standard deviation", "var": "variance", "prec": "precision"}
 
 
 def _subject(row: Row, prior_on: str) -> str:
-    """Say which quantity has a row's prior, without the names that differ between like rows."""
+    """Say which quantity has a row's prior, without the names that differ between like rows.
+
+    `prior_on` is the column of `parameters`, such as "sd of f ~~ f when f =~ x4 is 1.162".
+    """
     quantity, _, condition = prior_on.partition(" when ")
     if quantity.startswith("distance from"):
         quantity = "distance from the next threshold inward"
     elif quantity.startswith("mean of"):
         quantity = "mean of the variable" + " minus this threshold" * quantity.endswith("threshold")
     elif " of " in quantity:
-        quantity = "marker's loading"
-    quantity = {"sd": "standard deviation", "var": "variance", "prec": "precision"}.get(
-        quantity, quantity
-    )
+        kind, _, name = quantity.partition(" of ")
+        quantity = "marker's loading" if " =~ " in name else f"factor's {_SPREADS.get(kind, kind)}"
+    quantity = _SPREADS.get(quantity, quantity)
     if not condition:
         return quantity
     return f"{quantity}, with the factor {'of variance 1' if '~~' in condition else 'rescaled'}"
@@ -61,11 +64,17 @@ def prior_rows(table: Table, parameters: pd.DataFrame) -> list[list[str]]:
 
 
 def prior_table(rows: list[list[str]], style: Style) -> document.Table:
-    note = (
+    notes = {
         "A normal prior has a mean and a standard deviation, and each prior is cut to its "
-        "parameter's range. A beta prior on a correlation is stretched from -1 to 1. The defaults "
-        "follow each variable's scale, and parameters(fit) lists them one by one."
-    )
+        "parameter's range.": True,
+        "A beta prior on a correlation is stretched from -1 to 1, and the correlations together "
+        "must be positive definite.": any(
+            x[1].startswith("beta") and x[2].startswith("cor") for x in rows
+        ),
+        'The defaults follow each variable\'s scale: "a to b" is their range over the parameters, '
+        "which parameters(fit) lists one by one.": any(x[3] == "default" for x in rows),
+    }
+    note = " ".join(text for text, applies in notes.items() if applies)
     cells: list[list[str] | str] = [
         [kind + " (stated)" * (source == "stated"), prior, subject]
         for kind, prior, subject, source in rows
@@ -103,28 +112,34 @@ def methods_paragraph(
         f"We fitted the model by Bayesian estimation in {_software(run, pymlfa_version)}.",
         f"The data were {describe_sample(model)}.",
         *describe_responses(model.table),
+        *equal_across_groups(model.table),
     ]
     if missing := missing_cells(model):
         sentences.append(
             f"All rows were used: the {missing[0]:,} missing values ({missing[1]:.1%}) were taken "
             "to be missing at random."
         )
-    listed = [
-        f"{prior} for {kind.lower()}" + (f" (on the {subject})" if subject != "value" else "")
-        for kind, prior, subject, _ in priors
-    ]
     sources = {source for *_, source in priors}
     origin = "weakly informative defaults that follow the scale of the data"
     if "stated" in sources:
         origin = f"in part our own, and otherwise {origin}" if "default" in sources else "our own"
-    if len(listed) <= _MOST_PRIORS_IN_WORDS:
-        sentences.append(f"The priors were {origin}: {'; '.join(listed)}.")
-    else:
-        sentences.append(f"The priors, which the table of priors lists, were {origin}.")
+    stated = [
+        f"{prior} for {kind.lower()}" + (f" (on the {subject})" if subject != "value" else "")
+        for kind, prior, subject, source in priors
+        if source == "stated"
+    ]
+    families = in_words(list(dict.fromkeys(prior.partition("(")[0] for _, prior, *_ in priors)))
+    sentences.append(f"The priors were {families} distributions, and were {origin}.")
+    if 0 < len(stated) <= _MOST_PRIORS_IN_WORDS:
+        sentences.append(f"Our own were {'; '.join(stated)}.")
+    sentences.append("The table of priors lists them.")
+    if run.attributes.get("extended"):
+        sentences.append("We extended the model in PyMC, which this paragraph does not describe.")
     sentences += [
-        f"We ran {run.length}, using {_sampler(run)}.",
+        f"We ran {run.length}" + (f", using {_sampler(run)}." if run.has_statistics else "."),
         run.diagnostics,
         *(["The chains had not converged well enough to report."] if run.trouble else []),
         f"Estimates are posterior means, with equal-tailed {100 * ci_prob:g}% credible intervals.",
+        "Path diagrams and any ratios show posterior medians.",
     ]
     return " ".join(sentences)

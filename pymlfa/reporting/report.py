@@ -25,6 +25,7 @@ from pymlfa.reporting.estimates import (
     effect_size_table,
     effect_size_title,
     effect_sizes,
+    equal_across_groups,
     parameter_tables,
 )
 from pymlfa.reporting.fit import fit_table
@@ -36,6 +37,7 @@ from pymlfa.results.plots.paths import plot_paths
 from pymlfa.results.pointwise import Likelihood
 from pymlfa.results.posterior import Posterior, read_scope
 from pymlfa.results.summary import summary
+from pymlfa.spec.table import Table
 from pymlfa.structure.overview import describe_data, describe_responses
 from pymlfa.structure.quantities import Scope
 from pymlfa.writing import staging
@@ -142,8 +144,8 @@ def report(
     >>> model = mlfa.cfa("verbal =~ x4 + x5 + x6", mlfa.datasets.holzinger_swineford())
     >>> fit = mlfa.sample(model, random_seed=1, progressbar=False)
     >>> text = str(mlfa.report(fit, fit_indices=False))
-    >>> [line for line in text.splitlines() if line.endswith(":")]
-    [' Loadings:', ' Intercepts:', ' Variances:', ' Residual variances:', ...]
+    >>> [line.strip() for line in text.splitlines() if line.endswith(":")][1:5]
+    ['Loadings:', 'Intercepts:', 'Variances:', 'Residual variances:']
     """
     posterior, scope = Posterior.of(fit), read_scope(standardized)
     ci_prob, table = probability(ci_prob, "ci_prob"), posterior.table
@@ -173,10 +175,10 @@ def report(
             "Convergence": _convergence_parts(run, len(notes)),
             "Fit": [] if indices is None else [fit_table(indices, style)],
             "Estimates": [
-                *([] if style.for_paper else [Paragraph(_legend(scope, style))]),
+                *([] if style.for_paper else [Paragraph(_legend(table, scope, style))]),
                 *parameter_tables(table, raw, scaled, style),
             ],
-            effect_size_title(sizes): [effect_size_table(sizes, style)] if sizes else [],
+            effect_size_title(sizes): [effect_size_table(table, sizes, style)] if sizes else [],
             "Priors": [prior_table(priors, style)] if priors else [],
             "Cautions": [Bullets(notes)] if notes else [],
         }
@@ -189,9 +191,16 @@ def report(
 def _model_parts(fit: xr.DataTree, posterior: Posterior) -> list[Part]:
     options, table = json.loads(fit["model"].attrs["options"]), posterior.table
     text = textwrap.dedent(options.get("formula") or options.get("syntax") or "").strip("\n")
-    facts = [*describe_data(posterior.model), *describe_responses(table)]
+    facts = [
+        *describe_data(posterior.model),
+        *describe_responses(table),
+        *equal_across_groups(table),
+    ]
     if "sample_stats" in fit and fit["sample_stats"].attrs.get("extended"):
-        facts.append("The model was extended in PyMC. This report shows none of the additions.")
+        facts.append(
+            "The model was extended in PyMC. This report neither shows the additions nor judges "
+            "their convergence."
+        )
     opening = f"{options.get('factory', 'A model')}, with {len(table.parameters):,} free parameters"
     return [Paragraph(opening + (":" if text else ".")), *[Code(text)] * bool(text), Bullets(facts)]
 
@@ -199,7 +208,7 @@ def _model_parts(fit: xr.DataTree, posterior: Posterior) -> list[Part]:
 def _convergence_parts(run: Run, cautions: int) -> list[Part]:
     """Give the verdict first, and point to any cautions, which stand at the end."""
     details = f"{run.length}. {run.diagnostics}"
-    pointer = f" Read the caution{'s' * (cautions > 1)} at the end." * bool(cautions)
+    pointer = f" Read also the caution{'s' * (cautions > 1)} at the end." * bool(cautions)
     if not run.trouble:
         return [Paragraph(f"The chains have converged: {details}{pointer}")]
     verdict, *findings, remedy = run.trouble
@@ -209,8 +218,10 @@ def _convergence_parts(run: Run, cautions: int) -> list[Part]:
     ]
 
 
-def _legend(scope: Scope | None, style: Style) -> str:
+def _legend(table: Table, scope: Scope | None, style: Style) -> str:
     standardized = f" Under Std., {_STANDARDIZED[scope]}." if scope else ""
+    if scope and scope != "std.lv" and table.thresholds and len(table.levels) > 1:
+        standardized += " A threshold is in units of its response's total standard deviation."
     return (
         f"Posterior means, standard deviations and {100 * style.ci_prob:g}% credible intervals."
         + standardized

@@ -20,6 +20,7 @@ from pymlfa.results.latent_fit import LatentFit, has_latent_correlations
 from pymlfa.results.pointwise import Likelihood, comparable_likelihood, pointwise
 from pymlfa.results.posterior import Posterior, evenly
 from pymlfa.results.replicated_moments import ReplicatedMoments, predictive_p_value
+from pymlfa.results.selective_missingness import selective_gaps
 from pymlfa.results.srmr import srmr
 
 # A warning is given if the saturated model has no maximum for more of the replicates than this.
@@ -148,9 +149,17 @@ def _by_replicates(
 ) -> tuple[float, dict[str, float]]:
     """Return `ppp` and the indices of approximate fit, where no saturated model can be fitted."""
     model, moments = posterior.model, ReplicatedMoments(posterior, ["mean", "sd", "correlation"])
-    latent = LatentFit(model) if has_latent_correlations(model) else None
+    gaps = selective_gaps(model)
+    latent = LatentFit(model) if has_latent_correlations(model) and not gaps else None
     replicates = moments.replicate(conditioner, 3, rng, progressbar, latent.add if latent else None)
     ppp = predictive_p_value(moments, replicates)
+    if gaps:
+        warn(
+            f"Whether {gaps[0]!r} is missing depends on {gaps[1]!r}. The estimates allow for that, "
+            "but replicated data do not imitate it. So ppp can be small for a true model, and the "
+            "indices of approximate fit are left out. The information criteria are not affected."
+        )
+        return ppp, {}
     if latent:
         return ppp, latent.indices(criteria.indices["p_dic"])
     is_pair = np.array([len(names) == 2 for _, _, names in moments.subjects], dtype=bool)

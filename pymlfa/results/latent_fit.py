@@ -19,6 +19,7 @@ import numpy as np
 from scipy import special
 
 from pymlfa.data.moments import pairwise_correlation
+from pymlfa.errors import warn
 from pymlfa.kernels.jit import Reals
 from pymlfa.numerics.latent_correlations import (
     category_scores,
@@ -29,6 +30,8 @@ from pymlfa.results.srmr import srmr
 from pymlfa.structure.formulation import Formulation
 
 _LEAST_DF = 0.1
+# Beyond these limits the discrepancy is far from quadratic over the range of the sampling error.
+_LARGEST_ERROR, _LEAST_EIGENVALUE = 0.25, 0.02
 
 
 def has_latent_correlations(model: Formulation) -> bool:
@@ -39,15 +42,12 @@ def has_latent_correlations(model: Formulation) -> bool:
 
 
 @dataclass(frozen=True)
-class Misfit:
-    """A model's or a group's discrepancies in the population, and what they are counted against."""
+class Discrepancies:
+    """A group's discrepancies in the population, which have no sampling error."""
 
-    discrepancy: float
+    of_model: float
     of_baseline: float
     """That of the model in which the responses are independent."""
-    statistics: int
-    residuals: Reals
-    """Of the correlations."""
 
 
 class LatentMoments:
@@ -93,33 +93,58 @@ class LatentMoments:
         thresholds += [np.zeros(0)] * self.predictors.shape[1]
         return np.r_[*own, latent_correlations(of_scores, thresholds)[self.pairs]]
 
-    def misfit(self, observed: Reals, first: Reals, second: Reals) -> Misfit | None:
-        """Compare the data's statistics with two replicates' under each draw, draws x statistics.
+    @property
+    def correlations(self) -> slice:
+        """Where the correlations stand among the statistics."""
+        return slice(self.bounds[-1], None)
 
-        Return None if their mean correlations are not those of any normal distribution.
-        """
+    def obstacle(self, first: Reals, second: Reals) -> str:
+        """Say why the discrepancies cannot be estimated from these replicates, or return ""."""
+        if (~self.estimable & (self.pairs[0] < len(self.families))).any():
+            return "some pairs of variables are never observed together"
         centre = (first + second).mean(axis=0) / 2
-        matrix = self._matrices(centre[None, self.bounds[-1] :])[0]
-        np.fill_diagonal(matrix, 1.0)
-        if not self.estimable.any() or np.linalg.eigvalsh(matrix)[0] < 1e-3:
-            return None
-        of_data, between_replicates, of_replicates = (
-            self._discrepancies(differences, centre, matrix).mean()
-            for differences in (
-                observed[None] - centre,
-                first - second,
-                np.r_[first, second] - centre,
+        if np.linalg.eigvalsh(self._correlation_matrix(centre))[0] < _LEAST_EIGENVALUE:
+            return "the latent correlations are nearly singular"
+        return ""
+
+    def largest_error(self, first: Reals, second: Reals) -> float:
+        """Return the largest standard error of a correlation, from two replicates of each draw."""
+        differences = (first - second)[:, self.correlations][:, self.estimable]
+        return float(np.sqrt((differences**2).mean(axis=0).max(initial=0.0) / 2))
+
+    def discrepancies(self, observed: Reals, first: Reals, second: Reals) -> Discrepancies:
+        """Compare the data's statistics with two replicates' of each draw, draws x statistics."""
+        centre = (first + second).mean(axis=0) / 2
+        matrix = self._correlation_matrix(centre)
+
+        def without_sampling_error(counted: Reals) -> float:
+            of_data, between_replicates, of_replicates = (
+                self._quadratic_form(counted * differences, centre, matrix).mean()
+                for differences in (
+                    observed[None] - centre,
+                    first - second,
+                    np.r_[first, second] - centre,
+                )
             )
+            # This subtracts about df / N, as the RMSEA of maximum likelihood does.
+            return float(of_data - between_replicates + of_replicates)
+
+        # The baseline's discrepancy is -log det(R), for the data's correlations R = P + D. To
+        # second order that is -log det(P) - trace(inv(P) D) + Q of the correlations alone. The
+        # predictors may correlate, so their own determinant is taken out.
+        count, is_correlation = len(self.families), np.arange(len(centre)) >= self.bounds[-1]
+        residuals = self._matrices(((observed - centre)[self.correlations] * self.estimable)[None])
+        of_baseline = (
+            np.linalg.slogdet(matrix[count:, count:])[1]
+            - np.linalg.slogdet(matrix)[1]
+            - np.trace(np.linalg.solve(matrix, residuals[0]))
+            + without_sampling_error(1.0 * is_correlation)
         )
-        discrepancy, count = of_data - between_replicates + of_replicates, len(self.families)
-        dependence = np.linalg.slogdet(matrix[count:, count:])[1] - np.linalg.slogdet(matrix)[1]
-        residuals = (observed - centre)[self.bounds[-1] :][self.estimable]
-        return Misfit(
-            discrepancy,
-            discrepancy + dependence,
-            int(self.bounds[-1]) + len(residuals),
-            residuals,
-        )
+        return Discrepancies(without_sampling_error(np.ones(len(centre))), of_baseline)
+
+    def _correlation_matrix(self, statistics: Reals) -> Reals:
+        matrix = self._matrices(statistics[None, self.correlations])[0]
+        return matrix + np.eye(len(matrix))
 
     def _matrices(self, correlations: Reals) -> Reals:
         """Turn rows of the pairs' values into symmetric matrices with a zero diagonal."""
@@ -128,7 +153,7 @@ class LatentMoments:
         matrices[:, i, j] = matrices[:, j, i] = correlations
         return matrices
 
-    def _discrepancies(self, differences: Reals, centre: Reals, matrix: Reals) -> Reals:
+    def _quadratic_form(self, differences: Reals, centre: Reals, matrix: Reals) -> Reals:
         """Return Q for each row of `differences`. `matrix` is P, and `centre` is m."""
         shifts, stretches = np.zeros((2, len(differences), len(matrix)))
         remainders = np.zeros(len(differences))
@@ -144,13 +169,14 @@ class LatentMoments:
             probabilities = np.diff(special.ndtr(cuts), prepend=0.0, append=1.0)
             changes = np.diff(np.diag(normal_density(cuts)), axis=0, prepend=0.0, append=0.0)
             weights = changes / np.sqrt(probabilities)[:, None]
+            # A binary item's one threshold shows a shift, and no stretch.
             design = -weights @ np.c_[np.ones(len(cuts)), cuts][:, : len(cuts)]
             weighted = differences[:, own] @ weights.T
             estimates = weighted @ np.linalg.pinv(design).T
             shifts[:, k], stretches[:, k] = estimates[:, 0], estimates[:, 1:].sum(axis=1)
             remainders += ((weighted - estimates @ design.T) ** 2).sum(axis=1)
         precision = np.linalg.inv(matrix)
-        covariances = self._matrices(differences[:, self.bounds[-1] :] * self.estimable)
+        covariances = self._matrices(differences[:, self.correlations] * self.estimable)
         relative = precision @ (covariances + matrix * (stretches[:, None] + stretches[..., None]))
         of_covariances = np.einsum("dij,dji->d", relative, relative) / 2
         return of_covariances + (shifts @ precision * shifts).sum(axis=1) + remainders
@@ -166,32 +192,52 @@ class LatentFit:
     def __init__(self, model: Formulation) -> None:
         self.model = model
         self.groups = [LatentMoments(model, group) for group in range(len(model.table.groups))]
-        self._replicates: tuple[list[list[Reals]], ...] = ([], [])
+        self._replicates: tuple[list[list[Reals]], list[list[Reals]]] = ([], [])
 
-    def add(self, time: int, responses: Reals) -> None:
-        """Take the next draw's replicate of the first or the second `time`, and ignore others."""
-        if time < len(self._replicates):
-            self._replicates[time].append([group.measure(responses) for group in self.groups])
+    def add(self, number: int, responses: Reals) -> None:
+        """Take the next draw's replicate with this number. Only numbers 0 and 1 are kept."""
+        if number < len(self._replicates):
+            self._replicates[number].append([group.measure(responses) for group in self.groups])
 
     def indices(self, effective: float) -> dict[str, float]:
         """Return those of the SRMR, RMSEA, CFI and TLI that apply, for so many parameters."""
-        model, table, misfits = self.model, self.model.table, []
-        for k, group in enumerate(self.groups):
-            first, second = (np.array([x[k] for x in draws]) for draws in self._replicates)
-            if (misfit := group.misfit(group.measure(model.responses), first, second)) is None:
-                return {}
-            misfits.append(misfit)
-        blocks = [(k, 0) for k, misfit in enumerate(misfits) for _ in misfit.residuals]
-        indices = srmr(model, blocks, np.concatenate([x.residuals for x in misfits]))
-        statistics = sum(x.statistics for x in misfits)
+        model, table = self.model, self.model.table
+        by_group = [
+            (
+                group,
+                group.measure(model.responses),
+                np.array([draw[k] for draw in self._replicates[0]]),
+                np.array([draw[k] for draw in self._replicates[1]]),
+            )
+            for k, group in enumerate(self.groups)
+        ]
+        if any(group.largest_error(*both) > _LARGEST_ERROR for group, _, *both in by_group):
+            warn(
+                "Some latent correlations are too imprecise to judge the fit by, as with rare "
+                "answers or few rows. So brmsea, bcfi, btli and srmr are left out. Read ppp."
+            )
+            return {}
+        residuals = [
+            (observed - (first + second).mean(axis=0) / 2)[group.correlations][group.estimable]
+            for group, observed, first, second in by_group
+        ]
+        block_of_residual = [(k, 0) for k, of_group in enumerate(residuals) for _ in of_group]
+        indices = srmr(model, block_of_residual, np.concatenate(residuals))
+        baseline_df = len(block_of_residual)
+        statistics = baseline_df + sum(int(group.bounds[-1]) for group in self.groups)
         is_saturated = len(table.parameters) >= statistics and not any(x.prior for x in table.rows)
-        if is_saturated or (df := statistics - effective) <= _LEAST_DF:
+        if is_saturated or not baseline_df or (df := statistics - effective) <= _LEAST_DF:
             return indices
+        for group, _, *both in by_group:
+            if obstacle := group.obstacle(*both):
+                warn(f"There is no brmsea, bcfi or btli, since {obstacle}.")
+                return indices
+        parts = [group.discrepancies(*measured) for group, *measured in by_group]
         sizes = [len(group.rows) for group in self.groups]
-        discrepancy = max(float(np.average([x.discrepancy for x in misfits], weights=sizes)), 0.0)
-        of_baseline = float(np.average([x.of_baseline for x in misfits], weights=sizes))
-        approximate = {"brmsea": float(np.sqrt(len(misfits) * discrepancy / df))}
-        if of_baseline > discrepancy:
-            approximate["bcfi"] = 1 - discrepancy / of_baseline
-            approximate["btli"] = 1 - (discrepancy / df) / (of_baseline / len(blocks))
+        of_model = max(float(np.average([x.of_model for x in parts], weights=sizes)), 0.0)
+        of_baseline = float(np.average([x.of_baseline for x in parts], weights=sizes))
+        approximate = {"brmsea": float(np.sqrt(len(parts) * of_model / df))}
+        if of_baseline > 0:
+            approximate["bcfi"] = max(1 - of_model / of_baseline, 0.0)
+            approximate["btli"] = 1 - (of_model / df) / (of_baseline / baseline_df)
         return approximate | indices

@@ -42,11 +42,8 @@ def loading_matrix(
     >>> pupils = mlfa.datasets.holzinger_swineford()
     >>> model = mlfa.cfa("visual =~ x1 + x2 + x3; verbal =~ x4 + x5 + x6", pupils)
     >>> fit = mlfa.sample(model, random_seed=1, progressbar=False)
-    >>> mlfa.loading_matrix(fit).loc[["x1", "x6"]].round(1)
-    factor  visual  verbal
-    item
-    x1         0.8     0.0
-    x6         0.0     0.8
+    >>> mlfa.loading_matrix(fit).loc["x6"].round(1).to_dict()
+    {'visual': 0.0, 'verbal': 0.8}
     """
     posterior = Posterior.of(fit)
     table, number = posterior.table, posterior.level(level)

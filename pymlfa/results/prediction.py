@@ -106,6 +106,15 @@ def predict(
             result[np.ix_(piece.units, np.array(piece.columns, dtype=int))] = statistics
             bar.update(len(piece.units))
     for column, name in enumerate(wanted):
+        if (unknown := model.data.lacks_moderator(name, table)).any():
+            warn(
+                f"A covariate that multiplies a factor of {name!r} is missing in "
+                f"{rows_named(posterior.index(0), unknown)}, so {name!r} has no prediction there.",
+                DataWarning,
+            )
+            result[unknown, column] = np.nan
+            if name in probabilities:
+                probabilities[name][unknown] = np.nan
         known = model.data.values[name]
         observed = ~np.isnan(known)
         # An observed cell is its own mean and interval, with sd 0. Adding 0.0 avoids a -0.0.

@@ -103,8 +103,8 @@ class Equations:
                 lines.append(self._family_line(group, name))
         for levels_of_parts, names in split.items():
             parts = " + ".join(self._variable(names[0], (group, k)) for k in levels_of_parts)
-            whole = names[0] if table.is_continuous(names[0]) else f"{names[0]}*"
-            others = f", and so for {in_words(names[1:])}" if names[1:] else ""
+            whole, *rest = (x if table.is_continuous(x) else f"{x}*" for x in names)
+            others = f", and so for {in_words(rest)}" if rest else ""
             lines.insert(0, f"{whole} = {parts}{others}")
         lines += [
             f"{x} is the category whose {x}[...]* is highest, or the last if none is over 0"

@@ -144,7 +144,15 @@ class Observations:
         either result, as unknown predictors need.
         """
         columns = self.data.matrix(names, key)
-        return columns.mean(axis=0), pairwise_covariance(columns)
+        means = columns.mean(axis=0)
+        for position, name in enumerate(names):
+            if (
+                name in self.data.gaps
+                and not (gaps := self.data.gaps[name][self.data.units(key)]).all()
+            ):
+                columns[gaps, position] = np.nan
+                means[position] = np.nanmean(columns[:, position])
+        return means, pairwise_covariance(columns)
 
     def observed_cells(self, group: int) -> np.ndarray:
         """Return a mask of a group's rows x `group_responses`, true where a value is observed."""

@@ -25,7 +25,7 @@ def describe_sample(model: Observations) -> str:
     for name, clusters in zip(table.levels[1:], data.clusters, strict=True):
         sizes = np.bincount(clusters.codes)
         extremes = " to ".join(dict.fromkeys(f"{x:,}" for x in (sizes.min(), sizes.max())))
-        levels.append(f"{clusters.size:,} clusters by {name} (of {extremes} rows)")
+        levels.append(f"{clusters.size:,} clusters by {name} (of {extremes} rows each)")
     if levels:
         phrase += f" in {in_words(levels)}"
     if len(table.groups) > 1:

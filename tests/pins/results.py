@@ -2,9 +2,11 @@
 
 import functools
 import inspect
+import re
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib import pyplot
 
@@ -139,6 +141,11 @@ _ON_ONE_FIT = {
         dict.fromkeys("ab", _with_100_draws(fit)), likelihood="conditional", draws=4, **_SEEDED
     ),
     "fit_indices, of too few draws": lambda fit: mlfa.fit_indices(fit, **_SEEDED),
+    "loading_matrix": mlfa.loading_matrix,
+    "report": lambda fit: pd.DataFrame(
+        {"lines": re.findall(r" [=~]~? .*", str(mlfa.report(fit, fit_indices=False)))}
+    ),
+    "plot_trace": lambda fit: mlfa.plot_trace(fit, most=1),
     "plot_item_curves": lambda fit: mlfa.plot_item_curves(fit, **_QUIET),
     "plot_loading_spread": lambda fit: mlfa.plot_loading_spread(fit, **_QUIET),
     "plot_loadings": mlfa.plot_loadings,

@@ -184,6 +184,7 @@ def _label(estimate: Estimate) -> str:
         if abs(value) >= 0.005
         else f"{value:.1g}"
     )
+    text = text.replace("-", "\u2212")
     if row.product:
         text += f" \u00d7 {shortened(row.moderator, 12)}"
     return f"\u25cf {text}" if row.random else text
@@ -306,7 +307,8 @@ class _Diagram:
                 linewidth=0.9,
             )
             panel.add_patch(arrow)
-            box = {"facecolor": "white", "edgecolor": "none", "pad": 0.6}
+            # The margin keeps a minus sign apart from a horizontal arrow.
+            box = {"facecolor": "white", "edgecolor": "none", "pad": 1.5}
             x, y = spot
             panel.text(x, y, text, ha="center", va="center", fontsize=7.5, color=colour, bbox=box)
         bottom = self.lower[1] - (height - self.size[1]) / 2
