@@ -26,6 +26,7 @@ from tests.figures import (
     stored_fit,
     thinned_fit,
 )
+from tests.handmade import fit_at
 
 
 def assert_shows_loadings(figure, table):
@@ -178,11 +179,12 @@ def test_plot_paths_of_a_chosen_group_with_a_random_slope_and_a_product():
     assert_shows_paths(mlfa.plot_paths(stored_fit(), **options), stored_fit(), **options)
 
 
-def test_plot_paths_leaves_out_a_loading_under_a_prior_that_may_be_zero():
-    fit = with_draws(stored_fit(), "loadings", lambda x: x - x.median(["chain", "draw"]))
-    options = {"standardized": False}
-    # The other free loadings have the default prior, so they stay, and are dashed.
-    assert_shows_paths(mlfa.plot_paths(fit, **options), fit, hidden=["f =~ y3 [south]"], **options)
+@pytest.mark.parametrize(("sd", "hidden"), [(0.1, ["g =~ x1"]), (3, [])])
+def test_plot_paths_leaves_out_a_small_loading_under_a_small_variance_prior(pupils, sd, hidden):
+    text = f'f =~ x1 + x2 + x3; g =~ x4 + x5 + x6 + prior("normal(0, {sd})")*x1'
+    fit = fit_at(mlfa.cfa(text, pupils), *({"g =~ x1": x, "f =~ x2": x} for x in (-0.1, 0.03, 0.2)))
+    # The other small loading has the default prior, so it stays, and is dashed.
+    assert_shows_paths(mlfa.plot_paths(fit), fit, hidden=hidden)
 
 
 @pytest.mark.parametrize(("median", "label"), [(1449.0, "1.45e+03"), (-0.0012, "-0.001")])
