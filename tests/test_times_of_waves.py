@@ -16,7 +16,7 @@ VALUES = {"i ~1": 0.4, "s ~1": 0.7, "s ~~ s": 0.3, "i ~~ s": 0.1}
 def log_likelihood(text, data):
     fit = fit_at(mlfa.growth(text, data), VALUES)
     fit["posterior"] = fit["posterior"].to_dataset().assign_coords(chain=[0], draw=[0])
-    return mlfa.log_likelihood(fit, **QUIET)["log_likelihood"].to_dataset().to_array().values
+    return mlfa.log_likelihood(fit, **QUIET)["log_likelihood"].to_dataset().to_dataarray().values
 
 
 @pytest.fixture
