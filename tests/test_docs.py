@@ -6,6 +6,7 @@ import runpy
 import shlex
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
@@ -39,8 +40,10 @@ def test_code_runs(page, tmp_path, monkeypatch):
 
 @pytest.mark.long
 @pytest.mark.parametrize("page", WITH_CODE)
-def test_code_runs_at_full_length_without_a_warning(page, tmp_path, monkeypatch):
+def test_code_runs_at_full_length_with_no_warning_but_those_shown(page, tmp_path, monkeypatch):
     monkeypatch.setattr(mlfa, "sample", sample)
+    for shown in re.findall(r"^\w+Warning: (.{25})", (ROOT / page).read_text(), re.MULTILINE):
+        warnings.filterwarnings("ignore", re.escape(shown))
     run(page, tmp_path, monkeypatch)
 
 
