@@ -175,6 +175,11 @@ def test_the_loading_matrix_is_of_the_chosen_group():
     assert not np.allclose(matrix, mlfa.loading_matrix(fit, group="boy"))
 
 
+def test_a_group_of_a_model_without_groups_is_refused(three_factor_fit):
+    with pytest.raises(mlfa.ModelError, match="has no groups"):
+        mlfa.loading_matrix(three_factor_fit, group="girl")
+
+
 def test_a_level_without_loadings_names_one_that_has_them(schools):
     text = "level: 1\n f =~ y1 + y2 + y3\nlevel: 2\n y1 ~~ y2 + y3"
     with pytest.raises(mlfa.ModelError, match="Pass level='within'"):

@@ -5,9 +5,8 @@ from collections.abc import Hashable
 import pandas as pd
 import xarray as xr
 
-from pymlfa.arguments import one_of
 from pymlfa.errors import ModelError
-from pymlfa.results.posterior import Level, Posterior
+from pymlfa.results.posterior import Level, Posterior, read_group
 from pymlfa.structure.quantities import Scope
 
 
@@ -47,18 +46,14 @@ def loading_matrix(
     """
     posterior = Posterior.of(fit)
     table, number = posterior.table, posterior.level(level)
-    label = table.groups[0] if group is None else one_of(str(group), table.groups, "group")
-    positions = [
-        k for k in table.blocks[table.groups.index(label), number] if table.rows[k].op == "=~"
-    ]
+    of_block = table.blocks[read_group(table, group), number]
+    positions = [k for k in of_block if table.rows[k].op == "=~"]
     if not positions:
         others = dict.fromkeys(table.levels[row.level] for row in table.rows if row.op == "=~")
         hint = f" Pass level={next(iter(others))!r}." if others else ""
         raise ModelError(f"The model has no loadings at level {table.levels[number]!r}.{hint}")
-    rows, means = (
-        [table.rows[k] for k in positions],
-        posterior.scaled(standardized).mean(axis=(0, 1)),
-    )
+    rows = [table.rows[k] for k in positions]
+    means = posterior.scaled(standardized).mean(axis=(0, 1))
     items = pd.Index(list(dict.fromkeys(row.rhs for row in rows)), name="item")
     factors = pd.Index(list(dict.fromkeys(row.lhs for row in rows)), name="factor")
     matrix = pd.DataFrame(0.0, items, factors)

@@ -6,7 +6,7 @@ Level 0 is that of the rows, and a "unit" is a row or one cluster of a higher le
 """
 
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, get_args
@@ -22,7 +22,7 @@ from pymlfa.engines.base import Engine
 from pymlfa.engines.conditioner import Conditioner, Draws
 from pymlfa.engines.effects import read_effects
 from pymlfa.engines.kinds import conditional_engine
-from pymlfa.errors import DataWarning, listing, warn
+from pymlfa.errors import DataWarning, ModelError, listing, warn
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.results.record import read_engine, read_values, restore
 from pymlfa.spec.table import Table
@@ -171,6 +171,15 @@ class Posterior:
             "level": self.table.levels[level],
             "group": "" if groups is None else groups.labels[group],
         }
+
+
+def read_group(table: Table, group: Hashable | None) -> int:
+    """Return the number of the group with this label, or of the first group if there is none."""
+    if group is None:
+        return 0
+    if table.groups[0] == "" and len(table.groups) == 1 and group != "":
+        raise ModelError("The model has no groups. Omit group=.")
+    return table.groups.index(one_of(str(group), table.groups, "group"))
 
 
 def read_scope(standardized: bool | Scope) -> Scope | None:

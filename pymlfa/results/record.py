@@ -64,9 +64,8 @@ def describe(blueprint: Blueprint) -> tuple[dict[str, xr.Dataset], dict[str, Any
 def check_fit(fit: object, what: str = "This") -> xr.DataTree:
     """Return `fit` if it is a fit in a format that this version reads. Messages call it `what`."""
     if not isinstance(fit, xr.DataTree):
-        raise FitError(
-            f"Expected the fit that pymlfa.sample returns, and got {type(fit).__name__}."
-        )
+        kind = "a model" if hasattr(fit, "free_RVs") else type(fit).__name__
+        raise FitError(f"Expected the fit that pymlfa.sample returns, and got {kind}.")
     version = fit.attrs.get(FORMAT_ATTRIBUTE)
     if not isinstance(version, int | np.integer) or not {"posterior", "model", "data"} <= set(
         fit.children

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from pymlfa.arguments import flag, one_of, positive
+from pymlfa.arguments import flag, positive
 from pymlfa.errors import ModelError, suggestion
 from pymlfa.results.plots.arrows import Router, Shape, along, label_spots
 from pymlfa.results.plots.canvas import ALERT, FAINT, MAIN, label_width, panels, shortened
 from pymlfa.results.plots.layout import Graph, Positions, arrange
+from pymlfa.results.posterior import read_group
 from pymlfa.results.record import read_table
 from pymlfa.results.summary import summarize_rows
 from pymlfa.spec.priors import parse_prior
@@ -90,7 +91,7 @@ def plot_paths(
     ['within', 'school']
     """
     table = read_table(fit)
-    number = 0 if group is None else table.groups.index(one_of(str(group), table.groups, "group"))
+    number = read_group(table, group)
     labels, positions = _by_variable(table, labels, "labels"), _checked_positions(table, positions)
     estimates = _estimates(fit, table, standardized, ci_prob, hide_below)
     diagrams = [
