@@ -347,11 +347,12 @@ def test_a_regression_matches_maximum_likelihood(counts):
 def test_the_grid_and_sampled_factors_give_one_posterior(answers, monkeypatch):
     on_grid = fit(mlfa.cfa(FOUR, answers))
     monkeypatch.setattr("pymlfa.engines.gllamm.layout._SAMPLING_PENALTY", 0)
+    augmented = fit(mlfa.cfa(FOUR, answers))
+    monkeypatch.setattr("pymlfa.engines.gllamm.target.augmentation_pays", lambda *_: False)
     sampled = fit(mlfa.cfa(FOUR, answers))
-    assert [x["sample_stats"].attrs["likelihood_path"] for x in (on_grid, sampled)] == [
-        "quadrature",
-        "sampled",
-    ]
+    paths = [x["sample_stats"].attrs["likelihood_path"] for x in (on_grid, augmented, sampled)]
+    assert paths == ["quadrature", "latent_responses", "sampled"]
+    assert_same_posterior(mlfa.summary(on_grid), mlfa.summary(augmented))
     assert_same_posterior(mlfa.summary(on_grid), mlfa.summary(sampled))
 
 

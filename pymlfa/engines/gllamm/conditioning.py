@@ -34,6 +34,8 @@ _LATTICE_NODES = (16, 32, 64, 128, 256, 512, 1024, 2048)
 _PILOT_DRAWS = 6
 _DRAWS_PER_CONTROL = 128
 """So many draws share their shifts, and one integral on the fine lattice."""
+_FEWEST_CONTROLS = 8
+"""The fine lattice's own error averages out only over the controls, however few the draws are."""
 
 
 @dataclass(frozen=True)
@@ -149,7 +151,8 @@ class RowConditioner:
         if (coarse := self.coarse_nodes) is None:
             yield from self.pieces(values, effects, rng)
             return
-        batches = np.array_split(np.arange(len(values)), -(-len(values) // _DRAWS_PER_CONTROL))
+        controls = max(-(-len(values) // _DRAWS_PER_CONTROL), min(_FEWEST_CONTROLS, len(values)))
+        batches = np.array_split(np.arange(len(values)), controls)
         for placed, draws in self._segments(values, effects):
             parts = []
             for batch in batches:
