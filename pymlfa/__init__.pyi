@@ -18,6 +18,7 @@ from .errors import (
     StudyWarning,
     UnsupportedError,
 )
+from .factories.efa import efa
 from .factories.from_text import cfa, growth, sem
 from .factories.idfa import idfa
 from .factories.irt import random_item_irt, random_loading_irt
@@ -31,24 +32,30 @@ from .imputation.plots import plot_imputed, plot_missing
 from .imputation.pooling import imputations_needed, pool, pool_test
 from .reading.read import read
 from .reporting.report import Report, report
+from .results.alignment import Alignment, alignment
 from .results.categories import category_probabilities
 from .results.checks import ppc
 from .results.cluster_means import cluster_mean_reliability
 from .results.clusters import cluster_differences, cluster_parameters, cluster_ranks
 from .results.compare import compare
 from .results.effect_sizes import icc, r_squared, reliability
+from .results.group_differences import group_differences
 from .results.groups import log_likelihood, posterior_predictive
 from .results.hypotheses import hypothesis
 from .results.indices import fit_indices, residual_correlations
+from .results.items import item_information, item_parameters
 from .results.loadings import loading_matrix
+from .results.modification import modification_indices
 from .results.parameters import parameters
 from .results.plots.clusters import plot_item_curves, plot_loading_spread, plot_ranks
 from .results.plots.estimates import plot_loadings, plot_scores
+from .results.plots.items import plot_information
 from .results.plots.misfit import plot_ppc, plot_residuals
 from .results.plots.paths import plot_paths
 from .results.plots.traces import plot_trace
 from .results.prediction import predict
 from .results.reuse import estimates_from, priors_from
+from .results.rotation import rotate
 from .results.scores import factor_scores, plausible_values
 from .results.storage import load, save
 from .results.summary import summary
@@ -56,6 +63,8 @@ from .results.variance_components import variance_test
 from .sampling.more import sample_more
 from .sampling.sample import sample
 from .studies.calibration import calibration
+from .studies.invariance import Invariance, invariance
+from .studies.parallel_analysis import parallel_analysis, plot_scree
 from .studies.plots import plot_sensitivity, plot_study
 from .studies.recovery import simulation_study
 from .studies.sensitivity import sensitivity
@@ -63,6 +72,7 @@ from .studies.simulate import simulate
 from .version import __version__
 
 __all__ = [
+    "Alignment",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
@@ -72,6 +82,7 @@ __all__ = [
     "IdentificationWarning",
     "Imputations",
     "InterruptedWarning",
+    "Invariance",
     "ModelError",
     "ModelSyntaxError",
     "ModelWarning",
@@ -81,6 +92,7 @@ __all__ = [
     "StudyWarning",
     "UnsupportedError",
     "__version__",
+    "alignment",
     "calibration",
     "category_probabilities",
     "cfa",
@@ -90,24 +102,32 @@ __all__ = [
     "cluster_ranks",
     "compare",
     "datasets",
+    "efa",
     "estimates_from",
     "factor_scores",
     "fit_indices",
+    "group_differences",
     "growth",
     "hypothesis",
     "icc",
     "idfa",
     "imputations_needed",
     "impute",
+    "invariance",
+    "item_information",
+    "item_parameters",
     "load",
     "loading_matrix",
     "log_likelihood",
     "measurement_error",
     "mixed_response",
+    "modification_indices",
     "multilevel_factor",
+    "parallel_analysis",
     "parameters",
     "plausible_values",
     "plot_imputed",
+    "plot_information",
     "plot_item_curves",
     "plot_loading_spread",
     "plot_loadings",
@@ -117,6 +137,7 @@ __all__ = [
     "plot_ranks",
     "plot_residuals",
     "plot_scores",
+    "plot_scree",
     "plot_sensitivity",
     "plot_study",
     "plot_trace",
@@ -134,6 +155,7 @@ __all__ = [
     "reliability",
     "report",
     "residual_correlations",
+    "rotate",
     "sample",
     "sample_more",
     "save",

@@ -55,6 +55,12 @@ def fit(options: Namespace) -> None:
         group_partial=options.group_partial,
         priors=_priors(options),
         marginalize=not options.no_marginalize,
+        rotation=options.rotation,
+        target=_target(options.target, data),
+        cross_loadings=_sd_or_prior(options.cross_loadings),
+        residual_correlations=_sd_or_prior(options.residual_correlations),
+        wiggle=_split_names(options.wiggle),
+        wiggle_sd=options.wiggle_sd,
     )
     _write_results(_sample(model, options), targets, options)
 
@@ -308,6 +314,19 @@ def _by_column(given: list[str], flag: str, data: pd.DataFrame) -> dict[str, str
     """Read the repeats of a flag that takes COLUMNS=VALUE."""
     pairs = (_split_pair(text, flag) for text in given)
     return {name: value for names, value in pairs for name in _split_names([names], data)}
+
+
+def _target(given: list[str], data: pd.DataFrame) -> dict[str, list[str]] | None:
+    """Read the repeats of --target FACTOR=ITEMS."""
+    pairs = (_split_pair(text, "--target") for text in given)
+    return {factor: _split_names([items], data) for factor, items in pairs} or None
+
+
+def _sd_or_prior(text: str | None) -> float | str | None:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text
 
 
 def _number[T](kind: Callable[[str], T], text: str, flag: str) -> T:

@@ -11,7 +11,7 @@ import numpy as np
 from pymlfa.data.classifications import Classification
 from pymlfa.data.dataset import Dataset
 from pymlfa.errors import DataError, DataWarning, advice, listing, warn
-from pymlfa.spec.table import Table
+from pymlfa.spec.table import ROTATION, Table
 
 _FEWEST_CLUSTERS = 10
 """With fewer, the variances of random coefficients depend on their priors."""
@@ -89,6 +89,7 @@ def check_cluster_numbers(data: Dataset, table: Table) -> None:
             for positions in table.parameters.values()
             if all(table.rows[k].block == block for k in positions)
             and not (row := table.rows[positions[0]]).prior
+            and row.rule != ROTATION
         ]
         where = table.qualified(table.levels[block[1]], (block[0], 0))
         if count <= len(effects) and any(

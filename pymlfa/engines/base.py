@@ -234,6 +234,8 @@ class Blueprint[T: Target | CompoundTarget]:
 
     engine: Engine
     formulation: Formulation
+    sampled: Formulation
+    """What the target and the PyMC graph are of: `formulation`, or that before its rotation."""
     target: T
     marginalized: bool
     """Whether the target is the whole of the model, as the factory left it."""

@@ -7,13 +7,19 @@ import pymc as pm
 
 from pymlfa.data.dataset import Dataset
 from pymlfa.engines.attachment import attach
-from pymlfa.engines.base import Blueprint
+from pymlfa.engines.base import Blueprint, Engine
 from pymlfa.engines.kinds import choose_engine
 from pymlfa.engines.printing import PrintingModel
+from pymlfa.errors import collecting, warn
+from pymlfa.parameterization.identification import NOT_IDENTIFIED
+from pymlfa.parameterization.pivots import unrotate
 from pymlfa.parameterization.prior_graph import add_named_variables, add_priors
 from pymlfa.parameterization.transformation import describe_priors
+from pymlfa.spec.echelon import priors_after_rotation
 from pymlfa.spec.table import Table
 from pymlfa.structure.formulate import formulate
+from pymlfa.structure.formulation import Formulation
+from pymlfa.structure.rotation_cautions import too_many_factors
 
 
 def build_model(
@@ -26,7 +32,7 @@ def build_model(
     """
     engine = choose_engine(table, data, options.get("factory"))
     formulation = formulate(table, data)
-    target = engine.target(formulation)
+    sampled, target = checked_target(engine, formulation)
     parameterization = target.parameterization
     # model=None keeps it from nesting inside a model whose context happens to be open.
     with PrintingModel(model=None) as graph:
@@ -35,10 +41,26 @@ def build_model(
         if joint := marginalize or not engine.has_explicit_graph:
             graph.add_coord("row", length=data.size)
             graph.add_coord("response", formulation.response_names)
-            engine.add_responses(formulation, target, values)
+            engine.add_responses(sampled, target, values)
         else:
             restored = parameterization.threshold_transform.restore(values)
-            engine.add_explicit_responses(formulation, target, restored, scales)
-    priors = describe_priors(parameterization)
-    blueprint = Blueprint(engine, formulation, target, marginalize, priors, options)
+            engine.add_explicit_responses(sampled, target, restored, scales)
+    priors = priors_after_rotation(table, describe_priors(parameterization))
+    blueprint = Blueprint(engine, formulation, sampled, target, marginalize, priors, options)
     return attach(graph, blueprint, joint)
+
+
+def checked_target(engine: Engine, model: Formulation) -> tuple[Formulation, Any]:
+    """Return what is sampled, which is the model before any rotation, and the engine's target."""
+    if not model.table.efa_blocks:
+        return model, engine.target(model)
+    sampled = formulate(unrotate(model.table, model.data), model.data)
+    with collecting() as warnings:
+        target = engine.target(sampled)
+    # Covariates can identify more factors than the items alone do, so the general check decides
+    # whether to warn. A count of the factors then says why.
+    cause = " ".join(too_many_factors(model.table))
+    for warning in warnings:
+        is_explained = cause and str(warning).startswith(NOT_IDENTIFIED)
+        warn(cause if is_explained else str(warning), type(warning))  # type: ignore[arg-type]
+    return sampled, target

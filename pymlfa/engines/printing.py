@@ -7,8 +7,9 @@ import pymc as pm
 
 from pymlfa.engines.attachment import added_names, blueprint_of, density_unchanged
 from pymlfa.errors import ModelError
+from pymlfa.spec.echelon import count_parameters
 from pymlfa.structure.equations_in_words import model_in_words
-from pymlfa.structure.overview import describe_data, describe_responses
+from pymlfa.structure.overview import describe_data, describe_responses, describe_rotation
 
 
 class PrintingModel(pm.Model):
@@ -21,9 +22,10 @@ class PrintingModel(pm.Model):
             return super().__repr__()  # It is still being built.
         model, factory = blueprint.formulation, blueprint.options.get("factory", "pymlfa")
         lines = [
-            f"A PyMC model from {factory}, with {len(model.table.parameters):,} free parameters.",
+            f"A PyMC model from {factory}, with {count_parameters(model.table):,} free parameters.",
             *describe_data(model),
             *describe_responses(model.table),
+            *describe_rotation(model.table),
             *model_in_words(model.table, blueprint.priors),
         ]
         if added_names(self) or not density_unchanged(self):

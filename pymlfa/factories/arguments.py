@@ -12,6 +12,8 @@ import pandas as pd
 from pymlfa.arguments import Names, flag, names
 from pymlfa.data.classifications import Classification, read_clusters, read_groups
 from pymlfa.errors import DataError, ModelError, UnsupportedError, listing, warn
+from pymlfa.spec.defaults import Conventions
+from pymlfa.spec.equalities import read_group_equal
 from pymlfa.spec.limits import MAX_GROUPS, MAX_LEVELS
 from pymlfa.spec.program import Term
 from pymlfa.spec.table import WITHIN
@@ -159,3 +161,13 @@ def read_model_groups(frame: pd.DataFrame, group: str | None) -> Classification 
             "use cluster= and a two-level model."
         )
     return groups
+
+
+def read_group_conventions(
+    group: object, group_equal: object, group_partial: object
+) -> Conventions:
+    """Return the default conventions with these equalities across the groups."""
+    equal, partial = names(group_equal, "group_equal"), names(group_partial, "group_partial")
+    if (equal or partial) and group is None:
+        raise ModelError("group_equal and group_partial need group= to name the column of groups.")
+    return Conventions(group_equal=read_group_equal(equal), group_partial=tuple(partial))

@@ -6,16 +6,12 @@ from typing import Any
 import pandas as pd
 import pymc as pm
 
-from pymlfa.arguments import Names, flag, names
-from pymlfa.data.columns import as_frame
-from pymlfa.errors import ModelError
-from pymlfa.factories.arguments import one_column
-from pymlfa.factories.measurement.misclassification import MisclassificationOptions
-from pymlfa.factories.pipeline import assemble
-from pymlfa.factories.responses import PerResponse, ResponseOptions
-from pymlfa.spec.defaults import Conventions
-from pymlfa.spec.equalities import read_group_equal
-from pymlfa.spec.parser import Syntax, model_text, parse
+from pymlfa.arguments import Names
+from pymlfa.factories.responses import PerResponse
+from pymlfa.factories.small_variance import SmallPrior
+from pymlfa.factories.text_model import TextModel
+from pymlfa.spec.parser import Syntax
+from pymlfa.spec.rotation import Target
 
 
 def sem(
@@ -40,6 +36,12 @@ def sem(
     misclassification: Mapping[str, Any] | None = None,
     validation: Mapping[str, Any] | None = None,
     error_by: str | None = None,
+    rotation: str = "geomin",
+    target: Target = None,
+    cross_loadings: SmallPrior = None,
+    residual_correlations: SmallPrior = None,
+    wiggle: Names = (),
+    wiggle_sd: float = 0.1,
 ) -> pm.Model:
     """Build a structural equation model from lavaan syntax, with lavaan's defaults.
 
@@ -96,6 +98,20 @@ def sem(
     error_by : str, optional
         A column of observed categories, such as case status. An entry of `misclassification` or
         `validation` may then be a mapping from those to matrices.
+    rotation, target
+        As in `efa`, for the exploratory factors of blocks such as
+        ``efa("a")*f1 + efa("a")*f2 =~ x1 + x2 + x3 + x4 + x5``.
+    cross_loadings : float or str, optional
+        Free every loading of a factor on another's item, under a small-variance prior. A number,
+        such as 0.1, is the sd of a normal prior on about the standardised scale. Text is a prior
+        in the data's units.
+    residual_correlations : float or str, optional
+        The same for the correlation of every two indicators' residuals.
+    wiggle : list of str, optional
+        Equalities that are to be approximate: classes such as ``"loadings"``, which `group_equal`
+        then need not repeat, or labels or names. `group_differences` shows who differs.
+    wiggle_sd : float, default 0.1
+        The prior sd of the difference between any two such parameters, in the data's units.
 
     Returns
     -------
@@ -126,12 +142,7 @@ def sem(
     >>> model.coords["regression"]
     ('textual ~ visual', 'textual ~ ageyr')
     """
-    responses = ResponseOptions(family, link, offset, trials, truncation, ordered)
-    return _from_text(
-        "sem", syntax, data, cluster, group, responses, std_lv, orthogonal, group_equal,
-        group_partial, priors, fixed, marginalize,
-        MisclassificationOptions(misclassification, validation, error_by),
-    )  # fmt: skip
+    return TextModel("sem", **locals()).build()
 
 
 def cfa(
@@ -156,6 +167,12 @@ def cfa(
     misclassification: Mapping[str, Any] | None = None,
     validation: Mapping[str, Any] | None = None,
     error_by: str | None = None,
+    rotation: str = "geomin",
+    target: Target = None,
+    cross_loadings: SmallPrior = None,
+    residual_correlations: SmallPrior = None,
+    wiggle: Names = (),
+    wiggle_sd: float = 0.1,
 ) -> pm.Model:
     """Build a confirmatory factor model. As in lavaan, it is `sem` under another name.
 
@@ -168,6 +185,8 @@ def cfa(
     std_lv, orthogonal, group_equal, group_partial, priors, fixed, marginalize
         As in `sem`.
     misclassification, validation, error_by
+        As in `sem`.
+    rotation, target, cross_loadings, residual_correlations, wiggle, wiggle_sd
         As in `sem`.
 
     Returns
@@ -182,12 +201,7 @@ def cfa(
     >>> model.coords["loading"][:2]
     ('visual =~ x2 [Pasteur]', 'visual =~ x3 [Pasteur]')
     """
-    responses = ResponseOptions(family, link, offset, trials, truncation, ordered)
-    return _from_text(
-        "cfa", syntax, data, cluster, group, responses, std_lv, orthogonal, group_equal,
-        group_partial, priors, fixed, marginalize,
-        MisclassificationOptions(misclassification, validation, error_by),
-    )  # fmt: skip
+    return TextModel("cfa", **locals()).build()
 
 
 def growth(
@@ -212,6 +226,12 @@ def growth(
     misclassification: Mapping[str, Any] | None = None,
     validation: Mapping[str, Any] | None = None,
     error_by: str | None = None,
+    rotation: str = "geomin",
+    target: Target = None,
+    cross_loadings: SmallPrior = None,
+    residual_correlations: SmallPrior = None,
+    wiggle: Names = (),
+    wiggle_sd: float = 0.1,
 ) -> pm.Model:
     """Build a latent growth model: `sem` with observed intercepts at 0 and free latent means.
 
@@ -224,6 +244,8 @@ def growth(
     std_lv, orthogonal, group_equal, group_partial, priors, fixed, marginalize
         As in `sem`.
     misclassification, validation, error_by
+        As in `sem`.
+    rotation, target, cross_loadings, residual_correlations, wiggle, wiggle_sd
         As in `sem`.
 
     Returns
@@ -240,59 +262,4 @@ def growth(
     >>> model.coords["intercept"]
     ('i ~1', 's ~1')
     """
-    responses = ResponseOptions(family, link, offset, trials, truncation, ordered)
-    return _from_text(
-        "growth", syntax, data, cluster, group, responses, std_lv, orthogonal, group_equal,
-        group_partial, priors, fixed, marginalize,
-        MisclassificationOptions(misclassification, validation, error_by),
-    )  # fmt: skip
-
-
-def _from_text(
-    factory: str,
-    syntax: Syntax,
-    data: pd.DataFrame,
-    cluster: Names | None,
-    group: str | None,
-    responses: ResponseOptions,
-    std_lv: bool,
-    orthogonal: bool,
-    group_equal: Names,
-    group_partial: Names,
-    priors: Mapping[str, str] | None,
-    fixed: Mapping[str, float] | None,
-    marginalize: bool,
-    misclassified: MisclassificationOptions,
-) -> pm.Model:
-    text = model_text(syntax)
-    program = parse(text)
-    equal, partial = names(group_equal, "group_equal"), names(group_partial, "group_partial")
-    if (equal or partial) and group is None:
-        raise ModelError("group_equal and group_partial need group= to name the column of groups.")
-    conventions = Conventions(
-        std_lv=flag(std_lv, "std_lv"),
-        orthogonal=flag(orthogonal, "orthogonal"),
-        growth=factory == "growth",
-        group_equal=read_group_equal(equal),
-        group_partial=tuple(partial),
-    )
-    return assemble(
-        program,
-        as_frame(data),
-        conventions,
-        cluster=cluster,
-        group=one_column(group, "group"),
-        responses=responses,
-        priors=priors,
-        fixed=fixed,
-        marginalize=marginalize,
-        misclassified=misclassified,
-        options={
-            "factory": factory,
-            "syntax": text,
-            "std_lv": conventions.std_lv,
-            "group_equal": equal,
-            "group_partial": partial,
-            **({"orthogonal": True} if conventions.orthogonal else {}),
-        },
-    )
+    return TextModel("growth", **locals()).build()

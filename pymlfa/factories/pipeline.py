@@ -20,17 +20,22 @@ from pymlfa.errors import DataError, ModelError, listing, warn
 from pymlfa.factories.arguments import note_no_effect, read_levels, read_model_groups
 from pymlfa.factories.measurement.misclassification import MisclassificationOptions
 from pymlfa.factories.responses import ResponseOptions, describe_responses
+from pymlfa.factories.small_variance import SmallVariancePriors
 from pymlfa.factories.unknown_categories import UnknownCategories
 from pymlfa.families.base import Family
 from pymlfa.spec.build import build_table, read_blocks
 from pymlfa.spec.defaults import Conventions
 from pymlfa.spec.differences import note_differences
+from pymlfa.spec.exploratory import check_blocks
 from pymlfa.spec.fixing import fix_values
-from pymlfa.spec.prior_choice import choose_priors, pool_loadings
+from pymlfa.spec.hierarchical import pool_loadings
+from pymlfa.spec.prior_choice import choose_priors
 from pymlfa.spec.program import Program, Section, Term
 from pymlfa.spec.roles import find_roles
 from pymlfa.spec.table import THRESHOLD, WITHIN, BlockKey, Table
 from pymlfa.spec.validity import validate
+from pymlfa.spec.wiggle import loosen_equalities
+from pymlfa.structure.rotation import check_rotatable
 
 
 def assemble(
@@ -46,8 +51,13 @@ def assemble(
     marginalize: bool,
     options: Mapping[str, Any],
     misclassified: MisclassificationOptions | None = None,
+    small_variance: SmallVariancePriors | None = None,
+    wiggle: tuple[Sequence[str], float] = ((), 0.0),
 ) -> pm.Model:
-    """Read the table and its data, check them, model the predictors that need it, and build."""
+    """Read the table and its data, check them, model the predictors that need it, and build.
+
+    `wiggle` has the keys of the equalities that are to be approximate, and their differences' sd.
+    """
     marginalize = flag(marginalize, "marginalize")
     table, data, stated_gaussian = read_model(
         program, frame, conventions, cluster, group, responses, fixed
@@ -57,6 +67,8 @@ def assemble(
     checked = unknown.stand_ins
     check_columns(checked, table, stated_gaussian)
     check_clusters(checked, table)
+    if small_variance is not None:
+        table = small_variance.add_to(table, checked, conventions.group_equal)
     table = model_predictors(table, checked)
     if unknown.exist:
         table, data = unknown.add_to(table)
@@ -69,6 +81,10 @@ def assemble(
     )
     if conventions.pooled_loadings and not any(row.free and row.prior_scale for row in table.rows):
         note_no_effect("hierarchical=True", "while every loading is fixed or has its own prior")
+    table = loosen_equalities(table, *wiggle)
+    if table.efa_blocks:
+        check_blocks(table)
+        check_rotatable(table)
     check_cluster_numbers(checked, table.path_model)
     for notice in dict.fromkeys(program.notices):
         warn(notice)

@@ -12,7 +12,7 @@ SIZES = 0  # the numbers of groups and of levels
 
 # The free parameters, a row each. `parameters.transform` names and explains the columns.
 PARAMETER_CODES = 1  # prior family, transform, link, two variances' rows, hierarchical sd
-PARAMETER_REALS = 2  # three arguments of the prior, lower and upper bound, origin, unit
+PARAMETER_REALS = 2  # three arguments of the prior, lower and upper bound, origin, unit, power
 
 # The value of a table row is its constant plus its terms, each a weight times a parameter.
 ROW_CONSTANTS = 3
@@ -32,7 +32,15 @@ CHECKED_ENTRIES = 9  # table row, i, j
 ANCHORS = 10  # table row, group, the variable's position at each level or -1
 ANCHORED_ROWS = 11  # an intercept's table row, its anchor, group, level, the variable's position
 
-FIRST_GROUP = 12
+LOGNORMAL_ROWS = 12  # the table rows whose constant and terms add up to their logarithm
+
+# Those matrices of `CHOLESKY_ROWS` that have a joint prior (`parameters.matrix_priors`).
+PRIOR_MATRICES = 13  # first Cholesky row, size
+PRIOR_MATRIX_POWERS = 14  # the powers of the determinant, and of the inverse's diagonal
+WISHART_VARIANCES = 15  # for each Cholesky row, the parameter of its inverse Wishart variance or -1
+WISHART_SCALES = 16  # for each Cholesky row, half its entry of the scale matrix
+
+FIRST_GROUP = 17
 # An engine counts these back from the group's first block. `gaussian.slots` needs the most.
 PER_GROUP = 17
 

@@ -28,7 +28,7 @@ _SWEEPS = 50
 
 
 def constructed_correlations(parameterization: Parameterization, name: str, dimension: str) -> Any:
-    """Add the variable to the current model, and return the correlations that it implies."""
+    """Add the variable to the current model. Return the correlations and the Cholesky factor."""
     blocks, numbers = parameterization.covariances, parameterization.covariances.constructed
     unknowns = [parameterization.unknowns[number] for number in numbers]
     informative = [
@@ -37,7 +37,11 @@ def constructed_correlations(parameterization: Parameterization, name: str, dime
     priors = pack(parameter_slots(parameterization, numbers))
 
     def logp(value: Any) -> Any:
-        correlations, total = _construct(blocks, value)
+        correlations, factor, total = _construct(blocks, value)
+        for start, size, (of_determinant, of_diagonal) in blocks.with_priors:
+            root = factor[start : start + size, :size]
+            total += 2 * of_determinant * pt.log(pt.diag(root)).sum()
+            total += of_diagonal * pt.log(_diagonal_of_inverse(root, size)).sum()
         for family in dict.fromkeys(unknowns[k].prior.family for k in informative):
             chosen = [k for k in informative if unknowns[k].prior.family == family]
             first = unknowns[chosen[0]]
@@ -49,7 +53,7 @@ def constructed_correlations(parameterization: Parameterization, name: str, dime
         draws = np.empty((*(size or ()), len(numbers)))
         for draw in draws.reshape(-1, len(numbers)):
             draw[:] = _uniform_coordinates(blocks, rng)
-            if informative or len(numbers) < len(blocks.cholesky_entries):
+            if informative or blocks.with_priors or len(numbers) < len(blocks.cholesky_entries):
                 draw *= 0.01
                 slice_sweeps(draw, *priors, _SWEEPS, rng)
         return draws
@@ -62,7 +66,27 @@ def constructed_correlations(parameterization: Parameterization, name: str, dime
         signature=f"->({len(numbers)})",
         dims=dimension,
     )
-    return _construct(blocks, coordinates)[0]
+    return _construct(blocks, coordinates)[:2]
+
+
+def wishart_variances(
+    parameterization: Parameterization, factor: Any, name: str, dimension: str
+) -> Any:
+    """Add the raw variances of the inverse Wishart matrices, given their correlations' factor."""
+    blocks = parameterization.covariances
+    inflation = pt.ones(len(blocks.cholesky_rows))
+    for first, size, _ in blocks.with_priors:
+        rows = slice(first, first + size)
+        inflation = inflation[rows].set(_diagonal_of_inverse(factor[rows, :size], size))
+    numbers, rows_of_factor = zip(*blocks.wishart_variances.items(), strict=True)
+    shape, scale = np.array([parameterization.unknowns[k].raw_prior.arguments for k in numbers]).T
+    scale = scale * inflation[list(rows_of_factor)]
+    return pm.InverseGamma(name, shape, scale, dims=dimension, shape=len(numbers))
+
+
+def _diagonal_of_inverse(root: Any, size: int) -> Any:
+    """Return the diagonal of inv(L L'), for a lower triangular L."""
+    return pt.sqr(pt.linalg.solve_triangular(root, np.eye(size), lower=True)).sum(axis=0)
 
 
 def _entries(blocks: CovarianceBlocks) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -72,8 +96,8 @@ def _entries(blocks: CovarianceBlocks) -> tuple[np.ndarray, np.ndarray, np.ndarr
     return row, blocks.cholesky_entries[:, 0], blocks.cholesky_entries[:, 1] >= 0
 
 
-def _construct(blocks: CovarianceBlocks, coordinates: Any) -> tuple[Any, Any]:
-    """Return the free correlations, and the log Jacobian of the map from coordinates to them."""
+def _construct(blocks: CovarianceBlocks, coordinates: Any) -> tuple[Any, Any, Any]:
+    """Return the free correlations, their factor, and the log Jacobian of the map to them."""
     row, other, free = _entries(blocks)
     column = blocks.cholesky_rows[:, 0]
     diagonal = np.eye(column.max() + 1)[column]
@@ -90,7 +114,7 @@ def _construct(blocks: CovarianceBlocks, coordinates: Any) -> tuple[Any, Any]:
     factor = vectors * shrink + diagonal * sech
     earlier, later = (np.bincount(x[free], minlength=len(column)) for x in (row, other))
     log_jacobian = (earlier - 1) @ pt.log(shrink[:, 0]) + (later + 2) @ pt.log(sech[:, 0])
-    return (factor[row[free]] * factor[other[free]]).sum(axis=1), log_jacobian
+    return (factor[row[free]] * factor[other[free]]).sum(axis=1), factor, log_jacobian
 
 
 def _uniform_coordinates(blocks: CovarianceBlocks, rng: np.random.Generator) -> Reals:

@@ -4,7 +4,7 @@ A block here is a set of variables that nonzero covariances connect. There are t
 
 - Two variables with a free correlation need nothing, since that lies between -1 and 1.
 - A larger block of free correlations, with any pattern of zeros, is *constructed* from a Cholesky
-  factor.
+  factor. So is any block with a prior on the whole matrix.
 - A block with a fixed, shared or bounded covariance is *checked*: the density is 0 wherever it is
   not positive definite.
 """
@@ -12,6 +12,7 @@ A block here is a set of variables that nonzero covariances connect. There are t
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +20,19 @@ from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.kernels.pack import index_table
 from pymlfa.parameterization.unknowns import Unknown
 from pymlfa.spec.equalities import connected_sets
-from pymlfa.spec.table import BlockKey
+from pymlfa.spec.matrix_priors import parse_matrix_prior
+from pymlfa.spec.table import BlockKey, Table
 from pymlfa.structure.blocks import Block
+
+
+class MatrixWithPrior(NamedTuple):
+    """A constructed block that has an LKJ or an inverse Wishart prior."""
+
+    first: int
+    """Its first Cholesky row."""
+    size: int
+    powers: tuple[float, float]
+    """See `MatrixPrior.powers`."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +47,9 @@ class CovarianceBlocks:
     """For each checked block: its size, and its range of entries."""
     checked_entries: Ints
     """For each entry: its table row, and its place (i, j) in the block."""
+    with_priors: list[MatrixWithPrior]
+    wishart_variances: dict[int, int]
+    """For each parameter that is a variance of an inverse Wishart matrix, its Cholesky row."""
 
     @property
     def constructed(self) -> list[int]:
@@ -57,7 +72,9 @@ class CovarianceBlocks:
         )
 
 
-def split_covariances(blocks: dict[BlockKey, Block], unknowns: list[Unknown]) -> CovarianceBlocks:
+def split_covariances(
+    table: Table, blocks: dict[BlockKey, Block], unknowns: list[Unknown]
+) -> CovarianceBlocks:
     """Find and classify the covariance blocks of every group and level."""
     parameter_of_row = {
         u.row: number for number, u in enumerate(unknowns) if u.quantity == "correlation"
@@ -66,6 +83,8 @@ def split_covariances(blocks: dict[BlockKey, Block], unknowns: list[Unknown]) ->
     entries: list[tuple[int, int]] = []
     checked_blocks: list[tuple[int, int, int]] = []
     checked_entries: list[tuple[int, int, int]] = []
+    with_priors, wishart_variances = list[MatrixWithPrior](), dict[int, int]()
+    of_wishart = {u.row: k for k, u in enumerate(unknowns) if table.rows[u.row].matrix_prior}
     for block in blocks.values():
         covariances = block.covariances.tolist()
         for members in connected_sets(block.size, [(i, j) for _, i, j in covariances]):
@@ -75,10 +94,20 @@ def split_covariances(blocks: dict[BlockKey, Block], unknowns: list[Unknown]) ->
             inside = [(r, at[i], at[j]) for r, i, j in covariances if i in at]
             pairs = {frozenset((i, j)): parameter_of_row.get(r) for r, i, j in inside if i != j}
             free = {pair: number for pair, number in pairs.items() if number is not None}
-            if len(free) == len(pairs) == 1:
+            stated = (table.rows[unknowns[number].row].matrix_prior for number in free.values())
+            prior = parse_matrix_prior(next(stated, ""))
+            if len(free) == len(pairs) == 1 and prior is None:
                 continue
             if len(free) == len(pairs) and all(_unbounded(unknowns[k]) for k in free.values()):
-                _add_cholesky(len(members), free, rows, entries)
+                first, size = len(rows), len(members)
+                order = _add_cholesky(size, free, rows, entries)
+                if prior is not None:
+                    with_priors.append(MatrixWithPrior(first, size, prior.powers(size)))
+                    wishart_variances |= {
+                        of_wishart[r]: first + order.index(i)
+                        for r, i, j in inside
+                        if i == j and r in of_wishart
+                    }
             else:
                 start = len(checked_entries)
                 checked_blocks.append((len(members), start, start + len(inside)))
@@ -88,6 +117,8 @@ def split_covariances(blocks: dict[BlockKey, Block], unknowns: list[Unknown]) ->
         index_table(entries, 2),
         index_table(checked_blocks, 3),
         index_table(checked_entries, 3),
+        with_priors,
+        wishart_variances,
     )
 
 
@@ -102,8 +133,8 @@ def _add_cholesky(
     free: dict[frozenset[int], int],
     rows: list[tuple[int, int, int]],
     entries: list[tuple[int, int]],
-) -> None:
-    """Append one block's Cholesky factor to `rows` and `entries`.
+) -> list[int]:
+    """Append one block's Cholesky factor to `rows` and `entries`, and return its variables' order.
 
     `free` gives the parameter of each correlated pair. The variables are ordered by greedy minimum
     fill-in, so that few zeros of the matrix are nonzero in its factor.
@@ -133,3 +164,4 @@ def _add_cholesky(
             if variable in later[other]
         ]
         rows.append((position, start, len(entries)))
+    return order

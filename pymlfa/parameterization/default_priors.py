@@ -11,7 +11,7 @@ from pymlfa.parameterization.starts import Guess
 from pymlfa.parameterization.thresholds import is_gap
 from pymlfa.parameterization.units import Units
 from pymlfa.spec.priors import Prior, parse_prior
-from pymlfa.spec.table import PRIOR_SCALE, Row
+from pymlfa.spec.table import PRIOR_MEAN, PRIOR_SCALE, Row, Table
 from pymlfa.structure.scaling import row_unit
 
 VARIANCE_PRIOR_SD = 2.5
@@ -49,7 +49,9 @@ def default_prior(units: Units, row: Row, guess: Guess) -> Prior:
     if row.op in FAMILY_PARAMETERS:
         return parse_prior(FAMILY_PARAMETERS[row.op].prior)
     if row.op == PRIOR_SCALE:
-        return Prior("normal", (0.0, PRIOR_SCALE_SD))
+        return Prior("normal", (0.0, PRIOR_SCALE_SD * units.of_hyperparameter(row)))
+    if row.op == PRIOR_MEAN:
+        return Prior("normal", (0.0, PATH_SD * units.of_hyperparameter(row)))
     if is_gap(row):
         return Prior("normal", (0.0, GAP_SD * unit))
     if not row.is_path:
@@ -77,12 +79,24 @@ def _path_prior_sd(units: Units, row: Row, guess: Guess) -> float:
     if units.fixed_sd(cause) == units.of_variables[cause]:
         # The unit holds the indicator's total sd. Replace that with its sd at this level.
         at, moments = units.moments.position[row.rhs], units.moments
-        return (
-            STANDARD_LOADING_SD * moments.of_units[row.level][at, at] ** 0.5 / moments.sd[row.rhs]
-        )
+        share = moments.of_units[row.level][at, at] ** 0.5 / moments.sd[row.rhs]
+        return STANDARD_LOADING_SD * share / _factors_sharing_prior(table, row) ** 0.5
     markers = [
         k
         for k in table.blocks[row.block]
         if table.rows[k].key[:2] == row.key[:2] and table.rows[k].value
     ]
     return RELATIVE_LOADING_SD if len(markers) == 1 and markers[0] in guess.strong else PATH_SD
+
+
+def _factors_sharing_prior(table: Table, loading: Row) -> int:
+    """Return among how many exploratory factors a categorical item's prior variance is divided.
+
+    Nothing but the prior bounds such an item's communality. With the whole variance for each of
+    several loadings, the prior would press it against 1.
+    """
+    family = table.discrete.get(loading.rhs)
+    if family is None or not family.has_latent_scale or loading.level:
+        return 1
+    blocks = (x for x in table.efa_blocks if x.block == loading.block and loading.lhs in x.factors)
+    return next((len(block.factors) for block in blocks), 1)

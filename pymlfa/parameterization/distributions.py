@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 
+from pymlfa.kernels.jit import Reals
 from pymlfa.parameterization.unknowns import Unknown
 
 _DISTRIBUTIONS = {
@@ -66,3 +68,26 @@ def prior_variable(name: str, unknowns: Sequence[Unknown], dimension: str) -> An
     if bounds["upper"] is None and not lower.any() and not arguments["mu"].any():
         return pm.HalfNormal(name, arguments["sigma"], **shape)
     return pm.TruncatedNormal(name, **arguments, **bounds, **shape)
+
+
+def pivot_variable(name: str, unknowns: Sequence[Unknown], sd: Any, dimension: str) -> Any:
+    """Add pivots of exploratory factors: each is `sd` times a chi variable, with a random sign."""
+    df = np.array([unknown.pivot_power + 1.0 for unknown in unknowns])
+
+    def logp(value: Any, sd: Any) -> Any:
+        squares = (value / sd) ** 2
+        return pm.logp(pm.ChiSquared.dist(df), squares) + pt.log(abs(value) / sd**2)
+
+    def random(sd: Reals, rng: np.random.Generator, size: Any = None) -> Reals:
+        shape = size or np.shape(sd)
+        return sd * np.sqrt(rng.chisquare(df, shape)) * rng.choice([-1.0, 1.0], shape)
+
+    return pm.CustomDist(
+        name,
+        sd,
+        logp=logp,
+        random=random,
+        support_point=lambda variable, size, sd: sd * np.sqrt(df),
+        dims=dimension,
+        shape=len(unknowns),
+    )

@@ -23,6 +23,7 @@ from pymlfa.data.moments import Moments
 from pymlfa.kernels.jit import Reals
 from pymlfa.parameterization.signs import sign_matters
 from pymlfa.parameterization.starts import Guess
+from pymlfa.spec.echelon import PIVOT
 from pymlfa.spec.equalities import connected_sets
 from pymlfa.spec.table import Row, Table
 from pymlfa.structure.scaling import Scaling, build_scaling
@@ -256,5 +257,4 @@ def _refers_to_scale(row: Row) -> bool:
     """Return whether a free row has a prior or a bound whose meaning depends on the scale."""
     if row.is_covariance:
         return sign_matters(row) or np.isfinite(row.upper)
-    lowest = 0.0 if row.is_variance else -np.inf
-    return bool(row.prior or row.prior_scale) or row.lower > lowest or row.upper < np.inf
+    return bool(row.prior or row.prior_scale) or row.is_bounded or row.rule == PIVOT

@@ -22,14 +22,15 @@ from pymlfa.kernels.jit import Reals
 from pymlfa.parameterization.starts import Guess
 from pymlfa.spec.equalities import connected_sets
 from pymlfa.spec.priors import INFORMATIVE_WIDTH, VARIANCE_POWERS, parse_prior
-from pymlfa.spec.table import PRIOR_SCALE, THRESHOLD, BlockKey, Row, Table
+from pymlfa.spec.table import HYPERPARAMETERS, THRESHOLD, BlockKey, Row, Table
 from pymlfa.structure.blocks import Block, fill_rows, weights_by_parameter
 from pymlfa.structure.observations import Observations
 from pymlfa.structure.scaling import ends, row_unit
 
+NOT_IDENTIFIED = "The model is not identified."
 _NULL = 1e-12
 """An eigenvalue below this, in a matrix scaled to a size near 1, counts as 0."""
-_OUTSIDE_MATRICES = (THRESHOLD, *FAMILY_PARAMETERS, PRIOR_SCALE)
+_OUTSIDE_MATRICES = (THRESHOLD, *FAMILY_PARAMETERS, *HYPERPARAMETERS)
 """The operators whose rows are not entries of A, G or Psi."""
 _FAR_LOADING = 100
 """A fixed loading above this is probably a time code, such as a calendar year."""
@@ -105,7 +106,7 @@ def generic_values(table: Table, guess: Guess) -> Reals:
 
 def _prior_identifies(row: Row, unit: float) -> bool:
     """Return whether a user's prior is narrow enough to stand in for information in the data."""
-    if not row.prior:
+    if not row.prior or row.prior_scale:
         return False
     prior = parse_prior(row.prior)
     low, high = prior.quantiles(0.025, 0.975)
@@ -353,7 +354,7 @@ def _report(names: list[str], information: Reals, hint: str) -> None:
         findings.append(f"The data say nothing about {listing(alone, most=20)}.")
     if findings:
         warn(
-            "The model is not identified. " + " ".join(findings[:10]) + " These estimates rest on "
+            " ".join([NOT_IDENTIFIED, *findings[:10]]) + " These estimates rest on "
             "the prior alone, or on it in part. Fix a parameter, tie it to another, add an "
             "indicator, or give it an informative prior." + hint,
             IdentificationWarning,

@@ -59,12 +59,24 @@ def parameter_slots(parameterization: Parameterization, numbers: list[int]) -> S
             )
         )
         arguments = (*unknown.raw_prior.arguments, 0.0, 0.0)[:3]
-        reals.append((*arguments, unknown.lower, unknown.upper, unknown.origin, unknown.unit))
+        bounds = unknown.lower, unknown.upper
+        reals.append((*arguments, *bounds, unknown.origin, unknown.unit, unknown.pivot_power))
     position = {number: k for k, number in enumerate(numbers)}
     entries = [
         (other, position.get(number, -1)) for other, number in blocks.cholesky_entries.tolist()
     ]
+    variances, scales = np.full(len(blocks.cholesky_rows), -1), np.zeros(len(blocks.cholesky_rows))
+    for number, cholesky_row in blocks.wishart_variances.items():
+        variances[cholesky_row] = position.get(number, -1)
+        scales[cholesky_row] = parameterization.unknowns[number].prior.arguments[1]
+    matrices = blocks.with_priors
     return {
+        slots.PRIOR_MATRICES: index_table([(x.first, x.size) for x in matrices], 2),
+        slots.PRIOR_MATRIX_POWERS: np.array([x.powers for x in matrices], np.float64).reshape(
+            -1, 2
+        ),
+        slots.WISHART_VARIANCES: variances,
+        slots.WISHART_SCALES: scales,
         slots.PARAMETER_CODES: index_table(codes, 6),
         slots.PARAMETER_REALS: np.array(reals, dtype=np.float64),
         slots.CHOLESKY_ROWS: blocks.cholesky_rows,
@@ -83,7 +95,8 @@ def prior_slots(parameterization: Parameterization) -> Slots:
         weights_by_parameter(table), key=lambda t: unknowns[t[1]].quantity == "correlation"
     )
     contents = parameter_slots(parameterization, list(range(len(unknowns)))) | {
-        slots.ROW_CONSTANTS: np.array([0.0 if row.free else row.value for row in table.rows]),
+        slots.ROW_CONSTANTS: parameterization.row_constants,
+        slots.LOGNORMAL_ROWS: parameterization.lognormal_rows,
         slots.TERM_INDEX: index_table([term[:2] for term in terms], 2),
         slots.TERM_WEIGHTS: np.array([term[2] for term in terms]),
         slots.CHECKED_BLOCKS: parameterization.covariances.checked_blocks,

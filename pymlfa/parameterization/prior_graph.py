@@ -14,10 +14,15 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymlfa.kernels.parameters.transform import POOLING_KNEE
-from pymlfa.parameterization.cholesky_graph import constructed_correlations
-from pymlfa.parameterization.distributions import prior_variable
+from pymlfa.parameterization.cholesky_graph import constructed_correlations, wishart_variances
+from pymlfa.parameterization.distributions import pivot_variable, prior_variable
 from pymlfa.parameterization.space import SIGN_REFERENCE
-from pymlfa.parameterization.transformation import CHOLESKY_VARIABLE, Parameterization
+from pymlfa.parameterization.transformation import (
+    CHOLESKY_VARIABLE,
+    WISHART_VARIABLE,
+    Parameterization,
+)
+from pymlfa.parameterization.unknowns import Unknown
 from pymlfa.pymc_hooks.support_points import start_at
 from pymlfa.structure.blocks import Block, weights_by_parameter
 from pymlfa.structure.posterior_variables import (
@@ -61,16 +66,19 @@ def add_priors(model: pm.Model, parameterization: Parameterization) -> Tensor:
             f"{name}_dim", [parameterization.table.names[unknown.row] for unknown in members]
         )
         if name == CHOLESKY_VARIABLE:
-            parts.append(constructed_correlations(parameterization, name, f"{name}_dim"))
+            correlations, factor = constructed_correlations(parameterization, name, f"{name}_dim")
+            parts.append(correlations)
         else:
-            if (scale := parameterization.prior_scales.get(numbers[0])) is None:
-                raw = variable = prior_variable(name, members, f"{name}_dim")
-            else:
-                # A Normal(0, sd) prior, centred for a large sd and non-centred for a small one.
+            if name == WISHART_VARIABLE:
+                raw = variable = wishart_variances(parameterization, factor, name, f"{name}_dim")
+            elif (scale := parameterization.prior_scales.get(numbers[0])) is not None:
                 sd = pt.concatenate(parts)[order.index(scale)]
-                wider, units = pt.sqrt(sd**2 + POOLING_KNEE**2), np.array([u.unit for u in members])
-                variable = pm.Normal(name, 0, wider / units, dims=f"{name}_dim")
-                raw = variable * sd / wider
+                variable, raw = _pooled_variable(name, members, sd, unknowns[scale].unit)
+            elif members[0].pivot_power:
+                sds = np.array([unknown.raw_prior.arguments[1] for unknown in members])
+                raw = variable = pivot_variable(name, members, sds, f"{name}_dim")
+            else:
+                raw = variable = prior_variable(name, members, f"{name}_dim")
             # The priors' centres would not do: with every loading at 0, the gradient is 0 too.
             start_at(
                 variable,
@@ -80,25 +88,41 @@ def add_priors(model: pm.Model, parameterization: Parameterization) -> Tensor:
             parts.append(part if members[0].power == 1 else part ** (1 / members[0].power))
         order += numbers
     parameters = pt.concatenate(parts)[np.argsort(order)]
-    values = pt.as_tensor(
-        np.array([0.0 if row.free else row.value for row in parameterization.table.rows])
-    )
+    values = pt.as_tensor(parameterization.row_constants)
     # Covariances come second: each is a correlation times the root of its two variances.
-    for correlations in (False, True):
+    for of_covariances in (False, True):
         terms = [
             term
             for term in weights_by_parameter(parameterization.table)
-            if (unknowns[term[1]].quantity == "correlation") == correlations
+            if (unknowns[term[1]].quantity == "correlation") == of_covariances
         ]
         if terms:
             rows, sources, weights = map(np.array, zip(*terms, strict=True))
-            if correlations:
+            if of_covariances:
                 first, second = np.array(
                     [parameterization.variance_rows(unknowns[k]) for k in sources]
                 ).T
                 weights = pt.sqrt(values[first] * values[second])
             values = values[rows].inc(weights * parameters[sources])
+    if len(lognormal := parameterization.lognormal_rows):
+        values = values[lognormal].set(pt.exp(values[lognormal]))
     return _solve_intercepts(parameterization, values)
+
+
+def _pooled_variable(
+    name: str, members: list[Unknown], sd: Tensor, unit_of_sd: float
+) -> tuple[Tensor, Tensor]:
+    """Add a variable for raw values with the prior Normal(0, sd). Return it, and those values.
+
+    It is centred for a large sd, and non-centred for a small one.
+    """
+    wider = pt.sqrt(sd**2 + (POOLING_KNEE * unit_of_sd) ** 2)
+    raw_sds = wider / np.array([unknown.unit for unknown in members])
+    if members[0].pivot_power:
+        variable = pivot_variable(name, members, raw_sds, f"{name}_dim")
+    else:
+        variable = pm.Normal(name, 0, raw_sds, dims=f"{name}_dim")
+    return variable, variable * sd / wider
 
 
 def total_effects(block: Block, values: Tensor) -> tuple[Tensor, Tensor]:

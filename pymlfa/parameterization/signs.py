@@ -79,7 +79,7 @@ class Flips:
 
 def sign_matters(row: Row) -> bool:
     """Return whether a free row's prior or bounds tell a value from its negative."""
-    if row.lower != -row.upper:
+    if row.lower != -row.upper or (row.prior_scale and row.prior_centre):
         return True
     if not row.prior:
         return False
@@ -174,7 +174,8 @@ def _symmetries(table: Table, scaling: Scaling) -> list[tuple[int, Reals]]:
     for position, row in enumerate(table.rows):
         if row.parameter is not None:
             conditions.append(parity(position) ^ parity(first_row[row.parameter]))
-        conditions += [parity(position) ^ parity(first_row[key]) for key, _ in row.terms]
+        others = [*(key for key, _ in row.terms), *row.prior_centre]
+        conditions += [parity(position) ^ parity(first_row[key]) for key in others]
         if sign_matters(row) if row.free else row.value != 0:
             conditions.append(parity(position))
         for level in table.random_levels(row) if row.random else ():

@@ -200,6 +200,8 @@ class ParameterSpace:
                 )
                 if unknown.prior.family == "normal" and not skipped:
                     centre, scale = unknown.raw_prior.arguments
+                    # A pivot's prior peaks away from 0.
+                    centre += np.sign(draws.mean()) * scale * unknown.pivot_power**0.5
                     share, distance = draws.std() / scale, abs(draws.mean() - centre) / scale
                     if share**2 > _MOST_PRECISION_SHARE or share * distance > _MOST_SHIFT_IN_SDS:
                         names.append(parameterization.threshold_transform.name(unknown.row))

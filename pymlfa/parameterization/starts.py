@@ -18,6 +18,7 @@ from pymlfa.spec.prior_choice import expected_near_zero
 from pymlfa.spec.priors import parse_prior
 from pymlfa.spec.table import PRIOR_SCALE, Row, Table
 from pymlfa.spec.validity import factor_order
+from pymlfa.spec.wiggle import wiggles
 from pymlfa.structure.blocks import build_blocks, fill_rows, weights_by_parameter
 from pymlfa.structure.scaling import Node, fixed_contribution, row_unit
 
@@ -45,6 +46,8 @@ class Guess:
     """The rows whose loading is nearly their factor's largest, and would make a good marker."""
     faint: set[Node]
     """The weakly measured factors: their best indicator does not clearly covary with the rest."""
+    standardized_loadings: dict[int, float]
+    """By row, without those that a prior holds near 0."""
 
 
 def guess_values(table: Table, moments: Moments) -> Guess:
@@ -114,7 +117,7 @@ def guess_values(table: Table, moments: Moments) -> Guess:
         return standardised * row_unit(row, sd)
 
     parameters = {key: guess(table.home_row(key)) for key in table.parameters}
-    return Guess(fill_rows(table, parameters), sd, strong, faint)
+    return Guess(fill_rows(table, parameters), sd, strong, faint, standardised_loadings)
 
 
 def _covariate_shrinkage(row: Row, moments: Moments) -> float:
@@ -185,7 +188,7 @@ def _required_sign(row: Row) -> float:
     """Return the sign that a loading's fixed value, prior or bounds call for, or 0 for none."""
     if not row.free:
         return float(np.sign(row.value))
-    if row.prior and not expected_near_zero(row):
+    if row.prior and not (expected_near_zero(row) or wiggles(row)):
         return float(np.sign(parse_prior(row.prior).quantiles(0.5)[0]))
     return float(row.lower >= 0) - float(row.upper <= 0)
 

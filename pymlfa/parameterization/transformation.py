@@ -27,7 +27,10 @@ from pymlfa.parameterization.thresholds import ThresholdTransform
 from pymlfa.parameterization.units import Units
 from pymlfa.parameterization.unknowns import Unknown, build_unknowns
 from pymlfa.parameterization.valid_start import valid_start
-from pymlfa.spec.table import BlockKey, Table
+from pymlfa.spec.hierarchical import ESTIMATED, describe_hierarchical, fixed_mean, is_lognormal
+from pymlfa.spec.matrix_priors import LKJ
+from pymlfa.spec.table import PRIOR_MEAN, BlockKey, Row, Table
+from pymlfa.spec.wiggle import wiggles
 from pymlfa.structure.blocks import Block, build_blocks
 
 _RAW_NAMES = {
@@ -37,7 +40,7 @@ _RAW_NAMES = {
     "var": "variances",
     "prec": "precisions",
 }
-CHOLESKY_VARIABLE = "raw_cholesky"
+CHOLESKY_VARIABLE, WISHART_VARIABLE = "raw_cholesky", "raw_wishart_variances"
 
 
 @dataclass(frozen=True)
@@ -76,7 +79,11 @@ class Parameterization:
         row, value = self.table.rows[unknown.row], self.start[unknown.row]
         if unknown.quantity == "mean":
             return 0.0
-        if row.is_covariance:
+        if unknown.quantity == "deviation":
+            value = self._deviation(row, value)
+        elif row.rule == ESTIMATED:
+            value = self._start_of_mean(row) if row.op == PRIOR_MEAN else value * unknown.unit
+        elif row.is_covariance:
             value /= np.sqrt(self.start[self.variance_rows(unknown)].prod())
         elif row.is_variance:
             value = max(value, 1e-4 * unknown.unit ** (1 / unknown.power)) ** unknown.power
@@ -85,6 +92,31 @@ class Parameterization:
             low, high = unknown.bulk
             raw = raw if low < raw < high else unknown.raw_prior.quantiles(0.5)[0]
         return float(raw)
+
+    def _deviation(self, row: Row, value: float) -> float:
+        """Return how far a row's starting value, or its logarithm, lies from its prior's centre."""
+        table = self.table
+        centre = [table.home_row(key) for key in row.prior_centre]
+        if wiggles(row):
+            return float(value - self.start[centre].mean())
+        mean = self._start_of_mean(table.rows[centre[0]]) if centre else fixed_mean(row)
+        return _on_scale_of_prior(row, value) - mean
+
+    def _start_of_mean(self, mean: Row) -> float:
+        """Return the start of a hierarchical prior's mean, which is the mean of its paths'."""
+        starts = zip(self.table.rows, self.start, strict=True)
+        paths = [_on_scale_of_prior(*x) for x in starts if mean.parameter in x[0].prior_centre]
+        return float(np.mean(paths)) if paths else 0.0
+
+    @cached_property
+    def row_constants(self) -> Reals:
+        """For each row, what is added to its terms: a fixed value, or its prior's fixed mean."""
+        return np.array([fixed_mean(row) if row.free else row.value for row in self.table.rows])
+
+    @cached_property
+    def lognormal_rows(self) -> Ints:
+        """The rows whose constant and terms add up to their logarithm."""
+        return np.flatnonzero([is_lognormal(row) for row in self.table.rows])
 
     @cached_property
     def anchors(self) -> tuple[Ints, Ints]:
@@ -123,13 +155,14 @@ class Parameterization:
         Parameters share a variable if they have the same kind, prior family, truncated sides and
         hierarchical scale.
         """
-        constructed = self.covariances.constructed
+        constructed, wishart = self.covariances.constructed, [*self.covariances.wishart_variances]
         shapes: dict[tuple[str, str, bool, bool, int | None], list[int]] = {}
-        others = set(range(len(self.unknowns))) - set(constructed)
+        others = set(range(len(self.unknowns))) - {*constructed, *wishart}
         # A hierarchical prior comes after its sd.
         for number in sorted(others, key=lambda k: (k in self.prior_scales, k)):
             unknown = self.unknowns[number]
             name = _RAW_NAMES.get(unknown.quantity, self.table.rows[unknown.row].kind)
+            name = "pivots" if unknown.pivot_power else name
             least, most = unknown.raw_prior.support
             shape = (name, unknown.prior.family, unknown.lower > least, unknown.upper < most)
             shapes.setdefault((*shape, self.prior_scales.get(number)), []).append(number)
@@ -137,7 +170,9 @@ class Parameterization:
         for position, ((name, *_), numbers) in enumerate(shapes.items()):
             earlier = sum(other[0] == name for other in list(shapes)[:position])
             variables[f"raw_{name}" + (f"_{earlier + 1}" if earlier else "")] = numbers
-        return variables | ({CHOLESKY_VARIABLE: constructed} if constructed else {})
+        # An inverse Wishart's variances come after its correlations, on which they depend.
+        last = {CHOLESKY_VARIABLE: constructed, WISHART_VARIABLE: wishart}
+        return variables | {name: numbers for name, numbers in last.items() if numbers}
 
     def report(self, values: Reals, reference: Reals) -> Reals:
         """Convert working values to reported ones, with signs aligned to `reference`.
@@ -157,6 +192,11 @@ class Parameterization:
         return self.reported_flips.direction(self.factor_scaling.to_reported(reference)[0])
 
 
+def _on_scale_of_prior(row: Row, value: float) -> float:
+    """Return a path's value, or under a lognormal prior the logarithm of its size."""
+    return float(np.log(abs(value) or 1.0)) if is_lognormal(row) else value
+
+
 def parameterize(
     threshold_transform: ThresholdTransform, data: Dataset, moments: Moments, guess: Guess
 ) -> Parameterization:
@@ -166,7 +206,7 @@ def parameterize(
     working = factor_scaling.working
     blocks = build_blocks(working)
     unknowns = build_unknowns(Units(working, data, moments), guess)
-    covariances = split_covariances(blocks, unknowns)
+    covariances = split_covariances(working, blocks, unknowns)
     start = valid_start(working, unknowns, covariances, _working_guess(factor_scaling, guess))
     return Parameterization(
         threshold_transform,
@@ -236,6 +276,17 @@ def describe_priors(parameterization: Parameterization) -> list[tuple[str, str]]
         if conditions and not row.is_covariance:
             subject += " when " + " and ".join(conditions)
         for position in positions:
-            text = f"normal(0, {row.prior_scale})" if row.prior_scale else str(prior)
-            described[position] = text, subject
+            described[position] = _joint_prior(row) or (str(prior), subject)
     return parameterization.threshold_transform.describe(described)
+
+
+def _joint_prior(row: Row) -> tuple[str, str] | None:
+    """Describe a prior that a row shares with others, as the user stated it."""
+    if row.prior_scale:
+        return describe_hierarchical(row), "value"
+    if wiggles(row):
+        return row.prior, "difference between any two of its set"
+    if row.matrix_prior:
+        kind = "correlation" if row.matrix_prior.startswith(LKJ) else "covariance"
+        return row.matrix_prior, f"{kind} matrix"
+    return None

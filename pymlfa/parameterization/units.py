@@ -13,6 +13,7 @@ import numpy as np
 
 from pymlfa.data.dataset import Dataset
 from pymlfa.data.moments import Moments, pairwise_covariance
+from pymlfa.spec.hierarchical import ESTIMATED, is_lognormal
 from pymlfa.spec.table import Row, Table
 from pymlfa.spec.validity import factor_order
 from pymlfa.structure.scaling import Node, fixed_contribution, row_unit
@@ -59,6 +60,13 @@ class Units:
             if row.is_path and not row.absent:
                 paths.setdefault((*row.block, getattr(row, end)), []).append(row)
         return paths
+
+    def of_hyperparameter(self, row: Row) -> float:
+        """Return the unit of a hierarchical prior's mean or sd: the largest of its paths' units."""
+        paths = [x for x in self.table.rows if row.parameter in (x.prior_scale, *x.prior_centre)]
+        if row.rule != ESTIMATED or not paths or is_lognormal(paths[0]):
+            return 1.0
+        return max(row_unit(path, self.of_variables) for path in paths)
 
     def fixed_sd(self, node: Node) -> float:
         """Return the root of a node's (residual) variance if that is fixed, and otherwise 0."""

@@ -1,9 +1,10 @@
 """Describe how each free parameter is sampled: its prior, its bounds and its units.
 
 The prior is on a *quantity*, which need not be the parameter itself. For a covariance it is the
-correlation; for a variance, the sd, variance or precision; and for most intercepts, the mean that
-the model implies at the predictors' means. The *raw* value is that quantity shifted and scaled to a
-size near 1, so that sampling does not depend on the data's units.
+correlation; for a variance, the sd, variance or precision; for most intercepts, the mean that the
+model implies at the predictors' means; and under a prior that is centred on other parameters, the
+deviation from those. The *raw* value is that quantity shifted and scaled to a size near 1, so that
+sampling does not depend on the data's units.
 """
 
 import math
@@ -14,9 +15,13 @@ from pymlfa.families.registry import FAMILY_PARAMETERS
 from pymlfa.parameterization.default_priors import MEAN_SD, default_prior
 from pymlfa.parameterization.starts import Guess
 from pymlfa.parameterization.units import Units
-from pymlfa.spec.priors import VARIANCE_POWERS, Prior, parse_prior
-from pymlfa.spec.table import PRIOR_SCALE, Row, Table
+from pymlfa.spec.echelon import pivot_powers
+from pymlfa.spec.hierarchical import is_lognormal
+from pymlfa.spec.matrix_priors import parse_matrix_prior
+from pymlfa.spec.priors import FLAT_CORRELATIONS, VARIANCE_POWERS, Prior, parse_prior
+from pymlfa.spec.table import HYPERPARAMETERS, PRIOR_SCALE, Row, Table
 from pymlfa.spec.tokens import located
+from pymlfa.spec.wiggle import prior_of_deviation, wiggles
 from pymlfa.structure.scaling import row_unit
 
 
@@ -27,13 +32,15 @@ class Unknown:
     row: int
     """The position in the table of the row that represents the parameter."""
     quantity: str
-    """`value`, `mean`, `correlation`, or a variance's `sd`, `var` or `prec`."""
+    """`value`, `mean`, `deviation`, `correlation`, or a variance's `sd`, `var` or `prec`."""
     prior: Prior
     unit: float
     origin: float = 0.0
     lower: float = -math.inf
     upper: float = math.inf
     """`lower` and `upper` bound `raw`, not the quantity."""
+    pivot_power: int = 0
+    """The prior's density is multiplied by |raw| to this power; see `spec.echelon`."""
 
     @property
     def raw_prior(self) -> Prior:
@@ -63,7 +70,7 @@ class Unknown:
 def build_unknowns(units: Units, guess: Guess) -> list[Unknown]:
     """Return an `Unknown` for each free parameter, in the order of `table.parameters`."""
     table, moments = units.table, units.moments
-    as_means = _sampled_as_means(table)
+    as_means, powers = _sampled_as_means(table), pivot_powers(table)
     unknowns = []
     for key in table.parameters:
         position = table.home_row(key)
@@ -73,8 +80,8 @@ def build_unknowns(units: Units, guess: Guess) -> list[Unknown]:
             prior = Prior("normal", (mean, MEAN_SD * sd * units.mean_widening(row)))
             unknowns.append(Unknown(position, "mean", prior, sd, mean))
         else:
-            unknown = _unbounded(units, position, guess)
-            unknowns.append(_bounded(table, unknown))
+            unknown = _bounded(table, _unbounded(units, position, guess))
+            unknowns.append(replace(unknown, pivot_power=powers.get(key, 0)))
     return unknowns
 
 
@@ -99,7 +106,18 @@ def _unbounded(units: Units, position: int, guess: Guess) -> Unknown:
     """Return a row's quantity, prior and unit, as yet without bounds."""
     row = units.table.rows[position]
     unit = row_unit(row, units.of_variables)
+    if row.op in HYPERPARAMETERS:
+        unit = units.of_hyperparameter(row)
+    if wiggles(row):
+        return Unknown(position, "deviation", prior_of_deviation(row), unit)
+    if row.prior_scale and row.prior:
+        # The sd is another parameter, so this prior only names the family.
+        unit = 1.0 if is_lognormal(row) else unit
+        return Unknown(position, "deviation", Prior("normal", (0.0, unit)), unit)
     prior = parse_prior(row.prior) if row.prior else default_prior(units, row, guess)
+    if of_matrix := parse_matrix_prior(row.matrix_prior):
+        # `kernels.parameters.matrix_priors` adds the rest of the joint density.
+        prior = FLAT_CORRELATIONS[0] if row.is_covariance else of_matrix.of_variance(1)
     quantity = "correlation" if row.is_covariance else prior.suffix or "value"
     if row.is_covariance:
         # A beta prior lies on (0, 1), and is stretched to (-1, 1).

@@ -17,6 +17,7 @@ from pymlfa.results.effect_sizes import icc, r_squared, reliability
 from pymlfa.spec.table import (
     MISCLASSIFICATION,
     PREDICTOR_MODEL,
+    PRIOR_MEAN,
     PRIOR_SCALE,
     RELIABILITY,
     THRESHOLD,
@@ -25,6 +26,7 @@ from pymlfa.spec.table import (
     Row,
     Table,
 )
+from pymlfa.spec.wiggle import wiggles
 from pymlfa.structure.overview import in_words
 
 _OF_PREDICTORS = "Model of the predictors"
@@ -41,6 +43,7 @@ _KINDS = {
     **{op: x.variable.replace("_", " ").capitalize() for op, x in FAMILY_PARAMETERS.items()},
     RELIABILITY: "Reliabilities",
     MISCLASSIFICATION: "Misclassification rates",
+    PRIOR_MEAN: "Means of hierarchical priors",
     PRIOR_SCALE: "Standard deviations of hierarchical priors",
     PREDICTOR_MODEL: _OF_PREDICTORS,
 }
@@ -71,7 +74,7 @@ def kind_of(table: Table, row: Row) -> str:
 
 
 def equal_across_groups(table: Table) -> list[str]:
-    """Say in a sentence which kinds of parameter the groups share, if there are groups."""
+    """Say which kinds of parameter the groups share, if there are groups."""
     if len(table.groups) < 2:
         return []
     is_shared: dict[str, list[bool]] = {}
@@ -84,7 +87,10 @@ def equal_across_groups(table: Table) -> list[str]:
         for kind, shared in is_shared.items()
         if any(shared)
     ]
-    return [f"The groups share {in_words(kinds) if kinds else 'no parameter'}."]
+    sentences = [f"The groups share {in_words(kinds) if kinds else 'no parameter'}."]
+    if near := dict.fromkeys(kind_of(table, row).lower() for row in table.rows if wiggles(row)):
+        sentences.append(f"Small-variance priors hold {in_words(list(near))} approximately equal.")
+    return sentences
 
 
 def block_title(table: Table, block: BlockKey) -> str:

@@ -12,7 +12,13 @@ from pymlfa.reporting.numbers import Style
 from pymlfa.spec.table import Row, Table
 from pymlfa.structure.equations_in_words import without_suffix
 from pymlfa.structure.observations import Observations
-from pymlfa.structure.overview import describe_responses, describe_sample, in_words, missing_cells
+from pymlfa.structure.overview import (
+    describe_responses,
+    describe_rotation,
+    describe_sample,
+    in_words,
+    missing_cells,
+)
 
 _NUTS = "the No-U-Turn sampler (Hoffman & Gelman, 2014)"
 _NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
@@ -112,6 +118,7 @@ def methods_paragraph(
         f"We fitted the model by Bayesian estimation in {_software(run, pymlfa_version)}.",
         f"The data were {describe_sample(model)}.",
         *describe_responses(model.table),
+        *describe_rotation(model.table),
         *equal_across_groups(model.table),
     ]
     if missing := missing_cells(model):

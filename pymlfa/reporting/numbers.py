@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from pymlfa.families.registry import FAMILY_PARAMETERS
-from pymlfa.spec.table import MISCLASSIFICATION, PRIOR_SCALE, RELIABILITY, THRESHOLD, Row
+from pymlfa.spec.table import HYPERPARAMETERS, MISCLASSIFICATION, RELIABILITY, THRESHOLD, Row
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Style:
         if row.op == MISCLASSIFICATION:
             observed, _, true = row.rhs.partition("|")
             name = f"{row.lhs}: true {true} recorded as {observed}"
-        elif row.op in (*FAMILY_PARAMETERS, PRIOR_SCALE, RELIABILITY):
+        elif row.op in (*FAMILY_PARAMETERS, *HYPERPARAMETERS, RELIABILITY):
             name = f"{row.lhs} {row.rhs}".rstrip()
         elif not self.for_paper:
             name = f"{row.lhs} {row.op} {row.rhs}".rstrip()

@@ -37,8 +37,9 @@ from pymlfa.results.plots.paths import plot_paths
 from pymlfa.results.pointwise import Likelihood
 from pymlfa.results.posterior import Posterior, read_scope
 from pymlfa.results.summary import summary
+from pymlfa.spec.echelon import count_parameters
 from pymlfa.spec.table import Table
-from pymlfa.structure.overview import describe_data, describe_responses
+from pymlfa.structure.overview import describe_data, describe_responses, describe_rotation
 from pymlfa.structure.quantities import Scope
 from pymlfa.writing import staging
 
@@ -194,6 +195,7 @@ def _model_parts(fit: xr.DataTree, posterior: Posterior) -> list[Part]:
     facts = [
         *describe_data(posterior.model),
         *describe_responses(table),
+        *describe_rotation(table),
         *equal_across_groups(table),
     ]
     if "sample_stats" in fit and fit["sample_stats"].attrs.get("extended"):
@@ -201,7 +203,9 @@ def _model_parts(fit: xr.DataTree, posterior: Posterior) -> list[Part]:
             "The model was extended in PyMC. This report neither shows the additions nor judges "
             "their convergence."
         )
-    opening = f"{options.get('factory', 'A model')}, with {len(table.parameters):,} free parameters"
+    opening = (
+        f"{options.get('factory', 'A model')}, with {count_parameters(table):,} free parameters"
+    )
     return [Paragraph(opening + (":" if text else ".")), *[Code(text)] * bool(text), Bullets(facts)]
 
 

@@ -19,6 +19,7 @@ from pymlfa.progress import counting
 from pymlfa.results.posterior import Level, Posterior
 from pymlfa.spec.table import THRESHOLD, Row
 from pymlfa.structure.equations import Equations, propagate
+from pymlfa.structure.rotation import rotate_clusters
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,8 @@ class ClusterDraws:
     """Draws x clusters for each latent variable, and for each response's part at this level."""
     predictors: dict[str, Reals]
     """Draws x clusters for each of the level's predictors that involves an unknown category."""
+    correlations: dict[int, Reals]
+    """Draws x a group's clusters for each row that correlates cluster-specific rotated factors."""
 
     @classmethod
     def of(
@@ -56,7 +59,9 @@ class ClusterDraws:
                 bar.update()
         by_name = dict(zip(names + unknown, np.moveaxis(np.array(drawn), -1, 0), strict=True))
         latents, predictors = ({x: by_name[x] for x in chosen} for chosen in (names, unknown))
-        return cls(posterior, number, conditioner.draws.values, latents, predictors)
+        values = conditioner.draws.values
+        rotated, correlations = rotate_clusters(posterior.model, number, values, latents)
+        return cls(posterior, number, values, latents | rotated, predictors, correlations)
 
     @cached_property
     def index(self) -> pd.Index:
@@ -157,6 +162,9 @@ class ClusterDraws:
                 parameters[name] = Row(name, "", ""), self.at(*key, name)
             else:
                 parameters[name] = row, self.coefficient(table.rows.index(row))
+        for position, draws in self.correlations.items():
+            if (row := table.rows[position]).group == group:
+                parameters[" ".join(row.key)] = row, draws
         for name in (x for x in table.responses(key) if x in self.latents):
             if not table.rows[table.variance_rows[(*key, name)]].zero:
                 for position in table.thresholds.get(

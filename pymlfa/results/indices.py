@@ -22,6 +22,7 @@ from pymlfa.results.posterior import Posterior, evenly
 from pymlfa.results.replicated_moments import ReplicatedMoments, predictive_p_value
 from pymlfa.results.selective_missingness import selective_gaps
 from pymlfa.results.srmr import srmr
+from pymlfa.spec.echelon import count_parameters
 
 # A warning is given if the saturated model has no maximum for more of the replicates than this.
 _MOST_FAILED_SHARE = 0.05
@@ -207,10 +208,10 @@ def _approximate_fit(
     cap = p_dic + _MOST_FREEDOM_LOST * (moments - p_dic)
     effective = min(p_loo, cap) if len(table.levels) == 1 else p_dic
     df = moments - effective
-    if len(table.parameters) >= moments and not any(row.prior for row in table.rows):
+    if count_parameters(table) >= moments and not any(row.prior for row in table.rows):
         return {}
     if df <= 0.1:
-        if len(table.parameters) < moments:
+        if count_parameters(table) < moments:
             warn("No effective degrees of freedom remain, so brmsea, bcfi and btli are left out.")
         return {}
     rows = int((~np.isnan(posterior.model.responses).all(axis=1)).sum())

@@ -27,6 +27,7 @@ from pymlfa.numerics.latent_correlations import (
     normal_density,
 )
 from pymlfa.results.srmr import srmr
+from pymlfa.spec.echelon import count_parameters
 from pymlfa.structure.formulation import Formulation
 
 _LEAST_DF = 0.1
@@ -225,7 +226,9 @@ class LatentFit:
         indices = srmr(model, block_of_residual, np.concatenate(residuals))
         baseline_df = len(block_of_residual)
         statistics = baseline_df + sum(int(group.bounds[-1]) for group in self.groups)
-        is_saturated = len(table.parameters) >= statistics and not any(x.prior for x in table.rows)
+        is_saturated = count_parameters(table) >= statistics and not any(
+            x.prior for x in table.rows
+        )
         if is_saturated or not baseline_df or (df := statistics - effective) <= _LEAST_DF:
             return indices
         for group, _, *both in by_group:

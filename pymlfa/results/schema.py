@@ -30,6 +30,7 @@ from pymlfa.spec.measurement import (
     Regression,
 )
 from pymlfa.spec.program import Definition
+from pymlfa.spec.rotation import EfaBlock, Rotation
 from pymlfa.spec.table import Row, Table
 
 FORMAT_VERSION = 4
@@ -37,8 +38,14 @@ FORMAT_ATTRIBUTE = "pymlfa_format"
 
 type Stored = Mapping[str, Any]
 
-# Format 1 had no hierarchical priors, and format 2 no varying paths.
-_DEFAULTS_OF_LATER_COLUMNS = {"prior_scale": "", "random": "", "product": "[]"}
+# Format 1 had no hierarchical priors, format 2 no varying paths, and format 3 no joint priors.
+_DEFAULTS_OF_LATER_COLUMNS = {
+    "prior_scale": "",
+    "random": "",
+    "product": "[]",
+    "prior_centre": "[]",
+    "matrix_prior": "",
+}
 _ERROR_KINDS = {
     "known": KNOWN,
     "by_unit": BY_UNIT,
@@ -72,6 +79,7 @@ def encode_structure(table: Table) -> str:
             "nominal": {name: _encode_response(x) for name, x in table.nominal.items()},
             "regression": table.regression and _encode_measurement(table.regression),
             **({"measurement": _encode_measurement(of_paths)} if of_paths else {}),
+            **_encode_exploratory(table),
         }
     )
 
@@ -89,6 +97,11 @@ def decode_table(columns: Mapping[str, list[Any]], structure: str) -> Table:
         discrete={name: _decode_response(x) for name, x in stored.get("discrete", {}).items()},
         nominal={name: _decode_response(x) for name, x in stored.get("nominal", {}).items()},
         measurement=_decode_measurement(stored),
+        efa_blocks=tuple(
+            EfaBlock(name=name, group=group, level=level, factors=tuple(factors))
+            for name, group, level, factors in stored.get("efa_blocks", ())
+        ),
+        rotation=_decode_rotation(stored["rotation"]) if "rotation" in stored else None,
     )
 
 
@@ -131,6 +144,8 @@ def _encode_row(row: Row) -> dict[str, Any]:
         "random": row.random,
         "product": json.dumps(list(row.product)),
         "user_prior": row.prior,
+        "prior_centre": json.dumps(list(row.prior_centre)),
+        "matrix_prior": row.matrix_prior,
     }
 
 
@@ -154,6 +169,8 @@ def _decode_row(stored: Stored) -> Row:
         random=stored["random"],
         product=tuple(json.loads(stored["product"])),
         prior=stored["user_prior"],
+        prior_centre=tuple(json.loads(stored["prior_centre"])),
+        matrix_prior=stored["matrix_prior"],
     )
 
 
@@ -161,6 +178,37 @@ def _decode_definition(name: str, text: str) -> Definition:
     expression = parse_expression(text)
     list(names(expression))  # Refuses any function that is not ours.
     return Definition(name=name, text=text, expression=expression)
+
+
+def _encode_exploratory(table: Table) -> dict[str, Any]:
+    if (rotation := table.rotation) is None:
+        return {}
+    return {
+        "efa_blocks": [[x.name, x.group, x.level, list(x.factors)] for x in table.efa_blocks],
+        "rotation": {
+            "criterion": rotation.criterion,
+            "orthogonal": rotation.orthogonal,
+            "constant": rotation.constant,
+            "weights": rotation.weights,
+            "target": [
+                [f, x, None if math.isnan(value) else value] for f, x, value in rotation.target
+            ],
+            "by_variance": rotation.by_variance,
+        },
+    }
+
+
+def _decode_rotation(stored: Stored) -> Rotation:
+    return Rotation(
+        criterion=stored["criterion"],
+        orthogonal=stored["orthogonal"],
+        constant=stored["constant"],
+        weights=stored["weights"],
+        target=tuple(
+            (f, x, math.nan if value is None else value) for f, x, value in stored["target"]
+        ),
+        by_variance=stored["by_variance"],
+    )
 
 
 def _encode_response(response: Family) -> dict[str, Any]:

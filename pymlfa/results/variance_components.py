@@ -100,6 +100,8 @@ def variance_test(
     for position in chosen:
         row, draws = table.rows[position], posterior.by_chain[..., position]
         prior, subject = (str(stored[name].values[position]) for name in ("prior", "prior_on"))
+        if row.matrix_prior:
+            prior, subject = row.prior, "var"  # The marginal prior of this variance.
         record = posterior.place(*row.block) | {"variable": row.lhs, "mean": draws.mean()}
         record["draws_below"] = int((draws < threshold).sum())
         records.append(record | _bayes_factor(row, draws, prior, subject, threshold, tail))

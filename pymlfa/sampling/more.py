@@ -20,6 +20,7 @@ from pymlfa.engines.build import build_model
 from pymlfa.engines.effects import effects_names
 from pymlfa.errors import FitError, collecting, listing, warn
 from pymlfa.results.record import check_fit, read_engine, read_values, restore
+from pymlfa.results.rotation import RotatedDraws
 from pymlfa.results.schema import encode_columns, encode_structure
 from pymlfa.sampling.diagnosis import diagnose
 from pymlfa.sampling.sample import draw, free_parameters, route_of
@@ -34,6 +35,7 @@ from pymlfa.sampling.settings import (
 )
 from pymlfa.sampling.stopping import ESS, as_arrays, join_runs
 from pymlfa.structure.formulation import Formulation
+from pymlfa.structure.posterior_variables import DIMENSIONS
 
 _CONTINUED = ("posterior", "sample_stats")
 _PASS_IT = "Pass the model that was sampled, as in sample_more(fit, model=model)."
@@ -105,7 +107,7 @@ def sample_more(
     route = _same_route(model, earlier)
     _check_variables(model, earlier["posterior"], route)
     _restore_constants(model, fit)
-    chains, length = values.shape[:2]
+    blueprint, (chains, length, rows) = blueprint_of(model), values.shape
     last_draws = zlib.crc32(np.ascontiguousarray(values[:, -1]))
     rng = np.random.default_rng([int(generator(random_seed).integers(2**31)), last_draws, length])
     settings = Settings(
@@ -121,6 +123,7 @@ def sample_more(
         seed=int(rng.integers(2**31)),
         progressbar=bool(progressbar),
         parameters=free_parameters(model),
+        rotated=RotatedDraws(blueprint.formulation, blueprint.sampled, values.reshape(-1, rows)),
         may_augment=attributes.get("likelihood_path") == AUGMENTED_PATH,
         earlier=earlier["posterior"],
     )
@@ -130,10 +133,10 @@ def sample_more(
             "stopped_by": ESS,
             "target_accept": settings.target_accept,
         }
-        diagnose(earlier, blueprint_of(model), settings)
+        diagnose(earlier, blueprint, settings)
         return fit.copy(deep=True)
     groups = _joined(earlier, draw(model, route, settings, rng))
-    diagnose(groups, blueprint_of(model), settings)
+    diagnose(groups, blueprint, settings)
     return xr.DataTree.from_dict(_without_draws(fit) | groups)
 
 
@@ -207,7 +210,10 @@ def _same_route(model: pm.Model, earlier: Groups) -> str:
 
 def _check_variables(model: pm.Model, posterior: xr.Dataset, route: str) -> None:
     """Refuse draws that have variables which the model lacks, or lack some that the route needs."""
-    known = {*model.named_vars, *effects_names(blueprint_of(model).formulation)}
+    formulation = blueprint_of(model).formulation
+    # The graph lacks the correlations and definitions of rotated factors.
+    of_rotation = DIMENSIONS if formulation.table.efa_blocks else ()
+    known = {*model.named_vars, *effects_names(formulation), *of_rotation}
     if added := [name for name in posterior.data_vars if name not in known]:
         raise FitError(
             f"The posterior has {listing(added)}, which the model lacks. {_PASS_IT} If you "

@@ -51,7 +51,7 @@ def sample_nuts(
     with activity("Compiling (slow only once)", settings.progressbar):
         augmented = blueprint.target.augmented() if by_kernel and settings.may_augment else None
         target = (augmented or blueprint.target).prepared(by_kernel)
-    table, is_new = blueprint.formulation.table, settings.earlier is None
+    table, is_new = blueprint.sampled.table, settings.earlier is None
     while True:
         may_lower = is_new and by_kernel and settings.default_accept
         if may_lower and target.density().size > MANY_COORDINATES:

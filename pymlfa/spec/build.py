@@ -13,7 +13,7 @@ from typing import Any
 
 from pymlfa.errors import ModelError, listing, suggestion
 from pymlfa.families.base import Family
-from pymlfa.spec import composites, defaults, invariance, varying
+from pymlfa.spec import composites, defaults, exploratory, invariance, varying
 from pymlfa.spec import discrete as discrete_rules
 from pymlfa.spec.constraints import apply_constraints
 from pymlfa.spec.defaults import PREDICTOR_MOMENT, Context, Conventions
@@ -30,6 +30,7 @@ _RULES = (
     defaults.add_variances,
     defaults.add_factor_covariances,
     defaults.add_outcome_covariances,
+    exploratory.add_block_covariances,
     defaults.fix_orthogonal,
     composites.add_factor_regressions,
     defaults.add_predictor_moments,
@@ -118,7 +119,9 @@ def build_table(
     ties = find_ties(table, conventions) + varying.tie_means(table)
     if conventions.group_partial:
         table = invariance.restore_needed_markers(table, apply_constraints(table, program, ties))
-    table = varying.scale_by_variance(apply_constraints(table, program, ties), blocks)
+    table = apply_constraints(table, program, ties)
+    table = exploratory.declare_blocks(table, roles, conventions.rotation)
+    table = varying.scale_by_variance(table, blocks)
     table = table.with_rows(
         row
         for row in discrete_rules.name_thresholds(table).rows

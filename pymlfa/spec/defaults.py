@@ -7,10 +7,11 @@ added, fixed or freed. It records its name in `Row.rule`. `build.py` lists the r
 import itertools
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from pymlfa.families.base import Family
 from pymlfa.spec.roles import Roles
+from pymlfa.spec.rotation import Rotation
 from pymlfa.spec.table import MARKER, BlockKey, Row
 from pymlfa.spec.varying import RANDOM_MEAN
 
@@ -35,6 +36,8 @@ class Conventions:
     """Whether the loadings share a hierarchical prior."""
     group_equal: frozenset[str] = frozenset()
     group_partial: tuple[str, ...] = ()
+    rotation: Rotation = field(default_factory=Rotation)
+    """For any exploratory factors."""
 
 
 @dataclass(frozen=True)
@@ -93,13 +96,19 @@ def add_outcome_covariances(rows: list[Row], context: Context) -> list[Row]:
 
 
 def fix_orthogonal(rows: list[Row], context: Context) -> list[Row]:
-    """Fix the unwritten covariances of two latent variables at 0, residual ones included."""
+    """Fix the unwritten covariances of two latent variables at 0, residual ones included.
+
+    Those inside an EFA block are left to its rotation.
+    """
     if not context.conventions.orthogonal:
         return rows
-    latent = set(context.roles.latent)
+    latent, blocks = set(context.roles.latent), context.roles.efa_blocks.values()
     return [
         row.fix(0.0, "orthogonal")
-        if row.is_covariance and not row.written and {row.lhs, row.rhs} <= latent
+        if row.is_covariance
+        and not row.written
+        and {row.lhs, row.rhs} <= latent
+        and not any(row.lhs in x and row.rhs in x for x in blocks)
         else row
         for row in rows
     ]
@@ -134,8 +143,10 @@ def set_factor_scales(rows: list[Row], context: Context) -> list[Row]:
     """Fix each factor's first loading at 1, or with `std_lv` its (residual) variance.
 
     A random coefficient already has its path's scale, and a random loading cannot be the marker.
+    Exploratory factors are scaled once their equalities are known.
     """
-    latent = [name for name in context.roles.latent if name not in context.coefficients]
+    scaled = {*context.coefficients, *context.roles.exploratory}
+    latent = [name for name in context.roles.latent if name not in scaled]
     if context.conventions.std_lv:
         return [r.fix(1.0, "std_lv") if r.is_variance and r.lhs in latent else r for r in rows]
     markers = {row.lhs: row for row in reversed(rows) if row.op == "=~" and row.lhs in latent}

@@ -6,7 +6,6 @@ They give fixed values, labels, starting values, bounds, priors and random coeff
 import math
 from typing import Literal
 
-from pymlfa.errors import UnsupportedError
 from pymlfa.spec.expressions import NUMPY_FUNCTIONS, Call, Expression, Leaf, constant
 from pymlfa.spec.limits import MAX_GROUPS
 from pymlfa.spec.tokens import Token, compact
@@ -16,10 +15,6 @@ type Values = tuple[float, ...] | tuple[str, ...]
 """One value for all groups, or one for each. A fixed value of NaN frees the parameter."""
 
 _BARE_CALLS = ("c", "rep", *NUMPY_FUNCTIONS)
-_REFUSED = {
-    "efa": "Exploratory blocks, efa(), are not supported. Give cross-loadings a small-variance "
-    'prior instead, as in prior("normal(0, 0.1)")*x4.',
-}
 
 
 def read_modifier(expression: Expression) -> tuple[Kind, Values]:
@@ -27,8 +22,8 @@ def read_modifier(expression: Expression) -> tuple[Kind, Values]:
     if not isinstance(expression, Call) or expression.token.text in _BARE_CALLS:
         return _bare(_per_group(expression))
     token = expression.token
-    if token.text in _REFUSED:
-        raise UnsupportedError(token.place.point(_REFUSED[token.text]))
+    if token.text == "efa":
+        raise token.error('efa() stands before a factor, as in efa("a")*f1 + efa("a")*f2 =~ x1.')
     items = [item for argument in expression.arguments for item in _per_group(argument)]
     match token.text:
         case "fixed":
@@ -52,6 +47,15 @@ def read_modifier(expression: Expression) -> tuple[Kind, Values]:
         f"Unknown modifier {token.text}(). The modifiers are c, equal, fixed, label, lower, prior, "
         "rep, rv, start and upper."
     )
+
+
+def read_efa_block(expression: Expression) -> str:
+    """Return the name in `efa("name")`, the one modifier that stands on the left of a relation."""
+    if not isinstance(expression, Call) or expression.token.text != "efa":
+        raise expression.token.error("A modifier belongs before a term on the right-hand side.")
+    if len(expression.arguments) != 1 or not (name := _text(expression.arguments[0])):
+        raise expression.token.error('efa() takes one name, as in efa("block").')
+    return name
 
 
 def read_start(expression: Expression) -> Values:

@@ -16,7 +16,7 @@ from pymlfa.families.registry import FAMILY_PARAMETERS
 from pymlfa.files import as_source
 from pymlfa.spec.expressions import Expression, Leaf, read_product, read_sum, render
 from pymlfa.spec.limits import MAX_ROWS
-from pymlfa.spec.modifiers import Kind, Values, read_modifier, read_start
+from pymlfa.spec.modifiers import Kind, Values, read_efa_block, read_modifier, read_start
 from pymlfa.spec.program import Constraint, Definition, Program, Section, Term
 from pymlfa.spec.tokens import COMPARISONS, RELATIONS, Cursor, Token, statements
 
@@ -114,9 +114,10 @@ def _read_definition(cursor: Cursor, program: Program) -> None:
 
 def _read_relation(cursor: Cursor, op: str, program: Program) -> None:
     """Read `a + b op c + d`, and add a term for each pair of a left and a right name."""
-    left = [_read_left(cursor, program)]
+    with_blocks = [_read_left(cursor, op, program)]
     while cursor.accept("+"):
-        left.append(_read_left(cursor, program))
+        with_blocks.append(_read_left(cursor, op, program))
+    left = [name for name, _ in with_blocks]
     cursor.expect(op)
     right = [_read_right(cursor, op, program)]
     while cursor.accept("+"):
@@ -127,9 +128,12 @@ def _read_relation(cursor: Cursor, op: str, program: Program) -> None:
         program.sections.append(Section(place=left[0].place))
     if len(left) * len(right) + sum(len(s.terms) for s in program.sections) > MAX_ROWS:
         raise ModelError(left[0].place.point(f"The model passes the limit of {MAX_ROWS:,} rows."))
-    program.sections[-1].terms += [
-        _term(name, op, target, modifiers) for name in left for target, modifiers in right
-    ]
+    for number, (name, block) in enumerate(with_blocks, start=1):
+        suffix = f".{number}" if block and len(left) > 1 else ""
+        program.sections[-1].terms += [
+            replace(_term(name, op, target, _with_suffix(modifiers, suffix)), efa=block)
+            for target, modifiers in right
+        ]
     if op == "<~":
         # A composite is a latent variable without indicators, as if `c =~ 0` were written.
         program.sections[-1].terms += [
@@ -137,15 +141,24 @@ def _read_relation(cursor: Cursor, op: str, program: Program) -> None:
         ]
 
 
-def _read_left(cursor: Cursor, program: Program) -> Token:
-    """Read one name on the left of a relation, and refuse a modifier before it."""
+def _with_suffix(modifiers: dict[Kind, Values], suffix: str) -> dict[Kind, Values]:
+    """Number a label that several exploratory factors share, since each needs its own."""
+    if not suffix or "label" not in modifiers:
+        return modifiers
+    return modifiers | {"label": tuple(x and f"{x}{suffix}" for x in map(str, modifiers["label"]))}
+
+
+def _read_left(cursor: Cursor, op: str, program: Program) -> tuple[Token, str]:
+    """Read one name on the left of a relation, and return it with its EFA block or ""."""
     start = cursor.position
     piece = read_product(cursor, ())
-    if cursor.next.is_symbol("*"):
-        read_modifier(piece)  # Refuses efa() by name.
-        raise piece.token.error("A modifier belongs before a term on the right-hand side.")
-    cursor.position = start
-    return _read_name(cursor, program)
+    if not cursor.accept("*"):
+        cursor.position = start
+        return _read_name(cursor, program), ""
+    block = read_efa_block(piece)
+    if op != "=~":
+        raise piece.token.error("efa() belongs only where the factor is defined, before =~.")
+    return _read_name(cursor, program), block
 
 
 def _read_name(cursor: Cursor, program: Program) -> Token:

@@ -122,25 +122,30 @@ def parse_prior(text: str) -> Prior:
     suffix = _SUFFIX.search(text)
     if suffix and suffix[1] not in ("sd", "var", "prec"):
         raise ModelError(f"The prior {text!r} must end in [sd], [var] or [prec], or in nothing.")
-    try:
-        call = parse_expression(text[: suffix.start()] if suffix else text)
-        arguments = [constant(x) for x in call.arguments] if isinstance(call, Call) else None
-    except ModelError:
-        arguments = None
-    if arguments is None:
-        raise ModelError(f"The prior {text!r} cannot be read. Write it like 'normal(0, 1)'.")
-    written = call.token.text
+    written, arguments = read_call(text[: suffix.start()] if suffix else text, text)
     name = _JAGS_NAMES.get(written, written)
     if name not in FAMILIES:
         raise ModelError(
             f"The prior {text!r} has an unknown distribution.{suggestion(name, FAMILIES)} "
-            f"Choose from {listing(FAMILIES, most=len(FAMILIES))}. Each is truncated to its "
-            "parameter's range, so a half-normal on an sd is normal(0, 1)[sd]."
+            f"Choose from {listing(FAMILIES, most=len(FAMILIES))}, or for covariances 'lkj' or "
+            "'inv_wishart'. Each is truncated to its parameter's range, so a half-normal on an sd "
+            "is normal(0, 1)[sd]."
         )
     _check_arguments(text, name, arguments)
     if written in ("dnorm", "dlnorm"):
         arguments[1] **= -0.5
     return Prior(name, tuple(arguments), suffix[1] if suffix else "")
+
+
+def read_call(call_text: str, prior: str) -> tuple[str, list[float]]:
+    """Return the name and the numbers of a distribution. An error quotes the whole `prior`."""
+    try:
+        call = parse_expression(call_text)
+        if isinstance(call, Call):
+            return call.token.text, [constant(x) for x in call.arguments]
+    except ModelError:
+        pass
+    raise ModelError(f"The prior {prior!r} cannot be read. Write it like 'normal(0, 1)'.")
 
 
 def _check_arguments(text: str, name: str, arguments: list[float]) -> None:

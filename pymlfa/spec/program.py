@@ -26,6 +26,8 @@ class Term:
     """The factor and the covariate, where `rhs` is their product."""
     weight: bool = False
     """Whether the regression was written with `<~`, as a weight of the composite `lhs`."""
+    efa: str = ""
+    """The name in `efa()`: the block of exploratory factors that `lhs` belongs to."""
 
     @property
     def random(self) -> str:

@@ -6,8 +6,10 @@ Each list is in lavaan's order, which decides the order of the table's rows.
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+from pymlfa.errors import ModelError
 from pymlfa.families.registry import FAMILY_PARAMETERS
 from pymlfa.spec.program import Term
+from pymlfa.spec.tokens import located
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,12 @@ class Roles:
     final_outcomes: list[str]
     """Variables that are regressed on something, and are neither regressors nor indicators."""
     composites: list[str]
+    efa_blocks: dict[str, list[str]]
+    """The exploratory factors, by the name of their block."""
+
+    @property
+    def exploratory(self) -> list[str]:
+        return [name for factors in self.efa_blocks.values() for name in factors]
 
 
 def find_roles(terms: Sequence[Term]) -> Roles:
@@ -43,7 +51,18 @@ def find_roles(terms: Sequence[Term]) -> Roles:
         exogenous_latent=_without(latent, indicators + outcomes),
         final_outcomes=_without(regressed, indicators + causes),
         composites=_unique(term.lhs for term in terms if term.weight),
+        efa_blocks=_efa_blocks(terms),
     )
+
+
+def _efa_blocks(terms: Sequence[Term]) -> dict[str, list[str]]:
+    block_of: dict[str, str] = {}
+    for term in (term for term in terms if term.efa):
+        if block_of.setdefault(term.lhs, term.efa) != term.efa:
+            message = f"{term.lhs!r} is in two EFA blocks. Give each block its own factors."
+            raise ModelError(located(term.lhs_place, message))
+    names = _unique(block_of.values())
+    return {name: [factor for factor in block_of if block_of[factor] == name] for name in names}
 
 
 def _unique(names: Iterable[str]) -> list[str]:

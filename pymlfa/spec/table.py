@@ -17,8 +17,10 @@ from typing import Any
 
 from pymlfa.families.base import Family
 from pymlfa.families.registry import FAMILY_PARAMETERS
+from pymlfa.spec.expressions import names as names_in
 from pymlfa.spec.measurement import Measurement, Regression, logit_name
 from pymlfa.spec.program import Definition
+from pymlfa.spec.rotation import EfaBlock, Rotation
 from pymlfa.spec.tokens import Place
 
 WITHIN = "within"
@@ -29,16 +31,18 @@ MARKER = "marker"
 """The rule that fixes a factor's first loading, or a composite's first weight, at 1."""
 COMPOSITE = "composite"
 """The rule that leaves a composite no residual, and so marks it in the table."""
+ROTATION = "rotation"
+"""The rule of the variances and covariances that a rotation of exploratory factors sets."""
 THRESHOLD = "|"
-PRIOR_SCALE = "~sd"
-"""The operator for a hierarchical prior's standard deviation. Its `lhs` is not a variable."""
+PRIOR_MEAN, PRIOR_SCALE = HYPERPARAMETERS = "~mean", "~sd"
+"""The operators for a hierarchical prior's mean and sd. Their `lhs` is not a variable."""
 RELIABILITY = "~reliability"
 MISCLASSIFICATION = "~observed"
 """The operator for P(observed category | true category).
 
 Its `rhs` reads `observed|true`. A variable's rows are in the order of its matrix's entries.
 """
-UNITLESS = (*FAMILY_PARAMETERS, PRIOR_SCALE, RELIABILITY, MISCLASSIFICATION)
+UNITLESS = (*FAMILY_PARAMETERS, *HYPERPARAMETERS, RELIABILITY, MISCLASSIFICATION)
 """The operators whose values do not change when a variable is rescaled."""
 _KINDS = {
     "=~": "loadings",
@@ -46,6 +50,7 @@ _KINDS = {
     "~1": "intercepts",
     THRESHOLD: "thresholds",
     **{op: parameter.variable for op, parameter in FAMILY_PARAMETERS.items()},
+    PRIOR_MEAN: "prior_means",
     PRIOR_SCALE: "prior_scales",
     RELIABILITY: "reliabilities",
     MISCLASSIFICATION: "misclassifications",
@@ -78,7 +83,12 @@ class Row:
     upper: float = math.inf
     prior: str = ""
     prior_scale: str = ""
-    """Under a hierarchical prior Normal(0, s), the name of the parameter s."""
+    """Under a hierarchical prior, the name of the parameter that is its sd."""
+    prior_centre: tuple[str, ...] = ()
+    """The parameters on whose mean the prior is centred: a hierarchical prior's estimated mean, or
+    under approximate invariance the same parameter of the earlier groups."""
+    matrix_prior: str = ""
+    """The joint prior of the covariance matrix that the row is in. `prior` is then its marginal."""
     rule: str = "user"
     """The rule that added the row, or that last fixed or freed it."""
     written: bool = False
@@ -107,6 +117,11 @@ class Row:
     @property
     def zero(self) -> bool:
         return self.fixed and self.value == 0
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether it has a bound, beyond a variance's own at 0."""
+        return self.lower > (0.0 if self.is_variance else -math.inf) or self.upper < math.inf
 
     @property
     def varies(self) -> bool:
@@ -165,7 +180,7 @@ class Row:
     @property
     def variables(self) -> tuple[str, ...]:
         """The model's variables that the row involves. A moderator is not among them."""
-        if self.op in (PRIOR_SCALE, RELIABILITY, MISCLASSIFICATION):
+        if self.op in (*HYPERPARAMETERS, RELIABILITY, MISCLASSIFICATION):
             return ()
         if self.product:
             return self.lhs, self.cause
@@ -201,6 +216,9 @@ class Table:
     """
     measurement: Measurement | None = None
     """Where some true values are unknown, how they relate to the data."""
+    efa_blocks: tuple[EfaBlock, ...] = ()
+    rotation: Rotation | None = None
+    """The rotation of the `efa_blocks`, if there are any."""
 
     @property
     def regression(self) -> Regression | None:
@@ -384,8 +402,19 @@ class Table:
 
     @cached_property
     def constrained(self) -> set[str]:
-        """The free parameters that appear in other rows' `terms`, through linear constraints."""
-        return {key for row in self.rows for key, _ in row.terms}
+        """The free parameters that other rows depend on, by a constraint or a prior's centre."""
+        centres = {key for row in self.rows for key in row.prior_centre}
+        return {key for row in self.rows for key, _ in row.terms} | centres
+
+    @cached_property
+    def defined_from(self) -> set[str]:
+        """The labels that the definitions use."""
+        return {token.text for x in self.definitions for token in names_in(x.expression)}
+
+    @cached_property
+    def exploratory(self) -> set[tuple[int, int, str]]:
+        """The factors that are rotated."""
+        return {(*block.block, name) for block in self.efa_blocks for name in block.factors}
 
     @cached_property
     def parameters(self) -> dict[str, list[int]]:

@@ -12,7 +12,7 @@ for each row of the table on its last axis.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -114,10 +114,22 @@ def fill_rows(table: Table, parameters: dict[str, float]) -> Reals:
 
 
 def weights_by_parameter(table: Table) -> list[tuple[int, int, float]]:
-    """List row, parameter and weight for each linear term by which a row depends on a parameter."""
+    """List row, parameter and weight for each linear term by which a row depends on a parameter.
+
+    A parameter with a `prior_centre` counts as its deviation from that, which is what is sampled.
+    """
     number = {key: position for position, key in enumerate(table.parameters)}
+
+    @cache
+    def terms_of(key: str) -> dict[str, float]:
+        terms, centre = {key: 1.0}, table.rows[table.parameters[key][0]].prior_centre
+        for other in centre:
+            for name, weight in terms_of(other).items():
+                terms[name] = terms.get(name, 0.0) + weight / len(centre)
+        return terms
+
     return [
         (position, number[key], weight)
         for position, row in enumerate(table.rows)
-        for key, weight in (row.terms if row.parameter is None else ((row.parameter, 1.0),))
+        for key, weight in (row.terms if row.parameter is None else terms_of(row.parameter).items())
     ]

@@ -17,6 +17,7 @@ from pymlfa.spec.priors import VARIANCE_POWERS, parse_prior
 from pymlfa.spec.table import Row, Table
 from pymlfa.structure.implied import in_chunks
 from pymlfa.structure.observations import Observations
+from pymlfa.structure.rotation_cautions import rotation_cautions
 from pymlfa.structure.scaling import Node
 from pymlfa.structure.standardize import marked_factors
 from pymlfa.structure.variances import (
@@ -55,10 +56,11 @@ def latent_cautions(observations: Observations, values: Reals) -> list[str]:
     weak_scales = weak_marker_cautions(table, draws) | weak_cause_cautions(observations, draws)
     return [
         *unstable_loop_cautions(table, draws),
+        *rotation_cautions(observations, draws),
         *heywood_cautions(observations, draws),
         *categorical_heywood_cautions(observations, draws),
         *weak_scales.values(),
-        *long_tail_cautions(table, draws, set(weak_scales)),
+        *long_tail_cautions(table, draws, set(weak_scales) | table.exploratory),
     ]
 
 

@@ -119,3 +119,23 @@ def _misclassification_sentences(table: Table) -> list[str]:
         f"The true category of {name} is recorded with a probability of {in_words(list(rates))}."
         for name, rates in correct.items()
     ]
+
+
+def describe_rotation(table: Table) -> list[str]:
+    """Say how the exploratory factors are rotated, if there are any."""
+    if (rotation := table.rotation) is None:
+        return []
+    factors = in_words(list(dict.fromkeys(x for block in table.efa_blocks for x in block.factors)))
+    loadings = {"correlation": "standardised", "covariance": "raw", "kaiser": "Kaiser-normalised"}
+    constants = dict.fromkeys(
+        f"{rotation.constant_for(len(x.factors)):g}" for x in table.efa_blocks if len(x.factors) > 1
+    )
+    name = {"geomin": "epsilon", "bi-geomin": "epsilon", "oblimin": "gamma"}.get(rotation.criterion)
+    if not constants:
+        return [f"The exploratory factor {factors} needs no rotation."]
+    kind = "orthogonal" if rotation.orthogonal else "oblique"
+    constant = f" ({name} = {in_words(list(constants))})" if name else ""
+    return [
+        f"The exploratory factors {factors} have, in each draw, an {kind} {rotation.criterion} "
+        f"rotation of the {loadings[rotation.weights]} loadings{constant}."
+    ]

@@ -23,6 +23,7 @@ DIMENSIONS = {
     "variances": "variance",
     "covariances": "covariance",
     **{parameter.variable: parameter.name for parameter in FAMILY_PARAMETERS.values()},
+    "prior_means": "prior_mean",
     "prior_scales": "prior_scale",
     "reliabilities": "reliability",
     "misclassifications": "misclassification",

@@ -58,6 +58,11 @@ class _Replication:
                 source if self.analyze is self.build else self.analyze(self.data)
             )
         formulation = blueprint_of(source).formulation
+        if formulation.table.efa_blocks:
+            raise StudyError(
+                "Calibration cannot rank rotated factors, whose order and signs follow the data. "
+                "Use simulation_study."
+            )
         rng = stream(seed, self.number, 0)
         if not set(original_priors) & set(formulation.table.names):
             raise StudyError("The models of build and analyze have no parameter in common.")

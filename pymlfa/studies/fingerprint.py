@@ -81,7 +81,7 @@ def _fingerprint(model: pm.Model, priors: list[tuple[str, str]]) -> str:
         f"{_rounded_numbers(table)!r}, {data.checksum:d}, {bool(blueprint.marginalized)}, "
         f"{sorted(model.named_vars)!r})"
     )
-    return _hash(text)
+    return _hash(text + (repr(table.rotation) if table.rotation else ""))
 
 
 def _response_text(response: Family) -> str:

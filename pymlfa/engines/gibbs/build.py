@@ -12,7 +12,7 @@ from pymlfa.engines.base import Engine
 from pymlfa.engines.gibbs.conditioner import GibbsConditioner
 from pymlfa.engines.gibbs.graph import add_responses
 from pymlfa.engines.gibbs.target import GibbsTarget
-from pymlfa.errors import IdentificationWarning, listing, warn
+from pymlfa.errors import IdentificationWarning, UnsupportedError, listing, warn
 from pymlfa.parameterization.latent_scales import latent_scales, note_empty_categories
 from pymlfa.parameterization.prior_graph import Tensor
 from pymlfa.parameterization.starts import guess_values
@@ -30,7 +30,14 @@ class GibbsEngine(Engine[Formulation, GibbsTarget]):
     conditioner = GibbsConditioner
 
     def supports(self, table: Table, data: Dataset) -> bool:
-        return len(table.groups) == 1 and len(data.clusters) <= 1
+        # The steps take one prior for each parameter.
+        joint_priors = any(row.matrix_prior or row.prior_scale for row in table.rows)
+        if joint_priors and table.nominal:
+            raise UnsupportedError(
+                "With a nominal response, mixed_response takes no lkj, inv_wishart or hierarchical "
+                "prior. Give each correlation a beta prior instead."
+            )
+        return len(table.groups) == 1 and len(data.clusters) <= 1 and not joint_priors
 
     def target(self, model: Formulation) -> GibbsTarget:
         _note_unidentified(model)

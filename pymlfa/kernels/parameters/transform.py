@@ -5,7 +5,8 @@ Each free parameter goes through four steps:
 - its coordinate x is transformed to a raw value between its bounds, on which the prior is stated;
 - the quantity is origin + unit * raw: a coefficient, a mean, an sd or a correlation, for example;
 - a link turns the quantity into the parameter, such as an sd into a variance;
-- the value of each table row is a constant plus a weighted sum of parameters.
+- the value of each table row is a constant plus a weighted sum of parameters, or under a
+  hierarchical lognormal prior the exponential of that.
 
 Correlations in blocks of three or more take their quantity from `parameters.correlations` instead.
 `ints` and `reals` hold the arrays that `kernels.slots` lists.
@@ -19,6 +20,7 @@ from pymlfa.kernels.linalg.dense import invert
 from pymlfa.kernels.pack import matrix_at, vector_at, zero_matrix, zero_vector
 from pymlfa.kernels.parameters.correlations import build_correlations, correlations_vjp
 from pymlfa.kernels.parameters.densities import CHOLESKY, constrain, log_density
+from pymlfa.kernels.parameters.matrix_priors import matrix_log_priors
 
 LINEAR, SQUARE, RECIPROCAL, CORRELATION = range(4)
 """The links from a quantity q to its parameter: q itself, a variance q^2 from an sd or 1 / q from a
@@ -27,13 +29,15 @@ precision, and a covariance q sqrt(v1 v2) from a correlation."""
 # The columns of `slots.PARAMETER_CODES`. A covariance has the table rows of its two variances.
 # `_PRIOR_SD` is the parameter that is the sd of a hierarchical prior, or -1.
 _FAMILY, _TRANSFORM, _LINK, _FIRST_VARIANCE, _SECOND_VARIANCE, _PRIOR_SD = range(6)
-# The columns of `slots.PARAMETER_REALS` after the prior's three arguments.
-_LOWER, _UPPER, _ORIGIN, _UNIT = range(3, 7)
+# The columns of `slots.PARAMETER_REALS` after the prior's three arguments. The prior's density
+# is multiplied by |quantity| to the `_POWER`, which is 0 but for the pivots of exploratory factors.
+_LOWER, _UPPER, _ORIGIN, _UNIT, _POWER = range(3, 8)
 
 POOLING_KNEE = 0.2
 """The sd s of a hierarchical prior around which its parameters change from non-centred to centred.
 
-The quantity is normal with the sd h = hypot(s, POOLING_KNEE), and the parameter is s / h times it.
+The quantity is normal with the sd h = hypot(s, POOLING_KNEE times the unit of s), and the parameter
+is s / h times it.
 """
 
 # The rows of `saved`, which has a column for each parameter: the raw value, the quantity, and the
@@ -67,14 +71,19 @@ def log_prior(x: Reals, ints: Ints, reals: Reals) -> tuple[float, Reals, Reals, 
         )
         saved[_D_PRIOR, k] = d_density / unit
         result += density + log_jacobian
+        if numbers[k, _POWER]:
+            result += numbers[k, _POWER] * math.log(abs(saved[_QUANTITY, k]))
+            saved[_D_PRIOR, k] += numbers[k, _POWER] / saved[_QUANTITY, k]
     for k in range(len(x)):
         scale = codes[k, _PRIOR_SD]
         if scale >= 0:
             sd = saved[_QUANTITY, scale]
-            variance, quantity = sd * sd + POOLING_KNEE**2, saved[_QUANTITY, k]
-            result -= 0.5 * (math.log(variance) + quantity * quantity / variance)
+            variance = sd * sd + (POOLING_KNEE * numbers[scale, _UNIT]) ** 2
+            quantity, freedom = saved[_QUANTITY, k], 1 + numbers[k, _POWER]
+            result -= 0.5 * (freedom * math.log(variance) + quantity * quantity / variance)
             saved[_D_PRIOR, k] -= quantity / variance
-            saved[_D_PRIOR, scale] += (quantity * quantity / variance - 1) * sd / variance
+            saved[_D_PRIOR, scale] += (quantity * quantity / variance - freedom) * sd / variance
+    result += matrix_log_priors(ints, reals, factor, saved[_QUANTITY], saved[_D_PRIOR])
     return result, saved, vectors, factor
 
 
@@ -85,6 +94,7 @@ def fill_values(saved: Reals, ints: Ints, reals: Reals) -> Reals:
     An intercept that is sampled as a mean still holds that mean, until `solve_intercepts`.
     """
     codes = matrix_at(ints, ints, slots.PARAMETER_CODES)
+    numbers = matrix_at(ints, reals, slots.PARAMETER_REALS)
     constants = vector_at(ints, reals, slots.ROW_CONSTANTS)
     terms = matrix_at(ints, ints, slots.TERM_INDEX)
     weights = vector_at(ints, reals, slots.TERM_WEIGHTS)
@@ -104,8 +114,10 @@ def fill_values(saved: Reals, ints: Ints, reals: Reals) -> Reals:
             )
         elif codes[k, _PRIOR_SD] >= 0:
             sd = saved[_QUANTITY, codes[k, _PRIOR_SD]]
-            value *= sd / math.hypot(sd, POOLING_KNEE)
+            value *= sd / math.hypot(sd, POOLING_KNEE * numbers[codes[k, _PRIOR_SD], _UNIT])
         values[terms[term, 0]] += weights[term] * value
+    for row in vector_at(ints, ints, slots.LOGNORMAL_ROWS):
+        values[row] = math.exp(values[row])
     return values
 
 
@@ -128,7 +140,9 @@ def parameters_vjp(
     codes = matrix_at(ints, ints, slots.PARAMETER_CODES)
     terms = matrix_at(ints, ints, slots.TERM_INDEX)
     weights = vector_at(ints, reals, slots.TERM_WEIGHTS)
-    d_quantity = saved[_D_PRIOR]
+    numbers, d_quantity = matrix_at(ints, reals, slots.PARAMETER_REALS), saved[_D_PRIOR]
+    for row in vector_at(ints, ints, slots.LOGNORMAL_ROWS):
+        d_values[row] *= values[row]
     for term in range(len(terms) - 1, -1, -1):
         k = terms[term, 1]
         quantity, link = saved[_QUANTITY, k], codes[k, _LINK]
@@ -144,8 +158,9 @@ def parameters_vjp(
             d_values[second] += 0.5 * d_term * quantity / values[second]
         elif codes[k, _PRIOR_SD] >= 0:
             sd = saved[_QUANTITY, codes[k, _PRIOR_SD]]
-            quantity_sd = math.hypot(sd, POOLING_KNEE)
-            d_quantity[codes[k, _PRIOR_SD]] += d_term * quantity * POOLING_KNEE**2 / quantity_sd**3
+            knee = POOLING_KNEE * numbers[codes[k, _PRIOR_SD], _UNIT]
+            quantity_sd = math.hypot(sd, knee)
+            d_quantity[codes[k, _PRIOR_SD]] += d_term * quantity * knee**2 / quantity_sd**3
             d_term *= sd / quantity_sd
         d_quantity[k] += d_term
     for k in range(len(d_x)):

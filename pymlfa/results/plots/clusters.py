@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from pymlfa.arguments import Names, names, one_of, probability, tail_probability
+from pymlfa.arguments import Names, flag, names, one_of, probability, tail_probability
 from pymlfa.errors import ModelError, listing
 from pymlfa.families.base import Given
 from pymlfa.kernels.jit import Reals
@@ -24,6 +24,7 @@ from pymlfa.results.plots.canvas import (
     panels,
     shortened,
 )
+from pymlfa.results.plots.items import plot_category_curves
 from pymlfa.results.posterior import Level
 from pymlfa.results.record import read_table
 from pymlfa.spec.table import Row
@@ -44,22 +45,30 @@ def plot_item_curves(
     *,
     level: Level | None = None,
     highlight: Sequence[Hashable] = (),
+    categories: bool | None = None,
+    group: Hashable | None = None,
     progressbar: bool = True,
 ) -> "Figure":
-    """Plot each item's expected answer against its factor, with a curve for each cluster.
+    """Plot each item against its factor: its categories' probabilities, or its curve by cluster.
 
-    A curve is the posterior mean under the `cluster_parameters`, with predictors and other factors
-    at 0. Where the clusters are the items, as in `random_item_irt`, each curve is an item.
+    Without clusters, a panel has the probability of each category, under the `item_parameters`
+    and with a 95% band. With clusters it has each one's expected answer, under the
+    `cluster_parameters` and with predictors and other factors at 0. Where the clusters are the
+    items, as in `random_item_irt`, each curve is an item.
 
     Parameters
     ----------
     fit : xarray.DataTree
     items : list of str, optional
-        The default is every item whose loading, intercept or thresholds differ.
+        The default is every categorical item, or every one that differs between the clusters.
     level : str, optional
         The cluster column's name. The default is the level of the first random loading.
     highlight : list, optional
         The labels of a few clusters to colour and name.
+    categories : bool, optional
+        True plots the categories' probabilities although there are clusters, for an average one.
+    group : optional
+        The group whose categories are plotted. The default is the first.
     progressbar : bool, default True
 
     Returns
@@ -78,6 +87,14 @@ def plot_item_curves(
     >>> [panel.get_title() for panel in mlfa.plot_item_curves(fit, progressbar=False).axes]
     ['y1', 'y2', 'y3']
     """
+    if len(read_table(fit).levels) == 1 if categories is None else flag(categories, "categories"):
+        if level is not None or np.asarray(highlight, dtype=object).size:
+            raise ModelError(
+                "level= and highlight= are for the curves of clusters. Leave them out."
+            )
+        return plot_category_curves(fit, items, group)
+    if group is not None:
+        raise ModelError("group= is for the curves of categories. Pass categories=True with it.")
     clusters = ClusterDraws.of(fit, _chosen_level(fit, level), _CURVE_DRAWS, None, progressbar)
     loadings, labels = _item_loadings(clusters), clusters.index.to_flat_index().tolist()
     available = list(dict.fromkeys(item for _, item in loadings))
@@ -92,8 +109,8 @@ def plot_item_curves(
     size = max(2.9 * columns, 5.0), 2.5 * math.ceil(len(shown) / columns) + 0.6
     figure, axes = panels(len(shown), size, columns)
     marks = {}
-    for (group, item), position in ((key, x) for key, x in loadings.items() if key[1] in shown):
-        panel, members = axes[shown.index(item)], clusters.members(group)
+    for (number, item), position in ((key, x) for key, x in loadings.items() if key[1] in shown):
+        panel, members = axes[shown.index(item)], clusters.members(number)
         factor, curves = _curves(clusters, position)
         panel.plot(factor, curves.T, color=FAINT, linewidth=0.7, alpha=min(0.7, 25 / len(curves)))
         for member, curve in zip(members, curves, strict=True):

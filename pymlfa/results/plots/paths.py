@@ -165,7 +165,7 @@ def _estimates(
 
 def _has_small_prior(row: Row, to_standardized: float) -> bool:
     """Say whether a loading or a covariance has a prior that holds it near 0."""
-    if not row.prior or row.op == "~":
+    if not row.prior or row.op == "~" or row.prior_scale or row.prior_centre:
         return False
     prior = parse_prior(row.prior)
     ends = np.array(prior.quantiles(0.025, 0.975))
