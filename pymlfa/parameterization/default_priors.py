@@ -10,6 +10,7 @@ from pymlfa.families.registry import FAMILY_PARAMETERS
 from pymlfa.parameterization.starts import Guess
 from pymlfa.parameterization.thresholds import is_gap
 from pymlfa.parameterization.units import Units
+from pymlfa.spec.hierarchical import ESTIMATED
 from pymlfa.spec.priors import Prior, parse_prior
 from pymlfa.spec.table import PRIOR_MEAN, PRIOR_SCALE, Row, Table
 from pymlfa.structure.scaling import row_unit
@@ -27,6 +28,7 @@ FAINT_PATH_SD = 2.5
 GAP_SD = 1.25
 """For the distance between two thresholds of an item."""
 PRIOR_SCALE_SD = 1.0
+"""For the sd of the loadings under `poisson_cfa(hierarchical=True)`, on the log scale."""
 
 # For a loading on a factor of fixed variance, and for one beside a strong marker. Wide priors on p
 # loadings favour a large common size, and inflate the variance of a factor that is measured in n
@@ -49,7 +51,8 @@ def default_prior(units: Units, row: Row, guess: Guess) -> Prior:
     if row.op in FAMILY_PARAMETERS:
         return parse_prior(FAMILY_PARAMETERS[row.op].prior)
     if row.op == PRIOR_SCALE:
-        return Prior("normal", (0.0, PRIOR_SCALE_SD * units.of_hyperparameter(row)))
+        sd = VARIANCE_PRIOR_SD if row.rule == ESTIMATED else PRIOR_SCALE_SD
+        return Prior("normal", (0.0, sd * units.of_hyperparameter(row)))
     if row.op == PRIOR_MEAN:
         return Prior("normal", (0.0, PATH_SD * units.of_hyperparameter(row)))
     if is_gap(row):

@@ -10,7 +10,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymlfa.kernels.jit import Reals
 from pymlfa.parameterization.unknowns import Unknown
 
 _DISTRIBUTIONS = {
@@ -78,15 +77,15 @@ def pivot_variable(name: str, unknowns: Sequence[Unknown], sd: Any, dimension: s
         squares = (value / sd) ** 2
         return pm.logp(pm.ChiSquared.dist(df), squares) + pt.log(abs(value) / sd**2)
 
-    def random(sd: Reals, rng: np.random.Generator, size: Any = None) -> Reals:
-        shape = size or np.shape(sd)
-        return sd * np.sqrt(rng.chisquare(df, shape)) * rng.choice([-1.0, 1.0], shape)
+    def draw(sd: Any, size: Any) -> Any:
+        signs = 2 * pm.Bernoulli.dist(0.5, size=size) - 1
+        return sd * pt.sqrt(pm.ChiSquared.dist(df, size=size)) * signs
 
     return pm.CustomDist(
         name,
         sd,
         logp=logp,
-        random=random,
+        dist=draw,
         support_point=lambda variable, size, sd: sd * np.sqrt(df),
         dims=dimension,
         shape=len(unknowns),

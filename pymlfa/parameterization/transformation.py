@@ -285,7 +285,7 @@ def _joint_prior(row: Row) -> tuple[str, str] | None:
     if row.prior_scale:
         return describe_hierarchical(row), "value"
     if wiggles(row):
-        return row.prior, "difference between any two of its set"
+        return row.prior, "difference between any two groups or occasions"
     if row.matrix_prior:
         kind = "correlation" if row.matrix_prior.startswith(LKJ) else "covariance"
         return row.matrix_prior, f"{kind} matrix"

@@ -108,11 +108,11 @@ def modification_indices(
                 replicated.append(score(posterior.model.replicate(estimates, rng)))
                 bar.update()
     indices, changes = _score_tests(table, centre, groups, observed, np.array(replicated))
-    chosen = [position for position in candidates if np.isfinite(indices[position])]
+    chosen = _distinct_tests(table, candidates, indices)
     records = [
         posterior.place(*row.block)
         | dict(zip(("lhs", "op", "rhs"), row.key, strict=True))
-        | {"mi": indices[k], "epc": changes[k], "constraint": candidates[k]}
+        | {"mi": indices[k], "epc": changes[k], "constraint": chosen[k]}
         | {"std_epc": changes[k] / _standard_unit(model, row, centre, sds)}
         for k, row in ((k, extended.rows[k]) for k in chosen)
     ]
@@ -184,6 +184,23 @@ def _score_tests(
         effective -= by_chance.mean(axis=0)
         variance = by_chance.var(axis=0, ddof=1) + slopes**2 @ prior_information + 0 * left
     return effective**2 / variance, effective / left
+
+
+def _distinct_tests(table: Table, candidates: dict[int, str], indices: Reals) -> dict[int, str]:
+    """Return the identified candidates. Of two rows that test one equality, keep the second.
+
+    Those are two rows of one parameter, or one that two groups fix alike, such as a marker.
+    """
+    chosen = {k: kind for k, kind in candidates.items() if np.isfinite(indices[k])}
+    by_name: dict[object, list[int]] = {}
+    for position in (k for k in chosen if k < len(table.rows)):
+        row = table.rows[position]
+        by_name.setdefault(row.parameter or (row.level, row.key), []).append(position)
+    for first, second in (rows for rows in by_name.values() if len(rows) == 2):
+        if np.isclose(indices[first], indices[second], rtol=1e-4, atol=1e-8):
+            del chosen[first]
+            chosen[second] = "equal"
+    return chosen
 
 
 def _priors(table: Table, centre: Reals) -> tuple[Reals, Reals]:

@@ -38,14 +38,10 @@ FORMAT_ATTRIBUTE = "pymlfa_format"
 
 type Stored = Mapping[str, Any]
 
-# Format 1 had no hierarchical priors, format 2 no varying paths, and format 3 no joint priors.
-_DEFAULTS_OF_LATER_COLUMNS = {
-    "prior_scale": "",
-    "random": "",
-    "product": "[]",
-    "prior_centre": "[]",
-    "matrix_prior": "",
-}
+# Format 1 had no hierarchical priors, and format 2 no varying paths.
+_DEFAULTS_OF_LATER_COLUMNS = {"prior_scale": "", "random": "", "product": "[]"}
+# These columns are stored only if some row has another value.
+_OPTIONAL_COLUMNS = {"prior_centre": "[]", "matrix_prior": ""}
 _ERROR_KINDS = {
     "known": KNOWN,
     "by_unit": BY_UNIT,
@@ -63,7 +59,12 @@ def encode_columns(table: Table, priors: Sequence[tuple[str, str]]) -> dict[str,
         _encode_row(row) | {"prior": prior, "prior_on": subject}
         for row, (prior, subject) in zip(table.rows, priors, strict=True)
     ]
-    return {name: [row[name] for row in rows] for name in rows[0]}
+    columns = {name: [row[name] for row in rows] for name in rows[0]}
+    return {
+        name: cells
+        for name, cells in columns.items()
+        if name not in _OPTIONAL_COLUMNS or set(cells) != {_OPTIONAL_COLUMNS[name]}
+    }
 
 
 def encode_structure(table: Table) -> str:
@@ -89,7 +90,9 @@ def decode_table(columns: Mapping[str, list[Any]], structure: str) -> Table:
     stored = json.loads(structure)
     rows = (dict(zip(columns, cells, strict=True)) for cells in zip(*columns.values(), strict=True))
     return Table(
-        rows=tuple(_decode_row(_DEFAULTS_OF_LATER_COLUMNS | row) for row in rows),
+        rows=tuple(
+            _decode_row(_DEFAULTS_OF_LATER_COLUMNS | _OPTIONAL_COLUMNS | row) for row in rows
+        ),
         latents=frozenset((group, level, name) for group, level, name in stored["latents"]),
         levels=tuple(stored["levels"]),
         groups=tuple(stored["groups"]),

@@ -4,14 +4,15 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 
-from pymlfa.spec.table import HYPERPARAMETERS, PREDICTOR_MODEL, BlockKey, Row, Table
+from pymlfa.spec.table import HYPERPARAMETERS, MARKER, PREDICTOR_MODEL, BlockKey, Row, Table
+from pymlfa.spec.wiggle import wiggles
 
 
 def with_candidates(table: Table) -> tuple[Table, dict[int, str]]:
     """Return a table with the lacking rows appended and no row fixed, and the candidates.
 
-    Those map a row's position to "fixed" or "equal". Of two equal rows only the second is one.
-    Nothing of an exploratory factor is, since a rotation mixes its rows.
+    Those map a row's position to "fixed" or "equal". Nothing of an exploratory factor is one, since
+    a rotation mixes its rows.
     """
     rows = [*table.rows, *(row for block in table.blocks for row in _lacking(table, block))]
     candidates = {}
@@ -19,23 +20,36 @@ def with_candidates(table: Table) -> tuple[Table, dict[int, str]]:
         is_rotated = any((*row.block, name) in table.exploratory for name in row.variables)
         if is_rotated or row.rule == PREDICTOR_MODEL or row.op in HYPERPARAMETERS:
             continue
-        if row.fixed:
-            if not (
-                row.is_covariance and any(_is_constant(table, row.block, x) for x in row.variables)
-            ):
-                candidates[position] = "fixed"
-            continue
         equals = table.parameters.get(row.parameter or "", [])
-        if row.terms or len(equals) > 2 or equals[1:] == [position]:
+        if row.fixed and not (_lacks_variance(table, row) or _only_sets_scale(table, row)):
+            candidates[position] = "equal" if row.rule == "equality" else "fixed"
+        elif row.terms or len(equals) > 1:
             candidates[position] = "equal"
     freed = (replace(row, parameter=str(position), terms=()) for position, row in enumerate(rows))
     return table.with_rows(freed), candidates
 
 
-def _is_constant(table: Table, block: BlockKey, name: str) -> bool:
-    """Say whether a variable has no residual to covary. A count has its own noise."""
-    is_count = name in table.discrete and table.home_level(block[0], name) == block[1]
-    return table.rows[table.variance_rows[(*block, name)]].zero and not is_count
+def _lacks_variance(table: Table, row: Row) -> bool:
+    """Say whether a covariance's variable has no residual. A count has its own noise."""
+    return row.is_covariance and any(
+        table.rows[table.variance_rows[(*row.block, name)]].zero
+        and not (name in table.discrete and table.home_level(row.group, name) == row.level)
+        for name in row.variables
+    )
+
+
+def _only_sets_scale(table: Table, row: Row) -> bool:
+    """Say whether a row is all that fixes its factor's scale. Priors would seem to test that."""
+    if row.rule not in (MARKER, "std_lv"):
+        return False
+    loadings = (table.rows[position] for position in table.blocks[row.block])
+    return all(
+        x.free
+        and len(table.parameters[x.parameter or ""]) == 1
+        and not (wiggles(x) or x.parameter in table.constrained)
+        for x in loadings
+        if x.op == "=~" and x.lhs == row.lhs and x is not row and not x.zero
+    )
 
 
 def _lacking(table: Table, block: BlockKey) -> Iterator[Row]:
