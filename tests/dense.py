@@ -48,14 +48,14 @@ def _derived_column(name, data):
     return (data[column].astype(str) == category).astype(float)
 
 
-def _units(table, data, cluster, group):
+def dense_units(table, data, cluster, group):
     """Yield each row's or cluster's key, variables, their mean and covariance, and their values.
 
     A variable is (name, row), with the row "between" for one of the cluster. A response that is
     split over the levels is the sum of its parts. A latent or missing value is NaN.
     """
     data = data.reset_index(drop=True)
-    for label, rows in table[table["op"] != ":="].groupby("group"):
+    for label, rows in table[~table["op"].isin([":=", "~mean", "~sd"])].groupby("group"):
         group_data = data if group is None else data[data[group] == label]
         means, within = _moments(rows[rows["level"] == "within"], group_data)
         shifts, between = means[[]], pd.DataFrame()
@@ -90,7 +90,7 @@ def _units(table, data, cluster, group):
 def dense_pointwise(table, data, cluster=None, group=None):
     """Return the normal log density of the observed values of each row or cluster."""
     log_likelihoods = {}
-    for key, _, mean, covariance, values in _units(table, data, cluster, group):
+    for key, _, mean, covariance, values in dense_units(table, data, cluster, group):
         observed, log_likelihoods[key] = np.isfinite(values), 0.0
         if observed.any():
             log_likelihoods[key] = stats.multivariate_normal.logpdf(
@@ -110,7 +110,7 @@ def dense_conditional(table, data, cluster=None, group=None):
     of S - S[:, o] S[o, o]^-1 S[o, :].
     """
     conditional = {}
-    for key, parts, mean, covariance, values in _units(table, data, cluster, group):
+    for key, parts, mean, covariance, values in dense_units(table, data, cluster, group):
         observed = np.isfinite(values)
         slopes = np.linalg.solve(covariance[observed][:, observed], covariance[observed]).T
         means = mean + slopes @ (values - mean)[observed]
@@ -122,7 +122,7 @@ def dense_conditional(table, data, cluster=None, group=None):
 
 def dense_covariances(table, data, cluster=None, group=None):
     """Yield each row or cluster, its variables, and their covariance matrix given the data."""
-    for key, parts, _, covariance, values in _units(table, data, cluster, group):
+    for key, parts, _, covariance, values in dense_units(table, data, cluster, group):
         observed = np.isfinite(values)
         slopes = np.linalg.solve(covariance[observed][:, observed], covariance[observed]).T
         yield key, parts, covariance - slopes @ covariance[observed]

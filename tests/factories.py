@@ -114,6 +114,13 @@ FACTORIES = {
     "cfa": FactoryCase(by_text(mlfa.cfa), takes=f"text {GENERAL}"),
     "growth": FactoryCase(growth, takes=f"text {GENERAL}"),
     "multilevel_factor": FactoryCase(multilevel_factor, takes=GENERAL),
+    # Four items identify one factor.
+    "efa": FactoryCase(
+        lambda d, n, **o: mlfa.efa(
+            d, factors=1, items=n.items, cluster=n.clusters, between_factors=0, **o
+        ),
+        takes="clusters ordinal counts",
+    ),
     "poisson_cfa": FactoryCase(
         lambda d, n, **o: mlfa.poisson_cfa(d, factors={"f": n.items}, cluster=n.clusters, **o),
         "counts",

@@ -17,7 +17,11 @@ from pymlfa.kernels.gaussian.posterior import likelihood_and_gradient
 
 THREE_FACTORS = "visual =~ x1 + x2 + x3\ntextual =~ x4 + x5 + x6\nspeed =~ x7 + x8 + x9\n"
 TWO_LEVELS = "level: 1\nfw =~ y1 + y2 + y3\nlevel: 2\nfb =~ y1 + y2 + y3\n"
-LAVAAN = json.loads((Path(__file__).parent / "reference" / "lavaan.json").read_text())
+NINE = [f"x{k}" for k in range(1, 10)]
+LAVAAN, SCALE_VALIDATION = (
+    json.loads((Path(__file__).parent / "reference" / f"{name}.json").read_text())
+    for name in ("lavaan", "scale_validation")
+)
 
 
 def long_except(cases, *quick):
@@ -124,3 +128,27 @@ def posterior_at(model, shift=0.1):
     # Any two models would agree at an invalid point.
     assert np.isfinite(value)
     return value, gradient
+
+
+FLAT = "normal(0, 1e6)"
+FLAT_PRIORS = dict.fromkeys(["loadings", "intercepts"], FLAT)
+FLAT_PRIORS |= dict.fromkeys(["residuals", "lv.variances"], f"{FLAT}[var]")
+
+
+def assert_log_prior(model, expected):
+    """A Gaussian model's prior is `expected(values by name)`, up to a constant.
+
+    It is the kernel's density, less the likelihood and a numerical Jacobian of the table's values.
+    """
+    target, table = blueprint_of(model).target, mlfa.parameters(model)
+    free, gaps = table.eval("free and equals == ''").to_numpy(), []
+
+    def values(x):
+        return target.parameterization.report(*[target.values(x)] * 2)
+
+    for x in target.start + np.random.default_rng(0).normal(0, 0.1, (4, len(target.start))):
+        jacobian = [(values(x + h) - values(x - h))[free] for h in 1e-5 * np.eye(len(x))]
+        prior = target.density()(x)[0] - log_likelihood(model, values(x))
+        prior -= np.linalg.slogdet(jacobian)[1]
+        gaps.append(prior - expected(pd.Series(values(x), table.index)))
+    assert np.ptp(gaps) < 1e-5

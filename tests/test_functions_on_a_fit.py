@@ -37,15 +37,25 @@ BY_KIND = pytest.mark.parametrize(
     "name", long_except(FAMILIES, *ONE_OF_EACH_KIND, "multilevel_factor", "ordinal")
 )
 BETWEEN_CLUSTERS = {"cluster_ranks", "cluster_differences"}
+WITH_CATEGORICAL_ITEMS = ["ordinal", "two-level ordinal", "random_loading_irt"]
 
 
 def refused(name):
     """The functions that have no meaning for a family, and must say so."""
-    functions = set() if name == "measurement_error" else {"category_probabilities"}
+    # No family has configural or approximately invariant groups. test_invariance.py has those.
+    functions = {"alignment", "group_differences"}
+    if name != "measurement_error":
+        functions |= {"category_probabilities"}
     if FAMILIES[name].levels == ("within",):
         functions |= {"icc", "cluster_parameters", *BETWEEN_CLUSTERS}
     if not FAMILIES[name].factors:
         functions |= {"loading_matrix"}
+    if name != "efa":
+        functions |= {"rotate"}
+    if name not in WITH_CATEGORICAL_ITEMS:
+        functions |= {"item_parameters", "item_information"}
+    if name in ("random_loading_irt", "idfa", "mixed_response", "measurement_error"):
+        functions |= {"modification_indices"}
     if name == "poisson_cfa":
         functions |= {"variance_test"}
     if name == "mixed_response":
@@ -65,6 +75,8 @@ def latent(name, level):
 
 
 def as_frame(result, function):
+    if function == "rotate":
+        return mlfa.summary(result)
     if isinstance(result, xr.DataTree):
         return result[function]["responses"].to_dataframe().dropna()
     if isinstance(result, xr.DataArray):
@@ -88,11 +100,13 @@ def every_result(fit, name):
         "fit_indices": few | {"likelihood": family.likelihood},
         "hypothesis": {"text": f"`{first}` > 0"},
         "impute": {"m": 2},
+        "modification_indices": {"draws": 20},
         "plausible_values": {"m": 3, **latent(name, top)},
         "posterior_predictive": {"draws": 2},
         "ppc": few,
         "predict": {"data": family.data()[:20], "variables": family.response},
         "residual_correlations": few,
+        "rotate": {"rotation": "varimax"},
         "summary": {"standardized": True},
     }
     results = {}

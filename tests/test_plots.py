@@ -18,6 +18,7 @@ EXAMPLES = {
     "plot_imputed": lambda plot: plot(
         mlfa.impute(stored_fit("mixed"), 2, bounds="observed", **QUIET)
     ),
+    "plot_information": lambda plot: plot(thinned_fit("ordinal")),
     "plot_item_curves": lambda plot: plot(stored_fit("random_item_irt"), highlight=[2], **QUIET),
     "plot_loading_spread": lambda plot: plot(stored_fit("random_item_irt"), **QUIET),
     "plot_loadings": lambda plot: plot(stored_fit()),
@@ -27,6 +28,7 @@ EXAMPLES = {
     "plot_ranks": lambda plot: plot(stored_fit(), level="school", **QUIET),
     "plot_residuals": lambda plot: plot(residual_table(4)),
     "plot_scores": lambda plot: plot(stored_fit(), level="school", **QUIET),
+    "plot_scree": lambda plot: plot(mlfa.datasets.holzinger_swineford(), items=["x1", "x2", "x4"]),
     "plot_sensitivity": lambda plot: plot(sensitivity_table(), "y ~ x"),
     "plot_study": lambda plot: plot(study_table()),
     "plot_trace": lambda plot: plot(stored_fit(), most=1),

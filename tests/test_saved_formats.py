@@ -48,7 +48,9 @@ def test_a_new_fit_describes_itself_as_the_stored_one_does(name):
     for variable in (x for x in stored["posterior"].data_vars if not x.endswith("_effects")):
         (dimension,) = model.named_vars_to_dims[variable]
         assert stored["posterior"][variable].dims == ("chain", "draw", dimension)
-        assert list(stored["posterior"][dimension].values) == list(model.coords[dimension])
+        # The variables of a model with exploratory factors are those before the rotation.
+        if "rotation" not in stored["model"].attrs["options"]:
+            assert list(stored["posterior"][dimension].values) == list(model.coords[dimension])
 
 
 @pytest.mark.parametrize("key", MODELS)

@@ -120,7 +120,6 @@ def test_a_syntax_error_shows_its_line_and_a_caret(line, column, words, pupils):
         ("x1 |~ x2", "Instruments"),
         ("group % w", "Group weights"),
         ("a :~ data(x1)", "vary by row"),
-        ('efa("e")*f + efa("e")*g =~ x1 + x2', r"efa\(\)"),
         ("class: 1\nx1 ~ x2", "'class:'"),
         ("x1 ~ x2:x3:x4", "two predictors"),
         ("f =~ x1 + x2; g =~ x3 + x5; x4 ~ f:g", "two latent"),

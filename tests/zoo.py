@@ -45,6 +45,24 @@ ZOO = {
         'y5 ~~ prior("normal(0.1, 0.3)")*y6; y6 ~ prior("normal(1, 3)")*lower(-5)*1',
         {},
     ),
+    "exploratory": (
+        'efa("a")*f + efa("a")*g =~ y1 + y2 + y3 + y4 + y5 + y6; f + g ~ x1; y7 ~ f + g',
+        {},
+    ),
+    "exploratory groups": (
+        'efa("a")*f + efa("a")*g =~ y1 + y2 + y3 + y4 + y5 + y6',
+        {"group": "half", "group_equal": ["loadings", "intercepts"]},
+    ),
+    "small variances": (TWO, {"cross_loadings": 0.1, "residual_correlations": 0.1}),
+    "approximate invariance": (TWO, {"group": "half", "wiggle": ["loadings", "intercepts"]}),
+    "LKJ and hierarchical": (
+        TWO + "h =~ y7 + y8",
+        {"priors": {"lv.covariances": "lkj(3)", "loadings": "normal(estimated, estimated)"}},
+    ),
+    "Wishart and lognormal": (
+        TWO + "h =~ y7 + y8",
+        {"priors": {"lv.covariances": "inv_wishart(6, 2)", "loadings": "lognormal(0, estimated)"}},
+    ),
     "scalar invariance": (
         TWO + "f ~ x1",
         {"group": "half", "group_equal": ["loadings", "intercepts"]},

@@ -41,6 +41,9 @@ def _use_kernels(kind: str) -> None:
     fit = mlfa.sample(model, draws=100, tune=20, chains=1, random_seed=0, progressbar=False)
     mlfa.fit_indices(fit, draws=2, progressbar=False)
     mlfa.impute(fit, 1, progressbar=False)
+    if kind == "gaussian":
+        exploratory = mlfa.efa(_data(), factors=2, items=["y1", "y2", "y3", "count"])
+        mlfa.sample(exploratory, draws=10, tune=20, chains=1, random_seed=0, progressbar=False)
     if kind != "mixed":
         # PyMC's own functions reach the density by another entry.
         with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):

@@ -235,7 +235,7 @@ class Blueprint[T: Target | CompoundTarget]:
     engine: Engine
     formulation: Formulation
     sampled: Formulation
-    """What the target and the PyMC graph are of: `formulation`, or that before its rotation."""
+    """The model that is sampled: `formulation`, or with exploratory factors its unrotated form."""
     target: T
     marginalized: bool
     """Whether the target is the whole of the model, as the factory left it."""

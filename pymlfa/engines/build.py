@@ -12,7 +12,7 @@ from pymlfa.engines.kinds import choose_engine
 from pymlfa.engines.printing import PrintingModel
 from pymlfa.errors import collecting, warn
 from pymlfa.parameterization.identification import NOT_IDENTIFIED
-from pymlfa.parameterization.pivots import unrotate
+from pymlfa.parameterization.pivots import table_for_sampling
 from pymlfa.parameterization.prior_graph import add_named_variables, add_priors
 from pymlfa.parameterization.transformation import describe_priors
 from pymlfa.spec.echelon import priors_after_rotation
@@ -32,7 +32,7 @@ def build_model(
     """
     engine = choose_engine(table, data, options.get("factory"))
     formulation = formulate(table, data)
-    sampled, target = checked_target(engine, formulation)
+    sampled, target = sampled_model_and_target(engine, formulation)
     parameterization = target.parameterization
     # model=None keeps it from nesting inside a model whose context happens to be open.
     with PrintingModel(model=None) as graph:
@@ -50,11 +50,11 @@ def build_model(
     return attach(graph, blueprint, joint)
 
 
-def checked_target(engine: Engine, model: Formulation) -> tuple[Formulation, Any]:
+def sampled_model_and_target(engine: Engine, model: Formulation) -> tuple[Formulation, Any]:
     """Return what is sampled, which is the model before any rotation, and the engine's target."""
     if not model.table.efa_blocks:
         return model, engine.target(model)
-    sampled = formulate(unrotate(model.table, model.data), model.data)
+    sampled = formulate(table_for_sampling(model.table, model.data), model.data)
     with collecting() as warnings:
         target = engine.target(sampled)
     # Covariates can identify more factors than the items alone do, so the general check decides

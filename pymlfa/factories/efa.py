@@ -68,8 +68,9 @@ def efa(
     orthogonal : bool, default False
         Keep the factors uncorrelated. ``varimax`` always does.
     target : mapping or pandas.DataFrame, optional
-        For ``rotation="target"``. From a name for each factor to its main items, which gives its
-        other loadings a target of 0. Or a frame of items by factors, with NaN for no target.
+        For ``rotation="target"``. It gives the factors their names and order. A mapping goes from
+        each factor to its main items, which get a target of 0 on the other factors. An item that is
+        not listed has no target. A frame is of items by factors, with NaN for no target.
     family, ordered, link, offset, trials, truncation, group
         As in `sem`.
     group_equal : list of str, optional
@@ -128,6 +129,11 @@ def efa(
             for term in sections[0].terms
         ]
     for name, size in _between_sizes(between_factors, clusters).items():
+        if chosen.target and size not in (None, 0, 1, len(within)):
+            raise ModelError(
+                "With a target, between_factors must be 0, 1 or the same as factors. For another "
+                "number, write efa() blocks in sem."
+            )
         between = within if size == len(within) else _factor_names(size or 0, ())
         refuse_reserved(listed, between)
         pairs = itertools.combinations(listed, 2) if size is None and not is_random else ()

@@ -73,7 +73,8 @@ def sem(
     std_lv : bool, default False
         Scale each factor by a (residual) variance of 1, not by a first loading of 1.
     orthogonal : bool, default False
-        Fix the factors' covariances at 0, except those that the text writes.
+        Fix the factors' covariances at 0, except those that the text writes. The rotation of any
+        ``efa()`` block is then orthogonal.
     group_equal : list of str, optional
         The classes that are equal across groups: ``loadings``, ``intercepts``, ``thresholds``,
         ``means``, ``regressions``, ``residuals``, ``residual.covariances``, ``dispersions``,
@@ -100,13 +101,15 @@ def sem(
         `validation` may then be a mapping from those to matrices.
     rotation, target
         As in `efa`, for the exploratory factors of blocks such as
-        ``efa("a")*f1 + efa("a")*f2 =~ x1 + x2 + x3 + x4 + x5``.
+        ``efa("a")*f1 + efa("a")*f2 =~ x1 + x2 + x3 + x4 + x5``. Without a target, a block's
+        factors are in the order of their main items.
     cross_loadings : float or str, optional
-        Free every loading of a factor on another's item, under a small-variance prior. A number,
-        such as 0.1, is the sd of a normal prior on about the standardised scale. Text is a prior
-        in the data's units.
+        Let every item load on the other factors too, under a small-variance prior. A number, such
+        as 0.1, is the sd of a normal prior on about the standardised scale. Text is a prior in the
+        data's units.
     residual_correlations : float or str, optional
-        The same for the correlation of every two indicators' residuals.
+        Free the residual correlation of every two indicators. A number is the sd of a normal prior
+        on the correlation, and text is any prior on it.
     wiggle : list of str, optional
         Equalities that are to be approximate: classes such as ``"loadings"``, which `group_equal`
         then need not repeat, or labels or names. `group_differences` shows who differs.

@@ -52,11 +52,12 @@ def assemble(
     options: Mapping[str, Any],
     misclassified: MisclassificationOptions | None = None,
     small_variance: SmallVariancePriors | None = None,
-    wiggle: tuple[Sequence[str], float] = ((), 0.0),
+    wiggle: Sequence[str] = (),
+    wiggle_sd: float = 0.0,
 ) -> pm.Model:
     """Read the table and its data, check them, model the predictors that need it, and build.
 
-    `wiggle` has the keys of the equalities that are to be approximate, and their differences' sd.
+    `wiggle` selects the equalities that are to be approximate, with differences of sd `wiggle_sd`.
     """
     marginalize = flag(marginalize, "marginalize")
     table, data, stated_gaussian = read_model(
@@ -81,7 +82,7 @@ def assemble(
     )
     if conventions.pooled_loadings and not any(row.free and row.prior_scale for row in table.rows):
         note_no_effect("hierarchical=True", "while every loading is fixed or has its own prior")
-    table = loosen_equalities(table, *wiggle)
+    table = loosen_equalities(table, wiggle, wiggle_sd)
     if table.efa_blocks:
         check_blocks(table)
         check_rotatable(table)

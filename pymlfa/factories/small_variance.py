@@ -14,14 +14,13 @@ from pymlfa.data.moments import sample_moments
 from pymlfa.errors import ModelError, UnsupportedError, listing
 from pymlfa.factories.arguments import note_no_effect
 from pymlfa.parameterization.latent_scales import latent_scales
-from pymlfa.parameterization.starts import guess_values
+from pymlfa.parameterization.starts import HIGHEST_COMMUNALITY, guess_values
 from pymlfa.spec.priors import Prior, parse_prior
 from pymlfa.spec.table import BlockKey, Row, Table
 from pymlfa.structure.scaling import Node
 
 type SmallPrior = float | str | None
 RULE = "small_variance"
-_HIGHEST_COMMUNALITY = 0.8
 
 
 @dataclass(frozen=True)
@@ -36,21 +35,21 @@ class SmallVariancePriors:
         rows = []
         if (given := _checked(self.cross_loadings, "cross_loadings")) is not None:
             added = [row for block in table.blocks for row in _cross_loadings(table, block)]
-            sds = _rough_sds(table, data) if added and not isinstance(given, str) else {}
+            sds = _plug_in_sds(table, data) if added and not isinstance(given, str) else {}
             added = [replace(row, prior=_prior_of_loading(row, given, sds)) for row in added]
-            rows += _named(table, added, "loadings" in group_equal)
+            rows += _as_free_parameters(table, added, "loadings" in group_equal)
             if not added:
-                note_no_effect("cross_loadings", "while no factor lacks another's item")
+                note_no_effect("cross_loadings", "when every item loads on every factor")
         if (given := _checked(self.residual_correlations, "residual_correlations")) is not None:
             prior = given if isinstance(given, str) else str(Prior("normal", (0.0, given)))
             added = [
-                replace(row, prior=prior) for key in table.blocks for row in _pairs(table, key)
+                replace(row, prior=prior)
+                for key in table.blocks
+                for row in _residual_covariances(table, key)
             ]
-            rows += _named(table, added, "residual.covariances" in group_equal)
+            rows += _as_free_parameters(table, added, "residual.covariances" in group_equal)
             if not added:
-                note_no_effect(
-                    "residual_correlations", "while no two items' residuals are unrelated"
-                )
+                note_no_effect("residual_correlations", "when all the residuals already covary")
         return table.with_rows([*table.rows, *rows])
 
 
@@ -62,7 +61,7 @@ def _checked(given: object, argument: str) -> SmallPrior:
     return given if isinstance(given, str) else positive(given, argument)
 
 
-def _measured(table: Table, block: BlockKey) -> dict[str, list[str]]:
+def _indicators_by_factor(table: Table, block: BlockKey) -> dict[str, list[str]]:
     """Return the observed indicators of each confirmatory factor that has a free loading on one.
 
     That leaves out growth factors, higher-order ones, and those with a single indicator.
@@ -78,7 +77,7 @@ def _measured(table: Table, block: BlockKey) -> dict[str, list[str]]:
 
 
 def _cross_loadings(table: Table, block: BlockKey) -> Iterator[Row]:
-    measured = _measured(table, block)
+    measured = _indicators_by_factor(table, block)
     paths = (table.rows[k] for k in table.blocks[block] if table.rows[k].is_path)
     present = {(row.cause, row.effect) for row in paths}
     for factor, item in itertools.product(
@@ -88,7 +87,7 @@ def _cross_loadings(table: Table, block: BlockKey) -> Iterator[Row]:
             yield Row(factor, "=~", item, *block, rule=RULE)
 
 
-def _pairs(table: Table, block: BlockKey) -> Iterator[Row]:
+def _residual_covariances(table: Table, block: BlockKey) -> Iterator[Row]:
     """Yield a covariance for each pair of indicators whose residuals have none."""
     rows = [table.rows[k] for k in table.blocks[block]]
     indicators = {row.rhs for row in rows if row.op == "=~" and not row.absent}
@@ -113,7 +112,7 @@ def _pairs(table: Table, block: BlockKey) -> Iterator[Row]:
             yield Row(pair[0], "~~", pair[1], *block, rule=RULE)
 
 
-def _rough_sds(table: Table, data: Dataset) -> dict[Node, float]:
+def _plug_in_sds(table: Table, data: Dataset) -> dict[Node, float]:
     """Estimate every variable's sd at its level, and on the model's scale, before any fit."""
     thresholds, scores = latent_scales(table.path_model, data)
     guess = guess_values(thresholds.working, sample_moments(scores))
@@ -127,7 +126,7 @@ def _rough_sds(table: Table, data: Dataset) -> dict[Node, float]:
             and not table.is_continuous(node[2])
             and table.rows[position].value
         ):
-            unique = 1 - min(explained[node], _HIGHEST_COMMUNALITY)
+            unique = 1 - min(explained[node], HIGHEST_COMMUNALITY)
             sds[node] = (table.rows[position].value / unique) ** 0.5
     for row in table.rows:
         if row.op == "=~" and row.fixed and row.value:
@@ -144,7 +143,7 @@ def _prior_of_loading(row: Row, given: float | str, sds: Mapping[Node, float]) -
     return str(Prior("normal", (0.0, sd)).rounded())
 
 
-def _named(table: Table, rows: list[Row], equal_over_groups: bool) -> list[Row]:
+def _as_free_parameters(table: Table, rows: list[Row], equal_over_groups: bool) -> list[Row]:
     """Make each row a free parameter, or the same one as in the first group that has it."""
     first: dict[object, Row] = {}
     homes = [

@@ -80,8 +80,8 @@ class TextModel:
             raise ModelError(
                 'rotation needs exploratory factors, as in efa("a")*f1 + efa("a")*f2 =~ x1 + ...'
             )
-        wiggle = names(self.wiggle, "wiggle"), positive(self.wiggle_sd, "wiggle_sd")
-        if wiggle[1] != TextModel.wiggle_sd and not wiggle[0]:
+        wiggle, wiggle_sd = names(self.wiggle, "wiggle"), positive(self.wiggle_sd, "wiggle_sd")
+        if wiggle_sd != TextModel.wiggle_sd and not wiggle:
             note_no_effect("wiggle_sd", "without wiggle=")
         return assemble(
             program,
@@ -98,6 +98,7 @@ class TextModel:
             ),
             small_variance=SmallVariancePriors(self.cross_loadings, self.residual_correlations),
             wiggle=wiggle,
+            wiggle_sd=wiggle_sd,
             options={
                 "factory": self.factory,
                 "syntax": text,

@@ -34,7 +34,7 @@ def _geomin(loadings: Reals, first: int, epsilon: float, gradient: Reals) -> flo
 
 @leaf
 def _oblimin(loadings: Reals, gamma: float, gradient: Reals) -> float:
-    """Sum the products of squared loadings on different factors, less gamma times their means'."""
+    """Return sum(L^2 * (I - gamma 11'/p) L^2 N) / 4, where N has ones off its diagonal."""
     (items, factors), total = loadings.shape, 0.0
     for i in range(items):
         communality = 0.0
@@ -87,12 +87,12 @@ def _cross_product(a: Reals, b: Reals, out: Reals) -> None:
 
 
 @leaf
-def _step(turn: Reals, direction: Reals, length: float, orthogonal: bool, out: Reals) -> None:
+def _step(t_matrix: Reals, direction: Reals, length: float, orthogonal: bool, out: Reals) -> None:
     """Write T - length * direction to `out`, made into a rotation again by Gram-Schmidt."""
-    size = len(turn)
+    size = len(t_matrix)
     for k in range(size):
         for i in range(size):
-            out[i, k] = turn[i, k] - length * direction[i, k]
+            out[i, k] = t_matrix[i, k] - length * direction[i, k]
         for earlier in range(k if orthogonal else 0):
             overlap = 0.0
             for i in range(size):
@@ -109,7 +109,7 @@ def _step(turn: Reals, direction: Reals, length: float, orthogonal: bool, out: R
 @inner
 def _evaluate(
     unrotated: Reals,
-    turn: Reals,
+    t_matrix: Reals,
     criterion: int,
     constant: float,
     target: Reals,
@@ -117,13 +117,13 @@ def _evaluate(
     work: tuple[Reals, Reals, Reals, Reals],
     projected: Reals,
 ) -> float:
-    """Return the criterion at the rotation `turn`, and write its projected gradient."""
-    loadings, d_loadings, square, dual = work
-    size = len(turn)
-    _cross_product(turn, turn, square)
+    """Return the criterion at the rotation `t_matrix`, and write its projected gradient."""
+    loadings, d_loadings, square, inverse_transpose = work
+    size = len(t_matrix)
+    _cross_product(t_matrix, t_matrix, square)
     invert(square)
-    _product(turn, square, dual)  # This is inv(T)'.
-    _product(unrotated, dual, loadings)
+    _product(t_matrix, square, inverse_transpose)
+    _product(unrotated, inverse_transpose, loadings)
     if criterion == OBLIMIN:
         value = _oblimin(loadings, constant, d_loadings)
     elif criterion == TARGET:
@@ -136,17 +136,17 @@ def _evaluate(
         for k in range(size):
             total = 0.0
             for j in range(size):
-                total -= dual[i, j] * square[j, k]
+                total -= inverse_transpose[i, j] * square[j, k]
                 if orthogonal:
-                    total += turn[i, j] * (square[j, k] + square[k, j]) / 2
-            projected[i, k] = total if orthogonal else total + turn[i, k] * square[k, k]
+                    total += t_matrix[i, j] * (square[j, k] + square[k, j]) / 2
+            projected[i, k] = total if orthogonal else total + t_matrix[i, k] * square[k, k]
     return value
 
 
 @kernel
 def minimize_criterion(
     unrotated: Reals,
-    turns: Reals,
+    t_matrices: Reals,
     criterion: int,
     constant: float,
     target: Reals,
@@ -154,7 +154,7 @@ def minimize_criterion(
     tolerance: float,
     minima: Reals,
 ) -> None:
-    """Move each of `turns` to the nearest minimum for its matrix of `unrotated`, in place.
+    """Move each of `t_matrices` to the nearest minimum for its matrix of `unrotated`, in place.
 
     Both have a first axis of draws, and `minima` gets each one's criterion. `constant` is geomin's
     epsilon or oblimin's gamma. A search ends when its projected gradient is within `tolerance`.
@@ -172,8 +172,8 @@ def minimize_criterion(
         zero_matrix(size, size),
     )
     for draw in range(len(unrotated)):
-        matrix, turn, length = unrotated[draw], turns[draw], 0.01
-        value = _evaluate(matrix, turn, criterion, constant, target, orthogonal, work, gradient)
+        matrix, t_matrix, length = unrotated[draw], t_matrices[draw], 0.01
+        value = _evaluate(matrix, t_matrix, criterion, constant, target, orthogonal, work, gradient)
         for _ in range(_MOST_STEPS):
             squares = 0.0
             for i in range(size):
@@ -184,7 +184,7 @@ def minimize_criterion(
             # A step of more than about 0.2 radians could leave this minimum's basin.
             length, new = min(length, 0.2 / math.sqrt(squares)), value
             for _ in range(_MOST_HALVINGS):
-                _step(turn, gradient, length, orthogonal, trial)
+                _step(t_matrix, gradient, length, orthogonal, trial)
                 new = _evaluate(
                     matrix, trial, criterion, constant, target, orthogonal, work, at_trial
                 )
@@ -196,8 +196,8 @@ def minimize_criterion(
             along, change = 0.0, 0.0
             for i in range(size):
                 for k in range(size):
-                    along += (trial[i, k] - turn[i, k]) * (at_trial[i, k] - gradient[i, k])
+                    along += (trial[i, k] - t_matrix[i, k]) * (at_trial[i, k] - gradient[i, k])
                     change += (at_trial[i, k] - gradient[i, k]) ** 2
-                    turn[i, k], gradient[i, k] = trial[i, k], at_trial[i, k]
+                    t_matrix[i, k], gradient[i, k] = trial[i, k], at_trial[i, k]
             value, length = new, along / change if along > 0 else 2 * length
         minima[draw] = value

@@ -4,7 +4,7 @@ A row's p responses are B x, plus a normal vector of covariance Sigma_l for its 
 l, where level 0 is the rows. The levels may be nested or crossed. The *moments* are the entries of
 B, and then the lower triangle of each Sigma_l.
 
-Let V be the covariance matrix of all observed cells, a = inv(V) times their residuals, and a_u the
+Let V be the covariance matrix of all observed values, a = inv(V) times their residuals, and a_u the
 sum of a over the rows of a unit u. Let C_uv = Cov(a_u, a_v). If Sigma_l moves in the direction A,
 and Sigma_k in the direction D, then
 
@@ -37,6 +37,16 @@ class _Pairs(NamedTuple):
     is_same_unit: np.ndarray
 
 
+class _WoodburyTerms(NamedTuple):
+    """P is the inverse of Sigma_0 for the observed responses, and Z maps clusters to rows."""
+
+    p_z: sparse.csr_array
+    """With a block of rows for each cell."""
+    z_p_z: sparse.csr_array
+    effects_covariance: sparse.csr_array
+    """Of the cluster effects, given the data."""
+
+
 class MultilevelNormal:
     """`observed` is a mask of rows x responses, and `codes` has each cluster level's by row."""
 
@@ -64,24 +74,18 @@ class MultilevelNormal:
         return sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape)
 
     @cached_property
-    def _of_clusters(self) -> tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array]:
-        """P Z by cell, W = Z' P Z, and the covariance of the cluster effects given the data.
-
-        P is the inverse of Sigma_0 for the observed responses, and Z maps clusters to rows.
-        """
+    def _woodbury(self) -> _WoodburyTerms:
         size, membership = self.size, self._membership(self._cells)
         _, components = sparse.csgraph.connected_components(membership.T @ membership)
         cells_by_component = np.bincount(components[self._cells[:, 1]])
         if (cells_by_component.astype(float) ** 2).sum() * size**2 > _MOST_ENTRIES:
             raise UnsupportedError(
                 "The clusters link too many rows for modification indices, as large crossed ones "
-                "do. Use residual_correlations, or fit a part of the data."
+                "do. Use residual_correlations(fit), or fit a part of the data."
             )
         to_cells = sparse.kron(membership, sparse.eye_array(size), format="csr")
-        weighted = sparse.block_diag(self._precisions[self._cells[:, 0]], "csr") @ to_cells
-        summed = (
-            to_cells.T @ sparse.diags_array(np.repeat(1.0 * self._cell_counts, size)) @ weighted
-        )
+        p_z = sparse.block_diag(self._precisions[self._cells[:, 0]], "csr") @ to_cells
+        z_p_z = to_cells.T @ sparse.diags_array(np.repeat(1.0 * self._cell_counts, size)) @ p_z
         levels = np.repeat(np.arange(len(self._codes)), np.diff(self._first_clusters))
         order, blocks = [], []
         for component in range(components.max() + 1):
@@ -89,11 +93,11 @@ class MultilevelNormal:
             order.append(at := (clusters[:, None] * size + np.arange(size)).ravel())
             prior = linalg.block_diag(*(self._between[level] for level in levels[clusters]))
             # This form needs no inverse of a Sigma_l, which may be singular.
-            shrinking = np.eye(len(at)) + prior @ summed[at][:, at].toarray()
+            shrinking = np.eye(len(at)) + prior @ z_p_z[at][:, at].toarray()
             blocks.append(np.linalg.solve(shrinking, prior))
         back = np.argsort(np.concatenate(order))
         posterior = sparse.csr_array(sparse.block_diag(blocks, "csr"))[back][:, back]
-        return sparse.csr_array(weighted), sparse.csr_array(summed), posterior
+        return _WoodburyTerms(sparse.csr_array(p_z), sparse.csr_array(z_p_z), posterior)
 
     @cached_property
     def _rows_by_pattern(self) -> list[Ints]:
@@ -111,31 +115,34 @@ class MultilevelNormal:
         solved = self._within_solve(np.where(self.observed, residuals, 0.0))
         if not self._codes:
             return solved
-        effects = self._of_clusters[2] @ (self._clusters_of_rows.T @ solved).ravel()
+        sums = (self._clusters_of_rows.T @ solved).ravel()
+        effects = self._woodbury.effects_covariance @ sums
         return solved - self._within_solve(self._clusters_of_rows @ effects.reshape(-1, self.size))
 
     @cached_property
     def _pairs(self) -> dict[tuple[int, int], _Pairs]:
         """The C_uv for each two levels l <= k."""
-        counts, own = self._cell_counts.astype(np.float64), self._precisions[self._cells[:, 0]]
+        counts, of_rows = self._cell_counts.astype(np.float64), self._precisions[self._cells[:, 0]]
         if not self._codes:
-            return {(0, 0): _Pairs(own, counts, np.ones(len(own), dtype=bool))}
-        weighted, summed, posterior = self._of_clusters
-        i, j, between_rows = self._blocks(-weighted @ posterior @ weighted.T)
-        own[i[i == j]] += between_rows[i == j]
+            return {(0, 0): _Pairs(of_rows, counts, np.ones(len(of_rows), dtype=bool))}
+        p_z, z_p_z, posterior = self._woodbury
+        i, j, between_rows = self._blocks(-p_z @ posterior @ p_z.T)
+        of_rows[i[i == j]] += between_rows[i == j]
         pairs = {
             (0, 0): _Pairs(
-                np.r_[own, between_rows],
+                np.r_[of_rows, between_rows],
                 np.r_[counts, counts[i] * (counts[j] - (i == j))],
-                np.arange(len(own) + len(i)) < len(own),
+                np.arange(len(of_rows) + len(i)) < len(of_rows),
             )
         }
         levels = 1 + np.repeat(np.arange(len(self._codes)), np.diff(self._first_clusters))
-        i, j, matrices = self._blocks(weighted - weighted @ posterior @ summed)
+        i, j, matrices = self._blocks(p_z - p_z @ posterior @ z_p_z)
         for level in range(1, len(self._codes) + 1):
             chosen = levels[j] == level
-            pairs[0, level] = _Pairs(matrices[chosen], counts[i[chosen]], ~chosen[chosen])
-        i, j, matrices = self._blocks(summed - summed @ posterior @ summed)
+            pairs[0, level] = _Pairs(
+                matrices[chosen], counts[i[chosen]], np.zeros(chosen.sum(), dtype=bool)
+            )
+        i, j, matrices = self._blocks(z_p_z - z_p_z @ posterior @ z_p_z)
         for low, high in itertools.combinations_with_replacement(range(len(self._codes)), 2):
             chosen = (levels[i] == low + 1) & (levels[j] == high + 1)
             pairs[low + 1, high + 1] = _Pairs(
@@ -166,7 +173,7 @@ class MultilevelNormal:
         return np.concatenate([(solved.T @ self.design).ravel(), *by_level])
 
     def information(self) -> Reals:
-        """Return the expected information, moments x moments. That of B is apart from the rest."""
+        """Return the expected information, moments x moments. It is 0 between B and Sigma_l."""
         of_means = [
             (self._solve(np.outer(predictor, response)).T @ self.design).ravel()
             for response in np.eye(self.size)

@@ -15,23 +15,23 @@ from pymlfa.data.moments import Moments, sample_moments
 from pymlfa.errors import UnsupportedError, listing
 from pymlfa.kernels.jit import Reals
 from pymlfa.parameterization.latent_scales import latent_scales
+from pymlfa.parameterization.starts import HIGHEST_COMMUNALITY
 from pymlfa.spec.echelon import unrotated_table
-from pymlfa.spec.exploratory import RotatedRows, linked_blocks, rotated_rows
+from pymlfa.spec.exploratory import FactorRows, factor_rows, linked_blocks
 from pymlfa.spec.table import Table
 
 _PRINCIPAL_AXIS_ROUNDS = 10
-_HIGHEST_COMMUNALITY = 0.8
 _LEAST_EIGENVALUE = 0.05
 """A factor that the sample does not show still starts away from 0, where its gradient vanishes."""
 
 
-def unrotate(table: Table, data: Dataset) -> Table:
+def table_for_sampling(table: Table, data: Dataset) -> Table:
     """Return the table that is sampled in place of one with exploratory factors."""
     moments = sample_moments(latent_scales(table.path_model, data)[1])
     starts: dict[int, float] = {}
     pivots = {}
     for blocks in linked_blocks(table):
-        first, *others = (rotated_rows(table, x.block, x.factors) for x in blocks)
+        first, *others = (factor_rows(table, x.block, x.factors) for x in blocks)
         items = list(first.loadings)
         if factors := [name for name in items if table.is_latent(first.block, name)]:
             raise UnsupportedError(
@@ -41,11 +41,12 @@ def unrotate(table: Table, data: Dataset) -> Table:
         loadings = _principal_axes(
             moments.covariance[first.block[1]][np.ix_(at, at)], len(first.names)
         )
-        precise = loadings / np.sqrt(1 - (loadings**2).sum(axis=1, keepdims=True))
-        turn, _, order = linalg.qr(precise.T, pivoting=True)
+        # Over the residual sds, so that the more reliable items are chosen first.
+        weighted = loadings / np.sqrt(1 - (loadings**2).sum(axis=1, keepdims=True))
+        to_echelon, _, order = linalg.qr(weighted.T, pivoting=True)
         pivots[blocks[0]] = [items[k] for k in order[: len(first.names)]]
         for rows in (first, *others):
-            starts |= _starts(table, rows, loadings @ turn, moments)
+            starts |= _starts(table, rows, loadings @ to_echelon, moments)
     started = (
         replace(row, start=starts.get(k, row.start)) if row.free else row
         for k, row in enumerate(table.rows)
@@ -64,12 +65,12 @@ def _principal_axes(covariance: Reals, factors: int) -> Reals:
         eigenvalues, vectors = np.linalg.eigh(reduced)
         loadings = (vectors * np.sqrt(np.maximum(eigenvalues, _LEAST_EIGENVALUE)))[:, -factors:]
         sizes = (loadings**2).sum(axis=1)
-        communalities = np.minimum(sizes, _HIGHEST_COMMUNALITY)
-    return loadings / np.sqrt(np.maximum(sizes / _HIGHEST_COMMUNALITY, 1.0))[:, None]
+        communalities = np.minimum(sizes, HIGHEST_COMMUNALITY)
+    return loadings / np.sqrt(np.maximum(sizes / HIGHEST_COMMUNALITY, 1.0))[:, None]
 
 
 def _starts(
-    table: Table, rows: RotatedRows, standardized: Reals, moments: Moments
+    table: Table, rows: FactorRows, standardized: Reals, moments: Moments
 ) -> dict[int, float]:
     """Return starts for a block's loadings and residual variances, in its items' own units."""
     starts, (group, level) = dict[int, float](), rows.block

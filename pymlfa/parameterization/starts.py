@@ -18,11 +18,13 @@ from pymlfa.spec.prior_choice import expected_near_zero
 from pymlfa.spec.priors import parse_prior
 from pymlfa.spec.table import PRIOR_SCALE, Row, Table
 from pymlfa.spec.validity import factor_order
-from pymlfa.spec.wiggle import wiggles
+from pymlfa.spec.wiggle import has_difference_prior
 from pymlfa.structure.blocks import build_blocks, fill_rows, weights_by_parameter
 from pymlfa.structure.scaling import Node, fixed_contribution, row_unit
 
 # A first principal component overstates loadings by about this much.
+HIGHEST_COMMUNALITY = 0.8
+"""For rough estimates, which must leave an item some residual variance."""
 _SHRINKAGE = 0.85
 _SMALLEST_LOADING = 0.1
 """No standardised loading starts nearer to 0, where the gradient vanishes."""
@@ -188,7 +190,7 @@ def _required_sign(row: Row) -> float:
     """Return the sign that a loading's fixed value, prior or bounds call for, or 0 for none."""
     if not row.free:
         return float(np.sign(row.value))
-    if row.prior and not (expected_near_zero(row) or wiggles(row)):
+    if row.prior and not (expected_near_zero(row) or has_difference_prior(row)):
         return float(np.sign(parse_prior(row.prior).quantiles(0.5)[0]))
     return float(row.lower >= 0) - float(row.upper <= 0)
 

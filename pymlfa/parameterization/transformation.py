@@ -30,7 +30,7 @@ from pymlfa.parameterization.valid_start import valid_start
 from pymlfa.spec.hierarchical import ESTIMATED, describe_hierarchical, fixed_mean, is_lognormal
 from pymlfa.spec.matrix_priors import LKJ
 from pymlfa.spec.table import PRIOR_MEAN, BlockKey, Row, Table
-from pymlfa.spec.wiggle import wiggles
+from pymlfa.spec.wiggle import has_difference_prior
 from pymlfa.structure.blocks import Block, build_blocks
 
 _RAW_NAMES = {
@@ -97,7 +97,7 @@ class Parameterization:
         """Return how far a row's starting value, or its logarithm, lies from its prior's centre."""
         table = self.table
         centre = [table.home_row(key) for key in row.prior_centre]
-        if wiggles(row):
+        if has_difference_prior(row):
             return float(value - self.start[centre].mean())
         mean = self._start_of_mean(table.rows[centre[0]]) if centre else fixed_mean(row)
         return _on_scale_of_prior(row, value) - mean
@@ -284,7 +284,7 @@ def _joint_prior(row: Row) -> tuple[str, str] | None:
     """Describe a prior that a row shares with others, as the user stated it."""
     if row.prior_scale:
         return describe_hierarchical(row), "value"
-    if wiggles(row):
+    if has_difference_prior(row):
         return row.prior, "difference between any two groups or occasions"
     if row.matrix_prior:
         kind = "correlation" if row.matrix_prior.startswith(LKJ) else "covariance"

@@ -15,13 +15,13 @@ from pymlfa.families.registry import FAMILY_PARAMETERS
 from pymlfa.parameterization.default_priors import MEAN_SD, default_prior
 from pymlfa.parameterization.starts import Guess
 from pymlfa.parameterization.units import Units
-from pymlfa.spec.echelon import pivot_powers
+from pymlfa.spec.echelon import pivot_prior_exponents
 from pymlfa.spec.hierarchical import is_lognormal
 from pymlfa.spec.matrix_priors import parse_matrix_prior
 from pymlfa.spec.priors import FLAT_CORRELATIONS, VARIANCE_POWERS, Prior, parse_prior
 from pymlfa.spec.table import HYPERPARAMETERS, PRIOR_SCALE, Row, Table
 from pymlfa.spec.tokens import located
-from pymlfa.spec.wiggle import prior_of_deviation, wiggles
+from pymlfa.spec.wiggle import has_difference_prior, prior_of_deviation
 from pymlfa.structure.scaling import row_unit
 
 
@@ -70,7 +70,7 @@ class Unknown:
 def build_unknowns(units: Units, guess: Guess) -> list[Unknown]:
     """Return an `Unknown` for each free parameter, in the order of `table.parameters`."""
     table, moments = units.table, units.moments
-    as_means, powers = _sampled_as_means(table), pivot_powers(table)
+    as_means, powers = _sampled_as_means(table), pivot_prior_exponents(table)
     unknowns = []
     for key in table.parameters:
         position = table.home_row(key)
@@ -108,7 +108,7 @@ def _unbounded(units: Units, position: int, guess: Guess) -> Unknown:
     unit = row_unit(row, units.of_variables)
     if row.op in HYPERPARAMETERS:
         unit = units.of_hyperparameter(row)
-    if wiggles(row):
+    if has_difference_prior(row):
         return Unknown(position, "deviation", prior_of_deviation(row), unit)
     if row.prior_scale and row.prior:
         # The sd is another parameter, so this prior only names the family.

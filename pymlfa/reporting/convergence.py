@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymlfa.engines.build import checked_target
+from pymlfa.engines.build import sampled_model_and_target
 from pymlfa.errors import Error, collecting
 from pymlfa.results.posterior import Posterior
 from pymlfa.sampling.convergence import ALWAYS_ACCEPTED_R_HAT, Convergence
@@ -71,7 +71,7 @@ class Run:
 def cautions(fit: xr.DataTree, posterior: Posterior, run: Run) -> list[str]:
     """List what the factory and `sample` said of the model, its priors and its draws."""
     with collecting() as of_model, suppress(Error):
-        target = checked_target(posterior.engine, posterior.model)[1]
+        target = sampled_model_and_target(posterior.engine, posterior.model)[1]
         # A fit from which variables were dropped no longer shows what its priors did.
         with suppress(KeyError, ValueError):
             of_model += map(Warning, target.cautions(as_arrays(fit["posterior"].to_dataset())))

@@ -26,7 +26,7 @@ from pymlfa.spec.table import (
     Row,
     Table,
 )
-from pymlfa.spec.wiggle import wiggles
+from pymlfa.spec.wiggle import has_difference_prior
 from pymlfa.structure.overview import in_words
 
 _OF_PREDICTORS = "Model of the predictors"
@@ -88,7 +88,9 @@ def equal_across_groups(table: Table) -> list[str]:
         if any(shared)
     ]
     sentences = [f"The groups share {in_words(kinds) if kinds else 'no parameter'}."]
-    if near := dict.fromkeys(kind_of(table, row).lower() for row in table.rows if wiggles(row)):
+    if near := dict.fromkeys(
+        kind_of(table, row).lower() for row in table.rows if has_difference_prior(row)
+    ):
         sentences.append(f"Small-variance priors hold {in_words(list(near))} approximately equal.")
     return sentences
 

@@ -18,6 +18,7 @@ from pymlfa.numerics.alignment import align
 from pymlfa.results.group_differences import differences_table
 from pymlfa.results.posterior import Posterior, evenly, read_group
 from pymlfa.spec.table import Table
+from pymlfa.spec.wiggle import has_difference_prior
 from pymlfa.structure.variances import block_means, implied_variances
 
 _HIGHEST_SHARE_DIFFERING = 0.25
@@ -129,7 +130,7 @@ def _configural_factors(table: Table) -> dict[str, list[list[int]]]:
             "with loadings of their own, see random_loading_irt and rv()."
         )
     for tied in ([table.rows[k] for k in rows] for rows in table.parameters.values()):
-        if len({row.group for row in tied}) > 1 or tied[0].prior_centre:
+        if len({row.group for row in tied}) > 1 or has_difference_prior(tied[0]):
             raise ModelError(
                 f"alignment needs a configural fit, and {table.name(tied[0])!r} is held equal to "
                 "another group's. Leave out group_equal, wiggle and shared labels."
@@ -186,6 +187,7 @@ def _align_factor(
     # A factor's sign is arbitrary in each group, and a weak marker's may change between draws.
     positive = loadings[:, reference].mean(axis=0)
     loadings *= np.where(loadings @ positive < 0, -1.0, 1.0)[..., None]
+    # In sds of the continuous items, the result does not depend on their units.
     units = np.array(
         [np.nanstd(model.data.values[x]) if table.is_continuous(x) else 1.0 for x in items]
     )

@@ -29,7 +29,7 @@ def cluster_parameters(
     A binary item's threshold is its difficulty. Intercepts and thresholds leave out what the
     level's factors and predictors explain, so a difficulty is net of the cluster's mean ability.
     What also varies over another classification is taken at that one's mean. Exploratory
-    factors are rotated in each cluster, which so has its own loadings and factor correlations.
+    factors are rotated separately in each cluster, so each has its own factor correlations too.
 
     Parameters
     ----------

@@ -8,7 +8,7 @@ from pymlfa.arguments import tail_probability
 from pymlfa.errors import ModelError
 from pymlfa.kernels.jit import Reals
 from pymlfa.results.posterior import Posterior
-from pymlfa.spec.wiggle import wiggling_sets
+from pymlfa.spec.wiggle import approximately_equal_sets
 
 
 def group_differences(fit: xr.DataTree, *, ci_prob: float = 0.95) -> pd.DataFrame:
@@ -40,7 +40,7 @@ def group_differences(fit: xr.DataTree, *, ci_prob: float = 0.95) -> pd.DataFram
     ['x3', '~1', np.True_]
     """
     posterior, tail = Posterior.of(fit), tail_probability(ci_prob)
-    if not (sets := wiggling_sets(posterior.table)):
+    if not (sets := approximately_equal_sets(posterior.table)):
         raise ModelError(
             "No parameters are approximately equal. Fit the model with wiggle=, or pass a "
             "configural fit to alignment. For exact equalities, see modification_indices."

@@ -11,7 +11,7 @@ from pymlfa.families.base import Given
 from pymlfa.kernels.jit import Reals
 from pymlfa.results.posterior import Posterior, evenly, read_group
 from pymlfa.results.summary import describe_draws
-from pymlfa.structure.item_response import Item, describe_items
+from pymlfa.structure.item_response import Item, irt_items
 
 POINTS = np.linspace(-4, 4, 81).round(1)
 """The standardised values of a factor at which curves are computed."""
@@ -52,7 +52,7 @@ def item_parameters(fit: xr.DataTree, *, ci_prob: float = 0.95) -> pd.DataFrame:
     """
     posterior = Posterior.of(fit)
     table, records, names, columns = posterior.table, [], [], []
-    for item in categorical_items(describe_items(posterior.model.paths, posterior.values)):
+    for item in categorical_items(irt_items(posterior.model.paths, posterior.values)):
         assert item.family is not None
         scale = item.family.scale(Given(0.0, 1.0, item.parameters))[:, 0]
         quantities = {("discrimination", f, ""): slope / scale for f, slope in item.slopes.items()}
@@ -80,7 +80,8 @@ def item_information(fit: xr.DataTree, *, group: Hashable | None = None) -> pd.D
     """Estimate how much each item, and the whole test, tells of each factor along its range.
 
     A person's standard error is about 1 / sqrt(the test's information). The items count as
-    independent given the factors, and the other factors as known and at their means.
+    independent given the factors, and the other factors as known and at their means. The model
+    needs a binary or ordinal item, and its continuous items and counts are then included.
 
     Parameters
     ----------
@@ -124,8 +125,8 @@ def items_for_curves(fit: xr.DataTree, group: Hashable | None) -> list[Item]:
     posterior = Posterior.of(fit)
     values = posterior.values[evenly(len(posterior.values), _CURVE_DRAWS)]
     number = read_group(posterior.table, group)
-    items = [x for x in describe_items(posterior.model.paths, values) if x.group == number]
-    categorical_items(items)
+    items = [x for x in irt_items(posterior.model.paths, values) if x.group == number]
+    categorical_items(items)  # This refuses a model without any.
     return items
 
 

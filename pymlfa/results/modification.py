@@ -1,13 +1,14 @@
 """Compute modification indices: score tests of what a model fixes or holds equal (Sörbom, 1989).
 
 Let g be the score and J the expected information at the posterior medians, with c a candidate row
-and n the free parameters. The score that is left once those have adapted is Neyman's (1959)
+and n the free parameters. The efficient score, with those projected out (Neyman, 1959), is
 
     e = g_c - J_cn inv(J_nn) g_n,    with the variance v = J_cc - J_cn inv(J_nn) J_nc.
 
-The index is e^2 / v, and the expected change e / v. The user's own priors add to g_n and J_nn. With
-responses that are not Gaussian, g and J are those of a working model. The mean and the variance of
-e are then taken from replicated data, which corrects for that model's errors.
+The index is e^2 / v, and the expected change e / v. The user's priors on single paths, means,
+thresholds and correlations add to g_n and J_nn, and other priors are ignored. With responses that
+are not Gaussian, g and J are those of a working model. The mean and the variance of e are then
+taken from replicated data, which corrects for that model's errors.
 """
 
 from dataclasses import dataclass
@@ -25,7 +26,7 @@ from pymlfa.results.posterior import Posterior
 from pymlfa.spec.candidates import with_candidates
 from pymlfa.spec.priors import parse_prior
 from pymlfa.spec.table import THRESHOLD, Row, Table
-from pymlfa.spec.wiggle import prior_of_deviation, wiggles
+from pymlfa.spec.wiggle import has_difference_prior, prior_of_deviation
 from pymlfa.structure.blocks import fill_rows, weights_by_parameter
 from pymlfa.structure.implied import in_chunks
 from pymlfa.structure.observations import Observations
@@ -129,7 +130,7 @@ def _check_supported(table: Table) -> None:
     for name in (name for name, present in obstacles.items() if present):
         raise UnsupportedError(
             f"There are no modification indices for a model with {name}. Look for misfit with "
-            "residual_correlations and ppc, or fit the larger model and use compare."
+            "residual_correlations(fit) and ppc(fit), or fit the larger model and use compare."
         )
 
 
@@ -165,25 +166,27 @@ def _score_tests(
     directions = np.zeros((len(centre), len(table.parameters)))
     for row, parameter, weight in weights_by_parameter(table):
         directions[row, parameter] += weight
-    own, with_free = np.zeros(len(centre)), np.zeros(directions.shape)
+    j_cc, j_cn = np.zeros(len(centre)), np.zeros(directions.shape)
     for group in groups:
         weighted = group.jacobian @ group.working.information()
-        own[group.rows] = (weighted * group.jacobian).sum(axis=1)
-        with_free[group.rows] = weighted @ (group.jacobian.T @ directions[group.rows])
+        j_cc[group.rows] = (weighted * group.jacobian).sum(axis=1)
+        j_cn[group.rows] = weighted @ (group.jacobian.T @ directions[group.rows])
     prior_score, prior_information = _priors(table, centre)
-    information = directions.T @ with_free + np.diag(prior_information)
-    scales = np.sqrt(np.where(np.diag(information) > 0, np.diag(information), np.inf))
+    j_nn = directions.T @ j_cn + np.diag(prior_information)
+    scales = np.sqrt(np.where(np.diag(j_nn) > 0, np.diag(j_nn), np.inf))
     # Exploratory factors leave directions without information, which the pseudo-inverse skips.
-    inverse = linalg.pinvh(information / np.outer(scales, scales), atol=1e-10)
-    slopes = with_free / scales @ inverse / scales
-    left = own - (slopes * with_free).sum(axis=1)
-    variance = left = np.where(left > _UNIDENTIFIED * own, left, np.nan)
-    effective = score - slopes @ (score @ directions + prior_score)
+    inverse = linalg.pinvh(j_nn / np.outer(scales, scales), atol=1e-10)
+    projection = j_cn / scales @ inverse / scales
+    information = j_cc - (projection * j_cn).sum(axis=1)
+    information[information <= _UNIDENTIFIED * j_cc] = np.nan
+    efficient_score = score - projection @ (score @ directions + prior_score)
+    variance = information
     if len(replicated):
-        by_chance = replicated - replicated @ directions @ slopes.T
-        effective -= by_chance.mean(axis=0)
-        variance = by_chance.var(axis=0, ddof=1) + slopes**2 @ prior_information + 0 * left
-    return effective**2 / variance, effective / left
+        replicated = replicated - replicated @ directions @ projection.T
+        efficient_score -= replicated.mean(axis=0)
+        variance = replicated.var(axis=0, ddof=1) + projection**2 @ prior_information
+        variance[np.isnan(information)] = np.nan
+    return efficient_score**2 / variance, efficient_score / information
 
 
 def _distinct_tests(table: Table, candidates: dict[int, str], indices: Reals) -> dict[int, str]:
@@ -219,9 +222,9 @@ def _priors(table: Table, centre: Reals) -> tuple[Reals, Reals]:
             or (*row.block, row.cause) in table.exploratory
         ):
             continue
-        prior = prior_of_deviation(row) if wiggles(row) else parse_prior(row.prior)
+        prior = prior_of_deviation(row) if has_difference_prior(row) else parse_prior(row.prior)
         quantiles = np.array(prior.quantiles(0.1587, 0.5, 0.8413))
-        if wiggles(row):
+        if has_difference_prior(row):
             value -= np.mean([centre[table.home_row(other)] for other in row.prior_centre])
         if row.is_covariance:
             quantiles = 2 * quantiles - 1 if prior.family == "beta" else quantiles

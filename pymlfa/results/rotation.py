@@ -65,7 +65,7 @@ def rotate(
     check_rotatable(table)
     groups = {path: group.copy() for path, group in fit.to_dict().items()}
     rotated = formulate(table, source.data)
-    posterior = RotatedDraws(rotated, source).posterior(groups["/posterior"])
+    posterior = DrawRotator(rotated, source).posterior(groups["/posterior"])
     values = to_values(table, {str(name): x.values for name, x in posterior.items()})
     for caution in rotation_cautions(rotated.paths, values.reshape(-1, len(table.rows))):
         warn(caution)
@@ -79,7 +79,7 @@ def rotate(
 
 
 @dataclass(frozen=True)
-class RotatedDraws:
+class DrawRotator:
     """Turns draws of one table into those of another, whose factors differ by a rotation."""
 
     model: Formulation

@@ -20,7 +20,7 @@ from pymlfa.engines.build import build_model
 from pymlfa.engines.effects import effects_names
 from pymlfa.errors import FitError, collecting, listing, warn
 from pymlfa.results.record import check_fit, read_engine, read_values, restore
-from pymlfa.results.rotation import RotatedDraws
+from pymlfa.results.rotation import DrawRotator
 from pymlfa.results.schema import encode_columns, encode_structure
 from pymlfa.sampling.diagnosis import diagnose
 from pymlfa.sampling.sample import draw, free_parameters, route_of
@@ -123,7 +123,7 @@ def sample_more(
         seed=int(rng.integers(2**31)),
         progressbar=bool(progressbar),
         parameters=free_parameters(model),
-        rotated=RotatedDraws(blueprint.formulation, blueprint.sampled, values.reshape(-1, rows)),
+        rotator=DrawRotator(blueprint.formulation, blueprint.sampled, values.reshape(-1, rows)),
         may_augment=attributes.get("likelihood_path") == AUGMENTED_PATH,
         earlier=earlier["posterior"],
     )

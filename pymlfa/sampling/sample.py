@@ -14,7 +14,7 @@ from pymlfa.engines.attachment import added_names, blueprint_of, density_unchang
 from pymlfa.errors import ModelError, UnsupportedError
 from pymlfa.numerics.threads import using_cores
 from pymlfa.results.record import describe
-from pymlfa.results.rotation import RotatedDraws
+from pymlfa.results.rotation import DrawRotator
 from pymlfa.sampling.blas import one_blas_thread
 from pymlfa.sampling.compound import sample_compound
 from pymlfa.sampling.convergence import FreeParameters
@@ -128,7 +128,7 @@ def sample(
         seed=int(rng.integers(2**31)),
         progressbar=bool(progressbar),
         parameters=free_parameters(model),
-        rotated=RotatedDraws(blueprint.formulation, blueprint.sampled),
+        rotator=DrawRotator(blueprint.formulation, blueprint.sampled),
         may_augment=sampler != "nuts",
     )
     description, attributes = describe(blueprint)
@@ -164,7 +164,7 @@ def draw(model: pm.Model, route: str, settings: Settings, rng: np.random.Generat
     sampler = _SAMPLERS[blueprint.engine.sampler]
     with one_blas_thread(), using_cores(settings.cores):
         groups = sampler(model, blueprint, route != "graph", settings, rng)
-        groups["posterior"] = settings.rotated.posterior(groups["posterior"])
+        groups["posterior"] = settings.rotator.posterior(groups["posterior"])
     groups["sample_stats"].attrs["pymc_version"] = pm.__version__
     # An added potential leaves no other trace, and `sample_more` must not rebuild the model then.
     groups["sample_stats"].attrs["extended"] = int(not density_unchanged(model))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import xarray as xr
 
 from pymlfa.arguments import count, positive
-from pymlfa.results.rotation import RotatedDraws
+from pymlfa.results.rotation import DrawRotator
 from pymlfa.sampling.convergence import FreeParameters
 
 type Groups = dict[str, xr.Dataset]
@@ -42,7 +42,7 @@ class Settings:
     seed: int
     progressbar: bool
     parameters: FreeParameters
-    rotated: RotatedDraws
+    rotator: DrawRotator
     """Rotates any exploratory factors, so that the chains are judged on what the fit reports."""
     may_augment: bool
     """Whether NUTS may alternate with Gibbs steps for latent responses."""

@@ -132,7 +132,7 @@ def _extend_until_done(
             return groups, CLOCK
         if ess is None:
             return groups, DRAWS
-        variables = settings.rotated.variables(to_variables(as_arrays(groups["posterior"])))
+        variables = settings.rotator.variables(to_variables(as_arrays(groups["posterior"])))
         convergence = settings.parameters.convergence(*earlier, variables)
         bar.set_postfix_str(f"ESS {convergence.least_ess:,.0f} of {ess:,.0f}", refresh=False)
         done, now = convergence.reaches(ess), time.perf_counter()

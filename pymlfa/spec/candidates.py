@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from pymlfa.spec.table import HYPERPARAMETERS, MARKER, PREDICTOR_MODEL, BlockKey, Row, Table
-from pymlfa.spec.wiggle import wiggles
+from pymlfa.spec.wiggle import has_difference_prior
 
 
 def with_candidates(table: Table) -> tuple[Table, dict[int, str]]:
@@ -39,14 +39,14 @@ def _lacks_variance(table: Table, row: Row) -> bool:
 
 
 def _only_sets_scale(table: Table, row: Row) -> bool:
-    """Say whether a row is all that fixes its factor's scale. Priors would seem to test that."""
+    """Say whether a row alone fixes its factor's scale. Its index would reflect only priors."""
     if row.rule not in (MARKER, "std_lv"):
         return False
     loadings = (table.rows[position] for position in table.blocks[row.block])
     return all(
         x.free
         and len(table.parameters[x.parameter or ""]) == 1
-        and not (wiggles(x) or x.parameter in table.constrained)
+        and not (has_difference_prior(x) or x.parameter in table.constrained)
         for x in loadings
         if x.op == "=~" and x.lhs == row.lhs and x is not row and not x.zero
     )

@@ -15,7 +15,7 @@ import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from pymlfa.spec.exploratory import linked_blocks, random_loadings, rotated_rows
+from pymlfa.spec.exploratory import factor_rows, linked_blocks, random_loadings
 from pymlfa.spec.rotation import EfaBlock
 from pymlfa.spec.table import Row, Table
 
@@ -33,7 +33,7 @@ def unrotated_table(table: Table, pivots: Mapping[EfaBlock, Sequence[str]]) -> T
     rows, zeros = list(table.rows), set[str | None]()
     merged: dict[str | None, str | None] = {}
     for block, items in pivots.items():
-        turned = rotated_rows(table, block.block, block.factors)
+        turned = factor_rows(table, block.block, block.factors)
         for j, item in enumerate(items):
             last, *beyond = turned.loadings[item][j:]
             rows[last] = replace(rows[last], rule=PIVOT)
@@ -41,7 +41,7 @@ def unrotated_table(table: Table, pivots: Mapping[EfaBlock, Sequence[str]]) -> T
         zeros |= {rows[k].parameter for k in _off_diagonal(turned.covariance)}
     for block in table.efa_blocks:
         for key, names in random_loadings(table, block):
-            matrix = rotated_rows(table, key, names).covariance
+            matrix = factor_rows(table, key, names).covariance
             zeros |= {rows[k].parameter for k in _off_diagonal(matrix)}
             first = rows[matrix[0][0]].parameter
             merged |= {rows[matrix[k][k]].parameter: first for k in range(len(names))}
@@ -92,8 +92,8 @@ def _renamed(table: Table) -> Table:
     )
 
 
-def pivot_powers(table: Table) -> dict[str | None, int]:
-    """Return for each pivot's parameter the power of its size that multiplies its normal prior."""
+def pivot_prior_exponents(table: Table) -> dict[str | None, int]:
+    """Return each pivot's exponent k, where its prior density is |x|^k times a normal's."""
     later = {
         (*block.block, name): len(block.factors) - 1 - j
         for block in table.efa_blocks
@@ -107,7 +107,7 @@ def count_parameters(table: Table) -> int:
     if table.rotation is None:
         return len(table.parameters)
     pivots = {
-        first: list(rotated_rows(table, first.block, first.factors).loadings)[: len(first.factors)]
+        first: list(factor_rows(table, first.block, first.factors).loadings)[: len(first.factors)]
         for first, *_ in linked_blocks(table)
     }
     return len(unrotated_table(table, pivots).parameters)
@@ -118,8 +118,8 @@ def priors_after_rotation(table: Table, priors: list[tuple[str, str]]) -> list[t
     priors = list(priors)
     for block in table.efa_blocks:
         for key, names in [(block.block, block.factors), *random_loadings(table, block)]:
-            rows = rotated_rows(table, key, names)
-            vectors = rows.leaving + rows.entering + [[k] for x in rows.covariance for k in x]
+            rows = factor_rows(table, key, names)
+            vectors = rows.outgoing + rows.incoming + [[k] for x in rows.covariance for k in x]
             # No loading on the first factor is an echelon zero, and all of a vector share a prior.
             for vector, (prior, subject) in [(x, priors[x[0]]) for x in vectors]:
                 for position in vector if prior and not subject.endswith(_BEFORE) else ():

@@ -5,8 +5,8 @@ any invertible linear combinations changes their loadings, paths, means and cova
 the likelihood. A rotation chooses among those. Blocks with equal loadings are *linked*, and have
 one rotation: that of the first, whose factors have (residual) variances of 1.
 
-A *vector* is the rows that relate one other variable to each factor of a block, such as an item's
-loadings. A rotation mixes a vector's rows, so the model must treat them alike.
+One variable's relations to the factors of a block, such as an item's loadings, form a vector with a
+row of the table for each factor. A rotation mixes those rows, so the model must treat them alike.
 """
 
 import itertools
@@ -25,7 +25,7 @@ from pymlfa.spec.tokens import located
 
 
 @dataclass(frozen=True)
-class RotatedRows:
+class FactorRows:
     """The positions of the rows that change when some latent variables are replaced by M v.
 
     Each inner list has a position for each of those variables.
@@ -34,10 +34,10 @@ class RotatedRows:
     block: BlockKey
     names: tuple[str, ...]
     loadings: dict[str, list[int]]
-    """By indicator. They are among `leaving`."""
-    leaving: list[list[int]]
+    """By indicator. They are among `outgoing`."""
+    outgoing: list[list[int]]
     """Paths from the variables, which are multiplied by inv(M)."""
-    entering: list[list[int]]
+    incoming: list[list[int]]
     """Paths to them, their intercepts, and covariances with others, which M multiplies."""
     covariance: list[list[int]]
     """Their own covariance matrix."""
@@ -113,7 +113,7 @@ def linked_blocks(table: Table) -> list[list[EfaBlock]]:
 
 def random_loadings(table: Table, block: EfaBlock) -> list[tuple[BlockKey, tuple[str, ...]]]:
     """List, for each item and cluster level, the latent variables that are the item's loadings."""
-    vectors = rotated_rows(table, block.block, block.factors).loadings.values()
+    vectors = factor_rows(table, block.block, block.factors).loadings.values()
     return [
         ((block.group, level), tuple(table.rows[k].random for k in vector))
         for vector in vectors
@@ -122,7 +122,7 @@ def random_loadings(table: Table, block: EfaBlock) -> list[tuple[BlockKey, tuple
     ]
 
 
-def rotated_rows(table: Table, block: BlockKey, names: Sequence[str]) -> RotatedRows:
+def factor_rows(table: Table, block: BlockKey, names: Sequence[str]) -> FactorRows:
     """Sort the rows of these latent variables into vectors. Refuse one that lacks a row."""
     vectors: dict[tuple[bool, str, str, str], dict[str, int]] = {}
     for position in table.blocks[block]:
@@ -142,7 +142,7 @@ def rotated_rows(table: Table, block: BlockKey, names: Sequence[str]) -> Rotated
             raise _unsupported(table, present[0], f"A rotation mixes the block's factors. {remedy}")
         if present:
             complete[key] = [by_name[name] for name in names]
-    return RotatedRows(
+    return FactorRows(
         block,
         tuple(names),
         {key[2]: rows for key, rows in complete.items() if key[0] and key[1] == "=~"},
@@ -168,13 +168,13 @@ def check_blocks(table: Table) -> None:
     `structure.rotation.check_rotatable` checks the fixed values and the equalities.
     """
     for block in table.efa_blocks:
-        rows = rotated_rows(table, block.block, block.factors)
+        rows = factor_rows(table, block.block, block.factors)
         if len(rows.loadings) <= len(block.factors):
             raise ModelError(
-                f"{len(block.factors)} exploratory factors need more than {len(rows.loadings)} "
-                "items. Ask for fewer factors."
+                f"{len(block.factors)} exploratory factors need at least {len(block.factors) + 1} "
+                f"items, and there are {len(rows.loadings)}. Ask for fewer factors."
             )
-        for vector in rows.leaving + rows.entering:
+        for vector in rows.outgoing + rows.incoming:
             _check_vector(table, [table.rows[k] for k in vector])
         for row in (table.rows[k] for positions in rows.covariance for k in positions):
             if row.free and (row.prior or row.is_bounded):
@@ -206,7 +206,7 @@ def _check_vector(table: Table, rows: list[Row]) -> None:
             )
 
 
-def target_matrix(rotation: Rotation, rows: RotatedRows) -> list[list[float]]:
+def target_matrix(rotation: Rotation, rows: FactorRows) -> list[list[float]]:
     """Return the target as items x factors, with NaN where a loading has none."""
     values = {(factor, item): value for factor, item, value in rotation.target}
     return [[values.get((f, item), math.nan) for f in rows.names] for item in rows.loadings]
@@ -214,7 +214,7 @@ def target_matrix(rotation: Rotation, rows: RotatedRows) -> list[list[float]]:
 
 def _check_target(table: Table, rotation: Rotation) -> None:
     """Refuse a target with unknown names, or with too few entries to fix the rotation."""
-    blocks = [rotated_rows(table, x.block, x.factors) for x in table.efa_blocks]
+    blocks = [factor_rows(table, x.block, x.factors) for x in table.efa_blocks]
     factors = list(dict.fromkeys(name for x in blocks for name in x.names))
     items = list(dict.fromkeys(name for x in blocks for name in x.loadings))
     for factor, item, _ in rotation.target:

@@ -2,7 +2,8 @@
 
 `normal(0, estimated)` or `lognormal(estimated, estimated)` adds a row to the table for each number
 that is estimated, such as `loadings ~sd`. The paths name those rows in `prior_scale` and
-`prior_centre`. Their `prior` has the family and any fixed mean, with an sd of 1.
+`prior_centre`. Their `prior` has the family and any fixed mean, with an sd of 1. For
+`normal(0, estimated)` it is empty.
 """
 
 import re
@@ -10,7 +11,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 from pymlfa.errors import ModelError, UnsupportedError
-from pymlfa.spec.priors import parse_prior
+from pymlfa.spec.priors import parse_prior, read_call
 from pymlfa.spec.selection import select_rows
 from pymlfa.spec.table import PRIOR_MEAN, PRIOR_SCALE, Row, Table
 
@@ -23,7 +24,9 @@ def pool_loadings(table: Table) -> Table:
     """Give the prior Normal(0, s) to the free level-0 loadings, as `poisson_cfa` does."""
     loadings = [row for row in table.rows if row.op == "=~" and not row.level]
     pooled = {row.parameter for row in loadings if row.free and not row.prior}
-    return _pooled(table, pooled, Row("loadings", PRIOR_SCALE, "", rule="hierarchical"), None, "")
+    return _with_hierarchical_prior(
+        table, pooled, Row("loadings", PRIOR_SCALE, "", rule="hierarchical"), None, ""
+    )
 
 
 def add_hierarchical_priors(
@@ -42,8 +45,9 @@ def add_hierarchical_priors(
                 f"'lognormal({ESTIMATED}, {ESTIMATED})'."
             )
         family, mean = form[1], form[2].strip()
-        standard = str(parse_prior(f"{family}({0 if mean == ESTIMATED else mean}, 1)"))
-        table = _pooled(
+        stated = [0.0] if mean == ESTIMATED else read_call(f"{family}({mean})", text)[1]
+        standard = str(parse_prior(f"{family}({stated[0] if stated else ''}, 1)"))
+        table = _with_hierarchical_prior(
             table,
             _paths_to_pool(table, key),
             Row(key, PRIOR_SCALE, "", rule=ESTIMATED),
@@ -71,7 +75,7 @@ def _paths_to_pool(table: Table, key: str) -> set[str | None]:
     return {row.parameter for row in rows}
 
 
-def _pooled(
+def _with_hierarchical_prior(
     table: Table, parameters: Collection[str | None], sd: Row, mean: Row | None, prior: str
 ) -> Table:
     """Give these parameters a hierarchical prior, and add the rows of its mean and sd."""

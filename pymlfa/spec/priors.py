@@ -145,7 +145,10 @@ def read_call(call_text: str, prior: str) -> tuple[str, list[float]]:
             return call.token.text, [constant(x) for x in call.arguments]
     except ModelError:
         pass
-    raise ModelError(f"The prior {prior!r} cannot be read. Write it like 'normal(0, 1)'.")
+    advice = "Write it like 'normal(0, 1)'."
+    if "estimated" in call_text:
+        advice = "Several paths share a hierarchical prior, so give it to a class in priors=."
+    raise ModelError(f"The prior {prior!r} cannot be read. {advice}")
 
 
 def _check_arguments(text: str, name: str, arguments: list[float]) -> None:

@@ -43,7 +43,7 @@ MISCLASSIFICATION = "~observed"
 Its `rhs` reads `observed|true`. A variable's rows are in the order of its matrix's entries.
 """
 UNITLESS = (*FAMILY_PARAMETERS, *HYPERPARAMETERS, RELIABILITY, MISCLASSIFICATION)
-"""The operators whose values do not change when a variable is rescaled."""
+"""The operators whose rows stay as they are when a solution is standardised."""
 _KINDS = {
     "=~": "loadings",
     "~": "regressions",

@@ -58,11 +58,12 @@ def _check_set(table: Table, rows: list[Row]) -> None:
     }
     for reason in (reason for reason, applies in reasons.items() if applies):
         raise UnsupportedError(
-            f"{table.name(first)!r} cannot wiggle: {reason}. List the others by name."
+            f"{table.name(first)!r} cannot be approximately equal: {reason}. Name the other "
+            "parameters in wiggle= one by one."
         )
 
 
-def wiggles(row: Row) -> bool:
+def has_difference_prior(row: Row) -> bool:
     """Say whether a row's prior is on its difference from other rows."""
     return bool(row.prior_centre) and not row.prior_scale
 
@@ -76,11 +77,11 @@ def prior_of_deviation(row: Row) -> Prior:
     return Prior("normal", (0.0, sd * math.sqrt((1 + 1 / len(row.prior_centre)) / 2)))
 
 
-def wiggling_sets(table: Table) -> list[list[int]]:
+def approximately_equal_sets(table: Table) -> list[list[int]]:
     """Return the positions of each set of rows that are approximately equal."""
     sets: dict[str, list[int]] = {}
     for position, row in enumerate(table.rows):
-        if wiggles(row):
+        if has_difference_prior(row):
             first = row.prior_centre[0]
             sets.setdefault(first, [table.parameters[first][0]]).append(position)
     return list(sets.values())

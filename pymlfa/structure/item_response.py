@@ -16,6 +16,7 @@ from pymlfa.families.base import Family, Given
 from pymlfa.kernels.jit import Reals
 from pymlfa.spec.equalities import connected_sets
 from pymlfa.spec.table import BlockKey, Table
+from pymlfa.spec.wiggle import has_difference_prior
 from pymlfa.structure.observations import Observations
 from pymlfa.structure.scaling import Node
 from pymlfa.structure.variances import block_covariance, block_means, implied_variances
@@ -70,7 +71,7 @@ class Item:
         return ((upper - lower) / (2 * _STEP)) ** 2 / family.moments(self._given(factor, points))[1]
 
 
-def describe_items(model: Observations, values: Reals) -> list[Item]:
+def irt_items(model: Observations, values: Reals) -> list[Item]:
     """Return every observed response that has a loading, by group."""
     table, references = model.table, _reference_factors(model.table)
     means = cache(lambda key: block_means(model, key, values))
@@ -131,7 +132,7 @@ def _reference_factors(table: Table) -> dict[Node, Node]:
     links: dict[tuple[int, str | None], list[int]] = {}
     for row in table.rows:
         if row.op == "=~" and row.free:
-            key = row.prior_centre[0] if row.prior_centre and not row.prior_scale else row.parameter
+            key = row.prior_centre[0] if has_difference_prior(row) else row.parameter
             links.setdefault((row.level, key), []).append(nodes.index((*row.block, row.lhs)))
     sets = connected_sets(len(nodes), list(links.values()))
     return {nodes[k]: nodes[members[0]] for members in sets for k in members}

@@ -15,10 +15,10 @@ from pymlfa.errors import UnsupportedError, listing
 from pymlfa.kernels.jit import Reals
 from pymlfa.numerics.rotation import Rotator, rotated
 from pymlfa.spec.exploratory import (
-    RotatedRows,
+    FactorRows,
+    factor_rows,
     linked_blocks,
     random_loadings,
-    rotated_rows,
     target_matrix,
 )
 from pymlfa.spec.rotation import EfaBlock
@@ -42,61 +42,63 @@ def rotating_transforms(
     table, transforms = model.table, dict[EfaBlock, Reals]()
     of_first_group: dict[tuple[str, int, tuple[str, ...], tuple[str, ...]], Reals] = {}
     for blocks in linked_blocks(table):
-        rows = rotated_rows(table, blocks[0].block, blocks[0].factors)
+        rows = factor_rows(table, blocks[0].block, blocks[0].factors)
         same_in_groups = blocks[0].name, blocks[0].level, rows.names, tuple(rows.loadings)
-        like = of_first_group.get(same_in_groups)
+        reference = of_first_group.get(same_in_groups)
         if earlier is not None:
-            like = weighted_loadings(model, rows, earlier).mean(axis=0)
+            reference = weighted_loadings(model, rows, earlier).mean(axis=0)
         root = np.linalg.cholesky(values[:, rows.covariance])
         unrotated = weighted_loadings(model, rows, values) @ root
-        turns = rotator(table, rows).rotate(unrotated, like, search=earlier is None)
-        of_first_group.setdefault(same_in_groups, rotated(unrotated, turns).mean(axis=0))
-        transforms |= dict.fromkeys(blocks, turns.mT @ np.linalg.inv(root))
+        t_matrices = rotator(table, rows).rotate(
+            unrotated, reference, random_starts=earlier is None
+        )
+        of_first_group.setdefault(same_in_groups, rotated(unrotated, t_matrices).mean(axis=0))
+        transforms |= dict.fromkeys(blocks, t_matrices.mT @ np.linalg.inv(root))
     return transforms
 
 
-def rotator(table: Table, rows: RotatedRows) -> Rotator:
+def rotator(table: Table, rows: FactorRows) -> Rotator:
     assert table.rotation is not None
     return Rotator(table.rotation, np.array(target_matrix(table.rotation, rows)))
 
 
-def item_units(model: Observations, rows: RotatedRows, values: Reals) -> Reals:
+def item_units(model: Observations, rows: FactorRows, values: Reals) -> Reals:
     """Return draws x items x 1: what the loadings are divided by before they are rotated."""
     if model.table.rotation and model.table.rotation.weights == "covariance":
         return np.ones((len(values), len(rows.loadings), 1))
     return item_sds(model, rows, values)
 
 
-def item_sds(model: Observations, rows: RotatedRows, values: Reals) -> Reals:
+def item_sds(model: Observations, rows: FactorRows, values: Reals) -> Reals:
     """Return draws x items x 1, of the sds that the model implies at the block's level."""
     items = [model.blocks[rows.block].position[name] for name in rows.loadings]
     return np.sqrt(implied_variances(model, rows.block, values)[:, items, None])
 
 
-def weighted_loadings(model: Observations, rows: RotatedRows, values: Reals) -> Reals:
+def weighted_loadings(model: Observations, rows: FactorRows, values: Reals) -> Reals:
     """Return draws x items x factors, of the loadings that the criterion judges."""
     return values[:, list(rows.loadings.values())] / item_units(model, rows, values)
 
 
 def transformed_variables(
     table: Table, transforms: Mapping[EfaBlock, Reals]
-) -> Iterator[tuple[RotatedRows, Reals]]:
+) -> Iterator[tuple[FactorRows, Reals]]:
     """Yield each block's factors with their M, and each item's random loadings with inv(M)'."""
     for block, matrices in transforms.items():
-        yield rotated_rows(table, block.block, block.factors), matrices
+        yield factor_rows(table, block.block, block.factors), matrices
         if coefficients := random_loadings(table, block):
             inverse = np.linalg.inv(matrices).mT
-            yield from ((rotated_rows(table, *x), inverse) for x in coefficients)
+            yield from ((factor_rows(table, *x), inverse) for x in coefficients)
 
 
 def transform_values(table: Table, values: Reals, transforms: Transforms) -> Reals:
     """Return the draws for the new factors. They imply the same distribution of the data."""
     values = values.copy()
     for rows, matrices in transformed_variables(table, transforms):
-        if rows.leaving:
-            values[:, rows.leaving] = values[:, rows.leaving] @ np.linalg.inv(matrices)
-        if rows.entering:
-            values[:, rows.entering] = values[:, rows.entering] @ matrices.mT
+        if rows.outgoing:
+            values[:, rows.outgoing] = values[:, rows.outgoing] @ np.linalg.inv(matrices)
+        if rows.incoming:
+            values[:, rows.incoming] = values[:, rows.incoming] @ matrices.mT
         values[:, rows.covariance] = matrices @ values[:, rows.covariance] @ matrices.mT
     return values
 
@@ -116,24 +118,26 @@ def rotate_clusters(
         if not names:
             continue
         rows, members = (
-            rotated_rows(table, block.block, block.factors),
+            factor_rows(table, block.block, block.factors),
             model.members[block.group, level],
         )
         units, root = (
             item_units(model, rows, values),
             np.linalg.cholesky(values[:, rows.covariance]),
         )
-        like = (values[:, list(rows.loadings.values())] / units).mean(axis=0)
+        reference = weighted_loadings(model, rows, values).mean(axis=0)
         own = np.array([[latents[x][:, members] for x in of_item] for of_item in names])
         unrotated = own.transpose(3, 2, 0, 1) @ root
         rotate = rotator(table, rows).rotate
-        turns = np.array([rotate(of_cluster / units, like) for of_cluster in unrotated])
-        by_name = rotated(unrotated, turns).reshape(len(members), len(values), -1).T
+        t_matrices = np.array([rotate(of_cluster / units, reference) for of_cluster in unrotated])
+        by_name = rotated(unrotated, t_matrices).reshape(len(members), len(values), -1).T
         for name, draws in zip(itertools.chain(*names), by_name, strict=True):
             loadings.setdefault(name, latents[name].copy())[:, members] = draws
         for i, j in itertools.combinations(range(len(block.factors)), 2):
             if not (table.rotation and table.rotation.orthogonal):
-                correlations[rows.covariance[i][j]] = (turns[..., i] * turns[..., j]).sum(axis=-1).T
+                correlations[rows.covariance[i][j]] = (
+                    (t_matrices[..., i] * t_matrices[..., j]).sum(axis=-1).T
+                )
     return loadings, correlations
 
 
@@ -147,14 +151,16 @@ def check_rotatable(table: Table) -> None:
     small = {key: rng.uniform(0.01, 0.02) for key in table.parameters}
     values, transforms = fill_rows(table, small)[None], dict[EfaBlock, Reals]()
     for blocks in linked_blocks(table):
-        rows = rotated_rows(table, blocks[0].block, blocks[0].factors)
+        rows = factor_rows(table, blocks[0].block, blocks[0].factors)
         psi = values[0, rows.covariance]
         np.fill_diagonal(psi, 1.0)
-        turn = np.linalg.qr(rng.standard_normal(psi.shape))[0]
+        t_matrix = np.linalg.qr(rng.standard_normal(psi.shape))[0]
         if not table.rotation.orthogonal:
-            turn += rng.uniform(0.0, 0.2, psi.shape)
-        turn /= np.linalg.norm(turn, axis=0)
-        transforms |= dict.fromkeys(blocks, (turn.T @ np.linalg.inv(np.linalg.cholesky(psi)))[None])
+            t_matrix += rng.uniform(0.0, 0.2, psi.shape)
+        t_matrix /= np.linalg.norm(t_matrix, axis=0)
+        transforms |= dict.fromkeys(
+            blocks, (t_matrix.T @ np.linalg.inv(np.linalg.cholesky(psi)))[None]
+        )
     turned = transform_values(table, values, transforms)[0]
     kept = fill_rows(table, {key: turned[rows[0]] for key, rows in table.parameters.items()})
     broken = ~np.isclose(turned, kept, rtol=0, atol=1e-9)

@@ -85,7 +85,8 @@ def invariance(
         As in `cfa`. The text is one for all groups, and may have ``efa()`` blocks and levels.
     **options
         Other arguments of `cfa` or of `sample`. ``group_partial`` lists the parameters that stay
-        free, for partial invariance. Without ``draws`` or ``ess``, each fit runs to ``ess=400``.
+        free, for partial invariance, and ``group_equal`` further classes that all four models hold
+        equal. Without ``draws`` or ``ess``, each fit runs to ``ess=400``.
 
     Returns
     -------
@@ -133,7 +134,7 @@ def invariance(
 def _split(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the options for the factory, and those for `sample`."""
     of_sampler = list(inspect.signature(sample).parameters)[1:]
-    of_model = [x.name for x in fields(TextModel)][3:]
+    of_model = [x.name for x in fields(TextModel) if x.name not in ("factory", "syntax", "data")]
     for name in options:
         if name.startswith("wiggle"):
             raise ModelError("invariance holds parameters exactly equal. Pass wiggle= to cfa.")

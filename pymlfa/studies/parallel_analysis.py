@@ -83,16 +83,14 @@ def parallel_analysis(
     columns, thresholds = zip(
         *(_scores(column(frame, x), families.get(x)) for x in listed), strict=True
     )
+    sizes = [np.nanmax(np.abs(x)) for x in columns]
     if units is not None:
         columns = tuple(x - units.means(x)[codes] for x in columns)
-    if constant := [
-        x
-        for x, scores in zip(listed, columns, strict=True)
-        if not np.nan_to_num(scores - scores[np.argmax(np.isfinite(scores))]).any()
-    ]:
-        raise DataError(
-            f"{listing(constant)} does not vary, and so has no correlations. Leave it out."
-        )
+    # Centring leaves rounding errors in a column that is constant in each cluster.
+    varies = [np.nanstd(x) > 1e-10 * size for x, size in zip(columns, sizes, strict=True)]
+    if constant := [name for name, flag in zip(listed, varies, strict=True) if not flag]:
+        where = "" if units is None else f" within the values of {cluster or group!r}"
+        raise DataError(f"{listing(constant)} does not vary{where}. Leave it out of items=.")
 
     def eigenvalues(columns: Any) -> Reals:
         of_scores = np.nan_to_num(pairwise_correlation(np.column_stack(columns)))

@@ -32,6 +32,7 @@ LOOSE_TOLERANCE = 1e-6
 """For what passes through a numerical maximum, or a draw from a singular covariance matrix. Those
 keep about half of a double's digits: other instruction sets move them by up to 2e-8."""
 _HALF_PRECISION = ("cluster_", "plot_", "compare", "fit_indices", "residual_correlations")
+_HALF_PRECISION += ("alignment", "modification_indices", "rotate")
 
 
 @functools.cache
@@ -53,8 +54,8 @@ def functions_of_a_fit():
 
 
 def _cluster_level(fit):
-    """Return the name of the lowest level above the rows. Every stored fit has one."""
-    return internals.table_of_fit(fit).levels[1]
+    """Return the name of the lowest level above the rows, if there is one."""
+    return internals.table_of_fit(fit).levels[:2][-1]
 
 
 def _rows_with_gaps(fit):
@@ -155,18 +156,30 @@ _ON_ONE_FIT = {
     "plot_residuals": lambda fit: mlfa.plot_residuals(fit, draws=4, **_SEEDED),
     "plot_scores": lambda fit: mlfa.plot_scores(fit, **_QUIET),
 }
-_ON_INCOMPLETE_DATA = {"plot_missing": mlfa.plot_missing}
-CALLS = _ON_EVERY_FIT | _ON_EACH_KIND | _ON_ONE_FIT | _ON_INCOMPLETE_DATA
+# These need a model or data of a special kind.
+_ON_ONE_SPECIAL_FIT = {
+    "measurement_format_3": {"plot_missing": mlfa.plot_missing},
+    "configural_format_4": {
+        "alignment": lambda fit: mlfa.alignment(fit).table,
+        "modification_indices": lambda fit: mlfa.modification_indices(fit).sort_index(),
+    },
+    "priors_format_4": {"group_differences": lambda fit: mlfa.group_differences(fit).sort_index()},
+    "efa_format_4": {
+        "item_information": mlfa.item_information,
+        "item_parameters": mlfa.item_parameters,
+        "plot_information": mlfa.plot_information,
+        "rotate": lambda fit: mlfa.summary(mlfa.rotate(fit, "varimax")),
+    },
+}
+_CALLS_AND_FITS = [
+    (_ON_EVERY_FIT, STORED_FITS),
+    (_ON_EACH_KIND, ONE_FIT_OF_EACH_KIND),
+    (_ON_ONE_FIT, ["random_loading_irt_format_3"]),
+    *((calls, [fit]) for fit, calls in _ON_ONE_SPECIAL_FIT.items()),
+]
+CALLS = {name: call for calls, _ in _CALLS_AND_FITS for name, call in calls.items()}
 RESULTS = sorted(
-    f"{fit}: {call}"
-    for calls, fits in (
-        (_ON_EVERY_FIT, STORED_FITS),
-        (_ON_EACH_KIND, ONE_FIT_OF_EACH_KIND),
-        (_ON_ONE_FIT, ["random_loading_irt_format_3"]),
-        (_ON_INCOMPLETE_DATA, ["measurement_format_3"]),
-    )
-    for call in calls
-    for fit in fits
+    f"{fit}: {call}" for calls, fits in _CALLS_AND_FITS for call in calls for fit in fits
 )
 
 

@@ -32,6 +32,8 @@ _UNKNOWN_CATEGORIES = """
     level: 2
       x ~~ x
 """
+_FOUR = ["x", "x2", "x3", "y"]
+_TWO_FACTORS = "f =~ x + x2 + x3; h =~ y + y2 + y_gaps"
 
 
 def build(name, data):
@@ -63,12 +65,22 @@ def build(name, data):
                 error_by="sex",
                 **measurement_zoo.X,
             )
+        case "efa_format_4":
+            items = {"items": [*_FOUR, "wins", "passed"], "ordered": ["wins", "passed"]}
+            data = data.assign(wins=data["wins"].clip(3, 5))
+            return mlfa.efa(data, factors=2, cluster="g", between_factors=0, **items)
+        case "priors_format_4":
+            priors = {"loadings": "normal(estimated, estimated)", "lv.covariances": "lkj(3)"}
+            return mlfa.cfa(_TWO_FACTORS, data, group="sex", wiggle="intercepts", priors=priors)
+        case "configural_format_4":
+            return mlfa.cfa("f =~ x + x2 + x3", data, group="sex")
     return FACTORIES[name.removesuffix("_format_3")].build(data)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", mlfa.PymlfaWarning)
-    for name in (f"format_{FORMAT_VERSION}", f"measurement_format_{FORMAT_VERSION}"):
+    for kind in ("", "measurement_", "efa_", "priors_", "configural_"):
+        name = f"{kind}format_{FORMAT_VERSION}"
         path = Path(__file__).with_name(f"{name}.nc")
         # A stored fit is never written again: later versions must open it as it is.
         if not path.exists():

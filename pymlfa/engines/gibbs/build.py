@@ -35,7 +35,7 @@ class GibbsEngine(Engine[Formulation, GibbsTarget]):
         if joint_priors and table.nominal:
             raise UnsupportedError(
                 "With a nominal response, mixed_response takes no lkj, inv_wishart or hierarchical "
-                "prior. Give each correlation a beta prior instead."
+                "prior. Give each parameter a prior of its own, such as a beta for a correlation."
             )
         return len(table.groups) == 1 and len(data.clusters) <= 1 and not joint_priors
 

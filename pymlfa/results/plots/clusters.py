@@ -87,7 +87,9 @@ def plot_item_curves(
     >>> [panel.get_title() for panel in mlfa.plot_item_curves(fit, progressbar=False).axes]
     ['y1', 'y2', 'y3']
     """
-    if len(read_table(fit).levels) == 1 if categories is None else flag(categories, "categories"):
+    if categories is None:
+        categories = len(read_table(fit).levels) == 1
+    if flag(categories, "categories"):
         if level is not None or np.asarray(highlight, dtype=object).size:
             raise ModelError(
                 "level= and highlight= are for the curves of clusters. Leave them out."
