@@ -59,6 +59,20 @@ def test_fit(pupils, capsys):
     pd.testing.assert_frame_equal(mlfa.summary(mlfa.load("fit.nc"), standardized=True), expected)
 
 
+def test_fit_takes_rotations_and_small_variance_priors(capsys):
+    text = 'efa("a")*f + efa("a")*g =~ x1 + x2 + x3 + x4 + x5 + x6'
+    flags = f"--rotation target --target f=x4,x5,x6 --target g=x1,x2,x3 -q -o fit.nc {BRIEFLY}"
+    assert main(["fit", text, "pupils.csv", *flags.split(), "--table"]) == 0
+    assert mlfa.loading_matrix(mlfa.load("fit.nc")).loc["x5"].idxmax() == "f"
+    flags = "--group school --wiggle loadings --wiggle-sd 0.2 --cross-loadings 0.1"
+    flags += f" --residual-correlations 0.05 --table -q -o other.nc {BRIEFLY}"
+    assert main(["fit", "f =~ x1 + x2 + x3; g =~ x4 + x5 + x6", "pupils.csv", *flags.split()]) == 0
+    table = mlfa.parameters(mlfa.load("other.nc"))
+    assert table.loc["x1 ~~ x2 [Pasteur]", "prior"] == "normal(0, 0.05)"
+    assert table.loc["f =~ x2 [Grant-White]", "prior"] == "normal(0, 0.2)"
+    assert table.loc["f =~ x4 [Pasteur]", "rule"] == "small_variance"
+
+
 def test_fit_prints_the_report_and_saves_it(capsys):
     flags = f"--no-fit-indices -q -o report.md {BRIEFLY}"
     assert main(["fit", "model.txt", "pupils.csv", *flags.split()]) == 0

@@ -36,7 +36,7 @@ def test_the_pivots_change_nothing_even_where_the_prior_matters(pupils, monkeypa
         priors = {"loadings": "normal(0, 0.1)"}
         with ignoring(mlfa.ModelWarning):
             model = mlfa.efa(pupils[:15], factors=3, items=NINE, priors=priors)
-            return mlfa.r_squared(fit(model, draws=1500))
+        return mlfa.r_squared(rough_fit(model, chains=2, draws=3000, tune=300, target_accept=0.95))
 
     assert_same_posterior(communalities([0, 1, 2]), communalities([8, 7, 6]))
 
@@ -166,7 +166,8 @@ def test_parallel_analysis_has_the_eigenvalues_of_the_correlations(pupils):
 def test_parallel_analysis_of_categories_uses_their_latent_correlations():
     normal = mlfa.simulate(TRUE_MODEL, 20_000, missing=0.1, random_seed=0)
     cut = (normal > np.linspace(-1, 1, 6)).astype(float).mask(normal.isna())
-    latent, polychoric = (mlfa.parallel_analysis(x, draws=5) for x in (normal, cut))
+    latent = mlfa.parallel_analysis(normal, draws=5)
+    polychoric = mlfa.parallel_analysis(cut, ordered=True, draws=5)
     np.testing.assert_allclose(polychoric["eigenvalue"], latent["eigenvalue"], atol=0.05)
 
 

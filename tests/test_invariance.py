@@ -68,6 +68,19 @@ def test_categorical_items_are_identified_at_every_step(cuts, counts):
 
 
 @pytest.mark.parametrize(
+    ("cuts", "exempt", "counts"),
+    [
+        ([0], ["y2|t1"], [20, 16, 13, 13]),
+        ([-0.5, 0.7], ["y2|t1", "y2|1|2"], [30, 27, 24, 19]),
+        ([-0.5, 0.7], ["y2|t1", "y2|t2", "f =~ y2"], [30, 27, 24, 20]),
+    ],
+)
+def test_an_item_whose_thresholds_are_exempt_stays_identified(cuts, exempt, counts):
+    data = groups([0, 0.5], [1, 1.2], {}, 100, cuts)
+    assert free_parameters(study(data, ordered=True, group_partial=exempt, draws=50)) == counts
+
+
+@pytest.mark.parametrize(
     ("options", "words"),
     [
         ({"wiggle": "loadings"}, "Pass wiggle= to cfa"),

@@ -30,7 +30,7 @@ def test_parameters_and_information_are_mirts(pupils):
     fit = graded_fit(pupils)
     np.testing.assert_allclose(mlfa.item_parameters(fit)["mean"], MIRT["parameters"].ravel(), 1e-6)
     information = mlfa.item_information(fit).loc["f"].loc[MIRT["theta"]]
-    np.testing.assert_allclose(information, MIRT["information"], rtol=1e-5)
+    np.testing.assert_allclose(information, MIRT["information"], rtol=1e-5, atol=1e-8)
 
 
 def test_a_later_group_is_on_the_first_ones_scale(pupils):
@@ -45,6 +45,16 @@ def test_a_later_group_is_on_the_first_ones_scale(pupils):
     table = mlfa.item_parameters(fit_at(model, draw, draw))
     for _, of_group in table.query("item == 'x6'").groupby("group"):
         assert of_group["mean"].tolist() == pytest.approx([3, -1 / 3, 2 / 3])
+
+
+def test_rasch_items_are_on_one_scale_in_all_groups(pupils):
+    text, equal = "f =~ 1*x4 + 1*x5 + 1*x6", ["thresholds", "intercepts", "residuals"]
+    model = mlfa.cfa(text, answers(pupils), ordered=True, group="school", group_equal=equal)
+    draw = {"f ~~ f [Pasteur]": 4, "f ~~ f [Grant-White]": 9, "f ~1 [Grant-White]": 0.7}
+    names = mlfa.parameters(model).query("op == '|' and equals == ''").index
+    draw |= dict(zip(names, [-1, 2] * 3, strict=True))
+    table = mlfa.item_parameters(fit_at(model, draw, draw))
+    assert table["mean"].tolist() == pytest.approx([2, -0.5, 1] * 6)
 
 
 def test_continuous_and_binary_items_have_their_textbook_information(pupils):

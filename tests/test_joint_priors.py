@@ -101,7 +101,8 @@ def test_small_variance_arguments_add_what_the_text_lacks(pupils):
 
 @pytest.mark.parametrize("ordered", [False, True])
 def test_a_number_for_cross_loadings_is_on_about_the_standardised_scale(ordered, pupils):
-    data = pupils[NINE] * np.geomspace(0.1, 100, 9)
+    text = [name.replace("=~ ", "=~ 1.2*") for name in LOADINGS] + ["visual ~~ 0.3*speed"]
+    data = mlfa.simulate(text, 500, random_seed=0) * np.geomspace(0.1, 100, 9)
     data = data.rank(pct=True).mul(3).round() if ordered else data
     # Under so narrow a prior, the posterior is the prior.
     with ignoring():

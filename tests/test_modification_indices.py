@@ -104,8 +104,7 @@ def test_incomplete_levels_have_the_dense_score_test(name, candidate):
     ours = mlfa.modification_indices(fit).loc[candidate]
     table = mlfa.parameters(model).assign(value=mlfa.summary(fit)["mean"])
     names = [*table.query("free and equals == ''").index, candidate]
-    table.loc[candidate, ["level", "group", *KEYS]] = ours[["level", "group", *KEYS]]
-    table.loc[candidate, "value"] = 0.0
+    table = pd.concat([table, pd.DataFrame([ours]).assign(value=0.0)])
     expected = dense_score_test(table, data, names, ZOO[name][1])
     assert (ours["mi"], ours["epc"]) == pytest.approx(expected, rel=1e-3)
 

@@ -44,13 +44,14 @@ def test_a_new_fit_describes_itself_as_the_stored_one_does(name):
         assert list(new[group].data_vars) == list(stored[group].data_vars)
     xr.testing.assert_allclose(saved_table(new), saved_table(stored), rtol=1e-9, atol=0)
     pd.testing.assert_frame_equal(internals.data_of_fit(new), internals.data_of_fit(stored))
+    # A model with exploratory factors has the variables of the unrotated ones.
+    if "rotation" in stored["model"].attrs["options"]:
+        return
     # The sampler adds the clusters' effects, which are no variables of the model.
     for variable in (x for x in stored["posterior"].data_vars if not x.endswith("_effects")):
         (dimension,) = model.named_vars_to_dims[variable]
         assert stored["posterior"][variable].dims == ("chain", "draw", dimension)
-        # The variables of a model with exploratory factors are those before the rotation.
-        if "rotation" not in stored["model"].attrs["options"]:
-            assert list(stored["posterior"][dimension].values) == list(model.coords[dimension])
+        assert list(stored["posterior"][dimension].values) == list(model.coords[dimension])
 
 
 @pytest.mark.parametrize("key", MODELS)

@@ -75,6 +75,14 @@ JOBS = [
         Peer("lavaan", "FIML"),
     ),
     Job(
+        "efa",
+        data.bfi,
+        mlfa.efa,
+        {"factors": 5, "items": [item for items in data.BFI_SCALES.values() for item in items]},
+        Peer("lavaan", "FIML"),
+        standardized=True,
+    ),
+    Job(
         "two_level_cfa",
         data.bdf,
         mlfa.multilevel_factor,

@@ -45,6 +45,20 @@ peers$incomplete_cfa <- list(
   estimates = lavaan_estimates
 )
 
+# Both order the factors by the variance that they explain, but lavaan may reverse one's sign.
+peers$efa <- list(
+  fit = function(data) {
+    items <- paste0(rep(c("A", "C", "E", "N", "O"), each = 5), 1:5)
+    without_tests("efa", data = data[items], nfactors = 5, missing = "fiml", output = "lavaan",
+                  rotation.args = list(geomin.epsilon = 0.01))
+  },
+  estimates = function(fit) {
+    loadings <- unclass(lavInspect(fit, "std")$lambda)
+    loadings <- sweep(loadings, 2, sign(colSums(loadings)), "*")
+    setNames(c(loadings), paste(colnames(loadings)[col(loadings)], "=~", rownames(loadings)))
+  }
+)
+
 peers$two_level_cfa <- list(
   fit = function(data) {
     tests <- setdiff(names(data), "school")

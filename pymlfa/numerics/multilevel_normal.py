@@ -84,7 +84,7 @@ class MultilevelNormal:
                 "do. Use residual_correlations(fit), or fit a part of the data."
             )
         to_cells = sparse.kron(membership, sparse.eye_array(size), format="csr")
-        p_z = sparse.block_diag(self._precisions[self._cells[:, 0]], "csr") @ to_cells
+        p_z = _block_diagonal(list(self._precisions[self._cells[:, 0]])) @ to_cells
         z_p_z = to_cells.T @ sparse.diags_array(np.repeat(1.0 * self._cell_counts, size)) @ p_z
         levels = np.repeat(np.arange(len(self._codes)), np.diff(self._first_clusters))
         order, blocks = [], []
@@ -96,7 +96,7 @@ class MultilevelNormal:
             shrinking = np.eye(len(at)) + prior @ z_p_z[at][:, at].toarray()
             blocks.append(np.linalg.solve(shrinking, prior))
         back = np.argsort(np.concatenate(order))
-        posterior = sparse.csr_array(sparse.block_diag(blocks, "csr"))[back][:, back]
+        posterior = _block_diagonal(blocks)[back][:, back]
         return _WoodburyTerms(sparse.csr_array(p_z), sparse.csr_array(z_p_z), posterior)
 
     @cached_property
@@ -197,3 +197,8 @@ class MultilevelNormal:
         # An entry on the diagonal moves once, and any other twice.
         halves = 1 / (1 + (c == d))
         return np.concatenate(parts) * np.outer(halves, halves)
+
+
+def _block_diagonal(blocks: list[Reals]) -> sparse.csr_array:
+    # One sparse array among the blocks makes the result an array, and not a matrix.
+    return sparse.block_diag([sparse.coo_array(blocks[0]), *blocks[1:]], "csr")

@@ -39,8 +39,8 @@ class Rotator:
     ) -> Reals:
         """Return each draw's rotation T.
 
-        `reference` is a rotated matrix whose order and signs the factors are to have. Without `random_starts`
-        they also keep to the minimum of the criterion that it is near.
+        `reference` is a rotated matrix whose order and signs the factors are to have. Without
+        `random_starts` they also keep to the minimum of the criterion that it is near.
         """
         if self.rotation.weights == "kaiser":
             unrotated = unrotated / np.linalg.norm(unrotated, axis=-1, keepdims=True)

@@ -83,11 +83,11 @@ def alignment(
     Examples
     --------
     >>> import pymlfa as mlfa
-    >>> pupils = mlfa.datasets.holzinger_swineford()
-    >>> model = mlfa.cfa("verbal =~ x4 + x5 + x6", pupils, group="school")
+    >>> pupils = mlfa.datasets.simulate_two_level(400, 1, random_seed=1)
+    >>> model = mlfa.cfa("f =~ y1 + y2 + y3; g =~ y4 + y5 + y6", pupils, group="girl")
     >>> fit = mlfa.sample(model, random_seed=1, progressbar=False)
-    >>> print(mlfa.alignment(fit).table.loc[("verbal", "Grant-White"), "mean"].round(1))
-    0.6
+    >>> mlfa.alignment(fit, reference=0).table.loc[("f", 0), ["mean", "variance"]].tolist()
+    [0.0, 1.0]
     """
     posterior, tail = Posterior.of(fit), tail_probability(ci_prob)
     table, first = posterior.table, read_group(posterior.table, reference)

@@ -51,8 +51,8 @@ def rotate(
     >>> pupils = mlfa.datasets.holzinger_swineford()
     >>> model = mlfa.efa(pupils, factors=2, items=["x1", "x2", "x3", "x4", "x5", "x6"])
     >>> fit = mlfa.sample(model, random_seed=1, progressbar=False)
-    >>> mlfa.loading_matrix(mlfa.rotate(fit, "varimax")).loc["x4"].round(1).to_dict()
-    {'f1': 0.8, 'f2': 0.2}
+    >>> print(mlfa.summary(mlfa.rotate(fit, "varimax")).loc["f1 ~~ f2", "mean"])
+    0.0
     """
     source = restore(fit)
     if source.table.rotation is None:

@@ -15,7 +15,7 @@ from pymlfa.families.registry import FAMILIES, FAMILY_PARAMETERS
 from pymlfa.spec.defaults import PREDICTOR_MOMENT, Context, add_rows
 from pymlfa.spec.program import Term
 from pymlfa.spec.table import THRESHOLD, BlockKey, Row, Table
-from pymlfa.spec.tokens import located
+from pymlfa.spec.tokens import compact, located
 
 LINK_VARIANCE = "link_variance"
 """The rule that fixes a residual variance or covariance at what a response's link implies."""
@@ -90,10 +90,10 @@ def add_family_parameters(rows: list[Row], context: Context) -> list[Row]:
 
 def fix_categorical_intercepts(rows: list[Row], context: Context) -> list[Row]:
     """Fix these intercepts at 0, except in later groups where equal thresholds identify them."""
-    freed = _later_with_equal_thresholds(context) and not context.conventions.growth
     names = {name for name, family in _named_here(context).items() if family.categories}
+    freed = {x for x in names if _equal_thresholds(context, x) and not context.conventions.growth}
     return [
-        (row.release("group_equal") if freed else row.fix(0.0, "threshold"))
+        (row.release("group_equal") if row.lhs in freed else row.fix(0.0, "threshold"))
         if row.op == "~1" and row.lhs in names and row.rule == "intercept"
         else row
         for row in rows
@@ -102,6 +102,24 @@ def fix_categorical_intercepts(rows: list[Row], context: Context) -> list[Row]:
 
 def _later_with_equal_thresholds(context: Context) -> bool:
     return context.copied_group and "thresholds" in context.conventions.group_equal
+
+
+def _equal_thresholds(context: Context, item: str) -> int:
+    """Count the item's thresholds that `group_equal` ties to the first group's."""
+    exempt = set(map(compact, context.conventions.group_partial))
+    return _later_with_equal_thresholds(context) * sum(
+        exempt.isdisjoint(compact(f"{item}|{name}") for name in spellings)
+        for spellings in _named_here(context)[item].thresholds.items()
+    )
+
+
+def _has_no_scale(context: Context, item: str) -> bool:
+    """Say whether `group_partial` leaves nothing equal to identify an ordinal item's variance."""
+    exempt = set(map(compact, context.conventions.group_partial))
+    if not any(name.endswith(compact(f"=~{item}")) for name in exempt):
+        return False
+    intercept = "intercepts" in context.conventions.group_equal and f"{item}~1" not in exempt
+    return _equal_thresholds(context, item) + intercept < 2
 
 
 def fix_link_variances(rows: list[Row], context: Context) -> list[Row]:
@@ -122,6 +140,8 @@ def fix_link_variances(rows: list[Row], context: Context) -> list[Row]:
             wanted = row.written or row.lhs in covarying
             return row.release(row.rule) if wanted else row.fix(0.0, LINK_VARIANCE)
         if len(family.categories) > 2 and _later_with_equal_thresholds(context):
+            if _has_no_scale(context, row.lhs) and not row.written:
+                return row.fix(family.noise, LINK_VARIANCE)
             return row.release("group_equal")
         scaled = row.lhs in context.held_thresholds or _later_with_equal_thresholds(context)
         return row if row.written and scaled else row.fix(family.noise, LINK_VARIANCE)

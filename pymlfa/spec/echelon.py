@@ -6,7 +6,8 @@ j factors only. That echelon pattern leaves no rotation but changes of sign.
 
 Its prior is that of independent normal loadings on all m factors, which no rotation changes. Turned
 to the echelon pattern, the jth pivot's last loading is then a chi variable with m - j + 1 degrees
-of freedom (Leung and Drton, 2016). So the choice of pivots does not affect the posterior.
+of freedom (Leung and Drton, 2016). So the choice of pivots does not affect the posterior, but for
+the weak priors on the factors' covariances in the later linked blocks.
 
 An item's random loadings are independent with one variance, which no rotation changes either.
 """

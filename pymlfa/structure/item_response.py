@@ -15,7 +15,7 @@ import numpy as np
 from pymlfa.families.base import Family, Given
 from pymlfa.kernels.jit import Reals
 from pymlfa.spec.equalities import connected_sets
-from pymlfa.spec.table import BlockKey, Table
+from pymlfa.spec.table import BlockKey, Row, Table
 from pymlfa.spec.wiggle import has_difference_prior
 from pymlfa.structure.observations import Observations
 from pymlfa.structure.scaling import Node
@@ -129,10 +129,28 @@ def _loadings_by_item(table: Table) -> dict[Node, dict[str, int]]:
 def _reference_factors(table: Table) -> dict[Node, Node]:
     """Map each factor to the first of its level whose loadings equal its own, or nearly so."""
     nodes = [(*block, name) for block in table.blocks for name in table.factors(block)]
-    links: dict[tuple[int, str | None], list[int]] = {}
-    for row in table.rows:
-        if row.op == "=~" and row.free:
-            key = row.prior_centre[0] if has_difference_prior(row) else row.parameter
-            links.setdefault((row.level, key), []).append(nodes.index((*row.block, row.lhs)))
+    links: dict[object, list[int]] = {}
+    for number, node in enumerate(nodes):
+        for key in _what_sets_scale(table, node):
+            links.setdefault((node[1], key), []).append(number)
     sets = connected_sets(len(nodes), list(links.values()))
     return {nodes[k]: nodes[members[0]] for members in sets for k in members}
+
+
+def _what_sets_scale(table: Table, factor: Node) -> list[object]:
+    """Return the parameters that put this factor on one scale with any other that has them.
+
+    Those are its free loadings. If all are fixed, as in a Rasch model, they are its items'
+    thresholds, together with those loadings' values.
+    """
+    rows = (table.rows[position] for position in table.blocks[factor[:2]])
+    loadings = [row for row in rows if row.op == "=~" and row.lhs == factor[2]]
+
+    def shared_name(row: Row) -> str | None:
+        return row.prior_centre[0] if has_difference_prior(row) else row.parameter
+
+    if any(row.free for row in loadings):
+        return [shared_name(row) for row in loadings if row.free]
+    values = tuple(row.value for row in loadings)
+    thresholds = (k for row in loadings for k in table.thresholds.get((factor[0], row.rhs), ()))
+    return [(shared_name(table.rows[k]), values) for k in thresholds if table.rows[k].free]

@@ -119,14 +119,14 @@ def invariance(
             models[step] = arguments.build()
         _pass_on(warnings, step, said)
     rng, fits = generator(of_sampler.pop("random_seed", None)), dict[str, xr.DataTree]()
-    by_size: dict[int, xr.DataTree] = {}
+    distinct: dict[object, xr.DataTree] = {}
     for step, model in models.items():
-        # The models are nested, so two with as many parameters are the same.
-        if (size := len(blueprint_of(model).formulation.table.parameters)) not in by_size:
+        rows = blueprint_of(model).formulation.table.rows
+        if (pattern := tuple((row.parameter, row.value) for row in rows)) not in distinct:
             with collecting() as warnings:
-                by_size[size] = sample(model, random_seed=rng, **of_sampler)
+                distinct[pattern] = sample(model, random_seed=rng, **of_sampler)
             _pass_on(warnings, step, set())
-        fits[step] = by_size[size]
+        fits[step] = distinct[pattern]
     table = compare(fits, progressbar=of_sampler.get("progressbar", True))
     return Invariance(table.loc[list(fits)], fits)
 

@@ -49,7 +49,8 @@ def parallel_analysis(
         As in `efa`.
     group, cluster : str, optional
         The items are centred, and shuffled, inside each group or cluster. The result is then the
-        number of factors within them.
+        number of factors within them. Categorical items' correlations are then approximate, and run
+        low where the means differ much.
     draws : int, default 100
         The number of shuffled data sets.
     prob : float, default 0.95

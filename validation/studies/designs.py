@@ -1,7 +1,7 @@
 """The simulation studies of Asparouhov and Muthen (2012), with the figures that they print."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pymlfa as mlfa
 
@@ -14,6 +14,8 @@ class Design:
     build: Callable
     published: dict
     """Each parameter's true value, absolute bias and coverage."""
+    nominal_coverage: bool = True
+    """Whether intervals should cover 95%. Priors about the true values make them cover more."""
 
     @property
     def truth(self):
@@ -38,10 +40,27 @@ def table_1(size):
     }[size]
     return Design(
         lambda rng: mlfa.simulate(lines, cluster={"j": size, "k": size}, random_seed=rng),
-        lambda data: mlfa.multilevel_factor(
-            data, cluster=["j", "k"], within={"f": FIVE}, between={"f": FIVE}
+        lambda data, **options: mlfa.multilevel_factor(
+            data, cluster=["j", "k"], within={"f": FIVE}, between={"f": FIVE}, **options
         ),
         dict(zip([*names, "y1 ~1 @k"], zip(truths, bias, coverage, strict=True), strict=True)),
+    )
+
+
+def table_2():
+    """Table 1's smallest design, with the priors that the paper takes from a first fit."""
+    first, priors = table_1(10), {}
+    for level, (mean, variance, scale) in {"j": (1.1, 1.5, 1), "k": (1.4, 3.5, 3)}.items():
+        priors |= dict.fromkeys(each(f"f =~ {{}} @{level}"), f"normal({mean}, {variance**0.5})")
+        priors |= dict.fromkeys(each(f"{{0}} ~~ {{0}} @{level}"), f"inv_gamma(2.3, {scale})[var]")
+    bias = [0.07, 0.05, 0.16, 0.05, 0.28, 0.12, 0.0]
+    coverage = [0.92, 0.97, 0.98, 1, 0.94, 1, 0.97]
+    figures = zip(first.truth.values(), bias, coverage, strict=True)
+    return replace(
+        first,
+        build=lambda data: first.build(data, priors=priors),
+        published=dict(zip(first.truth, figures, strict=True)),
+        nominal_coverage=False,
     )
 
 
@@ -86,6 +105,23 @@ def table_4():
     )
 
 
+def table_6():
+    start = random_loadings(FIVE)
+    lines = start + each("{0} ~~ 0.6*{0}; s{0} ~ 1*1; s{0} ~~ 0.3*s{0}")
+    lines += each("{} | -2*t1 + -0.5*t2 + 0.5*t3 + 2*t4")
+    free = start + each("{0} ~~ {0}")
+    return Design(
+        lambda rng: mlfa.simulate(lines, cluster={"j": 100}, cluster_size=10, random_seed=rng),
+        lambda data: mlfa.sem(free, data, cluster="j"),
+        {
+            "y1 | 1|2 @j": (-2.0, 0.05, 0.96),
+            "f =~ y1": (1.0, 0.03, 0.92),
+            "y1 ~~ y1 @j": (0.6, 0.05, 0.91),
+            "sy1 ~~ sy1 @j": (0.3, 0.05, 0.89),
+        },
+    )
+
+
 def table_11():
     start = ["level: 1", 'e =~ rv("s")*y', "level: 2"]
     lines = [*start, "y ~~ 1.6*y; s ~ 2*1; s ~~ 0.5*s"]
@@ -100,7 +136,9 @@ def table_11():
 DESIGNS = {
     "table_1_of_10": table_1(10),
     "table_1_of_30": table_1(30),
+    "table_2": table_2(),
     "table_3": table_3(),
     "table_4": table_4(),
+    "table_6": table_6(),
     "table_11": table_11(),
 }

@@ -28,5 +28,6 @@ def test_bias_and_coverage(name, running):
     # They round to two decimals.
     excess = (study["bias"].abs() - theirs["their bias"] - 0.005) / study["bias_mcse"]
     assert (excess < stats.t.isf(0.005 / len(study), 99)).all()
-    tests = [stats.binomtest(round(100 * share), 100, 0.95).pvalue for share in study["coverage"]]
+    side = "two-sided" if design.nominal_coverage else "less"
+    tests = [stats.binomtest(round(100 * x), 100, 0.95, side).pvalue for x in study["coverage"]]
     assert min(tests) > 0.01 / len(study)
