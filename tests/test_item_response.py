@@ -65,3 +65,10 @@ def test_continuous_and_binary_items_have_their_textbook_information(pupils):
     probit = (1.2 * stats.norm.pdf(eta)) ** 2 / (stats.norm.cdf(eta) * stats.norm.sf(eta))
     expected = pd.DataFrame({"x4": probit, "x5": 0.8**2 / 0.5, "x6": 1.0}, table.index)
     pd.testing.assert_frame_equal(table, expected, rtol=1e-5)
+
+
+def test_information_warns_of_items_that_are_not_independent(pupils):
+    model = mlfa.cfa("f =~ x4 + x5 + x6 + x1; x4 ~~ x5", answers(pupils), ordered=ITEMS)
+    draw = dict(zip(mlfa.parameters(model).query("op == '|'").index, [-1, 2] * 3, strict=True))
+    with pytest.warns(mlfa.ModelWarning, match="the model has 'x4 ~~ x5'"):
+        mlfa.item_information(fit_at(model, draw))

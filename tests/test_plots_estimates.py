@@ -184,7 +184,18 @@ def test_plot_paths_leaves_out_a_small_loading_under_a_small_variance_prior(pupi
     text = f'f =~ x1 + x2 + x3; g =~ x4 + x5 + x6 + prior("normal(0, {sd})")*x1'
     fit = fit_at(mlfa.cfa(text, pupils), *({"g =~ x1": x, "f =~ x2": x} for x in (-0.1, 0.03, 0.2)))
     # The other small loading has the default prior, so it stays, and is dashed.
-    assert_shows_paths(mlfa.plot_paths(fit), fit, hidden=hidden)
+    assert_shows_paths(
+        mlfa.plot_paths(fit, hide_below=0 if name == "efa" else None), fit, hidden=hidden
+    )
+
+
+def test_plot_paths_leaves_out_the_small_cross_loadings_of_exploratory_factors():
+    fit = thinned_fit("efa", 100)
+    sizes = mlfa.loading_matrix(fit).abs()
+    _, arrows = path_diagram(mlfa.plot_paths(fit).axes[0])
+    drawn = {x.end: x.start for x in arrows if not x.two_headed}
+    assert len(arrows) == 1 + len(sizes)
+    assert drawn == sizes.idxmax(axis=1).to_dict()
 
 
 @pytest.mark.parametrize(("median", "label"), [(1449.0, "1.45e+03"), (-0.0012, "-0.001")])

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymlfa.errors import ModelError
+from pymlfa.errors import ModelError, listing, warn
 from pymlfa.families.base import Given
 from pymlfa.kernels.jit import Reals
 from pymlfa.results.posterior import Posterior, evenly, read_group
+from pymlfa.results.record import read_table
 from pymlfa.results.summary import describe_draws
 from pymlfa.structure.item_response import Item, irt_items
 
@@ -117,6 +118,16 @@ def information_draws(fit: xr.DataTree, group: Hashable | None) -> dict[str, dic
     for item in items_for_curves(fit, group):
         for factor in item.slopes:
             curves.setdefault(factor, {})[item.name] = item.information(factor, POINTS)
+    table, items = read_table(fit), {name for by_item in curves.values() for name in by_item}
+    if dependent := [
+        " ~~ ".join(row.variables)
+        for row in (table.rows[k] for k in table.blocks[read_group(table, group), 0])
+        if row.is_covariance and not row.zero and items.issuperset(row.variables)
+    ]:
+        warn(
+            f"The information treats the items as independent, and the model has "
+            f"{listing(dependent)}. A positive covariance makes the test's information too high."
+        )
     return curves
 
 

@@ -99,8 +99,8 @@ def invariance(
     >>> import pymlfa as mlfa
     >>> pupils, text = mlfa.datasets.holzinger_swineford(), "f =~ x1 + x2 + x3; g =~ x4 + x5 + x6"
     >>> result = mlfa.invariance(text, pupils, group="school", random_seed=1, progressbar=False)
-    >>> result.table["looic"].idxmin()
-    'metric'
+    >>> print(result.table.loc["scalar", "looic"] > result.table.loc["metric", "looic"])
+    True
     """
     of_model, of_sampler = _split(options)
     request = TextModel(

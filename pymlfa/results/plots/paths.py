@@ -15,6 +15,7 @@ from pymlfa.results.plots.layout import Graph, Positions, arrange
 from pymlfa.results.posterior import read_group
 from pymlfa.results.record import read_table
 from pymlfa.results.summary import summarize_rows
+from pymlfa.spec.exploratory import factor_rows
 from pymlfa.spec.priors import parse_prior
 from pymlfa.spec.table import PREDICTOR_MODEL, BlockKey, Row, Table
 from pymlfa.structure.quantities import Scope
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 
 _MARGIN, _TITLE_HEIGHT = 0.3, 0.4
 _SALIENT = 0.3
-"""A path under a small-variance prior is drawn only if its standardised size reaches this."""
+"""A minor path is drawn only if its standardised size reaches this."""
 _SMALL_PRIOR_REACH = 0.5
 """A prior has a small variance if 95% of it lies within this of 0, on the standardised scale."""
 
@@ -34,7 +35,8 @@ class Estimate(NamedTuple):
     row: Row
     median: float
     excludes_zero: bool
-    has_small_prior: bool
+    is_minor: bool
+    """Whether it has a small-variance prior, or is an exploratory cross-loading."""
     is_hidden: bool
 
 
@@ -66,8 +68,8 @@ def plot_paths(
         Leave out the factors' items, and show only the paths among the other variables.
     hide_below : float, optional
         Leave out the free paths and covariances whose standardised size is under this. By default
-        only those with a small-variance prior are left out, if under 0.3 or if their interval
-        includes zero. A line below the diagram says how many are hidden.
+        only exploratory cross-loadings and those with a small-variance prior are left out, if under
+        0.3 or if their interval includes zero. A line below the diagram says how many are hidden.
     labels : mapping, optional
         The text to show in place of a variable's name.
     positions : mapping, optional
@@ -148,19 +150,30 @@ def _estimates(
     """Return the paths and covariances, each with whether it is too small to draw."""
     shown, raw, scaled = (summarize_rows(fit, x, ci_prob) for x in (standardized, False, True))
     least = positive(hide_below, "hide_below") if hide_below else 0.0
-    estimates = []
+    estimates, cross_loadings = [], _exploratory_cross_loadings(table, scaled["median"].to_numpy())
     for k, row in enumerate(table.rows):
         if not (row.is_path or row.is_covariance) or row.absent or row.rule == PREDICTOR_MODEL:
             continue
         excludes_zero = bool(shown["lower"].iloc[k] * shown["upper"].iloc[k] > 0)
         size = abs(scaled["median"].iloc[k])
-        has_small_prior = _has_small_prior(row, scaled["sd"].iloc[k] / (raw["sd"].iloc[k] or 1.0))
+        is_minor = _has_small_prior(row, scaled["sd"].iloc[k] / (raw["sd"].iloc[k] or 1.0))
+        is_minor |= k in cross_loadings
         is_hidden = size < least and not row.fixed and not row.random
         if hide_below is None:
-            is_hidden = has_small_prior and (size < _SALIENT or not excludes_zero)
+            is_hidden = is_minor and (size < _SALIENT or not excludes_zero)
         median = float(shown["median"].iloc[k])
-        estimates.append(Estimate(row, median, excludes_zero, has_small_prior, is_hidden))
+        estimates.append(Estimate(row, median, excludes_zero, is_minor, is_hidden))
     return estimates
+
+
+def _exploratory_cross_loadings(table: Table, standardized: np.ndarray) -> set[int]:
+    """Return the positions of each item's exploratory loadings but the largest."""
+    return {
+        position
+        for block in table.efa_blocks
+        for of_item in factor_rows(table, block.block, block.factors).loadings.values()
+        for position in sorted(of_item, key=lambda k: abs(standardized[k]))[:-1]
+    }
 
 
 def _has_small_prior(row: Row, to_standardized: float) -> bool:
@@ -231,7 +244,7 @@ class _Diagram:
             for name in specified.variables(self.block)
         }
         rows = [x.row for x in estimates if x.row.is_path]
-        main = [x.row for x in estimates if x.row.is_path and not x.has_small_prior]
+        main = [x.row for x in estimates if x.row.is_path and not x.is_minor]
         indicated = {row.effect for row in main if row.op == "=~"}
         main += [row for row in rows if row.op == "=~" and row.effect not in indicated]
         loadings, regressions = (
