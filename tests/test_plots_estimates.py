@@ -165,7 +165,7 @@ def assert_shows_paths(figure, fit, group=None, hidden=(), standardized=True, ci
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_plot_paths_of_each_family(family):
-    assert_shows_paths(mlfa.plot_paths(thinned_fit(family)), thinned_fit(family))
+    assert_shows_paths(mlfa.plot_paths(thinned_fit(family), hide_below=0), thinned_fit(family))
 
 
 def with_draws(fit, variable, change):
@@ -184,9 +184,7 @@ def test_plot_paths_leaves_out_a_small_loading_under_a_small_variance_prior(pupi
     text = f'f =~ x1 + x2 + x3; g =~ x4 + x5 + x6 + prior("normal(0, {sd})")*x1'
     fit = fit_at(mlfa.cfa(text, pupils), *({"g =~ x1": x, "f =~ x2": x} for x in (-0.1, 0.03, 0.2)))
     # The other small loading has the default prior, so it stays, and is dashed.
-    assert_shows_paths(
-        mlfa.plot_paths(fit, hide_below=0 if name == "efa" else None), fit, hidden=hidden
-    )
+    assert_shows_paths(mlfa.plot_paths(fit), fit, hidden=hidden)
 
 
 def test_plot_paths_leaves_out_the_small_cross_loadings_of_exploratory_factors():
