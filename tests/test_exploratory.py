@@ -150,6 +150,11 @@ def test_bad_arguments_are_refused(options, words, pupils):
         mlfa.efa(pupils, **{"factors": 2, "items": SIX} | options)
 
 
+def test_an_identifier_among_the_default_items_gets_a_warning(pupils):
+    with pytest.warns(mlfa.DataWarning, match="'id' has a different whole number"):
+        mlfa.efa(pupils[["id", *SIX]], factors=2)
+
+
 def test_a_rotation_without_exploratory_factors_is_refused(pupils):
     with pytest.raises(mlfa.ModelError, match="needs exploratory factors"):
         mlfa.cfa("f =~ x1 + x2 + x3", pupils, rotation="varimax")

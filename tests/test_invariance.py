@@ -85,6 +85,8 @@ def test_an_item_whose_thresholds_are_exempt_stays_identified(cuts, exempt, coun
     [
         ({"wiggle": "loadings"}, "Pass wiggle= to cfa"),
         ({"ordred": True}, "Did you mean 'ordered'"),
+        ({"group_equal": "loadings"}, "at its own step"),
+        ({"group_partial": "y2 ~1 [1]"}, "leave out the group"),
         ({"group_partial": "y9 ~ 1"}, "y9"),
     ],
 )
@@ -118,6 +120,28 @@ def test_wiggle_shows_who_differs():
     assert table["differs"].iloc[0]
     assert 0.25 < table["difference"].iloc[0] < 0.6
     assert len(table) == 5 * (4 + 5)
+
+
+def test_wiggle_shows_which_categorical_item_differs():
+    data = groups([0, 0.5, -0.3], [1] * 3, {(2, "y4"): 0.7}, cuts=[0])
+    wiggle = ["loadings", "intercepts", "thresholds"]
+    result = fit(mlfa.cfa(ONE_FACTOR, data, group="g", ordered=True, wiggle=wiggle, wiggle_sd=0.3))
+    assert mlfa.group_differences(result).query("differs").index[0] == "y4 | 0|1 [2]"
+    mean = mlfa.summary(result).loc["f ~1 [1]"]
+    assert_within_chance((mean["mean"] - 0.5 / 0.7) / mean["sd"])
+
+
+def test_the_default_wiggle_is_questioned_in_other_units():
+    data = groups([0, 0], [1, 1], {}, 30).assign(y2=lambda d: 100 * d["y2"])
+    with pytest.warns(mlfa.ModelWarning, match="which 'y2' lacks"):
+        mlfa.cfa(ONE_FACTOR, data, group="g", wiggle=["loadings", "intercepts"])
+
+
+def test_a_factor_points_the_same_way_in_all_groups():
+    data = groups([0, 0], [1, 1], {})
+    data["y1"] *= np.where(data["g"], -1, 1)
+    result = rough_fit(mlfa.cfa(ONE_FACTOR, data, group="g", std_lv=True))
+    assert (mlfa.loading_matrix(result, group=1)["f"] > 0).tolist() == [False] + [True] * 4
 
 
 def test_group_differences_are_from_the_median():

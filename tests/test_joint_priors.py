@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import pymlfa as mlfa
-from tests.fitting import estimates
+from tests.fitting import estimates, sample
 from tests.helpers import FLAT, FLAT_PRIORS, NINE, THREE_FACTORS, assert_log_prior, ignoring
 
 FACTORS = ["visual", "textual", "speed"]
@@ -71,6 +71,14 @@ def test_a_hierarchical_prior_draws_the_loadings_together(pupils):
         for priors in ({}, {"loadings": "normal(estimated, estimated)"})
     ]
     assert spreads[1] < 0.7 * spreads[0]
+
+
+def test_a_lognormal_prior_on_a_reversed_item_gets_a_warning(pupils):
+    priors, data = {"loadings": "lognormal(0, estimated)"}, pupils.assign(x3=-pupils["x3"])
+    model = mlfa.cfa(THREE_FACTORS, data, priors=priors, std_lv=True)
+    with pytest.warns(mlfa.PymlfaWarning) as caught:
+        sample(model, draws=200, chains=2)
+    assert any("holds 'visual =~ x3' just above 0" in str(x.message) for x in caught)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import pymlfa as mlfa
 from pymlfa.numerics.rotation import Rotator, rotated
 from pymlfa.spec.rotation import read_rotation
 from tests.dense import dense_log_likelihood
-from tests.families import FAMILIES, fit_of
+from tests.families import fit_of
 from tests.fitting import rough_fit, thinned
 from tests.handmade import fit_at
 from tests.helpers import NINE, SCALE_VALIDATION, ignoring
@@ -111,11 +111,9 @@ def test_rotating_back_restores_the_fit_and_leaves_the_first_alone():
 
 
 def test_more_draws_continue_the_factors_of_a_rotated_fit():
-    items = FAMILIES["efa"].data().filter(regex=r"^y\d").columns.tolist()
-    # The target reverses the factors' order, so new draws in the default order would show.
-    main = mlfa.loading_matrix(fit_of("efa")).idxmax(axis=1)
-    target = {f: [x for x in items if main[x] != f] for f in ("f1", "f2")}
-    fit = mlfa.rotate(fit_of("efa"), "target", target=target)
+    fit = mlfa.rotate(fit_of("efa"), "varimax")
+    # New draws would not choose these signs by themselves.
+    fit["posterior"]["loadings"] = -fit["posterior"]["loadings"]
     with ignoring(mlfa.ConvergenceWarning):
         longer = mlfa.sample_more(fit, draws=100, random_seed=0, **QUIET)
     new = longer.isel(draw=slice(-100, None), missing_dims="ignore")

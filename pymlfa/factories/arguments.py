@@ -11,7 +11,7 @@ import pandas as pd
 
 from pymlfa.arguments import Names, flag, names
 from pymlfa.data.classifications import Classification, read_clusters, read_groups
-from pymlfa.errors import DataError, ModelError, UnsupportedError, listing, warn
+from pymlfa.errors import DataError, DataWarning, ModelError, UnsupportedError, listing, warn
 from pymlfa.spec.defaults import Conventions
 from pymlfa.spec.equalities import read_group_equal
 from pymlfa.spec.limits import MAX_GROUPS, MAX_LEVELS
@@ -47,6 +47,20 @@ def read_items(items: object) -> list[str]:
     if len(columns) < 2 or len(set(columns)) < len(columns):
         raise ModelError(f"items must list at least two columns, each once, and has {columns}.")
     return columns
+
+
+def other_columns(frame: pd.DataFrame, taken: Collection[object]) -> list[str]:
+    """Return the columns that no argument names, as items. Warn of any that identify the rows."""
+    items = [name for name in names(list(frame.columns), "items") if name not in taken]
+    whole = frame[items].select_dtypes("integer")
+    # Among a few rows, real scores may all differ too.
+    if len(frame) >= 30 and (identifiers := [x for x in whole if whole[x].is_unique]):
+        warn(
+            f"{listing(identifiers)} has a different whole number in every row, as an identifier "
+            "does. Without items= every column counts as an item, so list the items.",
+            DataWarning,
+        )
+    return items
 
 
 def refuse_reserved(columns: Iterable[str], reserved: Collection[str]) -> None:

@@ -12,6 +12,7 @@ from pymlfa.data.columns import as_frame, column
 from pymlfa.errors import ModelError
 from pymlfa.factories.arguments import (
     one_column,
+    other_columns,
     read_group_conventions,
     read_items,
     refuse_reserved,
@@ -113,7 +114,7 @@ def efa(
     if items is None:
         given = (x.values() if isinstance(x, Mapping) else [x] for x in (offset, trials))
         taken = [*clusters, group, *itertools.chain(*given)]
-        items = [name for name in frame.columns if name not in taken]
+        items = other_columns(frame, taken)
     listed, is_random = read_items(items), flag(random_loadings, "random_loadings")
     for name in listed:
         column(frame, name)

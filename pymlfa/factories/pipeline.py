@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 
@@ -34,7 +35,7 @@ from pymlfa.spec.program import Program, Section, Term
 from pymlfa.spec.roles import find_roles
 from pymlfa.spec.table import THRESHOLD, WITHIN, BlockKey, Table
 from pymlfa.spec.validity import validate
-from pymlfa.spec.wiggle import loosen_equalities
+from pymlfa.spec.wiggle import DEFAULT_SD, has_difference_prior, loosen_equalities
 from pymlfa.structure.rotation import check_rotatable
 
 
@@ -83,6 +84,8 @@ def assemble(
     if conventions.pooled_loadings and not any(row.free and row.prior_scale for row in table.rows):
         note_no_effect("hierarchical=True", "while every loading is fixed or has its own prior")
     table = loosen_equalities(table, wiggle, wiggle_sd)
+    if wiggle_sd == DEFAULT_SD:
+        program.notices += _note_unsuitable_wiggle(table, checked)
     if table.efa_blocks:
         check_blocks(table)
         check_rotatable(table)
@@ -90,6 +93,18 @@ def assemble(
     for notice in dict.fromkeys(program.notices):
         warn(notice)
     return build_model(table, data, marginalize, options)
+
+
+def _note_unsuitable_wiggle(table: Table, data: Dataset) -> list[str]:
+    """Name the variables for whose intercepts the default `wiggle_sd` is far too small or large."""
+    rows = (row for row in table.rows if row.op == "~1" and has_difference_prior(row))
+    names = {x.lhs: None for x in rows if x.lhs in data.values and table.is_continuous(x.lhs)}
+    if not (unsuitable := [x for x in names if not 0.25 < np.nanstd(data.values[x]) < 4]):
+        return []
+    return [
+        f"The default wiggle_sd of {DEFAULT_SD} is in the data's units, and suits an sd near 1, "
+        f"which {listing(unsuitable)} lacks. Pass a wiggle_sd of about a tenth of their sd."
+    ]
 
 
 def _validated(table: Table) -> Table:

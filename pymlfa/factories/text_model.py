@@ -18,7 +18,7 @@ from pymlfa.factories.small_variance import SmallPrior, SmallVariancePriors
 from pymlfa.spec.defaults import Conventions
 from pymlfa.spec.parser import Syntax, model_text, parse
 from pymlfa.spec.rotation import Target, read_rotation
-from pymlfa.spec.wiggle import WIGGLE_CLASSES
+from pymlfa.spec.wiggle import DEFAULT_SD, WIGGLE_CLASSES
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class TextModel:
     cross_loadings: SmallPrior = None
     residual_correlations: SmallPrior = None
     wiggle: Names = ()
-    wiggle_sd: float = 0.1
+    wiggle_sd: float = DEFAULT_SD
 
     @property
     def responses(self) -> ResponseOptions:
@@ -67,6 +67,7 @@ class TextModel:
             read_group_conventions(self.group, equal, self.group_partial),
             std_lv=flag(self.std_lv, "std_lv"),
             orthogonal=flag(self.orthogonal, "orthogonal"),
+            approximate_thresholds="thresholds" in wiggling and self.group is not None,
             growth=self.factory == "growth",
             rotation=read_rotation(self.rotation, self.orthogonal, self.target),
         )
@@ -81,7 +82,7 @@ class TextModel:
                 'rotation needs exploratory factors, as in efa("a")*f1 + efa("a")*f2 =~ x1 + ...'
             )
         wiggle, wiggle_sd = names(self.wiggle, "wiggle"), positive(self.wiggle_sd, "wiggle_sd")
-        if wiggle_sd != TextModel.wiggle_sd and not wiggle:
+        if wiggle_sd != DEFAULT_SD and not wiggle:
             note_no_effect("wiggle_sd", "without wiggle=")
         return assemble(
             program,

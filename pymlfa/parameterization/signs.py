@@ -46,6 +46,9 @@ class Flips:
     """Routes x flips: the inverse variance of the route's last variable, for its own flip."""
     first_rows: list[int]
     """For each flip, the row of its leading factor's first loading."""
+    like: list[dict[int, int]]
+    """For each flip, from its routes to the same routes of the first group that has the factor. It
+    is empty for that group."""
     by_sum: bool
     """Whether a factor is turned so that its loadings' sum is positive, and not its first loading.
 
@@ -63,7 +66,14 @@ class Flips:
         """Return one solution's route products, after turning each factor to load positively."""
         for flip, (member, first) in enumerate(zip(self.members, self.first_rows, strict=True)):
             total = self._products(values, np) @ np.sqrt(self.weights[:, flip])
-            if (total if self.by_sum else values[first]) < 0:
+            total = total if self.by_sum else values[first]
+            if like := self.like[flip]:
+                # A weak first loading could turn one group's factor against the others'.
+                products, routes = self._products(values, np), list(like)
+                total = (
+                    products[routes] * products[list(like.values())] @ self.weights[routes, flip]
+                )
+            if total < 0:
                 values = self.scaling.apply(values, 1 - 2 * member)
         return self._products(values, np) * np.ones(len(self.routes))
 
@@ -124,7 +134,13 @@ def find_flips(table: Table, scaling: Scaling, moments: Moments) -> Flips:
         unit = moments.sd[last.effect if slope is None else slope.effect]
         weights[number, flip] = (moments.sd.get(slope.cause if slope else "", 1.0) / unit) ** 2
     flipped = np.reshape(members, (-1, scaling.none + 1))
-    return Flips(scaling, flipped, steps, weights, first_rows, by_sum=bool(table.coefficients))
+    like: list[dict[int, int]] = [{} for _ in members]
+    earliest: dict[object, int] = {}
+    for number, (route, flip) in enumerate(zip(routes, flip_of_route, strict=True)):
+        key = tuple((table.rows[k].level, table.rows[k].key) for k in route)
+        if flip_of_route[earliest.setdefault(key, number)] < flip:
+            like[flip][number] = earliest[key]
+    return Flips(scaling, flipped, steps, weights, first_rows, like, bool(table.coefficients))
 
 
 def rows_of_either_sign(table: Table, scaling: Scaling) -> Any:

@@ -179,7 +179,11 @@ def read_group(table: Table, group: Hashable | None) -> int:
         return 0
     if table.groups[0] == "" and len(table.groups) == 1 and group != "":
         raise ModelError("The model has no groups. Omit group=.")
-    return table.groups.index(one_of(str(group), table.groups, "group"))
+    # A column of whole numbers that once had a gap holds them as floats.
+    label = (
+        f"{group}.0" if f"{group}.0" in table.groups and str(group) not in table.groups else group
+    )
+    return table.groups.index(one_of(str(label), table.groups, "group"))
 
 
 def read_scope(standardized: bool | Scope) -> Scope | None:

@@ -36,6 +36,9 @@ class Conventions:
     """Whether the loadings share a hierarchical prior."""
     group_equal: frozenset[str] = frozenset()
     group_partial: tuple[str, ...] = ()
+    approximate_thresholds: bool = False
+    """Whether the groups' thresholds are only nearly equal. Categorical items then keep their fixed
+    intercepts and residual variances, which would otherwise absorb every difference."""
     rotation: Rotation = field(default_factory=Rotation)
     """For any exploratory factors."""
 
@@ -191,16 +194,19 @@ def free_later_groups(rows: list[Row], context: Context) -> list[Row]:
     if not context.copied_group:
         return rows
     equal = context.conventions.group_equal
-    means = "intercepts" in equal and "means" not in equal
+    means = set(context.roles.latent if "intercepts" in equal else ())
+    if context.conventions.approximate_thresholds:
+        categorical = {name for name, family in context.discrete.items() if family.categories}
+        means |= {row.lhs for row in rows if row.op == "=~" and row.rhs in categorical}
     # Where a higher level's factor has the same items, its mean takes the groups' difference.
     covered = {row.lhs for row in rows if row.op == "=~" and row.rhs in context.indicators_above}
+    means = set() if "means" in equal else means - covered
     variances = "loadings" in equal and "lv.variances" not in equal
     return [
         row.release("group_equal")
         if not row.written
         and (
-            (means and row.rule == "latent_mean" and row.lhs not in covered)
-            or (variances and row.rule == "std_lv")
+            (row.rule == "latent_mean" and row.lhs in means) or (variances and row.rule == "std_lv")
         )
         else row
         for row in rows

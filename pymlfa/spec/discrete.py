@@ -101,7 +101,8 @@ def fix_categorical_intercepts(rows: list[Row], context: Context) -> list[Row]:
 
 
 def _later_with_equal_thresholds(context: Context) -> bool:
-    return context.copied_group and "thresholds" in context.conventions.group_equal
+    is_exact = not context.conventions.approximate_thresholds
+    return context.copied_group and is_exact and "thresholds" in context.conventions.group_equal
 
 
 def _equal_thresholds(context: Context, item: str) -> int:

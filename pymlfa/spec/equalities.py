@@ -103,9 +103,10 @@ def _rows_equal_over_groups(
     partial = set(map(compact, conventions.group_partial))
     known = {name for row in rows for name in partial_names(table, row)}
     for name in sorted(partial - known):
-        raise ModelError(
-            f"group_partial names {name!r}, which is not in the model.{suggestion(name, known)}"
-        )
+        hint = suggestion(name, known)
+        if name.rpartition("[")[0] in known:
+            hint = " It applies to all groups, so leave out the group in brackets."
+        raise ModelError(f"group_partial names {name!r}, which is not in the model.{hint}")
     return {
         (row.level, row.key)
         for row in rows

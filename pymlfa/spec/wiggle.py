@@ -10,21 +10,30 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from pymlfa.errors import ModelError, UnsupportedError
+from pymlfa.errors import ModelError, UnsupportedError, listing
+from pymlfa.spec.equalities import GROUP_CLASSES
 from pymlfa.spec.priors import Prior, parse_prior
 from pymlfa.spec.selection import select_rows
 from pymlfa.spec.table import Row, Table
 
 WIGGLE_CLASSES = ("loadings", "intercepts", "thresholds", "regressions", "means")
+DEFAULT_SD = 0.1
+"""As in blavaan. It suits variables whose sd is near 1."""
 
 
 def loosen_equalities(table: Table, keys: Sequence[str], sd: float) -> Table:
     """Replace the equalities that these classes, labels or names select by priors."""
     rows, prior = list(table.rows), str(Prior("normal", (0.0, sd)))
     for key in keys:
+        if key in GROUP_CLASSES and key not in WIGGLE_CLASSES:
+            raise UnsupportedError(f"wiggle takes {listing(WIGGLE_CLASSES)}, and not {key!r}.")
         chosen = (table.rows[k].parameter for k in select_rows(table, key, "In wiggle,")[1])
         sets = [table.parameters[x] for x in dict.fromkeys(chosen) if x is not None]
         if not (sets := [positions for positions in sets if len(positions) > 1]):
+            if key == "intercepts" and table.thresholds:
+                if "thresholds" in keys:
+                    continue
+                raise ModelError("Categorical items have no free intercepts. List 'thresholds'.")
             raise ModelError(
                 f"In wiggle, {key!r} matches no free parameters that are equal. Remove it, or make "
                 "them equal by group_equal= or a label."

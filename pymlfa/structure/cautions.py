@@ -12,6 +12,7 @@ import numpy as np
 
 from pymlfa.errors import advice, listing
 from pymlfa.kernels.jit import Reals
+from pymlfa.spec.hierarchical import is_lognormal
 from pymlfa.spec.loops import feedback_loops
 from pymlfa.spec.priors import VARIANCE_POWERS, parse_prior
 from pymlfa.spec.table import Row, Table
@@ -44,6 +45,9 @@ _WEAK_RELATIVE_WEIGHT = 0.15
 """The priors on the other weights hold the scaling cause's away from 0, at up to this share of the
 strongest. So a weight of 0 can look precise."""
 
+_PRESSED_SHARE = 0.05
+"""Of the largest path under a lognormal prior. A negative one piles up far below that."""
+
 _LONG_TAILED_SD = 2.5
 _LONG_TAILED_REACH = 5.0
 """In half-widths of the central 68%, the sd, and how far the 95% interval reaches from the median.
@@ -59,8 +63,22 @@ def latent_cautions(observations: Observations, values: Reals) -> list[str]:
         *rotation_cautions(observations, draws),
         *heywood_cautions(observations, draws),
         *categorical_heywood_cautions(observations, draws),
+        *lognormal_cautions(table, draws),
         *weak_scales.values(),
         *long_tail_cautions(table, draws, set(weak_scales) | table.exploratory),
+    ]
+
+
+def lognormal_cautions(table: Table, draws: Reals) -> list[str]:
+    """Name the paths that a hierarchical lognormal prior holds just above 0."""
+    rows = [k for k, row in enumerate(table.rows) if row.free and is_lognormal(row)]
+    medians = np.median(draws[:, rows], axis=0) if rows else np.zeros(0)
+    least = _PRESSED_SHARE * medians.max(initial=0.0)
+    if not (pressed := [table.names[k] for k, x in zip(rows, medians, strict=True) if x < least]):
+        return []
+    return [
+        f"The lognormal prior holds {listing(pressed)} just above 0, so the data may say that it "
+        "is negative. Reverse the scoring of such an item, or use a normal prior."
     ]
 
 

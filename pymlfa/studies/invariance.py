@@ -159,6 +159,12 @@ def _steps(request: TextModel, configural: Table) -> dict[str, TextModel]:
         names(request.group_equal, "group_equal"),
         names(request.group_partial, "group_partial"),
     )
+    if stepped := [
+        x for classes in _ADDED_CLASSES.values() for x in classes if {x, "all"} & {*equal}
+    ]:
+        raise ModelError(
+            f"invariance itself holds {stepped[0]!r} equal, at its own step. Leave it out."
+        )
     # Equal intercepts identify the means of the items' own factors, and not of those above them.
     higher_order = {
         configural.name(configural.rows[position]): 0.0
@@ -183,4 +189,5 @@ def _pass_on(warnings: list[Warning], step: str, said: set[str]) -> None:
     """Issue the warnings that have not been `said`, each with its model's name."""
     for warning in (x for x in warnings if str(x) not in said):
         said.add(str(warning))
-        warn(f"In the {step} model: {warning}", type(warning))  # type: ignore[arg-type]
+        where = " That fit is among the result's .fits." * ("(fit" in str(warning))
+        warn(f"In the {step} model: {warning}{where}", type(warning))  # type: ignore[arg-type]

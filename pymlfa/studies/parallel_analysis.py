@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pymlfa.arguments import Names, Seed, count, generator, names, probability
+from pymlfa.arguments import Names, Seed, count, generator, probability
 from pymlfa.data.classifications import read_clusters, read_groups
 from pymlfa.data.columns import as_frame, column, numbers
 from pymlfa.data.discrete import read_discrete
 from pymlfa.data.moments import pairwise_correlation
 from pymlfa.errors import DataError, listing
-from pymlfa.factories.arguments import one_column, read_items
+from pymlfa.factories.arguments import one_column, other_columns, read_items
 from pymlfa.factories.responses import PerResponse, ResponseOptions, describe_responses
 from pymlfa.families.base import Family
 from pymlfa.kernels.jit import Ints, Reals
@@ -72,11 +72,7 @@ def parallel_analysis(
     """
     frame, rng = as_frame(data), generator(random_seed)
     group, cluster = one_column(group, "group"), one_column(cluster, "cluster")
-    if items is None:
-        items = [
-            name for name in names(list(frame.columns), "items") if name not in (group, cluster)
-        ]
-    listed = read_items(items)
+    listed = read_items(other_columns(frame, (group, cluster)) if items is None else items)
     families = describe_responses(frame, listed, (), ResponseOptions(family, ordered=ordered))[0]
     groups = None if group is None else read_groups(frame, group)
     units = groups if cluster is None else read_clusters(frame, cluster, groups)
