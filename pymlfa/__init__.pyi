@@ -49,6 +49,7 @@ from .results.modification import modification_indices
 from .results.parameters import parameters
 from .results.plots.clusters import plot_item_curves, plot_loading_spread, plot_ranks
 from .results.plots.estimates import plot_loadings, plot_scores
+from .results.plots.interaction import plot_interaction
 from .results.plots.items import plot_information
 from .results.plots.misfit import plot_ppc, plot_residuals
 from .results.plots.paths import plot_paths
@@ -57,6 +58,7 @@ from .results.prediction import predict
 from .results.reuse import estimates_from, priors_from
 from .results.rotation import rotate
 from .results.scores import factor_scores, plausible_values
+from .results.slopes import simple_slopes
 from .results.storage import load, save
 from .results.summary import summary
 from .results.variance_components import variance_test
@@ -128,6 +130,7 @@ __all__ = [
     "plausible_values",
     "plot_imputed",
     "plot_information",
+    "plot_interaction",
     "plot_item_curves",
     "plot_loading_spread",
     "plot_loadings",
@@ -161,6 +164,7 @@ __all__ = [
     "save",
     "sem",
     "sensitivity",
+    "simple_slopes",
     "simulate",
     "simulation_study",
     "summary",

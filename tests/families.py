@@ -113,6 +113,9 @@ FAMILIES = {
     "sem": Family(pupils, lambda d: mlfa.sem(TWO + "; g ~ f; f ~ sex", d), "y2"),
     "groups": Family(pupils, lambda d: mlfa.cfa(TWO, d, group="sex", group_equal="loadings"), "y2"),
     "efa": Family(pupils, lambda d: mlfa.efa(d, factors=2, items=[*FIVE, "y6"]), "y2"),
+    "products": Family(
+        pupils, lambda d: mlfa.sem(TWO.replace(" + y6", "") + "; y6 ~ f + g + f:g", d), "y2"
+    ),
     "growth": Family(
         lambda: mlfa.datasets.simulate_growth(200, missing=0.1, random_seed=0),
         lambda d: mlfa.growth(LINE, d),

@@ -26,6 +26,6 @@ def fit_at(model, *draws):
     fit = internals.fit_without_draws(model)
     fit["posterior"] = xr.Dataset(
         {name: (("chain", "draw", DIMENSIONS[name]), x) for name, x in variables.items()},
-        coordinates(table),
+        {"chain": [0], "draw": range(len(rows)), **coordinates(table)},
     )
     return fit

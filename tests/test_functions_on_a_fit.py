@@ -34,7 +34,7 @@ ON_A_FIT = sorted(
 MAY_BE_NAN = ["ess_bulk", "r_hat", "wald", "df", "p_value"]
 MAY_BE_NAN += ["bayes_factor", "bayes_factor_lower", "bayes_factor_upper"]
 BY_KIND = pytest.mark.parametrize(
-    "name", long_except(FAMILIES, *ONE_OF_EACH_KIND, "multilevel_factor", "ordinal")
+    "name", long_except(FAMILIES, *ONE_OF_EACH_KIND, "multilevel_factor", "ordinal", "products")
 )
 BETWEEN_CLUSTERS = {"cluster_ranks", "cluster_differences"}
 WITH_CATEGORICAL_ITEMS = ["ordinal", "two-level ordinal", "random_loading_irt"]
@@ -44,6 +44,8 @@ def refused(name):
     """The functions that have no meaning for a family, and must say so."""
     # No family has configural or approximately invariant groups. test_invariance.py has those.
     functions = {"alignment", "group_differences"}
+    if name != "products":
+        functions |= {"simple_slopes"}
     if name != "measurement_error":
         functions |= {"category_probabilities"}
     if FAMILIES[name].levels == ("within",):
@@ -54,7 +56,7 @@ def refused(name):
         functions |= {"rotate"}
     if name not in WITH_CATEGORICAL_ITEMS:
         functions |= {"item_parameters", "item_information"}
-    if name in ("random_loading_irt", "idfa", "mixed_response", "measurement_error"):
+    if name in ("products", "random_loading_irt", "idfa", "mixed_response", "measurement_error"):
         functions |= {"modification_indices"}
     if name == "poisson_cfa":
         functions |= {"variance_test"}
@@ -107,6 +109,7 @@ def every_result(fit, name):
         "predict": {"data": family.data()[:20], "variables": family.response},
         "residual_correlations": few,
         "rotate": {"rotation": "varimax"},
+        "simple_slopes": {"effect": "y6 ~ f"},
         "summary": {"standardized": True},
     }
     results = {}

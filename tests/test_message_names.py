@@ -31,7 +31,7 @@ OF_COMMANDS = re.compile(
     r"|factories/(arguments|from_text|mixed_|pipeline|responses)|imputation/(?!pooling|analyses)"
 )
 # Their messages answer calls that no command makes: with `fixed=` or `scale=`, or without `data=`.
-NOT_REACHED = {"fixed", "scale", "data"}
+NOT_REACHED = {"fixed", "scale", "data", "items"}
 
 
 def _texts(node, wording=""):

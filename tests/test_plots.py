@@ -19,6 +19,7 @@ EXAMPLES = {
         mlfa.impute(stored_fit("mixed"), 2, bounds="observed", **QUIET)
     ),
     "plot_information": lambda plot: plot(thinned_fit("ordinal")),
+    "plot_interaction": lambda plot: plot(thinned_fit("products"), "y6 ~ f"),
     "plot_item_curves": lambda plot: plot(stored_fit("random_item_irt"), highlight=[2], **QUIET),
     "plot_loading_spread": lambda plot: plot(stored_fit("random_item_irt"), **QUIET),
     "plot_loadings": lambda plot: plot(stored_fit()),

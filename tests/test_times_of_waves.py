@@ -32,10 +32,11 @@ def test_constant_times_with_gaps_give_the_likelihood_of_fixed_loadings(waves):
     assert log_likelihood(BY_TIMES, waves) == pytest.approx(fixed)
 
 
-def test_a_missing_time_of_an_observed_response_is_refused(waves):
+def test_a_missing_time_of_an_observed_response_is_modelled(waves):
+    waves["age3"] += np.sin(np.arange(len(waves))) / 4
     waves.loc[waves["t3"].first_valid_index(), "age3"] = np.nan
-    with pytest.raises(mlfa.DataError, match="'age3' multiplies a factor, and is missing"):
-        mlfa.growth(BY_TIMES, waves)
+    with pytest.warns(mlfa.DataWarning, match="'age3' is missing .* modelled as normal"):
+        assert "age3 ~~ age3" in mlfa.parameters(mlfa.growth(BY_TIMES, waves)).index
 
 
 def test_a_response_without_its_time_is_neither_predicted_nor_imputed(waves):

@@ -105,8 +105,11 @@ def test_a_factor_times_a_category_has_a_row_for_each_dummy(moods):
         ('level: 1\ny1 ~~ y1\nlevel: 2\ny1 ~ rv("s")*borderline', "further column in cluster="),
         ('level: 1\ny1 ~ rv("s")*borderline\nlevel: 2\ny1 ~~ y1', "constant inside every"),
         ('level: 1\ny1 ~ rv("s")*y2; y2 ~ y1 + x\nlevel: 2\ny1 ~~ y1', "feedback loop"),
-        (LOADINGS + "g =~ y4; y4 ~ f:g\n" + INTERCEPTS, "two latent variables"),
-        (LOADINGS + "y1 ~ f:y2\n" + INTERCEPTS, "copy the column"),
+        (LOADINGS + "g =~ y4; y4 ~ f:g\n" + INTERCEPTS, "Every loading of 'f' is random"),
+        (
+            "level: 1\nf =~ y1 + y2; y1 ~ f:borderline\nlevel: 2\nborderline ~~ y1",
+            "cross-level interaction",
+        ),
         (LOADINGS + "y1 ~ f:z\n" + INTERCEPTS, "'z' is neither"),
         (LOADINGS + "y1 ~ f:x + x:f\n" + INTERCEPTS, "twice"),
         (LOADINGS + "y1 ~ g:x\nlevel: 2\ng =~ y1 + y2 + y3", "not defined in this block"),
@@ -121,8 +124,6 @@ def test_refusals_name_the_way_out(moods, syntax, message):
 def test_further_refusals(moods):
     with pytest.raises(mlfa.ModelError, match="needs clusters"):
         mlfa.sem('y1 ~ rv("s")*x', moods)
-    with pytest.raises(mlfa.DataError, match="multiplies a factor, and is missing in 1 row"):
-        mlfa.sem("f =~ y1 + y2 + y3; y1 ~ f:x", moods.assign(x=moods["x"].shift()))
     crossed = 'level: 1\ny1 ~ rv("s")*x\nlevel: school\ny1 ~~ y1\nlevel: area\ny1 ~~ y1'
     with pytest.raises(mlfa.ModelError, match="No level mentions 's'"):
         mlfa.sem(crossed, zoo_data(0), cluster=["school", "area"])

@@ -75,10 +75,13 @@ def assert_agrees(case, *arguments):
 
 
 def fitted(case, model):
-    """A converged fit. A known gap may come with the warning of too many factors."""
+    """A converged fit. It may give only the warnings that its case is known to earn."""
     with warnings.catch_warnings():
         if case in KNOWN_GAPS:
             warnings.filterwarnings("ignore", "There may be too many factors")
+        if case == "ug_ex4.2, 4":
+            # As in example 5.2, a few binary items have standardised loadings near 1.
+            warnings.filterwarnings("ignore", "The default priors noticeably shape")
         return converged(model, ess=1000)
 
 

@@ -45,17 +45,19 @@ peers$incomplete_cfa <- list(
   estimates = lavaan_estimates
 )
 
-# Both order the factors by the variance that they explain, but lavaan may reverse one's sign.
+# The factors are given pymlfa's order, by the variance that they explain, and its signs.
 peers$efa <- list(
   fit = function(data) {
     items <- paste0(rep(c("A", "C", "E", "N", "O"), each = 5), 1:5)
     without_tests("efa", data = data[items], nfactors = 5, missing = "fiml", output = "lavaan",
-                  rotation.args = list(geomin.epsilon = 0.01))
+                  rotation = list("geomin", geomin.epsilon = 0.01))
   },
   estimates = function(fit) {
-    loadings <- unclass(lavInspect(fit, "std")$lambda)
+    solution <- lavInspect(fit, "std")
+    explained <- diag(solution$psi %*% crossprod(solution$lambda))
+    loadings <- unclass(solution$lambda)[, order(-explained)]
     loadings <- sweep(loadings, 2, sign(colSums(loadings)), "*")
-    setNames(c(loadings), paste(colnames(loadings)[col(loadings)], "=~", rownames(loadings)))
+    setNames(c(loadings), paste0("f", col(loadings), " =~ ", rownames(loadings)))
   }
 )
 

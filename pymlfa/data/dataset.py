@@ -83,7 +83,7 @@ class Dataset:
 
     def lacks_moderator(self, name: str, table: Table) -> NDArray[np.bool_]:
         """Return a mask of the rows that lack a response's covariate, such as its wave's time."""
-        moderators = {row.moderator for row in table.rows if row.product and row.effect == name}
+        moderators = {row.moderator for row in table.rows if row.moderator and row.effect == name}
         masks = [self.gaps[x] for x in moderators if x in self.gaps]
         return np.array([np.zeros(self.size, dtype=bool), *masks]).any(axis=0)
 
@@ -175,7 +175,7 @@ def _harmless_gaps(
     """
     column = values[moderator]
     effects = {row.effect for row in table.rows if row.moderator == moderator}
-    causes = {row.cause for row in table.rows if row.is_path and not row.absent}
+    causes = {x for row in table.rows if row.is_path and not row.absent for x in row.causes}
     if np.isnan(column).all() or effects & causes or not effects <= set(values):
         return np.zeros(len(column), dtype=bool)
     return np.isnan([column, *(values[name] for name in effects)]).all(axis=0)

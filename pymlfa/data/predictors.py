@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymlfa.data.columns import rows_named
+from pymlfa.data.columns import numbers, rows_named
 from pymlfa.data.dataset import Dataset
 from pymlfa.errors import DataError, DataWarning, UnsupportedError, advice, warn
 from pymlfa.spec.table import PREDICTOR_MODEL, BlockKey, Row, Table
@@ -45,15 +45,27 @@ def model_predictors(table: Table, data: Dataset) -> Table:
     return table
 
 
+def incomplete_parts(table: Table, data: Dataset) -> set[str]:
+    """Return the numeric columns with gaps that are in a product, and so need to be modelled."""
+    in_products = (x for x in data.sources if len(data.sources[x]) > 1 or x in table.moderators)
+    return {
+        column
+        for name in in_products
+        if np.isnan(data.values[name]).any()
+        for column, category in data.sources[name]
+        if category is None and np.isnan(data.values.get(column, numbers(data.frame[column]))).any()
+    }
+
+
 def require_moderators(table: Table, data: Dataset) -> None:
     """Refuse missing values in a covariate that multiplies a factor."""
     for name in table.moderators:
         if (missing := np.isnan(data.values[name])).any():
             raise DataError(
                 f"{name!r} multiplies a factor, and is missing in "
-                f"{rows_named(data.frame.index, missing)}. Such a covariate cannot be modelled, "
-                "and may be missing only where its responses are too. Impute it, or remove those "
-                "rows yourself."
+                f"{rows_named(data.frame.index, missing)}. This model conditions on it, so it "
+                "may be missing only where its responses are too. Impute it, or remove those rows "
+                "yourself."
             )
 
 
@@ -104,22 +116,18 @@ def _require_plain_column(name: str, table: Table, data: Dataset, split: bool) -
 
 
 def _refuse_products_of_modelled(table: Table, data: Dataset) -> None:
-    """Refuse a product that involves a modelled variable.
+    """Refuse a product with a variable that only another level or group models.
 
     The product would be held fixed while that variable is simulated.
     """
     modelled = {name for block in table.blocks for name in table.responses(block)}
-    for name in modelled.intersection(table.moderators):
-        raise UnsupportedError(
-            f"{name!r} multiplies a factor, and the model also explains it or splits it over "
-            "levels. To condition on its observed values, copy the column."
-        )
     for name, source in data.sources.items():
-        for part, _ in source:
-            if len(source) > 1 and part in modelled:
+        for part, _ in source if len(source) > 1 or name in table.moderators else ():
+            if part in modelled:
                 raise UnsupportedError(
-                    f"The product {name!r} involves {part!r}, which the model explains or splits "
-                    "over levels. To condition on the product as lavaan does, add it as a column."
+                    f"{part!r} is in a product at one level, and is modelled at another. For a "
+                    f"cross-level interaction, write y ~ rv('s')*x and then s ~ {part}. To "
+                    "condition on its observed values, copy the column."
                 )
 
 

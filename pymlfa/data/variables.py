@@ -9,6 +9,7 @@ import pandas as pd
 from pymlfa.data.columns import categories, column, is_categorical
 from pymlfa.data.dataset import Source
 from pymlfa.errors import DataError, ModelError, listing, suggestion
+from pymlfa.spec.measurement import Atom
 from pymlfa.spec.program import Program
 from pymlfa.spec.roles import find_roles
 from pymlfa.spec.table import MARKER, Row, Table
@@ -20,8 +21,8 @@ def check_names(program: Program, table: Table, frame: pd.DataFrame) -> None:
     factors = {name for _, _, name in table.latents}
     terms = [term for section in program.sections for term in section.terms]
     for row in table.rows:
-        places = (row.lhs_place, row.place, row.place)
-        for name, place in zip((*row.variables, *row.product[1:]), places, strict=False):
+        for number, name in enumerate(filter(None, (*row.variables, row.moderator))):
+            place = row.place if number else row.lhs_place
             if not row.written or table.is_latent(row.block, name):
                 continue
             for part in program.products.get(name, (name,)):
@@ -77,13 +78,21 @@ def expand_predictors(
                 raise DataError(f"{new!r} is both a column and a dummy or product. Rename it.")
             expansions[name].append(new)
 
+    def renamed(row: Row, predictor: str) -> Row:
+        """Return the row with another predictor, or in a product another covariate."""
+        if not row.product:
+            return replace(row, rhs=predictor)
+        covariates = (Atom(*part).source for part in sources[predictor])
+        parts = (x if x in row.causes else next(covariates) for x in program.products[row.rhs])
+        return replace(row, rhs=":".join(parts), product=row.product._replace(moderator=predictor))
+
     def expand(row: Row) -> Iterator[Row]:
-        given = row.moderator or row.rhs
+        given = row.moderator if row.product else row.rhs
         names = expansions.get(given, [given])
-        if row.op != "~" or table.is_latent(row.block, given):
+        if row.op != "~" or not given or table.is_latent(row.block, given):
             yield row
         elif len(names) == 1:
-            yield _renamed(row, names[0])
+            yield renamed(row, names[0])
         elif row.rule == MARKER:
             message = (
                 f"The first cause sets the scale of {row.lhs!r}, and {given!r} stands for "
@@ -100,18 +109,9 @@ def expand_predictors(
         else:
             for name in names:
                 key = row.parameter and f"{row.parameter} {name}"
-                yield replace(_renamed(row, name), parameter=key)
+                yield replace(renamed(row, name), parameter=key)
 
     return table.with_rows(new for row in table.rows for new in expand(row)), sources
-
-
-def _renamed(row: Row, predictor: str) -> Row:
-    """Return the row with another predictor, or in a product another covariate."""
-    if not row.product:
-        return replace(row, rhs=predictor)
-    product = (row.cause, predictor)
-    as_written = product if row.rhs == ":".join(row.product) else product[::-1]
-    return replace(row, rhs=":".join(as_written), product=product)
 
 
 def _in_order(table: Table, names: set[str]) -> list[str]:

@@ -134,6 +134,11 @@ class Conditioner[F: Formulation](ABC):
         """Whether the rows' latent variables are integrated by simulation, under every draw."""
         return False
 
+    @property
+    def points_of_products(self) -> int:
+        """At how many points in all the rows' multiplied variables are integrated, in each draw."""
+        return 0
+
     @abstractmethod
     def log_likelihood(self) -> Iterator[tuple[Ints, Reals]]:
         """Yield a few units at a time, with their log-likelihoods as draws x units.

@@ -14,7 +14,7 @@ from pymlfa.data.cluster_checks import check_cluster_numbers, check_clusters
 from pymlfa.data.dataset import Dataset, read_dataset
 from pymlfa.data.dependence import check_dependence
 from pymlfa.data.discrete import read_discrete
-from pymlfa.data.predictors import model_predictors
+from pymlfa.data.predictors import incomplete_parts, model_predictors
 from pymlfa.data.variables import check_names, expand_predictors
 from pymlfa.engines.build import build_model
 from pymlfa.errors import DataError, ModelError, listing, warn
@@ -144,7 +144,12 @@ def read_model(
     )
     check_names(program, table, frame)
     table, sources = expand_predictors(table, program, frame)
-    return table, read_dataset(frame, table, sources, clusters, groups), stated_gaussian
+    data = read_dataset(frame, table, sources, clusters, groups)
+    if not (incomplete := incomplete_parts(table, data)) <= program.incomplete:
+        # Such a part is a variable of the model, which changes the products' rows.
+        program.incomplete |= incomplete
+        return read_model(program, frame, conventions, cluster, group, responses, fixed)
+    return table, data, stated_gaussian
 
 
 def _check_numbered_levels(program: Program, given: list[str], ordered: list[str]) -> None:

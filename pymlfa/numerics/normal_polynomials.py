@@ -53,7 +53,7 @@ class Expectations:
         self.covariance = covariance
         self._known: dict[Monomial, Any] = {(): 1.0}
 
-    def _moment(self, monomial: Monomial) -> Any:
+    def moment(self, monomial: Monomial) -> Any:
         """Return a monomial's expectation, by Isserlis's recursion.
 
         E[x1 ... xn] is the sum over k > 1 of Cov(x1, xk) times the expectation of the other
@@ -62,7 +62,7 @@ class Expectations:
         if monomial not in self._known:
             first, rest = monomial[0], monomial[1:]
             self._known[monomial] = sum(
-                self.covariance(first, other) * self._moment(rest[:k] + rest[k + 1 :])
+                self.covariance(first, other) * self.moment(rest[:k] + rest[k + 1 :])
                 for k, other in enumerate(rest)
                 if other[0] == first[0] and len(rest) % 2
             )
@@ -75,7 +75,7 @@ class Expectations:
             kept = tuple(atom for atom in monomial if atom[0] in levels)
             others = tuple(atom for atom in monomial if atom[0] not in levels)
             if len(others) % 2 == 0:
-                terms[kept] = terms.get(kept, 0.0) + weight * self._moment(others)
+                terms[kept] = terms.get(kept, 0.0) + weight * self.moment(others)
         return Polynomial(terms)
 
     def variance(self, value: Any) -> Any:

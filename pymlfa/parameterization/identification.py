@@ -47,7 +47,7 @@ def check_identification(observations: Observations, moments: Moments, guess: Gu
     values = generic_values(table, guess)
     for position in (k for k in table.varying if table.rows[k].zero):
         values[position] = row_unit(table.rows[position], guess.sd) * (1 + np.sin(position) / 3)
-    settings = _covariate_settings(table, moments)
+    settings = _covariate_settings(table, moments, guess)
     _require_density(observations, values * settings[0], moments)
     direction = np.zeros((len(table.rows), len(parameter_rows)))
     for row, number, weight in weights_by_parameter(table):
@@ -81,16 +81,17 @@ def check_identification(observations: Observations, moments: Moments, guess: Gu
     )
 
 
-def _covariate_settings(table: Table, moments: Moments) -> Reals:
+def _covariate_settings(table: Table, moments: Moments, guess: Guess) -> Reals:
     """Return settings x rows: each row's multiplier, at a few random values of the moderators.
 
-    It is 1 for a row that is not a product of a factor and a covariate.
+    It is 1 for a row that is no product. A factor that multiplies another counts as a moderator.
     """
-    rng = np.random.default_rng(0)
-    settings = np.ones((1 + 2 * len(table.moderators), len(table.rows)))
-    for name in table.moderators:
-        rows = [k for k, row in enumerate(table.rows) if row.moderator == name]
-        settings[:, rows] = moments.sd[name] * rng.normal(size=(len(settings), 1))
+    rng, sds = np.random.default_rng(0), {name: moments.sd[name] for name in table.moderators}
+    sds |= {x: guess.sd[(*row.block, x)] for row in table.rows for x in row.further_causes}
+    settings = np.ones((1 + 2 * len(sds), len(table.rows)))
+    for name, sd in sds.items():
+        powers = np.array([row.multipliers.count(name) for row in table.rows])
+        settings *= (sd * rng.normal(size=(len(settings), 1))) ** powers
     return settings
 
 

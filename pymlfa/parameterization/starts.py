@@ -127,7 +127,7 @@ def _covariate_shrinkage(row: Row, moments: Moments) -> float:
 
     It keeps the start small where the path multiplies a covariate that lies far from 0.
     """
-    names = (name for name in (row.cause, row.moderator) if name in moments.sd and row.varies)
+    names = (name for name in (*row.causes, row.moderator) if name in moments.sd and row.varies)
     return float(np.prod([1 / np.hypot(1, moments.mean[x] / moments.sd[x]) for x in names]))
 
 

@@ -6,6 +6,7 @@ for priors that these units would make too narrow. Where a size is in doubt, the
 that widens the prior. A node is a variable's (group, level, name).
 """
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -94,7 +95,7 @@ class Units:
                 else 0.0
             )
         known = [
-            (row, units[end] / units.get((*row.block, row.moderator), 1.0))
+            (row, units[end] / math.prod(units.get((*row.block, x), 1.0) for x in row.multipliers))
             for row in paths
             if (end := (*row.block, row.effect)) in units
         ]
@@ -189,7 +190,7 @@ class Units:
         rows = (
             self.table.rows[k] for k in self.table.varying if self.table.rows[k].group == row.group
         )
-        names = [x for path in rows for x in (path.cause, path.moderator) if x in self.moments.sd]
+        names = [x for path in rows for x in (*path.causes, path.moderator) if x in self.moments.sd]
         distances = (abs(self.moments.mean[name]) / self.moments.sd[name] for name in names)
         coefficient = self.table.coefficients.get((*row.block, row.lhs))
         intercept = coefficient is None or coefficient.op == "~1"
@@ -204,9 +205,10 @@ class Units:
         table, moments = self.table, self.moments
         rows = (path for path in table.rows if path.group == row.group and path.op == "~")
         names = [
-            path.moderator or path.cause
+            name
             for path in rows
             if path.product or (path.level and (*path.block, path.effect) in table.pinned)
+            for name in (*path.causes, path.moderator)
         ]
         return max([1.0, *(abs(moments.mean[x]) / moments.sd[x] for x in names if x in moments.sd)])
 
@@ -219,7 +221,7 @@ class Units:
         table, moments = self.table, self.moments
         distances = [0.0] * len(table.groups)
         for row in table.rows:
-            for name in (*row.variables, *row.product[1:]):
+            for name in filter(None, (*row.variables, row.moderator)):
                 if not table.is_latent(row.block, name):
                     is_regressor = row.op == "~" and not row.zero and name == row.rhs
                     widening = self.path_widening(row) if is_regressor else 1.0

@@ -146,9 +146,9 @@ class ClusterDraws:
         if row.lhs in self.latents and (row.group, self.level, row.lhs) in table.variance_rows:
             paths = self.equations(row.group).paths(self.level)
             shift = self.at(row.group, self.level, row.lhs) - sum(
-                weight * (self.at(row.group, self.level, cause) if cause else 1.0)
-                for cause, effect, weight in paths
-                if effect == row.lhs
+                path.term(lambda name: self.at(row.group, self.level, name) if name else 1.0)
+                for path in paths
+                if path.effect == row.lhs
             )
         return self.values[:, position, None] + (-shift if row.op == THRESHOLD else shift)
 

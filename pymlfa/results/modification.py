@@ -124,7 +124,7 @@ def modification_indices(
 def _check_supported(table: Table) -> None:
     obstacles = {
         "measurement error or unknown categories": table.measurement,
-        "random coefficients, or a factor times a covariate": table.varying,
+        "random coefficients, or products of modelled variables": table.varying,
         "nominal responses": table.nominal,
     }
     for name in (name for name, present in obstacles.items() if present):

@@ -34,6 +34,8 @@ from pymlfa.structure.standardized.expressions import StandardizedExpressions
 # Summaries over the draws use no more of them than the first where each is costly, and otherwise
 # no more than give the second number of rows in all. They never use fewer than the first.
 _ENOUGH_DRAWS, _MOST_ROWS_OF_ALL_DRAWS = 1000, 40_000_000
+_FEWEST_DRAWS_ON_A_GRID = 200
+"""Where products of factors make each row an integral over a grid."""
 
 type Level = str | int
 
@@ -96,6 +98,9 @@ class Posterior:
 
     def affordable(self) -> Conditioner:
         """Condition under all the draws, or fewer if each needs simulation or has many rows."""
+        if self.table.nonlinear_blocks and (points := self.conditioner().points_of_products):
+            draws = _MOST_ROWS_OF_ALL_DRAWS // points
+            return self.spread(min(max(draws, _FEWEST_DRAWS_ON_A_GRID), _ENOUGH_DRAWS))
         drawing = self.likelihood == "conditional" and self.draws.effects is None
         if drawing or (len(self.values) > _ENOUGH_DRAWS and self.conditioner().is_costly):
             return self.spread(_ENOUGH_DRAWS)

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import xarray as xr
@@ -87,6 +87,8 @@ class DrawRotator:
     """The model that the draws are of. If it is `model` itself, they stay as they are."""
     earlier: Reals | None = None
     """Draws x rows of `model`, whose factors the new draws continue."""
+    _last: list[tuple[Reals, Transforms]] = field(default_factory=list, init=False, repr=False)
+    """The last draws with their transforms. Sampling's last check has seen the final ones."""
 
     def variables(self, variables: Mapping[str, Reals]) -> Mapping[str, Reals]:
         """Rotate the named variables, which are chains x draws x entries. Others are kept."""
@@ -114,7 +116,9 @@ class DrawRotator:
     def _rotated(self, variables: Mapping[str, Reals]) -> tuple[dict[str, Reals], Transforms]:
         table, by_chain = self.model.table, to_values(self.source.table, variables)
         values = by_chain.reshape(-1, by_chain.shape[-1])
-        transforms = rotating_transforms(self.model.paths, values, self.earlier)
+        if not (self._last and np.array_equal(self._last[0][0], values)):
+            self._last[:] = [(values, rotating_transforms(self.model.paths, values, self.earlier))]
+        transforms = self._last[0][1]
         rotated = transform_values(table, values, transforms).reshape(by_chain.shape)
         others = {name: x for name, x in variables.items() if name not in DIMENSIONS}
         return others | to_variables(table, rotated), transforms

@@ -29,7 +29,7 @@ from pymlfa.spec.measurement import (
     Measurement,
     Regression,
 )
-from pymlfa.spec.program import Definition
+from pymlfa.spec.program import Definition, Product
 from pymlfa.spec.rotation import EfaBlock, Rotation
 from pymlfa.spec.table import Row, Table
 
@@ -145,7 +145,9 @@ def _encode_row(row: Row) -> dict[str, Any]:
         "start": math.nan if row.start is None else row.start,
         "prior_scale": row.prior_scale,
         "random": row.random,
-        "product": json.dumps(list(row.product)),
+        "product": json.dumps(
+            [row.cause, row.moderator, *row.further_causes] if row.product else []
+        ),
         "user_prior": row.prior,
         "prior_centre": json.dumps(list(row.prior_centre)),
         "matrix_prior": row.matrix_prior,
@@ -153,6 +155,7 @@ def _encode_row(row: Row) -> dict[str, Any]:
 
 
 def _decode_row(stored: Stored) -> Row:
+    parts = json.loads(stored["product"])
     return Row(
         lhs=stored["lhs"],
         op=stored["op"],
@@ -170,7 +173,7 @@ def _decode_row(stored: Stored) -> Row:
         start=None if math.isnan(stored["start"]) else stored["start"],
         prior_scale=stored["prior_scale"],
         random=stored["random"],
-        product=tuple(json.loads(stored["product"])),
+        product=Product(parts[0], parts[1], tuple(parts[2:])) if parts else None,
         prior=stored["user_prior"],
         prior_centre=tuple(json.loads(stored["prior_centre"])),
         matrix_prior=stored["matrix_prior"],

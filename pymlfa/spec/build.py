@@ -19,6 +19,7 @@ from pymlfa.spec.constraints import apply_constraints
 from pymlfa.spec.defaults import PREDICTOR_MOMENT, Context, Conventions
 from pymlfa.spec.equalities import automatic_name, find_ties
 from pymlfa.spec.limits import MAX_ROWS, MAX_VARIABLES
+from pymlfa.spec.products import mark_products
 from pymlfa.spec.program import Program, Term
 from pymlfa.spec.roles import Roles, find_roles
 from pymlfa.spec.sections import assign_sections, merge_repeats
@@ -136,13 +137,13 @@ def build_table(
 def read_blocks(
     program: Program, groups: Sequence[str], levels: Sequence[str]
 ) -> dict[BlockKey, list[Term]]:
-    """Return each block's terms, with random coefficients declared and factor products marked."""
+    """Return each block's terms, with random coefficients declared and products marked."""
     blocks = {
         block: composites.check_statements(terms)
         for block, terms in assign_sections(program, groups, levels).items()
     }
     blocks = varying.declare_coefficients(blocks, levels)
-    return varying.mark_products(blocks, program.products)
+    return mark_products(blocks, program)
 
 
 def _require_statements(

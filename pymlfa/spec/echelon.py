@@ -72,12 +72,15 @@ def _renamed(table: Table) -> Table:
         return f"{name} (unrotated)" if (*block, name) in nodes else name
 
     def renamed(row: Row) -> Row:
-        product = tuple(new(name, row.block) for name in row.product)
+        product = row.product and row.product._replace(cause=new(row.cause, row.block))
+        rhs = new(row.rhs, row.block)
+        if product and product != row.product:
+            rhs = f"{product.cause}:{product.moderator}"
         levels = table.random_levels(row) if row.random else []
         return replace(
             row,
             lhs=new(row.lhs, row.block),
-            rhs=":".join(product) if product != row.product else new(row.rhs, row.block),
+            rhs=rhs,
             product=product,
             random=new(row.random, (row.group, levels[0])) if levels else "",
         )

@@ -128,12 +128,16 @@ def factor_rows(table: Table, block: BlockKey, names: Sequence[str]) -> FactorRo
     for position in table.blocks[block]:
         row = table.rows[position]
         inside = [name for name in row.variables if name in names]
+        if row.further_causes and set(row.causes) & set(names):
+            raise _unsupported(table, row, "An exploratory factor multiplies only covariates.")
         if row.is_path and len(inside) == 2 and not row.absent:
             raise _unsupported(table, row, "The factors of an EFA block cannot explain each other.")
         if len(inside) == 1:
             other = next((name for name in row.variables if name not in names), "")
             leaves = row.is_path and row.cause == inside[0]
-            vectors.setdefault((leaves, row.op, other, row.moderator), {})[inside[0]] = position
+            vectors.setdefault(
+                (leaves, row.op, other, row.rhs if row.further_causes else row.moderator), {}
+            )[inside[0]] = position
     complete = {}
     for key, by_name in vectors.items():
         present = [row for k in by_name.values() if not (row := table.rows[k]).absent]

@@ -7,7 +7,9 @@ MAX_GROUPS = 200
 MAX_LEVELS = 10
 MAX_ROWS = 50_000
 MAX_FREE_PARAMETERS = 5_000
+MAX_PARTS = 4
+"""Of a product in the model's text."""
 MAX_STATES = 256
 """The combinations of true categories that one unit may have."""
 MAX_SAMPLED = 3
-"""The true values of one row that are sampled, since a formula multiplies them."""
+"""The factors or true values of one unit that are sampled, since the model multiplies them."""

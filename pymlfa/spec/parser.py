@@ -15,7 +15,7 @@ from pymlfa.errors import ModelError, ModelSyntaxError, UnsupportedError, advice
 from pymlfa.families.registry import FAMILY_PARAMETERS
 from pymlfa.files import as_source
 from pymlfa.spec.expressions import Expression, Leaf, read_product, read_sum, render
-from pymlfa.spec.limits import MAX_ROWS
+from pymlfa.spec.limits import MAX_PARTS, MAX_ROWS
 from pymlfa.spec.modifiers import Kind, Values, read_efa_block, read_modifier, read_start
 from pymlfa.spec.program import Constraint, Definition, Program, Section, Term
 from pymlfa.spec.tokens import COMPARISONS, RELATIONS, Cursor, Token, statements
@@ -208,16 +208,15 @@ def _read_target(piece: Expression, cursor: Cursor, op: str, program: Program) -
     if token.kind == "number":
         return token
     token = _join_spaced(token, cursor, program)
-    if colon := cursor.accept(":"):
-        other = _read_name(cursor, program)
-        if op != "~" or cursor.next.is_symbol(":"):
-            raise UnsupportedError(
-                colon.place.point("A product joins two predictors in a regression, as in y ~ a:b.")
-            )
-        name = f"{token.text}:{other.text}"
-        program.products[name] = (token.text, other.text)
-        return replace(token, text=name)
-    return token
+    parts = [token.text]
+    while colon := cursor.accept(":"):
+        parts.append(_read_name(cursor, program).text)
+        if op != "~" or len(parts) > MAX_PARTS:
+            message = f"A product joins 2 to {MAX_PARTS} predictors in a regression, as in y ~ a:b."
+            raise UnsupportedError(colon.place.point(message))
+    if len(parts) > 1:
+        program.products[":".join(parts)] = tuple(parts)
+    return replace(token, text=":".join(parts))
 
 
 def _term(name: Token, op: str, target: Token, modifiers: dict[Kind, Values]) -> Term:

@@ -4,10 +4,22 @@ A `Place` is a position in that text, which is kept for error messages.
 """
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from pymlfa.spec.expressions import Expression
 from pymlfa.spec.modifiers import Kind, Values
 from pymlfa.spec.tokens import Place
+
+
+class Product(NamedTuple):
+    """The parts of a product of which the model explains at least one."""
+
+    cause: str
+    """The first such part, at which the path starts."""
+    moderator: str = ""
+    """The covariate that is conditioned on, if any. Several are one product of columns."""
+    further: tuple[str, ...] = ()
+    """The other variables of the same level. They make the equation nonlinear."""
 
 
 @dataclass(frozen=True)
@@ -22,8 +34,8 @@ class Term:
     place: Place | None = None
     implied: bool = False
     """Whether it only puts its variable in the block, and leaves the rest to the defaults."""
-    product: tuple[str, ...] = ()
-    """The factor and the covariate, where `rhs` is their product."""
+    product: Product | None = None
+    """The parts of `rhs`, if it is a product that is no column of the data."""
     weight: bool = False
     """Whether the regression was written with `<~`, as a weight of the composite `lhs`."""
     efa: str = ""
@@ -36,7 +48,7 @@ class Term:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Every name that the term mentions, including both parts of a product `a:b`."""
+        """Every name that the term mentions, including the parts of a product `a:b`."""
         return self.lhs, self.rhs, *self.rhs.split(":")
 
 
@@ -76,7 +88,9 @@ class Program:
     sections: list[Section] = field(default_factory=list)
     constraints: list[Constraint] = field(default_factory=list)
     definitions: list[Definition] = field(default_factory=list)
-    products: dict[str, tuple[str, str]] = field(default_factory=dict)
-    """The two parts of each product `a:b`, by its name."""
+    products: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    """The parts of each product `a:b`, by its name."""
+    incomplete: set[str] = field(default_factory=set)
+    """The numeric parts of products that the data turn out to lack in some rows."""
     notices: list[str] = field(default_factory=list)
     """Warnings, held back so that an error about the same text comes first."""

@@ -18,6 +18,8 @@ class Roles:
     observed: list[str]
     predictors: list[str]
     """Observed variables that only explain others, and whose moments are not written."""
+    causes: list[str]
+    """The variables, observed or latent, on which another is regressed."""
     exogenous_latent: list[str]
     """Latent variables that are neither indicators nor regressed on anything."""
     final_outcomes: list[str]
@@ -36,7 +38,12 @@ def find_roles(terms: Sequence[Term]) -> Roles:
     # As in lavaan, a factor `f =~ 0` is its own indicator, so it gets no automatic covariances.
     indicators = _unique(term.rhs for term in terms if term.op == "=~")
     outcomes = _unique(term.lhs for term in terms if term.op == "~")
-    causes = _unique(t.product[0] if t.product else t.rhs for t in terms if t.op == "~")
+    causes = _unique(
+        name
+        for term in terms
+        if term.op == "~"
+        for name in ((term.product.cause, *term.product.further) if term.product else [term.rhs])
+    )
     with_moments = _unique(
         [term.lhs for term in terms if term.op == "~~"]
         + [term.rhs for term in terms if term.op == "~~"]
@@ -48,6 +55,7 @@ def find_roles(terms: Sequence[Term]) -> Roles:
         latent=latent,
         observed=observed,
         predictors=_without(causes, latent + indicators + outcomes + with_moments),
+        causes=causes,
         exogenous_latent=_without(latent, indicators + outcomes),
         final_outcomes=_without(regressed, indicators + causes),
         composites=_unique(term.lhs for term in terms if term.weight),

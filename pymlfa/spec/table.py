@@ -6,7 +6,7 @@ constants below add further operators.
 
 A *block* is the rows of one group at one level, and a *node* is a variable in a block, written
 (group, level, name). A *position* is an index into `Table.rows`. A *path* is a loading or a
-regression, and it *varies* if it is a random coefficient or is multiplied by a covariate.
+regression, and it *varies* if it is a random coefficient or is multiplied by another variable.
 """
 
 import math
@@ -19,7 +19,7 @@ from pymlfa.families.base import Family
 from pymlfa.families.registry import FAMILY_PARAMETERS
 from pymlfa.spec.expressions import names as names_in
 from pymlfa.spec.measurement import Measurement, Regression, logit_name
-from pymlfa.spec.program import Definition
+from pymlfa.spec.program import Definition, Product
 from pymlfa.spec.rotation import EfaBlock, Rotation
 from pymlfa.spec.tokens import Place
 
@@ -98,8 +98,8 @@ class Row:
 
     The row's value is then the coefficient's mean.
     """
-    product: tuple[str, ...] = ()
-    """The factor and the covariate, where `rhs` is their product."""
+    product: Product | None = None
+    """The parts of `rhs`, if it is a product that is no column of the data."""
     tie: int | None = field(default=None, compare=False)
     """While a table is built, a number shared by fixed rows that were also declared equal."""
     place: Place | None = field(default=None, compare=False)
@@ -136,7 +136,26 @@ class Row:
     @property
     def moderator(self) -> str:
         """The covariate that multiplies this path's factor, or "" if there is none."""
-        return self.product[1] if self.product else ""
+        return self.product.moderator if self.product else ""
+
+    @property
+    def further_causes(self) -> tuple[str, ...]:
+        """The variables of its own level that multiply this path's cause."""
+        return self.product.further if self.product else ()
+
+    @property
+    def causes(self) -> tuple[str, ...]:
+        return self.cause, *self.further_causes
+
+    @property
+    def multipliers(self) -> tuple[str, ...]:
+        """All that multiplies this path's cause, whether modelled or a covariate."""
+        return *self.further_causes, *filter(None, [self.moderator])
+
+    @property
+    def crosses_levels(self) -> bool:
+        """Whether a cluster level's path may differ between rows, and so acts on them directly."""
+        return bool(self.level and self.varies and (self.random or self.moderator))
 
     @property
     def block(self) -> BlockKey:
@@ -162,7 +181,7 @@ class Row:
     def cause(self) -> str:
         """The variable at which a path starts. It is "" for an intercept or a threshold."""
         if self.product:
-            return self.product[0]
+            return self.product.cause
         return self.lhs if self.op == "=~" else "" if self.op == THRESHOLD else self.rhs
 
     @property
@@ -183,7 +202,7 @@ class Row:
         if self.op in (*HYPERPARAMETERS, RELIABILITY, MISCLASSIFICATION):
             return ()
         if self.product:
-            return self.lhs, self.cause
+            return self.lhs, *self.causes
         return (self.lhs, self.rhs) if self.rhs and self.op != THRESHOLD else (self.lhs,)
 
     def fix(self, value: float, rule: str) -> "Row":
@@ -432,13 +451,18 @@ class Table:
 
     @cached_property
     def varying(self) -> list[int]:
-        """The positions of the random coefficients and of the paths that a covariate multiplies."""
+        """The positions of the random coefficients and of the paths from products."""
         return [position for position, row in enumerate(self.rows) if row.varies]
 
     @cached_property
     def moderators(self) -> list[str]:
         """The covariates that multiply a factor."""
-        return list(dict.fromkeys(row.moderator for row in self.rows if row.product))
+        return list(dict.fromkeys(row.moderator for row in self.rows if row.moderator))
+
+    @cached_property
+    def nonlinear_blocks(self) -> set[BlockKey]:
+        """The blocks that multiply two of their own variables."""
+        return {row.block for row in self.rows if row.further_causes and not row.absent}
 
     def random_levels(self, row: Row) -> list[int]:
         """Return the levels over which a row's random coefficient varies."""
@@ -472,7 +496,9 @@ class Table:
         These are its random coefficients, and its factors at which a varying path starts.
         """
         rows = (self.rows[position] for position in self.varying)
-        causes = {row.cause for row in rows if row.level and row.block == block}
+        causes = {
+            x for row in rows if row.crosses_levels and row.block == block for x in row.causes
+        }
         return [x for x in self.factors(block) if x in causes or (*block, x) in self.coefficients]
 
     def home_row(self, parameter: str) -> int:

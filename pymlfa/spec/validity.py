@@ -28,12 +28,12 @@ def check_distribution(table: Table) -> Table:
     Return the table with the covariances of zero variances fixed at 0.
     """
     table = _zero_impossible_covariances(table)
-    paths: dict[tuple[int, int, str, str, str], Row] = {}
+    paths: dict[object, Row] = {}
     for row in table.rows:
         if row.is_variance and (row.value < 0 or (row.free and row.upper <= 0)):
             message = f"{table.name(row)!r} is a variance, and cannot be negative."
             raise ModelError(located(row.place, message))
-        path = (*row.block, row.cause, row.effect, row.moderator)
+        path = (row.block, *sorted(row.causes), row.effect, row.moderator)
         if row.is_path and paths.setdefault(path, row) is not row:
             twice = "twice" if row.product else "both as a loading and as a regression"
             message = f"The path from {row.cause!r} to {row.effect!r} is written {twice}. Keep one."

@@ -2,14 +2,13 @@
 
 In `y ~ rv("s")*x`, the name `s` is a latent variable at each cluster level that mentions it, and
 the coefficient is the sum of those. The row `y ~ x` only repeats that coefficient's mean. In
-`y ~ f:z`, the path from the factor `f` is multiplied by the covariate `z`. A block is one group at
-one level.
+`y ~ f:z`, the path from the factor `f` is multiplied by the covariate `z`, and in `y ~ f:g` by
+another factor. A block is one group at one level.
 """
 
 import graphlib
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 
 from pymlfa.errors import ModelError, UnsupportedError, listing
 from pymlfa.spec.program import Term
@@ -72,23 +71,6 @@ def _why_nowhere(name: str, others: list[BlockKey], levels: Sequence[str]) -> st
         f"No level mentions {name!r}. Write {name} ~~ {name} under each of "
         f"{listing(levels[k] for _, k in others)} that it varies over."
     )
-
-
-def mark_products(blocks: Blocks, products: Mapping[str, tuple[str, str]]) -> Blocks:
-    """Set `Term.product` where `a:b` is a factor times a covariate, and not two columns."""
-
-    def mark(term: Term, latent: set[str]) -> Term:
-        parts = products.get(term.rhs, ()) if term.op == "~" else ()
-        factors = [part for part in parts if part in latent]
-        if len(factors) > 1:
-            message = "Products of two latent variables are not supported."
-            raise UnsupportedError(located(term.place, message))
-        if not factors:
-            return term
-        return replace(term, product=(factors[0], next(x for x in parts if x not in latent)))
-
-    latents = {key: {x.lhs for x in terms if x.op == "=~"} for key, terms in blocks.items()}
-    return {key: [mark(term, latents[key]) for term in terms] for key, terms in blocks.items()}
 
 
 def coefficients_with_mean(blocks: Blocks, block: BlockKey, growth: bool) -> dict[str, bool]:
@@ -170,13 +152,13 @@ def causal_order(table: Table, block: BlockKey) -> list[int]:
     rows = {k: row for k, row in rows.items() if (row.is_path or row.op == "~1") and not row.absent}
     sorter: graphlib.TopologicalSorter[str] = graphlib.TopologicalSorter()
     for row in rows.values():
-        sorter.add(row.effect, row.cause)
+        sorter.add(row.effect, *row.causes)
     try:
         rank = {name: k for k, name in enumerate(sorter.static_order())}
     except graphlib.CycleError as cycle:
         raise UnsupportedError(
-            f"{listing(cycle.args[1][1:])} explain each other. A model with rv(), or with a "
-            "factor times a covariate, cannot have a feedback loop."
+            f"{listing(cycle.args[1][1:])} explain each other. A model with rv() or with "
+            "products cannot have a feedback loop."
         ) from None
     return sorted(rows, key=lambda k: rank[rows[k].effect])
 
@@ -188,27 +170,24 @@ def check_varying(table: Table) -> None:
     for block in table.blocks:
         paths = [table.rows[position] for position in causal_order(table, block)]
         for row in paths:
-            if message := _fault(table, row, {path.cause for path in paths}):
+            if message := _fault(table, row, {x for path in paths for x in path.causes}):
                 raise UnsupportedError(located(row.place, f"{table.name(row)!r}: {message}"))
 
 
 def _fault(table: Table, row: Row, causes: set[str]) -> str:
     """Return why a path is unsupported, or "". `causes` names all the block's paths' causes."""
-    observed = not table.is_latent(row.block, row.cause)
-    if (
-        observed
-        and not table.is_continuous(row.cause)
-        and table.home_level(row.group, row.cause) == row.level
-    ):
-        return (
-            "where coefficients vary, a categorical response cannot explain another variable. To "
-            f"use the observed values of {row.cause!r}, copy the column and regress on the copy."
-        )
+    for name in (name for name in row.causes if not table.is_latent(row.block, name)):
+        if not table.is_continuous(name) and table.home_level(row.group, name) == row.level:
+            return (
+                "where coefficients vary, a categorical response cannot explain another variable. "
+                f"To use the observed values of {name!r}, copy the column and regress on the copy."
+            )
     final = not table.is_latent(row.block, row.effect) and row.effect not in causes
-    if row.varies and row.level and not (final and table.home_level(row.group, row.effect) == 0):
+    if row.crosses_levels and not (final and table.home_level(row.group, row.effect) == 0):
         return (
             "above the first level, a path can vary only if it ends at a response of the rows "
             "that explains nothing at that level. Give the rows a factor whose intercept is "
-            "random, and let its loadings vary."
+            "random, and let its loadings vary. For a covariate of the clusters, add its own "
+            "term to this level."
         )
     return ""

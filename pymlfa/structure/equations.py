@@ -3,13 +3,14 @@
 The numbers may be arrays, tensors, polynomials or the symbols of a recorded computation. Going path
 by path needs no matrix inverse, so it also serves where paths vary between the data's rows: where a
 coefficient is a cluster's random variable, or is multiplied by a covariate. Level 0 is that of the
-rows. A varying path that is written at a cluster level is a cross-level one, and acts on the rows.
+rows. Such a path that is written at a cluster level is a cross-level one, and acts on the rows.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,8 +20,21 @@ from pymlfa.spec.varying import causal_order
 from pymlfa.structure.observations import Observations
 
 type Number = Any
-type Paths = list[tuple[str, str, Number]]
-"""Each cause, effect and coefficient, in causal order. An intercept's cause is empty."""
+type Paths = list[Path]
+"""In causal order."""
+
+
+class Path(NamedTuple):
+    """One term of an equation. An intercept's cause is empty."""
+
+    cause: str
+    effect: str
+    coefficient: Number
+    further_causes: tuple[str, ...] = ()
+
+    def term(self, variable: Callable[[str], Number]) -> Number:
+        """Multiply the coefficient by each cause's value."""
+        return math.prod(map(variable, (self.cause, *self.further_causes)), start=self.coefficient)
 
 
 def propagate(paths: Paths, start: Mapping[str, Number]) -> dict[str, Number]:
@@ -30,16 +44,16 @@ def propagate(paths: Paths, start: Mapping[str, Number]) -> dict[str, Number]:
     and the result lacks the names that no path from `start` reaches.
     """
     variables = dict(start)
-    for cause, effect, coefficient in paths:
-        if cause in variables:
-            part = coefficient * variables[cause]
+    for path in paths:
+        if all(name in variables for name in (path.cause, *path.further_causes)):
+            part, effect = path.term(variables.__getitem__), path.effect
             variables[effect] = variables[effect] + part if effect in variables else part
     return variables
 
 
 def same_level_mask(table: Table) -> Reals:
     """Return 0 for each cross-level path among the table's rows, and 1 for all other rows."""
-    return np.array([not (row.varies and row.level) for row in table.rows], dtype=np.float64)
+    return np.array([not row.crosses_levels for row in table.rows], dtype=np.float64)
 
 
 @dataclass
@@ -62,15 +76,15 @@ class Equations:
             coefficient = sum(self.of_cluster(k, row.random) for k in self.table.random_levels(row))
         else:
             coefficient = self.value(position)
-        return coefficient * self.covariate(row.moderator) if row.product else coefficient
+        return coefficient * self.covariate(row.moderator) if row.moderator else coefficient
 
     def paths(self, level: int, varying: bool = False) -> Paths:
         """List all the rows' paths, or a cluster level's: with `varying`, its cross-level ones."""
         rows = {k: self.table.rows[k] for k in causal_order(self.table, (self.group, level))}
         return [
-            (row.cause, row.effect, self.coefficient(position))
+            Path(row.cause, row.effect, self.coefficient(position), row.further_causes)
             for position, row in rows.items()
-            if not level or row.varies == varying
+            if not level or row.crosses_levels == varying
         ]
 
     @cached_property
@@ -80,10 +94,10 @@ class Equations:
     def cross_level_part(self, response: str) -> Number:
         """Return what the cross-level paths add to a response."""
         return sum(
-            coefficient * self.of_cluster(level, cause)
+            path.term(partial(self.of_cluster, level))
             for level, paths in self._cross_level_paths
-            for cause, effect, coefficient in paths
-            if effect == response
+            for path in paths
+            if path.effect == response
         )
 
     def from_clusters(self, response: str) -> Number:

@@ -63,8 +63,8 @@ class Equations:
         if row.op == "~1":
             return coefficient
         # A regression's terms are whole variables, and not their parts at one level.
-        cause = row.cause if self.table.regression else self._variable(row.cause, row.block)
-        causes = [cause, row.moderator]
+        causes = [x if self.table.regression else self._variable(x, row.block) for x in row.causes]
+        causes.append(row.moderator)
         return " ".join(filter(None, [coefficient * (coefficient != "1"), *causes]))
 
     def of_block(self, block: BlockKey) -> list[str]:

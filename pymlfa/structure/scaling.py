@@ -4,6 +4,7 @@ If each variable is multiplied by a constant c, a path becomes c(effect) / c(cau
 a covariance c(first) c(second) times, and an intercept c(variable) times.
 """
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -20,7 +21,7 @@ type Node = tuple[int, int, str]
 
 @dataclass(frozen=True)
 class Scaling:
-    """For each row, two latent variables whose constants multiply it, and one that divides it.
+    """For each row, two latent variables whose constants multiply it, and those that divide it.
 
     They are given as positions in `latents`.
     """
@@ -30,6 +31,8 @@ class Scaling:
     first: Ints
     second: Ints
     divisor: Ints
+    further_divisors: Ints
+    """Any number x rows, for the further factors of a product."""
 
     @property
     def none(self) -> int:
@@ -38,12 +41,15 @@ class Scaling:
 
     def powers(self, row: int) -> list[tuple[int, int]]:
         """List the latent variables that scale a row, each with its power."""
-        parts = ((self.first[row], 1), (self.second[row], 1), (self.divisor[row], -1))
+        parts = [(self.first[row], 1), (self.second[row], 1), (self.divisor[row], -1)]
+        parts += [(latent, -1) for latent in self.further_divisors[:, row]]
         return [(int(latent), power) for latent, power in parts if latent != self.none]
 
     def apply(self, values: Any, constants: Any) -> Any:
         """Rescale arrays or tensors of values. `constants` has one for each latent, then a 1."""
         up = constants[..., self.first] * constants[..., self.second]
+        for divisor in self.further_divisors:
+            up = up / constants[..., divisor]
         return values * up / constants[..., self.divisor]
 
 
@@ -63,13 +69,17 @@ def build_scaling(table: Table) -> Scaling:
     indices = np.array(
         [[number.get((*row.block, name), len(latents)) for name in ends(row)] for row in table.rows]
     )
-    return Scaling(latents, *indices.T)
+    further = np.full((max(len(x.further_causes) for x in table.rows), len(indices)), len(latents))
+    for position, row in enumerate(table.rows):
+        for k, name in enumerate(row.further_causes):
+            further[k, position] = number.get((*row.block, name), len(latents))
+    return Scaling(latents, indices[:, 0], indices[:, 1], indices[:, 2], further)
 
 
 def row_unit(row: Row, units: dict[Node, float]) -> float:
     """Return the natural size of a row's value, given the size of each variable."""
     first, second, divisor = (units[(*row.block, name)] if name else 1.0 for name in ends(row))
-    return first * second / divisor / (units[(*row.block, row.moderator)] if row.product else 1.0)
+    return first * second / divisor / math.prod(units[(*row.block, x)] for x in row.multipliers)
 
 
 def fixed_contribution(paths: Iterable[Row], units: dict[Node, float]) -> float:

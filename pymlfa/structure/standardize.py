@@ -6,6 +6,7 @@ group, named by `key` = (group, level), with level 0 for the rows. A node is (gr
 marker is the indicator whose fixed loading sets a factor's scale.
 """
 
+import math
 from collections.abc import Collection
 
 import numpy as np
@@ -51,11 +52,14 @@ def standard_units(observations: Observations, values: Reals, scope: Scope) -> S
         if len(source) > 1
     }
     for row in (row for row in observations.table.rows if row.product):
-        of_moderator = observations.predictor_moments((row.group, 0), values, [row.moderator])[1]
-        moderator_sd = np.sqrt(of_moderator[..., 0, 0])
-        factor_sd = sds[(*row.block, row.cause)]
-        sds[(*row.block, row.rhs)] = factor_sd * (moderator_sd if scope == "std.all" else 1.0)
-        products[row.rhs] = row.product
+        # The product of its parts' sds, and not the product's own sd (Wen, Marsh and Hau, 2010).
+        sd = math.prod(sds.get((*row.block, name), 1.0) for name in row.causes) * np.ones(
+            len(values)
+        )
+        if row.moderator and scope == "std.all":
+            variance = observations.predictor_moments((row.group, 0), values, [row.moderator])[1]
+            sd = sd * np.sqrt(variance[..., 0, 0])
+        sds[(*row.block, row.rhs)], products[row.rhs] = sd, (row.cause, *row.multipliers)
     return StandardUnits(observations.table, sds, products)
 
 

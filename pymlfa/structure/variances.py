@@ -6,10 +6,10 @@ variables follow v = A v + G x + e. "The columns of [A G]" are its observed vari
 ones, the constant and its predictors. `values` is always draws x the parameter table's rows.
 
 If no path varies, the levels are independent linear models, and each has its own covariance matrix.
-A path varies if its coefficient is random or multiplies a covariate. A variable of the rows is then
-a polynomial in normal variables, if covariates count as normal, and its moments are exact by
-Isserlis's theorem. A cluster level gets the variance of the variable's mean given that level. The
-rows get the rest, which is the average variance inside a cluster.
+A path varies if its coefficient is random or multiplies another variable. A variable of the rows is
+then a polynomial in normal variables, if covariates and the clusters' variables count as normal.
+Its moments are exact by Isserlis's theorem. A cluster level gets the variance of the variable's
+mean given that level. The rows get the rest, which is the average variance inside a cluster.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -23,13 +23,16 @@ from pymlfa.spec.table import BlockKey
 from pymlfa.structure.equations import Equations, propagate, same_level_mask
 from pymlfa.structure.implied import factor_slopes, in_chunks, joint_covariance
 from pymlfa.structure.observations import Observations
+from pymlfa.structure.product_moments import moments_with_products
 
 # The polynomials treat the covariates as one more level, which needs a number that no level has.
 _COVARIATES = -1
 
 
 def block_means(observations: Observations, key: BlockKey, values: Reals) -> Reals:
-    """Return the means of a block's linear model, as draws x the columns of [A G]."""
+    """Return the means that go with `block_covariance`, as draws x the columns of [A G]."""
+    if key in observations.table.nonlinear_blocks:
+        return moments_with_products(observations, key, values)[0]
     block = observations.blocks[key]
     design_means = np.ones((len(values), 1 + len(block.predictors)))
     design_means[:, 1:] = observations.predictor_moments(key, values, block.predictors)[0]
@@ -39,7 +42,12 @@ def block_means(observations: Observations, key: BlockKey, values: Reals) -> Rea
 
 
 def block_covariance(observations: Observations, key: BlockKey, values: Reals) -> Reals:
-    """Return, for each draw, the covariance of the columns of [A G] in a block's linear model."""
+    """Return, for each draw, the covariance of the columns of [A G] at the block's level.
+
+    It leaves out what covariates and the random parts of coefficients multiply.
+    """
+    if key in observations.table.nonlinear_blocks:
+        return moments_with_products(observations, key, values)[1]
     block = observations.blocks[key]
     of_predictors = observations.predictor_moments(key, values, block.predictors)[1]
     return joint_covariance(block, of_predictors, values)
@@ -211,8 +219,8 @@ class _VaryingRows:
         due_to_factor = propagate(self.paths, {factor: self.variables[factor]})
         part = sum(due_to_factor.get(name, 0.0) * weight for name, weight in weights.items())
         factors = self.observations.blocks[self.group, 0].latent if via_others else []
-        for other, item, loading in self.paths:
-            if item in weights and other in factors and other != factor:
+        for other, item, loading, further_causes in self.paths:
+            if item in weights and other in factors and other != factor and not further_causes:
                 # What the factor predicts of the other one, less what its paths have counted.
                 uncounted = self._prediction(other, factor) + due_to_factor.get(other, 0.0) * -1.0
                 part += uncounted * loading * weights[item]

@@ -30,8 +30,8 @@ from pymlfa.spec.parser import Syntax, parse
 from pymlfa.spec.program import Program, Term
 from pymlfa.spec.roles import find_roles
 from pymlfa.spec.table import THRESHOLD, WITHIN, BlockKey
-from pymlfa.structure.observations import Observations
-from pymlfa.structure.simulation import draw_responses
+from pymlfa.structure.formulate import formulate
+from pymlfa.structure.formulation import Formulation
 from pymlfa.studies.designs import lay_out
 from pymlfa.studies.population import true_values
 
@@ -132,7 +132,7 @@ def simulate(
         )
         table, truth = true_values(model_predictors(table, dataset), values)
     check_nesting(dataset, table)
-    observations = Observations(table, dataset)
+    observations = formulate(table, dataset)
     if given := [name for name in observations.response_names if name in design]:
         raise DataError(
             f"The model draws {listing(given)}, as a response or as a predictor that is incomplete "
@@ -183,7 +183,11 @@ def _with_placeholders(
         for name in (name for name in roles.observed if name not in program.products):
             levels.setdefault(name, level)
         parts = (x for name in roles.observed for x in program.products.get(name, ()))
-        for name in (*parts, *(term.product[1] for term in terms if term.product)):
+        moderators = [x.product.moderator for x in terms if x.product and x.product.moderator]
+        for name in (
+            *parts,
+            *(x for z in moderators for x in program.products.get(z, (z,))),
+        ):
             in_products.setdefault(name, level)
     # A product across levels is written for the rows.
     levels |= {name: level for name, level in in_products.items() if name not in levels}
@@ -231,7 +235,7 @@ def _check_new_predictors(predictors: list[str], design: pd.DataFrame, used: lis
             warn(f"data= has no column {name!r}, so it is drawn as a standard normal.{hint}")
 
 
-def _draw(observations: Observations, values: Reals, rng: np.random.Generator) -> Reals:
+def _draw(observations: Formulation, values: Reals, rng: np.random.Generator) -> Reals:
     """Check the covariance matrices and the exposures, and draw responses (rows x responses)."""
     for key, block in observations.blocks.items():
         psi = block.psi(values)
@@ -245,7 +249,7 @@ def _draw(observations: Observations, values: Reals, rng: np.random.Generator) -
         if np.isnan(exposure).any():
             rows = rows_named(observations.data.frame.index, np.isnan(exposure))
             raise DataError(f"The exposure or the trials of {name!r} are missing in {rows}.")
-    return draw_responses(observations, values, rng)
+    return observations.replicate(values, rng)
 
 
 def _as_column(values: Reals, response: Family | None, index: pd.Index) -> pd.Series:

@@ -164,6 +164,10 @@ _ON_ONE_SPECIAL_FIT = {
         "modification_indices": lambda fit: mlfa.modification_indices(fit).sort_index(),
     },
     "priors_format_4": {"group_differences": lambda fit: mlfa.group_differences(fit).sort_index()},
+    "products_format_4": {
+        "plot_interaction": lambda fit: mlfa.plot_interaction(fit, "y ~ f"),
+        "simple_slopes": lambda fit: mlfa.simple_slopes(fit, "y ~ f"),
+    },
     "efa_format_4": {
         "item_information": mlfa.item_information,
         "item_parameters": mlfa.item_parameters,

@@ -72,6 +72,8 @@ def build(name, data):
         case "priors_format_4":
             priors = {"loadings": "normal(estimated, estimated)", "lv.covariances": "lkj(3)"}
             return mlfa.cfa(_TWO_FACTORS, data, group="sex", wiggle="intercepts", priors=priors)
+        case "products_format_4":
+            return mlfa.sem("f =~ x + x2 + x3; y ~ f + t + f:t + f:f:z", data)
         case "configural_format_4":
             return mlfa.cfa("f =~ x + x2 + x3", data, group="sex")
     return FACTORIES[name.removesuffix("_format_3")].build(data)
@@ -79,7 +81,7 @@ def build(name, data):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", mlfa.PymlfaWarning)
-    for kind in ("", "measurement_", "efa_", "priors_", "configural_"):
+    for kind in ("", "measurement_", "efa_", "priors_", "configural_", "products_"):
         name = f"{kind}format_{FORMAT_VERSION}"
         path = Path(__file__).with_name(f"{name}.nc")
         # A stored fit is never written again: later versions must open it as it is.

@@ -113,6 +113,16 @@ CALIBRATED = {
         sem(f"{ONE} + y4; y1 ~~ y1; y2 ~~ y2; y3 ~~ y3; y4 ~~ y4", family="poisson"),
         "sampled",
     ),
+    "products": Calibrated(
+        drawn(f"{FACTOR}; g =~ 1*y4 + 1*y5; y6 ~ 1*f + 1*g", 100, missing=0.1),
+        sem(f"{ONE}; g =~ y4 + y5; y6 ~ f + g + f:g + f:f"),
+        "sampled",
+    ),
+    "products of binary items' factors": Calibrated(
+        drawn(f"{FACTOR}; g =~ 1*y4 + 1*y5; y6 ~ 1*f + 1*g; y1 + y2 + y3 | 0*t1", 120),
+        sem(f"{ONE}; g =~ y4 + y5; y6 ~ f + g + f:g"),
+        "sampled",
+    ),
     "random_loading_irt": Calibrated(
         drawn(levels(FACTOR, FACTOR), cluster={"g": 12}, cluster_size=25, family="bernoulli"),
         lambda data, priors: mlfa.random_loading_irt(data, items=THREE, cluster="g", priors=priors),

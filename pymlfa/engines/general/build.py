@@ -1,7 +1,7 @@
 """The general engine, which fits a model as a system of equations.
 
 It takes what the quicker engines do not: regressions on predictors with measurement error, and path
-models with missing or misclassified categories. Its density is p(data, sampled latent variables |
+models with products, or with unknown categories. Its density is p(data, sampled latent variables |
 parameters), which NUTS samples. Unknown categories are summed over, and variables that enter
 linearly are integrated out exactly. The linear predictor of a single non-Gaussian response is
 integrated by adaptive Gauss-Hermite quadrature. Cluster effects and all other unknowns are sampled.
@@ -26,7 +26,12 @@ from pymlfa.spec.table import Table
 from pymlfa.structure.system.formulation import SystemFormulation
 from pymlfa.structure.system.path_formulation import PathFormulation
 
-_WITH_UNKNOWN_CATEGORIES = "in a model with missing or misclassified categories"
+
+def _circumstance(table: Table) -> str:
+    """Say what brought a path model to this engine."""
+    if table.nonlinear_blocks:
+        return "in a model with products of modelled variables"
+    return "in a model with missing or misclassified categories"
 
 
 class GeneralEngine(Engine[SystemFormulation, GeneralTarget]):
@@ -75,7 +80,7 @@ def _refuse_latent_responses_that_explain(table: Table) -> None:
                 )
                 raise UnsupportedError(
                     f"{table.name(row)!r}: the categorical response {name!r} cannot have a "
-                    f"residual covariance or explain another variable {_WITH_UNKNOWN_CATEGORIES}. "
+                    f"residual covariance or explain another variable {_circumstance(table)}. "
                     f"{remedy}"
                 )
 
@@ -89,8 +94,8 @@ def _refuse_loadings_without_a_sign(table: Table) -> None:
         rows = (table.rows[position] for position in table.blocks[group, level])
         loadings = [row for row in rows if row.key[:2] == (name, "=~") and not row.absent]
         if loadings and not level and all(row.random for row in loadings):
+            remedy = "Impute the missing categories first, or give them a category of their own."
             raise UnsupportedError(
                 f"Every loading of {name!r} is random, which is not possible "
-                f"{_WITH_UNKNOWN_CATEGORIES}. Impute the missing categories first, or give them a "
-                "category of their own."
+                f"{_circumstance(table)}. {'Fix one.' if table.nonlinear_blocks else remedy}"
             )

@@ -23,7 +23,7 @@ from pymlfa.engines.general.layout import Layout
 from pymlfa.engines.general.plan import make_plan
 from pymlfa.engines.general.predictions import predictive_moments
 from pymlfa.engines.general.pseudo_observations import fit_pseudo_observations
-from pymlfa.engines.general.row_posterior import Purpose, RowPosterior, row_posteriors
+from pymlfa.engines.general.row_posterior import Purpose, RowPosterior, grid_cost, row_posteriors
 from pymlfa.engines.general.tracing import Entry
 from pymlfa.engines.importance_sampling import add_by_cluster, summing_matrix
 from pymlfa.kernels.jit import Ints, Reals
@@ -53,6 +53,12 @@ def posteriors(
 
 @dataclass(frozen=True)
 class GeneralConditioner(Conditioner[SystemFormulation]):
+    @property
+    def points_of_products(self) -> int:
+        system = self.model.system
+        plans = ((make_plan(system, pattern), len(rows)) for pattern, rows in system.patterns[0])
+        return sum(rows * grid_cost(plan) for plan, rows in plans if plan.gridded)
+
     def sample_effects(self, rng: np.random.Generator) -> Iterator[Reals]:
         layout = _expanded_layout(self.model.system, self.draws.values[len(self.draws) // 2])
         working = np.array(layout.transform.to_working(self.draws.values), order="C")

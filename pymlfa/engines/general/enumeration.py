@@ -10,6 +10,7 @@ The functions here give one term of the sum, as a `Number` with an entry for eac
 """
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from pymlfa.numerics.normal import Number, plus
 from pymlfa.structure.system.description import Variable
@@ -17,6 +18,17 @@ from pymlfa.structure.system.equations import Equations, Values
 from pymlfa.structure.system.errors import UNKNOWN
 from pymlfa.structure.system.system import Pattern, State
 from pymlfa.structure.system.unit import Unit
+
+type Sampler = Callable[[Unit, Variable], Number]
+"""Makes a variable known in the unit, and returns the log density of its coordinate."""
+
+
+class Linearizer(NamedTuple):
+    """A variable that must be known, for a product of unknowns to be linear in the other."""
+
+    variable: Variable
+    is_sampled: bool
+    """If not, the observations and the sampled variables already determine it."""
 
 
 def state_density(equations: Equations, state: State) -> tuple[dict[Variable, Number], Number]:
@@ -42,28 +54,39 @@ def state_density(equations: Equations, state: State) -> tuple[dict[Variable, Nu
     return dummies, plus(*parts)
 
 
+def from_coordinates(coordinate: Callable[[Variable], Number]) -> Sampler:
+    """Set a variable to its conditional mean plus its conditional sd times a standard normal z."""
+
+    def sample(unit: Unit, variable: Variable) -> Number:
+        unit.draw(variable, z := coordinate(variable))
+        return -0.5 * (z * z)
+
+    return sample
+
+
 def condition(
     equations: Equations,
     pattern: Pattern,
     dummies: Values,
-    linearizers: Sequence[Sequence[Variable]],
-    coordinate: Callable[[Variable], Number],
+    linearizers: Sequence[Sequence[Linearizer]],
+    sample: Sampler,
 ) -> tuple[Unit, Number]:
     """Condition the continuous variables on the Gaussian observations, and return log p(y | c) too.
 
     The variables are taken in causal order, a stage at a time. A stage's `linearizers` are the
-    variables that must be known for its products to be linear. Each is first set to its conditional
-    mean plus its conditional sd times a standard normal `coordinate` z, which adds -z^2 / 2.
+    variables that must be known for its products to be linear. `sample` sets those that are
+    not determined, and the result includes their log density.
     """
     unit, parts = Unit(equations), []
     unit.known |= dummies
-    for stage, sampled in zip(
+    for stage, needed in zip(
         equations.description.stages[pattern.level], linearizers, strict=False
     ):
-        for variable in sampled:
-            standard = coordinate(variable)
-            unit.draw(variable, standard)
-            parts.append(-0.5 * (standard * standard))
+        for variable, is_sampled in needed:
+            if is_sampled:
+                parts.append(sample(unit, variable))
+            else:
+                unit.known[variable] = unit.residuals.mean(unit.function(variable))
         unit.add(stage)
         parts.append(unit.observe(stage, pattern))
     return unit, plus(*parts)

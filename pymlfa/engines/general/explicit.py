@@ -21,7 +21,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymlfa.engines.general.plan import generic_unit, independent
+from pymlfa.engines.general.enumeration import Linearizer
+from pymlfa.engines.general.plan import choose_linearizers, generic_unit, independent
 from pymlfa.errors import UnsupportedError
 from pymlfa.kernels.jit import Ints
 from pymlfa.numerics.normal import Functions, Linear, Number, is_zero
@@ -144,15 +145,23 @@ def _add_level(equations: _Tensors) -> dict[Variable, Number]:
     first = [
         x for x in description.variables(level) if x in description.measured and x not in noisy
     ]
-    for stage in description.stages[level]:
+    linearizers, remaining = _left_to_sample(equations, first)
+
+    def draw(variable: Variable) -> None:
+        name = _with_level(system, variable)
+        unit.draw(variable, equations.add("standard", name, equations.every, pm.Normal))
+
+    for stage, needed in zip(description.stages[level], linearizers, strict=True):
+        for variable, is_sampled in needed:
+            if is_sampled:
+                draw(variable)
+            else:
+                unit.known[variable] = unit.residuals.mean(unit.function(variable))
         unit.add(stage)
         for variable in (x for x in stage if x in first):
             unit.fix(variable, _add_true_value(equations, unit, variable))
-    for variable in _left_to_sample(equations, first):
-        unit.draw(
-            variable,
-            equations.add("standard", _with_level(system, variable), equations.every, pm.Normal),
-        )
+    for variable in remaining:
+        draw(variable)
     for variable in (x for x in description.variables(level) if x not in unit.known):
         function = unit.function(variable)
         if variable in description.measured:
@@ -170,14 +179,20 @@ def _add_level(equations: _Tensors) -> dict[Variable, Number]:
     return unit.known
 
 
-def _left_to_sample(equations: _Tensors, fixed: list[Variable]) -> list[Variable]:
-    """Choose variables that, with those that are already fixed, determine all the others."""
+def _left_to_sample(
+    equations: _Tensors, fixed: list[Variable]
+) -> tuple[list[list[Linearizer]], list[Variable]]:
+    """Choose variables that, with those that are already fixed, determine all the others.
+
+    Return those that products need before each stage, and the rest.
+    """
     description, level = equations.description, equations.level
     columns = frozenset(description.measured[x].columns[0] for x in fixed)
     names = frozenset(variable.name for variable in fixed)
     pattern = Pattern(equations.group, level, columns, frozenset(), names, (), 0)
-    unit = generic_unit(equations.system, pattern, [[] for _ in description.stages[level]])
-    return independent(unit, description.variables(level))
+    linearizers = choose_linearizers(equations.system, pattern, all_stages=True)
+    unit = generic_unit(equations.system, pattern, linearizers)
+    return linearizers, independent(unit, description.variables(level))
 
 
 def _add_categories(

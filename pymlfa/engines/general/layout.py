@@ -90,10 +90,9 @@ class Layout(JointLayout):
 
     def sampled(self, level: int) -> list[Variable]:
         """List the variables for which every cluster of a level has a coordinate."""
-        pivots = {
-            x for pattern, _ in self.system.patterns[level] for x in self.plans[pattern].pivots
-        }
-        return [variable for variable in self.effects(level) if variable in pivots]
+        plans = (self.plans[pattern] for pattern, _ in self.system.patterns[level])
+        sampled = {variable for plan in plans for variable in (*plan.gridded, *plan.pivots)}
+        return [variable for variable in self.effects(level) if variable in sampled]
 
     def effects(self, level: int) -> list[Variable]:
         """List the variables that a level's clusters hold in any group."""

@@ -23,11 +23,11 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from pymlfa.engines.general.enumeration import condition
+from pymlfa.engines.general.enumeration import Linearizer, condition, from_coordinates
 from pymlfa.errors import UnsupportedError, listing
 from pymlfa.numerics.normal import Functions, Number, dot, is_zero
 from pymlfa.spec.limits import MAX_SAMPLED, MAX_STATES
-from pymlfa.structure.system.description import Description, Variable
+from pymlfa.structure.system.description import Variable
 from pymlfa.structure.system.equations import Equations
 from pymlfa.structure.system.system import Pattern, State, System
 from pymlfa.structure.system.unit import Unit
@@ -42,8 +42,8 @@ class Plan:
 
     states: list[State]
     """The terms of the sum over the true categories."""
-    linearizers: list[list[Variable]]
-    """For each stage of the causal order, the variables that are sampled before it: given x, a
+    linearizers: list[list[Linearizer]]
+    """For each stage of the causal order, the variables that must be known before it: given x, a
     product x y is linear in y. The list ends early if the last stages are not observed and would
     need more."""
     responses: list[Variable]
@@ -54,10 +54,18 @@ class Plan:
     integrated: list[Variable]
     """Those `responses` that still have a variance, given all that is sampled."""
 
+    informative: list[Variable] = field(default_factory=list)
+    """Those `responses` that come before a sampled linearizer, and so help to place it."""
+
+    @property
+    def is_expanded(self) -> bool:
+        """Whether the rows' responses need a normal approximation, about which to sample."""
+        return bool(self.pivots or self.informative)
+
     @property
     def gridded(self) -> list[Variable]:
-        """All the `linearizers`. After a fit they are integrated on a grid."""
-        return list(itertools.chain(*self.linearizers))
+        """The `linearizers` that are sampled. After a fit, the rows' are integrated on a grid."""
+        return _sampled(self.linearizers)
 
 
 _PLANS: WeakKeyDictionary[System, dict[Pattern, Plan]] = WeakKeyDictionary()
@@ -76,8 +84,9 @@ def _make_plan(system: System, pattern: Pattern) -> Plan:
     description, states = system.groups[pattern.group], system.states(pattern)
     # A missing `error_by` is observed in each state.
     pattern = states[0].pattern
-    linearizers = _linearizers(description, pattern)
-    _check_size(system, pattern, len(states), list(itertools.chain(*linearizers)))
+    # The finer levels need all of a cluster's variables.
+    linearizers = choose_linearizers(system, pattern, all_stages=pattern.level > 0)
+    _check_size(system, pattern, len(states), _sampled(linearizers))
     unit = generic_unit(system, pattern, linearizers)
     if pattern.level:
         pivots = independent(unit, description.cluster_effects[pattern.level])
@@ -89,11 +98,24 @@ def _make_plan(system: System, pattern: Pattern) -> Plan:
     pivots = _common_causes(unit, uncertain) if len(uncertain) > 1 or several_peaks else []
     independent(unit, pivots)
     integrated = [x for x in responses if _varies(unit, x) or not is_zero(unit.function(x).noise)]
-    return Plan(states, linearizers, responses, pivots, integrated)
+    last = max((k for k, needed in enumerate(linearizers) if _sampled([needed])), default=0)
+    informative = [x for stage in description.stages[0][:last] for x in stage if x in responses]
+    return Plan(states, linearizers, responses, pivots, integrated, informative)
 
 
-def _linearizers(description: Description, pattern: Pattern) -> list[list[Variable]]:
-    """Choose the variables to sample before each stage: greedily, the one in most products."""
+def _sampled(linearizers: list[list[Linearizer]]) -> list[Variable]:
+    return [x.variable for x in itertools.chain(*linearizers) if x.is_sampled]
+
+
+def choose_linearizers(
+    system: System, pattern: Pattern, all_stages: bool
+) -> list[list[Linearizer]]:
+    """Choose what must be known before each stage, greedily.
+
+    First come the variables that are determined already, and then the one in most products.
+    Without `all_stages`, the list ends where nothing more is observed and more would be sampled.
+    """
+    description = system.groups[pattern.group]
     stages, measured = (
         description.stages[pattern.level],
         {**description.measured, **description.responses},
@@ -105,18 +127,21 @@ def _linearizers(description: Description, pattern: Pattern) -> list[list[Variab
     unknown = {
         x for x in description.variables(pattern.level) if x.name not in pattern.exact or x.part
     }
-    chosen: list[list[Variable]] = []
+    chosen: list[list[Linearizer]] = []
     for number, stage in enumerate(stages):
         products = [term.variables for variable in stage for term in description.terms[variable]]
-        sampled = []
+        needed: list[Linearizer] = []
         while factors := [
             x for p in products if sum(y in unknown for y in p) > 1 for x in p if x in unknown
         ]:
-            sampled.append(max(factors, key=factors.count))
-            unknown.remove(sampled[-1])
-        if sampled and not any(observed[number:]):
+            unit = generic_unit(system, pattern, chosen)
+            independent(unit, (x.variable for x in needed))
+            determined = [x for x in factors if not _varies(unit, x)]
+            needed.append(Linearizer(max(determined or factors, key=factors.count), not determined))
+            unknown.remove(needed[-1].variable)
+        if _sampled([needed]) and not all_stages and not any(observed[number:]):
             break
-        chosen.append(sampled)
+        chosen.append(needed)
     return chosen
 
 
@@ -124,7 +149,7 @@ def _check_size(system: System, pattern: Pattern, states: int, sampled: list[Var
     """Refuse a pattern with too many states to sum over, or too many multiplied variables."""
     if len(sampled) > MAX_SAMPLED:
         raise UnsupportedError(
-            "The formula multiplies or squares the true values of "
+            "The model multiplies or squares the unknown values of "
             f"{listing(x.name for x in sampled)} and more. "
             f"At most {MAX_SAMPLED} can be sampled for that: drop some products."
         )
@@ -137,13 +162,13 @@ def _check_size(system: System, pattern: Pattern, states: int, sampled: list[Var
         )
 
 
-def generic_unit(system: System, pattern: Pattern, linearizers: list[list[Variable]]) -> Unit:
+def generic_unit(system: System, pattern: Pattern, linearizers: list[list[Linearizer]]) -> Unit:
     """Condition a unit on a pattern's observations, with an arbitrary number for every input."""
     equations = _Generic(system, pattern.group, pattern.level, np.zeros(1, dtype=np.int64))
     categorical = system.categorical(pattern.level)
     dummies = [x for name in categorical for x in system.dummies(pattern.level, name)]
     known = {dummy: equations.effect(dummy) for dummy in dummies}
-    return condition(equations, pattern, known, linearizers, equations.effect)[0]
+    return condition(equations, pattern, known, linearizers, from_coordinates(equations.effect))[0]
 
 
 def _varies(unit: Unit, variable: Variable) -> bool:

@@ -78,7 +78,10 @@ def _stand_ins(system: System) -> Dataset:
     values = (
         {}
         if table.regression
-        else {x: system.data.values[x] for x in table.of_columns.lowest_levels}
+        else {
+            x: system.data.values[x]
+            for x in (*table.of_columns.lowest_levels, *table.of_columns.moderators)
+        }
     )
     if not table.regression:
         values |= {name: estimates.term(name, 0) for name in measurement.terms}

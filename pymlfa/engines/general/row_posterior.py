@@ -28,7 +28,7 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
-from pymlfa.engines.general.enumeration import condition, state_density
+from pymlfa.engines.general.enumeration import condition, from_coordinates, state_density
 from pymlfa.engines.general.placement import Placement
 from pymlfa.engines.general.plan import Plan
 from pymlfa.engines.general.responses import (
@@ -55,6 +55,8 @@ HERMITE_NODES = 20
 """For the linear predictor of a single response."""
 # By the number of variables: the grid's first points along each axis, and the Gauss-Hermite nodes.
 _GRID_POINTS, _NODES_PER_AXIS = (1, 41, 27, 17), {1: 9, 2: 6, 3: 5}
+_FEW_GRID_POINTS = 17
+"""Along an axis, where discrete items measure its variable. They cost more, and say less."""
 _MOST_GRID_POINTS, _MOST_LATTICE_NODES = 5000, 256
 # With points this many posterior sds apart, a sum is within 1.5% of a normal integral.
 _WIDEST_SPACING = 2.0
@@ -77,7 +79,7 @@ def row_posteriors(
 ) -> Iterator["RowPosterior"]:
     """Yield the posterior of a few of these rows at a time, on a grid that is fine enough."""
     axes = len(plan.gridded)
-    points = points or _GRID_POINTS[axes]
+    points = points or _first_points(plan)
     components = len(plan.states) * points**axes * _node_count(equations, plan, purpose)
     step, finer = max(_NUMBERS_PER_PIECE // (components * len(equations.values)), 1), 2 * points - 1
     for start in range(0, len(equations.rows), step):
@@ -90,11 +92,23 @@ def row_posteriors(
             continue
         if coarse.any():
             warn(
-                "The data fix some rows' multiplied true values more finely than the grid that "
+                "The data fix some rows' multiplied variables more finely than the grid that "
                 "this result uses, so it is rough for those rows. The fit itself is not "
-                "affected. With marginalize=False it holds draws of the true values."
+                "affected. With marginalize=False it holds draws of them."
             )
         yield posterior
+
+
+def _first_points(plan: Plan) -> int:
+    """Return the number of points along each axis, before the grid is refined where needed."""
+    return _FEW_GRID_POINTS if plan.informative else _GRID_POINTS[len(plan.gridded)]
+
+
+def grid_cost(plan: Plan) -> int:
+    """Count roughly how often one row's densities are evaluated, in each draw."""
+    return (
+        _first_points(plan) ** len(plan.gridded) * (1 + len(plan.responses)) * 9 ** len(plan.pivots)
+    )
 
 
 def _is_log_concave(equations: ArrayEquations, plan: Plan) -> bool:
@@ -212,7 +226,7 @@ class RowPosterior:
             equations.rows,
             purpose,
         )
-        self.points = points or _GRID_POINTS[len(plan.gridded)]
+        self.points = points or _first_points(plan)
         axis, spacing = np.linspace(-_GRID_REACH, _GRID_REACH, self.points, retstep=True)
         grid = np.array(list(itertools.product(axis, repeat=len(plan.gridded))))
         nodes, log_weights = _nodes(equations, plan, purpose, rng)
@@ -235,12 +249,16 @@ class RowPosterior:
         equations, plan = self.equations, self.plan
         dummies, of_categories = state_density(equations, state)
         unit, of_data = condition(
-            equations, state.pattern, dummies, plan.linearizers, self.grid.__getitem__
+            equations,
+            state.pattern,
+            dummies,
+            plan.linearizers,
+            from_coordinates(self.grid.__getitem__),
         )
         parts = [self._log_weights, of_categories, of_data]
         responses = [Response(unit, eta, state.pattern) for eta in plan.responses]
         standard, expansions = [], ({}, {})  # type: ignore[var-annotated]
-        if plan.pivots:
+        if plan.pivots or (self.purpose == "mode" and plan.is_expanded):
             placement = Placement(unit, plan.pivots, plan.responses)
             precision, score = expansions = _laplace(placement, responses, plan, equations.shape)
             share = (
@@ -390,7 +408,9 @@ class RowPosterior:
             for category, dummy in enumerate(system.dummies(0, column))
             if dummy in self.states[like].unit.known
         }
-        unit = condition(equations, pattern, dummies, plan.linearizers, coordinate)[0]
+        unit = condition(
+            equations, pattern, dummies, plan.linearizers, from_coordinates(coordinate)
+        )[0]
         functions = [unit.function(pivot) for pivot in plan.pivots]
         standard = [
             chosen(by_state) for by_state in zip(*(x.standard for x in self.states), strict=True)

@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymlfa.engines.general.enumeration import condition, state_density
+from pymlfa.engines.general.enumeration import condition, from_coordinates, state_density
 from pymlfa.engines.general.placement import Placement
 from pymlfa.engines.general.plan import Plan
 from pymlfa.engines.general.responses import Response
@@ -34,6 +34,7 @@ from pymlfa.spec.table import Table
 from pymlfa.structure.system.description import Variable
 from pymlfa.structure.system.equations import Equations
 from pymlfa.structure.system.system import State
+from pymlfa.structure.system.unit import Unit
 
 SCORE, PRECISION, SENSITIVITY = "score", "precision", "sensitivity"
 """The keys of a tape's pseudo-observations start with these. A sensitivity is a score's slope."""
@@ -125,24 +126,35 @@ def trace_rows(tracer: Tracer, plan: Plan) -> Tape:
     For each state, the outputs are its log density without the non-Gaussian responses, and then for
     each of those the mean of its linear predictor and its `Arguments`.
     """
-    data, outputs = tracer.recorder.data, []
+
+    def place(unit: Unit, pivots: list[Variable], responses: list[Variable]) -> Number:
+        """Sample variables about the responses' pseudo-observations, and return the log density."""
+        data = tracer.recorder.data
+        precision = {eta: {eta: data((PRECISION, eta, eta))} for eta in responses}
+        score = {
+            eta: plus(data((SCORE, eta)), times(row[eta], threshold_centre(tracer, eta)))
+            for eta, row in precision.items()
+        }
+        placement = Placement(unit, pivots, responses)
+        coordinates = [tracer.coordinate(pivot) for pivot in pivots]
+        standard, of_coordinates = placement.solve(precision, score, coordinates)
+        placement.settle(standard)
+        return of_coordinates
+
+    def sample(unit: Unit, variable: Variable) -> Number:
+        if not (earlier := [eta for eta in plan.informative if eta in unit.functions]):
+            return from_coordinates(tracer.coordinate)(unit, variable)
+        log_density = place(unit, [variable], earlier)
+        unit.known[variable] = unit.residuals.mean(unit.function(variable))
+        return log_density
+
+    outputs = []
     for state in plan.states:
         dummies, of_categories = state_density(tracer, state)
-        unit, of_data = condition(
-            tracer, state.pattern, dummies, plan.linearizers, tracer.coordinate
-        )
+        unit, of_data = condition(tracer, state.pattern, dummies, plan.linearizers, sample)
         log_density = plus(of_categories, of_data)
         if plan.pivots:
-            precision = {eta: {eta: data((PRECISION, eta, eta))} for eta in plan.responses}
-            score = {
-                eta: plus(data((SCORE, eta)), times(row[eta], threshold_centre(tracer, eta)))
-                for eta, row in precision.items()
-            }
-            placement = Placement(unit, plan.pivots, plan.responses)
-            coordinates = [tracer.coordinate(pivot) for pivot in plan.pivots]
-            standard, of_coordinates = placement.solve(precision, score, coordinates)
-            placement.settle(standard)
-            log_density = plus(log_density, of_coordinates)
+            log_density = plus(log_density, place(unit, plan.pivots, plan.responses))
         outputs.append(log_density)
         for eta in plan.responses:
             response = Response(unit, eta, state.pattern)
@@ -169,7 +181,9 @@ def trace_clusters(
     """
     data, pattern = tracer.recorder.data, state.pattern
     dummies, of_categories = state_density(tracer, state)
-    unit, of_data = condition(tracer, pattern, dummies, plan.linearizers, tracer.coordinate)
+    unit, of_data = condition(
+        tracer, pattern, dummies, plan.linearizers, from_coordinates(tracer.coordinate)
+    )
     at = {
         x: tracer.effect(x) if isinstance(x, Variable) else tracer.working_value(x) for x in drivers
     }
@@ -182,7 +196,7 @@ def trace_clusters(
     coordinates = [tracer.coordinate(pivot) for pivot in plan.pivots]
     standard, of_coordinates = placement.solve(precision, score, coordinates)
     placement.settle(standard)
-    unused = (tracer.coordinate(x) for x in sampled if x not in plan.pivots)
+    unused = (tracer.coordinate(x) for x in sampled if x not in plan.gridded + plan.pivots)
     log_density = plus(of_categories, of_data, of_coordinates, *(-0.5 * (z * z) for z in unused))
     effects = tracer.system.effects(pattern.group, pattern.level)
     values = [unit.residuals.mean(unit.function(variable)) for variable in effects]

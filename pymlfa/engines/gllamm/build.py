@@ -75,4 +75,6 @@ class VaryingGllammEngine(GllammEngine):
     kind = "varying"
 
     def supports(self, table: Table, data: Dataset) -> bool:
-        return bool(table.varying) and not (table.nominal or table.measurement)
+        return bool(table.varying) and not (
+            table.nominal or table.measurement or table.nonlinear_blocks
+        )

@@ -48,7 +48,7 @@ class RowAlgebra:
             self.table, structure.group, self._value, self._covariate, self._of_cluster
         )
         self.paths = self.equations.paths(0)
-        shared = {cause for cause, _, _ in self.paths}
+        shared = {path.cause for path in self.paths}
         shared |= {self.names[k] for _, i, j in self.block.covariances if i != j for k in (i, j)}
         self.covariances = {
             (self.names[i], self.names[j]): self._without_noise(i, k) if i == j else self._value(k)

@@ -199,8 +199,7 @@ def _label(estimate: Estimate) -> str:
         else f"{value:.1g}"
     )
     text = text.replace("-", "\u2212")
-    if row.product:
-        text += f" \u00d7 {shortened(row.moderator, 12)}"
+    text += "".join(f" \u00d7 {shortened(name, 12)}" for name in row.multipliers)
     return f"\u25cf {text}" if row.random else text
 
 
@@ -273,7 +272,7 @@ class _Diagram:
         return row.block == self.block and all(name in self.shapes for name in row.variables)
 
     def _distance(self, row: Row) -> float:
-        first, second = (self.shapes[name].centre for name in row.variables)
+        first, second = (self.shapes[name].centre for name in row.variables[:2])
         return float(np.hypot(*(first - second)))
 
     def _curves(self) -> list[np.ndarray]:

@@ -6,6 +6,7 @@ A random coefficient is a variable of a cluster level that multiplies the path's
 """
 
 import graphlib
+import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -32,7 +33,7 @@ def describe_paths(table: Table, group: int) -> Description:
     for position, row in paths.rows:
         if (row.is_path or row.op == "~1") and not row.absent:
             # A cluster level's varying path differs between rows, so it enters the rows' equation.
-            target = Variable(0, row.effect) if row.varies and row.level else None
+            target = Variable(0, row.effect) if row.crosses_levels else None
             terms[target or paths.variable(row.level, row.effect)] += paths.terms(position, row)
     measured, responses = {}, {}
     for name, lowest in paths.homes.items():
@@ -104,9 +105,10 @@ class _PathModel:
 
         Other levels add to them, and a path starts from that part alone.
         """
-        causes = {(row.level, row.cause) for _, row in self.rows if row.is_path and not row.absent}
+        paths = (row for _, row in self.rows if row.is_path and not row.absent)
+        causes = {(row.level, name) for row in paths for name in row.causes}
         added = {(self.homes.get(x, k), x) for k, x in self.modelled if k > self.homes.get(x, k)}
-        added |= {(0, row.effect) for _, row in self.rows if row.varies and row.level}
+        added |= {(0, row.effect) for _, row in self.rows if row.crosses_levels}
         return causes & added
 
     def variable(self, level: int, name: str) -> Variable:
@@ -125,13 +127,13 @@ class _PathModel:
 
     def terms(self, position: int, row: Row) -> Iterator[Term]:
         """Yield what one path or intercept adds to its variable."""
-        from_variable = (row.level, row.cause) in self.modelled
-        predictors = [row.moderator] if from_variable else [row.cause, row.moderator]
-        atoms = [atom for name in predictors if name for atom in self._atoms(name)]
+        variables = [name for name in row.causes if (row.level, name) in self.modelled]
+        predictors = [x for x in (*row.causes, row.moderator) if x and x not in variables]
+        atoms = [atom for name in predictors for atom in self._atoms(name)]
         # Such a column is constant inside a cluster, so any row gives it.
         products = list(expand_atoms(self.table, atoms, 0))
-        if from_variable:
-            products = list(with_variable(self.variable(row.level, row.cause), products))
+        for name in reversed(variables):
+            products = list(with_variable(self.variable(row.level, name), products))
         if not row.random:
             yield from with_coefficient(self.table, position, products)
         for level in self.table.random_levels(row) if row.random else ():
@@ -146,12 +148,25 @@ class _PathModel:
 def _causal_stages(
     variables: list[Variable], terms: Mapping[Variable, list[Term]]
 ) -> list[list[Variable]]:
-    """Give each variable a stage after those of its causes, or all one if they form a loop."""
+    """Give each variable a stage after those of its causes, or all one if they form a loop.
+
+    One with a product of unknowns comes as late as it can. Those are then sampled given all the
+    measurements that do not depend on it.
+    """
     causes = {
-        variable: [x for term in terms[variable] for x in term.variables if x in variables]
+        variable: [[x for x in term.variables if x in variables] for term in terms[variable]]
         for variable in variables
     }
+    sorter = graphlib.TopologicalSorter({x: list(itertools.chain(*causes[x])) for x in variables})
     try:
-        return [[variable] for variable in graphlib.TopologicalSorter(causes).static_order()]
+        sorter.prepare()
     except graphlib.CycleError:
         return [variables]
+    order, waiting = list[Variable](), list[Variable]()
+    while sorter.is_active():
+        ready = sorter.get_ready()
+        waiting += [x for x in ready if any(len(of_term) > 1 for of_term in causes[x])]
+        chosen = [x for x in ready if x not in waiting] or [waiting.pop(0)]
+        order += chosen
+        sorter.done(*chosen)
+    return [[variable] for variable in order]

@@ -1,4 +1,4 @@
-"""What a path model implies when some of its categorical variables are unknown.
+"""What a path model implies as a system of equations: with products, or with unknown categories.
 
 Its variances, standardised values and reliabilities are those of an ordinary path model whose
 predictors are the true categories. Only the predictors' means and covariances are no longer the

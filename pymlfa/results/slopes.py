@@ -1,0 +1,267 @@
+"""Compute simple slopes: a predictor's direct effect at chosen values of its moderators.
+
+An outcome's equation is a sum of coefficients times products of variables. The slope is its
+derivative by the predictor, in each draw. A random slope is replaced by its own equation, so the
+clusters' variables that explain it are moderators too.
+"""
+
+import itertools
+import math
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymlfa.arguments import one_of
+from pymlfa.errors import ModelError, listing, suggestion
+from pymlfa.kernels.jit import Reals
+from pymlfa.results.posterior import Level, Posterior, evenly
+from pymlfa.results.summary import describe_draws
+from pymlfa.spec.measurement import FUNCTIONS, Atom
+from pymlfa.spec.table import BlockKey, Row
+from pymlfa.structure.variances import block_means, implied_variances
+
+type Point = Mapping[str, Any]
+"""A number for each moderator, or the label of a category."""
+
+_STEP = 1e-5
+"""Of the central difference, in sds of the predictor."""
+_DRAWS_FOR_MOMENTS = 200
+
+
+def simple_slopes(
+    fit: xr.DataTree,
+    effect: str,
+    *,
+    at: Mapping[str, Any] | None = None,
+    level: Level | None = None,
+    ci_prob: float = 0.95,
+) -> pd.DataFrame:
+    """Estimate a predictor's effect at several values of the variables that moderate it.
+
+    It works for products of any variables, and for a random slope that the clusters' variables
+    explain. The slope is the direct effect in raw units, on the scale of any link.
+
+    Parameters
+    ----------
+    fit : xarray.DataTree
+    effect : str
+        The outcome and the predictor, as in ``"y ~ x"``. Name a dummy as in ``"y ~ sex[girl]"``.
+    at : mapping, optional
+        From a moderator to its values, in its own units, or to labels of its categories. Moderators
+        that it leaves out are held at their means. The default takes each one at its mean and one
+        standard deviation to either side, or at each of its categories.
+    level : str or int, optional
+        The default is the lowest level at which the model has this path.
+    ci_prob : float, default 0.95
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each combination of values, with a column for each moderator, and ``group`` if
+        there are several. The columns of `summary` from ``mean`` follow.
+
+    Examples
+    --------
+    >>> import pymlfa as mlfa
+    >>> pupils = mlfa.datasets.holzinger_swineford()
+    >>> model = mlfa.sem("x4 ~ x1 + ageyr + x1:ageyr", pupils)
+    >>> fit = mlfa.sample(model, random_seed=1, progressbar=False)
+    >>> mlfa.simple_slopes(fit, "x4 ~ x1", at={"ageyr": [12, 15]})["ageyr"].tolist()
+    [12, 15]
+    """
+    posterior = Posterior.of(fit)
+    records, columns = [], []
+    for slope in read_slopes(posterior, effect, level):
+        group = {"group": posterior.place(*slope.block)["group"]}
+        for point in slope.points(at):
+            records.append((group if len(posterior.table.groups) > 1 else {}) | point)
+            columns.append(slope.at(point).reshape(posterior.by_chain.shape[:2]))
+    described = describe_draws(np.stack(columns, axis=-1), ci_prob)
+    points = pd.DataFrame(records).rename(columns=lambda x: f"{x}_at" if x in described else x)
+    return points.assign(**described)
+
+
+class _Term(NamedTuple):
+    """A coefficient's row, and the variables that it multiplies with the block of each."""
+
+    position: int
+    atoms: tuple[tuple[Atom, BlockKey], ...]
+
+
+@dataclass(frozen=True)
+class Slope:
+    """The terms of one group's equation that involve the predictor."""
+
+    posterior: Posterior
+    block: BlockKey
+    predictor: str
+    terms: list[_Term]
+
+    @cached_property
+    def moderators(self) -> dict[str, tuple[Atom, BlockKey]]:
+        """The variables that the slope depends on. The predictor is one if it enters as a curve."""
+        found: dict[str, tuple[Atom, BlockKey]] = {}
+        for term in self.terms:
+            own = [atom for atom, _ in term.atoms if atom.source == self.predictor]
+            is_linear = len(own) == 1 and not own[0].function
+            for atom, block in term.atoms:
+                if atom.source != self.predictor or not is_linear:
+                    found.setdefault(atom.variable, (atom, block))
+        return found
+
+    def categories(self, name: str) -> list[Hashable]:
+        """List a moderator's categories, or none if it is a number."""
+        if self.moderators[name][0].category is None:
+            return []
+        return list(pd.Categorical(self.posterior.model.data.frame[name].dropna()).categories)
+
+    def column(self, name: str) -> Reals | None:
+        """Return a moderator's observed values, or None if it or its part at a level is latent."""
+        table, data = self.posterior.table, self.posterior.model.data
+        if table.measurement and name in table.measurement.uncertain:
+            return data.values.get(table.measurement.uncertain[name].columns[0])
+        block = self.moderators[name][1]
+        levels = [k for k in range(len(table.levels)) if (block[0], k, name) in table.variance_rows]
+        if table.is_latent(block, name) or (len(levels) > 1 and not table.regression):
+            return None
+        values = data.values[name] if name in data.values else data.frame[name].to_numpy(float)
+        return values[data.clusters[block[1] - 1].first_rows] if block[1] else values
+
+    def mean_and_sd(self, name: str) -> tuple[float, float]:
+        """Return a numeric moderator's moments: the data's, or if it is latent the model's."""
+        if (values := self.column(name)) is not None:
+            return float(np.nanmean(values)), float(np.nanstd(values, ddof=1))
+        paths, block = self.posterior.model.paths, self.moderators[name][1]
+        draws = self.posterior.values[evenly(len(self.posterior.values), _DRAWS_FOR_MOMENTS)]
+        at = paths.blocks[block].position[name]
+        means, variances = (x(paths, block, draws)[:, at] for x in (block_means, implied_variances))
+        return float(means.mean()), float(np.sqrt(variances).mean())
+
+    def points(self, at: Mapping[str, Any] | None) -> Iterator[dict[str, Any]]:
+        """Yield each combination of the stated values, or of the default ones."""
+        if at is None:
+            at = {name: self.usual_values(name) for name in self.moderators}
+        if not isinstance(at, Mapping):
+            raise ModelError("at must map each moderator to its values, as in {'z': [-1, 0, 1]}.")
+        values = {name: self._checked(name, given) for name, given in at.items()}
+        for combination in itertools.product(*values.values()):
+            yield dict(zip(values, combination, strict=True))
+
+    def usual_values(self, name: str) -> list[Any]:
+        """Return a moderator's categories, its two values, or its mean and one sd either side."""
+        if categories := self.categories(name):
+            return categories
+        column = self.column(name)
+        if column is not None and len(distinct := np.unique(column[np.isfinite(column)])) == 2:
+            return distinct.tolist()
+        mean, sd = self.mean_and_sd(name)
+        return [mean - sd, mean, mean + sd]
+
+    def _checked(self, name: str, given: Any) -> list[Any]:
+        one_of(name, list(self.moderators), "Each key of at")
+        values = list(given) if pd.api.types.is_list_like(given) else [given]
+        if categories := self.categories(name):
+            is_valid, wanted = all(x in categories for x in values), f"among {listing(categories)}"
+        else:
+            is_valid = all(pd.api.types.is_number(x) and np.isfinite(x) for x in values)
+            wanted = "finite numbers"
+        if not values or not is_valid:
+            raise ModelError(f"In at, the values of {name!r} must be {wanted}.")
+        return values
+
+    @cached_property
+    def _means(self) -> dict[str, float]:
+        """The mean of each numeric moderator, and of each dummy."""
+        frame = self.posterior.model.data.frame
+        atoms = {x for term in self.terms for x, _ in term.atoms if x.variable in self.moderators}
+        return {
+            atom.source: self.mean_and_sd(atom.variable)[0]
+            if atom.category is None
+            else float((frame[atom.variable].dropna().astype(str) == atom.category).mean())
+            for atom in atoms
+        }
+
+    def at(self, point: Point) -> Reals:
+        """Return the slope in every draw."""
+
+        def value(atom: Atom, shift: float) -> float:
+            number = self._means.get(atom.source, 0.0)
+            if atom.variable in point:
+                given = point[atom.variable]
+                number = given if atom.category is None else str(given) == atom.category
+            number += shift * (atom.source == self.predictor)
+            return FUNCTIONS[atom.function](number) if atom.function else number
+
+        is_curved = self.predictor in self.moderators
+        step = _STEP * self.mean_and_sd(self.predictor)[1] if is_curved else 1.0
+        above, below = (
+            np.array([math.prod(value(x, shift) for x, _ in term.atoms) for term in self.terms])
+            for shift in (step, -step)
+        )
+        coefficients = self.posterior.values[:, [term.position for term in self.terms]]
+        return coefficients @ (above - below) / (2 * step)
+
+
+def read_slopes(posterior: Posterior, effect: object, level: Level | None) -> list[Slope]:
+    """Return the slope that `effect` names, for each group that has it. Refuse a constant one."""
+    table = posterior.table
+    outcome, tilde, predictor = (x.strip().strip("`") for x in str(effect).partition("~"))
+    if not tilde:
+        raise ModelError(f"effect must be written like 'y ~ x', and is {effect!r:.60}.")
+    rows = {k: x for k, x in enumerate(table.rows) if x.is_path and x.effect == outcome}
+    terms = [(x, term) for k, x in rows.items() if not x.absent for term in _terms(posterior, k)]
+    atoms = dict.fromkeys(atom for _, term in terms for atom, _ in term.atoms)
+    if len(dummies := [x.source for x in atoms if x.variable == predictor and x.category]) == 1:
+        predictor = dummies[0]
+    wanted = None if level is None or table.regression else posterior.level(level)
+    by_block: dict[BlockKey, list[_Term]] = {}
+    for row, term in terms:
+        block = (row.group, 0) if table.regression else row.block
+        if wanted in (None, block[1]) and any(x.source == predictor for x, _ in term.atoms):
+            by_block.setdefault(block, []).append(term)
+    if not by_block:
+        known = [atom.source for atom in atoms]
+        hint = f" Name one of {listing(dummies)}." if dummies else suggestion(predictor, known)
+        raise ModelError(f"The model has no path from {predictor!r} to {outcome!r}.{hint}")
+    lowest = min(block[1] for block in by_block)
+    slopes = [Slope(posterior, x, predictor, by_block[x]) for x in by_block if x[1] == lowest]
+    if not any(slope.moderators for slope in slopes):
+        raise ModelError(
+            f"Nothing moderates {outcome} ~ {predictor}, so summary has its one slope. Add a "
+            f"product, as in '{outcome} ~ {predictor}:z'."
+        )
+    return slopes
+
+
+def _terms(posterior: Posterior, position: int) -> Iterator[_Term]:
+    """Yield a path's term, or for a random coefficient one for each term of its own equation."""
+    table, row = posterior.table, posterior.table.rows[position]
+    atoms = _atoms(posterior, row)
+    if not row.random:
+        yield _Term(position, atoms)
+        return
+    for level in table.random_levels(row):
+        for k in table.blocks[row.group, level]:
+            other = table.rows[k]
+            is_term = (other.is_path or other.op == "~1") and not other.absent
+            if is_term and other.effect == row.random:
+                yield _Term(k, atoms + _atoms(posterior, other))
+
+
+def _atoms(posterior: Posterior, row: Row) -> tuple[tuple[Atom, BlockKey], ...]:
+    """Return the variables, dummies and functions of columns that a coefficient multiplies."""
+    table, sources = posterior.table, posterior.model.data.sources
+    described = table.measurement.terms if table.measurement else {}
+
+    def parts(name: str) -> Sequence[Atom]:
+        if table.is_latent(row.block, name):
+            return [Atom(name)]
+        return described.get(name) or [Atom(*part) for part in sources.get(name, [(name,)])]
+
+    names = (name for name in (*row.causes, row.moderator) if name)
+    return tuple((atom, row.block) for name in names for atom in parts(name))
