@@ -250,6 +250,20 @@ def test_what_products_cannot_do_is_refused(text, words, pupils):
         mlfa.sem(["f =~ x1 + x2 + x3; g =~ x4 + x5 + x6", text], pupils)
 
 
+def test_a_product_with_another_levels_response_is_refused_with_its_remedy():
+    with pytest.raises(mlfa.UnsupportedError, match="cross-level interaction"):
+        mlfa.sem("level: 1\ny1 ~ x1:w\nlevel: 2\nw ~~ y1", zoo_data(0), cluster="c")
+
+
+def test_a_binary_outcome_of_a_product_has_the_dense_likelihood():
+    data = rows()
+    data["y"] = (data["y"] > 0).astype("boolean").mask(data["y"].isna())
+    values = {name: x for name, x in VALUES.items() if name != "y ~1"}
+    ours = mlfa.log_likelihood(fit_at(model_of(data), values), **QUIET)["log_likelihood"]
+    expected = dense_log_likelihoods(values | {"y ~1": 0.0}, data)
+    np.testing.assert_allclose(ours["responses"][0, 0], expected, atol=1e-4)
+
+
 OTHER_FEATURES = {
     "groups": ("", {"group": "half", "group_equal": ["loadings", "intercepts"]}),
     "wiggle": ("", {"group": "half", "wiggle": ["loadings"]}),

@@ -106,10 +106,6 @@ def test_a_factor_times_a_category_has_a_row_for_each_dummy(moods):
         ('level: 1\ny1 ~ rv("s")*borderline\nlevel: 2\ny1 ~~ y1', "constant inside every"),
         ('level: 1\ny1 ~ rv("s")*y2; y2 ~ y1 + x\nlevel: 2\ny1 ~~ y1', "feedback loop"),
         (LOADINGS + "g =~ y4; y4 ~ f:g\n" + INTERCEPTS, "Every loading of 'f' is random"),
-        (
-            "level: 1\nf =~ y1 + y2; y1 ~ f:borderline\nlevel: 2\nborderline ~~ y1",
-            "cross-level interaction",
-        ),
         (LOADINGS + "y1 ~ f:z\n" + INTERCEPTS, "'z' is neither"),
         (LOADINGS + "y1 ~ f:x + x:f\n" + INTERCEPTS, "twice"),
         (LOADINGS + "y1 ~ g:x\nlevel: 2\ng =~ y1 + y2 + y3", "not defined in this block"),

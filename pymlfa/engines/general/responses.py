@@ -98,10 +98,16 @@ class Response:
 def integrate(family: Family, mean: Reals, arguments: Arguments, nodes: int) -> Integral:
     """Return the log of the integral of p(y | eta) N(eta; mean, variance), with two derivatives.
 
-    The arrays broadcast to points x draws x rows, or to draws x rows. Only the mean and the
-    variance may differ between the points.
+    The arrays broadcast to points x draws x rows, or to draws x rows.
     """
     shape = np.broadcast_shapes(*map(np.shape, (mean, *arguments)))
+    if any(np.ndim(values) > 2 for values in arguments[1:]):
+        # The kernel shares these between the points. A product can make a probit's scale differ.
+        mean, *flat = (np.broadcast_to(x, shape).reshape(-1, shape[-1]) for x in (mean, *arguments))
+        flat[0] = 0.0 if is_zero(arguments.variance) else flat[0]
+        return Integral(
+            *(x.reshape(shape) for x in integrate(family, mean, Arguments(*flat), nodes))
+        )
 
     def rows(values: Number, leading: tuple[int, ...]) -> Reals:
         return np.array(
