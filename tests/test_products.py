@@ -172,6 +172,19 @@ def test_standardised_values_do_not_depend_on_the_factors_scales():
     assert_same_posterior(*(table.query("op == '~'") for table in tables))
 
 
+def test_one_missing_value_does_not_change_how_a_product_is_standardised(pupils):
+    frames = pupils, pupils.assign(x9=pupils["x9"].mask(pupils.index == 0))
+    with ignoring(mlfa.DataWarning):
+        tables = [estimates(mlfa.sem("x7 ~ x8 + x9 + x8:x9", x), standardized=True) for x in frames]
+    assert_same_posterior(*(table.loc[["x7 ~ x8:x9"]] for table in tables))
+
+
+def test_the_order_of_a_products_parts_does_not_change_its_prior(pupils):
+    texts = (f"f =~ x1 + x2 + x3; x8 ~ x4; x7 ~ x8 + x4 + {x}" for x in ("f:x8", "x8:f"))
+    first, second = (mlfa.parameters(mlfa.sem(text, pupils))["prior"] for text in texts)
+    assert first.tolist() == second.tolist()
+
+
 def test_a_product_changes_sign_with_each_of_its_factors():
     table = blueprint_of(model_of(rows())).formulation.table
     scaling = build_scaling(table)

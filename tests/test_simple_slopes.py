@@ -54,6 +54,29 @@ def test_each_group_has_its_own_slopes(pupils):
     }
 
 
+def test_a_group_without_the_moderator_has_one_slope(pupils):
+    model = mlfa.sem(
+        "x4 ~ x1 + c(NA, 0)*x1:group", pupils.assign(group=pupils["ageyr"]), group="school"
+    )
+    values = {"x4 ~ x1:group [Pasteur]": 0.1, "x4 ~ x1 [Grant-White]": 0.5}
+    table = slopes_at(model, values, "x4 ~ x1", at={"group": [10, 20]})
+    assert table["group"].tolist() == ["Pasteur", "Pasteur", "Grant-White"]
+    assert table["mean"].tolist() == pytest.approx([1, 2, 0.5])
+
+
+def test_a_factors_mean_includes_what_covariates_multiply(pupils):
+    model = mlfa.sem([FACTORS, "f ~ x9; g ~ f:ageyr; x7 ~ x8 + g:x8"], pupils)
+    table = slopes_at(model, {"f ~ x9": 1, "g ~ f:ageyr": 1}, "x7 ~ x8")
+    assert table.loc[1, "g"] == pytest.approx(pupils.eval("x9 * ageyr").mean(), rel=1e-4)
+
+
+def test_a_clusters_factor_may_be_moderated_by_the_rows():
+    data = mlfa.datasets.simulate_two_level(30, 5, random_seed=0).assign(z=lambda d: d.index % 5)
+    text = ["level: 1", "y1 ~~ y2 + y3", "level: 2", "f =~ y1 + y2 + y3; y1 ~ f:z"]
+    table = slopes_at(mlfa.sem(text, data, cluster="school"), {}, "y1 ~ f")
+    assert table["z"].tolist() == pytest.approx(2 + data["z"].std() * np.arange(-1, 2))
+
+
 def test_a_formulas_powers_and_functions_are_differentiated(pupils):
     formula = "x4 ~ x1 + I(x1^2) + x1:log(ageyr) + log(ageyr)"
     with ignoring():

@@ -41,7 +41,7 @@ class Dataset:
     whole: pd.DataFrame
     """All the user's columns, so that imputed data sets can include the unmodelled ones."""
     gaps: Mapping[str, NDArray[np.bool_]]
-    """The rows in which a covariate that multiplies a factor is missing, and its mean stands in."""
+    """The rows in which a covariate that moderates a path is missing, and its mean stands in."""
 
     @property
     def size(self) -> int:
@@ -162,7 +162,7 @@ def read_dataset(
 
 
 def only_moderators(table: Table) -> list[str]:
-    """List the covariates that multiply a factor and have no other part, such as a wave's times."""
+    """List the covariates that moderate a path and have no other part, such as a wave's times."""
     return [name for name in table.moderators if name not in table.lowest_levels]
 
 

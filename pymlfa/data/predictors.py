@@ -45,7 +45,7 @@ def model_predictors(table: Table, data: Dataset) -> Table:
     return table
 
 
-def incomplete_parts(table: Table, data: Dataset) -> set[str]:
+def incomplete_columns_in_products(table: Table, data: Dataset) -> set[str]:
     """Return the numeric columns with gaps that are in a product, and so need to be modelled."""
     in_products = (x for x in data.sources if len(data.sources[x]) > 1 or x in table.moderators)
     return {
@@ -58,11 +58,11 @@ def incomplete_parts(table: Table, data: Dataset) -> set[str]:
 
 
 def require_moderators(table: Table, data: Dataset) -> None:
-    """Refuse missing values in a covariate that multiplies a factor."""
+    """Refuse missing values in a covariate that moderates a path."""
     for name in table.moderators:
         if (missing := np.isnan(data.values[name])).any():
             raise DataError(
-                f"{name!r} multiplies a factor, and is missing in "
+                f"{name!r} moderates a path, and is missing in "
                 f"{rows_named(data.frame.index, missing)}. This model conditions on it, so it "
                 "may be missing only where its responses are too. Impute it, or remove those rows "
                 "yourself."
@@ -124,10 +124,12 @@ def _refuse_products_of_modelled(table: Table, data: Dataset) -> None:
     for name, source in data.sources.items():
         for part, _ in source if len(source) > 1 or name in table.moderators else ():
             if part in modelled:
+                hint = f" For a cross-level interaction, write y ~ rv('s')*x and then s ~ {part}."
                 raise UnsupportedError(
-                    f"{part!r} is in a product at one level, and is modelled at another. For a "
-                    f"cross-level interaction, write y ~ rv('s')*x and then s ~ {part}. To "
-                    "condition on its observed values, copy the column."
+                    f"{part!r} is a covariate in a product, and is modelled at another level or in "
+                    "another group. To condition on its observed values, copy the column."
+                    + hint
+                    * (len(table.levels) > 1)
                 )
 
 

@@ -135,8 +135,8 @@ class Conditioner[F: Formulation](ABC):
         return False
 
     @property
-    def points_of_products(self) -> int:
-        """At how many points in all the rows' multiplied variables are integrated, in each draw."""
+    def grid_evaluations(self) -> int:
+        """The approximate number of density evaluations on the rows' grids, in one draw."""
         return 0
 
     @abstractmethod

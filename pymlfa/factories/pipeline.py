@@ -14,7 +14,7 @@ from pymlfa.data.cluster_checks import check_cluster_numbers, check_clusters
 from pymlfa.data.dataset import Dataset, read_dataset
 from pymlfa.data.dependence import check_dependence
 from pymlfa.data.discrete import read_discrete
-from pymlfa.data.predictors import incomplete_parts, model_predictors
+from pymlfa.data.predictors import incomplete_columns_in_products, model_predictors
 from pymlfa.data.variables import check_names, expand_predictors
 from pymlfa.engines.build import build_model
 from pymlfa.errors import DataError, ModelError, listing, warn
@@ -145,7 +145,7 @@ def read_model(
     check_names(program, table, frame)
     table, sources = expand_predictors(table, program, frame)
     data = read_dataset(frame, table, sources, clusters, groups)
-    if not (incomplete := incomplete_parts(table, data)) <= program.incomplete:
+    if not (incomplete := incomplete_columns_in_products(table, data)) <= program.incomplete:
         # Such a part is a variable of the model, which changes the products' rows.
         program.incomplete |= incomplete
         return read_model(program, frame, conventions, cluster, group, responses, fixed)

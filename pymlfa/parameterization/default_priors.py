@@ -73,9 +73,9 @@ def _path_prior_sd(units: Units, row: Row, guess: Guess) -> float:
         # With residual variance 1 the path is sqrt(R2 / (1 - R2)), which can be large. If the
         # factor is weakly measured, a wide prior leaves a ridge between it and the loadings.
         return FAINT_PATH_SD if effect in guess.faint else WIDE_SD
-    if cause not in table.latents:
+    if not all(table.is_latent(row.block, name) for name in row.causes):
         return WIDE_SD
-    if units.may_cancel(cause):
+    if units.may_cancel(cause) and not row.further_causes:
         return 2 * WIDE_SD
     if row.op == "~" or effect in table.latents:
         return PATH_SD

@@ -157,12 +157,14 @@ class Units:
         root of the variance inflation factor, given the effect's other observed causes.
         """
         cause = (*row.block, row.cause)
-        if not row.is_path:
+        # No single part of a product may decide its prior, since a:b is b:a.
+        if not row.is_path or row.further_causes:
             return 1.0
         if cause in self.table.latents:
             unit = (units or self.of_variables)[cause]
             return unit / (self.fixed_sd(cause) or unit)
         others = self._entering[(*row.block, row.effect)]
+        others = [r for r in others if not r.further_causes]
         names = tuple(r.cause for r in others if not self.table.is_latent(r.block, r.cause))
         if names not in self._cached_root_vifs:
             self._cached_root_vifs[names] = dict(zip(names, self._root_vifs(names), strict=True))

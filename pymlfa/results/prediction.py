@@ -108,7 +108,7 @@ def predict(
     for column, name in enumerate(wanted):
         if (unknown := model.data.lacks_moderator(name, table)).any():
             warn(
-                f"A covariate that multiplies a factor of {name!r} is missing in "
+                f"A covariate that moderates a path to {name!r} is missing in "
                 f"{rows_named(posterior.index(0), unknown)}, so {name!r} has no prediction there.",
                 DataWarning,
             )

@@ -88,7 +88,7 @@ class DrawRotator:
     earlier: Reals | None = None
     """Draws x rows of `model`, whose factors the new draws continue."""
     _last: list[tuple[Reals, Transforms]] = field(default_factory=list, init=False, repr=False)
-    """The last draws with their transforms. Sampling's last check has seen the final ones."""
+    """Kept because the last check of convergence rotates the same draws as the final result."""
 
     def variables(self, variables: Mapping[str, Reals]) -> Mapping[str, Reals]:
         """Rotate the named variables, which are chains x draws x entries. Others are kept."""

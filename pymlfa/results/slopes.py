@@ -23,7 +23,7 @@ from pymlfa.results.posterior import Level, Posterior, evenly
 from pymlfa.results.summary import describe_draws
 from pymlfa.spec.measurement import FUNCTIONS, Atom
 from pymlfa.spec.table import BlockKey, Row
-from pymlfa.structure.variances import block_means, implied_variances
+from pymlfa.structure.variances import implied_mean, implied_variances
 
 type Point = Mapping[str, Any]
 """A number for each moderator, or the label of a category."""
@@ -54,7 +54,9 @@ def simple_slopes(
     at : mapping, optional
         From a moderator to its values, in its own units, or to labels of its categories. Moderators
         that it leaves out are held at their means. The default takes each one at its mean and one
-        standard deviation to either side, or at each of its categories.
+        standard deviation to either side, or at each of its categories. An observed moderator's
+        moments are the whole sample's, with any measurement error. A latent one's are the model's,
+        in each group.
     level : str or int, optional
         The default is the lowest level at which the model has this path.
     ci_prob : float, default 0.95
@@ -63,7 +65,8 @@ def simple_slopes(
     -------
     pandas.DataFrame
         A row for each combination of values, with a column for each moderator, and ``group`` if
-        there are several. The columns of `summary` from ``mean`` follow.
+        there are several. The columns of `summary` from ``mean`` follow. A moderator with the name
+        of one of those gets the suffix ``_at``.
 
     Examples
     --------
@@ -76,14 +79,15 @@ def simple_slopes(
     """
     posterior = Posterior.of(fit)
     records, columns = [], []
-    for slope in read_slopes(posterior, effect, level):
-        group = {"group": posterior.place(*slope.block)["group"]}
+    for slope in read_slopes(posterior, effect, level, at):
         for point in slope.points(at):
-            records.append((group if len(posterior.table.groups) > 1 else {}) | point)
-            columns.append(slope.at(point).reshape(posterior.by_chain.shape[:2]))
+            records.append((posterior.place(*slope.block)["group"], point))
+            columns.append(slope.draws_at(point).reshape(posterior.by_chain.shape[:2]))
     described = describe_draws(np.stack(columns, axis=-1), ci_prob)
-    points = pd.DataFrame(records).rename(columns=lambda x: f"{x}_at" if x in described else x)
-    return points.assign(**described)
+    groups = {"group": [group for group, _ in records]} if len(posterior.table.groups) > 1 else {}
+    points = pd.DataFrame([point for _, point in records], range(len(records)))
+    points = points.rename(columns=lambda x: f"{x}_at" if x in groups | described else x)
+    return pd.concat([pd.DataFrame(groups), points], axis=1).assign(**described)
 
 
 class _Term(NamedTuple):
@@ -105,14 +109,14 @@ class Slope:
     @cached_property
     def moderators(self) -> dict[str, tuple[Atom, BlockKey]]:
         """The variables that the slope depends on. The predictor is one if it enters as a curve."""
-        found: dict[str, tuple[Atom, BlockKey]] = {}
+        moderators: dict[str, tuple[Atom, BlockKey]] = {}
         for term in self.terms:
-            own = [atom for atom, _ in term.atoms if atom.source == self.predictor]
-            is_linear = len(own) == 1 and not own[0].function
+            of_predictor = [atom for atom, _ in term.atoms if atom.source == self.predictor]
+            is_linear = len(of_predictor) == 1 and not of_predictor[0].function
             for atom, block in term.atoms:
                 if atom.source != self.predictor or not is_linear:
-                    found.setdefault(atom.variable, (atom, block))
-        return found
+                    moderators.setdefault(atom.variable, (atom, block))
+        return moderators
 
     def categories(self, name: str) -> list[Hashable]:
         """List a moderator's categories, or none if it is a number."""
@@ -130,7 +134,9 @@ class Slope:
         if table.is_latent(block, name) or (len(levels) > 1 and not table.regression):
             return None
         values = data.values[name] if name in data.values else data.frame[name].to_numpy(float)
-        return values[data.clusters[block[1] - 1].first_rows] if block[1] else values
+        if block[1] and not (clusters := data.clusters[block[1] - 1]).varies(values).any():
+            return values[clusters.first_rows]
+        return values
 
     def mean_and_sd(self, name: str) -> tuple[float, float]:
         """Return a numeric moderator's moments: the data's, or if it is latent the model's."""
@@ -138,17 +144,16 @@ class Slope:
             return float(np.nanmean(values)), float(np.nanstd(values, ddof=1))
         paths, block = self.posterior.model.paths, self.moderators[name][1]
         draws = self.posterior.values[evenly(len(self.posterior.values), _DRAWS_FOR_MOMENTS)]
-        at = paths.blocks[block].position[name]
-        means, variances = (x(paths, block, draws)[:, at] for x in (block_means, implied_variances))
-        return float(means.mean()), float(np.sqrt(variances).mean())
+        variances = implied_variances(paths, block, draws)[:, paths.blocks[block].position[name]]
+        return float(implied_mean(paths, block, draws, name).mean()), float(
+            np.sqrt(variances).mean()
+        )
 
     def points(self, at: Mapping[str, Any] | None) -> Iterator[dict[str, Any]]:
         """Yield each combination of the stated values, or of the default ones."""
         if at is None:
             at = {name: self.usual_values(name) for name in self.moderators}
-        if not isinstance(at, Mapping):
-            raise ModelError("at must map each moderator to its values, as in {'z': [-1, 0, 1]}.")
-        values = {name: self._checked(name, given) for name, given in at.items()}
+        values = {x: self._checked(x, given) for x, given in at.items() if x in self.moderators}
         for combination in itertools.product(*values.values()):
             yield dict(zip(values, combination, strict=True))
 
@@ -163,7 +168,6 @@ class Slope:
         return [mean - sd, mean, mean + sd]
 
     def _checked(self, name: str, given: Any) -> list[Any]:
-        one_of(name, list(self.moderators), "Each key of at")
         values = list(given) if pd.api.types.is_list_like(given) else [given]
         if categories := self.categories(name):
             is_valid, wanted = all(x in categories for x in values), f"among {listing(categories)}"
@@ -186,8 +190,8 @@ class Slope:
             for atom in atoms
         }
 
-    def at(self, point: Point) -> Reals:
-        """Return the slope in every draw."""
+    def draws_at(self, point: Point) -> Reals:
+        """Sum b (t(x + h) - t(x - h)) / 2h over the terms t, which is exact if x is not curved."""
 
         def value(atom: Atom, shift: float) -> float:
             number = self._means.get(atom.source, 0.0)
@@ -207,8 +211,13 @@ class Slope:
         return coefficients @ (above - below) / (2 * step)
 
 
-def read_slopes(posterior: Posterior, effect: object, level: Level | None) -> list[Slope]:
-    """Return the slope that `effect` names, for each group that has it. Refuse a constant one."""
+def read_slopes(
+    posterior: Posterior, effect: object, level: Level | None, at: object
+) -> list[Slope]:
+    """Return the slope that `effect` names, for each group that has it.
+
+    Refuse one that nothing moderates, and an `at` that names something else.
+    """
     table = posterior.table
     outcome, tilde, predictor = (x.strip().strip("`") for x in str(effect).partition("~"))
     if not tilde:
@@ -230,11 +239,15 @@ def read_slopes(posterior: Posterior, effect: object, level: Level | None) -> li
         raise ModelError(f"The model has no path from {predictor!r} to {outcome!r}.{hint}")
     lowest = min(block[1] for block in by_block)
     slopes = [Slope(posterior, x, predictor, by_block[x]) for x in by_block if x[1] == lowest]
-    if not any(slope.moderators for slope in slopes):
+    if not (known := list(dict.fromkeys(x for slope in slopes for x in slope.moderators))):
         raise ModelError(
             f"Nothing moderates {outcome} ~ {predictor}, so summary has its one slope. Add a "
             f"product, as in '{outcome} ~ {predictor}:z'."
         )
+    if not isinstance(at, Mapping | None):
+        raise ModelError("at must map each moderator to its values, as in {'z': [-1, 0, 1]}.")
+    for name in at or ():
+        one_of(name, known, "Each key of at")
     return slopes
 
 

@@ -244,6 +244,6 @@ def _fault_of_continuous(row: Row, name: str) -> str:
         )
     if row.is_covariance:
         return "has no normal residual to covary. Use a factor that both load on."
-    if row.is_path and row.cause == name:
+    if row.is_path and name in row.causes:
         return "cannot explain another variable. Copy the column, and regress on the copy."
     return ""

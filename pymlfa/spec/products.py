@@ -12,8 +12,7 @@ from dataclasses import replace
 from pymlfa.spec.program import Product, Program, Term
 from pymlfa.spec.roles import Roles, find_roles
 from pymlfa.spec.table import BlockKey
-
-type Blocks = dict[BlockKey, list[Term]]
+from pymlfa.spec.varying import Blocks
 
 
 def mark_products(blocks: Blocks, program: Program) -> Blocks:
@@ -27,7 +26,7 @@ def mark_products(blocks: Blocks, program: Program) -> Blocks:
     for key, terms in blocks.items():
         modelled = _modelled(key, roles, program.incomplete)
         marked[key] = [
-            _mark(term, program, modelled | _cluster_covariates(term, key, roles), modelled)
+            _mark(term, program, modelled | _predictors_of_clusters(term, key, roles), modelled)
             for term in terms
         ]
     return marked
@@ -40,26 +39,37 @@ def _without_product(term: Term, products: Mapping[str, tuple[str, ...]]) -> Ter
 
 def _modelled(key: BlockKey, roles: Mapping[BlockKey, Roles], incomplete: set[str]) -> set[str]:
     """Return the names that have an equation in a block."""
-    own = roles[key]
+    block_roles = roles[key]
     elsewhere = {
         x for k, role in roles.items() if k[0] == key[0] and k != key for x in role.observed
     }
-    responses = set(own.observed) - set(own.predictors)
-    return {*own.latent, *responses} | (elsewhere & set(own.predictors)) | (incomplete - elsewhere)
+    responses = set(block_roles.observed) - set(block_roles.predictors)
+    return (
+        {*block_roles.latent, *responses}
+        | (elsewhere & set(block_roles.predictors))
+        | (incomplete - elsewhere)
+    )
 
 
-def _cluster_covariates(term: Term, key: BlockKey, roles: Mapping[BlockKey, Roles]) -> set[str]:
+def _predictors_of_clusters(term: Term, key: BlockKey, roles: Mapping[BlockKey, Roles]) -> set[str]:
     """Return the covariates that count as variables of a cluster level, in this term.
 
     Above the rows, a covariate that multiplies a factor may vary by row, and the path then ends at
     a response of the rows. A path to anything else needs a covariate of the clusters.
     """
-    own, rows = roles[key], roles[key[0], 0]
-    ends_at_rows = term.lhs in rows.observed and term.lhs not in own.latent + own.causes
-    return set(own.predictors) if key[1] and not ends_at_rows else set()
+    block_roles, rows = roles[key], roles[key[0], 0]
+    ends_at_rows = (
+        term.lhs in rows.observed and term.lhs not in block_roles.latent + block_roles.causes
+    )
+    return set(block_roles.predictors) if key[1] and not ends_at_rows else set()
 
 
 def _mark(term: Term, program: Program, variables: set[str], modelled: set[str]) -> Term:
+    """Split a product into its cause, its covariates and the block's other `variables`.
+
+    The cause is the first `modelled` part. Several covariates form one column, which is added to
+    `program.products` so that it is read from the data.
+    """
     parts = program.products.get(term.rhs, ()) if term.op == "~" else ()
     if modelled.isdisjoint(parts):
         return term

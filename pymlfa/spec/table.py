@@ -135,7 +135,7 @@ class Row:
 
     @property
     def moderator(self) -> str:
-        """The covariate that multiplies this path's factor, or "" if there is none."""
+        """The covariate that multiplies this path's cause, or "" if there is none."""
         return self.product.moderator if self.product else ""
 
     @property
@@ -456,7 +456,7 @@ class Table:
 
     @cached_property
     def moderators(self) -> list[str]:
-        """The covariates that multiply a factor."""
+        """The covariates that multiply a modelled variable."""
         return list(dict.fromkeys(row.moderator for row in self.rows if row.moderator))
 
     @cached_property

@@ -33,10 +33,11 @@ def check_distribution(table: Table) -> Table:
         if row.is_variance and (row.value < 0 or (row.free and row.upper <= 0)):
             message = f"{table.name(row)!r} is a variance, and cannot be negative."
             raise ModelError(located(row.place, message))
-        path = (row.block, *sorted(row.causes), row.effect, row.moderator)
+        path = (row.block, *sorted(row.causes), row.effect, *sorted(row.moderator.split(":")))
         if row.is_path and paths.setdefault(path, row) is not row:
             twice = "twice" if row.product else "both as a loading and as a regression"
-            message = f"The path from {row.cause!r} to {row.effect!r} is written {twice}. Keep one."
+            cause = row.rhs if row.product else row.cause
+            message = f"The path from {cause!r} to {row.effect!r} is written {twice}. Keep one."
             raise ModelError(located(row.place, message))
     factor_order(table)
     _check_fixed_loops(table)

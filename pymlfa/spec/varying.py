@@ -179,7 +179,7 @@ def _fault(table: Table, row: Row, causes: set[str]) -> str:
     for name in (name for name in row.causes if not table.is_latent(row.block, name)):
         if not table.is_continuous(name) and table.home_level(row.group, name) == row.level:
             return (
-                "where coefficients vary, a categorical response cannot explain another variable. "
+                "with rv() or products, a categorical response cannot explain another variable. "
                 f"To use the observed values of {name!r}, copy the column and regress on the copy."
             )
     final = not table.is_latent(row.block, row.effect) and row.effect not in causes

@@ -32,7 +32,7 @@ class Scaling:
     second: Ints
     divisor: Ints
     further_divisors: Ints
-    """Any number x rows, for the further factors of a product."""
+    """Further causes x rows: the other latent variables of a product, padded with `none`."""
 
     @property
     def none(self) -> int:

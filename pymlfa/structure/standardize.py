@@ -11,9 +11,10 @@ from collections.abc import Collection
 
 import numpy as np
 
+from pymlfa.data.columns import indicator, numbers
 from pymlfa.kernels.jit import Reals
 from pymlfa.spec.measurement import Atom
-from pymlfa.spec.table import PREDICTOR_MODEL, THRESHOLD, BlockKey, Table
+from pymlfa.spec.table import PREDICTOR_MODEL, THRESHOLD, BlockKey, Row, Table
 from pymlfa.structure.observations import Observations
 from pymlfa.structure.quantities import Scope
 from pymlfa.structure.scaling import Node, build_scaling, ends
@@ -22,6 +23,7 @@ from pymlfa.structure.variances import (
     family_variances,
     implied_variances,
     level_shares,
+    product_variance,
 )
 
 # A marker's sign is in doubt if more draws than a 95% interval leaves out have the other sign.
@@ -52,15 +54,36 @@ def standard_units(observations: Observations, values: Reals, scope: Scope) -> S
         if len(source) > 1
     }
     for row in (row for row in observations.table.rows if row.product):
+        parts = (*row.causes, *products.get(row.moderator, filter(None, [row.moderator])))
         # The product of its parts' sds, and not the product's own sd (Wen, Marsh and Hau, 2010).
-        sd = math.prod(sds.get((*row.block, name), 1.0) for name in row.causes) * np.ones(
-            len(values)
-        )
-        if row.moderator and scope == "std.all":
-            variance = observations.predictor_moments((row.group, 0), values, [row.moderator])[1]
-            sd = sd * np.sqrt(variance[..., 0, 0])
-        sds[(*row.block, row.rhs)], products[row.rhs] = sd, (row.cause, *row.multipliers)
+        sd = math.prod(sds.get((*row.block, x), 1.0) for x in row.causes) * np.ones(len(values))
+        if scope == "std.all" and _is_of_covariates(observations.table, row):
+            sd = np.sqrt(product_variance(observations, row, values))
+        elif scope == "std.all" and row.moderator:
+            sd = sd * _moderator_sds(observations, row, values)
+        sds[(*row.block, row.rhs)], products[row.rhs] = sd, parts
     return StandardUnits(observations.table, sds, products)
+
+
+def _is_of_covariates(table: Table, row: Row) -> bool:
+    """Say whether a product would be a column of the data, if none of its parts had gaps.
+
+    It then keeps its own sd, as such a column does.
+    """
+    variances = [x for x in table.rows if x.is_variance and x.lhs in row.causes]
+    return all(x.rule == PREDICTOR_MODEL and x.level == row.level for x in variances)
+
+
+def _moderator_sds(observations: Observations, row: Row, values: Reals) -> Reals:
+    """Return the product of the sds of the columns that make up a row's covariate."""
+    data, key = observations.data, (row.group, 0)
+    if len(source := data.sources.get(row.moderator, ())) < 2:
+        return np.sqrt(observations.predictor_moments(key, values, [row.moderator])[1][..., 0, 0])
+    columns = (
+        numbers(data.frame[name]) if category is None else indicator(data.frame[name], category)
+        for name, category in source
+    )
+    return np.asarray(math.prod(np.nanstd(column[data.units(key)]) for column in columns))
 
 
 def standardize(observations: Observations, values: Reals, scope: Scope) -> Reals:

@@ -181,7 +181,7 @@ def sum_score_variances(
     if observations.table.varying:
         raise UnsupportedError(
             f'scale="observed" is not supported for the discrete items of {title!r} in a model '
-            'with rv() or with products of factors. Use scale="latent".'
+            'with rv() or with a product of a modelled variable. Use scale="latent".'
         )
     if uneven := [name for name in signs if len(_exposures(observations, key[0], name)) > 1]:
         raise ModelError(

@@ -12,6 +12,7 @@ Its moments are exact by Isserlis's theorem. A cluster level gets the variance o
 mean given that level. The rows get the rest, which is the average variance inside a cluster.
 """
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -19,7 +20,7 @@ import numpy as np
 
 from pymlfa.kernels.jit import Reals
 from pymlfa.numerics.normal_polynomials import Expectations, Polynomial
-from pymlfa.spec.table import BlockKey
+from pymlfa.spec.table import BlockKey, Row
 from pymlfa.structure.equations import Equations, propagate, same_level_mask
 from pymlfa.structure.implied import factor_slopes, in_chunks, joint_covariance
 from pymlfa.structure.observations import Observations
@@ -44,7 +45,7 @@ def block_means(observations: Observations, key: BlockKey, values: Reals) -> Rea
 def block_covariance(observations: Observations, key: BlockKey, values: Reals) -> Reals:
     """Return, for each draw, the covariance of the columns of [A G] at the block's level.
 
-    It leaves out what covariates and the random parts of coefficients multiply.
+    It omits products with a covariate, and the random parts of coefficients.
     """
     if key in observations.table.nonlinear_blocks:
         return moments_with_products(observations, key, values)[1]
@@ -83,6 +84,22 @@ def implied_variances(observations: Observations, key: BlockKey, values: Reals) 
         names = block.variables
         variances[:, : block.size] = _varying_shares(observations, key, values, names)
     return variances + family_variances(observations, key, values)
+
+
+def implied_mean(observations: Observations, key: BlockKey, values: Reals, name: str) -> Reals:
+    """Return the draws of a variable's mean. That of a row's factor includes paths that vary."""
+    if observations.table.varying and key[1] == 0 and observations.table.is_latent(key, name):
+        rows = _VaryingRows(observations, key[0], values)
+        return rows.expect.given(rows.variables[name], []).terms.get((), np.zeros(len(values)))
+    return block_means(observations, key, values)[:, observations.blocks[key].position[name]]
+
+
+def product_variance(observations: Observations, row: Row, values: Reals) -> Reals:
+    """Return the draws of the variance of the product in a row, whose parts count as normal."""
+    rows = _VaryingRows(observations, row.group, values)
+    parts = [rows.of_cluster(row.level, x) if row.level else rows.variables[x] for x in row.causes]
+    parts += [rows.covariate(row.moderator)] if row.moderator else []
+    return rows.expect.variance(math.prod(parts))
 
 
 def level_shares(observations: Observations, key: BlockKey, values: Reals) -> dict[str, Reals]:
@@ -178,12 +195,12 @@ class _VaryingRows:
             covariances[level] = block_covariance(observations, (group, level), same_level)
         self.expect = Expectations(lambda a, b: covariances[a[0]][..., a[1], b[1]])
         equations = Equations(
-            table, group, lambda row: values[:, row], self._covariate, self._of_cluster
+            table, group, lambda row: values[:, row], self.covariate, self.of_cluster
         )
         self.paths = equations.paths(0)
         names = block.variables
         sources: dict[str, Any] = {x: Polynomial({((0, k),): 1.0}) for k, x in enumerate(names)}
-        sources |= {name: self._covariate(name) for name in block.predictors}
+        sources |= {name: self.covariate(name) for name in block.predictors}
         self.variables = propagate(self.paths, sources | {"": 1.0})
         for name in block.observed:
             self.variables[name] += equations.from_clusters(name)
@@ -192,10 +209,10 @@ class _VaryingRows:
         """Write a variable of a level as its mean plus a normal variable with mean 0."""
         return Polynomial({(): self.means[level][..., position], ((level, position),): 1.0})
 
-    def _covariate(self, name: str) -> Polynomial:
+    def covariate(self, name: str) -> Polynomial:
         return self._normal(_COVARIATES, self.covariates.index(name))
 
-    def _of_cluster(self, level: int, name: str) -> Polynomial:
+    def of_cluster(self, level: int, name: str) -> Polynomial:
         return self._normal(level, self.observations.blocks[self.group, level].position[name])
 
     def share(self, variable: Any, level: int) -> Any:

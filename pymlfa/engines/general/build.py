@@ -70,7 +70,7 @@ def _refuse_latent_responses_that_explain(table: Table) -> None:
     on it.
     """
     for row in (row for row in table.rows if not row.absent):
-        for name in row.variables if row.is_covariance else [row.cause] if row.is_path else []:
+        for name in row.variables if row.is_covariance else row.causes if row.is_path else []:
             family = table.discrete.get(name)
             if family and family.owns_residual and table.home_level(row.group, name) == row.level:
                 remedy = (
@@ -95,7 +95,8 @@ def _refuse_loadings_without_a_sign(table: Table) -> None:
         loadings = [row for row in rows if row.key[:2] == (name, "=~") and not row.absent]
         if loadings and not level and all(row.random for row in loadings):
             remedy = "Impute the missing categories first, or give them a category of their own."
+            remedy = "Give one a fixed value." if table.nonlinear_blocks else remedy
             raise UnsupportedError(
                 f"Every loading of {name!r} is random, which is not possible "
-                f"{_circumstance(table)}. {'Fix one.' if table.nonlinear_blocks else remedy}"
+                f"{_circumstance(table)}. {remedy}"
             )

@@ -54,7 +54,7 @@ def posteriors(
 @dataclass(frozen=True)
 class GeneralConditioner(Conditioner[SystemFormulation]):
     @property
-    def points_of_products(self) -> int:
+    def grid_evaluations(self) -> int:
         system = self.model.system
         plans = ((make_plan(system, pattern), len(rows)) for pattern, rows in system.patterns[0])
         return sum(rows * grid_cost(plan) for plan, rows in plans if plan.gridded)

@@ -86,7 +86,7 @@ def condition(
             if is_sampled:
                 parts.append(sample(unit, variable))
             else:
-                unit.known[variable] = unit.residuals.mean(unit.function(variable))
+                unit.mark_known(variable)
         unit.add(stage)
         parts.append(unit.observe(stage, pattern))
     return unit, plus(*parts)

@@ -156,7 +156,7 @@ def _add_level(equations: _Tensors) -> dict[Variable, Number]:
             if is_sampled:
                 draw(variable)
             else:
-                unit.known[variable] = unit.residuals.mean(unit.function(variable))
+                unit.mark_known(variable)
         unit.add(stage)
         for variable in (x for x in stage if x in first):
             unit.fix(variable, _add_true_value(equations, unit, variable))

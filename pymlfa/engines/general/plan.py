@@ -8,7 +8,7 @@ A unit is a row or a cluster, and its pattern says what is observed of it.
 | Continuous variables that enter linearly | Integrated exactly | |
 | The linear predictor of one non-Gaussian response | Quadrature | `integrated` |
 | Variables that several such responses share; a cluster's | Sampled about a mode | `pivots` |
-| A few variables that make products of unknowns linear | Sampled | `linearizers` |
+| A few variables that make products linear | Sampled, unless determined | `linearizers` |
 
 The plan depends on which variables determine which others. That is the same at almost all values of
 the parameters and the data, so it is found by running the algebra once on arbitrary numbers.
@@ -54,13 +54,13 @@ class Plan:
     integrated: list[Variable]
     """Those `responses` that still have a variance, given all that is sampled."""
 
-    informative: list[Variable] = field(default_factory=list)
+    early_responses: list[Variable] = field(default_factory=list)
     """Those `responses` that come before a sampled linearizer, and so help to place it."""
 
     @property
-    def is_expanded(self) -> bool:
+    def needs_pseudo_observations(self) -> bool:
         """Whether the rows' responses need a normal approximation, about which to sample."""
-        return bool(self.pivots or self.informative)
+        return bool(self.pivots or self.early_responses)
 
     @property
     def gridded(self) -> list[Variable]:
@@ -99,8 +99,8 @@ def _make_plan(system: System, pattern: Pattern) -> Plan:
     independent(unit, pivots)
     integrated = [x for x in responses if _varies(unit, x) or not is_zero(unit.function(x).noise)]
     last = max((k for k, needed in enumerate(linearizers) if _sampled([needed])), default=0)
-    informative = [x for stage in description.stages[0][:last] for x in stage if x in responses]
-    return Plan(states, linearizers, responses, pivots, integrated, informative)
+    early_responses = [x for stage in description.stages[0][:last] for x in stage if x in responses]
+    return Plan(states, linearizers, responses, pivots, integrated, early_responses)
 
 
 def _sampled(linearizers: list[list[Linearizer]]) -> list[Variable]:

@@ -94,7 +94,7 @@ def _expand_rows(layout: Layout, values: Reals, vector: Reals) -> None:
     reported, rng = layout.transform.restore(values)[None], np.random.default_rng(0)
     for batch in layout.batches:
         pattern, plan = batch.pattern, layout.plans[batch.pattern]
-        if pattern.level or not plan.is_expanded:
+        if pattern.level or not plan.needs_pseudo_observations:
             continue
         entries = (entry for entry in batch.tape.entries if not entry.is_coordinate)
         effects = {x.variable: vector[None, layout.positions(x, batch.units)] for x in entries}

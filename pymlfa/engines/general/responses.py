@@ -103,11 +103,9 @@ def integrate(family: Family, mean: Reals, arguments: Arguments, nodes: int) -> 
     shape = np.broadcast_shapes(*map(np.shape, (mean, *arguments)))
     if any(np.ndim(values) > 2 for values in arguments[1:]):
         # The kernel shares these between the points. A product can make a probit's scale differ.
-        mean, *flat = (np.broadcast_to(x, shape).reshape(-1, shape[-1]) for x in (mean, *arguments))
-        flat[0] = 0.0 if is_zero(arguments.variance) else flat[0]
-        return Integral(
-            *(x.reshape(shape) for x in integrate(family, mean, Arguments(*flat), nodes))
-        )
+        flat = [np.broadcast_to(x, shape).reshape(-1, shape[-1]) for x in (mean, *arguments)]
+        arguments = Arguments(0.0 if is_zero(arguments.variance) else flat[1], *flat[2:])
+        return Integral(*(x.reshape(shape) for x in integrate(family, flat[0], arguments, nodes)))
 
     def rows(values: Number, leading: tuple[int, ...]) -> Reals:
         return np.array(

@@ -56,7 +56,7 @@ HERMITE_NODES = 20
 # By the number of variables: the grid's first points along each axis, and the Gauss-Hermite nodes.
 _GRID_POINTS, _NODES_PER_AXIS = (1, 41, 27, 17), {1: 9, 2: 6, 3: 5}
 _FEW_GRID_POINTS = 17
-"""Along an axis, where discrete items measure its variable. They cost more, and say less."""
+"""For a variable that discrete items measure. Each point costs more, and its posterior is wider."""
 _MOST_GRID_POINTS, _MOST_LATTICE_NODES = 5000, 256
 # With points this many posterior sds apart, a sum is within 1.5% of a normal integral.
 _WIDEST_SPACING = 2.0
@@ -101,14 +101,15 @@ def row_posteriors(
 
 def _first_points(plan: Plan) -> int:
     """Return the number of points along each axis, before the grid is refined where needed."""
-    return _FEW_GRID_POINTS if plan.informative else _GRID_POINTS[len(plan.gridded)]
+    return _FEW_GRID_POINTS if plan.early_responses else _GRID_POINTS[len(plan.gridded)]
 
 
 def grid_cost(plan: Plan) -> int:
     """Count roughly how often one row's densities are evaluated, in each draw."""
-    return (
-        _first_points(plan) ** len(plan.gridded) * (1 + len(plan.responses)) * 9 ** len(plan.pivots)
-    )
+    pivots = len(plan.pivots)
+    nodes = _NODES_PER_AXIS[pivots] ** pivots if pivots in _NODES_PER_AXIS else _MOST_LATTICE_NODES
+    points = _first_points(plan) ** len(plan.gridded) * (nodes if pivots else 1)
+    return points * len(plan.states) * (1 + len(plan.responses))
 
 
 def _is_log_concave(equations: ArrayEquations, plan: Plan) -> bool:
@@ -258,7 +259,7 @@ class RowPosterior:
         parts = [self._log_weights, of_categories, of_data]
         responses = [Response(unit, eta, state.pattern) for eta in plan.responses]
         standard, expansions = [], ({}, {})  # type: ignore[var-annotated]
-        if plan.pivots or (self.purpose == "mode" and plan.is_expanded):
+        if plan.pivots or (self.purpose == "mode" and plan.needs_pseudo_observations):
             placement = Placement(unit, plan.pivots, plan.responses)
             precision, score = expansions = _laplace(placement, responses, plan, equations.shape)
             share = (

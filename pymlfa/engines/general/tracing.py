@@ -142,10 +142,10 @@ def trace_rows(tracer: Tracer, plan: Plan) -> Tape:
         return of_coordinates
 
     def sample(unit: Unit, variable: Variable) -> Number:
-        if not (earlier := [eta for eta in plan.informative if eta in unit.functions]):
+        if not (earlier := [eta for eta in plan.early_responses if eta in unit.functions]):
             return from_coordinates(tracer.coordinate)(unit, variable)
         log_density = place(unit, [variable], earlier)
-        unit.known[variable] = unit.residuals.mean(unit.function(variable))
+        unit.mark_known(variable)
         return log_density
 
     outputs = []

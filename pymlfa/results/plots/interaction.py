@@ -58,20 +58,20 @@ def plot_interaction(
     'ageyr'
     """
     posterior, tail = Posterior.of(fit), tail_probability(ci_prob)
-    slopes = [slope for slope in read_slopes(posterior, effect, level) if slope.moderators]
-    stated = next(slopes[0].points({} if at is None else at))
-    known = list(slopes[0].moderators)
-    name = one_of(moderator or next(iter(stated), known[0]), known, "moderator")
+    slopes = read_slopes(posterior, effect, level, at)
+    known = list(dict.fromkeys(name for slope in slopes for name in slope.moderators))
+    name = one_of(moderator or next(iter(at or known)), known, "moderator")
     others = {key: values for key, values in (at or {}).items() if key != name}
-    shown = [(slope, point) for slope in slopes for point in slope.points(others)]
+    shown = [(x, point) for x in slopes if name in x.moderators for point in x.points(others)]
     columns = min(len(shown), _MOST_COLUMNS)
     size = 1.5 + 3.5 * columns, 0.3 + 3.0 * -(-len(shown) // columns)
     figure, axes = panels(len(shown), size, columns)
     for panel, (slope, point) in zip(axes, shown, strict=True):
         given = [x[name] for x in slope.points({name: at[name]})] if at and name in at else None
-        values = _axis(slope, name, given)
-        draws = np.column_stack([slope.at(point | {name: value}) for value in values])
-        draw = _draw_curve if len(values) == _POINTS else _draw_points
+        is_discrete = slope.categories(name) or len(slope.usual_values(name)) == 2
+        values = (given or slope.usual_values(name)) if is_discrete else _grid(slope, name, given)
+        draws = np.column_stack([slope.draws_at(point | {name: value}) for value in values])
+        draw = _draw_points if is_discrete else _draw_curve
         draw(panel, values, draws.mean(axis=0), *np.quantile(draws, [tail, 1 - tail], axis=0))
         title = [f"{key} = {x if isinstance(x, str) else f'{x:.3g}'}" for key, x in point.items()]
         title = [posterior.table.groups[slope.block[0]], *title]
@@ -85,10 +85,8 @@ def plot_interaction(
     return figure
 
 
-def _axis(slope: Slope, name: str, given: list[Any] | None) -> list[Any]:
-    """Return the moderator's categories, or its two values, or a fine grid."""
-    if slope.categories(name) or len(slope.usual_values(name)) == 2:
-        return given or slope.usual_values(name)
+def _grid(slope: Slope, name: str, given: list[Any] | None) -> list[Any]:
+    """Return many values over the `given` range, or else over the moderator's own."""
     ends = given if given and min(given) < max(given) else slope.column(name)
     if ends is None:
         mean, sd = slope.mean_and_sd(name)

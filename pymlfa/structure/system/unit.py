@@ -125,6 +125,10 @@ class Unit:
         self.residuals.observe(self.function(variable), value)
         self.known[variable] = value
 
+    def mark_known(self, variable: Variable) -> None:
+        """Record the value of a variable that is already determined."""
+        self.known[variable] = self.residuals.mean(self.function(variable))
+
     def draw(self, variable: Variable, standard: Number) -> None:
         """Fix a variable at its conditional mean plus its conditional sd times `standard`."""
         self.known[variable] = self.residuals.draw(self.function(variable), standard)
