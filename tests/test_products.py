@@ -185,6 +185,38 @@ def test_the_order_of_a_products_parts_does_not_change_its_prior(pupils):
     assert first.tolist() == second.tolist()
 
 
+def test_a_mediator_times_a_rare_dummy_has_the_variance_of_the_data():
+    rng, dummy = np.random.default_rng(0), 1.0 * (np.arange(100_000) % 7 == 0)
+    mediator = 1 + 3 * dummy + rng.normal(size=len(dummy))
+    explained = 0.2 * mediator + mediator * dummy
+    data = pd.DataFrame({"t": dummy, "m": mediator, "y": explained + rng.normal(size=len(dummy))})
+    values = {"m ~1": 1, "m ~ t": 3, "y ~ m": 0.2, "y ~ m:t": 1}
+    fit = fit_at(mlfa.sem("m ~ t; y ~ m + t + m:t", data[:700]), values, values)
+    expected = explained.var() / (1 + explained.var())
+    assert mlfa.r_squared(fit).loc["y", "mean"] == pytest.approx(expected, abs=0.003)
+
+
+def test_a_clusters_factor_times_their_covariate_adds_variance_between_them():
+    data = zoo_data(0, clusters=40).assign(w=lambda d: d["w"] + 3)
+    text = [
+        "level: 1",
+        "y1 ~~ y1; y2 ~~ y2; y3 ~~ y3",
+        "level: 2",
+        "f =~ y2 + y3; y1 ~ f + w + f:w",
+    ]
+    with ignoring():
+        fit = fit_at(mlfa.sem(text, data, cluster="c"), *[{"y1 ~ f:w @c": 0.5}] * 2)
+    between = 1 + 0.25 * (data.groupby("c")["w"].first() ** 2).mean()
+    assert mlfa.icc(fit).loc["y1 @c", "mean"] == pytest.approx(between / (1 + between), rel=2e-3)
+    assert mlfa.r_squared(fit).loc["y1 @c", "mean"] == pytest.approx(1 - 1 / between, rel=1e-2)
+
+
+def test_a_covariate_that_multiplies_an_incomplete_one_explains_it(pupils):
+    with ignoring(mlfa.DataWarning):
+        model = mlfa.sem("x1 ~ x2 + x2:x3", pupils.assign(x2=pupils["x2"].where(pupils["x3"] < 4)))
+    assert "x2 ~ x3" in mlfa.parameters(model).index
+
+
 def test_a_product_changes_sign_with_each_of_its_factors():
     table = blueprint_of(model_of(rows())).formulation.table
     scaling = build_scaling(table)

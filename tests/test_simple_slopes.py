@@ -42,6 +42,10 @@ def test_a_random_slope_is_moderated_by_what_explains_it():
     values = {"s ~1 @school": 0.4, "s ~ w @school": -0.25}
     table = slopes_at(mlfa.sem(text, data, cluster="school"), values, "y1 ~ y2", at={"w": [0, 2]})
     assert table["mean"].tolist() == pytest.approx([0.4, -0.1])
+    # The slope of w has a term at each level.
+    values["y1 ~ w @school"] = 1.0
+    table = slopes_at(mlfa.sem(text, data, cluster="school"), values, "y1 ~ w", at={"y2": [0, 2]})
+    assert table["mean"].tolist() == pytest.approx([1.0, 0.5])
 
 
 def test_each_group_has_its_own_slopes(pupils):

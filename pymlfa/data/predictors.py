@@ -30,6 +30,11 @@ def model_predictors(table: Table, data: Dataset) -> Table:
         for name in modelled:
             _require_plain_column(name, table, data, name in split)
         given = [name for name in predictors if name not in modelled]
+        # A covariate that only multiplies such a predictor may still explain its gaps.
+        moderating = (table.rows[k] for k in positions if table.rows[k].cause in with_missing)
+        given += {
+            x.moderator: None for x in moderating if x.moderator not in ("", *given) and not x.level
+        }
         rows += _regressions(table, data, block, modelled, given)
         incomplete |= dict.fromkeys(with_missing)
     table = table.with_rows(rows)

@@ -5,7 +5,7 @@ moments follow from the variables' covariances by the theorem of Isserlis (1918)
 belong to levels, and those of different levels are independent.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -47,10 +47,16 @@ def lifted(value: Any) -> Polynomial:
 
 
 class Expectations:
-    """Moments of polynomials, given a function that returns two variables' covariance."""
+    """Moments of polynomials, given a function that returns two variables' covariance.
 
-    def __init__(self, covariance: Callable[[Atom, Atom], Any]) -> None:
-        self.covariance = covariance
+    A level in `samples` need not be normal. It has units x its centred variables, which give the
+    moments above the second.
+    """
+
+    def __init__(
+        self, covariance: Callable[[Atom, Atom], Any], samples: Mapping[int, Any] | None = None
+    ) -> None:
+        self.covariance, self.samples = covariance, samples or {}
         self._known: dict[Monomial, Any] = {(): 1.0}
 
     def moment(self, monomial: Monomial) -> Any:
@@ -59,6 +65,10 @@ class Expectations:
         E[x1 ... xn] is the sum over k > 1 of Cov(x1, xk) times the expectation of the other
         factors.
         """
+        for level, sample in self.samples.items() if monomial not in self._known else ():
+            if len(columns := [atom[1] for atom in monomial if atom[0] == level]) > 2:
+                others = self.moment(tuple(atom for atom in monomial if atom[0] != level))
+                self._known[monomial] = sample[:, columns].prod(axis=1).mean() * others
         if monomial not in self._known:
             first, rest = monomial[0], monomial[1:]
             self._known[monomial] = sum(
@@ -74,7 +84,7 @@ class Expectations:
         for monomial, weight in lifted(value).terms.items():
             kept = tuple(atom for atom in monomial if atom[0] in levels)
             others = tuple(atom for atom in monomial if atom[0] not in levels)
-            if len(others) % 2 == 0:
+            if len(others) % 2 == 0 or sum(atom[0] in self.samples for atom in others) > 2:
                 terms[kept] = terms.get(kept, 0.0) + weight * self.moment(others)
         return Polynomial(terms)
 

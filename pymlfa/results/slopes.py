@@ -58,7 +58,7 @@ def simple_slopes(
         moments are the whole sample's, with any measurement error. A latent one's are the model's,
         in each group.
     level : str or int, optional
-        The default is the lowest level at which the model has this path.
+        For a predictor that has a part at several levels. The default is the lowest with a path.
     ci_prob : float, default 0.95
 
     Returns
@@ -227,12 +227,15 @@ def read_slopes(
     atoms = dict.fromkeys(atom for _, term in terms for atom, _ in term.atoms)
     if len(dummies := [x.source for x in atoms if x.variable == predictor and x.category]) == 1:
         predictor = dummies[0]
-    wanted = None if level is None or table.regression else posterior.level(level)
+    nodes = {node[1] for node in table.variance_rows if node[2] == predictor}
+    is_split = len(nodes) > 1 and not table.regression
+    wanted = None if level is None else posterior.level(level)
     by_block: dict[BlockKey, list[_Term]] = {}
     for row, term in terms:
-        block = (row.group, 0) if table.regression else row.block
-        if wanted in (None, block[1]) and any(x.source == predictor for x, _ in term.atoms):
-            by_block.setdefault(block, []).append(term)
+        # A predictor with a part at several levels has a slope at each. Any other has one.
+        levels = {block[1] * is_split for x, block in term.atoms if x.source == predictor}
+        for number in (x for x in levels if not is_split or wanted in (None, x)):
+            by_block.setdefault((row.group, number), []).append(term)
     if not by_block:
         known = [atom.source for atom in atoms]
         hint = f" Name one of {listing(dummies)}." if dummies else suggestion(predictor, known)
@@ -243,6 +246,8 @@ def read_slopes(
         raise ModelError(
             f"Nothing moderates {outcome} ~ {predictor}, so summary has its one slope. Add a "
             f"product, as in '{outcome} ~ {predictor}:z'."
+            + " For its part at another level, pass level=."
+            * is_split
         )
     if not isinstance(at, Mapping | None):
         raise ModelError("at must map each moderator to its values, as in {'z': [-1, 0, 1]}.")

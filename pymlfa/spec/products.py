@@ -11,7 +11,7 @@ from dataclasses import replace
 
 from pymlfa.spec.program import Product, Program, Term
 from pymlfa.spec.roles import Roles, find_roles
-from pymlfa.spec.table import BlockKey
+from pymlfa.spec.table import BlockKey, Row, Table
 from pymlfa.spec.varying import Blocks
 
 
@@ -30,6 +30,22 @@ def mark_products(blocks: Blocks, program: Program) -> Blocks:
             for term in terms
         ]
     return marked
+
+
+def with_cluster_covariates_as_causes(table: Table) -> Table:
+    """Return the same model, with each covariate of the clusters among its product's causes.
+
+    Such a path is fitted as one that acts on the rows. But it adds variance only between clusters,
+    and in this form the implied variances count it there.
+    """
+
+    def restated(row: Row) -> Row:
+        if not row.level or row.random or row.moderator not in table.predictors(row.block):
+            return row
+        return replace(row, product=Product(row.cause, "", row.multipliers))
+
+    rows = [restated(row) if row.moderator else row for row in table.rows]
+    return table if tuple(rows) == table.rows else table.with_rows(rows)
 
 
 def _without_product(term: Term, products: Mapping[str, tuple[str, ...]]) -> Term:

@@ -5,10 +5,12 @@ draws x table rows elsewhere. A block is one level of one group; level 0 is the 
 """
 
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 
 from pymlfa.kernels.jit import Reals
+from pymlfa.spec.products import with_cluster_covariates_as_causes
 from pymlfa.spec.table import BlockKey
 from pymlfa.structure import effect_sizes
 from pymlfa.structure.cautions import latent_cautions
@@ -31,10 +33,11 @@ from pymlfa.structure.variances import implied_variances
 class Formulation(Observations):
     """A structural equation model. `formulate` returns this, or a subclass that suits the table."""
 
-    @property
+    @cached_property
     def paths(self) -> Observations:
         """The ordinary path model whose variances, standardised values and cautions these are."""
-        return self
+        table = with_cluster_covariates_as_causes(self.table)
+        return self if table is self.table else Observations(table, self.data)
 
     @property
     def outcome(self) -> str | None:

@@ -1,6 +1,6 @@
 """Compute the means and covariances of a block whose equations multiply its own variables.
 
-Each variable is a polynomial in the residuals and the centred predictors, which count as normal.
+Each variable is a polynomial in the normal residuals and in the centred predictors.
 With C the polynomials' coefficients and M the covariance matrix of their monomials, by Isserlis's
 theorem, the variables have the covariance matrix C M C'. A block is one level of one group.
 """
@@ -17,6 +17,12 @@ from pymlfa.structure.observations import Observations
 _RESIDUALS, _PREDICTORS = range(2)
 
 
+def centred_columns(observations: Observations, key: BlockKey, names: list[str]) -> Reals:
+    """Return a block's units x these covariates less their means, for their higher moments."""
+    columns = observations.data.matrix(names, key)
+    return columns - columns.mean(axis=0)
+
+
 def moments_with_products(
     observations: Observations, key: BlockKey, values: Reals
 ) -> tuple[Reals, Reals]:
@@ -24,7 +30,8 @@ def moments_with_products(
     table, block, draws = observations.table, observations.blocks[key], len(values)
     means, of_predictors = observations.predictor_moments(key, values, block.predictors)
     covariances = block.psi(values), of_predictors
-    expect = Expectations(lambda a, b: covariances[a[0]][..., a[1], b[1]])
+    sample = {_PREDICTORS: centred_columns(observations, key, block.predictors)}
+    expect = Expectations(lambda a, b: covariances[a[0]][..., a[1], b[1]], sample)
     sources = {x: Polynomial({((_RESIDUALS, k),): 1.0}) for k, x in enumerate(block.variables)}
     for k, name in enumerate(block.predictors):
         sources[name] = Polynomial({(): means[..., k], ((_PREDICTORS, k),): 1.0})

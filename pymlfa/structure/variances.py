@@ -7,9 +7,10 @@ ones, the constant and its predictors. `values` is always draws x the parameter 
 
 If no path varies, the levels are independent linear models, and each has its own covariance matrix.
 A path varies if its coefficient is random or multiplies another variable. A variable of the rows is
-then a polynomial in normal variables, if covariates and the clusters' variables count as normal.
-Its moments are exact by Isserlis's theorem. A cluster level gets the variance of the variable's
-mean given that level. The rows get the rest, which is the average variance inside a cluster.
+then a polynomial in the covariates and in normal variables, if those of the clusters count as such.
+Its moments follow by Isserlis's theorem. Where covariates multiply only single factors, they count
+as normal too. A cluster level gets the variance of the variable's mean given that level. The rows
+get the rest, which is the average variance inside a cluster.
 """
 
 import math
@@ -24,7 +25,7 @@ from pymlfa.spec.table import BlockKey, Row
 from pymlfa.structure.equations import Equations, propagate, same_level_mask
 from pymlfa.structure.implied import factor_slopes, in_chunks, joint_covariance
 from pymlfa.structure.observations import Observations
-from pymlfa.structure.product_moments import moments_with_products
+from pymlfa.structure.product_moments import centred_columns, moments_with_products
 
 # The polynomials treat the covariates as one more level, which needs a number that no level has.
 _COVARIATES = -1
@@ -95,7 +96,7 @@ def implied_mean(observations: Observations, key: BlockKey, values: Reals, name:
 
 
 def product_variance(observations: Observations, row: Row, values: Reals) -> Reals:
-    """Return the draws of the variance of the product in a row, whose parts count as normal."""
+    """Return the draws of the variance of the product in a row."""
     rows = _VaryingRows(observations, row.group, values)
     parts = [rows.of_cluster(row.level, x) if row.level else rows.variables[x] for x in row.causes]
     parts += [rows.covariate(row.moderator)] if row.moderator else []
@@ -193,7 +194,12 @@ class _VaryingRows:
         for level in range(1, observations.top + 1):
             self.means[level] = block_means(observations, (group, level), same_level)
             covariances[level] = block_covariance(observations, (group, level), same_level)
-        self.expect = Expectations(lambda a, b: covariances[a[0]][..., a[1], b[1]])
+        sample = {}
+        # A mediator's covariates, such as a treatment's dummy, often multiply it too.
+        products = (row for row in table.rows if row.product)
+        if any(row.further_causes or not table.is_latent(row.block, row.cause) for row in products):
+            sample[_COVARIATES] = centred_columns(observations, block.key, self.covariates)
+        self.expect = Expectations(lambda a, b: covariances[a[0]][..., a[1], b[1]], sample)
         equations = Equations(
             table, group, lambda row: values[:, row], self.covariate, self.of_cluster
         )

@@ -17,6 +17,7 @@ import numpy as np
 from pymlfa.kernels.jit import Reals
 from pymlfa.numerics.normal import Linear, Number, plus
 from pymlfa.spec.loops import feedback_loops
+from pymlfa.spec.products import with_cluster_covariates_as_causes
 from pymlfa.spec.table import BlockKey
 from pymlfa.structure.formulation import Formulation
 from pymlfa.structure.plug_in import plug_in_values
@@ -45,7 +46,7 @@ class PathFormulation(SystemFormulation):
         names = [x for key in table.blocks for x in table.predictors(key)] + table.moderators
         stand_ins = {x: estimates.term(x, 0) for x in names if x in self.system.measurement.terms}
         data = replace(self.data, values={**self.data.values, **stand_ins})
-        return TrueCategoryPaths(table, data, self.system)
+        return TrueCategoryPaths(with_cluster_covariates_as_causes(table), data, self.system)
 
     def latent_names(self, level: int, effects: bool) -> list[str]:
         return self.paths.latent_names(level, effects) + self.true_value_names(level)
