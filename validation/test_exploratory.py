@@ -17,7 +17,7 @@ from validation.compare import converged
 pytestmark = pytest.mark.long
 LEAST_TOLERANCE = 0.04
 _ONE_ITEM = "One factor rests on one or two items, so the posterior is skewed about the maximum."
-_ESTIMATOR = "Mplus's weighted least squares differ from a likelihood where the model misfits."
+_ESTIMATOR = "Probably the difference between weighted least squares and a likelihood."
 KNOWN_GAPS = {
     "ug_ex4.7, 3": _ONE_ITEM,
     "5.27": "One estimate lies at about the tolerance.",

@@ -31,10 +31,9 @@ def model_predictors(table: Table, data: Dataset) -> Table:
             _require_plain_column(name, table, data, name in split)
         given = [name for name in predictors if name not in modelled]
         # A covariate that only multiplies such a predictor may still explain its gaps.
-        moderating = (table.rows[k] for k in positions if table.rows[k].cause in with_missing)
-        given += {
-            x.moderator: None for x in moderating if x.moderator not in ("", *given) and not x.level
-        }
+        for row in (table.rows[position] for position in positions if not block[1]):
+            if row.cause in with_missing and row.moderator and row.moderator not in given:
+                given.append(row.moderator)
         rows += _regressions(table, data, block, modelled, given)
         incomplete |= dict.fromkeys(with_missing)
     table = table.with_rows(rows)
@@ -130,11 +129,10 @@ def _refuse_products_of_modelled(table: Table, data: Dataset) -> None:
         for part, _ in source if len(source) > 1 or name in table.moderators else ():
             if part in modelled:
                 hint = f" For a cross-level interaction, write y ~ rv('s')*x and then s ~ {part}."
+                hint = hint if len(table.levels) > 1 else ""
                 raise UnsupportedError(
                     f"{part!r} is a covariate in a product, and is modelled at another level or in "
-                    "another group. To condition on its observed values, copy the column."
-                    + hint
-                    * (len(table.levels) > 1)
+                    f"another group. To condition on its observed values, copy the column.{hint}"
                 )
 
 
