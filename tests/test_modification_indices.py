@@ -71,8 +71,8 @@ def dense_score_test(table, data, names, options):
 
     def moments(table):
         for *_, mean, covariance, values in dense_units(table, data, *where):
-            seen = np.isfinite(values)
-            yield mean[seen], covariance[seen][:, seen]
+            is_observed = np.isfinite(values)
+            yield mean[is_observed], covariance[is_observed][:, is_observed]
 
     pairs = [(moved(name, 1e-5), moved(name, -1e-5)) for name in names]
     score = [np.subtract(*(dense_log_likelihood(x, data, *where) for x in pair)) for pair in pairs]
@@ -115,14 +115,16 @@ def test_three_levels_have_the_dense_score_and_information(nested):
     codes = [np.arange(rows) % 6, np.arange(rows) % (3 if nested else 5)]
     covariances = list(stats.wishart.rvs(4, np.eye(size), 3, random_state=0))
     observed, residuals = rng.random((rows, size)) > 0.2, rng.normal(size=(rows, size))
-    design, seen = np.column_stack([np.ones(rows), rng.normal(size=rows)]), observed.ravel()
+    design, is_observed = np.column_stack([np.ones(rows), rng.normal(size=rows)]), observed.ravel()
     same_unit = [x[:, None] == x for x in (np.arange(rows), *codes)]
-    total = sum(map(np.kron, same_unit, covariances))[seen][:, seen]
+    total = sum(map(np.kron, same_unit, covariances))[is_observed][:, is_observed]
     entries = [np.array(x) for x in ([[1, 0], [0, 0]], [[0, 1], [1, 0]], [[0, 0], [0, 1]])]
-    d_covariance = np.array([np.kron(z, x)[seen][:, seen] for z in same_unit for x in entries])
-    d_mean = np.array([np.kron(x, y)[seen] for y in np.eye(size) for x in design.T])
+    d_covariance = np.array(
+        [np.kron(z, x)[is_observed][:, is_observed] for z in same_unit for x in entries]
+    )
+    d_mean = np.array([np.kron(x, y)[is_observed] for y in np.eye(size) for x in design.T])
     precision = np.linalg.inv(total)
-    solved, scaled = precision @ residuals.ravel()[seen], precision @ d_covariance
+    solved, scaled = precision @ residuals.ravel()[is_observed], precision @ d_covariance
 
     normal = MultilevelNormal(observed, design, codes, covariances)
     of_covariances = (solved @ d_covariance @ solved - np.einsum("aii->a", scaled)) / 2

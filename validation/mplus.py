@@ -14,9 +14,9 @@ _NUMBER = r"-?\d+\.\d+"
 
 
 def _file(case, pattern):
-    if not (found := sorted((CASES / case).glob(pattern))):
+    if not (paths := sorted((CASES / case).glob(pattern))):
         pytest.skip(f"{case}/{pattern} is not in {CASES}")
-    return found[0]
+    return paths[0]
 
 
 def data(case, columns, missing=()):

@@ -65,14 +65,12 @@ class Flips:
     def direction(self, values: Reals) -> Reals:
         """Return one solution's route products, after turning each factor to load positively."""
         for flip, (member, first) in enumerate(zip(self.members, self.first_rows, strict=True)):
-            total = self._products(values, np) @ np.sqrt(self.weights[:, flip])
-            total = total if self.by_sum else values[first]
+            products, weights = self._products(values, np), self.weights[:, flip]
             if like := self.like[flip]:
                 # A weak first loading could turn one group's factor against the others'.
-                products, routes = self._products(values, np), list(like)
-                total = (
-                    products[routes] * products[list(like.values())] @ self.weights[routes, flip]
-                )
+                total = products[list(like)] * products[list(like.values())] @ weights[list(like)]
+            else:
+                total = products @ np.sqrt(weights) if self.by_sum else values[first]
             if total < 0:
                 values = self.scaling.apply(values, 1 - 2 * member)
         return self._products(values, np) * np.ones(len(self.routes))

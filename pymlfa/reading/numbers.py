@@ -44,8 +44,8 @@ def all_match(cells: pd.Series, mark: str) -> bool:
 
 def is_among(cells: pd.Series, others: pd.Series) -> pd.Series:
     """Do what `cells.isin(others)` does, which is slow for many others."""
-    found = pc.is_in(pa.array(cells), pa.array(others))
-    return pd.Series(np.asarray(found), cells.index)
+    is_among = pc.is_in(pa.array(cells), pa.array(others))
+    return pd.Series(np.asarray(is_among), cells.index)
 
 
 def is_number(cells: Iterable[str]) -> pd.Series:

@@ -77,10 +77,10 @@ class LatentMoments:
 
     def measure(self, responses: Reals) -> Reals:
         """Return the statistics of a matrix of all rows x all responses."""
-        scores, own, thresholds = responses[self.rows][:, self.columns], [], []
+        scores, univariate, thresholds = responses[self.rows][:, self.columns], [], []
         for column, family in zip(scores.T, self.families, strict=True):
             if family is None:
-                own.append([np.nanmean(column), np.log(np.nanstd(column))])
+                univariate.append([np.nanmean(column), np.log(np.nanstd(column))])
                 thresholds.append(np.zeros(0))
                 continue
             present = ~np.isnan(column)
@@ -88,11 +88,11 @@ class LatentMoments:
             # An empty category gets half an answer, so that its thresholds are finite.
             counts = np.maximum(np.bincount(positions, minlength=len(family.codes)), 0.5)
             thresholds.append(special.ndtri(np.cumsum(counts)[:-1] / counts.sum()))
-            own.append(list(thresholds[-1]))
+            univariate.append(list(thresholds[-1]))
             column[present] = category_scores(thresholds[-1])[positions]
         of_scores = np.nan_to_num(pairwise_correlation(np.c_[scores, self.predictors]))
         thresholds += [np.zeros(0)] * self.predictors.shape[1]
-        return np.r_[*own, latent_correlations(of_scores, thresholds)[self.pairs]]
+        return np.r_[*univariate, latent_correlations(of_scores, thresholds)[self.pairs]]
 
     @property
     def correlations(self) -> slice:
@@ -159,20 +159,20 @@ class LatentMoments:
         shifts, stretches = np.zeros((2, len(differences), len(matrix)))
         remainders = np.zeros(len(differences))
         for k, family in enumerate(self.families):
-            own = slice(self.bounds[k], self.bounds[k + 1])
+            entries = slice(self.bounds[k], self.bounds[k + 1])
             if family is None:
                 shifts[:, k], stretches[:, k] = (
-                    differences[:, own] / [np.exp(centre[own][1]), 1]
+                    differences[:, entries] / [np.exp(centre[entries][1]), 1]
                 ).T
                 continue
             # A threshold t moves by -a - b t. Weighted least squares makes the rest a chi-square.
-            cuts = centre[own]
+            cuts = centre[entries]
             probabilities = np.diff(special.ndtr(cuts), prepend=0.0, append=1.0)
             changes = np.diff(np.diag(normal_density(cuts)), axis=0, prepend=0.0, append=0.0)
             weights = changes / np.sqrt(probabilities)[:, None]
             # A binary item's one threshold shows a shift, and no stretch.
             design = -weights @ np.c_[np.ones(len(cuts)), cuts][:, : len(cuts)]
-            weighted = differences[:, own] @ weights.T
+            weighted = differences[:, entries] @ weights.T
             estimates = weighted @ np.linalg.pinv(design).T
             shifts[:, k], stretches[:, k] = estimates[:, 0], estimates[:, 1:].sum(axis=1)
             remainders += ((weighted - estimates @ design.T) ** 2).sum(axis=1)

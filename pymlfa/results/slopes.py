@@ -145,9 +145,8 @@ class Slope:
         paths, block = self.posterior.model.paths, self.moderators[name][1]
         draws = self.posterior.values[evenly(len(self.posterior.values), _DRAWS_FOR_MOMENTS)]
         variances = implied_variances(paths, block, draws)[:, paths.blocks[block].position[name]]
-        return float(implied_mean(paths, block, draws, name).mean()), float(
-            np.sqrt(variances).mean()
-        )
+        means = implied_mean(paths, block, draws, name)
+        return float(means.mean()), float(np.sqrt(variances).mean())
 
     def points(self, at: Mapping[str, Any] | None) -> Iterator[dict[str, Any]]:
         """Yield each combination of the stated values, or of the default ones."""
@@ -190,8 +189,17 @@ class Slope:
             for atom in atoms
         }
 
+    @cached_property
+    def _step(self) -> float:
+        """The h of `draws_at`. Any will do where the predictor enters linearly."""
+        is_curved = self.predictor in self.moderators
+        return _STEP * self.mean_and_sd(self.predictor)[1] if is_curved else 1.0
+
     def draws_at(self, point: Point) -> Reals:
-        """Sum b (t(x + h) - t(x - h)) / 2h over the terms t, which is exact if x is not curved."""
+        """Return each draw's derivative of the outcome by the predictor x, at these moderators.
+
+        It is the central difference (m(x + h) - m(x - h)) / 2h of the outcome's mean m.
+        """
 
         def value(atom: Atom, shift: float) -> float:
             number = self._means.get(atom.source, 0.0)
@@ -201,14 +209,12 @@ class Slope:
             number += shift * (atom.source == self.predictor)
             return FUNCTIONS[atom.function](number) if atom.function else number
 
-        is_curved = self.predictor in self.moderators
-        step = _STEP * self.mean_and_sd(self.predictor)[1] if is_curved else 1.0
         above, below = (
             np.array([math.prod(value(x, shift) for x, _ in term.atoms) for term in self.terms])
-            for shift in (step, -step)
+            for shift in (self._step, -self._step)
         )
         coefficients = self.posterior.values[:, [term.position for term in self.terms]]
-        return coefficients @ (above - below) / (2 * step)
+        return coefficients @ (above - below) / (2 * self._step)
 
 
 def read_slopes(
@@ -227,13 +233,13 @@ def read_slopes(
     atoms = dict.fromkeys(atom for _, term in terms for atom, _ in term.atoms)
     if len(dummies := [x.source for x in atoms if x.variable == predictor and x.category]) == 1:
         predictor = dummies[0]
-    nodes = {node[1] for node in table.variance_rows if node[2] == predictor}
-    is_split = len(nodes) > 1 and not table.regression
+    levels_with_part = {node[1] for node in table.variance_rows if node[2] == predictor}
+    is_split = len(levels_with_part) > 1 and not table.regression
     wanted = None if level is None else posterior.level(level)
     by_block: dict[BlockKey, list[_Term]] = {}
     for row, term in terms:
         # A predictor with a part at several levels has a slope at each. Any other has one.
-        levels = {block[1] * is_split for x, block in term.atoms if x.source == predictor}
+        levels = {block[1] if is_split else 0 for x, block in term.atoms if x.source == predictor}
         for number in (x for x in levels if not is_split or wanted in (None, x)):
             by_block.setdefault((row.group, number), []).append(term)
     if not by_block:
@@ -243,11 +249,10 @@ def read_slopes(
     lowest = min(block[1] for block in by_block)
     slopes = [Slope(posterior, x, predictor, by_block[x]) for x in by_block if x[1] == lowest]
     if not (known := list(dict.fromkeys(x for slope in slopes for x in slope.moderators))):
+        hint = " For its part at another level, pass level=." if is_split else ""
         raise ModelError(
             f"Nothing moderates {outcome} ~ {predictor}, so summary has its one slope. Add a "
-            f"product, as in '{outcome} ~ {predictor}:z'."
-            + " For its part at another level, pass level=."
-            * is_split
+            f"product, as in '{outcome} ~ {predictor}:z'.{hint}"
         )
     if not isinstance(at, Mapping | None):
         raise ModelError("at must map each moderator to its values, as in {'z': [-1, 0, 1]}.")

@@ -135,9 +135,8 @@ def factor_rows(table: Table, block: BlockKey, names: Sequence[str]) -> FactorRo
         if len(inside) == 1:
             other = next((name for name in row.variables if name not in names), "")
             leaves = row.is_path and row.cause == inside[0]
-            vectors.setdefault(
-                (leaves, row.op, other, row.rhs if row.further_causes else row.moderator), {}
-            )[inside[0]] = position
+            multiplier = row.rhs if row.further_causes else row.moderator
+            vectors.setdefault((leaves, row.op, other, multiplier), {})[inside[0]] = position
     complete = {}
     for key, by_name in vectors.items():
         present = [row for k in by_name.values() if not (row := table.rows[k]).absent]

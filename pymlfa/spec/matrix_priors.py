@@ -82,8 +82,8 @@ def complete_matrix_priors(table: Table) -> Table:
         completed |= {row.parameter: (str(prior), marginal) for row in rows}
         for position in variances:
             if prior.family == INVERSE_WISHART and table.rows[position].free:
-                own = _wishart_of_variance(table, position, prior)
-                texts = str(own), str(own.of_variance(len(variances)))
+                with_its_scale = _wishart_of_variance(table, position, prior)
+                texts = str(with_its_scale), str(with_its_scale.of_variance(len(variances)))
                 completed[table.rows[position].parameter] = texts
     for row in table.rows:
         if row.matrix_prior and row.parameter not in completed:
@@ -146,12 +146,12 @@ def _common_prior(table: Table, rows: list[Row], is_home: list[bool], size: int)
 def _wishart_of_variance(table: Table, position: int, of_matrix: MatrixPrior) -> MatrixPrior:
     """Return the inverse Wishart with a variance's own scale, if it has been given one."""
     row = table.rows[position]
-    own = parse_matrix_prior(row.matrix_prior) or of_matrix
-    agrees = (own.family, own.shape) == (of_matrix.family, of_matrix.shape)
+    with_its_scale = parse_matrix_prior(row.matrix_prior) or of_matrix
+    agrees = (with_its_scale.family, with_its_scale.shape) == (of_matrix.family, of_matrix.shape)
     if row.prior or not agrees or row.is_bounded or not _is_home(table, position):
         raise UnsupportedError(
             f"{of_matrix} is a prior on the variance {table.name(row)!r} too. That can have no "
             "bound, no equal, and no other prior than inv_wishart with the same df. Use lkj for "
             "the correlations alone."
         )
-    return own
+    return with_its_scale

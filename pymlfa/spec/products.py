@@ -17,6 +17,8 @@ from pymlfa.spec.varying import Blocks
 
 def mark_products(blocks: Blocks, program: Program) -> Blocks:
     """Set `Term.product` wherever a part of the product is modelled."""
+    if not program.products:
+        return blocks
     # A product's own name would count as a predictor.
     roles = {
         key: find_roles([_without_product(term, program.products) for term in terms])
@@ -49,7 +51,7 @@ def with_cluster_covariates_as_causes(table: Table) -> Table:
 
 
 def _without_product(term: Term, products: Mapping[str, tuple[str, ...]]) -> Term:
-    """Keep of a regression on a product only that its outcome is explained."""
+    """Replace a regression on a product by its outcome's intercept, which keeps that a response."""
     return replace(term, op="~1", rhs="") if term.op == "~" and term.rhs in products else term
 
 

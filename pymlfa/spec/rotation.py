@@ -125,9 +125,11 @@ def _read_target(target: object) -> tuple[tuple[str, str, float], ...]:
         except (TypeError, ValueError):
             raise ModelError("A target frame must hold numbers, and NaN for no target.") from None
     elif isinstance(target, Mapping) and all(isinstance(x, list | tuple) for x in target.values()):
-        own = {str(factor): [str(x) for x in items] for factor, items in target.items()}
-        items = dict.fromkeys(x for of_factor in own.values() for x in of_factor)
-        entries = [(f, x, math.nan if x in own[f] else 0.0) for f in own for x in items]
+        main_items = {str(factor): [str(x) for x in items] for factor, items in target.items()}
+        items = dict.fromkeys(x for of_factor in main_items.values() for x in of_factor)
+        entries = [
+            (f, x, math.nan if x in main_items[f] else 0.0) for f in main_items for x in items
+        ]
     else:
         raise ModelError(
             "target must map each factor to a list of its main items, or be a frame of items by "

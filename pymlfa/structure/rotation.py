@@ -126,8 +126,10 @@ def rotate_clusters(
             np.linalg.cholesky(values[:, rows.covariance]),
         )
         reference = weighted_loadings(model, rows, values).mean(axis=0)
-        own = np.array([[latents[x][:, members] for x in of_item] for of_item in names])
-        unrotated = own.transpose(3, 2, 0, 1) @ root
+        cluster_loadings = np.array(
+            [[latents[x][:, members] for x in of_item] for of_item in names]
+        )
+        unrotated = cluster_loadings.transpose(3, 2, 0, 1) @ root
         rotate = rotator(table, rows).rotate
         t_matrices = np.array([rotate(of_cluster / units, reference) for of_cluster in unrotated])
         by_name = rotated(unrotated, t_matrices).reshape(len(members), len(values), -1).T

@@ -1,4 +1,4 @@
-"""Say where exploratory factors are more than the items, or the draws, can support."""
+"""Warn of over-factoring: more exploratory factors than the items can identify or support."""
 
 import numpy as np
 

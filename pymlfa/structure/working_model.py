@@ -111,9 +111,9 @@ class WorkingModel:
         )
         parameters = table.family_values(self.group, name, self.centre.__getitem__)
         noise_variance = parameters.get("variance", 0.0)
-        if not len(seen := np.flatnonzero(self.observed[:, column])):
+        if not len(observed_rows := np.flatnonzero(self.observed[:, column])):
             return 0.0, 1.0, 1.0
-        rows = rng.choice(seen, _SIMULATED_CELLS)
+        rows = rng.choice(observed_rows, _SIMULATED_CELLS)
         exposure = self.model.data.exposure(name)[self.rows][rows]
         sd = np.sqrt(max(covariances[:, 0, column, column].sum() - noise_variance, 0.0))
         # Some spread is needed for a slope, even where the model gives the predictor none.
@@ -196,16 +196,18 @@ class WorkingModel:
             list[Reals](),
         )
         for column, name in enumerate(self.names):
-            seen, family = self.observed[:, column], self.model.table.discrete.get(name)
+            is_observed, family = self.observed[:, column], self.model.table.discrete.get(name)
             if name in self.simulated:
                 exposure = self.model.data.exposure(name)[self.rows]
                 z[:, column] = self._working_response(name, z[:, column], exposure)
             elif family is not None:
                 of_categories, contrasts = self.categories[name]
-                positions = np.searchsorted(family.codes, z[seen, column])
-                z[seen, column] = of_categories[positions]
+                positions = np.searchsorted(family.codes, z[is_observed, column])
+                z[is_observed, column] = of_categories[positions]
                 counts = np.bincount(positions, minlength=len(of_categories))
-                of_contrasts.append(counts @ contrasts - seen.sum() * expected[len(of_contrasts)])
+                of_contrasts.append(
+                    counts @ contrasts - is_observed.sum() * expected[len(of_contrasts)]
+                )
         return np.concatenate([normal.score(z - means), *of_contrasts])
 
     def information(self) -> Reals:

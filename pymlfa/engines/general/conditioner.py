@@ -23,7 +23,8 @@ from pymlfa.engines.general.layout import Layout
 from pymlfa.engines.general.plan import make_plan
 from pymlfa.engines.general.predictions import predictive_moments
 from pymlfa.engines.general.pseudo_observations import fit_pseudo_observations
-from pymlfa.engines.general.row_posterior import Purpose, RowPosterior, grid_cost, row_posteriors
+from pymlfa.engines.general.row_posterior import RowPosterior, row_posteriors
+from pymlfa.engines.general.row_quadrature import Purpose, grid_cost
 from pymlfa.engines.general.tracing import Entry
 from pymlfa.engines.importance_sampling import add_by_cluster, summing_matrix
 from pymlfa.kernels.jit import Ints, Reals

@@ -19,7 +19,7 @@ from pymlfa.structure.system.errors import UNKNOWN
 from pymlfa.structure.system.system import Pattern, State
 from pymlfa.structure.system.unit import Unit
 
-type Sampler = Callable[[Unit, Variable], Number]
+type SetVariable = Callable[[Unit, Variable], Number]
 """Makes a variable known in the unit, and returns the log density of its coordinate."""
 
 
@@ -54,7 +54,7 @@ def state_density(equations: Equations, state: State) -> tuple[dict[Variable, Nu
     return dummies, plus(*parts)
 
 
-def from_coordinates(coordinate: Callable[[Variable], Number]) -> Sampler:
+def from_coordinates(coordinate: Callable[[Variable], Number]) -> SetVariable:
     """Set a variable to its conditional mean plus its conditional sd times a standard normal z."""
 
     def sample(unit: Unit, variable: Variable) -> Number:
@@ -69,7 +69,7 @@ def condition(
     pattern: Pattern,
     dummies: Values,
     linearizers: Sequence[Sequence[Linearizer]],
-    sample: Sampler,
+    sample: SetVariable,
 ) -> tuple[Unit, Number]:
     """Condition the continuous variables on the Gaussian observations, and return log p(y | c) too.
 

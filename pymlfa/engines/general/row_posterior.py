@@ -23,7 +23,6 @@ import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 from scipy import special
@@ -35,29 +34,28 @@ from pymlfa.engines.general.responses import (
     Integral,
     Response,
     draw_linear_predictor,
-    hermite_rule,
     integrate,
+)
+from pymlfa.engines.general.row_quadrature import (
+    NODES_PER_AXIS,
+    Purpose,
+    first_grid_points,
+    is_log_concave,
+    node_count,
+    nodes_and_weights,
 )
 from pymlfa.errors import warn
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.numerics.normal import Number, dot, plus
-from pymlfa.numerics.quadrature_rules import lattice, lattice_width
 from pymlfa.structure.system.description import Variable
 from pymlfa.structure.system.equations import ArrayEquations
 from pymlfa.structure.system.simulation import Columns, draw_columns, draw_unknown
 from pymlfa.structure.system.system import State
 from pymlfa.structure.system.unit import Unit
 
-type Purpose = Literal["mode", "integral", "draw"]
-"""One node at the mode, an accurate rule, or nodes shifted at random so that draws differ."""
-
 HERMITE_NODES = 20
 """For the linear predictor of a single response."""
-# By the number of variables: the grid's first points along each axis, and the Gauss-Hermite nodes.
-_GRID_POINTS, _NODES_PER_AXIS = (1, 41, 27, 17), {1: 9, 2: 6, 3: 5}
-_FEW_GRID_POINTS = 17
-"""For a variable that discrete items measure. Each point costs more, and its posterior is wider."""
-_MOST_GRID_POINTS, _MOST_LATTICE_NODES = 5000, 256
+_MOST_GRID_POINTS = 5000
 # With points this many posterior sds apart, a sum is within 1.5% of a normal integral.
 _WIDEST_SPACING = 2.0
 _GRID_REACH = 5.5  # in sds of a variable, given what precedes it
@@ -79,8 +77,8 @@ def row_posteriors(
 ) -> Iterator["RowPosterior"]:
     """Yield the posterior of a few of these rows at a time, on a grid that is fine enough."""
     axes = len(plan.gridded)
-    points = points or _first_points(plan)
-    components = len(plan.states) * points**axes * _node_count(equations, plan, purpose)
+    points = points or first_grid_points(plan)
+    components = len(plan.states) * points**axes * node_count(equations, plan, purpose)
     step, finer = max(_NUMBERS_PER_PIECE // (components * len(equations.values)), 1), 2 * points - 1
     for start in range(0, len(equations.rows), step):
         few = equations.of_units(slice(start, start + step))
@@ -99,64 +97,6 @@ def row_posteriors(
         yield posterior
 
 
-def _first_points(plan: Plan) -> int:
-    """Return the number of points along each axis, before the grid is refined where needed."""
-    return _FEW_GRID_POINTS if plan.early_responses else _GRID_POINTS[len(plan.gridded)]
-
-
-def grid_cost(plan: Plan) -> int:
-    """Count roughly how often one row's densities are evaluated, in each draw."""
-    pivots = len(plan.pivots)
-    nodes = _NODES_PER_AXIS[pivots] ** pivots if pivots in _NODES_PER_AXIS else _MOST_LATTICE_NODES
-    points = _first_points(plan) ** len(plan.gridded) * (nodes if pivots else 1)
-    return points * len(plan.states) * (1 + len(plan.responses))
-
-
-def _is_log_concave(equations: ArrayEquations, plan: Plan) -> bool:
-    return all(equations.system.table.discrete[eta.name].log_concave for eta in plan.responses)
-
-
-def _uses_lattice(equations: ArrayEquations, plan: Plan, purpose: Purpose) -> bool:
-    """Say whether the nodes are a randomly shifted lattice, and not a Gauss-Hermite rule."""
-    smooth = _is_log_concave(equations, plan) and len(plan.pivots) in _NODES_PER_AXIS
-    return purpose == "draw" or not smooth
-
-
-def _node_count(equations: ArrayEquations, plan: Plan, purpose: Purpose) -> int:
-    """Return the number of quadrature nodes for the shared variables."""
-    dimensions = len(plan.pivots)
-    if not dimensions or purpose == "mode":
-        return 1
-    if not _uses_lattice(equations, plan, purpose):
-        return _NODES_PER_AXIS[dimensions] ** dimensions
-    return min((16 if _is_log_concave(equations, plan) else 64) << dimensions, _MOST_LATTICE_NODES)
-
-
-def _nodes(
-    equations: ArrayEquations, plan: Plan, purpose: Purpose, rng: np.random.Generator
-) -> tuple[Reals, Reals]:
-    """Return a rule's nodes z, as pivots x nodes x draws x rows, and their log weights w.
-
-    The sum of exp(w) f(z) approximates the integral of f(z) / sqrt(2 pi)^pivots. It is a product of
-    Gauss-Hermite rules, or a randomly shifted lattice mapped through the logistic distribution.
-    """
-    dimensions, count = len(plan.pivots), _node_count(equations, plan, purpose)
-    if count == 1:
-        return np.zeros((dimensions, 1, 1, 1)), np.zeros((1, 1, 1))
-    if not _uses_lattice(equations, plan, purpose):
-        pairs = np.array(
-            list(itertools.product(hermite_rule(_NODES_PER_AXIS[dimensions]).T, repeat=dimensions))
-        )
-        return pairs[..., 0].T[..., None, None], pairs[..., 1].sum(axis=1)[:, None, None]
-    shifts = rng.random((dimensions, 1, *equations.shape))
-    uniform = np.clip(
-        (lattice(dimensions, count).T[..., None, None] + shifts) % 1, 1e-12, 1 - 1e-12
-    )
-    width = lattice_width(dimensions)
-    log_slopes = np.log(width / np.sqrt(2 * np.pi) / (uniform * (1 - uniform)))
-    return width * special.logit(uniform), log_slopes.sum(axis=0) - np.log(count)
-
-
 def _laplace(
     placement: Placement, responses: Sequence[Response], plan: Plan, shape: tuple[int, int]
 ) -> tuple[dict[Variable, Reals], dict[Variable, Reals]]:
@@ -173,7 +113,7 @@ def _laplace(
         for response in responses:
             eta = response.eta
             _, slope, curvature = integrate(
-                response.family, at[eta] + np.zeros(shape), arguments[eta], _NODES_PER_AXIS[1]
+                response.family, at[eta] + np.zeros(shape), arguments[eta], NODES_PER_AXIS[1]
             )
             precision[eta] = np.maximum(curvature, 0.0)
             score[eta] = slope + precision[eta] * at[eta]
@@ -227,10 +167,10 @@ class RowPosterior:
             equations.rows,
             purpose,
         )
-        self.points = points or _first_points(plan)
+        self.points = points or first_grid_points(plan)
         axis, spacing = np.linspace(-_GRID_REACH, _GRID_REACH, self.points, retstep=True)
         grid = np.array(list(itertools.product(axis, repeat=len(plan.gridded))))
-        nodes, log_weights = _nodes(equations, plan, purpose, rng)
+        nodes, log_weights = nodes_and_weights(equations, plan, purpose, rng)
         self._node_count = len(log_weights)
         self.shape = (len(grid) * self._node_count, *equations.shape)
         self.grid = {
@@ -264,7 +204,7 @@ class RowPosterior:
             precision, score = expansions = _laplace(placement, responses, plan, equations.shape)
             share = (
                 1.0
-                if self.purpose == "mode" or _is_log_concave(equations, plan)
+                if self.purpose == "mode" or is_log_concave(equations, plan)
                 else _SHARE_OF_PEAK_CURVATURE
             )
             standard, of_pivots = placement.solve(

@@ -126,17 +126,19 @@ def _items_beside_factors(graph: Graph) -> Positions | None:
     spacing = max(_FACTOR_ROW, _ROW * (max(stacked, default=0) + 0.4))
     positions = {name: (x[column[name]], -spacing * rows[name]) for name in inner}
     for name, side in sides.items():
-        (centre, height), own = positions[name], owned[name]
+        (centre, height), its_items = positions[name], owned[name]
         if side in ("above", "below"):
             edge, shift = centre - row_of_items(name), _TO_ITEMS * (1 if side == "above" else -1)
-            for item in own:
+            for item in its_items:
                 half = graph.half_widths[item] + _BETWEEN_ITEMS / 2
                 positions[item], edge = (edge + half, height + shift), edge + 2 * half
         else:
-            reach = graph.half_widths[name] + 0.9 + max(graph.half_widths[item] for item in own)
+            reach = (
+                graph.half_widths[name] + 0.9 + max(graph.half_widths[item] for item in its_items)
+            )
             reach *= 1 if side == "right" and column[name] == last else -1
-            for k, item in enumerate(own):
-                positions[item] = centre + reach, height - _ROW * (k - (len(own) - 1) / 2)
+            for k, item in enumerate(its_items):
+                positions[item] = centre + reach, height - _ROW * (k - (len(its_items) - 1) / 2)
     return _with_outer_factors(graph, positions, {x: sides[owners[x][0]] for x in items})
 
 
@@ -158,12 +160,12 @@ def _with_outer_factors(
     """Add the factors that no path joins, each beyond its items, unless those lie on two sides."""
     taken: list[str | None] = []
     for name in (x for x in graph.half_widths if x not in positions):
-        own = [item for item, factors in graph.items.items() if name in factors]
-        found = {sides[item] for item in own}
-        if len(found) != 1 or not found <= {"above", "below"}:
+        its_items = [item for item, factors in graph.items.items() if name in factors]
+        item_sides = {sides[item] for item in its_items}
+        if len(item_sides) != 1 or not item_sides <= {"above", "below"}:
             return None
-        side = found.pop()
-        xs, ys = zip(*(positions[item] for item in own), strict=True)
+        side = item_sides.pop()
+        xs, ys = zip(*(positions[item] for item in its_items), strict=True)
         height = max(ys) + 1.05 if side == "above" else min(ys) - 1.05
         positions[name] = float(np.mean(xs)) + 1.6 * taken.count(side), height
         taken.append(side)
