@@ -8,6 +8,8 @@ The slots of the parameters come first. Each group then has `PER_GROUP` slots fo
 use, and `PER_BLOCK` for each of its blocks. A block is the model of one level in one group.
 """
 
+from pymlfa.kernels.autodiff.slots import PER_TAPE
+
 SIZES = 0  # the numbers of groups and of levels
 
 # The free parameters, a row each. `parameters.transform` names and explains the columns.
@@ -40,7 +42,11 @@ PRIOR_MATRIX_POWERS = 14  # the powers of the determinant, and of the inverse's 
 WISHART_VARIANCES = 15  # for each Cholesky row, the parameter of its inverse Wishart variance or -1
 WISHART_SCALES = 16  # for each Cholesky row, half its entry of the scale matrix
 
-FIRST_GROUP = 17
+# The rows that nonlinear constraints compute (`parameters.constraints`).
+CONSTRAINED_ROWS = 17
+CONSTRAINT_TAPE = 18  # the first slot of the tape whose outputs they are
+
+FIRST_GROUP = CONSTRAINT_TAPE + PER_TAPE
 # An engine counts these back from the group's first block. `gaussian.slots` needs the most.
 PER_GROUP = 17
 

@@ -60,7 +60,29 @@ class Symbol:
     def __rsub__(self, other: float) -> Operand:
         return -self + other
 
+    def __truediv__(self, other: Operand) -> Operand:
+        return self * _reciprocal(other)
+
+    def __rtruediv__(self, other: float) -> Operand:
+        return _reciprocal(self) * other
+
+    def __pow__(self, exponent: Operand) -> Operand:
+        """A whole exponent is done by repeated squaring, and so takes a negative base too."""
+        if isinstance(exponent, Symbol) or not float(exponent).is_integer():
+            return _exp(exponent * _log(self))
+        if exponent < 0:
+            return _reciprocal(self**-exponent)
+        if not exponent:
+            return 1.0
+        half = self ** (exponent // 2)
+        return half * half * (self if exponent % 2 else 1.0)
+
+    def __rpow__(self, base: float) -> Operand:
+        return _exp(self * _log(base))
+
     __radd__, __rmul__ = __add__, __mul__
+    # NumPy's numbers then leave their arithmetic with a symbol to it.
+    __array_ufunc__ = None
 
 
 def _apply(operation: int, of_float: Callable[[float], float], operand: Operand) -> Operand:
@@ -72,12 +94,32 @@ def _apply(operation: int, of_float: Callable[[float], float], operand: Operand)
     return operand.recorder.node(operation, operand.node, of=(operand,))
 
 
-SYMBOL_FUNCTIONS = Functions(
-    log=partial(_apply, tape.LOGARITHM, np.log),
-    exp=partial(_apply, tape.EXPONENTIAL, np.exp),
-    sqrt=partial(_apply, tape.ROOT, np.sqrt),
-    reciprocal=partial(_apply, tape.RECIPROCAL, np.reciprocal),
-)
+_log = partial(_apply, tape.LOGARITHM, np.log)
+_exp = partial(_apply, tape.EXPONENTIAL, np.exp)
+_sqrt = partial(_apply, tape.ROOT, np.sqrt)
+_reciprocal = partial(_apply, tape.RECIPROCAL, np.reciprocal)
+
+
+def _abs(x: Operand) -> Operand:
+    return _sqrt(x * x)
+
+
+SYMBOL_FUNCTIONS = Functions(log=_log, exp=_exp, sqrt=_sqrt, reciprocal=_reciprocal)
+
+EXPRESSION_FUNCTIONS: dict[str, Callable[..., Operand]] = {
+    "abs": _abs,
+    "atanh": lambda x: 0.5 * _log((1 + x) / (1 - x)),
+    "exp": _exp,
+    "log": _log,
+    "max": lambda a, b: 0.5 * (a + b + _abs(a - b)),
+    "min": lambda a, b: 0.5 * (a + b - _abs(a - b)),
+    "plogis": lambda x: 1 / (1 + _exp(-x)),
+    "qlogis": lambda x: _log(x / (1 - x)),
+    "sqrt": _sqrt,
+    "sum": lambda a, b: a + b,
+    "tanh": lambda x: 2 / (1 + _exp(-2 * x)) - 1,
+}
+"""The functions that a constraint may call, in the tape's operations."""
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ A block here is a set of variables that nonzero covariances connect. There are t
 - Two variables with a free correlation need nothing, since that lies between -1 and 1.
 - A larger block of free correlations, with any pattern of zeros, is *constructed* from a Cholesky
   factor. So is any block with a prior on the whole matrix.
-- A block with a fixed, shared or bounded covariance is *checked*: the density is 0 wherever it is
-  not positive definite.
+- A block with a fixed, shared, bounded or constrained covariance is *checked*: the density is 0
+  wherever it is not positive definite. So is a variance that a constraint computes.
 """
 
 import itertools
@@ -62,8 +62,8 @@ class CovarianceBlocks:
             rows, i, j = self.checked_entries[start:stop].T
             matrix = np.zeros((size, size))
             matrix[i, j] = matrix[j, i] = values[rows]
-            sd = np.sqrt(np.diag(matrix))
-            yield rows, np.linalg.eigvalsh(matrix / np.outer(sd, sd))
+            sd = np.sqrt(abs(np.diag(matrix)))
+            yield rows, np.linalg.eigvalsh(np.nan_to_num(matrix / np.outer(sd, sd)))
 
     def invalid_rows(self, values: Reals) -> list[int]:
         """Return the rows of the first checked block that is not positive definite, if any."""
@@ -88,10 +88,13 @@ def split_covariances(
     for block in blocks.values():
         covariances = block.covariances.tolist()
         for members in connected_sets(block.size, [(i, j) for _, i, j in covariances]):
-            if len(members) == 1:
-                continue
             at = {variable: position for position, variable in enumerate(members)}
             inside = [(r, at[i], at[j]) for r, i, j in covariances if i in at]
+            for r in (r for r, i, j in inside if i == j and table.rows[r].expression):
+                checked_blocks.append((1, len(checked_entries), len(checked_entries) + 1))
+                checked_entries.append((r, 0, 0))
+            if len(members) == 1:
+                continue
             pairs = {frozenset((i, j)): parameter_of_row.get(r) for r, i, j in inside if i != j}
             free = {pair: number for pair, number in pairs.items() if number is not None}
             stated = (table.rows[unknowns[number].row].matrix_prior for number in free.values())

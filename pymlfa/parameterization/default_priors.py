@@ -11,8 +11,9 @@ from pymlfa.parameterization.starts import Guess
 from pymlfa.parameterization.thresholds import is_gap
 from pymlfa.parameterization.units import Units
 from pymlfa.spec.hierarchical import ESTIMATED
+from pymlfa.spec.nonlinear import ORDER
 from pymlfa.spec.priors import Prior, parse_prior
-from pymlfa.spec.table import PRIOR_MEAN, PRIOR_SCALE, Row, Table
+from pymlfa.spec.table import AUXILIARY, PRIOR_MEAN, PRIOR_SCALE, Row, Table
 from pymlfa.structure.scaling import row_unit
 
 VARIANCE_PRIOR_SD = 2.5
@@ -55,6 +56,10 @@ def default_prior(units: Units, row: Row, guess: Guess) -> Prior:
         return Prior("normal", (0.0, sd * units.of_hyperparameter(row)))
     if row.op == PRIOR_MEAN:
         return Prior("normal", (0.0, PATH_SD * units.of_hyperparameter(row)))
+    if row.op == AUXILIARY:
+        # A user's parameter may be a logarithm, and then is not small because its effect is.
+        size = float(guess.sizes[units.table.home_row(row.parameter or "")])
+        return Prior("normal", (0.0, WIDE_SD * (size if row.rule == ORDER else max(size, 1.0))))
     if is_gap(row):
         return Prior("normal", (0.0, GAP_SD * unit))
     if not row.is_path:

@@ -140,6 +140,7 @@ def _propose(
     if (
         len({(rows[r].op, rows[r].value) for r in scale_rows}) != 1
         or not any(rows[r].free for r in loadings)
+        or not table.in_expressions.isdisjoint(loadings + variances)
         or any(scaling.first[r] in latents for r in loadings)
     ):
         return None
@@ -239,7 +240,9 @@ def _blocked(table: Table, scaling: Scaling, rescalings: list[Rescaling]) -> set
     freed = {position for rescaling in rescalings for position in rescaling.reported_scale_rows}
     offending: set[tuple[int, int]] = set()
     for position, row in enumerate(table.rows):
-        if row.free:
+        if position in table.in_expressions:
+            offending |= powers(position)
+        elif row.free:
             if row.parameter in table.constrained or _refers_to_scale(row):
                 offending |= powers(position)
         elif not row.zero and position not in freed:

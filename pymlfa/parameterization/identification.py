@@ -22,8 +22,8 @@ from pymlfa.kernels.jit import Reals
 from pymlfa.parameterization.starts import Guess
 from pymlfa.spec.equalities import connected_sets
 from pymlfa.spec.priors import INFORMATIVE_WIDTH, VARIANCE_POWERS, parse_prior
-from pymlfa.spec.table import HYPERPARAMETERS, THRESHOLD, BlockKey, Row, Table
-from pymlfa.structure.blocks import Block, fill_rows, weights_by_parameter
+from pymlfa.spec.table import AUXILIARY, HYPERPARAMETERS, THRESHOLD, BlockKey, Row, Table
+from pymlfa.structure.blocks import Block, fill_rows, row_derivatives
 from pymlfa.structure.observations import Observations
 from pymlfa.structure.scaling import ends, row_unit
 
@@ -43,15 +43,13 @@ def check_identification(observations: Observations, moments: Moments, guess: Gu
     """
     table = observations.table
     parameter_rows = [table.rows[table.home_row(key)] for key in table.parameters]
-    units = np.array([row_unit(row, guess.sd) for row in parameter_rows])
+    units = guess.sizes[[table.home_row(key) for key in table.parameters]]
     values = generic_values(table, guess)
     for position in (k for k in table.varying if table.rows[k].zero):
         values[position] = row_unit(table.rows[position], guess.sd) * (1 + np.sin(position) / 3)
     settings = _covariate_settings(table, moments, guess)
     _require_density(observations, values * settings[0], moments)
-    direction = np.zeros((len(table.rows), len(parameter_rows)))
-    for row, number, weight in weights_by_parameter(table):
-        direction[row, number] = weight * units[number]
+    direction = row_derivatives(table, values, guess.sizes) * units
     information = np.zeros((len(parameter_rows), len(parameter_rows)))
     for group, setting in itertools.product(range(len(table.groups)), settings):
         rows, gram = _group_information(observations, group, values * setting, moments, guess)
@@ -99,8 +97,9 @@ def generic_values(table: Table, guess: Guess) -> Reals:
     """Return a value for every row, of its natural size and with no coincidence among them."""
     rng = np.random.default_rng(0)
     parameter_rows = [table.rows[table.home_row(key)] for key in table.parameters]
-    units = np.array([row_unit(row, guess.sd) for row in parameter_rows])
-    sizes = [0.2 if row.is_covariance else 0.5 if row.op == "~" else 1.0 for row in parameter_rows]
+    units = guess.sizes[[table.home_row(key) for key in table.parameters]]
+    halved = ("~", AUXILIARY)
+    sizes = [0.2 if x.is_covariance else 0.5 if x.op in halved else 1.0 for x in parameter_rows]
     drawn = units * sizes * rng.uniform(0.4, 1.0, len(parameter_rows))
     return fill_rows(table, dict(zip(table.parameters, drawn, strict=True)))
 

@@ -6,17 +6,23 @@ The functions here return dictionaries from slot to array, which `kernels.pack.p
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
 from pymlfa.kernels import slots
+from pymlfa.kernels.autodiff.slots import DATA
+from pymlfa.kernels.autodiff.tape import VALUE
 from pymlfa.kernels.pack import Slots, index_table
 from pymlfa.kernels.parameters import densities
 from pymlfa.kernels.parameters import transform as parameters
 from pymlfa.kernels.parameters.moments import block_slot
+from pymlfa.kernels.simd.vectors import LANES
+from pymlfa.numerics.tape_recorder import EXPRESSION_FUNCTIONS, Recorder
 from pymlfa.parameterization.transformation import Parameterization
 from pymlfa.parameterization.unknowns import Unknown
-from pymlfa.spec.table import BlockKey
+from pymlfa.spec.nonlinear import constrained_values
+from pymlfa.spec.table import BlockKey, Table
 from pymlfa.structure.blocks import Block, weights_by_parameter
 
 _LINKS = {
@@ -106,7 +112,19 @@ def prior_slots(parameterization: Parameterization) -> Slots:
     }
     for key, means in parameterization.design_means.items():
         contents[first_slot(len(table.levels), *key) + slots.DESIGN_MEANS] = means
-    return contents
+    return contents | _constraint_slots(table)
+
+
+def _constraint_slots(table: Table) -> Slots:
+    """Record the tape that computes the rows with an expression from the other rows."""
+    recorder = Recorder()
+    computed = constrained_values(table, partial(recorder.input, VALUE), EXPRESSION_FUNCTIONS)
+    if not computed:
+        return {}
+    arrays = recorder.finish(list(computed.values())).arrays | {DATA: np.ones((1, LANES))}
+    return {slots.CONSTRAINED_ROWS: np.array(list(computed))} | {
+        slots.CONSTRAINT_TAPE + slot: array for slot, array in arrays.items()
+    }
 
 
 first_slot = block_slot.py_func

@@ -24,6 +24,8 @@ from pymlfa.parameterization.transformation import (
 )
 from pymlfa.parameterization.unknowns import Unknown
 from pymlfa.pymc_hooks.support_points import start_at
+from pymlfa.spec.nonlinear import constrained_values
+from pymlfa.spec.table import Table
 from pymlfa.structure.blocks import Block, weights_by_parameter
 from pymlfa.structure.posterior_variables import (
     DERIVED,
@@ -53,7 +55,7 @@ _FUNCTIONS: dict[str, Callable[..., Tensor]] = {
     "sum": pt.add,
     "tanh": pt.tanh,
 }
-"""The functions that a `:=` definition may call."""
+"""The functions that a `:=` definition or a constraint may call."""
 
 
 def add_priors(model: pm.Model, parameterization: Parameterization) -> Tensor:
@@ -104,9 +106,19 @@ def add_priors(model: pm.Model, parameterization: Parameterization) -> Tensor:
                 ).T
                 weights = pt.sqrt(values[first] * values[second])
             values = values[rows].inc(weights * parameters[sources])
+        values = _with_constrained(parameterization.table, values, of_covariances)
     if len(lognormal := parameterization.lognormal_rows):
         values = values[lognormal].set(pt.exp(values[lognormal]))
     return _solve_intercepts(parameterization, values)
+
+
+def _with_constrained(table: Table, values: Tensor, of_covariances: bool) -> Tensor:
+    """Set the rows that have an expression: those that read a free covariance, or the others."""
+    free = {k for k, row in enumerate(table.rows) if row.is_covariance and row.free}
+    for position, value in constrained_values(table, values.__getitem__, _FUNCTIONS).items():
+        if bool(free & table.read_by([position])) == of_covariances:
+            values = values[position].set(value)
+    return values
 
 
 def _pooled_variable(

@@ -190,7 +190,7 @@ def _symmetries(table: Table, scaling: Scaling) -> list[tuple[int, Reals]]:
             conditions.append(parity(position) ^ parity(first_row[row.parameter]))
         others = [*(key for key, _ in row.terms), *row.prior_centre]
         conditions += [parity(position) ^ parity(first_row[key]) for key in others]
-        if sign_matters(row) if row.free else row.value != 0:
+        if position in table.in_expressions or (sign_matters(row) if row.free else row.value != 0):
             conditions.append(parity(position))
         for level in table.random_levels(row) if row.random else ():
             coefficient = scaling.latents.index((row.group, level, row.random))

@@ -14,9 +14,10 @@ from pymlfa.data.dataset import Dataset
 from pymlfa.data.moments import Moments
 from pymlfa.families.registry import FAMILY_PARAMETERS
 from pymlfa.kernels.jit import Reals
+from pymlfa.parameterization.auxiliaries import auxiliary_sizes
 from pymlfa.spec.prior_choice import expected_near_zero
 from pymlfa.spec.priors import parse_prior
-from pymlfa.spec.table import PRIOR_SCALE, Row, Table
+from pymlfa.spec.table import AUXILIARY, PRIOR_SCALE, Row, Table
 from pymlfa.spec.validity import factor_order
 from pymlfa.spec.wiggle import has_difference_prior
 from pymlfa.structure.blocks import build_blocks, fill_rows, weights_by_parameter
@@ -50,6 +51,8 @@ class Guess:
     """The weakly measured factors: their best indicator does not clearly covary with the rest."""
     standardized_loadings: dict[int, float]
     """By row, without those that a prior holds near 0."""
+    sizes: Reals
+    """The natural size of each row's value, given `sd`."""
 
 
 def guess_values(table: Table, moments: Moments) -> Guess:
@@ -111,15 +114,33 @@ def guess_values(table: Table, moments: Moments) -> Guess:
             standardised = max(1 - explained[(*row.block, row.lhs)], 0.2)
         elif row.op in FAMILY_PARAMETERS:
             standardised = FAMILY_PARAMETERS[row.op].start
-        elif row.op == PRIOR_SCALE:
+        elif row.op in (PRIOR_SCALE, AUXILIARY):
             standardised = 0.5
         elif row.op == "~" and (*row.block, row.cause) in unmeasured:
             # Zero is a saddle point for a factor without indicators.
             standardised = 0.3 * _covariate_shrinkage(row, moments)
-        return standardised * row_unit(row, sd)
+        elif position in table.in_expressions and not standardised:
+            # A constraint may divide by it.
+            standardised = _SMALLEST_LOADING
+        return standardised * sizes[position]
 
+    sizes = np.array([row_unit(row, sd) for row in table.rows])
+    if table.in_expressions:
+        _size_auxiliaries(table, np.array([guess(k) for k in range(len(sizes))]), sizes)
     parameters = {key: guess(table.home_row(key)) for key in table.parameters}
-    return Guess(fill_rows(table, parameters), sd, strong, faint, standardised_loadings)
+    return Guess(fill_rows(table, parameters), sd, strong, faint, standardised_loadings, sizes)
+
+
+def _size_auxiliaries(table: Table, guesses: Reals, sizes: Reals) -> None:
+    """Write the auxiliary parameters' sizes into `sizes`, given each row's own guess."""
+    values = np.where([row.fixed for row in table.rows], [row.value for row in table.rows], guesses)
+    # A covariance must fit beside the residual variances, which are less than the total ones.
+    room = [
+        np.sqrt(values[table.variance_pair(row)].prod()) if row.op == "~~" else size
+        for row, size in zip(table.rows, sizes, strict=True)
+    ]
+    for position, size in auxiliary_sizes(table, values, np.array(room)).items():
+        sizes[position] = size
 
 
 def _covariate_shrinkage(row: Row, moments: Moments) -> float:

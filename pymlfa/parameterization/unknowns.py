@@ -19,7 +19,7 @@ from pymlfa.spec.echelon import pivot_prior_exponents
 from pymlfa.spec.hierarchical import is_lognormal
 from pymlfa.spec.matrix_priors import parse_matrix_prior
 from pymlfa.spec.priors import FLAT_CORRELATIONS, VARIANCE_POWERS, Prior, parse_prior
-from pymlfa.spec.table import HYPERPARAMETERS, PRIOR_SCALE, Row, Table
+from pymlfa.spec.table import AUXILIARY, HYPERPARAMETERS, PRIOR_SCALE, Row, Table
 from pymlfa.spec.tokens import located
 from pymlfa.spec.wiggle import has_difference_prior, prior_of_deviation
 from pymlfa.structure.scaling import row_unit
@@ -108,6 +108,8 @@ def _unbounded(units: Units, position: int, guess: Guess) -> Unknown:
     unit = row_unit(row, units.of_variables)
     if row.op in HYPERPARAMETERS:
         unit = units.of_hyperparameter(row)
+    elif row.op == AUXILIARY:
+        unit = float(guess.sizes[position])
     if has_difference_prior(row):
         return Unknown(position, "deviation", prior_of_deviation(row), unit)
     if row.prior_scale and row.prior:

@@ -65,13 +65,18 @@ def valid_start(
         return float(np.sqrt(sum((amounts**2).sum() for amounts in lacking)))
 
     if moved:
-        sizes = np.maximum(scales(values), np.finfo(float).tiny)
+        sizes = np.fmax(scales(values), np.finfo(float).tiny)
         point = np.where(variances, np.log(sizes), values[[u.row for u in moved.values()]] / sizes)
         bounds = np.array([_range(table, unknown) for unknown in moved.values()])
         inside = np.clip(point, *bounds.T)
         if covariances.invalid_rows(values) or (inside != point).any():
             values = filled(_descend(shortfall, inside, bounds))
     if invalid := [table.rows[position] for position in covariances.invalid_rows(values)]:
+        if computed := [table.name(row) for row in invalid if row.expression]:
+            raise ModelError(
+                f"At the starting values, the constraints on {listing(computed)} give no positive "
+                "definite covariance matrix. Give their parameters others, as in new(start(0.1)*a)."
+            )
         rows = [row for row in invalid if row.is_covariance]
         names = listing(map(table.name, [row for row in rows if not row.free] or rows))
         raise ModelError(

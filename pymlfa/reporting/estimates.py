@@ -15,6 +15,7 @@ from pymlfa.reporting import document
 from pymlfa.reporting.numbers import Style
 from pymlfa.results.effect_sizes import icc, r_squared, reliability
 from pymlfa.spec.table import (
+    AUXILIARY,
     MISCLASSIFICATION,
     PREDICTOR_MODEL,
     PRIOR_MEAN,
@@ -45,6 +46,7 @@ _KINDS = {
     MISCLASSIFICATION: "Misclassification rates",
     PRIOR_MEAN: "Means of hierarchical priors",
     PRIOR_SCALE: "Standard deviations of hierarchical priors",
+    AUXILIARY: "Auxiliary parameters",
     PREDICTOR_MODEL: _OF_PREDICTORS,
 }
 """The subheadings, in order."""

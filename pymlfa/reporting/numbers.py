@@ -4,7 +4,14 @@ import math
 from dataclasses import dataclass
 
 from pymlfa.families.registry import FAMILY_PARAMETERS
-from pymlfa.spec.table import HYPERPARAMETERS, MISCLASSIFICATION, RELIABILITY, THRESHOLD, Row
+from pymlfa.spec.table import (
+    AUXILIARY,
+    HYPERPARAMETERS,
+    MISCLASSIFICATION,
+    RELIABILITY,
+    THRESHOLD,
+    Row,
+)
 
 
 @dataclass(frozen=True)
@@ -51,6 +58,8 @@ class Style:
 
     def name(self, row: Row) -> str:
         """Name a row of the parameter table, below the subheading of its kind."""
+        if row.op == AUXILIARY:
+            return row.lhs
         if row.op == MISCLASSIFICATION:
             observed, _, true = row.rhs.partition("|")
             name = f"{row.lhs}: true {true} recorded as {observed}"

@@ -27,7 +27,7 @@ from pymlfa.spec.candidates import with_candidates
 from pymlfa.spec.priors import parse_prior
 from pymlfa.spec.table import THRESHOLD, Row, Table
 from pymlfa.spec.wiggle import has_difference_prior, prior_of_deviation
-from pymlfa.structure.blocks import fill_rows, weights_by_parameter
+from pymlfa.structure.blocks import fill_rows, row_derivatives
 from pymlfa.structure.implied import in_chunks
 from pymlfa.structure.observations import Observations
 from pymlfa.structure.scaling import Node, row_unit
@@ -108,7 +108,7 @@ def modification_indices(
             for _ in range(draws):
                 replicated.append(score(posterior.model.replicate(estimates, rng)))
                 bar.update()
-    indices, changes = _score_tests(table, centre, groups, observed, np.array(replicated))
+    indices, changes = _score_tests(table, centre, units, groups, observed, np.array(replicated))
     chosen = _distinct_tests(table, candidates, indices)
     records = [
         posterior.place(*row.block)
@@ -160,12 +160,16 @@ class _GroupScores:
 
 
 def _score_tests(
-    table: Table, centre: Reals, groups: list[_GroupScores], score: Reals, replicated: Reals
+    table: Table,
+    centre: Reals,
+    units: Reals,
+    groups: list[_GroupScores],
+    score: Reals,
+    replicated: Reals,
 ) -> tuple[Reals, Reals]:
     """Return every row's index and expected change, with NaN where it is not identified."""
     directions = np.zeros((len(centre), len(table.parameters)))
-    for row, parameter, weight in weights_by_parameter(table):
-        directions[row, parameter] += weight
+    directions[: len(table.rows)] = row_derivatives(table, centre, units)
     j_cc, j_cn = np.zeros(len(centre)), np.zeros(directions.shape)
     for group in groups:
         weighted = group.jacobian @ group.working.information()

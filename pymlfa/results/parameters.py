@@ -29,7 +29,7 @@ def parameters(model: pm.Model | xr.DataTree) -> pd.DataFrame:
         ``group``, ``lhs``, ``op``, ``rhs``, ``label`` and ``free`` come:
 
         - ``value``: the fixed value, or NaN;
-        - ``equals``: the earlier row, or the sum of rows, that this one equals;
+        - ``equals``: the earlier row, the sum of rows or the expression that this one equals;
         - ``lower``, ``upper``: its bounds;
         - ``prior``, ``prior_on``: the distribution, and the quantity that has it;
         - ``random``: the name in ``rv()``, where the row is a random coefficient's mean;
@@ -64,7 +64,7 @@ def parameters(model: pm.Model | xr.DataTree) -> pd.DataFrame:
         terms = [f"{weight:g}*({first[key]})" for key, weight in row.terms]
         if terms and row.value:
             terms.insert(0, f"{row.value:g}")
-        return " + ".join(terms)
+        return row.expression or " + ".join(terms)
 
     def column(values: Sequence[Any], for_definitions: Any) -> list[Any]:
         return [*values, *[for_definitions] * len(table.definitions)]

@@ -41,7 +41,7 @@ type Stored = Mapping[str, Any]
 # Format 1 had no hierarchical priors, and format 2 no varying paths.
 _DEFAULTS_OF_LATER_COLUMNS = {"prior_scale": "", "random": "", "product": "[]"}
 # These columns are stored only if some row has another value.
-_OPTIONAL_COLUMNS = {"prior_centre": "[]", "matrix_prior": ""}
+_OPTIONAL_COLUMNS = {"prior_centre": "[]", "matrix_prior": "", "expression": ""}
 _ERROR_KINDS = {
     "known": KNOWN,
     "by_unit": BY_UNIT,
@@ -151,6 +151,7 @@ def _encode_row(row: Row) -> dict[str, Any]:
         "user_prior": row.prior,
         "prior_centre": json.dumps(list(row.prior_centre)),
         "matrix_prior": row.matrix_prior,
+        "expression": row.expression,
     }
 
 
@@ -177,6 +178,7 @@ def _decode_row(stored: Stored) -> Row:
         prior=stored["user_prior"],
         prior_centre=tuple(json.loads(stored["prior_centre"])),
         matrix_prior=stored["matrix_prior"],
+        expression=stored["expression"],
     )
 
 

@@ -112,6 +112,7 @@ def build_table(
             for row, term in zip(block_rows, terms, strict=False)
         ]
         rows += block_rows[len(terms) :]
+    rows += _auxiliary_rows(program, {row.label for row in rows})
     latents = frozenset((*block, name) for block in blocks for name in roles[block].latent)
     table = Table(tuple(rows), latents, tuple(levels), tuple(groups), discrete=discrete)
     _check_references(table, program)
@@ -231,6 +232,19 @@ def _modify(row: Row, term: Term, group: int, groups: int, notices: list[str]) -
         upper=chosen.get("upper", math.inf),
         prior=chosen.get("prior", ""),
     )
+
+
+def _auxiliary_rows(program: Program, labels: set[str]) -> list[Row]:
+    """Return a row for each parameter that `new()` declares. `labels` are taken already."""
+    rows = []
+    for term in program.auxiliaries:
+        if term.lhs in labels:
+            message = f"{term.lhs!r} is a label already. Give the new parameter another name."
+            raise ModelError(located(term.place, message))
+        labels = labels | {term.lhs}
+        row = Row(term.lhs, term.op, "", written=True, place=term.place)
+        rows.append(_modify(row, term, 0, 1, program.notices))
+    return rows
 
 
 def _check_references(table: Table, program: Program) -> None:

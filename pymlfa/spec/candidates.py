@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 
-from pymlfa.spec.table import HYPERPARAMETERS, MARKER, PREDICTOR_MODEL, BlockKey, Row, Table
+from pymlfa.spec.table import MARKER, PREDICTOR_MODEL, WITHOUT_VARIABLES, BlockKey, Row, Table
 from pymlfa.spec.wiggle import has_difference_prior
 
 
@@ -18,14 +18,14 @@ def with_candidates(table: Table) -> tuple[Table, dict[int, str]]:
     candidates = {}
     for position, row in enumerate(rows):
         is_rotated = any((*row.block, name) in table.exploratory for name in row.variables)
-        if is_rotated or row.rule == PREDICTOR_MODEL or row.op in HYPERPARAMETERS:
+        if is_rotated or row.rule == PREDICTOR_MODEL or row.op in WITHOUT_VARIABLES:
             continue
         equals = table.parameters.get(row.parameter or "", [])
         if row.fixed and not (_lacks_variance(table, row) or _only_sets_scale(table, row)):
             candidates[position] = "equal" if row.rule == "equality" else "fixed"
-        elif row.terms or len(equals) > 1:
+        elif row.terms or row.expression or len(equals) > 1:
             candidates[position] = "equal"
-    freed = (replace(row, parameter=str(position), terms=()) for position, row in enumerate(rows))
+    freed = (replace(row, parameter=str(k), terms=(), expression="") for k, row in enumerate(rows))
     return table.with_rows(freed), candidates
 
 

@@ -1,8 +1,8 @@
 """Apply the text's constraints (`==`, `<`, `>`) and definitions (`:=`) to the parameter table.
 
-Constraints must be linear. `a == b` ties two rows into one parameter, `a == 1` fixes a row, and an
-inequality becomes a bound. Any other equation is solved for one of its parameters, whose rows then
-hold a weighted sum of the others in `Row.terms`.
+`a == b` ties two rows into one parameter, `a == 1` fixes a row, and `a > 0` becomes a bound. Any
+other linear equation is solved for one of its parameters, whose rows then hold a weighted sum of
+the others in `Row.terms`. The rest go to `nonlinear`, as do sums of variances or covariances.
 """
 
 import graphlib
@@ -17,6 +17,7 @@ from pymlfa.spec.defaults import PREDICTOR_MOMENT
 from pymlfa.spec.equalities import merge_ties
 from pymlfa.spec.expressions import CONSTANTS, names
 from pymlfa.spec.linear import Linear, linear_form
+from pymlfa.spec.nonlinear import check_auxiliaries, solve_constraint
 from pymlfa.spec.program import Constraint, Definition, Program
 from pymlfa.spec.table import Row, Table
 
@@ -34,11 +35,13 @@ def apply_constraints(table: Table, program: Program, ties: list[list[int]]) -> 
     definitions = _in_order(program.definitions)
     for definition in definitions:
         forms[definition.name] = linear_form(definition.expression, forms)
-    equations = []
+    equations, others = [], []
     for constraint in program.constraints:
         form = _difference(constraint, forms)
-        weights = list(form.weights.items())
-        if constraint.op != "=":
+        weights = list(form.weights.items()) if form else []
+        if form is None or (constraint.op != "=" and len(weights) > 1):
+            others.append((constraint, form))
+        elif constraint.op != "=":
             _bound(rows, constraint, form)
         elif len(weights) == 2 and weights[0][1] == -weights[1][1] and form.offset == 0:
             ties = [*ties, list(form.weights)]
@@ -54,8 +57,20 @@ def apply_constraints(table: Table, program: Program, ties: list[list[int]]) -> 
         _require_labels(definition, rows, positions)
     table = merge_ties(replace(table, rows=tuple(rows), definitions=tuple(definitions)), ties)
     for constraint, form in equations:
-        table = _eliminate(table, constraint, form)
+        if any(_is_of_covariance_matrix(table, table.rows[position]) for position in form.weights):
+            others.append((constraint, form))
+        else:
+            table = _eliminate(table, constraint, form)
+    # An equation has fewer ways to be solved than an inequality, so it chooses first.
+    for constraint, form in sorted(others, key=lambda pair: pair[0].op != "="):
+        table = solve_constraint(table, constraint, form)
+    check_auxiliaries(table)
     return table
+
+
+def _is_of_covariance_matrix(table: Table, row: Row) -> bool:
+    """Say whether a row's parameter is a variance or a covariance, in any row that shares it."""
+    return any(table.rows[k].op == "~~" for k in table.parameters.get(row.parameter or "", ()))
 
 
 def _resolve_names(table: Table, program: Program) -> dict[str, int]:
@@ -88,7 +103,8 @@ def _resolve_names(table: Table, program: Program) -> dict[str, int]:
             hint = suggestion(token.text, [*table.labels, *defined])
             raise ModelError(
                 token.place.point(
-                    f"{token.text!r} is not a label.{hint} Label a parameter as in y ~ b*x."
+                    f"{token.text!r} is not a label.{hint} Label a parameter as in y ~ b*x, or "
+                    f"declare one that only constraints use with new({token.text})."
                 )
             )
     return positions
@@ -123,16 +139,14 @@ def _require_labels(
             raise ModelError(token.place.point(message))
 
 
-def _difference(constraint: Constraint, forms: Mapping[str, Linear | None]) -> Linear:
-    """Return a constraint's left side minus its right, as a linear form in row positions."""
+def _difference(constraint: Constraint, forms: Mapping[str, Linear | None]) -> Linear | None:
+    """Return a constraint's left side minus its right, as a linear form in row positions.
+
+    It is None if the constraint is not linear.
+    """
     left, right = (linear_form(side, forms) for side in (constraint.left, constraint.right))
     if left is None or right is None:
-        raise UnsupportedError(
-            constraint.place.point(
-                "Nonlinear constraints are not supported. To test one, define the difference "
-                "with := and read its interval."
-            )
-        )
+        return None
     form = left.plus(right, -1.0)
     if not form.weights or not np.isfinite([form.offset, *form.weights.values()]).all():
         raise ModelError(constraint.place.point("This constraint restricts no parameter."))
@@ -141,13 +155,6 @@ def _difference(constraint: Constraint, forms: Mapping[str, Linear | None]) -> L
 
 def _bound(rows: list[Row], constraint: Constraint, form: Linear) -> None:
     """Turn an inequality in one parameter into a bound on its row, in place."""
-    if len(form.weights) > 1:
-        raise UnsupportedError(
-            constraint.place.point(
-                "Inequalities between parameters are not supported: compare one label with a "
-                "number. To test an order, define the difference with := and read its interval."
-            )
-        )
     ((position, weight),) = form.weights.items()
     row, bound = rows[position], -form.offset / weight + 0.0
     if (constraint.op == ">") == (weight > 0):
@@ -173,13 +180,6 @@ def _eliminate(table: Table, constraint: Constraint, form: Linear) -> Table:
             raise ModelError(constraint.place.point("This constraint contradicts the others."))
         return table
     involved = {key: [table.rows[i] for i in table.parameters[key]] for key in equation.weights}
-    if any(row.op == "~~" for rows in involved.values() for row in rows):
-        raise UnsupportedError(
-            constraint.place.point(
-                "A variance or covariance can only be set equal to a number or to another "
-                "parameter."
-            )
-        )
     unrestricted = [
         key
         for key, (row, *_) in involved.items()

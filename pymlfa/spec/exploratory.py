@@ -199,7 +199,8 @@ def _check_vector(table: Table, rows: list[Row]) -> None:
         if row.random and row.place:
             reason = "An EFA block takes no rv(). Use efa(random_loadings=True)."
             raise _unsupported(table, row, reason)
-        if row.is_bounded or row.terms or row.parameter in table.constrained or not is_spherical:
+        is_constrained = row.terms or row.expression or row.parameter in table.constrained
+        if row.is_bounded or is_constrained or not is_spherical:
             raise _unsupported(
                 table,
                 row,

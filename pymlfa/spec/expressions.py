@@ -141,28 +141,34 @@ def _read_atom(cursor: Cursor, depth: int) -> Expression:
     return Call(token, tuple(arguments))
 
 
-def names(expression: Expression) -> Iterator[Token]:
-    """Yield the names that an expression reads, and refuse what cannot be computed."""
+def parts(expression: Expression) -> Iterator[Expression]:
+    """Yield an expression, and then every expression inside it from left to right."""
+    yield expression
     match expression:
-        case Leaf(token):
-            if token.kind == "string":
-                raise token.error("Text in quotes cannot be used in arithmetic.")
-            if token.kind != "number":
-                yield token
         case Negation(_, operand):
-            yield from names(operand)
+            yield from parts(operand)
         case Chain(_, first, rest):
             for operand in (first, *(operand for _, operand in rest)):
-                yield from names(operand)
-        case Call(token, arguments):
-            if token.text not in NUMPY_FUNCTIONS:
-                known = listing(NUMPY_FUNCTIONS, most=len(NUMPY_FUNCTIONS))
-                message = f"The function {token.text}() is not supported. Use one of {known}."
-                raise UnsupportedError(token.place.point(message))
-            if len(arguments) > 1 and token.text not in _VARIADIC:
-                raise token.error(f"{token.text}() takes one argument.")
+                yield from parts(operand)
+        case Call(_, arguments):
             for argument in arguments:
-                yield from names(argument)
+                yield from parts(argument)
+
+
+def names(expression: Expression) -> Iterator[Token]:
+    """Yield the names that an expression reads, and refuse what cannot be computed."""
+    for part in parts(expression):
+        token = part.token
+        if isinstance(part, Leaf) and token.kind == "string":
+            raise token.error("Text in quotes cannot be used in arithmetic.")
+        if isinstance(part, Leaf) and token.kind != "number":
+            yield token
+        if isinstance(part, Call) and token.text not in NUMPY_FUNCTIONS:
+            known = listing(NUMPY_FUNCTIONS, most=len(NUMPY_FUNCTIONS))
+            message = f"The function {token.text}() is not supported. Use one of {known}."
+            raise UnsupportedError(token.place.point(message))
+        if isinstance(part, Call) and len(part.arguments) > 1 and token.text not in _VARIADIC:
+            raise token.error(f"{token.text}() takes one argument.")
 
 
 def evaluate(
@@ -201,9 +207,11 @@ def constant(expression: Expression, *, allow_infinite: bool = False) -> float:
     return value
 
 
+def quoted(name: str) -> str:
+    """Write a name in backticks, inside which it may hold any character."""
+    return "`" + name.replace("`", "``") + "`"
+
+
 def render(tokens: list[Token]) -> str:
     """Write tokens back as text that parses to the same tokens."""
-    return "".join(
-        "`" + token.text.replace("`", "``") + "`" if token.kind == "quoted" else token.text
-        for token in tokens
-    )
+    return "".join(quoted(x.text) if x.kind == "quoted" else x.text for x in tokens)

@@ -32,7 +32,8 @@ def fix_values(table: Table, fixed: Mapping[str, float] | None) -> Table:
         named.update(positions)
         for row in map(table.rows.__getitem__, positions):
             earlier = values.setdefault(row.parameter, float(value)) if row.free else row.value
-            if row.terms or not math.isclose(earlier, value) or not row.lower <= value <= row.upper:
+            is_allowed = math.isclose(earlier, value) and row.lower <= value <= row.upper
+            if row.terms or row.expression or not is_allowed:
                 raise ModelError(
                     f"{table.name(row)!r} cannot be fixed at {value:g}: another value, a bound or "
                     "a constraint decides it. Use the scaling of the model that the value is from."

@@ -18,6 +18,7 @@ from pymlfa.spec.expressions import Expression, Leaf, read_product, read_sum, re
 from pymlfa.spec.limits import MAX_PARTS, MAX_ROWS
 from pymlfa.spec.modifiers import Kind, Values, read_efa_block, read_modifier, read_start
 from pymlfa.spec.program import Constraint, Definition, Program, Section, Term
+from pymlfa.spec.table import AUXILIARY
 from pymlfa.spec.tokens import COMPARISONS, RELATIONS, Cursor, Token, statements
 
 type Syntax = str | Sequence[str] | os.PathLike[str]
@@ -61,6 +62,9 @@ def _read_statement(cursor: Cursor, program: Program) -> None:
     if cursor.next.kind == "header":
         _open_section(cursor.next, program)
         return
+    if [token.text for token in cursor.tokens[:2]] == ["new", "("]:
+        _read_auxiliaries(cursor, program)
+        return
     operators = (*RELATIONS, *COMPARISONS, ":=", ":~")
     operator = next((token for token in cursor.tokens if token.is_symbol(*operators)), None)
     if operator is None:
@@ -73,10 +77,11 @@ def _read_statement(cursor: Cursor, program: Program) -> None:
     if operator.text == ":=":
         _read_definition(cursor, program)
     elif operator.text in COMPARISONS:
-        left = read_sum(cursor)
+        left, left_text = _read_side(cursor)
         cursor.expect(operator.text)
+        right, right_text = _read_side(cursor)
         program.constraints.append(
-            Constraint(left, operator.text[0], read_sum(cursor), operator.place)
+            Constraint(left, operator.text[0], right, operator.place, (left_text, right_text))
         )
     else:
         _read_relation(cursor, operator.text, program)
@@ -106,10 +111,31 @@ def _open_section(header: Token, program: Program) -> None:
 def _read_definition(cursor: Cursor, program: Program) -> None:
     name = _read_name(cursor, program)
     cursor.expect(":=")
+    expression, text = _read_side(cursor)
+    program.definitions.append(Definition(name.text, text, expression))
+
+
+def _read_side(cursor: Cursor) -> tuple[Expression, str]:
+    """Read an expression, and return its text too."""
     start = cursor.position
     expression = read_sum(cursor)
-    text = render(cursor.tokens[start : cursor.position])
-    program.definitions.append(Definition(name.text, text, expression))
+    return expression, render(cursor.tokens[start : cursor.position])
+
+
+def _read_auxiliaries(cursor: Cursor, program: Program) -> None:
+    """Read `new(a, start(1)*b)`. Each name is its parameter's label."""
+    cursor.take()
+    cursor.expect("(")
+    while True:
+        name, modifiers = _read_right(cursor, AUXILIARY, program)
+        if name.kind == "number" or modifiers.keys() & {"label", "equal", "rv"}:
+            raise name.error("new() takes names, as in new(a, start(0.5)*b). Each is a label.")
+        modifiers["label"] = (name.text,)
+        program.auxiliaries.append(Term(name.text, AUXILIARY, "", modifiers, place=name.place))
+        if not cursor.accept(","):
+            break
+    cursor.expect(")")
+    cursor.expect_end("the end of the statement")
 
 
 def _read_relation(cursor: Cursor, op: str, program: Program) -> None:

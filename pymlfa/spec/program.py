@@ -70,6 +70,8 @@ class Constraint:
     op: str
     right: Expression
     place: Place
+    texts: tuple[str, str]
+    """The two sides as they were written."""
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,8 @@ class Program:
     sections: list[Section] = field(default_factory=list)
     constraints: list[Constraint] = field(default_factory=list)
     definitions: list[Definition] = field(default_factory=list)
+    auxiliaries: list[Term] = field(default_factory=list)
+    """The parameters that `new()` declares for the constraints."""
     products: dict[str, tuple[str, ...]] = field(default_factory=dict)
     """The parts of each product `a:b`, by its name."""
     incomplete: set[str] = field(default_factory=set)

@@ -9,6 +9,7 @@ A *block* is the rows of one group at one level, and a *node* is a variable in a
 regression, and it *varies* if it is a random coefficient or is multiplied by another variable.
 """
 
+import graphlib
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -17,6 +18,7 @@ from typing import Any
 
 from pymlfa.families.base import Family
 from pymlfa.families.registry import FAMILY_PARAMETERS
+from pymlfa.spec.expressions import Expression, parse_expression
 from pymlfa.spec.expressions import names as names_in
 from pymlfa.spec.measurement import Measurement, Regression, logit_name
 from pymlfa.spec.program import Definition, Product
@@ -42,7 +44,12 @@ MISCLASSIFICATION = "~observed"
 
 Its `rhs` reads `observed|true`. A variable's rows are in the order of its matrix's entries.
 """
-UNITLESS = (*FAMILY_PARAMETERS, *HYPERPARAMETERS, RELIABILITY, MISCLASSIFICATION)
+AUXILIARY = "~new"
+"""The operator of a parameter that only constraints use."""
+
+WITHOUT_VARIABLES = (*HYPERPARAMETERS, RELIABILITY, MISCLASSIFICATION, AUXILIARY)
+"""The operators whose rows belong to no variable of the path model."""
+UNITLESS = (*FAMILY_PARAMETERS, *WITHOUT_VARIABLES)
 """The operators whose rows stay as they are when a solution is standardised."""
 _KINDS = {
     "=~": "loadings",
@@ -54,6 +61,7 @@ _KINDS = {
     PRIOR_SCALE: "prior_scales",
     RELIABILITY: "reliabilities",
     MISCLASSIFICATION: "misclassifications",
+    AUXILIARY: "auxiliaries",
 }
 
 type BlockKey = tuple[int, int]
@@ -65,7 +73,8 @@ class Row:
     """One entry of a model's matrices.
 
     A row is free if `parameter` is set, and rows with the same `parameter` are equal. Otherwise
-    it is `value` plus a weighted sum of free parameters, `terms`, which is usually empty.
+    it is `value` plus a weighted sum of free parameters, `terms`, which is usually empty, or it
+    is the value of its `expression`.
     """
 
     lhs: str
@@ -78,6 +87,8 @@ class Row:
     """The free parameter's name, or None if the row is not free. It is "" until names are given."""
     value: float = 0.0
     terms: tuple[tuple[str, float], ...] = ()
+    expression: str = ""
+    """Under a nonlinear or an order constraint, its formula in labels and names of other rows."""
     start: float | None = None
     lower: float = -math.inf
     upper: float = math.inf
@@ -112,7 +123,7 @@ class Row:
 
     @property
     def fixed(self) -> bool:
-        return self.parameter is None and not self.terms
+        return self.parameter is None and not (self.terms or self.expression)
 
     @property
     def zero(self) -> bool:
@@ -199,7 +210,7 @@ class Row:
     @property
     def variables(self) -> tuple[str, ...]:
         """The model's variables that the row involves. A moderator is not among them."""
-        if self.op in (*HYPERPARAMETERS, RELIABILITY, MISCLASSIFICATION):
+        if self.op in WITHOUT_VARIABLES:
             return ()
         if self.product:
             return self.lhs, *self.causes
@@ -207,11 +218,11 @@ class Row:
 
     def fix(self, value: float, rule: str) -> "Row":
         """Return a copy that `rule` has fixed at `value`."""
-        return replace(self, parameter=None, value=value, rule=rule)
+        return replace(self, parameter=None, value=value, expression="", rule=rule)
 
     def release(self, rule: str) -> "Row":
         """Return a copy that `rule` has freed."""
-        return replace(self, parameter="", value=0.0, rule=rule)
+        return replace(self, parameter="", value=0.0, expression="", rule=rule)
 
 
 @dataclass(frozen=True)
@@ -423,7 +434,48 @@ class Table:
     def constrained(self) -> set[str]:
         """The free parameters that other rows depend on, by a constraint or a prior's centre."""
         centres = {key for row in self.rows for key in row.prior_centre}
-        return {key for row in self.rows for key, _ in row.terms} | centres
+        read = {key for k in self.in_expressions if (key := self.rows[k].parameter)}
+        return {key for row in self.rows for key, _ in row.terms} | centres | read
+
+    @cached_property
+    def _named(self) -> dict[str, int | str]:
+        """What each name in an expression stands for: a row's position, or a definition's name."""
+        rows = {name: position for position, name in enumerate(self.names)}
+        return {**rows, **self.labels, **{x.name: x.name for x in self.definitions}}
+
+    def sources(self, expression: Expression) -> dict[str, int | str]:
+        """Return what the names that an expression reads stand for, other than constants."""
+        names = (token.text for token in names_in(expression))
+        return {name: self._named[name] for name in names if name in self._named}
+
+    @cached_property
+    def expressions(self) -> dict[int | str, Expression]:
+        """The rows' expressions by position, and the definitions that they use by name.
+
+        Each comes after those that it reads. A circle raises `graphlib.CycleError`.
+        """
+        every: dict[int | str, Expression] = {
+            k: parse_expression(row.expression) for k, row in enumerate(self.rows) if row.expression
+        }
+        waiting, reads = list(every), dict[int | str, list[int | str]]()
+        every |= {x.name: x.expression for x in self.definitions}
+        while waiting:
+            key = waiting.pop()
+            reads[key] = [x for x in self.sources(every[key]).values() if x in every]
+            waiting += [x for x in reads[key] if x not in reads]
+        return {key: every[key] for key in graphlib.TopologicalSorter(reads).static_order()}
+
+    def read_by(self, positions: Iterable[int]) -> set[int]:
+        """Return the rows that these rows' expressions read, directly or through others."""
+        read: set[int | str] = set(positions)
+        for key in reversed(self.expressions):
+            read |= set(self.sources(self.expressions[key]).values() if key in read else ())
+        return {key for key in read if isinstance(key, int)}
+
+    @cached_property
+    def in_expressions(self) -> set[int]:
+        """The rows that have an expression, or that one reads."""
+        return self.read_by(k for k, row in enumerate(self.rows) if row.expression)
 
     @cached_property
     def defined_from(self) -> set[str]:

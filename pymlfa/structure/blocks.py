@@ -18,7 +18,10 @@ import numpy as np
 
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.kernels.pack import index_table
+from pymlfa.spec.nonlinear import constrained_values
 from pymlfa.spec.table import BlockKey, Table
+
+_RELATIVE_STEP = 1e-5
 
 
 @dataclass(frozen=True)
@@ -103,7 +106,7 @@ def build_blocks(table: Table) -> dict[BlockKey, Block]:
 
 def fill_rows(table: Table, parameters: dict[str, float]) -> Reals:
     """Return the value of every row, given the value of every free parameter."""
-    return np.array(
+    values = np.array(
         [
             row.value + sum(weight * parameters[key] for key, weight in row.terms)
             if row.parameter is None
@@ -111,6 +114,25 @@ def fill_rows(table: Table, parameters: dict[str, float]) -> Reals:
             for row in table.rows
         ]
     )
+    for position, value in constrained_values(table, values.__getitem__).items():
+        values[position] = value
+    return values
+
+
+def row_derivatives(table: Table, values: Reals, sizes: Reals) -> Reals:
+    """Return rows x parameters: how each row changes with each parameter, at these `values`.
+
+    A nonlinear constraint takes central differences, with steps in proportion to the rows' `sizes`.
+    """
+    derivatives = np.zeros((len(table.rows), len(table.parameters)))
+    for row, number, weight in weights_by_parameter(table):
+        derivatives[row, number] += weight
+    for source in (k for k in table.in_expressions if not table.rows[k].expression):
+        step = _RELATIVE_STEP * sizes[source] * (np.arange(len(values)) == source)
+        up, down = (constrained_values(table, (values + x).__getitem__) for x in (step, -step))
+        for row in up:
+            derivatives[row] += (up[row] - down[row]) / (2 * step[source]) * derivatives[source]
+    return derivatives
 
 
 def weights_by_parameter(table: Table) -> list[tuple[int, int, float]]:

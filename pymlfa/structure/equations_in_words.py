@@ -34,9 +34,11 @@ class Equations:
             self.symbols[parameter] = unused(f"{letter}{counts[letter]}", taken)
 
     def value(self, row: Row) -> str:
-        """Write a row as its symbol, its number, or the sum that a constraint makes it."""
+        """Write a row as its symbol, its number, or what a constraint makes it."""
         if row.parameter is not None:
             return self.symbols[row.parameter]
+        if row.expression:
+            return f"({row.expression})"
         terms = [f"{weight:.4g} {self.symbols[key]}" for key, weight in row.terms]
         parts = [f"{row.value:.4g}"] * (bool(row.value) or not terms) + terms
         return f"({' + '.join(parts)})" if terms else parts[0]

@@ -27,6 +27,7 @@ DIMENSIONS = {
     "prior_scales": "prior_scale",
     "reliabilities": "reliability",
     "misclassifications": "misclassification",
+    "auxiliaries": "auxiliary",
     DERIVED: "definition",
 }
 """Each posterior variable, with the name of its dimension."""

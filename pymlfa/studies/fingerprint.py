@@ -74,6 +74,7 @@ def _fingerprint(model: pm.Model, priors: list[tuple[str, str]]) -> str:
         for row in table.rows
     ]
     definitions = [definition.text for definition in table.definitions]
+    definitions += [row.expression for row in table.rows if row.expression]
     responses = ", ".join(f"{name!r}: {_response_text(x)}" for name, x in table.discrete.items())
     priors = [(prior, subject) for prior, subject in priors]
     text = (

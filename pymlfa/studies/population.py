@@ -12,6 +12,8 @@ from numbers import Real
 from pymlfa.errors import ModelError
 from pymlfa.families.registry import FAMILY_PARAMETERS
 from pymlfa.kernels.jit import Reals
+from pymlfa.spec.expressions import quoted
+from pymlfa.spec.nonlinear import ORDER
 from pymlfa.spec.selection import NAMED, select_rows
 from pymlfa.spec.table import MARKER, Table
 from pymlfa.spec.tokens import located
@@ -28,6 +30,8 @@ def true_values(table: Table, values: Mapping[str, float] | None) -> tuple[Table
         for k, row in enumerate(table.rows)
     )
     free = {key: _free_value(table, rows, stated) for key, rows in table.parameters.items()}
+    for key in (key for key in free if table.rows[table.home_row(key)].rule == ORDER):
+        free[key] = _gap(table, free, key, stated)
     values_by_row = fill_rows(table, free)
     for position, value in stated.items():
         row = table.rows[position]
@@ -42,6 +46,24 @@ def true_values(table: Table, values: Mapping[str, float] | None) -> tuple[Table
     rows = zip(table.rows, values_by_row, strict=True)
     check_distribution(table.with_rows(replace(x.fix(y, x.rule), terms=()) for x, y in rows))
     return table, values_by_row
+
+
+def _gap(table: Table, free: dict[str, float], key: str, stated: dict[int, float]) -> float:
+    """Return the gap of an order constraint that gives its row the stated value."""
+    position = table.home_row(key)
+    if position in stated:
+        return stated[position]
+    ordered = [k for k, x in enumerate(table.rows) if quoted(key) in x.expression and k in stated]
+    if not ordered:
+        raise ModelError(f"Give both sides of {table.rows[position].lhs!r} a value in values=.")
+    # Rows in a chain of orders count from their stated values, whose own gaps may not be set yet.
+    known = table.with_rows(
+        x.fix(stated[k], x.rule) if x.expression and k in stated and k not in ordered else x
+        for k, x in enumerate(table.rows)
+    )
+    at_0, at_1 = (fill_rows(known, free | {key: gap})[ordered[0]] for gap in (0.0, 1.0))
+    # The wrong order gives 0, and the caller finds that the stated value is then impossible.
+    return max((stated[ordered[0]] - at_0) / (at_1 - at_0), 0.0)
 
 
 def _values_from_argument(table: Table, values: Mapping[str, float] | None) -> dict[int, float]:

@@ -6,7 +6,8 @@ Each free parameter goes through four steps:
 - the quantity is origin + unit * raw: a coefficient, a mean, an sd or a correlation, for example;
 - a link turns the quantity into the parameter, such as an sd into a variance;
 - the value of each table row is a constant plus a weighted sum of parameters, or under a
-  hierarchical lognormal prior the exponential of that.
+  hierarchical lognormal prior the exponential of that. `parameters.constraints` gives the rows that
+  are nonlinear functions of others.
 
 Correlations in blocks of three or more take their quantity from `parameters.correlations` instead.
 `ints` and `reals` hold the arrays that `kernels.slots` lists.
@@ -18,6 +19,7 @@ from pymlfa.kernels import slots
 from pymlfa.kernels.jit import Ints, Reals, inner
 from pymlfa.kernels.linalg.dense import invert
 from pymlfa.kernels.pack import matrix_at, vector_at, zero_matrix, zero_vector
+from pymlfa.kernels.parameters.constraints import constrained_vjp, fill_constrained
 from pymlfa.kernels.parameters.correlations import build_correlations, correlations_vjp
 from pymlfa.kernels.parameters.densities import CHOLESKY, constrain, log_density
 from pymlfa.kernels.parameters.matrix_priors import matrix_log_priors
@@ -88,6 +90,15 @@ def log_prior(x: Reals, ints: Ints, reals: Reals) -> tuple[float, Reals, Reals, 
 
 
 @inner
+def _first_covariance(terms: Ints, codes: Ints) -> int:
+    """Return the first term that needs two variances, which a constraint may have to compute."""
+    for term in range(len(terms)):
+        if codes[terms[term, 1], _LINK] == CORRELATION:
+            return term
+    return -1
+
+
+@inner
 def fill_values(saved: Reals, ints: Ints, reals: Reals) -> Reals:
     """Return the value of every table row.
 
@@ -101,7 +112,10 @@ def fill_values(saved: Reals, ints: Ints, reals: Reals) -> Reals:
     values = zero_vector(len(constants))
     for row in range(len(values)):
         values[row] = constants[row]
+    first_covariance = _first_covariance(terms, codes)
     for term in range(len(terms)):
+        if term == first_covariance:
+            fill_constrained(values, ints, reals)
         k = terms[term, 1]
         value, link = saved[_QUANTITY, k], codes[k, _LINK]
         if link == SQUARE:
@@ -118,6 +132,7 @@ def fill_values(saved: Reals, ints: Ints, reals: Reals) -> Reals:
         values[terms[term, 0]] += weights[term] * value
     for row in vector_at(ints, ints, slots.LOGNORMAL_ROWS):
         values[row] = math.exp(values[row])
+    fill_constrained(values, ints, reals)
     return values
 
 
@@ -141,6 +156,8 @@ def parameters_vjp(
     terms = matrix_at(ints, ints, slots.TERM_INDEX)
     weights = vector_at(ints, reals, slots.TERM_WEIGHTS)
     numbers, d_quantity = matrix_at(ints, reals, slots.PARAMETER_REALS), saved[_D_PRIOR]
+    first_covariance = _first_covariance(terms, codes)
+    constrained_vjp(values, ints, reals, d_values)
     for row in vector_at(ints, ints, slots.LOGNORMAL_ROWS):
         d_values[row] *= values[row]
     for term in range(len(terms) - 1, -1, -1):
@@ -163,6 +180,8 @@ def parameters_vjp(
             d_quantity[codes[k, _PRIOR_SD]] += d_term * quantity * knee**2 / quantity_sd**3
             d_term *= sd / quantity_sd
         d_quantity[k] += d_term
+        if term == first_covariance:
+            constrained_vjp(values, ints, reals, d_values)
     for k in range(len(d_x)):
         d_x[k] = d_quantity[k] * saved[_SLOPE, k] + saved[_D_JACOBIAN, k]
     correlations_vjp(ints, vectors, factor, d_quantity, d_x)
