@@ -12,7 +12,7 @@ from pymlfa.errors import DataError, ModelError, listing, suggestion
 from pymlfa.spec.measurement import Atom
 from pymlfa.spec.program import Program
 from pymlfa.spec.roles import find_roles
-from pymlfa.spec.table import MARKER, Row, Table
+from pymlfa.spec.table import LOG_VARIANCE, MARKER, Row, Table
 from pymlfa.spec.tokens import Place, located
 
 
@@ -82,6 +82,8 @@ def expand_predictors(
         """Return the row with another predictor, or in a product another covariate."""
         if not row.product:
             return replace(row, rhs=predictor)
+        if row.op == LOG_VARIANCE:
+            return replace(row, rhs=predictor, product=row.product._replace(moderator=predictor))
         covariates = (Atom(*part).source for part in sources[predictor])
         parts = (x if x in row.causes else next(covariates) for x in program.products[row.rhs])
         return replace(row, rhs=":".join(parts), product=row.product._replace(moderator=predictor))
@@ -89,7 +91,7 @@ def expand_predictors(
     def expand(row: Row) -> Iterator[Row]:
         given = row.moderator if row.product else row.rhs
         names = expansions.get(given, [given])
-        if row.op != "~" or not given or table.is_latent(row.block, given):
+        if row.op not in ("~", LOG_VARIANCE) or not given or table.is_latent(row.block, given):
             yield row
         elif len(names) == 1:
             yield renamed(row, names[0])

@@ -6,6 +6,8 @@ effect over the size of its cause. A prior is truncated to its parameter's range
 standard deviation is half-normal. `docs/priors.md` lists them all.
 """
 
+import math
+
 from pymlfa.families.registry import FAMILY_PARAMETERS
 from pymlfa.parameterization.starts import Guess
 from pymlfa.parameterization.thresholds import is_gap
@@ -13,7 +15,7 @@ from pymlfa.parameterization.units import Units
 from pymlfa.spec.hierarchical import ESTIMATED
 from pymlfa.spec.nonlinear import ORDER
 from pymlfa.spec.priors import Prior, parse_prior
-from pymlfa.spec.table import AUXILIARY, PRIOR_MEAN, PRIOR_SCALE, Row, Table
+from pymlfa.spec.table import AUXILIARY, LOG_VARIANCE, PRIOR_MEAN, PRIOR_SCALE, Row, Table
 from pymlfa.structure.scaling import row_unit
 
 VARIANCE_PRIOR_SD = 2.5
@@ -28,6 +30,8 @@ FAINT_PATH_SD = 2.5
 """For a path into a weakly measured factor with residual variance 1."""
 GAP_SD = 1.25
 """For the distance between two thresholds of an item."""
+LOG_VARIANCE_SD = 2.5
+"""For a slope in a log variance, and the mean of a random one. It is a factor of 12."""
 PRIOR_SCALE_SD = 1.0
 """For the sd of the loadings under `poisson_cfa(hierarchical=True)`, on the log scale."""
 
@@ -56,6 +60,12 @@ def default_prior(units: Units, row: Row, guess: Guess) -> Prior:
         return Prior("normal", (0.0, sd * units.of_hyperparameter(row)))
     if row.op == PRIOR_MEAN:
         return Prior("normal", (0.0, PATH_SD * units.of_hyperparameter(row)))
+    if row.op == LOG_VARIANCE and row.random:
+        centre = 2 * math.log(units.of_variables[(*row.block, row.lhs)])
+        widening = 1 + units.distances_from_zero[row.group]
+        return Prior("normal", (centre, LOG_VARIANCE_SD * widening))
+    if row.op == LOG_VARIANCE:
+        return Prior("normal", (0.0, LOG_VARIANCE_SD * unit))
     if row.op == AUXILIARY:
         # A user's parameter may be a logarithm, and then is not small because its effect is.
         size = float(guess.sizes[units.table.home_row(row.parameter or "")])

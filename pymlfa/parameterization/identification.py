@@ -22,7 +22,15 @@ from pymlfa.kernels.jit import Reals
 from pymlfa.parameterization.starts import Guess
 from pymlfa.spec.equalities import connected_sets
 from pymlfa.spec.priors import INFORMATIVE_WIDTH, VARIANCE_POWERS, parse_prior
-from pymlfa.spec.table import AUXILIARY, HYPERPARAMETERS, THRESHOLD, BlockKey, Row, Table
+from pymlfa.spec.table import (
+    AUXILIARY,
+    HYPERPARAMETERS,
+    LOG_VARIANCE,
+    THRESHOLD,
+    BlockKey,
+    Row,
+    Table,
+)
 from pymlfa.structure.blocks import Block, fill_rows, row_derivatives
 from pymlfa.structure.observations import Observations
 from pymlfa.structure.scaling import ends, row_unit
@@ -30,7 +38,7 @@ from pymlfa.structure.scaling import ends, row_unit
 NOT_IDENTIFIED = "The model is not identified."
 _NULL = 1e-12
 """An eigenvalue below this, in a matrix scaled to a size near 1, counts as 0."""
-_OUTSIDE_MATRICES = (THRESHOLD, *FAMILY_PARAMETERS, *HYPERPARAMETERS)
+_OUTSIDE_MATRICES = (THRESHOLD, LOG_VARIANCE, *FAMILY_PARAMETERS, *HYPERPARAMETERS)
 """The operators whose rows are not entries of A, G or Psi."""
 _FAR_LOADING = 100
 """A fixed loading above this is probably a time code, such as a calendar year."""
@@ -101,6 +109,9 @@ def generic_values(table: Table, guess: Guess) -> Reals:
     halved = ("~", AUXILIARY)
     sizes = [0.2 if x.is_covariance else 0.5 if x.op in halved else 1.0 for x in parameter_rows]
     drawn = units * sizes * rng.uniform(0.4, 1.0, len(parameter_rows))
+    for k, row in enumerate(parameter_rows):
+        if row.op == LOG_VARIANCE and row.random:
+            drawn[k] += guess.values[table.home_row(row.parameter or "")]
     return fill_rows(table, dict(zip(table.parameters, drawn, strict=True)))
 
 
@@ -201,7 +212,9 @@ def _group_information(
     gram += _covariance_gram(first, second, observations.together(group)[0])
     for position in others:
         row = table.rows[position]
-        if row.op != THRESHOLD and (not row.variables or observed[:, names.index(row.lhs)].any()):
+        # A random log variance's mean counts through the variance that it determines.
+        is_own_moment = row.op != THRESHOLD and not row.random
+        if is_own_moment and (row.lhs not in names or observed[:, names.index(row.lhs)].any()):
             gram[rows.index(position), rows.index(position)] += 1.0
     predictors = list(dict.fromkeys(name for block in blocks for name in block.predictors))
     design = observations.data.matrix(predictors, (group, 0))
@@ -246,7 +259,9 @@ def _coefficient_gram(
     They are treated as if they were observed, which can only overstate what the data say. A free
     mean is left to the path's own row, where it is confounded with a factor's scale.
     """
-    paths = {x: row for x, row in table.coefficients.items() if x[:2] == block.key and row.is_path}
+    paths = {
+        x: row for x, row in table.coefficients.items() if x[:2] == block.key and row.op != "~1"
+    }
     total, coefficients = block.total_effects(values)
     path_effects = np.reshape(
         [total[block.position[x[2]]] / guess.sd[x] for x in paths], (-1, block.size)

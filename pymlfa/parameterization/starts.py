@@ -17,7 +17,7 @@ from pymlfa.kernels.jit import Reals
 from pymlfa.parameterization.auxiliaries import auxiliary_sizes
 from pymlfa.spec.prior_choice import expected_near_zero
 from pymlfa.spec.priors import parse_prior
-from pymlfa.spec.table import AUXILIARY, PRIOR_SCALE, Row, Table
+from pymlfa.spec.table import AUXILIARY, LOG_VARIANCE, PRIOR_SCALE, Row, Table
 from pymlfa.spec.validity import factor_order
 from pymlfa.spec.wiggle import has_difference_prior
 from pymlfa.structure.blocks import build_blocks, fill_rows, weights_by_parameter
@@ -109,6 +109,8 @@ def guess_values(table: Table, moments: Moments) -> Guess:
         row = table.rows[position]
         if row.start is not None:
             return row.start
+        if row.op == LOG_VARIANCE and row.random:
+            return float(np.log(guess(table.variance_rows[(*row.block, row.lhs)])))
         standardised = standardised_loadings.get(position, 0.0)
         if row.is_variance:
             standardised = max(1 - explained[(*row.block, row.lhs)], 0.2)

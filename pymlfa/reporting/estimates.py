@@ -16,6 +16,7 @@ from pymlfa.reporting.numbers import Style
 from pymlfa.results.effect_sizes import icc, r_squared, reliability
 from pymlfa.spec.table import (
     AUXILIARY,
+    LOG_VARIANCE,
     MISCLASSIFICATION,
     PREDICTOR_MODEL,
     PRIOR_MEAN,
@@ -41,6 +42,7 @@ _KINDS = {
     THRESHOLD: "Thresholds",
     "variance": "Variances",
     "residual variance": "Residual variances",
+    LOG_VARIANCE: "Log variances",
     **{op: x.variable.replace("_", " ").capitalize() for op, x in FAMILY_PARAMETERS.items()},
     RELIABILITY: "Reliabilities",
     MISCLASSIFICATION: "Misclassification rates",

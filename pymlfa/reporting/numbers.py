@@ -7,6 +7,7 @@ from pymlfa.families.registry import FAMILY_PARAMETERS
 from pymlfa.spec.table import (
     AUXILIARY,
     HYPERPARAMETERS,
+    LOG_VARIANCE,
     MISCLASSIFICATION,
     RELIABILITY,
     THRESHOLD,
@@ -70,6 +71,8 @@ class Style:
         elif row.is_path:
             cause = row.lhs if row.op == "=~" else row.rhs
             name = f"{cause} \u2192 {row.effect}"
+        elif row.op == LOG_VARIANCE and row.rhs:
+            name = f"{row.rhs} \u2192 {row.lhs}"
         elif row.is_covariance:
             name = f"{row.lhs} \u2194 {row.rhs}"
         else:

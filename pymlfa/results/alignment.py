@@ -124,7 +124,7 @@ def _configural_factors(table: Table) -> dict[str, list[list[int]]]:
     """Return each factor's loadings' positions, as groups x items. Refuse any other model."""
     if len(table.groups) < 2:
         raise ModelError("alignment needs a fit with group= and two or more groups.")
-    if len(table.levels) > 1 or table.varying or table.measurement:
+    if len(table.levels) > 1 or table.varying or table.general_features:
         raise UnsupportedError(
             "alignment needs one level, without products or unknown categories. For many clusters "
             "with loadings of their own, see random_loading_irt and rv()."

@@ -38,7 +38,7 @@ _LARGEST_ERROR, _LEAST_EIGENVALUE = 0.25, 0.02
 def has_latent_correlations(model: Formulation) -> bool:
     """Say whether the model is one level of categorical items, with or without Gaussian ones."""
     table = model.table
-    is_plain = not (model.top or table.nominal or table.measurement or table.varying)
+    is_plain = not (model.top or table.nominal or table.general_features or table.varying)
     return is_plain and bool(table.discrete) and all(x.categories for x in table.discrete.values())
 
 

@@ -126,6 +126,7 @@ def _check_supported(table: Table) -> None:
         "measurement error or unknown categories": table.measurement,
         "random coefficients, or products of modelled variables": table.varying,
         "nominal responses": table.nominal,
+        **dict.fromkeys(table.general_features, True),
     }
     for name in (name for name, present in obstacles.items() if present):
         raise UnsupportedError(

@@ -98,7 +98,7 @@ class Posterior:
 
     def affordable(self) -> Conditioner:
         """Condition under all the draws, or fewer if each is costly or has many rows."""
-        if self.table.nonlinear_blocks and (points := self.conditioner().grid_evaluations):
+        if not self.table.regression and (points := self.conditioner().grid_evaluations):
             draws = _MOST_ROWS_OF_ALL_DRAWS // points
             return self.spread(min(max(draws, _FEWEST_DRAWS_ON_A_GRID), _ENOUGH_DRAWS))
         drawing = self.likelihood == "conditional" and self.draws.effects is None

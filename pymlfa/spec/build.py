@@ -19,6 +19,7 @@ from pymlfa.spec.constraints import apply_constraints
 from pymlfa.spec.defaults import PREDICTOR_MOMENT, Context, Conventions
 from pymlfa.spec.equalities import automatic_name, find_ties
 from pymlfa.spec.limits import MAX_ROWS, MAX_VARIABLES
+from pymlfa.spec.log_variances import mark_cluster_covariates, tie_random_variances
 from pymlfa.spec.products import mark_products
 from pymlfa.spec.program import Program, Term
 from pymlfa.spec.roles import Roles, find_roles
@@ -123,7 +124,7 @@ def build_table(
         table = invariance.restore_needed_markers(table, apply_constraints(table, program, ties))
     table = apply_constraints(table, program, ties)
     table = exploratory.declare_blocks(table, roles, conventions.rotation)
-    table = varying.scale_by_variance(table, blocks)
+    table = tie_random_variances(varying.scale_by_variance(table, blocks))
     table = table.with_rows(
         row
         for row in discrete_rules.name_thresholds(table).rows
@@ -144,7 +145,7 @@ def read_blocks(
         for block, terms in assign_sections(program, groups, levels).items()
     }
     blocks = varying.declare_coefficients(blocks, levels)
-    return mark_products(blocks, program)
+    return mark_cluster_covariates(mark_products(blocks, program))
 
 
 def _require_statements(

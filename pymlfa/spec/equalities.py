@@ -12,7 +12,7 @@ from scipy.cluster.hierarchy import DisjointSet
 from pymlfa.errors import ModelError, listing, suggestion
 from pymlfa.families.registry import FAMILY_PARAMETERS
 from pymlfa.spec.defaults import PREDICTOR_MOMENT, Conventions
-from pymlfa.spec.table import COMPOSITE, Row, Table
+from pymlfa.spec.table import COMPOSITE, LOG_VARIANCE, Row, Table
 from pymlfa.spec.tokens import compact, located
 
 GROUP_CLASSES = (
@@ -27,6 +27,7 @@ GROUP_CLASSES = (
     "lv.variances",
     "lv.covariances",
     "composite.weights",
+    "log.variances",
 )
 """The names that `group_equal` accepts, as in lavaan's `group.equal`."""
 
@@ -44,6 +45,10 @@ def read_group_equal(names: Sequence[str]) -> frozenset[str]:
 
 def class_of(table: Table, row: Row) -> str:
     """Return the row's class in lavaan's vocabulary, such as "residuals" or "lv.variances"."""
+    if row.op == LOG_VARIANCE and row.rhs:
+        return "log.variances"
+    if row.op == LOG_VARIANCE:
+        return class_of(table, replace(row, op="~~", rhs=row.lhs))
     if row.op not in ("~1", "~~"):
         return row.kind
     latent = table.is_latent(row.block, row.lhs)

@@ -18,7 +18,7 @@ from pymlfa.spec.expressions import Expression, Leaf, read_product, read_sum, re
 from pymlfa.spec.limits import MAX_PARTS, MAX_ROWS
 from pymlfa.spec.modifiers import Kind, Values, read_efa_block, read_modifier, read_start
 from pymlfa.spec.program import Constraint, Definition, Program, Section, Term
-from pymlfa.spec.table import AUXILIARY
+from pymlfa.spec.table import AUXILIARY, LOG_VARIANCE
 from pymlfa.spec.tokens import COMPARISONS, RELATIONS, Cursor, Token, statements
 
 type Syntax = str | Sequence[str] | os.PathLike[str]
@@ -145,6 +145,9 @@ def _read_relation(cursor: Cursor, op: str, program: Program) -> None:
         with_blocks.append(_read_left(cursor, op, program))
     left = [name for name, _ in with_blocks]
     cursor.expect(op)
+    if op == "~" and _starts_log_variance(cursor):
+        cursor.take()
+        op = LOG_VARIANCE
     right = [_read_right(cursor, op, program)]
     while cursor.accept("+"):
         right.append(_read_right(cursor, op, program))
@@ -157,14 +160,34 @@ def _read_relation(cursor: Cursor, op: str, program: Program) -> None:
     for number, (name, block) in enumerate(with_blocks, start=1):
         suffix = f".{number}" if block and len(left) > 1 else ""
         program.sections[-1].terms += [
-            replace(_term(name, op, target, _with_suffix(modifiers, suffix)), efa=block)
+            replace(term, efa=block)
             for target, modifiers in right
+            for term in _with_random_variance(
+                _term(name, op, target, _with_suffix(modifiers, suffix))
+            )
         ]
     if op == "<~":
         # A composite is a latent variable without indicators, as if `c =~ 0` were written.
         program.sections[-1].terms += [
             Term(name.text, "=~", name.text, {"fixed": (0.0,)}, implied=True) for name in left
         ]
+
+
+def _starts_log_variance(cursor: Cursor) -> bool:
+    """Say whether `logvar` and a term follow. On its own, that word may be a column's name."""
+    if (cursor.next.kind, cursor.next.text) != ("name", "logvar"):
+        return False
+    after = cursor.tokens[cursor.position + 1]
+    return after.kind in ("name", "quoted", "number", "string") or after.is_symbol("(", "-")
+
+
+def _with_random_variance(term: Term) -> list[Term]:
+    """Write `y ~~ rv("v")*y` as the variance, and a term for the random part of its logarithm."""
+    if term.op != "~~" or term.lhs != term.rhs or not term.random:
+        return [term]
+    others = dict(term.modifiers)
+    random = replace(term, op=LOG_VARIANCE, rhs="", modifiers={"rv": others.pop("rv")})
+    return [replace(term, modifiers=others), random]
 
 
 def _with_suffix(modifiers: dict[Kind, Values], suffix: str) -> dict[Kind, Values]:
@@ -239,6 +262,7 @@ def _read_target(piece: Expression, cursor: Cursor, op: str, program: Program) -
         parts.append(_read_name(cursor, program).text)
         if op != "~" or len(parts) > MAX_PARTS:
             message = f"A product joins 2 to {MAX_PARTS} predictors in a regression, as in y ~ a:b."
+            message += " For a log variance, add it to the data as a column." * (op == LOG_VARIANCE)
             raise UnsupportedError(colon.place.point(message))
     if len(parts) > 1:
         program.products[":".join(parts)] = tuple(parts)
@@ -256,6 +280,11 @@ def _term(name: Token, op: str, target: Token, modifiers: dict[Kind, Values]) ->
             raise target.error(f"{name.text!r} cannot be {role} itself.")
         return replace(term, op="~", weight=True) if op == "<~" else term
     number = float(target.text)
+    if op == LOG_VARIANCE:
+        raise target.error(
+            f"A log variance has no intercept: {name.text} ~~ {name.text} is the variance where "
+            "its covariates are 0."
+        )
     if op == "~" and number == 1:
         return replace(term, op="~1", rhs="")
     if op == "~" and number == 0 and not modifiers:

@@ -42,7 +42,7 @@ def with_cluster_covariates_as_causes(table: Table) -> Table:
     """
 
     def restated(row: Row) -> Row:
-        if not row.level or row.random or row.moderator not in table.predictors(row.block):
+        if not row.crosses_levels or row.random or row.moderator not in table.predictors(row.block):
             return row
         return replace(row, product=Product(row.cause, "", row.multipliers))
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pymlfa.errors import ModelError
 from pymlfa.families.registry import FAMILY_PARAMETERS
 from pymlfa.spec.program import Term
+from pymlfa.spec.table import LOG_VARIANCE
 from pymlfa.spec.tokens import located
 
 
@@ -41,13 +42,14 @@ def find_roles(terms: Sequence[Term]) -> Roles:
     causes = _unique(
         name
         for term in terms
-        if term.op == "~"
+        if term.op in ("~", LOG_VARIANCE)
         for name in ((term.product.cause, *term.product.further) if term.product else [term.rhs])
+        if name
     )
     with_moments = _unique(
         [term.lhs for term in terms if term.op == "~~"]
         + [term.rhs for term in terms if term.op == "~~"]
-        + [term.lhs for term in terms if term.op in ("~1", "|", *FAMILY_PARAMETERS)]
+        + [term.lhs for term in terms if term.op in ("~1", "|", LOG_VARIANCE, *FAMILY_PARAMETERS)]
     )
     observed = _without(_unique(indicators + outcomes + causes + with_moments), latent)
     regressed = [name for name in latent if name in set(outcomes)] + _without(outcomes, latent)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pymlfa.errors import ModelError, listing, suggestion
 from pymlfa.families.registry import FAMILY_PARAMETERS
 from pymlfa.spec.equalities import class_of
-from pymlfa.spec.table import PREDICTOR_MODEL, Table
+from pymlfa.spec.table import LOG_VARIANCE, PREDICTOR_MODEL, Table
 from pymlfa.spec.tokens import compact
 
 _VARIANCES = ("residuals", "lv.variances")
@@ -18,6 +18,7 @@ CLASSES: dict[str, tuple[str, ...]] = {
     "thresholds": ("thresholds",),
     **{parameter.variable: (parameter.variable,) for parameter in FAMILY_PARAMETERS.values()},
     "means": ("means",),
+    "log.variances": ("log.variances",),
     "variances": _VARIANCES,
     "covariances": _COVARIANCES,
     **{name: (name,) for name in _VARIANCES + _COVARIANCES},
@@ -70,5 +71,11 @@ def select_rows(table: Table, key: str, subject: str) -> tuple[int, list[int]]:
             f"{subject} {key!r} matches nothing.{hint} Use a label, a parameter's name or one of "
             f"{listing(CLASSES, most=len(CLASSES))}."
         )
-    candidates = [position for position, row in rows if row.rule != PREDICTOR_MODEL]
+    # The mean of a random log variance has no class: what suits a variance or a mean would not.
+    of_variances = {row.parameter for _, row in rows if row.op == LOG_VARIANCE and row.random}
+    candidates = [
+        position
+        for position, row in rows
+        if row.rule != PREDICTOR_MODEL and not (row.free and row.parameter in of_variances)
+    ]
     return 3 - len(classes), [k for k in candidates if class_of(table, table.rows[k]) in classes]

@@ -44,6 +44,9 @@ MISCLASSIFICATION = "~observed"
 
 Its `rhs` reads `observed|true`. A variable's rows are in the order of its matrix's entries.
 """
+LOG_VARIANCE = "~logvar"
+"""The operator of a slope in the logarithm of a variance, or with no `rhs` of its random part."""
+
 AUXILIARY = "~new"
 """The operator of a parameter that only constraints use."""
 
@@ -56,6 +59,7 @@ _KINDS = {
     "~": "regressions",
     "~1": "intercepts",
     THRESHOLD: "thresholds",
+    LOG_VARIANCE: "log_variances",
     **{op: parameter.variable for op, parameter in FAMILY_PARAMETERS.items()},
     PRIOR_MEAN: "prior_means",
     PRIOR_SCALE: "prior_scales",
@@ -137,7 +141,7 @@ class Row:
     @property
     def varies(self) -> bool:
         """Whether the path differs between rows of the data."""
-        return bool(self.random or (self.product and not self.zero))
+        return self.op != LOG_VARIANCE and bool(self.random or (self.product and not self.zero))
 
     @property
     def absent(self) -> bool:
@@ -213,7 +217,7 @@ class Row:
         if self.op in WITHOUT_VARIABLES:
             return ()
         if self.product:
-            return self.lhs, *self.causes
+            return self.lhs, *filter(None, self.causes)
         return (self.lhs, self.rhs) if self.rhs and self.op != THRESHOLD else (self.lhs,)
 
     def fix(self, value: float, rule: str) -> "Row":
@@ -515,6 +519,31 @@ class Table:
     def nonlinear_blocks(self) -> set[BlockKey]:
         """The blocks that multiply two of their own variables."""
         return {row.block for row in self.rows if row.further_causes and not row.absent}
+
+    @cached_property
+    def log_variance_rows(self) -> list[int]:
+        """The positions of the terms by which variances vary."""
+        return [k for k, row in enumerate(self.rows) if row.op == LOG_VARIANCE and not row.absent]
+
+    @cached_property
+    def log_variances(self) -> dict[tuple[int, int, str], list[int]]:
+        """The same, by the node whose variance it is."""
+        by_node: dict[tuple[int, int, str], list[int]] = {}
+        for position in self.log_variance_rows:
+            row = self.rows[position]
+            by_node.setdefault((*row.block, row.lhs), []).append(position)
+        return by_node
+
+    @cached_property
+    def general_features(self) -> list[str]:
+        """What the model has that only a general system of equations can describe, in words."""
+        features = {
+            "products of modelled variables": self.nonlinear_blocks,
+            "variances that vary": any(row.op == LOG_VARIANCE for row in self.rows),
+            "missing or misclassified categories": self.measurement and not self.regression,
+            "measurement error": self.regression,
+        }
+        return [name for name, is_present in features.items() if is_present]
 
     def random_levels(self, row: Row) -> list[int]:
         """Return the levels over which a row's random coefficient varies."""

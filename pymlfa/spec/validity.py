@@ -7,6 +7,7 @@ import numpy as np
 from pymlfa.errors import ModelError, listing
 from pymlfa.spec.discrete import check_discrete
 from pymlfa.spec.limits import MAX_FREE_PARAMETERS
+from pymlfa.spec.log_variances import check_log_variances
 from pymlfa.spec.loops import feedback_loops
 from pymlfa.spec.table import Row, Table
 from pymlfa.spec.tokens import located
@@ -42,6 +43,7 @@ def check_distribution(table: Table) -> Table:
     factor_order(table)
     _check_fixed_loops(table)
     check_varying(table)
+    check_log_variances(table)
     check_discrete(table)
     return table
 

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 from pymlfa.errors import ModelError, UnsupportedError, listing
 from pymlfa.spec.program import Term
-from pymlfa.spec.table import BlockKey, Row, Table
+from pymlfa.spec.table import LOG_VARIANCE, BlockKey, Row, Table
 from pymlfa.spec.tokens import located
 
 RANDOM_MEAN = "random_mean"
@@ -42,18 +42,17 @@ def declare_coefficients(blocks: Blocks, levels: Sequence[str]) -> Blocks:
 
 
 def _check_random_term(term: Term, terms: list[Term]) -> None:
-    """Refuse `rv()` on anything but a loading, a regression or a factor's intercept."""
+    """Refuse `rv()` on anything but a path, a variance or a factor's intercept."""
     message = ""
     if term.op == "~1" and not any(x.op == "=~" and x.lhs == term.lhs for x in terms):
         message = (
             f"Only a factor's intercept takes rv(). {term.lhs!r} gets a random intercept by being "
             f"named at the cluster level, as in {term.lhs} ~~ {term.lhs}."
         )
-    elif term.op not in ("=~", "~", "~1"):
+    elif term.op not in ("=~", "~", "~1") and (term.op, term.rhs) != (LOG_VARIANCE, ""):
         message = (
-            "rv() belongs on a loading, a regression or a factor's intercept. For a variance that "
-            f'differs by cluster, write a factor with a random loading: e =~ rv("s")*{term.lhs}, '
-            f"and for a continuous item of a factor f also {term.lhs} ~~ 0*{term.lhs}; e ~~ 0*f."
+            "rv() belongs on a loading, a regression, a variance or a factor's intercept. For a "
+            'covariance that differs by cluster, write a random slope: y ~ rv("s")*x.'
         )
     if message:
         raise UnsupportedError(located(term.place, message))

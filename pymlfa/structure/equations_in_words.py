@@ -9,7 +9,15 @@ from collections import Counter
 
 from pymlfa.families.registry import FAMILY_PARAMETERS
 from pymlfa.files import unused
-from pymlfa.spec.table import MISCLASSIFICATION, THRESHOLD, UNITLESS, BlockKey, Row, Table
+from pymlfa.spec.table import (
+    AUXILIARY,
+    MISCLASSIFICATION,
+    THRESHOLD,
+    UNITLESS,
+    BlockKey,
+    Row,
+    Table,
+)
 from pymlfa.structure.overview import in_words
 
 _LETTERS = {"=~": "lambda", "~": "beta", "~1": "alpha", "~~": "psi", THRESHOLD: "tau"}
@@ -69,6 +77,17 @@ class Equations:
         causes.append(row.moderator)
         return " ".join(filter(None, [coefficient * (coefficient != "1"), *causes]))
 
+    def _variance(self, row: Row) -> str:
+        """Write a variance, with the terms by which its logarithm varies."""
+        slopes = [
+            self.table.rows[k] for k in self.table.log_variances.get((*row.block, row.lhs), ())
+        ]
+        if not slopes:
+            return self.value(row)
+        constant = "" if any(x.random for x in slopes) else f"{self.value(row)} "
+        constant = "" if constant == "1 " else constant
+        return f"{constant}exp({' + '.join(map(self._term, slopes))})"
+
     def of_block(self, block: BlockKey) -> list[str]:
         """List a block's equations, each with its residual variance, and then the covariances."""
         table = self.table
@@ -80,7 +99,7 @@ class Equations:
             variance, spread = table.rows[table.variance_rows[(*block, name)]], ""
             if not variance.zero:
                 terms.append(f"e[{name}]")
-                spread = f"Var e[{name}] = {self.value(variance)}"
+                spread = f"Var e[{name}] = {self._variance(variance)}"
             right = " + ".join(terms).replace("+ -", "- ") or "0"
             equations.append((f"{self._variable(name, block)} = {right}", spread))
         width = min(max((len(left) for left, _ in equations), default=0), 76)
@@ -113,7 +132,7 @@ class Equations:
             for x in table.nominal
         ]
         unitless = (row for row in table.rows if row.group == group and row.op in UNITLESS)
-        for row in (row for row in unitless if row.op not in FAMILY_PARAMETERS):
+        for row in (row for row in unitless if row.op not in (*FAMILY_PARAMETERS, AUXILIARY)):
             observed, _, true = row.rhs.partition("|")
             subject = f"{row.op[1:]} of {row.lhs} {row.rhs}".rstrip()
             if row.op == MISCLASSIFICATION:

@@ -11,5 +11,4 @@ def formulate(table: Table, data: Dataset) -> Formulation:
     """Return what the table and its data imply. It does not depend on the engine."""
     if table.regression:
         return RegressionFormulation(table, data)
-    is_system = table.measurement or table.nonlinear_blocks
-    return PathFormulation(table, data) if is_system else Formulation(table, data)
+    return PathFormulation(table, data) if table.general_features else Formulation(table, data)

@@ -13,6 +13,7 @@ from pymlfa.kernels.jit import Reals
 from pymlfa.spec.products import with_cluster_covariates_as_causes
 from pymlfa.spec.table import BlockKey
 from pymlfa.structure import effect_sizes
+from pymlfa.structure.average_variances import with_average_variances
 from pymlfa.structure.cautions import latent_cautions
 from pymlfa.structure.observations import Observations
 from pymlfa.structure.quantities import (
@@ -73,28 +74,33 @@ class Formulation(Observations):
         names = self.table.of_columns.predictors(key)
         return {name: np.asarray(np.nanmean(self.data.matrix([name], key))) for name in names}
 
+    def averaged(self, values: Reals) -> Reals:
+        """Return the values with each variance that varies at its average, as `paths` needs it."""
+        return with_average_variances(self.paths, values)
+
     def standardize(self, values: Reals, scope: Scope) -> Reals:
         """Return the values that the table would have if its variables had variance 1."""
-        return standardize(self.paths, values, scope)
+        return standardize(self.paths, self.averaged(values), scope)
 
     def standard_units(self, values: Reals, scope: Scope) -> StandardUnits:
         """Return the standard deviations behind `standardize`, for expressions in several rows."""
-        return standard_units(self.paths, values, scope)
+        return standard_units(self.paths, self.averaged(values), scope)
 
     def cautions(self, values: Reals) -> list[str]:
         """Say what makes these draws easy to misread."""
-        return latent_cautions(self.paths, values)
+        return latent_cautions(self.paths, self.averaged(values))
 
     def variance_of(self, variable: tuple[int, int, str], values: Reals) -> Reals:
         """Return the draws of the implied variance, for a group, a level and a name."""
         paths, key = self.paths, variable[:2]
-        return implied_variances(paths, key, values)[:, paths.blocks[key].position[variable[2]]]
+        variances = implied_variances(paths, key, self.averaged(values))
+        return variances[:, paths.blocks[key].position[variable[2]]]
 
     def effect_sizes(self, name: EffectSize, values: Reals) -> Quantities:
-        return effect_sizes.BY_NAME[name](self.paths, values)
+        return effect_sizes.BY_NAME[name](self.paths, self.averaged(values))
 
     def reliability(self, values: Reals, scale: ScoreScale) -> Reliabilities:
-        return reliability(self.paths, values, scale)
+        return reliability(self.paths, self.averaged(values), scale)
 
     def replicate(
         self, values: Reals, rng: np.random.Generator, effects: np.ndarray | None = None

@@ -28,9 +28,7 @@ _NEWTON_STEPS = 3
 def plug_in_values(observations: Observations, values: Reals) -> Reals:
     """Return the point as 1 x the table's rows, from draws x the table's rows."""
     table = observations.table
-    centre = with_unit_factors(observations, values, _kept_on_raw_scale(table)).mean(
-        axis=0, keepdims=True
-    )
+    centre = _mean(table, with_unit_factors(observations, values, _kept_on_raw_scale(table)))
     locations = [row.op in ("~1", THRESHOLD) and not row.fixed for row in table.rows]
     directions = np.eye(len(table.rows))[locations]
     by_draw = _implied_means(observations, values)
@@ -49,15 +47,32 @@ def plug_in_values(observations: Observations, values: Reals) -> Reals:
     return centre
 
 
+def _mean(table: Table, values: Reals) -> Reals:
+    """Average the draws. A variance that varies is averaged on the log scale, as its slopes are."""
+    centre = values.mean(axis=0, keepdims=True)
+    varying = [table.variance_rows[node] for node in table.log_variances]
+    centre[:, varying] = np.exp(np.log(values[:, varying]).mean(axis=0))
+    for position, row in enumerate(table.rows):
+        if (
+            row.is_covariance
+            and not row.zero
+            and set(pair := table.variance_pair(row)) & set(varying)
+        ):
+            correlation = np.mean(values[:, position] / np.sqrt(values[:, pair].prod(axis=1)))
+            centre[:, position] = correlation * np.sqrt(centre[:, pair].prod())
+    return centre
+
+
 def _kept_on_raw_scale(table: Table) -> set[Node]:
     """Return the latent variables that are not rescaled to a variance of 1.
 
     These are the ones whose scale is that of a random coefficient or of a stored cluster effect,
-    and those with an intercept, which a small sd would give long tails.
+    and those with an intercept or a log variance, which a small sd would give long tails.
     """
     random = (row for row in table.rows if row.random)
     nodes = {(*row.block, name) for row in random for name in (row.cause, row.effect)}
     nodes |= {(*row.block, row.lhs) for row in table.rows if row.op == "~1" and not row.zero}
+    nodes |= set(table.log_variances)
     return nodes | {(*key, name) for key in table.blocks if key[1] for name in table.carried(key)}
 
 

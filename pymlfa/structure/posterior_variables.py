@@ -22,6 +22,7 @@ DIMENSIONS = {
     "thresholds": "threshold",
     "variances": "variance",
     "covariances": "covariance",
+    "log_variances": "log_variance",
     **{parameter.variable: parameter.name for parameter in FAMILY_PARAMETERS.values()},
     "prior_means": "prior_mean",
     "prior_scales": "prior_scale",

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pymlfa.kernels.jit import Ints
-from pymlfa.spec.table import UNITLESS, Row, Table
+from pymlfa.spec.table import LOG_VARIANCE, UNITLESS, Row, Table
 from pymlfa.spec.validity import factor_order
 
 type Node = tuple[int, int, str]
@@ -60,6 +60,8 @@ def ends(row: Row) -> tuple[str, str, str]:
     """
     if row.op in UNITLESS:
         return "", "", ""
+    if row.op == LOG_VARIANCE:
+        return "", "", row.cause
     return (row.lhs, row.rhs, "") if row.op == "~~" else (row.effect, "", row.cause)
 
 

@@ -54,10 +54,10 @@ def standard_units(observations: Observations, values: Reals, scope: Scope) -> S
         if len(source) > 1
     }
     for row in (row for row in observations.table.rows if row.product):
-        parts = (*row.causes, *products.get(row.moderator, filter(None, [row.moderator])))
+        parts = tuple(filter(None, (*row.causes, *products.get(row.moderator, [row.moderator]))))
         # The product of its parts' sds, and not the product's own sd (Wen, Marsh and Hau, 2010).
         sd = math.prod(sds.get((*row.block, x), 1.0) for x in row.causes) * np.ones(len(values))
-        if scope == "std.all" and _is_of_covariates(observations.table, row):
+        if scope == "std.all" and row.is_path and _is_of_covariates(observations.table, row):
             sd = np.sqrt(product_variance(observations, row, values))
         elif scope == "std.all" and row.moderator:
             sd = sd * _moderator_sds(observations, row, values)
@@ -104,7 +104,7 @@ def standardize(observations: Observations, values: Reals, scope: Scope) -> Real
             if row.is_variance and row.lhs not in raw and table.is_continuous(row.lhs):
                 # The row may be only a squared scale, and its standardised value is 1 - R-squared.
                 value = value + of_families[:, block.position[row.lhs]]
-            names = (row.effect, "", row.rhs) if row.product else ends(row)
+            names = (*ends(row)[:2], row.rhs) if row.product else ends(row)
             first, second, divisor = (units.sds.get((*key, name), 1.0) for name in names)
             if row.op in (THRESHOLD, "~1") and row.lhs in block.observed and row.lhs not in raw:
                 # Both are written at the response's highest level. A threshold cuts the sum of its

@@ -40,7 +40,7 @@ class GaussianEngine(Engine[Formulation, GaussianTarget]):
     conditioner = GaussianConditioner
 
     def supports(self, table: Table, data: Dataset) -> bool:
-        linear = not (table.discrete or table.nominal or table.varying or table.measurement)
+        linear = not (table.discrete or table.nominal or table.varying or table.general_features)
         return linear and len(data.clusters) <= 1
 
     def target(self, model: Formulation) -> GaussianTarget:

@@ -27,11 +27,9 @@ from pymlfa.structure.system.formulation import SystemFormulation
 from pymlfa.structure.system.path_formulation import PathFormulation
 
 
-def _circumstance(table: Table) -> str:
+def _circumstance(model: PathFormulation) -> str:
     """Say what brought a path model to this engine."""
-    if table.nonlinear_blocks:
-        return "in a model with products of modelled variables"
-    return "in a model with missing or misclassified categories"
+    return f"in a model with {model.table.general_features[0]}"
 
 
 class GeneralEngine(Engine[SystemFormulation, GeneralTarget]):
@@ -44,8 +42,8 @@ class GeneralEngine(Engine[SystemFormulation, GeneralTarget]):
     def target(self, model: SystemFormulation) -> GeneralTarget:
         parameterization, moments, guess = parameterize_system(model.system)
         if isinstance(model, PathFormulation):
-            _refuse_latent_responses_that_explain(model.paths.table)
-            _refuse_loadings_without_a_sign(model.paths.table)
+            _refuse_latent_responses_that_explain(model)
+            _refuse_loadings_without_a_sign(model)
             check_identification(model.paths, moments, guess)
         note_empty_categories(model.table, model.data)
         transform, priors = parameterization.threshold_transform, prior_slots(parameterization)
@@ -63,12 +61,13 @@ class GeneralEngine(Engine[SystemFormulation, GeneralTarget]):
         add_explicit_responses(model.system, values, scales)
 
 
-def _refuse_latent_responses_that_explain(table: Table) -> None:
+def _refuse_latent_responses_that_explain(model: PathFormulation) -> None:
     """Refuse a path from a categorical response, or a residual covariance with one.
 
     This engine integrates the latent response's noise out in its family, so nothing else can depend
     on it.
     """
+    table = model.paths.table
     for row in (row for row in table.rows if not row.absent):
         for name in row.variables if row.is_covariance else row.causes if row.is_path else []:
             family = table.discrete.get(name)
@@ -80,23 +79,24 @@ def _refuse_latent_responses_that_explain(table: Table) -> None:
                 )
                 raise UnsupportedError(
                     f"{table.name(row)!r}: the categorical response {name!r} cannot have a "
-                    f"residual covariance or explain another variable {_circumstance(table)}. "
+                    f"residual covariance or explain another variable {_circumstance(model)}. "
                     f"{remedy}"
                 )
 
 
-def _refuse_loadings_without_a_sign(table: Table) -> None:
+def _refuse_loadings_without_a_sign(model: PathFormulation) -> None:
     """Refuse a factor of the rows whose loadings are all random.
 
     Each cluster could reverse its sign, and the sampler would stay in one of those modes.
     """
+    table = model.paths.table
     for group, level, name in sorted(table.latents):
         rows = (table.rows[position] for position in table.blocks[group, level])
         loadings = [row for row in rows if row.key[:2] == (name, "=~") and not row.absent]
         if loadings and not level and all(row.random for row in loadings):
             remedy = "Impute the missing categories first, or give them a category of their own."
-            remedy = "Give one a fixed value." if table.nonlinear_blocks else remedy
+            remedy = "Give one a fixed value." if table.general_features else remedy
             raise UnsupportedError(
                 f"Every loading of {name!r} is random, which is not possible "
-                f"{_circumstance(table)}. {remedy}"
+                f"{_circumstance(model)}. {remedy}"
             )

@@ -31,7 +31,7 @@ from pymlfa.pymc_hooks.category_step import mark_categories, mark_rows
 from pymlfa.pymc_hooks.support_points import start_at
 from pymlfa.spec.measurement import Measured
 from pymlfa.structure.system.description import Variable
-from pymlfa.structure.system.equations import Equations
+from pymlfa.structure.system.equations import Equations, Values
 from pymlfa.structure.system.errors import UNKNOWN
 from pymlfa.structure.system.plug_in_estimates import PlugInEstimates
 from pymlfa.structure.system.simulation import column_errors, given_predictor
@@ -174,7 +174,7 @@ def _add_level(equations: _Tensors) -> dict[Variable, Number]:
                 unit.known[variable] + equations.functions.sqrt(function.noise) * standard
             )
     for eta, response in description.responses.items() if not level else ():
-        _observe_response(equations, response, unit.known[eta])
+        _observe_response(equations, response, unit.known[eta], unit.known)
     _observe_with_errors(equations, unit)
     return unit.known
 
@@ -275,12 +275,12 @@ def _observe_with_errors(equations: _Tensors, unit: Unit) -> None:
             )
 
 
-def _observe_response(equations: _Tensors, response: Measured, eta: Number) -> None:
+def _observe_response(equations: _Tensors, response: Measured, eta: Number, known: Values) -> None:
     """Observe a non-Gaussian response given its linear predictor, through any misclassification."""
     system, family, name = equations.system, equations.family(response), response.name
     values = family.positions(equations.column(system.observed[name]))
     mask = ~np.isnan(values)
-    given = given_predictor(equations, response, equations.select(eta, mask))
+    given = given_predictor(equations, response, equations.select(eta, mask), known)
     # A family takes its parameters cell by cell.
     parameters = {
         key: [equations.select(x, mask) for x in value]

@@ -104,7 +104,7 @@ class Layout(JointLayout):
         used = {
             cause
             for group in self.system.groups
-            for variable, terms in group.terms.items()
+            for variable, terms in group.sums
             for term in terms
             for cause in term.variables
             if variable.level < level and cause in group.terms

@@ -130,6 +130,9 @@ def choose_linearizers(
     chosen: list[list[Linearizer]] = []
     for number, stage in enumerate(stages):
         products = [term.variables for variable in stage for term in description.terms[variable]]
+        # A variable in a log variance must be known, as if it were squared.
+        of_variances = (term for x in stage for term in description.log_variances.get(x, ()))
+        products += [(x, x) for term in of_variances for x in term.variables]
         needed: list[Linearizer] = []
         while factors := [
             x for p in products if sum(y in unknown for y in p) > 1 for x in p if x in unknown

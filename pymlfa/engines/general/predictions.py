@@ -31,7 +31,7 @@ def predictive_moments(
     for variable, measured in description.measured.items():
         if variable in description.leaves and observed.isdisjoint(measured.columns) and known_error:
             mean = equations.split(variable, variables)[0] + zeros
-            variance = equations.covariance(variable, variable) + zeros
+            variance = equations.residual_variance(variable, variables) + zeros
             variance += equations.error(measured.name, measured.name, pattern.error_group)
             moments |= {
                 x: (mean + equations.drift(measured, x), variance) for x in measured.columns
@@ -39,7 +39,7 @@ def predictive_moments(
     for eta, response in description.responses.items():
         family, name = equations.family(response), response.name
         if name in moments and name not in observed and name not in system.errors.matrices:
-            given = given_predictor(equations, response, variables[eta] + zeros)
+            given = given_predictor(equations, response, variables[eta] + zeros, variables)
             mean, variance = family.moments(given)
             moments[name] = mean + zeros, variance + zeros
             if family.categories:

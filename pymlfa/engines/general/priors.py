@@ -13,10 +13,10 @@ import numpy as np
 from pymlfa.data.dataset import Dataset
 from pymlfa.data.moments import Moments, sample_moments
 from pymlfa.kernels.jit import Reals
+from pymlfa.parameterization.centred_variances import CentredVariances, centring_exponents
 from pymlfa.parameterization.default_priors import WIDE_SD
 from pymlfa.parameterization.latent_scales import latent_scales
 from pymlfa.parameterization.starts import Guess, guess_values
-from pymlfa.parameterization.stick_breaking import StickBreaking
 from pymlfa.parameterization.transformation import Parameterization, parameterize
 from pymlfa.parameterization.unknowns import Unknown
 from pymlfa.spec.measurement import error_name
@@ -40,10 +40,15 @@ def parameterize_system(system: System) -> tuple[Parameterization, Moments, Gues
     thresholds, scores = latent_scales(
         replace(table, discrete=responses, nominal={}), _stand_ins(system)
     )
-    transform = StickBreaking(
-        table, thresholds.working, thresholds.inner, thresholds.origins, thresholds.centres
-    )
     moments = sample_moments(scores)
+    transform = CentredVariances(
+        table,
+        thresholds.working,
+        thresholds.inner,
+        thresholds.origins,
+        thresholds.centres,
+        centring_exponents(table, moments),
+    )
     guess = guess_values(transform.working, moments)
     parameterization = parameterize(transform, scores, moments, guess)
     unknowns = [_narrowed(system, moments, unknown) for unknown in parameterization.unknowns]

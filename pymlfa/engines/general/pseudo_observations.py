@@ -26,6 +26,7 @@ from pymlfa.engines.general.tracing import (
     threshold_centre,
 )
 from pymlfa.kernels.jit import Reals
+from pymlfa.spec.table import LOG_VARIANCE
 from pymlfa.structure.system.description import Term, Variable
 from pymlfa.structure.system.equations import ArrayEquations
 from pymlfa.structure.system.simulation import block_equations, draw_variables, simulate_clusters
@@ -143,6 +144,11 @@ def _expand_clusters(
 
     # A mixture's curvature may be negative, and then says nothing.
     scaled = np.nan_to_num(-np.array([derivative(x) for x in targets]).T * scales)
+    # The expected curvature between a mean and a log variance is 0. The observed one would send
+    # Newton's method astray, as long as the mean is far from the cluster's data.
+    of_variances = {row.random for row in layout.working.rows if row.op == LOG_VARIANCE}
+    is_log_variance = np.array([x.name in of_variances for x in targets])
+    scaled *= np.equal.outer(is_log_variance, is_log_variance)
     curvatures, axes = np.linalg.eigh((scaled + scaled.mT) / 2)
     precision = axes * np.maximum(curvatures, 0.0)[:, None] @ axes.mT / scales
     score = layout.finer_gradient(values, vector, level)[places]
@@ -188,11 +194,12 @@ def _natural_sizes(layout: Layout, values: Reals) -> Sizes:
     for key in (key for key in system.table.blocks if len(system.rows_of(key))):
         equations = block_equations(system, key, reported, effects)
         drawn = draw_variables(equations, rng, rng.standard_normal)
-        for variable, terms in equations.description.terms.items():
+        for variable, terms in equations.description.sums:
             if variable.level != key[1]:
                 continue
             family = system.table.discrete.get(variable.name)
             on_link_scale = variable not in drawn or (family is not None and not family.continuous)
+            on_link_scale |= terms is equations.description.log_variances.get(variable)
             sd = 1.0 if on_link_scale else _sd(equations, variable, drawn[variable])
             for factor, rest in (pair for term in terms for pair in _without_each_factor(term)):
                 if sd and (size := np.sqrt(np.mean(np.square(equations.term(rest, drawn))))):
@@ -227,6 +234,6 @@ def _row_size(layout: Layout, position: int, values: Reals) -> float:
     if row.op == "~" and row.rhs in layout.system.observed:
         # The constant by which a replicate measurement differs from the first.
         return float(np.std(layout.system.filled[row.rhs]))
-    if row.is_path or row.op in ("~1", "|"):
+    if row.is_path or row.op in ("~1", "|", LOG_VARIANCE):
         return 1.0
     return float(min(values[position], row.upper - values[position]))

@@ -78,7 +78,8 @@ class Response:
         """Return the kernel's arguments. Unless `integrated`, eta is known."""
         equations, family, name = self.unit.equations, self.family, self.eta.name
         system, variance = equations.system, self.variance if integrated else 0.0
-        parameters = equations.family_parameters(equations.description.responses[self.eta])
+        measured = equations.description.responses[self.eta]
+        parameters = equations.family_parameters(measured, self.unit.known)
         if family.latent_normal:
             parameters["variance"], variance = plus(parameters["variance"], variance), 0.0
         exposure = np.nan_to_num(system.data.exposure(name)[equations.rows], nan=1.0)

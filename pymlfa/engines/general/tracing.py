@@ -115,8 +115,8 @@ class Tracer(Equations):
 
 def threshold_centre(equations: Equations, eta: Variable) -> Number:
     """Return the mean of a response's thresholds, or 0. Its pseudo-observations move with it."""
-    response = equations.description.responses[eta]
-    thresholds = equations.family_parameters(response)["thresholds"] or [0.0]
+    rows = equations.system.table.thresholds.get((equations.group, eta.name), ())
+    thresholds = [equations.value(position) for position in rows] or [0.0]
     return times(plus(*thresholds), 1 / len(thresholds))
 
 

@@ -33,7 +33,7 @@ class GllammEngine(Engine[Formulation, GllammTarget]):
     conditioner = GllammConditioner
 
     def supports(self, table: Table, data: Dataset) -> bool:
-        return not (table.nominal or table.measurement or table.varying)
+        return not (table.nominal or table.general_features or table.varying)
 
     def target(self, model: Formulation) -> GllammTarget:
         table, data = model.table, model.data
@@ -75,6 +75,4 @@ class VaryingGllammEngine(GllammEngine):
     kind = "varying"
 
     def supports(self, table: Table, data: Dataset) -> bool:
-        return bool(table.varying) and not (
-            table.nominal or table.measurement or table.nonlinear_blocks
-        )
+        return bool(table.varying) and not (table.nominal or table.general_features)

@@ -6,7 +6,8 @@ enclosing ones:
 
     v = sum over terms of (coefficient * columns * variables) + residual.
 
-The residuals of one level are jointly normal, and those of different levels independent. A
+The residuals of one level are jointly normal, and those of different levels independent. Such a
+sum may be added to the logarithm of a residual's variance, which leaves its correlations alone. A
 categorical predictor has a multinomial logit model, whose log odds are such sums too. Path models
 (`from_paths`) and regression formulas (`from_regression`) are both written in this form.
 """
@@ -66,6 +67,14 @@ class Description:
     """The columns that the model is meant to explain. The others measure predictors."""
     cluster_effects: Mapping[int, list[Variable]] = field(default_factory=dict)
     """For each cluster level, its continuous variables in the order in which they are stored."""
+    log_variances: Mapping[Variable, list[Term]] = field(default_factory=dict)
+    """The terms that are added to the logarithm of a variable's residual variance. For a response
+    whose family has noise of its own, that is the variance of the noise."""
+
+    @cached_property
+    def sums(self) -> list[tuple[Variable, list[Term]]]:
+        """Each variable with the terms of its mean, and again with any of its log variance."""
+        return [*self.terms.items(), *self.log_variances.items()]
 
     def variables(self, level: int) -> list[Variable]:
         """List a level's continuous variables in causal order."""
@@ -74,6 +83,6 @@ class Description:
     @cached_property
     def leaves(self) -> frozenset[Variable]:
         """The rows' variables that explain no other, and whose residual covaries with no other."""
-        causes = {x for terms in self.terms.values() for term in terms for x in term.variables}
+        causes = {x for _, terms in self.sums for term in terms for x in term.variables}
         covarying = {first for first, second in self.covariance_rows if first != second}
         return frozenset(self.variables(0)) - causes - covarying

@@ -86,6 +86,19 @@ class Equations(ABC):
                 product = times(product, self.effect(variable))
         return product
 
+    def sd_multiplier(self, variable: Variable, known: Values) -> Number:
+        """Return the factor by which a variable's residual is multiplied, if its variance varies.
+
+        The variables of its log variance must be `known`.
+        """
+        terms = self.description.log_variances.get(variable, ())
+        log_variance = plus(*(self.term(term, known) for term in terms))
+        return 1.0 if is_zero(log_variance) else self.functions.exp(0.5 * log_variance)
+
+    def residual_variance(self, variable: Variable, known: Values) -> Number:
+        multiplier = self.sd_multiplier(variable, known)
+        return times(self.covariance(variable, variable), times(multiplier, multiplier))
+
     def split(self, variable: Variable, known: Values) -> tuple[Number, dict[Variable, Number]]:
         """Write a variable's mean as base + sum of weight * u, over the level's unknowns u.
 
@@ -123,13 +136,16 @@ class Equations(ABC):
     def family(self, response: Measured) -> Family:
         return self.system.table.discrete[response.name]
 
-    def family_parameters(self, response: Measured) -> dict[str, Any]:
+    def family_parameters(self, response: Measured, known: Values) -> dict[str, Any]:
         """Return the parameters of a response's family by name, as `families.base` lists them."""
         family = self.family(response)
         parameters = self.system.table.family_values(self.group, response.name, self.value)
         if family.owns_residual and is_zero(parameters["variance"]):
             # A formula's table shows 0 for the logistic distribution's own variance.
             parameters["variance"] = family.noise
+        if family.owns_residual:
+            multiplier = self.sd_multiplier(Variable(0, response.name), known)
+            parameters["variance"] = times(parameters["variance"], times(multiplier, multiplier))
         if family.categories and not parameters["thresholds"]:
             # A formula's binary response has an intercept, and its threshold at 0.
             parameters["thresholds"] = [0.0]

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from pymlfa.spec.measurement import Atom, Measured
-from pymlfa.spec.table import Row, Table
+from pymlfa.spec.table import LOG_VARIANCE, Row, Table
 from pymlfa.structure.system.description import Description, Term, Variable
 from pymlfa.structure.system.from_regression import equation_levels, regression_terms
 from pymlfa.structure.system.terms import (
@@ -56,8 +56,9 @@ def describe_paths(table: Table, group: int) -> Description:
         residuals += [
             (k, x) for k, x in enumerate(table.rows) if x.group == group and x.lhs in levels
         ]
+    log_variances = paths.log_variances()
     stages = [
-        _causal_stages([x for x in continuous if x.level == level], terms)
+        _causal_stages([x for x in continuous if x.level == level], terms, log_variances)
         for level in range(len(table.levels))
     ]
     return Description(
@@ -72,6 +73,7 @@ def describe_paths(table: Table, group: int) -> Description:
             level: [variable for stage in stages[level] for variable in stage]
             for level in range(1, len(stages))
         },
+        log_variances=log_variances,
     )
 
 
@@ -105,7 +107,7 @@ class _PathModel:
 
         Other levels add to them, and a path starts from that part alone.
         """
-        paths = (row for _, row in self.rows if row.is_path and not row.absent)
+        paths = (x for _, x in self.rows if (x.is_path or x.op == LOG_VARIANCE) and not x.absent)
         causes = {(row.level, name) for row in paths for name in row.causes}
         added = {(self.homes.get(x, k), x) for k, x in self.modelled if k > self.homes.get(x, k)}
         added |= {(0, row.effect) for _, row in self.rows if row.crosses_levels}
@@ -139,6 +141,20 @@ class _PathModel:
         for level in self.table.random_levels(row) if row.random else ():
             yield from with_variable(Variable(level, row.random), products)
 
+    def log_variances(self) -> dict[Variable, list[Term]]:
+        """Return what is added to the logarithm of each variance that varies."""
+        added: dict[Variable, list[Term]] = defaultdict(list)
+        for position, row in self.rows:
+            if row.op == LOG_VARIANCE and not row.absent:
+                variance = self.table.rows[self.table.variance_rows[(*row.block, row.lhs)]]
+                is_noise = self.is_family_noise(variance)
+                variable = Variable(0, row.lhs) if is_noise else self.variable(row.level, row.lhs)
+                added[variable] += self.terms(position, row)
+                if row.random and not row.zero:
+                    # The variance's own row holds the random part's mean already.
+                    added[variable].append(Term(position, weight=-1.0))
+        return dict(added)
+
     def _atoms(self, predictor: str) -> tuple[Atom, ...]:
         """Return the columns whose product is this predictor."""
         products = self.table.measurement.terms if self.table.measurement else {}
@@ -146,7 +162,9 @@ class _PathModel:
 
 
 def _causal_stages(
-    variables: list[Variable], terms: Mapping[Variable, list[Term]]
+    variables: list[Variable],
+    terms: Mapping[Variable, list[Term]],
+    log_variances: Mapping[Variable, list[Term]],
 ) -> list[list[Variable]]:
     """Give each variable a stage after those of its causes, or all one if they form a loop.
 
@@ -157,6 +175,10 @@ def _causal_stages(
         variable: [[x for x in term.variables if x in variables] for term in terms[variable]]
         for variable in variables
     }
+    for variable in variables:
+        # The residual is multiplied by a function of these, so each counts as in a product.
+        of_variance = (x for term in log_variances.get(variable, ()) for x in term.variables)
+        causes[variable] += [[x, x] for x in of_variance if x in variables]
     sorter = graphlib.TopologicalSorter({x: list(itertools.chain(*causes[x])) for x in variables})
     try:
         sorter.prepare()

@@ -146,10 +146,10 @@ def draw_unknown(
     return unit.known
 
 
-def given_predictor(equations: Equations, response: Measured, eta: Number) -> Given:
+def given_predictor(equations: Equations, response: Measured, eta: Number, known: Values) -> Given:
     """Return what a response's distribution depends on: eta, exposure and family parameters."""
     exposure = equations.column(equations.system.data.exposure(response.name))
-    return Given(eta, exposure, equations.family_parameters(response))
+    return Given(eta, exposure, equations.family_parameters(response, known))
 
 
 def draw_columns(
@@ -178,7 +178,9 @@ def draw_columns(
         assert described is not None
         if name in responses and not (dummies and dummies[0] in variables):
             eta, response = responses[name]
-            given = given_predictor(equations, response, variables[eta] + np.zeros(equations.shape))
+            given = given_predictor(
+                equations, response, variables[eta] + np.zeros(equations.shape), variables
+            )
             columns[name] = described.simulate(given, rng)
             variables |= {
                 x: 1.0 * (columns[name] == code)

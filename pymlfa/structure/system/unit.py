@@ -57,8 +57,9 @@ class Unit:
                 base = plus(base, times(weight, function.base))
                 add_multiple(weights, weight, function.weights)
             if variable in self.residuals.covariances:
-                weights[variable] = 1.0
-            noise = equations.covariance(variable, variable) if variable in self.leaves else 0.0
+                weights[variable] = equations.sd_multiplier(variable, self.known)
+            is_leaf = variable in self.leaves
+            noise = equations.residual_variance(variable, self.known) if is_leaf else 0.0
             self.functions[variable] = Linear(base, weights, noise)
             self._eliminate(variable, stage[:number])
 
