@@ -268,7 +268,8 @@ def test_every_discrete_family_in_one_model_recovers_its_truth():
         "c": "poisson",
         "o": "ordinal",
     }
-    assert set(family.values()) == {name for name in FAMILIES if FAMILIES[name].support != "reals"}
+    compiled = {name for name, x in FAMILIES.items() if x.support != "reals" and x.is_compiled}
+    assert set(family.values()) == compiled
     model = mlfa.cfa(
         "f =~ y + u + b + n + c + o",
         data,

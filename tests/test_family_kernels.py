@@ -12,6 +12,7 @@ from pymlfa.families.ordinal import FAR
 from pymlfa.families.registry import FAMILIES
 from pymlfa.kernels.responses import densities as kernel
 from tests.stacked import cell_log_density
+from tests.test_further_families import FAMILIES as CHECKED_ONE_BY_ONE
 
 CUTS = np.array([-1.0, -0.999, 2.0])
 CODES = (1.0, 2.0, 4.0, 5.0)
@@ -29,7 +30,8 @@ EXAMPLES = {
 
 def every_case():
     """A family without an example is a KeyError here."""
-    for name, family in FAMILIES.items():
+    for name in (name for name in FAMILIES if name not in CHECKED_ONE_BY_ONE):
+        family = FAMILIES[name]
         description, values = EXAMPLES[name]
         for link in family.links:
             yield f"{name} {link}", (family(link, **description), values)

@@ -12,6 +12,7 @@ from tests import generalized_zoo, zoo
 from tests.factories import FACTORIES
 from tests.families import ONE_OF_EACH_KIND, fit_of
 from tests.pins.models import built_model
+from tests.test_further_families import FAMILIES as CHECKED_ONE_BY_ONE
 
 
 def test_every_factory_meets_the_awkward_inputs():
@@ -43,5 +44,8 @@ def test_every_response_family_and_link_meets_the_density_tests():
         table = blueprint_of(built_model(f"generalized: {name}")).formulation.table
         tested |= {(response.family, response.link) for response in table.discrete.values()}
     assert tested == {
-        (name, link) for name, family in RESPONSE_FAMILIES.items() for link in family.links
+        (name, link)
+        for name, family in RESPONSE_FAMILIES.items()
+        for link in family.links
+        if name not in CHECKED_ONE_BY_ONE
     }

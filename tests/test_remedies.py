@@ -198,11 +198,6 @@ REMEDIES = {
             group_equal=["thresholds", "loadings", "intercepts"],
         ),
     ),
-    "a random variance": (
-        two_level(f'{FACTOR}; y1 ~~ rv("s")*y1'),
-        "also y1 ~~ 0*y1; e ~~ 0*f",
-        two_level(f'{FACTOR}; e =~ rv("s")*y1; y1 ~~ 0*y1; e ~~ 0*f'),
-    ),
     "a random slope without clusters": (
         sem('y1 ~ rv("s")*x'),
         "cluster=, and give each level a block",
@@ -235,9 +230,7 @@ def test_a_remedy_gives_a_model_without_a_message(mistake, words, remedy):
 @pytest.mark.parametrize(
     ("mistake", "words", "impossible"),
     [
-        (irt(), "unordered", "family="),
         (irt({"answer": DATA.index}), "the limit is 100", "count"),
-        (sem(FACTOR, family="nominl"), "no family", "'nominal'"),
         (regression("y1 ~ sex", misclassification={"sex": [[1.1, -0.1]] * 2}), "0 and 1", "counts"),
         (named(mlfa.mixed_response, {"x": TEXT}, responses=["x", "z"]), "as text", "responses="),
     ],

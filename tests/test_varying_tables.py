@@ -97,7 +97,6 @@ def test_a_factor_times_a_category_has_a_row_for_each_dummy(moods):
 @pytest.mark.parametrize(
     ("syntax", "message"),
     [
-        ('level: 1\ny1 ~~ rv("s")*y1\nlevel: 2\ny1 ~~ y1', "factor with a random loading"),
         ('level: 1\ny1 ~ rv("s")*1\nlevel: 2\ny1 ~~ y1', "Only a factor's intercept"),
         ('level: 1\ny1 ~ rv("s", "t")*x\nlevel: 2\ny1 ~~ y1', "one name"),
         ('level: 1\ny1 ~ rv("y4")*x\nlevel: 2\ny1 ~~ y1', "'y4' is a column"),

@@ -49,6 +49,7 @@ def fit(options: Namespace) -> None:
         link=options.link,
         offset=options.offset,
         trials=int(trials) if trials and trials.isdecimal() and trials not in data else trials,
+        censored=_censored(options.censored, data),
         std_lv=options.std_lv,
         orthogonal=options.orthogonal,
         group_equal=_split_names(options.group_equal),
@@ -304,6 +305,17 @@ def _family(given: list[str], data: pd.DataFrame) -> str | dict[str, str] | None
     if len(given) == 1 and "=" not in given[0]:
         return given[0]
     return _by_column(given, "Each of several --family", data) or None
+
+
+def _censored(given: list[str], data: pd.DataFrame) -> dict[str, Any] | None:
+    """Read each `COLUMNS=LOW:HIGH`, in which either limit may be left out."""
+    limits = {}
+    for name, text in _by_column(given, "--censored", data).items():
+        if text.count(":") != 1:
+            raise ModelError(f"--censored takes limits such as y=0: or y=0:100, not {text!r}.")
+        ends = text.split(":")
+        limits[name] = tuple(_number(float, x, "--censored") if x.strip() else None for x in ends)
+    return limits or None
 
 
 def _priors(options: Namespace) -> dict[str, str] | None:

@@ -72,7 +72,10 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("model", metavar="MODEL", help="a file of model text, or the text itself in quotes")
     _add_data(
-        command, "gaussian, student_t, bernoulli, binomial, ordinal, poisson or negative_binomial"
+        command,
+        "gaussian, student_t, lognormal, two_part, bernoulli, 3pl, binomial, ordinal, "
+        "partial_credit, nominal, poisson, negative_binomial, zero_inflated_poisson or "
+        "zero_inflated_negative_binomial",
     )
     _add_list(command, "--cluster", "COLUMNS", "the cluster labels; commas separate several")
     add("--group", metavar="COLUMN", help="fit the model in each group")
@@ -82,6 +85,7 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     add("--link", choices=["probit", "logit"], help="of binary and ordinal responses")
     add("--offset", metavar="COLUMN", help="the exposure of counts")
     add("--trials", metavar="COLUMN", help="the trials of binomial responses, or their number")
+    _add_list(command, "--censored", "COLUMNS=LOW:HIGH", "limits, as in y=0: ; may be repeated")
     add("--growth", action="store_true", help="use the defaults of a growth model")
     add("--std-lv", action="store_true", help="give factors variance 1 in place of markers")
     add("--orthogonal", action="store_true", help="fix the factors' covariances at 0")

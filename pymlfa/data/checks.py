@@ -38,6 +38,10 @@ def check_columns(data: Dataset, table: Table, stated_gaussian: Collection[str])
             raise DataError(f"Column {name!r} is empty. Remove it from the model.")
         if is_constant(distinct) and name in only_moderators(table):
             continue
+        if is_constant(distinct) and name in table.parts:
+            column, amount = table.parts[name][0], "only" if distinct[0] else "no"
+            family = table.discrete[column].family
+            raise DataError(f"Column {column!r} has {amount} zeros, so it cannot be {family}.")
         if is_constant(distinct):
             raise DataError(
                 f"Column {name!r} is constant, at {distinct[0]:g}. Remove it from the model."
@@ -48,6 +52,9 @@ def check_columns(data: Dataset, table: Table, stated_gaussian: Collection[str])
         if name in table.discrete and table.discrete[name].support == "counts":
             # Counts have long tails, so only a large and usual code is suspect.
             codes = [code for code in codes if code in _MISSING_CODES and code > 900]
+        if name in table.discrete and table.discrete[name].support in ("positive", "nonnegative"):
+            # So do lognormal values.
+            codes = [code for code in codes if code in _MISSING_CODES]
         if codes:
             warn(
                 f"Column {name!r} holds {listing(f'{code:g}' for code in codes)}, far from its "

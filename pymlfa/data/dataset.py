@@ -125,6 +125,9 @@ def read_dataset(
         series = column(frame, name)
         if category is None and name in table.discrete:
             values = read_discrete(series, table.discrete[name])
+        elif name in table.discrete and table.discrete[name].parts(name):
+            values = read_discrete(series, table.discrete[name])
+            values = 0 * values + (values == float(category or ""))
         elif name in table.nominal:
             response = table.nominal[name]
             codes = at_level(name, read_discrete(series, response), level)

@@ -79,7 +79,7 @@ def categories_for(values: pd.Series, support: Support) -> Categories:
     """Find the categories of a column for a family with this support. Numbers have none."""
     if support in ("binary", "ordered"):
         return find_categories(values, binary=support == "binary")
-    return (), ()
+    return find_unordered(values) if support == "unordered" else ((), ())
 
 
 def find_unordered(values: pd.Series) -> Categories:
@@ -165,6 +165,7 @@ def read_discrete(values: pd.Series, response: Family) -> NDArray[np.float64]:
         is_categorical(values)  # Refuses numbers stored as text.
         numeric = numbers(values)
         if response.continuous:
+            _require_range(values, numeric, response)
             return numeric
         highest = _LARGEST_COUNT if response.truncation is None else response.truncation
         outside = (numeric < 0) | (numeric % 1 > 0) | (numeric > highest)
@@ -180,6 +181,21 @@ def read_discrete(values: pd.Series, response: Family) -> NDArray[np.float64]:
     ]
     _refuse(values, np.isinf(result), f"the categories {listing(response.categories)}")
     return result
+
+
+def _require_range(values: pd.Series, numeric: NDArray[np.float64], response: Family) -> None:
+    """Refuse a continuous value that the family cannot give."""
+    lower, upper = response.limits
+    _refuse(
+        values,
+        (numeric < lower) | (numeric > upper),
+        f"values within its limits of censoring, {lower:g} and {upper:g}",
+        "set each censored one to its limit",
+    )
+    if response.support == "positive":
+        _refuse(values, numeric <= 0, "positive values", "for zeros use the two_part family")
+    if response.support == "nonnegative":
+        _refuse(values, numeric < 0, "zeros and positive values")
 
 
 def as_labels(codes: NDArray[np.float64], response: Family | None, original: pd.Series) -> object:

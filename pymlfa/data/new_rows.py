@@ -33,7 +33,7 @@ def read_new_rows(
     needed = {
         exposure_column(response)
         for x, response in table.discrete.items()
-        if frame[x].notna().any()
+        if x not in table.parts and frame[x].notna().any()
     }
     unneeded = (
         {exposure_column(response) for response in table.discrete.values()} - needed - {"", *frame}
@@ -55,7 +55,7 @@ def read_new_rows(
     for name, is_dummy in {
         (c, x is not None) for source in fitted.sources.values() for c, x in source
     }:
-        if name in table.nominal:
+        if name in table.nominal or name in table.columns_of(table.parts):
             continue
         if is_dummy:
             _require_known_categories(column(frame, name), fitted.frame[name])

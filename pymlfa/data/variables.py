@@ -23,7 +23,7 @@ def check_names(program: Program, table: Table, frame: pd.DataFrame) -> None:
     for row in table.rows:
         for number, name in enumerate(filter(None, (*row.variables, row.moderator))):
             place = row.place if number else row.lhs_place
-            if not row.written or table.is_latent(row.block, name):
+            if not row.written or table.is_latent(row.block, name) or name in table.parts:
                 continue
             for part in program.products.get(name, (name,)):
                 if part not in frame.columns or (name in program.products and part in factors):
@@ -65,6 +65,7 @@ def expand_predictors(
     """
     modelled = {name for block in table.blocks for name in table.responses(block)}
     sources: dict[str, Source] = {name: ((name, None),) for name in _in_order(table, modelled)}
+    sources |= {part: (source,) for part, source in table.parts.items()}
     expansions: dict[str, list[str]] = {}
     predictors = [name for block in table.blocks for name in table.predictors(block)]
     for name in dict.fromkeys(predictors + table.moderators):

@@ -18,7 +18,7 @@ from pymlfa.factories.arguments import (
     refuse_reserved,
 )
 from pymlfa.factories.pipeline import assemble
-from pymlfa.factories.responses import PerResponse, ResponseOptions
+from pymlfa.factories.responses import Limits, PerResponse, ResponseOptions
 from pymlfa.spec.program import Program, Section, Term
 from pymlfa.spec.rotation import Target, read_rotation
 from pymlfa.spec.table import WITHIN
@@ -38,6 +38,7 @@ def efa(
     offset: PerResponse[str] = None,
     trials: PerResponse[str | int] = None,
     truncation: PerResponse[int] = None,
+    censored: PerResponse[Limits] = None,
     group: str | None = None,
     group_equal: Names = (),
     cluster: Names | None = None,
@@ -72,7 +73,7 @@ def efa(
         For ``rotation="target"``. It gives the factors their names and order. A mapping goes from
         each factor to its main items, which get a target of 0 on the other factors. An item that is
         not listed has no target. A frame is of items by factors, with NaN for no target.
-    family, ordered, link, offset, trials, truncation, group
+    family, ordered, link, offset, trials, truncation, censored, group
         As in `sem`.
     group_equal : list of str, optional
         As in `sem`. Groups with equal loadings share the first one's rotation. Otherwise each has
@@ -147,7 +148,7 @@ def efa(
         replace(conventions, rotation=chosen, fix_single_indicators=False),
         cluster=clusters,
         group=group,
-        responses=ResponseOptions(family, link, offset, trials, truncation, ordered),
+        responses=ResponseOptions(family, link, offset, trials, truncation, ordered, censored),
         priors=priors,
         fixed=fixed,
         marginalize=marginalize,

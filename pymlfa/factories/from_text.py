@@ -7,7 +7,7 @@ import pandas as pd
 import pymc as pm
 
 from pymlfa.arguments import Names
-from pymlfa.factories.responses import PerResponse
+from pymlfa.factories.responses import Limits, PerResponse
 from pymlfa.factories.small_variance import SmallPrior
 from pymlfa.factories.text_model import TextModel
 from pymlfa.spec.parser import Syntax
@@ -26,6 +26,7 @@ def sem(
     offset: PerResponse[str] = None,
     trials: PerResponse[str | int] = None,
     truncation: PerResponse[int] = None,
+    censored: PerResponse[Limits] = None,
     std_lv: bool = False,
     orthogonal: bool = False,
     group_equal: Names = (),
@@ -56,9 +57,12 @@ def sem(
     group : str, optional
         The column of group labels. Groups stand in order of first appearance.
     family : str or mapping, optional
-        ``gaussian``, ``student_t``, ``bernoulli``, ``binomial``, ``ordinal``, ``poisson`` or
-        ``negative_binomial``, for all responses or by column. Without it numbers are Gaussian,
-        booleans and two categories Bernoulli, and ordered categories ordinal.
+        For all responses or by column: ``gaussian``, ``student_t``, ``lognormal``, ``two_part``,
+        ``bernoulli``, ``3pl``, ``binomial``, ``ordinal``, ``partial_credit``, ``nominal``,
+        ``poisson``, ``negative_binomial``, ``zero_inflated_poisson`` or
+        ``zero_inflated_negative_binomial``. Without it numbers are Gaussian, booleans and two
+        categories Bernoulli, and ordered categories ordinal. In the text, ``y.zero`` is the log
+        odds of a two-part or zero-inflated response's extra zeros.
     ordered : bool or list of str, optional
         The responses that are binary or ordinal, as in lavaan. True means all that `family` does
         not name. They have the theta parameterisation.
@@ -70,6 +74,9 @@ def sem(
         The number of trials of binomial responses, or its column.
     truncation : int or mapping, optional
         The largest value that a count can take.
+    censored : tuple or mapping, optional
+        The lower and the upper limit at which Gaussian or lognormal responses are censored, as in
+        ``{"y": (0, None)}``.
     std_lv : bool, default False
         Scale each factor by a (residual) variance of 1, not by a first loading of 1.
     orthogonal : bool, default False
@@ -78,7 +85,8 @@ def sem(
     group_equal : list of str, optional
         The classes that are equal across groups: ``loadings``, ``intercepts``, ``thresholds``,
         ``means``, ``regressions``, ``residuals``, ``residual.covariances``, ``dispersions``,
-        ``dfs``, ``lv.variances``, ``lv.covariances``, ``composite.weights``, or ``all``.
+        ``dfs``, ``lv.variances``, ``lv.covariances``, ``composite.weights``,
+        ``log.variances``, ``guessing.rates``, or ``all``.
     group_partial : list of str, optional
         Parameters that are exempt from `group_equal`, such as ``"x3 ~ 1"``. An exempt marker is
         free in the groups after the first.
@@ -160,6 +168,7 @@ def cfa(
     offset: PerResponse[str] = None,
     trials: PerResponse[str | int] = None,
     truncation: PerResponse[int] = None,
+    censored: PerResponse[Limits] = None,
     std_lv: bool = False,
     orthogonal: bool = False,
     group_equal: Names = (),
@@ -183,7 +192,7 @@ def cfa(
     ----------
     syntax, data
         The model and its data, as in `sem`.
-    cluster, group, family, ordered, link, offset, trials, truncation
+    cluster, group, family, ordered, link, offset, trials, truncation, censored
         As in `sem`.
     std_lv, orthogonal, group_equal, group_partial, priors, fixed, marginalize
         As in `sem`.
@@ -219,6 +228,7 @@ def growth(
     offset: PerResponse[str] = None,
     trials: PerResponse[str | int] = None,
     truncation: PerResponse[int] = None,
+    censored: PerResponse[Limits] = None,
     std_lv: bool = False,
     orthogonal: bool = False,
     group_equal: Names = (),
@@ -242,7 +252,7 @@ def growth(
     ----------
     syntax, data
         The model and its data, as in `sem`.
-    cluster, group, family, ordered, link, offset, trials, truncation
+    cluster, group, family, ordered, link, offset, trials, truncation, censored
         As in `sem`.
     std_lv, orthogonal, group_equal, group_partial, priors, fixed, marginalize
         As in `sem`.

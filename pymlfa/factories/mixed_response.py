@@ -27,7 +27,7 @@ from pymlfa.factories.arguments import one_column, read_levels
 from pymlfa.factories.mixed_roles import Roles, offering_to_carry, read_roles
 from pymlfa.factories.responses import GAUSSIAN, PerResponse, ResponseOptions
 from pymlfa.families.base import Family
-from pymlfa.families.registry import FAMILIES, WITH_NOMINAL
+from pymlfa.families.registry import EVERY_FAMILY, FAMILIES
 from pymlfa.spec.build import build_table
 from pymlfa.spec.defaults import Conventions
 from pymlfa.spec.limits import MAX_FREE_PARAMETERS
@@ -156,7 +156,7 @@ def _discrete_families(
             if name not in stated and _looks_coded(values):
                 coded.append(name)
             continue
-        families[name] = WITH_NOMINAL[kind if len(support[0]) > 2 else "bernoulli"](
+        families[name] = EVERY_FAMILY[kind if len(support[0]) > 2 else "bernoulli"](
             "probit", *support
         )
     if coded:

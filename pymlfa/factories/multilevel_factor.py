@@ -28,7 +28,7 @@ from pymlfa.factories.arguments import (
     read_levels,
 )
 from pymlfa.factories.pipeline import assemble
-from pymlfa.factories.responses import PerResponse, ResponseOptions
+from pymlfa.factories.responses import Limits, PerResponse, ResponseOptions
 from pymlfa.spec.defaults import Conventions
 from pymlfa.spec.program import Program, Section, Term
 from pymlfa.spec.table import WITHIN
@@ -52,6 +52,7 @@ def multilevel_factor(
     offset: PerResponse[str] = None,
     trials: PerResponse[str | int] = None,
     truncation: PerResponse[int] = None,
+    censored: PerResponse[Limits] = None,
     priors: Mapping[str, str] | None = None,
     fixed: Mapping[str, float] | None = None,
     marginalize: bool = True,
@@ -86,7 +87,7 @@ def multilevel_factor(
         listed. Without it those loadings are 0.
     correlated : bool, default True
         Whether the factors of one level correlate.
-    family, link, offset, trials, truncation, priors, fixed, marginalize
+    family, link, offset, trials, truncation, censored, priors, fixed, marginalize
         As in `sem`.
 
     Returns
@@ -150,7 +151,7 @@ def multilevel_factor(
         Conventions(std_lv=True, fix_single_indicators=False, correlate_outcomes=False),
         cluster=cluster,
         group=None,
-        responses=ResponseOptions(family, link, offset, trials, truncation),
+        responses=ResponseOptions(family, link, offset, trials, truncation, censored=censored),
         priors=priors,
         fixed=fixed,
         marginalize=marginalize,

@@ -1,6 +1,7 @@
 """The steps from a program and a frame to a model, shared by the latent variable factories."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ from pymlfa.spec.differences import note_differences
 from pymlfa.spec.exploratory import check_blocks
 from pymlfa.spec.fixing import fix_values
 from pymlfa.spec.hierarchical import pool_loadings
+from pymlfa.spec.parts import check_part_names, column_behind, with_parts
 from pymlfa.spec.prior_choice import choose_priors
 from pymlfa.spec.program import Program, Section, Term
 from pymlfa.spec.roles import find_roles
@@ -132,16 +134,24 @@ def read_model(
     _check_numbered_levels(program, names(cluster, "cluster"), levels[1:])
     blocks = read_blocks(program, labels, levels)
     modelled = _responses(blocks, [*levels[1:], group])
-    if unknown := [name for name in modelled if name not in frame]:
+    columns = list(dict.fromkeys(column_behind(name, frame.columns) for name in modelled))
+    if unknown := [name for name in columns if name not in frame]:
         # The table's own check points at the line, and suggests a column.
         check_names(program, build_table(program, conventions, labels, levels), frame)
         raise DataError(f"The data have no column {listing(unknown)}.")
     cut = {term.lhs for terms in blocks.values() for term in terms if term.op == THRESHOLD}
-    discrete, stated_gaussian = describe_responses(frame, modelled, cut, responses)
-    _imply_rows(program, blocks, frame, discrete, clusters)
+    families, stated_gaussian = describe_responses(frame, columns, cut, responses)
+    check_part_names(modelled, families, frame.columns)
+    _imply_rows(program, blocks, frame, families, clusters)
     table = build_table(
-        program, conventions, labels, levels, discrete, fixed if isinstance(fixed, Mapping) else ()
+        replace(program, families=families),
+        conventions,
+        labels,
+        levels,
+        with_parts(families),
+        fixed if isinstance(fixed, Mapping) else (),
     )
+    table = replace(table, nominal={x: y for x, y in families.items() if x not in table.discrete})
     check_names(program, table, frame)
     table, sources = expand_predictors(table, program, frame)
     data = read_dataset(frame, table, sources, clusters, groups)

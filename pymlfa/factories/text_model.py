@@ -13,7 +13,7 @@ from pymlfa.errors import ModelError
 from pymlfa.factories.arguments import note_no_effect, one_column, read_group_conventions
 from pymlfa.factories.measurement.misclassification import MisclassificationOptions
 from pymlfa.factories.pipeline import assemble
-from pymlfa.factories.responses import PerResponse, ResponseOptions
+from pymlfa.factories.responses import Limits, PerResponse, ResponseOptions
 from pymlfa.factories.small_variance import SmallPrior, SmallVariancePriors
 from pymlfa.spec.defaults import Conventions
 from pymlfa.spec.parser import Syntax, model_text, parse
@@ -52,11 +52,18 @@ class TextModel:
     residual_correlations: SmallPrior = None
     wiggle: Names = ()
     wiggle_sd: float = DEFAULT_SD
+    censored: PerResponse[Limits] = None
 
     @property
     def responses(self) -> ResponseOptions:
         return ResponseOptions(
-            self.family, self.link, self.offset, self.trials, self.truncation, self.ordered
+            self.family,
+            self.link,
+            self.offset,
+            self.trials,
+            self.truncation,
+            self.ordered,
+            self.censored,
         )
 
     @property

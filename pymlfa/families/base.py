@@ -8,13 +8,18 @@ The functions here take the family's parameters as a mapping by name:
 
 - `variance`: the row `y ~~ y`, if the family `owns_residual`;
 - `thresholds`: a list in rising order, if the response has categories;
+- `log_odds`: the list of the response's further linear predictors, if its family has `parts`;
 - the name of each `Parameter` that the family declares, such as `dispersion`.
 
 The compiled kernels know nothing of these names. They call `log_density` with eta and three
 numbers, `first`, `second` and `auxiliary`, which `kernel_arguments` makes from the observed value
 and the parameters. Any edit in this folder makes those kernels compile again.
+
+A family that needs more than that has a `log_likelihood` in plain arithmetic instead. Only the
+general engine takes it, and records that arithmetic with the rest of the model's.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
@@ -27,7 +32,9 @@ from scipy import special
 from pymlfa.families.links import LINK_VARIANCES, Number
 
 type Reals = NDArray[np.float64]
-type Support = Literal["binary", "ordered", "unordered", "counts", "reals"]
+type Support = Literal[
+    "binary", "ordered", "unordered", "counts", "reals", "positive", "nonnegative"
+]
 
 # A latent response has no units for the default priors to follow. They take its sd as this many
 # times the link's, which a factor that explains three quarters of it would give.
@@ -50,13 +57,15 @@ class Parameter:
     """The posterior variable, and the class in `priors`, `fixed` and `group_equal`."""
     above: float
     """The number that it must exceed."""
-    too_low: str
-    """What to tell a user who fixes it at or below that."""
+    out_of_range: str
+    """What to tell a user who fixes it outside its range."""
     prior: str
     """The default, which is truncated at `above`."""
     start: float
     argument: Literal["second", "auxiliary"]
     """The argument of `log_density` that it is. `auxiliary` is taken if a family owns its scale."""
+    below: float = math.inf
+    """The number that it must stay under."""
 
 
 class Given(NamedTuple):
@@ -93,11 +102,14 @@ class Family:
     links: ClassVar[tuple[str, ...]]
     """The first is the default."""
     options: ClassVar[tuple[str, ...]] = ()
-    """Which of `trials`, `offset` and `truncation` it takes."""
+    """Which of `trials`, `offset`, `truncation` and `censored` it takes."""
     parameters: ClassVar[tuple[Parameter, ...]] = ()
     log_concave: ClassVar[bool] = True
     """Whether the density is log-concave in eta. If not, a latent variable may have several modes,
     and a tangent of the log density is no upper bound for rejection sampling."""
+    is_compiled: ClassVar[bool] = True
+    """Whether it has a `log_density` for the kernels. If not, it has a `log_likelihood`."""
+    has_rising_thresholds: ClassVar[bool] = True
 
     link: str
     categories: tuple[str, ...] = ()
@@ -108,6 +120,8 @@ class Family:
     offset: str | None = None
     """The column of exposures."""
     truncation: int | None = None
+    limits: tuple[float, float] = (-math.inf, math.inf)
+    """Those at which the response is censored."""
 
     @property
     def noise(self) -> float:
@@ -122,8 +136,13 @@ class Family:
 
     @property
     def continuous(self) -> bool:
-        """Whether y takes any real value, so that eta has the data's units."""
-        return self.support == "reals"
+        """Whether y has a density, so that the data fix the scale of eta and of its residual."""
+        return self.support in ("reals", "positive", "nonnegative")
+
+    @property
+    def spikes(self) -> tuple[float, ...]:
+        """The values at which a continuous response has a probability, and not a density."""
+        return ()
 
     @property
     def has_latent_scale(self) -> bool:
@@ -155,6 +174,10 @@ class Family:
         """Name a nominal response's latent normals, each with its category. The last has none."""
         return {f"{name}[{category}]": category for category in self.categories[:-1]}
 
+    def parts(self, name: str) -> dict[str, str]:
+        """Name the further linear predictors, each with the value whose log odds it is."""
+        return {}
+
     def positions(self, values: Reals) -> Reals:
         """Replace each category's code by its position from 0. Other values stay as they are."""
         if not self.categories:
@@ -178,8 +201,9 @@ class Family:
         """Return the factor by which the family's standard noise is multiplied."""
         return (given.parameters["variance"] / self.noise) ** 0.5
 
-    def exposure_argument(self, exposure: Reals) -> Reals:
-        """Return the trials or the exposures in the form that `log_density` takes as `second`."""
+    def second_argument(self, values: Reals, exposure: Reals) -> Reals:
+        """Return what `log_density` takes as `second`, if that is no parameter: as a rule, the
+        trials or the exposures in some form."""
         return exposure
 
     def kernel_arguments(
@@ -198,7 +222,7 @@ class Family:
         """
         named = {parameter.argument: parameters[parameter.name] for parameter in self.parameters}
         if "second" not in named:
-            named["second"] = column(self.exposure_argument(exposure))
+            named["second"] = column(self.second_argument(observed, exposure))
         if self.owns_residual:
             named["auxiliary"] = self.inverse_scale(parameters, functions)
         return column(observed), named["second"], named.get("auxiliary", 0.0)
@@ -218,8 +242,18 @@ class Family:
         """
         raise NotImplementedError
 
+    def log_likelihood(
+        self, observed: Reals, given: Given, column: Callable[[Reals], Number], functions: Any
+    ) -> Number:
+        """Return the log density of a family that is not compiled, for any kind of number.
+
+        `observed` and the exposures are arrays by unit, which `column` turns into such numbers.
+        `functions` has `exp` and `log` for them. The result must be finite for any observed value.
+        """
+        raise NotImplementedError
+
     def constant(self, values: Reals, exposure: Reals) -> Reals:
-        """Return the term that `log_density` leaves out, with NaN where a value is missing."""
+        """Return the term that the log density leaves out, with NaN where a value is missing."""
         return np.where(np.isnan(values), np.nan, 0.0)
 
     def distribution(self, pm: Any, given: Given) -> tuple[Any, dict[str, Any]]:

@@ -4,7 +4,7 @@ F is the normal or the logistic distribution function. The compiled density take
 trials and 1 / scale.
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
@@ -16,7 +16,7 @@ from pymlfa.families.links import CDFS, LOG_CDFS, Number
 class Binomial(Family):
     family = "binomial"
     support = "counts"
-    links = ("probit", "logit")
+    links: ClassVar[tuple[str, ...]] = ("probit", "logit")
     options = ("trials",)
 
     def log_density(

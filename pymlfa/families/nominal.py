@@ -4,10 +4,13 @@ A nominal column has no one linear predictor, and so no density here. The parame
 latent utility for each category but the last, and the engines that take such columns model those.
 """
 
+from typing import ClassVar
+
 from pymlfa.families.base import Family
 
 
 class Nominal(Family):
     family = "nominal"
     support = "unordered"
-    links = ("probit", "logit")
+    is_compiled = False
+    links: ClassVar[tuple[str, ...]] = ("probit", "logit")

@@ -21,7 +21,7 @@ FAR = 1e100
 class Ordinal(Family):
     family = "ordinal"
     support: ClassVar[Support] = "ordered"
-    links = ("probit", "logit")
+    links: ClassVar[tuple[str, ...]] = ("probit", "logit")
 
     @property
     def density_family(self) -> str:

@@ -9,7 +9,7 @@ and a truncated distribution is these probabilities up to the limit, divided by 
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import optimize, special
@@ -27,9 +27,9 @@ class Poisson(Family):
     family = "poisson"
     support = "counts"
     links = ("log",)
-    options = ("offset", "truncation")
+    options: ClassVar[tuple[str, ...]] = ("offset", "truncation")
 
-    def exposure_argument(self, exposure: Reals) -> Reals:
+    def second_argument(self, values: Reals, exposure: Reals) -> Reals:
         return np.log(exposure)
 
     def log_density(

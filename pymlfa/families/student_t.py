@@ -25,7 +25,7 @@ DEGREES_OF_FREEDOM = Parameter(
     op="~df",
     variable="dfs",
     above=2.0,
-    too_low="the degrees of freedom must exceed 2, or the response has no variance.",
+    out_of_range="the degrees of freedom must exceed 2, or the response has no variance.",
     # Juarez and Steel (2010). It has its mode at 10, and leaves room for nearly normal errors.
     prior="gamma(2, 0.1)",
     start=10.0,

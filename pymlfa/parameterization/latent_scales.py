@@ -67,7 +67,7 @@ def _on_latent_scale(
             rows = [threshold_transform.working.rows[k] for k in table.thresholds[item]]
             if fixed := [k for k, row in enumerate(rows) if row.fixed]:
                 values[name] += rows[fixed[0]].value - cuts[name][fixed[0]]
-    for name in table.variables_of(table.nominal):
+    for name in set(table.variables_of(table.nominal)) - set(table.parts):
         values[name] = _CHOSEN.scores(values[name], data.exposure(name))
     return replace(data, values=values)
 

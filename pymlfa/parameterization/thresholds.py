@@ -115,6 +115,8 @@ def relocate(table: Table, cuts: Mapping[str, Reals]) -> ThresholdTransform:
             ):
                 if rows[position].start is None:
                     rows[position] = replace(rows[position], start=float(start))
+        if not all(table.discrete[name].has_rising_thresholds for _, name in members):
+            continue
         inner = _gaps(table, threshold_rows, centre)
         starts = {k: rows[k].start or 0.0 for item_rows in threshold_rows for k in item_rows}
         for position, other in inner.items():

@@ -140,6 +140,7 @@ def _bounded(table: Table, unknown: Unknown) -> Unknown:
         )
     elif row.op in FAMILY_PARAMETERS:
         lower = max(lower, FAMILY_PARAMETERS[row.op].above)
+        upper = min(upper, FAMILY_PARAMETERS[row.op].below)
     elif row.op == PRIOR_SCALE:
         lower = max(lower, 0.0)
     elif row.is_covariance:

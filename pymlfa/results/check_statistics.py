@@ -17,7 +17,7 @@ from pymlfa.families.base import Family
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.structure.formulation import Formulation
 
-STATISTICS = ("mean", "sd", "correlation", "icc", "zeros", "categories", "association")
+STATISTICS = ("mean", "sd", "correlation", "icc", "zeros", "spikes", "categories", "association")
 
 # A response with more distinct values than this is not treated as a set of categories.
 _MOST_CATEGORIES = 12
@@ -74,10 +74,12 @@ class GroupChecks:
         self.clusters = [
             _Clusters(model.data.cluster_codes((group, level))) for level in levels[1:]
         ]
-        within = self.table.responses((group, 0))
-        self.names = [
-            list(dict.fromkeys(within + self.table.responses((group, k)))) for k in levels
+        # The log odds of extra zeros are no column.
+        by_level = [
+            [name for name in self.table.responses((group, k)) if name in model.response_names]
+            for k in levels
         ]
+        self.names = [list(dict.fromkeys(by_level[0] + names)) for names in by_level]
         self.columns = [
             [model.response_names.index(name) for name in names] for names in self.names
         ]
@@ -145,6 +147,8 @@ def _frequency_checks(
 ) -> Iterator[Check]:
     """Yield the checks of zeros for counts, and of categories and association for items.
 
+    A censored or two-part response is checked for its share at each limit or at 0, its spikes.
+
     An item is a categorical response, or any with few distinct values. A replicated value counts as
     the nearest observed category. Association is the log odds ratio of two items, each split near
     its median, with 0.5 added to every cell.
@@ -167,6 +171,14 @@ def _frequency_checks(
         level,
         [(names[k],) for k in counts],
         lambda y: _share(y[level][:, counts], y[level][:, counts] < 0.5),
+    )
+    spikes = [(k, x) for k in names if names[k] in discrete for x in discrete[names[k]].spikes]
+    columns, values = [k for k, _ in spikes], [x for _, x in spikes]
+    yield Check(
+        "spikes",
+        level,
+        [(f"{names[k]} = {x:g}",) for k, x in spikes],
+        lambda y: _share(y[level][:, columns], y[level][:, columns] == values),
     )
     item_values = {
         k: np.array(categorical[k].codes) if k in categorical else x

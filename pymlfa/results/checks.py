@@ -37,10 +37,10 @@ def ppc(
     ----------
     fit : xarray.DataTree
     statistic : str, list of str or callable, optional
-        Any of ``mean``, ``sd``, ``correlation``, ``icc``, ``zeros``, ``categories`` and
+        Any of ``mean``, ``sd``, ``correlation``, ``icc``, ``zeros``, ``spikes``, ``categories`` and
         ``association``; the default is all that apply. Or a function that takes a frame with the
-        model's columns, and returns a number, a Series, a mapping or an array. Text
-        labels come to it as ordered categories, and all other responses as floats.
+        model's columns, and returns a number, a Series, a mapping or an array. Text labels
+        come to it as ordered categories, and all other responses as floats.
     clusters : {"new", "same"}, default "new"
         As in `posterior_predictive`.
     draws : int, default 1000

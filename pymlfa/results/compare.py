@@ -119,6 +119,8 @@ class _Response(NamedTuple):
     """The value in each row, and NaN where the likelihood has none."""
     continuous: bool
     categorical: bool
+    spikes: tuple[float, ...]
+    """The observed values that have a probability, though the response is continuous."""
 
     @property
     def observed(self) -> int:
@@ -137,7 +139,8 @@ def _responses(likelihood: Pointwise) -> dict[str, _Response]:
     for name in table.columns_of(likelihood.responses):
         values, family = table.column_codes(likelihood.responses, name), table.described(name)
         continuous = family is None or family.continuous
-        responses[name] = _Response(values, continuous, bool(family and family.categories))
+        spikes = tuple(x for x in (family.spikes if family else ()) if x in values)
+        responses[name] = _Response(values, continuous, bool(family and family.categories), spikes)
     return responses
 
 
@@ -168,6 +171,11 @@ def _mismatch(name: str, first: _Response, other: _Response) -> str:
         return (
             f"{name!r} is continuous in one and discrete in the other, and a density is no "
             "probability. Give it one kind of family in both, or judge each with ppc()."
+        )
+    if unshared := sorted(set(first.spikes) ^ set(other.spikes)):
+        return (
+            f"{name!r} = {unshared[0]:g} has a probability in one and a density in the other. "
+            "Censor it in both, or judge each with ppc()."
         )
     if first.observed != other.observed:
         return (

@@ -14,7 +14,7 @@ from typing import Any
 
 from pymlfa.data.dataset import Dataset, Source
 from pymlfa.families.base import Family
-from pymlfa.families.registry import WITH_NOMINAL
+from pymlfa.families.registry import EVERY_FAMILY
 from pymlfa.spec.expressions import names, parse_expression
 from pymlfa.spec.measurement import (
     BY_UNIT,
@@ -228,17 +228,23 @@ def _encode_response(response: Family) -> dict[str, Any]:
         "trials": response.trials,
         "offset": response.offset,
         "truncation": response.truncation,
-    }
+    } | (
+        {"limits": list(map(str, response.limits))}
+        if any(map(math.isfinite, response.limits))
+        else {}
+    )
 
 
 def _decode_response(stored: Stored) -> Family:
-    return WITH_NOMINAL[stored["family"]](
+    lower, upper = stored.get("limits", ("-inf", "inf"))
+    return EVERY_FAMILY[stored["family"]](
         link=stored["link"],
         categories=tuple(stored["categories"]),
         codes=tuple(stored["codes"]),
         trials=stored["trials"],
         offset=stored["offset"],
         truncation=stored["truncation"],
+        limits=(float(lower), float(upper)),
     )
 
 

@@ -20,6 +20,7 @@ from pymlfa.spec.defaults import PREDICTOR_MOMENT, Context, Conventions
 from pymlfa.spec.equalities import automatic_name, find_ties
 from pymlfa.spec.limits import MAX_ROWS, MAX_VARIABLES
 from pymlfa.spec.log_variances import mark_cluster_covariates, tie_random_variances
+from pymlfa.spec.parts import add_parts
 from pymlfa.spec.products import mark_products
 from pymlfa.spec.program import Program, Term
 from pymlfa.spec.roles import Roles, find_roles
@@ -65,7 +66,8 @@ def build_table(
     the caller will fix afterwards.
     """
     discrete = discrete or {}
-    blocks = discrete_rules.gather_thresholds(read_blocks(program, groups, levels), discrete)
+    blocks = read_blocks(program, groups, levels, conventions.growth)
+    blocks = discrete_rules.gather_thresholds(blocks, discrete)
     _require_statements(blocks, groups, levels)
     all_terms = [term for terms in blocks.values() for term in terms]
     held = frozenset(term.lhs for term in all_terms if term.op == THRESHOLD and term.modifiers)
@@ -137,14 +139,14 @@ def build_table(
 
 
 def read_blocks(
-    program: Program, groups: Sequence[str], levels: Sequence[str]
+    program: Program, groups: Sequence[str], levels: Sequence[str], growth: bool = False
 ) -> dict[BlockKey, list[Term]]:
-    """Return each block's terms, with random coefficients declared and products marked."""
+    """Return each block's terms, with the responses' parts, random coefficients and products."""
     blocks = {
         block: composites.check_statements(terms)
         for block, terms in assign_sections(program, groups, levels).items()
     }
-    blocks = varying.declare_coefficients(blocks, levels)
+    blocks = varying.declare_coefficients(add_parts(blocks, program.families, growth), levels)
     return mark_cluster_covariates(mark_products(blocks, program))
 
 
@@ -189,7 +191,8 @@ def _variable_order(program: Program, by_block: dict[BlockKey, Roles]) -> dict[s
         *roles.latent,
         *(name for block_roles in by_block.values() for name in block_roles.latent),
     ]
-    return {name: k for k, name in enumerate(dict.fromkeys(latent + roles.observed))}
+    observed = [*roles.observed, *(name for x in by_block.values() for name in x.observed)]
+    return {name: k for k, name in enumerate(dict.fromkeys(latent + observed))}
 
 
 def _canonical(term: Term, order: dict[str, int]) -> Term:

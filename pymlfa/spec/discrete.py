@@ -192,7 +192,8 @@ def check_discrete(table: Table) -> None:
     for (group, name), positions in table.thresholds.items():
         fixed = [table.rows[k].value for k in positions if table.rows[k].fixed]
         keys = [table.rows[k].parameter for k in positions if table.rows[k].free]
-        if fixed != sorted(set(fixed)) or len(set(keys)) < len(keys):
+        is_out_of_order = fixed != sorted(set(fixed)) or len(set(keys)) < len(keys)
+        if is_out_of_order and table.discrete[name].has_rising_thresholds:
             where = table.qualified(name, (group, 0))
             raise ModelError(f"The thresholds of {where!r} must each lie above the one before.")
 
@@ -211,14 +212,15 @@ def _require_declared(row: Row, family: Family | None) -> None:
 
 def _fault(row: Row, families: dict[str, Family]) -> str:
     """Return why a row is unsupported, or "". `families` has its variables that are at home."""
-    if (parameter := FAMILY_PARAMETERS.get(row.op)) and row.fixed and row.value <= parameter.above:
-        return parameter.too_low
+    parameter = FAMILY_PARAMETERS.get(row.op)
+    if parameter and row.fixed and not parameter.above < row.value < parameter.below:
+        return parameter.out_of_range
     if row.absent and not row.is_variance:
         return ""
     for name, family in families.items():
         if family.continuous and (fault := _fault_of_continuous(row, name)):
-            remedy = f"Or pass family={{{name!r}: 'gaussian'}}."
-            return f"a {family.family} response {fault} {remedy}"
+            remedy = f" Or pass family={{{name!r}: 'gaussian'}}." * (family.family == "student_t")
+            return f"a {family.family} response {fault}{remedy}"
     if row.is_variance and row.zero and families[row.lhs].owns_residual:
         return "the link's own residual cannot have a variance of 0."
     if row.is_covariance and any(map(_has_non_normal_noise, families.values())):

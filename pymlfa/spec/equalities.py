@@ -19,7 +19,7 @@ GROUP_CLASSES = (
     "loadings",
     "intercepts",
     "thresholds",
-    *(parameter.variable for parameter in FAMILY_PARAMETERS.values()),
+    *(parameter.variable.replace("_", ".") for parameter in FAMILY_PARAMETERS.values()),
     "means",
     "regressions",
     "residuals",
@@ -45,12 +45,10 @@ def read_group_equal(names: Sequence[str]) -> frozenset[str]:
 
 def class_of(table: Table, row: Row) -> str:
     """Return the row's class in lavaan's vocabulary, such as "residuals" or "lv.variances"."""
-    if row.op == LOG_VARIANCE and row.rhs:
-        return "log.variances"
-    if row.op == LOG_VARIANCE:
+    if row.op == LOG_VARIANCE and not row.rhs:
         return class_of(table, replace(row, op="~~", rhs=row.lhs))
     if row.op not in ("~1", "~~"):
-        return row.kind
+        return row.kind.replace("_", ".")
     latent = table.is_latent(row.block, row.lhs)
     if row.op == "~1":
         return "means" if latent else "intercepts"

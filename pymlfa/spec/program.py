@@ -3,9 +3,11 @@
 A `Place` is a position in that text, which is kept for error messages.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from pymlfa.families.base import Family
 from pymlfa.spec.expressions import Expression
 from pymlfa.spec.modifiers import Kind, Values
 from pymlfa.spec.tokens import Place
@@ -96,5 +98,7 @@ class Program:
     """The parts of each product `a:b`, by its name."""
     incomplete: set[str] = field(default_factory=set)
     """The numeric parts of products that the data turn out to lack in some rows."""
+    families: Mapping[str, Family] = field(default_factory=dict)
+    """The responses that turn out not to be Gaussian, by column."""
     notices: list[str] = field(default_factory=list)
     """Warnings, held back so that an error about the same text comes first."""

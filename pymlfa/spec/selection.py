@@ -10,13 +10,14 @@ from pymlfa.spec.tokens import compact
 
 _VARIANCES = ("residuals", "lv.variances")
 _COVARIANCES = ("residual.covariances", "lv.covariances")
+_OF_FAMILIES = [parameter.variable.replace("_", ".") for parameter in FAMILY_PARAMETERS.values()]
 
 CLASSES: dict[str, tuple[str, ...]] = {
     "loadings": ("loadings",),
     "regressions": ("regressions",),
     "intercepts": ("intercepts",),
     "thresholds": ("thresholds",),
-    **{parameter.variable: (parameter.variable,) for parameter in FAMILY_PARAMETERS.values()},
+    **{name: (name,) for name in _OF_FAMILIES},
     "means": ("means",),
     "log.variances": ("log.variances",),
     "variances": _VARIANCES,

@@ -17,6 +17,7 @@ from functools import cached_property
 from typing import Any
 
 from pymlfa.families.base import Family
+from pymlfa.families.log_odds import LogOdds
 from pymlfa.families.registry import FAMILY_PARAMETERS
 from pymlfa.spec.expressions import Expression, parse_expression
 from pymlfa.spec.expressions import names as names_in
@@ -297,7 +298,7 @@ class Table:
                 for k, row in enumerate(self.rows)
             ),
             discrete={name: x for name, x in self.discrete.items() if name not in unknown},
-            nominal={},
+            nominal={name: x for name, x in self.nominal.items() if name not in unknown},
             measurement=None,
         )
 
@@ -340,8 +341,15 @@ class Table:
         ]
 
     def columns_of(self, variables: Iterable[str]) -> list[str]:
-        """Return the variables' columns: latent utilities are replaced by their nominal column."""
-        return list(dict.fromkeys(self._latent_utilities.get(name, name) for name in variables))
+        """Return the variables' columns: latent utilities and parts are replaced by theirs."""
+        columns = self._latent_utilities | {part: x for part, (x, _) in self.parts.items()}
+        return list(dict.fromkeys(columns.get(name, name) for name in variables))
+
+    @cached_property
+    def parts(self) -> dict[str, tuple[str, str]]:
+        """For each further linear predictor of a response: its column, and the value it is for."""
+        families = {**self.discrete, **self.nominal}.items()
+        return {x: (name, value) for name, y in families for x, value in y.parts(name).items()}
 
     @cached_property
     def _latent_utilities(self) -> dict[str, str]:
@@ -367,7 +375,7 @@ class Table:
         return others + last * (1 - sum(dummies))
 
     def is_gaussian(self, response: str) -> bool:
-        return response not in self.discrete and response not in self._latent_utilities
+        return not (self.described(response) or response in self._latent_utilities)
 
     def is_continuous(self, response: str) -> bool:
         """Say whether a response takes any real value, as a Gaussian one does."""
@@ -422,7 +430,7 @@ class Table:
         `variance` is among them if the family owns the residual `y ~~ y`.
         """
         rows = dict(self._family_rows.get((group, name), {}))
-        if self.discrete[name].owns_residual:
+        if name in self.discrete and self.discrete[name].owns_residual:
             rows["variance"] = self.variance_rows[group, self.home_level(group, name) or 0, name]
         return rows
 
@@ -542,7 +550,11 @@ class Table:
             "variances that vary": any(row.op == LOG_VARIANCE for row in self.rows),
             "missing or misclassified categories": self.measurement and not self.regression,
             "measurement error": self.regression,
+            "nominal responses": any(x.parts(name) for name, x in self.nominal.items()),
         }
+        for family in self.discrete.values():
+            if not (family.is_compiled or isinstance(family, LogOdds)):
+                features[f"{family.family} responses"] = True
         return [name for name, is_present in features.items() if is_present]
 
     def random_levels(self, row: Row) -> list[int]:

@@ -4,9 +4,12 @@ A block is one level of one group. Each free parameter gets its label, or else a
 lambda3.
 """
 
+import math
 import re
 from collections import Counter
 
+from pymlfa.families.censored import Censored
+from pymlfa.families.lognormal import Lognormal
 from pymlfa.families.registry import FAMILY_PARAMETERS
 from pymlfa.files import unused
 from pymlfa.spec.table import (
@@ -57,10 +60,15 @@ class Equations:
         is_modelled = (*block, name) in table.variance_rows and not table.is_latent(block, name)
         if not is_modelled:
             return name
-        starred = name if table.is_continuous(name) else f"{name}*"
+        starred = self._starred(name)
         return (
             f"{starred}[{table.levels[block[1]]}]" if self._levels_of(name, block)[1:] else starred
         )
+
+    def _starred(self, name: str) -> str:
+        """Star a response whose equation is not for its recorded value."""
+        is_recorded = not isinstance(self.table.discrete.get(name), Censored)
+        return name if is_recorded and self.table.is_continuous(name) else f"{name}*"
 
     def _levels_of(self, name: str, block: BlockKey) -> list[int]:
         nodes = ((block[0], level, name) for level in range(len(self.table.levels)))
@@ -124,12 +132,13 @@ class Equations:
                 lines.append(self._family_line(group, name))
         for levels_of_parts, names in split.items():
             parts = " + ".join(self._variable(names[0], (group, k)) for k in levels_of_parts)
-            whole, *rest = (x if table.is_continuous(x) else f"{x}*" for x in names)
+            whole, *rest = map(self._starred, names)
             others = f", and so for {in_words(rest)}" if rest else ""
             lines.insert(0, f"{whole} = {parts}{others}")
         lines += [
             f"{x} is the category whose {x}[...]* is highest, or the last if none is over 0"
-            for x in table.nominal
+            for x, family in table.nominal.items()
+            if not family.parts(x)
         ]
         unitless = (row for row in table.rows if row.group == group and row.op in UNITLESS)
         for row in (row for row in unitless if row.op not in (*FAMILY_PARAMETERS, AUXILIARY)):
@@ -142,14 +151,28 @@ class Equations:
 
     def _family_line(self, group: int, name: str) -> str:
         table, family = self.table, self.table.discrete[name]
-        if (group, name) in table.thresholds:
-            cuts = [self.value(table.rows[k]) for k in table.thresholds[group, name]]
-            return f"{name} is {name}* cut at {', '.join(cuts)}, with a {family.link} residual"
+        if name in table.parts and (column := table.parts[name][0]) in table.nominal:
+            last = table.nominal[column].categories[-1]
+            return f"{name}* is the log odds of {column} = {table.parts[name][1]} against {last}"
+        if name in table.parts:
+            return f"{name}* is the log odds of an extra zero in {table.parts[name][0]}"
         parameters = [
             f", {key} {self.value(table.rows[position])}"
             for key, position in table.family_rows(group, name).items()
             if key != "variance"
         ]
+        if (group, name) in table.thresholds:
+            cuts = ", ".join(self.value(table.rows[k]) for k in table.thresholds[group, name])
+            if not family.has_rising_thresholds:
+                return f"{name} has the log odds {name}* less {cuts}, of each next category"
+            residual = f"with a {family.link} residual{''.join(parameters)}"
+            return f"{name} is {name}* cut at {cuts}, {residual}"
+        if isinstance(family, Censored):
+            recorded = f"exp({name}*)" if isinstance(family, Lognormal) else f"{name}*"
+            limits = [f"{limit:g}" for limit in family.limits if math.isfinite(limit)]
+            return f"{name} is {recorded}" + f", censored at {in_words(limits or [''])}" * bool(
+                limits
+            )
         if family.continuous:
             return f"{name} has a {family.family} residual{''.join(parameters)}"
         centre = (
@@ -157,7 +180,8 @@ class Equations:
         )
         if family.has_latent_scale:
             return f"{name} counts the trials in which {name}* > 0, with a {family.link} residual"
-        return f"{name} is {family.family} with mean {centre}{''.join(parameters)}"
+        main = family.family.removeprefix("zero_inflated_")
+        return f"{name} is {main} with mean {centre}{''.join(parameters)}"
 
     def priors(self, priors: list[tuple[str, str]]) -> list[str]:
         """List the priors, given each row's prior and the quantity that has it."""

@@ -12,7 +12,10 @@ from functools import cache
 
 import numpy as np
 
+from pymlfa.errors import UnsupportedError
 from pymlfa.families.base import Family, Given
+from pymlfa.families.censored import Censored
+from pymlfa.families.log_odds import LogOdds
 from pymlfa.kernels.jit import Reals
 from pymlfa.spec.equalities import connected_sets
 from pymlfa.spec.table import BlockKey, Row, Table
@@ -62,6 +65,11 @@ class Item:
         """
         if self.family is None:
             return self.slopes[factor][:, None] ** 2 / self.parameters["variance"] + 0 * points
+        if isinstance(self.family, Censored | LogOdds) or self.family.parts(self.name):
+            raise UnsupportedError(
+                f"There is no item information for {self.name!r}, or for any censored, lognormal, "
+                "nominal, two-part or zero-inflated item."
+            )
         if self.family.categories:
             below, at, above = (self.probabilities(factor, points + x) for x in (-_STEP, 0, _STEP))
             squares = ((above - below) / (2 * _STEP)) ** 2

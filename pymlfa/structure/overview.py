@@ -64,7 +64,11 @@ def describe_data(model: Observations) -> list[str]:
 
 def _family_phrase(family: Family) -> str:
     name = {"bernoulli": "binary", "poisson": "Poisson", "student_t": "Student's t"}
-    phrase = name.get(family.family, family.family.replace("_", " "))
+    name |= {"multinomial": "nominal", "3pl": "binary with guessing", "censored": "normal"}
+    phrase = name.get(family.family, family.family.replace("_", " ").replace("poisson", "Poisson"))
+    phrase = phrase.replace("zero inflated", "zero-inflated").replace("two part", "two-part")
+    if limits := [f"{limit:g}" for limit in family.limits if np.isfinite(limit)]:
+        phrase += f", censored at {in_words(limits)}"
     if not family.continuous:
         phrase += f", with a {family.link} link"
     if family.trials is not None:
@@ -78,7 +82,8 @@ def describe_responses(table: Table) -> list[str]:
     """Say which responses are not Gaussian, and which variables are measured with error."""
     by_family: dict[str, list[str]] = {}
     for name, family in {**table.discrete, **table.nominal}.items():
-        by_family.setdefault(_family_phrase(family), []).append(name)
+        if name not in table.parts:
+            by_family.setdefault(_family_phrase(family), []).append(name)
     sentences = [
         f"The model takes {in_words(names)} as {phrase}." for phrase, names in by_family.items()
     ]

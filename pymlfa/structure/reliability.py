@@ -9,8 +9,10 @@ and `variances` is draws x a block's variables.
 
 import numpy as np
 
+from pymlfa.errors import UnsupportedError
+from pymlfa.families.censored import Censored
 from pymlfa.kernels.jit import Reals
-from pymlfa.spec.table import BlockKey
+from pymlfa.spec.table import BlockKey, Table
 from pymlfa.structure.effect_sizes import variance_share
 from pymlfa.structure.implied import in_chunks
 from pymlfa.structure.observations import Observations
@@ -39,6 +41,8 @@ def reliability(observations: Observations, values: Reals, scale: ScoreScale) ->
             # Without the cross-loadings on correlated factors, the factor's share could pass that
             # of all factors together. A growth factor's is that of its own term.
             via_others = not scales.is_growth_factor(factor)
+            if scale == "observed":
+                _require_plain_scores(table, items)
             if scale == "observed" and not all(map(table.is_continuous, items)):
                 of_sum, of_factor = sum_score_variances(
                     observations, key, values, factor, signs, via_others
@@ -49,6 +53,22 @@ def reliability(observations: Observations, values: Reals, scale: ScoreScale) ->
                 )
             results[(*key, factor)] = Reliability(variance_share(of_factor, of_sum), signs)
     return results
+
+
+def _require_plain_scores(table: Table, items: list[str]) -> None:
+    """Refuse the items whose recorded values `sum_score_variances` cannot describe."""
+    for name in items:
+        has_parts = name in table.parts or name in table.columns_of(table.parts)
+        if has_parts or isinstance(table.discrete.get(name), Censored):
+            raise UnsupportedError(
+                f"There is no reliability of a sum that holds {name!r}, or any censored, "
+                "lognormal, nominal, two-part or zero-inflated item. Use scale='latent'."
+            )
+    if table.log_variance_rows and not all(map(table.is_continuous, items)):
+        raise UnsupportedError(
+            "With variances that vary, there is no reliability of a sum of discrete items. Use "
+            "scale='latent'."
+        )
 
 
 def _inverse_sds(variances: Reals) -> Reals:

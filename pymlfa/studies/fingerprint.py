@@ -92,7 +92,7 @@ def _response_text(response: Family) -> str:
         f"categories={tuple(response.categories)!r}, codes={tuple(response.codes)!r}, "
         f"trials={response.trials!r}, offset={response.offset!r}, "
         f"truncation={response.truncation!r})"
-    )
+    ) + "".join(f" at {limit!r}" for limit in response.spikes)
 
 
 def _rounded_numbers(table: Table) -> list[str]:

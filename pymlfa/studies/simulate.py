@@ -11,28 +11,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymlfa.arguments import Names, Seed, generator, names, one_of
-from pymlfa.data.classifications import Classification, read_groups
+from pymlfa.arguments import Names, Seed, generator, one_of
+from pymlfa.data.classifications import read_groups
 from pymlfa.data.cluster_checks import check_nesting
 from pymlfa.data.columns import rows_named
 from pymlfa.data.dataset import Dataset
 from pymlfa.data.predictors import model_predictors
-from pymlfa.errors import DataError, ModelError, collecting, listing, suggestion, warn
+from pymlfa.errors import DataError, ModelError, collecting, listing, warn
 from pymlfa.factories.arguments import read_levels
 from pymlfa.factories.pipeline import read_model
-from pymlfa.factories.responses import PerResponse, ResponseOptions
+from pymlfa.factories.responses import Limits, PerResponse, ResponseOptions
 from pymlfa.families.base import Family
-from pymlfa.families.registry import FAMILIES
 from pymlfa.kernels.jit import Reals
 from pymlfa.spec.build import read_blocks
 from pymlfa.spec.defaults import Conventions
 from pymlfa.spec.parser import Syntax, parse
-from pymlfa.spec.program import Program, Term
-from pymlfa.spec.roles import find_roles
-from pymlfa.spec.table import THRESHOLD, WITHIN, BlockKey
+from pymlfa.spec.table import WITHIN
 from pymlfa.structure.formulate import formulate
 from pymlfa.structure.formulation import Formulation
 from pymlfa.studies.designs import lay_out
+from pymlfa.studies.placeholders import with_placeholders
 from pymlfa.studies.population import true_values
 
 type Probability = float | Callable[[pd.DataFrame], Any]
@@ -52,6 +50,7 @@ def simulate(
     offset: PerResponse[str] = None,
     trials: PerResponse[str | int] = None,
     truncation: PerResponse[int] = None,
+    censored: PerResponse[Limits] = None,
     values: Mapping[str, float] | None = None,
     missing: Probability | Mapping[str, Probability] = 0.0,
     random_seed: Seed = None,
@@ -80,8 +79,10 @@ def simulate(
         From a column to the groups' labels. With `data`, the name of its group column.
     data : pandas.DataFrame, optional
         Any design, in place of `n` or `cluster_size`: labels, predictors, trials and exposures.
-    family, link, offset, trials, truncation
-        As in `sem`. A response with written thresholds is binary or ordinal.
+    family, link, offset, trials, truncation, censored
+        As in `sem`. A response with written thresholds is binary or ordinal. A nominal response
+        ``u`` has the categories from 1, and the text or `values` must name the last but one, as in
+        ``u[2] ~ x`` for three.
     values : mapping, optional
         More values, by label, name or class as in `sem`'s ``fixed``. A family's own
         parameter needs a value here, as in ``{"y ~disp": 0.5}``, or in the text.
@@ -121,9 +122,9 @@ def simulate(
         ("",) if groups is None else [str(label) for label in groups.labels],
         [WITHIN, *(x.name for x in clusters)],
     )
-    options = ResponseOptions(family, link, offset, trials, truncation)
-    frame, levels = _with_placeholders(
-        design, program, blocks, clusters, group_column, options, rng
+    options = ResponseOptions(family, link, offset, trials, truncation, censored=censored)
+    frame, levels = with_placeholders(
+        design, program, blocks, clusters, group_column, options, values or {}, rng
     )
     # Warnings about the data would concern the placeholders, so they are dropped.
     with collecting():
@@ -133,106 +134,30 @@ def simulate(
         table, truth = true_values(model_predictors(table, dataset), values)
     check_nesting(dataset, table)
     observations = formulate(table, dataset)
-    if given := [name for name in observations.response_names if name in design]:
+    responses = table.columns_of(observations.response_names)
+    if given := [name for name in responses if name in design]:
         raise DataError(
             f"The model draws {listing(given)}, as a response or as a predictor that is incomplete "
             "or split over levels. Leave it out of data=."
         )
     predictors = {name for block in table.blocks for name in table.predictors(block)}
-    for name, drawn in zip(
-        observations.response_names, _draw(observations, truth, rng).T, strict=True
-    ):
+    by_variable = dict(
+        zip(observations.response_names, _draw(observations, truth, rng).T, strict=True)
+    )
+    for name in responses:
+        drawn = table.column_codes(by_variable, name)
         if name in predictors and name not in table.discrete:
             # A group that conditions on it keeps the values that it was given.
             drawn = np.where(np.isnan(drawn), frame[name], drawn)
-        frame[name] = _as_column(drawn, table.discrete.get(name), frame.index)
+        frame[name] = _as_column(drawn, table.described(name), frame.index)
     for notice in dict.fromkeys(program.notices):
         warn(notice)
-    probabilities = (
-        missing
-        if isinstance(missing, Mapping)
-        else dict.fromkeys(observations.response_names, missing)
-    )
+    probabilities = missing if isinstance(missing, Mapping) else dict.fromkeys(responses, missing)
     masks = {
         x: _draw_missing_mask(frame, dataset, str(x), levels, p, rng)
         for x, p in probabilities.items()
     }
     return frame.assign(**{x: _masked(frame[x], mask) for x, mask in masks.items() if mask.any()})
-
-
-def _with_placeholders(
-    design: pd.DataFrame,
-    program: Program,
-    blocks: dict[BlockKey, list[Term]],
-    clusters: list[Classification],
-    group: str | None,
-    options: ResponseOptions,
-    rng: np.random.Generator,
-) -> tuple[pd.DataFrame, dict[str, int]]:
-    """Add drawn predictors, and placeholder responses of the right types, to the design.
-
-    Return that frame, and the lowest level at which the model names each variable.
-    """
-    frame = design.copy()
-    levels: dict[str, int] = {}
-    in_products: dict[str, int] = {}
-    responses: dict[str, None] = {}
-    for (_, level), terms in sorted(blocks.items(), key=lambda item: item[0][1]):
-        roles = find_roles(terms)
-        responses |= dict.fromkeys(x for x in roles.observed if x not in roles.predictors)
-        for name in (name for name in roles.observed if name not in program.products):
-            levels.setdefault(name, level)
-        parts = (x for name in roles.observed for x in program.products.get(name, ()))
-        moderators = [x.product.moderator for x in terms if x.product and x.product.moderator]
-        for name in (
-            *parts,
-            *(x for z in moderators for x in program.products.get(z, (z,))),
-        ):
-            in_products.setdefault(name, level)
-    # A product across levels is written for the rows.
-    levels |= {name: level for name, level in in_products.items() if name not in levels}
-    used = [*levels, *(x.name for x in clusters), *names(group, "group")]
-    _check_new_predictors([x for x in levels if x not in responses], design, used)
-    all_terms = [term for terms in blocks.values() for term in terms]
-    families = options.by_response("family", list(responses), list(responses))
-    no_row_level = not any(terms for block, terms in blocks.items() if not block[1])
-    for name in (name for name in levels if name not in design):
-        thresholds = {term.rhs for term in all_terms if term.op == THRESHOLD and term.lhs == name}
-        family = families.get(name, "ordinal" if thresholds else "gaussian")
-        # An unknown family is refused when the model is read.
-        record = FAMILIES.get(str(family))
-        support = record.support if record else "reals"
-        if no_row_level and record:
-            levels[name] = 0
-        codes = clusters[levels[name] - 1].codes if levels[name] else np.arange(len(frame))
-        # Shuffled, since alternating values would be constant inside a crossed cluster.
-        zero_or_one = np.random.default_rng(0).permutation(codes.max() + 1)[codes] % 2
-        if support == "reals":
-            frame[name] = rng.standard_normal(codes.max() + 1)[codes]
-        elif support == "ordered" and len(thresholds) > 1:
-            frame[name] = pd.Categorical(
-                1 + zero_or_one, range(1, len(thresholds) + 2), ordered=True
-            )
-        elif support == "ordered" and not thresholds:
-            raise ModelError(f"Write the thresholds of {name!r}, as in {name} | -1*t1 + 1*t2.")
-        else:
-            # A row may have no trials, and so no success.
-            has_trials = record is not None and "trials" in record.options
-            varying = np.zeros_like(zero_or_one) if has_trials and not no_row_level else zero_or_one
-            frame[name] = varying.astype(float if support == "counts" else bool)
-    return frame, levels
-
-
-def _check_new_predictors(predictors: list[str], design: pd.DataFrame, used: list[str]) -> None:
-    """Check for misspelt predictors, since one that the design lacks is drawn at random."""
-    for name in (name for name in predictors if name not in design):
-        if (column := name.partition("[")[0]) in design:
-            raise ModelError(
-                f"Write the predictor as {column!r}, and give each dummy's slope as in "
-                f"values={{'y ~ {name}': 0.5}}."
-            )
-        if hint := suggestion(name, (x for x in design.columns if x not in used)):
-            warn(f"data= has no column {name!r}, so it is drawn as a standard normal.{hint}")
 
 
 def _draw(observations: Formulation, values: Reals, rng: np.random.Generator) -> Reals:
@@ -256,12 +181,9 @@ def _as_column(values: Reals, response: Family | None, index: pd.Index) -> pd.Se
     """Convert a response's drawn numbers to its dtype. They are NaN in a group without it."""
     missing = np.isnan(values)
     column = pd.Series(np.nan_to_num(values), index)
-    if response and len(response.codes) > 2:
-        column = (
-            column.astype(int)
-            .clip(1)
-            .astype(pd.CategoricalDtype(range(1, len(response.codes) + 1), ordered=True))
-        )
+    if response and (len(response.codes) > 2 or response.support == "unordered"):
+        categories, ordered = range(1, len(response.codes) + 1), response.support == "ordered"
+        column = column.astype(int).clip(1).astype(pd.CategoricalDtype(categories, ordered))
     elif response and not response.continuous:
         column = column.astype(bool if response.categories else np.int64)
     return _masked(column, missing) if missing.any() else column

@@ -91,7 +91,7 @@ class BlockVariables:
         alike: dict[tuple[Any, ...], list[str]] = {}
         for name in self.observations.responses_observed_at(self.block.key):
             if x := discrete.get(name):
-                kind = x.family, x.link, len(x.categories), x.truncation
+                kind = x.family, x.link, len(x.categories), x.truncation, x.limits
                 alike.setdefault(kind, []).append(name)
         for (family, *_), names in alike.items():
             sets_of_family[family] += 1

@@ -218,11 +218,12 @@ class Layout(JointLayout):
         return arrays
 
     def _response_table(self, plan: Plan) -> list[tuple[int, int, bool]]:
-        """Return each non-Gaussian response's density code, truncation and need of quadrature."""
-        families = {eta: self.system.table.discrete[eta.name] for eta in plan.responses}
+        """Return each compiled response's density code, truncation and need of quadrature."""
+        families = {eta: self.system.family(eta.name) for eta in plan.responses}
         return [
             (density_code(x), x.truncation or 0, eta in plan.integrated and not x.latent_normal)
             for eta, x in families.items()
+            if x.is_compiled
         ]
 
     @property

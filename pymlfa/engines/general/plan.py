@@ -8,6 +8,7 @@ A unit is a row or a cluster, and its pattern says what is observed of it.
 | Continuous variables that enter linearly | Integrated exactly | |
 | The linear predictor of one non-Gaussian response | Quadrature | `integrated` |
 | Variables that several such responses share; a cluster's | Sampled about a mode | `pivots` |
+| The linear predictors of a family that is not compiled | The same | `pivots` |
 | A few variables that make products linear | Sampled, unless determined | `linearizers` |
 
 The plan depends on which variables determine which others. That is the same at almost all values of
@@ -92,12 +93,13 @@ def _make_plan(system: System, pattern: Pattern) -> Plan:
         pivots = independent(unit, description.cluster_effects[pattern.level])
         return Plan(states, linearizers, [], pivots, [])
     responses = [eta for eta, x in description.responses.items() if x.name in pattern.observed]
-    uncertain = [eta for eta in responses if _varies(unit, eta)]
-    # Quadrature about the mode suits one response with a single peak.
-    several_peaks = any(not system.table.discrete[eta.name].log_concave for eta in uncertain)
-    pivots = _common_causes(unit, uncertain) if len(uncertain) > 1 or several_peaks else []
+    compiled = [eta for eta in responses if system.family(eta.name).is_compiled]
+    uncertain = [x for eta in responses for x in description.predictors_of(eta) if _varies(unit, x)]
+    # Quadrature about the mode suits one compiled response with a single peak.
+    suits_quadrature = all(x in compiled and system.family(x.name).log_concave for x in uncertain)
+    pivots = [] if len(uncertain) < 2 and suits_quadrature else _common_causes(unit, uncertain)
     independent(unit, pivots)
-    integrated = [x for x in responses if _varies(unit, x) or not is_zero(unit.function(x).noise)]
+    integrated = [x for x in compiled if _varies(unit, x) or not is_zero(unit.function(x).noise)]
     last = max((k for k, needed in enumerate(linearizers) if _sampled([needed])), default=0)
     early_responses = [x for stage in description.stages[0][:last] for x in stage if x in responses]
     return Plan(states, linearizers, responses, pivots, integrated, early_responses)

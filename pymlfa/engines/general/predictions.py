@@ -38,8 +38,14 @@ def predictive_moments(
             }
     for eta, response in description.responses.items():
         family, name = equations.family(response), response.name
-        if name in moments and name not in observed and name not in system.errors.matrices:
+        is_wanted = not moments.keys().isdisjoint(system.table.variables_of([name]))
+        if is_wanted and name not in observed and name not in system.errors.matrices:
             given = given_predictor(equations, response, variables[eta] + zeros, variables)
+            if name in system.table.nominal:
+                by_category = np.moveaxis(family.probabilities(given), -1, 0)
+                pairs = zip(family.parts(name), by_category, strict=False)
+                moments |= {dummy: (p, p * (1 - p)) for dummy, p in pairs}
+                continue
             mean, variance = family.moments(given)
             moments[name] = mean + zeros, variance + zeros
             if family.categories:

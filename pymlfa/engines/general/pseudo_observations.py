@@ -26,6 +26,7 @@ from pymlfa.engines.general.tracing import (
     threshold_centre,
 )
 from pymlfa.kernels.jit import Reals
+from pymlfa.numerics.normal import dot
 from pymlfa.spec.table import LOG_VARIANCE
 from pymlfa.structure.system.description import Term, Variable
 from pymlfa.structure.system.equations import ArrayEquations
@@ -108,12 +109,12 @@ def _expand_rows(layout: Layout, values: Reals, vector: Reals) -> None:
             effects,
             by_unit_effects=True,
         )
-        posterior = RowPosterior(equations, plan, "mode", rng)
+        precision, score = RowPosterior(equations, plan, "mode", rng).expansion()
+        centres = {eta: threshold_centre(equations, eta) for eta in score}
         numbers: dict[Hashable, Reals] = {}
-        for eta in plan.responses:
-            precision, score = posterior.expansion(eta)
-            numbers[PRECISION, eta, eta] = precision[0]
-            numbers[SCORE, eta] = (score - precision * threshold_centre(equations, eta))[0]
+        for eta, row in precision.items():
+            numbers |= {(PRECISION, eta, other): entry[0] for other, entry in row.items()}
+            numbers[SCORE, eta] = (score[eta] - dot(row, centres))[0]
         layout.write(batch, _zero_where_invalid(numbers))
 
 

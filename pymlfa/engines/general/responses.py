@@ -2,22 +2,33 @@
 
 Its likelihood is the integral of p(y | eta) over that distribution. For a probit response this has
 a closed form: the variance of eta adds to that of the latent response's noise. The others take
-adaptive Gauss-Hermite quadrature (Liu and Pierce, 1994), in `kernels.general.responses`.
+adaptive Gauss-Hermite quadrature (Liu and Pierce, 1994), in `kernels.general.responses`. A family
+that is not compiled has no such integral: it is evaluated where its linear predictors are known.
 """
 
+import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymlfa.families.base import Family
+from pymlfa.engines.general.placement import Precision
+from pymlfa.families.base import Family, Given
 from pymlfa.kernels.general.responses import integrate_arrays
 from pymlfa.kernels.jit import Reals
 from pymlfa.kernels.responses.densities import density_code
 from pymlfa.numerics.normal import Number, is_zero, plus, times
 from pymlfa.structure.system.description import Variable
+from pymlfa.structure.system.equations import Values
 from pymlfa.structure.system.system import Pattern
 from pymlfa.structure.system.unit import Unit
+
+type Slopes = dict[Variable, Reals]
+
+_NODES_OF_EXPANSION = 9
+_STEP = 1e-3
+"""Of the central differences, on a link's scale."""
 
 
 def hermite_rule(count: int) -> Reals:
@@ -64,7 +75,7 @@ class Response:
 
     @property
     def family(self) -> Family:
-        return self.unit.equations.system.table.discrete[self.eta.name]
+        return self.unit.equations.system.family(self.eta.name)
 
     @property
     def mean(self) -> Number:
@@ -74,26 +85,87 @@ class Response:
     def variance(self) -> Number:
         return self.unit.residuals.variance(self.unit.function(self.eta))
 
-    def arguments(self, integrated: bool) -> Arguments:
-        """Return the kernel's arguments. Unless `integrated`, eta is known."""
-        equations, family, name = self.unit.equations, self.family, self.eta.name
-        system, variance = equations.system, self.variance if integrated else 0.0
-        measured = equations.description.responses[self.eta]
-        parameters = equations.family_parameters(measured, self.unit.known)
-        if family.latent_normal:
-            parameters["variance"], variance = plus(parameters["variance"], variance), 0.0
-        exposure = np.nan_to_num(system.data.exposure(name)[equations.rows], nan=1.0)
-        dummies = [self.unit.known.get(x) for x in system.dummies(0, name)]
+    @property
+    def means(self) -> dict[Variable, Number]:
+        """The means of all its linear predictors."""
+        unit, predictors = self.unit, self.unit.equations.description.predictors_of(self.eta)
+        return {x: unit.residuals.mean(unit.function(x)) for x in predictors}
+
+    @property
+    def _mask(self) -> Number:
+        equations, name = self.unit.equations, self.eta.name
+        return (
+            equations.column(equations.system.masks[name]) if name in self.pattern.masked else 1.0
+        )
+
+    def _observed_and_exposure(self) -> tuple[Reals, Reals]:
+        equations, name = self.unit.equations, self.eta.name
+        exposure = np.nan_to_num(equations.system.data.exposure(name)[equations.rows], nan=1.0)
+        dummies = [self.unit.known.get(x) for x in equations.system.dummies(0, name)]
         if dummies and dummies[0] is not None:
             # The state gives the true category.
-            observed = plus(*map(times, family.codes, dummies)) + np.zeros(len(exposure))
-        else:
-            observed = system.filled[name][equations.rows]
+            return plus(*map(times, self.family.codes, dummies)) + np.zeros(len(exposure)), exposure
+        return equations.system.filled[name][equations.rows], exposure
+
+    def _parameters(self, predictors: Values) -> dict[str, Any]:
+        equations = self.unit.equations
+        measured = equations.description.responses[self.eta]
+        return equations.family_parameters(measured, {**self.unit.known, **predictors})
+
+    def arguments(self, integrated: bool) -> Arguments:
+        """Return a compiled family's arguments. Unless `integrated`, eta is known."""
+        equations, family, parameters = self.unit.equations, self.family, self._parameters({})
+        variance = self.variance if integrated else 0.0
+        if family.latent_normal:
+            parameters["variance"], variance = plus(parameters["variance"], variance), 0.0
         arguments = family.kernel_arguments(
-            observed, exposure, parameters, equations.by_unit, equations.functions
+            *self._observed_and_exposure(), parameters, equations.by_unit, equations.functions
         )
-        mask = equations.column(system.masks[name]) if name in self.pattern.masked else 1.0
-        return Arguments(variance, *arguments, mask)
+        return Arguments(variance, *arguments, self._mask)
+
+    def log_likelihood(self, predictors: Values) -> Number:
+        """Return that of a family that is not compiled, at these linear predictors."""
+        equations, (observed, exposure) = self.unit.equations, self._observed_and_exposure()
+        given = Given(predictors[self.eta], exposure, self._parameters(predictors))
+        value = self.family.log_likelihood(observed, given, equations.by_unit, equations.functions)
+        return times(self._mask, value)
+
+    def expansion(self, at: Values, integrated: bool) -> tuple[Slopes, Precision]:
+        """Return the log likelihood's slopes by its linear predictors, and minus its Hessian.
+
+        `at` has their means as arrays of one shape. The Hessian loses any positive eigenvalues.
+        """
+        if self.family.is_compiled:
+            arguments = self.arguments(integrated)
+            _, slope, curvature = integrate(
+                self.family, at[self.eta], arguments, _NODES_OF_EXPANSION
+            )
+            return {self.eta: slope}, {self.eta: {self.eta: np.maximum(curvature, 0.0)}}
+        names = self.unit.equations.description.predictors_of(self.eta)
+
+        def value(steps: Reals) -> Reals:
+            return self.log_likelihood({x: at[x] + y for x, y in zip(names, steps, strict=True)})
+
+        slopes, curvatures = _central_differences(value, len(names))
+        eigenvalues, axes = np.linalg.eigh(np.nan_to_num(np.moveaxis(curvatures, (0, 1), (-2, -1))))
+        precision = axes * np.maximum(eigenvalues, 0.0)[..., None, :] @ axes.mT
+        return dict(zip(names, slopes, strict=True)), {
+            a: {b: precision[..., i, j] for j, b in enumerate(names)} for i, a in enumerate(names)
+        }
+
+
+def _central_differences(function: Callable[[Reals], Reals], size: int) -> tuple[Reals, Reals]:
+    """Return a function's gradient at 0, and minus its Hessian, on the leading axes."""
+    steps, centre = _STEP * np.eye(size), function(np.zeros(size))
+    up, down = (np.array([function(sign * step) for step in steps]) for sign in (1, -1))
+    along_axes, curvatures = 2 * centre - up - down, np.empty((size, *up.shape))
+    for i, j in itertools.combinations_with_replacement(range(size), 2):
+        if i == j:
+            curvatures[i, i] = along_axes[i]
+        else:
+            diagonal = 2 * centre - function(steps[i] + steps[j]) - function(-steps[i] - steps[j])
+            curvatures[i, j] = curvatures[j, i] = (diagonal - along_axes[i] - along_axes[j]) / 2
+    return (up - down) / (2 * _STEP), curvatures / _STEP**2
 
 
 def integrate(family: Family, mean: Reals, arguments: Arguments, nodes: int) -> Integral:

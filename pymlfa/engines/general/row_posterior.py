@@ -20,7 +20,7 @@ Arrays are components x draws x rows, or broadcast to that.
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -28,16 +28,16 @@ import numpy as np
 from scipy import special
 
 from pymlfa.engines.general.enumeration import condition, from_coordinates, state_density
-from pymlfa.engines.general.placement import Placement
+from pymlfa.engines.general.placement import Placement, Precision
 from pymlfa.engines.general.plan import Plan
 from pymlfa.engines.general.responses import (
     Integral,
     Response,
+    Slopes,
     draw_linear_predictor,
     integrate,
 )
 from pymlfa.engines.general.row_quadrature import (
-    NODES_PER_AXIS,
     Purpose,
     first_grid_points,
     is_log_concave,
@@ -99,34 +99,30 @@ def row_posteriors(
 
 def _laplace(
     placement: Placement, responses: Sequence[Response], plan: Plan, shape: tuple[int, int]
-) -> tuple[dict[Variable, Reals], dict[Variable, Reals]]:
+) -> tuple[Precision, Slopes]:
     """Find the posterior mode of the variables that the responses share, by Newton's method.
 
-    Return, as draws x rows, the precision h and the score c with which c eta - h eta^2 / 2
-    approximates each response's log likelihood there.
+    Return, as draws x rows, the precision H and the score c with which c'eta - eta'H eta / 2
+    approximates the responses' log likelihood there.
     """
-    arguments = {x.eta: x.arguments(x.eta in plan.integrated) for x in responses}
-    zeros = [0.0] * len(plan.pivots)
+    system, zeros = placement.unit.equations.system, [0.0] * len(plan.pivots)
     standard: list[Number] = zeros
     for _ in range(_MOST_NEWTON_STEPS):
-        at, precision, score = placement.targets_at(standard), {}, {}
+        at = {eta: x + np.zeros(shape) for eta, x in placement.targets_at(standard).items()}
+        precision: dict[Variable, Mapping[Variable, Number]] = {}
+        score: Slopes = {}
         for response in responses:
-            eta = response.eta
-            _, slope, curvature = integrate(
-                response.family, at[eta] + np.zeros(shape), arguments[eta], NODES_PER_AXIS[1]
-            )
-            precision[eta] = np.maximum(curvature, 0.0)
-            score[eta] = slope + precision[eta] * at[eta]
-        proposed = placement.solve({x: {x: h} for x, h in precision.items()}, score, zeros)[0]
+            slopes, rows = response.expansion(at, response.eta in plan.integrated)
+            precision |= rows
+            score |= {eta: slope + dot(rows[eta], at) for eta, slope in slopes.items()}
+        proposed = placement.solve(precision, score, zeros)[0]
         moves = {eta: abs(new - at[eta]) for eta, new in placement.targets_at(proposed).items()}
         excess: Number = 1.0
-        for response in (x for x in responses if not x.family.continuous):
-            excess = np.maximum(excess, moves[response.eta] / _LONGEST_STEP)
+        for eta in (eta for eta in moves if not system.family(eta.name).continuous):
+            excess = np.maximum(excess, moves[eta] / _LONGEST_STEP)
         standard = [old + (new - old) / excess for old, new in zip(standard, proposed, strict=True)]
-        if (
-            np.max(excess) == 1
-            and np.max(sum(precision[x] * moves[x] ** 2 for x in moves)) < _SETTLED_SDS**2
-        ):
+        distance = sum(precision[eta][eta] * move**2 for eta, move in moves.items())
+        if np.max(excess) == 1 and np.max(distance) < _SETTLED_SDS**2:
             break
     return precision, score
 
@@ -142,7 +138,7 @@ class _StatePosterior:
     """The shared variables at each node, as standard normals of their prior (v in `placement`)."""
     integrals: dict[Variable, Integral]
     """The log likelihood of each response whose linear predictor still has a variance."""
-    expansions: tuple[dict[Variable, Reals], dict[Variable, Reals]]
+    expansions: tuple[Precision, Slopes]
     """What `_laplace` returned."""
 
 
@@ -198,9 +194,10 @@ class RowPosterior:
         )
         parts = [self._log_weights, of_categories, of_data]
         responses = [Response(unit, eta, state.pattern) for eta in plan.responses]
-        standard, expansions = [], ({}, {})  # type: ignore[var-annotated]
+        standard: list[Number] = []
+        expansions: tuple[Precision, Slopes] = {}, {}
         if plan.pivots or (self.purpose == "mode" and plan.needs_pseudo_observations):
-            placement = Placement(unit, plan.pivots, plan.responses)
+            placement = Placement(unit, plan.pivots, [eta for x in responses for eta in x.means])
             precision, score = expansions = _laplace(placement, responses, plan, equations.shape)
             share = (
                 1.0
@@ -208,7 +205,7 @@ class RowPosterior:
                 else _SHARE_OF_PEAK_CURVATURE
             )
             standard, of_pivots = placement.solve(
-                {x: {x: share * h} for x, h in precision.items()},
+                {a: {b: share * h for b, h in row.items()} for a, row in precision.items()},
                 {x: share * c for x, c in score.items()},
                 list(self._nodes),
             )
@@ -222,8 +219,10 @@ class RowPosterior:
                 HERMITE_NODES,
             )
             for x in responses
+            if x.family.is_compiled
         }
         parts += [integral.value for integral in integrals.values()]
+        parts += [x.log_likelihood(x.means) for x in responses if not x.family.is_compiled]
         integrals = {eta: integrals[eta] for eta in plan.integrated}
         return _StatePosterior(unit, plus(*parts), standard, integrals, expansions)
 
@@ -267,10 +266,14 @@ class RowPosterior:
         """Return the posterior mean over the components, as draws x rows."""
         return (self.probabilities * self._stack(by_state)).sum(axis=0)
 
-    def expansion(self, eta: Variable) -> tuple[Reals, Reals]:
-        """Return the precision and score of a response's expansion, averaged over the states."""
-        precision, score = zip(*(state.expansions for state in self.states), strict=True)
-        return self._average([x[eta] for x in precision]), self._average([x[eta] for x in score])
+    def expansion(self) -> tuple[Precision, Slopes]:
+        """Return the precision and the score of the responses, averaged over the states."""
+        precisions, scores = zip(*(state.expansions for state in self.states), strict=True)
+        precision = {
+            a: {b: self._average([x[a][b] for x in precisions]) for b in row}
+            for a, row in precisions[0].items()
+        }
+        return precision, {eta: self._average([x[eta] for x in scores]) for eta in precision}
 
     def has_moments(self, variable: Variable) -> bool:
         """Say whether `moments` can give a variable's moments. If not, it can only be drawn."""

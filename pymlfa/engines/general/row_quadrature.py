@@ -40,7 +40,7 @@ def grid_cost(plan: Plan) -> int:
 
 
 def is_log_concave(equations: ArrayEquations, plan: Plan) -> bool:
-    return all(equations.system.table.discrete[eta.name].log_concave for eta in plan.responses)
+    return all(equations.system.family(eta.name).log_concave for eta in plan.responses)
 
 
 def _uses_lattice(equations: ArrayEquations, plan: Plan, purpose: Purpose) -> bool:

@@ -4,7 +4,7 @@ A unit is a row or a cluster. In each state c of its true categories, its log de
 
     log p(c) + log p(observed categories | c) + log p(Gaussian observations | c) + log p(z),
 
-where z are the coordinates of its sampled variables. The kernel adds the non-Gaussian responses.
+where z are the coordinates of its sampled variables. The kernel adds the compiled responses.
 Where z is centred on an approximate posterior (`placement`), normal pseudo-observations with a
 score and a precision are among the tape's data.
 
@@ -27,7 +27,7 @@ from pymlfa.engines.general.plan import Plan
 from pymlfa.engines.general.responses import Response
 from pymlfa.kernels.autodiff import tape
 from pymlfa.kernels.jit import Reals
-from pymlfa.numerics.normal import Number, plus, times
+from pymlfa.numerics.normal import Number, dot, plus, times
 from pymlfa.numerics.tape_recorder import EFFECT, SYMBOL_FUNCTIONS, Recorder, Recording
 from pymlfa.parameterization.thresholds import ThresholdTransform
 from pymlfa.spec.table import Table
@@ -123,19 +123,21 @@ def threshold_centre(equations: Equations, eta: Variable) -> Number:
 def trace_rows(tracer: Tracer, plan: Plan) -> Tape:
     """Record the tape of rows with one pattern.
 
-    For each state, the outputs are its log density without the non-Gaussian responses, and then for
+    For each state, the outputs are its log density without the compiled responses, and then for
     each of those the mean of its linear predictor and its `Arguments`.
     """
 
     def place(unit: Unit, pivots: list[Variable], responses: list[Variable]) -> Number:
         """Sample variables about the responses' pseudo-observations, and return the log density."""
         data = tracer.recorder.data
-        precision = {eta: {eta: data((PRECISION, eta, eta))} for eta in responses}
-        score = {
-            eta: plus(data((SCORE, eta)), times(row[eta], threshold_centre(tracer, eta)))
-            for eta, row in precision.items()
+        precision = {
+            a: {b: data((PRECISION, *sorted((a, b)))) for b in predictors}
+            for predictors in map(tracer.description.predictors_of, responses)
+            for a in predictors
         }
-        placement = Placement(unit, pivots, responses)
+        centres = {eta: threshold_centre(tracer, eta) for eta in precision}
+        score = {eta: plus(data((SCORE, eta)), dot(row, centres)) for eta, row in precision.items()}
+        placement = Placement(unit, pivots, list(precision))
         coordinates = [tracer.coordinate(pivot) for pivot in pivots]
         standard, of_coordinates = placement.solve(precision, score, coordinates)
         placement.settle(standard)
@@ -155,10 +157,13 @@ def trace_rows(tracer: Tracer, plan: Plan) -> Tape:
         log_density = plus(of_categories, of_data)
         if plan.pivots:
             log_density = plus(log_density, place(unit, plan.pivots, plan.responses))
-        outputs.append(log_density)
-        for eta in plan.responses:
-            response = Response(unit, eta, state.pattern)
-            outputs += [response.mean, *response.arguments(eta in plan.integrated)]
+        of_kernel = []
+        for response in (Response(unit, eta, state.pattern) for eta in plan.responses):
+            if response.family.is_compiled:
+                of_kernel += [response.mean, *response.arguments(response.eta in plan.integrated)]
+            else:
+                log_density = plus(log_density, response.log_likelihood(response.means))
+        outputs += [log_density, *of_kernel]
     return tracer.finish(outputs)
 
 

@@ -115,15 +115,15 @@ class GroupStructure:
         return matrix
 
     def exposures(self, level: int) -> Reals:
-        """Return units x the level's items: the trials or the log exposure, or else 0."""
+        """Return units x the level's items: each family's `second_argument`, or else 0."""
         data, variables = self.observations.data, self.latent_bases[level].discrete
         matrix = np.zeros((self.sizes[level], len(variables)), order="F")
         for column, name in enumerate(self.name(level, k) for k in variables):
             if name in data.exposures:
                 exposure = data.exposures[name][data.units((self.group, level))]
-                matrix[:, column] = self.observations.table.discrete[name].exposure_argument(
-                    exposure
-                )
+                values = data.values[name][data.units((self.group, level))]
+                family = self.observations.table.discrete[name]
+                matrix[:, column] = family.second_argument(values, exposure)
         return matrix
 
     @cached_property

@@ -40,7 +40,7 @@ from pymlfa.spec.table import Table
 from pymlfa.structure.system.plug_in_estimates import PlugInEstimates
 from pymlfa.structure.system.system import System
 
-_FAMILIES = (GAUSSIAN, *FAMILIES)
+_FAMILIES = (GAUSSIAN, *(name for name, family in FAMILIES.items() if family.is_compiled))
 
 
 class _Unstated(str):

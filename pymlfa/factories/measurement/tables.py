@@ -70,7 +70,8 @@ def with_families(table: Table, families: Mapping[str, Family | None]) -> Table:
     described = {name: family for name, family in families.items() if family}
     nominal = {name: x for name, x in described.items() if x.support == "unordered"}
     discrete = {name: x for name, x in described.items() if name not in nominal}
-    return replace(table, discrete={**table.discrete, **discrete}, nominal=nominal)
+    of_responses = {name: x for name, x in table.nominal.items() if x.parts(name)}
+    return replace(table, discrete={**table.discrete, **discrete}, nominal=of_responses | nominal)
 
 
 def measured_sources(table: Table, measurement: Measurement) -> dict[str, Source]:

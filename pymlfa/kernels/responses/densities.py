@@ -6,7 +6,7 @@ A cell is one observed value of one response. Each family's formula is its `log_
 | family | first | second | auxiliary |
 |---|---|---|---|
 | with categories | lower threshold | upper threshold | 1 / scale |
-| the others | the value | trials, log exposure or a parameter | 1 / scale, a parameter or 0 |
+| the others | the value | trials, log exposure, side or parameter | 1 / scale, a parameter or 0 |
 
 `Family.kernel_arguments` makes them. Here each family and link gets a number, its code, so that one
 compiled function serves all models. It works on SIMD vectors of `LANES` cells.
@@ -25,7 +25,7 @@ from pymlfa.families.base import Family, LogDensity
 from pymlfa.families.negative_binomial import LEAST_DISPERSION, log_rising_product
 from pymlfa.families.ordinal import log_density_from_edges, logistic_edge, normal_edge
 from pymlfa.families.poisson import count_ratio
-from pymlfa.families.registry import FAMILIES
+from pymlfa.families.registry import EVERY_FAMILY
 from pymlfa.kernels.jit import Reals, leaf
 from pymlfa.kernels.simd.special import exp, if_less, lane_max, log, log1p, log_each, mills
 from pymlfa.kernels.simd.tracing import Traced, maximum, minimum, traced, where
@@ -35,7 +35,7 @@ from pymlfa.kernels.simd.vectors import LANES, SIMD_VECTOR_TYPE, SimdVector, loa
 ETA, FIRST, SECOND, AUXILIARY = range(4)
 LOG_P, SLOPE, CURVE, D_FIRST, D_SECOND, D_AUXILIARY, WORK_ROWS = range(4, 11)
 
-_COMPILED = [(name, link) for name, family in FAMILIES.items() for link in family.links]
+_COMPILED = [(name, link) for name, x in EVERY_FAMILY.items() for link in x.links if x.is_compiled]
 _OPS = SimpleNamespace(
     exp=exp, log=log, log1p=log1p, mills=mills, minimum=minimum, maximum=maximum, where=where
 )
@@ -70,7 +70,7 @@ def _log_density(_: Any, code: Any, eta: Any, first: Any, second: Any, auxiliary
             case = builder.append_basic_block()
             switch.add_case(number, case)
             builder.position_at_end(case)
-            finish_case(FAMILIES[name](link).log_density(_OPS, *inputs))
+            finish_case(EVERY_FAMILY[name](link).log_density(_OPS, *inputs))
         builder.position_at_end(unknown)
         finish_case([math.nan] * len(result))
         builder.position_at_end(end)

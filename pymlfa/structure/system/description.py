@@ -71,6 +71,14 @@ class Description:
     """The terms that are added to the logarithm of a variable's residual variance. For a response
     whose family has noise of its own, that is the variance of the noise."""
 
+    parts: Mapping[Variable, list[Variable]] = field(default_factory=dict)
+    """The further linear predictors of those `responses` that have some. A nominal response's own
+    is that of its last category, which is 0."""
+
+    def predictors_of(self, eta: Variable) -> list[Variable]:
+        """List all the linear predictors of one of the `responses`, with its own first."""
+        return [eta, *self.parts.get(eta, ())]
+
     @cached_property
     def sums(self) -> list[tuple[Variable, list[Term]]]:
         """Each variable with the terms of its mean, and again with any of its log variance."""

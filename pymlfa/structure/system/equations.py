@@ -134,12 +134,19 @@ class Equations(ABC):
         return [[self.value(position) for position in true] for true in rows]
 
     def family(self, response: Measured) -> Family:
-        return self.system.table.discrete[response.name]
+        return self.system.family(response.name)
 
     def family_parameters(self, response: Measured, known: Values) -> dict[str, Any]:
-        """Return the parameters of a response's family by name, as `families.base` lists them."""
+        """Return the parameters of a response's family by name, as `families.base` lists them.
+
+        The response's parts must be `known`, and the variables of its log variance.
+        """
         family = self.family(response)
         parameters = self.system.table.family_values(self.group, response.name, self.value)
+        parts = self.description.parts.get(Variable(0, response.name), ())
+        parameters["log_odds"] = [self._log_odds(part, known) for part in parts]
+        if family.support == "unordered":
+            return parameters
         if family.owns_residual and is_zero(parameters["variance"]):
             # A formula's table shows 0 for the logistic distribution's own variance.
             parameters["variance"] = family.noise
@@ -150,6 +157,12 @@ class Equations(ABC):
             # A formula's binary response has an intercept, and its threshold at 0.
             parameters["thresholds"] = [0.0]
         return parameters
+
+    def _log_odds(self, part: Variable, known: Values) -> Number:
+        """Return a response's part over the scale of its logistic noise, which is 1 as a rule."""
+        measured = Measured(part.name, 0, (part.name,))
+        parameters = self.family_parameters(measured, known)
+        return times(known[part], self.family(measured).inverse_scale(parameters, self.functions))
 
     def drift(self, variable: Measured, column: str) -> Number:
         """Return the constant by which a replicate measurement's mean differs from the first's."""

@@ -42,11 +42,11 @@ class SystemFormulation(Formulation):
 
     @property
     def outcome_names(self) -> list[str]:
-        return self.system.outcomes
+        return self.table.variables_of(self.system.outcomes)
 
     def group_responses(self, group: int) -> list[str]:
         elsewhere = set(self.system.outcomes) - set(self.system.groups[group].outcomes)
-        return [name for name in self.response_names if name not in elsewhere]
+        return [x for x in self.response_names if x not in self.table.variables_of(elsewhere)]
 
     def effects_of(self, key: BlockKey) -> list[str]:
         return [variable.label for variable in self.system.effects(*key)]

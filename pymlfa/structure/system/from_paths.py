@@ -35,7 +35,7 @@ def describe_paths(table: Table, group: int) -> Description:
             # A cluster level's varying path differs between rows, so it enters the rows' equation.
             target = Variable(0, row.effect) if row.crosses_levels else None
             terms[target or paths.variable(row.level, row.effect)] += paths.terms(position, row)
-    measured, responses = {}, {}
+    measured, responses, further = {}, {}, defaultdict[Variable, list[Variable]](list)
     for name, lowest in paths.homes.items():
         total = Variable(lowest, name)
         parts = [paths.variable(k, x) for k, x in paths.modelled if x == name and k >= lowest]
@@ -43,9 +43,13 @@ def describe_paths(table: Table, group: int) -> Description:
         if name not in table.discrete:
             measured[total] = Measured(name, lowest, (name,))
             continue
-        responses[Variable(0, name)] = Measured(name, lowest, (name,))
+        (column,) = table.columns_of([name])
+        responses[Variable(0, column)] = Measured(column, lowest, (column,))
         if lowest:
             terms[Variable(0, name)] = [Term(None, (total,))]
+        if name in table.parts:
+            further[Variable(0, column)].append(Variable(0, name))
+            terms[Variable(0, column)] += []
     continuous = list(terms)
     residuals = [(position, row) for position, row in paths.rows if not paths.is_family_noise(row)]
     if measurement := table.measurement:
@@ -58,7 +62,7 @@ def describe_paths(table: Table, group: int) -> Description:
         ]
     log_variances = paths.log_variances()
     stages = [
-        _causal_stages([x for x in continuous if x.level == level], terms, log_variances)
+        _causal_stages([x for x in continuous if x.level == level], terms, log_variances, further)
         for level in range(len(table.levels))
     ]
     return Description(
@@ -68,12 +72,13 @@ def describe_paths(table: Table, group: int) -> Description:
         stages=stages,
         measured=measured,
         responses=responses,
-        outcomes=list(paths.homes),
+        outcomes=table.columns_of(paths.homes),
         cluster_effects={
             level: [variable for stage in stages[level] for variable in stage]
             for level in range(1, len(stages))
         },
         log_variances=log_variances,
+        parts=dict(further),
     )
 
 
@@ -165,6 +170,7 @@ def _causal_stages(
     variables: list[Variable],
     terms: Mapping[Variable, list[Term]],
     log_variances: Mapping[Variable, list[Term]],
+    parts: Mapping[Variable, list[Variable]],
 ) -> list[list[Variable]]:
     """Give each variable a stage after those of its causes, or all one if they form a loop.
 
@@ -179,6 +185,8 @@ def _causal_stages(
         # The residual is multiplied by a function of these, so each counts as in a product.
         of_variance = (x for term in log_variances.get(variable, ()) for x in term.variables)
         causes[variable] += [[x, x] for x in of_variance if x in variables]
+        # A response is observed at its own stage, and needs all its parts by then.
+        causes[variable] += [[part] for part in parts.get(variable, ())]
     sorter = graphlib.TopologicalSorter({x: list(itertools.chain(*causes[x])) for x in variables})
     try:
         sorter.prepare()

@@ -182,10 +182,11 @@ def draw_columns(
                 equations, response, variables[eta] + np.zeros(equations.shape), variables
             )
             columns[name] = described.simulate(given, rng)
-            variables |= {
-                x: 1.0 * (columns[name] == code)
-                for x, code in zip(dummies, described.codes, strict=True)
-            }
+            indicators = [1.0 * (columns[name] == code) for code in described.codes]
+            if name in table.nominal:
+                columns |= dict(zip(described.parts(name), indicators, strict=False))
+                continue
+            variables |= dict(zip(dummies, indicators, strict=True))
             if name not in errors.matrices and name != by:
                 continue
         chosen = _observed_category(equations, name, variables, error_groups, rng)

@@ -17,6 +17,7 @@ import numpy as np
 from pymlfa.data.columns import rows_named
 from pymlfa.data.dataset import Dataset
 from pymlfa.errors import DataError
+from pymlfa.families.base import Family
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.spec.measurement import FUNCTIONS, Atom, Measured, Measurement
 from pymlfa.spec.table import BlockKey, Table
@@ -90,9 +91,13 @@ class System:
         """The columns that the model is meant to explain, in any group."""
         return list(dict.fromkeys(name for group in self.groups for name in group.outcomes))
 
+    def family(self, response: str) -> Family:
+        """Return the family of a response that is not Gaussian, or of one of its parts."""
+        return self.table.discrete.get(response) or self.table.nominal[response]
+
     def without(self, columns: Collection[str]) -> "System":
         """Return the same model with these columns missing in every row."""
-        hidden = dict.fromkeys(columns, np.full(self.data.size, np.nan))
+        hidden = dict.fromkeys(self.table.variables_of(columns), np.full(self.data.size, np.nan))
         return System(self.table, replace(self.data, values={**self.data.values, **hidden}))
 
     def codes(self, level: int) -> Ints:
@@ -169,7 +174,8 @@ class System:
             for response in group.responses.values():
                 first_rows = self.first_rows(response.level)
                 columns[response.name] = np.full(self.data.size, np.nan)
-                columns[response.name][first_rows] = self.data.values[response.name][first_rows]
+                values = self.table.column_codes(self.data.values, response.name)
+                columns[response.name][first_rows] = values[first_rows]
         return columns
 
     @cached_property
@@ -196,9 +202,7 @@ class System:
             rows = self.rows_of((group.group, 0))
             for name in (response.name for response in group.responses.values()):
                 observed, exposure = self.observed[name][rows], self.data.exposure(name)[rows]
-                constants[rows] += np.nan_to_num(
-                    self.table.discrete[name].constant(observed, exposure)
-                )
+                constants[rows] += np.nan_to_num(self.family(name).constant(observed, exposure))
         return constants
 
     def shown(self, group: int, level: int) -> list[Measured]:

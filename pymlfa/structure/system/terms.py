@@ -15,9 +15,14 @@ from pymlfa.structure.system.description import Term, Variable
 
 
 def dummy_names(table: Table, column: str) -> list[str]:
-    """Name the dummy of every category of a column, or none if it holds numbers."""
+    """Name the dummy of every category of a column, or none if it holds numbers.
+
+    A nominal response has none either: those names are its parts', and its category is no unknown.
+    """
     described = table.described(column)
-    return [Atom(column, label).source for label in described.categories] if described else []
+    if described is None or described.parts(column):
+        return []
+    return [Atom(column, label).source for label in described.categories]
 
 
 def logit_names(table: Table, column: str) -> list[str]:

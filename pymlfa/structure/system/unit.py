@@ -30,7 +30,10 @@ class Unit:
         """Each variable of the stages so far, as a function of the residuals."""
         self.residuals = Normal(equations.functions)
         with_errors = equations.system.errors.with_errors
-        self.leaves = {x for x in description.leaves if x.name not in with_errors}
+        # A family that is not compiled has no quadrature, so its normal residual is sampled.
+        responses = description.responses.items()
+        sampled = {eta for eta, x in responses if not equations.family(x).is_compiled}
+        self.leaves = {x for x in description.leaves - sampled if x.name not in with_errors}
         """Variables that nothing depends on. Their residual is independent noise, outside e."""
         for first, second in description.covariance_rows:
             if first.level == equations.level and first not in self.leaves:
