@@ -268,7 +268,11 @@ def test_every_discrete_family_in_one_model_recovers_its_truth():
         "c": "poisson",
         "o": "ordinal",
     }
-    compiled = {name for name, x in FAMILIES.items() if x.support != "reals" and x.is_compiled}
+    compiled = {
+        name
+        for name, x in FAMILIES.items()
+        if x.is_compiled and not x.continuous and name != "lognormal"
+    }
     assert set(family.values()) == compiled
     model = mlfa.cfa(
         "f =~ y + u + b + n + c + o",

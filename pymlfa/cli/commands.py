@@ -62,6 +62,9 @@ def fit(options: Namespace) -> None:
         residual_correlations=_sd_or_prior(options.residual_correlations),
         wiggle=_split_names(options.wiggle),
         wiggle_sd=options.wiggle_sd,
+        weights=_weights(options.weights, data),
+        psu=options.psu,
+        strata=options.strata,
     )
     _write_results(_sample(model, options), targets, options)
 
@@ -312,10 +315,17 @@ def _censored(given: list[str], data: pd.DataFrame) -> dict[str, Any] | None:
     limits = {}
     for name, text in _by_column(given, "--censored", data).items():
         if text.count(":") != 1:
-            raise ModelError(f"--censored takes limits such as y=0: or y=0:100, not {text!r}.")
+            raise ModelError(f"--censored takes limits such as 0: or 0:100, not {text!r}.")
         ends = text.split(":")
         limits[name] = tuple(_number(float, x, "--censored") if x.strip() else None for x in ends)
     return limits or None
+
+
+def _weights(given: list[str], data: pd.DataFrame) -> str | dict[str, str] | None:
+    """Return the `weights` argument: the rows' one column, or a column by level."""
+    if len(given) == 1 and ("=" not in given[0] or given[0] in data):
+        return given[0]
+    return dict(_split_pair(text, "Each of several --weights") for text in given) or None
 
 
 def _priors(options: Namespace) -> dict[str, str] | None:

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from pymlfa.data.classifications import Classification
 from pymlfa.data.columns import column, indicator, numbers
 from pymlfa.data.discrete import check_exposure, exposure_column, read_discrete, read_exposure
+from pymlfa.data.survey import Survey
 from pymlfa.errors import DataError, listing
 from pymlfa.spec.table import BlockKey, Table
 
@@ -23,6 +24,9 @@ type Source = tuple[tuple[str, str | None], ...]
 
 A category of None means the column itself, and any other that category's dummy.
 """
+
+# With so many copies of a unit on average, rounding moves a mean by under 5% of its standard error.
+_COPIES, _MOST_COPIES = 10, 100_000
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,7 @@ class Dataset:
     """All the user's columns, so that imputed data sets can include the unmodelled ones."""
     gaps: Mapping[str, NDArray[np.bool_]]
     """The rows in which a covariate that moderates a path is missing, and its mean stands in."""
+    survey: Survey | None = None
 
     @property
     def size(self) -> int:
@@ -52,7 +57,9 @@ class Dataset:
         """A CRC-32 of the values and the codes, in single precision so that machines agree."""
         labelled = (units.codes for units in (*self.clusters, self.groups) if units is not None)
         crc = 0
-        for values in (*self.values.values(), *self.exposures.values(), *labelled):
+        survey = self.survey
+        of_survey = (*survey.conditional_weights, survey.psus, survey.strata) if survey else ()
+        for values in (*self.values.values(), *self.exposures.values(), *labelled, *of_survey):
             # Subtract the maximum, since a large offset would leave too few digits.
             centre = np.fmax.reduce(values)
             single = np.nan_to_num(np.r_[centre, values - centre], nan=np.inf).astype("<f4")
@@ -66,6 +73,24 @@ class Dataset:
             rows = self.clusters[level - 1].first_rows
             return rows if self.groups is None else rows[self.groups.codes[rows] == group]
         return slice(None) if self.groups is None else np.flatnonzero(self.groups.codes == group)
+
+    def representative_units(self, block: BlockKey) -> NDArray[np.intp] | slice:
+        """Return `units`, or with survey weights a list that repeats each in proportion to its own.
+
+        Moments over that list are the population's.
+        """
+        if self.survey is None:
+            return self.units(block)
+        units = np.arange(self.size)[self.units(block)]
+        ends = np.cumsum(self.survey.weights(block[1])[units])
+        if not len(units) or np.allclose(ends, ends[0] * np.arange(1, len(units) + 1)):
+            return units
+        count = max(len(units), min(_COPIES * len(units), _MOST_COPIES))
+        return units[np.searchsorted(ends, (np.arange(count) + 0.5) * ends[-1] / count)]
+
+    def columns_behind(self, name: str) -> list[str]:
+        """Return a column of labels, or the parts of a name such as `school:classroom`."""
+        return [name] if name in self.whole else name.split(":")
 
     def cluster_codes(self, block: BlockKey) -> NDArray[np.intp]:
         """Return, for each row of a group, its cluster's position among that group's clusters."""
@@ -87,9 +112,11 @@ class Dataset:
         masks = [self.gaps[x] for x in moderators if x in self.gaps]
         return np.array([np.zeros(self.size, dtype=bool), *masks]).any(axis=0)
 
-    def matrix(self, names: Sequence[str], block: BlockKey) -> NDArray[np.float64]:
-        """Return the named variables as a matrix, the block's units x the names."""
-        units = self.units(block)
+    def matrix(
+        self, names: Sequence[str], block: BlockKey, representative: bool = False
+    ) -> NDArray[np.float64]:
+        """Return a matrix of the block's `units`, or its `representative_units`, x the names."""
+        units = self.representative_units(block) if representative else self.units(block)
         count = self.size if isinstance(units, slice) else len(units)
         result = np.empty((count, len(names)), order="F")
         for position, name in enumerate(names):

@@ -100,6 +100,17 @@ class Target(ABC):
         """Return the same posterior for data augmentation, if that would sample it more quickly."""
         return None
 
+    def latent_draws(self, x: Reals, count: int, rng: np.random.Generator) -> Reals:
+        """Return draws x latent coordinates given the parameters', or one empty draw if none."""
+        return np.zeros((1, 0))
+
+    def psu_log_likelihoods(self, values: Reals, latents: Reals) -> Reals:
+        """Return each PSU's weighted log-likelihood up to a constant, as draws x PSUs.
+
+        `values` are draws of the working table. Any `latents` are counted in with the data.
+        """
+        raise NotImplementedError
+
     def suited_to(self, x: Reals) -> tuple["Target", Reals]:
         """Centre any latent coordinates on the mode near `x`.
 

@@ -9,8 +9,9 @@ from pymlfa.data.dataset import Dataset
 from pymlfa.engines.attachment import attach
 from pymlfa.engines.base import Blueprint, Engine
 from pymlfa.engines.kinds import choose_engine
+from pymlfa.engines.op import observe_survey
 from pymlfa.engines.printing import PrintingModel
-from pymlfa.errors import collecting, warn
+from pymlfa.errors import UnsupportedError, collecting, warn
 from pymlfa.parameterization.identification import NOT_IDENTIFIED
 from pymlfa.parameterization.pivots import table_for_sampling
 from pymlfa.parameterization.prior_graph import add_named_variables, add_priors
@@ -31,6 +32,11 @@ def build_model(
     it, each latent variable is a PyMC variable. A fit records `options`, which name the factory.
     """
     engine = choose_engine(table, data, options.get("factory"))
+    if table.survey and not marginalize:
+        raise UnsupportedError(
+            "A survey design needs the tuned likelihood, from which its intervals are computed. "
+            "Leave marginalize=False out."
+        )
     formulation = formulate(table, data)
     sampled, target = sampled_model_and_target(engine, formulation)
     parameterization = target.parameterization
@@ -41,7 +47,10 @@ def build_model(
         if joint := marginalize or not engine.has_explicit_graph:
             graph.add_coord("row", length=data.size)
             graph.add_coord("response", formulation.response_names)
-            engine.add_responses(sampled, target, values)
+            if table.survey:
+                observe_survey(target, sampled, values)
+            else:
+                engine.add_responses(sampled, target, values)
         else:
             restored = parameterization.threshold_transform.restore(values)
             engine.add_explicit_responses(sampled, target, restored, scales)

@@ -21,15 +21,21 @@ from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
+from pymlfa.engines.base import Target
 from pymlfa.engines.joint_target import JointTarget
 from pymlfa.errors import UnsupportedError
 from pymlfa.kernels.jit import Ints, Reals, source_hash
 from pymlfa.parameterization.prior_graph import Tensor
+from pymlfa.structure.formulation import Formulation
 
 type Simulator = Callable[[Reals, np.random.Generator], Reals]
 """Draws the rows x responses under one vector of values."""
 
 LATENTS = "latent_coordinates"
+SURVEY_NEEDS_OUR_SAMPLER = (
+    "A model with a survey design has no density in PyMC, whose samplers would give intervals that "
+    "ignore the design. Use pymlfa.sample, on the model as its factory returned it."
+)
 
 # Forward sampling of our two custom distributions is NumPy by design, and nothing to warn about.
 warnings.filterwarnings(
@@ -144,9 +150,19 @@ def observe_jointly(target: JointTarget, values: Tensor, kernel: Callable[..., A
         log_joint = KernelOp(kernel)(values, latents, *packed)[0]
         return log_joint + target.log_constant + pt.sqr(latents).sum() / 2
 
-    def simulate(values: Reals, rng: np.random.Generator) -> Reals:
-        # The responses have the same distribution on the working scale of the factors.
-        thresholds = target.parameterization.threshold_transform
-        return target.model.replicate(thresholds.restore(values), rng)
+    observe_responses(responses, [values, latents], logp, _simulator(target, target.model))
 
-    observe_responses(responses, [values, latents], logp, simulate)
+
+def observe_survey(target: Target, model: Formulation, values: Tensor) -> None:
+    """Add responses that PyMC can simulate, but not sample from: it would ignore the design."""
+
+    def logp(*_: Tensor) -> Tensor:
+        raise UnsupportedError(SURVEY_NEEDS_OUR_SAMPLER)
+
+    observe_responses(model.responses, [values], logp, _simulator(target, model))
+
+
+def _simulator(target: Target, model: Formulation) -> Simulator:
+    # The responses have the same distribution on the working scale of the factors.
+    thresholds = target.parameterization.threshold_transform
+    return lambda values, rng: model.replicate(thresholds.restore(values), rng)

@@ -19,6 +19,7 @@ from pymlfa.factories.arguments import (
 )
 from pymlfa.factories.pipeline import assemble
 from pymlfa.factories.responses import Limits, PerResponse, ResponseOptions
+from pymlfa.factories.survey import SurveyOptions, Weights
 from pymlfa.spec.program import Program, Section, Term
 from pymlfa.spec.rotation import Target, read_rotation
 from pymlfa.spec.table import WITHIN
@@ -47,6 +48,9 @@ def efa(
     priors: Mapping[str, str] | None = None,
     fixed: Mapping[str, float] | None = None,
     marginalize: bool = True,
+    weights: Weights = None,
+    psu: str | None = None,
+    strata: str | None = None,
 ) -> pm.Model:
     """Build an exploratory factor model, in which every item loads on every factor.
 
@@ -91,6 +95,8 @@ def efa(
     priors, fixed, marginalize
         As in `sem`. A prior on the loadings must be normal about 0, and is for the loadings on
         uncorrelated factors.
+    weights, psu, strata
+        A survey design, as in `sem`.
 
     Returns
     -------
@@ -115,7 +121,7 @@ def efa(
     if items is None:
         given = (x.values() if isinstance(x, Mapping) else [x] for x in (offset, trials))
         taken = [*clusters, group, *itertools.chain(*given)]
-        items = other_columns(frame, taken)
+        items = other_columns(frame, [*taken, *SurveyOptions(weights, psu, strata).columns])
     listed, is_random = read_items(items), flag(random_loadings, "random_loadings")
     for name in listed:
         column(frame, name)
@@ -152,6 +158,7 @@ def efa(
         priors=priors,
         fixed=fixed,
         marginalize=marginalize,
+        survey=SurveyOptions(weights, psu, strata),
         options={"factory": "efa", "rotation": str(chosen)},
     )
 

@@ -9,6 +9,7 @@ import pymc as pm
 from pymlfa.arguments import Names
 from pymlfa.factories.responses import Limits, PerResponse
 from pymlfa.factories.small_variance import SmallPrior
+from pymlfa.factories.survey import Weights
 from pymlfa.factories.text_model import TextModel
 from pymlfa.spec.parser import Syntax
 from pymlfa.spec.rotation import Target
@@ -43,6 +44,9 @@ def sem(
     residual_correlations: SmallPrior = None,
     wiggle: Names = (),
     wiggle_sd: float = 0.1,
+    weights: Weights = None,
+    psu: str | None = None,
+    strata: str | None = None,
 ) -> pm.Model:
     """Build a structural equation model from lavaan syntax, with lavaan's defaults.
 
@@ -123,6 +127,15 @@ def sem(
         then need not repeat, or labels or names. `group_differences` shows who differs.
     wiggle_sd : float, default 0.1
         The prior sd of the difference between any two such parameters, in the data's units.
+    weights : str or mapping, optional
+        The column of sampling weights, in any units. With clusters, give each level its own, as in
+        ``{"within": "w1", "school": "w2"}``. The intervals then reflect the design, and the fit
+        has no fit indices.
+    psu : str, optional
+        The column of primary sampling units. Alone, it gives cluster-robust intervals. The default
+        under a design is the outermost cluster, or else the row.
+    strata : str, optional
+        The column of the strata in which those units were drawn.
 
     Returns
     -------
@@ -185,6 +198,9 @@ def cfa(
     residual_correlations: SmallPrior = None,
     wiggle: Names = (),
     wiggle_sd: float = 0.1,
+    weights: Weights = None,
+    psu: str | None = None,
+    strata: str | None = None,
 ) -> pm.Model:
     """Build a confirmatory factor model. As in lavaan, it is `sem` under another name.
 
@@ -200,6 +216,8 @@ def cfa(
         As in `sem`.
     rotation, target, cross_loadings, residual_correlations, wiggle, wiggle_sd
         As in `sem`.
+    weights, psu, strata
+        A survey design, as in `sem`.
 
     Returns
     -------
@@ -245,6 +263,9 @@ def growth(
     residual_correlations: SmallPrior = None,
     wiggle: Names = (),
     wiggle_sd: float = 0.1,
+    weights: Weights = None,
+    psu: str | None = None,
+    strata: str | None = None,
 ) -> pm.Model:
     """Build a latent growth model: `sem` with observed intercepts at 0 and free latent means.
 
@@ -260,6 +281,8 @@ def growth(
         As in `sem`.
     rotation, target, cross_loadings, residual_correlations, wiggle, wiggle_sd
         As in `sem`.
+    weights, psu, strata
+        A survey design, as in `sem`.
 
     Returns
     -------

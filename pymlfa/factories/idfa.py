@@ -18,6 +18,7 @@ from pymlfa.errors import DataError, ModelError, listing
 from pymlfa.factories.arguments import read_items, refuse_reserved, required_column
 from pymlfa.factories.pipeline import assemble
 from pymlfa.factories.responses import PerResponse, ResponseOptions
+from pymlfa.factories.survey import SurveyOptions, Weights
 from pymlfa.spec.defaults import Conventions
 from pymlfa.spec.expressions import parse_expression
 from pymlfa.spec.modifiers import Kind, Values
@@ -39,6 +40,9 @@ def idfa(
     priors: Mapping[str, str] | None = None,
     fixed: Mapping[str, float] | None = None,
     marginalize: bool = True,
+    weights: Weights = None,
+    psu: str | None = None,
+    strata: str | None = None,
 ) -> pm.Model:
     """Build a one-factor model of repeated measures, in which each person has their own loadings.
 
@@ -60,6 +64,8 @@ def idfa(
         loadings and the intercepts are those of a person whose covariates are 0.
     family, link, trials, priors, fixed, marginalize
         As in `sem`.
+    weights, psu, strata
+        A survey design, as in `sem`.
 
     Returns
     -------
@@ -118,6 +124,7 @@ def idfa(
         priors=priors,
         fixed=fixed,
         marginalize=marginalize,
+        survey=SurveyOptions(weights, psu, strata),
         options={"factory": "idfa"},
     )
 

@@ -18,6 +18,7 @@ from pymlfa.errors import ModelError
 from pymlfa.factories.arguments import read_items, refuse_reserved, required_column
 from pymlfa.factories.pipeline import assemble
 from pymlfa.factories.responses import PerResponse, ResponseOptions
+from pymlfa.factories.survey import SurveyOptions, Weights
 from pymlfa.spec.defaults import Conventions
 from pymlfa.spec.modifiers import Kind, Values
 from pymlfa.spec.program import Program, Section, Term
@@ -44,6 +45,9 @@ def random_loading_irt(
     priors: Mapping[str, str] | None = None,
     fixed: Mapping[str, float] | None = None,
     marginalize: bool = True,
+    weights: Weights = None,
+    psu: str | None = None,
+    strata: str | None = None,
 ) -> pm.Model:
     """Build a two-parameter IRT model whose items differ between clusters, such as countries.
 
@@ -75,6 +79,8 @@ def random_loading_irt(
         ``probit``, the default, or ``logit``.
     priors, fixed, marginalize
         As in `sem`.
+    weights, psu, strata
+        A survey design, as in `sem`.
 
     Returns
     -------
@@ -133,6 +139,7 @@ def random_loading_irt(
         priors=priors,
         fixed=fixed,
         marginalize=marginalize,
+        survey=SurveyOptions(weights, psu, strata),
         options={"factory": "random_loading_irt"},
     )
 

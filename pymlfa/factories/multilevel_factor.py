@@ -29,6 +29,7 @@ from pymlfa.factories.arguments import (
 )
 from pymlfa.factories.pipeline import assemble
 from pymlfa.factories.responses import Limits, PerResponse, ResponseOptions
+from pymlfa.factories.survey import SurveyOptions, Weights
 from pymlfa.spec.defaults import Conventions
 from pymlfa.spec.program import Program, Section, Term
 from pymlfa.spec.table import WITHIN
@@ -56,6 +57,9 @@ def multilevel_factor(
     priors: Mapping[str, str] | None = None,
     fixed: Mapping[str, float] | None = None,
     marginalize: bool = True,
+    weights: Weights = None,
+    psu: str | None = None,
+    strata: str | None = None,
 ) -> pm.Model:
     """Build a factor model with factors of unit variance within and between clusters.
 
@@ -89,6 +93,8 @@ def multilevel_factor(
         Whether the factors of one level correlate.
     family, link, offset, trials, truncation, censored, priors, fixed, marginalize
         As in `sem`.
+    weights, psu, strata
+        A survey design, as in `sem`.
 
     Returns
     -------
@@ -155,6 +161,7 @@ def multilevel_factor(
         priors=priors,
         fixed=fixed,
         marginalize=marginalize,
+        survey=SurveyOptions(weights, psu, strata),
         options={"factory": "multilevel_factor"},
     )
 

@@ -23,6 +23,7 @@ from pymlfa.factories.arguments import note_no_effect, read_levels, read_model_g
 from pymlfa.factories.measurement.misclassification import MisclassificationOptions
 from pymlfa.factories.responses import ResponseOptions, describe_responses
 from pymlfa.factories.small_variance import SmallVariancePriors
+from pymlfa.factories.survey import SurveyOptions
 from pymlfa.factories.unknown_categories import UnknownCategories
 from pymlfa.families.base import Family
 from pymlfa.spec.build import build_table, read_blocks
@@ -53,6 +54,7 @@ def assemble(
     fixed: Mapping[str, float] | None,
     marginalize: bool,
     options: Mapping[str, Any],
+    survey: SurveyOptions | None = None,
     misclassified: MisclassificationOptions | None = None,
     small_variance: SmallVariancePriors | None = None,
     wiggle: Sequence[str] = (),
@@ -92,6 +94,7 @@ def assemble(
         check_blocks(table)
         check_rotatable(table)
     check_cluster_numbers(checked, table.path_model)
+    table, data = (survey or SurveyOptions()).add_to(table, data)
     for notice in dict.fromkeys(program.notices):
         warn(notice)
     return build_model(table, data, marginalize, options)

@@ -22,6 +22,7 @@ from pymlfa.factories.arguments import (
 )
 from pymlfa.factories.pipeline import assemble
 from pymlfa.factories.responses import PerResponse, ResponseOptions
+from pymlfa.factories.survey import SurveyOptions, Weights
 from pymlfa.spec.defaults import Conventions
 from pymlfa.spec.program import Program, Section, Term
 from pymlfa.spec.table import WITHIN
@@ -47,6 +48,9 @@ def poisson_cfa(
     priors: Mapping[str, str] | None = None,
     fixed: Mapping[str, float] | None = None,
     marginalize: bool = True,
+    weights: Weights = None,
+    psu: str | None = None,
+    strata: str | None = None,
 ) -> pm.Model:
     """Build a factor model for counts, whose log rates load on factors of unit variance.
 
@@ -83,6 +87,8 @@ def poisson_cfa(
         under a standard half-normal prior.
     priors, fixed, marginalize
         As in `sem`.
+    weights, psu, strata
+        A survey design, as in `sem`.
 
     Returns
     -------
@@ -152,6 +158,7 @@ def poisson_cfa(
         priors=priors,
         fixed=fixed,
         marginalize=marginalize,
+        survey=SurveyOptions(weights, psu, strata),
         options={"factory": "poisson_cfa"},
     )
 

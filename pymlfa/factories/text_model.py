@@ -15,6 +15,7 @@ from pymlfa.factories.measurement.misclassification import MisclassificationOpti
 from pymlfa.factories.pipeline import assemble
 from pymlfa.factories.responses import Limits, PerResponse, ResponseOptions
 from pymlfa.factories.small_variance import SmallPrior, SmallVariancePriors
+from pymlfa.factories.survey import SurveyOptions, Weights
 from pymlfa.spec.defaults import Conventions
 from pymlfa.spec.parser import Syntax, model_text, parse
 from pymlfa.spec.rotation import Target, read_rotation
@@ -53,6 +54,9 @@ class TextModel:
     wiggle: Names = ()
     wiggle_sd: float = DEFAULT_SD
     censored: PerResponse[Limits] = None
+    weights: Weights = None
+    psu: str | None = None
+    strata: str | None = None
 
     @property
     def responses(self) -> ResponseOptions:
@@ -105,6 +109,7 @@ class TextModel:
                 self.misclassification, self.validation, self.error_by
             ),
             small_variance=SmallVariancePriors(self.cross_loadings, self.residual_correlations),
+            survey=SurveyOptions(self.weights, self.psu, self.strata),
             wiggle=wiggle,
             wiggle_sd=wiggle_sd,
             options={

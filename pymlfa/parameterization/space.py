@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special
 
 from pymlfa.errors import advice, listing
-from pymlfa.kernels.gaussian.posterior import constrain_draws
+from pymlfa.kernels.gaussian.posterior import constrain_draws, prior_of_draws
 from pymlfa.kernels.jit import Reals
 from pymlfa.kernels.pack import Pack
 from pymlfa.kernels.parameters import densities
@@ -141,6 +141,20 @@ class ParameterSpace:
         constrain_draws(flat, *self.data, raw, values)
         return raw.reshape(draws.shape), values.reshape(*draws.shape[:-1], -1)
 
+    def log_prior(self, draws: Reals) -> tuple[Reals, Reals]:
+        """Return the coordinates' log prior and its gradient, for any leading axes.
+
+        It is minus infinity where the values describe no distribution.
+        """
+        flat = np.array(draws.reshape(-1, draws.shape[-1]), order="C")
+        log_priors, gradients = np.empty(len(flat)), np.zeros_like(flat)
+        prior_of_draws(flat, *self.data, log_priors, gradients)
+        return log_priors.reshape(draws.shape[:-1]), gradients.reshape(draws.shape)
+
+    def aligned(self, draws: Reals, mode: Reals) -> Reals:
+        """Return the coordinates with each factor turned to the sign that it has at the mode."""
+        return draws * self._signs(self.constrain(draws)[1], self.constrain(mode)[1])
+
     def variables(self, draws: Reals, mode: Reals) -> dict[str, Reals]:
         """Return the PyMC model's named and raw variables, with the factors' signs of the mode."""
         parameterization = self.parameterization
@@ -150,7 +164,7 @@ class ParameterSpace:
             parameterization.threshold_transform.reported,
             parameterization.report(values, reference),
         )
-        raw = self._aligned(raw, values, reference)
+        raw = self._aligned_raw(raw, values, reference)
         return named | {
             name: raw[..., numbers] for name, numbers in parameterization.raw_variables.items()
         }
@@ -168,13 +182,16 @@ class ParameterSpace:
         x[constructed] = raw[constructed]
         return x
 
-    def _aligned(self, raw: Reals, values: Reals, reference: Reals) -> Reals:
-        """Flip the raw variables with their factors, so that ArviZ's diagnostics of them hold."""
-        parameterization, flips = self.parameterization, self.parameterization.working_flips
+    def _signs(self, values: Reals, reference: Reals) -> Reals:
+        """Return -1 for each parameter that changes sign when its factors take the reference's."""
+        flips = self.parameterization.working_flips
         signs = flips.signs(values, flips.direction(reference))
-        signs = flips.scaling.apply(np.ones(values.shape[-1]), signs)[
-            ..., [unknown.row for unknown in parameterization.unknowns]
-        ]
+        rows = [unknown.row for unknown in self.parameterization.unknowns]
+        return flips.scaling.apply(np.ones(values.shape[-1]), signs)[..., rows]
+
+    def _aligned_raw(self, raw: Reals, values: Reals, reference: Reals) -> Reals:
+        """Flip the raw variables with their factors, so that ArviZ's diagnostics of them hold."""
+        parameterization, signs = self.parameterization, self._signs(values, reference)
         # A correlation with a beta prior has its raw variable on (0, 1), and flips about 0.5.
         centre = np.array(
             [

@@ -16,6 +16,7 @@ from pymlfa.structure.overview import (
     describe_responses,
     describe_rotation,
     describe_sample,
+    describe_survey,
     in_words,
     missing_cells,
 )
@@ -117,6 +118,7 @@ def methods_paragraph(
     sentences = [
         f"We fitted the model by Bayesian estimation in {_software(run, pymlfa_version)}.",
         f"The data were {describe_sample(model)}.",
+        *describe_survey(model),
         *describe_responses(model.table),
         *describe_rotation(model.table),
         *equal_across_groups(model.table),

@@ -37,6 +37,7 @@ from pymlfa.results.plots.paths import plot_paths
 from pymlfa.results.pointwise import Likelihood
 from pymlfa.results.posterior import Posterior, read_scope
 from pymlfa.results.summary import summary
+from pymlfa.results.survey import WITHOUT_FIT_INDICES
 from pymlfa.spec.echelon import count_parameters
 from pymlfa.spec.table import Table
 from pymlfa.structure.overview import describe_data, describe_responses, describe_rotation
@@ -157,7 +158,7 @@ def report(
         raw = summary(fit, ci_prob=ci_prob)
         scaled = summary(fit, standardized=scope, ci_prob=ci_prob) if scope else None
         sizes = effect_sizes(fit, ci_prob)
-        if flag(fit_indices, "fit_indices"):
+        if flag(fit_indices, "fit_indices") and not table.survey:
             try:
                 indices = index_functions.fit_indices(
                     fit, likelihood=likelihood, random_seed=random_seed, progressbar=progressbar
@@ -174,7 +175,10 @@ def report(
             "Model": _model_parts(fit, posterior),
             "Methods": [Paragraph(methods)] if style.for_paper else [],
             "Convergence": _convergence_parts(run, len(notes)),
-            "Fit": [] if indices is None else [fit_table(indices, style)],
+            "Fit": [
+                *([] if indices is None else [fit_table(indices, style)]),
+                *([Paragraph(WITHOUT_FIT_INDICES)] if table.survey else []),
+            ],
             "Estimates": [
                 *([] if style.for_paper else [Paragraph(_legend(table, scope, style))]),
                 *parameter_tables(table, raw, scaled, style),

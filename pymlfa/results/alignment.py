@@ -5,7 +5,7 @@ the ones that leave the fewest large differences in loadings and intercepts betw
 """
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -124,7 +124,7 @@ def _configural_factors(table: Table) -> dict[str, list[list[int]]]:
     """Return each factor's loadings' positions, as groups x items. Refuse any other model."""
     if len(table.groups) < 2:
         raise ModelError("alignment needs a fit with group= and two or more groups.")
-    if len(table.levels) > 1 or table.varying or table.general_features:
+    if len(table.levels) > 1 or table.varying or replace(table, survey=None).general_features:
         raise UnsupportedError(
             "alignment needs one level, without products or unknown categories. For many clusters "
             "with loadings of their own, see random_loading_irt and rv()."

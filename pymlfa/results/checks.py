@@ -15,6 +15,7 @@ from pymlfa.progress import counting
 from pymlfa.results.check_statistics import STATISTICS, GroupChecks
 from pymlfa.results.groups import Clusters, replicate, same_clusters
 from pymlfa.results.posterior import Posterior
+from pymlfa.results.survey import warn_of_survey
 
 type Statistic = Names | Callable[[pd.DataFrame], Any] | None
 type Measure = tuple[pd.DataFrame, Callable[[Reals], Reals]]
@@ -77,6 +78,7 @@ def ppc(
     table, measure = (
         _custom(posterior, statistic) if callable(statistic) else _built_in(posterior, statistic)
     )
+    warn_of_survey(model.table)
     observed = measure(model.responses)
     conditioner = posterior.spread(draws)
     chosen = conditioner.draws

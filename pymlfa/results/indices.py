@@ -22,6 +22,7 @@ from pymlfa.results.posterior import Posterior, evenly
 from pymlfa.results.replicated_moments import ReplicatedMoments, predictive_p_value
 from pymlfa.results.selective_missingness import selective_gaps
 from pymlfa.results.srmr import srmr
+from pymlfa.results.survey import warn_of_survey
 from pymlfa.spec.echelon import count_parameters
 
 # A warning is given if the saturated model has no maximum for more of the replicates than this.
@@ -273,6 +274,7 @@ def residual_correlations(
     ('x3', 'x5')
     """
     posterior, tail = Posterior.of(fit), tail_probability(ci_prob)
+    warn_of_survey(posterior.table)
     conditioner = posterior.spread(count(draws, "draws", least=2))
     comparison = conditioner.comparison()
     rng = posterior.stream(random_seed, "residual_correlations")

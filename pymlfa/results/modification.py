@@ -23,6 +23,7 @@ from pymlfa.errors import UnsupportedError
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.progress import counting
 from pymlfa.results.posterior import Posterior
+from pymlfa.results.survey import refuse_survey
 from pymlfa.spec.candidates import with_candidates
 from pymlfa.spec.priors import parse_prior
 from pymlfa.spec.table import THRESHOLD, Row, Table
@@ -122,6 +123,7 @@ def modification_indices(
 
 
 def _check_supported(table: Table) -> None:
+    refuse_survey(table)
     obstacles = {
         "measurement error or unknown categories": table.measurement,
         "random coefficients, or products of modelled variables": table.varying,

@@ -21,6 +21,7 @@ from pymlfa.errors import UnsupportedError, listing, warn
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.progress import counting
 from pymlfa.results.posterior import Posterior
+from pymlfa.results.survey import refuse_survey
 
 type Likelihood = Literal["marginal", "conditional"]
 
@@ -191,6 +192,7 @@ def comparable_likelihood(posteriors: list[Posterior]) -> Likelihood:
 def pointwise(posterior: Posterior, likelihood: str) -> Pointwise:
     """Return the log-likelihood of this kind. Without clusters the two kinds are the same."""
     one_of(likelihood, get_args(Likelihood.__value__), "likelihood")
+    refuse_survey(posterior.table)
     level = outermost_level(posterior)
     if level == 0:
         return Pointwise(posterior, "marginal", 0)

@@ -31,6 +31,7 @@ from pymlfa.spec.measurement import (
 )
 from pymlfa.spec.program import Definition, Product
 from pymlfa.spec.rotation import EfaBlock, Rotation
+from pymlfa.spec.survey import SurveyColumns
 from pymlfa.spec.table import Row, Table
 
 FORMAT_VERSION = 4
@@ -81,6 +82,7 @@ def encode_structure(table: Table) -> str:
             "regression": table.regression and _encode_measurement(table.regression),
             **({"measurement": _encode_measurement(of_paths)} if of_paths else {}),
             **_encode_exploratory(table),
+            **({"survey": _encode_survey(table.survey)} if table.survey else {}),
         }
     )
 
@@ -105,6 +107,7 @@ def decode_table(columns: Mapping[str, list[Any]], structure: str) -> Table:
             for name, group, level, factors in stored.get("efa_blocks", ())
         ),
         rotation=_decode_rotation(stored["rotation"]) if "rotation" in stored else None,
+        survey=_decode_survey(stored["survey"]) if "survey" in stored else None,
     )
 
 
@@ -216,6 +219,16 @@ def _decode_rotation(stored: Stored) -> Rotation:
             (f, x, math.nan if value is None else value) for f, x, value in stored["target"]
         ),
         by_variance=stored["by_variance"],
+    )
+
+
+def _encode_survey(columns: SurveyColumns) -> dict[str, Any]:
+    return {"weights": list(columns.weights), "psu": columns.psu, "strata": columns.strata}
+
+
+def _decode_survey(stored: Stored) -> SurveyColumns:
+    return SurveyColumns(
+        weights=tuple(stored["weights"]), psu=stored["psu"], strata=stored["strata"]
     )
 
 

@@ -134,9 +134,11 @@ class Slope:
         if table.is_latent(block, name) or (len(levels) > 1 and not table.regression):
             return None
         values = data.values[name] if name in data.values else data.frame[name].to_numpy(float)
-        if block[1] and not (clusters := data.clusters[block[1] - 1]).varies(values).any():
-            return values[clusters.first_rows]
-        return values
+        level = block[1] if block[1] and not data.clusters[block[1] - 1].varies(values).any() else 0
+        if data.survey is None:
+            return values[data.clusters[level - 1].first_rows] if level else values
+        groups = range(len(table.groups))
+        return np.concatenate([values[data.representative_units((k, level))] for k in groups])
 
     def mean_and_sd(self, name: str) -> tuple[float, float]:
         """Return a numeric moderator's moments: the data's, or if it is latent the model's."""

@@ -27,6 +27,7 @@ from pymlfa.sampling.mode import Mode, find_mode, polish
 from pymlfa.sampling.native import POSITION, InitialPoint, as_nutpie_model
 from pymlfa.sampling.nutpie_chains import NutpieChains
 from pymlfa.sampling.routes import EXPLICIT, labelled, record_run, sample_from
+from pymlfa.sampling.sandwich import sandwich
 from pymlfa.sampling.settings import Groups, Settings
 from pymlfa.sampling.stopping import Chains, as_arrays, cut_short, run_chains
 from pymlfa.spec.table import Table
@@ -68,7 +69,12 @@ def sample_nuts(
             for name, value in target.references(mode.position).items():
                 model[name].set_value(value)
         started = time.perf_counter()
-        groups = (_sample_kernel if by_kernel else _sample_graph)(model, target, mode, settings)
+        if by_kernel:
+            survey = blueprint.sampled.data.survey
+            adjust = sandwich(target, mode, survey, rng) if survey else np.asarray
+            groups = _sample_kernel(model, target, mode, settings, adjust)
+        else:
+            groups = _sample_graph(model, target, mode, settings)
         record_run(groups, "kernel" if by_kernel else "graph", started)
         refine = by_kernel and not cut_short(groups["sample_stats"].attrs)
         attributes, finer = EXPLICIT, None
@@ -126,16 +132,25 @@ def _chains(target: Target, mode: Mode, settings: Settings) -> Callable[[Setting
     return partial(NutpieChains, by_chain, extra_doublings=doublings, **integrator)
 
 
-def _sample_kernel(model: pm.Model, target: Target, mode: Mode, settings: Settings) -> Groups:
-    """Run the chains on the target's compiled density. Nothing goes through PyTensor."""
+def _sample_kernel(
+    model: pm.Model,
+    target: Target,
+    mode: Mode,
+    settings: Settings,
+    adjust: Callable[[Reals], Reals],
+) -> Groups:
+    """Run the chains on the target's compiled density. Nothing goes through PyTensor.
+
+    `adjust` gives the draws the spread of any survey design.
+    """
     check_added(model, target.variables(mode.position, mode.position), "use marginalize=False")
     groups = run_chains(
         _chains(target, mode, settings),
         settings,
-        lambda draws: target.variables(draws[POSITION], mode.position),
+        lambda draws: target.variables(adjust(draws[POSITION]), mode.position),
     )
     position = groups["posterior"][POSITION]
-    variables = target.variables(position.values, mode.position)
+    variables = target.variables(adjust(position.values), mode.position)
     variables = with_added(model, variables, settings.progressbar)
     effects = target.effects(position.values, mode.position, np.random.default_rng(settings.seed))
     posterior = labelled(model, variables, ("chain", "draw")).merge(effects)

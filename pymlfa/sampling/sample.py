@@ -11,6 +11,7 @@ from pymc.backends.arviz import find_constants, find_observations
 from pymlfa.arguments import Seed, count, generator, probability
 from pymlfa.defaults import DEFAULT_DRAWS
 from pymlfa.engines.attachment import added_names, blueprint_of, density_unchanged
+from pymlfa.engines.op import SURVEY_NEEDS_OUR_SAMPLER
 from pymlfa.errors import ModelError, UnsupportedError
 from pymlfa.numerics.threads import using_cores
 from pymlfa.results.record import describe
@@ -147,6 +148,8 @@ def route_of(model: pm.Model, sampler: str) -> str:
     by_engine = blueprint.marginalized and density_unchanged(model)
     has_steps = by_engine and blueprint.engine.sampler == "compound"
     _check_sampler(model, sampler, has_steps)
+    if blueprint.formulation.table.survey and not by_engine:
+        raise UnsupportedError(SURVEY_NEEDS_OUR_SAMPLER)
     if has_steps and sampler != "nuts":
         return "compound"
     return "kernel" if by_engine and not has_steps else "graph"

@@ -24,6 +24,7 @@ from pymlfa.spec.expressions import names as names_in
 from pymlfa.spec.measurement import Measurement, Regression, logit_name
 from pymlfa.spec.program import Definition, Product
 from pymlfa.spec.rotation import EfaBlock, Rotation
+from pymlfa.spec.survey import SurveyColumns
 from pymlfa.spec.tokens import Place
 
 WITHIN = "within"
@@ -254,6 +255,7 @@ class Table:
     efa_blocks: tuple[EfaBlock, ...] = ()
     rotation: Rotation | None = None
     """The rotation of the `efa_blocks`, if there are any."""
+    survey: SurveyColumns | None = None
 
     @property
     def regression(self) -> Regression | None:
@@ -555,7 +557,29 @@ class Table:
         for family in self.discrete.values():
             if not (family.is_compiled or isinstance(family, LogOdds)):
                 features[f"{family.family} responses"] = True
+        features["a survey design"] = self.survey and not self._has_marginal_likelihood
         return [name for name, is_present in features.items() if is_present]
+
+    @property
+    def _has_marginal_likelihood(self) -> bool:
+        """Whether a formula or a small grid integrates out all the latent variables."""
+        if self.varying or self.nominal:
+            return False
+        if not self.discrete:
+            return len(self.levels) <= 2
+        present = [row for row in self.rows if not row.absent]
+        involved = {x for row in present if row.is_covariance for x in row.variables}
+        involved |= {x for row in present if row.is_path for x in row.causes}
+        items = {x for x, family in self.discrete.items() if family.categories} - involved
+
+        def factors_with_items(block: BlockKey) -> set[str]:
+            paths = (row for row in present if row.block == block and row.is_path)
+            return {x.cause for x in paths if x.effect in items} & set(self.factors(block))
+
+        return len(self.levels) == 1 and all(
+            set(self.responses(block)) <= items and len(factors_with_items(block)) in (1, 2)
+            for block in self.blocks
+        )
 
     def random_levels(self, row: Row) -> list[int]:
         """Return the levels over which a row's random coefficient varies."""

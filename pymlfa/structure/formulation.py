@@ -72,7 +72,8 @@ class Formulation(Observations):
     def predictor_means(self, key: BlockKey, values: Reals) -> dict[str, Reals]:
         """Return the mean of each predictor over a block's units: a number, or draws x 1."""
         names = self.table.of_columns.predictors(key)
-        return {name: np.asarray(np.nanmean(self.data.matrix([name], key))) for name in names}
+        columns = self.data.matrix(names, key, representative=True).T
+        return {x: np.asarray(np.nanmean(y)) for x, y in zip(names, columns, strict=True)}
 
     def averaged(self, values: Reals) -> Reals:
         """Return the values with each variance that varies at its average, as `paths` needs it."""

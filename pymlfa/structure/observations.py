@@ -143,12 +143,12 @@ class Observations:
         on `values`, which are draws x table rows. Callers also accept a leading axis of draws on
         either result, as unknown predictors need.
         """
-        columns = self.data.matrix(names, key)
+        columns = self.data.matrix(names, key, representative=True)
         means = columns.mean(axis=0)
         for position, name in enumerate(names):
             if (
                 name in self.data.gaps
-                and not (gaps := self.data.gaps[name][self.data.units(key)]).all()
+                and not (gaps := self.data.gaps[name][self.data.representative_units(key)]).all()
             ):
                 columns[gaps, position] = np.nan
                 means[position] = np.nanmean(columns[:, position])

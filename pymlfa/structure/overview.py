@@ -54,11 +54,32 @@ def missing_cells(model: Observations) -> tuple[int, float, int] | None:
 def describe_data(model: Observations) -> list[str]:
     missing = missing_cells(model)
     if missing is None:
-        return [f"{describe_sample(model)}, with no missing values."]
+        return [f"{describe_sample(model)}, with no missing values.", *describe_survey(model)]
     return [
         f"{describe_sample(model)}.",
         f"Missing values: {missing[0]:,} ({missing[1]:.1%}), in {missing[2]:,} of the rows. All "
         "rows are used.",
+        *describe_survey(model),
+    ]
+
+
+def describe_survey(model: Observations) -> list[str]:
+    """State the weights, and the design that the intervals reflect."""
+    columns, survey, levels = model.table.survey, model.data.survey, model.table.levels
+    if columns is None or survey is None:
+        return []
+    sentences = []
+    if columns.is_weighted:
+        by_level = zip(columns.weights, ["the rows", *levels[1:]], strict=True)
+        weights = in_words([f"{name} for {units}" for name, units in by_level if name])
+        scaling = ", scaled to a mean of 1 within clusters" * any(columns.weights[:-1])
+        sentences.append(f"The likelihood is weighted by {weights}{scaling}.")
+    unit = columns.psu or (levels[-1] if model.top else "the rows")
+    strata = f" in {survey.strata.max() + 1:,} strata ({columns.strata})" * bool(columns.strata)
+    return [
+        *sentences,
+        f"The intervals reflect a design with {len(survey.strata):,} primary sampling units "
+        f"({unit}){strata}, by a sandwich adjustment (Williams and Savitsky, 2021).",
     ]
 
 

@@ -19,7 +19,7 @@ _RESIDUALS, _PREDICTORS = range(2)
 
 def centred_columns(observations: Observations, key: BlockKey, names: list[str]) -> Reals:
     """Return a block's units x these covariates less their means, for their higher moments."""
-    columns = observations.data.matrix(names, key)
+    columns = observations.data.matrix(names, key, representative=True)
     return columns - columns.mean(axis=0)
 
 

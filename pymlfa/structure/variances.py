@@ -64,7 +64,7 @@ def family_variances(observations: Observations, key: BlockKey, values: Reals) -
     variances = np.zeros((len(values), block.width))
     for name in observations.responses_observed_at(key):
         if response := table.discrete.get(name):
-            observed = data.values[name][data.units(key)]
+            observed = data.values[name][data.representative_units(key)]
             parameters = table.family_values(key[0], name, lambda row: values[:, row])
             variances[:, block.position[name]] = response.sampling_variance(observed, parameters)
     return variances

@@ -50,7 +50,7 @@ class GaussianEngine(Engine[Formulation, GaussianTarget]):
         no_thresholds = ThresholdTransform(table, table)
         parameterization = parameterize(no_thresholds, model.data, moments, guess)
         packed = pack_model(model, parameterization, model.responses)
-        return GaussianTarget(ParameterSpace(parameterization, packed))
+        return GaussianTarget(ParameterSpace(parameterization, packed), model)
 
     def add_responses(self, model: Formulation, target: GaussianTarget, values: Tensor) -> None:
         def logp(value: Tensor, values: Tensor) -> Tensor:

@@ -119,11 +119,13 @@ def condition_group(
     responses: Reals,
     moments: list[LevelMoments],
     shares: list[int] | None = None,
+    weights: Reals | None = None,
 ) -> Iterator[Conditioned]:
     """Yield the log-likelihoods and the targets' conditional moments, piece by piece.
 
     `responses` is rows x all responses, with NaN where one is missing. `shares` gives, for each
     target of the rows, the position of the response whose cluster-level part is added to it, or -1.
+    With `weights`, each of the group's rows has its density raised to that power.
     """
     draws, targets = len(moments[0].covariance), [level.cross.shape[1] for level in moments]
     by_level = [observations.select(responses, (group, level)) for level in range(len(moments))]
@@ -142,6 +144,7 @@ def condition_group(
             _floats(designs[0][rows]),
             pattern_of,
             _floats(patterns),
+            np.ones(len(rows)) if weights is None else weights[rows],
         )
         by_cluster = (np.zeros((1, 0)), np.zeros((1, 0)), bounds, np.zeros((1, 0)))
         if observations.top:

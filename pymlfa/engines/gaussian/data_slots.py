@@ -6,6 +6,7 @@ number under which the kernel finds one of those. The data go in as sufficient s
 
 import numpy as np
 
+from pymlfa.data.survey import Survey
 from pymlfa.engines.gaussian.statistics import Level, OneLevelReduction, TwoLevelReduction
 from pymlfa.kernels.jit import Reals
 from pymlfa.kernels.pack import Pack, Slots, pack
@@ -20,16 +21,27 @@ class GroupData:
     """Reduces one group's responses to sufficient statistics.
 
     It serves for any responses whose missing cells are those of the given ones. `designs` has each
-    level's design matrix.
+    level's design matrix. With a `survey`, the statistics are weighted.
     """
 
     def __init__(
-        self, observations: Observations, group: int, responses: Reals, designs: list[Reals]
+        self,
+        observations: Observations,
+        group: int,
+        responses: Reals,
+        designs: list[Reals],
+        survey: Survey | None = None,
     ) -> None:
         self.observations, self.designs = observations, designs
         self.keys = [(group, level) for level in range(observations.top + 1)]
         levels = [
-            Level(~np.isnan(observations.select(responses, key)), design)
+            Level(
+                ~np.isnan(observations.select(responses, key)),
+                design,
+                survey.conditional_weights[key[1]][observations.data.units(key)]
+                if survey
+                else None,
+            )
             for key, design in zip(self.keys, designs, strict=True)
         ]
         self.reduction = (
@@ -67,5 +79,6 @@ def pack_model(
     slots = structure_slots(parameterization.blocks) | prior_slots(parameterization)
     for group in range(len(observations.table.groups)):
         designs = [design for key, design in observations.designs.items() if key[0] == group]
-        slots |= GroupData(observations, group, responses, designs).slots(responses, group)
+        data = GroupData(observations, group, responses, designs, observations.data.survey)
+        slots |= data.slots(responses, group)
     return pack(slots)

@@ -38,6 +38,13 @@ class Level:
 
     observed: Mask
     design: Reals
+    weights: Reals | None = None
+    """Each unit's survey weight, given its cluster. Replicates cannot be drawn with weights."""
+
+    @property
+    def root_weights(self) -> Reals | float:
+        """A column by which the units' data are multiplied, since the likelihood is quadratic."""
+        return 1.0 if self.weights is None else np.sqrt(self.weights)[:, None]
 
     def rows(self, responses: Reals) -> Reals:
         """Return units x the responses, with 0 where they are missing, and then the design."""
@@ -53,13 +60,16 @@ class OneLevelReduction:
         rows, patterns, masks = _informative_rows(level.observed)
         self.roots = PatternRoots(rows, patterns, masks.shape[1] + level.design.shape[1])
         self.masks, self.degrees = masks, np.bincount(patterns)
+        weights = None if level.weights is None else level.weights[rows]
         self.order, self.constant_slots = _pattern_slots(
-            masks, patterns, self.roots.patterns, patterns[:0]
+            masks, np.bincount(patterns, weights), self.roots.patterns, patterns[:0]
         )
 
     def slots(self, responses: Reals) -> Slots:
         """Reduce a matrix of rows x responses."""
-        return self._slots(self.roots.reduce(self.level.rows(responses)))
+        rows = self.level.rows(responses)
+        rows *= self.level.root_weights
+        return self._slots(self.roots.reduce(rows))
 
     def replicate(self, coefficients: Reals, root: Reals, rng: np.random.Generator) -> Slots:
         """Draw the slots of new responses with these coefficients and the covariance root root'."""
@@ -90,11 +100,17 @@ class TwoLevelReduction:
         cells, cell_of, counts = np.unique(
             clusters[rows] * len(masks) + patterns, return_inverse=True, return_counts=True
         )
-        self.averaging = sparse.csr_array(
-            (1 / counts[cell_of], (cell_of, rows)), (len(cells), len(clusters))
-        )
-        self.root_counts = np.sqrt(counts)[:, None]
         shared = counts[cell_of] > 1
+        of_rows, of_clusters = (
+            np.ones(len(x.observed)) if x.weights is None else x.weights for x in (level, above)
+        )
+        counts = np.bincount(cell_of, of_rows[rows])
+        self.averaging = sparse.csr_array(
+            (of_rows[rows] / counts[cell_of], (cell_of, rows)), (len(cells), len(clusters))
+        )
+        self.root_counts = np.sqrt(counts * of_clusters[cells // max(len(masks), 1)])[:, None]
+        of_both = (of_rows * of_clusters[clusters])[rows]
+        self.shared_roots = np.sqrt(of_both[shared])[:, None]
         self.shared_rows, self.shared_cells = rows[shared], cell_of[shared]
         self.roots = PatternRoots(np.arange(shared.sum()), patterns[shared], width)
 
@@ -103,14 +119,14 @@ class TwoLevelReduction:
         # Each cell's mean takes one degree of freedom from its deviations.
         self.degrees = np.bincount(patterns) - np.bincount(cell_patterns)
         self.merges, weights = _equal_clusters(
-            cell_clusters, np.column_stack([cell_patterns, counts]), width, above
+            cell_clusters, np.column_stack([cell_patterns, counts]), width, above, of_clusters
         )
         self.kept, self.kept_cells = weights > 0, weights[cell_clusters] > 0
         cell_clusters = (np.cumsum(self.kept) - 1)[cell_clusters[self.kept_cells]]
         cell_patterns, counts = cell_patterns[self.kept_cells], counts[self.kept_cells]
 
         self.order, self.constant_slots = _pattern_slots(
-            masks, patterns, self.roots.patterns, cell_patterns
+            masks, np.bincount(patterns, of_both), self.roots.patterns, cell_patterns
         )
         self.size, root_rows = -(-int(self.kept.sum()) // LANES) * LANES, len(self.roots.patterns)
         within_observed = np.zeros((self.size, masks.shape[1]))
@@ -136,8 +152,10 @@ class TwoLevelReduction:
         """Reduce the rows' responses, and those that are observed once for each cluster."""
         rows = np.ascontiguousarray(self.level.rows(responses))
         means = self.averaging @ rows
-        deviations = self.roots.reduce(rows[self.shared_rows] - means[self.shared_cells])
-        return self._slots(deviations, means * self.root_counts, cluster_responses)
+        deviations = (rows[self.shared_rows] - means[self.shared_cells]) * self.shared_roots
+        return self._slots(
+            self.roots.reduce(deviations), means * self.root_counts, cluster_responses
+        )
 
     def replicate(
         self, coefficients: Reals, root: Reals, rng: np.random.Generator, clusters: Reals
@@ -168,7 +186,7 @@ class TwoLevelReduction:
 
     def _slots(self, deviations: Reals, cells: Reals, cluster_responses: Reals) -> Slots:
         """Merge the clusters that are alike, which overwrites `cells`, and sort the rows."""
-        clusters = self.above.rows(cluster_responses)
+        clusters = self.above.rows(cluster_responses) * self.above.root_weights
         for members, cell_rows in self.merges:
             split = cell_rows.shape[1] * cells.shape[1]
             root = triangular_root(
@@ -207,15 +225,18 @@ def _informative_rows(observed: Mask) -> tuple[Ints, Ints, Mask]:
 
 
 def _pattern_slots(
-    masks: Mask, patterns: Ints, of_roots: Ints, of_cells: Ints
+    masks: Mask, counts: np.ndarray, of_roots: Ints, of_cells: Ints
 ) -> tuple[Ints, Slots]:
-    """Return the order that sorts roots and then cells by pattern, and the patterns' slots."""
+    """Return the order that sorts roots and then cells by pattern, and the patterns' slots.
+
+    `counts` has each pattern's number of rows, or the sum of their weights.
+    """
     keys = np.concatenate([2 * of_roots, 2 * of_cells + 1])
     order = np.argsort(keys, kind="stable")
     bounds = np.searchsorted(keys[order], 2 * np.arange(len(masks))[:, None] + np.arange(3))
     return order, {
         slots.PATTERN_BOUNDS: bounds,
-        slots.PATTERN_COUNTS: np.bincount(patterns, minlength=len(masks)).astype(np.float64),
+        slots.PATTERN_COUNTS: counts.astype(np.float64),
         slots.MISSING_BOUNDS: _bounds((~masks).sum(axis=1)),
         slots.MISSING: np.nonzero(~masks)[1],
     }
@@ -227,7 +248,7 @@ def _bounds(lengths: np.ndarray) -> Ints:
 
 
 def _cluster_sum_slots(
-    masks: Mask, cell_clusters: Ints, cell_patterns: Ints, counts: Ints, clusters: int
+    masks: Mask, cell_clusters: Ints, cell_patterns: Ints, counts: Reals, clusters: int
 ) -> Slots:
     """Choose the patterns to tabulate, and list each cluster's counts and corrections.
 
@@ -235,7 +256,10 @@ def _cluster_sum_slots(
     """
     lacking = (~masks).sum(axis=1)
     cells = np.bincount(cell_patterns, minlength=len(masks))
-    frequent = np.flatnonzero((cells - 1) * lacking >= _CORRECTIONS_PER_TABLE)
+    is_frequent = (cells - 1) * lacking >= _CORRECTIONS_PER_TABLE
+    # A correction holds a whole number of rows, which weighted rows are not.
+    is_frequent[cell_patterns[counts % 1 > 0]] = True
+    frequent = np.flatnonzero(is_frequent & (lacking > 0))
     number = np.zeros(len(masks), dtype=np.int64)
     number[frequent] = 1 + np.arange(len(frequent))
     tabulated = 1 + len(frequent)
@@ -244,7 +268,7 @@ def _cluster_sum_slots(
     rare = number[cell_patterns] == 0
     owners = np.r_[number[frequent], tabulated + cell_clusters[rare]]
     patterns = np.r_[frequent, cell_patterns[rare]]
-    rows, lengths = np.r_[np.ones_like(frequent), counts[rare]], lacking[patterns]
+    rows, lengths = np.r_[np.ones_like(frequent), counts[rare].astype(np.int64)], lacking[patterns]
     shifts = (_bounds(lacking)[patterns] - _bounds(lengths)[:-1]).repeat(lengths)
     corrections = shifts + np.arange(len(shifts)), patterns.repeat(lengths), rows.repeat(lengths)
     return {
@@ -263,7 +287,7 @@ def _row_slots(rows: Reals, responses: int) -> Slots:
 
 
 def _equal_clusters(
-    cell_clusters: Ints, cells: Ints, cell_width: int, level: Level
+    cell_clusters: Ints, cells: Reals, cell_width: int, level: Level, weights: Reals
 ) -> tuple[list[tuple[Ints, Ints]], Reals]:
     """Find the sets of clusters with equal counts in every pattern that a root would shorten.
 
@@ -279,11 +303,11 @@ def _equal_clusters(
             + level.observed[cluster].tobytes()
         )
         alike.setdefault(key, []).append(cluster)
-    merges, weights = [], np.ones(count)
+    merges, weights = [], weights.copy()
     for members in alike.values():
         cell_count = bounds[members[0] + 1] - bounds[members[0]]
         width = cell_count * cell_width + level.observed.shape[1] + level.design.shape[1]
         if len(members) > width:
             merges.append((np.array(members), bounds[members][:, None] + np.arange(cell_count)))
-            weights[members[:width]], weights[members[width:]] = len(members) / width, 0.0
+            weights[members[:width]], weights[members[width:]] = weights[members].sum() / width, 0.0
     return merges, weights

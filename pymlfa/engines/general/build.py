@@ -47,7 +47,8 @@ class GeneralEngine(Engine[SystemFormulation, GeneralTarget]):
             check_identification(model.paths, moments, guess)
         note_empty_categories(model.table, model.data)
         transform, priors = parameterization.threshold_transform, prior_slots(parameterization)
-        layout = Layout(model.system, transform, parameterization.table, priors, FEWEST_NODES)
+        working, survey = parameterization.table, model.data.survey
+        layout = Layout(model.system, transform, working, priors, FEWEST_NODES, survey)
         return GeneralTarget(ParameterSpace(parameterization, layout.data), model, layout)
 
     def add_responses(

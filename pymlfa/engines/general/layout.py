@@ -16,6 +16,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pymlfa.data.survey import Survey
 from pymlfa.engines.general.copies import Copies, Units
 from pymlfa.engines.general.plan import Plan, make_plan
 from pymlfa.engines.general.responses import hermite_rule
@@ -64,7 +65,7 @@ class Layout(JointLayout):
     give those values from the sampler's coordinates. `nodes` is the number of Gauss-Hermite nodes.
 
     `data` also holds the normal pseudo-observations that centre the coordinates. They start at 0,
-    which is the non-centred parameterisation.
+    which is the non-centred parameterisation. With a `survey`, the density is the weighted one.
     """
 
     def __init__(
@@ -74,7 +75,9 @@ class Layout(JointLayout):
         working: Table,
         priors: Slots,
         nodes: int,
+        survey: Survey | None = None,
     ) -> None:
+        self.survey = survey
         self.system, self.transform, self.working, self.nodes = system, transform, working, nodes
         self.copies, self.levels = Copies(system), range(system.top, 0, -1)
         self.plans = {x: make_plan(system, x) for level in system.patterns for x, _ in level}
@@ -144,12 +147,25 @@ class Layout(JointLayout):
             return self.places[entry][self.system.codes(level)[units.rows]]
         return self.places[entry][self.copies.position(level, units)]
 
+    def weights(self, level: int, rows: Ints) -> Reals:
+        """Return the survey weights of the units with these first rows, or else ones."""
+        return self._weights[level][rows] if self.survey else np.ones(len(rows))
+
+    @cached_property
+    def _weights(self) -> list[Reals]:
+        return [self.survey.weights(k) for k in range(self.system.top + 1)] if self.survey else []
+
+    def _psus(self, rows: Ints) -> Ints:
+        return self.survey.psus[rows] if self.survey else rows[:0]
+
     def _trace(self, level: int, parameters: set[int]) -> list[tuple[Pattern, Units, Tape]]:
         """Record a level's tapes. `parameters` are the table rows that the finer levels read."""
         system, traced = self.system, []
 
         def tracer(pattern: Pattern, units: Units) -> Tracer:
-            return Tracer(system, pattern.group, level, units.rows, self.transform, self.working)
+            weights = self.weights(level, units.rows) if self.survey else None
+            arguments = units.rows, self.transform, self.working, weights
+            return Tracer(system, pattern.group, level, *arguments)
 
         if not level:
             for pattern, rows in system.patterns[0]:
@@ -191,6 +207,11 @@ class Layout(JointLayout):
         sizes = [self._first_slot, self.segment_ends.get(1, 0), segments, self.size, bounds[-1]]
         arrays[self._model_slots + slots.SIZES] = np.array(sizes)
         arrays[self._model_slots + slots.OWNER_BOUNDS] = bounds
+        summed = self.system.first_rows(self.copies.summed_level)[: len(bounds) - 1]
+        arrays[self._model_slots + slots.OWNER_WEIGHTS] = self.weights(
+            self.copies.summed_level, summed
+        )
+        arrays[self._model_slots + slots.OWNER_PSUS] = self._psus(summed)
         arrays[self._model_slots + slots.NODES] = hermite_rule(self.nodes)
         # The directory must reach past the last segment, whose last slots may be empty.
         return pack(arrays | {self._first_slot + segments * slots.PER_SEGMENT: np.zeros(0)})
@@ -207,6 +228,9 @@ class Layout(JointLayout):
             tape_slots.DATA: data,
             tape_slots.CLUSTERS: np.array(positions, dtype=np.int64),
             slots.HEADER: np.array([count, 1 if pattern.level else len(plan.states)]),
+            slots.WEIGHTS: self.weights(pattern.level, units.rows)
+            * (np.arange(len(chosen)) < count),
+            slots.PSUS: self._psus(units.rows),
             slots.RESPONSES: index_table(self._response_table(plan), 3),
         }
         if self.copies.has_owners(pattern.level):
@@ -275,19 +299,32 @@ class Layout(JointLayout):
         vector = np.zeros((2, self.size))
         vector[0, : len(latents)] = latents
         probabilities = log_joint(
-            values, vector[:1], *self.data, 0, False, np.zeros(0), vector[1:]
+            values, vector[:1], *self.data, 0, False, np.zeros(0), vector[1:], np.zeros(0)
         )[1]
         return vector[0], probabilities
+
+    def psu_log_densities(self, values: Reals, latents: Reals) -> Reals:
+        """Return each primary sampling unit's part of `log_joint`."""
+        assert self.survey is not None
+        vector, by_psu = np.zeros((2, self.size)), np.zeros(len(self.survey.strata))
+        vector[0, : len(latents)] = latents
+        d_values = np.zeros(len(values))
+        log_joint(values, vector[:1], *self.data, 0, False, d_values, vector[1:], by_psu)
+        return by_psu
 
     def finer_gradient(self, values: Reals, vector: Reals, level: int) -> Reals:
         """Return the gradient by the vector of the log density of all levels below this one.
 
         The finer units keep their coordinates, so their variables move with the effects. Each copy
-        of a cluster counts in full, whatever its probability.
+        of a cluster counts in full, whatever its probability and its survey weight.
         """
         both, apart = np.stack([vector, np.zeros(len(vector))]), self.copies.has_owners(level)
-        first = self.segment_ends[level]
-        log_joint(values, both[:1], *self.data, first, apart, np.zeros(len(values)), both[1:])
+        first, d_values = self.segment_ends[level], np.zeros(len(values))
+        log_joint(values, both[:1], *self.data, first, apart, d_values, both[1:], np.zeros(0))
+        if self.survey:
+            copies = self.copies.repeated(level, self.system.first_rows(level))
+            for variable in self.effects(level):
+                both[1, self.places[Entry(variable, False)]] /= self.weights(level, copies.rows)
         return both[1]
 
     def draw_clusters(

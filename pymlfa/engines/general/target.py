@@ -8,7 +8,7 @@ again at the draws.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ from pymlfa.errors import ModelError
 from pymlfa.kernels.callbacks import Density
 from pymlfa.kernels.general.posterior import log_posterior
 from pymlfa.kernels.jit import Reals
+from pymlfa.numerics.conditional_hmc import ConditionalHMC
 from pymlfa.structure.system.formulation import SystemFormulation
 
 FEWEST_NODES, _MOST_NODES = 5, 80
@@ -38,7 +39,8 @@ class GeneralTarget(JointTarget[SystemFormulation, Layout]):
     @property
     def kept(self) -> int:
         layout = self.layout
-        if layout.size - layout.latents > MOST_STORED_EFFECTS:
+        # A survey's draws are moved afterwards, and their effects would not follow.
+        if layout.survey or layout.size - layout.latents > MOST_STORED_EFFECTS:
             return self.count
         # The probabilities of a cluster's states depend on its rows' coordinates too.
         return self.count + (
@@ -47,6 +49,17 @@ class GeneralTarget(JointTarget[SystemFormulation, Layout]):
 
     def density(self) -> Density:
         return self._bound(log_posterior())
+
+    def latent_draws(self, x: Reals, count: int, rng: np.random.Generator) -> Reals:
+        layout, values = self.layout, self.values(x)
+        if not (size := layout.latents):
+            return np.zeros((1, 0))
+        density = partial(layout.log_joint, values)
+        chain = ConditionalHMC(layout.log_joint, density, size, size, values, rng)
+        return np.array([chain.advance(values, rng) for _ in range(count)])
+
+    def psu_log_likelihoods(self, values: Reals, latents: Reals) -> Reals:
+        return np.array([self.layout.psu_log_densities(draw, latents) for draw in values])
 
     def cautions(self, variables: Mapping[str, Reals]) -> list[str]:
         return self.parameters.cautions(variables, asked_only=True)

@@ -76,6 +76,8 @@ class Tracer(Equations):
     """From the working values, which the tape reads, to the thresholds and rates."""
     working: Table
     """The table of those values. Its fixed rows become constants."""
+    weights: Reals | None = None
+    """Each unit's survey weight."""
     recorder: Recorder = field(default_factory=Recorder)
     _columns: dict[Hashable, Reals] = field(default_factory=dict)
     _entries: dict[Entry, int] = field(default_factory=dict)
@@ -101,8 +103,12 @@ class Tracer(Equations):
         return self.recorder.node(EFFECT, 0, self._entries.setdefault(entry, len(self._entries)))
 
     def coordinate(self, variable: Variable) -> Number:
-        """Return the symbol for the sampler's coordinate of a variable."""
-        return self._read(Entry(variable, True))
+        """Return the symbol for a variable's standard normal coordinate z.
+
+        A survey weight w gives z the variance 1 / w, so the sampler then moves z sqrt(w).
+        """
+        scale = 1.0 if self.weights is None else self.by_unit(self.weights**-0.5)
+        return times(self._read(Entry(variable, True)), scale)
 
     def effect(self, variable: Variable) -> Number:
         return self._read(Entry(variable, False))

@@ -15,6 +15,7 @@ from pymlfa.engines.gllamm.conditioner import GllammConditioner
 from pymlfa.engines.gllamm.layout import arrange
 from pymlfa.engines.gllamm.target import GllammTarget
 from pymlfa.engines.op import observe_jointly
+from pymlfa.errors import UnsupportedError
 from pymlfa.kernels.gllamm.posterior import joint_and_gradients
 from pymlfa.kernels.pack import pack
 from pymlfa.parameterization.identification import check_identification, generic_values
@@ -49,6 +50,8 @@ class GllammEngine(Engine[Formulation, GllammTarget]):
         priors = prior_slots(parameterization)
         arrangement = arrange(model, parameterization.blocks, thresholds, generic, priors)
         check_identification(model, moments, guess)
+        if table.survey and not arrangement.dimensions:
+            raise UnsupportedError("A survey design needs factors that vary and load on the items.")
         note_empty_categories(table, data)
         sds = {node[2]: sd for node, sd in guess.sd.items() if node[1]} | moments.sd
         return GllammTarget(

@@ -106,6 +106,8 @@ class Arrangement:
         """Say whether this grid is cheaper than sampling. The finest only checks the others."""
         if quadrature_level >= self.quadrature_levels - 1:
             return False
+        if self.structures[0].observations.data.survey:
+            return True  # Only the grid takes weights.
         on_grid = sum(
             grid(segment.latents, quadrature_level).shape[1]
             * (

@@ -22,11 +22,13 @@ _LEAST_USES = 4
 _MOST_PARTIAL_SUMS = 160
 
 
-def tabulate(values: Reals, exposures: Reals, unit_of: Ints) -> tuple[Slots, tuple[Ints, Ints]]:
+def tabulate(
+    values: Reals, exposures: Reals, unit_of: Ints, weights: Reals | None = None
+) -> tuple[Slots, tuple[Ints, Ints]]:
     """Return the quadrature kernel's arrays, then each row's pattern and each pattern's unit.
 
     `values` and `exposures` are rows x items, with NaN for a missing value. `unit_of` gives each
-    row's unit. `kernels.gllamm.slots` describes the arrays.
+    row's unit, and `weights` any survey weight. `kernels.gllamm.slots` describes the arrays.
     """
     # Number each item's distinct (value, exposure) pairs, held as complex numbers. -1 is missing.
     items, unit_edges = values.shape[1], np.arange(unit_of.max() + 2)
@@ -37,11 +39,10 @@ def tabulate(values: Reals, exposures: Reals, unit_of: Ints) -> tuple[Slots, tup
             values[observed, item] + 1j * exposures[observed, item], return_inverse=True
         )
         distinct.append(pairs)
-    _, first, pattern_of, frequencies = np.unique(
+    _, first, pattern_of = np.unique(
         row_keys(np.c_[unit_of, codes].astype(">i4")),  # Big-endian bytes sort by unit first.
         return_index=True,
         return_inverse=True,
-        return_counts=True,
     )
     pattern_units, codes = unit_of[first], codes[first]
     offsets = np.cumsum([0, *map(len, distinct)])
@@ -76,7 +77,7 @@ def tabulate(values: Reals, exposures: Reals, unit_of: Ints) -> tuple[Slots, tup
         slots.PARTIAL_SUMS: table_row[summands[sum_order - len(keys)]],
         slots.PATTERN_BOUNDS: np.r_[0, np.cumsum((entries >= 0).sum(axis=1))],
         slots.PATTERN_ENTRIES: table_row[entries[entries >= 0]],
-        slots.PATTERN_WEIGHTS: frequencies.astype(np.float64),
+        slots.PATTERN_WEIGHTS: np.bincount(pattern_of, weights).astype(np.float64),
     }, (pattern_of, pattern_units)
 
 

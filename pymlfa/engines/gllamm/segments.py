@@ -267,12 +267,16 @@ class LevelData:
 
         Rows with equal linear predictors become one unit.
         """
+        survey = self.structure.observations.data.survey
         for units, mask in self._patterns():
             step = most_rows or len(units)
             for batch in np.split(units, range(step, len(units), step)):
                 keys = row_keys(self._unit_keys(batch))
                 _, first, unit_of = np.unique(keys, return_index=True, return_inverse=True)
-                cells, records = tabulate(self.discrete[batch], self.exposures[batch], unit_of)
+                weights = survey.weights(0)[self.structure.rows[batch]] if survey else None
+                cells, records = tabulate(
+                    self.discrete[batch], self.exposures[batch], unit_of, weights
+                )
                 inputs = self._inputs(mask, batch[first])
                 yield self._segment(
                     self.variables(mask), inputs, len(first), 0, batch, cells, records

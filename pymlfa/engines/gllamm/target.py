@@ -17,9 +17,11 @@ import numpy as np
 from pymlfa.engines.base import HIGHEST_QUADRATURE_ERROR
 from pymlfa.engines.effects import MOST_STORED_EFFECTS
 from pymlfa.engines.gllamm.augmentation import ProbitTarget, augmentation_pays, probit_target
+from pymlfa.engines.gllamm.conditioning import RowConditioner
 from pymlfa.engines.gllamm.fitted import log_constants
 from pymlfa.engines.gllamm.layout import Layout
 from pymlfa.engines.gllamm.pseudo_observations import fit_pseudo_observations
+from pymlfa.engines.importance_sampling import add_by_cluster
 from pymlfa.engines.joint_target import (
     CHECK_MARGIN,
     CHECK_OVERDISPERSION,
@@ -48,7 +50,19 @@ class GllammTarget(JointTarget[Formulation, Layout]):
 
     def augmented(self) -> ProbitTarget | None:
         arguments = self.parameters, self.layout.arrangement
-        return probit_target(*arguments) if augmentation_pays(*arguments) else None
+        pays = not self.model.data.survey and augmentation_pays(*arguments)
+        return probit_target(*arguments) if pays else None
+
+    def psu_log_likelihoods(self, values: Reals, latents: Reals) -> Reals:
+        survey, arrangement = self.model.data.survey, self.layout.arrangement
+        assert survey is not None
+        wanted, effects = [[] for _ in arrangement.structures], np.zeros((len(values), 0, 0))
+        rows = RowConditioner(arrangement, wanted, (values, effects), self.layout.quadrature_level)
+        totals, weights = np.zeros((len(values), len(survey.strata))), survey.weights(0)
+        for piece in rows.pieces(values, effects, np.random.default_rng(0)):
+            weighted = piece.log_likelihood * weights[piece.rows]
+            add_by_cluster(totals, survey.psus[piece.rows], weighted)
+        return totals
 
     def suited_to(self, x: Reals) -> tuple["GllammTarget", Reals]:
         target = replace(self, mode=x)._tuned(self.layout.quadrature_level)[0]
@@ -109,7 +123,7 @@ class GllammTarget(JointTarget[Formulation, Layout]):
         Each point holds working values and latent coordinates. If no level will do, return None
         with `fall_back`, and otherwise the finest that a finer one can check.
         """
-        arrangement = self.layout.arrangement
+        arrangement, fall_back = self.layout.arrangement, fall_back and not self.model.data.survey
         for quadrature_level in range(lowest, arrangement.quadrature_levels - 1):
             if fall_back and not arrangement.worthwhile(quadrature_level):
                 break
@@ -171,4 +185,6 @@ class GllammTarget(JointTarget[Formulation, Layout]):
         quadrature_level = self._adequate_quadrature_level(
             points, layout.quadrature_level + 1, _MARGIN_AT_DRAWS, fall_back=True
         )
+        if quadrature_level == layout.quadrature_level:
+            return attributes, None  # A survey's finest grid. The verdict reports its error.
         return attributes, self._tuned(quadrature_level)[0]

@@ -31,6 +31,7 @@ from pymlfa.factories.measurement.request import Request
 from pymlfa.factories.measurement.support import check_terms
 from pymlfa.factories.measurement.tables import write_table
 from pymlfa.factories.responses import GAUSSIAN, ResponseOptions, describe_responses
+from pymlfa.factories.survey import SurveyOptions, Weights
 from pymlfa.families.base import Family
 from pymlfa.families.registry import FAMILIES
 from pymlfa.spec.formula import Formula, parse_formula
@@ -71,6 +72,9 @@ def measurement_error(
     priors: Mapping[str, str] | None = None,
     marginalize: bool = True,
     group: str | None = None,
+    weights: Weights = None,
+    psu: str | None = None,
+    strata: str | None = None,
 ) -> pm.Model:
     """Build a multilevel regression on predictors that are noisy, misclassified or missing.
 
@@ -126,6 +130,8 @@ def measurement_error(
     group : str, optional
         The column of group labels. Each group has its own coefficients, variances and true values.
         The stated errors hold for all, unless `error_by` names this column too.
+    weights, psu, strata
+        A survey design, as in `sem`.
 
     Returns
     -------
@@ -195,6 +201,7 @@ def measurement_error(
     options = {"factory": "measurement_error", "formula": formula}
     table = choose_priors(table, priors, [])
     _check_model(table, dataset)
+    table, dataset = SurveyOptions(weights, psu, strata).add_to(table, dataset)
     return build_model(table, dataset, flag(marginalize, "marginalize"), options)
 
 

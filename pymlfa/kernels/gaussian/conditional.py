@@ -81,7 +81,7 @@ def _packed_form(packed: Reals, vector: Reals, size: int) -> SimdVector:
 
 @kernel
 def condition(
-    rows: tuple[Reals, Reals, Ints, Reals],
+    rows: tuple[Reals, Reals, Ints, Reals, Reals],
     clusters: tuple[Reals, Reals, Ints, Reals],
     within: tuple[Reals, Reals, Reals],
     between: tuple[Reals, Reals, Reals],
@@ -92,8 +92,8 @@ def condition(
 ) -> None:
     """Fill `log_likelihood`, `row_out` and `cluster_out`, whose last axis is the draws.
 
-    - `rows`: the responses, the design, each row's pattern, and each pattern's mask of observed
-      responses. Rows are sorted by cluster.
+    - `rows`: the responses, the design, each row's pattern, each pattern's mask of observed
+      responses, and the power of each row's density. Rows are sorted by cluster.
     - `clusters`: their responses, their design, the bounds of their rows, and their masks of the
       row-level and then their own responses. One level has a single cluster with no variables.
     - `within`, `between`: a level's coefficients (responses x predictors), the covariance of its
@@ -104,7 +104,7 @@ def condition(
     have a row for each unit and target, which says how the data change the target's mean. As many
     more follow, for how they change its variance at that level.
     """
-    responses, design, patterns, observed = rows
+    responses, design, patterns, observed, weights = rows
     cluster_responses, cluster_design, bounds, cluster_observed = clusters
     p, size, targets = responses.shape[1], cluster_observed.shape[1], len(target_effects)
     both = max(p, size)
@@ -136,16 +136,17 @@ def condition(
                     for j in range(size):
                         store(noise, i, j * LANES, zero)
                 for row in range(bounds[cluster], bounds[cluster + 1]):
-                    first = patterns[row] * p
+                    first, weight = patterns[row] * p, splat(weights[row])
                     _predict(coefficients, design, row, residual)
                     for i in range(p):
                         expected = load(residual, i, 0) + load(prior_mean, i, 0)
                         store(residual, i, 0, splat(responses[row, i]) - expected)
                     for i in range(p):
-                        row_score = _row_times(precisions, first + i, residual, p)
+                        row_score = weight * _row_times(precisions, first + i, residual, p)
                         store(score, i, 0, load(score, i, 0) + row_score)
                         for j in range(0, (i + 1) * LANES, LANES):
-                            store(noise, i, j, load(noise, i, j) + load(precisions, first + i, j))
+                            of_row = weight * load(precisions, first + i, j)
+                            store(noise, i, j, load(noise, i, j) + of_row)
                 # `noise` becomes inv(A), `joint` inv(B + inv(A)), and `effect` the posterior mean
                 # of the cluster effects less their prior mean.
                 count = 0.0
@@ -192,6 +193,7 @@ def condition(
                 for i in range(p):
                     store(weighted, i, 0, _row_times(precisions, first + i, residual, p))
                     deviance = deviance + load(weighted, i, 0) * load(residual, i, 0)
+                deviance = splat(weights[row]) * deviance
                 store(log_likelihood, unit, at, load(log_likelihood, unit, at) - half * deviance)
                 same_pattern = not size and row > 0 and patterns[row] == patterns[row - 1]
                 for target in range(targets):

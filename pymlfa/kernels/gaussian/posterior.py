@@ -70,6 +70,19 @@ def constrain_draws(draws: Reals, ints: Ints, reals: Reals, raw: Reals, values: 
 
 
 @kernel
+def prior_of_draws(draws: Reals, ints: Ints, reals: Reals, out: Reals, gradients: Reals) -> None:
+    """Write each unconstrained draw's log prior to `out`, and add its gradient to `gradients`."""
+    for draw in range(len(draws)):
+        result, saved, vectors, cholesky = log_prior(draws[draw], ints, reals)
+        values = fill_values(saved, ints, reals)
+        out[draw] = result if covariances_valid(values, ints) else -math.inf
+        for value in values:
+            out[draw] += 0.0 * value  # NaN if a constraint has no value here
+        nothing = zero_vector(len(values))
+        parameters_vjp(ints, reals, saved, vectors, cholesky, values, nothing, gradients[draw])
+
+
+@kernel
 def likelihood_and_gradient(values: Reals, ints: Ints, reals: Reals) -> tuple[float, Reals]:
     """Return the log-likelihood at the table's values and its gradient, for PyTensor."""
     table_values, pack_ints, pack_reals = writable(values), writable(ints), writable(reals)

@@ -10,6 +10,9 @@ called the owner of those rows, and cluster j has
 where l_jt is the log density of the cluster's variables and measurements. The gradient is the mean
 of the states' gradients, weighted by their posterior probabilities.
 
+Under a survey design each unit's log density is multiplied by its weight. A cluster's weight then
+stands outside its sum over t, and its rows' weights inside are relative to that.
+
 Each l comes from a tape, its recorded arithmetic (`autodiff.tape`), which runs for a segment of up
 to 256 units at once. The tapes read one `vector`, which holds the sampler's latent coordinates and
 then the clusters' effects. The clusters' tapes run first, and write their effects there for the
@@ -93,6 +96,7 @@ def _run_segment(
     values: Reals,
     vector: Reals,
     by_owner: Reals,
+    by_psu: Reals,
     d_values: Reals,
     d_vector: Reals,
 ) -> float:
@@ -100,8 +104,11 @@ def _run_segment(
 
     `by_owner` has an entry for each copy of a cluster. With an empty `d_values`, each unit's log
     density is added to its owner's. Otherwise it holds the owners' posterior probabilities, which
-    weight the gradients that are added to `d_values` and `d_vector`.
+    weight the gradients that are added to `d_values` and `d_vector`. What is returned is also added
+    to `by_psu`, unless that is empty.
     """
+    weights = vector_at(ints, reals, segment + slots.WEIGHTS)
+    psus = vector_at(ints, ints, segment + slots.PSUS)
     header, nothing = vector_at(ints, ints, segment + slots.HEADER), values[:0]
     owners, units = vector_at(ints, ints, segment + slots.OWNERS), header[slots.UNITS]
     effects = matrix_at(ints, ints, segment + slots.EFFECTS)
@@ -109,9 +116,9 @@ def _run_segment(
     chunks = outputs.shape[1] // LANES
     d_outputs, summary = empty_lanes(len(outputs), chunks), empty_lanes(_SUMMARY_ROWS, chunks)
     for unit in range(outputs.shape[1]):
-        summary[_WEIGHT, unit] = unit < units
+        summary[_WEIGHT, unit] = weights[unit]
     for unit in range(len(owners) if len(d_values) else 0):
-        summary[_WEIGHT, unit] = by_owner[owners[unit]]
+        summary[_WEIGHT, unit] *= by_owner[owners[unit]]
     _add_responses(ints, reals, segment, outputs, d_outputs)
     end = len(outputs) - len(effects)
     _sum_states(header[slots.STATES], outputs[:end], summary, d_outputs)
@@ -123,30 +130,37 @@ def _run_segment(
         tape_vjp(ints, reals, segment, registers, d_outputs, d_values, nothing, d_vector)
     else:
         for unit in range(len(owners)):
-            by_owner[owners[unit]] += summary[_TOTAL, unit]
+            by_owner[owners[unit]] += weights[unit] * summary[_TOTAL, unit]
     total = 0.0
     for unit in range(0 if len(owners) else units):
-        total += summary[_TOTAL, unit]
+        total += weights[unit] * summary[_TOTAL, unit]
+        if len(by_psu):
+            by_psu[psus[unit]] += weights[unit] * summary[_TOTAL, unit]
     return total
 
 
 @inner
-def _sum_owners(bounds: Ints, by_owner: Reals) -> float:
+def _sum_owners(ints: Ints, reals: Reals, by_owner: Reals, by_psu: Reals) -> float:
     """Turn the owners' log densities into probabilities, and return the clusters' log density.
 
     Cluster j has the owners from `bounds[j]` up to `bounds[j + 1]`.
     """
-    result = 0.0
+    bounds = vector_at(ints, ints, model_slot(ints, slots.OWNER_BOUNDS))
+    weights = vector_at(ints, reals, model_slot(ints, slots.OWNER_WEIGHTS))
+    psus, result = vector_at(ints, ints, model_slot(ints, slots.OWNER_PSUS)), 0.0
     for cluster in range(len(bounds) - 1):
         peak, total = -math.inf, 0.0
         for k in range(bounds[cluster], bounds[cluster + 1]):
             peak = max(peak, by_owner[k])
         for k in range(bounds[cluster], bounds[cluster + 1]):
-            by_owner[k] = math.exp(by_owner[k] - peak)
+            by_owner[k] = math.exp((by_owner[k] - peak) / weights[cluster])
             total += by_owner[k]
         for k in range(bounds[cluster], bounds[cluster + 1]):
             by_owner[k] /= total
-        result += peak + math.log(total)
+        of_cluster = peak + weights[cluster] * math.log(total)
+        result += of_cluster
+        if len(by_psu):
+            by_psu[psus[cluster]] += of_cluster
     return result
 
 
@@ -160,6 +174,7 @@ def log_joint(
     apart: bool,
     d_values: Reals,
     d_vector: Reals,
+    by_psu: Reals,
 ) -> tuple[float, Reals]:
     """Return the log density without the families' constants, and the owners' probabilities.
 
@@ -168,6 +183,7 @@ def log_joint(
     With an empty `d_values`, only the effects and the probabilities are computed.
 
     If `apart`, every owner has the weight 1, and only the gradients have a meaning.
+    Unless `by_psu` is empty, each primary sampling unit's part of the log density is added to it.
     """
     sizes = vector_at(ints, ints, model_slot(ints, slots.SIZES))
     by_owner, start = zero_vector(sizes[slots.OWNER_COUNT]), sizes[slots.FIRST_SEGMENT]
@@ -175,12 +191,16 @@ def log_joint(
     ahead = sizes[slots.SEGMENTS] if len(by_owner) and not apart else sizes[slots.CLUSTER_SEGMENTS]
     for number in range(first, ahead):
         segment = start + number * slots.PER_SEGMENT
-        _run_segment(ints, reals, segment, values, vector, by_owner, d_values[:0], d_vector)
-    result = _sum_owners(vector_at(ints, ints, model_slot(ints, slots.OWNER_BOUNDS)), by_owner)
+        _run_segment(
+            ints, reals, segment, values, vector, by_owner, by_psu[:0], d_values[:0], d_vector
+        )
+    result = _sum_owners(ints, reals, by_owner, by_psu)
     for k in range(len(by_owner) if apart else 0):
         by_owner[k] = 1.0
     # From the rows up, so that the gradient by an effect is complete before its cluster's turn.
     for number in range(sizes[slots.SEGMENTS] - 1 if len(d_values) else -1, first - 1, -1):
         segment = start + number * slots.PER_SEGMENT
-        result += _run_segment(ints, reals, segment, values, vector, by_owner, d_values, d_vector)
+        result += _run_segment(
+            ints, reals, segment, values, vector, by_owner, by_psu, d_values, d_vector
+        )
     return result, by_owner

@@ -51,7 +51,9 @@ def _of_latents(
         vector[0, k] = latents[k]
     # Not literals, for which the kernel would be compiled again.
     first, apart = 0 * len(vector), not len(vector)
-    result = log_joint(values, vector, ints, reals, first, apart, d_values, d_vector)[0]
+    result = log_joint(values, vector, ints, reals, first, apart, d_values, d_vector, d_values[:0])[
+        0
+    ]
     for k in range(len(latents)):
         d_latents[k] = d_vector[0, k]
     return result if math.isfinite(result) else -math.inf

@@ -17,6 +17,8 @@ SIZES = -1  # its entries follow
 FIRST_SEGMENT, CLUSTER_SEGMENTS, SEGMENTS, VECTOR_SIZE, OWNER_COUNT = range(5)
 NODES = -2  # the Gauss-Hermite nodes, and below them their log weights
 OWNER_BOUNDS = -3  # where each cluster's owners start, and then where the last ones end
+OWNER_WEIGHTS = -4  # the survey weight of each of those clusters
+OWNER_PSUS = -5  # and its primary sampling unit
 
 # Counted from a segment's first slot, after those of its tape.
 HEADER = PER_TAPE  # its entries follow
@@ -25,7 +27,9 @@ OWNERS = PER_TAPE + 1  # each unit's owner; empty where there are none
 EFFECTS = PER_TAPE + 2  # effects x units: where the vector takes a cluster's last outputs
 RESPONSES = PER_TAPE + 3  # a row for each response that is not Gaussian, with these columns
 DENSITY_CODE, TRUNCATION, BY_QUADRATURE = range(3)
-PER_SEGMENT = PER_TAPE + 4
+WEIGHTS = PER_TAPE + 4  # each unit's survey weight or 1, and 0 for the padding
+PSUS = PER_TAPE + 5  # each unit's primary sampling unit; empty without a survey
+PER_SEGMENT = PER_TAPE + 6
 
 # For each state, a tape of rows gives a log density, and then these for each of those responses:
 # the moments of its linear predictor, the arguments of its density, and 1 where it is observed.
