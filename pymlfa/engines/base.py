@@ -104,6 +104,13 @@ class Target(ABC):
         """Return draws x latent coordinates given the parameters', or one empty draw if none."""
         return np.zeros((1, 0))
 
+    def with_weights_raised(self, power: float) -> Self:
+        """Return the target with the outermost units' survey weights raised to a power.
+
+        Its latent coordinates are the same. Only a target that has any needs this.
+        """
+        raise NotImplementedError
+
     def psu_log_likelihoods(self, values: Reals, latents: Reals) -> Reals:
         """Return each PSU's weighted log-likelihood up to a constant, as draws x PSUs.
 

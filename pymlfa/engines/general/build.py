@@ -15,7 +15,7 @@ from pymlfa.engines.general.layout import Layout
 from pymlfa.engines.general.priors import parameterize_system
 from pymlfa.engines.general.target import FEWEST_NODES, GeneralTarget
 from pymlfa.engines.op import observe_jointly
-from pymlfa.errors import UnsupportedError
+from pymlfa.errors import UnsupportedError, warn
 from pymlfa.kernels.general.posterior import joint_and_gradients
 from pymlfa.parameterization.identification import check_identification
 from pymlfa.parameterization.latent_scales import note_empty_categories
@@ -25,6 +25,9 @@ from pymlfa.parameterization.space import ParameterSpace
 from pymlfa.spec.table import Table
 from pymlfa.structure.system.formulation import SystemFormulation
 from pymlfa.structure.system.path_formulation import PathFormulation
+
+_MOST_INNER_WEIGHT_SD = 0.5
+"""For weights with a mean of 1. Up to this, the bias was under a tenth of a standard error."""
 
 
 def _circumstance(model: PathFormulation) -> str:
@@ -49,6 +52,7 @@ class GeneralEngine(Engine[SystemFormulation, GeneralTarget]):
         transform, priors = parameterization.threshold_transform, prior_slots(parameterization)
         working, survey = parameterization.table, model.data.survey
         layout = Layout(model.system, transform, working, priors, FEWEST_NODES, survey)
+        _note_approximate_weights(layout)
         return GeneralTarget(ParameterSpace(parameterization, layout.data), model, layout)
 
     def add_responses(
@@ -60,6 +64,25 @@ class GeneralEngine(Engine[SystemFormulation, GeneralTarget]):
         self, model: SystemFormulation, target: GeneralTarget, values: Tensor, scales: Scales
     ) -> None:
         add_explicit_responses(model.system, values, scales)
+
+
+def _note_approximate_weights(layout: Layout) -> None:
+    """Warn of very unequal weights inside clusters, for units whose latent variables are sampled.
+
+    Such a weight is on the joint density of the unit's data and latent variables. That equals a
+    weight on the data's density only if their posterior is normal.
+    """
+    system, survey = layout.system, layout.weights.survey
+    if survey is None or system.table.survey is None:
+        return
+    first = 0 if layout.latents > layout.cluster_latents else 1
+    for level in range(first, system.top):
+        if survey.conditional_weights[level].std() > _MOST_INNER_WEIGHT_SD:
+            warn(
+                f"The weights {system.table.survey.weights[level]!r} are very unequal inside "
+                "clusters. This model's weighted likelihood is then approximate, and estimates can "
+                "be off by half a standard error or more. Compare with trimmed weights."
+            )
 
 
 def _refuse_latent_responses_that_explain(model: PathFormulation) -> None:

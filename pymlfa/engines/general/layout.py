@@ -10,7 +10,7 @@ each combination of them (`copies`). `kernels.general.slots` gives each array's 
 """
 
 import copy
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,6 +21,7 @@ from pymlfa.engines.general.copies import Copies, Units
 from pymlfa.engines.general.plan import Plan, make_plan
 from pymlfa.engines.general.responses import hermite_rule
 from pymlfa.engines.general.tracing import Driver, Entry, Tape, Tracer, trace_clusters, trace_rows
+from pymlfa.engines.general.weights import Weights
 from pymlfa.engines.joint_target import JointLayout
 from pymlfa.kernels.autodiff import slots as tape_slots
 from pymlfa.kernels.general import slots
@@ -77,7 +78,7 @@ class Layout(JointLayout):
         nodes: int,
         survey: Survey | None = None,
     ) -> None:
-        self.survey = survey
+        self.weights = Weights(survey)
         self.system, self.transform, self.working, self.nodes = system, transform, working, nodes
         self.copies, self.levels = Copies(system), range(system.top, 0, -1)
         self.plans = {x: make_plan(system, x) for level in system.patterns for x, _ in level}
@@ -147,23 +148,12 @@ class Layout(JointLayout):
             return self.places[entry][self.system.codes(level)[units.rows]]
         return self.places[entry][self.copies.position(level, units)]
 
-    def weights(self, level: int, rows: Ints) -> Reals:
-        """Return the survey weights of the units with these first rows, or else ones."""
-        return self._weights[level][rows] if self.survey else np.ones(len(rows))
-
-    @cached_property
-    def _weights(self) -> list[Reals]:
-        return [self.survey.weights(k) for k in range(self.system.top + 1)] if self.survey else []
-
-    def _psus(self, rows: Ints) -> Ints:
-        return self.survey.psus[rows] if self.survey else rows[:0]
-
     def _trace(self, level: int, parameters: set[int]) -> list[tuple[Pattern, Units, Tape]]:
         """Record a level's tapes. `parameters` are the table rows that the finer levels read."""
         system, traced = self.system, []
 
         def tracer(pattern: Pattern, units: Units) -> Tracer:
-            weights = self.weights(level, units.rows) if self.survey else None
+            weights = self.weights.of(level, units.rows) if self.weights.survey else None
             arguments = units.rows, self.transform, self.working, weights
             return Tracer(system, pattern.group, level, *arguments)
 
@@ -207,14 +197,47 @@ class Layout(JointLayout):
         sizes = [self._first_slot, self.segment_ends.get(1, 0), segments, self.size, bounds[-1]]
         arrays[self._model_slots + slots.SIZES] = np.array(sizes)
         arrays[self._model_slots + slots.OWNER_BOUNDS] = bounds
-        summed = self.system.first_rows(self.copies.summed_level)[: len(bounds) - 1]
-        arrays[self._model_slots + slots.OWNER_WEIGHTS] = self.weights(
-            self.copies.summed_level, summed
-        )
-        arrays[self._model_slots + slots.OWNER_PSUS] = self._psus(summed)
+        arrays[self._model_slots + slots.OWNER_PSUS] = self.weights.psus(self._summed_rows)
+        arrays |= dict(self._weight_slots())
         arrays[self._model_slots + slots.NODES] = hermite_rule(self.nodes)
         # The directory must reach past the last segment, whose last slots may be empty.
         return pack(arrays | {self._first_slot + segments * slots.PER_SEGMENT: np.zeros(0)})
+
+    @property
+    def _summed_rows(self) -> Ints:
+        """The first row of each cluster whose unknown categories are summed over."""
+        rows = self.system.first_rows(self.copies.summed_level)
+        return rows if self.copies.summed_level else rows[:0]
+
+    def _weight_slots(self) -> Iterator[tuple[int, Reals]]:
+        """Yield the slots of the units' weights, with their arrays."""
+        of_owners = self.weights.of(self.copies.summed_level, self._summed_rows)
+        yield self._model_slots + slots.OWNER_WEIGHTS, of_owners
+        for batch in self.batches:
+            weights = self.weights.of(batch.pattern.level, batch.units.rows)
+            for segment, chosen in enumerate(_segments(len(weights)), batch.first_segment):
+                is_padding = np.diff(chosen, prepend=-1) == 0
+                slot = self._first_slot + segment * slots.PER_SEGMENT + slots.WEIGHTS
+                yield slot, weights[chosen] * ~is_padding
+
+    def with_weights_raised(self, power: float) -> "Layout":
+        """Return a copy in which the outermost units' survey weights have this power."""
+        other = copy.copy(self)
+        other.weights = Weights(self.weights.survey, power)
+        other.data = Pack(self.data.ints, self.data.reals.copy())
+        for slot, weights in other._weight_slots():
+            other.data.matrix(slot).flat = weights
+        return other
+
+    def coordinate_sds(self) -> Reals:
+        """Return each latent coordinate's approximate sd. It is 1 unless the weights are raised."""
+        sds = np.ones(self.latents)
+        for batch in self.batches:
+            for entry in (x for x in batch.tape.entries if x.is_coordinate):
+                sds[self.positions(entry, batch.units)] = (
+                    self.weights.change(batch.units.rows) ** -0.5
+                )
+        return sds
 
     def _segment(self, batch: Batch, chosen: Ints) -> Slots:
         """Return the arrays of one segment. `chosen` repeats its last unit to fill the lanes."""
@@ -228,9 +251,7 @@ class Layout(JointLayout):
             tape_slots.DATA: data,
             tape_slots.CLUSTERS: np.array(positions, dtype=np.int64),
             slots.HEADER: np.array([count, 1 if pattern.level else len(plan.states)]),
-            slots.WEIGHTS: self.weights(pattern.level, units.rows)
-            * (np.arange(len(chosen)) < count),
-            slots.PSUS: self._psus(units.rows),
+            slots.PSUS: self.weights.psus(units.rows),
             slots.RESPONSES: index_table(self._response_table(plan), 3),
         }
         if self.copies.has_owners(pattern.level):
@@ -305,8 +326,8 @@ class Layout(JointLayout):
 
     def psu_log_densities(self, values: Reals, latents: Reals) -> Reals:
         """Return each primary sampling unit's part of `log_joint`."""
-        assert self.survey is not None
-        vector, by_psu = np.zeros((2, self.size)), np.zeros(len(self.survey.strata))
+        assert self.weights.survey is not None
+        vector, by_psu = np.zeros((2, self.size)), np.zeros(len(self.weights.survey.strata))
         vector[0, : len(latents)] = latents
         d_values = np.zeros(len(values))
         log_joint(values, vector[:1], *self.data, 0, False, d_values, vector[1:], by_psu)
@@ -321,10 +342,10 @@ class Layout(JointLayout):
         both, apart = np.stack([vector, np.zeros(len(vector))]), self.copies.has_owners(level)
         first, d_values = self.segment_ends[level], np.zeros(len(values))
         log_joint(values, both[:1], *self.data, first, apart, d_values, both[1:], np.zeros(0))
-        if self.survey:
+        if self.weights.survey:
             copies = self.copies.repeated(level, self.system.first_rows(level))
             for variable in self.effects(level):
-                both[1, self.places[Entry(variable, False)]] /= self.weights(level, copies.rows)
+                both[1, self.places[Entry(variable, False)]] /= self.weights.of(level, copies.rows)
         return both[1]
 
     def draw_clusters(

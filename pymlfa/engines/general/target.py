@@ -40,7 +40,7 @@ class GeneralTarget(JointTarget[SystemFormulation, Layout]):
     def kept(self) -> int:
         layout = self.layout
         # A survey's draws are moved afterwards, and their effects would not follow.
-        if layout.survey or layout.size - layout.latents > MOST_STORED_EFFECTS:
+        if layout.weights.survey or layout.size - layout.latents > MOST_STORED_EFFECTS:
             return self.count
         # The probabilities of a cluster's states depend on its rows' coordinates too.
         return self.count + (
@@ -54,9 +54,17 @@ class GeneralTarget(JointTarget[SystemFormulation, Layout]):
         layout, values = self.layout, self.values(x)
         if not (size := layout.latents):
             return np.zeros((1, 0))
-        density = partial(layout.log_joint, values)
-        chain = ConditionalHMC(layout.log_joint, density, size, size, values, rng)
-        return np.array([chain.advance(values, rng) for _ in range(count)])
+        sds = layout.coordinate_sds()
+
+        def log_joint(values: Reals, standard: Reals) -> tuple[float, Reals]:
+            value, gradient = layout.log_joint(values, sds * standard)
+            return value, sds * gradient
+
+        chain = ConditionalHMC(log_joint, partial(log_joint, values), size, size, values, rng)
+        return sds * np.array([chain.advance(values, rng) for _ in range(count)])
+
+    def with_weights_raised(self, power: float) -> "GeneralTarget":
+        return replace(self, layout=self.layout.with_weights_raised(power))
 
     def psu_log_likelihoods(self, values: Reals, latents: Reals) -> Reals:
         return np.array([self.layout.psu_log_densities(draw, latents) for draw in values])

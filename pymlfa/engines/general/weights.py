@@ -1,0 +1,33 @@
+"""The survey weight by which the log density of each row or cluster is multiplied."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymlfa.data.survey import Survey
+from pymlfa.kernels.jit import Ints, Reals
+
+
+@dataclass(frozen=True)
+class Weights:
+    """Every method takes the first row of each unit. Without a `survey`, the weights are 1."""
+
+    survey: Survey | None
+    power: float = 1.0
+    """To which the outermost units' weights are raised; see `sampling.sandwich`."""
+
+    def of(self, level: int, rows: Ints) -> Reals:
+        if self.survey is None:
+            return np.ones(len(rows))
+        by_level = [weights[rows] for weights in self.survey.conditional_weights[level:]]
+        return np.prod(by_level, axis=0) * self.change(rows)
+
+    def change(self, rows: Ints) -> Reals:
+        """Return the factor by which `power` changes the weights."""
+        if self.survey is None:
+            return np.ones(len(rows))
+        return self.survey.conditional_weights[-1][rows] ** (self.power - 1)
+
+    def psus(self, rows: Ints) -> Ints:
+        """Return the units' primary sampling units, or without a survey an empty array."""
+        return self.survey.psus[rows] if self.survey else rows[:0]
