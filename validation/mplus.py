@@ -19,10 +19,18 @@ def _file(case, pattern):
     return paths[0]
 
 
-def data(case, columns, missing=()):
+def data(case, columns, missing=(), name="*"):
     return pd.read_csv(
-        _file(case, "*.dat"), sep=r"\s+", header=None, names=columns, na_values=list(missing)
+        _file(case, f"{name}.dat"), sep=r"\s+", header=None, names=columns, na_values=list(missing)
     )
+
+
+def r_data(case, name, run_r, folder):
+    """Read a data frame that R saved, by having R write it to a file in this folder."""
+    run_r(
+        "base", f"load('{_file(case, name + '.rda')}'); write.csv({name}, 'r.csv', row.names=FALSE)"
+    )
+    return pd.read_csv(folder / "r.csv")
 
 
 def output(case, name="*"):
