@@ -279,3 +279,16 @@ def test_a_faulty_design_is_refused_with_its_cause(change, options, message):
 def test_one_weight_for_clustered_rows_is_said_to_lose_the_clusters_part():
     with pytest.warns(mlfa.DataWarning, match="counts only within each 'school'"):
         mlfa.sem(data=pupils(), weights="w", **TWO_LEVELS)
+
+
+def test_few_psus_widen_the_intervals_and_are_pointed_out():
+    with pytest.warns(mlfa.ModelWarning, match="about 4 degrees of freedom"):
+        fit = sample(mlfa.sem("y ~ x", pupils(), psu="region"), draws=4000)
+    data = pupils().assign(one=1)
+    x = np.c_[np.ones(len(data)), data["x"]]
+    scores = x * (data["y"] - x @ np.linalg.lstsq(x, data["y"])[0]).to_numpy()[:, None]
+    error = sandwich(data, scores, x.T @ x, "region", "one")[1] / np.sqrt(2)
+    row = mlfa.summary(fit).loc["y ~ x"]
+    assert (row["upper"] - row["lower"]) / 2 == pytest.approx(
+        stats.t.ppf(0.975, 4) * error, rel=0.06
+    )

@@ -62,6 +62,7 @@ def fit(options: Namespace) -> None:
         residual_correlations=_sd_or_prior(options.residual_correlations),
         wiggle=_split_names(options.wiggle),
         wiggle_sd=options.wiggle_sd,
+        membership=_membership(options.membership, data),
         weights=_weights(options.weights, data),
         psu=options.psu,
         strata=options.strata,
@@ -319,6 +320,12 @@ def _censored(given: list[str], data: pd.DataFrame) -> dict[str, Any] | None:
         ends = text.split(":")
         limits[name] = tuple(_number(float, x, "--censored") if x.strip() else None for x in ends)
     return limits or None
+
+
+def _membership(given: list[str], data: pd.DataFrame) -> list[str] | dict[str, str] | None:
+    if any("=" in text and text not in data for text in given):
+        return dict(_split_pair(text, "--membership") for text in given)
+    return _split_names(given, data) or None
 
 
 def _weights(given: list[str], data: pd.DataFrame) -> str | dict[str, str] | None:

@@ -78,6 +78,7 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
         "zero_inflated_negative_binomial",
     )
     _add_list(command, "--cluster", "COLUMNS", "the cluster labels; commas separate several")
+    _add_list(command, "--membership", "COLUMN[=SHARE]", "each of a row's clusters; repeat it")
     add("--group", metavar="COLUMN", help="fit the model in each group")
     _add_list(command, "--group-equal", "CLASSES", "equal across groups, as in loadings,intercepts")
     _add_list(command, "--group-partial", "PARAMETER", "an exception to that; may be repeated")

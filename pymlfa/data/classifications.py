@@ -6,6 +6,7 @@ classifications may be nested in each other or crossed.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,14 @@ from numpy.typing import NDArray
 
 from pymlfa.data.columns import column, differing_by_spaces, rows_named
 from pymlfa.errors import DataError, listing
+
+
+class Membership(NamedTuple):
+    """The several units of each row, as arrays of rows x places."""
+
+    codes: NDArray[np.intp]
+    shares: NDArray[np.float64]
+    """They sum to 1 in each row, and are 0 in an unused place."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +35,8 @@ class Classification:
     """The user's own label for each code."""
     parts: tuple[str, ...] = ()
     """The columns whose combinations are the units, if there are several."""
+    membership: Membership | None = None
+    """Under multiple membership, all of a row's units. `codes` then has one of them."""
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -44,6 +55,8 @@ class Classification:
 
     def nested_in(self, other: "Classification") -> bool:
         """Return whether each of these units lies inside one of the other's."""
+        if self.membership or other.membership:
+            return False
         return bool((other.codes[self.first_rows][self.codes] == other.codes).all())
 
     def means(self, values: NDArray[np.float64]) -> NDArray[np.float64]:

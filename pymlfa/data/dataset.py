@@ -55,11 +55,18 @@ class Dataset:
     @property
     def checksum(self) -> int:
         """A CRC-32 of the values and the codes, in single precision so that machines agree."""
-        labelled = (units.codes for units in (*self.clusters, self.groups) if units is not None)
+        labelled = [units.codes for units in (*self.clusters, self.groups) if units is not None]
         crc = 0
+        shared = [x.ravel() for units in self.clusters for x in units.membership or ()]
         survey = self.survey
         of_survey = (*survey.conditional_weights, survey.psus, survey.strata) if survey else ()
-        for values in (*self.values.values(), *self.exposures.values(), *labelled, *of_survey):
+        for values in (
+            *self.values.values(),
+            *self.exposures.values(),
+            *labelled,
+            *shared,
+            *of_survey,
+        ):
             # Subtract the maximum, since a large offset would leave too few digits.
             centre = np.fmax.reduce(values)
             single = np.nan_to_num(np.r_[centre, values - centre], nan=np.inf).astype("<f4")
@@ -138,6 +145,7 @@ def read_dataset(
 ) -> Dataset:
     """Read each variable in `sources` from the frame, at the lowest level that names it."""
     error_columns = table.measurement.error_columns if table.measurement else []
+    gold_standards = table.measurement.gold_standards if table.measurement else {}
     table = table.of_columns
     lowest = {**dict.fromkeys(table.moderators, 0), **table.lowest_levels}
     # A cluster's value holds for the cluster inside a product too.
@@ -150,6 +158,8 @@ def read_dataset(
 
     def read(name: str, category: str | None, level: int) -> NDArray[np.float64]:
         series = column(frame, name)
+        if name in gold_standards:
+            series = _with_true_values(series, column(frame, gold_standards[name]))
         if category is None and name in table.discrete:
             values = read_discrete(series, table.discrete[name])
         elif name in table.discrete and table.discrete[name].parts(name):
@@ -189,6 +199,12 @@ def read_dataset(
             check_exposure(name, response, values[name], given, frame.index)
             exposures[name] = given
     return Dataset(frame, sources, values, tuple(clusters), groups, exposures, whole, gaps)
+
+
+def _with_true_values(measured: pd.Series, true: pd.Series) -> pd.Series:
+    """Put the true value in place of the measurement, in the rows of a validation subsample."""
+    combined = measured.astype(object).mask(true.notna().to_numpy(), true.to_numpy(object))
+    return combined.astype(np.float64 if measured.dtype.kind in "iuf" else measured.dtype)
 
 
 def only_moderators(table: Table) -> list[str]:

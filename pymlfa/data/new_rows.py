@@ -11,6 +11,7 @@ from pymlfa.data.columns import as_frame, categories, column, is_categorical, ro
 from pymlfa.data.dataset import Dataset, read_dataset
 from pymlfa.data.discrete import exposure_column
 from pymlfa.data.labels import warn_of_similar_labels
+from pymlfa.data.membership import with_memberships
 from pymlfa.data.predictors import require_moderators
 from pymlfa.errors import DataError, listing
 from pymlfa.spec.table import Table
@@ -63,6 +64,7 @@ def read_new_rows(
             is_categorical(frame[name])  # Refuses numbers stored as text.
     dataset = read_dataset(frame, full_table, fitted.sources, clusters, groups)
     check_nesting(dataset, table)
+    dataset = with_memberships(full_table, dataset)
     if full_table.measurement:
         predictors = full_table.measurement.uncertain.values()
         levels = {predictor.level for predictor in predictors if predictor.level}

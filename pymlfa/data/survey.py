@@ -35,19 +35,30 @@ class Survey:
         """Return for each row the weight of its unit at a level, times the enclosing units'."""
         return np.prod(self.conditional_weights[level:], axis=0)
 
-    @property
-    def degrees_of_freedom(self) -> int:
-        """The number of PSUs less the number of strata."""
-        return len(self.strata) - int(self.strata.max()) - 1
-
     def covariance_of_total(self, by_psu: NDArray[np.float64]) -> NDArray[np.float64]:
         """Estimate the covariance of the column sums of a matrix with a row for each PSU.
 
         The PSUs count as drawn with replacement, and independently in each stratum.
         """
+        deviations = self._deviations(by_psu)
+        return deviations.T @ deviations
+
+    def degrees_of_freedom(self, by_psu: NDArray[np.float64]) -> float:
+        """Return those of the variances in that estimate, as their harmonic mean.
+
+        They are the PSUs less the strata, or fewer if a few PSUs make up most of a variance. Then
+        they are Satterthwaite's (1946): twice its square over its own estimated variance.
+        """
+        squares, of_design = self._deviations(by_psu) ** 2, len(self.strata) - self.strata.max() - 1
+        squares = squares[:, squares.any(axis=0)]
+        reciprocals = len(squares) * squares.var(axis=0) / (2 * squares.sum(axis=0) ** 2)
+        return float(1 / max(reciprocals.mean() if reciprocals.size else 0.0, 1 / of_design))
+
+    def _deviations(self, by_psu: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Centre the rows in each stratum of n PSUs, and multiply them by sqrt(n / (n - 1))."""
         sizes = np.bincount(self.strata)[self.strata, None]
-        deviations = by_psu - pd.DataFrame(by_psu).groupby(self.strata).transform("mean").to_numpy()
-        return deviations.T @ (deviations * sizes / (sizes - 1))
+        means = pd.DataFrame(by_psu).groupby(self.strata).transform("mean").to_numpy()
+        return (by_psu - means) * np.sqrt(sizes / (sizes - 1))
 
 
 def read_survey(

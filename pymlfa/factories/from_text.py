@@ -7,6 +7,7 @@ import pandas as pd
 import pymc as pm
 
 from pymlfa.arguments import Names
+from pymlfa.factories.membership import Memberships
 from pymlfa.factories.responses import Limits, PerResponse
 from pymlfa.factories.small_variance import SmallPrior
 from pymlfa.factories.survey import Weights
@@ -44,6 +45,7 @@ def sem(
     residual_correlations: SmallPrior = None,
     wiggle: Names = (),
     wiggle_sd: float = 0.1,
+    membership: Memberships = None,
     weights: Weights = None,
     psu: str | None = None,
     strata: str | None = None,
@@ -107,7 +109,8 @@ def sem(
         whose columns are the observed ones. For two categories,
         ``{"sensitivity": 0.8, "specificity": 0.95}`` will do, and either may be a prior.
     validation : mapping, optional
-        The same, with the counts of a validation study in place of probabilities.
+        The same, with the counts of a validation study in place of probabilities, or with the name
+        of a column that holds the true category in some rows.
     error_by : str, optional
         A column of observed categories, such as case status. An entry of `misclassification` or
         `validation` may then be a mapping from those to matrices.
@@ -127,6 +130,10 @@ def sem(
         then need not repeat, or labels or names. `group_differences` shows who differs.
     wiggle_sd : float, default 0.1
         The prior sd of the difference between any two such parameters, in the data's units.
+    membership : list of str or mapping, optional
+        For rows that belong to several clusters: the columns of their labels, beginning with the
+        level's own. The shares are equal, or given as in
+        ``{"school": "share1", "school2": "share2"}``.
     weights : str or mapping, optional
         The column of sampling weights, in any units. With clusters, give each level its own, as in
         ``{"within": "w1", "school": "w2"}``. The intervals then reflect the design, and the fit
@@ -198,6 +205,7 @@ def cfa(
     residual_correlations: SmallPrior = None,
     wiggle: Names = (),
     wiggle_sd: float = 0.1,
+    membership: Memberships = None,
     weights: Weights = None,
     psu: str | None = None,
     strata: str | None = None,
@@ -216,8 +224,8 @@ def cfa(
         As in `sem`.
     rotation, target, cross_loadings, residual_correlations, wiggle, wiggle_sd
         As in `sem`.
-    weights, psu, strata
-        A survey design, as in `sem`.
+    membership, weights, psu, strata
+        As in `sem`.
 
     Returns
     -------
@@ -263,6 +271,7 @@ def growth(
     residual_correlations: SmallPrior = None,
     wiggle: Names = (),
     wiggle_sd: float = 0.1,
+    membership: Memberships = None,
     weights: Weights = None,
     psu: str | None = None,
     strata: str | None = None,
@@ -281,8 +290,8 @@ def growth(
         As in `sem`.
     rotation, target, cross_loadings, residual_correlations, wiggle, wiggle_sd
         As in `sem`.
-    weights, psu, strata
-        A survey design, as in `sem`.
+    membership, weights, psu, strata
+        As in `sem`.
 
     Returns
     -------

@@ -27,6 +27,7 @@ from pymlfa.factories.arguments import (
     read_factors,
     read_levels,
 )
+from pymlfa.factories.membership import Memberships
 from pymlfa.factories.pipeline import assemble
 from pymlfa.factories.responses import Limits, PerResponse, ResponseOptions
 from pymlfa.factories.survey import SurveyOptions, Weights
@@ -57,6 +58,7 @@ def multilevel_factor(
     priors: Mapping[str, str] | None = None,
     fixed: Mapping[str, float] | None = None,
     marginalize: bool = True,
+    membership: Memberships = None,
     weights: Weights = None,
     psu: str | None = None,
     strata: str | None = None,
@@ -93,8 +95,8 @@ def multilevel_factor(
         Whether the factors of one level correlate.
     family, link, offset, trials, truncation, censored, priors, fixed, marginalize
         As in `sem`.
-    weights, psu, strata
-        A survey design, as in `sem`.
+    membership, weights, psu, strata
+        As in `sem`.
 
     Returns
     -------
@@ -161,6 +163,7 @@ def multilevel_factor(
         priors=priors,
         fixed=fixed,
         marginalize=marginalize,
+        membership=membership,
         survey=SurveyOptions(weights, psu, strata),
         options={"factory": "multilevel_factor"},
     )

@@ -21,6 +21,7 @@ from pymlfa.engines.build import build_model
 from pymlfa.errors import DataError, ModelError, listing, warn
 from pymlfa.factories.arguments import note_no_effect, read_levels, read_model_groups
 from pymlfa.factories.measurement.misclassification import MisclassificationOptions
+from pymlfa.factories.membership import Memberships, add_membership
 from pymlfa.factories.responses import ResponseOptions, describe_responses
 from pymlfa.factories.small_variance import SmallVariancePriors
 from pymlfa.factories.survey import SurveyOptions
@@ -55,6 +56,7 @@ def assemble(
     marginalize: bool,
     options: Mapping[str, Any],
     survey: SurveyOptions | None = None,
+    membership: Memberships = None,
     misclassified: MisclassificationOptions | None = None,
     small_variance: SmallVariancePriors | None = None,
     wiggle: Sequence[str] = (),
@@ -95,6 +97,7 @@ def assemble(
         check_rotatable(table)
     check_cluster_numbers(checked, table.path_model)
     table, data = (survey or SurveyOptions()).add_to(table, data)
+    table, data = add_membership(table, data, membership)
     for notice in dict.fromkeys(program.notices):
         warn(notice)
     return build_model(table, data, marginalize, options)

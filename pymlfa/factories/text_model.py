@@ -12,6 +12,7 @@ from pymlfa.data.columns import as_frame
 from pymlfa.errors import ModelError
 from pymlfa.factories.arguments import note_no_effect, one_column, read_group_conventions
 from pymlfa.factories.measurement.misclassification import MisclassificationOptions
+from pymlfa.factories.membership import Memberships
 from pymlfa.factories.pipeline import assemble
 from pymlfa.factories.responses import Limits, PerResponse, ResponseOptions
 from pymlfa.factories.small_variance import SmallPrior, SmallVariancePriors
@@ -54,6 +55,7 @@ class TextModel:
     wiggle: Names = ()
     wiggle_sd: float = DEFAULT_SD
     censored: PerResponse[Limits] = None
+    membership: Memberships = None
     weights: Weights = None
     psu: str | None = None
     strata: str | None = None
@@ -110,6 +112,7 @@ class TextModel:
             ),
             small_variance=SmallVariancePriors(self.cross_loadings, self.residual_correlations),
             survey=SurveyOptions(self.weights, self.psu, self.strata),
+            membership=self.membership,
             wiggle=wiggle,
             wiggle_sd=wiggle_sd,
             options={

@@ -15,6 +15,7 @@ from pymlfa.data.columns import comparable, is_categorical, rows_named
 from pymlfa.data.dataset import Dataset, read_dataset
 from pymlfa.data.discrete import read_discrete
 from pymlfa.errors import DataError, DataWarning, ModelError, UnsupportedError, listing, warn
+from pymlfa.factories.measurement.gold_standard import GoldStandards
 from pymlfa.factories.measurement.misclassification import (
     Misclassification,
     MisclassificationOptions,
@@ -51,6 +52,11 @@ class UnknownCategories:
     options: MisclassificationOptions
 
     @cached_property
+    def _gold(self) -> GoldStandards:
+        every = list(self.frame)
+        return GoldStandards(self.frame, self.options.validation, self.data.clusters, every)
+
+    @cached_property
     def _columns(self) -> dict[str, int]:
         """The columns behind the predictors, each with the highest level that names it."""
         levels: dict[str, int] = {}
@@ -65,8 +71,9 @@ class UnknownCategories:
         responses = {
             x: table.discrete.get(x) for block in table.blocks for x in table.responses(block)
         }
+        options = self.options._replace(validation=self._gold.as_counts(self.options.error_by))
         stated = read_misclassification(
-            self.frame, [*responses, *self._columns], responses, self.options
+            self.frame, [*responses, *self._columns], responses, options
         )
         if stated.error_by and not stated.is_differential:
             raise ModelError(
@@ -155,6 +162,7 @@ class UnknownCategories:
             terms=design.terms,
             given=given,
             error_by=self._stated.error_by,
+            gold_standards=self._gold.columns,
             error_groups=self._stated.error_groups,
         )
         rows = Rows(replace(with_families(table, described), measurement=measurement))

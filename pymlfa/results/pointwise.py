@@ -172,7 +172,8 @@ def outermost_level(posterior: Posterior) -> int | None:
     clusters = posterior.model.data.clusters
     levels = sorted(range(len(clusters)), key=lambda k: -clusters[k].size)
     pairs = itertools.pairwise(levels)
-    if not all(clusters[inner].nested_in(clusters[outer]) for inner, outer in pairs):
+    is_nested = all(clusters[inner].nested_in(clusters[outer]) for inner, outer in pairs)
+    if not is_nested or posterior.table.memberships:
         return None
     return levels[-1] + 1 if levels else 0
 
@@ -208,4 +209,6 @@ def pointwise(posterior: Posterior, likelihood: str) -> Pointwise:
 
 
 def _crossing(posterior: Posterior) -> str:
+    if posterior.table.memberships:
+        return f"The clusters of {listing(posterior.table.memberships)} share rows"
     return f"The clusters of {listing(posterior.table.levels[1:])} are crossed"

@@ -14,6 +14,7 @@ import xarray as xr
 
 from pymlfa.data.classifications import read_clusters, read_groups
 from pymlfa.data.dataset import read_dataset
+from pymlfa.data.membership import with_memberships
 from pymlfa.data.survey import read_survey
 from pymlfa.engines.base import Blueprint, Engine
 from pymlfa.engines.kinds import KINDS
@@ -106,7 +107,7 @@ def restore(fit: xr.DataTree) -> Formulation:
     frame = decode_frame(fit["data"].dataset["frame"].values)
     groups = None if group is None else read_groups(frame, group)
     clusters = [read_clusters(frame, name, groups) for name in table.levels[1:]]
-    data = read_dataset(frame, table, sources, clusters, groups)
+    data = with_memberships(table, read_dataset(frame, table, sources, clusters, groups))
     survey = table.survey and read_survey(frame, table.survey, clusters, groups)
     return formulate(table, replace(data, survey=survey))
 

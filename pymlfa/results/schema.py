@@ -82,6 +82,7 @@ def encode_structure(table: Table) -> str:
             "regression": table.regression and _encode_measurement(table.regression),
             **({"measurement": _encode_measurement(of_paths)} if of_paths else {}),
             **_encode_exploratory(table),
+            **({"memberships": dict(table.memberships)} if table.memberships else {}),
             **({"survey": _encode_survey(table.survey)} if table.survey else {}),
         }
     )
@@ -108,6 +109,7 @@ def decode_table(columns: Mapping[str, list[Any]], structure: str) -> Table:
         ),
         rotation=_decode_rotation(stored["rotation"]) if "rotation" in stored else None,
         survey=_decode_survey(stored["survey"]) if "survey" in stored else None,
+        memberships={x: tuple(map(tuple, y)) for x, y in stored.get("memberships", {}).items()},
     )
 
 
@@ -272,7 +274,7 @@ def _encode_measurement(measurement: Measurement) -> dict[str, Any]:
         "errors": [_encode_error(part) for part in measurement.errors],
         "error_by": measurement.error_by,
         "error_groups": measurement.error_groups and _encode_response(measurement.error_groups),
-    }
+    } | ({"gold_standards": dict(measurement.gold_standards)} if measurement.gold_standards else {})
 
 
 def _decode_measurement(structure: Stored) -> Measurement | None:
@@ -294,6 +296,7 @@ def _decode_measurement(structure: Stored) -> Measurement | None:
         "given": stored["given"],
         "errors": tuple(_decode_error(part) for part in stored["errors"]),
         "error_by": stored["error_by"],
+        "gold_standards": stored.get("gold_standards", {}),
         "error_groups": stored["error_groups"] and _decode_response(stored["error_groups"]),
     }
     if structure.get("regression"):

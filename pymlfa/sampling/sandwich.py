@@ -9,7 +9,7 @@ mean, on the unconstrained scale, to the sandwich
 
 as in Williams and Savitsky (2021). With P, a parameter that the data say little about keeps its
 prior's spread. For a simple random sample from a correct model, J + P is about H, and nothing
-changes. J has only PSUs less strata degrees of freedom, so each draw's distance from the mean is
+changes. J has limited degrees of freedom, so each draw's distance from the mean is
 then scaled as in a multivariate t distribution.
 
 Where latent variables are sampled, a score is its mean over their posterior (Fisher's identity),
@@ -27,6 +27,7 @@ import numpy as np
 
 from pymlfa.data.survey import Survey
 from pymlfa.engines.base import Target
+from pymlfa.errors import warn
 from pymlfa.kernels.jit import Reals
 from pymlfa.sampling.mode import Mode
 
@@ -38,6 +39,7 @@ _LATENT_DRAWS, _FEWEST_DRAWS, _DRAWS_TIMES_PSUS = 192, 8, 3000
 # The lengths of Newton steps are in posterior sds.
 _SHORT_STEP, _LONGEST_STEP, _MOST_NEWTON_STEPS = 0.7, 4.0, 5
 _MOST_HALVINGS = 30
+_FEWEST_DEGREES = 8
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ class Sandwich:
     """What is added to the draws' mean."""
     matrix: Reals
     """What multiplies a draw's deviation from the mean."""
-    degrees_of_freedom: int
+    degrees_of_freedom: float
 
     def __call__(self, draws: Reals) -> Reals:
         """Move chains x draws x the parameters' coordinates."""
@@ -80,14 +82,20 @@ def sandwich(target: Target, mode: Mode, survey: Survey, rng: np.random.Generato
             exact = _at_peak(start, target.with_weights_raised(0.0), rng)
 
     of_prior = _spectral(exact.prior_curvature(), lambda x: np.maximum(x, 0.0))
-    middle = exact.score_covariance() + of_prior
+    of_scores, freedom = exact.score_covariance()
+    if freedom < _FEWEST_DEGREES:
+        warn(
+            f"The design leaves about {freedom:.0f} degrees of freedom, since it has few PSUs or a "
+            "few carry most of the weight. The intervals are rough, and the sds unstable."
+        )
+    middle = of_scores + of_prior
     bread = exact.root @ exact.root
     standardize = np.linalg.inv(sampled.root)
     wanted = standardize @ bread @ middle @ bread @ standardize
     stretch = _spectral(wanted, lambda x: np.sqrt(np.maximum(x, 0.0)))
     matrix = factor @ sampled.root @ stretch @ standardize @ np.linalg.inv(factor)
     shift = np.zeros(target.count) if exact is sampled else exact.peak - sampled.peak
-    return Sandwich(target, centre, shift, matrix, survey.degrees_of_freedom)
+    return Sandwich(target, centre, shift, matrix, freedom)
 
 
 @dataclass(frozen=True)
@@ -123,10 +131,11 @@ class _Expansion:
         means = np.asarray(total) / len(latents)
         return means, (squares - len(latents) * means.T @ means) / max(len(latents) - 1, 1)
 
-    def score_covariance(self) -> Reals:
-        """Return J, less what the Monte Carlo error of the mean scores adds to it."""
+    def score_covariance(self) -> tuple[Reals, float]:
+        """Return J, less what the scores' Monte Carlo error adds, and its degrees of freedom."""
         means, of_latents = self._psu_scores(self.target)
-        return self.survey.covariance_of_total(means) - of_latents / len(self._few_latents)
+        covariance = self.survey.covariance_of_total(means) - of_latents / len(self._few_latents)
+        return covariance, self.survey.degrees_of_freedom(means)
 
     def prior_curvature(self) -> Reals:
         return -_slopes(self.target.parameters.log_prior(self._points)[1] @ self.factor)

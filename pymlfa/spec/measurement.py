@@ -6,7 +6,7 @@ records here say what those names are made of, and how large the errors are stat
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -83,6 +83,8 @@ class Measurement:
     """The column by whose observed categories the errors or misclassification rates differ."""
     error_groups: Family | None = None
     """Its categories."""
+    gold_standards: Mapping[str, str] = field(default_factory=dict)
+    """From a measured column to the one that holds its true value in some rows."""
 
     @property
     def measured(self) -> tuple[Measured, ...]:
@@ -101,6 +103,7 @@ class Measurement:
     def error_columns(self) -> list[str]:
         """The columns that say how large the errors are."""
         columns = [part.source for part in self.errors if part.kind == BY_UNIT]
+        columns += self.gold_standards.values()
         return list(dict.fromkeys([*columns, self.error_by] if self.error_by else columns))
 
 

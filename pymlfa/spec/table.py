@@ -256,6 +256,8 @@ class Table:
     rotation: Rotation | None = None
     """The rotation of the `efa_blocks`, if there are any."""
     survey: SurveyColumns | None = None
+    memberships: Mapping[str, tuple[tuple[str, str], ...]] = field(default_factory=dict)
+    """By level with multiple membership, each column of labels with any column of its shares."""
 
     @property
     def regression(self) -> Regression | None:
@@ -552,6 +554,7 @@ class Table:
             "variances that vary": any(row.op == LOG_VARIANCE for row in self.rows),
             "missing or misclassified categories": self.measurement and not self.regression,
             "measurement error": self.regression,
+            "multiple membership": self.memberships,
             "nominal responses": any(x.parts(name) for name, x in self.nominal.items()),
         }
         for family in self.discrete.values():

@@ -25,7 +25,10 @@ def describe_sample(model: Observations) -> str:
     for name, clusters in zip(table.levels[1:], data.clusters, strict=True):
         sizes = np.bincount(clusters.codes)
         extremes = " to ".join(dict.fromkeys(f"{x:,}" for x in (sizes.min(), sizes.max())))
-        levels.append(f"{clusters.size:,} clusters by {name} (of {extremes} rows each)")
+        each = (
+            "between which rows are shared" if clusters.membership else f"of {extremes} rows each"
+        )
+        levels.append(f"{clusters.size:,} clusters by {name} ({each})")
     if levels:
         phrase += f" in {in_words(levels)}"
     if len(table.groups) > 1:
@@ -115,6 +118,8 @@ def describe_responses(table: Table) -> list[str]:
             sentences.append(
                 f"It has {in_words(list(variable.columns))} as replicates of {variable.name}."
             )
+    for name, gold in table.measurement.gold_standards.items():
+        sentences.append(f"The true value of {name} is {gold}, in the rows that have it.")
     sentences += filter(None, map(_error_sentence, table.measurement.errors))
     return list(dict.fromkeys(sentences + _misclassification_sentences(table)))
 
@@ -128,7 +133,7 @@ def _error_sentence(part: ErrorPart) -> str:
         subject = f"The measurement errors of {part.first} and {part.second} have the {kind}"
     if part.kind == BY_UNIT:
         return f"{subject} in the column {part.source}."
-    if part.kind in (KNOWN, CORRELATION):
+    if part.kind in (KNOWN, CORRELATION) and not part.source:
         return f"{subject} {part.number:.3g}." if part.number else ""
     return f"The error in {part.first} is allowed for." if is_variance else ""
 

@@ -92,9 +92,9 @@ class Copies:
             for level in range(1, self.system.top + 1)
         }
 
-    def position(self, level: int, units: Units) -> Ints:
+    def position(self, level: int, units: Units, place: int | None = None) -> Ints:
         """Return the copy of each unit's cluster, among all the copies of a cluster level."""
-        first = self.bounds[level][self.system.codes(level)[units.rows]]
+        first = self.bounds[level][self.system.codes(level, place)[units.rows]]
         if not self.has_owners(level):
             return first
         return first + units.owners - self._first_owners(units.rows)

@@ -60,13 +60,13 @@ class _Tensors(Equations):
     def by_unit(self, values: np.ndarray) -> Number:
         return values
 
-    def units_of_rows(self, level: int) -> Ints:
+    def units_of_rows(self, level: int, place: int | None = None) -> Ints:
         """Return for each of the group's rows its unit's position among the group's units."""
-        codes = self.system.codes(level)
-        return np.searchsorted(codes[self.system.rows_of((self.group, level))], codes)
+        of_group = self.system.codes(level)[self.system.rows_of((self.group, level))]
+        return np.searchsorted(of_group, self.system.codes(level, place))
 
-    def effect(self, variable: Variable) -> Number:
-        return self.effects[variable][self.units_of_rows(variable.level)[self.rows]]
+    def effect_at(self, variable: Variable, place: int | None) -> Number:
+        return self.effects[variable][self.units_of_rows(variable.level, place)[self.rows]]
 
     @property
     def every(self) -> np.ndarray:
@@ -101,6 +101,11 @@ def add_explicit_responses(system: System, values: Tensor, scales: Scales) -> No
         raise UnsupportedError(
             f"With marginalize=False, {system.measurement.error_by!r} must be observed wherever "
             "the errors differ by it. Leave marginalize at True, which sums over its categories."
+        )
+    if system.measurement.gold_standards.keys() & system.errors.matrices.keys():
+        raise UnsupportedError(
+            "With marginalize=False there can be no column of true categories in validation. Leave "
+            "marginalize at True."
         )
     for group in range(len(system.groups)):
         effects: dict[Variable, Tensor] = {}

@@ -146,7 +146,8 @@ class Layout(JointLayout):
         level = entry.variable.level
         if entry.is_coordinate:
             return self.places[entry][self.system.codes(level)[units.rows]]
-        return self.places[entry][self.copies.position(level, units)]
+        copies = self.copies.position(level, units, entry.place)
+        return self.places[entry._replace(place=None)][copies]
 
     def _trace(self, level: int, parameters: set[int]) -> list[tuple[Pattern, Units, Tape]]:
         """Record a level's tapes. `parameters` are the table rows that the finer levels read."""

@@ -238,7 +238,7 @@ class _Generic(Equations):
     def by_unit(self, values: np.ndarray) -> Number:
         return float(self._rng.uniform(0.5, 0.9))
 
-    def effect(self, variable: Variable) -> Number:
+    def effect_at(self, variable: Variable, place: int | None) -> Number:
         return self._number(variable)
 
     def error(self, first: str, second: str, error_group: int) -> Number:

@@ -19,7 +19,7 @@ from pymlfa.parameterization.latent_scales import latent_scales
 from pymlfa.parameterization.starts import Guess, guess_values
 from pymlfa.parameterization.transformation import Parameterization, parameterize
 from pymlfa.parameterization.unknowns import Unknown
-from pymlfa.spec.measurement import error_name
+from pymlfa.spec.measurement import ESTIMATED, error_name
 from pymlfa.spec.priors import Prior
 from pymlfa.structure.system.from_regression import coefficient_rows, equation_levels
 from pymlfa.structure.system.plug_in_estimates import PlugInEstimates, filled
@@ -97,7 +97,8 @@ def _stand_ins(system: System) -> Dataset:
     for name in measurement.uncertain:
         values |= _log_odds(estimates, name) or {name: filled(estimates.observed[name])}
     rng = np.random.default_rng(0)
-    for variable in (x for x in measurement.measured if len(x.columns) > 1):
+    estimated = {part.first for part in measurement.errors if part.kind == ESTIMATED}
+    for variable in (x for x in measurement.measured if len(x.columns) > 1 or x.name in estimated):
         values[error_name(variable.name)] = values[variable.name] - np.nanmean(
             values[variable.name]
         )

@@ -29,7 +29,7 @@ from pymlfa.kernels.jit import Reals
 from pymlfa.numerics.normal import dot
 from pymlfa.spec.table import LOG_VARIANCE
 from pymlfa.structure.system.description import Term, Variable
-from pymlfa.structure.system.equations import ArrayEquations
+from pymlfa.structure.system.equations import ArrayEquations, Effects
 from pymlfa.structure.system.simulation import block_equations, draw_variables, simulate_clusters
 
 type Sizes = dict[Driver, float]
@@ -98,8 +98,12 @@ def _expand_rows(layout: Layout, values: Reals, vector: Reals) -> None:
         pattern, plan = batch.pattern, layout.plans[batch.pattern]
         if pattern.level or not plan.needs_pseudo_observations:
             continue
-        entries = (entry for entry in batch.tape.entries if not entry.is_coordinate)
-        effects = {x.variable: vector[None, layout.positions(x, batch.units)] for x in entries}
+        effects: Effects = defaultdict(lambda: np.zeros(1))
+        for entry in (entry for entry in batch.tape.entries if not entry.is_coordinate):
+            membership = layout.system.membership(entry.variable.level)
+            shares = membership.shares[batch.units.rows, entry.place] if membership else 1.0
+            part = shares * vector[None, layout.positions(entry, batch.units)]
+            effects[entry.variable] = effects[entry.variable] + part
         equations = ArrayEquations(
             layout.system,
             pattern.group,

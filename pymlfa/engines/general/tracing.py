@@ -49,6 +49,8 @@ class Entry(NamedTuple):
 
     variable: Variable
     is_coordinate: bool
+    place: int | None = None
+    """Under multiple membership, which of a row's clusters it is."""
 
 
 @dataclass(frozen=True)
@@ -110,8 +112,8 @@ class Tracer(Equations):
         scale = 1.0 if self.weights is None else self.by_unit(self.weights**-0.5)
         return times(self._read(Entry(variable, True)), scale)
 
-    def effect(self, variable: Variable) -> Number:
-        return self._read(Entry(variable, False))
+    def effect_at(self, variable: Variable, place: int | None) -> Number:
+        return self._read(Entry(variable, False, place))
 
     def finish(self, outputs: Sequence[Number]) -> Tape:
         """Return the tape that computes these outputs."""

@@ -20,6 +20,7 @@ from pymlfa.families.base import Family
 from pymlfa.spec.measurement import (
     BY_UNIT,
     CORRELATION,
+    ESTIMATED,
     EVERY_GROUP,
     FROM_RELIABILITY,
     KNOWN,
@@ -40,7 +41,7 @@ class Stated(NamedTuple):
     group: int
     kind: str
     value: float | str
-    """Text is a column, or a reliability's prior."""
+    """Text is a column, or a prior."""
 
     @property
     def perfect(self) -> bool:
@@ -113,14 +114,24 @@ class ErrorReader:
     """The formula's variables, with the response first."""
     groups: Family | None
 
-    def read(self, reliability: object, error_cov: object, error_corr: object) -> list[Stated]:
-        """Return every stated entry, after checking them singly and together."""
+    def read(
+        self,
+        reliability: object,
+        error_cov: object,
+        error_corr: object,
+        validated: Mapping[str, str],
+    ) -> list[Stated]:
+        """Return every stated entry, after checking them singly and together.
+
+        `validated` has the priors of the error variances that a validation subsample shows.
+        """
         reliabilities = as_mapping(reliability, "reliability", "{'x': 0.8}")
         errors = [
             Stated(name, name, group, FROM_RELIABILITY, self._reliability(name, value))
             for name, _, group, value in self._entries(reliabilities, "reliability")
         ]
         errors += [self._covariance(*entry) for entry in self._entries(error_cov, "error_cov")]
+        errors += [self._covariance(*entry) for entry in self._entries(validated, "validation")]
         sized = list(dict.fromkeys(x.first for x in errors if x.first == x.second))
         errors += self._correlations(error_corr, sized)
         self._check_together(errors, sized)
@@ -166,6 +177,10 @@ class ErrorReader:
         return float(given)  # type: ignore[arg-type]
 
     def _covariance(self, first: str, second: str, group: int, given: Any) -> Stated:
+        if isinstance(given, str) and "(" in given and given not in self.frame:
+            # Elsewhere a prior on a variance is on the precision, unless it says otherwise.
+            text = given if first != second or given.rstrip().endswith("]") else f"{given}[var]"
+            return Stated(first, second, _only_group(group), ESTIMATED, text)
         if isinstance(given, str):
             column(self.frame, given)
             return Stated(first, second, group, BY_UNIT, given)
@@ -198,6 +213,9 @@ class ErrorReader:
         for first, second, group, value in self._entries(given, "error_corr"):
             if first == second and value == 1:
                 continue
+            if first != second and isinstance(value, str) and "(" in value:
+                correlations.append(Stated(first, second, _only_group(group), CORRELATION, value))
+                continue
             if first == second or not is_number(value) or not -1 < value < 1:
                 raise ModelError(
                     "error_corr gives a pair of predictors a correlation between -1 and 1, and "
@@ -208,14 +226,14 @@ class ErrorReader:
 
     def _check_together(self, errors: list[Stated], sized: list[str]) -> None:
         """Refuse an entry that is stated twice, and covariances that the model cannot have."""
-        uncertain = {
-            x.first for x in errors if x.kind == FROM_RELIABILITY and isinstance(x.value, str)
-        }
+        variances = [x for x in errors if x.first == x.second]
+        uncertain = {x.first for x in variances if x.kind != BY_UNIT and isinstance(x.value, str)}
+        numbers = {x.first for x in variances if x.kind == KNOWN and x.group == EVERY_GROUP}
         for a, b in itertools.combinations(errors, 2):
             if {*a[:2]} == {*b[:2]} and (a.group == b.group or EVERY_GROUP in (a.group, b.group)):
                 raise ModelError(
                     f"The error of {listing(dict.fromkeys(a[:2]))} is stated twice among "
-                    "reliability, error_cov and error_corr. Keep one."
+                    "reliability, error_cov, error_corr and validation. Keep one."
                 )
         for entry in (entry for entry in errors if entry.first != entry.second and entry.value):
             if lacking := [name for name in entry[:2] if name not in sized]:
@@ -227,9 +245,22 @@ class ErrorReader:
                 raise UnsupportedError("The response's error cannot correlate with a predictor's.")
             if entry.kind != CORRELATION and uncertain.intersection(entry[:2]):
                 raise UnsupportedError(
-                    f"With a prior on a reliability, link the errors of {listing(entry[:2])} by "
-                    "error_corr, and not by a covariance."
+                    "With a prior on a reliability or an error variance, link the errors of "
+                    f"{listing(entry[:2])} by error_corr, and not by a covariance."
                 )
+            if entry.kind == ESTIMATED and not numbers.issuperset(entry[:2]):
+                raise UnsupportedError(
+                    f"A prior on the covariance of the errors of {listing(entry[:2])} needs "
+                    "numbers for their variances. Put a prior on their correlation, in error_corr."
+                )
+
+
+def _only_group(group: int) -> int:
+    if group != EVERY_GROUP:
+        raise UnsupportedError(
+            "A prior in error_cov or error_corr cannot differ by error_by. One in reliability can."
+        )
+    return group
 
 
 def _triangle(matrix: pd.DataFrame, argument: str) -> dict[tuple[str, str], Any]:

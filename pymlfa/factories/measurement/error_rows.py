@@ -1,5 +1,7 @@
 """Add the stated errors to the table, with what the data must supply for them."""
 
+import math
+
 import numpy as np
 
 from pymlfa.data.columns import numbers, rows_named
@@ -15,7 +17,10 @@ from pymlfa.spec.measurement import (
     FROM_RELIABILITY,
     ErrorPart,
     Measured,
+    error_name,
 )
+from pymlfa.spec.priors import parse_prior
+from pymlfa.spec.table import AUXILIARY
 from pymlfa.structure.system.system import System
 
 
@@ -31,6 +36,8 @@ def add_errors(request: Request, rows: Rows, system: System) -> list[ErrorPart]:
             part = part._replace(
                 number=_observed_variance(system, variable, stated.group), source=name
             )
+        elif stated.kind != BY_UNIT and isinstance(stated.value, str):
+            part = part._replace(source=_add_uncertain(request, rows, stated, variable))
         parts.append(part)
     for name in request.replicates:
         variances = [x for x in request.errors if x.first == x.second == name]
@@ -40,6 +47,29 @@ def add_errors(request: Request, rows: Rows, system: System) -> list[ErrorPart]:
         if not variances:
             parts.append(ErrorPart(name, name, EVERY_GROUP, ESTIMATED, source=row))
     return parts
+
+
+def _add_uncertain(request: Request, rows: Rows, stated: Stated, variable: Measured) -> str:
+    """Add the row of an error variance, covariance or correlation with a prior. Return its name."""
+    first, second = error_name(stated.first), error_name(stated.second)
+    if first == second:
+        if stated.first in request.replicates:
+            raise ModelError(
+                f"The replicates of {stated.first!r} estimate its error variance. Give that a "
+                f"prior in priors=, under the name '{first} ~~ {first}'."
+            )
+        return rows.add(first, "~~", first, level=variable.level, prior=stated.value)
+    name, limit = f"cor({first}, {second})", 1.0
+    if stated.kind == ESTIMATED:
+        variances = (x.value for x in request.errors if x.first == x.second in stated[:2])
+        name, limit = f"cov({first}, {second})", math.prod(map(float, variances)) ** 0.5
+    if not abs(median := parse_prior(str(stated.value)).quantiles(0.5)[0]) < limit:
+        raise ModelError(
+            f"The prior {stated.value!r} for {name} must lie mostly between {-limit:.3g} and "
+            f"{limit:.3g}."
+        )
+    fields = {"prior": stated.value, "start": median, "lower": -limit, "upper": limit}
+    return rows.add(name, AUXILIARY, "", level=variable.level, **fields)
 
 
 def _observed_variance(system: System, variable: Measured, error_group: int) -> float:

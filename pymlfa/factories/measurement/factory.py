@@ -18,6 +18,7 @@ from pymlfa.errors import DataError, Error, ModelError, UnsupportedError, listin
 from pymlfa.factories.arguments import note_no_effect, one_column, read_levels, read_model_groups
 from pymlfa.factories.measurement.continuous import ErrorReader
 from pymlfa.factories.measurement.feasibility import Feasibility
+from pymlfa.factories.measurement.gold_standard import GoldStandards
 from pymlfa.factories.measurement.misclassification import (
     MisclassificationOptions,
     read_misclassification,
@@ -30,11 +31,12 @@ from pymlfa.factories.measurement.predictors import (
 from pymlfa.factories.measurement.request import Request
 from pymlfa.factories.measurement.support import check_terms
 from pymlfa.factories.measurement.tables import write_table
+from pymlfa.factories.membership import Memberships, add_membership
 from pymlfa.factories.responses import GAUSSIAN, ResponseOptions, describe_responses
 from pymlfa.factories.survey import SurveyOptions, Weights
 from pymlfa.families.base import Family
 from pymlfa.families.registry import FAMILIES
-from pymlfa.spec.formula import Formula, parse_formula
+from pymlfa.spec.formula import CATEGORICAL, Formula, parse_formula
 from pymlfa.spec.measurement import CORRELATION, EVERY_GROUP
 from pymlfa.spec.prior_choice import choose_priors
 from pymlfa.spec.table import Table
@@ -72,6 +74,7 @@ def measurement_error(
     priors: Mapping[str, str] | None = None,
     marginalize: bool = True,
     group: str | None = None,
+    membership: Memberships = None,
     weights: Weights = None,
     psu: str | None = None,
     strata: str | None = None,
@@ -91,9 +94,10 @@ def measurement_error(
         number in (0, 1], or a prior such as ``"beta(80, 20)"``.
     error_cov : mapping or DataFrame, optional
         From a column to its error variance, and from a pair to their errors' covariance. Each is
-        a number, or the name of a column that has one for each row. A DataFrame is the matrix.
+        a number, a prior such as ``"lognormal(-1, 0.2)"``, or the name of a column that has one for
+        each row. A DataFrame is the matrix.
     error_corr : float, mapping or DataFrame, optional
-        The errors' correlation, for all pairs of predictors or for each.
+        The errors' correlation, for all pairs of predictors or for each. A pair's may be a prior.
     misclassification : mapping, optional
         From a categorical predictor or response to a matrix whose rows are the true categories and
         whose columns are the observed ones, in sorted or declared order. For two categories,
@@ -115,7 +119,9 @@ def measurement_error(
         Let each later replicate differ from the first by a constant.
     validation : mapping, optional
         Like `misclassification`, with the counts of a validation study in place of probabilities.
-        The matrix is then as uncertain as those counts leave it.
+        The matrix is then as uncertain as those counts leave it. For a validation subsample inside
+        the data, name the column that holds the true value in those rows, as in
+        ``{"x": "x_gold"}``. That serves continuous variables too.
     true_values : {"conditional", "independent"}, default "conditional"
         Whether the true values depend on the other predictors and the clusters. REALCOM takes
         them as independent, which biases the coefficients where they are not.
@@ -130,8 +136,8 @@ def measurement_error(
     group : str, optional
         The column of group labels. Each group has its own coefficients, variances and true values.
         The stated errors hold for all, unless `error_by` names this column too.
-    weights, psu, strata
-        A survey design, as in `sem`.
+    membership, weights, psu, strata
+        As in `sem`.
 
     Returns
     -------
@@ -170,10 +176,13 @@ def measurement_error(
     columns = list(dict.fromkeys(":".join(part.cluster) for part in parsed.groups))
     clusters = read_levels(frame, columns, groups)
     described = _read_family(frame, parsed, repeated, ResponseOptions(family, link, offset, trials))
-    stated = MisclassificationOptions(misclassification, validation, error_by)
+    categorical = [x.name for x in parsed.factors if x.function == CATEGORICAL]
+    categorical += [parsed.response] if described else []
+    gold = GoldStandards(frame, validation, clusters, categorical)
+    stated = MisclassificationOptions(misclassification, gold.as_counts(error_by), error_by)
     matrices = read_misclassification(frame, variables, {parsed.response: described}, stated)
     errors = ErrorReader(frame, variables, matrices.error_groups).read(
-        reliability, error_cov, error_corr
+        reliability, error_cov, error_corr, gold.variance_priors()
     )
     differential = matrices.is_differential or any(error.group != EVERY_GROUP for error in errors)
     if matrices.error_groups and not differential:
@@ -190,6 +199,7 @@ def measurement_error(
         errors=errors,
         misclassification=matrices,
         replicates=repeated,
+        gold_standards=gold.columns,
         drift=flag(drift, "drift"),
         levels=read_stated_levels(levels, parsed.predictors, clusters),
         conditional=one_of(true_values, ("conditional", "independent"), "true_values")
@@ -202,6 +212,7 @@ def measurement_error(
     table = choose_priors(table, priors, [])
     _check_model(table, dataset)
     table, dataset = SurveyOptions(weights, psu, strata).add_to(table, dataset)
+    table, dataset = add_membership(table, dataset, membership)
     return build_model(table, dataset, flag(marginalize, "marginalize"), options)
 
 

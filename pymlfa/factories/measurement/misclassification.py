@@ -180,12 +180,6 @@ def _read_matrix(
     """Read probabilities, counts, or a sensitivity and a specificity. Return the categories too."""
     name, counts = values.name, argument == "validation"
     _require_categories(values, given, argument)
-    if isinstance(given, str) and counts:
-        raise ModelError(
-            f"validation[{name!r}] must be a table of counts, not a column's name. If {given!r} "
-            "holds the true categories in a separate validation study, pass "
-            f"pd.crosstab(study[{given!r}], study[{name!r}])."
-        )
     if isinstance(given, Mapping) and not counts:
         described = described or describe_categories(values)
         rates, positive = _from_rates(str(name), described, given), described.categories[-1]

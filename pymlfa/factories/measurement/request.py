@@ -33,6 +33,7 @@ class Request:
     errors: Sequence[Stated]
     misclassification: Misclassification
     replicates: Mapping[str, tuple[str, ...]]
+    gold_standards: Mapping[str, str]
     drift: bool
     levels: Mapping[str, int]
     conditional: bool
@@ -40,6 +41,8 @@ class Request:
     def __post_init__(self) -> None:
         for name in self.with_errors:
             self._check_continuous(name)
+        if both := [name for name in self.gold_standards if name in self.replicates]:
+            raise UnsupportedError(f"{listing(both)} can have replicates or true values, not both.")
         for error in (x for x in self.errors if x.value and x.first != x.second):
             self._check_pair(error.first, error.second)
 

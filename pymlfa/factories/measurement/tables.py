@@ -47,6 +47,7 @@ def write_table(request: Request) -> tuple[Table, Dataset]:
         given={atom.source: request.predictor_levels[atom.variable] for atom in given},
         errors=tuple(stated.part for stated in request.errors),
         error_by=misclassification.error_by,
+        gold_standards=request.gold_standards,
         error_groups=misclassification.error_groups,
     )
     table = replace(rows.table, measurement=regression)

@@ -30,6 +30,7 @@ type Effects = dict[Variable, Reals]
 
 # A little more would overflow.
 _LARGEST_EXPONENT = 700.0
+_NEVER = 1e-100
 
 
 @dataclass
@@ -53,8 +54,16 @@ class Equations(ABC):
         """Turn an array with an entry for each unit into a number of this kind."""
 
     @abstractmethod
+    def effect_at(self, variable: Variable, place: int | None) -> Number:
+        """Return a variable of each unit's cluster, or of the one at a place of its membership."""
+
     def effect(self, variable: Variable) -> Number:
-        """Return a variable of a higher level, from the cluster that holds each unit."""
+        """Return a variable of a higher level, from the cluster or clusters that hold each unit."""
+        membership = self.system.membership(variable.level)
+        if membership is None or self.level:
+            return self.effect_at(variable, None)
+        shares = enumerate(membership.shares[self.rows].T)
+        return plus(*(times(self.by_unit(x), self.effect_at(variable, k)) for k, x in shares))
 
     @property
     def description(self) -> Description:
@@ -131,7 +140,18 @@ class Equations(ABC):
     def misclassification(self, column: str, error_group: int) -> list[list[Number]]:
         """Return P(observed category | true category), with a row for each true category."""
         rows = self.system.errors.matrix(column, self.group, error_group)
-        return [[self.value(position) for position in true] for true in rows]
+        rates = [[self.value(position) for position in true] for true in rows]
+        if column not in self.system.measurement.gold_standards:
+            return rates
+        # A validated unit's category is the true one. A rate of 0 would have no logarithm.
+        mask = self.column(self.system.errors.unvalidated(column))
+        return [
+            [
+                plus(times(mask, x), (1.0 - mask) * (1.0 if i == j else _NEVER))
+                for j, x in enumerate(true)
+            ]
+            for i, true in enumerate(rates)
+        ]
 
     def family(self, response: Measured) -> Family:
         return self.system.family(response.name)
@@ -177,18 +197,26 @@ class Equations(ABC):
 
         It is known, read from a column, or estimated. Or it follows from a correlation r as r sd_1
         sd_2, or from a reliability as (1 - reliability) times the observed variance.
+        A validated unit has no error.
         """
+        errors, error = self.system.errors, self._stated_error(first, second, error_group)
+        for name in {first, second} & self.system.measurement.gold_standards.keys():
+            error = times(error, self.column(errors.unvalidated(name)))
+        return error
+
+    def _stated_error(self, first: str, second: str, error_group: int) -> Number:
         errors = self.system.errors
         if (part := errors.part(first, second, error_group)) is None:
             return 0.0
         if part.kind in (KNOWN, BY_UNIT):
             return part.number if part.kind == KNOWN else self.column(errors.column(part))
         if part.kind == CORRELATION:
-            a, b = (self.error(name, name, error_group) for name in (first, second))
+            a, b = (self._stated_error(name, name, error_group) for name in (first, second))
             if is_zero(a) or is_zero(b):
                 return 0.0
             # The root of a product has no gradient where a row's own variance is 0.
-            return times(part.number, times(self.functions.sqrt(a), self.functions.sqrt(b)))
+            correlation = self.value(errors.row(part, self.group)) if part.source else part.number
+            return times(correlation, times(self.functions.sqrt(a), self.functions.sqrt(b)))
         value = self.value(errors.row(part, self.group))
         return value if part.kind == ESTIMATED else (1.0 - value) * part.number
 
@@ -226,6 +254,7 @@ class ArrayEquations(Equations):
         return values
 
     def effect(self, variable: Variable) -> Number:
-        if self.by_unit_effects:
-            return self.effects[variable]
-        return self.effects[variable][:, self.system.codes(variable.level)[self.rows]]
+        return self.effects[variable] if self.by_unit_effects else super().effect(variable)
+
+    def effect_at(self, variable: Variable, place: int | None) -> Number:
+        return self.effects[variable][:, self.system.codes(variable.level, place)[self.rows]]

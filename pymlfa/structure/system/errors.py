@@ -125,6 +125,13 @@ class Errors:
             self._columns[part] = np.nan_to_num(values, nan=usual)
         return self._columns[part]
 
+    def unvalidated(self, name: str) -> Reals:
+        """Return 0 where a column's true value is known from its gold standard, and else 1."""
+        if (gold := self.measurement.gold_standards.get(name)) is None:
+            return np.ones(self.data.size)
+        is_known = np.where(self.data.frame[gold].notna(), 1.0, np.nan)
+        return 1.0 * np.isnan(self._by_unit(gold, is_known, self._variables[name].level))
+
     def grouped(self, level: int) -> list[Measured]:
         """List the variables whose errors differ by `error_by`, among those of a level's units.
 
@@ -232,4 +239,4 @@ class Errors:
             noisy |= (
                 np.isin(groups, (part.group, UNKNOWN)) | (part.group == EVERY_GROUP)
             ) & positive
-        return noisy
+        return noisy & (self.unvalidated(variable.name) > 0)

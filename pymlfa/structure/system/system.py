@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymlfa.data.classifications import Membership
 from pymlfa.data.columns import rows_named
 from pymlfa.data.dataset import Dataset
 from pymlfa.errors import DataError
@@ -100,8 +101,13 @@ class System:
         hidden = dict.fromkeys(self.table.variables_of(columns), np.full(self.data.size, np.nan))
         return System(self.table, replace(self.data, values={**self.data.values, **hidden}))
 
-    def codes(self, level: int) -> Ints:
-        """Return, for each row, the number of its unit at this level."""
+    def membership(self, level: int) -> Membership | None:
+        return self.data.clusters[level - 1].membership if level else None
+
+    def codes(self, level: int, place: int | None = None) -> Ints:
+        """Return for each row the number of its unit, or of that at a place of its membership."""
+        if place is not None and (membership := self.membership(level)):
+            return membership.codes[:, place]
         return self.data.clusters[level - 1].codes if level else np.arange(self.data.size)
 
     def first_rows(self, level: int) -> Ints:
