@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 import pymlfa as mlfa
@@ -43,9 +44,8 @@ def prior_of(row, table):
     if row["op"] == "~~":
         mean = 0.9 if row["level"] == "within" else 0.5
         return f"gamma(10, {10 / mean})[sd]" if row["lhs"] == row["rhs"] else "beta(5, 5)"
-    return {"=~": "normal(0.8, 0.2)", DISPERSION.op: "gamma(5, 10)"}.get(
-        row["op"], "normal(0, 0.5)"
-    )
+    by_operator = {"=~": "normal(0.8, 0.2)", DISPERSION.op: "gamma(5, 10)", "~guess": "beta(5, 17)"}
+    return by_operator.get(row["op"], "normal(0, 0.5)")
 
 
 def drawn(syntax, n=None, **options):
@@ -69,6 +69,19 @@ def mixed():
     return data.assign(k=pd.Categorical(data["k"], ordered=True))
 
 
+def regressors():
+    return mlfa.simulate(f"{FACTOR}; f ~ 1*x", 150, random_seed=0)
+
+
+def counts(name):
+    return lambda data: data[name].clip(0).round()
+
+
+def thirds(name):
+    return lambda data: pd.qcut(data[name], 3, labels=["a", "b", "c"])
+
+
+ZEROS = {"y1": "zero_inflated_poisson", "y2": "zero_inflated_negative_binomial", "y3": "two_part"}
 ONE = "f =~ y1 + y2 + y3"
 SCHOOLS = {"cluster": {"g": 20}, "cluster_size": 6}
 LOGITS = {"family": {"y1": "ordinal", "y2": "bernoulli", "y3": "binomial"}, "link": "logit"}
@@ -122,6 +135,41 @@ CALIBRATED = {
         drawn(f"{FACTOR}; g =~ 1*y4 + 1*y5; y6 ~ 1*f + 1*g; y1 + y2 + y3 | 0*t1", 120),
         sem(f"{ONE}; g =~ y4 + y5; y6 ~ f + g + f:g"),
         "sampled",
+    ),
+    "log variances": Calibrated(
+        drawn(f"{FACTOR}; f ~ 1*x", 120, missing=0.1),
+        sem(f"{ONE}; f ~ x; f ~logvar x; y1 ~logvar x"),
+        "sampled",
+    ),
+    "random variances": Calibrated(
+        drawn(levels("y ~~ 1*y", "y ~~ 1*y"), **SCHOOLS),
+        sem(levels('y ~~ rv("v")*y', "y ~~ v"), cluster="g"),
+        "exact",
+    ),
+    "constraints": Calibrated(
+        drawn("y ~ 1*x1 + 1*x2 + 1*x3 + 1*x4", 60),
+        sem("y ~ a*x1 + b*x2 + c*x3 + d*x4; new(r); b == a*exp(r); c > d"),
+        "statistics",
+    ),
+    "censored and lognormal": Calibrated(
+        lambda: regressors().assign(y1=lambda d: d["y1"].clip(0), y2=lambda d: np.exp(d["y2"])),
+        sem(f"{ONE}; f ~ x", family={"y2": "lognormal"}, censored={"y1": (0, None)}),
+        "sampled",
+    ),
+    "zeros": Calibrated(
+        lambda: regressors().assign(y1=counts("y1"), y2=counts("y2"), y3=counts("y3")),
+        sem(f"{ONE}; y1.zero + y3.zero ~ x", family=ZEROS),
+        "sampled",
+    ),
+    "nominal, partial credit and guessing": Calibrated(
+        lambda: regressors().assign(y1=thirds("y1"), y2=thirds("y2"), y3=lambda d: d["y3"] > 0),
+        sem(f"{ONE} + x", family={"y1": "nominal", "y2": "partial_credit", "y3": "3pl"}),
+        "sampled",
+    ),
+    "multiple membership": Calibrated(
+        lambda: regressors().assign(g=np.arange(150) % 25, h=np.arange(150) // 6),
+        sem(levels('y1 ~ rv("s")*x', "y1 ~~ s"), cluster="g", membership=["g", "h"]),
+        "exact",
     ),
     "random_loading_irt": Calibrated(
         drawn(levels(FACTOR, FACTOR), cluster={"g": 12}, cluster_size=25, family="bernoulli"),
