@@ -153,3 +153,13 @@ def test_the_modification_index_of_a_constraint_is_about_its_wald_test(pupils):
 def test_what_cannot_be_imposed_is_refused(text, words, pupils):
     with pytest.raises(mlfa.Error, match=words):
         mlfa.cfa([BASE, text], pupils)
+
+
+def test_a_constraint_without_a_value_at_ordinary_points_needs_a_start():
+    data, text = mlfa.datasets.holzinger_swineford(), "x4 ~ a*x1 + {}b*x6; a == log(b - 0.6) + 2"
+    with pytest.raises(mlfa.ModelError, match="no finite value"):
+        mlfa.sem(text.format(""), data)
+    fit = mlfa.sample(mlfa.sem(text.format("start(0.8)*"), data), random_seed=1, progressbar=False)
+    slopes = fit["posterior"]["regressions"]
+    a, b = (slopes.sel(regression=name) for name in ("x4 ~ x1", "x4 ~ x6"))
+    np.testing.assert_allclose(a, np.log(b - 0.6) + 2)

@@ -146,3 +146,25 @@ def test_a_prior_on_the_errors_passes_to_the_slopes(stated, name, prior):
 def test_mistakes_are_refused_with_their_cause(change, options, message):
     with pytest.raises(mlfa.Error, match=message):
         mlfa.measurement_error("y ~ x + z + e", study().assign(**change), **options)
+
+
+def test_groups_share_the_one_error_variance_that_the_pairs_show():
+    data = study().assign(g=lambda d: d.index % 2)
+    model = mlfa.measurement_error("y ~ x", data, validation={"x": "x_gold"}, group="g")
+    rows = [x for x in blueprint_of(model).formulation.table.rows if x.lhs == "error(x)"]
+    assert len(rows) == 2
+    assert rows[0].parameter == rows[1].parameter
+
+
+def test_a_clusters_true_value_counts_once_and_may_stand_in_one_row():
+    schools = study(40).rename_axis("school").reset_index()
+    data = schools.loc[schools.index.repeat(3)].reset_index(drop=True)
+    data["y"] += np.random.default_rng(1).normal(size=len(data))
+    data["x_gold"] = data["x_gold"].where(data.index % 3 == 1)
+    model = mlfa.measurement_error("y ~ x + (1 | school)", data, validation={"x": "x_gold"})
+    formulation = blueprint_of(model).formulation
+    prior = next(x.prior for x in formulation.table.rows if x.prior)
+    assert prior.startswith(f"inv_gamma({schools['x_gold'].count() / 2},")
+    np.testing.assert_allclose(
+        formulation.data.values["x"][::3], schools["x_gold"].fillna(schools["x"])
+    )

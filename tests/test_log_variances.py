@@ -217,3 +217,10 @@ def test_what_log_variances_cannot_do_is_refused(text, words):
     data = zoo_data(0, missing=0).assign(n=lambda x: x.index % 4)
     with pytest.raises(mlfa.Error, match=words):
         mlfa.sem(text, data, family={"n": "poisson"} if "n ~" in text else None)
+
+
+def test_a_fixed_variance_cannot_have_a_constrained_log_mean():
+    data = mlfa.datasets.simulate_two_level(20, 5, random_seed=0)
+    text = 'level: 1\ny1 ~~ rv("v")*y1 + 2*y1\ny1 ~ k*girl\nlevel: 2\ny1 ~~ y1\nv ~ m*1\nm == 2*k'
+    with pytest.raises(mlfa.ModelError, match="cannot both be fixed or constrained"):
+        mlfa.sem(text, data, cluster="school")

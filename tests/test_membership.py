@@ -100,3 +100,15 @@ def test_a_list_gives_equal_shares():
 def test_faulty_memberships_are_refused_with_their_cause(change, options, message):
     with pytest.raises(mlfa.Error, match=message):
         build(movers()[0].assign(**change), **options)
+
+
+def test_rounded_shares_are_scaled_to_a_sum_of_one():
+    data = movers()[0].assign(s1=lambda d: 0.99 * d["s1"], s2=lambda d: 0.99 * d["s2"])
+    shares = blueprint_of(build(data)).formulation.data.clusters[0].membership.shares
+    np.testing.assert_allclose(shares.sum(axis=1), 1)
+
+
+def test_a_column_of_the_first_cluster_alone_is_pointed_out():
+    data = movers()[0].assign(w=lambda d: d["school"] % 7)
+    with pytest.warns(mlfa.DataWarning, match="'w' is constant within each first 'school'"):
+        mlfa.measurement_error("y ~ x + w + (1 | school)", data, membership=SHARES)

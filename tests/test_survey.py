@@ -103,7 +103,7 @@ def test_two_weighted_levels_with_gaps_against_an_integral(general, monkeypatch)
     data = pupils(12, 5)
     data.loc[::4, "y1"], data.loc[1::7, "y2"] = np.nan, np.nan
     if general:
-        monkeypatch.setattr("pymlfa.spec.table.Table._has_marginal_likelihood", False)
+        monkeypatch.setattr("pymlfa.spec.table.Table._integrates_latents_out", False)
     text = "level: 1\ny1 ~~ y2\ny1 ~ x\nlevel: 2\ny1 ~~ y1"
     model = mlfa.sem(text, data, cluster="school", weights={"within": "w1", "school": "w2"})
     assert blueprint_of(model).engine.kind == ("measurement" if general else "latent")
@@ -181,7 +181,7 @@ def test_sampled_effects_give_the_intervals_of_the_closed_form(monkeypatch):
     text = "level: 1\ny ~ x\nlevel: 2\ny ~~ y"
     design = {"cluster": "school", "weights": {"within": "w1", "school": "w2"}, "strata": "region"}
     exact = mlfa.summary(sample(mlfa.sem(text, pupils(), **design)))
-    monkeypatch.setattr("pymlfa.spec.table.Table._has_marginal_likelihood", False)
+    monkeypatch.setattr("pymlfa.spec.table.Table._integrates_latents_out", False)
     fit = sample(mlfa.sem(text, pupils(), **design))
     assert fit["model"].attrs["kind"] == "measurement"
     free = exact.index[exact["sd"] > 0]
@@ -292,3 +292,49 @@ def test_few_psus_widen_the_intervals_and_are_pointed_out():
     assert (row["upper"] - row["lower"]) / 2 == pytest.approx(
         stats.t.ppf(0.975, 4) * error, rel=0.06
     )
+
+
+@pytest.mark.parametrize(
+    ("factory", "text", "options"),
+    [
+        (mlfa.sem, "y ~ y1\ny ~logvar x", {}),
+        (mlfa.sem, "f =~ y1 + y2 + y3; y ~ f + f:x:z", {}),
+        (mlfa.measurement_error, "y ~ x + z", {"reliability": {"x": 0.8}}),
+    ],
+)
+def test_whole_weights_standardise_as_repeated_rows_do(factory, text, options):
+    data = pupils().assign(z=lambda d: d["x"] * d["w1"] / 40 + d["sex"])
+    data["y"] += 0.2 * data["x"] * data["z"] * data["y1"]
+    data["w"] = np.where(abs(data["x"]) < 1, 5, 1)
+    weighted, repeated = (
+        blueprint_of(factory(text, frame, **options, **design))
+        for frame, design in (
+            (data, {"weights": "w"}),
+            (data.loc[data.index.repeat(data["w"])], {}),
+        )
+    )
+    rows = weighted.formulation.table.rows
+    values = np.array([[0.6 if x.free else x.value for x in rows]])
+    ours, expected = (x.formulation.standardize(values, "std.all") for x in (weighted, repeated))
+    np.testing.assert_allclose(ours, expected, rtol=0.03)
+    if options:
+        errors = (x.formulation.table.measurement.errors[0].number for x in (weighted, repeated))
+        assert next(errors) == pytest.approx(next(errors), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("options", "name"),
+    [
+        ({"syntax": "y1 ~ a*y2; a < 0.3"}, "y1 ~ y2"),
+        ({"syntax": "level: 1\nz ~~ z\nlevel: 2\nz ~~ z", "cluster": "school"}, "z ~~ z @school"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*(variance|diverged)")
+def test_equal_weights_leave_a_parameter_at_its_bound_its_spread(options, name):
+    data = pupils().assign(one=1.0, z=np.random.default_rng(3).normal(size=480))
+    data["z"] -= 0.5 * data.groupby("school")["z"].transform("mean")
+    plain, weighted = (
+        mlfa.summary(sample(mlfa.sem(data=data, **options, **design), 4000)).loc[name]
+        for design in ({}, {"weights": {"within": "one"}})
+    )
+    assert weighted["sd"] == pytest.approx(plain["sd"], rel=0.25)

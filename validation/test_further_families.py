@@ -65,6 +65,9 @@ def test_blimps_model_of_any_count_and_of_its_size():
     assert_close(estimates(mlfa.sem(text, data, family={"y": "negative_binomial"})), published)
 
 
+@pytest.mark.filterwarnings(
+    "ignore:The default priors noticeably shape the estimates of 'y.zero ~1"
+)
 def test_zero_inflation_against_pscl():
     """The figures are those of zeroinfl(y ~ d1 + x1, dist = "negbin"), in pscl 1.5.9."""
     data = counts().dropna(subset="y")

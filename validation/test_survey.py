@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import pymlfa as mlfa
 from tests.helpers import ignoring
@@ -88,11 +88,14 @@ def test_blimps_two_weighted_levels():
     published = {"y ~ x1": (-0.322, 0.030), "y ~ x2": (-0.129, 0.071), "y ~ x3": (0.204, 0.034)}
     published |= {"y ~~ y": (0.907, 0.020), "y ~~ y @school": (0.096, 0.027)}
     text, weights = "level: 1\ny ~ x1 + x2 + x3\nlevel: 2\ny ~~ y", {"within": "w1", "school": "w2"}
-    table = estimates(mlfa.sem(text, data, cluster="school", weights=weights))
+    with pytest.warns(mlfa.ModelWarning, match="about 5 degrees of freedom"):
+        table = mlfa.summary(sample(mlfa.sem(text, data, cluster="school", weights=weights)))
     assert_close(table, published)
     schools = data["school"].unique()
     left_out = np.array([weighted_maximum(data[data["school"] != x]) for x in schools])
     errors = np.sqrt((len(schools) - 1) * left_out.var(axis=0))
+    # A few schools carry much of the weight, so the draws have the tails of that t distribution.
+    table["sd"] = (table["upper"] - table["lower"]) / (2 * stats.t.ppf(0.975, 5))
     assert_errors(table, {x: (0, error) for x, error in zip(published, errors, strict=True)})
 
 

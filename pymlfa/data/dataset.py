@@ -159,7 +159,10 @@ def read_dataset(
     def read(name: str, category: str | None, level: int) -> NDArray[np.float64]:
         series = column(frame, name)
         if name in gold_standards:
-            series = _with_true_values(series, column(frame, gold_standards[name]))
+            true = column(frame, gold_standards[name])
+            if of_column := level or level_of_part.get((name, category), 0):
+                true = true.groupby(clusters[of_column - 1].codes).transform("first")
+            series = _with_true_values(series, true)
         if category is None and name in table.discrete:
             values = read_discrete(series, table.discrete[name])
         elif name in table.discrete and table.discrete[name].parts(name):

@@ -46,9 +46,9 @@ def _read_level(
     """Read pairs of a column of labels and one of shares. `has_columns`: do any describe it?"""
     name, shares = pairs[0][0], _shares(frame, pairs)
     rows, places = np.nonzero(shares)
-    labels = np.column_stack([column(frame, x).to_numpy(object) for x, _ in pairs])[rows, places]
+    cells = np.column_stack([column(frame, x).to_numpy(object) for x, _ in pairs])[rows, places]
     # A column with gaps holds 3.0 for the label 3.
-    labels = [int(x) if isinstance(x, float) and x.is_integer() else x for x in labels]
+    labels = [int(x) if isinstance(x, float) and x.is_integer() else x for x in cells]
     of_members = groups and replace(groups, codes=groups.codes[rows])
     every = read_clusters(pd.DataFrame({name: labels}, frame.index[rows]), name, of_members)
     members = np.zeros(shares.shape, dtype=np.intp)
@@ -67,7 +67,8 @@ def _read_level(
         if (own_rows < 0).any():
             raise UnsupportedError(
                 f"With multiple membership each cluster needs a row of its own, and there are too "
-                f"few for {listing(every.labels[own_rows < 0])} of {name!r}. Merge rare clusters."
+                f"few for {listing(every.labels[own_rows < 0])} of {name!r}. Add a row for "
+                "each, in which it is the only cluster and the responses are missing."
             )
         codes[own_rows] = np.arange(every.size)
     return replace(every, codes=codes, membership=Membership(members, shares))
@@ -91,4 +92,4 @@ def _shares(frame: pd.DataFrame, pairs: Sequence[tuple[str, str]]) -> NDArray[np
             raise DataError(
                 f"The shares {names} {fault} in {rows_named(frame.index, is_faulty)}. Correct them."
             )
-    return stated
+    return stated / stated.sum(axis=1, keepdims=True)

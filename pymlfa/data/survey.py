@@ -31,6 +31,10 @@ class Survey:
     strata: NDArray[np.intp]
     """The number of each PSU's stratum."""
 
+    @property
+    def psu_count(self) -> int:
+        return len(self.strata)
+
     def weights(self, level: int) -> NDArray[np.float64]:
         """Return for each row the weight of its unit at a level, times the enclosing units'."""
         return np.prod(self.conditional_weights[level:], axis=0)
@@ -44,12 +48,12 @@ class Survey:
         return deviations.T @ deviations
 
     def degrees_of_freedom(self, by_psu: NDArray[np.float64]) -> float:
-        """Return those of the variances in that estimate, as their harmonic mean.
+        """Return the degrees of freedom of that estimate, which are at most the PSUs less strata.
 
-        They are the PSUs less the strata, or fewer if a few PSUs make up most of a variance. Then
-        they are Satterthwaite's (1946): twice its square over its own estimated variance.
+        They are the harmonic mean over the columns of Satterthwaite's (1946) 2 v^2 / Var(v), for a
+        column's estimated variance v. That is small where a few PSUs make up most of v.
         """
-        squares, of_design = self._deviations(by_psu) ** 2, len(self.strata) - self.strata.max() - 1
+        squares, of_design = self._deviations(by_psu) ** 2, self.psu_count - self.strata.max() - 1
         squares = squares[:, squares.any(axis=0)]
         reciprocals = len(squares) * squares.var(axis=0) / (2 * squares.sum(axis=0) ** 2)
         return float(1 / max(reciprocals.mean() if reciprocals.size else 0.0, 1 / of_design))

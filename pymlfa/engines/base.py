@@ -104,7 +104,7 @@ class Target(ABC):
         """Return draws x latent coordinates given the parameters', or one empty draw if none."""
         return np.zeros((1, 0))
 
-    def with_weights_raised(self, power: float) -> Self:
+    def with_tempered_weights(self, power: float) -> Self:
         """Return the target with the outermost units' survey weights raised to a power.
 
         Its latent coordinates are the same. Only a target that has any needs this.

@@ -3,8 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
+import numpy as np
+import pandas as pd
+
 from pymlfa.data.dataset import Dataset
-from pymlfa.data.survey import read_survey
+from pymlfa.data.survey import Survey, read_survey
 from pymlfa.errors import DataWarning, ModelError, listing, warn
 from pymlfa.factories.arguments import one_column, required_column
 from pymlfa.spec.survey import SurveyColumns
@@ -27,13 +30,22 @@ class SurveyOptions:
         weights = self.weights.values() if isinstance(self.weights, Mapping) else [self.weights]
         return [name for name in (*weights, self.psu, self.strata) if isinstance(name, str)]
 
+    def _columns_for(self, table: Table) -> SurveyColumns:
+        psu, strata = one_column(self.psu, "psu"), one_column(self.strata, "strata")
+        return SurveyColumns(self._weights_by_level(table.levels), psu or "", strata or "")
+
+    def read(self, table: Table, data: Dataset) -> Survey | None:
+        """Return the design of these data, or None if no argument was given."""
+        columns = self._columns_for(table)
+        return (
+            read_survey(data.whole, columns, data.clusters, data.groups) if columns.names else None
+        )
+
     def add_to(self, table: Table, data: Dataset) -> tuple[Table, Dataset]:
         """Return the table and the data with the design, or as they are if there is none."""
-        psu, strata = one_column(self.psu, "psu"), one_column(self.strata, "strata")
-        columns = SurveyColumns(self._weights_by_level(table.levels), psu or "", strata or "")
-        if not columns.names:
+        columns, survey = self._columns_for(table), self.read(table, data)
+        if survey is None:
             return table, data
-        survey = read_survey(data.whole, columns, data.clusters, data.groups)
         if data.clusters and columns.is_weighted and not isinstance(self.weights, Mapping):
             by_level = {WITHIN: self.weights, table.levels[-1]: "..."}
             warn(
@@ -48,6 +60,8 @@ class SurveyOptions:
 
     def _weights_by_level(self, levels: tuple[str, ...]) -> tuple[str, ...]:
         given = self.weights
+        if isinstance(given, pd.Series | np.ndarray):
+            raise ModelError("weights takes the name of a column of the data, not its values.")
         if not isinstance(given, Mapping):
             return (one_column(given, "weights") or "", *[""] * (len(levels) - 1))
         if unknown := [level for level in given if level not in levels]:

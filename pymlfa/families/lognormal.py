@@ -14,7 +14,7 @@ from pymlfa.families.censored import Censored
 from pymlfa.families.links import Number
 
 _HIGHEST_LOG = 300.0
-"""Its square is still a finite number."""
+"""The square of exp(300) is still a finite number, as a variance needs."""
 
 
 class Lognormal(Censored):

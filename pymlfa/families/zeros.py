@@ -36,14 +36,14 @@ class _WithZeros(Family):
 
     def draw(self, given: Given, rng: np.random.Generator) -> Reals:
         main = super().draw(given, rng)
-        return np.where(rng.random(main.shape) < _share_of_zeros(given), 0.0, main)
+        return np.where(rng.random(main.shape) < _extra_zero_probability(given), 0.0, main)
 
     def moments(self, given: Given) -> tuple[Reals, Reals]:
-        (mean, variance), zeros = super().moments(given), _share_of_zeros(given)
+        (mean, variance), zeros = super().moments(given), _extra_zero_probability(given)
         return (1 - zeros) * mean, (1 - zeros) * (variance + zeros * mean**2)
 
 
-def _share_of_zeros(given: Given) -> Reals:
+def _extra_zero_probability(given: Given) -> Reals:
     return special.expit(given.parameters["log_odds"][0])
 
 

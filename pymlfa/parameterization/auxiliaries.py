@@ -1,7 +1,8 @@
 """Find a size for each auxiliary parameter, which has no variable to take its units from.
 
-Its size is the value at which it matters: where halving it moves some constrained row by half that
-row's own size. It starts at half of that, as it would at 0.5 in Mplus if all sizes were 1.
+A grid search finds the size s at which the largest |g(s) - g(s / 2)| over the constrained rows g
+is half that row's own size. It starts at half of that, as it would at 0.5 in Mplus if all sizes
+were 1.
 """
 
 import numpy as np

@@ -112,7 +112,22 @@ def generic_values(table: Table, guess: Guess) -> Reals:
     for k, row in enumerate(parameter_rows):
         if row.op == LOG_VARIANCE and row.random:
             drawn[k] += guess.values[table.home_row(row.parameter or "")]
-    return fill_rows(table, dict(zip(table.parameters, drawn, strict=True)))
+    # A constraint such as a == log(b - 1) may have a value only near the stated starts.
+    stated = [
+        x if row.start is None else row.start for x, row in zip(drawn, parameter_rows, strict=True)
+    ]
+    for point in (drawn, stated * rng.uniform(0.99, 1.01, len(drawn))):
+        with np.errstate(all="ignore"):
+            values = fill_rows(table, dict(zip(table.parameters, point, strict=True)))
+        undefined = [
+            k for k, row in enumerate(table.rows) if row.expression and not np.isfinite(values[k])
+        ]
+        if not undefined:
+            return values
+    raise ModelError(
+        f"The constraint on {listing(table.names[k] for k in undefined)} has no finite value at "
+        "ordinary values of its parameters. Give them starts at which it has, as in start(2)*b*x."
+    )
 
 
 def _prior_identifies(row: Row, unit: float) -> bool:
@@ -308,9 +323,12 @@ def _without_link_scales(
 def _observed_in_different_rows(observations: Observations, key: BlockKey) -> np.ndarray:
     """Return which pairs of responses are observed in different rows of some cluster."""
     observed = observations.observed_cells(key[0]).astype(np.float64)
-    counts = np.column_stack(
-        [np.bincount(observations.cluster_codes[key], column) for column in observed.T]
-    )
+    codes = observations.cluster_codes[key]
+    if membership := observations.data.clusters[key[1] - 1].membership:
+        of_group = observations.members[key[0], 0]
+        rows, places = np.nonzero(membership.shares[of_group])
+        observed, codes = observed[rows], membership.codes[of_group[rows], places]
+    counts = np.column_stack([np.bincount(codes, column) for column in observed.T])
     return counts.T @ counts > observed.T @ observed
 
 

@@ -75,7 +75,8 @@ def valid_start(
         if computed := [table.name(row) for row in invalid if row.expression]:
             raise ModelError(
                 f"At the starting values, the constraints on {listing(computed)} give no positive "
-                "definite covariance matrix. Give their parameters others, as in new(start(0.1)*a)."
+                "definite covariance matrix. Give the parameters in them other starts, as in "
+                "start(0.1)*a*x or new(start(0.1)*r)."
             )
         rows = [row for row in invalid if row.is_covariance]
         names = listing(map(table.name, [row for row in rows if not row.free] or rows))

@@ -108,7 +108,7 @@ def restore(fit: xr.DataTree) -> Formulation:
     groups = None if group is None else read_groups(frame, group)
     clusters = [read_clusters(frame, name, groups) for name in table.levels[1:]]
     data = with_memberships(table, read_dataset(frame, table, sources, clusters, groups))
-    survey = table.survey and read_survey(frame, table.survey, clusters, groups)
+    survey = read_survey(frame, table.survey, clusters, groups) if table.survey else None
     return formulate(table, replace(data, survey=survey))
 
 

@@ -10,13 +10,14 @@ mean, on the unconstrained scale, to the sandwich
 as in Williams and Savitsky (2021). With P, a parameter that the data say little about keeps its
 prior's spread. For a simple random sample from a correct model, J + P is about H, and nothing
 changes. J has limited degrees of freedom, so each draw's distance from the mean is
-then scaled as in a multivariate t distribution.
+then scaled as in a multivariate t distribution, which multiplies the covariance by df / (df - 2).
 
-Where latent variables are sampled, a score is its mean over their posterior (Fisher's identity),
-and H is the mean curvature less the variance of the gradient (Louis, 1982). The chains then have
-the weights on log p(data, latent variables), which is only near the weighted log p(data). So H, J
-and the gradient are computed with draws from each outermost unit's unweighted posterior, where they
-are exact, and the draws are moved to the peak that those give.
+Where latent variables z are sampled, a score is its mean over their posterior (Fisher's identity),
+and H is the mean curvature less the variance of the gradient (Louis, 1982). The chains then weight
+log p(y, z), where the design asks for weights on log p(y). So H and the mode are estimated under
+both, the second with z drawn as if the outermost units had equal weights. The draws are
+standardised by the first H, given the sandwich of the second, and shifted by the difference of the
+modes.
 """
 
 from collections.abc import Callable
@@ -27,12 +28,12 @@ import numpy as np
 
 from pymlfa.data.survey import Survey
 from pymlfa.engines.base import Target
-from pymlfa.errors import warn
+from pymlfa.errors import ConvergenceWarning, warn
 from pymlfa.kernels.jit import Reals
 from pymlfa.sampling.mode import Mode
 
-_STEP = 1e-4
-"""The step of the finite differences, in posterior sds."""
+_STEP, _BEND_STEP = 1e-4, 1e-2
+"""The steps of first and second differences, in posterior sds."""
 
 # Draws of the latent variables: for the gradient, and for the costlier scores and curvature.
 _LATENT_DRAWS, _FEWEST_DRAWS, _DRAWS_TIMES_PSUS = 192, 8, 3000
@@ -40,6 +41,7 @@ _LATENT_DRAWS, _FEWEST_DRAWS, _DRAWS_TIMES_PSUS = 192, 8, 3000
 _SHORT_STEP, _LONGEST_STEP, _MOST_NEWTON_STEPS = 0.7, 4.0, 5
 _MOST_HALVINGS = 30
 _FEWEST_DEGREES = 8
+"""Below this, a 95% interval is over a sixth wider than the normal one."""
 
 
 @dataclass(frozen=True)
@@ -53,13 +55,15 @@ class Sandwich:
     matrix: Reals
     """What multiplies a draw's deviation from the mean."""
     degrees_of_freedom: float
+    seed: int
+    """Of the t distribution's scales, so that the stopping rule sees the draws that a fit keeps."""
 
     def __call__(self, draws: Reals) -> Reals:
         """Move chains x draws x the parameters' coordinates."""
         space, freedom = self.target.parameters, self.degrees_of_freedom
         draws = space.aligned(draws, self.mode)
         deviations = draws - (mean := draws.mean(axis=(0, 1)))
-        chi_squares = np.random.default_rng(0).chisquare(freedom, (*draws.shape[1::-1], 1))
+        chi_squares = np.random.default_rng(self.seed).chisquare(freedom, (*draws.shape[1::-1], 1))
         deviations *= np.sqrt(freedom / chi_squares.swapaxes(0, 1))
         moved = mean + self.shift + deviations @ self.matrix.T
         # A covariance matrix with fixed entries can leave the positive definite ones.
@@ -73,29 +77,29 @@ class Sandwich:
 def sandwich(target: Target, mode: Mode, survey: Survey, rng: np.random.Generator) -> Sandwich:
     """Compute the map. All its matrices are in whitened coordinates, where H is about I."""
     centre, factor = mode.position[: target.count], mode.whitened.factor
-    exact = sampled = _Expansion(target, survey, centre, factor, np.zeros((1, 0)), target)
+    marginal = joint = _Expansion(target, survey, centre, factor, np.zeros((1, 0)), target)
     if mode.whitened.size > target.count:
-        exact = sampled = _at_peak(sampled, target, rng)
+        marginal = joint = _at_peak(joint, target, rng)
         if np.ptp(survey.conditional_weights[-1]):
             # The variance of a sum with the weights sqrt(w) is the sum of the variances times w.
-            start = replace(sampled, of_variance=target.with_weights_raised(0.5))
-            exact = _at_peak(start, target.with_weights_raised(0.0), rng)
+            start = replace(joint, of_variance=target.with_tempered_weights(0.5))
+            marginal = _at_peak(start, target.with_tempered_weights(0.0), rng)
 
-    of_prior = _spectral(exact.prior_curvature(), lambda x: np.maximum(x, 0.0))
-    of_scores, freedom = exact.score_covariance()
+    prior_precision = _spectral(marginal.prior_curvature(), lambda x: np.maximum(x, 0.0))
+    score_covariance, freedom = marginal.score_covariance()
     if freedom < _FEWEST_DEGREES:
         warn(
             f"The design leaves about {freedom:.0f} degrees of freedom, since it has few PSUs or a "
             "few carry most of the weight. The intervals are rough, and the sds unstable."
         )
-    middle = of_scores + of_prior
-    bread = exact.root @ exact.root
-    standardize = np.linalg.inv(sampled.root)
-    wanted = standardize @ bread @ middle @ bread @ standardize
+    meat = score_covariance + prior_precision
+    bread = marginal.root @ marginal.root
+    standardize = np.linalg.inv(joint.root)
+    wanted = standardize @ bread @ meat @ bread @ standardize
     stretch = _spectral(wanted, lambda x: np.sqrt(np.maximum(x, 0.0)))
-    matrix = factor @ sampled.root @ stretch @ standardize @ np.linalg.inv(factor)
-    shift = np.zeros(target.count) if exact is sampled else exact.peak - sampled.peak
-    return Sandwich(target, centre, shift, matrix, freedom)
+    matrix = factor @ joint.root @ stretch @ standardize @ np.linalg.inv(factor)
+    shift = np.zeros(target.count) if marginal is joint else marginal.peak - joint.peak
+    return Sandwich(target, centre, shift, matrix, freedom, int(rng.integers(2**31)))
 
 
 @dataclass(frozen=True)
@@ -118,17 +122,18 @@ class _Expansion:
     @property
     def _few_latents(self) -> Reals:
         """As many of the draws as give a variance that is summed over the PSUs its precision."""
-        count = max(_FEWEST_DRAWS, _DRAWS_TIMES_PSUS // len(self.survey.strata))
+        count = max(_FEWEST_DRAWS, _DRAWS_TIMES_PSUS // self.survey.psu_count)
         return self.latents[:: max(len(self.latents) // count, 1)]
 
     def _psu_scores(self, target: Target) -> tuple[Reals, Reals]:
         """Return the PSUs' mean scores, and the sum of their covariances over the latent draws."""
         values, latents = target.values(self._points), self._few_latents
-        total, squares = 0.0, 0.0
+        total = np.zeros((self.survey.psu_count, target.count))
+        squares = np.zeros((target.count, target.count))
         for draw in latents:
             scores = _slopes(target.psu_log_likelihoods(values, draw)).T
             total, squares = total + scores, squares + scores.T @ scores
-        means = np.asarray(total) / len(latents)
+        means = total / len(latents)
         return means, (squares - len(latents) * means.T @ means) / max(len(latents) - 1, 1)
 
     def score_covariance(self) -> tuple[Reals, float]:
@@ -138,7 +143,24 @@ class _Expansion:
         return covariance, self.survey.degrees_of_freedom(means)
 
     def prior_curvature(self) -> Reals:
-        return -_slopes(self.target.parameters.log_prior(self._points)[1] @ self.factor)
+        """Return P, with the curvature that a bound lends to the likelihood.
+
+        Against a bound the likelihood still has a slope, which at the mode is minus the prior's.
+        The transform t bends that slope into a curvature, by t'' / t', which no score reflects.
+        """
+        space, steps = (
+            self.target.parameters,
+            np.diag(_BEND_STEP * np.linalg.norm(self.factor, axis=1)),
+        )
+        rows = [unknown.row for unknown in self.target.parameterization.unknowns]
+        below, at, above = (
+            self.target.values(self.centre + sign * steps)[:, rows].diagonal()
+            for sign in (-1, 0, 1)
+        )
+        rises = steps.diagonal() * (above - below) / 2
+        bends = np.divide(above - 2 * at + below, rises, out=np.zeros_like(at), where=rises != 0)
+        of_bounds = self.factor.T * (space.log_prior(self.centre)[1] * bends) @ self.factor
+        return of_bounds - _slopes(space.log_prior(self._points)[1] @ self.factor)
 
     @cached_property
     def root(self) -> Reals:
@@ -170,8 +192,13 @@ def _at_peak(expansion: _Expansion, of_latents: Target, rng: np.random.Generator
         latents = of_latents.latent_draws(centre, _LATENT_DRAWS, rng)
         expansion = replace(expansion, centre=centre, latents=latents)
         if (length := np.abs(expansion.newton_step).max()) < _SHORT_STEP:
-            break
+            return expansion
         centre = centre + (expansion.peak - centre) * min(_LONGEST_STEP / length, 1.0)
+    warn(
+        "The mode of the weighted posterior was not found, as where a parameter is poorly "
+        "determined. The intervals under the survey design may be inaccurate.",
+        ConvergenceWarning,
+    )
     return expansion
 
 

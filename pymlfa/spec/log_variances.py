@@ -77,6 +77,14 @@ def _determined(table: Table, row: Row, value: float = 0.0, expression: str = ""
 
 
 def _require_agreement(table: Table, variance: Row, mean: Row) -> None:
+    if not (variance.zero or RANDOM_VARIANCE in (variance.rule, mean.rule)) and not (
+        variance.fixed and mean.fixed
+    ):
+        message = (
+            f"{table.name(variance)!r} is the exponential of the mean of {mean.random!r}, so they "
+            "cannot both be fixed or constrained. Leave one of them free."
+        )
+        raise ModelError(located(mean.place, message))
     if variance.fixed and mean.fixed and not math.isclose(variance.value, math.exp(mean.value)):
         message = (
             f"{table.name(variance)!r} is fixed at {variance.value:g}, so the mean of its "

@@ -560,20 +560,26 @@ class Table:
         for family in self.discrete.values():
             if not (family.is_compiled or isinstance(family, LogOdds)):
                 features[f"{family.family} responses"] = True
-        features["a survey design"] = self.survey and not self._has_marginal_likelihood
+        features["a survey design"] = self.survey and not self._integrates_latents_out
         return [name for name, is_present in features.items() if is_present]
 
     @property
-    def _has_marginal_likelihood(self) -> bool:
-        """Whether a formula or a small grid integrates out all the latent variables."""
+    def _integrates_latents_out(self) -> bool:
+        """Whether a closed form or a small grid gives the likelihood that weights apply to.
+
+        That holds for one or two Gaussian levels, and for one level of categorical items on one or
+        two factors, if no item has a residual covariance or an outgoing path.
+        """
         if self.varying or self.nominal:
             return False
         if not self.discrete:
             return len(self.levels) <= 2
         present = [row for row in self.rows if not row.absent]
-        involved = {x for row in present if row.is_covariance for x in row.variables}
-        involved |= {x for row in present if row.is_path for x in row.causes}
-        items = {x for x, family in self.discrete.items() if family.categories} - involved
+        covarying_or_causes = {x for row in present if row.is_covariance for x in row.variables}
+        covarying_or_causes |= {x for row in present if row.is_path for x in row.causes}
+        items = {
+            x for x, family in self.discrete.items() if family.categories
+        } - covarying_or_causes
 
         def factors_with_items(block: BlockKey) -> set[str]:
             paths = (row for row in present if row.block == block and row.is_path)

@@ -55,7 +55,8 @@ def _mean_multiplier(observations: Observations, covariance: Row, values: Reals)
             of_design[:, 0] += np.einsum("dv,dvw,dw->d", of_variables, variance, of_variables) / 2
             for name, slope in zip(["", *block.predictors], of_design.T, strict=True):
                 slopes[name] = slopes.get(name, 0.0) + slope
-    design = data.design(list(slopes)[1:], covariance.block)
+    covariates = data.matrix(list(slopes)[1:], covariance.block, representative=True)
+    design = np.column_stack([np.ones(len(covariates)), covariates])
     distinct, counts = np.unique(design, axis=0, return_counts=True)
     by_draw, step = np.column_stack(list(slopes.values())), _NUMBERS_PER_PASS // len(distinct) + 1
     parts = (np.exp(by_draw[k : k + step] @ distinct.T) for k in range(0, len(values), step))

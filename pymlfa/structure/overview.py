@@ -81,7 +81,7 @@ def describe_survey(model: Observations) -> list[str]:
     strata = f" in {survey.strata.max() + 1:,} strata ({columns.strata})" * bool(columns.strata)
     return [
         *sentences,
-        f"The intervals reflect a design with {len(survey.strata):,} primary sampling units "
+        f"The intervals reflect a design with {survey.psu_count:,} primary sampling units "
         f"({unit}){strata}, by a sandwich adjustment (Williams and Savitsky, 2021).",
     ]
 

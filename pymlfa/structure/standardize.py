@@ -83,7 +83,8 @@ def _moderator_sds(observations: Observations, row: Row, values: Reals) -> Reals
         numbers(data.frame[name]) if category is None else indicator(data.frame[name], category)
         for name, category in source
     )
-    return np.asarray(math.prod(np.nanstd(column[data.units(key)]) for column in columns))
+    units = data.representative_units(key)
+    return np.asarray(math.prod(np.nanstd(column[units]) for column in columns))
 
 
 def standardize(observations: Observations, values: Reals, scope: Scope) -> Reals:

@@ -139,7 +139,7 @@ CALIBRATED = {
     "log variances": Calibrated(
         drawn(f"{FACTOR}; f ~ 1*x", 120, missing=0.1),
         sem(f"{ONE}; f ~ x; f ~logvar x; y1 ~logvar x"),
-        "sampled",
+        "exact",
     ),
     "random variances": Calibrated(
         drawn(levels("y ~~ 1*y", "y ~~ 1*y"), **SCHOOLS),

@@ -32,7 +32,7 @@ class GaussianTarget(Target):
     def psu_log_likelihoods(self, values: Reals, latents: Reals) -> Reals:
         model, survey = self.model, self.model.data.survey
         assert survey is not None
-        totals = np.zeros((len(values), len(survey.strata)))
+        totals = np.zeros((len(values), survey.psu_count))
         for group in range(len(model.table.groups)):
             outermost = np.arange(model.data.size)[model.data.units((group, model.top))]
             within = survey.conditional_weights[0][model.members[group, 0]] if model.top else None

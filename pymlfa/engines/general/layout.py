@@ -221,7 +221,7 @@ class Layout(JointLayout):
                 slot = self._first_slot + segment * slots.PER_SEGMENT + slots.WEIGHTS
                 yield slot, weights[chosen] * ~is_padding
 
-    def with_weights_raised(self, power: float) -> "Layout":
+    def with_tempered_weights(self, power: float) -> "Layout":
         """Return a copy in which the outermost units' survey weights have this power."""
         other = copy.copy(self)
         other.weights = Weights(self.weights.survey, power)
@@ -236,7 +236,7 @@ class Layout(JointLayout):
         for batch in self.batches:
             for entry in (x for x in batch.tape.entries if x.is_coordinate):
                 sds[self.positions(entry, batch.units)] = (
-                    self.weights.change(batch.units.rows) ** -0.5
+                    self.weights.tempering_factor(batch.units.rows) ** -0.5
                 )
         return sds
 
@@ -328,7 +328,7 @@ class Layout(JointLayout):
     def psu_log_densities(self, values: Reals, latents: Reals) -> Reals:
         """Return each primary sampling unit's part of `log_joint`."""
         assert self.weights.survey is not None
-        vector, by_psu = np.zeros((2, self.size)), np.zeros(len(self.weights.survey.strata))
+        vector, by_psu = np.zeros((2, self.size)), np.zeros(self.weights.survey.psu_count)
         vector[0, : len(latents)] = latents
         d_values = np.zeros(len(values))
         log_joint(values, vector[:1], *self.data, 0, False, d_values, vector[1:], by_psu)

@@ -12,6 +12,8 @@ import numpy as np
 
 from pymlfa.data.dataset import Dataset
 from pymlfa.data.moments import Moments, sample_moments
+from pymlfa.families.negative_binomial import NegativeBinomial
+from pymlfa.families.poisson import Poisson
 from pymlfa.kernels.jit import Reals
 from pymlfa.parameterization.centred_variances import CentredVariances, centring_exponents
 from pymlfa.parameterization.default_priors import WIDE_SD
@@ -21,6 +23,7 @@ from pymlfa.parameterization.transformation import Parameterization, parameteriz
 from pymlfa.parameterization.unknowns import Unknown
 from pymlfa.spec.measurement import ESTIMATED, error_name
 from pymlfa.spec.priors import Prior
+from pymlfa.spec.table import Table
 from pymlfa.structure.system.from_regression import coefficient_rows, equation_levels
 from pymlfa.structure.system.plug_in_estimates import PlugInEstimates, filled
 from pymlfa.structure.system.system import System
@@ -58,8 +61,9 @@ def parameterize_system(system: System) -> tuple[Parameterization, Moments, Gues
 def _narrowed(system: System, moments: Moments, unknown: Unknown) -> Unknown:
     """Narrow a default prior where a misclassified or missing category leaves it too wide.
 
-    That is for the coefficients of a true category's log odds, for slopes on or of a misclassified
-    variable, and for a misclassified response's mean. A prior that the user set stays.
+    That is for the coefficients of the log odds of a true category or of an extra zero, for slopes
+    on or of a misclassified variable, and for a misclassified response's mean.
+    A prior that the user set stays.
     """
     row, matrices = system.table.rows[unknown.row], system.errors.matrices
     if row.prior or row.op not in ("~", "~1"):
@@ -68,6 +72,12 @@ def _narrowed(system: System, moments: Moments, unknown: Unknown) -> Unknown:
     atoms = (x for name in (row.rhs, row.moderator) for x in system.measurement.terms.get(name, ()))
     if any(row.lhs in logit_names(system.table, name) for name in system.measurement.uncertain):
         sd = _LOGIT_SLOPE_SD / moments.sd[row.rhs] if row.rhs else _LOGIT_MEAN_SD
+    elif _is_inflation(system.table, row.lhs) and (row.op == "~" or unknown.quantity == "mean"):
+        # The data seldom rule out that a count has no extra zeros, and the slopes are then free.
+        centre, sd = (
+            0.0,
+            (_LOGIT_SLOPE_SD / moments.sd[row.rhs] if row.rhs in moments.sd else _LOGIT_MEAN_SD),
+        )
     elif row.op == "~" and (row.lhs in matrices or any(x.variable in matrices for x in atoms)):
         # A prior that was narrower than the wide default for another reason is not narrowed twice.
         least = min(sd, _MISCLASSIFIED_SLOPE_SD * unknown.unit)
@@ -75,6 +85,12 @@ def _narrowed(system: System, moments: Moments, unknown: Unknown) -> Unknown:
     elif row.lhs in matrices and unknown.quantity == "mean":
         sd = _MISCLASSIFIED_MEAN_SD * unknown.unit
     return replace(unknown, prior=Prior("normal", (centre, sd)))
+
+
+def _is_inflation(table: Table, name: str) -> bool:
+    """Say whether a variable is the log odds of a count's extra zeros."""
+    family = table.discrete.get(table.parts[name][0]) if name in table.parts else None
+    return isinstance(family, Poisson | NegativeBinomial)
 
 
 def _stand_ins(system: System) -> Dataset:

@@ -63,8 +63,8 @@ class GeneralTarget(JointTarget[SystemFormulation, Layout]):
         chain = ConditionalHMC(log_joint, partial(log_joint, values), size, size, values, rng)
         return sds * np.array([chain.advance(values, rng) for _ in range(count)])
 
-    def with_weights_raised(self, power: float) -> "GeneralTarget":
-        return replace(self, layout=self.layout.with_weights_raised(power))
+    def with_tempered_weights(self, power: float) -> "GeneralTarget":
+        return replace(self, layout=self.layout.with_tempered_weights(power))
 
     def psu_log_likelihoods(self, values: Reals, latents: Reals) -> Reals:
         return np.array([self.layout.psu_log_densities(draw, latents) for draw in values])

@@ -20,10 +20,10 @@ class Weights:
         if self.survey is None:
             return np.ones(len(rows))
         by_level = [weights[rows] for weights in self.survey.conditional_weights[level:]]
-        return np.prod(by_level, axis=0) * self.change(rows)
+        return np.prod(by_level, axis=0) * self.tempering_factor(rows)
 
-    def change(self, rows: Ints) -> Reals:
-        """Return the factor by which `power` changes the weights."""
+    def tempering_factor(self, rows: Ints) -> Reals:
+        """Return w^(power - 1), for the weight w of the outermost unit."""
         if self.survey is None:
             return np.ones(len(rows))
         return self.survey.conditional_weights[-1][rows] ** (self.power - 1)

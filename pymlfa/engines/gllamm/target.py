@@ -56,9 +56,10 @@ class GllammTarget(JointTarget[Formulation, Layout]):
     def psu_log_likelihoods(self, values: Reals, latents: Reals) -> Reals:
         survey, arrangement = self.model.data.survey, self.layout.arrangement
         assert survey is not None
-        wanted, effects = [[] for _ in arrangement.structures], np.zeros((len(values), 0, 0))
+        wanted: list[list[str]] = [[] for _ in arrangement.structures]
+        effects = np.zeros((len(values), 0, 0))
         rows = RowConditioner(arrangement, wanted, (values, effects), self.layout.quadrature_level)
-        totals, weights = np.zeros((len(values), len(survey.strata))), survey.weights(0)
+        totals, weights = np.zeros((len(values), survey.psu_count)), survey.weights(0)
         for piece in rows.pieces(values, effects, np.random.default_rng(0)):
             weighted = piece.log_likelihood * weights[piece.rows]
             add_by_cluster(totals, survey.psus[piece.rows], weighted)

@@ -68,13 +68,18 @@ def _add_uncertain(request: Request, rows: Rows, stated: Stated, variable: Measu
             f"The prior {stated.value!r} for {name} must lie mostly between {-limit:.3g} and "
             f"{limit:.3g}."
         )
-    fields = {"prior": stated.value, "start": median, "lower": -limit, "upper": limit}
-    return rows.add(name, AUXILIARY, "", level=variable.level, **fields)
+    key, prior = (name, AUXILIARY, ""), stated.value
+    return rows.add(
+        *key, level=variable.level, prior=prior, start=median, lower=-limit, upper=limit
+    )
 
 
 def _observed_variance(system: System, variable: Measured, error_group: int) -> float:
     """Return the variance over the units, pooled over any replicates."""
     rows = system.first_rows(variable.level)
+    if system.data.survey:
+        groups = range(len(system.table.groups))
+        rows = np.concatenate([system.representative_rows((k, variable.level)) for k in groups])
     if error_group != EVERY_GROUP:
         rows = rows[system.errors.groups(variable.level)[rows] == error_group]
     columns = (system.data.values[name][rows] for name in variable.columns)

@@ -200,6 +200,7 @@ def measurement_error(
         misclassification=matrices,
         replicates=repeated,
         gold_standards=gold.columns,
+        survey=SurveyOptions(weights, psu, strata),
         drift=flag(drift, "drift"),
         levels=read_stated_levels(levels, parsed.predictors, clusters),
         conditional=one_of(true_values, ("conditional", "independent"), "true_values")
@@ -211,7 +212,7 @@ def measurement_error(
     options = {"factory": "measurement_error", "formula": formula}
     table = choose_priors(table, priors, [])
     _check_model(table, dataset)
-    table, dataset = SurveyOptions(weights, psu, strata).add_to(table, dataset)
+    table, dataset = request.survey.add_to(table, dataset)
     table, dataset = add_membership(table, dataset, membership)
     return build_model(table, dataset, flag(marginalize, "marginalize"), options)
 

@@ -63,7 +63,10 @@ class GoldStandards:
         return tables
 
     def variance_priors(self) -> dict[str, str]:
-        """Return the density of each continuous error's variance, from a prior flat in its log."""
+        """Return each continuous error variance's prior, as text. It ignores any `error_by`.
+
+        That is inv_gamma(n / 2, SSE / 2), the posterior of n pairs under a prior flat in its log.
+        """
         priors = {}
         for name in (x for x in self.columns if not self._has_categories(x)):
             pairs = self._pairs(name)
@@ -84,8 +87,8 @@ class GoldStandards:
                 break
         if len(rows) < _FEWEST_PAIRS:
             raise DataError(
-                f"Only {len(rows)} units have both {name!r} and its true value {gold!r}, too few "
-                "to show how large the errors are."
+                f"There are too few pairs of {name!r} and its true value {gold!r} to show how "
+                f"large the errors are: {len(rows)}."
             )
         return self.frame.iloc[rows]
 

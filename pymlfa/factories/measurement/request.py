@@ -18,6 +18,7 @@ from pymlfa.errors import DataWarning, ModelError, UnsupportedError, listing, wa
 from pymlfa.factories.measurement.continuous import Stated
 from pymlfa.factories.measurement.misclassification import Misclassification, describe_categories
 from pymlfa.factories.measurement.predictors import find_level
+from pymlfa.factories.survey import SurveyOptions
 from pymlfa.families.base import Family
 from pymlfa.spec.formula import CATEGORICAL, Formula
 from pymlfa.spec.measurement import Measured
@@ -34,6 +35,7 @@ class Request:
     misclassification: Misclassification
     replicates: Mapping[str, tuple[str, ...]]
     gold_standards: Mapping[str, str]
+    survey: SurveyOptions
     drift: bool
     levels: Mapping[str, int]
     conditional: bool

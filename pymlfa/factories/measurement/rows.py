@@ -52,7 +52,8 @@ class Rows:
 
     def _in_group(self, row: Row, group: int) -> Row:
         row = replace(row, group=group)
-        shared = row.op in (RELIABILITY, MISCLASSIFICATION)
+        # What is stated of the errors holds for all groups. Only such rows have a prior as yet.
+        shared = row.op in (RELIABILITY, MISCLASSIFICATION) or bool(row.prior)
         return replace(row, parameter=self.start.name(row)) if row.free and not shared else row
 
     def add(

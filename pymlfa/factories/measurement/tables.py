@@ -54,7 +54,8 @@ def write_table(request: Request) -> tuple[Table, Dataset]:
     sources = measured_sources(table, regression)
     sources |= {atom.source: ((atom.variable, atom.category),) for atom in given}
     data = read_dataset(request.frame, table, sources, request.clusters, request.groups)
-    system = System(table, data)
+    # A reliability is a share of the population's variance.
+    system = System(table, replace(data, survey=request.survey.read(table, data)))
     TrueValues(
         rows, design, PlugInEstimates(system), request.with_errors, request.conditional
     ).add()

@@ -149,7 +149,7 @@ class TrueCategoryPaths(Formulation):
 
     def _average(self, key: BlockKey, values: Reals, names: list[str]) -> tuple[Reals, Reals]:
         """Compute those moments for a few draws, from E[x] and E[x x']."""
-        system, rows = self.system, np.arange(self.data.size)[self.data.representative_units(key)]
+        system, rows = self.system, self.system.representative_rows(key)
         rows = np.tile(rows, -(-_FEWEST_UNITS // len(rows)) if system.top > key[1] else 1)
         equations = ArrayEquations(system, *key, rows, values, by_unit_effects=True)
         # About a centre, since the squares of a predictor far from 0 would cancel.

@@ -66,7 +66,7 @@ class RegressionFormulation(SystemFormulation):
         table, draws = self.table, values.reshape(-1, values.shape[-1])
         observed_variances = {
             table.variance_rows[group, variable.level, variable.name]: np.nanvar(
-                self.data.matrix(variable.columns, (group, 0))
+                self.data.matrix(variable.columns, (group, 0), representative=True)
             )
             for group in range(len(table.groups))
             for variable in self.regression.measured

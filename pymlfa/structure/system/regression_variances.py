@@ -88,7 +88,7 @@ class Variances:
         their Monte Carlo error.
         """
         system, rng, uncertain = self.system, np.random.default_rng(0), self.regression.uncertain
-        rows = system.rows_of((self.group, 0))
+        rows = system.representative_rows((self.group, 0))
         rows = np.tile(rows, -(-_FEWEST_ROWS // len(rows)) if uncertain else 1)
         values = self.values if uncertain else self.values[:1]
 
@@ -156,7 +156,7 @@ class Variances:
         if family.has_latent_scale:
             return np.full(len(self.values), family.noise)
         parameters = table.family_values(self.group, name, lambda row: self.values[:, row])
-        observed = self.system.data.values[name][self.system.rows_of((self.group, 0))]
+        observed = self.system.data.values[name][self.system.representative_rows((self.group, 0))]
         return variance + family.sampling_variance(observed, parameters)
 
     def term_level(self, term: str, name: str) -> int:
@@ -234,7 +234,7 @@ class Variances:
         """Return Var(true) / (Var(true) + mean error variance), for each variable with errors."""
         system, errors, reliabilities = self.system, self.system.errors, {}
         for variable in (x for x in self.regression.measured if x.name in errors.with_errors):
-            name, rows = variable.name, system.rows_of((self.group, variable.level))
+            name, rows = variable.name, system.representative_rows((self.group, variable.level))
             rows = rows[
                 errors.observed(variable)[rows] & (errors.groups(variable.level)[rows] >= 0)
             ]
@@ -264,7 +264,7 @@ def standard_units(groups: list[Variances], scope: Scope) -> StandardUnits:
         for variable in (x for x in variances.regression.measured if x.name in variances.levels):
             shares = variances.shares(variable.name)
             sds |= {(group, level, variable.name): np.sqrt(x) for level, x in shares.items()}
-            observed = estimates.measurement(variable)[system.rows_of((group, 0))]
+            observed = estimates.measurement(variable)[system.representative_rows((group, 0))]
             sds[group, variable.level, error_name(variable.name)] = np.asarray(np.nanstd(observed))
     products, path_ends = {}, {}
     for position, row in enumerate(table.rows):

@@ -118,6 +118,10 @@ class System:
         """Return the first row of each unit of one group and level."""
         return np.arange(self.data.size)[self.data.units(key)]
 
+    def representative_rows(self, key: BlockKey) -> Ints:
+        """Return `rows_of`, with each repeated in proportion to any survey weight."""
+        return np.arange(self.data.size)[self.data.representative_units(key)]
+
     def categorical(self, level: int) -> list[str]:
         """List a level's categorical predictors whose true value is unknown in some unit."""
         predictors = (x.name for x in self.measurement.predictors if x.level == level)
