@@ -268,12 +268,8 @@ def test_every_discrete_family_in_one_model_recovers_its_truth():
         "c": "poisson",
         "o": "ordinal",
     }
-    compiled = {
-        name
-        for name, x in FAMILIES.items()
-        if x.is_compiled and not x.continuous and name != "lognormal"
-    }
-    assert set(family.values()) == compiled
+    compiled = {name for name, x in FAMILIES.items() if x.is_compiled and x.support != "reals"}
+    assert set(family.values()) == compiled - {"lognormal"}
     model = mlfa.cfa(
         "f =~ y + u + b + n + c + o",
         data,

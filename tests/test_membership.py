@@ -112,3 +112,14 @@ def test_a_column_of_the_first_cluster_alone_is_pointed_out():
     data = movers()[0].assign(w=lambda d: d["school"] % 7)
     with pytest.warns(mlfa.DataWarning, match="'w' is constant within each first 'school'"):
         mlfa.measurement_error("y ~ x + w + (1 | school)", data, membership=SHARES)
+
+
+def test_the_explicit_graph_shares_the_effects_too():
+    data, matrix = movers(6, 24)
+    model = build(data, marginalize=False)
+    (effects,) = (x for x in model.free_RVs if not x.name.startswith("raw_"))
+    mean = model.observed_RVs[0].owner.op.dist_params(model.observed_RVs[0].owner)[0]
+    point = {x: np.full(x.shape.eval(), 0.5) for x in model.free_RVs}
+    at = [mean.eval(point | {effects: u}, on_unused_input="ignore") for u in np.eye(7, 6)]
+    changes = (np.array(at[:6]) - at[6]).T
+    np.testing.assert_allclose(changes / changes.sum(axis=1, keepdims=True), matrix, atol=1e-9)

@@ -88,13 +88,8 @@ def replicated(**options):
 
 # The mistake, the words of its message, and the call that follows them.
 REMEDIES = {
-    "validation as a column": (
-        validated({"sex": "b1"}),
-        "pass pd.crosstab(study['b1'], study['sex'])",
-        validated({"sex": pd.crosstab([0] * 9 + [1] * 9, [np.arange(18) // 8 % 2])}),
-    ),
     "validation of numbers": (
-        validated({"x": "z"}, "x"),
+        sem("y1 ~ x", validation={"x": [[9, 1], [1, 9]]}),
         "State a continuous error with reliability= or replicates=, or in error_cov=",
         regression("y1 ~ x", error_cov={"x": 0.1}),
     ),
