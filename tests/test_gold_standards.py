@@ -168,3 +168,9 @@ def test_a_clusters_true_value_counts_once_and_may_stand_in_one_row():
     np.testing.assert_allclose(
         formulation.data.values["x"][::3], schools["x_gold"].fillna(schools["x"])
     )
+
+
+def test_a_square_samples_only_the_rows_that_were_not_validated():
+    data = study()
+    model = mlfa.measurement_error("y ~ x + I(x^2)", data, validation={"x": "x_gold"})
+    assert blueprint_of(model).target.layout.latents == data["x_gold"].isna().sum()

@@ -131,6 +131,24 @@ def test_ordinal_items_against_weighted_maximum_likelihood(run_r, tmp_path):
     )
 
 
+def test_sampled_factors_give_the_posterior_of_the_exact_grid(monkeypatch):
+    """The weights are informative, and their sd exceeds their mean."""
+    items = [f"a{k}" for k in range(1, 7)]
+    data = mplus.data("weights_pisa_ict", ["w", *items], ["."], name="access")
+    noise = np.random.default_rng(0).normal(0, 0.9, len(data))
+    data["w"] = np.exp(noise + 0.15 * data[["a1", "a2"]].fillna(3).sum(axis=1))
+
+    def fitted():
+        model = mlfa.cfa("f =~ " + " + ".join(items), data, ordered=True, std_lv=True, weights="w")
+        return mlfa.summary(sample(model, ess=1000)).query("sd > 0")
+
+    exact = fitted()
+    monkeypatch.setattr("pymlfa.spec.table.Table._integrates_latents_out", False)
+    table = fitted()
+    assert_close(table, {x.Index: (x.mean, 0.25 * x.sd) for x in exact.itertuples()})
+    assert_errors(table, {x.Index: (x.mean, x.sd) for x in exact.itertuples()}, 0.85, 1.15)
+
+
 def test_mplus_weighted_mimic_model():
     """A factor carries the residual covariance, and the paths are put on Mplus's delta scale.
 
