@@ -22,6 +22,7 @@ from pymlfa.factories.responses import PerResponse
 from pymlfa.factories.text_model import TextModel
 from pymlfa.families.registry import FAMILY_PARAMETERS
 from pymlfa.results.compare import compare
+from pymlfa.results.survey import refuse_survey
 from pymlfa.sampling.convergence import USUAL_ESS
 from pymlfa.sampling.sample import sample
 from pymlfa.spec.equalities import group_class, partial_names
@@ -110,6 +111,7 @@ def invariance(
         raise ModelError("invariance needs one model text for all groups, without 'group:' blocks.")
     with collecting():
         configural = blueprint_of(replace(request, group_partial=()).build()).formulation.table
+    refuse_survey(configural)
     if len(configural.groups) < 2:
         raise ModelError(f"invariance needs two or more groups, and {group!r} has one.")
     # All four are built first, so that a mistake shows before anything is sampled.
