@@ -4,17 +4,19 @@ A completed frame is built when it is asked for. For export the frames are numbe
 block 0 is the incomplete original, and blocks 1 to m are the imputations.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+import copy
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import overload
 
 import pandas as pd
 
-from pymlfa.data.columns import LABELS
+from pymlfa.data.columns import LABELS, as_frame
 from pymlfa.errors import DataError
 from pymlfa.files import CODES, DESCRIPTIONS, PathLike
 from pymlfa.imputation.columns import Added, Imputed
 from pymlfa.imputation.edits import LentFrames, is_unchanged, stack_edited
 from pymlfa.imputation.export import Format, export
+from pymlfa.imputation.outside import imputed_cells
 from pymlfa.imputation.stack import Stack
 
 
@@ -55,6 +57,73 @@ class Imputations(Sequence[pd.DataFrame]):
         self._count, self._original, self._known = count, original, known
         self._latents, self._categorical, self._cells = latents, categorical, cells
         self._lent = LentFrames()
+
+    @classmethod
+    def from_frames(cls, data: pd.DataFrame, frames: Iterable[pd.DataFrame]) -> "Imputations":
+        """Take in imputations from elsewhere, to export or plot them.
+
+        Parameters
+        ----------
+        data : pandas.DataFrame
+            The incomplete data.
+        frames : list of pandas.DataFrame
+            Its completions, with the same index and observed values. They may have more columns.
+
+        Returns
+        -------
+        Imputations
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import pymlfa as mlfa
+        >>> data = pd.DataFrame({"x": [1.0, None, 3.0]})
+        >>> mlfa.Imputations.from_frames(data, [data.fillna(1.5), data.fillna(2.5)])
+        <2 imputations of 1 cells in 3 rows and 1 columns>
+        """
+        if isinstance(frames, pd.DataFrame) or not (given := list(frames)):
+            raise DataError("frames must be a list with a completed frame for each imputation.")
+        original, completed = as_frame(data).copy(), [as_frame(frame).copy() for frame in given]
+        cells = imputed_cells(original, completed)
+        categorical = [name for name in cells if original[name].dtype.kind in "Ob"]
+        result = cls(len(completed), original, original, cells, {}, categorical)
+        result._lent.frames |= dict(enumerate(map(result._labelled, completed)))
+        return result
+
+    def map(self, function: Callable[[pd.DataFrame], pd.DataFrame]) -> "Imputations":
+        """Return new imputations, in which a function has changed each frame's columns.
+
+        Parameters
+        ----------
+        function : callable
+            From a copy of a completed frame to a frame with the same rows.
+
+        Returns
+        -------
+        Imputations
+            These imputations stay as they are.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import pymlfa as mlfa
+        >>> data = pd.DataFrame({"x": [1.0, None, 3.0]})
+        >>> imputations = mlfa.Imputations.from_frames(data, [data.fillna(1.5), data.fillna(2.5)])
+        >>> imputations.map(lambda frame: frame.assign(twice=2 * frame["x"]))[1]["twice"].tolist()
+        [2.0, 5.0, 6.0]
+        """
+        result = copy.copy(self)
+        result._lent = LentFrames()
+        for position, frame in enumerate(self):
+            changed = function(frame.copy())
+            if not isinstance(changed, pd.DataFrame) or not changed.index.equals(frame.index):
+                raise DataError(
+                    "The function must return a frame with the same rows and index. For anything "
+                    "else, such as a fitted model, use a list comprehension."
+                )
+            # A copy, in case the function returns the same frame each time.
+            result._lent.frames[position] = changed.copy(deep=False)
+        return result
 
     def __len__(self) -> int:
         return self._count

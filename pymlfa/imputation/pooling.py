@@ -1,4 +1,4 @@
-"""Pool the analyses of multiple imputations: Rubin's rules, the D1 test, and the number needed.
+"""Pool the analyses of multiple imputations: Rubin's rules, tests, and the number needed.
 
 With m imputations, W is the mean of the estimates' sampling variances, and B is the variance of the
 estimates between imputations. The total variance is T = W + (1 + 1/m) B (Rubin, 1987), and the
@@ -6,21 +6,32 @@ share of it that is due to missing data is lambda = (1 + 1/m) B / T.
 """
 
 import math
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from pymlfa.arguments import Names, names, positive, probability, tail_probability
+from pymlfa.arguments import Names, flag, names, one_of, positive, probability, tail_probability
 from pymlfa.errors import ModelError, listing, suggestion
 from pymlfa.imputation.analyses import Analyses, read_analyses
+from pymlfa.imputation.pooled_statistics import (
+    PooledStatistic,
+    d2,
+    d3,
+    large_sample_df,
+    likelihood_ratios,
+)
 from pymlfa.kernels.jit import Reals
 
 
 def pool(
-    results: Iterable[Any], *, df: float | Mapping[str, float] | None = None, ci_prob: float = 0.95
+    results: Iterable[Any],
+    *,
+    df: float | Mapping[str, float] | None = None,
+    ci_prob: float = 0.95,
+    exponentiate: bool = False,
 ) -> pd.DataFrame:
     """Combine one analysis of each imputation by Rubin's rules.
 
@@ -34,6 +45,9 @@ def pool(
         default is the models' own, and infinite for pairs. For a cluster-level predictor
         give the number of clusters less the number of such terms.
     ci_prob : float, default 0.95
+    exponentiate : bool, default False
+        Give ``estimate``, ``lower`` and ``upper`` as odds, rate or hazard ratios. They are pooled
+        as logarithms, and ``se`` stays that of the logarithm.
 
     Returns
     -------
@@ -69,6 +83,8 @@ def pool(
         p_value=p_value,
         fmi=missing_share + (1 - missing_share) * 2 / (pooled_df + 3),
     )
+    if flag(exponentiate, "exponentiate"):
+        table[["estimate", "lower", "upper"]] = np.exp(table[["estimate", "lower", "upper"]])
     table.attrs["m"] = m
     if analyses.components is not None:
         table.attrs["variance_components"] = analyses.components.to_dict()
@@ -115,9 +131,14 @@ def _positions(analyses: Analyses, key: str) -> list[int]:
 
 
 def pool_test(
-    results: Iterable[Any], terms: Names | pd.DataFrame, *, df: float | None = None
+    results: Iterable[Any],
+    terms: Names | pd.DataFrame | None = None,
+    *,
+    df: float | None = None,
+    method: Literal["D1", "D2", "D3"] = "D1",
+    reduced: Iterable[Any] | None = None,
 ) -> pd.Series:
-    """Test that several parameters are all 0, by the pooled Wald test D1 (Li et al., 1991).
+    """Test that several parameters are all 0, by default with the pooled Wald test D1.
 
     Parameters
     ----------
@@ -128,6 +149,14 @@ def pool_test(
         row of weights for each, with terms as the columns.
     df : float, optional
         As in `pool`. If it is finite, the denominator's degrees of freedom are Reiter's (2007).
+        Only D1 takes it.
+    method : {"D1", "D2", "D3"}, default "D1"
+        D1 pools the estimates and their covariances (Li, Raghunathan and Rubin, 1991). D2 pools
+        only each imputation's chi-square, and is rougher. D3 pools likelihood ratios (Meng and
+        Rubin, 1992), and needs `reduced`.
+    reduced : list, optional
+        In place of `terms`, a fitted statsmodels model without them for each imputation. D2 then
+        pools likelihood ratios too.
 
     Returns
     -------
@@ -143,28 +172,70 @@ def pool_test(
     >>> mlfa.pool_test(pairs, ["a", "b"])[["statistic", "df1"]].round(2).tolist()
     [2.29, 2.0]
     """
+    one_of(method, ("D1", "D2", "D3"), "method")
+    if (terms is None) == (reduced is None) or (method == "D3" and reduced is None):
+        raise ModelError("pool_test takes either terms or reduced, and D3 takes reduced.")
+    if df is not None and method != "D1":
+        raise ModelError(f"{method} is for large samples, and takes no df. Use D1.")
+    results = list(results) if isinstance(results, Iterator) else results
     analyses = read_analyses(results)
+    if reduced is not None:
+        reduced = list(reduced)
+        terms = _further_terms(analyses, read_analyses(reduced))
     weights = _contrasts(analyses, terms)
-    complete = analyses.residual_df if df is None else _checked_df(df)
-    used = np.flatnonzero(weights.any(axis=0))
-    estimates, weights = analyses.estimates @ weights.T, weights[:, used]
-    within = weights @ analyses.covariances.mean(axis=0)[np.ix_(used, used)] @ weights.T
-    if np.isnan(within).any():
-        raise ModelError("The test needs whole covariance matrices, and not only variances.")
-    m, k = estimates.shape
-    sd = np.sqrt(np.diag(within))
-    if not sd.all() or np.linalg.matrix_rank(within / np.outer(sd, sd)) < k:
-        raise ModelError("The tested terms determine each other. Leave out the redundant ones.")
-    between, mean = np.atleast_2d(np.cov(estimates.T)), estimates.mean(axis=0)
-    increase = (1 + 1 / m) * np.trace(np.linalg.solve(within, between)) / k
-    statistic = mean @ np.linalg.solve(within, mean) / (k * (1 + increase))
-    df2 = _denominator_df(k, m, increase, complete)
+    k = len(weights)
+    if reduced is None or method == "D1":
+        estimates, covariances = _of_contrasts(analyses, weights)
+        complete = analyses.residual_df if df is None else _checked_df(df)
+        if method == "D1":
+            pooled = _d1(estimates, covariances, complete)
+        else:
+            pooled = d2(_wald(estimates, covariances), k)
+    elif method == "D2":
+        pooled = d2(likelihood_ratios(list(results), reduced), k)
+    else:
+        pooled = d3(list(results), reduced, k)
+    statistic, df2, increase = pooled
     p_value = stats.f.sf(statistic, k, df2) if df2 < 1e9 else stats.chi2.sf(k * statistic, k)
     result = {"statistic": statistic, "df1": k, "df2": df2, "p_value": p_value, "riv": increase}
-    return pd.Series(result, name="D1")
+    return pd.Series(result, name=method)
 
 
-def _contrasts(analyses: Analyses, terms: Names | pd.DataFrame) -> Reals:
+def _further_terms(full: Analyses, reduced: Analyses) -> list[str]:
+    """List the terms that the reduced model leaves out, and refuse one that is not nested."""
+    if others := list(reduced.terms.difference(full.terms)):
+        raise ModelError(f"The reduced models have {listing(others)}, which the full ones lack.")
+    if not len(further := full.terms.difference(reduced.terms, sort=False)):
+        raise ModelError("The reduced models leave no term out.")
+    return [str(term) for term in further]
+
+
+def _of_contrasts(analyses: Analyses, weights: Reals) -> tuple[Reals, Reals]:
+    """Return each imputation's estimates of the contrasts, and their covariance matrix."""
+    used = np.flatnonzero(weights.any(axis=0))
+    covariances = weights[:, used] @ analyses.covariances[:, used][:, :, used] @ weights[:, used].T
+    if np.isnan(within := covariances.mean(axis=0)).any():
+        raise ModelError("The test needs whole covariance matrices, and not only variances.")
+    sd = np.sqrt(np.diag(within))
+    if not sd.all() or np.linalg.matrix_rank(within / np.outer(sd, sd)) < len(weights):
+        raise ModelError("The tested terms determine each other. Leave out the redundant ones.")
+    return analyses.estimates @ weights.T, covariances
+
+
+def _wald(estimates: Reals, covariances: Reals) -> Reals:
+    return (estimates * np.linalg.solve(covariances, estimates[..., None])[..., 0]).sum(axis=-1)
+
+
+def _d1(estimates: Reals, covariances: Reals, complete_df: float) -> PooledStatistic:
+    (m, k), within = estimates.shape, covariances.mean(axis=0)
+    increase = (
+        (1 + 1 / m) * np.trace(np.linalg.solve(within, np.atleast_2d(np.cov(estimates.T)))) / k
+    )
+    statistic = float(_wald(estimates.mean(axis=0), within)) / (k * (1 + increase))
+    return PooledStatistic(statistic, _denominator_df(k, m, increase, complete_df), increase)
+
+
+def _contrasts(analyses: Analyses, terms: Names | pd.DataFrame | None) -> Reals:
     """Return the contrasts to test, as weights of shape (contrasts, terms)."""
     identity = np.eye(len(analyses.terms))
     if isinstance(terms, pd.DataFrame):
@@ -188,11 +259,7 @@ def _denominator_df(k: int, m: int, increase: np.float64, complete: float) -> fl
     """
     t = k * (m - 1)
     with np.errstate(divide="ignore"):
-        large = (
-            4 + (t - 4) * (1 + (1 - 2 / t) / increase) ** 2
-            if t > 4
-            else t * (1 + 1 / k) * (1 + 1 / increase) ** 2 / 2
-        )
+        large = np.float64(large_sample_df(k, m, increase))
         a, adjusted = increase * t / max(t - 2, 1), complete - 2 + 6 / (complete + 3)
         first, second = adjusted - 2 * (1 + a), adjusted - 4 * (1 + a)
         if t <= 4 or second <= 0 or math.isinf(complete):
