@@ -174,3 +174,15 @@ def test_a_square_samples_only_the_rows_that_were_not_validated():
     data = study()
     model = mlfa.measurement_error("y ~ x + I(x^2)", data, validation={"x": "x_gold"})
     assert blueprint_of(model).target.layout.latents == data["x_gold"].isna().sum()
+
+
+@pytest.mark.parametrize(("name", "dtype"), [("x", "Int64"), ("e", "boolean")])
+def test_nullable_measurements_with_a_gap_are_read_as_plain_ones_are(name, dtype):
+    data = study()
+    data = data.assign(x=(10 * data["x"]).round(), x_gold=10 * data["x_gold"])
+    data[["e", "e_gold"]] = data[["e", "e_gold"]].map({"no": 0.0, "yes": 1.0}.get).astype(float)
+    data.loc[data["x_gold"].isna().idxmax(), name] = np.nan
+    validation = {name: f"{name}_gold"}
+    model = mlfa.measurement_error(f"y ~ {name}", data.astype({name: dtype}), validation=validation)
+    values = blueprint_of(model).formulation.data.values[name]
+    np.testing.assert_array_equal(values, data[f"{name}_gold"].fillna(data[name]))

@@ -207,6 +207,9 @@ def read_dataset(
 def _with_true_values(measured: pd.Series, true: pd.Series) -> pd.Series:
     """Put the true value in place of the measurement, in the rows of a validation subsample."""
     combined = measured.astype(object).mask(true.notna().to_numpy(), true.to_numpy(object))
+    # A true value need not be whole where its measurements are, and 1.0 may stand for True.
+    if measured.dtype.kind in "iufb":
+        combined = combined.astype("Float64")
     return combined.astype(np.float64 if measured.dtype.kind in "iuf" else measured.dtype)
 
 
