@@ -82,9 +82,10 @@ class Dataset:
         return slice(None) if self.groups is None else np.flatnonzero(self.groups.codes == group)
 
     def representative_units(self, block: BlockKey) -> NDArray[np.intp] | slice:
-        """Return `units`, or with survey weights a list that repeats each in proportion to its own.
+        """Return `units`, or under a survey a systematic resample of them, by their weights.
 
-        Moments over that list are the population's.
+        Each unit is repeated in proportion to its weight, so plain moments over the resample are
+        the weighted ones, up to rounding.
         """
         if self.survey is None:
             return self.units(block)

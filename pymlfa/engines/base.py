@@ -101,8 +101,8 @@ class Target(ABC):
         return None
 
     def latent_draws(self, x: Reals, count: int, rng: np.random.Generator) -> Reals:
-        """Return draws x latent coordinates given the parameters', or one empty draw if none."""
-        return np.zeros((1, 0))
+        """Return draws x latent coordinates given the parameters', in a target that has any."""
+        raise NotImplementedError
 
     def with_tempered_weights(self, power: float) -> Self:
         """Return the target with the outermost units' survey weights raised to a power.

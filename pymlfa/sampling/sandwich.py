@@ -136,9 +136,13 @@ class _Expansion:
         means = total / len(latents)
         return means, (squares - len(latents) * means.T @ means) / max(len(latents) - 1, 1)
 
+    @cached_property
+    def _scores(self) -> tuple[Reals, Reals]:
+        return self._psu_scores(self.target)
+
     def score_covariance(self) -> tuple[Reals, float]:
         """Return J, less what the scores' Monte Carlo error adds, and its degrees of freedom."""
-        means, of_latents = self._psu_scores(self.target)
+        means, of_latents = self._scores
         covariance = self.survey.covariance_of_total(means) - of_latents / len(self._few_latents)
         return covariance, self.survey.degrees_of_freedom(means)
 
@@ -168,7 +172,8 @@ class _Expansion:
         if not self.latents.size:
             return np.eye(len(self.centre))
         means = [self._gradients(self.target, x, self._few_latents).mean(0) for x in self._points]
-        variance = self._psu_scores(self.of_variance)[1]
+        is_same = self.of_variance is self.target
+        variance = (self._scores if is_same else self._psu_scores(self.of_variance))[1]
         return _spectral(-_slopes(np.array(means)) - variance, lambda x: np.abs(x) ** -0.5)
 
     @cached_property

@@ -231,7 +231,10 @@ class Layout(JointLayout):
         return other
 
     def coordinate_sds(self) -> Reals:
-        """Return each latent coordinate's approximate sd. It is 1 unless the weights are raised."""
+        """Return each latent coordinate's approximate posterior sd.
+
+        It is w^((1 - power) / 2) for the outermost unit's weight w, and so 1 unless tempered.
+        """
         sds = np.ones(self.latents)
         for batch in self.batches:
             for entry in (x for x in batch.tape.entries if x.is_coordinate):

@@ -52,9 +52,7 @@ class GeneralTarget(JointTarget[SystemFormulation, Layout]):
 
     def latent_draws(self, x: Reals, count: int, rng: np.random.Generator) -> Reals:
         layout, values = self.layout, self.values(x)
-        if not (size := layout.latents):
-            return np.zeros((1, 0))
-        sds = layout.coordinate_sds()
+        size, sds = layout.latents, layout.coordinate_sds()
 
         def log_joint(values: Reals, standard: Reals) -> tuple[float, Reals]:
             value, gradient = layout.log_joint(values, sds * standard)

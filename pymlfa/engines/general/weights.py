@@ -10,13 +10,14 @@ from pymlfa.kernels.jit import Ints, Reals
 
 @dataclass(frozen=True)
 class Weights:
-    """Every method takes the first row of each unit. Without a `survey`, the weights are 1."""
+    """Looks up survey weights, for units given by their first rows. Without a survey they are 1."""
 
     survey: Survey | None
     power: float = 1.0
     """To which the outermost units' weights are raised; see `sampling.sandwich`."""
 
     def of(self, level: int, rows: Ints) -> Reals:
+        """Return each unit's weight: its own times those of the clusters that hold it."""
         if self.survey is None:
             return np.ones(len(rows))
         by_level = [weights[rows] for weights in self.survey.conditional_weights[level:]]
