@@ -21,6 +21,7 @@ from .errors import (
 from .factories.efa import efa
 from .factories.from_text import cfa, growth, sem
 from .factories.idfa import idfa
+from .factories.imputation_model import imputation_model
 from .factories.irt import random_item_irt, random_loading_irt
 from .factories.measurement.factory import measurement_error
 from .factories.mixed_response import mixed_response
@@ -28,8 +29,12 @@ from .factories.multilevel_factor import multilevel_factor
 from .factories.poisson_cfa import poisson_cfa
 from .imputation.completed import Imputations
 from .imputation.impute import impute
-from .imputation.plots import plot_imputed, plot_missing
+from .imputation.plots import plot_imputed, plot_imputed_means, plot_missing
+from .imputation.pooled_fits import pool_fits
 from .imputation.pooling import imputations_needed, pool, pool_test
+from .imputation.tipping import tipping_point
+from .imputation.verdict import Verdict
+from .imputing import multiple_imputation
 from .reading.read import read
 from .reporting.report import Report, report
 from .results.alignment import Alignment, alignment
@@ -93,6 +98,7 @@ __all__ = [
     "StudyError",
     "StudyWarning",
     "UnsupportedError",
+    "Verdict",
     "__version__",
     "alignment",
     "calibration",
@@ -113,6 +119,7 @@ __all__ = [
     "hypothesis",
     "icc",
     "idfa",
+    "imputation_model",
     "imputations_needed",
     "impute",
     "invariance",
@@ -125,10 +132,12 @@ __all__ = [
     "mixed_response",
     "modification_indices",
     "multilevel_factor",
+    "multiple_imputation",
     "parallel_analysis",
     "parameters",
     "plausible_values",
     "plot_imputed",
+    "plot_imputed_means",
     "plot_information",
     "plot_interaction",
     "plot_item_curves",
@@ -146,6 +155,7 @@ __all__ = [
     "plot_trace",
     "poisson_cfa",
     "pool",
+    "pool_fits",
     "pool_test",
     "posterior_predictive",
     "ppc",
@@ -168,5 +178,6 @@ __all__ = [
     "simulate",
     "simulation_study",
     "summary",
+    "tipping_point",
     "variance_test",
 ]

@@ -55,13 +55,7 @@ def check_columns(data: Dataset, table: Table, stated_gaussian: Collection[str])
         if name in table.discrete and table.discrete[name].support in ("positive", "nonnegative"):
             # So do lognormal values.
             codes = [code for code in codes if code in _MISSING_CODES]
-        if codes:
-            warn(
-                f"Column {name!r} holds {listing(f'{code:g}' for code in codes)}, far from its "
-                "other values. If that is a code for missing, replace it with NaN, or read the "
-                "file with missing=.",
-                DataWarning,
-            )
+        _warn_of_codes(name, codes)
         if (
             name in responses
             and name not in {*stated_gaussian, *table.discrete}
@@ -75,6 +69,22 @@ def check_columns(data: Dataset, table: Table, stated_gaussian: Collection[str])
                 f"place{recoded}.",
                 DataWarning,
             )
+
+
+def warn_of_missing_codes(name: str, values: NDArray[np.float64]) -> None:
+    """Warn of usual codes for missing, in a column whose tails may be long."""
+    codes = _stray_codes(np.unique(values[~np.isnan(values)]))
+    _warn_of_codes(name, [code for code in codes if code in _MISSING_CODES])
+
+
+def _warn_of_codes(name: str, codes: list[float]) -> None:
+    if codes:
+        warn(
+            f"Column {name!r} holds {listing(f'{code:g}' for code in codes)}, far from its "
+            "other values. If that is a code for missing, replace it with NaN, or read the "
+            "file with missing=.",
+            DataWarning,
+        )
 
 
 def _stray_codes(distinct: NDArray[np.float64]) -> list[float]:

@@ -1,14 +1,45 @@
-"""Read from the data whether a column belongs to the rows or to their clusters."""
+"""Read the levels of the data, and whether a column belongs to the rows or to their clusters."""
 
 import numpy as np
+import pandas as pd
 
-from pymlfa.data.classifications import Classification
-from pymlfa.errors import DataError, DataWarning, listing, warn
+from pymlfa.arguments import names
+from pymlfa.data.classifications import Classification, read_clusters
+from pymlfa.errors import DataError, DataWarning, ModelError, listing, warn
+from pymlfa.spec.limits import MAX_LEVELS
+from pymlfa.spec.table import WITHIN
 
 # A column that varies inside no more than this share of the clusters may hold entry errors.
 _FEW_EXCEPTIONS = 0.05
 _FEWEST_REPEATS = 3
 """Fewer clusters with two observed values cannot show that a column is constant in clusters."""
+
+
+def read_levels(
+    frame: pd.DataFrame, cluster: object, groups: Classification | None
+) -> list[Classification]:
+    """Return the classification of each cluster column.
+
+    They are in the user's order, except that a nested classification comes before those that
+    contain it.
+    """
+    columns = names(cluster, "cluster")
+    if WITHIN in columns:
+        raise ModelError(f"{WITHIN!r} names the level of the rows. Rename the cluster column.")
+    if len(set(columns)) < len(columns) or len(columns) > MAX_LEVELS:
+        raise ModelError(
+            f"cluster must list different columns, at most {MAX_LEVELS}, and has "
+            f"{listing(columns)}."
+        )
+    waiting = [read_clusters(frame, name, groups) for name in columns]
+    ordered = []
+    while waiting:
+        contains_another = [
+            any(inner.size > outer.size and inner.nested_in(outer) for inner in waiting)
+            for outer in waiting
+        ]
+        ordered.append(waiting.pop(contains_another.index(False)))
+    return ordered
 
 
 def has_slips(values: np.ndarray, clusters: Classification) -> bool:

@@ -13,6 +13,8 @@ from pymlfa.errors import ModelError
 from pymlfa.pymc_hooks.refusals import refuse_misleading_calls
 
 _ATTRIBUTE = "_pymlfa"
+NO_TABLE_ATTRIBUTE = "_pymlfa_imputation"
+"""Marks the model of `imputation_model`, which has no blueprint."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,11 @@ def attach(model: pm.Model, blueprint: Blueprint, joint: bool) -> pm.Model:
 
 def _attachment(model: pm.Model) -> Attachment:
     attachment = getattr(model, _ATTRIBUTE, None) if isinstance(model, pm.Model) else None
+    if getattr(model, NO_TABLE_ATTRIBUTE, False):
+        raise ModelError(
+            "An imputation model has no parameter table. Print it to see what it does with each "
+            "column, and pass it to sample."
+        )
     if attachment is None:
         raise ModelError(
             f"This {type(model).__name__} is not the model from a pymlfa factory such as sem(). "

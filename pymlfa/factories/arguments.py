@@ -10,13 +10,12 @@ from collections.abc import Collection, Iterable, Mapping
 import pandas as pd
 
 from pymlfa.arguments import Names, flag, names
-from pymlfa.data.classifications import Classification, read_clusters, read_groups
+from pymlfa.data.classifications import Classification, read_groups
 from pymlfa.errors import DataError, DataWarning, ModelError, UnsupportedError, listing, warn
 from pymlfa.spec.defaults import Conventions
 from pymlfa.spec.equalities import read_group_equal
-from pymlfa.spec.limits import MAX_GROUPS, MAX_LEVELS
+from pymlfa.spec.limits import MAX_GROUPS
 from pymlfa.spec.program import Term
-from pymlfa.spec.table import WITHIN
 
 type Factors = Mapping[str, Names]
 
@@ -69,33 +68,6 @@ def refuse_reserved(columns: Iterable[str], reserved: Collection[str]) -> None:
         raise ModelError(
             f"{listing(taken)} is the name of a factor in this model. Rename the column."
         )
-
-
-def read_levels(
-    frame: pd.DataFrame, cluster: object, groups: Classification | None
-) -> list[Classification]:
-    """Return the classification of each cluster column.
-
-    They are in the user's order, except that a nested classification comes before those that
-    contain it.
-    """
-    columns = names(cluster, "cluster")
-    if WITHIN in columns:
-        raise ModelError(f"{WITHIN!r} names the level of the rows. Rename the cluster column.")
-    if len(set(columns)) < len(columns) or len(columns) > MAX_LEVELS:
-        raise ModelError(
-            f"cluster must list different columns, at most {MAX_LEVELS}, and has "
-            f"{listing(columns)}."
-        )
-    waiting = [read_clusters(frame, name, groups) for name in columns]
-    ordered = []
-    while waiting:
-        contains_another = [
-            any(inner.size > outer.size and inner.nested_in(outer) for inner in waiting)
-            for outer in waiting
-        ]
-        ordered.append(waiting.pop(contains_another.index(False)))
-    return ordered
 
 
 def read_factors(mapping: object, argument: str) -> dict[str, list[str]]:

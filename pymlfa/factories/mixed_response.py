@@ -20,10 +20,11 @@ from pymlfa.data.columns import as_frame, is_categorical, numbers
 from pymlfa.data.dataset import read_dataset
 from pymlfa.data.dependence import check_dependence
 from pymlfa.data.discrete import family_of_dtype, find_categories, find_unordered
+from pymlfa.data.levels import read_levels
 from pymlfa.data.variables import expand_predictors
 from pymlfa.engines.build import build_model
 from pymlfa.errors import DataError, DataWarning, UnsupportedError, listing, warn
-from pymlfa.factories.arguments import one_column, read_levels
+from pymlfa.factories.arguments import one_column
 from pymlfa.factories.mixed_roles import Roles, offering_to_carry, read_roles
 from pymlfa.factories.responses import GAUSSIAN, PerResponse, ResponseOptions
 from pymlfa.families.base import Family

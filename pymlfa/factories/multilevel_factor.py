@@ -15,7 +15,7 @@ import pymc as pm
 from pymlfa.arguments import Names, names, one_of
 from pymlfa.data.classifications import Classification
 from pymlfa.data.columns import as_frame, column, comparable
-from pymlfa.data.levels import has_slips
+from pymlfa.data.levels import has_slips, read_levels
 from pymlfa.errors import DataError, ModelError, listing, suggestion
 from pymlfa.factories.arguments import (
     Factors,
@@ -25,7 +25,6 @@ from pymlfa.factories.arguments import (
     loading_terms,
     note_idle_cross_loadings,
     read_factors,
-    read_levels,
 )
 from pymlfa.factories.membership import Memberships
 from pymlfa.factories.pipeline import assemble

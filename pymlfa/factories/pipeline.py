@@ -15,11 +15,12 @@ from pymlfa.data.cluster_checks import check_cluster_numbers, check_clusters
 from pymlfa.data.dataset import Dataset, read_dataset
 from pymlfa.data.dependence import check_dependence
 from pymlfa.data.discrete import read_discrete
+from pymlfa.data.levels import read_levels
 from pymlfa.data.predictors import incomplete_columns_in_products, model_predictors
 from pymlfa.data.variables import check_names, expand_predictors
 from pymlfa.engines.build import build_model
 from pymlfa.errors import DataError, ModelError, listing, warn
-from pymlfa.factories.arguments import note_no_effect, read_levels, read_model_groups
+from pymlfa.factories.arguments import note_no_effect, read_model_groups
 from pymlfa.factories.measurement.misclassification import MisclassificationOptions
 from pymlfa.factories.membership import Memberships, add_membership
 from pymlfa.factories.responses import ResponseOptions, describe_responses

@@ -28,6 +28,9 @@ class Imputed:
     units: Ints
     """The rows that count in a summary: all, or for a cluster-level column one of each cluster."""
 
+    def of_cells(self, chosen: np.ndarray) -> "Imputed":
+        return Imputed(self.rows[chosen], self.values[:, chosen], self.choices, self.units)
+
     def fill(self, column: pd.Series, imputation: int) -> pd.Series:
         """Return the column with its missing cells filled from one imputation, counted from 0."""
         drawn = self.values[imputation]

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import overload
 
 import pandas as pd
+import xarray as xr
 
 from pymlfa.data.columns import LABELS, as_frame
 from pymlfa.errors import DataError
@@ -18,12 +19,20 @@ from pymlfa.imputation.edits import LentFrames, is_unchanged, stack_edited
 from pymlfa.imputation.export import Format, export
 from pymlfa.imputation.outside import imputed_cells
 from pymlfa.imputation.stack import Stack
+from pymlfa.imputation.verdict import Verdict
 
 
 class Imputations(Sequence[pd.DataFrame]):
-    """The completed frames that `impute` returns.
+    """The completed frames that `multiple_imputation` and `impute` return.
 
     A change to a frame is kept, and `to_long`, `export` and `plot_imputed` see it.
+
+    Attributes
+    ----------
+    fit : xarray.DataTree or None
+        The fit that they were drawn from. Imputations from `from_frames` have none.
+    verdict : Verdict or None
+        For an `imputation_model`, whether they are usable, and how each column was imputed.
 
     Examples
     --------
@@ -47,6 +56,8 @@ class Imputations(Sequence[pd.DataFrame]):
         cells: Mapping[str, Imputed],
         latents: Mapping[str, Added],
         categorical: Sequence[str],
+        fit: xr.DataTree | None = None,
+        verdict: Verdict | None = None,
     ) -> None:
         """Keep the parts of `count` imputations.
 
@@ -57,6 +68,7 @@ class Imputations(Sequence[pd.DataFrame]):
         self._count, self._original, self._known = count, original, known
         self._latents, self._categorical, self._cells = latents, categorical, cells
         self._lent = LentFrames()
+        self.fit, self.verdict = fit, verdict
 
     @classmethod
     def from_frames(cls, data: pd.DataFrame, frames: Iterable[pd.DataFrame]) -> "Imputations":
@@ -132,9 +144,10 @@ class Imputations(Sequence[pd.DataFrame]):
         cells = sum(len(x.rows) for x in self._cells.values())
         cells += (self._known.count() - self._original.count().to_numpy()).sum()
         rows, columns = self._original.shape
+        judged = "" if self.verdict is None else f", {'usable' if self.verdict else 'NOT usable'}"
         return (
             f"<{self._count} imputations of {cells:,} cells in {rows:,} rows and {columns} "
-            f"columns{''.join(f', with {name}' for name in self._latents)}>"
+            f"columns{''.join(f', with {name}' for name in self._latents)}{judged}>"
         )
 
     @overload

@@ -14,10 +14,19 @@ import xarray as xr
 
 from pymlfa.arguments import Seed, count, flag
 from pymlfa.data.columns import as_frame, rows_named
-from pymlfa.errors import ConvergenceWarning, DataWarning, ModelError, listing, warn
+from pymlfa.errors import (
+    ConvergenceWarning,
+    DataWarning,
+    ModelError,
+    UnsupportedError,
+    listing,
+    warn,
+)
 from pymlfa.files import unused
 from pymlfa.imputation.columns import Added, Imputed, as_values, replace_cells
 from pymlfa.imputation.completed import Imputations
+from pymlfa.imputation.delta import REFERENCE_DRAWS, Delta, read_delta, shifted
+from pymlfa.imputation.from_stored import complete_from_stored, own_frame
 from pymlfa.imputation.limits import Bounds, Limits, read_limits
 from pymlfa.imputation.plausibility import warn_of_overlapping_dummies, warn_of_range
 from pymlfa.kernels.jit import Ints, Reals
@@ -25,6 +34,7 @@ from pymlfa.progress import counting
 from pymlfa.results.frames import restore_whole
 from pymlfa.results.mixing import mixing
 from pymlfa.results.posterior import Posterior
+from pymlfa.results.record import is_of_imputation_model
 from pymlfa.spec.table import PREDICTOR_MODEL
 from pymlfa.structure.formulation import Formulation
 
@@ -39,6 +49,7 @@ def impute(
     bounds: Bounds | None = None,
     rounding: Mapping[str, float] | None = None,
     plausible_values: bool = False,
+    delta: Delta = None,
     data: pd.DataFrame | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
@@ -53,6 +64,7 @@ def impute(
     fit : xarray.DataTree
         Of any factory. For `measurement_error` the imputations are compatible with its regression,
         and a variable with errors gets its true values in a new column, ``<name>_true``.
+        An `imputation_model` takes its `bounds` and `rounding` itself, and no other rows.
     m : int, default 20
     bounds : mapping or "observed", optional
         From a continuous or count response to ``(lower, upper)``, where either may be None, or to
@@ -62,6 +74,11 @@ def impute(
         From such a response to a step: 1 for whole numbers, 0.5 for halves.
     plausible_values : bool, default False
         Add a column for each factor, drawn jointly with the missing cells.
+    delta : mapping, optional
+        From a column to a shift of its imputed values, for data that are missing not at random:
+        one number, or one for each row. It is in the column's units. For a binary column or
+        ordered labels, and for any response that the model takes as ordinal outside
+        `imputation_model`, it is added to the log odds of the higher categories.
     data : pandas.DataFrame, optional
         Rows to complete in place of the fit's own. Only these rows inform their clusters.
     random_seed : int or numpy.random.Generator, optional
@@ -90,6 +107,14 @@ def impute(
     >>> [int(frame.isna().sum().sum()) for frame in completed]
     [0, 0, 0, 0, 0]
     """
+    if is_of_imputation_model(fit):
+        if bounds or rounding or plausible_values:
+            raise ModelError(
+                "An imputation model has no plausible values, and its bounds and rounding are "
+                "part of it. Pass those to imputation_model or multiple_imputation."
+            )
+        own = _stored_frame(fit) if data is None else own_frame(data, fit)
+        return complete_from_stored(fit, count(m, "m"), own, delta, random_seed)
     fitted = Posterior.of(fit)
     _check_spacing(fitted, count(m, "m"))
     posterior = fitted.on(data)
@@ -111,14 +136,9 @@ def impute(
     known, source_rows = _spread_over_clusters(original, model)
     missing_rows = {name: np.flatnonzero(known[name].isna()) for name in responses}
     missing_rows = {name: rows for name, rows in missing_rows.items() if len(rows)}
-    drawn, scores = _draw(
-        posterior,
-        m,
-        {x: source_rows[x][missing_rows[x]] for x in missing_rows},
-        latents,
-        random_seed,
-        progressbar,
-    )
+    shifts = read_delta(delta, missing_rows, original.index)
+    sources = {x: source_rows[x][missing_rows[x]] for x in missing_rows}
+    drawn, scores = _draw(posterior, m, sources, latents, random_seed, progressbar)
     cells = {}
     for name, rows in missing_rows.items():
         possible = ~np.isnan(drawn[name]).any(axis=0)
@@ -126,12 +146,21 @@ def impute(
         _note_left_missing(name, known.index, rows[~possible])
         response = table.described(name)
         values = drawn.pop(name)[:, possible]
+        if name in shifts:
+            values = _shift(
+                posterior,
+                name,
+                values,
+                shifts[name][rows[possible]],
+                sources[name][possible],
+                random_seed,
+            )
         converted = as_values(
             values, known[name], fitted_data.frame[name], response, limits.get(name, Limits())
         )
         cells[name] = Imputed(rows[possible], *converted, np.unique(source_rows[name]))
     if not isinstance(bounds, str):
-        bounded = {str(name) for name in bounds or ()}
+        bounded = {*map(str, bounds or ()), *shifts}
         _check_ranges({name: x for name, x in cells.items() if name not in bounded}, fitted.model)
     warn_of_overlapping_dummies(fitted_data.frame[list(_column_levels(model))], known, cells)
     taken = list(original.columns)
@@ -153,7 +182,32 @@ def impute(
         taken.append(unused(f"{name}_{table.levels[level]}" if name in taken else name, taken))
         columns[taken[-1]] = Added(values)
     discrete = [name for name in table.discrete if not table.is_continuous(name)]
-    return Imputations(m, original, known, cells, columns, discrete + dummies)
+    return Imputations(m, original, known, cells, columns, discrete + dummies, fit)
+
+
+def _shift(
+    posterior: Posterior, name: str, drawn: Reals, shift: Reals, rows: Ints, seed: Seed
+) -> Reals:
+    """Shift a column's imputations x cells, which lie in these `rows`, by a delta."""
+    family = posterior.table.described(name)
+    support = family.support if family else "reals"
+
+    def reference() -> Reals:
+        number, no_latents = (
+            min(REFERENCE_DRAWS, len(posterior.values)),
+            [[] for _ in posterior.table.levels],
+        )
+        return _draw(posterior, number, {name: rows}, no_latents, seed, False)[0][name]
+
+    lower, upper = family.limits if family else (-np.inf, np.inf)
+    if family and family.trials:
+        raise UnsupportedError(f"A delta cannot shift the binomial {name!r}. Use the method map.")
+    limits = Limits(lower if support == "reals" else 0.0, upper, float(support == "counts"))
+    codes = family.codes if family else ()
+    return shifted(
+        name, drawn, shift, rows, limits=limits, codes=codes, reference=reference if codes else None,
+        is_nominal=support == "unordered", rng=posterior.stream(seed, f"delta of {name}"),
+    )  # fmt: skip
 
 
 def _check_spacing(posterior: Posterior, m: int) -> None:

@@ -1,13 +1,12 @@
 """Check and apply the bounds and the rounding that a user asks of imputed numbers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pymlfa.arguments import one_of, positive
-from pymlfa.data.dataset import Dataset
 from pymlfa.errors import ModelError
 from pymlfa.kernels.jit import Reals
 from pymlfa.structure.formulation import Formulation
@@ -39,9 +38,22 @@ def read_limits(
     bounds: Bounds | None, rounding: Mapping[str, float] | None, model: Formulation
 ) -> dict[str, Limits]:
     """Check the `bounds` and `rounding` of `impute`, and return the limits of each named column."""
-    table, data = model.table, model.data
+    table = model.table
     categorical = {*table.nominal, *(name for name, x in table.discrete.items() if x.categories)}
     numeric = [name for name in table.columns_of(model.response_names) if name not in categorical]
+    return limits_of_columns(
+        bounds, rounding, {x: model.data.values[x] for x in numeric}, categorical
+    )
+
+
+def limits_of_columns(
+    bounds: Bounds | None,
+    rounding: Mapping[str, float] | None,
+    values: Mapping[str, Reals],
+    categorical: Collection[str],
+) -> dict[str, Limits]:
+    """Do that for the numeric columns in `values`. The `categorical` ones take no limits."""
+    numeric = list(values)
     bounds = dict.fromkeys(numeric, bounds) if isinstance(bounds, str) else bounds
     given = []
     for argument, mapping in (("bounds", bounds), ("rounding", rounding)):
@@ -56,16 +68,16 @@ def read_limits(
     limits = {}
     for name in ranges | steps:
         step = positive(steps[name], f"rounding[{name!r}]") if name in steps else 0.0
-        limits[name] = Limits(*_ends(name, ranges.get(name, (None, None)), data), step)
+        limits[name] = Limits(*_ends(name, ranges.get(name, (None, None)), values[name]), step)
         if not limits[name].lower <= limits[name].apply(np.zeros(1))[0] <= limits[name].upper:
             raise ModelError(f"No multiple of {step:g} lies within the bounds of {name!r}.")
     return limits
 
 
-def _ends(name: str, given: Any, data: Dataset) -> tuple[float, float]:
+def _ends(name: str, given: Any, values: Reals) -> tuple[float, float]:
     """Return a column's lower and upper bound, from a pair or from "observed"."""
     if isinstance(given, str) and given == "observed":
-        return float(np.nanmin(data.values[name])), float(np.nanmax(data.values[name]))
+        return float(np.nanmin(values)), float(np.nanmax(values))
     try:
         lower, upper = [] if isinstance(given, str) else given
         ends = -np.inf if lower is None else float(lower), np.inf if upper is None else float(upper)

@@ -169,6 +169,11 @@ def report(
     priors = prior_rows(table, parameters(fit))
     version = str(fit.attrs.get("pymlfa_version", ""))
     methods = methods_paragraph(posterior.model, priors, run, version, ci_prob)
+    if posterior.pooled:
+        methods += (
+            f" The data were multiply imputed. We fitted each of {posterior.pooled} completed data "
+            "sets, and each chain above mixes their draws (Zhou and Reiter, 2010)."
+        )
 
     def sections(style: Style) -> list[Part]:
         by_heading: dict[str, list[Part]] = {
@@ -202,6 +207,8 @@ def _model_parts(fit: xr.DataTree, posterior: Posterior) -> list[Part]:
         *describe_rotation(table),
         *equal_across_groups(table),
     ]
+    if posterior.pooled:
+        facts.append(f"The draws mix those of {posterior.pooled} imputed data sets.")
     if "sample_stats" in fit and fit["sample_stats"].attrs.get("extended"):
         facts.append(
             "The model was extended in PyMC. This report neither shows the additions nor judges "

@@ -22,9 +22,9 @@ from pymlfa.engines.base import Engine
 from pymlfa.engines.conditioner import Conditioner, Draws
 from pymlfa.engines.effects import read_effects
 from pymlfa.engines.kinds import conditional_engine
-from pymlfa.errors import DataWarning, ModelError, listing, warn
+from pymlfa.errors import DataWarning, FitError, ModelError, listing, warn
 from pymlfa.kernels.jit import Ints, Reals
-from pymlfa.results.record import read_engine, read_values, restore
+from pymlfa.results.record import POOLED_ATTRIBUTE, read_engine, read_values, restore
 from pymlfa.spec.table import Table
 from pymlfa.structure.formulate import formulate
 from pymlfa.structure.formulation import Formulation
@@ -52,13 +52,15 @@ class Posterior:
     """The fit's posterior group, while the model still has the fit's own data."""
     salt: int = 0
     """Mixed into the default seed, so that different sets of new rows get different numbers."""
+    pooled: int = 0
+    """The number of imputed data sets whose draws these mix, while the model has the first."""
 
     @classmethod
     def of(cls, fit: xr.DataTree) -> "Posterior":
         model = restore(fit)
-        return cls(
-            model, read_engine(fit), read_values(fit, model.table), fit["posterior"].to_dataset()
-        )
+        values, stored = read_values(fit, model.table), fit["posterior"].to_dataset()
+        pooled = int(fit["model"].attrs.get(POOLED_ATTRIBUTE, 0))
+        return cls(model, read_engine(fit), values, stored, pooled=pooled)
 
     @property
     def table(self) -> Table:
@@ -90,6 +92,11 @@ class Posterior:
 
     def conditioner(self, chosen: Ints | slice = slice(None)) -> Conditioner:
         """Condition the model on its data, under all the draws or the chosen ones."""
+        if self.pooled:
+            raise FitError(
+                f"This fit mixes the draws of {self.pooled} imputed data sets, and so has no one "
+                "set of data to condition on. Ask each imputation's own fit."
+            )
         return self.engine.conditioner(self.model, self.draws[chosen])
 
     def spread(self, number: int) -> Conditioner:
@@ -137,7 +144,7 @@ class Posterior:
         rows = read_new_rows(data, self.table, self.model.data, hidden)
         self._warn_of_latent_columns(data)
         salt = self.salt ^ self.model.data.checksum ^ rows.checksum
-        return replace(self, model=formulate(self.table, rows), stored=None, salt=salt)
+        return replace(self, model=formulate(self.table, rows), stored=None, salt=salt, pooled=0)
 
     def _warn_of_latent_columns(self, data: pd.DataFrame) -> None:
         """Warn of a column named after a latent variable, which looks like a way to set it."""

@@ -20,7 +20,7 @@ from pymlfa.engines.base import Blueprint, Engine
 from pymlfa.engines.kinds import KINDS
 from pymlfa.errors import Error, FitError
 from pymlfa.kernels.jit import Reals
-from pymlfa.results.frames import decode_frame, store_frames
+from pymlfa.results.frames import decode_frame, restore_whole, store_frames
 from pymlfa.results.schema import (
     FORMAT_ATTRIBUTE,
     FORMAT_VERSION,
@@ -41,6 +41,11 @@ from pymlfa.structure.posterior_variables import (
     to_values,
 )
 from pymlfa.version import __version__
+
+IMPUTATION_KIND = "imputation"
+"""The kind of a fit of `imputation_model`, which has no table; see `imputation.stored`."""
+POOLED_ATTRIBUTE = "imputations"
+"""In the `model` group of a fit from `pool_fits`: the number of fits that it mixes."""
 
 
 def describe(blueprint: Blueprint) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
@@ -85,8 +90,18 @@ def check_fit(fit: object, what: str = "This") -> xr.DataTree:
     return fit
 
 
+def is_of_imputation_model(fit: xr.DataTree) -> bool:
+    return bool(check_fit(fit)["model"].attrs.get("kind") == IMPUTATION_KIND)
+
+
 def read_table(fit: xr.DataTree) -> Table:
-    model = check_fit(fit)["model"]
+    if is_of_imputation_model(fit):
+        raise FitError(
+            "A fit of imputation_model keeps completed data, and no parameters. It serves impute, "
+            "tipping_point, summary, plot_imputed_means and save. To run longer, sample the model "
+            "again. For estimates, analyse the imputations and pool them."
+        )
+    model = fit["model"]
     columns = {str(name): variable.values.tolist() for name, variable in model.data_vars.items()}
     return decode_table(columns, model.attrs["structure"])
 
@@ -138,6 +153,11 @@ def verify(fit: xr.DataTree, what: str) -> None:
     """Read every part of a fit once, so that damage shows when it is loaded."""
     check_fit(fit, what)
     try:
+        if is_of_imputation_model(fit):
+            restore_whole(fit["data"].to_dataset())
+            json.loads(fit["model"].attrs["structure"])
+            fit["imputed"]["values"].transpose("chain", "kept", "cell")
+            return
         table = restore(fit).table
         derived_draws(table, read_values(fit, table)[:1, :1])
     except FitError:

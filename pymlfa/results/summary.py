@@ -10,6 +10,7 @@ from pymlfa.kernels.jit import Reals
 from pymlfa.results.mixing import mixing, varying
 from pymlfa.results.parameters import identifying_columns
 from pymlfa.results.posterior import Posterior, read_scope
+from pymlfa.results.record import is_of_imputation_model
 from pymlfa.structure.posterior_variables import derived_draws
 from pymlfa.structure.quantities import Scope
 
@@ -52,7 +53,8 @@ def summary(
         A row for each parameter, with the columns ``level``, ``group``, ``lhs``, ``op``, ``rhs``,
         ``label``, ``free``, ``mean``, ``sd``, ``median``, ``lower``, ``upper``, ``ess_bulk`` and
         ``r_hat``. The index reads ``f =~ x``, followed by ``@cluster`` above the first level and
-        by ``[group]`` where there are groups.
+        by ``[group]`` where there are groups. A fit of `imputation_model` has a row for each
+        statistic of the completed data, and the columns from ``mean`` on.
 
     Examples
     --------
@@ -63,6 +65,11 @@ def summary(
     >>> print(table.loc["verbal =~ x6", "mean"].round(1))
     0.8
     """
+    if is_of_imputation_model(fit) and not standardized and not mode:
+        statistics = fit["posterior"]["statistics"].transpose("chain", "draw", "statistic")
+        return pd.DataFrame(
+            describe_draws(statistics.values, ci_prob), statistics["statistic"].values
+        )
     posterior = Posterior.of(fit)
     values = posterior.scaled(standardized)
     defined = _definition_draws(posterior, values, read_scope(standardized))

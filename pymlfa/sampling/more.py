@@ -19,7 +19,7 @@ from pymlfa.engines.base import AUGMENTED_PATH
 from pymlfa.engines.build import build_model
 from pymlfa.engines.effects import effects_names
 from pymlfa.errors import FitError, collecting, listing, warn
-from pymlfa.results.record import check_fit, read_engine, read_values, restore
+from pymlfa.results.record import POOLED_ATTRIBUTE, check_fit, read_engine, read_values, restore
 from pymlfa.results.rotation import DrawRotator
 from pymlfa.results.schema import encode_columns, encode_structure
 from pymlfa.sampling.diagnosis import diagnose
@@ -141,7 +141,11 @@ def sample_more(
 
 
 def _earlier_run(fit: xr.DataTree) -> Groups:
-    if "sample_stats" not in check_fit(fit).children:
+    if POOLED_ATTRIBUTE in check_fit(fit)["model"].attrs:
+        raise FitError(
+            "A pooled fit cannot be continued. Continue each imputation's, and pool again."
+        )
+    if "sample_stats" not in fit.children:
         raise FitError("The fit has lost its sample_stats, which say how to continue its chains.")
     try:
         return {name: fit[name].to_dataset().transpose("chain", "draw", ...) for name in _CONTINUED}

@@ -8,11 +8,12 @@ import pymc as pm
 import xarray as xr
 from pymc.backends.arviz import find_constants, find_observations
 
-from pymlfa.arguments import Seed, count, generator, probability
+from pymlfa.arguments import Seed, count, generator, one_of, probability
 from pymlfa.defaults import DEFAULT_DRAWS
 from pymlfa.engines.attachment import added_names, blueprint_of, density_unchanged
 from pymlfa.engines.op import SURVEY_NEEDS_OUR_SAMPLER
 from pymlfa.errors import ModelError, UnsupportedError
+from pymlfa.imputation.model.graph import ImputationModel
 from pymlfa.numerics.threads import using_cores
 from pymlfa.results.record import describe
 from pymlfa.results.rotation import DrawRotator
@@ -20,6 +21,13 @@ from pymlfa.sampling.blas import one_blas_thread
 from pymlfa.sampling.compound import sample_compound
 from pymlfa.sampling.convergence import FreeParameters
 from pymlfa.sampling.diagnosis import diagnose
+from pymlfa.sampling.imputation_chains import (
+    USUAL_M,
+    WARM_UP,
+    ChainSettings,
+    sample_imputation_model,
+    warn_of_slow_columns,
+)
 from pymlfa.sampling.nuts import sample_nuts
 from pymlfa.sampling.routes import labelled
 from pymlfa.sampling.settings import (
@@ -112,12 +120,24 @@ def sample(
     >>> fit["posterior"]["loadings"].dims
     ('chain', 'draw', 'loading')
     """
-    ends_at, blueprint = deadline(max_seconds), blueprint_of(model)
-    route, rng, chains = route_of(model, sampler), generator(random_seed), count(chains, "chains")
+    ends_at, rng, chains = deadline(max_seconds), generator(random_seed), count(chains, "chains")
     with_ess = ess is not None
+    draws = 1 if with_ess and draws is DEFAULT_DRAWS else count(draws, "draws")
+    if isinstance(model, ImputationModel):
+        model.check_unchanged()
+        one_of(sampler, ("auto", "compound"), "For an imputation model, sampler")
+        warm_up = WARM_UP if tune is None else count(tune, "tune", least=0)
+        cores = checked_cores(cores, chains)
+        run = ChainSettings(
+            draws, checked_ess(ess), ends_at, warm_up, chains, cores, USUAL_M, bool(progressbar)
+        )
+        fit = sample_imputation_model(model.specification, run, rng)
+        warn_of_slow_columns(fit, ess)
+        return fit
+    blueprint, route = blueprint_of(model), route_of(model, sampler)
     accept = TARGET_ACCEPT if target_accept is None else probability(target_accept, "target_accept")
     settings = Settings(
-        draws=1 if with_ess and draws is DEFAULT_DRAWS else count(draws, "draws"),
+        draws=draws,
         ess=checked_ess(ess),
         deadline=ends_at,
         tune=default_tune(route, with_ess) if tune is None else count(tune, "tune", least=0),

@@ -6,7 +6,7 @@ a factor here is a column or a function of one, not a latent variable.
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -75,8 +75,11 @@ class _Scanner(Scanner):
         return super().scan_token()
 
 
-def parse_formula(text: object) -> Formula:
-    """Parse and expand a formula, or raise an error that shows how to write one."""
+def parse_formula(text: object, rewrite: Callable[[Any], Any] | None = None) -> Formula:
+    """Parse and expand a formula, or raise an error that shows how to write one.
+
+    `rewrite` may change formulae's syntax tree before it is expanded.
+    """
     if not isinstance(text, str) or not text.strip():
         raise ModelSyntaxError(
             f"The formula comes first, and must be text such as {_EXAMPLE}, not "
@@ -86,6 +89,7 @@ def parse_formula(text: object) -> Formula:
         tree = _parse(text)
         if _operator(tree) != "TILDE":
             raise ModelSyntaxError(f"The formula needs a response and a ~, as in {_EXAMPLE}.")
+        tree = rewrite(tree) if rewrite else tree
         formula = Formula(_column(tree.left, "The response"))
         formula.terms = _terms(tree.right, [()], formula)
     except RecursionError:

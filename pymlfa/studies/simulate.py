@@ -16,9 +16,9 @@ from pymlfa.data.classifications import read_groups
 from pymlfa.data.cluster_checks import check_nesting
 from pymlfa.data.columns import rows_named
 from pymlfa.data.dataset import Dataset
+from pymlfa.data.levels import read_levels
 from pymlfa.data.predictors import model_predictors
 from pymlfa.errors import DataError, ModelError, collecting, listing, warn
-from pymlfa.factories.arguments import read_levels
 from pymlfa.factories.pipeline import read_model
 from pymlfa.factories.responses import Limits, PerResponse, ResponseOptions
 from pymlfa.families.base import Family

@@ -13,9 +13,10 @@ from pymlfa.data.columns import as_frame, is_categorical
 from pymlfa.data.dataset import Dataset
 from pymlfa.data.dependence import check_dependence
 from pymlfa.data.discrete import family_of_dtype
+from pymlfa.data.levels import read_levels
 from pymlfa.engines.build import build_model
 from pymlfa.errors import DataError, Error, ModelError, UnsupportedError, listing, warn
-from pymlfa.factories.arguments import note_no_effect, one_column, read_levels, read_model_groups
+from pymlfa.factories.arguments import note_no_effect, one_column, read_model_groups
 from pymlfa.factories.measurement.continuous import ErrorReader
 from pymlfa.factories.measurement.feasibility import Feasibility
 from pymlfa.factories.measurement.gold_standard import GoldStandards

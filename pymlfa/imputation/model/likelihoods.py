@@ -1,0 +1,124 @@
+"""The likelihoods of a logistic, count or Cox analysis, given each unit's linear predictor eta."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pymlfa.kernels.jit import Ints, Reals
+
+type Units = Ints | slice
+
+_LARGEST_ETA = 30.0
+"""Keeps a wild proposal's exponential finite."""
+_DISPERSION_PRIOR_SD = 2.5
+"""Of a half-normal prior, as in `sem`."""
+
+
+class Derivatives(NamedTuple):
+    """By unit: the log-likelihood up to a constant, its slope in eta, and minus its curvature."""
+
+    value: Reals
+    score: Reals
+    information: Reals
+
+
+@dataclass
+class Likelihood:
+    y: Reals
+    exposure: Reals
+    """The trials, the factor on a count's mean, or the cumulative baseline hazard."""
+
+    def derivatives(self, eta: Reals, units: Units) -> Derivatives:
+        raise NotImplementedError
+
+    def draw(self, eta: Reals, units: Units, rng: np.random.Generator) -> Reals:
+        """Draw new responses."""
+        raise NotImplementedError
+
+    def draw_parameters(
+        self, eta: Reals, is_informative: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        """Update any parameters outside eta."""
+
+
+class Binomial(Likelihood):
+    def derivatives(self, eta: Reals, units: Units) -> Derivatives:
+        y, trials, probability = self.y[units], self.exposure[units], special.expit(eta)
+        value = y * eta - trials * (np.maximum(eta, 0.0) + np.log1p(np.exp(-np.abs(eta))))
+        return Derivatives(
+            value, y - trials * probability, trials * probability * (1 - probability)
+        )
+
+    def draw(self, eta: Reals, units: Units, rng: np.random.Generator) -> Reals:
+        return rng.binomial(self.exposure[units].astype(np.int64), special.expit(eta)).astype(float)
+
+
+class Poisson(Likelihood):
+    def mean(self, eta: Reals, units: Units) -> Reals:
+        return self.exposure[units] * np.exp(np.minimum(eta, _LARGEST_ETA))
+
+    def derivatives(self, eta: Reals, units: Units) -> Derivatives:
+        mean = self.mean(eta, units)
+        return Derivatives(
+            self.y[units] * np.minimum(eta, _LARGEST_ETA) - mean, self.y[units] - mean, mean
+        )
+
+    def draw(self, eta: Reals, units: Units, rng: np.random.Generator) -> Reals:
+        return rng.poisson(np.minimum(self.mean(eta, units), 1e15)).astype(float)
+
+
+@dataclass
+class NegativeBinomial(Poisson):
+    """The variance is mean + dispersion * mean^2."""
+
+    dispersion: float = 0.5
+
+    def derivatives(self, eta: Reals, units: Units) -> Derivatives:
+        y, mean, a = self.y[units], self.mean(eta, units), self.dispersion
+        value = y * np.minimum(eta, _LARGEST_ETA) - (y + 1 / a) * np.log1p(a * mean)
+        return Derivatives(value, (y - mean) / (1 + a * mean), mean / (1 + a * mean))
+
+    def draw(self, eta: Reals, units: Units, rng: np.random.Generator) -> Reals:
+        frailty = rng.gamma(1 / self.dispersion, self.dispersion, len(eta))
+        return super().draw(eta + np.log(frailty + 1e-300), units, rng)
+
+    def draw_parameters(
+        self, eta: Reals, is_informative: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        """Take a Metropolis step of a random size on the dispersion's logarithm."""
+        y, mean = self.y[is_informative], self.mean(eta, slice(None))[is_informative]
+
+        def log_density(a: float) -> float:
+            terms = special.gammaln(y + 1 / a) - special.gammaln(1 / a) + y * np.log(a)
+            prior = np.log(a) - 0.5 * (a / _DISPERSION_PRIOR_SD) ** 2
+            return float((terms - (y + 1 / a) * np.log1p(a * mean)).sum() + prior)
+
+        proposal = self.dispersion * np.exp(rng.normal() * len(y) ** -rng.uniform(0.0, 0.5))
+        if rng.exponential() > log_density(self.dispersion) - log_density(proposal):
+            self.dispersion = proposal
+
+
+@dataclass
+class Cox(Poisson):
+    """Proportional hazards, with a jump of the baseline hazard at each time of an event.
+
+    A flat prior on the jumps' logarithms gives the coefficients the posterior of the partial
+    likelihood, with Breslow's treatment of ties (Kalbfleisch, 1978).
+    """
+
+    times: Reals
+
+    def __post_init__(self) -> None:
+        event_times, self._events = np.unique(self.times[self.y == 1], return_counts=True)
+        self._survived = np.searchsorted(event_times, self.times, side="right")
+
+    def draw_parameters(
+        self, eta: Reals, is_informative: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        leaving = np.bincount(
+            self._survived, np.exp(np.minimum(eta, _LARGEST_ETA)), len(self._events) + 1
+        )
+        at_risk = np.cumsum(leaving[::-1])[::-1][1:]
+        self.exposure = np.r_[0.0, np.cumsum(rng.gamma(self._events) / at_risk)][self._survived]

@@ -1,0 +1,174 @@
+"""Judge whether imputations are usable, by what an analysis of them would see.
+
+The chains must have mixed in the statistics of the completed data, wherever the imputations move
+those by enough to matter. And the imputed values must rest on data.
+"""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymlfa.errors import advice, listing
+from pymlfa.kernels.jit import Reals
+from pymlfa.results.mixing import mixing
+
+HIGHEST_R_HAT = 1.1
+_LEAST_ESS, _ESS_PER_IMPUTATION = 50, 2
+"""Draws that lie two autocorrelation times apart are nearly independent."""
+_NEGLIGIBLE = 0.05
+"""A statistic's mixing does not matter if its variance over the draws is under this share of its
+sampling variance. Its standard error could then be too small by no more than 2.5%."""
+_FEWEST_OBSERVED = 10
+_MOST_SPREAD = 3.0
+"""The completed column's sd, over the observed values'."""
+
+
+def ess_for(m: int) -> float:
+    """Return the effective sample size that `m` imputations need."""
+    return max(_LEAST_ESS, _ESS_PER_IMPUTATION * m)
+
+
+def mixing_that_matters(draws: Reals, standard_errors: Reals) -> tuple[Reals, Reals]:
+    """Return the ESS and R-hat of chains x draws x statistics, or NaN where they are negligible."""
+    matters = draws.var(axis=(0, 1)) > _NEGLIGIBLE * standard_errors**2
+    ess, r_hat = np.full((2, len(matters)), np.nan)
+    ess[matters], r_hat[matters] = mixing(draws[..., matters])
+    # Chains that are too short to judge have not mixed.
+    return np.where(matters, np.nan_to_num(ess), np.nan), r_hat
+
+
+def mixing_by_column(fit: xr.DataTree) -> pd.DataFrame:
+    """Return each column's least `ess` and greatest `r_hat`, among its statistics that matter."""
+    draws, model = (
+        fit["posterior"]["statistics"].transpose("chain", "draw", ...).values,
+        fit["model"],
+    )
+    ess, r_hat = mixing_that_matters(draws, model["standard_error"].values)
+    by_statistic = pd.DataFrame(
+        {"ess": ess, "r_hat": r_hat}, pd.Index(model["about"].values, name="column")
+    )
+    return by_statistic.groupby("column", sort=False).agg({"ess": "min", "r_hat": "max"})
+
+
+def slow_columns(table: pd.DataFrame, ess: float) -> tuple[list[str], str]:
+    """Return the columns of `mixing_by_column` that fall short, worst first, and a finding."""
+    slow = table[(table["ess"] < ess) | (table["r_hat"] > HIGHEST_R_HAT)].sort_values("ess")
+    if slow.empty:
+        return [], ""
+    r_hat = f", and R-hat reaches {slow['r_hat'].max():.2f}" * bool(
+        slow["r_hat"].max() > HIGHEST_R_HAT
+    )
+    longer = advice(
+        python="Allow more draws or time", command_line="Raise --draws or --max-seconds"
+    )
+    return list(slow.index), (
+        f"The chains have not mixed for {listing(slow.index)}: the effective sample size falls to "
+        f"{slow['ess'].min():.0f} and should reach {ess:.0f}{r_hat}. {longer}. If that does not help, "
+        "the data say too little about such a column where it is missing, or others nearly determine "
+        "it: state its order, merge its rare categories, name it in derived= or asked_if=, or leave it out."
+    )
+
+
+@dataclass(frozen=True, repr=False)
+class Verdict:
+    """Whether imputations are usable. It is true if they are, and prints its reasons.
+
+    Attributes
+    ----------
+    usable : bool
+    columns : list of str
+        The columns at fault.
+    findings : list of str
+        What is wrong with them, and what to do.
+    table : pandas.DataFrame
+        For each column, its ``missing`` cells, ``role``, ``distribution`` and possible ``values``.
+        ``ess`` and ``r_hat`` are the worst among its statistics, or NaN if the imputations hardly
+        move any.
+
+    Examples
+    --------
+    >>> import pymlfa as mlfa
+    >>> scores = mlfa.datasets.simulate_growth(100, missing=0.1, random_seed=1)
+    >>> mlfa.multiple_imputation(scores, 5, random_seed=1, progressbar=False).verdict.usable
+    True
+    """
+
+    columns: list[str]
+    findings: list[str]
+    table: pd.DataFrame
+
+    @property
+    def usable(self) -> bool:
+        return not self.findings
+
+    def __bool__(self) -> bool:
+        return self.usable
+
+    @property
+    def summary(self) -> str:
+        """The verdict and its findings, without the table."""
+        if self.usable:
+            return "The imputations are usable."
+        return "\n".join(["Do not use these imputations yet.", *(f"- {x}" for x in self.findings)])
+
+    def __repr__(self) -> str:
+        shown = self.table[(self.table["missing"] > 0) | (self.table["distribution"] != "")]
+        formats = {"ess": "{:.0f}".format, "r_hat": "{:.2f}".format}
+        return (
+            f"{self.summary}\n\n{shown.to_string(formatters=formats, na_rep='', index_names=False)}"
+        )
+
+
+def judge(
+    fit: xr.DataTree,
+    description: pd.DataFrame,
+    m: int,
+    numbers: Mapping[str, tuple[Reals, Reals]],
+    undefined: list[str],
+) -> Verdict:
+    """Give the verdict on `m` imputations.
+
+    `numbers` has for each imputed column its observed values, and for a numeric one the imputed
+    ones as imputations x cells. The `undefined` derived columns lack a value in some cell.
+    """
+    table = mixing_by_column(fit)
+    faults = [slow_columns(table, ess_for(m)), *_faults_of_values(numbers)]
+    faults.append(
+        (
+            undefined,
+            f"The formula of {listing(undefined)} is undefined for some imputed values. Give its inputs bounds=.",
+        )
+    )
+    faults = [(columns, finding) for columns, finding in faults if columns]
+    at_fault = dict.fromkeys(itertools.chain(*(columns for columns, _ in faults)))
+    return Verdict(list(at_fault), [finding for _, finding in faults], description.join(table))
+
+
+def _faults_of_values(
+    numbers: Mapping[str, tuple[Reals, Reals]],
+) -> Iterator[tuple[list[str], str]]:
+    scarce = [name for name, (observed, _) in numbers.items() if len(observed) < _FEWEST_OBSERVED]
+    yield (
+        scarce,
+        (
+            f"There are fewer than {_FEWEST_OBSERVED} observed values of {listing(scarce)}, so the "
+            "imputations rest on the priors. Leave out what the analysis does not need."
+        ),
+    )
+    wild = [
+        name
+        for name, (observed, imputed) in numbers.items()
+        if name not in scarce
+        and any(np.r_[observed, x].std() > _MOST_SPREAD * observed.std() for x in imputed)
+    ]
+    yield (
+        wild,
+        (
+            f"Some imputed values of {listing(wild)} lie so far beyond the observed ones that they more "
+            "than triple the standard deviation. Look at plot_imputed, and state bounds= or matching=."
+        ),
+    )
