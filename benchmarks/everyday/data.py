@@ -103,3 +103,11 @@ def moods() -> pd.DataFrame:
 
 def pretests() -> pd.DataFrame:
     return mlfa.datasets.simulate_pretests(random_seed=0).drop(columns="free_meals")
+
+
+def nhefs() -> pd.DataFrame:
+    """28 columns, 13 of them incomplete, on 1,629 smokers (Hernan and Robins, 2020)."""
+    columns = """qsmk death sbp dbp sex age race income marital school ht wt71 wt82 wt82_71
+        smokeintensity smokeyrs asthma alcoholfreq alcoholhowmuch active exercise pregnancies
+        cholesterol hightax82 price71 price82 tax71 tax82"""
+    return _from_rdatasets("causaldata", "nhefs")[columns.split()]

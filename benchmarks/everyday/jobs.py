@@ -123,7 +123,9 @@ JOBS = [
         Peer("lavaan", "WLSMV"),
         standardized=True,
     ),
-    Job("imputation", data.boys, mlfa.mixed_response, {}, Peer("mice", "FCS"), imputations=20),
+    Job("imputation", data.boys, mlfa.imputation_model, {}, Peer("mice", "FCS"), imputations=20),
+    Job("cohort", data.nhefs, mlfa.imputation_model, {}, Peer("mice", "FCS"), imputations=20),
+    Job("joint_normal", data.boys, mlfa.mixed_response, {}, imputations=20),
     Job("growth", data.wages, mlfa.growth, {"syntax": _LINEAR_GROWTH}, Peer("lavaan", "ML")),
     Job(
         "counts",

@@ -120,6 +120,11 @@ peers$imputation <- list(
   estimates = function(fit) colMeans(fit[c("hgt", "wgt", "bmi", "hc", "tv")])
 )
 
+peers$cohort <- list(
+  fit = peers$imputation$fit,
+  estimates = function(fit) colMeans(fit[c("sbp", "wt82", "alcoholhowmuch", "pregnancies")])
+)
+
 peers$growth <- list(
   fit = function(data) {
     times <- seq_along(data) - 1

@@ -57,7 +57,9 @@ def time_pymlfa(job: Job, data: pd.DataFrame, smoke: bool) -> Timing:
     runs = [_run(job, data, _SMOKE_LENGTH)] if smoke else _warm_runs(job, data)
     # The seed decides how long the chains must run, so the table describes the median run.
     run = sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
-    parameters = mlfa.summary(run.fit).query("free")
+    parameters = mlfa.summary(run.fit)
+    # An imputation model's rows are statistics of the completed data.
+    parameters = parameters.query("free") if "free" in parameters else parameters.dropna()
     if run.completed:
         estimates = _pooled_means(run.completed)
     else:
@@ -94,14 +96,25 @@ def _run(job: Job, data: pd.DataFrame, length: dict[str, int], seed: int = 1) ->
     ):
         warnings.simplefilter("always", mlfa.ConvergenceWarning)
         started = time.perf_counter()
-        model = job.factory(data=data, **job.arguments)
-        fit = mlfa.sample(model, **length, cores=CORES, random_seed=seed, progressbar=False)
-        completed = []
-        if job.imputations:
-            completed = list(mlfa.impute(fit, job.imputations, progressbar=False))
+        fit, completed = _fit_and_impute(job, data, length, seed)
         seconds = time.perf_counter() - started
     messages = [str(x.message) for x in caught if issubclass(x.category, mlfa.ConvergenceWarning)]
     return _Run(seconds, bool(compilations.buffer), fit, completed, messages)
+
+
+def _fit_and_impute(
+    job: Job, data: pd.DataFrame, length: dict[str, int], seed: int
+) -> tuple[xr.DataTree, list[pd.DataFrame]]:
+    options = {"cores": CORES, "random_seed": seed, "progressbar": False}
+    if job.factory is mlfa.imputation_model:
+        # It has its own rule for when to stop.
+        options |= {} if length is _UNTIL_REPORTABLE else length
+        imputations = mlfa.multiple_imputation(data, job.imputations, **options, **job.arguments)
+        return imputations.fit, list(imputations)
+    fit = mlfa.sample(job.factory(data=data, **job.arguments), **length, **options)
+    return fit, list(
+        mlfa.impute(fit, job.imputations, progressbar=False)
+    ) if job.imputations else []
 
 
 def _least_tail_ess(fit: xr.DataTree, names: pd.Index) -> float:

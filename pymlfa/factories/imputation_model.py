@@ -24,6 +24,7 @@ def imputation_model(
     family: str | Mapping[str, str] | None = None,
     bounds: Bounds | None = None,
     rounding: Mapping[str, float] | None = None,
+    curves: bool | Names = True,
     matching: bool | Names = False,
     asked_if: Mapping[str, Mapping[str, Any]] | None = None,
     weights: str | None = None,
@@ -67,6 +68,9 @@ def imputation_model(
         that the observed values suggest.
     rounding : mapping, optional
         From a numeric column to a step, such as 0.5. Whole numbers stay whole without it.
+    curves : bool or list of str, default True
+        The numeric columns, such as age, on which others may depend along a curve. It applies to
+        those that are conditioned on, and to the analysis's predictors. With False all is linear.
     matching : bool or list of str, default False
         The numeric columns to impute by predictive mean matching, which gives observed values only.
     asked_if : mapping, optional
@@ -108,6 +112,7 @@ def imputation_model(
         family=family,
         bounds=bounds,
         rounding=rounding,
+        curves=curves,
         matching=matching,
         asked_if=asked_if,
         weights=weights,

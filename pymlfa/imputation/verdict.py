@@ -19,9 +19,11 @@ from pymlfa.results.mixing import mixing
 HIGHEST_R_HAT = 1.1
 _LEAST_ESS, _ESS_PER_IMPUTATION = 50, 2
 """Draws that lie two autocorrelation times apart are nearly independent."""
-_NEGLIGIBLE = 0.05
-"""A statistic's mixing does not matter if its variance over the draws is under this share of its
-sampling variance. Its standard error could then be too small by no more than 2.5%."""
+_NEGLIGIBLE = 0.02
+"""A statistic's mixing does not matter if the chains leave its mean a Monte Carlo variance of under
+this share of its sampling variance. That would widen its interval by 1%."""
+_FEWEST_DRAWS = 20
+"""Shorter chains cannot show that they have mixed."""
 _FEWEST_OBSERVED = 10
 _MOST_SPREAD = 3.0
 """The completed column's sd, over the observed values'."""
@@ -34,11 +36,11 @@ def ess_for(m: int) -> float:
 
 def mixing_that_matters(draws: Reals, standard_errors: Reals) -> tuple[Reals, Reals]:
     """Return the ESS and R-hat of chains x draws x statistics, or NaN where they are negligible."""
-    matters = draws.var(axis=(0, 1)) > _NEGLIGIBLE * standard_errors**2
-    ess, r_hat = np.full((2, len(matters)), np.nan)
-    ess[matters], r_hat[matters] = mixing(draws[..., matters])
-    # Chains that are too short to judge have not mixed.
-    return np.where(matters, np.nan_to_num(ess), np.nan), r_hat
+    if draws.shape[1] < _FEWEST_DRAWS:
+        return np.zeros(len(standard_errors)), np.full(len(standard_errors), np.nan)
+    ess, r_hat = mixing(draws)
+    matters = draws.var(axis=(0, 1)) / ess > _NEGLIGIBLE * standard_errors**2
+    return np.where(matters, ess, np.nan), np.where(matters, r_hat, np.nan)
 
 
 def mixing_by_column(fit: xr.DataTree) -> pd.DataFrame:

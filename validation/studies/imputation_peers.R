@@ -85,7 +85,12 @@ analyse_files <- function(name, stem, peers, seed) {
   read <- function(what) read.csv(paste0(stem, what, ".csv"))
   ours <- read("pymlfa")
   frames <- list(complete = list(read("complete")), pymlfa = split(ours, ours$.imp)[-1])
-  for (peer in peers) frames[[peer]] <- design[[peer]](read("incomplete"))
+  for (peer in peers) {
+    # In a process of its own, because jomo can corrupt R's memory. A failure leaves no frames.
+    job <- parallel::mcparallel(design[[peer]](read("incomplete")), mc.set.seed = FALSE)
+    completed <- suppressWarnings(parallel::mccollect(job))[[1]]
+    if (is.list(completed)) frames[[peer]] <- completed else message(peer, ": ", completed)
+  }
   rows <- lapply(names(frames), function(method) {
     fits <- suppressWarnings(suppressMessages(lapply(frames[[method]], design$analyse)))
     cbind(method, seed, do.call(rbind, lapply(fits, estimates)))

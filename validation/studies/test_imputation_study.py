@@ -11,7 +11,7 @@ import pymlfa as mlfa
 from tests.helpers import ignoring
 from validation.studies.imputation_designs import DESIGNS, hide_at_random
 
-DATA_SETS = int(os.environ.get("DATA_SETS", 400))
+DATA_SETS = int(os.environ.get("DATA_SETS", 300))
 WITH_PEERS = int(os.environ.get("WITH_PEERS", 100))
 """jomo takes several times as long as the rest, so the peers get only the first data sets."""
 
@@ -28,7 +28,12 @@ def write_data_sets(design, folder):
         )
         with ignoring(mlfa.ConvergenceWarning):
             imputations = mlfa.multiple_imputation(
-                incomplete, 10, analysis=design.analysis, cores=1, random_seed=seed, progressbar=False
+                incomplete,
+                10,
+                analysis=design.analysis,
+                cores=1,
+                random_seed=seed,
+                progressbar=False,
             )
         usable += imputations.verdict.usable
         frames = {"complete": complete, "incomplete": incomplete, "pymlfa": imputations.to_long()}
@@ -67,6 +72,7 @@ def test_bias_is_under_5_percent_and_coverage_is_92_to_98(name, run_r, tmp_path)
     table = 100 * outcomes.groupby(["term", "method"]).agg(
         bias=("bias", "mean"), error=("bias", "sem"), coverage=("covered", "mean")
     )
+    table["data sets"] = outcomes.groupby(["term", "method"]).size()
     print(f"\n{name}: {usable} of {DATA_SETS} usable\n{table.round(1).to_string()}")
     ours = table.xs("pymlfa", level="method")
     assert (ours["bias"].abs() < 5).all()

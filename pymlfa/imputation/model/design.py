@@ -188,6 +188,8 @@ class DesignBuilder:
         numeric = [
             x for x in columns if len(np.unique(self.values[x])) > 2 and not self._is_nominal(x)
         ]
+        curves = specification.options.curves
+        numeric = [x for x in numeric if (x in curves if isinstance(curves, list) else curves)]
         allowed = min(_MOST_PIECES_IN_ALL, self.units[0].size // _ROWS_PER_PIECE)
         for name in columns:
             self._add_products([Predictor(name, quoted(name))], "linear")

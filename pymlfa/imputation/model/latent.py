@@ -75,16 +75,22 @@ class LatentColumn:
         level, variable, terms = self.level, regression.variable, regression.terms
         matrix, (scores, _) = design.at(regression.level)[0], level.working_response(variable)
         precision = level.precision[variable, variable] * self._cross_products + np.diag(prior)
-        score = (matrix @ scores)[terms] - prior * level.coefficients[variable, terms]
+        prior_score = -prior * level.coefficients[variable, terms]
         step = np.zeros(len(matrix))
-        step[terms] = self._draw_step(precision, score, scores, matrix, rng)
+        step[terms] = self._draw_step(precision, prior_score, scores, matrix, rng)
         level.coefficients[variable] += step
         level.shift_fitted(variable, slice(None), step @ matrix)
 
     def _draw_step(
-        self, precision: Reals, score: Reals, scores: Reals, matrix: Reals, rng: np.random.Generator
+        self,
+        precision: Reals,
+        prior_score: Reals,
+        scores: Reals,
+        matrix: Reals,
+        rng: np.random.Generator,
     ) -> Reals:
-        """Draw from the normal distribution with this precision, and this `score` at 0."""
+        """Draw the coefficients' step, from their prior's score and the units' `scores`."""
+        score = (matrix @ scores)[self.regressions[0].terms] + prior_score
         return draw_regression(rng, precision, score[None], *_NO_INCREMENTS)
 
     def _draw_effect(
@@ -143,7 +149,12 @@ class TransformedColumn(LatentColumn):
         self.level.residuals[variable][units] = drawn
 
     def _draw_step(
-        self, precision: Reals, score: Reals, scores: Reals, matrix: Reals, rng: np.random.Generator
+        self,
+        precision: Reals,
+        prior_score: Reals,
+        scores: Reals,
+        matrix: Reals,
+        rng: np.random.Generator,
     ) -> Reals:
         """Draw the transformation too, with the coefficients integrated out.
 
@@ -151,12 +162,13 @@ class TransformedColumn(LatentColumn):
         are. It is then linear in the increments d, and the Jacobian is a power of each.
         """
         if self._prior is None:
-            return super()._draw_step(precision, score, scores, matrix, rng)
+            return super()._draw_step(precision, prior_score, scores, matrix, rng)
         level, transformation, variable = self.level, self.transformation, self.variables.start
         latent, informative = self.latent()[0], level.informative[variable]
         fractions = transformation.fractions(latent) * informative
         before, weight = np.diff(transformation.heights), level.precision[variable, variable]
-        with_terms = weight * (fractions @ matrix.T)[:, self.regressions[0].terms]
+        products = (np.vstack([fractions, scores]) @ matrix.T)[:, self.regressions[0].terms]
+        with_terms, score = weight * products[:-1], products[-1] + prior_score
         quadratic = weight * fractions @ fractions.T
         prior_quadratic, prior_linear, prior_powers = self._prior
         increments = before.copy()

@@ -5,6 +5,8 @@ of those of finer levels. Their covariance matrix is a sequence of regressions, 
 variables (Pourahmadi, 1999). Priors shrink the regressions, so there may be many variables.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -68,11 +70,34 @@ class Level:
         self._regressions, self._variances = np.zeros((size, size)), scales**2
         self.precision = np.diag(1 / self._variances)
         self._gaps = _find_gaps(self.informative.T == 0)
+        self._block: slice | None = None
+        self._outside_block = np.empty(0)
 
     def conditional(self, variable: int) -> tuple[Reals, float]:
         """Return the residuals' means given the other variables, and their precision."""
-        row = self.precision[variable]
-        return self.residuals[variable] - (row / row[variable]) @ self.residuals, row[variable]
+        precision = self.precision[variable, variable]
+        return self.residuals[variable] - self._weighted(variable) / precision, precision
+
+    def _weighted(self, variable: int) -> Reals:
+        """Return a row of the precision matrix times the residuals."""
+        row, block = self.precision[variable], self._block
+        if block is None:
+            return row @ self.residuals
+        return self._outside_block[variable - block.start] + row[block] @ self.residuals[block]
+
+    @contextmanager
+    def changing_only(self, block: slice) -> Iterator[None]:
+        """Sum the other variables' part of these variables' conditional means once for them all.
+
+        With many variables and rows, that saves most of the time of reading the residuals.
+        """
+        others = self.precision[block].copy()
+        others[:, block] = 0.0
+        self._block, self._outside_block = block, others @ self.residuals
+        try:
+            yield
+        finally:
+            self._block, self._outside_block = None, np.empty(0)
 
     def draw_covariance(self, rng: np.random.Generator) -> None:
         draw_sequential_regressions(
@@ -93,8 +118,8 @@ class Level:
 
     def working_response(self, variable: int) -> tuple[Reals, Reals]:
         """Return each unit's score and information for a change in its fitted value."""
-        informative, row = self.informative[variable], self.precision[variable]
-        return informative * (row @ self.residuals), informative * row[variable]
+        informative, precision = self.informative[variable], self.precision[variable, variable]
+        return informative * self._weighted(variable), informative * precision
 
     def shift_fitted(self, variables: int | slice, units: Ints | slice, step: Reals) -> None:
         """Add to fitted values, and keep the informative cells' latent values as they are."""

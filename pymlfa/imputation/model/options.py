@@ -24,6 +24,7 @@ class Options:
     family: str | dict[str, str]
     bounds: Any
     rounding: Any
+    curves: bool | list[str]
     matching: bool | list[str]
     asked_if: dict[str, dict[str, list[str]]]
     weights: str | None
@@ -33,13 +34,19 @@ class Options:
     random: list[str]
     levels: dict[str, str]
 
+    @property
+    def described(self) -> list[str]:
+        """The columns of whose values or level an option speaks."""
+        options = self.family, self.bounds, self.rounding, self.curves, self.matching, self.levels
+        return [name for option in options if isinstance(option, dict | list) for name in option]
+
     def as_json(self) -> str:
         return json.dumps(asdict(self), default=lambda x: np.asarray(x).tolist())
 
 
 def read_options(**given: Any) -> Options:
     """Check the types of the arguments. What they say about the data is checked later."""
-    family, matching, trials = given["family"], given["matching"], given["trials"]
+    family, trials = given["family"], given["trials"]
     if isinstance(family, Mapping | None):
         family = {
             name: one_of(x, FAMILIES, "family") for name, x in _mapping(family, "family").items()
@@ -48,9 +55,6 @@ def read_options(**given: Any) -> Options:
         one_of(family, FAMILIES, "family")
     checked = {
         "family": family,
-        "matching": bool(matching)
-        if isinstance(matching, bool | np.bool_)
-        else names(matching, "matching"),
         "trials": trials if isinstance(trials, str | None) else count(trials, "trials"),
         "responses": None if given["responses"] is None else names(given["responses"], "responses"),
         "asked_if": {
@@ -64,6 +68,7 @@ def read_options(**given: Any) -> Options:
         else _mapping(given["bounds"], "bounds"),
     }
     checked |= {x: names(given[x], x) for x in ("cluster", "predictors", "random")}
+    checked |= {x: _flag_or_names(given[x], x) for x in ("curves", "matching")}
     checked |= {x: _one_name(given[x], x) for x in ("group", "weights")}
     return Options(**given | checked)
 
@@ -72,6 +77,10 @@ def _mapping(given: object, argument: str) -> dict[str, Any]:
     if not isinstance(given, Mapping | None):
         raise ModelError(f"{argument} must be a mapping from columns, not {given!r:.60}.")
     return {str(name): value for name, value in (given or {}).items()}
+
+
+def _flag_or_names(given: object, argument: str) -> bool | list[str]:
+    return bool(given) if isinstance(given, bool | np.bool_) else names(given, argument)
 
 
 def _one_name(given: object, argument: str) -> str | None:

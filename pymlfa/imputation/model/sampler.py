@@ -1,5 +1,6 @@
 """One chain's state in one group, and the sweep that updates it."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,9 @@ from pymlfa.imputation.model.matching import match_drawn_values, match_predicted
 from pymlfa.imputation.model.predictors import Dependents, draw_predictor
 from pymlfa.imputation.model.regression import Regression
 from pymlfa.kernels.jit import Ints, Reals
+
+_BLOCK = 8
+"""So many columns are updated while the residuals of the others stay as they are."""
 
 
 @dataclass
@@ -52,7 +56,12 @@ class Sampler:
 
     def sweep(self, rng: np.random.Generator) -> None:
         """Update the parameters, and then the missing values."""
-        for column in self.columns:
+        rows = self.levels[0]
+        for block in itertools.batched((x for x in self.columns if x.level is rows), _BLOCK):
+            with rows.changing_only(slice(block[0].variables.start, block[-1].variables.stop)):
+                for column in block:
+                    column.sweep(self.design, self.levels, rng)
+        for column in (x for x in self.columns if x.level is not rows):
             column.sweep(self.design, self.levels, rng)
         if self.response:
             self.response.glm.sweep(self.response.regression, self.design, self.levels, rng)

@@ -189,7 +189,6 @@ def _choose_columns(
         for x in ([name] if name in frame else name.split(":"))
     }
     labels |= {options.group: "group labels"} if options.group else {}
-    of_values = (options.family, options.bounds, options.rounding, options.matching, options.levels)
     needed = [
         *(*analysis.responses, *analysis.predictors, *options.predictors, *options.random),
         *(
@@ -199,19 +198,13 @@ def _choose_columns(
         ),
         *(x for formula in formulas.values() for x in formula.inputs),
         *(x for name, condition in options.asked_if.items() for x in (name, *condition)),
-        *(x for option in of_values if isinstance(option, dict | list) for x in option),
+        *options.described,
         *(options.responses or ()),
     ]
     for name in needed:
         if name not in formulas and column(frame, name).isna().all():
             raise DataError(f"Column {name!r} is empty. Remove it from the model.")
-    if stated := [
-        x
-        for option in of_values
-        if isinstance(option, dict | list)
-        for x in option
-        if x in formulas
-    ]:
+    if stated := [x for x in options.described if x in formulas]:
         raise ModelError(
             f"{listing(stated)} is derived, so state the options of its inputs instead."
         )
@@ -382,8 +375,7 @@ def _with_found_formulas(
 ) -> Rules:
     """Add the formulas of incomplete columns that are exact functions of others."""
     numeric = {x: values[x] for x in values if x not in codings and x not in options.asked_if}
-    of_values = (options.family, options.bounds, options.rounding, options.matching)
-    stated = {x for option in of_values if isinstance(option, dict | list) for x in option}
+    stated = set(options.described)
     stated |= {rule.filter for rule in rules.skips.values()}
     candidates = [
         x for x in numeric if np.isnan(values[x]).any() and x not in stated and not levels[x]

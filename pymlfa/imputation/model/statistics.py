@@ -1,10 +1,11 @@
 """The statistics of the completed data by which the chains are judged.
 
 An analysis sees the completed data, and not the parameters. So the chains record each imputed
-column's mean or shares, its spread, and its relations with other columns.
+column's mean or shares, its spread, its closest correlation, and the spread of its cluster means.
+With an analysis they also record each term's correlation with the response.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,114 +27,99 @@ class Statistic:
 
 
 class Statistics:
-    """Computes all the statistics of completed data at once."""
+    """Computes all the statistics of completed data at once, in the order of `described`."""
 
     def __init__(self, specification: Specification) -> None:
         self.rules, self.clusters = specification.rules, specification.clusters
-        known, size = self.rules.applied(specification.values), len(specification.frame)
-        imputed = [x for x in known if np.isnan(known[x]).any() and not np.isnan(known[x]).all()]
-        nominal = {
-            x: d.codes for x, d in specification.distributions.items() if d.kind == "nominal"
-        }
-        self.nominal = {name: np.array(nominal[name]) for name in imputed if name in nominal}
-        numeric = [
-            name for name in known if name not in nominal and pd.Series(known[name]).nunique() > 1
-        ]
-        self.products = _analysis_products(specification, numeric, imputed)
-        frame = pd.DataFrame(
-            {x: known[x] for x in numeric} | {x: f(known) for x, (_, f) in self.products.items()}
-        )
-        self.names, self.numeric = list(frame.columns), numeric
+        known = self.rules.applied(specification.values)
+        imputed = [name for name, x in known.items() if np.isnan(x).any()]
+        distributions = specification.distributions.items()
+        nominal = {name: np.array(x.codes) for name, x in distributions if x.kind == "nominal"}
+        self.nominal = {name: nominal[name] for name in imputed if name in nominal}
+        self.numeric = [name for name in known if name not in nominal]
+        terms = _changing_terms(specification, self.numeric, imputed)
+        self.formulas = [formula for _, formula in terms.values()]
+        names = [*self.numeric, *terms]
+        frame = pd.DataFrame(self._matrix(known).T, columns=names)
+        # Where a question was not asked, or a formula is undefined, the observed mean stands in.
         self.stand_ins = frame.mean().fillna(0.0).to_numpy()[:, None]
-        self.imputed = [self.names.index(x) for x in imputed if x in numeric]
-        sds, names = frame.std().to_numpy(), self.names
+        self.with_mean = [names.index(name) for name in imputed if name in self.numeric]
+        self.with_sd = [k for k in self.with_mean if frame[names[k]].nunique() > 2]
+        correlations = frame[self.numeric].corr().abs().fillna(0.0).to_numpy()
+        closest = (
+            (correlations - 2 * np.eye(len(correlations))).argmax(axis=1) if self.numeric else []
+        )
         pairs = {
-            tuple(sorted(pair)): names[pair[0]] for pair in _closest_pairs(frame, self.imputed)
+            tuple(sorted((k, closest[k]))): names[k] for k in self.with_mean if closest[k] != k
         }
-        if specification.analysis.response in numeric:
-            response = names.index(specification.analysis.responses[-1])
-            pairs |= {
-                (names.index(x), response): column for x, (column, _) in self.products.items()
-            }
+        for name, (column, _) in terms.items():
+            pairs[names.index(name), names.index(specification.analysis.responses[-1])] = column
         self.pairs = np.array(list(pairs), np.intp).reshape(-1, 2).T
         self.described = [
-            *(Statistic(f"mean({names[k]})", names[k], sds[k] / size**0.5) for k in self.imputed),
-            *(
-                Statistic(f"sd({names[k]})", names[k], sds[k] / (2 * size) ** 0.5)
-                for k in self.imputed
-            ),
-            *(
-                Statistic(f"cor({names[a]}, {names[b]})", x, size**-0.5)
-                for (a, b), x in pairs.items()
-            ),
-            *(
-                Statistic(
-                    f"sd({names[k]} by {x.name})",
-                    names[k],
-                    np.nanstd(x.means(known[names[k]])) / (2 * x.size) ** 0.5,
-                )
-                for x in self.clusters
-                for k in self.imputed
-            ),
+            *self._describe_moments(frame, list(pairs.values())),
+            *self._describe_shares(specification, known),
         ]
+
+    def _matrix(self, known: Values) -> Reals:
+        """Return the numeric columns and the analysis's terms x rows."""
+        rows = [*(known[x] for x in self.numeric), *(formula(known) for formula in self.formulas)]
+        return np.array(rows).reshape(len(rows), len(next(iter(known.values()))))
+
+    def _describe_moments(self, frame: pd.DataFrame, of_pairs: list[str]) -> Iterator[Statistic]:
+        names, sds, size = list(frame.columns), frame.std().fillna(0.0).to_numpy(), len(frame)
+        for k in self.with_mean:
+            yield Statistic(f"mean({names[k]})", names[k], sds[k] / size**0.5)
+        for k in self.with_sd:
+            # With the kurtosis, since a long tail makes a standard deviation far less certain.
+            squares = (frame[names[k]] - frame[names[k]].mean()) ** 2
+            yield Statistic(f"sd({names[k]})", names[k], squares.std() / (2 * sds[k] * size**0.5))
+        for first, second, column in zip(*self.pairs, of_pairs, strict=True):
+            yield Statistic(f"cor({names[first]}, {names[second]})", column, size**-0.5)
+        for clusters in self.clusters:
+            for k in self.with_mean:
+                sd = pd.Series(clusters.means(frame[names[k]].to_numpy())).std()
+                error = np.nan_to_num(sd) / (2 * clusters.size) ** 0.5
+                yield Statistic(f"sd({names[k]} by {clusters.name})", names[k], error)
+
+    def _describe_shares(self, specification: Specification, known: Values) -> Iterator[Statistic]:
         for name, codes in self.nominal.items():
-            coding = specification.codings.get(name)
+            coding, observed = specification.codings.get(name), ~np.isnan(known[name])
             labels = dict(zip(coding.codes, coding.categories, strict=True)) if coding else {}
             for code in codes:
-                share = (known[name] == code).sum() / (~np.isnan(known[name])).sum()
-                label = labels.get(code, f"{code:g}")
-                self.described.append(
-                    Statistic(
-                        f"share({name} is {label})", name, (share * (1 - share) / size) ** 0.5
-                    )
-                )
+                error = (known[name][observed] == code).std() / len(observed) ** 0.5
+                yield Statistic(f"share({name} is {labels.get(code, f'{code:g}')})", name, error)
 
     def __call__(self, values: Values) -> Reals:
         known = self.rules.applied(values)
-        matrix = np.array(
-            [*(known[x] for x in self.numeric), *(f(known) for _, f in self.products.values())]
-        )
-        matrix = matrix.reshape(len(self.names), -1)
-        if self.rules.skips or self.rules.formulas or self.products:
+        matrix = self._matrix(known)
+        if self.rules.skips or self.rules.formulas or self.formulas:
             matrix = np.where(np.isnan(matrix), self.stand_ins, matrix)
-        means = matrix.mean(axis=1)
+        means, size = matrix.mean(axis=1), matrix.shape[1]
         matrix -= means[:, None]
-        sds = np.sqrt(np.einsum("ij,ij->i", matrix, matrix) / matrix.shape[1])
-        first, second = self.pairs
-        covariances = np.einsum("ij,ij->i", matrix[first], matrix[second]) / matrix.shape[1]
+        sds = np.sqrt(np.einsum("ij,ij->i", matrix, matrix) / size)
+        covariances = np.array([matrix[a] @ matrix[b] for a, b in self.pairs.T]) / size
+        between = [
+            (np.bincount(x.codes, matrix[k]) / np.bincount(x.codes)).std()
+            for x in self.clusters
+            for k in self.with_mean
+        ]
+        shares = [
+            (known[name] == codes[:, None]).mean(axis=1) for name, codes in self.nominal.items()
+        ]
+        correlations = covariances / np.maximum(sds[self.pairs].prod(axis=0), 1e-300)
         return np.concatenate(
-            [
-                means[self.imputed],
-                sds[self.imputed],
-                covariances / np.maximum(sds[first] * sds[second], 1e-300),
-                [
-                    np.std(np.bincount(x.codes, matrix[k]) / np.bincount(x.codes))
-                    for x in self.clusters
-                    for k in self.imputed
-                ],
-                *(
-                    (known[name] == codes[:, None]).mean(axis=1)
-                    for name, codes in self.nominal.items()
-                ),
-            ]
+            [means[self.with_mean], sds[self.with_sd], correlations, between, *shares]
         )
 
 
-def _closest_pairs(frame: pd.DataFrame, columns: list[int]) -> list[tuple[int, int]]:
-    """Pair each of these columns with the one with which it correlates most."""
-    correlations = frame.corr().abs().fillna(0.0).to_numpy() - 2 * np.eye(frame.shape[1])
-    return [(k, int(correlations[k].argmax())) for k in columns if frame.shape[1] > 1]
-
-
-def _analysis_products(
+def _changing_terms(
     specification: Specification, numeric: list[str], imputed: list[str]
-) -> dict[str, tuple[str, Callable[[Values], Reals]]]:
-    """Return by name each term of the analysis that imputations change, with one such column."""
-    products: dict[str, tuple[str, Callable[[Values], Reals]]] = {}
+) -> dict[str, tuple[str, Formula]]:
+    """Name the analysis's terms whose relation to the response is imputed, each with such a column."""
+    terms = {}
     for term in specification.analysis.terms:
-        columns = [name for part in term for name in part.columns]
-        changing = [x for x in (*columns, specification.analysis.response) if x in imputed]
-        if changing and set(columns) <= set(numeric):
-            formula = Formula("*".join(f"({part.expression})" for part in term))
-            products[f"term {':'.join(part.name for part in term)}"] = changing[0], formula
-    return products
+        columns = [*(x for part in term for x in part.columns), *specification.analysis.responses]
+        if (changing := [x for x in columns if x in imputed]) and set(columns) <= set(numeric):
+            product = Formula("*".join(f"({part.expression})" for part in term))
+            terms[f"term {':'.join(part.name for part in term)}"] = changing[0], product
+    return terms
