@@ -55,7 +55,12 @@ designs <- list(
       predictors[, "time"] <- 0
       by_mice(d, predictorMatrix = predictors)
     },
-    jomo = function(d) by_jomo(jomo.coxph, Surv(time, event) ~ x + z, d)
+    jomo = function(d) {
+      # jomo.coxph corrupts R's memory on these data, so this is the ordinary joint model.
+      given <- data.frame(one = 1, d[c("z", "event")], hazard = nelsonaalen(d, time, event))
+      long <- jomo1con(d["x"], given, nburn = 500, nbetween = 100, nimp = M, output = 0)
+      lapply(seq_len(M), function(k) transform(d, x = long$x[long$Imputation == k]))
+    }
   ),
   "cluster-level predictor" = list(
     analyse = function(d) lmer(y ~ x + w + (1 | g), d),
@@ -86,7 +91,7 @@ analyse_files <- function(name, stem, peers, seed) {
   ours <- read("pymlfa")
   frames <- list(complete = list(read("complete")), pymlfa = split(ours, ours$.imp)[-1])
   for (peer in peers) {
-    # In a process of its own, because jomo can corrupt R's memory. A failure leaves no frames.
+    # In a process of its own, so that a peer's crash only leaves out its frames.
     job <- parallel::mcparallel(design[[peer]](read("incomplete")), mc.set.seed = FALSE)
     completed <- suppressWarnings(parallel::mccollect(job))[[1]]
     if (is.list(completed)) frames[[peer]] <- completed else message(peer, ": ", completed)
