@@ -19,7 +19,7 @@ CORES, ROWS = 2, (5_000, 50_000)
 
 
 def wide_survey(rows: int) -> pd.DataFrame:
-    """Ten complete columns, and 90 that each lack 15%, of every kind and with five common factors."""
+    """Ten complete columns, and 90 that each lack 15%, of every kind, with five factors."""
     rng = np.random.default_rng(0)
     loadings = 0.7 * np.eye(5)[np.arange(100) % 5] + 0.15 * rng.normal(size=(100, 5))
     factors = rng.normal(size=(rows, 5))

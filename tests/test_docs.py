@@ -29,7 +29,7 @@ def run(page, folder, monkeypatch):
     monkeypatch.chdir(folder)
     script = folder / "page.py"
     script.write_text("\n".join(CODE[ROOT / page]), encoding="utf-8")
-    assert {"model", "fit"} & set(runpy.run_path(str(script)))
+    assert {"model", "fit", "imputations"} & set(runpy.run_path(str(script)))
 
 
 @pytest.mark.parametrize("page", QUICK)

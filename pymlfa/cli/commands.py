@@ -10,7 +10,7 @@ import os
 import re
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,23 @@ import pandas as pd
 
 import pymlfa as mlfa
 from pymlfa.arguments import count
+from pymlfa.cli.flag_values import (
+    by_column,
+    read_bounds,
+    read_family,
+    read_membership,
+    read_number,
+    read_numbers,
+    read_priors,
+    read_ranges,
+    read_sd_or_prior,
+    read_skip_rules,
+    read_target,
+    read_trials,
+    read_weights,
+    split_names,
+    split_pair,
+)
 from pymlfa.data.columns import column
 from pymlfa.data.discrete import category_label
 from pymlfa.defaults import DEFAULT_DRAWS, REPORT_SUFFIXES
@@ -29,6 +46,17 @@ from pymlfa.writing import staging
 _PRINTED_COLUMNS = ["mean", "sd", "lower", "upper", "ess_bulk", "r_hat"]
 _RUNNING_ARGUMENTS = ("draws", "ess", "max_seconds", "cores", "random_seed")
 _SAMPLING_ARGUMENTS = (*_RUNNING_ARGUMENTS, "tune", "chains", "target_accept")
+_OF_IMPUTATION_MODEL = (
+    "group",
+    "analysis",
+    "derived",
+    "curves",
+    "no_curves",
+    "matching",
+    "asked_if",
+    "weights",
+    "trials",
+)
 
 
 def fit(options: Namespace) -> None:
@@ -38,32 +66,31 @@ def fit(options: Namespace) -> None:
     # Before the data, so that swapped arguments are blamed on the model.
     parse(syntax)
     data = _read(options)
-    trials = options.trials
     model = (mlfa.growth if options.growth else mlfa.sem)(
         syntax,
         data,
-        cluster=_split_names(options.cluster, data) or None,
+        cluster=split_names(options.cluster, data) or None,
         group=options.group,
-        family=_family(options.family, data),
-        ordered=_split_names(options.ordered, data),
+        family=read_family(options.family, data),
+        ordered=split_names(options.ordered, data),
         link=options.link,
         offset=options.offset,
-        trials=int(trials) if trials and trials.isdecimal() and trials not in data else trials,
-        censored=_censored(options.censored, data),
+        trials=read_trials(options.trials, data),
+        censored=read_ranges(options.censored, "--censored", data),
         std_lv=options.std_lv,
         orthogonal=options.orthogonal,
-        group_equal=_split_names(options.group_equal),
+        group_equal=split_names(options.group_equal),
         group_partial=options.group_partial,
-        priors=_priors(options),
+        priors=read_priors(options),
         marginalize=not options.no_marginalize,
         rotation=options.rotation,
-        target=_target(options.target, data),
-        cross_loadings=_sd_or_prior(options.cross_loadings),
-        residual_correlations=_sd_or_prior(options.residual_correlations),
-        wiggle=_split_names(options.wiggle),
+        target=read_target(options.target, data),
+        cross_loadings=read_sd_or_prior(options.cross_loadings),
+        residual_correlations=read_sd_or_prior(options.residual_correlations),
+        wiggle=split_names(options.wiggle),
         wiggle_sd=options.wiggle_sd,
-        membership=_membership(options.membership, data),
-        weights=_weights(options.weights, data),
+        membership=read_membership(options.membership, data),
+        weights=read_weights(options.weights, data),
         psu=options.psu,
         strata=options.strata,
     )
@@ -145,11 +172,10 @@ def _show_table(table: pd.DataFrame) -> None:
 
 
 def impute(options: Namespace) -> None:
-    """Fit a `mixed_response` model, impute the missing values, and export the data sets."""
-    from pymlfa.engines.attachment import blueprint_of
+    """Impute the missing values, print the verdict, and export the data sets."""
     from pymlfa.imputation import mice, mplus
+    from pymlfa.imputation.delta import read_delta
     from pymlfa.imputation.export import destination
-    from pymlfa.imputation.limits import read_limits
 
     _checked_output(options.output, options)
     writing = {"overwrite": options.overwrite, "spreadsheet": options.spreadsheet}
@@ -160,40 +186,93 @@ def impute(options: Namespace) -> None:
     if format == "csv":
         _checked_output(str(mice.script_path(target)), options)
     chains = count(options.chains, "--chains")
-    if options.draws is DEFAULT_DRAWS and options.ess is not None:
-        options.draws = math.ceil(options.m / chains)
-    if options.m > count(options.draws, "--draws") * chains:
+    if options.draws is not DEFAULT_DRAWS and options.m > count(options.draws, "--draws") * chains:
         raise ModelError("Each imputation needs a draw of its own. Raise --draws, or lower -m.")
     data = _read(options)
     if format == "mplus":
         mplus.check_variable_count(len(data.columns))
-    rounding = {
-        name: _number(float, step, "--rounding")
-        for name, step in _by_column(options.rounding, "--rounding", data).items()
+    arguments = {
+        "responses": split_names(options.responses, data) or None,
+        "predictors": split_names(options.predictors, data),
+        "random": split_names(options.random, data),
+        "family": read_family(options.family, data),
+        "levels": by_column(options.levels, "--levels", data) or None,
+        "cluster": split_names(options.cluster, data) or None,
     }
-    model = mlfa.mixed_response(
+    limits = {
+        "bounds": read_bounds(options.bounds, data),
+        "rounding": read_numbers(options.rounding, "--rounding", data),
+    }
+    delta = read_numbers(options.delta, "--delta", data)
+    read_delta(delta, [str(name) for name in data if data[name].hasnans], data.index)
+    # Only the joint normal model has a table of parameters, whose priors can be stated.
+    is_joint_normal = options.joint_normal or options.priors
+    impute_by = _by_joint_normal if is_joint_normal else _by_imputation_model
+    imputations = impute_by(data, arguments, limits, delta, options)
+    imputations.export(options.output, format=options.format, **writing)
+    if imputations.verdict is not None and not options.quiet:
+        _show(f"{imputations.verdict}\n")
+    _show(f"Wrote {repr(imputations).strip('<>')} to {options.output}")
+
+
+def _by_imputation_model(
+    data: pd.DataFrame,
+    arguments: dict[str, Any],
+    limits: dict[str, Any],
+    delta: Any,
+    options: Namespace,
+) -> Any:
+    sampling = _given(options, [x for x in _SAMPLING_ARGUMENTS if x != "target_accept"])
+    if options.draws is DEFAULT_DRAWS:
+        del sampling["draws"]
+    matching = split_names(options.matching, data)
+    imputations = mlfa.multiple_imputation(
         data,
-        responses=_split_names(options.responses, data) or None,
-        cluster=options.cluster,
-        predictors=_split_names(options.predictors, data),
-        random=_split_names(options.random, data),
-        family=_family(options.family, data),
-        levels=_by_column(options.levels, "--levels", data) or None,
-        priors=_priors(options),
+        options.m,
+        progressbar=not options.quiet,
+        group=options.group,
+        analysis=options.analysis,
+        derived=dict(split_pair(text, "--derived") for text in options.derived),
+        curves=not options.no_curves and (split_names(options.curves, data) or True),
+        matching=(matching == ["all"] and "all" not in data) or matching,
+        asked_if=read_skip_rules(options.asked_if, data),
+        weights=options.weights,
+        trials=read_trials(options.trials, data),
+        **(arguments | limits | sampling),
     )
+    if not delta or imputations.fit is None:
+        return imputations
+    return mlfa.impute(
+        imputations.fit, options.m, delta=delta, data=data, random_seed=options.random_seed
+    )
+
+
+def _by_joint_normal(
+    data: pd.DataFrame,
+    arguments: dict[str, Any],
+    limits: dict[str, Any],
+    delta: Any,
+    options: Namespace,
+) -> Any:
+    from pymlfa.engines.attachment import blueprint_of
+    from pymlfa.imputation.limits import read_limits
+
+    if stated := [f"--{x.replace('_', '-')}" for x in _OF_IMPUTATION_MODEL if getattr(options, x)]:
+        raise ModelError(f"--joint-normal and --priors do not go with {', '.join(stated)}.")
+    if options.draws is DEFAULT_DRAWS and options.ess is not None:
+        options.draws = math.ceil(options.m / options.chains)
+    model = mlfa.mixed_response(data, priors=read_priors(options), **arguments)
     # Only for its checks, which `impute` would make after the sampling.
-    read_limits(options.bounds, rounding, blueprint_of(model).formulation)
-    imputations = mlfa.impute(
+    read_limits(limits["bounds"], limits["rounding"], blueprint_of(model).formulation)
+    return mlfa.impute(
         _sample(model, options),
         options.m,
-        bounds=options.bounds,
-        rounding=rounding or None,
+        delta=delta,
         data=data,
         random_seed=options.random_seed,
         progressbar=not options.quiet,
+        **limits,
     )
-    imputations.export(options.output, format=options.format, **writing)
-    _show(f"Wrote {repr(imputations).strip('<>')} to {options.output}")
 
 
 def _show(text: str) -> None:
@@ -236,21 +315,21 @@ def _read(options: Namespace) -> pd.DataFrame:
     missing: dict[Any, list[str]] = {}
     for given in options.missing:
         columns, _, code = given.rpartition("=")
-        for name in _split_names([columns]) or [None]:
+        for name in split_names([columns]) or [None]:
             missing.setdefault(name, []).extend(_missing_codes(code, options.decimal))
     data = mlfa.read(
         options.data,
         missing=missing,
-        names=_split_names(options.names),
-        skip=[_number(int, line, "--skip") for line in _split_names(options.skip)],
-        text=_split_names(options.text),
+        names=split_names(options.names),
+        skip=[read_number(int, line, "--skip") for line in split_names(options.skip)],
+        text=split_names(options.text),
         labels=not options.no_labels,
         **{
             x: getattr(options, x)
             for x in ("header", "sep", "decimal", "encoding", "fill", "sheet")
         },
     )
-    for name, listed in _by_column(options.categories, "--categories", data).items():
+    for name, listed in by_column(options.categories, "--categories", data).items():
         data[name] = _as_ordinal(column(data, name), listed)
     return data
 
@@ -288,81 +367,6 @@ def _sample(model: Any, options: Namespace) -> Any:
 def _given(options: Namespace, names: Collection[str]) -> dict[str, Any]:
     """Return those of the named flags that have a value, so that the others keep their defaults."""
     return {name: value for name in names if (value := getattr(options, name)) is not None}
-
-
-def _split_names(given: list[str], columns: Collection[str] = ()) -> list[Any]:
-    """Split each value of a repeated flag at its commas, unless it is one of `columns`."""
-    lists = ([text] if text in columns else text.split(",") for text in given)
-    return [name.strip() for names in lists for name in names if name.strip()]
-
-
-def _split_pair(given: str, flag: str) -> tuple[str, str]:
-    """Split at the first = that is not part of =~."""
-    name, value = [*re.split("=(?!~)", given, maxsplit=1), ""][:2]
-    if not name.strip() or not value.strip():
-        raise ModelError(f"{flag} takes a name, = and a value, not {given!r}.")
-    return name.strip(), value.strip()
-
-
-def _family(given: list[str], data: pd.DataFrame) -> str | dict[str, str] | None:
-    """Return the `family` argument: one name for all responses, or a name by column."""
-    if len(given) == 1 and "=" not in given[0]:
-        return given[0]
-    return _by_column(given, "Each of several --family", data) or None
-
-
-def _censored(given: list[str], data: pd.DataFrame) -> dict[str, Any] | None:
-    """Read each `COLUMNS=LOW:HIGH`, in which either limit may be left out."""
-    limits = {}
-    for name, text in _by_column(given, "--censored", data).items():
-        if text.count(":") != 1:
-            raise ModelError(f"--censored takes limits such as 0: or 0:100, not {text!r}.")
-        ends = text.split(":")
-        limits[name] = tuple(_number(float, x, "--censored") if x.strip() else None for x in ends)
-    return limits or None
-
-
-def _membership(given: list[str], data: pd.DataFrame) -> list[str] | dict[str, str] | None:
-    if any("=" in text and text not in data for text in given):
-        return dict(_split_pair(text, "--membership") for text in given)
-    return _split_names(given, data) or None
-
-
-def _weights(given: list[str], data: pd.DataFrame) -> str | dict[str, str] | None:
-    """Return the `weights` argument: the rows' one column, or a column by level."""
-    if len(given) == 1 and ("=" not in given[0] or given[0] in data):
-        return given[0]
-    return dict(_split_pair(text, "Each of several --weights") for text in given) or None
-
-
-def _priors(options: Namespace) -> dict[str, str] | None:
-    return dict(_split_pair(given, "--priors") for given in options.priors) or None
-
-
-def _by_column(given: list[str], flag: str, data: pd.DataFrame) -> dict[str, str]:
-    """Read the repeats of a flag that takes COLUMNS=VALUE."""
-    pairs = (_split_pair(text, flag) for text in given)
-    return {name: value for names, value in pairs for name in _split_names([names], data)}
-
-
-def _target(given: list[str], data: pd.DataFrame) -> dict[str, list[str]] | None:
-    """Read the repeats of --target FACTOR=ITEMS."""
-    pairs = (_split_pair(text, "--target") for text in given)
-    return {factor: _split_names([items], data) for factor, items in pairs} or None
-
-
-def _sd_or_prior(text: str | None) -> float | str | None:
-    try:
-        return None if text is None else float(text)
-    except ValueError:
-        return text
-
-
-def _number[T](kind: Callable[[str], T], text: str, flag: str) -> T:
-    try:
-        return kind(text)
-    except ValueError:
-        raise ModelError(f"{flag} needs a number, not {text!r}.") from None
 
 
 def _format_number(value: float) -> str:

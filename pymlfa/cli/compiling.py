@@ -37,6 +37,8 @@ def _use_kernels(kind: str) -> None:
     # A fit so short earns many warnings. Those about the cache are for the user.
     for category in (mlfa.ModelWarning, mlfa.DataWarning, mlfa.ConvergenceWarning):
         warnings.simplefilter("ignore", category)
+    if kind == "mixed":
+        mlfa.multiple_imputation(_data(), 1, draws=1, tune=1, chains=1, progressbar=False)
     model = _model(kind)
     fit = mlfa.sample(model, draws=100, tune=20, chains=1, random_seed=0, progressbar=False)
     mlfa.fit_indices(fit, draws=2, progressbar=False)

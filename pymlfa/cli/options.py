@@ -144,8 +144,12 @@ def _add_results(command: argparse.ArgumentParser) -> None:
 
 def _add_impute(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    _add_data(command, "gaussian, bernoulli, ordinal or nominal")
-    add("--cluster", action=_Once, metavar="COLUMN", help="the cluster labels")
+    _add_data(
+        command,
+        "continuous, gaussian, lognormal, two_part, count, bernoulli, ordinal or nominal, and for "
+        "the analysis's response poisson, negative_binomial or binomial",
+    )
+    _add_list(command, "--cluster", "COLUMNS", "the cluster labels; commas separate several")
     add("-m", type=int, default=20, help="the number of imputations (default 20)")
     add(
         "-o",
@@ -155,12 +159,27 @@ def _add_impute(command: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help=".csv for R's mice, .dta for Stata, .sav for SPSS, .dat for Mplus, or .nc",
     )
+    add("--analysis", action=_Once, metavar="FORMULA", help="as in 'y ~ x*z + (1 + x | school)'")
+    add("--group", action=_Once, metavar="COLUMN", help="impute each group by itself")
+    _add_list(command, "--derived", "COLUMN=FORMULA", "as in 'bmi=kg / m^2'; may be repeated")
+    _add_list(command, "--asked-if", "COLUMNS=FILTER:ANSWERS", "a skip rule; may be repeated")
+    add("--weights", action=_Once, metavar="COLUMN", help="the sampling weights")
+    add("--trials", action=_Once, metavar="COLUMN", help="of a binomial response, or their number")
+    _add_list(command, "--matching", "COLUMNS", "to impute by predictive mean matching, or all")
+    _add_list(
+        command, "--curves", "COLUMNS", "on which others may depend along curves (default: all)"
+    )
+    add("--no-curves", action="store_true", help="keep every relation linear")
+    _add_list(command, "--delta", "COLUMNS=SHIFT", "shift the imputed values; may be repeated")
     _add_list(command, "--responses", "COLUMNS", "to model, separated by commas (default: all)")
     _add_list(command, "--predictors", "COLUMNS", "complete columns to condition on")
     _add_list(command, "--random", "COLUMNS", "predictors whose slopes vary over clusters")
     _add_list(command, "--levels", "COLUMNS=LEVEL", "within or the cluster column; may be repeated")
-    _add_list(command, "--priors", "NAME=PRIOR", "as in 'x ~~ y=normal(0, 0.2)'; may be repeated")
-    add("--bounds", choices=["observed"], help="keep imputed numbers in their observed range")
+    add("--joint-normal", action="store_true", help="use the model of mixed_response instead")
+    _add_list(command, "--priors", "NAME=PRIOR", "for that model, as in 'x ~~ y=normal(0, 0.2)'")
+    _add_list(
+        command, "--bounds", "[COLUMNS=]LIMITS", "observed, or as in x=0:100; may be repeated"
+    )
     _add_list(command, "--rounding", "COLUMNS=STEP", "round imputed numbers; may be repeated")
     add("--format", metavar="NAME", help="of the output, if its suffix does not say")
     add("--spreadsheet", action="store_true", help="make a .csv file safe to open in Excel")

@@ -59,6 +59,10 @@ class Classification:
             return False
         return bool((other.codes[self.first_rows][self.codes] == other.codes).all())
 
+    def is_like(self, other: "Classification") -> bool:
+        """Return whether the two divide the rows into the same units."""
+        return self.size == other.size and self.nested_in(other)
+
     def means(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
         """Return the mean of each unit's observed values, or NaN where it has none."""
         observed = ~np.isnan(values)

@@ -11,7 +11,7 @@ from pymlfa.data.columns import as_frame
 from pymlfa.imputation.limits import Bounds
 from pymlfa.imputation.model.graph import ImputationModel
 from pymlfa.imputation.model.options import read_options
-from pymlfa.imputation.model.specification import specify
+from pymlfa.imputation.model.specify import specify
 
 
 def imputation_model(
@@ -75,7 +75,7 @@ def imputation_model(
         The numeric columns to impute by predictive mean matching, which gives observed values only.
     asked_if : mapping, optional
         Skip rules, as in ``{"cigarettes": {"smoker": "yes"}}``, with one answer or a list. The
-        column is imputed only where it applies, and elsewhere keeps its gap or its value, such as 0.
+        column is imputed only where it applies, and elsewhere keeps its gap or its one value.
     weights : str, optional
         The column of sampling weights. It becomes a predictor that interacts with the others.
     trials : str or int, optional

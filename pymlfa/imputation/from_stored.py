@@ -91,7 +91,7 @@ def complete_from_stored(
 
 def own_frame(data: pd.DataFrame, fit: xr.DataTree) -> pd.DataFrame:
     """Return the frame that a user passes again, after checking that it is the fit's own."""
-    frame, fitted = as_frame(data), decode_frame(fit["data"]["frame"].values)
+    frame, fitted = as_frame(data), decode_frame(fit["data"].dataset["frame"].values)
     for name, stored in StoredFit.of(fit).columns.items():
         if not np.array_equal(
             _read(frame, name, stored), _read(fitted, name, stored), equal_nan=True

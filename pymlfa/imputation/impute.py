@@ -193,10 +193,8 @@ def _shift(
     support = family.support if family else "reals"
 
     def reference() -> Reals:
-        number, no_latents = (
-            min(REFERENCE_DRAWS, len(posterior.values)),
-            [[] for _ in posterior.table.levels],
-        )
+        number = min(REFERENCE_DRAWS, len(posterior.values))
+        no_latents: list[list[str]] = [[] for _ in posterior.table.levels]
         return _draw(posterior, number, {name: rows}, no_latents, seed, False)[0][name]
 
     lower, upper = family.limits if family else (-np.inf, np.inf)
@@ -205,8 +203,9 @@ def _shift(
     limits = Limits(lower if support == "reals" else 0.0, upper, float(support == "counts"))
     codes = family.codes if family else ()
     return shifted(
-        name, drawn, shift, rows, limits=limits, codes=codes, reference=reference if codes else None,
-        is_nominal=support == "unordered", rng=posterior.stream(seed, f"delta of {name}"),
+        name, drawn, shift, rows, limits=limits, codes=codes,
+        reference=reference if codes else None, is_nominal=support == "unordered",
+        rng=posterior.stream(seed, f"delta of {name}"),
     )  # fmt: skip
 
 

@@ -117,6 +117,13 @@ def plot_imputed(
     default = [name for name in cells if len(cells[name].rows) and name in original]
     added = [name for name in original if name in stack.edited and name not in default]
     available = default + [name for name in added if original[name].hasnans]
+    # A new derived column is imputed wherever the frames differ in it.
+    varying = {
+        name: np.ptp(x.values, axis=0) > 0
+        for name, x in imputations._latents.items()
+        if x.choices is None
+    }
+    available += [name for name, rows in varying.items() if name in original and not rows.all()]
     if not available:
         raise ModelError("No cell was imputed.")
     shown = [one_of(x, available, "Each of variables") for x in names(variables, "variables")]
@@ -131,9 +138,15 @@ def plot_imputed(
         units, missing_rows = np.arange(len(original)), np.flatnonzero(original[name].isna())
         if name in default:
             units, missing_rows = cells[name].units, cells[name].rows
+        elif name in varying and name not in stack.edited:
+            missing_rows = np.flatnonzero(varying[name])
         observed = completed[0].take(np.setdiff1d(units, missing_rows)).dropna()
         drawn = [column.take(np.intersect1d(units, missing_rows)) for column in completed]
-        choices = _categories(completed) if name in stack.edited else cells[name].choices
+        choices = (
+            _categories(completed)
+            if name in stack.edited or name not in cells
+            else cells[name].choices
+        )
         if covariate is not None:
             _scatter(panel, covariate, completed[0], units, missing_rows)
         elif choices is None:
@@ -181,7 +194,7 @@ def _histograms(panel: "Axes", observed: np.ndarray, drawn: np.ndarray) -> None:
         centres = (edges[1:] + edges[:-1]) / 2
         for number, values in enumerate(drawn):
             counts = np.histogram(values[~np.isnan(values)], edges)[0]
-            density = counts / np.diff(edges) / max(counts.sum(), 1)
+            density = counts / np.diff(edges) / (counts.sum() or 1)
             label = None if number else "each imputation"
             panel.plot(centres, density, color=ALERT, lw=0.7, alpha=0.5, label=label)
     panel.set(yticks=[], ylabel="Density")

@@ -24,7 +24,7 @@ def pool_fits(fits: Iterable[xr.DataTree]) -> xr.DataTree:
     Parameters
     ----------
     fits : list of xarray.DataTree
-        From `sample`. Each counts equally: all are cut to the shortest, keeping evenly spaced draws.
+        From `sample`. Each counts equally: all are thinned to the shortest.
 
     Returns
     -------
@@ -50,9 +50,7 @@ def pool_fits(fits: Iterable[xr.DataTree]) -> xr.DataTree:
         raise FitError("pool_fits needs a list of at least two fits, one for each imputation.")
     _check_same_model(given)
     if len(given) < _FEWEST_FITS:
-        warn(
-            f"With only {len(given)} imputations the mixture's intervals are too narrow. Use 20 or more."
-        )
+        warn(f"A mixture of only {len(given)} fits has too narrow intervals. Use 20 or more.")
     first = given[0]
     # The sampler's own variables are in units that depend on each data set.
     named = [x for x in first["posterior"].data_vars if not str(x).startswith("raw_")]

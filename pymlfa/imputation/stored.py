@@ -173,7 +173,8 @@ class StoredFit:
                 kind=x["kind"],
                 codes=tuple(x["codes"]),
                 limits=Limits(*map(float, x["limits"])),
-                coding=x["coding"] and Nominal("probit", *map(tuple, x["coding"])),
+                coding=x["coding"]
+                and Nominal("probit", tuple(x["coding"][0]), tuple(x["coding"][1])),
                 cluster=x["cluster"],
                 rows=imputed["row"].values[cells],
                 is_imputed=imputed["is_imputed"].values[cells].astype(bool),

@@ -16,7 +16,7 @@ from pymlfa.errors import advice, listing
 from pymlfa.kernels.jit import Reals
 from pymlfa.results.mixing import mixing
 
-HIGHEST_R_HAT = 1.1
+_HIGHEST_R_HAT = 1.1
 _LEAST_ESS, _ESS_PER_IMPUTATION = 50, 2
 """Draws that lie two autocorrelation times apart are nearly independent."""
 _NEGLIGIBLE = 0.02
@@ -34,44 +34,41 @@ def ess_for(m: int) -> float:
     return max(_LEAST_ESS, _ESS_PER_IMPUTATION * m)
 
 
-def mixing_that_matters(draws: Reals, standard_errors: Reals) -> tuple[Reals, Reals]:
-    """Return the ESS and R-hat of chains x draws x statistics, or NaN where they are negligible."""
-    if draws.shape[1] < _FEWEST_DRAWS:
-        return np.zeros(len(standard_errors)), np.full(len(standard_errors), np.nan)
+def diagnose_statistics(draws: Reals, standard_errors: Reals, wanted: float) -> pd.DataFrame:
+    """Return the `ess` and `r_hat` of chains x draws x statistics, and whether each `is_slow`."""
     ess, r_hat = mixing(draws)
     matters = draws.var(axis=(0, 1)) / ess > _NEGLIGIBLE * standard_errors**2
-    return np.where(matters, ess, np.nan), np.where(matters, r_hat, np.nan)
+    is_slow = matters & ((ess < wanted) | (r_hat > _HIGHEST_R_HAT))
+    table = {"ess": ess, "r_hat": r_hat, "is_slow": is_slow | (draws.shape[1] < _FEWEST_DRAWS)}
+    return pd.DataFrame(table)
 
 
-def mixing_by_column(fit: xr.DataTree) -> pd.DataFrame:
-    """Return each column's least `ess` and greatest `r_hat`, among its statistics that matter."""
-    draws, model = (
-        fit["posterior"]["statistics"].transpose("chain", "draw", ...).values,
-        fit["model"],
-    )
-    ess, r_hat = mixing_that_matters(draws, model["standard_error"].values)
-    by_statistic = pd.DataFrame(
-        {"ess": ess, "r_hat": r_hat}, pd.Index(model["about"].values, name="column")
-    )
-    return by_statistic.groupby("column", sort=False).agg({"ess": "min", "r_hat": "max"})
+def diagnose_fit(fit: xr.DataTree, wanted: float) -> pd.DataFrame:
+    """Do that for a fit, and index the statistics by the columns that they are about."""
+    draws = fit["posterior"]["statistics"].transpose("chain", "draw", ...).to_numpy()
+    model = fit["model"].to_dataset()
+    table = diagnose_statistics(draws, model["standard_error"].to_numpy(), wanted)
+    return table.set_axis(pd.Index(model["about"].to_numpy(), name="column"))
 
 
-def slow_columns(table: pd.DataFrame, ess: float) -> tuple[list[str], str]:
-    """Return the columns of `mixing_by_column` that fall short, worst first, and a finding."""
-    slow = table[(table["ess"] < ess) | (table["r_hat"] > HIGHEST_R_HAT)].sort_values("ess")
-    if slow.empty:
-        return [], ""
-    r_hat = f", and R-hat reaches {slow['r_hat'].max():.2f}" * bool(
-        slow["r_hat"].max() > HIGHEST_R_HAT
-    )
+def slow_columns(table: pd.DataFrame, wanted: float) -> tuple[list[str], str]:
+    """Return the columns whose statistics are slow, worst first, and a finding about them."""
+    slow = table[table["is_slow"]].sort_values("ess")
+    columns, least, r_hat = list(slow.index.unique()), slow["ess"].min(), slow["r_hat"].max()
     longer = advice(
         python="Allow more draws or time", command_line="Raise --draws or --max-seconds"
     )
-    return list(slow.index), (
-        f"The chains have not mixed for {listing(slow.index)}: the effective sample size falls to "
-        f"{slow['ess'].min():.0f} and should reach {ess:.0f}{r_hat}. {longer}. If that does not help, "
-        "the data say too little about such a column where it is missing, or others nearly determine "
-        "it: state its order, merge its rare categories, name it in derived= or asked_if=, or leave it out."
+    if not (least < wanted or r_hat > _HIGHEST_R_HAT):
+        return columns, f"The chains are too short to judge. {longer}."
+    shortfalls = [
+        *[f"the effective sample size is {least:.0f} of {wanted:.0f}"] * bool(least < wanted),
+        *[f"R-hat reaches {r_hat:.2f}"] * bool(r_hat > _HIGHEST_R_HAT),
+    ]
+    return columns, (
+        f"The chains have not mixed for {listing(columns)}: {', and '.join(shortfalls)}. "
+        f"{longer}. If that does not help, the data say too little about such a column where it "
+        "is missing, or others nearly determine it. Then state its order, merge its rare "
+        "categories, name it in derived= or asked_if=, or leave it out."
     )
 
 
@@ -88,8 +85,8 @@ class Verdict:
         What is wrong with them, and what to do.
     table : pandas.DataFrame
         For each column, its ``missing`` cells, ``role``, ``distribution`` and possible ``values``.
-        ``ess`` and ``r_hat`` are the worst among its statistics, or NaN if the imputations hardly
-        move any.
+        ``ess`` and ``r_hat`` are the worst among its statistics. They need not reach the
+        targets where the imputations hardly move a statistic.
 
     Examples
     --------
@@ -137,17 +134,19 @@ def judge(
     `numbers` has for each imputed column its observed values, and for a numeric one the imputed
     ones as imputations x cells. The `undefined` derived columns lack a value in some cell.
     """
-    table = mixing_by_column(fit)
+    table = diagnose_fit(fit, ess_for(m))
     faults = [slow_columns(table, ess_for(m)), *_faults_of_values(numbers)]
     faults.append(
         (
             undefined,
-            f"The formula of {listing(undefined)} is undefined for some imputed values. Give its inputs bounds=.",
+            f"The formula of {listing(undefined)} is undefined for some imputed values. "
+            "Give its inputs bounds=.",
         )
     )
     faults = [(columns, finding) for columns, finding in faults if columns]
     at_fault = dict.fromkeys(itertools.chain(*(columns for columns, _ in faults)))
-    return Verdict(list(at_fault), [finding for _, finding in faults], description.join(table))
+    worst = table.groupby("column").agg({"ess": "min", "r_hat": "max"})
+    return Verdict(list(at_fault), [finding for _, finding in faults], description.join(worst))
 
 
 def _faults_of_values(
@@ -170,7 +169,7 @@ def _faults_of_values(
     yield (
         wild,
         (
-            f"Some imputed values of {listing(wild)} lie so far beyond the observed ones that they more "
-            "than triple the standard deviation. Look at plot_imputed, and state bounds= or matching=."
+            f"Some imputed values of {listing(wild)} lie so far beyond the observed ones that "
+            "they more than triple the standard deviation. State bounds= or matching=."
         ),
     )

@@ -21,13 +21,7 @@ from pymlfa.imputation.model.chain import Chain, missing_cells
 from pymlfa.imputation.model.specification import Specification
 from pymlfa.imputation.model.statistics import Statistics
 from pymlfa.imputation.stored import as_fit
-from pymlfa.imputation.verdict import (
-    HIGHEST_R_HAT,
-    ess_for,
-    mixing_by_column,
-    mixing_that_matters,
-    slow_columns,
-)
+from pymlfa.imputation.verdict import diagnose_fit, diagnose_statistics, ess_for, slow_columns
 from pymlfa.progress import activity
 from pymlfa.sampling.blas import one_blas_thread
 from pymlfa.sampling.processes import chain_context, usable_cores
@@ -102,7 +96,9 @@ def sample_imputation_model(
 
 
 def warn_of_slow_columns(fit: xr.DataTree, ess: float | None) -> None:
-    if finding := slow_columns(mixing_by_column(fit), ess or ess_for(USUAL_M))[1]:
+    wanted = ess or ess_for(USUAL_M)
+    columns, finding = slow_columns(diagnose_fit(fit, wanted), wanted)
+    if columns:
         warn(finding, ConvergenceWarning)
 
 
@@ -139,10 +135,10 @@ class _Run:
             errors = np.array(
                 [x.standard_error for x in self.chains[0].compute_statistics.described]
             )
-            ess, r_hat = mixing_that_matters(draws, errors)
-            least = np.nanmin(ess, initial=np.inf)
-            if least >= settings.ess and not (r_hat > HIGHEST_R_HAT).any():
+            slow = diagnose_statistics(draws, errors, settings.ess).query("is_slow")
+            if slow.empty:
                 return ESS
+            least = slow["ess"].min()
             self.bar.set_postfix_str(f"ESS {least:,.0f} of {settings.ess:,.0f}", refresh=False)
             spent = length / (_MOST_DRAWS_PER_ESS * settings.ess)
             if spent >= 1 or (spent > 0.5 and least < settings.ess / 4):

@@ -71,7 +71,7 @@ def parse_analysis(text: object) -> Analysis:
     """Read a formula, or raise an error that says what it may hold."""
     if not isinstance(text, str):
         raise ModelError(f"analysis must be a formula such as 'y ~ x * z', not {text!r:.60}.")
-    analysis, calls = Analysis(text), {}
+    analysis, calls = Analysis(text), dict[str, Predictor]()
 
     def rewrite(tree: Any) -> Any:
         tree.left, tree.right = _response(tree.left, analysis), _without_calls(tree.right, calls)
@@ -176,7 +176,8 @@ def _basis(node: Any) -> Predictor:
     options = {x.name.name.lexeme: x.value for x in node.args if isinstance(x, expr.Assign)}
     options |= dict(zip(["df"], positional[1:], strict=False))
     if function == "poly":
-        options = {"df": x for key, x in options.items() if key != "raw"}
+        # Raw and orthogonal polynomials span the same curves.
+        options = {key.replace("degree", "df"): x for key, x in options.items() if key != "raw"}
     knots = getattr(options.get("knots"), "args", [options["knots"]] if "knots" in options else [])
     df, degree = (
         getattr(options[key], "value", None) if key in options else default

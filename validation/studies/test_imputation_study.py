@@ -1,6 +1,7 @@
 """Bias and coverage after `multiple_imputation`, beside mice and jomo on the same data sets."""
 
 import os
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +25,7 @@ def write_data_sets(design, folder):
         rng = np.random.default_rng([1, seed])
         complete, incomplete = (
             design.simulate(np.random.default_rng(seed), hide)
-            for hide in (lambda values, cause: values, lambda *given: hide_at_random(*given, rng))
+            for hide in (lambda values, cause: values, partial(hide_at_random, rng=rng))
         )
         with ignoring(mlfa.ConvergenceWarning):
             imputations = mlfa.multiple_imputation(

@@ -9,6 +9,6 @@ With an analysis the joint distribution is a product of three stages (Ibrahim, C
 2002; Bartlett et al., 2015): the analysis's incomplete predictors; its response given its terms;
 and the auxiliary columns given both.
 
-`specification` decides what is modelled and how, `assembly` builds a chain's state from that, and
+`specify` decides what is modelled and how, `assembly` builds a chain's state from that, and
 `chain` sweeps over it. A *unit* is a row or a cluster, and level 0 is that of the rows.
 """

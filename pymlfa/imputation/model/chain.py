@@ -23,8 +23,8 @@ def missing_cells(specification: Specification) -> dict[str, Ints]:
 class Chain:
     """A sampler for each group, and a record of each sweep.
 
-    The imputed cells are kept only for every `spacing`-th sweep after the warm-up. Whenever there are more than
-    `most_kept`, every other one is dropped.
+    The imputed cells are kept only for every `spacing`-th sweep after the warm-up. Whenever there
+    are more than `most_kept`, every other one is dropped.
     """
 
     def __init__(

@@ -77,7 +77,7 @@ class Rules:
         return {name} | (self.inputs(self.skips[name].filter) if name in self.skips else set())
 
     def applied(self, values: Mapping[str, Reals]) -> Values:
-        """Return the values as an analysis would see them. Rules that lack an input are left out."""
+        """Return the values as an analysis would see them. A rule without inputs is skipped."""
         result = dict(values)
         for name, rule in self.skips.items():
             if name in result and rule.filter in result:

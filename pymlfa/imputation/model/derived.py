@@ -27,7 +27,7 @@ from pymlfa.spec.expressions import (
 )
 
 _MISFIT = 0.005
-"""A column follows a formula if the root mean square of its errors is under this share of its sd."""
+"""A column follows a formula if the sd of its errors is under this share of its own."""
 _ROUNDED = 0.05
 """A stated formula may miss a value by this share of the sd, beyond half of the last digit."""
 _SPARE_ROWS = 20
@@ -107,7 +107,7 @@ def check_formula(name: str, observed: Reals, computed: Reals, index: pd.Index) 
 def solve_for_input(
     formula: Formula, result: Reals, values: Mapping[str, Reals], name: str, possible: Distribution
 ) -> Reals:
-    """Return an input's values, with those added that follow from the result and the other inputs."""
+    """Return an input's values, with those that follow from the result and the other inputs."""
     others = [x for x in formula.inputs if x != name]
     is_open = np.isnan(values[name]) & ~np.isnan(sum((values[x] for x in others), result))
     if not is_open.any():
@@ -150,7 +150,7 @@ def find_formulas(values: Mapping[str, Reals], candidates: Collection[str]) -> d
     observed = {name: ~np.isnan(x) for name, x in values.items()}
 
     def priority(name: str) -> tuple[int, bool, float]:
-        return observed[name].sum(), np.nanmin(values[name]) >= 0, -np.nanstd(values[name])
+        return observed[name].sum(), bool(np.nanmin(values[name]) >= 0), -np.nanstd(values[name])
 
     for name in sorted(candidates, key=priority):
         rows = observed[name]

@@ -95,9 +95,8 @@ def _basis(part: Predictor, x: Reals, is_nominal: bool) -> list[Callable[[Values
     number = {"bs": part.df - part.degree + 2, "cr": part.df, "rcs": part.df}.get(
         part.basis, part.df + 1
     )
-    knots = np.quantile(
-        x, np.linspace(*(_HARRELL_ENDS if part.basis == "rcs" else (0, 1)), max(number, 2))
-    )
+    first, last = _HARRELL_ENDS if part.basis == "rcs" else (0.0, 1.0)
+    knots = np.quantile(x, np.linspace(first, last, max(number, 2)))
     knots = np.unique([knots[0], *part.knots, knots[-1]] if part.knots else knots)
     if len(knots) < 2:
         return []
@@ -160,7 +159,7 @@ class Design:
             and features - of_slope in position
             and self.terms[position[features - of_slope]].is_constant_in(level)
         ]
-        return tuple(np.array(pairs).T)  # type: ignore[return-value]
+        return tuple(np.array(pairs).T)
 
 
 class DesignBuilder:

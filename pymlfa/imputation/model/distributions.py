@@ -64,7 +64,7 @@ class Distribution:
         if self.kind != "numeric":
             return f"its {len(self.codes)} observed values"
         lower, upper, step = self.limits.lower, self.limits.upper, self.limits.step
-        words = {0: "numbers", 1: "whole numbers"}.get(step, f"multiples of {step:g}")
+        words = {0.0: "numbers", 1.0: "whole numbers"}.get(step, f"multiples of {step:g}")
         if np.isfinite(lower):
             words += f" {'from' if step or self.has_floor else 'above'} {lower:g}"
         if np.isfinite(upper):

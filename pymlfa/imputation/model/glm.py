@@ -66,7 +66,7 @@ class Glm:
     def _newton(
         self, regression: Regression, matrix: Reals, prior: Reals, step: Reals
     ) -> tuple[float, Reals, Reals]:
-        """Return the log posterior after a `step`, Newton's next one, and the information's root."""
+        """Return the log posterior after a `step`, Newton's next, and the information's root."""
         coefficients = self.coefficients[0, regression.terms] + step
         value, score, information = self._derivatives(step @ matrix)
         root = np.linalg.cholesky(

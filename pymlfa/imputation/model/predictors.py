@@ -75,7 +75,8 @@ class Dependents:
         terms = np.flatnonzero([name in term.inputs for term in design.terms])
         inputs = sorted({name}.union(*(design.terms[k].inputs for k in terms)))
         inside = [x for x in regressions if units[x.level].nested_in(units[level])]
-        affected, position = [], {}
+        affected: list[Affected] = []
+        position: dict[int, int] = {}
         for regression in inside:
             if id(regression.responses) not in position:
                 position[id(regression.responses)] = len(affected)

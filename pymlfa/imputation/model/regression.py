@@ -55,7 +55,7 @@ class Regression:
     """Each term's family, whose terms have one prior variance."""
     prior_df: Reals
     prior_scales: Reals
-    """By family. The variances are scaled inverse chi-square, so a single coefficient has a t prior."""
+    """By family. The variances are scaled inverse chi-square, which makes t priors."""
     effects: list[Effect] = field(default_factory=list)
 
     @classmethod

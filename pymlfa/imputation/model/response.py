@@ -67,7 +67,7 @@ def read_response(
         if (invalid := values[analysis.exposure] <= 0).any():
             raise DataError(f"The exposure is not positive in {rows_named(index, invalid)}.")
     if family == "binomial":
-        trials = values[options.trials] if isinstance(options.trials, str) else options.trials
+        trials = values[options.trials] if isinstance(options.trials, str) else options.trials or 0
         if (
             invalid := (values[name] > trials)
             | (values[name] < 0)

@@ -46,7 +46,7 @@ def read_skip_rule(
 
 
 def follow_skip_rule(name: str, rule: SkipRule, values: dict[str, Reals], index: pd.Index) -> None:
-    """Fill in the filter where the column gives it away, and empty the column where it is skipped."""
+    """Fill in the filter where the column gives it away, and empty the skipped cells."""
     answers, filters = values[name], values[rule.filter].copy()
     is_asked, is_open = np.isin(filters, rule.codes), np.isnan(filters)
     is_answer = ~np.isnan(answers) & (answers != rule.otherwise)

@@ -115,7 +115,7 @@ class Statistics:
 def _changing_terms(
     specification: Specification, numeric: list[str], imputed: list[str]
 ) -> dict[str, tuple[str, Formula]]:
-    """Name the analysis's terms whose relation to the response is imputed, each with such a column."""
+    """Name the terms whose relation to the response is imputed, each with such a column."""
     terms = {}
     for term in specification.analysis.terms:
         columns = [*(x for part in term for x in part.columns), *specification.analysis.responses]

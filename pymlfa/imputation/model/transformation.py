@@ -102,7 +102,9 @@ class Transformation:
             counts = np.array([(observed == code).sum() for code in distribution.codes])
             heights = special.ndtri(np.cumsum(counts)[:-1] / counts.sum())
             equal = np.full(len(heights) - 1, np.ptp(heights) / max(len(heights) - 1, 1))
-            return cls(distribution, None, np.arange(len(heights)) + 0.5, heights, equal)
+            return cls(
+                distribution, None, np.arange(0.5, len(heights), dtype=np.float64), heights, equal
+            )
         base = BaseScale(distribution, observed)
         scaled = base.forward(observed)
         places, shares = _place_knots(distribution, observed)
@@ -170,7 +172,7 @@ class Transformation:
         """Return how much of each increment lies below each latent value, as increments x values.
 
         A latent value is the first height plus the increments times these, plus its distance
-        beyond an open end. New increments with the same fractions leave the column's value as it is.
+        beyond an open end. New increments with the same fractions keep the column's value.
         """
         fractions = (latent - self.heights[:-1, None]) / np.diff(self.heights)[:, None]
         is_open_below, is_open_above = self.open_ends
@@ -218,7 +220,7 @@ def _place_knots(distribution: Distribution, observed: Reals) -> tuple[Reals, Re
     number = min(int((last - first) * size) // _VALUES_PER_KNOT, _MOST_KNOTS)
     tail = max(_FEWEST_BEYOND_A_KNOT / size, _LEAST_SHARE_BEYOND_A_KNOT)
     if number:
-        scores = np.linspace(*special.ndtri([first + tail, last - tail]), number)
+        scores = np.linspace(special.ndtri(first + tail), special.ndtri(last - tail), number)
         wanted = special.ndtr(scores) if number > 1 else np.array([(first + last) / 2])
         is_chosen[np.abs(shares - wanted[:, None]).argmin(axis=1)] = True
     is_chosen &= is_inner & distribution.is_flexible
