@@ -67,8 +67,11 @@ def multiple_imputation(
     (5, True)
     """
     known = list(inspect.signature(imputation_model).parameters)
+    if "delta" in options:
+        raise ModelError("A delta comes afterwards: call impute(imputations.fit, m, delta=...).")
     if unknown := [name for name in options if name not in known]:
-        raise ModelError(f"There is no option {listing(unknown)}.{suggestion(unknown[0], known)}")
+        hint = suggestion(unknown[0].replace("seed", "random_seed"), [*known, "random_seed"])
+        raise ModelError(f"There is no option {listing(unknown)}.{hint}")
     m, chains, rng = count(m, "m"), count(chains, "chains"), generator(random_seed)
     least = math.ceil(m / chains)
     settings = ChainSettings(

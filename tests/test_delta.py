@@ -112,6 +112,17 @@ def test_the_tipping_point_is_where_the_interval_reaches_zero(fit):
     assert again["lower"][point] == pytest.approx(0, abs=0.005)
 
 
+def test_a_tipping_point_refuses_what_would_mislead():
+    imputations = mlfa.impute(fit_of("imputation_model"), 2)
+    for given, where, message in [
+        (imputations.map(lambda frame: frame.assign(y=frame["y"] / 10)), None, "were changed"),
+        (imputations, trial()["arm"] + 1, "True or False"),
+        (imputations, trial()["y"].notna(), "No value of 'y' is imputed"),
+    ]:
+        with pytest.raises(mlfa.ModelError, match=message):
+            mlfa.tipping_point(given, len, "arm", {"y": [1]}, where=where)
+
+
 @shared
 def fits_of_imputations():
     frames = mlfa.impute(fit_of("imputation_model"), 10, **QUIET)

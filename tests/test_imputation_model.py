@@ -66,7 +66,7 @@ def test_each_column_gets_a_distribution_and_only_its_possible_values(survey):
     imputations = impute(survey)
     pd.testing.assert_frame_equal(survey, before)
     assert imputations.verdict.table["distribution"].tolist() == [
-        *("continuous", "skewed", "count", "skewed", "continuous", "ordinal", "ordinal"),
+        *("continuous", "skewed", "count", "continuous", "continuous", "ordinal", "ordinal"),
         *("nominal", "binary", "", ""),
     ]
     for frame in imputations:
@@ -122,9 +122,7 @@ def test_matching_gives_observed_values_and_keeps_the_relations(rng, analysis):
     imputations = impute(data, matching=True, analysis=analysis)
     for name in data:
         assert imputed(imputations, name).isin(data[name]).all()
-    assert np.allclose(
-        np.mean([x.corr() for x in imputations], axis=0), complete.corr(), atol=0.025
-    )
+    assert np.allclose(np.mean([x.corr() for x in imputations], axis=0), data.corr(), atol=0.025)
 
 
 def test_a_complete_column_may_act_along_a_curve(rng):
@@ -234,6 +232,100 @@ def test_a_skipped_question_stays_skipped(rng, otherwise, analysis):
     assert len(mlfa.plot_imputed(imputations).axes) == 4
 
 
+@pytest.mark.parametrize(
+    ("otherwise", "lost_together"), [(np.nan, 0.0), (np.nan, 0.6), (0, 0.0), (0, 1.0)]
+)
+def test_follow_ups_tell_of_a_missing_filter_without_biasing_it(rng, otherwise, lost_together):
+    often, is_missing = rng.integers(4, size=4000), rng.random(4000) < 0.4
+    data = pd.DataFrame(
+        {"often": often, "count": np.where(often > 1, rng.poisson(1.5, 4000), otherwise)}
+    )
+    data["count"] = data["count"].mask(is_missing & (rng.random(4000) < lost_together))
+    data["often"] = data["often"].mask(is_missing)
+    for frame in impute(data, asked_if={"count": {"often": [2, 3]}}):
+        assert (frame["often"] > 1).mean() == pytest.approx((often > 1).mean(), abs=0.025)
+        assert (frame.loc[frame["count"] > 0, "often"] > 1).all()
+
+
+def test_a_logistic_response_may_be_a_follow_up(rng):
+    x, asked = rng.normal(size=4000), rng.random(4000) < 0.5
+    y = 1.0 * (1.5 * x + rng.logistic(size=4000) > 0)
+    complete = pd.DataFrame(
+        {"x": x, "y": np.where(asked, y, np.nan), "a": 2 * y * asked + rng.normal(size=4000), "s": asked}
+    )
+    data = hide(complete, rng, 0.3, ["a", "s"])
+    imputations = impute(data, analysis="y ~ x", asked_if={"y": {"s": True}})
+    assert np.allclose(
+        np.mean([f.corr()["y"][["x", "a"]] for f in imputations], axis=0),
+        complete.corr()["y"][["x", "a"]],
+        atol=0.025,
+    )
+
+
+def test_tied_times_do_not_weaken_a_cox_coefficient(rng):
+    x = rng.normal(size=3000)
+    time = 2 * np.ceil(rng.exponential(np.exp(2 - x)) / 2)
+    data = pd.DataFrame({"x": x, "time": np.minimum(time, 10), "event": 1 * (time <= 10)})
+
+    def slope(frame):
+        return smf.phreg("time ~ x", frame, status=frame["event"], ties="efron").fit().params[0]
+
+    imputations = impute(hide(data, rng, 0.5, ["time", "event"]), analysis="Surv(time, event) ~ x")
+    assert np.mean(list(map(slope, imputations))) == pytest.approx(slope(data), abs=0.06)
+
+
+def test_a_count_response_may_pass_its_observed_values(rng):
+    trials = rng.integers(5, 25, 600)
+    data = pd.DataFrame({"n": trials, "x": rng.normal(size=600), "y": rng.binomial(trials, 0.85)})
+    data["y"] = data["y"].mask(trials > 12)
+    imputations = impute(data, analysis="y ~ x", trials="n")
+    assert imputed(imputations, "y").mean() / trials[trials > 12].mean() == pytest.approx(
+        0.85, abs=0.02
+    )
+    with pytest.raises(mlfa.UnsupportedError, match="binomial"):
+        mlfa.impute(imputations.fit, 2, delta={"y": 1})
+
+
+@pytest.mark.parametrize(
+    ("analysis", "expected"),
+    [
+        ("square ~ x + I(x^2)", {"square": "normal"}),
+        ("skewed ~ center(x) + C(k)", {"skewed": "skewed", "k": "nominal"}),
+        ("log(whole) ~ x", {"whole": "lognormal"}),
+    ],
+)
+def test_the_analysis_shapes_its_own_columns(rng, analysis, expected):
+    x, noise = np.exp(0.7 * rng.normal(size=600)), rng.normal(size=600)
+    columns = {
+        "x": x,
+        "square": 8 + 0.3 * x**2 + noise,
+        "skewed": 8 + x + np.exp(rng.normal(size=600)),
+    }
+    columns |= {
+        "k": rng.integers(4, size=600),
+        "whole": pd.array(np.ceil(np.exp(rng.normal(size=600))), "Int64"),
+    }
+    imputations = impute(hide(pd.DataFrame(columns), rng), analysis=analysis)
+    assert imputations.verdict.table["distribution"][list(expected)].to_dict() == expected
+    assert imputed(imputations, "whole").min() >= 1
+
+
+def test_outliers_do_not_stretch_a_tail_far_past_them(rng):
+    pulse = np.r_[20.0, 21.0, rng.normal(75, 8, 98), np.full(900, np.nan)]
+    assert imputed(impute(pd.DataFrame({"pulse": pulse}), 20), "pulse").min() > 3
+
+
+def test_a_small_group_and_a_shared_cluster_are_named(rng):
+    data = pd.DataFrame(
+        {"y": rng.normal(size=200), "g": np.arange(200) < 12, "school": np.arange(200) % 20}
+    )
+    data.loc[:5, "y"] = np.nan
+    assert impute(data, group="g").verdict.columns == ["y"]
+    data["size"] = data["school"].where(data["school"] > 2) ** 0.5
+    with pytest.warns(mlfa.DataWarning, match="'size' may get a different value"):
+        mlfa.imputation_model(data.assign(g=np.arange(200) < 100), group="g", cluster="school")
+
+
 def test_groups_keep_their_own_relations_and_variances(rng):
     arm, x = np.arange(1600) % 2, rng.normal(size=1600)
     data = pd.DataFrame(
@@ -307,7 +399,7 @@ def test_wide_data_with_rare_categories_keep_their_shares(rng):
 def test_the_verdict_is_usable_and_the_fit_describes_itself(survey, tmp_path):
     imputations = mlfa.multiple_imputation(survey, 4, cores=1, random_seed=1, progressbar=False)
     assert imputations.verdict
-    assert repr(imputations).endswith(", usable>")
+    assert repr(imputations).endswith(" (usable)>")
     mlfa.save(imputations.fit, tmp_path / "fit.nc")
     loaded = mlfa.load(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(mlfa.impute(loaded, 4).to_long(), imputations.to_long())
@@ -340,7 +432,8 @@ def test_the_verdict_names_the_columns_at_fault(rng):
         verdict = mlfa.multiple_imputation(data, derived={"root": "sqrt(fine)"}, **options).verdict
     assert len(caught) == 1
     assert set(verdict.columns) == {"scarce", "slow", "root"}
-    assert "have not mixed for 'slow'" in repr(verdict)
+    assert "'slow'" in verdict.findings[0]
+    assert "have not mixed" in repr(verdict)
 
 
 def test_a_seed_gives_the_same_imputations_on_any_number_of_cores(survey, monkeypatch):
@@ -399,6 +492,10 @@ def test_pymc_says_what_to_call(survey):
         ({"asked_if": {"income": {"owner": True}}}, "where by 'owner' it was not asked"),
         ({"asked_if": {"income": {"town": "c"}}}, "has no 'c'"),
         ({"weights": "income"}, "must be complete"),
+        ({"analysis": "income ~ I(center(age)^2)"}, "inside other arithmetic"),
+        ({"analysis": "a ~ age", "derived": {"a": "2 * visits"}, "family": "poisson"}, "no family"),
+        ({"seed": 1}, "Did you mean 'random_seed'"),
+        ({"delta": {"income": 1}}, "comes afterwards"),
         ({"trials": 5}, "go together"),
         ({"clusters": "town"}, "Did you mean 'cluster'"),
     ],

@@ -104,7 +104,7 @@ def test_a_transformation_returns_the_values_whatever_its_increments(shape):
     )
     assert np.allclose(transformation.values(latent), values)
     if transformation.is_estimated:
-        before, fractions = np.diff(transformation.heights), transformation.fractions(latent)
+        before, fractions = np.diff(transformation.heights), transformation.monotone_basis(latent)
         after = before * rng.lognormal(size=len(before))
         transformation.heights[1:] = transformation.heights[0] + np.cumsum(after)
         assert np.allclose(transformation.values(latent + (after - before) @ fractions), values)
@@ -119,7 +119,7 @@ def test_a_value_on_a_stated_bound_has_a_finite_latent_value():
 
 @pytest.mark.parametrize("shape", VALUES)
 def test_values_missing_at_random_get_their_true_distribution(shape):
-    """Normal scores of the observed values would fail this, since the high ones are mostly hidden."""
+    """Normal scores of the observed values would fail, since the high ones are mostly hidden."""
     rng, size = np.random.default_rng(0), 4000
     x = rng.normal(size=size)
     y, is_missing = (
@@ -127,7 +127,7 @@ def test_values_missing_at_random_get_their_true_distribution(shape):
         rng.random(size) < special.expit(1.5 * x),
     )
     data = pd.DataFrame({"x": x, "y": np.where(is_missing, np.nan, y)})
-    cuts = VALUES[shape](np.array([-0.5, 0.4, 0.9]))
+    cuts = VALUES[shape](np.array([-1.2, -0.5, 0.4]))
     draws = sweeps(
         data, 150, lambda sampler: (sampler.values["y"][is_missing, None] <= cuts).mean(axis=0)
     )
@@ -171,7 +171,7 @@ def generalized(family, rng, size=1200):
         pd.DataFrame({"x": x, "exposure": exposure, "n": rng.integers(1, 9, size)}),
     )
     if family == "cox":
-        time = np.round(rng.weibull(2, size) * np.exp(-eta / 2), 2) + 0.01
+        time = rng.weibull(2, size) * np.exp(-eta / 2)
         data = pd.DataFrame(
             {"x": x, "time": np.minimum(time, exposure), "event": 1 * (time < exposure)}
         )
@@ -217,12 +217,14 @@ def test_a_predictor_with_a_square_has_the_posterior_of_a_grid():
     rng, size = np.random.default_rng(0), 6000
     x = rng.normal(size=size)
     data = pd.DataFrame({"x": x, "y": 0.5 * x + 0.5 * x**2 + rng.normal(size=size)})
-    data.loc[:299, "x"], data.loc[:299, "y"] = np.nan, 4.0
+    is_missing = ((data["y"] - 4).abs() < 1) & (rng.random(size) < 0.7)
+    data["x"] = data["x"].mask(is_missing)
     draws = sweeps(
-        data, 100, lambda sampler: sampler.values["x"][:300].copy(), analysis="y ~ x + I(x^2)"
+        data, 100, lambda sampler: sampler.values["x"][is_missing], analysis="y ~ x + I(x^2)"
     )
-    grid = np.linspace(-6, 6, 2000)
-    weights = stats.norm.pdf(grid) * stats.norm.pdf(4.0, 0.5 * grid + 0.5 * grid**2)
+    grid, y = np.linspace(-6, 6, 2000), data.loc[is_missing, ["y"]].to_numpy()
+    densities = stats.norm.pdf(grid) * stats.norm.pdf(y, 0.5 * grid + 0.5 * grid**2)
+    weights = (densities / densities.sum(axis=1, keepdims=True)).mean(axis=0)
     # There are two modes, and a normal imputation model would have one between them.
     for low, high in ((-6, -1.5), (-1.5, 1), (1, 6)):
         expected = np.average((grid > low) & (grid < high), weights=weights)
@@ -274,7 +276,9 @@ def test_fitted_values_stay_those_of_the_coefficients_and_effects():
                 fitted = column.level.coefficients[regression.variable] @ matrix
                 for effect in regression.effects:
                     fitted += (
-                        sampler.levels[effect.level].residuals[effect.variable, effect.owners]
+                        sampler.levels[effect.level].residuals[
+                            effect.variable, effect.cluster_index
+                        ]
                         * matrix[effect.term]
                     )
                 largest = max(largest, abs(fitted - column.level.fitted[regression.variable]).max())

@@ -73,7 +73,9 @@ def check_columns(data: Dataset, table: Table, stated_gaussian: Collection[str])
 
 def warn_of_missing_codes(name: str, values: NDArray[np.float64]) -> None:
     """Warn of usual codes for missing, in a column whose tails may be long."""
-    codes = _stray_codes(np.unique(values[~np.isnan(values)]))
+    distinct = np.unique(values[~np.isnan(values)])
+    is_only_negative = len(distinct) > 2 and distinct[0] < 0 <= distinct[1]
+    codes = _stray_codes(distinct) or distinct[: int(is_only_negative)].tolist()
     _warn_of_codes(name, [code for code in codes if code in _MISSING_CODES])
 
 

@@ -144,7 +144,7 @@ class Imputations(Sequence[pd.DataFrame]):
         cells = sum(len(x.rows) for x in self._cells.values())
         cells += (self._known.count() - self._original.count().to_numpy()).sum()
         rows, columns = self._original.shape
-        judged = "" if self.verdict is None else f", {'usable' if self.verdict else 'NOT usable'}"
+        judged = "" if self.verdict is None else f" ({'usable' if self.verdict else 'NOT usable'})"
         return (
             f"<{self._count} imputations of {cells:,} cells in {rows:,} rows and {columns} "
             f"columns{''.join(f', with {name}' for name in self._latents)}{judged}>"

@@ -98,7 +98,9 @@ def shift_odds(
     `reference` has many draws x cells, which give each cell's probabilities. A drawn category is
     given a random place within its probability, which is moved on the logit scale.
     """
-    counts = (reference[..., None] == np.array(codes)).sum(axis=0) + 1 / len(codes)
+    counts = 1.0 * (reference[..., None] == np.array(codes)).sum(axis=0)
+    # One more draw with the shares of all cells, so that no category is quite impossible.
+    counts += (counts.sum(axis=0) + 1) / (counts.sum() + len(codes))
     below = np.pad(np.cumsum(counts, axis=1), ((0, 0), (1, 0))) / counts.sum(axis=1, keepdims=True)
     cells, positions = np.arange(drawn.shape[1]), np.searchsorted(codes, drawn)
     low, high = below[cells, positions], below[cells, positions + 1]
@@ -107,11 +109,11 @@ def shift_odds(
     return np.where(shift == 0, drawn, shifted)
 
 
-def shifted(
+def apply_delta(
     name: str,
     drawn: Reals,
     shift: Reals,
-    sources: Ints,
+    unit_codes: Ints,
     *,
     limits: Limits,
     codes: Sequence[float],
@@ -119,13 +121,14 @@ def shifted(
     is_nominal: bool,
     rng: np.random.Generator,
 ) -> Reals:
-    """Shift a column's imputations x cells: their odds if there is a `reference`, or else them.
+    """Add a delta to a column's imputations x cells.
 
-    `shift` is by cell. Cells with the same one of `sources`, as in a cluster, stay alike.
+    It is added to the cumulative log odds if there are `reference` draws, and otherwise to the
+    values. `shift` is by cell. Cells with the same `unit_codes`, as in a cluster, stay alike.
     """
     if is_nominal:
         raise ModelError(f"{name!r} has no order, so a delta has no direction. Make it ordinal.")
-    _, firsts, unit = np.unique(sources, return_index=True, return_inverse=True)
+    _, firsts, unit = np.unique(unit_codes, return_index=True, return_inverse=True)
     if (shift != shift[firsts][unit]).any():
         raise ModelError(f"{name!r} has one value for each cluster, and so must its delta.")
     uniforms = rng.random((len(drawn), len(firsts)))[:, unit]

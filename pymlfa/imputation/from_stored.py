@@ -10,16 +10,16 @@ import xarray as xr
 from pymlfa.arguments import Seed, generator
 from pymlfa.data.columns import as_frame, column, numbers
 from pymlfa.data.discrete import read_discrete
-from pymlfa.errors import ConvergenceWarning, DataError, ModelError, warn
+from pymlfa.errors import ConvergenceWarning, DataError, ModelError, UnsupportedError, warn
 from pymlfa.families.base import Family
 from pymlfa.imputation.columns import Added, Imputed, as_values
 from pymlfa.imputation.completed import Imputations
-from pymlfa.imputation.delta import Delta, read_delta, shifted
+from pymlfa.imputation.delta import Delta, apply_delta, read_delta
 from pymlfa.imputation.limits import Limits
 from pymlfa.imputation.model.columns import Values
 from pymlfa.imputation.plausibility import warn_of_overlapping_dummies
 from pymlfa.imputation.stored import StoredColumn, StoredFit
-from pymlfa.imputation.verdict import judge
+from pymlfa.imputation.verdict import Comparison, judge
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.results.frames import decode_frame
 from pymlfa.results.posterior import evenly
@@ -36,49 +36,26 @@ def complete_from_stored(
             "multiple_imputation with this m, or sample more draws."
         )
     observed = {name: _read(original, name, x) for name, x in stored.columns.items()}
-    incomplete = {name: x for name, x in stored.columns.items() if len(x.rows)}
-    drawn = {name: x.values[evenly(stored.kept, m)] for name, x in incomplete.items()}
-    units = {name: _unit_of_row(stored, name, original) for name in incomplete}
-    numeric = {
-        name: (
-            _observed_once(observed[name], units[name]),
-            _imputed_once(drawn[name], x, units[name]),
-        )
-        for name, x in incomplete.items()
+    drawn = {
+        name: x.values[evenly(stored.kept, m)] for name, x in stored.columns.items() if len(x.rows)
     }
-    shifts = read_delta(
-        delta, [name for name, x in incomplete.items() if x.is_imputed.any()], original.index
+    # The values are judged before any shift, which is meant to move them.
+    comparisons = {
+        name: _compare(stored, name, observed[name], drawn[name], original) for name in drawn
+    }
+    if seed is None:
+        seed = zlib.crc32(b"".join(x[0].tobytes() for x in drawn.values()))
+    imputed, rng = (
+        [name for name in drawn if stored.columns[name].is_imputed.any()],
+        generator(seed),
     )
-    rng = generator(
-        zlib.crc32(b"".join(x[0].tobytes() for x in drawn.values())) if seed is None else seed
-    )
-    for name, shift in shifts.items():
-        drawn[name] = _shift(name, incomplete[name], drawn[name], shift, units[name], rng)
-    final, undefined = _apply_rules(stored, observed, drawn, m, original)
-    known, cells, added = original.copy(deep=False), {}, {}
-    for name, (rows, values) in final.items():
-        if name not in original:
-            added[name] = Added(values)
-            continue
-        coding = stored.columns[name].coding if name in stored.columns else None
-        counted = (
-            np.unique(units[name], return_index=True)[1]
-            if name in units
-            else np.arange(len(original))
-        )
-        imputed = _as_imputed(original[name], rows, values, coding, counted)
-        # What follows from the data alone is the same in every frame, and is no imputation.
-        is_drawn = (
-            np.isin(rows, incomplete[name].rows[incomplete[name].is_imputed])
-            if name in incomplete
-            else rows >= 0
-        )
-        if not is_drawn.all():
-            known[name] = imputed.of_cells(~is_drawn).fill(original[name], 0).array
-        if is_drawn.any():
-            cells[name] = imputed.of_cells(is_drawn)
+    for name, shift in read_delta(delta, imputed, original.index).items():
+        drawn[name] = _shift(stored, name, drawn[name], shift, original, rng)
+    filled, undefined = _apply_rules(stored, observed, drawn, m, original)
+    added = {name: Added(values) for name, (_, values) in filled.items() if name not in original}
+    known, cells = _in_own_dtypes(stored, {x: filled[x] for x in filled if x in original}, original)
     warn_of_overlapping_dummies(original[list(stored.columns)], known, cells)
-    verdict = judge(fit, stored.description, m, numeric, undefined)
+    verdict = judge(fit, stored.description, m, comparisons, undefined)
     if not verdict.usable:
         warn(verdict.summary, ConvergenceWarning)
     categorical = [
@@ -89,7 +66,7 @@ def complete_from_stored(
     return Imputations(m, original, known, cells, added, categorical, fit, verdict)
 
 
-def own_frame(data: pd.DataFrame, fit: xr.DataTree) -> pd.DataFrame:
+def check_same_data(data: pd.DataFrame, fit: xr.DataTree) -> pd.DataFrame:
     """Return the frame that a user passes again, after checking that it is the fit's own."""
     frame, fitted = as_frame(data), decode_frame(fit["data"].dataset["frame"].values)
     for name, stored in StoredFit.of(fit).columns.items():
@@ -108,46 +85,76 @@ def _read(frame: pd.DataFrame, name: str, stored: StoredColumn) -> Reals:
     return read_discrete(values, stored.coding) if stored.coding else numbers(values)
 
 
-def _unit_of_row(stored: StoredFit, name: str, frame: pd.DataFrame) -> Ints:
-    clusters = stored.clusters(name, frame)
-    return np.arange(len(frame)) if clusters is None else clusters.codes
-
-
-def _observed_once(values: Reals, units: Ints) -> Reals:
-    """Return the observed values, with a cluster's counted once."""
-    rows = np.flatnonzero(~np.isnan(values))
-    return values[rows[np.unique(units[rows], return_index=True)[1]]]
-
-
-def _imputed_once(drawn: Reals, stored: StoredColumn, units: Ints) -> Reals:
-    """Return a numeric column's imputed values likewise, and of any other column none."""
-    cells = np.flatnonzero(stored.is_imputed & (stored.kind == "numeric"))
-    return drawn[:, cells[np.unique(units[stored.rows[cells]], return_index=True)[1]]]
+def _compare(
+    stored: StoredFit, name: str, observed: Reals, drawn: Reals, frame: pd.DataFrame
+) -> Comparison:
+    """Set a column's imputed values beside its observed ones. A cluster counts once."""
+    stored_column, units, groups = (
+        stored.columns[name],
+        stored.unit_of_row(name, frame),
+        stored.groups(frame),
+    )
+    rows = np.setdiff1d(
+        np.flatnonzero(~np.isnan(observed)), stored_column.rows[stored_column.is_imputed]
+    )
+    rows = rows[np.unique(units[rows], return_index=True)[1]]
+    cells = np.flatnonzero(stored_column.is_imputed)
+    cells = cells[np.unique(units[stored_column.rows[cells]], return_index=True)[1]]
+    fewest = len(rows)
+    if groups and len(cells):
+        imputed_in = groups.codes[stored_column.rows[cells]]
+        fewest = int(np.bincount(groups.codes[rows], minlength=groups.size)[imputed_in].min())
+    is_numeric = stored_column.kind == "numeric" and len(cells)
+    return Comparison(observed[rows], drawn[:, cells] if is_numeric else None, fewest)
 
 
 def _shift(
+    stored: StoredFit,
     name: str,
-    stored: StoredColumn,
     drawn: Reals,
     shift: Reals,
-    units: Ints,
+    frame: pd.DataFrame,
     rng: np.random.Generator,
 ) -> Reals:
     """Shift the odds of labels and of two values, and any other numbers in their own units."""
-    has_odds, cells = bool(stored.coding) or len(stored.codes) == 2, stored.is_imputed
-    result = drawn.copy()
-    result[:, cells] = shifted(
+    if name in stored.with_own_trials:
+        raise UnsupportedError(f"A delta cannot shift the binomial {name!r}. Use the method map.")
+    stored_column, result = stored.columns[name], drawn.copy()
+    has_odds, cells = (
+        bool(stored_column.coding) or len(stored_column.codes) == 2,
+        stored_column.is_imputed,
+    )
+    result[:, cells] = apply_delta(
         name,
         drawn[:, cells],
-        shift[stored.rows[cells]],
-        units[stored.rows[cells]],
-        limits=stored.limits,
-        codes=stored.codes,
-        reference=(lambda: stored.values[:, cells]) if has_odds else None,
-        is_nominal=stored.kind == "nominal",
+        shift[stored_column.rows[cells]],
+        stored.unit_of_row(name, frame)[stored_column.rows[cells]],
+        limits=stored_column.limits,
+        codes=stored_column.codes,
+        reference=(lambda: stored_column.values[:, cells]) if has_odds else None,
+        is_nominal=stored_column.kind == "nominal",
         rng=rng,
     )
     return result
+
+
+def _in_own_dtypes(
+    stored: StoredFit, filled: Mapping[str, tuple[Ints, Reals]], original: pd.DataFrame
+) -> tuple[pd.DataFrame, dict[str, Imputed]]:
+    """Return the frame with the cells that follow from the data alone, and the imputed cells."""
+    known, cells = original.copy(deep=False), {}
+    for name, (rows, values) in filled.items():
+        coding, is_drawn = None, np.ones(len(rows), bool)
+        if stored_column := stored.columns.get(name):
+            coding = stored_column.coding
+            is_drawn = np.isin(rows, stored_column.rows[stored_column.is_imputed])
+        one_row_each = np.unique(stored.unit_of_row(name, original), return_index=True)[1]
+        imputed = _as_imputed(original[name], rows, values, coding, one_row_each)
+        if not is_drawn.all():
+            known[name] = imputed.of_cells(~is_drawn).fill(original[name], 0).array
+        if is_drawn.any():
+            cells[name] = imputed.of_cells(is_drawn)
+    return known, cells
 
 
 def _apply_rules(
@@ -155,8 +162,9 @@ def _apply_rules(
 ) -> tuple[dict[str, tuple[Ints, Reals]], list[str]]:
     """Return each column's cells to fill, as their rows and imputations x cells.
 
-    A value is NaN where a question was not asked. Return also the derived columns that are
-    undefined somewhere, although their inputs are there.
+    Unlike in the chains, a recorded value counts even where a rule would give another. A value is
+    NaN where a question was not asked. Return also the derived columns that are undefined
+    somewhere, although their inputs are there.
     """
     rules, final, undefined = stored.rules, {}, []
     completed: Values = {}

@@ -25,8 +25,8 @@ from pymlfa.errors import (
 from pymlfa.files import unused
 from pymlfa.imputation.columns import Added, Imputed, as_values, replace_cells
 from pymlfa.imputation.completed import Imputations
-from pymlfa.imputation.delta import REFERENCE_DRAWS, Delta, read_delta, shifted
-from pymlfa.imputation.from_stored import complete_from_stored, own_frame
+from pymlfa.imputation.delta import REFERENCE_DRAWS, Delta, apply_delta, read_delta
+from pymlfa.imputation.from_stored import check_same_data, complete_from_stored
 from pymlfa.imputation.limits import Bounds, Limits, read_limits
 from pymlfa.imputation.plausibility import warn_of_overlapping_dummies, warn_of_range
 from pymlfa.kernels.jit import Ints, Reals
@@ -113,7 +113,7 @@ def impute(
                 "An imputation model has no plausible values, and its bounds and rounding are "
                 "part of it. Pass those to imputation_model or multiple_imputation."
             )
-        own = _stored_frame(fit) if data is None else own_frame(data, fit)
+        own = _stored_frame(fit) if data is None else check_same_data(data, fit)
         return complete_from_stored(fit, count(m, "m"), own, delta, random_seed)
     fitted = Posterior.of(fit)
     _check_spacing(fitted, count(m, "m"))
@@ -202,7 +202,7 @@ def _shift(
         raise UnsupportedError(f"A delta cannot shift the binomial {name!r}. Use the method map.")
     limits = Limits(lower if support == "reals" else 0.0, upper, float(support == "counts"))
     codes = family.codes if family else ()
-    return shifted(
+    return apply_delta(
         name, drawn, shift, rows, limits=limits, codes=codes,
         reference=reference if codes else None, is_nominal=support == "unordered",
         rng=posterior.stream(seed, f"delta of {name}"),

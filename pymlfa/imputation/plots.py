@@ -147,6 +147,8 @@ def plot_imputed(
             if name in stack.edited or name not in cells
             else cells[name].choices
         )
+        if choices is None and name in imputations._categorical:
+            choices = completed[0].drop_duplicates().sort_values()
         if covariate is not None:
             _scatter(panel, covariate, completed[0], units, missing_rows)
         elif choices is None:
@@ -198,6 +200,7 @@ def _histograms(panel: "Axes", observed: np.ndarray, drawn: np.ndarray) -> None:
             label = None if number else "each imputation"
             panel.plot(centres, density, color=ALERT, lw=0.7, alpha=0.5, label=label)
     panel.set(yticks=[], ylabel="Density")
+    panel.locator_params("x", nbins=5)
 
 
 def _set_spikes_apart(

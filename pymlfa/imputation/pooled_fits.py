@@ -50,7 +50,7 @@ def pool_fits(fits: Iterable[xr.DataTree]) -> xr.DataTree:
         raise FitError("pool_fits needs a list of at least two fits, one for each imputation.")
     _check_same_model(given)
     if len(given) < _FEWEST_FITS:
-        warn(f"A mixture of only {len(given)} fits has too narrow intervals. Use 20 or more.")
+        warn(f"A mixture of only {len(given)} fits has too narrow intervals. Use more.")
     first = given[0]
     # The sampler's own variables are in units that depend on each data set.
     named = [x for x in first["posterior"].data_vars if not str(x).startswith("raw_")]
@@ -80,7 +80,7 @@ def _check_same_model(fits: list[xr.DataTree]) -> None:
             raise FitError(f"fits[{number}] is pooled already. Pass the fits that it came from.")
         rows, first_rows = (
             {
-                (name, row.parameter is None and row.value)
+                (name, row.value if row.parameter is None else None)
                 for name, row in zip(x.names, x.rows, strict=True)
             }
             for x in (table, tables[0])

@@ -66,8 +66,8 @@ def as_fit(
                 ("chain", "kept", "cell"),
                 np.array([[x.kept[k] for k in kept] for x in chains]),
             ),
-            "row": ("cell", np.concatenate(list(cells.values()))),
-            "is_imputed": ("cell", np.concatenate(is_imputed)),
+            "row": ("cell", np.concatenate([np.empty(0, np.intp), *cells.values()])),
+            "is_imputed": ("cell", np.concatenate([np.empty(0, bool), *is_imputed])),
         },
         {"chain": by_draw["chain"], "kept": np.array(kept) - warm_up - 1},
     )
@@ -119,6 +119,9 @@ def _encode_structure(specification: Specification, cells: dict[str, Ints]) -> d
     return {
         "columns": columns,
         "group": specification.options.group,
+        "with_own_trials": [specification.analysis.response]
+        if isinstance(specification.options.trials, str)
+        else [],
         "skips": {name: [x.filter, x.codes, str(x.otherwise)] for name, x in rules.skips.items()},
         "formulas": {name: x.text for name, x in rules.formulas.items()},
         "description": describe_columns(specification).to_dict("index"),
@@ -148,6 +151,8 @@ class StoredFit:
     columns: dict[str, StoredColumn]
     rules: Rules
     group: str | None
+    with_own_trials: list[str]
+    """A binomial response whose upper limit differs by row."""
     description: pd.DataFrame
     kept: int
     """The number of draws whose imputed values it holds."""
@@ -166,7 +171,7 @@ class StoredFit:
     @classmethod
     def _decode(cls, structure: dict[str, Any], imputed: xr.Dataset) -> "StoredFit":
         values = imputed["values"].transpose("chain", "kept", "cell").values
-        values, columns, end = values.reshape(-1, values.shape[-1]), {}, 0
+        values, columns, end = np.concatenate(list(values)), {}, 0
         for name, x in structure["columns"].items():
             cells, end = slice(end, end + x["cells"]), end + x["cells"]
             columns[name] = StoredColumn(
@@ -192,12 +197,20 @@ class StoredFit:
         description = pd.DataFrame.from_dict(structure["description"], orient="index").rename_axis(
             "column"
         )
-        return cls(columns, rules, structure["group"], description, len(values))
-
-    def clusters(self, name: str, frame: pd.DataFrame) -> Classification | None:
-        """Return the clusters to which a column belongs, or None if it varies by row."""
-        if name not in self.columns or (cluster := self.columns[name].cluster) is None:
-            return None
-        return read_clusters(
-            frame, cluster, None if self.group is None else read_groups(frame, self.group)
+        return cls(
+            columns,
+            rules,
+            structure["group"],
+            structure["with_own_trials"],
+            description,
+            len(values),
         )
+
+    def groups(self, frame: pd.DataFrame) -> Classification | None:
+        return None if self.group is None else read_groups(frame, self.group)
+
+    def unit_of_row(self, name: str, frame: pd.DataFrame) -> Ints:
+        """Return each row's cluster for a cluster-level column, and for any other its position."""
+        if name not in self.columns or (cluster := self.columns[name].cluster) is None:
+            return np.arange(len(frame))
+        return read_clusters(frame, cluster, self.groups(frame)).codes

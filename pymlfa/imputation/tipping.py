@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymlfa.arguments import Seed, generator, one_of
+from pymlfa.arguments import Seed, count, flag, generator, one_of
+from pymlfa.data.columns import column
 from pymlfa.errors import ModelError, collecting, warn
 from pymlfa.imputation.completed import Imputations
 from pymlfa.imputation.delta import by_row
 from pymlfa.imputation.impute import impute
 from pymlfa.imputation.pooling import pool
+from pymlfa.kernels.jit import Reals
 from pymlfa.results.frames import restore_whole
 from pymlfa.results.record import check_fit
 
@@ -71,16 +73,14 @@ def tipping_point(
     >>> mlfa.tipping_point(imputations, gain, "gain", {"t4": [-1, -2]})["tipped"].tolist()
     [False, False, False]
     """
-    is_imputations = isinstance(imputations, Imputations)
-    fit = imputations.fit if isinstance(imputations, Imputations) else imputations
-    if fit is None:
-        raise ModelError(
-            "These imputations have no fit. For another program's, shift them with map."
-        )
-    m = m or (len(imputations) if is_imputations else 20)
-    name, shifts = _read_shifts(delta)
-    index = restore_whole(check_fit(fit)["data"].to_dataset())[0].index
-    chosen = by_row(1.0 if where is None else where, index, "where")
+    fit, m = _fit_and_count(imputations, m)
+    if not callable(analysis):
+        raise ModelError("analysis must be a function that fits one frame, and not a formula.")
+    (name, shifts), exponentiate = _read_shifts(delta), flag(exponentiate, "exponentiate")
+    data = restore_whole(check_fit(fit)["data"].to_dataset())[0]
+    chosen = by_row(1.0, data.index, "where") if where is None else _read_where(where, data.index)
+    if not (chosen * column(data, name).isna()).any():
+        raise ModelError(f"No value of {name!r} is imputed in the rows that are to be shifted.")
     seed, rows = int(generator(random_seed).integers(2**63)), []
     with collecting() as warnings:
         for shift in shifts:
@@ -105,6 +105,28 @@ def tipping_point(
         table[["estimate", "lower", "upper"]] = np.exp(table[["estimate", "lower", "upper"]])
     table.attrs = {"tipping_point": point}
     return table
+
+
+def _fit_and_count(
+    imputations: Imputations | xr.DataTree, m: int | None
+) -> tuple[xr.DataTree, int]:
+    if not isinstance(imputations, Imputations):
+        return imputations, count(20 if m is None else m, "m", least=2)
+    if imputations.fit is None:
+        raise ModelError("These imputations have no fit. Shift another program's with map.")
+    if imputations._stack.edited:
+        raise ModelError(
+            "These frames were changed, and tipping_point imputes afresh. Make the changes inside "
+            "the analysis function, and pass imputations.fit."
+        )
+    return imputations.fit, count(len(imputations) if m is None else m, "m", least=2)
+
+
+def _read_where(where: Any, index: pd.Index) -> Reals:
+    values = pd.Series(where) if np.ndim(where) == 1 else pd.Series([None])
+    if values.hasnans or not values.isin([True, False]).all():
+        raise ModelError("where must be True or False in each row of the data, and never missing.")
+    return by_row(where, index, "where")
 
 
 def _read_shifts(delta: object) -> tuple[str, list[float]]:

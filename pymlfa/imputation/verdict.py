@@ -7,6 +7,7 @@ those by enough to matter. And the imputed values must rest on data.
 import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,11 +23,21 @@ _LEAST_ESS, _ESS_PER_IMPUTATION = 50, 2
 _NEGLIGIBLE = 0.02
 """A statistic's mixing does not matter if the chains leave its mean a Monte Carlo variance of under
 this share of its sampling variance. That would widen its interval by 1%."""
-_FEWEST_DRAWS = 20
+FEWEST_DRAWS = 20
 """Shorter chains cannot show that they have mixed."""
 _FEWEST_OBSERVED = 10
 _MOST_SPREAD = 3.0
 """The completed column's sd, over the observed values'."""
+
+
+class Comparison(NamedTuple):
+    """One column's values, with each cluster counted once."""
+
+    observed: Reals
+    imputed: Reals | None
+    """Imputations x cells, or None for categories."""
+    fewest_observed: int
+    """In any group that has imputed values."""
 
 
 def ess_for(m: int) -> float:
@@ -39,12 +50,12 @@ def diagnose_statistics(draws: Reals, standard_errors: Reals, wanted: float) -> 
     ess, r_hat = mixing(draws)
     matters = draws.var(axis=(0, 1)) / ess > _NEGLIGIBLE * standard_errors**2
     is_slow = matters & ((ess < wanted) | (r_hat > _HIGHEST_R_HAT))
-    table = {"ess": ess, "r_hat": r_hat, "is_slow": is_slow | (draws.shape[1] < _FEWEST_DRAWS)}
+    table = {"ess": ess, "r_hat": r_hat, "is_slow": is_slow | (draws.shape[1] < FEWEST_DRAWS)}
     return pd.DataFrame(table)
 
 
 def diagnose_fit(fit: xr.DataTree, wanted: float) -> pd.DataFrame:
-    """Do that for a fit, and index the statistics by the columns that they are about."""
+    """Return `diagnose_statistics` of a fit, indexed by the column that each is about."""
     draws = fit["posterior"]["statistics"].transpose("chain", "draw", ...).to_numpy()
     model = fit["model"].to_dataset()
     table = diagnose_statistics(draws, model["standard_error"].to_numpy(), wanted)
@@ -67,8 +78,9 @@ def slow_columns(table: pd.DataFrame, wanted: float) -> tuple[list[str], str]:
     return columns, (
         f"The chains have not mixed for {listing(columns)}: {', and '.join(shortfalls)}. "
         f"{longer}. If that does not help, the data say too little about such a column where it "
-        "is missing, or others nearly determine it. Then state its order, merge its rare "
-        "categories, name it in derived= or asked_if=, or leave it out."
+        "is missing, or others nearly determine it. Then state its order or a simple "
+        "family, merge its rare categories, name it in derived= or asked_if=, or leave some "
+        "columns out."
     )
 
 
@@ -84,7 +96,8 @@ class Verdict:
     findings : list of str
         What is wrong with them, and what to do.
     table : pandas.DataFrame
-        For each column, its ``missing`` cells, ``role``, ``distribution`` and possible ``values``.
+        For each column, its ``missing`` cells, ``role``, ``distribution`` and possible ``values``,
+        and the ranges of its ``observed`` and its ``imputed`` numbers.
         ``ess`` and ``r_hat`` are the worst among its statistics. They need not reach the
         targets where the imputations hardly move a statistic.
 
@@ -126,16 +139,12 @@ def judge(
     fit: xr.DataTree,
     description: pd.DataFrame,
     m: int,
-    numbers: Mapping[str, tuple[Reals, Reals]],
+    comparisons: Mapping[str, Comparison],
     undefined: list[str],
 ) -> Verdict:
-    """Give the verdict on `m` imputations.
-
-    `numbers` has for each imputed column its observed values, and for a numeric one the imputed
-    ones as imputations x cells. The `undefined` derived columns lack a value in some cell.
-    """
+    """Give the verdict on `m` imputations. The `undefined` derived columns lack some values."""
     table = diagnose_fit(fit, ess_for(m))
-    faults = [slow_columns(table, ess_for(m)), *_faults_of_values(numbers)]
+    faults = [slow_columns(table, ess_for(m)), *_faults_of_values(comparisons)]
     faults.append(
         (
             undefined,
@@ -146,30 +155,32 @@ def judge(
     faults = [(columns, finding) for columns, finding in faults if columns]
     at_fault = dict.fromkeys(itertools.chain(*(columns for columns, _ in faults)))
     worst = table.groupby("column").agg({"ess": "min", "r_hat": "max"})
-    return Verdict(list(at_fault), [finding for _, finding in faults], description.join(worst))
+    ranges = {
+        name: [f"{values.min():.4g} to {values.max():.4g}" for values in (x.observed, x.imputed)]
+        for name, x in comparisons.items()
+        if x.imputed is not None
+    }
+    shown = pd.DataFrame.from_dict(ranges, orient="index", columns=["observed", "imputed"])
+    by_column = description.join(shown.reindex(description.index, fill_value="")).join(worst)
+    return Verdict(list(at_fault), [finding for _, finding in faults], by_column)
 
 
-def _faults_of_values(
-    numbers: Mapping[str, tuple[Reals, Reals]],
-) -> Iterator[tuple[list[str], str]]:
-    scarce = [name for name, (observed, _) in numbers.items() if len(observed) < _FEWEST_OBSERVED]
-    yield (
-        scarce,
-        (
-            f"There are fewer than {_FEWEST_OBSERVED} observed values of {listing(scarce)}, so the "
-            "imputations rest on the priors. Leave out what the analysis does not need."
-        ),
+def _faults_of_values(comparisons: Mapping[str, Comparison]) -> Iterator[tuple[list[str], str]]:
+    scarce = [name for name, x in comparisons.items() if x.fewest_observed < _FEWEST_OBSERVED]
+    finding = (
+        f"There are fewer than {_FEWEST_OBSERVED} observed values of {listing(scarce)}, in all or "
+        "in a group, so the imputations rest on the priors. Merge small groups, or leave out what "
+        "the analysis does not need."
     )
+    yield scarce, finding
     wild = [
         name
-        for name, (observed, imputed) in numbers.items()
-        if name not in scarce
-        and any(np.r_[observed, x].std() > _MOST_SPREAD * observed.std() for x in imputed)
+        for name, (observed, imputed, _) in comparisons.items()
+        if imputed is not None and name not in scarce
+        if any(np.r_[observed, x].std() > _MOST_SPREAD * observed.std() for x in imputed)
     ]
-    yield (
-        wild,
-        (
-            f"Some imputed values of {listing(wild)} lie so far beyond the observed ones that "
-            "they more than triple the standard deviation. State bounds= or matching=."
-        ),
+    finding = (
+        f"Some imputed values of {listing(wild)} lie so far beyond the observed ones that they "
+        "more than triple the standard deviation. State bounds= or matching=."
     )
+    yield wild, finding

@@ -77,6 +77,7 @@ def _draw_increments(
         for k in range(len(d)):
             slope, curvature = _slope(quadratic, linear, d, k), quadratic[k, k]
             width = _SLICE_WIDTH / math.sqrt(curvature)
+            # A second increment that is huge and has the power 0 plays no part.
             d[k] += _draw_step(rng, width, d[k], FAR, powers[k], 0.0, slope, curvature)
             if k + 1 < len(d):
                 slope = _slope(quadratic, linear, d, k) - _slope(quadratic, linear, d, k + 1)
@@ -98,11 +99,11 @@ def draw_regression(
     powers: Reals,
     increments: Reals,
 ) -> Reals:
-    """Draw the increments d in place with the coefficients integrated out, and return new ones.
+    """Draw the increments d in place with the coefficients c integrated out, and then return c.
 
-    The log density of d and the coefficients c is that of `_draw_increments`, plus
-    -c'Pc / 2 + c'C'(d, 1), where P is `precision` and C the `cross_products`. There may be no d.
-    All the arguments but P and the powers are overwritten.
+    The log density of both is that of `_draw_increments`, plus -c'Pc / 2 + c'C'(d, 1). P is the
+    `precision`, and C the `cross_products`, of shape (increments + 1) x coefficients. There may be
+    no increments. All the arrays but P and the powers are overwritten.
     """
     size, count = len(precision), len(increments)
     root = zero_matrix(size, size)

@@ -73,7 +73,8 @@ def check_fit(fit: object, what: str = "This") -> xr.DataTree:
     """Return `fit` if it is a fit in a format that this version reads. Messages call it `what`."""
     if not isinstance(fit, xr.DataTree):
         kind = "a model" if hasattr(fit, "free_RVs") else type(fit).__name__
-        raise FitError(f"Expected the fit that pymlfa.sample returns, and got {kind}.")
+        hint = " Pass their attribute fit." if kind == "Imputations" else ""
+        raise FitError(f"Expected the fit that pymlfa.sample returns, and got {kind}.{hint}")
     version = fit.attrs.get(FORMAT_ATTRIBUTE)
     if not isinstance(version, int | np.integer) or not {"posterior", "model", "data"} <= set(
         fit.children

@@ -21,15 +21,22 @@ from pymlfa.imputation.model.chain import Chain, missing_cells
 from pymlfa.imputation.model.specification import Specification
 from pymlfa.imputation.model.statistics import Statistics
 from pymlfa.imputation.stored import as_fit
-from pymlfa.imputation.verdict import diagnose_fit, diagnose_statistics, ess_for, slow_columns
+from pymlfa.imputation.verdict import (
+    FEWEST_DRAWS,
+    diagnose_fit,
+    diagnose_statistics,
+    ess_for,
+    slow_columns,
+)
 from pymlfa.progress import activity
 from pymlfa.sampling.blas import one_blas_thread
 from pymlfa.sampling.processes import chain_context, usable_cores
-from pymlfa.sampling.stopping import CLOCK, CTRL_C, DRAWS, ESS, FEWEST_DRAWS, NO_PROGRESS
+from pymlfa.sampling.stopping import CLOCK, CTRL_C, DRAWS, ESS, NO_PROGRESS
 
 USUAL_M = 20
 WARM_UP = 100
 _FIRST_DRAWS, _GROWTH = 150, 1.5
+"""Most data need no more. Shorter chains would give a poor estimate of the ESS."""
 _DISCARDED = 1 / 3
 """Chains that need long to mix also need long to settle, so their warm-up grows to this share."""
 _MOST_DRAWS_PER_ESS = 100
@@ -140,7 +147,7 @@ class _Run:
                 return ESS
             least = slow["ess"].min()
             self.bar.set_postfix_str(f"ESS {least:,.0f} of {settings.ess:,.0f}", refresh=False)
-            spent = length / (_MOST_DRAWS_PER_ESS * settings.ess)
+            spent = (length - settings.tune) / (_MOST_DRAWS_PER_ESS * settings.ess)
             if spent >= 1 or (spent > 0.5 and least < settings.ess / 4):
                 return NO_PROGRESS
             length = math.ceil(_GROWTH * length)

@@ -16,16 +16,15 @@ from pymlfa.spec.expressions import NUMPY_FUNCTIONS, names, parse_expression, qu
 from pymlfa.spec.formula import CATEGORICAL, Term, parse_formula
 
 _READ_BY_FORMULA = ("C", "factor", "as.factor", "offset")
-# A shift or a change of units leaves the model as it is.
-_WITHOUT_EFFECT = ("I", "scale", "center", "standardize")
+_RESCALING = ("scale", "center", "standardize")
 _SPELLED_OUT = {"log2": "log({})/log(2)", "log10": "log({})/log(10)", "log1p": "log(1+{})"}
 _DEFAULT_DF = {"poly": 1, "bs": 3, "ns": 1, "cr": 4, "rcs": 5, "s": 5}
 _MOST_DF = 20
 
 
 @dataclass(frozen=True)
-class Predictor:
-    """A factor of a term: arithmetic on columns, and the basis in which that enters."""
+class Factor:
+    """One of the things that a term multiplies: arithmetic on columns, in some basis."""
 
     name: str
     expression: str
@@ -52,9 +51,9 @@ class Analysis:
     is_logged: bool = False
     """Whether the response is written as a logarithm."""
     exposure: str = ""
-    terms: list[tuple[Predictor, ...]] = field(default_factory=list)
+    terms: list[tuple[Factor, ...]] = field(default_factory=list)
     """All but the intercept, with those of the random slopes."""
-    slopes: dict[str, list[tuple[Predictor, ...]]] = field(default_factory=dict)
+    slopes: dict[str, list[tuple[Factor, ...]]] = field(default_factory=dict)
     """The terms whose slopes vary, for each cluster column."""
 
     @property
@@ -71,17 +70,17 @@ def parse_analysis(text: object) -> Analysis:
     """Read a formula, or raise an error that says what it may hold."""
     if not isinstance(text, str):
         raise ModelError(f"analysis must be a formula such as 'y ~ x * z', not {text!r:.60}.")
-    analysis, calls = Analysis(text), dict[str, Predictor]()
+    analysis, calls = Analysis(text), dict[str, Factor]()
 
     def rewrite(tree: Any) -> Any:
         tree.left, tree.right = _response(tree.left, analysis), _without_calls(tree.right, calls)
         return tree
 
-    def predictors(term: Term) -> tuple[Predictor, ...]:
+    def predictors(term: Term) -> tuple[Factor, ...]:
         return tuple(
-            Predictor(f"C({x.name})", quoted(x.name), "categories")
+            Factor(f"C({x.name})", quoted(x.name), "categories")
             if x.function == CATEGORICAL
-            else calls.get(x.name) or Predictor(x.name, quoted(x.name))
+            else calls.get(x.name) or Factor(x.name, quoted(x.name))
             for x in term
         )
 
@@ -118,12 +117,12 @@ def _response(node: Any, analysis: Analysis) -> Any:
                 "A Cox model's response is Surv(time, event), with a column of times that may be "
                 "censored on the right, and one that is 1 for an event and 0 otherwise."
             )
-        (analysis.event,) = Predictor("", _arithmetic(node.args[1])).columns
+        (analysis.event,) = Factor("", _arithmetic(node.args[1])).columns
         return node.args[0]
     return node
 
 
-def _without_calls(node: Any, calls: dict[str, Predictor]) -> Any:
+def _without_calls(node: Any, calls: dict[str, Factor]) -> Any:
     """Replace each call below a node by a quoted name, under which `calls` describes it."""
     if isinstance(node, expr.Grouping):
         node.expression = _without_calls(node.expression, calls)
@@ -136,10 +135,16 @@ def _without_calls(node: Any, calls: dict[str, Predictor]) -> Any:
     if _function(node) in _DEFAULT_DF:
         predictor = _basis(node)
     else:
-        expression = _arithmetic(node)
-        predictor = Predictor(f"I{expression}".replace("`", ""), expression)
+        expression = f"({_arithmetic(_without_rescaling(node))})"
+        predictor = Factor(f"I{expression}".replace("`", ""), expression)
     calls[predictor.name] = predictor
     return expr.QuotedName(Token("BQNAME", f"`{predictor.name}`"))
+
+
+def _without_rescaling(node: Any) -> Any:
+    """Take off an outermost I() or rescaling, which leaves the model as it is."""
+    is_outer = _function(node) in ("I", *_RESCALING) and len(node.args) == 1
+    return _without_rescaling(node.args[0]) if is_outer else node
 
 
 def _arithmetic(node: Any) -> str:
@@ -158,10 +163,19 @@ def _arithmetic(node: Any) -> str:
         if symbol in ("+", "-", "*", "/", "^"):
             return f"{left}{symbol}{_arithmetic(node.right)}"
     function = _function(node)
-    if function in (*_WITHOUT_EFFECT, *_SPELLED_OUT, *NUMPY_FUNCTIONS) and node.args:
+    if function in _RESCALING:
+        raise UnsupportedError(
+            f"{function}() cannot stand inside other arithmetic, since the mean depends on the "
+            "imputations. Leave it out, as in x + I(x^2), or subtract a number."
+        )
+    if function in ("I", *_SPELLED_OUT, *NUMPY_FUNCTIONS) and node.args:
         inner = ",".join(map(_arithmetic, node.args))
-        written = "{}" if function in _WITHOUT_EFFECT else f"{function}({{}})"
-        return f"({_SPELLED_OUT.get(function, written).format(inner)})"
+        written = "({})" if function == "I" else f"{function}({{}})"
+        return (
+            f"({_SPELLED_OUT[function]})".format(inner)
+            if function in _SPELLED_OUT
+            else written.format(inner)
+        )
     known = ["I", "C", "offset", *_DEFAULT_DF, *_SPELLED_OUT, *NUMPY_FUNCTIONS]
     raise UnsupportedError(
         f"The analysis may hold arithmetic and the functions {listing(known, len(known))}. "
@@ -169,7 +183,7 @@ def _arithmetic(node: Any) -> str:
     )
 
 
-def _basis(node: Any) -> Predictor:
+def _basis(node: Any) -> Factor:
     """Read a polynomial or a spline, such as `poly(x, 2)` or `ns(x, df=4)`."""
     function = _function(node)
     positional = [x for x in node.args if not isinstance(x, expr.Assign)]
@@ -196,6 +210,6 @@ def _basis(node: Any) -> Predictor:
             f"Write a polynomial as poly(x, 2), and a spline as ns(x, df=4), bs(x, df=5, degree=3) "
             f"or ns(x, knots=c(10, 20)), with at most {_MOST_DF} degrees of freedom."
         )
-    expression = _arithmetic(positional[0])
+    expression = _arithmetic(positional[0] if inner_knots else _without_rescaling(positional[0]))
     name = f"{function}({expression}, {list(inner_knots) or df})".replace("`", "")
-    return Predictor(name, expression, function, df, int(degree), inner_knots)
+    return Factor(name, expression, function, df, int(degree), inner_knots)

@@ -79,6 +79,20 @@ def build(name, data):
     return FACTORIES[name.removesuffix("_format_3")].build(data)
 
 
+def save_imputations(path):
+    """Save an imputation model's fit with a column of every kind, and the frames that it gives."""
+    data = measurement_zoo.survey(rows=96)[["g", "x", "y", "wins", "passed", "sex", "c"]].copy()
+    data["size"] = (data["g"].astype("category").cat.codes % 5 + 0.5).mask(data.index % 3 > 0)
+    data["x"] = data["x"].where(data["passed"] == 1)
+    data = data.assign(
+        **{x: data[x].mask(data.index % (k + 7) == 0) for k, x in enumerate(data.columns[1:-1])}
+    )
+    options = {"cluster": "g", "derived": {"both": "y + wins"}, "asked_if": {"x": {"passed": 1}}}
+    imputations = mlfa.multiple_imputation(data, 2, draws=3, chains=2, random_seed=0, **options)
+    mlfa.save(imputations.fit, path)
+    imputations.to_long().to_csv(path.with_suffix(".csv"), float_format="%.6g", lineterminator="\n")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", mlfa.PymlfaWarning)
     for kind in ("", "measurement_", "efa_", "priors_", "configural_", "products_"):
@@ -91,3 +105,7 @@ if __name__ == "__main__":
             mlfa.save(fit, path)
             table = mlfa.summary(fit, standardized=True)
             table[["free", "mean", "sd"]].to_csv(path.with_suffix(".csv"))
+    if not (
+        path := Path(__file__).with_name(f"imputations_of_format_{FORMAT_VERSION}.nc")
+    ).exists():
+        save_imputations(path)

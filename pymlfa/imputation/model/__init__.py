@@ -1,14 +1,22 @@
-"""The model of `imputation_model`, and its sampler.
+"""The model of `imputation_model`, and its sampler. docs/imputation-model.md lists its priors.
 
-Each modelled column is a monotone function of a latent normal variable, or a nominal column the
-largest of several. The latent variables have regressions on the complete columns, random effects,
-and residuals that covary at each level. The functions are estimated with the rest (a transformation
-model; Hothorn, Möst and Bühlmann, 2018).
+In row i of cluster c, a modelled column j has the equation
 
-With an analysis the joint distribution is a product of three stages (Ibrahim, Chen and Lipsitz,
-2002; Bartlett et al., 2015): the analysis's incomplete predictors; its response given its terms;
-and the auxiliary columns given both.
+    T_j(y_ij) = x_i' b_j + z_i' u_cj + e_ij,
 
-`specify` decides what is modelled and how, `assembly` builds a chain's state from that, and
-`chain` sweeps over it. A *unit* is a row or a cluster, and level 0 is that of the rows.
+where the monotone T_j is estimated (Hothorn, Möst and Bühlmann, 2018). A nominal column has such an
+equation for each category's utility. The residuals e_i are jointly normal, and so are the random
+effects u_c together with the residuals of the cluster-level columns.
+
+With an analysis, the distribution given the conditioning columns C is a product of stages (Ibrahim,
+Chen and Lipsitz, 2002; Bartlett et al., 2015): p(X | C) p(Y, A | X, C), for the incomplete
+predictors X, the response Y and the auxiliary columns A. A logistic, count or Cox response has a
+likelihood of its own, so the second factor is then p(Y | X, C) p(A | Y, X, C). The columns of
+earlier stages enter x_i of the later ones.
+
+`specify` decides what is modelled, `equations` which terms each equation has, and `assembly` builds
+a chain's state. A sweep of `sampler` draws the parameters (`latent`, `glm`), the covariances
+(`levels`), and the missing values (`predictors`, `levels`). `chain` records the completed data.
+
+A *unit* is a row or a cluster, and level 0 is that of the rows.
 """

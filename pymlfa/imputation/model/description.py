@@ -2,6 +2,7 @@
 
 import itertools
 
+import numpy as np
 import pandas as pd
 
 from pymlfa.imputation.model.response import COX, LATENT_NORMAL
@@ -41,17 +42,23 @@ def describe_model(specification: Specification) -> list[str]:
 def describe_columns(specification: Specification) -> pd.DataFrame:
     """Return each column's number of missing cells, its role, and how it is imputed."""
     frame, rules = specification.frame, specification.rules
-    rows = {}
+    rows, known = {}, rules.applied(specification.values)
     for name in dict.fromkeys([*frame.columns, *rules.formulas]):
-        row = {"missing": int(frame[name].isna().sum()) if name in frame else len(frame)}
+        row = {
+            "missing": int(frame[name].isna().sum())
+            if name in frame
+            else int(np.isnan(known[name]).sum())
+        }
         rows[name] = row | {"role": "", "distribution": "", "values": ""}
-        if name in specification.carried:
-            rows[name] |= {"role": "left as it is", "values": specification.carried[name]}
+        if name in specification.unmodelled:
+            rows[name] |= {"role": "left as it is", "values": specification.unmodelled[name]}
         elif name in rules.formulas:
             rows[name] |= {"role": "derived", "values": rules.formulas[name].text}
         else:
             rows[name]["role"] = specification.role(name)
-            rows[name] |= {} if name in specification.given else _how_modelled(specification, name)
+            rows[name] |= (
+                {} if name in specification.conditioning else _how_modelled(specification, name)
+            )
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("column")
 
 
@@ -60,7 +67,6 @@ def _how_modelled(specification: Specification, name: str) -> dict[str, str]:
     family, values = distribution.name, distribution.possible_values
     if response and name in specification.analysis.responses:
         family = _REGRESSIONS.get(response.likelihood, family)
-        values = "counts" if family not in ("Cox", "logistic", distribution.name) else values
     if name in specification.matched:
         values = "those of matched donors"
     if level := specification.levels[name]:

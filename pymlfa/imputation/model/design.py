@@ -19,7 +19,7 @@ from pymlfa.imputation.model.columns import Values
 from pymlfa.imputation.model.derived import Formula
 from pymlfa.imputation.model.specification import Specification
 from pymlfa.kernels.jit import Ints, Reals
-from pymlfa.spec.analysis import Predictor
+from pymlfa.spec.analysis import Factor
 from pymlfa.spec.expressions import quoted
 
 type Kind = Literal["analysis", "linear", "curve", "mean", "weighted"]
@@ -28,7 +28,9 @@ type Kind = Literal["analysis", "linear", "curve", "mean", "weighted"]
 # many rows.
 _MOST_PIECES, _MOST_PIECES_IN_ALL, _ROWS_PER_PIECE = 10, 120, 10
 _OUTER_KNOT_SCORE = 2.0
+"""Knots lie at evenly spaced normal scores up to this, so that the tails get pieces too."""
 _HARRELL_ENDS = (0.05, 0.95)
+"""The quantiles of the outer knots of `rcs`, as in the R package rms."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +52,8 @@ class Feature:
 class Term:
     features: tuple[Feature, ...]
     kind: Kind
-    family: str
-    """Terms of one family, such as a column's dummies, share the variance of their prior."""
+    prior_group: str
+    """Terms of one group, such as a column's dummies, share the variance of their prior."""
 
     @property
     def inputs(self) -> frozenset[str]:
@@ -84,7 +86,7 @@ def _fixed(row_values: Reals, _: Values) -> Reals:
     return row_values
 
 
-def _basis(part: Predictor, x: Reals, is_nominal: bool) -> list[Callable[[Values], Reals]]:
+def _basis(part: Factor, x: Reals, is_nominal: bool) -> list[Callable[[Values], Reals]]:
     """Return the functions by which a factor of the analysis enters. `x` are its values."""
     formula = Formula(part.expression)
     if part.basis == "categories" or is_nominal:
@@ -122,7 +124,8 @@ class Design:
     first_rows: list[Ints]
     """For each level, a row of each unit."""
     matrix: Reals
-    _cached: dict[int, tuple[Reals, Reals]] = field(default_factory=dict)
+    _matrices: dict[int, Reals] = field(default_factory=dict)
+    _cross_products: dict[int, Reals] = field(default_factory=dict)
 
     def evaluate(self, chosen: Iterable[int], values: Values, size: int) -> Reals:
         """Compute some terms from the `values` of `size` rows."""
@@ -136,14 +139,19 @@ class Design:
 
     def update(self, chosen: Ints, rows: Ints, values: Reals) -> None:
         self.matrix[np.ix_(chosen, rows)] = values
-        self._cached.clear()
+        self._matrices.clear()
+        self._cross_products.clear()
 
-    def at(self, level: int) -> tuple[Reals, Reals]:
-        """Return the terms x units of a level, and their cross-products."""
-        if level not in self._cached:
-            matrix = self.matrix[:, self.first_rows[level]] if level else self.matrix
-            self._cached[level] = matrix, matrix @ matrix.T
-        return self._cached[level]
+    def matrix_at(self, level: int) -> Reals:
+        """Return the terms x units of a level."""
+        if level not in self._matrices:
+            self._matrices[level] = self.matrix[:, self.first_rows[level]] if level else self.matrix
+        return self._matrices[level]
+
+    def cross_products_at(self, level: int) -> Reals:
+        if level not in self._cross_products:
+            self._cross_products[level] = self.matrix_at(level) @ self.matrix_at(level).T
+        return self._cross_products[level]
 
     def absorbed_by(self, level: int, slope: int) -> tuple[Ints, Ints]:
         """List the terms that are term `slope` times one that is constant in this level's clusters.
@@ -173,9 +181,9 @@ class DesignBuilder:
         self, specification: Specification, filled: Values, units: Sequence[Classification]
     ) -> None:
         self.specification, self.units = specification, units
-        self.values = specification.rules.applied(filled)
+        self.values = specification.design_rules.applied(filled)
         self.terms: dict[frozenset[Feature], Term] = {frozenset(): Term((), "analysis", "1")}
-        self._features: dict[Predictor, list[Feature]] = {}
+        self._features: dict[Factor, list[Feature]] = {}
 
     def build(self, columns: Sequence[str], filled: Values) -> Design:
         """Return the design with the analysis's terms and these columns, at one chain's values."""
@@ -191,7 +199,7 @@ class DesignBuilder:
         numeric = [x for x in numeric if (x in curves if isinstance(curves, list) else curves)]
         allowed = min(_MOST_PIECES_IN_ALL, self.units[0].size // _ROWS_PER_PIECE)
         for name in columns:
-            self._add_products([Predictor(name, quoted(name))], "linear")
+            self._add_products([Factor(name, quoted(name))], "linear")
             if name in numeric:
                 self._add_curve(name, min(_MOST_PIECES, allowed // len(numeric)))
         self._add_cluster_means()
@@ -199,7 +207,7 @@ class DesignBuilder:
             self._add_weighted(specification.options.weights)
         slopes, terms = self._slopes(), list(self.terms.values())
         design = Design(terms, slopes, [x.first_rows for x in self.units], np.empty(0))
-        values = self.specification.rules.applied(filled)
+        values = self.specification.design_rules.applied(filled)
         # A term may be undefined at the start, where observed values stand in for missing ones.
         design.matrix = np.nan_to_num(
             design.evaluate(range(len(terms)), values, self.units[0].size)
@@ -225,7 +233,7 @@ class DesignBuilder:
         scale = scale or float(np.ptp(x) / 2 if is_dummy else np.nanstd(x))
         return [Feature(function, inputs, frozenset(constant_in), float(np.nanmean(x)), scale)]
 
-    def _features_of(self, part: Predictor) -> list[Feature]:
+    def _features_of(self, part: Factor) -> list[Feature]:
         if part not in self._features:
             x, is_column = (
                 Formula(part.expression)(self.values),
@@ -242,10 +250,10 @@ class DesignBuilder:
             self._features[part] = [x for f in functions for x in self._feature(f, part.columns)]
         return self._features[part]
 
-    def _add(self, features: tuple[Feature, ...], kind: Kind, family: str) -> None:
-        self.terms.setdefault(frozenset(features), Term(features, kind, family))
+    def _add(self, features: tuple[Feature, ...], kind: Kind, prior_group: str) -> None:
+        self.terms.setdefault(frozenset(features), Term(features, kind, prior_group))
 
-    def _add_products(self, parts: Sequence[Predictor], kind: Kind) -> None:
+    def _add_products(self, parts: Sequence[Factor], kind: Kind) -> None:
         for features in itertools.product(*map(self._features_of, parts)):
             self._add(features, kind, ":".join(part.name for part in parts))
 
@@ -262,7 +270,7 @@ class DesignBuilder:
 
     def _given_terms(self) -> list[Term]:
         """List the single features of the columns that are conditioned on, but for their curves."""
-        given = set(self.specification.given)
+        given = set(self.specification.conditioning)
         return [
             x
             for x in self.terms.values()
@@ -280,23 +288,23 @@ class DesignBuilder:
                         k for k, finer in enumerate(self.units) if finer.nested_in(units)
                     )
                     feature = Feature(partial(_fixed, means), term.inputs, inside, 0.0, 1.0)
-                    self._add((feature,), "mean", f"{term.family} by {units.name}")
+                    self._add((feature,), "mean", f"{term.prior_group} by {units.name}")
 
     def _add_weighted(self, weights: str) -> None:
         """Let the regressions change with the weights (Seaman et al., 2012)."""
-        for weight in self._features_of(Predictor(weights, quoted(weights))):
+        for weight in self._features_of(Factor(weights, quoted(weights))):
             for term in list(self.terms.values()):
                 if (
                     term.kind in ("analysis", "linear")
                     and term.features
                     and weights not in term.inputs
                 ):
-                    self._add((*term.features, weight), "weighted", f"{term.family} by weight")
+                    self._add((*term.features, weight), "weighted", f"{term.prior_group} by weight")
 
     def _slopes(self) -> dict[int, list[int]]:
         specification = self.specification
         position = {features: k for k, features in enumerate(self.terms)}
-        stated = [(Predictor(name, quoted(name)),) for name in specification.options.random]
+        stated = [(Factor(name, quoted(name)),) for name in specification.options.random]
         slopes = {}
         for level in range(1, len(self.units)):
             wanted = stated + specification.slopes_at(level)

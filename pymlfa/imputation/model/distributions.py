@@ -21,14 +21,18 @@ COUNTS = (
     "binomial",
 )
 CATEGORICAL = ("bernoulli", "ordinal", "nominal")
+SYNONYMS = {"normal": "gaussian", "skewed": "continuous", "binary": "bernoulli"}
+"""For the names under which a distribution is shown."""
 FAMILIES = ("continuous", "gaussian", "student_t", "lognormal", "two_part", *COUNTS, *CATEGORICAL)
 
 # Numbers with so few distinct values, each seen so often on average, are taken as ordinal.
 _MOST_ORDINAL_VALUES, _FEWEST_PER_VALUE = 20, 5
 _LEAST_SPIKE_SHARE, _FEWEST_IN_A_SPIKE = 0.02, 5
-_SKEWED = 0.5
-_FULL_SCALES = (1.0, 100.0)
-"""Numbers from 0 that come within a twentieth of one of these are proportions or percentages."""
+SKEWED = 0.5
+"""A skewness above this is plain to see in a histogram."""
+_FULL_SCALES, _LEAST_SHARE_NEAR_FULL = (1.0, 100.0), 0.05
+"""Numbers from 0 to one of these are proportions or percentages, if such a share lies in its top
+tenth. An ordinary tail that reached so far would pass it."""
 # A normal distribution suits a bounded column if the bound lies so many standard deviations from
 # the mean, or from the nearest value.
 _FAR_FROM_MEAN, _FAR_FROM_VALUES = 3.0, 0.5
@@ -91,28 +95,31 @@ def choose_distribution(
         kind = "nominal" if family == "nominal" and len(distinct) > 2 else "ordinal"
         return Distribution(kind, tuple(distinct.tolist()))  # type: ignore[arg-type]
     step = stated.step or float(is_whole and (family is None or family in COUNTS))
-    if family in ("gaussian", "lognormal"):
-        lower = max(stated.lower, 0.0) if family == "lognormal" else stated.lower
-        limits = Limits(lower, stated.upper, step)
-        plain = Distribution("numeric", (), limits, False, False, family == "lognormal", False)
-        if family == "lognormal" or suits_normal(plain, observed):
-            return plain
+    if family == "lognormal":
+        limits = Limits(max(stated.lower, step), stated.upper, step)
+        return Distribution("numeric", limits=limits, is_logarithmic=True, is_flexible=False)
+    normal = Distribution("numeric", limits=replace(stated, step=step), is_flexible=False)
+    # Near a stated bound, a normal column needs a transformation like any other.
+    if family == "gaussian" and suits_normal(normal, observed):
+        return normal
     has_floor, has_ceiling = _has_spike(observed, step), _has_spike(-observed, step)
-    lower, upper = _natural_range(distinct, step, has_floor, has_ceiling)
+    lower, upper = _natural_range(observed, step, has_floor, has_ceiling)
     if family in (*COUNTS, "two_part"):
         lower = 0.0
-    if family == "student_t":
+    # Stating one bound leaves the other as it is, and stating neither lifts both.
+    if family == "student_t" or (has_bounds and np.isinf([stated.lower, stated.upper]).all()):
         lower, upper = -np.inf, np.inf
-    if has_bounds:
-        lower = stated.lower if np.isfinite(stated.lower) or np.isinf(stated.upper) else lower
-        upper = stated.upper if np.isfinite(stated.upper) or np.isinf(stated.lower) else upper
-    has_floor = ((has_floor or bool(step)) and distinct[0] == lower) or family in COUNTS
+    lower = stated.lower if np.isfinite(stated.lower) else lower
+    upper = stated.upper if np.isfinite(stated.upper) else upper
+    # A whole number on a limit always has a probability of its own.
+    has_floor = (has_floor or bool(step)) and distinct[0] == lower
+    has_floor |= family in COUNTS and lower == 0
     has_ceiling = (has_ceiling or bool(step)) and distinct[-1] == upper
     above = observed[observed > lower] - lower
     is_logarithmic = bool(
         np.isfinite(lower)
         and len(distinct) > 3
-        and stats.skew(above) > max(_SKEWED, abs(stats.skew(np.log(above))))
+        and stats.skew(above) > max(SKEWED, abs(stats.skew(np.log(above))))
     )
     limits = Limits(float(lower), float(upper), step)
     return Distribution("numeric", (), limits, bool(has_floor), bool(has_ceiling), is_logarithmic)
@@ -142,14 +149,16 @@ def _has_spike(observed: Reals, step: float) -> bool:
 
 
 def _natural_range(
-    distinct: Reals, step: float, has_floor: bool, has_ceiling: bool
+    observed: Reals, step: float, has_floor: bool, has_ceiling: bool
 ) -> tuple[float, float]:
     """Return the limits that the observed values suggest."""
-    least, most = distinct[0], distinct[-1]
+    least, most = observed.min(), observed.max()
     lower, upper = -np.inf, np.inf
     if least >= 0:
         lower = step if least >= step else 0.0
-        upper = next((x for x in _FULL_SCALES if 0.95 * x <= most <= x), np.inf)
+        for full in _FULL_SCALES:
+            if most <= full and (observed > 0.9 * full).mean() >= _LEAST_SHARE_NEAR_FULL:
+                upper = full
     elif most <= 0:
         upper = 0.0
     return least if has_floor else lower, most if has_ceiling else upper

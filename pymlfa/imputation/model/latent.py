@@ -57,23 +57,28 @@ class LatentColumn:
     def sweep(self, design: Design, levels: list[Level], rng: np.random.Generator) -> None:
         self.draw_observed(rng)
         if self._cross_products is None or not self.has_fixed_design:
-            matrix, of_all_units = design.at(self.regressions[0].level)
-            terms = self.regressions[0].terms
-            left_out = matrix[np.ix_(terms, self.level.informative[self.variables.start] == 0)]
+            level, terms = self.regressions[0].level, self.regressions[0].terms
+            matrix, of_all_units = design.matrix_at(level), design.cross_products_at(level)
+            left_out = matrix[np.ix_(terms, self.level.in_likelihood[self.variables.start] == 0)]
             self._cross_products = of_all_units[np.ix_(terms, terms)] - left_out @ left_out.T
         for regression in self.regressions:
             prior = regression.draw_prior_precisions(rng)
             self._draw_coefficients(regression, design, prior, rng)
             for effect in regression.effects:
                 self._draw_effect(regression, effect, levels[effect.level], design, rng)
-                regression.exchange(effect, levels[effect.level], design, prior, rng)
+                regression.draw_centred_coefficients(
+                    effect, levels[effect.level], design, prior, rng
+                )
 
     def _draw_coefficients(
         self, regression: Regression, design: Design, prior: Reals, rng: np.random.Generator
     ) -> None:
         """Draw a step of the coefficients, given the level's other residuals."""
         level, variable, terms = self.level, regression.variable, regression.terms
-        matrix, (scores, _) = design.at(regression.level)[0], level.working_response(variable)
+        matrix, (scores, _) = (
+            design.matrix_at(regression.level),
+            level.score_and_information(variable),
+        )
         precision = level.precision[variable, variable] * self._cross_products + np.diag(prior)
         prior_score = -prior * level.coefficients[variable, terms]
         step = np.zeros(len(matrix))
@@ -101,16 +106,21 @@ class LatentColumn:
         design: Design,
         rng: np.random.Generator,
     ) -> None:
-        multiplier, size = design.at(regression.level)[0][effect.term], clusters.residuals.shape[1]
-        scores, information = self.level.working_response(regression.variable)
-        prior_scores, prior_information = clusters.working_response(effect.variable)
-        score = np.bincount(effect.owners, scores * multiplier, size) - prior_scores
+        multiplier, size = (
+            design.matrix_at(regression.level)[effect.term],
+            clusters.residuals.shape[1],
+        )
+        scores, information = self.level.score_and_information(regression.variable)
+        prior_scores, prior_information = clusters.score_and_information(effect.variable)
+        score = np.bincount(effect.cluster_index, scores * multiplier, size) - prior_scores
         precision = (
-            np.bincount(effect.owners, information * multiplier**2, size) + prior_information
+            np.bincount(effect.cluster_index, information * multiplier**2, size) + prior_information
         )
         step = score / precision + rng.normal(size=size) / np.sqrt(precision)
         clusters.residuals[effect.variable] += step
-        self.level.shift_fitted(regression.variable, slice(None), step[effect.owners] * multiplier)
+        self.level.shift_fitted(
+            regression.variable, slice(None), step[effect.cluster_index] * multiplier
+        )
 
 
 @dataclass
@@ -156,33 +166,36 @@ class TransformedColumn(LatentColumn):
         matrix: Reals,
         rng: np.random.Generator,
     ) -> Reals:
-        """Draw the transformation too, with the coefficients integrated out.
+        """Draw the transformation's increments d too, with the coefficients integrated out.
 
-        Each informative latent value keeps its place between two knots, so the data stay as they
-        are. It is then linear in the increments d, and the Jacobian is a power of each.
+        Each latent value in the likelihood keeps its place between two knots, so the data stay as
+        they are. With the monotone basis B, the terms X and a step c of the coefficients, the
+        residuals then change by r = B'(d - d_old) - X'c. With their scores s and precision w, the
+        log density is -s'r - w r'r / 2, plus the priors and the Jacobian, a power of each d.
         """
         if self._prior is None:
             return super()._draw_step(precision, prior_score, scores, matrix, rng)
         level, transformation, variable = self.level, self.transformation, self.variables.start
-        latent, informative = self.latent()[0], level.informative[variable]
-        fractions = transformation.fractions(latent) * informative
-        before, weight = np.diff(transformation.heights), level.precision[variable, variable]
-        products = (np.vstack([fractions, scores]) @ matrix.T)[:, self.regressions[0].terms]
-        with_terms, score = weight * products[:-1], products[-1] + prior_score
-        quadratic = weight * fractions @ fractions.T
-        prior_quadratic, prior_linear, prior_powers = self._prior
-        increments = before.copy()
+        latent, in_likelihood = self.latent()[0], level.in_likelihood[variable]
+        basis = transformation.monotone_basis(latent) * in_likelihood
+        old, residual_precision = (
+            np.diff(transformation.heights),
+            level.precision[variable, variable],
+        )
+        products = (np.vstack([basis, scores]) @ matrix.T)[:, self.regressions[0].terms]
+        basis_by_terms, score = residual_precision * products[:-1], products[-1] + prior_score
+        quadratic, increments = residual_precision * basis @ basis.T, old.copy()
         step = draw_regression(
             rng,
             precision,
-            np.vstack([with_terms, score - before @ with_terms]),
-            quadratic + prior_quadratic,
-            quadratic @ before - fractions @ scores + prior_linear,
-            transformation.counts(latent, informative) + prior_powers,
-            increments,
+            cross_products=np.vstack([basis_by_terms, score - old @ basis_by_terms]),
+            quadratic=quadratic + self._prior.quadratic,
+            linear=quadratic @ old - basis @ scores + self._prior.linear,
+            powers=transformation.jacobian_exponents(latent, in_likelihood) + self._prior.powers,
+            increments=increments,
         )
         transformation.heights[1:] = transformation.heights[0] + np.cumsum(increments)
-        level.residuals[variable] += (increments - before) @ fractions
+        level.residuals[variable] += (increments - old) @ basis
         return step
 
 
@@ -202,15 +215,10 @@ class NominalColumn(LatentColumn):
 
     def start(self, filled: Reals, rng: np.random.Generator) -> None:
         utilities = rng.normal(size=(len(self.codes), len(filled)))
-        units, chosen, largest = (
-            np.arange(len(filled)),
-            np.searchsorted(self.codes, filled),
-            utilities.argmax(axis=0),
-        )
-        utilities[chosen, units], utilities[largest, units] = (
-            utilities[largest, units],
-            utilities[chosen, units],
-        )
+        # The chosen category swaps its utility with the largest.
+        units = np.arange(len(filled))
+        pair = np.array([np.searchsorted(self.codes, filled), utilities.argmax(axis=0)])
+        utilities[pair, units] = utilities[pair[::-1], units]
         self.level.residuals[self.variables] = utilities
 
     def draw_observed(self, rng: np.random.Generator) -> None:

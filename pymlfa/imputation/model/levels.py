@@ -29,8 +29,9 @@ class Variable:
     """Its rough standard deviation, which sets the units of its priors."""
     column: str = ""
     """The column whose residual it is, or "" for a random effect."""
-    is_informative: np.ndarray | bool = True
-    """By unit. A missing cell on which no later stage depends tells nothing of the regression."""
+    in_likelihood: np.ndarray | bool = True
+    """By unit: observed, or imputed and used by a later stage. Any other cell says nothing of the
+    regression."""
     has_unit_variance: bool = False
 
 
@@ -46,7 +47,7 @@ def _may_explain(earlier: Variable, later: Variable) -> bool:
 class Level:
     """The current state of a level. Its arrays have a row for each variable.
 
-    A latent variable is its `fitted` value plus its residual. Where it is not `informative`, the
+    A latent variable is its `fitted` value plus its residual. Where it is not `in_likelihood`, the
     residual is held while the fitted value changes, so that missing cells do not slow the chain.
     """
 
@@ -54,9 +55,9 @@ class Level:
         size = len(variables)
         self.residuals, self.fitted = np.zeros((2, size, units))
         self.coefficients = np.zeros((size, terms))
-        self.informative = np.ones((size, units))
-        for row, variable in zip(self.informative, variables, strict=True):
-            row *= variable.is_informative
+        self.in_likelihood = np.ones((size, units))
+        for row, variable in zip(self.in_likelihood, variables, strict=True):
+            row *= variable.in_likelihood
         scales = np.array([x.scale for x in variables])
         self._predictors = np.zeros((size, size + 1), np.int64)
         for j, variable in enumerate(variables):
@@ -69,7 +70,7 @@ class Level:
         self._variance_scales = _VARIANCE_PRIOR_SCALE * scales * is_free
         self._regressions, self._variances = np.zeros((size, size)), scales**2
         self.precision = np.diag(1 / self._variances)
-        self._gaps = _find_gaps(self.informative.T == 0)
+        self._gaps = _find_gaps(self.in_likelihood.T == 0)
         self._block: slice | None = None
         self._outside_block = np.empty(0)
 
@@ -110,28 +111,28 @@ class Level:
         self.precision = root.T @ root
 
     def draw_missing(self, rng: np.random.Generator) -> None:
-        """Draw each unit's residuals that are not informative, all together."""
+        """Draw each unit's residuals that are not in the likelihood, all together."""
         if cells := int(self._gaps.columns[self._gaps.patterns, 0].sum()):
             fill_gaps(
                 self._gaps, np.linalg.inv(self.precision), self.residuals, rng.normal(size=cells)
             )
 
-    def working_response(self, variable: int) -> tuple[Reals, Reals]:
+    def score_and_information(self, variable: int) -> tuple[Reals, Reals]:
         """Return each unit's score and information for a change in its fitted value."""
-        informative, precision = self.informative[variable], self.precision[variable, variable]
-        return informative * self._weighted(variable), informative * precision
+        in_likelihood, precision = self.in_likelihood[variable], self.precision[variable, variable]
+        return in_likelihood * self._weighted(variable), in_likelihood * precision
 
     def shift_fitted(self, variables: int | slice, units: Ints | slice, step: Reals) -> None:
-        """Add to fitted values, and keep the informative cells' latent values as they are."""
+        """Add to fitted values, and keep the latent values that are in the likelihood."""
         self.fitted[variables, units] += step
-        self.residuals[variables, units] -= step * self.informative[variables, units]
+        self.residuals[variables, units] -= step * self.in_likelihood[variables, units]
 
     def log_ratio(self, units: Ints, step: Reals, moves: Reals | float = 0.0) -> Reals:
         """Return the change in each unit's log density under `shift_fitted` of all variables.
 
         `moves` are added to the residuals besides.
         """
-        change = moves - step * self.informative[:, units]
+        change = moves - step * self.in_likelihood[:, units]
         return -((self.precision @ change) * (self.residuals[:, units] + change / 2)).sum(axis=0)
 
 

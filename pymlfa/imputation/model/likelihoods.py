@@ -14,6 +14,8 @@ _LARGEST_ETA = 30.0
 """Keeps a wild proposal's exponential finite."""
 _DISPERSION_PRIOR_SD = 2.5
 """Of a half-normal prior, as in `sem`."""
+_HAZARD_PRIOR_RATE = 1e-6
+"""Keeps the last interval's hazard finite if nobody survives it."""
 
 
 class Derivatives(NamedTuple):
@@ -38,7 +40,7 @@ class Likelihood:
         raise NotImplementedError
 
     def draw_parameters(
-        self, eta: Reals, is_informative: np.ndarray, rng: np.random.Generator
+        self, eta: Reals, in_likelihood: np.ndarray, rng: np.random.Generator
     ) -> None:
         """Update any parameters outside eta."""
 
@@ -85,10 +87,10 @@ class NegativeBinomial(Poisson):
         return super().draw(eta + np.log(frailty + 1e-300), units, rng)
 
     def draw_parameters(
-        self, eta: Reals, is_informative: np.ndarray, rng: np.random.Generator
+        self, eta: Reals, in_likelihood: np.ndarray, rng: np.random.Generator
     ) -> None:
         """Take a Metropolis step of a random size on the dispersion's logarithm."""
-        y, mean = self.y[is_informative], self.mean(eta, slice(None))[is_informative]
+        y, mean = self.y[in_likelihood], self.mean(eta, slice(None))[in_likelihood]
 
         def log_density(a: float) -> float:
             terms = special.gammaln(y + 1 / a) - special.gammaln(1 / a) + y * np.log(a)
@@ -102,23 +104,33 @@ class NegativeBinomial(Poisson):
 
 @dataclass
 class Cox(Poisson):
-    """Proportional hazards, with a jump of the baseline hazard at each time of an event.
+    """Proportional hazards, with a constant baseline hazard between two times of events.
 
-    A flat prior on the jumps' logarithms gives the coefficients the posterior of the partial
-    likelihood, with Breslow's treatment of ties (Kalbfleisch, 1978).
+    An event is known only to lie in the interval that ends at its recorded time, so tied times have
+    the likelihood of grouped data (Prentice and Gloeckler, 1978). Given each event's drawn place in
+    its interval, the likelihood is Poisson's with the cumulative baseline hazard as the exposure.
+    The prior is almost flat in the logarithm of each interval's hazard.
     """
 
     times: Reals
 
     def __post_init__(self) -> None:
-        event_times, self._events = np.unique(self.times[self.y == 1], return_counts=True)
-        self._survived = np.searchsorted(event_times, self.times, side="right")
+        self._is_event = self.y == 1
+        event_times, self._events = np.unique(self.times[self._is_event], return_counts=True)
+        self._survived = np.searchsorted(event_times, self.times, side="right") - self._is_event
+        self._fractions = 0.5 * self.y
 
     def draw_parameters(
-        self, eta: Reals, is_informative: np.ndarray, rng: np.random.Generator
+        self, eta: Reals, in_likelihood: np.ndarray, rng: np.random.Generator
     ) -> None:
-        leaving = np.bincount(
-            self._survived, np.exp(np.minimum(eta, _LARGEST_ETA)), len(self._events) + 1
+        risks, size = np.exp(np.clip(eta, -_LARGEST_ETA, _LARGEST_ETA)), len(self._events) + 1
+        survivors = np.cumsum(np.bincount(self._survived, risks, size)[::-1])[::-1][1:]
+        dying = np.bincount(self._survived, risks * self._fractions, size)[:-1]
+        hazards = np.r_[rng.gamma(self._events) / (survivors + dying + _HAZARD_PRIOR_RATE), 0.0]
+        rates = (hazards[self._survived] * risks)[self._is_event]
+        # An exponential waiting time that is truncated at the interval's end.
+        self._fractions[self._is_event] = (
+            -np.log1p(rng.random(len(rates)) * np.expm1(-rates)) / rates
         )
-        at_risk = np.cumsum(leaving[::-1])[::-1][1:]
-        self.exposure = np.r_[0.0, np.cumsum(rng.gamma(self._events) / at_risk)][self._survived]
+        before = np.cumsum(hazards) - hazards
+        self.exposure = before[self._survived] + self._fractions * hazards[self._survived]

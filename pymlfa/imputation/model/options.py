@@ -10,7 +10,7 @@ import numpy as np
 from pymlfa.arguments import count, names, one_of
 from pymlfa.data.discrete import category_label
 from pymlfa.errors import ModelError
-from pymlfa.imputation.model.distributions import FAMILIES
+from pymlfa.imputation.model.distributions import FAMILIES, SYNONYMS
 
 
 @dataclass(frozen=True)
@@ -48,11 +48,9 @@ def read_options(**given: Any) -> Options:
     """Check the types of the arguments. What they say about the data is checked later."""
     family, trials = given["family"], given["trials"]
     if isinstance(family, Mapping | None):
-        family = {
-            name: one_of(x, FAMILIES, "family") for name, x in _mapping(family, "family").items()
-        }
+        family = {name: _family(x) for name, x in _mapping(family, "family").items()}
     else:
-        one_of(family, FAMILIES, "family")
+        family = _family(family)
     checked = {
         "family": family,
         "trials": trials if isinstance(trials, str | None) else count(trials, "trials"),
@@ -71,6 +69,11 @@ def read_options(**given: Any) -> Options:
     checked |= {x: _flag_or_names(given[x], x) for x in ("curves", "matching")}
     checked |= {x: _one_name(given[x], x) for x in ("group", "weights")}
     return Options(**given | checked)
+
+
+def _family(given: object) -> str:
+    name = one_of(given, (*FAMILIES, *SYNONYMS), "family")
+    return SYNONYMS.get(name, name)
 
 
 def _mapping(given: object, argument: str) -> dict[str, Any]:

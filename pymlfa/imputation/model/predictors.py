@@ -13,9 +13,11 @@ import numpy as np
 from pymlfa.data.classifications import Classification
 from pymlfa.imputation.model.columns import Rules, Values
 from pymlfa.imputation.model.design import Design
+from pymlfa.imputation.model.equations import Equation
 from pymlfa.imputation.model.latent import LatentColumn
 from pymlfa.imputation.model.levels import Level
-from pymlfa.imputation.model.regression import Regression, Responses
+from pymlfa.imputation.model.regression import LinearPredictors, Regression
+from pymlfa.imputation.model.skip_rules import FilterEvidence
 from pymlfa.kernels.jit import Ints, Reals
 
 _SMALLEST_STEP = 0.1
@@ -25,7 +27,7 @@ _SMALLEST_STEP = 0.1
 class Affected(NamedTuple):
     """The units of some responses that lie inside the units with a missing value."""
 
-    responses: Responses
+    responses: LinearPredictors
     units: Ints
     rows: Ints
     """A row of each, as a position among all the affected rows."""
@@ -39,6 +41,8 @@ class Proposal(NamedTuple):
     """The dependent terms x affected rows."""
     steps: list[Reals]
     """For each `Affected`, the change in the fitted values."""
+    evidence: Reals
+    """By cell, the change in the log-likelihood of the follow-up questions."""
 
 
 @dataclass
@@ -58,17 +62,19 @@ class Dependents:
     affected: list[Affected]
     regressions: list[tuple[int, Regression]]
     """Those with random effects, each after the position of its `Affected`."""
+    evidence: list[FilterEvidence]
+    """What follow-up questions say of the column, if it is their filter."""
 
     @classmethod
     def of(
         cls,
-        name: str,
-        level: int,
-        observed: Reals,
+        equation: Equation,
         units: list[Classification],
         design: Design,
         regressions: list[Regression],
+        evidence: list[FilterEvidence],
     ) -> "Dependents":
+        name, level, observed = equation.name, equation.level, equation.observed
         missing = np.flatnonzero(np.isnan(observed))
         rows = np.flatnonzero(np.isnan(observed)[units[level].codes])
         cells = np.searchsorted(missing, units[level].codes[rows])
@@ -85,7 +91,7 @@ class Dependents:
                 )
                 affected.append(Affected(regression.responses, own_units, firsts, cells[firsts]))
         mixed = [(position[id(x.responses)], x) for x in inside if x.effects]
-        return cls(name, level, missing, rows, cells, terms, inputs, affected, mixed)
+        return cls(name, level, missing, rows, cells, terms, inputs, affected, mixed, evidence)
 
     def propose(
         self, new: Reals, values: Values, rules: Rules, design: Design, levels: list[Level]
@@ -101,14 +107,18 @@ class Dependents:
             affected = self.affected[position]
             for effect in (x for x in regression.effects if x.term in self.terms):
                 slopes = levels[effect.level].residuals[
-                    effect.variable, effect.owners[affected.units]
+                    effect.variable, effect.cluster_index[affected.units]
                 ]
                 steps[position][regression.variable] += (
                     slopes * change[np.searchsorted(self.terms, effect.term), affected.rows]
                 )
-        return Proposal(new, terms, steps)
+        evidence, old = np.zeros(len(new)), values[self.name][self.rows]
+        for codes, log_ratios in self.evidence:
+            becomes_asked = 1.0 * np.isin(new[self.cells], codes) - np.isin(old, codes)
+            evidence += np.bincount(self.cells, becomes_asked * log_ratios[self.rows])
+        return Proposal(new, terms, steps, evidence)
 
-    def absorb(self, proposal: Proposal, moves: Reals) -> None:
+    def offset_by_intercepts(self, proposal: Proposal, moves: Reals) -> None:
         """Take each cluster's mean step out of the fitted values, by `moves` of its intercepts.
 
         Given the intercepts, many rows would leave a cluster's predictor no room to move.
@@ -125,7 +135,7 @@ class Dependents:
 
     def log_ratio(self, proposal: Proposal, but: Level | None = None) -> Reals:
         """Return the change in log density for each missing cell, leaving out one level."""
-        total = np.zeros(len(self.units))
+        total = proposal.evidence.copy()
         for affected, step in zip(self.affected, proposal.steps, strict=True):
             if affected.responses is not but:
                 total += np.bincount(
@@ -163,35 +173,36 @@ def draw_predictor(
     is_local: bool,
     rng: np.random.Generator,
 ) -> None:
-    """Propose new latent variables for each missing cell, from their normal given the others.
+    """Take a Metropolis-Hastings step for the column's latent variables in each missing cell.
 
-    A local proposal is correlated with the current value, and so can climb into a tail that the
-    later stages call for (a Crank-Nicolson step).
+    Let z be their residuals, standardised given the level's other variables. The proposal is
+    z' = rho z + s e, with standard normal noise e and rho = sqrt(1 - s^2). It is independent of z
+    unless it `is_local`: a small step s can climb into a tail that the later stages call for.
+    The acceptance ratio is that of the joint densities, times that of the noise e' which would lead
+    back to that of e.
     """
-    level, own, units = column.level, column.variables, dependents.units
-    precision, residuals = level.precision[own, own], level.residuals[:, units]
-    root = np.linalg.cholesky(precision)
-    standardizing = np.linalg.solve(root, level.precision[own])
-    sizes = _SMALLEST_STEP ** (rng.random(len(units)) * is_local)
-    kept, before = np.sqrt(1 - sizes**2), standardizing @ residuals
-    noise = rng.normal(size=before.shape)
-    moves = np.zeros(residuals.shape)
-    moves[own] = np.linalg.solve(root.T, (kept - 1) * before + sizes * noise)
-    new = column.values(column.latent(units) + moves[own])
+    level, variables, units = column.level, column.variables, dependents.units
+    root = np.linalg.cholesky(level.precision[variables, variables])
+    standardize = np.linalg.solve(root, level.precision[variables])
+    step_sizes = _SMALLEST_STEP ** rng.random(len(units)) if is_local else np.ones(len(units))
+    rho, z = np.sqrt(1 - step_sizes**2), standardize @ level.residuals[:, units]
+    noise = rng.normal(size=z.shape)
+    residual_changes = np.zeros((len(level.residuals), len(units)))
+    residual_changes[variables] = np.linalg.solve(root.T, (rho - 1) * z + step_sizes * noise)
+    new = column.values(column.latent(units) + residual_changes[variables])
     proposal = dependents.propose(new, values, rules, design, levels)
     if dependents.level and rng.random() < 0.5:
-        dependents.absorb(proposal, moves)
-    (step,) = (
-        x
-        for part, x in zip(dependents.affected, proposal.steps, strict=True)
-        if part.responses is level
+        dependents.offset_by_intercepts(proposal, residual_changes)
+    fitted_changes = proposal.steps[[x.responses for x in dependents.affected].index(level)]
+    # The level's other residuals may move too, which shifts the centre of the way back.
+    others_changes = residual_changes - fitted_changes * level.in_likelihood[:, units]
+    others_changes[variables] = 0.0
+    shift = standardize @ others_changes
+    new_z = rho * z + step_sizes * noise + shift
+    reverse_noise = (z + shift - rho * new_z) / step_sizes
+    log_ratio = dependents.log_ratio(proposal, level) + level.log_ratio(
+        units, fitted_changes, residual_changes
     )
-    # The level's other residuals may have moved too, which changes the centre of the way back.
-    others = moves - step * level.informative[:, units]
-    after = standardizing @ (residuals + others)
-    others[own] = 0.0
-    noise_back = (before + standardizing @ others - kept * after) / sizes
-    log_ratio = dependents.log_ratio(proposal, level) + level.log_ratio(units, step, moves)
-    log_ratio += (noise**2 - noise_back**2).sum(axis=0) / 2
+    log_ratio += (noise**2 - reverse_noise**2).sum(axis=0) / 2
     is_accepted = dependents.accept(proposal, log_ratio, values, design, rng)
-    level.residuals[:, units[is_accepted]] += moves[:, is_accepted]
+    level.residuals[:, units[is_accepted]] += residual_changes[:, is_accepted]

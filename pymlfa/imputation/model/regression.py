@@ -1,6 +1,6 @@
 """The mean of one equation: its coefficients with their priors, and its random effects."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -16,7 +16,7 @@ _CURVE_SCALE, _CURVE_DF = 0.05, 1.0
 """A curve is nearly straight unless the data say otherwise, and then it is hardly restrained."""
 
 
-class Responses(Protocol):
+class LinearPredictors(Protocol):
     """What regressions explain: a `Level`, or the one response of a `glm.Glm`."""
 
     fitted: Reals
@@ -35,52 +35,58 @@ class Effect:
     variable: int
     term: int
     """The term of the design that it multiplies."""
-    owners: Ints
+    cluster_index: Ints
     """The cluster of each of the equation's units."""
     absorbed: Ints
-    """The equation's terms for which it can stand in, as positions among them."""
     multipliers: Ints
-    """For each of those, the term of the design by which it is this effect's term times."""
+    """The equation's terms that this effect could replace: for each k, row `terms[absorbed[k]]` of
+    the design is row `term` times row `multipliers[k]`, which is constant in the clusters."""
 
 
 @dataclass
 class Regression:
     """Row `variable` of the `responses` is a sum of terms of the design, and of effects."""
 
-    responses: Responses
+    responses: LinearPredictors
     variable: int
     level: int
     terms: Ints
-    families: Ints
-    """Each term's family, whose terms have one prior variance."""
+    prior_groups: Ints
+    """Each term's group, whose terms have one prior variance."""
     prior_df: Reals
     prior_scales: Reals
-    """By family. The variances are scaled inverse chi-square, which makes t priors."""
-    effects: list[Effect] = field(default_factory=list)
+    """By group. The variances are scaled inverse chi-square, which makes t priors."""
+    effects: list[Effect]
 
     @classmethod
     def on(
-        cls, responses: Responses, variable: int, level: int, design: Design, terms: Ints
+        cls,
+        responses: LinearPredictors,
+        variable: int,
+        level: int,
+        design: Design,
+        terms: Ints,
+        effects: list[Effect],
     ) -> "Regression":
         """Set the priors. The terms outside the analysis are shrunk, the more the more they are."""
-        kinds = {design.terms[k].family: design.terms[k].kind for k in terms}
-        families = np.array([list(kinds).index(design.terms[k].family) for k in terms])
+        kinds = {design.terms[k].prior_group: design.terms[k].kind for k in terms}
+        prior_groups = np.array([list(kinds).index(design.terms[k].prior_group) for k in terms])
         shrunk = max(sum(kind not in ("analysis", "curve") for kind in kinds.values()), 1)
         fixed = {"analysis": _ANALYSIS_SCALE, "curve": _CURVE_SCALE}
         scales = np.array([fixed.get(kind, shrunk**-0.5) for kind in kinds.values()])
         scales[0] = _INTERCEPT_SCALE
         df = np.array([_CURVE_DF if kind == "curve" else PRIOR_DF for kind in kinds.values()])
-        return cls(responses, variable, level, terms, families, df, scales)
+        return cls(responses, variable, level, terms, prior_groups, df, scales, effects)
 
     def draw_prior_precisions(self, rng: np.random.Generator) -> Reals:
         """Draw the inverse of each coefficient's prior variance, given the coefficients."""
         squares = np.bincount(
-            self.families, self.responses.coefficients[self.variable, self.terms] ** 2
+            self.prior_groups, self.responses.coefficients[self.variable, self.terms] ** 2
         )
-        chi_squares = rng.chisquare(self.prior_df + np.bincount(self.families))
-        return (chi_squares / (self.prior_df * self.prior_scales**2 + squares))[self.families]
+        chi_squares = rng.chisquare(self.prior_df + np.bincount(self.prior_groups))
+        return (chi_squares / (self.prior_df * self.prior_scales**2 + squares))[self.prior_groups]
 
-    def exchange(
+    def draw_centred_coefficients(
         self,
         effect: Effect,
         clusters: Level,
@@ -93,7 +99,7 @@ class Regression:
         No fitted value changes, so only the priors count. This is the centred half of an
         interweaving (Yu and Meng, 2011), without which large clusters would pin the coefficients.
         """
-        multipliers = design.at(effect.level)[0][effect.multipliers]
+        multipliers = design.matrix_at(effect.level)[effect.multipliers]
         terms, prior = self.terms[effect.absorbed], prior[effect.absorbed]
         means, weight = clusters.conditional(effect.variable)
         score = weight * multipliers @ (clusters.residuals[effect.variable] - means)

@@ -8,6 +8,7 @@ import numpy as np
 from pymlfa.data.classifications import Classification
 from pymlfa.imputation.model.columns import Rules, Values
 from pymlfa.imputation.model.design import Design
+from pymlfa.imputation.model.distributions import Distribution
 from pymlfa.imputation.model.glm import Glm
 from pymlfa.imputation.model.latent import LatentColumn
 from pymlfa.imputation.model.levels import Level
@@ -28,16 +29,16 @@ class GeneralizedResponse:
     glm: Glm
     regression: Regression
     observed: Reals
-    codes: Reals | None
-    """The two values of a binary response, which the likelihood has as 0 and 1."""
-    highest: float
-    """A stated upper bound."""
-    lowest: float
+    distribution: Distribution
 
     def draw(self, units: Ints, rng: np.random.Generator) -> tuple[Reals, Reals]:
-        """Draw responses for some units, as the likelihood has them and as the data do."""
+        """Draw responses for some units, as the likelihood has them and as the data do.
+
+        They differ for a binary response, which the likelihood has as 0 and 1.
+        """
         drawn = self.glm.likelihood.draw(self.glm.fitted[0, units], units, rng)
-        return drawn, drawn if self.codes is None else self.codes[drawn.astype(np.intp)]
+        codes = np.array(self.distribution.codes)
+        return drawn, codes[drawn.astype(np.intp)] if len(codes) else drawn
 
 
 @dataclass
@@ -86,7 +87,9 @@ class Sampler:
         if not len(units := np.flatnonzero(np.isnan(response.observed))):
             return
         drawn, new = response.draw(units, rng)
-        is_possible = (new >= response.lowest) & (new <= response.highest)
+        is_possible = (new >= response.distribution.limits.lower) & (
+            new <= response.distribution.limits.upper
+        )
         if dependents := self.dependents.get(response.name):
             proposal = dependents.propose(new, self.values, self.rules, self.design, self.levels)
             log_ratio = np.where(is_possible, dependents.log_ratio(proposal), -np.inf)

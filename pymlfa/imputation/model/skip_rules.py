@@ -6,13 +6,18 @@ apply": a gap, or one value such as 0.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymlfa.data.columns import rows_named
-from pymlfa.errors import DataError, DataWarning, warn
-from pymlfa.kernels.jit import Reals
+from pymlfa.errors import DataError
+from pymlfa.kernels.jit import Ints, Reals
+
+_BLANK, _OTHERWISE, _ANSWER = range(3)
+_IMPOSSIBLE = 1e-30
+"""Stands for a probability of 0, whose logarithm would not be finite."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,13 @@ class SkipRule:
 
     def applied(self, values: Reals, filters: Reals) -> Reals:
         return np.where(np.isin(filters, self.codes), values, self.otherwise)
+
+
+class FilterEvidence(NamedTuple):
+    codes: tuple[float, ...]
+    """The filter's values after which some questions are asked."""
+    log_ratios: Reals
+    """By row, the log-likelihood ratio of their entries, for asked against not asked."""
 
 
 def read_skip_rule(
@@ -45,23 +57,52 @@ def read_skip_rule(
     return SkipRule(filter, codes, float(otherwise))
 
 
-def follow_skip_rule(name: str, rule: SkipRule, values: dict[str, Reals], index: pd.Index) -> None:
-    """Fill in the filter where the column gives it away, and empty the skipped cells."""
-    answers, filters = values[name], values[rule.filter].copy()
-    is_asked, is_open = np.isin(filters, rule.codes), np.isnan(filters)
-    is_answer = ~np.isnan(answers) & (answers != rule.otherwise)
-    # The value for "does not apply" shows a skip, unless it is also a possible answer.
-    is_skip = (answers == rule.otherwise) & (rule.otherwise not in answers[is_asked])
-    other_codes = tuple(np.setdiff1d(filters[~is_open], rule.codes))
-    for shown, codes in ((is_open & is_answer, rule.codes), (is_open & is_skip, other_codes)):
-        if len(codes) == 1:
-            filters[shown] = codes[0]
-        elif shown.any():
-            warn(
-                f"{rule.filter!r} is missing in {rows_named(index, shown)}, where {name!r} shows "
-                "whether it was asked. That leaves several values open, and the imputed one may "
-                "break the rule. Add a yes-or-no column as the filter.",
-                DataWarning,
-            )
-    values[rule.filter] = filters
-    values[name] = np.where(is_asked | is_answer, answers, np.nan)
+def _entries(values: Reals, rule: SkipRule) -> Ints:
+    """Say of each cell whether it is `_BLANK`, holds the `_OTHERWISE` value, or is an `_ANSWER`."""
+    return np.where(
+        np.isnan(values), _BLANK, np.where(values == rule.otherwise, _OTHERWISE, _ANSWER)
+    )
+
+
+def weigh_follow_ups(
+    rules: Mapping[str, SkipRule], values: Mapping[str, Reals]
+) -> dict[str, list[FilterEvidence]]:
+    """Return for each incomplete filter what its follow-up questions say of its missing values.
+
+    An answer proves that the question was asked. Ignoring what the other rows show would then
+    overstate how often it was. So they get the likelihood ratio that the rows with an observed
+    filter show, allowing for a share of blanks that were lost together with the filter.
+    """
+    evidence: dict[str, list[FilterEvidence]] = {}
+    by_column = {name: _entries(values[name], rule) for name, rule in rules.items()}
+    for name, rule in reversed(list(rules.items())):
+        # An answer proves too that its filter was asked.
+        if rule.filter in by_column:
+            by_column[rule.filter][by_column[name] == _ANSWER] = _ANSWER
+    for filter, codes in dict.fromkeys((x.filter, x.codes) for x in rules.values()):
+        names = [x for x, rule in rules.items() if (rule.filter, rule.codes) == (filter, codes)]
+        entries = np.max([by_column[name] for name in names], axis=0)
+        is_open, is_asked = np.isnan(values[filter]), np.isin(values[filter], codes)
+        is_known = ~is_open
+        if outer := rules.get(filter):
+            is_open &= np.isin(values[outer.filter], outer.codes) | np.isnan(values[outer.filter])
+        if not entries[is_open].any():
+            continue
+        not_lost = min(
+            (entries[is_open] > _BLANK).mean() / (entries[is_known] > _BLANK).mean(), 1.0
+        )
+        asked, skipped = (
+            not_lost * np.bincount(entries[rows], minlength=3) / (rows.sum() or 1)
+            + (1 - not_lost) * (np.arange(3) == _BLANK)
+            for rows in (is_asked, is_known & ~is_asked)
+        )
+        log_ratios = np.log((asked + _IMPOSSIBLE) / (skipped + _IMPOSSIBLE))
+        evidence.setdefault(filter, []).append(FilterEvidence(codes, log_ratios[entries] * is_open))
+    return evidence
+
+
+def without_skipped(values: Reals, rule: SkipRule, filters: Reals) -> Reals:
+    """Return a column's answers, with NaN wherever the question may not have been asked."""
+    return np.where(
+        np.isin(filters, rule.codes) | (_entries(values, rule) == _ANSWER), values, np.nan
+    )

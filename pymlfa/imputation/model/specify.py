@@ -15,7 +15,7 @@ from pymlfa.data.levels import read_level, read_levels
 from pymlfa.data.unmodelled_columns import why_carried
 from pymlfa.errors import DataError, DataWarning, ModelError, listing, warn
 from pymlfa.families.base import Family
-from pymlfa.imputation.limits import limits_of_columns
+from pymlfa.imputation.limits import Limits, limits_of_columns
 from pymlfa.imputation.model.columns import Rules, Values, codes_of, family_of_labels, read_column
 from pymlfa.imputation.model.derived import (
     Formula,
@@ -33,7 +33,12 @@ from pymlfa.imputation.model.distributions import (
 )
 from pymlfa.imputation.model.options import Options
 from pymlfa.imputation.model.response import read_response
-from pymlfa.imputation.model.skip_rules import SkipRule, follow_skip_rule, read_skip_rule
+from pymlfa.imputation.model.skip_rules import (
+    SkipRule,
+    read_skip_rule,
+    weigh_follow_ups,
+    without_skipped,
+)
 from pymlfa.imputation.model.specification import Specification
 from pymlfa.spec.analysis import Analysis, parse_analysis
 from pymlfa.spec.table import WITHIN
@@ -45,7 +50,7 @@ def specify(frame: pd.DataFrame, options: Options) -> Specification:
     groups = None if options.group is None else read_groups(frame, options.group)
     clusters = _read_clusters(frame, [*options.cluster, *analysis.slopes], groups)
     formulas = read_formulas(options.derived, frame.columns)
-    used, carried = _choose_columns(frame, options, analysis, formulas, clusters)
+    used, unmodelled = _choose_columns(frame, options, analysis, formulas, clusters)
     families = _stated_families(frame, options, analysis, used)
     values: Values = {}
     codings: dict[str, Family] = {}
@@ -54,19 +59,34 @@ def specify(frame: pd.DataFrame, options: Options) -> Specification:
         codings |= {name: coding} if coding else {}
     _check_complete(options, analysis, values, frame.index)
     levels = _read_levels(values, used, options, clusters)
+    values = _spread_over_clusters(values, levels, clusters)
     skips = _read_skip_rules(frame, options, values, codings)
+    filter_evidence = weigh_follow_ups(skips, values)
+    for name, rule in reversed(skips.items()):
+        values[name] = without_skipped(values[name], rule, values[rule.filter])
     recorded = {name: values.pop(name) for name in formulas if name in values}
     distributions = _choose_distributions(frame, options, values, families, levels, clusters)
     rules = Rules(skips, formulas)
-    _use_recorded(recorded, rules, values, distributions, frame.index)
-    rules = _with_found_formulas(rules, options, values, distributions, codings, levels)
+    values = _with_solved_inputs(values, recorded, rules, distributions, frame.index)
+    stated = {*options.described, *analysis.responses, *(x for x in levels if levels[x])}
+    rules = _with_found_formulas(rules, stated, values, distributions, codings)
     values = {name: x for name, x in values.items() if name not in rules.formulas}
     response = read_response(analysis, options, families, values, distributions, rules, frame.index)
     specification = Specification(
-        frame, options, analysis, clusters, groups, values, codings,
-        distributions | (response.distributions if response else {}),
-        levels, rules, response, carried,
-    )  # fmt: skip
+        frame=frame,
+        options=options,
+        analysis=analysis,
+        clusters=clusters,
+        groups=groups,
+        values=values,
+        codings=codings,
+        distributions=distributions | (response.distributions if response else {}),
+        levels=levels,
+        rules=rules,
+        filter_evidence=filter_evidence,
+        response=response,
+        unmodelled=unmodelled,
+    )
     _check_roles(specification)
     return specification
 
@@ -121,7 +141,7 @@ def _choose_columns(
         raise ModelError(
             f"{listing(stated)} is derived, so state the options of its inputs instead."
         )
-    carried: dict[str, str] = {}
+    unmodelled: dict[str, str] = {}
     for name in (x for x in frame.columns if x not in needed and x not in formulas):
         unlisted = "not in responses" if options.responses is not None else None
         reason = (
@@ -129,15 +149,17 @@ def _choose_columns(
             or unlisted
             or why_carried(column(frame, name), next(iter(clusters), None))
         )
-        carried |= {name: reason} if reason else {}
-    left = [f"{x!r} ({why})" for x, why in carried.items() if frame[x].hasnans and why != "empty"]
+        unmodelled |= {name: reason} if reason else {}
+    left = [
+        f"{x!r} ({why})" for x, why in unmodelled.items() if frame[x].hasnans and why != "empty"
+    ]
     if left and options.responses is None:
         warn(
             f"Not modelled, and so left incomplete: {', '.join(left)}. To choose otherwise, or to "
             "silence this, list the columns to model in responses=.",
             DataWarning,
         )
-    return [x for x in frame.columns if x not in carried and x not in formulas], carried
+    return [x for x in frame.columns if x not in unmodelled and x not in formulas], unmodelled
 
 
 def _stated_families(
@@ -146,13 +168,14 @@ def _stated_families(
     """Return the family of each column for which the user, its dtype or the analysis gives one."""
     stated = options.family
     if isinstance(stated, str):
-        stated = dict.fromkeys([analysis.response] if analysis.response else used, stated)
+        incomplete = [name for name in used if frame[name].hasnans]
+        stated = dict.fromkeys([analysis.response] if analysis.response else incomplete, stated)
     families = {name: family_of_labels(column(frame, name), stated.get(name)) for name in used}
     for part in (x for term in analysis.terms for x in term if x.basis == "categories"):
         if part.columns[0] in families:
-            families[part.columns[0]] = families[part.columns[0]] or "ordinal"
-    if analysis.is_logged and analysis.response in families:
-        families[analysis.response] = families[analysis.response] or "lognormal"
+            families[part.columns[0]] = families[part.columns[0]] or "nominal"
+    if analysis.is_logged and families.get(analysis.response, "") in (None, "gaussian"):
+        families[analysis.response] = "lognormal"
     return {name: family for name, family in families.items() if family}
 
 
@@ -180,7 +203,7 @@ def _check_complete(options: Options, analysis: Analysis, values: Values, index:
 def _read_levels(
     values: Values, used: list[str], options: Options, clusters: list[Classification]
 ) -> dict[str, int]:
-    """Return the coarsest level at which each column is constant, and fill in its clusters."""
+    """Return the coarsest level at which each column is constant."""
     if options.levels and not clusters:
         raise ModelError("levels needs cluster=, and maps columns to 'within' or a cluster column.")
     names, levels = [WITHIN, *(x.name for x in clusters)], dict.fromkeys(used, 0)
@@ -192,19 +215,28 @@ def _read_levels(
                 continue
             is_imputed = bool(np.isnan(values[name]).any())
             if read_level(name, values[name], units, None if stated is None else 1, is_imputed):
-                spread = units.one_value(values[name])[units.codes]
-                levels[name], values[name] = (
-                    level,
-                    np.where(np.isnan(values[name]), spread, values[name]),
-                )
+                levels[name] = level
                 break
     return levels
+
+
+def _spread_over_clusters(
+    values: Values, levels: Mapping[str, int], clusters: list[Classification]
+) -> Values:
+    """Copy each cluster-level column's observed values to the other rows of their clusters."""
+    result = dict(values)
+    for name in (x for x in levels if levels[x]):
+        units = clusters[levels[name] - 1]
+        result[name] = np.where(
+            np.isnan(values[name]), units.one_value(values[name])[units.codes], values[name]
+        )
+    return result
 
 
 def _read_skip_rules(
     frame: pd.DataFrame, options: Options, values: Values, codings: Mapping[str, Family]
 ) -> dict[str, SkipRule]:
-    """Read `asked_if`, with each filter's own rule first, and bring `values` into line with it."""
+    """Read `asked_if`, with each filter's own rule first."""
     try:
         order = list(graphlib.TopologicalSorter(options.asked_if).static_order())
     except graphlib.CycleError as error:
@@ -216,9 +248,6 @@ def _read_skip_rules(
         ((filter, labels),) = options.asked_if[name].items()
         codes = codes_of(list(labels), frame[filter], codings.get(filter))
         rules[name] = read_skip_rule(name, filter, codes, values, frame.index)
-    # An answer can fill in its filter, which can then fill in its own.
-    for name, rule in reversed(rules.items()):
-        follow_skip_rule(name, rule, values, frame.index)
     return rules
 
 
@@ -249,20 +278,23 @@ def _choose_distributions(
                 raise DataError(
                     f"Column {name!r} holds whole numbers. For other steps, make it floats."
                 )
-            whole = replace(distribution.limits, step=distribution.limits.step or 1.0)
-            distribution = replace(distribution, limits=whole)
+            step = distribution.limits.step or 1.0
+            distribution = choose_distribution(
+                observed, family, replace(limits.get(name, Limits()), step=step), has_bounds
+            )
         distributions[name] = distribution
     return distributions
 
 
-def _use_recorded(
+def _with_solved_inputs(
+    values: Values,
     recorded: Values,
     rules: Rules,
-    values: Values,
     distributions: Mapping[str, Distribution],
     index: pd.Index,
-) -> None:
-    """Check the derived columns' observed values, and fill in any input that one determines."""
+) -> Values:
+    """Check the derived columns' `recorded` values, and fill in any input that one determines."""
+    values = dict(values)
     for name, observed in recorded.items():
         formula = rules.formulas[name]
         check_formula(name, observed, rules.applied(values)[name], index)
@@ -277,22 +309,20 @@ def _use_recorded(
                 DataWarning,
             )
 
+    return values
+
 
 def _with_found_formulas(
     rules: Rules,
-    options: Options,
+    stated: set[str],
     values: Values,
     distributions: Mapping[str, Distribution],
     codings: Mapping[str, Family],
-    levels: Mapping[str, int],
 ) -> Rules:
-    """Add the formulas of incomplete columns that are exact functions of others."""
-    numeric = {x: values[x] for x in values if x not in codings and x not in options.asked_if}
-    stated = set(options.described)
-    stated |= {rule.filter for rule in rules.skips.values()}
-    candidates = [
-        x for x in numeric if np.isnan(values[x]).any() and x not in stated and not levels[x]
-    ]
+    """Add formulas for the incomplete columns, but the `stated`, that others determine."""
+    numeric = {x: values[x] for x in values if x not in codings and x not in rules.skips}
+    stated = stated | {rule.filter for rule in rules.skips.values()}
+    candidates = [x for x in numeric if np.isnan(values[x]).any() and x not in stated]
     formulas = find_formulas(numeric, candidates)
     for name, formula in formulas.items():
         if len(distributions[name].codes) == 2 and len(formula.inputs) > 1:
@@ -307,9 +337,11 @@ def _check_roles(specification: Specification) -> None:
     """Refuse an analysis or a group that the columns cannot serve."""
     rules, index = specification.rules, specification.frame.index
     known = rules.applied(specification.values)
-    for name in set(specification.analysis.responses) & specification.predictors:
+    for name in set(specification.analysis.responses) & specification.analysis_inputs:
         raise ModelError(f"The analysis's predictors are computed from its response, {name!r}.")
-    for name in specification.predictors & set(rules.skips):
+    for name in set().union(*map(rules.inputs, specification.analysis.predictors)) & set(
+        rules.skips
+    ):
         if np.isnan(rules.skips[name].otherwise):
             raise DataError(
                 f"{name!r} is a predictor of the analysis, but is empty where it was not asked. "
@@ -320,6 +352,14 @@ def _check_roles(specification: Specification) -> None:
         if (undefined := is_known & np.isnan(Formula(part.expression)(known))).any():
             raise DataError(
                 f"The analysis's term {part.name} is undefined in {rows_named(index, undefined)}."
+            )
+    for name in specification.incomplete:
+        if (units := specification.units(specification.levels[name])).labels.has_duplicates:
+            warn(
+                f"Some labels of {units.name!r} occur in several groups, and count in each. "
+                f"So {name!r} may get a different value in each group. If they are the same "
+                "clusters, leave group= out, and put its interactions into analysis=.",
+                DataWarning,
             )
     if groups := specification.groups:
         for name in specification.incomplete:

@@ -7,6 +7,7 @@ number or a value in a spike likewise only gives an interval for the latent vari
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -14,6 +15,7 @@ from scipy import special
 from pymlfa.imputation.model.distributions import Distribution
 from pymlfa.kernels.jit import Reals
 
+# The slope of a piece with k values has a relative error of about 1 / sqrt(k).
 _VALUES_PER_KNOT, _MOST_KNOTS = 40, 9
 _FEWEST_BEYOND_A_KNOT, _LEAST_SHARE_BEYOND_A_KNOT = 15, 0.02
 _HEAP_SHARE = 0.08
@@ -23,15 +25,17 @@ _BEND = 0.15
 _NARROW = 0.1
 """An interval of the latent variable that is narrower than this is taken as a point."""
 _PRIOR_SHAPE = {"numeric": 3.0, "ordinal": 1.0}
+"""Of the increments' gamma priors. Each weighs as much as so many values in a piece."""
 _SCALE_TOLERANCE = 0.1
+"""The prior sd of the latent scale, relative to its start."""
 
 
-def _unbend(distance: Reals, width: float) -> Reals:
+def _inverse_softplus(distance: Reals, width: float) -> Reals:
     """Return a function of the distance from a bound: logarithmic near it, and linear far away."""
     return distance + width * np.log(-np.expm1(-distance / width))
 
 
-def _bend(stretched: Reals, width: float) -> Reals:
+def _softplus(stretched: Reals, width: float) -> Reals:
     return width * np.logaddexp(0.0, stretched / width)
 
 
@@ -60,19 +64,27 @@ class BaseScale:
     def _from_lower(self, values: Reals) -> Reals:
         if self.is_logarithmic:
             return np.log(values - self.lower)
-        return values if np.isinf(self.lower) else _unbend(values - self.lower, self.lower_width)
+        return (
+            values
+            if np.isinf(self.lower)
+            else _inverse_softplus(values - self.lower, self.lower_width)
+        )
 
     def forward(self, values: Reals) -> Reals:
         with np.errstate(divide="ignore"):
             scaled = self._from_lower(np.clip(values, self.least, self.most))
-            return scaled if np.isinf(self.top) else -_unbend(self.top - scaled, self.upper_width)
+            return (
+                scaled
+                if np.isinf(self.top)
+                else -_inverse_softplus(self.top - scaled, self.upper_width)
+            )
 
     def inverse(self, scaled: Reals) -> Reals:
         if np.isfinite(self.top):
-            scaled = self.top - _bend(-scaled, self.upper_width)
+            scaled = self.top - _softplus(-scaled, self.upper_width)
         if self.is_logarithmic:
             return self.lower + np.exp(np.minimum(scaled, 300.0))
-        return scaled if np.isinf(self.lower) else self.lower + _bend(scaled, self.lower_width)
+        return scaled if np.isinf(self.lower) else self.lower + _softplus(scaled, self.lower_width)
 
 
 def _interpolate(x: Reals, knots: Reals, heights: Reals) -> Reals:
@@ -80,6 +92,14 @@ def _interpolate(x: Reals, knots: Reals, heights: Reals) -> Reals:
     piece = np.searchsorted(knots[1:-1], x)
     slopes = np.diff(heights) / np.diff(knots)
     return heights[piece] + (x - knots[piece]) * slopes[piece]
+
+
+class IncrementsPrior(NamedTuple):
+    """The log density -d'Qd / 2 + b'd + powers' log d."""
+
+    quadratic: Reals
+    linear: Reals
+    powers: Reals
 
 
 @dataclass
@@ -94,6 +114,9 @@ class Transformation:
     heights: Reals
     """The latent values at the knots. The first never changes."""
     prior_increments: Reals
+    """Those of the base scale itself, in units of its standard deviation."""
+    has_short_tails: bool = False
+    """Whether to limit how fast values grow past the observed ones; see `_extrapolated`."""
 
     @classmethod
     def starting(cls, distribution: Distribution, observed: Reals) -> "Transformation":
@@ -118,7 +141,7 @@ class Transformation:
         return self.distribution.is_flexible and len(self.knots) > 1
 
     @property
-    def open_ends(self) -> tuple[bool, bool]:
+    def censored_ends(self) -> tuple[bool, bool]:
         """Whether all that lies below the first knot, and above the last, is one value."""
         is_ordinal = self.base is None
         return (
@@ -126,17 +149,21 @@ class Transformation:
             is_ordinal or self.distribution.has_ceiling,
         )
 
-    def prior(self) -> tuple[Reals, Reals, Reals]:
-        """Return Q, b and the powers of the increments' log prior, -d'Qd / 2 + b'd + powers log d.
+    def prior(self) -> IncrementsPrior:
+        """Return the prior: independent gamma increments, with the means `prior_increments`.
 
-        They are independent gamma variables about the base scale. The data cannot tell their common
-        scale from the residual's, so a normal term holds a sum of the central ones near its start.
+        The data cannot tell their common scale from the residual's. So besides, a weighted sum of
+        them, which is 1 at the start, is normal about 1. The weights are a standard normal density
+        at each piece's middle, so that the well-determined central pieces set the scale.
         """
-        shape, middles = _PRIOR_SHAPE[self.distribution.kind], self.heights[1:] + self.heights[:-1]
-        weights = np.exp(-(middles**2) / 8)
+        shape, middles = (
+            _PRIOR_SHAPE[self.distribution.kind],
+            (self.heights[1:] + self.heights[:-1]) / 2,
+        )
+        weights = np.exp(-(middles**2) / 2)
         weights /= _SCALE_TOLERANCE * weights @ np.diff(self.heights)
         linear = weights / _SCALE_TOLERANCE - shape / self.prior_increments
-        return np.outer(weights, weights), linear, np.full(len(weights), shape - 1)
+        return IncrementsPrior(np.outer(weights, weights), linear, np.full(len(weights), shape - 1))
 
     def intervals(self, values: Reals) -> tuple[Reals, Reals]:
         """Return the two ends of each value's interval on the base scale, equal for a point."""
@@ -166,30 +193,48 @@ class Transformation:
         if self.base is None:
             return np.array(self.distribution.codes)[np.searchsorted(self.heights, latent)]
         scaled = _interpolate(latent, self.heights, self.knots)
-        return self.distribution.limits.apply(self.base.inverse(scaled))
+        is_beyond = (scaled < self.knots[0]) | (scaled > self.knots[-1])
+        values = self.base.inverse(scaled)
+        if self.has_short_tails and self.distribution.is_flexible and is_beyond.any():
+            values[is_beyond] = self._extrapolated(latent[is_beyond], self.base)
+        return self.distribution.limits.apply(values)
 
-    def fractions(self, latent: Reals) -> Reals:
+    def _extrapolated(self, latent: Reals, base: BaseScale) -> Reals:
+        """Return the values beyond the observed range, of which the data say nothing.
+
+        An outlier or two can make an outer piece nearly flat, and its continuation would then give
+        absurd values. So a tail is no longer than a normal one on the base scale, and a logarithm
+        is continued upwards by its tangent.
+        """
+        end = np.where(latent > self.heights[0], -1, 0)
+        slopes = np.maximum(np.diff(self.heights), self.prior_increments) / np.diff(self.knots)
+        excess = (latent - self.heights[end]) / slopes[end]
+        if base.is_logarithmic and np.isinf(base.upper):
+            excess = np.minimum(excess, np.log1p(np.maximum(excess, 0.0)))
+        return base.inverse(self.knots[end] + excess)
+
+    def monotone_basis(self, latent: Reals) -> Reals:
         """Return how much of each increment lies below each latent value, as increments x values.
 
         A latent value is the first height plus the increments times these, plus its distance
-        beyond an open end. New increments with the same fractions keep the column's value.
+        beyond a censored end. New increments with the same fractions keep the column's value.
         """
         fractions = (latent - self.heights[:-1, None]) / np.diff(self.heights)[:, None]
-        is_open_below, is_open_above = self.open_ends
+        is_censored_below, is_censored_above = self.censored_ends
         floored, capped = (
-            fractions[0 if is_open_below else 1 :],
-            fractions[: None if is_open_above else -1],
+            fractions[0 if is_censored_below else 1 :],
+            fractions[: None if is_censored_above else -1],
         )
         np.maximum(floored, 0.0, out=floored)
         np.minimum(capped, 1.0, out=capped)
         return fractions
 
-    def counts(self, latent: Reals, weights: Reals) -> Reals:
+    def jacobian_exponents(self, latent: Reals, weights: Reals) -> Reals:
         """Sum the weights of the latent values in each piece. They are the Jacobian's powers."""
         counts = np.bincount(np.searchsorted(self.heights, latent), weights, len(self.heights) + 1)
-        is_open_below, is_open_above = self.open_ends
-        counts[1] += 0.0 if is_open_below else counts[0]
-        counts[-2] += 0.0 if is_open_above else counts[-1]
+        is_censored_below, is_censored_above = self.censored_ends
+        counts[1] += 0.0 if is_censored_below else counts[0]
+        counts[-2] += 0.0 if is_censored_above else counts[-1]
         return counts[1:-1]
 
 
