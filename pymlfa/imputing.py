@@ -12,7 +12,11 @@ from pymlfa.factories.imputation_model import imputation_model
 from pymlfa.imputation.completed import Imputations
 from pymlfa.imputation.from_stored import complete_from_stored
 from pymlfa.imputation.verdict import ess_for
-from pymlfa.sampling.imputation_chains import WARM_UP, ChainSettings, sample_imputation_model
+from pymlfa.sampling.imputation_chains import (
+    ChainSettings,
+    checked_warm_up,
+    sample_imputation_model,
+)
 from pymlfa.sampling.settings import checked_cores, checked_ess, deadline
 
 
@@ -73,17 +77,17 @@ def multiple_imputation(
         hint = suggestion(unknown[0].replace("seed", "random_seed"), [*known, "random_seed"])
         raise ModelError(f"There is no option {listing(unknown)}.{hint}")
     m, chains, rng = count(m, "m"), count(chains, "chains"), generator(random_seed)
+    ends_at, specification = deadline(max_seconds), imputation_model(data, **options).specification
     least = math.ceil(m / chains)
     settings = ChainSettings(
         draws=least if draws is None else count(draws, "draws", least),
         ess=checked_ess(ess) or (ess_for(m) if draws is None else None),
-        deadline=deadline(max_seconds),
-        tune=WARM_UP if tune is None else count(tune, "tune", least=0),
+        deadline=ends_at,
+        tune=checked_warm_up(tune, specification),
         chains=chains,
         cores=checked_cores(cores, chains),
         m=m,
         progressbar=bool(progressbar),
     )
-    specification = imputation_model(data, **options).specification
     fit = sample_imputation_model(specification, settings, rng)
     return complete_from_stored(fit, m, specification.frame, None, rng)

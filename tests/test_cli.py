@@ -89,15 +89,17 @@ def test_model_text_warnings_and_indices(capsys):
     assert "looic" in printed.out
 
 
-def test_impute(capsys):
+@pytest.mark.parametrize("flag", ["", "--joint-normal"])
+def test_impute(capsys, flag):
     data = mlfa.datasets.simulate_two_level(30, 8, 2, missing=0.1, random_seed=0)
     data.fillna(-999).to_stata("gaps.dta", write_index=False)
     command = "impute gaps.dta --cluster school --missing -999,-99 -m 3 -o imputed.dta -q"
-    assert main(f"{command} {BRIEFLY}".split()) == 0
+    assert main(f"{command} {flag} {BRIEFLY}".split()) == 0
     assert "3 imputations" in capsys.readouterr().out
-    model = mlfa.mixed_response(data, cluster="school")
+    factory = mlfa.mixed_response if flag else mlfa.imputation_model
     with ignoring(mlfa.ConvergenceWarning):
-        expected = mlfa.impute(rough_fit(model), 3, random_seed=SEED, progressbar=False).to_long()
+        fit = rough_fit(factory(data, cluster="school"))
+        expected = mlfa.impute(fit, 3, random_seed=SEED, progressbar=False).to_long()
     np.testing.assert_array_equal(pd.read_stata("imputed.dta"), expected)
 
 
@@ -123,13 +125,16 @@ def test_impute(capsys):
         ("impute pupils.csv -o out.dta -m 0", "-m must be"),
         (f"{IMPUTE} --rounding x11=1", "Did you mean 'x1'"),
         (f"{IMPUTE} --rounding school=1", "imputed in its categories"),
-        (f"{IMPUTE} --rounding x3=1", "Each key of rounding"),
+        (f"{IMPUTE} --joint-normal --rounding x3=1", "Each key of rounding"),
         (f"{IMPUTE} --rounding x1=0", "rounding['x1'] must be"),
         (f"{IMPUTE} --missing -99,0", "Write -99.0 for one"),
         (f"{IMPUTE} --missing 9,99 --decimal ,", "Write 9.99 for one"),
         (f"{IMPUTE} -o out.sav", "-o can be given only once"),
-        (f"{IMPUTE} --cluster school --cluster grade", "--cluster can be given only once"),
-        ("impute pupils.csv -o out.dta -m 5000", "Raise --draws"),
+        (f"{IMPUTE} --joint-normal --cluster school --cluster sex", "cluster"),
+        (f"{IMPUTE} --joint-normal --group sex", "do not go with --group"),
+        (f"{IMPUTE} --asked-if x1=school", "a filter and its answers"),
+        (f"{IMPUTE} --delta x1=1", "is not imputed"),
+        ("impute pupils.csv -o out.dta -m 5000 --draws 1000", "Raise --draws"),
         ("fit pupils.csv model.txt", "no operator"),
         ("fit model.txt pupils.csv --seed -1", "--random-seed must be"),
         ("", "required: COMMAND"),

@@ -125,6 +125,16 @@ def test_matching_gives_observed_values_and_keeps_the_relations(rng, analysis):
     assert np.allclose(np.mean([x.corr() for x in imputations], axis=0), data.corr(), atol=0.025)
 
 
+def test_columns_that_are_matched_in_one_row_agree_with_each_other(rng):
+    a = rng.normal(size=3000)
+    data = pd.DataFrame({"a": a, "b": 0.8 * a + 0.6 * rng.normal(size=3000)})
+    data[:1500] = np.nan
+    imputations = impute(data, matching=True)
+    assert np.corrcoef([imputed(imputations, x) for x in "ab"])[0, 1] == pytest.approx(
+        0.8, abs=0.05
+    )
+
+
 def test_a_complete_column_may_act_along_a_curve(rng):
     age = rng.uniform(-2, 2, 1000)
     data = hide(
@@ -251,7 +261,12 @@ def test_a_logistic_response_may_be_a_follow_up(rng):
     x, asked = rng.normal(size=4000), rng.random(4000) < 0.5
     y = 1.0 * (1.5 * x + rng.logistic(size=4000) > 0)
     complete = pd.DataFrame(
-        {"x": x, "y": np.where(asked, y, np.nan), "a": 2 * y * asked + rng.normal(size=4000), "s": asked}
+        {
+            "x": x,
+            "y": np.where(asked, y, np.nan),
+            "a": 2 * y * asked + rng.normal(size=4000),
+            "s": asked,
+        }
     )
     data = hide(complete, rng, 0.3, ["a", "s"])
     imputations = impute(data, analysis="y ~ x", asked_if={"y": {"s": True}})
@@ -539,8 +554,8 @@ def test_the_command_line_passes_every_option(bodies, rng, tmp_path, monkeypatch
 def test_a_saved_fit_gives_the_imputations_that_it_gave():
     folder = Path(__file__).parent / "reference"
     with ignoring(mlfa.ConvergenceWarning):
-        imputations = mlfa.impute(mlfa.load(folder / "imputations_of_format_4.nc"), 2)
+        imputations = mlfa.impute(mlfa.load(folder / "imputation/format_4.nc"), 2)
     assert (
         imputations.to_long().to_csv(float_format="%.6g", lineterminator="\n")
-        == (folder / "imputations_of_format_4.csv").read_text()
+        == (folder / "imputation/format_4.csv").read_text()
     )

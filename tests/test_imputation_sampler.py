@@ -103,7 +103,7 @@ def test_a_transformation_returns_the_values_whatever_its_increments(shape):
         np.isinf(lower), upper - 1, np.where(np.isinf(upper), lower + 1, (lower + upper) / 2)
     )
     assert np.allclose(transformation.values(latent), values)
-    if transformation.is_estimated:
+    if transformation.prior:
         before, fractions = np.diff(transformation.heights), transformation.monotone_basis(latent)
         after = before * rng.lognormal(size=len(before))
         transformation.heights[1:] = transformation.heights[0] + np.cumsum(after)
@@ -162,6 +162,18 @@ def test_imputations_vary_as_much_as_the_posterior_of_a_normal_mean():
     draws = sweeps(data, 3000, lambda sampler: sampler.values["y"][:120].mean(), family="gaussian")
     variance = y[120:].var(ddof=1) * 79 / 77 * (1 / 80 + 1 / 120)
     assert_means(np.c_[draws, (draws - y[120:].mean()) ** 2], [y[120:].mean(), variance])
+
+
+def test_ordinal_shares_have_about_a_dirichlet_posterior():
+    counts = np.array([100, 40, 400, 200, 60])
+    data = pd.DataFrame({"y": np.r_[np.repeat(np.arange(5.0), counts), np.full(8000, np.nan)]})
+    draws = sweeps(
+        data, 1200, lambda sampler: np.bincount(sampler.values["y"][800:].astype(int)) / 8000
+    )
+    shares = counts / 800
+    sds = np.sqrt(shares * (1 - shares) * (1 / 800 + 1 / 8000))
+    assert np.abs((draws.mean(axis=0) - shares) / sds).max() < 0.35
+    assert np.allclose(draws.std(axis=0), sds, rtol=0.15)
 
 
 def generalized(family, rng, size=1200):

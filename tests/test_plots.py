@@ -18,6 +18,9 @@ EXAMPLES = {
     "plot_imputed": lambda plot: plot(
         mlfa.impute(stored_fit("mixed"), 2, bounds="observed", **QUIET)
     ),
+    "plot_imputed_means": lambda plot: plot(
+        mlfa.load(Path(__file__).parent / "reference" / "imputation/format_4.nc"), "y"
+    ),
     "plot_information": lambda plot: plot(thinned_fit("ordinal")),
     "plot_interaction": lambda plot: plot(thinned_fit("products"), "y6 ~ f"),
     "plot_item_curves": lambda plot: plot(stored_fit("random_item_irt"), highlight=[2], **QUIET),

@@ -1,5 +1,7 @@
 """The plots of missing and imputed cells follow from the frames that the user can see."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,6 +20,7 @@ from tests.figures import (
     stored_fit,
     tick_labels,
 )
+from tests.helpers import ignoring
 
 
 def patterns_of(figure):
@@ -133,3 +136,23 @@ def test_plot_imputed_refuses_a_frame_and_complete_data(data):
         mlfa.plot_imputed(data)
     with pytest.raises(mlfa.ModelError, match="No cell was imputed"):
         mlfa.plot_imputed(impute(data.dropna()))
+
+
+def test_plot_imputed_means_draws_each_chain_of_the_imputed_values():
+    fit = mlfa.load(Path(__file__).parent / "reference" / "imputation/format_4.nc")
+    with ignoring(mlfa.ConvergenceWarning):
+        imputations = mlfa.impute(fit, 6)
+    is_missing = imputations.original["y"].isna()
+    lines = mlfa.plot_imputed_means(imputations, "y").axes[0].lines
+    drawn = np.concatenate([line.get_ydata() for line in lines])
+    np.testing.assert_allclose(drawn, [frame["y"][is_missing].mean() for frame in imputations])
+
+
+def test_plot_imputed_by_a_covariate_has_each_row_once():
+    data = pd.DataFrame({"age": np.arange(30.0), "y": np.sqrt(np.arange(30.0))})
+    imputations = mlfa.Imputations.from_frames(
+        data.assign(y=data["y"].mask(data["age"] < 4)), [data]
+    )
+    observed, imputed = mlfa.plot_imputed(imputations, by="age").axes[0].collections
+    np.testing.assert_allclose(np.r_[imputed.get_offsets(), observed.get_offsets()], data)
+    assert len(imputed.get_offsets()) == 4

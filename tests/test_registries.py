@@ -17,7 +17,8 @@ from tests.test_further_families import FAMILIES as CHECKED_ONE_BY_ONE
 
 def test_every_factory_meets_the_awkward_inputs():
     modules = {name: getattr(getattr(mlfa, name), "__module__", "") for name in mlfa.__all__}
-    assert set(FACTORIES) == {
+    # An imputation model has no table, and test_imputation_model.py has its awkward inputs.
+    assert {*FACTORIES, "imputation_model"} == {
         name for name in modules if modules[name].startswith("pymlfa.factories")
     }
 

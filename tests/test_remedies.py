@@ -267,7 +267,7 @@ def run(tmp_path, monkeypatch, capsys):
     return run
 
 
-IMPUTE = "impute data.csv -o out.csv --responses"
+IMPUTE = "impute data.csv -o out.csv --joint-normal --responses"
 THREE_LEVELS = "fit 'level: 1; y1 ~~ y1; level: 2; y1 ~~ y1; level: 3; y1 ~~ y1' data.csv"
 ORDER = """--categories 'answer=never,seldom,"yes, often",always'"""
 
@@ -278,7 +278,12 @@ ORDER = """--categories 'answer=never,seldom,"yes, often",always'"""
         (f"{IMPUTE} y1,size --cluster school", "", "--levels size=school", None),
         (f"{IMPUTE} y2,rating", "", "--family rating=ordinal", None),
         (f"{IMPUTE} early,late", "", "informative priors", "--priors 'early~~late=normal(0, 0.2)'"),
-        ("impute data.csv -o out.txt --responses y1", "", "give --format", "--format csv"),
+        (
+            "impute data.csv -o out.txt -q --joint-normal --responses y1",
+            "",
+            "give --format",
+            "--format csv",
+        ),
         (THREE_LEVELS, "--cluster room,school", '--cluster "school:room,school"', None),
         ("fit answer~x data.csv", "", '--categories "answer=LOWEST,...,HIGHEST"', ORDER),
         ("fit answer~x data.csv", "--categories answer=never,always", "'yes, often'", ORDER),

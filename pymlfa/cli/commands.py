@@ -259,8 +259,9 @@ def _by_joint_normal(
 
     if stated := [f"--{x.replace('_', '-')}" for x in _OF_IMPUTATION_MODEL if getattr(options, x)]:
         raise ModelError(f"--joint-normal and --priors do not go with {', '.join(stated)}.")
-    if options.draws is DEFAULT_DRAWS and options.ess is not None:
-        options.draws = math.ceil(options.m / options.chains)
+    if options.draws is DEFAULT_DRAWS:
+        least = math.ceil(options.m / options.chains)
+        options.draws = max(least, DEFAULT_DRAWS) if options.ess is None else least
     model = mlfa.mixed_response(data, priors=read_priors(options), **arguments)
     # Only for its checks, which `impute` would make after the sampling.
     read_limits(limits["bounds"], limits["rounding"], blueprint_of(model).formulation)

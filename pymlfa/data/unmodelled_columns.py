@@ -4,6 +4,8 @@ These are identifiers, dates, free text, and empty or constant columns.
 """
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ from pandas.api import types
 
 from pymlfa.data.classifications import Classification
 from pymlfa.data.columns import MAX_CATEGORIES, is_constant, look_numeric
+from pymlfa.errors import DataError
 from pymlfa.reading.numbers import UNITS
 
 _NAMED_AS_ID = re.compile(r"(?i:(^|[\W_])(id|identifier|uuid)([\W_]|$)|^unnamed: 0$)|[a-z]I[Dd]$")
@@ -26,6 +29,19 @@ _MOST_CODES = 12
 # Whole numbers that all differ are labels if chance would have given this many ties. Among n
 # numbers over a range r, about n^2 / (2 r) pairs tie, and none do with probability exp(-7) < 0.001.
 _EXPECTED_TIES = 7
+
+
+@contextmanager
+def offering_to_carry(default_responses: bool) -> Iterator[None]:
+    """Add to a `DataError` how to leave a column out, if the user did not list the responses."""
+    try:
+        yield
+    except DataError as error:
+        if not default_responses:
+            raise
+        raise DataError(
+            f"{error} To carry a column along unmodelled, list the others in responses=."
+        ) from None
 
 
 def why_carried(values: pd.Series, clusters: Classification | None) -> str | None:

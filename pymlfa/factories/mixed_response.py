@@ -21,11 +21,12 @@ from pymlfa.data.dataset import read_dataset
 from pymlfa.data.dependence import check_dependence
 from pymlfa.data.discrete import family_of_dtype, find_categories, find_unordered
 from pymlfa.data.levels import read_levels
+from pymlfa.data.unmodelled_columns import offering_to_carry
 from pymlfa.data.variables import expand_predictors
 from pymlfa.engines.build import build_model
 from pymlfa.errors import DataError, DataWarning, UnsupportedError, listing, warn
 from pymlfa.factories.arguments import one_column
-from pymlfa.factories.mixed_roles import Roles, offering_to_carry, read_roles
+from pymlfa.factories.mixed_roles import Roles, read_roles
 from pymlfa.factories.responses import GAUSSIAN, PerResponse, ResponseOptions
 from pymlfa.families.base import Family
 from pymlfa.families.registry import EVERY_FAMILY, FAMILIES

@@ -4,8 +4,7 @@ Level 0 is that of the rows, and level 1 that of the clusters. A column that is 
 "carried along": it appears unchanged in the imputed data.
 """
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +14,7 @@ from pymlfa.arguments import level_number, level_numbers, names
 from pymlfa.data.classifications import Classification
 from pymlfa.data.columns import column, comparable, is_categorical, rows_named
 from pymlfa.data.levels import read_level
-from pymlfa.data.unmodelled_columns import why_carried
+from pymlfa.data.unmodelled_columns import offering_to_carry, why_carried
 from pymlfa.errors import DataError, DataWarning, ModelError, listing, suggestion, warn
 from pymlfa.spec.table import WITHIN
 
@@ -86,19 +85,6 @@ def read_roles(
     return Roles(
         level_of, {x: list(dict.fromkeys(fixed[x] + slopes.get(x, []))) for x in chosen}, slopes
     )
-
-
-@contextmanager
-def offering_to_carry(default_responses: bool) -> Iterator[None]:
-    """Add to a `DataError` how to leave a column out, if the user did not list the responses."""
-    try:
-        yield
-    except DataError as error:
-        if not default_responses:
-            raise
-        raise DataError(
-            f"{error} To carry a column along unmodelled, list the others in responses=."
-        ) from None
 
 
 def _all_names(given: object, argument: str) -> list[str]:

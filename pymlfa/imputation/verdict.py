@@ -130,9 +130,13 @@ class Verdict:
     def __repr__(self) -> str:
         shown = self.table[(self.table["missing"] > 0) | (self.table["distribution"] != "")]
         formats = {"ess": "{:.0f}".format, "r_hat": "{:.2f}".format}
-        return (
-            f"{self.summary}\n\n{shown.to_string(formatters=formats, na_rep='', index_names=False)}"
-        )
+        parts = [self.summary, shown.to_string(formatters=formats, na_rep="", index_names=False)]
+        looks_slow = (shown["ess"] < _LEAST_ESS) | (shown["r_hat"] > _HIGHEST_R_HAT)
+        if harmless := [name for name in shown.index[looks_slow] if name not in self.columns]:
+            parts.append(
+                f"The slower mixing of {listing(harmless)} is too small to affect an analysis."
+            )
+        return "\n\n".join(parts if len(shown) else parts[:1])
 
 
 def judge(

@@ -16,6 +16,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
+from pymlfa.arguments import count
 from pymlfa.errors import ConvergenceWarning, InterruptedWarning, warn
 from pymlfa.imputation.model.chain import Chain, missing_cells
 from pymlfa.imputation.model.specification import Specification
@@ -34,9 +35,11 @@ from pymlfa.sampling.processes import chain_context, usable_cores
 from pymlfa.sampling.stopping import CLOCK, CTRL_C, DRAWS, ESS, NO_PROGRESS
 
 USUAL_M = 20
-WARM_UP = 100
-_FIRST_DRAWS, _GROWTH = 150, 1.5
-"""Most data need no more. Shorter chains would give a poor estimate of the ESS."""
+_WARM_UP, _WARM_UP_WITH_PREDICTORS = 100, 300
+"""The Metropolis steps of an analysis's predictors take longer to reach a tail."""
+_FIRST_DRAWS = 150
+"""Or as many as the warm-up, if that is more. Shorter chains could seem to have mixed by chance."""
+_GROWTH = 1.5
 _DISCARDED = 1 / 3
 """Chains that need long to mix also need long to settle, so their warm-up grows to this share."""
 _MOST_DRAWS_PER_ESS = 100
@@ -61,6 +64,13 @@ class ChainSettings:
     m: int
     """The number of imputations for which completions must be kept."""
     progressbar: bool
+
+
+def checked_warm_up(tune: int | None, specification: Specification) -> int:
+    if tune is not None:
+        return count(tune, "tune", least=0)
+    is_complete = specification.analysis_inputs.isdisjoint(specification.incomplete)
+    return _WARM_UP if is_complete else _WARM_UP_WITH_PREDICTORS
 
 
 def sample_imputation_model(
@@ -131,7 +141,9 @@ class _Run:
     def until_done(self) -> str:
         """Extend the chains, and return why they stop."""
         settings = self.settings
-        length = settings.tune + max(settings.draws, _FIRST_DRAWS if settings.ess else 1)
+        length = settings.tune + max(
+            settings.draws, max(_FIRST_DRAWS, settings.tune) if settings.ess else 1
+        )
         while self._extend(length):
             if settings.ess is None:
                 return DRAWS

@@ -23,8 +23,8 @@ from pymlfa.sampling.convergence import FreeParameters
 from pymlfa.sampling.diagnosis import diagnose
 from pymlfa.sampling.imputation_chains import (
     USUAL_M,
-    WARM_UP,
     ChainSettings,
+    checked_warm_up,
     sample_imputation_model,
     warn_of_slow_columns,
 )
@@ -69,7 +69,8 @@ def sample(
         Draws to keep from each chain. If you give both this and `ess`, it is the least number.
     tune : int, optional
         Warm-up draws for each chain. The default is 300, or 1000 for a model that has explicit
-        latent variables or additions. With `ess` it is shorter, and is lengthened if need be.
+        latent variables or additions. With `ess` it is shorter, and is lengthened if need be. An
+        `imputation_model` has 100, or 300 if it imputes a predictor of its analysis.
     chains : int, default 4
     cores : int, optional
         Chains to run at once. The default is one for each available core.
@@ -126,7 +127,7 @@ def sample(
     if isinstance(model, ImputationModel):
         model.check_unchanged()
         one_of(sampler, ("auto", "compound"), "For an imputation model, sampler")
-        warm_up = WARM_UP if tune is None else count(tune, "tune", least=0)
+        warm_up = checked_warm_up(tune, model.specification)
         cores = checked_cores(cores, chains)
         run = ChainSettings(
             draws, checked_ess(ess), ends_at, warm_up, chains, cores, USUAL_M, bool(progressbar)

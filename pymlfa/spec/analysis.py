@@ -207,8 +207,8 @@ def _basis(node: Any) -> Factor:
         or not (isinstance(df, int) and 1 <= df <= _MOST_DF and degree in (1, 2, 3))
     ):
         raise UnsupportedError(
-            f"Write a polynomial as poly(x, 2), and a spline as ns(x, df=4), bs(x, df=5, degree=3) "
-            f"or ns(x, knots=c(10, 20)), with at most {_MOST_DF} degrees of freedom."
+            "Write a polynomial as poly(x, 2), and a spline as ns(x, df=4) or bs(x, degree=2), or "
+            f"with knots in c(). It may have at most {_MOST_DF} degrees of freedom."
         )
     expression = _arithmetic(positional[0] if inner_knots else _without_rescaling(positional[0]))
     name = f"{function}({expression}, {list(inner_knots) or df})".replace("`", "")

@@ -87,6 +87,9 @@ _COMPATIBLE = {
     "defaults": lambda before, now: before.items() <= now.items(),
     "subclass of": lambda before, now: set(before) <= set(now),
     "choices": _keeps_choices,
+    # A flag that took one value may come to take several, and its absence is then an empty list.
+    "repeats": lambda before, now: now >= before,
+    "default": lambda before, now: now == before or (before, now) == ("None", "[]"),
 }
 
 

@@ -105,7 +105,5 @@ if __name__ == "__main__":
             mlfa.save(fit, path)
             table = mlfa.summary(fit, standardized=True)
             table[["free", "mean", "sd"]].to_csv(path.with_suffix(".csv"))
-    if not (
-        path := Path(__file__).with_name(f"imputations_of_format_{FORMAT_VERSION}.nc")
-    ).exists():
+    if not (path := Path(__file__).parent / f"imputation/format_{FORMAT_VERSION}.nc").exists():
         save_imputations(path)

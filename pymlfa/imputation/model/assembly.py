@@ -164,8 +164,10 @@ class _Assembly:
         else:
             # The knots come from all groups, since one may have too few values to place them.
             of_all = specification.values[name][specification.units(equation.level).first_rows]
-            transformation = Transformation.starting(distribution, of_all[~np.isnan(of_all)])
-            transformation.has_short_tails = name not in self.stages.by_metropolis
+            is_predictor = name in self.stages.by_metropolis
+            transformation = Transformation.starting(
+                distribution, of_all[~np.isnan(of_all)], is_predictor
+            )
             column = TransformedColumn(*shared, transformation)
         column.start(self.values[name][self.units[equation.level].first_rows], self.rng)
         return column

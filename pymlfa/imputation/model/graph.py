@@ -4,12 +4,12 @@ It carries the specification to `sample`, and prints it. Its density is known on
 of this package, so PyMC's own functions raise an error that says what to call.
 """
 
-from html import escape
 from typing import Any, NoReturn
 
 import pymc as pm
 
 from pymlfa.engines.attachment import NO_TABLE_ATTRIBUTE
+from pymlfa.engines.printing import PrintingModel
 from pymlfa.errors import UnsupportedError
 from pymlfa.imputation.model.description import describe_columns, describe_model
 from pymlfa.imputation.model.specification import Specification
@@ -24,7 +24,7 @@ def _refuse(*_: Any, **__: Any) -> NoReturn:
     )
 
 
-class ImputationModel(pm.Model):
+class ImputationModel(PrintingModel):
     """A `pymc.Model` with a `specification`."""
 
     specification: Specification
@@ -49,9 +49,3 @@ class ImputationModel(pm.Model):
             return super().__repr__()
         columns = describe_columns(self.specification).to_string(index_names=False)
         return "\n".join([*describe_model(self.specification), "", columns])
-
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        printer.text(repr(self))
-
-    def _repr_html_(self) -> str:
-        return f'<pre class="tex2jax_ignore mathjax_ignore">{escape(repr(self))}</pre>'

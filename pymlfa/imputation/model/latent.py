@@ -138,7 +138,6 @@ class TransformedColumn(LatentColumn):
             [lower[is_interval], upper[is_interval]], return_inverse=True
         )
         self._lower, self._upper = positions.reshape(2, -1)
-        self._prior = self.transformation.prior() if self.transformation.is_estimated else None
 
     def values(self, latent: Reals) -> Reals:
         return self.transformation.values(latent[0])
@@ -173,7 +172,7 @@ class TransformedColumn(LatentColumn):
         residuals then change by r = B'(d - d_old) - X'c. With their scores s and precision w, the
         log density is -s'r - w r'r / 2, plus the priors and the Jacobian, a power of each d.
         """
-        if self._prior is None:
+        if self.transformation.prior is None:
             return super()._draw_step(precision, prior_score, scores, matrix, rng)
         level, transformation, variable = self.level, self.transformation, self.variables.start
         latent, in_likelihood = self.latent()[0], level.in_likelihood[variable]
@@ -185,13 +184,14 @@ class TransformedColumn(LatentColumn):
         products = (np.vstack([basis, scores]) @ matrix.T)[:, self.regressions[0].terms]
         basis_by_terms, score = residual_precision * products[:-1], products[-1] + prior_score
         quadratic, increments = residual_precision * basis @ basis.T, old.copy()
+        prior = self.transformation.prior.draw(old, rng)
         step = draw_regression(
             rng,
             precision,
             cross_products=np.vstack([basis_by_terms, score - old @ basis_by_terms]),
-            quadratic=quadratic + self._prior.quadratic,
-            linear=quadratic @ old - basis @ scores + self._prior.linear,
-            powers=transformation.jacobian_exponents(latent, in_likelihood) + self._prior.powers,
+            quadratic=quadratic + prior.quadratic,
+            linear=quadratic @ old - basis @ scores + prior.linear,
+            powers=transformation.jacobian_exponents(latent, in_likelihood) + prior.powers,
             increments=increments,
         )
         transformation.heights[1:] = transformation.heights[0] + np.cumsum(increments)

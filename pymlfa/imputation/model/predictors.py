@@ -194,12 +194,8 @@ def draw_predictor(
     if dependents.level and rng.random() < 0.5:
         dependents.offset_by_intercepts(proposal, residual_changes)
     fitted_changes = proposal.steps[[x.responses for x in dependents.affected].index(level)]
-    # The level's other residuals may move too, which shifts the centre of the way back.
-    others_changes = residual_changes - fitted_changes * level.in_likelihood[:, units]
-    others_changes[variables] = 0.0
-    shift = standardize @ others_changes
-    new_z = rho * z + step_sizes * noise + shift
-    reverse_noise = (z + shift - rho * new_z) / step_sizes
+    # Only later stages' variables change besides, and z does not depend on those given the rest.
+    reverse_noise = step_sizes * z - rho * noise
     log_ratio = dependents.log_ratio(proposal, level) + level.log_ratio(
         units, fitted_changes, residual_changes
     )

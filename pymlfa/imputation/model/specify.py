@@ -12,7 +12,7 @@ from pymlfa.data.classifications import Classification, read_groups
 from pymlfa.data.columns import column, rows_named
 from pymlfa.data.dependence import DUMMIES_REMEDY
 from pymlfa.data.levels import read_level, read_levels
-from pymlfa.data.unmodelled_columns import why_carried
+from pymlfa.data.unmodelled_columns import offering_to_carry, why_carried
 from pymlfa.errors import DataError, DataWarning, ModelError, listing, warn
 from pymlfa.families.base import Family
 from pymlfa.imputation.limits import Limits, limits_of_columns
@@ -51,12 +51,13 @@ def specify(frame: pd.DataFrame, options: Options) -> Specification:
     clusters = _read_clusters(frame, [*options.cluster, *analysis.slopes], groups)
     formulas = read_formulas(options.derived, frame.columns)
     used, unmodelled = _choose_columns(frame, options, analysis, formulas, clusters)
-    families = _stated_families(frame, options, analysis, used)
     values: Values = {}
     codings: dict[str, Family] = {}
-    for name in [*used, *(x for x in formulas if x in frame)]:
-        values[name], coding = read_column(column(frame, name), families.get(name))
-        codings |= {name: coding} if coding else {}
+    with offering_to_carry(options.responses is None):
+        families = _stated_families(frame, options, analysis, used)
+        for name in [*used, *(x for x in formulas if x in frame)]:
+            values[name], coding = read_column(column(frame, name), families.get(name))
+            codings |= {name: coding} if coding else {}
     _check_complete(options, analysis, values, frame.index)
     levels = _read_levels(values, used, options, clusters)
     values = _spread_over_clusters(values, levels, clusters)

@@ -7,12 +7,12 @@ number or a value in a spike likewise only gives an interval for the latent vari
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from pymlfa.imputation.model.distributions import Distribution
+from pymlfa.imputation.model.increments import IncrementsPrior
 from pymlfa.kernels.jit import Reals
 
 # The slope of a piece with k values has a relative error of about 1 / sqrt(k).
@@ -24,10 +24,8 @@ _BEND = 0.15
 """In standard deviations: how near to a bound the base scale starts to bend."""
 _NARROW = 0.1
 """An interval of the latent variable that is narrower than this is taken as a point."""
-_PRIOR_SHAPE = {"numeric": 3.0, "ordinal": 1.0}
-"""Of the increments' gamma priors. Each weighs as much as so many values in a piece."""
-_SCALE_TOLERANCE = 0.1
-"""The prior sd of the latent scale, relative to its start."""
+_KNOTS_BEYOND_DATA = np.log([1.4, 2.0])
+"""For a skewed predictor, above its largest value. The response can call for such values."""
 
 
 def _inverse_softplus(distance: Reals, width: float) -> Reals:
@@ -94,14 +92,6 @@ def _interpolate(x: Reals, knots: Reals, heights: Reals) -> Reals:
     return heights[piece] + (x - knots[piece]) * slopes[piece]
 
 
-class IncrementsPrior(NamedTuple):
-    """The log density -d'Qd / 2 + b'd + powers' log d."""
-
-    quadratic: Reals
-    linear: Reals
-    powers: Reals
-
-
 @dataclass
 class Transformation:
     """One chain's current transformation of one column."""
@@ -113,32 +103,40 @@ class Transformation:
     """On the base scale."""
     heights: Reals
     """The latent values at the knots. The first never changes."""
-    prior_increments: Reals
-    """Those of the base scale itself, in units of its standard deviation."""
-    has_short_tails: bool = False
-    """Whether to limit how fast values grow past the observed ones; see `_extrapolated`."""
+    prior: IncrementsPrior | None
+    """None if the transformation is fixed."""
+    tail_slope: float | None
+    """The least slope beyond the observed values, or None to continue the outer pieces."""
 
     @classmethod
-    def starting(cls, distribution: Distribution, observed: Reals) -> "Transformation":
+    def starting(
+        cls, distribution: Distribution, observed: Reals, is_predictor: bool = False
+    ) -> "Transformation":
         """Place the knots, and start at the observed values' normal scores."""
         if distribution.kind == "ordinal":
             counts = np.array([(observed == code).sum() for code in distribution.codes])
             heights = special.ndtri(np.cumsum(counts)[:-1] / counts.sum())
-            equal = np.full(len(heights) - 1, np.ptp(heights) / max(len(heights) - 1, 1))
-            return cls(
-                distribution, None, np.arange(0.5, len(heights), dtype=np.float64), heights, equal
-            )
+            knots = np.arange(0.5, len(heights), dtype=np.float64)
+            prior = IncrementsPrior(knots, heights, True, False, 0) if len(knots) > 1 else None
+            return cls(distribution, None, knots, heights, prior, None)
         base = BaseScale(distribution, observed)
-        scaled = base.forward(observed)
-        places, shares = _place_knots(distribution, observed)
-        knots = base.forward(places)
-        linear = (knots - scaled.mean()) / scaled.std()
-        heights = special.ndtri(shares) if distribution.is_flexible else linear
-        return cls(distribution, base, knots, heights, np.diff(linear))
-
-    @property
-    def is_estimated(self) -> bool:
-        return self.distribution.is_flexible and len(self.knots) > 1
+        scaled, (places, shares) = base.forward(observed), _place_knots(distribution, observed)
+        knots, heights = base.forward(places), special.ndtri(shares)
+        if not distribution.is_flexible:
+            return cls(
+                distribution, base, knots, (knots - scaled.mean()) / scaled.std(), None, None
+            )
+        is_power = distribution.is_logarithmic and np.isinf(base.upper)
+        is_extended = is_power and is_predictor and not distribution.has_ceiling
+        added = _KNOTS_BEYOND_DATA if is_extended else np.empty(0)
+        knots, heights = (
+            np.r_[knots, knots[-1] + added],
+            np.r_[heights, heights[-1] + added / scaled.std()],
+        )
+        prior = IncrementsPrior(knots, heights, False, is_power, len(added))
+        return cls(
+            distribution, base, knots, heights, prior, None if is_predictor else 1 / scaled.std()
+        )
 
     @property
     def censored_ends(self) -> tuple[bool, bool]:
@@ -148,22 +146,6 @@ class Transformation:
             is_ordinal or self.distribution.has_floor,
             is_ordinal or self.distribution.has_ceiling,
         )
-
-    def prior(self) -> IncrementsPrior:
-        """Return the prior: independent gamma increments, with the means `prior_increments`.
-
-        The data cannot tell their common scale from the residual's. So besides, a weighted sum of
-        them, which is 1 at the start, is normal about 1. The weights are a standard normal density
-        at each piece's middle, so that the well-determined central pieces set the scale.
-        """
-        shape, middles = (
-            _PRIOR_SHAPE[self.distribution.kind],
-            (self.heights[1:] + self.heights[:-1]) / 2,
-        )
-        weights = np.exp(-(middles**2) / 2)
-        weights /= _SCALE_TOLERANCE * weights @ np.diff(self.heights)
-        linear = weights / _SCALE_TOLERANCE - shape / self.prior_increments
-        return IncrementsPrior(np.outer(weights, weights), linear, np.full(len(weights), shape - 1))
 
     def intervals(self, values: Reals) -> tuple[Reals, Reals]:
         """Return the two ends of each value's interval on the base scale, equal for a point."""
@@ -195,11 +177,11 @@ class Transformation:
         scaled = _interpolate(latent, self.heights, self.knots)
         is_beyond = (scaled < self.knots[0]) | (scaled > self.knots[-1])
         values = self.base.inverse(scaled)
-        if self.has_short_tails and self.distribution.is_flexible and is_beyond.any():
-            values[is_beyond] = self._extrapolated(latent[is_beyond], self.base)
+        if self.tail_slope and is_beyond.any():
+            values[is_beyond] = self._extrapolated(latent[is_beyond], self.base, self.tail_slope)
         return self.distribution.limits.apply(values)
 
-    def _extrapolated(self, latent: Reals, base: BaseScale) -> Reals:
+    def _extrapolated(self, latent: Reals, base: BaseScale, least_slope: float) -> Reals:
         """Return the values beyond the observed range, of which the data say nothing.
 
         An outlier or two can make an outer piece nearly flat, and its continuation would then give
@@ -207,7 +189,7 @@ class Transformation:
         is continued upwards by its tangent.
         """
         end = np.where(latent > self.heights[0], -1, 0)
-        slopes = np.maximum(np.diff(self.heights), self.prior_increments) / np.diff(self.knots)
+        slopes = np.maximum(np.diff(self.heights) / np.diff(self.knots), least_slope)
         excess = (latent - self.heights[end]) / slopes[end]
         if base.is_logarithmic and np.isinf(base.upper):
             excess = np.minimum(excess, np.log1p(np.maximum(excess, 0.0)))
