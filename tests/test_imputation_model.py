@@ -211,6 +211,16 @@ def test_a_derived_column_equals_its_formula(bodies, how):
     assert len(mlfa.plot_imputed(imputations, "bmi", by="y").axes) == 1
 
 
+def test_a_close_relation_is_derived_only_if_rounding_explains_its_errors(rng):
+    age, noise = rng.uniform(20, 80, 300), rng.normal(size=300)
+    data = pd.DataFrame(
+        {"age": age, "later": age + 1 + 0.04 * noise, "months": np.round(12 * age, 1)}
+    )
+    table = impute(hide(data, rng, but=["age"]), 1, tune=1, draws=1).verdict.table
+    assert table["role"].tolist() == ["conditioned on", "imputed", "derived"]
+    assert table.loc["months", "values"] == "12 * age"
+
+
 def test_an_observed_total_gives_one_missing_item_and_warns_of_two(rng):
     items = pd.DataFrame(rng.integers(1, 6, (200, 3)).astype(float), columns=list("abc"))
     data, derived = items.assign(total=items.sum(axis=1)), {"total": "sum(a, b, c)"}
@@ -466,6 +476,23 @@ def test_the_clock_stops_the_chains_with_enough_draws_for_m(survey):
     assert imputations.fit["sample_stats"].attrs["stopped_by"] == "max_seconds"
 
 
+def test_ctrl_c_keeps_the_sweeps_so_far(survey, monkeypatch):
+    advance = imputation_chains.Chain.advance
+
+    def interrupted(chain, sweeps):
+        if len(chain) > 30:
+            raise KeyboardInterrupt
+        return advance(chain, sweeps)
+
+    monkeypatch.setattr(imputation_chains.Chain, "advance", interrupted)
+    monkeypatch.setattr(imputation_chains, "_ROUND_SECONDS", 0.0)
+    fit = impute(survey, tune=5, draws=10**6).fit
+    assert (fit["sample_stats"].attrs["stopped_by"], fit["posterior"].sizes["draw"]) == (
+        "interrupt",
+        37,
+    )
+
+
 def test_complete_data_come_back_as_they_are(survey):
     complete = survey.dropna()
     imputations = mlfa.multiple_imputation(complete, 2, progressbar=False)
@@ -511,6 +538,7 @@ def test_pymc_says_what_to_call(survey):
         ({"analysis": "a ~ age", "derived": {"a": "2 * visits"}, "family": "poisson"}, "no family"),
         ({"seed": 1}, "Did you mean 'random_seed'"),
         ({"delta": {"income": 1}}, "comes afterwards"),
+        ({"responses": []}, "No column can be modelled"),
         ({"trials": 5}, "go together"),
         ({"clusters": "town"}, "Did you mean 'cluster'"),
     ],

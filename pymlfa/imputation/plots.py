@@ -147,7 +147,7 @@ def plot_imputed(
             if name in stack.edited or name not in cells
             else cells[name].choices
         )
-        if choices is None and name in imputations._categorical:
+        if choices is None and completed[0].nunique() == 2:
             choices = completed[0].drop_duplicates().sort_values()
         if covariate is not None:
             _scatter(panel, covariate, completed[0], units, missing_rows)

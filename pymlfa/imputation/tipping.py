@@ -88,13 +88,8 @@ def tipping_point(
                 fit, m, delta={name: shift * chosen}, random_seed=seed, progressbar=False
             )
             pooled = pool([analysis(frame) for frame in frames], df=df, ci_prob=ci_prob)
-            rows.append(
-                pooled.iloc[
-                    list(map(str, pooled.index)).index(
-                        one_of(term, list(map(str, pooled.index)), "term")
-                    )
-                ]
-            )
+            pooled.index = pooled.index.map(str)
+            rows.append(pooled.loc[one_of(term, list(pooled.index), "term")])
     for text, category in {str(x): type(x) for x in warnings}.items():
         warn(text, category)  # type: ignore[arg-type]
     table = pd.DataFrame(rows, pd.Index(shifts, name="delta"))

@@ -10,7 +10,6 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 from scipy.optimize import elementwise
 
 from pymlfa.data.columns import rows_named
@@ -23,15 +22,10 @@ from pymlfa.spec.expressions import (
     evaluate,
     names,
     parse_expression,
-    quoted,
 )
 
-_MISFIT = 0.005
-"""A column follows a formula if the sd of its errors is under this share of its own."""
 _ROUNDED = 0.05
 """A stated formula may miss a value by this share of the sd, beyond half of the last digit."""
-_SPARE_ROWS = 20
-"""An exact fit shows nothing unless there are so many more rows than terms."""
 
 
 @dataclass(frozen=True)
@@ -118,11 +112,9 @@ def solve_for_input(
 
     least, most = np.nanmin(values[name]), np.nanmax(values[name])
     span, limits = most - least, possible.limits
-    bracket = max(least - span, limits.lower - 1e-9 * span * possible.has_floor), most + span
-    bracket = (
-        1e-9 * span if bracket[0] == 0 and not possible.has_floor else bracket[0],
-        bracket[1],
-    )
+    lowest = max(least - span, limits.lower)
+    # Just inside a limit, where a formula may be undefined, but just outside one that is a value.
+    bracket = lowest + (-1e-9 if possible.has_floor else 1e-9) * span, most + span
     given = [x[is_open] for x in (result, *(values[other] for other in others))]
     root = elementwise.find_root(error, bracket, args=given)
     codes = np.array(possible.codes)
@@ -137,92 +129,3 @@ def solve_for_input(
     solved = values[name].copy()
     solved[is_open] = np.where(is_possible, nearest, np.nan)
     return solved
-
-
-def find_formulas(values: Mapping[str, Reals], candidates: Collection[str]) -> dict[str, Formula]:
-    """Find the incomplete `candidates` that are a weighted sum or a product of powers of others.
-
-    A model of such a column and its inputs would have almost no residual variance, and its chains
-    could hardly move. Columns that can be negative, such as differences, are tried first, and then
-    those that vary most, such as totals: their inputs then keep to their own possible values.
-    """
-    formulas: dict[str, Formula] = {}
-    observed = {name: ~np.isnan(x) for name, x in values.items()}
-
-    def priority(name: str) -> tuple[int, bool, float]:
-        return observed[name].sum(), bool(np.nanmin(values[name]) >= 0), -np.nanstd(values[name])
-
-    for name in sorted(candidates, key=priority):
-        rows = observed[name]
-        inputs = {
-            x: values[x][rows]
-            for x in values
-            if x != name and x not in formulas and observed[x][rows].all()
-        }
-        if text := _exact_sum(values[name][rows], inputs) or _exact_product(
-            values[name][rows], inputs
-        ):
-            formulas[name] = Formula(text)
-    return formulas
-
-
-def _exact_sum(result: Reals, inputs: Mapping[str, Reals]) -> str:
-    constant, weights = _exact_fit(result, inputs)
-    terms = [
-        f"{'+' if weight > 0 else '-'} "
-        + f"{abs(weight):.7g} * " * (abs(weight) != 1)
-        + _written(name)
-        for name, weight in sorted(weights.items(), key=lambda pair: pair[1] < 0)
-    ]
-    return (
-        " ".join(terms + [f"{constant:+.7g}"] * bool(constant)).removeprefix("+ ") if terms else ""
-    )
-
-
-def _exact_product(result: Reals, inputs: Mapping[str, Reals]) -> str:
-    if result.min() <= 0:
-        return ""
-    logarithms = {name: np.log(x) for name, x in inputs.items() if x.min() > 0}
-    constant, powers = _exact_fit(np.log(result), logarithms)
-    factors = [_written(name) + f"^{power:.7g}" * (power != 1) for name, power in powers.items()]
-    # The roundest multiplier that fits, such as 10000 for centimetres squared.
-    candidates = (float(f"{np.exp(constant):.{digits}g}") for digits in range(1, 16))
-    multiplier = next(
-        x for x in candidates if abs(np.log(x) - constant) <= _MISFIT * np.log(result).std()
-    )
-    return " * ".join([f"{multiplier:.10g}"] * (multiplier != 1) + factors) if factors else ""
-
-
-def _written(name: str) -> str:
-    return (
-        name if name.isascii() and name.isidentifier() and name not in CONSTANTS else quoted(name)
-    )
-
-
-def _exact_fit(result: Reals, inputs: Mapping[str, Reals]) -> tuple[float, dict[str, float]]:
-    """Return the constant and the weights of a sum that gives the result, or no weights."""
-    chosen = [name for name, x in inputs.items() if np.ptp(x)]
-    if not chosen or len(result) < len(chosen) + _SPARE_ROWS:
-        return 0.0, {}
-    tolerance = _MISFIT * result.std()
-
-    def fit(columns: list[str]) -> tuple[Reals, float]:
-        centred = (
-            np.array([inputs[x] - inputs[x].mean() for x in columns]).reshape(-1, len(result)).T
-        )
-        sds = centred.std(axis=0)
-        weights = linalg.lstsq(centred / sds, result - result.mean(), 1e-9)[0] / sds
-        return weights, float((result - centred @ weights).std())
-
-    if fit(chosen)[1] > tolerance:
-        return 0.0, {}
-    for name in chosen[::-1]:
-        if len(chosen) > 1 and fit(fewer := [x for x in chosen if x != name])[1] <= tolerance:
-            chosen = fewer
-    weights = fit(chosen)[0]
-    matrix = np.column_stack([inputs[name] for name in chosen])
-    # Whole weights, where they fit as well, undo the effect of rounding in the data.
-    if (result - matrix @ weights.round()).std() <= tolerance:
-        weights = weights.round()
-    constant = float((result - matrix @ weights).mean())
-    return constant * (abs(constant) > tolerance), dict(zip(chosen, weights.tolist(), strict=True))

@@ -17,10 +17,10 @@ from pymlfa.errors import DataError, DataWarning, ModelError, listing, warn
 from pymlfa.families.base import Family
 from pymlfa.imputation.limits import Limits, limits_of_columns
 from pymlfa.imputation.model.columns import Rules, Values, codes_of, family_of_labels, read_column
+from pymlfa.imputation.model.dependence import find_formulas
 from pymlfa.imputation.model.derived import (
     Formula,
     check_formula,
-    find_formulas,
     in_order,
     read_formulas,
     solve_for_input,
@@ -51,6 +51,9 @@ def specify(frame: pd.DataFrame, options: Options) -> Specification:
     clusters = _read_clusters(frame, [*options.cluster, *analysis.slopes], groups)
     formulas = read_formulas(options.derived, frame.columns)
     used, unmodelled = _choose_columns(frame, options, analysis, formulas, clusters)
+    if not used:
+        reasons = ", ".join(f"{name!r} ({reason})" for name, reason in list(unmodelled.items())[:8])
+        raise DataError(f"No column can be modelled: {reasons}.")
     values: Values = {}
     codings: dict[str, Family] = {}
     with offering_to_carry(options.responses is None):
