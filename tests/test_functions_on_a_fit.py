@@ -24,11 +24,11 @@ from tests.processes import in_new_process
 from tests.sharing import shared
 
 QUIET = {"progressbar": False}
-# `compare` takes several fits, `report` returns no table, and `tipping_point` needs an analysis.
-# They have tests of their own.
+# `compare` and `pool_fits` take several fits, `report` returns no table, and `tipping_point` needs
+# an analysis. They have tests of their own.
 ON_A_FIT = sorted(
     name
-    for name in functions_of_a_fit() - {"save", "compare", "report", "tipping_point"}
+    for name in functions_of_a_fit() - {"save", "compare", "pool_fits", "report", "tipping_point"}
     if not name.startswith("plot_")
 )
 # A constant has no ESS or R-hat, an inequality no Wald test, and few draws no Bayes factor.

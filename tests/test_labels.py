@@ -140,15 +140,24 @@ def test_a_fit_that_took_percentages_for_categories_still_imputes(monkeypatch):
     assert set(completed["town"]) == {"5%", "10%", "20%"}
 
 
-def test_constant_and_empty_columns_are_kept_but_not_modelled(tmp_path, capsys):
+@pytest.mark.parametrize(
+    ("flag", "message"),
+    [
+        ("", "left incomplete: 'ticked' (constant)"),
+        (
+            "--joint-normal",
+            "'town' (constant), 'done' (constant), 'wave' (constant), "
+            "'ticked' (constant, left incomplete), 'name' (empty).",
+        ),
+    ],
+    ids=["default", "joint normal"],
+)
+def test_constant_and_empty_columns_are_kept_but_not_modelled(flag, message, tmp_path, capsys):
     data = pupils_from("Bern").assign(done=True, wave=1, ticked=[1, None] * 60, name=np.nan)
     data["y"] = data["y"].mask(data.index < 9)
     data.to_csv(tmp_path / "in.csv", index=False)
-    briefly = f"-m 1 -q --chains 1 --draws 5 --tune 5 --seed {SEED}".split()
+    briefly = f"-m 1 -q --chains 1 --draws 5 --tune 5 --seed {SEED} {flag}".split()
     assert main(["impute", str(tmp_path / "in.csv"), "-o", str(tmp_path / "o.sav"), *briefly]) == 0
-    assert (
-        "'town' (constant), 'done' (constant), 'wave' (constant), "
-        "'ticked' (constant, left incomplete), 'name' (empty)."
-    ) in capsys.readouterr().err
+    assert message in capsys.readouterr().err
     completed = pyreadstat.read_sav(tmp_path / "o.sav")[0][120:]
     assert completed[list(data)].count().tolist() == [120, 120, 120, 120, 120, 60, 0]

@@ -26,4 +26,5 @@ def test_every_factory_is_among_the_pinned_models():
     factories = {
         x.__name__ for x in functions if inspect.signature(x).return_annotation is pm.Model
     }
-    assert factories == set(FACTORIES)
+    # The imputation model has no density in PyMC, only a sampler of its own.
+    assert factories - {"imputation_model"} == set(FACTORIES)

@@ -39,8 +39,8 @@ def pool_fits(fits: Iterable[xr.DataTree]) -> xr.DataTree:
     >>> scores = mlfa.datasets.simulate_growth(100, missing=0.1, random_seed=1)
     >>> frames = mlfa.multiple_imputation(scores, 10, random_seed=1, progressbar=False)
     >>> fits = [mlfa.sample(mlfa.sem("t4 ~ t1", x), progressbar=False) for x in frames]
-    >>> mlfa.pool_fits(fits)["posterior"].sizes["draw"]
-    10000
+    >>> mlfa.summary(mlfa.pool_fits(fits)).index[0]
+    't4 ~ t1'
     """
     if (
         isinstance(fits, xr.DataTree)

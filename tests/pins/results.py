@@ -90,6 +90,13 @@ def _with_100_draws(fit):
     return xr.DataTree.from_dict({"/": fit.to_dataset(), "posterior": between, **groups})
 
 
+def _tipping_point(fit):
+    def mean(frame):
+        return {"mean": frame["y"].mean()}, [frame["y"].var() / len(frame)]
+
+    return mlfa.tipping_point(fit, mean, "mean", {"y": [-1.0]}, m=2)
+
+
 def _default_likelihood(fit):
     return mlfa.log_likelihood(fit, **_QUIET)["log_likelihood"].attrs["likelihood"]
 
@@ -146,6 +153,7 @@ _ON_ONE_FIT = {
     "report": lambda fit: pd.DataFrame(
         {"lines": re.findall(r" [=~]~? .*", str(mlfa.report(fit, fit_indices=False)))}
     ),
+    "pool_fits": lambda fit: mlfa.summary(mlfa.pool_fits([fit, fit])),
     "plot_trace": lambda fit: mlfa.plot_trace(fit, most=1),
     "plot_item_curves": lambda fit: mlfa.plot_item_curves(fit, **_QUIET),
     "plot_loading_spread": lambda fit: mlfa.plot_loading_spread(fit, **_QUIET),
@@ -159,6 +167,10 @@ _ON_ONE_FIT = {
 # These need a model or data of a special kind.
 _ON_ONE_SPECIAL_FIT = {
     "measurement_format_3": {"plot_missing": mlfa.plot_missing},
+    "imputation/format_4": {
+        "plot_imputed_means": mlfa.plot_imputed_means,
+        "tipping_point": _tipping_point,
+    },
     "configural_format_4": {
         "alignment": lambda fit: mlfa.alignment(fit).table,
         "modification_indices": lambda fit: mlfa.modification_indices(fit).sort_index(),

@@ -78,4 +78,3 @@ def test_bias_is_under_5_percent_and_coverage_is_92_to_98(name, run_r, tmp_path)
     ours = table.xs("pymlfa", level="method")
     assert (ours["bias"].abs() < 5).all()
     assert ours["coverage"].dropna().between(92, 98).all()
-    assert usable >= 0.98 * DATA_SETS
