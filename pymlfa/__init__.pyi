@@ -26,6 +26,7 @@ from .factories.irt import random_item_irt, random_loading_irt
 from .factories.measurement.factory import measurement_error
 from .factories.mixed_response import mixed_response
 from .factories.multilevel_factor import multilevel_factor
+from .factories.multilevel_var import multilevel_var
 from .factories.poisson_cfa import poisson_cfa
 from .imputation.completed import Imputations
 from .imputation.impute import impute
@@ -43,6 +44,7 @@ from .results.checks import ppc
 from .results.cluster_means import cluster_mean_reliability
 from .results.clusters import cluster_differences, cluster_parameters, cluster_ranks
 from .results.compare import compare
+from .results.dynamics import networks, nonstationary_share, person_coefficients
 from .results.effect_sizes import icc, r_squared, reliability
 from .results.group_differences import group_differences
 from .results.groups import log_likelihood, posterior_predictive
@@ -57,6 +59,7 @@ from .results.plots.estimates import plot_loadings, plot_scores
 from .results.plots.interaction import plot_interaction
 from .results.plots.items import plot_information
 from .results.plots.misfit import plot_ppc, plot_residuals
+from .results.plots.networks import plot_networks
 from .results.plots.paths import plot_paths
 from .results.plots.traces import plot_trace
 from .results.prediction import predict
@@ -132,9 +135,13 @@ __all__ = [
     "mixed_response",
     "modification_indices",
     "multilevel_factor",
+    "multilevel_var",
     "multiple_imputation",
+    "networks",
+    "nonstationary_share",
     "parallel_analysis",
     "parameters",
+    "person_coefficients",
     "plausible_values",
     "plot_imputed",
     "plot_imputed_means",
@@ -144,6 +151,7 @@ __all__ = [
     "plot_loading_spread",
     "plot_loadings",
     "plot_missing",
+    "plot_networks",
     "plot_paths",
     "plot_ppc",
     "plot_ranks",

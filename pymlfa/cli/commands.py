@@ -20,6 +20,7 @@ import pymlfa as mlfa
 from pymlfa.arguments import count
 from pymlfa.cli.flag_values import (
     by_column,
+    number_or_text,
     read_bounds,
     read_family,
     read_membership,
@@ -93,6 +94,9 @@ def fit(options: Namespace) -> None:
         weights=read_weights(options.weights, data),
         psu=options.psu,
         strata=options.strata,
+        time=options.time,
+        time_step=number_or_text(options.time_step),
+        breaks=number_or_text(options.breaks),
     )
     _write_results(_sample(model, options), targets, options)
 

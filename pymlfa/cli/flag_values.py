@@ -114,3 +114,11 @@ def read_skip_rules(given: list[str], data: pd.DataFrame) -> dict[str, dict[str,
             )
         rules[name] = {filter.strip(): split_names([answers])}
     return rules
+
+
+def number_or_text(value: str | None) -> float | str | None:
+    """Read a flag that takes a number, or else a duration or a column's name."""
+    try:
+        return None if value is None else float(value)
+    except ValueError:
+        return value

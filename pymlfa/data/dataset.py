@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from pymlfa.data.classifications import Classification
 from pymlfa.data.columns import column, indicator, numbers
 from pymlfa.data.discrete import check_exposure, exposure_column, read_discrete, read_exposure
+from pymlfa.data.series import Occasions
 from pymlfa.data.survey import Survey
 from pymlfa.errors import DataError, listing
 from pymlfa.spec.table import BlockKey, Table
@@ -47,6 +48,7 @@ class Dataset:
     gaps: Mapping[str, NDArray[np.bool_]]
     """The rows in which a covariate that moderates a path is missing, and its mean stands in."""
     survey: Survey | None = None
+    occasions: Occasions | None = None
 
     @property
     def size(self) -> int:
@@ -66,6 +68,7 @@ class Dataset:
             *labelled,
             *shared,
             *of_survey,
+            *((self.occasions.series, self.occasions.steps) if self.occasions else ()),
         ):
             # Subtract the maximum, since a large offset would leave too few digits.
             centre = np.fmax.reduce(values)

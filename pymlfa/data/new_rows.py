@@ -12,6 +12,7 @@ from pymlfa.data.dataset import Dataset, read_dataset
 from pymlfa.data.discrete import exposure_column
 from pymlfa.data.labels import warn_of_similar_labels
 from pymlfa.data.membership import with_memberships
+from pymlfa.data.occasions import with_occasions
 from pymlfa.data.predictors import require_moderators
 from pymlfa.errors import DataError, listing
 from pymlfa.spec.table import Table
@@ -65,6 +66,8 @@ def read_new_rows(
     dataset = read_dataset(frame, full_table, fitted.sources, clusters, groups)
     check_nesting(dataset, table)
     dataset = with_memberships(full_table, dataset)
+    if table.lag_rows:
+        dataset = with_occasions(table, dataset, fitted)
     if full_table.measurement:
         predictors = full_table.measurement.uncertain.values()
         levels = {predictor.level for predictor in predictors if predictor.level}

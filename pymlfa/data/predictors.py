@@ -1,8 +1,9 @@
 """Add a model for each predictor that cannot be conditioned on.
 
 A predictor is normally taken as given. That fails if it has missing values, or if it is *split*:
-named at several levels, so that each has a latent part of it. Such a predictor becomes a normal
-response. A block is one group at one level.
+named at several levels, so that each has a latent part of it. It also fails if a lag needs its
+value before the first occasion or at a missed one. Such a predictor becomes a normal response.
+A block is one group at one level.
 """
 
 import itertools
@@ -11,8 +12,10 @@ from dataclasses import replace
 import numpy as np
 
 from pymlfa.data.columns import numbers, rows_named
+from pymlfa.data.covariate_history import unknown_at_missed_occasions
 from pymlfa.data.dataset import Dataset
-from pymlfa.errors import DataError, DataWarning, UnsupportedError, advice, warn
+from pymlfa.errors import DataError, DataWarning, UnsupportedError, advice, listing, warn
+from pymlfa.spec.lags import lagged_names
 from pymlfa.spec.table import PREDICTOR_MODEL, BlockKey, Row, Table
 
 
@@ -26,7 +29,8 @@ def model_predictors(table: Table, data: Dataset) -> Table:
         predictors = [name for name in table.predictors(block) if name not in table.discrete]
         split = [name for name in predictors if _is_split(table, block, name)]
         with_missing = [name for name in predictors if np.isnan(data.values[name]).any()]
-        modelled = [name for name in predictors if name in split or name in with_missing]
+        over_time = [] if block[1] else _needed_at_other_occasions(table, data, block[0])
+        modelled = [x for x in predictors if x in split or x in with_missing or x in over_time]
         for name in modelled:
             _require_plain_column(name, table, data, name in split)
         given = [name for name in predictors if name not in modelled]
@@ -47,6 +51,29 @@ def model_predictors(table: Table, data: Dataset) -> Table:
             DataWarning,
         )
     return table
+
+
+def _needed_at_other_occasions(table: Table, data: Dataset, group: int) -> list[str]:
+    """List the predictors that are lagged, or that act across occasions without a row."""
+    lagged, predictors = lagged_names(table, group), table.predictors((group, 0))
+    unknown = [x for x in unknown_at_missed_occasions(table, data, group) if x not in lagged]
+    unknown = [name for name in unknown if not _is_split(table, (group, 0), name)]
+    plain = [x for x in unknown if data.sources[x] == ((x, None),) and x not in table.moderators]
+    plain = [name for name in plain if name in predictors]
+    if plain:
+        warn(
+            f"The predictor {listing(plain)} acts on later occasions, and is unknown at the missed "
+            "ones. It is modelled as normal given the other predictors. If it has a mean for each "
+            f"person or an autocorrelation, write those too, as in '{plain[0]} ~ lag({plain[0]})'.",
+            DataWarning,
+        )
+    if others := [name for name in unknown if name not in plain]:
+        warn(
+            f"{listing(others)} acts on later occasions, and is unknown at the missed ones. Its "
+            "expected value stands in there. To use its true values, add rows for those occasions.",
+            DataWarning,
+        )
+    return lagged + plain
 
 
 def incomplete_columns_in_products(table: Table, data: Dataset) -> set[str]:

@@ -67,6 +67,12 @@ def expand_predictors(
     sources: dict[str, Source] = {name: ((name, None),) for name in _in_order(table, modelled)}
     sources |= {part: (source,) for part, source in table.parts.items()}
     expansions: dict[str, list[str]] = {}
+    for row in (row for row in table.rows if row.lag and row.cause in table.predictors(row.block)):
+        if is_categorical(column(frame, row.cause)):
+            message = (
+                f"{row.cause!r} holds categories. To lag it, code it as numbers, such as 0 and 1."
+            )
+            raise DataError(located(row.place, message))
     predictors = [name for block in table.blocks for name in table.predictors(block)]
     for name in dict.fromkeys(predictors + table.moderators):
         if name in modelled:
@@ -86,7 +92,8 @@ def expand_predictors(
         if row.op == LOG_VARIANCE:
             return replace(row, rhs=predictor, product=row.product._replace(moderator=predictor))
         covariates = (Atom(*part).source for part in sources[predictor])
-        parts = (x if x in row.causes else next(covariates) for x in program.products[row.rhs])
+        modelled_parts = {*program.lags} if row.lag else set(row.causes)
+        parts = (x if x in modelled_parts else next(covariates) for x in program.products[row.rhs])
         return replace(row, rhs=":".join(parts), product=row.product._replace(moderator=predictor))
 
     def expand(row: Row) -> Iterator[Row]:

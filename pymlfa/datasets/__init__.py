@@ -1,6 +1,7 @@
 """One real data set, and simulators whose true values are stated."""
 
 from pymlfa.datasets.bundled import holzinger_swineford
+from pymlfa.datasets.diary import simulate_diary
 from pymlfa.datasets.mixed_responses import simulate_class_sizes, simulate_heights
 from pymlfa.datasets.pretests import simulate_pretests
 from pymlfa.datasets.random_loadings import (
@@ -23,6 +24,7 @@ __all__ = [
     "simulate_countries",
     "simulate_crossed",
     "simulate_crossed_counts",
+    "simulate_diary",
     "simulate_growth",
     "simulate_heights",
     "simulate_moods",

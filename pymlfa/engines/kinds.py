@@ -3,7 +3,7 @@
 from pymlfa.data.dataset import Dataset
 from pymlfa.engines.base import Engine
 from pymlfa.engines.gaussian.build import GaussianEngine
-from pymlfa.engines.general.build import GeneralEngine
+from pymlfa.engines.general.build import DynamicEngine, GeneralEngine
 from pymlfa.engines.gibbs.build import GibbsEngine
 from pymlfa.engines.gllamm.build import GllammEngine, VaryingGllammEngine
 from pymlfa.spec.table import Table
@@ -13,6 +13,7 @@ ENGINES: tuple[Engine, ...] = (
     GaussianEngine(),
     GllammEngine(),
     VaryingGllammEngine(),
+    DynamicEngine(),
     GeneralEngine(),
 )
 

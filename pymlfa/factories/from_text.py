@@ -7,6 +7,7 @@ import pandas as pd
 import pymc as pm
 
 from pymlfa.arguments import Names
+from pymlfa.data.occasions import Duration
 from pymlfa.factories.membership import Memberships
 from pymlfa.factories.responses import Limits, PerResponse
 from pymlfa.factories.small_variance import SmallPrior
@@ -49,6 +50,9 @@ def sem(
     weights: Weights = None,
     psu: str | None = None,
     strata: str | None = None,
+    time: str | None = None,
+    time_step: Duration | None = None,
+    breaks: Duration | None = None,
 ) -> pm.Model:
     """Build a structural equation model from lavaan syntax, with lavaan's defaults.
 
@@ -143,6 +147,16 @@ def sem(
         under a design is the outermost cluster, or else the row.
     strata : str, optional
         The column of the strata in which those units were drawn.
+    time : str, optional
+        The column of each row's time, in numbers or timestamps, for a model with ``lag()``. The
+        rows may come in any order, and missed occasions are integrated out.
+    time_step : float or str, optional
+        The length of one lag: a number, or for timestamps a duration such as ``"3h"``. Each row
+        goes to the nearest point of that grid. The default is 1 for whole numbers, and a day for
+        dates.
+    breaks : str or float, optional
+        Where a series starts afresh, with no lag from the rows before: a column, such as the day,
+        or the longest gap that a lag may cross, such as ``"6h"``.
 
     Returns
     -------
@@ -209,6 +223,9 @@ def cfa(
     weights: Weights = None,
     psu: str | None = None,
     strata: str | None = None,
+    time: str | None = None,
+    time_step: Duration | None = None,
+    breaks: Duration | None = None,
 ) -> pm.Model:
     """Build a confirmatory factor model. As in lavaan, it is `sem` under another name.
 
@@ -224,7 +241,7 @@ def cfa(
         As in `sem`.
     rotation, target, cross_loadings, residual_correlations, wiggle, wiggle_sd
         As in `sem`.
-    membership, weights, psu, strata
+    membership, weights, psu, strata, time, time_step, breaks
         As in `sem`.
 
     Returns
@@ -275,6 +292,9 @@ def growth(
     weights: Weights = None,
     psu: str | None = None,
     strata: str | None = None,
+    time: str | None = None,
+    time_step: Duration | None = None,
+    breaks: Duration | None = None,
 ) -> pm.Model:
     """Build a latent growth model: `sem` with observed intercepts at 0 and free latent means.
 
@@ -290,7 +310,7 @@ def growth(
         As in `sem`.
     rotation, target, cross_loadings, residual_correlations, wiggle, wiggle_sd
         As in `sem`.
-    membership, weights, psu, strata
+    membership, weights, psu, strata, time, time_step, breaks
         As in `sem`.
 
     Returns

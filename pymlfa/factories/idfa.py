@@ -14,18 +14,20 @@ import pymc as pm
 from pymlfa.arguments import Names, names
 from pymlfa.data.classifications import read_clusters
 from pymlfa.data.columns import as_frame, column, comparable, is_categorical, numbers
+from pymlfa.data.occasions import Duration
 from pymlfa.errors import DataError, ModelError, listing
 from pymlfa.factories.arguments import read_items, refuse_reserved, required_column
 from pymlfa.factories.pipeline import assemble
 from pymlfa.factories.responses import PerResponse, ResponseOptions
 from pymlfa.factories.survey import SurveyOptions, Weights
+from pymlfa.factories.time import TimeOptions
 from pymlfa.spec.defaults import Conventions
 from pymlfa.spec.expressions import parse_expression
 from pymlfa.spec.modifiers import Kind, Values
 from pymlfa.spec.program import Definition, Program, Section, Term
 from pymlfa.spec.table import WITHIN
 
-_FACTOR, _MEAN, _SCALE = "factor", "factor_mean", "factor_scale"
+_FACTOR, _MEAN, _SCALE, _LAG = "factor", "factor_mean", "factor_scale", "factor_lag"
 
 
 def idfa(
@@ -43,6 +45,9 @@ def idfa(
     weights: Weights = None,
     psu: str | None = None,
     strata: str | None = None,
+    time: str | None = None,
+    time_step: Duration | None = None,
+    breaks: Duration | None = None,
 ) -> pm.Model:
     """Build a one-factor model of repeated measures, in which each person has their own loadings.
 
@@ -66,6 +71,11 @@ def idfa(
         As in `sem`.
     weights, psu, strata
         A survey design, as in `sem`.
+    time : str, optional
+        The column of each row's time. The factor then has an autoregression, which differs between
+        persons: ``factor_lag``. The factor's innovations have the variance 1.
+    time_step, breaks
+        As in `sem`.
 
     Returns
     -------
@@ -113,9 +123,13 @@ def idfa(
             Term(loading, "~1", "", {"fixed": (0.0,)}),
         ]
     between += [Term(x, "~~", x) for x in listed]
+    if time is not None:
+        within.append(Term(_FACTOR, "~", f"lag({_FACTOR})", {"rv": (_LAG,)}))
+        between += [Term(_LAG, "~~", _LAG), *(Term(_LAG, "~", x) for x in predictors)]
+    lags = {} if time is None else {f"lag({_FACTOR})": (_FACTOR, 1)}
     sections = [Section(level=WITHIN, terms=within), Section(level=person, terms=between)]
     return assemble(
-        Program(sections, definitions=[_scale_share(x) for x in listed]),
+        Program(sections, definitions=[_scale_share(x) for x in listed], lags=lags),
         frame,
         Conventions(fix_single_indicators=False, correlate_outcomes=False),
         cluster=person,
@@ -125,6 +139,7 @@ def idfa(
         fixed=fixed,
         marginalize=marginalize,
         survey=SurveyOptions(weights, psu, strata),
+        time=TimeOptions(time, time_step, breaks),
         options={"factory": "idfa"},
     )
 

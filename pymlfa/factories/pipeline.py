@@ -16,6 +16,7 @@ from pymlfa.data.dataset import Dataset, read_dataset
 from pymlfa.data.dependence import check_dependence
 from pymlfa.data.discrete import read_discrete
 from pymlfa.data.levels import read_levels
+from pymlfa.data.occasions import with_occasions
 from pymlfa.data.predictors import incomplete_columns_in_products, model_predictors
 from pymlfa.data.variables import check_names, expand_predictors
 from pymlfa.engines.build import build_model
@@ -26,6 +27,7 @@ from pymlfa.factories.membership import Memberships, add_membership
 from pymlfa.factories.responses import ResponseOptions, describe_responses
 from pymlfa.factories.small_variance import SmallVariancePriors
 from pymlfa.factories.survey import SurveyOptions
+from pymlfa.factories.time import TimeOptions, note_uncentred, refuse_beside_lags
 from pymlfa.factories.unknown_categories import UnknownCategories
 from pymlfa.families.base import Family
 from pymlfa.spec.build import build_table, read_blocks
@@ -62,6 +64,7 @@ def assemble(
     small_variance: SmallVariancePriors | None = None,
     wiggle: Sequence[str] = (),
     wiggle_sd: float = 0.0,
+    time: TimeOptions | None = None,
 ) -> pm.Model:
     """Read the table and its data, check them, model the predictors that need it, and build.
 
@@ -71,6 +74,7 @@ def assemble(
     table, data, stated_gaussian = read_model(
         program, frame, conventions, cluster, group, responses, fixed
     )
+    table, data = (time or TimeOptions()).add_to(table, data)
     unknown = UnknownCategories(frame, table, data, misclassified or MisclassificationOptions())
     # The checks concern the path model, in which observed categories stand in for the true ones.
     checked = unknown.stand_ins
@@ -81,6 +85,7 @@ def assemble(
     table = model_predictors(table, checked)
     if unknown.exist:
         table, data = unknown.add_to(table)
+        data = with_occasions(table, data)
     table = _validated(fix_values(table, fixed))
     check_dependence(checked, table.path_model)
     tau_prior = isinstance(priors, Mapping) and "tau" in priors
@@ -99,7 +104,8 @@ def assemble(
     check_cluster_numbers(checked, table.path_model)
     table, data = (survey or SurveyOptions()).add_to(table, data)
     table, data = add_membership(table, data, membership)
-    for notice in dict.fromkeys(program.notices):
+    refuse_beside_lags(table, data, marginalize)
+    for notice in dict.fromkeys(program.notices + note_uncentred(table)):
         warn(notice)
     return build_model(table, data, marginalize, options)
 

@@ -9,6 +9,7 @@ import pymc as pm
 
 from pymlfa.arguments import Names, flag, names, positive
 from pymlfa.data.columns import as_frame
+from pymlfa.data.occasions import Duration
 from pymlfa.errors import ModelError
 from pymlfa.factories.arguments import note_no_effect, one_column, read_group_conventions
 from pymlfa.factories.measurement.misclassification import MisclassificationOptions
@@ -17,6 +18,7 @@ from pymlfa.factories.pipeline import assemble
 from pymlfa.factories.responses import Limits, PerResponse, ResponseOptions
 from pymlfa.factories.small_variance import SmallPrior, SmallVariancePriors
 from pymlfa.factories.survey import SurveyOptions, Weights
+from pymlfa.factories.time import TimeOptions
 from pymlfa.spec.defaults import Conventions
 from pymlfa.spec.parser import Syntax, model_text, parse
 from pymlfa.spec.rotation import Target, read_rotation
@@ -59,6 +61,9 @@ class TextModel:
     weights: Weights = None
     psu: str | None = None
     strata: str | None = None
+    time: str | None = None
+    time_step: Duration | None = None
+    breaks: Duration | None = None
 
     @property
     def responses(self) -> ResponseOptions:
@@ -113,6 +118,7 @@ class TextModel:
             small_variance=SmallVariancePriors(self.cross_loadings, self.residual_correlations),
             survey=SurveyOptions(self.weights, self.psu, self.strata),
             membership=self.membership,
+            time=TimeOptions(self.time, self.time_step, self.breaks),
             wiggle=wiggle,
             wiggle_sd=wiggle_sd,
             options={

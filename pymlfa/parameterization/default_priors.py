@@ -23,11 +23,13 @@ VARIANCE_PRIOR_SD = 2.5
 MEAN_SD = 5.0
 """For an observed variable's mean, about its sample mean."""
 PATH_SD = 5.0
-"""For a path from a factor, unless a narrower case below applies."""
+"""For a cross-lagged effect, and a path from a factor unless a narrower case below applies."""
 WIDE_SD = 10.0
 """For a regression on an observed variable, and an intercept that is not sampled as a mean."""
 FAINT_PATH_SD = 2.5
 """For a path into a weakly measured factor with residual variance 1."""
+AUTOREGRESSION_SD = 1.0
+"""For a variable's effect on its own later value, which seldom lies outside -1 to 1."""
 GAP_SD = 1.25
 """For the distance between two thresholds of an item."""
 LOG_VARIANCE_SD = 2.5
@@ -72,6 +74,10 @@ def default_prior(units: Units, row: Row, guess: Guess) -> Prior:
         return Prior("normal", (0.0, WIDE_SD * (size if row.rule == ORDER else max(size, 1.0))))
     if is_gap(row):
         return Prior("normal", (0.0, GAP_SD * unit))
+    if row.lag:
+        return Prior(
+            "normal", (0.0, (AUTOREGRESSION_SD if row.cause == row.effect else PATH_SD) * unit)
+        )
     if not row.is_path:
         return Prior("normal", (0.0, WIDE_SD * unit * (1 + units.distances_from_zero[row.group])))
     return Prior(

@@ -31,6 +31,7 @@ from pymlfa.spec.table import (
     Row,
     Table,
 )
+from pymlfa.structure.autocovariances import autocovariances
 from pymlfa.structure.blocks import Block, fill_rows, row_derivatives
 from pymlfa.structure.observations import Observations
 from pymlfa.structure.scaling import ends, row_unit
@@ -53,7 +54,7 @@ def check_identification(observations: Observations, moments: Moments, guess: Gu
     parameter_rows = [table.rows[table.home_row(key)] for key in table.parameters]
     units = guess.sizes[[table.home_row(key) for key in table.parameters]]
     values = generic_values(table, guess)
-    for position in (k for k in table.varying if table.rows[k].zero):
+    for position in (k for k in (*table.varying, *table.lag_rows) if table.rows[k].zero):
         values[position] = row_unit(table.rows[position], guess.sd) * (1 + np.sin(position) / 3)
     settings = _covariate_settings(table, moments, guess)
     _require_density(observations, values * settings[0], moments)
@@ -191,7 +192,7 @@ def _group_information(
     others = [
         k for k, row in enumerate(table.rows) if row.group == group and row.op in _OUTSIDE_MATRICES
     ]
-    rows += others
+    rows += others + [k for k in table.lag_rows if table.rows[k].group == group]
     gram = np.zeros((len(rows), len(rows)))
     names = observations.group_responses(group)
     sd = np.array([moments.sd[name] for name in names])
@@ -224,7 +225,10 @@ def _group_information(
             )
             gram[np.ix_(used, used)] += _covariance_gram(first[:, used], moved[:, used], apart)
             gram[in_block, in_block] += _coefficient_gram(table, block, values, effect, guess)
-    gram += _covariance_gram(first, second, observations.together(group)[0])
+    if any(table.rows[position].lag for position in rows):
+        gram += _autocovariance_gram(table, observations.blocks[group, 0], rows, values, guess)
+    else:
+        gram += _covariance_gram(first, second, observations.together(group)[0])
     for position in others:
         row = table.rows[position]
         # A random log variance's mean counts through the variance that it determines.
@@ -252,6 +256,25 @@ def _group_information(
             used = np.flatnonzero(distance.any(axis=0))
             gram[np.ix_(used, used)] += distance[:, used].T @ distance[:, used]
     return rows, _without_link_scales(observations, rows, values, gram)
+
+
+def _autocovariance_gram(
+    table: Table, block: Block, rows: list[int], values: Reals, guess: Guess
+) -> Reals:
+    """Return the part of J'J that comes from the covariances within and between occasions.
+
+    Its derivatives are central differences. Each lag's are scaled by that lag's own size.
+    """
+    sds = np.array([guess.sd[(*block.key, name)] for name in block.observed])
+    sizes = np.abs(autocovariances(table, block, values) / np.outer(sds, sds)).max(axis=(1, 2))
+    scales = np.maximum(sizes, 1e-3)[:, None, None] * np.outer(sds, sds)
+    jacobian = np.zeros((len(rows), scales.size))
+    for at, position in enumerate(rows):
+        if table.rows[position].block == block.key:
+            step = 1e-5 * guess.sizes[position] * (np.arange(len(values)) == position)
+            up, down = (autocovariances(table, block, values + x) for x in (step, -step))
+            jacobian[at] = ((up - down) / (2 * step[position] * scales)).ravel()
+    return jacobian @ jacobian.T
 
 
 def _through_intercepts(table: Table, within: Block, block: Block, values: Reals) -> Reals:

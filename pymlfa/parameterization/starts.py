@@ -118,6 +118,9 @@ def guess_values(table: Table, moments: Moments) -> Guess:
             standardised = FAMILY_PARAMETERS[row.op].start
         elif row.op in (PRIOR_SCALE, AUXILIARY):
             standardised = 0.5
+        elif row.lag:
+            # At 0, a factor's innovations could not be told from its single indicator's errors.
+            standardised = 0.3 * (row.cause == row.effect and row.lag == 1 and not row.moderator)
         elif row.op == "~" and (*row.block, row.cause) in unmeasured:
             # Zero is a saddle point for a factor without indicators.
             standardised = 0.3 * _covariate_shrinkage(row, moments)

@@ -15,9 +15,20 @@ from pymlfa.data.discrete import category_label
 from pymlfa.data.moments import pairwise_correlation
 from pymlfa.families.base import Family
 from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.results.autocorrelations import Autocorrelations
 from pymlfa.structure.formulation import Formulation
 
-STATISTICS = ("mean", "sd", "correlation", "icc", "zeros", "spikes", "categories", "association")
+STATISTICS = (
+    "mean",
+    "sd",
+    "correlation",
+    "icc",
+    "zeros",
+    "spikes",
+    "categories",
+    "association",
+    "autocorrelation",
+)
 
 # A response with more distinct values than this is not treated as a set of categories.
 _MOST_CATEGORIES = 12
@@ -90,6 +101,9 @@ class GroupChecks:
             for check in self._checks(level, observed)
             if check.statistic in statistics and check.subjects
         ]
+        if model.data.occasions and "autocorrelation" in statistics:
+            over_time = Autocorrelations(model.data, group, self.names[0])
+            self.checks.append(Check("autocorrelation", 0, over_time.subjects, over_time))
 
     def _levels(self, responses: Reals) -> list[Reals]:
         """Return the group's responses by row, and then each higher level's cluster means."""

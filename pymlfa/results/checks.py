@@ -38,9 +38,10 @@ def ppc(
     ----------
     fit : xarray.DataTree
     statistic : str, list of str or callable, optional
-        Any of ``mean``, ``sd``, ``correlation``, ``icc``, ``zeros``, ``spikes``, ``categories`` and
-        ``association``; the default is all that apply. Or a function that takes a frame with the
-        model's columns, and returns a number, a Series, a mapping or an array. Text labels
+        Any of ``mean``, ``sd``, ``correlation``, ``icc``, ``zeros``, ``spikes``, ``categories``,
+        ``association`` and ``autocorrelation``; the default is all that apply. Or a function that
+        takes a frame with the model's columns, and returns a number, a Series, a mapping or an
+        array. Text labels
         come to it as ordered categories, and all other responses as floats.
     clusters : {"new", "same"}, default "new"
         As in `posterior_predictive`.
@@ -141,8 +142,8 @@ def _built_in(posterior: Posterior, statistic: Names | None) -> Measure:
     ]:
         raise ModelError(
             f"{listing(inapplicable)} does not apply here: icc needs clusters, correlation two "
-            "responses, zeros a count, and categories and association responses with few "
-            "distinct values."
+            "responses, zeros a count, autocorrelation time=, and categories and association "
+            "responses with few distinct values."
         )
     frame = pd.DataFrame.from_dict(records, orient="index")
     return frame, lambda responses: np.concatenate(

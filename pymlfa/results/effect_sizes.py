@@ -138,7 +138,7 @@ def reliability(
     """
     one_of(scale, get_args(ScoreScale.__value__), "scale")
     list_items, posterior = flag(list_items, "list_items"), Posterior.of(fit)
-    sums = posterior.model.reliability(posterior.values, scale)
+    sums = posterior.implied.reliability(posterior.values, scale)
     # Rounding can take the reliability of items without residuals just above 1.
     shares = {key: np.clip(x.draws, 0, 1) for key, x in sums.items()}
     table = _describe(posterior, "reliability", shares, ci_prob)
@@ -153,7 +153,9 @@ def reliability(
 
 def _summarize(fit: xr.DataTree, name: EffectSize, ci_prob: float) -> pd.DataFrame:
     posterior = Posterior.of(fit)
-    return _describe(posterior, name, posterior.model.effect_sizes(name, posterior.values), ci_prob)
+    return _describe(
+        posterior, name, posterior.implied.effect_sizes(name, posterior.values), ci_prob
+    )
 
 
 def _describe(posterior: Posterior, name: str, shares: Quantities, ci_prob: float) -> pd.DataFrame:

@@ -53,7 +53,7 @@ def item_parameters(fit: xr.DataTree, *, ci_prob: float = 0.95) -> pd.DataFrame:
     """
     posterior = Posterior.of(fit)
     table, records, names, columns = posterior.table, [], [], []
-    for item in categorical_items(irt_items(posterior.model.paths, posterior.values)):
+    for item in categorical_items(irt_items(*posterior.implied.without_lags(posterior.values))):
         assert item.family is not None
         scale = item.family.scale(Given(0.0, 1.0, item.parameters))[:, 0]
         quantities = {("discrimination", f, ""): slope / scale for f, slope in item.slopes.items()}
@@ -136,7 +136,7 @@ def items_for_curves(fit: xr.DataTree, group: Hashable | None) -> list[Item]:
     posterior = Posterior.of(fit)
     values = posterior.values[evenly(len(posterior.values), _CURVE_DRAWS)]
     number = read_group(posterior.table, group)
-    items = [x for x in irt_items(posterior.model.paths, values) if x.group == number]
+    items = [x for x in irt_items(*posterior.model.without_lags(values)) if x.group == number]
     categorical_items(items)  # This refuses a model without any.
     return items
 

@@ -8,7 +8,7 @@ Level 0 is that of the rows, and a "unit" is a row or one cluster of a higher le
 import zlib
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -113,16 +113,23 @@ class Posterior:
             return self.spread(_ENOUGH_DRAWS)
         return self.spread(max(_MOST_ROWS_OF_ALL_DRAWS // self.model.data.size, _ENOUGH_DRAWS))
 
+    @cached_property
+    def implied(self) -> Formulation:
+        """The model, for what it implies under all the draws and with the fit's own persons."""
+        if self.pooled:
+            return self.model
+        return self.model.for_fitted_persons(cache(lambda: self.conditioner().effects))
+
     def scaled(self, standardized: bool | Scope) -> Reals:
         """Return `by_chain`, standardised if that is asked for."""
         scope = read_scope(standardized)
-        return self.by_chain if scope is None else self.model.standardize(self.by_chain, scope)
+        return self.by_chain if scope is None else self.implied.standardize(self.by_chain, scope)
 
     def standardized_expressions(
         self, scope: Scope, scaled: Reals, row_names: Mapping[str, int] | None = None
     ) -> StandardizedExpressions:
         """Prepare to standardise definitions and hypotheses, given the `scaled` draws."""
-        units = self.model.standard_units(self.values, scope)
+        units = self.implied.standard_units(self.values, scope)
         standardized = scaled.reshape(self.values.shape)
         return StandardizedExpressions(units, self.values, standardized, row_names)
 

@@ -15,6 +15,7 @@ import xarray as xr
 from pymlfa.data.classifications import read_clusters, read_groups
 from pymlfa.data.dataset import read_dataset
 from pymlfa.data.membership import with_memberships
+from pymlfa.data.occasions import with_occasions
 from pymlfa.data.survey import read_survey
 from pymlfa.engines.base import Blueprint, Engine
 from pymlfa.engines.kinds import KINDS
@@ -125,7 +126,7 @@ def restore(fit: xr.DataTree) -> Formulation:
     clusters = [read_clusters(frame, name, groups) for name in table.levels[1:]]
     data = with_memberships(table, read_dataset(frame, table, sources, clusters, groups))
     survey = read_survey(frame, table.survey, clusters, groups) if table.survey else None
-    return formulate(table, replace(data, survey=survey))
+    return formulate(table, with_occasions(table, replace(data, survey=survey)))
 
 
 def read_values(fit: xr.DataTree, table: Table) -> Reals:

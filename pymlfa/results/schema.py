@@ -33,6 +33,7 @@ from pymlfa.spec.program import Definition, Product
 from pymlfa.spec.rotation import EfaBlock, Rotation
 from pymlfa.spec.survey import SurveyColumns
 from pymlfa.spec.table import Row, Table
+from pymlfa.spec.time import TimeColumns
 
 FORMAT_VERSION = 4
 FORMAT_ATTRIBUTE = "pymlfa_format"
@@ -42,7 +43,7 @@ type Stored = Mapping[str, Any]
 # Format 1 had no hierarchical priors, and format 2 no varying paths.
 _DEFAULTS_OF_LATER_COLUMNS = {"prior_scale": "", "random": "", "product": "[]"}
 # These columns are stored only if some row has another value.
-_OPTIONAL_COLUMNS = {"prior_centre": "[]", "matrix_prior": "", "expression": ""}
+_OPTIONAL_COLUMNS = {"prior_centre": "[]", "matrix_prior": "", "expression": "", "lag": 0}
 _ERROR_KINDS = {
     "known": KNOWN,
     "by_unit": BY_UNIT,
@@ -84,6 +85,7 @@ def encode_structure(table: Table) -> str:
             **_encode_exploratory(table),
             **({"memberships": dict(table.memberships)} if table.memberships else {}),
             **({"survey": _encode_survey(table.survey)} if table.survey else {}),
+            **({"time": _encode_time(table.time)} if table.time else {}),
         }
     )
 
@@ -109,6 +111,7 @@ def decode_table(columns: Mapping[str, list[Any]], structure: str) -> Table:
         ),
         rotation=_decode_rotation(stored["rotation"]) if "rotation" in stored else None,
         survey=_decode_survey(stored["survey"]) if "survey" in stored else None,
+        time=_decode_time(stored["time"]) if "time" in stored else None,
         memberships={x: tuple(map(tuple, y)) for x, y in stored.get("memberships", {}).items()},
     )
 
@@ -157,6 +160,7 @@ def _encode_row(row: Row) -> dict[str, Any]:
         "prior_centre": json.dumps(list(row.prior_centre)),
         "matrix_prior": row.matrix_prior,
         "expression": row.expression,
+        "lag": row.lag,
     }
 
 
@@ -184,6 +188,7 @@ def _decode_row(stored: Stored) -> Row:
         prior_centre=tuple(json.loads(stored["prior_centre"])),
         matrix_prior=stored["matrix_prior"],
         expression=stored["expression"],
+        lag=stored["lag"],
     )
 
 
@@ -231,6 +236,24 @@ def _encode_survey(columns: SurveyColumns) -> dict[str, Any]:
 def _decode_survey(stored: Stored) -> SurveyColumns:
     return SurveyColumns(
         weights=tuple(stored["weights"]), psu=stored["psu"], strata=stored["strata"]
+    )
+
+
+def _encode_time(time: TimeColumns) -> dict[str, Any]:
+    return {
+        "column": time.column,
+        "step": time.step,
+        "breaks": time.breaks,
+        "longest_gap": time.longest_gap,
+    }
+
+
+def _decode_time(stored: Stored) -> TimeColumns:
+    return TimeColumns(
+        column=stored["column"],
+        step=stored["step"],
+        breaks=stored["breaks"],
+        longest_gap=stored["longest_gap"],
     )
 
 

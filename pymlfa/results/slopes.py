@@ -144,9 +144,9 @@ class Slope:
         """Return a numeric moderator's moments: the data's, or if it is latent the model's."""
         if (values := self.column(name)) is not None:
             return float(np.nanmean(values)), float(np.nanstd(values, ddof=1))
-        paths, block = self.posterior.model.paths, self.moderators[name][1]
+        block = self.moderators[name][1]
         draws = self.posterior.values[evenly(len(self.posterior.values), _DRAWS_FOR_MOMENTS)]
-        draws = self.posterior.model.averaged(draws)
+        paths, draws = self.posterior.model.averaged(draws)
         variances = implied_variances(paths, block, draws)[:, paths.blocks[block].position[name]]
         means = implied_mean(paths, block, draws, name)
         return float(means.mean()), float(np.sqrt(variances).mean())

@@ -18,6 +18,7 @@ from pymlfa.spec import discrete as discrete_rules
 from pymlfa.spec.constraints import apply_constraints
 from pymlfa.spec.defaults import PREDICTOR_MOMENT, Context, Conventions
 from pymlfa.spec.equalities import automatic_name, find_ties
+from pymlfa.spec.lags import mark_lags
 from pymlfa.spec.limits import MAX_ROWS, MAX_VARIABLES
 from pymlfa.spec.log_variances import mark_cluster_covariates, tie_random_variances
 from pymlfa.spec.parts import add_parts
@@ -102,6 +103,7 @@ def build_table(
                 written=not t.implied,
                 random=t.random,
                 product=t.product,
+                lag=t.lag,
                 place=t.place,
                 lhs_place=t.lhs_place,
             )
@@ -141,13 +143,13 @@ def build_table(
 def read_blocks(
     program: Program, groups: Sequence[str], levels: Sequence[str], growth: bool = False
 ) -> dict[BlockKey, list[Term]]:
-    """Return each block's terms, with the responses' parts, random coefficients and products."""
+    """Return each block's terms, with responses' parts, random coefficients, lags and products."""
     blocks = {
         block: composites.check_statements(terms)
         for block, terms in assign_sections(program, groups, levels).items()
     }
     blocks = varying.declare_coefficients(add_parts(blocks, program.families, growth), levels)
-    return mark_cluster_covariates(mark_products(blocks, program))
+    return mark_cluster_covariates(mark_products(mark_lags(blocks, program), program))
 
 
 def _require_statements(

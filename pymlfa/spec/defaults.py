@@ -10,6 +10,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 from pymlfa.families.base import Family
+from pymlfa.spec.lags import RESIDUAL_SUFFIX
 from pymlfa.spec.roles import Roles
 from pymlfa.spec.rotation import Rotation
 from pymlfa.spec.table import MARKER, BlockKey, Row
@@ -149,6 +150,10 @@ def set_factor_scales(rows: list[Row], context: Context) -> list[Row]:
     Exploratory factors are scaled once their equalities are known.
     """
     scaled = {*context.coefficients, *context.roles.exploratory}
+    # A lagged residual has its variable's scale.
+    scaled |= {
+        x.lhs for x in rows if not x.written and x.key == (x.rhs + RESIDUAL_SUFFIX, "=~", x.rhs)
+    }
     latent = [name for name in context.roles.latent if name not in scaled]
     if context.conventions.std_lv:
         return [r.fix(1.0, "std_lv") if r.is_variance and r.lhs in latent else r for r in rows]

@@ -7,6 +7,7 @@ MAX_GROUPS = 200
 MAX_LEVELS = 10
 MAX_ROWS = 50_000
 MAX_FREE_PARAMETERS = 5_000
+MAX_LAG = 50
 MAX_PARTS = 4
 """Of a product in the model's text."""
 MAX_STATES = 256

@@ -14,8 +14,8 @@ from pymlfa.decoding import decode
 from pymlfa.errors import ModelError, ModelSyntaxError, UnsupportedError, advice
 from pymlfa.families.registry import FAMILY_PARAMETERS
 from pymlfa.files import as_source
-from pymlfa.spec.expressions import Expression, Leaf, read_product, read_sum, render
-from pymlfa.spec.limits import MAX_PARTS, MAX_ROWS
+from pymlfa.spec.expressions import Call, Expression, Leaf, read_product, read_sum, render
+from pymlfa.spec.limits import MAX_LAG, MAX_PARTS, MAX_ROWS
 from pymlfa.spec.modifiers import Kind, Values, read_efa_block, read_modifier, read_start
 from pymlfa.spec.program import Constraint, Definition, Program, Section, Term
 from pymlfa.spec.table import AUXILIARY, LOG_VARIANCE
@@ -248,7 +248,9 @@ def _read_right(cursor: Cursor, op: str, program: Program) -> tuple[Token, dict[
 def _read_target(piece: Expression, cursor: Cursor, op: str, program: Program) -> Token:
     """Return the name or number that ends a term. A product `a:b` is returned as one name."""
     token = piece.token
-    if not isinstance(piece, Leaf) or token.kind == "string":
+    if isinstance(piece, Call) and token.text == "lag":
+        token = _read_lag(piece, op, program)
+    elif not isinstance(piece, Leaf) or token.kind == "string":
         if token.is_symbol("-"):
             raise token.error(
                 "A term cannot be subtracted. Write -1*x for a value, or y ~ 0 for no intercept."
@@ -259,7 +261,10 @@ def _read_target(piece: Expression, cursor: Cursor, op: str, program: Program) -
     token = _join_spaced(token, cursor, program)
     parts = [token.text]
     while colon := cursor.accept(":"):
-        parts.append(_read_name(cursor, program).text)
+        if [x.text for x in cursor.tokens[cursor.position :][:2]] == ["lag", "("]:
+            parts.append(_read_lag(read_product(cursor, ()), op, program).text)
+        else:
+            parts.append(_read_name(cursor, program).text)
         if op != "~" or len(parts) > MAX_PARTS:
             message = f"A product joins 2 to {MAX_PARTS} predictors in a regression, as in y ~ a:b."
             message += " For a log variance, add it to the data as a column." * (op == LOG_VARIANCE)
@@ -267,6 +272,27 @@ def _read_target(piece: Expression, cursor: Cursor, op: str, program: Program) -
     if len(parts) > 1:
         program.products[":".join(parts)] = tuple(parts)
     return replace(token, text=":".join(parts))
+
+
+def _read_lag(call: Expression, op: str, program: Program) -> Token:
+    """Read `lag(y)` or `lag(y, 2)`, and return it as one name."""
+    if op != "~":
+        raise call.token.error("lag() belongs on the right of a regression, as in y ~ lag(y).")
+    arguments = call.arguments if isinstance(call, Call) else ()
+    tokens = [x.token for x in arguments if isinstance(x, Leaf)]
+    kinds = [x.kind.replace("quoted", "name") for x in tokens]
+    order = float(tokens[1].text) if kinds == ["name", "number"] else float(kinds == ["name"])
+    if len(tokens) < len(arguments) or order not in range(1, MAX_LAG + 1):
+        raise call.token.error(
+            f"lag() takes a variable and an order from 1 to {MAX_LAG}, as in lag(y) or lag(y, 2)."
+        )
+    name = lag_name(tokens[0].text, int(order))
+    program.lags[name] = tokens[0].text, int(order)
+    return replace(call.token, text=name)
+
+
+def lag_name(variable: str, order: int) -> str:
+    return f"lag({variable})" if order == 1 else f"lag({variable}, {order})"
 
 
 def _term(name: Token, op: str, target: Token, modifiers: dict[Kind, Values]) -> Term:

@@ -88,7 +88,7 @@ def _mark(term: Term, program: Program, variables: set[str], modelled: set[str])
     The cause is the first `modelled` part. Several covariates form one column, which is added to
     `program.products` so that it is read from the data.
     """
-    parts = program.products.get(term.rhs, ()) if term.op == "~" else ()
+    parts = program.products.get(term.rhs, ()) if term.op == "~" and not term.lag else ()
     if modelled.isdisjoint(parts):
         return term
     cause, *further = sorted((x for x in parts if x in variables), key=lambda x: x not in modelled)

@@ -42,6 +42,8 @@ class Term:
     """Whether the regression was written with `<~`, as a weight of the composite `lhs`."""
     efa: str = ""
     """The name in `efa()`: the block of exploratory factors that `lhs` belongs to."""
+    lag: int = 0
+    """By how many occasions the cause of `product` comes earlier."""
 
     @property
     def random(self) -> str:
@@ -96,6 +98,8 @@ class Program:
     """The parameters that `new()` declares for the constraints."""
     products: dict[str, tuple[str, ...]] = field(default_factory=dict)
     """The parts of each product `a:b`, by its name."""
+    lags: dict[str, tuple[str, int]] = field(default_factory=dict)
+    """The variable and the order of each `lag()`, by its name."""
     incomplete: set[str] = field(default_factory=set)
     """The numeric parts of products that the data turn out to lack in some rows."""
     families: Mapping[str, Family] = field(default_factory=dict)

@@ -24,7 +24,10 @@ class Roles:
     exogenous_latent: list[str]
     """Latent variables that are neither indicators nor regressed on anything."""
     final_outcomes: list[str]
-    """Variables that are regressed on something, and are neither regressors nor indicators."""
+    """Variables that are regressed on something, and are neither regressors nor indicators.
+
+    A lag does not count as a regressor, so the innovations of a vector autoregression covary.
+    """
     composites: list[str]
     efa_blocks: dict[str, list[str]]
     """The exploratory factors, by the name of their block."""
@@ -39,13 +42,7 @@ def find_roles(terms: Sequence[Term]) -> Roles:
     # As in lavaan, a factor `f =~ 0` is its own indicator, so it gets no automatic covariances.
     indicators = _unique(term.rhs for term in terms if term.op == "=~")
     outcomes = _unique(term.lhs for term in terms if term.op == "~")
-    causes = _unique(
-        name
-        for term in terms
-        if term.op in ("~", LOG_VARIANCE)
-        for name in ((term.product.cause, *term.product.further) if term.product else [term.rhs])
-        if name
-    )
+    causes, same_time_causes = _causes(terms), _causes(term for term in terms if not term.lag)
     with_moments = _unique(
         [term.lhs for term in terms if term.op == "~~"]
         + [term.rhs for term in terms if term.op == "~~"]
@@ -59,9 +56,19 @@ def find_roles(terms: Sequence[Term]) -> Roles:
         predictors=_without(causes, latent + indicators + outcomes + with_moments),
         causes=causes,
         exogenous_latent=_without(latent, indicators + outcomes),
-        final_outcomes=_without(regressed, indicators + causes),
+        final_outcomes=_without(regressed, indicators + same_time_causes),
         composites=_unique(term.lhs for term in terms if term.weight),
         efa_blocks=_efa_blocks(terms),
+    )
+
+
+def _causes(terms: Iterable[Term]) -> list[str]:
+    return _unique(
+        name
+        for term in terms
+        if term.op in ("~", LOG_VARIANCE)
+        for name in ((term.product.cause, *term.product.further) if term.product else [term.rhs])
+        if name
     )
 
 

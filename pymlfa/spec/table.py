@@ -25,6 +25,7 @@ from pymlfa.spec.measurement import Measurement, Regression, logit_name
 from pymlfa.spec.program import Definition, Product
 from pymlfa.spec.rotation import EfaBlock, Rotation
 from pymlfa.spec.survey import SurveyColumns
+from pymlfa.spec.time import TimeColumns
 from pymlfa.spec.tokens import Place
 
 WITHIN = "within"
@@ -117,6 +118,8 @@ class Row:
     """
     product: Product | None = None
     """The parts of `rhs`, if it is a product that is no column of the data."""
+    lag: int = 0
+    """By how many occasions the cause comes earlier. Such a row names its cause in `product`."""
     tie: int | None = field(default=None, compare=False)
     """While a table is built, a number shared by fixed rows that were also declared equal."""
     place: Place | None = field(default=None, compare=False)
@@ -143,7 +146,8 @@ class Row:
     @property
     def varies(self) -> bool:
         """Whether the path differs between rows of the data."""
-        return self.op != LOG_VARIANCE and bool(self.random or (self.product and not self.zero))
+        is_same_time = self.op != LOG_VARIANCE and not self.lag
+        return is_same_time and bool(self.random or (self.product and not self.zero))
 
     @property
     def absent(self) -> bool:
@@ -192,7 +196,8 @@ class Row:
 
     @property
     def is_path(self) -> bool:
-        return self.op in ("=~", "~")
+        """Whether it is a loading or a regression within one occasion."""
+        return self.op in ("=~", "~") and not self.lag
 
     @property
     def cause(self) -> str:
@@ -258,6 +263,7 @@ class Table:
     survey: SurveyColumns | None = None
     memberships: Mapping[str, tuple[tuple[str, str], ...]] = field(default_factory=dict)
     """By level with multiple membership, each column of labels with any column of its shares."""
+    time: TimeColumns | None = None
 
     @property
     def regression(self) -> Regression | None:
@@ -523,6 +529,11 @@ class Table:
         return [position for position, row in enumerate(self.rows) if row.varies]
 
     @cached_property
+    def lag_rows(self) -> list[int]:
+        """The positions of the lagged effects."""
+        return [position for position, row in enumerate(self.rows) if row.lag and not row.absent]
+
+    @cached_property
     def moderators(self) -> list[str]:
         """The covariates that multiply a modelled variable."""
         return list(dict.fromkeys(row.moderator for row in self.rows if row.moderator))
@@ -550,6 +561,7 @@ class Table:
     def general_features(self) -> list[str]:
         """What the model has that only a general system of equations can describe, in words."""
         features = {
+            "lags": self.lag_rows,
             "products of modelled variables": self.nonlinear_blocks,
             "variances that vary": any(row.op == LOG_VARIANCE for row in self.rows),
             "missing or misclassified categories": self.measurement and not self.regression,
@@ -612,7 +624,9 @@ class Table:
         These are sampled on the scale that the user gave them, and never rescaled to a variance of
         1.
         """
-        rows = (self.rows[position] for position in self.varying)
+        rows = [self.rows[position] for position in self.varying]
+        # An autoregression does not depend on its variable's scale.
+        rows += [row for row in self.rows if row.lag and row.random and row.cause != row.effect]
         ends = {(*row.block, name) for row in rows for name in row.variables}
         return (ends & self.latents) | set(self.coefficients)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from pymlfa.errors import ModelError, listing
 from pymlfa.spec.discrete import check_discrete
+from pymlfa.spec.lags import check_lags
 from pymlfa.spec.limits import MAX_FREE_PARAMETERS
 from pymlfa.spec.log_variances import check_log_variances
 from pymlfa.spec.loops import feedback_loops
@@ -42,6 +43,7 @@ def check_distribution(table: Table) -> Table:
             raise ModelError(located(row.place, message))
     factor_order(table)
     _check_fixed_loops(table)
+    check_lags(table)
     check_varying(table)
     check_log_variances(table)
     check_discrete(table)

@@ -4,7 +4,7 @@
 draws x table rows elsewhere. A block is one level of one group; level 0 is the rows of the data.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -75,33 +75,44 @@ class Formulation(Observations):
         columns = self.data.matrix(names, key, representative=True).T
         return {x: np.asarray(np.nanmean(y)) for x, y in zip(names, columns, strict=True)}
 
-    def averaged(self, values: Reals) -> Reals:
-        """Return the values with each variance that varies at its average, as `paths` needs it."""
-        return with_average_variances(self.paths, values)
+    def for_fitted_persons(self, effects: Callable[[], np.ndarray]) -> "Formulation":
+        """Return the model whose averages over persons use the fit's draws x effects x clusters.
+
+        Only a model with lags has such averages.
+        """
+        return self
+
+    def without_lags(self, values: Reals) -> tuple[Observations, Reals]:
+        """Return a path model with the same variances and no lags, and the values of its rows."""
+        return self.paths, values
+
+    def averaged(self, values: Reals) -> tuple[Observations, Reals]:
+        """Return `without_lags`, with each variance that varies at its average."""
+        paths, values = self.without_lags(values)
+        return paths, with_average_variances(paths, values)
 
     def standardize(self, values: Reals, scope: Scope) -> Reals:
         """Return the values that the table would have if its variables had variance 1."""
-        return standardize(self.paths, self.averaged(values), scope)
+        return standardize(*self.averaged(values), scope)[..., : values.shape[-1]]
 
     def standard_units(self, values: Reals, scope: Scope) -> StandardUnits:
         """Return the standard deviations behind `standardize`, for expressions in several rows."""
-        return standard_units(self.paths, self.averaged(values), scope)
+        return standard_units(*self.averaged(values), scope)
 
     def cautions(self, values: Reals) -> list[str]:
         """Say what makes these draws easy to misread."""
-        return latent_cautions(self.paths, self.averaged(values))
+        return latent_cautions(*self.averaged(values))
 
     def variance_of(self, variable: tuple[int, int, str], values: Reals) -> Reals:
         """Return the draws of the implied variance, for a group, a level and a name."""
-        paths, key = self.paths, variable[:2]
-        variances = implied_variances(paths, key, self.averaged(values))
-        return variances[:, paths.blocks[key].position[variable[2]]]
+        (paths, values), key = self.averaged(values), variable[:2]
+        return implied_variances(paths, key, values)[:, paths.blocks[key].position[variable[2]]]
 
     def effect_sizes(self, name: EffectSize, values: Reals) -> Quantities:
-        return effect_sizes.BY_NAME[name](self.paths, self.averaged(values))
+        return effect_sizes.BY_NAME[name](*self.averaged(values))
 
     def reliability(self, values: Reals, scale: ScoreScale) -> Reliabilities:
-        return reliability(self.paths, self.averaged(values), scale)
+        return reliability(*self.averaged(values), scale)
 
     def replicate(
         self, values: Reals, rng: np.random.Generator, effects: np.ndarray | None = None

@@ -30,7 +30,7 @@ from pymlfa.structure.variances import (
 _DOUBTFUL_SHARE = 0.05
 
 
-def _unstandardized(observations: Observations, key: BlockKey, scope: Scope) -> list[str]:
+def unstandardized(observations: Observations, key: BlockKey, scope: Scope) -> list[str]:
     """List the variables of a block that keep their raw units."""
     table, block = observations.table, observations.blocks[key]
     rows = [table.rows[position] for position in table.blocks[key]]
@@ -44,7 +44,7 @@ def standard_units(observations: Observations, values: Reals, scope: Scope) -> S
     sds: dict[Node, Reals] = {}
     for key, block in observations.blocks.items():
         raw, implied = (
-            _unstandardized(observations, key, scope),
+            unstandardized(observations, key, scope),
             np.sqrt(implied_variances(observations, key, values)),
         )
         sds |= {(*key, x): implied[:, k] for x, k in block.position.items() if x and x not in raw}
@@ -98,7 +98,7 @@ def standardize(observations: Observations, values: Reals, scope: Scope) -> Real
             if name in block.observed:
                 parts.setdefault((key[0], name), {})[key[1]] = share
     for key, block in observations.blocks.items():
-        raw = _unstandardized(observations, key, scope)
+        raw = unstandardized(observations, key, scope)
         of_families = family_variances(observations, key, flat)
         for position in table.blocks[key]:
             row, value = table.rows[position], flat[:, position]

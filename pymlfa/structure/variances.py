@@ -196,7 +196,7 @@ class _VaryingRows:
             covariances[level] = block_covariance(observations, (group, level), same_level)
         sample = {}
         # A mediator's covariates, such as a treatment's dummy, often multiply it too.
-        products = (row for row in table.rows if row.product)
+        products = (row for row in table.rows if row.product and not row.lag)
         if any(row.further_causes or not table.is_latent(row.block, row.cause) for row in products):
             sample[_COVARIATES] = centred_columns(observations, block.key, self.covariates)
         self.expect = Expectations(lambda a, b: covariances[a[0]][..., a[1], b[1]], sample)

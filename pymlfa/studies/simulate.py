@@ -17,10 +17,13 @@ from pymlfa.data.cluster_checks import check_nesting
 from pymlfa.data.columns import rows_named
 from pymlfa.data.dataset import Dataset
 from pymlfa.data.levels import read_levels
+from pymlfa.data.occasions import Duration
 from pymlfa.data.predictors import model_predictors
 from pymlfa.errors import DataError, ModelError, collecting, listing, warn
+from pymlfa.factories.arguments import one_column
 from pymlfa.factories.pipeline import read_model
 from pymlfa.factories.responses import Limits, PerResponse, ResponseOptions
+from pymlfa.factories.time import TimeOptions
 from pymlfa.families.base import Family
 from pymlfa.kernels.jit import Reals
 from pymlfa.spec.build import read_blocks
@@ -54,6 +57,9 @@ def simulate(
     values: Mapping[str, float] | None = None,
     missing: Probability | Mapping[str, Probability] = 0.0,
     random_seed: Seed = None,
+    time: str | None = None,
+    time_step: Duration | None = None,
+    breaks: Duration | None = None,
 ) -> pd.DataFrame:
     """Draw data from model text that gives its parameters' values.
 
@@ -91,6 +97,11 @@ def simulate(
         each row's probability. A mapping gives either by column. A cluster's value goes missing as
         a whole.
     random_seed : int or numpy.random.Generator, optional
+    time : str, optional
+        For a model with ``lag()``, the column of the times. Unless `data` has it, it numbers each
+        cluster's rows from 1. For missed occasions, drop rows from the result.
+    time_step, breaks
+        As in `sem`.
 
     Returns
     -------
@@ -117,6 +128,9 @@ def simulate(
     design, cluster_columns, group_column = lay_out(n, cluster, cluster_size, nested, group, data)
     groups = None if group_column is None else read_groups(design, group_column)
     clusters = read_levels(design, cluster_columns, groups)
+    if (time := one_column(time, "time")) is not None and time not in design:
+        labels = [np.zeros(len(design)), *(x.codes for x in (groups, *clusters[:1]) if x)]
+        design[time] = design.groupby(labels).cumcount() + 1
     blocks = read_blocks(
         program,
         ("",) if groups is None else [str(label) for label in groups.labels],
@@ -131,6 +145,7 @@ def simulate(
         table, dataset, _ = read_model(
             program, frame, Conventions(), cluster_columns, group_column, options, values
         )
+        table, dataset = TimeOptions(time, time_step, breaks).add_to(table, dataset)
         table, truth = true_values(model_predictors(table, dataset), values)
     check_nesting(dataset, table)
     observations = formulate(table, dataset)

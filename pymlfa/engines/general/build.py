@@ -10,6 +10,8 @@ integrated by adaptive Gauss-Hermite quadrature. Cluster effects and all other u
 from pymlfa.data.dataset import Dataset
 from pymlfa.engines.base import Engine
 from pymlfa.engines.general.conditioner import GeneralConditioner
+from pymlfa.engines.general.dynamic_conditioner import DynamicConditioner
+from pymlfa.engines.general.dynamic_layout import layout_class
 from pymlfa.engines.general.explicit import add_explicit_responses
 from pymlfa.engines.general.layout import Layout
 from pymlfa.engines.general.priors import parameterize_system
@@ -37,7 +39,7 @@ def _circumstance(model: PathFormulation) -> str:
 
 class GeneralEngine(Engine[SystemFormulation, GeneralTarget]):
     kind = "measurement"
-    conditioner = GeneralConditioner
+    conditioner: type[GeneralConditioner] = GeneralConditioner
 
     def supports(self, table: Table, data: Dataset) -> bool:
         return True
@@ -46,12 +48,15 @@ class GeneralEngine(Engine[SystemFormulation, GeneralTarget]):
         parameterization, moments, guess = parameterize_system(model.system)
         if isinstance(model, PathFormulation):
             _refuse_latent_responses_that_explain(model)
-            _refuse_loadings_without_a_sign(model)
+            if not model.table.lag_rows:
+                _refuse_loadings_without_a_sign(model)
             check_identification(model.paths, moments, guess)
         note_empty_categories(model.table, model.data)
         transform, priors = parameterization.threshold_transform, prior_slots(parameterization)
         working, survey = parameterization.table, model.data.survey
-        layout = Layout(model.system, transform, working, priors, FEWEST_NODES, survey)
+        layout = layout_class(model.system)(
+            model.system, transform, working, priors, FEWEST_NODES, survey
+        )
         _note_approximate_weights(layout)
         return GeneralTarget(ParameterSpace(parameterization, layout.data), model, layout)
 
@@ -64,6 +69,16 @@ class GeneralEngine(Engine[SystemFormulation, GeneralTarget]):
         self, model: SystemFormulation, target: GeneralTarget, values: Tensor, scales: Scales
     ) -> None:
         add_explicit_responses(model.system, values, scales)
+
+
+class DynamicEngine(GeneralEngine):
+    """The same with lags, where a Kalman filter links each row to the earlier ones."""
+
+    kind = "dynamic"
+    conditioner = DynamicConditioner
+
+    def supports(self, table: Table, data: Dataset) -> bool:
+        return bool(table.lag_rows)
 
 
 def _note_approximate_weights(layout: Layout) -> None:

@@ -19,6 +19,7 @@ import numpy as np
 from scipy import sparse
 
 from pymlfa.engines.conditioner import ClusterDensity, Completion, ConditionalMoments, Conditioner
+from pymlfa.engines.general.dynamic_layout import layout_class
 from pymlfa.engines.general.layout import Layout
 from pymlfa.engines.general.plan import make_plan
 from pymlfa.engines.general.predictions import predictive_moments
@@ -61,7 +62,7 @@ class GeneralConditioner(Conditioner[SystemFormulation]):
         return sum(rows * grid_cost(plan) for plan, rows in plans if plan.gridded)
 
     def sample_effects(self, rng: np.random.Generator) -> Iterator[Reals]:
-        layout = _expanded_layout(self.model.system, self.draws.values[len(self.draws) // 2])
+        layout = expanded_layout(self.model.system, self.draws.values[len(self.draws) // 2])
         working = np.array(layout.transform.to_working(self.draws.values), order="C")
         chain = layout.chain(working[len(working) // 2], rng)
         for values in working:
@@ -109,7 +110,7 @@ class GeneralConditioner(Conditioner[SystemFormulation]):
             [system, system.without(system.outcomes)] if system.measurement.predictors else [system]
         )
         typical = self.draws.values[len(self.draws) // 2]
-        return [_ClusterDensity(self.model, _expanded_layout(x, typical), level) for x in systems]
+        return [JointDensity(self.model, expanded_layout(x, typical), level) for x in systems]
 
     def _cluster_latents(
         self, values: Reals, effects: Effects, level: int, names: list[str]
@@ -200,7 +201,7 @@ class GeneralConditioner(Conditioner[SystemFormulation]):
             present = [name for name in names if name in drawn]
             if present:
                 means, variances, probabilities = predictive_moments(
-                    posterior, variables, drawn, present
+                    posterior.equations, posterior.plan.states[0].pattern, variables, drawn, present
                 )
                 columns = [names.index(name) for name in present]
                 moments = ConditionalMoments(
@@ -209,18 +210,20 @@ class GeneralConditioner(Conditioner[SystemFormulation]):
                 yield moments, np.stack([drawn[name] for name in present], axis=-1)
 
 
-def _expanded_layout(system: System, values: Reals) -> Layout:
+def expanded_layout(system: System, values: Reals) -> Layout:
     """Return a layout whose coordinates are nearly standard normal near these reported values."""
     table = system.table
     # The point at which DIC plugs in may rescale the factors, and so change fixed loadings.
     rescalable = (x.release("") if x.fixed and x.value and x.variables else x for x in table.rows)
-    layout = Layout(system, StickBreaking(table, table), table.with_rows(rescalable), {}, _NODES)
+    layout = layout_class(system)(
+        system, StickBreaking(table, table), table.with_rows(rescalable), {}, _NODES
+    )
     fit_pseudo_observations(layout, layout.transform.to_working(values[None])[0])
     return layout
 
 
 @dataclass(frozen=True)
-class _ClusterDensity:
+class JointDensity:
     """The joint density of each outermost cluster's data and effects, for importance sampling.
 
     A cluster's unknown true categories are importance-sampled too: they are drawn given its
@@ -262,13 +265,20 @@ class _ClusterDensity:
                 self._outermost[level], count
             )
         values = values.repeat(coordinates.shape[1], axis=0)
-        for posterior in posteriors(layout.system, values, effects, "integral", rng):
-            add_by_cluster(total, self._outermost[0][posterior.rows], posterior.log_density())
+        for rows, log_density in self.row_log_densities(values, effects, rng):
+            add_by_cluster(total, self._outermost[0][rows], log_density)
         return total
 
-    def at_posterior_mean(self, values: Reals) -> tuple["_ClusterDensity", Reals]:
+    def row_log_densities(
+        self, values: Reals, effects: Effects, rng: np.random.Generator
+    ) -> Iterator[tuple[Ints, Reals]]:
+        """Yield a few rows at a time, with their log densities given the effects."""
+        for posterior in posteriors(self.layout.system, values, effects, "integral", rng):
+            yield posterior.rows, posterior.log_density()
+
+    def at_posterior_mean(self, values: Reals) -> tuple["JointDensity", Reals]:
         centre = self.model.posterior_centre(values, {})[0]
         if self.model.table.regression:
             return self, centre
         # A path model's factors are rescaled there, so the draws' coordinates would not suit it.
-        return replace(self, layout=_expanded_layout(self.layout.system, centre[0])), centre
+        return replace(self, layout=expanded_layout(self.layout.system, centre[0])), centre

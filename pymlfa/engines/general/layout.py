@@ -20,7 +20,15 @@ from pymlfa.data.survey import Survey
 from pymlfa.engines.general.copies import Copies, Units
 from pymlfa.engines.general.plan import Plan, make_plan
 from pymlfa.engines.general.responses import hermite_rule
-from pymlfa.engines.general.tracing import Driver, Entry, Tape, Tracer, trace_clusters, trace_rows
+from pymlfa.engines.general.tracing import (
+    LOG_DENSITY,
+    Driver,
+    Entry,
+    Tape,
+    Tracer,
+    trace_clusters,
+    trace_rows,
+)
 from pymlfa.engines.general.weights import Weights
 from pymlfa.engines.joint_target import JointLayout
 from pymlfa.kernels.autodiff import slots as tape_slots
@@ -44,8 +52,6 @@ from pymlfa.structure.system.system import Pattern, System
 _UNITS_PER_SEGMENT = 256
 # About this many coordinates in all make a steady average.
 _AVERAGED_COORDINATES = 200
-_LOG_DENSITY = ""
-"""The name under which a cluster's log density is kept beside its effects. No variable has it."""
 
 
 @dataclass(frozen=True)
@@ -138,8 +144,9 @@ class Layout(JointLayout):
                 self.places.setdefault(Entry(variable, True), unset)[rows] = take(len(rows))
         self.latents = self.size
         for level in self.levels:
-            for variable in (*self.effects(level), Variable(level, _LOG_DENSITY)):
+            for variable in (*self.effects(level), Variable(level, LOG_DENSITY)):
                 self.places[Entry(variable, False)] = take(self.copies.bounds[level][-1])
+        self.effect_count = self.size - self.latents
 
     def positions(self, entry: Entry, units: Units) -> Ints:
         """Return where the vector holds an entry, for some units of its level or a finer one."""
@@ -185,7 +192,7 @@ class Layout(JointLayout):
         for level in range(self.system.top + 1):
             read = {k for traced in by_level for *_, tape in traced for k in tape.parameters}
             by_level.append(self._trace(level, read))
-        segments = 0
+        segments = writing = 0
         for level in (*self.levels, 0):
             for pattern, units, tape in by_level[level]:
                 self.batches.append(batch := Batch(pattern, units, tape, segments))
@@ -193,9 +200,10 @@ class Layout(JointLayout):
                     first = self._first_slot + segments * slots.PER_SEGMENT
                     arrays |= {first + k: x for k, x in self._segment(batch, chosen).items()}
                     segments += 1
+                writing = segments if tape.written else writing
             self.segment_ends[level] = segments
         bounds = self.copies.owner_bounds
-        sizes = [self._first_slot, self.segment_ends.get(1, 0), segments, self.size, bounds[-1]]
+        sizes = [self._first_slot, writing, segments, self.size, bounds[-1]]
         arrays[self._model_slots + slots.SIZES] = np.array(sizes)
         arrays[self._model_slots + slots.OWNER_BOUNDS] = bounds
         arrays[self._model_slots + slots.OWNER_PSUS] = self.weights.psus(self._summed_rows)
@@ -215,7 +223,7 @@ class Layout(JointLayout):
         of_owners = self.weights.of(self.copies.summed_level, self._summed_rows)
         yield self._model_slots + slots.OWNER_WEIGHTS, of_owners
         for batch in self.batches:
-            weights = self.weights.of(batch.pattern.level, batch.units.rows)
+            weights = self.weights.of(batch.pattern.level, batch.units.rows) * batch.tape.counts
             for segment, chosen in enumerate(_segments(len(weights)), batch.first_segment):
                 is_padding = np.diff(chosen, prepend=-1) == 0
                 slot = self._first_slot + segment * slots.PER_SEGMENT + slots.WEIGHTS
@@ -260,10 +268,8 @@ class Layout(JointLayout):
         }
         if self.copies.has_owners(pattern.level):
             arrays[slots.OWNERS] = units.owners[:count]
-        if pattern.level:
-            effects = self.system.effects(pattern.group, pattern.level)
-            stored = (Entry(x, False) for x in (*effects, Variable(pattern.level, _LOG_DENSITY)))
-            arrays[slots.EFFECTS] = np.array([self.positions(entry, units) for entry in stored])
+        if tape.written:
+            arrays[slots.EFFECTS] = np.array([self.positions(x, units) for x in tape.written])
         return arrays
 
     def _response_table(self, plan: Plan) -> list[tuple[int, int, bool]]:
@@ -379,9 +385,9 @@ class Layout(JointLayout):
             units = Units(
                 rows, chosen[system.codes(copies.summed_level)[rows]] if repeated else rows
             )
-            for variable in (*self.effects(level), Variable(level, _LOG_DENSITY)):
+            for variable in (*self.effects(level), Variable(level, LOG_DENSITY)):
                 effects[variable] = vector[self.positions(Entry(variable, False), units)]
-            log_densities[level] = effects.pop(Variable(level, _LOG_DENSITY))
+            log_densities[level] = effects.pop(Variable(level, LOG_DENSITY))
         if copies.summed_level:
             log_densities[copies.summed_level] -= np.log(probabilities[chosen])
         return effects, log_densities

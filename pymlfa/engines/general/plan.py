@@ -26,7 +26,7 @@ import numpy as np
 
 from pymlfa.engines.general.enumeration import Linearizer, condition, from_coordinates
 from pymlfa.errors import UnsupportedError, listing
-from pymlfa.numerics.normal import Functions, Number, dot, is_zero
+from pymlfa.numerics.normal import Functions, Normal, Number, dot, is_zero
 from pymlfa.spec.limits import MAX_SAMPLED, MAX_STATES
 from pymlfa.structure.system.description import Variable
 from pymlfa.structure.system.equations import Equations
@@ -97,7 +97,9 @@ def _make_plan(system: System, pattern: Pattern) -> Plan:
     uncertain = [x for eta in responses for x in description.predictors_of(eta) if _varies(unit, x)]
     # Quadrature about the mode suits one compiled response with a single peak.
     suits_quadrature = all(x in compiled and system.family(x.name).log_concave for x in uncertain)
-    pivots = [] if len(uncertain) < 2 and suits_quadrature else _common_causes(unit, uncertain)
+    # With lags, later rows depend on the linear predictor too, so it cannot be integrated alone.
+    is_alone = len(uncertain) < 2 and not description.lagged
+    pivots = [] if is_alone and suits_quadrature else _common_causes(unit, uncertain)
     independent(unit, pivots)
     integrated = [x for x in compiled if _varies(unit, x) or not is_zero(unit.function(x).noise)]
     last = max((k for k, needed in enumerate(linearizers) if _sampled([needed])), default=0)
@@ -170,6 +172,9 @@ def _check_size(system: System, pattern: Pattern, states: int, sampled: list[Var
 def generic_unit(system: System, pattern: Pattern, linearizers: list[list[Linearizer]]) -> Unit:
     """Condition a unit on a pattern's observations, with an arbitrary number for every input."""
     equations = _Generic(system, pattern.group, pattern.level, np.zeros(1, dtype=np.int64))
+    if not pattern.level:
+        lagged = equations.description.lagged
+        equations.past = Normal(equations.functions, {}, {x: {x: 1.0} for x in lagged})
     categorical = system.categorical(pattern.level)
     dummies = [x for name in categorical for x in system.dummies(pattern.level, name)]
     known = {dummy: equations.effect(dummy) for dummy in dummies}

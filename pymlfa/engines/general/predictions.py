@@ -7,22 +7,26 @@ column has its draw as its mean, and the variance 0. Arrays are draws x rows.
 
 import numpy as np
 
-from pymlfa.engines.general.row_posterior import RowPosterior
 from pymlfa.kernels.jit import Reals
 from pymlfa.structure.system.description import Variable
+from pymlfa.structure.system.equations import ArrayEquations
 from pymlfa.structure.system.errors import UNKNOWN
 from pymlfa.structure.system.simulation import Columns, given_predictor
+from pymlfa.structure.system.system import Pattern
 
 
 def predictive_moments(
-    posterior: RowPosterior, variables: dict[Variable, Reals], drawn: Columns, names: list[str]
+    equations: ArrayEquations,
+    pattern: Pattern,
+    variables: dict[Variable, Reals],
+    drawn: Columns,
+    names: list[str],
 ) -> tuple[Reals, Reals, dict[str, Reals]]:
     """Return the moments of the columns `names`, given a draw of the `variables` and the columns.
 
     The means and the variances are draws x rows x names. Each categorical column also gets its
     probabilities, as rows x categories.
     """
-    equations, pattern = posterior.equations, posterior.plan.states[0].pattern
     system, description, zeros = equations.system, equations.description, np.zeros(equations.shape)
     moments, probabilities = {name: (drawn[name], zeros) for name in names}, {}
     # A masked column is missing in some of these rows, and only those are read.

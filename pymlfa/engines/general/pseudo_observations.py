@@ -199,6 +199,8 @@ def _natural_sizes(layout: Layout, values: Reals) -> Sizes:
     for key in (key for key in system.table.blocks if len(system.rows_of(key))):
         equations = block_equations(system, key, reported, effects)
         drawn = draw_variables(equations, rng, rng.standard_normal)
+        for lagged in equations.description.lagged if not key[1] else ():
+            drawn[lagged] = (now := drawn[lagged._replace(lag=0)]) - np.mean(now)
         for variable, terms in equations.description.sums:
             if variable.level != key[1]:
                 continue

@@ -40,7 +40,7 @@ class GeneralTarget(JointTarget[SystemFormulation, Layout]):
     def kept(self) -> int:
         layout = self.layout
         # A survey's draws are moved afterwards, and their effects would not follow.
-        if layout.weights.survey or layout.size - layout.latents > MOST_STORED_EFFECTS:
+        if layout.weights.survey or layout.effect_count > MOST_STORED_EFFECTS:
             return self.count
         # The probabilities of a cluster's states depend on its rows' coordinates too.
         return self.count + (

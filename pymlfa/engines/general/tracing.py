@@ -15,8 +15,8 @@ cluster effects.
 """
 
 import hashlib
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +25,7 @@ from pymlfa.engines.general.enumeration import condition, from_coordinates, stat
 from pymlfa.engines.general.placement import Placement
 from pymlfa.engines.general.plan import Plan
 from pymlfa.engines.general.responses import Response
+from pymlfa.engines.general.sign_flips import log_share_of_flips, sign_flips
 from pymlfa.kernels.autodiff import tape
 from pymlfa.kernels.jit import Reals
 from pymlfa.numerics.normal import Number, dot, plus, times
@@ -38,6 +39,9 @@ from pymlfa.structure.system.unit import Unit
 
 SCORE, PRECISION, SENSITIVITY = "score", "precision", "sensitivity"
 """The keys of a tape's pseudo-observations start with these. A sensitivity is a score's slope."""
+
+LOG_DENSITY = ""
+"""The name under which a cluster's log density is kept beside its effects. No variable has it."""
 
 type Driver = int | Variable
 """What the score of a cluster's pseudo-observations is linear in: a table row's value, or an
@@ -63,6 +67,10 @@ class Tape:
     entries: list[Entry]
     parameters: set[int]
     """The table rows that it reads."""
+    written: Sequence[Entry] = ()
+    """Where its last outputs go in the kernel's vector."""
+    counts: Reals | float = 1.0
+    """For how many rows each unit stands."""
 
 
 @dataclass
@@ -128,11 +136,14 @@ def threshold_centre(equations: Equations, eta: Variable) -> Number:
     return times(plus(*thresholds), 1 / len(thresholds))
 
 
-def trace_rows(tracer: Tracer, plan: Plan) -> Tape:
+def trace_rows(
+    tracer: Tracer, plan: Plan, further: Callable[[Unit], list[Number]] = lambda _: []
+) -> Tape:
     """Record the tape of rows with one pattern.
 
     For each state, the outputs are its log density without the compiled responses, and then for
-    each of those the mean of its linear predictor and its `Arguments`.
+    each of those the mean of its linear predictor and its `Arguments`. Any `further` outputs, from
+    the last state's conditioned variables, come at the end.
     """
 
     def place(unit: Unit, pivots: list[Variable], responses: list[Variable]) -> Number:
@@ -172,7 +183,7 @@ def trace_rows(tracer: Tracer, plan: Plan) -> Tape:
             else:
                 log_density = plus(log_density, response.log_likelihood(response.means))
         outputs += [log_density, *of_kernel]
-    return tracer.finish(outputs)
+    return tracer.finish(outputs + further(unit))
 
 
 def trace_clusters(
@@ -213,4 +224,8 @@ def trace_clusters(
     log_density = plus(of_categories, of_data, of_coordinates, *(-0.5 * (z * z) for z in unused))
     effects = tracer.system.effects(pattern.group, pattern.level)
     values = [unit.residuals.mean(unit.function(variable)) for variable in effects]
-    return tracer.finish([log_density, *values, log_density])
+    if flips := sign_flips(tracer.system, plan, targets):
+        by_variable = dict(zip(effects, values, strict=True))
+        log_density = plus(log_density, log_share_of_flips(tracer, plan, by_variable, flips))
+    written = [Entry(x, False) for x in (*effects, Variable(pattern.level, LOG_DENSITY))]
+    return replace(tracer.finish([log_density, *values, log_density]), written=written)

@@ -22,8 +22,8 @@ from pymlfa.engines.conditioner import (
 from pymlfa.engines.gllamm.cluster_density import GllammClusterDensity
 from pymlfa.engines.gllamm.conditioning import RowConditioner, RowPiece, given_effects
 from pymlfa.engines.gllamm.fitted import FittedModel, log_constants
-from pymlfa.engines.gllamm.sign_flips import find_sign_flips
 from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.parameterization.cluster_signs import find_sign_flips
 from pymlfa.spec.table import BlockKey
 from pymlfa.structure.equations import same_level_mask
 from pymlfa.structure.formulation import Formulation

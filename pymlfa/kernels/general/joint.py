@@ -16,7 +16,8 @@ stands outside its sum over t, and its rows' weights inside are relative to that
 Each l comes from a tape, its recorded arithmetic (`autodiff.tape`), which runs for a segment of up
 to 256 units at once. The tapes read one `vector`, which holds the sampler's latent coordinates and
 then the clusters' effects. The clusters' tapes run first, and write their effects there for the
-finer levels. `values` has an entry for each row of the parameter table, and `ints` and `reals` hold
+finer levels. With lags, a row's tape likewise writes a filter's state for the next row.
+`values` has an entry for each row of the parameter table, and `ints` and `reals` hold
 the model and the data, as `general.slots` lists.
 """
 
@@ -119,8 +120,8 @@ def _run_segment(
         summary[_WEIGHT, unit] = weights[unit]
     for unit in range(len(owners) if len(d_values) else 0):
         summary[_WEIGHT, unit] *= by_owner[owners[unit]]
-    _add_responses(ints, reals, segment, outputs, d_outputs)
     end = len(outputs) - len(effects)
+    _add_responses(ints, reals, segment, outputs[:end], d_outputs)
     _sum_states(header[slots.STATES], outputs[:end], summary, d_outputs)
     for k in range(len(effects)):
         for unit in range(outputs.shape[1]):
@@ -188,7 +189,7 @@ def log_joint(
     sizes = vector_at(ints, ints, model_slot(ints, slots.SIZES))
     by_owner, start = zero_vector(sizes[slots.OWNER_COUNT]), sizes[slots.FIRST_SEGMENT]
     # A first pass finds the effects. The owners' probabilities also need the rows' log densities.
-    ahead = sizes[slots.SEGMENTS] if len(by_owner) and not apart else sizes[slots.CLUSTER_SEGMENTS]
+    ahead = sizes[slots.SEGMENTS] if len(by_owner) and not apart else sizes[slots.WRITING_SEGMENTS]
     for number in range(first, ahead):
         segment = start + number * slots.PER_SEGMENT
         _run_segment(

@@ -14,7 +14,7 @@ from pymlfa.kernels.autodiff.slots import PER_TAPE
 
 # Counted back from the slots of the first group and level.
 SIZES = -1  # its entries follow
-FIRST_SEGMENT, CLUSTER_SEGMENTS, SEGMENTS, VECTOR_SIZE, OWNER_COUNT = range(5)
+FIRST_SEGMENT, WRITING_SEGMENTS, SEGMENTS, VECTOR_SIZE, OWNER_COUNT = range(5)
 NODES = -2  # the Gauss-Hermite nodes, and below them their log weights
 OWNER_BOUNDS = -3  # where each cluster's owners start, and then where the last ones end
 OWNER_WEIGHTS = -4  # the survey weight of each of those clusters
@@ -24,7 +24,7 @@ OWNER_PSUS = -5  # and its primary sampling unit
 HEADER = PER_TAPE  # its entries follow
 UNITS, STATES = range(2)
 OWNERS = PER_TAPE + 1  # each unit's owner; empty where there are none
-EFFECTS = PER_TAPE + 2  # effects x units: where the vector takes a cluster's last outputs
+EFFECTS = PER_TAPE + 2  # effects x units: where the vector takes a tape's last outputs
 RESPONSES = PER_TAPE + 3  # a row for each response that is not Gaussian, with these columns
 DENSITY_CODE, TRUNCATION, BY_QUADRATURE = range(3)
 WEIGHTS = PER_TAPE + 4  # each unit's survey weight or 1, and 0 for the padding

@@ -14,7 +14,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from pymlfa.kernels.jit import Reals
-from pymlfa.spec.table import BlockKey, Table
+from pymlfa.spec.table import BlockKey, Row, Table
 from pymlfa.spec.varying import tie_means
 from pymlfa.structure.scaling import Node, ends
 
@@ -50,6 +50,10 @@ def add_powers[Key](powers: Iterable[tuple[Key, float]]) -> dict[Key, float]:
     return {key: round(power, 9) for key, power in total.items() if abs(power) > 1e-6}
 
 
+def _is_random_slope(row: Row) -> bool:
+    return bool(row.random) and row.op in ("=~", "~")
+
+
 def loading_pattern(table: Table, key: BlockKey, factor: str) -> frozenset[object]:
     """Identify a factor's loadings, if all are on observed variables and so on a common scale."""
     rows = [table.rows[position] for position in table.blocks[key]]
@@ -76,7 +80,7 @@ class StandardUnits:
         """For each random slope or loading, the rows of the paths that it is the coefficient of."""
         paths: dict[Node, list[int]] = {}
         for position, row in enumerate(self.table.rows):
-            for level in self.table.random_levels(row) if row.random and row.is_path else ():
+            for level in self.table.random_levels(row) if _is_random_slope(row) else ():
                 paths.setdefault((row.group, level, row.random), []).append(position)
         return paths
 
@@ -168,7 +172,7 @@ class StandardUnits:
         """Say whether a row is a random path's mean, a path to it, or its variance."""
         row = self.table.rows[position]
         if row.random:
-            return row.is_path
+            return _is_random_slope(row)
         node = (*row.block, row.effect)
         return not row.is_covariance and (node in self._random_paths or node in self._multipliers)
 
@@ -177,7 +181,7 @@ class StandardUnits:
         row = self.table.rows[position]
         powers = [x for x in self._node_powers(position) if x[0] not in self._multipliers]
         plain = [(self.sd(node), power) for node, power in powers if node not in self._random_paths]
-        if row.random and row.is_path:
+        if _is_random_slope(row):
             return [RowUnit(add_powers(plain), (position,))]
         coefficients = add_powers(x for x in powers if x[0] in self._random_paths)
         units = []

@@ -30,6 +30,8 @@ class Variable(NamedTuple):
     name: str
     part: bool = False
     """Whether it is only this level's part of an observed variable that higher levels add to."""
+    lag: int = 0
+    """If not 0, it is the value of so many occasions before, less the variable's mean."""
 
     @property
     def label(self) -> str:
@@ -89,8 +91,14 @@ class Description:
         return [variable for stage in self.stages[level] for variable in stage]
 
     @cached_property
+    def lagged(self) -> list[Variable]:
+        """The state of a model with lags: each lagged variable, at every lag up to its longest."""
+        used = (x for terms in self.terms.values() for term in terms for x in term.variables)
+        return list(dict.fromkeys(x._replace(lag=k + 1) for x in used for k in range(x.lag)))
+
+    @cached_property
     def leaves(self) -> frozenset[Variable]:
         """The rows' variables that explain no other, and whose residual covaries with no other."""
-        causes = {x for _, terms in self.sums for term in terms for x in term.variables}
+        causes = {x._replace(lag=0) for _, terms in self.sums for t in terms for x in t.variables}
         covarying = {first for first, second in self.covariance_rows if first != second}
         return frozenset(self.variables(0)) - causes - covarying

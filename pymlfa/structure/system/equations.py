@@ -18,7 +18,7 @@ import numpy as np
 
 from pymlfa.families.base import Family
 from pymlfa.kernels.jit import Ints, Reals
-from pymlfa.numerics.normal import Functions, Number, is_zero, plus, times
+from pymlfa.numerics.normal import Functions, Normal, Number, is_zero, plus, times
 from pymlfa.spec.measurement import BY_UNIT, CORRELATION, ESTIMATED, KNOWN, Measured, error_name
 from pymlfa.structure.system.description import Description, Term, Variable
 from pymlfa.structure.system.system import System
@@ -44,6 +44,8 @@ class Equations(ABC):
     level: int
     rows: Ints
     """One row of the data for each unit."""
+    past: Normal | None = field(default=None, kw_only=True)
+    """The lagged variables' distribution given the earlier occasions. Without it they are 0."""
 
     @abstractmethod
     def parameter(self, position: int) -> Number:

@@ -8,6 +8,7 @@ them. The effects of a cluster are the values of all its variables, and the dumm
 categories.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -136,23 +137,33 @@ class SystemFormulation(Formulation):
         means = {x: draws.mean(0, np.float64, keepdims=True) for x, draws in effects.items()}
         return values.mean(axis=0, keepdims=True), means
 
-    def as_responses(self, columns: Columns) -> Reals:
-        """Return rows x responses, from the first draw of columns that are draws x rows."""
-        return np.column_stack([columns[name][0] for name in self.response_names])
+    def as_responses(self, columns: Columns, draw: int = 0) -> Reals:
+        """Return rows x responses, from one draw of columns that are draws x rows."""
+        return np.column_stack([columns[x][draw, : self.data.size] for x in self.response_names])
+
+    def simulate_rows(self, values: Reals, effects: Effects, rng: np.random.Generator) -> Columns:
+        """Draw new rows for clusters with these effects, as draws x rows."""
+        return simulate_rows(self.system, values, effects, rng)
 
     def replicate(
         self, values: Reals, rng: np.random.Generator, effects: np.ndarray | None = None
     ) -> Reals:
-        system, values = self.system, values[None]
+        return next(self.replicates(values[None], rng, None if effects is None else effects[None]))
+
+    def replicates(
+        self, values: Reals, rng: np.random.Generator, effects: np.ndarray | None
+    ) -> Iterator[Reals]:
+        """Yield `replicate` for each of several draws, which are computed together."""
         if effects is None:
-            drawn = simulate_clusters(system, values, rng)
-            columns = draw_cluster_columns(system, values, drawn, rng, given_data=False)
-            return self.as_responses(columns | simulate_rows(system, values, drawn, rng))
-        columns = simulate_rows(system, values, self.effects_by_variable(effects[None]), rng)
-        levels = self.table.of_columns.lowest_levels
-        kept = {
-            x: y[None]
-            for x, y in zip(self.response_names, self.responses.T, strict=True)
-            if levels[x]
-        }
-        return self.as_responses(columns | kept)
+            drawn = simulate_clusters(self.system, values, rng)
+            columns = draw_cluster_columns(self.system, values, drawn, rng, given_data=False)
+            columns |= self.simulate_rows(values, drawn, rng)
+        else:
+            columns = self.simulate_rows(values, self.effects_by_variable(effects), rng)
+            levels = self.table.of_columns.lowest_levels
+            columns |= {
+                name: np.broadcast_to(observed, (len(values), len(observed)))
+                for name, observed in zip(self.response_names, self.responses.T, strict=True)
+                if levels[name]
+            }
+        return (self.as_responses(columns, draw) for draw in range(len(values)))

@@ -31,7 +31,7 @@ def describe_paths(table: Table, group: int) -> Description:
     for level, name in paths.modelled:
         terms[paths.variable(level, name)] = []
     for position, row in paths.rows:
-        if (row.is_path or row.op == "~1") and not row.absent:
+        if (row.is_path or row.lag or row.op == "~1") and not row.absent:
             # A cluster level's varying path differs between rows, so it enters the rows' equation.
             target = Variable(0, row.effect) if row.crosses_levels else None
             terms[target or paths.variable(row.level, row.effect)] += paths.terms(position, row)
@@ -112,7 +112,7 @@ class _PathModel:
 
         Other levels add to them, and a path starts from that part alone.
         """
-        paths = (x for _, x in self.rows if (x.is_path or x.op == LOG_VARIANCE) and not x.absent)
+        paths = (x for _, x in self.rows if x.op in ("=~", "~", LOG_VARIANCE) and not x.absent)
         causes = {(row.level, name) for row in paths for name in row.causes}
         added = {(self.homes.get(x, k), x) for k, x in self.modelled if k > self.homes.get(x, k)}
         added |= {(0, row.effect) for _, row in self.rows if row.crosses_levels}
@@ -140,7 +140,8 @@ class _PathModel:
         # Such a column is constant inside a cluster, so any row gives it.
         products = list(expand_atoms(self.table, atoms, 0))
         for name in reversed(variables):
-            products = list(with_variable(self.variable(row.level, name), products))
+            cause = self.variable(row.level, name)._replace(lag=row.lag)
+            products = list(with_variable(cause, products))
         if not row.random:
             yield from with_coefficient(self.table, position, products)
         for level in self.table.random_levels(row) if row.random else ():

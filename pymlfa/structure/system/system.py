@@ -10,7 +10,7 @@ import itertools
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -96,10 +96,10 @@ class System:
         """Return the family of a response that is not Gaussian, or of one of its parts."""
         return self.table.discrete.get(response) or self.table.nominal[response]
 
-    def without(self, columns: Collection[str]) -> "System":
+    def without(self, columns: Collection[str]) -> Self:
         """Return the same model with these columns missing in every row."""
         hidden = dict.fromkeys(self.table.variables_of(columns), np.full(self.data.size, np.nan))
-        return System(self.table, replace(self.data, values={**self.data.values, **hidden}))
+        return type(self)(self.table, replace(self.data, values={**self.data.values, **hidden}))
 
     def membership(self, level: int) -> Membership | None:
         return self.data.clusters[level - 1].membership if level else None
@@ -234,6 +234,11 @@ class System:
         names -= {*self.errors.with_errors, *self.enumerated(group, 0)}
         return names if len(names) > 1 else set()
 
+    def _completeness(self, maskable: set[str]) -> Ints:
+        """Return 1 for the rows that lack one of these columns, so that the others need no mask."""
+        gaps = [np.zeros(self.data.size), *(1 - self.masks[x] for x in maskable)]
+        return np.any(gaps, axis=0).astype(np.int64)
+
     @cached_property
     def patterns(self) -> list[list[tuple[Pattern, Ints]]]:
         """By level, each pattern with the first rows of its units."""
@@ -258,7 +263,7 @@ class System:
                 *(errors.observed(x) & ~errors.noisy(x) for x in gaussian),
                 *(self.categories(name) for name in enumerated),
                 errors.groups(level),
-                np.any([np.zeros(self.data.size), *(1 - self.masks[x] for x in maskable)], axis=0),
+                self._completeness(maskable),
             ],
             dtype=np.int8,
         ).T[rows]

@@ -38,6 +38,11 @@ class Unit:
         for first, second in description.covariance_rows:
             if first.level == equations.level and first not in self.leaves:
                 self.residuals.set_covariance(first, second, equations.covariance(first, second))
+        if not equations.level:
+            self.functions |= {x: Linear(0.0, {x: 1.0}) for x in description.lagged}
+        if past := equations.past:
+            self.residuals.means |= past.means
+            self.residuals.covariances |= {x: dict(row) for x, row in past.covariances.items()}
 
     def function(self, variable: Variable) -> Linear:
         """Return a variable as a function of the residuals, which is constant if it is known."""

@@ -1,0 +1,203 @@
+"""Put the rows of a diary on a grid of equally spaced occasions.
+
+Each series gets the grid that lies closest to its times, and each row the nearest point of it. This
+is the device of Asparouhov, Hamaker and Muthén (2018, appendix A). The points that get no row are
+missed occasions, which a dynamic model integrates out.
+"""
+
+import datetime
+from dataclasses import replace
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymlfa.arguments import positive
+from pymlfa.data.columns import as_pandas, column, is_categorical, numbers, rows_named
+from pymlfa.data.dataset import Dataset
+from pymlfa.data.series import NO_ROW, Occasions, Positions
+from pymlfa.errors import DataError, DataWarning, ModelError, warn
+from pymlfa.spec.table import Table
+from pymlfa.spec.time import TimeColumns
+
+type Duration = float | str | datetime.timedelta | np.timedelta64
+type Times = NDArray[np.float64]
+
+_DAY = 86_400.0
+# The filter visits every occasion, so a grid that is mostly empty is nearly always a mistake.
+_MOST_OCCASIONS_PER_ROW, _ALWAYS_ALLOWED = 50, 2000
+
+
+def read_time(
+    frame: pd.DataFrame, time: str, step: Duration | None, breaks: Duration | None
+) -> TimeColumns:
+    """Interpret the arguments `time`, `time_step` and `breaks`."""
+    times, is_clock = _times(frame, time)
+    if step is None:
+        if not _are_whole(frame[time], times, is_clock):
+            what = "times of day, as in '3h'" if is_clock else "fractions, as in 0.5"
+            raise ModelError(
+                f"Say how long one lag is with time_step=, since {time!r} has {what}. "
+                "About the usual distance between two prompts is a good choice."
+            )
+        step = "1D" if is_clock else 1.0
+    columns = TimeColumns(time, _duration(step, is_clock, "time_step"))
+    if isinstance(breaks, str) and (breaks in frame or not (is_clock and breaks[:1].isdigit())):
+        return replace(columns, breaks=str(column(frame, breaks).name))
+    if breaks is not None:
+        return replace(columns, longest_gap=_duration(breaks, is_clock, "breaks"))
+    return columns
+
+
+def _are_whole(values: pd.Series, times: Times, is_clock: bool) -> bool:
+    """Say whether the times are whole numbers, or whole days by the local clock."""
+    if isinstance(values.dtype, pd.DatetimeTZDtype):
+        return bool((values.dt.normalize() == values).all())
+    return not (times % (_DAY if is_clock else 1.0)).any()
+
+
+def _duration(value: object, is_clock: bool, argument: str) -> float:
+    """Return a positive length of time, in the units of `_times`."""
+    if not is_clock:
+        return positive(value, f"{argument}, for times that are numbers,")
+    try:
+        # pandas would read a bare number as nanoseconds.
+        has_unit = not isinstance(value, Real) and any(x.isalpha() or x == ":" for x in str(value))
+        seconds = pd.Timedelta(value).total_seconds() if has_unit else np.nan  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        seconds = np.nan
+    if not seconds > 0:
+        raise ModelError(
+            f"For timestamps, {argument} must be a duration such as '3h' or '1D', not {value!r}."
+        )
+    return seconds
+
+
+def _times(frame: pd.DataFrame, name: str) -> tuple[Times, bool]:
+    """Return a column's numbers or seconds, and whether it holds timestamps or durations."""
+    values = as_pandas(column(frame, name))
+    if (missing := values.isna().to_numpy()).any():
+        raise DataError(
+            f"The time {name!r} is missing in {rows_named(frame.index, missing)}. Fill it in, or "
+            "remove those rows yourself."
+        )
+    if pd.api.types.infer_dtype(values) in ("date", "datetime"):
+        values = pd.to_datetime(values)
+    if values.dtype.kind == "M":
+        values = values - pd.Timestamp(0, tz=values.dt.tz)
+    if values.dtype.kind == "m":
+        return values.dt.total_seconds().to_numpy(np.float64), True
+    if not pd.api.types.is_numeric_dtype(values) and is_categorical(values):
+        raise DataError(
+            f"The time {name!r} holds text or categories. Convert it to numbers, or to timestamps "
+            "with pandas.to_datetime."
+        )
+    return numbers(values), False
+
+
+def with_occasions(table: Table, data: Dataset, fitted: Dataset | None = None) -> Dataset:
+    """Return the data with the rows' occasions, and with the columns of time in their frame."""
+    if (time := table.time) is None:
+        return data
+    times, is_clock = _times(data.whole, time.column)
+    if fitted is not None and is_clock != _times(fitted.frame, time.column)[1]:
+        kind = "numbers" if is_clock else "timestamps"
+        raise DataError(f"The fit's {time.column!r} has {kind}, so these rows need {kind} too.")
+    level = (
+        fitted.occasions.level if fitted and fitted.occasions else _level_of_persons(data, times)
+    )
+    series = _series(data, time, times, level)
+    steps, _ = _on_grid(series, times / time.step)
+    if (count := pd.Series(steps).groupby(series).max().sum()) > max(
+        _MOST_OCCASIONS_PER_ROW * data.size, _ALWAYS_ALLOWED
+    ):
+        raise DataError(
+            f"The times in {time.column!r} span {count:,} occasions, of which only {data.size:,} "
+            "have a row. Give a longer time_step=, or end the series at long gaps with breaks=."
+        )
+    added = {x: data.whole[x] for x in (time.column, time.breaks) if x and x not in data.frame}
+    occasions = Occasions(series, steps, level, fitted)
+    return replace(data, frame=data.frame.assign(**added), occasions=occasions)
+
+
+def check_grid(table: Table, data: Dataset) -> None:
+    """Warn of a grid that is too coarse for the times, or too fine for the lags."""
+    if table.time is None or (occasions := data.occasions) is None:
+        return
+    times = _times(data.frame, table.time.column)[0]
+    if (moved := _on_grid(occasions.series, times / table.time.step)[1]).any():
+        warn(
+            f"The nearest occasion was taken already for {rows_named(data.frame.index, moved)}, "
+            "which went to the next free one. A shorter time_step= keeps closer to the times.",
+            DataWarning,
+        )
+    for lag in sorted({table.rows[position].lag for position in table.lag_rows}):
+        if (occasions.earlier(lag) == NO_ROW).all():
+            raise DataError(
+                f"No two rows of one series are {lag} occasion{'s' * (lag > 1)} apart in "
+                f"{table.time.column!r}. Give the usual distance as time_step=, and check breaks=."
+            )
+
+
+def _level_of_persons(data: Dataset, times: Times) -> int:
+    """Return the lowest cluster level inside which the time varies, or 0 without clusters."""
+    levels = (k for k, x in enumerate(data.clusters, start=1) if x.varies(times).any())
+    return next(levels, min(len(data.clusters), 1))
+
+
+def _series(data: Dataset, time: TimeColumns, times: Times, level: int) -> Positions:
+    """Number the series, and refuse two rows of one series at one time."""
+    labels = [x.codes for x in (data.groups, data.clusters[level - 1] if level else None) if x]
+    if time.breaks:
+        labels.append(pd.factorize(column(data.whole, time.breaks))[0])
+        if (missing := labels[-1] < 0).any():
+            rows = rows_named(data.frame.index, missing)
+            raise DataError(f"{time.breaks!r} marks the breaks, and is missing in {rows}.")
+    keys = np.array([np.zeros(data.size, dtype=np.int64), *labels])
+    order = np.lexsort([times, *keys])
+    is_new, gaps = np.diff(keys[:, order]).any(axis=0), np.diff(times[order])
+    if (tied := ~is_new & (gaps == 0)).any():
+        first = order[np.argmax(tied)]
+        repeated = (keys == keys[:, [first]]).all(axis=0) & (times == times[first])
+        who = f" of {data.clusters[level - 1].name!r} {_label(data, level, first)}" if level else ""
+        remedy = "If the times start again each day, name that column in breaks=."
+        remedy += "" if level else " If the rows are of several persons, name them in cluster=."
+        raise DataError(
+            f"The time {time.column!r} is {data.whole[time.column].iloc[first]} in "
+            f"{rows_named(data.frame.index, repeated)}{who}"
+            + (
+                f", and {tied.sum() - repeated.sum() + 1:,} more rows repeat a time"
+                * bool(tied.sum() >= repeated.sum())
+            )
+            + f". Correct or remove the repeats. {remedy}"
+        )
+    if time.longest_gap is not None:
+        is_new |= gaps > time.longest_gap
+    series = np.empty(data.size, dtype=np.int64)
+    series[order] = np.r_[0, np.cumsum(is_new)]
+    return series
+
+
+def _label(data: Dataset, level: int, row: int) -> object:
+    clusters = data.clusters[level - 1]
+    return clusters.labels[clusters.codes[row]]
+
+
+def _on_grid(series: Positions, times: Times) -> tuple[Positions, NDArray[np.bool_]]:
+    """Return each row's occasion, and a mask of the rows that had to move to a later one.
+
+    `times` are in steps. A series' grid is offset by the circular mean of their fractional parts.
+    """
+    order = np.lexsort([times, series])
+    series, times = series[order], times[order]
+    first = np.searchsorted(series, series)
+    elapsed = times - times[first]
+    sines, cosines = (np.bincount(series, f(2 * np.pi * elapsed)) for f in (np.sin, np.cos))
+    nearest = np.rint(elapsed - (np.arctan2(sines, cosines) / (2 * np.pi))[series])
+    # Each row is at least one occasion after the row before it.
+    rank = np.arange(len(series)) - first
+    taken = pd.Series(nearest - rank).groupby(series).cummax().to_numpy() + rank
+    steps, moved = np.empty(len(order), dtype=np.int64), np.empty(len(order), dtype=bool)
+    steps[order], moved[order] = taken - taken[first], taken != nearest
+    return steps, moved

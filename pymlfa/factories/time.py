@@ -1,0 +1,64 @@
+"""Read the arguments that put the rows in order of time."""
+
+from dataclasses import dataclass, replace
+
+from pymlfa.data.dataset import Dataset
+from pymlfa.data.occasions import Duration, check_grid, read_time, with_occasions
+from pymlfa.errors import ModelError, UnsupportedError, listing
+from pymlfa.factories.arguments import one_column
+from pymlfa.spec.lags import uncentred
+from pymlfa.spec.table import Table
+
+
+@dataclass(frozen=True)
+class TimeOptions:
+    """The arguments as the user gave them. `sem` describes them."""
+
+    time: str | None = None
+    time_step: Duration | None = None
+    breaks: Duration | None = None
+
+    def add_to(self, table: Table, data: Dataset) -> tuple[Table, Dataset]:
+        """Return the table with its columns of time, and the data with their occasions."""
+        if (time := one_column(self.time, "time")) is None:
+            if table.lag_rows or self.time_step is not None or self.breaks is not None:
+                subject = "lag() needs" if table.lag_rows else "time_step and breaks need"
+                raise ModelError(f"{subject} the column of each row's time. Name it with time=.")
+            return table, data
+        table = replace(table, time=read_time(data.whole, time, self.time_step, self.breaks))
+        data = with_occasions(table, data)
+        check_grid(table, data)
+        return table, data
+
+
+def note_uncentred(table: Table) -> list[str]:
+    """Say which autoregressions would absorb the differences between the persons' means."""
+    if not (names := uncentred(table)):
+        return []
+    return [
+        f"{listing(names)} has no mean for each person, so differences between persons will "
+        f"inflate its autoregression. Write '{names[0]} ~~ {names[0]}' at the persons' level."
+    ]
+
+
+def refuse_beside_lags(table: Table, data: Dataset, marginalize: bool) -> None:
+    """Refuse the features that the filter does not have."""
+    if not table.lag_rows or data.occasions is None:
+        return
+    remedies = {
+        "a survey design": table.survey and "Leave weights=, psu= and strata= out.",
+        "multiple membership": table.memberships and "Leave membership= out.",
+        "exploratory factors": table.efa_blocks and "Fit them without lags, and then confirm them.",
+        "missing or misclassified categories of predictors": table.measurement
+        and "Code such a predictor as numbers, to have it modelled as normal.",
+        "marginalize=False": not marginalize and "Leave it out.",
+    }
+    level = data.occasions.level
+    crossed = set(range(1, len(table.levels))) - {level, *data.enclosing_levels(level)}
+    if data.occasions.absent and any(node[1] in crossed for node in table.coefficients):
+        remedies["both missed occasions and coefficients that vary over crossed clusters"] = (
+            "Add a row with its labels for each missed occasion."
+        )
+    for feature, remedy in remedies.items():
+        if remedy:
+            raise UnsupportedError(f"A model with lags cannot have {feature}. {remedy}")

@@ -1,0 +1,163 @@
+"""What a model with lags implies: replicates, variances and standardised values.
+
+Results that need only variances, such as intraclass correlations, come from an ordinary path model
+in which the lagged terms are counted in with the residuals. `values` has the parameter table's rows
+on its last axis.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pymlfa.kernels.jit import Reals
+from pymlfa.spec.table import Row
+from pymlfa.structure.average_variances import with_average_variances
+from pymlfa.structure.dynamic.persons import Persons, first_rows_of_persons
+from pymlfa.structure.dynamic.simulation import simulate_series
+from pymlfa.structure.dynamic.system import DynamicSystem, with_missed_occasions
+from pymlfa.structure.observations import Observations
+from pymlfa.structure.quantities import EffectSize, Quantities, Scope
+from pymlfa.structure.standardize import unstandardized
+from pymlfa.structure.system.equations import Effects
+from pymlfa.structure.system.path_formulation import PathFormulation
+from pymlfa.structure.system.simulation import Columns, simulate_clusters
+from pymlfa.structure.variances import family_variances
+
+# Arrays of draws x persons of this size stay in the processor's cache.
+_NUMBERS_PER_PASS = 20_000
+# Without a fit's effects, so many persons are simulated in all, and at least so many in each draw.
+_SIMULATED_PERSONS, _FEWEST_SIMULATED = 60_000, 15
+_MOST_NONSTATIONARY = 0.05
+
+
+@dataclass
+class DynamicFormulation(PathFormulation):
+    effects: Callable[[], np.ndarray] | None = None
+    """Gives the fitted persons' draws x effects x clusters. Without it, persons are simulated."""
+
+    @cached_property
+    def system(self) -> DynamicSystem:
+        return DynamicSystem(self.table, with_missed_occasions(self.table, self.data))
+
+    def for_fitted_persons(self, effects: Callable[[], np.ndarray]) -> "DynamicFormulation":
+        return replace(self, effects=effects)
+
+    def simulate_rows(self, values: Reals, effects: Effects, rng: np.random.Generator) -> Columns:
+        return simulate_series(self.system, values, effects, rng)
+
+    def persons(self, group: int, values: Reals) -> Iterator[tuple[slice, Persons]]:
+        """Yield a few of these draws x table rows at a time, with a group's persons under them."""
+        rows, rng = first_rows_of_persons(self.system, group), np.random.default_rng(0)
+        if self.effects is None:
+            rows = rng.permutation(rows)[
+                : max(_SIMULATED_PERSONS // len(values), _FEWEST_SIMULATED)
+            ]
+        step = max(_NUMBERS_PER_PASS // max(len(rows), 1), 1)
+        for draws in (slice(start, start + step) for start in range(0, len(values), step)):
+            if self.effects is None:
+                effects = simulate_clusters(self.system, values[draws], rng)
+            else:
+                effects = self.effects_by_variable(self.effects()[draws].astype(np.float64))
+            yield draws, Persons(self.system, group, rows, values[draws], effects)
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def nonstationary_share(self, group: int, values: Reals) -> Reals:
+        """Return in each draw the share of a group's persons whose process is not stationary."""
+        return np.concatenate(
+            [1 - x.is_stationary.mean(axis=1) for _, x in self.persons(group, values)]
+        )
+
+    def cautions(self, values: Reals) -> list[str]:
+        cautions, draws = super().cautions(values), values.reshape(-1, values.shape[-1])
+        for group in range(len(self.table.groups)):
+            share = self.nonstationary_share(group, draws[:: len(draws) // 200 + 1]).mean()
+            if share > _MOST_NONSTATIONARY:
+                extent = "for about {:.0%} of persons" if self.top else "with probability {:.0%}"
+                cautions.append(
+                    f"{self.table.qualified('The process', (group, 0))} is not stationary "
+                    f"{extent.format(share)}. Standardised results leave those cases out. A trend "
+                    "can cause this: regress on time, and lag the residual, y.residual."
+                )
+        return cautions
+
+    def outcomes_of_lags(self, group: int) -> list[str]:
+        """List a group's variables that are regressed on a lag."""
+        rows = (self.table.rows[position] for position in self.table.lag_rows)
+        return list(dict.fromkeys(row.effect for row in rows if row.group == group))
+
+    @cached_property
+    def _same_time_model(self) -> tuple[Observations, dict[tuple[int, str, str], int]]:
+        """The path model in which the outcomes of lags covary freely, and the row of each pair."""
+        rows, positions = list(self.paths.table.rows), {}
+        written = {
+            (*x.block, frozenset(x.variables)): k for k, x in enumerate(rows) if x.op == "~~"
+        }
+        for group in range(len(self.table.groups)):
+            for a, b in itertools.combinations_with_replacement(self.outcomes_of_lags(group), 2):
+                position = positions[group, a, b] = written.get(
+                    (group, 0, frozenset((a, b))), len(rows)
+                )
+                if position == len(rows):
+                    rows.append(Row(a, "~~", b, group, parameter=None))
+                if rows[position].zero:
+                    rows[position] = replace(rows[position], parameter=f"lags of {group} {a} {b}")
+        return Observations(self.paths.table.with_rows(rows), self.data), positions
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def without_lags(self, values: Reals) -> tuple[Observations, Reals]:
+        model, positions = self._same_time_model
+        draws = values.reshape(-1, values.shape[-1])
+        extended = np.pad(draws, ((0, 0), (0, len(model.table.rows) - draws.shape[1])))
+        # Variances that vary are averaged later, which must leave the lags' part as it is.
+        ones = extended.copy()
+        ones[:, list(positions.values())] = 1.0
+        multipliers = with_average_variances(model, ones)
+        for group in range(len(self.table.groups)):
+            names = self.outcomes_of_lags(group)
+            for chosen, persons in self.persons(group, draws) if names else ():
+                added = persons.lagged_covariances(names)
+                for i, j in itertools.combinations_with_replacement(range(len(names)), 2):
+                    at = chosen, positions[group, names[i], names[j]]
+                    # A draw without a stationary person has no such part to add.
+                    extended[at] += np.nan_to_num(persons.average(added[i][j])) / multipliers[at]
+        return model, extended.reshape(*values.shape[:-1], -1)
+
+    def standardized_by_person(
+        self, group: int, values: Reals, scope: Scope
+    ) -> Iterator[tuple[slice, Persons, dict[int, Reals]]]:
+        """Yield what `persons` does, and draws x persons for each standardised row."""
+        key, raw = (group, 0), unstandardized(self.paths, (group, 0), scope)
+        of_families, block = family_variances(self.paths, key, values), self.paths.blocks[key]
+        for draws, persons in self.persons(group, values):
+            by_name = {x: of_families[draws, block.position[x], None] for x in block.observed}
+            with np.errstate(all="ignore"):
+                standardized = dict(persons.standardized(by_name, raw))
+                _ = persons.is_stationary
+            yield draws, persons, standardized
+
+    def standardize(self, values: Reals, scope: Scope) -> Reals:
+        """Standardise the occasions' paths and variances within each person, and average them."""
+        flat = values.reshape(-1, values.shape[-1])
+        result = super().standardize(flat, scope)
+        # Standardising may reverse a factor whose marker is weak.
+        signs = np.where(result * flat < 0, -1.0, 1.0)
+        for group in range(len(self.table.groups)):
+            for draws, persons, by_row in self.standardized_by_person(group, flat, scope):
+                for position, by_person in by_row.items():
+                    result[draws, position] = signs[draws, position] * persons.average(by_person)
+        return result.reshape(values.shape)
+
+    def effect_sizes(self, name: EffectSize, values: Reals) -> Quantities:
+        sizes = super().effect_sizes(name, values)
+        if name != "r_squared":
+            return sizes
+        table, standardized = self.table, self.standardize(values, "std.all")
+        for row in table.rows:
+            if not (row.level or row.absent) and (row.is_path or row.lag):
+                node = row.group, 0, row.effect
+                if row.lag or table.is_continuous(row.effect):
+                    sizes[node] = 1 - standardized[:, table.variance_rows[node]]
+        return dict(sorted(sizes.items(), key=lambda item: item[0][:2]))

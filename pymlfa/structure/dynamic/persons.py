@@ -1,0 +1,166 @@
+"""Each person's own process: coefficients, stationary variances and standardised effects.
+
+Effects are standardised within each person and then averaged (Schuurman and others, 2016). A person
+whose process is not stationary in a draw has no variances, and is left out of that draw's average.
+Covariates that moderate a path or a variance are held at the person's mean.
+
+Arrays are draws x persons. Without clusters, each group is one person.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from pymlfa.kernels.jit import Ints, Reals
+from pymlfa.numerics.normal import Linear, Number, add_multiple, plus
+from pymlfa.spec.table import Row
+from pymlfa.structure.dynamic.state_space import Matrix, StateSpace, covariances
+from pymlfa.structure.dynamic.system import DynamicSystem
+from pymlfa.structure.system.description import Variable
+from pymlfa.structure.system.equations import ArrayEquations, Effects
+
+
+@dataclass
+class _PersonEquations(ArrayEquations):
+    """The equations at one row of each person, with each column at the person's mean."""
+
+    codes: Ints = field(kw_only=True)
+    """Each row's person."""
+
+    def column(self, values: np.ndarray) -> Number:
+        sizes = np.maximum(np.bincount(self.codes), 1)
+        return (np.bincount(self.codes, values) / sizes)[self.codes[self.rows]]
+
+
+def person_codes(system: DynamicSystem) -> Ints:
+    """Return each row's person."""
+    if level := system.occasions.level:
+        return system.codes(level)
+    groups = system.data.groups
+    return groups.codes if groups else np.zeros(system.data.size, dtype=np.int64)
+
+
+def first_rows_of_persons(system: DynamicSystem, group: int) -> Ints:
+    rows = system.rows_of((group, 0))
+    return rows[np.unique(person_codes(system)[rows], return_index=True)[1]]
+
+
+@dataclass
+class Persons:
+    """Some persons of one group, given by a row of each, under some draws."""
+
+    system: DynamicSystem
+    group: int
+    rows: Ints
+    values: Reals
+    effects: Effects
+
+    @cached_property
+    def _equations(self) -> ArrayEquations:
+        arguments = self.system, self.group, 0, self.rows, self.values, self.effects
+        return _PersonEquations(*arguments, codes=person_codes(self.system))
+
+    @cached_property
+    def _space(self) -> StateSpace:
+        return StateSpace(self._equations)
+
+    def _variable(self, name: str) -> Variable:
+        """Return what a name stands for at the occasions' level."""
+        part = Variable(0, name, part=True)
+        return part if part in self._equations.description.terms else Variable(0, name)
+
+    def _full(self, number: Number) -> Reals:
+        return number + np.zeros(self._equations.shape)
+
+    def _stacked(self, matrix: Matrix) -> Reals:
+        """Return draws x persons x rows x columns."""
+        return np.moveaxis(
+            np.array([[self._full(x) for x in row] for row in matrix]), (0, 1), (2, 3)
+        )
+
+    @cached_property
+    def is_stationary(self) -> np.ndarray:
+        """Whether all eigenvalues of the transition matrix lie inside the unit circle."""
+        if not self._space.state:
+            return self._full(1.0) > 0
+        # A power whose norm is below 1 settles it, at a fraction of the eigenvalues' cost.
+        sums = [self._full(plus(*map(abs, row))) for row in self._space.powers[-1]]
+        stationary = np.max(sums, axis=0) < 1
+        if not stationary.all():
+            doubtful = self._stacked(self._space.transition)[~stationary]
+            stationary[~stationary] = abs(np.linalg.eigvals(doubtful)).max(axis=-1) < 1
+        return stationary
+
+    def average(self, by_person: Number) -> Reals:
+        """Return each draw's mean over the stationary persons, or NaN if there is none."""
+        counts = self.is_stationary.sum(axis=1)
+        totals = np.where(self.is_stationary, by_person, 0.0).sum(axis=1)
+        return totals / np.where(counts > 0, counts, np.nan)
+
+    def variance(self, name: str) -> Reals:
+        """Return a variable's or a covariate's variance over time, without any family's noise."""
+        function = self._space.reduced_form.get(self._variable(name), Linear(0.0, {name: 1.0}))
+        return self._full(self._space.stationary_covariances([function])[0][0])
+
+    def coefficient(self, position: int) -> Reals:
+        """Return each person's value of a path, a lag or a residual variance."""
+        table, equations = self.system.table, self._equations
+        row = table.rows[position]
+        if row.is_variance:
+            multiplier = equations.sd_multiplier(self._variable(row.lhs), {})
+            return self._full(equations.value(position) * multiplier**2)
+        if not row.random:
+            return self._full(equations.value(position))
+        parts = (equations.effect(Variable(k, row.random)) for k in table.random_levels(row))
+        return self._full(plus(*parts))
+
+    def lagged_covariances(self, names: list[str]) -> Matrix:
+        """Return the covariances of what the lags add directly to these variables."""
+        functions = []
+        for name in names:
+            weights: dict[object, Number] = {}
+            for term in self._equations.description.terms[self._variable(name)]:
+                for lagged in (x for x in term.variables if x.lag):
+                    add_multiple(weights, self._equations.term(term, {}), {lagged: 1.0})
+            functions.append(Linear(0.0, weights))
+        return self._space.stationary_covariances(functions)
+
+    def innovation_covariances(self, names: list[str]) -> Reals:
+        """Return those given the past and the covariates, as draws x persons x names x names."""
+        functions = [self._space.reduced_form[self._variable(name)] for name in names]
+        return self._stacked(covariances(self._space.innovations, functions))
+
+    def standardized(
+        self, of_families: dict[str, Reals], raw: list[str]
+    ) -> Iterator[tuple[int, Reals]]:
+        """Yield the position of each of `own_rows`, with each person's standardised value.
+
+        `of_families` has what each response's family adds to its variance, as draws x 1. The `raw`
+        variables keep their units.
+        """
+        table, variances = self.system.table, dict[str, Number].fromkeys([*raw, ""], 1.0)
+
+        def variance(name: str) -> Number:
+            if name not in variances:
+                variances[name] = self.variance(name) + of_families.get(name, 0.0)
+                if (family := table.discrete.get(name)) and family.owns_residual:
+                    variances[name] += self.coefficient(table.variance_rows[self.group, 0, name])
+            return variances[name]
+
+        for position, row in own_rows(self.system, self.group):
+            value = self.coefficient(position)
+            if row.is_variance:
+                if row.lhs not in raw and table.is_continuous(row.lhs):
+                    value = value + of_families.get(row.lhs, 0.0)
+                yield position, value / variance(row.lhs)
+            else:
+                of_causes = variance(row.cause) * variance(row.moderator)
+                yield position, value * np.sqrt(of_causes / variance(row.effect))
+
+
+def own_rows(system: DynamicSystem, group: int) -> list[tuple[int, Row]]:
+    """List the paths, lags and variances of the occasions' level, with their positions."""
+    rows = ((k, system.table.rows[k]) for k in system.table.blocks[group, 0])
+    return [(k, x) for k, x in rows if (x.is_path or x.lag or x.is_variance) and not x.absent]

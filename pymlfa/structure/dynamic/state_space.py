@@ -1,0 +1,199 @@
+"""Derive the state's transition from an occasion's equations, and its distribution at the start.
+
+A series is taken to have run for 64 occasions before its first one, starting from its mean. For a
+stationary process that gives the stationary distribution, to within the 128th power of its largest
+root. A process that is not stationary gets a wide but proper distribution, so nothing changes
+abruptly at a root of 1. The sums over those occasions take six doublings (Smith, 1968).
+
+As in `structure.system.equations`, a number has an entry for each unit, and may be a symbol.
+"""
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property
+from typing import cast
+
+from pymlfa.data.covariate_history import CovariateHistory
+from pymlfa.numerics.normal import Linear, Normal, Number, add_multiple, dot, plus, times
+from pymlfa.structure.dynamic.system import DynamicSystem
+from pymlfa.structure.system.description import Variable
+from pymlfa.structure.system.equations import Equations
+from pymlfa.structure.system.unit import Unit
+
+type Matrix = list[list[Number]]
+
+_DOUBLINGS = 6
+
+
+@dataclass
+class StateSpace:
+    """The state space form of the equations of some rows."""
+
+    equations: Equations
+
+    @property
+    def state(self) -> list[Variable]:
+        return self.equations.description.lagged
+
+    @property
+    def history(self) -> CovariateHistory:
+        return cast(DynamicSystem, self.equations.system).histories[self.equations.group]
+
+    @cached_property
+    def reduced_form(self) -> dict[Variable, Linear]:
+        """Each variable as its mean, plus weights on the state, the innovations and the covariates.
+
+        The mean is the person's, with the covariates at their own means. Lags are centred on it.
+        """
+        equations, description = self.equations, self.equations.description
+        means = dict(zip(self.history.names, self.history.means.tolist(), strict=True))
+        functions = {x: Linear(0.0, {x: 1.0}) for x in self.state}
+        for variable in description.variables(0):
+            base, weights = 0.0, dict[object, Number]()
+            for term in description.terms[variable]:
+                cause = next((functions[x] for x in term.variables if not x.level), None)
+                names = [atom.source for atom in term.columns[0]]
+                if cause is None and len(names) == 1 and names[0] in means:
+                    cause = Linear(means[names[0]], {names[0]: 1.0})
+                    term = term._replace(columns=((), 0))
+                cause, coefficient = cause or Linear(1.0, {}), equations.term(term, {})
+                base = plus(base, times(coefficient, cause.base))
+                add_multiple(weights, coefficient, cause.weights)
+            if (variable, variable) in description.covariance_rows:
+                weights[variable] = equations.sd_multiplier(variable, {})
+            functions[variable] = Linear(base, weights)
+        return functions
+
+    @cached_property
+    def innovations(self) -> Normal:
+        """The distribution of the residuals of one occasion."""
+        equations, innovations = self.equations, Normal(self.equations.functions)
+        for first, second in equations.description.covariance_rows:
+            if not first.level:
+                innovations.set_covariance(first, second, equations.covariance(first, second))
+        return innovations
+
+    @cached_property
+    def _updates(self) -> list[Linear]:
+        """Each entry of the next state, in the reduced form."""
+        return [self.reduced_form[x._replace(lag=x.lag - 1)] for x in self.state]
+
+    @cached_property
+    def transition(self) -> Matrix:
+        """F."""
+        return [[update.weights.get(x, 0.0) for x in self.state] for update in self._updates]
+
+    @cached_property
+    def powers(self) -> list[Matrix]:
+        """F, F^2, F^4 and so on, one for each doubling."""
+        steps = range(_DOUBLINGS - 1)
+        return list(
+            itertools.accumulate(steps, lambda x, _: _product(x, x), initial=self.transition)
+        )
+
+    @cached_property
+    def _long_run_effects(self) -> Matrix:
+        """M = sum over k of F^k G R^k, the state's regression on its own occasion's covariates.
+
+        R is that of `CovariateHistory`.
+        """
+        effects = [
+            [*(x.weights.get(y, 0.0) for y in self.history.names), 0.0] for x in self._updates
+        ]
+        backward = self.history.backward
+        for power in self.powers:
+            effects = _sum(effects, _product(power, _product(effects, backward.tolist())))
+            backward = backward @ backward
+        return effects
+
+    @cached_property
+    def slopes_before(self) -> Matrix:
+        """M R, the regression of the state before an occasion on that occasion's covariates."""
+        return _product(self._long_run_effects, self.history.backward.tolist())
+
+    @cached_property
+    def covariance_before(self) -> Matrix:
+        """The covariance about that regression, sum over k of F^k (Cov(e) + M Cov(u) M') F^k'."""
+        covariance = _sum(
+            covariances(self.innovations, self._updates),
+            _sandwich(self._long_run_effects, self.history.noise.tolist()),
+        )
+        for power in self.powers:
+            covariance = _sum(covariance, _sandwich(power, covariance))
+        return covariance
+
+    def start(self) -> Normal:
+        """Return the distribution of the state before these rows, if they are first occasions."""
+        equations, history = self.equations, self.history
+        deviations = [
+            [equations.column(equations.system.data.values[name] - mean)]
+            for name, mean in zip(history.names, history.means, strict=True)
+        ]
+        means = [row[0] for row in _product(self.slopes_before, [*deviations, [1.0]])]
+        return self.as_normal(means, self.covariance_before)
+
+    def next_state(self, unit: Unit) -> list[Linear]:
+        """Return each entry of the state after this occasion, in the residuals of its `unit`."""
+        functions = []
+        for lagged in self.state:
+            now = lagged._replace(lag=lagged.lag - 1)
+            function = unit.function(now)
+            functions.append(
+                function._replace(base=plus(function.base, -self.reduced_form[now].base))
+            )
+        return functions
+
+    def filtered(self, unit: Unit) -> Normal:
+        """Return the distribution of that state, given all that the unit is conditioned on."""
+        functions = self.next_state(unit)
+        means = [unit.residuals.mean(function) for function in functions]
+        return self.as_normal(means, covariances(unit.residuals, functions))
+
+    def as_normal(self, means: list[Number], covariance: Matrix) -> Normal:
+        """Name the entries of a state's mean and covariance. Only the lower triangle is read."""
+        normal = Normal(self.equations.functions, dict(zip(self.state, means, strict=True)))
+        for i, row in enumerate(covariance):
+            for j in range(i + 1):
+                normal.set_covariance(self.state[i], self.state[j], row[j])
+        return normal
+
+    def stationary_covariances(self, functions: list[Linear]) -> Matrix:
+        """Return the covariances over time of functions in the reduced form."""
+        on_state = [[function.weights.get(x, 0.0) for x in self.state] for function in functions]
+        direct = [[*(x.weights.get(y, 0.0) for y in self.history.names), 0.0] for x in functions]
+        on_covariates = (
+            _sum(direct, _product(on_state, self.slopes_before)) if self.state else direct
+        )
+        return _sum(
+            covariances(self.innovations, functions),
+            _sandwich(on_state, self.covariance_before),
+            _sandwich(on_covariates, self.history.covariance.tolist()),
+        )
+
+
+def covariances(normal: Normal, functions: list[Linear]) -> Matrix:
+    """Return the covariance matrix of linear functions of some residuals."""
+    crosses = [normal.cross_covariance(function) for function in functions]
+    return _symmetric(
+        [[dot(functions[j].weights, x) for j in range(i + 1)] for i, x in enumerate(crosses)]
+    )
+
+
+def _symmetric(lower: Matrix) -> Matrix:
+    return [[lower[max(i, j)][min(i, j)] for j in range(len(lower))] for i in range(len(lower))]
+
+
+def _sum(*matrices: Matrix) -> Matrix:
+    return [[plus(*x) for x in zip(*rows, strict=True)] for rows in zip(*matrices, strict=True)]
+
+
+def _product(left: Matrix, right: Matrix) -> Matrix:
+    return [[plus(*map(times, row, column)) for column in zip(*right, strict=True)] for row in left]
+
+
+def _sandwich(outer: Matrix, inner: Matrix) -> Matrix:
+    """Return A S A', for a symmetric S."""
+    half = _product(outer, inner)
+    return _symmetric(
+        [[plus(*map(times, row, x)) for x in outer[: i + 1]] for i, row in enumerate(half)]
+    )
