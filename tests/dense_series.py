@@ -53,7 +53,7 @@ def series_moments(table, group, values, effects, covariates, centres, length):
 
 
 def conditional(mean, covariance, observed):
-    """Return the log density of the cells of `observed` that are not NaN, and the moments given them."""
+    """Return the log density of the cells that are not NaN, and the moments given them."""
     mean, observed = mean.ravel(), observed.ravel()
     known = ~np.isnan(observed)
     inner, gap = covariance[np.ix_(known, known)], (observed - mean)[known]

@@ -1,4 +1,4 @@
-"""The filter, the smoother and the simulator of models with lags, against a dense normal density."""
+"""The filter, the smoother and the simulator of models with lags, against a dense density."""
 
 import functools
 
@@ -70,7 +70,7 @@ def diary(persons):
 
 @functools.cache
 def case(name):
-    """Return a model, arbitrary values, its layout with coordinates, and each person's dense form."""
+    """Return a model, values, a layout with coordinates, and each person's dense form."""
     text, options = MODELS[name]
     data, rng = diary(6 if options else 1), np.random.default_rng(2)
     with ignoring():

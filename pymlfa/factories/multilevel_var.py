@@ -76,7 +76,8 @@ def multilevel_var(
     --------
     >>> import pymlfa as mlfa
     >>> diary = mlfa.datasets.simulate_diary(random_seed=1)
-    >>> model = mlfa.multilevel_var(diary, variables=["stress", "mood"], person="person", time="day")
+    >>> both = ["stress", "mood"]
+    >>> model = mlfa.multilevel_var(diary, variables=both, person="person", time="day")
     >>> model.coords["regression"][:2]
     ('stress ~ lag(stress)', 'stress ~ lag(mood)')
     """

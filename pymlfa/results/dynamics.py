@@ -168,7 +168,8 @@ def networks(fit: xr.DataTree, *, ci_prob: float = 0.95) -> pd.DataFrame:
     --------
     >>> import pymlfa as mlfa
     >>> diary = mlfa.datasets.simulate_diary(30, random_seed=1)
-    >>> model = mlfa.multilevel_var(diary, variables=["stress", "mood"], person="person", time="day")
+    >>> both = ["stress", "mood"]
+    >>> model = mlfa.multilevel_var(diary, variables=both, person="person", time="day")
     >>> fit = mlfa.sample(model, random_seed=1, progressbar=False)
     >>> mlfa.networks(fit).index[-3:].tolist()
     ['mood ~ lag(mood)', 'stress -- mood', 'stress -- mood @person']
@@ -232,7 +233,7 @@ def _partial_correlations(covariances: Reals) -> Reals:
         precisions = np.linalg.inv(covariances)
     except np.linalg.LinAlgError:
         raise ModelError(
-            "Some of the networks' nodes determine each other, so they have no partial correlations."
+            "Some nodes determine each other, so they have no partial correlations."
         ) from None
     roots = np.sqrt(np.diagonal(precisions, axis1=-2, axis2=-1))
     return -precisions / (roots[..., None] * roots[..., None, :])

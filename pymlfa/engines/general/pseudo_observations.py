@@ -11,7 +11,7 @@ to.
 """
 
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 
 import numpy as np
 
@@ -27,7 +27,7 @@ from pymlfa.engines.general.tracing import (
 )
 from pymlfa.kernels.jit import Reals
 from pymlfa.numerics.normal import dot
-from pymlfa.spec.table import LOG_VARIANCE
+from pymlfa.spec.table import LOG_VARIANCE, Row, Table
 from pymlfa.structure.system.description import Term, Variable
 from pymlfa.structure.system.equations import ArrayEquations, Effects
 from pymlfa.structure.system.simulation import block_equations, draw_variables, simulate_clusters
@@ -149,11 +149,7 @@ def _expand_clusters(
 
     # A mixture's curvature may be negative, and then says nothing.
     scaled = np.nan_to_num(-np.array([derivative(x) for x in targets]).T * scales)
-    # The expected curvature between a mean and a log variance is 0. The observed one would send
-    # Newton's method astray, as long as the mean is far from the cluster's data.
-    of_variances = {row.random for row in layout.working.rows if row.op == LOG_VARIANCE}
-    is_log_variance = np.array([x.name in of_variances for x in targets])
-    scaled *= np.equal.outer(is_log_variance, is_log_variance)
+    scaled *= _expected_to_covary(layout.working, targets)
     curvatures, axes = np.linalg.eigh((scaled + scaled.mT) / 2)
     precision = axes * np.maximum(curvatures, 0.0)[:, None] @ axes.mT / scales
     score = layout.finer_gradient(values, vector, level)[places]
@@ -178,6 +174,22 @@ def _expand_clusters(
                 numbers[SENSITIVITY, a, driver] = sensitivity[i, copies]
                 numbers[SCORE, a] -= sensitivity[i, copies] * at
         layout.write(batch, _zero_where_invalid(numbers))
+
+
+def _expected_to_covary(table: Table, effects: list[Variable]) -> np.ndarray:
+    """Return a mask of the pairs of effects whose expected curvature is not 0.
+
+    It is 0 between a log variance and any other effect, and between a lag and a mean. The observed
+    one would send Newton's method astray, as long as the mean is far from the cluster's data.
+    """
+
+    def among(rows: Iterable[Row]) -> np.ndarray:
+        return np.isin([effect.name for effect in effects], [row.random for row in rows])
+
+    is_log_variance = among(row for row in table.rows if row.op == LOG_VARIANCE)
+    is_mean = ~among(row for row in table.rows if row.op != "~1")
+    lag_and_mean = np.outer(among(row for row in table.rows if row.lag), is_mean)
+    return np.equal.outer(is_log_variance, is_log_variance) & ~(lag_and_mean | lag_and_mean.T)
 
 
 def _zero_where_invalid(numbers: dict[Hashable, Reals]) -> dict[Hashable, Reals]:

@@ -55,7 +55,8 @@ def plot_networks(
     --------
     >>> import pymlfa as mlfa
     >>> diary = mlfa.datasets.simulate_diary(30, random_seed=1)
-    >>> model = mlfa.multilevel_var(diary, variables=["stress", "mood"], person="person", time="day")
+    >>> both = ["stress", "mood"]
+    >>> model = mlfa.multilevel_var(diary, variables=both, person="person", time="day")
     >>> figure = mlfa.plot_networks(mlfa.sample(model, random_seed=1, progressbar=False))
     >>> [panel.get_title() for panel in figure.axes]
     ['Lag 1', 'Same time', 'Between persons']
