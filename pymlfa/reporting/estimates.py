@@ -71,7 +71,9 @@ def kind_of(table: Table, row: Row) -> str:
         return _KINDS[row.op]
     # A regression's terms explain its response at every level.
     paths = table.rows if table.regression else [table.rows[k] for k in table.blocks[row.block]]
-    is_explained = any(x.is_path and not x.absent and x.effect in row.variables for x in paths)
+    is_explained = any(
+        (x.is_path or x.lag) and not x.absent and x.effect in row.variables for x in paths
+    )
     if row.op == "~1":
         return _KINDS["~1" if is_explained else "mean"]
     return _KINDS["residual " * is_explained + ("variance" if row.is_variance else "covariance")]

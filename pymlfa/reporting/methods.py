@@ -17,6 +17,7 @@ from pymlfa.structure.overview import (
     describe_rotation,
     describe_sample,
     describe_survey,
+    describe_time,
     in_words,
     missing_cells,
 )
@@ -118,6 +119,7 @@ def methods_paragraph(
     sentences = [
         f"We fitted the model by Bayesian estimation in {_software(run, pymlfa_version)}.",
         f"The data were {describe_sample(model)}.",
+        *describe_time(model),
         *describe_survey(model),
         *describe_responses(model.table),
         *describe_rotation(model.table),

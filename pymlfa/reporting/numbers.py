@@ -68,7 +68,7 @@ class Style:
             name = f"{row.lhs} {row.rhs}".rstrip()
         elif not self.for_paper:
             name = f"{row.lhs} {row.op} {row.rhs}".rstrip()
-        elif row.is_path:
+        elif row.is_path or row.lag:
             cause = row.lhs if row.op == "=~" else row.rhs
             name = f"{cause} \u2192 {row.effect}"
         elif row.op == LOG_VARIANCE and row.rhs:

@@ -1,6 +1,7 @@
 """Gather what a reader needs to know of a fit into one report, to print or to save."""
 
 import io
+import itertools
 import json
 import textwrap
 from collections.abc import Callable
@@ -33,6 +34,7 @@ from pymlfa.reporting.methods import methods_paragraph, prior_rows, prior_table
 from pymlfa.reporting.numbers import Style
 from pymlfa.results import indices as index_functions
 from pymlfa.results.parameters import parameters
+from pymlfa.results.plots.networks import plot_networks
 from pymlfa.results.plots.paths import plot_paths
 from pymlfa.results.pointwise import Likelihood
 from pymlfa.results.posterior import Posterior, read_scope
@@ -237,6 +239,8 @@ def _legend(table: Table, scope: Scope | None, style: Style) -> str:
     standardized = f" Under Std., {_STANDARDIZED[scope]}." if scope else ""
     if scope and scope != "std.lv" and table.thresholds and len(table.levels) > 1:
         standardized += " A threshold is in units of its response's total standard deviation."
+    if scope and table.lag_rows and len(table.levels) > 1:
+        standardized += " The occasions' effects are standardised within each person, and averaged."
     return (
         f"Posterior means, standard deviations and {100 * style.ci_prob:g}% credible intervals."
         + standardized
@@ -244,24 +248,31 @@ def _legend(table: Table, scope: Scope | None, style: Style) -> str:
 
 
 def _figures(fit: xr.DataTree, scope: Scope | None, ci_prob: float) -> list[Part]:
-    """Draw each group's path diagram, if the model has paths."""
+    """Draw each group's path diagram if the model has paths, and its networks if it has lags."""
     table, pictures = Posterior.of(fit).table, list[Part]()
     note = (
         f"{'Standardised p' if scope else 'P'}osterior medians. An arrow is dashed if its "
         f"{100 * ci_prob:g}% credible interval includes zero."
     )
-    if not any(row.is_path and not row.absent for row in table.rows):
-        return []
-    for group in table.groups:
+    has_paths = any(row.is_path and not row.absent for row in table.rows)
+    draw_paths = partial(plot_paths, standardized=scope or False)
+    of_networks = (
+        "Posterior means of the standardised lagged effects and of the partial correlations. An "
+        f"edge is drawn if its {100 * ci_prob:g}% credible interval leaves out zero."
+    )
+    kinds: list[tuple[str, Callable[..., Figure], str]] = []
+    kinds += [
+        ("Path diagram", draw_paths, note + " Lags are left out." * bool(table.lag_rows))
+    ] * has_paths
+    kinds += [("Networks", plot_networks, of_networks)] * bool(table.lag_rows)
+    for (kind, draw, caption), group in itertools.product(kinds, table.groups):
         try:
             with collecting():
-                figure = plot_paths(
-                    fit, standardized=scope or False, group=group or None, ci_prob=ci_prob
-                )
+                figure = draw(fit, group=group or None, ci_prob=ci_prob)
         except Error:
             continue
-        title = f"Path diagram, group {group}" if group else "Path diagram"
-        pictures.append(document.Picture(title, _as_png(figure), figure.get_figwidth(), note))
+        title = f"{kind}, group {group}" if group else kind
+        pictures.append(document.Picture(title, _as_png(figure), figure.get_figwidth(), caption))
     return [Heading("Figures"), *pictures] if pictures else []
 
 

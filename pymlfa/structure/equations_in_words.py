@@ -12,6 +12,7 @@ from pymlfa.families.censored import Censored
 from pymlfa.families.lognormal import Lognormal
 from pymlfa.families.registry import FAMILY_PARAMETERS
 from pymlfa.files import unused
+from pymlfa.spec.parser import lag_name
 from pymlfa.spec.table import (
     AUXILIARY,
     MISCLASSIFICATION,
@@ -82,6 +83,7 @@ class Equations:
             return coefficient
         # A regression's terms are whole variables, and not their parts at one level.
         causes = [x if self.table.regression else self._variable(x, row.block) for x in row.causes]
+        causes = [lag_name(causes[0], row.lag)] if row.lag else causes
         causes.append(row.moderator)
         return " ".join(filter(None, [coefficient * (coefficient != "1"), *causes]))
 
@@ -102,7 +104,7 @@ class Equations:
         rows = [row for k in table.blocks[block] if not (row := table.rows[k]).absent]
         equations = []
         for name in table.responses(block) + table.factors(block):
-            entering = [x for x in rows if (x.is_path or x.op == "~1") and x.effect == name]
+            entering = [x for x in rows if x.op in ("=~", "~", "~1") and x.effect == name]
             terms = [self._term(row) for row in sorted(entering, key=lambda x: x.op != "~1")]
             variance, spread = table.rows[table.variance_rows[(*block, name)]], ""
             if not variance.zero:

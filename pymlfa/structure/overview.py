@@ -1,6 +1,9 @@
 """Describe a model's data, its responses' families and its measurement errors, in sentences."""
 
+import datetime
+
 import numpy as np
+import pandas as pd
 
 from pymlfa.families.base import Family
 from pymlfa.spec.measurement import BY_UNIT, CORRELATION, KNOWN, ErrorPart
@@ -57,12 +60,35 @@ def missing_cells(model: Observations) -> tuple[int, float, int] | None:
 def describe_data(model: Observations) -> list[str]:
     missing = missing_cells(model)
     if missing is None:
-        return [f"{describe_sample(model)}, with no missing values.", *describe_survey(model)]
+        return [
+            f"{describe_sample(model)}, with no missing values.",
+            *describe_time(model),
+            *describe_survey(model),
+        ]
     return [
         f"{describe_sample(model)}.",
         f"Missing values: {missing[0]:,} ({missing[1]:.1%}), in {missing[2]:,} of the rows. All "
         "rows are used.",
+        *describe_time(model),
         *describe_survey(model),
+    ]
+
+
+def describe_time(model: Observations) -> list[str]:
+    """Say how the rows form series, if the model has lags."""
+    time, occasions = model.table.time, model.data.occasions
+    if time is None or occasions is None or not model.table.lag_rows:
+        return []
+    is_number = pd.api.types.is_numeric_dtype(model.data.frame[time.column])
+    duration = str(datetime.timedelta(seconds=0 if is_number else time.step))
+    step = f"{time.step:g}" if is_number else duration.removesuffix(", 0:00:00")
+    missed = f", and {occasions.absent:,} missed occasions are integrated out" * bool(
+        occasions.absent
+    )
+    return [
+        f"The rows form {len(occasions.lengths):,} series, in which one lag is {step} of "
+        f"{time.column}{missed}. Lagged variables are centred on their latent means, and each "
+        "series starts from its stationary distribution."
     ]
 
 

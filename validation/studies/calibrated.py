@@ -44,6 +44,8 @@ def prior_of(row, table):
     if row["op"] == "~~":
         mean = 0.9 if row["level"] == "within" else 0.5
         return f"gamma(10, {10 / mean})[sd]" if row["lhs"] == row["rhs"] else "beta(5, 5)"
+    if row["rhs"].startswith("lag("):
+        return "normal(0.3, 0.2)"
     by_operator = {"=~": "normal(0.8, 0.2)", DISPERSION.op: "gamma(5, 10)", "~guess": "beta(5, 17)"}
     return by_operator.get(row["op"], "normal(0, 0.5)")
 
@@ -212,6 +214,28 @@ CALIBRATED = {
     ),
     "errors with counts": Calibrated(
         lambda: survey(80), regression("count ~ x + c", family="poisson", **X, **C), "quadrature"
+    ),
+    "lags": Calibrated(
+        lambda: mlfa.datasets.simulate_diary(30, 10, missed=0.25, random_seed=1),
+        lambda data, priors: mlfa.sem(
+            'level: 1\n mood ~ rv("a")*lag(mood); stress ~ lag(mood)\n level: 2\n mood ~~ mood',
+            data,
+            cluster="person",
+            time="day",
+            priors=priors and priors | {"a ~~ a @person": "gamma(10, 70)[sd]"},
+        ),
+        "exact",
+    ),
+    "ordinal dynamic factor": Calibrated(
+        lambda: mlfa.simulate(
+            "f =~ 1*a + 1*b; f ~ 0.5*lag(f); a + b | -0.5*t1 + 0.5*t2",
+            120,
+            time="day",
+            missing=0.15,
+            random_seed=1,
+        ),
+        lambda data, priors: mlfa.sem("f =~ a + b; f ~ lag(f)", data, time="day", priors=priors),
+        "sampled",
     ),
     "squared errors": Calibrated(lambda: survey(80), regression("y ~ x + I(x^2)", **X), "sampled"),
 }

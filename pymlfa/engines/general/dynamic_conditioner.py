@@ -178,11 +178,9 @@ class _SeriesDensity(JointDensity):
         pairs = zip(
             np.array(layout.transform.to_working(values), order="C"), coordinates, strict=True
         )
-        by_point = [
-            layout.log_joint_by_cluster(x, point) for x, points in pairs for point in points
-        ]
-        # Far in a tail a process can be so explosive that rounding leaves it no density.
-        return np.nan_to_num(by_point, nan=-np.inf)
+        return np.array(
+            [layout.log_joint_by_cluster(x, point) for x, points in pairs for point in points]
+        )
 
     def row_log_densities(
         self, values: Reals, effects: Effects, rng: np.random.Generator

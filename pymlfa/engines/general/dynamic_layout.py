@@ -130,7 +130,7 @@ class DynamicLayout(Layout):
                 order = np.argsort(depths := needs.depth[chosen], kind="stable")
                 for part in np.split(order, np.flatnonzero(np.diff(depths[order])) + 1):
                     chained.append((depths[part[0]], self._some(pattern, chosen, tape, part)))
-            elif follows_data and self._is_quadratic(pattern):
+            elif self._is_quadratic(pattern):
                 last.append(self._condensed(pattern, chosen, tape))
             else:
                 last.append(self._some(pattern, chosen, tape, np.arange(len(chosen))))
@@ -217,10 +217,13 @@ class DynamicLayout(Layout):
     def _condensed(self, pattern: Pattern, rows: Ints, tape: Tape) -> Traced:
         """Replace a person's n rows of k columns by k + 1 points, each counted n / (k + 1) times.
 
-        With the rows' mean m and the triangle R of their centred QR decomposition, the points are
-        m + sqrt((k + 1) / n) H'R, where H holds Helmert's orthonormal contrasts.
+        The rows must read the same state, or none. With their mean m and the triangle R of their
+        centred QR decomposition, the points are m + sqrt((k + 1) / n) H'R, where H holds Helmert's
+        orthonormal contrasts.
         """
-        columns, codes = _columns_read(tape), self._cluster_codes(rows)
+        states = np.where(self._dependencies.follows_data[rows], NO_ROW, self._sources[rows])
+        _, codes = np.unique([self._cluster_codes(rows), states], axis=1, return_inverse=True)
+        columns = _columns_read(tape)
         matrix, count = np.reshape(list(columns.values()), (-1, len(rows))).T, len(columns) + 1
         order, parts = np.argsort(codes, kind="stable"), []
         for members in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1):

@@ -49,7 +49,7 @@ from pymlfa.structure.system.equations import Effects
 from pymlfa.structure.system.system import Pattern, System
 
 # A segment's registers should stay in the processor's cache.
-_UNITS_PER_SEGMENT = 256
+_UNITS_PER_SEGMENT, _NUMBERS_PER_SEGMENT = 256, 24_000
 # About this many coordinates in all make a steady average.
 _AVERAGED_COORDINATES = 200
 
@@ -196,7 +196,7 @@ class Layout(JointLayout):
         for level in (*self.levels, 0):
             for pattern, units, tape in by_level[level]:
                 self.batches.append(batch := Batch(pattern, units, tape, segments))
-                for chosen in _segments(len(units.rows)):
+                for chosen in _segments(batch):
                     first = self._first_slot + segments * slots.PER_SEGMENT
                     arrays |= {first + k: x for k, x in self._segment(batch, chosen).items()}
                     segments += 1
@@ -224,7 +224,7 @@ class Layout(JointLayout):
         yield self._model_slots + slots.OWNER_WEIGHTS, of_owners
         for batch in self.batches:
             weights = self.weights.of(batch.pattern.level, batch.units.rows) * batch.tape.counts
-            for segment, chosen in enumerate(_segments(len(weights)), batch.first_segment):
+            for segment, chosen in enumerate(_segments(batch), batch.first_segment):
                 is_padding = np.diff(chosen, prepend=-1) == 0
                 slot = self._first_slot + segment * slots.PER_SEGMENT + slots.WEIGHTS
                 yield slot, weights[chosen] * ~is_padding
@@ -296,7 +296,7 @@ class Layout(JointLayout):
     def write(self, batch: Batch, numbers: Mapping[Hashable, Reals]) -> None:
         """Set a batch's pseudo-observations in `data`. Each array has an entry for every unit."""
         (ints, reals), keys = self.data, batch.tape.recording.data
-        for segment, chosen in enumerate(_segments(len(batch.units.rows)), batch.first_segment):
+        for segment, chosen in enumerate(_segments(batch), batch.first_segment):
             slot = self._first_slot + segment * slots.PER_SEGMENT + tape_slots.DATA
             start, height, width = ints[3 * slot :][:3]
             data = reals[start : start + height * width].reshape(height, width)
@@ -393,10 +393,14 @@ class Layout(JointLayout):
         return effects, log_densities
 
 
-def _segments(count: int) -> list[Ints]:
-    """Cut this many units into segments, and pad each to whole SIMD vectors with its last unit."""
-    starts = range(0, count, _UNITS_PER_SEGMENT)
-    sizes = [min(count - start, _UNITS_PER_SEGMENT) for start in starts]
+def _segments(batch: Batch) -> list[Ints]:
+    """Cut a batch into segments, and pad each to whole SIMD vectors with its last unit."""
+    count, registers = len(batch.units.rows), batch.tape.recording.arrays[tape_slots.REGISTERS][1]
+    most = LANES * int(
+        np.clip(_NUMBERS_PER_SEGMENT // (LANES * registers), 4, _UNITS_PER_SEGMENT // LANES)
+    )
+    starts = range(0, count, most)
+    sizes = [min(count - start, most) for start in starts]
     return [
         start + np.minimum(np.arange(size + -size % LANES), size - 1)
         for start, size in zip(starts, sizes, strict=True)

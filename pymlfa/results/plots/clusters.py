@@ -216,7 +216,7 @@ def plot_loading_spread(
     paths = {
         table.names[position]: clusters.coefficient(position)
         for position, row in enumerate(table.rows)
-        if row.is_path and row.random and clusters.level in table.random_levels(row)
+        if (row.is_path or row.lag) and row.random and clusters.level in table.random_levels(row)
     }
     if not paths:
         raise ModelError("No loading or slope is random over these clusters. See rv() in sem.")

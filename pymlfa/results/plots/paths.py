@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pymlfa.arguments import flag, positive
-from pymlfa.errors import ModelError, suggestion
+from pymlfa.errors import ModelError, suggestion, warn
 from pymlfa.results.plots.arrows import Router, Shape, along, label_spots
 from pymlfa.results.plots.canvas import ALERT, FAINT, MAIN, label_width, panels, shortened
 from pymlfa.results.plots.layout import Graph, Positions, arrange
@@ -95,6 +95,8 @@ def plot_paths(
     table = read_table(fit)
     number = read_group(table, group)
     labels, positions = _by_variable(table, labels, "labels"), _checked_positions(table, positions)
+    if table.lag_rows:
+        warn("The path diagram leaves the lagged effects out. plot_networks draws them.")
     estimates = _estimates(fit, table, standardized, ci_prob, hide_below)
     diagrams = [
         _Diagram(

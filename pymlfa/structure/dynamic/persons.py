@@ -86,11 +86,9 @@ class Persons:
         if not self._space.state:
             return self._full(1.0) > 0
         # A power whose norm is below 1 settles it, at a fraction of the eigenvalues' cost.
-        sums = [self._full(plus(*map(abs, row))) for row in self._space.powers[-1]]
-        stationary = np.max(sums, axis=0) < 1
-        if not stationary.all():
-            doubtful = self._stacked(self._space.transition)[~stationary]
-            stationary[~stationary] = abs(np.linalg.eigvals(doubtful)).max(axis=-1) < 1
+        transition = self._stacked(self._space.transition)
+        stationary = abs(np.linalg.matrix_power(transition, 8)).sum(axis=-1).max(axis=-1) < 1
+        stationary[~stationary] = abs(np.linalg.eigvals(transition[~stationary])).max(axis=-1) < 1
         return stationary
 
     def average(self, by_person: Number) -> Reals:

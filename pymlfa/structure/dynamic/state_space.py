@@ -3,12 +3,12 @@
 A series is taken to have run for 64 occasions before its first one, starting from its mean. For a
 stationary process that gives the stationary distribution, to within the 128th power of its largest
 root. A process that is not stationary gets a wide but proper distribution, so nothing changes
-abruptly at a root of 1. The sums over those occasions take six doublings (Smith, 1968).
+abruptly at a root of 1. The past of an explosive one is shorter. The sums over those occasions take
+six doublings (Smith, 1968).
 
 As in `structure.system.equations`, a number has an entry for each unit, and may be a symbol.
 """
 
-import itertools
 from dataclasses import dataclass
 from functools import cached_property
 from typing import cast
@@ -23,6 +23,9 @@ from pymlfa.structure.system.unit import Unit
 type Matrix = list[list[Number]]
 
 _DOUBLINGS = 6
+_LARGEST_GROWTH = 20.0
+"""For each entry of the state. It changes a stationary process by under 1e-9, and keeps the
+variance of an explosive one small enough for the filter's subtractions."""
 
 
 @dataclass
@@ -84,12 +87,25 @@ class StateSpace:
         return [[update.weights.get(x, 0.0) for x in self.state] for update in self._updates]
 
     @cached_property
-    def powers(self) -> list[Matrix]:
-        """F, F^2, F^4 and so on, one for each doubling."""
-        steps = range(_DOUBLINGS - 1)
-        return list(
-            itertools.accumulate(steps, lambda x, _: _product(x, x), initial=self.transition)
-        )
+    def _powers(self) -> list[Matrix]:
+        """F, F^2, F^4 and so on, one for each doubling. Those that explode are damped."""
+        powers = [self._damped(self.transition)]
+        while len(powers) < _DOUBLINGS:
+            powers.append(self._damped(_product(powers[-1], powers[-1])))
+        return powers
+
+    def _damped(self, power: Matrix) -> Matrix:
+        """Divide by about 1 + (r / c)^8, for the largest root r and the limit c.
+
+        The traces of the matrix and of its square measure r, whatever the variables' units.
+        """
+        indices = range(len(power))
+        trace = plus(*(power[i][i] for i in indices))
+        of_square = plus(*(times(power[i][j], power[j][i]) for i in indices for j in indices))
+        limit = _LARGEST_GROWTH * max(len(power), 1)
+        excess = times(plus(trace**4, of_square**2), limit**-4.0)
+        factor = self.equations.functions.reciprocal(1.0 + excess * excess)
+        return [[times(x, factor) for x in row] for row in power]
 
     @cached_property
     def _long_run_effects(self) -> Matrix:
@@ -101,7 +117,7 @@ class StateSpace:
             [*(x.weights.get(y, 0.0) for y in self.history.names), 0.0] for x in self._updates
         ]
         backward = self.history.backward
-        for power in self.powers:
+        for power in self._powers:
             effects = _sum(effects, _product(power, _product(effects, backward.tolist())))
             backward = backward @ backward
         return effects
@@ -118,7 +134,7 @@ class StateSpace:
             covariances(self.innovations, self._updates),
             _sandwich(self._long_run_effects, self.history.noise.tolist()),
         )
-        for power in self.powers:
+        for power in self._powers:
             covariance = _sum(covariance, _sandwich(power, covariance))
         return covariance
 
