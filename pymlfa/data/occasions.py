@@ -108,14 +108,14 @@ def with_occasions(table: Table, data: Dataset, fitted: Dataset | None = None) -
         fitted.occasions.level if fitted and fitted.occasions else _level_of_persons(data, times)
     )
     series = _series(data, time, times, level)
-    steps, _ = _on_grid(series, times / time.step)
-    if (count := pd.Series(steps).groupby(series).max().sum()) > max(
-        _MOST_OCCASIONS_PER_ROW * data.size, _ALWAYS_ALLOWED
-    ):
+    by_series = pd.Series(times).groupby(series)
+    count = (by_series.max() - by_series.min()).sum() / time.step
+    if count > max(_MOST_OCCASIONS_PER_ROW * data.size, _ALWAYS_ALLOWED):
         raise DataError(
-            f"The times in {time.column!r} span {count:,} occasions, of which only {data.size:,} "
+            f"The times in {time.column!r} span {count:.3g} occasions, of which only {data.size:,} "
             "have a row. Give a longer time_step=, or end the series at long gaps with breaks=."
         )
+    steps, _ = _on_grid(series, times / time.step)
     added = {x: data.whole[x] for x in (time.column, time.breaks) if x and x not in data.frame}
     occasions = Occasions(series, steps, level, fitted)
     return replace(data, frame=data.frame.assign(**added), occasions=occasions)

@@ -6,7 +6,7 @@ from pymlfa.data.dataset import Dataset
 from pymlfa.data.occasions import Duration, check_grid, read_time, with_occasions
 from pymlfa.errors import ModelError, UnsupportedError, listing
 from pymlfa.factories.arguments import one_column
-from pymlfa.spec.lags import uncentred
+from pymlfa.spec.lags import check_lags, uncentred
 from pymlfa.spec.table import Table
 
 
@@ -25,6 +25,7 @@ class TimeOptions:
                 subject = "lag() needs" if table.lag_rows else "time_step and breaks need"
                 raise ModelError(f"{subject} the column of each row's time. Name it with time=.")
             return table, data
+        check_lags(table)
         table = replace(table, time=read_time(data.whole, time, self.time_step, self.breaks))
         data = with_occasions(table, data)
         check_grid(table, data)
