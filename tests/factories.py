@@ -145,6 +145,18 @@ FACTORIES = {
         lambda d, n, **o: mlfa.idfa(d, items=n.items, person=n.cluster, covariates=n.trait, **o),
         takes="trait ordinal",
     ),
+    "multilevel_var": FactoryCase(
+        lambda d, n, **o: mlfa.multilevel_var(
+            d,
+            variables=n.items,
+            person=n.cluster,
+            time="h",
+            random_lags=False,
+            covariates=n.trait,
+            **o,
+        ),
+        takes="trait",
+    ),
     "measurement_error": FactoryCase(
         measurement_error, takes="predictor trait clusters counts", responses=2
     ),

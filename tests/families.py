@@ -180,6 +180,25 @@ FAMILIES = {
         ("within", "person"),
         "conditional",
     ),
+    "lags": Family(
+        lambda: mlfa.simulate(
+            "level: 1\n f =~ 1*y1 + 1*y2 + 1*y3; f ~ 0.5*lag(f)\n level: 2\n g =~ 1*y1 + 1*y2 + 1*y3",
+            cluster={"person": 40},
+            cluster_size=10,
+            time="day",
+            missing=0.1,
+            random_seed=0,
+        ).assign(person=lambda d: "s" + d["person"].astype(str)),
+        lambda d: mlfa.sem(
+            "level: 1\n f =~ y1 + y2 + y3; f ~ lag(f)\n level: 2\n g =~ 1*y1 + 1*y2 + 1*y3",
+            d,
+            cluster="person",
+            time="day",
+        ),
+        "y3",
+        ("within", "person"),
+        "conditional",
+    ),
     "mixed_response": Family(
         survey, imputation_model, "score", ("school",), "conditional", factors=False
     ),
@@ -197,7 +216,14 @@ FAMILIES = {
         factors=False,
     ),
 }
-ONE_OF_EACH_KIND = ["groups", "two-level ordinal", "idfa", "mixed_response", "measurement_error"]
+ONE_OF_EACH_KIND = [
+    "groups",
+    "two-level ordinal",
+    "idfa",
+    "lags",
+    "mixed_response",
+    "measurement_error",
+]
 
 
 @shared

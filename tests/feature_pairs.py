@@ -47,12 +47,20 @@ FEATURES = {
     "nonlinear constraints": Feature("y1 ~ c(a, a)*z1 + c(b, b)*z2\nb == a^2"),
     "order constraints": Feature("y2 ~ c(c, c)*z1 + c(d, d)*z2\nc > d"),
     "`marginalize=False`": Feature(options={"marginalize": False}),
+    "lags": Feature("f ~ lag(f)", options={"time": "wave"}),
 }
 PAIRS = list(itertools.combinations(FEATURES, 2))
 REFUSED = [
     ("a survey design", "multiple membership"),
     ("a survey design", "`marginalize=False`"),
     ("a column of true categories", "`marginalize=False`"),
+    ("missing categories", "lags"),
+    ("exploratory factors", "lags"),
+    ("products", "lags"),
+    ("a survey design", "lags"),
+    ("multiple membership", "lags"),
+    ("a column of true categories", "lags"),
+    ("`marginalize=False`", "lags"),
 ]
 
 
@@ -91,6 +99,7 @@ def pupils(schools=40, size=8):
         "school": school,
         "district": school // 2,
         "sex": school % 2,
+        "wave": np.arange(count) * 6 // 5,
         "w": rng.uniform(1, 2, count),
     }
     return pd.DataFrame(columns | design | {"x": x, "z1": z1, "z2": z2})

@@ -93,7 +93,7 @@ def test_disguised_data_come_back_as_they_were(name):
     pd.testing.assert_frame_equal(completed[list(data)].mask(data.isna()), data)
     by_cluster = mlfa.factor_scores(result, level="my/id", effects=True, progressbar=False)
     assert set(by_cluster.index) == labels
-    if name not in ("random_item_irt", "mixed_response"):
+    if name not in ("random_item_irt", "mixed_response", "multilevel_var"):
         scores = mlfa.factor_scores(result, progressbar=False)
         pd.testing.assert_index_equal(scores.index, data.index)
         assert scores.notna().all(axis=None)
@@ -416,7 +416,8 @@ def test_a_misspelt_variable(name):
     assert "line 2" in str(raised.value) or name not in taking("text")
 
 
-@only(*(name for name in FACTORIES if name != "random_item_irt"))
+# Lags show how items covary even if no two are given together.
+@only(*(name for name in FACTORIES if name not in ("random_item_irt", "multilevel_var")))
 def test_an_unidentified_model_names_the_parameters(name):
     """No two items were given together, or two predictors are one."""
     data = FACTORIES[name].data()

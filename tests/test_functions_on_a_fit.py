@@ -45,6 +45,8 @@ def refused(name):
     """The functions that have no meaning for a family, and must say so."""
     # No family has configural or approximately invariant groups. test_invariance.py has those.
     functions = {"alignment", "group_differences"}
+    dynamic = {"networks", "nonstationary_share", "person_coefficients"}
+    functions |= {"modification_indices"} if name == "lags" else dynamic
     if name != "products":
         functions |= {"simple_slopes"}
     if name != "measurement_error":

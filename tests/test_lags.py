@@ -177,6 +177,18 @@ def test_a_covariates_past_enters_the_first_occasion():
     assert first[0, 0] == pytest.approx(stats.norm.logpdf(data["y"][0], x[0], sd), abs=0.05)
 
 
+def test_a_trend_inside_the_lags_has_its_long_run_variance():
+    """With y = 0.5 lag(y) + day, the trend is twice as steep. z shows the covariance with m."""
+    days = np.arange(50)
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(50, 3)), columns=[*"ymz"]).assign(
+        day=days
+    )
+    model = alone("y ~ a*lag(y) + b*day; m ~ b*day; z ~ b*y + b*m", data)
+    values = values_of(model, a=0.5, b=1.0)[None]
+    assert model.variance_of((0, 0, "y"), values) == pytest.approx(4 * days.var() + 4 / 3)
+    assert model.variance_of((0, 0, "z"), values) == pytest.approx(9 * days.var() + 4 / 3 + 2)
+
+
 def binary_series():
     """A model of binary items with its values, and the exact forward-backward pass on a grid."""
     text = "f =~ 1*a + 1*b + 1*c; f ~ 0.7*lag(f); a + b + c | 0*t1"
@@ -286,6 +298,8 @@ def test_effects_are_standardised_within_each_person_and_then_averaged(tmp_path)
     assert mlfa.nonstationary_share(fit)["mean"].item() == pytest.approx(1 - stationary.mean())
     edges = mlfa.networks(fit)["mean"]
     assert edges[[name, "stress -- mood"]].tolist() == pytest.approx([average, correlation.mean()])
+    residual = mlfa.summary(fit, standardized=True).loc["stress ~~ mood", "mean"]
+    assert residual == pytest.approx(correlation.mean())
     between = mlfa.summary(fit, standardized=True).loc["stress ~~ mood @person", "mean"]
     assert edges["stress -- mood @person"] == pytest.approx(between)
     table = fit["posterior"].isel(chain=0)

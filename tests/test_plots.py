@@ -8,6 +8,7 @@ import pytest
 import pymlfa as mlfa
 from pymlfa.results.plots.canvas import shortened
 from tests.figures import QUIET, stored_fit, thinned_fit
+from tests.pins.store import REFERENCE
 from tests.test_plots_misfit import residual_table
 from tests.test_plots_studies import sensitivity_table, study_table
 
@@ -23,6 +24,9 @@ EXAMPLES = {
     ),
     "plot_information": lambda plot: plot(thinned_fit("ordinal")),
     "plot_interaction": lambda plot: plot(thinned_fit("products"), "y6 ~ f"),
+    "plot_networks": lambda plot: plot(
+        mlfa.load(REFERENCE / "dynamic_format_4.nc"), all_edges=True
+    ),
     "plot_item_curves": lambda plot: plot(stored_fit("random_item_irt"), highlight=[2], **QUIET),
     "plot_loading_spread": lambda plot: plot(stored_fit("random_item_irt"), **QUIET),
     "plot_loadings": lambda plot: plot(stored_fit()),

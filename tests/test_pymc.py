@@ -225,11 +225,15 @@ def test_prior_predictive_of_discrete_models(name, marginalize):
         assert prior[rv.name].std() > 0
 
 
-@pytest.mark.parametrize("marginalize", [True, False])
-@pytest.mark.parametrize("name", DISTINCT)
+# Lags have no explicit graph.
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [(x, {}) for x in DISTINCT]
+    + [(x, {"marginalize": False}) for x in DISTINCT if x != "multilevel_var"],
+)
 @pytest.mark.usefixtures("python_mode")
-def test_every_factory_s_model_draws_and_has_a_graph(name, marginalize):
-    model = FACTORIES[name].build(FACTORIES[name].data(12), marginalize=marginalize)
+def test_every_factory_s_model_draws_and_has_a_graph(name, options):
+    model = FACTORIES[name].build(FACTORIES[name].data(12), **options)
     observed = {variable.name for variable in model.observed_RVs}
     assert observed
     assert set(pm.sample_prior_predictive(2, model, **QUICK)["prior_predictive"]) >= observed

@@ -101,6 +101,10 @@ def moods() -> pd.DataFrame:
     return mlfa.datasets.simulate_moods(items=10, random_seed=0)
 
 
+def diary() -> pd.DataFrame:
+    return mlfa.datasets.simulate_diary(100, 50, random_seed=0)
+
+
 def pretests() -> pd.DataFrame:
     return mlfa.datasets.simulate_pretests(random_seed=0).drop(columns="free_meals")
 

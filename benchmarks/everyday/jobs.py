@@ -168,6 +168,18 @@ JOBS = [
         {"items": _numbered("y", 10), "person": "person", "covariates": "borderline"},
         subsample_by="person",
     ),
+    Job(
+        "diary",
+        data.diary,
+        mlfa.multilevel_var,
+        {
+            "variables": ["stress", "mood"],
+            "person": "person",
+            "time": "day",
+            "random_variances": True,
+        },
+        subsample_by="person",
+    ),
 ]
 
 

@@ -76,7 +76,7 @@ def covariate_history(table: Table, data: Dataset, group: int) -> CovariateHisto
 
 def unknown_at_missed_occasions(table: Table, data: Dataset, group: int) -> list[str]:
     """List the covariates that matter at the occasions without a row, and are not predictable."""
-    if not table.lag_rows or data.occasions is None or not data.occasions.absent:
+    if not table.lag_rows or data.occasions is None or not data.occasions.missed:
         return []
     history, matter = covariate_history(table, data, group), carried_over(table, group)
     is_unknown = np.diag(history.noise) > _PREDICTABLE * np.diag(history.covariance)

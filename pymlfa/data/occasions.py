@@ -173,7 +173,7 @@ def _series(data: Dataset, time: TimeColumns, times: Times, level: int) -> Posit
             + f". Correct or remove the repeats. {remedy}"
         )
     if time.longest_gap is not None:
-        is_new |= gaps > time.longest_gap
+        is_new |= gaps > time.longest_gap * (1 + 1e-9)  # 0.4 - 0.3 is more than 0.1
     series = np.empty(data.size, dtype=np.int64)
     series[order] = np.r_[0, np.cumsum(is_new)]
     return series

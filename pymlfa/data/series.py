@@ -19,7 +19,7 @@ class Occasions:
     series: Positions
     """Each row's series."""
     steps: Positions
-    """Each row's occasion in its series, from 0. An occasion without a row is absent."""
+    """Each row's occasion in its series, from 0. An occasion without a row was missed."""
     level: int
     """The level of the persons, or 0 if the data have no clusters."""
     fitted: Any = None
@@ -27,7 +27,7 @@ class Occasions:
 
     @cached_property
     def lengths(self) -> Positions:
-        """The number of occasions in each series, absent ones included."""
+        """The number of occasions in each series, missed ones included."""
         lengths = np.zeros(self.series.max() + 1, dtype=np.int64)
         np.maximum.at(lengths, self.series, self.steps + 1)
         return lengths
@@ -45,7 +45,7 @@ class Occasions:
         return grid
 
     @property
-    def absent(self) -> int:
+    def missed(self) -> int:
         """The number of occasions without a row."""
         return int(self.lengths.sum()) - len(self.series)
 

@@ -40,8 +40,9 @@ def multilevel_var(
 ) -> pm.Model:
     """Build a vector autoregression in which each person has their own means and lagged effects.
 
-    Every variable is regressed on the earlier values of all, less the person's latent means. The
-    innovations covary, and so do the persons' means. `networks` and `plot_networks` show the three.
+    Each variable is regressed on the lagged values of every variable, centred on the person's
+    latent means. The innovations covary, and so do the persons' means. `networks` and
+    `plot_networks` show the temporal, contemporaneous and between-person networks.
     A person's effect of ``lag(x)`` on ``y`` is named ``y on lag(x)``, and the logarithm of their
     innovation variance ``log variance of y``.
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from pymlfa.data.dataset import Dataset
 from pymlfa.data.occasions import Duration, check_grid, read_time, with_occasions
-from pymlfa.errors import ModelError, UnsupportedError, listing
+from pymlfa.errors import ModelError, UnsupportedError
 from pymlfa.factories.arguments import one_column
 from pymlfa.spec.lags import check_lags, uncentred
 from pymlfa.spec.table import Table
@@ -34,11 +34,10 @@ class TimeOptions:
 
 def note_uncentred(table: Table) -> list[str]:
     """Say which autoregressions would absorb the differences between the persons' means."""
-    if not (names := uncentred(table)):
-        return []
     return [
-        f"{listing(names)} has no mean for each person, so differences between persons will "
-        f"inflate its autoregression. Write '{names[0]} ~~ {names[0]}' at the persons' level."
+        f"{name!r} has no mean for each person, so differences between persons will inflate its "
+        f"autoregression. Write '{name} ~~ {name}' at the persons' level."
+        for name in uncentred(table)
     ]
 
 
@@ -50,13 +49,13 @@ def refuse_beside_lags(table: Table, data: Dataset, marginalize: bool) -> None:
         "a survey design": table.survey and "Leave weights=, psu= and strata= out.",
         "multiple membership": table.memberships and "Leave membership= out.",
         "exploratory factors": table.efa_blocks and "Fit them without lags, and then confirm them.",
-        "missing or misclassified categories of predictors": table.measurement
-        and "Code such a predictor as numbers, to have it modelled as normal.",
+        "missing categories, misclassification or a column of true categories": table.measurement
+        and "Code an incomplete predictor as numbers, to have it modelled as normal.",
         "marginalize=False": not marginalize and "Leave it out.",
     }
     level = data.occasions.level
     crossed = set(range(1, len(table.levels))) - {level, *data.enclosing_levels(level)}
-    if data.occasions.absent and any(node[1] in crossed for node in table.coefficients):
+    if data.occasions.missed and any(node[1] in crossed for node in table.coefficients):
         remedies["both missed occasions and coefficients that vary over crossed clusters"] = (
             "Add a row with its labels for each missed occasion."
         )

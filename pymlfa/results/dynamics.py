@@ -17,7 +17,7 @@ from pymlfa.results.summary import describe_draws
 from pymlfa.spec.lags import lagged_names
 from pymlfa.spec.table import Table
 from pymlfa.structure.dynamic.formulation import DynamicFormulation
-from pymlfa.structure.dynamic.persons import first_rows_of_persons, own_rows, person_codes
+from pymlfa.structure.dynamic.persons import first_rows_of_persons, person_codes, within_person_rows
 from pymlfa.structure.quantities import Scope
 from pymlfa.structure.variances import block_covariance
 
@@ -70,7 +70,10 @@ def person_coefficients(
     if not (level := system.occasions.level):
         raise ModelError("The model has one person, whose coefficients summary() gives.")
     for group in range(len(model.table.groups)):
-        rows, members = dict(own_rows(system, group)), first_rows_of_persons(system, group)
+        rows, members = (
+            dict(within_person_rows(system, group)),
+            first_rows_of_persons(system, group),
+        )
         draws = np.empty((len(rows), len(posterior.values), len(members)))
         stationary = np.empty(draws.shape[1:], dtype=bool)
         for chosen, persons, by_row in model.standardized_by_person(
@@ -148,9 +151,10 @@ def nonstationary_share(fit: xr.DataTree, *, ci_prob: float = 0.95) -> pd.DataFr
 def networks(fit: xr.DataTree, *, ci_prob: float = 0.95) -> pd.DataFrame:
     """Estimate the lagged, same-time and between-person networks (Epskamp and others, 2018).
 
-    The nodes are the variables that have or give a lagged effect. The ``lagged`` network holds
-    those effects, standardised within each person and averaged. The ``same_time`` one holds the
-    partial correlations given the past, and ``between`` those of the persons' means.
+    The nodes are the variables that have or give a lagged effect. The temporal network,
+    ``lagged``, holds those effects, standardised within each stationary person and averaged. The
+    contemporaneous one, ``same_time``, holds the partial correlations given the past, averaged over
+    all persons. ``between`` holds the partial correlations of the persons' means.
 
     Parameters
     ----------

@@ -58,7 +58,10 @@ def _with_residuals(terms: list[Term]) -> list[Term]:
                 LOG_VARIANCE,
                 stem,
             ):
-                message = f"{name!r} has taken the variance of {stem!r}. Write that name here."
+                message = (
+                    f"Since {name!r} has a lag, it holds the residual variance of {stem!r}. "
+                    f"Replace {stem} by {name} in this term."
+                )
                 raise ModelError(located(term.place, message))
         added += [
             Term(name, "=~", stem, {"fixed": (1.0,)}, implied=True),
@@ -110,8 +113,8 @@ def _fault(table: Table, row: Row) -> str:
 
     if row.further_causes or (row.lag and any(map(is_modelled, row.moderator.split(":")))):
         return (
-            "with lags, a product can hold only one modelled variable. Its other parts must be "
-            "complete columns that the model conditions on: copy such a column, and use the copy."
+            "with lags, products can hold only one modelled variable. If the other one is a "
+            "complete column, copy it and multiply by the copy, which is then a fixed covariate."
         )
     if row.op == LOG_VARIANCE and is_modelled(row.cause):
         return "with lags, a variance can depend only on complete covariates, and on rv()."

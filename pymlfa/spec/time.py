@@ -11,4 +11,4 @@ class TimeColumns:
     breaks: str = ""
     """A column of labels, such as the day. No lag reaches from one label to another."""
     longest_gap: float | None = None
-    """In the units of `step`. No lag reaches across a longer gap between two rows."""
+    """In the column's numbers, or in seconds. No lag reaches across a longer gap between rows."""

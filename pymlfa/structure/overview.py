@@ -82,8 +82,8 @@ def describe_time(model: Observations) -> list[str]:
     is_number = pd.api.types.is_numeric_dtype(model.data.frame[time.column])
     duration = str(datetime.timedelta(seconds=0 if is_number else time.step))
     step = f"{time.step:g}" if is_number else duration.removesuffix(", 0:00:00")
-    missed = f", and {occasions.absent:,} missed occasions are integrated out" * bool(
-        occasions.absent
+    missed = f", and {occasions.missed:,} missed occasions are integrated out" * bool(
+        occasions.missed
     )
     return [
         f"The rows form {len(occasions.lengths):,} series, in which one lag is {step} of "

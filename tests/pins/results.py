@@ -175,6 +175,12 @@ _ON_ONE_SPECIAL_FIT = {
         "alignment": lambda fit: mlfa.alignment(fit).table,
         "modification_indices": lambda fit: mlfa.modification_indices(fit).sort_index(),
     },
+    "dynamic_format_4": {
+        "networks": mlfa.networks,
+        "nonstationary_share": mlfa.nonstationary_share,
+        "person_coefficients": mlfa.person_coefficients,
+        "plot_networks": mlfa.plot_networks,
+    },
     "priors_format_4": {"group_differences": lambda fit: mlfa.group_differences(fit).sort_index()},
     "products_format_4": {
         "plot_interaction": lambda fit: mlfa.plot_interaction(fit, "y ~ f"),

@@ -8,6 +8,8 @@ python -m tests.reference.make_saved_fit
 import warnings
 from pathlib import Path
 
+import pandas as pd
+
 import pymlfa as mlfa
 from pymlfa.results.schema import FORMAT_VERSION
 from tests import measurement_zoo
@@ -74,6 +76,11 @@ def build(name, data):
             return mlfa.cfa(_TWO_FACTORS, data, group="sex", wiggle="intercepts", priors=priors)
         case "products_format_4":
             return mlfa.sem("f =~ x + x2 + x3; y ~ f + t + f:t + f:f:z", data)
+        case "dynamic_format_4":
+            text = 'level: 1\n y ~ rv("a")*lag(y) + lag(x, 2); x ~ lag(x)\n level: 2\n y ~~ x'
+            at = data.groupby("g").cumcount()
+            timed = data.assign(at=pd.Timestamp(0) + pd.to_timedelta(at + at // 3, "h"))
+            return mlfa.sem(text, timed, cluster="g", time="at", time_step="1h", breaks="3h")
         case "configural_format_4":
             return mlfa.cfa("f =~ x + x2 + x3", data, group="sex")
     return FACTORIES[name.removesuffix("_format_3")].build(data)
@@ -95,7 +102,7 @@ def save_imputations(path):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", mlfa.PymlfaWarning)
-    for kind in ("", "measurement_", "efa_", "priors_", "configural_", "products_"):
+    for kind in ("", "measurement_", "efa_", "priors_", "configural_", "products_", "dynamic_"):
         name = f"{kind}format_{FORMAT_VERSION}"
         path = Path(__file__).with_name(f"{name}.nc")
         # A stored fit is never written again: later versions must open it as it is.

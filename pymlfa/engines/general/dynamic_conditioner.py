@@ -37,12 +37,16 @@ class DynamicConditioner(GeneralConditioner):
 
     @property
     def is_costly(self) -> bool:
+        return self._samples_state
+
+    @property
+    def _samples_state(self) -> bool:
         """Whether non-Gaussian responses depend on the state, which must then be sampled."""
         system = self.model.system
         return any(make_plan(system, pattern).pivots for pattern, _ in system.patterns[0])
 
     def _warn_if_approximate(self) -> None:
-        if self.is_costly:
+        if self._samples_state:
             warn(
                 "With lags and responses that are not Gaussian, the information criteria use a "
                 "normal approximation to the filter's state. The estimates do not. Trust only "
@@ -72,7 +76,7 @@ class DynamicConditioner(GeneralConditioner):
     def _batch_size(self) -> int:
         return max(_NUMBERS_PER_BATCH // self.model.system.data.size, 1)
 
-    def _given(
+    def _conditioning_draws(
         self, rng: np.random.Generator, size: int
     ) -> Iterator[tuple[Reals, Effects, Sampled]]:
         """Yield `size` draws at a time, with what makes the rest of the model Gaussian.
@@ -80,7 +84,7 @@ class DynamicConditioner(GeneralConditioner):
         That is the persons' effects, and any variables on which non-Gaussian responses depend.
         """
         model, values = self.model, self.draws.values
-        if not self.is_costly:
+        if not self._samples_state:
             effects = self.all_effects(rng)
             for draws in self._batches(size):
                 yield values[draws], model.effects_by_variable(effects[draws]), {}
@@ -98,13 +102,13 @@ class DynamicConditioner(GeneralConditioner):
             yield values[draws], model.effects_by_variable(np.array(stacked)), by_variable
 
     def moments(self, level: int, names: list[str]) -> Iterator[ConditionalMoments]:
-        """At the occasions' level, a draw stands in for the mean, with the variance 0."""
+        """For the occasions, yield one smoothed draw under each posterior draw, with variance 0."""
         if level:
             yield from super().moments(level, names)
             return
         model, rng = self.model, np.random.default_rng(0)
         wanted = [model.latent_variable(0, name) for name in names]
-        for given in self._given(rng, self._batch_size):
+        for given in self._conditioning_draws(rng, self._batch_size):
             for equations, variables in smoothed_draws(model.system, *given, rng):
                 real = equations.rows < model.data.size
                 if real.any() and (columns := [k for k, x in enumerate(wanted) if x in variables]):
@@ -122,7 +126,7 @@ class DynamicConditioner(GeneralConditioner):
             return
         model, system, size = self.model, self.model.system, self.model.data.size
         wanted = [model.latent_variable(0, name) for name in latents[0]]
-        for values, effects, sampled in self._given(rng, self._batch_size):
+        for values, effects, sampled in self._conditioning_draws(rng, self._batch_size):
             columns = draw_cluster_columns(system, values, effects, rng, given_data=True)
             of_rows = np.full((len(values), system.data.size, len(wanted)), np.nan)
             for equations, variables in smoothed_draws(system, values, effects, sampled, rng):
@@ -143,7 +147,7 @@ class DynamicConditioner(GeneralConditioner):
     ) -> Iterator[tuple[ConditionalMoments, Reals]]:
         system, (values, effects, sampled) = (
             self.model.system,
-            next(self._given(rng, len(self.draws))),
+            next(self._conditioning_draws(rng, len(self.draws))),
         )
         of_clusters = draw_cluster_columns(system, values, effects, rng, given_data=True)
         for every, variables in smoothed_draws(system, values, effects, sampled, rng):

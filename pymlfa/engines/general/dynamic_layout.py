@@ -5,9 +5,9 @@ density of the row given the earlier ones, and writes the next state into the ke
 further tape writes the state before each series. The segments run in the order of those
 dependencies, and backwards for the gradient.
 
-After enough complete rows the state is known from the data alone. A row that follows them waits for
-no other. If its log density is a quadratic function of the data, a person's rows of that kind count
-only through their means and cross-products, and are replaced by a few points that have the same.
+After as many complete rows as the longest lag, the state is known exactly, and the next row needs
+no filtering. Where a row's log density is quadratic in its data, a person's rows that share a tape
+are replaced by a few weighted pseudo-rows with the same means and cross-products.
 """
 
 import itertools
@@ -59,9 +59,9 @@ def _flattened(space: StateSpace, state: Normal) -> list[Number]:
 class _Dependencies:
     """How each row's step depends on the step before. Each array has an entry for each row."""
 
-    follows_data: np.ndarray
+    state_is_observed: np.ndarray
     """Whether the rows before it determine the state, so that it reads none."""
-    passes_on: np.ndarray
+    writes_state: np.ndarray
     """Whether the next row reads the state after it."""
     depth: Ints
     """How many steps must run before it."""
@@ -90,56 +90,59 @@ class DynamicLayout(Layout):
     @cached_property
     def _dependencies(self) -> _Dependencies:
         system, occasions = self.system, self.system.occasions
-        follows_data = np.zeros(system.data.size, dtype=bool)
+        state_is_observed = np.zeros(system.data.size, dtype=bool)
         for group in range(len(system.groups)):
             rows = system.rows_of((group, 0))
             complete = self._complete[group][1] if group in self._complete else []
             before = (occasions.earlier(k + 1)[rows] for k in range(self._longest_lag(group)))
-            follows_data[rows] = np.all(
+            state_is_observed[rows] = np.all(
                 [rows >= 0, *(np.isin(x, complete) for x in before)], axis=0
             )
-        previous, passes_on = occasions.earlier(), np.zeros(system.data.size, dtype=bool)
-        passes_on[previous[(previous != NO_ROW) & ~follows_data]] = True
+        previous, writes_state = occasions.earlier(), np.zeros(system.data.size, dtype=bool)
+        writes_state[previous[(previous != NO_ROW) & ~state_is_observed]] = True
         at, depth = np.arange(system.data.size), np.empty(system.data.size, dtype=np.int64)
-        is_free = (follows_data | (previous == NO_ROW))[occasions.grid]
-        depth[occasions.grid] = at - np.maximum.accumulate(at * is_free)
-        return _Dependencies(follows_data, passes_on, depth)
+        starts_chain = (state_is_observed | (previous == NO_ROW))[occasions.grid]
+        depth[occasions.grid] = at - np.maximum.accumulate(at * starts_chain)
+        return _Dependencies(state_is_observed, writes_state, depth)
 
     def _tracer(self, group: int, rows: Ints) -> Tracer:
         return Tracer(self.system, group, 0, rows, self.transform, self.working)
 
     def _trace(self, level: int, parameters: set[int]) -> list[Traced]:
-        """Record the starts' tapes, then those that pass a state on by depth, and then the rest."""
+        """Record the tapes in running order: initial states, steps that write a state, the rest."""
         if level:
             return super()._trace(level, parameters)
-        system, needs = self.system, self._dependencies
-        self._sources = system.occasions.earlier()
-        """For each row, the row after which its state is written, or a number for its start."""
+        system, dependencies = self.system, self._dependencies
+        self._state_index = system.occasions.earlier()
+        """The state that each row reads. With n rows, an index below n is the state after that row,
+        and n + r is the initial state of the series that starts at row r."""
         starts = [self._trace_starts(x.group) for x in system.series if self._longest_lag(x.group)]
         chained, last = list[tuple[int, Traced]](), list[Traced]()
-        for (pattern, rows), follows_data, passes_on in itertools.product(
+        for (pattern, rows), state_is_observed, writes_state in itertools.product(
             system.patterns[0], (True, False), (True, False)
         ):
-            alike = (needs.follows_data[rows] == follows_data) & (
-                needs.passes_on[rows] == passes_on
+            alike = (dependencies.state_is_observed[rows] == state_is_observed) & (
+                dependencies.writes_state[rows] == writes_state
             )
             if not len(chosen := rows[alike]):
                 continue
-            tape = self._trace_step(pattern, chosen, follows_data, passes_on)
-            if passes_on:
-                order = np.argsort(depths := needs.depth[chosen], kind="stable")
+            tape = self._trace_step(pattern, chosen, state_is_observed, writes_state)
+            if writes_state:
+                order = np.argsort(depths := dependencies.depth[chosen], kind="stable")
                 for part in np.split(order, np.flatnonzero(np.diff(depths[order])) + 1):
-                    chained.append((depths[part[0]], self._some(pattern, chosen, tape, part)))
+                    chained.append(
+                        (depths[part[0]], self._select_rows(pattern, chosen, tape, part))
+                    )
             elif self._is_quadratic(pattern):
                 last.append(self._condensed(pattern, chosen, tape))
             else:
-                last.append(self._some(pattern, chosen, tape, np.arange(len(chosen))))
+                last.append(self._select_rows(pattern, chosen, tape, np.arange(len(chosen))))
         traced = [*starts, *(x for _, x in sorted(chained, key=lambda pair: pair[0]))]
         traced += sorted(last, key=lambda x: not x[2].written)
-        self._make_room(traced)
+        self._allocate_outputs(traced)
         return traced
 
-    def _some(self, pattern: Pattern, rows: Ints, tape: Tape, chosen: Ints) -> Traced:
+    def _select_rows(self, pattern: Pattern, rows: Ints, tape: Tape, chosen: Ints) -> Traced:
         columns = {key: column[chosen] for key, column in tape.columns.items()}
         return pattern, self.copies.repeated(0, rows[chosen]), replace(tape, columns=columns)
 
@@ -158,20 +161,20 @@ class DynamicLayout(Layout):
         tape = replace(tape, written=_state_entries(len(space.state), lag=1))
         inputs = [self._cluster_codes(rows), *_columns_read(tape).values()]
         _, distinct, like = np.unique(inputs, axis=1, return_index=True, return_inverse=True)
-        self._sources[rows] = system.data.size + rows[distinct][like]
+        self._state_index[rows] = system.data.size + rows[distinct][like]
         nothing = system.any_pattern(group)._replace(
             observed=frozenset(), masked=frozenset(), exact=frozenset()
         )
         self.plans[nothing] = make_plan(system, nothing)
-        return self._some(nothing, rows, tape, distinct)
+        return self._select_rows(nothing, rows, tape, distinct)
 
     def _trace_step(
-        self, pattern: Pattern, rows: Ints, follows_data: bool, passes_on: bool
+        self, pattern: Pattern, rows: Ints, state_is_observed: bool, writes_state: bool
     ) -> Tape:
         """Record the filter's step for some rows. It also writes out any sampled variables."""
         tracer, plan = self._tracer(pattern.group, rows), self.plans[pattern]
         space, size = StateSpace(tracer), len(tracer.description.lagged)
-        if follows_data:
+        if state_is_observed:
             tracer.past = self._state_from_data(tracer)
         else:
             moments = (tracer.effect_at(x.variable, None) for x in _state_entries(size, lag=1))
@@ -182,13 +185,15 @@ class DynamicLayout(Layout):
 
         def outputs(unit: Unit) -> list[Number]:
             sampled = [unit.residuals.mean(unit.function(pivot)) for pivot in plan.pivots]
-            return sampled + (_flattened(space, space.filtered(unit)) if passes_on else [])
+            return sampled + (_flattened(space, space.filtered(unit)) if writes_state else [])
 
-        written = [Entry(x, False) for x in plan.pivots] + _state_entries(size, lag=0) * passes_on
+        written = [Entry(x, False) for x in plan.pivots] + _state_entries(
+            size, lag=0
+        ) * writes_state
         return replace(trace_rows(tracer, plan, outputs), written=written)
 
     def _state_from_data(self, tracer: Tracer) -> Normal:
-        """Filter the complete rows before these. Their means do not depend on what came earlier."""
+        """Filter the complete rows before these, which alone determine the state."""
         state = Normal(tracer.functions)
         for lag in range(self._longest_lag(tracer.group), 0, -1):
             pattern, rows = self._complete[tracer.group][0], self.system.occasions.earlier(lag)
@@ -221,7 +226,9 @@ class DynamicLayout(Layout):
         centred QR decomposition, the points are m + sqrt((k + 1) / n) H'R, where H holds Helmert's
         orthonormal contrasts.
         """
-        states = np.where(self._dependencies.follows_data[rows], NO_ROW, self._sources[rows])
+        states = np.where(
+            self._dependencies.state_is_observed[rows], NO_ROW, self._state_index[rows]
+        )
         _, codes = np.unique([self._cluster_codes(rows), states], axis=1, return_inverse=True)
         columns = _columns_read(tape)
         matrix, count = np.reshape(list(columns.values()), (-1, len(rows))).T, len(columns) + 1
@@ -243,23 +250,23 @@ class DynamicLayout(Layout):
         tape = replace(tape, columns=dict(zip(columns, points.T, strict=True)), counts=counts)
         return pattern, self.copies.repeated(0, kept), tape
 
-    def _make_room(self, traced: list[Traced]) -> None:
-        """Give all that the tapes write a place in the vector, in the order in which they run."""
+    def _allocate_outputs(self, traced: list[Traced]) -> None:
+        """Give all that the tapes write a place in the vector, looked up by `_state_indices`."""
         for _, units, tape in traced:
             for entry in tape.written:
                 if _now(entry) not in self.places:
                     self.places[_now(entry)] = np.zeros(2 * self.system.data.size, dtype=np.int64)
                 places = self.places[_now(entry)]
-                places[self._rows_behind(entry, units)] = self.size + np.arange(len(units.rows))
+                places[self._state_indices(entry, units)] = self.size + np.arange(len(units.rows))
                 self.size += len(units.rows)
 
-    def _rows_behind(self, entry: Entry, units: Units) -> Ints:
-        return self._sources[units.rows] if entry.variable.lag else units.rows
+    def _state_indices(self, entry: Entry, units: Units) -> Ints:
+        return self._state_index[units.rows] if entry.variable.lag else units.rows
 
     def positions(self, entry: Entry, units: Units) -> Ints:
         if entry.is_coordinate or entry.variable.level:
             return super().positions(entry, units)
-        return self.places[_now(entry)][self._rows_behind(entry, units)]
+        return self.places[_now(entry)][self._state_indices(entry, units)]
 
     def sampled_variables(self, vector: Reals) -> dict[Variable, Reals]:
         """Return each sampled variable by row, from `place`'s vector, or NaN where it is not."""

@@ -18,7 +18,7 @@ from pymlfa.engines.general.row_posterior import RowPosterior
 from pymlfa.engines.general.row_quadrature import node_count
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.numerics.normal import Linear, Normal, Number
-from pymlfa.structure.dynamic.simulation import at_occasion, draw_occasion, is_uncertain
+from pymlfa.structure.dynamic.simulation import at_occasion, draw_occasion, variance_mask
 from pymlfa.structure.dynamic.state_space import StateSpace
 from pymlfa.structure.dynamic.system import DynamicSystem, Series
 from pymlfa.structure.system.description import Variable
@@ -40,13 +40,13 @@ def filter_log_densities(
     """Yield a few rows at a time, with their log densities given the earlier rows."""
     for whole in system.series:
         plan = make_plan(system, system.any_pattern(whole.group))
-        some = ArrayEquations(system, whole.group, 0, whole.numbers[:0], values, effects)
+        some = ArrayEquations(system, whole.group, 0, whole.series_ids[:0], values, effects)
         count = _NUMBERS_PER_STEP // (len(values) * node_count(some, plan, "integral")) + 1
         for series in whole.in_parts(count * int(whole.lengths.mean())):
             by_occasion, past = series.rows_by_occasion(), None
-            first = ArrayEquations(system, series.group, 0, by_occasion[0], values, effects)
+            initial = ArrayEquations(system, series.group, 0, by_occasion[0], values, effects)
             for rows in by_occasion:
-                equations = at_occasion(first, rows, past)
+                equations = at_occasion(initial, rows, past)
                 posterior = RowPosterior(equations, plan, "integral", rng)
                 past = StateSpace(equations).filtered(posterior.states[0].unit)
                 past = _collapsed(past, posterior.probabilities) if plan.pivots else past
@@ -54,7 +54,7 @@ def filter_log_densities(
 
 
 def _collapsed(mixture: Normal, probabilities: Reals) -> Normal:
-    """Return the normal distribution with the moments of a mixture over the first axis."""
+    """Return the normal distribution with the moments of a mixture over the initial axis."""
     means = {x: (probabilities * mean).sum(axis=0) for x, mean in mixture.means.items()}
     collapsed = Normal(mixture.functions, means)
     for a in means:
@@ -87,9 +87,9 @@ def _smooth(
     rng: np.random.Generator,
 ) -> Iterator[tuple[ArrayEquations, dict[Variable, Number]]]:
     by_occasion, past, steps = series.rows_by_occasion(), None, []
-    first = ArrayEquations(system, series.group, 0, by_occasion[0], values, effects)
+    initial = ArrayEquations(system, series.group, 0, by_occasion[0], values, effects)
     for rows in by_occasion:
-        steps.append(equations := at_occasion(first, rows, past))
+        steps.append(equations := at_occasion(initial, rows, past))
         past = StateSpace(equations).filtered(_observed(system, equations, sampled))
     later: dict[Variable, Number] = {}
     for equations in reversed(steps):
@@ -100,7 +100,7 @@ def _smooth(
             # The series that end here are the last ones, and have no later state.
             drawn = np.full(equations.shape, np.nan)
             drawn[:, : later[lagged].shape[1]] = later[lagged]
-            _fix(unit, function, drawn, is_uncertain(unit, space, lagged, function))
+            _fix(unit, function, drawn, variance_mask(unit, space, lagged, function))
         later = draw_occasion(unit, space, equations.shape, rng)
         yield equations, later
 

@@ -26,7 +26,7 @@ _MOST_FLIPS = 4
 class SignFlips(NamedTuple):
     flips: list[list[Variable]]
     basis: list[Variable]
-    """Effects that determine all that the rows depend on, with every reversed one among them."""
+    """Linearly independent effects that determine the rows' likelihood."""
 
 
 def sign_flips(system: System, plan: Plan, targets: Sequence[Variable]) -> SignFlips | None:
@@ -52,10 +52,10 @@ def sign_flips(system: System, plan: Plan, targets: Sequence[Variable]) -> SignF
     return SignFlips(flips, basis) if flips else None
 
 
-def log_share_of_flips(
+def sign_flip_correction(
     equations: Equations, plan: Plan, effects: Mapping[Variable, Number], flips: SignFlips
 ) -> Number:
-    """Return log(sum of p over the reversals of u / p(u)), given the cluster's own data."""
+    """Return log(sum of p(s u) over the sign patterns s) - log p(u), given the cluster's data."""
     log_densities = []
     for signs in itertools.product((1.0, -1.0), repeat=len(flips.flips)):
         unit, _ = condition(

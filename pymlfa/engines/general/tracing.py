@@ -25,7 +25,7 @@ from pymlfa.engines.general.enumeration import condition, from_coordinates, stat
 from pymlfa.engines.general.placement import Placement
 from pymlfa.engines.general.plan import Plan
 from pymlfa.engines.general.responses import Response
-from pymlfa.engines.general.sign_flips import log_share_of_flips, sign_flips
+from pymlfa.engines.general.sign_flips import sign_flip_correction, sign_flips
 from pymlfa.kernels.autodiff import tape
 from pymlfa.kernels.jit import Reals
 from pymlfa.numerics.normal import Number, dot, plus, times
@@ -226,6 +226,6 @@ def trace_clusters(
     values = [unit.residuals.mean(unit.function(variable)) for variable in effects]
     if flips := sign_flips(tracer.system, plan, targets):
         by_variable = dict(zip(effects, values, strict=True))
-        log_density = plus(log_density, log_share_of_flips(tracer, plan, by_variable, flips))
+        log_density = plus(log_density, sign_flip_correction(tracer, plan, by_variable, flips))
     written = [Entry(x, False) for x in (*effects, Variable(pattern.level, LOG_DENSITY))]
     return replace(tracer.finish([log_density, *values, log_density]), written=written)

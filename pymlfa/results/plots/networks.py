@@ -92,7 +92,9 @@ def _draw_nodes(panel: "Axes", places: dict[str, Reals]) -> None:
         panel.add_patch(
             Circle((x, y), _NODE_RADIUS, facecolor="#F2F2F2", edgecolor="0.5", zorder=3)
         )
-        panel.text(x, y, shortened(name, 14), ha="center", va="center", fontsize=8, zorder=4)
+        label = shortened(name, 14)
+        size = min(8.0, 75 / len(label))
+        panel.text(x, y, label, ha="center", va="center", fontsize=size, zorder=4)
 
 
 def _draw_edge(panel: "Axes", edge: pd.Series, places: dict[str, Reals], opacity: float) -> None:

@@ -20,7 +20,7 @@ from pymlfa.structure.dynamic.simulation import simulate_series
 from pymlfa.structure.dynamic.system import DynamicSystem, with_missed_occasions
 from pymlfa.structure.observations import Observations
 from pymlfa.structure.quantities import EffectSize, Quantities, Scope
-from pymlfa.structure.standardize import unstandardized
+from pymlfa.structure.standardize import standardize, unstandardized
 from pymlfa.structure.system.equations import Effects
 from pymlfa.structure.system.path_formulation import PathFormulation
 from pymlfa.structure.system.simulation import Columns, simulate_clusters
@@ -88,15 +88,25 @@ class DynamicFormulation(PathFormulation):
         rows = (self.table.rows[position] for position in self.table.lag_rows)
         return list(dict.fromkeys(row.effect for row in rows if row.group == group))
 
+    def _covarying(self, group: int) -> list[str]:
+        """List the outcomes of lags and of covariates. A lagged term can correlate with both."""
+        table, names = self.table, self.outcomes_of_lags(group)
+        rows, covariates = (
+            (table.rows[k] for k in table.blocks[group, 0]),
+            table.predictors((group, 0)),
+        )
+        of_covariates = [x.effect for x in rows if x.is_path and x.cause in covariates]
+        return list(dict.fromkeys(names + of_covariates)) if names else []
+
     @cached_property
     def _same_time_model(self) -> tuple[Observations, dict[tuple[int, str, str], int]]:
-        """The path model in which the outcomes of lags covary freely, and the row of each pair."""
+        """The path model in which those outcomes covary freely, and the row of each pair."""
         rows, positions = list(self.paths.table.rows), {}
         written = {
             (*x.block, frozenset(x.variables)): k for k, x in enumerate(rows) if x.op == "~~"
         }
         for group in range(len(self.table.groups)):
-            for a, b in itertools.combinations_with_replacement(self.outcomes_of_lags(group), 2):
+            for a, b in itertools.combinations_with_replacement(self._covarying(group), 2):
                 position = positions[group, a, b] = written.get(
                     (group, 0, frozenset((a, b))), len(rows)
                 )
@@ -108,17 +118,19 @@ class DynamicFormulation(PathFormulation):
 
     @np.errstate(over="ignore", invalid="ignore")
     def without_lags(self, values: Reals) -> tuple[Observations, Reals]:
+        """Add to the residual covariances what the lags contribute, averaged over the persons."""
         model, positions = self._same_time_model
         draws = values.reshape(-1, values.shape[-1])
         extended = np.pad(draws, ((0, 0), (0, len(model.table.rows) - draws.shape[1])))
-        # Variances that vary are averaged later, which must leave the lags' part as it is.
+        # A variance that varies is later multiplied by its average multiplier. Passing 1 finds
+        # that multiplier, and the lags' part is divided by it here.
         ones = extended.copy()
         ones[:, list(positions.values())] = 1.0
         multipliers = with_average_variances(model, ones)
         for group in range(len(self.table.groups)):
-            names = self.outcomes_of_lags(group)
+            names = self._covarying(group)
             for chosen, persons in self.persons(group, draws) if names else ():
-                added = persons.lagged_covariances(names)
+                added = persons.covariances_due_to_lags(names)
                 for i, j in itertools.combinations_with_replacement(range(len(names)), 2):
                     at = chosen, positions[group, names[i], names[j]]
                     # A draw without a stationary person has no such part to add.
@@ -142,6 +154,10 @@ class DynamicFormulation(PathFormulation):
         """Standardise the occasions' paths and variances within each person, and average them."""
         flat = values.reshape(-1, values.shape[-1])
         result = super().standardize(flat, scope)
+        # A residual correlation is that of the innovations, without what the lags add.
+        of_innovations = standardize(self.paths, flat, scope)
+        residual = [k for k, row in enumerate(self.table.rows) if row.op == "~~" and not row.level]
+        result[:, residual] = of_innovations[:, residual]
         # Standardising may reverse a factor whose marker is weak.
         signs = np.where(result * flat < 0, -1.0, 1.0)
         for group in range(len(self.table.groups)):

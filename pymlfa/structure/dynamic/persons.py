@@ -2,7 +2,8 @@
 
 Effects are standardised within each person and then averaged (Schuurman and others, 2016). A person
 whose process is not stationary in a draw has no variances, and is left out of that draw's average.
-Covariates that moderate a path or a variance are held at the person's mean.
+Covariates that moderate a path or a variance are held at the person's mean. Other covariates
+have their variance over all the group's rows, as in any model.
 
 Arrays are draws x persons. Without clusters, each group is one person.
 """
@@ -114,26 +115,32 @@ class Persons:
         parts = (equations.effect(Variable(k, row.random)) for k in table.random_levels(row))
         return self._full(plus(*parts))
 
-    def lagged_covariances(self, names: list[str]) -> Matrix:
-        """Return the covariances of what the lags add directly to these variables."""
-        functions = []
+    def covariances_due_to_lags(self, names: list[str]) -> Matrix:
+        """Return Cov(l + c) - Cov(c), for the variables' terms l in lags and c in covariates."""
+        equations, with_lags, without = self._equations, [], []
         for name in names:
-            weights: dict[object, Number] = {}
-            for term in self._equations.description.terms[self._variable(name)]:
-                for lagged in (x for x in term.variables if x.lag):
-                    add_multiple(weights, self._equations.term(term, {}), {lagged: 1.0})
-            functions.append(Linear(0.0, weights))
-        return self._space.stationary_covariances(functions)
+            lags, covariates = dict[object, Number](), dict[object, Number]()
+            for term in equations.description.terms[self._variable(name)]:
+                causes = [x for x in term.variables if not x.level]
+                if causes and causes[0].lag:
+                    add_multiple(lags, equations.term(term, {}), {causes[0]: 1.0})
+                elif not causes and len(atoms := term.columns[0]) == 1:
+                    slope = equations.term(term._replace(columns=((), 0)), {})
+                    add_multiple(covariates, slope, {atoms[0].source: 1.0})
+            with_lags.append(Linear(0.0, lags | covariates))
+            without.append(Linear(0.0, covariates))
+        pairs = zip(*map(self._space.stationary_covariances, (with_lags, without)), strict=True)
+        return [[a - b for a, b in zip(*rows, strict=True)] for rows in pairs]
 
     def innovation_covariances(self, names: list[str]) -> Reals:
-        """Return those given the past and the covariates, as draws x persons x names x names."""
+        """Return draws x persons x the variables' covariances given the past and the covariates."""
         functions = [self._space.reduced_form[self._variable(name)] for name in names]
         return self._stacked(covariances(self._space.innovations, functions))
 
     def standardized(
         self, of_families: dict[str, Reals], raw: list[str]
     ) -> Iterator[tuple[int, Reals]]:
-        """Yield the position of each of `own_rows`, with each person's standardised value.
+        """Yield each position of `within_person_rows`, with the persons' standardised values.
 
         `of_families` has what each response's family adds to its variance, as draws x 1. The `raw`
         variables keep their units.
@@ -147,7 +154,7 @@ class Persons:
                     variances[name] += self.coefficient(table.variance_rows[self.group, 0, name])
             return variances[name]
 
-        for position, row in own_rows(self.system, self.group):
+        for position, row in within_person_rows(self.system, self.group):
             value = self.coefficient(position)
             if row.is_variance:
                 if row.lhs not in raw and table.is_continuous(row.lhs):
@@ -158,7 +165,7 @@ class Persons:
                 yield position, value * np.sqrt(of_causes / variance(row.effect))
 
 
-def own_rows(system: DynamicSystem, group: int) -> list[tuple[int, Row]]:
+def within_person_rows(system: DynamicSystem, group: int) -> list[tuple[int, Row]]:
     """List the paths, lags and variances of the occasions' level, with their positions."""
     rows = ((k, system.table.rows[k]) for k in system.table.blocks[group, 0])
     return [(k, x) for k, x in rows if (x.is_path or x.lag or x.is_variance) and not x.absent]

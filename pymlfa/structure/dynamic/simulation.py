@@ -26,13 +26,14 @@ _DETERMINED = 1e-10
 """A variable with less variance than this share of its innovation's is known, up to rounding."""
 
 
-def at_occasion(first: ArrayEquations, rows: Ints, past: Normal | None) -> ArrayEquations:
-    """Return the equations of the next rows of some series, given the state after their last.
+def at_occasion(initial: ArrayEquations, rows: Ints, past: Normal | None) -> ArrayEquations:
+    """Return the equations of some series at one occasion, given those at their first.
 
-    `first` are those of the series' first rows. Without a `past`, the series start here.
+    `past` is the filtered state after the previous occasion, or None at the first. The series are
+    sorted longest first, so the first `len(rows)` of them continue.
     """
     if past is None:
-        return replace(first, past=StateSpace(first).start())
+        return replace(initial, past=StateSpace(initial).start())
 
     def continuing(number: Number) -> Number:
         return number[..., : len(rows)] if np.ndim(number) else number
@@ -41,11 +42,11 @@ def at_occasion(first: ArrayEquations, rows: Ints, past: Normal | None) -> Array
     covariances = {
         a: {b: continuing(x) for b, x in row.items()} for a, row in past.covariances.items()
     }
-    return replace(first, rows=rows, past=Normal(past.functions, means, covariances))
+    return replace(initial, rows=rows, past=Normal(past.functions, means, covariances))
 
 
-def is_uncertain(unit: Unit, space: StateSpace, variable: Variable, function: Linear) -> Reals:
-    """Return 1 where a function that stands for a lagged variable still has a variance, else 0."""
+def variance_mask(unit: Unit, space: StateSpace, variable: Variable, function: Linear) -> Reals:
+    """Return 1 where an entry of the state, written as `function`, has a variance, or else 0."""
     scale = space.innovations.variance(space.reduced_form[variable._replace(lag=0)])
     return 1.0 * (unit.residuals.variance(function) > _DETERMINED * scale) + np.zeros(1)
 
@@ -57,7 +58,7 @@ def draw_occasion(
     for lagged in space.state:
         function = unit.function(lagged)
         if lagged in unit.residuals.covariances:
-            uncertain = Linear(0.0, {lagged: is_uncertain(unit, space, lagged, function)})
+            uncertain = Linear(0.0, {lagged: variance_mask(unit, space, lagged, function)})
             unit.residuals.draw(uncertain, rng.standard_normal(shape))
         unit.known[lagged] = unit.residuals.mean(function) + np.zeros(shape)
     return draw_unknown(unit, shape, rng.standard_normal)
@@ -71,9 +72,9 @@ def simulate_series(
     columns: Columns = {}
     for series in system.series:
         by_occasion, past = series.rows_by_occasion(), None
-        first = ArrayEquations(system, series.group, 0, by_occasion[0], values, effects)
+        initial = ArrayEquations(system, series.group, 0, by_occasion[0], values, effects)
         for rows in by_occasion:
-            equations = at_occasion(first, rows, past)
+            equations = at_occasion(initial, rows, past)
             unit, space = Unit(equations), StateSpace(equations)
             variables = draw_occasion(unit, space, equations.shape, rng)
             store(columns, equations, draw_columns(equations, variables, rng))

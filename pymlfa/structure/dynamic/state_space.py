@@ -1,10 +1,10 @@
 """Derive the state's transition from an occasion's equations, and its distribution at the start.
 
-A series is taken to have run for 64 occasions before its first one, starting from its mean. For a
-stationary process that gives the stationary distribution, to within the 128th power of its largest
-root. A process that is not stationary gets a wide but proper distribution, so nothing changes
-abruptly at a root of 1. The past of an explosive one is shorter. The sums over those occasions take
-six doublings (Smith, 1968).
+A series is taken to have run for 64 occasions before its first one, starting from its mean. The
+initial covariance is then the sum over k < 64 of F^k Q F^k', which takes six doublings (Smith,
+1968). For a stationary process that is the stationary covariance, to within the 128th power of the
+spectral radius. Any other gets a wide but proper distribution, so nothing changes abruptly at a
+radius of 1. Huge powers of F are shrunk towards 0, which ends an explosive process's sum early.
 
 As in `structure.system.equations`, a number has an entry for each unit, and may be a symbol.
 """
@@ -24,8 +24,8 @@ type Matrix = list[list[Number]]
 
 _DOUBLINGS = 6
 _LARGEST_GROWTH = 20.0
-"""For each entry of the state. It changes a stationary process by under 1e-9, and keeps the
-variance of an explosive one small enough for the filter's subtractions."""
+"""Times the state's dimension, the spectral radius above which a power of F is shrunk. That changes
+a stationary process by under 1e-9, and keeps the filter's subtractions accurate."""
 
 
 @dataclass
@@ -95,9 +95,9 @@ class StateSpace:
         return powers
 
     def _damped(self, power: Matrix) -> Matrix:
-        """Divide by about 1 + (r / c)^8, for the largest root r and the limit c.
+        """Divide A by 1 + ((tr(A)^4 + tr(A^2)^2) / c^4)^2, for the limit c.
 
-        The traces of the matrix and of its square measure r, whatever the variables' units.
+        The traces measure the spectral radius, whatever the variables' units.
         """
         indices = range(len(power))
         trace = plus(*(power[i][i] for i in indices))
@@ -123,13 +123,16 @@ class StateSpace:
         return effects
 
     @cached_property
-    def slopes_before(self) -> Matrix:
+    def initial_slopes(self) -> Matrix:
         """M R, the regression of the state before an occasion on that occasion's covariates."""
         return _product(self._long_run_effects, self.history.backward.tolist())
 
     @cached_property
-    def covariance_before(self) -> Matrix:
-        """The covariance about that regression, sum over k of F^k (Cov(e) + M Cov(u) M') F^k'."""
+    def initial_covariance(self) -> Matrix:
+        """Cov(s(t - 1) | x(t)), the sum over k of F^k (Cov(e) + M Cov(u) M') F^k'.
+
+        u is the error of the covariates' backward regression, in `CovariateHistory`.
+        """
         covariance = _sum(
             covariances(self.innovations, self._updates),
             _sandwich(self._long_run_effects, self.history.noise.tolist()),
@@ -145,8 +148,8 @@ class StateSpace:
             [equations.column(equations.system.data.values[name] - mean)]
             for name, mean in zip(history.names, history.means, strict=True)
         ]
-        means = [row[0] for row in _product(self.slopes_before, [*deviations, [1.0]])]
-        return self.as_normal(means, self.covariance_before)
+        means = [row[0] for row in _product(self.initial_slopes, [*deviations, [1.0]])]
+        return self.as_normal(means, self.initial_covariance)
 
     def next_state(self, unit: Unit) -> list[Linear]:
         """Return each entry of the state after this occasion, in the residuals of its `unit`."""
@@ -178,11 +181,11 @@ class StateSpace:
         on_state = [[function.weights.get(x, 0.0) for x in self.state] for function in functions]
         direct = [[*(x.weights.get(y, 0.0) for y in self.history.names), 0.0] for x in functions]
         on_covariates = (
-            _sum(direct, _product(on_state, self.slopes_before)) if self.state else direct
+            _sum(direct, _product(on_state, self.initial_slopes)) if self.state else direct
         )
         return _sum(
             covariances(self.innovations, functions),
-            _sandwich(on_state, self.covariance_before),
+            _sandwich(on_state, self.initial_covariance),
             _sandwich(on_covariates, self.history.covariance.tolist()),
         )
 

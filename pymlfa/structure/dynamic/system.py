@@ -19,26 +19,26 @@ from pymlfa.structure.system.system import Pattern, System
 
 @dataclass(frozen=True)
 class Series:
-    """Some series of one group. The longest is first, so those that go on are always the first."""
+    """Some series of one group, sorted longest first. Those that still run are then a prefix."""
 
     group: int
     occasions: Occasions
-    numbers: Ints
+    series_ids: Ints
 
     @cached_property
     def lengths(self) -> Ints:
-        return self.occasions.lengths[self.numbers]
+        return self.occasions.lengths[self.series_ids]
 
     def rows_by_occasion(self) -> list[Ints]:
         """List for each occasion the rows of the series that last so long."""
-        grid, starts = self.occasions.grid, self.occasions.starts[self.numbers]
+        grid, starts = self.occasions.grid, self.occasions.starts[self.series_ids]
         return [grid[starts[self.lengths > step] + step] for step in range(self.lengths[0])]
 
     def in_parts(self, rows: int) -> Iterator["Series"]:
         """Yield a few whole series at a time, with about so many rows together."""
         parts = (np.cumsum(self.lengths) - self.lengths) // max(rows, 1)
-        for numbers in np.split(self.numbers, np.flatnonzero(np.diff(parts)) + 1):
-            yield replace(self, numbers=numbers)
+        for series_ids in np.split(self.series_ids, np.flatnonzero(np.diff(parts)) + 1):
+            yield replace(self, series_ids=series_ids)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,17 +59,17 @@ class DynamicSystem(System):
         """The series of each group that has rows."""
         occasions, by_group = self.occasions, []
         for group in range(len(self.groups)):
-            if len(numbers := np.unique(occasions.series[self.rows_of((group, 0))])):
-                longest_first = np.argsort(-occasions.lengths[numbers], kind="stable")
-                by_group.append(Series(group, occasions, numbers[longest_first]))
+            if len(series_ids := np.unique(occasions.series[self.rows_of((group, 0))])):
+                longest_first = np.argsort(-occasions.lengths[series_ids], kind="stable")
+                by_group.append(Series(group, occasions, series_ids[longest_first]))
         return by_group
 
     def _maskable(self, group: int) -> set[str]:
-        """Mask all the rows' columns. A pattern for each set of gaps would multiply the tapes."""
+        """Return all the occasions' responses, so that rows with different gaps share a tape."""
         return {x.name for x in self.shown(group, 0) if not x.level}
 
     def _completeness(self, maskable: set[str]) -> Ints:
-        """Tell the empty rows from the incomplete ones too, since they need no update."""
+        """Return 0 for a complete row, 1 for an incomplete one, and 2 for an empty one."""
         is_empty = np.all([np.ones(self.data.size), *(1 - self.masks[x] for x in maskable)], axis=0)
         return super()._completeness(maskable) + is_empty
 
