@@ -182,7 +182,8 @@ FAMILIES = {
     ),
     "lags": Family(
         lambda: mlfa.simulate(
-            "level: 1\n f =~ 1*y1 + 1*y2 + 1*y3; f ~ 0.5*lag(f)\n level: 2\n g =~ 1*y1 + 1*y2 + 1*y3",
+            "level: 1\n f =~ 1*y1 + 1*y2 + 1*y3; f ~ 0.5*lag(f)\n"
+            "level: 2\n g =~ 1*y1 + 1*y2 + 1*y3",
             cluster={"person": 40},
             cluster_size=10,
             time="day",

@@ -53,6 +53,8 @@ def disguised(name, clusters=30):
     case = FACTORIES[name]
     data, used = case.data(clusters), ITEMS[: case.responses]
     empty = data.iloc[:3].assign(**dict.fromkeys(used, np.nan))
+    if name == "multilevel_var":
+        empty["h"] += case.size  # Two rows cannot have one time.
     data = pd.concat([data.assign(w=data["w"].where(data["h"] % 2 == 0)), empty])
     if case.kind == "gaussian":
         # Growth compares the waves, so they keep one unit.

@@ -74,6 +74,12 @@ EVENLY = ["0.0", "0.1", "0.2", "0.4", "0.5"]
         ([0.3, 1.7, 2.4, 4.6, 5.5], {"time_step": 1}, EVENLY),
         (CLOCK, {"time_step": "1D"}, EVENLY),
         (CLOCK.date, {}, EVENLY),
+        (CLOCK.astype(str), {"time_step": "1D"}, EVENLY),
+        (
+            [x.tz_localize("UTC").tz_convert(f"Etc/GMT+{k * 3}") for k, x in enumerate(CLOCK)],
+            {"time_step": "1D"},
+            EVENLY,
+        ),
         # The clocks change on the third day.
         (CLOCK.normalize().tz_localize("Europe/Paris"), {}, EVENLY),
         (CLOCK, {"time_step": "1D", "breaks": "36h"}, ["0.0", "0.1", "0.2", "1.0", "1.1"]),
@@ -113,12 +119,35 @@ def test_a_break_makes_the_days_independent(diary):
         (AR1.replace("lag(mood)", "lag(mod)"), {}, "Did you mean 'mood'"),
         (AR1.replace("lag(mood)", "lag(mood):mood"), {}, "only one modelled variable"),
         (AR1.replace("~ lag(mood)", "~ lag(mood) + stress; stress ~ mood"), {}, "at the same time"),
-        (AR1.replace("mood", "high"), {}, "cannot be lagged itself"),
+        (AR1.replace("mood", "high"), {}, "cannot be lagged themselves"),
+        (AR1, {"time_step": 30}, "Most rows lie nearer together"),
+        (AR1, {"time": "text"}, "has text such as '1'"),
+        (
+            AR1.replace("lag(mood)", 'lag(mood); floor ~~ rv("v")*floor'),
+            {},
+            "never varies inside 3 of",
+        ),
     ],
 )
 def test_a_mistake_is_named(text, options, message, diary):
+    added = {"high": diary["mood"] > 5, "text": diary["day"].astype(str)}
+    added["floor"] = diary["stress"].mask(diary["person"] == 3, 1.0)
     with pytest.raises(mlfa.Error, match=message):
-        built(text, diary.assign(high=diary["mood"] > 5), **options)
+        built(text, diary.assign(**added), **options)
+
+
+def test_dates_written_as_numbers_are_warned_of():
+    with pytest.warns(mlfa.DataWarning, match="Up to 69 occasions in a row"):
+        steps_of([20240129, 20240130, 20240131, 20240201, 20240202])
+
+
+def test_simulating_explosive_series_is_warned_of():
+    with pytest.warns(mlfa.ModelWarning, match="not stationary"):
+        assert mlfa.simulate("y ~ 1.5*lag(y)", 3, time="t", time_step=7)["t"].tolist() == [
+            7,
+            14,
+            21,
+        ]
 
 
 def test_an_autoregression_without_person_means_is_warned_of(diary):
@@ -187,6 +216,56 @@ def test_a_trend_inside_the_lags_has_its_long_run_variance():
     values = values_of(model, a=0.5, b=1.0)[None]
     assert model.variance_of((0, 0, "y"), values) == pytest.approx(4 * days.var() + 4 / 3)
     assert model.variance_of((0, 0, "z"), values) == pytest.approx(9 * days.var() + 4 / 3 + 2)
+
+
+def total_log_likelihood(model, values, effects=None):
+    draws = Draws(values[None], None if effects is None else effects[None])
+    return sum(x.sum() for _, x in DynamicConditioner(model, draws).log_likelihood())
+
+
+def test_crossed_effects_are_those_of_each_rows_own_day():
+    text = 'level: 1\n mood ~ rv("p")*lag(mood)'
+    text += "".join(f"\n level: {x}\n mood ~~ mood; p ~~ v*p" for x in ("person", "date"))
+    complete = mlfa.datasets.simulate_diary(12, 10, missed=0, random_seed=1).eval("date = day")
+    model = built(text, complete, cluster=["person", "date"])
+    values, rng = values_of(model, v=0.05), np.random.default_rng(0)
+    layout = expanded_layout(model.system, values)
+    latents = rng.normal(size=layout.latents)
+    effects, of_clusters = layout.draw_clusters(values, latents, rng)
+    of_rows = layout.log_joint(values, latents)[0] - sum(x.sum() for x in of_clusters.values())
+    assert of_rows == pytest.approx(
+        total_log_likelihood(model, values, model.stack_effects(effects))
+    )
+    fitted = model.for_fitted_persons(lambda: model.stack_effects(effects)[None])
+    expected = sum(x.mean() for variable, x in effects.items() if variable.name == "p")
+    assert fitted.standardize(values[None], "std.all")[0, 0] == pytest.approx(expected)
+
+
+def test_the_origin_of_a_moderated_cause_does_not_matter():
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 3)), columns=[*"ymw"]).assign(
+        day=range(40)
+    )
+    text = "y ~ a*lag(y) + b*w + g*m:w; m ~ a*lag(m) + mean*1"
+    first, shifted = (alone(text, data.assign(m=data["m"] + x)) for x in (0, 5))
+    assert total_log_likelihood(first, values_of(first, a=0.5, g=0.3)) == pytest.approx(
+        total_log_likelihood(shifted, values_of(shifted, a=0.5, g=0.3, b=-1.5, mean=5))
+    )
+
+
+def test_missed_occasions_get_the_exact_values_of_curves_in_time():
+    days = np.delete(np.arange(40.0), [20, 21, 22])
+    data = pd.DataFrame({"day": days, "decay": np.exp(-days / 6), "y": np.sin(days)})
+    values = alone("y ~ lag(y) + day + decay", data).system.data.values
+    np.testing.assert_allclose(values["day"][-3:], [20, 21, 22])
+    np.testing.assert_allclose(values["decay"], np.exp(-values["day"] / 6), rtol=1e-6)
+
+
+def test_a_forecast_across_unknown_covariates_warns():
+    data = mlfa.simulate("y ~ 0.5*lag(y) + 1*x", 40, time="day", random_seed=1)
+    fit = rough_fit(mlfa.sem("y ~ lag(y) + x", data, time="day"), draws=10, chains=1)
+    future = pd.concat([data, pd.DataFrame({"day": [44], "x": [0.0]})], ignore_index=True)
+    with pytest.warns(mlfa.DataWarning, match="'x' acts on later occasions"):
+        mlfa.predict(fit, future, **QUIET)
 
 
 def binary_series():
@@ -372,5 +451,5 @@ def test_the_marginal_likelihood_equals_a_dense_one_with_random_means(diary):
 def test_the_report_describes_the_series_and_their_lags():
     with ignoring():
         text = " ".join(str(mlfa.report(var_fit()[1], fit_indices=False)).split())
-    assert "25 series, in which one lag is 1 day of day" in text
+    assert "25 series, in which one lag is 1 day in day" in text
     assert "mood ~ lag(stress)" in text

@@ -11,10 +11,14 @@ import numpy as np
 from pymlfa.data.classifications import Classification
 from pymlfa.data.dataset import Dataset
 from pymlfa.errors import DataError, DataWarning, advice, listing, warn
+from pymlfa.spec.lags import RESIDUAL_SUFFIX
 from pymlfa.spec.table import ROTATION, Table
 
 _FEWEST_CLUSTERS = 10
 """With fewer, the variances of random coefficients depend on their priors."""
+
+_FEWEST_EQUAL = 5
+"""Fewer equal values than this in a cluster are a tie, from which the chains stay away."""
 
 
 def check_clusters(data: Dataset, table: Table) -> None:
@@ -193,3 +197,23 @@ def _restarts_inside(inner: Classification, outer: Classification) -> bool:
     in_sequence = labels == np.arange(len(cells)) - np.searchsorted(owners, owners)
     # With one row in a cell there is no nested level to mistake it for.
     return bool(in_sequence.mean() > 0.8 and outer.size < len(cells) <= len(inner.codes) / 1.5)
+
+
+def check_random_variances(data: Dataset, table: Table) -> None:
+    """Refuse a random variance of a response that is constant in some cluster.
+
+    That cluster's likelihood grows without bound as its variance falls, and the posterior with it.
+    """
+    for row in (table.rows[position] for position in table.log_variance_rows):
+        name = row.lhs if row.lhs in data.values else row.lhs.removesuffix(RESIDUAL_SUFFIX)
+        if row.level or not row.random or name not in data.values or not table.is_gaussian(name):
+            continue
+        for clusters in (data.clusters[level - 1] for level in table.random_levels(row)):
+            rows, values = data.units((row.group, 0)), data.values[name]
+            counts = np.bincount(clusters.codes[rows], ~np.isnan(values[rows]), clusters.size)
+            if (constant := (counts >= _FEWEST_EQUAL) & ~clusters.varies(values)).any():
+                raise DataError(
+                    f"{name!r} never varies inside {listing(clusters.labels[constant])} of "
+                    f"{clusters.name!r}, so a random variance would fall to 0 there and ruin the "
+                    f"fit. Leave that variance fixed, or set {name!r} to missing in those clusters."
+                )

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from pymlfa.data.dataset import Dataset
 from pymlfa.data.series import NO_ROW
+from pymlfa.errors import DataWarning, listing, warn
 from pymlfa.spec.lags import carried_over
 from pymlfa.spec.table import Table
 
@@ -24,8 +25,6 @@ type Reals = NDArray[np.float64]
 
 _PREDICTABLE = 0.05
 """A covariate is as good as known if the regression leaves less than this share of its variance."""
-_LARGEST_ROOT = 1.01
-"""A polynomial trend has roots of 1, up to rounding. Larger ones would explode in the past."""
 
 
 @dataclass(frozen=True)
@@ -64,8 +63,6 @@ def covariate_history(table: Table, data: Dataset, group: int) -> CovariateHisto
         before = scores[data.occasions.earlier()[later]]
         # Rounding gives exact zeros, which cost no arithmetic.
         backward = np.linalg.lstsq(scores[later], before, rcond=1e-9)[0].T.round(12)
-        if (root := abs(np.linalg.eigvals(backward)).max()) > _LARGEST_ROOT:
-            backward[:-1, :-1] /= root
         residuals = before - scores[later] @ backward.T
         noise = (residuals.T @ residuals / len(later)).round(12)
     squares = np.outer(sds, sds)
@@ -83,3 +80,13 @@ def unknown_at_missed_occasions(table: Table, data: Dataset, group: int) -> list
     return [
         x for x, unknown in zip(history.names, is_unknown, strict=False) if unknown and x in matter
     ]
+
+
+def warn_of_stand_ins(names: list[str]) -> None:
+    if names:
+        warn(
+            f"The covariate {listing(names)} acts on later occasions, and is unknown at the missed "
+            "ones. Its expected value stands in there, which makes intervals too narrow. To use "
+            "its true values, add rows for those occasions.",
+            DataWarning,
+        )

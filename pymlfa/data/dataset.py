@@ -231,7 +231,8 @@ def _harmless_gaps(
     """
     column = values[moderator]
     effects = {row.effect for row in table.rows if row.moderator == moderator}
-    causes = {x for row in table.rows if row.is_path and not row.absent for x in row.causes}
+    paths = (row for row in table.rows if (row.is_path or row.lag) and not row.absent)
+    causes = {x for row in paths for x in row.causes}
     if np.isnan(column).all() or effects & causes or not effects <= set(values):
         return np.zeros(len(column), dtype=bool)
     return np.isnan([column, *(values[name] for name in effects)]).all(axis=0)

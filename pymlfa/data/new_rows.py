@@ -8,6 +8,7 @@ import pandas as pd
 from pymlfa.data.classifications import Classification, read_clusters, read_groups
 from pymlfa.data.cluster_checks import check_nesting
 from pymlfa.data.columns import as_frame, categories, column, is_categorical, rows_named
+from pymlfa.data.covariate_history import unknown_at_missed_occasions, warn_of_stand_ins
 from pymlfa.data.dataset import Dataset, read_dataset
 from pymlfa.data.discrete import exposure_column
 from pymlfa.data.labels import warn_of_similar_labels
@@ -68,6 +69,8 @@ def read_new_rows(
     dataset = with_memberships(full_table, dataset)
     if table.lag_rows:
         dataset = with_occasions(table, dataset, fitted)
+        for group in range(len(table.groups)):
+            warn_of_stand_ins(unknown_at_missed_occasions(table, dataset, group))
     if full_table.measurement:
         predictors = full_table.measurement.uncertain.values()
         levels = {predictor.level for predictor in predictors if predictor.level}

@@ -5,6 +5,7 @@ is the device of Asparouhov, Hamaker and Muthén (2018, appendix A). The points 
 missed occasions, which a dynamic model integrates out.
 """
 
+import contextlib
 import datetime
 from dataclasses import replace
 from numbers import Real
@@ -14,7 +15,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymlfa.arguments import positive
-from pymlfa.data.columns import as_pandas, column, is_categorical, numbers, rows_named
+from pymlfa.data.columns import as_pandas, column, numbers, rows_named
 from pymlfa.data.dataset import Dataset
 from pymlfa.data.series import NO_ROW, Occasions, Positions
 from pymlfa.errors import DataError, DataWarning, ModelError, warn
@@ -25,6 +26,9 @@ type Duration = float | str | datetime.timedelta | np.timedelta64
 type Times = NDArray[np.float64]
 
 _DAY = 86_400.0
+_ISO_DATE = r"\d{4}-\d\d-\d\d"
+_LONG_GAP = 50
+"""In occasions. The gap from 20240131 to 20240201 is 70."""
 # The filter visits every occasion, so a grid that is mostly empty is nearly always a mistake.
 _MOST_OCCASIONS_PER_ROW, _ALWAYS_ALLOWED = 50, 2000
 
@@ -36,15 +40,17 @@ def read_time(
     times, is_clock = _times(frame, time)
     if step is None:
         if not _are_whole(frame[time], times, is_clock):
-            what = "times of day, as in '3h'" if is_clock else "fractions, as in 0.5"
+            what, example = ("times of day", "'3h'") if is_clock else ("fractions", "0.5")
             raise ModelError(
-                f"Say how long one lag is with time_step=, since {time!r} has {what}. "
+                f"{time!r} has {what}, so say how long one lag is, as in time_step={example}. "
                 "About the usual distance between two prompts is a good choice."
             )
         step = "1D" if is_clock else 1.0
     columns = TimeColumns(time, _duration(step, is_clock, "time_step"))
     if isinstance(breaks, str) and (breaks in frame or not (is_clock and breaks[:1].isdigit())):
         return replace(columns, breaks=str(column(frame, breaks).name))
+    if isinstance(breaks, list | tuple):
+        raise ModelError("breaks takes the name of one column, or the length of a gap.")
     if breaks is not None:
         return replace(columns, longest_gap=_duration(breaks, is_clock, "breaks"))
     return columns
@@ -64,7 +70,7 @@ def _duration(value: object, is_clock: bool, argument: str) -> float:
     try:
         # pandas would read a bare number as nanoseconds.
         has_unit = not isinstance(value, Real) and any(x.isalpha() or x == ":" for x in str(value))
-        seconds = pd.Timedelta(value).total_seconds() if has_unit else np.nan  # type: ignore[arg-type]
+        seconds = pd.Timedelta(value).total_seconds() if has_unit else np.nan
     except (TypeError, ValueError):
         seconds = np.nan
     if not seconds > 0:
@@ -82,18 +88,31 @@ def _times(frame: pd.DataFrame, name: str) -> tuple[Times, bool]:
             f"The time {name!r} is missing in {rows_named(frame.index, missing)}. Fill it in, or "
             "remove those rows yourself."
         )
-    if pd.api.types.infer_dtype(values) in ("date", "datetime"):
-        values = pd.to_datetime(values)
+    if values.dtype.kind == "O":
+        values = _as_timestamps(values)
     if values.dtype.kind == "M":
         values = values - pd.Timestamp(0, tz=values.dt.tz)
     if values.dtype.kind == "m":
         return values.dt.total_seconds().to_numpy(np.float64), True
-    if not pd.api.types.is_numeric_dtype(values) and is_categorical(values):
-        raise DataError(
-            f"The time {name!r} holds text or categories. Convert it to numbers, or to timestamps "
-            "with pandas.to_datetime."
-        )
     return numbers(values), False
+
+
+def _as_timestamps(values: pd.Series) -> pd.Series:
+    """Convert dates, timestamps in any zones, or ISO 8601 text. Numbers are left as they are."""
+    values = values.astype(object)
+    kind = pd.api.types.infer_dtype(values)
+    if kind in ("integer", "floating", "mixed-integer-float"):
+        return values.astype(np.float64)
+    if kind == "timedelta":
+        return pd.to_timedelta(values)
+    # Without dashes, a year could not be told from a number.
+    if kind in ("date", "datetime") or (kind == "string" and values.str.match(_ISO_DATE).all()):
+        with contextlib.suppress(ValueError):
+            return pd.to_datetime(values, utc=True, format="ISO8601")
+    raise DataError(
+        f"The time {values.name!r} has text such as {values.iloc[0]!r}. It must hold numbers, "
+        "timestamps, or text that is all in the form '2024-03-31 21:05'."
+    )
 
 
 def with_occasions(table: Table, data: Dataset, fitted: Dataset | None = None) -> Dataset:
@@ -111,9 +130,10 @@ def with_occasions(table: Table, data: Dataset, fitted: Dataset | None = None) -
     by_series = pd.Series(times).groupby(series)
     count = (by_series.max() - by_series.min()).sum() / time.step
     if count > max(_MOST_OCCASIONS_PER_ROW * data.size, _ALWAYS_ALLOWED):
+        remedy = "Give a longer time_step=, or end the series at long gaps with breaks=."
         raise DataError(
-            f"The times in {time.column!r} span {count:.3g} occasions, of which only {data.size:,} "
-            "have a row. Give a longer time_step=, or end the series at long gaps with breaks=."
+            f"The times in {time.column!r} span {count:.6g} occasions, of which only {data.size:,} "
+            f"have a row. {'Pass nearer times.' if fitted else remedy}"
         )
     steps, _ = _on_grid(series, times / time.step)
     added = {x: data.whole[x] for x in (time.column, time.breaks) if x and x not in data.frame}
@@ -126,10 +146,33 @@ def check_grid(table: Table, data: Dataset) -> None:
     if table.time is None or (occasions := data.occasions) is None:
         return
     times = _times(data.frame, table.time.column)[0]
-    if (moved := _on_grid(occasions.series, times / table.time.step)[1]).any():
+    persons = data.clusters[occasions.level - 1] if occasions.level else None
+    for other in data.clusters[occasions.level :] if persons else ():
+        if persons and other.varies(times).any() and not persons.nested_in(other):
+            warn(
+                f"The lags run within each {persons.name!r}. If they should run within each "
+                f"{other.name!r}, list that first in cluster=.",
+                DataWarning,
+            )
+    moved = _on_grid(occasions.series, times / table.time.step)[1]
+    if moved.mean() > 0.5:
+        raise DataError(
+            f"Most rows lie nearer together in {table.time.column!r} than one lag. Give their "
+            "usual distance as time_step=."
+        )
+    if moved.any():
         warn(
             f"The nearest occasion was taken already for {rows_named(data.frame.index, moved)}, "
             "which went to the next free one. A shorter time_step= keeps closer to the times.",
+            DataWarning,
+        )
+    present = np.flatnonzero(occasions.grid != NO_ROW)
+    if (gaps := np.diff(present)).max(initial=0) > _LONG_GAP:
+        after = np.isin(np.arange(data.size), occasions.grid[present[1:][gaps > _LONG_GAP]])
+        warn(
+            f"Up to {gaps.max() - 1:,} occasions in a row count as missed before "
+            f"{rows_named(data.frame.index, after)}. If {table.time.column!r} has dates written as "
+            "numbers, or a code for a missing time, correct that. For true pauses, set breaks=.",
             DataWarning,
         )
     for lag in sorted({table.rows[position].lag for position in table.lag_rows}):
@@ -161,7 +204,8 @@ def _series(data: Dataset, time: TimeColumns, times: Times, level: int) -> Posit
         first = order[np.argmax(tied)]
         repeated = (keys == keys[:, [first]]).all(axis=0) & (times == times[first])
         who = f" of {data.clusters[level - 1].name!r} {_label(data, level, first)}" if level else ""
-        remedy = "If the times start again each day, name that column in breaks=."
+        remedy = "With several prompts a day, give the prompt as time= and the day as breaks=."
+        remedy += " Days inside persons need labels of their own." * (len(data.clusters) > 1)
         remedy += "" if level else " If the rows are of several persons, name them in cluster=."
         raise DataError(
             f"The time {time.column!r} is {data.whole[time.column].iloc[first]} in "

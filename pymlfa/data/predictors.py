@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymlfa.data.columns import numbers, rows_named
-from pymlfa.data.covariate_history import unknown_at_missed_occasions
+from pymlfa.data.covariate_history import unknown_at_missed_occasions, warn_of_stand_ins
 from pymlfa.data.dataset import Dataset
 from pymlfa.errors import DataError, DataWarning, UnsupportedError, advice, listing, warn
 from pymlfa.spec.lags import lagged_names
@@ -67,12 +67,7 @@ def _needed_at_other_occasions(table: Table, data: Dataset, group: int) -> list[
             f"person or an autocorrelation, write those too, as in '{plain[0]} ~ lag({plain[0]})'.",
             DataWarning,
         )
-    if others := [name for name in unknown if name not in plain]:
-        warn(
-            f"{listing(others)} acts on later occasions, and is unknown at the missed ones. Its "
-            "expected value stands in there. To use its true values, add rows for those occasions.",
-            DataWarning,
-        )
+    warn_of_stand_ins([name for name in unknown if name not in plain])
     return lagged + plain
 
 

@@ -11,7 +11,7 @@ import pymc as pm
 from pymlfa.arguments import Names, flag, names
 from pymlfa.data.checks import check_columns
 from pymlfa.data.classifications import Classification
-from pymlfa.data.cluster_checks import check_cluster_numbers, check_clusters
+from pymlfa.data.cluster_checks import check_cluster_numbers, check_clusters, check_random_variances
 from pymlfa.data.dataset import Dataset, read_dataset
 from pymlfa.data.dependence import check_dependence
 from pymlfa.data.discrete import read_discrete
@@ -80,6 +80,7 @@ def assemble(
     checked = unknown.stand_ins
     check_columns(checked, table, stated_gaussian)
     check_clusters(checked, table)
+    check_random_variances(checked, table)
     if small_variance is not None:
         table = small_variance.add_to(table, checked, conventions.group_equal)
     table = model_predictors(table, checked)

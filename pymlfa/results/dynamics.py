@@ -39,6 +39,8 @@ def person_coefficients(
 ) -> pd.DataFrame:
     """Estimate each person's own lagged effects, same-time paths and innovation variances.
 
+    An effect without ``rv()`` is the same for all persons, until it is standardised.
+
     Parameters
     ----------
     fit : xarray.DataTree
@@ -153,8 +155,9 @@ def networks(fit: xr.DataTree, *, ci_prob: float = 0.95) -> pd.DataFrame:
 
     The nodes are the variables that have or give a lagged effect. The temporal network,
     ``lagged``, holds those effects, standardised within each stationary person and averaged. The
-    contemporaneous one, ``same_time``, holds the partial correlations given the past, averaged over
-    all persons. ``between`` holds the partial correlations of the persons' means.
+    contemporaneous one, ``same_time``, holds their partial correlations given the past, the
+    covariates and the other nodes, averaged over all persons.
+    ``between`` holds the partial correlations of the persons' means.
 
     Parameters
     ----------

@@ -121,7 +121,7 @@ def _fault(table: Table, row: Row) -> str:
     family = table.discrete.get(row.cause) if row.lag else None
     if family and family.owns_residual:
         return (
-            f"a {family.family} response cannot be lagged itself. Lag a factor that it measures, "
+            f"{family.family} responses cannot be lagged themselves. Lag a factor, "
             f"as in 'f =~ {row.cause}; f ~ lag(f)'."
         )
     return ""

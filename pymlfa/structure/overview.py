@@ -86,7 +86,7 @@ def describe_time(model: Observations) -> list[str]:
         occasions.missed
     )
     return [
-        f"The rows form {len(occasions.lengths):,} series, in which one lag is {step} of "
+        f"The rows form {len(occasions.lengths):,} series, in which one lag is {step} in "
         f"{time.column}{missed}. Lagged variables are centred on their latent means, and each "
         "series starts from its stationary distribution."
     ]

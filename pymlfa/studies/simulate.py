@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymlfa.arguments import Names, Seed, generator, one_of
+from pymlfa.arguments import Names, Seed, generator, one_of, positive
 from pymlfa.data.classifications import read_groups
 from pymlfa.data.cluster_checks import check_nesting
 from pymlfa.data.columns import rows_named
@@ -30,6 +30,7 @@ from pymlfa.spec.build import read_blocks
 from pymlfa.spec.defaults import Conventions
 from pymlfa.spec.parser import Syntax, parse
 from pymlfa.spec.table import WITHIN
+from pymlfa.structure.dynamic.formulation import DynamicFormulation
 from pymlfa.structure.formulate import formulate
 from pymlfa.structure.formulation import Formulation
 from pymlfa.studies.designs import lay_out
@@ -99,7 +100,7 @@ def simulate(
     random_seed : int or numpy.random.Generator, optional
     time : str, optional
         For a model with ``lag()``, the column of the times. Unless `data` has it, it numbers each
-        cluster's rows from 1. For missed occasions, drop rows from the result.
+        cluster's rows in steps. For missed occasions, drop rows from the result.
     time_step, breaks
         As in `sem`.
 
@@ -129,8 +130,9 @@ def simulate(
     groups = None if group_column is None else read_groups(design, group_column)
     clusters = read_levels(design, cluster_columns, groups)
     if (time := one_column(time, "time")) is not None and time not in design:
+        step = 1 if time_step is None else positive(time_step, "time_step, without times in data=,")
         labels = [np.zeros(len(design)), *(x.codes for x in (groups, *clusters[:1]) if x)]
-        design[time] = design.groupby(labels).cumcount() + 1
+        design[time] = (design.groupby(labels).cumcount() + 1) * step
     blocks = read_blocks(
         program,
         ("",) if groups is None else [str(label) for label in groups.labels],
@@ -189,6 +191,9 @@ def _draw(observations: Formulation, values: Reals, rng: np.random.Generator) ->
         if np.isnan(exposure).any():
             rows = rows_named(observations.data.frame.index, np.isnan(exposure))
             raise DataError(f"The exposure or the trials of {name!r} are missing in {rows}.")
+    if isinstance(observations, DynamicFormulation):
+        for caution in observations.stationarity_cautions(values[None].repeat(20, axis=0)):
+            warn(f"{caution} Those series can explode. A random lag's variance is 1 unless given.")
     return observations.replicate(values, rng)
 
 

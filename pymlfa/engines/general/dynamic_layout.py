@@ -90,14 +90,18 @@ class DynamicLayout(Layout):
     @cached_property
     def _dependencies(self) -> _Dependencies:
         system, occasions = self.system, self.system.occasions
+        codes = self._cluster_codes(np.arange(system.data.size))
         state_is_observed = np.zeros(system.data.size, dtype=bool)
         for group in range(len(system.groups)):
             rows = system.rows_of((group, 0))
-            complete = self._complete[group][1] if group in self._complete else []
-            before = (occasions.earlier(k + 1)[rows] for k in range(self._longest_lag(group)))
-            state_is_observed[rows] = np.all(
-                [rows >= 0, *(np.isin(x, complete) for x in before)], axis=0
-            )
+            complete = self._complete[group][1] if group in self._complete else rows[:0]
+            state_is_observed[rows] = True
+            for lag in range(1, self._longest_lag(group) + 1):
+                before = occasions.earlier(lag)[rows]
+                # A tape reads only its own row's effects, and crossed clusters change over time.
+                state_is_observed[rows] &= np.isin(before, complete) & (
+                    codes[before] == codes[rows]
+                )
         previous, writes_state = occasions.earlier(), np.zeros(system.data.size, dtype=bool)
         writes_state[previous[(previous != NO_ROW) & ~state_is_observed]] = True
         at, depth = np.arange(system.data.size), np.empty(system.data.size, dtype=np.int64)

@@ -70,7 +70,7 @@ def plot_networks(
     angles = np.pi - 2 * np.pi * (np.arange(len(nodes)) + 0.5 * (len(nodes) > 2)) / len(nodes)
     radius = max(len(nodes) / 6, 1.0)
     places = dict(zip(nodes, radius * np.c_[np.cos(angles), np.sin(angles)], strict=True))
-    kinds = sorted(edges.groupby(["network", "lag"]), key=lambda x: NETWORKS.index(x[0][0]))  # type: ignore[index]
+    kinds = sorted(edges.groupby(["network", "lag"]), key=lambda x: NETWORKS.index(x[0][0]))
     columns, reach = min(len(kinds), 3), radius + 0.75
     size = 2.2 * reach * columns, 2.2 * reach * -(-len(kinds) // columns) + 0.3
     figure, axes = panels(len(kinds), size, columns)
@@ -129,7 +129,8 @@ def _draw_edge(panel: "Axes", edge: pd.Series, places: dict[str, Reals], opacity
         label = 0.65 * tail + 0.35 * head
     box = {"facecolor": "white", "edgecolor": "none", "pad": 0.8}
     panel.text(
-        *label,
+        label[0],
+        label[1],
         f"{value:.2f}",
         ha="center",
         va="center",

@@ -70,18 +70,21 @@ class DynamicFormulation(PathFormulation):
             [1 - x.is_stationary.mean(axis=1) for _, x in self.persons(group, values)]
         )
 
-    def cautions(self, values: Reals) -> list[str]:
-        cautions, draws = super().cautions(values), values.reshape(-1, values.shape[-1])
+    def stationarity_cautions(self, values: Reals) -> Iterator[str]:
+        """Name the groups in which many persons' processes are not stationary."""
         for group in range(len(self.table.groups)):
-            share = self.nonstationary_share(group, draws[:: len(draws) // 200 + 1]).mean()
-            if share > _MOST_NONSTATIONARY:
+            if (share := self.nonstationary_share(group, values).mean()) > _MOST_NONSTATIONARY:
                 extent = "for about {:.0%} of persons" if self.top else "with probability {:.0%}"
-                cautions.append(
-                    f"{self.table.qualified('The process', (group, 0))} is not stationary "
-                    f"{extent.format(share)}. Standardised results leave those cases out. A trend "
-                    "can cause this: regress on time, and lag the residual, y.residual."
-                )
-        return cautions
+                subject = self.table.qualified("The process", (group, 0))
+                yield f"{subject} is not stationary {extent.format(share)}."
+
+    def cautions(self, values: Reals) -> list[str]:
+        draws = values.reshape(-1, values.shape[-1])
+        return super().cautions(values) + [
+            f"{caution} Standardised results leave those cases out. A trend can cause this: "
+            "regress on time, and lag the residual, y.residual."
+            for caution in self.stationarity_cautions(draws[:: len(draws) // 200 + 1])
+        ]
 
     def outcomes_of_lags(self, group: int) -> list[str]:
         """List a group's variables that are regressed on a lag."""

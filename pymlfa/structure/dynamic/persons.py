@@ -11,8 +11,10 @@ Arrays are draws x persons. Without clusters, each group is one person.
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import cast
 
 import numpy as np
+from scipy import sparse
 
 from pymlfa.kernels.jit import Ints, Reals
 from pymlfa.numerics.normal import Linear, Number, add_multiple, plus
@@ -25,7 +27,7 @@ from pymlfa.structure.system.equations import ArrayEquations, Effects
 
 @dataclass
 class _PersonEquations(ArrayEquations):
-    """The equations at one row of each person, with each column at the person's mean."""
+    """The equations at one row of each person, with columns and effects at the person's means."""
 
     codes: Ints = field(kw_only=True)
     """Each row's person."""
@@ -33,6 +35,13 @@ class _PersonEquations(ArrayEquations):
     def column(self, values: np.ndarray) -> Number:
         sizes = np.maximum(np.bincount(self.codes), 1)
         return (np.bincount(self.codes, values) / sizes)[self.codes[self.rows]]
+
+    def effect_at(self, variable: Variable, place: int | None) -> Number:
+        if variable.level == cast(DynamicSystem, self.system).occasions.level:
+            return super().effect_at(variable, place)
+        shares = 1 / np.bincount(self.codes)[self.codes]
+        averaging = sparse.csr_array((shares, (self.codes, self.system.codes(variable.level))))
+        return self.effects[variable] @ averaging[self.codes[self.rows]].T
 
 
 def person_codes(system: DynamicSystem) -> Ints:
@@ -145,7 +154,8 @@ class Persons:
         `of_families` has what each response's family adds to its variance, as draws x 1. The `raw`
         variables keep their units.
         """
-        table, variances = self.system.table, dict[str, Number].fromkeys([*raw, ""], 1.0)
+        table = self.system.table
+        variances: dict[str, Number] = dict.fromkeys([*raw, ""], 1.0)
 
         def variance(name: str) -> Number:
             if name not in variances:

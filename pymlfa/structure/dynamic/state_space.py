@@ -13,6 +13,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import cast
 
+import numpy as np
+
 from pymlfa.data.covariate_history import CovariateHistory
 from pymlfa.numerics.normal import Linear, Normal, Number, add_multiple, dot, plus, times
 from pymlfa.structure.dynamic.system import DynamicSystem
@@ -23,6 +25,7 @@ from pymlfa.structure.system.unit import Unit
 type Matrix = list[list[Number]]
 
 _DOUBLINGS = 6
+_LARGEST_COVARIATE_GROWTH = 2.0
 _LARGEST_GROWTH = 20.0
 """Times the state's dimension, the spectral radius above which a power of F is shrunk. That changes
 a stationary process by under 1e-9, and keeps the filter's subtractions accurate."""
@@ -54,14 +57,15 @@ class StateSpace:
         for variable in description.variables(0):
             base, weights = 0.0, dict[object, Number]()
             for term in description.terms[variable]:
-                cause = next((functions[x] for x in term.variables if not x.level), None)
+                cause = next((functions[x] for x in term.variables if not x.level), Linear(1.0, {}))
+                add_multiple(weights, equations.term(term, {}), cause.weights)
                 names = [atom.source for atom in term.columns[0]]
-                if cause is None and len(names) == 1 and names[0] in means:
-                    cause = Linear(means[names[0]], {names[0]: 1.0})
-                    term = term._replace(columns=((), 0))
-                cause, coefficient = cause or Linear(1.0, {}), equations.term(term, {})
-                base = plus(base, times(coefficient, cause.base))
-                add_multiple(weights, coefficient, cause.weights)
+                if len(names) == 1 and names[0] in means:
+                    slope = times(equations.term(term._replace(columns=((), 0)), {}), cause.base)
+                    base = plus(base, times(slope, means[names[0]]))
+                    add_multiple(weights, slope, {names[0]: 1.0})
+                else:
+                    base = plus(base, times(equations.term(term, {}), cause.base))
             if (variable, variable) in description.covariance_rows:
                 weights[variable] = equations.sd_multiplier(variable, {})
             functions[variable] = Linear(base, weights)
@@ -120,6 +124,9 @@ class StateSpace:
         for power in self._powers:
             effects = _sum(effects, _product(power, _product(effects, backward.tolist())))
             backward = backward @ backward
+            # A covariate that decays would explode in the past, so its recent past repeats instead.
+            if abs(np.linalg.eigvals(backward)).max() > _LARGEST_COVARIATE_GROWTH:
+                backward = np.eye(len(backward))
         return effects
 
     @cached_property
