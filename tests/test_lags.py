@@ -112,7 +112,7 @@ def test_a_break_makes_the_days_independent(diary):
         (AR1, {"time_step": "1D"}, "for times that are numbers"),
         (AR1, {"time_step": 0.5}, "No two rows of one series are 1 occasion apart"),
         (AR1, {"time_step": 1e-300}, "Give a longer time_step="),
-        (AR1, {"psu": "person"}, "cannot have a survey design"),
+        (AR1, {"weights": {"within": "day"}}, "weights a person's occasions"),
         (AR1, {"marginalize": False}, "cannot have marginalize=False"),
         (AR1 + " \n mood ~ lag(neuroticism)", {}, "under 'level: 1'"),
         (AR1.replace("lag(mood)", "lag(mood, 0)"), {}, "an order from 1"),
@@ -236,9 +236,35 @@ def test_crossed_effects_are_those_of_each_rows_own_day():
     assert of_rows == pytest.approx(
         total_log_likelihood(model, values, model.stack_effects(effects))
     )
-    fitted = model.for_fitted_persons(lambda: model.stack_effects(effects)[None])
+    fitted = model.for_fitted_persons(model.stack_effects(effects)[None])
     expected = sum(x.mean() for variable, x in effects.items() if variable.name == "p")
     assert fitted.standardize(values[None], "std.all")[0, 0] == pytest.approx(expected)
+
+
+def test_a_persons_weight_multiplies_their_log_density(diary):
+    text = AR1.replace("lag(mood)", "a*lag(mood)")
+    weights = np.linspace(0.5, 1.5, 12)
+    data = diary.assign(w=weights[diary["person"] - 1])
+    model = mlfa.sem(text, data, cluster="person", time="day", weights={"person": "w"})
+    target, plain = (
+        blueprint_of(model).target,
+        blueprint_of(mlfa.sem(text, data, cluster="person", time="day")).target,
+    )
+    values, latents = values_of(target.model, a=0.5), np.linspace(-1, 1, 12)
+    # A weighted unit's coordinate is scaled by the root of its weight.
+    by_person = target.layout.psu_log_densities(values, latents * weights**0.5)
+    np.testing.assert_allclose(
+        by_person, weights * plain.layout.log_joint_by_cluster(values, latents)
+    )
+
+
+def test_without_stored_effects_the_average_is_the_populations(diary):
+    model = built(AR1.replace("lag(mood)", 'rv("p")*a*lag(mood)') + "; p ~~ v*p", diary)
+    values = np.tile(values_of(model, a=0.3, v=0.01), (3, 1))
+    standardized = model.standardize(values, "std.all")
+    np.testing.assert_allclose(standardized[:, 0], 0.3)
+    # The innovations' share is 1 - E(p^2).
+    np.testing.assert_allclose(standardized[:, model.table.names.index("mood ~~ mood")], 0.9)
 
 
 def test_the_origin_of_a_moderated_cause_does_not_matter():
@@ -311,7 +337,7 @@ def test_the_likelihood_of_binary_items_is_near_the_exact_one_and_says_so():
         total = sum(
             x.sum() for _, x in DynamicConditioner(model, Draws(values[None])).log_likelihood()
         )
-    assert total == pytest.approx(exact, abs=0.005 * model.data.size)
+    assert total == pytest.approx(exact, abs=0.001 * model.data.size)
 
 
 def test_a_persons_reversed_loadings_have_the_summed_prior(diary):

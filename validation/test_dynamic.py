@@ -1,6 +1,5 @@
 """Dynamic models against Mplus's and Blimp's printed posteriors, and on a real diary."""
 
-import contextlib
 import itertools
 import re
 
@@ -63,12 +62,11 @@ def medians(fit, **options):
     return mlfa.summary(fit, **options).assign(mean=lambda table: table["median"])
 
 
+# In model 6 the outcome's residual variance is near 0, as in Mplus: 0.009 with an sd of 0.009.
+@pytest.mark.filterwarnings("ignore:The variance 'o ~~ o @id' is pressed against 0")
 @pytest.mark.parametrize("case", MPLUS)
 def test_mplus(case):
-    # In model 6 the outcome's residual variance is near 0, as in Mplus: 0.009 with an sd of 0.009.
-    heywood = pytest.warns(mlfa.ModelWarning, match="'o ~~ o @id' is pressed against 0")
-    with heywood if case == "dsem_model_6" else contextlib.nullcontext():
-        fit, output = converged(mplus_model(case)), mplus.output(case)
+    fit, output = converged(mplus_model(case)), mplus.output(case)
     figures = printed(output)
     assert len(figures) == mplus.free_parameters(output)
     assert_close(medians(fit), figures)

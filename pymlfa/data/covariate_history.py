@@ -49,7 +49,7 @@ def covariate_history(table: Table, data: Dataset, group: int) -> CovariateHisto
     """Estimate the regression from the fitted data's pairs of successive rows."""
     data = (data.occasions and data.occasions.fitted) or data
     assert data.occasions is not None
-    rows = np.arange(data.size)[data.units((group, 0))]
+    rows = np.arange(data.size)[data.representative_units((group, 0))]
     names = dict.fromkeys(table.predictors((group, 0)) + table.moderators)
     complete = [x for x in names if not np.isnan(data.values[x][rows]).any()]
     values = np.reshape([data.values[x] for x in complete], (-1, data.size)).T

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from pymlfa.data.dataset import Dataset
 from pymlfa.data.occasions import Duration, check_grid, read_time, with_occasions
 from pymlfa.errors import ModelError, UnsupportedError
@@ -41,12 +43,21 @@ def note_uncentred(table: Table) -> list[str]:
     ]
 
 
+def _is_of_occasions(data: Dataset) -> bool:
+    """Say whether a survey design parts rows whose likelihood the filter joins."""
+    if data.survey is None or data.occasions is None:
+        return False
+    inside_persons = data.survey.conditional_weights[: data.occasions.level]
+    return not inside_persons or any(np.ptp(weights) > 1e-9 for weights in inside_persons)
+
+
 def refuse_beside_lags(table: Table, data: Dataset, marginalize: bool) -> None:
     """Refuse the features that the filter does not have."""
     if not table.lag_rows or data.occasions is None:
         return
     remedies = {
-        "a survey design": table.survey and "Leave weights=, psu= and strata= out.",
+        "a survey design that samples or weights a person's occasions": _is_of_occasions(data)
+        and "Name the persons in cluster=, and weight only them, as in weights={'person': 'w'}.",
         "multiple membership": table.memberships and "Leave membership= out.",
         "exploratory factors": table.efa_blocks and "Fit them without lags, and then confirm them.",
         "missing categories, misclassification or a column of true categories": table.measurement

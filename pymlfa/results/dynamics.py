@@ -68,18 +68,19 @@ def person_coefficients(
     """
     (posterior, model), scope = _dynamic(fit, "person_coefficients"), read_scope(standardized)
     tail, system, parts = tail_probability(ci_prob), model.system, []
-    posterior.conditioner()  # Refuses a pooled fit, which has no persons of its own.
     if not (level := system.occasions.level):
         raise ModelError("The model has one person, whose coefficients summary() gives.")
+    conditioner = posterior.affordable()
+    model, values = model.for_fitted_persons(conditioner.effects), conditioner.draws.values
     for group in range(len(model.table.groups)):
         rows, members = (
             dict(within_person_rows(system, group)),
             first_rows_of_persons(system, group),
         )
-        draws = np.empty((len(rows), len(posterior.values), len(members)))
+        draws = np.empty((len(rows), len(values), len(members)))
         stationary = np.empty(draws.shape[1:], dtype=bool)
         for chosen, persons, by_row in model.standardized_by_person(
-            group, posterior.values, scope or "std.all"
+            group, values, scope or "std.all"
         ):
             stationary[chosen] = persons.is_stationary
             for k, position in enumerate(rows):
@@ -214,7 +215,9 @@ def _undirected_edges(model: DynamicFormulation, group: int, values: Reals) -> I
         return
     partial = np.empty((len(values), len(nodes), len(nodes)))
     for draws, persons in model.persons(group, values):
-        partial[draws] = _partial_correlations(persons.innovation_covariances(nodes)).mean(axis=1)
+        partial[draws] = np.average(
+            _partial_correlations(persons.innovation_covariances(nodes)), 1, persons.weights
+        )
     for i, j in itertools.combinations(range(len(nodes)), 2):
         yield "same_time", group, nodes[i], nodes[j], 0, partial[:, i, j]
     key = group, model.system.occasions.level

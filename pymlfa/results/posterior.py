@@ -8,7 +8,7 @@ Level 0 is that of the rows, and a "unit" is a row or one cluster of a higher le
 import zlib
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -115,10 +115,9 @@ class Posterior:
 
     @cached_property
     def implied(self) -> Formulation:
-        """The model, for what it implies under all the draws and with the fit's own persons."""
-        if self.pooled:
-            return self.model
-        return self.model.for_fitted_persons(cache(lambda: self.conditioner().effects))
+        """The model, for what it implies under all the draws, with any stored effects."""
+        effects = self.draws.effects if self.table.lag_rows else None
+        return self.model if effects is None else self.model.for_fitted_persons(effects)
 
     def scaled(self, standardized: bool | Scope) -> Reals:
         """Return `by_chain`, standardised if that is asked for."""

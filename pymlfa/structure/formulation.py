@@ -4,7 +4,7 @@
 draws x table rows elsewhere. A block is one level of one group; level 0 is the rows of the data.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -75,7 +75,7 @@ class Formulation(Observations):
         columns = self.data.matrix(names, key, representative=True).T
         return {x: np.asarray(np.nanmean(y)) for x, y in zip(names, columns, strict=True)}
 
-    def for_fitted_persons(self, effects: Callable[[], np.ndarray]) -> "Formulation":
+    def for_fitted_persons(self, effects: np.ndarray) -> "Formulation":
         """Return the model whose averages over persons use the fit's draws x effects x clusters.
 
         Only a model with lags has such averages.

@@ -192,7 +192,7 @@ def _draw(observations: Formulation, values: Reals, rng: np.random.Generator) ->
             rows = rows_named(observations.data.frame.index, np.isnan(exposure))
             raise DataError(f"The exposure or the trials of {name!r} are missing in {rows}.")
     if isinstance(observations, DynamicFormulation):
-        for caution in observations.stationarity_cautions(values[None].repeat(20, axis=0)):
+        for caution in observations.stationarity_cautions(values[None]):
             warn(f"{caution} Those series can explode. A random lag's variance is 1 unless given.")
     return observations.replicate(values, rng)
 

@@ -53,7 +53,7 @@ class GeneralEngine(Engine[SystemFormulation, GeneralTarget]):
             check_identification(model.paths, moments, guess)
         note_empty_categories(model.table, model.data)
         transform, priors = parameterization.threshold_transform, prior_slots(parameterization)
-        working, survey = parameterization.table, model.data.survey
+        working, survey = parameterization.table, model.system.data.survey
         layout = layout_class(model.system)(
             model.system, transform, working, priors, FEWEST_NODES, survey
         )

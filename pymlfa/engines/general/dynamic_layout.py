@@ -109,9 +109,6 @@ class DynamicLayout(Layout):
         depth[occasions.grid] = at - np.maximum.accumulate(at * starts_chain)
         return _Dependencies(state_is_observed, writes_state, depth)
 
-    def _tracer(self, group: int, rows: Ints) -> Tracer:
-        return Tracer(self.system, group, 0, rows, self.transform, self.working)
-
     def _trace(self, level: int, parameters: set[int]) -> list[Traced]:
         """Record the tapes in running order: initial states, steps that write a state, the rest."""
         if level:
@@ -160,7 +157,7 @@ class DynamicLayout(Layout):
         system = self.system
         rows = system.rows_of((group, 0))
         rows = rows[system.occasions.steps[rows] == 0]
-        space = StateSpace(tracer := self._tracer(group, rows))
+        space = StateSpace(tracer := self._tracer(group, 0, rows))
         tape = tracer.finish([0.0, *_flattened(space, space.start())])
         tape = replace(tape, written=_state_entries(len(space.state), lag=1))
         inputs = [self._cluster_codes(rows), *_columns_read(tape).values()]
@@ -176,7 +173,7 @@ class DynamicLayout(Layout):
         self, pattern: Pattern, rows: Ints, state_is_observed: bool, writes_state: bool
     ) -> Tape:
         """Record the filter's step for some rows. It also writes out any sampled variables."""
-        tracer, plan = self._tracer(pattern.group, rows), self.plans[pattern]
+        tracer, plan = self._tracer(pattern.group, 0, rows), self.plans[pattern]
         space, size = StateSpace(tracer), len(tracer.description.lagged)
         if state_is_observed:
             tracer.past = self._state_from_data(tracer)
@@ -294,10 +291,11 @@ class DynamicLayout(Layout):
         return self.system.codes(level)
 
     def _segment(self, batch: Batch, chosen: Ints) -> Slots:
-        # No survey comes here, so the kernel's sums by sampling unit can serve the clusters.
-        return super()._segment(batch, chosen) | {
-            slots.PSUS: self._outermost[batch.units.rows[chosen]]
-        }
+        arrays = super()._segment(batch, chosen)
+        if not self.weights.survey:
+            # The kernel's sums by sampling unit then serve the clusters.
+            arrays[slots.PSUS] = self._outermost[batch.units.rows[chosen]]
+        return arrays
 
     def log_joint_by_cluster(self, values: Reals, latents: Reals) -> Reals:
         """Return each outermost cluster's part of `log_joint`."""

@@ -156,14 +156,16 @@ class Layout(JointLayout):
         copies = self.copies.position(level, units, entry.place)
         return self.places[entry._replace(place=None)][copies]
 
+    def _tracer(self, group: int, level: int, rows: Ints) -> Tracer:
+        weights = self.weights.of(level, rows) if self.weights.survey else None
+        return Tracer(self.system, group, level, rows, self.transform, self.working, weights)
+
     def _trace(self, level: int, parameters: set[int]) -> list[tuple[Pattern, Units, Tape]]:
         """Record a level's tapes. `parameters` are the table rows that the finer levels read."""
         system, traced = self.system, []
 
         def tracer(pattern: Pattern, units: Units) -> Tracer:
-            weights = self.weights.of(level, units.rows) if self.weights.survey else None
-            arguments = units.rows, self.transform, self.working, weights
-            return Tracer(system, pattern.group, level, *arguments)
+            return self._tracer(pattern.group, level, units.rows)
 
         if not level:
             for pattern, rows in system.patterns[0]:

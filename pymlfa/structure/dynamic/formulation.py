@@ -6,7 +6,7 @@ on its last axis.
 """
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -28,21 +28,20 @@ from pymlfa.structure.variances import family_variances
 
 # Arrays of draws x persons of this size stay in the processor's cache.
 _NUMBERS_PER_PASS = 20_000
-# Without a fit's effects, so many persons are simulated in all, and at least so many in each draw.
-_SIMULATED_PERSONS, _FEWEST_SIMULATED = 60_000, 15
+_MOST_SIMULATED_PAIRS = 100
 _MOST_NONSTATIONARY = 0.05
 
 
 @dataclass
 class DynamicFormulation(PathFormulation):
-    effects: Callable[[], np.ndarray] | None = None
-    """Gives the fitted persons' draws x effects x clusters. Without it, persons are simulated."""
+    effects: np.ndarray | None = None
+    """The fitted persons' draws x effects x clusters. Without them, persons are simulated."""
 
     @cached_property
     def system(self) -> DynamicSystem:
         return DynamicSystem(self.table, with_missed_occasions(self.table, self.data))
 
-    def for_fitted_persons(self, effects: Callable[[], np.ndarray]) -> "DynamicFormulation":
+    def for_fitted_persons(self, effects: np.ndarray) -> "DynamicFormulation":
         return replace(self, effects=effects)
 
     def simulate_rows(self, values: Reals, effects: Effects, rng: np.random.Generator) -> Columns:
@@ -50,24 +49,26 @@ class DynamicFormulation(PathFormulation):
 
     def persons(self, group: int, values: Reals) -> Iterator[tuple[slice, Persons]]:
         """Yield a few of these draws x table rows at a time, with a group's persons under them."""
-        rows, rng = first_rows_of_persons(self.system, group), np.random.default_rng(0)
-        if self.effects is None:
-            rows = rng.permutation(rows)[
-                : max(_SIMULATED_PERSONS // len(values), _FEWEST_SIMULATED)
-            ]
+        rows = first_rows_of_persons(self.system, group)
+        if self.effects is None and len(rows) > 2 * _MOST_SIMULATED_PAIRS:
+            pairs = np.random.default_rng(0).permutation(len(rows) // 2)[:_MOST_SIMULATED_PAIRS]
+            rows = rows[np.r_[2 * pairs, 2 * pairs + 1]]
         step = max(_NUMBERS_PER_PASS // max(len(rows), 1), 1)
         for draws in (slice(start, start + step) for start in range(0, len(values), step)):
             if self.effects is None:
-                effects = simulate_clusters(self.system, values[draws], rng)
+                effects = _typical_effects(self.system, values[draws])
             else:
-                effects = self.effects_by_variable(self.effects()[draws].astype(np.float64))
+                effects = self.effects_by_variable(self.effects[draws].astype(np.float64))
             yield draws, Persons(self.system, group, rows, values[draws], effects)
 
     @np.errstate(over="ignore", invalid="ignore")
     def nonstationary_share(self, group: int, values: Reals) -> Reals:
         """Return in each draw the share of a group's persons whose process is not stationary."""
         return np.concatenate(
-            [1 - x.is_stationary.mean(axis=1) for _, x in self.persons(group, values)]
+            [
+                np.average(~x.is_stationary, axis=1, weights=x.weights)
+                for _, x in self.persons(group, values)
+            ]
         )
 
     def stationarity_cautions(self, values: Reals) -> Iterator[str]:
@@ -180,3 +181,18 @@ class DynamicFormulation(PathFormulation):
                 if row.lag or table.is_continuous(row.effect):
                     sizes[node] = 1 - standardized[:, table.variance_rows[node]]
         return dict(sorted(sizes.items(), key=lambda item: item[0][:2]))
+
+
+def _typical_effects(system: DynamicSystem, values: Reals) -> Effects:
+    """Simulate persons in antithetic pairs, from the same standard normals under every draw.
+
+    Averages over them then vary with the parameters alone, and estimate the population's.
+    """
+    rng = np.random.default_rng(0)
+
+    def standard(shape: tuple[int, int]) -> Reals:
+        half = rng.standard_normal(shape[1] // 2)
+        paired = np.pad(np.c_[half, -half].ravel(), (0, shape[1] % 2))
+        return np.broadcast_to(paired / (paired.std() or 1.0), shape)
+
+    return simulate_clusters(system, values, rng, standard)

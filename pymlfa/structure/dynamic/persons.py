@@ -101,10 +101,16 @@ class Persons:
         stationary[~stationary] = abs(np.linalg.eigvals(transition[~stationary])).max(axis=-1) < 1
         return stationary
 
+    @property
+    def weights(self) -> Reals:
+        """The persons' survey weights, or ones."""
+        survey = self.system.data.survey
+        return survey.weights(0)[self.rows] if survey else np.ones(len(self.rows))
+
     def average(self, by_person: Number) -> Reals:
         """Return each draw's mean over the stationary persons, or NaN if there is none."""
-        counts = self.is_stationary.sum(axis=1)
-        totals = np.where(self.is_stationary, by_person, 0.0).sum(axis=1)
+        counts = self.is_stationary @ self.weights
+        totals = np.where(self.is_stationary, by_person, 0.0) @ self.weights
         return totals / np.where(counts > 0, counts, np.nan)
 
     def variance(self, name: str) -> Reals:

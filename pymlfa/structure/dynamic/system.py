@@ -111,8 +111,14 @@ def with_missed_occasions(table: Table, data: Dataset) -> Dataset:
     steps = np.r_[
         occasions.steps, missed - occasions.starts[occasions.series[sources[data.size :]]]
     ]
+    survey = data.survey and replace(
+        data.survey,
+        conditional_weights=tuple(x[sources] for x in data.survey.conditional_weights),
+        psus=data.survey.psus[sources],
+    )
     return replace(
         data,
+        survey=survey,
         frame=data.frame.iloc[sources],
         values=values,
         clusters=tuple(replace(x, codes=x.codes[sources]) for x in data.clusters),

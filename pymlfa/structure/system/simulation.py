@@ -40,15 +40,22 @@ def block_equations(
     return ArrayEquations(system, *key, system.rows_of(key), values, effects)
 
 
-def simulate_clusters(system: System, values: Reals, rng: np.random.Generator) -> Effects:
-    """Draw the variables of new clusters, from the highest level down."""
+def simulate_clusters(
+    system: System, values: Reals, rng: np.random.Generator, standard: StandardNormals | None = None
+) -> Effects:
+    """Draw the variables of new clusters, from the highest level down.
+
+    `standard` gives their standard normals, if those are not to be plain draws.
+    """
     effects: Effects = {}
     levels = range(system.top, 0, -1)
     for level, group in itertools.product(levels, range(len(system.groups))):
         equations = block_equations(system, (group, level), values, effects)
         clusters = system.codes(level)[equations.rows]
         shape = len(values), len(system.first_rows(level))
-        for variable, drawn in draw_variables(equations, rng, rng.standard_normal).items():
+        for variable, drawn in draw_variables(
+            equations, rng, standard or rng.standard_normal
+        ).items():
             effects.setdefault(variable, np.zeros(shape))[:, clusters] = drawn
     return effects
 
