@@ -15,7 +15,8 @@ level: 2
     stress ~~ mood
 """
 TRUTH = {f"{x} ~1 @person": 0.2 for x in "abcd"} | {f"{x} ~~ {x} @person": 0.02 for x in "abcd"}
-TRUTH |= {f"{x} ~~ {x} @person": 0.5 for x in "vw"} | {"stress ~~ mood @person": 0.0}
+TRUTH |= {f"{x} ~~ {x} @person": 0.5 for x in "vw"} | {f"{x} ~1 @person": 0.0 for x in "vw"}
+TRUTH |= {"stress ~~ mood @person": 0.0}
 SIZES = (100, 50, 0.0), (400, 50, 0.0), (100, 200, 0.0), (100, 50, 0.1), (100, 200, 0.1)
 """Persons, days, and the share of days that are missed."""
 
