@@ -142,7 +142,7 @@ def with_occasions(table: Table, data: Dataset, fitted: Dataset | None = None) -
 
 
 def check_grid(table: Table, data: Dataset) -> None:
-    """Warn of a grid that is too coarse for the times, or too fine for the lags."""
+    """Warn of doubtful persons or times, and refuse a grid that is far too coarse or too fine."""
     if table.time is None or (occasions := data.occasions) is None:
         return
     times = _times(data.frame, table.time.column)[0]
@@ -202,20 +202,9 @@ def _series(data: Dataset, time: TimeColumns, times: Times, level: int) -> Posit
     is_new, gaps = np.diff(keys[:, order]).any(axis=0), np.diff(times[order])
     if (tied := ~is_new & (gaps == 0)).any():
         first = order[np.argmax(tied)]
-        repeated = (keys == keys[:, [first]]).all(axis=0) & (times == times[first])
-        who = f" of {data.clusters[level - 1].name!r} {_label(data, level, first)}" if level else ""
-        remedy = "With several prompts a day, give the prompt as time= and the day as breaks=."
-        remedy += " Days inside persons need labels of their own." * (len(data.clusters) > 1)
-        remedy += "" if level else " If the rows are of several persons, name them in cluster=."
-        raise DataError(
-            f"The time {time.column!r} is {data.whole[time.column].iloc[first]} in "
-            f"{rows_named(data.frame.index, repeated)}{who}"
-            + (
-                f", and {tied.sum() - repeated.sum() + 1:,} more rows repeat a time"
-                * bool(tied.sum() >= repeated.sum())
-            )
-            + f". Correct or remove the repeats. {remedy}"
-        )
+        together = (keys == keys[:, [first]]).all(axis=0) & (times == times[first])
+        further = tied.sum() - (together.sum() - 1)
+        raise DataError(_repeated_time(data, time.column, level, together, further))
     if time.longest_gap is not None:
         is_new |= gaps > time.longest_gap * (1 + 1e-9)  # 0.4 - 0.3 is more than 0.1
     series = np.empty(data.size, dtype=np.int64)
@@ -223,9 +212,25 @@ def _series(data: Dataset, time: TimeColumns, times: Times, level: int) -> Posit
     return series
 
 
-def _label(data: Dataset, level: int, row: int) -> object:
-    clusters = data.clusters[level - 1]
-    return clusters.labels[clusters.codes[row]]
+def _repeated_time(
+    data: Dataset, name: str, level: int, together: NDArray[np.bool_], further: int
+) -> str:
+    """Name some rows of one series at one time, and count the `further` repeats."""
+    row = np.argmax(together)
+    message = f"The time {name!r} is {data.whole[name].iloc[row]} in "
+    message += rows_named(data.frame.index, together)
+    if level:
+        persons = data.clusters[level - 1]
+        message += f" of {persons.name!r} {persons.labels[persons.codes[row]]}"
+    if further:
+        message += f", and {further:,} more rows repeat a time"
+    message += (
+        ". Correct or remove the repeats. With several prompts a day, give the prompt as time= and "
+        "the day as breaks=."
+    )
+    if len(data.clusters) > 1:
+        message += " Days inside persons need labels of their own."
+    return message if level else f"{message} For several persons, name them in cluster=."
 
 
 def _on_grid(series: Positions, times: Times) -> tuple[Positions, NDArray[np.bool_]]:

@@ -41,8 +41,7 @@ def ppc(
         Any of ``mean``, ``sd``, ``correlation``, ``icc``, ``zeros``, ``spikes``, ``categories``,
         ``association`` and ``autocorrelation``; the default is all that apply. Or a function that
         takes a frame with the model's columns, and returns a number, a Series, a mapping or an
-        array. Text labels
-        come to it as ordered categories, and all other responses as floats.
+        array. Text labels come to it as ordered categories, and all other responses as floats.
     clusters : {"new", "same"}, default "new"
         As in `posterior_predictive`.
     draws : int, default 1000

@@ -118,8 +118,7 @@ def _fault(table: Table, row: Row) -> str:
         )
     if row.op == LOG_VARIANCE and is_modelled(row.cause):
         return "with lags, a variance can depend only on complete covariates, and on rv()."
-    family = table.discrete.get(row.cause) if row.lag else None
-    if family and family.owns_residual:
+    if row.lag and (family := table.discrete.get(row.cause)):
         return (
             f"{family.family} responses cannot be lagged themselves. Lag a factor, "
             f"as in 'f =~ {row.cause}; f ~ lag(f)'."

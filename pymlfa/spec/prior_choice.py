@@ -37,7 +37,7 @@ def choose_priors(table: Table, priors: Mapping[str, str] | None, notices: list[
         if not any(row.free for row in rows):
             raise ModelError(f"The prior for {key!r} matches no free parameter. Remove it.")
         # A random coefficient's mean is of its path's class, and not one of the factor means.
-        means = {row.parameter for row in table.rows if row.random and row.is_path}
+        means = {row.parameter for row in table.rows if row.random and (row.is_path or row.lag)}
         ranked += [
             (rank, row.parameter, text)
             for row in rows

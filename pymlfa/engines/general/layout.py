@@ -48,7 +48,7 @@ from pymlfa.structure.system.description import Variable
 from pymlfa.structure.system.equations import Effects
 from pymlfa.structure.system.system import Pattern, System
 
-# A segment's registers should stay in the processor's cache.
+# A segment's registers should stay in the processor's cache, so a long tape gets fewer units.
 _UNITS_PER_SEGMENT, _NUMBERS_PER_SEGMENT = 256, 24_000
 # About this many coordinates in all make a steady average.
 _AVERAGED_COORDINATES = 200

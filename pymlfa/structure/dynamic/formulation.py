@@ -29,7 +29,9 @@ from pymlfa.structure.variances import family_variances
 # Arrays of draws x persons of this size stay in the processor's cache.
 _NUMBERS_PER_PASS = 20_000
 _MOST_SIMULATED_PAIRS = 100
+"""Enough for an average whose linear part is exact, at a cost that does not grow with the data."""
 _MOST_NONSTATIONARY = 0.05
+"""Leaving out a larger share of persons would shift the standardised averages visibly."""
 
 
 @dataclass
@@ -61,7 +63,6 @@ class DynamicFormulation(PathFormulation):
                 effects = self.effects_by_variable(self.effects[draws].astype(np.float64))
             yield draws, Persons(self.system, group, rows, values[draws], effects)
 
-    @np.errstate(over="ignore", invalid="ignore")
     def nonstationary_share(self, group: int, values: Reals) -> Reals:
         """Return in each draw the share of a group's persons whose process is not stationary."""
         return np.concatenate(
@@ -151,7 +152,6 @@ class DynamicFormulation(PathFormulation):
             by_name = {x: of_families[draws, block.position[x], None] for x in block.observed}
             with np.errstate(all="ignore"):
                 standardized = dict(persons.standardized(by_name, raw))
-                _ = persons.is_stationary
             yield draws, persons, standardized
 
     def standardize(self, values: Reals, scope: Scope) -> Reals:

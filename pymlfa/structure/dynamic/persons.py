@@ -91,6 +91,7 @@ class Persons:
         )
 
     @cached_property
+    @np.errstate(over="ignore", invalid="ignore")
     def is_stationary(self) -> np.ndarray:
         """Whether all eigenvalues of the transition matrix lie inside the unit circle."""
         if not self._space.state:
