@@ -14,7 +14,7 @@ from pymlfa.cli.options import parser
 PACKAGE = Path(mlfa.__file__).parent
 KEYWORD = re.compile(r"(?<![\w.`-])([a-z_]+)=(?![~=])")
 CALL = re.compile(r"\w\([^()]*\)")
-MODEL_LANGUAGE = {"c", "efa", "equal", "I", "new", "rep", "rv", "start"}
+MODEL_LANGUAGE = {"lag", "c", "efa", "equal", "I", "new", "rep", "rv", "start"}
 OF_OTHER_PACKAGES = {
     "add_categories": pd.Categorical,
     "copy": pd.DataFrame,

@@ -27,6 +27,7 @@ from tests.figures import (
     thinned_fit,
 )
 from tests.handmade import fit_at
+from tests.pins.store import REFERENCE
 
 
 def assert_shows_loadings(figure, table):
@@ -163,9 +164,26 @@ def assert_shows_paths(figure, fit, group=None, hidden=(), standardized=True, ci
         assert not expected
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", [name for name in FAMILIES if name != "lags"])
 def test_plot_paths_of_each_family(family):
     assert_shows_paths(mlfa.plot_paths(thinned_fit(family), hide_below=0), thinned_fit(family))
+
+
+def test_plot_paths_says_that_it_leaves_lags_out():
+    with pytest.warns(mlfa.ModelWarning, match="plot_networks draws them"):
+        mlfa.plot_paths(thinned_fit("lags"))
+
+
+@pytest.mark.parametrize("all_edges", [False, True])
+def test_plot_networks_labels_the_edges_that_it_should(all_edges):
+    fit = mlfa.load(REFERENCE / "dynamic_format_4.nc")
+    edges, figure = mlfa.networks(fit), mlfa.plot_networks(fit, all_edges=all_edges)
+    is_drawn = all_edges | (edges["lower"] * edges["upper"] > 0)
+    assert is_drawn.all() == all_edges
+    kinds = [("lagged", 1), ("lagged", 2), ("same_time", 0), ("between", 0)]
+    for panel, (network, lag) in zip(figure.axes, kinds, strict=True):
+        means = edges["mean"][is_drawn & (edges["network"] == network) & (edges["lag"] == lag)]
+        assert [x.get_text() for x in panel.texts] == ["y", "x", *(f"{x:.2f}" for x in means)]
 
 
 def with_draws(fit, variable, change):

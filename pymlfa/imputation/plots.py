@@ -309,7 +309,8 @@ def plot_imputed_means(
         available.index(one_of(x, available, "Each of variables"))
         for x in names(variables, "variables")
     ]
-    if not (chosen := chosen or [k for k in np.argsort(ess)[:_MOST_TRACES] if np.isfinite(ess[k])]):
+    varies = np.ptp(means.values, axis=(0, 1)) > 0
+    if not (chosen := chosen or [k for k in np.argsort(ess) if varies[k]][:_MOST_TRACES]):
         raise ModelError("No cell was imputed.")
     columns = min(len(chosen), _MOST_COLUMNS)
     figure, axes = panels(

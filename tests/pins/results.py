@@ -23,6 +23,7 @@ ONE_FIT_OF_EACH_KIND = [
     "random_loading_irt_format_3",
     "measurement_format_3",
     "mixed_format_3",
+    "dynamic_format_4",
 ]
 _QUIET = {"progressbar": False}
 _SEEDED = {"progressbar": False, "random_seed": 1}

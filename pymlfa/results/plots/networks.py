@@ -81,7 +81,7 @@ def plot_networks(
         _draw_nodes(panel, places)
         for _, edge in of_kind.iterrows():
             if (is_clear := edge["lower"] > 0 or edge["upper"] < 0) or all_edges:
-                _draw_edge(panel, edge, places, 1.0 if is_clear else 0.3)
+                _draw_edge(panel, edge, places, 1.0 if is_clear else 0.5)
     return figure
 
 
