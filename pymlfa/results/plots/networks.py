@@ -72,10 +72,11 @@ def plot_networks(
     places = dict(zip(nodes, radius * np.c_[np.cos(angles), np.sin(angles)], strict=True))
     kinds = sorted(edges.groupby(["network", "lag"]), key=lambda x: NETWORKS.index(x[0][0]))
     columns, reach = min(len(kinds), 3), radius + 0.75
-    size = 2.2 * reach * columns, 2.2 * reach * -(-len(kinds) // columns) + 0.3
+    height = reach if len(nodes) > 2 else 2 * _NODE_RADIUS
+    size = 2.2 * reach * columns, (2.2 * height + 0.3) * -(-len(kinds) // columns)
     figure, axes = panels(len(kinds), size, columns)
     for panel, ((name, lag), of_kind) in zip(axes, kinds, strict=True):
-        panel.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
+        panel.set(xlim=(-reach, reach), ylim=(-height, height), aspect="equal")
         panel.set_title(_TITLES[str(name)].format(lag))
         panel.set_axis_off()
         _draw_nodes(panel, places)
