@@ -14,7 +14,7 @@ from pymlfa.errors import ModelError
 from pymlfa.kernels.jit import Reals
 from pymlfa.results.posterior import Posterior, read_scope
 from pymlfa.results.summary import describe_draws
-from pymlfa.spec.lags import lagged_names
+from pymlfa.spec.lags import RESIDUAL_SUFFIX, lagged_names
 from pymlfa.spec.table import Table
 from pymlfa.structure.dynamic.formulation import DynamicFormulation
 from pymlfa.structure.dynamic.persons import first_rows_of_persons, person_codes, within_person_rows
@@ -232,7 +232,7 @@ def _undirected_edges(model: DynamicFormulation, group: int, values: Reals) -> I
 def _person_mean(table: Table, key: tuple[int, int], name: str) -> str:
     """Return the variable of the persons' level that is a node's mean, or "" if there is none."""
     intercept = table.rows[table.intercept_rows[key[0], 0, name]]
-    candidates = intercept.random, name, name.removesuffix(".residual")
+    candidates = intercept.random, name, name.removesuffix(RESIDUAL_SUFFIX)
     rows = {x: table.variance_rows.get((*key, x)) for x in candidates}
     return next((x for x, k in rows.items() if k is not None and not table.rows[k].zero), "")
 

@@ -75,8 +75,7 @@ class GeneralConditioner(Conditioner[SystemFormulation]):
         The responses of clusters are left out, since they belong to no one row.
         """
         system, rng = self.model.system, np.random.default_rng(0)
-        responses = (x for group in system.groups for x in group.responses.values())
-        joint = system.without([response.name for response in responses if response.level])
+        joint = system.without_cluster_responses()
         predictors_only = system.without(system.outcomes)
         numbers = np.empty(system.data.size, dtype=np.int64)
         for number, (_, rows) in enumerate(predictors_only.patterns[0]):

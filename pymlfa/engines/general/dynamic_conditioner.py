@@ -55,12 +55,8 @@ class DynamicConditioner(GeneralConditioner):
 
     def _log_likelihood(self, values: Reals, effects: Effects) -> Iterator[tuple[Ints, Reals]]:
         self._warn_if_approximate()
-        system = self.model.system
-        responses = (x for group in system.groups for x in group.responses.values())
-        system = system.without([response.name for response in responses if response.level])
-        for rows, log_density in filter_log_densities(
-            system, values, effects, np.random.default_rng(0)
-        ):
+        system, rng = self.model.system.without_cluster_responses(), np.random.default_rng(0)
+        for rows, log_density in filter_log_densities(system, values, effects, rng):
             if (real := rows < self.model.data.size).any():
                 yield rows[real], log_density[:, real]
 
@@ -151,12 +147,13 @@ class DynamicConditioner(GeneralConditioner):
         )
         of_clusters = draw_cluster_columns(system, values, effects, rng, given_data=True)
         for every, variables in smoothed_draws(system, values, effects, sampled, rng):
-            real = every.rows < self.model.data.size
+            if not (real := every.rows < self.model.data.size).any():
+                continue
             equations = every.of_units(real)
             variables = {x: (y + np.zeros(every.shape))[:, real] for x, y in variables.items()}
-            drawn = draw_columns(equations, variables, rng) if real.any() else {}
+            drawn = draw_columns(equations, variables, rng)
             drawn |= {name: draws[:, equations.rows] for name, draws in of_clusters.items()}
-            if real.any() and (present := [name for name in names if name in drawn]):
+            if present := [name for name in names if name in drawn]:
                 pattern = system.any_pattern(equations.group)
                 moments = predictive_moments(equations, pattern, variables, drawn, present)
                 columns = [names.index(name) for name in present]

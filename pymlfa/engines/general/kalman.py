@@ -54,7 +54,7 @@ def filter_log_densities(
 
 
 def _collapsed(mixture: Normal, probabilities: Reals) -> Normal:
-    """Return the normal distribution with the moments of a mixture over the initial axis."""
+    """Return the normal distribution with the moments of a mixture over the first axis."""
     means = {x: (probabilities * mean).sum(axis=0) for x, mean in mixture.means.items()}
     collapsed = Normal(mixture.functions, means)
     for a in means:
@@ -94,13 +94,12 @@ def _smooth(
     later: dict[Variable, Number] = {}
     for equations in reversed(steps):
         unit, space = _observed(system, equations, sampled), StateSpace(equations)
-        for lagged, function in (
-            zip(space.state, space.next_state(unit), strict=True) if later else ()
-        ):
-            # The series that end here are the last ones, and have no later state.
-            drawn = np.full(equations.shape, np.nan)
-            drawn[:, : later[lagged].shape[1]] = later[lagged]
-            _fix(unit, function, drawn, variance_mask(unit, space, lagged, function))
+        if later:
+            for lagged, function in zip(space.state, space.next_state(unit), strict=True):
+                # The series that end here are the last ones, and have no later state.
+                drawn = np.full(equations.shape, np.nan)
+                drawn[:, : later[lagged].shape[1]] = later[lagged]
+                _fix(unit, function, drawn, variance_mask(unit, space, lagged, function))
         later = draw_occasion(unit, space, equations.shape, rng)
         yield equations, later
 

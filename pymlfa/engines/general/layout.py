@@ -164,15 +164,11 @@ class Layout(JointLayout):
         """Record a level's tapes. `parameters` are the table rows that the finer levels read."""
         system, traced = self.system, []
 
-        def tracer(pattern: Pattern, units: Units) -> Tracer:
-            return self._tracer(pattern.group, level, units.rows)
-
         if not level:
             for pattern, rows in system.patterns[0]:
                 units = self.copies.repeated(0, rows)
-                traced.append(
-                    (pattern, units, trace_rows(tracer(pattern, units), self.plans[pattern]))
-                )
+                tracer = self._tracer(pattern.group, level, units.rows)
+                traced.append((pattern, units, trace_rows(tracer, self.plans[pattern])))
             return traced
         enclosing = [x for k in system.data.enclosing_levels(level) for x in self.targets(k)]
         self.drivers[level] = [*sorted(parameters), *enclosing]
@@ -182,7 +178,8 @@ class Layout(JointLayout):
             drivers = [x for x in self.drivers[level] if x in in_group]
             for state, units in self.copies.in_state(pattern, rows):
                 arguments = self.plans[pattern], state, self.sampled(level), targets, drivers
-                traced.append((pattern, units, trace_clusters(tracer(pattern, units), *arguments)))
+                tracer = self._tracer(pattern.group, level, units.rows)
+                traced.append((pattern, units, trace_clusters(tracer, *arguments)))
         return traced
 
     def working_rows(self, group: int) -> list[int]:

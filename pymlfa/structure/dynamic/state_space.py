@@ -1,8 +1,10 @@
 """Derive the state's transition from an occasion's equations, and its distribution at the start.
 
 A series is taken to have run for 64 occasions before its first one, starting from its mean. The
-initial covariance is then the sum over k < 64 of F^k Q F^k', which takes six doublings (Smith,
-1968). For a stationary process that is the stationary covariance, to within the 128th power of the
+initial covariance is then the sum over k < 64 of F^k Q F^k', for the transition matrix F and the
+covariance Q of what enters at one occasion. That takes six doublings (Smith, 1968).
+
+For a stationary process that is the stationary covariance, to within the 128th power of the
 spectral radius. Any other gets a wide but proper distribution, so nothing changes abruptly at a
 radius of 1. Huge powers of F are shrunk towards 0, which ends an explosive process's sum early.
 
@@ -26,6 +28,7 @@ type Matrix = list[list[Number]]
 
 _DOUBLINGS = 6
 _LARGEST_COVARIATE_GROWTH = 2.0
+"""The factor by which covariates may grow into the past, before they are no longer extrapolated."""
 _LARGEST_GROWTH = 20.0
 """Times the state's dimension, the spectral radius above which a power of F is shrunk. That changes
 a stationary process by under 1e-9, and keeps the filter's subtractions accurate."""
@@ -87,7 +90,7 @@ class StateSpace:
 
     @cached_property
     def transition(self) -> Matrix:
-        """F."""
+        """The transition matrix F, the regression of the state on the state before."""
         return [[update.weights.get(x, 0.0) for x in self.state] for update in self._updates]
 
     @cached_property

@@ -101,6 +101,11 @@ class System:
         hidden = dict.fromkeys(self.table.variables_of(columns), np.full(self.data.size, np.nan))
         return type(self)(self.table, replace(self.data, values={**self.data.values, **hidden}))
 
+    def without_cluster_responses(self) -> Self:
+        """Hide the clusters' responses that are not Gaussian, since they belong to no one row."""
+        responses = (x for group in self.groups for x in group.responses.values())
+        return self.without([response.name for response in responses if response.level])
+
     def membership(self, level: int) -> Membership | None:
         return self.data.clusters[level - 1].membership if level else None
 
